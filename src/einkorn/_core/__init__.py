@@ -1,0 +1,1 @@
+"""What every layer shares: errors, the clock, exits and the codec."""

@@ -1,0 +1,81 @@
+"""Every error that einkorn raises. docs/errors.md says which of them leave a turn undone."""
+
+
+class EinkornError(Exception):
+    """The base of every error that einkorn itself raises."""
+
+
+class Refusal(Exception):
+    """The base of a handler's "no": an answer, not a crash. A grain rolls back all the same."""
+
+
+class DeclarationError(EinkornError):
+    """A class or a policy is declared wrongly. `code` names the rule, `field` the culprit."""
+
+    def __init__(self, message: str, code: str = "E_DECLARATION", field: str | None = None) -> None:
+        super().__init__(message)
+        self.code = code
+        self.field = field
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} [{self.code}]"
+
+
+class InvalidKey(EinkornError, ValueError):
+    """A grain's key is neither a u64, nor a name of 1 to 1,024 UTF-8 bytes, nor a UUID."""
+
+
+class NameTaken(EinkornError):
+    """The name is already bound to another grain."""
+
+
+class NotProvided(EinkornError, LookupError):
+    """Nothing supplies an `ek.consume()` field."""
+
+
+class NotSendable(EinkornError):
+    """A value cannot be sent or stored. Nothing was."""
+
+
+class TooLarge(EinkornError):
+    """A value is past a limit. Nothing was sent or stored."""
+
+
+class SchemaError(EinkornError):
+    """Stored or received bytes do not fit today's classes. They stay untouched."""
+
+
+class StoreError(EinkornError):
+    """The store failed, and the turn did not take effect."""
+
+
+class StoreLocked(StoreError):
+    """Another system is hosting this store."""
+
+
+class MailboxFull(EinkornError):
+    """The message found no room, or was dropped to make some. It did not run."""
+
+
+class NotDelivered(EinkornError):
+    """The deadline passed before the message began. It will not run."""
+
+
+class ActorGone(EinkornError):
+    """The actor has ended."""
+
+
+class SystemClosed(EinkornError):
+    """The system is shutting down or has shut down, and the turn did not take effect."""
+
+
+class Deadlock(EinkornError):
+    """The ask would have closed a cycle of turns that wait for each other. It was not sent."""
+
+
+class TurnTimeout(EinkornError, TimeoutError):
+    """A grain's turn ran past its `turn_timeout`, and was rolled back as a crash."""
+
+
+class OutcomeUnknown(EinkornError):
+    """The turn may or may not have taken effect."""

@@ -1,0 +1,21 @@
+import hypothesis
+import pytest
+
+# Seeded and quick by default; `--full` draws more, and different, examples.
+QUIET = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}
+hypothesis.settings.register_profile("quick", max_examples=60, derandomize=True, **QUIET)
+hypothesis.settings.register_profile("full", max_examples=500, print_blob=True, **QUIET)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="run kill and property tests at full size")
+
+
+def pytest_configure(config):
+    hypothesis.settings.load_profile("full" if config.getoption("--full") else "quick")
+
+
+@pytest.fixture
+def full(request):
+    """Whether this is the full-size run."""
+    return request.config.getoption("--full")
