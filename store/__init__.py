@@ -1,0 +1,34 @@
+"""Where grains are kept: the interface of a store, its back ends, and the low-level GrainStore."""
+
+from ._backend import (
+    FIRST_NAMED_ID,
+    MAX_LABEL_BYTES,
+    MAX_NAME_BYTES,
+    U64_END,
+    Backend,
+    Change,
+    SlotValue,
+    StoredGrain,
+    StoredTombstone,
+)
+from ._grain_store import GrainStore
+from ._keys import check_id, check_name
+from ._memory import MemoryBackend
+from ._open import open_backend
+
+__all__ = [
+    "FIRST_NAMED_ID",
+    "MAX_LABEL_BYTES",
+    "MAX_NAME_BYTES",
+    "U64_END",
+    "Backend",
+    "Change",
+    "GrainStore",
+    "MemoryBackend",
+    "SlotValue",
+    "StoredGrain",
+    "StoredTombstone",
+    "check_id",
+    "check_name",
+    "open_backend",
+]

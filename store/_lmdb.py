@@ -1,0 +1,176 @@
+"""The LMDB back end: reads on the loop, commits in one thread, behind the host's lock."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Literal, TypeVar
+
+import trio
+
+from einkorn._core.errors import EinkornError, StoreError
+
+from ._backend import Backend, Change, StoredGrain, StoredTombstone
+from ._lmdb_env import Environment
+from ._lmdb_errors import FAILURES, failure, translated
+from ._lmdb_folder import create_store, has_store
+from ._lmdb_format import read_secret, require_store
+from ._lmdb_lock import HostLock
+from ._lmdb_reads import Numbers, Reads
+from ._lmdb_records import BadRecord, Txn
+from ._lmdb_thread import WriterThread
+from ._lmdb_writes import Writes
+
+T = TypeVar("T")
+
+_NAMES_AT_A_TIME = 1000
+
+
+class LmdbBackend(Backend):
+    @trio.lowlevel.enable_ki_protection
+    def __init__(self, folder: Path, mode: Literal["host", "guest", "read"]) -> None:
+        self._folder = folder
+        self._mode = mode
+        self._numbers: Numbers = {}
+        self._lock: HostLock | None = None
+        self._writer: WriterThread | None = None
+        self._closed = False
+        self._find_or_create()
+        with translated(folder, "opened"):
+            self._env = Environment.share(folder)
+        try:
+            self._start()
+        except BaseException:
+            self._release()
+            raise
+
+    def _find_or_create(self) -> None:
+        with translated(self._folder, "opened"):
+            if self._mode == "read":
+                return require_store(self._folder)
+            if has_store(self._folder):
+                return None
+        with translated(self._folder, "written"):
+            return create_store(self._folder)
+
+    def _start(self) -> None:
+        folder, env = self._folder, self._env
+        if self._mode == "host":
+            with translated(folder, "written"):
+                self._lock = HostLock(folder)
+        with translated(folder, "opened"):
+            self.secret = env.read_file(lambda meta: read_secret(folder, env.fd, meta))
+        if self._mode == "host":
+            self._become_writer()
+
+    def _become_writer(self) -> WriterThread:
+        if self._mode == "read":
+            raise StoreError(f"the store at {self._folder} was opened for reading only")
+        with translated(self._folder, "written"):
+            self._lock = self._lock or HostLock(self._folder)
+            self._env.make_writable()
+        self._writer = WriterThread()
+        return self._writer
+
+    @trio.lowlevel.enable_ki_protection
+    async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
+        def apply(txn: Txn) -> Writes:
+            writes = Writes(txn, self._numbers)
+            writes.apply(changes)
+            writes.add_tombstones(self.max_tombstones, self.max_capsule_bytes)
+            return writes
+
+        writes = await self._write(apply)
+        writes.publish(self._numbers)
+        return writes.left_out
+
+    @trio.lowlevel.enable_ki_protection
+    async def prune_tombstones(self, before: int) -> int:
+        return await self._write(lambda txn: Writes(txn, {}).prune_tombstones(before))
+
+    async def _write(self, action: Callable[[Txn], T]) -> T:
+        self._check_open()
+        writer = self._writer or self._become_writer()
+        try:
+            return await writer.run(lambda on_sync: self._env.write(action, on_sync))
+        except EinkornError:
+            raise
+        except Exception as error:  # a malformed change too: its transaction was aborted
+            raise self._failure("written", error) from error
+
+    def _read(self, action: Callable[[Reads], T]) -> T:
+        self._check_open()
+        try:
+            return self._env.read(lambda txn: action(Reads(txn, self._numbers)))
+        except FAILURES as error:
+            raise self._failure("read", error) from error
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise StoreError(f"the store at {self._folder} is closed")
+        self._env.check_process()
+
+    def _failure(self, verb: str, error: Exception) -> StoreError:
+        if isinstance(error, BadRecord):
+            error = error.named(self._numbers)
+        return failure(self._folder, verb, error)
+
+    async def load(self, type: str, id: int) -> StoredGrain:
+        return self._read(lambda reads: reads.load(type, id))
+
+    async def resolve(self, type: str, name: str) -> int | None:
+        return self._read(lambda reads: reads.resolve(type, name))
+
+    async def types(self) -> list[str]:
+        return self._read(Reads.types)
+
+    async def keys(
+        self, type: str, prefix: str, after: int | str | None, limit: int
+    ) -> list[int | str]:
+        page: list[int | str] = []
+        if not isinstance(after, int):
+            page += await self._listed_names(type, prefix, after or "", limit)
+        if not prefix:
+            last_id = after if isinstance(after, int) else -1
+            page += self._read(lambda reads: reads.ids(type, last_id, limit - len(page)))
+        return page
+
+    async def _listed_names(self, type: str, prefix: str, after: str, limit: int) -> list[str]:
+        """In steps, so that a long run of aliases or deleted grains does not hold the loop."""
+        listed: list[str] = []
+        step = min(limit, _NAMES_AT_A_TIME)
+        while True:
+            names = self._read(
+                partial(Reads.names, type=type, prefix=prefix, after=after, limit=step)
+            )
+            listed += (name for name, is_listed in names if is_listed)
+            if len(listed) >= limit or len(names) < step:
+                return listed[:limit]
+            after, step = names[-1][0], min(2 * step, _NAMES_AT_A_TIME)
+            await trio.lowlevel.checkpoint()
+
+    async def marked(
+        self, after: tuple[str, int] | None, limit: int
+    ) -> list[tuple[str, int, bytes]]:
+        return self._read(lambda reads: reads.marked(after, limit))
+
+    async def tombstones(self, before: int | None, limit: int) -> list[tuple[int, bytes]]:
+        return self._read(lambda reads: reads.tombstones(before, limit))
+
+    async def tombstone(self, sequence: int) -> StoredTombstone | None:
+        return self._read(lambda reads: reads.tombstone(sequence))
+
+    @trio.lowlevel.enable_ki_protection
+    async def aclose(self) -> None:
+        if self._closed:
+            return
+        self._closed = True
+        try:
+            if self._writer is not None and not self._env.inherited:
+                await self._writer.stop()
+        finally:
+            self._release()
+
+    def _release(self) -> None:
+        self._env.release()
+        if self._lock is not None:
+            self._lock.release()

@@ -1,0 +1,131 @@
+"""The files of a store's folder, and how they come to be.
+
+A data file gets its real name only when it is whole and on disk. So a kill at any moment leaves
+either no store or a good one, and an empty or short data file is always damage. Letting LMDB
+create it in place was rejected: a half-made store and a ruined one would look alike.
+"""
+
+import fcntl
+import os
+import secrets
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import lmdb
+
+from einkorn._core.errors import StoreError, StoreLocked
+
+from ._lmdb_records import COUNTERS_KEY, FORMAT_KEY, Counters, format_body, seal
+
+DATA = "data.mdb"
+READERS = "lock.mdb"
+DRAFT = "data.mdb.new"
+PID = "host.pid"
+
+PRIVATE_FILE = 0o600
+PRIVATE_FOLDER = 0o700
+_CREATION_WAIT = 10  # seconds, for another process that is creating the same store
+
+
+def has_store(folder: Path) -> bool:
+    """Whether there is a data file. Raises if the path could never hold a store."""
+    had_one = os.path.lexists(folder / READERS)  # looked at first, since it is made second
+    try:
+        mode = os.stat(folder / DATA).st_mode
+    except NotADirectoryError:
+        file = next((path for path in (folder, *folder.parents) if path.exists()), folder)
+        raise StoreError(f"{file} is a file, but a store needs a folder") from None
+    except FileNotFoundError:
+        if had_one or os.path.lexists(folder / DATA):
+            raise StoreError(
+                f"the store at {folder} is damaged: {DATA} is missing; restore a backup, "
+                "or remove the folder to start afresh"
+            ) from None
+        return False
+    if not stat.S_ISREG(mode):
+        raise StoreError(f"the store at {folder} is damaged: {DATA} is not a regular file")
+    return True
+
+
+def create_store(folder: Path) -> None:
+    make_folder(folder)
+    with sole_creator(folder):
+        if has_store(folder):
+            return
+        with draft(folder) as env, env.begin(write=True) as txn:
+            txn.put(FORMAT_KEY, seal(FORMAT_KEY, format_body(secrets.token_bytes(32))))
+            txn.put(COUNTERS_KEY, seal(COUNTERS_KEY, Counters().body()))
+
+
+def make_folder(folder: Path) -> None:
+    missing = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
+    for path in missing:
+        _sync(path.parent)
+
+
+@contextmanager
+def draft(folder: Path, map_size: int = 2**20) -> Iterator[lmdb.Environment]:
+    """An empty database, which becomes the folder's data file if the block ends well."""
+    path = folder / DRAFT
+    path.unlink(missing_ok=True)
+    try:
+        # Nobody else opens a draft, and it is synced once, whole.
+        with lmdb.open(
+            str(path),
+            map_size,
+            subdir=False,
+            lock=False,
+            sync=False,
+            mode=PRIVATE_FILE,
+            lib_version=0,
+        ) as env:
+            yield env
+        _sync(path)
+        path.rename(folder / DATA)
+    except BaseException:
+        with suppress(OSError):
+            path.unlink()
+        raise
+    _sync(folder)
+
+
+@contextmanager
+def sole_creator(folder: Path) -> Iterator[None]:
+    """Not the host's lock: a guest that creates a store must not turn a host away."""
+    fd = os.open(folder, os.O_RDONLY)
+    try:
+        deadline = time.monotonic() + _CREATION_WAIT
+        while not try_lock(fd):
+            if time.monotonic() > deadline:
+                raise StoreLocked(f"another process is still creating the store at {folder}")
+            time.sleep(0.002)
+        yield
+    finally:
+        unlock_and_close(fd)
+
+
+def try_lock(fd: int) -> bool:
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def unlock_and_close(fd: int) -> None:
+    # Closing alone would leave the lock with a child that was forked a moment ago.
+    with suppress(OSError):
+        fcntl.flock(fd, fcntl.LOCK_UN)
+    os.close(fd)
+
+
+def _sync(path: Path) -> None:
+    fd = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(fd)
+    finally:
+        os.close(fd)

@@ -1,0 +1,35 @@
+"""Whether a data file is one that this einkorn may open. It costs a few pages at any size."""
+
+from pathlib import Path
+
+from einkorn._core.errors import StoreError
+
+from ._lmdb_errors import Damage, Foreign
+from ._lmdb_folder import DATA, has_store
+from ._lmdb_pages import Meta, Pages
+from ._lmdb_records import FORMAT, FORMAT_KEY, FORMAT_VERSION, MAGIC, unseal
+
+
+def require_store(folder: Path) -> None:
+    if not has_store(folder):
+        why = f"the folder has no {DATA}" if folder.exists() else "there is no such folder"
+        raise StoreError(f"there is no store at {folder}: {why}")
+
+
+def read_secret(folder: Path, fd: int, meta: Meta) -> bytes:
+    """Check the file's length and format, and return the store's secret."""
+    pages = Pages(fd, meta)
+    pages.check_length()
+    key, value = next(pages.records(), (b"", b""))
+    if key != FORMAT_KEY and not value.startswith(FORMAT.pack(MAGIC, FORMAT_VERSION)):
+        raise Foreign
+    body = unseal(key, value)
+    if len(body) < FORMAT.size:
+        raise Damage("the format record is too short")
+    _, version = FORMAT.unpack_from(body)
+    if version > FORMAT_VERSION:
+        raise StoreError(
+            f"the store at {folder} is of a newer format ({version}) than this einkorn reads "
+            f"({FORMAT_VERSION}); upgrade einkorn"
+        )
+    return body[FORMAT.size :]

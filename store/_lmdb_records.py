@@ -1,0 +1,164 @@
+"""The layout of the records in LMDB; docs/storage.md has it as a table.
+
+Every record lives in the one unnamed database, under a first byte that gives its kind, and ends
+with a CRC-32 of its key and body. A named database for each kind was rejected: each one that a
+commit touches costs a root page of its own, and the page that points to it.
+
+Numbers are big-endian, so that keys sort as their numbers do.
+"""
+
+import hashlib
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+from zlib import crc32
+
+import lmdb
+
+from ._backend import SlotValue, StoredGrain
+from ._lmdb_errors import Damage
+
+if TYPE_CHECKING:
+    Txn = lmdb.Transaction[bytes]
+else:
+    Txn = lmdb.Transaction  # generic only in its stubs
+
+FORMAT_VERSION = 1
+
+# Every format keeps this key as its first, and starts the body with MAGIC and its version.
+FORMAT_KEY = b"\0format"
+MAGIC = b"einkorn"
+FORMAT = struct.Struct(">7sI")  # followed by the secret
+
+COUNTERS_KEY = b"#"
+CAPSULE = b"C"  # + sequence
+GRAIN = b"G"  # + class + id: the head; and after that SLOT + the slot's name
+LISTED_ID = b"I"  # + class + id: this grain is listed by its id
+MARKED = b"M"  # + class + id: this grain has marks
+NAME = b"N"  # + class + name
+TOMBSTONE = b"R"  # + sequence
+TYPE = b"T"  # + the class's name: its number
+SLOT = b"s"
+
+CLASS_BYTES = 4
+CHECKSUM_BYTES = 4
+GRAIN_KEY_BYTES = 1 + CLASS_BYTES + 8
+NAME_CUT = 448  # LMDB's keys end at 511 bytes, so the rest of a longer name becomes a digest
+
+_HEAD = struct.Struct(">?qH")  # has state, version, length of the name; then name and marks
+_COUNTERS = struct.Struct(">IQQQ")
+_U64, _ENCODED = b"u", b"e"
+
+
+class BadRecord(Damage):
+    def __init__(self, key: bytes) -> None:
+        super().__init__(f"{describe(key, {})} fails its checksum")
+        self.key = key
+
+    def named(self, numbers: Mapping[str, bytes]) -> Damage:
+        """The same damage, with the name of the class in place of its number."""
+        return Damage(f"{describe(self.key, numbers)} fails its checksum")
+
+
+def seal(key: bytes, body: bytes) -> bytes:
+    return body + crc32(body, crc32(key)).to_bytes(CHECKSUM_BYTES)
+
+
+def is_sealed(key: bytes, value: bytes) -> bool:
+    body = memoryview(value)[:-CHECKSUM_BYTES]
+    return crc32(body, crc32(key)).to_bytes(CHECKSUM_BYTES) == value[-CHECKSUM_BYTES:]
+
+
+def unseal(key: bytes, value: bytes) -> bytes:
+    if not is_sealed(key, value):
+        raise BadRecord(key)
+    return value[:-CHECKSUM_BYTES]
+
+
+def format_body(secret: bytes) -> bytes:
+    return FORMAT.pack(MAGIC, FORMAT_VERSION) + secret
+
+
+@dataclass(slots=True)
+class Counters:
+    """Tombstones leave oldest first, so those kept are `first_sequence..next_sequence-1`."""
+
+    classes: int = 0
+    first_sequence: int = 1
+    next_sequence: int = 1
+    capsule_bytes: int = 0
+
+    @classmethod
+    def parse(cls, body: bytes | None) -> "Counters":
+        if body is None:
+            raise Damage("the record of counters is missing")
+        return cls(*_COUNTERS.unpack(body))
+
+    def body(self) -> bytes:
+        return _COUNTERS.pack(
+            self.classes, self.first_sequence, self.next_sequence, self.capsule_bytes
+        )
+
+
+def head_body(grain: StoredGrain) -> bytes | None:
+    """All of a grain but its slots; None if there is nothing to keep."""
+    name = (grain.name or "").encode()
+    if not name and grain.version is None and not grain.marks:
+        return None
+    return _HEAD.pack(grain.version is not None, grain.version or 0, len(name)) + name + grain.marks
+
+
+def parse_head(body: bytes | None) -> StoredGrain:
+    if body is None:
+        return StoredGrain()
+    has_state, version, name_length = _HEAD.unpack_from(body)
+    name_end = _HEAD.size + name_length
+    name = body[_HEAD.size : name_end].decode()
+    return StoredGrain(name or None, version if has_state else None, {}, body[name_end:])
+
+
+def slot_body(value: SlotValue) -> bytes:
+    return _U64 + value.to_bytes(8) if isinstance(value, int) else _ENCODED + value
+
+
+def parse_slot(body: bytes) -> SlotValue:
+    return int.from_bytes(body[1:]) if body[:1] == _U64 else body[1:]
+
+
+def name_key(number: bytes, name: bytes) -> bytes:
+    if len(name) > NAME_CUT:
+        name = name[:NAME_CUT] + hashlib.sha256(name).digest()
+    return NAME + number + name
+
+
+def name_body(id: int, name: bytes) -> bytes:
+    return id.to_bytes(8) + name[NAME_CUT:]
+
+
+def parse_name(key: bytes, body: bytes) -> tuple[bytes, int]:
+    return key[1 + CLASS_BYTES :][:NAME_CUT] + body[8:], int.from_bytes(body[:8])
+
+
+def describe(key: bytes, numbers: Mapping[str, bytes]) -> str:
+    """Name a record for a person. The key may itself be damaged."""
+    kind, number, rest = key[:1], key[1 : 1 + CLASS_BYTES], key[1 + CLASS_BYTES :]
+    names = (name for name, known in numbers.items() if known == number)
+    type = next(names, f"(class {int.from_bytes(number)})")
+    grain = f"{type}/{int.from_bytes(rest[:8])}"
+    sequence = int.from_bytes(key[1:9])
+    return {
+        FORMAT_KEY[:1]: "the format record",
+        COUNTERS_KEY: "the record of counters",
+        CAPSULE: f"the capsule of tombstone {sequence}",
+        GRAIN: f"slot {_quote(rest[9:])} of {grain}" if rest[8:] else f"the head of {grain}",
+        LISTED_ID: f"the listing of {grain}",
+        MARKED: f"the listing of the marks of {grain}",
+        NAME: f"the name {_quote(rest[:NAME_CUT])} of {type}",
+        TOMBSTONE: f"tombstone {sequence}",
+        TYPE: f"the number of class {_quote(key[1:])}",
+    }.get(kind, f"the record {key[:32].hex()}")
+
+
+def _quote(text: bytes) -> str:
+    return repr(text.decode(errors="replace"))

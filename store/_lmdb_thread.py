@@ -1,0 +1,151 @@
+"""The thread that commits, and how the loop waits for it.
+
+The loop is never held for a slow disk, and the thread is never starved by a busy loop. A busy
+trio loop drops and retakes the GIL so often that a waiting thread may not get it for seconds, and
+py-lmdb gives it up at every put. So the loop really blocks, for a bounded time, whenever the
+thread needs the GIL: during the puts, and for an instant now and then during the sync.
+
+Committing on the loop was rejected, though a little faster: one stalled sync would stop every
+actor. So was `trio.to_thread`, which never finished beside a busy loop.
+"""
+
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from contextvars import Context
+from queue import SimpleQueue
+from time import perf_counter
+from typing import Any, Generic, TypeVar
+
+import trio
+
+T = TypeVar("T")
+Work = Callable[[Callable[[], None]], T]  # calls its argument when only the sync is left to do
+
+PUTS_WAIT = 0.005  # the longest that the loop blocks at a stretch for the puts
+QUICK_SYNC = 0.001  # and for a sync, if the recent ones took less than this
+POLL = 0.002  # how long the loop runs between pauses
+INSTANT = 0.0001  # long enough for a thread to wake and take the GIL
+SLOW_STREAK = 3  # slow syncs in a row, after which the loop no longer blocks for one
+
+
+class _Job(Generic[T]):
+    __slots__ = ("work", "result", "error", "sync_began", "done", "wake", "_syncing", "_finished")
+    result: T
+
+    def __init__(self, work: Work[T]) -> None:
+        self.work = work
+        self.error: BaseException | None = None
+        self.sync_began = 0.0
+        self.done = False
+        self.wake: Callable[[], None] | None = None
+        # Held from the start and released by the thread: far cheaper than `threading.Event`.
+        self._syncing = threading.Lock()
+        self._finished = threading.Lock()
+        self._syncing.acquire()
+        self._finished.acquire()
+
+    def on_sync(self) -> None:
+        if not self.sync_began:
+            self.sync_began = perf_counter()
+            self._syncing.release()
+
+    def finish(self) -> None:
+        self.done = True
+        self._finished.release()
+        if self.wake is not None:
+            self.wake()
+
+    def block_for_puts(self, seconds: float) -> None:
+        if not self.sync_began:
+            self._syncing.acquire(True, seconds)
+
+    def block(self, seconds: float) -> None:
+        if not self.done and seconds > 0:
+            self._finished.acquire(True, seconds)
+
+
+class WriterThread:
+    """Runs jobs one at a time, in order. A wait for one ends only when the job has."""
+
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[_Job[Any]] = SimpleQueue()
+        self._slow_syncs = 0
+        self._stopped = False
+        self._thread = threading.Thread(target=self._serve, name="einkorn-writer", daemon=True)
+        self._thread.start()
+
+    @trio.lowlevel.enable_ki_protection
+    async def run(self, work: Work[T]) -> T:
+        job = _Job(work)
+        self._jobs.put(job)
+        self._block(job)
+        if not job.done:
+            await _wait(job)
+        if job.error is not None:
+            raise job.error
+        return job.result
+
+    async def stop(self) -> None:
+        """Finish the jobs that were given, and end the thread."""
+        await self.run(lambda on_sync: setattr(self, "_stopped", True))
+        self._thread.join()
+
+    def _block(self, job: _Job[T]) -> None:
+        if self._slow_syncs >= SLOW_STREAK:
+            job.block_for_puts(PUTS_WAIT)
+            return
+        job.block(QUICK_SYNC)  # a small commit ends within this, for one wake-up instead of two
+        if not job.done:
+            job.block_for_puts(PUTS_WAIT - QUICK_SYNC)
+            job.block(job.sync_began + QUICK_SYNC - perf_counter())
+
+    def _serve(self) -> None:
+        while not self._stopped:
+            self._do(self._jobs.get())
+
+    def _do(self, job: _Job[T]) -> None:
+        try:
+            job.result = job.work(job.on_sync)
+        except BaseException as error:
+            job.error = error
+        job.on_sync()
+        is_slow = perf_counter() - job.sync_began > QUICK_SYNC
+        self._slow_syncs = self._slow_syncs + 1 if is_slow else 0
+        job.finish()
+
+
+async def _wait(job: _Job[T]) -> None:
+    """Let the loop run until the job is done. Cancellation and Ctrl-C come at the next checkpoint.
+
+    Ctrl-C passes through a shield, so the timed waiting is left to a task that never gets one.
+    """
+    task, token = trio.lowlevel.current_task(), trio.lowlevel.current_trio_token()
+    pacing = trio.CancelScope(shield=True)
+
+    def resume() -> None:
+        if not pacing.cancel_called:
+            pacing.cancel()
+            trio.lowlevel.reschedule(task)
+
+    def wake() -> None:
+        with suppress(trio.RunFinishedError):
+            token.run_sync_soon(resume)
+
+    job.wake = wake
+    if not job.done:  # it may have finished before it could see `wake`
+        trio.lowlevel.spawn_system_task(_pace, job, pacing, resume, context=Context())
+        await trio.lowlevel.wait_task_rescheduled(lambda _: trio.lowlevel.Abort.FAILED)
+    else:
+        pacing.cancel()
+
+
+async def _pace(job: _Job[T], pacing: trio.CancelScope, resume: Callable[[], None]) -> None:
+    with pacing:
+        while not job.done:
+            began = perf_counter()
+            await trio.sleep(POLL)
+            # A virtual clock skips the sleep. Making up for it keeps that clock near real time.
+            job.block(max(INSTANT, began + POLL - perf_counter()))
+            job.block_for_puts(POLL)
+        resume()

@@ -1,0 +1,170 @@
+"""The store behind ":memory:". It never waits, so it runs under a virtual clock."""
+
+import secrets
+from bisect import bisect_left, bisect_right
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+
+from einkorn._core.errors import EinkornError
+
+from ._backend import Backend, Change, StoredGrain, StoredTombstone
+from ._keys import listed_key, name_taken
+
+
+class MemoryBackend(Backend):
+    """A store in dicts. Its data survives `aclose`, so that a test can open it again."""
+
+    def __init__(self) -> None:
+        self.secret = secrets.token_bytes(32)
+        self._classes: dict[str, _Class] = {}
+        self._records: OrderedDict[int, bytes] = OrderedDict()
+        self._capsules: OrderedDict[int, bytes] = OrderedDict()
+        self._capsule_bytes = 0
+        self._next_sequence = 1
+
+    async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
+        left_out: dict[int, EinkornError] = {}
+        refused: dict[tuple[str, int], EinkornError] = {}
+        for index, change in enumerate(changes):
+            if reason := refused.get((change.type, change.id)) or self._conflict(change):
+                left_out[index] = refused[change.type, change.id] = reason
+            else:
+                self._apply(change)
+        return left_out
+
+    def _conflict(self, change: Change) -> EinkornError | None:
+        if change.name is None:
+            return None
+        owner = self._class(change.type).ids.get(change.name, change.id)
+        if owner == change.id:
+            return None
+        return name_taken(change.type, change.name, owner, change.id)
+
+    def _apply(self, change: Change) -> None:
+        if change.type in self._classes:
+            self._classes[change.type].apply(change)
+        elif change.slots or change.name or change.marks or change.version is not None:
+            self._classes.setdefault(change.type, _Class()).apply(change)
+        if change.tombstone is not None:
+            self._add_tombstone(change.tombstone)
+
+    def _add_tombstone(self, tombstone: StoredTombstone) -> None:
+        sequence = tombstone.sequence = self._next_sequence
+        self._next_sequence += 1
+        self._records[sequence] = tombstone.record
+        if tombstone.capsule is not None:
+            self._capsules[sequence] = tombstone.capsule
+            self._capsule_bytes += len(tombstone.capsule)
+        self._prune(self._next_sequence - self.max_tombstones)
+        while self._capsule_bytes > self.max_capsule_bytes:
+            self._capsule_bytes -= len(self._capsules.popitem(last=False)[1])
+
+    def _prune(self, before: int) -> int:
+        count = len(self._records)
+        while self._records and next(iter(self._records)) < before:
+            sequence, _ = self._records.popitem(last=False)
+            self._capsule_bytes -= len(self._capsules.pop(sequence, b""))
+        return count - len(self._records)
+
+    def _class(self, type: str) -> "_Class":
+        return self._classes.get(type) or _Class()
+
+    async def load(self, type: str, id: int) -> StoredGrain:
+        grain = self._class(type).grains.get(id)
+        if grain is None:
+            return StoredGrain()
+        return replace(grain, slots=dict(sorted(grain.slots.items())))
+
+    async def resolve(self, type: str, name: str) -> int | None:
+        return self._class(type).ids.get(name)
+
+    async def types(self) -> list[str]:
+        return sorted(self._classes)
+
+    async def keys(
+        self, type: str, prefix: str, after: int | str | None, limit: int
+    ) -> list[int | str]:
+        names, ids = self._class(type).listing()
+        page: list[int | str] = []
+        if not isinstance(after, int):
+            start = max(bisect_left(names, prefix), bisect_right(names, after or ""))
+            page += (name for name in names[start : start + limit] if name.startswith(prefix))
+        if not prefix:
+            start = bisect_right(ids, after) if isinstance(after, int) else 0
+            page += ids[start : start + limit - len(page)]
+        return page
+
+    async def marked(
+        self, after: tuple[str, int] | None, limit: int
+    ) -> list[tuple[str, int, bytes]]:
+        return sorted(
+            (type, id, cls.grains[id].marks)
+            for type, cls in self._classes.items()
+            for id in cls.marked
+            if after is None or (type, id) > after
+        )[:limit]
+
+    async def tombstones(self, before: int | None, limit: int) -> list[tuple[int, bytes]]:
+        end = self._next_sequence if before is None else min(before, self._next_sequence)
+        kept = range(self._next_sequence - len(self._records), end)
+        return [(sequence, self._records[sequence]) for sequence in islice(reversed(kept), limit)]
+
+    async def tombstone(self, sequence: int) -> StoredTombstone | None:
+        if sequence not in self._records:
+            return None
+        return StoredTombstone(self._records[sequence], self._capsules.get(sequence), sequence)
+
+    async def prune_tombstones(self, before: int) -> int:
+        return self._prune(before)
+
+    async def aclose(self) -> None:
+        pass
+
+
+class _Class:
+    """The grains and names of one class."""
+
+    __slots__ = ("grains", "ids", "marked", "_listing")
+
+    def __init__(self) -> None:
+        self.grains: dict[int, StoredGrain] = {}
+        self.ids: dict[str, int] = {}
+        self.marked: set[int] = set()
+        self._listing: tuple[list[str], list[int]] | None = None
+
+    def apply(self, change: Change) -> None:
+        grain = self.grains.get(change.id) or self.grains.setdefault(change.id, StoredGrain())
+        if change.name or change.erase or change.version is not None or change.marks is not None:
+            self._change_head(grain, change)
+        for slot, value in (change.slots or {}).items():
+            if value is None:
+                grain.slots.pop(slot, None)
+            else:
+                grain.slots[slot] = value
+        if grain.version is None and grain == StoredGrain():
+            del self.grains[change.id]
+
+    def _change_head(self, grain: StoredGrain, change: Change) -> None:
+        self._listing = None
+        if change.name is not None:
+            self.ids[change.name] = change.id
+            grain.name = grain.name or change.name
+        if change.erase:
+            grain.version, grain.slots, grain.marks = None, {}, b""
+        if change.version is not None:
+            grain.version = change.version
+        if change.marks is not None:
+            grain.marks = change.marks
+        (self.marked.add if grain.marks else self.marked.discard)(change.id)
+
+    def listing(self) -> tuple[list[str], list[int]]:
+        """The listed names and ids, sorted once for all the pages of a walk."""
+        if self._listing is None:
+            keys = [listed_key(id, grain) for id, grain in self.grains.items()]
+            self._listing = (
+                sorted(key for key in keys if isinstance(key, str)),
+                sorted(key for key in keys if isinstance(key, int)),
+            )
+        return self._listing

@@ -1,0 +1,52 @@
+"""From what a user wrote as a store's location to an open back end."""
+
+import os
+import re
+from pathlib import Path
+from typing import Literal
+
+from einkorn._core.errors import StoreError
+
+from ._backend import Backend
+from ._lmdb import LmdbBackend
+from ._memory import MemoryBackend
+
+MEMORY = ":memory:"
+
+# `Path("postgresql://host")` has lost a slash, so one is enough after a scheme that we know.
+_URL = re.compile(r"\s*(?:([a-z][a-z0-9+._:-]*)://|(postgres(?:ql)?):/)", re.IGNORECASE)
+
+
+async def open_backend(
+    location: str | os.PathLike[str] | Backend, mode: Literal["host", "guest", "read"]
+) -> Backend:
+    """Open a store, or raise a `StoreError` that says why not.
+
+    A "host" creates the store if it is missing and locks it against other writers. A "guest"
+    does the same, but takes the lock only at its first write. "read" creates and changes nothing.
+    """
+    if mode not in ("host", "guest", "read"):
+        raise ValueError(f'mode must be "host", "guest" or "read", not {mode!r}')
+    if isinstance(location, Backend):
+        return location
+    if location == MEMORY:
+        return MemoryBackend()
+    return LmdbBackend(folder_at(location), mode)
+
+
+def folder_at(location: str | os.PathLike[str]) -> Path:
+    """The absolute path of a store's folder. No error shows a URL, which may hold a password."""
+    if not isinstance(location, str | os.PathLike):
+        raise TypeError(f"a store's location is a str or a path, not {type(location).__name__}")
+    text = os.fsdecode(location)
+    if url := _URL.match(text):
+        scheme = (url[1] or url[2]).partition(":")[0]
+        raise StoreError(f'there is no store for {scheme}:// URLs; give a folder or "{MEMORY}"')
+    if not text.strip():
+        raise StoreError(f'the store\'s path is empty; give a folder or "{MEMORY}"')
+    if text == MEMORY:
+        raise StoreError(f'"{MEMORY}" is not a folder; as a plain str it opens a store in memory')
+    try:
+        return Path(os.path.realpath(text))
+    except (OSError, ValueError) as error:
+        raise StoreError(f"{text!r} cannot be the path of a store: {error}") from None
