@@ -1,0 +1,9 @@
+"""Values as bytes, and copies of values. docs/values.md has the types and the format."""
+
+from ._annotations import resolve_annotation
+from ._catalogue import declare, register
+from ._codec import Codec
+from ._leaves import is_immutable
+from ._limits import Limits
+
+__all__ = ["Codec", "Limits", "declare", "is_immutable", "register", "resolve_annotation"]

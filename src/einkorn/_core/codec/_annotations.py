@@ -1,0 +1,207 @@
+"""Finds the classes that annotations name, one annotation at a time."""
+
+import ast
+import builtins
+import dataclasses
+import inspect
+import sys
+import typing
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
+from enum import Enum
+from functools import lru_cache
+from types import CodeType, FunctionType
+from typing import Any, ForwardRef
+
+from ._records import is_model
+
+Namespace = Mapping[str, object]
+
+# Their annotations say nothing of a user's values, and nor does being their subclass.
+_FOUNDATIONS = frozenset(
+    ["builtins", "abc", "collections", "enum", "pydantic", "typing", "typing_extensions"]
+)
+
+
+def resolve_annotation(cls: type, annotation: object, namespace: Namespace | None = None) -> object:
+    """Evaluate an annotation of `cls` if it is a string. NameError means: not yet."""
+    # Twice, since a quoted annotation is quoted again under `from __future__ import annotations`.
+    for _ in range(2):
+        if isinstance(annotation, ForwardRef):
+            annotation = annotation.__forward_arg__
+        if isinstance(annotation, str):
+            owners = [base for base in cls.__mro__ if base is cls or not is_foundation(base)]
+            scopes = [_scope(owner, namespace) for owner in owners]
+            annotation = _evaluate(annotation, ChainMap(*scopes))
+    return annotation
+
+
+def is_foundation(cls: type) -> bool:
+    package = str(cls.__module__).partition(".")[0]
+    # A class that exec() made without a module name claims to be a builtin.
+    return package in _FOUNDATIONS and cls.__name__ in vars(sys.modules.get(cls.__module__, sys))
+
+
+class Mentions:
+    """The classes named by the fields of a class, and by its methods if asked."""
+
+    def __init__(self, cls: type, namespace: Namespace | None, *, methods: bool) -> None:
+        self.classes: dict[type, None] = {}
+        self.complete = True
+        self._namespace = namespace
+        self._seen: dict[object, object] = {}
+        for owner in cls.__mro__:
+            if not is_foundation(owner):
+                self._visit_class(owner, methods)
+        for annotation in _library_annotations(cls):
+            self._visit(annotation, _scope(cls, namespace))
+
+    def _visit_class(self, owner: type, methods: bool) -> None:
+        scope = _scope(owner, self._namespace)
+        self._visit(list(_own_annotations(owner).values()), scope)
+        for base in vars(owner).get("__orig_bases__", ()):
+            self._visit(typing.get_args(base), scope)
+        for function in _functions(owner) if methods else ():
+            inner = ChainMap(_type_parameters(function), scope, function.__globals__)
+            self._visit(list(_own_annotations(function).values()), inner)
+
+    def _visit(self, annotation: Any, scope: "ChainMap[str, Any]") -> None:
+        if isinstance(annotation, ForwardRef):
+            module = sys.modules.get(annotation.__forward_module__ or "")
+            scope = ChainMap(scope, vars(module)) if module else scope
+            annotation = annotation.__forward_arg__
+        if self._met_before(annotation, scope):
+            return
+        if isinstance(annotation, str):
+            self._visit_text(annotation, scope)
+        elif isinstance(annotation, type):
+            self.classes[annotation] = None
+        else:
+            self._visit_parts(annotation, scope)
+
+    def _met_before(self, annotation: object, scope: "ChainMap[str, Any]") -> bool:
+        """Aliases may be recursive. What a string means depends on where it stands."""
+        is_text = isinstance(annotation, str)
+        key = (annotation, _module_name(scope)) if is_text else id(annotation)
+        if key in self._seen:
+            return True
+        self._seen[key] = annotation  # held, so that its id is not used again
+        return False
+
+    def _visit_text(self, text: str, scope: "ChainMap[str, Any]") -> None:
+        try:
+            annotation = _evaluate(text, scope)
+        except Exception:
+            self.complete = False
+            annotation = _names_in(text)  # dict[Unknown, Item] still names Item
+        self._visit(annotation, scope)
+
+    def _visit_parts(self, annotation: Any, scope: "ChainMap[str, Any]") -> None:
+        try:
+            parts = _parts(annotation)
+        except Exception:  # `type` aliases and bounds are evaluated on demand
+            self.complete = False
+            return
+        if _is_alias(annotation) and (module := sys.modules.get(annotation.__module__)):
+            scope = ChainMap(vars(module), scope)
+        for part in parts:
+            self._visit(part, scope)
+
+
+def _parts(annotation: Any) -> list[object]:
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is typing.Literal:
+        return [type(value) for value in arguments if isinstance(value, Enum)]
+    if origin is typing.Annotated:
+        return [arguments[0]]
+    if origin is not None:
+        return [origin, *arguments]
+    if isinstance(annotation, list | tuple):
+        return list(annotation)
+    if isinstance(annotation, typing.TypeVar):
+        default = getattr(annotation, "__default__", None)
+        return [annotation.__bound__, default, *annotation.__constraints__]
+    if isinstance(annotation, typing.NewType):
+        return [annotation.__supertype__]
+    if isinstance(annotation, dataclasses.InitVar):
+        return [annotation.type]
+    return [annotation.__value__] if _is_alias(annotation) else []
+
+
+def _is_alias(annotation: object) -> bool:
+    return type(annotation).__name__ == "TypeAliasType"  # typing's, or typing_extensions'
+
+
+def _names_in(text: str) -> list[str]:
+    """The largest pieces of an annotation that might be evaluated by themselves."""
+    try:
+        node = ast.parse(text.strip(), mode="eval").body
+    except (SyntaxError, ValueError):
+        return []
+    if not isinstance(node, ast.Subscript | ast.BinOp | ast.Tuple | ast.List):
+        return []
+    return [ast.unparse(part) for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
+
+
+@lru_cache(maxsize=4096)
+def _compiled(text: str) -> CodeType:
+    text = text.strip()
+    return compile(f"({text},)[0]" if text.startswith("*") else f"({text})", "<annotation>", "eval")
+
+
+def _evaluate(text: str, scope: Mapping[str, Any]) -> object:
+    try:
+        return eval(_compiled(text), {}, scope)
+    except AttributeError as error:  # as of a module that is still being imported
+        raise NameError(f"cannot resolve the annotation {text!r}: {error}") from error
+
+
+def _scope(cls: type, namespace: Namespace | None) -> "ChainMap[str, Any]":
+    # Only nested classes hide the module's names: in `date: date = None` the default must not.
+    members = dict(vars(cls))
+    nested = {name: member for name, member in members.items() if isinstance(member, type)}
+    near = {**(namespace or {}), cls.__name__: cls, **_type_parameters(cls), **nested}
+    return ChainMap(near, _module_globals(cls), vars(builtins), members)
+
+
+def _module_name(scope: Mapping[str, Any]) -> object:
+    return scope.get("__name__")
+
+
+def _module_globals(cls: type) -> dict[str, Any]:
+    # A method knows them even when the module was run from a file and is not in sys.modules.
+    for function in _functions(cls):
+        if function.__globals__.get("__name__") == cls.__module__:
+            return function.__globals__
+    return getattr(sys.modules.get(cls.__module__), "__dict__", {})
+
+
+def _type_parameters(owner: object) -> dict[str, Any]:
+    parameters = getattr(owner, "__type_params__", ())
+    return {p.__name__: p for p in parameters} if isinstance(parameters, tuple) else {}
+
+
+def _functions(cls: type) -> Iterator[FunctionType]:
+    for member in list(vars(cls).values()):
+        if isinstance(member, property):
+            member = member.fget
+        if isinstance(member, FunctionType | staticmethod | classmethod):
+            function = inspect.unwrap(member)  # type: ignore[arg-type]
+            if isinstance(function, FunctionType):
+                yield function
+
+
+def _own_annotations(owner: Any) -> dict[str, Any]:
+    if sys.version_info >= (3, 14):
+        import annotationlib
+
+        return annotationlib.get_annotations(owner, format=annotationlib.Format.FORWARDREF)
+    else:
+        return inspect.get_annotations(owner)
+
+
+def _library_annotations(cls: Any) -> list[object]:
+    """Those that pydantic resolved or filled in for a generic, and attrs' `type=`."""
+    if is_model(cls):
+        return [field.annotation for field in cls.model_fields.values()]
+    return [field.type for field in getattr(cls, "__attrs_attrs__", ())]

@@ -1,0 +1,197 @@
+"""One system's codec. Each operation tries a fast path, and then the general one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import msgpack
+
+from einkorn._core.errors import SchemaError, TooLarge
+
+from . import _plain, _wire
+from ._copy import Copier
+from ._decode import Decoder
+from ._describe import describe
+from ._encode import Encoder
+from ._failure import Failure, explain
+from ._limits import Limits, out_of_stack, too_large
+from ._names import Names
+from ._plain import FIXED_SIZE, ITEM_BYTES, NOT_PLAIN
+from ._shapes import Handle
+
+_DEFAULT_LIMITS = Limits()
+_AS_THEY_ARE = frozenset([type(None), bool, float])
+_FEW_ARGUMENTS = 32
+
+
+class Codec:
+    def __init__(self, limits: Limits = _DEFAULT_LIMITS) -> None:
+        self._limits = limits
+        self._names = Names()
+        self._decoder = Decoder(self._names, limits)
+        self._budget = _plain.budget_of(limits)
+        # So many scalars, each so short, are within the limits without any counting.
+        self._few = min(_FEW_ARGUMENTS, self._budget // ITEM_BYTES)
+        self._short = (self._budget // max(self._few, 1) - ITEM_BYTES) // 4
+
+    @property
+    def limits(self) -> Limits:
+        return self._limits
+
+    def learn(self, cls: type) -> None:
+        """Claim the names of the value classes of a declared grain or actor class."""
+        self._names.learn(cls)
+
+    def extend(
+        self,
+        code: int,
+        base: type,
+        encode: Callable[[Any], object],
+        decode: Callable[[Any], object],
+    ) -> None:
+        """Add a family of immutable handles. Copying passes them on, and runs neither hook."""
+        if type(code) is not int or code not in _wire.HANDLE_CODES:
+            raise ValueError(f"the code of a handle is from 0 to 15, not {code!r}")
+        taken = self._names.handles.get(bytes([code]))
+        if taken and taken.cls is not base:
+            raise ValueError(f"code {code} is taken by {taken.name}")
+        self._names.extend(Handle(code, base, encode, decode))
+
+    def encode(self, value: Any, where: str = "value") -> bytes:
+        kind = type(value)
+        if kind is list or kind is dict:
+            if data := _plain.encode(value, self._budget, self._limits.max_depth):
+                return data
+        elif (kind in FIXED_SIZE and self._budget >= 0) or (
+            (kind is str or kind is bytes) and 4 * len(value) <= self._budget
+        ):
+            try:
+                return _wire.pack(value)
+            except (OverflowError, UnicodeEncodeError):
+                pass
+        return self._encode(value, where)
+
+    def canonical(self, value: object) -> bytes:
+        """Bytes that do not depend on the order of dicts and sets, for digests."""
+        return self._encode(value, "value", canonical=True)
+
+    def decode(self, data: bytes) -> Any:
+        try:
+            if data[0] in _wire.SCALARS and len(data) <= self._limits.max_bytes:
+                return msgpack.unpackb(data)
+            data = bytes(data)
+            _wire.screen(data, self._limits)
+            if data[0] not in _wire.EXTENSIONS and not _has_head(data):
+                value = _plain.decode(data, self._limits.max_depth)
+                if value is not NOT_PLAIN:
+                    return value
+            return self._decoder.value(_wire.unpack(data), self._limits.max_depth)
+        except (SchemaError, TooLarge):
+            raise
+        except Exception as error:
+            raise self._unreadable(error) from error
+
+    def describe(self, data: bytes) -> Any:
+        """What the bytes hold, as JSON-able data for people. It needs none of their classes."""
+        try:
+            _wire.screen(data, self._limits)
+            return describe(_wire.unpack(data), self._limits.max_depth, self._limits)
+        except TooLarge:
+            raise
+        except Exception as error:
+            raise self._unreadable(error) from error
+
+    def copy(self, value: Any, where: str = "value") -> Any:
+        """What decode(encode(value)) gives or raises, sooner."""
+        kind = type(value)
+        if kind is str or kind is bytes:
+            if 4 * len(value) <= self._budget:
+                return value
+        elif (kind is int and value.bit_length() < 64) or kind in _AS_THEY_ARE:
+            if self._budget >= 0:
+                return value
+        else:
+            try:
+                copier = Copier(self._names, self._budget, self._limits.max_collisions)
+                return copier.copy(value, self._limits.max_depth)
+            except Exception:
+                pass
+        return self._round_trip(value, where)
+
+    def copy_arguments(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any], names: Sequence[str]
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Copy a message's arguments. To the limits they are the items of one list."""
+        values = (*args, *kwargs.values()) if kwargs else args
+        for value in values:
+            kind = type(value)
+            if kind is int:
+                if value.bit_length() > 63:
+                    break
+            elif kind is str or kind is bytes:
+                if len(value) > self._short:
+                    break
+            elif kind not in _AS_THEY_ARE:
+                break
+        else:
+            if len(values) <= self._few:
+                return args, kwargs
+        copies = self._copy_all(values, len(args), names, kwargs)
+        if not kwargs:
+            return tuple(copies), {}
+        return tuple(copies[: len(args)]), dict(zip(kwargs, copies[len(args) :], strict=True))
+
+    def _copy_all(
+        self, values: Sequence[Any], positional: int, names: Sequence[str], kwargs: dict[str, Any]
+    ) -> Any:
+        try:
+            copier = Copier(self._names, self._budget, self._limits.max_collisions)
+            return copier.cells(values, self._limits.max_depth)
+        except Exception:
+            pass
+        unnamed = (f"args[{index}]" for index in range(len(names), positional))
+        arguments = [*names[:positional], *unnamed, *kwargs]
+        return self._round_trip(list(values), "the message", arguments)
+
+    def _encode(
+        self,
+        value: object,
+        where: str,
+        arguments: Sequence[str] = (),
+        canonical: bool = False,
+        lent: list[object] | None = None,
+    ) -> bytes:
+        try:
+            return Encoder(self._names, self._limits, canonical, lent).encode(value)
+        except Failure as failure:
+            error, cause = failure.error(self._limits, where, arguments), failure.__cause__
+        except RecursionError:
+            error, cause = out_of_stack(where), None
+        try:
+            raise error from cause
+        finally:
+            del error, cause  # or the traceback and this frame would keep each other alive
+
+    def _round_trip(self, value: object, where: str, arguments: Sequence[str] = ()) -> Any:
+        lent: list[object] = []
+        data = self._encode(value, where, arguments, lent=lent)
+        try:
+            decoder = Decoder(self._names, self._limits, lent)
+            return decoder.value(_wire.unpack(data), self._limits.max_depth)
+        except (SchemaError, TooLarge):
+            raise
+        except Exception as error:
+            raise self._unreadable(error) from error
+
+    def _unreadable(self, error: Exception) -> Exception:
+        if isinstance(error, msgpack.StackError):
+            return too_large(self._limits, "max_depth")
+        if isinstance(error, RecursionError):
+            return out_of_stack()
+        return SchemaError(
+            f"the bytes are damaged or do not fit today's classes ({explain(error)})"
+        )
+
+
+def _has_head(data: bytes) -> bool:
+    """A hint that saves trying the plain path on a short array that begins with an extension."""
+    return 0x90 < data[0] < 0xA0 and data[1] in _wire.EXTENSIONS

@@ -1,0 +1,234 @@
+"""Turns any value into a tree that msgpack can pack. Every verdict on a value is made here."""
+
+from collections import deque
+from collections.abc import Callable, Collection
+from itertools import chain
+from typing import Any
+
+from . import _wire
+from ._failure import Failure, broken, key_step, unknown
+from ._leaves import WRITERS
+from ._limits import Limits, collide
+from ._names import Names
+from ._records import FIELDS_SET, MARKS, Record
+from ._shapes import Custom, Enumeration, Handle
+
+_TUPLE = _wire.extension(_wire.TUPLE)
+_DICT = _wire.extension(_wire.DICT)
+_SETS = {set: _wire.extension(_wire.SET), frozenset: _wire.extension(_wire.FROZENSET)}
+_LENT = _wire.extension(_wire.HANDLE)
+
+_AS_THEY_ARE = frozenset([type(None), bool, float])
+_ONLY_STR = frozenset([str])
+_ORDERED = (_ONLY_STR, frozenset([int]))
+
+# A part with this many items is remembered. A few shared parts can stand for billions of items,
+# and so they are counted instead of walked.
+_WORTH_REMEMBERING = 512
+
+# Given the cells of a container and the index of one, says how to get there.
+Step = Callable[[Any, int], str]
+
+
+class Encoder:
+    """Encodes one value. With `lent`, handles are put on that list, and their hooks not run."""
+
+    __slots__ = ("_bytes", "_canonical", "_items", "_lent", "_limits", "_names", "_shared")
+
+    def __init__(
+        self, names: Names, limits: Limits, canonical: bool, lent: list[object] | None
+    ) -> None:
+        self._names = names
+        self._limits = limits
+        self._canonical = canonical
+        self._lent = lent
+        self._items = limits.max_items
+        # Only payloads are charged. That bounds memory; the packed length gives the verdict.
+        self._bytes = limits.max_bytes
+        self._shared: dict[tuple[int, int], tuple[object, object, int, int]] = {}
+
+    def encode(self, value: object) -> bytes:
+        data = _wire.pack(self._tree(value, self._limits.max_depth))
+        if len(data) > self._limits.max_bytes:
+            raise Failure(limit="max_bytes")
+        return data
+
+    def _tree(self, value: Any, depth: int) -> Any:
+        kind = type(value)
+        if kind in _AS_THEY_ARE:
+            return value
+        if kind in WRITERS or kind is bytes:
+            return self._scalar(value)
+        if self._shared and (known := self._shared.get((id(value), depth))):
+            self._spend(known[2], known[3])
+            return known[1]
+        items, size = self._items, self._bytes
+        if container := _CONTAINERS.get(kind):
+            tree = container(self, value, depth)
+        elif shape := self._names.for_class(kind):
+            tree = _SHAPES.get(type(shape), Encoder._record)(self, value, depth, shape)
+        else:
+            raise unknown(kind)
+        if items - self._items >= _WORTH_REMEMBERING:
+            self._shared[id(value), depth] = value, tree, items - self._items, size - self._bytes
+        return tree
+
+    def _spend(self, items: int, size: int) -> None:
+        self._items -= items
+        self._bytes -= size
+        if self._items < 0:
+            raise Failure(limit="max_items")
+        if self._bytes < 0:
+            raise Failure(limit="max_bytes")
+
+    def _scalar(self, value: Any) -> Any:
+        kind = type(value)
+        if kind is int and value in _wire.SMALL_INTS:
+            return value
+        if kind is str or kind is bytes:
+            self._spend(0, len(value))
+            if kind is bytes or _is_unicode(value):
+                return value
+        code, write = WRITERS[kind]
+        try:
+            payload = write(value)
+        except Exception as error:
+            raise broken(value, error) from error
+        self._spend(0, len(payload))
+        return _wire.extension(code, payload)
+
+    def _cells(self, owner: Any, cells: Any, items: int, depth: int, step: Step) -> list[Any]:
+        """The trees of what a container holds."""
+        if not depth:
+            raise Failure(limit="max_depth")
+        self._items -= items
+        if self._items < 0:
+            raise Failure(limit="max_items")
+        trees = []
+        size = 0
+        try:
+            for cell in cells:
+                kind = type(cell)
+                if kind is str and cell.isascii():
+                    size += len(cell)
+                elif not (kind is int and cell.bit_length() < 64) and kind not in _AS_THEY_ARE:
+                    cell = self._tree(cell, depth - 1)
+                trees.append(cell)
+        except Failure as failure:
+            failure.within(owner, step(cells, len(trees)))
+            raise
+        self._bytes -= size
+        if self._bytes < 0:
+            raise Failure(limit="max_bytes")
+        return trees
+
+    def _list(self, value: list[Any], depth: int) -> Any:
+        return self._cells(value, value, len(value), depth, _index_step)
+
+    def _tuple(self, value: tuple[Any, ...], depth: int) -> Any:
+        return [_TUPLE, *self._cells(value, value, len(value), depth, _index_step)]
+
+    def _deque(self, value: deque[Any], depth: int) -> Any:
+        maxlen = b"" if value.maxlen is None else value.maxlen.to_bytes(8)
+        trees = self._cells(value, value, len(value), depth, _index_step)
+        return [_wire.extension(_wire.DEQUE, maxlen), *trees]
+
+    def _set(self, value: Collection[Any], depth: int) -> Any:
+        trees = self._cells(value, value, len(value), depth, _member_step)
+        self._check_keys(value, value)
+        # Always sorted: a set that did not change must not look changed to the store.
+        trees.sort(key=None if set(map(type, trees)) in _ORDERED else _wire.pack)
+        return [_SETS[type(value)], *trees]
+
+    def _dict(self, value: dict[Any, Any], depth: int) -> Any:
+        cells = list(chain.from_iterable(value.items())) if len(value) <= self._items else ()
+        trees = self._cells(value, cells, len(value), depth, _entry_step)
+        if self._canonical:
+            trees = _sorted_pairs(trees)
+        keys = trees[::2]
+        if _ONLY_STR.issuperset(map(type, keys)):
+            return dict(zip(keys, trees[1::2], strict=True))
+        self._check_keys(value, value.keys())
+        return [_DICT, *trees]
+
+    def _check_keys(self, owner: object, keys: Collection[object]) -> None:
+        try:
+            crowded = collide(keys, self._limits.max_collisions)
+        except Exception as error:
+            raise broken(owner, error) from error
+        if crowded:
+            raise Failure(limit="max_collisions")
+
+    def _record(self, value: object, depth: int, shape: Record) -> Any:
+        try:
+            state = shape.read(value)
+        except Exception as error:
+            raise broken(value, error) from error
+        if self._canonical:  # equal models may differ in which fields were set
+            state = {key: state[key] for key in sorted(state) if key != FIELDS_SET}
+        cells = list(chain.from_iterable(state.items()))
+        return [shape.head, *self._cells(value, cells, len(state), depth, _field_step)]
+
+    def _member(self, value: Any, depth: int, shape: Enumeration) -> Any:
+        if leaf := shape.leaves.get(id(value)):
+            return leaf
+        return [shape.head, *self._cells(value, [value._value_], 1, depth, _encoded_step)]
+
+    def _hooked(self, value: object, depth: int, shape: Custom | Handle) -> Any:
+        if self._lent is not None and type(shape) is Handle:
+            self._lent.append(value)
+            return [_LENT, *self._cells(value, [len(self._lent) - 1], 1, depth, _encoded_step)]
+        try:
+            plain = shape.encode(value)
+        except Exception as error:
+            raise broken(value, error) from error
+        return [shape.head, *self._cells(value, [plain], 1, depth, _encoded_step)]
+
+
+_CONTAINERS: dict[type, Callable[[Encoder, Any, int], Any]] = {
+    list: Encoder._list,
+    tuple: Encoder._tuple,
+    deque: Encoder._deque,
+    set: Encoder._set,
+    frozenset: Encoder._set,
+    dict: Encoder._dict,
+}
+_SHAPES: dict[type, Callable[[Encoder, Any, int, Any], Any]] = {
+    Enumeration: Encoder._member,
+    Custom: Encoder._hooked,
+    Handle: Encoder._hooked,
+}
+
+
+def _is_unicode(text: str) -> bool:
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        return False
+    return True
+
+
+def _sorted_pairs(trees: list[Any]) -> list[Any]:
+    pairs = [trees[index : index + 2] for index in range(0, len(trees), 2)]
+    return list(chain.from_iterable(sorted(pairs, key=_wire.pack)))
+
+
+def _index_step(cells: object, index: int) -> str:
+    return f"[{index}]"
+
+
+def _member_step(cells: object, index: int) -> str:
+    return "{a member}"
+
+
+def _encoded_step(cells: object, index: int) -> str:
+    return "{encoded}"
+
+
+def _entry_step(cells: list[Any], index: int) -> str:
+    return key_step(cells[index - 1]) if index % 2 else "{a key}"
+
+
+def _field_step(cells: list[Any], index: int) -> str:
+    key = cells[index - index % 2]
+    return f".{key[1:] if key.startswith(MARKS) else key}"

@@ -1,0 +1,88 @@
+"""The fast path for plain data: scalars, lists, and dicts keyed by str, which msgpack has itself.
+
+Nothing here refuses a value. In any doubt it gives up, and the general path gives the verdict.
+"""
+
+import gc
+from typing import Any
+
+import msgpack
+
+from . import _wire
+from ._limits import Limits
+
+# No item packs to more than this, apart from its text. No character packs to more than 4 bytes.
+ITEM_BYTES = 32
+FIXED_SIZE = frozenset([type(None), bool, int, float])
+
+NOT_PLAIN = object()
+
+_NOT_CONTAINERS = bytes(frozenset(range(256)) - _wire.ARRAYS - _wire.MAPS)
+_CONTAINERS = frozenset([list, dict])
+_WORTH_A_SWEEP = 24
+
+
+def budget_of(limits: Limits) -> int:
+    """A value whose estimated size is no more than this is within max_bytes and max_items."""
+    return min(limits.max_bytes, limits.max_items * ITEM_BYTES) - ITEM_BYTES
+
+
+def encode(container: Any, budget: int, max_depth: int) -> bytes | None:
+    try:
+        return _wire.pack(container) if _fits(container, budget, max_depth) else None
+    except (TypeError, ValueError, OverflowError):  # other keys, lone surrogates, big ints
+        return None
+
+
+def _fits(value: Any, budget: int, depth: int) -> bool:
+    level = [value]
+    while depth:
+        below = []
+        for cells in level:
+            if type(cells) is dict:
+                # This fails on a key that is no str, and the packer on a subclass of str.
+                budget -= 4 * len("".join(cells))
+                cells = cells.values()
+            budget -= ITEM_BYTES * len(cells)
+            if budget < 0:
+                return False
+            if len(cells) > _WORTH_A_SWEEP and FIXED_SIZE.issuperset(map(type, cells)):
+                continue
+            for cell in cells:
+                kind = type(cell)
+                if kind is str or kind is bytes:
+                    budget -= 4 * len(cell)
+                elif kind not in FIXED_SIZE:
+                    if kind is not dict and kind is not list:
+                        return False
+                    below.append(cell)
+        if not below:
+            return budget >= 0
+        level = below
+        depth -= 1
+    return False
+
+
+def decode(data: bytes, max_depth: int) -> Any:
+    """The value in screened bytes, or NOT_PLAIN."""
+    try:
+        value = msgpack.unpackb(data, max_ext_len=0, ext_hook=_give_up)
+    except ValueError:
+        return NOT_PLAIN
+    # Each level takes a byte that could begin a container.
+    if len(data) <= max_depth or len(data.translate(None, _NOT_CONTAINERS)) <= max_depth:
+        return value
+    return value if _is_shallow(value, max_depth) else NOT_PLAIN
+
+
+def _give_up(code: int, payload: bytes) -> None:
+    raise ValueError
+
+
+def _is_shallow(value: object, max_depth: int) -> bool:
+    level = [value]
+    for _ in range(max_depth):
+        level = gc.get_referents(*level)  # the contents of a whole level, in one call to C
+        if not level:
+            return True
+    return _CONTAINERS.isdisjoint(map(type, level))

@@ -1,0 +1,116 @@
+"""The byte format: one msgpack object, in which extension types mark what msgpack lacks.
+
+A leaf is an extension that holds a whole scalar. A head is an extension that stands first in an
+array and says what the rest of the array is. Containers are never packed inside an extension: so
+one level of a value is one level of msgpack, and items can be counted without building them.
+"""
+
+from typing import Any
+
+import msgpack
+
+from ._limits import Limits, too_large
+
+# Leaves
+BIG_INT = 1
+SURROGATE_STR = 2
+DECIMAL = 3
+UUID = 4
+DATETIME = 5
+DATE = 6
+TIME = 7
+TIMEDELTA = 8
+MEMBER = 9
+
+# Heads
+TUPLE = 32
+SET = 33
+FROZENSET = 34
+DEQUE = 35
+DICT = 36
+RECORD = 37
+ENUM_VALUE = 38
+CUSTOM = 39
+HANDLE = 40
+
+HANDLE_CODES = range(16)
+SMALL_INTS = range(-(2**63), 2**64)
+
+# First bytes of msgpack objects. For an extension, how far on its code is.
+ARRAYS = frozenset([*range(0x90, 0xA0), 0xDC, 0xDD])
+MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
+EXTENSIONS = {0xC7: 2, 0xC8: 3, 0xC9: 5} | dict.fromkeys(range(0xD4, 0xD9), 1)
+SCALARS = frozenset(range(256)) - ARRAYS - MAPS - EXTENSIONS.keys()
+
+# msgpack allocates an array on the word of its header. Up to this length, lies are cheap.
+_HARMLESS_BYTES = 1024
+_KEPT_BUFFER_BYTES = 1024 * 1024
+
+# A packer is dear to make, and cannot be shared while it works.
+_idle_packers: list[Any] = []
+
+
+def extension(code: int, payload: bytes = b"") -> Any:
+    # ExtType's own constructor spends longer on checks than packing takes.
+    return tuple.__new__(msgpack.ExtType, (code, payload))
+
+
+def pack(tree: object) -> bytes:
+    try:
+        packer = _idle_packers.pop()
+    except IndexError:
+        packer = msgpack.Packer(strict_types=True)
+    data: bytes = packer.pack(tree)
+    if len(data) <= _KEPT_BUFFER_BYTES:
+        _idle_packers.append(packer)
+    return data
+
+
+def unpack(data: bytes) -> Any:
+    """The tree in screened bytes, with a tuple (code, payload) for each extension."""
+    return msgpack.unpackb(data, ext_hook=lambda code, payload: (code, payload))
+
+
+def screen(data: bytes, limits: Limits) -> None:
+    """Refuse bytes that would unpack to too much, without building any of it."""
+    if len(data) > limits.max_bytes:
+        raise too_large(limits, "max_bytes")
+    if len(data) > limits.max_items:  # an item takes at least a byte
+        _count_items(data, limits)
+    elif len(data) > _HARMLESS_BYTES:
+        _reader(data).skip()
+
+
+def _reader(data: bytes) -> Any:
+    reader = msgpack.Unpacker(max_buffer_size=len(data))
+    reader.feed(data)
+    return reader
+
+
+def _count_items(data: bytes, limits: Limits) -> None:
+    reader = _reader(data)
+    tell, skip = reader.tell, reader.skip
+    pending, room = 1, limits.max_items
+    while pending:
+        pending -= 1
+        first = data[tell()]
+        if first in ARRAYS:
+            length = reader.read_array_header()
+            pending += length
+            room -= length and _items_in_array(length, data, tell())
+        elif first in MAPS:
+            length = reader.read_map_header()
+            pending += 2 * length
+            room -= length
+        else:
+            skip()
+        if room < 0:
+            raise too_large(limits, "max_items")
+
+
+def _items_in_array(length: int, data: bytes, start: int) -> int:
+    offset = EXTENSIONS.get(data[start])
+    code = data[start + offset] if offset else 0
+    if code in (DICT, RECORD):
+        return length // 2
+    return length - 1 if code >= TUPLE else length
