@@ -13,6 +13,8 @@ from ._backend import (
 )
 from ._grain_store import GrainStore
 from ._keys import check_id, check_name
+from ._lmdb_backup import backup
+from ._lmdb_verify import VerifyReport, verify
 from ._memory import MemoryBackend
 from ._open import open_backend
 
@@ -28,7 +30,10 @@ __all__ = [
     "SlotValue",
     "StoredGrain",
     "StoredTombstone",
+    "VerifyReport",
+    "backup",
     "check_id",
     "check_name",
     "open_backend",
+    "verify",
 ]

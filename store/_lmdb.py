@@ -171,6 +171,6 @@ class LmdbBackend(Backend):
             self._release()
 
     def _release(self) -> None:
-        self._env.release()
+        self._env.close()
         if self._lock is not None:
             self._lock.release()

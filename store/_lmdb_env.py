@@ -35,7 +35,7 @@ _sharing = threading.Lock()
 
 
 class Environment:
-    """Get one from `share`, and give it back with `release`."""
+    """Get one from `share`, and give it back with `close`."""
 
     def __init__(self, folder: Path, identity: tuple[int, int]) -> None:
         self.folder = folder
@@ -61,13 +61,13 @@ class Environment:
             _shared[identity]._users += 1
             return _shared[identity]
 
-    def release(self) -> None:
+    def close(self) -> None:
         with _sharing:
             self._users -= 1
             if not self._users and not self.inherited:
                 del _shared[self._identity]
                 with self._writing, self._reading:
-                    self._close()
+                    self._unmap()
                 os.close(self.fd)
 
     def check_process(self) -> None:
@@ -77,7 +77,7 @@ class Environment:
     def make_writable(self) -> None:
         with self._writing, self._reading:
             if not self._writable:
-                self._close()
+                self._unmap()
                 self._open(writable=True)
 
     def read(self, action: Callable[[Txn], T]) -> T:
@@ -139,7 +139,7 @@ class Environment:
             if (txn := self._begin_read()) is not None:
                 txn.abort()  # another thread was first
             else:
-                self._close()
+                self._unmap()
                 self._open(self._writable)
 
     def write(self, action: Callable[[Txn], T], on_sync: Callable[[], None]) -> T:
@@ -184,7 +184,7 @@ class Environment:
                 raise
             self._in_doubt = True
             with self._reading:
-                self._close()
+                self._unmap()
             raise OutcomeUnknown(
                 f"the store at {self.folder} failed at the very end of a commit, which may or "
                 f"may not be on disk: {cause(self.folder, error)}"
@@ -205,7 +205,7 @@ class Environment:
             try:
                 self._env.set_mapsize(max(2 * self._env.info()["map_size"], self._map_size()))
             except lmdb.Error:
-                self._close()  # it has no map now, and is opened again at its next use
+                self._unmap()  # it has no map now, and is opened again at its next use
                 raise
 
     def _map_size(self) -> int:
@@ -233,7 +233,7 @@ class Environment:
         """If not, no host is running, and a mere reader must not create the table of readers."""
         return os.access(self.folder / READERS, os.W_OK, effective_ids=True)
 
-    def _close(self) -> None:
+    def _unmap(self) -> None:
         env, self._env = self._env, None
         if env is not None:
             env.close()

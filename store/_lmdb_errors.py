@@ -11,7 +11,6 @@ import lmdb
 from einkorn._core.errors import StoreError
 
 _NEARLY_NOTHING = 2**20  # bytes of free space
-_DAMAGE = (lmdb.CorruptedError, lmdb.PageNotFoundError, lmdb.InvalidError)
 
 
 class Damage(Exception):
@@ -22,6 +21,7 @@ class Foreign(Exception):
     """An LMDB database, but not one of ours."""
 
 
+DAMAGE = (Damage, lmdb.CorruptedError, lmdb.PageNotFoundError, lmdb.InvalidError)
 FAILURES = (Damage, Foreign, lmdb.Error, OSError)
 
 
@@ -37,7 +37,7 @@ def failure(folder: Path, verb: str, error: BaseException) -> StoreError:
     """The error for a store that could not be "read", "written", "opened" or the like."""
     if isinstance(error, Foreign):
         return StoreError(f"{folder} is not an einkorn store: it holds another LMDB database")
-    if isinstance(error, (Damage, *_DAMAGE)):
+    if isinstance(error, DAMAGE):
         return StoreError(f"the store at {folder} is damaged: {error}; restore a backup")
     return StoreError(f"the store at {folder} cannot be {verb}: {cause(folder, error)}")
 

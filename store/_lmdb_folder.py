@@ -23,6 +23,7 @@ from ._lmdb_records import COUNTERS_KEY, FORMAT_KEY, Counters, format_body, seal
 DATA = "data.mdb"
 READERS = "lock.mdb"
 DRAFT = "data.mdb.new"
+BACKUP_DRAFT = "backup.partial"
 PID = "host.pid"
 
 PRIVATE_FILE = 0o600
@@ -39,15 +40,22 @@ def has_store(folder: Path) -> bool:
         file = next((path for path in (folder, *folder.parents) if path.exists()), folder)
         raise StoreError(f"{file} is a file, but a store needs a folder") from None
     except FileNotFoundError:
-        if had_one or os.path.lexists(folder / DATA):
-            raise StoreError(
-                f"the store at {folder} is damaged: {DATA} is missing; restore a backup, "
-                "or remove the folder to start afresh"
-            ) from None
+        _refuse_remains(folder, had_one)
         return False
     if not stat.S_ISREG(mode):
         raise StoreError(f"the store at {folder} is damaged: {DATA} is not a regular file")
     return True
+
+
+def _refuse_remains(folder: Path, had_store: bool) -> None:
+    """A new, empty store here would pass for the one that was expected."""
+    if had_store or os.path.islink(folder / DATA):
+        raise StoreError(
+            f"the store at {folder} is damaged: {DATA} is missing; restore a backup, "
+            "or remove the folder to start afresh"
+        ) from None
+    if os.path.lexists(folder / BACKUP_DRAFT):
+        raise StoreError(f"{folder} holds a backup that was never finished, not a store") from None
 
 
 def create_store(folder: Path) -> None:
@@ -55,7 +63,7 @@ def create_store(folder: Path) -> None:
     with sole_creator(folder):
         if has_store(folder):
             return
-        with draft(folder) as env, env.begin(write=True) as txn:
+        with draft(folder / DRAFT) as env, env.begin(write=True) as txn:
             txn.put(FORMAT_KEY, seal(FORMAT_KEY, format_body(secrets.token_bytes(32))))
             txn.put(COUNTERS_KEY, seal(COUNTERS_KEY, Counters().body()))
 
@@ -68,15 +76,13 @@ def make_folder(folder: Path) -> None:
 
 
 @contextmanager
-def draft(folder: Path, map_size: int = 2**20) -> Iterator[lmdb.Environment]:
-    """An empty database, which becomes the folder's data file if the block ends well."""
-    path = folder / DRAFT
+def draft(path: Path) -> Iterator[lmdb.Environment]:
+    """An empty database, which becomes its folder's data file if the block ends well."""
     path.unlink(missing_ok=True)
     try:
         # Nobody else opens a draft, and it is synced once, whole.
         with lmdb.open(
             str(path),
-            map_size,
             subdir=False,
             lock=False,
             sync=False,
@@ -85,12 +91,12 @@ def draft(folder: Path, map_size: int = 2**20) -> Iterator[lmdb.Environment]:
         ) as env:
             yield env
         _sync(path)
-        path.rename(folder / DATA)
+        path.rename(path.with_name(DATA))
     except BaseException:
         with suppress(OSError):
             path.unlink()
         raise
-    _sync(folder)
+    _sync(path.parent)
 
 
 @contextmanager

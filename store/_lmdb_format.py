@@ -23,6 +23,8 @@ def read_secret(folder: Path, fd: int, meta: Meta) -> bytes:
     key, value = next(pages.records(), (b"", b""))
     if key != FORMAT_KEY and not value.startswith(FORMAT.pack(MAGIC, FORMAT_VERSION)):
         raise Foreign
+    if meta.flags:
+        raise Damage("the flags of the database have changed")
     body = unseal(key, value)
     if len(body) < FORMAT.size:
         raise Damage("the format record is too short")

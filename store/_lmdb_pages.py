@@ -120,18 +120,18 @@ class Pages:
 
     def records(self) -> Iterator[Record]:
         """Every key and value, in order."""
-        return self._tree(self._meta.root, bytes)
+        count = 0
+        for record in self._tree(self._meta.root, bytes):
+            count += 1
+            yield record
+        if count != self._meta.entries:
+            self._on_damage(Damage(f"{count:,} of {self._meta.entries:,} records can be found"))
 
     def audit(self) -> Iterator[Record]:
         """As `records`, and check too that each page is used once or is free."""
         self._used = used = bytearray(min(self._file_pages, self._meta.last_page + 1))
-        count = 0
-        for record in self.records():
-            count += 1
-            yield record
+        yield from self.records()
         try:
-            if count != self._meta.entries or self._meta.flags:
-                raise Damage(f"{count:,} of {self._meta.entries:,} records can be found")
             for page in self._free_pages():
                 self._claim(page, 1)
             if (lost := used.find(0, _META_PAGES)) >= 0:

@@ -1,0 +1,94 @@
+"""Copies one snapshot of a store into a new folder, beside a running node if there is one.
+
+Every record is checked on the way, so a backup that exists is a good one. LMDB's own copy was
+rejected: it copies damage without a word, and a host in the same process could not grow its map
+until the copy had ended.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+import lmdb
+
+from einkorn._core.errors import StoreError
+
+from ._lmdb_env import Environment
+from ._lmdb_errors import cause, translated
+from ._lmdb_folder import BACKUP_DRAFT, draft, make_folder, sole_creator
+from ._lmdb_format import read_secret, require_store
+from ._lmdb_pages import Meta, Pages, Record
+from ._lmdb_records import unseal
+from ._lmdb_verify import Progress, with_progress
+from ._open import folder_at
+
+_BATCH_BYTES = 4 * 2**20
+_SPARE_MAP_BYTES = 2**26
+
+
+def backup(
+    path: str | os.PathLike[str],
+    destination: str | os.PathLike[str],
+    progress: Progress | None = None,
+) -> int:
+    """Copy the store at `path` into a new or empty folder, durably, and count its records.
+
+    The copy holds every commit that returned before the call. A damaged store is refused.
+    """
+    folder, target = folder_at(path), folder_at(destination)
+    with translated(folder, "read"):
+        require_store(folder)
+        with closing(Environment.share(folder)) as env:
+            env.read_file(lambda meta: read_secret(folder, env.fd, meta))
+            with _new_store(target) as copy:
+                return env.read_file(lambda meta: _copy(env.fd, meta, copy, progress))
+
+
+@contextmanager
+def _new_store(target: Path) -> Iterator[lmdb.Environment]:
+    is_ours = not os.path.lexists(target)
+    try:
+        if not is_ours:
+            _require_empty(target)
+        make_folder(target)
+        with sole_creator(target):
+            _require_empty(target)
+            with draft(target / BACKUP_DRAFT) as copy:
+                yield copy
+    except (OSError, lmdb.Error) as error:
+        raise StoreError(f"no backup was made at {target}: {cause(target, error)}") from error
+    finally:
+        if is_ours:
+            with suppress(OSError):
+                target.rmdir()  # succeeds only if the backup did not
+
+
+def _require_empty(target: Path) -> None:
+    if not target.is_dir() or any(target.iterdir()):
+        what = "not empty" if target.is_dir() else "a file"
+        raise StoreError(f"{target} is {what}; a backup needs a new or empty folder")
+
+
+def _copy(fd: int, meta: Meta, copy: lmdb.Environment, progress: Progress | None) -> int:
+    copy.set_mapsize(2 * os.fstat(fd).st_size + _SPARE_MAP_BYTES)
+    everything = copy.open_db()
+    with copy.begin(write=True) as txn:
+        txn.drop(everything, delete=False)  # this may be a second attempt
+    for batch in _batches(with_progress(Pages(fd, meta).records(), meta.entries, progress)):
+        with copy.begin(write=True) as txn:
+            txn.cursor().putmulti(batch, append=True)
+    return meta.entries
+
+
+def _batches(found: Iterator[Record]) -> Iterator[list[Record]]:
+    batch: list[Record] = []
+    size = 0
+    for key, value in found:
+        unseal(key, value)
+        batch.append((key, value))
+        size += len(key) + len(value)
+        if size > _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    yield batch

@@ -1,0 +1,116 @@
+"""Checks every page and every record of a store, beside a running node if there is one."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from . import _lmdb_records as records
+from ._lmdb_env import Environment
+from ._lmdb_errors import DAMAGE, Damage, translated
+from ._lmdb_format import read_secret, require_store
+from ._lmdb_pages import Meta, Pages, Record
+from ._open import folder_at
+
+Progress = Callable[[int, int], object]  # is given the records done and their total
+
+MAX_PROBLEMS = 100
+_PROGRESS_EVERY = 4096  # records
+
+
+@dataclass(slots=True)
+class VerifyReport:
+    """What `verify` found. Damaged records count only among `records`."""
+
+    records: int = 0
+    grains: int = 0  # that have state
+    slots: int = 0
+    names: int = 0
+    tombstones: int = 0
+    file_bytes: int = 0
+    problem_count: int = 0
+    problems: list[str] = field(default_factory=list)  # the first 100
+
+    @property
+    def ok(self) -> bool:
+        return not self.problem_count
+
+
+def verify(path: str | os.PathLike[str], progress: Progress | None = None) -> VerifyReport:
+    """Check one snapshot of the store at `path`, and change nothing.
+
+    Damage is reported. `StoreError` means that there is no store here that could be checked.
+    """
+    folder = folder_at(path)
+    with translated(folder, "read"):
+        require_store(folder)
+        with closing(Environment.share(folder)) as env:
+            try:
+                return env.read_file(lambda meta: _Check(folder, env.fd, meta).run(progress))
+            except DAMAGE as damage:
+                size = os.fstat(env.fd).st_size
+                return VerifyReport(file_bytes=size, problem_count=1, problems=[str(damage)])
+
+
+def with_progress(
+    found: Iterator[Record], total: int, progress: Progress | None
+) -> Iterator[Record]:
+    for done, record in enumerate(found):
+        if progress is not None and done % _PROGRESS_EVERY == 0:
+            progress(min(done, total), total)
+        yield record
+    if progress is not None:
+        progress(total, total)
+
+
+class _Check:
+    def __init__(self, folder: Path, fd: int, meta: Meta) -> None:
+        self._folder = folder
+        self._fd = fd
+        self._meta = meta
+        self._report = VerifyReport(file_bytes=os.fstat(fd).st_size)
+        self._damage: list[Damage] = []
+        self._numbers: dict[str, bytes] = {}
+
+    def run(self, progress: Progress | None) -> VerifyReport:
+        try:
+            read_secret(self._folder, self._fd, self._meta)
+        except Damage as damage:
+            self._note(damage)
+        found = Pages(self._fd, self._meta, self._note).audit()
+        for key, value in with_progress(found, self._meta.entries, progress):
+            self._check(key, value)
+        # The names of the classes are the last records, so only now can the damage be named.
+        self._report.problems = [
+            str(damage.named(self._numbers) if isinstance(damage, records.BadRecord) else damage)
+            for damage in self._damage
+        ]
+        return self._report
+
+    def _check(self, key: bytes, value: bytes) -> None:
+        self._report.records += 1
+        try:
+            self._count(key, records.unseal(key, value))
+        except Damage as damage:
+            self._note(damage)
+
+    def _count(self, key: bytes, body: bytes) -> None:
+        kind, report = key[:1], self._report
+        if kind == records.GRAIN and len(key) > records.GRAIN_KEY_BYTES:
+            report.slots += 1
+        elif kind == records.GRAIN:
+            report.grains += records.parse_head(body).version is not None
+        elif kind == records.NAME:
+            report.names += 1
+        elif kind == records.TOMBSTONE:
+            report.tombstones += 1
+        elif kind == records.TYPE:
+            self._numbers[key[1:].decode()] = body
+
+    def _note(self, damage: Damage) -> None:
+        if self._damage and damage.args == self._damage[0].args:
+            return  # the check of the format and the walk both read the first record
+        self._report.problem_count += 1
+        if len(self._damage) < MAX_PROBLEMS:
+            self._damage.append(damage)
