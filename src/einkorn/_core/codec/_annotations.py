@@ -138,6 +138,13 @@ def _names_in(text: str) -> list[str]:
         node = ast.parse(text.strip(), mode="eval").body
     except (SyntaxError, ValueError):
         return []
+    if isinstance(node, ast.Subscript):
+        # The strings in these two are not forward references, and must not be evaluated.
+        form = ast.unparse(node.value).rpartition(".")[2]
+        if form == "Literal":
+            return []
+        if form == "Annotated" and isinstance(node.slice, ast.Tuple):
+            return [ast.unparse(part) for part in node.slice.elts[:1]]
     if not isinstance(node, ast.Subscript | ast.BinOp | ast.Tuple | ast.List):
         return []
     return [ast.unparse(part) for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
@@ -160,8 +167,11 @@ def _scope(cls: type, namespace: Namespace | None) -> "ChainMap[str, Any]":
     # Only nested classes hide the module's names: in `date: date = None` the default must not.
     members = dict(vars(cls))
     nested = {name: member for name, member in members.items() if isinstance(member, type)}
-    near = {**(namespace or {}), cls.__name__: cls, **_type_parameters(cls), **nested}
-    return ChainMap(near, _module_globals(cls), vars(builtins), members)
+    own = {cls.__name__: cls, **_type_parameters(cls), **nested}
+    outer = [dict(namespace or {}), _module_globals(cls)]
+    if "<locals>" not in cls.__qualname__:  # then it never saw the function's names
+        outer.reverse()
+    return ChainMap(own, *outer, vars(builtins), members)
 
 
 def _module_name(scope: Mapping[str, Any]) -> object:
@@ -196,8 +206,7 @@ def _own_annotations(owner: Any) -> dict[str, Any]:
         import annotationlib
 
         return annotationlib.get_annotations(owner, format=annotationlib.Format.FORWARDREF)
-    else:
-        return inspect.get_annotations(owner)
+    return inspect.get_annotations(owner)
 
 
 def _library_annotations(cls: Any) -> list[object]:

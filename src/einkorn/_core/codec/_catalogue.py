@@ -192,7 +192,8 @@ def _follow(start: list[type], found: dict[type, None], namespace: Namespace, ro
 def _subclasses(classes: Iterable[type]) -> Iterable[type]:
     for cls in classes:
         if not is_grain_or_actor(cls):
-            yield from (sub for sub in type.__subclasses__(cls) if not is_grain_or_actor(sub))
+            subclasses: list[type] = type.__subclasses__(cls)
+            yield from (sub for sub in subclasses if not is_grain_or_actor(sub))
 
 
 def _is_typed_dict(cls: type) -> bool:
@@ -220,4 +221,6 @@ def _mentioned_by(cls: type, namespace: Namespace) -> list[type]:
 
 
 def _leads_to_values(cls: type) -> bool:
-    return cls in _names or not (cls in BUILT_IN or is_grain_or_actor(cls) or is_foundation(cls))
+    if cls in _names or issubclass(cls, Enum) or hasattr(cls, "__pydantic_root_model__"):
+        return True
+    return not (cls in BUILT_IN or is_grain_or_actor(cls) or is_foundation(cls))

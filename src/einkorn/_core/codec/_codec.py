@@ -15,11 +15,10 @@ from ._encode import Encoder
 from ._failure import Failure, explain
 from ._limits import Limits, out_of_stack, too_large
 from ._names import Names
-from ._plain import FIXED_SIZE, ITEM_BYTES, NOT_PLAIN
+from ._plain import AS_THEY_ARE, FIXED_SIZE, ITEM_BYTES, NOT_PLAIN
 from ._shapes import Handle
 
 _DEFAULT_LIMITS = Limits()
-_AS_THEY_ARE = frozenset([type(None), bool, float])
 _FEW_ARGUMENTS = 32
 
 
@@ -106,7 +105,7 @@ class Codec:
         if kind is str or kind is bytes:
             if 4 * len(value) <= self._budget:
                 return value
-        elif (kind is int and value.bit_length() < 64) or kind in _AS_THEY_ARE:
+        elif (kind is int and value.bit_length() < 64) or kind in AS_THEY_ARE:
             if self._budget >= 0:
                 return value
         else:
@@ -130,7 +129,7 @@ class Codec:
             elif kind is str or kind is bytes:
                 if len(value) > self._short:
                     break
-            elif kind not in _AS_THEY_ARE:
+            elif kind not in AS_THEY_ARE:
                 break
         else:
             if len(values) <= self._few:

@@ -8,14 +8,12 @@ from collections import deque
 from collections.abc import Collection
 from typing import Any
 
+from ._collisions import collide
 from ._leaves import WRITERS
-from ._limits import collide
 from ._names import Names
-from ._plain import ITEM_BYTES
+from ._plain import AS_THEY_ARE, ITEM_BYTES
 from ._records import Record
 from ._shapes import Enumeration, Handle
-
-_AS_THEY_ARE = frozenset([type(None), bool, float])
 
 
 class Doubt(Exception):
@@ -60,7 +58,7 @@ class Copier:
             kind = type(cell)
             if kind is str:
                 characters += len(cell)
-            elif not (kind is int and cell.bit_length() < 64) and kind not in _AS_THEY_ARE:
+            elif not (kind is int and cell.bit_length() < 64) and kind not in AS_THEY_ARE:
                 cell = self.copy(cell, depth - 1)
             copies.append(cell)
         self._budget -= 4 * characters
@@ -73,7 +71,7 @@ class Copier:
         if self._budget < 0:
             raise Doubt
 
-    def _dict(self, value: dict[Any, Any], depth: int) -> dict[Any, Any]:
+    def _dict(self, value: dict[Any, Any], depth: int) -> Any:
         characters = 0
         for key in value:
             if type(key) is not str:
@@ -87,7 +85,7 @@ class Copier:
             kind = type(cell)
             if kind is str:
                 characters += len(cell)
-            elif not (kind is int and cell.bit_length() < 64) and kind not in _AS_THEY_ARE:
+            elif not (kind is int and cell.bit_length() < 64) and kind not in AS_THEY_ARE:
                 copy[key] = self.copy(cell, depth - 1)
         self._budget -= 4 * characters
         if self._budget < 0:

@@ -13,9 +13,10 @@ import msgpack
 from einkorn._core.errors import SchemaError
 
 from . import _wire
+from ._collisions import collide
 from ._failure import explain
 from ._leaves import READERS, bytes_text
-from ._limits import Limits, collide, too_large
+from ._limits import Limits, too_large
 from ._names import Names
 from ._records import Record
 from ._shapes import Custom, Enumeration, Hook

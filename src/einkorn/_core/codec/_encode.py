@@ -6,10 +6,12 @@ from itertools import chain
 from typing import Any
 
 from . import _wire
+from ._collisions import collide
 from ._failure import Failure, broken, key_step, unknown
 from ._leaves import WRITERS
-from ._limits import Limits, collide
+from ._limits import Limits
 from ._names import Names
+from ._plain import AS_THEY_ARE
 from ._records import FIELDS_SET, MARKS, Record
 from ._shapes import Custom, Enumeration, Handle
 
@@ -18,9 +20,8 @@ _DICT = _wire.extension(_wire.DICT)
 _SETS = {set: _wire.extension(_wire.SET), frozenset: _wire.extension(_wire.FROZENSET)}
 _LENT = _wire.extension(_wire.HANDLE)
 
-_AS_THEY_ARE = frozenset([type(None), bool, float])
 _ONLY_STR = frozenset([str])
-_ORDERED = (_ONLY_STR, frozenset([int]))
+_ORDERED: tuple[set[type], ...] = ({str}, {int})
 
 # A part with this many items is remembered. A few shared parts can stand for billions of items,
 # and so they are counted instead of walked.
@@ -55,7 +56,7 @@ class Encoder:
 
     def _tree(self, value: Any, depth: int) -> Any:
         kind = type(value)
-        if kind in _AS_THEY_ARE:
+        if kind in AS_THEY_ARE:
             return value
         if kind in WRITERS or kind is bytes:
             return self._scalar(value)
@@ -66,7 +67,8 @@ class Encoder:
         if container := _CONTAINERS.get(kind):
             tree = container(self, value, depth)
         elif shape := self._names.for_class(kind):
-            tree = _SHAPES.get(type(shape), Encoder._record)(self, value, depth, shape)
+            lower = _SHAPES[Record if isinstance(shape, Record) else type(shape)]
+            tree = lower(self, value, depth, shape)
         else:
             raise unknown(kind)
         if items - self._items >= _WORTH_REMEMBERING:
@@ -111,7 +113,7 @@ class Encoder:
                 kind = type(cell)
                 if kind is str and cell.isascii():
                     size += len(cell)
-                elif not (kind is int and cell.bit_length() < 64) and kind not in _AS_THEY_ARE:
+                elif not (kind is int and cell.bit_length() < 64) and kind not in AS_THEY_ARE:
                     cell = self._tree(cell, depth - 1)
                 trees.append(cell)
         except Failure as failure:
@@ -194,6 +196,7 @@ _CONTAINERS: dict[type, Callable[[Encoder, Any, int], Any]] = {
     dict: Encoder._dict,
 }
 _SHAPES: dict[type, Callable[[Encoder, Any, int, Any], Any]] = {
+    Record: Encoder._record,
     Enumeration: Encoder._member,
     Custom: Encoder._hooked,
     Handle: Encoder._hooked,

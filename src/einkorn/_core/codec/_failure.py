@@ -65,14 +65,14 @@ def explain(error: BaseException) -> str:
 
 
 def broken(value: object, error: Exception) -> Failure:
-    return Failure(f"is a {type(value).__qualname__} that cannot be encoded ({explain(error)})")
+    return Failure(f"({type(value).__qualname__}) cannot be encoded: {explain(error)}")
 
 
 def unknown(cls: type) -> Failure:
     name = cls.__qualname__
     if cls.__module__ != "builtins":
         name = f"{cls.__module__}.{name}"
-    return Failure(f"is a {name}, which cannot be sent or stored: {_remedy(cls)}")
+    return Failure(f"is of type {name}, which cannot be sent or stored: {_remedy(cls)}")
 
 
 def _remedy(cls: type) -> str:
@@ -84,7 +84,7 @@ def _remedy(cls: type) -> str:
             f"ek.register({cls.__name__})"
         )
     hooks = f"call ek.register({cls.__name__}, encode=..., decode=...)"
-    base = bytes if cls in (bytearray, memoryview) else None
+    base: type | None = bytes if cls in (bytearray, memoryview) else None
     base = next((parent for parent in cls.__mro__ if parent in BUILT_IN), base)
     return (
         f"convert it to a plain {base.__name__}, or {hooks}"

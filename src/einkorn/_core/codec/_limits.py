@@ -1,7 +1,5 @@
 """How large a value may be."""
 
-from collections import Counter
-from collections.abc import Collection
 from dataclasses import dataclass, fields
 
 from einkorn._core.errors import TooLarge
@@ -45,13 +43,3 @@ def too_large(limits: Limits, limit: str, where: str = "the encoded value") -> T
 
 def out_of_stack(where: str = "the encoded value") -> TooLarge:
     return TooLarge(f"{where} is nested too deeply for what is left of the stack; lower max_depth")
-
-
-def collide(keys: Collection[object], allowed: int) -> bool:
-    """Whether too many keys share a hash, which makes building a dict or set quadratic."""
-    if len(keys) <= allowed:
-        return False
-    hashes = list(map(hash, keys))
-    if len(hashes) - len(set(hashes)) < allowed:
-        return False
-    return max(Counter(hashes).values()) > allowed

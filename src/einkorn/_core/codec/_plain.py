@@ -13,7 +13,8 @@ from ._limits import Limits
 
 # No item packs to more than this, apart from its text. No character packs to more than 4 bytes.
 ITEM_BYTES = 32
-FIXED_SIZE = frozenset([type(None), bool, int, float])
+AS_THEY_ARE = frozenset([type(None), bool, float])
+FIXED_SIZE = AS_THEY_ARE | {int}  # the packer refuses an int that is not
 
 NOT_PLAIN = object()
 

@@ -55,9 +55,10 @@ class Record:
         """The instance's state, which the caller must not change."""
         if self._all_in_dict and instance.__dict__.keys() == self._field_set:
             return instance.__dict__  # type: ignore[no-any-return]
-        state = {}
+        state: State = {}
+        own = instance.__dict__ if self._has_dict else {}
         for name in self.fields:
-            value = getattr(instance, name, _MISSING)
+            value = own[name] if name in own else getattr(instance, name, _MISSING)
             if value is _MISSING:
                 state[UNSET + name] = None
             else:
@@ -85,8 +86,8 @@ class Record:
         return key.removeprefix(UNSET) in self._field_set
 
     def _add_attributes(self, instance: Any, state: State) -> State:
-        for name in self._slots.keys() - self._not_attributes:
-            if hasattr(instance, name):
+        for name in self._slots:
+            if name not in self._not_attributes and hasattr(instance, name):
                 state[ATTRIBUTE + name] = getattr(instance, name)
         if self._has_dict:
             for name, value in instance.__dict__.items():
@@ -275,10 +276,11 @@ def _marked(state: State, mark: str) -> State:
 
 
 def _slots(cls: type) -> Iterator[tuple[str, MemberDescriptorType]]:
-    for base in reversed(cls.__mro__):
-        for name, member in vars(base).items():
-            if isinstance(member, MemberDescriptorType) and not name.startswith("__pydantic_"):
-                yield name, member
+    """The slots in use: a subclass that gives a field a new default hides its slot."""
+    members = {name: member for base in cls.__mro__[::-1] for name, member in vars(base).items()}
+    for name, member in members.items():
+        if isinstance(member, MemberDescriptorType) and not name.startswith("__pydantic_"):
+            yield name, member
 
 
 def _caches(cls: type) -> Iterator[str]:
