@@ -11,12 +11,12 @@ from einkorn._core.errors import EinkornError, StoreError
 
 from ._backend import Backend, Change, StoredGrain, StoredTombstone
 from ._lmdb_env import Environment
-from ._lmdb_errors import FAILURES, failure, translated
+from ._lmdb_errors import FAILURES, Damage, failure, translated
 from ._lmdb_folder import create_store, has_store
 from ._lmdb_format import read_secret, require_store
 from ._lmdb_lock import HostLock
 from ._lmdb_reads import Numbers, Reads
-from ._lmdb_records import BadRecord, Txn
+from ._lmdb_records import Txn, named
 from ._lmdb_thread import WriterThread
 from ._lmdb_writes import Writes
 
@@ -110,8 +110,8 @@ class LmdbBackend(Backend):
         self._env.check_process()
 
     def _failure(self, verb: str, error: Exception) -> StoreError:
-        if isinstance(error, BadRecord):
-            error = error.named(self._numbers)
+        if isinstance(error, Damage):
+            error = named(error, self._numbers)
         return failure(self._folder, verb, error)
 
     async def load(self, type: str, id: int) -> StoredGrain:

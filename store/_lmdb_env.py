@@ -21,7 +21,7 @@ import lmdb
 from einkorn._core.errors import OutcomeUnknown, StoreError
 
 from ._lmdb_errors import FAILURES, Damage, cause
-from ._lmdb_folder import DATA, PRIVATE_FILE, READERS
+from ._lmdb_folder import DATA, PRIVATE_FILE, READERS, reserve_readers
 from ._lmdb_pages import Meta, read_metas
 from ._lmdb_records import Txn
 
@@ -45,8 +45,8 @@ class Environment:
         self._env: lmdb.Environment | None = None
         self._writable = False
         self._unseen = False  # opened without LMDB's table of readers
-        self.inherited = False
-        self._in_doubt = False
+        self.inherited = False  # by a forked child
+        self._in_doubt = False  # the last commit ended in OutcomeUnknown
         self._next_reader_check = 0.0
         self._reading = threading.Lock()
         self._writing = threading.Lock()
@@ -72,11 +72,14 @@ class Environment:
 
     def check_process(self) -> None:
         if self.inherited:
-            raise StoreError(f"the store at {self.folder} was opened before this process forked")
+            raise StoreError(
+                f"the store at {self.folder} was open when this process was forked, so LMDB "
+                "cannot use it here; start the process afresh instead"
+            )
 
     def make_writable(self) -> None:
         with self._writing, self._reading:
-            if not self._writable:
+            if not self._writable:  # if this fails, the next read opens it read-only again
                 self._unmap()
                 self._open(writable=True)
 
@@ -106,13 +109,7 @@ class Environment:
 
     @contextmanager
     def _pin(self) -> Iterator[tuple[Meta, Callable[[], bool]]]:
-        txn = None
-        while txn is None:
-            with self._reading:
-                txn, unseen = self._begin_read(), self._unseen
-                txn_id = 0 if txn is None else txn.id()
-            if txn is None:
-                self._refresh()
+        txn, txn_id, unseen = self._begin_long_read()
         try:
             # A reader keeps the pages of its own commit, and of all later ones, from reuse.
             older, newer = read_metas(self.fd)
@@ -120,7 +117,15 @@ class Environment:
             yield meta, lambda: _is_live(txn) and not (unseen and self._can_be_seen())
         finally:
             with self._reading:
-                txn.abort()
+                if not self.inherited:  # the reader's slot is the parent's
+                    txn.abort()
+
+    def _begin_long_read(self) -> tuple[Txn, int, bool]:
+        while True:
+            with self._reading:
+                if (txn := self._begin_read()) is not None:
+                    return txn, txn.id(), self._unseen
+            self._refresh()
 
     def _begin_read(self) -> Txn | None:
         """None if the environment needs `_refresh` first."""
@@ -212,10 +217,13 @@ class Environment:
         return max(MIN_MAP_BYTES, 2 * os.fstat(self.fd).st_size)
 
     def _open(self, writable: bool) -> lmdb.Environment:
+        self.check_process()
         # LMDB would make an empty store of a missing or empty file.
         if not os.path.samestat(os.stat(self.folder / DATA), os.fstat(self.fd)):
             raise StoreError(f"the store at {self.folder} was replaced while it was open")
         read_metas(self.fd)
+        if writable:
+            reserve_readers(self.folder)
         self._unseen = not writable and not self._can_be_seen()
         self._env = lmdb.open(
             str(self.folder),
@@ -260,8 +268,8 @@ def _is_live(txn: Txn) -> bool:
 def _after_fork() -> None:
     global _sharing
     _sharing = threading.Lock()
-    while _shared:
-        _shared.popitem()[1]._leave_to_the_parent()
+    for env in _shared.values():
+        env._leave_to_the_parent()
 
 
 os.register_at_fork(after_in_child=_after_fork)

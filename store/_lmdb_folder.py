@@ -5,6 +5,7 @@ either no store or a good one, and an empty or short data file is always damage.
 create it in place was rejected: a half-made store and a ruined one would look alike.
 """
 
+import errno
 import fcntl
 import os
 import secrets
@@ -28,6 +29,7 @@ PID = "host.pid"
 
 PRIVATE_FILE = 0o600
 PRIVATE_FOLDER = 0o700
+_READERS_BYTES = 8192  # what LMDB needs for its 126 readers
 _CREATION_WAIT = 10  # seconds, for another process that is creating the same store
 
 
@@ -69,10 +71,29 @@ def create_store(folder: Path) -> None:
 
 
 def make_folder(folder: Path) -> None:
-    missing = [path for path in (folder, *folder.parents) if not path.exists()]
+    missing = [path for path in folder.parents if not path.exists()]
     folder.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
-    for path in missing:
-        _sync(path.parent)
+    for path in (folder, *missing):
+        with suppress(PermissionError):  # a parent need not be readable
+            _sync(path.parent)
+
+
+def reserve_readers(folder: Path) -> None:
+    """Give LMDB's table of readers real blocks: it is mapped, so a full disk would be a SIGBUS.
+
+    Only for a process that has the store closed, since closing this file drops LMDB's locks.
+    """
+    if not (folder / READERS).exists():
+        _sync(folder)  # the creator may have been killed just before it did this
+    fd = os.open(folder / READERS, os.O_RDWR | os.O_CREAT, PRIVATE_FILE)
+    try:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(fd, 0, _READERS_BYTES)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+            raise
+    finally:
+        os.close(fd)
 
 
 @contextmanager

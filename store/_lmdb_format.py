@@ -6,8 +6,8 @@ from einkorn._core.errors import StoreError
 
 from ._lmdb_errors import Damage, Foreign
 from ._lmdb_folder import DATA, has_store
-from ._lmdb_pages import Meta, Pages
-from ._lmdb_records import FORMAT, FORMAT_KEY, FORMAT_VERSION, MAGIC, unseal
+from ._lmdb_pages import Meta, NamedDatabase, Pages
+from ._lmdb_records import FORMAT, FORMAT_KEY, FORMAT_VERSION, is_sealed, unseal
 
 
 def require_store(folder: Path) -> None:
@@ -20,12 +20,7 @@ def read_secret(folder: Path, fd: int, meta: Meta) -> bytes:
     """Check the file's length and format, and return the store's secret."""
     pages = Pages(fd, meta)
     pages.check_length()
-    key, value = next(pages.records(), (b"", b""))
-    if key != FORMAT_KEY and not value.startswith(FORMAT.pack(MAGIC, FORMAT_VERSION)):
-        raise Foreign
-    if meta.flags:
-        raise Damage("the flags of the database have changed")
-    body = unseal(key, value)
+    body = _format_record(pages, meta)
     if len(body) < FORMAT.size:
         raise Damage("the format record is too short")
     _, version = FORMAT.unpack_from(body)
@@ -35,3 +30,21 @@ def read_secret(folder: Path, fd: int, meta: Meta) -> bytes:
             f"({FORMAT_VERSION}); upgrade einkorn"
         )
     return body[FORMAT.size :]
+
+
+def _format_record(pages: Pages, meta: Meta) -> bytes:
+    found = pages.records()
+    try:
+        key, value = next(found, (b"", b""))
+        # If the first record is not ours but the second is, that is damage.
+        if key != FORMAT_KEY and not is_sealed(*next(found, (b"", b""))):
+            raise Foreign
+    except Damage as damage:
+        if meta.flags or isinstance(damage, NamedDatabase):
+            raise Foreign from None
+        raise
+    if meta.flags:
+        raise Damage("the flags of the database have changed")
+    if key != FORMAT_KEY:
+        raise Damage("the format record is missing")
+    return unseal(key, value)

@@ -23,6 +23,7 @@ _NO_PAGE = 2**64 - 1
 _MAX_DEPTH = 32
 _BRANCH, _LEAF, _OVERFLOW = 1, 2, 4  # the kinds of page
 _BIG_DATA = 1  # a node whose value is on overflow pages
+_DATABASE = (2, 48)  # the flags and size of a node that is a named database
 
 _META = struct.Struct("=16xII16xI36xQ4xH26xQQQQ")
 _PAGE = struct.Struct("=Q2xHHH")  # its number, its kind, and the two ends of its free space
@@ -31,6 +32,10 @@ _NODE = struct.Struct("=IHH")  # size of the value (or low bits of a child), fla
 _WORD = struct.Struct("=Q")
 
 Record = tuple[bytes, bytes]
+
+
+class NamedDatabase(Damage):
+    """Einkorn makes none."""
 
 
 class Meta(NamedTuple):
@@ -184,6 +189,8 @@ class Pages:
         return kind, page, nodes
 
     def _value(self, number: int, page: bytes, node: _Node) -> bytes:
+        if (node.flags, node.size) == _DATABASE:
+            raise NamedDatabase(f"page {number} holds a named database")
         end = node.data_at + (_WORD.size if node.flags == _BIG_DATA else node.size)
         if end > len(page) or node.flags not in (0, _BIG_DATA):
             raise Damage(f"page {number} is unreadable")

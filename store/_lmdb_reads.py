@@ -1,4 +1,10 @@
-"""Reads within one LMDB transaction. Nothing is returned before its checksum has passed."""
+"""Reads within one LMDB transaction.
+
+Nothing is returned before its checksum has passed, and "not there" is checked too: a damaged key
+hides its own record and leads the search for its neighbours astray, which would pass for a new
+grain. Such a search always ends next to the damaged key, so the records on both sides of the gap
+are looked at. A checksum over each whole grain was rejected, since every turn would rewrite it.
+"""
 
 import heapq
 from collections.abc import Iterator
@@ -7,7 +13,8 @@ from itertools import groupby, islice
 from . import _lmdb_records as records
 from ._backend import U64_END, StoredGrain, StoredTombstone
 from ._keys import listed_key
-from ._lmdb_records import GRAIN, GRAIN_KEY_BYTES, NAME_CUT, BadRecord, Txn, unseal
+from ._lmdb_errors import Damage
+from ._lmdb_records import GRAIN, GRAIN_KEY_BYTES, NAME_CUT, Txn, unseal
 
 # A class's name -> its number. Numbers are permanent, so one that was committed can be kept.
 Numbers = dict[str, bytes]
@@ -25,33 +32,57 @@ class Reads:
         if (number := self.number(type)) is None:
             return grain
         head = GRAIN + number + id.to_bytes(8)
+        has_head = False
         for key, value in self._from(head):
-            if key == head:
-                grain = records.parse_head(unseal(key, value))
-            elif key.startswith(head):
-                body = unseal(key, value)
-                grain.slots[key[GRAIN_KEY_BYTES + 1 :].decode()] = records.parse_slot(body)
-            else:
-                _refuse_stray(head, key, value)
+            if not key.startswith(head):
+                self._check_follows(head, key, value)
                 break
-        if grain.slots and grain.version is None:
-            self._refuse_stray_before(head)
+            body = unseal(key, value)
+            if key == head:
+                grain, has_head = records.parse_head(body), True
+            else:
+                grain.slots[key[GRAIN_KEY_BYTES + 1 :].decode()] = records.parse_slot(body)
+        if not has_head:
+            # The record before may be a huge slot, so it is read only when there is cause.
+            self._check_precedes(head, read_value=bool(grain.slots))
         return grain
 
-    def _refuse_stray_before(self, head: bytes) -> None:
+    def _check_follows(self, wanted: bytes, key: bytes, value: bytes) -> None:
+        if key < wanted or not records.is_sealed(key, value):
+            raise self._doubt(wanted)
+
+    def _check_precedes(self, wanted: bytes, read_value: bool) -> None:
+        """Of the two keys before a gap, one at least is sound."""
         cursor = self._txn.cursor()
-        if cursor.set_range(head) and cursor.prev():
-            _refuse_stray(head, *cursor.item())
+        found = cursor.prev() if cursor.set_range(wanted) else cursor.last()
+        if not found or (read_value and not records.is_sealed(*cursor.item())):
+            raise self._doubt(wanted)
+        if cursor.key() >= wanted or (cursor.prev() and cursor.key() >= wanted):
+            raise self._doubt(wanted)
+
+    def _doubt(self, key: bytes) -> Damage:
+        return Damage(f"a record at or next to {records.describe(key, self._numbers)} is unsound")
 
     def resolve(self, type: str, name: str) -> int | None:
         if (number := self.number(type)) is None:
             return None
         key = records.name_key(number, name.encode())
-        body = self.get(key)
-        return None if body is None else records.parse_name(key, body)[1]
+        found, value = next(self._from(key), (b"", b""))
+        if found == key:
+            return records.parse_name(key, unseal(key, value))[1]
+        self._check_follows(key, found, value)
+        self._check_precedes(key, read_value=True)
+        return None
 
     def types(self) -> list[str]:
-        return [key[1:].decode() for key, _ in self._scan(records.TYPE)]
+        numbers = {key[1:].decode(): number for key, number in self._scan(records.TYPE)}
+        if len(set(numbers.values())) != self.counters().classes:
+            raise Damage("the record of a class is missing")
+        self._numbers.update(numbers)
+        return list(numbers)
+
+    def counters(self) -> records.Counters:
+        return records.Counters.parse(self.get(records.COUNTERS_KEY))
 
     def names(self, type: str, prefix: str, after: str, limit: int) -> list[tuple[str, bool]]:
         """The next bound names, each with whether it is the key of a grain that has state."""
@@ -60,7 +91,7 @@ class Reads:
         # A prefix with a lone surrogate matches nothing, which is no error.
         wanted = prefix.encode(errors="surrogatepass")
         bound = islice(self._bound(number, wanted, after.encode(), limit), limit)
-        return [(name, listed_key(id, self._head(number, id)) == name) for name, id in bound]
+        return [(name, listed_key(id, self.head(type, id)) == name) for name, id in bound]
 
     def _bound(
         self, number: bytes, prefix: bytes, after: bytes, limit: int
@@ -80,7 +111,7 @@ class Reads:
     def marked(self, after: tuple[str, int] | None, limit: int) -> list[tuple[str, int, bytes]]:
         last_type, last_id = after or ("", -1)
         found = (
-            (type, id, self._head(self._numbers[type], id).marks)
+            (type, id, self.head(type, id).marks)
             for type in self.types()
             if type >= last_type
             for id in self._index(records.MARKED, type, last_id if type == last_type else -1)
@@ -106,7 +137,7 @@ class Reads:
         return StoredTombstone(self._record(sequence), capsule, sequence)
 
     def _kept_tombstones(self) -> range:
-        counters = records.Counters.parse(self.get(records.COUNTERS_KEY))
+        counters = self.counters()
         return range(counters.first_sequence, counters.next_sequence)
 
     def _record(self, sequence: int) -> bytes:
@@ -114,21 +145,18 @@ class Reads:
         return unseal(key, self._txn.get(key, b""))
 
     def number(self, type: str) -> bytes | None:
-        number = self._numbers.get(type)
-        if number is None:
-            number = self.get(records.TYPE + type.encode())
-            if number is not None:
-                self._numbers[type] = number
-            else:
-                self.types()  # a damaged key here would make every grain of a class look new
-        return number
+        if type not in self._numbers:
+            self.types()
+        return self._numbers.get(type)
 
     def get(self, key: bytes) -> bytes | None:
         value = self._txn.get(key)
         return None if value is None else unseal(key, value)
 
-    def _head(self, number: bytes, id: int) -> StoredGrain:
-        return records.parse_head(self.get(GRAIN + number + id.to_bytes(8)))
+    def head(self, type: str, id: int) -> StoredGrain:
+        """A grain without its slots."""
+        number = self.number(type)
+        return records.parse_head(number and self.get(GRAIN + number + id.to_bytes(8)))
 
     def _scan(self, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
         for key, value in self._from(start or prefix):
@@ -139,10 +167,3 @@ class Reads:
     def _from(self, start: bytes) -> Iterator[tuple[bytes, bytes]]:
         cursor = self._txn.cursor()
         return cursor.iternext() if cursor.set_range(start) else iter(())
-
-
-def _refuse_stray(head: bytes, key: bytes, value: bytes) -> None:
-    """A neighbour whose checksum fits this grain is this grain's record, under a damaged key."""
-    own_key = head + key[GRAIN_KEY_BYTES:]
-    if records.is_sealed(own_key, value):
-        raise BadRecord(own_key)

@@ -56,9 +56,12 @@ class BadRecord(Damage):
         super().__init__(f"{describe(key, {})} fails its checksum")
         self.key = key
 
-    def named(self, numbers: Mapping[str, bytes]) -> Damage:
-        """The same damage, with the name of the class in place of its number."""
-        return Damage(f"{describe(self.key, numbers)} fails its checksum")
+
+def named(damage: Damage, numbers: Mapping[str, bytes]) -> Damage:
+    """The same damage, with the name of a class in place of its number."""
+    if isinstance(damage, BadRecord):
+        return Damage(f"{describe(damage.key, numbers)} fails its checksum")
+    return damage
 
 
 def seal(key: bytes, body: bytes) -> bytes:

@@ -5,10 +5,11 @@ trio loop drops and retakes the GIL so often that a waiting thread may not get i
 py-lmdb gives it up at every put. So the loop really blocks, for a bounded time, whenever the
 thread needs the GIL: during the puts, and for an instant now and then during the sync.
 
-Committing on the loop was rejected, though a little faster: one stalled sync would stop every
-actor. So was `trio.to_thread`, which never finished beside a busy loop.
+Committing on the loop was rejected, though it saves two wake-ups: one stalled sync would stop
+every actor. So was `trio.to_thread`, which never finished beside a busy loop.
 """
 
+import math
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -133,19 +134,27 @@ async def _wait(job: _Job[T]) -> None:
             token.run_sync_soon(resume)
 
     job.wake = wake
-    if not job.done:  # it may have finished before it could see `wake`
-        trio.lowlevel.spawn_system_task(_pace, job, pacing, resume, context=Context())
-        await trio.lowlevel.wait_task_rescheduled(lambda _: trio.lowlevel.Abort.FAILED)
-    else:
-        pacing.cancel()
+    # If the job has just finished without seeing `wake`, this task notices at once.
+    trio.lowlevel.spawn_system_task(_pace, job, pacing, resume, context=Context())
+    await trio.lowlevel.wait_task_rescheduled(lambda _: trio.lowlevel.Abort.FAILED)
 
 
 async def _pace(job: _Job[T], pacing: trio.CancelScope, resume: Callable[[], None]) -> None:
     with pacing:
         while not job.done:
-            began = perf_counter()
-            await trio.sleep(POLL)
-            # A virtual clock skips the sleep. Making up for it keeps that clock near real time.
-            job.block(max(INSTANT, began + POLL - perf_counter()))
+            if _clock_stands_still():
+                await trio.lowlevel.checkpoint()
+                job.block(INSTANT)
+            else:
+                began = perf_counter()
+                await trio.sleep(POLL)
+                # A clock that jumps skips the sleep. Making up for it keeps it near real time.
+                job.block(max(INSTANT, began + POLL - perf_counter()))
             job.block_for_puts(POLL)
         resume()
+
+
+def _clock_stands_still() -> bool:
+    """Whether this is a `MockClock` that only a test moves, so that a sleep might never end."""
+    clock = trio.lowlevel.current_clock()
+    return getattr(clock, "rate", 1) == 0 and getattr(clock, "autojump_threshold", 0) == math.inf

@@ -82,10 +82,7 @@ class _Check:
         for key, value in with_progress(found, self._meta.entries, progress):
             self._check(key, value)
         # The names of the classes are the last records, so only now can the damage be named.
-        self._report.problems = [
-            str(damage.named(self._numbers) if isinstance(damage, records.BadRecord) else damage)
-            for damage in self._damage
-        ]
+        self._report.problems = [str(records.named(d, self._numbers)) for d in self._damage]
         return self._report
 
     def _check(self, key: bytes, value: bytes) -> None:

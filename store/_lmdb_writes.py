@@ -9,13 +9,23 @@ A transaction is run again after the map has grown, so nothing outside it change
 
 from collections.abc import Sequence
 
-from einkorn._core.errors import EinkornError
+from einkorn._core.errors import EinkornError, StoreError
 
 from . import _lmdb_records as records
 from ._backend import Change, SlotValue, StoredGrain, StoredTombstone
 from ._keys import listed_key, name_taken
+from ._lmdb_errors import Damage
 from ._lmdb_reads import Numbers, Reads
-from ._lmdb_records import CAPSULE, CHECKSUM_BYTES, GRAIN, SLOT, TOMBSTONE, Counters, Txn, seal
+from ._lmdb_records import (
+    CAPSULE,
+    CHECKSUM_BYTES,
+    GRAIN,
+    SLOT,
+    TOMBSTONE,
+    Counters,
+    Txn,
+    seal,
+)
 
 _Slots = dict[str, SlotValue | None]
 
@@ -35,18 +45,15 @@ class Writes:
         waiting = self._slots
         for index, change in enumerate(changes):
             grain = change.type, change.id
-            if refused or change.name is not None:
-                reason = refused.get(grain) or self._bind(change)
-                if reason is not None:
-                    self.left_out[index] = refused[grain] = reason
-                    continue
-            if (
+            touches_head = (
                 change.name
                 or change.erase
                 or change.version is not None
                 or change.marks is not None
-            ):
-                self._change_head(change)
+            )
+            if (refused or touches_head) and (reason := refused.get(grain) or self._admit(change)):
+                self.left_out[index] = refused[grain] = reason
+                continue
             if change.slots:
                 if grain in waiting:
                     waiting[grain].update(change.slots)
@@ -74,29 +81,25 @@ class Writes:
                     puts.append((key, seal(key, records.slot_body(value))))
         self._txn.cursor().putmulti(puts)
 
-    def _bind(self, change: Change) -> EinkornError | None:
-        """Bind the change's name, or say why not."""
-        if change.name is None:
-            return None
-        owner = self._reads.resolve(change.type, change.name)
-        if owner is None:
-            name = change.name.encode()
-            key = records.name_key(self._number(change.type), name)
-            self._put(key, records.name_body(change.id, name))
-        elif owner != change.id:
+    def _admit(self, change: Change) -> EinkornError | None:
+        """Apply all but the slots and the tombstone, or write nothing and say why not."""
+        try:
+            owner = self._reads.resolve(change.type, change.name) if change.name else None
+            old = self._reads.head(change.type, change.id)
+        except Damage as damage:
+            return StoreError(f"the store is damaged: {records.named(damage, self._numbers)}")
+        if change.name and owner is None:
+            self._bind(change.type, change.name.encode(), change.id)
+        elif change.name and owner is not None and owner != change.id:
             return name_taken(change.type, change.name, owner, change.id)
-        return None
-
-    def _change_head(self, change: Change) -> None:
         if change.erase:
             self._erase_slots(change.type, change.id)
-        adds = change.marks or change.version is not None
-        number = self._number(change.type) if adds else self._reads.number(change.type)
-        if number is not None:
-            address = number + change.id.to_bytes(8)
-            old = records.parse_head(self._reads.get(GRAIN + address))
-            if (new := _changed(old, change)) != old:
-                self._put_head(address, change.id, old, new)
+        if (new := _changed(old, change)) != old:
+            self._put_head(self._number(change.type) + change.id.to_bytes(8), change.id, old, new)
+        return None
+
+    def _bind(self, type: str, name: bytes, id: int) -> None:
+        self._put(records.name_key(self._number(type), name), records.name_body(id, name))
 
     def _put_head(self, address: bytes, id: int, old: StoredGrain, new: StoredGrain) -> None:
         self._put(GRAIN + address, records.head_body(new))
@@ -118,7 +121,7 @@ class Writes:
     def _number(self, type: str) -> bytes:
         number = self._reads.number(type)
         if number is None:
-            counters = self._counters()
+            counters = self._reads.counters()
             counters.classes += 1
             number = self._numbers[type] = counters.classes.to_bytes(records.CLASS_BYTES)
             self._put(records.TYPE + type.encode(), number)
@@ -129,7 +132,7 @@ class Writes:
         """Store the tombstones of the changes that were applied."""
         if not self._tombstones:
             return
-        counters = self._counters()
+        counters = self._reads.counters()
         self._first_sequence = counters.next_sequence
         for tombstone in self._tombstones:
             self._append(counters, tombstone)
@@ -138,7 +141,7 @@ class Writes:
         self._put(records.COUNTERS_KEY, counters.body())
 
     def prune_tombstones(self, before: int) -> int:
-        counters = self._counters()
+        counters = self._reads.counters()
         if count := self._drop_tombstones(counters, before):
             self._put(records.COUNTERS_KEY, counters.body())
         return count
@@ -169,9 +172,6 @@ class Writes:
     def _drop_capsule(self, counters: Counters, key: bytes) -> None:
         if (value := self._txn.pop(key)) is not None:
             counters.capsule_bytes -= len(value) - CHECKSUM_BYTES
-
-    def _counters(self) -> Counters:
-        return Counters.parse(self._reads.get(records.COUNTERS_KEY))
 
     def _put(self, key: bytes, body: bytes | None) -> None:
         if body is None:

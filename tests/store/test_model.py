@@ -1,0 +1,84 @@
+"""LMDB gives the same answers as the store in memory, whatever is done to them."""
+
+import copy
+import tempfile
+
+import trio
+from hypothesis import given
+from hypothesis import strategies as st
+
+from einkorn.store import (
+    FIRST_NAMED_ID,
+    U64_END,
+    Change,
+    MemoryBackend,
+    StoredTombstone,
+    open_backend,
+    verify,
+)
+
+TYPES = ["A", "AB"]
+IDS = [0, FIRST_NAMED_ID, FIRST_NAMED_ID + 1, U64_END - 1]
+CUT = "x" * 448  # a longer name is stored by digest
+NAMES = ["a", "a\0", "é", CUT[1:] + "é", CUT, CUT + "a", CUT + "b", CUT + "c" * 500]
+
+blobs = st.binary(max_size=8) | st.just(bytes(5000))
+values = st.none() | blobs | st.integers(0, U64_END - 1)
+changes = st.builds(
+    Change,
+    type=st.sampled_from(TYPES),
+    id=st.sampled_from(IDS),
+    name=st.none() | st.sampled_from(NAMES),
+    erase=st.sampled_from([False, False, False, True]),
+    version=st.none() | st.integers(0, 3),
+    slots=st.none() | st.dictionaries(st.sampled_from(["a", "ab", "é"]), values, max_size=3),
+    marks=st.none() | st.binary(max_size=2),
+    tombstone=st.none() | st.builds(StoredTombstone, blobs, st.none() | blobs),
+)
+batches = st.lists(changes, min_size=1, max_size=8)
+steps = st.lists(st.tuples(batches, st.integers(0, 6), st.booleans()), min_size=2, max_size=6)
+
+
+async def pages(read, last):
+    found = []
+    while page := await read(last(found[-1][-1]) if found else None):
+        found.append(page)
+    return found
+
+
+async def contents(backend):
+    seen = [await backend.types()]
+    for type in TYPES:
+        seen += [await backend.load(type, id) for id in IDS]
+        seen += [await backend.resolve(type, name) for name in NAMES]
+        for prefix in ("", "a", CUT, CUT + "c"):
+            read = lambda after, t=type, p=prefix: backend.keys(t, p, after, 2)  # noqa: E731
+            seen += await pages(read, lambda key: key)
+    seen += await pages(lambda after: backend.marked(after, 2), lambda row: row[:2])
+    seen += await pages(lambda before: backend.tombstones(before, 2), lambda row: row[0])
+    return seen + [await backend.tombstone(sequence) for sequence in range(30)]
+
+
+async def history(location, steps):
+    seen = []
+    backend = await open_backend(location, "host")
+    try:
+        for batch, prune_before, reopen in copy.deepcopy(steps):
+            backend.max_tombstones, backend.max_capsule_bytes = 4, 5010
+            left_out = await backend.commit(batch)
+            seen += [{index: repr(error) for index, error in left_out.items()}, batch]
+            seen.append(await backend.prune_tombstones(prune_before))
+            if reopen:
+                await backend.aclose()
+                backend = await open_backend(location, "host")
+            seen += await contents(backend)
+    finally:
+        await backend.aclose()
+    return seen
+
+
+@given(steps)
+def test_lmdb_agrees_with_memory(steps):
+    with tempfile.TemporaryDirectory() as folder:
+        assert trio.run(history, folder, steps) == trio.run(history, MemoryBackend(), steps)
+        assert verify(folder).problems == []
