@@ -11,6 +11,7 @@ from ._backend import (
     StoredGrain,
     StoredTombstone,
 )
+from ._commit import MAX_UNCOMMITTED_BYTES, Committer, built_on_failure
 from ._grain_store import GrainStore
 from ._keys import check_id, check_name
 from ._lmdb_backup import backup
@@ -22,9 +23,11 @@ __all__ = [
     "FIRST_NAMED_ID",
     "MAX_LABEL_BYTES",
     "MAX_NAME_BYTES",
+    "MAX_UNCOMMITTED_BYTES",
     "U64_END",
     "Backend",
     "Change",
+    "Committer",
     "GrainStore",
     "MemoryBackend",
     "SlotValue",
@@ -32,6 +35,7 @@ __all__ = [
     "StoredTombstone",
     "VerifyReport",
     "backup",
+    "built_on_failure",
     "check_id",
     "check_name",
     "open_backend",

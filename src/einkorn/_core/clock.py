@@ -1,0 +1,97 @@
+"""All time is read here: trio's clock for deadlines, and a calendar that follows it."""
+
+import heapq
+import itertools
+import math
+import time
+from collections.abc import Callable
+from datetime import timedelta
+from typing import Any
+
+import trio
+
+Duration = float | timedelta
+Timer = list[Any]  # [when, serial, callback or None]: a list, so that the heap compares it in C
+
+_FIRINGS_PER_STEP = 1024
+
+
+def seconds(value: object, what: str, *, zero: bool = False) -> float:
+    """Turn a duration into seconds, or say what is wrong with it."""
+    if isinstance(value, timedelta):
+        value = value.total_seconds()
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise TypeError(f"{what} must be seconds or a timedelta, not {value!r}")
+    if not (0 < value < math.inf or (zero and value == 0)):
+        least = "zero or more" if zero else "more than zero"
+        raise ValueError(f"{what} must be finite and {least}, not {value!r}")
+    return float(value)
+
+
+_calendar_offset: trio.lowlevel.RunVar[float | None] = trio.lowlevel.RunVar("einkorn.calendar")
+
+
+def current_calendar() -> float:
+    """Seconds since the epoch: the real ones, unless trio's clock is virtual."""
+    try:
+        offset = _calendar_offset.get()
+    except LookupError:
+        real = type(trio.lowlevel.current_clock()).__name__ == "SystemClock"
+        offset = None if real else time.time() - trio.current_time()
+        _calendar_offset.set(offset)
+    return time.time() if offset is None else offset + trio.current_time()
+
+
+class Clock:
+    """Every timer of one system, in one heap.
+
+    A cancel scope for each deadline would cost more than the call that it guards.
+    """
+
+    def __init__(self) -> None:
+        self._heap: list[Timer] = []
+        self._serials = itertools.count()
+        self._cancelled = 0
+        self._wake_at = math.inf
+        self._sleep = trio.CancelScope()
+
+    def call_later(self, delay: float, callback: Callable[[], object]) -> Timer:
+        return self.call_at(trio.current_time() + delay, callback)
+
+    def call_at(self, when: float, callback: Callable[[], object]) -> Timer:
+        timer = [when, next(self._serials), callback]
+        heapq.heappush(self._heap, timer)
+        if when < self._wake_at:
+            self._wake_at = self._sleep.deadline = when
+        return timer
+
+    def cancel(self, timer: Timer | None) -> None:
+        """Forget a timer. One that has fired, or None, is no error."""
+        if timer is None or timer[2] is None:
+            return
+        timer[2] = None
+        self._cancelled += 1
+        if self._cancelled > 64 and self._cancelled * 2 > len(self._heap):
+            self._heap[:] = [live for live in self._heap if live[2] is not None]
+            heapq.heapify(self._heap)
+            self._cancelled = 0
+
+    @trio.lowlevel.enable_ki_protection
+    async def run(self) -> None:
+        while True:
+            self._wake_at = self._heap[0][0] if self._heap else math.inf
+            with trio.CancelScope(deadline=self._wake_at) as self._sleep:
+                await trio.sleep_forever()
+            self._fire_due(trio.current_time())
+
+    def _fire_due(self, now: float) -> None:
+        heap = self._heap
+        for _ in range(_FIRINGS_PER_STEP):
+            if not heap or (heap[0][0] > now and heap[0][2] is not None):
+                return
+            timer = heapq.heappop(heap)
+            callback, timer[2] = timer[2], None
+            if callback is None:
+                self._cancelled -= 1
+            else:
+                callback()

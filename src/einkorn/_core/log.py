@@ -1,0 +1,50 @@
+"""The `einkorn` logger, behind a throttle so that a crash loop cannot fill the disk."""
+
+import logging
+from dataclasses import dataclass
+
+import trio
+
+from .text import printable
+
+logger = logging.getLogger("einkorn")
+
+_BURST = 20
+_SECONDS_PER_LINE = 5.0
+
+
+@dataclass(slots=True)
+class _Allowance:
+    lines: float
+    updated: float
+    left_out: int = 0
+
+
+class Log:
+    """Each kind of line, told by its template, gets a burst and then a trickle."""
+
+    def __init__(self) -> None:
+        self._allowances: dict[str, _Allowance] = {}
+
+    def warning(self, template: str, *values: object) -> None:
+        self._write(logging.WARNING, template, values, "")
+
+    def error(self, template: str, *values: object, details: str = "") -> None:
+        self._write(logging.ERROR, template, values, details)
+
+    def _write(self, level: int, template: str, values: tuple[object, ...], details: str) -> None:
+        now = trio.current_time()
+        allowance = self._allowances.setdefault(template, _Allowance(_BURST, now))
+        earned = (now - allowance.updated) / _SECONDS_PER_LINE
+        allowance.lines, allowance.updated = min(_BURST, allowance.lines + earned), now
+        if allowance.lines < 1:
+            allowance.left_out += 1
+            return
+        allowance.lines -= 1
+        line = printable(template % values)
+        if allowance.left_out:
+            line += f" (and {allowance.left_out} more like it, not logged)"
+            allowance.left_out = 0
+        if details:
+            line += "\n" + printable(details.rstrip(), keep="\n")
+        logger.log(level, "%s", line)

@@ -1,0 +1,157 @@
+"""Group commit: everything submitted while one transaction is being written goes in the next.
+
+Invariant: the entries of one writer are settled in the order of their submission, and none
+succeeds after an earlier one has failed. That lets a grain begin its next turn before the last
+is on disk (the output gate). Waiting for each commit instead would hold a hot grain to one turn
+for each sync.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import trio
+
+from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError
+from einkorn._core.failures import clone, text_of
+from einkorn._core.log import Log
+
+from ._backend import Backend, Change
+
+MAX_UNCOMMITTED_BYTES = 64 * 2**20
+_ENTRY_OVERHEAD = 512  # counted for each entry, so that empty ones are bounded too
+
+Settle = Callable[[EinkornError | None], object]
+
+
+class _Entry(NamedTuple):
+    writer: object
+    change: Change | None
+    settle: Settle
+
+
+class Committer:
+    def __init__(self, backend: Backend, log: Log, max_uncommitted: int) -> None:
+        self.commits = 0
+        self.failures = 0
+        self.congested = False  # new turns of grains wait while this is set
+        self._backend = backend
+        self._log = log
+        self._max_uncommitted = max_uncommitted
+        self._pending: list[_Entry] = []
+        self._pending_bytes = 0
+        self._writing_bytes = 0
+        self._sleeper: trio.lowlevel.Task | None = None
+        self._batch_done = trio.lowlevel.ParkingLot()
+
+    @property
+    def idle(self) -> bool:
+        return not self._pending and not self._writing_bytes
+
+    def submit(self, writer: object, change: Change | None, size: int, settle: Settle) -> None:
+        """Queue a change; `settle` gets None once it is durable, or else the error.
+
+        With no change, it only waits for the writer's earlier ones.
+        """
+        self._pending.append(_Entry(writer, change, settle))
+        self._pending_bytes += size + _ENTRY_OVERHEAD
+        self.congested = self._pending_bytes + self._writing_bytes > self._max_uncommitted
+        if self._sleeper is not None:
+            trio.lowlevel.reschedule(self._sleeper)
+            self._sleeper = None
+
+    async def commit(self, writer: object, change: Change | None, size: int = 0) -> None:
+        """Submit and wait. Cancellation ends the wait, but does not withdraw the change."""
+        done = trio.Event()
+        errors: list[EinkornError | None] = []
+
+        def settle(error: EinkornError | None) -> None:
+            errors.append(error)
+            done.set()
+
+        self.submit(writer, change, size, settle)
+        await done.wait()
+        if errors[0] is not None:
+            raise errors[0]
+
+    async def wait_for_room(self) -> None:
+        while self.congested:
+            await self._batch_done.park()
+
+    async def wait_until_idle(self) -> None:
+        while not self.idle:
+            await self._batch_done.park()
+
+    @trio.lowlevel.enable_ki_protection
+    async def run(self) -> None:
+        while True:
+            if self._pending:
+                await trio.lowlevel.checkpoint()
+            else:
+                self._sleeper = trio.lowlevel.current_task()
+                await trio.lowlevel.wait_task_rescheduled(self._stop_sleeping)
+            await self._commit_pending()
+
+    def _stop_sleeping(self, _: object) -> trio.lowlevel.Abort:
+        self._sleeper = None
+        return trio.lowlevel.Abort.SUCCEEDED
+
+    async def _commit_pending(self) -> None:
+        batch, self._pending = self._pending, []
+        self._writing_bytes, self._pending_bytes = self._pending_bytes, 0
+        changes = [entry.change for entry in batch if entry.change is not None]
+        failed = await self._write(changes) if changes else {}
+        self._writing_bytes = 0
+        if failed:
+            self._settle_with_failures(batch, failed)
+        else:
+            for entry in batch:
+                entry.settle(None)
+        if not self._pending:
+            self._pending_bytes = 0
+        self.congested = self._pending_bytes > self._max_uncommitted
+        self._batch_done.unpark_all()
+
+    async def _write(self, changes: list[Change]) -> Mapping[int, EinkornError]:
+        """Write, and return the errors by the changes' indexes."""
+        error: EinkornError
+        try:
+            left_out = await self._backend.commit(changes)
+        except (StoreError, OutcomeUnknown) as known:
+            error = known
+        except Exception as unknown:
+            error = OutcomeUnknown(f"the commit broke off: {unknown!r}; it may have taken effect")
+            error.__cause__ = unknown
+        else:
+            self.commits += 1
+            return left_out
+        self.failures += 1
+        self._log.error("a commit of %d turns failed: %s", len(changes), text_of(error))
+        return dict.fromkeys(range(len(changes)), error)
+
+    def _settle_with_failures(
+        self, batch: list[_Entry], failed: Mapping[int, EinkornError]
+    ) -> None:
+        broken: dict[object, EinkornError] = {}
+        verdicts: list[tuple[_Entry, EinkornError | None]] = []
+        index = -1
+        for entry in batch:
+            index += entry.change is not None
+            if entry.change is not None and index in failed:
+                broken.setdefault(entry.writer, failed[index])
+                verdicts.append((entry, clone(failed[index])))
+            else:
+                cause = broken.get(entry.writer)
+                verdicts.append((entry, cause and built_on_failure(cause)))
+        later, self._pending = self._pending, []
+        for entry in later:
+            if entry.writer in broken:
+                verdicts.append((entry, built_on_failure(broken[entry.writer])))
+            else:
+                self._pending.append(entry)
+        for entry, error in verdicts:
+            entry.settle(error)
+
+
+def built_on_failure(cause: EinkornError) -> StoreError:
+    """The error of a turn that saw state which may never have reached the disk."""
+    return StoreError(f"the turn did not take effect, as an earlier one failed to commit: {cause}")

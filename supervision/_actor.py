@@ -1,0 +1,404 @@
+"""An actor: a cell whose state is in memory, and that starts again after a crash.
+
+Invariant: an incarnation is wholly gone (its last turn, its `run` task and its `on_stop`) before
+its supervisor hears of it. So a late exit can never touch a successor, and none needs an id.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any, Protocol
+
+import trio
+
+from einkorn._core.clock import Timer
+from einkorn._core.errors import (
+    ActorGone,
+    EinkornError,
+    NotSendable,
+    SystemClosed,
+    TooLarge,
+)
+from einkorn._core.exits import (
+    CLEAN_REASONS,
+    Abandoned,
+    Exit,
+    Exited,
+    Faulted,
+    Killed,
+    StartupFailed,
+    StopReason,
+)
+from einkorn._core.failures import ErrorInfo
+
+from ._actor_ref import ActorRef
+from ._cell import Cell, Chore, Ending, Failure
+from ._lifecycle import ALIVE, State, step
+from ._restart import DEFAULT_GRACE, STABLE_AFTER, Plan, backoff
+from ._send import ref_class
+from ._spec import Handler, Spec
+from ._turn import RUNNING, Turn
+
+if TYPE_CHECKING:
+    from ._host import Host
+    from ._refs import Ref
+
+
+class Parent(Protocol):
+    def child_down(self, child: "Actor") -> None:
+        """An incarnation is over: `restart` the child or `end` it, now or later."""
+
+    def child_ended(self, child: "Actor") -> None: ...
+
+
+class Actor(Cell):
+    __slots__ = (
+        *("origin", "serial", "parent", "plan", "state", "incarnation", "restarts", "exit"),
+        *("final_exit", "gone", "leaving", "started_at", "streak", "crashed_by_mail"),
+        *("_opening", "_runner", "_timer", "_changed", "_unburied", "_ending"),
+    )
+
+    def __init__(self, host: "Host", spec: Spec, parent: Parent, plan: Plan) -> None:
+        super().__init__(host, spec)
+        self.origin = host.id
+        self.serial = next(host.serials)
+        self.parent = parent
+        self.plan = plan
+        self.state = State.CONFIGURED
+        self.incarnation = 0
+        self.restarts = 0
+        self.exit: Exit | None = None  # of the latest incarnation that has one
+        self.final_exit: Exit | None = None
+        self.gone = True  # it takes no new mail, and will not restart
+        self.leaving = False  # it stops once its mailbox is empty
+        self.started_at: float | None = None  # set while this incarnation is owed an on_stop
+        self.streak = 0
+        self.crashed_by_mail = False
+        self._opening: Turn | None = None
+        self._runner: Turn | None = None
+        self._timer: Timer | None = None
+        self._changed: trio.lowlevel.ParkingLot | None = None
+        self._unburied = False
+        self._ending: list[Exit] | None = None  # a new one each time, as a revival may follow
+
+    @property
+    def identity(self) -> tuple[int, str]:
+        return self.serial, f"{self.plan.name}#{self.serial}" if self.plan.name else str(
+            self.serial
+        )
+
+    def ref(self) -> "Ref":
+        ref: Ref = ref_class(self.spec, ActorRef)(self, self.host.options)
+        return ref
+
+    def gone_error(self) -> EinkornError:
+        if self.host.closed:
+            return SystemClosed(f"the system shut down before {self.subject} got to the message")
+        if self.state is State.CONFIGURED:
+            return ActorGone(f"{self.subject} has not been started; see ek.start_child")
+        return ActorGone(f"{self.subject} has ended: {self.final_exit or self.exit}")
+
+    def takes_mail(self) -> bool:
+        return self.state is State.RUNNING
+
+    def next_chore(self) -> Chore | None:
+        if self.state is State.RUNNING:
+            if not self.leaving or self.mailbox is not None:
+                return None
+            self.dismiss(StopReason.shutdown)
+        if self.state is State.STARTING:
+            return self._open
+        return self._wind_down if self.state is State.STOPPING else None
+
+    def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
+        if failure is not None:
+            self._fail_turn(turn, failure, Faulted)
+            return
+        if result is not None and not turn.one_way:
+            try:
+                result = self.host.codec.copy(result, "result")
+            except (NotSendable, TooLarge) as error:
+                error.add_note(f"{turn.label} ran to its end, but its result cannot be sent")
+                turn.answer(None, error)
+                return
+        turn.answer(result, None)
+
+    def _fail_turn(self, turn: Turn, failure: Failure, kind: Callable[[ErrorInfo], Exit]) -> None:
+        error = failure.error
+        if isinstance(error, Ending):
+            self._exit_by(turn, error.exit, None)
+        elif failure.crashed:
+            self._exit_by(turn, kind(ErrorInfo.of(error)), error)
+        else:
+            turn.answer(None, error)
+
+    def _exit_by(self, turn: Turn, exit: Exit, error: BaseException | None) -> None:
+        """The turn ends this incarnation. Its caller hears once the tombstone is on disk."""
+        if exit.reason in CLEAN_REASONS:
+            turn.answer(None, None)
+        else:
+            self._bury(turn, exit, partial(turn.answer, None, None if turn.one_way else error))
+        if self.state is not State.STOPPING:
+            self.crashed_by_mail = turn.ref is not None
+        self.halt(exit)
+
+    def _bury(self, turn: Turn | None, exit: Exit, then: Callable[[], object] | None) -> None:
+        self._unburied = True
+        self.host.undertaker.bury_actor(self, turn, exit, then)
+
+    # Starting.
+
+    def start(self) -> Turn:
+        """Begin a new incarnation. The turn is answered when `on_start` is over."""
+        self._enter(State.STARTING)
+        self.gone = False
+        self.final_exit = None
+        self.incarnation += 1
+        self.reductions = self.spec.reductions
+        turn = self._opening = self.hook_turn(self._opener(), self)
+        turn.stage = RUNNING  # it is in no mailbox, so there is nothing to withdraw
+        turn.awaited = True
+        if turn.handler.suspends or self.scheduled:
+            self.wake()
+        else:
+            self._opened(turn, self.run_to_end(turn)[1])
+            if self.state is State.RUNNING and self.mailbox is None and not self.leaving:
+                self.rest()
+            else:
+                self.wake()
+        return turn
+
+    def restart(self) -> Turn:
+        self.restarts += 1
+        return self.start()
+
+    def restart_delay(self) -> float:
+        return backoff(self.streak, by_mail=self.crashed_by_mail)
+
+    def _opener(self) -> Handler:
+        return _INIT_AND_START if "on_start" in self.spec.hooks else _INIT
+
+    async def _open(self) -> None:
+        assert self._opening is not None
+        self._opened(self._opening, await self.run_hook(self._opening))
+
+    def _opened(self, turn: Turn, failure: Failure | None) -> None:
+        self._opening = None
+        if failure is not None and not isinstance(failure.error, Ending):
+            # A refusal is no answer here: there is no actor to live on.
+            failed = self.state is State.STARTING and not isinstance(failure.error, SystemClosed)
+            self._fail_turn(turn, Failure(failure.error, failure.crashed or failed), StartupFailed)
+            self.halt(StartupFailed(ErrorInfo.of(failure.error)))
+            return
+        self.started_at = trio.current_time()
+        self.finish(turn, None, failure)
+        if self.state is State.STARTING:
+            self._enter(State.RUNNING)
+            self.watch_idleness(True)
+            if "run" in self.spec.hooks:
+                self._runner = self.hook_turn(self.spec.hooks["run"])
+                self.host.start_task(partial(self._run_beside_mailbox, self._runner))
+
+    @trio.lowlevel.enable_ki_protection
+    async def _run_beside_mailbox(self, turn: Turn) -> None:
+        with trio.CancelScope() as scope:
+            try:
+                if turn.verdict is None:
+                    await turn.run(self.instance, scope)
+            except BaseException as error:
+                failure: Failure | None = self.judge(turn, error, refusable=False)
+            else:
+                failure = None if turn.verdict is None else self.judge(turn, None)
+            self._runner = None
+            self.finish(turn, None, failure)
+            self._announce()
+
+    # Stopping.
+
+    def halt(self, exit: Exit) -> None:
+        """End this incarnation and keep the mail. The first exit stands."""
+        if self.state in (State.STARTING, State.RUNNING):
+            self._enter(State.STOPPING)
+            self.exit = exit
+            self.wake()
+            if self.turn is not None:
+                self.set_timer(self.plan.shutdown, self._cut_short)
+
+    def kill(self, reason: StopReason) -> None:
+        """End this incarnation from outside; the supervisor decides what follows."""
+        if self.state in ALIVE and reason not in CLEAN_REASONS:
+            self.crashed_by_mail = False
+            self._bury(self.turn, Killed(reason), None)
+        self.halt(Killed(reason))
+        if reason is StopReason.killed:
+            self._cut_short()
+
+    def dismiss(self, reason: StopReason) -> None:
+        """End the actor for good."""
+        if self.state is State.ENDED:
+            return
+        by_itself = self.state is State.STOPPING and isinstance(self.exit, Exited | Abandoned)
+        if not by_itself and (self.final_exit is None or reason is StopReason.killed):
+            self.final_exit = Killed(reason)
+        self.gone = True
+        if self.mailbox is not None:
+            self.fail_all_mail(self.gone_error())
+        if self.state in ALIVE:
+            self.kill(reason)
+        else:
+            self.end()
+
+    def leave(self) -> None:
+        """End the actor for good once it has handled its mail."""
+        self.leaving = True
+        if self.ready and self._needs_no_winding_down():
+            self.ready = False
+            self._enter(State.STOPPING)
+            self.gone, self.exit = True, _SHUT_DOWN
+            self._go_down()
+        elif self.state in ALIVE:
+            self.wake()
+        elif self.mailbox is None:
+            self.dismiss(StopReason.shutdown)
+
+    def _needs_no_winding_down(self) -> bool:
+        return not self.spec.hooks
+
+    async def stop(self, reason: StopReason, asker: Turn | None) -> None:
+        self.dismiss(reason)
+        if not self.encloses(asker):
+            await self.wait()
+
+    def encloses(self, turn: Turn | None) -> bool:
+        """Whether this actor cannot end before that turn has."""
+        node: object = turn and turn.cell
+        while isinstance(node, Actor):
+            if node is self:
+                return True
+            node = node.parent
+        return False
+
+    def abort(self) -> None:
+        self.dismiss(StopReason.shutdown)
+        self._cut_short()
+
+    def _cut_short(self) -> None:
+        if self.turn is not None:
+            kind = SystemClosed if self.host.closed else ActorGone
+            self.turn.cut(kind(f"{self.turn.label} was cut short, as the actor is stopping"))
+
+    async def _wind_down(self) -> None:
+        self._clear_timer()
+        if self._opening is not None:  # it was stopped before it could begin
+            self._opening.answer(None, self.gone_error())
+            self._opening = None
+        if self._runner is not None:
+            self._runner.cut(ActorGone(f"{self.subject} is stopping"))
+            await self._until(lambda: self._runner is None)
+        await self._stop_children()
+        if self.started_at is not None and "on_stop" in self.spec.hooks and not self.host.closed:
+            await self._run_on_stop(self.hook_turn(self.spec.hooks["on_stop"], self.exit))
+        while self._unburied:
+            self._unburied = False
+            with suppress(EinkornError):  # counted and logged by the committer
+                await self.host.committer.commit(self, None)
+        self._go_down()
+
+    async def _stop_children(self) -> None:
+        """A plain actor has none."""
+
+    async def _run_on_stop(self, turn: Turn) -> None:
+        self.set_timer(self.plan.shutdown or DEFAULT_GRACE, self._cut_short)
+        failure = await self.run_hook(turn)
+        if failure is None or isinstance(failure.error, Ending):
+            return
+        if failure.crashed:
+            self._bury(turn, Faulted(ErrorInfo.of(failure.error)), None)
+        else:
+            self.host.log.warning("%s did not finish: %s", turn.label, ErrorInfo.of(failure.error))
+
+    def _go_down(self) -> None:
+        lived = 0.0 if self.started_at is None else trio.current_time() - self.started_at
+        self.streak = 1 if lived >= STABLE_AFTER else self.streak + 1
+        self.instance = self.started_at = None
+        self.watch_idleness(False)
+        self._enter(State.DOWN)
+        if self.gone:
+            self.end()
+        else:
+            self.parent.child_down(self)
+
+    def end(self) -> None:
+        """No incarnation follows."""
+        self._enter(State.ENDED)
+        self.gone = True
+        self.leaving = False
+        self.exit = self.final_exit = self.final_exit or self.exit or _SHUT_DOWN
+        self._ending = [self.exit]
+        if self.mailbox is not None:
+            self.fail_all_mail(self.gone_error())
+        self.parent.child_ended(self)
+
+    # Waiting.
+
+    async def wait(self) -> Exit:
+        earlier = self._ending
+        if self.state is State.ENDED:
+            await trio.lowlevel.checkpoint()
+        else:
+            await self._until(lambda: self._ending is not earlier)
+        assert self._ending is not None
+        return self._ending[0]
+
+    async def wait_until_down(self) -> None:
+        await self._until(lambda: self.state not in ALIVE)
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            if self._changed is None:
+                self._changed = trio.lowlevel.ParkingLot()
+            await self._changed.park()
+
+    def _enter(self, state: State) -> None:
+        self.state = step(self.state, state)
+        self._clear_timer()
+        self._announce()
+
+    def _announce(self) -> None:
+        if self._changed is not None:
+            self._changed.unpark_all()
+            self._changed = None
+
+    def set_timer(self, delay: float, callback: Callable[[], object]) -> None:
+        """A grace period or a back-off. It lapses with the state in which it was set."""
+        self._clear_timer()
+        self._timer = self.host.clock.call_later(delay, callback)
+
+    def _clear_timer(self) -> None:
+        if self._timer is not None:
+            self.host.clock.cancel(self._timer)
+            self._timer = None
+
+
+_SHUT_DOWN = Killed(StopReason.shutdown)
+
+
+@trio.lowlevel.disable_ki_protection
+async def _init(_: None, actor: Actor) -> None:
+    cls: Any = actor.spec.cls
+    args, kwargs = actor.plan.args, actor.plan.kwargs or {}
+    plain = cls.__new__ is object.__new__
+    # Made in two steps, so that __init__ already has its consumed fields and ek.ref(self).
+    actor.instance = object.__new__(cls) if plain else cls.__new__(cls, *args, **kwargs)
+    if actor.spec.consumed:
+        actor.host.provide_for(actor.spec, actor.instance)
+    actor.instance.__init__(*args, **kwargs)
+
+
+async def _init_and_start(_: None, actor: Actor) -> None:
+    await _init(None, actor)
+    await actor.spec.hooks["on_start"].function(actor.instance)
+
+
+_INIT = Handler("__init__", _init, suspends=False)
+_INIT_AND_START = Handler("on_start", _init_and_start, suspends=True)

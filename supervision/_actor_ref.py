@@ -1,0 +1,49 @@
+"""The ref of an actor on this node."""
+
+from typing import TYPE_CHECKING, Self
+
+from ._refs import Options, Ref
+from ._send import tell_in_memory
+from ._turn import Turn
+
+if TYPE_CHECKING:
+    from ._actor import Actor
+
+
+class ActorRef(Ref):
+    __slots__ = ("_actor",)
+
+    def __init__(self, actor: "Actor", options: Options) -> None:
+        self._host = actor.host
+        self._options = options
+        self._actor = actor
+
+    def _cell(self) -> "Actor":
+        actor = self._actor
+        if actor.gone:
+            raise actor.gone_error()
+        return actor
+
+    def _existing_cell(self) -> "Actor":
+        return self._actor
+
+    def _has_room(self) -> bool:
+        return self._cell().has_room()
+
+    async def _tell(self, message: Turn, sender: Turn | None) -> None:
+        await tell_in_memory(self, message, sender)
+
+    def __copy__(self) -> Self:
+        return type(self)(self._actor, self._options)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, ActorRef):
+            return NotImplemented
+        mine, theirs = self._actor, other._actor
+        return mine.serial == theirs.serial and mine.origin == theirs.origin
+
+    def __hash__(self) -> int:
+        return hash(self._actor.serial)
+
+    def __repr__(self) -> str:
+        return f"<actor {self._actor.subject}>"

@@ -1,0 +1,306 @@
+"""The turn loop, which actors and grains share.
+
+Invariant: a cell runs one turn at a time. It is `ready` (nothing to do, open for mail),
+or `scheduled` (one worker has it or is coming), or closed to mail until something wakes it.
+A subclass joins the loop at four seams: `next_chore`, `takes_mail`, `finish` and `rest`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable
+from contextvars import Context
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import trio
+
+from einkorn._core.errors import EinkornError, MailboxFull, SystemClosed, TurnTimeout
+from einkorn._core.exits import Exit, StopReason
+from einkorn._core.failures import clone, leaves
+
+from ._deadlock import check_for_deadlock
+from ._idle import IdleWatch
+from ._mailbox import Mailbox
+from ._spec import Handler, Spec
+from ._turn import RUNNING, WAITING, Turn
+
+if TYPE_CHECKING:
+    from ._host import Host
+    from ._refs import Ref
+
+Chore = Callable[[], Awaitable[object]]
+
+
+class Ending(BaseException):
+    """Unwinds a handler that called `ek.terminate` or `ek.abandon`."""
+
+    def __init__(self, exit: Exit) -> None:
+        super().__init__(exit)
+        self.exit = exit
+
+
+class Failure(NamedTuple):
+    error: BaseException
+    crashed: bool  # as opposed to refused, or cut short through no fault of its own
+
+
+class Cell(ABC):
+    __slots__ = (
+        *("host", "spec", "instance", "mailbox", "turn", "ready", "scheduled"),
+        *("reductions", "yields", "idle_watch", "__weakref__"),
+    )
+
+    transactional = False  # whether what a turn sends must wait for a commit
+
+    def __init__(self, host: "Host", spec: Spec) -> None:
+        self.host = host
+        self.spec = spec
+        self.instance: Any = None
+        self.mailbox: Mailbox | None = None
+        self.turn: Turn | None = None
+        self.ready = False
+        self.scheduled = False
+        self.reductions = spec.reductions
+        self.yields = 0
+        self.idle_watch: IdleWatch | None = None
+
+    @property
+    @abstractmethod
+    def identity(self) -> tuple[int, str]:
+        """Its id and its name."""
+
+    @property
+    def subject(self) -> str:
+        return f"{self.spec.name}/{self.identity[1]}"
+
+    @abstractmethod
+    def ref(self) -> "Ref": ...
+
+    @abstractmethod
+    def next_chore(self) -> Chore | None:
+        """Lifecycle work that goes before any mail."""
+
+    @abstractmethod
+    def takes_mail(self) -> bool: ...
+
+    @abstractmethod
+    def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
+        """Act on the outcome of a turn, and see to it that the turn is answered."""
+
+    @abstractmethod
+    async def stop(self, reason: StopReason, asker: Turn | None) -> None: ...
+
+    @abstractmethod
+    def abort(self) -> None:
+        """Time is up: cut the running turn short, answer all callers, and run no more hooks."""
+
+    async def committed(self) -> None:
+        """Wait until the turns before the running one are on disk."""
+        await trio.lowlevel.checkpoint()
+
+    def has_uncommitted(self) -> bool:
+        return False
+
+    # Mail.
+
+    def has_room(self) -> bool:
+        full = self.mailbox is not None and self.mailbox.full
+        return not full or self.spec.mailbox.overflow == "drop_oldest"
+
+    def admit(self, message: Turn, *, force: bool = False) -> None:
+        """Queue a message, put it in line for room, or answer it with `MailboxFull`."""
+        message.cell = self
+        if message.asker is not None:
+            check_for_deadlock(message)
+        mailbox = self.mailbox
+        if mailbox is None:
+            mailbox = self.mailbox = Mailbox(self.spec.mailbox.capacity)
+        if force or not mailbox.full:
+            mailbox.append(message)
+        else:
+            self._overflow(mailbox, message)
+        if not self.scheduled:
+            self.wake()
+
+    def _overflow(self, mailbox: Mailbox, message: Turn) -> None:
+        overflow = self.spec.mailbox.overflow
+        if overflow == "block_sender":
+            mailbox.join_line(message)
+            return
+        loser = message
+        if overflow == "drop_oldest":
+            loser = mailbox.pop()
+            mailbox.append(message)
+        elif overflow == "drop_newest" and message.one_way:
+            message.awaited = False  # a dropped tell is no error for its sender
+        problem = f"its mailbox holds {mailbox.capacity} messages, with overflow={overflow!r}"
+        loser.answer(None, MailboxFull(f"{loser.label} did not run: {problem}"))
+
+    def readmit(self, message: Turn) -> None:
+        """Take over a message that another cell had accepted, or had in line."""
+        try:
+            self.admit(message, force=message.stage != WAITING)
+        except EinkornError as error:
+            message.answer(None, error)
+
+    def withdraw(self, message: Turn) -> None:
+        assert self.mailbox is not None
+        self.mailbox.remove(message)
+        if not self.mailbox.queue:
+            self.mailbox = None
+            self.wake()
+
+    def take_all_mail(self) -> list[Turn]:
+        mailbox, self.mailbox = self.mailbox, None
+        return [] if mailbox is None else list(mailbox)
+
+    def fail_all_mail(self, error: BaseException) -> None:
+        for message in self.take_all_mail():
+            message.answer(None, clone(error))
+
+    # The loop.
+
+    def wake(self) -> None:
+        self.ready = False
+        if not self.scheduled:
+            self.scheduled = True
+            self.host.workers.schedule(self)
+
+    def rest(self) -> None:
+        """There is nothing to do, and the cell is open for mail."""
+        self.ready = True
+        if self.idle_watch is not None:
+            self.idle_watch.arm()
+
+    async def serve(self, scope: trio.CancelScope) -> bool:
+        """Work until nothing is left, or return True to go on after the others have run."""
+        while not scope.cancel_called:
+            if self.reductions <= 0:
+                self.refill()
+                return True
+            if (chore := self.next_chore()) is not None:
+                await chore()
+            elif not self.takes_mail():
+                self.scheduled = False
+                return False
+            elif self.mailbox is not None:
+                message = self._next_message(self.mailbox)
+                if message.handler.suspends:
+                    self.finish(message, *await self.run(message, scope))
+                else:
+                    self.finish(message, *self.run_to_end(message))
+                self._count_message()
+            elif self.idle_watch is not None and self.idle_watch.due is not None:
+                await self._run_idle_hook(self.idle_watch, self.idle_watch.due)
+            else:
+                self.scheduled = False
+                self.rest()
+                return False
+        return True
+
+    def run_in_callers_stack(self, message: Turn) -> None:
+        """The fast path, for a ready cell and a handler that cannot suspend.
+
+        Nothing else can run before it returns, so no cancellation can tear the turn.
+        """
+        self.ready = False
+        message.cell = self
+        self.finish(message, *self.run_to_end(message))
+        self._count_message()
+        if self.reductions <= 0:
+            self.refill()
+            self.host.reductions = 0  # the caller yields in its stead
+        if not self.scheduled:
+            self.rest()
+
+    def refill(self) -> None:
+        self.reductions = self.spec.reductions
+        self.yields += 1
+
+    def _next_message(self, mailbox: Mailbox) -> Turn:
+        message = mailbox.pop()
+        if not mailbox.queue:
+            self.mailbox = None
+        if message.handler.spec is not self.spec:
+            message.handler = self.spec.counterpart(message.handler)
+        return message
+
+    def _count_message(self) -> None:
+        self.reductions -= 1
+        self.host.counters.turns += 1
+        if self.idle_watch is not None:
+            self.idle_watch.message_handled()
+
+    async def _run_idle_hook(self, watch: IdleWatch, hook: Handler) -> None:
+        turn = self.hook_turn(hook)
+        self.finish(turn, None, await self.run_hook(turn))
+        self.reductions -= 1
+        self.host.counters.turns += 1
+        watch.hook_ran(hook)
+
+    def watch_idleness(self, on: bool) -> None:
+        if self.idle_watch is not None:
+            self.idle_watch.disarm()
+        self.idle_watch = IdleWatch(self) if on and self.spec.idle_hooks else None
+
+    # One turn.
+
+    def hook_turn(self, hook: Handler, *args: object) -> Turn:
+        turn = Turn(hook, args, {})
+        turn.cell = self
+        return turn
+
+    async def run_hook(self, turn: Turn) -> Failure | None:
+        """Run a turn in a scope of its own, so that the chore outlives its being cut short."""
+        failure = None
+        with trio.CancelScope() as scope:
+            _, failure = await self.run(turn, scope)
+        return failure
+
+    def run_to_end(self, turn: Turn) -> tuple[Any, Failure | None]:
+        self.turn = turn
+        turn.stage = RUNNING
+        try:
+            result = Context().run(turn.run_to_end, self.instance)
+        except BaseException as error:
+            return None, self.judge(turn, error)
+        finally:
+            self.turn = None
+        return result, None if turn.verdict is None else self.judge(turn, None)
+
+    async def run(self, turn: Turn, scope: trio.CancelScope) -> tuple[Any, Failure | None]:
+        self.turn = turn
+        turn.stage = RUNNING
+        limit = self.spec.turn_timeout
+        timer = None if limit is None else self.host.clock.call_later(limit, self._time_out)
+        try:
+            result = await turn.run(self.instance, scope)
+        except BaseException as error:
+            return None, self.judge(turn, error)
+        finally:
+            self.turn = None
+            self.host.clock.cancel(timer)
+        return result, None if turn.verdict is None else self.judge(turn, None)
+
+    def _time_out(self) -> None:
+        assert self.turn is not None
+        problem = f"ran past its turn_timeout of {self.spec.turn_timeout:g} s, and was rolled back"
+        self.turn.cut(TurnTimeout(f"{self.turn.label} {problem}"))
+
+    def judge(self, turn: Turn, error: BaseException | None, *, refusable: bool = True) -> Failure:
+        """Decide what an exception, or a turn's being cut short, amounts to."""
+        for leaf in leaves(error) if error is not None else ():
+            if not isinstance(leaf, Exception | trio.Cancelled | Ending):
+                # Ctrl-C lands in whichever task runs, but is meant for the program.
+                self.host.interrupt(leaf)
+                turn.verdict = SystemClosed(f"{turn.label} was interrupted by {leaf!r}")
+        verdict, turn.verdict = turn.verdict, None
+        if isinstance(verdict, TurnTimeout):
+            where = next(leaves(error)).__traceback__ if error is not None else None
+            return Failure(verdict.with_traceback(where), True)
+        if verdict is not None:
+            return Failure(verdict, False)
+        if not isinstance(error, Exception):
+            stray = RuntimeError(f"{turn.label} raised {error!r}, which belongs to another task")
+            stray.__cause__ = error
+            return Failure(stray, True)
+        closed = self.host.closing and all(isinstance(e, SystemClosed) for e in leaves(error))
+        return Failure(error, not closed and not (refusable and turn.handler.refuses(error)))

@@ -1,0 +1,55 @@
+"""Fields that the system fills in: clients, pools and whatever else cannot be stored."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, get_origin
+
+from einkorn._core.codec import resolve_annotation
+from einkorn._core.errors import DeclarationError, NotProvided
+
+
+class Consumed:
+    """Stands in the class for an `ek.consume()` field; an instance's own value hides it."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.owner = owner
+        self.name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        raise AttributeError(f"{self._label} is only provided inside a system; assign it yourself")
+
+    @property
+    def _label(self) -> str:
+        return f"{self.owner.__name__}.{self.name}"
+
+    def annotation(self) -> object:
+        try:
+            return inspect.get_annotations(self.owner)[self.name]
+        except KeyError:
+            problem = f"{self._label} needs an annotation, which says what to provide"
+            raise DeclarationError(problem, field=self.name) from None
+
+    def choose(self, provided: Mapping[Any, object], namespace: dict[str, Any]) -> object:
+        """What was provided under the field's type, or else under a subclass of it."""
+        named = {key.__name__: key for key in provided if isinstance(key, type)}
+        try:
+            wanted = resolve_annotation(self.owner, self.annotation(), named | namespace)
+        except NameError as error:
+            raise NotProvided(f"the type of {self._label} is unknown: {error}") from None
+        for key in (wanted, get_origin(wanted)):
+            if key in provided:
+                return provided[key]
+        fitting = [key for key in provided if wanted in getattr(key, "__mro__", ())]
+        if len(fitting) == 1:
+            return provided[fitting[0]]
+        name = getattr(wanted, "__name__", wanted)
+        problem = "several provided types fit" if fitting else "nothing provides"
+        hint = f"pass provide={{{name}: ...}} to ek.open_system"
+        raise NotProvided(f"{problem} {self._label}: {hint}")
+
+
+def consume() -> Any:
+    """Declare a field that `open_system(provide=...)` supplies, chosen by its annotation."""
+    return Consumed()

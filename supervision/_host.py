@@ -1,0 +1,148 @@
+"""What the cells of one system share. It carries no authority to list or administer."""
+
+import itertools
+import os
+import weakref
+from collections.abc import Awaitable, Callable, Mapping
+from contextvars import Context
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+import trio
+
+from einkorn._core.clock import Clock
+from einkorn._core.codec import Codec
+from einkorn._core.errors import SystemClosed
+from einkorn._core.failures import text_of
+from einkorn._core.log import Log
+from einkorn.store import Committer
+
+from ._refs import Options, Ref
+from ._root import Root
+from ._spec import Spec
+from ._turn import Turn
+from ._workers import Workers
+
+if TYPE_CHECKING:
+    from ._actor import Actor
+    from ._burial import Undertaker
+
+OUTSIDE_REDUCTIONS = 128
+
+
+@dataclass(slots=True)
+class Counters:
+    turns: int = 0
+    load_failures: int = 0
+    failed_tells: int = 0
+
+
+class Directory(Protocol):
+    def lookup(self, cls: type, key: object) -> Ref: ...
+
+
+class Host:
+    # These need the host to be made first, so the system sets them.
+    grains: Directory
+    undertaker: "Undertaker"
+
+    def __init__(
+        self,
+        codec: Codec,
+        committer: Committer,
+        log: Log,
+        provided: Mapping[Any, object],
+        call_timeout: float,
+    ) -> None:
+        self.id = os.urandom(12).hex()
+        self.codec = codec
+        self.committer = committer
+        self.log = log
+        self.options = Options(call_timeout)
+        self.clock = Clock()
+        self.workers = Workers(self.start_task)
+        self.root = Root(self)
+        self.counters = Counters()
+        self.reductions = OUTSIDE_REDUCTIONS  # the budget of callers outside any turn
+        self.closing = False  # no more calls from outside
+        self.closed = False  # no more calls at all
+        self.broken = False
+        self.interruption: BaseException | None = None
+        self.interruptible = trio.CancelScope()
+        self.serials = itertools.count(1)
+        self.exported: weakref.WeakValueDictionary[int, Actor] = weakref.WeakValueDictionary()
+        self._nursery: trio.Nursery | None = None
+        self._unstarted: list[Callable[[], Awaitable[object]]] = [self.clock.run, committer.run]
+        # Cancelling the user's block must end in an orderly shutdown, not in torn turns.
+        self._tasks = trio.CancelScope(shield=True)
+        self._provided = provided
+        self._provisions: dict[Spec, dict[str, object]] = {}
+        self._used: set[Spec] = set()
+        self._ids = itertools.count(1)
+
+    def new_id(self) -> str:
+        return f"{self.id}-{next(self._ids)}"
+
+    @trio.lowlevel.enable_ki_protection
+    async def run_tasks(self) -> None:
+        """Be the parent of all the system's tasks, until `stop_tasks`."""
+        try:
+            with self._tasks:
+                async with trio.open_nursery() as self._nursery:
+                    while self._unstarted:
+                        self.start_task(self._unstarted.pop())
+        except BaseException:
+            # A fault of einkorn's own. Nothing is left to do an orderly shutdown with.
+            self.broken = self.closing = self.closed = True
+            self.interruptible.cancel()
+            raise
+
+    def start_task(self, function: Callable[[], Awaitable[object]]) -> None:
+        if self._nursery is None:
+            self._unstarted.append(function)
+        else:
+            # A task copies its spawner's context, and would keep that turn alive.
+            Context().run(lambda nursery: nursery.start_soon(function), self._nursery)
+
+    def stop_tasks(self) -> None:
+        self.workers.close()
+        self._tasks.cancel()
+
+    def use(self, spec: Spec) -> None:
+        """From its first use, a class claims the names of the value classes that it mentions."""
+        if spec not in self._used:
+            self.codec.learn(spec.cls)
+            self._used.add(spec)
+
+    def provide_for(self, spec: Spec, instance: object) -> None:
+        if spec not in self._provisions:
+            self._provisions[spec] = {
+                field.name: field.choose(self._provided, spec.namespace) for field in spec.consumed
+            }
+        for name, value in self._provisions[spec].items():
+            object.__setattr__(instance, name, value)
+
+    def admits(self, sender: Turn | None) -> bool:
+        """While closing, only the calls of work that was already accepted get in."""
+        if not self.closing:
+            return True
+        if self.closed or sender is None:
+            return False
+        return sender.cell.host is self and sender.cell.turn is sender
+
+    def check_open(self, sender: Turn | None = None) -> None:
+        if not self.admits(sender):
+            state = "has shut down" if self.closed else "is shutting down"
+            raise SystemClosed(f"the system {state}, so the call was not sent")
+
+    def interrupt(self, error: BaseException) -> None:
+        """A handler met Ctrl-C or `sys.exit`: end the block of `open_system` with it."""
+        self.interruption = error
+        self.closing = True
+        self.interruptible.cancel()
+
+    def tell_failed(self, turn: Turn, error: BaseException) -> None:
+        """No caller will hear of it, so the log must."""
+        self.counters.failed_tells += 1
+        name = type(error).__name__
+        self.log.warning("a tell to %s ended in %s: %s", turn.label, name, text_of(error))

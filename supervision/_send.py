@@ -1,0 +1,244 @@
+"""The three ways to send: ask, tell and try_tell."""
+
+import enum
+from collections.abc import Awaitable, Callable
+from functools import partial
+from sys import exception
+from types import MethodType
+from typing import Any, ParamSpec
+
+import trio
+from trio.lowlevel import checkpoint, checkpoint_if_cancelled, enable_ki_protection
+
+from einkorn._core.errors import ActorGone, MailboxFull, NotDelivered, TooLarge
+
+from ._host import OUTSIDE_REDUCTIONS, Host
+from ._refs import Ref
+from ._spec import Handler, Method, Spec
+from ._turn import CURRENT, WAITING, Turn
+
+P = ParamSpec("P")
+
+_MAX_DEFERRED_IN_LINE = 1024
+
+
+class Sent(enum.Enum):
+    """What became of a `try_tell`."""
+
+    ACCEPTED = "accepted"
+    FULL = "full"
+    CLOSED = "closed"
+
+
+def ref_class(spec: Spec, base: type[Ref]) -> Any:
+    if spec.ref_class is None:
+        askers = {name: _asker(m) for name, m in spec.methods.items() if not name.startswith("_")}
+        members = {"__slots__": (), "__module__": "einkorn", "_spec": spec, **askers}
+        spec.ref_class = type(f"{spec.name}Ref", (base,), members)
+    return spec.ref_class
+
+
+def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
+    @enable_ki_protection
+    async def ask(ref: Ref, /, *args: Any, **kwargs: Any) -> Any:
+        host = ref._host
+        sender = CURRENT.get()
+        await spend(host, sender)
+        message = compose(ref, method, args, kwargs, sender)
+        timeout = ref._options.timeout
+        if sender is not None and sender.cell.has_uncommitted():
+            timeout = await _wait_for_earlier_turns(sender, method, timeout)
+        if host.closing:
+            host.check_open(sender)
+        cell = ref._cell()
+        if (
+            cell.ready
+            and not method.suspends
+            and cell.spec is method.spec
+            and not host.committer.congested
+            and exception() is None  # or it would become the context of the handler's own
+        ):
+            cell.run_in_callers_stack(message)
+        else:
+            message.asker = sender
+            cell.admit(message)
+        if message.awaited:
+            await wait_for_answer(message, sender, timeout)
+        return message.result if message.error is None else message.outcome()
+
+    ask.__name__, ask.__qualname__ = method.name, method.label
+    ask.__doc__ = method.function.__doc__
+    ask.__dict__.update(method=method, __signature__=method.signature)
+    return ask
+
+
+def spend(host: Host, sender: Turn | None) -> Awaitable[None]:
+    """Charge a send to its sender's budget. It sees cancellation always, and yields at zero."""
+    if sender is None:
+        host.reductions -= 1
+    else:
+        cell = sender.cell
+        cell.reductions -= 1
+        if cell.reductions <= 0:
+            cell.refill()
+            return checkpoint()
+    if host.reductions > 0:
+        return checkpoint_if_cancelled()
+    host.reductions = OUTSIDE_REDUCTIONS
+    return checkpoint()
+
+
+def compose(
+    ref: Ref, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], sender: Turn | None
+) -> Turn:
+    if kwargs or len(args) not in method.good_shapes:
+        method.check_arguments(args, kwargs)
+    copy = ref._host.codec.copy_arguments
+    own_args, own_kwargs = copy(args, kwargs, method.parameters)
+    message = Turn(method, own_args, own_kwargs)
+    message.ref = ref
+    message.awaited = True
+    if own_args is not args or own_kwargs is not kwargs:
+        # The handler may change its arguments before it crashes. A replay needs them exactly;
+        # for an actor's digest the caller's own will do.
+        message.sent = copy(args, kwargs, method.parameters) if ref._durable else (args, kwargs)
+    if sender is not None:
+        message.sender = sender.cell
+    return message
+
+
+async def _wait_for_earlier_turns(sender: Turn, method: Method, timeout: float) -> float:
+    """An ask must not show state that may never reach the disk. Returns the time left."""
+    deadline = trio.current_time() + timeout
+    with trio.move_on_at(deadline):
+        await sender.cell.committed()
+        return max(0.0, deadline - trio.current_time())
+    raise NotDelivered(f"{method.label} was not sent: the store took over {timeout:g} s to commit")
+
+
+async def wait_for_answer(message: Turn, asker: Turn | None, timeout: float) -> None:
+    """Wait, in a way that the search for deadlocks can see."""
+    if asker is None:
+        await message.wait(timeout)
+        return
+    if asker.asks is None:
+        asker.asks = set()
+    asker.asks.add(message)
+    try:
+        await message.wait(timeout)
+    finally:
+        asker.asks.discard(message)
+        message.asker = None
+
+
+def target_of(bound: object, sender: Turn | None, needed_by: str) -> tuple[Ref, Method]:
+    """Take `ref.method` or `self.method` apart."""
+    if isinstance(bound, MethodType):
+        owner, function = bound.__self__, bound.__func__
+        if isinstance(owner, Ref) and hasattr(function, "method"):
+            return owner, function.method
+        if sender is not None and owner is sender.cell.instance:
+            for method in sender.cell.spec.methods.values():
+                if method.function is function:
+                    return sender.cell.ref(), method
+    if isinstance(bound, Awaitable):
+        getattr(bound, "close", lambda: None)()
+        raise TypeError(f"{needed_by} takes the method and its arguments: (ref.method, 1, 2)")
+    wanted = "an `async def` method of a ref or, in a handler, of self"
+    raise TypeError(f"{needed_by} takes {wanted}, not {bound!r}")
+
+
+def in_transaction(sender: Turn | None) -> bool:
+    return sender is not None and sender.cell.transactional and sender.cell.turn is sender
+
+
+@enable_ki_protection
+async def tell(
+    method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
+) -> None:
+    """Send a message and do not wait for its result."""
+    sender = CURRENT.get()
+    ref, handler = target_of(method, sender, "ek.tell")
+    host = ref._host
+    await spend(host, sender)
+    message = compose(ref, handler, args, kwargs, sender)
+    message.one_way = True
+    if host.closing:
+        host.check_open(sender)
+    await ref._tell(message, sender)
+
+
+@enable_ki_protection
+def try_tell(method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs) -> Sent:
+    """Queue a message in memory if there is room right now."""
+    sender = CURRENT.get()
+    ref, handler = target_of(method, sender, "ek.try_tell")
+    if in_transaction(sender):
+        raise RuntimeError("ek.try_tell cannot wait for a grain's commit: use `await ek.tell`")
+    message = compose(ref, handler, args, kwargs, sender)
+    message.one_way = True
+    if sender is not None:
+        sender.cell.reductions -= 1
+    try:
+        if not ref._host.admits(sender):
+            return Sent.CLOSED
+        if not ref._has_room():
+            return Sent.FULL
+        ref._cell().admit(message)
+    except (ActorGone, NotDelivered):
+        return Sent.CLOSED
+    return Sent.ACCEPTED
+
+
+async def tell_in_memory(ref: Ref, message: Turn, sender: Turn | None) -> None:
+    if sender is not None and in_transaction(sender):
+        await _wait_while_flooded(ref)
+        defer(sender, partial(_deliver_late, ref, message))
+        return
+    cell = ref._cell()
+    cell.admit(message)
+    if message.awaited:
+        if sender is not None and cell.turn is sender:
+            cell.withdraw(message)
+            raise MailboxFull(f"{message.label} was not sent: the sender's own mailbox is full")
+        await message.wait(ref._options.timeout)
+    message.outcome()
+
+
+def defer(turn: Turn, action: Callable[[], object]) -> None:
+    """Do something once a grain's turn has committed, and never if it does not."""
+    if turn.deferred is None:
+        turn.deferred = []
+    if len(turn.deferred) >= (limit := turn.cell.host.codec.limits.max_items):
+        raise TooLarge(f"{turn.label} sends more than max_items={limit} messages in one turn")
+    turn.deferred.append(action)
+
+
+def _deliver_late(ref: Ref, message: Turn) -> None:
+    message.awaited = False
+    try:
+        ref._cell().admit(message)
+    except ActorGone as error:
+        ref._host.counters.failed_tells += 1
+        ref._host.log.warning("a tell was dropped after its sender's commit: %s", error)
+    if message.stage == WAITING:
+        message.expire_after(ref._options.timeout)
+
+
+async def _nothing(instance: object) -> None:
+    pass
+
+
+_PLACE_IN_LINE = Handler("<tell>", _nothing, suspends=False)
+
+
+async def _wait_while_flooded(ref: Ref) -> None:
+    """A deferred tell joins the line with no task behind it, so its grain waits beforehand."""
+    try:
+        cell = ref._cell()
+        if cell.mailbox is not None and len(cell.mailbox.line or ()) >= _MAX_DEFERRED_IN_LINE:
+            place = Turn(_PLACE_IN_LINE, (), {})
+            place.one_way = place.awaited = True
+            await tell_in_memory(ref, place, None)
+    except ActorGone:
+        pass  # at most once: the delivery will count it as dropped

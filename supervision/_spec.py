@@ -1,0 +1,218 @@
+"""What the runtime knows of a declared class: its handlers, hooks and policies."""
+
+import dis
+import inspect
+import itertools
+import sys
+import weakref
+from collections.abc import Callable, Coroutine
+from functools import cached_property
+from types import FunctionType
+from typing import Any, ClassVar
+
+import trio
+
+from einkorn._core import codec
+from einkorn._core.errors import DeclarationError, Refusal, SchemaError
+from einkorn._core.failures import leaves
+from einkorn.tombstones import code_version
+
+from ._consume import Consumed
+from ._policies import ON_IDLE, RAISES, MailboxPolicy, ReductionsPolicy, policies_of
+
+AsyncFunction = Callable[..., Coroutine[Any, Any, Any]]
+
+_MAX_CALL_SHAPES = 256
+_serials = itertools.count()
+_latest: "weakref.WeakValueDictionary[tuple[str, str], Spec]" = weakref.WeakValueDictionary()
+
+
+class Handler:
+    """A function that runs as a turn. The runtime's own have no spec."""
+
+    def __init__(
+        self, name: str, function: AsyncFunction, spec: "Spec | None" = None, *, suspends: bool
+    ) -> None:
+        self.name = name
+        self.function = function
+        self.spec = spec
+        self.suspends = suspends
+
+    def refuses(self, error: BaseException) -> bool:
+        """Whether the exception is an answer rather than a crash."""
+        answers = (Refusal, *getattr(self.function, RAISES, ()))
+        if self.spec is not None:
+            answers += self.spec.raises
+        if isinstance(error, answers):
+            return True
+        return all(isinstance(leaf, answers) for leaf in leaves(error))
+
+
+class Method(Handler):
+    """An `async def` of the user's, which messages can name."""
+
+    def __init__(self, name: str, function: FunctionType, spec: "Spec") -> None:
+        super().__init__(name, function, spec, suspends=_can_suspend(function))
+        self.label = f"{spec.name}.{name}"
+        # A decorator may add or take arguments, so only the outermost signature is sure.
+        self.signature = inspect.signature(function, follow_wrapped=False)
+        if not _accepts(self.signature, 1, partial=True):
+            raise DeclarationError(f"{self.label} must take self", field=name)
+        parameters = list(inspect.signature(function).parameters.values())[1:]
+        self.parameters = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        self.good_shapes: set[object] = set()
+
+    def check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """Wrong arguments are the caller's mistake, and must not crash the receiver."""
+        shape = (len(args), *kwargs) if kwargs else len(args)
+        if shape in self.good_shapes:
+            return
+        try:
+            self.signature.bind(None, *args, **kwargs)
+        except TypeError as error:
+            raise TypeError(f"{self.label}(): {error}") from None
+        if len(self.good_shapes) < _MAX_CALL_SHAPES:
+            self.good_shapes.add(shape)
+
+
+def _can_suspend(function: FunctionType) -> bool:
+    """Every `await`, `async for` and `async with` compiles to a yield."""
+    if not function.__code__.co_flags & inspect.CO_COROUTINE:
+        return True  # a plain wrapper around the coroutine function
+    return any(step.opname == "YIELD_VALUE" for step in dis.get_instructions(function))
+
+
+def _accepts(signature: inspect.Signature, count: int, *, partial: bool = False) -> bool:
+    try:
+        (signature.bind_partial if partial else signature.bind)(*[None] * count)
+    except TypeError:
+        return False
+    return True
+
+
+def is_async(function: object) -> bool:
+    return callable(function) and (
+        inspect.iscoroutinefunction(function)
+        or inspect.iscoroutinefunction(inspect.unwrap(function))
+    )
+
+
+class Spec:
+    role: ClassVar[str]
+    hook_arguments: ClassVar[dict[str, tuple[str, ...]]]
+
+    def __init__(self, cls: type) -> None:
+        self._check_undeclared(cls)
+        self.cls = cls
+        self.name = cls.__name__
+        self.serial = next(_serials)
+        self.namespace = _local_classes(cls)
+        self.members: dict[str, Any] = {}
+        for base in reversed(cls.__mro__[:-1]):
+            self.members.update(vars(base))
+        self.methods: dict[str, Method] = {}
+        self.hooks: dict[str, Handler] = {}
+        self.idle_hooks: list[tuple[float, Handler]] = []
+        self.consumed: list[Consumed] = []
+        self.ref_class: type | None = None
+        for name, member in self.members.items():
+            self._read_member(name, member)
+        self.read_policies()
+
+    def publish(self) -> None:
+        """The last step of a declaration, once nothing can fail."""
+        self.cls.__einkorn__ = self  # type: ignore[attr-defined]
+        codec.declare(self.cls, self.namespace)
+        _latest[self.cls.__module__, self.cls.__qualname__] = self
+
+    def read_policies(self) -> None:
+        self.policies = policies_of(self.cls)
+        for policy in self.policies.values():
+            policy.check_class(self.cls, self.role)
+        self.mailbox: MailboxPolicy = self.policies.get(MailboxPolicy, MailboxPolicy())
+        self.reductions: int = self.policies.get(ReductionsPolicy, ReductionsPolicy()).limit
+        self.raises: tuple[type[Exception], ...] = getattr(self.cls, RAISES, ())
+        self.turn_timeout: float | None = None
+
+    @cached_property
+    def code_version(self) -> str:
+        return code_version(self.members)
+
+    def redefines(self, other: "Spec") -> bool:
+        """Whether the two are definitions of one class, as after a notebook's cell ran again."""
+        mine, theirs = self.cls, other.cls
+        return (mine.__module__, mine.__qualname__) == (theirs.__module__, theirs.__qualname__)
+
+    def counterpart(self, handler: Handler) -> Handler:
+        """This definition's handler for a message that was addressed to another definition."""
+        if handler.spec is None:
+            return handler
+        if handler.name in self.methods:
+            return self.methods[handler.name]
+
+        async def refuse(*args: object, **kwargs: object) -> None:
+            raise SchemaError(f"{self.name} no longer has a method {handler.name}")
+
+        setattr(refuse, RAISES, (SchemaError,))
+        return Handler(handler.name, refuse, self, suspends=False)
+
+    def _check_undeclared(self, cls: type) -> None:
+        if not isinstance(cls, type):
+            raise DeclarationError(f"@ek.{self.role} belongs on a class, not on {cls!r}")
+        if "__einkorn__" in vars(cls):
+            role = vars(cls)["__einkorn__"].role
+            raise DeclarationError(f"{cls.__name__} is already declared with @ek.{role}")
+        inherited = getattr(cls, "__einkorn__", self)
+        if inherited.role != self.role:
+            problem = f"cannot be declared @ek.{self.role}: its base {inherited.name} is not one"
+            raise DeclarationError(f"{cls.__name__} {problem}")
+
+    def _read_member(self, name: str, member: object) -> None:
+        if isinstance(member, Consumed):
+            member.annotation()
+            self.consumed.append(member)
+        if name in self.hook_arguments:
+            self.hooks[name] = self._hook(name, member, self.hook_arguments[name])
+        if not isinstance(member, FunctionType):
+            return
+        # The runtime holds off Ctrl-C; a handler that spins must still be open to it.
+        trio.lowlevel.disable_ki_protection(member)
+        if hasattr(member, ON_IDLE):
+            self.idle_hooks.append((getattr(member, ON_IDLE), self._hook(name, member, ())))
+        if is_async(member) and name not in self.hooks and not name.startswith("__"):
+            self.methods[name] = Method(name, member, self)
+
+    def _hook(self, name: str, member: Any, arguments: tuple[str, ...]) -> Handler:
+        if not isinstance(member, FunctionType) or not _accepts(
+            inspect.signature(member, follow_wrapped=False), 1 + len(arguments)
+        ):
+            shape = ", ".join(("self", *arguments))
+            problem = f"{self.name}.{name} is a hook, and must be a method that takes ({shape})"
+            raise DeclarationError(problem, field=name)
+
+        async def call(instance: object, *args: object) -> None:
+            if inspect.isawaitable(result := member(instance, *args)):
+                await result
+
+        setattr(call, RAISES, getattr(member, RAISES, ()))
+        return Handler(name, call, self, suspends=True)
+
+
+def _local_classes(cls: type) -> dict[str, Any]:
+    """The types beside a class defined in a function, which its string annotations may name."""
+    function = cls.__qualname__.rpartition(".<locals>.")[0]
+    frame = sys._getframe() if function else None
+    while frame is not None and frame.f_code.co_qualname != function:
+        frame = frame.f_back
+    if frame is None:
+        return {}
+    return {name: value for name, value in frame.f_locals.items() if isinstance(value, type)}
+
+
+def spec_of(cls: object) -> Spec | None:
+    return vars(cls).get("__einkorn__") if isinstance(cls, type) else None
+
+
+def declared(role: str, name: str) -> list[Spec]:
+    """The classes of this process by that name, each in its latest definition."""
+    return [spec for spec in _latest.values() if (spec.role, spec.name) == (role, name)]

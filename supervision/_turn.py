@@ -1,0 +1,187 @@
+"""A turn: one message or hook, from its sending to its answer.
+
+    NEW -> WAITING (for room) -> QUEUED -> RUNNING -> DONE
+
+A stage may be skipped but never returned to. RUNNING lasts until the answer is released, so for
+a grain it includes the commit. Before RUNNING a turn can be withdrawn; from there on only its
+caller can leave.
+"""
+
+import types
+from collections.abc import Callable, Coroutine, Generator
+from contextvars import Context, ContextVar
+from typing import TYPE_CHECKING, Any
+
+import trio
+
+from einkorn._core.clock import Timer
+from einkorn._core.errors import EinkornError, MailboxFull, NotDelivered, OutcomeUnknown
+from einkorn.store import Change
+
+from ._spec import Handler
+
+if TYPE_CHECKING:
+    from ._cell import Cell
+    from ._refs import Ref
+
+NEW, WAITING, QUEUED, RUNNING, DONE = range(5)
+
+CURRENT: "ContextVar[Turn | None]" = ContextVar("einkorn.turn", default=None)
+
+
+class Turn:
+    # Most turns never set most of these, and a default on the class costs nothing.
+    cell: "Cell"
+    stage = NEW
+    ref: "Ref | None" = None  # what it was sent to, should it need routing again
+    sender: "Cell | None" = None
+    asker: "Turn | None" = None  # the turn that waits for this one
+    asks: "set[Turn] | None" = None  # the turns that this one waits for
+    one_way = False
+    awaited = False  # someone still wants the answer or, of a tell, word that it found room
+    expired = False
+    result: Any = None
+    error: BaseException | None = None
+    verdict: BaseException | None = None  # why it was cut short, which overrides its outcome
+    scope: trio.CancelScope | None = None
+    coroutine: Coroutine[Any, Any, Any] | None = None
+    deferred: list[Callable[[], object]] | None = None  # what a grain sends after its commit
+    change: Change | None = None  # what a grain commits in place of its fields
+    id: str | None = None
+    sent: tuple[tuple[Any, ...], dict[str, Any]] | None = None  # the arguments, if mutable
+    _caller: trio.lowlevel.Task | None = None
+    _deadline: Timer | None = None
+    _timeout = 0.0
+
+    def __init__(self, handler: Handler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        self.handler = handler
+        self.args = args
+        self.kwargs = kwargs
+
+    @property
+    def label(self) -> str:
+        return f"{self.cell.subject}.{self.handler.name}"
+
+    def message_id(self) -> str:
+        if self.id is None:
+            self.id = self.cell.host.new_id()
+        return self.id
+
+    # The caller's side.
+
+    async def wait(self, timeout: float) -> None:
+        """Wait for the answer. Cancellation withdraws the turn, unless it has begun."""
+        self._caller = trio.lowlevel.current_task()
+        self.expire_after(timeout)
+        await trio.lowlevel.wait_task_rescheduled(self._caller_cancelled)
+
+    def expire_after(self, timeout: float) -> None:
+        self._timeout = timeout
+        self._deadline = self.cell.host.clock.call_later(timeout, self._expire)
+
+    def outcome(self) -> Any:
+        if self.error is None:
+            return self.result
+        try:
+            raise self.error
+        finally:
+            self.error = None  # or turn, error and traceback would form a cycle
+
+    def _caller_cancelled(self, _: object) -> trio.lowlevel.Abort:
+        self._caller = None
+        self._release(None, None)
+        self._withdraw()
+        return trio.lowlevel.Abort.SUCCEEDED
+
+    def _expire(self) -> None:
+        late = f"within {self._timeout:g} s"
+        error: EinkornError
+        self.expired = True
+        if self.stage == RUNNING:
+            error = OutcomeUnknown(f"{self.label} did not answer {late}; it may yet take effect")
+            self._release(None, error)
+            return
+        if self.stage == WAITING:
+            error = MailboxFull(f"{self.label} found no room in the mailbox {late}; it did not run")
+        else:
+            error = NotDelivered(f"{self.label} did not begin {late}; it will not run")
+        self._withdraw()
+        self.answer(None, error)
+
+    def _withdraw(self) -> None:
+        if self.stage in (WAITING, QUEUED):
+            self.cell.withdraw(self)
+            self.stage = DONE
+
+    # The receiver's side.
+
+    def found_room(self) -> None:
+        self.stage = QUEUED
+        if self.one_way:
+            self._release(None, None)
+
+    def answer(self, result: Any, error: BaseException | None) -> None:
+        """The one place where a reply is released."""
+        self.stage = DONE
+        if error is not None and self.one_way and not self.awaited:
+            self.cell.host.tell_failed(self, error)
+        self._release(result, error)
+
+    def _release(self, result: Any, error: BaseException | None) -> None:
+        if self.awaited:
+            self.awaited = False
+            self.result = result
+            self.error = error
+        if self._deadline is not None:
+            self.cell.host.clock.cancel(self._deadline)
+            self._deadline = None
+            if self._caller is not None:
+                trio.lowlevel.reschedule(self._caller)
+                self._caller = None
+
+    def cut(self, verdict: BaseException) -> None:
+        """End a running turn early. The first verdict stands, whatever the handler catches."""
+        if self.verdict is None:
+            self.verdict = verdict
+        if self.scope is not None:
+            self.scope.cancel()
+
+    # Running. Each turn has a context of its own, so no context variable leaks in or out.
+
+    def run_to_end(self, instance: object) -> Any:
+        """Run a handler that cannot suspend. Call it through a fresh `Context`."""
+        CURRENT.set(self)
+        try:
+            self.handler.function(instance, *self.args, **self.kwargs).send(None)
+        except StopIteration as stop:
+            return stop.value
+        raise AssertionError(f"{self.label} suspended, though its bytecode said it cannot")
+
+    @types.coroutine
+    def run(self, instance: object, scope: trio.CancelScope) -> Generator[Any, Any, Any]:
+        """Run any handler on the current task, inside `scope`, which `cut` will cancel."""
+        context = Context()
+        context.run(CURRENT.set, self)
+        self.scope = scope
+        try:
+            coroutine = context.run(self.handler.function, instance, *self.args, **self.kwargs)
+            self.coroutine = coroutine
+            step: Callable[[Any], Any] = coroutine.send
+            value = None
+            while True:
+                request = context.run(step, value)
+                try:
+                    step, value = coroutine.send, (yield request)
+                except BaseException as thrown:
+                    step, value = coroutine.throw, thrown
+        except StopIteration as stop:
+            return stop.value
+        finally:
+            self.scope = self.coroutine = value = None
+
+
+def current_turn(needed_by: str) -> Turn:
+    turn = CURRENT.get()
+    if turn is None:
+        raise RuntimeError(f"{needed_by} only works inside a handler of an actor or grain")
+    return turn

@@ -1,0 +1,112 @@
+"""What handlers, and the code around them, do to actors and ask about themselves."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import NoReturn, ParamSpec, TypeVar, cast
+
+import trio
+
+from einkorn._core.clock import current_calendar
+from einkorn._core.exits import Abandoned, Exit, Exited, StopReason
+
+from ._actor import Actor
+from ._actor_ref import ActorRef
+from ._cell import Ending
+from ._refs import as_ref
+from ._spawn import spawn_on
+from ._turn import CURRENT, Turn, current_turn
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+async def spawn(cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+    """Start an actor from inside a handler; outside one, use `system.spawn`."""
+    host = current_turn("ek.spawn (use system.spawn)").cell.host
+    return cast(T, await spawn_on(host, cls, args, kwargs))
+
+
+def ref(instance: T) -> T:
+    """The ref of the running handler's `self`."""
+    cell = current_turn("ek.ref").cell
+    if instance is not cell.instance:
+        raise TypeError(f"ek.ref takes the running handler's self, not {instance!r}")
+    return cast(T, cell.ref())
+
+
+@trio.lowlevel.enable_ki_protection
+async def stop(ref: object, reason: StopReason | str = "shutdown") -> None:
+    """End an actor for good, ahead of its mail. Of a grain, end the present activation."""
+    target, why = as_ref(ref, "ek.stop"), StopReason(reason)
+    await trio.lowlevel.checkpoint_if_cancelled()
+    if (cell := target._existing_cell()) is not None:
+        await cell.stop(why, CURRENT.get())
+    else:
+        await trio.lowlevel.cancel_shielded_checkpoint()
+
+
+async def wait(ref: object) -> Exit:
+    """Wait until an actor has ended for good; an exit that is followed by a restart is no end."""
+    return await actor_of(ref, "ek.wait").wait()
+
+
+def actor_of(ref: object, needed_by: str) -> Actor:
+    target = as_ref(ref, needed_by)
+    if not isinstance(target, ActorRef):
+        raise TypeError(f"{needed_by} is for actors; {target!r} is a grain, which never ends")
+    return target._actor
+
+
+def terminate(code: int = 0) -> NoReturn:
+    """End the running actor. Any code but 0 is abnormal, so its supervisor may restart it."""
+    if isinstance(code, bool) or not isinstance(code, int):
+        raise TypeError(f"ek.terminate takes a whole number, not {code!r}")
+    _end("ek.terminate", Exited(code))
+
+
+def abandon() -> NoReturn:
+    """End the running actor normally, with no exit code."""
+    _end("ek.abandon", Abandoned())
+
+
+def _end(verb: str, exit: Exit) -> NoReturn:
+    turn = current_turn(verb)
+    if not isinstance(turn.cell, Actor):
+        raise RuntimeError(f"{verb} is for actors; a grain has ek.delete_self")
+    turn.cut(Ending(exit))
+    raise Ending(exit)
+
+
+def now() -> datetime:
+    """The time in UTC, which follows trio's clock when that is virtual."""
+    return datetime.fromtimestamp(current_calendar(), UTC)
+
+
+class Context:
+    """What a handler can know about its turn."""
+
+    __slots__ = ("_turn",)
+
+    def __init__(self, turn: Turn) -> None:
+        self._turn = turn
+
+    @property
+    def id(self) -> int:
+        return self._turn.cell.identity[0]
+
+    @property
+    def name(self) -> str:
+        """A grain's first name, or else its id as text."""
+        return self._turn.cell.identity[1]
+
+    @property
+    def message_id(self) -> str:
+        """Unique to this message, everywhere and for ever."""
+        return self._turn.message_id()
+
+    def __repr__(self) -> str:
+        return f"<context of {self._turn.label}>"
+
+
+def context() -> Context:
+    return Context(current_turn("ek.context"))

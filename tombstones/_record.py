@@ -1,0 +1,71 @@
+"""The tombstone, and its bytes."""
+
+from dataclasses import dataclass, fields
+from datetime import UTC, datetime
+from operator import attrgetter
+from typing import Any
+
+import msgpack
+
+from einkorn._core.errors import StoreError
+from einkorn._core.exits import StopReason
+
+Pattern = tuple[str, str, str, str, str]
+
+_LAYOUT = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Tombstone:
+    """The record of one crash. It holds no arguments and no state."""
+
+    sequence: int
+    timestamp: datetime
+    reason: StopReason
+    node: str
+    subject: str
+    spec: str
+    method: str | None
+    error_type: str | None
+    error_message: str
+    traceback: str
+    code_version: str
+    input_digest: str
+    attempts: int
+    message_id: str | None
+    sender: str | None
+    trace_id: str | None
+    replayable: bool
+
+
+def pattern_of(tombstone: Tombstone) -> Pattern:
+    """Crashes of one pattern are the same crash, happening again."""
+    t = tombstone
+    return (t.subject, t.spec, t.reason, t.code_version, t.input_digest)
+
+
+# The order of the fields above is the stored order.
+_plain_fields = attrgetter(*(field.name for field in fields(Tombstone)[3:]))
+_REASONS = {reason.value: reason for reason in StopReason}
+
+
+def pack(tombstone: Tombstone, observed: dict[str, Any]) -> bytes:
+    """`observed` is what the class's `@ek.observe` lets listings show of message and state."""
+    head = [_LAYOUT, observed, tombstone.timestamp.timestamp(), tombstone.reason.value]
+    packed: bytes = msgpack.packb(
+        [*head, *_plain_fields(tombstone)], unicode_errors="surrogatepass"
+    )
+    return packed
+
+
+def unpack(sequence: int, record: bytes) -> tuple[Tombstone, dict[str, Any]]:
+    try:
+        layout, observed, when, reason, *rest = msgpack.unpackb(
+            record, unicode_errors="surrogatepass"
+        )
+        if layout != _LAYOUT:
+            raise ValueError(f"its layout is {layout!r}, not {_LAYOUT}")
+        timestamp = datetime.fromtimestamp(when, UTC)
+        return Tombstone(sequence, timestamp, _REASONS[reason], *rest), observed
+    except (ValueError, TypeError, KeyError, OverflowError, OSError) as error:
+        raise StoreError(f"tombstone {sequence} cannot be read: {error}") from error
