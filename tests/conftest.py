@@ -1,5 +1,8 @@
 import hypothesis
 import pytest
+import stores
+
+import einkorn as ek
 
 # Seeded and quick by default; `--full` draws more, and different, examples.
 QUIET = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}
@@ -19,3 +22,16 @@ def pytest_configure(config):
 def full(request):
     """Whether this is the full-size run."""
     return request.config.getoption("--full")
+
+
+@pytest.fixture(params=stores.KINDS)
+def location(request, tmp_path):
+    """An empty store of each kind, which can be opened more than once."""
+    return stores.new_location(request.param, tmp_path)
+
+
+@pytest.fixture
+async def system():
+    """A system in memory."""
+    async with ek.open_system(":memory:") as system:
+        yield system

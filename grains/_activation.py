@@ -1,0 +1,211 @@
+"""An activation: one grain in memory, from its first message to its passivation.
+
+Retiring is the answer to every surprise (a failed commit, a deletion, a name that turns out to be
+an alias): the waiting mail goes to a successor, which starts afresh from the store. Repairing the
+activation in place would take a path for each.
+"""
+
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import trio
+
+from einkorn._core.errors import ActorGone, StoreError, SystemClosed
+from einkorn._core.exits import CLEAN_REASONS, Killed, StopReason
+from einkorn.store import FIRST_NAMED_ID, StoredGrain
+from einkorn.supervision import DEFAULT_GRACE, Cell, Chore, Failure, Turn
+
+from ._gate import Gate
+from ._keys import Key
+from ._loading import Setback, activate, load, locate
+from ._phases import Phase, step
+from ._state import State
+from ._transaction import conclude, tombstone
+
+if TYPE_CHECKING:
+    from ._declare import GrainSpec
+    from ._kind import Kind
+    from ._ref import GrainRef
+
+
+class Activation(Cell):
+    __slots__ = (
+        *("kind", "key", "aliases", "id", "name", "name_stored", "version", "phase", "stored"),
+        *("state", "gate", "seated", "leaving", "used", "used_at", "setback", "_retired"),
+    )
+
+    transactional = True
+    spec: "GrainSpec"
+
+    def __init__(self, kind: "Kind", key: Key) -> None:
+        super().__init__(kind.host, kind.spec)
+        self.kind = kind
+        self.key = key
+        self.aliases: tuple[Key, ...] = ()  # the other keys that lead here in `kind.active`
+        self.id = key if isinstance(key, int) else 0
+        self.name = key if isinstance(key, str) else None
+        self.name_stored = False
+        self.version: int | None = None  # as stored; None while there is no state
+        self.phase = Phase.LOCATED if isinstance(key, int) else Phase.NEW
+        self.stored: StoredGrain | None = None  # from the load until it is decoded
+        self.state: State | None = None
+        self.gate = Gate(self)
+        self.seated = False
+        self.leaving = False
+        self.used = True  # since it last rested; idle turns do not count
+        self.used_at = 0.0
+        self.setback: Setback | None = None
+        self._retired: trio.Event | None = None
+        kind.registry.seats.activations += 1
+
+    @property
+    def identity(self) -> tuple[int, str]:
+        return self.id, str(self.id) if self.name is None else self.name
+
+    def ref(self) -> "GrainRef":
+        named = self.name is not None and (self.id >= FIRST_NAMED_ID or self.phase is Phase.NEW)
+        return self.kind.ref(self.identity[named], self.spec)
+
+    def enter(self, phase: Phase) -> None:
+        self.phase = step(self.phase, phase)
+
+    # The seams of the turn loop.
+
+    def takes_mail(self) -> bool:
+        return self.seated
+
+    def next_chore(self) -> Chore | None:
+        phase = self.phase
+        if phase is Phase.ACTIVE and not self.leaving:
+            held_back = self.host.committer.congested and self.mailbox is not None
+            return self.host.committer.wait_for_room if held_back else None
+        if phase is Phase.RETIRED:
+            return None
+        if self.leaving:
+            return self._leave
+        if phase is Phase.STALE:
+            return partial(activate, self)
+        if self.mailbox is None:
+            return None if self.setback else self._leave
+        if phase is Phase.NEW:
+            return partial(locate, self)
+        if phase is Phase.LOCATED:
+            return partial(load, self) if self.kind.registry.seats.request(self) else None
+        # The system's own errands need none of the user's code, which may be what is broken.
+        return None if self.mailbox.first().handler.spec is None else partial(activate, self)
+
+    def admit(self, message: Turn, *, force: bool = False) -> None:
+        super().admit(message, force=force)
+        self.kind.resting.pop(self, None)
+        self.used = True
+
+    def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
+        if turn.ref is not None:
+            self.used = True
+        conclude(self, turn, result, failure)
+
+    def rest(self) -> None:
+        if self.phase is Phase.ACTIVE:
+            super().rest()
+        if self.used:
+            self.used = False
+            self.used_at = trio.current_time()
+            self.kind.note_rest(self, self.used_at)
+        registry = self.kind.registry
+        if registry.draining:
+            self.passivate()
+        elif registry.seats.waiting or registry.seats.taken > registry.seats.limit:
+            registry.seats.make_room()
+
+    def roll_back(self) -> None:
+        if self.state is not None:
+            self.state.roll_back()
+        if self.phase is Phase.ACTIVE and "reconstruct" in self.spec.hooks:
+            self.enter(Phase.STALE)
+            self.wake()
+
+    def has_uncommitted(self) -> bool:
+        return self.gate.uncommitted > 0 or self.gate.broken is not None
+
+    async def committed(self) -> None:
+        await self.gate.drained()
+
+    # Leaving memory.
+
+    def passivate(self) -> None:
+        """Leave memory after the running turn."""
+        if self.leaving or self.phase is Phase.RETIRED:
+            return
+        self.leaving = True
+        self.kind.resting.pop(self, None)
+        self.kind.registry.seats.freeing += self.seated
+        at_rest = self.ready or not (self.scheduled or self.phase is Phase.ACTIVE)
+        if at_rest and not self.gate.uncommitted and not self._owes_hook():
+            self.retire()
+        else:
+            self.wake()
+
+    def vacate(self) -> None:
+        """Leave with no `on_deactivate`: the grain that the instance stood for is no more."""
+        self.instance = None
+        self.passivate()
+
+    def _owes_hook(self) -> bool:
+        whole = self.instance is not None and self.gate.broken is None
+        return whole and "on_deactivate" in self.spec.hooks and not self.host.closed
+
+    async def _leave(self) -> None:
+        self.passivate()
+        if self.phase is Phase.STALE and self._owes_hook():
+            await activate(self)
+        if self._owes_hook():
+            turn = self.hook_turn(self.spec.hooks["on_deactivate"])
+            conclude(self, turn, None, await self.run_hook(turn))
+        if self.gate.uncommitted:
+            with suppress(StoreError):  # the turns that it concerns have been told
+                await self.gate.drained()
+        self.retire()
+
+    def retire(self) -> None:
+        self.enter(Phase.RETIRED)
+        self.ready = False
+        self.instance = self.state = self.stored = self.setback = None
+        self.watch_idleness(False)
+        for key in (self.key, *self.aliases):
+            if self.kind.active.get(key) is self:
+                del self.kind.active[key]
+        self.kind.registry.seats.release(self)
+        for message in self.take_all_mail():
+            assert message.ref is not None
+            message.ref._cell().readmit(message)
+        if self._retired is not None:
+            self._retired.set()
+
+    async def wait_until_retired(self) -> None:
+        if self.phase is not Phase.RETIRED:
+            self._retired = self._retired or trio.Event()
+            await self._retired.wait()
+
+    async def stop(self, reason: StopReason, asker: Turn | None) -> None:
+        if reason not in CLEAN_REASONS:
+            self.gate.hold(None, tombstone(self, self.turn, Killed(reason)), None, None)
+        if self.turn is not None:
+            cut = partial(self._cut_short, self.turn, reason)
+            if reason is StopReason.killed:
+                cut()
+            else:
+                self.host.clock.call_later(DEFAULT_GRACE, cut)
+        self.passivate()
+        if asker is None or asker.cell is not self:
+            await self.wait_until_retired()
+
+    def _cut_short(self, turn: Turn, reason: StopReason) -> None:
+        if self.turn is turn:
+            turn.cut(ActorGone(f"{turn.label} was stopped ({reason}) and rolled back"))
+
+    def abort(self) -> None:
+        self.fail_all_mail(SystemClosed(f"the system shut down before {self.subject} got to it"))
+        if self.turn is not None:
+            self.turn.cut(SystemClosed(f"{self.turn.label} was rolled back by the shutdown"))
+        self.passivate()

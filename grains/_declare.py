@@ -1,0 +1,180 @@
+"""`@ek.grain`: reads a plain class's fields, checks them, and makes them durable."""
+
+import inspect
+import re
+from collections import deque
+from collections.abc import Callable
+from dataclasses import Field, dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Never, TypeVar, get_origin
+
+from einkorn._core import codec
+from einkorn._core.clock import Duration
+from einkorn._core.errors import DeclarationError, NotSendable, TooLarge
+from einkorn.store import MAX_LABEL_BYTES
+from einkorn.supervision import Consumed, Policy, Spec, is_async
+
+from ._fields import Default, Durable, Ephemeral, is_u64
+from ._state import encode_slot
+
+C = TypeVar("C", bound=type)
+
+_MEMTAG = "E_CLUSTER_MEMTAG"
+_MUTABLE_CONTAINERS = (list, dict, set, bytearray, deque)
+_MISSING = object()
+
+
+@dataclass(frozen=True)
+class LifecyclePolicy(Policy):
+    decorator = "lifecycle"
+    code = "E_CLUSTER_LIFECYCLE"
+    roles = ("grain",)
+    idle_timeout: float | None = 300.0
+    turn_timeout: float | None = 300.0
+
+
+def lifecycle(
+    idle_timeout: Duration | None = 300, turn_timeout: Duration | None = 300, **unknown: Never
+) -> Callable[[C], C]:
+    """How long a grain stays in memory unused, and how long a turn may take. None is for ever."""
+    policy = LifecyclePolicy
+    policy.refuse_unknown(unknown)
+    return policy(
+        None if idle_timeout is None else policy.duration("idle_timeout", idle_timeout),
+        None if turn_timeout is None else policy.duration("turn_timeout", turn_timeout),
+    )
+
+
+class GrainSpec(Spec):
+    role = "grain"
+    hook_arguments = {"on_activate": (), "on_deactivate": (), "reconstruct": ()}
+
+    def __init__(self, cls: type) -> None:
+        super().__init__(cls)
+        self.version = 1
+        self.fields: dict[str, Durable] = {}
+        self.ephemeral: list[str] = []
+        self._check_shape()
+        annotations = _annotations(cls)
+        for name in {**annotations, **self.members}:
+            if not (name.startswith("__") and name.endswith("__")):
+                self._read_attribute(name, annotations.get(name, _MISSING))
+        self._check_reconstruct()
+
+    def read_policies(self) -> None:
+        super().read_policies()
+        policy: LifecyclePolicy = self.policies.get(LifecyclePolicy, LifecyclePolicy())
+        self.idle_timeout = policy.idle_timeout
+        self.turn_timeout = policy.turn_timeout
+
+    def publish(self) -> None:
+        self._check_defaults()
+        for name, durable in self.fields.items():
+            setattr(self.cls, name, durable)
+        self._guard_attributes()
+        super().publish()
+
+    def _error(self, name: str, problem: str, code: str = "E_DECLARATION") -> DeclarationError:
+        return DeclarationError(f"{self.name}.{name} {problem}", code, name)
+
+    def _check_shape(self) -> None:
+        if len(self.name.encode()) > MAX_LABEL_BYTES:
+            raise self._error("__name__", f"is longer than {MAX_LABEL_BYTES} bytes")
+        if not self.cls.__dictoffset__:
+            raise self._error("__slots__", "leaves no room for the grain's state; remove it")
+        for name in ("__init__", "__new__"):
+            if getattr(self.members.get(name), "__module__", "typing") != "typing":
+                raise self._error(name, "would never run: give fields defaults, or use on_activate")
+
+    def _read_attribute(self, name: str, annotation: tuple[type, object] | object) -> None:
+        value = self.members.get(name, _MISSING)
+        if isinstance(value, Ephemeral):
+            self.ephemeral.append(name)
+        elif isinstance(value, Consumed):
+            pass
+        elif isinstance(annotation, tuple) and not _is_class_variable(annotation[1]):
+            self.fields[name] = self._durable(name, value, *annotation)
+        elif isinstance(value, Default):
+            raise self._error(name, "needs an annotation to be a durable field", _MEMTAG)
+        elif isinstance(value, cached_property):
+            raise self._error(name, "would outlive a rollback: use ek.ephemeral()", _MEMTAG)
+        elif isinstance(value, _MUTABLE_CONTAINERS):
+            problem = f"is a {type(value).__name__} that all grains would share and none would save"
+            raise self._error(name, f"{problem}: annotate it, or make it immutable", _MEMTAG)
+
+    def _durable(self, name: str, value: object, owner: type, annotation: object) -> Durable:
+        if value is _MISSING:
+            raise self._error(name, "needs a default, which a new grain starts with")
+        if isinstance(value, Field):
+            raise self._error(name, "takes its default bare, or in ek.field(), as in `= []`")
+        if len(name.encode()) > MAX_LABEL_BYTES:
+            raise self._error(name, f"has a name longer than {MAX_LABEL_BYTES} bytes")
+        if isinstance(value, Durable):
+            value = value.default
+        elif isinstance(value, Default):
+            value = value.value
+        return Durable(name, value, self._is_native(owner, annotation))
+
+    def _is_native(self, owner: type, annotation: object) -> bool:
+        try:
+            return is_u64(codec.resolve_annotation(owner, annotation, self.namespace))
+        except Exception:
+            return is_u64(annotation)
+
+    def _check_reconstruct(self) -> None:
+        if self.ephemeral and "reconstruct" not in self.hooks:
+            problem = "is ephemeral, so the class needs a `def reconstruct(self)` that builds it"
+            raise self._error(self.ephemeral[0], problem, _MEMTAG)
+        if is_async(self.members.get("reconstruct")):
+            raise self._error("reconstruct", "must be a plain `def`, not async", _MEMTAG)
+
+    def _check_defaults(self) -> None:
+        trial = codec.Codec(_NO_SIZE_LIMIT)
+        if not all(codec.is_immutable(field.default) for field in self.fields.values()):
+            codec.declare(self.cls, self.namespace)
+            trial.learn(self.cls)
+        for name, field in self.fields.items():
+            try:
+                encode_slot(trial, field, field.default)
+            except (NotSendable, TooLarge) as error:
+                raise self._error(name, f"has a default that cannot be stored: {error}") from None
+
+    def _guard_attributes(self) -> None:
+        """Refuse assignments that would be lost silently."""
+        settable = {name for name, member in self.members.items() if hasattr(member, "__set__")}
+        allowed = {*self.fields, *self.ephemeral, *(c.name for c in self.consumed), *settable}
+        inherited: Any = self.cls.__setattr__
+        assign = getattr(inherited, "unguarded", inherited)
+
+        def __setattr__(instance: object, name: str, value: object) -> None:
+            if name not in allowed:
+                problem = f"{type(instance).__name__} has no field {name!r}, so it would be lost"
+                hint = f"declare `{name}: <type> = <default>` or `= ek.ephemeral()`"
+                raise AttributeError(f"{problem}: {hint}", name=name, obj=instance)
+            assign(instance, name, value)
+
+        __setattr__.unguarded = assign  # type: ignore[attr-defined]
+        self.cls.__setattr__ = __setattr__  # type: ignore[assignment,method-assign]
+
+
+_NO_SIZE_LIMIT = codec.Limits(max_bytes=2**31 - 1)
+
+
+def _annotations(cls: type) -> dict[str, tuple[type, object]]:
+    """Each annotation, inherited ones too, with the class that wrote it."""
+    found: dict[str, Any] = {}
+    for base in reversed(cls.__mro__[:-1]):
+        found.update({name: (base, a) for name, a in inspect.get_annotations(base).items()})
+    return found
+
+
+def _is_class_variable(annotation: object) -> bool:
+    if isinstance(annotation, str):
+        return re.match(r"(\w+\.)*ClassVar\b", annotation) is not None
+    return annotation is ClassVar or get_origin(annotation) is ClassVar
+
+
+def grain(cls: C) -> C:
+    """Declare a grain: found by key, its annotated fields durable, each call a transaction."""
+    GrainSpec(cls).publish()
+    return cls

@@ -1,0 +1,110 @@
+"""How a grain's attributes are declared, and what stands in the class for each."""
+
+import copy
+import re
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypeVar, cast
+
+from einkorn.supervision import CURRENT
+
+if TYPE_CHECKING:
+    from ._state import State
+
+T = TypeVar("T")
+
+STATE = "_einkorn_state"  # the key of an instance's state in its __dict__
+
+
+class _Native:
+    def __repr__(self) -> str:
+        return "ek.u64"
+
+
+_NATIVE = _Native()
+
+u64: TypeAlias = Annotated[int, _NATIVE]
+
+
+def is_u64(annotation: object) -> bool:
+    if isinstance(annotation, str):
+        return re.fullmatch(r"(\w+\.)*u64", annotation) is not None
+    return _NATIVE in getattr(annotation, "__metadata__", ())
+
+
+class Default:
+    grains_only = True
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+
+def field(default: T) -> T:
+    """A durable field's default. The same as writing it bare, but linters let it be."""
+    return cast(T, Default(default))
+
+
+class Ephemeral:
+    """Stands in the class for an `ek.ephemeral()` field; an instance's own value hides it."""
+
+    grains_only = True
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        label = f"{type(instance).__name__}.{self.name}"
+        raise AttributeError(f"{label} is ephemeral, and reconstruct has not assigned it")
+
+
+def ephemeral() -> Any:
+    """A field that is not stored: `reconstruct` builds it after each load and each rollback."""
+    return Ephemeral()
+
+
+class Durable:
+    """Stands in the class for a stored field. Outside a system it is a plain attribute."""
+
+    __slots__ = ("name", "default", "native")
+
+    def __init__(self, name: str, default: object, native: bool) -> None:
+        self.name = name
+        self.default = default
+        self.native = native
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:
+            return self.default
+        own = instance.__dict__
+        state: State | None = own.get(STATE)
+        if state is None:
+            if self.name not in own:
+                own[self.name] = copy.deepcopy(self.default)
+            return own[self.name]
+        turn = CURRENT.get()
+        if turn is None or turn is not state.cell.turn:
+            raise self._outside_turn(state)
+        try:
+            return state.live[self.name]
+        except KeyError:
+            pass
+        return state.read(self.name)
+
+    def __set__(self, instance: object, value: object) -> None:
+        state: State | None = instance.__dict__.get(STATE)
+        if state is None:
+            instance.__dict__[self.name] = value
+            return
+        turn = CURRENT.get()
+        if turn is None or turn is not state.cell.turn:
+            raise self._outside_turn(state)
+        state.live[self.name] = value
+        state.touched[self.name] = True
+
+    def __delete__(self, instance: object) -> None:
+        label = f"{type(instance).__name__}.{self.name}"
+        raise AttributeError(f"{label} is durable: assign to it, or use ek.delete_self()")
+
+    def _outside_turn(self, state: "State") -> RuntimeError:
+        label = f"{state.cell.subject}.{self.name}"
+        return RuntimeError(f"{label} is durable, so only the grain's running turn can touch it")

@@ -1,0 +1,101 @@
+"""The activations of one grain class: the one-writer table, and who has been idle longest.
+
+Invariant: `active` maps every key by which a grain is being reached, its id included, to its one
+activation, and keeps it there until its last commit is settled. Nothing awaits between looking
+in it and adding to it.
+"""
+
+from collections import OrderedDict
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import trio
+
+from einkorn._core.clock import Timer
+from einkorn._core.errors import NotDelivered
+from einkorn.supervision import ref_class
+
+from ._activation import Activation
+from ._declare import GrainSpec
+from ._keys import Key
+from ._ref import GrainRef
+from ._state import Layout
+
+if TYPE_CHECKING:
+    from ._registry import Registry
+
+_PASSIVATIONS_PER_STEP = 1024
+
+
+class Kind:
+    def __init__(self, registry: "Registry", spec: GrainSpec, hosted: bool) -> None:
+        self.registry = registry
+        self.host = registry.host
+        self.spec = spec
+        self.name = spec.name
+        self.hosted = hosted
+        self.active: dict[Key, Activation] = {}
+        self.resting: OrderedDict[Activation, float] = OrderedDict()  # since when, oldest first
+        self._timer: Timer | None = None
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.host.codec, self.spec.fields)
+
+    def ref(self, key: Key, spec: GrainSpec | None = None) -> GrainRef:
+        ref: GrainRef = ref_class(spec or self.spec, GrainRef)(self, key, self.host.options)
+        return ref
+
+    def activate(self, key: Key) -> Activation:
+        if not self.hosted:
+            raise NotDelivered(f"nothing hosts {self.name}: add it to open_system(classes=...)")
+        activation = self.active[key] = Activation(self, key)
+        return activation
+
+    def activations(self) -> list[Activation]:
+        return list(dict.fromkeys(self.active.values()))
+
+    def redefine(self, spec: GrainSpec) -> None:
+        self.spec = spec
+        self.__dict__.pop("layout", None)
+        for activation in self.activations():
+            activation.passivate()
+
+    # Idleness.
+
+    def note_rest(self, activation: Activation, now: float) -> None:
+        self.resting[activation] = now
+        self.resting.move_to_end(activation)
+        if self._timer is None:
+            self._arm()
+
+    def touch(self, activation: Activation, when: float) -> None:
+        if activation in self.resting:
+            activation.used_at = when
+            self.note_rest(activation, trio.current_time())
+
+    def is_due(self, activation: Activation, now: float) -> bool:
+        """Whether it has been idle for the whole timeout at that time."""
+        timeout = self.spec.idle_timeout
+        idle = timeout is not None and activation in self.resting
+        return idle and activation.used_at + (timeout or 0) <= now
+
+    def _arm(self) -> None:
+        if self.resting and (timeout := self.spec.idle_timeout) is not None:
+            oldest = next(iter(self.resting.values()))
+            self._timer = self.host.clock.call_at(oldest + timeout, self._passivate_due)
+
+    def _passivate_due(self) -> None:
+        now, timeout = trio.current_time(), self.spec.idle_timeout
+        for _ in range(min(len(self.resting), _PASSIVATIONS_PER_STEP)):
+            if timeout is None or not self.resting:
+                break
+            activation, since = next(iter(self.resting.items()))
+            if since + timeout > now:
+                break
+            if self.is_due(activation, now):
+                activation.passivate()
+            else:  # it was touched with a time in the future
+                self.note_rest(activation, now)
+        self._timer = None
+        self._arm()

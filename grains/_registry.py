@@ -1,0 +1,131 @@
+"""The grain classes of one system, by the names that they are stored under."""
+
+from collections.abc import AsyncIterator, Iterable, Iterator
+from typing import Any
+
+import trio
+
+from einkorn._core.errors import DeclarationError
+from einkorn.store import Backend
+from einkorn.supervision import Host, declared, spec_of
+
+from ._activation import Activation
+from ._declare import GrainSpec
+from ._keys import Key, as_key
+from ._kind import Kind
+from ._ref import GrainRef
+from ._seats import Seats
+
+_GRAIN_REF_CODE = 1
+_PAGE = 1024
+
+
+def grain_spec(cls: object, needed_by: str) -> GrainSpec:
+    spec = spec_of(cls)
+    if isinstance(spec, GrainSpec):
+        return spec
+    name = getattr(cls, "__name__", repr(cls))
+    if spec is not None:
+        raise TypeError(f"{needed_by} is for grains, and {name} is an actor: spawn it")
+    raise TypeError(f"{needed_by} takes a class declared with @ek.grain, and {name} is not")
+
+
+class Registry:
+    def __init__(
+        self, host: Host, backend: Backend, classes: Iterable[GrainSpec] | None, max_active: int
+    ) -> None:
+        self.host = host
+        self.backend = backend
+        self.kinds: dict[str, Kind] = {}
+        self.seats = Seats(max_active, self.kinds.values())
+        self.draining = False  # each grain leaves as soon as it is idle
+        self._by_class: dict[object, tuple[Kind, GrainSpec]] = {}
+        self._hosts_all = True
+        for spec in classes or ():
+            self._use(spec)
+        self._hosts_all = classes is None
+        host.codec.extend(_GRAIN_REF_CODE, GrainRef, _export, self._find)
+
+    def lookup(self, cls: type, key: object) -> GrainRef:
+        kind, spec = self.use(cls, "lookup")
+        return kind.ref(as_key(key), spec)
+
+    def use(self, cls: type, needed_by: str) -> tuple[Kind, GrainSpec]:
+        known = self._by_class.get(cls) if isinstance(cls, type) else None
+        return known or self._use(grain_spec(cls, needed_by))
+
+    def _use(self, spec: GrainSpec) -> tuple[Kind, GrainSpec]:
+        kind = self.kinds.get(spec.name)
+        if kind is not None and not spec.redefines(kind.spec):
+            raise _clash([kind.spec, spec])
+        self.host.use(spec)
+        if kind is None:
+            kind = self.kinds[spec.name] = Kind(self, spec, self._hosts_all)
+        elif spec.serial > kind.spec.serial:
+            kind.redefine(spec)
+        self._by_class[spec.cls] = kind, spec
+        return kind, spec
+
+    def kind_named(self, name: str) -> Kind:
+        """For a name from the store. A class that this process lacks gets a stand-in."""
+        if name in self.kinds:
+            return self.kinds[name]
+        candidates = declared("grain", name)
+        if len(candidates) > 1:
+            raise _clash(candidates)
+        if candidates:
+            return self.use(candidates[0].cls, "lookup")[0]
+        return Kind(self, GrainSpec(type(name, (), {})), hosted=False)
+
+    def _find(self, address: list[Any]) -> GrainRef:
+        name, key = address
+        return self.kind_named(name).ref(as_key(key))
+
+    def activations(self) -> Iterator[Activation]:
+        for kind in list(self.kinds.values()):
+            yield from kind.activations()
+
+    async def keys(self, name: str, prefix: str) -> AsyncIterator[Key]:
+        after = None
+        while True:
+            self.host.check_open()
+            page = await self.backend.keys(name, prefix, after, _PAGE)
+            if not page:
+                return
+            for after in page:
+                yield after
+            await trio.lowlevel.checkpoint()
+
+    @trio.lowlevel.enable_ki_protection
+    async def passivate_idle(self, now: float) -> int:
+        due = [g for kind in self.kinds.values() for g in kind.resting if kind.is_due(g, now)]
+        gone = 0
+        for start in range(0, len(due), _PAGE):
+            batch = [g for g in due[start : start + _PAGE] if g.kind.is_due(g, now)]
+            for grain in batch:
+                grain.passivate()
+            for grain in batch:
+                await grain.wait_until_retired()
+            gone += len(batch)
+            await trio.lowlevel.checkpoint()
+        return gone
+
+    async def drain(self) -> None:
+        self.draining = True
+        for kind in list(self.kinds.values()):
+            for count, grain in enumerate(list(kind.resting)):
+                if grain in kind.resting:
+                    grain.passivate()
+                if count % _PAGE == _PAGE - 1:
+                    await trio.lowlevel.checkpoint()
+
+
+def _export(ref: GrainRef) -> list[object]:
+    return [ref._kind.name, ref._key]
+
+
+def _clash(specs: list[Any]) -> DeclarationError:
+    classes = " and ".join(f"{spec.cls.__module__}.{spec.cls.__qualname__}" for spec in specs)
+    problem = f"{classes} are both stored as {specs[0].name!r}, so one system cannot use both"
+    hint = "rename one, or choose with open_system(classes=...)"
+    return DeclarationError(f"{problem}: {hint}", "E_CLUSTER_PERSIST", "name")

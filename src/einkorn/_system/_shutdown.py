@@ -1,0 +1,90 @@
+"""Orderly shutdown: finish the accepted work, run the hooks, commit, answer everyone.
+
+One stuck turn must not cost every other grain and actor its hook, so each stage waits for the one
+before it only until its share of `shutdown_timeout` is used up.
+"""
+
+import trio
+
+from einkorn._core.failures import leaves
+from einkorn.supervision import Cell, Host
+
+from ._node import Node
+
+_GRAINS_BY = 0.5  # passivating early does no harm: a call brings the grain back
+_ACTORS_BY = 0.9  # an actor that has stopped cannot come back, so this is as late as can be
+_NAMED_STRAGGLERS = 20
+
+
+@trio.lowlevel.enable_ki_protection
+async def shut_down(node: Node, raised: BaseException | None) -> BaseException | None:
+    """Never cancelled. Returns what the block of `open_system` should raise."""
+    host = node.host
+    host.closing = True
+    raised = _take_interruption(host, raised)
+    if host.broken:
+        return raised
+    try:
+        timeout = node.settings.shutdown_timeout
+        with trio.move_on_after(timeout, shield=True) as host.interruptible:
+            await _in_good_order(node, trio.current_time(), timeout)
+    except KeyboardInterrupt as error:
+        host.interruption = error  # whoever presses Ctrl-C now does not want to wait
+    _cut_short(node)
+    while (not _quiet(host) or host.root.children) and not host.broken:
+        try:
+            with trio.CancelScope(shield=True) as host.interruptible:
+                await _until_quiet(host)
+                await host.root.stop_all(in_order_until=0)
+        except KeyboardInterrupt as error:
+            host.interruption = error
+    host.stop_tasks()
+    return _take_interruption(host, raised)
+
+
+def _take_interruption(host: Host, raised: BaseException | None) -> BaseException | None:
+    interruption, host.interruption = host.interruption, None
+    if interruption is None:
+        return raised
+    if raised is not None and not any(isinstance(e, trio.Cancelled) for e in leaves(raised)):
+        interruption.__context__ = raised
+    return interruption
+
+
+async def _in_good_order(node: Node, began: float, timeout: float) -> None:
+    host, registry = node.host, node.registry
+    host.root.hurry()
+    with trio.move_on_at(began + timeout * _GRAINS_BY):
+        await _until_quiet(host)
+    with trio.move_on_at(began + timeout * _ACTORS_BY):
+        await registry.drain()
+        await _until_quiet(host)
+    registry.draining = False  # for the calls of on_stop hooks
+    halfway = (trio.current_time() + began + timeout) / 2
+    with trio.move_on_at((halfway + began + timeout) / 2):
+        await host.root.stop_all(in_order_until=halfway)
+    await registry.drain()
+    await host.root.stop_all(in_order_until=0)
+    await _until_quiet(host)
+
+
+def _quiet(host: Host) -> bool:
+    return host.workers.idle and host.committer.idle
+
+
+async def _until_quiet(host: Host) -> None:
+    while not _quiet(host):
+        await host.workers.wait_until_idle()
+        await host.committer.wait_until_idle()
+
+
+def _cut_short(node: Node) -> None:
+    host = node.host
+    host.closed = True
+    cells: list[Cell] = [*host.root.descendants(), *node.registry.activations()]
+    if stragglers := [cell.turn.label for cell in cells if cell.turn is not None]:
+        more = len(stragglers) - _NAMED_STRAGGLERS
+        names = ", ".join(stragglers[:_NAMED_STRAGGLERS]) + (f" and {more} more" * (more > 0))
+        host.log.warning("the shutdown cut these turns short: %s", names)
+    for cell in cells:
+        cell.abort()

@@ -1,0 +1,102 @@
+"""`System`: the authority over one running node."""
+
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass
+from typing import ParamSpec, TypeVar, cast
+from uuid import UUID
+
+import trio
+
+from einkorn import grains
+from einkorn.store import check_name
+from einkorn.supervision import spawn_on
+
+from ._node import Node
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True)
+class Statistics:
+    """A node's counters since it was opened."""
+
+    active_grains: int
+    turns: int
+    commits: int
+    load_failures: int
+    store_failures: int
+    failed_tells: int
+
+
+class System:
+    """What `ek.open_system` gives. Handlers are not meant to have it."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._host = node.host
+        self._registry = node.registry
+
+    async def spawn(self, cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """Start an actor, and return its ref once `__init__` and `on_start` are done."""
+        return cast(T, await spawn_on(self._host, cls, args, kwargs))
+
+    def lookup(self, cls: type[T], key: int | str | UUID) -> T:
+        """The ref of a grain. It does no I/O: every grain can be said to exist already."""
+        return cast(T, self._registry.lookup(cls, key))
+
+    async def bind(self, name: str, ref: object) -> None:
+        """Give a grain one more name, for good."""
+        await grains.bind(name, grains.as_grain_ref(ref, "system.bind"))
+
+    async def resolve(self, cls: type, name: str | UUID) -> int | None:
+        """The id that a name is bound to, if it is."""
+        kind, _ = self._registry.use(cls, "system.resolve")
+        name = str(name) if isinstance(name, UUID) else name
+        check_name(name)
+        await trio.lowlevel.checkpoint()
+        self._host.check_open()
+        return await self._node.backend.resolve(kind.name, name)
+
+    def keys(self, cls: type, prefix: str = "") -> AsyncIterator[int | str]:
+        """One key for each stored grain: names in order, then ids. A prefix leaves only names."""
+        kind, _ = self._registry.use(cls, "system.keys")
+        if prefix != "":
+            check_name(prefix)
+        return self._registry.keys(kind.name, prefix)
+
+    async def delete(self, ref: object) -> None:
+        """Remove a grain's state, after the mail ahead of this call. Its names stay bound."""
+        await grains.delete(grains.as_grain_ref(ref, "system.delete"))
+
+    @trio.lowlevel.enable_ki_protection
+    def touch(self, ref: object, now: float | None = None) -> None:
+        """Count a grain as used at that time on trio's clock. It does not activate one."""
+        grain = grains.as_grain_ref(ref, "system.touch")._existing_cell()
+        if grain is not None:
+            grain.kind.touch(grain, _moment(now))
+
+    async def passivate_idle(self, now: float | None = None) -> int:
+        """Passivate the grains whose `idle_timeout` is over at that time, and count them."""
+        await trio.lowlevel.checkpoint_if_cancelled()
+        self._host.check_open()
+        return await self._registry.passivate_idle(_moment(now))
+
+    def statistics(self) -> Statistics:
+        host = self._host
+        return Statistics(
+            active_grains=self._registry.seats.taken,
+            turns=host.counters.turns,
+            commits=host.committer.commits,
+            load_failures=host.counters.load_failures,
+            store_failures=host.committer.failures,
+            failed_tells=host.counters.failed_tells,
+        )
+
+
+def _moment(now: object) -> float:
+    if now is None:
+        return trio.current_time()
+    if not isinstance(now, int | float):
+        raise TypeError(f"now must be a time on trio's clock, as trio.current_time(), not {now!r}")
+    return now
