@@ -21,6 +21,7 @@ _DATA_VERSION = 1
 _META_PAGES = 2
 _NO_PAGE = 2**64 - 1
 _MAX_DEPTH = 32
+_MAX_UNWRITTEN = 2**36  # bytes; far more than one transaction could take and free again
 _BRANCH, _LEAF, _OVERFLOW = 1, 2, 4  # the kinds of page
 _BIG_DATA = 1  # a node whose value is on overflow pages
 _DATABASE = (2, 48)  # the flags and size of a node that is a named database
@@ -66,7 +67,11 @@ def read_metas(fd: int) -> list[Meta]:
         raise Foreign
     if even[:3] != odd[:3] or even.txn_id % 2 or abs(even.txn_id - odd.txn_id) != 1:
         raise Damage("the two first pages of the data file do not agree")
-    return [even, odd] if even.txn_id < odd.txn_id else [odd, even]
+    older, newer = (even, odd) if even.txn_id < odd.txn_id else (odd, even)
+    # LMDB would try to map all that it claims, and report only a lack of memory.
+    if (claimed := (newer.last_page + 1) * page_size) > os.fstat(fd).st_size + _MAX_UNWRITTEN:
+        raise Damage(f"the data file is truncated, or wrongly claims to have {claimed:,} bytes")
+    return [older, newer]
 
 
 def _page_size(start: bytes) -> int:

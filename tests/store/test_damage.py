@@ -60,6 +60,15 @@ async def test_a_file_that_lacks_only_pages_never_written_is_whole(filled, opene
     assert verify(filled).problems == []
 
 
+async def test_an_absurd_count_of_pages_is_damage(filled):
+    with (filled / "data.mdb").open("r+b") as file:
+        for meta_page in (0, os.sysconf("SC_PAGESIZE")):
+            file.seek(meta_page + 136)
+            file.write(struct.pack("=Q", 2**50))
+    await assert_refused(filled, "is damaged")
+    assert not verify(filled).ok
+
+
 @pytest.mark.parametrize("kept", [0, 8192])
 async def test_garbage_is_damage(filled, kept):
     data = (filled / "data.mdb").read_bytes()
