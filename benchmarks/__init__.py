@@ -1,0 +1,10 @@
+"""einkorn's benchmarks. Run `python -m benchmarks --help` from the top of the checkout.
+
+A group is a module with a list of `WORKLOADS` and a list of `TARGETS`. Add it to `GROUPS`.
+"""
+
+from . import durable, in_memory, slow_disk
+
+GROUPS = {"in-memory": in_memory, "durable": durable, "slow-disk": slow_disk}
+WORKLOADS = {workload.name: workload for group in GROUPS.values() for workload in group.WORKLOADS}
+TARGETS = [target for group in GROUPS.values() for target in group.TARGETS]

@@ -1,0 +1,91 @@
+"""Calls that are on disk when they are answered, beside sqlite3 with the same promise."""
+
+import sqlite3
+from contextlib import closing
+from functools import partial
+from time import perf_counter
+
+import trio
+
+import einkorn as ek
+
+from ._load import in_background, keep_calling
+from ._model import Target, Trial, Workload, check
+
+WARM_UP_SECONDS = 0.1
+# Past its first checkpoint, at 1,000 pages, the WAL stops growing, and syncs are far cheaper.
+SQLITE_WARM_UP_COMMITS = 1500
+
+
+@ek.grain
+class Counter:
+    count: int = 0
+
+    async def add(self) -> int:
+        self.count += 1
+        return self.count
+
+    async def total(self) -> int:
+        return self.count
+
+
+async def stored_total(trial: Trial, grains: int) -> int:
+    async with ek.open_system(trial.folder) as system:
+        return sum([await system.lookup(Counter, f"c{n}").total() for n in range(grains)])
+
+
+async def durable_calls(trial: Trial, callers: int, grains: int, busy_tasks: int = 0) -> float:
+    async with ek.open_system(trial.folder) as system:
+        calls = [system.lookup(Counter, f"c{n % grains}").add for n in range(callers)]
+        warm_up = await keep_calling(calls, WARM_UP_SECONDS)
+        async with in_background([trio.lowlevel.checkpoint] * busy_tasks):
+            done = await keep_calling(calls, trial.seconds)
+    check("the stored total", await stored_total(trial, grains), warm_up.calls + done.calls)
+    return done.rate
+
+
+async def sqlite_commits(trial: Trial) -> float:
+    """At its best: one thread, one row, a cached statement, and no locking between commits."""
+    add = "UPDATE counter SET count = count + 1 WHERE id = 1"
+    with closing(sqlite3.connect(trial.folder / "sqlite.db", isolation_level=None)) as db:
+        db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        check("the journal mode", db.execute("PRAGMA journal_mode = WAL").fetchone(), ("wal",))
+        db.execute("PRAGMA synchronous = FULL")
+        db.execute("CREATE TABLE counter (id INTEGER PRIMARY KEY, count INTEGER)")
+        db.execute("INSERT INTO counter VALUES (1, ?)", [-SQLITE_WARM_UP_COMMITS])
+        for _ in range(SQLITE_WARM_UP_COMMITS):
+            db.execute(add)
+        commits, began = 0, perf_counter()
+        while (elapsed := perf_counter() - began) < trial.seconds:
+            db.execute(add)
+            commits += 1
+        check("the stored total", db.execute("SELECT count FROM counter").fetchone(), (commits,))
+    return commits / elapsed
+
+
+SHAPES = [
+    ("1", "one caller", 1, 1),
+    ("256", "256 callers on 256 grains", 256, 256),
+    ("hot", "256 callers on one grain", 256, 1),
+]
+WORKLOADS = [
+    Workload("sqlite", "sqlite3, a commit for each call", "calls/s", sqlite_commits),
+    *(
+        Workload(
+            f"{prefix}-{shape}",
+            f"Durable call, {title}{beside}",
+            "calls/s",
+            partial(durable_calls, callers=callers, grains=grains, busy_tasks=busy_tasks),
+        )
+        for prefix, beside, busy_tasks in [("durable", "", 0), ("busy", ", 100 busy tasks", 100)]
+        for shape, title, callers, grains in SHAPES
+    ),
+]
+TARGETS = [
+    Target("durable-1", over="sqlite"),
+    Target("durable-256", over="sqlite", at_least=3),
+    Target("durable-hot", over="sqlite", at_least=3),
+    Target("busy-1", over="durable-1"),
+    Target("busy-256", over="durable-256", at_least=0.25),
+    Target("busy-hot", over="durable-hot", at_least=0.25),
+]

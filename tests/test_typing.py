@@ -1,0 +1,104 @@
+"""Type checkers see through refs and decorators: they flag each `# wrong` line, and no other."""
+
+import json
+import os
+import sys
+
+import pytest
+from processes import ROOT, python
+
+PROGRAM = """\
+from datetime import timedelta
+from typing import assert_type
+
+import einkorn as ek
+
+
+class Http: ...
+
+
+@ek.mailbox(capacity=8, overflow="reject")
+@ek.grain
+@ek.lifecycle(idle_timeout=timedelta(minutes=1), turn_timeout=None)
+class Account:
+    balance: ek.u64 = 0
+    history: list[int] = ek.field([])
+    seen: set[int] = ek.ephemeral()
+    http: Http = ek.consume()
+
+    def reconstruct(self) -> None:
+        self.seen = set(self.history)
+
+    @ek.raises(ValueError)
+    async def deposit(self, amount: int, *, note: str = "") -> int:
+        self.balance += amount
+        assert_type(await ek.lookup(Account, "bank").deposit(1), int)
+        await ek.ref(self).deposit(None)  # wrong
+        return self.balance
+
+
+@ek.actor
+@ek.reductions(limit=16)
+@ek.raises(KeyError)
+class Printer:
+    def __init__(self, width: int) -> None:
+        self.width = width
+
+    async def show(self, text: str) -> None:
+        await ek.tell(self.show, text)
+        await ek.tell(self.show, 1)  # wrong
+        await ek.spawn(Printer, "wide")  # wrong
+
+    @ek.on_idle(5)
+    async def flush(self) -> None: ...
+
+
+async def main() -> None:
+    async with ek.open_system("data", classes=[Account], provide={Http: Http()}) as system:
+        account = system.lookup(Account, "alice")
+        assert_type(await account.deposit(5, note="gift"), int)
+        assert_type(ek.options(account, timeout=1), Account)
+        await account.deposit("5")  # wrong
+        await account.deposit(5, note=None)  # wrong
+        await account.withdraw(5)  # wrong
+        system.lookup(Account, 1.5)  # wrong
+
+        printer = await system.spawn(Printer, width=80)
+        assert_type(printer, Printer)
+        await system.spawn(Printer, "wide")  # wrong
+        await system.spawn(Printer)  # wrong
+
+        await ek.tell(printer.show, "hello")
+        assert_type(ek.try_tell(printer.show, text="hello"), ek.Sent)
+        await ek.tell(printer.show, 5)  # wrong
+        await ek.tell(printer.show)  # wrong
+        ek.try_tell(printer.show, 5)  # wrong
+"""
+
+
+def mypy(folder):
+    env = os.environ | {"MYPYPATH": str(ROOT / "src")}
+    options = ("--strict", "--follow-imports=silent", "--output=json")
+    done = python("-m", "mypy", *options, "program.py", cwd=folder, env=env, status=1)
+    reports = map(json.loads, done.stdout.splitlines())
+    return {found["line"]: found["message"] for found in reports if found["severity"] == "error"}
+
+
+def pyright(folder):
+    settings = {"typeCheckingMode": "strict", "extraPaths": [str(ROOT / "src")]}
+    (folder / "pyrightconfig.json").write_text(json.dumps(settings))
+    env = os.environ | {"PYRIGHT_PYTHON_IGNORE_WARNINGS": "1"}  # no look-up of newer releases
+    options = ("--outputjson", "--pythonpath", sys.executable)
+    done = python("-m", "pyright", *options, "program.py", cwd=folder, env=env, status=1)
+    reports = json.loads(done.stdout)["generalDiagnostics"]
+    return {found["range"]["start"]["line"] + 1: found["message"] for found in reports}
+
+
+@pytest.mark.parametrize("checker", [mypy, pyright])
+def test_a_checker_flags_the_wrong_calls_and_accepts_the_rest(checker, tmp_path):
+    (tmp_path / "program.py").write_text(PROGRAM)
+    lines = dict(enumerate(PROGRAM.splitlines(), start=1))
+    wrong = {number for number, line in lines.items() if line.endswith("# wrong")}
+    flagged = checker(tmp_path)
+    assert {lines[number]: flagged[number] for number in flagged.keys() - wrong} == {}
+    assert [lines[number] for number in wrong - flagged.keys()] == []
