@@ -5,23 +5,30 @@ an alias): the waiting mail goes to a successor, which starts afresh from the st
 activation in place would take a path for each.
 """
 
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import trio
 
 from einkorn._core.errors import ActorGone, StoreError, SystemClosed
-from einkorn._core.exits import CLEAN_REASONS, Killed, StopReason
+from einkorn._core.exits import CLEAN_REASONS, Exit, Killed, StopReason
 from einkorn.store import FIRST_NAMED_ID, StoredGrain
-from einkorn.supervision import DEFAULT_GRACE, Cell, Chore, Failure, Turn
+from einkorn.supervision import DEFAULT_GRACE, Cell, Chore, Failure, Status, Turn, cell_status
+from einkorn.tombstones import Mark
 
+from ._asking import ask_from_grain
 from ._gate import Gate
+from ._journal import journal_of
 from ._keys import Key
 from ._loading import Setback, activate, load, locate
+from ._marks import lifecycle_of, screen
 from ._phases import Phase, step
 from ._state import State
-from ._transaction import conclude, tombstone
+from ._transaction import bury, conclude
 
 if TYPE_CHECKING:
     from ._declare import GrainSpec
@@ -33,6 +40,7 @@ class Activation(Cell):
     __slots__ = (
         *("kind", "key", "aliases", "id", "name", "name_stored", "version", "phase", "stored"),
         *("state", "gate", "seated", "leaving", "used", "used_at", "setback", "_retired"),
+        *("marks", "crashes", "last_exit"),
     )
 
     transactional = True
@@ -56,6 +64,9 @@ class Activation(Cell):
         self.used = True  # since it last rested; idle turns do not count
         self.used_at = 0.0
         self.setback: Setback | None = None
+        self.marks: tuple[Mark, ...] = ()
+        self.crashes = 0
+        self.last_exit: Exit | None = None
         self._retired: trio.Event | None = None
         kind.registry.seats.activations += 1
 
@@ -63,9 +74,14 @@ class Activation(Cell):
     def identity(self) -> tuple[int, str]:
         return self.id, str(self.id) if self.name is None else self.name
 
+    @property
+    def own_key(self) -> Key:
+        """The key that it was made under, whichever alias reached it."""
+        named = self.id >= FIRST_NAMED_ID or self.phase is Phase.NEW
+        return self.name if named and self.name is not None else self.id
+
     def ref(self) -> "GrainRef":
-        named = self.name is not None and (self.id >= FIRST_NAMED_ID or self.phase is Phase.NEW)
-        return self.kind.ref(self.identity[named], self.spec)
+        return self.kind.ref(self.own_key, self.spec)
 
     def enter(self, phase: Phase) -> None:
         self.phase = step(self.phase, phase)
@@ -78,8 +94,11 @@ class Activation(Cell):
     def next_chore(self) -> Chore | None:
         phase = self.phase
         if phase is Phase.ACTIVE and not self.leaving:
-            held_back = self.host.committer.congested and self.mailbox is not None
-            return self.host.committer.wait_for_room if held_back else None
+            if self.mailbox is None:
+                return None
+            if self.host.committer.congested:
+                return self.host.committer.wait_for_room
+            return screen(self, self.mailbox.first()) if self.marks else None
         if phase is Phase.RETIRED:
             return None
         if self.leaving:
@@ -125,8 +144,33 @@ class Activation(Cell):
             self.enter(Phase.STALE)
             self.wake()
 
-    def has_uncommitted(self) -> bool:
-        return self.gate.uncommitted > 0 or self.gate.broken is not None
+    async def ask(self, turn: Turn, message: Turn) -> Any:
+        return await ask_from_grain(self, turn, message)
+
+    def now(self, turn: Turn) -> datetime:
+        moment = super().now(turn)
+        if (journal := journal_of(self, turn)) is not None:
+            journal.note_time(moment)
+        return moment
+
+    def provide(self, instance: object) -> None:
+        self.host.provide_for(self.spec, instance)
+
+    def runs_hook(self, name: str) -> bool:
+        return name in self.spec.hooks
+
+    def fields(self) -> Mapping[str, object]:
+        return {} if self.state is None else self.state.snapshot()
+
+    def status(self) -> Status:
+        lifecycle = lifecycle_of(self.marks, "failed" if self.setback else "running")
+        status = cell_status(self, self.subject, "permanent", lifecycle)
+        crashes = self.crashes
+        return replace(status, incarnation=1 + crashes, restarts=crashes, last_exit=self.last_exit)
+
+    def set_marks(self, marks: tuple[Mark, ...]) -> None:
+        self.marks = marks
+        self.inline_spec = None if marks else self.spec  # each message must be screened
 
     async def committed(self) -> None:
         await self.gate.drained()
@@ -153,7 +197,7 @@ class Activation(Cell):
 
     def _owes_hook(self) -> bool:
         whole = self.instance is not None and self.gate.broken is None
-        return whole and "on_deactivate" in self.spec.hooks and not self.host.closed
+        return whole and self.runs_hook("on_deactivate") and not self.host.closed
 
     async def _leave(self) -> None:
         self.passivate()
@@ -189,7 +233,7 @@ class Activation(Cell):
 
     async def stop(self, reason: StopReason, asker: Turn | None) -> None:
         if reason not in CLEAN_REASONS:
-            self.gate.hold(None, tombstone(self, self.turn, Killed(reason)), None, None)
+            bury(self, self.turn, Killed(reason), answer=None)
         if self.turn is not None:
             cut = partial(self._cut_short, self.turn, reason)
             if reason is StopReason.killed:

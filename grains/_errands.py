@@ -43,6 +43,20 @@ async def _delete(_: object) -> None:
     turn.change = Change(grain.kind.name, grain.id, erase=True)
 
 
+async def clear_marks(ref: GrainRef) -> bool:
+    return bool(await _run(ref, _clear_marks))
+
+
+async def _clear_marks(_: object) -> bool:
+    turn, grain = _here()
+    if not grain.marks:
+        return False
+    turn.change = Change(grain.kind.name, grain.id, marks=b"")
+    grain.set_marks(())
+    grain.setback = None
+    return True
+
+
 async def bind(name: str, ref: GrainRef) -> None:
     check_name(name)
     kind = ref._kind

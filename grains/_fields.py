@@ -31,7 +31,7 @@ def is_u64(annotation: object) -> bool:
 
 
 class Default:
-    grains_only = True
+    only_in = "grain"
 
     def __init__(self, value: object) -> None:
         self.value = value
@@ -45,7 +45,7 @@ def field(default: T) -> T:
 class Ephemeral:
     """Stands in the class for an `ek.ephemeral()` field; an instance's own value hides it."""
 
-    grains_only = True
+    only_in = "grain"
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name

@@ -4,6 +4,7 @@ Invariant: nothing leaves a turn (result, refusal, tell) until that turn and all
 disk. Once a commit has failed, memory is ahead of the disk: the gate stays shut for good.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +27,12 @@ class Gate:
         self.broken: EinkornError | None = None
 
     def hold(
-        self, turn: Turn | None, change: Change | None, result: Any, error: BaseException | None
+        self,
+        turn: Turn | None,
+        change: Change | None,
+        result: Any,
+        error: BaseException | None,
+        settled: Callable[[EinkornError | None], object] | None = None,
     ) -> None:
         """Commit the change, and only then let out the turn's answer and its sends."""
         if self.broken is not None:
@@ -35,7 +41,7 @@ class Gate:
             _release(turn, result, error)
         else:
             self.uncommitted += 1
-            settle = partial(self._settle, turn, result, error)
+            settle = partial(self._settle, turn, result, error, settled)
             self._activation.host.committer.submit(self, change, _size_of(change), settle)
 
     async def drained(self) -> None:
@@ -52,9 +58,12 @@ class Gate:
         turn: Turn | None,
         result: Any,
         error: BaseException | None,
+        settled: Callable[[EinkornError | None], object] | None,
         failed: EinkornError | None,
     ) -> None:
         self.uncommitted -= 1
+        if settled is not None:
+            settled(failed)
         if failed is None:
             _release(turn, result, error)
             return

@@ -12,6 +12,7 @@ from einkorn.supervision import Failure, Handler, backoff
 
 from ._fields import STATE
 from ._keys import home_of, next_door
+from ._marks import activation_refusal, load_marks
 from ._phases import Phase
 from ._state import State
 from ._transaction import conclude
@@ -35,7 +36,7 @@ async def locate(grain: "Activation") -> None:
     """Claim the name's id or, if another activation has it, hand over to that one."""
     assert grain.name is not None
     try:
-        grain.id, grain.name_stored = await _find_id(grain.kind, grain.name)
+        grain.id, grain.name_stored = await find_id(grain.kind, grain.name)
     except Exception as error:
         _fail_to_load(grain, error)
         return
@@ -51,7 +52,7 @@ async def locate(grain: "Activation") -> None:
     grain.retire()
 
 
-async def _find_id(kind: "Kind", name: str) -> tuple[int, bool]:
+async def find_id(kind: "Kind", name: str) -> tuple[int, bool]:
     """The id of a name, and whether it is bound yet. Only the name's activation can bind it."""
     backend = kind.registry.backend
     if (bound := await backend.resolve(kind.name, name)) is not None:
@@ -69,6 +70,7 @@ async def _find_id(kind: "Kind", name: str) -> tuple[int, bool]:
 async def load(grain: "Activation") -> None:
     try:
         stored = await grain.kind.registry.backend.load(grain.kind.name, grain.id)
+        load_marks(grain, stored.marks)
     except Exception as error:
         _fail_to_load(grain, error)
         return
@@ -100,6 +102,9 @@ def _read_state(grain: "Activation", stored: StoredGrain) -> State:
 
 async def activate(grain: "Activation") -> None:
     """Make the instance and run its hooks; after a rollback, only `reconstruct`."""
+    if (refusal := activation_refusal(grain)) is not None:
+        await _fail_to_activate(grain, Failure(refusal, crashed=False))
+        return
     if grain.setback is not None and trio.current_time() < grain.setback.retry_at:
         await _back_off(grain, grain.setback)
         return
@@ -111,7 +116,7 @@ async def activate(grain: "Activation") -> None:
             return
     fresh = grain.phase is Phase.LOADED
     failure = _make_instance(grain)
-    if failure is None and fresh and "on_activate" in grain.spec.hooks:
+    if failure is None and fresh and grain.runs_hook("on_activate"):
         turn = grain.hook_turn(grain.spec.hooks["on_activate"])
         failure = conclude(grain, turn, None, await grain.run_hook(turn), StartupFailed)
     if failure is not None:
@@ -143,7 +148,7 @@ def _make_instance(grain: "Activation") -> Failure | None:
 
 async def _furnish(instance: object, grain: "Activation") -> None:
     assert grain.state is not None
-    grain.host.provide_for(grain.spec, instance)
+    grain.provide(instance)
     if "reconstruct" in grain.spec.hooks:
         grain.spec.members["reconstruct"](instance)
     for name, assigned in grain.state.touched.items():

@@ -3,9 +3,10 @@
 from typing import TYPE_CHECKING, Self
 
 from einkorn._core.errors import EinkornError
-from einkorn.supervision import Options, Ref, Turn, as_ref
+from einkorn.supervision import Options, Ref, Status, Turn, as_ref
 
 from ._keys import Key
+from ._looking import status_of
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -28,6 +29,12 @@ class GrainRef(Ref):
 
     def _existing_cell(self) -> "Activation | None":
         return self._kind.active.get(self._key)
+
+    async def _status(self) -> Status:
+        return await status_of(self._kind, self._key)
+
+    def _label(self) -> str:
+        return f"{self._kind.name}/{self._key}"
 
     def _has_room(self) -> bool:
         cell = self._existing_cell()

@@ -8,6 +8,7 @@ import trio
 from einkorn._core.errors import DeclarationError
 from einkorn.store import Backend
 from einkorn.supervision import Host, declared, spec_of
+from einkorn.tombstones import Mark
 
 from ._activation import Activation
 from ._declare import GrainSpec
@@ -80,6 +81,15 @@ class Registry:
     def _find(self, address: list[Any]) -> GrainRef:
         name, key = address
         return self.kind_named(name).ref(as_key(key))
+
+    def has_lapsed(self, mark: Mark) -> bool:
+        """Whether the class's code has changed since. The store finds out at the next load."""
+        specs = (
+            [self.kinds[mark.spec].spec]
+            if mark.spec in self.kinds
+            else declared("grain", mark.spec)
+        )
+        return bool(specs) and all(spec.code_version != mark.code_version for spec in specs)
 
     def activations(self) -> Iterator[Activation]:
         for kind in list(self.kinds.values()):

@@ -29,6 +29,10 @@ def encode_slot(codec: Codec, field: Durable, value: object) -> SlotValue:
     raise NotSendable(f"self.{field.name} is an ek.u64, from 0 to 2**64-1, and cannot hold {shown}")
 
 
+def snapshot_of(codec: Codec, slots: dict[str, SlotValue]) -> dict[str, Any]:
+    return {name: s if isinstance(s, int) else codec.decode(s) for name, s in slots.items()}
+
+
 class Layout:
     """One class's fields, with their defaults as one system stores them."""
 
@@ -69,6 +73,13 @@ class State:
         if not is_immutable(value):
             self.touched[name] = False
         return value
+
+    def slots(self) -> dict[str, SlotValue]:
+        """Every field as the last finished turn left it."""
+        return {name: self.slot(name) for name in self.layout.fields}
+
+    def snapshot(self) -> dict[str, Any]:
+        return snapshot_of(self.layout.codec, self.slots())
 
     def changes(self) -> dict[str, SlotValue]:
         """The slots that this turn changed. Nothing is kept until `keep`."""

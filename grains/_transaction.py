@@ -1,6 +1,7 @@
 """The end of a grain's turn: all of its changes go to the gate, or none."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from einkorn._core.errors import NotSendable, TooLarge
@@ -8,6 +9,9 @@ from einkorn._core.exits import Exit, Faulted
 from einkorn._core.failures import ErrorInfo
 from einkorn.store import Change
 from einkorn.supervision import Failure, Turn
+
+from ._capsule import seal
+from ._marks import add_mark
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -33,8 +37,10 @@ def conclude(
             grain.gate.hold(turn, change, result, None)
             return None
     grain.roll_back()
-    change = tombstone(grain, turn, crash(ErrorInfo.of(failure.error))) if failure.crashed else None
-    grain.gate.hold(turn, change, None, failure.error)
+    if failure.crashed:
+        bury(grain, turn, crash(ErrorInfo.of(failure.error)), answer=failure.error)
+    else:
+        grain.gate.hold(turn, None, None, failure.error)
     return failure
 
 
@@ -64,6 +70,16 @@ def naming_change(grain: "Activation") -> Change:
     return change
 
 
-def tombstone(grain: "Activation", turn: Turn | None, exit: Exit) -> Change:
-    stored = grain.host.undertaker.prepare(grain, turn, exit)
-    return Change(grain.kind.name, grain.id, tombstone=stored)
+def bury(grain: "Activation", turn: Turn | None, exit: Exit, answer: BaseException | None) -> None:
+    """Commit a tombstone, and any quarantine that it calls for, before the turn's answer."""
+    grain.crashes += 1
+    grain.last_exit = exit
+    undertaker = grain.host.undertaker
+    capsule = seal(grain, turn) if turn is not None and answer is not None else None
+    change, settled = None, None
+    if (burial := undertaker.prepare(grain, turn, exit, capsule)) is not None:
+        change = Change(grain.kind.name, grain.id, tombstone=burial.stored)
+        settled = partial(undertaker.settled, burial)
+        if burial.quarantine and turn is not None and answer is not None:
+            change.marks = add_mark(grain, burial.tombstone, turn, exit)
+    grain.gate.hold(None if answer is None else turn, change, None, answer, settled)

@@ -3,59 +3,101 @@
 Only what `einkorn` itself exports is public. These names are for the layers above.
 """
 
-from ._burial import Undertaker
+from ._actor import Actor
+from ._actor_ref import ActorRef
+from ._actor_spec import actor
+from ._behaviour import behaviour, in_state
+from ._burial import Burial, Undertaker
 from ._cell import Cell, Chore, Failure
-from ._consume import Consumed, consume
+from ._children import child, supervisor
+from ._consume import WITHHELD, Consumed, consume
+from ._diagnostics import observe, tombstone
 from ._host import Host
+from ._mirror import Mirror
 from ._policies import Policy, mailbox, on_idle, raises, reductions
 from ._refs import Options, Ref, as_ref, options
 from ._restart import DEFAULT_GRACE, backoff
-from ._send import Sent, ref_class, tell, try_tell, wait_for_answer
-from ._spawn import actor, spawn_on, teach_codec_actor_refs
-from ._spec import Handler, Spec, declared, is_async, spec_of
+from ._reveal import reveal_values
+from ._send import Sent, dispatch, ref_class, tell, try_tell, wait_for_answer
+from ._spawn import spawn_on, teach_codec_actor_refs
+from ._spec import Handler, Method, Spec, declared, is_async, spec_of
+from ._status import (
+    Inspection,
+    Lifecycle,
+    Status,
+    cell_status,
+    inspect_cell,
+    resting_status,
+    status,
+)
+from ._tree import fail, start_child, stop_children
 from ._turn import CURRENT, Turn, current_turn
 from ._verbs import abandon, context, now, ref, spawn, stop, terminate, wait
 
 __all__ = [
     "CURRENT",
     "DEFAULT_GRACE",
+    "WITHHELD",
+    "Actor",
+    "ActorRef",
+    "Burial",
     "Cell",
     "Chore",
     "Consumed",
     "Failure",
     "Handler",
     "Host",
+    "Inspection",
+    "Lifecycle",
+    "Method",
+    "Mirror",
     "Options",
     "Policy",
     "Ref",
     "Sent",
     "Spec",
+    "Status",
     "Turn",
     "Undertaker",
     "abandon",
     "actor",
     "as_ref",
     "backoff",
+    "behaviour",
+    "cell_status",
+    "child",
     "consume",
     "context",
     "current_turn",
     "declared",
+    "dispatch",
+    "fail",
+    "in_state",
+    "inspect_cell",
     "is_async",
     "mailbox",
     "now",
+    "observe",
     "on_idle",
     "options",
     "raises",
     "reductions",
     "ref",
     "ref_class",
+    "resting_status",
+    "reveal_values",
     "spawn",
     "spawn_on",
     "spec_of",
+    "start_child",
+    "status",
     "stop",
+    "stop_children",
+    "supervisor",
     "teach_codec_actor_refs",
     "tell",
     "terminate",
+    "tombstone",
     "try_tell",
     "wait",
     "wait_for_answer",

@@ -4,9 +4,12 @@ Invariant: an incarnation is wholly gone (its last turn, its `run` task and its 
 its supervisor hears of it. So a late exit can never touch a successor, and none needs an id.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+from inspect import ismemberdescriptor
 from typing import TYPE_CHECKING, Any, Protocol
 
 import trio
@@ -14,8 +17,10 @@ import trio
 from einkorn._core.clock import Timer
 from einkorn._core.errors import (
     ActorGone,
+    ActorQuarantined,
     EinkornError,
     NotSendable,
+    OutcomeUnknown,
     SystemClosed,
     TooLarge,
 )
@@ -30,13 +35,15 @@ from einkorn._core.exits import (
     StopReason,
 )
 from einkorn._core.failures import ErrorInfo
+from einkorn.tombstones import Mark
 
 from ._actor_ref import ActorRef
 from ._cell import Cell, Chore, Ending, Failure
 from ._lifecycle import ALIVE, State, step
 from ._restart import DEFAULT_GRACE, STABLE_AFTER, Plan, backoff
-from ._send import ref_class
+from ._send import ref_class, wait_for_answer
 from ._spec import Handler, Spec
+from ._status import Lifecycle, Status, cell_status
 from ._turn import RUNNING, Turn
 
 if TYPE_CHECKING:
@@ -54,7 +61,7 @@ class Parent(Protocol):
 class Actor(Cell):
     __slots__ = (
         *("origin", "serial", "parent", "plan", "state", "incarnation", "restarts", "exit"),
-        *("final_exit", "gone", "leaving", "started_at", "streak", "crashed_by_mail"),
+        *("final_exit", "gone", "leaving", "started_at", "streak", "crashed_by_mail", "mark"),
         *("_opening", "_runner", "_timer", "_changed", "_unburied", "_ending"),
     )
 
@@ -74,6 +81,7 @@ class Actor(Cell):
         self.started_at: float | None = None  # set while this incarnation is owed an on_stop
         self.streak = 0
         self.crashed_by_mail = False
+        self.mark: Mark | None = None  # set while it is in quarantine
         self._opening: Turn | None = None
         self._runner: Turn | None = None
         self._timer: Timer | None = None
@@ -83,9 +91,42 @@ class Actor(Cell):
 
     @property
     def identity(self) -> tuple[int, str]:
-        return self.serial, f"{self.plan.name}#{self.serial}" if self.plan.name else str(
-            self.serial
+        name = self.plan.name
+        return self.serial, str(self.serial) if name is None else f"{name}#{self.serial}"
+
+    def family(self) -> Iterator["Actor"]:
+        """Itself, and all beneath it."""
+        yield self
+
+    def child_named(self, name: str) -> "Actor | None":
+        return None
+
+    def fields(self) -> Mapping[str, object]:
+        slots = (name for name, member in self.spec.members.items() if ismemberdescriptor(member))
+        names = [*getattr(self.instance, "__dict__", ()), *slots]
+        return {
+            name: getattr(self.instance, name) for name in names if hasattr(self.instance, name)
+        }
+
+    @property
+    def lifecycle(self) -> Lifecycle:
+        if self.state in ALIVE:
+            return "running"
+        if self.mark is not None:
+            return "quarantined"
+        if self.exit is None:
+            return "configured"
+        return "stopped" if self.exit.reason in CLEAN_REASONS else "failed"
+
+    def status(self) -> Status:
+        status = cell_status(
+            self, self.plan.name or self.subject, self.plan.restart, self.lifecycle
         )
+        task_state = status.task_state
+        if self.state is State.ENDED:
+            task_state = "cancelled" if isinstance(self.exit, Killed) else "completed"
+        status = replace(status, incarnation=self.incarnation, restarts=self.restarts)
+        return replace(status, task_state=task_state, last_exit=self.exit)
 
     def ref(self) -> "Ref":
         ref: Ref = ref_class(self.spec, ActorRef)(self, self.host.options)
@@ -94,6 +135,9 @@ class Actor(Cell):
     def gone_error(self) -> EinkornError:
         if self.host.closed:
             return SystemClosed(f"the system shut down before {self.subject} got to the message")
+        if self.mark is not None:
+            remedy = "system.quarantine.clear and then ek.start_child start it again"
+            return ActorQuarantined(f"{self.subject} is quarantined after {self.exit}; {remedy}")
         if self.state is State.CONFIGURED:
             return ActorGone(f"{self.subject} has not been started; see ek.start_child")
         return ActorGone(f"{self.subject} has ended: {self.final_exit or self.exit}")
@@ -143,8 +187,18 @@ class Actor(Cell):
         self.halt(exit)
 
     def _bury(self, turn: Turn | None, exit: Exit, then: Callable[[], object] | None) -> None:
+        burial = self.host.undertaker.prepare(self, turn, exit)
+        if burial is None:
+            if then is not None:
+                then()
+            return
         self._unburied = True
-        self.host.undertaker.bury_actor(self, turn, exit, then)
+        self.host.undertaker.commit(self, burial, then)
+        if burial.quarantine and not self.gone:
+            self.mark = Mark.of(burial.tombstone, None, "actor")
+            self.host.root.quarantined[self] = None
+            self.host.log.error("%s is quarantined, and will not restart", self.subject)
+            self.gone = True
 
     # Starting.
 
@@ -155,7 +209,7 @@ class Actor(Cell):
         self.final_exit = None
         self.incarnation += 1
         self.reductions = self.spec.reductions
-        turn = self._opening = self.hook_turn(self._opener(), self)
+        turn = self._opening = self.hook_turn(self.opener(), self)
         turn.stage = RUNNING  # it is in no mailbox, so there is nothing to withdraw
         turn.awaited = True
         if turn.handler.suspends or self.scheduled:
@@ -175,7 +229,46 @@ class Actor(Cell):
     def restart_delay(self) -> float:
         return backoff(self.streak, by_mail=self.crashed_by_mail)
 
-    def _opener(self) -> Handler:
+    def worth_a_last_restart(self) -> bool:
+        """While closing, accepted work may yet call it, but nothing may loop."""
+        return not self.host.closed and (self.crashed_by_mail or self.streak <= 1)
+
+    def broke_pledge(self) -> bool:
+        return self.exit is not None and self.exit.reason is StopReason.pledge_violated
+
+    def hurry(self) -> None:
+        """The system is closing. Only a supervisor has back-offs to cut short."""
+
+    async def wait_until_open(self, opening: Turn, asker: Turn | None) -> None:
+        """Raises what made the start fail."""
+        timeout = self.host.options.timeout
+        if opening.awaited:
+            await wait_for_answer(opening, asker, timeout)
+        if opening.expired:
+            late = f"within call_timeout={timeout:g} s, so it is being stopped"
+            error = OutcomeUnknown(f"{self.subject} did not start {late}")
+            self._exit_by(opening, StartupFailed(ErrorInfo.of(error)), None)
+            self.cut_short()
+            raise error
+        opening.outcome()
+
+    def construct(self, attributes: Mapping[str, object] | None = None) -> None:
+        cls: Any = self.spec.cls
+        args, kwargs = self.plan.args, self.plan.kwargs or {}
+        plain = cls.__new__ is object.__new__
+        # Made in two steps, so that __init__ already has its consumed fields and ek.ref(self).
+        self.instance = object.__new__(cls) if plain else cls.__new__(cls, *args, **kwargs)
+        if self.spec.consumed:
+            self.host.provide_for(self.spec, self.instance)
+        if attributes:
+            vars(self.instance).update(attributes)
+        self.instance.__init__(*args, **kwargs)
+
+    async def call_on_start(self) -> None:
+        if "on_start" in self.spec.hooks:
+            await self.spec.hooks["on_start"].function(self.instance)
+
+    def opener(self) -> Handler:
         return _INIT_AND_START if "on_start" in self.spec.hooks else _INIT
 
     async def _open(self) -> None:
@@ -222,7 +315,10 @@ class Actor(Cell):
             self.exit = exit
             self.wake()
             if self.turn is not None:
-                self.set_timer(self.plan.shutdown, self._cut_short)
+                self.set_timer(self._grace(), self.cut_short)
+
+    def _grace(self) -> float:
+        return DEFAULT_GRACE if self.plan.shutdown == math.inf else self.plan.shutdown
 
     def kill(self, reason: StopReason) -> None:
         """End this incarnation from outside; the supervisor decides what follows."""
@@ -231,7 +327,7 @@ class Actor(Cell):
             self._bury(self.turn, Killed(reason), None)
         self.halt(Killed(reason))
         if reason is StopReason.killed:
-            self._cut_short()
+            self.cut_short()
 
     def dismiss(self, reason: StopReason) -> None:
         """End the actor for good."""
@@ -251,7 +347,7 @@ class Actor(Cell):
     def leave(self) -> None:
         """End the actor for good once it has handled its mail."""
         self.leaving = True
-        if self.ready and self._needs_no_winding_down():
+        if self.ready and not self.needs_winding_down():
             self.ready = False
             self._enter(State.STOPPING)
             self.gone, self.exit = True, _SHUT_DOWN
@@ -261,8 +357,8 @@ class Actor(Cell):
         elif self.mailbox is None:
             self.dismiss(StopReason.shutdown)
 
-    def _needs_no_winding_down(self) -> bool:
-        return not self.spec.hooks
+    def needs_winding_down(self) -> bool:
+        return bool(self.spec.hooks)
 
     async def stop(self, reason: StopReason, asker: Turn | None) -> None:
         self.dismiss(reason)
@@ -279,10 +375,11 @@ class Actor(Cell):
         return False
 
     def abort(self) -> None:
-        self.dismiss(StopReason.shutdown)
-        self._cut_short()
+        if self.state is not State.CONFIGURED:
+            self.dismiss(StopReason.shutdown)
+            self.cut_short()
 
-    def _cut_short(self) -> None:
+    def cut_short(self) -> None:
         if self.turn is not None:
             kind = SystemClosed if self.host.closed else ActorGone
             self.turn.cut(kind(f"{self.turn.label} was cut short, as the actor is stopping"))
@@ -294,8 +391,8 @@ class Actor(Cell):
             self._opening = None
         if self._runner is not None:
             self._runner.cut(ActorGone(f"{self.subject} is stopping"))
-            await self._until(lambda: self._runner is None)
-        await self._stop_children()
+            await self.until(lambda: self._runner is None)
+        await self.stop_children()
         if self.started_at is not None and "on_stop" in self.spec.hooks and not self.host.closed:
             await self._run_on_stop(self.hook_turn(self.spec.hooks["on_stop"], self.exit))
         while self._unburied:
@@ -304,11 +401,11 @@ class Actor(Cell):
                 await self.host.committer.commit(self, None)
         self._go_down()
 
-    async def _stop_children(self) -> None:
+    async def stop_children(self) -> None:
         """A plain actor has none."""
 
     async def _run_on_stop(self, turn: Turn) -> None:
-        self.set_timer(self.plan.shutdown or DEFAULT_GRACE, self._cut_short)
+        self.set_timer(self._grace() or DEFAULT_GRACE, self.cut_short)
         failure = await self.run_hook(turn)
         if failure is None or isinstance(failure.error, Ending):
             return
@@ -346,14 +443,14 @@ class Actor(Cell):
         if self.state is State.ENDED:
             await trio.lowlevel.checkpoint()
         else:
-            await self._until(lambda: self._ending is not earlier)
+            await self.until(lambda: self._ending is not earlier)
         assert self._ending is not None
         return self._ending[0]
 
     async def wait_until_down(self) -> None:
-        await self._until(lambda: self.state not in ALIVE)
+        await self.until(lambda: self.state not in ALIVE)
 
-    async def _until(self, condition: Callable[[], bool]) -> None:
+    async def until(self, condition: Callable[[], bool]) -> None:
         while not condition():
             if self._changed is None:
                 self._changed = trio.lowlevel.ParkingLot()
@@ -383,21 +480,13 @@ class Actor(Cell):
 _SHUT_DOWN = Killed(StopReason.shutdown)
 
 
-@trio.lowlevel.disable_ki_protection
 async def _init(_: None, actor: Actor) -> None:
-    cls: Any = actor.spec.cls
-    args, kwargs = actor.plan.args, actor.plan.kwargs or {}
-    plain = cls.__new__ is object.__new__
-    # Made in two steps, so that __init__ already has its consumed fields and ek.ref(self).
-    actor.instance = object.__new__(cls) if plain else cls.__new__(cls, *args, **kwargs)
-    if actor.spec.consumed:
-        actor.host.provide_for(actor.spec, actor.instance)
-    actor.instance.__init__(*args, **kwargs)
+    actor.construct()
 
 
 async def _init_and_start(_: None, actor: Actor) -> None:
-    await _init(None, actor)
-    await actor.spec.hooks["on_start"].function(actor.instance)
+    actor.construct()
+    await actor.call_on_start()
 
 
 _INIT = Handler("__init__", _init, suspends=False)

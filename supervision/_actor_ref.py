@@ -8,6 +8,7 @@ from ._turn import Turn
 
 if TYPE_CHECKING:
     from ._actor import Actor
+    from ._status import Status
 
 
 class ActorRef(Ref):
@@ -26,6 +27,16 @@ class ActorRef(Ref):
 
     def _existing_cell(self) -> "Actor":
         return self._actor
+
+    async def _status(self) -> "Status":
+        return self._actor.status()
+
+    def _attribute(self, name: str) -> Ref:
+        child = self._actor.child_named(name)
+        return super()._attribute(name) if child is None else child.ref()
+
+    def _label(self) -> str:
+        return f"{self._spec.name}/{self._actor.serial}"
 
     def _has_room(self) -> bool:
         return self._cell().has_room()

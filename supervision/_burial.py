@@ -1,59 +1,128 @@
-"""Turns a crash into a tombstone, and sees it into the store."""
+"""Turns a crash into a tombstone: records it, judges its pattern, logs it and mirrors it."""
 
 import os
 import socket
-from collections.abc import Callable
-from datetime import UTC, datetime
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from einkorn._core.clock import current_calendar
+from einkorn._core.clock import utc_now
+from einkorn._core.errors import EinkornError
 from einkorn._core.exits import Exit, Faulted, StartupFailed
 from einkorn.store import Change, StoredTombstone
-from einkorn.tombstones import Archive, Tombstone, pack
+from einkorn.tombstones import (
+    HotIndex,
+    Override,
+    Sighting,
+    Tombstone,
+    input_digest,
+    pack,
+    sighting_of,
+)
 
+from ._reveal import reveal_message, reveal_state, stack_of
 from ._turn import Turn
 
 if TYPE_CHECKING:
     from ._cell import Cell
     from ._host import Host
+    from ._mirror import Mirror
+
+
+@dataclass(slots=True)
+class Burial:
+    """A tombstone on its way into the store."""
+
+    tombstone: Tombstone
+    stored: StoredTombstone
+    sighting: Sighting
+    quarantine: bool
 
 
 class Undertaker:
-    def __init__(self, host: "Host", archive: Archive) -> None:
+    def __init__(self, host: "Host", secret: bytes, index: HotIndex, mirror: "Mirror") -> None:
+        self.index = index
+        self.override = Override()
         self._host = host
-        self._archive = archive
+        self._secret = secret
+        self._mirror = mirror
         self._node = f"{socket.gethostname()}:{os.getpid()}"
 
-    def prepare(self, cell: "Cell", turn: Turn | None, exit: Exit) -> StoredTombstone:
+    def prepare(
+        self, cell: "Cell", turn: Turn | None, exit: Exit, capsule: bytes | None = None
+    ) -> Burial | None:
+        """None if the class keeps no tombstones. Call `settled` after the commit."""
+        tombstone = self._write(cell, turn, exit, replayable=capsule is not None)
+        what = cell.subject if turn is None else turn.label
+        how = f"{tombstone.error_type}: " * bool(tombstone.error_type) + tombstone.error_message
+        self._host.log.error("%s crashed: %s", what, how, details=tombstone.traceback)
+        if not cell.spec.tombstone.enabled:
+            return None
+        sighting = sighting_of(tombstone)
+        self.index.add(sighting)
+        observed = {"message": reveal_message(turn), "state": reveal_state(cell)}
+        stored = StoredTombstone(pack(tombstone, observed), capsule)
+        return Burial(tombstone, stored, sighting, self._calls_for_quarantine(cell, sighting))
+
+    def settled(self, burial: Burial, failed: EinkornError | None) -> None:
+        if failed is None:
+            burial.sighting.sequence = burial.stored.sequence
+            self._mirror.append(replace(burial.tombstone, sequence=burial.stored.sequence))
+
+    def commit(self, writer: object, burial: Burial, then: Callable[[], object] | None) -> None:
+        """For actors. A grain's tombstone goes through its own gate."""
+
+        def settle(failed: EinkornError | None) -> None:
+            self.settled(burial, failed)
+            if then is not None:
+                then()
+
+        change = Change(tombstone=burial.stored)
+        self._host.committer.submit(writer, change, len(burial.stored.record), settle)
+
+    def digest(self, cell: "Cell", turn: Turn | None) -> str:
+        parts = [b"" if turn is None else turn.handler.name.encode()]
+        includes = cell.spec.tombstone.digest_includes
+        if "payload" in includes and turn is not None:
+            parts += (b"payload", *self._canonical(turn.arguments()))
+        if "state" in includes:
+            parts += (b"state", *self._canonical(cell.fields()))
+        return input_digest(self._secret, parts)
+
+    def _canonical(self, values: Mapping[str, object]) -> Iterator[bytes]:
+        for name in sorted(values):
+            yield name.encode(errors="surrogatepass")
+            try:
+                yield self._host.codec.canonical(values[name])
+            except EinkornError:  # an actor's live resource
+                yield type(values[name]).__name__.encode()
+
+    def _write(self, cell: "Cell", turn: Turn | None, exit: Exit, replayable: bool) -> Tombstone:
         error = exit.error if isinstance(exit, Faulted | StartupFailed) else None
-        tombstone = Tombstone(
+        return Tombstone(
             sequence=0,
-            timestamp=datetime.fromtimestamp(current_calendar(), UTC),
+            timestamp=utc_now(),
             reason=exit.reason,
             node=self._node,
             subject=cell.subject,
             spec=cell.spec.name,
             method=turn.handler.name if turn else None,
             error_type=error.type if error else None,
-            error_message=error.text if error else repr(exit),
-            traceback=error.traceback if error else "",
+            error_message=error.text if error else f"{type(exit).__name__} ({exit.reason})",
+            traceback=error.traceback if error else stack_of(turn),
             code_version=cell.spec.code_version,
-            input_digest="",
-            attempts=1,
+            input_digest=self.digest(cell, turn),
+            attempts=turn.attempt if turn else 1,
             message_id=turn.message_id() if turn else None,
-            sender=turn.sender.subject if turn and turn.sender else None,
+            sender=turn.sender_name() if turn else None,
             trace_id=None,
-            replayable=False,
+            replayable=replayable,
         )
-        self._host.log.error(
-            "%s crashed: %s", cell.subject, error or exit, details=tombstone.traceback
-        )
-        return StoredTombstone(pack(tombstone, {}))
 
-    def bury_actor(
-        self, cell: "Cell", turn: Turn | None, exit: Exit, then: Callable[[], object] | None
-    ) -> None:
-        stored = self.prepare(cell, turn, exit)
-        self._host.committer.submit(
-            cell, Change(tombstone=stored), len(stored.record), lambda _: then and then()
-        )
+    def _calls_for_quarantine(self, cell: "Cell", sighting: Sighting) -> bool:
+        policy, override = cell.spec.tombstone, self.override
+        if not (policy.quarantine if override.enabled is None else override.enabled):
+            return False
+        threshold = override.threshold or policy.deadly_threshold
+        window = override.window or policy.retention_window
+        return self.index.classify(sighting, threshold, window, sighting.time).deadly

@@ -6,12 +6,14 @@ A subclass joins the loop at four seams: `next_chore`, `takes_mail`, `finish` an
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from contextvars import Context
+from datetime import datetime
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import trio
 
+from einkorn._core.clock import utc_now
 from einkorn._core.errors import EinkornError, MailboxFull, SystemClosed, TurnTimeout
 from einkorn._core.exits import Exit, StopReason
 from einkorn._core.failures import clone, leaves
@@ -25,6 +27,7 @@ from ._turn import RUNNING, WAITING, Turn
 if TYPE_CHECKING:
     from ._host import Host
     from ._refs import Ref
+    from ._status import Status
 
 Chore = Callable[[], Awaitable[object]]
 
@@ -45,7 +48,7 @@ class Failure(NamedTuple):
 class Cell(ABC):
     __slots__ = (
         *("host", "spec", "instance", "mailbox", "turn", "ready", "scheduled"),
-        *("reductions", "yields", "idle_watch", "__weakref__"),
+        *("inline_spec", "reductions", "yields", "yielded", "idle_watch", "__weakref__"),
     )
 
     transactional = False  # whether what a turn sends must wait for a commit
@@ -53,6 +56,7 @@ class Cell(ABC):
     def __init__(self, host: "Host", spec: Spec) -> None:
         self.host = host
         self.spec = spec
+        self.inline_spec: Spec | None = spec  # whose handlers may take the fast path
         self.instance: Any = None
         self.mailbox: Mailbox | None = None
         self.turn: Turn | None = None
@@ -60,6 +64,7 @@ class Cell(ABC):
         self.scheduled = False
         self.reductions = spec.reductions
         self.yields = 0
+        self.yielded = False
         self.idle_watch: IdleWatch | None = None
 
     @property
@@ -73,6 +78,13 @@ class Cell(ABC):
 
     @abstractmethod
     def ref(self) -> "Ref": ...
+
+    @abstractmethod
+    def fields(self) -> Mapping[str, object]:
+        """The user's state, for digests and observers."""
+
+    @abstractmethod
+    def status(self) -> "Status": ...
 
     @abstractmethod
     def next_chore(self) -> Chore | None:
@@ -96,8 +108,15 @@ class Cell(ABC):
         """Wait until the turns before the running one are on disk."""
         await trio.lowlevel.checkpoint()
 
-    def has_uncommitted(self) -> bool:
-        return False
+    async def ask(self, turn: Turn, message: Turn) -> Any:
+        """Send the ask of a transactional turn. Others go straight to their target."""
+        raise AssertionError(f"{self.subject} is not transactional")
+
+    def now(self, turn: Turn) -> datetime:
+        return utc_now()
+
+    def allow_effect(self, what: str) -> None:  # noqa: B027
+        """Asked before a turn reaches outside the system. Only a replay says no."""
 
     # Mail.
 
@@ -148,6 +167,11 @@ class Cell(ABC):
             self.mailbox = None
             self.wake()
 
+    def take(self, message: Turn) -> None:
+        """Take a message out of the mailbox, to answer it without running it."""
+        self.withdraw(message)
+        message.stage = RUNNING
+
     def take_all_mail(self) -> list[Turn]:
         mailbox, self.mailbox = self.mailbox, None
         return [] if mailbox is None else list(mailbox)
@@ -172,9 +196,11 @@ class Cell(ABC):
 
     async def serve(self, scope: trio.CancelScope) -> bool:
         """Work until nothing is left, or return True to go on after the others have run."""
+        self.yielded = False
         while not scope.cancel_called:
             if self.reductions <= 0:
                 self.refill()
+                self.yielded = True
                 return True
             if (chore := self.next_chore()) is not None:
                 await chore()
@@ -269,8 +295,9 @@ class Cell(ABC):
     async def run(self, turn: Turn, scope: trio.CancelScope) -> tuple[Any, Failure | None]:
         self.turn = turn
         turn.stage = RUNNING
+        now = turn.began = trio.current_time()
         limit = self.spec.turn_timeout
-        timer = None if limit is None else self.host.clock.call_later(limit, self._time_out)
+        timer = None if limit is None else self.host.clock.call_at(now + limit, self._time_out)
         try:
             result = await turn.run(self.instance, scope)
         except BaseException as error:

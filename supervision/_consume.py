@@ -7,6 +7,8 @@ from typing import Any, get_origin
 from einkorn._core.codec import resolve_annotation
 from einkorn._core.errors import DeclarationError, NotProvided
 
+WITHHELD = "_einkorn_withheld"  # in the __dict__ of a replay's instance: raises when called
+
 
 class Consumed:
     """Stands in the class for an `ek.consume()` field; an instance's own value hides it."""
@@ -18,6 +20,8 @@ class Consumed:
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         if instance is None:
             return self
+        if (refuse := getattr(instance, "__dict__", {}).get(WITHHELD)) is not None:
+            refuse(f"the consumed field {self._label}")
         raise AttributeError(f"{self._label} is only provided inside a system; assign it yourself")
 
     @property

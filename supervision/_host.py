@@ -21,6 +21,7 @@ from ._refs import Options, Ref
 from ._root import Root
 from ._spec import Spec
 from ._turn import Turn
+from ._watchdog import Watchdog
 from ._workers import Workers
 
 if TYPE_CHECKING:
@@ -87,7 +88,7 @@ class Host:
     async def run_tasks(self) -> None:
         """Be the parent of all the system's tasks, until `stop_tasks`."""
         try:
-            with self._tasks:
+            with self._tasks, Watchdog(self):
                 async with trio.open_nursery() as self._nursery:
                     while self._unstarted:
                         self.start_task(self._unstarted.pop())
@@ -134,6 +135,10 @@ class Host:
         if not self.admits(sender):
             state = "has shut down" if self.closed else "is shutting down"
             raise SystemClosed(f"the system {state}, so the call was not sent")
+
+    def check_readable(self) -> None:
+        if self.closed:
+            raise SystemClosed("the system has shut down, and its store is closed")
 
     def interrupt(self, error: BaseException) -> None:
         """A handler met Ctrl-C or `sys.exit`: end the block of `open_system` with it."""

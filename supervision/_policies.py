@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Literal, Never, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Never, TypeVar, get_args
 
 from einkorn._core.clock import Duration, seconds
 from einkorn._core.errors import DeclarationError
 
+if TYPE_CHECKING:
+    from ._spec import Spec
+
 C = TypeVar("C", bound=type)
 F = TypeVar("F", bound=Callable[..., Any])
-P = TypeVar("P", bound="Policy")
 
 Overflow = Literal["block_sender", "reject", "drop_oldest", "drop_newest"]
 
@@ -36,10 +38,10 @@ class Policy:
         _refresh(cls)
         return cls
 
-    def check_class(self, cls: type, role: str) -> None:
-        if role not in self.roles:
-            fitting = " and ".join(f"{fit}s" for fit in self.roles)
-            raise self.error(None, f"is for {fitting}, but {cls.__name__} is declared @ek.{role}")
+    def check_class(self, spec: "Spec") -> None:
+        if spec.role not in self.roles:
+            fitting = " and ".join(f"{role}s" for role in self.roles)
+            raise self.error(None, f"is for {fitting}, but {spec.name} is an @ek.{spec.role}")
 
     @classmethod
     def error(cls, field: str | None, problem: str) -> DeclarationError:

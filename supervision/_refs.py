@@ -15,6 +15,7 @@ from ._spec import Spec, is_async
 if TYPE_CHECKING:
     from ._cell import Cell
     from ._host import Host
+    from ._status import Status
     from ._turn import Turn
 
 T = TypeVar("T")
@@ -44,6 +45,13 @@ class Ref(ABC):
         """Its cell, if it has one; this makes none."""
 
     @abstractmethod
+    async def _status(self) -> "Status": ...
+
+    @abstractmethod
+    def _label(self) -> str:
+        """As "Account/alice"."""
+
+    @abstractmethod
     def _has_room(self) -> bool: ...
 
     @abstractmethod
@@ -61,7 +69,11 @@ class Ref(ABC):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            raise AttributeError(self._why_not(name), name=name, obj=self)
+            return self._attribute(name)
+
+    def _attribute(self, name: str) -> "Ref":
+        """What is not a message can only be a supervisor's child."""
+        raise AttributeError(self._why_not(name), name=name, obj=self)
 
     def _why_not(self, name: str) -> str:
         spec = self._spec

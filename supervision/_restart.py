@@ -1,17 +1,32 @@
-"""Whether and when an actor starts again. Pure: no clock, no trio."""
+"""Whether, with whom and when an actor starts again. Pure: no clock, no trio."""
 
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
-from einkorn._core.exits import CLEAN_REASONS, StopReason
+from einkorn._core.exits import StopReason
+
+T = TypeVar("T")
 
 Restart = Literal["permanent", "transient", "temporary"]
+Strategy = Literal["one_for_one", "one_for_all", "rest_for_one"]
 
 DEFAULT_GRACE = 5.0
 STABLE_AFTER = 10.0  # an incarnation that lived this long ends a streak of restarts
 _FIRST_DELAY = 0.01
 _MAX_DELAY_BY_MAIL = 1.0
 _MAX_DELAY = 15.0
+
+# Which children start again after each kind of exit.
+_RESTARTED: dict[StopReason, tuple[Restart, ...]] = {
+    StopReason.normal: ("permanent",),
+    StopReason.shutdown: ("permanent",),
+    StopReason.abnormal: ("permanent", "transient"),
+    StopReason.killed: ("permanent", "transient"),
+    StopReason.migration_aborted: ("permanent", "transient"),
+    StopReason.pledge_violated: (),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,10 +43,17 @@ class Plan:
 NO_ARGUMENTS = Plan()
 
 
-def wants_restart(restart: Restart, reason: StopReason) -> bool:
-    if restart == "transient":
-        return reason not in CLEAN_REASONS
-    return restart == "permanent"
+def wants_restart(restart: Restart, reason: StopReason, *, forgive_pledges: bool = False) -> bool:
+    if forgive_pledges and reason is StopReason.pledge_violated:
+        reason = StopReason.abnormal
+    return restart in _RESTARTED[reason]
+
+
+def restart_group(strategy: Strategy, children: Sequence[T], culprit: T) -> Sequence[T]:
+    """Those that restart together, in the order of their start."""
+    if strategy == "one_for_one":
+        return [culprit]
+    return children if strategy == "one_for_all" else children[children.index(culprit) :]
 
 
 def backoff(streak: int, *, by_mail: bool = False) -> float:
@@ -43,3 +65,25 @@ def backoff(streak: int, *, by_mail: bool = False) -> float:
         return 0.0
     ceiling = _MAX_DELAY_BY_MAIL if by_mail else _MAX_DELAY
     return min(ceiling, _FIRST_DELAY * 2.0 ** min(streak - 2, 32))
+
+
+class Budget:
+    """At most `limit` restarts in any `window` seconds; None is no limit."""
+
+    def __init__(self, limit: int | None, window: float) -> None:
+        self.limit = limit
+        self.spent = 0
+        self._window = window
+        self._times: deque[float] = deque(maxlen=limit or 0)
+
+    def remaining(self, now: float) -> int | None:
+        if self.limit is None:
+            return None
+        return self.limit - sum(now - time <= self._window for time in self._times)
+
+    def spend(self, now: float) -> bool:
+        if self.remaining(now) == 0:
+            return False
+        self.spent += 1
+        self._times.append(now)
+        return True

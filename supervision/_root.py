@@ -3,6 +3,7 @@
 It has no cell and no task. Its children are unrelated, so none waits for another's restart.
 """
 
+import weakref
 from typing import TYPE_CHECKING
 
 import trio
@@ -10,7 +11,8 @@ import trio
 from einkorn._core.exits import StartupFailed
 
 from ._lifecycle import State
-from ._restart import NO_ARGUMENTS, wants_restart
+from ._restart import NO_ARGUMENTS, Plan, wants_restart
+from ._turn import Turn
 
 if TYPE_CHECKING:
     from ._actor import Actor
@@ -21,6 +23,8 @@ class Root:
     def __init__(self, host: "Host") -> None:
         self._host = host
         self.children: dict[Actor, None] = {}
+        self.quarantined: dict[Actor, None] = {}  # of the whole tree
+        self._revivable: weakref.WeakKeyDictionary[Actor, Plan] = weakref.WeakKeyDictionary()
 
     def child_down(self, child: "Actor") -> None:
         assert child.exit is not None
@@ -28,7 +32,7 @@ class Root:
         if never_ran or not wants_restart(child.plan.restart, child.exit.reason):
             child.end()
         elif self._host.closing:
-            self._restart_for_its_mail(child)
+            self._restart_at_once_or_never(child)
         elif delay := child.restart_delay():
             child.set_timer(delay, child.restart)
         else:
@@ -36,19 +40,31 @@ class Root:
 
     def child_ended(self, child: "Actor") -> None:
         self.children.pop(child, None)
-        child.plan = NO_ARGUMENTS  # they may be live resources, and nothing can revive it
+        if child.mark is not None:
+            self._revivable[child] = child.plan
+        child.plan = NO_ARGUMENTS  # they may be live resources
+
+    def revive(self, child: "Actor") -> Turn:
+        """Only an actor that quarantine ended has kept its arguments."""
+        if child.mark is not None or child not in self._revivable:
+            raise child.gone_error()
+        child.plan = self._revivable.pop(child)
+        self.children[child] = None
+        return child.start()
 
     def descendants(self) -> "list[Actor]":
-        return list(self.children)
+        return [actor for child in self.children for actor in child.family()]
 
     def hurry(self) -> None:
         """The system is closing: wait out no more back-off."""
-        for child in [child for child in self.children if child.state is State.DOWN]:
-            self._restart_for_its_mail(child)
+        for actor in self.descendants():
+            if actor.parent is self and actor.state is State.DOWN:
+                self._restart_at_once_or_never(actor)
+            else:
+                actor.hurry()
 
-    def _restart_for_its_mail(self, child: "Actor") -> None:
-        # Accepted work may yet call it. Only a crash that used up a message cannot loop.
-        if not self._host.closed and (child.crashed_by_mail or child.streak <= 1):
+    def _restart_at_once_or_never(self, child: "Actor") -> None:
+        if child.worth_a_last_restart():
             child.restart()
         else:
             child.end()

@@ -7,7 +7,6 @@ from sys import exception
 from types import MethodType
 from typing import Any, ParamSpec
 
-import trio
 from trio.lowlevel import checkpoint, checkpoint_if_cancelled, enable_ki_protection
 
 from einkorn._core.errors import ActorGone, MailboxFull, NotDelivered, TooLarge
@@ -45,31 +44,36 @@ def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
         sender = CURRENT.get()
         await spend(host, sender)
         message = compose(ref, method, args, kwargs, sender)
-        timeout = ref._options.timeout
-        if sender is not None and sender.cell.has_uncommitted():
-            timeout = await _wait_for_earlier_turns(sender, method, timeout)
-        if host.closing:
-            host.check_open(sender)
-        cell = ref._cell()
-        if (
-            cell.ready
-            and not method.suspends
-            and cell.spec is method.spec
-            and not host.committer.congested
-            and exception() is None  # or it would become the context of the handler's own
-        ):
-            cell.run_in_callers_stack(message)
-        else:
-            message.asker = sender
-            cell.admit(message)
+        if sender is not None and sender.cell.transactional:
+            return await sender.cell.ask(sender, message)
+        dispatch(ref, message, sender)
         if message.awaited:
-            await wait_for_answer(message, sender, timeout)
+            await wait_for_answer(message, sender, ref._options.timeout)
         return message.result if message.error is None else message.outcome()
 
     ask.__name__, ask.__qualname__ = method.name, method.label
     ask.__doc__ = method.function.__doc__
     ask.__dict__.update(method=method, __signature__=method.signature)
     return ask
+
+
+def dispatch(ref: Ref, message: Turn, asker: Turn | None) -> None:
+    """Route an ask. When this returns, it may already have its answer."""
+    host, handler = ref._host, message.handler
+    if host.closing:
+        host.check_open(asker)
+    cell = ref._cell()
+    if (
+        cell.ready
+        and not handler.suspends
+        and cell.inline_spec is handler.spec
+        and not host.committer.congested
+        and exception() is None  # or it would become the context of the handler's own
+    ):
+        cell.run_in_callers_stack(message)
+    else:
+        message.asker = asker
+        cell.admit(message)
 
 
 def spend(host: Host, sender: Turn | None) -> Awaitable[None]:
@@ -107,15 +111,6 @@ def compose(
     return message
 
 
-async def _wait_for_earlier_turns(sender: Turn, method: Method, timeout: float) -> float:
-    """An ask must not show state that may never reach the disk. Returns the time left."""
-    deadline = trio.current_time() + timeout
-    with trio.move_on_at(deadline):
-        await sender.cell.committed()
-        return max(0.0, deadline - trio.current_time())
-    raise NotDelivered(f"{method.label} was not sent: the store took over {timeout:g} s to commit")
-
-
 async def wait_for_answer(message: Turn, asker: Turn | None, timeout: float) -> None:
     """Wait, in a way that the search for deadlocks can see."""
     if asker is None:
@@ -139,7 +134,7 @@ def target_of(bound: object, sender: Turn | None, needed_by: str) -> tuple[Ref, 
             return owner, function.method
         if sender is not None and owner is sender.cell.instance:
             for method in sender.cell.spec.methods.values():
-                if method.function is function:
+                if method.as_written is function:
                     return sender.cell.ref(), method
     if isinstance(bound, Awaitable):
         getattr(bound, "close", lambda: None)()

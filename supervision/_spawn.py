@@ -1,45 +1,24 @@
-"""`@ek.actor`, and making actors: new ones, and stand-ins for those that a stored ref outlived."""
+"""Making actors: new ones, and stand-ins for those that a stored ref has outlived."""
 
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import trio
 
-from einkorn._core.errors import DeclarationError, OutcomeUnknown
 from einkorn._core.exits import StopReason
 
-from ._actor import Actor
 from ._actor_ref import ActorRef
+from ._actor_spec import ActorSpec
+from ._children import default_grace
 from ._host import Host
 from ._refs import Ref
 from ._restart import NO_ARGUMENTS, Plan
-from ._send import spend, wait_for_answer
-from ._spec import Spec, declared, is_async, spec_of
+from ._send import spend
+from ._spec import declared, spec_of
+from ._supervisor import make_actor
 from ._turn import CURRENT
 
-C = TypeVar("C", bound=type)
-
-_ACTOR_REF_CODE = 0
-
-
-class ActorSpec(Spec):
-    role = "actor"
-    hook_arguments = {"on_start": (), "on_stop": ("exit",), "run": ()}
-
-    def __init__(self, cls: type) -> None:
-        super().__init__(cls)
-        if "run" in self.hooks and not is_async(self.members["run"]):
-            raise DeclarationError(f"{self.name}.run must be an `async def`", field="run")
-        for name, member in self.members.items():
-            if getattr(type(member), "grains_only", False):
-                problem = f"{self.name}.{name}: an actor's state is ordinary attributes"
-                raise DeclarationError(f"{problem}, and this field is for grains", field=name)
-
-
-def actor(cls: C) -> C:
-    """Declare an actor: state in memory, one message at a time, restarted after a crash."""
-    ActorSpec(cls).publish()
-    return cls
+ACTOR_REF_CODE = 0
 
 
 def actor_spec(cls: object, needed_by: str) -> ActorSpec:
@@ -58,18 +37,16 @@ async def spawn_on(host: Host, cls: object, args: tuple[Any, ...], kwargs: dict[
     spawner = CURRENT.get()
     await spend(host, spawner)
     host.check_open(spawner)
+    if spawner is not None:
+        spawner.cell.allow_effect("ek.spawn")
     host.use(spec)
-    plan = Plan(args=args, kwargs=kwargs or None) if args or kwargs else NO_ARGUMENTS
-    child = Actor(host, spec, host.root, plan)
+    plan, grace = NO_ARGUMENTS, default_grace(spec)
+    if args or kwargs or grace != plan.shutdown:
+        plan = Plan(shutdown=grace, args=args, kwargs=kwargs or None)
+    child = make_actor(host, spec, host.root, plan)
     host.root.children[child] = None
-    opening = child.start()
     try:
-        if opening.awaited:
-            await wait_for_answer(opening, spawner, host.options.timeout)
-        if opening.expired:
-            late = f"within call_timeout={host.options.timeout:g} s, so it is being stopped"
-            raise OutcomeUnknown(f"{child.subject} did not start {late}")
-        opening.outcome()
+        await child.wait_until_open(child.start(), spawner)
     except BaseException:
         child.abort()  # nobody will hold its ref
         raise
@@ -77,7 +54,7 @@ async def spawn_on(host: Host, cls: object, args: tuple[Any, ...], kwargs: dict[
 
 
 def teach_codec_actor_refs(host: Host) -> None:
-    host.codec.extend(_ACTOR_REF_CODE, ActorRef, partial(_export, host), partial(_find, host))
+    host.codec.extend(ACTOR_REF_CODE, ActorRef, partial(_export, host), partial(_find, host))
 
 
 def _export(host: Host, ref: ActorRef) -> list[object]:
@@ -87,13 +64,19 @@ def _export(host: Host, ref: ActorRef) -> list[object]:
     return [actor.spec.name, actor.origin, actor.serial]
 
 
+def known_actor_spec(name: str) -> ActorSpec:
+    """The class of that name, or one with no messages if this process has none."""
+    known = declared("actor", name) or declared("supervisor", name)
+    spec = known[-1] if known else ActorSpec(type(name, (), {}))
+    assert isinstance(spec, ActorSpec)
+    return spec
+
+
 def _find(host: Host, address: list[Any]) -> Ref:
     name, origin, serial = address
     if origin == host.id and (actor := host.exported.get(serial)) is not None:
         return actor.ref()
-    known = declared("actor", name)
-    spec = known[-1] if known else ActorSpec(type(name, (), {}))
-    ended = Actor(host, spec, host.root, NO_ARGUMENTS)
+    ended = make_actor(host, known_actor_spec(name), host.root, NO_ARGUMENTS)
     ended.origin, ended.serial = str(origin), int(serial)
     ended.dismiss(StopReason.shutdown)
     return ended.ref()

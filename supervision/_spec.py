@@ -17,7 +17,9 @@ from einkorn._core.errors import DeclarationError, Refusal, SchemaError
 from einkorn._core.failures import leaves
 from einkorn.tombstones import code_version
 
+from ._behaviour import guard_by_state
 from ._consume import Consumed
+from ._diagnostics import ObservePolicy, TombstonePolicy
 from ._policies import ON_IDLE, RAISES, MailboxPolicy, ReductionsPolicy, policies_of
 
 AsyncFunction = Callable[..., Coroutine[Any, Any, Any]]
@@ -38,6 +40,10 @@ class Handler:
         self.spec = spec
         self.suspends = suspends
 
+    def name_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+        """Only a message has arguments of the user's."""
+        return {}
+
     def refuses(self, error: BaseException) -> bool:
         """Whether the exception is an answer rather than a crash."""
         answers = (Refusal, *getattr(self.function, RAISES, ()))
@@ -52,7 +58,10 @@ class Method(Handler):
     """An `async def` of the user's, which messages can name."""
 
     def __init__(self, name: str, function: FunctionType, spec: "Spec") -> None:
-        super().__init__(name, function, spec, suspends=_can_suspend(function))
+        super().__init__(
+            name, guard_by_state(spec, function), spec, suspends=_can_suspend(function)
+        )
+        self.as_written = function
         self.label = f"{spec.name}.{name}"
         # A decorator may add or take arguments, so only the outermost signature is sure.
         self.signature = inspect.signature(function, follow_wrapped=False)
@@ -61,6 +70,23 @@ class Method(Handler):
         parameters = list(inspect.signature(function).parameters.values())[1:]
         self.parameters = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
         self.good_shapes: set[object] = set()
+
+    def name_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+        """Those past the named parameters go by their position, as "3", "4" and so on."""
+        extra = map(str, range(len(self.parameters), len(args)))
+        return dict(zip([*self.parameters, *extra], args, strict=False)) | kwargs
+
+    def place_arguments(self, named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """The reverse, for a method that may have changed since. `TypeError` if they do not fit."""
+        kwargs, args = dict(named), []
+        for name in itertools.chain(
+            self.parameters, map(str, itertools.count(len(self.parameters)))
+        ):
+            if name not in kwargs:
+                break
+            args.append(kwargs.pop(name))
+        self.check_arguments(tuple(args), kwargs)
+        return tuple(args), kwargs
 
     def check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         """Wrong arguments are the caller's mistake, and must not crash the receiver."""
@@ -114,6 +140,7 @@ class Spec:
         self.hooks: dict[str, Handler] = {}
         self.idle_hooks: list[tuple[float, Handler]] = []
         self.consumed: list[Consumed] = []
+        self.subscriptions: list[tuple[str, Method]] = []
         self.ref_class: type | None = None
         for name, member in self.members.items():
             self._read_member(name, member)
@@ -128,7 +155,9 @@ class Spec:
     def read_policies(self) -> None:
         self.policies = policies_of(self.cls)
         for policy in self.policies.values():
-            policy.check_class(self.cls, self.role)
+            policy.check_class(self)
+        self.observe: ObservePolicy = self.policies.get(ObservePolicy, ObservePolicy())
+        self.tombstone: TombstonePolicy = self.policies.get(TombstonePolicy, TombstonePolicy())
         self.mailbox: MailboxPolicy = self.policies.get(MailboxPolicy, MailboxPolicy())
         self.reductions: int = self.policies.get(ReductionsPolicy, ReductionsPolicy()).limit
         self.raises: tuple[type[Exception], ...] = getattr(self.cls, RAISES, ())
@@ -168,6 +197,9 @@ class Spec:
             raise DeclarationError(f"{cls.__name__} {problem}")
 
     def _read_member(self, name: str, member: object) -> None:
+        if (role := getattr(type(member), "only_in", self.role)) != self.role:
+            problem = f"is only for a class declared @ek.{role}, and this is an @ek.{self.role}"
+            raise DeclarationError(f"{self.name}.{name} {problem}", field=name)
         if isinstance(member, Consumed):
             member.annotation()
             self.consumed.append(member)

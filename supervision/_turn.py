@@ -48,6 +48,10 @@ class Turn:
     deferred: list[Callable[[], object]] | None = None  # what a grain sends after its commit
     change: Change | None = None  # what a grain commits in place of its fields
     id: str | None = None
+    attempt = 1
+    began: float | None = None
+    steps = 0  # how often it has been resumed
+    journal: Any = None  # what a grain's turn has learnt from outside, for a replay
     sent: tuple[tuple[Any, ...], dict[str, Any]] | None = None  # the arguments, if mutable
     _caller: trio.lowlevel.Task | None = None
     _deadline: Timer | None = None
@@ -66,6 +70,13 @@ class Turn:
         if self.id is None:
             self.id = self.cell.host.new_id()
         return self.id
+
+    def sender_name(self) -> str | None:
+        return None if self.sender is None else self.sender.subject
+
+    def arguments(self) -> dict[str, Any]:
+        """By name, as they were sent."""
+        return self.handler.name_arguments(*(self.sent or (self.args, self.kwargs)))
 
     # The caller's side.
 
@@ -169,6 +180,7 @@ class Turn:
             step: Callable[[Any], Any] = coroutine.send
             value = None
             while True:
+                self.steps += 1
                 request = context.run(step, value)
                 try:
                     step, value = coroutine.send, (yield request)

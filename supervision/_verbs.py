@@ -1,12 +1,12 @@
 """What handlers, and the code around them, do to actors and ask about themselves."""
 
 from collections.abc import Callable
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import NoReturn, ParamSpec, TypeVar, cast
 
 import trio
 
-from einkorn._core.clock import current_calendar
+from einkorn._core.clock import utc_now
 from einkorn._core.exits import Abandoned, Exit, Exited, StopReason
 
 from ._actor import Actor
@@ -79,7 +79,8 @@ def _end(verb: str, exit: Exit) -> NoReturn:
 
 def now() -> datetime:
     """The time in UTC, which follows trio's clock when that is virtual."""
-    return datetime.fromtimestamp(current_calendar(), UTC)
+    turn = CURRENT.get()
+    return utc_now() if turn is None else turn.cell.now(turn)
 
 
 class Context:

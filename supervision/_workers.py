@@ -6,22 +6,26 @@ another's handler. A task for each actor would be simpler, and thirty times the 
 
 from collections import deque
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import trio
-
-if TYPE_CHECKING:
-    from ._cell import Cell
 
 _MAX_PARKED = 1024
 _CELLS_BETWEEN_YIELDS = 128
 
 
+class Work(Protocol):
+    """A cell, mostly."""
+
+    async def serve(self, scope: trio.CancelScope) -> bool:
+        """Return True to be served again once the others have run."""
+
+
 class Workers:
     def __init__(self, start_task: Callable[[Callable[[], Awaitable[None]]], None]) -> None:
         self._start_task = start_task
-        self._ready: deque[Cell] = deque()
-        self._yielded: deque[Cell] = deque()
+        self._ready: deque[Work] = deque()
+        self._yielded: deque[Work] = deque()
         self._parked: dict[trio.lowlevel.Task, None] = {}
         self._coming = 0
         self._busy = 0
@@ -32,7 +36,7 @@ class Workers:
     def idle(self) -> bool:
         return not self._busy and not self._coming
 
-    def schedule(self, cell: "Cell") -> None:
+    def schedule(self, cell: Work) -> None:
         self._ready.append(cell)
         if not self._coming:
             self._summon()

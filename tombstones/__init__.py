@@ -1,17 +1,28 @@
-"""What a crash leaves behind: the record, the classifier, and the archive over a store."""
+"""What a crash leaves behind: the record, the classifier, quarantine marks, and their archive."""
 
-from ._archive import Archive, Sink
-from ._classifier import Classification
+from ._archive import Archive, Exhumed, Sink, sighting_of
+from ._classifier import Classification, HotIndex, Sighting
 from ._fingerprints import code_version, input_digest
-from ._record import Tombstone, pack, unpack
+from ._quarantine import MAX_MARKS, Mark, Override, pack_marks, unpack_marks
+from ._record import Tombstone, pack, pattern_of, unpack
 
 __all__ = [
+    "MAX_MARKS",
     "Archive",
     "Classification",
+    "Exhumed",
+    "HotIndex",
+    "Mark",
+    "Override",
+    "Sighting",
     "Sink",
     "Tombstone",
     "code_version",
     "input_digest",
     "pack",
+    "pack_marks",
+    "pattern_of",
+    "sighting_of",
     "unpack",
+    "unpack_marks",
 ]

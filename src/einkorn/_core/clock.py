@@ -5,7 +5,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import trio
@@ -40,6 +40,20 @@ def current_calendar() -> float:
         offset = None if real else time.time() - trio.current_time()
         _calendar_offset.set(offset)
     return time.time() if offset is None else offset + trio.current_time()
+
+
+def utc_now() -> datetime:
+    return datetime.fromtimestamp(current_calendar(), UTC)
+
+
+def timestamp_of(moment: object, what: str) -> float:
+    if not isinstance(moment, datetime):
+        raise TypeError(f"{what} must be a datetime, not {moment!r}")
+    if moment.utcoffset() is None:
+        raise ValueError(
+            f"{what} is naive, so it names no moment: give it a tzinfo, or use ek.now()"
+        )
+    return moment.timestamp()
 
 
 class Clock:

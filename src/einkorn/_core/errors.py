@@ -79,3 +79,28 @@ class TurnTimeout(EinkornError, TimeoutError):
 
 class OutcomeUnknown(EinkornError):
     """The turn may or may not have taken effect."""
+
+
+class Quarantined(EinkornError):
+    """This input has crashed its receiver too often, and is refused without running."""
+
+
+class ActorQuarantined(Quarantined, ActorGone):
+    """The actor was not restarted, because it keeps crashing in the same way."""
+
+
+class WrongState(Refusal, EinkornError):
+    """`@ek.in_state` does not allow this message in the present state."""
+
+
+class RemoteError(EinkornError):
+    """Stands in for an exception of another process that cannot be rebuilt in this one."""
+
+    def __init__(self, name: str, text: str, traceback: str) -> None:
+        super().__init__(name, text, traceback)
+        self.name = name
+        self.text = text
+        self.traceback = traceback
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.text}"

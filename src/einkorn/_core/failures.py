@@ -69,14 +69,14 @@ def clone(error: E) -> E:
         twin.__dict__.update(error.__dict__)
     except Exception:
         return error
-    for name in ("__cause__", "__context__", *_native_attributes(type(error))):
+    for name in ("__cause__", "__context__", *native_attributes(type(error))):
         with suppress(AttributeError):
             if (value := getattr(error, name)) is not None:
                 object.__setattr__(twin, name, value)
     return twin.with_traceback(error.__traceback__)
 
 
-def _native_attributes(cls: type) -> Iterator[str]:
+def native_attributes(cls: type) -> Iterator[str]:
     """Those that live outside `__dict__`, such as an OSError's filename."""
     for base in cls.__mro__:
         yield from (k for k, v in vars(base).items() if isinstance(v, MemberDescriptorType))

@@ -1,9 +1,8 @@
 """The `einkorn` logger, behind a throttle so that a crash loop cannot fill the disk."""
 
 import logging
+import time
 from dataclasses import dataclass
-
-import trio
 
 from .text import printable
 
@@ -24,20 +23,21 @@ class Log:
     """Each kind of line, told by its template, gets a burst and then a trickle."""
 
     def __init__(self) -> None:
+        self.muted = False
         self._allowances: dict[str, _Allowance] = {}
 
-    def warning(self, template: str, *values: object) -> None:
-        self._write(logging.WARNING, template, values, "")
+    def warning(self, template: str, *values: object, details: str = "") -> None:
+        self._write(logging.WARNING, template, values, details)
 
     def error(self, template: str, *values: object, details: str = "") -> None:
         self._write(logging.ERROR, template, values, details)
 
     def _write(self, level: int, template: str, values: tuple[object, ...], details: str) -> None:
-        now = trio.current_time()
+        now = time.monotonic()
         allowance = self._allowances.setdefault(template, _Allowance(_BURST, now))
         earned = (now - allowance.updated) / _SECONDS_PER_LINE
         allowance.lines, allowance.updated = min(_BURST, allowance.lines + earned), now
-        if allowance.lines < 1:
+        if allowance.lines < 1 or self.muted:
             allowance.left_out += 1
             return
         allowance.lines -= 1

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from einkorn._core.codec import Codec, Limits
-from einkorn._core.log import Log
+from einkorn._core.errors import StoreError
+from einkorn._core.log import Log, logger
 from einkorn.grains import GrainSpec, Registry
 from einkorn.store import Backend, Committer
-from einkorn.supervision import Host, Undertaker, teach_codec_actor_refs
-from einkorn.tombstones import Archive
+from einkorn.supervision import Host, Mirror, Undertaker, teach_codec_actor_refs
+from einkorn.tombstones import Archive, HotIndex, Sink
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,11 @@ class Settings:
     limits: Limits
     max_uncommitted: int
     max_tombstones: int
+    tombstone_sink: Sink | None
 
 
 class Node:
-    def __init__(self, backend: Backend, settings: Settings) -> None:
+    def __init__(self, backend: Backend, settings: Settings, index: HotIndex) -> None:
         self.settings = settings
         self.backend = backend
         backend.max_tombstones = settings.max_tombstones
@@ -35,5 +37,15 @@ class Node:
         self.host = host = Host(codec, committer, log, settings.provide, settings.call_timeout)
         teach_codec_actor_refs(host)
         self.archive = Archive(backend)
-        host.undertaker = Undertaker(host, self.archive)
+        self.mirror = Mirror(host, settings.tombstone_sink)
+        host.undertaker = Undertaker(host, backend.secret, index, self.mirror)
         host.grains = self.registry = Registry(host, backend, settings.classes, settings.max_active)
+
+    @staticmethod
+    async def open(backend: Backend, settings: Settings) -> "Node":
+        try:
+            index = await Archive(backend).recent()
+        except StoreError as error:  # a damaged tombstone is no reason to stay down
+            logger.warning("the recent tombstones cannot be read: %s", error)
+            index = HotIndex()
+        return Node(backend, settings, index)

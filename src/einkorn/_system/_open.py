@@ -9,8 +9,10 @@ import trio
 
 from einkorn._core.clock import Duration, seconds
 from einkorn._core.codec import Limits
+from einkorn._core.numbers import count
 from einkorn.grains import grain_spec
 from einkorn.store import MAX_UNCOMMITTED_BYTES, open_backend
+from einkorn.tombstones import Sink
 
 from ._node import Node, Settings
 from ._shutdown import shut_down
@@ -33,22 +35,26 @@ async def open_system(
     max_collisions: int = Limits().max_collisions,
     max_uncommitted: int = MAX_UNCOMMITTED_BYTES,
     max_tombstones: int = 100_000,
+    tombstone_sink: Sink | None = None,
 ) -> AsyncIterator[System]:
     """Host actors and grains on a store: a folder, or `":memory:"`."""
+    if tombstone_sink is not None and not callable(tombstone_sink):
+        raise TypeError(f"tombstone_sink must be a function, not {tombstone_sink!r}")
     settings = Settings(
         classes=None if classes is None else [grain_spec(cls, "classes=") for cls in classes],
         provide=dict(provide or {}),
         call_timeout=seconds(call_timeout, "call_timeout"),
         shutdown_timeout=seconds(shutdown_timeout, "shutdown_timeout", zero=True),
-        max_active=_count(max_active, "max_active"),
+        max_active=count(max_active, "max_active"),
         limits=Limits(max_bytes, max_depth, max_items, max_collisions),
-        max_uncommitted=_count(max_uncommitted, "max_uncommitted"),
-        max_tombstones=_count(max_tombstones, "max_tombstones"),
+        max_uncommitted=count(max_uncommitted, "max_uncommitted"),
+        max_tombstones=count(max_tombstones, "max_tombstones"),
+        tombstone_sink=tombstone_sink,
     )
     backend = await open_backend(store, "host")
     raised: BaseException | None = None
     try:
-        node = Node(backend, settings)
+        node = await Node.open(backend, settings)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(node.host.run_tasks, name="einkorn")
             with node.host.interruptible:
@@ -66,11 +72,3 @@ async def open_system(
             raise raised
         finally:
             del raised  # or this frame and the traceback would hold each other
-
-
-def _count(value: object, what: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, int):
-        raise TypeError(f"{what} must be a whole number, not {value!r}")
-    if value < 1:
-        raise ValueError(f"{what} must be 1 or more, not {value}")
-    return value

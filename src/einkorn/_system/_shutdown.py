@@ -88,3 +88,4 @@ def _cut_short(node: Node) -> None:
         host.log.warning("the shutdown cut these turns short: %s", names)
     for cell in cells:
         cell.abort()
+    node.mirror.abort()

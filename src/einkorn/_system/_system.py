@@ -9,8 +9,9 @@ import trio
 
 from einkorn import grains
 from einkorn.store import check_name
-from einkorn.supervision import spawn_on
+from einkorn.supervision import ActorRef, Inspection, as_ref, inspect_cell, spawn_on
 
+from ._crashes import Quarantine, Tombstones
 from ._node import Node
 
 P = ParamSpec("P")
@@ -26,6 +27,8 @@ class Statistics:
     commits: int
     load_failures: int
     store_failures: int
+    sink_appends: int
+    sink_failures: int
     failed_tells: int
 
 
@@ -36,6 +39,8 @@ class System:
         self._node = node
         self._host = node.host
         self._registry = node.registry
+        self.tombstones = Tombstones(node)
+        self.quarantine = Quarantine(node)
 
     async def spawn(self, cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Start an actor, and return its ref once `__init__` and `on_start` are done."""
@@ -82,6 +87,15 @@ class System:
         self._host.check_open()
         return await self._registry.passivate_idle(_moment(now))
 
+    async def inspect(self, ref: object) -> Inspection:
+        """Status, mail, state and the running turn, as far as the class's `@ek.observe` allows."""
+        target = as_ref(ref, "system.inspect")
+        await trio.lowlevel.checkpoint()
+        if isinstance(target, ActorRef):
+            return inspect_cell(target._actor)
+        grain = grains.as_grain_ref(ref, "system.inspect")
+        return await grains.inspect_grain(grain._kind, grain._key)
+
     def statistics(self) -> Statistics:
         host = self._host
         return Statistics(
@@ -90,6 +104,8 @@ class System:
             commits=host.committer.commits,
             load_failures=host.counters.load_failures,
             store_failures=host.committer.failures,
+            sink_appends=self._node.mirror.appends,
+            sink_failures=self._node.mirror.failures,
             failed_tells=host.counters.failed_tells,
         )
 

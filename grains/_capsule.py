@@ -1,0 +1,85 @@
+"""The capsule: all that a crashed turn knew, stored beside its tombstone for a replay."""
+
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, Self
+
+import msgpack
+
+from einkorn._core.clock import current_calendar
+from einkorn._core.codec import Codec
+from einkorn._core.errors import EinkornError, StoreError
+from einkorn.store import SlotValue
+from einkorn.supervision import Turn
+
+from ._journal import MAX_CAPSULE_BYTES, Answer, Journal
+
+if TYPE_CHECKING:
+    from ._activation import Activation
+
+_LAYOUT = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Capsule:
+    spec: str
+    id: int
+    name: str | None
+    version: int
+    slots: dict[str, SlotValue]  # before the turn
+    method: str
+    arguments: dict[str, bytes]
+    answers: list[Answer]
+    times: list[float]  # what ek.now() gave
+    crashed_at: float
+    context: dict[str, Any]  # what ek.context() knew of the message
+
+    def pack(self) -> bytes:
+        values = [getattr(self, field.name) for field in fields(self)]
+        return bytes(msgpack.packb([_LAYOUT, *values], unicode_errors="surrogatepass"))
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        try:
+            layout, *values = msgpack.unpackb(data, unicode_errors="surrogatepass")
+            if layout != _LAYOUT:
+                raise ValueError(f"its layout is {layout!r}, not {_LAYOUT}")
+            return cls(*values)
+        except (ValueError, TypeError) as error:
+            raise StoreError(f"the recording of the turn cannot be read: {error}") from error
+
+    def describe(self) -> dict[str, Any]:
+        """Its payloads as plain data, with no need of the user's classes."""
+        describe = Codec().describe
+        return {
+            "arguments": {name: describe(data) for name, data in self.arguments.items()},
+            "state": {k: v if isinstance(v, int) else describe(v) for k, v in self.slots.items()},
+            "answers": [_describe_answer(Codec(), answer) for answer in self.answers],
+        }
+
+
+def _describe_answer(codec: Codec, answer: Answer) -> dict[str, Any]:
+    call, _, result, error = answer
+    if result is not None:
+        return {"call": call, "result": codec.describe(result)}
+    return {"call": call, "error": error and f"{error[1]}: {error[2]}"}
+
+
+def seal(grain: "Activation", turn: Turn) -> bytes | None:
+    """None if the class keeps no capsules, or this one would be too large. After the rollback."""
+    policy, codec = grain.spec.tombstone, grain.host.codec
+    if not (policy.enabled and policy.replay) or grain.state is None:
+        return None
+    journal: Journal = turn.journal or Journal(codec)
+    slots = grain.state.slots()
+    size = journal.size + sum(len(slot) for slot in slots.values() if isinstance(slot, bytes))
+    if size > MAX_CAPSULE_BYTES:
+        return None
+    try:
+        arguments = {name: codec.encode(value) for name, value in turn.arguments().items()}
+    except EinkornError:
+        return None
+    who = (grain.spec.name, grain.id, grain.name, grain.spec.version)
+    heard = (journal.answers, journal.times, current_calendar())
+    context = {"id": turn.message_id(), "attempt": turn.attempt}
+    data = Capsule(*who, slots, turn.handler.name, arguments, *heard, context).pack()
+    return data if len(data) <= MAX_CAPSULE_BYTES else None

@@ -1,0 +1,73 @@
+"""What a turn learns from outside itself, kept while it runs in case it has to be replayed."""
+
+import zlib
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+import msgpack
+
+from einkorn._core.codec import Codec
+from einkorn._core.errors import EinkornError
+from einkorn._core.portable import pack_error
+from einkorn.supervision import Turn
+
+if TYPE_CHECKING:
+    from ._activation import Activation
+
+MAX_CAPSULE_BYTES = 2**20
+
+# [whom it asked, a hash of the arguments, the encoded result, the packed error]. An ask that the
+# turn gave up waiting for has neither of the last two.
+Answer = list[Any]
+
+
+class Journal:
+    __slots__ = ("answers", "times", "size", "_codec")
+
+    def __init__(self, codec: Codec) -> None:
+        self.answers: list[Answer] = []
+        self.times: list[float] = []
+        self.size = 0
+        self._codec = codec
+
+    def note_time(self, moment: datetime) -> None:
+        self.times.append(moment.timestamp())
+        self.size += 9
+
+    def note_ask(self, message: Turn) -> Answer:
+        entry: Answer = [*describe_ask(self._codec, message), None, None]
+        self.answers.append(entry)
+        self.size += len(entry[0]) + 16
+        return entry
+
+    def note_result(self, entry: Answer, result: object) -> None:
+        try:
+            entry[2] = self._codec.encode(result)
+            self.size += len(entry[2])
+        except EinkornError:
+            self.size += MAX_CAPSULE_BYTES
+
+    def note_error(self, entry: Answer, error: Exception) -> None:
+        entry[3] = pack_error(self._codec, error)
+        self.size += len(msgpack.packb(entry[3], unicode_errors="surrogatepass"))
+
+
+def describe_ask(codec: Codec, message: Turn) -> tuple[str, int]:
+    """Concurrent asks come in any order, so a replay finds each answer by these two."""
+    assert message.ref is not None
+    try:
+        arguments = zlib.crc32(codec.canonical(message.arguments()))
+    except EinkornError:
+        arguments = 0
+    return f"{message.ref._label()}.{message.handler.name}", arguments
+
+
+def journal_of(grain: "Activation", turn: Turn) -> Journal | None:
+    """None if nothing more is worth recording."""
+    journal: Journal | None = turn.journal
+    if journal is None:
+        policy = grain.spec.tombstone
+        if not (policy.replay and policy.enabled and grain.turn is turn):
+            return None
+        journal = turn.journal = Journal(grain.host.codec)
+    return journal if journal.size <= MAX_CAPSULE_BYTES else None

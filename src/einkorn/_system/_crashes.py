@@ -1,0 +1,85 @@
+"""`system.tombstones` and `system.quarantine`."""
+
+from datetime import datetime
+
+import trio
+
+from einkorn import grains
+from einkorn._core.clock import Duration, current_calendar, seconds, timestamp_of
+from einkorn._core.numbers import count
+from einkorn.supervision import ActorRef, as_ref
+from einkorn.tombstones import Classification, Mark, Override, Tombstone, sighting_of
+
+from ._node import Node
+
+
+class Tombstones:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+
+    async def list(
+        self, subject: str | None = None, since: datetime | None = None, limit: int | None = 100
+    ) -> list[Tombstone]:
+        """The stored tombstones, newest first. A subject is written as "Account/alice"."""
+        if not isinstance(subject, str | None):
+            raise TypeError(f'subject must be text such as "Account/alice", not {subject!r}')
+        if since is not None:
+            timestamp_of(since, "since")
+        if limit is not None:
+            count(limit, "limit", least=0)
+        await trio.lowlevel.checkpoint()
+        self._node.host.check_readable()
+        return await self._node.archive.find(subject, since, limit)
+
+    def classify(
+        self,
+        tombstone: Tombstone,
+        threshold: int = 3,
+        window: Duration = 60,
+        now: datetime | None = None,
+    ) -> Classification:
+        """Count the recent crashes of this one's pattern, in the window that ends `now`."""
+        moment = current_calendar() if now is None else timestamp_of(now, "now")
+        rule = count(threshold, "threshold"), seconds(window, "window")
+        return self._node.host.undertaker.index.classify(sighting_of(tombstone), *rule, moment)
+
+
+class Quarantine:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+
+    def configure(
+        self,
+        enabled: bool | None = None,
+        threshold: int | None = None,
+        window: Duration | None = None,
+    ) -> None:
+        """Overrule every class's `@ek.tombstone`. What is left out stays as it is."""
+        if not isinstance(enabled, bool | None):
+            raise TypeError(f"enabled must be True or False, not {enabled!r}")
+        undertaker = self._node.host.undertaker
+        old = undertaker.override
+        undertaker.override = Override(
+            old.enabled if enabled is None else enabled,
+            old.threshold if threshold is None else count(threshold, "threshold"),
+            old.window if window is None else seconds(window, "window"),
+        )
+
+    async def list(self) -> list[Mark]:
+        """The marks that are in force, of grains and of this node's actors."""
+        await trio.lowlevel.checkpoint()
+        node = self._node
+        node.host.check_readable()
+        marks = [mark for mark in await node.archive.marks() if not node.registry.has_lapsed(mark)]
+        return marks + [actor.mark for actor in node.host.root.quarantined if actor.mark]
+
+    async def clear(self, ref: object) -> bool:
+        """Remove a grain's or an actor's marks, and say if it had any. It starts nothing."""
+        target = as_ref(ref, "system.quarantine.clear")
+        if not isinstance(target, ActorRef):
+            return await grains.clear_marks(grains.as_grain_ref(ref, "system.quarantine.clear"))
+        await trio.lowlevel.checkpoint()
+        actor = target._actor
+        had_one, actor.mark = actor.mark is not None, None
+        actor.host.root.quarantined.pop(actor, None)
+        return had_one

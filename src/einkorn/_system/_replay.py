@@ -1,0 +1,119 @@
+"""Runs a crashed turn again with today's code, in a private system that keeps nothing."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import trio
+
+from einkorn._core.errors import EinkornError, OutcomeUnknown, SchemaError
+from einkorn.grains import Capsule, GrainSpec, Replaying, grain_spec
+from einkorn.store import Change, MemoryBackend
+from einkorn.supervision import Handler, Turn
+
+from ._open import open_system
+from ._system import System
+
+if TYPE_CHECKING:
+    from trio.testing import MockClock
+
+_PATIENCE = 7 * 86400  # virtual seconds, for a class with no turn_timeout
+
+
+@dataclass(frozen=True)
+class Replayed:
+    """What came of a replay."""
+
+    outcome: Literal["returned", "refused", "crashed", "unfinished"]
+    result: Any = None
+    error: BaseException | None = None  # the refusal or the crash
+    obstacle: str | None = None  # why it could not finish
+    fields: dict[str, Any] | None = None  # as the turn left them
+
+
+def replay_turn(
+    cls: type, capsule: Capsule, *, allow_effects: bool, provide: Mapping[Any, object] | None
+) -> Replayed:
+    spec = grain_spec(cls, "replay")
+    from trio.testing import MockClock  # slow to import, and seldom needed
+
+    clock = None if allow_effects else MockClock(rate=1)
+    return trio.run(_replay, spec, capsule, provide if allow_effects else None, clock, clock=clock)
+
+
+async def _replay(
+    spec: GrainSpec,
+    capsule: Capsule,
+    provide: Mapping[Any, object] | None,
+    clock: "MockClock | None",
+) -> Replayed:
+    store: Any = MemoryBackend()
+    before = Change(spec.name, capsule.id, capsule.name, False, capsule.version, capsule.slots)
+    await store.commit([before])
+    options: dict[str, Any] = {"classes": [spec.cls], "provide": provide, "shutdown_timeout": 0}
+    async with open_system(store, **options) as system, trio.open_nursery() as nursery:
+        if clock is not None:
+            nursery.start_soon(_skip_sleeps, clock)
+        replayed = await _run(system, spec, capsule, allow_effects=clock is None)
+        nursery.cancel_scope.cancel()
+    return replayed
+
+
+async def _skip_sleeps(clock: "MockClock") -> None:
+    """As an autojumping clock does, but not while the turn waits for a thread."""
+    from trio.testing import wait_all_tasks_blocked
+
+    while True:
+        await wait_all_tasks_blocked(0.01)
+        ahead = trio.lowlevel.current_statistics().seconds_to_next_deadline
+        threads = trio.to_thread.current_default_thread_limiter().borrowed_tokens
+        if 0 < ahead < math.inf and not threads:
+            clock.jump(ahead)
+
+
+async def _run(system: System, spec: GrainSpec, capsule: Capsule, allow_effects: bool) -> Replayed:
+    system._host.log.muted = True
+    kind, _ = system._registry.use(spec.cls, "replay")
+    try:
+        turn = _recorded_turn(system, spec, capsule)
+    except (EinkornError, LookupError, TypeError) as error:
+        return Replayed("unfinished", obstacle=f"the message no longer fits: {error}")
+    grain = kind.active[capsule.id] = Replaying(kind, capsule, allow_effects)
+    turn.ref, turn.awaited = kind.ref(capsule.id), True
+    grain.admit(turn)
+    await turn.wait(_PATIENCE)
+    grain.lay_out_remains()
+    return _verdict(grain, turn)
+
+
+def _recorded_turn(system: System, spec: GrainSpec, capsule: Capsule) -> Turn:
+    hooks = {hook.name: hook for _, hook in spec.idle_hooks} | spec.hooks
+    if capsule.method in ("on_activate", "reconstruct"):
+        turn = Turn(Handler(capsule.method, _nothing, spec, suspends=False), (), {})
+    elif capsule.method in spec.methods:
+        method, decode = spec.methods[capsule.method], system._host.codec.decode
+        arguments = {name: decode(data) for name, data in capsule.arguments.items()}
+        turn = Turn(method, *method.place_arguments(arguments))
+    elif capsule.method in hooks:
+        turn = Turn(hooks[capsule.method], (), {})
+    else:
+        raise LookupError(f"{spec.name} has no method {capsule.method}")
+    turn.id, turn.attempt = capsule.context["id"], capsule.context["attempt"]
+    return turn
+
+
+async def _nothing(instance: object) -> None:
+    """Getting this far means that the grain has activated."""
+
+
+def _verdict(grain: Replaying, turn: Turn) -> Replayed:
+    if grain.obstacle is not None:
+        return Replayed("unfinished", obstacle=grain.obstacle)
+    if turn.error is None:
+        return Replayed("returned", turn.result, fields=dict(grain.fields()))
+    if grain.failure is None and isinstance(turn.error, SchemaError | OutcomeUnknown):
+        return Replayed("unfinished", obstacle=str(turn.error))
+    if grain.crashes:
+        return Replayed("crashed", error=grain.failure.error if grain.failure else turn.error)
+    return Replayed("refused", error=turn.error, fields=dict(grain.fields()))

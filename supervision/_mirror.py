@@ -1,0 +1,67 @@
+"""Hands stored tombstones to the user's sink, whose failures harm nothing."""
+
+import inspect
+from collections import deque
+from collections.abc import Awaitable
+from typing import TYPE_CHECKING
+
+import trio
+
+from einkorn._core.failures import ErrorInfo
+from einkorn.tombstones import Sink, Tombstone
+
+if TYPE_CHECKING:
+    from ._host import Host
+
+_MAX_WAITING = 1024
+
+
+class Mirror:
+    """The sink is called on the spot. If it is async, a worker awaits the calls in order."""
+
+    def __init__(self, host: "Host", sink: Sink | None) -> None:
+        self.appends = 0
+        self.failures = 0
+        self._host = host
+        self._sink = sink
+        self._waiting: deque[Awaitable[object]] = deque()
+        self._scope = trio.CancelScope()
+
+    def append(self, tombstone: Tombstone) -> None:
+        if self._sink is None:
+            return
+        if len(self._waiting) >= _MAX_WAITING:
+            self._failed("it has fallen behind")
+            return
+        try:
+            outcome = self._sink(tombstone)
+        except Exception as error:
+            self._failed(ErrorInfo.of(error))
+            return
+        if not inspect.isawaitable(outcome):
+            self.appends += 1
+            return
+        self._waiting.append(outcome)
+        if len(self._waiting) == 1:
+            self._host.workers.schedule(self)
+
+    async def serve(self, scope: trio.CancelScope) -> bool:
+        host = self._host
+        while self._waiting:
+            with trio.move_on_after(0 if host.closed else host.options.timeout) as self._scope:
+                try:
+                    await self._waiting[0]
+                    self.appends += 1
+                except Exception as error:
+                    self._failed(ErrorInfo.of(error))
+            if self._scope.cancelled_caught:
+                self._failed("it took too long")
+            self._waiting.popleft()
+        return False
+
+    def abort(self) -> None:
+        self._scope.cancel()
+
+    def _failed(self, why: object) -> None:
+        self.failures += 1
+        self._host.log.warning("the tombstone sink failed: %s", why)

@@ -1,0 +1,75 @@
+"""What an observer may see of a cell, as plain data, under its class's `@ek.observe`."""
+
+import traceback
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from types import FrameType
+from typing import TYPE_CHECKING, Any
+
+from einkorn._core.codec import Codec
+from einkorn._core.errors import EinkornError
+
+from ._turn import Turn
+
+if TYPE_CHECKING:
+    from ._cell import Cell
+
+_MAX_SHOWN_BYTES = 4096  # of one value
+_MAX_SHOWN_VALUES = 64
+
+
+def reveal_values(codec: Codec, values: Mapping[str, object], level: str) -> dict[str, Any] | None:
+    if level not in ("redacted", "full"):
+        return None
+    names = list(values)[:_MAX_SHOWN_VALUES]
+    if level == "redacted":
+        return {name: type(values[name]).__name__ for name in names}
+    return {name: _plain(codec, values[name]) for name in names}
+
+
+def _plain(codec: Codec, value: object) -> Any:
+    """Never through the value's own `__repr__`, which could raise or run long."""
+    try:
+        data = codec.encode(value)
+        if len(data) <= _MAX_SHOWN_BYTES:
+            return codec.describe(data)
+    except EinkornError:
+        return f"<{type(value).__name__}>"
+    return f"<{type(value).__name__} of {len(data)} bytes>"
+
+
+def reveal_state(cell: "Cell") -> dict[str, Any] | None:
+    level = cell.spec.observe.state
+    return None if level == "none" else reveal_values(cell.host.codec, cell.fields(), level)
+
+
+def reveal_message(turn: Turn | None) -> dict[str, Any] | None:
+    if turn is None or (level := turn.cell.spec.observe.current_message) == "none":
+        return None
+    shown: dict[str, Any] = {"method": turn.handler.name}
+    if level != "type_only":
+        shown["arguments"] = reveal_values(turn.cell.host.codec, turn.arguments(), level)
+    return shown
+
+
+def reveal_mailbox(cell: "Cell") -> dict[str, int] | None:
+    if cell.spec.observe.mailbox == "none":
+        return None
+    return dict(Counter(message.handler.name for message in cell.mailbox or ()))
+
+
+def stack_of(turn: Turn | None) -> str:
+    """Where a suspended turn is waiting."""
+    frames = [(frame, frame.f_lineno) for frame in _awaiting(turn and turn.coroutine)]
+    shown = [entry for entry in frames if not is_plumbing(entry[0])]
+    return "".join(traceback.StackSummary.extract(iter(shown)).format())
+
+
+def is_plumbing(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).startswith(("einkorn.", "trio._core"))
+
+
+def _awaiting(awaitable: Any) -> Iterator[FrameType]:
+    while frame := getattr(awaitable, "cr_frame", None) or getattr(awaitable, "gi_frame", None):
+        yield frame
+        awaitable = getattr(awaitable, "cr_await", None) or getattr(awaitable, "gi_yieldfrom", None)

@@ -1,0 +1,266 @@
+"""A supervisor: an actor whose incarnation includes those of its children.
+
+As in OTP, one thing is done at a time: an exit is decided, a request is served, or a child is
+started. That work runs beside the supervisor's own mailbox, so that a handler of its own can
+call a child that is waiting to be restarted. A back-off is a time to start at, not a sleep, so it
+holds up no other child.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Literal
+
+import trio
+
+from einkorn._core.clock import Timer
+from einkorn._core.exits import Killed, StopReason
+
+from ._actor import Actor, Parent
+from ._actor_spec import ActorSpec
+from ._children import ChildSpec, SupervisorSpec
+from ._duties import Duties, Duty
+from ._lifecycle import ALIVE, State
+from ._restart import Budget, Plan, restart_group, wants_restart
+from ._spec import Handler
+from ._status import Lifecycle, Status, count_by_lifecycle
+from ._turn import CURRENT
+
+if TYPE_CHECKING:
+    from ._host import Host
+
+
+_STATES: dict[Lifecycle, Literal["running", "stopped", "failed"]] = {
+    "configured": "stopped",
+    "running": "running",
+    "stopped": "stopped",
+    "failed": "failed",
+    "quarantined": "failed",
+}
+
+
+def make_actor(host: "Host", spec: ActorSpec, parent: Parent, plan: Plan) -> Actor:
+    return (Supervisor if isinstance(spec, SupervisorSpec) else Actor)(host, spec, parent, plan)
+
+
+class Supervisor(Actor):
+    spec: SupervisorSpec
+
+    def __init__(self, host: "Host", spec: ActorSpec, parent: Parent, plan: Plan) -> None:
+        super().__init__(host, spec, parent, plan)
+        self.children: dict[str, Actor] = {}
+        self.budget = Budget(self.spec.policy.max_restarts, self.spec.policy.window)
+        self.exhausted = False
+        self.failure: tuple[str, StopReason] | None = None
+        self.duties = Duties(self)
+        self._started: set[Actor] = set()  # by this incarnation, so a group restart revives them
+        self._exits: dict[Actor, None] = {}  # not yet decided
+        self._start_at: dict[Actor, float] = {}
+        self._backoff: Timer | None = None
+        self._brutal = False
+        for declared in self.spec.children.values():
+            self.configure(declared)
+
+    def configure(self, declared: ChildSpec) -> Actor:
+        assert declared.plan.name is not None
+        self.host.use(declared.spec)
+        child = make_actor(self.host, declared.spec, self, declared.plan)
+        self.children[declared.plan.name] = child
+        return child
+
+    def family(self) -> Iterator[Actor]:
+        yield self
+        for child in list(self.children.values()):
+            yield from child.family()
+
+    def child_named(self, name: str) -> Actor | None:
+        return self.children.get(name)
+
+    @property
+    def lifecycle(self) -> Lifecycle:
+        return "failed" if self.exhausted and self.state not in ALIVE else super().lifecycle
+
+    def status(self) -> Status:
+        children = tuple(child.status() for child in self.children.values())
+        lifecycle = self.lifecycle
+        return replace(
+            super().status(),
+            state=_STATES[lifecycle],
+            strategy=self.spec.policy.strategy,
+            children=children,
+            counts=count_by_lifecycle(children),
+            restarts=self.budget.spent,
+            max_restarts=self.budget.limit,
+            restarts_remaining=0 if self.exhausted else self.budget.remaining(trio.current_time()),
+            exhausted=self.exhausted,
+            failure=self.failure,
+        )
+
+    # Its own start and stop.
+
+    def opener(self) -> Handler:
+        return _OPEN
+
+    async def start_children(self) -> None:
+        self.budget = Budget(self.spec.policy.max_restarts, self.spec.policy.window)
+        self.exhausted = self._brutal = False
+        for name, declared in self.spec.children.items():
+            child = self.children[name]
+            if declared.start and child.mark is None:
+                await self.start_child(child)
+            elif child.state is State.DOWN:
+                child.end()
+
+    async def start_child(self, child: Actor, *, restart: bool = False) -> None:
+        """Returns once it is running, or raises what stopped it."""
+        self._started.add(child)
+        self._start_at.pop(child, None)
+        self._exits.pop(child, None)
+        opening = child.restart() if restart or child.state is State.DOWN else child.start()
+        await child.wait_until_open(opening, CURRENT.get())
+
+    async def stop_children(self) -> None:
+        await self.duties.call_off()
+        with trio.move_on_after(self.plan.shutdown):
+            await self._stop_in_reverse()
+        self._hasten_children()
+        await self._stop_in_reverse()
+        for name in self.children.keys() - self.spec.children.keys():
+            self.children[name].dismiss(StopReason.shutdown)
+            self.children.pop(name, None)
+        self._started.clear()
+        self._exits.clear()
+        self._start_at.clear()
+        self.host.clock.cancel(self._backoff)
+
+    async def _stop_in_reverse(self) -> None:
+        for child in reversed(list(self.children.values())):
+            if child.state in ALIVE and self.leaving and not self._brutal:
+                child.leave()  # its younger siblings' last words may be in its mailbox
+                with trio.move_on_after(child.plan.shutdown):
+                    await child.wait_until_down()
+            await self._take_down(child, for_good=self.gone)
+
+    async def _take_down(self, child: Actor, *, for_good: bool = False) -> None:
+        if child.state not in ALIVE:
+            return
+        if for_good or child.plan.restart == "temporary":
+            child.dismiss(StopReason.shutdown)
+        else:
+            child.kill(StopReason.shutdown)
+        if self._brutal:
+            child.cut_short()
+        await child.wait_until_down()
+
+    def cut_short(self) -> None:
+        super().cut_short()
+        self._hasten_children()
+
+    def _hasten_children(self) -> None:
+        """With the supervisor's time up, its children get none."""
+        self._brutal = True
+        for child in list(self.children.values()):
+            if child.state is State.STOPPING:
+                child.cut_short()
+
+    def needs_winding_down(self) -> bool:
+        return True
+
+    def end(self) -> None:
+        for child in list(self.children.values()):
+            if child.state is State.DOWN:
+                child.end()
+        super().end()
+
+    def rest(self) -> None:
+        super().rest()
+        self.duties.wake()  # for exits that came while it was starting
+
+    # As a parent.
+
+    def child_down(self, child: Actor) -> None:
+        self._exits[child] = None
+        self.duties.wake()
+
+    def child_ended(self, child: Actor) -> None:
+        self._exits.pop(child, None)
+        self._start_at.pop(child, None)
+        added = child.plan.name not in self.spec.children
+        if added and child.plan.restart == "temporary" and child.mark is None:
+            self.forget(child)
+
+    def forget(self, child: Actor) -> None:
+        self.children.pop(child.plan.name or "", None)
+        self._started.discard(child)
+
+    def hurry(self) -> None:
+        self.duties.wake()
+
+    def next_duty(self) -> Duty | None:
+        if self._exits:
+            return partial(self._decide, next(iter(self._exits)))
+        if not self._start_at:
+            return None
+        now = math.inf if self.host.closing else trio.current_time()
+        for child in self.children.values():
+            if self._start_at.get(child, math.nan) <= now:
+                return partial(self._restart, child)
+        self.host.clock.cancel(self._backoff)
+        self._backoff = self.host.clock.call_at(min(self._start_at.values()), self.duties.wake)
+        return None
+
+    async def _decide(self, culprit: Actor) -> None:
+        del self._exits[culprit]
+        assert culprit.exit is not None
+        policy, reason = self.spec.policy, culprit.exit.reason
+        forgive = policy.restart_pledge_violations
+        if not wants_restart(culprit.plan.restart, reason, forgive_pledges=forgive) or (
+            self.host.closing and not culprit.worth_a_last_restart()
+        ):
+            culprit.end()
+        elif not self.budget.spend(trio.current_time()):
+            self._give_up(culprit, reason)
+        else:
+            group = restart_group(policy.strategy, list(self.children.values()), culprit)
+            await self._restart_together(group, culprit.restart_delay())
+
+    async def _restart_together(self, group: Sequence[Actor], delay: float) -> None:
+        for child in reversed(group):
+            await self._take_down(child)
+        for child in group:
+            self._exits.pop(child, None)  # an exit on the way down is part of this restart
+            revivable = child.plan.restart != "temporary" and child.mark is None
+            if child.broke_pledge() and not self.spec.policy.restart_pledge_violations:
+                revivable = False
+            if revivable and child in self._started:
+                self._start_at[child] = trio.current_time() + delay
+            elif child.state is State.DOWN:
+                child.end()
+
+    async def _restart(self, child: Actor) -> None:
+        with suppress(Exception):  # a failed start is one more exit to decide
+            await self.start_child(child, restart=True)
+
+    def _give_up(self, culprit: Actor, reason: StopReason) -> None:
+        self.exhausted = True
+        self.failure = (culprit.plan.name or "", reason)
+        policy = self.spec.policy
+        budget = f"max_restarts={policy.max_restarts} in {policy.window:g} s"
+        self.host.log.error("%s gave up: %s passed %s", self.subject, culprit.subject, budget)
+        # As in OTP the reason is `shutdown`, so only a permanent supervisor is started again.
+        self.halt(Killed(StopReason.shutdown))
+
+
+async def _open(_: None, supervisor: Supervisor) -> None:
+    supervisor.construct({name: child.ref() for name, child in supervisor.children.items()})
+    try:
+        await supervisor.start_children()
+    except Exception:
+        await supervisor.stop_children()  # before the spawner hears of it
+        raise
+    await supervisor.call_on_start()
+
+
+_OPEN = Handler("on_start", _open, suspends=True)
