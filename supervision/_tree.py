@@ -10,9 +10,9 @@ from einkorn._core.exits import StopReason
 
 from ._actor import Actor
 from ._children import ChildSpec, check_child_name
+from ._duties import Duty, Request
 from ._lifecycle import ALIVE, State
 from ._refs import as_ref
-from ._duties import Duty, Request
 from ._supervisor import Supervisor
 from ._turn import CURRENT
 from ._verbs import actor_of
