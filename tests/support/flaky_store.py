@@ -1,0 +1,127 @@
+"""A real back end whose commits and reads can be held up or failed on request."""
+
+from collections import deque
+from contextlib import contextmanager
+
+import trio
+import trio.testing
+
+import einkorn as ek
+from einkorn.store import Backend, open_backend
+
+
+class FlakyStore(Backend):
+    """Pass it to `open_system`, which closes it.
+
+    Each commit takes its fate from `fates`, and each load from `load_fates`. A fate is "ok",
+    "fail" (nothing is written), "ambiguous" (written, but reported as unknown) or "break"
+    (written, and then an error that no back end should raise).
+    """
+
+    def __init__(self, real):
+        self.real = real
+        self.secret = real.secret
+        self.fates = deque()
+        self.load_fates = deque()
+        self.batches = []  # the changes of each commit that reached the real store
+        self.loads = 0
+        self.delay = None  # an async function, awaited on both sides of each read and commit
+        self._commits_open = None
+        self._late_load = None
+        self._busy = 0
+
+    @classmethod
+    async def open(cls, location):
+        return cls(await open_backend(location, "host"))
+
+    @contextmanager
+    def holding_commits(self):
+        """Commits wait, unwritten, until the block ends, and only then take their fates."""
+        self._commits_open = opened = trio.Event()
+        try:
+            yield
+        finally:
+            self._commits_open = None
+            opened.set()
+
+    @contextmanager
+    def holding_next_load(self):
+        """The next load reads at once, but its answer only arrives when the block ends."""
+        self._late_load = arrived = trio.Event()
+        try:
+            yield
+        finally:
+            self._late_load = None
+            arrived.set()
+
+    async def quiet(self):
+        """Return when nothing more can happen until a hold ends or time passes."""
+        await trio.testing.wait_all_tasks_blocked()
+        while self._busy:
+            await trio.lowlevel.checkpoint()
+            await trio.testing.wait_all_tasks_blocked()
+
+    async def count_tombstones(self):
+        return len(await self.real.tombstones(None, 100_000))
+
+    async def _call(self, method, *args):
+        self._busy += 1
+        try:
+            if self.delay:
+                await self.delay()
+            result = await method(*args)
+            if self.delay:
+                await self.delay()
+            return result
+        finally:
+            self._busy -= 1
+
+    async def commit(self, changes):
+        if self._commits_open is not None:
+            await self._commits_open.wait()
+        fate = self.fates.popleft() if self.fates else "ok"
+        if fate == "fail":
+            raise ek.StoreError("the commit failed on request")
+        self.real.max_tombstones = self.max_tombstones
+        left_out = await self._call(self.real.commit, changes)
+        self.batches.append(list(changes))
+        if fate == "ambiguous":
+            raise ek.OutcomeUnknown("the commit's answer was lost on request")
+        if fate == "break":
+            raise OSError("the commit broke off on request")
+        return left_out
+
+    async def load(self, type, id):
+        self.loads += 1
+        late, self._late_load = self._late_load, None
+        fate = self.load_fates.popleft() if self.load_fates else "ok"
+        if fate != "ok":
+            raise (ek.StoreError if fate == "fail" else OSError)("the load failed on request")
+        stored = await self._call(self.real.load, type, id)
+        if late is not None:
+            await late.wait()
+        return stored
+
+    async def resolve(self, type, name):
+        return await self._call(self.real.resolve, type, name)
+
+    async def types(self):
+        return await self.real.types()
+
+    async def keys(self, type, prefix, after, limit):
+        return await self.real.keys(type, prefix, after, limit)
+
+    async def marked(self, after, limit):
+        return await self.real.marked(after, limit)
+
+    async def tombstones(self, before, limit):
+        return await self.real.tombstones(before, limit)
+
+    async def tombstone(self, sequence):
+        return await self.real.tombstone(sequence)
+
+    async def prune_tombstones(self, before):
+        return await self.real.prune_tombstones(before)
+
+    async def aclose(self):
+        await self.real.aclose()
