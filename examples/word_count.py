@@ -85,11 +85,12 @@ def read_text(path: Path, encoding: str) -> str:
 
 def split_words(text: str) -> list[str]:
     """Runs of letters and digits, with their inner apostrophes, in one spelling and case."""
-    text = unicodedata.normalize("NFKC", text.translate(TYPOGRAPHY)).lower()
+    text = click.unstyle(text).translate(TYPOGRAPHY)  # a saved log may have colour codes
     # `\w` leaves out combining marks, which are the vowels of many scripts.
     marks = "".join(c for c in set(text) if unicodedata.category(c).startswith("M"))
     run = rf"[^\W_](?:[^\W_]|[{marks}\u200c\u200d])*"
-    return re.findall(rf"{run}(?:'{run})*", text)
+    words = re.findall(rf"{run}(?:'{run})*", text)
+    return [unicodedata.normalize("NFKC", word).lower() for word in words]
 
 
 def read_words(path: Path, encoding: str) -> list[str]:

@@ -62,6 +62,10 @@ def test_words_of_any_script_are_whole_and_have_one_spelling(word_count):
     assert printed_counts(word_count(text.encode())) == expected
 
 
+def test_symbols_and_colour_codes_do_not_join_a_word(word_count):
+    assert printed_counts(word_count("tea™ \x1b[31mtea\x1b[0m tea_".encode())) == {"tea": 3}
+
+
 def test_a_word_too_long_for_a_name_is_left_out_with_a_warning(word_count):
     done = word_count(f"{'é' * 512} {'é' * 513}".encode())
     assert printed_counts(done) == {"é" * 512: 1}

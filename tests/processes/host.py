@@ -9,6 +9,7 @@ import json
 import os
 import signal
 import sys
+from contextlib import suppress
 from datetime import datetime, timedelta, timezone
 from zoneinfo import ZoneInfo
 
@@ -146,6 +147,14 @@ async def serve(system, callers):
         say("leaving")
 
 
+async def ignore_ctrl_c():
+    """Once the system is closed, a late press would only hide what came out of it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    with suppress(KeyboardInterrupt):
+        await trio.lowlevel.checkpoint()
+
+
+@enable_ki_protection
 async def main(store, shutdown_timeout):
     # The callers outlive the system, so the tests see what it answers them as it shuts down.
     async with trio.open_nursery() as callers:
@@ -154,6 +163,8 @@ async def main(store, shutdown_timeout):
                 await serve(system, callers)
         except (KeyboardInterrupt, ek.StoreError) as error:
             return error
+        finally:
+            await ignore_ctrl_c()
 
 
 if __name__ == "__main__":

@@ -94,15 +94,18 @@ def test_a_commit_is_finished_and_its_caller_answered(start, faults, stored, pre
     assert stored("a") == [2]
 
 
-def test_under_load_exactly_the_answered_calls_are_stored(start, stored, full):
-    chance = random.Random(3)
+@pytest.mark.parametrize("presses", [1, 2])
+def test_under_load_exactly_the_answered_calls_are_stored(start, faults, stored, full, presses):
+    chance = random.Random(presses)
+    faults.delay_syncs(2)  # so that the shutdown lasts long enough for a second press
     answered = dict.fromkeys("abcdefgh", 0)
-    for _ in range(20 if full else 4):
+    for _ in range(20 if full else 3):
         host = start()
         host.begin("host", "load", list(answered) * 6)
         host.expect("answered", chance.randint(1, 500))
-        time.sleep(chance.uniform(0, 0.02))
-        host.press_ctrl_c()
+        for _ in range(presses):
+            time.sleep(chance.uniform(0, 0.01))
+            host.press_ctrl_c()
         assert_interrupted(host)
         answered |= host.highest_answers()
         assert stored(*answered) == list(answered.values())
