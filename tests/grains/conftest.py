@@ -22,8 +22,8 @@ async def system(store):
 
 
 @pytest.fixture
-async def virtual(autojump_clock):
-    """A system in memory, on a virtual clock."""
+async def virtual():
+    """A system in memory. The test must ask for `autojump_clock` itself, or it has no effect."""
     async with ek.open_system(":memory:") as system:
         yield system
 
@@ -72,6 +72,6 @@ def start(nursery, store):
 
 
 @pytest.fixture
-def begin(nursery, autojump_clock):
+def begin(nursery):
     """The same as `start`, on a virtual clock. No time passes in it."""
     return starter(nursery, trio.testing.wait_all_tasks_blocked)

@@ -60,7 +60,7 @@ def active(system):
     return system.statistics().active_grains
 
 
-async def test_an_idle_grain_leaves_by_itself_and_each_call_puts_that_off(virtual):
+async def test_an_idle_grain_leaves_by_itself_and_each_call_puts_that_off(autojump_clock, virtual):
     lamp = virtual.lookup(Lamp, "a")
     await lamp.use()
     await trio.sleep(59)
@@ -72,7 +72,7 @@ async def test_an_idle_grain_leaves_by_itself_and_each_call_puts_that_off(virtua
     assert (await lamp.use(), await lamp.activations()) == (2, 2)
 
 
-async def test_a_grain_is_not_idle_during_a_long_turn(virtual):
+async def test_a_grain_is_not_idle_during_a_long_turn(autojump_clock, virtual):
     lamp = ek.options(virtual.lookup(Lamp, "a"), timeout=500)
     await lamp.use()
     await lamp.use(200)
@@ -80,14 +80,14 @@ async def test_a_grain_is_not_idle_during_a_long_turn(virtual):
     assert await lamp.activations() == 1
 
 
-async def test_none_means_never(virtual):
+async def test_none_means_never(autojump_clock, virtual):
     await ek.options(virtual.lookup(Beacon, "a"), timeout=10**6).use(10**5)
     await trio.sleep(10**6)
     assert await virtual.passivate_idle(now=10**9) == 0
     assert active(virtual) == 1
 
 
-async def test_touch_puts_off_passivation_and_activates_nothing(virtual):
+async def test_touch_puts_off_passivation_and_activates_nothing(autojump_clock, virtual):
     await virtual.lookup(Lamp, "a").use()
     await trio.sleep(50)
     virtual.touch(virtual.lookup(Lamp, "a"))
@@ -109,14 +109,16 @@ async def test_passivate_idle_takes_those_that_are_due_at_the_given_time(system)
     assert await system.lookup(Lamp, "a").use() == 2
 
 
-async def test_passivate_idle_spares_a_grain_in_a_turn(virtual, begin):
+async def test_passivate_idle_spares_a_grain_in_a_turn(autojump_clock, virtual, begin):
     await virtual.lookup(Lamp, "a").use()
     call = await begin(virtual.lookup(Lamp, "a").use, 5)
     assert await virtual.passivate_idle(now=10**6) == 0
     assert await call.result() == 2
 
 
-async def test_on_idle_runs_as_a_turn_while_active_and_does_not_delay_passivation(virtual):
+async def test_on_idle_runs_as_a_turn_while_active_and_does_not_delay_passivation(
+    autojump_clock, virtual
+):
     blinker = virtual.lookup(Blinker, "a")
     await blinker.use()
     await trio.sleep(61)
@@ -156,7 +158,9 @@ async def test_chains_of_calls_longer_than_max_active_finish(location):
         assert active(system) == 1
 
 
-async def test_a_grain_that_waits_for_an_actor_does_not_block_that_actors_call(begin):
+async def test_a_grain_that_waits_for_an_actor_does_not_block_that_actors_call(
+    autojump_clock, begin
+):
     async with ek.open_system(":memory:", max_active=1) as system:
         porter = await system.spawn(Porter)
         lighting = await begin(porter.light, "b")
@@ -165,7 +169,7 @@ async def test_a_grain_that_waits_for_an_actor_does_not_block_that_actors_call(b
         assert await asking.result() == "pong"
 
 
-async def test_a_grain_that_is_never_idle_does_not_starve_the_others(begin):
+async def test_a_grain_that_is_never_idle_does_not_starve_the_others(autojump_clock, begin):
     async with ek.open_system(":memory:", max_active=1) as system:
 
         async def keep_busy():

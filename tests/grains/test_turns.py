@@ -117,7 +117,7 @@ async def test_an_awaited_call_is_not_undone(system):
     assert await system.lookup(Ledger, "b").read() == ([[1]], 1)
 
 
-async def test_turns_never_overlap_whichever_key_leads_to_the_grain(system, store, start):
+async def test_turns_never_overlap_whichever_key_leads_to_the_grain(system):
     await system.bind("alias", system.lookup(Ledger, "a"))
     keys = ["a", "alias", await system.resolve(Ledger, "a")]
     await ek.stop(system.lookup(Ledger, "a"))
@@ -160,7 +160,9 @@ async def test_try_tell_is_refused_in_a_grains_turn(system):
 
 
 @pytest.mark.parametrize("stubborn", [False, True])
-async def test_a_turn_past_its_timeout_is_undone_and_the_queue_goes_on(virtual, begin, stubborn):
+async def test_a_turn_past_its_timeout_is_undone_and_the_queue_goes_on(
+    autojump_clock, virtual, begin, stubborn
+):
     ledger = virtual.lookup(Ledger, "a")
     stuck = await begin(ledger.write_slowly, 1, 1000, stubborn)
     await ledger.write(2)
@@ -169,7 +171,9 @@ async def test_a_turn_past_its_timeout_is_undone_and_the_queue_goes_on(virtual, 
     assert await ledger.read() == ([[2]], 1)
 
 
-async def test_cancelling_withdraws_a_queued_call_but_not_a_running_one(virtual, begin):
+async def test_cancelling_withdraws_a_queued_call_but_not_a_running_one(
+    autojump_clock, virtual, begin
+):
     ledger = virtual.lookup(Ledger, "a")
     calls = [await begin(ledger.write_slowly, value, 5) for value in (1, 2)]
     for call in calls:
@@ -179,7 +183,7 @@ async def test_cancelling_withdraws_a_queued_call_but_not_a_running_one(virtual,
     assert await ledger.read() == ([[1]], 1)
 
 
-async def test_a_deadline_says_whether_the_turn_may_have_run(virtual, begin):
+async def test_a_deadline_says_whether_the_turn_may_have_run(autojump_clock, virtual, begin):
     ledger = virtual.lookup(Ledger, "a")
     hasty = ek.options(ledger, timeout=1)
     running, queued = await begin(hasty.write_slowly, 1, 5), await begin(hasty.write, 2)
@@ -190,7 +194,9 @@ async def test_a_deadline_says_whether_the_turn_may_have_run(virtual, begin):
     assert await ledger.read() == ([[1]], 1)
 
 
-async def test_stop_lets_the_running_turn_finish_and_the_grain_comes_back(virtual, begin):
+async def test_stop_lets_the_running_turn_finish_and_the_grain_comes_back(
+    autojump_clock, virtual, begin
+):
     ledger = virtual.lookup(Ledger, "a")
     running = await begin(ledger.write_slowly, 1, 2)
     await ek.stop(ledger)
@@ -200,7 +206,9 @@ async def test_stop_lets_the_running_turn_finish_and_the_grain_comes_back(virtua
 
 
 @pytest.mark.parametrize(("reason", "grace"), [("shutdown", 5), ("killed", 0)])
-async def test_stop_undoes_a_stuck_turn_and_the_queue_goes_on(virtual, begin, reason, grace):
+async def test_stop_undoes_a_stuck_turn_and_the_queue_goes_on(
+    autojump_clock, virtual, begin, reason, grace
+):
     ledger = virtual.lookup(Ledger, "a")
     stuck, queued = await begin(ledger.write_slowly, 1, 1000), await begin(ledger.write, 2)
     await ek.stop(ledger, reason)
@@ -216,6 +224,15 @@ async def test_only_an_unclean_stop_leaves_a_tombstone(system, store, reason, to
     await system.lookup(Ledger, "a").write(1)
     await ek.stop(system.lookup(Ledger, "a"), reason)
     assert await store.count_tombstones() == tombstones
+
+
+async def test_several_callers_can_stop_one_grain_at_once(system, store, start):
+    ledger = system.lookup(Ledger, "a")
+    with store.holding_commits():
+        await start(ledger.write, 1)
+        stops = [await start(ek.stop, ledger) for _ in range(2)]
+    for stop in stops:
+        await stop.result()
 
 
 async def test_stopping_a_grain_that_is_not_active_does_not_load_it(system, store):
