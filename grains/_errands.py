@@ -79,7 +79,7 @@ async def _bind(_: object, name: str, id: int) -> None:
     """Runs at the grain that the name leads to now."""
     turn, grain = _here()
     if grain.name == name and not grain.name_stored:
-        turn.change = Change(grain.kind.name, id, name=name)
+        turn.change = Change(grain.kind.name, id, name=name, alias=True)
         grain.vacate()
     elif grain.id != id:
         raise NameTaken(f"{name!r} already names the {grain.kind.name} with id {grain.id}")

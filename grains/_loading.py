@@ -7,11 +7,10 @@ import trio
 
 from einkorn._core.errors import SchemaError, StoreError
 from einkorn._core.exits import StartupFailed
-from einkorn.store import StoredGrain
+from einkorn.store import StoredGrain, home_of, next_door
 from einkorn.supervision import Failure, Handler, backoff
 
 from ._fields import STATE
-from ._keys import home_of, next_door
 from ._marks import activation_refusal, load_marks
 from ._phases import Phase
 from ._state import State

@@ -13,23 +13,45 @@ from ._backend import (
 )
 from ._commit import MAX_UNCOMMITTED_BYTES, Committer, built_on_failure
 from ._grain_store import GrainStore
-from ._keys import check_id, check_name
+from ._keys import check_id, check_label, check_name, home_of, next_door
 from ._lmdb_backup import backup
 from ._lmdb_verify import VerifyReport, verify
 from ._memory import MemoryBackend
 from ._open import open_backend
+from ._records import (
+    AT_ONCE,
+    RUNNING,
+    Address,
+    Backlog,
+    Letter,
+    Mail,
+    MailKind,
+    Outcome,
+    Parked,
+    Recall,
+)
 
 __all__ = [
+    "AT_ONCE",
     "FIRST_NAMED_ID",
     "MAX_LABEL_BYTES",
     "MAX_NAME_BYTES",
     "MAX_UNCOMMITTED_BYTES",
+    "RUNNING",
     "U64_END",
+    "Address",
     "Backend",
+    "Backlog",
     "Change",
     "Committer",
     "GrainStore",
+    "Letter",
+    "Mail",
+    "MailKind",
     "MemoryBackend",
+    "Outcome",
+    "Parked",
+    "Recall",
     "SlotValue",
     "StoredGrain",
     "StoredTombstone",
@@ -37,7 +59,10 @@ __all__ = [
     "backup",
     "built_on_failure",
     "check_id",
+    "check_label",
     "check_name",
+    "home_of",
+    "next_door",
     "open_backend",
     "verify",
 ]

@@ -7,10 +7,12 @@ new field there, not a new write path.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from einkorn._core.errors import EinkornError
+
+from ._records import Backlog, Letter, Mail, Outcome, Parked, Recall
 
 U64_END = 2**64
 FIRST_NAMED_ID = 2**63  # ids from here up belong to names
@@ -41,17 +43,29 @@ class StoredTombstone:
 class Change:
     """What one turn commits, whole or not at all. Its parts apply in the order of the fields.
 
-    A change that holds only a tombstone need not name a grain.
+    One that writes no name, state or marks need not name a grain.
     """
 
     type: str = ""
     id: int = 0
     name: str | None = None  # binds it to this id; the first one bound is the grain's own
-    erase: bool = False  # removes the slots, the version and the marks; names stay
+    # Removes slots, version, marks, reminders, tasks and parked mail. Names, outcomes and
+    # pending tells stay.
+    erase: bool = False
     version: int | None = None  # must come with the first slots of a grain that has no state
     slots: Mapping[str, SlotValue | None] | None = None  # None as a value removes that slot
     marks: bytes | None = None  # replaces the marks; empty removes them
     tombstone: StoredTombstone | None = None
+    alias: bool = False  # without this, `name` is refused if the grain already has another
+    # The next three find a row by type, id, stream and sequence, and do nothing if it is gone.
+    consume: Sequence[Mail] = ()
+    park: Sequence[Parked] = ()  # moves the row, with the body and counts given here
+    rewrite: Sequence[Mail] = ()  # its due time, counts and body; it keeps its place
+    post: Sequence[Letter | Recall] = ()  # in this order
+    retry: Sequence[int] = ()  # parked mail goes to the end of its stream, due at once, counts 0
+    drop: Sequence[int] = ()  # parked mail; as with `retry`, a number that is gone is no error
+    outcomes: Sequence[Outcome] = ()
+    once: bool = False  # if one of `outcomes` is stored and unexpired, do nothing, with no error
 
 
 class Backend(ABC):
@@ -66,9 +80,9 @@ class Backend(ABC):
         """Apply the changes in order, as one transaction that is durable on return.
 
         Returns the changes that were left out, by index, each with its reason (`NameTaken`);
-        once a change is left out, so are the later ones of the same grain. Raises `StoreError`
-        if nothing was written and `OutcomeUnknown` if all may have been. Either way the next
-        commit may succeed. Once begun, it is not cancelled.
+        once a change is left out, so are the later ones of the same grain, if it names one.
+        Raises `StoreError` if nothing was written and `OutcomeUnknown` if all may have been.
+        Either way the next commit may succeed. Once begun, it is not cancelled.
         """
 
     @abstractmethod
@@ -114,6 +128,69 @@ class Backend(ABC):
 
         It may be called while a commit is under way, and then waits for it.
         """
+
+    @abstractmethod
+    async def take_over(self) -> None:
+        """Begin as the host: all mail is now `inherited`, and what was RUNNING is due at once.
+
+        `open_backend` calls it. It costs the same however much mail there is.
+        """
+
+    @abstractmethod
+    async def adopt(self, type: str, aliases: Sequence[str]) -> None:
+        """Durably make these earlier names of a class, and `type`, mean one and the same.
+
+        From then on any of them may be used, and the store speaks of it as `type`. Raises
+        `SchemaError` if two of them have each stored something. It writes nothing if there is
+        nothing to change, and like `prune_tombstones` may be called beside a commit.
+        """
+
+    @abstractmethod
+    async def mail_types(self) -> list[str]:
+        """The classes that have pending mail of any kind."""
+
+    @abstractmethod
+    async def due_receivers(
+        self, type: str, now: float, skip: Collection[int], limit: int
+    ) -> tuple[list[int], float | None]:
+        """The ids, not in `skip`, that have a stream due; and when to ask again.
+
+        Those with timed mail come first, the longest overdue first; then those with a task that
+        an earlier host left running; then those with mail that is due at once, the oldest mail
+        first. The second result is the earliest time after `now` at which a receiver that is
+        neither in `skip` nor returned has a stream due; it may be too early but never too late,
+        and is None if there is none. It means nothing if the limit was reached.
+
+        The cost follows `limit` and `skip`, never the amount of mail.
+        """
+
+    @abstractmethod
+    async def due_mail(
+        self, type: str, id: int, now: float, limit: int, max_bytes: int
+    ) -> list[Mail]:
+        """One receiver's mail from the streams that are due, each stream from its head, in order.
+
+        Timed streams come first, the longest overdue first, then the tasks that earlier hosts left
+        running, host by host, then the others; all else being equal, by their head's sequence. It
+        stops at `limit` rows, or with the row that takes the bodies past `max_bytes`. A damaged
+        row ends its stream, and raises only if there is nothing else to give.
+        """
+
+    @abstractmethod
+    async def reminders(self, after: Mail | None, limit: int) -> list[Mail]:
+        """A page of the pending reminders, in a stable order; an empty page is the end."""
+
+    @abstractmethod
+    async def parked(self, after: int, limit: int) -> list[Parked]:
+        """A page of the parked mail with sequences above `after`, in their order."""
+
+    @abstractmethod
+    async def outcome(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
+        """The body of a stored outcome, unless it has expired."""
+
+    @abstractmethod
+    def backlog(self) -> Backlog:
+        """Never waits, and costs the same however much there is."""
 
     @abstractmethod
     async def aclose(self) -> None:

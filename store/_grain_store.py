@@ -68,7 +68,7 @@ class GrainStore:
         """Give a grain a name. Raises `NameTaken` if the name has another id."""
         _check_grain(type, id)
         check_name(name)
-        await self._commit(Change(type, id, name=name))
+        await self._commit(Change(type, id, name=name, alias=True))
 
     async def resolve(self, type: str, name: str) -> int | None:
         """The id that a name is bound to, or None."""

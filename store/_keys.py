@@ -1,10 +1,11 @@
 """The rules for names, ids and labels, which are the same on every back end."""
 
+import hashlib
 import reprlib
 
 from einkorn._core.errors import InvalidKey, NameTaken
 
-from ._backend import FIRST_NAMED_ID, MAX_LABEL_BYTES, MAX_NAME_BYTES, U64_END, StoredGrain
+from ._backend import FIRST_NAMED_ID, MAX_LABEL_BYTES, MAX_NAME_BYTES, U64_END, Change, StoredGrain
 
 
 def check_name(name: object) -> None:
@@ -23,6 +24,16 @@ def check_id(id: object) -> None:
         raise InvalidKey(f"a grain's id must be an int, not {type(id).__name__}")
     if not 0 <= id < U64_END:
         raise InvalidKey(f"a grain's id must be in 0..2**64-1, not {show_int(id)}")
+
+
+def home_of(name: str) -> int:
+    """The id that a name takes unless another name has it. Stable, so routing needs no I/O."""
+    digest = hashlib.blake2b(name.encode(), digest_size=8).digest()
+    return FIRST_NAMED_ID | int.from_bytes(digest, "big")
+
+
+def next_door(id: int) -> int:
+    return FIRST_NAMED_ID | (id + 1) % FIRST_NAMED_ID
 
 
 def show_int(number: int) -> str:
@@ -49,7 +60,13 @@ def listed_key(id: int, grain: StoredGrain) -> int | str | None:
     return grain.name if grain.name is not None and id >= FIRST_NAMED_ID else id
 
 
-def name_taken(type: str, name: str, owner: int, claimant: int) -> NameTaken:
+def naming_conflict(change: Change, owner: int | None, own_name: str | None) -> NameTaken | None:
+    """Why the change cannot bind its name, given the id that has it and the grain's own name."""
+    name, grain = change.name, f"{change.type}/{change.id}"
+    if owner is None and own_name is not None and not change.alias:
+        return NameTaken(f"{grain} is already named {own_name!r}, so {name!r} was not bound to it")
+    if owner is None or owner == change.id:
+        return None
     return NameTaken(
-        f"the name {name!r} belongs to {type}/{owner}, so it was not bound to {type}/{claimant}"
+        f"the name {name!r} belongs to {change.type}/{owner}, so it was not bound to {grain}"
     )

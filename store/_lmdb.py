@@ -1,31 +1,38 @@
 """The LMDB back end: reads on the loop, commits in one thread, behind the host's lock."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Literal, TypeVar
 
 import trio
 
-from einkorn._core.errors import EinkornError, StoreError
+from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError
 
-from ._backend import Backend, Change, StoredGrain, StoredTombstone
+from ._aliases import adoption
+from ._backend import Change, StoredGrain, StoredTombstone
 from ._lmdb_env import Environment
-from ._lmdb_errors import FAILURES, Damage, failure, translated
+from ._lmdb_errors import FAILURES, failure, translated
 from ._lmdb_folder import create_store, has_store
 from ._lmdb_format import read_secret, require_store
 from ._lmdb_lock import HostLock
 from ._lmdb_reads import Numbers, Reads
 from ._lmdb_records import Txn, named
+from ._lmdb_shelf import LmdbShelf
 from ._lmdb_thread import WriterThread
 from ._lmdb_writes import Writes
+from ._mail_layout import MailCounters
+from ._mail_reads import MailReads, ShelfBackend
+from ._records import Backlog
+from ._shelf import Damage
 
 T = TypeVar("T")
 
 _NAMES_AT_A_TIME = 1000
 
 
-class LmdbBackend(Backend):
+class LmdbBackend(ShelfBackend):
     @trio.lowlevel.enable_ki_protection
     def __init__(self, folder: Path, mode: Literal["host", "guest", "read"]) -> None:
         self._folder = folder
@@ -33,6 +40,9 @@ class LmdbBackend(Backend):
         self._numbers: Numbers = {}
         self._lock: HostLock | None = None
         self._writer: WriterThread | None = None
+        self._opening: int | None = None
+        self._backlog = Backlog(0, 0)
+        self._backlog_is_known = False  # only to the host, which makes every change to it
         self._closed = False
         self._find_or_create()
         with translated(folder, "opened"):
@@ -74,14 +84,45 @@ class LmdbBackend(Backend):
     @trio.lowlevel.enable_ki_protection
     async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
         def apply(txn: Txn) -> Writes:
-            writes = Writes(txn, self._numbers)
+            writes = Writes(txn, self._numbers, self._opening)
             writes.apply(changes)
             writes.add_tombstones(self.max_tombstones, self.max_capsule_bytes)
             return writes
 
-        writes = await self._write(apply)
+        try:
+            writes = await self._write(apply)
+        except OutcomeUnknown:
+            self._backlog_is_known = False
+            raise
         writes.publish(self._numbers)
+        if writes.backlog is not None:
+            self._backlog, self._backlog_is_known = writes.backlog, True
         return writes.left_out
+
+    @trio.lowlevel.enable_ki_protection
+    async def take_over(self) -> None:
+        self._check_open()
+        if self._writer is None:
+            self._become_writer()
+        counters = self._mail_counters()
+        self._opening = counters.opening + 1
+        self._backlog, self._backlog_is_known = Backlog(counters.tells, counters.parked), True
+
+    def backlog(self) -> Backlog:
+        if not self._backlog_is_known:
+            with suppress(StoreError):  # a closed or failing store gives the last that it knew
+                counters = self._mail_counters()
+                self._backlog = Backlog(counters.tells, counters.parked)
+        return self._backlog
+
+    def _mail_counters(self) -> MailCounters:
+        return self._read_txn(lambda txn: MailCounters.read(LmdbShelf(txn)))
+
+    @trio.lowlevel.enable_ki_protection
+    async def adopt(self, type: str, aliases: Sequence[str]) -> None:
+        numbers, known = self._read(Reads.classes)
+        if adoption(known, numbers, type, aliases)[0] != known:
+            await self._write(lambda txn: Writes(txn, {}).adopt(type, aliases))
 
     @trio.lowlevel.enable_ki_protection
     async def prune_tombstones(self, before: int) -> int:
@@ -98,9 +139,17 @@ class LmdbBackend(Backend):
             raise self._failure("written", error) from error
 
     def _read(self, action: Callable[[Reads], T]) -> T:
+        return self._read_txn(lambda txn: action(Reads(txn, self._numbers)))
+
+    def _read_mail(self, action: Callable[[MailReads], T]) -> T:
+        return self._read_txn(
+            lambda txn: action(MailReads(LmdbShelf(txn), Reads(txn, self._numbers), self._opening))
+        )
+
+    def _read_txn(self, action: Callable[[Txn], T]) -> T:
         self._check_open()
         try:
-            return self._env.read(lambda txn: action(Reads(txn, self._numbers)))
+            return self._env.read(action)
         except FAILURES as error:
             raise self._failure("read", error) from error
 

@@ -20,10 +20,11 @@ import lmdb
 
 from einkorn._core.errors import OutcomeUnknown, StoreError
 
-from ._lmdb_errors import FAILURES, Damage, cause
+from ._lmdb_errors import FAILURES, cause
 from ._lmdb_folder import DATA, PRIVATE_FILE, READERS, reserve_readers
 from ._lmdb_pages import Meta, read_metas
 from ._lmdb_records import Txn
+from ._shelf import Damage
 
 T = TypeVar("T")
 

@@ -10,11 +10,9 @@ import lmdb
 
 from einkorn._core.errors import StoreError
 
+from ._shelf import Damage
+
 _NEARLY_NOTHING = 2**20  # bytes of free space
-
-
-class Damage(Exception):
-    """The bytes on disk are not what was written. The text says which bytes."""
 
 
 class Foreign(Exception):

@@ -19,6 +19,7 @@ import lmdb
 
 from einkorn._core.errors import StoreError, StoreLocked
 
+from . import _mail_layout as mail
 from ._lmdb_records import COUNTERS_KEY, FORMAT_KEY, Counters, format_body, seal
 
 DATA = "data.mdb"
@@ -68,6 +69,7 @@ def create_store(folder: Path) -> None:
         with draft(folder / DRAFT) as env, env.begin(write=True) as txn:
             txn.put(FORMAT_KEY, seal(FORMAT_KEY, format_body(secrets.token_bytes(32))))
             txn.put(COUNTERS_KEY, seal(COUNTERS_KEY, Counters().body()))
+            txn.put(mail.COUNTERS_KEY, seal(mail.COUNTERS_KEY, mail.MailCounters().body()))
 
 
 def make_folder(folder: Path) -> None:

@@ -4,10 +4,11 @@ from pathlib import Path
 
 from einkorn._core.errors import StoreError
 
-from ._lmdb_errors import Damage, Foreign
+from ._lmdb_errors import Foreign
 from ._lmdb_folder import DATA, has_store
 from ._lmdb_pages import Meta, NamedDatabase, Pages
 from ._lmdb_records import FORMAT, FORMAT_KEY, FORMAT_VERSION, is_sealed, unseal
+from ._shelf import Damage
 
 
 def require_store(folder: Path) -> None:

@@ -13,8 +13,8 @@ from itertools import groupby, islice
 from . import _lmdb_records as records
 from ._backend import U64_END, StoredGrain, StoredTombstone
 from ._keys import listed_key
-from ._lmdb_errors import Damage
 from ._lmdb_records import GRAIN, GRAIN_KEY_BYTES, NAME_CUT, Txn, unseal
+from ._shelf import Damage
 
 # A class's name -> its number. Numbers are permanent, so one that was committed can be kept.
 Numbers = dict[str, bytes]
@@ -75,11 +75,26 @@ class Reads:
         return None
 
     def types(self) -> list[str]:
+        return list(self.classes()[0])
+
+    def by_number(self) -> dict[bytes, str]:
+        return {number: type for type, number in self.classes()[0].items()}
+
+    def classes(self) -> tuple[Numbers, dict[str, str]]:
+        """The numbers by the classes' current names, and the current names by the earlier ones."""
         numbers = {key[1:].decode(): number for key, number in self._scan(records.TYPE)}
-        if len(set(numbers.values())) != self.counters().classes:
+        aliases = {key[1:].decode(): name.decode() for key, name in self._scan(records.ALIAS)}
+        counters = self.counters()
+        if (len(numbers), len(aliases)) != (counters.classes, counters.aliases):
             raise Damage("the record of a class is missing")
         self._numbers.update(numbers)
-        return list(numbers)
+        self._numbers.update({old: numbers[new] for old, new in aliases.items() if new in numbers})
+        return numbers, aliases
+
+    def current_name(self, type: str) -> str:
+        """Unlike a number this can change, so it is read each time."""
+        current = self.get(records.ALIAS + type.encode())
+        return type if current is None else current.decode()
 
     def counters(self) -> records.Counters:
         return records.Counters.parse(self.get(records.COUNTERS_KEY))
@@ -146,7 +161,7 @@ class Reads:
 
     def number(self, type: str) -> bytes | None:
         if type not in self._numbers:
-            self.types()
+            self.classes()
         return self._numbers.get(type)
 
     def get(self, key: bytes) -> bytes | None:

@@ -16,8 +16,9 @@ from zlib import crc32
 
 import lmdb
 
+from . import _mail_layout as mail
 from ._backend import SlotValue, StoredGrain
-from ._lmdb_errors import Damage
+from ._shelf import Damage
 
 if TYPE_CHECKING:
     Txn = lmdb.Transaction[bytes]
@@ -32,6 +33,7 @@ MAGIC = b"einkorn"
 FORMAT = struct.Struct(">7sI")  # followed by the secret
 
 COUNTERS_KEY = b"#"
+ALIAS = b"A"  # + an earlier name of a class: its current one
 CAPSULE = b"C"  # + sequence
 GRAIN = b"G"  # + class + id: the head; and after that SLOT + the slot's name
 LISTED_ID = b"I"  # + class + id: this grain is listed by its id
@@ -40,6 +42,7 @@ NAME = b"N"  # + class + name
 TOMBSTONE = b"R"  # + sequence
 TYPE = b"T"  # + the class's name: its number
 SLOT = b"s"
+# The kinds in lower case are those of _mail_layout.
 
 CLASS_BYTES = 4
 CHECKSUM_BYTES = 4
@@ -47,7 +50,7 @@ GRAIN_KEY_BYTES = 1 + CLASS_BYTES + 8
 NAME_CUT = 448  # LMDB's keys end at 511 bytes, so the rest of a longer name becomes a digest
 
 _HEAD = struct.Struct(">?qH")  # has state, version, length of the name; then name and marks
-_COUNTERS = struct.Struct(">IQQQ")
+_COUNTERS = struct.Struct(">IIQQQ")
 _U64, _ENCODED = b"u", b"e"
 
 
@@ -88,6 +91,7 @@ class Counters:
     """Tombstones leave oldest first, so those kept are `first_sequence..next_sequence-1`."""
 
     classes: int = 0
+    aliases: int = 0
     first_sequence: int = 1
     next_sequence: int = 1
     capsule_bytes: int = 0
@@ -100,7 +104,7 @@ class Counters:
 
     def body(self) -> bytes:
         return _COUNTERS.pack(
-            self.classes, self.first_sequence, self.next_sequence, self.capsule_bytes
+            self.classes, self.aliases, self.first_sequence, self.next_sequence, self.capsule_bytes
         )
 
 
@@ -159,6 +163,16 @@ def describe(key: bytes, numbers: Mapping[str, bytes]) -> str:
         MARKED: f"the listing of the marks of {grain}",
         NAME: f"the name {_quote(rest[:NAME_CUT])} of {type}",
         TOMBSTONE: f"tombstone {sequence}",
+        ALIAS: f"the class alias {_quote(key[1:])}",
+        mail.COUNTERS_KEY: "the record of the mail's counters",
+        mail.EXPIRY: "the expiry of an outcome",
+        mail.HEAD: f"the head of a stream to {grain}",
+        mail.OWNED: f"the listing of reminder or task {int.from_bytes(key[-8:])}",
+        mail.PARKED_AT: f"the listing of parked message {int.from_bytes(key[-8:])}",
+        mail.OUTCOME: f"an outcome of {grain}",
+        mail.PARKED: f"parked message {sequence}",
+        mail.ROW: f"message {int.from_bytes(key[-8:])} to {grain}",
+        mail.WAKE: f"the wake entry of {type}/{int.from_bytes(key[-8:])}",
         TYPE: f"the number of class {_quote(key[1:])}",
     }.get(kind, f"the record {key[:32].hex()}")
 

@@ -8,10 +8,11 @@ from pathlib import Path
 
 from . import _lmdb_records as records
 from ._lmdb_env import Environment
-from ._lmdb_errors import DAMAGE, Damage, translated
+from ._lmdb_errors import DAMAGE, translated
 from ._lmdb_format import read_secret, require_store
 from ._lmdb_pages import Meta, Pages, Record
 from ._open import folder_at
+from ._shelf import Damage
 
 Progress = Callable[[int, int], object]  # is given the records done and their total
 

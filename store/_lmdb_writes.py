@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from einkorn._core.errors import EinkornError, StoreError
 
 from . import _lmdb_records as records
+from ._aliases import Aliases, adoption, under_current_names
 from ._backend import Change, SlotValue, StoredGrain, StoredTombstone
-from ._keys import listed_key, name_taken
-from ._lmdb_errors import Damage
+from ._keys import listed_key, naming_conflict
 from ._lmdb_reads import Numbers, Reads
 from ._lmdb_records import (
     CAPSULE,
@@ -26,42 +26,50 @@ from ._lmdb_records import (
     Txn,
     seal,
 )
+from ._lmdb_shelf import LmdbShelf
+from ._mail_writes import MailWrites, touches_mail
+from ._records import Backlog
+from ._shelf import Damage
 
 _Slots = dict[str, SlotValue | None]
 
 
 class Writes:
-    def __init__(self, txn: Txn, numbers: Numbers) -> None:
+    def __init__(self, txn: Txn, numbers: Numbers, opening: int | None = None) -> None:
         self._txn = txn
         self._numbers = dict(numbers)
         self._reads = Reads(txn, self._numbers)
+        self._opening = opening
         self._slots: dict[tuple[str, int], _Slots] = {}
+        self._mail: MailWrites | None = None
         self._tombstones: list[StoredTombstone] = []
         self._first_sequence = 0
+        self._refused: dict[tuple[str, int], EinkornError] = {}
         self.left_out: dict[int, EinkornError] = {}
+        self.backlog: Backlog | None = None  # afterwards, if the changes touched mail
 
     def apply(self, changes: Sequence[Change]) -> None:
-        refused: dict[tuple[str, int], EinkornError] = {}
-        waiting = self._slots
-        for index, change in enumerate(changes):
-            grain = change.type, change.id
-            touches_head = (
-                change.name
-                or change.erase
-                or change.version is not None
-                or change.marks is not None
-            )
-            if (refused or touches_head) and (reason := refused.get(grain) or self._admit(change)):
-                self.left_out[index] = refused[grain] = reason
+        refused, waiting = self._refused, self._slots
+        for index, change in enumerate(under_current_names(changes, self._aliases_in(changes))):
+            has_mail = touches_mail(change)
+            if (refused or has_mail or _touches_head(change)) and not self._admit(
+                index, change, has_mail
+            ):
                 continue
             if change.slots:
-                if grain in waiting:
+                if (grain := (change.type, change.id)) in waiting:
                     waiting[grain].update(change.slots)
                 else:
                     waiting[grain] = {**change.slots}
             if change.tombstone is not None:
                 self._tombstones.append(change.tombstone)
         self._put_slots()
+        if self._mail is not None:
+            self.backlog = self._mail.finish()
+
+    def _aliases_in(self, changes: Sequence[Change]) -> Aliases:
+        types = {change.type for change in changes}
+        return {type: now for type in types if (now := self._reads.current_name(type)) != type}
 
     def publish(self, numbers: Numbers) -> None:
         """Let the world see what the transaction handed out, now that it has committed."""
@@ -72,7 +80,9 @@ class Writes:
     def _put_slots(self) -> None:
         puts = []
         for (type, id), slots in self._slots.items():
-            prefix = GRAIN + (self._numbers.get(type) or self._number(type)) + id.to_bytes(8) + SLOT
+            prefix = (
+                GRAIN + (self._numbers.get(type) or self.add_class(type)) + id.to_bytes(8) + SLOT
+            )
             for slot, value in slots.items():
                 key = prefix + slot.encode()
                 if value is None:
@@ -81,25 +91,57 @@ class Writes:
                     puts.append((key, seal(key, records.slot_body(value))))
         self._txn.cursor().putmulti(puts)
 
-    def _admit(self, change: Change) -> EinkornError | None:
-        """Apply all but the slots and the tombstone, or write nothing and say why not."""
+    def _admit(self, index: int, change: Change, has_mail: bool) -> bool:
+        """Apply all but the slots and the tombstone, or write nothing and return False."""
+        grain = change.type, change.id
+        reason = self._refused.get(grain) if change.type else None
         try:
-            owner = self._reads.resolve(change.type, change.name) if change.name else None
-            old = self._reads.head(change.type, change.id)
+            if reason is None and has_mail and not self._mail_writes().admits(change):
+                return False
+            if reason is None and _touches_head(change):
+                reason = self._change_head(change)
         except Damage as damage:
-            return StoreError(f"the store is damaged: {records.named(damage, self._numbers)}")
-        if change.name and owner is None:
-            self._bind(change.type, change.name.encode(), change.id)
-        elif change.name and owner is not None and owner != change.id:
-            return name_taken(change.type, change.name, owner, change.id)
+            reason = StoreError(f"the store is damaged: {records.named(damage, self._numbers)}")
+        if reason is not None:
+            self.left_out[index] = self._refused[grain] = reason
+        elif has_mail:
+            self._mail_writes().apply(change)
+        return reason is None
+
+    def _mail_writes(self) -> MailWrites:
+        if self._mail is None:
+            self._mail = MailWrites(LmdbShelf(self._txn), self, self._opening)
+        return self._mail
+
+    def _change_head(self, change: Change) -> EinkornError | None:
+        """Every read comes before the first write, so damage leaves nothing half done."""
+        old = self._reads.head(change.type, change.id)
+        if change.name:
+            owner = self._reads.resolve(change.type, change.name)
+            if conflict := naming_conflict(change, owner, old.name):
+                return conflict
+            if owner is None:
+                self._bind(change.type, change.name.encode(), change.id)
         if change.erase:
             self._erase_slots(change.type, change.id)
         if (new := _changed(old, change)) != old:
-            self._put_head(self._number(change.type) + change.id.to_bytes(8), change.id, old, new)
+            self._put_head(self.add_class(change.type) + change.id.to_bytes(8), change.id, old, new)
         return None
 
+    def number(self, type: str) -> bytes | None:
+        return self._numbers.get(type) or self._reads.number(type)
+
+    def id_of(self, type: str, name: str) -> int | None:
+        return self._reads.resolve(type, name)
+
+    def name_of(self, type: str, id: int) -> str | None:
+        return self._reads.head(type, id).name
+
+    def add_name(self, type: str, name: str, id: int) -> None:
+        self._change_head(Change(type, id, name))
+
     def _bind(self, type: str, name: bytes, id: int) -> None:
-        self._put(records.name_key(self._number(type), name), records.name_body(id, name))
+        self._put(records.name_key(self.add_class(type), name), records.name_body(id, name))
 
     def _put_head(self, address: bytes, id: int, old: StoredGrain, new: StoredGrain) -> None:
         self._put(GRAIN + address, records.head_body(new))
@@ -111,22 +153,38 @@ class Writes:
 
     def _erase_slots(self, type: str, id: int) -> None:
         had_slots = self._slots.pop((type, id), None)
-        number = self._number(type) if had_slots else self._reads.number(type)
+        number = self.add_class(type) if had_slots else self._reads.number(type)
         if number is not None:
             prefix = GRAIN + number + id.to_bytes(8) + SLOT
             cursor = self._txn.cursor()
             while cursor.set_range(prefix) and cursor.key().startswith(prefix):
                 cursor.delete()
 
-    def _number(self, type: str) -> bytes:
+    def add_class(self, type: str) -> bytes:
         number = self._reads.number(type)
         if number is None:
             counters = self._reads.counters()
             counters.classes += 1
             number = self._numbers[type] = counters.classes.to_bytes(records.CLASS_BYTES)
-            self._put(records.TYPE + type.encode(), number)
+            self._put(records.TYPE + self._reads.current_name(type).encode(), number)
             self._put(records.COUNTERS_KEY, counters.body())
         return number
+
+    def adopt(self, type: str, aliases: Sequence[str]) -> None:
+        numbers, known = self._reads.classes()
+        after, renamed = adoption(known, numbers, type, aliases)
+        if after == known:
+            return
+        for name in known.keys() | after.keys():
+            self._put(
+                records.ALIAS + name.encode(), after[name].encode() if name in after else None
+            )
+        if renamed is not None:
+            self._put(records.TYPE + renamed.encode(), None)
+            self._put(records.TYPE + type.encode(), numbers[renamed])
+        counters = self._reads.counters()
+        counters.aliases = len(after)
+        self._put(records.COUNTERS_KEY, counters.body())
 
     def add_tombstones(self, max_tombstones: int, max_capsule_bytes: int) -> None:
         """Store the tombstones of the changes that were applied."""
@@ -178,6 +236,12 @@ class Writes:
             self._txn.delete(key)
         else:
             self._txn.put(key, seal(key, body))
+
+
+def _touches_head(change: Change) -> bool:
+    return bool(
+        change.name or change.erase or change.version is not None or change.marks is not None
+    )
 
 
 def _changed(old: StoredGrain, change: Change) -> StoredGrain:

@@ -3,52 +3,71 @@
 import secrets
 from bisect import bisect_left, bisect_right
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
+from typing import TypeVar
 
 from einkorn._core.errors import EinkornError
 
-from ._backend import Backend, Change, StoredGrain, StoredTombstone
-from ._keys import listed_key, name_taken
+from ._aliases import Aliases, adoption, under_current_names
+from ._backend import Change, StoredGrain, StoredTombstone
+from ._keys import listed_key, naming_conflict
+from ._mail_layout import COUNTERS_KEY, MailCounters
+from ._mail_reads import MailReads, ShelfBackend
+from ._mail_writes import MailWrites, touches_mail
+from ._records import Backlog
+from ._shelf import MemoryShelf
+
+T = TypeVar("T")
 
 
-class MemoryBackend(Backend):
+class MemoryBackend(ShelfBackend):
     """A store in dicts. Its data survives `aclose`, so that a test can open it again."""
 
     def __init__(self) -> None:
         self.secret = secrets.token_bytes(32)
-        self._classes: dict[str, _Class] = {}
+        self._classes = _Classes()
         self._records: OrderedDict[int, bytes] = OrderedDict()
         self._capsules: OrderedDict[int, bytes] = OrderedDict()
         self._capsule_bytes = 0
         self._next_sequence = 1
+        self._shelf = MemoryShelf()
+        self._shelf.put(COUNTERS_KEY, MailCounters().body())
+        self._opening: int | None = None
 
     async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
         left_out: dict[int, EinkornError] = {}
         refused: dict[tuple[str, int], EinkornError] = {}
-        for index, change in enumerate(changes):
-            if reason := refused.get((change.type, change.id)) or self._conflict(change):
+        mail = None
+        for index, change in enumerate(under_current_names(changes, self._classes.aliases)):
+            reason = refused.get((change.type, change.id)) if refused and change.type else None
+            if reason is None and touches_mail(change):
+                mail = mail or MailWrites(self._shelf, self._classes, self._opening)
+                if mail.admits(change) and (reason := self._apply(change)) is None:
+                    mail.apply(change)
+            elif reason is None:
+                reason = self._apply(change)
+            if reason is not None:
                 left_out[index] = refused[change.type, change.id] = reason
-            else:
-                self._apply(change)
+        if mail is not None:
+            mail.finish()
         return left_out
 
-    def _conflict(self, change: Change) -> EinkornError | None:
-        if change.name is None:
-            return None
-        owner = self._class(change.type).ids.get(change.name, change.id)
-        if owner == change.id:
-            return None
-        return name_taken(change.type, change.name, owner, change.id)
-
-    def _apply(self, change: Change) -> None:
-        if change.type in self._classes:
-            self._classes[change.type].apply(change)
+    def _apply(self, change: Change) -> EinkornError | None:
+        """Apply all but the mail, or nothing and say why not."""
+        classes, type = self._classes, change.type
+        if change.name is not None:
+            owner, own_name = classes.id_of(type, change.name), classes.name_of(type, change.id)
+            if conflict := naming_conflict(change, owner, own_name):
+                return conflict
+        if type in classes.stored:
+            classes.stored[type].apply(change)
         elif change.slots or change.name or change.marks or change.version is not None:
-            self._classes.setdefault(change.type, _Class()).apply(change)
+            classes.add(type).apply(change)
         if change.tombstone is not None:
             self._add_tombstone(change.tombstone)
+        return None
 
     def _add_tombstone(self, tombstone: StoredTombstone) -> None:
         sequence = tombstone.sequence = self._next_sequence
@@ -69,7 +88,7 @@ class MemoryBackend(Backend):
         return count - len(self._records)
 
     def _class(self, type: str) -> "_Class":
-        return self._classes.get(type) or _Class()
+        return self._classes.find(type) or _Class(b"")
 
     async def load(self, type: str, id: int) -> StoredGrain:
         grain = self._class(type).grains.get(id)
@@ -81,7 +100,7 @@ class MemoryBackend(Backend):
         return self._class(type).ids.get(name)
 
     async def types(self) -> list[str]:
-        return sorted(self._classes)
+        return sorted(self._classes.stored)
 
     async def keys(
         self, type: str, prefix: str, after: int | str | None, limit: int
@@ -101,7 +120,7 @@ class MemoryBackend(Backend):
     ) -> list[tuple[str, int, bytes]]:
         return sorted(
             (type, id, cls.grains[id].marks)
-            for type, cls in self._classes.items()
+            for type, cls in self._classes.stored.items()
             for id in cls.marked
             if after is None or (type, id) > after
         )[:limit]
@@ -119,16 +138,73 @@ class MemoryBackend(Backend):
     async def prune_tombstones(self, before: int) -> int:
         return self._prune(before)
 
+    async def take_over(self) -> None:
+        self._opening = MailCounters.read(self._shelf).opening + 1
+
+    async def adopt(self, type: str, aliases: Sequence[str]) -> None:
+        classes = self._classes
+        classes.aliases, renamed = adoption(classes.aliases, classes.stored, type, aliases)
+        if renamed is not None:
+            classes.stored[type] = classes.stored.pop(renamed)
+
+    def _read_mail(self, action: Callable[[MailReads], T]) -> T:
+        return action(MailReads(self._shelf, self._classes, self._opening))
+
+    def backlog(self) -> Backlog:
+        counters = MailCounters.read(self._shelf)
+        return Backlog(counters.tells, counters.parked)
+
     async def aclose(self) -> None:
         pass
+
+
+class _Classes:
+    """The classes that have stored something, under any of their names."""
+
+    def __init__(self) -> None:
+        self.stored: dict[str, _Class] = {}
+        self.aliases: Aliases = {}
+
+    def current_name(self, type: str) -> str:
+        return self.aliases.get(type, type)
+
+    def find(self, type: str) -> "_Class | None":
+        return self.stored.get(self.aliases.get(type, type))
+
+    def add(self, type: str) -> "_Class":
+        if (cls := self.find(type)) is None:
+            cls = self.stored[self.current_name(type)] = _Class(len(self.stored).to_bytes(4))
+        return cls
+
+    def by_number(self) -> dict[bytes, str]:
+        return {cls.number: type for type, cls in self.stored.items()}
+
+    def number(self, type: str) -> bytes | None:
+        cls = self.find(type)
+        return None if cls is None else cls.number
+
+    def add_class(self, type: str) -> bytes:
+        return self.add(type).number
+
+    def id_of(self, type: str, name: str) -> int | None:
+        cls = self.find(type)
+        return None if cls is None else cls.ids.get(name)
+
+    def name_of(self, type: str, id: int) -> str | None:
+        cls = self.find(type)
+        return cls.grains[id].name if cls is not None and id in cls.grains else None
+
+    def add_name(self, type: str, name: str, id: int) -> None:
+        self.add(type).apply(Change(type, id, name))
 
 
 class _Class:
     """The grains and names of one class."""
 
-    __slots__ = ("grains", "ids", "marked", "_listing")
+    __slots__ = ("number", "grains", "ids", "marked", "_listing")
 
-    def __init__(self) -> None:
+    def __init__(self, number: bytes) -> None:
+        self.number = number
         self.grains: dict[int, StoredGrain] = {}
         self.ids: dict[str, int] = {}
         self.marked: set[int] = set()

@@ -28,10 +28,17 @@ async def open_backend(
     if mode not in ("host", "guest", "read"):
         raise ValueError(f'mode must be "host", "guest" or "read", not {mode!r}')
     if isinstance(location, Backend):
-        return location
-    if location == MEMORY:
-        return MemoryBackend()
-    return LmdbBackend(folder_at(location), mode)
+        backend = location
+    else:
+        backend = MemoryBackend() if location == MEMORY else LmdbBackend(folder_at(location), mode)
+    if mode == "host":
+        try:
+            await backend.take_over()
+        except BaseException:
+            if backend is not location:
+                await backend.aclose()
+            raise
+    return backend
 
 
 def folder_at(location: str | os.PathLike[str]) -> Path:

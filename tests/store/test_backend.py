@@ -88,7 +88,9 @@ async def test_a_batch_applies_in_order(backend):
 
 
 async def test_an_erase_leaves_only_the_names(backend):
-    await backend.commit([state(NAMED, "first"), Change("A", NAMED, "alias", marks=b"m")])
+    await backend.commit(
+        [state(NAMED, "first"), Change("A", NAMED, "alias", marks=b"m", alias=True)]
+    )
     await backend.commit([Change("A", NAMED, erase=True)])
     assert await backend.load("A", NAMED) == StoredGrain(name="first")
     assert await backend.resolve("A", "alias") == NAMED
@@ -129,7 +131,7 @@ async def test_keys_are_first_names_and_then_ids(backend, limit):
     await backend.commit(
         [
             *(state(NAMED + n, name) for n, name in enumerate(["b", "ab", "a"])),
-            *(Change("A", NAMED, f"alias {n}") for n in range(9)),
+            *(Change("A", NAMED, f"alias {n}", alias=True) for n in range(9)),
             Change("A", NAMED + 5, "no state"),
             state(7, "named, with a plain id"),
             state(0),

@@ -161,7 +161,8 @@ async def test_a_damaged_slot_harms_no_other_grain_and_can_be_erased(filled, ope
 async def test_a_damaged_head_leaves_out_only_its_own_change(filled, opened, alter):
     alter(filled, b"name-7m")
     async with opened(filled) as backend:
-        left_out = await backend.commit([Change("Account", id, f"new-{id}") for id in (7, 8)])
+        changes = [Change("Account", id, f"new-{id}", alias=True) for id in (7, 8)]
+        left_out = await backend.commit(changes)
         assert list(left_out) == [0] and "the head of Account/7" in str(left_out[0])
         assert [await backend.resolve("Account", f"new-{id}") for id in (7, 8)] == [None, 8]
 

@@ -123,5 +123,32 @@ class FlakyStore(Backend):
     async def prune_tombstones(self, before):
         return await self.real.prune_tombstones(before)
 
+    async def take_over(self):
+        await self.real.take_over()
+
+    async def adopt(self, type, aliases):
+        await self.real.adopt(type, aliases)
+
+    async def mail_types(self):
+        return await self.real.mail_types()
+
+    async def due_receivers(self, type, now, skip, limit):
+        return await self._call(self.real.due_receivers, type, now, skip, limit)
+
+    async def due_mail(self, type, id, now, limit, max_bytes):
+        return await self._call(self.real.due_mail, type, id, now, limit, max_bytes)
+
+    async def reminders(self, after, limit):
+        return await self.real.reminders(after, limit)
+
+    async def parked(self, after, limit):
+        return await self.real.parked(after, limit)
+
+    async def outcome(self, type, id, digest, now):
+        return await self._call(self.real.outcome, type, id, digest, now)
+
+    def backlog(self):
+        return self.real.backlog()
+
     async def aclose(self):
         await self.real.aclose()

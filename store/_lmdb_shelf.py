@@ -1,0 +1,35 @@
+"""One LMDB transaction as a shelf, with a checksum on each record."""
+
+from collections.abc import Iterator
+
+from ._lmdb_records import Txn, seal, unseal
+
+
+class LmdbShelf:
+    __slots__ = ("_txn", "_cursor")
+
+    def __init__(self, txn: Txn) -> None:
+        self._txn = txn
+        self._cursor = txn.cursor()
+
+    def get(self, key: bytes) -> bytes | None:
+        value = self._txn.get(key)
+        return None if value is None else unseal(key, value)
+
+    def first(self, prefix: bytes) -> bytes | None:
+        if self._cursor.set_range(prefix) and (key := self._cursor.key()).startswith(prefix):
+            return key
+        return None
+
+    def keys(self, prefix: bytes, start: bytes = b"") -> Iterator[bytes]:
+        cursor = self._txn.cursor()
+        found = cursor.set_range(prefix + start)
+        while found and (key := cursor.key()).startswith(prefix):
+            yield key
+            found = cursor.next()
+
+    def put(self, key: bytes, body: bytes) -> None:
+        self._txn.put(key, seal(key, body))
+
+    def delete(self, key: bytes) -> bool:
+        return self._txn.delete(key)

@@ -1,0 +1,166 @@
+"""The keys and bodies of mail and outcomes on a shelf; docs/storage.md has them as a table.
+
+A *receiver* is a class's number and an id. A stream's first row has a *place*: a lane, and its
+order in that lane. Each stream has a head entry at its place, and each receiver has a wake entry
+for the first head of each lane. So finding what is due passes over no mail that is not.
+
+Every row is stamped with the number of the *opening* that wrote it. A running task is due again
+once that number is old, so taking a store over rewrites nothing, however many were running.
+"""
+
+import math
+import struct
+from dataclasses import dataclass
+
+from ._records import AT_ONCE, RUNNING, Letter, Mail, MailKind, Parked
+from ._shelf import Damage, Shelf
+
+# These sort after every other record, small ones first: a read of a grain, a name or a class
+# looks at its neighbours, and must not meet a damaged or a huge letter there.
+COUNTERS_KEY = b"c"
+EXPIRY = b"e"  # + instant + receiver + digest
+HEAD = b"h"  # + receiver + place + stream
+OWNED = b"k"  # + kind + receiver + stream + sequence: a reminder or task, which an erase removes
+PARKED_AT = b"l"  # + receiver + sequence
+OUTCOME = b"o"  # + receiver + digest
+PARKED = b"p"  # + sequence
+ROW = b"q"  # + receiver + stream + sequence
+WAKE = b"w"  # + class + place + id
+
+TIMED_LANE = b"t"  # + instant + sequence
+RUNNING_LANE = b"r"  # + opening + sequence
+AT_ONCE_LANE = b"a"  # + sequence
+
+KIND_CODES: dict[MailKind, bytes] = {"tell": b"m", "reminder": b"r", "task": b"t"}
+REMINDERS = OWNED + KIND_CODES["reminder"]
+TASKS = OWNED + KIND_CODES["task"]
+
+RECEIVER_END = 1 + 4 + 8  # in a key that has the receiver right after its first byte
+LANE_END = RECEIVER_END + 1  # in the key of a head entry
+STREAM_BYTES = DIGEST_BYTES = 16
+STREAM_END = RECEIVER_END + STREAM_BYTES  # in the key of a row
+
+_KINDS = {code: kind for kind, code in KIND_CODES.items()}
+_ROW = struct.Struct(">dQQQcB")  # due, opening, failures, deaths, kind, the uid's length
+_WHEN = struct.Struct(">dQ")  # how a row begins
+_PARKED = struct.Struct(">28sI")  # receiver and stream, the reason's length
+_COUNTERS = struct.Struct(">QQQQ")
+_FLOAT = struct.Struct(">d")
+_SIGN, _ALL_BITS = 2**63, 2**64 - 1
+
+
+@dataclass(slots=True)
+class MailCounters:
+    next_sequence: int = 1
+    opening: int = 0  # the latest that wrote mail
+    tells: int = 0
+    parked: int = 0
+
+    @classmethod
+    def read(cls, shelf: Shelf) -> "MailCounters":
+        return cls.parse(shelf.get(COUNTERS_KEY))
+
+    @classmethod
+    def parse(cls, body: bytes | None) -> "MailCounters":
+        if body is None:
+            raise Damage("the record of the mail's counters is missing")
+        return cls(*_COUNTERS.unpack(body))
+
+    def body(self) -> bytes:
+        return _COUNTERS.pack(self.next_sequence, self.opening, self.tells, self.parked)
+
+
+def instant(time: float) -> bytes:
+    """Eight bytes that sort as the times do, those before 1970 too."""
+    bits = int.from_bytes(_FLOAT.pack(time + 0.0))  # the sum makes -0.0 plain zero
+    return (bits ^ (_ALL_BITS if bits & _SIGN else _SIGN)).to_bytes(8)
+
+
+def parse_instant(encoded: bytes) -> float:
+    bits = int.from_bytes(encoded)
+    return float(_FLOAT.unpack((bits ^ (_SIGN if bits & _SIGN else _ALL_BITS)).to_bytes(8))[0])
+
+
+def row_body(mail: Letter | Mail, opening: int, failures: int = 0, deaths: int = 0) -> bytes:
+    if math.isnan(mail.due) or len(mail.stream) != STREAM_BYTES:
+        raise ValueError(f"message {mail.uid} needs a due time and a stream of 16 bytes")
+    uid = mail.uid.encode()
+    front = _ROW.pack(mail.due, opening, failures, deaths, KIND_CODES[mail.kind], len(uid))
+    return front + uid + mail.body
+
+
+def parse_row(type: str, key: bytes, row: bytes, opening: int) -> Mail:
+    """The row as a host with this opening sees it."""
+    due, written_in, failures, deaths, kind, uid_length = _ROW.unpack_from(row)
+    uid_end = _ROW.size + uid_length
+    inherited = written_in < opening
+    return Mail(
+        type,
+        int.from_bytes(key[5:RECEIVER_END]),
+        key[RECEIVER_END:STREAM_END],
+        int.from_bytes(key[STREAM_END:]),
+        row[_ROW.size : uid_end].decode(),
+        _KINDS[kind],
+        row[uid_end:],
+        AT_ONCE if inherited and due == RUNNING else due,
+        failures,
+        deaths,
+        inherited,
+    )
+
+
+def row_key(number: bytes, mail: Mail) -> bytes:
+    return ROW + number + mail.id.to_bytes(8) + mail.stream + mail.sequence.to_bytes(8)
+
+
+def owned_key(row_key: bytes, kind: MailKind) -> bytes:
+    return OWNED + KIND_CODES[kind] + row_key[1:]
+
+
+def head_key(row_key: bytes, row: bytes | None) -> bytes:
+    """A row that cannot be read is due at once, so that its damage comes to light."""
+    due, opening = (AT_ONCE, 0) if row is None else _WHEN.unpack_from(row)
+    if due == AT_ONCE:
+        lane = AT_ONCE_LANE
+    elif due == RUNNING:
+        lane = RUNNING_LANE + opening.to_bytes(8)
+    else:
+        lane = TIMED_LANE + instant(due)
+    receiver, stream = row_key[1:RECEIVER_END], row_key[RECEIVER_END:STREAM_END]
+    return HEAD + receiver + lane + row_key[STREAM_END:] + stream
+
+
+def wake_key(head_key: bytes) -> bytes:
+    place = head_key[RECEIVER_END:-STREAM_BYTES]
+    return WAKE + head_key[1:5] + place + head_key[5:RECEIVER_END]
+
+
+def parked_body(row_key: bytes, row: bytes, reason: bytes) -> bytes:
+    return _PARKED.pack(row_key[1:STREAM_END], len(reason)) + reason + row
+
+
+def parked_row_key(key: bytes, body: bytes) -> bytes:
+    """The key that a parked row had."""
+    return ROW + body[: STREAM_END - 1] + key[1:]
+
+
+def parse_parked(type: str, key: bytes, body: bytes, opening: int) -> Parked:
+    reason_end = _PARKED.size + _PARKED.unpack_from(body)[1]
+    mail = parse_row(type, parked_row_key(key, body), body[reason_end:], opening)
+    return Parked(mail, body[_PARKED.size : reason_end])
+
+
+def parked_at_key(row_key: bytes) -> bytes:
+    return PARKED_AT + row_key[1:RECEIVER_END] + row_key[STREAM_END:]
+
+
+def outcome_body(expires: float, body: bytes) -> bytes:
+    return instant(expires) + body
+
+
+def unexpired(outcome: bytes | None, now: float) -> bytes | None:
+    return outcome[8:] if outcome is not None and outcome[:8] > instant(now) else None
+
+
+def expiry_key(outcome_key: bytes, outcome: bytes) -> bytes:
+    return EXPIRY + outcome[:8] + outcome_key[1:]
