@@ -26,7 +26,7 @@ class Request:
 
 
 class Duties:
-    def __init__(self, supervisor: Supervisor) -> None:
+    def __init__(self, supervisor: "Supervisor") -> None:
         self.requests: deque[Request] = deque()
         self._supervisor = supervisor
         self._finished: trio.Event | None = None  # set while it is scheduled
