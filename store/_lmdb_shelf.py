@@ -22,10 +22,11 @@ class LmdbShelf:
         return None
 
     def keys(self, prefix: bytes, start: bytes = b"") -> Iterator[bytes]:
-        cursor = self._txn.cursor()
-        found = cursor.set_range(prefix + start)
+        cursor, start = self._txn.cursor(), prefix + start
+        found = cursor.set_range(start)
         while found and (key := cursor.key()).startswith(prefix):
-            yield key
+            if key >= start:  # a damaged key may be out of order, and would lead back for ever
+                yield key
             found = cursor.next()
 
     def put(self, key: bytes, body: bytes) -> None:

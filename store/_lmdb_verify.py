@@ -11,6 +11,7 @@ from ._lmdb_env import Environment
 from ._lmdb_errors import DAMAGE, translated
 from ._lmdb_format import read_secret, require_store
 from ._lmdb_pages import Meta, Pages, Record
+from ._mail_audit import MailAudit
 from ._open import folder_at
 from ._shelf import Damage
 
@@ -29,6 +30,9 @@ class VerifyReport:
     slots: int = 0
     names: int = 0
     tombstones: int = 0
+    mail: int = 0  # pending tells, reminders and tasks
+    parked: int = 0
+    outcomes: int = 0
     file_bytes: int = 0
     problem_count: int = 0
     problems: list[str] = field(default_factory=list)  # the first 100
@@ -73,6 +77,9 @@ class _Check:
         self._report = VerifyReport(file_bytes=os.fstat(fd).st_size)
         self._damage: list[Damage] = []
         self._numbers: dict[str, bytes] = {}
+        self._aliases = 0
+        self._counters: records.Counters | None = None
+        self._mail = MailAudit()
 
     def run(self, progress: Progress | None) -> VerifyReport:
         try:
@@ -82,9 +89,20 @@ class _Check:
         found = Pages(self._fd, self._meta, self._note).audit()
         for key, value in with_progress(found, self._meta.entries, progress):
             self._check(key, value)
-        # The names of the classes are the last records, so only now can the damage be named.
+        report, mail = self._report, self._mail
+        report.mail, report.parked, report.outcomes = mail.rows, mail.parked, mail.outcomes
+        if report.ok:  # a damaged record would be reported once more for each index
+            for problem in (*self._class_problems(), *mail.problems()):
+                self._note(Damage(problem))
+        # The names of the classes come after their grains, so only now can the damage be named.
         self._report.problems = [str(records.named(d, self._numbers)) for d in self._damage]
         return self._report
+
+    def _class_problems(self) -> Iterator[str]:
+        if (counters := self._counters) is None:
+            yield "the record of counters is missing"
+        elif (counters.classes, counters.aliases) != (len(self._numbers), self._aliases):
+            yield "the record of a class is missing"
 
     def _check(self, key: bytes, value: bytes) -> None:
         self._report.records += 1
@@ -105,6 +123,12 @@ class _Check:
             report.tombstones += 1
         elif kind == records.TYPE:
             self._numbers[key[1:].decode()] = body
+        elif kind == records.ALIAS:
+            self._aliases += 1
+        elif key == records.COUNTERS_KEY:
+            self._counters = records.Counters.parse(body)
+        else:
+            self._mail.see(key, body)
 
     def _note(self, damage: Damage) -> None:
         if self._damage and damage.args == self._damage[0].args:

@@ -147,21 +147,24 @@ class MailWrites:
             return
         stream, after = ROW + receiver + recall.stream, b""
         while (key := next(self._shelf.keys(stream, after), None)) is not None:
-            if recall.uid is None or self._uid(key) == recall.uid:
+            if recall.uid is None or ((mail := self._stored(key)) and mail.uid == recall.uid):
                 self._streams.remove(key)
             after = key[STREAM_END:] + b"\0"
 
-    def _uid(self, key: bytes) -> str | None:
+    def _stored(self, key: bytes) -> Mail | None:
+        """None if it is gone or damaged."""
         with suppress(Damage):
             if (row := self._shelf.get(key)) is not None:
-                return layout.parse_row("", key, row, 0).uid
+                return layout.parse_row("", key, row, 0)
         return None
 
     def _renewed(self, mail: Mail) -> tuple[bytes, bytes] | None:
         """The key and the new body of a row, unless it is gone."""
         if (key := self._key(mail)) is None or self._shelf.first(key) is None:
             return None
-        return key, self._row(mail, mail.failures, mail.deaths)
+        kept = self._stored(key) or mail
+        kept.due, kept.body = mail.due, mail.body
+        return key, self._row(kept, mail.failures, mail.deaths)
 
     def _rewrite(self, mail: Mail) -> None:
         if found := self._renewed(mail):

@@ -5,6 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import TypeVar
 
@@ -37,22 +38,32 @@ class MemoryBackend(ShelfBackend):
         self._opening: int | None = None
 
     async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
+        changes = under_current_names(changes, self._classes.aliases)
+        if not any(map(touches_mail, changes)):
+            return self._apply_all(changes, self._apply)
+        mail = MailWrites(self._shelf, self._classes, self._opening)
+        try:
+            return self._apply_all(changes, partial(self._apply_with, mail))
+        finally:  # after a malformed change too, since nothing is rolled back here
+            mail.finish()
+
+    def _apply_all(
+        self, changes: Sequence[Change], apply: Callable[[Change], EinkornError | None]
+    ) -> dict[int, EinkornError]:
         left_out: dict[int, EinkornError] = {}
         refused: dict[tuple[str, int], EinkornError] = {}
-        mail = None
-        for index, change in enumerate(under_current_names(changes, self._classes.aliases)):
-            reason = refused.get((change.type, change.id)) if refused and change.type else None
-            if reason is None and touches_mail(change):
-                mail = mail or MailWrites(self._shelf, self._classes, self._opening)
-                if mail.admits(change) and (reason := self._apply(change)) is None:
-                    mail.apply(change)
-            elif reason is None:
-                reason = self._apply(change)
-            if reason is not None:
+        for index, change in enumerate(changes):
+            earlier = refused.get((change.type, change.id)) if refused and change.type else None
+            if reason := earlier or apply(change):
                 left_out[index] = refused[change.type, change.id] = reason
-        if mail is not None:
-            mail.finish()
         return left_out
+
+    def _apply_with(self, mail: MailWrites, change: Change) -> EinkornError | None:
+        if not mail.admits(change):
+            return None
+        if (reason := self._apply(change)) is None:
+            mail.apply(change)
+        return reason
 
     def _apply(self, change: Change) -> EinkornError | None:
         """Apply all but the mail, or nothing and say why not."""

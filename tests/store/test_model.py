@@ -7,23 +7,28 @@ import trio
 from hypothesis import given
 from hypothesis import strategies as st
 
+from einkorn._core.errors import SchemaError
 from einkorn.store import (
     FIRST_NAMED_ID,
     U64_END,
+    Address,
     Change,
+    Letter,
     MemoryBackend,
     StoredTombstone,
     open_backend,
     verify,
 )
 
-TYPES = ["A", "AB"]
+TYPES = ["A", "AB", "C"]
 IDS = [0, FIRST_NAMED_ID, FIRST_NAMED_ID + 1, U64_END - 1]
 CUT = "x" * 448  # a longer name is stored by digest
 NAMES = ["a", "a\0", "é", CUT[1:] + "é", CUT, CUT + "a", CUT + "b", CUT + "c" * 500]
 
 blobs = st.binary(max_size=8) | st.just(bytes(5000))
 values = st.none() | blobs | st.integers(0, U64_END - 1)
+addresses = st.builds(Address, st.sampled_from(TYPES), st.sampled_from(IDS + NAMES))
+letters = st.builds(Letter, addresses, st.just(bytes(16)), st.just("uid"), st.just("tell"), blobs)
 changes = st.builds(
     Change,
     type=st.sampled_from(TYPES),
@@ -34,9 +39,14 @@ changes = st.builds(
     slots=st.none() | st.dictionaries(st.sampled_from(["a", "ab", "é"]), values, max_size=3),
     marks=st.none() | st.binary(max_size=2),
     tombstone=st.none() | st.builds(StoredTombstone, blobs, st.none() | blobs),
+    alias=st.booleans(),
+    post=st.lists(letters, max_size=1),
 )
 batches = st.lists(changes, min_size=1, max_size=8)
-steps = st.lists(st.tuples(batches, st.integers(0, 6), st.booleans()), min_size=2, max_size=6)
+adoptions = st.lists(st.sampled_from([*TYPES, "D"]), max_size=3)  # a class, then its aliases
+steps = st.lists(
+    st.tuples(adoptions, batches, st.integers(0, 6), st.booleans()), min_size=2, max_size=6
+)
 
 
 async def pages(read, last):
@@ -47,10 +57,12 @@ async def pages(read, last):
 
 
 async def contents(backend):
-    seen = [await backend.types()]
+    seen = [await backend.types(), await backend.mail_types(), backend.backlog()]
     for type in TYPES:
         seen += [await backend.load(type, id) for id in IDS]
         seen += [await backend.resolve(type, name) for name in NAMES]
+        ids, _ = await backend.due_receivers(type, 0, (), 99)
+        seen += [await backend.due_mail(type, id, 0, 99, 2**20) for id in ids]
         for prefix in ("", "a", CUT, CUT + "c"):
             read = lambda after, t=type, p=prefix: backend.keys(t, p, after, 2)  # noqa: E731
             seen += await pages(read, lambda key: key)
@@ -59,11 +71,19 @@ async def contents(backend):
     return seen + [await backend.tombstone(sequence) for sequence in range(30)]
 
 
+async def adopt(backend, names):
+    try:
+        return names and await backend.adopt(names[0], names[1:])
+    except SchemaError as error:
+        return str(error)
+
+
 async def history(location, steps):
     seen = []
     backend = await open_backend(location, "host")
     try:
-        for batch, prune_before, reopen in copy.deepcopy(steps):
+        for names, batch, prune_before, reopen in copy.deepcopy(steps):
+            seen.append(await adopt(backend, names))
             backend.max_tombstones, backend.max_capsule_bytes = 4, 5010
             left_out = await backend.commit(batch)
             seen += [{index: repr(error) for index, error in left_out.items()}, batch]
