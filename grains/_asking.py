@@ -34,7 +34,7 @@ async def _ask(grain: "Activation", turn: Turn, message: Turn) -> Any:
         timeout = await _wait_for_earlier_turns(grain, message, timeout)
     dispatch(message.ref, message, turn)
     if message.awaited:
-        await wait_for_answer(message, turn, timeout)
+        await wait_for_answer(message, timeout)
     return message.outcome()
 
 

@@ -24,7 +24,7 @@ async def _run(ref: GrainRef, errand: Errand, *args: object) -> Any:
     turn = Turn(Handler(f"<{errand.__name__[1:]}>", errand, suspends=False), args, {})
     turn.ref, turn.asker, turn.awaited = ref, asker, True
     ref._cell().admit(turn, force=True)
-    await wait_for_answer(turn, asker, ref._options.timeout)
+    await wait_for_answer(turn, ref._options.timeout)
     return turn.outcome()
 
 

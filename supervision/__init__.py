@@ -7,6 +7,13 @@ from ._actor import Actor
 from ._actor_ref import ActorRef
 from ._actor_spec import actor
 from ._behaviour import behaviour, in_state
+from ._bus import Subscription, publish, publish_on
+from ._policies import on
+from ._reload import abort_migration, boundary_between, migrated_attributes, reloadable, take_up
+from ._reminders import Handle, Reminder, Schedule, Task, cancel, start_task, teach_codec_handles, tell_after, tell_at, tell_every
+from ._send import in_transaction
+from ._verbs import committed
+from ._turn import QUEUED
 from ._burial import Burial, Undertaker
 from ._cell import Cell, Chore, Failure
 from ._children import child, supervisor

@@ -5,7 +5,7 @@ its supervisor hears of it. So a late exit can never touch a successor, and none
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -38,11 +38,15 @@ from einkorn._core.failures import ErrorInfo
 from einkorn.tombstones import Mark
 
 from ._actor_ref import ActorRef
+from ._agenda import Agenda
+from ._bus import ActorListener
+from ._reload import abort_migration, migrated_attributes, take_up
+from ._reminders import Schedule
 from ._cell import Cell, Chore, Ending, Failure
 from ._lifecycle import ALIVE, State, step
 from ._restart import DEFAULT_GRACE, STABLE_AFTER, Plan, backoff
 from ._send import ref_class, wait_for_answer
-from ._spec import Handler, Spec
+from ._spec import Handler, Method, Spec
 from ._status import Lifecycle, Status, cell_status
 from ._turn import RUNNING, Turn
 
@@ -62,7 +66,7 @@ class Actor(Cell):
     __slots__ = (
         *("origin", "serial", "parent", "plan", "state", "incarnation", "restarts", "exit"),
         *("final_exit", "gone", "leaving", "started_at", "streak", "crashed_by_mail", "mark"),
-        *("_opening", "_runner", "_timer", "_changed", "_unburied", "_ending"),
+        *("_opening", "_runner", "_timer", "_changed", "_unburied", "_ending", "_agenda", "_listeners"),
     )
 
     def __init__(self, host: "Host", spec: Spec, parent: Parent, plan: Plan) -> None:
@@ -86,6 +90,8 @@ class Actor(Cell):
         self._runner: Turn | None = None
         self._timer: Timer | None = None
         self._changed: trio.lowlevel.ParkingLot | None = None
+        self._agenda: Agenda | None = None
+        self._listeners: tuple[ActorListener, ...] = ()
         self._unburied = False
         self._ending: list[Exit] | None = None  # a new one each time, as a revival may follow
 
@@ -147,6 +153,8 @@ class Actor(Cell):
 
     def next_chore(self) -> Chore | None:
         if self.state is State.RUNNING:
+            if self.outdated == "message":
+                return self._take_up_new_code
             if not self.leaving or self.mailbox is not None:
                 return None
             self.dismiss(StopReason.shutdown)
@@ -161,7 +169,7 @@ class Actor(Cell):
         if result is not None and not turn.one_way:
             try:
                 result = self.host.codec.copy(result, "result")
-            except (NotSendable, TooLarge) as error:
+            except EinkornError as error:
                 error.add_note(f"{turn.label} ran to its end, but its result cannot be sent")
                 turn.answer(None, error)
                 return
@@ -208,6 +216,7 @@ class Actor(Cell):
         self.gone = False
         self.final_exit = None
         self.incarnation += 1
+        self.change_spec(self.host.successors.get(self.spec, self.spec))
         self.reductions = self.spec.reductions
         turn = self._opening = self.hook_turn(self.opener(), self)
         turn.stage = RUNNING  # it is in no mailbox, so there is nothing to withdraw
@@ -243,7 +252,8 @@ class Actor(Cell):
         """Raises what made the start fail."""
         timeout = self.host.options.timeout
         if opening.awaited:
-            await wait_for_answer(opening, asker, timeout)
+            opening.asker = asker
+            await wait_for_answer(opening, timeout)
         if opening.expired:
             late = f"within call_timeout={timeout:g} s, so it is being stopped"
             error = OutcomeUnknown(f"{self.subject} did not start {late}")
@@ -290,21 +300,50 @@ class Actor(Cell):
             self.watch_idleness(True)
             if "run" in self.spec.hooks:
                 self._runner = self.hook_turn(self.spec.hooks["run"])
-                self.host.start_task(partial(self._run_beside_mailbox, self._runner))
+                self.host.start_task(partial(self._run, self._runner))
 
     @trio.lowlevel.enable_ki_protection
-    async def _run_beside_mailbox(self, turn: Turn) -> None:
-        with trio.CancelScope() as scope:
-            try:
-                if turn.verdict is None:
-                    await turn.run(self.instance, scope)
-            except BaseException as error:
-                failure: Failure | None = self.judge(turn, error, refusable=False)
-            else:
-                failure = None if turn.verdict is None else self.judge(turn, None)
-            self._runner = None
-            self.finish(turn, None, failure)
-            self._announce()
+    async def _run(self, turn: Turn) -> None:
+        failure = await self.run_beside_mailbox(turn, self.instance, refusable=False)
+        self._runner = None
+        self.finish(turn, None, failure)
+        self.announce()
+
+    def change_spec(self, spec: Spec) -> None:
+        self.spec = self.inline_spec = spec
+        self.outdated = None
+        if self._listeners or spec.subscriptions:
+            self._listen(spec.subscriptions)
+
+    def _listen(self, subscriptions: Sequence[tuple[str, Method]]) -> None:
+        for listener in self._listeners:
+            listener.close()
+        self._listeners = tuple(ActorListener(self, *pair) for pair in subscriptions)
+
+    async def _take_up_new_code(self) -> None:
+        new = self.host.successors[self.spec]
+        try:
+            attributes = migrated_attributes(self, new)
+        except Exception as error:
+            abort_migration(self, error)
+            self.change_spec(self.spec)
+        else:
+            take_up(self, new, attributes)
+
+    def remind(self, message: Turn, schedule: Schedule, name: str | None) -> None:
+        if not self.gone:
+            self._agenda = self._agenda or Agenda(self)
+            self._agenda.remind(message, schedule, name)
+
+    def start_task(self, message: Turn) -> None:
+        if self.instance is None:
+            raise self.gone_error()
+        self._agenda = self._agenda or Agenda(self)
+        self._agenda.start_task(message)
+
+    def cancel(self, uid: str) -> None:
+        if self._agenda is not None:
+            self._agenda.cancel(uid)
 
     # Stopping.
 
@@ -333,7 +372,7 @@ class Actor(Cell):
         """End the actor for good."""
         if self.state is State.ENDED:
             return
-        by_itself = self.state is State.STOPPING and isinstance(self.exit, Exited | Abandoned)
+        by_itself = self.state is State.STOPPING and isinstance(self.exit, Exited | Abandoned | StartupFailed)
         if not by_itself and (self.final_exit is None or reason is StopReason.killed):
             self.final_exit = Killed(reason)
         self.gone = True
@@ -358,7 +397,7 @@ class Actor(Cell):
             self.dismiss(StopReason.shutdown)
 
     def needs_winding_down(self) -> bool:
-        return bool(self.spec.hooks)
+        return bool(self.spec.hooks) or self._agenda is not None
 
     async def stop(self, reason: StopReason, asker: Turn | None) -> None:
         self.dismiss(reason)
@@ -392,14 +431,22 @@ class Actor(Cell):
         if self._runner is not None:
             self._runner.cut(ActorGone(f"{self.subject} is stopping"))
             await self.until(lambda: self._runner is None)
+        await self._stop_tasks()
         await self.stop_children()
         if self.started_at is not None and "on_stop" in self.spec.hooks and not self.host.closed:
             await self._run_on_stop(self.hook_turn(self.spec.hooks["on_stop"], self.exit))
+        await self._stop_tasks()  # any that on_stop began
         while self._unburied:
             self._unburied = False
             with suppress(EinkornError):  # counted and logged by the committer
                 await self.host.committer.commit(self, None)
         self._go_down()
+
+    async def _stop_tasks(self) -> None:
+        while self._agenda is not None and self._agenda.tasks:
+            for task in self._agenda.tasks.values():
+                task.interrupt()
+            await self.until_changed()
 
     async def stop_children(self) -> None:
         """A plain actor has none."""
@@ -434,6 +481,10 @@ class Actor(Cell):
         self._ending = [self.exit]
         if self.mailbox is not None:
             self.fail_all_mail(self.gone_error())
+        if self._agenda is not None:
+            self._agenda.cancel_reminders()
+        if self._listeners:
+            self._listen(())
         self.parent.child_ended(self)
 
     # Waiting.
@@ -452,16 +503,24 @@ class Actor(Cell):
 
     async def until(self, condition: Callable[[], bool]) -> None:
         while not condition():
-            if self._changed is None:
-                self._changed = trio.lowlevel.ParkingLot()
-            await self._changed.park()
+            await self.until_changed()
+
+    async def until_changed(self) -> None:
+        if self._changed is None:
+            self._changed = trio.lowlevel.ParkingLot()
+        await self._changed.park()
+
+    def restarts_soon(self) -> bool:
+        """Whether it is the one whose short back-off is being waited out."""
+        crashed = self.exit is not None and self.exit.reason not in CLEAN_REASONS
+        return self.state is State.DOWN and crashed and self.restart_delay() <= 1
 
     def _enter(self, state: State) -> None:
         self.state = step(self.state, state)
         self._clear_timer()
-        self._announce()
+        self.announce()
 
-    def _announce(self) -> None:
+    def announce(self) -> None:
         if self._changed is not None:
             self._changed.unpark_all()
             self._changed = None

@@ -1,13 +1,16 @@
 """The ref of an actor on this node."""
 
-from typing import TYPE_CHECKING, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
 from ._refs import Options, Ref
-from ._send import tell_in_memory
+from ._send import in_transaction, now_or_after_commit, ref_class, tell_in_memory
+from ._spec import Spec
 from ._turn import Turn
 
 if TYPE_CHECKING:
     from ._actor import Actor
+    from ._reminders import Handle, Schedule
     from ._status import Status
 
 
@@ -31,7 +34,7 @@ class ActorRef(Ref):
     async def _status(self) -> "Status":
         return self._actor.status()
 
-    def _attribute(self, name: str) -> Ref:
+    def _attribute(self, name: str) -> Any:
         child = self._actor.child_named(name)
         return super()._attribute(name) if child is None else child.ref()
 
@@ -43,6 +46,22 @@ class ActorRef(Ref):
 
     async def _tell(self, message: Turn, sender: Turn | None) -> None:
         await tell_in_memory(self, message, sender)
+
+    async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> None:
+        if not in_transaction(sender):
+            self._cell()
+        now_or_after_commit(sender, partial(self._actor.remind, message, schedule, self._options.reminder))
+
+    async def _start_task(self, message: Turn, sender: Turn) -> None:
+        self._actor.start_task(message)
+
+    async def _cancel(self, handle: "Handle", sender: Turn | None) -> None:
+        now_or_after_commit(sender, partial(self._actor.cancel, handle._uid))
+
+    def _current_spec(self) -> Spec:
+        spec = self._host.successors.get(self._actor.spec, self._actor.spec)
+        ref_class(spec, ActorRef)
+        return spec
 
     def __copy__(self) -> Self:
         return type(self)(self._actor, self._options)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from einkorn._core.clock import utc_now
 from einkorn._core.errors import EinkornError
 from einkorn._core.exits import Exit, Faulted, StartupFailed
+from einkorn._core.failures import ErrorInfo
 from einkorn.store import Change, StoredTombstone
 from einkorn.tombstones import (
     HotIndex,
@@ -49,10 +50,11 @@ class Undertaker:
         self._node = f"{socket.gethostname()}:{os.getpid()}"
 
     def prepare(
-        self, cell: "Cell", turn: Turn | None, exit: Exit, capsule: bytes | None = None
+        self, cell: "Cell", turn: Turn | None, exit: Exit, capsule: bytes | None = None, error: ErrorInfo | None = None
     ) -> Burial | None:
         """None if the class keeps no tombstones. Call `settled` after the commit."""
-        tombstone = self._write(cell, turn, exit, replayable=capsule is not None)
+        error = exit.error if isinstance(exit, Faulted | StartupFailed) else error
+        tombstone = self._write(cell, turn, exit, error, replayable=capsule is not None)
         what = cell.subject if turn is None else turn.label
         how = f"{tombstone.error_type}: " * bool(tombstone.error_type) + tombstone.error_message
         self._host.log.error("%s crashed: %s", what, how, details=tombstone.traceback)
@@ -97,8 +99,7 @@ class Undertaker:
             except EinkornError:  # an actor's live resource
                 yield type(values[name]).__name__.encode()
 
-    def _write(self, cell: "Cell", turn: Turn | None, exit: Exit, replayable: bool) -> Tombstone:
-        error = exit.error if isinstance(exit, Faulted | StartupFailed) else None
+    def _write(self, cell: "Cell", turn: Turn | None, exit: Exit, error: ErrorInfo | None, replayable: bool) -> Tombstone:
         return Tombstone(
             sequence=0,
             timestamp=utc_now(),

@@ -16,11 +16,12 @@ import trio
 from einkorn._core.clock import utc_now
 from einkorn._core.errors import EinkornError, MailboxFull, SystemClosed, TurnTimeout
 from einkorn._core.exits import Exit, StopReason
-from einkorn._core.failures import clone, leaves
+from einkorn._core.failures import ErrorInfo, clone, leaves
 
 from ._deadlock import check_for_deadlock
 from ._idle import IdleWatch
 from ._mailbox import Mailbox
+from ._reload import Boundary
 from ._spec import Handler, Spec
 from ._turn import RUNNING, WAITING, Turn
 
@@ -42,13 +43,14 @@ class Ending(BaseException):
 
 class Failure(NamedTuple):
     error: BaseException
-    crashed: bool  # as opposed to refused, or cut short through no fault of its own
+    crashed: bool
+    cut: bool = False  # short, through no fault of its own. With neither, it is a refusal
 
 
 class Cell(ABC):
     __slots__ = (
         *("host", "spec", "instance", "mailbox", "turn", "ready", "scheduled"),
-        *("inline_spec", "reductions", "yields", "yielded", "idle_watch", "__weakref__"),
+        *("inline_spec", "reductions", "yields", "yielded", "outdated", "idle_watch", "__weakref__"),
     )
 
     transactional = False  # whether what a turn sends must wait for a commit
@@ -65,6 +67,7 @@ class Cell(ABC):
         self.reductions = spec.reductions
         self.yields = 0
         self.yielded = False
+        self.outdated: Boundary | None = None  # where it takes up its class's new code
         self.idle_watch: IdleWatch | None = None
 
     @property
@@ -191,6 +194,8 @@ class Cell(ABC):
     def rest(self) -> None:
         """There is nothing to do, and the cell is open for mail."""
         self.ready = True
+        if self.outdated == "idle":
+            self.outdate("message")
         if self.idle_watch is not None:
             self.idle_watch.arm()
 
@@ -246,8 +251,26 @@ class Cell(ABC):
         if not mailbox.queue:
             self.mailbox = None
         if message.handler.spec is not self.spec:
-            message.handler = self.spec.counterpart(message.handler)
+            self.spec.readdress(message)
         return message
+
+    async def handle(self, message: Turn) -> None:
+        """Run a message that a chore has picked."""
+        if message.handler.spec is not self.spec:
+            self.spec.readdress(message)
+        if message.handler.suspends:
+            with trio.CancelScope() as scope:
+                self.finish(message, *await self.run(message, scope))
+        else:
+            self.finish(message, *self.run_to_end(message))
+        self._count_message()
+
+    def outdate(self, boundary: Boundary) -> None:
+        if boundary == "idle" and self.ready:
+            boundary = "message"
+        self.outdated = boundary
+        if boundary == "message":
+            self.inline_spec = None
 
     def _count_message(self) -> None:
         self.reductions -= 1
@@ -279,6 +302,21 @@ class Cell(ABC):
         failure = None
         with trio.CancelScope() as scope:
             _, failure = await self.run(turn, scope)
+        return failure
+
+    async def run_beside_mailbox(
+        self, turn: Turn, instance: object, *, refusable: bool = True
+    ) -> Failure | None:
+        """Run a task, on a trio task of its own. Turns go on at its awaits."""
+        failure = None
+        with trio.CancelScope() as scope:
+            try:
+                if turn.verdict is None:
+                    await turn.run(instance, scope)
+            except BaseException as error:
+                failure = self.judge(turn, error, refusable=refusable)
+            else:
+                failure = None if turn.verdict is None else self.judge(turn, None)
         return failure
 
     def run_to_end(self, turn: Turn) -> tuple[Any, Failure | None]:
@@ -314,20 +352,27 @@ class Cell(ABC):
 
     def judge(self, turn: Turn, error: BaseException | None, *, refusable: bool = True) -> Failure:
         """Decide what an exception, or a turn's being cut short, amounts to."""
+        verdict, turn.verdict = turn.verdict, None
         for leaf in leaves(error) if error is not None else ():
-            if not isinstance(leaf, Exception | trio.Cancelled | Ending):
+            if isinstance(leaf, Ending):
+                verdict = verdict or leaf
+            elif not isinstance(leaf, Exception | trio.Cancelled):
                 # Ctrl-C lands in whichever task runs, but is meant for the program.
                 self.host.interrupt(leaf)
-                turn.verdict = SystemClosed(f"{turn.label} was interrupted by {leaf!r}")
-        verdict, turn.verdict = turn.verdict, None
+                verdict = SystemClosed(f"{turn.label} was interrupted by {leaf!r}")
+            elif verdict is not None and not isinstance(leaf, trio.Cancelled | EinkornError):
+                info = ErrorInfo.of(leaf)
+                template = "%s raised as it was being cut short: %s"
+                self.host.log.error(template, turn.label, info, details=info.traceback)
         if isinstance(verdict, TurnTimeout):
             where = next(leaves(error)).__traceback__ if error is not None else None
             return Failure(verdict.with_traceback(where), True)
         if verdict is not None:
-            return Failure(verdict, False)
+            return Failure(verdict, crashed=False, cut=True)
         if not isinstance(error, Exception):
             stray = RuntimeError(f"{turn.label} raised {error!r}, which belongs to another task")
             stray.__cause__ = error
             return Failure(stray, True)
-        closed = self.host.closing and all(isinstance(e, SystemClosed) for e in leaves(error))
-        return Failure(error, not closed and not (refusable and turn.handler.refuses(error)))
+        if self.host.closing and all(isinstance(leaf, SystemClosed) for leaf in leaves(error)):
+            return Failure(error, crashed=False, cut=True)
+        return Failure(error, crashed=not (refusable and turn.handler.refuses(error)))

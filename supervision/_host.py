@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Awaitable, Callable, Mapping
 from contextvars import Context
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 import trio
@@ -17,7 +18,9 @@ from einkorn._core.failures import text_of
 from einkorn._core.log import Log
 from einkorn.store import Committer
 
+from ._bus import Bus
 from ._refs import Options, Ref
+from ._send import OUTSIDE_REDUCTIONS
 from ._root import Root
 from ._spec import Spec
 from ._turn import Turn
@@ -27,8 +30,6 @@ from ._workers import Workers
 if TYPE_CHECKING:
     from ._actor import Actor
     from ._burial import Undertaker
-
-OUTSIDE_REDUCTIONS = 128
 
 
 @dataclass(slots=True)
@@ -64,7 +65,7 @@ class Host:
         self.workers = Workers(self.start_task)
         self.root = Root(self)
         self.counters = Counters()
-        self.reductions = OUTSIDE_REDUCTIONS  # the budget of callers outside any turn
+        self.reductions = OUTSIDE_REDUCTIONS
         self.closing = False  # no more calls from outside
         self.closed = False  # no more calls at all
         self.broken = False
@@ -78,7 +79,12 @@ class Host:
         self._tasks = trio.CancelScope(shield=True)
         self._provided = provided
         self._provisions: dict[Spec, dict[str, object]] = {}
-        self._used: set[Spec] = set()
+        self.bus = Bus()
+        self.event_classes: dict[type, type] = {}
+        self.successors: dict[Spec, Spec] = {}  # what each reloaded actor class has become
+        self._working = 0
+        self._no_work = trio.lowlevel.ParkingLot()
+        self.used: set[Spec] = set()
         self._ids = itertools.count(1)
 
     def new_id(self) -> str:
@@ -105,15 +111,41 @@ class Host:
             # A task copies its spawner's context, and would keep that turn alive.
             Context().run(lambda nursery: nursery.start_soon(function), self._nursery)
 
+    def start_work(self, function: Callable[[], Awaitable[object]]) -> None:
+        """Start a task that a shutdown waits for."""
+        self._working += 1
+        self.start_task(partial(self._work, function))
+
+    @trio.lowlevel.enable_ki_protection
+    async def _work(self, function: Callable[[], Awaitable[object]]) -> None:
+        await function()
+        self._working -= 1
+        self._no_work.unpark_all()
+
+    @property
+    def tasks_running(self) -> int:
+        return self._working
+
+    @property
+    def quiet(self) -> bool:
+        return self.workers.idle and self.committer.idle and not self._working
+
+    async def until_quiet(self) -> None:
+        while not self.quiet:
+            await self.workers.wait_until_idle()
+            await self.committer.wait_until_idle()
+            if self._working:
+                await self._no_work.park()
+
     def stop_tasks(self) -> None:
         self.workers.close()
         self._tasks.cancel()
 
     def use(self, spec: Spec) -> None:
         """From its first use, a class claims the names of the value classes that it mentions."""
-        if spec not in self._used:
+        if spec not in self.used:
             self.codec.learn(spec.cls)
-            self._used.add(spec)
+            self.used.add(spec)
 
     def provide_for(self, spec: Spec, instance: object) -> None:
         if spec not in self._provisions:
@@ -129,7 +161,8 @@ class Host:
             return True
         if self.closed or sender is None:
             return False
-        return sender.cell.host is self and sender.cell.turn is sender
+        a_task = sender.ref is not None and sender.task is not None
+        return sender.cell.host is self and (sender.cell.turn is sender or a_task)
 
     def check_open(self, sender: Turn | None = None) -> None:
         if not self.admits(sender):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Never, TypeVar, get_args
 
 from einkorn._core.clock import Duration, seconds
-from einkorn._core.errors import DeclarationError
+from einkorn._core.errors import DeclarationError, TooLarge
 
 if TYPE_CHECKING:
     from ._spec import Spec
@@ -17,6 +17,8 @@ Overflow = Literal["block_sender", "reject", "drop_oldest", "drop_newest"]
 
 _POLICIES = "__einkorn_policies__"
 RAISES = "__einkorn_raises__"
+ON = "__einkorn_on__"
+MAX_TOPIC_BYTES = 1024
 ON_IDLE = "__einkorn_on_idle__"
 
 
@@ -152,6 +154,29 @@ def on_idle(seconds: Duration) -> Callable[[F], F]:
         if isinstance(method, type) or not callable(method):
             raise _IdlePolicy.error(None, f"belongs on a method, not on {method!r}")
         setattr(method, ON_IDLE, period)
+        return method
+
+    return mark
+
+
+def check_topic(topic: object) -> None:
+    if not isinstance(topic, str):
+        raise TypeError(f"a topic must be text, not {topic!r}")
+    if not topic:
+        raise ValueError("a topic cannot be empty")
+    if (size := len(topic.encode())) > MAX_TOPIC_BYTES:
+        raise TooLarge(f"a topic has at most {MAX_TOPIC_BYTES:,} bytes, and this one has {size:,}")
+
+
+def on(topic: str) -> Callable[[F], F]:
+    """Have an actor's method told each event of this topic."""
+    try:
+        check_topic(topic)
+    except (TypeError, ValueError, TooLarge) as error:
+        raise DeclarationError(f"@ek.on: {error}", field="topic") from None
+
+    def mark(method: F) -> F:
+        setattr(method, ON, (*getattr(method, ON, ()), topic))
         return method
 
     return mark

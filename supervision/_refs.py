@@ -6,7 +6,9 @@ Everything of a ref's own begins with an underscore, which no message does.
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from types import MethodType
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeVar, cast
+from uuid import UUID
 
 from einkorn._core.clock import Duration, seconds
 
@@ -15,15 +17,20 @@ from ._spec import Spec, is_async
 if TYPE_CHECKING:
     from ._cell import Cell
     from ._host import Host
+    from ._reminders import Handle, Schedule
     from ._status import Status
     from ._turn import Turn
 
 T = TypeVar("T")
 
+_MAX_OPTION_BYTES = 1024
+
 
 @dataclass(frozen=True, slots=True)
 class Options:
     timeout: float
+    idempotency_key: str | None = None
+    reminder: str | None = None
 
 
 class Ref(ABC):
@@ -58,7 +65,30 @@ class Ref(ABC):
     async def _tell(self, message: "Turn", sender: "Turn | None") -> None: ...
 
     @abstractmethod
+    async def _remind(self, message: "Turn", sender: "Turn | None", schedule: "Schedule") -> None: ...
+
+    @abstractmethod
+    async def _start_task(self, message: "Turn", sender: "Turn") -> None: ...
+
+    @abstractmethod
+    async def _cancel(self, handle: "Handle", sender: "Turn | None") -> None: ...
+
+    @abstractmethod
+    def _current_spec(self) -> Spec:
+        """Its class as it is now, which a reload may have changed."""
+
+    @abstractmethod
     def __copy__(self) -> Self: ...
+
+    def _once(self, message: "Turn") -> object:
+        """The check of an idempotency key. Only a grain has one."""
+        raise AssertionError(f"{self!r} has no idempotency keys")
+
+    def _plain(self) -> Self:
+        """Without the options."""
+        twin = copy.copy(self)
+        twin._options = self._host.options
+        return twin
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -71,8 +101,10 @@ class Ref(ABC):
         def __getattr__(self, name: str) -> Any:
             return self._attribute(name)
 
-    def _attribute(self, name: str) -> "Ref":
-        """What is not a message can only be a supervisor's child."""
+    def _attribute(self, name: str) -> Any:
+        """Not a message of the class that the ref was made for; a reload may have added it."""
+        if not name.startswith("_") and name in (spec := self._current_spec()).methods:
+            return MethodType(spec.methods[name].asker, self)
         raise AttributeError(self._why_not(name), name=name, obj=self)
 
     def _why_not(self, name: str) -> str:
@@ -98,9 +130,33 @@ def as_ref(value: object, needed_by: str) -> Ref:
     return value
 
 
-def options(ref: T, *, timeout: Duration | None = None) -> T:
-    """A ref to the same target whose calls have another deadline."""
+def options(
+    ref: T,
+    *,
+    timeout: Duration | None = None,
+    idempotency_key: str | int | UUID | None = None,
+    reminder: str | None = None,
+) -> T:
+    """A ref to the same target whose calls have another deadline, a key or a reminder's name."""
     twin = copy.copy(as_ref(ref, "ek.options"))
+    chosen = twin._options
     if timeout is not None:
-        twin._options = replace(twin._options, timeout=seconds(timeout, "timeout", zero=True))
+        chosen = replace(chosen, timeout=seconds(timeout, "timeout", zero=True))
+    if idempotency_key is not None:
+        if not twin._durable:
+            raise TypeError(f"an idempotency key needs a grain's store, and {twin!r} is an actor")
+        as_text = isinstance(idempotency_key, UUID) or type(idempotency_key) is int
+        key = str(idempotency_key) if as_text else idempotency_key
+        chosen = replace(chosen, idempotency_key=_short_text(key, "idempotency_key"))
+    if reminder is not None:
+        chosen = replace(chosen, reminder=_short_text(reminder, "reminder"))
+    twin._options = chosen
     return cast(T, twin)
+
+
+def _short_text(value: object, what: str) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{what} must be text, not {value!r}")
+    if not 0 < len(value.encode()) <= _MAX_OPTION_BYTES:
+        raise ValueError(f"{what} must be 1 to {_MAX_OPTION_BYTES:,} bytes of UTF-8")
+    return value

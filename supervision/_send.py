@@ -5,19 +5,22 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from sys import exception
 from types import MethodType
-from typing import Any, ParamSpec
+from typing import TYPE_CHECKING, Any, ParamSpec
 
 from trio.lowlevel import checkpoint, checkpoint_if_cancelled, enable_ki_protection
 
 from einkorn._core.errors import ActorGone, MailboxFull, NotDelivered, TooLarge
 
-from ._host import OUTSIDE_REDUCTIONS, Host
 from ._refs import Ref
 from ._spec import Handler, Method, Spec
 from ._turn import CURRENT, WAITING, Turn
 
+if TYPE_CHECKING:
+    from ._host import Host
+
 P = ParamSpec("P")
 
+OUTSIDE_REDUCTIONS = 128  # the budget of callers outside any turn
 _MAX_DEFERRED_IN_LINE = 1024
 
 
@@ -31,7 +34,10 @@ class Sent(enum.Enum):
 
 def ref_class(spec: Spec, base: type[Ref]) -> Any:
     if spec.ref_class is None:
-        askers = {name: _asker(m) for name, m in spec.methods.items() if not name.startswith("_")}
+        public = [method for method in spec.methods.values() if not method.name.startswith("_")]
+        for method in public:
+            method.asker = _asker(method)
+        askers = {method.name: method.asker for method in public}
         members = {"__slots__": (), "__module__": "einkorn", "_spec": spec, **askers}
         spec.ref_class = type(f"{spec.name}Ref", (base,), members)
     return spec.ref_class
@@ -48,7 +54,7 @@ def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
             return await sender.cell.ask(sender, message)
         dispatch(ref, message, sender)
         if message.awaited:
-            await wait_for_answer(message, sender, ref._options.timeout)
+            await wait_for_answer(message, ref._options.timeout)
         return message.result if message.error is None else message.outcome()
 
     ask.__name__, ask.__qualname__ = method.name, method.label
@@ -67,16 +73,17 @@ def dispatch(ref: Ref, message: Turn, asker: Turn | None) -> None:
         cell.ready
         and not handler.suspends
         and cell.inline_spec is handler.spec
+        and message.once is None
         and not host.committer.congested
         and exception() is None  # or it would become the context of the handler's own
     ):
         cell.run_in_callers_stack(message)
     else:
-        message.asker = asker
+        message.asker = asker if asker is not None and asker.waits_for_current_task() else None
         cell.admit(message)
 
 
-def spend(host: Host, sender: Turn | None) -> Awaitable[None]:
+def spend(host: "Host", sender: Turn | None) -> Awaitable[None]:
     """Charge a send to its sender's budget. It sees cancellation always, and yields at zero."""
     if sender is None:
         host.reductions -= 1
@@ -108,11 +115,25 @@ def compose(
         message.sent = copy(args, kwargs, method.parameters) if ref._durable else (args, kwargs)
     if sender is not None:
         message.sender = sender.cell
+    if ref._options.idempotency_key is not None:
+        message.once = ref._once(message)
     return message
 
 
-async def wait_for_answer(message: Turn, asker: Turn | None, timeout: float) -> None:
+async def compose_tell(
+    ref: Ref, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], sender: Turn | None
+) -> Turn:
+    await spend(ref._host, sender)
+    message = compose(ref, method, args, kwargs, sender)
+    message.one_way = True
+    if ref._host.closing:
+        ref._host.check_open(sender)
+    return message
+
+
+async def wait_for_answer(message: Turn, timeout: float) -> None:
     """Wait, in a way that the search for deadlocks can see."""
+    asker = message.asker
     if asker is None:
         await message.wait(timeout)
         return
@@ -132,8 +153,8 @@ def target_of(bound: object, sender: Turn | None, needed_by: str) -> tuple[Ref, 
         owner, function = bound.__self__, bound.__func__
         if isinstance(owner, Ref) and hasattr(function, "method"):
             return owner, function.method
-        if sender is not None and owner is sender.cell.instance:
-            for method in sender.cell.spec.methods.values():
+        if sender is not None and sender.owns(owner):
+            for method in owner.__einkorn__.methods.values():  # type: ignore[attr-defined]
                 if method.as_written is function:
                     return sender.cell.ref(), method
     if isinstance(bound, Awaitable):
@@ -154,13 +175,7 @@ async def tell(
     """Send a message and do not wait for its result."""
     sender = CURRENT.get()
     ref, handler = target_of(method, sender, "ek.tell")
-    host = ref._host
-    await spend(host, sender)
-    message = compose(ref, handler, args, kwargs, sender)
-    message.one_way = True
-    if host.closing:
-        host.check_open(sender)
-    await ref._tell(message, sender)
+    await ref._tell(await compose_tell(ref, handler, args, kwargs, sender), sender)
 
 
 @enable_ki_protection
@@ -188,7 +203,7 @@ def try_tell(method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs:
 async def tell_in_memory(ref: Ref, message: Turn, sender: Turn | None) -> None:
     if sender is not None and in_transaction(sender):
         await _wait_while_flooded(ref)
-        defer(sender, partial(_deliver_late, ref, message))
+        defer(sender, partial(deliver_late, message))
         return
     cell = ref._cell()
     cell.admit(message)
@@ -209,13 +224,23 @@ def defer(turn: Turn, action: Callable[[], object]) -> None:
     turn.deferred.append(action)
 
 
-def _deliver_late(ref: Ref, message: Turn) -> None:
+def now_or_after_commit(sender: Turn | None, action: Callable[[], object]) -> None:
+    if sender is not None and in_transaction(sender):
+        defer(sender, action)
+    else:
+        action()
+
+
+def deliver_late(message: Turn) -> None:
+    """Send a tell that has no task behind it to wait or to be refused."""
+    ref = message.ref
+    assert ref is not None
     message.awaited = False
     try:
         ref._cell().admit(message)
     except ActorGone as error:
         ref._host.counters.failed_tells += 1
-        ref._host.log.warning("a tell was dropped after its sender's commit: %s", error)
+        ref._host.log.warning("a tell was dropped: %s", error)
     if message.stage == WAITING:
         message.expire_after(ref._options.timeout)
 

@@ -8,19 +8,23 @@ import weakref
 from collections.abc import Callable, Coroutine
 from functools import cached_property
 from types import FunctionType
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import trio
 
 from einkorn._core import codec
-from einkorn._core.errors import DeclarationError, Refusal, SchemaError
+from einkorn._core.errors import DeclarationError, Refusal, Retry, SchemaError
 from einkorn._core.failures import leaves
 from einkorn.tombstones import code_version
 
 from ._behaviour import guard_by_state
+from ._reload import ReloadPolicy
 from ._consume import Consumed
 from ._diagnostics import ObservePolicy, TombstonePolicy
-from ._policies import ON_IDLE, RAISES, MailboxPolicy, ReductionsPolicy, policies_of
+from ._policies import ON, ON_IDLE, RAISES, raises, MailboxPolicy, ReductionsPolicy, policies_of
+
+if TYPE_CHECKING:
+    from ._turn import Turn
 
 AsyncFunction = Callable[..., Coroutine[Any, Any, Any]]
 
@@ -46,7 +50,7 @@ class Handler:
 
     def refuses(self, error: BaseException) -> bool:
         """Whether the exception is an answer rather than a crash."""
-        answers = (Refusal, *getattr(self.function, RAISES, ()))
+        answers = (Refusal, Retry, *getattr(self.function, RAISES, ()))
         if self.spec is not None:
             answers += self.spec.raises
         if isinstance(error, answers):
@@ -62,7 +66,8 @@ class Method(Handler):
             name, guard_by_state(spec, function), spec, suspends=_can_suspend(function)
         )
         self.as_written = function
-        self.label = f"{spec.name}.{name}"
+        self.asker: Any = None  # what a ref has under this name
+        self.label = f"{spec.cls.__name__}.{name}"
         # A decorator may add or take arguments, so only the outermost signature is sure.
         self.signature = inspect.signature(function, follow_wrapped=False)
         if not _accepts(self.signature, 1, partial=True):
@@ -131,6 +136,7 @@ class Spec:
         self._check_undeclared(cls)
         self.cls = cls
         self.name = cls.__name__
+        self.former_names: tuple[str, ...] = ()
         self.serial = next(_serials)
         self.namespace = _local_classes(cls)
         self.members: dict[str, Any] = {}
@@ -156,6 +162,7 @@ class Spec:
         self.policies = policies_of(self.cls)
         for policy in self.policies.values():
             policy.check_class(self)
+        self.reload: ReloadPolicy = self.policies.get(ReloadPolicy, ReloadPolicy())
         self.observe: ObservePolicy = self.policies.get(ObservePolicy, ObservePolicy())
         self.tombstone: TombstonePolicy = self.policies.get(TombstonePolicy, TombstonePolicy())
         self.mailbox: MailboxPolicy = self.policies.get(MailboxPolicy, MailboxPolicy())
@@ -172,18 +179,24 @@ class Spec:
         mine, theirs = self.cls, other.cls
         return (mine.__module__, mine.__qualname__) == (theirs.__module__, theirs.__qualname__)
 
-    def counterpart(self, handler: Handler) -> Handler:
-        """This definition's handler for a message that was addressed to another definition."""
-        if handler.spec is None:
-            return handler
-        if handler.name in self.methods:
-            return self.methods[handler.name]
-
-        async def refuse(*args: object, **kwargs: object) -> None:
-            raise SchemaError(f"{self.name} no longer has a method {handler.name}")
-
-        setattr(refuse, RAISES, (SchemaError,))
-        return Handler(handler.name, refuse, self, suspends=False)
+    def readdress(self, message: "Turn") -> None:
+        """Fit a message for another definition of the class to this one, or have it refused."""
+        old = message.handler
+        if old.spec is None or not isinstance(old, Method):
+            return
+        try:
+            new = self.methods[old.name]
+            if new.parameters != old.parameters:
+                named = old.name_arguments(message.args, message.kwargs)
+                message.sent = message.sent and new.place_arguments(message.arguments())
+                message.args, message.kwargs = new.place_arguments(named)
+            new.check_arguments(message.args, message.kwargs)
+            message.handler = new
+        except (KeyError, TypeError) as error:
+            why = "it has no such method" if isinstance(error, KeyError) else error
+            problem = f"the message {old.label} does not fit the class's new code: {why}"
+            message.handler = Handler(old.name, _refuse, self, suspends=False)
+            message.args, message.kwargs = (SchemaError(problem),), {}
 
     def _check_undeclared(self, cls: type) -> None:
         if not isinstance(cls, type):
@@ -213,6 +226,17 @@ class Spec:
             self.idle_hooks.append((getattr(member, ON_IDLE), self._hook(name, member, ())))
         if is_async(member) and name not in self.hooks and not name.startswith("__"):
             self.methods[name] = Method(name, member, self)
+        for topic in getattr(member, ON, ()):
+            self.subscriptions.append((topic, self._event_handler(name, member)))
+
+    def _event_handler(self, name: str, member: FunctionType) -> Method:
+        if self.role == "grain":
+            problem = "a grain is not always in memory: let an actor listen, and tell the grain"
+        elif name not in self.methods or not _accepts(self.methods[name].signature, 2):
+            problem = "it must be an `async def` that takes (self, event)"
+        else:
+            return self.methods[name]
+        raise DeclarationError(f"@ek.on cannot mark {self.name}.{name}: {problem}", field=name)
 
     def _hook(self, name: str, member: Any, arguments: tuple[str, ...]) -> Handler:
         if not isinstance(member, FunctionType) or not _accepts(
@@ -228,6 +252,11 @@ class Spec:
 
         setattr(call, RAISES, getattr(member, RAISES, ()))
         return Handler(name, call, self, suspends=True)
+
+
+@raises(SchemaError)
+async def _refuse(instance: object, error: SchemaError) -> None:
+    raise error
 
 
 def _local_classes(cls: type) -> dict[str, Any]:
@@ -247,4 +276,6 @@ def spec_of(cls: object) -> Spec | None:
 
 def declared(role: str, name: str) -> list[Spec]:
     """The classes of this process by that name, each in its latest definition."""
-    return [spec for spec in _latest.values() if (spec.role, spec.name) == (role, name)]
+    specs = [spec for spec in _latest.values() if spec.role == role]
+    heirs = [spec for spec in specs if name in spec.former_names]
+    return heirs or [spec for spec in specs if spec.name == name]

@@ -13,11 +13,13 @@ from contextvars import Context, ContextVar
 from typing import TYPE_CHECKING, Any
 
 import trio
+from trio.lowlevel import current_task
 
 from einkorn._core.clock import Timer
 from einkorn._core.errors import EinkornError, MailboxFull, NotDelivered, OutcomeUnknown
 from einkorn.store import Change
 
+from ._scopes import close_leftovers
 from ._spec import Handler
 
 if TYPE_CHECKING:
@@ -48,6 +50,11 @@ class Turn:
     deferred: list[Callable[[], object]] | None = None  # what a grain sends after its commit
     change: Change | None = None  # what a grain commits in place of its fields
     id: str | None = None
+    task: trio.lowlevel.Task | None = None
+    instance: object = None  # while it is suspended; a task may outlast its cell's
+    once: Any = None  # a grain's check that a call with this key has not run before
+    riders: tuple[Any, ...] = ()  # what a grain commits along with its fields
+    missed = 0
     attempt = 1
     began: float | None = None
     steps = 0  # how often it has been resumed
@@ -68,7 +75,8 @@ class Turn:
 
     def message_id(self) -> str:
         if self.id is None:
-            self.id = self.cell.host.new_id()
+            host = self.cell.host if self.ref is None else self.ref._host
+            self.id = host.new_id()
         return self.id
 
     def sender_name(self) -> str | None:
@@ -82,7 +90,7 @@ class Turn:
 
     async def wait(self, timeout: float) -> None:
         """Wait for the answer. Cancellation withdraws the turn, unless it has begun."""
-        self._caller = trio.lowlevel.current_task()
+        self._caller = current_task()
         self.expire_after(timeout)
         await trio.lowlevel.wait_task_rescheduled(self._caller_cancelled)
 
@@ -101,7 +109,7 @@ class Turn:
     def _caller_cancelled(self, _: object) -> trio.lowlevel.Abort:
         self._caller = None
         self._release(None, None)
-        self._withdraw()
+        self.withdraw()
         return trio.lowlevel.Abort.SUCCEEDED
 
     def _expire(self) -> None:
@@ -116,10 +124,10 @@ class Turn:
             error = MailboxFull(f"{self.label} found no room in the mailbox {late}; it did not run")
         else:
             error = NotDelivered(f"{self.label} did not begin {late}; it will not run")
-        self._withdraw()
+        self.withdraw()
         self.answer(None, error)
 
-    def _withdraw(self) -> None:
+    def withdraw(self) -> None:
         if self.stage in (WAITING, QUEUED):
             self.cell.withdraw(self)
             self.stage = DONE
@@ -157,15 +165,34 @@ class Turn:
         if self.scope is not None:
             self.scope.cancel()
 
+    def interrupt(self) -> None:
+        """Cancel a task."""
+        self.cut(NotDelivered(f"{self.label} was cancelled"))
+
+    def waits_for_current_task(self) -> bool:
+        """A task that was started in another's nursery has this context too, but goes its way."""
+        task: trio.lowlevel.Task | None = current_task()
+        while task is not None and task is not self.task:
+            task = task.parent_nursery and task.parent_nursery.parent_task
+        return task is not None
+
+    def owns(self, instance: object) -> bool:
+        return instance is not None and (instance is self.cell.instance or instance is self.instance)
+
     # Running. Each turn has a context of its own, so no context variable leaks in or out.
 
     def run_to_end(self, instance: object) -> Any:
         """Run a handler that cannot suspend. Call it through a fresh `Context`."""
         CURRENT.set(self)
+        task: Any = current_task()
+        status = task._cancel_status
         try:
             self.handler.function(instance, *self.args, **self.kwargs).send(None)
         except StopIteration as stop:
             return stop.value
+        finally:
+            if task._cancel_status is not status:
+                raise close_leftovers(task, status, self.label)
         raise AssertionError(f"{self.label} suspended, though its bytecode said it cannot")
 
     @types.coroutine
@@ -173,7 +200,9 @@ class Turn:
         """Run any handler on the current task, inside `scope`, which `cut` will cancel."""
         context = Context()
         context.run(CURRENT.set, self)
-        self.scope = scope
+        self.scope, self.instance = scope, instance
+        task: Any = current_task()
+        self.task, status = task, task._cancel_status
         try:
             coroutine = context.run(self.handler.function, instance, *self.args, **self.kwargs)
             self.coroutine = coroutine
@@ -189,7 +218,9 @@ class Turn:
         except StopIteration as stop:
             return stop.value
         finally:
-            self.scope = self.coroutine = value = None
+            self.scope = self.coroutine = self.task = self.instance = value = None
+            if task._cancel_status is not status:
+                raise close_leftovers(task, status, self.label)
 
 
 def current_turn(needed_by: str) -> Turn:

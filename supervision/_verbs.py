@@ -28,10 +28,10 @@ async def spawn(cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
 
 def ref(instance: T) -> T:
     """The ref of the running handler's `self`."""
-    cell = current_turn("ek.ref").cell
-    if instance is not cell.instance:
+    turn = current_turn("ek.ref")
+    if not turn.owns(instance):
         raise TypeError(f"ek.ref takes the running handler's self, not {instance!r}")
-    return cast(T, cell.ref())
+    return cast(T, turn.cell.ref())
 
 
 @trio.lowlevel.enable_ki_protection
@@ -77,6 +77,11 @@ def _end(verb: str, exit: Exit) -> NoReturn:
     raise Ending(exit)
 
 
+async def committed() -> None:
+    """Wait until the grain's turns before this one are on disk. Use it before an outside effect."""
+    await current_turn("ek.committed").cell.committed()
+
+
 def now() -> datetime:
     """The time in UTC, which follows trio's clock when that is virtual."""
     turn = CURRENT.get()
@@ -102,8 +107,18 @@ class Context:
 
     @property
     def message_id(self) -> str:
-        """Unique to this message, everywhere and for ever."""
+        """Unique to this message, everywhere and for ever, and the same on every attempt."""
         return self._turn.message_id()
+
+    @property
+    def attempt(self) -> int:
+        """Counts the deliveries of a durable message, from 1."""
+        return self._turn.attempt
+
+    @property
+    def missed(self) -> int:
+        """How many ticks of a periodic reminder this firing stands in for, besides its own."""
+        return self._turn.missed
 
     def __repr__(self) -> str:
         return f"<context of {self._turn.label}>"

@@ -83,7 +83,7 @@ class Workers:
                 # Trio shuffles its tasks; going by this queue keeps the cells' turns in order.
                 self._yielded.append(cell)
                 await trio.lowlevel.cancel_shielded_checkpoint()
-                self._ready.appendleft(self._yielded.popleft())
+                self._ready.append(self._yielded.popleft())
         await trio.lowlevel.cancel_shielded_checkpoint()
 
     async def _park(self) -> bool:

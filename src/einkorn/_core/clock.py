@@ -14,6 +14,7 @@ Duration = float | timedelta
 Timer = list[Any]  # [when, serial, callback or None]: a list, so that the heap compares it in C
 
 _FIRINGS_PER_STEP = 1024
+_CALENDAR_GRAIN = 1e-6
 
 
 def seconds(value: object, what: str, *, zero: bool = False) -> float:
@@ -37,7 +38,8 @@ def current_calendar() -> float:
         offset = _calendar_offset.get()
     except LookupError:
         real = type(trio.lowlevel.current_clock()).__name__ == "SystemClock"
-        offset = None if real else time.time() - trio.current_time()
+        # A whole number, so that whole seconds stay exact on both clocks.
+        offset = None if real else round(time.time() - trio.current_time())
         _calendar_offset.set(offset)
     return time.time() if offset is None else offset + trio.current_time()
 
@@ -78,6 +80,21 @@ class Clock:
         if when < self._wake_at:
             self._wake_at = self._sleep.deadline = when
         return timer
+
+    def call_by_calendar(
+        self, moment: float, callback: Callable[[], object], recheck: float = math.inf
+    ) -> Timer:
+        """It may fire early, so the callback must look at the calendar again.
+
+        The real calendar can jump; `recheck` is the longest that this may then go unnoticed.
+        """
+        ahead = moment - current_calendar()
+        if ahead > recheck and _calendar_offset.get() is None:
+            ahead = recheck
+        return self.call_later(max(ahead, _CALENDAR_GRAIN) if ahead > 0 else 0, callback)
+
+    def has_due(self) -> bool:
+        return bool(self._heap) and self._heap[0][0] <= trio.current_time()
 
     def cancel(self, timer: Timer | None) -> None:
         """Forget a timer. One that has fired, or None, is no error."""

@@ -1,5 +1,9 @@
 """Every error that einkorn raises. docs/errors.md says which of them leave a turn undone."""
 
+from datetime import timedelta
+
+from .clock import seconds
+
 
 class EinkornError(Exception):
     """The base of every error that einkorn itself raises."""
@@ -104,3 +108,19 @@ class RemoteError(EinkornError):
 
     def __str__(self) -> str:
         return f"{self.name}: {self.text}"
+
+
+class KeyReused(EinkornError):
+    """The idempotency key was used before with other arguments. This call did not run."""
+
+
+class Lagged(EinkornError):
+    """A subscriber has missed events here. It can go on with the next."""
+
+
+class Retry(Exception):
+    """Raised by a handler: roll back, leave no tombstone, and deliver the message again."""
+
+    def __init__(self, after: float | timedelta | None = None) -> None:
+        super().__init__(*() if after is None else (after,))
+        self.after = None if after is None else seconds(after, "after", zero=True)

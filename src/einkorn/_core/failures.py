@@ -67,6 +67,8 @@ def clone(error: E) -> E:
         twin = type(error).__new__(type(error), *error.args)
         object.__setattr__(twin, "args", error.args)
         twin.__dict__.update(error.__dict__)
+        if hasattr(error, "__notes__"):
+            twin.__dict__["__notes__"] = list(error.__notes__)
     except Exception:
         return error
     for name in ("__cause__", "__context__", *native_attributes(type(error))):

@@ -4,10 +4,11 @@ import logging
 import time
 from dataclasses import dataclass
 
-from .text import printable
+from .text import printable, shorten
 
 logger = logging.getLogger("einkorn")
 
+_MAX_LINE = 4_000
 _BURST = 20
 _SECONDS_PER_LINE = 5.0
 
@@ -41,7 +42,7 @@ class Log:
             allowance.left_out += 1
             return
         allowance.lines -= 1
-        line = printable(template % values)
+        line = printable(shorten(template % values, _MAX_LINE))
         if allowance.left_out:
             line += f" (and {allowance.left_out} more like it, not logged)"
             allowance.left_out = 0

@@ -1,8 +1,8 @@
 """`open_system`: starts a node around a block of the user's code, and shuts it down after."""
 
 import os
-from collections.abc import AsyncIterator, Iterable, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import AsyncGenerator, Iterable, Mapping
+from contextlib import AbstractAsyncContextManager
 from typing import Any
 
 import trio
@@ -15,13 +15,12 @@ from einkorn.store import MAX_UNCOMMITTED_BYTES, open_backend
 from einkorn.tombstones import Sink
 
 from ._node import Node, Settings
+from ._resources import Resources
 from ._shutdown import shut_down
 from ._system import System
 
 
-@asynccontextmanager
-@trio.lowlevel.enable_ki_protection
-async def open_system(
+def open_system(
     store: str | os.PathLike[str],
     *,
     classes: Iterable[type] | None = None,
@@ -29,46 +28,91 @@ async def open_system(
     call_timeout: Duration = 30,
     shutdown_timeout: Duration = 10,
     max_active: int = 1_000_000,
+    idempotency_window: Duration = 86400,
+    tombstone_sink: Sink | None = None,
+    max_tombstones: int = 100_000,
     max_bytes: int = Limits().max_bytes,
     max_depth: int = Limits().max_depth,
     max_items: int = Limits().max_items,
     max_collisions: int = Limits().max_collisions,
     max_uncommitted: int = MAX_UNCOMMITTED_BYTES,
-    max_tombstones: int = 100_000,
-    tombstone_sink: Sink | None = None,
-) -> AsyncIterator[System]:
+) -> AbstractAsyncContextManager[System, None]:
     """Host actors and grains on a store: a folder, or `":memory:"`."""
+    if not isinstance(classes, Iterable | None):
+        raise TypeError(f"classes must be a list of grain classes, not {classes!r}")
+    if not isinstance(provide, Mapping | None):
+        raise TypeError(f"provide must be a dict from types to values, not {provide!r}")
     if tombstone_sink is not None and not callable(tombstone_sink):
         raise TypeError(f"tombstone_sink must be a function, not {tombstone_sink!r}")
     settings = Settings(
         classes=None if classes is None else [grain_spec(cls, "classes=") for cls in classes],
-        provide=dict(provide or {}),
         call_timeout=seconds(call_timeout, "call_timeout"),
         shutdown_timeout=seconds(shutdown_timeout, "shutdown_timeout", zero=True),
         max_active=count(max_active, "max_active"),
+        idempotency_window=seconds(idempotency_window, "idempotency_window"),
+        tombstone_sink=tombstone_sink,
+        max_tombstones=count(max_tombstones, "max_tombstones"),
         limits=Limits(max_bytes, max_depth, max_items, max_collisions),
         max_uncommitted=count(max_uncommitted, "max_uncommitted"),
-        max_tombstones=count(max_tombstones, "max_tombstones"),
-        tombstone_sink=tombstone_sink,
     )
-    backend = await open_backend(store, "host")
-    raised: BaseException | None = None
-    try:
-        node = await Node.open(backend, settings)
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(node.host.run_tasks, name="einkorn")
-            with node.host.interruptible:
-                try:
-                    yield System(node)
-                except BaseException as error:
-                    raised = error  # kept from the nursery, which would wrap it in a group
-            raised = await shut_down(node, raised)
-    except* KeyboardInterrupt:
-        raised = KeyboardInterrupt()  # it came as the last tasks were ending
-    finally:
-        await backend.aclose()
-    if raised is not None:
+    return _Block(store, settings, provide or {})
+
+
+class _Block(AbstractAsyncContextManager[System, None]):
+    """The block's exception is handed to the session as a value, never thrown into it.
+
+    So no nursery wraps it in a group, and nothing writes to it, which a frozen one forbids.
+    """
+
+    def __init__(
+        self, store: str | os.PathLike[str], settings: Settings, provide: Mapping[Any, object]
+    ) -> None:
+        self._session = self._host(store, settings, provide)
+        self._raised: BaseException | None = None
+
+    @trio.lowlevel.enable_ki_protection
+    async def __aenter__(self) -> System:
+        system = await anext(self._session, None)
+        if system is None:
+            self._raise_unless(None)
+            raise RuntimeError("each ek.open_system(...) can be entered only once")
+        return system
+
+    @trio.lowlevel.enable_ki_protection
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._raised = error
+        await anext(self._session, None)
+        self._raise_unless(error)
+
+    def _raise_unless(self, already_raising: BaseException | None) -> None:
+        raised, self._raised = self._raised, None
+        if raised is not None and raised is not already_raising:
+            try:
+                raise raised
+            finally:
+                del raised  # or this frame and the traceback would hold each other
+
+    async def _host(
+        self, store: str | os.PathLike[str], settings: Settings, provide: Mapping[Any, object]
+    ) -> AsyncGenerator[System, None]:
+        backend = await open_backend(store, "host")
         try:
-            raise raised
+            resources = Resources(provide)
+            node = await Node.open(backend, settings, resources.provided)
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(node.host.run_tasks, name="einkorn")
+                with node.host.interruptible:
+                    try:
+                        await resources.enter(nursery, node.host)
+                        await node.begin()
+                    except BaseException as error:
+                        self._raised = error
+                    else:
+                        yield System(node)
+                self._raised = await shut_down(node, self._raised)
+                if (failed := await resources.leave(settings.shutdown_timeout or 1)) is not None:
+                    self._raised = failed
+        except* KeyboardInterrupt:
+            self._raised = KeyboardInterrupt()  # it came as the last tasks were ending
         finally:
-            del raised  # or this frame and the traceback would hold each other
+            await backend.aclose()

@@ -11,6 +11,7 @@ from einkorn.supervision import Cell, Host
 
 from ._node import Node
 
+_MAIL_BY = 0.1  # durable mail that is not delivered by then is safe in the store
 _GRAINS_BY = 0.5  # passivating early does no harm: a call brings the grain back
 _ACTORS_BY = 0.9  # an actor that has stopped cannot come back, so this is as late as can be
 _NAMED_STRAGGLERS = 20
@@ -31,13 +32,14 @@ async def shut_down(node: Node, raised: BaseException | None) -> BaseException |
     except KeyboardInterrupt as error:
         host.interruption = error  # whoever presses Ctrl-C now does not want to wait
     _cut_short(node)
-    while (not _quiet(host) or host.root.children) and not host.broken:
+    while (not host.quiet or host.root.children) and not host.broken:
         try:
             with trio.CancelScope(shield=True) as host.interruptible:
-                await _until_quiet(host)
+                await host.until_quiet()
                 await host.root.stop_all(in_order_until=0)
         except KeyboardInterrupt as error:
             host.interruption = error
+    host.bus.close()
     host.stop_tasks()
     return _take_interruption(host, raised)
 
@@ -54,33 +56,27 @@ def _take_interruption(host: Host, raised: BaseException | None) -> BaseExceptio
 async def _in_good_order(node: Node, began: float, timeout: float) -> None:
     host, registry = node.host, node.registry
     host.root.hurry()
+    with trio.move_on_at(began + timeout * _MAIL_BY):
+        await host.until_quiet()
+    registry.postman.stop()
     with trio.move_on_at(began + timeout * _GRAINS_BY):
-        await _until_quiet(host)
+        await host.until_quiet()
     with trio.move_on_at(began + timeout * _ACTORS_BY):
         await registry.drain()
-        await _until_quiet(host)
+        await host.until_quiet()
     registry.draining = False  # for the calls of on_stop hooks
     halfway = (trio.current_time() + began + timeout) / 2
     with trio.move_on_at((halfway + began + timeout) / 2):
         await host.root.stop_all(in_order_until=halfway)
     await registry.drain()
     await host.root.stop_all(in_order_until=0)
-    await _until_quiet(host)
-
-
-def _quiet(host: Host) -> bool:
-    return host.workers.idle and host.committer.idle
-
-
-async def _until_quiet(host: Host) -> None:
-    while not _quiet(host):
-        await host.workers.wait_until_idle()
-        await host.committer.wait_until_idle()
+    await host.until_quiet()
 
 
 def _cut_short(node: Node) -> None:
     host = node.host
     host.closed = True
+    node.registry.postman.stop()
     cells: list[Cell] = [*host.root.descendants(), *node.registry.activations()]
     if stragglers := [cell.turn.label for cell in cells if cell.turn is not None]:
         more = len(stragglers) - _NAMED_STRAGGLERS

@@ -1,0 +1,56 @@
+"""`system.reload`. Migrations are tried first, so a bad one changes nothing at all.
+
+Only a cell that is in the middle of a turn cannot be tried beforehand. If its migration fails at
+its boundary, that one alone keeps the old code.
+"""
+
+from contextlib import suppress
+
+import trio
+
+from einkorn._core.errors import EinkornError, SchemaError
+from einkorn.grains import GrainSpec, reload_grains
+from einkorn.supervision import Host, Spec, abort_migration, boundary_between, spec_of
+from einkorn.supervision import migrated_attributes, take_up
+
+from ._node import Node
+
+
+@trio.lowlevel.enable_ki_protection
+async def reload(node: Node, cls: type) -> None:
+    new, host = spec_of(cls), node.host
+    if new is None or new.role == "supervisor":
+        raise TypeError(f"system.reload takes a class declared @ek.grain or @ek.actor, not {cls!r}")
+    await trio.lowlevel.checkpoint()
+    host.check_open()
+    try:
+        if isinstance(new, GrainSpec):
+            await reload_grains(node.registry, new)
+        else:
+            _reload_actors(host, new)
+    except SchemaError:
+        with suppress(EinkornError):
+            await host.committer.commit(object(), None)  # its tombstone first
+        raise
+
+
+def _reload_actors(host: Host, new: Spec) -> None:
+    olds = [spec for spec in host.used if (spec.role, spec.name) == (new.role, new.name)]
+    olds = [spec for spec in olds if new.redefines(spec)] or olds
+    actors = [a for a in host.root.descendants() if a.spec in olds and a.spec is not new]
+    boundaries = {old: boundary_between(old, new) for old in olds if old is not new}
+    ready = [a for a in actors if a.ready and boundaries[a.spec] != "supervised_restart"]
+    migrated = {}
+    for actor in ready:
+        try:
+            migrated[actor] = migrated_attributes(actor, new)
+        except Exception as error:
+            raise abort_migration(actor, error) from error
+    host.codec.learn(new.cls)
+    host.used.add(new)
+    host.successors.update(dict.fromkeys(olds, new))
+    for actor in actors:
+        if actor in migrated:
+            take_up(actor, new, migrated[actor])
+        else:
+            actor.outdate(boundaries[actor.spec])

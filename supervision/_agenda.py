@@ -1,0 +1,119 @@
+"""An actor's reminders and tasks. They are in memory, like the actor."""
+
+from functools import partial
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import trio
+
+from einkorn._core.clock import Timer, current_calendar
+
+from ._cell import Ending
+from ._reminders import Schedule
+from ._send import deliver_late
+from ._turn import DONE, QUEUED, WAITING, Turn
+
+if TYPE_CHECKING:
+    from ._actor import Actor
+
+
+class Alarm:
+    __slots__ = ("message", "schedule", "name", "tick", "timer", "firing")
+
+    def __init__(self, message: Turn, schedule: Schedule, name: str | None) -> None:
+        self.message = message
+        self.schedule = schedule
+        self.name = name
+        self.tick = 0
+        self.timer: Timer | None = None
+        self.firing: Turn | None = None
+
+
+class Agenda:
+    """Reminders last as long as the actor, tasks as long as one incarnation."""
+
+    def __init__(self, actor: "Actor") -> None:
+        self._actor = actor
+        self._alarms: dict[str, Alarm] = {}
+        self._named: dict[str, str] = {}
+        self.tasks: dict[str, Turn] = {}
+
+    def remind(self, message: Turn, schedule: Schedule, name: str | None) -> None:
+        uid = message.message_id()
+        if name is not None:
+            self.cancel(self._named.get(name, ""))
+            self._named[name] = uid
+        alarm = self._alarms[uid] = Alarm(message, schedule, name)
+        self._arm(alarm)
+
+    def cancel(self, uid: str) -> None:
+        if (task := self.tasks.get(uid)) is not None:
+            task.interrupt()
+        if (alarm := self._alarms.get(uid)) is None:
+            return
+        self._forget(alarm)
+        if alarm.firing is not None and alarm.firing.stage in (WAITING, QUEUED):
+            alarm.firing.withdraw()
+
+    def cancel_reminders(self) -> None:
+        for uid in list(self._alarms):
+            self.cancel(uid)
+
+    def _forget(self, alarm: Alarm) -> None:
+        self._actor.host.clock.cancel(alarm.timer)
+        if self._alarms.pop(alarm.message.message_id(), None) and alarm.name is not None:
+            del self._named[alarm.name]
+
+    def _arm(self, alarm: Alarm) -> None:
+        clock = self._actor.host.clock
+        alarm.timer = clock.call_by_calendar(alarm.schedule.due(alarm.tick), partial(self._fire, alarm))
+
+    def _fire(self, alarm: Alarm) -> None:
+        now = current_calendar()
+        if now < alarm.schedule.due(alarm.tick):
+            self._arm(alarm)
+            return
+        if self._actor.host.closing:
+            return
+        missed = alarm.schedule.missed(alarm.tick, now)
+        if alarm.firing is not None and alarm.firing.stage in (WAITING, QUEUED):
+            alarm.firing.missed += missed + 1  # a slow actor gets one firing, not a heap of them
+        else:
+            alarm.firing = self._firing(alarm, missed)
+            deliver_late(alarm.firing)
+        if alarm.schedule.period is not None:
+            alarm.tick += missed + 1
+            self._arm(alarm)
+
+    def _firing(self, alarm: Alarm, missed: int) -> Turn:
+        original, codec = alarm.message, self._actor.host.codec
+        turn = _Firing(original.handler, *codec.copy_arguments(original.args, original.kwargs, ()))
+        turn.ref, turn.sender, turn.one_way = original.ref, original.sender, True
+        turn.id, turn.missed = f"{original.message_id()}.{alarm.tick}", missed
+        if alarm.schedule.period is None:
+            turn.spent = partial(self._forget, alarm)  # until then it can still be cancelled
+        return turn
+
+    def start_task(self, turn: Turn) -> None:
+        turn.cell, turn.awaited = self._actor, False
+        self.tasks[turn.message_id()] = turn
+        self._actor.host.start_work(partial(self._run, turn, self._actor.instance))
+
+    @trio.lowlevel.enable_ki_protection
+    async def _run(self, turn: Turn, instance: object) -> None:
+        actor = self._actor
+        failure = await actor.run_beside_mailbox(turn, instance)
+        del self.tasks[turn.message_id()]
+        if failure is not None and failure.cut and not isinstance(failure.error, Ending):
+            failure = None
+        actor.finish(turn, None, failure)
+        actor.announce()
+
+
+class _Firing(Turn):
+    spent: Callable[[], None] | None = None
+
+    def answer(self, result: Any, error: BaseException | None) -> None:
+        super().answer(result, error)
+        if self.spent is not None:
+            self.spent()

@@ -1,0 +1,195 @@
+"""The bus: live events by topic, at most once. A slow subscriber loses events, and is told so."""
+
+from collections import deque
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from functools import partial
+from typing import TYPE_CHECKING, Any, Generic, Protocol, Self, TypeVar
+
+import trio
+
+from einkorn._core import codec
+from einkorn._core.errors import EinkornError, Lagged, SchemaError, TooLarge
+from einkorn._core.failures import text_of
+
+from ._policies import check_topic
+from ._send import now_or_after_commit, spend
+from ._turn import CURRENT, Turn, current_turn
+
+if TYPE_CHECKING:
+    from ._actor import Actor
+    from ._host import Host
+    from ._spec import Method
+
+T = TypeVar("T")
+
+MAX_WAITING_EVENTS = 1024
+MAX_WAITING_BYTES = 64 * 2**20
+
+
+class Listener(Protocol):
+    def hear(self, data: bytes) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Bus:
+    def __init__(self) -> None:
+        self._topics: dict[str, dict[Listener, None]] = {}
+
+    def add(self, topic: str, listener: Listener) -> None:
+        self._topics.setdefault(topic, {})[listener] = None
+
+    def remove(self, topic: str, listener: Listener) -> None:
+        listeners = self._topics.get(topic, {})
+        listeners.pop(listener, None)
+        if not listeners:
+            self._topics.pop(topic, None)
+
+    def deliver(self, topic: str, data: bytes) -> None:
+        for listener in list(self._topics.get(topic, ())):
+            listener.hear(data)
+
+    def close(self) -> None:
+        for listeners in list(self._topics.values()):
+            for listener in list(listeners):
+                listener.close()
+
+
+def make_known(host: "Host", cls: type) -> None:
+    """An event's class need not appear in any handler's annotations."""
+    if cls not in host.event_classes:
+        carrier = type("Event", (), {"__annotations__": {"event": cls}})
+        codec.declare(carrier)
+        host.codec.learn(carrier)
+        host.event_classes[cls] = carrier
+
+
+def encode_event(host: "Host", topic: str, event: object) -> bytes:
+    check_topic(topic)
+    make_known(host, type(event))
+    return host.codec.encode(event, "event")
+
+
+@trio.lowlevel.enable_ki_protection
+async def publish_on(host: "Host", topic: str, event: object) -> None:
+    sender = CURRENT.get()
+    await spend(host, sender)
+    host.check_open(sender)
+    now_or_after_commit(sender, partial(host.bus.deliver, topic, encode_event(host, topic, event)))
+
+
+async def publish(topic: str, event: object) -> None:
+    """Hand an event to the topic's present subscribers; from a grain, after its commit."""
+    await publish_on(current_turn("ek.publish (use system.publish)").cell.host, topic, event)
+
+
+class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic[T]):
+    """The events of one topic, from entering the block until leaving it."""
+
+    def __init__(self, host: "Host", topic: str, event_type: type[T] | None) -> None:
+        check_topic(topic)
+        if not isinstance(event_type, type | None):
+            raise TypeError(f"the type of the events must be a class, not {event_type!r}")
+        if event_type is not None:
+            make_known(host, event_type)
+        self._host = host
+        self._topic = topic
+        self._event_type = event_type
+        self._waiting: deque[bytes | None] = deque()  # None is a gap
+        self._bytes = 0
+        self._open = False
+        self._arrival = trio.lowlevel.ParkingLot()
+
+    async def __aenter__(self) -> Self:
+        await trio.lowlevel.checkpoint()
+        self._host.check_open(CURRENT.get())
+        self._open = True
+        self._host.bus.add(self._topic, self)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()
+        self._waiting.clear()
+
+    def hear(self, data: bytes) -> None:
+        if len(self._waiting) >= MAX_WAITING_EVENTS or self._bytes >= MAX_WAITING_BYTES:
+            self.miss()
+            return
+        self._waiting.append(data)
+        self._bytes += len(data)
+        self._arrival.unpark_all()
+
+    def miss(self) -> None:
+        if not self._waiting or self._waiting[-1] is not None:
+            self._waiting.append(None)
+            self._arrival.unpark_all()
+
+    def close(self) -> None:
+        self._open = False
+        self._host.bus.remove(self._topic, self)
+        self._arrival.unpark_all()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> T:
+        # One yield for each event would let a publisher that seldom yields outrun any reader.
+        await spend(self._host, None)
+        while True:
+            while self._open and not self._waiting:
+                await self._arrival.park()
+            if not self._waiting:
+                raise StopAsyncIteration
+            data = self._waiting.popleft()
+            if data is None:
+                raise Lagged(f"events of the topic {self._topic!r} were lost at this point")
+            self._bytes -= len(data)
+            try:
+                event: T = self._host.codec.decode(data)
+            except SchemaError:
+                if self._event_type is None or self._is_wanted_class(data):
+                    raise
+                continue
+            if self._event_type is None or isinstance(event, self._event_type):
+                return event
+
+    def _is_wanted_class(self, data: bytes) -> bool:
+        """An unreadable event of another class is only one more that was not asked for."""
+        assert self._event_type is not None
+        return self._event_type.__name__.encode() in data
+
+    async def receive(self) -> T:
+        """The next event. Raises `trio.EndOfChannel` once the subscription has ended."""
+        try:
+            return await self.__anext__()
+        except StopAsyncIteration:
+            raise trio.EndOfChannel from None
+
+
+class ActorListener:
+    """Turns events into tells to a method marked `@ek.on`."""
+
+    def __init__(self, actor: "Actor", topic: str, method: "Method") -> None:
+        self._actor = actor
+        self._topic = topic
+        self._method = method
+        actor.host.bus.add(topic, self)
+
+    def hear(self, data: bytes) -> None:
+        actor = self._actor
+        if actor.gone:
+            return
+        turn = Turn(self._method, (), {})
+        turn.cell, turn.ref, turn.one_way = actor, actor.ref(), True
+        try:
+            if not actor.has_room():
+                raise Lagged(f"its mailbox is full, so it missed an event of {self._topic!r}")
+            turn.args = (actor.host.codec.decode(data),)
+        except EinkornError as error:
+            turn.answer(None, error)
+        else:
+            actor.admit(turn)
+
+    def close(self) -> None:
+        self._actor.host.bus.remove(self._topic, self)

@@ -1,0 +1,100 @@
+"""Hot reload: the policy, and how an actor takes up new code between two turns."""
+
+import copy
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, Never, get_args
+
+from einkorn._core.errors import EinkornError, SchemaError
+from einkorn._core.exits import Killed, StopReason
+from einkorn._core.failures import ErrorInfo
+
+from ._policies import C, Policy
+
+if TYPE_CHECKING:
+    from ._actor import Actor
+    from ._cell import Cell
+    from ._spec import Spec
+
+Boundary = Literal["message", "idle", "supervised_restart", "forbidden"]
+Migration = Callable[[dict[str, Any]], dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class ReloadPolicy(Policy):
+    decorator = "reloadable"
+    code = "E_CLUSTER_RELOAD"
+    boundary: Boundary = "message"
+    migrate: Migration | None = None
+
+    def check_class(self, spec: "Spec") -> None:
+        super().check_class(spec)
+        if self.migrate is not None and spec.role == "grain":
+            raise self.error("migrate", "is for actors; a grain has @ek.persist(migrate=...)")
+
+
+def reloadable(
+    boundary: Boundary = "message", migrate: Migration | None = None, **unknown: Never
+) -> Callable[[C], C]:
+    """When `system.reload` may swap this class's code, and how its attributes carry over."""
+    policy = ReloadPolicy
+    policy.refuse_unknown(unknown)
+    if migrate is not None and not callable(migrate):
+        raise policy.error("migrate", f"must be a function of the attributes, not {migrate!r}")
+    return policy(policy.choice("boundary", boundary, get_args(Boundary)), migrate)
+
+
+def boundary_between(old: "Spec", new: "Spec") -> Boundary:
+    """The running code knows when it is safe to leave; either side can forbid it."""
+    if "forbidden" in (old.reload.boundary, new.reload.boundary):
+        raise ReloadPolicy.error("boundary", f"is 'forbidden' for {old.name}; restart the node")
+    return old.reload.boundary
+
+
+def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:
+    """Changes nothing: the migration gets copies of whatever can be copied."""
+    consumed = {field.name for field in actor.spec.consumed}
+    attributes = {k: v for k, v in actor.fields().items() if k not in consumed}
+    actor.host.provide_for(new, object.__new__(new.cls) if new.consumed else None)
+    if new.reload.migrate is None:
+        return attributes
+    for name, value in attributes.items():
+        try:
+            attributes[name] = actor.host.codec.copy(value)
+        except EinkornError:
+            if type(value) in (list, dict, set):
+                attributes[name] = copy.copy(value)
+    migrated = new.reload.migrate(attributes)
+    if not isinstance(migrated, dict):
+        raise TypeError(f"migrate must return the dict of attributes, not {migrated!r}")
+    return migrated
+
+
+def take_up(actor: "Actor", new: "Spec", attributes: dict[str, Any]) -> None:
+    """The instance stays the same object where it can, since its tasks hold it."""
+    instance = actor.instance
+    try:
+        instance.__class__ = new.cls
+    except TypeError:  # its __slots__ differ
+        instance = object.__new__(new.cls)
+    with suppress(TypeError):
+        vars(instance).clear()
+    for name, value in attributes.items():
+        with suppress(AttributeError):  # a slot that the new class has dropped
+            object.__setattr__(instance, name, value)
+    actor.host.provide_for(new, instance)
+    actor.instance = instance
+    actor.change_spec(new)
+    actor.watch_idleness(True)
+
+
+def abort_migration(cell: "Cell", error: Exception) -> SchemaError:
+    """Leave a tombstone; the cell goes on with its old code."""
+    info, undertaker = ErrorInfo.of(error), cell.host.undertaker
+    burial = undertaker.prepare(cell, None, Killed(StopReason.migration_aborted), error=info)
+    if burial is not None:
+        undertaker.commit(cell, burial, None)
+    aborted = SchemaError(f"{cell.subject} keeps its old code, as its migration failed: {info}")
+    aborted.__cause__ = error
+    return aborted

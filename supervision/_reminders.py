@@ -1,0 +1,144 @@
+"""Reminders and tasks: the verbs, and the handles that they return. Each target keeps its own."""
+
+import math
+from collections.abc import Awaitable, Callable
+from datetime import datetime
+from typing import Any, NamedTuple, ParamSpec
+
+from trio.lowlevel import checkpoint_if_cancelled, enable_ki_protection
+
+from einkorn._core.clock import Duration, current_calendar, seconds, timestamp_of
+from einkorn._core.codec import Codec
+
+from ._refs import Ref, as_ref
+from ._send import compose_tell, target_of
+from ._turn import CURRENT, current_turn
+
+P = ParamSpec("P")
+
+MIN_PERIOD = 0.001
+
+
+class Schedule(NamedTuple):
+    """Tick n, from 0, is due at `first + n * period`; so no delay adds up to a drift."""
+
+    first: float
+    period: float | None = None
+
+    def due(self, tick: int) -> float:
+        return self.first + tick * (self.period or 0)
+
+    def missed(self, tick: int, now: float) -> int:
+        """How many later ticks are already due."""
+        return max(0, math.floor((now - self.first) / self.period) - tick) if self.period else 0
+
+
+class Handle:
+    """A value like any other: it can be compared, sent and stored."""
+
+    __slots__ = ("_ref", "_uid", "_name")
+
+    def __init__(self, ref: Ref, uid: str, name: str | None = None) -> None:
+        self._ref = as_ref(ref, "a handle")
+        self._uid = str(uid)
+        self._name = name
+
+    def __eq__(self, other: object) -> bool:
+        return self._uid == other._uid if isinstance(other, Handle) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._uid)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__.lower()} {self._uid} of {self._ref._label()}>"
+
+
+class Reminder(Handle):
+    """A pending `tell_after`, `tell_at` or `tell_every`, for `ek.cancel`."""
+
+    __slots__ = ()
+
+
+class Task(Handle):
+    """A task from `ek.start_task`, for `ek.cancel`."""
+
+    __slots__ = ()
+
+
+def teach_codec_handles(codec: Codec) -> None:
+    def export(handle: Handle) -> list[object]:
+        return [handle._ref, handle._uid, handle._name]
+
+    codec.extend(2, Reminder, export, lambda parts: Reminder(*parts))
+    codec.extend(3, Task, export, lambda parts: Task(*parts))
+
+
+async def tell_after(
+    seconds: Duration, method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
+) -> Reminder:
+    """Tell once, after that long. For a grain the reminder is durable."""
+    schedule = Schedule(current_calendar() + _delay(seconds))
+    return await _remind("ek.tell_after", schedule, method, args, kwargs)
+
+
+async def tell_at(
+    when: datetime, method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
+) -> Reminder:
+    """Tell once, at a time that must have a time zone. One in the past is due at once."""
+    schedule = Schedule(max(1.0, timestamp_of(when, "the time of ek.tell_at")))
+    return await _remind("ek.tell_at", schedule, method, args, kwargs)
+
+
+async def tell_every(
+    seconds: Duration, method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
+) -> Reminder:
+    """Tell after each period, until it is cancelled."""
+    period = _period(seconds)
+    return await _remind("ek.tell_every", Schedule(current_calendar() + period, period), method, args, kwargs)
+
+
+def _delay(value: object) -> float:
+    return seconds(value, "the delay of ek.tell_after", zero=True)
+
+
+def _period(value: object) -> float:
+    period = seconds(value, "the period of ek.tell_every")
+    if period < MIN_PERIOD:
+        raise ValueError(f"the period of ek.tell_every must be {MIN_PERIOD} s or more, not {period}")
+    return period
+
+
+@enable_ki_protection
+async def _remind(
+    verb: str, schedule: Schedule, method: object, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Reminder:
+    sender = CURRENT.get()
+    ref, handler = target_of(method, sender, verb)
+    message = await compose_tell(ref, handler, args, kwargs, sender)
+    await ref._remind(message, sender, schedule)
+    return Reminder(ref._plain(), message.message_id(), ref._options.reminder)
+
+
+@enable_ki_protection
+async def start_task(
+    method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
+) -> Task:
+    """Run one of the handler's own methods beside its mailbox."""
+    sender = current_turn("ek.start_task")
+    ref, handler = target_of(method, sender, "ek.start_task")
+    if ref._existing_cell() is not sender.cell:
+        raise TypeError(f"ek.start_task takes a method of self, not one of {ref!r}")
+    message = await compose_tell(ref, handler, args, kwargs, sender)
+    await ref._start_task(message, sender)
+    return Task(ref._plain(), message.message_id())
+
+
+@enable_ki_protection
+async def cancel(handle: Reminder | Task) -> None:
+    """Withdraw a reminder, or interrupt a task. In a grain's turn it commits with the turn."""
+    if not isinstance(handle, Handle):
+        raise TypeError(f"ek.cancel takes a reminder or a task, not {handle!r}")
+    await checkpoint_if_cancelled()
+    sender = CURRENT.get()
+    handle._ref._host.check_open(sender)
+    await handle._ref._cancel(handle, sender)
