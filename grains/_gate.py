@@ -4,7 +4,7 @@ Invariant: nothing leaves a turn (result, refusal, tell) until that turn and all
 disk. Once a commit has failed, memory is ahead of the disk: the gate stays shut for good.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +12,21 @@ import trio
 
 from einkorn._core.errors import EinkornError
 from einkorn.store import Change, built_on_failure
-from einkorn.supervision import Turn
+from einkorn.supervision import Failure, Turn
 
 if TYPE_CHECKING:
     from ._activation import Activation
+
+
+class Rider:
+    """Something that commits along with a turn: its mail, its stored reply, its tombstone."""
+
+    def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+        """Add to the turn's change, which is None while there is nothing to write."""
+        return change
+
+    def settled(self, failed: EinkornError | None) -> None:
+        """The commit is over, and the turn is about to be answered."""
 
 
 class Gate:
@@ -30,19 +41,19 @@ class Gate:
         self,
         turn: Turn | None,
         change: Change | None,
-        result: Any,
-        error: BaseException | None,
-        settled: Callable[[EinkornError | None], object] | None = None,
+        result: Any = None,
+        error: BaseException | None = None,
+        riders: Sequence[Rider] = (),
     ) -> None:
         """Commit the change, and only then let out the turn's answer and its sends."""
         if self.broken is not None:
-            _release(turn, None, built_on_failure(self.broken))
+            _release(turn, result, error, riders, built_on_failure(self.broken))
         elif change is None and not self.uncommitted:
-            _release(turn, result, error)
+            _release(turn, result, error, riders, None)
         else:
             self.uncommitted += 1
-            settle = partial(self._settle, turn, result, error, settled)
-            self._activation.host.committer.submit(self, change, _size_of(change), settle)
+            settle = partial(self._settle, turn, result, error, riders)
+            self._activation.host.committer.submit(self, change, size_of(change), settle)
 
     async def drained(self) -> None:
         """Wait for every commit so far, and raise `StoreError` if one has failed."""
@@ -58,40 +69,49 @@ class Gate:
         turn: Turn | None,
         result: Any,
         error: BaseException | None,
-        settled: Callable[[EinkornError | None], object] | None,
+        riders: Sequence[Rider],
         failed: EinkornError | None,
     ) -> None:
         self.uncommitted -= 1
-        if settled is not None:
-            settled(failed)
-        if failed is None:
-            _release(turn, result, error)
-            return
-        if error is not None:
-            failed.__context__ = error
-        _release(turn, None, failed)
-        if self.broken is None:
+        if failed is not None and self.broken is None:
             self.broken = failed
             if (running := self._activation.turn) is not None:
                 running.cut(built_on_failure(failed))
+        _release(turn, result, error, riders, failed)
+        if failed is not None:
             self._activation.passivate()
 
 
-def _release(turn: Turn | None, result: Any, error: BaseException | None) -> None:
+def _release(
+    turn: Turn | None,
+    result: Any,
+    error: BaseException | None,
+    riders: Sequence[Rider],
+    failed: EinkornError | None,
+) -> None:
+    for rider in riders:
+        rider.settled(failed)
     if turn is None:
         return
+    if failed is not None:
+        if error is not None:
+            failed.__context__ = error
+        result, error = None, failed
     if turn.deferred is not None and error is None:
         for action in turn.deferred:
             action()
-    turn.deferred = None
+    turn.deferred, turn.riders = None, ()
     turn.answer(result, error)
 
 
-def _size_of(change: Change | None) -> int:
+def size_of(change: Change | None) -> int:
+    if change is None:
+        return 0
     size = 0
-    if change is not None:
-        for slot in change.slots.values() if change.slots else ():
-            size += len(slot) if isinstance(slot, bytes) else 8
-        if change.tombstone is not None:
-            size += len(change.tombstone.record) + len(change.tombstone.capsule or b"")
+    for slot in change.slots.values() if change.slots else ():
+        size += len(slot) if isinstance(slot, bytes) else 8
+    for record in (*change.post, *change.outcomes) if change.post or change.outcomes else ():
+        size += 128 + len(getattr(record, "body", b""))
+    if change.tombstone is not None:
+        size += len(change.tombstone.record) + len(change.tombstone.capsule or b"")
     return size

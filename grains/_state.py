@@ -1,22 +1,35 @@
 """A grain's durable fields in memory.
 
 Invariant: between turns the truth is `saved`, the latest bytes of each slot, and `live` holds
-only values that cannot change. A turn decodes the mutable fields that it reads, and at its end
-they are compared as bytes and thrown away. So a rollback only has to forget, and no object is
-shared between fields or turns. Proxies that track changes would cost less for a large field,
+only tables and values that cannot change. A turn decodes the mutable fields that it reads, and at
+its end they are compared as bytes and thrown away. So a rollback only has to forget, and no object
+is shared between fields or turns. Proxies that track changes would cost less for a large field,
 but would miss changes made inside the user's own classes.
 """
 
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from einkorn._core.codec import Codec, is_immutable
 from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 from einkorn.store import U64_END, SlotValue
+from einkorn.supervision import CURRENT
 
 from ._fields import Durable
+from ._table import MARKER, StoredTable, Trace, encode_entries, slot_of
 
 if TYPE_CHECKING:
-    from einkorn.supervision import Cell
+    from ._activation import Activation
+
+Slots = dict[str, SlotValue]
+
+
+def encode_field(codec: Codec, field: Durable, value: Any) -> Slots:
+    if not field.table:
+        return {field.name: encode_slot(codec, field, value)}
+    if not isinstance(value, Mapping):
+        raise NotSendable(f"self.{field.name} is a Table, and cannot hold a {type(value).__name__}")
+    return encode_entries(codec, field.name, value)
 
 
 def encode_slot(codec: Codec, field: Durable, value: object) -> SlotValue:
@@ -29,8 +42,36 @@ def encode_slot(codec: Codec, field: Durable, value: object) -> SlotValue:
     raise NotSendable(f"self.{field.name} is an ek.u64, from 0 to 2**64-1, and cannot hold {shown}")
 
 
-def snapshot_of(codec: Codec, slots: dict[str, SlotValue]) -> dict[str, Any]:
-    return {name: s if isinstance(s, int) else codec.decode(s) for name, s in slots.items()}
+def split_slots(slots: Mapping[str, SlotValue]) -> tuple[Slots, dict[str, list[tuple[int, bytes]]]]:
+    """The fields' own slots, and the entries of each table."""
+    own: Slots = {}
+    entries: dict[str, list[tuple[int, bytes]]] = {}
+    for name, slot in slots.items():
+        table, _, number = name.partition("/")
+        if number and isinstance(slot, bytes) and slots.get(table) == MARKER:
+            entries.setdefault(table, []).append((int(number, 16), slot))
+        else:
+            own[name] = slot
+    return own, entries
+
+
+def decode_slots(
+    slots: Mapping[str, SlotValue], decode: Callable[[bytes], Any], table: Callable[[Any], Any] = dict
+) -> dict[str, Any]:
+    """The fields' values. `table` makes one from a table's pairs."""
+    own, entries = split_slots(slots)
+
+    def value(name: str, slot: SlotValue) -> Any:
+        if slot == MARKER:
+            return table(decode(data) for _, data in sorted(entries.get(name, ())))
+        return slot if isinstance(slot, int) else decode(slot)
+
+    return {name: value(name, slot) for name, slot in own.items()}
+
+
+def describe_slots(slots: Mapping[str, SlotValue]) -> dict[str, Any]:
+    """As plain data, with no need of the user's classes. A table is a list of pairs."""
+    return decode_slots(slots, Codec().describe, list)
 
 
 class Layout:
@@ -39,29 +80,52 @@ class Layout:
     def __init__(self, codec: Codec, fields: dict[str, Durable]) -> None:
         self.codec = codec
         self.fields = fields
-        self.defaults = {name: encode_slot(codec, f, f.default) for name, f in fields.items()}
+        self.tables = [name for name, field in fields.items() if field.table]
+        self.default_slots = {n: encode_field(codec, f, f.default) for n, f in fields.items()}
+        self.defaults = {name: slots[name] for name, slots in self.default_slots.items()}
 
 
 class State:
-    __slots__ = ("cell", "layout", "saved", "live", "touched", "complete")
+    __slots__ = ("cell", "layout", "saved", "orphans", "live", "touched", "complete", "traces")
 
-    def __init__(self, cell: "Cell", layout: Layout, saved: dict[str, SlotValue]) -> None:
+    def __init__(self, cell: "Activation", layout: Layout, slots: Slots) -> None:
         self.cell = cell
         self.layout = layout
-        self.saved = saved
+        self.load(slots)
+
+    def load(self, slots: Slots) -> None:
+        """Raises `SchemaError` now, before a turn overwrites what it could not have read."""
+        layout = self.layout
+        self.saved, self.orphans = split_slots(slots) if MARKER in slots.values() else (slots, None)
         self.live: dict[str, Any] = {}
         self.touched: dict[str, bool] = {}  # by this turn; True if it was assigned
-        self.complete = layout.fields.keys() <= saved.keys()
-
-    def check_readable(self) -> None:
-        """Find out now, before a turn overwrites what it could not have read."""
-        for name in self.layout.fields.keys() & self.saved.keys():
+        self.traces: dict[str, Trace] | None = None  # of the last turn that rolled back
+        self.complete = layout.fields.keys() <= self.saved.keys()
+        for name, field in layout.fields.items():
             try:
-                self.read(name)
+                if name in self.saved and (self.saved[name] == MARKER) != field.table:
+                    was = "not a Table" if field.table else "a Table"
+                    raise SchemaError(f"it was {was} when stored, so it needs a migration")
+                if field.table:
+                    self.live[name] = self._load_table(name)
+                elif name in self.saved:
+                    self.read(name)
             except (SchemaError, TooLarge) as error:
                 label = f"{self.cell.subject}.{name}"
                 raise SchemaError(f"{label} cannot be read, and stays as it is: {error}") from error
         self.roll_back()
+
+    def _load_table(self, name: str) -> StoredTable[Any, Any]:
+        stored = name in self.saved
+        entries = (self.orphans or {}) if stored else split_slots(self.layout.default_slots[name])[1]
+        return self.cell.make_table(self, name, entries.pop(name, []))
+
+    def check_turn(self, name: str) -> None:
+        turn = CURRENT.get()
+        if turn is None or turn is not self.cell.turn:
+            label = f"{self.cell.subject}.{name}"
+            hint = "; a task can call or tell the grain" if turn and turn.cell is self.cell else ""
+            raise RuntimeError(f"{label} is durable, so only the running turn can touch it{hint}")
 
     def slot(self, name: str) -> SlotValue:
         slot = self.saved.get(name)
@@ -74,36 +138,62 @@ class State:
             self.touched[name] = False
         return value
 
-    def slots(self) -> dict[str, SlotValue]:
-        """Every field as the last finished turn left it."""
+    def field_slots(self) -> Slots:
+        """Every field's own slot, as the last finished turn left it."""
         return {name: self.slot(name) for name in self.layout.fields}
 
     def snapshot(self) -> dict[str, Any]:
-        return snapshot_of(self.layout.codec, self.slots())
+        slots = self.field_slots()
+        for name in self.layout.tables:
+            slots |= self.live[name].slots()
+        return decode_slots(slots, self.layout.codec.decode)
 
-    def changes(self) -> dict[str, SlotValue]:
+    def stored_slots(self) -> Slots:
+        """What a load would find, once the commits so far are over."""
+        slots = dict(self.saved)
+        for name, entries in (self.orphans or {}).items():
+            slots |= {slot_of(name, number): data for number, data in entries}
+        for name in self.layout.tables:
+            slots |= self.live[name].slots() if name in self.saved else {}
+        return slots
+
+    def changes(self, *, store_defaults: bool = False) -> dict[str, SlotValue | None]:
         """The slots that this turn changed. Nothing is kept until `keep`."""
         layout = self.layout
-        changed = {}
+        changed: dict[str, SlotValue | None] = {}
         for name, assigned in self.touched.items():
-            slot = encode_slot(layout.codec, layout.fields[name], self.live[name])
+            field = layout.fields[name]
+            if field.table:
+                changed |= self.live[name].changes()
+                store_defaults |= assigned
+                continue
+            slot = encode_slot(layout.codec, field, self.live[name])
             if slot != self.slot(name) or (assigned and name not in self.saved):
                 changed[name] = slot
-        if changed and not self.complete:
-            missing = {k: v for k, v in layout.defaults.items() if k not in self.saved}
-            return missing | changed
-        return changed
+        if self.complete or not (changed or store_defaults):
+            return changed
+        missing = [slots for name, slots in layout.default_slots.items() if name not in self.saved]
+        return {name: slot for slots in missing for name, slot in slots.items()} | changed
 
-    def keep(self, changed: dict[str, SlotValue]) -> None:
-        if changed:
-            self.saved.update(changed)
-            self.complete = True
+    def keep(self, changed: dict[str, SlotValue | None]) -> None:
+        fields = self.layout.fields
+        for name, slot in changed.items():
+            if name in fields and slot is not None:
+                self.saved[name] = slot
+        self.complete = self.complete or bool(changed)
         for name in self.touched:
-            if not is_immutable(self.live[name]):
+            if fields[name].table:
+                self.live[name].keep()
+            elif not is_immutable(self.live[name]):
                 del self.live[name]
         self.touched.clear()
+        self.traces = None
 
     def roll_back(self) -> None:
+        self.traces = {} if self.layout.tables else None
         for name in self.touched:
-            del self.live[name]
+            if not self.layout.fields[name].table:
+                del self.live[name]
+            elif self.traces is not None and (trace := self.live[name].roll_back()):
+                self.traces[name] = trace
         self.touched.clear()

@@ -1,17 +1,18 @@
 """The end of a grain's turn: all of its changes go to the gate, or none."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from einkorn._core.errors import NotSendable, TooLarge
+from einkorn._core.errors import EinkornError
 from einkorn._core.exits import Exit, Faulted
 from einkorn._core.failures import ErrorInfo
 from einkorn.store import Change
 from einkorn.supervision import Failure, Turn
 
 from ._capsule import seal
+from ._gate import Rider
 from ._marks import add_mark
+from ._phases import Phase
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -25,41 +26,62 @@ def conclude(
     crash: Callable[[ErrorInfo], Exit] = Faulted,
 ) -> Failure | None:
     """Commit or roll back. Returns the failure, which may only have come to light here."""
+    change = None
     if failure is None:
         try:
             if result is not None and not turn.one_way:
                 result = grain.host.codec.copy(result, "result")
             change = _keep_changes(grain, turn)
-        except (NotSendable, TooLarge) as error:
+        except EinkornError as error:
             error.add_note(f"{turn.label} was rolled back")
-            failure = Failure(error, True)
-        else:
-            grain.gate.hold(turn, change, result, None)
-            return None
-    grain.roll_back()
-    if failure.crashed:
-        bury(grain, turn, crash(ErrorInfo.of(failure.error)), answer=failure.error)
-    else:
-        grain.gate.hold(turn, None, None, failure.error)
+            result, failure = None, Failure(error, crashed=True)
+    if failure is not None:
+        grain.roll_back()
+        if failure.crashed:
+            exit = crash(ErrorInfo.of(failure.error))
+            turn.riders = (Death(grain, turn, exit, seal(grain, turn), may_mark=True), *turn.riders)
+    commit(grain, turn, change, result, failure)
     return failure
 
 
+def commit(
+    grain: "Activation", turn: Turn, change: Change | None, result: Any, failure: Failure | None
+) -> None:
+    for rider in turn.riders:
+        change = rider.amend(change, result, failure)
+    grain.gate.hold(turn, change, result, None if failure is None else failure.error, turn.riders)
+
+
 def _keep_changes(grain: "Activation", turn: Turn) -> Change | None:
+    state = grain.state
     if turn.change is not None:
         if turn.change.erase:
-            grain.vacate()
+            _forget(grain, turn)
         return turn.change
-    if grain.state is None or not grain.state.touched:
+    if state is None or not (state.touched or turn.outbox):
         return None
-    slots = grain.state.changes()
-    grain.state.keep(slots)
+    slots = state.changes(store_defaults=turn.outbox is not None)
+    state.keep(slots)
     if not slots:
         return None
     change = naming_change(grain)
     change.slots = slots
-    if grain.version is None:
+    if grain.version != grain.spec.version:
         change.version = grain.version = grain.spec.version
     return change
+
+
+def _forget(grain: "Activation", turn: Turn) -> None:
+    if turn.handler.name == "on_activate" and grain.phase is Phase.LOADED:
+        # A successor would only run the hook again, so this one goes on as the fresh grain.
+        assert grain.state is not None
+        grain.state.load({})
+        grain.version = None
+        grain.set_marks(())
+        if grain.inbox is not None:
+            grain.inbox.page.clear()
+    else:
+        grain.vacate()
 
 
 def naming_change(grain: "Activation") -> Change:
@@ -70,16 +92,35 @@ def naming_change(grain: "Activation") -> Change:
     return change
 
 
-def bury(grain: "Activation", turn: Turn | None, exit: Exit, answer: BaseException | None) -> None:
-    """Commit a tombstone, and any quarantine that it calls for, before the turn's answer."""
-    grain.crashes += 1
-    grain.last_exit = exit
-    undertaker = grain.host.undertaker
-    capsule = seal(grain, turn) if turn is not None and answer is not None else None
-    change, settled = None, None
-    if (burial := undertaker.prepare(grain, turn, exit, capsule)) is not None:
-        change = Change(grain.kind.name, grain.id, tombstone=burial.stored)
-        settled = partial(undertaker.settled, burial)
-        if burial.quarantine and turn is not None and answer is not None:
-            change.marks = add_mark(grain, burial.tombstone, turn, exit)
-    grain.gate.hold(None if answer is None else turn, change, None, answer, settled)
+class Death(Rider):
+    """A tombstone, and any quarantine that it calls for."""
+
+    def __init__(
+        self,
+        grain: "Activation",
+        turn: Turn | None,
+        exit: Exit,
+        capsule: bytes | None = None,
+        *,
+        may_mark: bool = False,
+    ) -> None:
+        grain.crashes += 1
+        grain.last_exit = exit
+        if grain.outdated == "supervised_restart":
+            grain.outdate("message")
+        self._grain = grain
+        self._burial = burial = grain.host.undertaker.prepare(grain, turn, exit, capsule)
+        self._marks = None
+        if may_mark and turn is not None and burial is not None and burial.quarantine:
+            self._marks = add_mark(grain, burial.tombstone, turn, exit)
+
+    def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+        if self._burial is None:
+            return change
+        change = change or Change(self._grain.kind.name, self._grain.id)
+        change.tombstone, change.marks = self._burial.stored, self._marks
+        return change
+
+    def settled(self, failed: EinkornError | None) -> None:
+        if self._burial is not None:
+            self._grain.host.undertaker.settled(self._burial, failed)

@@ -1,0 +1,102 @@
+"""One attempt at a stored message, and what its outcome does to the row."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from einkorn._core.clock import current_calendar
+from einkorn._core.errors import ActorGone, EinkornError, Retry, SchemaError
+from einkorn.store import Change, Mail
+from einkorn.supervision import Failure, Turn
+
+from ._gate import Rider
+from ._letters import Body
+from ._once import Once
+from ._parking import NOTICE, notice_arguments, park
+from ._retrying import retry_policy
+
+if TYPE_CHECKING:
+    from ._activation import Activation
+
+
+class Delivery(Turn, Rider):
+    one_way = True
+
+    def __init__(self, grain: "Activation", mail: Mail) -> None:
+        """Raises `SchemaError` if the message no longer fits its class."""
+        self.mail = mail
+        self.body = body = Body.unpack(mail.body)
+        self.cell = self._grain = grain
+        self.ref = grain.ref()
+        if body.method == NOTICE and NOTICE in grain.spec.hooks:
+            super().__init__(grain.spec.hooks[NOTICE], notice_arguments(grain, body), {})
+        else:
+            super().__init__(*_bind(grain, body))
+        self.riders = (self,)
+        self.id = mail.uid if body.period is None else f"{mail.uid}.{body.tick}"
+        self.attempt = 1 + mail.failures + max(0, mail.deaths - (mail.kind != "task"))
+        if (schedule := body.schedule) is not None:
+            now = current_calendar()
+            self.missed = schedule.missed(body.tick, now)
+            grain.host.counters.reminder_lag = max(0.0, now - mail.due)
+        if body.idempotency_key is not None:
+            key = body.idempotency_key if body.period is None else f"{body.idempotency_key}.{body.tick}"
+            self.once = Once(key, self, grain.kind.registry.idempotency_window)
+
+    def sender_name(self) -> str | None:
+        return self.body.sender
+
+    def arguments(self) -> dict[str, Any]:
+        named: dict[str, Any] = self.cell.host.codec.decode(self.body.arguments)
+        return named
+
+    def answer(self, result: Any, error: BaseException | None) -> None:
+        """Nobody waits for it, and `amend` has dealt with any error."""
+
+    def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+        grain = self._grain
+        if failure is not None and failure.cut and not isinstance(failure.error, ActorGone):
+            grain.give_up_round()  # not its fault: the row stays as it is
+            return change
+        change = change or Change(grain.kind.name, grain.id)
+        if failure is not None and (failure.crashed or failure.cut or isinstance(failure.error, Retry)):
+            self._try_again_or_park(change, failure.error)
+            return change
+        if failure is not None:
+            grain.host.tell_failed(self, failure.error)
+        if self.body.period is None:
+            change.consume = (self.mail,)
+        else:
+            change.rewrite = (next_tick(self.mail, self.body, self.missed),)
+        return change
+
+    def _try_again_or_park(self, change: Change, error: BaseException) -> None:
+        grain, mail = self._grain, replace(self.mail, failures=self.attempt, deaths=0)
+        pause = retry_policy(grain.spec, self.body.method).pause_after(self.attempt)
+        if pause is None:
+            park(grain, change, mail, error)
+            return
+        if isinstance(error, Retry) and error.after is not None:
+            pause = error.after
+        mail.due = current_calendar() + pause
+        change.rewrite = (mail,)
+        if grain.inbox is not None:
+            grain.inbox.drop_stream(mail.stream)
+
+    def settled(self, failed: EinkornError | None) -> None:
+        self.riders = ()
+
+
+def next_tick(mail: Mail, body: Body, missed: int) -> Mail:
+    schedule, tick = body.schedule, body.tick + missed + 1
+    assert schedule is not None
+    return replace(mail, body=replace(body, tick=tick).pack(), due=schedule.due(tick), failures=0, deaths=0)
+
+
+def _bind(grain: "Activation", body: Body) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+    try:
+        method = grain.spec.methods[body.method]
+        return method, *method.place_arguments(grain.host.codec.decode(body.arguments))
+    except (KeyError, TypeError, EinkornError) as error:
+        why = "the class has no such method" if isinstance(error, KeyError) else error
+        label = f"{grain.spec.name}.{body.method}"
+        raise SchemaError(f"the stored message for {label} no longer fits: {why}") from error

@@ -1,0 +1,106 @@
+"""State that outlives its code: `@ek.persist`, and migrating a grain as it is loaded."""
+
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Never, TypeVar
+
+from einkorn._core.errors import EinkornError, InvalidKey, SchemaError
+from einkorn._core.failures import ErrorInfo
+from einkorn.store import SlotValue, check_label
+from einkorn.supervision import Policy
+
+from ._state import Layout, Slots, decode_slots, encode_field
+
+if TYPE_CHECKING:
+    from ._declare import GrainSpec
+
+C = TypeVar("C", bound=type)
+
+Migration = Callable[[int, dict[str, Any]], dict[str, Any]]
+
+_MAX_VERSION = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class PersistPolicy(Policy):
+    decorator = "persist"
+    code = "E_CLUSTER_PERSIST"
+    roles = ("grain",)
+    inherited = False  # a subclass is stored apart, under a name of its own
+    name: str | None = None
+    aliases: tuple[str, ...] = ()
+    version: int = 1
+    migrate: Migration | None = None
+
+    @classmethod
+    def label(cls, field: str, value: Any) -> str:
+        try:
+            check_label(value, "it")
+        except InvalidKey as error:
+            raise cls.error(field, f"is no name to store a class under: {error}") from None
+        if "/" in value:
+            raise cls.error(field, f"cannot hold a slash, as {value!r} does")
+        return str(value)
+
+
+def persist(
+    name: str | None = None,
+    aliases: Collection[str] = (),
+    version: int = 1,
+    migrate: Migration | None = None,
+    **unknown: Never,
+) -> Callable[[C], C]:
+    """The name that a grain class is stored under, its earlier names, and its version."""
+    rules = PersistPolicy
+    rules.refuse_unknown(unknown)
+    if not isinstance(aliases, tuple | list):
+        raise rules.error("aliases", f"must be a tuple of names, oldest first, not {aliases!r}")
+    if migrate is not None and not callable(migrate):
+        raise rules.error("migrate", f"must be a function (old_version, fields), not {migrate!r}")
+    if rules.count("version", version) > _MAX_VERSION:
+        raise rules.error("version", f"must be at most {_MAX_VERSION}")
+    stored_as = None if name is None else rules.label("name", name)
+    return rules(stored_as, tuple(rules.label("aliases", a) for a in aliases), version, migrate)
+
+
+def migrated(
+    subject: str, spec: "GrainSpec", layout: Layout, version: int | None, slots: Slots
+) -> Slots | None:
+    """The slots as this version of the class has them, or None if they need no change."""
+    if version is not None and version > spec.version:
+        versions = f"version {version} of its class, and this is {spec.version}"
+        raise SchemaError(f"{subject} was stored by {versions}; it stays as it is")
+    if version is None or version == spec.version or spec.migrate is None:
+        return None
+    try:
+        return _migrate(spec, layout, version, slots)
+    except Exception as error:
+        step = f"from version {version} to {spec.version}"
+        problem = f"{subject} could not be migrated {step}, and stays as it is"
+        raise SchemaError(f"{problem}: {ErrorInfo.of(error)}") from error
+
+
+def _migrate(spec: "GrainSpec", layout: Layout, version: int, slots: Slots) -> Slots:
+    assert spec.migrate is not None
+    by_field: dict[str, Slots] = {}
+    for name, slot in slots.items():
+        by_field.setdefault(name.partition("/")[0], {})[name] = slot
+    old: dict[str, Any] = {}
+    for name, own in by_field.items():
+        # A field that was removed long ago may hold a class that is gone. It is kept, unread.
+        with suppress(*() if name in spec.fields else (EinkornError,)):
+            old |= decode_slots(own, layout.codec.decode)
+    unreadable = by_field.keys() - old.keys()
+    new = spec.migrate(version, old)
+    if not isinstance(new, dict):
+        raise TypeError(f"migrate must return the dict of fields, not {new!r}")
+    result: dict[str, SlotValue] = {}
+    for name in (*new, *unreadable):
+        if name in spec.fields:
+            result |= encode_field(layout.codec, spec.fields[name], new[name])
+        elif name in by_field:
+            result |= by_field[name]
+        else:
+            raise TypeError(f"migrate returned {name!r}, which is no field of {spec.name}")
+    return result

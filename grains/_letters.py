@@ -1,0 +1,53 @@
+"""The body of a durable message: a method's name, and its arguments by parameter name."""
+
+import hashlib
+from dataclasses import dataclass, fields
+from typing import Self
+
+import msgpack
+
+from einkorn._core.errors import SchemaError
+from einkorn.supervision import Schedule
+
+_LAYOUT = 1
+
+
+def digest_of(*parts: str) -> bytes:
+    """The name of a stream, or of a stored outcome."""
+    data = msgpack.packb(parts, unicode_errors="surrogatepass")
+    return hashlib.blake2b(data, digest_size=16).digest()
+
+
+@dataclass(slots=True)
+class Body:
+    method: str
+    arguments: bytes  # one dict, encoded
+    key: int | str  # of the receiver, as its sender wrote it
+    sender: str | None
+    sent: float
+    idempotency_key: str | None = None
+    name: str | None = None  # of a reminder
+    first: float | None = None
+    period: float | None = None
+    tick: int = 0
+
+    @property
+    def schedule(self) -> Schedule | None:
+        return None if self.first is None else Schedule(self.first, self.period)
+
+    def pack(self) -> bytes:
+        values = [getattr(self, name) for name in _FIELDS]
+        return bytes(msgpack.packb([_LAYOUT, *values], unicode_errors="surrogatepass"))
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        try:
+            layout, *values = msgpack.unpackb(data, unicode_errors="surrogatepass")
+            if layout != _LAYOUT:
+                raise ValueError(f"its layout is {layout!r}, not {_LAYOUT}")
+            return cls(*values)
+        except (ValueError, TypeError) as error:
+            raise SchemaError(f"the stored message cannot be read: {error}") from error
+
+
+_FIELDS = [field.name for field in fields(Body)]

@@ -1,0 +1,25 @@
+"""From a name to its id."""
+
+from typing import TYPE_CHECKING
+
+from einkorn.store import home_of, next_door
+
+if TYPE_CHECKING:
+    from ._kind import Kind
+
+
+async def find_id(kind: "Kind", name: str) -> tuple[int, bool]:
+    """The id of a name, and whether it is bound yet."""
+    if kind.unadopted:
+        await kind.adopt()
+    backend = kind.registry.backend
+    if (bound := await backend.resolve(kind.name, name)) is not None:
+        return bound, True
+    id = home_of(name)
+    while True:
+        owner = (await backend.load(kind.name, id)).name
+        if owner is None and id in kind.active:
+            owner = kind.active[id].name
+        if owner is None or owner == name:
+            return id, False
+        id = next_door(id)

@@ -1,0 +1,118 @@
+"""Idempotency keys: a call's outcome commits with its turn, and a repeat gets that instead."""
+
+import hashlib
+from typing import TYPE_CHECKING, Any
+
+import msgpack
+
+from einkorn._core.clock import current_calendar
+from einkorn._core.errors import EinkornError, KeyReused, Retry
+from einkorn._core.portable import pack_error, unpack_error
+from einkorn.store import Address, Change, Outcome
+from einkorn.supervision import Failure, Turn
+
+from ._gate import Rider
+from ._keys import Key
+from ._letters import digest_of
+from ._naming import find_id
+from ._transaction import commit, naming_change
+
+if TYPE_CHECKING:
+    from ._activation import Activation
+    from ._kind import Kind
+
+
+class Once(Rider):
+    """`frugal` is for the id of a call from another process, sent for the first time: there is
+    no need to remember a turn that had no effect."""
+
+    def __init__(self, key: str, message: Turn, window: float, *, frugal: bool = False) -> None:
+        assert message.ref is not None
+        codec = message.ref._host.codec
+        self.key = key
+        self.digest = digest_of("outcome", message.handler.name, key)
+        arguments = codec.canonical(message.complete_arguments())
+        self.fingerprint = hashlib.blake2b(arguments, digest_size=16).digest()
+        self.window = window
+        self._frugal = frugal
+        self._message = message
+        self._grain: Activation | None = None
+
+    def reused(self) -> KeyReused:
+        call = f"{self._message.handler.name} on {self._message.ref!r}"
+        return KeyReused(f"the key {self.key!r} was used for {call} with other arguments")
+
+    def join(self, grain: "Activation") -> None:
+        """The call is new: remember what comes of it."""
+        self._grain, message = grain, self._message
+        message.riders = (*message.riders, self)
+        if message.id is None:
+            unique = hashlib.blake2b(key=grain.kind.registry.backend.secret, digest_size=16)
+            unique.update(self.digest + f"{grain.kind.name}/{grain.id}".encode())
+            message.id = unique.hexdigest()
+
+    def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+        grain, message = self._grain, self._message
+        assert grain is not None
+        if failure is not None and (failure.crashed or failure.cut or isinstance(failure.error, Retry)):
+            return change
+        if self._frugal and change is None and not (message.deferred or message.has_asked):
+            return change
+        codec = grain.host.codec
+        try:
+            answer = [None, pack_error(codec, failure.error)] if failure else [codec.encode(result), None]
+        except EinkornError:  # only a tell's result has not been checked, and nobody gets that
+            answer = [codec.encode(None), None]
+        body = msgpack.packb([self.fingerprint, *answer], unicode_errors="surrogatepass")
+        grain.uncommitted_outcomes = grain.uncommitted_outcomes or {}
+        grain.uncommitted_outcomes[self.digest] = body
+        change, now = change or naming_change(grain), current_calendar()
+        outcome = Outcome(Address(grain.kind.name, grain.id), self.digest, body, now, now + self.window)
+        change.outcomes = [*change.outcomes, outcome]
+        return change
+
+    def settled(self, failed: EinkornError | None) -> None:
+        if self._grain is not None and self._grain.uncommitted_outcomes:
+            self._grain.uncommitted_outcomes.pop(self.digest, None)
+        self._message.once = None
+
+
+async def look_up(grain: "Activation", once: Once) -> bytes | EinkornError | None:
+    if body := (grain.uncommitted_outcomes or {}).get(once.digest):
+        return body
+    backend = grain.kind.registry.backend
+    try:
+        return await backend.outcome(grain.kind.name, grain.id, once.digest, current_calendar())
+    except EinkornError as error:
+        grain.host.counters.load_failures += 1
+        return error
+
+
+def repeat(grain: "Activation", message: Turn, stored: bytes | EinkornError) -> None:
+    """Answer as the first time. It passes the gate, as that turn may not be on disk yet."""
+    try:
+        if isinstance(stored, EinkornError):
+            commit(grain, message, None, None, Failure(stored, crashed=False, cut=True))
+            return
+        fingerprint, result, refusal = msgpack.unpackb(stored, unicode_errors="surrogatepass")
+        if fingerprint != message.once.fingerprint:
+            raise message.once.reused()
+        if refusal is not None:
+            raise unpack_error(grain.host.codec, refusal)
+        result = None if message.one_way else grain.host.codec.decode(result)
+    except Exception as error:
+        commit(grain, message, None, None, Failure(error, crashed=False))
+    else:
+        commit(grain, message, None, result, None)
+
+
+async def claim_key(kind: "Kind", key: Key, once: Once) -> Outcome:
+    """A tell returns before it runs, so a key's misuse is looked for when it is sent."""
+    id = key if isinstance(key, int) else (await find_id(kind, key))[0]
+    claim, now = digest_of("claim", once.digest.hex()), current_calendar()
+    for digest in (claim, once.digest):
+        body = await kind.registry.backend.outcome(kind.name, id, digest, now)
+        if body is not None and msgpack.unpackb(body, raw=True)[0] != once.fingerprint:
+            raise once.reused()
+    body = msgpack.packb([once.fingerprint])
+    return Outcome(Address(kind.name, key), claim, body, now, now + once.window)

@@ -1,0 +1,98 @@
+"""Parked mail: durable messages that have given up, kept until someone retries or drops them."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+import msgpack
+
+from einkorn._core.clock import current_calendar
+from einkorn._core.codec import Codec, Limits
+from einkorn._core.errors import EinkornError, SchemaError
+from einkorn._core.failures import ErrorInfo
+from einkorn._core.portable import pack_error, unpack_error
+from einkorn.store import Address, Change, Letter, Mail, Parked
+
+from ._letters import Body, digest_of
+from ._marks import activation_refusal
+
+if TYPE_CHECKING:
+    from ._activation import Activation
+
+NOTICE = "on_parked"
+
+
+@dataclass(frozen=True, slots=True)
+class ParkedMessage:
+    sequence: int
+    timestamp: datetime
+    subject: str
+    kind: str  # "tell", "reminder" or "task"
+    method: str
+    message_id: str
+    sender: str | None
+    attempts: int
+    error_type: str
+    error_message: str
+    arguments: dict[str, Any] = field(default_factory=dict, repr=False)  # by parameter name
+
+
+def describe_parked(parked: Parked, decode: Any) -> ParkedMessage:
+    """`decode` reads the arguments; if it cannot, or is None, there are none."""
+    mail = parked.mail
+    when, subject, error_type, text = msgpack.unpackb(parked.reason, unicode_errors="surrogatepass")
+    method, sender, arguments = "?", None, {}
+    with suppress(EinkornError):
+        body = Body.unpack(mail.body)
+        method, sender = body.method, body.sender
+        arguments = {} if decode is None else decode(body.arguments)
+    timestamp = datetime.fromtimestamp(when, UTC)
+    head = (mail.sequence, timestamp, subject, mail.kind, method, mail.uid, sender, mail.failures)
+    return ParkedMessage(*head, error_type, text, arguments)
+
+
+def park(grain: "Activation", change: Change, mail: Mail, error: BaseException) -> None:
+    """Add to the change: the parking, the grain's notice of it, and a reminder's next tick."""
+    info, now = ErrorInfo.of(error), current_calendar()
+    reason = msgpack.packb([now, grain.subject, info.type, info.text], unicode_errors="surrogatepass")
+    here, post = Address(grain.kind.name, grain.id), []
+    try:
+        body = Body.unpack(mail.body)
+    except SchemaError:
+        body = Body("?", b"", grain.id, None, now)
+    if (schedule := body.schedule) is not None and body.period is not None:
+        # Only this tick is parked, as a reminder of its own; the series goes on.
+        tick = body.tick + schedule.missed(body.tick, now) + 1
+        series = replace(body, tick=tick).pack()
+        post.append(Letter(here, mail.stream, mail.uid, "reminder", series, schedule.due(tick)))
+        mail = replace(mail, body=replace(body, period=None, name=None).pack())
+    parked = Parked(mail, reason)
+    if NOTICE in grain.spec.hooks and body.method != NOTICE and not activation_refusal(grain):
+        post.append(_notice(grain, parked, error, here))
+    change.park, change.post = (*change.park, parked), (*change.post, *post)
+    grain.host.log.error("a message to %s.%s is parked: %s", grain.subject, body.method, info)
+
+
+def _notice(grain: "Activation", parked: Parked, error: BaseException, here: Address) -> Letter:
+    """`on_parked` is durable mail itself, so that no crash can come between the two."""
+    mail = parked.mail
+    row = [mail.sequence, mail.uid, mail.kind, mail.body, mail.failures, parked.reason]
+    # Wrapped whole, so that a message at the size limit can still be reported.
+    packed = Codec(_ROOMY).encode({"parked": row, "error": pack_error(grain.host.codec, error)})
+    body = Body(NOTICE, packed, grain.own_key, None, current_calendar())
+    uid = grain.host.new_id()
+    return Letter(here, digest_of("uid", uid), uid, "tell", body.pack())
+
+
+def notice_arguments(grain: "Activation", body: Body) -> tuple[ParkedMessage, BaseException]:
+    return read_notice(grain.host.codec, Codec(_ROOMY).decode(body.arguments))
+
+
+def read_notice(codec: Codec, notice: dict[str, Any]) -> tuple[ParkedMessage, BaseException]:
+    sequence, uid, kind, data, failures, reason = notice["parked"]
+    mail = Mail("", 0, b"", sequence, uid, kind, data, 0.0, failures)
+    return describe_parked(Parked(mail, reason), codec.decode), unpack_error(codec, notice["error"])
+
+
+_ROOMY = Limits(max_bytes=2**31 - 1)

@@ -1,0 +1,136 @@
+"""Finds the grains that have durable mail due, and wakes each for one round of it.
+
+It holds ids, never mail, and at most `WINDOW` of them for each class, so neither memory nor
+start-up depends on the backlog. A commit only prompts it to look in the store; a fresh message
+and one found after a restart take the same path.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import trio
+
+from einkorn._core.clock import Timer, current_calendar
+from einkorn._core.errors import DeclarationError, EinkornError
+from einkorn.store import AT_ONCE, Change, Mail
+
+from ._inbox import Inbox
+
+if TYPE_CHECKING:
+    from ._kind import Kind
+    from ._registry import Registry
+
+WINDOW = 1024
+_ROWS_IN_MEMORY = 16_384  # shared out among a class's rounds
+_PAGE_SIZES = (8, 256)
+_PAUSE_AFTER_TROUBLE = 0.5
+_CALENDAR_RECHECK = 1.0
+_LONGEST_FLOOR = 1.0
+
+
+class Postman:
+    def __init__(self, registry: "Registry") -> None:
+        self.stopped = False
+        self._registry = registry
+        self._host = registry.host
+        self._serving: dict[Kind, set[int]] = {}
+        self._timers: dict[Kind, Timer] = {}
+        self._to_poll: dict[Kind, None] = {}
+        self._polling = False
+        self._floor = trio.Semaphore(1)
+        self._speaker: Inbox | None = None
+
+    async def begin(self) -> None:
+        """Take up the mail that the last host left."""
+        for name in await self._registry.backend.mail_types():
+            try:
+                self.poke(self._registry.kind_named(name))
+            except DeclarationError as error:
+                self._host.log.warning("stored mail waits for a lookup of its class: %s", error)
+
+    def stop(self) -> None:
+        self.stopped = True
+
+    def poke(self, kind: "Kind") -> None:
+        if kind.hosted and not self.stopped:
+            self._to_poll[kind] = None
+            if not self._polling:
+                self._polling = True
+                self._host.workers.schedule(self)
+
+    async def serve(self, scope: trio.CancelScope) -> bool:
+        while self._to_poll and not self.stopped:
+            kind = next(iter(self._to_poll))
+            del self._to_poll[kind]
+            try:
+                await self._poll(kind)
+            except EinkornError as error:
+                self._host.log.error("the mail of %s cannot be read: %s", kind.name, error)
+                self._host.clock.call_later(2 * _PAUSE_AFTER_TROUBLE, partial(self.poke, kind))
+        self._polling = False
+        return False
+
+    async def _poll(self, kind: "Kind") -> None:
+        serving = self._serving.setdefault(kind, set())
+        if len(serving) >= WINDOW:
+            return
+        if kind.unadopted:
+            await kind.adopt()
+        room, backend = WINDOW - len(serving), self._registry.backend
+        ids, later = await backend.due_receivers(kind.name, current_calendar(), serving, room)
+        if self.stopped:
+            return
+        serving.update(ids)
+        smallest, largest = _PAGE_SIZES
+        page_size = max(smallest, min(largest, _ROWS_IN_MEMORY // (len(serving) or 1)))
+        for id in ids:
+            grain = kind.active.get(id) or kind.activate(id)
+            grain.begin_round(Inbox(grain, page_size))
+        self._host.clock.cancel(self._timers.pop(kind, None))
+        if later is not None:
+            self._look_again_at(kind, later)
+
+    def _look_again_at(self, kind: "Kind", moment: float) -> None:
+        def look() -> None:
+            if current_calendar() < moment:
+                self._look_again_at(kind, moment)
+            else:
+                self.poke(kind)
+
+        self._timers[kind] = self._host.clock.call_by_calendar(moment, look, _CALENDAR_RECHECK)
+
+    def round_over(self, kind: "Kind", id: int, inbox: Inbox, *, troubled: bool) -> None:
+        self._leave_the_floor(inbox)
+        if troubled:
+            self._host.clock.call_later(_PAUSE_AFTER_TROUBLE, partial(self._let_go, kind, id))
+        else:
+            self._let_go(kind, id)
+
+    def _let_go(self, kind: "Kind", id: int) -> None:
+        self._serving[kind].discard(id)
+        self.poke(kind)
+
+    async def take_the_floor(self, inbox: Inbox) -> None:
+        """Messages that may be killing the process run one at a time, so each dies alone."""
+        await self._floor.acquire()
+        self._speaker = inbox
+        self._host.clock.call_later(_LONGEST_FLOOR, partial(self._leave_the_floor, inbox))
+
+    def _leave_the_floor(self, inbox: Inbox) -> None:
+        if self._speaker is inbox:
+            self._speaker = None
+            self._floor.release()
+
+    def hand_back(self, kind: "Kind", task: Mail) -> None:
+        """A task was cut short through no fault of its own: make it due again, uncounted."""
+
+        def settle(failed: EinkornError | None) -> None:
+            if failed is None:
+                self.poke(kind)
+            elif not self.stopped:  # else the next host takes it up
+                again = partial(self.hand_back, kind, task)
+                self._host.clock.call_later(_PAUSE_AFTER_TROUBLE, again)
+
+        change = Change(rewrite=(replace(task, due=AT_ONCE),))
+        self._host.committer.submit(object(), change, len(task.body), settle)

@@ -1,0 +1,77 @@
+"""Hot reload of a grain class. An activation takes up the new code before its next turn."""
+
+from typing import TYPE_CHECKING
+
+import trio
+
+from einkorn._core.errors import SchemaError
+from einkorn.supervision import abort_migration, boundary_between
+
+from ._evolution import migrated
+from ._loading import read_state
+from ._phases import Phase
+from ._state import Layout, State
+
+if TYPE_CHECKING:
+    from ._activation import Activation
+    from ._declare import GrainSpec
+    from ._kind import Kind
+    from ._registry import Registry
+
+_GRAINS_PER_STEP = 256
+
+
+async def reload_grains(registry: "Registry", new: "GrainSpec") -> None:
+    kind = registry.kind_for(new)
+    if kind is None or kind.spec is new:
+        registry.use(new.cls, "system.reload")
+        return
+    old = kind.spec
+    boundary = boundary_between(old, new)
+    if new.version < old.version:
+        raise SchemaError(f"{old.name} runs at version {old.version}, and cannot go back to {new.version}")
+    registry.host.codec.learn(new.cls)
+    try:
+        await _rehearse(kind, new)
+    except BaseException:
+        registry.host.codec.learn(old.cls)
+        raise
+    registry.host.used.add(new)
+    registry.replace(kind, new, boundary)
+    await kind.adopt()
+
+
+async def _rehearse(kind: "Kind", new: "GrainSpec") -> None:
+    """Try the new class on a copy of each active grain's state."""
+    layout = Layout(kind.host.codec, new.fields)
+    for count, grain in enumerate(kind.activations(), 1):
+        if grain.state is not None:
+            slots = grain.state.stored_slots()
+            try:
+                State(grain, layout, migrated(grain.subject, new, layout, grain.version, slots) or slots)
+            except SchemaError as error:
+                raise abort_migration(grain, _root_cause(error)) from error
+        if count % _GRAINS_PER_STEP == 0:
+            await trio.lowlevel.checkpoint()
+
+
+def _root_cause(error: SchemaError) -> Exception:
+    return error.__cause__ if isinstance(error.__cause__, Exception) else error
+
+
+async def take_up_new_code(grain: "Activation") -> None:
+    """In place, with no hooks but `reconstruct`, so its tasks and its seat are kept."""
+    old, new = grain.spec, grain.kind.spec
+    grain.outdated, grain.spec = None, new
+    try:
+        if grain.state is not None:
+            grain.state = read_state(grain, grain.state.stored_slots())
+    except SchemaError as error:
+        grain.spec = old
+        abort_migration(grain, _root_cause(error))
+    else:
+        grain.setback = None
+        if grain.phase is Phase.ACTIVE:
+            grain.enter(Phase.STALE)
+            grain.watch_idleness(True)
+    grain.set_marks(tuple(m for m in grain.marks if m.code_version == grain.spec.code_version))

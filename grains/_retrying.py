@@ -1,0 +1,73 @@
+"""`@ek.retry`, and what becomes of a durable message that has failed. Pure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Never, TypeVar
+
+from einkorn._core.clock import Duration
+from einkorn.supervision import Policy, Spec
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_ON_METHOD = "__einkorn_retry__"
+_DEFAULT_ATTEMPTS = 8
+
+
+@dataclass(frozen=True)
+class RetryPolicy(Policy):
+    decorator = "retry"
+    code = "E_CLUSTER_RETRY"
+    roles = ("grain",)
+    attempts: int | None = _DEFAULT_ATTEMPTS
+    backoff: float = 0.5
+    max_backoff: float = 300.0
+
+    def pause_after(self, failures: int) -> float | None:
+        """None once there is no attempt left."""
+        if self.attempts is not None and failures >= self.attempts:
+            return None
+        return min(self.max_backoff, self.backoff * 2.0 ** min(failures - 1, 64))
+
+    # A first delivery is not counted beforehand, which would cost a commit. Every later one is,
+    # and so a message with `deaths` has been delivered once more than that.
+
+    def runs_alone(self, deaths: int) -> bool:
+        """Until then a death may be a neighbour's fault; from then on it can only be its own."""
+        return deaths + 1 >= max(2, (self.attempts or _DEFAULT_ATTEMPTS) // 2)
+
+    def has_killed_too_often(self, failures: int, deaths: int) -> bool:
+        proven = deaths > 0 and self.runs_alone(deaths - 1)
+        return proven and self.pause_after(failures + deaths + 1) is None
+
+
+def retry(
+    attempts: int | None = _DEFAULT_ATTEMPTS,
+    backoff: Duration = 0.5,
+    max_backoff: Duration = 300,
+    **unknown: Never,
+) -> Callable[[F], F]:
+    """How often a durable message or task is tried, on one method or a whole grain class."""
+    rules = RetryPolicy
+    rules.refuse_unknown(unknown)
+    policy = rules(
+        None if attempts is None else rules.count("attempts", attempts),
+        rules.duration("backoff", backoff, zero=True),
+        rules.duration("max_backoff", max_backoff, zero=True),
+    )
+
+    def mark(target: F) -> F:
+        if isinstance(target, type):
+            return policy(target)
+        setattr(target, _ON_METHOD, policy)
+        return target
+
+    return mark
+
+
+def retry_policy(spec: Spec, method: str) -> RetryPolicy:
+    own = getattr(spec.members.get(method), _ON_METHOD, None)
+    policy: RetryPolicy = own or spec.policies.get(RetryPolicy, _DEFAULT)
+    return policy
+
+
+_DEFAULT = RetryPolicy()

@@ -1,0 +1,185 @@
+"""Durable sends. In a grain's turn they go in its outbox; elsewhere they commit by themselves."""
+
+import weakref
+from typing import TYPE_CHECKING, Any
+
+import trio
+
+from einkorn._core.clock import current_calendar
+from einkorn._core.errors import EinkornError, NotDelivered, OutcomeUnknown, TooLarge
+from einkorn.store import AT_ONCE, Address, Change, Letter, MailKind, Outcome, Recall
+from einkorn.supervision import Failure, Handle, Host, Schedule, Turn, in_transaction
+
+from ._gate import Rider, size_of
+from ._letters import Body, digest_of
+from ._once import claim_key
+from ._transaction import naming_change
+
+if TYPE_CHECKING:
+    from ._activation import Activation
+    from ._kind import Kind
+    from ._ref import GrainRef
+
+_task_streams: "weakref.WeakKeyDictionary[trio.lowlevel.Task, bytes]" = weakref.WeakKeyDictionary()
+
+
+class Outbox(Rider):
+    """What one turn, or one call from outside, sends."""
+
+    def __init__(self, grain: "Activation | None") -> None:
+        self.post: list[Letter | Recall] = []
+        self.claims: list[Outcome] = []
+        self._grain = grain
+        self._kinds: dict[Kind, None] = {}
+        self._recalls: list[tuple[Kind, Recall]] = []
+
+    def add(self, kind: "Kind", item: Letter | Recall) -> None:
+        if len(self.post) >= (limit := kind.host.codec.limits.max_items):
+            raise TooLarge(f"one turn cannot send more than max_items={limit} messages")
+        self.post.append(item)
+        if isinstance(item, Recall):
+            self._recalls.append((kind, item))
+        else:
+            self._kinds[kind] = None
+
+    def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+        if failure is not None:
+            self._kinds, self._recalls = {}, []
+            return change
+        grain = self._grain
+        change = change or (Change() if grain is None else naming_change(grain))
+        change.post, change.outcomes = self.post, self.claims
+        for kind, recall in self._recalls:
+            # Its next turn begins before this commit is over, and must not be the one recalled.
+            if grain is not None and kind.active.get(recall.to.key) is grain:
+                grain.recall(recall)
+        self._recalls = [(k, r) for k, r in self._recalls if k.active.get(r.to.key) is not grain or grain is None]
+        return change
+
+    def settled(self, failed: EinkornError | None) -> None:
+        for kind in self._kinds:  # after a failure too: the commit may have gone through
+            kind.registry.postman.poke(kind)
+        for kind, recall in self._recalls if failed is None else ():
+            if (grain := kind.active.get(recall.to.key)) is not None:
+                grain.recall(recall)
+
+
+def stream_of(host: Host, sender: Turn | None) -> bytes:
+    """Tells keep their order for each sender: a grain or an actor, else the calling task."""
+    if sender is not None:
+        cell = sender.cell
+        origin = (*cell.spec.former_names, cell.spec.name)[0] if cell.transactional else cell.host.id
+        return digest_of("cell", origin, str(cell.identity[0]))
+    task = trio.lowlevel.current_task()
+    if task not in _task_streams:
+        _task_streams[task] = digest_of("task", host.new_id())
+    return _task_streams[task]
+
+
+def handle_stream(uid: str, name: str | None) -> bytes:
+    return digest_of("uid", uid) if name is None else digest_of("name", name)
+
+
+def compose_letter(
+    ref: "GrainRef", message: Turn, sender: Turn | None, kind: MailKind, schedule: Schedule | None
+) -> tuple[Letter, Body]:
+    host, options, uid = ref._host, ref._options, message.message_id()
+    arguments = host.codec.encode(message.arguments(), "the message")
+    body = Body(message.handler.name, arguments, ref._key, message.sender_name(), current_calendar())
+    body.idempotency_key = options.idempotency_key
+    if schedule is not None:
+        body.name, (body.first, body.period) = options.reminder, schedule
+    stream = stream_of(host, sender) if kind == "tell" else handle_stream(uid, body.name)
+    due = AT_ONCE if schedule is None else schedule.first
+    return Letter(Address(ref._kind.name, ref._key), stream, uid, kind, body.pack(), due), body
+
+
+async def fill(outbox: Outbox, target: "Kind", letter: Letter, named: bool, claim: Outcome | None) -> None:
+    if named:
+        outbox.add(target, Recall(letter.to, letter.stream, None))
+    outbox.add(target, letter)
+    if claim is not None:
+        outbox.claims.append(claim)
+
+
+async def send(
+    ref: "GrainRef", message: Turn, sender: Turn | None, kind: MailKind, schedule: Schedule | None
+) -> None:
+    letter, body = compose_letter(ref, message, sender, kind, schedule)
+    if ref._kind.unadopted:
+        await ref._kind.adopt()
+    claim = None if message.once is None else await claim_key(ref._kind, ref._key, message.once)
+    outbox = _outbox_of(sender)
+    if body.name is not None:
+        outbox.add(ref._kind, Recall(letter.to, letter.stream, None))
+    outbox.add(ref._kind, letter)
+    if claim is not None:
+        outbox.claims.append(claim)
+    if not in_transaction(sender):
+        await commit_alone(ref._host, outbox, ref._options.timeout)
+
+
+async def recall(ref: "GrainRef", handle: Handle, sender: Turn | None) -> None:
+    if ref._kind.unadopted:
+        await ref._kind.adopt()
+    outbox = _outbox_of(sender)
+    stream = handle_stream(handle._uid, handle._name)
+    outbox.add(ref._kind, Recall(Address(ref._kind.name, ref._key), stream, handle._uid))
+    if not in_transaction(sender):
+        await commit_alone(ref._host, outbox, ref._options.timeout)
+
+
+def _outbox_of(sender: Turn | None) -> Outbox:
+    if sender is None or not in_transaction(sender):
+        return Outbox(None)
+    if sender.outbox is None:
+        sender.outbox = Outbox(sender.cell)  # type: ignore[arg-type]
+        sender.riders = (sender.outbox, *sender.riders)
+    outbox: Outbox = sender.outbox
+    return outbox
+
+
+async def commit_alone(host: Host, outbox: Outbox, timeout: float, *, once: bool = False) -> None:
+    change = outbox.amend(None, None, None)
+    assert change is not None
+    change.once = once
+    await commit_change(host, change, outbox, timeout)
+
+
+async def commit_change(host: Host, change: Change, rider: Rider, timeout: float) -> None:
+    """A change that belongs to no grain's turn."""
+    if host.committer.congested:
+        with trio.move_on_after(timeout) as wait:
+            await host.committer.wait_for_room()
+        if wait.cancelled_caught:
+            raise NotDelivered(f"nothing was sent: the store had no room within {timeout:g} s")
+    host.check_readable()
+    receipt = _Receipt(host, rider, timeout)
+    host.committer.submit(receipt, change, size_of(change), receipt.settle)
+    await receipt.wait()
+
+
+class _Receipt:
+    """Waits for one commit, with a deadline but with no cancel scope of its own."""
+
+    def __init__(self, host: Host, rider: Rider, timeout: float) -> None:
+        self._host, self._rider, self._timeout = host, rider, timeout
+        self._over = trio.Event()
+        self._error: EinkornError | None = None
+        self._timer = host.clock.call_later(timeout, self._expire)
+
+    def settle(self, failed: EinkornError | None) -> None:
+        self._host.clock.cancel(self._timer)
+        self._rider.settled(failed)
+        self._error = failed
+        self._over.set()
+
+    def _expire(self) -> None:
+        late = f"the store did not commit within {self._timeout:g} s"
+        self._error = OutcomeUnknown(f"{late}; it may yet take effect")
+        self._over.set()
+
+    async def wait(self) -> None:
+        await self._over.wait()
+        if self._error is not None:
+            raise self._error

@@ -1,0 +1,266 @@
+"""`ek.Table`: a mapping whose entries are slots of their own.
+
+An entry's slot is "<field>/<number>", numbered in the order of insertion, and holds the key and
+the value. As with fields, the truth between turns is the bytes. Changes are made in place and
+noted, so that a turn costs what it touched, whether it commits or rolls back.
+"""
+
+from collections import OrderedDict
+from collections.abc import ItemsView, Iterable, Iterator, KeysView, Mapping, MutableMapping, ValuesView
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
+
+from einkorn._core.codec import Codec, is_immutable
+from einkorn.store import SlotValue
+
+if TYPE_CHECKING:
+    from ._state import State
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+MARKER = b""  # in the field's own slot; no encoded value is empty
+SLOT_SUFFIX_BYTES = 17
+
+
+class Table(MutableMapping[K, V]):
+    """A mutable, reversible mapping in insertion order. As a grain's field, a turn costs only
+    the entries that it touches."""
+
+    only_in = "grain"
+
+    def __init__(self, entries: Mapping[K, V] | Iterable[tuple[K, V]] = ()) -> None:
+        self._entries: dict[K, V] = dict(entries)
+
+    def __getitem__(self, key: K) -> V:
+        return self._entries[key]
+
+    def __setitem__(self, key: K, value: V) -> None:
+        self._entries[key] = value
+
+    def __delitem__(self, key: K) -> None:
+        del self._entries[key]
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __iter__(self) -> Iterator[K]:
+        return iter(self._entries)
+
+    def __reversed__(self) -> Iterator[K]:
+        return reversed(self._entries)
+
+    def keys(self) -> "_Keys[K]":
+        return _Keys(self)
+
+    def values(self) -> "_Values[V]":
+        return _Values(self)
+
+    def items(self) -> "_Items[K, V]":
+        return _Items(self)
+
+    def popitem(self) -> tuple[K, V]:
+        """The newest entry, as with a dict."""
+        for key in reversed(self):
+            return key, self.pop(key)
+        raise KeyError("popitem(): the table is empty")
+
+    def clear(self) -> None:
+        for key in list(self):
+            del self[key]
+
+    def __repr__(self) -> str:
+        return f"ek.Table({self._entries!r})"
+
+
+class _Keys(KeysView[K]):
+    _mapping: Table[K, Any]
+
+    def __reversed__(self) -> Iterator[K]:
+        return reversed(self._mapping)
+
+
+class _Values(ValuesView[V]):
+    _mapping: Table[Any, V]
+
+    def __reversed__(self) -> Iterator[V]:
+        return (self._mapping[key] for key in reversed(self._mapping))
+
+
+class _Items(ItemsView[K, V]):
+    _mapping: Table[K, V]
+
+    def __reversed__(self) -> Iterator[tuple[K, V]]:
+        return ((key, self._mapping[key]) for key in reversed(self._mapping))
+
+
+class Row(NamedTuple):
+    number: int
+    key: Any
+    data: bytes  # empty until the turn that added it ends
+
+
+def slot_of(name: str, number: int) -> str:
+    return f"{name}/{number:016x}"
+
+
+def encode_entries(codec: Codec, name: str, entries: Mapping[Any, Any]) -> dict[str, SlotValue]:
+    """All the slots of a table, its marker among them."""
+    rows = enumerate(entries.items())
+    return {name: MARKER} | {slot_of(name, n): _encode(codec, name, k, v) for n, (k, v) in rows}
+
+
+def _encode(codec: Codec, name: str, key: object, value: object) -> bytes:
+    try:
+        return codec.encode([key, value])
+    except Exception:
+        codec.encode(value, f"self.{name}[{repr(key)[:80]}]")  # again, for the path in the error
+        raise
+
+
+@dataclass(slots=True)
+class Trace:
+    """What one turn did to a table."""
+
+    live: dict[Any, Any] = field(default_factory=dict)  # assigned, or read and mutable
+    before: dict[Any, Row | None] = field(default_factory=dict)  # of the keys added or removed
+    seen: set[Any] = field(default_factory=set)  # asked for, whether there or not
+    walked: list[int] = field(default_factory=lambda: [0, 0])  # from the front, from the back
+
+
+class StoredTable(Table[K, V]):
+    def __init__(self, state: "State", name: str, slots: Iterable[tuple[int, bytes]]) -> None:
+        self.name = name
+        self.rows: OrderedDict[K, Row] = OrderedDict()
+        self.trace: Trace | None = None
+        self._state = state
+        self._next = 0
+        self._encoded: list[Row] = []
+        for number, data in sorted(slots):
+            key = state.layout.codec.decode(data)[0]
+            self.rows[key] = Row(number, key, data)
+            self._next = number + 1
+
+    def _touch(self) -> Trace:
+        self._state.check_turn(self.name)
+        if self.trace is None:
+            self.trace = Trace()
+            self._state.touched[self.name] = False
+        return self.trace
+
+    def _row(self, key: K, trace: Trace) -> Row | None:
+        trace.seen.add(key)
+        return self.rows.get(key)
+
+    def __contains__(self, key: object) -> bool:
+        return self._row(cast(K, key), self._touch()) is not None
+
+    def __getitem__(self, key: K) -> V:
+        trace = self._touch()
+        if (row := self._row(key, trace)) is None:
+            raise KeyError(key)
+        if key in trace.live:
+            return cast(V, trace.live[key])
+        value: V = self._state.layout.codec.decode(row.data)[1]
+        if not is_immutable(value):
+            trace.live[key] = value
+        return value
+
+    def __setitem__(self, key: K, value: V) -> None:
+        trace = self._touch()
+        if self._row(key, trace) is None:
+            key = self._state.layout.codec.copy(key, f"a key of self.{self.name}")
+            trace.before.setdefault(key, None)
+            self.rows[key] = Row(self._next, key, b"")
+            self._next += 1
+        trace.live[key] = value
+        self._state.touched[self.name] = True
+
+    def __delitem__(self, key: K) -> None:
+        trace = self._touch()
+        if (row := self._row(key, trace)) is None:
+            raise KeyError(key)
+        trace.before.setdefault(key, row)
+        trace.live.pop(key, None)
+        del self.rows[key]
+        self._state.touched[self.name] = True
+
+    def __len__(self) -> int:
+        self._touch()
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[K]:
+        return self._walk(self._touch(), backwards=False)
+
+    def __reversed__(self) -> Iterator[K]:
+        return self._walk(self._touch(), backwards=True)
+
+    def _walk(self, trace: Trace, *, backwards: bool) -> Iterator[K]:
+        for count, key in enumerate(reversed(self.rows) if backwards else self.rows, 1):
+            trace.seen.add(key)
+            trace.walked[backwards] = max(count, trace.walked[backwards])
+            yield key
+
+    def __repr__(self) -> str:
+        return f"<ek.Table {self.name} of {len(self.rows)} entries>"
+
+    def replace_with(self, entries: object) -> None:
+        if entries is self:
+            return
+        if not isinstance(entries, Mapping):
+            raise TypeError(f"self.{self.name} is a Table, and cannot hold a {type(entries).__name__}")
+        pairs = list(entries.items())
+        self.clear()
+        self.update(pairs)
+        self._state.touched[self.name] = True
+
+    # The end of a turn.
+
+    def slots(self, rows: Iterable[Row] | None = None) -> dict[str, SlotValue]:
+        """As the last finished turn left them."""
+        before = self.trace.before if self.trace else {}
+        kept = [row for row in self.rows.values() if row.key not in before] if rows is None else rows
+        return {slot_of(self.name, r.number): r.data for r in (*kept, *filter(None, before.values()))}
+
+    def changes(self) -> dict[str, SlotValue | None]:
+        assert self.trace is not None
+        removed = filter(None, self.trace.before.values())
+        changed: dict[str, SlotValue | None] = {slot_of(self.name, r.number): None for r in removed}
+        self._encoded = []
+        for key, value in self.trace.live.items():
+            row = self.rows[key]
+            data = _encode(self._state.layout.codec, self.name, row.key, value)
+            if data != row.data:
+                changed[slot_of(self.name, row.number)] = data
+                self._encoded.append(row._replace(data=data))
+        return changed
+
+    def keep(self) -> None:
+        for row in self._encoded:
+            self.rows[row.key] = row
+        self.trace, self._encoded = None, []
+
+    def roll_back(self) -> Trace | None:
+        trace, self.trace = self.trace, None
+        for key in trace.before if trace else ():
+            self.rows.pop(key, None)
+        if restored := [row for row in trace.before.values() if row] if trace else []:
+            self._restore(sorted(restored, key=_number))
+        return trace
+
+    def _restore(self, restored: list[Row]) -> None:
+        """Rows from either end, as in a queue or a stack, go back without a sort."""
+        rows = self.rows
+        first, last = (next(end(rows.values())).number for end in (iter, reversed)) if rows else (0, -1)
+        for row in restored:
+            rows[row.key] = row
+        if any(first < row.number < last for row in restored):
+            self.rows = OrderedDict((row.key, row) for row in sorted(rows.values(), key=_number))
+            return
+        for row in reversed(restored):
+            if row.number < first:
+                rows.move_to_end(row.key, last=False)
+
+
+def _number(row: Row) -> int:
+    return row.number

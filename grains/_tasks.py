@@ -1,0 +1,80 @@
+"""A grain's tasks: slow work beside the mailbox, whose row stays in the store until it is over."""
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import trio
+
+from einkorn._core.clock import current_calendar
+from einkorn._core.errors import EinkornError
+from einkorn._core.exits import Faulted
+from einkorn._core.failures import ErrorInfo
+from einkorn.store import RUNNING, Change
+
+from ._delivery import Delivery
+from ._gate import Rider
+from ._transaction import Death, commit
+
+if TYPE_CHECKING:
+    from ._activation import Activation
+
+MAX_RUNNING_TASKS = 10_000  # on one node; more wait in the store
+_WAIT_FOR_ROOM = 1.0
+
+
+def begin_task(grain: "Activation", task: Delivery) -> None:
+    """Mark the row as running, which counts the attempt; start once that is on disk."""
+    mail, riders = task.mail, ()
+    row = replace(mail, due=RUNNING, deaths=mail.deaths + 1)
+    if grain.tasks and mail.uid in grain.tasks:
+        row.deaths -= 1  # it was handed back late, and is running already
+    elif grain.kind.registry.tasks >= MAX_RUNNING_TASKS:
+        row = replace(mail, due=current_calendar() + _WAIT_FOR_ROOM)
+    else:
+        riders = (_Runner(grain, task),)  # type: ignore[assignment]
+    grain.gate.hold(None, Change(grain.kind.name, grain.id, rewrite=(row,)), riders=riders)
+
+
+class _Runner(Rider):
+    def __init__(self, grain: "Activation", task: Delivery) -> None:
+        self._grain = grain
+        self._task = task
+        self._instance = grain.instance
+        grain.tasks = grain.tasks or {}
+        grain.tasks[task.mail.uid] = task
+        grain.kind.registry.tasks += 1
+
+    def settled(self, failed: EinkornError | None) -> None:
+        if failed is not None:
+            self._task.cut(failed)
+        self._grain.host.start_work(self._run)
+
+    @trio.lowlevel.enable_ki_protection
+    async def _run(self) -> None:
+        grain, task = self._grain, self._task
+        failure = await grain.run_beside_mailbox(task, self._instance)
+        grain.host.counters.turns += 1
+        if failure is not None and failure.cut:
+            grain.kind.registry.postman.hand_back(grain.kind, task.mail)
+        else:
+            task.riders = (*task.riders, _Ending(grain, task))
+            if failure is not None and failure.crashed:
+                death = Death(grain, task, Faulted(ErrorInfo.of(failure.error)))
+                task.riders = (death, *task.riders)
+            commit(grain, task, None, None, failure)
+        grain.kind.registry.tasks -= 1
+        grain.task_ended(task.mail.uid)
+
+
+class _Ending(Rider):
+    def __init__(self, grain: "Activation", task: Delivery) -> None:
+        self._kind = grain.kind
+        self._mail = task.mail
+
+    def settled(self, failed: EinkornError | None) -> None:
+        postman = self._kind.registry.postman
+        if failed is None:
+            postman.poke(self._kind)  # for its retry, or the notice of its parking
+        else:
+            postman.hand_back(self._kind, self._mail)
