@@ -6,27 +6,43 @@ Only what `einkorn` itself exports is public. These names are for the layers abo
 from ._capsule import Capsule
 from ._declare import GrainSpec, grain, lifecycle
 from ._errands import bind, clear_marks, delete
+from ._evolution import persist
 from ._fields import ephemeral, field, u64
+from ._gate import Rider
 from ._keys import Key
+from ._letters import Body
 from ._looking import inspect_grain
+from ._parking import ParkedMessage, describe_parked, read_notice
 from ._ref import GrainRef, as_grain_ref
 from ._registry import Registry, grain_spec
+from ._reloading import reload_grains
 from ._replay import Replaying, Unfinished
+from ._retrying import retry
+from ._sending import commit_change
+from ._state import describe_slots
+from ._table import Table
 from ._verbs import delete_self, lookup
 
 __all__ = [
+    "Body",
     "Capsule",
     "GrainRef",
     "GrainSpec",
     "Key",
+    "ParkedMessage",
     "Registry",
     "Replaying",
+    "Rider",
+    "Table",
     "Unfinished",
     "as_grain_ref",
     "bind",
     "clear_marks",
+    "commit_change",
     "delete",
     "delete_self",
+    "describe_parked",
+    "describe_slots",
     "ephemeral",
     "field",
     "grain",
@@ -34,5 +50,9 @@ __all__ = [
     "inspect_grain",
     "lifecycle",
     "lookup",
+    "persist",
+    "read_notice",
+    "reload_grains",
+    "retry",
     "u64",
 ]

@@ -6,7 +6,6 @@ activation in place would take a path for each.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -14,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from einkorn._core.errors import ActorGone, StoreError, SystemClosed
+from einkorn._core.errors import ActorGone, SystemClosed
 from einkorn._core.exits import CLEAN_REASONS, Exit, Killed, StopReason
-from einkorn.store import FIRST_NAMED_ID, StoredGrain
+from einkorn.store import FIRST_NAMED_ID, Recall, StoredGrain
 from einkorn.supervision import DEFAULT_GRACE, Cell, Chore, Failure, Status, Turn, cell_status
 from einkorn.tombstones import Mark
 
@@ -24,14 +23,19 @@ from ._asking import ask_from_grain
 from ._gate import Gate
 from ._journal import journal_of
 from ._keys import Key
+from ._leaving import leave, owes_hook
 from ._loading import Setback, activate, load, locate
-from ._marks import lifecycle_of, screen
+from ._marks import lifecycle_of, refusal_of, refuse
+from ._once import run_once
 from ._phases import Phase, step
+from ._reloading import take_up_new_code
 from ._state import State
-from ._transaction import bury, conclude
+from ._table import StoredTable
+from ._transaction import Death, conclude
 
 if TYPE_CHECKING:
     from ._declare import GrainSpec
+    from ._inbox import Inbox
     from ._kind import Kind
     from ._ref import GrainRef
 
@@ -39,8 +43,8 @@ if TYPE_CHECKING:
 class Activation(Cell):
     __slots__ = (
         *("kind", "key", "aliases", "id", "name", "name_stored", "version", "phase", "stored"),
-        *("state", "gate", "seated", "leaving", "used", "used_at", "setback", "_retired"),
-        *("marks", "crashes", "last_exit"),
+        *("state", "gate", "seated", "leaving", "used", "used_at", "setback", "_changed"),
+        *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_outcomes"),
     )
 
     transactional = True
@@ -48,7 +52,7 @@ class Activation(Cell):
 
     def __init__(self, kind: "Kind", key: Key) -> None:
         super().__init__(kind.host, kind.spec)
-        self.kind = kind
+        self.kind: Kind = kind
         self.key = key
         self.aliases: tuple[Key, ...] = ()  # the other keys that lead here in `kind.active`
         self.id = key if isinstance(key, int) else 0
@@ -65,9 +69,12 @@ class Activation(Cell):
         self.used_at = 0.0
         self.setback: Setback | None = None
         self.marks: tuple[Mark, ...] = ()
-        self.crashes = 0
+        self.crashes: int = 0
         self.last_exit: Exit | None = None
-        self._retired: trio.Event | None = None
+        self.inbox: Inbox | None = None  # during a round of durable mail
+        self.tasks: dict[str, Turn] | None = None
+        self.uncommitted_outcomes: dict[bytes, bytes] | None = None
+        self._changed: trio.lowlevel.ParkingLot | None = None
         kind.registry.seats.activations += 1
 
     @property
@@ -83,6 +90,9 @@ class Activation(Cell):
     def ref(self) -> "GrainRef":
         return self.kind.ref(self.own_key, self.spec)
 
+    def answers_to(self, key: Key) -> bool:
+        return key == self.name or self.kind.active.get(key) is self
+
     def enter(self, phase: Phase) -> None:
         self.phase = step(self.phase, phase)
 
@@ -93,26 +103,44 @@ class Activation(Cell):
 
     def next_chore(self) -> Chore | None:
         phase = self.phase
-        if phase is Phase.ACTIVE and not self.leaving:
-            if self.mailbox is None:
-                return None
-            if self.host.committer.congested:
-                return self.host.committer.wait_for_room
-            return screen(self, self.mailbox.first()) if self.marks else None
         if phase is Phase.RETIRED:
             return None
         if self.leaving:
-            return self._leave
+            return partial(leave, self)
+        if self.outdated == "message":
+            return partial(take_up_new_code, self)
+        if phase is Phase.ACTIVE:
+            return None if self.mailbox is None and self.inbox is None else self._before_a_turn()
         if phase is Phase.STALE:
             return partial(activate, self)
+        return self._towards_activation()
+
+    def _before_a_turn(self) -> Chore | None:
+        if self.host.committer.congested:
+            return self.host.committer.wait_for_room
+        if self.inbox is not None and (chore := self.inbox.next_chore()) is not None:
+            return chore
         if self.mailbox is None:
-            return None if self.setback else self._leave
-        if phase is Phase.NEW:
+            return None
+        message = self.mailbox.first()
+        if self.marks and (refusal := refusal_of(self, message)) is not None:
+            return partial(refuse, self, message, refusal)
+        return None if message.once is None else partial(run_once, self, message)
+
+    def _towards_activation(self) -> Chore | None:
+        inbox = self.inbox
+        if inbox is not None and inbox.fetched and not inbox.page:
+            inbox.close()
+            inbox = None
+        if self.mailbox is None and inbox is None:
+            return None if self.setback or self.tasks else partial(leave, self)
+        if self.phase is Phase.NEW:
             return partial(locate, self)
-        if phase is Phase.LOCATED:
+        if self.phase is Phase.LOCATED:
             return partial(load, self) if self.kind.registry.seats.request(self) else None
-        # The system's own errands need none of the user's code, which may be what is broken.
-        return None if self.mailbox.first().handler.spec is None else partial(activate, self)
+        if self.mailbox is not None and self.mailbox.first().handler.spec is None:
+            return None  # an errand needs none of the user's code, which may be what is broken
+        return inbox.fetch if inbox is not None and not inbox.fetched else partial(activate, self)
 
     def admit(self, message: Turn, *, force: bool = False) -> None:
         super().admit(message, force=force)
@@ -127,7 +155,7 @@ class Activation(Cell):
     def rest(self) -> None:
         if self.phase is Phase.ACTIVE:
             super().rest()
-        if self.used:
+        if self.used and not self.tasks:
             self.used = False
             self.used_at = trio.current_time()
             self.kind.note_rest(self, self.used_at)
@@ -170,10 +198,47 @@ class Activation(Cell):
 
     def set_marks(self, marks: tuple[Mark, ...]) -> None:
         self.marks = marks
-        self.inline_spec = None if marks else self.spec  # each message must be screened
+        self.inline_spec = None if marks or self.outdated == "message" else self.spec
+
+    def make_table(
+        self, state: State, name: str, slots: list[tuple[int, bytes]]
+    ) -> StoredTable[Any, Any]:
+        return StoredTable(state, name, slots)
 
     async def committed(self) -> None:
         await self.gate.drained()
+
+    # Durable mail and tasks.
+
+    def begin_round(self, inbox: "Inbox") -> None:
+        self.inbox = inbox
+        self.kind.resting.pop(self, None)
+        self.used = True
+        self.wake()
+
+    def give_up_round(self) -> None:
+        if self.inbox is not None:
+            self.inbox.page.clear()
+
+    def end_round(self, *, troubled: bool) -> None:
+        inbox, self.inbox = self.inbox, None
+        if inbox is not None:
+            troubled = troubled or inbox.troubled
+            self.kind.registry.postman.round_over(self.kind, self.id, inbox, troubled=troubled)
+
+    def recall(self, recall: Recall) -> None:
+        if self.inbox is not None:
+            self.inbox.recall(recall)
+        if self.tasks and recall.uid in self.tasks:
+            self.tasks[recall.uid].interrupt()
+
+    def task_ended(self, uid: str) -> None:
+        assert self.tasks is not None
+        del self.tasks[uid]
+        if not self.tasks:
+            self.tasks, self.used = None, True
+            self._announce()
+            self.wake()
 
     # Leaving memory.
 
@@ -185,7 +250,7 @@ class Activation(Cell):
         self.kind.resting.pop(self, None)
         self.kind.registry.seats.freeing += self.seated
         at_rest = self.ready or not (self.scheduled or self.phase is Phase.ACTIVE)
-        if at_rest and not self.gate.uncommitted and not self._owes_hook():
+        if at_rest and not (self.gate.uncommitted or self.tasks or owes_hook(self)):
             self.retire()
         else:
             self.wake()
@@ -194,22 +259,6 @@ class Activation(Cell):
         """Leave with no `on_deactivate`: the grain that the instance stood for is no more."""
         self.instance = None
         self.passivate()
-
-    def _owes_hook(self) -> bool:
-        whole = self.instance is not None and self.gate.broken is None
-        return whole and self.runs_hook("on_deactivate") and not self.host.closed
-
-    async def _leave(self) -> None:
-        self.passivate()
-        if self.phase is Phase.STALE and self._owes_hook():
-            await activate(self)
-        if self._owes_hook():
-            turn = self.hook_turn(self.spec.hooks["on_deactivate"])
-            conclude(self, turn, None, await self.run_hook(turn))
-        if self.gate.uncommitted:
-            with suppress(StoreError):  # the turns that it concerns have been told
-                await self.gate.drained()
-        self.retire()
 
     def retire(self) -> None:
         self.enter(Phase.RETIRED)
@@ -223,17 +272,26 @@ class Activation(Cell):
         for message in self.take_all_mail():
             assert message.ref is not None
             message.ref._cell().readmit(message)
-        if self._retired is not None:
-            self._retired.set()
+        self.end_round(troubled=self.gate.broken is not None)
+        self._announce()
 
     async def wait_until_retired(self) -> None:
-        if self.phase is not Phase.RETIRED:
-            self._retired = self._retired or trio.Event()
-            await self._retired.wait()
+        while self.phase is not Phase.RETIRED:
+            await self.until_changed()
+
+    async def until_changed(self) -> None:
+        if self._changed is None:
+            self._changed = trio.lowlevel.ParkingLot()
+        await self._changed.park()
+
+    def _announce(self) -> None:
+        if self._changed is not None:
+            self._changed.unpark_all()
 
     async def stop(self, reason: StopReason, asker: Turn | None) -> None:
         if reason not in CLEAN_REASONS:
-            bury(self, self.turn, Killed(reason), answer=None)
+            death = Death(self, self.turn, Killed(reason))
+            self.gate.hold(None, death.amend(None, None, None), riders=(death,))
         if self.turn is not None:
             cut = partial(self._cut_short, self.turn, reason)
             if reason is StopReason.killed:

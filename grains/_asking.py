@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 async def ask_from_grain(grain: "Activation", turn: Turn, message: Turn) -> Any:
+    turn.has_asked = True
     journal = journal_of(grain, turn)
     if journal is None:
         return await _ask(grain, turn, message)

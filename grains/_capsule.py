@@ -11,7 +11,9 @@ from einkorn._core.errors import EinkornError, StoreError
 from einkorn.store import SlotValue
 from einkorn.supervision import Turn
 
+from ._excerpts import Excerpt, take_excerpt
 from ._journal import MAX_CAPSULE_BYTES, Answer, Journal
+from ._state import describe_slots
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -26,6 +28,7 @@ class Capsule:
     name: str | None
     version: int
     slots: dict[str, SlotValue]  # before the turn
+    excerpts: dict[str, Excerpt]  # of the tables that are not whole in `slots`
     method: str
     arguments: dict[str, bytes]
     answers: list[Answer]
@@ -52,7 +55,7 @@ class Capsule:
         describe = Codec().describe
         return {
             "arguments": {name: describe(data) for name, data in self.arguments.items()},
-            "state": {k: v if isinstance(v, int) else describe(v) for k, v in self.slots.items()},
+            "state": describe_slots(self.slots),
             "answers": [_describe_answer(Codec(), answer) for answer in self.answers],
         }
 
@@ -70,7 +73,13 @@ def seal(grain: "Activation", turn: Turn) -> bytes | None:
     if not (policy.enabled and policy.replay) or grain.state is None:
         return None
     journal: Journal = turn.journal or Journal(codec)
-    slots = grain.state.slots()
+    state = grain.state
+    slots = state.field_slots()
+    excerpts: dict[str, Excerpt] = {}
+    for name in state.layout.tables:
+        entries, excerpt = take_excerpt(codec, state.live[name], (state.traces or {}).get(name))
+        slots |= entries
+        excerpts |= {} if excerpt is None else {name: excerpt}
     size = journal.size + sum(len(slot) for slot in slots.values() if isinstance(slot, bytes))
     if size > MAX_CAPSULE_BYTES:
         return None
@@ -80,6 +89,6 @@ def seal(grain: "Activation", turn: Turn) -> bytes | None:
         return None
     who = (grain.spec.name, grain.id, grain.name, grain.spec.version)
     heard = (journal.answers, journal.times, current_calendar())
-    context = {"id": turn.message_id(), "attempt": turn.attempt}
-    data = Capsule(*who, slots, turn.handler.name, arguments, *heard, context).pack()
+    context = {"id": turn.message_id(), "attempt": turn.attempt, "missed": turn.missed}
+    data = Capsule(*who, slots, excerpts, turn.handler.name, arguments, *heard, context).pack()
     return data if len(data) <= MAX_CAPSULE_BYTES else None

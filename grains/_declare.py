@@ -14,13 +14,15 @@ from einkorn._core.errors import DeclarationError, NotSendable, TooLarge
 from einkorn.store import MAX_LABEL_BYTES
 from einkorn.supervision import Consumed, Policy, Spec, is_async
 
+from ._evolution import PersistPolicy
 from ._fields import Default, Durable, Ephemeral, is_u64
-from ._state import encode_slot
+from ._state import encode_field
+from ._table import SLOT_SUFFIX_BYTES, Table
 
 C = TypeVar("C", bound=type)
 
 _MEMTAG = "E_CLUSTER_MEMTAG"
-_MUTABLE_CONTAINERS = (list, dict, set, bytearray, deque)
+_MUTABLE_CONTAINERS = (list, dict, set, bytearray, deque, Table)
 _MISSING = object()
 
 
@@ -47,11 +49,15 @@ def lifecycle(
 
 class GrainSpec(Spec):
     role = "grain"
-    hook_arguments = {"on_activate": (), "on_deactivate": (), "reconstruct": ()}
+    hook_arguments = {
+        "on_activate": (),
+        "on_deactivate": (),
+        "reconstruct": (),
+        "on_parked": ("message", "error"),
+    }
 
     def __init__(self, cls: type) -> None:
         super().__init__(cls)
-        self.version = 1
         self.fields: dict[str, Durable] = {}
         self.ephemeral: list[str] = []
         self._check_shape()
@@ -64,6 +70,10 @@ class GrainSpec(Spec):
     def read_policies(self) -> None:
         super().read_policies()
         policy: LifecyclePolicy = self.policies.get(LifecyclePolicy, LifecyclePolicy())
+        persist: PersistPolicy = self.policies.get(PersistPolicy, PersistPolicy())
+        self.name = persist.name or self.cls.__name__
+        self.former_names = tuple(name for name in persist.aliases if name != self.name)
+        self.version, self.migrate = persist.version, persist.migrate
         self.idle_timeout = policy.idle_timeout
         self.turn_timeout = policy.turn_timeout
 
@@ -107,12 +117,14 @@ class GrainSpec(Spec):
             raise self._error(name, "needs a default, which a new grain starts with")
         if isinstance(value, Field):
             raise self._error(name, "takes its default bare, or in ek.field(), as in `= []`")
-        if len(name.encode()) > MAX_LABEL_BYTES:
-            raise self._error(name, f"has a name longer than {MAX_LABEL_BYTES} bytes")
+        if len(name.encode()) > (longest := MAX_LABEL_BYTES - SLOT_SUFFIX_BYTES):
+            raise self._error(name, f"has a name longer than {longest} bytes")
         if isinstance(value, Durable):
             value = value.default
         elif isinstance(value, Default):
             value = value.value
+        if _is_table(annotation) and not isinstance(value, Table):
+            raise self._error(name, "is a Table, so its default must be ek.Table()")
         return Durable(name, value, self._is_native(owner, annotation))
 
     def _is_native(self, owner: type, annotation: object) -> bool:
@@ -135,7 +147,7 @@ class GrainSpec(Spec):
             trial.learn(self.cls)
         for name, field in self.fields.items():
             try:
-                encode_slot(trial, field, field.default)
+                encode_field(trial, field, field.default)
             except (NotSendable, TooLarge) as error:
                 raise self._error(name, f"has a default that cannot be stored: {error}") from None
 
@@ -166,6 +178,12 @@ def _annotations(cls: type) -> dict[str, tuple[type, object]]:
     for base in reversed(cls.__mro__[:-1]):
         found.update({name: (base, a) for name, a in inspect.get_annotations(base).items()})
     return found
+
+
+def _is_table(annotation: object) -> bool:
+    if isinstance(annotation, str):
+        return re.match(r"(ek|einkorn)\.Table\b", annotation) is not None
+    return annotation is Table or get_origin(annotation) is Table
 
 
 def _is_class_variable(annotation: object) -> bool:

@@ -39,7 +39,11 @@ class Delivery(Turn, Rider):
             self.missed = schedule.missed(body.tick, now)
             grain.host.counters.reminder_lag = max(0.0, now - mail.due)
         if body.idempotency_key is not None:
-            key = body.idempotency_key if body.period is None else f"{body.idempotency_key}.{body.tick}"
+            key = (
+                body.idempotency_key
+                if body.period is None
+                else f"{body.idempotency_key}.{body.tick}"
+            )
             self.once = Once(key, self, grain.kind.registry.idempotency_window)
 
     def sender_name(self) -> str | None:
@@ -56,9 +60,13 @@ class Delivery(Turn, Rider):
         grain = self._grain
         if failure is not None and failure.cut and not isinstance(failure.error, ActorGone):
             grain.give_up_round()  # not its fault: the row stays as it is
+            if grain.inbox is not None:
+                grain.inbox.troubled = True
             return change
         change = change or Change(grain.kind.name, grain.id)
-        if failure is not None and (failure.crashed or failure.cut or isinstance(failure.error, Retry)):
+        if failure is not None and (
+            failure.crashed or failure.cut or isinstance(failure.error, Retry)
+        ):
             self._try_again_or_park(change, failure.error)
             return change
         if failure is not None:
@@ -89,7 +97,9 @@ class Delivery(Turn, Rider):
 def next_tick(mail: Mail, body: Body, missed: int) -> Mail:
     schedule, tick = body.schedule, body.tick + missed + 1
     assert schedule is not None
-    return replace(mail, body=replace(body, tick=tick).pack(), due=schedule.due(tick), failures=0, deaths=0)
+    return replace(
+        mail, body=replace(body, tick=tick).pack(), due=schedule.due(tick), failures=0, deaths=0
+    )
 
 
 def _bind(grain: "Activation", body: Body) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:

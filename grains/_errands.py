@@ -5,11 +5,13 @@ from typing import Any
 
 import trio
 
-from einkorn._core.errors import NameTaken
+from einkorn._core.errors import EinkornError, NameTaken
 from einkorn.store import Change, check_name
 from einkorn.supervision import CURRENT, Handler, Turn, raises, wait_for_answer
 
 from ._activation import Activation
+from ._gate import Rider
+from ._kind import Kind
 from ._ref import GrainRef
 from ._transaction import naming_change
 
@@ -62,8 +64,6 @@ async def bind(name: str, ref: GrainRef) -> None:
     kind = ref._kind
     id = await _run(ref, _settle_id)
     await _run(kind.ref(str.__str__(name)), _bind, name, id)
-    if (grain := kind.active.get(id)) is not None and grain.name is None:
-        grain.name, grain.name_stored = name, True
 
 
 async def _settle_id(_: object) -> int:
@@ -74,12 +74,25 @@ async def _settle_id(_: object) -> int:
     return grain.id
 
 
+class _Christening(Rider):
+    """An active grain that had no name learns its first."""
+
+    def __init__(self, kind: Kind, id: int, name: str) -> None:
+        self._kind, self._id, self._name = kind, id, name
+
+    def settled(self, failed: EinkornError | None) -> None:
+        grain = self._kind.active.get(self._id)
+        if failed is None and grain is not None and grain.name is None:
+            grain.name, grain.name_stored = self._name, True
+
+
 @raises(NameTaken)
 async def _bind(_: object, name: str, id: int) -> None:
     """Runs at the grain that the name leads to now."""
     turn, grain = _here()
     if grain.name == name and not grain.name_stored:
         turn.change = Change(grain.kind.name, id, name=name, alias=True)
+        turn.riders = (_Christening(grain.kind, id, name),)
         grain.vacate()
     elif grain.id != id:
         raise NameTaken(f"{name!r} already names the {grain.kind.name} with id {grain.id}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from einkorn._core.codec import Codec
@@ -50,7 +51,7 @@ class PartialTable(StoredTable[Any, Any]):
         super().__init__(state, name, slots)
         self._left_out, self._walked, absent = excerpt
         self._known = {*self.rows, *map(state.layout.codec.decode, absent)}
-        self._give_up = lambda: give_up(f"the turn reads entries of {name} that were not recorded")
+        self._give_up = partial(give_up, f"the turn reads entries of {name} that were not recorded")
 
     def _row(self, key: Any, trace: Trace) -> Row | None:
         if key not in self._known:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypeVar, cast
 
 from einkorn.supervision import CURRENT
 
+from ._table import Table
+
 if TYPE_CHECKING:
     from ._state import State
 
@@ -65,12 +67,13 @@ def ephemeral() -> Any:
 class Durable:
     """Stands in the class for a stored field. Outside a system it is a plain attribute."""
 
-    __slots__ = ("name", "default", "native")
+    __slots__ = ("name", "default", "native", "table")
 
     def __init__(self, name: str, default: object, native: bool) -> None:
         self.name = name
         self.default = default
         self.native = native
+        self.table = isinstance(default, Table)
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         if instance is None:
@@ -83,7 +86,7 @@ class Durable:
             return own[self.name]
         turn = CURRENT.get()
         if turn is None or turn is not state.cell.turn:
-            raise self._outside_turn(state)
+            state.check_turn(self.name)
         try:
             return state.live[self.name]
         except KeyError:
@@ -97,14 +100,13 @@ class Durable:
             return
         turn = CURRENT.get()
         if turn is None or turn is not state.cell.turn:
-            raise self._outside_turn(state)
-        state.live[self.name] = value
-        state.touched[self.name] = True
+            state.check_turn(self.name)
+        if self.table:
+            state.live[self.name].replace_with(value)
+        else:
+            state.live[self.name] = value
+            state.touched[self.name] = True
 
     def __delete__(self, instance: object) -> None:
         label = f"{type(instance).__name__}.{self.name}"
         raise AttributeError(f"{label} is durable: assign to it, or use ek.delete_self()")
-
-    def _outside_turn(self, state: "State") -> RuntimeError:
-        label = f"{state.cell.subject}.{self.name}"
-        return RuntimeError(f"{label} is durable, so only the grain's running turn can touch it")

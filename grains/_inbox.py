@@ -64,12 +64,13 @@ class Inbox(Rider):
     def close(self) -> None:
         """The round is over once what it did is on disk."""
         if not self.closing:
-            self.closing = True
+            self.closing = self.fetched = True
             self.page.clear()
             self._grain.gate.hold(None, None, riders=(self,))
 
     def settled(self, failed: EinkornError | None) -> None:
-        self._grain.end_round(troubled=self.troubled or failed is not None)
+        if self._grain.inbox is self:
+            self._grain.end_round(troubled=failed is not None)
 
     async def fetch(self) -> None:
         grain = self._grain
@@ -79,7 +80,9 @@ class Inbox(Rider):
                 await grain.gate.drained()
             size, backend = self._page_size, grain.kind.registry.backend
             now = current_calendar()
-            rows = await backend.due_mail(grain.kind.name, grain.id, now, size, size * _BYTES_PER_ROW)
+            rows = await backend.due_mail(
+                grain.kind.name, grain.id, now, size, size * _BYTES_PER_ROW
+            )
             self.page.extend(rows)
             if any(mail.inherited for mail in rows):
                 await self._count_attempts_beforehand()
@@ -121,7 +124,9 @@ class Inbox(Rider):
         return retry_policy(self._grain.spec, method)
 
     def _park_killer(self, mail: Mail, deaths: int) -> None:
-        error = ProcessKilled(f"the process died {deaths} times while this message was being handled")
+        error = ProcessKilled(
+            f"the process died {deaths} times while this message was being handled"
+        )
         self._park(replace(mail, failures=mail.failures + deaths, deaths=0), error)
 
     def _park(self, mail: Mail, error: BaseException) -> None:
@@ -141,7 +146,10 @@ class Inbox(Rider):
             return
         if grain.marks and (refusal := refusal_of(grain, delivery)) is not None:
             self._park(mail, refusal)
-        elif delivery.once is not None and (stored := await look_up(grain, delivery.once)):
+        elif (
+            delivery.once is not None
+            and (stored := await look_up(grain, delivery.once)) is not None
+        ):
             repeat(grain, delivery, stored)
         else:
             await self._run(delivery)

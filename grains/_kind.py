@@ -6,14 +6,13 @@ in it and adding to it.
 """
 
 from collections import OrderedDict
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import trio
 
 from einkorn._core.clock import Timer
 from einkorn._core.errors import NotDelivered
-from einkorn.supervision import ref_class
+from einkorn.supervision import Boundary, ref_class
 
 from ._activation import Activation
 from ._declare import GrainSpec
@@ -36,11 +35,20 @@ class Kind:
         self.hosted = hosted
         self.active: dict[Key, Activation] = {}
         self.resting: OrderedDict[Activation, float] = OrderedDict()  # since when, oldest first
+        self.unadopted = bool(spec.former_names)
+        self._layouts: dict[GrainSpec, Layout] = {}
         self._timer: Timer | None = None
 
-    @cached_property
-    def layout(self) -> Layout:
-        return Layout(self.host.codec, self.spec.fields)
+    def layout_of(self, spec: GrainSpec) -> Layout:
+        if spec not in self._layouts:
+            self._layouts[spec] = Layout(self.host.codec, spec.fields)
+        return self._layouts[spec]
+
+    async def adopt(self) -> None:
+        """Tell the store the class's earlier names, before anything else is read or written."""
+        if self.unadopted:
+            await self.registry.backend.adopt(self.spec.name, self.spec.former_names)
+            self.name, self.unadopted = self.spec.name, False
 
     def ref(self, key: Key, spec: GrainSpec | None = None) -> GrainRef:
         ref: GrainRef = ref_class(spec or self.spec, GrainRef)(self, key, self.host.options)
@@ -55,11 +63,11 @@ class Kind:
     def activations(self) -> list[Activation]:
         return list(dict.fromkeys(self.active.values()))
 
-    def redefine(self, spec: GrainSpec) -> None:
+    def redefine(self, spec: GrainSpec, boundary: Boundary) -> None:
         self.spec = spec
-        self.__dict__.pop("layout", None)
+        self.unadopted = bool(spec.former_names)
         for activation in self.activations():
-            activation.passivate()
+            activation.outdate(boundary if activation.instance is not None else "message")
 
     # Idleness.
 

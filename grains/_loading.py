@@ -5,22 +5,24 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
-from einkorn._core.errors import SchemaError, StoreError
+from einkorn._core.errors import Quarantined, SchemaError, StoreError
 from einkorn._core.exits import StartupFailed
-from einkorn.store import StoredGrain, home_of, next_door
+from einkorn.store import Change
 from einkorn.supervision import Failure, Handler, backoff
 
+from ._evolution import migrated
 from ._fields import STATE
 from ._marks import activation_refusal, load_marks
+from ._naming import find_id
 from ._phases import Phase
-from ._state import State
+from ._state import Slots, State
 from ._transaction import conclude
 
 if TYPE_CHECKING:
     from ._activation import Activation
-    from ._kind import Kind
 
 _LONGEST_WAIT_FOR_RETRY = 0.25  # in a longer back-off, callers get the last failure at once
+_PAUSE_FOR_STORED_MAIL = 1.0
 
 
 class Setback(NamedTuple):
@@ -44,37 +46,34 @@ async def locate(grain: "Activation") -> None:
         grain.aliases += (grain.id,)
         grain.enter(Phase.LOCATED)
         return
-    if holder.name is None and not grain.name_stored:
+    if not grain.name_stored and holder.name is None:
+        if holder.phase is Phase.LOCATED:  # it may yet find a name of its own in the store
+            await trio.sleep(0.001)
+            return
         holder.name = grain.name
     holder.aliases += (grain.key,)
     grain.kind.active[grain.key] = holder
     grain.retire()
 
 
-async def find_id(kind: "Kind", name: str) -> tuple[int, bool]:
-    """The id of a name, and whether it is bound yet. Only the name's activation can bind it."""
-    backend = kind.registry.backend
-    if (bound := await backend.resolve(kind.name, name)) is not None:
-        return bound, True
-    id = home_of(name)
-    while True:
-        owner = (await backend.load(kind.name, id)).name
-        if owner is None and id in kind.active:
-            owner = kind.active[id].name
-        if owner is None or owner == name:
-            return id, False
-        id = next_door(id)
-
-
 async def load(grain: "Activation") -> None:
+    kind = grain.kind
     try:
-        stored = await grain.kind.registry.backend.load(grain.kind.name, grain.id)
+        if kind.unadopted:
+            await kind.adopt()
+        stored = await kind.registry.backend.load(kind.name, grain.id)
         load_marks(grain, stored.marks)
     except Exception as error:
         _fail_to_load(grain, error)
         return
     if stored.name is not None:
+        if grain.name not in (None, stored.name) and not grain.name_stored:
+            grain.passivate()  # another name took this id after it was found free: look again
+            return
         grain.name, grain.name_stored = stored.name, True
+        if stored.name not in kind.active:
+            kind.active[stored.name] = grain
+            grain.aliases += (stored.name,)
     grain.stored = stored
     grain.version = stored.version
     grain.enter(Phase.LOADED)
@@ -87,15 +86,24 @@ def _fail_to_load(grain: "Activation", error: Exception) -> None:
     grain.host.counters.load_failures += 1
     grain.host.log.error("%s could not be loaded: %s", grain.subject, error)
     grain.fail_all_mail(error)
+    if grain.inbox is not None:
+        grain.inbox.troubled = not grain.inbox.page
+        grain.inbox.put_off(_PAUSE_FOR_STORED_MAIL)
     grain.passivate()
 
 
-def _read_state(grain: "Activation", stored: StoredGrain) -> State:
-    if stored.version is not None and stored.version > grain.spec.version:
-        versions = f"version {stored.version} of its class, and this is {grain.spec.version}"
-        raise SchemaError(f"{grain.subject} was stored by {versions}; it stays as it is")
-    state = State(grain, grain.kind.layout, stored.slots)
-    state.check_readable()
+def read_state(grain: "Activation", slots: Slots) -> State:
+    """A migration commits at once: it need not give the same result twice."""
+    spec = grain.spec
+    layout = grain.kind.layout_of(spec)
+    new = migrated(grain.subject, spec, layout, grain.version, slots)
+    state = State(grain, layout, slots if new is None else dict(new))
+    if new is not None:
+        changed = {name: slot for name, slot in new.items() if slots.get(name) != slot}
+        change = Change(grain.kind.name, grain.id, version=spec.version)
+        change.slots = dict.fromkeys(slots.keys() - new.keys()) | changed
+        grain.version = spec.version
+        grain.gate.hold(None, change)
     return state
 
 
@@ -109,15 +117,17 @@ async def activate(grain: "Activation") -> None:
         return
     if grain.stored is not None:
         try:
-            grain.state, grain.stored = _read_state(grain, grain.stored), None
+            grain.state, grain.stored = read_state(grain, grain.stored.slots), None
         except Exception as error:
             _fail_to_load(grain, error)
             return
     fresh = grain.phase is Phase.LOADED
     failure = _make_instance(grain)
+    erased = False
     if failure is None and fresh and grain.runs_hook("on_activate"):
         turn = grain.hook_turn(grain.spec.hooks["on_activate"])
         failure = conclude(grain, turn, None, await grain.run_hook(turn), StartupFailed)
+        erased = turn.change is not None
     if failure is not None:
         await _fail_to_activate(grain, failure)
         return
@@ -125,6 +135,8 @@ async def activate(grain: "Activation") -> None:
     grain.setback = None
     if fresh:
         grain.watch_idleness(True)
+    if erased:
+        grain.roll_back()  # so that `reconstruct` sees the fresh state
 
 
 async def _back_off(grain: "Activation", setback: Setback) -> None:
@@ -180,3 +192,11 @@ def _fail_users_mail(grain: "Activation", error: BaseException) -> None:
     grain.fail_all_mail(error)
     for errand in errands:
         grain.admit(errand, force=True)
+    if grain.inbox is None or not grain.inbox.fetched:
+        return
+    if isinstance(error, Quarantined) and activation_refusal(grain) is not None:
+        grain.inbox.park_all(error)
+    elif grain.setback is not None and grain.setback.error is error:
+        grain.inbox.put_off(max(0.0, grain.setback.retry_at - trio.current_time()))
+    else:
+        grain.inbox.put_off(_PAUSE_FOR_STORED_MAIL)

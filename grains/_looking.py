@@ -6,10 +6,10 @@ from einkorn.store import StoredGrain
 from einkorn.supervision import Inspection, Status, inspect_cell, resting_status, reveal_values
 
 from ._keys import Key
-from ._loading import find_id
 from ._marks import in_force, lifecycle_of
+from ._naming import find_id
 from ._phases import Phase
-from ._state import snapshot_of
+from ._state import decode_slots
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -21,6 +21,8 @@ async def _find(kind: "Kind", key: Key) -> "Activation | tuple[Status, StoredGra
     if grain is not None and grain.phase is not Phase.NEW:
         return grain
     kind.host.check_readable()
+    if kind.unadopted:
+        await kind.adopt()
     id = key if isinstance(key, int) else (await find_id(kind, key))[0]
     stored = await kind.registry.backend.load(kind.name, id)
     if (grain := kind.active.get(id) or kind.active.get(key)) is not None:
@@ -28,6 +30,15 @@ async def _find(kind: "Kind", key: Key) -> "Activation | tuple[Status, StoredGra
     lifecycle = lifecycle_of(in_force(kind.spec, stored.marks), "stopped")
     subject = f"{kind.name}/{stored.name or key}"
     return resting_status(kind.spec, subject, "permanent", lifecycle), stored
+
+
+async def find_activation(kind: "Kind", key: Key) -> "Activation | None":
+    """Also by an alias that no call has used yet."""
+    if key in kind.active or isinstance(key, int) or kind.host.closed:
+        return kind.active.get(key)
+    await kind.adopt()
+    id = await kind.registry.backend.resolve(kind.name, key)
+    return kind.active.get(key if id is None else id)
 
 
 async def status_of(kind: "Kind", key: Key) -> Status:
@@ -42,6 +53,7 @@ async def inspect_grain(kind: "Kind", key: Key) -> Inspection:
     status, stored = found
     observe, codec, state = kind.spec.observe, kind.host.codec, None
     if observe.state != "none":
-        slots = {name: stored.slots.get(name, slot) for name, slot in kind.layout.defaults.items()}
-        state = reveal_values(codec, snapshot_of(codec, slots), observe.state)
+        slots = kind.layout_of(kind.spec).defaults | stored.slots
+        declared = {k: v for k, v in slots.items() if k.partition("/")[0] in kind.spec.fields}
+        state = reveal_values(codec, decode_slots(declared, codec.decode), observe.state)
     return Inspection(status, None if observe.mailbox == "none" else {}, state)

@@ -1,12 +1,11 @@
 """A grain's quarantine: one poison message is refused, or all if it cannot activate."""
 
-from functools import partial
 from typing import TYPE_CHECKING
 
 from einkorn._core.errors import Quarantined
 from einkorn._core.exits import Exit, StartupFailed
 from einkorn.store import Change
-from einkorn.supervision import Chore, Lifecycle, Spec, Turn
+from einkorn.supervision import Lifecycle, Spec, Turn
 from einkorn.tombstones import MAX_MARKS, Mark, Tombstone, pack_marks, unpack_marks
 
 if TYPE_CHECKING:
@@ -23,7 +22,7 @@ def load_marks(grain: "Activation", data: bytes) -> None:
         return
     grain.set_marks(in_force(grain.spec, data))
     if (kept := pack_marks(grain.marks)) != data:
-        grain.gate.hold(None, Change(grain.kind.name, grain.id, marks=kept), None, None)
+        grain.gate.hold(None, Change(grain.kind.name, grain.id, marks=kept))
 
 
 def add_mark(grain: "Activation", tombstone: Tombstone, turn: Turn, exit: Exit) -> bytes | None:
@@ -45,21 +44,17 @@ def activation_refusal(grain: "Activation") -> Quarantined | None:
     return None if mark is None else _refusal(mark, "its activation")
 
 
-def screen(grain: "Activation", message: Turn) -> Chore | None:
-    """The chore that refuses the next message, if it is a marked one."""
+def refusal_of(grain: "Activation", message: Turn) -> Quarantined | None:
     suspects = [m for m in grain.marks if m.scope == "message" and m.method == message.handler.name]
-    if suspects:
-        digest = grain.host.undertaker.digest(grain, message)
-        for mark in suspects:
-            if mark.input_digest == digest:
-                return partial(_refuse, grain, message, _refusal(mark, "this very message"))
-    return None
+    digest = grain.host.undertaker.digest(grain, message) if suspects else None
+    mark = next((mark for mark in suspects if mark.input_digest == digest), None)
+    return None if mark is None else _refusal(mark, "this very message")
 
 
-async def _refuse(grain: "Activation", message: Turn, error: Quarantined) -> None:
+async def refuse(grain: "Activation", message: Turn, error: Quarantined) -> None:
     grain.take(message)
     grain.reductions -= 1
-    grain.gate.hold(message, None, None, error)
+    grain.gate.hold(message, None, error=error)
 
 
 def _refusal(mark: Mark, what: str) -> Quarantined:

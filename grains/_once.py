@@ -9,7 +9,7 @@ from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, KeyReused, Retry
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn.store import Address, Change, Outcome
-from einkorn.supervision import Failure, Turn
+from einkorn.supervision import QUEUED, Failure, Turn
 
 from ._gate import Rider
 from ._keys import Key
@@ -31,7 +31,7 @@ class Once(Rider):
         codec = message.ref._host.codec
         self.key = key
         self.digest = digest_of("outcome", message.handler.name, key)
-        arguments = codec.canonical(message.complete_arguments())
+        arguments = codec.canonical(message.arguments())
         self.fingerprint = hashlib.blake2b(arguments, digest_size=16).digest()
         self.window = window
         self._frugal = frugal
@@ -54,20 +54,28 @@ class Once(Rider):
     def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
         grain, message = self._grain, self._message
         assert grain is not None
-        if failure is not None and (failure.crashed or failure.cut or isinstance(failure.error, Retry)):
+        if failure is not None and (
+            failure.crashed or failure.cut or isinstance(failure.error, Retry)
+        ):
             return change
         if self._frugal and change is None and not (message.deferred or message.has_asked):
             return change
         codec = grain.host.codec
         try:
-            answer = [None, pack_error(codec, failure.error)] if failure else [codec.encode(result), None]
+            answer = (
+                [None, pack_error(codec, failure.error)]
+                if failure
+                else [codec.encode(result), None]
+            )
         except EinkornError:  # only a tell's result has not been checked, and nobody gets that
             answer = [codec.encode(None), None]
         body = msgpack.packb([self.fingerprint, *answer], unicode_errors="surrogatepass")
         grain.uncommitted_outcomes = grain.uncommitted_outcomes or {}
         grain.uncommitted_outcomes[self.digest] = body
         change, now = change or naming_change(grain), current_calendar()
-        outcome = Outcome(Address(grain.kind.name, grain.id), self.digest, body, now, now + self.window)
+        outcome = Outcome(
+            Address(grain.kind.name, grain.id), self.digest, body, now, now + self.window
+        )
         change.outcomes = [*change.outcomes, outcome]
         return change
 
@@ -75,6 +83,20 @@ class Once(Rider):
         if self._grain is not None and self._grain.uncommitted_outcomes:
             self._grain.uncommitted_outcomes.pop(self.digest, None)
         self._message.once = None
+
+
+async def run_once(grain: "Activation", message: Turn) -> None:
+    """The chore for a message with a key. No other turn comes between the look and the run."""
+    stored = await look_up(grain, message.once)
+    if message.stage != QUEUED or grain.leaving:
+        return
+    grain.take(message)
+    if stored is None:
+        message.once.join(grain)
+        await grain.handle(message)
+    else:
+        grain.reductions -= 1
+        repeat(grain, message, stored)
 
 
 async def look_up(grain: "Activation", once: Once) -> bytes | EinkornError | None:

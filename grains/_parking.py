@@ -42,7 +42,8 @@ def describe_parked(parked: Parked, decode: Any) -> ParkedMessage:
     """`decode` reads the arguments; if it cannot, or is None, there are none."""
     mail = parked.mail
     when, subject, error_type, text = msgpack.unpackb(parked.reason, unicode_errors="surrogatepass")
-    method, sender, arguments = "?", None, {}
+    method, sender = "?", None
+    arguments: dict[str, Any] = {}
     with suppress(EinkornError):
         body = Body.unpack(mail.body)
         method, sender = body.method, body.sender
@@ -55,7 +56,9 @@ def describe_parked(parked: Parked, decode: Any) -> ParkedMessage:
 def park(grain: "Activation", change: Change, mail: Mail, error: BaseException) -> None:
     """Add to the change: the parking, the grain's notice of it, and a reminder's next tick."""
     info, now = ErrorInfo.of(error), current_calendar()
-    reason = msgpack.packb([now, grain.subject, info.type, info.text], unicode_errors="surrogatepass")
+    reason = msgpack.packb(
+        [now, grain.subject, info.type, info.text], unicode_errors="surrogatepass"
+    )
     here, post = Address(grain.kind.name, grain.id), []
     try:
         body = Body.unpack(mail.body)

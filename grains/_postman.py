@@ -31,7 +31,7 @@ _LONGEST_FLOOR = 1.0
 
 class Postman:
     def __init__(self, registry: "Registry") -> None:
-        self.stopped = False
+        self.stopped = True  # until the system is open
         self._registry = registry
         self._host = registry.host
         self._serving: dict[Kind, set[int]] = {}
@@ -43,11 +43,17 @@ class Postman:
 
     async def begin(self) -> None:
         """Take up the mail that the last host left."""
+        for kind in list(self._registry.kinds.values()):
+            await kind.adopt()
+        self.stopped = False
         for name in await self._registry.backend.mail_types():
-            try:
-                self.poke(self._registry.kind_named(name))
-            except DeclarationError as error:
-                self._host.log.warning("stored mail waits for a lookup of its class: %s", error)
+            self.poke_named(name)
+
+    def poke_named(self, name: str) -> None:
+        try:
+            self.poke(self._registry.kind_named(name))
+        except DeclarationError as error:
+            self._host.log.warning("stored mail waits for a lookup of its class: %s", error)
 
     def stop(self) -> None:
         self.stopped = True

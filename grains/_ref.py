@@ -2,11 +2,22 @@
 
 from typing import TYPE_CHECKING, Self
 
-from einkorn._core.errors import EinkornError
-from einkorn.supervision import Options, Ref, Status, Turn, as_ref
+from einkorn.supervision import (
+    Handle,
+    Options,
+    Ref,
+    Schedule,
+    Spec,
+    Status,
+    Turn,
+    as_ref,
+    ref_class,
+)
 
 from ._keys import Key
-from ._looking import status_of
+from ._looking import find_activation, status_of
+from ._once import Once
+from ._sending import recall, send
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -40,8 +51,28 @@ class GrainRef(Ref):
         cell = self._existing_cell()
         return self._kind.registry.seats.takes_newcomers() if cell is None else cell.has_room()
 
+    async def _find_cell(self) -> "Activation | None":
+        return await find_activation(self._kind, self._key)
+
     async def _tell(self, message: Turn, sender: Turn | None) -> None:
-        raise EinkornError(f"ek.tell cannot reach a grain yet: await the call to {self!r} instead")
+        await send(self, message, sender, "tell", None)
+
+    async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> None:
+        await send(self, message, sender, "reminder", schedule)
+
+    async def _start_task(self, message: Turn, sender: Turn) -> None:
+        await send(self, message, sender, "task", None)
+
+    async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
+        await recall(self, handle, sender)
+
+    def _once(self, message: Turn) -> Once:
+        assert self._options.idempotency_key is not None
+        return Once(self._options.idempotency_key, message, self._kind.registry.idempotency_window)
+
+    def _current_spec(self) -> Spec:
+        ref_class(self._kind.spec, GrainRef)
+        return self._kind.spec
 
     def __copy__(self) -> Self:
         return type(self)(self._kind, self._key, self._options)
@@ -52,7 +83,7 @@ class GrainRef(Ref):
         return self._key == other._key and self._kind.name == other._kind.name
 
     def __hash__(self) -> int:
-        return hash((self._kind.name, self._key))
+        return hash(self._key)
 
     def __repr__(self) -> str:
         return f"<grain {self._kind.name} {self._key!r}>"

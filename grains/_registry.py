@@ -1,19 +1,22 @@
 """The grain classes of one system, by the names that they are stored under."""
 
 from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import trio
 
+from einkorn._core.codec import resolve_annotation
 from einkorn._core.errors import DeclarationError
 from einkorn.store import Backend
-from einkorn.supervision import Host, declared, spec_of
+from einkorn.supervision import Boundary, Host, Spec, declared, spec_of
 from einkorn.tombstones import Mark
 
 from ._activation import Activation
 from ._declare import GrainSpec
 from ._keys import Key, as_key
 from ._kind import Kind
+from ._postman import Postman
 from ._ref import GrainRef
 from ._seats import Seats
 
@@ -33,19 +36,27 @@ def grain_spec(cls: object, needed_by: str) -> GrainSpec:
 
 class Registry:
     def __init__(
-        self, host: Host, backend: Backend, classes: Iterable[GrainSpec] | None, max_active: int
+        self,
+        host: Host,
+        backend: Backend,
+        classes: Iterable[GrainSpec] | None,
+        max_active: int,
+        idempotency_window: float,
     ) -> None:
         self.host = host
         self.backend = backend
         self.kinds: dict[str, Kind] = {}
-        self.seats = Seats(max_active, self.kinds.values())
+        self.seats = Seats(max_active, self.kinds.values(), host.clock)
+        self.idempotency_window = idempotency_window
+        self.postman = Postman(self)
+        self.tasks = 0
         self.draining = False  # each grain leaves as soon as it is idle
         self._by_class: dict[object, tuple[Kind, GrainSpec]] = {}
+        host.codec.extend(_GRAIN_REF_CODE, GrainRef, _export, self._find)
         self._hosts_all = True
         for spec in classes or ():
             self._use(spec)
         self._hosts_all = classes is None
-        host.codec.extend(_GRAIN_REF_CODE, GrainRef, _export, self._find)
 
     def lookup(self, cls: type, key: object) -> GrainRef:
         kind, spec = self.use(cls, "lookup")
@@ -56,27 +67,51 @@ class Registry:
         return known or self._use(grain_spec(cls, needed_by))
 
     def _use(self, spec: GrainSpec) -> tuple[Kind, GrainSpec]:
-        kind = self.kinds.get(spec.name)
+        kind = self.kind_for(spec)
         if kind is not None and not spec.redefines(kind.spec):
             raise _clash([kind.spec, spec])
         self.host.use(spec)
         if kind is None:
             kind = self.kinds[spec.name] = Kind(self, spec, self._hosts_all)
+            self.postman.poke(kind)
         elif spec.serial > kind.spec.serial:
-            kind.redefine(spec)
+            self.replace(kind, spec, "message")
         self._by_class[spec.cls] = kind, spec
         return kind, spec
 
+    def replace(self, kind: Kind, spec: GrainSpec, boundary: Boundary) -> None:
+        self.kinds[spec.name] = self.kinds.pop(kind.spec.name)
+        self._by_class[spec.cls] = kind, spec
+        kind.redefine(spec, boundary)
+
+    def kind_for(self, spec: GrainSpec) -> Kind | None:
+        """The kind in use that shares a name with it, present or former."""
+        return next(filter(None, map(self._in_use, (spec.name, *spec.former_names))), None)
+
+    def _in_use(self, name: str) -> Kind | None:
+        heirs = (kind for kind in self.kinds.values() if name in kind.spec.former_names)
+        return self.kinds.get(name) or next(heirs, None)
+
     def kind_named(self, name: str) -> Kind:
         """For a name from the store. A class that this process lacks gets a stand-in."""
-        if name in self.kinds:
-            return self.kinds[name]
+        if (kind := self._in_use(name)) is not None:
+            return kind
         candidates = declared("grain", name)
+        if len(candidates) > 1:
+            candidates = [spec for spec in candidates if self._is_in_sight(spec)] or candidates
         if len(candidates) > 1:
             raise _clash(candidates)
         if candidates:
             return self.use(candidates[0].cls, "lookup")[0]
         return Kind(self, GrainSpec(type(name, (), {})), hosted=False)
+
+    def _is_in_sight(self, spec: Spec) -> bool:
+        """Whether its name means this class in the code of a class that is in use."""
+        for user in self.host.used:
+            with suppress(NameError):
+                if resolve_annotation(user.cls, spec.cls.__name__, user.namespace) is spec.cls:
+                    return True
+        return False
 
     def _find(self, address: list[Any]) -> GrainRef:
         name, key = address
@@ -95,8 +130,10 @@ class Registry:
         for kind in list(self.kinds.values()):
             yield from kind.activations()
 
-    async def keys(self, name: str, prefix: str) -> AsyncIterator[Key]:
-        after = None
+    async def keys(self, kind: Kind, prefix: str) -> AsyncIterator[Key]:
+        self.host.check_open()
+        await kind.adopt()
+        name, after = kind.name, None
         while True:
             self.host.check_open()
             page = await self.backend.keys(name, prefix, after, _PAGE)
@@ -123,8 +160,8 @@ class Registry:
     async def drain(self) -> None:
         self.draining = True
         for kind in list(self.kinds.values()):
-            for count, grain in enumerate(list(kind.resting)):
-                if grain in kind.resting:
+            for count, grain in enumerate(kind.activations()):
+                if grain in kind.resting or (grain.tasks and not grain.scheduled):
                     grain.passivate()
                 if count % _PAGE == _PAGE - 1:
                     await trio.lowlevel.checkpoint()

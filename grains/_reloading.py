@@ -29,7 +29,9 @@ async def reload_grains(registry: "Registry", new: "GrainSpec") -> None:
     old = kind.spec
     boundary = boundary_between(old, new)
     if new.version < old.version:
-        raise SchemaError(f"{old.name} runs at version {old.version}, and cannot go back to {new.version}")
+        raise SchemaError(
+            f"{old.name} runs at version {old.version}, and cannot go back to {new.version}"
+        )
     registry.host.codec.learn(new.cls)
     try:
         await _rehearse(kind, new)
@@ -48,7 +50,11 @@ async def _rehearse(kind: "Kind", new: "GrainSpec") -> None:
         if grain.state is not None:
             slots = grain.state.stored_slots()
             try:
-                State(grain, layout, migrated(grain.subject, new, layout, grain.version, slots) or slots)
+                State(
+                    grain,
+                    layout,
+                    migrated(grain.subject, new, layout, grain.version, slots) or slots,
+                )
             except SchemaError as error:
                 raise abort_migration(grain, _root_cause(error)) from error
         if count % _GRAINS_PER_STEP == 0:

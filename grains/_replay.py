@@ -12,8 +12,11 @@ from einkorn.supervision import CURRENT, WITHHELD, Failure, Turn
 
 from ._activation import Activation
 from ._capsule import Capsule
+from ._excerpts import PartialTable
 from ._fields import STATE
 from ._journal import describe_ask
+from ._state import State
+from ._table import StoredTable
 
 if TYPE_CHECKING:
     from ._kind import Kind
@@ -60,6 +63,13 @@ class Replaying(Activation):
         """The recorded state already shows what `on_activate` did, unless that is the turn."""
         return name == self.capsule.method == "on_activate" and super().runs_hook(name)
 
+    def make_table(
+        self, state: State, name: str, slots: list[tuple[int, bytes]]
+    ) -> StoredTable[Any, Any]:
+        if name not in self.capsule.excerpts:
+            return super().make_table(state, name, slots)
+        return PartialTable(state, name, slots, self.capsule.excerpts[name], self.give_up)
+
     def watch_idleness(self, on: bool) -> None:
         pass
 
@@ -88,12 +98,17 @@ class Replaying(Activation):
         self.failure = super().judge(turn, error, refusable=refusable)
         if self.state is not None and self.instance is not None:
             # A debugger reads the fields after the turn, as they were when it failed.
-            self._remains = (self.instance, self.state.snapshot() | self.state.live)
+            self._remains = (self.instance, self.state.snapshot() | self._live_values())
         return self.failure
 
     def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
         turn.deferred = None
         super().finish(turn, result, failure)
+
+    def _live_values(self) -> dict[str, Any]:
+        assert self.state is not None
+        live = self.state.live
+        return {k: v.as_dict() if isinstance(v, StoredTable) else v for k, v in live.items()}
 
     _remains: tuple[object, dict[str, Any]] | None = None
 

@@ -1,28 +1,35 @@
 """`max_active`: a grain needs a seat to be in memory, and the longest idle gives up its own.
 
 When no grain is idle a newcomer waits, unless a seated grain waits for it: that one gets an extra
-seat, because the two would otherwise wait for each other.
+seat, because the two would otherwise wait for each other. Once newcomers have waited a second, the
+grains that have sat longest leave after their running turn.
 """
 
 from collections import OrderedDict
 from collections.abc import Iterable
+from itertools import islice
 from typing import TYPE_CHECKING
+
+from einkorn._core.clock import Clock, Timer
 
 if TYPE_CHECKING:
     from ._activation import Activation
     from ._kind import Kind
 
+_PATIENCE = 1.0
 _MAX_NEWCOMERS = 65_536  # for senders that do not wait; the others are bounded by their tasks
 
 
 class Seats:
-    def __init__(self, limit: int, kinds: "Iterable[Kind]") -> None:
+    def __init__(self, limit: int, kinds: "Iterable[Kind]", clock: Clock) -> None:
         self.limit = limit
         self.taken = 0
         self.freeing = 0  # taken by grains that are on their way out
         self.activations = 0  # seated or not
         self.waiting: OrderedDict[Activation, None] = OrderedDict()
         self._kinds = kinds
+        self._clock = clock
+        self._patience: Timer | None = None
         self._evicting = False
 
     def takes_newcomers(self) -> bool:
@@ -36,7 +43,23 @@ class Seats:
         if not activation.seated and _holds_up_a_grain(activation):
             del self.waiting[activation]
             self._seat(activation)
+        if self.waiting and self._patience is None:
+            self._patience = self._clock.call_later(_PATIENCE, self._lose_patience)
         return activation.seated
+
+    def _lose_patience(self) -> None:
+        self._patience = None
+        for newcomer in list(self.waiting):
+            # Its asker may be an actor that a seated grain is waiting for.
+            if any(message.asker is not None for message in newcomer.mailbox or ()):
+                del self.waiting[newcomer]
+                self._seat(newcomer)
+        seated = (a for kind in list(self._kinds) for a in kind.activations() if a.seated)
+        willing = (a for a in seated if not a.leaving and not a.tasks and a.instance is not None)
+        for activation in list(islice(willing, len(self.waiting))):
+            activation.passivate()
+        if self.waiting:
+            self._patience = self._clock.call_later(_PATIENCE, self._lose_patience)
 
     def release(self, activation: "Activation") -> None:
         self.activations -= 1

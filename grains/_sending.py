@@ -49,11 +49,12 @@ class Outbox(Rider):
         grain = self._grain
         change = change or (Change() if grain is None else naming_change(grain))
         change.post, change.outcomes = self.post, self.claims
-        for kind, recall in self._recalls:
-            # Its next turn begins before this commit is over, and must not be the one recalled.
-            if grain is not None and kind.active.get(recall.to.key) is grain:
-                grain.recall(recall)
-        self._recalls = [(k, r) for k, r in self._recalls if k.active.get(r.to.key) is not grain or grain is None]
+        recalls, self._recalls = self._recalls, []
+        for kind, recall in recalls:
+            if grain is not None and kind is grain.kind and grain.answers_to(recall.to.key):
+                grain.recall(recall)  # now, as its next turn begins before this commit is over
+            else:
+                self._recalls.append((kind, recall))
         return change
 
     def settled(self, failed: EinkornError | None) -> None:
@@ -68,7 +69,9 @@ def stream_of(host: Host, sender: Turn | None) -> bytes:
     """Tells keep their order for each sender: a grain or an actor, else the calling task."""
     if sender is not None:
         cell = sender.cell
-        origin = (*cell.spec.former_names, cell.spec.name)[0] if cell.transactional else cell.host.id
+        origin = (
+            (*cell.spec.former_names, cell.spec.name)[0] if cell.transactional else cell.host.id
+        )
         return digest_of("cell", origin, str(cell.identity[0]))
     task = trio.lowlevel.current_task()
     if task not in _task_streams:
@@ -85,21 +88,15 @@ def compose_letter(
 ) -> tuple[Letter, Body]:
     host, options, uid = ref._host, ref._options, message.message_id()
     arguments = host.codec.encode(message.arguments(), "the message")
-    body = Body(message.handler.name, arguments, ref._key, message.sender_name(), current_calendar())
+    body = Body(
+        message.handler.name, arguments, ref._key, message.sender_name(), current_calendar()
+    )
     body.idempotency_key = options.idempotency_key
     if schedule is not None:
         body.name, (body.first, body.period) = options.reminder, schedule
     stream = stream_of(host, sender) if kind == "tell" else handle_stream(uid, body.name)
     due = AT_ONCE if schedule is None else schedule.first
     return Letter(Address(ref._kind.name, ref._key), stream, uid, kind, body.pack(), due), body
-
-
-async def fill(outbox: Outbox, target: "Kind", letter: Letter, named: bool, claim: Outcome | None) -> None:
-    if named:
-        outbox.add(target, Recall(letter.to, letter.stream, None))
-    outbox.add(target, letter)
-    if claim is not None:
-        outbox.claims.append(claim)
 
 
 async def send(

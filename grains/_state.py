@@ -56,7 +56,9 @@ def split_slots(slots: Mapping[str, SlotValue]) -> tuple[Slots, dict[str, list[t
 
 
 def decode_slots(
-    slots: Mapping[str, SlotValue], decode: Callable[[bytes], Any], table: Callable[[Any], Any] = dict
+    slots: Mapping[str, SlotValue],
+    decode: Callable[[bytes], Any],
+    table: Callable[[Any], Any] = dict,
 ) -> dict[str, Any]:
     """The fields' values. `table` makes one from a table's pairs."""
     own, entries = split_slots(slots)
@@ -96,6 +98,7 @@ class State:
     def load(self, slots: Slots) -> None:
         """Raises `SchemaError` now, before a turn overwrites what it could not have read."""
         layout = self.layout
+        self.orphans: dict[str, list[tuple[int, bytes]]] | None  # entries of removed tables
         self.saved, self.orphans = split_slots(slots) if MARKER in slots.values() else (slots, None)
         self.live: dict[str, Any] = {}
         self.touched: dict[str, bool] = {}  # by this turn; True if it was assigned
@@ -117,7 +120,9 @@ class State:
 
     def _load_table(self, name: str) -> StoredTable[Any, Any]:
         stored = name in self.saved
-        entries = (self.orphans or {}) if stored else split_slots(self.layout.default_slots[name])[1]
+        entries = (
+            (self.orphans or {}) if stored else split_slots(self.layout.default_slots[name])[1]
+        )
         return self.cell.make_table(self, name, entries.pop(name, []))
 
     def check_turn(self, name: str) -> None:

@@ -6,7 +6,15 @@ noted, so that a turn costs what it touched, whether it commits or rolls back.
 """
 
 from collections import OrderedDict
-from collections.abc import ItemsView, Iterable, Iterator, KeysView, Mapping, MutableMapping, ValuesView
+from collections.abc import (
+    ItemsView,
+    Iterable,
+    Iterator,
+    KeysView,
+    Mapping,
+    MutableMapping,
+    ValuesView,
+)
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
@@ -26,8 +34,6 @@ SLOT_SUFFIX_BYTES = 17
 class Table(MutableMapping[K, V]):
     """A mutable, reversible mapping in insertion order. As a grain's field, a turn costs only
     the entries that it touches."""
-
-    only_in = "grain"
 
     def __init__(self, entries: Mapping[K, V] | Iterable[tuple[K, V]] = ()) -> None:
         self._entries: dict[K, V] = dict(entries)
@@ -107,7 +113,7 @@ def slot_of(name: str, number: int) -> str:
 def encode_entries(codec: Codec, name: str, entries: Mapping[Any, Any]) -> dict[str, SlotValue]:
     """All the slots of a table, its marker among them."""
     rows = enumerate(entries.items())
-    return {name: MARKER} | {slot_of(name, n): _encode(codec, name, k, v) for n, (k, v) in rows}
+    return {name: MARKER, **{slot_of(name, n): _encode(codec, name, k, v) for n, (k, v) in rows}}
 
 
 def _encode(codec: Codec, name: str, key: object, value: object) -> bytes:
@@ -208,19 +214,30 @@ class StoredTable(Table[K, V]):
         if entries is self:
             return
         if not isinstance(entries, Mapping):
-            raise TypeError(f"self.{self.name} is a Table, and cannot hold a {type(entries).__name__}")
+            raise TypeError(
+                f"self.{self.name} is a Table, and cannot hold a {type(entries).__name__}"
+            )
         pairs = list(entries.items())
         self.clear()
         self.update(pairs)
         self._state.touched[self.name] = True
+
+    def as_dict(self) -> dict[K, V]:
+        """With the running turn's changes, for a debugger."""
+        live, decode = self.trace.live if self.trace else {}, self._state.layout.codec.decode
+        return {k: live[k] if k in live else decode(row.data)[1] for k, row in self.rows.items()}
 
     # The end of a turn.
 
     def slots(self, rows: Iterable[Row] | None = None) -> dict[str, SlotValue]:
         """As the last finished turn left them."""
         before = self.trace.before if self.trace else {}
-        kept = [row for row in self.rows.values() if row.key not in before] if rows is None else rows
-        return {slot_of(self.name, r.number): r.data for r in (*kept, *filter(None, before.values()))}
+        kept = (
+            [row for row in self.rows.values() if row.key not in before] if rows is None else rows
+        )
+        return {
+            slot_of(self.name, r.number): r.data for r in (*kept, *filter(None, before.values()))
+        }
 
     def changes(self) -> dict[str, SlotValue | None]:
         assert self.trace is not None
@@ -251,7 +268,9 @@ class StoredTable(Table[K, V]):
     def _restore(self, restored: list[Row]) -> None:
         """Rows from either end, as in a queue or a stack, go back without a sort."""
         rows = self.rows
-        first, last = (next(end(rows.values())).number for end in (iter, reversed)) if rows else (0, -1)
+        first, last = (
+            (next(end(rows.values())).number for end in (iter, reversed)) if rows else (0, -1)
+        )
         for row in restored:
             rows[row.key] = row
         if any(first < row.number < last for row in restored):

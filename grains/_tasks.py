@@ -1,7 +1,6 @@
 """A grain's tasks: slow work beside the mailbox, whose row stays in the store until it is over."""
 
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import trio

@@ -7,25 +7,39 @@ from ._actor import Actor
 from ._actor_ref import ActorRef
 from ._actor_spec import actor
 from ._behaviour import behaviour, in_state
-from ._bus import Subscription, publish, publish_on
-from ._policies import on
-from ._reload import abort_migration, boundary_between, migrated_attributes, reloadable, take_up
-from ._reminders import Handle, Reminder, Schedule, Task, cancel, start_task, teach_codec_handles, tell_after, tell_at, tell_every
-from ._send import in_transaction
-from ._verbs import committed
-from ._turn import QUEUED
 from ._burial import Burial, Undertaker
+from ._bus import Subscription, publish, publish_on
 from ._cell import Cell, Chore, Failure
 from ._children import child, supervisor
 from ._consume import WITHHELD, Consumed, consume
 from ._diagnostics import observe, tombstone
 from ._host import Host
 from ._mirror import Mirror
-from ._policies import Policy, mailbox, on_idle, raises, reductions
+from ._policies import Policy, mailbox, on, on_idle, raises, reductions
 from ._refs import Options, Ref, as_ref, options
+from ._reload import (
+    Boundary,
+    abort_migration,
+    boundary_between,
+    migrated_attributes,
+    reloadable,
+    take_up,
+)
+from ._reminders import (
+    Handle,
+    Reminder,
+    Schedule,
+    Task,
+    cancel,
+    start_task,
+    teach_codec_handles,
+    tell_after,
+    tell_at,
+    tell_every,
+)
 from ._restart import DEFAULT_GRACE, backoff
 from ._reveal import reveal_values
-from ._send import Sent, dispatch, ref_class, tell, try_tell, wait_for_answer
+from ._send import Sent, dispatch, in_transaction, ref_class, tell, try_tell, wait_for_answer
 from ._spawn import spawn_on, teach_codec_actor_refs
 from ._spec import Handler, Method, Spec, declared, is_async, spec_of
 from ._status import (
@@ -38,20 +52,23 @@ from ._status import (
     status,
 )
 from ._tree import fail, start_child, stop_children
-from ._turn import CURRENT, Turn, current_turn
-from ._verbs import abandon, context, now, ref, spawn, stop, terminate, wait
+from ._turn import CURRENT, QUEUED, Turn, current_turn
+from ._verbs import abandon, committed, context, now, ref, spawn, stop, terminate, wait
 
 __all__ = [
     "CURRENT",
     "DEFAULT_GRACE",
+    "QUEUED",
     "WITHHELD",
     "Actor",
     "ActorRef",
+    "Boundary",
     "Burial",
     "Cell",
     "Chore",
     "Consumed",
     "Failure",
+    "Handle",
     "Handler",
     "Host",
     "Inspection",
@@ -61,18 +78,26 @@ __all__ = [
     "Options",
     "Policy",
     "Ref",
+    "Reminder",
+    "Schedule",
     "Sent",
     "Spec",
     "Status",
+    "Subscription",
+    "Task",
     "Turn",
     "Undertaker",
     "abandon",
+    "abort_migration",
     "actor",
     "as_ref",
     "backoff",
     "behaviour",
+    "boundary_between",
+    "cancel",
     "cell_status",
     "child",
+    "committed",
     "consume",
     "context",
     "current_turn",
@@ -80,29 +105,41 @@ __all__ = [
     "dispatch",
     "fail",
     "in_state",
+    "in_transaction",
     "inspect_cell",
     "is_async",
     "mailbox",
+    "migrated_attributes",
     "now",
     "observe",
+    "on",
     "on_idle",
     "options",
+    "publish",
+    "publish_on",
     "raises",
     "reductions",
     "ref",
     "ref_class",
+    "reloadable",
     "resting_status",
     "reveal_values",
     "spawn",
     "spawn_on",
     "spec_of",
     "start_child",
+    "start_task",
     "status",
     "stop",
     "stop_children",
     "supervisor",
+    "take_up",
     "teach_codec_actor_refs",
+    "teach_codec_handles",
     "tell",
+    "tell_after",
+    "tell_at",
+    "tell_every",
     "terminate",
     "tombstone",
     "try_tell",

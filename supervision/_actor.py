@@ -19,10 +19,8 @@ from einkorn._core.errors import (
     ActorGone,
     ActorQuarantined,
     EinkornError,
-    NotSendable,
     OutcomeUnknown,
     SystemClosed,
-    TooLarge,
 )
 from einkorn._core.exits import (
     CLEAN_REASONS,
@@ -40,10 +38,10 @@ from einkorn.tombstones import Mark
 from ._actor_ref import ActorRef
 from ._agenda import Agenda
 from ._bus import ActorListener
-from ._reload import abort_migration, migrated_attributes, take_up
-from ._reminders import Schedule
 from ._cell import Cell, Chore, Ending, Failure
 from ._lifecycle import ALIVE, State, step
+from ._reload import abort_migration, migrated_attributes, take_up
+from ._reminders import Schedule
 from ._restart import DEFAULT_GRACE, STABLE_AFTER, Plan, backoff
 from ._send import ref_class, wait_for_answer
 from ._spec import Handler, Method, Spec
@@ -66,7 +64,16 @@ class Actor(Cell):
     __slots__ = (
         *("origin", "serial", "parent", "plan", "state", "incarnation", "restarts", "exit"),
         *("final_exit", "gone", "leaving", "started_at", "streak", "crashed_by_mail", "mark"),
-        *("_opening", "_runner", "_timer", "_changed", "_unburied", "_ending", "_agenda", "_listeners"),
+        *(
+            "_opening",
+            "_runner",
+            "_timer",
+            "_changed",
+            "_unburied",
+            "_ending",
+            "_agenda",
+            "_listeners",
+        ),
     )
 
     def __init__(self, host: "Host", spec: Spec, parent: Parent, plan: Plan) -> None:
@@ -372,7 +379,9 @@ class Actor(Cell):
         """End the actor for good."""
         if self.state is State.ENDED:
             return
-        by_itself = self.state is State.STOPPING and isinstance(self.exit, Exited | Abandoned | StartupFailed)
+        by_itself = self.state is State.STOPPING and isinstance(
+            self.exit, Exited | Abandoned | StartupFailed
+        )
         if not by_itself and (self.final_exit is None or reason is StopReason.killed):
             self.final_exit = Killed(reason)
         self.gone = True

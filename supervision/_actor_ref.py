@@ -50,7 +50,9 @@ class ActorRef(Ref):
     async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> None:
         if not in_transaction(sender):
             self._cell()
-        now_or_after_commit(sender, partial(self._actor.remind, message, schedule, self._options.reminder))
+        now_or_after_commit(
+            sender, partial(self._actor.remind, message, schedule, self._options.reminder)
+        )
 
     async def _start_task(self, message: Turn, sender: Turn) -> None:
         self._actor.start_task(message)

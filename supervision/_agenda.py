@@ -1,7 +1,7 @@
 """An actor's reminders and tasks. They are in memory, like the actor."""
 
-from functools import partial
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import trio
@@ -11,7 +11,7 @@ from einkorn._core.clock import Timer, current_calendar
 from ._cell import Ending
 from ._reminders import Schedule
 from ._send import deliver_late
-from ._turn import DONE, QUEUED, WAITING, Turn
+from ._turn import QUEUED, WAITING, Turn
 
 if TYPE_CHECKING:
     from ._actor import Actor
@@ -66,7 +66,9 @@ class Agenda:
 
     def _arm(self, alarm: Alarm) -> None:
         clock = self._actor.host.clock
-        alarm.timer = clock.call_by_calendar(alarm.schedule.due(alarm.tick), partial(self._fire, alarm))
+        alarm.timer = clock.call_by_calendar(
+            alarm.schedule.due(alarm.tick), partial(self._fire, alarm)
+        )
 
     def _fire(self, alarm: Alarm) -> None:
         now = current_calendar()

@@ -50,7 +50,12 @@ class Undertaker:
         self._node = f"{socket.gethostname()}:{os.getpid()}"
 
     def prepare(
-        self, cell: "Cell", turn: Turn | None, exit: Exit, capsule: bytes | None = None, error: ErrorInfo | None = None
+        self,
+        cell: "Cell",
+        turn: Turn | None,
+        exit: Exit,
+        capsule: bytes | None = None,
+        error: ErrorInfo | None = None,
     ) -> Burial | None:
         """None if the class keeps no tombstones. Call `settled` after the commit."""
         error = exit.error if isinstance(exit, Faulted | StartupFailed) else error
@@ -99,7 +104,9 @@ class Undertaker:
             except EinkornError:  # an actor's live resource
                 yield type(values[name]).__name__.encode()
 
-    def _write(self, cell: "Cell", turn: Turn | None, exit: Exit, error: ErrorInfo | None, replayable: bool) -> Tombstone:
+    def _write(
+        self, cell: "Cell", turn: Turn | None, exit: Exit, error: ErrorInfo | None, replayable: bool
+    ) -> Tombstone:
         return Tombstone(
             sequence=0,
             timestamp=utc_now(),

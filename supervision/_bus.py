@@ -1,16 +1,14 @@
 """The bus: live events by topic, at most once. A slow subscriber loses events, and is told so."""
 
 from collections import deque
-from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
-from typing import TYPE_CHECKING, Any, Generic, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Generic, Protocol, Self, TypeVar
 
 import trio
 
 from einkorn._core import codec
-from einkorn._core.errors import EinkornError, Lagged, SchemaError, TooLarge
-from einkorn._core.failures import text_of
+from einkorn._core.errors import EinkornError, Lagged, SchemaError
 
 from ._policies import check_topic
 from ._send import now_or_after_commit, spend

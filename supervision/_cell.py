@@ -50,7 +50,15 @@ class Failure(NamedTuple):
 class Cell(ABC):
     __slots__ = (
         *("host", "spec", "instance", "mailbox", "turn", "ready", "scheduled"),
-        *("inline_spec", "reductions", "yields", "yielded", "outdated", "idle_watch", "__weakref__"),
+        *(
+            "inline_spec",
+            "reductions",
+            "yields",
+            "yielded",
+            "outdated",
+            "idle_watch",
+            "__weakref__",
+        ),
     )
 
     transactional = False  # whether what a turn sends must wait for a commit

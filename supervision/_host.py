@@ -20,8 +20,8 @@ from einkorn.store import Committer
 
 from ._bus import Bus
 from ._refs import Options, Ref
-from ._send import OUTSIDE_REDUCTIONS
 from ._root import Root
+from ._send import OUTSIDE_REDUCTIONS
 from ._spec import Spec
 from ._turn import Turn
 from ._watchdog import Watchdog
@@ -37,6 +37,7 @@ class Counters:
     turns: int = 0
     load_failures: int = 0
     failed_tells: int = 0
+    reminder_lag: float = 0.0
 
 
 class Directory(Protocol):
@@ -121,10 +122,6 @@ class Host:
         await function()
         self._working -= 1
         self._no_work.unpark_all()
-
-    @property
-    def tasks_running(self) -> int:
-        return self._working
 
     @property
     def quiet(self) -> bool:

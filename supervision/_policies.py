@@ -29,6 +29,7 @@ class Policy:
     decorator: ClassVar[str]
     code: ClassVar[str]
     roles: ClassVar[Collection[str]] = ("actor", "grain")
+    inherited: ClassVar[bool] = True
 
     def __call__(self, cls: C) -> C:
         if not isinstance(cls, type):
@@ -92,7 +93,8 @@ def policies_of(cls: type) -> dict[type, Any]:
     """The class's own policies, over those that it inherits."""
     found: dict[type, Policy] = {}
     for base in reversed(cls.__mro__):
-        found.update(vars(base).get(_POLICIES, {}))
+        own = vars(base).get(_POLICIES, {})
+        found.update({kind: one for kind, one in own.items() if base is cls or one.inherited})
     return found
 
 

@@ -51,6 +51,10 @@ class Ref(ABC):
     def _existing_cell(self) -> "Cell | None":
         """Its cell, if it has one; this makes none."""
 
+    async def _find_cell(self) -> "Cell | None":
+        """The same, if need be after a look in the store."""
+        return self._existing_cell()
+
     @abstractmethod
     async def _status(self) -> "Status": ...
 
@@ -65,7 +69,9 @@ class Ref(ABC):
     async def _tell(self, message: "Turn", sender: "Turn | None") -> None: ...
 
     @abstractmethod
-    async def _remind(self, message: "Turn", sender: "Turn | None", schedule: "Schedule") -> None: ...
+    async def _remind(
+        self, message: "Turn", sender: "Turn | None", schedule: "Schedule"
+    ) -> None: ...
 
     @abstractmethod
     async def _start_task(self, message: "Turn", sender: "Turn") -> None: ...

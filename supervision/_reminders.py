@@ -94,7 +94,9 @@ async def tell_every(
 ) -> Reminder:
     """Tell after each period, until it is cancelled."""
     period = _period(seconds)
-    return await _remind("ek.tell_every", Schedule(current_calendar() + period, period), method, args, kwargs)
+    return await _remind(
+        "ek.tell_every", Schedule(current_calendar() + period, period), method, args, kwargs
+    )
 
 
 def _delay(value: object) -> float:
@@ -104,7 +106,9 @@ def _delay(value: object) -> float:
 def _period(value: object) -> float:
     period = seconds(value, "the period of ek.tell_every")
     if period < MIN_PERIOD:
-        raise ValueError(f"the period of ek.tell_every must be {MIN_PERIOD} s or more, not {period}")
+        raise ValueError(
+            f"the period of ek.tell_every must be {MIN_PERIOD} s or more, not {period}"
+        )
     return period
 
 
@@ -126,7 +130,7 @@ async def start_task(
     """Run one of the handler's own methods beside its mailbox."""
     sender = current_turn("ek.start_task")
     ref, handler = target_of(method, sender, "ek.start_task")
-    if ref._existing_cell() is not sender.cell:
+    if ref._existing_cell() is not sender.cell and ref != sender.cell.ref():
         raise TypeError(f"ek.start_task takes a method of self, not one of {ref!r}")
     message = await compose_tell(ref, handler, args, kwargs, sender)
     await ref._start_task(message, sender)

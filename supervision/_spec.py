@@ -18,10 +18,10 @@ from einkorn._core.failures import leaves
 from einkorn.tombstones import code_version
 
 from ._behaviour import guard_by_state
-from ._reload import ReloadPolicy
 from ._consume import Consumed
 from ._diagnostics import ObservePolicy, TombstonePolicy
-from ._policies import ON, ON_IDLE, RAISES, raises, MailboxPolicy, ReductionsPolicy, policies_of
+from ._policies import ON, ON_IDLE, RAISES, MailboxPolicy, ReductionsPolicy, policies_of, raises
+from ._reload import ReloadPolicy
 
 if TYPE_CHECKING:
     from ._turn import Turn
@@ -277,5 +277,4 @@ def spec_of(cls: object) -> Spec | None:
 def declared(role: str, name: str) -> list[Spec]:
     """The classes of this process by that name, each in its latest definition."""
     specs = [spec for spec in _latest.values() if spec.role == role]
-    heirs = [spec for spec in specs if name in spec.former_names]
-    return heirs or [spec for spec in specs if spec.name == name]
+    return [spec for spec in specs if name == spec.name or name in spec.former_names]

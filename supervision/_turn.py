@@ -54,6 +54,8 @@ class Turn:
     instance: object = None  # while it is suspended; a task may outlast its cell's
     once: Any = None  # a grain's check that a call with this key has not run before
     riders: tuple[Any, ...] = ()  # what a grain commits along with its fields
+    outbox: Any = None  # a grain's durable sends
+    has_asked = False
     missed = 0
     attempt = 1
     began: float | None = None
@@ -177,7 +179,9 @@ class Turn:
         return task is not None
 
     def owns(self, instance: object) -> bool:
-        return instance is not None and (instance is self.cell.instance or instance is self.instance)
+        return instance is not None and (
+            instance is self.cell.instance or instance is self.instance
+        )
 
     # Running. Each turn has a context of its own, so no context variable leaks in or out.
 

@@ -39,7 +39,7 @@ async def stop(ref: object, reason: StopReason | str = "shutdown") -> None:
     """End an actor for good, ahead of its mail. Of a grain, end the present activation."""
     target, why = as_ref(ref, "ek.stop"), StopReason(reason)
     await trio.lowlevel.checkpoint_if_cancelled()
-    if (cell := target._existing_cell()) is not None:
+    if (cell := await target._find_cell()) is not None:
         await cell.stop(why, CURRENT.get())
     else:
         await trio.lowlevel.cancel_shielded_checkpoint()

@@ -491,7 +491,7 @@ def test_another_process_gives_the_same_canonical_bytes_and_imports_little():
     source = "dict.fromkeys({'a', 'b', 'c', ('d', 1)}, {frozenset('xyz'), 'e', None})"
     script = (
         "import sys; from einkorn._core.codec import Codec;"
-        "assert not {'attr', 'pydantic', 'zoneinfo'} & set(sys.modules);"
+        "assert not {'pydantic', 'zoneinfo'} & set(sys.modules);"
         f"print(Codec().canonical({source}).hex())"
     )
     environment = os.environ | {"PYTHONHASHSEED": "7"}

@@ -4,6 +4,8 @@ import logging
 import time
 from dataclasses import dataclass
 
+import trio
+
 from .text import printable, shorten
 
 logger = logging.getLogger("einkorn")
@@ -34,7 +36,7 @@ class Log:
         self._write(logging.ERROR, template, values, details)
 
     def _write(self, level: int, template: str, values: tuple[object, ...], details: str) -> None:
-        now = time.monotonic()
+        now = trio.current_time() if trio.lowlevel.in_trio_run() else time.monotonic()
         allowance = self._allowances.setdefault(template, _Allowance(_BURST, now))
         earned = (now - allowance.updated) / _SECONDS_PER_LINE
         allowance.lines, allowance.updated = min(_BURST, allowance.lines + earned), now

@@ -2,6 +2,7 @@
 
 from ._open import open_system
 from ._replay import Replayed, replay_turn
+from ._resources import resource
 from ._system import Statistics, System
 
 __all__ = [
@@ -10,4 +11,5 @@ __all__ = [
     "System",
     "open_system",
     "replay_turn",
+    "resource",
 ]

@@ -9,17 +9,23 @@ from einkorn._core.errors import StoreError
 from einkorn._core.log import Log, logger
 from einkorn.grains import GrainSpec, Registry
 from einkorn.store import Backend, Committer
-from einkorn.supervision import Host, Mirror, Undertaker, teach_codec_actor_refs
+from einkorn.supervision import (
+    Host,
+    Mirror,
+    Undertaker,
+    teach_codec_actor_refs,
+    teach_codec_handles,
+)
 from einkorn.tombstones import Archive, HotIndex, Sink
 
 
 @dataclass(frozen=True)
 class Settings:
     classes: list[GrainSpec] | None
-    provide: Mapping[Any, object]
     call_timeout: float
     shutdown_timeout: float
     max_active: int
+    idempotency_window: float
     limits: Limits
     max_uncommitted: int
     max_tombstones: int
@@ -27,25 +33,34 @@ class Settings:
 
 
 class Node:
-    def __init__(self, backend: Backend, settings: Settings, index: HotIndex) -> None:
+    def __init__(
+        self, backend: Backend, settings: Settings, index: HotIndex, provided: Mapping[Any, object]
+    ) -> None:
         self.settings = settings
         self.backend = backend
         backend.max_tombstones = settings.max_tombstones
         log = Log()
         committer = Committer(backend, log, settings.max_uncommitted)
         codec = Codec(settings.limits)
-        self.host = host = Host(codec, committer, log, settings.provide, settings.call_timeout)
+        self.host = host = Host(codec, committer, log, provided, settings.call_timeout)
         teach_codec_actor_refs(host)
+        teach_codec_handles(codec)
         self.archive = Archive(backend)
         self.mirror = Mirror(host, settings.tombstone_sink)
         host.undertaker = Undertaker(host, backend.secret, index, self.mirror)
-        host.grains = self.registry = Registry(host, backend, settings.classes, settings.max_active)
+        host.grains = self.registry = Registry(
+            host, backend, settings.classes, settings.max_active, settings.idempotency_window
+        )
 
     @staticmethod
-    async def open(backend: Backend, settings: Settings) -> "Node":
+    async def open(backend: Backend, settings: Settings, provided: Mapping[Any, object]) -> "Node":
         try:
             index = await Archive(backend).recent()
         except StoreError as error:  # a damaged tombstone is no reason to stay down
             logger.warning("the recent tombstones cannot be read: %s", error)
             index = HotIndex()
-        return Node(backend, settings, index)
+        return Node(backend, settings, index, provided)
+
+    async def begin(self) -> None:
+        """The provided resources are there, so stored mail can run."""
+        await self.registry.postman.begin()

@@ -10,8 +10,15 @@ import trio
 
 from einkorn._core.errors import EinkornError, SchemaError
 from einkorn.grains import GrainSpec, reload_grains
-from einkorn.supervision import Host, Spec, abort_migration, boundary_between, spec_of
-from einkorn.supervision import migrated_attributes, take_up
+from einkorn.supervision import (
+    Host,
+    Spec,
+    abort_migration,
+    boundary_between,
+    migrated_attributes,
+    spec_of,
+    take_up,
+)
 
 from ._node import Node
 

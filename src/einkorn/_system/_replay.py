@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import trio
 
 from einkorn._core.errors import EinkornError, OutcomeUnknown, SchemaError
-from einkorn.grains import Capsule, GrainSpec, Replaying, grain_spec
+from einkorn.grains import Capsule, GrainSpec, Replaying, grain_spec, read_notice
 from einkorn.store import Change, MemoryBackend
 from einkorn.supervision import Handler, Turn
 
@@ -74,6 +74,7 @@ async def _skip_sleeps(clock: "MockClock") -> None:
 
 async def _run(system: System, spec: GrainSpec, capsule: Capsule, allow_effects: bool) -> Replayed:
     system._host.log.muted = True
+    system._registry.postman.stop()
     kind, _ = system._registry.use(spec.cls, "replay")
     try:
         turn = _recorded_turn(system, spec, capsule)
@@ -95,11 +96,16 @@ def _recorded_turn(system: System, spec: GrainSpec, capsule: Capsule) -> Turn:
         method, decode = spec.methods[capsule.method], system._host.codec.decode
         arguments = {name: decode(data) for name, data in capsule.arguments.items()}
         turn = Turn(method, *method.place_arguments(arguments))
+    elif capsule.method == "on_parked" and capsule.method in hooks:
+        codec = system._host.codec
+        notice = {name: codec.decode(data) for name, data in capsule.arguments.items()}
+        turn = Turn(hooks[capsule.method], read_notice(codec, notice), {})
     elif capsule.method in hooks:
         turn = Turn(hooks[capsule.method], (), {})
     else:
         raise LookupError(f"{spec.name} has no method {capsule.method}")
     turn.id, turn.attempt = capsule.context["id"], capsule.context["attempt"]
+    turn.missed = capsule.context["missed"]
     return turn
 
 

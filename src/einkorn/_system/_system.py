@@ -2,17 +2,27 @@
 
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast, overload
 from uuid import UUID
 
 import trio
 
 from einkorn import grains
 from einkorn.store import check_name
-from einkorn.supervision import ActorRef, Inspection, as_ref, inspect_cell, spawn_on
+from einkorn.supervision import (
+    ActorRef,
+    Inspection,
+    Subscription,
+    as_ref,
+    inspect_cell,
+    publish_on,
+    spawn_on,
+)
 
 from ._crashes import Quarantine, Tombstones
 from ._node import Node
+from ._parked import ParkedMail
+from ._reload import reload
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -29,6 +39,9 @@ class Statistics:
     store_failures: int
     sink_appends: int
     sink_failures: int
+    backlog: int  # durable tells that are waiting in the store
+    parked: int
+    reminder_lag: float  # how late the latest reminder fired, in seconds
     failed_tells: int
 
 
@@ -40,6 +53,7 @@ class System:
         self._host = node.host
         self._registry = node.registry
         self.tombstones = Tombstones(node)
+        self.parked = ParkedMail(node)
         self.quarantine = Quarantine(node)
 
     async def spawn(self, cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -61,6 +75,7 @@ class System:
         check_name(name)
         await trio.lowlevel.checkpoint()
         self._host.check_open()
+        await kind.adopt()
         return await self._node.backend.resolve(kind.name, name)
 
     def keys(self, cls: type, prefix: str = "") -> AsyncIterator[int | str]:
@@ -68,7 +83,7 @@ class System:
         kind, _ = self._registry.use(cls, "system.keys")
         if prefix != "":
             check_name(prefix)
-        return self._registry.keys(kind.name, prefix)
+        return self._registry.keys(kind, prefix)
 
     async def delete(self, ref: object) -> None:
         """Remove a grain's state, after the mail ahead of this call. Its names stay bound."""
@@ -87,6 +102,22 @@ class System:
         self._host.check_open()
         return await self._registry.passivate_idle(_moment(now))
 
+    async def publish(self, topic: str, event: object) -> None:
+        """Hand an event to the topic's present subscribers."""
+        await publish_on(self._host, topic, event)
+
+    @overload
+    def subscribe(self, topic: str, EventType: None = None) -> Subscription[Any]: ...
+    @overload
+    def subscribe(self, topic: str, EventType: type[T]) -> Subscription[T]: ...
+    def subscribe(self, topic: str, EventType: type[T] | None = None) -> Subscription[T]:
+        """For `async with`: the topic's events from then on, or only those of one type."""
+        return Subscription(self._host, topic, EventType)
+
+    async def reload(self, cls: type) -> None:
+        """Swap in a new definition of a class, keeping refs, mail and state."""
+        await reload(self._node, cls)
+
     async def inspect(self, ref: object) -> Inspection:
         """Status, mail, state and the running turn, as far as the class's `@ek.observe` allows."""
         target = as_ref(ref, "system.inspect")
@@ -97,7 +128,7 @@ class System:
         return await grains.inspect_grain(grain._kind, grain._key)
 
     def statistics(self) -> Statistics:
-        host = self._host
+        host, backlog = self._host, self._node.backend.backlog()
         return Statistics(
             active_grains=self._registry.seats.taken,
             turns=host.counters.turns,
@@ -106,6 +137,9 @@ class System:
             store_failures=host.committer.failures,
             sink_appends=self._node.mirror.appends,
             sink_failures=self._node.mirror.failures,
+            backlog=backlog.tells,
+            parked=backlog.parked,
+            reminder_lag=host.counters.reminder_lag,
             failed_tells=host.counters.failed_tells,
         )
 

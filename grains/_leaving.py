@@ -1,0 +1,36 @@
+"""The chore that takes a grain out of memory."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from einkorn._core.errors import StoreError
+
+from ._loading import activate
+from ._phases import Phase
+from ._transaction import conclude
+
+if TYPE_CHECKING:
+    from ._activation import Activation
+
+
+def owes_hook(grain: "Activation") -> bool:
+    whole = grain.instance is not None and grain.gate.broken is None
+    return whole and grain.runs_hook("on_deactivate") and not grain.host.closed
+
+
+async def leave(grain: "Activation") -> None:
+    grain.passivate()
+    grain.give_up_round()
+    while grain.tasks:  # their rows stay, so a successor starts them again
+        for task in grain.tasks.values():
+            task.interrupt()
+        await grain.until_changed()
+    if grain.phase is Phase.STALE and owes_hook(grain):
+        await activate(grain)
+    if owes_hook(grain):
+        turn = grain.hook_turn(grain.spec.hooks["on_deactivate"])
+        conclude(grain, turn, None, await grain.run_hook(turn))
+    while grain.gate.uncommitted and grain.gate.broken is None:
+        with suppress(StoreError):  # the turns that it concerns have been told
+            await grain.gate.drained()
+    grain.retire()

@@ -1,0 +1,82 @@
+"""`system.parked`: the durable messages that have given up."""
+
+from collections.abc import Iterable
+
+import trio
+
+from einkorn._core.errors import EinkornError
+from einkorn._core.numbers import count
+from einkorn.grains import ParkedMessage, Rider, commit_change, describe_parked
+from einkorn.store import Change, Parked
+
+from ._node import Node
+
+_PAGE = 256
+
+Which = ParkedMessage | int
+
+
+class ParkedMail:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+
+    async def retry(self, *messages: Which | Iterable[Which]) -> int:
+        """Send them again, with fresh attempts, behind their senders' other mail. Counts them."""
+        found = await self._find(messages)
+        change = Change(retry=[parked.mail.sequence for parked in found])
+        await self._commit(change, _Wake(self._node, {parked.mail.type for parked in found}))
+        return len(found)
+
+    async def drop(self, *messages: Which | Iterable[Which]) -> int:
+        """Remove them for good, and count those that were still there."""
+        found = await self._find(messages)
+        await self._commit(Change(drop=[parked.mail.sequence for parked in found]), Rider())
+        return len(found)
+
+    async def _commit(self, change: Change, rider: Rider) -> None:
+        if change.retry or change.drop:
+            await commit_change(self._node.host, change, rider, self._node.host.options.timeout)
+
+    async def _find(self, messages: Iterable[Which | Iterable[Which]]) -> list[Parked]:
+        each = [
+            one for some in messages for one in (some if isinstance(some, Iterable) else [some])
+        ]
+        numbers = {m.sequence if isinstance(m, ParkedMessage) else count(m, _WHAT) for m in each}
+        await trio.lowlevel.checkpoint()
+        self._node.host.check_open()
+        found = []
+        for number in sorted(n for n in numbers if n < 2**63):
+            page = await self._node.backend.parked(number - 1, 1)
+            found += [parked for parked in page if parked.mail.sequence == number]
+        return found
+
+    async def list(
+        self, subject: str | None = None, limit: int | None = None
+    ) -> list[ParkedMessage]:
+        """Oldest first. A subject is written as "Account/alice"."""
+        if limit is not None:
+            count(limit, "limit", least=0)
+        found: list[ParkedMessage] = []
+        after, host = 0, self._node.host
+        while limit is None or len(found) < limit:
+            await trio.lowlevel.checkpoint()
+            host.check_readable()
+            if not (page := await self._node.backend.parked(after, _PAGE)):
+                break
+            described = (describe_parked(parked, host.codec.decode) for parked in page)
+            found += [message for message in described if subject in (None, message.subject)]
+            after = page[-1].mail.sequence
+        return found[:limit]
+
+
+_WHAT = "a parked message, or its sequence,"
+
+
+class _Wake(Rider):
+    def __init__(self, node: Node, types: set[str]) -> None:
+        self._registry = node.registry
+        self._types = types
+
+    def settled(self, failed: EinkornError | None) -> None:
+        for name in self._types:
+            self._registry.postman.poke_named(name)
