@@ -1,6 +1,6 @@
 """What a crash leaves behind: the record, the classifier, quarantine marks, and their archive."""
 
-from ._archive import Archive, Exhumed, Sink, sighting_of
+from ._archive import Archive, Exhumed, Selection, Sink, sighting_of
 from ._classifier import Classification, HotIndex, Sighting
 from ._fingerprints import code_version, input_digest
 from ._quarantine import MAX_MARKS, Mark, Override, pack_marks, unpack_marks
@@ -14,6 +14,7 @@ __all__ = [
     "HotIndex",
     "Mark",
     "Override",
+    "Selection",
     "Sighting",
     "Sink",
     "Tombstone",

@@ -12,11 +12,12 @@ from einkorn.store import Backend
 
 from ._classifier import INDEX_SIZE, HotIndex, Sighting
 from ._quarantine import Mark, unpack_marks
-from ._record import Tombstone, pattern_of, unpack
+from ._record import Glimpse, Tombstone, glimpse, pattern_of, unpack
 
 Sink = Callable[[Tombstone], object]
 
 _PAGE = 512
+_FIRST_PAGE = 32  # small, since whoever follows new tombstones asks often
 
 
 def sighting_of(tombstone: Tombstone) -> Sighting:
@@ -30,29 +31,66 @@ class Exhumed:
     capsule: bytes | None
 
 
+@dataclass(frozen=True, slots=True)
+class Selection:
+    """Which tombstones are wanted. None lets any through."""
+
+    subject: str | None = None
+    since: datetime | None = None
+    until: datetime | None = None  # not included
+    spec: str | None = None
+    error_type: str | None = None
+
+    def among(self, page: list[Glimpse]) -> list[Glimpse]:
+        if self.subject is not None:
+            page = [one for one in page if one[3][0] == self.subject]
+        if self.spec is not None:
+            page = [one for one in page if one[3][1] == self.spec]
+        if self.error_type is not None:
+            page = [one for one in page if one[2] == self.error_type]
+        if self.since is not None:
+            since = self.since.timestamp()
+            page = [one for one in page if one[1] >= since]
+        if self.until is not None:
+            until = self.until.timestamp()
+            page = [one for one in page if one[1] < until]
+        return page
+
+
 class Archive:
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
 
-    async def pages(self) -> AsyncGenerator[list[Tombstone], None]:
-        """Every stored tombstone, newest first."""
-        before = None
-        while page := await self.backend.tombstones(before, _PAGE):
-            yield [unpack(sequence, record)[0] for sequence, record in page]
-            before = page[-1][0]
+    async def scan(self, wanted: Selection, after: int = 0) -> AsyncGenerator[list[Glimpse], None]:
+        """Pages of the wanted tombstones with sequences above `after`, newest first."""
+        before, size = None, _FIRST_PAGE
+        while page := await self.backend.tombstones(before, size):
+            before, size = page[-1][0], _PAGE
+            if before <= after:
+                yield wanted.among(glimpse(row for row in page if row[0] > after))
+                return
+            yield wanted.among(glimpse(page))
             await trio.lowlevel.checkpoint()
+
+    async def sequences(self, wanted: Selection, limit: int | None, after: int = 0) -> list[int]:
+        found: list[int] = []
+        async with aclosing(self.scan(wanted, after)) as pages:
+            async for page in pages:
+                found += [one[0] for one in page]
+                if limit is not None and len(found) >= limit:
+                    break
+        return found[:limit]
 
     async def find(
         self, subject: str | None, since: datetime | None, limit: int | None
     ) -> list[Tombstone]:
         found: list[Tombstone] = []
-        async with aclosing(self.pages()) as pages:
-            async for page in pages:
-                recent = page if since is None else [t for t in page if t.timestamp >= since]
-                found += [t for t in recent if subject in (None, t.subject)]
-                if limit is not None and len(found) >= limit:
-                    break
-        return found[:limit]
+        for count, sequence in enumerate(await self.sequences(Selection(subject, since), limit), 1):
+            page = await self.backend.tombstones(sequence + 1, 1)  # empty if pruned meanwhile
+            found += [unpack(*row)[0] for row in page]
+            if count % _PAGE == 0:
+                await trio.lowlevel.checkpoint()
+        return found
 
     async def exhume(self, sequence: int) -> Exhumed | None:
         stored = await self.backend.tombstone(sequence)

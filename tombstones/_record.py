@@ -1,5 +1,6 @@
 """The tombstone, and its bytes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 from operator import attrgetter
@@ -11,6 +12,7 @@ from einkorn._core.errors import StoreError
 from einkorn._core.exits import StopReason
 
 Pattern = tuple[str, str, str, str, str]
+Glimpse = tuple[int, float, str | None, Pattern]  # sequence, timestamp, error type, pattern
 
 _LAYOUT = 1
 
@@ -69,3 +71,19 @@ def unpack(sequence: int, record: bytes) -> tuple[Tombstone, dict[str, Any]]:
         return Tombstone(sequence, timestamp, _REASONS[reason], *rest), observed
     except (ValueError, TypeError, KeyError, OverflowError, OSError) as error:
         raise StoreError(f"tombstone {sequence} cannot be read: {error}") from error
+
+
+def glimpse(page: Iterable[tuple[int, bytes]]) -> list[Glimpse]:
+    """Just enough to filter and group by, without the cost of making each `Tombstone`."""
+    found: list[Glimpse] = []
+    unpackb = msgpack.unpackb
+    for sequence, record in page:
+        try:
+            row = unpackb(record, use_list=False, unicode_errors="surrogatepass")
+            if row[0] != _LAYOUT:
+                raise ValueError(f"its layout is {row[0]!r}, not {_LAYOUT}")
+            _, _, when, reason, _, subject, spec, _, error_type, _, _, version, digest = row[:13]
+        except (ValueError, TypeError, LookupError) as error:
+            raise StoreError(f"tombstone {sequence} cannot be read: {error}") from error
+        found.append((sequence, when, error_type, (subject, spec, reason, version, digest)))
+    return found

@@ -1,0 +1,6 @@
+"""`python -m einkorn`."""
+
+from einkorn.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+"""What the commands have in common: their options, their errors, and running on trio."""
+
+import functools
+import sys
+from collections.abc import Awaitable, Callable
+from typing import Any, ParamSpec, TypeVar
+
+import click
+import trio
+from click.shell_completion import CompletionItem
+
+from einkorn._core.text import printable, shorten
+
+P = ParamSpec("P")
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+SEQUENCE = click.IntRange(1, 2**63 - 1)
+SEQUENCE.name = "number"
+
+
+class Problem(click.ClickException):
+    """One line that says what went wrong and what to try."""
+
+    def __init__(self, message: str, exit_code: int = 1) -> None:
+        super().__init__(printable(shorten(message, 2_000)))
+        self.exit_code = exit_code  # type: ignore[misc]
+
+
+def examples(*lines: str) -> str:
+    title = "Example:" if len(lines) == 1 else "Examples:"
+    return "\n  ".join((f"\b\n{title}", *lines))
+
+
+def on_trio(command: Callable[P, Awaitable[T]]) -> Callable[P, T]:
+    @functools.wraps(command)
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        return trio.run(functools.partial(command, *args, **kwargs))
+
+    return run
+
+
+def stacked(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    return lambda command: functools.reduce(lambda f, d: d(f), reversed(decorators), command)
+
+
+def confirm(question: str, yes: bool) -> None:
+    """Only a person is asked: a script has already made up its mind."""
+    if not yes and sys.stdin is not None and sys.stdin.isatty():
+        click.confirm(printable(question), abort=True, err=True)
+
+
+def exactly_one(given: dict[str, bool]) -> None:
+    if sum(given.values()) != 1:
+        *others, last = given
+        raise click.UsageError(f"give either {', '.join(others)} or {last}")
+
+
+def _require_store(ctx: click.Context, _: click.Parameter, store: str | None) -> str | None:
+    if store is None and not ctx.resilient_parsing:
+        raise Problem("no store was named: give --store PATH, or set EINKORN_STORE", 2)
+    return store
+
+
+common_options = stacked(
+    click.option(
+        "--store",
+        envvar="EINKORN_STORE",
+        metavar="PATH",
+        callback=_require_store,
+        shell_complete=lambda _, __, start: [CompletionItem(start, type="dir")],
+        help="The store's folder. Default: $EINKORN_STORE.",
+    ),
+    click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts."),
+)
+subject_options = stacked(
+    click.option("--subject", metavar="SUBJECT", help="Only this one, such as Account/alice."),
+    click.option("--class", "spec", metavar="TYPE", help="Only this class."),
+)
+yes_option = click.option("-y", "--yes", is_flag=True, help="Do not ask first.")
+
+
+def reveal_option(what: str) -> Callable[[F], F]:
+    return click.option("--reveal", is_flag=True, help=f"Show {what}, whatever @ek.observe says.")
+
+
+def limit_option(default: int | None) -> Callable[[F], F]:
+    """The command gets None for no limit."""
+    return click.option(
+        "-n",
+        "--limit",
+        type=int,
+        default=default,
+        callback=_limit,
+        metavar="N",
+        help="At most this many." + (f" 0 is all. Default: {default}." if default else ""),
+    )
+
+
+def _limit(_: click.Context, __: click.Parameter, limit: int | None) -> int | None:
+    if limit is not None and limit < 0:
+        raise click.BadParameter("it cannot be negative")
+    return limit or None

@@ -1,0 +1,61 @@
+"""The top of the command tree, and the ways in which a command ends."""
+
+import io
+import os
+import signal
+import sys
+from typing import Any
+
+import click
+
+from einkorn._core.errors import EinkornError
+from einkorn._core.failures import leaves
+
+from ._command import Problem, examples
+from ._tombstones import tombstones
+
+
+class _Root(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            try:
+                return super().invoke(ctx)
+            finally:
+                sys.stdout.flush()
+        except BaseException as raised:
+            raise _ending(raised) from None
+
+
+def _ending(raised: BaseException) -> BaseException:
+    """Anything that is not named here is a bug of ours, and keeps its traceback."""
+    error = next(leaves(raised))
+    if isinstance(error, KeyboardInterrupt):
+        return click.exceptions.Exit(128 + signal.SIGINT)
+    if isinstance(error, OSError):
+        # Or Python would try to write the rest of the output as it exits, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            return click.exceptions.Exit(128 + signal.SIGPIPE)
+    return Problem(str(error)) if isinstance(error, EinkornError | OSError) else raised
+
+
+@click.group(
+    cls=_Root,
+    commands=[tombstones],
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog=examples(
+        "export EINKORN_STORE=data",
+        "einkorn tombstones groups --since 12h",
+        "einkorn tombstones replay 42 --app shop.py",
+        'eval "$(_EINKORN_COMPLETE=bash_source einkorn)"  # or zsh_source',
+    ),
+)
+@click.version_option(package_name="einkorn", message="einkorn %(version)s")
+def einkorn() -> None:
+    """Inspect and administer an einkorn store, with or without its node."""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    einkorn(prog_name="einkorn")

@@ -1,0 +1,122 @@
+"""Text for people and JSON for scripts.
+
+Invariant: whatever came from a store or a user passes through `printable`, and reaches rich only
+as `Text`. Escaping markup at each call was rejected, since one forgotten call would act on it.
+"""
+
+import json
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
+from datetime import datetime
+from functools import cache
+from typing import Any
+
+from rich.console import Console
+from rich.text import Text
+
+from einkorn._core.text import printable
+
+from ._times import show_time
+from ._values import show_value
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        raise BrokenPipeError  # rich would exit with 1, which means that the command failed
+
+
+@cache
+def console(*, stderr: bool = False) -> Console:
+    return _Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+
+
+def say(text: str = "", style: str = "") -> None:
+    console().print(Text(printable(text), style))
+
+
+def remark(text: str) -> None:
+    """For the person, and not part of the result."""
+    sys.stdout.flush()
+    console(stderr=True).print(Text(printable(text), "dim"))
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def as_dict(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def to_json(value: object, indent: int | None = None) -> str:
+    """All ASCII, so no control character gets through."""
+    return json.dumps(value, indent=indent, default=_jsonable)
+
+
+def _jsonable(value: object) -> object:
+    if isinstance(value, datetime):
+        return value.isoformat()
+    return as_dict(value) if is_dataclass(value) else repr(value)
+
+
+def print_json(value: object) -> None:
+    print(to_json(value, indent=2))
+
+
+def report(as_json: bool, result: Mapping[str, object], sentence: str) -> None:
+    """What a command that changes something has done."""
+    if as_json:
+        print_json(result)
+    else:
+        say(sentence)
+
+
+def print_facts(facts: Mapping[str, object]) -> None:
+    """One to a line, leaving out those that are None."""
+    known = {label: fact for label, fact in facts.items() if fact is not None}
+    width = max(map(len, known)) + 2
+    for label, fact in known.items():
+        shown = show_time(fact) if isinstance(fact, datetime) else printable(str(fact))
+        console().print(Text.assemble((label.ljust(width), "dim"), shown))
+
+
+def print_heading(title: str) -> None:
+    say()
+    say(title, "bold")
+
+
+def print_values(title: str, values: Mapping[str, object] | None) -> None:
+    if not values:
+        return
+    print_heading(title)
+    for name, value in values.items():
+        label = f"  {printable(name)} = "
+        shown = show_value(value, console().width - len(label)).replace("\n", "\n  ")
+        console().print(Text.assemble((label, "cyan"), shown))
+
+
+def print_traceback(traceback: str) -> None:
+    safe = printable(traceback.rstrip(), keep="\n")
+    if not console().is_terminal:
+        print(safe)
+        return
+    from rich.syntax import Syntax  # slow to import
+
+    highlighted = Syntax("", "pytb", theme="ansi_dark").highlight(safe)
+    highlighted.rstrip()
+    console().print(highlighted)
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None] | None]:
+    """On a terminal only, and gone when the work is done."""
+    if not console(stderr=True).is_terminal:
+        yield None
+        return
+    from rich.progress import Progress  # slow to import
+
+    with Progress(console=console(stderr=True), transient=True) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,42 @@
+"""Opening a store to look at it, which works beside its node and never creates one."""
+
+from collections.abc import AsyncIterator, Iterator
+from contextlib import aclosing, asynccontextmanager, contextmanager
+
+from einkorn._core.errors import StoreError
+from einkorn.store import Backend, open_backend
+from einkorn.tombstones import Archive, Exhumed
+
+from ._command import Problem
+
+
+@contextmanager
+def finding(store: str) -> Iterator[None]:
+    """Around what opens the store: add what to try, if there is none."""
+    if store == ":memory:":
+        raise Problem('a ":memory:" store lives only inside its own process; give a folder')
+    try:
+        yield
+    except StoreError as error:
+        if not str(error).startswith("there is no store at"):
+            raise
+        raise Problem(f"{error}; give --store the path that the program opens") from None
+
+
+@asynccontextmanager
+async def reading(store: str) -> AsyncIterator[Backend]:
+    with finding(store):
+        backend = await open_backend(store, "read")
+    async with aclosing(backend):
+        yield backend
+
+
+async def exhume(store: str, sequence: int) -> Exhumed:
+    async with reading(store) as backend:
+        if (exhumed := await Archive(backend).exhume(sequence)) is not None:
+            return exhumed
+        newest = await backend.tombstones(None, 1)
+    if not newest:
+        raise Problem(f"there is no tombstone {sequence}, nor any other in {store}; check --store")
+    why = "it has been pruned" if sequence < newest[0][0] else f"the newest is {newest[0][0]}"
+    raise Problem(f"there is no tombstone {sequence}: {why}; see `einkorn tombstones list`")
