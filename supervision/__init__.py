@@ -3,6 +3,7 @@
 Only what `einkorn` itself exports is public. These names are for the layers above.
 """
 
+from . import forks
 from ._actor import Actor
 from ._actor_ref import ActorRef
 from ._actor_spec import actor
@@ -104,6 +105,7 @@ __all__ = [
     "declared",
     "dispatch",
     "fail",
+    "forks",
     "in_state",
     "in_transaction",
     "inspect_cell",

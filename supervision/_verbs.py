@@ -9,6 +9,7 @@ import trio
 from einkorn._core.clock import utc_now
 from einkorn._core.exits import Abandoned, Exit, Exited, StopReason
 
+from . import forks
 from ._actor import Actor
 from ._actor_ref import ActorRef
 from ._cell import Ending
@@ -46,7 +47,11 @@ async def stop(ref: object, reason: StopReason | str = "shutdown") -> None:
 
 
 async def wait(ref: object) -> Exit:
-    """Wait until an actor has ended for good; an exit that is followed by a restart is no end."""
+    """Wait until an actor or a fork has ended; an exit that is followed by a restart is no end."""
+    if isinstance(ref, forks.Handle):
+        return await ref._process.wait_async()
+    if isinstance(ref, forks.Pool):
+        raise TypeError("ek.wait takes one fork: [await ek.wait(handle) for handle in pool]")
     return await actor_of(ref, "ek.wait").wait()
 
 

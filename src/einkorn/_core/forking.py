@@ -1,0 +1,51 @@
+"""What the runtime gives up in a forked child, whoever forked it: `ek.forks` or `os.fork`."""
+
+import os
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Protocol, TypeVar
+
+T = TypeVar("T")
+
+
+class HasDescriptor(Protocol):
+    def fileno(self) -> int: ...
+
+
+_actions: weakref.WeakKeyDictionary[Any, Callable[[Any], object]] = weakref.WeakKeyDictionary()
+
+
+def when_forked(owner: T, action: Callable[[T], object]) -> None:
+    """Call `action(owner)` in each child that is forked while the owner lives. One for each."""
+    _actions[owner] = action
+
+
+def keep_from_forks(socket: HasDescriptor) -> None:
+    """No forked child will hold this socket open. Closing it needs no further call."""
+    when_forked(socket, _blank)
+
+
+def _blank(socket: HasDescriptor) -> None:
+    with suppress(OSError, ValueError):  # it is closed already
+        point_at_nothing(socket.fileno(), inheritable=False)
+
+
+def point_at_nothing(fd: int, *, inheritable: bool) -> None:
+    """Closing it would free the number, which its object would later close under a new user."""
+    nothing = os.open(os.devnull, os.O_RDWR)
+    if nothing != fd:
+        try:
+            os.dup2(nothing, fd, inheritable)
+        finally:
+            os.close(nothing)
+
+
+def _leave_all_to_the_parent() -> None:
+    inherited = list(_actions.items())
+    _actions.clear()
+    for owner, action in inherited:
+        action(owner)
+
+
+os.register_at_fork(after_in_child=_leave_all_to_the_parent)

@@ -1,0 +1,91 @@
+"""The child's side: shed the parent's signal handling, run the closure, and say how it went."""
+
+import inspect
+import os
+import signal
+import sys
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import trio
+
+from einkorn._core.exits import Exited, Faulted
+from einkorn._core.failures import ErrorInfo, leaves
+from einkorn._core.forking import point_at_nothing
+
+from ._streams import renew_streams
+
+
+@dataclass(frozen=True, slots=True)
+class Parent:
+    pid: int
+
+
+@dataclass(frozen=True, slots=True)
+class Fork:
+    """What the closure is given."""
+
+    index: int
+    parent: Parent
+
+
+Closure = Callable[[Fork], object]
+
+
+def leave_the_terminal() -> None:
+    """So that neither Ctrl-C nor a hang-up reaches a detached child."""
+    os.setsid()
+    if sys.__stdin__ is not None:  # or the number may be some other file's
+        point_at_nothing(0, inheritable=True)
+
+
+def run(closure: Closure, fork: Fork) -> Exited | Faulted | None:
+    """None if Ctrl-C ended it."""
+    try:
+        renew_streams()
+        _reset_signals()
+        if inspect.isawaitable(result := closure(fork)):
+            trio.run(_await, result)
+    except BaseException as error:
+        return _exit_for(error, fork)
+    return Exited(0)
+
+
+async def _await(awaitable: Awaitable[object]) -> None:
+    await awaitable
+
+
+def _reset_signals() -> None:
+    """What the parent ignores stays ignored, as `nohup` expects; but SIGTERM always works."""
+    signal.set_wakeup_fd(-1)
+    for number in signal.valid_signals():
+        if callable(signal.getsignal(number)) or number == signal.SIGTERM:
+            fresh = signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
+            signal.signal(number, fresh)
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
+
+
+def _exit_for(error: BaseException, fork: Fork) -> Exited | Faulted | None:
+    first, *others = leaves(error)  # a nursery wraps these two as well
+    if any(isinstance(leaf, KeyboardInterrupt) for leaf in (first, *others)):
+        return None
+    if isinstance(first, SystemExit) and not others:
+        if isinstance(first.code, int | None):
+            return Exited((first.code or 0) % 256)
+        _complain(str(first.code))
+        return Exited(1)
+    info = ErrorInfo.of(error)
+    # Nobody may ever wait for this child, and its failure must not pass in silence.
+    _complain(f"Fork {fork.index} (pid {os.getpid()}) failed:\n{info.traceback.rstrip()}")
+    return Faulted(info)
+
+
+def _complain(text: str) -> None:
+    with suppress(AttributeError, OSError, ValueError):
+        sys.stderr.write(text + "\n")
+
+
+def die_of_ctrl_c() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.raise_signal(signal.SIGINT)

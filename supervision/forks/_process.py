@@ -1,0 +1,140 @@
+"""The parent's record of one child.
+
+A pid is signalled and reaped only under the record's lock, so a signal never reaches a stranger
+who was given the number since. Whoever first sees that the child is over reaps it. Leaving that to
+the child's helper thread was rejected, because a busy event loop can starve a thread for seconds.
+"""
+
+import atexit
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+
+import trio
+
+from einkorn._core.exits import Exited, Faulted, Killed, StopReason
+
+from ._lifeline import Lifeline, are_armed
+from ._report import Report
+
+ForkExit = Exited | Faulted | Killed
+
+_POLL_SECONDS = 0.01  # where the platform has nothing to wait on
+_DYING_SECONDS = 5.0  # only a process that is stuck in the kernel outlasts a SIGKILL
+
+_tracked: set["Process"] = set()
+
+
+class Process:
+    def __init__(self, pid: int, report: Report, lifeline: Lifeline | None) -> None:
+        self.pid = pid
+        self.code: int | None = None
+        self._exit: ForkExit | None = None
+        self._parent = os.getpid()
+        self._report = report
+        self._lifeline = lifeline
+        self._lock = threading.RLock()  # a signal handler may ask while its thread holds it
+        self._ended = threading.Event()
+        if lifeline is not None:
+            _tracked.add(self)
+
+    @trio.lowlevel.enable_ki_protection
+    def poll(self) -> ForkExit | None:
+        if self._parent != os.getpid() and self._exit is None:
+            raise RuntimeError(
+                f"fork {self.pid} belongs to process {self._parent}, "
+                "and only that process can watch it or kill it"
+            )
+        if self._exit is None:
+            with self._lock:
+                self._reap()
+        return self._exit
+
+    def _reap(self) -> None:
+        if self._ended.is_set():
+            return
+        try:
+            pid, status = os.waitpid(self.pid, os.WNOHANG)
+        except ChildProcessError:  # the program ignores SIGCHLD, or called os.wait
+            self._end(None)
+        else:
+            if pid:
+                self._end(os.waitstatus_to_exitcode(status))
+
+    def _end(self, code: int | None) -> None:
+        said = self._report.take()
+        self.code = code if code is not None else -signal.SIGKILL if said is None else code_of(said)
+        if self._lifeline is not None:
+            self._lifeline.close()
+            _tracked.discard(self)
+        if self.code < 0:
+            self._exit = Killed(StopReason.killed)
+        else:
+            self._exit = said if isinstance(said, Faulted) else Exited(self.code)
+        self._ended.set()
+
+    def reap_when_over(self) -> None:
+        """The helper thread's last job: no zombie stays, even if nobody waits."""
+        if hasattr(os, "waitid"):
+            with suppress(ChildProcessError):
+                os.waitid(os.P_PID, self.pid, os.WEXITED | os.WNOWAIT)
+        while self.poll() is None:
+            time.sleep(_POLL_SECONDS)
+
+    def wait(self) -> ForkExit:
+        while (exit := self.poll()) is None:
+            self._ended.wait()
+        return exit
+
+    async def wait_async(self) -> ForkExit:
+        await trio.lowlevel.checkpoint()
+        while (exit := self.poll()) is None:
+            if (pidfd := self._open_pidfd()) is None:
+                await trio.to_thread.run_sync(self._ended.wait, _POLL_SECONDS)
+                continue
+            try:
+                await trio.lowlevel.wait_readable(pidfd)
+            finally:
+                trio.lowlevel.notify_closing(pidfd)
+                os.close(pidfd)
+        return exit
+
+    def _open_pidfd(self) -> int | None:
+        """One for each waiter, since trio lets only one task wait on a descriptor."""
+        with self._lock, suppress(AttributeError, OSError):
+            return os.pidfd_open(self.pid) if self._exit is None else None
+        return None
+
+    def _send_kill(self) -> None:
+        if self.poll() is None:  # which refuses a child, before it can meet an inherited lock
+            with self._lock, suppress(ProcessLookupError):
+                if self._exit is None:
+                    os.kill(self.pid, signal.SIGKILL)
+
+
+def code_of(exit: Exited | Faulted) -> int:
+    return exit.code if isinstance(exit, Exited) else 1
+
+
+def kill(processes: Iterable[Process]) -> None:
+    """Kill them all, and then see them gone."""
+    doomed = list(processes)
+    for process in doomed:
+        process._send_kill()
+    deadline = time.monotonic() + _DYING_SECONDS
+    for process in doomed:
+        if process.poll() is None:
+            process._ended.wait(deadline - time.monotonic())
+
+
+def close_tracked() -> None:
+    """The lifelines would kill them a moment later, but then nobody might reap them."""
+    if are_armed():
+        kill(_tracked)
+
+
+atexit.register(close_tracked)
+os.register_at_fork(after_in_child=_tracked.clear)
