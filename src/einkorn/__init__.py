@@ -84,17 +84,20 @@ from einkorn.supervision import (
     try_tell,
     wait,
 )
+from einkorn.supervision.heap import Collected, Heap, Resurrection, managed
 from einkorn.tombstones import Tombstone
 
 __all__ = [
     "Abandoned",
     "ActorGone",
+    "Collected",
     "Deadlock",
     "DeclarationError",
     "EinkornError",
     "Exit",
     "Exited",
     "Faulted",
+    "Heap",
     "Inspection",
     "InvalidKey",
     "KeyReused",
@@ -110,6 +113,7 @@ __all__ = [
     "Refusal",
     "Reminder",
     "RemoteError",
+    "Resurrection",
     "Retry",
     "SchemaError",
     "Sent",
@@ -143,6 +147,7 @@ __all__ = [
     "lifecycle",
     "lookup",
     "mailbox",
+    "managed",
     "now",
     "observe",
     "on",
