@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Never, TypeVar
 from einkorn._core.errors import EinkornError, InvalidKey, SchemaError
 from einkorn._core.failures import ErrorInfo
 from einkorn.store import SlotValue, check_label
-from einkorn.supervision import Policy
+from einkorn.supervision import Policy, is_async
 
 from ._state import Layout, Slots, decode_slots, encode_field
 
@@ -56,8 +56,9 @@ def persist(
     rules.refuse_unknown(unknown)
     if not isinstance(aliases, tuple | list):
         raise rules.error("aliases", f"must be a tuple of names, oldest first, not {aliases!r}")
-    if migrate is not None and not callable(migrate):
-        raise rules.error("migrate", f"must be a function (old_version, fields), not {migrate!r}")
+    if migrate is not None and (not callable(migrate) or is_async(migrate)):
+        wanted = "a plain function of (old_version, fields)"
+        raise rules.error("migrate", f"must be {wanted}, not {migrate!r}")
     if rules.count("version", version) > _MAX_VERSION:
         raise rules.error("version", f"must be at most {_MAX_VERSION}")
     stored_as = None if name is None else rules.label("name", name)

@@ -65,9 +65,12 @@ class Kind:
 
     def redefine(self, spec: GrainSpec, boundary: Boundary) -> None:
         self.spec = spec
-        self.unadopted = bool(spec.former_names)
+        self.unadopted = bool(spec.former_names) or spec.name != self.name
         for activation in self.activations():
             activation.outdate(boundary if activation.instance is not None else "message")
+        self.host.clock.cancel(self._timer)  # the idle_timeout may be another
+        self._timer = None
+        self._arm()
 
     # Idleness.
 

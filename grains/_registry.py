@@ -9,7 +9,7 @@ import trio
 from einkorn._core.codec import resolve_annotation
 from einkorn._core.errors import DeclarationError
 from einkorn.store import Backend
-from einkorn.supervision import Boundary, Host, Spec, declared, spec_of
+from einkorn.supervision import Boundary, Host, Spec, boundary_between, declared, spec_of
 from einkorn.tombstones import Mark
 
 from ._activation import Activation
@@ -51,6 +51,8 @@ class Registry:
         self.postman = Postman(self)
         self.tasks = 0
         self.draining = False  # each grain leaves as soon as it is idle
+        self.reloading = trio.Lock()
+        self._unhosted: dict[Spec, Kind] = {}
         self._by_class: dict[object, tuple[Kind, GrainSpec]] = {}
         host.codec.extend(_GRAIN_REF_CODE, GrainRef, _export, self._find)
         self._hosts_all = True
@@ -75,9 +77,14 @@ class Registry:
             kind = self.kinds[spec.name] = Kind(self, spec, self._hosts_all)
             self.postman.poke(kind)
         elif spec.serial > kind.spec.serial:
-            self.replace(kind, spec, "message")
+            self.replace(kind, spec, boundary_between(kind.spec, spec))
         self._by_class[spec.cls] = kind, spec
         return kind, spec
+
+    def hold_back(self, kind: Kind, spec: GrainSpec) -> None:
+        """From now on only a reload swaps it in. After a module has been run again, even the old
+        code finds the new class under its name, and its lookups must not undo a refusal."""
+        self._by_class.setdefault(spec.cls, (kind, kind.spec))
 
     def replace(self, kind: Kind, spec: GrainSpec, boundary: Boundary) -> None:
         self.kinds[spec.name] = self.kinds.pop(kind.spec.name)
@@ -86,7 +93,10 @@ class Registry:
 
     def kind_for(self, spec: GrainSpec) -> Kind | None:
         """The kind in use that shares a name with it, present or former."""
-        return next(filter(None, map(self._in_use, (spec.name, *spec.former_names))), None)
+        kinds = dict.fromkeys(filter(None, map(self._in_use, (spec.name, *spec.former_names))))
+        if len(kinds) > 1:
+            raise _clash([list(kinds)[-1].spec, spec])
+        return next(iter(kinds), None)
 
     def _in_use(self, name: str) -> Kind | None:
         heirs = (kind for kind in self.kinds.values() if name in kind.spec.former_names)
@@ -101,9 +111,16 @@ class Registry:
             candidates = [spec for spec in candidates if self._is_in_sight(spec)] or candidates
         if len(candidates) > 1:
             raise _clash(candidates)
-        if candidates:
-            return self.use(candidates[0].cls, "lookup")[0]
-        return Kind(self, GrainSpec(type(name, (), {})), hosted=False)
+        if not candidates:
+            return Kind(self, GrainSpec(type(name, (), {})), hosted=False)
+        spec = grain_spec(candidates[0].cls, "lookup")
+        return self.use(spec.cls, "lookup")[0] if self._hosts_all else self._unhosted_kind(spec)
+
+    def _unhosted_kind(self, spec: GrainSpec) -> Kind:
+        """Only a guess from a stored name, so it must not claim that name against a lookup."""
+        if spec not in self._unhosted:
+            self._unhosted[spec] = Kind(self, spec, hosted=False)
+        return self._unhosted[spec]
 
     def _is_in_sight(self, spec: Spec) -> bool:
         """Whether its name means this class in the code of a class that is in use."""

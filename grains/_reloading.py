@@ -22,23 +22,33 @@ _GRAINS_PER_STEP = 256
 
 
 async def reload_grains(registry: "Registry", new: "GrainSpec") -> None:
-    kind = registry.kind_for(new)
-    if kind is None or kind.spec is new:
-        registry.use(new.cls, "system.reload")
-        return
-    old = kind.spec
+    async with registry.reloading:
+        kind = registry.kind_for(new)
+        if kind is None or kind.spec is new:
+            registry.use(new.cls, "system.reload")
+        else:
+            await _swap(registry, kind, new)
+
+
+async def _swap(registry: "Registry", kind: "Kind", new: "GrainSpec") -> None:
+    """Whatever can refuse the new class comes before the first change."""
+    old, host = kind.spec, registry.host
+    registry.hold_back(kind, new)
     boundary = boundary_between(old, new)
     if new.version < old.version:
         raise SchemaError(
             f"{old.name} runs at version {old.version}, and cannot go back to {new.version}"
         )
-    registry.host.codec.learn(new.cls)
+    host.provide_for(new, object.__new__(new.cls))
+    host.codec.learn(new.cls)
     try:
         await _rehearse(kind, new)
+        if new.former_names:
+            await registry.backend.adopt(new.name, new.former_names)
     except BaseException:
-        registry.host.codec.learn(old.cls)
+        host.codec.learn(old.cls)
         raise
-    registry.host.used.add(new)
+    host.used.add(new)
     registry.replace(kind, new, boundary)
     await kind.adopt()
 
@@ -50,18 +60,15 @@ async def _rehearse(kind: "Kind", new: "GrainSpec") -> None:
         if grain.state is not None:
             slots = grain.state.stored_slots()
             try:
-                State(
-                    grain,
-                    layout,
-                    migrated(grain.subject, new, layout, grain.version, slots) or slots,
-                )
+                changed = migrated(grain.subject, new, layout, grain.version, slots)
+                State(grain, layout, slots if changed is None else changed)
             except SchemaError as error:
                 raise abort_migration(grain, _root_cause(error)) from error
         if count % _GRAINS_PER_STEP == 0:
             await trio.lowlevel.checkpoint()
 
 
-def _root_cause(error: SchemaError) -> Exception:
+def _root_cause(error: Exception) -> Exception:
     return error.__cause__ if isinstance(error.__cause__, Exception) else error
 
 
@@ -72,7 +79,7 @@ async def take_up_new_code(grain: "Activation") -> None:
     try:
         if grain.state is not None:
             grain.state = read_state(grain, grain.state.stored_slots())
-    except SchemaError as error:
+    except Exception as error:
         grain.spec = old
         abort_migration(grain, _root_cause(error))
     else:

@@ -15,10 +15,13 @@ from collections.abc import (
     MutableMapping,
     ValuesView,
 )
+from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
 from einkorn._core.codec import Codec, is_immutable
+from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 from einkorn.store import SlotValue
 
 if TYPE_CHECKING:
@@ -75,6 +78,12 @@ class Table(MutableMapping[K, V]):
         for key in list(self):
             del self[key]
 
+    def __copy__(self) -> "Table[K, V]":
+        return Table(self.items())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Table[K, V]":
+        return Table(deepcopy(dict(self.items()), memo))
+
     def __repr__(self) -> str:
         return f"ek.Table({self._entries!r})"
 
@@ -124,6 +133,24 @@ def _encode(codec: Codec, name: str, key: object, value: object) -> bytes:
         raise
 
 
+class _Probe:
+    """Looked up in a dict, it is compared with each key of its hash. That counts them with no
+    index to keep in memory, or to roll back."""
+
+    __slots__ = ("_hash", "met")
+
+    def __init__(self, key: object) -> None:
+        self._hash = hash(key)
+        self.met: set[int] = set()
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        self.met.add(id(other))
+        return False
+
+
 @dataclass(slots=True)
 class Trace:
     """What one turn did to a table."""
@@ -144,8 +171,37 @@ class StoredTable(Table[K, V]):
         self._encoded: list[Row] = []
         for number, data in sorted(slots):
             key = state.layout.codec.decode(data)[0]
+            self._check_stored_key(key)
             self.rows[key] = Row(number, key, data)
             self._next = number + 1
+
+    def _check_stored_key(self, key: Any) -> None:
+        """Its class may have changed since."""
+        try:
+            if key in self.rows:
+                raise SchemaError(f"two of its keys have become equal: {repr(key)[:80]}")
+        except TypeError as error:
+            raise SchemaError(f"one of its keys can no longer be hashed: {error}") from error
+        self._check_collisions(key)
+
+    def _check_collisions(self, key: Any) -> None:
+        if type(key) is str:
+            return  # its hash is keyed, so nobody can choose those that collide
+        probe: Any = _Probe(key)
+        with suppress(AttributeError):  # from an __eq__ that expects only its own class
+            self.rows.get(probe)
+        if len(probe.met) >= (limit := self._state.layout.codec.limits.max_collisions):
+            problem = f"would have more than {limit:,} keys of one hash"
+            raise TooLarge(f"self.{self.name} {problem} (the limit max_collisions)")
+
+    def _new_key(self, key: K) -> K:
+        where = f"a key of self.{self.name}"
+        own: K = self._state.layout.codec.copy(key, where)
+        if own is not key and own != key:
+            problem = "is not equal to its own copy, so it could never be found again"
+            raise NotSendable(f"{where}, of type {type(key).__name__}, {problem}")
+        self._check_collisions(own)
+        return own
 
     def _touch(self) -> Trace:
         self._state.check_turn(self.name)
@@ -175,7 +231,7 @@ class StoredTable(Table[K, V]):
     def __setitem__(self, key: K, value: V) -> None:
         trace = self._touch()
         if self._row(key, trace) is None:
-            key = self._state.layout.codec.copy(key, f"a key of self.{self.name}")
+            key = self._new_key(key)
             trace.before.setdefault(key, None)
             self.rows[key] = Row(self._next, key, b"")
             self._next += 1
@@ -211,6 +267,7 @@ class StoredTable(Table[K, V]):
         return f"<ek.Table {self.name} of {len(self.rows)} entries>"
 
     def replace_with(self, entries: object) -> None:
+        """Assign to the field. Whoever still holds this object keeps the old entries."""
         if entries is self:
             return
         if not isinstance(entries, Mapping):
@@ -218,9 +275,18 @@ class StoredTable(Table[K, V]):
                 f"self.{self.name} is a Table, and cannot hold a {type(entries).__name__}"
             )
         pairs = list(entries.items())
-        self.clear()
-        self.update(pairs)
-        self._state.touched[self.name] = True
+        successor = self._hand_over()
+        successor.clear()
+        successor.update(pairs)
+        successor._state.touched[successor.name] = True
+
+    def _hand_over(self) -> Self:
+        """Become a plain table, or `old, self.t = self.t, {}` would empty `old` as well."""
+        entries, successor = dict(self.items()), object.__new__(type(self))
+        self._state.live[self.name] = successor
+        successor.__dict__, self.__dict__ = self.__dict__, {"_entries": entries}
+        cast(Any, self).__class__ = Table
+        return successor
 
     def as_dict(self) -> dict[K, V]:
         """With the running turn's changes, for a debugger."""

@@ -96,13 +96,16 @@ class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic
         self._event_type = event_type
         self._waiting: deque[bytes | None] = deque()  # None is a gap
         self._bytes = 0
+        self._entered = False
         self._open = False
         self._arrival = trio.lowlevel.ParkingLot()
 
     async def __aenter__(self) -> Self:
         await trio.lowlevel.checkpoint()
         self._host.check_open(CURRENT.get())
-        self._open = True
+        if self._entered:
+            raise RuntimeError("each system.subscribe(...) can be entered only once")
+        self._entered = self._open = True
         self._host.bus.add(self._topic, self)
         return self
 
@@ -132,6 +135,8 @@ class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic
         return self
 
     async def __anext__(self) -> T:
+        if not self._entered:
+            raise RuntimeError("a subscription begins with `async with system.subscribe(...)`")
         # One yield for each event would let a publisher that seldom yields outrun any reader.
         await spend(self._host, None)
         while True:

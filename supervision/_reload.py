@@ -1,6 +1,7 @@
 """Hot reload: the policy, and how an actor takes up new code between two turns."""
 
 import copy
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -40,8 +41,9 @@ def reloadable(
     """When `system.reload` may swap this class's code, and how its attributes carry over."""
     policy = ReloadPolicy
     policy.refuse_unknown(unknown)
-    if migrate is not None and not callable(migrate):
-        raise policy.error("migrate", f"must be a function of the attributes, not {migrate!r}")
+    if migrate is not None and (not callable(migrate) or inspect.iscoroutinefunction(migrate)):
+        wanted = "a plain function of the attributes"
+        raise policy.error("migrate", f"must be {wanted}, not {migrate!r}")
     return policy(policy.choice("boundary", boundary, get_args(Boundary)), migrate)
 
 
@@ -66,8 +68,8 @@ def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:
             if type(value) in (list, dict, set):
                 attributes[name] = copy.copy(value)
     migrated = new.reload.migrate(attributes)
-    if not isinstance(migrated, dict):
-        raise TypeError(f"migrate must return the dict of attributes, not {migrated!r}")
+    if not isinstance(migrated, dict) or not all(isinstance(name, str) for name in migrated):
+        raise TypeError(f"migrate must return the attributes by name, not {migrated!r}")
     return migrated
 
 
@@ -75,18 +77,28 @@ def take_up(actor: "Actor", new: "Spec", attributes: dict[str, Any]) -> None:
     """The instance stays the same object where it can, since its tasks hold it."""
     instance = actor.instance
     try:
-        instance.__class__ = new.cls
+        object.__setattr__(instance, "__class__", new.cls)
     except TypeError:  # its __slots__ differ
         instance = object.__new__(new.cls)
-    with suppress(TypeError):
-        vars(instance).clear()
-    for name, value in attributes.items():
-        with suppress(AttributeError):  # a slot that the new class has dropped
-            object.__setattr__(instance, name, value)
+    _set_attributes(instance, new, attributes)
     actor.host.provide_for(new, instance)
     actor.instance = instance
     actor.change_spec(new)
     actor.watch_idleness(True)
+
+
+def _set_attributes(instance: object, spec: "Spec", attributes: dict[str, Any]) -> None:
+    """Runs none of the user's setters, since it is too late to fail."""
+    slots = {name: slot for name, slot in spec.members.items() if inspect.ismemberdescriptor(slot)}
+    for name, slot in slots.items():
+        if name in attributes:
+            slot.__set__(instance, attributes[name])
+        else:
+            with suppress(AttributeError):
+                slot.__delete__(instance)
+    if hasattr(instance, "__dict__"):
+        vars(instance).clear()
+        vars(instance).update({k: v for k, v in attributes.items() if k not in slots})
 
 
 def abort_migration(cell: "Cell", error: Exception) -> SchemaError:

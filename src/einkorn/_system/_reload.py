@@ -41,11 +41,18 @@ async def reload(node: Node, cls: type) -> None:
         raise
 
 
+def _predecessors(host: Host, new: Spec) -> list[Spec]:
+    """Its earlier definitions or, if it has none, its namesakes; and whatever they became."""
+    namesakes = [s for s in host.used if (s.role, s.name) == (new.role, new.name) and s is not new]
+    olds = [spec for spec in namesakes if new.redefines(spec)] or namesakes
+    latest = {host.successors.get(spec, spec) for spec in (*olds, new)}
+    return [spec for spec in namesakes if host.successors.get(spec, spec) in latest]
+
+
 def _reload_actors(host: Host, new: Spec) -> None:
-    olds = [spec for spec in host.used if (spec.role, spec.name) == (new.role, new.name)]
-    olds = [spec for spec in olds if new.redefines(spec)] or olds
-    actors = [a for a in host.root.descendants() if a.spec in olds and a.spec is not new]
-    boundaries = {old: boundary_between(old, new) for old in olds if old is not new}
+    olds, everyone = _predecessors(host, new), host.root.descendants()
+    actors = [actor for actor in everyone if actor.spec in olds]
+    boundaries = {old: boundary_between(old, new) for old in olds}
     ready = [a for a in actors if a.ready and boundaries[a.spec] != "supervised_restart"]
     migrated = {}
     for actor in ready:
@@ -55,7 +62,10 @@ def _reload_actors(host: Host, new: Spec) -> None:
             raise abort_migration(actor, error) from error
     host.codec.learn(new.cls)
     host.used.add(new)
-    host.successors.update(dict.fromkeys(olds, new))
+    host.successors.update(dict.fromkeys((*olds, new), new))
+    for actor in everyone:
+        if actor.spec is new and actor.outdated:  # by a reload that this one takes back
+            actor.change_spec(new)
     for actor in actors:
         if actor in migrated:
             take_up(actor, new, migrated[actor])

@@ -1,7 +1,12 @@
-"""`ek.resource`: provided values that are async context managers."""
+"""`ek.resource`: provided values that are async context managers.
+
+Invariant: a resource is open from before the first turn until after the last hook, unless it
+breaks by itself. So each is held by a shielded task of its own. On one shared exit stack, a
+cancelled block or a crash in one resource's nursery would close all the others too early.
+"""
 
 from collections.abc import Callable, Mapping
-from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,38 +22,65 @@ class Resource:
 
 def resource(factory: Callable[[], AbstractAsyncContextManager[object]]) -> Resource:
     """For `provide`: entered when the system opens, and left after its last hook."""
-    if not callable(factory):
+    if not callable(factory) or isinstance(factory, AbstractAsyncContextManager):
         wanted = "a function that returns an async context manager"
         raise TypeError(f"ek.resource takes {wanted}, not {factory!r}")
     return Resource(factory)
 
 
 class Resources:
-    """Holds them in a task of its own, so that they outlast a cancelled block."""
+    """Entered in the order given, and left in reverse."""
 
     def __init__(self, provide: Mapping[Any, object]) -> None:
         self.provided = dict(provide)
+        self._holders: list[_Holder] = []
+
+    async def enter(self, nursery: trio.Nursery, host: Host) -> None:
+        for key, value in self.provided.items():
+            if isinstance(value, Resource):
+                holder = _Holder(host, getattr(key, "__name__", str(key)), value)
+                self._holders.append(holder)
+                nursery.start_soon(holder.hold)
+                self.provided[key] = await holder.entered()
+
+    async def leave(self, timeout: float) -> BaseException | None:
+        """Each has `timeout` to close. Returns the last error, with any others as its context."""
+        failed = None
+        while self._holders:
+            if (error := await self._holders.pop().leave(timeout)) is not None:
+                if failed is not None and failed is not error:
+                    error.__context__ = failed
+                failed = error
+        return failed
+
+
+class _Holder:
+    def __init__(self, host: Host, name: str, resource: Resource) -> None:
+        self._host = host
+        self._name = name
+        self._resource = resource
         self._scope = trio.CancelScope(shield=True)
         self._entered = trio.Event()
         self._release = trio.Event()
         self._left = trio.Event()
+        self._value: object = None
         self._error: BaseException | None = None
 
-    async def enter(self, nursery: trio.Nursery, host: Host) -> None:
-        if not any(isinstance(value, Resource) for value in self.provided.values()):
-            self._left.set()
-            return
-        nursery.start_soon(self._hold, host)
+    async def entered(self) -> object:
         await self._entered.wait()
-        if self._left.is_set() and (error := self._take_error()) is not None:
+        if (error := self._take_error()) is not None:
             raise error
+        return self._value
 
     async def leave(self, timeout: float) -> BaseException | None:
-        """Returns what a resource raised, if one did."""
+        in_use = self._entered.is_set()
         self._release.set()
-        self._scope.relative_deadline = timeout if self._entered.is_set() else 0
+        self._scope.deadline = trio.current_time() + (timeout if in_use else 0)
         with trio.CancelScope(shield=True):
             await self._left.wait()
+        if in_use and self._scope.cancelled_caught:
+            late = "the resource %s did not close within shutdown_timeout, and was cancelled"
+            self._host.log.warning(late, self._name)
         return self._take_error()
 
     def _take_error(self) -> BaseException | None:
@@ -56,19 +88,21 @@ class Resources:
         return error
 
     @trio.lowlevel.enable_ki_protection
-    async def _hold(self, host: Host) -> None:
+    async def hold(self) -> None:
         try:
             with self._scope:
-                async with AsyncExitStack() as stack:
-                    for key, value in self.provided.items():
-                        if isinstance(value, Resource):
-                            self.provided[key] = await stack.enter_async_context(value.factory())
-                    self._entered.set()
-                    await self._release.wait()
+                await self._use()
         except BaseException as error:
-            if self._entered.is_set() and not self._release.is_set():
-                host.interrupt(error)  # it broke while in use
+            if self._entered.is_set() and not self._host.closing:
+                self._host.interrupt(error)  # it broke while in use
             else:
                 self._error = error
         self._entered.set()
         self._left.set()
+
+    async def _use(self) -> None:
+        async with self._resource.factory() as self._value:
+            self._entered.set()
+            await self._release.wait()
+        if not self._release.is_set():
+            raise RuntimeError(f"the resource {self._name} closed itself while it was in use")

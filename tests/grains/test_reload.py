@@ -1,0 +1,248 @@
+"""`system.reload` of a grain class."""
+
+import pytest
+import trio
+
+import einkorn as ek
+
+
+def release(label, boundary="message", *, idle_timeout=300, **persist):
+    @ek.grain
+    @ek.reloadable(boundary)
+    @ek.persist(**persist)
+    @ek.lifecycle(idle_timeout=idle_timeout)
+    class Meter:
+        total: int = 0
+        log: ek.Table[int, object] = ek.Table()
+        built_by: str = ek.ephemeral()
+
+        def reconstruct(self):
+            self.built_by = label
+
+        async def add(self, amount: int, pause: float = 0) -> str:
+            self.log[len(self.log)] = amount
+            await trio.sleep(pause)
+            self.total += amount
+            return label
+
+        async def read(self) -> tuple:
+            return self.built_by, self.total, list(self.log.values())
+
+        async def crash(self) -> None:
+            raise ValueError
+
+        async def begin(self) -> None:
+            await ek.start_task(self._slow)
+
+        async def _slow(self) -> None:
+            await trio.sleep(10)
+            await ek.tell(self.add, 7)
+
+    return Meter
+
+
+def in_cents(version, fields):
+    assert fields["total"] != 13, "unlucky"
+    return fields | {"total": fields["total"] * 100}
+
+
+async def reasons(system):
+    return [tombstone.reason for tombstone in await system.tombstones.list()]
+
+
+async def test_old_refs_reach_the_new_code_and_the_migrated_state(system):
+    first = release("old")
+    active, stored = system.lookup(first, "active"), system.lookup(first, "stored")
+    await active.add(1)
+    await stored.add(2)
+    await ek.stop(stored)
+    await system.reload(release("new", version=2, migrate=in_cents))
+    for _ in range(2):
+        assert [await active.read(), await stored.read()] == [("new", 100, [1]), ("new", 200, [2])]
+        await ek.stop(active)
+
+
+@pytest.mark.parametrize(
+    ("boundary", "served_by"),
+    [("message", "old new new"), ("idle", "old old new"), ("supervised_restart", "old old old")],
+)
+async def test_the_code_changes_at_its_boundary(
+    autojump_clock, virtual, begin, boundary, served_by
+):
+    meter = virtual.lookup(release("old", boundary), "a")
+    calls = [await begin(meter.add, 1, 5), await begin(meter.add, 2)]
+    await virtual.reload(release("new"))
+    labels = [await call.result() for call in calls]
+    await trio.sleep(1)
+    assert [*labels, await meter.add(3)] == served_by.split()
+    with pytest.raises(ValueError):
+        await meter.crash()
+    assert await meter.read() == ("new", 6, [1, 2, 3])
+
+
+async def test_forbidden_holds_against_a_reload_and_a_redefinition(system):
+    meter = system.lookup(release("old", "forbidden"), "a")
+    with pytest.raises(ek.DeclarationError, match="forbidden") as caught:
+        await system.reload(release("new"))
+    assert caught.value.code == "E_CLUSTER_RELOAD"
+    with pytest.raises(ek.DeclarationError, match="forbidden"):
+        system.lookup(release("newer"), "a")
+    assert await meter.add(1) == "old"
+
+
+async def test_a_failed_migration_leaves_every_grain_on_the_old_code(system):
+    first, second = release("old"), release("new", version=2, migrate=in_cents)
+    lucky, unlucky = system.lookup(first, "lucky"), system.lookup(first, "unlucky")
+    await lucky.add(1)
+    await unlucky.add(13)
+    with pytest.raises(ek.SchemaError, match="Meter/unlucky keeps its old code"):
+        await system.reload(second)
+    assert await reasons(system) == ["migration_aborted"]
+    assert await system.lookup(second, "lucky").read() == ("old", 1, [1])
+    assert await unlucky.add(1) == "old"
+    await system.reload(second)
+    assert await unlucky.read() == ("new", 1400, [13, 1])
+
+
+async def test_a_grain_whose_running_turn_spoils_its_migration_keeps_the_old_code(
+    autojump_clock, virtual, begin
+):
+    meter = virtual.lookup(release("old"), "a")
+    await meter.add(1)
+    call = await begin(meter.add, 12, 5)
+    await virtual.reload(release("new", version=2, migrate=in_cents))
+    await call.result()
+    assert await meter.read() == ("old", 13, [1, 12])
+    await ek.testing.settle(virtual)
+    assert await reasons(virtual) == ["migration_aborted"]
+
+
+async def test_a_version_cannot_go_back(system):
+    meter = system.lookup(release("new", version=2), "a")
+    with pytest.raises(ek.SchemaError, match="cannot go back"):
+        await system.reload(release("old"))
+    assert await meter.add(1) == "new"
+
+
+async def test_code_that_needs_what_is_not_provided_is_refused(system):
+    meter = system.lookup(release("old"), "a")
+
+    @ek.grain
+    class Meter:
+        lock: trio.Lock = ek.consume()
+
+    with pytest.raises(ek.EinkornError, match="Lock"):
+        await system.reload(Meter)
+    assert await meter.add(1) == "old"
+
+
+async def test_a_reload_can_rename_the_class(system):
+    meter = system.lookup(release("old"), "a")
+    await meter.add(1)
+    renamed = release("new", name="Gauge", aliases=["Meter"])
+    await system.reload(renamed)
+    await ek.tell(meter.add, 2)
+    await ek.testing.settle(system)
+    await ek.stop(meter)
+    assert system.lookup(renamed, "a") == meter
+    assert await meter.read() == ("new", 3, [1, 2])
+
+
+async def test_a_rename_that_the_store_refuses_changes_nothing(location):
+    async with ek.open_system(location) as system:
+        await system.lookup(release("other", name="Gauge"), "a").add(1)
+    async with ek.open_system(location) as system:
+        meter = system.lookup(release("old"), "a")
+        await meter.add(2)
+        with pytest.raises(ek.SchemaError, match="each stored something"):
+            await system.reload(release("new", name="Gauge", aliases=["Meter"]))
+        await ek.stop(meter)
+        assert await meter.read() == ("old", 2, [2])
+
+
+async def test_a_running_task_goes_on_and_reports_to_the_new_code(autojump_clock, virtual):
+    meter = virtual.lookup(release("old"), "a")
+    await meter.begin()
+    await trio.sleep(5)
+    await virtual.reload(release("new"))
+    assert await meter.read() == ("new", 0, [])
+    await trio.sleep(6)
+    assert await meter.read() == ("new", 7, [7])
+
+
+async def test_a_new_idle_timeout_applies_to_resting_grains(autojump_clock, virtual):
+    await virtual.lookup(release("old", idle_timeout=None), "a").add(1)
+    await virtual.reload(release("new", idle_timeout=5))
+    await trio.sleep(6)
+    assert virtual.statistics().active_grains == 0
+
+
+async def test_an_old_ref_has_the_new_methods_and_not_the_removed(system):
+    meter = system.lookup(release("old"), "a")
+
+    @ek.grain
+    class Meter:
+        total: int = 0
+
+        async def double(self) -> int:
+            self.total *= 2
+            return self.total
+
+    await meter.add(1)
+    await system.reload(Meter)
+    await ek.tell(meter.double)
+    await ek.testing.settle(system)
+    assert await meter.double() == 4
+    with pytest.raises(ek.SchemaError, match="no such method"):
+        await meter.add(1)
+    assert await reasons(system) == []
+
+
+async def test_an_old_ref_takes_the_arguments_of_a_changed_method(system):
+    meter = system.lookup(release("old"), "a")
+
+    @ek.grain
+    class Meter:
+        total: int = 0
+
+        async def add(self, units: int, *, times: int = 1) -> int:
+            self.total += units * times
+            return self.total
+
+    await system.reload(Meter)
+    await ek.tell(meter.add, 1)
+    await ek.testing.settle(system)
+    assert [await meter.add(2), await meter.add(2, times=3)] == [3, 9]
+
+
+@pytest.mark.parametrize("boundary", ["message", "idle"])
+async def test_reloads_under_load_lose_no_message_and_fail_no_call(system, boundary):
+    def counted(version, fields):
+        return fields | {"log": dict(fields["log"])}
+
+    first, labels = release("1", boundary), set()
+    meters = [system.lookup(first, f"m{n}") for n in range(4)]
+
+    async def ask(meter):
+        for _ in range(60):
+            labels.add(await meter.add(0))
+
+    async def tell(meter):
+        for n in range(1, 61):
+            await ek.tell(meter.add, n)
+
+    async with trio.open_nursery() as nursery:
+        for meter in meters:
+            for load in (ask, ask, ask, tell):
+                nursery.start_soon(load, meter)
+        for version in range(2, 12):
+            await meters[0].add(0)
+            await system.reload(release(str(version), boundary, version=version, migrate=counted))
+    await ek.testing.settle(system)
+    for meter in meters:
+        await ek.stop(meter)
+        label, total, log = await meter.read()
+        assert (label, total, list(filter(None, log))) == ("11", 1830, list(range(1, 61)))
+        assert log.count(0) == 180 + 10 * (meter is meters[0])
+    assert len(labels) > 1
+    assert await reasons(system) == []

@@ -1,0 +1,162 @@
+"""`ek.resource`: open before the first turn, closed after the last hook."""
+
+from contextlib import asynccontextmanager, nullcontext, suppress
+from functools import partial
+
+import pytest
+import trio
+
+import einkorn as ek
+
+
+class Diary(list):
+    pass
+
+
+@ek.grain
+class Writer:
+    diary: Diary = ek.consume()
+
+    async def write(self) -> None:
+        self.diary.append("turn")
+
+    async def on_deactivate(self) -> None:
+        await trio.sleep(0)
+        self.diary.append("on_deactivate")
+
+
+@ek.actor
+class Scribe:
+    diary: Diary = ek.consume()
+
+    def on_stop(self, exit) -> None:
+        self.diary.append("on_stop")
+
+
+@asynccontextmanager
+async def opened(diary, name="diary"):
+    await trio.sleep(0)
+    diary.append(f"open {name}")
+    try:
+        yield diary
+    finally:
+        await trio.sleep(0)
+        diary.append(f"close {name}")
+
+
+@asynccontextmanager
+async def running(task):
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(task, nursery)
+        yield
+
+
+def system_with(diary, other=None, store=":memory:"):
+    provide = {Diary: ek.resource(partial(opened, diary))}
+    return ek.open_system(store, provide=provide | ({int: ek.resource(other)} if other else {}))
+
+
+@pytest.mark.parametrize("ending", ["return", "raise", "cancel"])
+async def test_they_close_in_reverse_after_the_last_hook_however_the_block_ends(ending):
+    diary = Diary()
+    expected = pytest.raises(KeyError) if ending == "raise" else nullcontext()
+    with expected, trio.CancelScope() as scope:
+        async with system_with(diary, partial(opened, diary, "other")) as system:
+            await system.spawn(Scribe)
+            await system.lookup(Writer, "a").write()
+            if ending == "raise":
+                raise KeyError
+            if ending == "cancel":
+                scope.cancel()
+                await trio.sleep_forever()
+    work = ["turn", "on_deactivate", "on_stop"]
+    assert diary == ["open diary", "open other", *work, "close other", "close diary"]
+
+
+async def test_stored_mail_waits_for_the_resources(location):
+    async with ek.open_system(location, classes=[]) as system:
+        await ek.tell(system.lookup(Writer, "a").write)
+    diary = Diary()
+    async with system_with(diary, store=location) as system:
+        await ek.testing.settle(system)
+    assert diary == ["open diary", "turn", "on_deactivate", "close diary"]
+
+
+async def test_one_that_fails_to_open_closes_the_others_and_frees_the_store(location):
+    diary = Diary()
+    with pytest.raises(ZeroDivisionError):
+        async with system_with(diary, lambda: 1 / 0, location):
+            pytest.fail("the block ran")
+    assert diary == ["open diary", "close diary"]
+    async with ek.open_system(location):
+        pass
+
+
+async def test_no_resource_can_swallow_the_failure_of_another():
+    @asynccontextmanager
+    async def forgiving():
+        with suppress(Exception):
+            yield
+
+    provide = {str: ek.resource(forgiving), int: ek.resource(lambda: 1 / 0)}
+    with pytest.raises(ZeroDivisionError):
+        async with ek.open_system(":memory:", provide=provide):
+            pass
+
+
+async def test_a_slow_opening_can_be_cancelled(autojump_clock):
+    @asynccontextmanager
+    async def stuck():
+        yield await trio.sleep_forever()
+
+    diary = Diary()
+    with trio.move_on_after(1):
+        async with system_with(diary, stuck):
+            pytest.fail("the block ran")
+    assert (diary, trio.current_time()) == (["open diary", "close diary"], 1)
+
+
+async def test_an_error_on_closing_comes_out_and_the_others_still_close():
+    @asynccontextmanager
+    async def faulty():
+        yield
+        raise OSError("on closing")
+
+    diary = Diary()
+    with pytest.raises(OSError, match="on closing") as caught:
+        async with system_with(diary, faulty):
+            raise KeyError
+    assert isinstance(caught.value.__context__, KeyError)
+    assert diary[-1] == "close diary"
+
+
+async def test_a_nursery_that_never_ends_is_cancelled_at_the_timeout(autojump_clock, caplog):
+    diary = Diary()
+    async with system_with(diary, partial(running, lambda _: trio.sleep_forever())):
+        await trio.sleep(100)
+    assert (diary[-1], trio.current_time()) == ("close diary", 110)
+    assert "the resource int did not close" in caplog.text
+
+
+@pytest.mark.parametrize("crashes", [True, False])
+async def test_one_that_ends_early_ends_the_block_and_the_others_outlast_the_hooks(
+    autojump_clock, crashes
+):
+    async def task(nursery):
+        await trio.sleep(1)
+        if crashes:
+            raise OSError
+        nursery.cancel_scope.cancel()
+
+    diary = Diary()
+    with pytest.RaisesGroup(OSError) if crashes else pytest.raises(RuntimeError, match="itself"):
+        async with system_with(diary, partial(running, task)) as system:
+            await system.lookup(Writer, "a").write()
+            await trio.sleep(100)
+    assert diary == ["open diary", "turn", "on_deactivate", "close diary"]
+
+
+@pytest.mark.parametrize("wrong", [1, opened(Diary())])
+def test_it_takes_a_factory(wrong):
+    with pytest.raises(TypeError, match="a function that returns"):
+        ek.resource(wrong)
