@@ -3,8 +3,8 @@
 A group is a module with a list of `WORKLOADS` and a list of `TARGETS`. Add it to `GROUPS`.
 """
 
-from . import durable, in_memory, slow_disk
+from . import durable, in_memory, slow_disk, tables
 
-GROUPS = {"in-memory": in_memory, "durable": durable, "slow-disk": slow_disk}
+GROUPS = {"in-memory": in_memory, "durable": durable, "slow-disk": slow_disk, "tables": tables}
 WORKLOADS = {workload.name: workload for group in GROUPS.values() for workload in group.WORKLOADS}
 TARGETS = [target for group in GROUPS.values() for target in group.TARGETS]
