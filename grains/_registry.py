@@ -20,7 +20,7 @@ from ._postman import Postman
 from ._ref import GrainRef
 from ._seats import Seats
 
-_GRAIN_REF_CODE = 1
+GRAIN_REF_CODE = 1
 _PAGE = 1024
 
 
@@ -54,7 +54,7 @@ class Registry:
         self.reloading = trio.Lock()
         self._unhosted: dict[Spec, Kind] = {}
         self._by_class: dict[object, tuple[Kind, GrainSpec]] = {}
-        host.codec.extend(_GRAIN_REF_CODE, GrainRef, _export, self._find)
+        host.codec.extend(GRAIN_REF_CODE, GrainRef, _export, self._find)
         self._hosts_all = True
         for spec in classes or ():
             self._use(spec)

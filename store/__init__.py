@@ -17,7 +17,7 @@ from ._keys import check_id, check_label, check_name, home_of, next_door
 from ._lmdb_backup import backup
 from ._lmdb_verify import VerifyReport, verify
 from ._memory import MemoryBackend
-from ._open import open_backend
+from ._open import MEMORY, folder_at, open_backend
 from ._records import (
     AT_ONCE,
     RUNNING,
@@ -37,6 +37,7 @@ __all__ = [
     "MAX_LABEL_BYTES",
     "MAX_NAME_BYTES",
     "MAX_UNCOMMITTED_BYTES",
+    "MEMORY",
     "RUNNING",
     "U64_END",
     "Address",
@@ -61,6 +62,7 @@ __all__ = [
     "check_id",
     "check_label",
     "check_name",
+    "folder_at",
     "home_of",
     "next_door",
     "open_backend",

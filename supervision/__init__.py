@@ -9,14 +9,14 @@ from ._actor_ref import ActorRef
 from ._actor_spec import actor
 from ._behaviour import behaviour, in_state
 from ._burial import Burial, Undertaker
-from ._bus import Subscription, publish, publish_on
+from ._bus import Subscription, encode_event, publish, publish_on
 from ._cell import Cell, Chore, Failure
 from ._children import child, supervisor
 from ._consume import WITHHELD, Consumed, consume
 from ._diagnostics import observe, tombstone
 from ._host import Host
 from ._mirror import Mirror
-from ._policies import Policy, mailbox, on, on_idle, raises, reductions
+from ._policies import Policy, check_topic, mailbox, on, on_idle, raises, reductions
 from ._refs import Options, Ref, as_ref, options
 from ._reload import (
     Boundary,
@@ -40,8 +40,8 @@ from ._reminders import (
 )
 from ._restart import DEFAULT_GRACE, backoff
 from ._reveal import reveal_values
-from ._send import Sent, dispatch, in_transaction, ref_class, tell, try_tell, wait_for_answer
-from ._spawn import spawn_on, teach_codec_actor_refs
+from ._send import Sent, dispatch, in_transaction, ref_class, spend, tell, try_tell, wait_for_answer
+from ._spawn import ACTOR_REF_CODE, known_actor_spec, spawn_on, teach_codec_actor_refs
 from ._spec import Handler, Method, Spec, declared, is_async, spec_of
 from ._status import (
     Inspection,
@@ -57,6 +57,7 @@ from ._turn import CURRENT, QUEUED, Turn, current_turn
 from ._verbs import abandon, committed, context, now, ref, spawn, stop, terminate, wait
 
 __all__ = [
+    "ACTOR_REF_CODE",
     "CURRENT",
     "DEFAULT_GRACE",
     "QUEUED",
@@ -97,6 +98,7 @@ __all__ = [
     "boundary_between",
     "cancel",
     "cell_status",
+    "check_topic",
     "child",
     "committed",
     "consume",
@@ -104,12 +106,14 @@ __all__ = [
     "current_turn",
     "declared",
     "dispatch",
+    "encode_event",
     "fail",
     "forks",
     "in_state",
     "in_transaction",
     "inspect_cell",
     "is_async",
+    "known_actor_spec",
     "mailbox",
     "migrated_attributes",
     "now",
@@ -129,6 +133,7 @@ __all__ = [
     "spawn",
     "spawn_on",
     "spec_of",
+    "spend",
     "start_child",
     "start_task",
     "status",

@@ -26,7 +26,7 @@ from einkorn._core.errors import (
     TooLarge,
 )
 from einkorn._core.exits import Abandoned, Exit, Exited, Faulted, Killed, StartupFailed, StopReason
-from einkorn._system import Statistics, System, open_system, resource
+from einkorn._system import Client, Statistics, System, connect, open_system, resource
 from einkorn.grains import (
     ParkedMessage,
     Table,
@@ -90,6 +90,7 @@ from einkorn.tombstones import Tombstone
 __all__ = [
     "Abandoned",
     "ActorGone",
+    "Client",
     "Collected",
     "Deadlock",
     "DeclarationError",
@@ -135,6 +136,7 @@ __all__ = [
     "cancel",
     "child",
     "committed",
+    "connect",
     "consume",
     "context",
     "delete_self",

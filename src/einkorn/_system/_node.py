@@ -8,6 +8,7 @@ from einkorn._core.codec import Codec, Limits
 from einkorn._core.errors import StoreError
 from einkorn._core.log import Log, logger
 from einkorn.grains import GrainSpec, Registry
+from einkorn.grains.transport import Server
 from einkorn.store import Backend, Committer
 from einkorn.supervision import (
     Host,
@@ -38,6 +39,7 @@ class Node:
     ) -> None:
         self.settings = settings
         self.backend = backend
+        self.server: Server | None = None
         backend.max_tombstones = settings.max_tombstones
         log = Log()
         committer = Committer(backend, log, settings.max_uncommitted)

@@ -14,6 +14,7 @@ from einkorn.grains import grain_spec
 from einkorn.store import MAX_UNCOMMITTED_BYTES, open_backend
 from einkorn.tombstones import Sink
 
+from ._listen import listen
 from ._node import Node, Settings
 from ._resources import Resources
 from ._shutdown import shut_down
@@ -105,10 +106,11 @@ class _Block(AbstractAsyncContextManager[System, None]):
                     try:
                         await resources.enter(nursery, node.host)
                         await node.begin()
+                        listen(system := System(node), store)
                     except BaseException as error:
                         self._raised = error
                     else:
-                        yield System(node)
+                        yield system
                 self._raised = await shut_down(node, self._raised)
                 if (failed := await resources.leave(settings.shutdown_timeout or 1)) is not None:
                     self._raised = failed

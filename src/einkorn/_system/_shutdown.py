@@ -39,6 +39,11 @@ async def shut_down(node: Node, raised: BaseException | None) -> BaseException |
                 await host.root.stop_all(in_order_until=0)
         except KeyboardInterrupt as error:
             host.interruption = error
+    if node.server is not None:
+        try:
+            await node.server.finish()
+        except KeyboardInterrupt as error:
+            host.interruption = error
     host.bus.close()
     host.stop_tasks()
     return _take_interruption(host, raised)

@@ -1,0 +1,148 @@
+"""From a frame to a message on this node.
+
+Invariant: however often a call to a grain arrives, it has one effect, because its id is stored in
+the commit that holds the effect. Remembering ids in memory was rejected: a resend is most likely
+just after the memory was lost.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import trio
+
+from einkorn._core.clock import current_calendar
+from einkorn._core.errors import ActorGone, NotDelivered, SchemaError
+from einkorn.store import Address, MailKind, Outcome, Recall
+from einkorn.supervision import Options, Ref, Schedule, Turn, dispatch
+
+from .._keys import as_key
+from .._letters import digest_of
+from .._once import Once, claim_key
+from .._ref import GrainRef
+from .._registry import Registry
+from .._sending import Outbox, commit_alone, compose_letter
+from ._frames import Ask, Tell
+
+KEPT_PAST_DEADLINE = 60.0
+
+_STREAM_BYTES = 16
+_MIN_PERIOD = 0.001
+
+
+class Arrival(Turn):
+    """An ask whose answer goes to a callback, so that no task has to wait for it."""
+
+    on_answer: Callable[[Any, BaseException | None], object] | None = None
+
+    def _release(self, result: Any, error: BaseException | None) -> None:
+        if (on_answer := self.on_answer) is None:
+            super()._release(result, error)
+        else:
+            self.on_answer = None
+            super()._release(None, None)
+            on_answer(result, error)
+
+    def cancel(self) -> None:
+        self.on_answer = None
+        self._caller_cancelled(None)
+
+
+def admit_ask(
+    registry: Registry, frame: Ask, on_answer: Callable[[Any, BaseException | None], object]
+) -> Arrival:
+    """When this returns, the ask may already have been answered."""
+    ref, message = _compose(registry, frame)
+    if ref._durable and message.once is None:
+        window = frame.timeout + KEPT_PAST_DEADLINE
+        message.once = Once(frame.id, message, window, frugal=not frame.resent)
+    message.on_answer = on_answer
+    dispatch(ref, message, None)
+    if message.awaited:
+        message.expire_after(frame.timeout)
+    return message
+
+
+async def admit_tell(registry: Registry, frame: Tell) -> None:
+    ref, message = _compose(registry, frame)
+    message.one_way, message.id = True, frame.id
+    schedule = _schedule(frame)
+    if isinstance(ref, GrainRef):
+        await _post(ref, message, frame, schedule)
+    elif schedule is None:
+        await ref._tell(message, None)
+    else:
+        await ref._remind(message, None, schedule)
+
+
+def _compose(registry: Registry, frame: Ask | Tell) -> tuple[Ref, Arrival]:
+    codec = registry.host.codec
+    registry.host.check_open()
+    ref = _target(registry, frame)
+    reminder = frame.reminder if isinstance(frame, Tell) else None
+    ref._options = Options(frame.timeout, frame.idempotency_key, reminder)
+    spec = ref._current_spec()
+    method = spec.methods.get(frame.method)
+    if method is None or frame.method.startswith("_"):
+        raise SchemaError(f"the host's {spec.name} has no public message {frame.method!r}")
+    try:
+        args, kwargs = method.place_arguments(codec.decode(frame.value))
+    except (TypeError, ValueError) as error:
+        raise SchemaError(f"the message does not fit the host's code: {error}") from None
+    message = Arrival(method, args, kwargs)
+    message.ref, message.awaited = ref, True
+    copies = codec.copy_arguments(args, kwargs, method.parameters)
+    if copies[0] is not args or copies[1] is not kwargs:
+        message.sent = copies
+    if frame.idempotency_key is not None and ref._durable:
+        message.once = ref._once(message)
+    return ref, message
+
+
+def _target(registry: Registry, frame: Ask | Tell) -> Ref:
+    if frame.origin is None:
+        kind = registry.kind_named(frame.type)
+        if not kind.hosted:
+            raise NotDelivered(f"nothing hosts {frame.type}: the host must import and host it")
+        return kind.ref(as_key(frame.key))
+    host = registry.host
+    here = frame.origin == host.id and isinstance(frame.key, int)
+    if not here or (actor := host.exported.get(int(frame.key))) is None:
+        raise ActorGone(f"{frame.type}/{frame.key} has ended")
+    return actor.ref()._plain()
+
+
+def _schedule(frame: Tell) -> Schedule | None:
+    if frame.first is None:
+        return None
+    period_fits = frame.period is None or _MIN_PERIOD <= frame.period < math.inf
+    if not (0 < frame.first < math.inf and period_fits):
+        raise ValueError(f"no reminder is due at {frame.first}, and then every {frame.period}")
+    return Schedule(frame.first, frame.period)
+
+
+async def _post(ref: GrainRef, message: Turn, frame: Tell, schedule: Schedule | None) -> None:
+    if len(frame.stream) != _STREAM_BYTES:
+        raise ValueError(f"the name of a stream has {_STREAM_BYTES} bytes")
+    kind, outbox = ref._kind, Outbox(None)
+    await kind.adopt()
+    mail: MailKind = "tell" if schedule is None else "reminder"
+    letter, body = compose_letter(ref, message, None, mail, schedule)
+    if body.name is not None:
+        outbox.add(kind, Recall(letter.to, letter.stream, None))
+    outbox.add(kind, replace(letter, stream=frame.stream) if schedule is None else letter)
+    claim = None if message.once is None else await claim_key(kind, ref._key, message.once)
+    # A stored claim of the user's key must not stop a new tell: the earlier one may have crashed.
+    if claim is not None and not frame.resent:
+        outbox.claims.append(claim)
+    once = not outbox.claims
+    outbox.claims.append(_receipt(letter.to, frame))
+    await trio.lowlevel.checkpoint_if_cancelled()  # or a withdrawn tell could follow a later one
+    await commit_alone(ref._host, outbox, frame.timeout, once=once)
+
+
+def _receipt(to: Address, frame: Tell) -> Outcome:
+    now = current_calendar()
+    expires = now + frame.timeout + KEPT_PAST_DEADLINE
+    return Outcome(to, digest_of("receipt", frame.id), b"", now, expires)

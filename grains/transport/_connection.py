@@ -1,0 +1,112 @@
+"""Frames over any trio stream. What is sent during one write goes out together in the next."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import astuple
+
+import trio
+from trio.lowlevel import ParkingLot, enable_ki_protection
+
+from einkorn._core.codec import Limits
+
+from ._frames import MAGIC, VERSION, Frame, FrameReader, Hello, ProtocolError, pack
+
+HANDSHAKE_TIMEOUT = 10.0
+BROKEN = (trio.BrokenResourceError, trio.ClosedResourceError)
+
+_HIGH_WATER = 2**20
+_READ_BYTES = 2**16
+_FRAMES_PER_STEP = 128
+
+
+def hello(limits: Limits, node: str | None = None, cluster: str | None = None) -> Hello:
+    return Hello(MAGIC, VERSION, cluster, node, *astuple(limits))
+
+
+def limits_of(peer: Hello) -> Limits:
+    try:
+        return Limits(peer.max_bytes, peer.max_depth, peer.max_items, peer.max_collisions)
+    except (TypeError, ValueError) as error:
+        raise ProtocolError(f"the peer's limits are wrong: {error}") from None
+
+
+class Connection:
+    def __init__(self, stream: trio.abc.Stream) -> None:
+        self.unsent = 0  # bytes
+        self.max_value = 0
+        self._stream = stream
+        self._reader = FrameReader()
+        self._outgoing: list[bytes] = []
+        self._writable = True
+        self._has_output = ParkingLot()
+        self._written = ParkingLot()
+
+    async def shake_hands(self, own: Hello) -> Hello:
+        """The host's limits hold in both directions."""
+        with trio.move_on_after(HANDSHAKE_TIMEOUT):
+            await self._stream.send_all(pack(own))
+            while (peer := next(self._reader.frames(), None)) is None:
+                if not await self._receive():
+                    raise trio.BrokenResourceError("the peer hung up")
+            if not isinstance(peer, Hello):
+                raise ProtocolError("the peer began with no greeting")
+            if peer.cluster != own.cluster:
+                raise ProtocolError("the peer belongs to another cluster")
+            self.max_value = limits_of(peer if own.node is None else own).max_bytes
+            self._reader.allow_values_of(self.max_value)
+            return peer
+        raise trio.BrokenResourceError(f"the peer said nothing for {HANDSHAKE_TIMEOUT:g} s")
+
+    @property
+    def congested(self) -> bool:
+        return self.unsent > _HIGH_WATER
+
+    def send(self, frame: Frame) -> None:
+        """Never waits: whoever can send without end must look at `congested` or `unsent`."""
+        if self._writable:
+            data = pack(frame)
+            if not self._outgoing:
+                self._has_output.unpark_all()
+            self._outgoing.append(data)
+            self.unsent += len(data)
+
+    async def flushed(self) -> None:
+        while self.unsent:
+            await self._written.park()
+
+    async def read(self, on_frame: Callable[[Frame], object], *, answering: bool) -> None:
+        """Until the peer hangs up. The side that answers takes no more while it is congested."""
+        with suppress(*BROKEN):
+            while True:
+                for count, frame in enumerate(self._reader.frames(), 1):
+                    on_frame(frame)
+                    while answering and self.congested:
+                        await self._written.park()
+                    if count % _FRAMES_PER_STEP == 0:
+                        await trio.lowlevel.checkpoint()
+                if not await self._receive():
+                    return
+
+    async def _receive(self) -> bool:
+        data = await self._stream.receive_some(_READ_BYTES)
+        self._reader.feed(data)
+        return bool(data)
+
+    @enable_ki_protection
+    async def write(self, on_written: Callable[[], object] = lambda: None) -> None:
+        """A failure ends only the writing, since the peer's last answers may still be unread."""
+        with suppress(*BROKEN):
+            while True:
+                if not self._outgoing:
+                    await self._has_output.park()
+                data, self._outgoing = b"".join(self._outgoing), []
+                await self._stream.send_all(data)
+                self.unsent -= len(data)
+                del data
+                self._written.unpark_all()
+                on_written()
+        self._writable, self._outgoing, self.unsent = False, [], 0
+        self._written.unpark_all()
+
+    async def aclose(self) -> None:
+        await trio.aclose_forcefully(self._stream)

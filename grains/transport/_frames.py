@@ -1,0 +1,200 @@
+"""The wire format, with no I/O. docs/clients.md describes it.
+
+Invariant: reading a frame takes time and memory in proportion to its length, which is checked
+before the frame is buffered. So a frame is one flat array, and values ride in it as bytes for the
+codec, which has limits of its own. Nesting them in the frame was rejected: a value that cannot be
+decoded would then cost the connection, and not just its call.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import msgpack
+
+from einkorn._core.errors import EinkornError
+
+MAGIC = "einkorn"
+VERSION = 1
+
+ENVELOPE_BYTES = 8 * 2**10  # what a frame may have besides its value
+ERROR_BYTES = 64 * 2**10  # what an exception may have past `max_bytes`, for its traceback
+# A caller keeps within these, and a host hangs up on one that does not.
+MAX_CALLS = 16_384
+MAX_CALL_BYTES = 64 * 2**20
+MAX_SUBSCRIPTIONS = 4096
+
+_LENGTH_BYTES = 4
+_MAX_FIELDS = 32
+
+
+class ProtocolError(EinkornError):
+    """The peer broke the protocol, or speaks another version of it."""
+
+
+class Hello(NamedTuple):
+    """Each side's first frame. Every version begins it with the same two fields."""
+
+    magic: str
+    version: int
+    cluster: str | None
+    node: str | None  # None for a client
+    max_bytes: int
+    max_depth: int
+    max_items: int
+    max_collisions: int
+
+
+class Ask(NamedTuple):
+    number: int
+    timeout: float
+    resent: bool  # an earlier attempt may have run
+    type: str
+    key: int | str
+    origin: str | None  # of an actor: the node that it lives on
+    method: str
+    id: str
+    idempotency_key: str | None
+    value: bytes
+
+
+class Tell(NamedTuple):
+    """A tell or, with `first`, a reminder."""
+
+    number: int
+    timeout: float
+    resent: bool
+    type: str
+    key: int | str
+    origin: str | None
+    method: str
+    id: str
+    idempotency_key: str | None
+    stream: bytes
+    reminder: str | None
+    first: float | None
+    period: float | None
+    value: bytes
+
+
+class Request(NamedTuple):
+    number: int
+    timeout: float
+    resent: bool
+    verb: str
+    text: str
+    value: bytes
+
+
+class Withdraw(NamedTuple):
+    """Ends a call or a subscription, and has no answer."""
+
+    number: int
+
+
+class Result(NamedTuple):
+    number: int
+    value: bytes
+
+
+class Raised(NamedTuple):
+    number: int
+    value: bytes
+
+
+class Closing(NamedTuple):
+    """This attempt had no effect, and is for the next host."""
+
+    number: int
+
+
+class Dropped(NamedTuple):
+    """The call was answered, but too much was already waiting for the caller to read it."""
+
+    number: int
+
+
+class Event(NamedTuple):
+    number: int
+    value: bytes | None  # None is a gap
+
+
+CallFrame = Ask | Tell | Request
+Frame = Hello | CallFrame | Withdraw | Result | Raised | Closing | Dropped | Event
+
+_KINDS: tuple[Any, ...] = (
+    *(Hello, Ask, Tell, Request, Withdraw),
+    *(Result, Raised, Closing, Dropped, Event),
+)
+_CODES = {kind: code for code, kind in enumerate(_KINDS)}
+_SHAPES = {code: (kind, tuple(kind.__annotations__.values())) for kind, code in _CODES.items()}
+
+
+def pack(frame: Frame) -> bytes:
+    body: bytes = msgpack.packb((_CODES[type(frame)], *frame))
+    return len(body).to_bytes(_LENGTH_BYTES) + body
+
+
+class FrameReader:
+    """Turns bytes, however they are cut up, into frames."""
+
+    def __init__(self) -> None:
+        self._max_frame = ENVELOPE_BYTES  # until the handshake is over
+        self._buffer = bytearray()
+        self._arrays = 0
+
+    def allow_values_of(self, max_bytes: int) -> None:
+        self._max_frame = max_bytes + ERROR_BYTES + ENVELOPE_BYTES
+
+    def feed(self, data: bytes | bytearray) -> None:
+        self._buffer += data
+
+    def frames(self) -> Iterator[Frame]:
+        buffer = self._buffer
+        while len(buffer) >= _LENGTH_BYTES:
+            length = int.from_bytes(buffer[:_LENGTH_BYTES])
+            if length > self._max_frame:
+                raise ProtocolError(f"a frame of {length:,} bytes is over {self._max_frame:,}")
+            end = _LENGTH_BYTES + length
+            if len(buffer) < end:
+                return
+            body = buffer[_LENGTH_BYTES:end]
+            del buffer[:end]
+            yield self._parse(body)
+
+    def _parse(self, body: bytearray) -> Frame:
+        self._arrays = 0
+        try:
+            code, *fields = msgpack.unpackb(
+                body, list_hook=self._only_array, max_array_len=_MAX_FIELDS, max_map_len=0
+            )
+            kind, types = _SHAPES[code]
+        except (ValueError, TypeError, KeyError, OverflowError) as error:
+            raise ProtocolError(f"a frame is malformed ({type(error).__name__})") from None
+        if kind is Hello:
+            _check_version(fields)
+        if len(body) > ENVELOPE_BYTES:
+            _check_envelope(body, fields)
+        if len(fields) != len(types) or not all(map(isinstance, fields, types)):
+            raise ProtocolError(f"a frame of the kind {kind.__name__} has the wrong fields")
+        frame: Frame = tuple.__new__(kind, fields)
+        return frame
+
+    def _only_array(self, items: list[object]) -> list[object]:
+        self._arrays += 1
+        if self._arrays > 1:
+            raise ValueError("nested")
+        return items
+
+
+def _check_version(fields: list[object]) -> None:
+    if len(fields) < 2 or fields[0] != MAGIC or not isinstance(fields[1], int):
+        raise ProtocolError("the peer is not einkorn")
+    if fields[1] != VERSION:
+        problem = f"the peer speaks version {fields[1]} of the protocol, and this side {VERSION}"
+        raise ProtocolError(f"{problem}: run the same release of einkorn on both")
+
+
+def _check_envelope(body: bytearray, fields: list[object]) -> None:
+    value = fields[-1] if fields else None
+    if not isinstance(value, bytes) or len(body) - len(value) > ENVELOPE_BYTES:
+        raise ProtocolError("a frame is large, and not because of its value")

@@ -1,0 +1,206 @@
+"""Refs to the grains and actors of another process."""
+
+import weakref
+from collections.abc import Awaitable, Callable
+from typing import Any, NoReturn, Self, cast
+
+from trio.lowlevel import enable_ki_protection
+
+from einkorn._core.exits import StopReason
+from einkorn.supervision import (
+    ACTOR_REF_CODE,
+    CURRENT,
+    Cell,
+    Handle,
+    Method,
+    Options,
+    Ref,
+    Schedule,
+    Spec,
+    Status,
+    Turn,
+    declared,
+    known_actor_spec,
+    spec_of,
+    spend,
+    teach_codec_handles,
+)
+
+from .._declare import GrainSpec
+from .._keys import Key, as_key
+from .._registry import GRAIN_REF_CODE, grain_spec
+from .._sending import stream_of
+from ._calls import Call
+from ._frames import Ask, Tell
+from ._remote import Remote
+from ._values import rebuild_status
+
+# An entry lasts as long as a ref or a directory holds its class, which holds the spec.
+_classes: "weakref.WeakValueDictionary[int, type[RemoteRef]]" = weakref.WeakValueDictionary()
+
+
+class RemoteRef(Ref):
+    __slots__ = ("_remote", "_key", "_origin")
+
+    def __init__(self, remote: Remote, key: Key, origin: str | None, options: Options) -> None:
+        self._host = remote.as_host
+        self._options = options
+        self._remote = remote
+        self._key = key
+        self._origin = origin
+
+    def _call(self, kind: Any, method: str, id: str, *rest: object) -> Awaitable[Any]:
+        name, options = self._spec.name, self._options
+        fields = (name, self._key, self._origin, method, id, options.idempotency_key, *rest)
+        call = Call(f"{name}/{self._key}.{method}", kind, fields, resendable=self._durable)
+        return self._remote.perform(call, options.timeout)
+
+    async def _request(self, verb: str, text: str, subject: object, *, resendable: bool) -> Any:
+        value, timeout = self._remote.codec.encode(subject), self._options.timeout
+        return await self._remote.request(verb, text, value, timeout, resendable=resendable)
+
+    async def _tell(self, message: Turn, sender: Turn | None) -> None:
+        await self._send(message, stream_of(self._host, sender), None, None, None)
+
+    async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> None:
+        await self._send(message, stream_of(self._host, sender), self._options.reminder, *schedule)
+
+    async def _send(self, message: Turn, *routing: object) -> None:
+        value = self._remote.codec.encode(message.arguments(), "the message")
+        await self._call(Tell, message.handler.name, message.message_id(), *routing, value)
+
+    async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
+        await self._request("cancel", "", handle, resendable=True)
+
+    async def _status(self) -> Status:
+        return rebuild_status(await self._request("status", "", self, resendable=True))
+
+    async def _find_cell(self) -> Cell:
+        return cast(Cell, _FarCell(self))
+
+    def _existing_cell(self) -> None:
+        return None
+
+    def _cell(self) -> NoReturn:
+        raise TypeError(f"{self!r} is in another process, which takes waiting: use `await ek.tell`")
+
+    def _has_room(self) -> bool:
+        self._cell()
+
+    async def _start_task(self, message: Turn, sender: Turn) -> None:
+        self._cell()
+
+    def _once(self, message: Turn) -> None:
+        """The host checks the key."""
+
+    def _label(self) -> str:
+        return f"{self._spec.name}/{self._key}"
+
+    def _current_spec(self) -> Spec:
+        return self._spec
+
+    def _why_not(self, name: str) -> str:
+        if spec_of(self._spec.cls) is None:
+            return f"this process has no class {self._spec.name}: import it to call {name!r}"
+        return super()._why_not(name)
+
+    def __copy__(self) -> Self:
+        return type(self)(self._remote, self._key, self._origin, self._options)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, RemoteRef):
+            return NotImplemented
+        return _address(self) == _address(other)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
+class RemoteGrainRef(RemoteRef):
+    __slots__ = ()
+
+    _durable = True
+
+    def __repr__(self) -> str:
+        return f"<grain {self._spec.name} {self._key!r}>"
+
+
+class RemoteActorRef(RemoteRef):
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"<actor {self._label()}>"
+
+
+class _FarCell:
+    """As much of a cell as `ek.stop` needs."""
+
+    def __init__(self, ref: RemoteRef) -> None:
+        self._ref = ref
+
+    async def stop(self, reason: StopReason, asker: Turn | None) -> None:
+        await self._ref._request("stop", reason.value, self._ref, resendable=self._ref._durable)
+
+
+def _address(ref: RemoteRef) -> list[object]:
+    """As the host's own refs are encoded."""
+    name = ref._spec.name
+    return [name, ref._key] if ref._origin is None else [name, ref._origin, ref._key]
+
+
+def _class_for(spec: Spec, base: type[RemoteRef]) -> type[RemoteRef]:
+    if (cls := _classes.get(spec.serial)) is None:
+        askers = {name: _asker(m) for name, m in spec.methods.items() if not name.startswith("_")}
+        members = {"__slots__": (), "__module__": "einkorn", "_spec": spec, **askers}
+        cls = _classes[spec.serial] = type(f"{spec.name}Ref", (base,), members)
+    return cls
+
+
+def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
+    @enable_ki_protection
+    async def ask(ref: RemoteRef, /, *args: Any, **kwargs: Any) -> Any:
+        remote = ref._remote
+        await spend(ref._host, CURRENT.get())
+        method.check_arguments(args, kwargs)
+        value = remote.codec.encode(method.name_arguments(args, kwargs), "the message")
+        return await ref._call(Ask, method.name, remote.new_id(), value)
+
+    ask.__name__, ask.__qualname__ = method.name, method.label
+    ask.__doc__ = method.function.__doc__
+    ask.__dict__.update(method=method, __signature__=method.signature)
+    return ask
+
+
+class RemoteDirectory:
+    """Makes the refs of one client: those that it looks up, and those that come in values."""
+
+    def __init__(self, remote: Remote) -> None:
+        self._remote = remote
+        self._used: dict[Spec, type[RemoteRef]] = {}
+        self._grains: dict[str, Spec] = {}
+        remote.codec.extend(GRAIN_REF_CODE, RemoteGrainRef, _address, self._find_grain)
+        remote.codec.extend(ACTOR_REF_CODE, RemoteActorRef, _address, self._find_actor)
+        teach_codec_handles(remote.codec)
+
+    def lookup(self, cls: type, key: object) -> RemoteRef:
+        spec = grain_spec(cls, "lookup")
+        self._grains[spec.name] = spec
+        return self._ref(spec, RemoteGrainRef, as_key(key), None)
+
+    def _ref(self, spec: Spec, base: type[RemoteRef], key: Key, origin: str | None) -> RemoteRef:
+        if (cls := self._used.get(spec)) is None:
+            cls = _class_for(spec, base)
+            if spec_of(spec.cls) is spec:  # and not a stand-in
+                self._remote.codec.learn(spec.cls)
+                self._used[spec] = cls
+        return cls(self._remote, key, origin, self._remote.options)
+
+    def _find_grain(self, address: list[Any]) -> RemoteRef:
+        name, key = address
+        known = [self._grains[name]] if name in self._grains else declared("grain", name)
+        spec = known[-1] if known else GrainSpec(type(name, (), {}))
+        return self._ref(spec, RemoteGrainRef, as_key(key), None)
+
+    def _find_actor(self, address: list[Any]) -> RemoteRef:
+        name, origin, serial = address
+        return self._ref(known_actor_spec(name), RemoteActorRef, int(serial), str(origin))

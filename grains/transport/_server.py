@@ -1,0 +1,61 @@
+"""Accepts connections for a node, from any trio listener."""
+
+from typing import Any
+
+import trio
+from trio.lowlevel import enable_ki_protection
+
+from einkorn._core.failures import ErrorInfo, leaves
+
+from .._registry import Registry
+from ._connection import BROKEN, Connection, hello
+from ._frames import ProtocolError
+from ._session import Admin, Session
+
+_LAST_ANSWERS = 1.0  # how long a shutdown waits for clients to read them
+_PAUSE_WHEN_OUT_OF_FILES = 0.1
+
+
+class Server:
+    def __init__(self, registry: Registry, listener: trio.abc.Listener[Any], admin: Admin) -> None:
+        self._registry = registry
+        self._host = registry.host
+        self._listener = listener
+        self._admin = admin
+        self._sessions: set[Session] = set()
+
+    @enable_ki_protection
+    async def run(self) -> None:
+        """Until it is cancelled, with the node's other tasks."""
+        async with trio.open_nursery() as nursery, self._listener:
+            while True:
+                try:
+                    nursery.start_soon(self._serve, await self._listener.accept())
+                except OSError as error:
+                    self._host.log.warning("a client could not be let in: %s", error)
+                    await trio.sleep(_PAUSE_WHEN_OUT_OF_FILES)
+
+    async def finish(self) -> None:
+        """The node has answered everyone; give those answers time to leave."""
+        with trio.move_on_after(_LAST_ANSWERS, shield=True):
+            for session in list(self._sessions):
+                await session.finish()
+
+    @enable_ki_protection
+    async def _serve(self, stream: trio.abc.Stream) -> None:
+        host, connection = self._host, Connection(stream)
+        session = Session(self._registry, connection, self._admin)
+        try:
+            await connection.shake_hands(hello(host.codec.limits, host.id))
+            self._sessions.add(session)
+            await session.run()
+        except* BROKEN:
+            pass
+        except* ProtocolError as group:
+            host.log.warning("a client was disconnected: %s", next(leaves(group)))
+        except* Exception as group:
+            info = ErrorInfo.of(next(leaves(group)))
+            host.log.error("serving a client failed: %s", info, details=info.traceback)
+        finally:
+            self._sessions.discard(session)
+            await connection.aclose()

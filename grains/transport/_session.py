@@ -1,0 +1,197 @@
+"""The host's side of one connection.
+
+Invariant: whatever the peer sends or fails to read, it holds a bounded amount of memory, and can
+end only its own connection. Asks and subscriptions cost no task; the rarer requests get one each.
+"""
+
+import math
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any, Protocol
+
+import trio
+from trio.lowlevel import enable_ki_protection
+
+from einkorn._core.errors import OutcomeUnknown, SystemClosed
+from einkorn._core.failures import leaves
+from einkorn.supervision import as_ref, cancel, check_topic, status, stop
+
+from .._registry import Registry
+from . import _frames as frames
+from ._arrivals import admit_ask, admit_tell
+from ._connection import Connection
+from ._frames import Ask, CallFrame, Frame, ProtocolError, Request, Tell
+from ._values import encode_error, flatten_status
+
+Admin = Callable[[str, dict[str, Any]], Awaitable[object]]
+
+MAX_UNREAD_ANSWERS = 64 * 2**20
+MAX_UNREAD_EVENTS = 8 * 2**20
+_SMALL_ANSWER = 1024  # a whole window of these is within bounds anyway
+
+
+class _Work(Protocol):
+    def cancel(self) -> None: ...
+
+
+class Session:
+    def __init__(self, registry: Registry, connection: Connection, admin: Admin) -> None:
+        self._registry = registry
+        self._host = registry.host
+        self._connection = connection
+        self._admin = admin
+        self._calls: dict[int, CallFrame] = {}
+        self._call_bytes = 0
+        self._work: dict[int, _Work] = {}
+        self._relays: dict[int, _Relay] = {}
+        self._all_answered = trio.lowlevel.ParkingLot()
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as self._nursery:
+            self._nursery.start_soon(self._connection.write)
+            try:
+                await self._connection.read(self._receive, answering=True)
+            finally:
+                for number in [*self._calls, *self._relays]:
+                    self._withdraw(number)
+            self._nursery.cancel_scope.cancel()
+
+    async def finish(self) -> None:
+        """Wait until every call has been answered, and every answer written."""
+        while self._calls:
+            await self._all_answered.park()
+        await self._connection.flushed()
+
+    def _receive(self, frame: Frame) -> None:
+        if isinstance(frame, frames.Withdraw):
+            self._withdraw(frame.number)
+        elif not isinstance(frame, CallFrame):
+            raise ProtocolError(f"a caller sent a frame of the kind {type(frame).__name__}")
+        elif frame.number in self._calls or frame.number in self._relays:
+            raise ProtocolError("a call has the number of one that is not over")
+        elif isinstance(frame, Request) and frame.verb == "subscribe":
+            self._subscribe(frame)
+        else:
+            self._begin(frame)
+
+    def _begin(self, frame: CallFrame) -> None:
+        if len(self._calls) >= frames.MAX_CALLS or self._call_bytes >= frames.MAX_CALL_BYTES:
+            raise ProtocolError("the caller has too many calls under way")
+        if not 0 <= frame.timeout < math.inf:
+            raise ProtocolError("a call has no deadline")
+        self._calls[frame.number] = frame
+        self._call_bytes += len(frame.value)
+        if not isinstance(frame, Ask):
+            scope = self._work[frame.number] = trio.CancelScope()
+            self._nursery.start_soon(self._run_errand, frame, scope)
+            return
+        try:
+            message = admit_ask(self._registry, frame, partial(self._answer, frame))
+        except Exception as error:
+            self._answer(frame, None, error)
+        else:
+            if message.awaited:
+                self._work[frame.number] = message
+
+    def _withdraw(self, number: int) -> None:
+        if (relay := self._relays.pop(number, None)) is not None:
+            self._host.bus.remove(relay.topic, relay)
+        elif (frame := self._calls.get(number)) is not None:
+            self._work[number].cancel()
+            self._forget(frame)
+
+    def _forget(self, frame: CallFrame) -> None:
+        del self._calls[frame.number]
+        self._work.pop(frame.number, None)
+        self._call_bytes -= len(frame.value)
+        if not self._calls and self._all_answered:
+            self._all_answered.unpark_all()
+
+    def _answer(self, frame: CallFrame, result: object, error: BaseException | None) -> None:
+        """Never raises, since a commit or another's turn may be what calls it."""
+        if self._calls.get(frame.number) is not frame:
+            return
+        self._forget(frame)
+        if error is not None and self._is_for_next_host(frame, error):
+            self._connection.send(frames.Closing(frame.number))
+            return
+        reply = self._encode(frame.number, result, error)
+        if self._connection.unsent > MAX_UNREAD_ANSWERS and len(reply.value) > _SMALL_ANSWER:
+            self._connection.send(frames.Dropped(frame.number))
+        else:
+            self._connection.send(reply)
+
+    def _is_for_next_host(self, frame: CallFrame, error: BaseException) -> bool:
+        if not self._host.closing or not all(isinstance(e, SystemClosed) for e in leaves(error)):
+            return False
+        return frame.verb != "admin" if isinstance(frame, Request) else frame.origin is None
+
+    def _encode(
+        self, number: int, result: object, error: BaseException | None
+    ) -> frames.Result | frames.Raised:
+        if error is None:
+            try:
+                return frames.Result(number, self._host.codec.encode(result, "the result"))
+            except Exception as unsendable:
+                error = OutcomeUnknown(f"the call ran, but its result cannot be sent: {unsendable}")
+        return frames.Raised(number, encode_error(self._host.codec, error))
+
+    @enable_ki_protection
+    async def _run_errand(self, frame: Tell | Request, scope: trio.CancelScope) -> None:
+        with scope:
+            await trio.lowlevel.checkpoint_if_cancelled()
+            try:
+                result = await self._errand(frame)
+            except Exception as error:
+                self._answer(frame, None, error)
+            else:
+                self._answer(frame, result, None)
+
+    async def _errand(self, frame: Tell | Request) -> object:
+        host = self._host
+        match frame:
+            case Tell():
+                await admit_tell(self._registry, frame)
+            case Request(verb="admin"):
+                return await self._admin(frame.text, host.codec.decode(frame.value))
+            case Request(verb="publish"):
+                host.check_open()
+                check_topic(frame.text)
+                host.bus.deliver(frame.text, frame.value)
+            case Request(verb="cancel"):
+                await cancel(host.codec.decode(frame.value))
+            case Request(verb="status"):
+                host.check_readable()
+                return flatten_status(await status(host.codec.decode(frame.value)))
+            case Request(verb="stop"):
+                host.check_open()
+                await stop(as_ref(host.codec.decode(frame.value), "ek.stop"), frame.text)
+            case _:
+                raise ValueError(f"the host knows no request {frame.verb!r}")
+        return None
+
+    def _subscribe(self, frame: Request) -> None:
+        if len(self._relays) >= frames.MAX_SUBSCRIPTIONS or len(frame.text) > 1024:
+            raise ProtocolError("the caller's subscriptions are too many or too long")
+        relay = self._relays[frame.number] = _Relay(self._connection, frame.number, frame.text)
+        self._host.bus.add(frame.text, relay)
+        self._connection.send(self._encode(frame.number, None, None))
+
+
+class _Relay:
+    """Listens on the bus for a subscriber at the other end."""
+
+    def __init__(self, connection: Connection, number: int, topic: str) -> None:
+        self.topic = topic
+        self._connection = connection
+        self._number = number
+        self._in_gap = False
+
+    def hear(self, data: bytes) -> None:
+        behind = self._connection.unsent > MAX_UNREAD_EVENTS
+        if not (behind and self._in_gap):
+            self._connection.send(frames.Event(self._number, None if behind else data))
+        self._in_gap = behind
+
+    def close(self) -> None:
+        """The end of the connection tells the subscriber."""

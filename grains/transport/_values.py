@@ -1,0 +1,65 @@
+"""Exceptions and statuses as bytes.
+
+Both go as plain data. Teaching the codec einkorn's own classes would claim their names, and a
+user's `Status` or `Killed` would then clash with them.
+"""
+
+from dataclasses import astuple, fields
+from typing import Any, get_args
+
+from einkorn._core.codec import Codec
+from einkorn._core.errors import EinkornError
+from einkorn._core.exits import Abandoned, Exit, Exited, Killed, StopReason
+from einkorn._core.failures import ErrorInfo
+from einkorn._core.portable import pack_error, unpack_error
+from einkorn.supervision import Status
+
+from ._frames import ERROR_BYTES
+
+_EXITS = {cls.__name__: cls for cls in get_args(Exit)}
+_ANY_SIZE = Codec()  # a host's own limits may be too tight for a traceback
+
+
+def encode_error(codec: Codec, error: BaseException) -> bytes:
+    """One that is too large goes without its attributes and members, as a `RemoteError`."""
+    packed = pack_error(codec, error)
+    try:
+        if len(data := _ANY_SIZE.encode(packed)) <= codec.limits.max_bytes + ERROR_BYTES:
+            return data
+    except EinkornError:
+        pass
+    module, qualname, text, traceback, refusal, *_ = packed
+    return _ANY_SIZE.encode([module, qualname, text, traceback[-8000:], refusal, None, None])
+
+
+def decode_error(codec: Codec, data: bytes) -> Exception:
+    return unpack_error(codec, _ANY_SIZE.decode(data))
+
+
+def flatten_status(status: Status) -> dict[str, Any]:
+    plain = {field.name: getattr(status, field.name) for field in fields(status)}
+    plain["children"] = [flatten_status(child) for child in status.children]
+    if (exit := status.last_exit) is not None:
+        parts = [exit.reason.value] if isinstance(exit, Killed) else astuple(exit)
+        plain["last_exit"] = [type(exit).__name__, *parts]
+    if status.failure is not None:
+        plain["failure"] = [status.failure[0], status.failure[1].value]
+    return plain
+
+
+def rebuild_status(plain: dict[str, Any]) -> Status:
+    plain["children"] = tuple(map(rebuild_status, plain["children"]))
+    if plain["last_exit"] is not None:
+        plain["last_exit"] = _rebuild_exit(*plain["last_exit"])
+    if plain["failure"] is not None:
+        plain["failure"] = (plain["failure"][0], StopReason(plain["failure"][1]))
+    return Status(**plain)
+
+
+def _rebuild_exit(name: str, part: Any = None) -> Any:
+    cls = _EXITS[name]
+    if cls is Abandoned:
+        return Abandoned()
+    if cls is Exited:
+        return Exited(part)
+    return Killed(StopReason(part)) if cls is Killed else cls(ErrorInfo(*part))
