@@ -3,8 +3,14 @@
 A group is a module with a list of `WORKLOADS` and a list of `TARGETS`. Add it to `GROUPS`.
 """
 
-from . import durable, in_memory, slow_disk, tables
+from . import crashes, durable, in_memory, slow_disk, tables
 
-GROUPS = {"in-memory": in_memory, "durable": durable, "slow-disk": slow_disk, "tables": tables}
+GROUPS = {
+    "in-memory": in_memory,
+    "durable": durable,
+    "slow-disk": slow_disk,
+    "tables": tables,
+    "crashes": crashes,
+}
 WORKLOADS = {workload.name: workload for group in GROUPS.values() for workload in group.WORKLOADS}
 TARGETS = [target for group in GROUPS.values() for target in group.TARGETS]

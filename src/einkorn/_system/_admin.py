@@ -1,22 +1,126 @@
-"""What the command line can ask of a running node. Arguments and results are plain data."""
+"""What the command line asks of a running node. Arguments and results are plain values."""
 
+import sys
+from collections import Counter
 from collections.abc import Awaitable, Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
+
+from einkorn import grains
+from einkorn._core.errors import NotDelivered
+from einkorn.grains import Body, GrainRef, Key, Rider, commit_change
+from einkorn.store import Change
+from einkorn.supervision import Status, stop
+from einkorn.tombstones import pack_marks
 
 from ._system import System
 
-
-async def _statistics(system: System) -> dict[str, Any]:
-    return asdict(system.statistics())
-
-
-_OPERATIONS: dict[str, Callable[..., Awaitable[object]]] = {
-    "statistics": _statistics,
-}
+_MOST_MAIL = 1000
+_MOST_MAIL_BYTES = 16 * 2**20
 
 
 async def handle(system: System, operation: str, arguments: dict[str, Any]) -> object:
     if operation not in _OPERATIONS:
         raise ValueError(f"the node has no operation {operation!r}; is it an older release?")
     return await _OPERATIONS[operation](system, **arguments)
+
+
+def _ref(system: System, type: str, key: Key) -> GrainRef:
+    return system._registry.kind_named(type).ref(key)
+
+
+def _hosted_ref(system: System, type: str, key: Key) -> GrainRef:
+    ref = _ref(system, type, key)
+    if not ref._kind.hosted:
+        raise NotDelivered(f"the node hosts no grain class {type}; see `einkorn grains list`")
+    return ref
+
+
+async def _commit(system: System, change: Change) -> None:
+    """For a class that the node does not host, and of which it therefore holds nothing."""
+    await commit_change(system._host, change, Rider(), system._host.options.timeout)
+
+
+async def _statistics(system: System) -> dict[str, Any]:
+    return asdict(system.statistics())
+
+
+async def _prune_tombstones(system: System, before: int) -> int:
+    return await system._node.backend.prune_tombstones(before)
+
+
+async def _list_marks(system: System) -> bytes:
+    return pack_marks(await system.quarantine.list())
+
+
+async def _clear_grain(system: System, type: str, id: int) -> None:
+    ref = _ref(system, type, id)
+    if ref._kind.hosted:
+        await grains.clear_marks(ref)
+    else:
+        await _commit(system, Change(type, id, marks=b""))
+
+
+async def _clear_actor(system: System, subject: str) -> None:
+    for actor in list(system._host.root.quarantined):
+        if actor.subject == subject:
+            await system.quarantine.clear(actor.ref())
+
+
+async def _delete_grain(system: System, type: str, id: int) -> None:
+    ref = _ref(system, type, id)
+    if ref._kind.hosted:
+        await grains.delete(ref)
+    else:
+        await _commit(system, Change(type, id, erase=True))
+
+
+async def _stop_grain(system: System, type: str, key: Key) -> bool:
+    ref = _hosted_ref(system, type, key)
+    was_active = await ref._find_cell() is not None
+    await stop(ref)
+    return was_active
+
+
+async def _inspect_grain(system: System, type: str, key: Key) -> dict[str, Any]:
+    ref = _hosted_ref(system, type, key)
+    seen = await grains.inspect_grain(ref._kind, key)
+    stored = None if seen.mailbox is None else await _stored_tells(system, ref)
+    return asdict(seen) | {"status": _plain_status(seen.status), "stored_tells": stored}
+
+
+def _plain_status(status: Status) -> dict[str, Any]:
+    last_exit = status.last_exit and status.last_exit.reason.value
+    return asdict(replace(status, last_exit=None)) | {"last_exit": last_exit}
+
+
+async def _stored_tells(system: System, ref: GrainRef) -> dict[str, int]:
+    """Durable mail waits in the store, where the mailbox's own count does not see it."""
+    backend, type, key = system._node.backend, ref._kind.name, ref._key
+    id = key if isinstance(key, int) else await backend.resolve(type, key)
+    if id is None:
+        return {}
+    mail = await backend.due_mail(type, id, sys.float_info.max, _MOST_MAIL, _MOST_MAIL_BYTES)
+    return dict(Counter(Body.unpack(one.body).method for one in mail if one.kind == "tell"))
+
+
+async def _retry_parked(system: System, sequences: list[int]) -> int:
+    return await system.parked.retry(sequences)
+
+
+async def _drop_parked(system: System, sequences: list[int]) -> int:
+    return await system.parked.drop(sequences)
+
+
+_OPERATIONS: dict[str, Callable[..., Awaitable[Any]]] = {
+    "statistics": _statistics,
+    "prune_tombstones": _prune_tombstones,
+    "list_marks": _list_marks,
+    "clear_grain": _clear_grain,
+    "clear_actor": _clear_actor,
+    "delete_grain": _delete_grain,
+    "stop_grain": _stop_grain,
+    "inspect_grain": _inspect_grain,
+    "retry_parked": _retry_parked,
+    "drop_parked": _drop_parked,
+}

@@ -12,7 +12,17 @@ from einkorn._core.errors import EinkornError
 from einkorn._core.failures import leaves
 
 from ._command import Problem, examples
+from ._grains import grains
+from ._parked import parked
+from ._prune import prune
+from ._quarantine import quarantine
+from ._reminders import reminders
+from ._replay import replay
+from ._store import store
 from ._tombstones import tombstones
+
+tombstones.add_command(prune)
+tombstones.add_command(replay)
 
 
 class _Root(click.Group):
@@ -41,7 +51,7 @@ def _ending(raised: BaseException) -> BaseException:
 
 @click.group(
     cls=_Root,
-    commands=[tombstones],
+    commands=[tombstones, quarantine, grains, parked, reminders, store],
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog=examples(
         "export EINKORN_STORE=data",

@@ -110,10 +110,10 @@ def print_traceback(traceback: str) -> None:
 
 
 @contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, int], None] | None]:
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     """On a terminal only, and gone when the work is done."""
     if not console(stderr=True).is_terminal:
-        yield None
+        yield lambda done, total: None
         return
     from rich.progress import Progress  # slow to import
 

@@ -1,0 +1,119 @@
+"""100,000 crashes: what they leave behind, and how fast the command reads it. Needs Linux."""
+
+import json
+import logging
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import aclosing, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from time import perf_counter
+
+import trio
+
+import einkorn as ek
+from einkorn.store import Change, StoredTombstone, open_backend, verify
+from einkorn.tombstones import Archive, pack
+
+from ._model import Target, Trial, Workload, check
+
+CRASHES = 100_000
+CALLERS = 256
+KEPT = 10_000  # a tenth of the default, so that most of the storm is past the limit
+WARM_UP = 2 * KEPT
+
+
+@ek.grain
+class Fragile:
+    note: str = "a field for the recording to hold"
+
+    async def crash(self, number: int) -> None:
+        raise ValueError(f"crash number {number}")
+
+
+async def crash(system: ek.System, numbers: Iterator[int]) -> None:
+    """Every crash has a pattern of its own, which is the worst for the index."""
+
+    async def caller(grain: Fragile) -> None:
+        for number in numbers:
+            with suppress(ValueError):
+                await grain.crash(number)
+
+    async with trio.open_nursery() as nursery:
+        for id in range(CALLERS):
+            nursery.start_soon(caller, system.lookup(Fragile, id))
+
+
+def heap_bytes() -> int:
+    """Resident memory, without the pages of the store's map."""
+    [kilobytes] = re.findall(r"RssAnon:\s+(\d+)", Path("/proc/self/status").read_text())
+    return int(kilobytes) * 1024
+
+
+async def storm(trial: Trial) -> float:
+    """The growth of memory. The trial fails if the store or the log kept growing."""
+    store, log = trial.folder / "store", trial.folder / "log"
+    logging.basicConfig(filename=log)
+    async with ek.open_system(store, max_tombstones=KEPT) as system:
+        await crash(system, iter(range(WARM_UP)))
+        memory, file_bytes = heap_bytes(), (store / "data.mdb").stat().st_size
+        await crash(system, iter(range(WARM_UP, CRASHES)))
+        growth = heap_bytes() - memory
+        [newest] = await system.tombstones.list(limit=1)
+    report = verify(store)
+    check("the crashes", newest.sequence, CRASHES)
+    check("the tombstones kept", report.tombstones, KEPT)
+    check("the file grew by under a quarter", report.file_bytes < 1.25 * file_bytes, True)
+    check("the log is under 100 KB", 0 < log.stat().st_size < 100_000, True)
+    return max(growth, 0) / 1000
+
+
+async def fill(store: Path) -> None:
+    """One real crash, and copies of it with other subjects and inputs, which is quicker."""
+    logging.disable()
+    async with ek.open_system(store) as system:
+        await crash(system, iter([0]))
+    async with aclosing(await open_backend(store, "host")) as backend:
+        real = await Archive(backend).exhume(1)
+        assert real is not None
+        for start in range(1, CRASHES, KEPT):
+            changes = []
+            for number in range(start, min(start + KEPT, CRASHES)):
+                copy = replace(real.tombstone, subject=f"Fragile/{number % 1000}")
+                record = pack(replace(copy, input_digest=f"{number:024x}"), real.observed)
+                changes.append(Change(tombstone=StoredTombstone(record, real.capsule)))
+            await backend.commit(changes)
+
+
+async def timed(*words: str) -> tuple[float, bytes]:
+    began = perf_counter()
+    done = await trio.run_process([sys.executable, "-m", "einkorn", *words], capture_stdout=True)
+    return perf_counter() - began, done.stdout
+
+
+async def command_ms(trial: Trial, words: str, rows: int) -> float:
+    """Beyond the time that `einkorn --version` takes."""
+    await fill(trial.folder)
+    start_up = min([(await timed("--version"))[0] for _ in range(2)])
+    seconds, output = await timed(*words.split(), "--json", "--store", str(trial.folder))
+    check("the rows", len(json.loads(output)), rows)
+    return max(seconds - start_up, 0) * 1000
+
+
+def command(name: str, words: str, rows: int) -> Workload:
+    title = f"`einkorn {words}` on 100,000 tombstones, beyond start-up"
+    return Workload(name, title, "ms", partial(command_ms, words=words, rows=rows))
+
+
+WORKLOADS = [
+    Workload("crash-storm", "Memory gained from crash 20,000 to crash 100,000", "KB", storm),
+    command("crash-list", "tombstones list", rows=100),
+    command("crash-filter", "tombstones list --error KeyError", rows=0),
+    command("crash-groups", "tombstones groups", rows=100),
+]
+TARGETS = [
+    Target("crash-storm", under=5000),
+    *(Target(workload.name, under=1000) for workload in WORKLOADS[1:]),
+]

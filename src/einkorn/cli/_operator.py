@@ -1,0 +1,72 @@
+"""Changing a store: through its node if one is running, and directly if none is.
+
+Invariant: a direct write holds the host's lock, so no activation can have the same grain in memory.
+A node that starts or stops between the two attempts makes the command fail, with nothing written.
+"""
+
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import aclosing, asynccontextmanager
+from typing import Any
+
+import click
+
+from einkorn._core.errors import StoreLocked
+from einkorn._system import NoHost, admin_request
+from einkorn.store import Backend, Change, open_backend
+
+from ._command import Problem
+from ._reading import reading
+from ._times import Span
+
+timeout_option = click.option(
+    "--timeout", type=Span(), default="30s", help="How long to wait for the node. Default: 30s."
+)
+
+
+class Operator:
+    def __init__(self, store: str, backend: Backend, timeout: float) -> None:
+        self.store = store
+        self.backend = backend  # for reading
+        self.wrote_directly = False
+        self._timeout = timeout
+
+    async def ask(self, operation: str, **arguments: object) -> Any:
+        """Raises `NoHost` if no node is running."""
+        return await admin_request(self.store, operation, arguments, self._timeout)
+
+    async def ask_node(self, otherwise: str, operation: str, **arguments: object) -> Any:
+        """For what only a running node can do."""
+        try:
+            return await self.ask(operation, **arguments)
+        except NoHost:
+            raise Problem(f"no node is running on {self.store}, {otherwise}") from None
+
+    async def commit(self, change: Change, operation: str, **arguments: object) -> Any:
+        """The operation's result; or None, if there was no node and the change was committed."""
+
+        async def commit(backend: Backend) -> None:
+            await backend.commit([change])
+
+        return await self.write(commit, operation, **arguments)
+
+    async def write(
+        self, directly: Callable[[Backend], Awaitable[Any]], operation: str, **arguments: object
+    ) -> Any:
+        try:
+            return await self.ask(operation, **arguments)
+        except NoHost:
+            self.wrote_directly = True
+        try:
+            async with aclosing(await open_backend(self.store, "guest")) as backend:
+                return await directly(backend)
+        except StoreLocked as error:
+            holder = str(error).rpartition(";")[0]
+            advice = "it may be starting or stopping, so try again"
+            raise Problem(f"{holder}, which takes no commands; {advice}") from None
+
+
+@asynccontextmanager
+async def operating(store: str, timeout: float) -> AsyncIterator[Operator]:
+    """Opening to read comes first, so that a mistyped path never becomes a new store."""
+    async with reading(store) as backend:
+        yield Operator(store, backend, timeout)

@@ -1,0 +1,58 @@
+"""`einkorn store`."""
+
+import click
+
+from einkorn import store as stores
+
+from ._command import Problem, common_options, examples
+from ._output import as_dict, counted, print_facts, print_json, progress_bar, report, say
+from ._reading import finding
+
+_COUNTS = ("records", "grains", "slots", "names", "tombstones", "mail", "parked", "outcomes")
+
+
+@click.group(epilog=examples("einkorn store backup backups/monday --store data"))
+def store() -> None:
+    """Verify a store, or back it up."""
+
+
+@store.command(epilog=examples("einkorn store verify --store data"))
+@common_options
+def verify(store: str, as_json: bool) -> None:
+    """Check every page and record; exit 1 on damage."""
+    with finding(store), progress_bar("Verifying") as progress:
+        found = stores.verify(store, progress)
+    if as_json:
+        print_json({"ok": found.ok} | as_dict(found))
+    else:
+        _print_report(found)
+    if not found.ok:
+        problems = counted(found.problem_count, "problem")
+        raise Problem(f"the store at {store} is damaged ({problems}); restore it from a backup")
+
+
+def _print_report(found: stores.VerifyReport) -> None:
+    counts = {name: f"{getattr(found, name):,}" for name in _COUNTS if found.records}
+    print_facts(counts | {"file": counted(found.file_bytes, "byte")})
+    say()
+    for problem in found.problems:
+        say(problem, "red")
+    if unlisted := found.problem_count - len(found.problems):
+        say(f"and {unlisted:,} more", "red")
+    if found.ok:
+        say("The store is sound.", "green")
+
+
+@store.command(epilog=examples("einkorn store backup backups/monday --store data"))
+@click.argument("destination", metavar="DEST", type=click.Path())
+@common_options
+def backup(store: str, as_json: bool, destination: str) -> None:
+    """Copy the store into a new or empty folder.
+
+    The copy is a store itself, and holds every call that was answered before the command began.
+    The node need not stop.
+    """
+    with finding(store), progress_bar("Copying") as progress:
+        records = stores.backup(store, destination, progress)
+    sentence = f"Copied {counted(records, 'record')} to {destination}."
+    report(as_json, {"records": records, "destination": destination}, sentence)

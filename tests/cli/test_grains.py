@@ -1,0 +1,93 @@
+import pytest
+import trio
+
+from einkorn.store import GrainStore
+
+
+def keys(einkorn, *words):
+    return [row["key"] for row in einkorn.json("grains", "list", *words)]
+
+
+def test_the_list_has_names_and_then_ids(einkorn, awkward):
+    assert keys(einkorn) == keys(einkorn, "Account") == [awkward, "alice", 7]
+    assert keys(einkorn, "Account", "--prefix", "al") == ["alice"]
+    assert keys(einkorn, "--limit", 2) == [awkward, "alice"]
+
+
+def test_show_reads_fields_without_their_classes(einkorn):
+    fields = einkorn.json("grains", "show", "Account", "alice")["fields"]
+    assert fields["balance"] == 5
+    assert fields["lines"] == [{"$class": "Line", "item": "tea", "quantity": 2}]
+    shown = einkorn("grains", "show", "Account", 7, "--id").out
+    assert "lines = [Line(item='tea', quantity=2)]" in shown
+
+
+def test_a_wrong_type_or_key_gets_a_hint(einkorn):
+    assert "try Account" in einkorn.mistake("grains", "show", "Acount", "alice")
+    assert "add --id" in einkorn.mistake("grains", "show", "Account", 7)
+    assert "grains list" in einkorn.mistake("grains", "delete", "Account", "nobody")
+    assert "nothing stored" in einkorn.mistake("grains", "delete", "Account", 8, "--id")
+    for key in (["x", "--id"], [2**64, "--id"], [""], ["\udcff"]):
+        einkorn.mistake("grains", "show", "Account", *key, status=2)
+
+
+@pytest.mark.parametrize("verb", ["inspect", "stop"])
+def test_what_needs_a_node_says_that_there_is_none(einkorn, verb):
+    assert "no node is running" in einkorn.mistake("grains", verb, "Account", "alice")
+
+
+def test_inspect_shows_the_running_turn_and_the_waiting_mail(einkorn, start_node):
+    node = start_node()
+    node.order("begin", "Account", "alice", "hang", "secret-note")
+    node.expect("hanging")
+    node.order("begin", "Account", "alice", "plan_interest")
+    node.order("tell", "Account", "alice", "deposit", 1)
+    seen = einkorn.json("grains", "inspect", "Account", "alice")
+    assert seen["current_message"] == {"method": "hang"}
+    assert seen["mailbox"]["plan_interest"] == 1
+    assert seen["stored_tells"] == {"deposit": 1}
+    assert seen["turn_age"] >= 0
+    shown = einkorn("grains", "inspect", "Account", "alice").out
+    assert "await trio.sleep_forever()" in shown
+    assert "secret" not in shown + str(seen)
+    assert "level = 7" in einkorn("grains", "inspect", "Glass", "new").out
+    assert "hosts no grain class" in einkorn.mistake("grains", "inspect", "Nothing", "x")
+
+
+def test_stop_ends_the_activation_and_keeps_the_state(einkorn, start_node):
+    node = start_node()
+    node.ask("Account", "alice", "deposit", 1)
+    assert einkorn.json("grains", "stop", "Account", "alice") == {"stopped": True}
+    assert einkorn.json("grains", "stop", "Account", "alice") == {"stopped": False}
+    assert node.ask("Account", "alice", "deposit", 1) == 7
+
+
+def test_delete_removes_state_reminders_and_parked_mail(einkorn, maybe_node):
+    einkorn("grains", "delete", "Account", "alice")
+    einkorn("grains", "delete", "Account", "bob")
+    assert [row["subject"] for row in einkorn.json("reminders", "list")] == ["Account/7"]
+    assert [row["subject"] for row in einkorn.json("parked", "list")] == ["Account/carol"]
+    assert maybe_node().ask("Account", "alice", "deposit", 1) == 1
+
+
+def test_an_active_grain_forgets_its_state_when_deleted(einkorn, start_node):
+    node = start_node()
+    assert node.ask("Account", 7, "deposit", 1) == 71
+    einkorn("grains", "delete", "Account", 7, "--id")
+    assert node.ask("Account", 7, "deposit", 1) == 1
+
+
+def test_a_node_also_changes_grains_of_classes_that_it_does_not_host(einkorn, start_node):
+    start_node("Glass")
+    einkorn("quarantine", "clear", "Account", "alice")
+    einkorn("grains", "delete", "Account", 7, "--id")
+    assert einkorn.json("quarantine", "list") == []
+    assert 7 not in keys(einkorn)
+
+
+async def test_a_writer_that_is_no_node_is_not_written_past(einkorn, store):
+    async with GrainStore.open(store) as other:
+        await other.put_slot("Counter", 1, "n", 1)
+        words = ("grains", "delete", "Counter", 1, "--id")
+        assert "locked by process" in await trio.to_thread.run_sync(einkorn.mistake, *words)
+        assert await other.get_slot("Counter", 1, "n") == 1
