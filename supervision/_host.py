@@ -168,6 +168,9 @@ class Host:
             state = "has shut down" if self.closed else "is shutting down"
             raise SystemClosed(f"the system {state}, so the call was not sent")
 
+    def check_process(self) -> None:
+        """For a path that would not otherwise touch the host. Only `_Inherited` raises."""
+
     def check_readable(self) -> None:
         if self.closed:
             raise SystemClosed("the system has shut down, and its store is closed")
@@ -188,7 +191,7 @@ class Host:
 class _Inherited(Host):
     """A host as a forked child finds it: its loop, threads and store stayed with the parent.
 
-    Every use of it raises, so no path needs a check of its own and the parent pays for none.
+    Every use of it raises, so a call needs no check of its own and the parent pays for none.
     """
 
     @staticmethod

@@ -52,7 +52,9 @@ async def wait(ref: object) -> Exit:
         return await ref._process.wait_async()
     if isinstance(ref, forks.Pool):
         raise TypeError("ek.wait takes one fork: [await ek.wait(handle) for handle in pool]")
-    return await actor_of(ref, "ek.wait").wait()
+    actor = actor_of(ref, "ek.wait")
+    actor.host.check_process()
+    return await actor.wait()
 
 
 def actor_of(ref: object, needed_by: str) -> Actor:

@@ -40,8 +40,7 @@ def leave_the_terminal() -> None:
         point_at_nothing(0, inheritable=True)
 
 
-def run(closure: Closure, fork: Fork) -> Exited | Faulted | None:
-    """None if Ctrl-C ended it."""
+def run(closure: Closure, fork: Fork) -> Exited | Faulted:
     try:
         renew_streams()
         _reset_signals()
@@ -57,19 +56,20 @@ async def _await(awaitable: Awaitable[object]) -> None:
 
 
 def _reset_signals() -> None:
-    """What the parent ignores stays ignored, as `nohup` expects; but SIGTERM always works."""
+    """What the parent ignores stays ignored, as `nohup` expects; but SIGTERM always works.
+
+    Ctrl-C kills outright too. As `KeyboardInterrupt` it would miss a busy child on Python 3.13.0,
+    which after a fork goes on telling the parent's main thread of each signal.
+    """
     signal.set_wakeup_fd(-1)
     for number in signal.valid_signals():
         if callable(signal.getsignal(number)) or number == signal.SIGTERM:
-            fresh = signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
-            signal.signal(number, fresh)
+            signal.signal(number, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_SETMASK, ())
 
 
-def _exit_for(error: BaseException, fork: Fork) -> Exited | Faulted | None:
-    first, *others = leaves(error)  # a nursery wraps these two as well
-    if any(isinstance(leaf, KeyboardInterrupt) for leaf in (first, *others)):
-        return None
+def _exit_for(error: BaseException, fork: Fork) -> Exited | Faulted:
+    first, *others = leaves(error)  # a nursery wraps a SystemExit as well
     if isinstance(first, SystemExit) and not others:
         if isinstance(first.code, int | None):
             return Exited((first.code or 0) % 256)
@@ -84,8 +84,3 @@ def _exit_for(error: BaseException, fork: Fork) -> Exited | Faulted | None:
 def _complain(text: str) -> None:
     with suppress(AttributeError, OSError, ValueError):
         sys.stderr.write(text + "\n")
-
-
-def die_of_ctrl_c() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    signal.raise_signal(signal.SIGINT)

@@ -87,12 +87,9 @@ class _Helper(threading.Thread):
             exit = _child.run(self._closure, self._fork)
             close_tracked()
             flush_streams()
-            if exit is None:
-                _child.die_of_ctrl_c()
-            else:
-                code = code_of(exit)
-                if os.getpid() == pid:  # and not a plain fork that the closure made
-                    report.write(exit)
+            code = code_of(exit)
+            if os.getpid() == pid:  # and not a plain fork that the closure made
+                report.write(exit)
         finally:
             os._exit(code)  # the parent's exit handlers and buffers are not the child's
 
