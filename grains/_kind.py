@@ -12,7 +12,7 @@ import trio
 
 from einkorn._core.clock import Timer
 from einkorn._core.errors import NotDelivered
-from einkorn.supervision import Boundary, ref_class
+from einkorn.supervision import ref_class
 
 from ._activation import Activation
 from ._declare import GrainSpec
@@ -63,10 +63,11 @@ class Kind:
     def activations(self) -> list[Activation]:
         return list(dict.fromkeys(self.active.values()))
 
-    def redefine(self, spec: GrainSpec, boundary: Boundary) -> None:
+    def redefine(self, spec: GrainSpec) -> None:
         self.spec = spec
         self.unadopted = bool(spec.former_names) or spec.name != self.name
         for activation in self.activations():
+            boundary = activation.spec.reload.boundary  # it may be several reloads behind
             activation.outdate(boundary if activation.instance is not None else "message")
         self.host.clock.cancel(self._timer)  # the idle_timeout may be another
         self._timer = None

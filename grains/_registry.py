@@ -9,7 +9,7 @@ import trio
 from einkorn._core.codec import resolve_annotation
 from einkorn._core.errors import DeclarationError
 from einkorn.store import Backend
-from einkorn.supervision import Boundary, Host, Spec, boundary_between, declared, spec_of
+from einkorn.supervision import Host, Spec, boundary_between, declared, spec_of
 from einkorn.tombstones import Mark
 
 from ._activation import Activation
@@ -77,7 +77,8 @@ class Registry:
             kind = self.kinds[spec.name] = Kind(self, spec, self._hosts_all)
             self.postman.poke(kind)
         elif spec.serial > kind.spec.serial:
-            self.replace(kind, spec, boundary_between(kind.spec, spec))
+            boundary_between(kind.spec, spec)  # raises if it is forbidden
+            self.replace(kind, spec)
         self._by_class[spec.cls] = kind, spec
         return kind, spec
 
@@ -86,10 +87,10 @@ class Registry:
         code finds the new class under its name, and its lookups must not undo a refusal."""
         self._by_class.setdefault(spec.cls, (kind, kind.spec))
 
-    def replace(self, kind: Kind, spec: GrainSpec, boundary: Boundary) -> None:
+    def replace(self, kind: Kind, spec: GrainSpec) -> None:
         self.kinds[spec.name] = self.kinds.pop(kind.spec.name)
         self._by_class[spec.cls] = kind, spec
-        kind.redefine(spec, boundary)
+        kind.redefine(spec)
 
     def kind_for(self, spec: GrainSpec) -> Kind | None:
         """The kind in use that shares a name with it, present or former."""

@@ -34,7 +34,7 @@ async def _swap(registry: "Registry", kind: "Kind", new: "GrainSpec") -> None:
     """Whatever can refuse the new class comes before the first change."""
     old, host = kind.spec, registry.host
     registry.hold_back(kind, new)
-    boundary = boundary_between(old, new)
+    boundary_between(old, new)  # raises if it is forbidden
     if new.version < old.version:
         raise SchemaError(
             f"{old.name} runs at version {old.version}, and cannot go back to {new.version}"
@@ -49,7 +49,7 @@ async def _swap(registry: "Registry", kind: "Kind", new: "GrainSpec") -> None:
         host.codec.learn(old.cls)
         raise
     host.used.add(new)
-    registry.replace(kind, new, boundary)
+    registry.replace(kind, new)
     await kind.adopt()
 
 

@@ -1,5 +1,8 @@
 """`system.reload` of a grain class."""
 
+import sys
+from types import ModuleType
+
 import pytest
 import trio
 
@@ -78,6 +81,64 @@ async def test_the_code_changes_at_its_boundary(
     with pytest.raises(ValueError):
         await meter.crash()
     assert await meter.read() == ("new", 6, [1, 2, 3])
+
+
+async def test_a_grain_that_is_a_reload_behind_keeps_the_boundary_of_its_own_code(system):
+    meter = system.lookup(release("old", "supervised_restart"), "a")
+    await meter.add(1)
+    await system.reload(release("new"))
+    await system.reload(release("newer"))
+    assert await meter.add(1) == "old"
+    await ek.stop(meter)
+    assert await meter.add(1) == "newer"
+
+
+async def test_a_migration_whose_commit_fails_is_done_again_from_the_store(system, store):
+    meter = system.lookup(release("old"), "a")
+    await meter.add(1)
+    await system.reload(release("new", version=2, migrate=in_cents))
+    store.fates.append("fail")
+    with pytest.raises(ek.StoreError):
+        await meter.read()
+    assert await meter.read() == ("new", 100, [1])
+
+
+MODULE = """
+from dataclasses import dataclass
+import einkorn as ek
+
+@dataclass
+class Item:
+    name: str
+    {extra}
+
+@ek.grain
+@ek.persist({persist})
+class Basket:
+    items: ek.Table[int, Item] = ek.Table()
+
+    async def add(self, item: Item) -> list[Item]:
+        assert isinstance(item, Item) and all(isinstance(i, Item) for i in self.items.values())
+        self.items[len(self.items)] = item
+        ek.lookup(Basket, "another")
+        return list(self.items.values())
+"""
+
+
+async def test_a_module_that_is_run_again_brings_its_value_classes_along(system, monkeypatch):
+    module = ModuleType("baskets")
+    monkeypatch.setitem(sys.modules, "baskets", module)
+    exec(MODULE.format(extra="", persist=""), vars(module))
+    basket, old_item = system.lookup(module.Basket, "a"), module.Item("tea")
+    await basket.add(old_item)
+    exec(MODULE.format(extra="count: int = 1", persist="version=2, migrate=dict"), vars(module))
+    with pytest.raises(ek.SchemaError):
+        await system.reload(module.Basket)
+    exec(MODULE.format(extra="count: int = 1", persist=""), vars(module))
+    await system.reload(module.Basket)
+    await basket.add(old_item)
+    items = await basket.add(module.Item("jam", 2))
+    assert items == [module.Item("tea"), module.Item("tea"), module.Item("jam", 2)]
 
 
 async def test_forbidden_holds_against_a_reload_and_a_redefinition(system):
