@@ -3,11 +3,12 @@
 A group is a module with a list of `WORKLOADS` and a list of `TARGETS`. Add it to `GROUPS`.
 """
 
-from . import crashes, durable, in_memory, slow_disk, tables
+from . import crashes, durable, in_memory, mail, slow_disk, tables
 
 GROUPS = {
     "in-memory": in_memory,
     "durable": durable,
+    "mail": mail,
     "slow-disk": slow_disk,
     "tables": tables,
     "crashes": crashes,

@@ -12,7 +12,7 @@ from ._gate import Rider
 from ._keys import Key
 from ._letters import Body
 from ._looking import inspect_grain
-from ._parking import ParkedMessage, describe_parked, read_notice
+from ._parking import ParkedMessage, describe_parked, read_notice, retry_changes
 from ._ref import GrainRef, as_grain_ref
 from ._registry import Registry, grain_spec
 from ._reloading import reload_grains
@@ -54,5 +54,6 @@ __all__ = [
     "read_notice",
     "reload_grains",
     "retry",
+    "retry_changes",
     "u64",
 ]

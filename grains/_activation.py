@@ -90,9 +90,6 @@ class Activation(Cell):
     def ref(self) -> "GrainRef":
         return self.kind.ref(self.own_key, self.spec)
 
-    def answers_to(self, key: Key) -> bool:
-        return key == self.name or self.kind.active.get(key) is self
-
     def enter(self, phase: Phase) -> None:
         self.phase = step(self.phase, phase)
 
@@ -218,7 +215,7 @@ class Activation(Cell):
 
     def give_up_round(self) -> None:
         if self.inbox is not None:
-            self.inbox.page.clear()
+            self.inbox.give_up()
 
     def end_round(self, *, troubled: bool) -> None:
         inbox, self.inbox = self.inbox, None

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import ActorGone, EinkornError, Retry, SchemaError
-from einkorn.store import Change, Mail
+from einkorn.store import AT_ONCE, Change, Mail
 from einkorn.supervision import Failure, Turn
 
 from ._gate import Rider
@@ -13,6 +13,7 @@ from ._letters import Body
 from ._once import Once
 from ._parking import NOTICE, notice_arguments, park
 from ._retrying import retry_policy
+from ._suspects import deaths_of
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 class Delivery(Turn, Rider):
     one_way = True
+    spared = False  # it was cut short through no fault of its own, and its row is as it was
+    recalled = False  # a cancel came while it ran
 
     def __init__(self, grain: "Activation", mail: Mail) -> None:
         """Raises `SchemaError` if the message no longer fits its class."""
@@ -32,18 +35,15 @@ class Delivery(Turn, Rider):
         else:
             super().__init__(*_bind(grain, body))
         self.riders = (self,)
-        self.id = mail.uid if body.period is None else f"{mail.uid}.{body.tick}"
-        self.attempt = 1 + mail.failures + max(0, mail.deaths - (mail.kind != "task"))
+        self.id = body.of_this_tick(mail.uid)
+        self.attempt = 1 + mail.failures + deaths_of(mail)
         if (schedule := body.schedule) is not None:
             now = current_calendar()
             self.missed = schedule.missed(body.tick, now)
-            grain.host.counters.reminder_lag = max(0.0, now - mail.due)
+            if mail.due != AT_ONCE:  # as it is after `parked.retry`
+                grain.host.counters.reminder_lag = max(0.0, now - mail.due)
         if body.idempotency_key is not None:
-            key = (
-                body.idempotency_key
-                if body.period is None
-                else f"{body.idempotency_key}.{body.tick}"
-            )
+            key = body.of_this_tick(body.idempotency_key)
             self.once = Once(key, self, grain.kind.registry.idempotency_window)
 
     def sender_name(self) -> str | None:
@@ -59,7 +59,8 @@ class Delivery(Turn, Rider):
     def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
         grain = self._grain
         if failure is not None and failure.cut and not isinstance(failure.error, ActorGone):
-            grain.give_up_round()  # not its fault: the row stays as it is
+            self.spared = True
+            grain.give_up_round()
             if grain.inbox is not None:
                 grain.inbox.troubled = True
             return change
@@ -80,6 +81,8 @@ class Delivery(Turn, Rider):
     def _try_again_or_park(self, change: Change, error: BaseException) -> None:
         grain, mail = self._grain, replace(self.mail, failures=self.attempt, deaths=0)
         pause = retry_policy(grain.spec, self.body.method).pause_after(self.attempt)
+        if self.recalled:
+            return  # parking would bring a cancelled series back
         if pause is None:
             park(grain, change, mail, error)
             return

@@ -9,13 +9,14 @@ mailboxes would have to tell such a row from a new one.
 from collections import deque
 from contextlib import suppress
 from dataclasses import replace
+from itertools import takewhile
 from typing import TYPE_CHECKING
 
 import trio
 
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, SchemaError, StoreError
-from einkorn.store import Change, Mail, Recall
+from einkorn.store import AT_ONCE, Change, Mail, Recall
 from einkorn.supervision import Chore
 
 from ._delivery import Delivery
@@ -25,6 +26,7 @@ from ._marks import refusal_of
 from ._once import look_up, repeat
 from ._parking import park
 from ._retrying import RetryPolicy, retry_policy
+from ._suspects import ProcessKilled, deaths_of, is_watched, set_mark
 from ._tasks import begin_task
 
 if TYPE_CHECKING:
@@ -32,10 +34,9 @@ if TYPE_CHECKING:
 
 _LONGEST_ROUND = 0.25  # then the rest of the page is read again, behind any reminder that is due
 _BYTES_PER_ROW = 2048
-
-
-class ProcessKilled(EinkornError):
-    """What a parked message is blamed for, when it left no exception."""
+_WAIT_FOR_FLOOR = 0.1
+_MARGIN = 0.001  # the calendar is coarser than trio's clock, and would round a tiny pause away
+_PROMPT_RESTARTS = 2  # of a task whose process has died
 
 
 class Inbox(Rider):
@@ -45,8 +46,12 @@ class Inbox(Rider):
         self.closing = False
         self.goes_first = True  # it takes turns with the mailbox
         self.troubled = False  # the postman should not come straight back
+        self.wants_floor = False
         self._grain = grain
+        self._marked: dict[int, Mail] = {}  # by sequence, until they run
+        self._recalls: list[Recall] | None = None  # those that come while the store is being read
         self._page_size = page_size
+        self._latest: Delivery | None = None
         self._began: float | None = None
 
     def next_chore(self) -> Chore | None:
@@ -65,8 +70,22 @@ class Inbox(Rider):
         """The round is over once what it did is on disk."""
         if not self.closing:
             self.closing = self.fetched = True
-            self.page.clear()
+            self.give_up()
             self._grain.gate.hold(None, None, riders=(self,))
+
+    def give_up(self) -> None:
+        """Run no more of the page. What has not run cannot have killed anyone."""
+        self.page.clear()
+        rows, self._marked = list(self._marked.values()), {}
+        for mail in rows:
+            set_mark(mail, False)
+        self._rewrite(rows)
+
+    def _rewrite(self, rows: list[Mail]) -> None:
+        if rows:
+            grain = self._grain
+            copies = [replace(mail) for mail in rows]  # a thread may write them after they change
+            grain.gate.hold(None, Change(grain.kind.name, grain.id, rewrite=copies))
 
     def settled(self, failed: EinkornError | None) -> None:
         if self._grain.inbox is self:
@@ -78,44 +97,52 @@ class Inbox(Rider):
         try:
             if grain.gate.uncommitted:
                 await grain.gate.drained()
-            size, backend = self._page_size, grain.kind.registry.backend
-            now = current_calendar()
-            rows = await backend.due_mail(
-                grain.kind.name, grain.id, now, size, size * _BYTES_PER_ROW
-            )
-            self.page.extend(rows)
-            if any(mail.inherited for mail in rows):
-                await self._count_attempts_beforehand()
+            await self._read_page()
+            if any(map(is_watched, self.page)):
+                await self._mark_beforehand()
         except StoreError as error:
             grain.host.counters.load_failures += grain.gate.broken is None
             grain.host.log.error("the mail of %s cannot be read: %s", grain.subject, error)
             self.page.clear()
             self.troubled = True
 
-    async def _count_attempts_beforehand(self) -> None:
+    async def _read_page(self) -> None:
+        grain, size, now = self._grain, self._page_size, current_calendar()
+        recalls: list[Recall] = []
+        self._recalls = recalls
+        rows = await grain.kind.registry.backend.due_mail(
+            grain.kind.name, grain.id, now, size, size * _BYTES_PER_ROW
+        )
+        self._recalls = None
+        self.page.extend(mail for mail in rows if mail.kind != "reminder" or mail.due <= now)
+        for recall in recalls:
+            self.recall(recall)
+
+    async def _mark_beforehand(self) -> None:
         """The last host may have died of one of these, and left no trace of which."""
-        grain, rows = self._grain, list(self.page)
-        suspects = [self._is_suspect(mail) for mail in rows]
-        if suspects[0]:
-            rows = rows[:1]
-            if self._policy(rows[0]).has_killed_too_often(rows[0].failures, rows[0].deaths):
-                self.page.clear()
-                self._park_killer(rows[0], rows[0].deaths + 1)
-                return
-            await grain.kind.registry.postman.take_the_floor(self)
-        elif any(suspects):
-            rows = rows[: suspects.index(True)]
-        rows = [mail for mail in rows if mail in self.page]  # unless recalled meanwhile
-        counted = [mail for mail in rows if mail.inherited and mail.kind != "task"]
-        for mail in counted:
-            mail.deaths += 1
-        self.page = deque(rows)
-        if counted:
-            grain.gate.hold(None, Change(grain.kind.name, grain.id, rewrite=counted))
-            await grain.gate.drained()
+        first = self.page[0]
+        if not self._is_suspect(first):
+            self.page = deque(takewhile(lambda mail: not self._is_suspect(mail), self.page))
+        else:
+            self.page = deque([first] if self._may_run_alone(first) else [])
+        self._marked = {mail.sequence: mail for mail in self.page if is_watched(mail)}
+        for mail in self._marked.values():
+            set_mark(mail, True)
+        self._rewrite(list(self._marked.values()))
+        await self._grain.gate.drained()
 
     def _is_suspect(self, mail: Mail) -> bool:
-        return mail.inherited and mail.kind != "task" and self._policy(mail).runs_alone(mail.deaths)
+        deaths = deaths_of(mail)
+        return deaths > 0 and is_watched(mail) and self._policy(mail).runs_alone(deaths)
+
+    def _may_run_alone(self, mail: Mail) -> bool:
+        grain, policy, deaths = self._grain, self._policy(mail), deaths_of(mail)
+        if policy.has_killed_too_often(mail.failures, deaths):
+            self._park_killer(mail, deaths + 1)
+            return False
+        floor = grain.kind.registry.postman.floor
+        self.wants_floor = not floor.take((grain.kind, grain.id), policy.time_alone(deaths))
+        return not self.wants_floor
 
     def _policy(self, mail: Mail) -> RetryPolicy:
         method = "?"
@@ -138,9 +165,10 @@ class Inbox(Rider):
     async def _deliver_next(self) -> None:
         grain, mail, now = self._grain, self.page.popleft(), trio.current_time()
         self._began = now if self._began is None else self._began
+        marked = self._marked.pop(mail.sequence, None)
         grain.reductions -= 1
         try:
-            delivery = Delivery(grain, mail)
+            delivery = self._latest = Delivery(grain, mail)
         except SchemaError as error:
             self._park(mail, error)
             return
@@ -153,6 +181,8 @@ class Inbox(Rider):
             repeat(grain, delivery, stored)
         else:
             await self._run(delivery)
+        if marked is not None and delivery.spared:
+            self._marked[mail.sequence] = mail
         if trio.current_time() - self._began > _LONGEST_ROUND:
             self.page.clear()
 
@@ -165,31 +195,39 @@ class Inbox(Rider):
             await grain.handle(delivery)
         elif mail.deaths and self._policy(mail).pause_after(mail.failures + mail.deaths) is None:
             self._park_killer(mail, mail.deaths)
+        elif (pause := self._pause_before_restart(mail)) is not None:
+            self._rewrite([replace(mail, due=current_calendar() + pause)])
         else:
             begin_task(grain, delivery)
+
+    def _pause_before_restart(self, task: Mail) -> float | None:
+        """Kept apart in time, a task and a message cannot be blamed for each other's deaths."""
+        if task.inherited and task.due == AT_ONCE and task.deaths > _PROMPT_RESTARTS:
+            return self._policy(task).pause_after(task.deaths - _PROMPT_RESTARTS)
+        floor = self._grain.kind.registry.postman.floor
+        return _WAIT_FOR_FLOOR if task.deaths and floor.held else None
 
     def drop_stream(self, stream: bytes) -> None:
         self.page = deque(mail for mail in self.page if mail.stream != stream)
 
     def recall(self, recall: Recall) -> None:
+        if self._recalls is not None:
+            self._recalls.append(recall)
+        if (latest := self._latest) is not None and latest.mail.stream == recall.stream:
+            latest.recalled |= recall.uid in (None, latest.mail.uid)
         if recall.uid is None or any(mail.uid == recall.uid for mail in self.page):
             self.drop_stream(recall.stream)
 
     def put_off(self, pause: float) -> None:
         """The grain cannot come up, which is not the messages' fault: they wait, uncounted."""
-        heads: dict[bytes, Mail] = {}
-        for mail in self.page:
-            mail.deaths = max(0, mail.deaths - (mail.inherited and mail.kind != "task"))
-            heads.setdefault(mail.stream, mail)
+        heads = {mail.stream: mail for mail in reversed(self.page)}
         for mail in heads.values():
-            mail.due = current_calendar() + pause
-        if self.page:
-            grain = self._grain
-            rows = [m for m in self.page if m.inherited or heads[m.stream] is m]
-            grain.gate.hold(None, Change(grain.kind.name, grain.id, rewrite=rows))
+            mail.due = current_calendar() + pause + _MARGIN
+        self._rewrite(list(heads.values()))
         self.close()
 
     def park_all(self, error: BaseException) -> None:
         for mail in self.page:
+            self._marked.pop(mail.sequence, None)
             self._park(mail, error)
         self.close()

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, fields
+from operator import attrgetter
 from typing import Self
 
 import msgpack
@@ -35,9 +36,12 @@ class Body:
     def schedule(self) -> Schedule | None:
         return None if self.first is None else Schedule(self.first, self.period)
 
+    def of_this_tick(self, name: str) -> str:
+        """Each tick of a series is a message of its own, with its own id and key."""
+        return f"{name}#{self.tick}" if self.tick else name
+
     def pack(self) -> bytes:
-        values = [getattr(self, name) for name in _FIELDS]
-        return bytes(msgpack.packb([_LAYOUT, *values], unicode_errors="surrogatepass"))
+        return bytes(msgpack.packb([_LAYOUT, *_values(self)], unicode_errors="surrogatepass"))
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
@@ -50,4 +54,4 @@ class Body:
             raise SchemaError(f"the stored message cannot be read: {error}") from error
 
 
-_FIELDS = [field.name for field in fields(Body)]
+_values = attrgetter(*(field.name for field in fields(Body)))

@@ -34,9 +34,13 @@ class Once(Rider):
         arguments = codec.canonical(message.arguments())
         self.fingerprint = hashlib.blake2b(arguments, digest_size=16).digest()
         self.window = window
-        self._frugal = frugal
+        self.frugal = frugal
         self._message = message
         self._grain: Activation | None = None
+
+    @property
+    def claim(self) -> bytes:
+        return digest_of("claim", self.digest.hex())
 
     def reused(self) -> KeyReused:
         call = f"{self._message.handler.name} on {self._message.ref!r}"
@@ -58,7 +62,7 @@ class Once(Rider):
             failure.crashed or failure.cut or isinstance(failure.error, Retry)
         ):
             return change
-        if self._frugal and change is None and not (message.deferred or message.has_asked):
+        if self.frugal and change is None and not (message.deferred or message.has_asked):
             return change
         codec = grain.host.codec
         try:
@@ -87,7 +91,7 @@ class Once(Rider):
 
 async def run_once(grain: "Activation", message: Turn) -> None:
     """The chore for a message with a key. No other turn comes between the look and the run."""
-    stored = await look_up(grain, message.once)
+    stored = await look_up(grain, message.once) or await _rival_claim(grain, message.once)
     if message.stage != QUEUED or grain.leaving:
         return
     grain.take(message)
@@ -102,9 +106,19 @@ async def run_once(grain: "Activation", message: Turn) -> None:
 async def look_up(grain: "Activation", once: Once) -> bytes | EinkornError | None:
     if body := (grain.uncommitted_outcomes or {}).get(once.digest):
         return body
+    return await _read(grain, once.digest)
+
+
+async def _rival_claim(grain: "Activation", once: Once) -> bytes | EinkornError | None:
+    """That of a tell with this key and other arguments, which has been accepted but has not run."""
+    claim = None if once.frugal else await _read(grain, once.claim)
+    return None if claim == msgpack.packb([once.fingerprint]) else claim
+
+
+async def _read(grain: "Activation", digest: bytes) -> bytes | EinkornError | None:
     backend = grain.kind.registry.backend
     try:
-        return await backend.outcome(grain.kind.name, grain.id, once.digest, current_calendar())
+        return await backend.outcome(grain.kind.name, grain.id, digest, current_calendar())
     except EinkornError as error:
         grain.host.counters.load_failures += 1
         return error
@@ -116,9 +130,10 @@ def repeat(grain: "Activation", message: Turn, stored: bytes | EinkornError) -> 
         if isinstance(stored, EinkornError):
             commit(grain, message, None, None, Failure(stored, crashed=False, cut=True))
             return
-        fingerprint, result, refusal = msgpack.unpackb(stored, unicode_errors="surrogatepass")
+        fingerprint, *answer = msgpack.unpackb(stored, unicode_errors="surrogatepass")
         if fingerprint != message.once.fingerprint:
             raise message.once.reused()
+        result, refusal = answer
         if refusal is not None:
             raise unpack_error(grain.host.codec, refusal)
         result = None if message.one_way else grain.host.codec.decode(result)
@@ -128,13 +143,15 @@ def repeat(grain: "Activation", message: Turn, stored: bytes | EinkornError) -> 
         commit(grain, message, None, result, None)
 
 
-async def claim_key(kind: "Kind", key: Key, once: Once) -> Outcome:
+async def claim_key(kind: "Kind", key: Key, once: Once) -> Outcome | None:
     """A tell returns before it runs, so a key's misuse is looked for when it is sent."""
     id = key if isinstance(key, int) else (await find_id(kind, key))[0]
-    claim, now = digest_of("claim", once.digest.hex()), current_calendar()
+    claim, now = once.claim, current_calendar()
     for digest in (claim, once.digest):
         body = await kind.registry.backend.outcome(kind.name, id, digest, now)
-        if body is not None and msgpack.unpackb(body, raw=True)[0] != once.fingerprint:
-            raise once.reused()
+        if body is not None:
+            if msgpack.unpackb(body, raw=True)[0] != once.fingerprint:
+                raise once.reused()
+            return None  # a repeat does not prolong the key's life
     body = msgpack.packb([once.fingerprint])
     return Outcome(Address(kind.name, key), claim, body, now, now + once.window)

@@ -1,5 +1,6 @@
 """Parked mail: durable messages that have given up, kept until someone retries or drops them."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -12,7 +13,7 @@ from einkorn._core.codec import Codec, Limits
 from einkorn._core.errors import EinkornError, SchemaError
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.portable import pack_error, unpack_error
-from einkorn.store import Address, Change, Letter, Mail, Parked
+from einkorn.store import Address, Change, Letter, Mail, Outcome, Parked
 
 from ._letters import Body, digest_of
 from ._marks import activation_refusal
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from ._activation import Activation
 
 NOTICE = "on_parked"
+_RETRY_RECEIPT = 3600.0  # for so long, a second retry that raced with the first does nothing
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,14 +44,14 @@ def describe_parked(parked: Parked, decode: Any) -> ParkedMessage:
     """`decode` reads the arguments; if it cannot, or is None, there are none."""
     mail = parked.mail
     when, subject, error_type, text = msgpack.unpackb(parked.reason, unicode_errors="surrogatepass")
-    method, sender = "?", None
+    method, sender, id = "?", None, mail.uid
     arguments: dict[str, Any] = {}
     with suppress(EinkornError):
         body = Body.unpack(mail.body)
-        method, sender = body.method, body.sender
+        method, sender, id = body.method, body.sender, body.of_this_tick(mail.uid)
         arguments = {} if decode is None else decode(body.arguments)
     timestamp = datetime.fromtimestamp(when, UTC)
-    head = (mail.sequence, timestamp, subject, mail.kind, method, mail.uid, sender, mail.failures)
+    head = (mail.sequence, timestamp, subject, mail.kind, method, id, sender, mail.failures)
     return ParkedMessage(*head, error_type, text, arguments)
 
 
@@ -75,6 +77,17 @@ def park(grain: "Activation", change: Change, mail: Mail, error: BaseException) 
         post.append(_notice(grain, parked, error, here))
     change.park, change.post = (*change.park, parked), (*change.post, *post)
     grain.host.log.error("a message to %s.%s is parked: %s", grain.subject, body.method, info)
+
+
+def retry_changes(found: list[Parked]) -> Iterator[Change]:
+    """A reminder gets a stream of its own: its old one may hold a successor that is not due."""
+    yield Change(retry=[parked.mail.sequence for parked in found if parked.mail.kind != "reminder"])
+    for mail in (parked.mail for parked in found if parked.mail.kind == "reminder"):
+        to, now = Address(mail.type, mail.id), current_calendar()
+        stream = digest_of("retry", str(mail.sequence))
+        letter = Letter(to, stream, mail.uid, mail.kind, mail.body)
+        receipt = Outcome(to, stream, b"", now, now + _RETRY_RECEIPT)
+        yield Change(post=[letter], drop=[mail.sequence], outcomes=[receipt], once=True)
 
 
 def _notice(grain: "Activation", parked: Parked, error: BaseException, here: Address) -> Letter:

@@ -1,6 +1,6 @@
 """Finds the grains that have durable mail due, and wakes each for one round of it.
 
-It holds ids, never mail, and at most `WINDOW` of them for each class, so neither memory nor
+It holds ids, never mail, and a bounded window of them for each class, so neither memory nor
 start-up depends on the backlog. A commit only prompts it to look in the store; a fresh message
 and one found after a restart take the same path.
 """
@@ -16,17 +16,20 @@ from einkorn._core.errors import DeclarationError, EinkornError
 from einkorn.store import AT_ONCE, Change, Mail
 
 from ._inbox import Inbox
+from ._suspects import Floor
 
 if TYPE_CHECKING:
     from ._kind import Kind
     from ._registry import Registry
 
 WINDOW = 1024
+_WIDEST = 16 * WINDOW
+_STANDSTILL = 0.1  # a full window in which no round ends for this long is widened
 _ROWS_IN_MEMORY = 16_384  # shared out among a class's rounds
 _PAGE_SIZES = (8, 256)
 _PAUSE_AFTER_TROUBLE = 0.5
 _CALENDAR_RECHECK = 1.0
-_LONGEST_FLOOR = 1.0
+_FIRST_PAUSE = 0.002
 
 
 class Postman:
@@ -38,8 +41,10 @@ class Postman:
         self._timers: dict[Kind, Timer] = {}
         self._to_poll: dict[Kind, None] = {}
         self._polling = False
-        self._floor = trio.Semaphore(1)
-        self._speaker: Inbox | None = None
+        self._widths: dict[Kind, int] = {}
+        self._standstills: dict[Kind, Timer] = {}
+        self._pauses: dict[tuple[Kind, int], float] = {}  # of those whose last round had trouble
+        self.floor = Floor(self._host.clock, self._let_go)
 
     async def begin(self) -> None:
         """Take up the mail that the last host left."""
@@ -79,11 +84,14 @@ class Postman:
 
     async def _poll(self, kind: "Kind") -> None:
         serving = self._serving.setdefault(kind, set())
-        if len(serving) >= WINDOW:
+        if len(serving) < WINDOW:
+            self._widths[kind] = WINDOW
+        if (room := self._widths[kind] - len(serving)) <= 0:
+            self._watch_for_standstill(kind)
             return
         if kind.unadopted:
             await kind.adopt()
-        room, backend = WINDOW - len(serving), self._registry.backend
+        backend = self._registry.backend
         ids, later = await backend.due_receivers(kind.name, current_calendar(), serving, room)
         if self.stopped:
             return
@@ -96,6 +104,19 @@ class Postman:
         self._host.clock.cancel(self._timers.pop(kind, None))
         if later is not None:
             self._look_again_at(kind, later)
+        if len(ids) == room:
+            self._watch_for_standstill(kind)
+
+    def _watch_for_standstill(self, kind: "Kind") -> None:
+        """Slow receivers must not keep the mail of the others waiting."""
+
+        def widen() -> None:
+            del self._standstills[kind]
+            self._widths[kind] += WINDOW
+            self.poke(kind)
+
+        if kind not in self._standstills and self._widths[kind] < _WIDEST:
+            self._standstills[kind] = self._host.clock.call_later(_STANDSTILL, widen)
 
     def _look_again_at(self, kind: "Kind", moment: float) -> None:
         def look() -> None:
@@ -107,26 +128,24 @@ class Postman:
         self._timers[kind] = self._host.clock.call_by_calendar(moment, look, _CALENDAR_RECHECK)
 
     def round_over(self, kind: "Kind", id: int, inbox: Inbox, *, troubled: bool) -> None:
-        self._leave_the_floor(inbox)
+        receiver = kind, id
+        self.floor.leave(receiver)
+        pause = self._pauses.pop(receiver, _FIRST_PAUSE)
         if troubled:
-            self._host.clock.call_later(_PAUSE_AFTER_TROUBLE, partial(self._let_go, kind, id))
+            if len(self._pauses) >= _WIDEST:
+                self._pauses.clear()
+            self._pauses[receiver] = min(4 * pause, _PAUSE_AFTER_TROUBLE)
+            self._host.clock.call_later(pause, partial(self._let_go, kind, id))
+        elif inbox.wants_floor:
+            self.floor.wait(receiver)
         else:
             self._let_go(kind, id)
 
     def _let_go(self, kind: "Kind", id: int) -> None:
         self._serving[kind].discard(id)
+        if self._standstills:
+            self._host.clock.cancel(self._standstills.pop(kind, None))
         self.poke(kind)
-
-    async def take_the_floor(self, inbox: Inbox) -> None:
-        """Messages that may be killing the process run one at a time, so each dies alone."""
-        await self._floor.acquire()
-        self._speaker = inbox
-        self._host.clock.call_later(_LONGEST_FLOOR, partial(self._leave_the_floor, inbox))
-
-    def _leave_the_floor(self, inbox: Inbox) -> None:
-        if self._speaker is inbox:
-            self._speaker = None
-            self._floor.release()
 
     def hand_back(self, kind: "Kind", task: Mail) -> None:
         """A task was cut short through no fault of its own: make it due again, uncounted."""

@@ -35,6 +35,11 @@ class RetryPolicy(Policy):
         """Until then a death may be a neighbour's fault; from then on it can only be its own."""
         return deaths + 1 >= max(2, (self.attempts or _DEFAULT_ATTEMPTS) // 2)
 
+    def time_alone(self, deaths: int) -> float:
+        """It grows, so that a slow message gets to prove itself innocent."""
+        times = sum(map(self.runs_alone, range(max(0, deaths - 4), deaths)))
+        return 4.0**times
+
     def has_killed_too_often(self, failures: int, deaths: int) -> bool:
         proven = deaths > 0 and self.runs_alone(deaths - 1)
         return proven and self.pause_after(failures + deaths + 1) is None

@@ -1,6 +1,7 @@
 """Durable sends. In a grain's turn they go in its outbox; elsewhere they commit by themselves."""
 
 import weakref
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import trio
@@ -28,7 +29,7 @@ class Outbox(Rider):
 
     def __init__(self, grain: "Activation | None") -> None:
         self.post: list[Letter | Recall] = []
-        self.claims: list[Outcome] = []
+        self.claims: dict[tuple[Address, bytes], Outcome] = {}
         self._grain = grain
         self._kinds: dict[Kind, None] = {}
         self._recalls: list[tuple[Kind, Recall]] = []
@@ -42,27 +43,32 @@ class Outbox(Rider):
         else:
             self._kinds[kind] = None
 
+    def claims_otherwise(self, claim: Outcome) -> bool:
+        return self.claims.get((claim.of, claim.digest), claim).body != claim.body
+
     def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
         if failure is not None:
             self._kinds, self._recalls = {}, []
             return change
         grain = self._grain
         change = change or (Change() if grain is None else naming_change(grain))
-        change.post, change.outcomes = self.post, self.claims
-        recalls, self._recalls = self._recalls, []
-        for kind, recall in recalls:
-            if grain is not None and kind is grain.kind and grain.answers_to(recall.to.key):
-                grain.recall(recall)  # now, as its next turn begins before this commit is over
-            else:
-                self._recalls.append((kind, recall))
+        change.post, change.outcomes = self.post, list(self.claims.values())
+        self._announce_recalls()  # now, as the next turn begins before this commit is over
         return change
 
     def settled(self, failed: EinkornError | None) -> None:
         for kind in self._kinds:  # after a failure too: the commit may have gone through
             kind.registry.postman.poke(kind)
-        for kind, recall in self._recalls if failed is None else ():
-            if (grain := kind.active.get(recall.to.key)) is not None:
-                grain.recall(recall)
+        self._announce_recalls()  # again, for a page that was read in between
+
+    def _announce_recalls(self) -> None:
+        """A needless one does no harm: what is still in the store is read or started again."""
+        for kind, recall in self._recalls:
+            receiver = kind.active.get(recall.to.key)
+            if receiver is None and self._grain is not None and self._grain.kind is kind:
+                receiver = self._grain  # the key may be an alias of its own
+            if receiver is not None:
+                receiver.recall(recall)
 
 
 def stream_of(host: Host, sender: Turn | None) -> bytes:
@@ -72,11 +78,16 @@ def stream_of(host: Host, sender: Turn | None) -> bytes:
         origin = (
             (*cell.spec.former_names, cell.spec.name)[0] if cell.transactional else cell.host.id
         )
-        return digest_of("cell", origin, str(cell.identity[0]))
+        return _cell_stream(origin, cell.identity[0])
     task = trio.lowlevel.current_task()
     if task not in _task_streams:
         _task_streams[task] = digest_of("task", host.new_id())
     return _task_streams[task]
+
+
+@lru_cache(maxsize=4096)
+def _cell_stream(origin: str, id: int) -> bytes:
+    return digest_of("cell", origin, str(id))
 
 
 def handle_stream(uid: str, name: str | None) -> bytes:
@@ -107,11 +118,13 @@ async def send(
         await ref._kind.adopt()
     claim = None if message.once is None else await claim_key(ref._kind, ref._key, message.once)
     outbox = _outbox_of(sender)
+    if claim is not None and outbox.claims_otherwise(claim):
+        raise message.once.reused()
     if body.name is not None:
         outbox.add(ref._kind, Recall(letter.to, letter.stream, None))
     outbox.add(ref._kind, letter)
     if claim is not None:
-        outbox.claims.append(claim)
+        outbox.claims[claim.of, claim.digest] = claim
     if not in_transaction(sender):
         await commit_alone(ref._host, outbox, ref._options.timeout)
 

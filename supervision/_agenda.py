@@ -65,10 +65,10 @@ class Agenda:
             del self._named[alarm.name]
 
     def _arm(self, alarm: Alarm) -> None:
-        clock = self._actor.host.clock
-        alarm.timer = clock.call_by_calendar(
-            alarm.schedule.due(alarm.tick), partial(self._fire, alarm)
-        )
+        clock, due = self._actor.host.clock, alarm.schedule.due(alarm.tick)
+        # The calendar may jump. Each alarm looks for itself, so a distant one looks seldom.
+        recheck = min(max((due - current_calendar()) / 10, 1.0), 60.0)
+        alarm.timer = clock.call_by_calendar(due, partial(self._fire, alarm), recheck)
 
     def _fire(self, alarm: Alarm) -> None:
         now = current_calendar()

@@ -2,6 +2,7 @@ import pytest
 import trio
 import trio.testing
 from flaky_store import FlakyStore
+from post import World
 
 import einkorn as ek
 
@@ -75,3 +76,15 @@ def start(nursery, store):
 def begin(nursery):
     """The same as `start`, on a virtual clock. No time passes in it."""
     return starter(nursery, trio.testing.wait_all_tasks_blocked)
+
+
+@pytest.fixture
+def world():
+    return World()
+
+
+@pytest.fixture
+async def office(store, world):
+    """A system of `Desk`s on each kind of store."""
+    async with world.open(store) as system:
+        yield system

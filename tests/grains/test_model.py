@@ -8,26 +8,39 @@ import itertools
 import math
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import nullcontext
+from dataclasses import dataclass
 
 import pytest
 import stores
 import trio
+import trio.testing
 from flaky_store import FlakyStore
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 
 import einkorn as ek
+from einkorn.testing import settle
 
 NAMES = ["a", "b", "c"]
 KEYS = [*NAMES, 0, 1]
 ERRORS = {"refuse": ek.Refusal, "crash": ZeroDivisionError}
 FAULTS = {"fail": ek.StoreError, "ambiguous": ek.OutcomeUnknown}
 
+RING = 100
+STEP = 10_000  # seconds; the real ones that pass during a history never add up to half a step
+
 keys, values = st.sampled_from(KEYS), st.integers(0, 9)
 
 
 @ek.grain
+@ek.retry(attempts=1)
 class Journal:
     entries: list[int] = []
     count: ek.u64 = 0
@@ -43,6 +56,12 @@ class Journal:
         if error:
             raise ERRORS[error]
 
+    async def relay(self, to, values, error):
+        for value in values:
+            await ek.tell(ek.lookup(Journal, to).append, value)
+        if error:
+            raise ERRORS[error]
+
     async def vanish(self):
         ek.delete_self()
 
@@ -50,33 +69,78 @@ class Journal:
         return self.entries, self.count, self.total
 
 
+@ek.grain
+class Keeper:
+    handles: list[ek.Reminder] = []
+
+    async def keep(self, handle):
+        self.handles.append(handle)
+        return len(self.handles) - 1
+
+    async def cancel(self, index):
+        await ek.cancel(self.handles[index])
+
+
 class Node:
     """A system on a thread of its own, since hypothesis drives its rules synchronously."""
 
     def __init__(self, location):
-        self._pool = ThreadPoolExecutor(1)
-        opened = Future()
-        self._ended = self._pool.submit(trio.run, self._host, location, opened)
-        self._ended.add_done_callback(lambda _: opened.cancel())
-        opened.result()
+        self._pool, self._clock = ThreadPoolExecutor(1), trio.testing.MockClock(rate=1)
+        self._opened = Future()
+        self._ended = self._pool.submit(trio.run, self._host, location, clock=self._clock)
+        self._ended.add_done_callback(lambda _: self._opened.cancel())
+        self._opened.result()
 
-    async def _host(self, location, opened):
-        self._token, self._closing = trio.lowlevel.current_trio_token(), trio.Event()
-        self.store = await FlakyStore.open(location)
-        async with ek.open_system(self.store, max_active=3) as self.system:
-            opened.set_result(None)
-            await self._closing.wait()
+    async def _host(self, location):
+        self._token, self._downtime = trio.lowlevel.current_trio_token(), 0
+        while self._downtime is not None:
+            self._clock.jump(self._downtime)
+            self.store, self._closing = await FlakyStore.open(location), trio.Event()
+            async with ek.open_system(
+                self.store, classes=[Journal, Keeper], max_active=3
+            ) as self.system:
+                self.keeper = self.system.lookup(Keeper, 0)
+                await settle(self.system)
+                self._opened.set_result(None)
+                await self._closing.wait()
 
     def ref(self, key):
         return self.system.lookup(Journal, key)
 
     def run(self, function, *args):
-        return trio.from_thread.run(function, *args, trio_token=self._token)
+        try:
+            return trio.from_thread.run(function, *args, trio_token=self._token)
+        finally:
+            trio.from_thread.run(self._catch_up, trio_token=self._token)
+
+    async def _catch_up(self):
+        await settle(self.system)
+        self._clock.jump(1)  # past the pause that follows a failed commit
+        await settle(self.system)
+
+    async def jump(self, seconds):
+        self._clock.jump(seconds)
+
+    def reopen(self, downtime):
+        self._opened, self._downtime = Future(), downtime
+        self._token.run_sync_soon(self._closing.set)
+        self._opened.result()
 
     def close(self):
+        self._downtime = None
         self._token.run_sync_soon(self._closing.set)
         self._ended.result()
         self._pool.shutdown()
+
+
+@dataclass
+class Pending:
+    """A reminder. They all append the same value, so the order of their firings does not show."""
+
+    grain: object
+    name: str | None
+    due: int
+    period: int | None
 
 
 class Model:
@@ -86,6 +150,9 @@ class Model:
         self.entries = {}
         self.names = {}
         self.tombstones = 0
+        self.parked = []  # the grain of each
+        self.reminders = {}  # by the keeper's index of their handles
+        self.now = 0
 
     def grain(self, key):
         return self.names.get(key, key)
@@ -98,6 +165,19 @@ class Model:
     def append(self, key, value):
         self.entries.setdefault(self.settle(key), []).append(value)
 
+    def forget(self, doomed):
+        self.reminders = {h: r for h, r in self.reminders.items() if not doomed(r)}
+
+    def advance(self, steps):
+        self.now += steps
+        for handle, reminder in list(self.reminders.items()):
+            if reminder.due <= self.now:
+                self.append(reminder.grain, RING)
+                if reminder.period is None:
+                    del self.reminders[handle]
+                while reminder.period and reminder.due <= self.now:
+                    reminder.due += reminder.period
+
     def read(self, key):
         entries = self.entries.get(self.grain(key), [])
         return entries, len(entries), sum(entries)
@@ -106,7 +186,8 @@ class Model:
 class Grains(RuleBasedStateMachine):
     def __init__(self, location):
         super().__init__()
-        self.location, self.node, self.model = location, Node(location), Model()
+        self.node, self.model = Node(location), Model()
+        self.handles = []
 
     @rule(key=keys, value=values)
     def call(self, key, value):
@@ -127,6 +208,62 @@ class Grains(RuleBasedStateMachine):
         if fate == "ambiguous":
             self.model.append(key, value)
 
+    @rule(key=keys, value=values, error=st.sampled_from([None, *ERRORS]))
+    def tell(self, key, value, error):
+        self.node.run(ek.tell, self.node.ref(key).append, value, error)
+        grain = self.model.settle(key)
+        if error is None:
+            self.model.append(key, value)
+        elif error == "crash":
+            self.model.tombstones += 1
+            self.model.parked.append(grain)
+
+    @rule(key=keys, value=values, fate=st.sampled_from(list(FAULTS)))
+    def fail_a_delivery(self, key, value, fate):
+        self.node.store.fates += ["ok", fate]
+        self.tell(key, value, None)
+
+    @rule(
+        key=keys,
+        to=keys,
+        sent=st.lists(values, min_size=1, max_size=3),
+        mishap=st.sampled_from([None, *ERRORS, *FAULTS]),
+    )
+    def tell_from_a_turn(self, key, to, sent, mishap):
+        if mishap in FAULTS:
+            self.node.store.fates.append(mishap)
+        with pytest.raises((ERRORS | FAULTS)[mishap]) if mishap else nullcontext():
+            self.node.run(self.node.ref(key).relay, to, sent, mishap if mishap in ERRORS else None)
+        self.model.tombstones += mishap == "crash"
+        if mishap in (None, "ambiguous"):
+            self.model.entries.setdefault(self.model.settle(key), [])
+            for value in sent:
+                self.model.append(to, value)
+
+    @rule(key=keys, steps=st.integers(1, 3), every=st.booleans(), name=st.sampled_from([None, "x"]))
+    def remind(self, key, steps, every, name):
+        method = ek.options(self.node.ref(key), reminder=name).append
+        verb = ek.tell_every if every else ek.tell_after
+        handle = self.node.run(verb, steps * STEP, method, RING)
+        self.handles.append(self.node.run(self.node.keeper.keep, handle))
+        grain, model = self.model.settle(key), self.model
+        model.forget(lambda old: name and (old.grain, old.name) == (grain, name))
+        model.reminders[self.handles[-1]] = Pending(
+            grain, name, model.now + steps, steps if every else None
+        )
+
+    @precondition(lambda self: self.handles)
+    @rule(data=st.data())
+    def cancel(self, data):
+        index = data.draw(st.sampled_from(self.handles))
+        self.node.run(self.node.keeper.cancel, index)
+        self.model.reminders.pop(index, None)
+
+    @rule(steps=st.integers(1, 5))
+    def let_time_pass(self, steps):
+        self.node.run(self.node.jump, steps * STEP)
+        self.model.advance(steps)
+
     @rule(key=keys)
     def read(self, key):
         assert self.node.run(self.node.ref(key).read) == self.model.read(key)
@@ -142,7 +279,10 @@ class Grains(RuleBasedStateMachine):
     def delete(self, key, itself):
         ref = self.node.ref(key)
         self.node.run(*([ref.vanish] if itself else [self.node.system.delete, ref]))
-        self.model.entries.pop(self.model.grain(key), None)
+        grain = self.model.grain(key)
+        self.model.entries.pop(grain, None)
+        self.model.forget(lambda reminder: reminder.grain == grain)
+        self.model.parked = [other for other in self.model.parked if other != grain]
 
     @rule(key=keys)
     def stop(self, key):
@@ -152,10 +292,10 @@ class Grains(RuleBasedStateMachine):
     def passivate(self):
         self.node.run(self.node.system.passivate_idle, math.inf)
 
-    @rule()
-    def reopen(self):
-        self.node.close()
-        self.node = Node(self.location)
+    @rule(steps=st.integers(0, 5))
+    def reopen(self, steps):
+        self.node.reopen(steps * STEP)
+        self.model.advance(steps)
 
     @invariant()
     def the_store_agrees(self):
@@ -170,6 +310,8 @@ class Grains(RuleBasedStateMachine):
         assert {name for name in NAMES if ids[name] is not None} == set(model.names)
         assert all(ids[name] == ids.get(grain, grain) for name, grain in model.names.items())
         assert await self.node.store.count_tombstones() == model.tombstones
+        counts = system.statistics()
+        assert (counts.backlog, counts.parked) == (0, len(model.parked))
 
     def teardown(self):
         try:

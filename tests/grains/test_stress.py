@@ -9,6 +9,7 @@ import trio
 from flaky_store import FlakyStore
 
 import einkorn as ek
+from einkorn.testing import settle
 
 GRAINS = 6
 
@@ -22,11 +23,14 @@ class Watch:
 
 
 @ek.grain
+@ek.retry(attempts=None, backoff=0)  # `ek.stop` may cut a delivery short
 @ek.lifecycle(idle_timeout=0.001)
 class Logbook:
     entries: list[int] = []
     count: ek.u64 = 0
     departures: int = 0
+    copies: dict[int, list[int]] = {}
+    echoes: list[int] = []
     watch: Watch = ek.consume()
     known: set[int] = ek.ephemeral()
 
@@ -40,6 +44,10 @@ class Logbook:
     async def write(self, token, ending):
         self.entries.append(token)
         self.known.add(token)
+        archive = ek.lookup(Logbook, "alias 0" if token % 2 else "book 0")
+        await ek.tell(archive.copy, ek.context().id, token)
+        await ek.tell_after(token % 3 * 0.001, self._echo, token)
+        await ek.cancel(await ek.tell_after(0, self._echo, -1))
         if ending == "refuse":
             raise ek.Refusal
         if ending == "crash":
@@ -59,6 +67,16 @@ class Logbook:
             return await self.write(token, ending)
         finally:
             self.watch.running.discard(me)
+
+    async def copy(self, book, token):
+        await trio.lowlevel.checkpoint()
+        self.copies.setdefault(book, []).append(token)
+
+    async def _echo(self, token):
+        self.echoes.append(token)
+
+    async def read_mail(self):
+        return ek.context().id, self.copies, self.echoes
 
     async def read(self):
         return self.entries, self.count, self.known
@@ -87,7 +105,8 @@ async def storm(system, rng, tokens, answers, undone):
 
 
 @pytest.mark.parametrize("seed", range(6))
-async def test_every_answer_stands_and_every_failure_left_nothing(location, seed):
+async def test_every_answer_stands_and_every_failure_left_nothing(mock_clock, location, seed):
+    mock_clock.rate = 1
     rng, watch, answers, undone = random.Random(seed), Watch(), [], set()
 
     async def dawdle():
@@ -97,7 +116,9 @@ async def test_every_answer_stands_and_every_failure_left_nothing(location, seed
     store = await FlakyStore.open(location)
     store.delay = dawdle
     options = {"max_active": 1 + seed % 3, "max_uncommitted": rng.choice([2000, 2**20])}
-    async with ek.open_system(store, provide={Watch: watch}, **options) as system:
+    async with ek.open_system(
+        store, classes=[Logbook], provide={Watch: watch}, **options
+    ) as system:
         for n in range(GRAINS):
             await system.bind(f"alias {n}", system.lookup(Logbook, f"book {n}"))
         store.fates += rng.choices(["ok", "fail", "ambiguous"], [18, 1, 1], k=2000)
@@ -112,10 +133,16 @@ async def test_every_answer_stands_and_every_failure_left_nothing(location, seed
     assert answers
     assert watch.overlaps == []
 
-    async with ek.open_system(location, provide={Watch: watch}) as system:
+    async with ek.open_system(location, classes=[Logbook], provide={Watch: watch}) as system:
+        mock_clock.jump(1)
+        await settle(system)
+        mail = [await logbook(system, n, rng).read_mail() for n in range(GRAINS)]
         final = [await logbook(system, n, rng).read() for n in range(GRAINS)]
     for entries, count, known in final:
         assert len(entries) == count == len(known)
         assert undone.isdisjoint(entries)
+    for (id, _, echoes), (entries, _, _) in zip(mail, final, strict=True):
+        assert mail[0][1].get(id, []) == entries
+        assert sorted(echoes) == sorted(entries)
     for n, seen in answers:
         assert final[n][0][: len(seen)] == seen

@@ -6,7 +6,7 @@ import trio
 
 from einkorn._core.errors import EinkornError
 from einkorn._core.numbers import count
-from einkorn.grains import ParkedMessage, Rider, commit_change, describe_parked
+from einkorn.grains import ParkedMessage, Rider, commit_change, describe_parked, retry_changes
 from einkorn.store import Change, Parked
 
 from ._node import Node
@@ -23,8 +23,9 @@ class ParkedMail:
     async def retry(self, *messages: Which | Iterable[Which]) -> int:
         """Send them again, with fresh attempts, behind their senders' other mail. Counts them."""
         found = await self._find(messages)
-        change = Change(retry=[parked.mail.sequence for parked in found])
-        await self._commit(change, _Wake(self._node, {parked.mail.type for parked in found}))
+        wake = _Wake(self._node, {parked.mail.type for parked in found})
+        for change in retry_changes(found):
+            await self._commit(change, wake)
         return len(found)
 
     async def drop(self, *messages: Which | Iterable[Which]) -> int:
@@ -54,6 +55,8 @@ class ParkedMail:
         self, subject: str | None = None, limit: int | None = None
     ) -> list[ParkedMessage]:
         """Oldest first. A subject is written as "Account/alice"."""
+        if not isinstance(subject, str | None):
+            raise TypeError(f'subject is text, such as "Account/alice", and not {subject!r}')
         if limit is not None:
             count(limit, "limit", least=0)
         found: list[ParkedMessage] = []

@@ -1,0 +1,161 @@
+"""Durable mail: its speed, its punctuality, and what a great deal of it costs a starting node."""
+
+import random
+import sys
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from time import perf_counter, time
+
+import trio
+
+import einkorn as ek
+from einkorn.grains._letters import Body
+from einkorn.store import AT_ONCE, Address, Change, Letter, MailKind, open_backend
+from einkorn.testing import settle
+
+from ._load import keep_calling
+from ._model import Target, Trial, Workload, check
+
+ACCOUNTS, CALLERS = 100, 256
+PENDING, RECEIVERS, BATCH = 1_000_000, 10_000, 100_000
+SECONDS_WATCHED = 1.0  # memory is read after the node has been delivering for this long
+
+
+@ek.grain
+class Purse:
+    balance: int = 0
+    received: ek.u64 = 0
+
+    async def pay(self, to: int) -> None:
+        self.balance -= 1
+        await ek.tell(ek.lookup(Purse, to).receive, 1)
+
+    async def receive(self, amount: int) -> None:
+        self.balance += amount
+        self.received += 1
+
+    async def read(self) -> tuple[int, int]:
+        return self.balance, self.received
+
+
+@ek.grain
+class Bell:
+    late: float = -1.0
+
+    async def ring(self, due: float) -> None:
+        self.late = time() - due
+
+    async def read(self) -> float:
+        return self.late
+
+
+async def transfers(trial: Trial) -> float:
+    chance = random.Random(1)
+    async with ek.open_system(trial.folder) as system:
+        purses = [system.lookup(Purse, n) for n in range(ACCOUNTS)]
+
+        async def transfer() -> None:
+            await chance.choice(purses).pay(chance.randrange(ACCOUNTS))
+
+        began = perf_counter()
+        done = await keep_calling([transfer] * CALLERS, trial.seconds)
+        await settle(system)
+        seconds = perf_counter() - began
+        totals = [sum(column) for column in zip(*[await p.read() for p in purses], strict=True)]
+    check("the money, and the transfers that arrived", totals, [0, done.calls])
+    return done.calls / seconds
+
+
+async def lateness(trial: Trial) -> float:
+    """200 reminders a second, each of which has to bring its grain into memory."""
+    async with ek.open_system(trial.folder) as system:
+        bells = [system.lookup(Bell, n) for n in range(int(200 * trial.seconds))]
+        first = time() + 0.5
+        async with trio.open_nursery() as nursery:
+            for n, bell in enumerate(bells):
+                due = first + n / 200
+                nursery.start_soon(ek.tell_at, datetime.fromtimestamp(due, UTC), bell.ring, due)
+        await trio.sleep(max(0, first + trial.seconds - time()))
+        await settle(system)
+        late = sorted([await bell.read() for bell in bells])
+    check("every reminder fired, and none early", late[0] > -1e-6, True)
+    return 1000 * late[int(0.99 * (len(late) - 1))]
+
+
+async def fill(folder: Path, kind: MailKind) -> None:
+    """Writes the rows straight to the store, in big commits and in the order of their keys."""
+    async with ek.open_system(folder) as system:
+        arguments = system._host.codec.encode({"amount": 1})
+    backend, now = await open_backend(folder, "host"), time()
+
+    def letter(n: int) -> Letter:
+        id, due = n * RECEIVERS // PENDING, now + 86400 + n if kind == "reminder" else None
+        body = Body("receive", arguments, id, None, now, first=due).pack()
+        stream = n.to_bytes(16) if due else bytes(16)
+        return Letter(Address("Purse", id), stream, f"filled-{n}", kind, body, due or AT_ONCE)
+
+    for start in range(0, PENDING, BATCH):
+        await backend.commit([Change(post=[letter(n) for n in range(start, start + BATCH)])])
+    await backend.aclose()
+
+
+def anonymous_megabytes() -> float:
+    """The store's mapped pages are left out: they are the kernel's cache, which it can drop."""
+    status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
+    return int(status["RssAnon"].split()[0]) * 1024 / 1e6
+
+
+async def start_up(folder: str) -> tuple[float, float]:
+    """The seconds until a first call is answered, and the most memory seen from then on."""
+    began, megabytes = perf_counter(), []
+    async with ek.open_system(folder, shutdown_timeout=1) as system:
+        await system.lookup(Bell, 0).read()
+        seconds = perf_counter() - began
+        while perf_counter() < began + seconds + SECONDS_WATCHED:
+            megabytes.append(anonymous_megabytes())
+            await trio.sleep(0.02)
+        check("the parked messages", system.statistics().parked, 0)
+    return seconds, max(megabytes)
+
+
+async def added_cost(trial: Trial, kind: MailKind, figure: int, scale: float) -> float:
+    """Over an empty store. Each start has a process of its own, which the filling has not grown."""
+    await fill(trial.folder / "full", kind)
+    empty, full = [await _start_apart(trial.folder / name) for name in ("empty", "full")]
+    return scale * (full[figure] - empty[figure])
+
+
+async def _start_apart(folder: Path) -> list[float]:
+    program = f"import sys, trio, {__name__} as m; print(*trio.run(m.start_up, sys.argv[1]))"
+    done = await trio.run_process([sys.executable, "-c", program, folder], capture_stdout=True)
+    return [float(word) for word in done.stdout.split()]
+
+
+PILES: list[tuple[str, MailKind, str]] = [
+    ("reminders", "reminder", "A million pending reminders"),
+    ("backlog", "tell", "A backlog of a million messages"),
+]
+COSTS = [
+    ("start", "time added to start-up", "ms", 1000, 1000),
+    ("memory", "memory added", "MB", 1, 50),
+]
+WORKLOADS = [
+    Workload("transfers", "Transfers until delivered, 256 callers", "transfers/s", transfers),
+    Workload("lateness", "A reminder's lateness at p99, on an idle node", "ms", lateness),
+    *(
+        Workload(
+            f"{pile}-{cost}",
+            f"{title}, {what}",
+            unit,
+            partial(added_cost, kind=kind, figure=figure, scale=scale),
+        )
+        for pile, kind, title in PILES
+        for figure, (cost, what, unit, scale, _) in enumerate(COSTS)
+    ),
+]
+TARGETS = [
+    Target("transfers", at_least=5000),
+    Target("lateness", under=50),
+    *(Target(f"{pile}-{cost}", under=limit) for pile, *_ in PILES for cost, *_, limit in COSTS),
+]
