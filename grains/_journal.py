@@ -22,13 +22,18 @@ Answer = list[Any]
 
 
 class Journal:
-    __slots__ = ("answers", "times", "size", "_codec")
+    __slots__ = ("_answers", "times", "size", "_codec")
 
     def __init__(self, codec: Codec) -> None:
-        self.answers: list[Answer] = []
+        self._answers: dict[int, Answer] = {}
         self.times: list[float] = []
         self.size = 0
         self._codec = codec
+
+    @property
+    def answers(self) -> list[Answer]:
+        """In the order in which they came, since a turn may depend on it."""
+        return list(self._answers.values())
 
     def note_time(self, moment: datetime) -> None:
         self.times.append(moment.timestamp())
@@ -36,11 +41,12 @@ class Journal:
 
     def note_ask(self, message: Turn) -> Answer:
         entry: Answer = [*describe_ask(self._codec, message), None, None]
-        self.answers.append(entry)
+        self._answers[id(entry)] = entry
         self.size += len(entry[0]) + 16
         return entry
 
     def note_result(self, entry: Answer, result: object) -> None:
+        self._move_to_end(entry)
         try:
             entry[2] = self._codec.encode(result)
             self.size += len(entry[2])
@@ -48,8 +54,12 @@ class Journal:
             self.size += MAX_CAPSULE_BYTES
 
     def note_error(self, entry: Answer, error: Exception) -> None:
+        self._move_to_end(entry)
         entry[3] = pack_error(self._codec, error)
         self.size += len(msgpack.packb(entry[3], unicode_errors="surrogatepass"))
+
+    def _move_to_end(self, entry: Answer) -> None:
+        self._answers[id(entry)] = self._answers.pop(id(entry))
 
 
 def describe_ask(codec: Codec, message: Turn) -> tuple[str, int]:

@@ -53,7 +53,9 @@ async def inspect_grain(kind: "Kind", key: Key) -> Inspection:
     status, stored = found
     observe, codec, state = kind.spec.observe, kind.host.codec, None
     if observe.state != "none":
-        slots = kind.layout_of(kind.spec).defaults | stored.slots
+        slots = dict(stored.slots)
+        for name, default in kind.layout_of(kind.spec).default_slots.items():
+            slots |= {} if name in stored.slots else default
         declared = {k: v for k, v in slots.items() if k.partition("/")[0] in kind.spec.fields}
         state = reveal_values(codec, decode_slots(declared, codec.decode), observe.state)
     return Inspection(status, None if observe.mailbox == "none" else {}, state)

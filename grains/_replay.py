@@ -1,6 +1,8 @@
 """An activation that runs one recorded turn again, cut off from everything else."""
 
 import sys
+import threading
+import weakref
 from datetime import UTC, datetime
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -14,7 +16,7 @@ from ._activation import Activation
 from ._capsule import Capsule
 from ._excerpts import PartialTable
 from ._fields import STATE
-from ._journal import describe_ask
+from ._journal import Answer, describe_ask
 from ._state import State
 from ._table import StoredTable
 
@@ -28,6 +30,9 @@ _EFFECTS = {
     **dict.fromkeys(("subprocess.Popen", "os.system", "os.exec", "os.fork"), "a subprocess"),
     **dict.fromkeys(("os.posix_spawn", "os.spawn", "os.forkpty"), "a subprocess"),
 }
+_STEPS_FOR_SIBLINGS = 3  # enough for the tasks that began with an asker to reach their own asks
+
+_replays: "weakref.WeakSet[Replaying]" = weakref.WeakSet()
 
 
 class Unfinished(BaseException):
@@ -41,8 +46,11 @@ class Replaying(Activation):
         self.obstacle: str | None = None  # stands even if the handler swallows `Unfinished`
         self.failure: Failure | None = None
         self._allow_effects = allow_effects
-        self._answers = list(capsule.answers)
+        self._answers = dict(enumerate(capsule.answers))
+        self._awaited: set[int] = set()
         self._times = list(capsule.times) or [capsule.crashed_at]
+        self.older_threads = set(threading.enumerate())
+        _replays.add(self)
         _watch_for_effects()
 
     def give_up(self, obstacle: str) -> None:
@@ -78,18 +86,33 @@ class Replaying(Activation):
         return datetime.fromtimestamp(moment, UTC)
 
     async def ask(self, turn: Turn, message: Turn) -> Any:
-        call, arguments = describe_ask(self.host.codec, message)
-        same_call = [answer for answer in self._answers if answer[0] == call]
-        if not same_call:
-            self.give_up(f"the turn calls {call}, to which no answer was recorded")
-        answer = next((one for one in same_call if one[1] == arguments), same_call[0])
-        self._answers.remove(answer)
-        _, _, result, error = answer
+        rank, (_, _, result, error) = self._take_answer(message)
+        if result is None and error is None:
+            await trio.sleep_forever()  # it never came, so the handler's own timeout must end it
+        await self._wait_for_earlier_answers(rank)
         if error is not None:
             raise unpack_error(self.host.codec, error)
-        if result is None:
-            await trio.sleep_forever()  # it never came, so the handler's own timeout must end it
         return self.host.codec.decode(result)
+
+    def _take_answer(self, message: Turn) -> tuple[int, Answer]:
+        """Mended code may pass other arguments, so the same call is near enough."""
+        call, arguments = describe_ask(self.host.codec, message)
+        ranks = [rank for rank, answer in self._answers.items() if answer[0] == call]
+        if not ranks:
+            self.give_up(f"the turn calls {call}, to which no answer was recorded")
+        rank = next((rank for rank in ranks if self._answers[rank][1] == arguments), ranks[0])
+        return rank, self._answers.pop(rank)
+
+    async def _wait_for_earlier_answers(self, rank: int) -> None:
+        """Asks that are under way together get their answers in the recorded order."""
+        self._awaited.add(rank)
+        try:
+            for _ in range(_STEPS_FOR_SIBLINGS):
+                await trio.lowlevel.checkpoint()
+            while min(self._awaited) != rank:
+                await trio.lowlevel.checkpoint()
+        finally:
+            self._awaited.remove(rank)
 
     def judge(self, turn: Turn, error: BaseException | None, *, refusable: bool = True) -> Failure:
         turn.deferred = None
@@ -125,7 +148,16 @@ def _watch_for_effects() -> None:
     """An audit hook cannot be removed, so only a process that replays gets one."""
 
     def hook(event: str, _: object) -> None:
-        if event in _EFFECTS and (turn := CURRENT.get()) and isinstance(turn.cell, Replaying):
-            turn.cell.allow_effect(_EFFECTS[event])
+        if event in _EFFECTS and (replay := _replay_here()) is not None:
+            replay.allow_effect(_EFFECTS[event])
 
     sys.addaudithook(hook)
+
+
+def _replay_here() -> Replaying | None:
+    if (turn := CURRENT.get()) is not None:
+        return turn.cell if isinstance(turn.cell, Replaying) else None
+    # A plain thread does not inherit the turn's context, so a new one is taken to be the turn's.
+    thread = threading.current_thread()
+    under_way = (replay for replay in list(_replays) if not replay.host.closed)
+    return next((replay for replay in under_way if thread not in replay.older_threads), None)

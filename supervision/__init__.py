@@ -52,7 +52,7 @@ from ._status import (
     resting_status,
     status,
 )
-from ._tree import fail, start_child, stop_children
+from ._tree import fail, restarts_promptly, start_child, stop_children
 from ._turn import CURRENT, QUEUED, Turn, current_turn
 from ._verbs import abandon, committed, context, now, ref, spawn, stop, terminate, wait
 
@@ -128,6 +128,7 @@ __all__ = [
     "ref",
     "ref_class",
     "reloadable",
+    "restarts_promptly",
     "resting_status",
     "reveal_values",
     "spawn",

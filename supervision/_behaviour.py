@@ -37,6 +37,9 @@ class BehaviourPolicy(Policy):
             raise self.error("on", f"is missing: the event handler {spec.name} needs an @ek.on")
         if self.shape == "state_machine":
             _state_enum(spec)
+        for name in (*spec.hooks, *(hook.name for _, hook in spec.idle_hooks)):
+            if hasattr(spec.members[name], IN_STATE):
+                raise self.error("in_state", f"is for messages, and {spec.name}.{name} is a hook")
 
 
 def behaviour(shape: Shape, **unknown: Never) -> Callable[[C], C]:

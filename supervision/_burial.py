@@ -1,10 +1,11 @@
 """Turns a crash into a tombstone: records it, judges its pattern, logs it and mirrors it."""
 
+import json
 import os
 import socket
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from einkorn._core.clock import utc_now
 from einkorn._core.errors import EinkornError
@@ -67,7 +68,7 @@ class Undertaker:
             return None
         sighting = sighting_of(tombstone)
         self.index.add(sighting)
-        observed = {"message": reveal_message(turn), "state": reveal_state(cell)}
+        observed = _packable({"message": reveal_message(turn), "state": reveal_state(cell)})
         stored = StoredTombstone(pack(tombstone, observed), capsule)
         return Burial(tombstone, stored, sighting, self._calls_for_quarantine(cell, sighting))
 
@@ -134,3 +135,12 @@ class Undertaker:
         threshold = override.threshold or policy.deadly_threshold
         window = override.window or policy.retention_window
         return self.index.classify(sighting, threshold, window, sighting.time).deadly
+
+
+def _packable(observed: dict[str, Any]) -> Any:
+    """msgpack holds no integer beyond 64 bits, so those become text."""
+
+    def parse_int(digits: str) -> int | str:
+        return int(digits) if -(2**63) <= int(digits) < 2**64 else digits
+
+    return json.loads(json.dumps(observed), parse_int=parse_int)

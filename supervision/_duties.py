@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from ._lifecycle import State
-
 if TYPE_CHECKING:
     from ._supervisor import Supervisor
 
@@ -33,7 +31,7 @@ class Duties:
         self._scope = trio.CancelScope()
 
     def wake(self) -> None:
-        if self._finished is None and self._supervisor.state is State.RUNNING:
+        if self._finished is None and self._supervisor.on_duty:
             self._finished = trio.Event()
             self._supervisor.host.workers.schedule(self)
 
@@ -44,6 +42,9 @@ class Duties:
     async def call_off(self) -> None:
         self._scope.cancel()
         await self.wait_until_done()
+        self.refuse_requests()
+
+    def refuse_requests(self) -> None:
         while self.requests:
             request = self.requests.popleft()
             request.error = self._supervisor.gone_error()
@@ -52,7 +53,7 @@ class Duties:
     async def serve(self, scope: trio.CancelScope) -> bool:
         supervisor = self._supervisor
         with trio.CancelScope() as self._scope:
-            while supervisor.state is State.RUNNING:
+            while supervisor.on_duty:
                 if (duty := supervisor.next_duty()) is not None:
                     await duty()
                 elif self.requests:

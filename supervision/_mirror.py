@@ -1,6 +1,7 @@
 """Hands stored tombstones to the user's sink, whose failures harm nothing."""
 
 import inspect
+import math
 from collections import deque
 from collections.abc import Awaitable
 from typing import TYPE_CHECKING
@@ -26,6 +27,7 @@ class Mirror:
         self._sink = sink
         self._waiting: deque[Awaitable[object]] = deque()
         self._scope = trio.CancelScope()
+        self._last_moment = math.inf
 
     def append(self, tombstone: Tombstone) -> None:
         if self._sink is None:
@@ -48,7 +50,8 @@ class Mirror:
     async def serve(self, scope: trio.CancelScope) -> bool:
         host = self._host
         while self._waiting:
-            with trio.move_on_after(0 if host.closed else host.options.timeout) as self._scope:
+            deadline = min(trio.current_time() + host.options.timeout, self._last_moment)
+            with trio.move_on_at(deadline) as self._scope:
                 try:
                     await self._waiting[0]
                     self.appends += 1
@@ -59,8 +62,13 @@ class Mirror:
             self._waiting.popleft()
         return False
 
+    def finish_by(self, moment: float) -> None:
+        """From then on no call is waited for, so that a stalled sink holds up no shutdown."""
+        self._last_moment = moment
+        self._scope.deadline = min(self._scope.deadline, moment)
+
     def abort(self) -> None:
-        self._scope.cancel()
+        self.finish_by(-math.inf)
 
     def _failed(self, why: object) -> None:
         self.failures += 1

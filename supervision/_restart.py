@@ -1,7 +1,7 @@
 """Whether, with whom and when an actor starts again. Pure: no clock, no trio."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
@@ -49,11 +49,12 @@ def wants_restart(restart: Restart, reason: StopReason, *, forgive_pledges: bool
     return restart in _RESTARTED[reason]
 
 
-def restart_group(strategy: Strategy, children: Sequence[T], culprit: T) -> Sequence[T]:
+def restart_group(strategy: Strategy, children: Iterable[T], culprit: T) -> Sequence[T]:
     """Those that restart together, in the order of their start."""
     if strategy == "one_for_one":
         return [culprit]
-    return children if strategy == "one_for_all" else children[children.index(culprit) :]
+    everyone = list(children)
+    return everyone if strategy == "one_for_all" else everyone[everyone.index(culprit) :]
 
 
 def backoff(streak: int, *, by_mail: bool = False) -> float:

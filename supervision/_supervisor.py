@@ -8,7 +8,6 @@ holds up no other child.
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal
@@ -57,9 +56,10 @@ class Supervisor(Actor):
         self.duties = Duties(self)
         self._started: set[Actor] = set()  # by this incarnation, so a group restart revives them
         self._exits: dict[Actor, None] = {}  # not yet decided
-        self._start_at: dict[Actor, float] = {}
+        self._start_at: dict[Actor, float] = {}  # in the order of starting
         self._backoff: Timer | None = None
         self._brutal = False
+        self._children_up = False
         for declared in self.spec.children.values():
             self.configure(declared)
 
@@ -81,6 +81,11 @@ class Supervisor(Actor):
     @property
     def lifecycle(self) -> Lifecycle:
         return "failed" if self.exhausted and self.state not in ALIVE else super().lifecycle
+
+    @property
+    def on_duty(self) -> bool:
+        """From before its `on_start`, which may add children or meet a crash of one."""
+        return self._children_up and self.state in (State.STARTING, State.RUNNING)
 
     def status(self) -> Status:
         children = tuple(child.status() for child in self.children.values())
@@ -112,6 +117,8 @@ class Supervisor(Actor):
                 await self.start_child(child)
             elif child.state is State.DOWN:
                 child.end()
+        self._children_up = True
+        self.duties.wake()  # for the exits and requests that came meanwhile
 
     async def start_child(self, child: Actor, *, restart: bool = False) -> None:
         """Returns once it is running, or raises what stopped it."""
@@ -122,14 +129,16 @@ class Supervisor(Actor):
         await child.wait_until_open(opening, CURRENT.get())
 
     async def stop_children(self) -> None:
+        self._children_up = False
         await self.duties.call_off()
         with trio.move_on_after(self.plan.shutdown):
             await self._stop_in_reverse()
         self._hasten_children()
         await self._stop_in_reverse()
         for name in self.children.keys() - self.spec.children.keys():
-            self.children[name].dismiss(StopReason.shutdown)
-            self.children.pop(name, None)
+            child = self.children[name]
+            child.dismiss(StopReason.shutdown)
+            self.forget(child)
         self._started.clear()
         self._exits.clear()
         self._start_at.clear()
@@ -146,6 +155,7 @@ class Supervisor(Actor):
     async def _take_down(self, child: Actor, *, for_good: bool = False) -> None:
         if child.state not in ALIVE:
             return
+        blameless = child.state is not State.STOPPING
         if for_good or child.plan.restart == "temporary":
             child.dismiss(StopReason.shutdown)
         else:
@@ -153,6 +163,8 @@ class Supervisor(Actor):
         if self._brutal:
             child.cut_short()
         await child.wait_until_down()
+        if blameless:
+            child.streak -= 1  # going down for another's sake earns no back-off
 
     def cut_short(self) -> None:
         super().cut_short()
@@ -170,13 +182,10 @@ class Supervisor(Actor):
 
     def end(self) -> None:
         for child in list(self.children.values()):
-            if child.state is State.DOWN:
+            if child.state in (State.DOWN, State.CONFIGURED):
                 child.end()
         super().end()
-
-    def rest(self) -> None:
-        super().rest()
-        self.duties.wake()  # for exits that came while it was starting
+        self.duties.refuse_requests()
 
     # As a parent.
 
@@ -194,6 +203,10 @@ class Supervisor(Actor):
     def forget(self, child: Actor) -> None:
         self.children.pop(child.plan.name or "", None)
         self._started.discard(child)
+        child.plan = replace(child.plan, args=(), kwargs=None)  # they may be live resources
+
+    def will_start(self, child: Actor, *, within: float) -> bool:
+        return self._start_at.get(child, math.inf) <= trio.current_time() + within
 
     def hurry(self) -> None:
         self.duties.wake()
@@ -204,8 +217,8 @@ class Supervisor(Actor):
         if not self._start_at:
             return None
         now = math.inf if self.host.closing else trio.current_time()
-        for child in self.children.values():
-            if self._start_at.get(child, math.nan) <= now:
+        for child, due in self._start_at.items():
+            if due <= now:
                 return partial(self._restart, child)
         self.host.clock.cancel(self._backoff)
         self._backoff = self.host.clock.call_at(min(self._start_at.values()), self.duties.wake)
@@ -223,7 +236,7 @@ class Supervisor(Actor):
         elif not self.budget.spend(trio.current_time()):
             self._give_up(culprit, reason)
         else:
-            group = restart_group(policy.strategy, list(self.children.values()), culprit)
+            group = restart_group(policy.strategy, self.children.values(), culprit)
             await self._restart_together(group, culprit.restart_delay())
 
     async def _restart_together(self, group: Sequence[Actor], delay: float) -> None:
@@ -231,6 +244,7 @@ class Supervisor(Actor):
             await self._take_down(child)
         for child in group:
             self._exits.pop(child, None)  # an exit on the way down is part of this restart
+            self._start_at.pop(child, None)
             revivable = child.plan.restart != "temporary" and child.mark is None
             if child.broke_pledge() and not self.spec.policy.restart_pledge_violations:
                 revivable = False
@@ -240,8 +254,11 @@ class Supervisor(Actor):
                 child.end()
 
     async def _restart(self, child: Actor) -> None:
-        with suppress(Exception):  # a failed start is one more exit to decide
+        try:
             await self.start_child(child, restart=True)
+        except Exception:
+            # One more exit, which must be decided before any later child starts.
+            await child.wait_until_down()
 
     def _give_up(self, culprit: Actor, reason: StopReason) -> None:
         self.exhausted = True
@@ -257,10 +274,10 @@ async def _open(_: None, supervisor: Supervisor) -> None:
     supervisor.construct({name: child.ref() for name, child in supervisor.children.items()})
     try:
         await supervisor.start_children()
+        await supervisor.call_on_start()
     except Exception:
         await supervisor.stop_children()  # before the spawner hears of it
         raise
-    await supervisor.call_on_start()
 
 
 _OPEN = Handler("on_start", _open, suspends=True)

@@ -132,6 +132,14 @@ async def _until_settled(actor: Actor) -> None:
         parent = parent.parent
 
 
+def restarts_promptly(actor: Actor) -> bool:
+    """Whether it is down for a back-off that is short enough for a test to wait out."""
+    parent = actor.parent
+    if isinstance(parent, Supervisor):
+        return parent.will_start(actor, within=1)
+    return actor.restarts_soon()
+
+
 def _supervisor_of(ref: object, needed_by: str) -> Supervisor:
     actor = actor_of(ref, needed_by)
     if not isinstance(actor, Supervisor):

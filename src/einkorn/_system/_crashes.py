@@ -5,9 +5,9 @@ from datetime import datetime
 import trio
 
 from einkorn import grains
-from einkorn._core.clock import Duration, current_calendar, seconds, timestamp_of
+from einkorn._core.clock import Duration, seconds, timestamp_of, utc_now
 from einkorn._core.numbers import count
-from einkorn.supervision import ActorRef, as_ref
+from einkorn.supervision import CURRENT, ActorRef, as_ref
 from einkorn.tombstones import Classification, Mark, Override, Tombstone, sighting_of
 
 from ._node import Node
@@ -39,7 +39,7 @@ class Tombstones:
         now: datetime | None = None,
     ) -> Classification:
         """Count the recent crashes of this one's pattern, in the window that ends `now`."""
-        moment = current_calendar() if now is None else timestamp_of(now, "now")
+        moment = timestamp_of(utc_now() if now is None else now, "now")
         rule = count(threshold, "threshold"), seconds(window, "window")
         return self._node.host.undertaker.index.classify(sighting_of(tombstone), *rule, moment)
 
@@ -80,6 +80,8 @@ class Quarantine:
             return await grains.clear_marks(grains.as_grain_ref(ref, "system.quarantine.clear"))
         await trio.lowlevel.checkpoint()
         actor = target._actor
+        if actor.mark is not None and not actor.encloses(CURRENT.get()):
+            await actor.wait_until_down()  # only one that ends with its mark can be started again
         had_one, actor.mark = actor.mark is not None, None
         actor.host.root.quarantined.pop(actor, None)
         return had_one

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import trio
 
-from einkorn._core.errors import EinkornError, OutcomeUnknown, SchemaError
+from einkorn._core.errors import EinkornError, NotProvided, OutcomeUnknown, SchemaError
 from einkorn.grains import Capsule, GrainSpec, Replaying, grain_spec, read_notice
 from einkorn.store import Change, MemoryBackend
 from einkorn.supervision import Handler, Turn
@@ -118,7 +118,8 @@ def _verdict(grain: Replaying, turn: Turn) -> Replayed:
         return Replayed("unfinished", obstacle=grain.obstacle)
     if turn.error is None:
         return Replayed("returned", turn.result, fields=dict(grain.fields()))
-    if grain.failure is None and isinstance(turn.error, SchemaError | OutcomeUnknown):
+    never_ran = grain.failure is None and isinstance(turn.error, SchemaError | OutcomeUnknown)
+    if never_ran or isinstance(turn.error, NotProvided):
         return Replayed("unfinished", obstacle=str(turn.error))
     if grain.crashes:
         return Replayed("crashed", error=grain.failure.error if grain.failure else turn.error)

@@ -3,6 +3,7 @@
 import trio
 
 from einkorn._system import System
+from einkorn.supervision import restarts_promptly
 
 
 async def settle(system: System) -> None:
@@ -11,7 +12,7 @@ async def settle(system: System) -> None:
     while True:
         await trio.lowlevel.checkpoint()
         await host.until_quiet()
-        if restarting := [a for a in host.root.descendants() if a.restarts_soon()]:
+        if restarting := [a for a in host.root.descendants() if restarts_promptly(a)]:
             await restarting[0].until_changed()
         elif not host.clock.has_due():
             return
