@@ -15,7 +15,7 @@ from einkorn._core.clock import Clock
 from einkorn._core.codec import Codec
 from einkorn._core.errors import SystemClosed
 from einkorn._core.failures import text_of
-from einkorn._core.forking import when_forked
+from einkorn._core.forking import refuse_in_forks
 from einkorn._core.log import Log
 from einkorn.store import Committer
 
@@ -88,7 +88,7 @@ class Host:
         self._no_work = trio.lowlevel.ParkingLot()
         self.used: set[Spec] = set()
         self._ids = itertools.count(1)
-        when_forked(self, _Inherited.take_over)
+        refuse_in_forks(self)
 
     def new_id(self) -> str:
         return f"{self.id}-{next(self._ids)}"
@@ -169,7 +169,7 @@ class Host:
             raise SystemClosed(f"the system {state}, so the call was not sent")
 
     def check_process(self) -> None:
-        """For a path that would not otherwise touch the host. Only `_Inherited` raises."""
+        """For a path that would not otherwise touch the host. It raises only in a fork."""
 
     def check_readable(self) -> None:
         if self.closed:
@@ -186,22 +186,3 @@ class Host:
         self.counters.failed_tells += 1
         name = type(error).__name__
         self.log.warning("a tell to %s ended in %s: %s", turn.label, name, text_of(error))
-
-
-class _Inherited(Host):
-    """A host as a forked child finds it: its loop, threads and store stayed with the parent.
-
-    Every use of it raises, so a call needs no check of its own and the parent pays for none.
-    """
-
-    @staticmethod
-    def take_over(host: Host) -> None:
-        host.__class__ = _Inherited
-
-    def __getattribute__(self, name: str) -> Any:
-        if name.startswith("__"):
-            return super().__getattribute__(name)
-        raise SystemClosed(
-            "this process is a fork, and the system and its refs belong to the parent, so nothing "
-            "was done; reach the parent's grains with a client of your own, from ek.connect"
-        )

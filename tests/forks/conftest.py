@@ -74,6 +74,11 @@ class Program(Child):
 
     def close(self):
         self.process.kill()
+        # A test that failed early has not asked for its children yet.
+        for pid in (*self.heard.get("child", ()), *self.heard.get("echo", ())):
+            with suppress(OSError):
+                if os.fsencode(self.process.args[-1]) in Path(f"/proc/{pid}/cmdline").read_bytes():
+                    self.watched.append(Watched(pid))
         for child in self.watched:
             child.close()
         super().close()

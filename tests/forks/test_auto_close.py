@@ -114,8 +114,8 @@ def test_a_parent_that_dies_in_the_middle_of_a_fork_takes_the_child_along(start)
 def test_no_other_process_keeps_a_child_alive(start):
     script = """
         def become_another_program(fork):
-            code = "import os, time; print(f'[\\"child\\", {os.getpid()}]'); time.sleep(100)"
-            os.execv(sys.executable, [sys.executable, "-uc", code])
+            line = json.dumps(["child", os.getpid()])
+            os.execv("/bin/sh", ["sh", "-c", 'echo "$0"; exec sleep 100', line])
 
         def fork_for_a_while():
             for _ in range(4):

@@ -182,6 +182,8 @@ def test_a_child_does_not_finalize_the_parent_s_garbage(tmp_path):
         assert not (tmp_path / "finalized").exists()
     finally:
         gc.enable()
+    gc.collect()
+    assert (tmp_path / "finalized").exists()
 
 
 def test_a_child_cannot_use_the_handle_of_a_sibling(sleeper):

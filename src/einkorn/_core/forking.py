@@ -6,6 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
+from .errors import SystemClosed
+
 T = TypeVar("T")
 
 
@@ -19,6 +21,28 @@ _actions: weakref.WeakKeyDictionary[Any, Callable[[Any], object]] = weakref.Weak
 def when_forked(owner: T, action: Callable[[T], object]) -> None:
     """Call `action(owner)` in each child that is forked while the owner lives. One for each."""
     _actions[owner] = action
+
+
+def refuse_in_forks(owner: object) -> None:
+    """In a child, any use of this object raises: its loop and threads stayed with the parent.
+
+    A flag was rejected. Every path would need a check of its own, and the parent would pay for it.
+    """
+    when_forked(owner, _seal)
+
+
+def _seal(owner: object) -> None:
+    cls = type(owner)
+    owner.__class__ = type(cls.__name__, (cls,), {"__slots__": (), "__getattribute__": _refuse})
+
+
+def _refuse(owner: object, name: str) -> object:
+    if name.startswith("__"):
+        return object.__getattribute__(owner, name)
+    raise SystemClosed(
+        "this process is a fork, and the parent's systems, clients and refs stayed with the "
+        "parent, so nothing was done; reach its grains with a client of your own, from ek.connect"
+    )
 
 
 def keep_from_forks(socket: HasDescriptor) -> None:
