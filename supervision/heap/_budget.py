@@ -7,8 +7,10 @@ plain CPU time, which page faults, interrupts and a busy hypervisor inflate in s
 
 import resource
 import sys
+from itertools import takewhile
 from math import inf
 from time import perf_counter, thread_time
+from traceback import walk_stack
 from types import FrameType
 
 from ._errors import Source, package_of
@@ -56,7 +58,11 @@ class Budget:
         return self._left <= 0 and self._run_out(frame)
 
     def _run_out(self, frame: FrameType) -> bool:
-        if _is_debugging() or _is_excused(frame):
+        modules = _modules_in_hook(frame)
+        if _is_debugging() or any(module.partition(".")[0] in _DEBUGGERS for module in modules):
+            self._left = self.limit = inf
+            return False
+        if any(module.startswith(_IMPORTERS) for module in modules):  # never leave one half done
             self._left = self.limit
             return False
         if self.aborted_at is None:
@@ -82,16 +88,10 @@ def _waits() -> int | None:
     return None
 
 
-def _is_excused(frame: FrameType | None) -> bool:
-    """Whether the hook is in an import, which must not be left half done, or starts a debugger."""
-    while frame is not None:
-        module = str(frame.f_globals.get("__name__"))
-        if module == f"{__package__}._cap":
-            break
-        if module.startswith(_IMPORTERS) or package_of(frame) in _DEBUGGERS:
-            return True
-        frame = frame.f_back
-    return False
+def _modules_in_hook(frame: FrameType) -> list[str]:
+    """Of each frame from this one out to the hook's own."""
+    modules = (str(outer.f_globals.get("__name__")) for outer, _ in walk_stack(frame))
+    return list(takewhile(lambda module: module != f"{__package__}._cap", modules))
 
 
 def _is_debugging() -> bool:

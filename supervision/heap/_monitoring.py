@@ -6,6 +6,9 @@ they go on at a collection's first hook and off at its end, not around each hook
 
 import sys
 import threading
+from collections.abc import Callable
+from functools import partial
+from types import CodeType, FrameType
 from typing import Any
 
 from ._budget import Abort, Budget, is_shielded
@@ -15,18 +18,45 @@ _UNASSIGNED_TOOLS = (4, 3)
 
 _tool: int | None = None
 _collections: set[int] = set()  # the threads that want events
-_budgets: dict[int, Budget] = {}  # of the running hooks, by thread
+_watches: dict[int, "Watch"] = {}  # of the running hooks, by thread
 
 
 class Watch:
+    """Python may look for the wrong handler if a JUMP event raises, and so skip a `finally`.
+
+    So the first abort, which allows for cleanup, waits for the instruction that is jumped to.
+    """
+
     def __init__(self, budget: Budget) -> None:
         self._budget = budget
+        self._abort_is_due = False
+        self._stepped: CodeType | None = None
 
     def __enter__(self) -> None:
-        _budgets[threading.get_ident()] = self._budget
+        _watches[threading.get_ident()] = self
 
     def __exit__(self, *exception: object) -> None:
-        del _budgets[threading.get_ident()]
+        del _watches[threading.get_ident()]
+        if self._stepped is not None:
+            _monitoring.set_local_events(_tool, self._stepped, 0)
+
+    def on_line(self, frame: FrameType) -> None:
+        self.on_instruction(frame)
+        if self._budget.is_spent(frame):
+            raise Abort
+
+    def on_jump(self, frame: FrameType) -> None:
+        first = self._budget.aborted_at is None
+        if self._budget.is_spent(frame):
+            if not first:
+                raise Abort
+            self._abort_is_due, self._stepped = True, frame.f_code
+            _monitoring.set_local_events(_tool, frame.f_code, _monitoring.events.INSTRUCTION)
+
+    def on_instruction(self, frame: FrameType) -> None:
+        if self._abort_is_due:
+            self._abort_is_due = False
+            raise Abort
 
 
 def start() -> bool:
@@ -60,18 +90,25 @@ def _claim_tool() -> bool:
                 _monitoring.use_tool_id(tool, "einkorn")
             except ValueError:
                 continue
-            # JUMP is for a loop that stays on one line.
-            _monitoring.register_callback(tool, _monitoring.events.LINE, _step)
-            _monitoring.register_callback(tool, _monitoring.events.JUMP, _step)
+            _register_callbacks(tool)
             _tool = tool
     return _tool is not None
 
 
-def _step(*event: object) -> object:
+def _register_callbacks(tool: int) -> None:
+    events = _monitoring.events
+    for event, method in (
+        (events.LINE, Watch.on_line),
+        (events.JUMP, Watch.on_jump),  # for a loop that stays on one line
+        (events.INSTRUCTION, Watch.on_instruction),
+    ):
+        _monitoring.register_callback(tool, event, partial(_dispatch, method))
+
+
+def _dispatch(method: Callable[[Watch, FrameType], None], *event: object) -> object:
     frame = sys._getframe(1)
     if is_shielded(frame):
         return _monitoring.DISABLE
-    budget = _budgets.get(threading.get_ident())
-    if budget is not None and budget.is_spent(frame):
-        raise Abort
+    if (watch := _watches.get(threading.get_ident())) is not None:
+        method(watch, frame)
     return None
