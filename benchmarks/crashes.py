@@ -88,15 +88,19 @@ async def fill(store: Path) -> None:
 
 
 async def timed(*words: str) -> tuple[float, bytes]:
-    began = perf_counter()
-    done = await trio.run_process([sys.executable, "-m", "einkorn", *words], capture_stdout=True)
-    return perf_counter() - began, done.stdout
+    """The best of three, since the figure is a difference and noise would count twice."""
+    argv, runs = [sys.executable, "-m", "einkorn", *words], []
+    for _ in range(3):
+        began = perf_counter()
+        done = await trio.run_process(argv, capture_stdout=True, capture_stderr=True)
+        runs.append((perf_counter() - began, done.stdout))
+    return min(runs)
 
 
 async def command_ms(trial: Trial, words: str, rows: int) -> float:
     """Beyond the time that `einkorn --version` takes."""
     await fill(trial.folder)
-    start_up = min([(await timed("--version"))[0] for _ in range(2)])
+    start_up, _ = await timed("--version")
     seconds, output = await timed(*words.split(), "--json", "--store", str(trial.folder))
     check("the rows", len(json.loads(output)), rows)
     return max(seconds - start_up, 0) * 1000

@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 import trio
 
@@ -91,3 +93,16 @@ async def test_a_writer_that_is_no_node_is_not_written_past(einkorn, store):
         words = ("grains", "delete", "Counter", 1, "--id")
         assert "locked by process" in await trio.to_thread.run_sync(einkorn.mistake, *words)
         assert await other.get_slot("Counter", 1, "n") == 1
+
+
+def test_a_node_that_does_not_answer_gets_one_line_and_reading_goes_on(einkorn, start_node):
+    start_node().process.send_signal(signal.SIGSTOP)
+    line = einkorn.mistake("grains", "delete", "Account", "alice", "--timeout", 0.2)
+    assert "0.2 s" in line
+    assert "alice" in keys(einkorn)
+
+
+def test_the_socket_of_a_killed_node_is_not_taken_for_a_node(einkorn, start_node):
+    start_node().kill()
+    einkorn("grains", "delete", "Account", "alice")
+    assert "alice" not in keys(einkorn)

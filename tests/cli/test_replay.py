@@ -109,6 +109,7 @@ def test_an_app_inside_a_package_can_import_its_siblings(einkorn):
     ("app", "code", "expected"),
     [
         ("nowhere.py", None, "there is no file nowhere.py"),
+        (".", None, "there is no file __init__.py"),
         ("no.where", None, "there is no module no.where"),
         ("typo.py", "def f(:", "SyntaxError"),
         ("needy.py", "\nimport absent", "No module named 'absent' (needy.py, line 2)"),

@@ -47,7 +47,7 @@ class App:
 
 def load_app(given: str) -> App:
     """Import it under its own name, so that its `if __name__ == "__main__"` block stays out."""
-    is_file = given.endswith(".py") or os.sep in given
+    is_file = given.endswith(".py") or os.sep in given or not given.partition(".")[0]
     root, name = _place_of_file(given) if is_file else (Path(), given)
     sys.path.insert(0, str(root.resolve()))
     # Bytecode is matched to its source by the second, so it could hide a quick fix.
@@ -64,9 +64,9 @@ def load_app(given: str) -> App:
 def _place_of_file(given: str) -> tuple[Path, str]:
     """The folder from which it is imported, and its dotted name from there."""
     path = Path(given)
-    if path.is_dir():
+    if os.path.isdir(path):
         path /= "__init__.py"
-    if not path.is_file():
+    if not os.path.isfile(path):
         raise Problem(f"there is no file {path}; give --app a Python file or a module's name")
     if path.suffix != ".py" or "." in path.stem:
         raise Problem(f"{given} cannot be imported; give it a name such as app.py")

@@ -40,8 +40,8 @@ def write_test(tombstone: Tombstone, capsule: Capsule, app: App, cls: type, effe
         "",
         "",
         f"def test_{title}_survives_crash_{tombstone.sequence}():",
-        "    # This raises for as long as the turn crashes. Once it does not, assert what it",
-        "    # should do: there are `replayed.result` and `replayed.fields`.",
+        "    # This raises for as long as the turn crashes. Once it does not, assert on",
+        "    # `replayed.result` and `replayed.fields` what it should do.",
         f"    replayed = ek.testing.replay({name}, RECORDING{options})",
         '    assert replayed.outcome in ("returned", "refused")',
     ]

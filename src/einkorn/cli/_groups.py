@@ -1,7 +1,6 @@
 """Ranks the patterns among stored tombstones."""
 
-import heapq
-from collections import defaultdict
+from collections import Counter
 from collections.abc import AsyncIterator
 from datetime import UTC, datetime
 from typing import Any
@@ -14,13 +13,24 @@ _OF_THE_NEWEST = ("method", "error_type", "error_message")
 Crashes = list[tuple[int, float]]  # the sequence and time of each of one pattern, newest first
 
 
-async def gather(archive: Archive, wanted: Selection) -> list[Crashes]:
-    """The pattern that struck last comes first."""
-    by_pattern: defaultdict[object, Crashes] = defaultdict(list)
+async def gather(
+    archive: Archive, wanted: Selection, limit: int | None
+) -> tuple[list[Crashes], int]:
+    """The most frequent patterns, of equals the latest first; and how many there are in all."""
+    # Flat lists: with a list for each of 100,000 patterns, Python's collector adds half the time.
+    patterns: list[str] = []
+    sequences: list[int] = []
+    times: list[float] = []
     async for page in archive.scan(wanted):
-        for sequence, when, _, pattern in page:
-            by_pattern[pattern].append((sequence, when))
-    return list(by_pattern.values())
+        patterns += ["\0".join(pattern) for _, _, _, pattern in page]
+        sequences += [sequence for sequence, _, _, _ in page]
+        times += [when for _, when, _, _ in page]
+    counts = Counter(patterns)
+    top: dict[str, Crashes] = {pattern: [] for pattern, _ in counts.most_common(limit)}
+    for pattern, sequence, when in zip(patterns, sequences, times, strict=True):
+        if pattern in top:
+            top[pattern].append((sequence, when))
+    return list(top.values()), len(counts)
 
 
 def is_deadly(crashes: Crashes, threshold: int, window: float) -> bool:
@@ -29,10 +39,10 @@ def is_deadly(crashes: Crashes, threshold: int, window: float) -> bool:
     return any(b - a <= window for a, b in zip(times, times[threshold - 1 :], strict=False))
 
 
-async def rank(
-    archive: Archive, groups: list[Crashes], limit: int | None, threshold: int, window: float
+async def describe(
+    archive: Archive, groups: list[Crashes], threshold: int, window: float
 ) -> AsyncIterator[dict[str, Any]]:
-    for crashes in heapq.nlargest(limit or len(groups), groups, key=len):
+    for crashes in groups:
         (newest, _), (oldest, began) = crashes[0], crashes[-1]
         if (exhumed := await archive.exhume(newest)) is None:
             continue  # pruned since the scan

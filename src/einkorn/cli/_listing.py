@@ -47,7 +47,7 @@ def error_of(row: Row) -> str:
 
 SEQ = Column("SEQ", "sequence", right=True)
 TIME = Column("TIME", "timestamp", "dim")
-SUBJECT = Column("SUBJECT", "subject", "cyan", give=1)
+SUBJECT = Column("SUBJECT", "subject", "cyan", give=1.1)
 METHOD = Column("METHOD", "method", give=1.5)
 ERROR = Column("ERROR", error_of, "red", give=1)
 

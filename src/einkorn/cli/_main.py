@@ -7,9 +7,11 @@ import sys
 from typing import Any
 
 import click
+from click.exceptions import NoArgsIsHelpError
 
 from einkorn._core.errors import EinkornError
 from einkorn._core.failures import leaves
+from einkorn._core.text import printable
 
 from ._command import Problem, examples
 from ._grains import grains
@@ -41,6 +43,8 @@ def _ending(raised: BaseException) -> BaseException:
     error = next(leaves(raised))
     if isinstance(error, KeyboardInterrupt):
         return click.exceptions.Exit(128 + signal.SIGINT)
+    if isinstance(error, click.UsageError) and not isinstance(error, NoArgsIsHelpError):
+        error.message = printable(error.message)  # it may quote the command line
     if isinstance(error, OSError):
         # Or Python would try to write the rest of the output as it exits, and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -66,6 +70,8 @@ def einkorn() -> None:
 
 
 def main() -> None:
+    if sys.stdout is None:  # closed by the shell
+        sys.stdout = io.StringIO()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     einkorn(prog_name="einkorn")

@@ -8,6 +8,7 @@ from typing import Any
 import click
 import trio
 
+from einkorn._core.text import shorten
 from einkorn.grains import Capsule
 from einkorn.tombstones import Archive, Exhumed, Selection
 
@@ -21,7 +22,7 @@ from ._command import (
     stacked,
     subject_options,
 )
-from ._groups import gather, rank
+from ._groups import describe, gather
 from ._listing import ERROR, METHOD, SEQ, SUBJECT, TIME, Column, Listing, Row, error_of
 from ._output import (
     as_dict,
@@ -122,7 +123,7 @@ async def show(store: str, as_json: bool, sequence: int, reveal: bool) -> None:
 
 
 def _print_tombstone(row: Row) -> None:
-    say(f"Tombstone {row['sequence']}: {error_of(row)}", "bold")
+    say(f"Tombstone {row['sequence']}: {shorten(error_of(row), 200)}", "bold")
     names = ["timestamp", "subject", "method", "reason", "attempts", "sender", "message_id"]
     names += ["trace_id", "node", "code_version", "input_digest"]
     print_facts({n: row[n] for n in names} | {"replayable": "yes" if row["replayable"] else "no"})
@@ -163,12 +164,12 @@ async def groups(
     listing = Listing(_GROUP_COLUMNS, as_json, _none_found(wanted))
     async with reading(store) as backend:
         archive = Archive(backend)
-        found = await gather(archive, wanted)
-        async for row in rank(archive, found, limit, threshold, window):
+        top, total = await gather(archive, wanted, limit)
+        async for row in describe(archive, top, threshold, window):
             listing.add(row)
     listing.close()
-    if limit is not None and len(found) > limit:
-        remark(f"These are the top {limit:,} of {len(found):,} patterns; --limit 0 lists all.")
+    if total > len(top):
+        remark(f"These are the top {len(top):,} of {total:,} patterns; --limit 0 lists all.")
 
 
 @tombstones.command(epilog=examples("einkorn tombstones tail --store data --class Account"))
