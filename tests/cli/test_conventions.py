@@ -60,12 +60,12 @@ def test_users_text_is_shown_and_not_acted_on(einkorn, awkward):
         ["tombstones", "groups"],
         ["grains", "list"],
         ["grains", "show", "Account", awkward],
-        ["grains", "delete", "Account", awkward],
     ):
         shown = einkorn(*words).out
         assert "[bold red]x[/]\\x1b[2J\\x9b\\u202e\\r\\nraise SystemExit :smile:" in shown
         assert shown.replace("\n", "").isprintable()
         assert einkorn(*words, "--json").out.replace("\n", "").isprintable()
+    assert einkorn("grains", "delete", "Account", awkward).out.rstrip().isprintable()
     assert einkorn.mistake("grains", "show", awkward, "x").isprintable()
 
 

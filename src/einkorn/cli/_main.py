@@ -44,7 +44,7 @@ def _ending(raised: BaseException) -> BaseException:
     if isinstance(error, KeyboardInterrupt):
         return click.exceptions.Exit(128 + signal.SIGINT)
     if isinstance(error, click.UsageError) and not isinstance(error, NoArgsIsHelpError):
-        error.message = printable(error.message)  # it may quote the command line
+        return click.UsageError(printable(error.format_message()), error.ctx)  # it quotes argv
     if isinstance(error, OSError):
         # Or Python would try to write the rest of the output as it exits, and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

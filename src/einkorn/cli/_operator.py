@@ -9,6 +9,7 @@ from contextlib import aclosing, asynccontextmanager
 from typing import Any
 
 import click
+import trio
 
 from einkorn._core.errors import StoreLocked
 from einkorn._system import NoHost, admin_request
@@ -32,7 +33,15 @@ class Operator:
 
     async def ask(self, operation: str, **arguments: object) -> Any:
         """Raises `NoHost` if no node is running."""
-        return await admin_request(self.store, operation, arguments, self._timeout)
+        deadline = trio.current_time() + self._timeout
+        try:
+            return await admin_request(self.store, operation, arguments, self._timeout)
+        except NoHost:
+            if trio.current_time() < deadline:  # an absent node refuses at once
+                raise
+        silent = f"the node on {self.store} did not answer in {self._timeout:g} s"
+        advice = "its log names a handler that blocks it, or try a longer --timeout"
+        raise Problem(f"{silent}, and nothing was done; {advice}")
 
     async def ask_node(self, otherwise: str, operation: str, **arguments: object) -> Any:
         """For what only a running node can do."""
