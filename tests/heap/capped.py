@@ -150,14 +150,14 @@ def an_import_is_not_left_half_done():
 
 
 def honest_hooks_are_never_aborted_under_load():
-    finished = []
+    started, finished = itertools.count(), []
     ballast = [[] for _ in range(300_000)]  # which makes a full garbage collection slow
 
     @managed
     class Honest:
         def on_close(self):
             litter = [[n] for n in range(20)]
-            if len(finished) % 500 == 0:  # a storm of page faults
+            if next(started) % 500 == 0:  # a storm of page faults
                 with mmap.mmap(-1, 8 << 20) as pages:
                     pages[::4096] = bytes(2048)
             ballast.append(litter)
@@ -176,7 +176,7 @@ def honest_hooks_are_never_aborted_under_load():
         for rival in rivals:
             rival.kill()
             rival.wait()
-    assert len(finished) == 10_000
+    assert len(finished) == 10_000, len(finished)
     assert not [error for error in heap.errors if "aborted" in error.message]
 
 
