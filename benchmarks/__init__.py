@@ -3,7 +3,7 @@
 A group is a module with a list of `WORKLOADS` and a list of `TARGETS`. Add it to `GROUPS`.
 """
 
-from . import crashes, durable, heap, in_memory, mail, slow_disk, tables
+from . import clients, crashes, durable, heap, in_memory, mail, slow_disk, tables
 
 GROUPS = {
     "in-memory": in_memory,
@@ -12,6 +12,7 @@ GROUPS = {
     "slow-disk": slow_disk,
     "tables": tables,
     "crashes": crashes,
+    "clients": clients,
     "heap": heap,
 }
 WORKLOADS = {workload.name: workload for group in GROUPS.values() for workload in group.WORKLOADS}

@@ -15,7 +15,6 @@ class Tally:
 
 async def test_the_node_answers_with_plain_data(client, store):
     assert await client.lookup(Tally, "a").add(2) == 2
-    await ek.tell(client.lookup(Tally, "a").add, 2)
     assert (await admin_request(store, "statistics", {}, 30))["active_grains"] == 1
 
 

@@ -1,0 +1,260 @@
+"""What a client can do with grains and actors."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+import pytest
+import trio
+
+import einkorn as ek
+
+
+@dataclass
+class Parcel:
+    to: object
+    weights: tuple[int, ...]
+
+
+@ek.actor
+class Clerk:
+    def __init__(self):
+        self.notes = []
+        self.busy, self.may_go_on = BUSY[0], MAY_GO_ON[0]
+
+    async def note(self, text):
+        self.notes.append(text)
+        return self.notes
+
+    async def dawdle(self):
+        self.busy.set()
+        await self.may_go_on.wait()
+
+    async def trip(self):
+        raise ValueError("tripped")
+
+
+BUSY, MAY_GO_ON = [None], [None]
+
+
+@pytest.fixture(autouse=True)
+def _signals():
+    BUSY[0], MAY_GO_ON[0] = trio.Event(), trio.Event()
+
+
+@ek.grain
+class Depot:
+    log: list[object] = []
+    kept: object = None
+
+    async def add(self, item, /, *more, twice=False):
+        self.log += [item, *more] * (1 + twice)
+        await ek.publish("added", item)
+        return self.log
+
+    async def read(self):
+        return self.log
+
+    async def echo(self, parcel: Parcel) -> Parcel:
+        return parcel
+
+    async def keep(self, thing):
+        self.kept = thing
+
+    async def fetch(self):
+        return self.kept
+
+    async def greet(self, clerk):
+        return await clerk.note("from the depot")
+
+    async def dawdle(self):
+        BUSY[0].set()
+        await MAY_GO_ON[0].wait()
+        self.log.append("dawdled")
+
+    async def text(self, size):
+        return "x" * size
+
+
+async def clerk_through(client, host):
+    await host.lookup(Depot, "desk").keep(await host.spawn(Clerk))
+    return await client.lookup(Depot, "desk").fetch()
+
+
+async def test_an_ask_reaches_the_grain_that_the_host_sees(client, host):
+    assert await client.lookup(Depot, "a").add(1, 2, twice=True) == [1, 2, 1, 2]
+    assert await host.lookup(Depot, "a").read() == [1, 2, 1, 2]
+    assert await client.lookup(Depot, 7).read() == []
+
+
+async def test_values_and_the_refs_in_them_come_back_equal(client):
+    other = client.lookup(Depot, "other")
+    parcel = await client.lookup(Depot, "a").echo(Parcel(other, (1, 2**70)))
+    assert parcel == Parcel(other, (1, 2**70))
+    assert await parcel.to.add("x") == ["x"]
+
+
+async def test_a_callers_mistakes_are_raised_before_anything_is_sent(client, host):
+    depot = client.lookup(Depot, "a")
+    with pytest.raises(TypeError, match=r"Depot\.read"):
+        await depot.read(1)
+    with pytest.raises(ek.NotSendable):
+        await depot.add(object())
+    with pytest.raises(ek.TooLarge):
+        await depot.add(bytes(17 * 2**20))
+    with pytest.raises(ek.InvalidKey):
+        client.lookup(Depot, "")
+    with pytest.raises(AttributeError, match="not a method"):
+        _ = depot.log
+    with pytest.raises(TypeError, match=r"await ek\.tell"):
+        ek.try_tell(depot.add, 1)
+    assert host.statistics().turns == 0
+
+
+async def test_tells_of_one_task_arrive_in_order(client, host):
+    for number in range(20):
+        await ek.tell(client.lookup(Depot, "a").add, number)
+    await ek.testing.settle(host)
+    assert await client.lookup(Depot, "a").read() == list(range(20))
+
+
+async def test_a_key_gives_the_first_result_again(client, host):
+    depot = ek.options(client.lookup(Depot, "a"), idempotency_key="k")
+    assert await depot.add(1) == await depot.add(1) == [1]
+    with pytest.raises(ek.KeyReused):
+        await depot.add(2)
+    teller = ek.options(depot, idempotency_key="t")
+    await ek.tell(teller.add, 3)
+    await ek.tell(teller.add, 3)
+    with pytest.raises(ek.KeyReused):
+        await ek.tell(teller.add, 4)
+    await ek.testing.settle(host)
+    assert await client.lookup(Depot, "a").read() == [1, 3]
+
+
+async def test_reminders_fire_and_can_be_replaced_stored_and_cancelled(client, host):
+    depot = client.lookup(Depot, "a")
+    alarm = ek.options(depot, reminder="alarm")
+    async with client.subscribe("added") as added:
+        await ek.tell_after(3600, alarm.add, "replaced")
+        await ek.tell_at(ek.now() - timedelta(1), alarm.add, "due")
+        assert await added.receive() == "due"
+        await depot.keep(await ek.tell_every(0.005, depot.add, "tick"))
+        assert [await added.receive(), await added.receive()] == ["tick", "tick"]
+    await ek.cancel(await depot.fetch())
+    await ek.testing.settle(host)
+    assert await host._node.backend.due_receivers("Depot", 2e10, (), 9) == ([], None)
+
+
+async def test_an_actor_is_reached_through_a_ref_in_a_value(client, host):
+    clerk = await clerk_through(client, host)
+    await ek.tell(clerk.note, "told")
+    await ek.cancel(await ek.tell_after(3600, clerk.note, "never"))
+    assert await client.lookup(Depot, "a").greet(clerk) == ["told", "from the depot"]
+    assert clerk == await client.lookup(Depot, "desk").fetch()
+
+
+async def test_status_and_stop(client, host):
+    clerk = await clerk_through(client, host)
+    local = await host.lookup(Depot, "desk").fetch()
+    with pytest.raises(ValueError, match="tripped"):
+        await clerk.trip()
+    await clerk.note("restarted")
+    assert (await ek.status(clerk)).last_exit.error.text == "tripped"
+    await ek.stop(clerk, "killed")
+    assert await ek.status(clerk) == await ek.status(local)
+    with pytest.raises(ek.ActorGone):
+        await clerk.note("late")
+    await ek.stop(client.lookup(Depot, "desk"))
+    assert host.statistics().active_grains == 0
+
+
+async def test_a_deadline_says_whether_the_call_had_begun(client, nursery):
+    depot = client.lookup(Depot, "a")
+    await depot.read()
+    with pytest.raises(ek.OutcomeUnknown):
+        await ek.options(depot, timeout=0.1).dawdle()
+    with pytest.raises(ek.NotDelivered):
+        await ek.options(depot, timeout=0.01).add("late")
+    MAY_GO_ON[0].set()
+    assert await depot.read() == ["dawdled"]
+
+
+async def test_a_cancelled_call_is_withdrawn_unless_it_has_begun(client):
+    depot = client.lookup(Depot, "a")
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(depot.dawdle)
+        await BUSY[0].wait()
+        nursery.start_soon(depot.add, "withdrawn")
+        while not (await ek.status(depot)).mailbox_len:
+            pass
+        nursery.cancel_scope.cancel()
+    assert (await ek.status(depot)).mailbox_len == 0
+    MAY_GO_ON[0].set()
+    assert await depot.read() == ["dawdled"]
+
+
+async def test_a_slow_call_holds_up_no_other(client, nursery):
+    nursery.start_soon(client.lookup(Depot, "slow").dawdle)
+    await BUSY[0].wait()
+    assert await client.lookup(Depot, "a").add(1) == [1]
+    MAY_GO_ON[0].set()
+    assert await client.lookup(Depot, "slow").read() == ["dawdled"]
+
+
+async def test_more_data_than_the_buffers_hold_gets_through_both_ways(client):
+    size, sizes = 8 * 2**20, []
+
+    async def round_trip(key):
+        sizes.append(len(await client.lookup(Depot, key).text(size)))
+        sizes.append(len(await client.lookup(Depot, key).echo(bytes(size))))
+
+    async with trio.open_nursery() as nursery:
+        for key in range(12):
+            nursery.start_soon(round_trip, key)
+    assert sizes == [size] * 24
+
+
+async def test_calls_past_the_window_wait_their_turn(client, monkeypatch):
+    monkeypatch.setattr("einkorn.grains.transport._frames.MAX_CALLS", 4)
+    async with trio.open_nursery() as nursery:
+        for number in range(50):
+            nursery.start_soon(client.lookup(Depot, "a").add, number)
+    assert sorted(await client.lookup(Depot, "a").read()) == list(range(50))
+
+
+async def test_a_class_that_is_not_hosted_is_refused(store):
+    async with ek.open_system(store, classes=[]), ek.connect(store) as client:
+        with pytest.raises(ek.NotDelivered, match="nothing hosts Depot"):
+            await client.lookup(Depot, "a").read()
+        with pytest.raises(ek.NotDelivered, match="nothing hosts Depot"):
+            await ek.tell(client.lookup(Depot, "a").add, 1)
+
+
+async def test_a_handler_of_another_system_can_use_a_client(client):
+    @ek.grain
+    class Branch:
+        upstream: ek.Client = ek.consume()
+
+        async def report(self, item):
+            depot = self.upstream.lookup(Depot, "a")
+            await ek.tell(depot.keep, item)
+            return await depot.add(item)
+
+    async with ek.open_system(":memory:", provide={ek.Client: client}) as other:
+        assert await other.lookup(Branch, 1).report("x") == ["x"]
+
+
+async def test_leaving_the_block_answers_its_callers(host, store, nursery):
+    async def expect_doubt(call):
+        with pytest.raises(ek.OutcomeUnknown, match="client was closed"):
+            await call()
+
+    async with trio.open_nursery() as callers, ek.connect(store) as client:
+        depot = client.lookup(Depot, "a")
+        callers.start_soon(expect_doubt, depot.dawdle)
+        await BUSY[0].wait()
+    MAY_GO_ON[0].set()
+    with pytest.raises(ek.SystemClosed):
+        await depot.read()
+    with pytest.raises(ek.SystemClosed):
+        await ek.tell(depot.add, 1)

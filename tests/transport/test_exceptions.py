@@ -1,0 +1,77 @@
+"""Whatever a handler raises, the caller learns its name, text and traceback, and the link lives."""
+
+import threading
+import traceback
+
+import pytest
+
+import einkorn as ek
+
+
+class Picky(ek.Refusal):
+    def __init__(self, *, code):
+        super().__init__(f"code {code}")
+        self.code = code
+
+
+class Locked(Exception):
+    def __init__(self):
+        super().__init__("holds a lock")
+        self.lock = threading.Lock()
+
+
+class Mute(Exception):
+    def __str__(self):
+        raise RuntimeError("no words")
+
+
+AWKWARD = {
+    "keywords": lambda: Picky(code=7),
+    "lock": Locked,
+    "mute": Mute,
+    "group": lambda: ExceptionGroup("both", [Picky(code=1), Locked()]),
+    "huge": lambda: ExceptionGroup("many", [ValueError("x" * 9000) for _ in range(60)]),
+}
+
+
+@ek.grain
+class Thrower:
+    async def throw(self, which):
+        raise AWKWARD[which]()
+
+    async def ping(self):
+        return "pong"
+
+
+async def caught(client, which):
+    thrower = client.lookup(Thrower, "t")
+    with pytest.raises(Exception) as raised:
+        await thrower.throw(which)
+    assert "in throw" in "".join(traceback.format_exception(raised.value))
+    assert await thrower.ping() == "pong"
+    return raised.value
+
+
+async def test_required_keyword_arguments(client):
+    error = await caught(client, "keywords")
+    assert (type(error), error.code, str(error)) == (Picky, 7, "code 7")
+
+
+async def test_a_lock_attribute(client):
+    error = await caught(client, "lock")
+    assert isinstance(error, ek.RemoteError)
+    assert (error.name, error.text) == ("Locked", "holds a lock")
+
+
+async def test_a_broken_str(client):
+    assert type(await caught(client, "mute")) is Mute
+
+
+async def test_a_group(client):
+    picky, locked = (await caught(client, "group")).exceptions
+    assert (picky.code, locked.name) == (1, "Locked")
+
+
+async def test_one_that_is_too_large_for_a_frame(store):
+    async with ek.open_system(store, max_bytes=1000), ek.connect(store) as client:
+        assert (await caught(client, "huge")).name == "ExceptionGroup"
