@@ -27,16 +27,18 @@ class Once(Rider):
     no need to remember a turn that had no effect."""
 
     def __init__(self, key: str, message: Turn, window: float, *, frugal: bool = False) -> None:
-        assert message.ref is not None
-        codec = message.ref._host.codec
         self.key = key
         self.digest = digest_of("outcome", message.handler.name, key)
-        arguments = codec.canonical(message.arguments())
-        self.fingerprint = hashlib.blake2b(arguments, digest_size=16).digest()
+        self.fingerprint = self._fingerprint_of(message)
         self.window = window
         self.frugal = frugal
         self._message = message
         self._grain: Activation | None = None
+
+    def _fingerprint_of(self, message: Turn) -> bytes:
+        assert message.ref is not None
+        arguments = message.ref._host.codec.canonical(message.arguments())
+        return hashlib.blake2b(arguments, digest_size=16).digest()
 
     @property
     def claim(self) -> bytes:

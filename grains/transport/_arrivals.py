@@ -49,6 +49,11 @@ class Arrival(Turn):
         self._caller_cancelled(None)
 
 
+class _CallId(Once):
+    def _fingerprint_of(self, message: Turn) -> bytes:
+        return b""  # unlike a user's key, an id never comes again with other arguments
+
+
 def admit_ask(
     registry: Registry, frame: Ask, on_answer: Callable[[Any, BaseException | None], object]
 ) -> Arrival:
@@ -56,7 +61,7 @@ def admit_ask(
     ref, message = _compose(registry, frame)
     if ref._durable and message.once is None:
         window = frame.timeout + KEPT_PAST_DEADLINE
-        message.once = Once(frame.id, message, window, frugal=not frame.resent)
+        message.once = _CallId(frame.id, message, window, frugal=not frame.resent)
     message.on_answer = on_answer
     dispatch(ref, message, None)
     if message.awaited:
@@ -135,9 +140,10 @@ async def _post(ref: GrainRef, message: Turn, frame: Tell, schedule: Schedule | 
     claim = None if message.once is None else await claim_key(kind, ref._key, message.once)
     # A stored claim of the user's key must not stop a new tell: the earlier one may have crashed.
     if claim is not None and not frame.resent:
-        outbox.claims.append(claim)
+        outbox.claims[claim.of, claim.digest] = claim
     once = not outbox.claims
-    outbox.claims.append(_receipt(letter.to, frame))
+    receipt = _receipt(letter.to, frame)
+    outbox.claims[receipt.of, receipt.digest] = receipt
     await trio.lowlevel.checkpoint_if_cancelled()  # or a withdrawn tell could follow a later one
     await commit_alone(ref._host, outbox, frame.timeout, once=once)
 

@@ -30,6 +30,8 @@ class RemoteSubscription(Subscription[T]):
     @trio.lowlevel.enable_ki_protection
     async def __aenter__(self) -> Self:
         await trio.lowlevel.checkpoint()
+        if self._entered:
+            raise RuntimeError("each client.subscribe(...) can be entered only once")
         link = self._remote.link
         if len(link.subscribers) >= MAX_SUBSCRIPTIONS:
             raise TooLarge(f"a client has at most {MAX_SUBSCRIPTIONS:,} subscriptions")
@@ -37,7 +39,7 @@ class RemoteSubscription(Subscription[T]):
         call = Call(f"subscribe {self.topic}", Request, fields, resendable=True)
         call.number = self._number = next(link.calls.numbers)
         link.subscribers[call.number] = self
-        self._open = True
+        self._entered = self._open = True
         try:
             self._remote.check_open()
             await link.calls.perform(call, self._remote.options.timeout)

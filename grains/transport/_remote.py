@@ -29,6 +29,7 @@ class Remote:
         self.reductions = 0
         self.event_classes: dict[type, type] = {}
         self._id = os.urandom(12).hex()
+        self._pid = os.getpid()
         self._ids = itertools.count(1)
 
     @property
@@ -49,6 +50,8 @@ class Remote:
     def check_open(self, sender: Turn | None = None) -> None:
         if self.link.closed:
             raise SystemClosed("the client is closed, so the call was not sent")
+        if self._pid != os.getpid():
+            raise SystemClosed("this client belongs to the parent process: connect again in a fork")
 
     async def request(
         self, verb: str, text: str, value: bytes, timeout: float, *, resendable: bool

@@ -12,6 +12,7 @@ from einkorn._core.errors import EinkornError
 from einkorn._core.exits import Abandoned, Exit, Exited, Killed, StopReason
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.portable import pack_error, unpack_error
+from einkorn._core.text import shorten
 from einkorn.supervision import Status
 
 from ._frames import ERROR_BYTES
@@ -29,7 +30,7 @@ def encode_error(codec: Codec, error: BaseException) -> bytes:
     except EinkornError:
         pass
     module, qualname, text, traceback, refusal, *_ = packed
-    return _ANY_SIZE.encode([module, qualname, text, traceback[-8000:], refusal, None, None])
+    return _ANY_SIZE.encode([module, qualname, text, shorten(traceback, 8000), refusal, None, None])
 
 
 def decode_error(codec: Codec, data: bytes) -> Exception:

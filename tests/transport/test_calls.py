@@ -168,13 +168,19 @@ async def test_status_and_stop(client, host):
     assert host.statistics().active_grains == 0
 
 
-async def test_a_deadline_says_whether_the_call_had_begun(client, nursery):
+async def test_a_deadline_says_whether_the_call_had_begun(mock_clock, client):
+    async def expect(error, call, *args):
+        with pytest.raises(error):
+            await call(*args)
+
     depot = client.lookup(Depot, "a")
-    await depot.read()
-    with pytest.raises(ek.OutcomeUnknown):
-        await ek.options(depot, timeout=0.1).dawdle()
-    with pytest.raises(ek.NotDelivered):
-        await ek.options(depot, timeout=0.01).add("late")
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(expect, ek.OutcomeUnknown, ek.options(depot, timeout=5).dawdle)
+        await BUSY[0].wait()
+        nursery.start_soon(expect, ek.NotDelivered, ek.options(depot, timeout=5).add, "late")
+        while not (await ek.status(depot)).mailbox_len:
+            pass
+        mock_clock.jump(5)
     MAY_GO_ON[0].set()
     assert await depot.read() == ["dawdled"]
 
@@ -244,7 +250,7 @@ async def test_a_handler_of_another_system_can_use_a_client(client):
         assert await other.lookup(Branch, 1).report("x") == ["x"]
 
 
-async def test_leaving_the_block_answers_its_callers(host, store, nursery):
+async def test_leaving_the_block_answers_its_callers(host, store):
     async def expect_doubt(call):
         with pytest.raises(ek.OutcomeUnknown, match="client was closed"):
             await call()

@@ -48,10 +48,11 @@ async def test_no_call_fails_or_counts_twice_and_tells_keep_their_order(store, e
                 for n in range(CALLERS):
                     nursery.start_soon(load.ask, n)
                     nursery.start_soon(load.tell, n)
-                for _ in range(20 if full else 4):
+                for _ in range(20 if full else 2):
                     await load.progress()
                     await trio.to_thread.run_sync(end, host)
                     host = hosts.enter_context(closing(Child(PROGRAM, store)))
+                await load.progress()
                 load.over = True
         host.finish()
     async with ek.open_system(store, classes=[Journal]) as system:
