@@ -7,7 +7,7 @@ from ._capsule import Capsule
 from ._declare import GrainSpec, grain, lifecycle
 from ._errands import bind, clear_marks, delete
 from ._evolution import persist
-from ._fields import ephemeral, field, u64
+from ._fields import field, u64
 from ._gate import Rider
 from ._keys import Key
 from ._letters import Body
@@ -43,7 +43,6 @@ __all__ = [
     "delete_self",
     "describe_parked",
     "describe_slots",
-    "ephemeral",
     "field",
     "grain",
     "grain_spec",

@@ -6,16 +6,16 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import Field, dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Never, TypeVar, get_origin
+from typing import Any, Never, TypeVar, get_origin
 
 from einkorn._core import codec
 from einkorn._core.clock import Duration
 from einkorn._core.errors import DeclarationError, NotSendable, TooLarge
 from einkorn.store import MAX_LABEL_BYTES
-from einkorn.supervision import Consumed, Policy, Spec, is_async
+from einkorn.supervision import Consumed, Ephemeral, Policy, Spec, is_async, is_class_variable
 
 from ._evolution import PersistPolicy
-from ._fields import Default, Durable, Ephemeral, is_u64
+from ._fields import Default, Durable, is_u64
 from ._state import encode_field
 from ._table import SLOT_SUFFIX_BYTES, Table
 
@@ -59,7 +59,6 @@ class GrainSpec(Spec):
     def __init__(self, cls: type) -> None:
         super().__init__(cls)
         self.fields: dict[str, Durable] = {}
-        self.ephemeral: list[str] = []
         self._check_shape()
         annotations = _annotations(cls)
         for name in {**annotations, **self.members}:
@@ -98,11 +97,9 @@ class GrainSpec(Spec):
 
     def _read_attribute(self, name: str, annotation: tuple[type, object] | object) -> None:
         value = self.members.get(name, _MISSING)
-        if isinstance(value, Ephemeral):
-            self.ephemeral.append(name)
-        elif isinstance(value, Consumed):
+        if isinstance(value, Ephemeral | Consumed):
             pass
-        elif isinstance(annotation, tuple) and not _is_class_variable(annotation[1]):
+        elif isinstance(annotation, tuple) and not is_class_variable(annotation[1]):
             self.fields[name] = self._durable(name, value, *annotation)
         elif isinstance(value, Default):
             raise self._error(name, "needs an annotation to be a durable field", _MEMTAG)
@@ -134,9 +131,6 @@ class GrainSpec(Spec):
             return is_u64(annotation)
 
     def _check_reconstruct(self) -> None:
-        if self.ephemeral and "reconstruct" not in self.hooks:
-            problem = "is ephemeral, so the class needs a `def reconstruct(self)` that builds it"
-            raise self._error(self.ephemeral[0], problem, _MEMTAG)
         if is_async(self.members.get("reconstruct")):
             raise self._error("reconstruct", "must be a plain `def`, not async", _MEMTAG)
 
@@ -184,12 +178,6 @@ def _is_table(annotation: object) -> bool:
     if isinstance(annotation, str):
         return re.match(r"(ek|einkorn)\.Table\b", annotation) is not None
     return annotation is Table or get_origin(annotation) is Table
-
-
-def _is_class_variable(annotation: object) -> bool:
-    if isinstance(annotation, str):
-        return re.match(r"(\w+\.)*ClassVar\b", annotation) is not None
-    return annotation is ClassVar or get_origin(annotation) is ClassVar
 
 
 def grain(cls: C) -> C:

@@ -44,26 +44,6 @@ def field(default: T) -> T:
     return cast(T, Default(default))
 
 
-class Ephemeral:
-    """Stands in the class for an `ek.ephemeral()` field; an instance's own value hides it."""
-
-    only_in = "grain"
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, instance: object, owner: type | None = None) -> Any:
-        if instance is None:
-            return self
-        label = f"{type(instance).__name__}.{self.name}"
-        raise AttributeError(f"{label} is ephemeral, and reconstruct has not assigned it")
-
-
-def ephemeral() -> Any:
-    """A field that is not stored: `reconstruct` builds it after each load and each rollback."""
-    return Ephemeral()
-
-
 class Durable:
     """Stands in the class for a stored field. Outside a system it is a plain attribute."""
 

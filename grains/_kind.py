@@ -32,7 +32,7 @@ class Kind:
         self.host = registry.host
         self.spec = spec
         self.name = spec.name
-        self.hosted = hosted
+        self.hosted = hosted and self.host.lacks(spec) is None
         self.active: dict[Key, Activation] = {}
         self.resting: OrderedDict[Activation, float] = OrderedDict()  # since when, oldest first
         self.unadopted = bool(spec.former_names)
@@ -56,7 +56,8 @@ class Kind:
 
     def activate(self, key: Key) -> Activation:
         if not self.hosted:
-            raise NotDelivered(f"nothing hosts {self.name}: add it to open_system(classes=...)")
+            why = self.host.lacks(self.spec) or "add it to open_system(classes=...)"
+            raise NotDelivered(f"nothing hosts {self.name}: {why}")
         activation = self.active[key] = Activation(self, key)
         return activation
 

@@ -8,7 +8,7 @@ import trio
 from einkorn._core.errors import Quarantined, SchemaError, StoreError
 from einkorn._core.exits import StartupFailed
 from einkorn.store import Change
-from einkorn.supervision import Failure, Handler, backoff
+from einkorn.supervision import Failure, Handler, backoff, check_slot_count
 
 from ._evolution import migrated
 from ._fields import STATE
@@ -150,7 +150,7 @@ def _make_instance(grain: "Activation") -> Failure | None:
     spec = grain.spec
     grain.instance = object.__new__(spec.cls)
     grain.instance.__dict__[STATE] = grain.state
-    if not spec.consumed and "reconstruct" not in spec.hooks:
+    if not spec.consumed and "reconstruct" not in spec.hooks and spec.arena.max_bytes is None:
         return None
     turn = grain.hook_turn(_FURNISH, grain)
     _, failure = grain.run_to_end(turn)
@@ -159,6 +159,7 @@ def _make_instance(grain: "Activation") -> Failure | None:
 
 async def _furnish(instance: object, grain: "Activation") -> None:
     assert grain.state is not None
+    check_slot_count(grain, len(grain.spec.fields))
     grain.provide(instance)
     if "reconstruct" in grain.spec.hooks:
         grain.spec.members["reconstruct"](instance)

@@ -90,6 +90,7 @@ class Registry:
     def replace(self, kind: Kind, spec: GrainSpec) -> None:
         self.kinds[spec.name] = self.kinds.pop(kind.spec.name)
         self._by_class[spec.cls] = kind, spec
+        self.host.successors[kind.spec] = spec
         kind.redefine(spec)
 
     def kind_for(self, spec: GrainSpec) -> Kind | None:

@@ -20,6 +20,7 @@ from ._table import MARKER, StoredTable, Trace, encode_entries, slot_of
 
 if TYPE_CHECKING:
     from ._activation import Activation
+    from ._arena import Meter
 
 Slots = dict[str, SlotValue]
 
@@ -88,7 +89,17 @@ class Layout:
 
 
 class State:
-    __slots__ = ("cell", "layout", "saved", "orphans", "live", "touched", "complete", "traces")
+    __slots__ = (
+        "cell",
+        "layout",
+        "saved",
+        "orphans",
+        "live",
+        "touched",
+        "complete",
+        "traces",
+        "meter",
+    )
 
     def __init__(self, cell: "Activation", layout: Layout, slots: Slots) -> None:
         self.cell = cell
@@ -103,6 +114,7 @@ class State:
         self.live: dict[str, Any] = {}
         self.touched: dict[str, bool] = {}  # by this turn; True if it was assigned
         self.traces: dict[str, Trace] | None = None  # of the last turn that rolled back
+        self.meter: Meter | None = None
         self.complete = layout.fields.keys() <= self.saved.keys()
         for name, field in layout.fields.items():
             try:

@@ -8,7 +8,6 @@ import trio
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError
 from einkorn._core.exits import Faulted
-from einkorn._core.failures import ErrorInfo
 from einkorn.store import RUNNING, Change
 
 from ._delivery import Delivery
@@ -59,7 +58,7 @@ class _Runner(Rider):
         else:
             task.riders = (*task.riders, _Ending(grain, task))
             if failure is not None and failure.crashed:
-                death = Death(grain, task, Faulted(ErrorInfo.of(failure.error)))
+                death = Death(grain, task, failure.exit(Faulted))
                 task.riders = (death, *task.riders)
             commit(grain, task, None, None, failure)
         grain.kind.registry.tasks -= 1

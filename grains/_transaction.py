@@ -1,14 +1,13 @@
 """The end of a grain's turn: all of its changes go to the gate, or none."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from einkorn._core.errors import EinkornError
 from einkorn._core.exits import Exit, Faulted
-from einkorn._core.failures import ErrorInfo
 from einkorn.store import Change
-from einkorn.supervision import Failure, Turn
+from einkorn.supervision import Crash, Failure, Turn
 
+from ._arena import meter
 from ._capsule import seal
 from ._gate import Rider
 from ._marks import add_mark
@@ -23,7 +22,7 @@ def conclude(
     turn: Turn,
     result: Any,
     failure: Failure | None,
-    crash: Callable[[ErrorInfo], Exit] = Faulted,
+    crash: Crash = Faulted,
 ) -> Failure | None:
     """Commit or roll back. Returns the failure, which may only have come to light here."""
     change = None
@@ -38,7 +37,7 @@ def conclude(
     if failure is not None:
         grain.roll_back()
         if failure.crashed:
-            exit = crash(ErrorInfo.of(failure.error))
+            exit = failure.exit(crash)
             turn.riders = (Death(grain, turn, exit, seal(grain, turn), may_mark=True), *turn.riders)
     commit(grain, turn, change, result, failure)
     return failure
@@ -61,6 +60,8 @@ def _keep_changes(grain: "Activation", turn: Turn) -> Change | None:
     if state is None or not (state.touched or turn.outbox):
         return None
     slots = state.changes(store_defaults=turn.outbox is not None)
+    if grain.spec.arena.max_bytes is not None and slots:
+        meter(state).weigh(slots)
     state.keep(slots)
     if not slots:
         return None

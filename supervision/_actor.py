@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from inspect import ismemberdescriptor
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import trio
 
@@ -37,9 +37,12 @@ from einkorn.tombstones import Mark
 
 from ._actor_ref import ActorRef
 from ._agenda import Agenda
+from ._arena import check_slot_count, overflow_of
 from ._bus import ActorListener
-from ._cell import Cell, Chore, Ending, Failure
+from ._cell import Cell, Chore, Crash, Ending, Failure
 from ._lifecycle import ALIVE, State, step
+from ._moving import MoveBox, unbox
+from ._ownership import Brood, Refused, check_vertical, exposed_above
 from ._reload import abort_migration, migrated_attributes, take_up
 from ._reminders import Schedule
 from ._restart import DEFAULT_GRACE, STABLE_AFTER, Plan, backoff
@@ -62,18 +65,10 @@ class Parent(Protocol):
 
 class Actor(Cell):
     __slots__ = (
-        *("origin", "serial", "parent", "plan", "state", "incarnation", "restarts", "exit"),
-        *("final_exit", "gone", "leaving", "started_at", "streak", "crashed_by_mail", "mark"),
-        *(
-            "_opening",
-            "_runner",
-            "_timer",
-            "_changed",
-            "_unburied",
-            "_ending",
-            "_agenda",
-            "_listeners",
-        ),
+        *("origin", "serial", "parent", "above", "owned", "brood", "plan", "state", "gone"),
+        *("incarnation", "restarts", "exit", "final_exit", "leaving", "started_at", "streak"),
+        *("crashed_by_mail", "mark", "_opening", "_runner", "_timer", "_changed", "_unburied"),
+        *("_ending", "_agenda", "_listeners"),
     )
 
     def __init__(self, host: "Host", spec: Spec, parent: Parent, plan: Plan) -> None:
@@ -88,7 +83,7 @@ class Actor(Cell):
         self.exit: Exit | None = None  # of the latest incarnation that has one
         self.final_exit: Exit | None = None
         self.gone = True  # it takes no new mail, and will not restart
-        self.leaving = False  # it stops once its mailbox is empty
+        self.leaving: bool | Literal["flow"] = False  # it stops once its mailbox is empty
         self.started_at: float | None = None  # set while this incarnation is owed an on_stop
         self.streak = 0
         self.crashed_by_mail = False
@@ -97,6 +92,10 @@ class Actor(Cell):
         self._runner: Turn | None = None
         self._timer: Timer | None = None
         self._changed: trio.lowlevel.ParkingLot | None = None
+        self.owned = isinstance(parent, Brood)
+        self.brood: Brood | None = None
+        # The nearest ancestor that could accept or provide for it, or for what it spawns.
+        self.above: Actor | None = parent if isinstance(parent, Actor) else None
         self._agenda: Agenda | None = None
         self._listeners: tuple[ActorListener, ...] = ()
         self._unburied = False
@@ -110,6 +109,28 @@ class Actor(Cell):
     def family(self) -> Iterator["Actor"]:
         """Itself, and all beneath it."""
         yield self
+        for child in list(self.brood.children) if self.brood is not None else ():
+            yield from child.family()
+
+    def list_children(self) -> list[Cell]:
+        brood = self.brood
+        return [] if brood is None else [c for c in brood.children if c not in brood.candidates]
+
+    def count_children(self) -> int:
+        return 0 if self.brood is None else len(self.brood.children) - len(self.brood.candidates)
+
+    def is_above(self, other: Cell) -> bool:
+        node: object = other
+        while isinstance(node, Actor) and node is not self:
+            node = node.parent.owner if isinstance(node.parent, Brood) else node.parent
+        return node is self
+
+    def check_vertical(self, target: "Ref") -> None:
+        check_vertical(self, target)
+
+    def holdings(self) -> object:
+        reminders = () if self._agenda is None else self._agenda.arguments()
+        return [*self.fields().values(), *reminders]
 
     def child_named(self, name: str) -> "Actor | None":
         return None
@@ -164,30 +185,41 @@ class Actor(Cell):
                 return self._take_up_new_code
             if not self.leaving or self.mailbox is not None:
                 return None
-            self.dismiss(StopReason.shutdown)
+            if self.leaving == "flow" and isinstance(self.parent, Brood):
+                self.parent.dissolve(self)
+            else:
+                self.dismiss(StopReason.shutdown)
         if self.state is State.STARTING:
             return self._open
         return self._wind_down if self.state is State.STOPPING else None
 
     def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
+        if failure is None and self.spec.arena.max_bytes is not None:
+            failure = self._overflow_failure()
         if failure is not None:
             self._fail_turn(turn, failure, Faulted)
             return
         if result is not None and not turn.one_way:
             try:
-                result = self.host.codec.copy(result, "result")
+                moved = type(result) is MoveBox
+                result = unbox(result) if moved else self.host.codec.copy(result, "result")
             except EinkornError as error:
                 error.add_note(f"{turn.label} ran to its end, but its result cannot be sent")
                 turn.answer(None, error)
                 return
         turn.answer(result, None)
 
-    def _fail_turn(self, turn: Turn, failure: Failure, kind: Callable[[ErrorInfo], Exit]) -> None:
+    def _overflow_failure(self) -> Failure | None:
+        """An actor's changes cannot be undone, so only a restart brings it back under."""
+        error = overflow_of(self)
+        return None if error is None else Failure(error, crashed=True)
+
+    def _fail_turn(self, turn: Turn, failure: Failure, kind: Crash) -> None:
         error = failure.error
         if isinstance(error, Ending):
             self._exit_by(turn, error.exit, None)
         elif failure.crashed:
-            self._exit_by(turn, kind(ErrorInfo.of(error)), error)
+            self._exit_by(turn, failure.exit(kind), error)
         else:
             turn.answer(None, error)
 
@@ -253,7 +285,9 @@ class Actor(Cell):
         return self.exit is not None and self.exit.reason is StopReason.pledge_violated
 
     def hurry(self) -> None:
-        """The system is closing. Only a supervisor has back-offs to cut short."""
+        """The system is closing: cut short the back-offs of its children."""
+        if self.brood is not None:
+            self.brood.hurry_own()
 
     async def wait_until_open(self, opening: Turn, asker: Turn | None) -> None:
         """Raises what made the start fail."""
@@ -276,10 +310,16 @@ class Actor(Cell):
         # Made in two steps, so that __init__ already has its consumed fields and ek.ref(self).
         self.instance = object.__new__(cls) if plain else cls.__new__(cls, *args, **kwargs)
         if self.spec.consumed:
-            self.host.provide_for(self.spec, self.instance)
+            self.host.provide_for(self.spec, self.instance, exposed_above(self))
+        if self.spec.arena.max_bytes is not None:
+            check_slot_count(self, len(self.spec.declared_fields))
         if attributes:
             vars(self.instance).update(attributes)
         self.instance.__init__(*args, **kwargs)
+        if self.spec.ephemeral:
+            self.instance.reconstruct()
+        if isinstance(self.parent, Brood):
+            self.parent.admit(self)
 
     async def call_on_start(self) -> None:
         if "on_start" in self.spec.hooks:
@@ -294,10 +334,18 @@ class Actor(Cell):
 
     def _opened(self, turn: Turn, failure: Failure | None) -> None:
         self._opening = None
+        if failure is None and self.spec.arena.max_bytes is not None:
+            failure = self._overflow_failure()
+        if failure is not None and isinstance(failure.error, Refused):
+            turn.answer(None, failure.error.error)
+            self.halt(StartupFailed(ErrorInfo.of(failure.error.error)))
+            return
         if failure is not None and not isinstance(failure.error, Ending):
             # A refusal is no answer here: there is no actor to live on.
             failed = self.state is State.STARTING and not isinstance(failure.error, SystemClosed)
-            self._fail_turn(turn, Failure(failure.error, failure.crashed or failed), StartupFailed)
+            self._fail_turn(
+                turn, failure._replace(crashed=failure.crashed or failed), StartupFailed
+            )
             self.halt(StartupFailed(ErrorInfo.of(failure.error)))
             return
         self.started_at = trio.current_time()
@@ -314,6 +362,10 @@ class Actor(Cell):
         failure = await self.run_beside_mailbox(turn, self.instance, refusable=False)
         self._runner = None
         self.finish(turn, None, failure)
+        parent = self.parent
+        if self.state is State.RUNNING and isinstance(parent, Brood) and parent.is_flow(self):
+            self.leaving = "flow"
+            self.wake()
         self.announce()
 
     def change_spec(self, spec: Spec) -> None:
@@ -341,12 +393,16 @@ class Actor(Cell):
         if not self.gone:
             self._agenda = self._agenda or Agenda(self)
             self._agenda.remind(message, schedule, name)
+            if self.host.keeper is not None and message.sent is not None:
+                self.host.keeper.look_over(self, only_adding=True)
 
     def start_task(self, message: Turn) -> None:
         if self.instance is None:
             raise self.gone_error()
         self._agenda = self._agenda or Agenda(self)
         self._agenda.start_task(message)
+        if self.host.keeper is not None:
+            self.host.keeper.message_queued(message)
 
     def cancel(self, uid: str) -> None:
         if self._agenda is not None:
@@ -361,9 +417,10 @@ class Actor(Cell):
             self.exit = exit
             self.wake()
             if self.turn is not None:
-                self.set_timer(self._grace(), self.cut_short)
+                self.set_timer(self.grace, self.cut_short)
 
-    def _grace(self) -> float:
+    @property
+    def grace(self) -> float:
         return DEFAULT_GRACE if self.plan.shutdown == math.inf else self.plan.shutdown
 
     def kill(self, reason: StopReason) -> None:
@@ -406,7 +463,7 @@ class Actor(Cell):
             self.dismiss(StopReason.shutdown)
 
     def needs_winding_down(self) -> bool:
-        return bool(self.spec.hooks) or self._agenda is not None
+        return bool(self.spec.hooks) or self._agenda is not None or self.brood is not None
 
     async def stop(self, reason: StopReason, asker: Turn | None) -> None:
         self.dismiss(reason)
@@ -415,12 +472,7 @@ class Actor(Cell):
 
     def encloses(self, turn: Turn | None) -> bool:
         """Whether this actor cannot end before that turn has."""
-        node: object = turn and turn.cell
-        while isinstance(node, Actor):
-            if node is self:
-                return True
-            node = node.parent
-        return False
+        return turn is not None and self.is_above(turn.cell)
 
     def abort(self) -> None:
         if self.state is not State.CONFIGURED:
@@ -441,6 +493,7 @@ class Actor(Cell):
             self._runner.cut(ActorGone(f"{self.subject} is stopping"))
             await self.until(lambda: self._runner is None)
         await self._stop_tasks()
+        await self._stop_brood()
         await self.stop_children()
         if self.started_at is not None and "on_stop" in self.spec.hooks and not self.host.closed:
             await self._run_on_stop(self.hook_turn(self.spec.hooks["on_stop"], self.exit))
@@ -450,6 +503,10 @@ class Actor(Cell):
             with suppress(EinkornError):  # counted and logged by the committer
                 await self.host.committer.commit(self, None)
         self._go_down()
+
+    async def _stop_brood(self) -> None:
+        if self.brood is not None:
+            await self.brood.stop()
 
     async def _stop_tasks(self) -> None:
         while self._agenda is not None and self._agenda.tasks:
@@ -461,7 +518,7 @@ class Actor(Cell):
         """A plain actor has none."""
 
     async def _run_on_stop(self, turn: Turn) -> None:
-        self.set_timer(self._grace() or DEFAULT_GRACE, self.cut_short)
+        self.set_timer(self.grace or DEFAULT_GRACE, self.cut_short)
         failure = await self.run_hook(turn)
         if failure is None or isinstance(failure.error, Ending):
             return
@@ -475,6 +532,10 @@ class Actor(Cell):
         self.streak = 1 if lived >= STABLE_AFTER else self.streak + 1
         self.instance = self.started_at = None
         self.watch_idleness(False)
+        if self.leaving == "flow":
+            self.leaving = False  # it crashed while draining, and its `run` starts over
+        if self.host.keeper is not None:
+            self.host.keeper.incarnation_over(self)
         self._enter(State.DOWN)
         if self.gone:
             self.end()
@@ -494,6 +555,8 @@ class Actor(Cell):
             self._agenda.cancel_reminders()
         if self._listeners:
             self._listen(())
+        if self.host.keeper is not None:
+            self.host.keeper.actor_ended(self)
         self.parent.child_ended(self)
 
     # Waiting.

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 class ActorRef(Ref):
     __slots__ = ("_actor",)
 
+    _is_local_actor = True
+
     def __init__(self, actor: "Actor", options: Options) -> None:
         self._host = actor.host
         self._options = options

@@ -55,6 +55,9 @@ class Agenda:
         if alarm.firing is not None and alarm.firing.stage in (WAITING, QUEUED):
             alarm.firing.withdraw()
 
+    def arguments(self) -> list[object]:
+        return [(alarm.message.args, alarm.message.kwargs) for alarm in self._alarms.values()]
+
     def cancel_reminders(self) -> None:
         for uid in list(self._alarms):
             self.cancel(uid)

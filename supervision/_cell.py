@@ -14,8 +14,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import trio
 
 from einkorn._core.clock import utc_now
-from einkorn._core.errors import EinkornError, MailboxFull, SystemClosed, TurnTimeout
-from einkorn._core.exits import Exit, StopReason
+from einkorn._core.errors import (
+    EinkornError,
+    MailboxFull,
+    PledgeViolation,
+    SystemClosed,
+    TurnTimeout,
+)
+from einkorn._core.exits import Exit, Faulted, StartupFailed, StopReason
 from einkorn._core.failures import ErrorInfo, clone, leaves
 
 from ._deadlock import check_for_deadlock
@@ -31,6 +37,7 @@ if TYPE_CHECKING:
     from ._status import Status
 
 Chore = Callable[[], Awaitable[object]]
+Crash = type[Faulted] | type[StartupFailed]
 
 
 class Ending(BaseException):
@@ -45,22 +52,19 @@ class Failure(NamedTuple):
     error: BaseException
     crashed: bool
     cut: bool = False  # short, through no fault of its own. With neither, it is a refusal
+    reason: StopReason = StopReason.abnormal
+
+    def exit(self, kind: Crash) -> Exit:
+        return kind(ErrorInfo.of(self.error), self.reason)
 
 
 class Cell(ABC):
     __slots__ = (
-        *("host", "spec", "instance", "mailbox", "turn", "ready", "scheduled"),
-        *(
-            "inline_spec",
-            "reductions",
-            "yields",
-            "yielded",
-            "outdated",
-            "idle_watch",
-            "__weakref__",
-        ),
+        *("host", "spec", "inline_spec", "instance", "mailbox", "turn", "ready", "scheduled"),
+        *("reductions", "yields", "yielded", "outdated", "idle_watch", "__weakref__"),
     )
 
+    owned = False
     transactional = False  # whether what a turn sends must wait for a commit
 
     def __init__(self, host: "Host", spec: Spec) -> None:
@@ -129,6 +133,23 @@ class Cell(ABC):
     def allow_effect(self, what: str) -> None:  # noqa: B027
         """Asked before a turn reaches outside the system. Only a replay says no."""
 
+    def holdings(self) -> object:
+        """What the heap looks through for the things that this cell keeps alive."""
+        return None
+
+    def is_above(self, other: "Cell") -> bool:
+        """Whether it is the other, or that one's owner or supervisor at any remove."""
+        return other is self
+
+    def check_vertical(self, target: "Ref") -> None:  # noqa: B027
+        """Asked before an owned cell sends."""
+
+    def list_children(self) -> "list[Cell]":
+        return []
+
+    def count_children(self) -> int:
+        return 0
+
     # Mail.
 
     def has_room(self) -> bool:
@@ -140,6 +161,8 @@ class Cell(ABC):
         message.cell = self
         if message.asker is not None:
             check_for_deadlock(message)
+        if self.host.keeper is not None:
+            self.host.keeper.message_queued(message)
         mailbox = self.mailbox
         if mailbox is None:
             mailbox = self.mailbox = Mailbox(self.spec.mailbox.capacity)
@@ -204,6 +227,7 @@ class Cell(ABC):
         self.ready = True
         if self.outdated == "idle":
             self.outdate("message")
+            self.wake()  # the new code may listen to other topics, or have idle hooks
         if self.idle_watch is not None:
             self.idle_watch.arm()
 
@@ -325,17 +349,22 @@ class Cell(ABC):
                 failure = self.judge(turn, error, refusable=refusable)
             else:
                 failure = None if turn.verdict is None else self.judge(turn, None)
+        if self.host.keeper is not None:
+            self.host.keeper.turn_over(turn, None)
         return failure
 
     def run_to_end(self, turn: Turn) -> tuple[Any, Failure | None]:
         self.turn = turn
         turn.stage = RUNNING
+        result = None
         try:
             result = Context().run(turn.run_to_end, self.instance)
         except BaseException as error:
             return None, self.judge(turn, error)
         finally:
             self.turn = None
+            if self.host.keeper is not None:
+                self.host.keeper.turn_over(turn, result)
         return result, None if turn.verdict is None else self.judge(turn, None)
 
     async def run(self, turn: Turn, scope: trio.CancelScope) -> tuple[Any, Failure | None]:
@@ -344,6 +373,7 @@ class Cell(ABC):
         now = turn.began = trio.current_time()
         limit = self.spec.turn_timeout
         timer = None if limit is None else self.host.clock.call_at(now + limit, self._time_out)
+        result = None
         try:
             result = await turn.run(self.instance, scope)
         except BaseException as error:
@@ -351,6 +381,8 @@ class Cell(ABC):
         finally:
             self.turn = None
             self.host.clock.cancel(timer)
+            if self.host.keeper is not None:
+                self.host.keeper.turn_over(turn, result)
         return result, None if turn.verdict is None else self.judge(turn, None)
 
     def _time_out(self) -> None:
@@ -375,6 +407,8 @@ class Cell(ABC):
         if isinstance(verdict, TurnTimeout):
             where = next(leaves(error)).__traceback__ if error is not None else None
             return Failure(verdict.with_traceback(where), True)
+        if isinstance(verdict, PledgeViolation):
+            return Failure(verdict, crashed=True, reason=StopReason.pledge_violated)
         if verdict is not None:
             return Failure(verdict, crashed=False, cut=True)
         if not isinstance(error, Exception):

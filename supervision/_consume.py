@@ -50,7 +50,7 @@ class Consumed:
             return provided[fitting[0]]
         name = getattr(wanted, "__name__", wanted)
         problem = "several provided types fit" if fitting else "nothing provides"
-        hint = f"pass provide={{{name}: ...}} to ek.open_system"
+        hint = f"pass provide={{{name}: ...}} to ek.open_system, or expose it in an ancestor"
         raise NotProvided(f"{problem} {self._label}: {hint}")
 
 

@@ -2,8 +2,10 @@
 
 import itertools
 import os
+import threading
 import weakref
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import Context
 from dataclasses import dataclass
 from functools import partial
@@ -20,6 +22,9 @@ from einkorn._core.log import Log
 from einkorn.store import Committer
 
 from ._bus import Bus
+from ._consume import Consumed
+from ._keeper import Keeper
+from ._pledges import BUILT_IN
 from ._refs import Options, Ref
 from ._root import Root
 from ._send import OUTSIDE_REDUCTIONS
@@ -80,10 +85,13 @@ class Host:
         # Cancelling the user's block must end in an orderly shutdown, not in torn turns.
         self._tasks = trio.CancelScope(shield=True)
         self._provided = provided
-        self._provisions: dict[Spec, dict[str, object]] = {}
+        self._provisions: dict[Consumed, object] = {}
         self.bus = Bus()
+        self.keeper: Keeper | None = None
+        self.capabilities = BUILT_IN
+        self.thread = threading.get_ident()
         self.event_classes: dict[type, type] = {}
-        self.successors: dict[Spec, Spec] = {}  # what each reloaded actor class has become
+        self.successors: dict[Spec, Spec] = {}  # what each reloaded class has become
         self._working = 0
         self._no_work = trio.lowlevel.ParkingLot()
         self.used: set[Spec] = set()
@@ -146,13 +154,34 @@ class Host:
             self.codec.learn(spec.cls)
             self.used.add(spec)
 
-    def provide_for(self, spec: Spec, instance: object) -> None:
-        if spec not in self._provisions:
-            self._provisions[spec] = {
-                field.name: field.choose(self._provided, spec.namespace) for field in spec.consumed
-            }
-        for name, value in self._provisions[spec].items():
-            object.__setattr__(instance, name, value)
+    def provide_for(
+        self, spec: Spec, instance: object, inherited: Mapping[str, object] | None = None
+    ) -> None:
+        """`inherited` is what the actor's ancestors expose, which goes before `provide`."""
+        for field in spec.consumed:
+            if inherited and field.name in inherited:
+                value = inherited[field.name]
+            else:
+                if field not in self._provisions:
+                    self._provisions[field] = field.choose(self._provided, spec.namespace)
+                value = self._provisions[field]
+            object.__setattr__(instance, field.name, value)
+
+    def get_keeper(self) -> Keeper:
+        if self.keeper is None:
+            self.keeper = Keeper(self)
+        return self.keeper
+
+    def only_looking(self) -> AbstractContextManager[None]:
+        """Within this, encoding a ref does not count as letting it out of the system."""
+        return nullcontext() if self.keeper is None else self.keeper.only_looking()
+
+    def lacks(self, spec: Spec) -> str | None:
+        """Why this node cannot run the class, if it cannot."""
+        if not (missing := spec.requires - self.capabilities):
+            return None
+        names = ", ".join(map(repr, sorted(missing)))
+        return f"{spec.name} requires {names}, which open_system(capabilities=...) does not grant"
 
     def admits(self, sender: Turn | None) -> bool:
         """While closing, only the calls of work that was already accepted get in."""

@@ -14,6 +14,7 @@ C = TypeVar("C", bound=type)
 F = TypeVar("F", bound=Callable[..., Any])
 
 Overflow = Literal["block_sender", "reject", "drop_oldest", "drop_newest"]
+YieldAt = Literal["loop_backedge"] | None
 
 _POLICIES = "__einkorn_policies__"
 RAISES = "__einkorn_raises__"
@@ -60,7 +61,7 @@ class Policy:
     @classmethod
     def count(cls, field: str, value: object, least: int = 1) -> int:
         if isinstance(value, bool) or not isinstance(value, int) or value < least:
-            raise cls._wrong(field, value, f"a whole number from {least} up")
+            raise cls.wrong(field, value, f"a whole number from {least} up")
         return value
 
     @classmethod
@@ -69,16 +70,16 @@ class Policy:
             return seconds(value, field, zero=zero)
         except (TypeError, ValueError):
             least = "zero or more" if zero else "more than zero"
-            raise cls._wrong(field, value, f"{least} seconds, or a timedelta") from None
+            raise cls.wrong(field, value, f"{least} seconds, or a timedelta") from None
 
     @classmethod
     def choice(cls, field: str, value: Any, choices: Collection[object]) -> Any:
         if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-            raise cls._wrong(field, value, f"one of {', '.join(map(repr, choices))}")
+            raise cls.wrong(field, value, f"one of {', '.join(map(repr, choices))}")
         return value
 
     @classmethod
-    def _wrong(cls, field: str, value: object, wanted: str) -> DeclarationError:
+    def wrong(cls, field: str, value: object, wanted: str) -> DeclarationError:
         hint = f"; write @ek.{cls.decorator}(...) with brackets" if isinstance(value, type) else ""
         return cls.error(field, f"must be {wanted}, not {value!r}{hint}")
 
@@ -122,12 +123,15 @@ class ReductionsPolicy(Policy):
     decorator = "reductions"
     code = "E_CLUSTER_REDUCTIONS"
     limit: int = 128
+    yield_at: YieldAt = None
 
 
-def reductions(limit: int = 128, **unknown: Never) -> Callable[[C], C]:
-    """Yield to the others after this many messages, idle turns and sends."""
-    ReductionsPolicy.refuse_unknown(unknown)
-    return ReductionsPolicy(ReductionsPolicy.count("limit", limit))
+def reductions(limit: int = 128, yield_at: YieldAt = None, **unknown: Never) -> Callable[[C], C]:
+    """Yield to the others after this many messages, idle turns, sends and, if asked, loops."""
+    policy = ReductionsPolicy
+    policy.refuse_unknown(unknown)
+    where = policy.choice("yield_at", yield_at, (None, "loop_backedge"))
+    return policy(policy.count("limit", limit), where)
 
 
 def raises(*errors: type[Exception]) -> Callable[[F], F]:

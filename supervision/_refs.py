@@ -40,6 +40,7 @@ class Ref(ABC):
 
     _spec: ClassVar[Spec]
     _durable: ClassVar[bool] = False
+    _is_local_actor: ClassVar[bool] = False
     _host: "Host"
     _options: Options
 

@@ -16,7 +16,8 @@ from ._policies import C, Policy
 if TYPE_CHECKING:
     from ._actor import Actor
     from ._cell import Cell
-    from ._spec import Spec
+    from ._refs import Ref
+    from ._spec import Method, Spec
 
 Boundary = Literal["message", "idle", "supervised_restart", "forbidden"]
 Migration = Callable[[dict[str, Any]], dict[str, Any]]
@@ -52,6 +53,20 @@ def boundary_between(old: "Spec", new: "Spec") -> Boundary:
     if "forbidden" in (old.reload.boundary, new.reload.boundary):
         raise ReloadPolicy.error("boundary", f"is 'forbidden' for {old.name}; restart the node")
     return old.reload.boundary
+
+
+def as_reloaded(
+    ref: "Ref", method: "Method", args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> "Method":
+    """The method of that name in the code that will meet the call, if the arguments fit it."""
+    cell = ref._existing_cell()
+    spec = ref._current_spec() if cell is None or cell.outdated == "message" else cell.spec
+    present = spec.methods.get(method.name, method)
+    try:
+        present.check_arguments(args, kwargs)
+    except TypeError:
+        return method
+    return present
 
 
 def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:

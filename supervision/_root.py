@@ -58,10 +58,12 @@ class Root:
     def hurry(self) -> None:
         """The system is closing: wait out no more back-off."""
         for actor in self.descendants():
-            if actor.parent is self and actor.state is State.DOWN:
-                self._restart_at_once_or_never(actor)
-            else:
-                actor.hurry()
+            actor.hurry()
+        self.hurry_own()
+
+    def hurry_own(self) -> None:
+        for child in [child for child in self.children if child.state is State.DOWN]:
+            self._restart_at_once_or_never(child)
 
     def _restart_at_once_or_never(self, child: "Actor") -> None:
         if child.worth_a_last_restart():

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any, ParamSpec
 
 from trio.lowlevel import checkpoint, checkpoint_if_cancelled, enable_ki_protection
 
-from einkorn._core.errors import ActorGone, MailboxFull, NotDelivered, TooLarge
+from einkorn._core.errors import ActorGone, MailboxFull, NotDelivered, NotSendable, TooLarge
 
+from ._moving import compose_moving
 from ._refs import Ref
+from ._reload import as_reloaded
 from ._spec import Handler, Method, Spec
 from ._turn import CURRENT, WAITING, Turn
 
@@ -69,6 +71,8 @@ def dispatch(ref: Ref, message: Turn, asker: Turn | None) -> None:
     if host.closing:
         host.check_open(asker)
     cell = ref._cell()
+    if asker is not None:
+        message.recipient = asker
     if (
         cell.ready
         and not handler.suspends
@@ -102,17 +106,28 @@ def spend(host: "Host", sender: Turn | None) -> Awaitable[None]:
 def compose(
     ref: Ref, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], sender: Turn | None
 ) -> Turn:
+    if ref._host.successors:
+        method = as_reloaded(ref, method, args, kwargs)
     if kwargs or len(args) not in method.good_shapes:
         method.check_arguments(args, kwargs)
     copy = ref._host.codec.copy_arguments
-    own_args, own_kwargs = copy(args, kwargs, method.parameters)
-    message = Turn(method, own_args, own_kwargs)
+    if sender is not None and sender.cell.owned:
+        sender.cell.check_vertical(ref)
+    try:
+        own_args, own_kwargs = copy(args, kwargs, method.parameters)
+    except NotSendable:
+        moving = compose_moving(ref, method, args, kwargs, for_good=in_transaction(sender))
+        if moving is None:
+            raise
+        message = moving
+    else:
+        message = Turn(method, own_args, own_kwargs)
+        if own_args is not args or own_kwargs is not kwargs:
+            # The handler may change its arguments before it crashes. A replay needs them
+            # exactly; for an actor's digest the caller's own will do.
+            message.sent = copy(args, kwargs, method.parameters) if ref._durable else (args, kwargs)
     message.ref = ref
     message.awaited = True
-    if own_args is not args or own_kwargs is not kwargs:
-        # The handler may change its arguments before it crashes. A replay needs them exactly;
-        # for an actor's digest the caller's own will do.
-        message.sent = copy(args, kwargs, method.parameters) if ref._durable else (args, kwargs)
     if sender is not None:
         message.sender = sender.cell
     if ref._options.idempotency_key is not None:
@@ -209,7 +224,7 @@ async def tell_in_memory(ref: Ref, message: Turn, sender: Turn | None) -> None:
     cell.admit(message)
     if message.awaited:
         if sender is not None and cell.turn is sender:
-            cell.withdraw(message)
+            message.withdraw()
             raise MailboxFull(f"{message.label} was not sent: the sender's own mailbox is full")
         await message.wait(ref._options.timeout)
     message.outcome()

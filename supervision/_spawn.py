@@ -5,18 +5,21 @@ from typing import Any
 
 import trio
 
+from einkorn._core.errors import NotDelivered
 from einkorn._core.exits import StopReason
 
+from ._actor import Actor
 from ._actor_ref import ActorRef
 from ._actor_spec import ActorSpec
 from ._children import default_grace
 from ._host import Host
+from ._ownership import Brood, ancestors, find_owner
 from ._refs import Ref
 from ._restart import NO_ARGUMENTS, Plan
 from ._send import spend
 from ._spec import declared, spec_of
 from ._supervisor import make_actor
-from ._turn import CURRENT
+from ._turn import CURRENT, Turn
 
 ACTOR_REF_CODE = 0
 
@@ -32,25 +35,45 @@ def actor_spec(cls: object, needed_by: str) -> ActorSpec:
 
 
 @trio.lowlevel.enable_ki_protection
-async def spawn_on(host: Host, cls: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Ref:
+async def spawn_on(
+    host: Host, cls: object, args: tuple[Any, ...], kwargs: dict[str, Any], *, at_root: bool = False
+) -> Ref:
     spec = actor_spec(cls, "spawn")
     spawner = CURRENT.get()
     await spend(host, spawner)
     host.check_open(spawner)
     if spawner is not None:
         spawner.cell.allow_effect("ek.spawn")
+    if (lack := host.lacks(spec)) is not None:
+        raise NotDelivered(f"nothing was spawned: {lack}")
     host.use(spec)
     plan, grace = NO_ARGUMENTS, default_grace(spec)
     if args or kwargs or grace != plan.shutdown:
         plan = Plan(shutdown=grace, args=args, kwargs=kwargs or None)
-    child = make_actor(host, spec, host.root, plan)
-    host.root.children[child] = None
+    child = _place(host, spec, plan, None if at_root else spawner)
     try:
         await child.wait_until_open(child.start(), spawner)
     except BaseException:
         child.abort()  # nobody will hold its ref
         raise
     return child.ref()
+
+
+def _place(host: Host, spec: ActorSpec, plan: Plan, spawner: Turn | None) -> Actor:
+    """Beneath its owner if it has one, else beneath the root; and if unowned, in the heap."""
+    beneath = spawner.cell if spawner is not None and isinstance(spawner.cell, Actor) else None
+    owner = find_owner(beneath, spec.cls)
+    if owner is not None and owner.brood is None:
+        owner.brood = Brood(owner)
+    parent = host.root if owner is None or owner.brood is None else owner.brood
+    child = make_actor(host, spec, parent, plan)
+    parent.children[child] = None
+    child.above = owner or next(ancestors(beneath), None)
+    if isinstance(parent, Brood):
+        parent.candidates.add(child)
+    elif spawner is not None:
+        host.get_keeper().adopt(child, spawner)
+    return child
 
 
 def teach_codec_actor_refs(host: Host) -> None:
@@ -61,6 +84,8 @@ def _export(host: Host, ref: ActorRef) -> list[object]:
     actor = ref._actor
     if actor.origin == host.id:
         host.exported[actor.serial] = actor
+    if actor.host.keeper is not None:
+        actor.host.keeper.keep(actor)
     return [actor.spec.name, actor.origin, actor.serial]
 
 

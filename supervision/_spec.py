@@ -3,12 +3,13 @@
 import dis
 import inspect
 import itertools
+import re
 import sys
 import weakref
 from collections.abc import Callable, Coroutine
 from functools import cached_property
 from types import FunctionType
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, get_origin
 
 import trio
 
@@ -17,10 +18,14 @@ from einkorn._core.errors import DeclarationError, Refusal, Retry, SchemaError
 from einkorn._core.failures import leaves
 from einkorn.tombstones import code_version
 
+from ._arena import ArenaPolicy
 from ._behaviour import guard_by_state
 from ._consume import Consumed
+from ._contract import ACCEPTS, RELEASES, Ephemeral, Exposed, Rule
 from ._diagnostics import ObservePolicy, TombstonePolicy
+from ._pledges import RequiresPolicy
 from ._policies import ON, ON_IDLE, RAISES, MailboxPolicy, ReductionsPolicy, policies_of, raises
+from ._preemption import NoSource, count_back_edges
 from ._reload import ReloadPolicy
 
 if TYPE_CHECKING:
@@ -147,9 +152,16 @@ class Spec:
         self.idle_hooks: list[tuple[float, Handler]] = []
         self.consumed: list[Consumed] = []
         self.subscriptions: list[tuple[str, Method]] = []
+        self.ephemeral: list[str] = []
+        self.exposed: set[str] = set()
+        self.accepts: list[Rule] = []
+        self.releases: list[Rule] = []
         self.ref_class: type | None = None
         for name, member in self.members.items():
+            self._read_field(name, member)
             self._read_member(name, member)
+        self._check_contract()
+        self.has_contract = bool(self.accepts or self.exposed)
         self.read_policies()
 
     def publish(self) -> None:
@@ -166,9 +178,33 @@ class Spec:
         self.observe: ObservePolicy = self.policies.get(ObservePolicy, ObservePolicy())
         self.tombstone: TombstonePolicy = self.policies.get(TombstonePolicy, TombstonePolicy())
         self.mailbox: MailboxPolicy = self.policies.get(MailboxPolicy, MailboxPolicy())
-        self.reductions: int = self.policies.get(ReductionsPolicy, ReductionsPolicy()).limit
+        self.arena: ArenaPolicy = self.policies.get(ArenaPolicy, ArenaPolicy())
+        pledge: RequiresPolicy = self.policies.get(RequiresPolicy, RequiresPolicy())
+        self.requires = pledge.capabilities
+        budget: ReductionsPolicy = self.policies.get(ReductionsPolicy, ReductionsPolicy())
+        self.reductions, self.preemptible = budget.limit, budget.yield_at is not None
+        if self.preemptible:
+            self._count_back_edges()
         self.raises: tuple[type[Exception], ...] = getattr(self.cls, RAISES, ())
         self.turn_timeout: float | None = None
+
+    def _count_back_edges(self) -> None:
+        try:
+            count_back_edges([m for m in self.members.values() if isinstance(m, FunctionType)])
+        except NoSource as error:
+            raise ReductionsPolicy.error("yield_at", f"needs the class's source: {error}") from None
+        for method in self.methods.values():
+            method.suspends = _can_suspend(method.as_written)
+
+    @cached_property
+    def declared_fields(self) -> list[str]:
+        """The annotated attributes that hold its state."""
+        annotations: dict[str, object] = {}
+        for base in reversed(self.cls.__mro__):
+            annotations |= inspect.get_annotations(base)
+        others = {*self.ephemeral, *(field.name for field in self.consumed)}
+        own = {**dict.fromkeys(self.exposed), **annotations}
+        return [n for n, kind in own.items() if n not in others and not is_class_variable(kind)]
 
     @cached_property
     def code_version(self) -> str:
@@ -209,13 +245,32 @@ class Spec:
             problem = f"cannot be declared @ek.{self.role}: its base {inherited.name} is not one"
             raise DeclarationError(f"{cls.__name__} {problem}")
 
-    def _read_member(self, name: str, member: object) -> None:
+    def _read_field(self, name: str, member: object) -> None:
         if (role := getattr(type(member), "only_in", self.role)) != self.role:
             problem = f"is only for a class declared @ek.{role}, and this is an @ek.{self.role}"
             raise DeclarationError(f"{self.name}.{name} {problem}", field=name)
         if isinstance(member, Consumed):
             member.annotation()
             self.consumed.append(member)
+        elif isinstance(member, Ephemeral):
+            self.ephemeral.append(name)
+        elif isinstance(member, Exposed):
+            self.exposed.add(name)
+
+    def _check_contract(self) -> None:
+        if self.ephemeral and not callable(self.members.get("reconstruct")):
+            name = self.ephemeral[0]
+            problem = "is ephemeral, so the class needs a `def reconstruct(self)` that builds it"
+            raise DeclarationError(f"{self.name}.{name} {problem}", "E_CLUSTER_MEMTAG", name)
+        rules = [rule.method.__name__ for rule in (*self.accepts, *self.releases)]
+        if self.role == "grain" and (names := [*self.exposed, *rules]):
+            problem = "is for actors: a grain comes and goes, so it neither owns nor is owned"
+            raise DeclarationError(f"{self.name}.{names[0]} {problem}", field=names[0])
+        if self.releases and not self.accepts:
+            problem = "would never be called, as the class has no @ek.accept"
+            raise DeclarationError(f"{self.name}.{rules[0]} {problem}", field=rules[0])
+
+    def _read_member(self, name: str, member: object) -> None:
         if name in self.hook_arguments:
             self.hooks[name] = self._hook(name, member, self.hook_arguments[name])
         if not isinstance(member, FunctionType):
@@ -226,6 +281,10 @@ class Spec:
             self.idle_hooks.append((getattr(member, ON_IDLE), self._hook(name, member, ())))
         if is_async(member) and name not in self.hooks and not name.startswith("__"):
             self.methods[name] = Method(name, member, self)
+        for mark, rules in ((ACCEPTS, self.accepts), (RELEASES, self.releases)):
+            for child in getattr(member, mark, ()):
+                self._hook(name, member, ("child",))
+                rules.append(Rule(child, member))
         for topic in getattr(member, ON, ()):
             self.subscriptions.append((topic, self._event_handler(name, member)))
 
@@ -268,6 +327,12 @@ def _local_classes(cls: type) -> dict[str, Any]:
     if frame is None:
         return {}
     return {name: value for name, value in frame.f_locals.items() if isinstance(value, type)}
+
+
+def is_class_variable(annotation: object) -> bool:
+    if isinstance(annotation, str):
+        return re.match(r"(\w+\.)*ClassVar\b", annotation) is not None
+    return annotation is ClassVar or get_origin(annotation) is ClassVar
 
 
 def spec_of(cls: object) -> Spec | None:

@@ -20,11 +20,11 @@ from einkorn._core.errors import EinkornError, MailboxFull, NotDelivered, Outcom
 from einkorn.store import Change
 
 from ._scopes import close_leftovers
-from ._spec import Handler
 
 if TYPE_CHECKING:
     from ._cell import Cell
     from ._refs import Ref
+    from ._spec import Handler
 
 NEW, WAITING, QUEUED, RUNNING, DONE = range(5)
 
@@ -55,6 +55,9 @@ class Turn:
     once: Any = None  # a grain's check that a call with this key has not run before
     riders: tuple[Any, ...] = ()  # what a grain commits along with its fields
     outbox: Any = None  # a grain's durable sends
+    held: Any = None  # its scope of the heap
+    met_nodes = False  # of the heap, other than in its arguments
+    recipient: "Turn | None" = None  # the turn that gets its result
     has_asked = False
     missed = 0
     attempt = 1
@@ -66,7 +69,7 @@ class Turn:
     _deadline: Timer | None = None
     _timeout = 0.0
 
-    def __init__(self, handler: Handler, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def __init__(self, handler: "Handler", args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.handler = handler
         self.args = args
         self.kwargs = kwargs
@@ -132,7 +135,13 @@ class Turn:
     def withdraw(self) -> None:
         if self.stage in (WAITING, QUEUED):
             self.cell.withdraw(self)
-            self.stage = DONE
+            self._be_done()
+
+    def _be_done(self) -> None:
+        if self.held is not None and self.stage != RUNNING:
+            self.cell.host.get_keeper().let_go(self)
+        self.stage = DONE
+        self.recipient = None
 
     # The receiver's side.
 
@@ -143,7 +152,7 @@ class Turn:
 
     def answer(self, result: Any, error: BaseException | None) -> None:
         """The one place where a reply is released."""
-        self.stage = DONE
+        self._be_done()
         if error is not None and self.one_way and not self.awaited:
             self.cell.host.tell_failed(self, error)
         self._release(result, error)
@@ -177,6 +186,9 @@ class Turn:
         while task is not None and task is not self.task:
             task = task.parent_nursery and task.parent_nursery.parent_task
         return task is not None
+
+    def is_running(self) -> bool:
+        return self.task is not None or self.cell.turn is self
 
     def owns(self, instance: object) -> bool:
         return instance is not None and (

@@ -13,6 +13,7 @@ from . import forks
 from ._actor import Actor
 from ._actor_ref import ActorRef
 from ._cell import Ending
+from ._ownership import Children
 from ._refs import as_ref
 from ._spawn import spawn_on
 from ._turn import CURRENT, Turn, current_turn
@@ -126,6 +127,11 @@ class Context:
     def missed(self) -> int:
         """How many ticks of a periodic reminder this firing stands in for, besides its own."""
         return self._turn.missed
+
+    @property
+    def children(self) -> Children:
+        """The actors that this one owns or supervises."""
+        return Children(self._turn.cell)
 
     def __repr__(self) -> str:
         return f"<context of {self._turn.label}>"

@@ -28,6 +28,7 @@ class Remote:
         self.options = Options(call_timeout)
         self.reductions = 0
         self.event_classes: dict[type, type] = {}
+        self.successors: dict[object, object] = {}  # only a host reloads
         self._id = os.urandom(12).hex()
         self._pid = os.getpid()
         self._ids = itertools.count(1)

@@ -124,3 +124,11 @@ class Retry(Exception):
     def __init__(self, after: float | timedelta | None = None) -> None:
         super().__init__(*() if after is None else (after,))
         self.after = None if after is None else seconds(after, "after", zero=True)
+
+
+class PledgeViolation(EinkornError):
+    """A turn opened a socket, file or process that its class's `@ek.requires` does not name."""
+
+
+class Moved(EinkornError):
+    """The box is empty: its object has been handed to an actor."""

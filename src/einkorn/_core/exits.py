@@ -56,10 +56,7 @@ class Faulted:
     """A handler raised."""
 
     error: ErrorInfo
-
-    @property
-    def reason(self) -> StopReason:
-        return StopReason.abnormal
+    reason: StopReason = StopReason.abnormal
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,10 +64,7 @@ class StartupFailed:
     """`__init__` or `on_start` raised."""
 
     error: ErrorInfo
-
-    @property
-    def reason(self) -> StopReason:
-        return StopReason.abnormal
+    reason: StopReason = StopReason.abnormal
 
 
 Exit = Exited | Abandoned | Killed | Faulted | StartupFailed

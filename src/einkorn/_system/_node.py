@@ -23,6 +23,7 @@ from einkorn.tombstones import Archive, HotIndex, Sink
 @dataclass(frozen=True)
 class Settings:
     classes: list[GrainSpec] | None
+    capabilities: frozenset[str]
     call_timeout: float
     shutdown_timeout: float
     max_active: int
@@ -45,6 +46,7 @@ class Node:
         committer = Committer(backend, log, settings.max_uncommitted)
         codec = Codec(settings.limits)
         self.host = host = Host(codec, committer, log, provided, settings.call_timeout)
+        host.capabilities = settings.capabilities
         teach_codec_actor_refs(host)
         teach_codec_handles(codec)
         self.archive = Archive(backend)

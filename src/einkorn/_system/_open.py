@@ -12,6 +12,7 @@ from einkorn._core.codec import Limits
 from einkorn._core.numbers import count
 from einkorn.grains import grain_spec
 from einkorn.store import MAX_UNCOMMITTED_BYTES, open_backend
+from einkorn.supervision import BUILT_IN
 from einkorn.tombstones import Sink
 
 from ._listen import listen
@@ -26,6 +27,7 @@ def open_system(
     *,
     classes: Iterable[type] | None = None,
     provide: Mapping[Any, object] | None = None,
+    capabilities: Iterable[str] | None = None,
     call_timeout: Duration = 30,
     shutdown_timeout: Duration = 10,
     max_active: int = 1_000_000,
@@ -47,6 +49,7 @@ def open_system(
         raise TypeError(f"tombstone_sink must be a function, not {tombstone_sink!r}")
     settings = Settings(
         classes=None if classes is None else [grain_spec(cls, "classes=") for cls in classes],
+        capabilities=_capabilities(capabilities),
         call_timeout=seconds(call_timeout, "call_timeout"),
         shutdown_timeout=seconds(shutdown_timeout, "shutdown_timeout", zero=True),
         max_active=count(max_active, "max_active"),
@@ -57,6 +60,15 @@ def open_system(
         max_uncommitted=count(max_uncommitted, "max_uncommitted"),
     )
     return _Block(store, settings, provide or {})
+
+
+def _capabilities(given: Iterable[str] | None) -> frozenset[str]:
+    if given is None:
+        return BUILT_IN
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [None]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f'capabilities must be a list of names such as "network", not {given!r}')
+    return frozenset(map(str, names))
 
 
 class _Block(AbstractAsyncContextManager[System, None]):

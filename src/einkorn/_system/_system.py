@@ -11,6 +11,7 @@ from einkorn import grains
 from einkorn.store import check_name
 from einkorn.supervision import (
     ActorRef,
+    Heap,
     Inspection,
     Subscription,
     as_ref,
@@ -58,7 +59,12 @@ class System:
 
     async def spawn(self, cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Start an actor, and return its ref once `__init__` and `on_start` are done."""
-        return cast(T, await spawn_on(self._host, cls, args, kwargs))
+        return cast(T, await spawn_on(self._host, cls, args, kwargs, at_root=True))
+
+    @property
+    def heap(self) -> Heap:
+        """The heap of which each turn is a scope."""
+        return self._host.get_keeper().heap
 
     def lookup(self, cls: type[T], key: int | str | UUID) -> T:
         """The ref of a grain. It does no I/O: every grain can be said to exist already."""

@@ -1,0 +1,107 @@
+"""What owners and their children declare: `accept`, `release` and `expose`."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+from einkorn._core.codec import is_immutable
+from einkorn._core.errors import DeclarationError
+
+from ._policies import F
+
+T = TypeVar("T")
+
+ACCEPTS = "__einkorn_accepts__"
+RELEASES = "__einkorn_releases__"
+
+
+class Rule(NamedTuple):
+    """A method that is called for the children of one class, and of its subclasses."""
+
+    child: type | str
+    method: Callable[..., Any]
+
+    def distance(self, cls: type) -> int | None:
+        """By name as well, so that a rule holds across a reload and can name its own class."""
+        wanted = self.child
+        for steps, base in enumerate(cls.__mro__):
+            if isinstance(wanted, str):
+                if base.__name__ == wanted:
+                    return steps
+            elif (base.__module__, base.__qualname__) == (wanted.__module__, wanted.__qualname__):
+                return steps
+        return None
+
+
+def rule_for(rules: list[Rule], cls: type) -> Rule | None:
+    fitting = [
+        (steps, n) for n, rule in enumerate(rules) if (steps := rule.distance(cls)) is not None
+    ]
+    return rules[min(fitting)[1]] if fitting else None
+
+
+def accept(cls: type | str) -> Callable[[F], F]:
+    """Own each actor of that class spawned beneath this one. The method may refuse it."""
+    return _marker("accept", ACCEPTS, cls)
+
+
+def release(cls: type | str) -> Callable[[F], F]:
+    """Make owned actors of that class flows: shown to this method once their `run` returns."""
+    return _marker("release", RELEASES, cls)
+
+
+def _marker(verb: str, mark: str, cls: object) -> Callable[[F], F]:
+    role = getattr(getattr(cls, "__einkorn__", None), "role", "actor")
+    if not isinstance(cls, type | str) or role == "grain":
+        raise DeclarationError(
+            f"@ek.{verb} takes an actor's class, or its name, not {cls!r}", field=verb
+        )
+
+    def decorate(method: F) -> F:
+        if not inspect.isfunction(method) or inspect.iscoroutinefunction(inspect.unwrap(method)):
+            name = getattr(method, "__name__", verb)
+            problem = "is called directly, even while its actor awaits, so it must be a plain `def`"
+            raise DeclarationError(f"@ek.{verb}: {name} {problem}", field=name)
+        setattr(method, mark, (*getattr(method, mark, ()), cls))
+        return cast(F, method)
+
+    return decorate
+
+
+class Exposed:
+    """Stands in the class for an `ek.expose()` field; an instance's own value hides it."""
+
+    def __init__(self, default: object) -> None:
+        self.default = default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None or is_immutable(self.default):
+            return self.default
+        return vars(instance).setdefault(self.name, copy.deepcopy(self.default))
+
+
+def expose(default: T) -> T:
+    """A field that the actor's owner may read, and that its descendants may consume."""
+    return cast(T, Exposed(default))
+
+
+class Ephemeral:
+    """Stands in the class for an `ek.ephemeral()` field; an instance's own value hides it."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        label = f"{type(instance).__name__}.{self.name}"
+        raise AttributeError(f"{label} is ephemeral, and reconstruct has not assigned it")
+
+
+def ephemeral() -> Any:
+    """A field that is not stored: `reconstruct` builds it after each load and each rollback."""
+    return Ephemeral()

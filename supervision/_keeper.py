@@ -1,0 +1,160 @@
+"""Joins actors to the heap, so that an unowned actor stops once nothing reaches it.
+
+An actor's attributes are ordinary Python, so its edges cannot be followed as they change: they
+are looked over after each turn, and meanwhile the turn's scope holds whatever it has been given.
+A system has no keeper until its first unowned actor or managed object, and pays nothing till then.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING
+
+from ._actor_ref import ActorRef
+from ._turn import CURRENT, Turn
+from .heap import Heap, Node, Scope, add_foreign_type, nodes_in, set_ambient_scope
+
+if TYPE_CHECKING:
+    from ._actor import Actor
+    from ._cell import Cell
+    from ._host import Host
+
+
+class Keeper:
+    def __init__(self, host: "Host") -> None:
+        self.heap = Heap()
+        self._host = host
+        self._unowned: dict[Cell, Node] = {}
+        self._actors: dict[Node, Actor] = {}
+        self._rooted: dict[Cell, Node] = {}  # supervised and owned actors, once they hold a node
+        self._edges: dict[Cell, list[Node]] = {}  # of the cells that are looked over
+        self._kept: set[Cell] = set()
+        self._only_looking = False
+
+    def node_of(self, cell: "Cell") -> Node | None:
+        return self._unowned.get(cell)
+
+    def adopt(self, actor: "Actor", spawner: Turn) -> None:
+        node = self._unowned[actor] = self.heap.new_node(partial(self._collected, actor))
+        self._actors[node] = actor
+        self.hand_to(spawner, [node])
+        self.heap.unpin(node)
+
+    def _collected(self, actor: "Actor") -> None:
+        if (node := self._unowned.pop(actor, None)) is not None:
+            del self._actors[node]
+            self._edges.pop(actor, None)
+            actor.leave()
+
+    def scope_of(self, turn: Turn) -> Scope:
+        if turn.held is None:
+            turn.held = self.heap.new_scope()
+        scope: Scope = turn.held
+        return scope
+
+    def hand_to(self, turn: Turn | None, nodes: Iterable[Node]) -> None:
+        """None is code outside any turn."""
+        followed = turn is not None and turn.cell.host is self._host and turn.is_running()
+        for node in nodes:
+            if turn is not None and followed:
+                turn.met_nodes = True
+                self.scope_of(turn).hold(node)
+            elif (actor := self._actors.get(node)) is not None:
+                self.keep(actor)
+
+    def keep(self, actor: "Actor") -> None:
+        """Its ref goes where it cannot be followed: the store, the bus, code outside a turn."""
+        if not self._only_looking and actor not in self._kept and actor in self._unowned:
+            self._kept.add(actor)
+            self.heap.pin(self._unowned[actor])
+
+    @contextmanager
+    def only_looking(self) -> Iterator[None]:
+        """For digests and recordings, whose bytes never become a ref again in this system."""
+        before, self._only_looking = self._only_looking, True
+        try:
+            yield
+        finally:
+            self._only_looking = before
+
+    def message_queued(self, message: Turn) -> None:
+        """It holds its receiver and its arguments, until it has run or been dropped."""
+        if (receiver := self._unowned.get(message.cell)) is not None:
+            self.scope_of(message).hold(receiver)
+        for node in _in_arguments(message):
+            self.scope_of(message).hold(node)
+
+    def turn_over(self, turn: Turn, result: object) -> None:
+        cell = turn.cell
+        if result is not None and turn.awaited and not turn.one_way:
+            self.hand_to(turn.recipient, nodes_in(result))
+        if not cell.transactional and (cell in self._edges or self._was_given_nodes(turn)):
+            self.look_over(cell, only_adding=cell.turn is not None)
+        if turn.deferred and turn.held is not None:
+            # The turn's sends go out after its commit, which is about to be submitted.
+            self._host.clock.call_later(0, partial(self._let_go_after_commit, turn))
+        else:
+            self.let_go(turn)
+
+    def _was_given_nodes(self, turn: Turn) -> bool:
+        starting = turn.handler.spec is None  # its arguments are in the plan
+        return starting or turn.met_nodes or any(True for _ in _in_arguments(turn))
+
+    def _let_go_after_commit(self, turn: Turn) -> None:
+        self._host.committer.submit(object(), None, 0, lambda _: self.let_go(turn))
+
+    def let_go(self, turn: Turn) -> None:
+        scope, turn.held = turn.held, None
+        if scope is not None:
+            scope.close()
+
+    def look_over(self, cell: "Cell", *, only_adding: bool = False) -> None:
+        """While another of its turns is running, what that has read must stay held."""
+        edges = list(nodes_in(cell.holdings()))
+        if only_adding:
+            edges = list(dict.fromkeys(edges + self._edges.get(cell, [])))
+        if not edges and cell not in self._edges:
+            return
+        node = self._unowned.get(cell) or self._rooted.get(cell)
+        if node is None:
+            node = self._rooted[cell] = self.heap.new_node(None)
+        self._edges[cell] = edges
+        self.heap.set_edges(node, edges)
+
+    def incarnation_over(self, actor: "Actor") -> None:
+        if actor in self._edges:
+            self.look_over(actor)
+
+    def actor_ended(self, actor: "Actor") -> None:
+        self._edges.pop(actor, None)
+        if (node := self._rooted.pop(actor, None)) is not None:
+            self.heap.unpin(node)
+        if (node := self._unowned.pop(actor, None)) is not None:
+            del self._actors[node]
+            self.heap.set_edges(node, ())
+            if actor in self._kept:
+                self.heap.unpin(node)
+        self._kept.discard(actor)
+
+
+def _in_arguments(message: Turn) -> Iterator[Node]:
+    if message.sent is not None:  # else they are all scalars
+        yield from nodes_in((message.args, message.kwargs))
+
+
+def _node_of_ref(ref: object) -> Node | None:
+    assert isinstance(ref, ActorRef)
+    keeper = ref._host.keeper
+    return None if keeper is None else keeper.node_of(ref._actor)
+
+
+def _scope_of_running_turn() -> Scope | None:
+    turn = CURRENT.get()
+    if turn is None or not turn.is_running():
+        return None
+    turn.met_nodes = True
+    return turn.cell.host.get_keeper().scope_of(turn)
+
+
+add_foreign_type(ActorRef, _node_of_ref)
+set_ambient_scope(_scope_of_running_turn)

@@ -1,0 +1,115 @@
+"""`ek.move`: handing an object to a local actor without a copy."""
+
+import copy
+import functools
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+from einkorn._core.errors import Moved, NotSendable
+
+from ._spec import Method
+from ._turn import QUEUED, WAITING, Turn
+
+if TYPE_CHECKING:
+    from ._refs import Ref
+
+T = TypeVar("T")
+
+_EMPTY = object()
+
+
+class MoveBox:
+    """Stands for its object until that is sent. A message that never runs gives it back."""
+
+    __slots__ = ("_object", "_message")
+
+    def __init__(self, obj: object) -> None:
+        self._object = obj
+        self._message: Turn | None = None
+
+    @property
+    def value(self) -> Any:
+        on_its_way = self._message is not None and self._message.stage in (WAITING, QUEUED)
+        if self._object is _EMPTY or on_its_way:
+            raise Moved("this object was moved to an actor, and is no longer the sender's to use")
+        return self._object
+
+    def _take(self) -> Any:
+        obj, self._message = self._object, None
+        self._object = _EMPTY
+        return obj
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self.value, name)
+
+    def __getitem__(self, key: object) -> Any:
+        return self.value[key]
+
+    def __setitem__(self, key: object, value: object) -> None:
+        self.value[key] = value
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(cast(Iterable[Any], self.value))
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __bool__(self) -> bool:
+        return bool(self.value)
+
+    def __repr__(self) -> str:
+        return (
+            "<moved>" if self._object is _EMPTY else f"<ek.move of a {type(self._object).__name__}>"
+        )
+
+
+def move(obj: T) -> T:
+    """A box to pass as an argument, or return, in the object's place. The receiver gets `obj`."""
+    return obj if isinstance(obj, MoveBox) else cast(T, MoveBox(obj))
+
+
+def unbox(box: MoveBox) -> Any:
+    box.value  # noqa: B018 (raises Moved)
+    return box._take()
+
+
+def compose_moving(
+    ref: "Ref", method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], *, for_good: bool
+) -> Turn | None:
+    """None if no argument is a box. `for_good` is for a send that will only happen later."""
+    boxes = [value for value in (*args, *kwargs.values()) if isinstance(value, MoveBox)]
+    if not boxes:
+        return None
+    if not ref._is_local_actor:
+        raise NotSendable(f"ek.move only reaches an actor in this process, and {ref!r} is not one")
+
+    def hidden(value: object) -> object:
+        return None if isinstance(value, MoveBox) else value
+
+    def revealed(original: object, copied: object) -> object:
+        return original.value if isinstance(original, MoveBox) else copied
+
+    plain = tuple(map(hidden, args)), {name: hidden(value) for name, value in kwargs.items()}
+    own_args, own_kwargs = ref._host.codec.copy_arguments(*plain, method.parameters)
+    own_kwargs = {name: revealed(kwargs[name], value) for name, value in own_kwargs.items()}
+    message = Turn(_emptying(method, boxes), tuple(map(revealed, args, own_args)), own_kwargs)
+    message.sent = plain
+    for box in boxes:
+        box._message = message
+        if for_good:
+            box._take()
+    return message
+
+
+def _emptying(method: Method, boxes: list[MoveBox]) -> Method:
+    @functools.wraps(method.function)
+    def begin(*args: object, **kwargs: object) -> Any:
+        for box in boxes:
+            box._take()
+        return method.function(*args, **kwargs)
+
+    twin = copy.copy(method)
+    twin.function = begin
+    return twin
