@@ -74,9 +74,8 @@ class Listener:
         self.served += 1
         self.echoed += ek.view(connection).echoed
 
-    async def report(self) -> str:
-        open_now = len(ek.context().children)
-        return f"{self.served} connections served, {open_now} open, {self.echoed} bytes echoed"
+    def on_stop(self, exit: ek.Exit) -> None:
+        print(f"{self.served} connections served, {self.echoed} bytes echoed")
 
 
 @ek.supervisor(max_restarts=5, window=60)
@@ -90,14 +89,12 @@ async def main(port: int) -> None:
     async with listener, ek.open_system(":memory:", provide=provide) as system:
         server = await system.spawn(Server)
         print(f"listening on port {listener.socket.getsockname()[1]}", flush=True)
-        try:
-            await ek.wait(server)
-        except KeyboardInterrupt:
-            print(await server.listener.report())
+        await ek.wait(server)
 
 
 if __name__ == "__main__":
     port = sys.argv[1] if len(sys.argv) > 1 else "0"
     if not port.isdecimal() or int(port) > 65535:
         sys.exit(f"the port must be a number from 0 to 65535, not {port!r}")
-    trio.run(main, int(port))
+    with suppress(KeyboardInterrupt):
+        trio.run(main, int(port))

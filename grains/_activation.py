@@ -187,6 +187,9 @@ class Activation(Cell):
     def fields(self) -> Mapping[str, object]:
         return {} if self.state is None else self.state.snapshot()
 
+    def holdings(self) -> object:
+        return [getattr(self.instance, name, None) for name in self.spec.ephemeral]
+
     def status(self) -> Status:
         lifecycle = lifecycle_of(self.marks, "failed" if self.setback else "running")
         status = cell_status(self, self.subject, "permanent", lifecycle)
@@ -262,6 +265,8 @@ class Activation(Cell):
         self.ready = False
         self.instance = self.state = self.stored = self.setback = None
         self.watch_idleness(False)
+        if self.host.keeper is not None:
+            self.host.keeper.cell_ended(self)
         for key in (self.key, *self.aliases):
             if self.kind.active.get(key) is self:
                 del self.kind.active[key]

@@ -84,7 +84,7 @@ def seal(grain: "Activation", turn: Turn) -> bytes | None:
     if size > MAX_CAPSULE_BYTES:
         return None
     try:
-        arguments = {name: codec.encode(value) for name, value in turn.arguments().items()}
+        arguments = {name: codec.sample(value) for name, value in turn.arguments().items()}
     except EinkornError:
         return None
     who = (grain.spec.name, grain.id, grain.name, grain.spec.version)

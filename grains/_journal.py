@@ -48,7 +48,7 @@ class Journal:
     def note_result(self, entry: Answer, result: object) -> None:
         self._move_to_end(entry)
         try:
-            entry[2] = self._codec.encode(result)
+            entry[2] = self._codec.sample(result)
             self.size += len(entry[2])
         except EinkornError:
             self.size += MAX_CAPSULE_BYTES

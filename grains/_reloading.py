@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from einkorn._core.errors import SchemaError
-from einkorn.supervision import abort_migration, boundary_between
+from einkorn._core.errors import NotProvided, SchemaError
+from einkorn.supervision import abort_migration, boundary_between, keeps_ephemeral
 
 from ._evolution import migrated
+from ._fields import STATE
 from ._loading import read_state
 from ._phases import Phase
 from ._state import Layout, State
@@ -85,6 +86,20 @@ async def take_up_new_code(grain: "Activation") -> None:
     else:
         grain.setback = None
         if grain.phase is Phase.ACTIVE:
-            grain.enter(Phase.STALE)
+            if not (keeps_ephemeral(old, new) and _carry_over(grain)):
+                grain.enter(Phase.STALE)
             grain.watch_idleness(True)
     grain.set_marks(tuple(m for m in grain.marks if m.code_version == grain.spec.code_version))
+
+
+def _carry_over(grain: "Activation") -> bool:
+    """Make the new instance with the old one's ephemeral fields."""
+    instance: object = object.__new__(grain.spec.cls)
+    try:
+        grain.provide(instance)
+    except NotProvided:
+        return False  # the usual way of making one reports it
+    kept = {k: v for k, v in vars(grain.instance).items() if k in grain.spec.ephemeral}
+    vars(instance).update(kept, **{STATE: grain.state})
+    grain.instance = instance
+    return True

@@ -49,6 +49,8 @@ def commit(
     for rider in turn.riders:
         change = rider.amend(change, result, failure)
     grain.gate.hold(turn, change, result, None if failure is None else failure.error, turn.riders)
+    if turn.held is not None:
+        grain.host.get_keeper().turn_committing(turn)
 
 
 def _keep_changes(grain: "Activation", turn: Turn) -> Change | None:

@@ -310,7 +310,7 @@ class Actor(Cell):
         # Made in two steps, so that __init__ already has its consumed fields and ek.ref(self).
         self.instance = object.__new__(cls) if plain else cls.__new__(cls, *args, **kwargs)
         if self.spec.consumed:
-            self.host.provide_for(self.spec, self.instance, exposed_above(self))
+            self.provide(self.instance, self.spec)
         if self.spec.arena.max_bytes is not None:
             check_slot_count(self, len(self.spec.declared_fields))
         if attributes:
@@ -320,6 +320,9 @@ class Actor(Cell):
             self.instance.reconstruct()
         if isinstance(self.parent, Brood):
             self.parent.admit(self)
+
+    def provide(self, instance: object, spec: Spec) -> None:
+        self.host.provide_for(spec, instance, exposed_above(self, spec))
 
     async def call_on_start(self) -> None:
         if "on_start" in self.spec.hooks:
@@ -556,7 +559,7 @@ class Actor(Cell):
         if self._listeners:
             self._listen(())
         if self.host.keeper is not None:
-            self.host.keeper.actor_ended(self)
+            self.host.keeper.cell_ended(self)
         self.parent.child_ended(self)
 
     # Waiting.

@@ -65,13 +65,19 @@ def overflow_of(actor: "Cell") -> TooLarge | None:
     for name in actor.spec.declared_fields:
         try:
             size += max(
-                SLOT_BYTES, len(actor.host.codec.encode(getattr(actor.instance, name, None)))
+                SLOT_BYTES, len(actor.host.codec.sample(getattr(actor.instance, name, None)))
             )
         except NotSendable:
             size += SLOT_BYTES  # a live resource
         except TooLarge as error:
             return error
     return too_large(actor, size) if size > limit else None
+
+
+def keeps_ephemeral(old: "Spec", new: "Spec") -> bool:
+    """Whether they outlast a reload: only in an arena that is reset at some other time."""
+    chosen = ArenaPolicy in new.policies and new.arena.reset != "generation"
+    return chosen and set(new.ephemeral) <= set(old.ephemeral)
 
 
 def rebuild_ephemeral(spec: "Spec", instance: Any) -> None:

@@ -5,7 +5,6 @@ import os
 import threading
 import weakref
 from collections.abc import Awaitable, Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
 from contextvars import Context
 from dataclasses import dataclass
 from functools import partial
@@ -171,10 +170,6 @@ class Host:
         if self.keeper is None:
             self.keeper = Keeper(self)
         return self.keeper
-
-    def only_looking(self) -> AbstractContextManager[None]:
-        """Within this, encoding a ref does not count as letting it out of the system."""
-        return nullcontext() if self.keeper is None else self.keeper.only_looking()
 
     def lacks(self, spec: Spec) -> str | None:
         """Why this node cannot run the class, if it cannot."""

@@ -6,12 +6,11 @@ A system has no keeper until its first unowned actor or managed object, and pays
 """
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING
 
 from ._actor_ref import ActorRef
-from ._turn import CURRENT, Turn
+from ._turn import CURRENT, RUNNING, Turn
 from .heap import Heap, Node, Scope, add_foreign_type, nodes_in, set_ambient_scope
 
 if TYPE_CHECKING:
@@ -26,10 +25,9 @@ class Keeper:
         self._host = host
         self._unowned: dict[Cell, Node] = {}
         self._actors: dict[Node, Actor] = {}
-        self._rooted: dict[Cell, Node] = {}  # supervised and owned actors, once they hold a node
+        self._rooted: dict[Cell, Node] = {}  # grains and the other actors, once they hold a node
         self._edges: dict[Cell, list[Node]] = {}  # of the cells that are looked over
         self._kept: set[Cell] = set()
-        self._only_looking = False
 
     def node_of(self, cell: "Cell") -> Node | None:
         return self._unowned.get(cell)
@@ -64,18 +62,9 @@ class Keeper:
 
     def keep(self, actor: "Actor") -> None:
         """Its ref goes where it cannot be followed: the store, the bus, code outside a turn."""
-        if not self._only_looking and actor not in self._kept and actor in self._unowned:
+        if actor not in self._kept and actor in self._unowned:
             self._kept.add(actor)
             self.heap.pin(self._unowned[actor])
-
-    @contextmanager
-    def only_looking(self) -> Iterator[None]:
-        """For digests and recordings, whose bytes never become a ref again in this system."""
-        before, self._only_looking = self._only_looking, True
-        try:
-            yield
-        finally:
-            self._only_looking = before
 
     def message_queued(self, message: Turn) -> None:
         """It holds its receiver and its arguments, until it has run or been dropped."""
@@ -88,20 +77,22 @@ class Keeper:
         cell = turn.cell
         if result is not None and turn.awaited and not turn.one_way:
             self.hand_to(turn.recipient, nodes_in(result))
-        if not cell.transactional and (cell in self._edges or self._was_given_nodes(turn)):
+        if cell in self._edges or self._was_given_nodes(turn):
             self.look_over(cell, only_adding=cell.turn is not None)
-        if turn.deferred and turn.held is not None:
-            # The turn's sends go out after its commit, which is about to be submitted.
-            self._host.clock.call_later(0, partial(self._let_go_after_commit, turn))
+        commits = cell.transactional and turn.stage == RUNNING and turn.handler.spec is not None
+        if not commits:
+            self.let_go(turn)
+
+    def turn_committing(self, turn: Turn) -> None:
+        """A grain's fields have been encoded; its sends only go out after the commit."""
+        if turn.deferred:
+            self._host.committer.submit(object(), None, 0, lambda _: self.let_go(turn))
         else:
             self.let_go(turn)
 
     def _was_given_nodes(self, turn: Turn) -> bool:
         starting = turn.handler.spec is None  # its arguments are in the plan
         return starting or turn.met_nodes or any(True for _ in _in_arguments(turn))
-
-    def _let_go_after_commit(self, turn: Turn) -> None:
-        self._host.committer.submit(object(), None, 0, lambda _: self.let_go(turn))
 
     def let_go(self, turn: Turn) -> None:
         scope, turn.held = turn.held, None
@@ -125,16 +116,16 @@ class Keeper:
         if actor in self._edges:
             self.look_over(actor)
 
-    def actor_ended(self, actor: "Actor") -> None:
-        self._edges.pop(actor, None)
-        if (node := self._rooted.pop(actor, None)) is not None:
+    def cell_ended(self, cell: "Cell") -> None:
+        self._edges.pop(cell, None)
+        if (node := self._rooted.pop(cell, None)) is not None:
             self.heap.unpin(node)
-        if (node := self._unowned.pop(actor, None)) is not None:
+        if (node := self._unowned.pop(cell, None)) is not None:
             del self._actors[node]
             self.heap.set_edges(node, ())
-            if actor in self._kept:
+            if cell in self._kept:
                 self.heap.unpin(node)
-        self._kept.discard(actor)
+        self._kept.discard(cell)
 
 
 def _in_arguments(message: Turn) -> Iterator[Node]:

@@ -18,7 +18,7 @@ from ._contract import Rule, rule_for
 from ._lifecycle import State
 from ._refs import as_ref
 from ._root import Root
-from ._spec import Handler
+from ._spec import Handler, Spec
 from ._turn import CURRENT, Turn
 
 if TYPE_CHECKING:
@@ -117,11 +117,11 @@ def find_owner(spawner: "Actor | None", cls: type) -> "Actor | None":
     return next((one for one in ancestors(spawner) if rule_for(one.spec.accepts, cls)), None)
 
 
-def exposed_above(actor: "Actor") -> dict[str, object]:
+def exposed_above(actor: "Actor", spec: Spec) -> dict[str, object]:
     """For each consumed field, the nearest ancestor's exposed field of that name."""
     found: dict[str, object] = {}
     for ancestor in ancestors(actor.above):
-        for field in actor.spec.consumed:
+        for field in spec.consumed:
             if field.name in ancestor.spec.exposed and field.name not in found:
                 found[field.name] = getattr(ancestor.instance, field.name)
     return found

@@ -79,6 +79,9 @@ def _audit(event: str, args: tuple[object, ...]) -> None:
 def _is_exempt(event: str, args: tuple[object, ...], frame: FrameType | None) -> bool:
     if event == "open" and isinstance(args[0], int):
         return True  # a handle that is open already
+    zones = getattr(sys.modules.get("zoneinfo"), "TZPATH", ())
+    if event == "open" and any(str(args[0]).startswith(f"{folder}/") for folder in zones):
+        return True  # its C code leaves no frame to know it by
     while frame is not None and frame.f_code not in _STEPPERS:
         module = str(frame.f_globals.get("__name__"))
         if module.startswith(_ON_THEIR_OWN_BEHALF) or (event, module) == ("open", "subprocess"):

@@ -11,6 +11,7 @@ from einkorn._core.errors import EinkornError, SchemaError
 from einkorn._core.exits import Killed, StopReason
 from einkorn._core.failures import ErrorInfo
 
+from ._arena import keeps_ephemeral, rebuild_ephemeral
 from ._policies import C, Policy
 
 if TYPE_CHECKING:
@@ -73,16 +74,26 @@ def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:
     """Changes nothing: the migration gets copies of whatever can be copied."""
     consumed = {field.name for field in actor.spec.consumed}
     attributes = {k: v for k, v in actor.fields().items() if k not in consumed}
-    actor.host.provide_for(new, object.__new__(new.cls) if new.consumed else None)
-    if new.reload.migrate is None:
-        return attributes
+    if new.reload.migrate is not None:
+        attributes = _migrate(actor, new.reload.migrate, attributes)
+    if new.consumed or new.ephemeral:
+        trial: object = object.__new__(new.cls)
+        _set_attributes(trial, new, attributes)
+        actor.provide(trial, new)
+        if new.ephemeral and not keeps_ephemeral(actor.spec, new):
+            rebuild_ephemeral(new, trial)
+            attributes |= {k: v for k, v in vars(trial).items() if k in new.ephemeral}
+    return attributes
+
+
+def _migrate(actor: "Actor", migrate: Migration, attributes: dict[str, Any]) -> dict[str, Any]:
     for name, value in attributes.items():
         try:
             attributes[name] = actor.host.codec.copy(value)
         except EinkornError:
             if type(value) in (list, dict, set):
                 attributes[name] = copy.copy(value)
-    migrated = new.reload.migrate(attributes)
+    migrated = migrate(attributes)
     if not isinstance(migrated, dict) or not all(isinstance(name, str) for name in migrated):
         raise TypeError(f"migrate must return the attributes by name, not {migrated!r}")
     return migrated
@@ -96,7 +107,7 @@ def take_up(actor: "Actor", new: "Spec", attributes: dict[str, Any]) -> None:
     except TypeError:  # its __slots__ differ
         instance = object.__new__(new.cls)
     _set_attributes(instance, new, attributes)
-    actor.host.provide_for(new, instance)
+    actor.provide(instance, new)
     actor.instance = instance
     actor.change_spec(new)
     actor.watch_idleness(True)

@@ -30,7 +30,7 @@ def reveal_values(codec: Codec, values: Mapping[str, object], level: str) -> dic
 def _plain(codec: Codec, value: object) -> Any:
     """Never through the value's own `__repr__`, which could raise or run long."""
     try:
-        data = codec.encode(value)
+        data = codec.sample(value)
         if len(data) <= _MAX_SHOWN_BYTES:
             return codec.describe(data)
     except EinkornError:

@@ -84,7 +84,7 @@ def _export(host: Host, ref: ActorRef) -> list[object]:
     actor = ref._actor
     if actor.origin == host.id:
         host.exported[actor.serial] = actor
-    if actor.host.keeper is not None:
+    if actor.host.keeper is not None and not host.codec.only_looking:
         actor.host.keeper.keep(actor)
     return [actor.spec.name, actor.origin, actor.serial]
 

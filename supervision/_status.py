@@ -68,6 +68,7 @@ def resting_status(spec: Spec, name: str, restart: Restart, lifecycle: Lifecycle
         mailbox_capacity=spec.mailbox.capacity,
         reduction_limit=spec.reductions,
         reductions_remaining=spec.reductions,
+        arena_max_bytes=spec.arena.max_bytes,
     )
 
 

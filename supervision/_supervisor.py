@@ -19,6 +19,7 @@ from einkorn._core.exits import Killed, StopReason
 
 from ._actor import Actor, Parent
 from ._actor_spec import ActorSpec
+from ._cell import Cell
 from ._children import ChildSpec, SupervisorSpec
 from ._duties import Duties, Duty
 from ._lifecycle import ALIVE, State
@@ -71,9 +72,15 @@ class Supervisor(Actor):
         return child
 
     def family(self) -> Iterator[Actor]:
-        yield self
+        yield from super().family()
         for child in list(self.children.values()):
             yield from child.family()
+
+    def list_children(self) -> list[Cell]:
+        return [*self.children.values(), *super().list_children()]
+
+    def count_children(self) -> int:
+        return len(self.children) + super().count_children()
 
     def child_named(self, name: str) -> Actor | None:
         return self.children.get(name)

@@ -112,7 +112,7 @@ async def test_only_a_manual_arena_is_reset_by_hand(system, role):
     await ref.fill()
     assert await ref.reset() == 0
     ref = await start(system, role, cached(role, reset="on_stop"))
-    with pytest.raises(RuntimeError, match="needs @ek.arena"):
+    with pytest.raises(RuntimeError, match=r"needs @ek\.arena"):
         await ref.reset()
 
 

@@ -194,8 +194,7 @@ async def test_an_owner_reads_only_exposed_fields_and_gets_copies(system):
 async def test_consume_takes_the_nearest_exposed_field_and_then_what_is_provided():
     async with ek.open_system(":memory:", provide={float: 0.0}) as system:
         world = await system.spawn(World)
-        fleet = await world.make("Fleet")
-        ship = await fleet.make("Ship")
+        ship = await (await system.spawn(Fleet)).make("Ship")
         probes = [await maker.make("Probe") for maker in (world, ship)]
         assert [await probe.weigh() for probe in probes] == [1.6, 9.8]
         assert await (await system.spawn(Probe)).weigh() == 0.0

@@ -191,6 +191,25 @@ async def test_a_stored_ref_keeps_it_and_a_grains_tell_still_arrives(system, aut
     assert LOG == [7, "stop helper"]
 
 
+async def test_an_ephemeral_field_holds_it_until_the_grain_leaves(system, autojump_clock):
+    @ek.grain
+    class Desk:
+        helper: Helper | None = ek.ephemeral()
+
+        def reconstruct(self):
+            self.helper = None
+
+        async def hire(self):
+            self.helper = await ek.spawn(Helper, log)
+
+    log = []
+    await system.lookup(Desk, 1).hire()
+    await trio.sleep(299)
+    assert log == []
+    await trio.sleep(2)
+    assert log == ["stop helper"]
+
+
 async def test_a_tombstones_recording_keeps_nothing_alive(system, stage, autojump_clock):
     boss, happened = stage
     with pytest.raises(KeyError):

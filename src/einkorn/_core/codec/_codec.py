@@ -25,6 +25,7 @@ _FEW_ARGUMENTS = 32
 class Codec:
     def __init__(self, limits: Limits = _DEFAULT_LIMITS) -> None:
         self._limits = limits
+        self.only_looking = False  # tells an extension that its handle is not leaving the system
         self._names = Names()
         self._decoder = Decoder(self._names, limits)
         self._budget = _plain.budget_of(limits)
@@ -71,7 +72,18 @@ class Codec:
 
     def canonical(self, value: object) -> bytes:
         """Bytes that do not depend on the order of dicts and sets, for digests."""
-        return self._encode(value, "value", canonical=True)
+        return self._only_to_look(value, canonical=True)
+
+    def sample(self, value: object) -> bytes:
+        """As `encode`, for bytes that are shown, measured or replayed, but not sent or kept."""
+        return self._only_to_look(value, canonical=False)
+
+    def _only_to_look(self, value: object, *, canonical: bool) -> bytes:
+        before, self.only_looking = self.only_looking, True
+        try:
+            return self._encode(value, "value", canonical=True) if canonical else self.encode(value)
+        finally:
+            self.only_looking = before
 
     def decode(self, data: bytes) -> Any:
         try:
