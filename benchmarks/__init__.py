@@ -3,7 +3,7 @@
 A group is a module with a list of `WORKLOADS` and a list of `TARGETS`. Add it to `GROUPS`.
 """
 
-from . import clients, crashes, durable, heap, in_memory, mail, slow_disk, tables
+from . import clients, crashes, durable, heap, in_memory, mail, preemption, slow_disk, tables
 
 GROUPS = {
     "in-memory": in_memory,
@@ -14,6 +14,9 @@ GROUPS = {
     "crashes": crashes,
     "clients": clients,
     "heap": heap,
+    "preemption": preemption,
 }
 WORKLOADS = {workload.name: workload for group in GROUPS.values() for workload in group.WORKLOADS}
 TARGETS = [target for group in GROUPS.values() for target in group.TARGETS]
+
+__all__ = ["clients", "crashes", "durable", "heap", "in_memory", "mail", "preemption", "slow_disk", "tables", ]
