@@ -18,5 +18,3 @@ GROUPS = {
 }
 WORKLOADS = {workload.name: workload for group in GROUPS.values() for workload in group.WORKLOADS}
 TARGETS = [target for group in GROUPS.values() for target in group.TARGETS]
-
-__all__ = ["clients", "crashes", "durable", "heap", "in_memory", "mail", "preemption", "slow_disk", "tables", ]

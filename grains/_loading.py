@@ -198,6 +198,6 @@ def _fail_users_mail(grain: "Activation", error: BaseException) -> None:
     if isinstance(error, Quarantined) and activation_refusal(grain) is not None:
         grain.inbox.park_all(error)
     elif grain.setback is not None and grain.setback.error is error:
-        grain.inbox.put_off(max(0.0, grain.setback.retry_at - trio.current_time()))
+        grain.inbox.put_off(max(0.001, grain.setback.retry_at - trio.current_time()))
     else:
         grain.inbox.put_off(_PAUSE_FOR_STORED_MAIL)

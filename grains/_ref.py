@@ -11,6 +11,7 @@ from einkorn.supervision import (
     Status,
     Turn,
     as_ref,
+    never_look_into,
     ref_class,
 )
 
@@ -94,3 +95,6 @@ def as_grain_ref(value: object, needed_by: str) -> GrainRef:
     if not isinstance(ref, GrainRef):
         raise TypeError(f"{needed_by} is for grains, and {ref!r} is an actor")
     return ref
+
+
+never_look_into(GrainRef)

@@ -1,6 +1,6 @@
 """The grain classes of one system, by the names that they are stored under."""
 
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -50,6 +50,7 @@ class Registry:
         self.idempotency_window = idempotency_window
         self.postman = Postman(self)
         self.tasks = 0
+        self.in_sight: Mapping[str, object] = {}
         self.draining = False  # each grain leaves as soon as it is idle
         self.reloading = trio.Lock()
         self._unhosted: dict[Spec, Kind] = {}
@@ -125,7 +126,9 @@ class Registry:
         return self._unhosted[spec]
 
     def _is_in_sight(self, spec: Spec) -> bool:
-        """Whether its name means this class in the code of a class that is in use."""
+        """Whether its name means this class in a class in use, or where the system was opened."""
+        if self.in_sight.get(spec.cls.__name__) is spec.cls:
+            return True
         for user in self.host.used:
             with suppress(NameError):
                 if resolve_annotation(user.cls, spec.cls.__name__, user.namespace) is spec.cls:

@@ -60,7 +60,7 @@ from ._status import (
 from ._tree import fail, restarts_promptly, start_child, stop_children
 from ._turn import CURRENT, QUEUED, Turn, current_turn
 from ._verbs import abandon, committed, context, now, ref, spawn, stop, terminate, wait
-from .heap import Heap
+from .heap import Heap, never_look_into
 
 __all__ = [
     "ACTOR_REF_CODE",
@@ -135,6 +135,7 @@ __all__ = [
     "mailbox",
     "migrated_attributes",
     "move",
+    "never_look_into",
     "now",
     "observe",
     "on",

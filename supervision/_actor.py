@@ -54,6 +54,7 @@ from ._turn import RUNNING, Turn
 if TYPE_CHECKING:
     from ._host import Host
     from ._refs import Ref
+    from .heap import Node
 
 
 class Parent(Protocol):
@@ -68,7 +69,7 @@ class Actor(Cell):
         *("origin", "serial", "parent", "above", "owned", "brood", "plan", "state", "gone"),
         *("incarnation", "restarts", "exit", "final_exit", "leaving", "started_at", "streak"),
         *("crashed_by_mail", "mark", "_opening", "_runner", "_timer", "_changed", "_unburied"),
-        *("_ending", "_agenda", "_listeners"),
+        *("_ending", "_agenda", "_listeners", "node"),
     )
 
     def __init__(self, host: "Host", spec: Spec, parent: Parent, plan: Plan) -> None:
@@ -94,6 +95,7 @@ class Actor(Cell):
         self._changed: trio.lowlevel.ParkingLot | None = None
         self.owned = isinstance(parent, Brood)
         self.brood: Brood | None = None
+        self.node: Node | None = None  # in the heap, if it is unowned
         # The nearest ancestor that could accept or provide for it, or for what it spawns.
         self.above: Actor | None = parent if isinstance(parent, Actor) else None
         self._agenda: Agenda | None = None
@@ -144,10 +146,10 @@ class Actor(Cell):
 
     @property
     def lifecycle(self) -> Lifecycle:
-        if self.state in ALIVE:
-            return "running"
         if self.mark is not None:
             return "quarantined"
+        if self.state in ALIVE:
+            return "running"
         if self.exit is None:
             return "configured"
         return "stopped" if self.exit.reason in CLEAN_REASONS else "failed"

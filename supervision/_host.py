@@ -31,6 +31,7 @@ from ._spec import Spec
 from ._turn import Turn
 from ._watchdog import Watchdog
 from ._workers import Workers
+from .heap import never_look_into
 
 if TYPE_CHECKING:
     from ._actor import Actor
@@ -210,3 +211,6 @@ class Host:
         self.counters.failed_tells += 1
         name = type(error).__name__
         self.log.warning("a tell to %s ended in %s: %s", turn.label, name, text_of(error))
+
+
+never_look_into(Host)

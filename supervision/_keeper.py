@@ -6,12 +6,15 @@ A system has no keeper until its first unowned actor or managed object, and pays
 """
 
 from collections.abc import Iterable, Iterator
+from contextvars import Context
 from functools import partial
 from typing import TYPE_CHECKING
 
+import trio
+
 from ._actor_ref import ActorRef
 from ._turn import CURRENT, RUNNING, Turn
-from .heap import Heap, Node, Scope, add_foreign_type, nodes_in, set_ambient_scope
+from .heap import Heap, Node, Scope, add_foreign_type, never_look_into, nodes_in, set_ambient_scope
 
 if TYPE_CHECKING:
     from ._actor import Actor
@@ -29,11 +32,10 @@ class Keeper:
         self._edges: dict[Cell, list[Node]] = {}  # of the cells that are looked over
         self._kept: set[Cell] = set()
 
-    def node_of(self, cell: "Cell") -> Node | None:
-        return self._unowned.get(cell)
-
     def adopt(self, actor: "Actor", spawner: Turn) -> None:
-        node = self._unowned[actor] = self.heap.new_node(partial(self._collected, actor))
+        node = actor.node = self._unowned[actor] = self.heap.new_node(
+            partial(self._collected, actor)
+        )
         self._actors[node] = actor
         self.hand_to(spawner, [node])
         self.heap.unpin(node)
@@ -135,8 +137,7 @@ def _in_arguments(message: Turn) -> Iterator[Node]:
 
 def _node_of_ref(ref: object) -> Node | None:
     assert isinstance(ref, ActorRef)
-    keeper = ref._host.keeper
-    return None if keeper is None else keeper.node_of(ref._actor)
+    return ref._actor.node
 
 
 def _scope_of_running_turn() -> Scope | None:
@@ -148,4 +149,7 @@ def _scope_of_running_turn() -> Scope | None:
 
 
 add_foreign_type(ActorRef, _node_of_ref)
+# Through one of these, a look over an actor's attributes would reach the whole process.
+for _plumbing in (trio.Nursery, trio.CancelScope, trio.lowlevel.Task, Context, Turn, Heap):
+    never_look_into(_plumbing)
 set_ambient_scope(_scope_of_running_turn)

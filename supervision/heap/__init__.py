@@ -8,7 +8,7 @@ from ._forest import Node
 from ._heap import Heap
 from ._managed import managed
 from ._scope import Scope, set_ambient_scope
-from ._values import add_foreign_type, nodes_in
+from ._values import add_foreign_type, never_look_into, nodes_in
 
 __all__ = [
     "Collected",
@@ -18,6 +18,7 @@ __all__ = [
     "Scope",
     "add_foreign_type",
     "managed",
+    "never_look_into",
     "nodes_in",
     "set_ambient_scope",
 ]

@@ -14,6 +14,7 @@ from einkorn.supervision import (
     Host,
     Mirror,
     Undertaker,
+    never_look_into,
     teach_codec_actor_refs,
     teach_codec_handles,
 )
@@ -29,6 +30,7 @@ class Settings:
     max_active: int
     idempotency_window: float
     limits: Limits
+    in_sight: Mapping[str, object]  # the names where the system was opened
     max_uncommitted: int
     max_tombstones: int
     tombstone_sink: Sink | None
@@ -55,6 +57,7 @@ class Node:
         host.grains = self.registry = Registry(
             host, backend, settings.classes, settings.max_active, settings.idempotency_window
         )
+        self.registry.in_sight = settings.in_sight
 
     @staticmethod
     async def open(backend: Backend, settings: Settings, provided: Mapping[Any, object]) -> "Node":
@@ -68,3 +71,6 @@ class Node:
     async def begin(self) -> None:
         """The provided resources are there, so stored mail can run."""
         await self.registry.postman.begin()
+
+
+never_look_into(Node)

@@ -1,8 +1,11 @@
 """`open_system`: starts a node around a block of the user's code, and shuts it down after."""
 
 import os
+import sys
+from collections import ChainMap
 from collections.abc import AsyncGenerator, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
+from types import FrameType
 from typing import Any
 
 import trio
@@ -56,10 +59,17 @@ def open_system(
         idempotency_window=seconds(idempotency_window, "idempotency_window"),
         tombstone_sink=tombstone_sink,
         max_tombstones=count(max_tombstones, "max_tombstones"),
+        in_sight=_names_in(sys._getframe(1)),
         limits=Limits(max_bytes, max_depth, max_items, max_collisions),
         max_uncommitted=count(max_uncommitted, "max_uncommitted"),
     )
     return _Block(store, settings, provide or {})
+
+
+def _names_in(frame: FrameType) -> Mapping[str, object]:
+    """Settles which class a stored or remote message means, if several have its name."""
+    own = {name: value for name, value in frame.f_locals.items() if isinstance(value, type)}
+    return ChainMap(own, frame.f_globals)
 
 
 def _capabilities(given: Iterable[str] | None) -> frozenset[str]:
@@ -118,6 +128,7 @@ class _Block(AbstractAsyncContextManager[System, None]):
                     try:
                         await resources.enter(nursery, node.host)
                         await node.begin()
+                        await trio.lowlevel.checkpoint()  # the system's own tasks begin
                         listen(system := System(node), store)
                     except BaseException as error:
                         self._raised = error

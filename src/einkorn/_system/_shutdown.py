@@ -61,6 +61,7 @@ def _take_interruption(host: Host, raised: BaseException | None) -> BaseExceptio
 async def _in_good_order(node: Node, began: float, timeout: float) -> None:
     host, registry = node.host, node.registry
     host.root.hurry()
+    node.mirror.finish_by(began + timeout * _GRAINS_BY)
     with trio.move_on_at(began + timeout * _MAIL_BY):
         await host.until_quiet()
     registry.postman.stop()

@@ -202,6 +202,8 @@ def is_model(cls: type) -> bool:
 
 
 def is_record(cls: type) -> bool:
+    if hasattr(cls, "__einkorn_managed__"):
+        return False  # it belongs to a heap
     if issubclass(cls, tuple):
         return hasattr(cls, "_fields") and hasattr(cls, "_field_defaults")
     if not (dataclasses.is_dataclass(cls) or hasattr(cls, "__attrs_attrs__") or is_model(cls)):
