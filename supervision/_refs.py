@@ -134,6 +134,7 @@ def as_ref(value: object, needed_by: str) -> Ref:
         hint = "; a handler's own is ek.ref(self)" if hasattr(value, "__einkorn__") else ""
         kind = type(value).__name__
         raise TypeError(f"{needed_by} takes a ref from lookup or spawn, not a {kind}{hint}")
+    value._host.check_process()
     return value
 
 

@@ -53,9 +53,7 @@ async def wait(ref: object) -> Exit:
         return await ref._process.wait_async()
     if isinstance(ref, forks.Pool):
         raise TypeError("ek.wait takes one fork: [await ek.wait(handle) for handle in pool]")
-    actor = actor_of(ref, "ek.wait")
-    actor.host.check_process()
-    return await actor.wait()
+    return await actor_of(ref, "ek.wait").wait()
 
 
 def actor_of(ref: object, needed_by: str) -> Actor:

@@ -7,6 +7,7 @@ from typing import Any, cast
 from einkorn._core import errors
 from einkorn._core.codec import Codec
 from einkorn._core.errors import OutcomeUnknown, SystemClosed
+from einkorn._core.forking import refuse_in_forks
 from einkorn.supervision import CURRENT, Host, Options, Turn, in_transaction, spend
 
 from ._calls import Call
@@ -30,8 +31,8 @@ class Remote:
         self.event_classes: dict[type, type] = {}
         self.successors: dict[object, object] = {}  # only a host reloads
         self._id = os.urandom(12).hex()
-        self._pid = os.getpid()
         self._ids = itertools.count(1)
+        refuse_in_forks(self)
 
     @property
     def as_host(self) -> Host:
@@ -48,11 +49,12 @@ class Remote:
     def admits(self, sender: Turn | None) -> bool:
         return not self.link.closed
 
+    def check_process(self) -> None:
+        """It raises only in a fork."""
+
     def check_open(self, sender: Turn | None = None) -> None:
         if self.link.closed:
             raise SystemClosed("the client is closed, so the call was not sent")
-        if self._pid != os.getpid():
-            raise SystemClosed("this client belongs to the parent process: connect again in a fork")
 
     async def request(
         self, verb: str, text: str, value: bytes, timeout: float, *, resendable: bool

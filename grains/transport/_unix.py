@@ -2,19 +2,18 @@
 
 import os
 import socket
-import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import trio
 
+from einkorn._core.forking import keep_from_forks
+
 SOCKET = "host.sock"
 
 _MAX_ADDRESS_BYTES = 100  # Linux allows 107, and macOS 103
 _BACKLOG = 4096
-
-_open: "weakref.WeakSet[trio.socket.SocketType]" = weakref.WeakSet()
 
 
 @contextmanager
@@ -32,7 +31,7 @@ def _address(folder: Path) -> Iterator[str]:
 
 def _adopt(plain: socket.socket) -> trio.socket.SocketType:
     adopted = trio.socket.from_stdlib_socket(plain)
-    _open.add(adopted)
+    keep_from_forks(adopted)
     return adopted
 
 
@@ -63,7 +62,7 @@ class FolderListener(trio.abc.Listener[trio.SocketStream]):
 
     async def accept(self) -> trio.SocketStream:
         stream = await self._listener.accept()
-        _open.add(stream.socket)
+        keep_from_forks(stream.socket)
         return stream
 
     async def aclose(self) -> None:
@@ -71,15 +70,3 @@ class FolderListener(trio.abc.Listener[trio.SocketStream]):
             with suppress(OSError):
                 self._path.unlink()
         await self._listener.aclose()
-
-
-def _leave_sockets_to_the_parent() -> None:
-    # Otherwise a child that outlives a killed process would hide its death from the peers.
-    if descriptors := [one.fileno() for one in _open if one.fileno() >= 0]:
-        with open(os.devnull, "rb") as nothing:
-            for descriptor in descriptors:
-                os.dup2(nothing.fileno(), descriptor, inheritable=False)
-    _open.clear()
-
-
-os.register_at_fork(after_in_child=_leave_sockets_to_the_parent)
