@@ -116,6 +116,22 @@ async def test_a_cancelled_task_is_interrupted_for_good(location, store, world, 
     assert (world.cut_short, len(world.of("job"))) == (["job"], 1)
 
 
+async def test_a_cancel_reaches_a_task_that_is_just_being_read(office, store, start, world):
+    read, arrived = store.due_mail, trio.Event()
+
+    async def read_slowly(*arguments):
+        rows = await read(*arguments)
+        await arrived.wait()
+        return rows
+
+    store.due_mail = read_slowly
+    handle = await (await start(office.lookup(Desk, "a").begin, "job")).result()
+    await ek.cancel(handle)
+    arrived.set()
+    await settle(office)
+    assert world.of("job") == []
+
+
 async def test_a_failing_task_is_retried_and_parked(mock_clock, office, world):
     desk = office.lookup(Desk, "a")
     world.plan("job", OSError, ek.Retry(), OSError)
