@@ -1,5 +1,7 @@
 """Hosts `Journal` until its input ends. The tests load this file too, for the class."""
 
+import os
+import signal
 import sys
 
 import trio
@@ -23,9 +25,22 @@ class Journal:
         return self.asked, self.told
 
 
+def die_after_next_commit(backend):
+    """The worst moment: the calls are on disk, and none has been answered."""
+    commit = backend.commit
+
+    async def last_commit(changes):
+        await commit(changes)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    backend.commit = last_commit
+
+
 async def main(store):
-    async with ek.open_system(store):
-        await trio.to_thread.run_sync(sys.stdin.read)
+    async with ek.open_system(store) as system:
+        if await trio.to_thread.run_sync(sys.stdin.readline):
+            die_after_next_commit(system._node.backend)
+            await trio.sleep_forever()
 
 
 if __name__ == "__main__":

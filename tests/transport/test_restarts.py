@@ -1,6 +1,7 @@
 """Real hosts come and go under a client's load."""
 
 import runpy
+import signal
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -38,7 +39,12 @@ class Load:
             await trio.sleep(0.005)
 
 
-@pytest.mark.parametrize("end", [Child.kill, Child.finish], ids=["killed", "shut down"])
+def kill_after_a_commit(host):
+    host.write("die")
+    assert host.wait() == -signal.SIGKILL
+
+
+@pytest.mark.parametrize("end", [Child.kill, kill_after_a_commit, Child.finish])
 async def test_no_call_fails_or_counts_twice_and_tells_keep_their_order(store, end, full):
     with ExitStack() as hosts:
         host = hosts.enter_context(closing(Child(PROGRAM, store)))
