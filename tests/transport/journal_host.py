@@ -30,8 +30,10 @@ def die_after_next_commit(backend):
     commit = backend.commit
 
     async def last_commit(changes):
-        await commit(changes)
-        os.kill(os.getpid(), signal.SIGKILL)
+        left_out = await commit(changes)
+        if any("asked" in (change.slots or ()) for change in changes):
+            os.kill(os.getpid(), signal.SIGKILL)
+        return left_out
 
     backend.commit = last_commit
 
