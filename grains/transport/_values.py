@@ -4,12 +4,12 @@ Both go as plain data. Teaching the codec einkorn's own classes would claim thei
 user's `Status` or `Killed` would then clash with them.
 """
 
-from dataclasses import astuple, fields
+from dataclasses import asdict, fields
 from typing import Any, get_args
 
 from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError
-from einkorn._core.exits import Abandoned, Exit, Exited, Killed, StopReason
+from einkorn._core.exits import Exit, StopReason
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.text import shorten
@@ -41,8 +41,7 @@ def flatten_status(status: Status) -> dict[str, Any]:
     plain = {field.name: getattr(status, field.name) for field in fields(status)}
     plain["children"] = [flatten_status(child) for child in status.children]
     if (exit := status.last_exit) is not None:
-        parts = [exit.reason.value] if isinstance(exit, Killed) else astuple(exit)
-        plain["last_exit"] = [type(exit).__name__, *parts]
+        plain["last_exit"] = _flatten_exit(exit)
     if status.failure is not None:
         plain["failure"] = [status.failure[0], status.failure[1].value]
     return plain
@@ -57,10 +56,16 @@ def rebuild_status(plain: dict[str, Any]) -> Status:
     return Status(**plain)
 
 
-def _rebuild_exit(name: str, part: Any = None) -> Any:
-    cls = _EXITS[name]
-    if cls is Abandoned:
-        return Abandoned()
-    if cls is Exited:
-        return Exited(part)
-    return Killed(StopReason(part)) if cls is Killed else cls(ErrorInfo(*part))
+def _flatten_exit(exit: Exit) -> list[object]:
+    parts = asdict(exit)
+    if "reason" in parts:
+        parts["reason"] = exit.reason.value
+    return [type(exit).__name__, parts]
+
+
+def _rebuild_exit(name: str, parts: dict[str, Any]) -> Any:
+    if "reason" in parts:
+        parts["reason"] = StopReason(parts["reason"])
+    if "error" in parts:
+        parts["error"] = ErrorInfo(**parts["error"])
+    return _EXITS[name](**parts)
