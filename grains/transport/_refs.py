@@ -1,11 +1,14 @@
 """Refs to the grains and actors of another process."""
 
+import itertools
 import weakref
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any, NoReturn, Self, cast
 
 from trio.lowlevel import enable_ki_protection
 
+from einkorn._core.codec import resolve_annotation
 from einkorn._core.exits import StopReason
 from einkorn.supervision import (
     ACTOR_REF_CODE,
@@ -197,10 +200,20 @@ class RemoteDirectory:
 
     def _find_grain(self, address: list[Any]) -> RemoteRef:
         name, key = address
-        known = [self._grains[name]] if name in self._grains else declared("grain", name)
-        spec = known[-1] if known else GrainSpec(type(name, (), {}))
+        spec = self._grains.get(name) or self._choose(declared("grain", name))
+        spec = spec or GrainSpec(type(name, (), {}))
         return self._ref(spec, RemoteGrainRef, as_key(key), None)
 
     def _find_actor(self, address: list[Any]) -> RemoteRef:
         name, origin, serial = address
-        return self._ref(known_actor_spec(name), RemoteActorRef, int(serial), str(origin))
+        spec = self._choose(declared("actor", name)) or known_actor_spec(name)
+        return self._ref(spec, RemoteActorRef, int(serial), str(origin))
+
+    def _choose(self, namesakes: list[Spec]) -> Spec | None:
+        """Of classes with one name, the one that the code of a class in use means by it."""
+        if len(namesakes) > 1:
+            for spec, user in itertools.product(namesakes, self._used):
+                with suppress(NameError):
+                    if resolve_annotation(user.cls, spec.cls.__name__, user.namespace) is spec.cls:
+                        return spec
+        return namesakes[-1] if namesakes else None

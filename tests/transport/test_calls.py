@@ -153,6 +153,12 @@ async def test_an_actor_is_reached_through_a_ref_in_a_value(client, host):
     assert clerk == await client.lookup(Depot, "desk").fetch()
 
 
+async def test_an_unrelated_class_of_the_same_name_is_not_taken_for_it(client, host):
+    _namesake = ek.actor(type("Clerk", (), {"__module__": "elsewhere"}))
+    clerk = await clerk_through(client, host)
+    assert await clerk.note("found") == ["found"]
+
+
 async def test_status_and_stop(client, host):
     clerk = await clerk_through(client, host)
     local = await host.lookup(Depot, "desk").fetch()
