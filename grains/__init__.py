@@ -12,7 +12,7 @@ from ._gate import Rider
 from ._keys import Key
 from ._letters import Body
 from ._looking import inspect_grain
-from ._parking import ParkedMessage, describe_parked, read_notice, retry_changes
+from ._parking import ParkedMessage, describe_parked, find_parked, read_notice, retry_changes
 from ._ref import GrainRef, as_grain_ref
 from ._registry import Registry, grain_spec
 from ._reloading import reload_grains
@@ -44,6 +44,7 @@ __all__ = [
     "describe_parked",
     "describe_slots",
     "field",
+    "find_parked",
     "grain",
     "grain_spec",
     "inspect_grain",

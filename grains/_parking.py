@@ -1,6 +1,6 @@
 """Parked mail: durable messages that have given up, kept until someone retries or drops them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -13,7 +13,7 @@ from einkorn._core.codec import Codec, Limits
 from einkorn._core.errors import EinkornError, SchemaError
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.portable import pack_error, unpack_error
-from einkorn.store import Address, Change, Letter, Mail, Outcome, Parked
+from einkorn.store import Address, Backend, Change, Letter, Mail, Outcome, Parked
 
 from ._letters import Body, digest_of
 from ._marks import activation_refusal
@@ -77,6 +77,15 @@ def park(grain: "Activation", change: Change, mail: Mail, error: BaseException) 
         post.append(_notice(grain, parked, error, here))
     change.park, change.post = (*change.park, parked), (*change.post, *post)
     grain.host.log.error("a message to %s.%s is parked: %s", grain.subject, body.method, info)
+
+
+async def find_parked(backend: Backend, sequences: Iterable[int]) -> list[Parked]:
+    """Those that are still there."""
+    found = []
+    for number in sorted(n for n in sequences if n < 2**63):
+        page = await backend.parked(number - 1, 1)
+        found += [parked for parked in page if parked.mail.sequence == number]
+    return found
 
 
 def retry_changes(found: list[Parked]) -> Iterator[Change]:

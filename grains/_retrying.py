@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Never, TypeVar
 
 from einkorn._core.clock import Duration
-from einkorn.supervision import Policy, Spec
+from einkorn.supervision import RETRY, Policy, Spec
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_ON_METHOD = "__einkorn_retry__"
 _DEFAULT_ATTEMPTS = 8
 
 
@@ -63,14 +62,14 @@ def retry(
     def mark(target: F) -> F:
         if isinstance(target, type):
             return policy(target)
-        setattr(target, _ON_METHOD, policy)
+        setattr(target, RETRY, policy)
         return target
 
     return mark
 
 
 def retry_policy(spec: Spec, method: str) -> RetryPolicy:
-    own = getattr(spec.members.get(method), _ON_METHOD, None)
+    own = getattr(spec.members.get(method), RETRY, None)
     policy: RetryPolicy = own or spec.policies.get(RetryPolicy, _DEFAULT)
     return policy
 

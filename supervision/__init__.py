@@ -21,7 +21,7 @@ from ._mirror import Mirror
 from ._moving import move
 from ._ownership import view
 from ._pledges import BUILT_IN, requires
-from ._policies import Policy, check_topic, mailbox, on, on_idle, raises, reductions
+from ._policies import RETRY, Policy, check_topic, mailbox, on, on_idle, raises, reductions
 from ._refs import Options, Ref, as_ref, options
 from ._reload import (
     Boundary,
@@ -68,6 +68,7 @@ __all__ = [
     "CURRENT",
     "DEFAULT_GRACE",
     "QUEUED",
+    "RETRY",
     "SLOT_BYTES",
     "WITHHELD",
     "Actor",

@@ -2,7 +2,7 @@
 
 from einkorn._core.errors import DeclarationError
 
-from ._policies import C
+from ._policies import RETRY, C
 from ._spec import Spec, is_async
 
 
@@ -14,6 +14,9 @@ class ActorSpec(Spec):
         super().__init__(cls)
         if "run" in self.hooks and not is_async(self.members["run"]):
             raise DeclarationError(f"{self.name}.run must be an `async def`", field="run")
+        for name, method in self.methods.items():
+            if (policy := getattr(method.as_written, RETRY, None)) is not None:
+                raise policy.error(name, "is an actor's method, and only a grain's mail is retried")
 
 
 def actor(cls: C) -> C:

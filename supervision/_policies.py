@@ -18,6 +18,7 @@ YieldAt = Literal["loop_backedge"] | None
 
 _POLICIES = "__einkorn_policies__"
 RAISES = "__einkorn_raises__"
+RETRY = "__einkorn_retry__"
 ON = "__einkorn_on__"
 MAX_TOPIC_BYTES = 1024
 ON_IDLE = "__einkorn_on_idle__"

@@ -213,3 +213,15 @@ async def test_a_quarantined_activation_parks_all_mail_in_order(mock_clock, offi
 def test_a_wrong_retry_policy_names_its_field(wrong):
     with pytest.raises(ek.DeclarationError, match=next(iter(wrong))):
         ek.retry(**wrong)
+
+
+def test_retry_on_an_actors_method_is_refused():
+    with pytest.raises(ek.DeclarationError, match="only a grain's mail is retried") as caught:
+
+        @ek.actor
+        class Eager:
+            @ek.retry(attempts=2)
+            async def work(self):
+                pass
+
+    assert caught.value.field == "work"

@@ -6,7 +6,14 @@ import trio
 
 from einkorn._core.errors import EinkornError
 from einkorn._core.numbers import count
-from einkorn.grains import ParkedMessage, Rider, commit_change, describe_parked, retry_changes
+from einkorn.grains import (
+    ParkedMessage,
+    Rider,
+    commit_change,
+    describe_parked,
+    find_parked,
+    retry_changes,
+)
 from einkorn.store import Change, Parked
 
 from ._node import Node
@@ -45,11 +52,7 @@ class ParkedMail:
         numbers = {m.sequence if isinstance(m, ParkedMessage) else count(m, _WHAT) for m in each}
         await trio.lowlevel.checkpoint()
         self._node.host.check_open()
-        found = []
-        for number in sorted(n for n in numbers if n < 2**63):
-            page = await self._node.backend.parked(number - 1, 1)
-            found += [parked for parked in page if parked.mail.sequence == number]
-        return found
+        return await find_parked(self._node.backend, numbers)
 
     async def list(
         self, subject: str | None = None, limit: int | None = None

@@ -2,13 +2,14 @@
 
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
+from functools import partial
 from typing import Any, Literal
 
 import click
 import trio
 
 from einkorn._core.codec import Codec
-from einkorn.grains import describe_parked
+from einkorn.grains import describe_parked, find_parked, retry_changes
 from einkorn.store import Backend, Change, Parked
 
 from ._command import (
@@ -144,8 +145,13 @@ async def _apply(operator: Operator, verb: Literal["retry", "drop"], chosen: lis
     with progress_bar("Working") as progress:
         for start in range(0, len(chosen), _BATCH):
             batch = chosen[start : start + _BATCH]
-            change = Change(retry=batch) if verb == "retry" else Change(drop=batch)
-            done = await operator.commit(change, f"{verb}_parked", sequences=batch)
-            count += len(batch) if done is None else done
+            directly = partial(_apply_directly, verb, batch)
+            count += await operator.write(directly, f"{verb}_parked", sequences=batch)
             progress(start + len(batch), len(chosen))
     return count
+
+
+async def _apply_directly(verb: str, batch: list[int], backend: Backend) -> int:
+    found = await find_parked(backend, batch)
+    await backend.commit(list(retry_changes(found)) if verb == "retry" else [Change(drop=batch)])
+    return len(found)
