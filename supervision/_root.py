@@ -73,12 +73,25 @@ class Root:
 
     async def stop_all(self, in_order_until: float) -> None:
         """Stop the youngest first, as it may need its elders; when time runs short, all at once."""
-        with trio.move_on_at(in_order_until):
-            for count, child in enumerate(reversed(list(self.children))):
-                child.leave()
-                if child.state is not State.ENDED or count % 1024 == 0:
-                    await child.wait()
+        await _stop_in_order(list(self.children), in_order_until)
         for child in list(self.children):
             child.leave()
         while self.children:
             await next(iter(self.children)).wait()
+
+    async def stop_those_with_hooks(self, in_order_until: float) -> None:
+        """The others lose nothing by serving unfinished work to the very end."""
+        hooked = [child for child in self.children if child.needs_winding_down()]
+        await _stop_in_order(hooked, in_order_until)
+        for child in hooked:
+            child.leave()
+        for child in hooked:
+            await child.wait()
+
+
+async def _stop_in_order(actors: "list[Actor]", until: float) -> None:
+    with trio.move_on_at(until):
+        for count, actor in enumerate(reversed(actors)):
+            actor.leave()
+            if actor.state is not State.ENDED or count % 1024 == 0:
+                await actor.wait()

@@ -72,9 +72,12 @@ async def _in_good_order(node: Node, began: float, timeout: float) -> None:
         await host.until_quiet()
     registry.draining = False  # for the calls of on_stop hooks
     halfway = (trio.current_time() + began + timeout) / 2
+    stop = host.root.stop_all if host.quiet else host.root.stop_those_with_hooks
     with trio.move_on_at((halfway + began + timeout) / 2):
-        await host.root.stop_all(in_order_until=halfway)
+        await stop(in_order_until=halfway)
     await registry.drain()
+    await host.root.stop_those_with_hooks(in_order_until=0)  # a hook may have spawned more
+    await host.until_quiet()
     await host.root.stop_all(in_order_until=0)
     await host.until_quiet()
 

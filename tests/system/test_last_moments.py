@@ -1,0 +1,34 @@
+"""The last tenth of `shutdown_timeout`, when hooks can wait no longer for unfinished work."""
+
+import trio
+
+import einkorn as ek
+
+
+@ek.actor
+class Clerk:
+    def __init__(self, log):
+        self.log = log
+
+    async def work(self, seconds, helper):
+        await trio.sleep(seconds)
+        await helper.note("worked")
+
+    async def note(self, what):
+        self.log.append(what)
+
+
+@ek.actor
+class Porter(Clerk):
+    def on_stop(self, exit):
+        self.log.append("locked up")
+
+
+async def test_an_actor_without_hooks_serves_accepted_work_to_the_end(autojump_clock, caplog):
+    log = []
+    async with ek.open_system(":memory:", shutdown_timeout=10) as system:
+        await system.spawn(Porter, log)
+        worker, helper = await system.spawn(Clerk, log), await system.spawn(Clerk, log)
+        await ek.tell(worker.work, 9.9, helper)
+    assert log == ["locked up", "worked"]
+    assert not caplog.text
