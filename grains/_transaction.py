@@ -31,7 +31,7 @@ def conclude(
             if result is not None and not turn.one_way:
                 result = grain.host.codec.copy(result, "result")
             change = _keep_changes(grain, turn)
-        except EinkornError as error:
+        except Exception as error:  # whatever the value does, it must not reach the worker
             error.add_note(f"{turn.label} was rolled back")
             result, failure = None, Failure(error, crashed=True)
     if failure is not None:

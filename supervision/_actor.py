@@ -205,7 +205,7 @@ class Actor(Cell):
             try:
                 moved = type(result) is MoveBox
                 result = unbox(result) if moved else self.host.codec.copy(result, "result")
-            except EinkornError as error:
+            except Exception as error:  # whatever the value does, it must not reach the worker
                 error.add_note(f"{turn.label} ran to its end, but its result cannot be sent")
                 turn.answer(None, error)
                 return

@@ -23,6 +23,7 @@ from einkorn._core.errors import (
 )
 from einkorn._core.exits import Exit, Faulted, StartupFailed, StopReason
 from einkorn._core.failures import ErrorInfo, clone, leaves
+from einkorn._core.portable import detach
 
 from ._deadlock import check_for_deadlock
 from ._idle import IdleWatch
@@ -396,7 +397,7 @@ class Cell(ABC):
         for leaf in leaves(error) if error is not None else ():
             if isinstance(leaf, Ending):
                 verdict = verdict or leaf
-            elif not isinstance(leaf, Exception | trio.Cancelled):
+            elif isinstance(leaf, KeyboardInterrupt | SystemExit):
                 # Ctrl-C lands in whichever task runs, but is meant for the program.
                 self.host.interrupt(leaf)
                 verdict = SystemClosed(f"{turn.label} was interrupted by {leaf!r}")
@@ -412,9 +413,17 @@ class Cell(ABC):
         if verdict is not None:
             return Failure(verdict, crashed=False, cut=True)
         if not isinstance(error, Exception):
-            stray = RuntimeError(f"{turn.label} raised {error!r}, which belongs to another task")
-            stray.__cause__ = error
-            return Failure(stray, True)
+            return Failure(_stand_in(turn, error), True)
+        detach(self.host.codec, error)
         if self.host.closing and all(isinstance(leaf, SystemClosed) for leaf in leaves(error)):
             return Failure(error, crashed=False, cut=True)
         return Failure(error, crashed=not (refusable and turn.handler.refuses(error)))
+
+
+def _stand_in(turn: Turn, error: BaseException | None) -> RuntimeError:
+    """Raised as itself, a cancellation or the like would unwind the asker as if it were its own."""
+    assert error is not None
+    why = "belongs to another task" if isinstance(error, trio.Cancelled) else "is not an Exception"
+    stand_in = RuntimeError(f"{turn.label} raised {ErrorInfo.of(error)}, which {why}")
+    stand_in.__cause__ = error
+    return stand_in

@@ -54,11 +54,12 @@ def text_of(error: BaseException) -> str:
 
 def leaves(error: BaseException) -> Iterator[BaseException]:
     """The exception itself, or all that a group holds."""
-    if isinstance(error, BaseExceptionGroup):
-        for inner in error.exceptions:
-            yield from leaves(inner)
-    else:
-        yield error
+    waiting = [error]  # no recursion: groups may nest deeper than the stack
+    while waiting:
+        if isinstance(error := waiting.pop(), BaseExceptionGroup):
+            waiting += reversed(error.exceptions)
+        else:
+            yield error
 
 
 def clone(error: E) -> E:

@@ -11,7 +11,7 @@ from typing import Any
 
 from .codec import Codec
 from .errors import EinkornError, Refusal, RemoteError
-from .failures import ErrorInfo, native_attributes, text_of
+from .failures import ErrorInfo, leaves, native_attributes, text_of
 
 _MAX_GROUP_DEPTH = 8
 _MAX_GROUP_SIZE = 64
@@ -23,6 +23,29 @@ class RemoteRefusal(RemoteError, Refusal):
 
 class RemoteTraceback(Exception):
     """The cause of a rebuilt exception: where it was first raised."""
+
+
+def detach(codec: Codec, error: BaseException) -> None:
+    """Replace what it carries by copies, so that it shares no state with whoever raised it.
+
+    What cannot be sent stays as it is, since the asker is owed the exception's own type.
+    """
+    for leaf in leaves(error):
+        with suppress(Exception):  # its class may override any of this
+            object.__setattr__(leaf, "args", tuple(_copy_or_keep(codec, a) for a in leaf.args))
+            attributes = vars(leaf)
+            for name, value in attributes.items():
+                attributes[name] = _copy_or_keep(codec, value)
+            for name in native_attributes(type(leaf)):
+                if (value := getattr(leaf, name, None)) is not None:
+                    object.__setattr__(leaf, name, _copy_or_keep(codec, value))
+
+
+def _copy_or_keep(codec: Codec, value: object) -> object:
+    try:
+        return codec.copy(value)
+    except EinkornError:
+        return value
 
 
 def pack_error(codec: Codec, error: BaseException, depth: int = 0) -> list[Any]:
