@@ -4,7 +4,7 @@ import inspect
 import re
 from collections import deque
 from collections.abc import Callable
-from dataclasses import Field, dataclass
+from dataclasses import Field, dataclass, is_dataclass
 from functools import cached_property
 from typing import Any, Never, TypeVar, get_origin
 
@@ -91,9 +91,12 @@ class GrainSpec(Spec):
             raise self._error("__name__", f"is longer than {MAX_LABEL_BYTES} bytes")
         if not self.cls.__dictoffset__:
             raise self._error("__slots__", "leaves no room for the grain's state; remove it")
+        remedy = "give fields defaults, or use on_activate"
+        if is_dataclass(self.cls):
+            remedy = "remove @dataclass, as annotations with defaults are fields already"
         for name in ("__init__", "__new__"):
             if getattr(self.members.get(name), "__module__", "typing") != "typing":
-                raise self._error(name, "would never run: give fields defaults, or use on_activate")
+                raise self._error(name, f"would never run: {remedy}")
 
     def _read_attribute(self, name: str, annotation: tuple[type, object] | object) -> None:
         value = self.members.get(name, _MISSING)

@@ -148,7 +148,10 @@ async def _back_off(grain: "Activation", setback: Setback) -> None:
 
 def _make_instance(grain: "Activation") -> Failure | None:
     spec = grain.spec
-    grain.instance = object.__new__(spec.cls)
+    try:
+        grain.instance = object.__new__(spec.cls)
+    except TypeError as error:  # an abstract class may be declared, but only its heirs can run
+        return Failure(error, crashed=False)
     grain.instance.__dict__[STATE] = grain.state
     if not spec.consumed and "reconstruct" not in spec.hooks and spec.arena.max_bytes is None:
         return None

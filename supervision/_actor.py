@@ -139,10 +139,14 @@ class Actor(Cell):
 
     def fields(self) -> Mapping[str, object]:
         slots = (name for name, member in self.spec.members.items() if ismemberdescriptor(member))
-        names = [*getattr(self.instance, "__dict__", ()), *slots]
-        return {
-            name: getattr(self.instance, name) for name in names if hasattr(self.instance, name)
-        }
+        read = object.__getattribute__  # the class's own __getattr__ could raise anything
+        fields: dict[str, object] = {}
+        with suppress(AttributeError):
+            fields |= read(self.instance, "__dict__")
+        for name in slots:
+            with suppress(AttributeError):
+                fields[name] = read(self.instance, name)
+        return fields
 
     @property
     def lifecycle(self) -> Lifecycle:

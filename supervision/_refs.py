@@ -122,6 +122,8 @@ class Ref(ABC):
             what = "a hook"
         elif name.startswith("_"):
             what = "private"
+        elif isinstance(spec.members[name], staticmethod | classmethod):
+            what = f"a {type(spec.members[name]).__name__}"
         elif callable(spec.members[name]) and not is_async(spec.members[name]):
             what = "not an `async def` method"
         else:

@@ -336,6 +336,7 @@ def is_class_variable(annotation: object) -> bool:
 
 
 def spec_of(cls: object) -> Spec | None:
+    cls = get_origin(cls) or cls  # `Box[int]` is `Box`, for type checkers' sake
     return vars(cls).get("__einkorn__") if isinstance(cls, type) else None
 
 

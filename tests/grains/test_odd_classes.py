@@ -1,0 +1,100 @@
+"""Classes that Python programmers write without a second thought."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+from unittest import mock
+
+import pytest
+import trio
+
+import einkorn as ek
+
+T = TypeVar("T")
+
+
+@ek.grain
+class Figure(ABC):
+    side: int = 2
+
+    @abstractmethod
+    async def area(self): ...
+
+
+@ek.grain
+class Quadrat(Figure):
+    async def area(self):
+        return self.side**2
+
+    @staticmethod
+    async def corners():
+        return 4
+
+
+@ek.grain
+class Pile(Generic[T]):
+    items: list[T] = ek.field([])
+
+    async def push(self, item: T) -> list[T]:
+        self.items.append(item)
+        return self.items
+
+
+@ek.actor
+class Parrot(Generic[T]):
+    async def repeat(self, what: T) -> T:
+        return what
+
+
+@ek.actor
+@ek.observe(state="full")
+class Facade:
+    __slots__ = ("settings", "unset")
+
+    def __init__(self):
+        self.settings = {"colour": "red"}
+
+    def __getattr__(self, name):
+        return self.settings[name]
+
+    async def crash(self):
+        await trio.lowlevel.checkpoint()
+        raise ValueError(self.colour)
+
+
+async def test_calling_an_abstract_grain_fails_only_that_call(system):
+    with pytest.raises(TypeError, match="abstract class Figure"):
+        await system.lookup(Figure, "a").area()
+    assert await system.lookup(Quadrat, "a").area() == 4
+
+
+async def test_a_generic_class_may_be_given_with_its_parameters(system):
+    assert system.lookup(Pile[int], "a") == system.lookup(Pile, "a")
+    assert await system.lookup(Pile[int], "a").push(1) == [1]
+    assert await (await system.spawn(Parrot[str])).repeat("hello") == "hello"
+
+
+async def test_a_tombstone_reads_state_past_the_actors_own_getattr(system):
+    facade = await system.spawn(Facade)
+    with pytest.raises(ValueError, match="red"):
+        await facade.crash()
+    assert len(await system.tombstones.list()) == 1
+
+
+def test_a_dataclass_is_told_what_to_remove():
+    with pytest.raises(ek.DeclarationError, match="remove @dataclass"):
+
+        @ek.grain
+        @dataclass
+        class Tally:
+            n: int = 0
+
+
+async def test_a_static_method_is_named_as_one(system):
+    with pytest.raises(AttributeError, match="corners is a staticmethod"):
+        await system.lookup(Quadrat, "a").corners()
+
+
+async def test_a_patch_does_not_reach_calls_through_a_ref(system):
+    with mock.patch.object(Quadrat, "area", mock.AsyncMock(return_value=0)):
+        assert await system.lookup(Quadrat, "a").area() == 4
