@@ -105,11 +105,12 @@ class Registry:
         heirs = (kind for kind in self.kinds.values() if name in kind.spec.former_names)
         return self.kinds.get(name) or next(heirs, None)
 
-    def kind_named(self, name: str) -> Kind:
+    def kind_named(self, name: str, defined_as: str | None = None) -> Kind:
         """For a name from the store. A class that this process lacks gets a stand-in."""
         if (kind := self._in_use(name)) is not None:
             return kind
         candidates = declared("grain", name)
+        candidates = [spec for spec in candidates if spec.defined_as == defined_as] or candidates
         if len(candidates) > 1:
             candidates = [spec for spec in candidates if self._is_in_sight(spec)] or candidates
         if len(candidates) > 1:
@@ -194,7 +195,7 @@ def _export(ref: GrainRef) -> list[object]:
 
 
 def _clash(specs: list[Any]) -> DeclarationError:
-    classes = " and ".join(f"{spec.cls.__module__}.{spec.cls.__qualname__}" for spec in specs)
+    classes = " and ".join(spec.defined_as for spec in specs)
     problem = f"{classes} are both stored as {specs[0].name!r}, so one system cannot use both"
     hint = "rename one, or choose with open_system(classes=...)"
     return DeclarationError(f"{problem}: {hint}", "E_CLUSTER_PERSIST", "name")

@@ -35,7 +35,7 @@ AsyncFunction = Callable[..., Coroutine[Any, Any, Any]]
 
 _MAX_CALL_SHAPES = 256
 _serials = itertools.count()
-_latest: "weakref.WeakValueDictionary[tuple[str, str], Spec]" = weakref.WeakValueDictionary()
+_latest: "weakref.WeakValueDictionary[str, Spec]" = weakref.WeakValueDictionary()
 
 
 class Handler:
@@ -141,6 +141,7 @@ class Spec:
         self._check_undeclared(cls)
         self.cls = cls
         self.name = cls.__name__
+        self.defined_as = f"{cls.__module__}.{cls.__qualname__}"
         self.former_names: tuple[str, ...] = ()
         self.serial = next(_serials)
         self.namespace = _local_classes(cls)
@@ -168,7 +169,7 @@ class Spec:
         """The last step of a declaration, once nothing can fail."""
         self.cls.__einkorn__ = self  # type: ignore[attr-defined]
         codec.declare(self.cls, self.namespace)
-        _latest[self.cls.__module__, self.cls.__qualname__] = self
+        _latest[self.defined_as] = self
 
     def read_policies(self) -> None:
         self.policies = policies_of(self.cls)
@@ -212,8 +213,7 @@ class Spec:
 
     def redefines(self, other: "Spec") -> bool:
         """Whether the two are definitions of one class, as after a notebook's cell ran again."""
-        mine, theirs = self.cls, other.cls
-        return (mine.__module__, mine.__qualname__) == (theirs.__module__, theirs.__qualname__)
+        return self.defined_as == other.defined_as
 
     def readdress(self, message: "Turn") -> None:
         """Fit a message for another definition of the class to this one, or have it refused."""

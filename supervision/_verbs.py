@@ -59,7 +59,8 @@ async def wait(ref: object) -> Exit:
 def actor_of(ref: object, needed_by: str) -> Actor:
     target = as_ref(ref, needed_by)
     if not isinstance(target, ActorRef):
-        raise TypeError(f"{needed_by} is for actors; {target!r} is a grain, which never ends")
+        why = "is a grain, which never ends" if target._durable else "is in another process"
+        raise TypeError(f"{needed_by} is for this system's actors; {target!r} {why}")
     return target._actor
 
 

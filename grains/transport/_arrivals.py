@@ -107,7 +107,7 @@ def _compose(registry: Registry, frame: Ask | Tell) -> tuple[Ref, Arrival]:
 
 def _target(registry: Registry, frame: Ask | Tell) -> Ref:
     if frame.origin is None:
-        kind = registry.kind_named(frame.type)
+        kind = registry.kind_named(frame.type, frame.defined_as)
         if not kind.hosted:
             raise NotDelivered(f"nothing hosts {frame.type}: the host must import and host it")
         return kind.ref(as_key(frame.key))

@@ -51,6 +51,7 @@ class Ask(NamedTuple):
     type: str
     key: int | str
     origin: str | None  # of an actor: the node that it lives on
+    defined_as: str  # the caller's class, should the host have several of its name
     method: str
     id: str
     idempotency_key: str | None
@@ -66,6 +67,7 @@ class Tell(NamedTuple):
     type: str
     key: int | str
     origin: str | None
+    defined_as: str
     method: str
     id: str
     idempotency_key: str | None

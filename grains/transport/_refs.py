@@ -54,7 +54,8 @@ class RemoteRef(Ref):
 
     def _call(self, kind: Any, method: str, id: str, *rest: object) -> Awaitable[Any]:
         name, options = self._spec.name, self._options
-        fields = (name, self._key, self._origin, method, id, options.idempotency_key, *rest)
+        target = (name, self._key, self._origin, self._spec.defined_as)
+        fields = (*target, method, id, options.idempotency_key, *rest)
         call = Call(f"{name}/{self._key}.{method}", kind, fields, resendable=self._durable)
         return self._remote.perform(call, options.timeout)
 

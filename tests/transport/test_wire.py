@@ -37,7 +37,8 @@ def framed(fields):
 
 def ask(number, method, timeout=30.0, **arguments):
     value = msgpack.packb(arguments)
-    return framed([1, number, timeout, False, "Vault", 1, None, method, f"i{number}", None, value])
+    target = ["Vault", 1, None, ""]
+    return framed([1, number, timeout, False, *target, method, f"i{number}", None, value])
 
 
 async def dial(store, hello=HELLO):
