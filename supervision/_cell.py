@@ -415,7 +415,7 @@ class Cell(ABC):
         if not isinstance(error, Exception):
             return Failure(_stand_in(turn, error), True)
         detach(self.host.codec, error)
-        if self.host.closing and all(isinstance(leaf, SystemClosed) for leaf in leaves(error)):
+        if self.host.is_shutdowns_doing(error):
             return Failure(error, crashed=False, cut=True)
         return Failure(error, crashed=not (refusable and turn.handler.refuses(error)))
 

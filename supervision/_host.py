@@ -14,8 +14,8 @@ import trio
 
 from einkorn._core.clock import Clock
 from einkorn._core.codec import Codec
-from einkorn._core.errors import SystemClosed
-from einkorn._core.failures import text_of
+from einkorn._core.errors import ActorGone, SystemClosed
+from einkorn._core.failures import leaves, text_of
 from einkorn._core.forking import refuse_in_forks
 from einkorn._core.log import Log
 from einkorn.store import Committer
@@ -74,6 +74,7 @@ class Host:
         self.counters = Counters()
         self.reductions = OUTSIDE_REDUCTIONS
         self.closing = False  # no more calls from outside
+        self.overdue = False  # the shutdown is stopping actors under work that still runs
         self.closed = False  # no more calls at all
         self.broken = False
         self.interruption: BaseException | None = None
@@ -192,6 +193,10 @@ class Host:
         if not self.admits(sender):
             state = "has shut down" if self.closed else "is shutting down"
             raise SystemClosed(f"the system {state}, so the call was not sent")
+
+    def is_shutdowns_doing(self, error: BaseException) -> bool:
+        kinds = (SystemClosed, ActorGone) if self.overdue else SystemClosed
+        return self.closing and all(isinstance(leaf, kinds) for leaf in leaves(error))
 
     def check_process(self) -> None:
         """For a path that would not otherwise touch the host. It raises only in a fork."""

@@ -32,3 +32,13 @@ async def test_an_actor_without_hooks_serves_accepted_work_to_the_end(autojump_c
         await ek.tell(worker.work, 9.9, helper)
     assert log == ["locked up", "worked"]
     assert not caplog.text
+
+
+async def test_a_call_to_an_actor_that_had_to_stop_is_no_crash(autojump_clock, caplog):
+    log = []
+    async with ek.open_system(":memory:", shutdown_timeout=10) as system:
+        worker, porter = await system.spawn(Clerk, log), await system.spawn(Porter, log)
+        await ek.tell(worker.work, 9.9, porter)
+    assert log == ["locked up"]
+    assert "ended in ActorGone" in caplog.text
+    assert "crashed" not in caplog.text

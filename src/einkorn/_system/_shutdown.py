@@ -72,7 +72,8 @@ async def _in_good_order(node: Node, began: float, timeout: float) -> None:
         await host.until_quiet()
     registry.draining = False  # for the calls of on_stop hooks
     halfway = (trio.current_time() + began + timeout) / 2
-    stop = host.root.stop_all if host.quiet else host.root.stop_those_with_hooks
+    host.overdue = not host.quiet
+    stop = host.root.stop_those_with_hooks if host.overdue else host.root.stop_all
     with trio.move_on_at((halfway + began + timeout) / 2):
         await stop(in_order_until=halfway)
     await registry.drain()
