@@ -38,6 +38,12 @@ def test_what_needs_a_node_says_that_there_is_none(einkorn, verb):
     assert "no node is running" in einkorn.mistake("grains", verb, "Account", "alice")
 
 
+def test_a_type_that_is_not_utf_8_gets_one_line_from_the_node(einkorn, start_node):
+    start_node()
+    for verb in ("inspect", "stop"):
+        assert "hosts no grain class \\udcff" in einkorn.mistake("grains", verb, "\udcff", "a")
+
+
 def test_inspect_shows_the_running_turn_and_the_waiting_mail(einkorn, start_node):
     node = start_node()
     node.order("begin", "Account", "alice", "hang", "secret-note")

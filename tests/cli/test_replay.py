@@ -126,6 +126,12 @@ def test_a_wrong_app_gets_one_line(einkorn, monkeypatch, app, code, expected):
     assert expected in einkorn.mistake(*REPLAY, 1, "--app", app, status=3)
 
 
+def test_a_folder_of_apps_gets_one_line(einkorn):
+    Path("apps").mkdir()
+    [line] = einkorn.apart(*REPLAY, 1, "--app", "apps", status=3).stderr.splitlines()
+    assert "apps has no code of its own" in line
+
+
 def test_an_app_without_the_class_gets_one_line(einkorn):
     Path("empty.py").touch()
     [line] = einkorn.apart(*REPLAY, 1, "--app", "empty.py", status=3).stderr.splitlines()

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -30,10 +31,10 @@ def _ref(system: System, type: str, key: Key) -> GrainRef:
 
 
 def _hosted_ref(system: System, type: str, key: Key) -> GrainRef:
-    ref = _ref(system, type, key)
-    if not ref._kind.hosted:
-        raise NotDelivered(f"the node hosts no grain class {type}; see `einkorn grains list`")
-    return ref
+    with suppress(UnicodeError):  # no class can have such a name
+        if (ref := _ref(system, type, key))._kind.hosted:
+            return ref
+    raise NotDelivered(f"the node hosts no grain class {type}; see `einkorn grains list`")
 
 
 async def _commit(system: System, change: Change) -> None:

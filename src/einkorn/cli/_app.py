@@ -53,7 +53,9 @@ def load_app(given: str) -> App:
     # Bytecode is matched to its source by the second, so it could hide a quick fix.
     sys.dont_write_bytecode = True
     module = _import(given, name)
-    file = Path(getattr(module, "__file__", None) or os.sep).resolve()
+    if getattr(module, "__file__", None) is None:  # a bare folder, or built into Python
+        raise Problem(f"{given} has no code of its own; give --app the file that defines the grain")
+    file = Path(str(module.__file__)).resolve()
     top = root.resolve() / name.partition(".")[0]
     is_under_root = file.is_relative_to(top) or file.with_suffix("") == top
     if is_file and not is_under_root:

@@ -13,7 +13,7 @@ import trio
 
 from einkorn._core.errors import StoreLocked
 from einkorn._system import NoHost, admin_request
-from einkorn.store import Backend, Change, open_backend
+from einkorn.store import Backend, Change, folder_at, open_backend
 
 from ._command import Problem
 from ._reading import reading
@@ -34,14 +34,23 @@ class Operator:
     async def ask(self, operation: str, **arguments: object) -> Any:
         """Raises `NoHost` if no node is running."""
         deadline = trio.current_time() + self._timeout
-        try:
-            return await admin_request(self.store, operation, arguments, self._timeout)
-        except NoHost:
-            if trio.current_time() < deadline:  # an absent node refuses at once
-                raise
+        while (left := deadline - trio.current_time()) > 0:
+            try:
+                return await admin_request(self.store, operation, arguments, left)
+            except NoHost as error:
+                if trio.current_time() < deadline:
+                    self._raise_unless_silent(error)
         silent = f"the node on {self.store} did not answer in {self._timeout:g} s"
         advice = "its log names a handler that blocks it, or try a longer --timeout"
         raise Problem(f"{silent}, and nothing was done; {advice}")
+
+    def _raise_unless_silent(self, error: NoHost) -> None:
+        """A greeting has a deadline of its own, which may be shorter than the command's."""
+        why = str(error).removeprefix(f"found no host at {folder_at(self.store)}: ")
+        if why == "nothing is listening there":
+            raise error
+        if not why.startswith("the peer said nothing"):
+            raise Problem(f"the node on {self.store} cannot be reached: {why}") from None
 
     async def ask_node(self, otherwise: str, operation: str, **arguments: object) -> Any:
         """For what only a running node can do."""
