@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from einkorn._core.clock import utc_now
 from einkorn._core.errors import EinkornError
-from einkorn._core.exits import Exit, Faulted, StartupFailed
+from einkorn._core.exits import Exit, Exited, Faulted, StartupFailed
 from einkorn._core.failures import ErrorInfo
 from einkorn.store import Change, StoredTombstone
 from einkorn.tombstones import (
@@ -117,7 +117,7 @@ class Undertaker:
             spec=cell.spec.name,
             method=turn.handler.name if turn else None,
             error_type=error.type if error else None,
-            error_message=error.text if error else f"{type(exit).__name__} ({exit.reason})",
+            error_message=error.text if error else _describe(exit),
             traceback=error.traceback if error else stack_of(turn),
             code_version=cell.spec.code_version,
             input_digest=self.digest(cell, turn),
@@ -135,6 +135,11 @@ class Undertaker:
         threshold = override.threshold or policy.deadly_threshold
         window = override.window or policy.retention_window
         return self.index.classify(sighting, threshold, window, sighting.time).deadly
+
+
+def _describe(exit: Exit) -> str:
+    detail = f"code {exit.code}" if isinstance(exit, Exited) else exit.reason
+    return f"{type(exit).__name__} ({detail})"
 
 
 def _packable(observed: dict[str, Any]) -> Any:

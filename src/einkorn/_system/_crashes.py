@@ -39,6 +39,8 @@ class Tombstones:
         now: datetime | None = None,
     ) -> Classification:
         """Count the recent crashes of this one's pattern, in the window that ends `now`."""
+        if not isinstance(tombstone, Tombstone):
+            raise TypeError(f"classify takes an ek.Tombstone, not {type(tombstone).__name__}")
         moment = timestamp_of(utc_now() if now is None else now, "now")
         rule = count(threshold, "threshold"), seconds(window, "window")
         return self._node.host.undertaker.index.classify(sighting_of(tombstone), *rule, moment)
