@@ -5,11 +5,12 @@ import threading
 import weakref
 from datetime import UTC, datetime
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import trio
 
-from einkorn._core.portable import unpack_error
+from einkorn._core.errors import EinkornError
+from einkorn._core.portable import RemoteRefusal, unpack_error
 from einkorn.supervision import CURRENT, WITHHELD, Failure, Turn
 
 from ._activation import Activation
@@ -48,12 +49,13 @@ class Replaying(Activation):
         self._allow_effects = allow_effects
         self._answers = dict(enumerate(capsule.answers))
         self._awaited: set[int] = set()
+        self._stand_ins: list[tuple[Exception, str]] = []
         self._times = list(capsule.times) or [capsule.crashed_at]
         self.older_threads = set(threading.enumerate())
         _replays.add(self)
         _watch_for_effects()
 
-    def give_up(self, obstacle: str) -> None:
+    def give_up(self, obstacle: str) -> NoReturn:
         self.obstacle = self.obstacle or obstacle
         raise Unfinished(obstacle)
 
@@ -86,13 +88,22 @@ class Replaying(Activation):
         return datetime.fromtimestamp(moment, UTC)
 
     async def ask(self, turn: Turn, message: Turn) -> Any:
-        rank, (_, _, result, error) = self._take_answer(message)
+        rank, (call, _, result, error) = self._take_answer(message)
         if result is None and error is None:
             await trio.sleep_forever()  # it never came, so the handler's own timeout must end it
         await self._wait_for_earlier_answers(rank)
         if error is not None:
-            raise unpack_error(self.host.codec, error)
-        return self.host.codec.decode(result)
+            raise self._rebuild(call, error)
+        try:
+            return self.host.codec.decode(result)
+        except EinkornError as unreadable:
+            self.give_up(f"the answer of {call} cannot be read: {unreadable}")
+
+    def _rebuild(self, call: str, packed: Any) -> Exception:
+        error = unpack_error(self.host.codec, packed)
+        if isinstance(error, RemoteRefusal) and packed[1] != RemoteRefusal.__qualname__:
+            self._stand_ins.append((error, f"the {packed[1]} from {call} cannot be rebuilt"))
+        return error
 
     def _take_answer(self, message: Turn) -> tuple[int, Answer]:
         """Mended code may pass other arguments, so the same call is near enough."""
@@ -116,6 +127,9 @@ class Replaying(Activation):
 
     def judge(self, turn: Turn, error: BaseException | None, *, refusable: bool = True) -> Failure:
         turn.deferred = None
+        for stand_in, obstacle in self._stand_ins:
+            if stand_in is error:  # it slipped past the `except` that caught the real one
+                self.obstacle = self.obstacle or obstacle
         if self.obstacle is not None:
             return Failure(RuntimeError(self.obstacle), crashed=False)
         self.failure = super().judge(turn, error, refusable=refusable)

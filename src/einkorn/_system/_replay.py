@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import trio
 
 from einkorn._core.errors import EinkornError, NotProvided, OutcomeUnknown, SchemaError
+from einkorn._core.failures import ErrorInfo
 from einkorn.grains import Capsule, GrainSpec, Replaying, grain_spec, read_notice
 from einkorn.store import Change, MemoryBackend
 from einkorn.supervision import Handler, Turn
@@ -39,7 +41,12 @@ def replay_turn(
     from trio.testing import MockClock  # slow to import, and seldom needed
 
     clock = None if allow_effects else MockClock(rate=1)
-    return trio.run(_replay, spec, capsule, provide if allow_effects else None, clock, clock=clock)
+    provide = provide if allow_effects else None
+    try:
+        return trio.run(_replay, spec, capsule, provide, clock, clock=clock)
+    except* SystemExit:  # its code must not pass for the verdict
+        pass
+    return Replayed("unfinished", obstacle="the turn raises SystemExit")
 
 
 async def _replay(
@@ -52,7 +59,14 @@ async def _replay(
     before = Change(spec.name, capsule.id, capsule.name, False, capsule.version, capsule.slots)
     await store.commit([before])
     options: dict[str, Any] = {"classes": [spec.cls], "provide": provide, "shutdown_timeout": 0}
-    async with open_system(store, **options) as system, trio.open_nursery() as nursery:
+    async with AsyncExitStack() as stack:
+        try:
+            system = await stack.enter_async_context(open_system(store, **options))
+        except Exception as error:
+            if provide is None:
+                raise
+            return Replayed("unfinished", obstacle=f"`provide` failed with {ErrorInfo.of(error)}")
+        nursery = await stack.enter_async_context(trio.open_nursery())
         if clock is not None:
             nursery.start_soon(_skip_sleeps, clock)
         replayed = await _run(system, spec, capsule, allow_effects=clock is None)
