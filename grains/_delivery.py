@@ -43,8 +43,8 @@ class Delivery(Turn, Rider):
             if mail.due != AT_ONCE:  # as it is after `parked.retry`
                 grain.host.counters.reminder_lag = max(0.0, now - mail.due)
         if body.idempotency_key is not None:
-            key = body.of_this_tick(body.idempotency_key)
-            self.once = Once(key, self, grain.kind.registry.idempotency_window)
+            window = grain.kind.registry.idempotency_window
+            self.once = Once(body.idempotency_key, self, window, tick=body.tick)
 
     def sender_name(self) -> str | None:
         return self.body.sender

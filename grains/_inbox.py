@@ -27,7 +27,7 @@ from ._once import look_up, repeat
 from ._parking import park
 from ._retrying import RetryPolicy, retry_policy
 from ._suspects import ProcessKilled, deaths_of, is_watched, set_mark
-from ._tasks import begin_task
+from ._tasks import begin_task, key_is_taken
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 _LONGEST_ROUND = 0.25  # then the rest of the page is read again, behind any reminder that is due
 _BYTES_PER_ROW = 2048
 _WAIT_FOR_FLOOR = 0.1
+_WAIT_FOR_KEY = 1.0
 _MARGIN = 0.001  # the calendar is coarser than trio's clock, and would round a tiny pause away
 _PROMPT_RESTARTS = 2  # of a task whose process has died
 
@@ -174,6 +175,8 @@ class Inbox(Rider):
             return
         if grain.marks and (refusal := refusal_of(grain, delivery)) is not None:
             self._park(mail, refusal)
+        elif key_is_taken(grain, delivery):
+            self._rewrite([replace(mail, due=current_calendar() + _WAIT_FOR_KEY)])
         elif (
             delivery.once is not None
             and (stored := await look_up(grain, delivery.once)) is not None

@@ -37,7 +37,7 @@ class Body:
         return None if self.first is None else Schedule(self.first, self.period)
 
     def of_this_tick(self, name: str) -> str:
-        """Each tick of a series is a message of its own, with its own id and key."""
+        """Each tick of a series is a message of its own, with its own id."""
         return f"{name}#{self.tick}" if self.tick else name
 
     def pack(self) -> bytes:

@@ -26,9 +26,11 @@ class Once(Rider):
     """`frugal` is for the id of a call from another process, sent for the first time: there is
     no need to remember a turn that had no effect."""
 
-    def __init__(self, key: str, message: Turn, window: float, *, frugal: bool = False) -> None:
+    def __init__(
+        self, key: str, message: Turn, window: float, *, frugal: bool = False, tick: int = 0
+    ) -> None:
         self.key = key
-        self.digest = digest_of("outcome", message.handler.name, key)
+        self.digest = digest_of(f"tick {tick}" if tick else "outcome", message.handler.name, key)
         self.fingerprint = self._fingerprint_of(message)
         self.window = window
         self.frugal = frugal

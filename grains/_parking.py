@@ -57,6 +57,8 @@ def describe_parked(parked: Parked, decode: Any) -> ParkedMessage:
 
 def park(grain: "Activation", change: Change, mail: Mail, error: BaseException) -> None:
     """Add to the change: the parking, the grain's notice of it, and a reminder's next tick."""
+    if any(outbox.recalls(grain, mail) for outbox in grain.kind.registry.postman.recalling):
+        return  # the cancel commits first, and the next tick would bring the series back
     info, now = ErrorInfo.of(error), current_calendar()
     reason = msgpack.packb(
         [now, grain.subject, info.type, info.text], unicode_errors="surrogatepass"

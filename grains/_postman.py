@@ -21,6 +21,7 @@ from ._suspects import Floor
 if TYPE_CHECKING:
     from ._kind import Kind
     from ._registry import Registry
+    from ._sending import Outbox
 
 WINDOW = 1024
 _WIDEST = 16 * WINDOW
@@ -44,6 +45,7 @@ class Postman:
         self._widths: dict[Kind, int] = {}
         self._standstills: dict[Kind, Timer] = {}
         self._pauses: dict[tuple[Kind, int], float] = {}  # of those whose last round had trouble
+        self.recalling: set[Outbox] = set()  # those whose cancels are on their way to the disk
         self.floor = Floor(self._host.clock, self._let_go)
 
     async def begin(self) -> None:

@@ -8,7 +8,7 @@ import trio
 
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, NotDelivered, OutcomeUnknown, TooLarge
-from einkorn.store import AT_ONCE, Address, Change, Letter, MailKind, Outcome, Recall
+from einkorn.store import AT_ONCE, Address, Change, Letter, Mail, MailKind, Outcome, Recall
 from einkorn.supervision import Failure, Handle, Host, Schedule, Turn, in_transaction
 
 from ._gate import Rider, size_of
@@ -53,13 +53,31 @@ class Outbox(Rider):
         grain = self._grain
         change = change or (Change() if grain is None else naming_change(grain))
         change.post, change.outcomes = self.post, list(self.claims.values())
+        for kind, _ in self._recalls:
+            kind.registry.postman.recalling.add(self)
         self._announce_recalls()  # now, as the next turn begins before this commit is over
         return change
 
     def settled(self, failed: EinkornError | None) -> None:
         for kind in self._kinds:  # after a failure too: the commit may have gone through
             kind.registry.postman.poke(kind)
+        for kind, _ in self._recalls:
+            kind.registry.postman.recalling.discard(self)
         self._announce_recalls()  # again, for a page that was read in between
+
+    def recalls(self, grain: "Activation", mail: Mail) -> bool:
+        return any(
+            recall.stream == mail.stream and recall.uid in (None, mail.uid)
+            for _, recall in self._recalls
+            if _leads_to(recall.to, grain)
+        )
+
+    def drop_reminders_of(self, grain: "Activation") -> None:
+        self.post = [
+            item
+            for item in self.post
+            if isinstance(item, Recall) or item.kind != "reminder" or not _leads_to(item.to, grain)
+        ]
 
     def _announce_recalls(self) -> None:
         """A needless one does no harm: what is still in the store is read or started again."""
@@ -69,6 +87,19 @@ class Outbox(Rider):
                 receiver = self._grain  # the key may be an alias of its own
             if receiver is not None:
                 receiver.recall(recall)
+
+
+def _leads_to(address: Address, grain: "Activation") -> bool:
+    return address.type == grain.kind.name and address.key in (grain.key, *grain.aliases)
+
+
+async def _address_for_recall(ref: "GrainRef") -> Address:
+    """Mail wakes a grain by its id, and so it may be running without knowing this name."""
+    kind, key = ref._kind, ref._key
+    if isinstance(key, str) and key not in kind.active:
+        id = await kind.registry.backend.resolve(kind.name, key)
+        return Address(kind.name, key if id is None else id)
+    return Address(kind.name, key)
 
 
 def stream_of(host: Host, sender: Turn | None) -> bytes:
@@ -117,11 +148,12 @@ async def send(
     if ref._kind.unadopted:
         await ref._kind.adopt()
     claim = None if message.once is None else await claim_key(ref._kind, ref._key, message.once)
+    replaced = None if body.name is None else await _address_for_recall(ref)
     outbox = _outbox_of(sender)
     if claim is not None and outbox.claims_otherwise(claim):
         raise message.once.reused()
-    if body.name is not None:
-        outbox.add(ref._kind, Recall(letter.to, letter.stream, None))
+    if replaced is not None:
+        outbox.add(ref._kind, Recall(replaced, letter.stream, None))
     outbox.add(ref._kind, letter)
     if claim is not None:
         outbox.claims[claim.of, claim.digest] = claim
@@ -132,9 +164,10 @@ async def send(
 async def recall(ref: "GrainRef", handle: Handle, sender: Turn | None) -> None:
     if ref._kind.unadopted:
         await ref._kind.adopt()
+    address = await _address_for_recall(ref)
     outbox = _outbox_of(sender)
     stream = handle_stream(handle._uid, handle._name)
-    outbox.add(ref._kind, Recall(Address(ref._kind.name, ref._key), stream, handle._uid))
+    outbox.add(ref._kind, Recall(address, stream, handle._uid))
     if not in_transaction(sender):
         await commit_alone(ref._host, outbox, ref._options.timeout)
 
@@ -150,6 +183,7 @@ def _outbox_of(sender: Turn | None) -> Outbox:
 
 
 async def commit_alone(host: Host, outbox: Outbox, timeout: float, *, once: bool = False) -> None:
+    await _wait_for_room(host, timeout)  # first, as what has been amended must be settled
     change = outbox.amend(None, None, None)
     assert change is not None
     change.once = once
@@ -158,15 +192,19 @@ async def commit_alone(host: Host, outbox: Outbox, timeout: float, *, once: bool
 
 async def commit_change(host: Host, change: Change, rider: Rider, timeout: float) -> None:
     """A change that belongs to no grain's turn."""
+    await _wait_for_room(host, timeout)
+    receipt = _Receipt(host, rider, timeout)
+    host.committer.submit(receipt, change, size_of(change), receipt.settle)
+    await receipt.wait()
+
+
+async def _wait_for_room(host: Host, timeout: float) -> None:
     if host.committer.congested:
         with trio.move_on_after(timeout) as wait:
             await host.committer.wait_for_room()
         if wait.cancelled_caught:
             raise NotDelivered(f"nothing was sent: the store had no room within {timeout:g} s")
     host.check_readable()
-    receipt = _Receipt(host, rider, timeout)
-    host.committer.submit(receipt, change, size_of(change), receipt.settle)
-    await receipt.wait()
 
 
 class _Receipt:

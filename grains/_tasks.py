@@ -34,6 +34,14 @@ def begin_task(grain: "Activation", task: Delivery) -> None:
     grain.gate.hold(None, Change(grain.kind.name, grain.id, rewrite=(row,)), riders=riders)
 
 
+def key_is_taken(grain: "Activation", task: Delivery) -> bool:
+    """By another task that is running, whose outcome is not there to be looked up yet."""
+    if task.once is None or task.mail.kind != "task" or not grain.tasks:
+        return False
+    others = (other.once for uid, other in grain.tasks.items() if uid != task.mail.uid)
+    return any(once is not None and once.digest == task.once.digest for once in others)
+
+
 class _Runner(Rider):
     def __init__(self, grain: "Activation", task: Delivery) -> None:
         self._grain = grain

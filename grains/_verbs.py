@@ -24,3 +24,5 @@ def delete_self() -> None:
     if not isinstance(grain, Activation) or grain.turn is not turn:
         raise RuntimeError("ek.delete_self only works in a grain's turn; an actor has ek.terminate")
     turn.change = Change(grain.kind.name, grain.id, erase=True)
+    if turn.outbox is not None:
+        turn.outbox.drop_reminders_of(grain)  # the store erases first, and posts second

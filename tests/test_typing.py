@@ -36,6 +36,24 @@ class Account:
         await ek.ref(self).deposit(None)  # wrong
         return self.balance
 
+    ledger: ek.Table[int, str] = ek.Table()
+
+    async def plan(self) -> None:
+        assert_type(self.ledger[1], str)
+        assert_type(next(reversed(self.ledger.items())), tuple[int, str])
+        self.ledger[1] = 2  # wrong
+        assert_type(await ek.start_task(self.deposit, 1, note="x"), ek.Task)
+        await ek.start_task(self.deposit, "1")  # wrong
+        me = ek.options(ek.ref(self), idempotency_key="k", reminder="r")
+        ek.options(me, reminder=5)  # wrong
+        assert_type(await ek.tell_after(timedelta(1), me.deposit, 1), ek.Reminder)
+        await ek.tell_after(1, me.deposit)  # wrong
+        await ek.cancel(await ek.tell_at(ek.now(), self.deposit, amount=1))
+        await ek.tell_at(5, self.deposit, 1)  # wrong
+        await ek.tell_at(ek.now(), self.deposit, "1")  # wrong
+        await ek.tell_every(0.5, self.deposit, 1)
+        await ek.tell_every(0.5, self.deposit, 1, memo="x")  # wrong
+
 
 @ek.actor
 @ek.reductions(limit=16)

@@ -2,7 +2,7 @@
 
 import pytest
 import trio
-from post import Desk, elapse
+from post import Desk, World, elapse
 
 import einkorn as ek
 from einkorn.testing import settle
@@ -146,3 +146,39 @@ async def test_a_cancelled_call_and_its_retry_have_one_effect(office, store, sta
 async def test_a_wrong_key_is_refused(virtual, key):
     with pytest.raises((TypeError, ValueError), match="idempotency_key"):
         keyed(virtual, key)
+
+
+async def test_the_ticks_of_a_keyed_series_take_no_other_key(mock_clock, office):
+    desk = office.lookup(Desk, "a")
+    await ek.tell_every(5, ek.options(desk, idempotency_key="rent").take, "tick")
+    await ek.options(desk, idempotency_key="rent#1").take("other")
+    await elapse(office, 5, 5, 5)
+    assert await desk.read() == ["other", "tick", "tick", "tick"]
+
+
+async def test_a_named_reminder_with_a_key_is_cancelled_by_its_repeats_handle(mock_clock, office):
+    desk = ek.options(office.lookup(Desk, "a"), idempotency_key="k", reminder="due")
+    await ek.tell_after(5, desk.take, "x")
+    await ek.cancel(await ek.tell_after(5, desk.take, "x"))
+    await elapse(office, 5)
+    assert await office.lookup(Desk, "a").read() == []
+
+
+@ek.grain
+class Payer:
+    world: World = ek.consume()
+
+    async def pay(self):
+        await ek.start_task(ek.options(ek.ref(self), idempotency_key="order").charge)
+
+    async def charge(self):
+        await self.world.meet("charge")
+
+
+async def test_a_task_waits_for_a_running_one_with_its_key(autojump_clock, world):
+    world.plan("charge", 5)
+    async with world.open(classes=[Payer]) as system:
+        await system.lookup(Payer, 1).pay()
+        await system.lookup(Payer, 1).pay()
+        await trio.sleep(100)
+    assert len(world.of("charge")) == 1

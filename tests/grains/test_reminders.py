@@ -177,12 +177,70 @@ class Doomed:
         raise ValueError
 
 
+@ek.grain
+@ek.retry(attempts=1)
+class Abrupt:
+    async def tick(self):
+        raise ValueError
+
+
 async def test_parking_does_not_revive_a_series_cancelled_meanwhile(autojump_clock, virtual):
     series = await ek.tell_every(10, virtual.lookup(Doomed, 1).tick)
     await trio.sleep(11)
     await ek.cancel(series)
     await trio.sleep(100)
     assert len(await virtual.tombstones.list()) == 1
+
+
+@pytest.mark.parametrize("replaced", [False, True])
+async def test_nor_one_whose_cancel_is_still_being_written(
+    mock_clock, system, store, start, replaced
+):
+    doomed = ek.options(system.lookup(Abrupt, 1), reminder="beat")
+    series = await ek.tell_every(10, doomed.tick)
+    await settle(system)
+    with store.holding_commits():
+        await (start(ek.tell_after, 15, doomed.tick) if replaced else start(ek.cancel, series))
+        mock_clock.jump(10)
+        await store.quiet()
+    await elapse(system, 10, 10, 10)
+    assert len(await system.tombstones.list()) == 1 + replaced
+    assert len(await system.parked.list()) == replaced
+
+
+async def test_nor_one_that_is_cancelled_through_an_alias(autojump_clock, virtual):
+    await virtual.bind("alias", own := virtual.lookup(Doomed, "own"))
+    series = await ek.tell_every(10, virtual.lookup(Doomed, "alias").tick)
+    await ek.stop(own)
+    await trio.sleep(11)
+    await ek.cancel(series)
+    await trio.sleep(100)
+    assert len(await virtual.tombstones.list()) == 1
+
+
+@ek.grain
+class Lease:
+    heard: list[str] = ek.field([])
+
+    async def end(self, other):
+        await ek.tell_every(5, self.hear, "before")
+        await ek.tell_after(5, other.hear, "elsewhere")
+        ek.delete_self()
+        await ek.tell_after(5, self.hear, "after")
+
+    async def hear(self, word):
+        self.heard.append(word)
+
+    async def read(self):
+        return self.heard
+
+
+@pytest.mark.parametrize("key", ["a", 1])
+async def test_delete_self_takes_the_reminders_that_its_turn_has_set(mock_clock, system, key):
+    lease, other = system.lookup(Lease, key), system.lookup(Lease, "other")
+    await lease.end(other)
+    await elapse(system, 5, 5)
+    assert (await lease.read(), await other.read()) == (["after"], ["elsewhere"])
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """An actor's reminders and tasks, which live in memory."""
 
+import time
 from datetime import timedelta
 
 import pytest
@@ -57,6 +58,21 @@ async def test_a_clock_jump_or_a_busy_actor_gives_one_firing(autojump_clock, cle
     await clerk.take("busy")
     await trio.sleep(1)
     assert [tick.missed for tick in world.of("tick")] == [99, 2]
+
+
+@ek.actor
+class Bell:
+    async def ring(self):
+        await ek.publish("bell", ek.context().missed)
+
+
+async def test_reminders_follow_the_real_calendar_when_it_jumps(monkeypatch):
+    real, shift = time.time, [0]
+    monkeypatch.setattr(time, "time", lambda: real() + shift[0])
+    async with ek.open_system(":memory:") as system, system.subscribe("bell") as rings:
+        await ek.tell_every(10, (await system.spawn(Bell)).ring)
+        shift[0] = 1000
+        assert await anext(rings) == 99  # it would be 100 had the timer run its ten seconds out
 
 
 @pytest.mark.parametrize("verb", [ek.tell_after, ek.tell_every])
