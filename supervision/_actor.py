@@ -41,7 +41,7 @@ from ._arena import check_slot_count, overflow_of
 from ._bus import ActorListener
 from ._cell import Cell, Chore, Crash, Ending, Failure
 from ._lifecycle import ALIVE, State, step
-from ._moving import MoveBox, unbox
+from ._moving import Carrier, MoveBox, unbox
 from ._ownership import Brood, Refused, check_vertical, exposed_above
 from ._reload import abort_migration, migrated_attributes, take_up
 from ._reminders import Schedule
@@ -109,10 +109,16 @@ class Actor(Cell):
         return self.serial, str(self.serial) if name is None else f"{name}#{self.serial}"
 
     def family(self) -> Iterator["Actor"]:
-        """Itself, and all beneath it."""
-        yield self
-        for child in list(self.brood.children) if self.brood is not None else ():
-            yield from child.family()
+        """Itself, and all beneath it. A chain of owners may be deeper than Python's stack."""
+        waiting = [self]
+        while waiting:
+            actor = waiting.pop()
+            yield actor
+            waiting += reversed(actor.offspring())
+
+    def offspring(self) -> list["Actor"]:
+        """Its children, and those that it has yet to accept."""
+        return [] if self.brood is None else list(self.brood.children)
 
     def list_children(self) -> list[Cell]:
         brood = self.brood
@@ -132,6 +138,8 @@ class Actor(Cell):
 
     def holdings(self) -> object:
         reminders = () if self._agenda is None else self._agenda.arguments()
+        if self.instance is None:  # between incarnations: the next one is given these again
+            return [self.plan.args, self.plan.kwargs, *reminders]
         return [*self.fields().values(), *reminders]
 
     def child_named(self, name: str) -> "Actor | None":
@@ -200,8 +208,8 @@ class Actor(Cell):
         return self._wind_down if self.state is State.STOPPING else None
 
     def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
-        if failure is None and self.spec.arena.max_bytes is not None:
-            failure = self._overflow_failure()
+        if self.spec.arena.max_bytes is not None and (failure is None or failure.refused):
+            failure = self._overflow_failure() or failure
         if failure is not None:
             self._fail_turn(turn, failure, Faulted)
             return
@@ -410,6 +418,8 @@ class Actor(Cell):
             raise self.gone_error()
         self._agenda = self._agenda or Agenda(self)
         self._agenda.start_task(message)
+        if isinstance(message, Carrier):
+            message.empty_boxes()
         if self.host.keeper is not None:
             self.host.keeper.message_queued(message)
 
@@ -511,6 +521,7 @@ class Actor(Cell):
             self._unburied = False
             with suppress(EinkornError):  # counted and logged by the committer
                 await self.host.committer.commit(self, None)
+        await self._stop_brood()  # any that were spawned meanwhile
         self._go_down()
 
     async def _stop_brood(self) -> None:
@@ -544,7 +555,7 @@ class Actor(Cell):
         if self.leaving == "flow":
             self.leaving = False  # it crashed while draining, and its `run` starts over
         if self.host.keeper is not None:
-            self.host.keeper.incarnation_over(self)
+            self.host.keeper.look_again(self)
         self._enter(State.DOWN)
         if self.gone:
             self.end()

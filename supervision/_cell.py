@@ -55,6 +55,10 @@ class Failure(NamedTuple):
     cut: bool = False  # short, through no fault of its own. With neither, it is a refusal
     reason: StopReason = StopReason.abnormal
 
+    @property
+    def refused(self) -> bool:
+        return not (self.crashed or self.cut)
+
     def exit(self, kind: Crash) -> Exit:
         return kind(ErrorInfo.of(self.error), self.reason)
 
@@ -361,7 +365,7 @@ class Cell(ABC):
         try:
             result = Context().run(turn.run_to_end, self.instance)
         except BaseException as error:
-            return None, self.judge(turn, error)
+            return None, self._raised(turn, error)
         finally:
             self.turn = None
             if self.host.keeper is not None:
@@ -378,13 +382,18 @@ class Cell(ABC):
         try:
             result = await turn.run(self.instance, scope)
         except BaseException as error:
-            return None, self.judge(turn, error)
+            return None, self._raised(turn, error)
         finally:
             self.turn = None
             self.host.clock.cancel(timer)
             if self.host.keeper is not None:
                 self.host.keeper.turn_over(turn, result)
         return result, None if turn.verdict is None else self.judge(turn, None)
+
+    def _raised(self, turn: Turn, error: BaseException) -> Failure:
+        if self.host.keeper is not None:
+            self.host.keeper.turn_raised(turn, error)
+        return self.judge(turn, error)
 
     def _time_out(self) -> None:
         assert self.turn is not None

@@ -12,13 +12,15 @@ from typing import TYPE_CHECKING
 
 import trio
 
+from einkorn._core.failures import leaves
+
 from ._actor_ref import ActorRef
+from ._cell import Cell
 from ._turn import CURRENT, RUNNING, Turn
 from .heap import Heap, Node, Scope, add_foreign_type, never_look_into, nodes_in, set_ambient_scope
 
 if TYPE_CHECKING:
     from ._actor import Actor
-    from ._cell import Cell
     from ._host import Host
 
 
@@ -79,11 +81,21 @@ class Keeper:
         cell = turn.cell
         if result is not None and turn.awaited and not turn.one_way:
             self.hand_to(turn.recipient, nodes_in(result))
+        if turn.deferred:
+            for node in self._edges.get(cell, ()):  # it may have told one, and then dropped it
+                self.scope_of(turn).hold(node)
         if cell in self._edges or self._was_given_nodes(turn):
             self.look_over(cell, only_adding=cell.turn is not None)
         commits = cell.transactional and turn.stage == RUNNING and turn.handler.spec is not None
         if not commits:
             self.let_go(turn)
+
+    def turn_raised(self, turn: Turn, error: BaseException) -> None:
+        """A refusal is an answer, and carries refs as a result does."""
+        awaited = turn.awaited and not turn.one_way
+        if awaited and isinstance(error, Exception) and turn.handler.refuses(error):
+            carried = [(leaf.args, vars(leaf)) for leaf in leaves(error)]
+            self.hand_to(turn.recipient, nodes_in(carried))
 
     def turn_committing(self, turn: Turn) -> None:
         """A grain's fields have been encoded; its sends only go out after the commit."""
@@ -101,7 +113,7 @@ class Keeper:
         if scope is not None:
             scope.close()
 
-    def look_over(self, cell: "Cell", *, only_adding: bool = False) -> None:
+    def look_over(self, cell: Cell, *, only_adding: bool = False) -> None:
         """While another of its turns is running, what that has read must stay held."""
         edges = list(nodes_in(cell.holdings()))
         if only_adding:
@@ -114,11 +126,12 @@ class Keeper:
         self._edges[cell] = edges
         self.heap.set_edges(node, edges)
 
-    def incarnation_over(self, actor: "Actor") -> None:
+    def look_again(self, actor: "Actor") -> None:
+        """It has lost something other than by a turn: a reminder, or its instance."""
         if actor in self._edges:
-            self.look_over(actor)
+            self.look_over(actor, only_adding=actor.turn is not None)
 
-    def cell_ended(self, cell: "Cell") -> None:
+    def cell_ended(self, cell: Cell) -> None:
         self._edges.pop(cell, None)
         if (node := self._rooted.pop(cell, None)) is not None:
             self.heap.unpin(node)
@@ -152,4 +165,5 @@ add_foreign_type(ActorRef, _node_of_ref)
 # Through one of these, a look over an actor's attributes would reach the whole process.
 for _plumbing in (trio.Nursery, trio.CancelScope, trio.lowlevel.Task, Context, Turn, Heap):
     never_look_into(_plumbing)
+never_look_into(Cell)  # type: ignore[type-abstract]
 set_ambient_scope(_scope_of_running_turn)

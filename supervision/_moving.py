@@ -1,9 +1,9 @@
 """`ek.move`: handing an object to a local actor without a copy."""
 
-import copy
-import functools
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import trio
 
 from einkorn._core.errors import Moved, NotSendable
 
@@ -44,6 +44,18 @@ class MoveBox:
             raise AttributeError(name)
         return getattr(self.value, name)
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in MoveBox.__slots__:
+            object.__setattr__(self, name, value)
+        else:
+            setattr(self.value, name, value)
+
+    def __contains__(self, item: object) -> bool:
+        return item in self.value
+
+    def __delitem__(self, key: object) -> None:
+        del self.value[key]
+
     def __getitem__(self, key: object) -> Any:
         return self.value[key]
 
@@ -75,12 +87,50 @@ def unbox(box: MoveBox) -> Any:
     return box._take()
 
 
+def unbox_arguments(
+    args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """For a spawn, whose other arguments are passed as they are."""
+    if not (boxes := boxes_among(args, kwargs)):
+        return args, kwargs
+
+    def opened(value: object) -> object:
+        return value.value if isinstance(value, MoveBox) else value
+
+    contents = tuple(map(opened, args)), {name: opened(value) for name, value in kwargs.items()}
+    for box in boxes:
+        box._take()
+    return contents
+
+
+def boxes_among(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[MoveBox]:
+    return [value for value in (*args, *kwargs.values()) if isinstance(value, MoveBox)]
+
+
+class Carrier(Turn):
+    """A message that empties its boxes as it begins."""
+
+    boxes: list[MoveBox]
+
+    def empty_boxes(self) -> None:
+        if isinstance(self.handler, Method):  # else it no longer fits the code, and is refused
+            while self.boxes:
+                self.boxes.pop()._take()
+
+    def run_to_end(self, instance: object) -> Any:
+        self.empty_boxes()
+        return super().run_to_end(instance)
+
+    def run(self, instance: object, scope: trio.CancelScope) -> Any:
+        self.empty_boxes()
+        return super().run(instance, scope)
+
+
 def compose_moving(
     ref: "Ref", method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], *, for_good: bool
 ) -> Turn | None:
     """None if no argument is a box. `for_good` is for a send that will only happen later."""
-    boxes = [value for value in (*args, *kwargs.values()) if isinstance(value, MoveBox)]
-    if not boxes:
+    if not (boxes := boxes_among(args, kwargs)):
         return None
     if not ref._is_local_actor:
         raise NotSendable(f"ek.move only reaches an actor in this process, and {ref!r} is not one")
@@ -94,22 +144,10 @@ def compose_moving(
     plain = tuple(map(hidden, args)), {name: hidden(value) for name, value in kwargs.items()}
     own_args, own_kwargs = ref._host.codec.copy_arguments(*plain, method.parameters)
     own_kwargs = {name: revealed(kwargs[name], value) for name, value in own_kwargs.items()}
-    message = Turn(_emptying(method, boxes), tuple(map(revealed, args, own_args)), own_kwargs)
-    message.sent = plain
+    message = Carrier(method, tuple(map(revealed, args, own_args)), own_kwargs)
+    message.sent, message.boxes = plain, boxes
     for box in boxes:
         box._message = message
-        if for_good:
-            box._take()
+    if for_good:
+        message.empty_boxes()
     return message
-
-
-def _emptying(method: Method, boxes: list[MoveBox]) -> Method:
-    @functools.wraps(method.function)
-    def begin(*args: object, **kwargs: object) -> Any:
-        for box in boxes:
-            box._take()
-        return method.function(*args, **kwargs)
-
-    twin = copy.copy(method)
-    twin.function = begin
-    return twin

@@ -15,11 +15,11 @@ from einkorn._core.exits import Exited, StopReason
 
 from ._actor_ref import ActorRef
 from ._contract import Rule, rule_for
-from ._lifecycle import State
 from ._refs import as_ref
 from ._root import Root
 from ._spec import Handler, Spec
 from ._turn import CURRENT, Turn
+from .heap import nodes_in
 
 if TYPE_CHECKING:
     from ._actor import Actor
@@ -51,11 +51,17 @@ class Brood(Root):
         """Between the child's `__init__` and its `on_start`."""
         rule = rule_for(self.owner.spec.accepts, child.spec.cls)
         if rule is not None and child in self.candidates:
+            turn = _turn_of(self.owner, rule, child)
             try:
-                _call_directly(self.owner, _turn_of(self.owner, rule, child))
+                _call_directly(self.owner, turn)
             except Exception as error:
+                if error is turn.verdict:  # a broken pledge is more than a refusal
+                    self._fail_owner(turn, error)
                 raise Refused(error) from None
         self.candidates.discard(child)
+
+    def _fail_owner(self, turn: Turn, error: BaseException) -> None:
+        self.owner.finish(turn, None, self.owner.judge(turn, error, refusable=False))
 
     def is_flow(self, child: "Actor") -> bool:
         return rule_for(self.owner.spec.releases, child.spec.cls) is not None
@@ -68,7 +74,7 @@ class Brood(Root):
             try:
                 _call_directly(owner, turn)
             except BaseException as error:
-                owner.finish(turn, None, owner.judge(turn, error, refusable=False))
+                self._fail_owner(turn, error)
         child.halt(Exited(0))
         child.dismiss(StopReason.normal)
 
@@ -81,10 +87,11 @@ class Brood(Root):
             for child in reversed(list(self.children)):
                 child.dismiss(StopReason.shutdown)
                 await child.wait()
-        for child in list(self.children):
-            child.dismiss(StopReason.shutdown)
-        while self.children:
-            await next(iter(self.children)).wait()
+        while rest := list(self.children):  # those that are stopping may spawn more
+            for child in rest:
+                child.dismiss(StopReason.shutdown)
+            for child in rest:
+                await child.wait()
 
 
 def _turn_of(owner: "Actor", rule: Rule, child: "Actor") -> Turn:
@@ -99,6 +106,8 @@ def _call_directly(owner: "Actor", turn: Turn) -> None:
     turn.task = trio.lowlevel.current_task()
     try:
         Context().run(turn.run_to_end, owner.instance)
+        if turn.verdict is not None:
+            raise turn.verdict  # though the method caught it
     finally:
         turn.task = None
         if owner.host.keeper is not None:
@@ -106,9 +115,9 @@ def _call_directly(owner: "Actor", turn: Turn) -> None:
 
 
 def ancestors(actor: "Actor | None") -> Iterator["Actor"]:
-    """Itself and those above it that are running, and that accept or expose something."""
+    """Itself and those above it that have an instance, and that accept or expose something."""
     while actor is not None:
-        if actor.spec.has_contract and actor.state in (State.STARTING, State.RUNNING):
+        if actor.spec.has_contract and actor.instance is not None:
             yield actor
         actor = actor.above
 
@@ -170,6 +179,8 @@ class View:
         if actor.instance is None and actor.gone:
             raise actor.gone_error()
         value = getattr(actor.spec.cls if actor.instance is None else actor.instance, name)
+        if actor.host.keeper is not None:
+            actor.host.keeper.hand_to(CURRENT.get(), nodes_in(value))
         try:
             return actor.host.codec.copy(value)
         except EinkornError:

@@ -26,9 +26,12 @@ _NEEDS = {
 }
 
 # I/O that these do is not the handler's own: imports, tracebacks, logs, time zones, the runtime.
+# Nor is that of an `on_close`, which only borrows the stack of whoever dropped the object.
 _ON_THEIR_OWN_BEHALF = (
-    *("importlib._bootstrap", "_frozen_importlib", "linecache", "logging", "zoneinfo"),
-    *("einkorn._core", "einkorn.store", "einkorn.grains.transport"),
+    *("importlib._bootstrap.", "importlib._bootstrap_external.", "zipimport."),
+    *("_frozen_importlib.", "_frozen_importlib_external.", "linecache.", "logging.", "zoneinfo."),
+    *("einkorn._core.", "einkorn.store.", "einkorn.grains.transport."),
+    "einkorn.supervision.heap._cap.",
 )
 _STEPPERS = (Turn.run.__code__, Turn.run_to_end.__code__)
 
@@ -83,8 +86,8 @@ def _is_exempt(event: str, args: tuple[object, ...], frame: FrameType | None) ->
     if event == "open" and any(str(args[0]).startswith(f"{folder}/") for folder in zones):
         return True  # its C code leaves no frame to know it by
     while frame is not None and frame.f_code not in _STEPPERS:
-        module = str(frame.f_globals.get("__name__"))
-        if module.startswith(_ON_THEIR_OWN_BEHALF) or (event, module) == ("open", "subprocess"):
+        module = f"{frame.f_globals.get('__name__')}."
+        if module.startswith(_ON_THEIR_OWN_BEHALF) or (event, module) == ("open", "subprocess."):
             return True
         frame = frame.f_back
     return False

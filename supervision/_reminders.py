@@ -9,7 +9,9 @@ from trio.lowlevel import checkpoint_if_cancelled, enable_ki_protection
 
 from einkorn._core.clock import Duration, current_calendar, seconds, timestamp_of
 from einkorn._core.codec import Codec
+from einkorn._core.errors import NotSendable
 
+from ._moving import boxes_among
 from ._refs import Ref, as_ref
 from ._send import compose_tell, target_of
 from ._turn import CURRENT, current_turn
@@ -118,6 +120,8 @@ async def _remind(
 ) -> Reminder:
     sender = CURRENT.get()
     ref, handler = target_of(method, sender, verb)
+    if boxes_among(args, kwargs):
+        raise NotSendable(f"{verb} cannot take an ek.move: a reminder copies its arguments")
     message = await compose_tell(ref, handler, args, kwargs, sender)
     await ref._remind(message, sender, schedule)
     return Reminder(ref._plain(), message.message_id(), ref._options.reminder)

@@ -13,6 +13,7 @@ from ._actor_ref import ActorRef
 from ._actor_spec import ActorSpec
 from ._children import default_grace
 from ._host import Host
+from ._moving import unbox_arguments
 from ._ownership import Brood, ancestors, find_owner
 from ._refs import Ref
 from ._restart import NO_ARGUMENTS, Plan
@@ -49,6 +50,7 @@ async def spawn_on(
     host.use(spec)
     plan, grace = NO_ARGUMENTS, default_grace(spec)
     if args or kwargs or grace != plan.shutdown:
+        args, kwargs = unbox_arguments(args, kwargs)
         plan = Plan(shutdown=grace, args=args, kwargs=kwargs or None)
     child = _place(host, spec, plan, None if at_root else spawner)
     try:

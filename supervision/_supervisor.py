@@ -7,7 +7,7 @@ holds up no other child.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal
@@ -71,10 +71,8 @@ class Supervisor(Actor):
         self.children[declared.plan.name] = child
         return child
 
-    def family(self) -> Iterator[Actor]:
-        yield from super().family()
-        for child in list(self.children.values()):
-            yield from child.family()
+    def offspring(self) -> list[Actor]:
+        return [*super().offspring(), *self.children.values()]
 
     def list_children(self) -> list[Cell]:
         return [*self.children.values(), *super().list_children()]

@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, Self, SupportsIndex
 
+from einkorn._core.codec import send_as
+
 from ._errors import Resurrection, collected
 from ._forest import Node
 from ._values import ATOMS, Tracked, blanked, edges_to, hold, is_gone, map_tuple, node_of, read
@@ -401,3 +403,8 @@ class _Admission:
             node.value = self._copies[id(source)] = copy = _TRACKED[type(source)](node)
             self._unfilled.append((copy, source))
         return copy
+
+
+send_as(TrackedList, list)
+send_as(TrackedDict, dict)
+send_as(TrackedSet, set)

@@ -138,3 +138,40 @@ def test_a_wrong_arena_names_the_field(arena, field):
     with pytest.raises(ek.DeclarationError) as caught:
         ek.arena(**arena)
     assert (caught.value.code, caught.value.field) == ("E_CLUSTER_ARENA", field)
+
+
+async def test_a_refusal_does_not_get_an_actor_past_its_ceiling(system):
+    @ek.actor
+    @ek.arena(max_bytes=100)
+    class Hoarder:
+        text: str = ""
+
+        async def hoard(self):
+            self.text = "x" * 200
+            raise ek.Refusal
+
+        async def size(self):
+            return len(self.text)
+
+    hoarder = await system.spawn(Hoarder)
+    with pytest.raises(ek.TooLarge):
+        await hoarder.hoard()
+    assert await hoarder.size() == 0
+
+
+async def test_a_turn_that_is_rolled_back_uses_none_of_the_arena(location):
+    @ek.grain
+    @ek.arena(max_bytes=100)
+    class Pair:
+        left: str = ""
+        right: str = ""
+
+        async def put(self, side: str, size: int, sendable: bool = True):
+            setattr(self, side, "x" * size)
+            return None if sendable else object()
+
+    async with ek.open_system(location) as system:
+        pair = system.lookup(Pair, 1)
+        with pytest.raises(ek.NotSendable):
+            await pair.put("left", 80, sendable=False)
+        await pair.put("right", 80)

@@ -68,3 +68,73 @@ async def test_it_cannot_go_to_a_grain_or_inside_another_value(system):
     with pytest.raises(ek.NotSendable, match="MoveBox"):
         await (await system.spawn(Sink, [])).take([box])
     assert list(box) == [1]
+
+
+@ek.actor
+class Shelf:
+    def __init__(self, things):
+        self.things = things
+
+    async def put(self, thing):
+        self.things.append(thing)
+
+    async def put_later(self, how: str):
+        box = ek.move(thing := object())
+        await (ek.start_task(self.put, box) if how == "task" else ek.tell_after(1, self.put, box))
+        with pytest.raises(ek.Moved):
+            len(box)
+        return ek.move(thing)
+
+    async def nap(self):
+        await trio.sleep(1)
+
+
+async def test_spawn_takes_a_box_too(system):
+    box = ek.move(things := [])
+    await (await system.spawn(Shelf, box)).put(1)
+    assert things == [1]
+    with pytest.raises(ek.Moved):
+        len(box)
+
+
+async def test_a_task_takes_a_box_at_once(system, autojump_clock):
+    thing = await (await system.spawn(Shelf, things := [])).put_later("task")
+    await trio.sleep(2)
+    assert things == [thing]
+
+
+async def test_a_reminder_refuses_a_box_and_leaves_it_full(system, autojump_clock):
+    shelf, box = await system.spawn(Shelf, []), ek.move([object()])
+    with pytest.raises(ek.NotSendable, match="reminder"):
+        await ek.tell_after(1, shelf.put, box)
+    await trio.sleep(2)
+    assert len(box) == 1
+
+
+async def test_the_box_is_emptied_though_the_code_is_reloaded_meanwhile(system, autojump_clock):
+    def version():
+        @ek.actor
+        @ek.reloadable()
+        class Rack(Shelf):
+            pass
+
+        return Rack
+
+    rack, box = await system.spawn(version(), things := []), ek.move(thing := [object()])
+    await ek.tell(rack.nap)
+    await ek.tell(rack.put, box)
+    await system.reload(version())
+    await trio.sleep(2)
+    assert things[0] is thing
+    with pytest.raises(ek.Moved):
+        len(box)
+
+
+def test_a_full_box_can_be_changed_as_its_object_can():
+    class Thing(dict):
+        pass
+
+    box = ek.move(thing := Thing(a=1, b=2))
+    box.colour = "red"
+    del box["a"]
+    assert (thing, thing.colour, "b" in box) == ({"b": 2}, "red", True)

@@ -152,3 +152,56 @@ def test_a_pledge_must_name_something(capabilities):
 def test_capabilities_must_be_a_collection_of_names():
     with pytest.raises(TypeError, match="capabilities must be a list"):
         ek.open_system(":memory:", capabilities="network")
+
+
+async def test_an_on_close_is_not_held_to_the_pledge_of_whoever_drops_it(system):
+    @ek.managed
+    class Diary:
+        def on_close(self):
+            open(__file__).close()
+
+    @ek.actor
+    @ek.requires("network")
+    class Reader:
+        async def read(self):
+            with system.heap.scope():
+                Diary()
+            return "done"
+
+    assert await (await system.spawn(Reader)).read() == "done"
+
+
+async def test_accept_is_held_to_its_owners_pledge_even_if_it_catches(system):
+    @ek.actor
+    class Guest:
+        pass
+
+    @ek.actor
+    @ek.requires("network")
+    class Porter:
+        @ek.accept(Guest)
+        def admit(self, guest):
+            with suppress(ek.PledgeViolation):
+                open(__file__).close()
+
+        async def invite(self):
+            await ek.spawn(Guest)
+
+    porter = await system.spawn(Porter)
+    with pytest.raises(ek.PledgeViolation):
+        await porter.invite()
+    assert (await ek.wait(porter)).reason == "pledge_violated"
+
+
+async def test_a_module_is_not_let_through_for_being_named_like_logging(system):
+    helpers = {"__name__": "logging_helpers"}
+    exec("def peek(path): open(path).close()", helpers)
+
+    @ek.actor
+    @ek.requires("network")
+    class Peeker:
+        async def peek(self):
+            helpers["peek"](__file__)
+
+    with pytest.raises(ek.PledgeViolation):
+        await (await system.spawn(Peeker)).peek()

@@ -3,7 +3,16 @@
 from ._annotations import resolve_annotation
 from ._catalogue import declare, register
 from ._codec import Codec
+from ._encode import send_as
 from ._leaves import is_immutable
 from ._limits import Limits
 
-__all__ = ["Codec", "Limits", "declare", "is_immutable", "register", "resolve_annotation"]
+__all__ = [
+    "Codec",
+    "Limits",
+    "declare",
+    "is_immutable",
+    "register",
+    "resolve_annotation",
+    "send_as",
+]

@@ -203,6 +203,12 @@ _SHAPES: dict[type, Callable[[Encoder, Any, int, Any], Any]] = {
 }
 
 
+def send_as(kind: type, plain: type) -> None:
+    """Let one of einkorn's own subclasses of a container travel as that container."""
+    lower = _CONTAINERS[plain]
+    _CONTAINERS[kind] = lambda encoder, value, depth: lower(encoder, plain(value), depth)
+
+
 def _is_unicode(text: str) -> bool:
     try:
         text.encode()
