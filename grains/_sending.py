@@ -93,7 +93,7 @@ def _leads_to(address: Address, grain: "Activation") -> bool:
     return address.type == grain.kind.name and address.key in (grain.key, *grain.aliases)
 
 
-async def _address_for_recall(ref: "GrainRef") -> Address:
+async def address_for_recall(ref: "GrainRef") -> Address:
     """Mail wakes a grain by its id, and so it may be running without knowing this name."""
     kind, key = ref._kind, ref._key
     if isinstance(key, str) and key not in kind.active:
@@ -148,7 +148,7 @@ async def send(
     if ref._kind.unadopted:
         await ref._kind.adopt()
     claim = None if message.once is None else await claim_key(ref._kind, ref._key, message.once)
-    replaced = None if body.name is None else await _address_for_recall(ref)
+    replaced = None if body.name is None else await address_for_recall(ref)
     outbox = _outbox_of(sender)
     if claim is not None and outbox.claims_otherwise(claim):
         raise message.once.reused()
@@ -164,7 +164,7 @@ async def send(
 async def recall(ref: "GrainRef", handle: Handle, sender: Turn | None) -> None:
     if ref._kind.unadopted:
         await ref._kind.adopt()
-    address = await _address_for_recall(ref)
+    address = await address_for_recall(ref)
     outbox = _outbox_of(sender)
     stream = handle_stream(handle._uid, handle._name)
     outbox.add(ref._kind, Recall(address, stream, handle._uid))

@@ -38,8 +38,9 @@ def encode_slot(codec: Codec, field: Durable, value: object) -> SlotValue:
         return codec.encode(value, f"self.{field.name}")
     if type(value) is int and 0 <= value < U64_END:
         return value
-    huge = isinstance(value, int) and value.bit_length() > 256
-    shown = f"{value!r}" if isinstance(value, int) and not huge else f"this {type(value).__name__}"
+    shown = f"this {type(value).__name__}"  # never the value: the text goes to logs and sinks
+    if type(value) is int:
+        shown = "a negative number" if value < 0 else "a larger number"
     raise NotSendable(f"self.{field.name} is an ek.u64, from 0 to 2**64-1, and cannot hold {shown}")
 
 

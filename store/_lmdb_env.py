@@ -227,7 +227,7 @@ class Environment:
             reserve_readers(self.folder)
         self._unseen = not writable and not self._can_be_seen()
         self._env = lmdb.open(
-            str(self.folder),
+            os.fsencode(self.folder),
             self._map_size(),
             readonly=not writable,
             lock=not self._unseen,

@@ -105,7 +105,7 @@ def draft(path: Path) -> Iterator[lmdb.Environment]:
     try:
         # Nobody else opens a draft, and it is synced once, whole.
         with lmdb.open(
-            str(path),
+            os.fsencode(path),
             subdir=False,
             lock=False,
             sync=False,

@@ -22,7 +22,7 @@ from .._letters import digest_of
 from .._once import Once, claim_key
 from .._ref import GrainRef
 from .._registry import Registry
-from .._sending import Outbox, commit_alone, compose_letter
+from .._sending import Outbox, address_for_recall, commit_alone, compose_letter
 from ._frames import Ask, Tell
 
 KEPT_PAST_DEADLINE = 60.0
@@ -135,7 +135,7 @@ async def _post(ref: GrainRef, message: Turn, frame: Tell, schedule: Schedule | 
     mail: MailKind = "tell" if schedule is None else "reminder"
     letter, body = compose_letter(ref, message, None, mail, schedule)
     if body.name is not None:
-        outbox.add(kind, Recall(letter.to, letter.stream, None))
+        outbox.add(kind, Recall(await address_for_recall(ref), letter.stream, None))
     outbox.add(kind, replace(letter, stream=frame.stream) if schedule is None else letter)
     claim = None if message.once is None else await claim_key(kind, ref._key, message.once)
     # A stored claim of the user's key must not stop a new tell: the earlier one may have crashed.

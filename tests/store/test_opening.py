@@ -10,7 +10,14 @@ import pytest
 import trio
 
 from einkorn._core.errors import StoreError, StoreLocked
-from einkorn.store import Change, GrainStore, MemoryBackend, open_backend, verify
+from einkorn.store import (
+    Change,
+    GrainStore,
+    MemoryBackend,
+    backup,
+    open_backend,
+    verify,
+)
 
 
 def put(n):
@@ -287,3 +294,12 @@ def test_a_fork_that_closes_and_exits_leaves_the_parent_s_store_alone(filled, st
     assert "this process was forked" in read and "this process was forked" in reader
     assert second_host.startswith("StoreLocked") and still_locked.startswith("StoreLocked")
     assert (status, result) == ("0", "True 19")
+
+
+async def test_a_folder_whose_name_is_not_utf8_can_be_opened_and_backed_up(tmp_path):
+    folder, copy = tmp_path / "caf\udce9", tmp_path / "copy\udce9"
+    async with GrainStore.open(folder) as store:
+        await store.put_slot("Cup", 1, "sips", 3)
+    backup(folder, copy)
+    async with GrainStore.open(copy) as store:
+        assert await store.get_slot("Cup", 1, "sips") == 3
