@@ -84,8 +84,9 @@ class Keeper:
         if turn.deferred:
             for node in self._edges.get(cell, ()):  # it may have told one, and then dropped it
                 self.scope_of(turn).hold(node)
-        if cell in self._edges or self._was_given_nodes(turn):
-            self.look_over(cell, only_adding=cell.turn is not None)
+        beside = cell.turn is not None  # another turn, whose own end will see what has gone
+        if (cell in self._edges and not beside) or self._was_given_nodes(turn):
+            self.look_over(cell, only_adding=beside)
         commits = cell.transactional and turn.stage == RUNNING and turn.handler.spec is not None
         if not commits:
             self.let_go(turn)

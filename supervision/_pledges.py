@@ -82,6 +82,8 @@ def _audit(event: str, args: tuple[object, ...]) -> None:
 def _is_exempt(event: str, args: tuple[object, ...], frame: FrameType | None) -> bool:
     if event == "open" and isinstance(args[0], int):
         return True  # a handle that is open already
+    if event == "open" and isinstance(name := args[0], str) and name[:1] + name[-1:] == "<>":
+        return True  # a SyntaxError looks for "<string>", also within 3.13's `traceback`
     zones = getattr(sys.modules.get("zoneinfo"), "TZPATH", ())
     if event == "open" and any(str(args[0]).startswith(f"{folder}/") for folder in zones):
         return True  # its C code leaves no frame to know it by

@@ -9,7 +9,7 @@ import ast
 import inspect
 import linecache
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from types import CodeType, FunctionType
 
 import trio
@@ -51,8 +51,10 @@ class _BackEdge:
 _BACK_EDGE = _BackEdge()
 
 
-def count_back_edges(functions: list[FunctionType]) -> None:
-    """Change the coroutine functions in place, beneath any decorators."""
+def count_back_edges(members: Iterable[object]) -> None:
+    """Change a class's coroutine functions in place, beneath any decorators."""
+    bare = (m.__func__ if isinstance(m, staticmethod | classmethod) else m for m in members)
+    functions = [member for member in bare if isinstance(member, FunctionType)]
     by_file: dict[str, list[FunctionType]] = {}
     for function in map(inspect.unwrap, functions):
         if inspect.iscoroutinefunction(function) and not _is_counted(function.__code__):

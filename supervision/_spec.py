@@ -191,7 +191,7 @@ class Spec:
 
     def _count_back_edges(self) -> None:
         try:
-            count_back_edges([m for m in self.members.values() if isinstance(m, FunctionType)])
+            count_back_edges(self.members.values())
         except NoSource as error:
             raise ReductionsPolicy.error("yield_at", f"needs the class's source: {error}") from None
         for method in self.methods.values():

@@ -119,6 +119,20 @@ async def test_what_it_was_started_with_is_still_there_at_a_restart(system, boss
     assert await happened(system) == ["hello", "stop b"]
 
 
+async def greet_friend_later(me):
+    await trio.sleep(5)
+    await greet_friend(me)
+
+
+async def test_its_last_message_holds_what_it_holds(system, boss, autojump_clock):
+    await boss.do("hire_a_pair")
+    await boss.do("tell_friend", "greet_friend_later")
+    await boss.do("drop")
+    await trio.sleep(10)
+    assert LOG[0] == "hello"
+    assert sorted(LOG[1:]) == ["stop a", "stop b"]
+
+
 async def tell_friend(me, script):
     await ek.tell(me.friend.do, script)
 

@@ -1,3 +1,4 @@
+import ast
 import socket
 import subprocess
 import sys
@@ -205,3 +206,15 @@ async def test_a_module_is_not_let_through_for_being_named_like_logging(system):
 
     with pytest.raises(ek.PledgeViolation):
         await (await system.spawn(Peeker)).peek()
+
+
+async def test_a_syntax_error_is_no_use_of_storage(system):
+    @ek.actor
+    @ek.requires("network")
+    class Parser:
+        async def parse(self, text: str):
+            with suppress(SyntaxError):
+                ast.parse(text)
+            return "done"
+
+    assert await (await system.spawn(Parser)).parse("1 +") == "done"

@@ -145,3 +145,26 @@ def test_a_class_with_no_source_is_refused():
 def test_an_unknown_place_to_yield_is_refused():
     with pytest.raises(ek.DeclarationError, match="yield_at must be one of"):
         ek.reductions(yield_at="calls")
+
+
+@pytest.mark.parametrize("helper", ["_static", "_of_the_class"])
+async def test_static_and_class_methods_are_counted_too(system, helper):
+    @ek.actor
+    @ek.reductions(limit=10, yield_at="loop_backedge")
+    class Counter:
+        @staticmethod
+        async def _static():
+            for _ in range(100):
+                pass
+
+        @classmethod
+        async def _of_the_class(cls):
+            for _ in range(100):
+                pass
+
+        async def count(self):
+            await getattr(self, helper)()
+
+    counter = await system.spawn(Counter)
+    await counter.count()
+    assert (await ek.status(counter)).yields == 10
