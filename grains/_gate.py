@@ -48,7 +48,7 @@ class Gate:
         """Commit the change, and only then let out the turn's answer and its sends."""
         if self.broken is not None:
             _release(turn, result, error, riders, built_on_failure(self.broken))
-        elif change is None and not self.uncommitted:
+        elif change is None and not (self.uncommitted or self._activation.host.committer.fenced):
             _release(turn, result, error, riders, None)
         else:
             self.uncommitted += 1
@@ -57,8 +57,9 @@ class Gate:
 
     async def drained(self) -> None:
         """Wait for every commit so far, and raise `StoreError` if one has failed."""
-        if self.uncommitted and self.broken is None:
-            await self._activation.host.committer.commit(self, None)
+        committer = self._activation.host.committer
+        if (self.uncommitted or committer.fenced) and self.broken is None:
+            await committer.commit(self, None)
         else:
             await trio.lowlevel.checkpoint()
         if self.broken is not None:

@@ -17,7 +17,7 @@ from ._keys import check_id, check_label, check_name, home_of, next_door
 from ._lmdb_backup import backup
 from ._lmdb_verify import VerifyReport, verify
 from ._memory import MemoryBackend
-from ._open import MEMORY, folder_at, open_backend
+from ._open import MEMORY, folder_at, is_postgres, open_backend
 from ._records import (
     AT_ONCE,
     RUNNING,
@@ -64,6 +64,7 @@ __all__ = [
     "check_name",
     "folder_at",
     "home_of",
+    "is_postgres",
     "next_door",
     "open_backend",
     "verify",

@@ -10,7 +10,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from einkorn._core.errors import EinkornError
+import trio
+
+from einkorn._core.errors import EinkornError, StoreError
 
 from ._records import Backlog, Letter, Mail, Outcome, Parked, Recall
 
@@ -74,16 +76,28 @@ class Backend(ABC):
     secret: bytes  # 32 random bytes, made with the store, which key its digests
     max_tombstones: int = 100_000  # past this many, a commit removes the oldest
     max_capsule_bytes: int = 256 * 2**20  # past this total, the oldest capsules go
+    # Whether a host can lose the store while it runs. Its memory may then be out of date, so a
+    # reply must wait for a commit or a `confirm` that began after the call arrived.
+    fenced: bool = False
 
     @abstractmethod
     async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
         """Apply the changes in order, as one transaction that is durable on return.
 
-        Returns the changes that were left out, by index, each with its reason (`NameTaken`);
-        once a change is left out, so are the later ones of the same grain, if it names one.
+        Returns the changes that were left out, by index, each with its reason (`NameTaken`, or
+        `StoreError` for a shard that is not this node's); once a change is left out, so are the
+        later ones of the same grain, if it names one.
         Raises `StoreError` if nothing was written and `OutcomeUnknown` if all may have been.
         Either way the next commit may succeed. Once begun, it is not cancelled.
         """
+
+    async def confirm(self) -> None:
+        """Raise `StoreError` unless this is still the host. Never called beside a commit."""
+        return
+
+    async def until_deposed(self) -> StoreError:
+        """Wait until this host has lost the store for good, and say how."""
+        await trio.sleep_forever()
 
     @abstractmethod
     async def load(self, type: str, id: int) -> StoredGrain:

@@ -34,6 +34,7 @@ class Committer:
         self.commits = 0
         self.failures = 0
         self.congested = False  # new turns of grains wait while this is set
+        self.fenced = backend.fenced  # even a turn that wrote nothing must be submitted
         self._backend = backend
         self._log = log
         self._max_uncommitted = max_uncommitted
@@ -50,7 +51,7 @@ class Committer:
     def submit(self, writer: object, change: Change | None, size: int, settle: Settle) -> None:
         """Queue a change; `settle` gets None once it is durable, or else the error.
 
-        With no change, it only waits for the writer's earlier ones.
+        With no change, it only waits for the writer's earlier ones, and for the store's fence.
         """
         self._pending.append(_Entry(writer, change, settle))
         self._pending_bytes += size + _ENTRY_OVERHEAD
@@ -100,9 +101,12 @@ class Committer:
         self._writing_bytes, self._pending_bytes = self._pending_bytes, 0
         changes = [entry.change for entry in batch if entry.change is not None]
         failed = await self._write(changes) if changes else {}
+        # A commit that let any change through has passed the fence, and speaks for the batch.
+        unchecked = self.fenced and len(failed) == len(changes) < len(batch)
+        doubt = await self._confirm() if unchecked else None
         self._writing_bytes = 0
-        if failed:
-            self._settle_with_failures(batch, failed)
+        if failed or doubt:
+            self._settle_with_failures(batch, failed, doubt)
         else:
             for entry in batch:
                 entry.settle(None)
@@ -128,8 +132,15 @@ class Committer:
         self._log.error("a commit of %d turns failed: %s", len(changes), text_of(error))
         return dict.fromkeys(range(len(changes)), error)
 
+    async def _confirm(self) -> StoreError | None:
+        try:
+            await self._backend.confirm()
+        except StoreError as error:
+            return error
+        return None
+
     def _settle_with_failures(
-        self, batch: list[_Entry], failed: Mapping[int, EinkornError]
+        self, batch: list[_Entry], failed: Mapping[int, EinkornError], doubt: StoreError | None
     ) -> None:
         broken: dict[object, EinkornError] = {}
         verdicts: list[tuple[_Entry, EinkornError | None]] = []
@@ -139,6 +150,9 @@ class Committer:
             if entry.change is not None and index in failed:
                 broken.setdefault(entry.writer, failed[index])
                 verdicts.append((entry, clone(failed[index])))
+            elif doubt is not None and entry.writer not in broken:
+                broken[entry.writer] = doubt
+                verdicts.append((entry, clone(doubt)))
             else:
                 cause = broken.get(entry.writer)
                 verdicts.append((entry, cause and built_on_failure(cause)))

@@ -32,7 +32,7 @@ class GrainStore:
     @classmethod
     @asynccontextmanager
     async def open(cls, location: str | os.PathLike[str] | Backend) -> AsyncIterator[Self]:
-        """Open the store in a folder, which is created if it is missing, or ":memory:"."""
+        """Open the store in a folder or at a URL, creating it if it is missing; or ":memory:"."""
         await trio.lowlevel.checkpoint()
         store = cls(await open_backend(location, "guest"))
         try:

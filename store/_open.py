@@ -12,13 +12,17 @@ from ._lmdb import LmdbBackend
 from ._memory import MemoryBackend
 
 MEMORY = ":memory:"
+DEAD_AFTER = 5.0
 
 # `Path("postgresql://host")` has lost a slash, so one is enough after a scheme that we know.
 _URL = re.compile(r"\s*(?:([a-z][a-z0-9+._:-]*)://|(postgres(?:ql)?):/)", re.IGNORECASE)
+_POSTGRES = re.compile(r"\s*postgres(?:ql)?://", re.IGNORECASE)
 
 
 async def open_backend(
-    location: str | os.PathLike[str] | Backend, mode: Literal["host", "guest", "read"]
+    location: str | os.PathLike[str] | Backend,
+    mode: Literal["host", "guest", "read"],
+    dead_after: float | None = None,
 ) -> Backend:
     """Open a store, or raise a `StoreError` that says why not.
 
@@ -27,7 +31,11 @@ async def open_backend(
     """
     if mode not in ("host", "guest", "read"):
         raise ValueError(f'mode must be "host", "guest" or "read", not {mode!r}')
-    if isinstance(location, Backend):
+    if is_postgres(location):
+        backend = await _open_postgres(str(location), dead_after or DEAD_AFTER, mode == "read")
+    elif dead_after is not None:
+        raise ValueError("dead_after is only for a store at a postgresql:// URL")
+    elif isinstance(location, Backend):
         backend = location
     else:
         backend = MemoryBackend() if location == MEMORY else LmdbBackend(folder_at(location), mode)
@@ -41,6 +49,21 @@ async def open_backend(
     return backend
 
 
+def is_postgres(location: object) -> bool:
+    return isinstance(location, str) and _POSTGRES.match(location) is not None
+
+
+async def _open_postgres(url: str, dead_after: float, read_only: bool) -> Backend:
+    try:
+        from .postgres import PostgresBackend
+    except ImportError as error:
+        raise StoreError(
+            "a postgresql:// store needs einkorn's extra `postgres`; install it from your checkout "
+            f'of einkorn: pip install "/path/to/einkorn[postgres]" ({error})'
+        ) from None
+    return await PostgresBackend.open(url, dead_after, read_only=read_only)
+
+
 def folder_at(location: str | os.PathLike[str]) -> Path:
     """The absolute path of a store's folder. No error shows a URL, which may hold a password."""
     if not isinstance(location, str | os.PathLike):
@@ -48,7 +71,12 @@ def folder_at(location: str | os.PathLike[str]) -> Path:
     text = os.fsdecode(location)
     if url := _URL.match(text):
         scheme = (url[1] or url[2]).partition(":")[0]
-        raise StoreError(f'there is no store for {scheme}:// URLs; give a folder or "{MEMORY}"')
+        if is_postgres(location):
+            raise StoreError("this needs a store in a folder, and cannot use postgresql:// URLs")
+        if url[2]:
+            raise StoreError("postgresql:// URLs need both slashes, and to be a str, not a Path")
+        kinds = f'a folder, a postgresql:// URL or "{MEMORY}"'
+        raise StoreError(f"there is no store for {scheme}:// URLs; give {kinds}")
     if not text.strip():
         raise StoreError(f'the store\'s path is empty; give a folder or "{MEMORY}"')
     if text == MEMORY:

@@ -1,10 +1,11 @@
 import subprocess
 import sys
 import textwrap
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from pathlib import Path
 
 import disk_faults
+import postgres
 import pytest
 import trio
 
@@ -46,7 +47,7 @@ if script := eval(code):
 """
 
 
-@pytest.fixture(params=["memory", "lmdb"])
+@pytest.fixture(params=["memory", "lmdb", "postgres"])
 def location(request):
     """An empty store of each kind, which can be opened again. A new kind joins here."""
     return request.getfixturevalue(f"{request.param}_location")
@@ -63,6 +64,35 @@ def lmdb_location(folder):
 
 
 @pytest.fixture
+def postgres_location():
+    return postgres.shared().url()
+
+
+@pytest.fixture
+def url(postgres_location):
+    return postgres_location
+
+
+@pytest.fixture
+def sql(url):
+    """Run a statement in the store's schema, behind einkorn's back."""
+    with postgres.shared().connect(url) as connection:
+
+        def sql(statement, *parameters):
+            cursor = connection.execute(statement, parameters or None)
+            return cursor.fetchall() if cursor.description else None
+
+        yield sql
+
+
+@pytest.fixture
+def own_server():
+    """A PostgreSQL that the test may harm."""
+    with closing(postgres.Server()) as server:
+        yield server
+
+
+@pytest.fixture
 def folder(tmp_path):
     return tmp_path.resolve() / "store"
 
@@ -70,8 +100,8 @@ def folder(tmp_path):
 @pytest.fixture
 def opened():
     @asynccontextmanager
-    async def opened(location, mode="host"):
-        backend = await open_backend(location, mode)
+    async def opened(location, mode="host", dead_after=None):
+        backend = await open_backend(location, mode, dead_after)
         try:
             yield backend
         finally:

@@ -1,10 +1,11 @@
-"""Both back ends treat mail as a plain list would, by the rules in the interface."""
+"""All back ends treat mail as a plain list would, by the rules in the interface."""
 
 import tempfile
 from dataclasses import replace
 
+import postgres
 import trio
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from einkorn.store import (
@@ -262,3 +263,9 @@ def test_both_back_ends_agree_with_a_plain_list(steps):
     with tempfile.TemporaryDirectory() as folder:
         trio.run(follow, folder, steps)
         assert verify(folder).problems == []
+
+
+@settings(max_examples=min(settings().max_examples // 10, 30))  # each takes up to a second
+@given(steps)
+def test_postgres_agrees_with_a_plain_list(steps):
+    trio.run(follow, postgres.shared().url(), steps)

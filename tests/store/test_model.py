@@ -1,10 +1,11 @@
-"""LMDB gives the same answers as the store in memory, whatever is done to them."""
+"""LMDB and PostgreSQL give the same answers as the store in memory, whatever is done to them."""
 
 import copy
 import tempfile
 
+import postgres
 import trio
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from einkorn._core.errors import SchemaError
@@ -102,3 +103,10 @@ def test_lmdb_agrees_with_memory(steps):
     with tempfile.TemporaryDirectory() as folder:
         assert trio.run(history, folder, steps) == trio.run(history, MemoryBackend(), steps)
         assert verify(folder).problems == []
+
+
+@settings(max_examples=min(settings().max_examples // 10, 30))  # each takes up to a second
+@given(steps)
+def test_postgres_agrees_with_memory(steps):
+    url = postgres.shared().url()
+    assert trio.run(history, url, steps) == trio.run(history, MemoryBackend(), steps)

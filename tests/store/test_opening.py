@@ -37,7 +37,7 @@ async def test_memory_is_fresh_each_time_and_a_back_end_is_passed_through():
 @pytest.mark.parametrize(
     ("location", "words"),
     [
-        ("postgresql://me:hunter2@db/x?password=hunter2", "postgresql:// URLs"),
+        ("mysql://me:hunter2@db/x?password=hunter2", "mysql:// URLs"),
         (Path("postgresql://me:hunter2@db/x"), "postgresql:// URLs"),
         (" jdbc:redis+tls://:hunter2@db", "URLs"),
         ("", "empty"),

@@ -4,14 +4,14 @@ import os
 from functools import partial
 
 from einkorn.grains.transport import FolderListener, Server
-from einkorn.store import MEMORY, Backend, folder_at
+from einkorn.store import MEMORY, Backend, folder_at, is_postgres
 
 from ._admin import handle
 from ._system import System
 
 
 def listen(system: System, store: str | os.PathLike[str] | Backend) -> None:
-    if isinstance(store, Backend) or store == MEMORY:
+    if isinstance(store, Backend) or store == MEMORY or is_postgres(store):
         return
     node, folder = system._node, folder_at(store)
     try:

@@ -27,6 +27,7 @@ class Settings:
     capabilities: frozenset[str]
     call_timeout: float
     shutdown_timeout: float
+    dead_after: float | None
     max_active: int
     idempotency_window: float
     limits: Limits
@@ -68,8 +69,13 @@ class Node:
             index = HotIndex()
         return Node(backend, settings, index, provided)
 
+    async def _end_when_deposed(self) -> None:
+        self.host.interrupt(await self.backend.until_deposed())
+
     async def begin(self) -> None:
         """The provided resources are there, so stored mail can run."""
+        if self.backend.fenced:
+            self.host.start_task(self._end_when_deposed)
         await self.registry.postman.begin()
 
 

@@ -33,6 +33,7 @@ def open_system(
     capabilities: Iterable[str] | None = None,
     call_timeout: Duration = 30,
     shutdown_timeout: Duration = 10,
+    dead_after: Duration | None = None,
     max_active: int = 1_000_000,
     idempotency_window: Duration = 86400,
     tombstone_sink: Sink | None = None,
@@ -43,7 +44,7 @@ def open_system(
     max_collisions: int = Limits().max_collisions,
     max_uncommitted: int = MAX_UNCOMMITTED_BYTES,
 ) -> AbstractAsyncContextManager[System, None]:
-    """Host actors and grains on a store: a folder, or `":memory:"`."""
+    """Host actors and grains on a store: a folder, a `postgresql://` URL, or `":memory:"`."""
     if not isinstance(classes, Iterable | None):
         raise TypeError(f"classes must be a list of grain classes, not {classes!r}")
     if not isinstance(provide, Mapping | None):
@@ -55,6 +56,7 @@ def open_system(
         capabilities=_capabilities(capabilities),
         call_timeout=seconds(call_timeout, "call_timeout"),
         shutdown_timeout=seconds(shutdown_timeout, "shutdown_timeout", zero=True),
+        dead_after=None if dead_after is None else seconds(dead_after, "dead_after"),
         max_active=count(max_active, "max_active"),
         idempotency_window=seconds(idempotency_window, "idempotency_window"),
         tombstone_sink=tombstone_sink,
@@ -118,7 +120,7 @@ class _Block(AbstractAsyncContextManager[System, None]):
     async def _host(
         self, store: str | os.PathLike[str], settings: Settings, provide: Mapping[Any, object]
     ) -> AsyncGenerator[System, None]:
-        backend = await open_backend(store, "host")
+        backend = await open_backend(store, "host", settings.dead_after)
         try:
             resources = Resources(provide)
             node = await Node.open(backend, settings, resources.provided)

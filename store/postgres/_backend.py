@@ -1,0 +1,192 @@
+"""The `Backend` behind a postgresql:// URL."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Self
+
+from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError
+
+from .._aliases import adoption
+from .._backend import U64_END, Backend, Change, StoredGrain, StoredTombstone
+from .._records import AT_ONCE, RUNNING, Backlog, Mail, Parked
+from . import _queries as queries
+from ._batch import Batch, types_in
+from ._connection import Connection
+from ._member import Member
+from ._reader import Reader
+from ._schema import find_store
+from ._url import Target, parse_url
+from ._watch import sessions_of
+from ._wire import Row, clamped, ints, signed, unsigned, utf8
+
+
+class PostgresBackend(Backend):
+    fenced = True
+
+    def __init__(self, target: Target, dead_after: float, *, read_only: bool) -> None:
+        self.member = Member(target, dead_after)
+        self._target = target
+        self._read_only = read_only
+        self._shard_count = 0
+        self._backlog = Backlog(0, 0)
+        self._reads = Connection(target, sessions_of(self.member.id, "reads"))
+        self.reader = Reader(self._reads, self.member.settle_doubt)
+
+    @classmethod
+    async def open(cls, url: str, dead_after: float, *, read_only: bool) -> Self:
+        self = cls(parse_url(url), dead_after, read_only=read_only)
+        try:
+            store = await find_store(self._reads, self._target, create=not read_only)
+            self.secret, self._shard_count = store
+            await self._count_backlog()
+        except BaseException:
+            await self.aclose()
+            raise
+        return self
+
+    async def aclose(self) -> None:
+        await self.member.leave()
+        await self.reader.aclose()
+
+    # Writing.
+
+    async def take_over(self) -> None:
+        await self._become_the_writer()
+        await self._count_backlog()
+
+    async def _become_the_writer(self) -> None:
+        if self._read_only:
+            raise StoreError(f"the store at {self._target} was opened for reading only")
+        if not self.member.joined:
+            await self.member.join()
+
+    async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
+        await self._become_the_writer()
+        member = self.member
+        async with member.writing():
+            await member.register(types_in(changes))
+            batch = Batch(changes, member, self._shard_count)
+            limits = clamped(self.max_tombstones), clamped(self.max_capsule_bytes)
+            arguments = member.fence.seq, self._shard_count, *limits, *batch.arguments()
+            try:
+                left_out = batch.settle(await member.write("commit_batch", *arguments))
+            except OutcomeUnknown as error:
+                raise OutcomeUnknown(f"{error}; the commit may have taken effect") from None
+            self._backlog = batch.backlog or self._backlog
+        return left_out
+
+    async def confirm(self) -> None:
+        await self.member.confirm()
+
+    async def until_deposed(self) -> StoreError:
+        return await self.member.until_ended()
+
+    async def prune_tombstones(self, before: int) -> int:
+        await self._become_the_writer()
+        async with self.member.writing():
+            return int((await self.member.write("prune_tombstones", clamped(before)))[0][0])
+
+    async def adopt(self, type: str, aliases: Sequence[str]) -> None:
+        await self._become_the_writer()
+        if holders := await self.member.adopt(type, aliases):
+            adoption({}, holders, type, holders)  # raises, in the words of every store
+
+    # Grains.
+
+    async def load(self, type: str, id: int) -> StoredGrain:
+        grain, slots = StoredGrain(), []
+        for slot, number, value, name in await self.reader.look_up(
+            queries.LOAD, utf8(type), signed(id)
+        ):
+            if slot is None:
+                grain = StoredGrain(name and name.decode(), number, marks=value or b"")
+            else:
+                slots.append((slot.decode(), value if number is None else unsigned(number)))
+        grain.slots = dict(sorted(slots))
+        return grain
+
+    async def resolve(self, type: str, name: str) -> int | None:
+        ((id,),) = await self.reader.look_up(queries.RESOLVE, utf8(type), utf8(name))
+        return None if id is None else unsigned(id)
+
+    async def types(self) -> list[str]:
+        return [name.decode() for (name,) in await self.reader.query(queries.TYPES)]
+
+    async def keys(
+        self, type: str, prefix: str, after: int | str | None, limit: int
+    ) -> list[int | str]:
+        page: list[int | str] = []
+        query, limit = self.reader.query, clamped(limit)
+        if not isinstance(after, int):
+            bounds = utf8(prefix), utf8(prefix) + b"\xff", utf8(after or "")
+            rows = await query(queries.NAMED_KEYS, utf8(type), *bounds, limit)
+            page += (name.decode() for (name,) in rows)
+        first = after + 1 if isinstance(after, int) else 0
+        if not prefix and len(page) < limit and first < U64_END:
+            rows = await query(queries.ID_KEYS, utf8(type), signed(first), limit - len(page))
+            page += (unsigned(id) for (id,) in rows)
+        return page
+
+    async def marked(
+        self, after: tuple[str, int] | None, limit: int
+    ) -> list[tuple[str, int, bytes]]:
+        type, id = after or ("", 0)
+        rows = await self.reader.query(queries.MARKED, utf8(type), signed(id), clamped(limit))
+        return [(type.decode(), unsigned(id), marks) for type, id, marks in rows]
+
+    async def outcome(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
+        rows = await self.reader.look_up(queries.OUTCOME, utf8(type), signed(id), digest, now)
+        body: bytes | None = rows[0][0]
+        return body
+
+    # Tombstones.
+
+    async def tombstones(self, before: int | None, limit: int) -> list[tuple[int, bytes]]:
+        end = clamped(U64_END if before is None else before)
+        return await self.reader.query(queries.TOMBSTONES, end, clamped(limit))
+
+    async def tombstone(self, sequence: int) -> StoredTombstone | None:
+        rows = await self.reader.query(queries.TOMBSTONE, clamped(sequence))
+        return StoredTombstone(*rows[0]) if rows else None
+
+    # Mail.
+
+    async def mail_types(self) -> list[str]:
+        return [name.decode() for (name,) in await self.reader.query(queries.MAIL_TYPES)]
+
+    async def due_receivers(
+        self, type: str, now: float, skip: Collection[int], limit: int
+    ) -> tuple[list[int], float | None]:
+        owner = self.member.id if self.member.joined else None
+        skipped = ints([signed(id) for id in skip])
+        rows = await self.reader.query(
+            queries.DUE_RECEIVERS, owner, utf8(type), float(now), skipped, clamped(limit)
+        )
+        return [unsigned(id) for id, _ in rows if id is not None], rows[-1][1] if rows else None
+
+    async def due_mail(
+        self, type: str, id: int, now: float, limit: int, max_bytes: int
+    ) -> list[Mail]:
+        asked = utf8(type), signed(id), now, clamped(limit), clamped(max_bytes)
+        return [_mail(row) for row in await self.reader.look_up(queries.DUE_MAIL, *asked)]
+
+    async def reminders(self, after: Mail | None, limit: int) -> list[Mail]:
+        start = 0 if after is None else after.sequence
+        rows = await self.reader.query(queries.REMINDERS, start, clamped(limit))
+        return [_mail(row) for row in rows]
+
+    async def parked(self, after: int, limit: int) -> list[Parked]:
+        rows = await self.reader.query(queries.PARKED, clamped(after), clamped(limit))
+        return [Parked(_mail(row[:-1]), row[-1]) for row in rows]
+
+    def backlog(self) -> Backlog:
+        return self._backlog
+
+    async def _count_backlog(self) -> None:
+        self._backlog = Backlog(*(await self.reader.query(queries.BACKLOG))[0])
+
+
+def _mail(row: Row) -> Mail:
+    mail = Mail(row[0].decode(), unsigned(row[1]), *row[2:])
+    if mail.inherited and mail.due == RUNNING:
+        mail.due = AT_ONCE
+    return mail

@@ -1,0 +1,251 @@
+"""This process as a node: joining, its heartbeat, its shards, and every write that it makes.
+
+Invariant: after a write whose outcome is unknown, nothing is read or written until the node has
+raised its epoch. Reading again instead could say "not written" of a write that then commits, and
+sending it again could apply it twice.
+"""
+
+import os
+import secrets
+import socket
+from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+
+import trio
+
+from einkorn._core.errors import OutcomeUnknown, StoreError, StoreLocked
+from einkorn._core.failures import clone
+
+from ._background import Background
+from ._connection import Connection
+from ._url import Target
+from ._watch import sessions_of, wait_for_the_dead
+from ._wire import Parameter, Row, blobs, ints, texts, utf8
+
+_LONGEST_PULSE = 0.5
+_TIME_TO_LEAVE = 2.0
+_PRIME = 2**31 - 1
+
+Shard = tuple[int, int]  # a class's number, and one of its shards
+
+
+def shard_of(id: int, shards: int) -> int:
+    """Stable, and the same as `shard_of` in members.sql."""
+    return id % 2**63 % _PRIME * 1103515245 % _PRIME % shards
+
+
+@dataclass(slots=True)
+class Fence:
+    """What a row of `nodes` or `shards` must still say for a commit to pass."""
+
+    epoch: int
+    seq: int
+
+
+class Member:
+    def __init__(self, target: Target, dead_after: float) -> None:
+        self.id = secrets.randbits(63)
+        self.joined = False
+        self.fence = Fence(1, 0)
+        self.shards: dict[Shard, Fence] = {}
+        self.numbers: dict[str, int] = {}  # of the classes, by any of their names
+        self.names: dict[int, str] = {}  # the current ones
+        self.connection = Connection(target, sessions_of(self.id, "writes"))
+        self._target = target
+        self._dead_after = dead_after
+        self._alone = True
+        self._may_have_joined = False
+        self._in_doubt = False
+        self._turn = trio.Lock()
+        self._heart: Background | None = None
+        self._end: StoreError | None = None
+        self._ended = trio.Event()
+
+    # Coming and going.
+
+    async def join(
+        self, *, alone: bool = True, address: str | None = None, capabilities: Sequence[str] = ()
+    ) -> None:
+        """Wait until those in the way are seen to be dead, or raise `StoreLocked`.
+
+        A node that is `alone` owns every shard, and keeps all others out.
+        """
+        process = f"process {os.getpid()} on {socket.gethostname()}"
+        details = self.id, process, address, texts(capabilities), float(self._dead_after), alone
+        async with self._turn:
+            self._check_not_ended()
+            if self.joined:
+                return
+            self._alone, self._may_have_joined = alone, True
+            joining = "select @.join_nodes($1, $2, $3, $4, $5, $6)"
+            while not (await self.connection.read(joining, *details))[0][0]:
+                await wait_for_the_dead(self.connection, self._target, self._dead_after, alone)
+            self.joined, self._heart = True, Background(self._beat)
+            await self._take_stock()
+
+    async def leave(self) -> None:
+        """Free the shards for a successor. If that fails, it has to wait for `dead_after`."""
+        self._finish(StoreError("the store is closed"))
+        if self._heart is not None:
+            await self._heart.stop()
+        with trio.CancelScope(shield=True):
+            async with self._turn:
+                if self._may_have_joined:
+                    self._may_have_joined = False
+                    with trio.move_on_after(_TIME_TO_LEAVE), suppress(StoreError):
+                        leaving = "select @.leave($1, $2)"
+                        await self.connection.read(leaving, self.id, self._old_writes)
+                self.connection.close()
+
+    async def until_ended(self) -> StoreError:
+        await self._ended.wait()
+        assert self._end is not None
+        return clone(self._end)
+
+    async def _beat(self) -> None:
+        """On the event loop, so that a node which is wedged looks as dead as it is."""
+        patience = max(1.0, self._dead_after / 2)
+        connection = Connection(self._target, sessions_of(self.id, "beats"), patience)
+        try:
+            while self._end is None:
+                await trio.sleep(min(_LONGEST_PULSE, self._dead_after / 5))
+                with suppress(StoreError):  # an outage deposes nobody, and calls report it
+                    if not (await connection.read("select @.beat($1)", self.id))[0][0]:
+                        self._finish(self._deposed())
+        finally:
+            connection.close()
+
+    def _finish(self, why: StoreError) -> None:
+        self._end = self._end or why
+        self._ended.set()
+
+    def _check_not_ended(self) -> None:
+        if self._end is not None:
+            raise clone(self._end)
+
+    def _deposed(self) -> StoreLocked:
+        return StoreLocked(
+            f"this process has lost the store at {self._target}: it was silent for longer than "
+            f"dead_after ({self._dead_after:g} s), so another took over; open the store again"
+        )
+
+    # Writing.
+
+    @asynccontextmanager
+    async def writing(self) -> AsyncIterator[None]:
+        """The sole use of the connection, with no doubt left. The block is not cancelled."""
+        with trio.CancelScope(shield=True):
+            async with self._turn:
+                self._check_not_ended()
+                if self._in_doubt:
+                    await self._raise_epoch()
+                yield
+
+    async def write(self, function: str, *arguments: Parameter) -> list[Row]:
+        """Within `writing`: call a function that takes the node and its epoch first."""
+        places = ", ".join(f"${n + 1}" for n in range(len(arguments) + 2))
+        statement = f"select * from @.{function}({places})"
+        try:
+            return await self.connection.run(statement, self.id, self.fence.epoch, *arguments)
+        except StoreError:
+            if self.connection.connected:
+                await self._check_fence()  # which may have the better explanation
+                self._in_doubt = True
+            raise
+        except BaseException:
+            self._in_doubt = True
+            raise
+
+    async def settle_doubt(self) -> None:
+        self._check_not_ended()
+        if self._in_doubt:
+            async with self.writing():
+                pass
+
+    async def confirm(self) -> None:
+        """No shard leaves a living node unless it lets go, so its own row speaks for them all."""
+        async with self.writing():
+            await self._check_fence()
+
+    async def _check_fence(self) -> None:
+        query = "select epoch, seq from @.nodes where id = $1"
+        self._judge(await self.connection.read(query, self.id))
+
+    def _judge(self, rows: list[Row]) -> Fence:
+        if not rows:
+            self._finish(self._deposed())
+        elif rows[0][1] < self.fence.seq:
+            self._finish(
+                StoreError(
+                    f"the database at {self._target} has lost commits that it acknowledged, as "
+                    "after a restore or a failover to a replica that was behind; open it again"
+                )
+            )
+        self._check_not_ended()
+        return Fence(*rows[0])
+
+    @property
+    def _old_writes(self) -> str:
+        return sessions_of(self.id, "writes")
+
+    async def _raise_epoch(self) -> None:
+        raising = "select * from @.raise_epoch($1, $2)"
+        self.fence = self._judge(await self.connection.read(raising, self.id, self._old_writes))
+        await self._take_stock()
+
+    # Classes and shards.
+
+    async def _take_stock(self) -> None:
+        """Learn the classes, and which shards are ours. State is only loaded after this."""
+        try:
+            if self._alone:
+                await self.connection.read("select @.claim_all($1, $2)", self.id, self.fence.epoch)
+            classes = await self.connection.read(
+                "select n.name, number, c.name "
+                "from @.class_names n join @.classes c on number = class"
+            )
+            shards = await self.connection.read(
+                "select class, shard, epoch, seq from @.shards where owner = $1", self.id
+            )
+        except BaseException:
+            self._in_doubt = True
+            raise
+        self.numbers = {name.decode(): number for name, number, _ in classes}
+        self.names = {number: name.decode() for _, number, name in classes}
+        self.shards = {(number, shard): Fence(*fence) for number, shard, *fence in shards}
+        self._in_doubt = False
+
+    async def _rearrange(self, function: str, *arguments: Parameter) -> list[Row]:
+        try:
+            rows = await self.write(function, *arguments)
+        except OutcomeUnknown as error:  # no turn has been written, and this can be done again
+            raise StoreError(str(error)) from None
+        await self._take_stock()
+        return rows
+
+    async def register(self, types: Iterable[str]) -> None:
+        """Within `writing`: see that each of these classes has a number."""
+        if new := [utf8(type) for type in types if type not in self.numbers]:
+            await self._rearrange("register", blobs(new))
+
+    async def adopt(self, type: str, aliases: Sequence[str]) -> list[str]:
+        """Returns the classes that stand in the way, as each has stored something."""
+        async with self.writing():
+            numbers = {self.numbers.get(name, 0) for name in (type, *aliases)}
+            if [self.names.get(number) for number in numbers] == [type]:
+                return []
+            rows = await self._rearrange("adopt", blobs([utf8(n) for n in (type, *aliases)]))
+            return [name.decode() for (name,) in rows]
+
+    async def claim(self, type: str, version: int, quota: int) -> set[int]:
+        """Offer to host a class, and take free shards up to the quota. Returns all that it has."""
+        async with self.writing():
+            await self.register([type])
+            await self._rearrange("claim", self.numbers[type], version, quota)
+            return {shard for number, shard in self.shards if number == self.numbers[type]}
+
+    async def release(self, type: str, shards: Collection[int]) -> None:
+        """The caller has settled every turn of these shards, and dropped their grains."""
+        async with self.writing():
+            await self._rearrange("release", self.numbers[type], ints(list(shards)))

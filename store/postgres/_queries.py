@@ -1,0 +1,53 @@
+"""The statements that read. The frequent ones call reads.sql, whose plans the server keeps."""
+
+from ._reader import Lookup
+from ._wire import blobs, floats, ints
+
+LOAD = Lookup("select * from @.load_grains($1, $2)", (blobs, ints))
+RESOLVE = Lookup("select * from @.resolve_names($1, $2)", (blobs, blobs))
+OUTCOME = Lookup("select * from @.find_outcomes($1, $2, $3, $4)", (blobs, ints, blobs, floats))
+DUE_MAIL = Lookup("select * from @.due_mail($1, $2, $3, $4, $5)", (blobs, ints, floats, ints, ints))
+DUE_RECEIVERS = "select * from @.due_receivers($1, $2, $3, $4, $5)"
+
+BACKLOG = "select tells, parked from @.backlog"
+TYPES = "select name from @.classes where stored order by name"
+MAIL_TYPES = """
+    select name from @.classes,
+        lateral (select from @.mail where class = number order by id limit 1) pending
+    order by name
+"""
+
+_WITH_STATE = "class = (select class from @.class_names where name = $1) and version is not null"
+NAMED_KEYS = f"""
+    select name from @.grains where {_WITH_STATE} and id >= 0 and name is not null
+        and name >= $2 and name < $3 and name > $4
+    order by name limit $5
+"""
+ID_KEYS = f"""
+    select id from @.grains where {_WITH_STATE} and (id < 0 or name is null) and id >= $2
+    order by id limit $3
+"""
+MARKED = """
+    select c.name, id, marks from @.classes c, lateral (
+        select id, marks from @.grains where class = number and marks is not null
+            and (c.name > $1 or id > $2)
+        order by id limit $3
+    ) page
+    where c.name >= $1 order by c.name, id limit $3
+"""
+
+TOMBSTONES = """
+    select sequence, record from @.tombstones where sequence < $1 order by sequence desc limit $2
+"""
+TOMBSTONE = "select record, capsule, sequence from @.tombstones where sequence = $1"
+
+_MAIL = """
+    (select name from @.classes where number = m.class), id, stream, sequence, uid, kind, body, due,
+    failures, deaths,
+    tenure < (select s.tenure from @.shards s where s.class = m.class and s.shard = m.shard)
+"""
+REMINDERS = f"""
+    select {_MAIL} from @.mail m where kind = 'reminder' and sequence > $1
+    order by sequence limit $2
+"""
+PARKED = f"select {_MAIL}, reason from @.parked m where sequence > $1 order by sequence limit $2"

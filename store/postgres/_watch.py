@@ -1,0 +1,45 @@
+"""Telling the living from the dead, with no clock that two machines would have to share.
+
+A node is dead once enough polls in a row, each after a pause, have found its counter unchanged.
+Measuring the time between two polls instead would count an outage of the database, or a pause of
+the watcher itself, against the node.
+"""
+
+from collections import Counter
+
+import trio
+
+from einkorn._core.errors import StoreLocked
+
+from ._connection import Connection
+from ._url import Target
+
+_PAUSE = 0.1
+_PULSES = """
+    select id, beat, process, dead_after from @.nodes join @.pulses on node = id where $1 or alone
+"""
+
+
+def sessions_of(node: int, role: str) -> str:
+    """The `application_name` by which a node's sessions are found, to end them."""
+    return f"einkorn {node:016x} {role}"
+
+
+async def wait_for_the_dead(
+    connection: Connection, target: Target, dead_after: float, alone: bool
+) -> None:
+    """Return when no node is in the way of a new one. Raise `StoreLocked` if one is alive."""
+    first_beats: dict[int, int] = {}
+    silences: Counter[tuple[int, int]] = Counter()  # by node and session: a reconnect starts anew
+    while pulses := await connection.read(_PULSES, alone):
+        for node, beat, process, its_dead_after in pulses:
+            if first_beats.setdefault(node, beat) != beat:
+                raise StoreLocked(
+                    f"the store at {target} is in use by {process}; only one process at a time "
+                    "can host it or write to it"
+                )
+            if silences[node, connection.sessions] * _PAUSE >= max(dead_after, its_dead_after):
+                marking = "select @.mark_dead($1, $2, $3)"
+                await connection.read(marking, node, beat, sessions_of(node, "%"))
+            silences[node, connection.sessions] += 1
+        await trio.sleep(_PAUSE)

@@ -1,0 +1,365 @@
+-- A batch is one call of commit_batch, and so one statement and one transaction.
+--
+-- Invariant: nothing is written before the rows of the node and of the change's shards have been
+-- updated where owner, epoch and seq match. The update is the check and the lock in one: a check
+-- alone would let a takeover in between it and the commit. `seq` turns away a late duplicate.
+--
+-- Set-based statements were rejected, as what a step does can depend on the steps before it (a
+-- name, `once`, a recall). A loop over cached plans costs little more.
+
+-- One part of a change. `Step` in _batch.py says what the columns hold.
+create type step as (
+    op text, change bigint, writer bigint, class bigint, id bigint, name bytea, key bytea,
+    number bigint, body bytea, extra bytea, uid text, kind text, due float8, written float8,
+    failures bigint, deaths bigint
+);
+
+create type stream_key as (class bigint, id bigint, stream bytea);
+
+create function receiver_of(s step) returns bigint language plpgsql as $$
+begin
+    if s.name is null then
+        return s.id;
+    end if;
+    return (select id from names where class = s.class and name = s.name);
+end $$;
+
+-- As receiver_of, but a new name is bound to the first free id from its home, which is s.id.
+create function settle_receiver(s step) returns bigint language plpgsql as $$
+declare
+    bound bigint;
+begin
+    loop
+        bound := receiver_of(s);
+        if bound is not null then
+            return bound;
+        end if;
+        insert into grains as g (class, id, name) values (s.class, s.id, s.name)
+            on conflict (class, id) do update set name = s.name where g.name is null;
+        if found then
+            insert into names values (s.class, s.name, s.id);
+        else
+            s.id := case when s.id = 9223372036854775807 then 0 else s.id + 1 end;
+        end if;
+    end loop;
+end $$;
+
+-- Both results are null if the name is now the grain's. s.number is 1 for an alias.
+create function bind_name(s step, out holder bigint, out own_name bytea) language plpgsql as $$
+begin
+    holder := receiver_of(s);
+    if holder is not null then
+        holder := nullif(holder, s.id);
+        return;
+    end if;
+    insert into grains as g (class, id, name) values (s.class, s.id, s.name)
+        on conflict (class, id) do update set name = s.name where g.name is null;
+    if found or s.number = 1 then
+        insert into names values (s.class, s.name, s.id);
+    elsif receiver_of(s) is distinct from s.id then  -- another node's letter may just have bound it
+        own_name := (select name from grains where class = s.class and id = s.id);
+    end if;
+end $$;
+
+-- Sets the version (s.number) and the marks (s.body), where they are given.
+create function write_head(s step) returns void language plpgsql as $$
+begin
+    insert into grains as g (class, id, version, marks)
+        values (s.class, s.id, s.number, nullif(s.body, ''))
+        on conflict (class, id) do update set
+            version = coalesce(s.number, g.version), marks = nullif(coalesce(s.body, g.marks), '');
+    if s.number is not null then
+        update classes set version = s.number where number = s.class and version < s.number;
+    elsif s.body = '' then
+        delete from grains
+            where class = s.class and id = s.id and name is null and version is null;
+    end if;
+end $$;
+
+create function erase_state(s step) returns void language plpgsql as $$
+begin
+    delete from slots where class = s.class and id = s.id;
+    delete from grains where class = s.class and id = s.id and name is null;
+    update grains set version = null, marks = null where class = s.class and id = s.id;
+end $$;
+
+create function append_mail(me bigint, shard_count bigint, s step) returns void
+language plpgsql as $$
+declare
+    home shards;
+    behind bigint;
+begin
+    select * into home from shards where class = s.class and shard = shard_of(s.id, shard_count);
+    if home.owner = me then
+        select sequence into behind from mail where class = s.class and id = s.id and stream = s.key
+            order by sequence desc limit 1;
+    end if;
+    insert into mail values (
+        s.class, s.id, s.key, nextval('mail_sequence'), s.uid, s.kind, s.body, s.due, 0, 0,
+        home.shard, home.tenure, behind is null
+    );
+end $$;
+
+create function rewrite_mail(s step) returns void language plpgsql as $$
+begin
+    update mail m set due = s.due, body = s.body, failures = s.failures, deaths = s.deaths,
+        tenure = (select tenure from shards h where h.class = m.class and h.shard = m.shard)
+    where class = s.class and id = s.id and stream = s.key and sequence = s.number;
+end $$;
+
+-- For a consume, a park, a recall or an erase: each row that it takes from its stream.
+create function take_mail(s step) returns setof mail language plpgsql as $$
+begin
+    if s.op = 'erase' then
+        return query delete from mail
+            where class = s.class and id = s.id and kind <> 'tell' returning *;
+    elsif s.op = 'recall' then
+        s.id := receiver_of(s);
+        return query delete from mail
+            where class = s.class and id = s.id and stream = s.key and uid = coalesce(s.uid, uid)
+            returning *;
+    else
+        return query delete from mail
+            where class = s.class and id = s.id and stream = s.key and sequence = s.number
+            returning *;
+    end if;
+end $$;
+
+-- For a retry, a drop or an erase: counts the parked rows that went, and the tells sent again.
+create function unpark(me bigint, shard_count bigint, s step, out gone bigint, out resent bigint)
+language plpgsql as $$
+begin
+    if s.op = 'erase' then
+        delete from parked where class = s.class and id = s.id;
+    else
+        delete from parked where sequence = s.number
+            returning class, id, stream, uid, kind, body, 0
+            into s.class, s.id, s.key, s.uid, s.kind, s.body, s.due;
+    end if;
+    get diagnostics gone = row_count;
+    resent := 0;
+    if s.op = 'retry' and gone > 0 then
+        perform append_mail(me, shard_count, s);
+        resent := (s.kind = 'tell')::int;
+    end if;
+end $$;
+
+-- The next row of each of these streams is now its first.
+create function promote_heads(shortened stream_key[]) returns void language plpgsql as $$
+declare
+    k stream_key;
+    first mail;
+begin
+    for k in select distinct * from unnest(shortened) loop
+        select sequence, head into first.sequence, first.head from mail
+            where class = k.class and id = k.id and stream = k.stream order by sequence limit 1;
+        if not first.head then
+            update mail set head = true
+                where class = k.class and id = k.id and stream = k.stream
+                    and sequence = first.sequence;
+        end if;
+    end loop;
+end $$;
+
+create function drop_expired_outcomes(moment float8, most bigint) returns void
+language plpgsql as $$
+begin
+    delete from outcomes where ctid = any(array(
+        select ctid from outcomes where expires < moment
+        order by expires limit most for update skip locked
+    ));
+end $$;
+
+-- Removes the tombstones below `before`, and then the oldest capsules past `most_bytes`.
+create function trim_tombstones(before bigint, added_bytes bigint, most_bytes bigint)
+returns bigint language plpgsql as $$
+declare
+    total bigint;
+    removed bigint;
+    oldest record;
+begin
+    select capsule_bytes + added_bytes into total from einkorn_store for no key update;
+    with gone as (delete from tombstones where sequence < before returning length(capsule) as size)
+    select count(*), total - coalesce(sum(size), 0) into removed, total from gone;
+    while total > most_bytes loop
+        select sequence, length(capsule) as size into oldest from tombstones
+            where capsule is not null order by sequence limit 1;
+        exit when not found;
+        update tombstones set capsule = null where sequence = oldest.sequence;
+        total := total - oldest.size;
+    end loop;
+    update einkorn_store set capsule_bytes = total where capsule_bytes <> total;
+    return removed;
+end $$;
+
+create function prune_tombstones(me bigint, my_epoch bigint, before bigint) returns bigint
+language plpgsql /* settings */ as $$
+begin
+    perform hold(me, my_epoch);
+    return trim_tombstones(before, 0, null);
+end $$;
+
+create function note_stored(written bigint[]) returns void language plpgsql as $$
+declare
+    one bigint;
+begin
+    foreach one in array written loop
+        update classes set stored = true where number = one and not stored;
+        if not found and not exists (select from classes where number = one) then
+            raise 'a class has just been merged into another';
+        end if;
+    end loop;
+end $$;
+
+-- A writer is a grain, or a change that names none. Each row of the result is one of:
+--   'fenced', a fence that did not pass
+--   'taken', a change, the id that holds its name, the grain's own name
+--   'buried', a change, its tombstone's sequence
+--   'backlog', the pending tells, the parked mail
+create function commit_batch(
+    me bigint, my_epoch bigint, my_seq bigint, shard_count bigint,
+    most_tombstones bigint, most_capsule_bytes bigint, writers bigint,
+    fence_class bigint[], fence_shard bigint[], fence_epoch bigint[], fence_seq bigint[],
+    gate_fence bigint[], gate_writer bigint[], gate_change bigint[],
+    slot_change bigint[], slot_writer bigint[], slot_class bigint[], slot_id bigint[],
+    slot_name bytea[], slot_number bigint[], slot_value bytea[],
+    ops text[], changes bigint[], step_writers bigint[], step_classes bigint[], ids bigint[],
+    step_names bytea[], keys bytea[], numbers bigint[], bodies bytea[], extras bytea[],
+    uids text[], kinds text[], dues float8[], writtens float8[], failure_counts bigint[],
+    death_counts bigint[]
+) returns table (what text, which bigint, amount bigint, label bytea)
+language plpgsql /* settings */ as $$
+declare
+    -- By writer: the change from which on it is left out, and the last one that erased it.
+    cut bigint[] := array_fill(9223372036854775807, array[writers::int]);
+    erased bigint[] := array_fill(0::bigint, array[writers::int]);
+    repeats bigint[] := '{}';  -- the changes that `once` has turned into nothing
+    written bigint[] := '{}';  -- classes
+    shortened stream_key[] := '{}';
+    more_tells bigint := 0;
+    more_parked bigint := 0;
+    new_outcomes bigint := 0;
+    moment float8;
+    last_tombstone bigint;
+    new_capsule_bytes bigint := 0;
+    s step;
+    m mail;
+    r record;
+begin
+    update nodes set seq = seq + 1 where id = me and epoch = my_epoch and seq = my_seq;
+    if not found then
+        raise 'the node is fenced off';
+    end if;
+    for f in 1 .. cardinality(fence_class) loop
+        update shards set seq = seq + 1 where class = fence_class[f] and shard = fence_shard[f]
+            and owner = me and epoch = fence_epoch[f] and seq = fence_seq[f];
+        continue when found;
+        return query select 'fenced', f::bigint, null::bigint, null::bytea;
+        for r in select * from unnest(gate_fence, gate_writer, gate_change)
+            g (fence, writer, change) where fence = f
+        loop
+            cut[r.writer] := least(cut[r.writer], r.change);
+        end loop;
+    end loop;
+
+    for s in select * from unnest(
+        ops, changes, step_writers, step_classes, ids, step_names, keys, numbers, bodies, extras,
+        uids, kinds, dues, writtens, failure_counts, death_counts
+    ) loop
+        continue when s.change >= cut[s.writer] or s.change = repeats[cardinality(repeats)];
+        case s.op
+        when 'once' then
+            s.id := receiver_of(s);
+            perform from outcomes
+                where class = s.class and id = s.id and digest = s.key and expires > s.written;
+            if found then
+                repeats := repeats || s.change;
+            end if;
+        when 'name' then
+            r := bind_name(s);
+            if r.holder is not null or r.own_name is not null then
+                cut[s.writer] := s.change;
+                return query select 'taken', s.change, r.holder, r.own_name;
+                continue;
+            end if;
+        when 'erase' then
+            perform erase_state(s);
+            erased[s.writer] := s.change;
+        when 'head' then
+            perform write_head(s);
+        when 'tombstone' then
+            insert into tombstones (record, capsule) values (s.body, s.extra)
+                returning sequence into last_tombstone;
+            new_capsule_bytes := new_capsule_bytes + coalesce(length(s.extra), 0);
+            return query select 'buried', s.change, last_tombstone, null::bytea;
+        when 'park', 'rewrite' then
+            perform rewrite_mail(s);
+        when 'post' then
+            s.id := settle_receiver(s);
+            perform append_mail(me, shard_count, s);
+            more_tells := more_tells + (s.kind = 'tell')::int;
+        when 'outcome' then
+            insert into outcomes values (s.class, settle_receiver(s), s.key, s.body, s.due)
+                on conflict (class, id, digest) do update set body = s.body, expires = s.due;
+            new_outcomes := new_outcomes + 1;
+            moment := s.written;
+        when 'consume', 'recall', 'retry', 'drop' then
+            null;
+        end case;
+        if s.op in ('consume', 'park', 'recall', 'erase') then
+            for m in select * from take_mail(s) loop
+                shortened := array_append(shortened, (m.class, m.id, m.stream)::stream_key);
+                more_tells := more_tells - (m.kind = 'tell')::int;
+                if s.op = 'park' then
+                    insert into parked select m.*, s.extra;
+                    more_parked := more_parked + 1;
+                end if;
+            end loop;
+        end if;
+        if s.op in ('retry', 'drop', 'erase') then
+            r := unpark(me, shard_count, s);
+            more_parked := more_parked - r.gone;
+            more_tells := more_tells + r.resent;
+        end if;
+        if s.class <> all(written) and (
+            s.op in ('name', 'post', 'outcome')
+            or s.op = 'head' and (s.number is not null or s.body <> '')
+        ) then
+            written := written || s.class;
+        end if;
+    end loop;
+
+    for r in select * from unnest(
+        slot_change, slot_writer, slot_class, slot_id, slot_name, slot_number, slot_value
+    ) w (change, writer, class, id, slot, number, value) loop
+        continue when r.change >= cut[r.writer] or r.change = any(repeats);
+        if r.class <> all(written) then
+            written := written || r.class;
+        end if;
+        continue when r.change < erased[r.writer];
+        if r.number is null and r.value is null then
+            delete from slots where class = r.class and id = r.id and slot = r.slot;
+        else
+            insert into slots values (r.class, r.id, r.slot, r.number, r.value)
+                on conflict (class, id, slot) do update set number = r.number, value = r.value;
+        end if;
+    end loop;
+
+    perform note_stored(written);
+    if cardinality(shortened) > 0 then
+        perform promote_heads(shortened);
+    end if;
+    if new_outcomes > 0 then  -- faster than new ones come, so that the table levels off
+        perform drop_expired_outcomes(moment, 4 * new_outcomes);
+    end if;
+    if more_tells <> 0 or more_parked <> 0 then
+        insert into tallies as t values (me % 256, more_tells, more_parked) on conflict (lane)
+            do update set tells = t.tells + more_tells, parked = t.parked + more_parked;
+        return query select 'backlog', b.tells, b.parked, null::bytea from backlog b;
+    end if;
+    if last_tombstone is not null then
+        perform trim_tombstones(
+            last_tombstone + 1 - most_tombstones, new_capsule_bytes, most_capsule_bytes
+        );
+    end if;
+end $$;

@@ -1,0 +1,152 @@
+-- Membership and placement. A node is dead, for good, once its row is gone; that frees its shards.
+-- Nobody takes a shard from a node that has a row.
+
+-- The same as `shard_of` in _member.py.
+create function shard_of(id bigint, shards bigint) returns bigint language sql immutable as $$
+    select (id & 9223372036854775807) % 2147483647 * 1103515245 % 2147483647 % shards
+$$;
+
+-- Begins each write but a commit. The lock keeps the node alive, and at this epoch, to the end.
+create function hold(me bigint, my_epoch bigint) returns void language plpgsql as $$
+begin
+    perform from nodes where id = me and epoch = my_epoch for no key update;
+    if not found then
+        raise 'the node is fenced off';
+    end if;
+end $$;
+
+create function join_nodes(
+    me bigint, my_process text, my_address text, my_capabilities text[], my_dead_after float8,
+    by_myself boolean
+) returns boolean language plpgsql /* settings */ as $$
+begin
+    perform from einkorn_store for no key update;  -- one joins at a time
+    if exists (select from nodes where id = me) then
+        return true;  -- the answer to an earlier try was lost
+    elsif exists (select from nodes where by_myself or alone) then
+        return false;
+    end if;
+    insert into nodes (id, process, address, capabilities, dead_after, alone)
+        values (me, my_process, my_address, my_capabilities, my_dead_after, by_myself);
+    insert into pulses (node) values (me);
+    return true;
+end $$;
+
+-- A slow disk or standby must not make a node look dead, so this commit waits for neither.
+create function beat(me bigint) returns boolean language sql as $$
+    select set_config('synchronous_commit', 'off', true);
+    with raised as (update @.pulses set beat = beat + 1 where node = me returning 1)
+    select exists (select from raised)
+$$;
+
+-- A session that stopped in mid-statement keeps its locks, and no timeout frees them in every case.
+create function end_sessions(pattern text) returns void language plpgsql as $$
+begin
+    perform pg_terminate_backend(pid) from pg_stat_activity
+        where application_name like pattern and pid <> pg_backend_pid();
+exception when insufficient_privilege then
+    null;  -- they are another role's; the fence holds all the same
+end $$;
+
+-- Does nothing if the node has beaten since, or if a lock is in the way: look, and try again.
+create function mark_dead(suspect bigint, last_beat bigint, sessions text) returns void
+language plpgsql /* settings */ set lock_timeout = '1s' as $$
+begin
+    if exists (select from pulses where node = suspect and beat = last_beat) then
+        perform end_sessions(sessions);
+        delete from pulses where node = suspect and beat = last_beat;
+        if found then
+            delete from nodes where id = suspect;
+        end if;
+    end if;
+exception when lock_not_available then
+    null;
+end $$;
+
+create function leave(me bigint, sessions text) returns void language plpgsql /* settings */ as $$
+begin
+    perform end_sessions(sessions);
+    delete from pulses where node = me;  -- first, as in mark_dead
+    delete from nodes where id = me;
+end $$;
+
+-- Once this has committed, whatever the node sent before has either happened or never will.
+create function raise_epoch(me bigint, sessions text) returns table (epoch bigint, seq bigint)
+language plpgsql /* settings */ as $$
+begin
+    perform end_sessions(sessions);
+    return query update nodes n set epoch = n.epoch + 1 where id = me returning n.epoch, n.seq;
+    update shards s set epoch = s.epoch + 1 where owner = me;
+end $$;
+
+-- Takes free shards of a class until the node has `quota`, unless a higher version is stored.
+create function claim(me bigint, my_epoch bigint, wanted bigint, my_version bigint, quota bigint)
+returns void language plpgsql /* settings */ as $$
+begin
+    perform hold(me, my_epoch);
+    insert into hosted values (me, wanted, my_version)
+        on conflict (node, class) do update set version = my_version;
+    if my_version >= (select version from classes where number = wanted) then
+        quota := quota - (select count(*) from shards where class = wanted and owner = me);
+        update shards set owner = me, epoch = epoch + 1, tenure = epoch + 1
+        where class = wanted and shard = any(array(
+            select shard from shards where class = wanted and owner is null
+            order by shard limit greatest(quota, 0) for no key update skip locked
+        ));
+    end if;
+end $$;
+
+create function claim_all(me bigint, my_epoch bigint) returns void
+language plpgsql /* settings */ as $$
+begin
+    perform hold(me, my_epoch);
+    update shards set owner = me, epoch = epoch + 1, tenure = epoch + 1 where owner is null;
+end $$;
+
+create function release(me bigint, my_epoch bigint, of_class bigint, given_up bigint[])
+returns void language plpgsql /* settings */ as $$
+begin
+    perform hold(me, my_epoch);
+    update shards set owner = null where class = of_class and shard = any(given_up) and owner = me;
+end $$;
+
+-- Gives a number, and shards that nobody owns yet, to each of these names that has none.
+create function register(me bigint, my_epoch bigint, class_list bytea[]) returns void
+language plpgsql /* settings */ as $$
+declare
+    new_name bytea;
+    new_class bigint;
+begin
+    perform hold(me, my_epoch);
+    lock table class_names in share row exclusive mode;
+    foreach new_name in array class_list loop
+        continue when exists (select from class_names where name = new_name);
+        insert into classes (name) values (new_name) returning number into new_class;
+        insert into class_names values (new_name, new_class);
+        insert into shards (class, shard)
+            select new_class, generate_series(0, s.shards - 1) from einkorn_store s;
+    end loop;
+end $$;
+
+-- Makes all these names mean one class, called by the first. If more than one of them has stored
+-- something, it merges nothing and returns those.
+create function adopt(me bigint, my_epoch bigint, class_list bytea[]) returns setof bytea
+language plpgsql /* settings */ as $$
+declare
+    merged bigint[];
+    keeper bigint;
+begin
+    perform register(me, my_epoch, class_list);
+    merged := array(select class from class_names where name = any(class_list));
+    perform from classes where number = any(merged) order by number for update;
+    if (select count(*) from classes where number = any(merged) and stored) > 1 then
+        return query select name from classes where number = any(merged) and stored;
+        return;
+    end if;
+    keeper := (
+        select number from classes where number = any(merged) order by stored desc, number limit 1
+    );
+    update class_names set class = keeper where class = any(merged) and class <> keeper;
+    delete from classes where number = any(merged) and number <> keeper;
+    update classes set name = class_list[1] where number = keeper and name <> class_list[1];
+end $$;

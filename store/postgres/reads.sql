@@ -1,0 +1,152 @@
+-- The reads that a running node makes often. Each function is stable, and so sees one snapshot.
+-- Those that take arrays answer many requests at once; `place` says which, from 1.
+
+create view backlog as
+    select coalesce(sum(tells), 0)::bigint as tells, coalesce(sum(parked), 0)::bigint as parked
+    from tallies;
+
+-- A row with no slot is the grain's head. `offset 0` keeps each lookup on its index.
+create function load_grains(class_list bytea[], ids bigint[])
+returns table (place bigint, slot bytea, number bigint, value bytea, name bytea)
+language plpgsql stable /* settings */ as $$
+begin
+    return query select asked.place, part.*
+    from unnest(class_list, ids) with ordinality asked (class_name, id, place),
+    lateral (select class from class_names n where n.name = asked.class_name offset 0) c,
+    lateral (
+        select null::bytea, g.version, g.marks, g.name from grains g
+            where g.class = c.class and g.id = asked.id
+        union all
+        select s.slot, s.number, s.value, null from slots s
+            where s.class = c.class and s.id = asked.id
+        offset 0
+    ) part;
+end $$;
+
+create function resolve_names(class_list bytea[], name_list bytea[])
+returns table (place bigint, id bigint) language plpgsql stable /* settings */ as $$
+begin
+    return query select asked.place, (
+        select n.id from names n where n.name = asked.name
+            and n.class = (select class from class_names c where c.name = asked.class_name)
+    ) from unnest(class_list, name_list) with ordinality asked (class_name, name, place);
+end $$;
+
+create function find_outcomes(class_list bytea[], ids bigint[], digests bytea[], moments float8[])
+returns table (place bigint, body bytea) language plpgsql stable /* settings */ as $$
+begin
+    return query select asked.place, (
+        select case when o.expires > asked.moment then o.body end from outcomes o
+        where o.id = asked.id and o.digest = asked.digest
+            and o.class = (select class from class_names c where c.name = asked.class_name)
+    ) from unnest(class_list, ids, digests, moments)
+        with ordinality asked (class_name, id, digest, moment, place);
+end $$;
+
+-- The first row of each stream.
+create view heads as
+    select class, id, stream, sequence, due, shard, tenure from mail m
+    where head and sequence = (
+        select e.sequence from mail e where (e.class, e.id, e.stream) = (m.class, m.id, m.stream)
+        order by e.sequence limit 1
+    );
+
+create view all_heads as select * from heads where shard >= 0;  -- see mail_due
+
+-- Only in the shards of `me`, or in all if that is null. A last row with no id says when to ask
+-- again.
+create function due_receivers(
+    me bigint, class_name bytea, moment float8, skip bigint[], most bigint
+) returns table (receiver bigint, later float8) language plpgsql stable /* settings */ as $$
+declare
+    wanted bigint := (select class from class_names where name = class_name);
+    tenures bigint[] := array(  -- by shard, from 1; null where it is not ours
+        select case when me is null or owner = me then tenure end from shards
+        where class = wanted order by shard
+    );
+    given bigint[] := '{}';
+    left_out jsonb := (select coalesce(jsonb_object_agg(id, 0), '{}') from unnest(skip) id);
+begin
+    for receiver in  -- two ranges of times, so as not to step over all that is due at once
+        (select id from all_heads where class = wanted and due <= moment and due < 0
+            and tenures[shard + 1] is not null and not left_out ? id::text
+            order by due, sequence)
+        union all
+        (select id from all_heads where class = wanted and due <= moment and due > 0
+            and due < 'infinity' and tenures[shard + 1] is not null and not left_out ? id::text
+            order by due, sequence)
+        union all
+        (select id from all_heads where class = wanted and due = 'infinity'
+            and tenure < tenures[shard + 1] and not left_out ? id::text
+            order by tenure, sequence)
+        union all
+        (select id from all_heads where class = wanted and due = 0
+            and tenures[shard + 1] is not null and not left_out ? id::text
+            order by sequence)
+    loop
+        continue when receiver = any(given);
+        if cardinality(given) >= most then
+            return;
+        end if;
+        given := given || receiver;
+        return next;
+    end loop;
+    return query select null::bigint, due from all_heads
+        where class = wanted and due > moment and due <> 0 and due < 'infinity'
+            and tenures[shard + 1] is not null and not left_out ? id::text and id <> all(given)
+        order by due, sequence limit 1;
+end $$;
+
+create function due_mail_of(wanted bigint, receiver bigint, moment float8, present_tenure bigint,
+    most bigint, most_bytes bigint
+) returns setof mail language plpgsql stable as $$
+declare
+    due_stream bytea;
+    m mail;
+begin
+    for due_stream in
+        (select stream from heads where class = wanted and id = receiver
+            and due <= moment and due <> 0 and due < 'infinity' order by due, sequence)
+        union all
+        (select stream from heads where class = wanted and id = receiver
+            and due = 'infinity' and tenure < present_tenure order by tenure, sequence)
+        union all
+        (select stream from heads where class = wanted and id = receiver
+            and due = 0 order by sequence)
+    loop
+        for m in select * from mail where class = wanted and id = receiver and stream = due_stream
+            order by sequence limit most
+        loop
+            return next m;
+            most := most - 1;
+            most_bytes := most_bytes - length(m.body);
+            if most = 0 or most_bytes < 0 then
+                return;
+            end if;
+        end loop;
+    end loop;
+end $$;
+
+create function due_mail(
+    class_list bytea[], ids bigint[], moments float8[], mosts bigint[], most_bytes bigint[]
+) returns table (
+    place bigint, class_name bytea, id bigint, stream bytea, sequence bigint, uid text, kind text,
+    body bytea, due float8, failures bigint, deaths bigint, inherited boolean
+) language plpgsql stable /* settings */ as $$
+declare
+    shard_count bigint := (select s.shards from einkorn_store s);
+    wanted bigint;
+    current_name bytea;
+    present_tenure bigint;
+begin
+    for n in 1 .. cardinality(ids) loop
+        wanted := (select class from class_names where name = class_list[n]);
+        current_name := (select name from classes where number = wanted);
+        present_tenure := (
+            select tenure from shards where class = wanted and shard = shard_of(ids[n], shard_count)
+        );
+        return query select n::bigint, current_name, m.id, m.stream, m.sequence, m.uid, m.kind,
+            m.body, m.due, m.failures, m.deaths, m.tenure < present_tenure
+        from due_mail_of(wanted, ids[n], moments[n], present_tenure, mosts[n], most_bytes[n]) m;
+    end loop;
+end $$;

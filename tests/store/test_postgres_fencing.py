@@ -1,0 +1,279 @@
+"""The ways in which a store on PostgreSQL could lose or double a write, or answer from the past."""
+
+import logging
+from contextlib import closing
+
+import postgres
+import psycopg
+import pytest
+import trio
+from postgres import until
+from psycopg import pq
+
+import einkorn as ek
+from einkorn.store import RUNNING, Address, Change, Letter
+from einkorn.store.postgres._connection import Connection
+from einkorn.store.postgres._member import Member
+from einkorn.store.postgres._url import parse_url
+
+WAITING = "select pid from pg_stat_activity where wait_event_type = 'Lock'"
+
+
+@ek.grain
+class Fenced:
+    n: int = 0
+
+    async def add(self) -> int:
+        self.n += 1
+        return self.n
+
+    async def get(self) -> int:
+        return self.n
+
+    async def refuse(self) -> None:
+        raise ek.Refusal(f"it is only {self.n}")
+
+
+def put(n):
+    return [Change("A", 1, version=1, slots={"n": n})]
+
+
+async def get(backend):
+    return (await backend.load("A", 1)).slots.get("n")
+
+
+async def outcome_into(outcomes, function, *arguments):
+    try:
+        outcomes.append(await function(*arguments))
+    except Exception as error:
+        outcomes.append(error)
+
+
+@pytest.fixture
+def silent(monkeypatch):
+    """No node beats, so each looks dead, and none learns that it has been deposed."""
+
+    async def no_beat(self):
+        pass
+
+    monkeypatch.setattr(Member, "_beat", no_beat)
+
+
+@pytest.fixture
+def wire(url, monkeypatch):
+    """Keeps the last commit that was sent, to deliver it late as a pooler or a proxy might."""
+
+    class Wire:
+        fate = "ok"  # of the next commit; or "held back", or "answer lost"
+        last = None
+
+        async def deliver_late(self):
+            with closing(Connection(parse_url(url), "a pooler")) as connection:
+                await run(connection, *self.last)
+
+    async def tapped(connection, *statement):
+        if "commit_batch($1" not in statement[0]:
+            return await run(connection, *statement)
+        wire.last, fate, wire.fate = statement, wire.fate, "ok"
+        answer = None if fate == "held back" else await run(connection, *statement)
+        if fate != "ok":
+            connection.close()
+            raise ek.OutcomeUnknown("the connection was cut")
+        return answer
+
+    wire, run = Wire(), Connection.run
+    monkeypatch.setattr(Connection, "run", tapped)
+    return wire
+
+
+@pytest.mark.parametrize("takeover", ["delete from nodes", "update shards set epoch = epoch + 1"])
+async def test_no_takeover_comes_between_the_check_and_the_commit(url, opened, sql, takeover):
+    async with opened(url) as backend, trio.open_nursery() as nursery:
+        await backend.commit(put(1))
+        with postgres.shared().connect(url) as other, other.transaction():
+            other.execute("select from slots for update")  # stalls the commit after its check
+            nursery.start_soon(backend.commit, put(2))
+            await until(lambda: sql(WAITING))
+            sql("set lock_timeout = '50ms'")
+            with pytest.raises(psycopg.errors.LockNotAvailable):
+                sql(takeover)
+
+
+async def test_a_commit_that_waited_behind_a_takeover_writes_nothing(url, opened, sql):
+    outcomes = []
+    async with opened(url) as backend:
+        await backend.commit(put(1))
+        async with trio.open_nursery() as nursery:
+            with postgres.shared().connect(url) as other, other.transaction():
+                other.execute("update shards set epoch = epoch + 1")
+                nursery.start_soon(outcome_into, outcomes, backend.commit, put(2))
+                await until(lambda: outcomes or sql(WAITING))
+        assert "does not own the shard of A/1" in str(outcomes[0][0])
+        assert await get(backend) == 1
+
+
+async def test_a_successor_sees_the_commit_that_it_had_to_wait_for(url, opened, sql, silent):
+    async def succeed():
+        async with opened(url, dead_after=0.2) as successor:
+            return await get(successor)
+
+    outcomes = []
+    async with opened(url, dead_after=0.2) as old, trio.open_nursery() as nursery:
+        await old.commit(put(1))
+        with postgres.shared().connect(url) as late, late.transaction():
+            late.execute("update nodes set seq = seq + 1; update slots set number = number + 1")
+            nursery.start_soon(outcome_into, outcomes, succeed)
+            await until(lambda: outcomes or sql(WAITING))
+    assert outcomes == [2]
+
+
+async def test_a_late_duplicate_of_a_batch_does_nothing(url, opened, wire):
+    async with opened(url) as backend:
+        await backend.commit([*put(1), Change(post=[letter()])])
+        first = wire.last
+        await backend.commit(put(2))
+        wire.last = first
+        with pytest.raises(ek.StoreError, match="fenced off"):
+            await wire.deliver_late()
+        assert (await get(backend), len(await backend.due_mail("A", 1, 0, 9, 99))) == (2, 1)
+
+
+async def test_a_shard_that_has_moved_on_turns_a_batch_away(url, opened, sql):
+    async with opened(url) as backend:
+        await backend.commit(put(1))
+        sql("update shards set seq = seq + 1")
+        assert list(await backend.commit([*put(2), Change(post=[letter()])])) == [0]
+        assert (await get(backend), backend.backlog().tells) == (1, 1)
+
+
+async def test_a_node_that_stopped_while_holding_locks_is_cut_off(url, opened, sql, silent):
+    async with opened(url, dead_after=0.2) as old:
+        await old.commit(put(1))
+        stuck = old.member.connection._libpq
+        for statement in b"begin", f"update {parse_url(url).schema}.nodes set seq = 9".encode():
+            assert stuck.exec_(statement).status == pq.ExecStatus.COMMAND_OK
+        with trio.fail_after(20):
+            async with opened(url, dead_after=0.2) as successor:
+                assert await successor.commit(put(2)) == {}
+        with pytest.raises(ek.StoreLocked, match="has lost the store"):
+            await old.commit(put(3))
+    assert sql("select count(*) from nodes") == [(0,)]
+
+
+async def test_a_lost_commit_cannot_arrive_after_a_read_has_missed_it(url, opened, wire):
+    async with opened(url) as backend:
+        await backend.commit(put(1))
+        wire.fate = "held back"
+        with pytest.raises(ek.OutcomeUnknown, match="may have taken effect"):
+            await backend.commit(put(2))
+        assert await get(backend) == 1
+        with pytest.raises(ek.StoreError, match="fenced off"):
+            await wire.deliver_late()
+        assert await backend.commit(put(3)) == {}
+
+
+def letter(kind="tell", due=0.0):
+    return Letter(Address("A", 1), kind.encode().ljust(16), "uid", kind, b"", due)
+
+
+async def test_after_a_lost_answer_the_host_goes_on_and_inherits_nothing(url, opened, wire):
+    async with opened(url) as backend:
+        wire.fate = "answer lost"
+        with pytest.raises(ek.OutcomeUnknown):
+            await backend.commit([*put(1), Change(post=[letter(), letter("task", RUNNING)])])
+        assert await get(backend) == 1
+        found = await backend.due_mail("A", 1, 0, 9, 99)
+        assert [(mail.kind, mail.inherited) for mail in found] == [("tell", False)]
+        assert await backend.commit(put(2)) == {}
+
+
+async def test_a_commit_that_the_database_refuses_writes_nothing(url, opened, sql):
+    async with opened(url) as backend:
+        sql("alter table slots add check (slot <> 'bad')")
+        with pytest.raises(ek.StoreError, match="check constraint"):
+            await backend.commit([*put(1), Change("A", 2, slots={"bad": 1})])
+        assert await get(backend) is None
+        assert await backend.commit(put(2)) == {}
+
+
+@pytest.mark.parametrize("method", ["get", "refuse", "add"])
+async def test_a_deposed_host_answers_nothing_and_its_block_ends(url, silent, method):
+    answers = []
+    with pytest.raises(ek.StoreLocked, match=r"has lost the store.*dead_after \(0.2 s\)"):
+        async with ek.open_system(url, dead_after=0.2) as old:
+            stale = old.lookup(Fenced, "a")
+            assert await stale.add() == 1
+            async with ek.open_system(url, dead_after=0.2) as successor:
+                assert await successor.lookup(Fenced, "a").add() == 2
+            with trio.CancelScope(shield=True):
+                await outcome_into(answers, getattr(stale, method))
+            await trio.sleep(5)
+    assert [type(answer) for answer in answers] == [ek.StoreLocked]
+    async with ek.open_system(url) as system:
+        assert await system.lookup(Fenced, "a").get() == 2
+
+
+async def test_a_host_stops_when_the_database_has_forgotten_its_commits(url, sql):
+    answers = []
+    with pytest.raises(ek.StoreError, match="has lost commits that it acknowledged"):
+        async with ek.open_system(url) as system:
+            grain = system.lookup(Fenced, "a")
+            await grain.add()
+            sql("update nodes set seq = seq - 1")  # as on a replica that was behind
+            with trio.CancelScope(shield=True):
+                await outcome_into(answers, grain.get)
+            await trio.sleep(5)
+    assert [type(answer) for answer in answers] == [ek.StoreError]
+
+
+async def test_a_cancelled_wait_for_a_standby_is_no_success(own_server, opened):
+    def require(standby):
+        admin.execute(f"alter system set synchronous_standby_names = '{standby}'")
+        admin.execute("select pg_reload_conf()")
+
+    def cancel_the_wait():
+        cancel = "select pg_cancel_backend(pid) from pg_stat_activity where wait_event = 'SyncRep'"
+        return admin.execute(cancel).fetchall()
+
+    with own_server.connect() as admin:
+        async with opened(own_server.url()) as backend:
+            await backend.commit(put(0))
+            require("absent")
+            outcomes, cancelled = [], []
+            while not cancelled:  # the setting takes a moment to arrive
+                outcomes.clear()
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(outcome_into, outcomes, backend.commit, put(1))
+                    await until(lambda: cancelled.extend(cancel_the_wait()) or outcomes)
+            require("")
+    assert isinstance(outcomes[0], ek.OutcomeUnknown) and "standby" in str(outcomes[0])
+
+
+async def test_settings_that_lose_writes_are_warned_of(own_server, opened, caplog):
+    async with opened(own_server.url()):
+        assert not caplog.records
+    with own_server.connect() as admin:
+        admin.execute("alter system set fsync = off")
+        admin.execute("alter system set synchronous_commit = off")
+    own_server.crash()
+    own_server.start()
+    async with opened(own_server.url()):
+        warned = [(r.levelno, r.getMessage().split(" at ")[0]) for r in caplog.records]
+    assert warned == [(logging.WARNING, f"{s} is off") for s in ("fsync", "synchronous_commit")]
+
+
+async def test_a_watcher_that_keeps_reconnecting_evicts_nobody(url, opened, silent):
+    async with opened(url, dead_after=1) as host, opened(url, "guest", 1) as guest:
+        run = guest.member.connection.read
+
+        async def on_a_new_session(*statement):
+            polls.append(statement)
+            if len(polls) == 16:
+                raise ek.StoreError("enough")
+            guest.member.connection.close()
+            return await run(*statement)
+
+        polls, guest.member.connection.read = [], on_a_new_session
+        with pytest.raises(ek.StoreError, match="enough"):
+            await guest.commit(put(1))
+        assert await host.commit(put(2)) == {}

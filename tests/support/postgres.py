@@ -1,0 +1,198 @@
+"""A private PostgreSQL for the tests, on a Unix socket in a folder of its own.
+
+Run as a script, this file is the server's keeper. It takes orders on its standard input, and when
+that ends, however the tests did, it stops the server and removes the folder. With `--find` it only
+prints where initdb is.
+"""
+
+import atexit
+import functools
+import glob
+import itertools
+import os
+import pwd
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from urllib.parse import quote
+
+PATIENCE = 60
+INSTALL = "apt-get install postgresql"
+FOLDERS = (
+    "/usr/lib/postgresql/*/bin",
+    "/usr/pgsql-*/bin",
+    "/opt/homebrew/opt/postgresql*/bin",
+    "/usr/local/opt/postgresql*/bin",
+)
+SETTINGS = """
+listen_addresses = ''
+unix_socket_directories = '{folder}'
+shared_buffers = 32MB
+dynamic_shared_memory_type = mmap
+max_wal_size = 256MB
+"""
+ACCESS = "local all guarded scram-sha-256\nlocal all all trust\n"
+
+
+def find_programs():
+    """The folder of initdb and postgres: $POSTGRES_BIN, or on PATH, or the newest installed."""
+    if chosen := os.environ.get("POSTGRES_BIN"):
+        folders = [chosen]
+    else:
+        installed = [folder for pattern in FOLDERS for folder in glob.glob(pattern)]
+        installed.sort(key=lambda name: [int(n) for n in re.findall(r"\d+", name)], reverse=True)
+        folders = [*os.get_exec_path(), *installed]
+    for folder in folders:
+        if all(shutil.which(program, path=folder) for program in ("initdb", "postgres")):
+            return Path(folder).absolute()
+    return None
+
+
+class Server:
+    def __init__(self):
+        if find_programs() is None:
+            raise RuntimeError(f"the tests need PostgreSQL: run `{INSTALL}`, or set POSTGRES_BIN")
+        for name in [name for name in os.environ if name.startswith("PG")]:
+            del os.environ[name]  # libpq would follow them to some other server
+        self._schemas = itertools.count(1)
+        # In a session of its own, so that Ctrl-C leaves it to clean up.
+        self._keeper = subprocess.Popen(
+            [sys.executable, "-I", __file__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        )
+        self.folder = Path(self._hear())
+        self.start()
+
+    def _hear(self):
+        if not (line := self._keeper.stdout.readline().strip()):
+            self.close()
+            raise RuntimeError("the tests' PostgreSQL failed; its keeper wrote why to stderr")
+        return line
+
+    def _order(self, order):
+        print(order, file=self._keeper.stdin, flush=True)
+        self._hear()
+
+    def start(self):
+        """Returns when it accepts connections. Does nothing if it is running."""
+        self._order("start")
+
+    def crash(self):
+        """Stop at once, with no checkpoint, so that the next start has to recover."""
+        self._order("crash")
+
+    def close(self):
+        if not self._keeper.stdin.closed:
+            self._keeper.communicate("end\n", PATIENCE)  # a fork may be holding the pipe open
+
+    def url(self, schema=None, user="einkorn"):
+        """Of an empty store, unless a schema is given."""
+        schema = schema or f"test_{next(self._schemas)}"
+        return f"postgresql://{user}@{quote(str(self.folder), safe='')}/postgres?schema={schema}"
+
+    def connect(self, url=None):
+        """A plain psycopg connection, in autocommit, that finds the tables of that store."""
+        import psycopg
+
+        schema = re.search(r"schema=(\w+)", url)[1] if url else "public"
+        place = {"host": str(self.folder), "user": "einkorn", "dbname": "postgres"}
+        return psycopg.connect(**place, options=f"-c search_path={schema}", autocommit=True)
+
+
+@functools.cache
+def shared():
+    """This process's server, started at its first use. A test that harms one starts its own."""
+    server, pid = Server(), os.getpid()
+    atexit.register(lambda: os.getpid() == pid and server.close())
+    return server
+
+
+async def until(condition):
+    """Wait for what a real server or process will bring about."""
+    import trio
+
+    with trio.fail_after(PATIENCE):
+        while not condition():
+            await trio.sleep(0.01)
+
+
+class Keeper:
+    def __init__(self, folder):
+        self.folder = folder
+        self.data = folder / "data"
+        self.programs = find_programs()
+        self.server = None
+        self.options = {"cwd": folder, "stdin": subprocess.DEVNULL, "stderr": subprocess.STDOUT}
+        if os.geteuid() == 0:  # PostgreSQL refuses to run as root
+            nobody = pwd.getpwnam("nobody")
+            os.chown(folder, nobody.pw_uid, nobody.pw_gid)
+            self.options |= {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
+
+    def spawn(self, program, *arguments):
+        with open(self.folder / "log", "a") as log:
+            command = [self.programs / program, "-D", self.data, *arguments]
+            env = {"PATH": os.defpath, "LC_ALL": "C"}
+            return subprocess.Popen(command, stdout=log, env=env, **self.options)
+
+    def fail(self, what):
+        sys.exit(f"{what}:\n{(self.folder / 'log').read_text(errors='replace')[-4000:]}")
+
+    def create(self):
+        if self.spawn("initdb", "-U", "einkorn", "-A", "trust", "-E", "UTF8", "--no-sync").wait():
+            self.fail("initdb failed")
+        (self.data / "pg_hba.conf").write_text(ACCESS)
+        with open(self.data / "postgresql.conf", "a") as settings:
+            settings.write(SETTINGS.format(folder=self.folder))
+
+    def start(self):
+        self.server = self.server or self.spawn("postgres")
+        deadline = time.monotonic() + PATIENCE
+        while not self.is_ready():
+            if self.server.poll() is not None or time.monotonic() > deadline:
+                self.fail("postgres did not start")
+            time.sleep(0.02)
+
+    def is_ready(self):
+        try:
+            words = (self.data / "postmaster.pid").read_text().split()
+        except FileNotFoundError:
+            return False
+        return words[:1] == [str(self.server.pid)] and words[-1] == "ready"
+
+    def crash(self):
+        if self.server is not None:
+            self.server.send_signal(signal.SIGQUIT)
+            self.server.wait()
+            self.server = None
+
+
+def keep():
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    # Not under $TMPDIR: a socket's path must be short, and the server's user must reach it.
+    keeper = Keeper(Path(tempfile.mkdtemp(prefix="einkorn-pg-", dir="/tmp")))
+    try:
+        keeper.create()
+        print(keeper.folder, flush=True)
+        while (order := sys.stdin.readline().strip()) in ("start", "crash"):
+            getattr(keeper, order)()
+            print("done", flush=True)
+    finally:
+        keeper.crash()
+        shutil.rmtree(keeper.folder, ignore_errors=True)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] != ["--find"]:
+        keep()
+    elif programs := find_programs():
+        print(programs)
+    else:
+        sys.exit(1)
