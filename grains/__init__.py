@@ -22,38 +22,3 @@ from ._sending import commit_change
 from ._state import describe_slots
 from ._table import Table
 from ._verbs import delete_self, lookup
-
-__all__ = [
-    "Body",
-    "Capsule",
-    "GrainRef",
-    "GrainSpec",
-    "Key",
-    "ParkedMessage",
-    "Registry",
-    "Replaying",
-    "Rider",
-    "Table",
-    "Unfinished",
-    "as_grain_ref",
-    "bind",
-    "clear_marks",
-    "commit_change",
-    "delete",
-    "delete_self",
-    "describe_parked",
-    "describe_slots",
-    "field",
-    "find_parked",
-    "grain",
-    "grain_spec",
-    "inspect_grain",
-    "lifecycle",
-    "lookup",
-    "persist",
-    "read_notice",
-    "reload_grains",
-    "retry",
-    "retry_changes",
-    "u64",
-]

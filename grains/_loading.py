@@ -1,6 +1,5 @@
 """The chores that bring a grain into memory: locate, load, activate."""
 
-from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 import trio
@@ -183,9 +182,13 @@ async def _fail_to_activate(grain: "Activation", failure: Failure) -> None:
     if failure.crashed:
         streak = 1 if grain.setback is None else grain.setback.streak + 1
         grain.setback = Setback(failure.error, streak, trio.current_time() + backoff(streak))
-    with suppress(StoreError):  # the callers still learn why the grain did not come up
+    error = failure.error
+    try:
         await grain.gate.drained()
-    _fail_users_mail(grain, failure.error)
+    except StoreError as unconfirmed:
+        # A deposed host may have judged by stale state. Any other can still say what went wrong.
+        error = unconfirmed if grain.host.committer.fenced else error
+    _fail_users_mail(grain, error)
 
 
 def _fail_users_mail(grain: "Activation", error: BaseException) -> None:

@@ -19,7 +19,6 @@ from einkorn._core.errors import (
     ActorGone,
     ActorQuarantined,
     EinkornError,
-    OutcomeUnknown,
     SystemClosed,
 )
 from einkorn._core.exits import (
@@ -27,29 +26,30 @@ from einkorn._core.exits import (
     Abandoned,
     Exit,
     Exited,
-    Faulted,
     Killed,
     StartupFailed,
     StopReason,
 )
-from einkorn._core.failures import ErrorInfo
 from einkorn.tombstones import Mark
 
 from ._actor_ref import ActorRef
 from ._agenda import Agenda
-from ._arena import check_slot_count, overflow_of
 from ._bus import ActorListener
-from ._cell import Cell, Chore, Crash, Ending, Failure
+from ._cell import Cell, Chore, Failure
+from ._handlers import Handler, Method
 from ._lifecycle import ALIVE, State, step
-from ._moving import Carrier, MoveBox, unbox
-from ._ownership import Brood, Refused, check_vertical, exposed_above
+from ._moving import Carrier
+from ._outcomes import bury, finish_turn
+from ._ownership import Brood, check_vertical, exposed_above
 from ._reload import abort_migration, migrated_attributes, take_up
 from ._reminders import Schedule
-from ._restart import DEFAULT_GRACE, STABLE_AFTER, Plan, backoff
-from ._send import ref_class, wait_for_answer
-from ._spec import Handler, Method, Spec
+from ._restart import DEFAULT_GRACE, Plan, backoff
+from ._send import ref_class
+from ._spec import Spec
+from ._starting import INIT, INIT_AND_START, begin_incarnation, run_opening
 from ._status import Lifecycle, Status, cell_status
-from ._turn import RUNNING, Turn
+from ._stopping import go_down, wind_down
+from ._turn import Turn
 
 if TYPE_CHECKING:
     from ._host import Host
@@ -68,8 +68,8 @@ class Actor(Cell):
     __slots__ = (
         *("origin", "serial", "parent", "above", "owned", "brood", "plan", "state", "gone"),
         *("incarnation", "restarts", "exit", "final_exit", "leaving", "started_at", "streak"),
-        *("crashed_by_mail", "mark", "_opening", "_runner", "_timer", "_changed", "_unburied"),
-        *("_ending", "_agenda", "_listeners", "node"),
+        *("crashed_by_mail", "mark", "opening", "runner", "_timer", "_changed", "unburied"),
+        *("_ending", "agenda", "_listeners", "node"),
     )
 
     def __init__(self, host: "Host", spec: Spec, parent: Parent, plan: Plan) -> None:
@@ -89,8 +89,8 @@ class Actor(Cell):
         self.streak = 0
         self.crashed_by_mail = False
         self.mark: Mark | None = None  # set while it is in quarantine
-        self._opening: Turn | None = None
-        self._runner: Turn | None = None
+        self.opening: Turn | None = None
+        self.runner: Turn | None = None
         self._timer: Timer | None = None
         self._changed: trio.lowlevel.ParkingLot | None = None
         self.owned = isinstance(parent, Brood)
@@ -98,9 +98,9 @@ class Actor(Cell):
         self.node: Node | None = None  # in the heap, if it is unowned
         # The nearest ancestor that could accept or provide for it, or for what it spawns.
         self.above: Actor | None = parent if isinstance(parent, Actor) else None
-        self._agenda: Agenda | None = None
+        self.agenda: Agenda | None = None
         self._listeners: tuple[ActorListener, ...] = ()
-        self._unburied = False
+        self.unburied = False
         self._ending: list[Exit] | None = None  # a new one each time, as a revival may follow
 
     @property
@@ -137,7 +137,7 @@ class Actor(Cell):
         check_vertical(self, target)
 
     def holdings(self) -> object:
-        reminders = () if self._agenda is None else self._agenda.arguments()
+        reminders = () if self.agenda is None else self.agenda.arguments()
         if self.instance is None:  # between incarnations: the next one is given these again
             return [self.plan.args, self.plan.kwargs, *reminders]
         return [*self.fields().values(), *reminders]
@@ -204,85 +204,16 @@ class Actor(Cell):
             else:
                 self.dismiss(StopReason.shutdown)
         if self.state is State.STARTING:
-            return self._open
-        return self._wind_down if self.state is State.STOPPING else None
+            return partial(run_opening, self)
+        return partial(wind_down, self) if self.state is State.STOPPING else None
 
     def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
-        if self.spec.arena.max_bytes is not None and (failure is None or failure.refused):
-            failure = self._overflow_failure() or failure
-        if failure is not None:
-            self._fail_turn(turn, failure, Faulted)
-            return
-        if result is not None and not turn.one_way:
-            try:
-                moved = type(result) is MoveBox
-                result = unbox(result) if moved else self.host.codec.copy(result, "result")
-            except Exception as error:  # whatever the value does, it must not reach the worker
-                error.add_note(f"{turn.label} ran to its end, but its result cannot be sent")
-                turn.answer(None, error)
-                return
-        turn.answer(result, None)
-
-    def _overflow_failure(self) -> Failure | None:
-        """An actor's changes cannot be undone, so only a restart brings it back under."""
-        error = overflow_of(self)
-        return None if error is None else Failure(error, crashed=True)
-
-    def _fail_turn(self, turn: Turn, failure: Failure, kind: Crash) -> None:
-        error = failure.error
-        if isinstance(error, Ending):
-            self._exit_by(turn, error.exit, None)
-        elif failure.crashed:
-            self._exit_by(turn, failure.exit(kind), error)
-        else:
-            turn.answer(None, error)
-
-    def _exit_by(self, turn: Turn, exit: Exit, error: BaseException | None) -> None:
-        """The turn ends this incarnation. Its caller hears once the tombstone is on disk."""
-        if exit.reason in CLEAN_REASONS:
-            turn.answer(None, None)
-        else:
-            self._bury(turn, exit, partial(turn.answer, None, None if turn.one_way else error))
-        if self.state is not State.STOPPING:
-            self.crashed_by_mail = turn.ref is not None
-        self.halt(exit)
-
-    def _bury(self, turn: Turn | None, exit: Exit, then: Callable[[], object] | None) -> None:
-        burial = self.host.undertaker.prepare(self, turn, exit)
-        if burial is None:
-            if then is not None:
-                then()
-            return
-        self._unburied = True
-        self.host.undertaker.commit(self, burial, then)
-        if burial.quarantine and not self.gone:
-            self.mark = Mark.of(burial.tombstone, None, "actor")
-            self.host.root.quarantined[self] = None
-            self.host.log.error("%s is quarantined, and will not restart", self.subject)
-            self.gone = True
+        finish_turn(self, turn, result, failure)
 
     # Starting.
 
     def start(self) -> Turn:
-        """Begin a new incarnation. The turn is answered when `on_start` is over."""
-        self._enter(State.STARTING)
-        self.gone = False
-        self.final_exit = None
-        self.incarnation += 1
-        self.change_spec(self.host.successors.get(self.spec, self.spec))
-        self.reductions = self.spec.reductions
-        turn = self._opening = self.hook_turn(self.opener(), self)
-        turn.stage = RUNNING  # it is in no mailbox, so there is nothing to withdraw
-        turn.awaited = True
-        if turn.handler.suspends or self.scheduled:
-            self.wake()
-        else:
-            self._opened(turn, self.run_to_end(turn)[1])
-            if self.state is State.RUNNING and self.mailbox is None and not self.leaving:
-                self.rest()
-            else:
-                self.wake()
-        return turn
+        return begin_incarnation(self)
 
     def restart(self) -> Turn:
         self.restarts += 1
@@ -303,87 +234,11 @@ class Actor(Cell):
         if self.brood is not None:
             self.brood.hurry_own()
 
-    async def wait_until_open(self, opening: Turn, asker: Turn | None) -> None:
-        """Raises what made the start fail."""
-        timeout = self.host.options.timeout
-        if opening.awaited:
-            opening.asker = asker
-            await wait_for_answer(opening, timeout)
-        if opening.expired:
-            late = f"within call_timeout={timeout:g} s, so it is being stopped"
-            error = OutcomeUnknown(f"{self.subject} did not start {late}")
-            self._exit_by(opening, StartupFailed(ErrorInfo.of(error)), None)
-            self.cut_short()
-            raise error
-        opening.outcome()
-
-    def construct(self, attributes: Mapping[str, object] | None = None) -> None:
-        cls: Any = self.spec.cls
-        args, kwargs = self.plan.args, self.plan.kwargs or {}
-        plain = cls.__new__ is object.__new__
-        # Made in two steps, so that __init__ already has its consumed fields and ek.ref(self).
-        self.instance = object.__new__(cls) if plain else cls.__new__(cls, *args, **kwargs)
-        if self.spec.consumed:
-            self.provide(self.instance, self.spec)
-        if self.spec.arena.max_bytes is not None:
-            check_slot_count(self, len(self.spec.declared_fields))
-        if attributes:
-            vars(self.instance).update(attributes)
-        self.instance.__init__(*args, **kwargs)
-        if self.spec.ephemeral:
-            self.instance.reconstruct()
-        if isinstance(self.parent, Brood):
-            self.parent.admit(self)
-
     def provide(self, instance: object, spec: Spec) -> None:
         self.host.provide_for(spec, instance, exposed_above(self, spec))
 
-    async def call_on_start(self) -> None:
-        if "on_start" in self.spec.hooks:
-            await self.spec.hooks["on_start"].function(self.instance)
-
     def opener(self) -> Handler:
-        return _INIT_AND_START if "on_start" in self.spec.hooks else _INIT
-
-    async def _open(self) -> None:
-        assert self._opening is not None
-        self._opened(self._opening, await self.run_hook(self._opening))
-
-    def _opened(self, turn: Turn, failure: Failure | None) -> None:
-        self._opening = None
-        if failure is None and self.spec.arena.max_bytes is not None:
-            failure = self._overflow_failure()
-        if failure is not None and isinstance(failure.error, Refused):
-            turn.answer(None, failure.error.error)
-            self.halt(StartupFailed(ErrorInfo.of(failure.error.error)))
-            return
-        if failure is not None and not isinstance(failure.error, Ending):
-            # A refusal is no answer here: there is no actor to live on.
-            failed = self.state is State.STARTING and not isinstance(failure.error, SystemClosed)
-            self._fail_turn(
-                turn, failure._replace(crashed=failure.crashed or failed), StartupFailed
-            )
-            self.halt(StartupFailed(ErrorInfo.of(failure.error)))
-            return
-        self.started_at = trio.current_time()
-        self.finish(turn, None, failure)
-        if self.state is State.STARTING:
-            self._enter(State.RUNNING)
-            self.watch_idleness(True)
-            if "run" in self.spec.hooks:
-                self._runner = self.hook_turn(self.spec.hooks["run"])
-                self.host.start_task(partial(self._run, self._runner))
-
-    @trio.lowlevel.enable_ki_protection
-    async def _run(self, turn: Turn) -> None:
-        failure = await self.run_beside_mailbox(turn, self.instance, refusable=False)
-        self._runner = None
-        self.finish(turn, None, failure)
-        parent = self.parent
-        if self.state is State.RUNNING and isinstance(parent, Brood) and parent.is_flow(self):
-            self.leaving = "flow"
-            self.wake()
-        self.announce()
+        return INIT_AND_START if "on_start" in self.spec.hooks else INIT
 
     def change_spec(self, spec: Spec) -> None:
         self.spec = self.inline_spec = spec
@@ -408,31 +263,31 @@ class Actor(Cell):
 
     def remind(self, message: Turn, schedule: Schedule, name: str | None) -> None:
         if not self.gone:
-            self._agenda = self._agenda or Agenda(self)
-            self._agenda.remind(message, schedule, name)
+            self.agenda = self.agenda or Agenda(self)
+            self.agenda.remind(message, schedule, name)
             if self.host.keeper is not None and message.sent is not None:
                 self.host.keeper.look_over(self, only_adding=True)
 
     def start_task(self, message: Turn) -> None:
         if self.instance is None:
             raise self.gone_error()
-        self._agenda = self._agenda or Agenda(self)
-        self._agenda.start_task(message)
+        self.agenda = self.agenda or Agenda(self)
+        self.agenda.start_task(message)
         if isinstance(message, Carrier):
             message.empty_boxes()
         if self.host.keeper is not None:
             self.host.keeper.message_queued(message)
 
     def cancel(self, uid: str) -> None:
-        if self._agenda is not None:
-            self._agenda.cancel(uid)
+        if self.agenda is not None:
+            self.agenda.cancel(uid)
 
     # Stopping.
 
     def halt(self, exit: Exit) -> None:
         """End this incarnation and keep the mail. The first exit stands."""
         if self.state in (State.STARTING, State.RUNNING):
-            self._enter(State.STOPPING)
+            self.enter(State.STOPPING)
             self.exit = exit
             self.wake()
             if self.turn is not None:
@@ -446,7 +301,7 @@ class Actor(Cell):
         """End this incarnation from outside; the supervisor decides what follows."""
         if self.state in ALIVE and reason not in CLEAN_REASONS:
             self.crashed_by_mail = False
-            self._bury(self.turn, Killed(reason), None)
+            bury(self, self.turn, Killed(reason), None)
         self.halt(Killed(reason))
         if reason is StopReason.killed:
             self.cut_short()
@@ -473,16 +328,16 @@ class Actor(Cell):
         self.leaving = True
         if self.ready and not self.needs_winding_down():
             self.ready = False
-            self._enter(State.STOPPING)
+            self.enter(State.STOPPING)
             self.gone, self.exit = True, _SHUT_DOWN
-            self._go_down()
+            go_down(self)
         elif self.state in ALIVE:
             self.wake()
         elif self.mailbox is None:
             self.dismiss(StopReason.shutdown)
 
     def needs_winding_down(self) -> bool:
-        return bool(self.spec.hooks) or self._agenda is not None or self.brood is not None
+        return bool(self.spec.hooks) or self.agenda is not None or self.brood is not None
 
     async def stop(self, reason: StopReason, asker: Turn | None) -> None:
         self.dismiss(reason)
@@ -503,76 +358,20 @@ class Actor(Cell):
             kind = SystemClosed if self.host.closed else ActorGone
             self.turn.cut(kind(f"{self.turn.label} was cut short, as the actor is stopping"))
 
-    async def _wind_down(self) -> None:
-        self._clear_timer()
-        if self._opening is not None:  # it was stopped before it could begin
-            self._opening.answer(None, self.gone_error())
-            self._opening = None
-        if self._runner is not None:
-            self._runner.cut(ActorGone(f"{self.subject} is stopping"))
-            await self.until(lambda: self._runner is None)
-        await self._stop_tasks()
-        await self._stop_brood()
-        await self.stop_children()
-        if self.started_at is not None and "on_stop" in self.spec.hooks and not self.host.closed:
-            await self._run_on_stop(self.hook_turn(self.spec.hooks["on_stop"], self.exit))
-        await self._stop_tasks()  # any that on_stop began
-        while self._unburied:
-            self._unburied = False
-            with suppress(EinkornError):  # counted and logged by the committer
-                await self.host.committer.commit(self, None)
-        await self._stop_brood()  # any that were spawned meanwhile
-        self._go_down()
-
-    async def _stop_brood(self) -> None:
-        if self.brood is not None:
-            await self.brood.stop()
-
-    async def _stop_tasks(self) -> None:
-        while self._agenda is not None and self._agenda.tasks:
-            for task in self._agenda.tasks.values():
-                task.interrupt()
-            await self.until_changed()
-
     async def stop_children(self) -> None:
         """A plain actor has none."""
 
-    async def _run_on_stop(self, turn: Turn) -> None:
-        self.set_timer(self.grace or DEFAULT_GRACE, self.cut_short)
-        failure = await self.run_hook(turn)
-        if failure is None or isinstance(failure.error, Ending):
-            return
-        if failure.crashed:
-            self._bury(turn, Faulted(ErrorInfo.of(failure.error)), None)
-        else:
-            self.host.log.warning("%s did not finish: %s", turn.label, ErrorInfo.of(failure.error))
-
-    def _go_down(self) -> None:
-        lived = 0.0 if self.started_at is None else trio.current_time() - self.started_at
-        self.streak = 1 if lived >= STABLE_AFTER else self.streak + 1
-        self.instance = self.started_at = None
-        self.watch_idleness(False)
-        if self.leaving == "flow":
-            self.leaving = False  # it crashed while draining, and its `run` starts over
-        if self.host.keeper is not None:
-            self.host.keeper.look_again(self)
-        self._enter(State.DOWN)
-        if self.gone:
-            self.end()
-        else:
-            self.parent.child_down(self)
-
     def end(self) -> None:
         """No incarnation follows."""
-        self._enter(State.ENDED)
+        self.enter(State.ENDED)
         self.gone = True
         self.leaving = False
         self.exit = self.final_exit = self.final_exit or self.exit or _SHUT_DOWN
         self._ending = [self.exit]
         if self.mailbox is not None:
             self.fail_all_mail(self.gone_error())
-        if self._agenda is not None:
-            self._agenda.cancel_reminders()
+        if self.agenda is not None:
+            self.agenda.cancel_reminders()
         if self._listeners:
             self._listen(())
         if self.host.keeper is not None:
@@ -607,9 +406,9 @@ class Actor(Cell):
         crashed = self.exit is not None and self.exit.reason not in CLEAN_REASONS
         return self.state is State.DOWN and crashed and self.restart_delay() <= 1
 
-    def _enter(self, state: State) -> None:
+    def enter(self, state: State) -> None:
         self.state = step(self.state, state)
-        self._clear_timer()
+        self.clear_timer()
         self.announce()
 
     def announce(self) -> None:
@@ -619,26 +418,13 @@ class Actor(Cell):
 
     def set_timer(self, delay: float, callback: Callable[[], object]) -> None:
         """A grace period or a back-off. It lapses with the state in which it was set."""
-        self._clear_timer()
+        self.clear_timer()
         self._timer = self.host.clock.call_later(delay, callback)
 
-    def _clear_timer(self) -> None:
+    def clear_timer(self) -> None:
         if self._timer is not None:
             self.host.clock.cancel(self._timer)
             self._timer = None
 
 
 _SHUT_DOWN = Killed(StopReason.shutdown)
-
-
-async def _init(_: None, actor: Actor) -> None:
-    actor.construct()
-
-
-async def _init_and_start(_: None, actor: Actor) -> None:
-    actor.construct()
-    await actor.call_on_start()
-
-
-_INIT = Handler("__init__", _init, suspends=False)
-_INIT_AND_START = Handler("on_start", _init_and_start, suspends=True)

@@ -2,8 +2,9 @@
 
 from einkorn._core.errors import DeclarationError
 
+from ._handlers import is_async
 from ._policies import RETRY, C
-from ._spec import Spec, is_async
+from ._spec import Spec
 
 
 class ActorSpec(Spec):

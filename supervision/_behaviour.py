@@ -14,7 +14,8 @@ from einkorn._core.errors import WrongState
 from ._policies import C, F, Policy
 
 if TYPE_CHECKING:
-    from ._spec import AsyncFunction, Spec
+    from ._handlers import AsyncFunction
+    from ._spec import Spec
 
 Shape = Literal["server", "worker", "event_handler", "state_machine"]
 

@@ -16,8 +16,8 @@ from ._turn import CURRENT, Turn, current_turn
 
 if TYPE_CHECKING:
     from ._actor import Actor
+    from ._handlers import Method
     from ._host import Host
-    from ._spec import Method
 
 T = TypeVar("T")
 

@@ -26,10 +26,11 @@ from einkorn._core.failures import ErrorInfo, clone, leaves
 from einkorn._core.portable import detach
 
 from ._deadlock import check_for_deadlock
+from ._handlers import Handler
 from ._idle import IdleWatch
 from ._mailbox import Mailbox
 from ._reload import Boundary
-from ._spec import Handler, Spec
+from ._spec import Spec
 from ._turn import RUNNING, WAITING, Turn
 
 if TYPE_CHECKING:

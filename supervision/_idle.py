@@ -6,7 +6,7 @@ import trio
 
 from einkorn._core.clock import Timer
 
-from ._spec import Handler
+from ._handlers import Handler
 
 if TYPE_CHECKING:
     from ._cell import Cell

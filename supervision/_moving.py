@@ -7,7 +7,7 @@ import trio
 
 from einkorn._core.errors import Moved, NotSendable
 
-from ._spec import Method
+from ._handlers import Method
 from ._turn import QUEUED, WAITING, Turn
 
 if TYPE_CHECKING:

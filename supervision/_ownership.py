@@ -15,9 +15,10 @@ from einkorn._core.exits import Exited, StopReason
 
 from ._actor_ref import ActorRef
 from ._contract import Rule, rule_for
+from ._handlers import Handler
 from ._refs import as_ref
 from ._root import Root
-from ._spec import Handler, Spec
+from ._spec import Spec
 from ._turn import CURRENT, Turn
 from .heap import nodes_in
 

@@ -12,7 +12,8 @@ from uuid import UUID
 
 from einkorn._core.clock import Duration, seconds
 
-from ._spec import Spec, is_async
+from ._handlers import is_async
+from ._spec import Spec
 
 if TYPE_CHECKING:
     from ._cell import Cell

@@ -17,8 +17,9 @@ from ._policies import C, Policy
 if TYPE_CHECKING:
     from ._actor import Actor
     from ._cell import Cell
+    from ._handlers import Method
     from ._refs import Ref
-    from ._spec import Method, Spec
+    from ._spec import Spec
 
 Boundary = Literal["message", "idle", "supervised_restart", "forbidden"]
 Migration = Callable[[dict[str, Any]], dict[str, Any]]

@@ -11,10 +11,11 @@ from trio.lowlevel import checkpoint, checkpoint_if_cancelled, enable_ki_protect
 
 from einkorn._core.errors import ActorGone, MailboxFull, NotDelivered, NotSendable, TooLarge
 
+from ._handlers import Handler, Method
 from ._moving import compose_moving
 from ._refs import Ref
 from ._reload import as_reloaded
-from ._spec import Handler, Method, Spec
+from ._spec import Spec
 from ._turn import CURRENT, WAITING, Turn
 
 if TYPE_CHECKING:

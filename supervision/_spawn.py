@@ -19,6 +19,7 @@ from ._refs import Ref
 from ._restart import NO_ARGUMENTS, Plan
 from ._send import spend
 from ._spec import declared, spec_of
+from ._starting import wait_until_open
 from ._supervisor import make_actor
 from ._turn import CURRENT, Turn
 
@@ -54,7 +55,7 @@ async def spawn_on(
         plan = Plan(shutdown=grace, args=args, kwargs=kwargs or None)
     child = _place(host, spec, plan, None if at_root else spawner)
     try:
-        await child.wait_until_open(child.start(), spawner)
+        await wait_until_open(child, child.start(), spawner)
     except BaseException:
         child.abort()  # nobody will hold its ref
         raise

@@ -1,12 +1,10 @@
 """What the runtime knows of a declared class: its handlers, hooks and policies."""
 
-import dis
 import inspect
 import itertools
 import re
 import sys
 import weakref
-from collections.abc import Callable, Coroutine
 from functools import cached_property
 from types import FunctionType
 from typing import TYPE_CHECKING, Any, ClassVar, get_origin
@@ -14,15 +12,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, get_origin
 import trio
 
 from einkorn._core import codec
-from einkorn._core.errors import DeclarationError, Refusal, Retry, SchemaError
-from einkorn._core.failures import leaves
+from einkorn._core.errors import DeclarationError, SchemaError
 from einkorn.tombstones import code_version
 
 from ._arena import ArenaPolicy
-from ._behaviour import guard_by_state
 from ._consume import Consumed
 from ._contract import ACCEPTS, RELEASES, Ephemeral, Exposed, Rule
 from ._diagnostics import ObservePolicy, TombstonePolicy
+from ._handlers import Handler, Method, accepts, can_suspend, is_async
 from ._pledges import RequiresPolicy
 from ._policies import ON, ON_IDLE, RAISES, MailboxPolicy, ReductionsPolicy, policies_of, raises
 from ._preemption import NoSource, count_back_edges
@@ -31,106 +28,9 @@ from ._reload import ReloadPolicy
 if TYPE_CHECKING:
     from ._turn import Turn
 
-AsyncFunction = Callable[..., Coroutine[Any, Any, Any]]
 
-_MAX_CALL_SHAPES = 256
 _serials = itertools.count()
 _latest: "weakref.WeakValueDictionary[str, Spec]" = weakref.WeakValueDictionary()
-
-
-class Handler:
-    """A function that runs as a turn. The runtime's own have no spec."""
-
-    def __init__(
-        self, name: str, function: AsyncFunction, spec: "Spec | None" = None, *, suspends: bool
-    ) -> None:
-        self.name = name
-        self.function = function
-        self.spec = spec
-        self.suspends = suspends
-
-    def name_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
-        """Only a message has arguments of the user's."""
-        return {}
-
-    def refuses(self, error: BaseException) -> bool:
-        """Whether the exception is an answer rather than a crash."""
-        answers = (Refusal, Retry, *getattr(self.function, RAISES, ()))
-        if self.spec is not None:
-            answers += self.spec.raises
-        if isinstance(error, answers):
-            return True
-        return all(isinstance(leaf, answers) for leaf in leaves(error))
-
-
-class Method(Handler):
-    """An `async def` of the user's, which messages can name."""
-
-    def __init__(self, name: str, function: FunctionType, spec: "Spec") -> None:
-        super().__init__(
-            name, guard_by_state(spec, function), spec, suspends=_can_suspend(function)
-        )
-        self.as_written = function
-        self.asker: Any = None  # what a ref has under this name
-        self.label = f"{spec.cls.__name__}.{name}"
-        # A decorator may add or take arguments, so only the outermost signature is sure.
-        self.signature = inspect.signature(function, follow_wrapped=False)
-        if not _accepts(self.signature, 1, partial=True):
-            raise DeclarationError(f"{self.label} must take self", field=name)
-        parameters = list(inspect.signature(function).parameters.values())[1:]
-        self.parameters = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
-        self.good_shapes: set[object] = set()
-
-    def name_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
-        """Those past the named parameters go by their position, as "3", "4" and so on."""
-        extra = map(str, range(len(self.parameters), len(args)))
-        return dict(zip([*self.parameters, *extra], args, strict=False)) | kwargs
-
-    def place_arguments(self, named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """The reverse, for a method that may have changed since. `TypeError` if they do not fit."""
-        kwargs, args = dict(named), []
-        for name in itertools.chain(
-            self.parameters, map(str, itertools.count(len(self.parameters)))
-        ):
-            if name not in kwargs:
-                break
-            args.append(kwargs.pop(name))
-        self.check_arguments(tuple(args), kwargs)
-        return tuple(args), kwargs
-
-    def check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        """Wrong arguments are the caller's mistake, and must not crash the receiver."""
-        shape = (len(args), *kwargs) if kwargs else len(args)
-        if shape in self.good_shapes:
-            return
-        try:
-            self.signature.bind(None, *args, **kwargs)
-        except TypeError as error:
-            raise TypeError(f"{self.label}(): {error}") from None
-        if len(self.good_shapes) < _MAX_CALL_SHAPES:
-            self.good_shapes.add(shape)
-
-
-def _can_suspend(function: FunctionType) -> bool:
-    """Every `await`, `async for` and `async with` compiles to a yield."""
-    if not function.__code__.co_flags & inspect.CO_COROUTINE:
-        return True  # a plain wrapper around the coroutine function
-    return any(step.opname == "YIELD_VALUE" for step in dis.get_instructions(function))
-
-
-def _accepts(signature: inspect.Signature, count: int, *, partial: bool = False) -> bool:
-    try:
-        (signature.bind_partial if partial else signature.bind)(*[None] * count)
-    except TypeError:
-        return False
-    return True
-
-
-def is_async(function: object) -> bool:
-    return callable(function) and (
-        inspect.iscoroutinefunction(function)
-        or inspect.iscoroutinefunction(inspect.unwrap(function))
-    )
 
 
 class Spec:
@@ -195,7 +95,7 @@ class Spec:
         except NoSource as error:
             raise ReductionsPolicy.error("yield_at", f"needs the class's source: {error}") from None
         for method in self.methods.values():
-            method.suspends = _can_suspend(method.as_written)
+            method.suspends = can_suspend(method.as_written)
 
     @cached_property
     def declared_fields(self) -> list[str]:
@@ -291,14 +191,14 @@ class Spec:
     def _event_handler(self, name: str, member: FunctionType) -> Method:
         if self.role == "grain":
             problem = "a grain is not always in memory: let an actor listen, and tell the grain"
-        elif name not in self.methods or not _accepts(self.methods[name].signature, 2):
+        elif name not in self.methods or not accepts(self.methods[name].signature, 2):
             problem = "it must be an `async def` that takes (self, event)"
         else:
             return self.methods[name]
         raise DeclarationError(f"@ek.on cannot mark {self.name}.{name}: {problem}", field=name)
 
     def _hook(self, name: str, member: Any, arguments: tuple[str, ...]) -> Handler:
-        if not isinstance(member, FunctionType) or not _accepts(
+        if not isinstance(member, FunctionType) or not accepts(
             inspect.signature(member, follow_wrapped=False), 1 + len(arguments)
         ):
             shape = ", ".join(("self", *arguments))

@@ -22,9 +22,10 @@ from ._actor_spec import ActorSpec
 from ._cell import Cell
 from ._children import ChildSpec, SupervisorSpec
 from ._duties import Duties, Duty
+from ._handlers import Handler
 from ._lifecycle import ALIVE, State
 from ._restart import Budget, Plan, restart_group, wants_restart
-from ._spec import Handler
+from ._starting import call_on_start, construct, wait_until_open
 from ._status import Lifecycle, Status, count_by_lifecycle
 from ._turn import CURRENT
 
@@ -131,7 +132,7 @@ class Supervisor(Actor):
         self._start_at.pop(child, None)
         self._exits.pop(child, None)
         opening = child.restart() if restart or child.state is State.DOWN else child.start()
-        await child.wait_until_open(opening, CURRENT.get())
+        await wait_until_open(child, opening, CURRENT.get())
 
     async def stop_children(self) -> None:
         self._children_up = False
@@ -276,10 +277,10 @@ class Supervisor(Actor):
 
 
 async def _open(_: None, supervisor: Supervisor) -> None:
-    supervisor.construct({name: child.ref() for name, child in supervisor.children.items()})
+    construct(supervisor, {name: child.ref() for name, child in supervisor.children.items()})
     try:
         await supervisor.start_children()
-        await supervisor.call_on_start()
+        await call_on_start(supervisor)
     except Exception:
         await supervisor.stop_children()  # before the spawner hears of it
         raise

@@ -13,6 +13,7 @@ from ._children import ChildSpec, check_child_name
 from ._duties import Duty, Request
 from ._lifecycle import ALIVE, State
 from ._refs import as_ref
+from ._starting import wait_until_open
 from ._supervisor import Supervisor
 from ._turn import CURRENT
 from ._verbs import actor_of
@@ -47,7 +48,7 @@ async def _start_again(ref: object, actor: Actor) -> Any:
     await trio.lowlevel.checkpoint()
     actor.host.check_open(CURRENT.get())
     if actor.gone:
-        await actor.wait_until_open(actor.host.root.revive(actor), CURRENT.get())
+        await wait_until_open(actor, actor.host.root.revive(actor), CURRENT.get())
     return actor.ref()
 
 

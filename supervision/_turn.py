@@ -23,8 +23,8 @@ from ._scopes import close_leftovers
 
 if TYPE_CHECKING:
     from ._cell import Cell
+    from ._handlers import Handler
     from ._refs import Ref
-    from ._spec import Handler
 
 NEW, WAITING, QUEUED, RUNNING, DONE = range(5)
 

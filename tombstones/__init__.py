@@ -5,25 +5,3 @@ from ._classifier import Classification, HotIndex, Sighting
 from ._fingerprints import code_version, input_digest
 from ._quarantine import MAX_MARKS, Mark, Override, pack_marks, unpack_marks
 from ._record import Tombstone, pack, pattern_of, unpack
-
-__all__ = [
-    "MAX_MARKS",
-    "Archive",
-    "Classification",
-    "Exhumed",
-    "HotIndex",
-    "Mark",
-    "Override",
-    "Selection",
-    "Sighting",
-    "Sink",
-    "Tombstone",
-    "code_version",
-    "input_digest",
-    "pack",
-    "pack_marks",
-    "pattern_of",
-    "sighting_of",
-    "unpack",
-    "unpack_marks",
-]

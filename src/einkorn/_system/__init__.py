@@ -7,16 +7,3 @@ from ._open import open_system
 from ._replay import Replayed, replay_turn
 from ._resources import resource
 from ._system import Statistics, System
-
-__all__ = [
-    "Client",
-    "NoHost",
-    "Replayed",
-    "Statistics",
-    "System",
-    "admin_request",
-    "connect",
-    "open_system",
-    "replay_turn",
-    "resource",
-]

@@ -37,6 +37,8 @@ async def exhume(store: str, sequence: int) -> Exhumed:
             return exhumed
         newest = await backend.tombstones(None, 1)
     if not newest:
-        raise Problem(f"there is no tombstone {sequence}, nor any other in {store}; check --store")
+        raise Problem(
+            f"there is no tombstone {sequence}, nor any other in the store; check --store"
+        )
     why = "it has been pruned" if sequence < newest[0][0] else f"the newest is {newest[0][0]}"
     raise Problem(f"there is no tombstone {sequence}: {why}; see `einkorn tombstones list`")

@@ -1,0 +1,143 @@
+"""The start of an actor's incarnation: `__init__`, its owner's say, `on_start`, then `run`."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import trio
+
+from einkorn._core.errors import (
+    OutcomeUnknown,
+    SystemClosed,
+)
+from einkorn._core.exits import (
+    StartupFailed,
+)
+from einkorn._core.failures import ErrorInfo
+
+from ._arena import check_slot_count
+from ._cell import Ending, Failure
+from ._handlers import Handler
+from ._lifecycle import State
+from ._outcomes import exit_by, fail_turn, overflow_failure
+from ._ownership import Brood, Refused
+from ._send import wait_for_answer
+from ._turn import RUNNING, Turn
+
+if TYPE_CHECKING:
+    from ._actor import Actor
+
+
+def begin_incarnation(actor: "Actor") -> Turn:
+    """Begin a new incarnation. The turn is answered when `on_start` is over."""
+    actor.enter(State.STARTING)
+    actor.gone = False
+    actor.final_exit = None
+    actor.incarnation += 1
+    actor.change_spec(actor.host.successors.get(actor.spec, actor.spec))
+    actor.reductions = actor.spec.reductions
+    turn = actor.opening = actor.hook_turn(actor.opener(), actor)
+    turn.stage = RUNNING  # it is in no mailbox, so there is nothing to withdraw
+    turn.awaited = True
+    if turn.handler.suspends or actor.scheduled:
+        actor.wake()
+    else:
+        _opened(actor, turn, actor.run_to_end(turn)[1])
+        if actor.state is State.RUNNING and actor.mailbox is None and not actor.leaving:
+            actor.rest()
+        else:
+            actor.wake()
+    return turn
+
+
+async def wait_until_open(actor: "Actor", opening: Turn, asker: Turn | None) -> None:
+    """Raises what made the start fail."""
+    timeout = actor.host.options.timeout
+    if opening.awaited:
+        opening.asker = asker
+        await wait_for_answer(opening, timeout)
+    if opening.expired:
+        late = f"within call_timeout={timeout:g} s, so it is being stopped"
+        error = OutcomeUnknown(f"{actor.subject} did not start {late}")
+        exit_by(actor, opening, StartupFailed(ErrorInfo.of(error)), None)
+        actor.cut_short()
+        raise error
+    opening.outcome()
+
+
+def construct(actor: "Actor", attributes: Mapping[str, object] | None = None) -> None:
+    cls: Any = actor.spec.cls
+    args, kwargs = actor.plan.args, actor.plan.kwargs or {}
+    plain = cls.__new__ is object.__new__
+    # Made in two steps, so that __init__ already has its consumed fields and ek.ref(actor).
+    actor.instance = object.__new__(cls) if plain else cls.__new__(cls, *args, **kwargs)
+    if actor.spec.consumed:
+        actor.provide(actor.instance, actor.spec)
+    if actor.spec.arena.max_bytes is not None:
+        check_slot_count(actor, len(actor.spec.declared_fields))
+    if attributes:
+        vars(actor.instance).update(attributes)
+    actor.instance.__init__(*args, **kwargs)
+    if actor.spec.ephemeral:
+        actor.instance.reconstruct()
+    if isinstance(actor.parent, Brood):
+        actor.parent.admit(actor)
+
+
+async def call_on_start(actor: "Actor") -> None:
+    if "on_start" in actor.spec.hooks:
+        await actor.spec.hooks["on_start"].function(actor.instance)
+
+
+async def run_opening(actor: "Actor") -> None:
+    assert actor.opening is not None
+    _opened(actor, actor.opening, await actor.run_hook(actor.opening))
+
+
+def _opened(actor: "Actor", turn: Turn, failure: Failure | None) -> None:
+    actor.opening = None
+    if failure is None and actor.spec.arena.max_bytes is not None:
+        failure = overflow_failure(actor)
+    if failure is not None and isinstance(failure.error, Refused):
+        turn.answer(None, failure.error.error)
+        actor.halt(StartupFailed(ErrorInfo.of(failure.error.error)))
+        return
+    if failure is not None and not isinstance(failure.error, Ending):
+        # A refusal is no answer here: there is no actor to live on.
+        failed = actor.state is State.STARTING and not isinstance(failure.error, SystemClosed)
+        fail_turn(actor, turn, failure._replace(crashed=failure.crashed or failed), StartupFailed)
+        actor.halt(StartupFailed(ErrorInfo.of(failure.error)))
+        return
+    actor.started_at = trio.current_time()
+    actor.finish(turn, None, failure)
+    if actor.state is State.STARTING:
+        actor.enter(State.RUNNING)
+        actor.watch_idleness(True)
+        if "run" in actor.spec.hooks:
+            actor.runner = actor.hook_turn(actor.spec.hooks["run"])
+            actor.host.start_task(partial(_run, actor, actor.runner))
+
+
+@trio.lowlevel.enable_ki_protection
+async def _run(actor: "Actor", turn: Turn) -> None:
+    failure = await actor.run_beside_mailbox(turn, actor.instance, refusable=False)
+    actor.runner = None
+    actor.finish(turn, None, failure)
+    parent = actor.parent
+    if actor.state is State.RUNNING and isinstance(parent, Brood) and parent.is_flow(actor):
+        actor.leaving = "flow"
+        actor.wake()
+    actor.announce()
+
+
+async def _init(_: None, actor: "Actor") -> None:
+    construct(actor)
+
+
+async def _init_and_start(_: None, actor: "Actor") -> None:
+    construct(actor)
+    await call_on_start(actor)
+
+
+INIT = Handler("__init__", _init, suspends=False)
+INIT_AND_START = Handler("on_start", _init_and_start, suspends=True)
