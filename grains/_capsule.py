@@ -3,11 +3,10 @@
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Self
 
-import msgpack
-
 from einkorn._core.clock import current_calendar
 from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError, StoreError
+from einkorn._core.rows import pack_row, unpack_row
 from einkorn.store import SlotValue
 from einkorn.supervision import Turn
 
@@ -37,16 +36,12 @@ class Capsule:
     context: dict[str, Any]  # what ek.context() knew of the message
 
     def pack(self) -> bytes:
-        values = [getattr(self, field.name) for field in fields(self)]
-        return bytes(msgpack.packb([_LAYOUT, *values], unicode_errors="surrogatepass"))
+        return pack_row(_LAYOUT, (getattr(self, field.name) for field in fields(self)))
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
         try:
-            layout, *values = msgpack.unpackb(data, unicode_errors="surrogatepass")
-            if layout != _LAYOUT:
-                raise ValueError(f"its layout is {layout!r}, not {_LAYOUT}")
-            return cls(*values)
+            return unpack_row(_LAYOUT, data, cls)
         except (ValueError, TypeError) as error:
             raise StoreError(f"the recording of the turn cannot be read: {error}") from error
 

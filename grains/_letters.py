@@ -8,6 +8,7 @@ from typing import Self
 import msgpack
 
 from einkorn._core.errors import SchemaError
+from einkorn._core.rows import pack_row, unpack_row
 from einkorn.supervision import Schedule
 
 _LAYOUT = 1
@@ -41,15 +42,12 @@ class Body:
         return f"{name}#{self.tick}" if self.tick else name
 
     def pack(self) -> bytes:
-        return bytes(msgpack.packb([_LAYOUT, *_values(self)], unicode_errors="surrogatepass"))
+        return pack_row(_LAYOUT, _values(self))
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
         try:
-            layout, *values = msgpack.unpackb(data, unicode_errors="surrogatepass")
-            if layout != _LAYOUT:
-                raise ValueError(f"its layout is {layout!r}, not {_LAYOUT}")
-            return cls(*values)
+            return unpack_row(_LAYOUT, data, cls)
         except (ValueError, TypeError) as error:
             raise SchemaError(f"the stored message cannot be read: {error}") from error
 

@@ -77,9 +77,10 @@ def is_sealed(key: bytes, value: bytes) -> bool:
 
 
 def unseal(key: bytes, value: bytes) -> bytes:
-    if not is_sealed(key, value):
+    body = value[:-CHECKSUM_BYTES]
+    if crc32(body, crc32(key)).to_bytes(CHECKSUM_BYTES) != value[-CHECKSUM_BYTES:]:
         raise BadRecord(key)
-    return value[:-CHECKSUM_BYTES]
+    return body
 
 
 def format_body(secret: bytes) -> bytes:

@@ -64,11 +64,15 @@ class Method(Handler):
 
     def name_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
         """Those past the named parameters go by their position, as "3", "4" and so on."""
-        extra = map(str, range(len(self.parameters), len(args)))
-        return dict(zip([*self.parameters, *extra], args, strict=False)) | kwargs
+        names = self.parameters
+        if len(args) > len(names):
+            names = [*names, *map(str, range(len(names), len(args)))]
+        return dict(zip(names, args, strict=False), **kwargs)
 
     def place_arguments(self, named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """The reverse, for a method that may have changed since. `TypeError` if they do not fit."""
+        if len(named) in self.good_shapes and list(named) == self.parameters[: len(named)]:
+            return tuple(named.values()), {}
         kwargs, args = dict(named), []
         for name in itertools.chain(
             self.parameters, map(str, itertools.count(len(self.parameters)))
