@@ -26,7 +26,7 @@ def measure(names: Sequence[str], rounds: int, seconds: float, data: Path) -> Fi
     """Every workload runs once in each round, so that a noisy minute harms them all alike."""
     figures: dict[str, list[float]] = {name: [] for name in names}
     console = Console(stderr=True)
-    trials = [*names] * rounds
+    trials = [*names] + [name for name in names if not WORKLOADS[name].once] * (rounds - 1)
     for name in track(trials, "Measuring", console=console, disable=not console.is_terminal):
         figures[name].append(run_trial(WORKLOADS[name], data, seconds))
     return figures
@@ -51,7 +51,7 @@ def write_page(report: str) -> None:
 @click.command(
     context_settings={"show_default": True},
     epilog=f"\b\nGroups: {', '.join(GROUPS)}\nWorkloads:\n"
-    + "\n".join(f"  {name:16}{workload.title}" for name, workload in WORKLOADS.items()),
+    + "\n".join(f"  {name:18}{workload.title}" for name, workload in WORKLOADS.items()),
 )
 @click.argument("names", metavar="[NAME]...", nargs=-1, type=click.Choice([*GROUPS, *WORKLOADS]))
 @click.option("--rounds", default=5, type=click.IntRange(min=1), help="Trials of each workload.")

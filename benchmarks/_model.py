@@ -20,6 +20,7 @@ class Workload:
     unit: str
     measure: Callable[[Trial], Awaitable[float]]
     sync_delay_ms: float = 0
+    once: bool = False  # filling its store takes so long that it runs in the first round only
 
 
 @dataclass(frozen=True)

@@ -108,11 +108,13 @@ async def command_ms(trial: Trial, words: str, rows: int) -> float:
 
 def command(name: str, words: str, rows: int) -> Workload:
     title = f"`einkorn {words}` on 100,000 tombstones, beyond start-up"
-    return Workload(name, title, "ms", partial(command_ms, words=words, rows=rows))
+    return Workload(name, title, "ms", partial(command_ms, words=words, rows=rows), once=True)
 
 
 WORKLOADS = [
-    Workload("crash-storm", "Memory gained from crash 20,000 to crash 100,000", "KB", storm),
+    Workload(
+        "crash-storm", "Memory gained from crash 20,000 to crash 100,000", "KB", storm, once=True
+    ),
     command("crash-list", "tombstones list", rows=100),
     command("crash-filter", "tombstones list --error KeyError", rows=0),
     command("crash-groups", "tombstones groups", rows=100),

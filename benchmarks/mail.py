@@ -149,6 +149,7 @@ WORKLOADS = [
             f"{title}, {what}",
             unit,
             partial(added_cost, kind=kind, figure=figure, scale=scale),
+            once=True,
         )
         for pile, kind, title in PILES
         for figure, (cost, what, unit, scale, _) in enumerate(COSTS)
