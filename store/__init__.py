@@ -12,6 +12,7 @@ from ._backend import (
     StoredTombstone,
 )
 from ._commit import MAX_UNCOMMITTED_BYTES, Committer, built_on_failure
+from ._copy import copy_store
 from ._grain_store import GrainStore
 from ._keys import check_id, check_label, check_name, home_of, next_door
 from ._lmdb_backup import backup
@@ -62,6 +63,7 @@ __all__ = [
     "check_id",
     "check_label",
     "check_name",
+    "copy_store",
     "folder_at",
     "home_of",
     "is_postgres",

@@ -9,6 +9,7 @@ import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import Literal
 
 import lmdb
 
@@ -16,7 +17,7 @@ from einkorn._core.errors import StoreError
 
 from ._lmdb_env import Environment
 from ._lmdb_errors import cause, translated
-from ._lmdb_folder import BACKUP_DRAFT, draft, make_folder, sole_creator
+from ._lmdb_folder import PARTIALS, draft, make_folder, sole_creator
 from ._lmdb_format import read_secret, require_store
 from ._lmdb_pages import Meta, Pages, Record
 from ._lmdb_records import unseal
@@ -41,33 +42,35 @@ def backup(
         require_store(folder)
         with closing(Environment.share(folder)) as env:
             env.read_file(lambda meta: read_secret(folder, env.fd, meta))
-            with _new_store(target) as copy:
+            with new_store(target, "backup") as copy:
                 return env.read_file(lambda meta: _copy(env.fd, meta, copy, progress))
 
 
 @contextmanager
-def _new_store(target: Path) -> Iterator[lmdb.Environment]:
+def new_store(target: Path, what: Literal["backup", "copy"]) -> Iterator[lmdb.Environment]:
+    """An empty database, which becomes the store at `target` if the block ends well."""
     is_ours = not os.path.lexists(target)
     try:
         if not is_ours:
-            _require_empty(target)
+            _require_empty(target, what)
         make_folder(target)
         with sole_creator(target):
-            _require_empty(target)
-            with draft(target / BACKUP_DRAFT) as copy:
+            _require_empty(target, what)
+            with draft(target / PARTIALS[what]) as copy:
                 yield copy
     except (OSError, lmdb.Error) as error:
-        raise StoreError(f"no backup was made at {target}: {cause(target, error)}") from error
+        raise StoreError(f"no {what} was made at {target}: {cause(target, error)}") from error
     finally:
         if is_ours:
             with suppress(OSError):
-                target.rmdir()  # succeeds only if the backup did not
+                target.rmdir()  # succeeds only if the block did not
 
 
-def _require_empty(target: Path) -> None:
-    if not target.is_dir() or any(target.iterdir()):
-        what = "not empty" if target.is_dir() else "a file"
-        raise StoreError(f"{target} is {what}; a backup needs a new or empty folder")
+def _require_empty(target: Path, what: str) -> None:
+    remains = PARTIALS[what] if what == "copy" else None  # of a killed one, which begins again
+    if not target.is_dir() or any(path.name != remains for path in target.iterdir()):
+        state = "not empty" if target.is_dir() else "a file"
+        raise StoreError(f"{target} is {state}; a {what} needs a new or empty folder")
 
 
 def _copy(fd: int, meta: Meta, copy: lmdb.Environment, progress: Progress | None) -> int:

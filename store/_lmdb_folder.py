@@ -25,7 +25,7 @@ from ._lmdb_records import COUNTERS_KEY, FORMAT_KEY, Counters, format_body, seal
 DATA = "data.mdb"
 READERS = "lock.mdb"
 DRAFT = "data.mdb.new"
-BACKUP_DRAFT = "backup.partial"
+PARTIALS = {"backup": "backup.partial", "copy": "copy.partial"}
 PID = "host.pid"
 
 PRIVATE_FILE = 0o600
@@ -57,8 +57,11 @@ def _refuse_remains(folder: Path, had_store: bool) -> None:
             f"the store at {folder} is damaged: {DATA} is missing; restore a backup, "
             "or remove the folder to start afresh"
         ) from None
-    if os.path.lexists(folder / BACKUP_DRAFT):
-        raise StoreError(f"{folder} holds a backup that was never finished, not a store") from None
+    for what, name in PARTIALS.items():
+        if os.path.lexists(folder / name):
+            raise StoreError(
+                f"{folder} holds a {what} that was never finished, not a store"
+            ) from None
 
 
 def create_store(folder: Path) -> None:

@@ -8,7 +8,7 @@ are looked at. A checksum over each whole grain was rejected, since every turn w
 
 import heapq
 from collections.abc import Iterator
-from itertools import groupby, islice
+from itertools import filterfalse, groupby, islice
 
 from . import _lmdb_records as records
 from ._backend import U64_END, StoredGrain, StoredTombstone
@@ -142,11 +142,11 @@ class Reads:
     def tombstones(self, before: int | None, limit: int) -> list[tuple[int, bytes]]:
         kept = self._kept_tombstones()
         end = kept.stop if before is None else min(before, kept.stop)
-        page = islice(reversed(range(kept.start, end)), limit)
+        page = islice(filterfalse(self._is_skipped, reversed(range(kept.start, end))), limit)
         return [(sequence, self._record(sequence)) for sequence in page]
 
     def tombstone(self, sequence: int) -> StoredTombstone | None:
-        if sequence not in self._kept_tombstones():
+        if sequence not in self._kept_tombstones() or self._is_skipped(sequence):
             return None
         capsule = self.get(records.CAPSULE + sequence.to_bytes(8))
         return StoredTombstone(self._record(sequence), capsule, sequence)
@@ -154,6 +154,9 @@ class Reads:
     def _kept_tombstones(self) -> range:
         counters = self.counters()
         return range(counters.first_sequence, counters.next_sequence)
+
+    def _is_skipped(self, sequence: int) -> bool:
+        return self.get(records.SKIPPED + sequence.to_bytes(8)) is not None
 
     def _record(self, sequence: int) -> bytes:
         key = records.TOMBSTONE + sequence.to_bytes(8)

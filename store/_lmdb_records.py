@@ -40,6 +40,7 @@ LISTED_ID = b"I"  # + class + id: this grain is listed by its id
 MARKED = b"M"  # + class + id: this grain has marks
 NAME = b"N"  # + class + name
 TOMBSTONE = b"R"  # + sequence
+SKIPPED = b"S"  # + sequence: no tombstone had it in the store that this one was copied from
 TYPE = b"T"  # + the class's name: its number
 SLOT = b"s"
 # The kinds in lower case are those of _mail_layout.
@@ -164,6 +165,7 @@ def describe(key: bytes, numbers: Mapping[str, bytes]) -> str:
         MARKED: f"the listing of the marks of {grain}",
         NAME: f"the name {_quote(rest[:NAME_CUT])} of {type}",
         TOMBSTONE: f"tombstone {sequence}",
+        SKIPPED: f"the gap at tombstone {sequence}",
         ALIAS: f"the class alias {_quote(key[1:])}",
         mail.COUNTERS_KEY: "the record of the mail's counters",
         mail.EXPIRY: "the expiry of an outcome",

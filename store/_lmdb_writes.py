@@ -214,11 +214,13 @@ class Writes:
 
     def _drop_tombstones(self, counters: Counters, before: int) -> int:
         doomed = range(counters.first_sequence, min(before, counters.next_sequence))
+        skipped = 0
         for sequence in doomed:
-            self._txn.delete(TOMBSTONE + sequence.to_bytes(8))
+            if not self._txn.delete(TOMBSTONE + sequence.to_bytes(8)):
+                skipped += self._txn.delete(records.SKIPPED + sequence.to_bytes(8))
             self._drop_capsule(counters, CAPSULE + sequence.to_bytes(8))
         counters.first_sequence += len(doomed)
-        return len(doomed)
+        return len(doomed) - skipped
 
     def _drop_capsules(self, counters: Counters, max_bytes: int) -> None:
         cursor = self._txn.cursor()

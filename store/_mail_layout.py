@@ -109,6 +109,10 @@ def parse_row(type: str, key: bytes, row: bytes, opening: int) -> Mail:
     )
 
 
+def opening_of(row: bytes) -> int:
+    return int(_WHEN.unpack_from(row)[1])
+
+
 def row_key(number: bytes, mail: Mail) -> bytes:
     return ROW + number + mail.id.to_bytes(8) + mail.stream + mail.sequence.to_bytes(8)
 
@@ -144,10 +148,15 @@ def parked_row_key(key: bytes, body: bytes) -> bytes:
     return ROW + body[: STREAM_END - 1] + key[1:]
 
 
-def parse_parked(type: str, key: bytes, body: bytes, opening: int) -> Parked:
+def split_parked(body: bytes) -> tuple[bytes, bytes]:
+    """The reason, and the row."""
     reason_end = _PARKED.size + _PARKED.unpack_from(body)[1]
-    mail = parse_row(type, parked_row_key(key, body), body[reason_end:], opening)
-    return Parked(mail, body[_PARKED.size : reason_end])
+    return body[_PARKED.size : reason_end], body[reason_end:]
+
+
+def parse_parked(type: str, key: bytes, body: bytes, opening: int) -> Parked:
+    reason, row = split_parked(body)
+    return Parked(parse_row(type, parked_row_key(key, body), row, opening), reason)
 
 
 def parked_at_key(row_key: bytes) -> bytes:

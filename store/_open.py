@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
@@ -54,14 +56,21 @@ def is_postgres(location: object) -> bool:
 
 
 async def _open_postgres(url: str, dead_after: float, read_only: bool) -> Backend:
-    try:
+    with needing_postgres():
         from .postgres import PostgresBackend
+    return await PostgresBackend.open(url, dead_after, read_only=read_only)
+
+
+@contextmanager
+def needing_postgres() -> Iterator[None]:
+    """Around an import from `.postgres`."""
+    try:
+        yield
     except ImportError as error:
         raise StoreError(
             "a postgresql:// store needs einkorn's extra `postgres`; install it from your checkout "
             f'of einkorn: pip install "/path/to/einkorn[postgres]" ({error})'
         ) from None
-    return await PostgresBackend.open(url, dead_after, read_only=read_only)
 
 
 def folder_at(location: str | os.PathLike[str]) -> Path:

@@ -10,6 +10,7 @@ from ._connection import Connection
 from ._url import Target
 
 FORMAT = 1
+UNFINISHED = 0  # the format of a store while it is being copied into
 SHARDS = 64  # of each class, in a new store
 
 _OLDEST_SERVER = 13
@@ -71,17 +72,39 @@ async def find_store(connection: Connection, target: Target, *, create: bool) ->
     if create:
         _warn_of_losses(target, *durability)
     if not relations:
-        await connection.read(_creation(target.schema))
+        await connection.read(_creation(target.schema, FORMAT))
     return await _read_store(connection, target)
 
 
-def _creation(schema: str) -> str:
+async def find_room(connection: Connection, target: Target) -> None:
+    """See that the schema holds an unfinished store, for a copy: a new one, or one left behind."""
+    ((relations, ours, server, isolation, *durability),) = await connection.read(
+        _SURVEY, target.schema
+    )
+    _check_server(target, server, isolation)
+    if not relations:
+        await connection.read(_creation(target.schema, UNFINISHED))
+    if (relations and not ours) or await _read_format(connection) != UNFINISHED:
+        raise StoreError(f"{target} is not empty; a copy needs a new or empty schema")
+    _warn_of_losses(target, *durability)
+
+
+def _creation(schema: str, format: int) -> str:
     definitions = _DEFINITIONS.replace("/* settings */", _SETTINGS)
-    return _CREATE.format(schema=schema, definitions=definitions, format=FORMAT, shards=SHARDS)
+    return _CREATE.format(schema=schema, definitions=definitions, format=format, shards=SHARDS)
+
+
+async def _read_format(connection: Connection) -> object:
+    return (await connection.read("select max(format) from @.einkorn_store"))[0][0]
 
 
 async def _read_store(connection: Connection, target: Target) -> Store:
-    ((format,),) = await connection.read("select max(format) from @.einkorn_store")
+    format = await _read_format(connection)
+    if format == UNFINISHED:
+        raise StoreError(
+            f"{target} holds a copy that was never finished, not a store; "
+            "if it is no longer running, run `einkorn store copy` again"
+        )
     if format != FORMAT:
         raise StoreError(
             f"the store at {target} has format {format}, and this einkorn knows only {FORMAT}; "

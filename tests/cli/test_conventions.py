@@ -14,7 +14,7 @@ COMMANDS = [
     *("quarantine list", "quarantine clear --all"),
     *("grains list", "grains show A a", "grains inspect A a", "grains stop A a"),
     *("grains delete A a", "parked list", "parked retry 1", "parked drop 1", "reminders list"),
-    *("store verify", "store backup copy"),
+    *("store verify", "store backup copy", "store copy copy"),
 ]
 STYLE = re.compile(r"\x1b\[[\d;]*m")
 

@@ -1,19 +1,33 @@
 """`einkorn store`."""
 
+import re
+from typing import Any
+
 import click
 
 from einkorn import store as stores
 
-from ._command import Problem, common_options, examples
+from ._command import Problem, common_options, examples, on_trio
 from ._output import as_dict, counted, print_facts, print_json, progress_bar, report, say
 from ._reading import finding
 
 _COUNTS = ("records", "grains", "slots", "names", "tombstones", "mail", "parked", "outcomes")
+_URL = re.compile(r"(postgres(?:ql)?:/+)[^\n]*?(?:@|password=).*[^)'.]", re.IGNORECASE | re.DOTALL)
 
 
-@click.group(epilog=examples("einkorn store backup backups/monday --store data"))
+class _Discreet(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except click.UsageError as error:  # it quotes a stray argument, password and all
+            if not _URL.search(message := error.format_message()):
+                raise
+            raise click.UsageError(_URL.sub(r"\1...", message), error.ctx) from None
+
+
+@click.group(cls=_Discreet, epilog=examples("einkorn store backup backups/monday --store data"))
 def store() -> None:
-    """Verify a store, or back it up."""
+    """Verify a store, back it up, or copy it to or from PostgreSQL."""
 
 
 @store.command(epilog=examples("einkorn store verify --store data"))
@@ -56,3 +70,28 @@ def backup(store: str, as_json: bool, destination: str) -> None:
         records = stores.backup(store, destination, progress)
     sentence = f"Copied {counted(records, 'record')} to {destination}."
     report(as_json, {"records": records, "destination": destination}, sentence)
+
+
+@store.command(
+    epilog=examples(
+        "einkorn store copy postgresql://app@db.example/shop --store data",
+        "einkorn store copy data --store postgresql://app@db.example/shop",
+    ),
+)
+@click.argument("destination", metavar="DEST")
+@common_options
+@on_trio
+async def copy(store: str, as_json: bool, destination: str) -> None:
+    """Copy everything to or from PostgreSQL.
+
+    DEST is a new or empty folder, or the postgresql:// URL of a new or empty schema. Stop the node
+    first. DEST becomes a store only when both have been read back and found alike.
+    """
+    with finding(store):
+        copied = await stores.copy_store(store, destination, progress_bar)
+    if as_json:
+        print_json({"source": copied.source, "destination": copied.destination} | copied.counts)
+        return
+    print_facts({name: f"{count:,}" for name, count in copied.counts.items()})
+    say()
+    say(f"Copied {copied.source} to {copied.destination}, and checked the copy.", "green")

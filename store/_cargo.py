@@ -1,0 +1,119 @@
+"""All that a store holds, in a form that belongs to no back end, and the two ends of a copy.
+
+Indexes are not cargo: each back end builds its own. A class goes by its current name.
+"""
+
+from collections.abc import AsyncGenerator, Sequence
+from typing import NamedTuple, Protocol
+
+from ._backend import SlotValue
+from ._records import MailKind
+
+PAGE_ROWS = 2000
+PAGE_BYTES = 4 * 2**20  # a page ends with the row that takes it past this
+
+
+class Manifest(NamedTuple):
+    """What a store has only one of."""
+
+    secret: bytes
+    classes: list[str]  # those that have stored something, sorted
+    aliases: dict[str, str]  # an earlier name -> the current one
+    next_mail: int
+    next_tombstone: int
+    last_opening: int  # no mail has a higher one, and the next host must
+    tells: int
+    parked: int
+    capsule_bytes: int
+
+
+class GrainRow(NamedTuple):
+    type: str
+    id: int
+    name: bytes | None
+    version: int | None
+    marks: bytes | None
+
+
+class SlotRow(NamedTuple):
+    type: str
+    id: int
+    slot: bytes
+    value: SlotValue
+
+
+class NameRow(NamedTuple):
+    type: str
+    id: int
+    name: bytes
+
+
+class MailRow(NamedTuple):
+    """The pending rows of one stream come together, and in their order."""
+
+    type: str
+    id: int
+    stream: bytes
+    sequence: int
+    uid: str
+    kind: MailKind
+    body: bytes
+    due: float
+    failures: int
+    deaths: int
+    opening: int  # of the host that wrote it; PostgreSQL's tenure
+
+
+class ParkedRow(NamedTuple):
+    mail: MailRow
+    reason: bytes
+
+
+class OutcomeRow(NamedTuple):
+    type: str
+    id: int
+    digest: bytes
+    body: bytes
+    expires: float
+
+
+class TombstoneRow(NamedTuple):
+    """They come in the order of their sequences."""
+
+    sequence: int
+    record: bytes
+    capsule: bytes | None
+
+
+CargoRow = GrainRow | SlotRow | NameRow | MailRow | ParkedRow | OutcomeRow | TombstoneRow
+
+
+class Export(Protocol):
+    """Reads a store that nobody is writing to."""
+
+    async def manifest(self) -> Manifest: ...
+
+    def pages(self) -> AsyncGenerator[Sequence[CargoRow], None]: ...
+
+
+class Source(Export, Protocol):
+    """A store that is held against hosts."""
+
+    place: str  # with no password
+    rows: int  # about how many, for the progress
+
+    async def confirm(self) -> None:
+        """Raise `StoreError` unless it has been held all along."""
+
+
+class Destination(Export, Protocol):
+    """A store in the making. It opens only once the block that gave it has ended well."""
+
+    place: str
+
+    async def begin(self, manifest: Manifest) -> None: ...
+
+    async def add(self, page: Sequence[CargoRow]) -> None: ...
+
+    async def end(self) -> None:
+        """All the pages have been added."""

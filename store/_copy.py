@@ -1,0 +1,127 @@
+"""Copies a store that has no host into a new one, of either kind.
+
+Invariant: the source is held as a host would hold it, from before the first read until both stores
+have been read back and found alike; and until then the destination does not open. Replaying the
+records as commits was rejected, since a commit gives out new sequences.
+"""
+
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import AbstractAsyncContextManager, AbstractContextManager, AsyncExitStack, aclosing
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import msgpack
+
+from einkorn._core.errors import StoreError, StoreLocked
+
+from . import _cargo as cargo
+from ._cargo import CargoRow, Destination, Export, Manifest, Source
+from ._lmdb_export import lmdb_source
+from ._lmdb_import import lmdb_destination
+from ._lmdb_verify import Progress
+from ._open import DEAD_AFTER, folder_at, is_postgres, needing_postgres
+
+Stage = Callable[[str], AbstractContextManager[Progress]]  # is given the title of what comes next
+
+_KINDS: dict[type, str] = {
+    cargo.GrainRow: "grains",
+    cargo.SlotRow: "slots",
+    cargo.NameRow: "names",
+    cargo.TombstoneRow: "tombstones",
+    cargo.MailRow: "mail",
+    cargo.ParkedRow: "parked",
+    cargo.OutcomeRow: "outcomes",
+}
+
+
+class Copied(NamedTuple):
+    source: str  # as it may be shown: with no password
+    destination: str
+    counts: dict[str, int]  # as `verify` counts them
+
+
+@dataclass
+class _Inventory:
+    """The rows of each kind as a sum of hashes, which ignores their order and stays small."""
+
+    manifest: Manifest
+    counts: Counter[str] = field(default_factory=Counter)
+    sums: Counter[str] = field(default_factory=Counter)
+
+    async def add(self, page: Sequence[CargoRow]) -> None:
+        for row in page:
+            kind = _KINDS[type(row)]
+            self.counts[kind] += not isinstance(row, cargo.GrainRow) or row.version is not None
+            self.sums[kind] += int.from_bytes(hashlib.sha256(msgpack.packb(row)).digest())
+
+    def differences(self, other: "_Inventory") -> list[str]:
+        pairs = zip(Manifest._fields, self.manifest, other.manifest, strict=True)
+        kinds = [kind for kind in _KINDS.values() if self.sums[kind] != other.sums[kind]]
+        return kinds + [name for name, ours, theirs in pairs if ours != theirs]
+
+
+async def copy_store(source: str, destination: str, stage: Stage) -> Copied:
+    """Copy everything, check it, and only then let the destination be opened."""
+    making = _destination(destination)
+    async with AsyncExitStack() as stack:
+        try:
+            old = await stack.enter_async_context(_source(source, stage))
+        except StoreLocked as error:
+            holder = str(error).rpartition(";")[0]
+            raise StoreLocked(f"{holder}; stop it first, as a copy needs a store at rest") from None
+        new = await stack.enter_async_context(making)
+        await new.begin(await old.manifest())
+        with stage("Copying") as progress:
+            await _pour(old, new, old.rows, progress)
+        await new.end()
+        counts = await _check(old, new, stage)
+    return Copied(old.place, new.place, counts)
+
+
+async def _check(old: Source, new: Destination, stage: Stage) -> dict[str, int]:
+    with stage("Reading the source back") as progress:
+        wanted = await _inventory(old, old.rows, progress)
+    with stage("Reading the copy back") as progress:
+        found = await _inventory(new, old.rows, progress)
+    await old.confirm()
+    if differences := wanted.differences(found):
+        raise StoreError(
+            f"the copy at {new.place} differs from its source in its {', '.join(differences)}, "
+            "so it was not made a store; the source is as it was"
+        )
+    return {kind: found.counts[kind] for kind in _KINDS.values()}
+
+
+async def _inventory(store: Export, total: int, progress: Progress) -> _Inventory:
+    inventory = _Inventory(await store.manifest())
+    await _pour(store, inventory, total, progress)
+    return inventory
+
+
+async def _pour(
+    store: Export, into: Destination | _Inventory, total: int, progress: Progress
+) -> None:
+    done = 0
+    async with aclosing(store.pages()) as pages:
+        async for page in pages:
+            await into.add(page)
+            done += len(page)
+            progress(min(done, total), total)
+
+
+def _source(location: str, stage: Stage) -> AbstractAsyncContextManager[Source]:
+    if not is_postgres(location):
+        return lmdb_source(folder_at(location), stage("Verifying the source"))
+    with needing_postgres():
+        from .postgres import parse_url, postgres_source
+    return postgres_source(parse_url(location), DEAD_AFTER)
+
+
+def _destination(location: str) -> AbstractAsyncContextManager[Destination]:
+    if not is_postgres(location):
+        return lmdb_destination(folder_at(location))
+    with needing_postgres():
+        from .postgres import parse_url, postgres_destination
+    return postgres_destination(parse_url(location), DEAD_AFTER)

@@ -1,0 +1,149 @@
+"""An LMDB store as cargo."""
+
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, asynccontextmanager, closing
+from functools import partial
+from pathlib import Path
+from typing import Protocol, TypeVar
+
+import trio
+
+from einkorn._core.errors import StoreError
+
+from . import _cargo as cargo
+from . import _lmdb_records as records
+from . import _mail_layout as layout
+from ._cargo import PAGE_BYTES, PAGE_ROWS, CargoRow, Manifest
+from ._lmdb_env import Environment
+from ._lmdb_errors import translated
+from ._lmdb_format import require_store
+from ._lmdb_lock import HostLock
+from ._lmdb_reads import Reads
+from ._lmdb_records import GRAIN_KEY_BYTES, Txn
+from ._lmdb_shelf import LmdbShelf
+from ._lmdb_verify import Progress, verify
+from ._mail_layout import MailCounters
+
+T = TypeVar("T")
+
+_KINDS = records.GRAIN, records.NAME, records.TOMBSTONE, layout.OUTCOME, layout.PARKED, layout.ROW
+
+
+class Reading(Protocol):
+    def __call__(self, action: Callable[[Txn], T], /) -> T: ...
+
+
+class LmdbExport:
+    def __init__(self, folder: Path, read: Reading) -> None:
+        self.place = str(folder)
+        self._folder = folder
+        self._reading = read
+
+    def _read(self, action: Callable[[Txn], T]) -> T:
+        with translated(self._folder, "read"):
+            return self._reading(action)
+
+    async def manifest(self) -> Manifest:
+        return self._read(_manifest)
+
+    async def pages(self) -> AsyncGenerator[list[CargoRow], None]:
+        types = self._read(lambda txn: Reads(txn, {}).by_number())
+        for kind in _KINDS:
+            start: bytes | None = b""
+            while start is not None:
+                await trio.lowlevel.checkpoint()
+                page, start = self._read(partial(_page, types, kind, start))
+                yield page
+
+
+class _Source(LmdbExport):
+    rows = 0
+
+    async def confirm(self) -> None:
+        """The lock lasts as long as this process."""
+
+
+@asynccontextmanager
+async def lmdb_source(
+    folder: Path, verifying: AbstractContextManager[Progress]
+) -> AsyncIterator[cargo.Source]:
+    """It is verified first: a damaged key could hide its record from the copy and the check."""
+    with ExitStack() as stack:
+        with translated(folder, "opened"):
+            require_store(folder)
+            stack.callback(HostLock(folder).release)
+            source = _Source(folder, stack.enter_context(closing(Environment.share(folder))).read)
+        with verifying as progress:
+            found = verify(folder, progress)
+        if not found.ok:
+            problem = found.problems[0]
+            raise StoreError(f"the store at {folder} is damaged: {problem}; restore a backup")
+        source.rows = found.grains + found.slots + found.names + found.tombstones
+        source.rows += found.mail + found.parked + found.outcomes
+        yield source
+
+
+def _manifest(txn: Txn) -> Manifest:
+    reads, mail = Reads(txn, {}), MailCounters.read(LmdbShelf(txn))
+    (numbers, aliases), counters = reads.classes(), reads.counters()
+    return Manifest(
+        secret=(reads.get(records.FORMAT_KEY) or b"")[records.FORMAT.size :],
+        classes=sorted(numbers),
+        aliases=aliases,
+        next_mail=mail.next_sequence,
+        next_tombstone=counters.next_sequence,
+        last_opening=mail.opening,
+        tells=mail.tells,
+        parked=mail.parked,
+        capsule_bytes=counters.capsule_bytes,
+    )
+
+
+def _page(
+    types: dict[bytes, str], kind: bytes, start: bytes, txn: Txn
+) -> tuple[list[CargoRow], bytes | None]:
+    """Also where the next page of this kind starts, if there is one."""
+    shelf, size = LmdbShelf(txn), 0
+    page: list[CargoRow] = []
+    for key, body in _records(shelf, kind, start):
+        if len(page) >= PAGE_ROWS or size > PAGE_BYTES:
+            return page, key[1:]
+        size += len(body)
+        if kind == records.TOMBSTONE:
+            capsule = shelf.get(records.CAPSULE + key[1:])
+            size += len(capsule or b"")
+            page.append(cargo.TombstoneRow(int.from_bytes(key[1:]), body, capsule))
+        else:
+            page.append(_row(types, key, body))
+    return page, None
+
+
+def _records(shelf: LmdbShelf, kind: bytes, start: bytes) -> Iterator[tuple[bytes, bytes]]:
+    return ((key, shelf.get(key) or b"") for key in shelf.keys(kind, start))
+
+
+def _row(types: dict[bytes, str], key: bytes, body: bytes) -> CargoRow:
+    if key[:1] == layout.PARKED:
+        reason, row = layout.split_parked(body)
+        return cargo.ParkedRow(_mail(types, layout.parked_row_key(key, body), row), reason)
+    type, id = types[key[1:5]], int.from_bytes(key[5:GRAIN_KEY_BYTES])
+    match key[:1], key[GRAIN_KEY_BYTES:]:
+        case records.NAME, _:
+            name, id = records.parse_name(key, body)
+            return cargo.NameRow(type, id, name)
+        case records.GRAIN, b"":
+            head = records.parse_head(body)
+            own_name = head.name.encode() if head.name else None
+            return cargo.GrainRow(type, id, own_name, head.version, head.marks or None)
+        case records.GRAIN, slot:
+            return cargo.SlotRow(type, id, slot[1:], records.parse_slot(body))
+        case layout.OUTCOME, digest:
+            return cargo.OutcomeRow(type, id, digest, body[8:], layout.parse_instant(body[:8]))
+    return _mail(types, key, body)
+
+
+def _mail(types: dict[bytes, str], key: bytes, row: bytes) -> cargo.MailRow:
+    mail = layout.parse_row(types[key[1:5]], key, row, 0)
+    address = mail.type, mail.id, mail.stream, mail.sequence
+    letter = mail.uid, mail.kind, mail.body, mail.due
+    return cargo.MailRow(*address, *letter, mail.failures, mail.deaths, layout.opening_of(row))
