@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import ActorGone, EinkornError, Retry, SchemaError
 from einkorn.store import AT_ONCE, Change, Mail
-from einkorn.supervision import Failure, Turn
+from einkorn.supervision import Failure, Ref, Turn
 
 from ._gate import Rider
 from ._letters import Body
@@ -24,12 +24,12 @@ class Delivery(Turn, Rider):
     spared = False  # it was cut short through no fault of its own, and its row is as it was
     recalled = False  # a cancel came while it ran
 
-    def __init__(self, grain: "Activation", mail: Mail) -> None:
+    def __init__(self, grain: "Activation", mail: Mail, ref: Ref) -> None:
         """Raises `SchemaError` if the message no longer fits its class."""
         self.mail = mail
         self.body = body = Body.unpack(mail.body)
         self.cell = self._grain = grain
-        self.ref = grain.ref()
+        self.ref = ref
         if body.method == NOTICE and NOTICE in grain.spec.hooks:
             super().__init__(grain.spec.hooks[NOTICE], notice_arguments(grain, body), {})
         else:

@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING, Any
 import trio
 
 from einkorn._core.errors import EinkornError
-from einkorn.store import Change, built_on_failure
+from einkorn.store import Change, Letter, built_on_failure
 from einkorn.supervision import Failure, Turn
 
 if TYPE_CHECKING:
     from ._activation import Activation
+
+_RECORD_OVERHEAD = 128
 
 
 class Rider:
@@ -111,8 +113,10 @@ def size_of(change: Change | None) -> int:
     size = 0
     for slot in change.slots.values() if change.slots else ():
         size += len(slot) if isinstance(slot, bytes) else 8
-    for record in (*change.post, *change.outcomes) if change.post or change.outcomes else ():
-        size += 128 + len(getattr(record, "body", b""))
+    for item in change.post:
+        size += _RECORD_OVERHEAD + (len(item.body) if isinstance(item, Letter) else 0)
+    for outcome in change.outcomes:
+        size += _RECORD_OVERHEAD + len(outcome.body)
     if change.tombstone is not None:
         size += len(change.tombstone.record) + len(change.tombstone.capsule or b"")
     return size

@@ -17,7 +17,7 @@ import trio
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, SchemaError, StoreError
 from einkorn.store import AT_ONCE, Change, Mail, Recall
-from einkorn.supervision import Chore
+from einkorn.supervision import Chore, Ref
 
 from ._delivery import Delivery
 from ._gate import Rider
@@ -41,6 +41,8 @@ _PROMPT_RESTARTS = 2  # of a task whose process has died
 
 
 class Inbox(Rider):
+    _ref: Ref  # from when the page is read, as the grain knows its name by then
+
     def __init__(self, grain: "Activation", page_size: int) -> None:
         self.page: deque[Mail] = deque()
         self.fetched = False
@@ -114,7 +116,7 @@ class Inbox(Rider):
         rows = await grain.kind.registry.backend.due_mail(
             grain.kind.name, grain.id, now, size, size * _BYTES_PER_ROW
         )
-        self._recalls = None
+        self._recalls, self._ref = None, grain.ref()
         self.page.extend(mail for mail in rows if mail.kind != "reminder" or mail.due <= now)
         for recall in recalls:
             self.recall(recall)
@@ -169,7 +171,7 @@ class Inbox(Rider):
         marked = self._marked.pop(mail.sequence, None)
         grain.reductions -= 1
         try:
-            delivery = self._latest = Delivery(grain, mail)
+            delivery = self._latest = Delivery(grain, mail, self._ref)
         except SchemaError as error:
             self._park(mail, error)
             return

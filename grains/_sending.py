@@ -52,18 +52,22 @@ class Outbox(Rider):
             return change
         grain = self._grain
         change = change or (Change() if grain is None else naming_change(grain))
-        change.post, change.outcomes = self.post, list(self.claims.values())
-        for kind, _ in self._recalls:
-            kind.registry.postman.recalling.add(self)
-        self._announce_recalls()  # now, as the next turn begins before this commit is over
+        change.post = self.post
+        if self.claims:
+            change.outcomes = list(self.claims.values())
+        if self._recalls:
+            for kind, _ in self._recalls:
+                kind.registry.postman.recalling.add(self)
+            self._announce_recalls()  # now, as the next turn begins before this commit is over
         return change
 
     def settled(self, failed: EinkornError | None) -> None:
         for kind in self._kinds:  # after a failure too: the commit may have gone through
             kind.registry.postman.poke(kind)
-        for kind, _ in self._recalls:
-            kind.registry.postman.recalling.discard(self)
-        self._announce_recalls()  # again, for a page that was read in between
+        if self._recalls:
+            for kind, _ in self._recalls:
+                kind.registry.postman.recalling.discard(self)
+            self._announce_recalls()  # again, for a page that was read in between
 
     def recalls(self, grain: "Activation", mail: Mail) -> bool:
         return any(

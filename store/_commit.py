@@ -7,7 +7,7 @@ for each sync.
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import trio
 
@@ -23,7 +23,8 @@ _ENTRY_OVERHEAD = 512  # counted for each entry, so that empty ones are bounded 
 Settle = Callable[[EinkornError | None], object]
 
 
-class _Entry(NamedTuple):
+@dataclass(slots=True)
+class _Entry:
     writer: object
     change: Change | None
     settle: Settle

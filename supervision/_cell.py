@@ -376,9 +376,7 @@ class Cell(ABC):
     async def run(self, turn: Turn, scope: trio.CancelScope) -> tuple[Any, Failure | None]:
         self.turn = turn
         turn.stage = RUNNING
-        now = turn.began = trio.current_time()
-        limit = self.spec.turn_timeout
-        timer = None if limit is None else self.host.clock.call_at(now + limit, self._time_out)
+        turn.began = trio.current_time()
         result = None
         try:
             result = await turn.run(self.instance, scope)
@@ -386,7 +384,8 @@ class Cell(ABC):
             return None, self._raised(turn, error)
         finally:
             self.turn = None
-            self.host.clock.cancel(timer)
+            if turn.time_limit is not None:
+                self.host.clock.cancel(turn.time_limit)
             if self.host.keeper is not None:
                 self.host.keeper.turn_over(turn, result)
         return result, None if turn.verdict is None else self.judge(turn, None)
@@ -395,6 +394,11 @@ class Cell(ABC):
         if self.host.keeper is not None:
             self.host.keeper.turn_raised(turn, error)
         return self.judge(turn, error)
+
+    def watch_time(self, turn: Turn) -> None:
+        """Called when a turn first suspends. Many that could, such as those that tell, never do."""
+        if (limit := self.spec.turn_timeout) is not None and turn.began is not None:
+            turn.time_limit = self.host.clock.call_at(turn.began + limit, self._time_out)
 
     def _time_out(self) -> None:
         assert self.turn is not None

@@ -62,6 +62,7 @@ class Turn:
     missed = 0
     attempt = 1
     began: float | None = None
+    time_limit: Timer | None = None
     steps = 0  # how often it has been resumed
     journal: Any = None  # what a grain's turn has learnt from outside, for a replay
     sent: tuple[tuple[Any, ...], dict[str, Any]] | None = None  # the arguments, if mutable
@@ -227,6 +228,8 @@ class Turn:
             while True:
                 self.steps += 1
                 request = context.run(step, value)
+                if self.steps == 1:
+                    self.cell.watch_time(self)
                 try:
                     step, value = coroutine.send, (yield request)
                 except BaseException as thrown:

@@ -113,3 +113,9 @@ def test_the_shell_completes_the_stored_types(einkorn):
     asked = {"COMP_WORDS": "einkorn grains show Ac", "COMP_CWORD": "3"}
     env = os.environ | asked | {"_EINKORN_COMPLETE": "bash_complete"}
     assert run(*einkorn.argv, env=env).stdout == "plain,Account\n"
+
+
+def test_a_url_in_the_wrong_place_is_quoted_without_its_password(einkorn):
+    url = "postgresql://app:hunter2@localhost/shop"
+    for words in (["grains", "list", "Cart", url], ["tombstones", "show", url]):
+        assert "hunter2" not in einkorn(*words, status=2).err

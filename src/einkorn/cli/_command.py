@@ -1,6 +1,7 @@
 """What the commands have in common: their options, their errors, and running on trio."""
 
 import functools
+import re
 import sys
 from collections.abc import Awaitable, Callable
 from typing import Any, ParamSpec, TypeVar
@@ -101,3 +102,11 @@ def _limit(_: click.Context, __: click.Parameter, limit: int | None) -> int | No
     if limit is not None and limit < 0:
         raise click.BadParameter("it cannot be negative")
     return limit or None
+
+
+_URL = re.compile(r"(postgres(?:ql)?:/+)[^\n]*?(?:@|password=).*[^)'.]", re.IGNORECASE | re.DOTALL)
+
+
+def without_password(text: str) -> str:
+    """For text that quotes the command line, where a URL may stand in any place."""
+    return _URL.sub(r"\1...", text)

@@ -13,7 +13,7 @@ from einkorn._core.errors import EinkornError
 from einkorn._core.failures import leaves
 from einkorn._core.text import printable
 
-from ._command import Problem, examples
+from ._command import Problem, examples, without_password
 from ._grains import grains
 from ._parked import parked
 from ._prune import prune
@@ -44,7 +44,7 @@ def _ending(raised: BaseException) -> BaseException:
     if isinstance(error, KeyboardInterrupt):
         return click.exceptions.Exit(128 + signal.SIGINT)
     if isinstance(error, click.UsageError) and not isinstance(error, NoArgsIsHelpError):
-        return click.UsageError(printable(error.format_message()), error.ctx)  # it quotes argv
+        return click.UsageError(printable(without_password(error.format_message())), error.ctx)
     if isinstance(error, OSError):
         # Or Python would try to write the rest of the output as it exits, and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

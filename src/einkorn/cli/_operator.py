@@ -15,7 +15,7 @@ from einkorn._core.errors import StoreLocked
 from einkorn._system import NoHost, admin_request
 from einkorn.store import Backend, Change, folder_at, open_backend
 
-from ._command import Problem
+from ._command import Problem, without_password
 from ._reading import reading
 from ._times import Span
 
@@ -27,6 +27,7 @@ timeout_option = click.option(
 class Operator:
     def __init__(self, store: str, backend: Backend, timeout: float) -> None:
         self.store = store
+        self._shown = without_password(store)
         self.backend = backend  # for reading
         self.wrote_directly = False
         self._timeout = timeout
@@ -40,7 +41,7 @@ class Operator:
             except NoHost as error:
                 if trio.current_time() < deadline:
                     self._raise_unless_silent(error)
-        silent = f"the node on {self.store} did not answer in {self._timeout:g} s"
+        silent = f"the node on {self._shown} did not answer in {self._timeout:g} s"
         advice = "its log names a handler that blocks it, or try a longer --timeout"
         raise Problem(f"{silent}, and nothing was done; {advice}")
 
@@ -50,14 +51,14 @@ class Operator:
         if why == "nothing is listening there":
             raise error
         if not why.startswith("the peer said nothing"):
-            raise Problem(f"the node on {self.store} cannot be reached: {why}") from None
+            raise Problem(f"the node on {self._shown} cannot be reached: {why}") from None
 
     async def ask_node(self, otherwise: str, operation: str, **arguments: object) -> Any:
         """For what only a running node can do."""
         try:
             return await self.ask(operation, **arguments)
         except NoHost:
-            raise Problem(f"no node is running on {self.store}, {otherwise}") from None
+            raise Problem(f"no node is running on {self._shown}, {otherwise}") from None
 
     async def commit(self, change: Change, operation: str, **arguments: object) -> Any:
         """The operation's result; or None, if there was no node and the change was committed."""

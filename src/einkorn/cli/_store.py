@@ -1,8 +1,5 @@
 """`einkorn store`."""
 
-import re
-from typing import Any
-
 import click
 
 from einkorn import store as stores
@@ -12,20 +9,9 @@ from ._output import as_dict, counted, print_facts, print_json, progress_bar, re
 from ._reading import finding
 
 _COUNTS = ("records", "grains", "slots", "names", "tombstones", "mail", "parked", "outcomes")
-_URL = re.compile(r"(postgres(?:ql)?:/+)[^\n]*?(?:@|password=).*[^)'.]", re.IGNORECASE | re.DOTALL)
 
 
-class _Discreet(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
-        try:
-            return super().invoke(ctx)
-        except click.UsageError as error:  # it quotes a stray argument, password and all
-            if not _URL.search(message := error.format_message()):
-                raise
-            raise click.UsageError(_URL.sub(r"\1...", message), error.ctx) from None
-
-
-@click.group(cls=_Discreet, epilog=examples("einkorn store backup backups/monday --store data"))
+@click.group(epilog=examples("einkorn store backup backups/monday --store data"))
 def store() -> None:
     """Verify a store, back it up, or copy it to or from PostgreSQL."""
 
