@@ -116,6 +116,15 @@ class Actor(Cell):
             yield actor
             waiting += reversed(actor.offspring())
 
+    def and_supervisors(self) -> Iterator["Actor"]:
+        node: object = self
+        while isinstance(node, Actor):
+            yield node
+            node = node.parent
+
+    def in_flux(self) -> bool:
+        return self.state in (State.STARTING, State.STOPPING)
+
     def offspring(self) -> list["Actor"]:
         """Its children, and those that it has yet to accept."""
         return [] if self.brood is None else list(self.brood.children)

@@ -30,6 +30,10 @@ class Duties:
         self._finished: trio.Event | None = None  # set while it is scheduled
         self._scope = trio.CancelScope()
 
+    @property
+    def under_way(self) -> bool:
+        return self._finished is not None
+
     def wake(self) -> None:
         if self._finished is None and self._supervisor.on_duty:
             self._finished = trio.Event()

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import trio
+
 from einkorn._core.exits import (
     CLEAN_REASONS,
     Exit,
@@ -19,6 +21,8 @@ from ._turn import Turn
 
 if TYPE_CHECKING:
     from ._actor import Actor
+
+_STEPS_FOR_REACTION = 64
 
 
 def finish_turn(actor: "Actor", turn: Turn, result: Any, failure: Failure | None) -> None:
@@ -56,13 +60,35 @@ def fail_turn(actor: "Actor", turn: Turn, failure: Failure, kind: Crash) -> None
 
 def exit_by(actor: "Actor", turn: Turn, exit: Exit, error: BaseException | None) -> None:
     """The turn ends this incarnation. Its caller hears once the tombstone is on disk."""
+    answer: Callable[[], object] = partial(turn.answer, None, None if turn.one_way else error)
+    if turn.awaited and turn.ref is not None and turn.recipient is None:
+        answer = partial(actor.host.workers.schedule, _AfterTheReaction(actor, answer))
     if exit.reason in CLEAN_REASONS:
-        turn.answer(None, None)
+        answer()
     else:
-        bury(actor, turn, exit, partial(turn.answer, None, None if turn.one_way else error))
+        bury(actor, turn, exit, answer)
     if actor.state is not State.STOPPING:
         actor.crashed_by_mail = turn.ref is not None
     actor.halt(exit)
+
+
+class _AfterTheReaction:
+    """Lets the supervisors go first, so that a caller outside any turn finds their work done.
+
+    It gives way for some steps of the loop, and never waits for a slow hook or a back-off.
+    """
+
+    def __init__(self, actor: "Actor", answer: Callable[[], object]) -> None:
+        self._actor = actor
+        self._answer = answer
+
+    async def serve(self, scope: trio.CancelScope) -> bool:
+        for _ in range(_STEPS_FOR_REACTION):
+            if not any(actor.in_flux() for actor in self._actor.and_supervisors()):
+                break
+            await trio.lowlevel.cancel_shielded_checkpoint()
+        self._answer()
+        return False
 
 
 def bury(actor: "Actor", turn: Turn | None, exit: Exit, then: Callable[[], object] | None) -> None:

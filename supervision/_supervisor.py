@@ -81,6 +81,9 @@ class Supervisor(Actor):
     def count_children(self) -> int:
         return len(self.children) + super().count_children()
 
+    def in_flux(self) -> bool:
+        return super().in_flux() or self.duties.under_way
+
     def child_named(self, name: str) -> Actor | None:
         return self.children.get(name)
 
