@@ -17,6 +17,7 @@ from ._ref import GrainRef, as_grain_ref
 from ._registry import Registry, grain_spec
 from ._reloading import reload_grains
 from ._replay import Replaying, Unfinished
+from ._replication import replicate
 from ._retrying import retry
 from ._sending import commit_change
 from ._state import describe_slots

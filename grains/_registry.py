@@ -18,6 +18,7 @@ from ._keys import Key, as_key
 from ._kind import Kind
 from ._postman import Postman
 from ._ref import GrainRef
+from ._replication import check_replication
 from ._seats import Seats
 
 GRAIN_REF_CODE = 1
@@ -73,6 +74,8 @@ class Registry:
         kind = self.kind_for(spec)
         if kind is not None and not spec.redefines(kind.spec):
             raise _clash([kind.spec, spec])
+        if self._hosts_all or (kind is not None and kind.hosted):
+            check_replication(spec, self.backend)
         self.host.use(spec)
         if kind is None:
             kind = self.kinds[spec.name] = Kind(self, spec, self._hosts_all)

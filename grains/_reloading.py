@@ -11,6 +11,7 @@ from ._evolution import migrated
 from ._fields import STATE
 from ._loading import read_state
 from ._phases import Phase
+from ._replication import check_replication
 from ._state import Layout, State
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ async def _swap(registry: "Registry", kind: "Kind", new: "GrainSpec") -> None:
     old, host = kind.spec, registry.host
     registry.hold_back(kind, new)
     boundary_between(old, new)  # raises if it is forbidden
+    check_replication(new, registry.backend)
     if new.version < old.version:
         raise SchemaError(
             f"{old.name} runs at version {old.version}, and cannot go back to {new.version}"

@@ -79,6 +79,7 @@ class Backend(ABC):
     # Whether a host can lose the store while it runs. Its memory may then be out of date, so a
     # reply must wait for a commit or a `confirm` that began after the call arrived.
     fenced: bool = False
+    scopes: Collection[str] = ()  # those of `@ek.replicate` that it can keep
 
     @abstractmethod
     async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:

@@ -26,6 +26,8 @@ T = TypeVar("T")
 class MemoryBackend(ShelfBackend):
     """A store in dicts. Its data survives `aclose`, so that a test can open it again."""
 
+    scopes = ("wing", "cluster")  # it is for tests, which must run any class
+
     def __init__(self) -> None:
         self.secret = secrets.token_bytes(32)
         self._classes = _Classes()

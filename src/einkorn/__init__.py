@@ -38,6 +38,7 @@ from einkorn.grains import (
     lifecycle,
     lookup,
     persist,
+    replicate,
     retry,
     u64,
 )
@@ -180,6 +181,7 @@ __all__ = [
     "register",
     "release",
     "reloadable",
+    "replicate",
     "requires",
     "reset_arena",
     "resource",

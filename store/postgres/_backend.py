@@ -13,7 +13,7 @@ from ._batch import Batch, types_in
 from ._connection import Connection
 from ._member import Member
 from ._reader import Reader
-from ._schema import find_store
+from ._schema import find_store, has_standby
 from ._url import Target, parse_url
 from ._watch import sessions_of
 from ._wire import Row, clamped, ints, signed, unsigned, utf8
@@ -37,6 +37,7 @@ class PostgresBackend(Backend):
         try:
             store = await find_store(self._reads, self._target, create=not read_only)
             self.secret, self._shard_count = store
+            self.scopes = ("wing", "cluster") if await has_standby(self._reads) else ("wing",)
             await self._count_backlog()
         except BaseException:
             await self.aclose()

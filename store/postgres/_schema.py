@@ -89,6 +89,15 @@ async def find_room(connection: Connection, target: Target) -> None:
     _warn_of_losses(target, *durability)
 
 
+async def has_standby(connection: Connection) -> bool:
+    """Whether a commit is only acknowledged once a standby has it."""
+    query = """
+        select current_setting('synchronous_standby_names') <> ''
+            and current_setting('synchronous_commit') not in ('off', 'local')
+    """
+    return bool((await connection.read(query))[0][0])
+
+
 def _creation(schema: str, format: int) -> str:
     definitions = _DEFINITIONS.replace("/* settings */", _SETTINGS)
     return _CREATE.format(schema=schema, definitions=definitions, format=format, shards=SHARDS)

@@ -21,6 +21,7 @@ class FlakyStore(Backend):
     def __init__(self, real):
         self.real = real
         self.secret = real.secret
+        self.scopes = real.scopes
         self.fates = deque()
         self.load_fates = deque()
         self.batches = []  # the changes of each commit that reached the real store
