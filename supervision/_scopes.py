@@ -1,7 +1,7 @@
 """Closes the nurseries and cancel scopes that a turn left open on a task that it only borrowed.
 
 They would cancel other actors' turns, and in the end corrupt trio. Trio has no public way to find
-them, so its private attributes are touched here, and nowhere else.
+them, so this uses its private attributes, and `Turn` reads one to know when it is needed.
 """
 
 from types import SimpleNamespace
