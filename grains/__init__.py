@@ -16,7 +16,7 @@ from ._parking import ParkedMessage, describe_parked, find_parked, read_notice, 
 from ._ref import GrainRef, as_grain_ref
 from ._registry import Registry, grain_spec
 from ._reloading import reload_grains
-from ._replay import Replaying, Unfinished
+from ._replay import Replaying
 from ._replication import replicate
 from ._retrying import retry
 from ._sending import commit_change

@@ -9,7 +9,7 @@ from ._actor_ref import ActorRef
 from ._actor_spec import actor
 from ._arena import SLOT_BYTES, arena, check_slot_count, keeps_ephemeral, reset_arena, too_large
 from ._behaviour import behaviour, in_state
-from ._burial import Burial, Undertaker
+from ._burial import Undertaker
 from ._bus import Subscription, encode_event, publish, publish_on
 from ._cell import Cell, Chore, Crash, Failure
 from ._children import child, supervisor
@@ -25,7 +25,6 @@ from ._pledges import BUILT_IN, requires
 from ._policies import RETRY, Policy, check_topic, mailbox, on, on_idle, raises, reductions
 from ._refs import Options, Ref, as_ref, options
 from ._reload import (
-    Boundary,
     abort_migration,
     boundary_between,
     migrated_attributes,
@@ -33,6 +32,7 @@ from ._reload import (
     take_up,
 )
 from ._reminders import (
+    MIN_PERIOD,
     Handle,
     Reminder,
     Schedule,

@@ -14,7 +14,7 @@ from typing import Never
 from einkorn._core.errors import PledgeViolation
 
 from ._policies import C, Policy
-from ._turn import CURRENT, Turn
+from ._turn import CURRENT, STEPPERS
 
 BUILT_IN = frozenset({"network", "storage", "subprocess"})
 
@@ -33,7 +33,6 @@ _ON_THEIR_OWN_BEHALF = (
     *("einkorn._core.", "einkorn.store.", "einkorn.grains.transport."),
     "einkorn.supervision.heap._cap.",
 )
-_STEPPERS = (Turn.run.__code__, Turn.run_to_end.__code__)
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ def _is_exempt(event: str, args: tuple[object, ...], frame: FrameType | None) ->
     zones = getattr(sys.modules.get("zoneinfo"), "TZPATH", ())
     if event == "open" and any(str(args[0]).startswith(f"{folder}/") for folder in zones):
         return True  # its C code leaves no frame to know it by
-    while frame is not None and frame.f_code not in _STEPPERS:
+    while frame is not None and frame.f_code not in STEPPERS:
         module = f"{frame.f_globals.get('__name__')}."
         if module.startswith(_ON_THEIR_OWN_BEHALF) or (event, module) == ("open", "subprocess."):
             return True

@@ -242,6 +242,10 @@ class Turn:
                 raise close_leftovers(task, status, self.label)
 
 
+# On a stack, a frame of one of these marks where a turn begins.
+STEPPERS = (Turn.run.__code__, Turn.run_to_end.__code__)
+
+
 def current_turn(needed_by: str) -> Turn:
     turn = CURRENT.get()
     if turn is None:

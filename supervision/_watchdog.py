@@ -12,14 +12,13 @@ from types import FrameType
 from typing import TYPE_CHECKING
 
 from ._reveal import is_plumbing
-from ._turn import Turn
+from ._turn import STEPPERS, Turn
 
 if TYPE_CHECKING:
     from ._host import Host
 
 _BLOCKED_AFTER = 0.5
 _LOOK_EVERY = 0.05
-_STEPPERS = (Turn.run.__code__, Turn.run_to_end.__code__)
 
 
 class Watchdog:
@@ -68,7 +67,7 @@ def _running(frame: FrameType | None) -> tuple[Turn | None, list[tuple[FrameType
     """The innermost turn on a stack, and the frames inside it."""
     inside: list[tuple[FrameType, int]] = []
     while frame is not None:
-        if frame.f_code in _STEPPERS:
+        if frame.f_code in STEPPERS:
             return frame.f_locals.get("self"), inside
         if not is_plumbing(frame):
             inside.append((frame, frame.f_lineno))

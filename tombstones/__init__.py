@@ -4,4 +4,4 @@ from ._archive import Archive, Exhumed, Selection, Sink, sighting_of
 from ._classifier import Classification, HotIndex, Sighting
 from ._fingerprints import code_version, input_digest
 from ._quarantine import MAX_MARKS, Mark, Override, pack_marks, unpack_marks
-from ._record import Tombstone, pack, pattern_of, unpack
+from ._record import Tombstone, pack, unpack

@@ -10,6 +10,7 @@ import msgpack
 
 from einkorn._core.errors import StoreError
 from einkorn._core.exits import StopReason
+from einkorn._core.rows import pack_row, unpack_row
 
 Pattern = tuple[str, str, str, str, str]
 Glimpse = tuple[int, float, str | None, Pattern]  # sequence, timestamp, error type, pattern
@@ -53,20 +54,13 @@ _REASONS = {reason.value: reason for reason in StopReason}
 
 def pack(tombstone: Tombstone, observed: dict[str, Any]) -> bytes:
     """`observed` is what the class's `@ek.observe` lets listings show of message and state."""
-    head = [_LAYOUT, observed, tombstone.timestamp.timestamp(), tombstone.reason.value]
-    packed: bytes = msgpack.packb(
-        [*head, *_plain_fields(tombstone)], unicode_errors="surrogatepass"
-    )
-    return packed
+    head = [observed, tombstone.timestamp.timestamp(), tombstone.reason.value]
+    return pack_row(_LAYOUT, [*head, *_plain_fields(tombstone)])
 
 
 def unpack(sequence: int, record: bytes) -> tuple[Tombstone, dict[str, Any]]:
     try:
-        layout, observed, when, reason, *rest = msgpack.unpackb(
-            record, unicode_errors="surrogatepass"
-        )
-        if layout != _LAYOUT:
-            raise ValueError(f"its layout is {layout!r}, not {_LAYOUT}")
+        observed, when, reason, *rest = unpack_row(_LAYOUT, record, lambda *values: values)
         timestamp = datetime.fromtimestamp(when, UTC)
         return Tombstone(sequence, timestamp, _REASONS[reason], *rest), observed
     except (ValueError, TypeError, KeyError, OverflowError, OSError) as error:

@@ -15,7 +15,7 @@ import trio
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import ActorGone, NotDelivered, SchemaError
 from einkorn.store import Address, MailKind, Outcome, Recall
-from einkorn.supervision import Options, Ref, Schedule, Turn, dispatch
+from einkorn.supervision import MIN_PERIOD, Options, Ref, Schedule, Turn, dispatch
 
 from .._keys import as_key
 from .._letters import digest_of
@@ -28,7 +28,6 @@ from ._frames import Ask, Tell
 KEPT_PAST_DEADLINE = 60.0
 
 _STREAM_BYTES = 16
-_MIN_PERIOD = 0.001
 
 
 class Arrival(Turn):
@@ -121,7 +120,7 @@ def _target(registry: Registry, frame: Ask | Tell) -> Ref:
 def _schedule(frame: Tell) -> Schedule | None:
     if frame.first is None:
         return None
-    period_fits = frame.period is None or _MIN_PERIOD <= frame.period < math.inf
+    period_fits = frame.period is None or MIN_PERIOD <= frame.period < math.inf
     if not (0 < frame.first < math.inf and period_fits):
         raise ValueError(f"no reminder is due at {frame.first}, and then every {frame.period}")
     return Schedule(frame.first, frame.period)
