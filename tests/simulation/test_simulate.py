@@ -2,6 +2,8 @@
 
 import logging
 import random
+import signal
+import unittest
 from contextlib import asynccontextmanager, suppress
 
 import pytest
@@ -248,6 +250,58 @@ def test_ctrl_c_is_not_a_failure():
 
     with pytest.raises(KeyboardInterrupt):
         simulate(scenario)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.skip.Exception, pytest.xfail.Exception, pytest.exit.Exception, unittest.SkipTest],
+)
+def test_a_word_to_the_test_runner_is_not_a_failure(kind):
+    runs = []
+
+    async def scenario(system):
+        runs.append(await insist(system.lookup(Tally, "t").add))
+        async with trio.open_nursery():
+            raise kind("not here")
+
+    with pytest.raises(kind, match="not here"):
+        simulate(scenario)
+    assert len(runs) == 1
+
+
+@pytest.mark.parametrize("where", ["scenario", "handler", "runtime"])
+def test_the_tests_timeout_ends_the_search_wherever_it_lands(where):
+    runs = []
+
+    def ring():
+        signal.raise_signal(signal.SIGALRM)
+
+    def time_out(*_):
+        pytest.fail("Timeout")  # as pytest-timeout does
+
+    @ek.actor
+    class AlarmClock:
+        async def go_off(self) -> None:
+            ring()
+
+    async def scenario(system):
+        runs.append(await settle(system))
+        if where == "scenario":
+            ring()
+        elif where == "handler":
+            with suppress(RuntimeError):
+                await (await system.spawn(AlarmClock)).go_off()
+        else:
+            trio.lowlevel.current_trio_token().run_sync_soon(ring)
+            await trio.sleep_forever()
+
+    before = signal.signal(signal.SIGALRM, time_out)
+    try:
+        with pytest.raises(pytest.fail.Exception, match="Timeout"):
+            simulate(scenario, seeds=range(3))
+        assert signal.getsignal(signal.SIGALRM) is time_out and len(runs) == 1
+    finally:
+        signal.signal(signal.SIGALRM, before)
 
 
 @pytest.mark.parametrize(

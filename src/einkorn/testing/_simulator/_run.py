@@ -19,6 +19,7 @@ from einkorn.store.simulated import SimulatedLookout
 
 from ._faults import Fault
 from ._front import SimulatedSystem
+from ._interruptions import heeding_the_alarm, is_for_the_runner
 from ._nemesis import Nemesis, plan_faults
 from ._network import Interface
 from ._recovery import Recovery
@@ -48,10 +49,17 @@ def run_once(setup: Setup, seed: int, faults: Sequence[Fault] | None = None) -> 
     world = World(setup, seed)
     nemesis = Nemesis(world, plan_faults(seed, setup.nodes) if faults is None else faults)
     scheduler, trace = world.scheduler, world.trace
-    with _nothing_left_to_chance(seed), trace.taking_the_log(lambda: scheduler.owner or CLIENT):
-        scheduler.run(_Director(world, nemesis).main)
+    director = _Director(world, nemesis)
+    with (
+        _nothing_left_to_chance(seed),
+        trace.taking_the_log(lambda: scheduler.owner or CLIENT),
+        heeding_the_alarm(director.time_out),
+    ):
+        scheduler.run(director.main)
+    if director.timeout is not None:
+        raise director.timeout
     for leaf in leaves(world.failure) if world.failure is not None else ():
-        if isinstance(leaf, KeyboardInterrupt | SystemExit):
+        if is_for_the_runner(leaf):
             raise leaf
     ending = world.failure, world.summary, scheduler.steps, scheduler.current_time()
     return Run(seed, nemesis.struck, trace, *ending)
@@ -73,6 +81,7 @@ def _nothing_left_to_chance(seed: int) -> Iterator[None]:
 
 class _Director:
     def __init__(self, world: World, nemesis: Nemesis) -> None:
+        self.timeout: BaseException | None = None  # the test's, in real time
         self._world = world
         self._nemesis = nemesis
         self._recovery = Recovery(world)
@@ -133,8 +142,15 @@ class _Director:
             await self._recovery.wait(self._client)
         self._world.trace.add(CLIENT, "has settled")
 
+    def time_out(self, error: BaseException) -> None:
+        """In a signal handler, so the rest waits for the end of the step."""
+        self.timeout = error
+        self._world.scheduler.waits_for_threads = False
+
     def _after_step(self) -> None:
         world = self._world
+        if self.timeout is not None:
+            world.fail(self.timeout, "the test has run out of time")
         try:
             self._nemesis.strike_if_due()
         except Exception as error:  # trio would only log it

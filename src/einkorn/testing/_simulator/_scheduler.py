@@ -31,6 +31,7 @@ class _Abandoned(Exception):
 class Scheduler(trio.abc.Clock, trio.abc.Instrument):
     def __init__(self, random: Random) -> None:
         self.steps = 0
+        self.waits_for_threads = True
         self.on_step: Callable[[], object] = lambda: None
         self.on_standstill: Callable[[], object] = lambda: None  # nothing will ever happen again
         self._random = random
@@ -81,7 +82,7 @@ class Scheduler(trio.abc.Clock, trio.abc.Instrument):
             return 0
         if self._runner.waiting_for_idle:
             return math.inf
-        if self._threads is not None and self._threads.borrowed_tokens:
+        if self.waits_for_threads and self._threads is not None and self._threads.borrowed_tokens:
             return _WAIT_FOR_THREAD
         while not self._runner.runq and self._now < deadline:
             soonest = min(deadline, self._timers[0][0]) if self._timers else deadline
