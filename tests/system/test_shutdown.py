@@ -251,3 +251,15 @@ async def test_work_that_fits_the_timeout_can_call_until_its_end(autojump_clock)
         worker, helper = await system.spawn(Worker, []), await system.spawn(Worker, log := [])
         await ek.tell(worker.work, 8.9, helper)
     assert log == ["worked", "stopped"]
+
+
+async def test_a_system_that_has_shut_down_is_settled(autojump_clock):
+    @ek.grain
+    class Dozer:
+        async def doze(self) -> None: ...
+
+    async with ek.open_system(":memory:") as system:
+        await system.lookup(Dozer, 1).doze()
+        await ek.tell_after(5, system.lookup(Dozer, 1).doze)
+    await ek.testing.settle(system, after=1000)
+    assert system.statistics().turns == 1

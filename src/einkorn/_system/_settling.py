@@ -42,5 +42,5 @@ async def _until_nothing_is_due(host: Host) -> None:
         await host.until_quiet()
         if restarting := [a for a in host.root.descendants() if restarts_promptly(a)]:
             await restarting[0].until_changed()
-        elif not host.clock.has_due():
+        elif host.closed or not host.clock.has_due():  # once it is closed, no timer fires
             return
