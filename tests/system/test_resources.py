@@ -1,10 +1,13 @@
 """`ek.resource`: open before the first turn, closed after the last hook."""
 
+import signal
+import traceback
 from contextlib import asynccontextmanager, nullcontext, suppress
 from functools import partial
 
 import pytest
 import trio
+from trio.testing import MockClock
 
 import einkorn as ek
 
@@ -128,6 +131,52 @@ async def test_an_error_on_closing_comes_out_and_the_others_still_close():
             raise KeyError
     assert isinstance(caught.value.__context__, KeyError)
     assert diary[-1] == "close diary"
+
+
+@pytest.mark.parametrize("when", ["on opening", "in use"])
+async def test_an_error_on_closing_hides_none_that_came_before(autojump_clock, when):
+    @asynccontextmanager
+    async def faulty(name):
+        yield
+        try:
+            raise KeyError(f"why {name} failed")
+        finally:
+            raise OSError(f"{name} on closing")
+
+    async def crash(_):
+        await trio.sleep(1)
+        raise ZeroDivisionError
+
+    broken = partial(running, crash) if when == "in use" else lambda: 1 / 0
+    provide = {name: ek.resource(partial(faulty, name)) for name in "ab"}
+    with pytest.raises(OSError, match="a on closing") as caught:
+        async with ek.open_system(":memory:", provide=provide | {int: ek.resource(broken)}):
+            await trio.sleep(100)
+    story = "".join(traceback.format_exception(caught.value))
+    for part in ("ZeroDivisionError", "why b failed", "b on closing", "why a failed"):
+        assert part in story
+
+
+def test_ctrl_c_while_one_closes_cancels_that_and_the_others_still_close():
+    @asynccontextmanager
+    async def slow():
+        yield
+        signal.raise_signal(signal.SIGINT)
+        await trio.sleep(5)
+        diary.append("close slow")
+
+    async def main():
+        async with system_with(diary, slow):
+            pass
+
+    diary = Diary()
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # it may have been ignored
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            trio.run(main, clock=MockClock(autojump_threshold=0))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert diary == ["open diary", "close diary"]
 
 
 async def test_a_nursery_that_never_ends_is_cancelled_at_the_timeout(autojump_clock, caplog):

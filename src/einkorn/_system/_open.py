@@ -13,12 +13,14 @@ import trio
 from einkorn._core.blocks import AsyncBlock
 from einkorn._core.clock import Duration, seconds
 from einkorn._core.codec import Limits
+from einkorn._core.failures import built_in
 from einkorn._core.numbers import count
 from einkorn.grains import grain_spec
 from einkorn.store import MAX_UNCOMMITTED_BYTES, open_backend
 from einkorn.supervision import BUILT_IN, require_trio
 from einkorn.tombstones import Sink
 
+from ._chaining import set_context
 from ._client import network_for
 from ._listen import join_cluster, listen_in_folder
 from ._node import Node, Settings
@@ -123,10 +125,13 @@ class _Block(AsyncBlock[System]):
     def _raise_unless(self, already_raising: BaseException | None) -> None:
         raised, self._raised = self._raised, None
         if raised is not None and raised is not already_raising:
+            context = built_in(raised, "__context__")
             try:
                 raise raised
             finally:
-                del raised  # or this frame and the traceback would hold each other
+                if context is not None:  # `raise` has put the block's exception in its place
+                    set_context(raised, context)
+                del raised, context  # or this frame and the traceback would hold each other
 
     async def _host(
         self, store: str | os.PathLike[str], provide: Mapping[Any, object]
@@ -151,8 +156,7 @@ class _Block(AsyncBlock[System]):
                     else:
                         yield system
                 self._raised = await shut_down(node, self._raised)
-                if (failed := await resources.leave(settings.shutdown_timeout or 1)) is not None:
-                    self._raised = failed
+                self._raised = await resources.leave(settings.shutdown_timeout or 1, self._raised)
         except* KeyboardInterrupt:
             self._raised = KeyboardInterrupt()  # it came as the last tasks were ending
         finally:

@@ -14,6 +14,8 @@ import trio
 
 from einkorn.supervision import Host
 
+from ._chaining import in_the_wake_of
+
 
 @dataclass(frozen=True)
 class Resource:
@@ -43,15 +45,12 @@ class Resources:
                 nursery.start_soon(holder.hold)
                 self.provided[key] = await holder.entered()
 
-    async def leave(self, timeout: float) -> BaseException | None:
+    async def leave(self, timeout: float, raised: BaseException | None) -> BaseException | None:
         """Each has `timeout` to close. Returns the last error, with any others as its context."""
-        failed = None
         while self._holders:
             if (error := await self._holders.pop().leave(timeout)) is not None:
-                if failed is not None and failed is not error:
-                    object.__setattr__(error, "__context__", failed)  # it may be frozen
-                failed = error
-        return failed
+                raised = in_the_wake_of(raised, error)
+        return raised
 
 
 class _Holder:
@@ -76,12 +75,24 @@ class _Holder:
         in_use = self._entered.is_set()
         self._release.set()
         self._scope.deadline = trio.current_time() + (timeout if in_use else 0)
-        with trio.CancelScope(shield=True):
-            await self._left.wait()
+        if (interruption := await self._until_left()) is not None:
+            return in_the_wake_of(self._take_error(), interruption)
         if in_use and self._scope.cancelled_caught:
             late = "the resource %s did not close within shutdown_timeout, and was cancelled"
             self._host.log.warning(late, self._name)
         return self._take_error()
+
+    async def _until_left(self) -> KeyboardInterrupt | None:
+        """No shield keeps out a Ctrl-C. If it escaped, the other resources would never be left."""
+        interruption = None
+        while not self._left.is_set():
+            try:
+                with trio.CancelScope(shield=True):
+                    await self._left.wait()
+            except KeyboardInterrupt as error:
+                interruption = error
+                self._scope.cancel()
+        return interruption
 
     def _take_error(self) -> BaseException | None:
         error, self._error = self._error, None

@@ -9,6 +9,7 @@ import trio
 from einkorn._core.failures import leaves
 from einkorn.supervision import Cell, Host
 
+from ._chaining import in_the_wake_of
 from ._node import Node
 
 _SHARDS_BY = 0.4  # those that are left are freed at the end
@@ -58,7 +59,7 @@ def _take_interruption(host: Host, raised: BaseException | None) -> BaseExceptio
     if interruption is None:
         return raised
     if raised is not None and not any(isinstance(e, trio.Cancelled) for e in leaves(raised)):
-        interruption.__context__ = raised
+        return in_the_wake_of(raised, interruption)
     return interruption
 
 
