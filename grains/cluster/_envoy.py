@@ -64,6 +64,8 @@ class Envoy(Call):
             return
         self.resendable = ref._durable and not message.one_way and message.handler.spec is not None
         message.stage, message.away = QUEUED, self
+        if self.host.keeper is not None:
+            self.host.keeper.message_queued(message)
         self.host.begin_work()
         self._admitting = True
         self.start(self._node.router, message.time_left(ref._options.timeout))
@@ -77,10 +79,13 @@ class Envoy(Call):
         self._let_go()
 
     def _let_go(self) -> Turn:
+        message = self._message
         self.disarm()
-        self._message.away = None
+        message.away = None
+        if message.one_way and not (message.has_deadline or self._admitting):
+            message.awaited = False  # nobody waits for it, so a failure must be logged
         self.host.end_work()
-        return self._message
+        return message
 
     # The journey.
 
@@ -138,8 +143,6 @@ class Envoy(Call):
 
     def end(self, outcome: Answer | EinkornError) -> None:
         message = self._let_go()
-        if message.one_way and not (message.has_deadline or self._admitting):
-            message.awaited = False  # nobody waits for it, so a failure must be logged
         if isinstance(outcome, Unhosted) and (lack := self.host.lacks(self.spec)) is not None:
             outcome = Unhosted(f"{outcome}; here, {lack}")
         if isinstance(outcome, EinkornError):

@@ -66,6 +66,19 @@ class Gauge:
         await hold_on()
 
 
+@ek.grain
+@ek.mailbox(capacity=1, overflow="reject")
+class Hatch:
+    async def take(self, gauge=None):
+        await (hold_on() if gauge is None else gauge.sample())
+
+
+@ek.actor
+class GaugeMaker:
+    async def send_one(self):
+        ek.try_tell(ek.lookup(Hatch, 1).take, await ek.spawn(Gauge))
+
+
 CLASSES = [Till]
 
 
@@ -143,6 +156,22 @@ async def test_try_tell_cannot_flood_another_node_with_new_grains(two, monkeypat
     ek.try_tell(till.add)
     await settle(here)
     assert await till.add(0) == 0 and here.statistics().failed_tells == 1
+
+
+async def test_a_try_tell_that_waits_for_its_shard_and_then_finds_no_room_is_counted(nodes):
+    system = await nodes.start(classes=None)
+    stage.go_on.set()
+    assert {ek.try_tell(system.lookup(Hatch, 1).take) for _ in range(3)} == {ek.Sent.ACCEPTED}
+    await settle(system)
+    assert (len(stage.attempts), system.statistics().failed_tells) == (1, 2)
+
+
+async def test_a_message_that_waits_for_its_shard_holds_the_actors_in_it(nodes):
+    system = await nodes.start(classes=None)
+    stage.go_on.set()
+    await (await system.spawn(GaugeMaker)).send_one()
+    await settle(system)
+    assert len(stage.attempts) == 1
 
 
 async def test_a_search_for_a_host_that_gets_no_answer_fails_no_call(url, nodes, monkeypatch):
