@@ -152,11 +152,11 @@ class Session:
         """For a failure that is this node's alone, and that another would not repeat."""
         if not _can_move(frame):
             return None
-        if isinstance(error, ShardMoved):
+        cluster = self._registry.cluster
+        if cluster is not None and isinstance(error, ShardMoved):
             return frames.Elsewhere(frame.number, False, error.id)
         if self._host.closing and all(isinstance(e, SystemClosed) for e in leaves(error)):
             return frames.Elsewhere(frame.number, False, None)
-        cluster = self._registry.cluster
         if cluster is None or not cluster.cut_off or not _has_one_effect(frame):
             return None
         lost = isinstance(error, StoreError | OutcomeUnknown)

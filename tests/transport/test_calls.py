@@ -7,6 +7,7 @@ import pytest
 import trio
 
 import einkorn as ek
+from einkorn.grains._shards import ShardMoved
 
 
 @dataclass
@@ -254,6 +255,17 @@ async def test_a_handler_of_another_system_can_use_a_client(client):
 
     async with ek.open_system(":memory:", provide={ek.Client: client}) as other:
         assert await other.lookup(Branch, 1).report("x") == ["x"]
+
+
+async def test_an_error_that_a_handler_got_from_a_cluster_is_only_an_error(client):
+    @ek.grain
+    class Outpost:
+        async def relay(self):
+            raise ShardMoved("its call through a client of a cluster was rolled back by a drain")
+
+    with pytest.raises(ek.NotDelivered, match="by a drain"):
+        await client.lookup(Outpost, 1).relay()
+    assert await client.lookup(Depot, "a").read() == []
 
 
 async def test_leaving_the_block_answers_its_callers(host, store):
