@@ -9,7 +9,7 @@ import math
 from collections.abc import Awaitable
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import trio
 
@@ -29,6 +29,11 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+class _Offer(NamedTuple):
+    version: int
+    looks: int  # that the scout had begun; only a later one is sure to show the offer
+
+
 class Steward:
     def __init__(self, node: "ClusterNode", longest_turn: float) -> None:
         self._node = node
@@ -36,8 +41,7 @@ class Steward:
         self._registry = node.registry
         self._membership = node.membership
         self._longest_turn = longest_turn
-        self._offers: dict[Kind, int] = {}  # with the version that was offered
-        self._offered_after: dict[Kind, int] = {}  # so many of the scout's looks had begun
+        self._offers: dict[Kind, _Offer] = {}
         self._not_before: dict[Kind, float] = {}
         self._respites: dict[Kind, float] = {}
         self._handing_over: set[Kind] = set()
@@ -72,14 +76,15 @@ class Steward:
 
     async def offer(self, kind: Kind) -> None:
         """Its claim waits for the others' offers, or it would take all only to give most back."""
-        if kind.hosted and self._offers.get(kind) != (version := kind.spec.version):
+        offer, version = self._offers.get(kind), kind.spec.version
+        if kind.hosted and (offer is None or offer.version != version):
             self._not_before.setdefault(kind, trio.current_time() + self._node.scout.tick)
             await kind.adopt()
             await self._put_forward(kind, version)
 
     async def _put_forward(self, kind: Kind, version: int) -> None:
         await self._in_this_term(self._membership.claim(kind.name, version, 0))
-        self._offers[kind], self._offered_after[kind] = version, self._node.scout.begun
+        self._offers[kind] = _Offer(version, self._node.scout.begun)
 
     async def _offer_again(self, kind: Kind) -> None:
         """Another node's rename has merged the class into another, without its offers or shards."""
@@ -130,13 +135,13 @@ class Steward:
                 self._draining_since = trio.current_time()
             if await self.offer_all(roster):
                 self._node.roster_has_changed()
-            for kind in list(self._offers):
+            for kind, offer in list(self._offers.items()):
                 placement = roster.classes.get(kind.name)
                 if placement is None or kind in self._handing_over:
                     continue
                 if self._host.id in placement.hosts:
                     await self._balance(kind, placement, roster, at_once)
-                elif look > self._offered_after[kind]:
+                elif look > offer.looks:
                     await self._offer_again(kind)
         self._node.changed.unpark_all()
 
@@ -154,12 +159,10 @@ class Steward:
                 await self._claim(kind, quota)
 
     async def _claim(self, kind: Kind, quota: int) -> None:
-        before = len(kind.shards)
+        before, offer = len(kind.shards), self._offers.get(kind)
         self._host.begin_work()
         try:
-            await self._membership.claim(
-                kind.name, self._offers.get(kind, kind.spec.version), quota
-            )
+            await self._membership.claim(kind.name, (offer or kind.spec).version, quota)
             await self._take_stock(kind)
         finally:
             self._host.end_work()
