@@ -68,6 +68,21 @@ def test_a_timeout_of_zero_takes_what_is_there():
             events.receive(timeout=0)
 
 
+@pytest.mark.parametrize("way", ["host", "client"])
+def test_the_events_that_came_before_the_end_can_be_read_after_it(tmp_path, way):
+    with ExitStack() as outer:
+        with ExitStack() as stack:
+            front = stack.enter_context(ek.blocking.open_system(tmp_path, classes=[Till]))
+            if way == "client":
+                front = stack.enter_context(ek.blocking.connect(tmp_path))
+            events = outer.enter_context(front.subscribe("n"))
+            with front.subscribe("n") as witness:
+                for number in range(300):
+                    front.publish("n", number)
+                    assert witness.receive() == number
+        assert list(events) == list(range(300))
+
+
 def test_an_event_of_another_type_does_not_lift_the_timeout():
     with ek.blocking.open_system(":memory:") as system, system.subscribe("n", int) as numbers:
         system.publish("n", "no number")

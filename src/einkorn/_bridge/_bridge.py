@@ -38,6 +38,7 @@ class Bridge(trio.abc.Instrument):
         self.ended: Future[None] = Future()
         self.error: BaseException | None = None  # what it ended with
         self.pacer = Pacer()
+        self.last_errands: set[Callable[[], object]] = set()  # for the loop, before it ends
         self._opener, self._door, self._clock = opener, door, clock
         self._inbox: deque[Job | Callable[[], object]] = deque()
         self._finished: dict[Shore, list[Job]] = {}
@@ -182,6 +183,8 @@ class Bridge(trio.abc.Instrument):
                 await self._keep_open()
             except BaseException as error:
                 self.error = error
+            while self.last_errands:
+                self.last_errands.pop()()
             self._closed = True
             self._workers.close()
             with trio.move_on_after(_LAST_ANSWERS):

@@ -6,6 +6,8 @@ from typing import Any
 
 from einkorn.supervision import Subscription
 
+from ._bridge import Bridge
+
 _BATCH = 256
 _BATCH_BYTES = 2**20
 
@@ -20,13 +22,15 @@ class Feed:
 
     NOTHING = object()
 
-    def __init__(self, subscription: Subscription[Any]) -> None:
+    def __init__(self, subscription: Subscription[Any], bridge: Bridge) -> None:
         self.subscription = subscription
         self.ready: deque[tuple[Any, Exception | None]] = deque()
         self.over = False
+        self._last_errands = bridge.last_errands
 
     async def enter(self) -> None:
         await self.subscription.__aenter__()
+        self._last_errands.add(self._gather_all)
 
     async def fill(self) -> None:
         """On the trio loop: wait for one event, and take along those that wait behind it."""
@@ -44,14 +48,24 @@ class Feed:
         subscription, any_ready = self.subscription, bool(self.ready)
         enough = subscription._bytes - _BATCH_BYTES
         while not any_ready or (len(self.ready) < _BATCH and subscription._bytes > enough):
-            try:
-                if (found := subscription._take()) is None:
-                    break
-                self.ready.append((found[0], None))
-            except Exception as error:  # such as `Lagged`, which has its place among the events
-                self.ready.append((None, error))
+            if not self._gather_one():
+                break
             any_ready = True
         return any_ready
+
+    def _gather_all(self) -> None:
+        """The loop is about to end, and a slow reader must not miss what has come."""
+        while self._gather_one():
+            pass
+
+    def _gather_one(self) -> bool:
+        try:
+            if (found := self.subscription._take()) is None:
+                return False
+            self.ready.append((found[0], None))
+        except Exception as error:  # such as `Lagged`, which has its place among the events
+            self.ready.append((None, error))
+        return True
 
     def take(self) -> Any:
         try:
@@ -68,6 +82,7 @@ class Feed:
     def close(self) -> None:
         """On the trio loop."""
         self.over = True
+        self._last_errands.discard(self._gather_all)
         self.subscription.close()
         self.ready.clear()
 

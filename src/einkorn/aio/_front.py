@@ -70,7 +70,7 @@ class _ByHand:
 
     def subscribe(self, topic: str, EventType: type | None = None) -> "Subscription":
         subscription = self._door.bridge.run_sync(self._inner.subscribe, topic, EventType)
-        return Subscription(Feed(subscription), self._door)
+        return Subscription(Feed(subscription, self._door.bridge), self._door)
 
     def keys(self, cls: type, prefix: str = "") -> AsyncIterator[int | str]:
         return _keys(self._door.bridge.run_sync(self._inner.keys, cls, prefix), self._door)

@@ -84,7 +84,7 @@ class Client(_Front):
     def subscribe(self, topic: str, EventType: type[T] | None = None) -> "Subscription[T]":
         """For `with`: the topic's events from then on, or only those of one type."""
         subscription = self._bridge.run_sync(self._inner.subscribe, topic, EventType)
-        return Subscription(Feed(subscription), self._bridge)
+        return Subscription(Feed(subscription, self._bridge), self._bridge)
 
 
 class _Tombstones(_Front):
