@@ -101,6 +101,11 @@ def test_a_closed_pipe_ends_it_quietly(einkorn, command):
     assert (done.returncode, done.stderr) == (141, b"")
 
 
+def test_a_mistake_gets_one_line_though_stdout_is_closed(einkorn, monkeypatch):
+    monkeypatch.setattr("sys.stdout", None)
+    assert "desk.py" in einkorn.mistake("cluster", "certs", "desk.py/certs")
+
+
 def test_ctrl_c_ends_it_quietly(einkorn):
     with open("slow.py", "w") as app:
         app.write("import signal\nsignal.raise_signal(signal.SIGINT)")

@@ -92,3 +92,10 @@ def test_a_resource_that_fails_to_open_does_not_pass_for_the_crash(einkorn):
     assert "ValueError" in einkorn.apart(*REPLAY, status=1).stdout
     [line] = einkorn.apart(*REPLAY, "--allow-effects", status=3).stderr.splitlines()
     assert "`provide` failed with ConnectionRefusedError: it is down" in line
+
+
+def test_nor_does_one_that_fails_to_close(einkorn):
+    failure = '    raise ConnectionRefusedError("it is down")\n'
+    Path("today.py").write_text(SHOP.replace(f"{failure}    yield\n", f"    yield\n{failure}"))
+    [line] = einkorn.apart(*REPLAY, "--allow-effects", status=3).stderr.splitlines()
+    assert "`provide` failed with ConnectionRefusedError: it is down" in line

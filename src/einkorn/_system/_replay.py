@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import trio
 
 from einkorn._core.errors import EinkornError, NotProvided, OutcomeUnknown, SchemaError
-from einkorn._core.failures import ErrorInfo
+from einkorn._core.failures import ErrorInfo, leaves
 from einkorn.grains import Capsule, GrainSpec, Replaying, grain_spec, read_notice
 from einkorn.store import Change, MemoryBackend
 from einkorn.supervision import Handler, Turn
@@ -59,18 +58,17 @@ async def _replay(
     before = Change(spec.name, capsule.id, capsule.name, False, capsule.version, capsule.slots)
     await store.commit([before])
     options: dict[str, Any] = {"classes": [spec.cls], "provide": provide, "shutdown_timeout": 0}
-    async with AsyncExitStack() as stack:
-        try:
-            system = await stack.enter_async_context(open_system(store, **options))
-        except Exception as error:
-            if provide is None:
-                raise
-            return Replayed("unfinished", obstacle=f"`provide` failed with {ErrorInfo.of(error)}")
-        nursery = await stack.enter_async_context(trio.open_nursery())
-        if clock is not None:
-            nursery.start_soon(_skip_sleeps, clock)
-        replayed = await _run(system, spec, capsule, allow_effects=clock is None)
-        nursery.cancel_scope.cancel()
+    try:
+        async with open_system(store, **options) as system, trio.open_nursery() as nursery:
+            if clock is not None:
+                nursery.start_soon(_skip_sleeps, clock)
+            replayed = await _run(system, spec, capsule, allow_effects=clock is None)
+            nursery.cancel_scope.cancel()
+    except Exception as error:  # as a resource opens, is used or closes
+        if provide is None:
+            raise
+        failure = ErrorInfo.of(next(leaves(error)))
+        return Replayed("unfinished", obstacle=f"`provide` failed with {failure}")
     return replayed
 
 

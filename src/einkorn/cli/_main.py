@@ -1,9 +1,9 @@
 """The top of the command tree, and the ways in which a command ends."""
 
 import io
-import os
 import signal
 import sys
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -11,6 +11,7 @@ from click.exceptions import NoArgsIsHelpError
 
 from einkorn._core.errors import EinkornError
 from einkorn._core.failures import leaves
+from einkorn._core.forking import point_at_nothing
 from einkorn._core.text import printable
 
 from ._call import call
@@ -54,7 +55,8 @@ def _ending(raised: BaseException) -> BaseException:
         return click.UsageError(printable(without_password(error.format_message())), error.ctx)
     if isinstance(error, OSError):
         # Or Python would try to write the rest of the output as it exits, and complain.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        with suppress(io.UnsupportedOperation):  # it was closed, so nothing waits to be written
+            point_at_nothing(sys.stdout.fileno(), inheritable=True)
         if isinstance(error, BrokenPipeError):
             return click.exceptions.Exit(128 + signal.SIGPIPE)
     return Problem(str(error)) if isinstance(error, EinkornError | OSError) else raised
