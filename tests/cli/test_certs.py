@@ -49,6 +49,11 @@ def test_it_makes_an_authority_that_issues_more(einkorn):
         shake_hands_strictly("second", "other")
 
 
+def test_it_takes_a_store_as_every_command_does_and_leaves_it_alone(einkorn):
+    einkorn("cluster", "certs", "certs", "--store", "nowhere")
+    assert Path("certs/node.pem").exists() and not Path("nowhere").exists()
+
+
 def test_it_never_overwrites(einkorn):
     einkorn("cluster", "certs", "certs")
     Path("certs/ca.key").unlink()

@@ -1,6 +1,5 @@
 import signal
 
-import pytest
 import trio
 
 from einkorn.store import GrainStore
@@ -33,9 +32,21 @@ def test_a_wrong_type_or_key_gets_a_hint(einkorn):
         einkorn.mistake("grains", "show", "Account", *key, status=2)
 
 
-@pytest.mark.parametrize("verb", ["inspect", "stop"])
-def test_what_needs_a_node_says_that_there_is_none(einkorn, verb):
-    assert "no node is running" in einkorn.mistake("grains", verb, "Account", "alice")
+def test_what_needs_a_node_says_that_there_is_none(einkorn):
+    assert "no node is running" in einkorn.mistake("grains", "stop", "Account", "alice")
+
+
+def test_inspect_without_a_node_shows_the_mail_that_waits_for_one(einkorn, start_node):
+    einkorn("parked", "retry", "--subject", "Account/bob")
+    alone = einkorn.json("grains", "inspect", "Account", "bob")
+    assert (alone["status"]["lifecycle"], alone["stored_tells"]) == ("stopped", {"withdraw": 1})
+    shown = einkorn("grains", "inspect", "Account", "bob")
+    assert "withdraw = 1" in shown.out and "None" not in shown.out
+    assert "No node is running" in shown.err
+    assert "try Account" in einkorn.mistake("grains", "inspect", "Acount", "bob")
+    start_node()
+    seen = einkorn.json("grains", "inspect", "Account", "bob")
+    assert (list(seen), list(seen["status"])) == (list(alone), list(alone["status"]))
 
 
 def test_a_type_that_is_not_utf_8_gets_one_line_from_the_node(einkorn, start_node):

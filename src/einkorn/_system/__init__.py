@@ -2,6 +2,7 @@
 
 from einkorn.grains.transport import NoHost, NoNode, TurnedAway
 
+from ._admin import inspect_without_node
 from ._client import Client, admin_request, connect
 from ._cluster import describe_cluster, is_ready, survey
 from ._node import Node

@@ -10,8 +10,8 @@ from typing import Any
 from einkorn import grains
 from einkorn._core.errors import NotDelivered, OutcomeUnknown
 from einkorn.grains import Body, GrainRef, Key, Rider, commit_change
-from einkorn.store import Change
-from einkorn.supervision import Status, outline, status, stop
+from einkorn.store import Backend, Change
+from einkorn.supervision import Inspection, Status, outline, status, stop
 from einkorn.tombstones import pack_marks
 
 from ._calling import call_grain
@@ -135,8 +135,16 @@ async def _stop_grain(system: System, type: str, key: Key) -> bool:
 async def _inspect_grain(system: System, type: str, key: Key) -> dict[str, Any]:
     ref = _hosted_ref(system, type, key)
     seen = await grains.inspect(ref)
-    stored = None if seen.mailbox is None else await _stored_tells(system, ref)
+    backend, name = system._node.backend, ref._kind.name
+    stored = None if seen.mailbox is None else await _stored_tells(backend, name, ref._key)
     return asdict(seen) | {"status": _plain_status(seen.status), "stored_tells": stored}
+
+
+async def inspect_without_node(backend: Backend, type: str, key: Key) -> dict[str, Any]:
+    """As a node would answer of a grain at rest, with None for what only its class can say."""
+    unknown: Any = dict.fromkeys(("mailbox_capacity", "reduction_limit", "reductions_remaining"))
+    status = Status(name=f"{type}/{key}", restart="permanent", lifecycle="stopped", **unknown)
+    return asdict(Inspection(status)) | {"stored_tells": await _stored_tells(backend, type, key)}
 
 
 def _plain_status(status: Status) -> dict[str, Any]:
@@ -144,9 +152,8 @@ def _plain_status(status: Status) -> dict[str, Any]:
     return asdict(replace(status, last_exit=None)) | {"last_exit": last_exit}
 
 
-async def _stored_tells(system: System, ref: GrainRef) -> dict[str, int]:
+async def _stored_tells(backend: Backend, type: str, key: Key) -> dict[str, int]:
     """Durable mail waits in the store, where the mailbox's own count does not see it."""
-    backend, type, key = system._node.backend, ref._kind.name, ref._key
     id = key if isinstance(key, int) else await backend.resolve(type, key)
     if id is None:
         return {}

@@ -30,6 +30,7 @@ _DAYS.name = "number"
 @click.argument("folder", metavar="DIR", type=_FOLDER)
 @click.option("--authority", type=_FOLDER, metavar="DIR", help="Issue from this folder's ca.key.")
 @click.option("--days", type=_DAYS, default=1095, help="How long it is valid. Default: 1095.")
+@click.option("--store", metavar="PATH", expose_value=False, help="Ignored: it needs no store.")
 @json_option
 def certs(folder: Path, authority: Path | None, days: int, as_json: bool) -> None:
     """Make the files that tls= and --tls read.

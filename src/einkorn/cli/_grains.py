@@ -8,6 +8,7 @@ from typing import Any
 import click
 import trio
 
+from einkorn._system import NoNode, inspect_without_node
 from einkorn.grains import Key, describe_slots
 from einkorn.store import Backend, Change
 
@@ -29,6 +30,7 @@ from ._output import (
     print_json,
     print_traceback,
     print_values,
+    remark,
     report,
 )
 from ._parked import parked_pages
@@ -117,12 +119,17 @@ async def inspect(
 ) -> None:
     """Show a grain's running turn and waiting mail.
 
-    It needs the node, activates nothing, and shows as much as the class's @ek.observe allows.
+    It activates nothing, and shows as much as the class's @ek.observe allows. Without a node there
+    are only the durable tells that wait.
     """
     wanted = parse_key(key, is_id)
     async with operating(store, timeout, tls) as operator:
-        otherwise = "so nothing is active; `einkorn grains show` has the stored fields"
-        seen = await operator.ask_node(otherwise, "inspect_grain", type=type, key=wanted)
+        try:
+            seen = await operator.ask("inspect_grain", type=type, key=wanted)
+        except NoNode:
+            await check_type(operator.backend, type)
+            seen = await inspect_without_node(operator.backend, type, wanted)
+            remark("No node is running, so nothing is active. `einkorn grains show` has the state.")
     if as_json:
         print_json(seen)
     else:
@@ -134,7 +141,8 @@ def _print_inspection(seen: dict[str, Any]) -> None:
     turn = "none" if age is None else f"{message.get('method', 'running')}, for {age:,.1f} s"
     facts = {"subject": status["name"], "lifecycle": status["lifecycle"]}
     facts |= {"task_state": status["task_state"], "last_exit": status["last_exit"], "turn": turn}
-    print_facts(facts | {"mailbox": f"{status['mailbox_len']} of {status['mailbox_capacity']}"})
+    capacity = status["mailbox_capacity"]
+    print_facts(facts | {"mailbox": capacity and f"{status['mailbox_len']} of {capacity}"})
     print_values("Arguments", message.get("arguments"))
     print_values("Waiting in the mailbox", seen["mailbox"])
     print_values("Durable tells not yet done", seen["stored_tells"])
