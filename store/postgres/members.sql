@@ -6,6 +6,16 @@ create function shard_of(id bigint, shards bigint) returns bigint language sql i
     select (id & 9223372036854775807) % 2147483647 * 1103515245 % 2147483647 % shards
 $$;
 
+-- Differs in a restored dump, but not on a standby. The nodes that a dump lists may still be
+-- running on the original, so the copy must neither send them calls nor end their sessions.
+create function here() returns text language sql stable as $$
+    select oid || ' ' || '@.pulses'::regclass::oid from pg_database
+    where datname = current_database()
+$$;
+
+create view living as
+    select nodes.*, beat from nodes join pulses on node = id where place = (select here());
+
 -- Begins each write but a commit. The lock keeps the node alive, and at this epoch, to the end.
 create function hold(me bigint, my_epoch bigint) returns void language plpgsql as $$
 begin
@@ -21,6 +31,7 @@ create function join_nodes(
 ) returns boolean language plpgsql /* settings */ as $$
 begin
     perform from einkorn_store for no key update;  -- one joins at a time
+    delete from nodes where id in (select node from pulses where place <> here());
     if exists (select from nodes where id = me) then
         return true;  -- the answer to an earlier try was lost
     elsif exists (select from nodes where by_myself or alone) then
@@ -30,14 +41,16 @@ begin
         me, my_process, my_dead_after, by_myself,
         my_name, my_address, is_secure, my_capabilities, is_draining
     );
-    insert into pulses (node) values (me);
+    insert into pulses (node, place) values (me, here());
     return true;
 end $$;
 
 -- A slow disk or standby must not make a node look dead, so this commit waits for neither.
 create function beat(me bigint) returns boolean language sql as $$
     select set_config('synchronous_commit', 'off', true);
-    with raised as (update @.pulses set beat = beat + 1 where node = me returning 1)
+    with raised as (
+        update @.pulses set beat = beat + 1 where node = me and place = @.here() returning 1
+    )
     select exists (select from raised)
 $$;
 
@@ -137,20 +150,20 @@ begin
     node_list := (
         select coalesce(json_agg(json_build_array(
             name, address, secure, capabilities, draining, id, process, dead_after, beat
-        )), '[]') from nodes join pulses on node = id where not alone
+        )), '[]') from living where not alone
     );
     class_list := (
         select coalesce(json_agg(json_build_array(
             c.number, encode(c.name, 'hex'),
             array(select encode(n.name, 'hex') from class_names n where n.class = c.number),
             c.version,
-            (select json_object_agg(n.name, h.version) from hosted h join nodes n on n.id = h.node
+            (select json_object_agg(n.name, h.version) from hosted h join living n on n.id = h.node
                 where h.class = c.number),
             placed.owners, placed.tenures
         ) order by c.number), '[]') from classes c join (
             select class, array_agg(nullif(n.name, '') order by shard) as owners,
                 array_agg(tenure order by shard) as tenures
-            from shards left join nodes n on n.id = owner group by class
+            from shards left join living n on n.id = owner group by class
         ) placed on placed.class = c.number
     );
     select b.tells, b.parked into tells, parked from backlog b;

@@ -4,7 +4,7 @@
 create table einkorn_store (
     format int not null,
     shards bigint not null,  -- of each class
-    cluster uuid not null default gen_random_uuid(),
+    cluster uuid primary key default gen_random_uuid(),  -- a published table needs a key
     secret bytea not null default sha256(
         uuid_send(gen_random_uuid()) || uuid_send(gen_random_uuid()) || uuid_send(gen_random_uuid())
     ),
@@ -37,7 +37,8 @@ create table nodes (
 
 create table pulses (
     node bigint primary key references nodes on delete cascade,
-    beat bigint not null default 0
+    beat bigint not null default 0,
+    place text not null  -- `here()`, as it joined
 ) with (fillfactor = 20);
 
 create table hosted (

@@ -3,8 +3,10 @@
 import re
 
 import postgres
+import pytest
 import trio
 from nodes import open_nodes
+from postgres import until
 from processes import run
 
 import einkorn as ek
@@ -30,7 +32,6 @@ def dump_and_restore(url, dump):
     run(programs / "pg_dump", server, f"--schema={schema}", "--format=custom", f"--file={dump}")
     run(programs / "psql", "-X", server, "-c", f"create database {schema}")
     run(programs / "pg_restore", f"--dbname={copy}", "--single-transaction", dump)
-    run(programs / "psql", "-X", copy, "-c", f"delete from {schema}.nodes")
     return f"{copy}?schema={schema}"
 
 
@@ -38,8 +39,20 @@ async def test_a_dump_of_a_running_cluster_is_a_store_of_its_own(url, two, tmp_p
     for key in range(8):
         await ek.tell(two[0].lookup(Till, key).add, key)
     copy = await trio.to_thread.run_sync(dump_and_restore, url, tmp_path / "dump")
+    with pytest.raises(ek.EinkornError):  # the original's nodes are not its own
+        async with ek.connect(copy, call_timeout=0.2) as client:
+            await client.lookup(Till, 0).add(100)
     async with open_nodes(copy, classes=CLASSES) as restored:
         await settle(system := await restored.start())
         assert [await system.lookup(Till, key).add(1) for key in range(8)] == [*range(1, 9)]
     await settle(two[0])
     assert [await two[1].lookup(Till, key).add(0) for key in range(8)] == [*range(8)]
+
+
+async def test_a_running_node_joins_again_if_its_database_turns_out_to_be_a_copy(nodes, sql):
+    system = await nodes.start(dead_after=1)
+    await system.lookup(Till, 1).add(1)
+    [(term,)] = sql("update pulses set place = 'elsewhere' returning node")
+    await until(lambda: sql("select count(*) from shards where owner <> %s", term) == [(64,)])
+    await nodes.balanced()
+    assert await system.lookup(Till, 1).add(1) == 2
