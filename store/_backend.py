@@ -217,6 +217,14 @@ class Backend(ABC):
     def backlog(self) -> Backlog:
         """Never waits, and costs the same however much there is."""
 
+    def finish_by(self, deadline: float) -> None:
+        """At that time on trio's clock, fail whatever still waits, if the store can.
+
+        A commit then raises `OutcomeUnknown`. One to a folder cannot be given up, since its thread
+        would go on writing after the lock was gone.
+        """
+        return
+
     @abstractmethod
     async def aclose(self) -> None:
         """Let go of the store, even if cancelled."""

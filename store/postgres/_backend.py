@@ -28,6 +28,7 @@ class PostgresBackend(Backend):
     fenced = True
 
     def __init__(self, target: Target, dead_after: float, *, read_only: bool) -> None:
+        target = target if read_only else target.for_writing()
         self.member = Member(target, dead_after)
         self._target = target
         self._read_only = read_only
@@ -52,6 +53,12 @@ class PostgresBackend(Backend):
             raise
         return self
 
+    def finish_by(self, deadline: float) -> None:
+        self._reads.finish_by(deadline)
+        self.member.connection.finish_by(deadline)
+        if isinstance(self.membership, PostgresMembership):
+            self.membership.finish_by(deadline)
+
     async def aclose(self) -> None:
         await self.member.leave()
         await self.reader.aclose()
@@ -63,6 +70,7 @@ class PostgresBackend(Backend):
         if self.member.ended:
             await self.member.leave()
             self.member = Member(self._target, self.member.dead_after)
+            self.member.connection.finish_by(self._reads.deadline)
             self.member.same_path.append(self._reads)
         return self.member
 

@@ -55,6 +55,9 @@ class PostgresLookout(Lookout):
     async def drain(self, node: str) -> bool:
         return bool(await self._ask("select * from @.drain($1)", node))
 
+    def finish_by(self, deadline: float) -> None:
+        self._connection.finish_by(deadline)
+
     async def aclose(self) -> None:
         self._connection.close()
 

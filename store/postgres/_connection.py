@@ -39,6 +39,7 @@ class Connection:
     def __init__(self, target: Target, name: str, patience: float = PATIENCE) -> None:
         self.sessions = 0  # how often it has connected
         self.lost_at = -math.inf  # when it last broke, or could not be made
+        self.deadline = math.inf
         self._target = target
         self._name = name
         self._patience = patience
@@ -60,14 +61,16 @@ class Connection:
     async def run(self, statement: str, *parameters: Parameter) -> list[Row]:
         """Run one statement as a transaction of its own."""
         command = statement.replace("@.", f'"{self._target.schema}".').encode()
+        if trio.current_time() >= self.deadline:
+            raise StoreError(f"nothing was sent to {self._target}, as the shutdown's time is up")
         libpq = self._if_still_open() or await self._connect()
         self._unreplicated = False
-        trouble = f"no answer in {self._patience:g} s"
         try:
-            with trio.move_on_after(self._patience) as self._waiting:
+            with self._wait_for(self._patience):
                 results = await _exchange(libpq, command, parameters)
                 self._distrusted = False
                 return self._rows_of(results)
+            trouble = self._no_answer(self._patience)
         except psycopg.OperationalError as error:
             trouble = _one_line(str(error))
         except StoreError:
@@ -85,6 +88,19 @@ class Connection:
             return await self.run(statement, *parameters)
         except OutcomeUnknown as error:
             raise StoreError(str(error)) from None
+
+    def finish_by(self, deadline: float) -> None:
+        """Then the statement that is under way is given up, and later ones are not sent."""
+        self.deadline = deadline
+        self._waiting.deadline = min(self._waiting.deadline, deadline)
+
+    def _wait_for(self, seconds: float) -> trio.CancelScope:
+        self._waiting = trio.CancelScope(deadline=min(trio.current_time() + seconds, self.deadline))
+        return self._waiting
+
+    def _no_answer(self, seconds: float) -> str:
+        is_late = trio.current_time() >= self.deadline
+        return "no answer in time for the shutdown" if is_late else f"no answer in {seconds:g} s"
 
     def stop_waiting(self) -> None:
         """Give up the statement that is under way, as if its time had run out."""
@@ -135,15 +151,15 @@ class Connection:
 
     async def _connect(self) -> PGconn:
         target = self._target
-        trouble = f"no answer in {target.connect_timeout} s"
         ours = {"application_name": self._name, "client_encoding": "UTF8"}
         try:
-            with trio.move_on_after(target.connect_timeout):
+            with self._wait_for(target.connect_timeout):
                 options = target.options | await _addresses(target.options) | ours
                 self._libpq = libpq = await _handshake(make_conninfo("", **options))
                 libpq.notice_handler = self._note
                 self.sessions += 1
                 return libpq
+            trouble = self._no_answer(target.connect_timeout)
         except (psycopg.Error, OSError, UnicodeError) as error:
             trouble = _one_line(str(error))
         self.lost_at = trio.current_time()

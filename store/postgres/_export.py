@@ -77,6 +77,7 @@ def _page_query(table: Table, after: Row) -> str:
 
 class PostgresExport:
     def __init__(self, target: Target, dead_after: float) -> None:
+        target = target.for_writing()
         self.place = str(target)
         self.rows = 0
         self.member = Member(target, dead_after)

@@ -94,7 +94,8 @@ class Member:
             async with self._turn:
                 if self._may_have_joined:
                     self._may_have_joined = False
-                    with trio.move_on_after(_TIME_TO_LEAVE), suppress(StoreError):
+                    self.connection.finish_by(trio.current_time() + _TIME_TO_LEAVE)
+                    with suppress(StoreError):
                         leaving = "select @.leave($1, $2)"
                         await self.connection.read(leaving, self.id, self._old_writes)
                 self.connection.close()

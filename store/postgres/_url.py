@@ -1,7 +1,7 @@
 """A store's URL. No error quotes it, or libpq's opinion of it, since it may hold a password."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from urllib.parse import unquote
 
 import psycopg
@@ -29,6 +29,10 @@ class Target:
         host, port, database = (self.options.get(key) for key in ("host", "port", "dbname"))
         server = f"{host or ''}{f':{port}' if port else ''}"
         return f"postgresql://{server}/{database or ''}?schema={self.schema}"
+
+    def for_writing(self) -> "Target":
+        """A writer must not read from a standby either, or it would build on old state."""
+        return replace(self, options=self.options | {"target_session_attrs": "read-write"})
 
 
 def parse_url(url: str) -> Target:

@@ -211,6 +211,20 @@ async def test_connections_that_go_silent_with_the_heartbeats_are_given_up(url, 
             assert await backend.commit(put(3)) == {}
 
 
+async def test_a_commit_that_outlasts_its_deadline_has_an_unknown_outcome(url, opened, sql):
+    outcomes = []
+    async with opened(url) as backend:
+        await backend.commit(put(1))
+        with postgres.shared().connect(url) as other, other.transaction():
+            other.execute("select from slots for update")
+            async with trio.open_nursery() as nursery:
+                for n in (2, 3):
+                    nursery.start_soon(outcome_into, outcomes, backend.commit, put(n))
+                await until(lambda: sql(WAITING))
+                backend.finish_by(trio.current_time())
+    assert [type(outcome) for outcome in outcomes] == [ek.OutcomeUnknown, ek.StoreError]
+
+
 async def test_a_commit_that_the_database_refuses_writes_nothing(url, opened, sql):
     async with opened(url) as backend:
         sql("alter table slots add check (slot <> 'bad')")

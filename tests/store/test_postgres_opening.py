@@ -13,7 +13,7 @@ import trio
 from processes import Child, python
 
 import einkorn as ek
-from einkorn.store import Change, GrainStore, open_backend, verify
+from einkorn.store import Change, GrainStore, StoredTombstone, open_backend, verify
 
 PUT = [Change("A", 1, version=1, slots={"n": 1})]
 
@@ -190,3 +190,23 @@ async def test_a_test_run_that_is_killed_leaves_no_server_behind():
         await postgres.until(lambda: not folder.exists() and not server.exists())
     finally:
         run.close()
+
+
+async def test_a_store_works_in_a_database_that_publishes_its_changes(url, opened, sql):
+    async with opened(url) as backend:
+        tables = sql("select tablename from pg_tables where schemaname = current_schema()")
+        name = url.rpartition("schema=")[2]
+        sql(f"create publication {name} for table {', '.join(table for (table,) in tables)}")
+        assert await backend.commit([*PUT, Change(tombstone=StoredTombstone(b"r", b"c"))]) == {}
+
+
+@pytest.mark.parametrize("wish", ["", "&target_session_attrs=any"])
+async def test_a_writer_never_connects_to_a_server_that_is_read_only(url, opened, wish):
+    """As a standby is, whose state may be old."""
+    async with opened(url) as backend:
+        await backend.commit(PUT)
+    standby = f"{url}{wish}&options=-c%20default_transaction_read_only%3Don"
+    for mode in ("node", "guest"):
+        assert "cannot connect" in await refusal(standby, mode)
+    async with opened(standby, "read") as backend:
+        assert (await backend.load("A", 1)).slots == {"n": 1}
