@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from einkorn._core.clock import current_calendar, seconds
-from einkorn._core.errors import ActorGone, EinkornError, Retry, SchemaError
+from einkorn._core.clock import current_calendar
+from einkorn._core.errors import ActorGone, EinkornError, SchemaError
 from einkorn._core.failures import leaves
 from einkorn.store import AT_ONCE, Change, Mail
 from einkorn.supervision import Failure, Ref, Turn
@@ -13,7 +13,7 @@ from ._gate import Rider
 from ._letters import Body
 from ._once import Once
 from ._parking import NOTICE, notice_arguments, park
-from ._retrying import retry_policy
+from ._retrying import pause_asked_by, retries_in, retry_policy
 from ._suspects import deaths_of
 
 if TYPE_CHECKING:
@@ -62,14 +62,14 @@ class Delivery(Turn, Rider):
 
     def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
         grain = self._grain
-        if failure is not None and failure.cut and not isinstance(failure.error, ActorGone):
+        if failure is not None and failure.cut and not self._was_stopped(failure):
             self.spared = True
             grain.give_up_round()
             if grain.inbox is not None:
                 grain.inbox.troubled = True
             return change
         change = change or Change(grain.kind.name, grain.id)
-        if failure is not None and (not failure.refused or isinstance(failure.error, Retry)):
+        if failure is not None and (not failure.refused or retries_in(failure.error)):
             self._try_again_or_park(change, failure.error)
             return change
         if failure is not None:
@@ -79,6 +79,10 @@ class Delivery(Turn, Rider):
         else:
             change.rewrite = (_next_tick(self.mail, self.body, self.missed),)
         return change
+
+    def _was_stopped(self, failure: Failure) -> bool:
+        """By `ek.stop`. Late in a shutdown the same error comes from calling a stopped actor."""
+        return isinstance(failure.error, ActorGone) and not self._grain.host.overdue
 
     def is_excused(self, error: BaseException) -> bool:
         excused = self._grain.kind.registry.postman.excused
@@ -95,7 +99,7 @@ class Delivery(Turn, Rider):
         if pause is None:
             park(grain, change, mail, error)
             return
-        if isinstance(error, Retry) and (after := _pause_asked_by(error)) is not None:
+        if (after := pause_asked_by(error)) is not None:
             pause = after
         mail.due = current_calendar() + pause
         change.rewrite = (mail,)
@@ -104,14 +108,6 @@ class Delivery(Turn, Rider):
 
     def settled(self, failed: EinkornError | None) -> None:
         self.riders = ()
-
-
-def _pause_asked_by(retry: Retry) -> float | None:
-    """A subclass may have skipped the `__init__` that sets and checks it."""
-    try:
-        return None if retry.after is None else seconds(retry.after, "after", zero=True)
-    except Exception:
-        return None
 
 
 def _next_tick(mail: Mail, body: Body, missed: int) -> Mail:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import msgpack
 
 from einkorn._core.clock import current_calendar
-from einkorn._core.errors import EinkornError, KeyReused, Retry, SchemaError
+from einkorn._core.errors import EinkornError, KeyReused, SchemaError
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.rows import unpack_shaped
 from einkorn.store import Address, Change, Outcome
@@ -16,6 +16,7 @@ from ._gate import Rider
 from ._keys import Key
 from ._letters import digest_of
 from ._naming import find_id
+from ._retrying import retries_in
 from ._transaction import commit, naming_change
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ class Once(Rider):
         self.frugal = frugal
         self._message = message
         self._grain: Activation | None = None
+        self._has_outcome = False
 
     def _fingerprint_of(self, message: Turn) -> bytes:
         assert message.ref is not None
@@ -72,7 +74,7 @@ class Once(Rider):
             message.id = unique.hexdigest()
 
     def _remembers(self, failure: Failure) -> bool:
-        return failure.refused and not isinstance(failure.error, Retry)
+        return failure.refused and not retries_in(failure.error)
 
     def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
         grain, message = self._grain, self._message
@@ -93,6 +95,7 @@ class Once(Rider):
         body = msgpack.packb([self.fingerprint, *answer], unicode_errors="surrogatepass")
         grain.uncommitted_outcomes = grain.uncommitted_outcomes or {}
         grain.uncommitted_outcomes[self.digest] = body
+        self._has_outcome = True
         change, now = change or naming_change(grain), current_calendar()
         outcome = Outcome(
             Address(grain.kind.name, grain.id), self.digest, body, now, now + self.window
@@ -101,7 +104,8 @@ class Once(Rider):
         return change
 
     def settled(self, failed: EinkornError | None) -> None:
-        if self._grain is not None and self._grain.uncommitted_outcomes:
+        # After an attempt that left none, the outcome there is a later one's, not yet on disk.
+        if self._has_outcome and self._grain is not None and self._grain.uncommitted_outcomes:
             self._grain.uncommitted_outcomes.pop(self.digest, None)
         self._message.once = None
 

@@ -1,10 +1,13 @@
 """`@ek.retry`, and what becomes of a durable message that has failed. Pure."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Never, TypeVar
 
-from einkorn._core.clock import Duration
+from einkorn._core.clock import Duration, seconds
+from einkorn._core.errors import Retry
+from einkorn._core.failures import leaves
 from einkorn.supervision import RETRY, Policy, Spec
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -72,6 +75,21 @@ def retry_policy(spec: Spec, method: str) -> RetryPolicy:
     own = getattr(spec.members.get(method), RETRY, None)
     policy: RetryPolicy = own or spec.policies.get(RetryPolicy, _DEFAULT)
     return policy
+
+
+def retries_in(error: BaseException) -> list[Retry]:
+    """One that is raised inside a nursery comes out in a group."""
+    return [leaf for leaf in leaves(error) if isinstance(leaf, Retry)]
+
+
+def pause_asked_by(error: BaseException) -> float | None:
+    """The longest `after` of its retries."""
+    pauses = []
+    for asking in retries_in(error):
+        with suppress(Exception):  # a subclass may have skipped the `__init__` that checks it
+            if asking.after is not None:
+                pauses.append(seconds(asking.after, "after", zero=True))
+    return max(pauses, default=None)
 
 
 _DEFAULT = RetryPolicy()

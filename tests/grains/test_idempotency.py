@@ -204,3 +204,31 @@ async def test_no_turn_begins_when_time_runs_out_while_its_key_is_looked_up(auto
         await trio.sleep(101)
         assert await system.lookup(Desk, 1).read() == ["slow"]
         assert [attempt.number for attempt in world.attempts] == [1]
+
+
+async def test_the_commit_of_a_crash_does_not_hide_the_next_attempts_outcome(begin, world):
+    store = await FlakyStore.open(":memory:")
+    permits, commit = trio.Semaphore(0), store.commit
+
+    async def commit_on_request(changes):
+        await permits.acquire()
+        return await commit(changes)
+
+    world.plan("x", ValueError)
+    async with world.open(store) as system:
+        store.commit = commit_on_request
+        failed, second = [await begin(keyed(system).take, "x") for _ in range(2)]
+        permits.release()
+        with pytest.raises(ValueError):
+            await failed.result()
+        third = await begin(keyed(system).take, "x")
+        store.commit = commit
+        permits.release()
+        assert await second.result() == await third.result() == 1
+
+
+async def test_a_retry_that_comes_in_a_group_is_not_remembered(office, world):
+    world.plan("x", ExceptionGroup("from a nursery", [ek.Retry()]))
+    with pytest.raises(ExceptionGroup):
+        await keyed(office).take("x")
+    assert await keyed(office).take("x") == 1

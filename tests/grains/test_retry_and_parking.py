@@ -8,6 +8,7 @@ import trio
 from post import Desk, World, elapse
 
 import einkorn as ek
+from einkorn.store import MemoryBackend
 from einkorn.testing import settle
 
 
@@ -83,6 +84,17 @@ async def test_raising_retry_rolls_back_and_leaves_no_tombstone(autojump_clock, 
         assert pauses(world.of("x")) == [3, 20]
         assert [message.error_type for message in await system.parked.list()] == ["Retry"]
         assert await system.lookup(Desk, "a").read() == await system.tombstones.list() == []
+
+
+async def test_a_retry_counts_when_it_comes_out_of_a_nursery(autojump_clock, world):
+    alone = ExceptionGroup("", [ek.Retry(after=3), ExceptionGroup("", [ek.Retry(after=5)])])
+    world.plan("x", alone, ExceptionGroup("", [ek.Refusal(), ek.Retry()]))
+    async with world.open() as system:
+        await ek.tell(system.lookup(Desk, "a").take, "x")
+        await trio.sleep(100)
+        assert pauses(world.of("x")) == [5, 20]
+        assert await system.lookup(Desk, "a").read() == ["x"]
+        assert await system.tombstones.list() == []
 
 
 async def test_a_refused_tell_is_consumed_logged_and_counted(mock_clock, office, world, caplog):
@@ -267,3 +279,25 @@ async def test_a_crash_is_recorded_though_its_values_can_no_longer_be_decoded(au
         await settle(system)
         assert [one.error_type for one in await system.tombstones.list()] == ["ValueError"]
         assert [one.method for one in await system.parked.list()] == ["crash"]
+
+
+async def test_an_actor_that_a_shutdown_has_stopped_costs_its_caller_no_attempt(autojump_clock):
+    @ek.actor
+    class Doorman:
+        async def greet(self):
+            pass
+
+        def on_stop(self, exit):
+            pass
+
+    @ek.grain
+    @ek.retry(attempts=1)
+    class Latecomer:
+        async def visit(self, doorman):
+            await trio.sleep(9.5)
+            await doorman.greet()
+
+    store = MemoryBackend()
+    async with ek.open_system(store, shutdown_timeout=10) as system:
+        await ek.tell(system.lookup(Latecomer, 1).visit, await system.spawn(Doorman))
+    assert (store.backlog().tells, store.backlog().parked) == (1, 0)
