@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 
 from einkorn._core.clock import Clock, Timer
 
+from ._phases import Phase
+
 if TYPE_CHECKING:
     from ._activation import Activation
     from ._kind import Kind
@@ -55,7 +57,8 @@ class Seats:
                 del self.waiting[newcomer]
                 self._seat(newcomer)
         seated = (a for kind in list(self._kinds) for a in kind.activations() if a.seated)
-        willing = (a for a in seated if not a.leaving and not a.tasks and a.instance is not None)
+        # One that is still activating has served nobody yet, and would only have to begin again.
+        willing = (a for a in seated if a.phase is Phase.ACTIVE and not (a.leaving or a.tasks))
         for activation in list(islice(willing, len(self.waiting))):
             activation.passivate()
         if self.waiting:

@@ -183,6 +183,19 @@ async def test_a_grain_that_is_never_idle_does_not_starve_the_others(autojump_cl
         assert await newcomer.result() == 1
 
 
+async def test_grains_that_are_slow_to_activate_do_not_keep_evicting_each_other(
+    autojump_clock, begin
+):
+    @ek.grain
+    class Floodlight(Lamp):
+        async def on_activate(self):
+            await trio.sleep(2.5)
+
+    async with ek.open_system(":memory:", max_active=1) as system:
+        calls = [await begin(system.lookup(Floodlight, key).use) for key in "ab"]
+        assert [await call.result() for call in calls] == [1, 1]
+
+
 async def test_passivated_grains_are_freed(location):
     instances = weakref.WeakSet()
 
