@@ -72,6 +72,18 @@ async def test_an_exception_crosses_and_the_loop_lives_on(error):
     assert await ek.aio.call(asyncio.sleep, 0, result=7) == 7
 
 
+async def test_the_shared_loop_outlives_an_exit_in_a_task_of_the_functions_own():
+    async def leave():
+        raise SystemExit(1)
+
+    async def delegate():
+        await asyncio.create_task(leave())
+
+    with pytest.raises(SystemExit):
+        await ek.aio.call(delegate)
+    assert await ek.aio.call(asyncio.sleep, 0, result=7) == 7
+
+
 async def test_a_cancellation_on_asyncios_side_is_an_ordinary_error():
     async def give_up():
         asyncio.current_task().cancel()

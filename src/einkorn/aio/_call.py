@@ -139,8 +139,15 @@ class _SharedLoop:
             if self._loop is None:
                 self._loop = loop = asyncio.new_event_loop()
                 loop.call_soon(Courtesy, loop, Pacer())
-                threading.Thread(target=loop.run_forever, name="einkorn aio", daemon=True).start()
+                threading.Thread(None, _keep_running, "einkorn aio", (loop,), daemon=True).start()
             return self._loop
+
+
+def _keep_running(loop: asyncio.AbstractEventLoop) -> None:
+    """Any task can stop it, by `sys.exit` for one, and all later calls would then hang."""
+    while True:
+        with suppress(SystemExit, KeyboardInterrupt):
+            loop.run_forever()
 
 
 _shared = _SharedLoop()
