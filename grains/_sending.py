@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import trio
 
 from einkorn._core.clock import current_calendar
-from einkorn._core.errors import EinkornError, NotDelivered, OutcomeUnknown, TooLarge
+from einkorn._core.errors import EinkornError, NotDelivered, NotSendable, OutcomeUnknown, TooLarge
 from einkorn.store import AT_ONCE, Address, Change, Letter, Mail, MailKind, Outcome, Recall
 from einkorn.supervision import VISITOR, Failure, Handle, Host, Schedule, Turn, in_transaction
 
@@ -156,7 +156,7 @@ async def send(
         await ref._kind.adopt()
     claim = None if message.once is None else await claim_key(ref._kind, ref._key, message.once)
     replaced = None if body.name is None else await address_for_recall(ref)
-    outbox = _outbox_of(sender)
+    outbox = _outbox_for(ref, sender)
     if claim is not None and outbox.claims_otherwise(claim):
         raise message.once.reused()
     if replaced is not None:
@@ -172,16 +172,21 @@ async def recall(ref: "GrainRef", handle: Handle, sender: Turn | None) -> None:
     if ref._kind.unadopted:
         await ref._kind.adopt()
     address = await address_for_recall(ref)
-    outbox = _outbox_of(sender)
+    outbox = _outbox_for(ref, sender)
     stream = _handle_stream(handle._uid, handle._name)
     outbox.add(ref._kind, Recall(address, stream, handle._uid))
     if not in_transaction(sender):
         await commit_alone(ref._host, outbox, ref._options.timeout)
 
 
-def _outbox_of(sender: Turn | None) -> Outbox:
+def _outbox_for(ref: "GrainRef", sender: Turn | None) -> Outbox:
     if sender is None or not in_transaction(sender):
         return Outbox(None)
+    if ref._host is not sender.cell.host:
+        raise NotSendable(
+            f"{ref!r} belongs to another system, so this turn cannot commit to its store, and "
+            "nothing was sent: do it in a task, or use ek.lookup for a grain of this system"
+        )
     if sender.outbox is None:
         sender.outbox = Outbox(sender.cell)  # type: ignore[arg-type]
         sender.riders = (sender.outbox, *sender.riders)

@@ -256,3 +256,33 @@ async def test_a_tell_that_cannot_be_sent_stores_nothing(office):
     with pytest.raises(TypeError, match="item"):
         await ek.tell(desk.take)
     assert office.statistics().commits == 0
+
+
+@ek.grain
+class Envoy:
+    calls: int = 0
+
+    async def count(self) -> int:
+        self.calls += 1
+        return self.calls
+
+    async def send(self, how: str, to: "Envoy", reminder: ek.Reminder) -> None:
+        self.calls += 1
+        match how:
+            case "tell":
+                await ek.tell(to.count)
+            case "remind":
+                await ek.tell_after(0, to.count)
+            case "cancel":
+                await ek.cancel(reminder)
+
+
+@pytest.mark.parametrize("how", ["tell", "remind", "cancel"])
+async def test_a_turn_cannot_commit_mail_for_another_systems_store(virtual, how):
+    async with ek.open_system(":memory:") as other:
+        here, there = virtual.lookup(Envoy, 1), other.lookup(Envoy, 2)
+        reminder = await ek.tell_after(3600, there.count)
+        with pytest.raises(ek.NotSendable, match="another system"):
+            await here.send(how, there, reminder)
+        assert (await here.count(), await there.count()) == (1, 1)
+        assert virtual.statistics().backlog == 0
