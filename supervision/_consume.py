@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Mapping
-from typing import Any, get_origin
+from types import NoneType, UnionType
+from typing import Annotated, Any, Final, Union, get_args, get_origin
 
 from einkorn._core.codec import resolve_annotation
 from einkorn._core.errors import DeclarationError, NotProvided
@@ -38,8 +39,11 @@ class Consumed:
     def choose(self, provided: Mapping[Any, object], namespace: dict[str, Any]) -> object:
         """What was provided under the field's type, or else under a subclass of it."""
         named = {key.__name__: key for key in provided if isinstance(key, type)}
+        keys = list(provided)  # an annotation need not be hashable
         try:
             wanted = resolve_annotation(self.owner, self.annotation(), named | namespace)
+            while wanted not in keys and (inner := _unwrapped(wanted)) is not None:
+                wanted = resolve_annotation(self.owner, inner, named | namespace)
         except NameError as error:
             raise NotProvided(f"the type of {self._label} is unknown: {error}") from None
         for key in (wanted, get_origin(wanted)):
@@ -52,6 +56,15 @@ class Consumed:
         problem = "several provided types fit" if fitting else "nothing provides"
         hint = f"pass provide={{{name}: ...}} to ek.open_system, or expose it in an ancestor"
         raise NotProvided(f"{problem} {self._label}: {hint}")
+
+
+def _unwrapped(annotation: object) -> object:
+    """The `T` of `Annotated[T, ...]`, `Final[T]` or `T | None`; otherwise None."""
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Annotated or origin is Final:
+        return arguments[0]
+    others = [argument for argument in arguments if argument is not NoneType]
+    return others[0] if origin in (Union, UnionType) and len(others) == 1 else None
 
 
 def consume() -> Any:
