@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import Field, dataclass, is_dataclass
 from functools import cached_property
+from types import FunctionType
 from typing import Any, Never, TypeVar, get_origin
 
 from einkorn._core import codec
@@ -117,6 +118,8 @@ class GrainSpec(Spec):
     def _durable(self, name: str, value: object, owner: type, annotation: object) -> Durable:
         if value is _MISSING:
             raise self._error(name, "needs a default, which a new grain starts with")
+        if isinstance(value, FunctionType | property):
+            raise self._error(name, "is both a field and a method: rename one of them")
         if isinstance(value, Field):
             raise self._error(name, "takes its default bare, or in ek.field(), as in `= []`")
         if len(name.encode()) > (longest := MAX_LABEL_BYTES - SLOT_SUFFIX_BYTES):

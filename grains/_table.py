@@ -20,6 +20,8 @@ class Table(MutableMapping[K, V]):
     """A mutable, reversible mapping in insertion order. As a grain's field, a turn costs only
     the entries that it touches."""
 
+    _einkorn_remedy = "an ek.Table can only be a grain's field; use dict(table)"
+
     def __init__(self, entries: Mapping[K, V] | Iterable[tuple[K, V]] = ()) -> None:
         self._entries: dict[K, V] = dict(entries)
 

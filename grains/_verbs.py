@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 def lookup(cls: type[T], key: int | str | UUID) -> T:
     """The ref of a grain, from inside a handler; outside one, use `system.lookup`."""
-    host = current_turn("ek.lookup (use system.lookup)").cell.host
+    host = current_turn("ek.lookup", "system.lookup").cell.host
     return cast(T, host.grains.lookup(cls, key))
 
 

@@ -119,7 +119,7 @@ async def publish_on(host: "Host", topic: str, event: object) -> None:
 
 async def publish(topic: str, event: object) -> None:
     """Hand an event to the topic's present subscribers; from a grain, after its commit."""
-    await publish_on(current_turn("ek.publish (use system.publish)").cell.host, topic, event)
+    await publish_on(current_turn("ek.publish", "system.publish").cell.host, topic, event)
 
 
 class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic[T]):

@@ -81,7 +81,7 @@ class Policy:
 
     @classmethod
     def wrong(cls, field: str, value: object, wanted: str) -> DeclarationError:
-        hint = f"; write @ek.{cls.decorator}(...) with brackets" if isinstance(value, type) else ""
+        hint = f"; write @ek.{cls.decorator}(...) with brackets" if callable(value) else ""
         return cls.error(field, f"must be {wanted}, not {value!r}{hint}")
 
 

@@ -5,6 +5,7 @@ Everything of a ref's own begins with an underscore, which no message does.
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from types import MethodType
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeVar, cast
@@ -14,13 +15,13 @@ from einkorn._core.clock import Duration, seconds
 
 from ._handlers import is_async
 from ._spec import Spec
+from ._turn import CURRENT, Turn
 
 if TYPE_CHECKING:
     from ._cell import Cell
     from ._host import Host
     from ._reminders import Handle, Schedule
     from ._status import Status
-    from ._turn import Turn
 
 T = TypeVar("T")
 
@@ -42,6 +43,7 @@ class Ref(ABC):
     _spec: ClassVar[Spec]
     _durable: ClassVar[bool] = False
     _is_local_actor: ClassVar[bool] = False
+    _einkorn_remedy = "it is a ref of another client or system; look it up in this one"
     _host: "Host"
     _options: Options
 
@@ -75,18 +77,16 @@ class Ref(ABC):
     def _has_room(self) -> bool: ...
 
     @abstractmethod
-    async def _tell(self, message: "Turn", sender: "Turn | None") -> None: ...
+    async def _tell(self, message: Turn, sender: Turn | None) -> None: ...
 
     @abstractmethod
-    async def _remind(
-        self, message: "Turn", sender: "Turn | None", schedule: "Schedule"
-    ) -> None: ...
+    async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> None: ...
 
     @abstractmethod
-    async def _start_task(self, message: "Turn", sender: "Turn") -> None: ...
+    async def _start_task(self, message: Turn, sender: Turn) -> None: ...
 
     @abstractmethod
-    async def _cancel(self, handle: "Handle", sender: "Turn | None") -> None: ...
+    async def _cancel(self, handle: "Handle", sender: Turn | None) -> None: ...
 
     @abstractmethod
     def _current_spec(self) -> Spec:
@@ -95,7 +95,7 @@ class Ref(ABC):
     @abstractmethod
     def __copy__(self) -> Self: ...
 
-    def _once(self, message: "Turn") -> object:
+    def _once(self, message: Turn) -> object:
         """The check of an idempotency key. Only a grain has one."""
         raise AssertionError(f"{self!r} has no idempotency keys")
 
@@ -120,7 +120,15 @@ class Ref(ABC):
         """Not a message of the class that the ref was made for; a reload may have added it."""
         if not name.startswith("_") and name in (spec := self._current_spec()).methods:
             return MethodType(spec.methods[name].asker, self)
+        sender = CURRENT.get() if name.startswith("_") else None
+        if sender is not None and name in sender.cell.spec.methods and self._is_own(sender):
+            return MethodType(_only_a_target(name), self)
         raise AttributeError(self._why_not(name), name=name, obj=self)
+
+    def _is_own(self, turn: Turn) -> bool:
+        """Whether it leads to the grain or actor that is running the turn."""
+        cell = turn.cell
+        return self._host is cell.host and (self._existing_cell() is cell or self == cell.ref())
 
     def _why_not(self, name: str) -> str:
         spec = self._spec
@@ -137,6 +145,17 @@ class Ref(ABC):
         else:
             what = "not a method"
         return f"{spec.name}.{name} is {what}: a ref reaches only public `async def` methods"
+
+
+def _only_a_target(name: str) -> Callable[..., NoReturn]:
+    """An underscore method on one's own ref, which is how it gets the ref's options."""
+
+    def target(ref: Ref, /, *args: object, **kwargs: object) -> NoReturn:
+        problem = "is private, so it cannot be asked"
+        raise AttributeError(f"{ref._spec.name}.{name} {problem}: use ek.tell, or call self.{name}")
+
+    target.__name__ = name
+    return target
 
 
 def as_ref(value: object, needed_by: str) -> Ref:

@@ -221,6 +221,13 @@ def target_of(bound: object, sender: Turn | None, needed_by: str) -> tuple[Ref, 
             for method in owner.__einkorn__.methods.values():  # type: ignore[attr-defined]
                 if method.as_written is function:
                     return sender.cell.ref(), method
+        elif sender is not None and isinstance(owner, Ref) and owner._is_own(sender):
+            # By name, since a ref has underscore methods too, such as `_remind`.
+            if (private := sender.cell.spec.methods.get(function.__name__)) is not None:
+                return owner, private
+        elif sender is None and hasattr(owner, "__einkorn__"):
+            problem = f"this {type(owner).__name__} is not running in a system"
+            raise TypeError(f"{needed_by} takes a method of a ref, and {problem}")
     if isinstance(bound, Awaitable):
         getattr(bound, "close", lambda: None)()
         raise TypeError(f"{needed_by} takes the method and its arguments: (ref.method, 1, 2)")

@@ -283,8 +283,9 @@ class Turn:
 STEPPERS = (Turn.handle.__code__,)
 
 
-def current_turn(needed_by: str) -> Turn:
+def current_turn(needed_by: str, outside: str = "") -> Turn:
     turn = CURRENT.get()
     if turn is None:
-        raise RuntimeError(f"{needed_by} only works inside a handler of an actor or grain")
+        hint = f"; elsewhere use {outside}" if outside else ""
+        raise RuntimeError(f"{needed_by} only works inside a handler of an actor or grain{hint}")
     return turn

@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 async def spawn(cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     """Start an actor from inside a handler; outside one, use `system.spawn`."""
-    host = current_turn("ek.spawn (use system.spawn)").cell.host
+    host = current_turn("ek.spawn", "system.spawn").cell.host
     return cast(T, await spawn_on(host, cls, args, kwargs))
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Annotated, Final, Generic, Optional, TypeVar
 from unittest import mock
 
 import pytest
@@ -98,3 +98,65 @@ async def test_a_static_method_is_named_as_one(system):
 async def test_a_patch_does_not_reach_calls_through_a_ref(system):
     with mock.patch.object(Quadrat, "area", mock.AsyncMock(return_value=0)):
         assert await system.lookup(Quadrat, "a").area() == 4
+
+
+class Radio:
+    pass
+
+
+async def test_a_consumed_field_is_found_through_the_usual_wrappers():
+    @ek.grain
+    class Receiver:
+        maybe: Radio | None = ek.consume()
+        quoted: Optional["Radio"] = ek.consume()
+        final: Final[Radio] = ek.consume()
+        noted: Annotated[Radio, ["not hashable"]] = ek.consume()
+        spare: Annotated[Radio, "spare"] = ek.consume()
+
+        async def read(self) -> list[str]:
+            return [self.maybe, self.quoted, self.final, self.noted, self.spare]
+
+    provide = {Radio: "main", Annotated[Radio, "spare"]: "spare"}
+    async with ek.open_system(":memory:", provide=provide) as system:
+        assert await system.lookup(Receiver, 1).read() == [*["main"] * 4, "spare"]
+
+
+def test_a_field_and_a_method_of_one_name_are_told_apart():
+    with pytest.raises(ek.DeclarationError, match="both a field and a method"):
+
+        @ek.grain
+        class Pouch:
+            balance: int = 0
+
+            async def balance(self) -> int:  # noqa: F811
+                return 0
+
+
+def test_a_policy_on_a_method_is_told_to_have_brackets():
+    with pytest.raises(ek.DeclarationError, match="with brackets"):
+        ek.retry(lambda self: None)
+
+
+@ek.grain
+class Almanac:
+    days: ek.Table[int, str] = ek.Table()
+
+    async def give(self, what: str) -> object:
+        return {"table": self.days, "keys": self.days.keys(), "method": self.give}[what]
+
+    async def later(self) -> None:
+        await ek.tell(self.give, "keys")
+
+
+@pytest.mark.parametrize(
+    ("what", "remedy"),
+    [("table", r"use dict\(table\)"), ("keys", "to a list"), ("method", "is not a value")],
+)
+async def test_what_cannot_be_sent_comes_with_a_remedy_that_works(virtual, what, remedy):
+    with pytest.raises(ek.NotSendable, match=remedy):
+        await virtual.lookup(Almanac, 1).give(what)
+
+
+async def test_a_plain_instance_is_told_that_it_has_no_ref():
+    with pytest.raises(TypeError, match="not running in a system"):
+        await Almanac().later()

@@ -116,3 +116,52 @@ async def test_a_stored_ref_loads_beside_an_unused_class_of_the_same_name(locati
     async with ek.open_system(location) as system:
         assert await system.lookup(Keeper, 1).write() == 1
     assert unused.__name__ == Namesake.__name__
+
+
+class Watching:
+    rung: tuple[str, ...] = ()
+
+    async def watch(self, method: str, word: str) -> None:
+        me = ek.options(ek.ref(self), reminder="watchdog")
+        await ek.tell_after(10, getattr(me, method), word)
+
+    @ek.raises(AttributeError)
+    async def ask_privately(self) -> None:
+        await ek.ref(self)._expire("asked")
+
+    @ek.raises(AttributeError, TypeError)
+    async def pry(self, other, method: str) -> None:
+        await ek.tell(getattr(other, method), "pried")
+
+    async def _expire(self, word: str) -> None:
+        self.rung += (word,)
+
+    async def _remind(self, word: str) -> None:  # a ref has a method of this name too
+        self.rung += (word,)
+
+    async def read(self) -> tuple[str, ...]:
+        return self.rung
+
+
+@ek.grain
+class WatchingGrain(Watching):
+    pass
+
+
+@ek.actor
+class WatchingActor(Watching):
+    pass
+
+
+@pytest.mark.parametrize("method", ["_expire", "_remind"])
+async def test_ones_own_ref_gives_its_options_to_a_private_target(autojump_clock, virtual, method):
+    grains = [virtual.lookup(WatchingGrain, key) for key in "ab"]
+    for one, other in grains, [await virtual.spawn(WatchingActor) for _ in "ab"]:
+        await one.watch(method, "replaced")
+        await one.watch(method, "kept")
+        with pytest.raises(AttributeError, match="cannot be asked"):
+            await one.ask_privately()
+        with pytest.raises((AttributeError, TypeError), match=method):
+            await other.pry(one, method)
+        await ek.testing.settle(virtual, after=60)
+        assert await one.read() == ("kept",)

@@ -22,6 +22,8 @@ _FOUNDATIONS = frozenset(
     ["builtins", "abc", "collections", "enum", "pydantic", "typing", "typing_extensions"]
 )
 
+_GENERIC = "__pydantic_generic_metadata__"
+
 
 def resolve_annotation(cls: type, annotation: object, namespace: Namespace | None = None) -> object:
     """Evaluate an annotation of `cls` if it is a string. NameError means: not yet."""
@@ -76,6 +78,8 @@ class Mentions:
             self._visit_text(annotation, scope)
         elif isinstance(annotation, type):
             self.classes[annotation] = None
+            if is_model(annotation):  # to pydantic `Page[int]` is a class, and `Page` its base
+                self._visit(vars(annotation).get(_GENERIC, {}).get("origin"), scope)
         else:
             self._visit_parts(annotation, scope)
 

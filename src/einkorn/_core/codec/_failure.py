@@ -4,7 +4,8 @@ The path is gathered while the stack unwinds, so a value that encodes pays nothi
 """
 
 import reprlib
-from collections.abc import Coroutine, Sequence
+from collections.abc import Coroutine, MappingView, Sequence
+from types import BuiltinFunctionType, FunctionType, GeneratorType, MethodType
 
 from einkorn._core.errors import EinkornError, NotSendable
 
@@ -80,10 +81,17 @@ def _remedy(cls: type) -> str:
         return "it is the grain or actor itself; send ek.ref(self)"
     if issubclass(cls, Coroutine):
         return "an `await` is missing before the call that made it"
+    if (own := getattr(cls, "_einkorn_remedy", None)) is not None:
+        return str(own)
+    if issubclass(cls, GeneratorType | MappingView | range | map | filter | zip):
+        return "convert it to a list"
+    if issubclass(cls, type | FunctionType | MethodType | BuiltinFunctionType):
+        return "a class or a function is not a value; use a name or an enum in its place"
     if is_value_class(cls):
+        local = " (in a function, a class must be defined before the one that names it)"
         return (
             "no annotation of a grain or actor names its class; add one, or call "
-            f"ek.register({cls.__name__})"
+            f"ek.register({cls.__name__}){local if '<locals>' in cls.__qualname__ else ''}"
         )
     hooks = f"call ek.register({cls.__name__}, encode=..., decode=...)"
     base: type | None = bytes if cls in (bytearray, memoryview) else None
