@@ -9,7 +9,7 @@ import psycopg
 import pytest
 import trio
 from postgres import until
-from proxy import DatabaseProxy
+from proxy import REQUESTS, DatabaseProxy
 from psycopg import pq
 
 import einkorn as ek
@@ -209,6 +209,26 @@ async def test_connections_that_go_silent_with_the_heartbeats_are_given_up(url, 
             assert {type(o) for o in outcomes} <= {ek.OutcomeUnknown, ek.StoreError}
             assert await get(backend) == 1
             assert await backend.commit(put(3)) == {}
+
+
+async def test_a_database_that_hangs_does_not_hold_up_a_shutdown(url, monkeypatch):
+    monkeypatch.setattr("einkorn._system._shutdown._TIME_FOR_THE_STORE", 0.05)
+    monkeypatch.setattr("einkorn.store.postgres._member._TIME_TO_LEAVE", 0.05)
+    options = {"classes": [Fenced], "shutdown_timeout": 0, "dead_after": 3600}
+    written, loaded = [], []
+    with closing(DatabaseProxy(postgres.shared(), url)) as path:
+        patient = f"{path.url}&connect_timeout=3600"
+        async with trio.open_nursery() as nursery, ek.open_system(patient, **options) as system:
+            await system.lookup(Fenced, 1).add()
+            backend = system._node.backend
+            backend.member.connection._patience = backend._reads._patience = math.inf
+            path.hold(REQUESTS, caller=b"writes")
+            nursery.start_soon(outcome_into, written, system.lookup(Fenced, 1).add)
+            await until(lambda: path.stuck(REQUESTS, b"writes"))
+            path.hold(REQUESTS)
+            nursery.start_soon(outcome_into, loaded, system.lookup(Fenced, 2).add)
+            await until(lambda: path.stuck(REQUESTS, b"reads"))
+    assert [type(outcome) for outcome in written + loaded] == [ek.OutcomeUnknown, ek.SystemClosed]
 
 
 async def test_a_commit_that_outlasts_its_deadline_has_an_unknown_outcome(url, opened, sql):

@@ -16,6 +16,7 @@ _SHARDS_BY = 0.4  # those that are left are freed at the end
 _MAIL_BY = 0.1  # durable mail that is not delivered by then is safe in the store
 _GRAINS_BY = 0.5  # passivating early does no harm: a call brings the grain back
 _ACTORS_BY = 0.9  # an actor that has stopped cannot come back, so this is as late as can be
+_TIME_FOR_THE_STORE = 5.0  # seconds past the timeout, after which a database is given up
 _ROUNDS = 32  # of one drain, each for the grains that the hooks of the last have called back
 _NAMED_STRAGGLERS = 20
 
@@ -35,6 +36,7 @@ async def shut_down(node: Node, raised: BaseException | None) -> BaseException |
     except KeyboardInterrupt as error:
         host.interruption = error  # whoever presses Ctrl-C now does not want to wait
     _cut_short(node)
+    node.backend.finish_by(trio.current_time() + _TIME_FOR_THE_STORE)
     while (not host.quiet or host.root.children) and not host.broken:
         try:
             with trio.CancelScope(shield=True) as host.interruptible:
