@@ -49,8 +49,8 @@ class Capsule:
     @classmethod
     def unpack(cls, data: bytes) -> Self:
         try:
-            values = unpack_row(_LAYOUT, data, (object,) * len(_SHAPES))
-            if not (all(map(has_shape, values, _SHAPES)) and (capsule := cls(*values))._is_sound()):
+            capsule = cls(*unpack_row(_LAYOUT, data, _SHAPES, has_shape))
+            if not capsule._is_sound():
                 raise ValueError("it has the wrong fields")
         except (ValueError, TypeError) as error:
             raise StoreError(f"the recording of the turn cannot be read: {error}") from error

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, fields
 from datetime import UTC, datetime
-from typing import Any
+from types import GenericAlias
 
 import msgpack
 
 from einkorn._core.errors import StoreError
-from einkorn._core.rows import Number
+from einkorn._core.rows import Number, unpack_shaped
 
 from ._record import Tombstone
 
@@ -30,7 +30,7 @@ class Mark:
     input_digest: str
 
 
-_TYPES: tuple[Any, ...] = (Number, *(field.type for field in fields(Mark)[1:]))
+_ROW = GenericAlias(tuple, (Number, *(field.type for field in fields(Mark)[1:])))
 
 
 def mark_of(t: Tombstone, key: int | str | None, scope: str) -> Mark:
@@ -45,9 +45,7 @@ def pack_marks(marks: Sequence[Mark]) -> bytes:
 
 def unpack_marks(data: bytes) -> tuple[Mark, ...]:
     try:
-        rows = msgpack.unpackb(data) if data else ()
-        if not all(all(map(isinstance, row, _TYPES)) for row in rows):
-            raise ValueError("they have the wrong fields")
+        rows = unpack_shaped(data, GenericAlias(list, _ROW)) if data else ()
         return tuple(Mark(datetime.fromtimestamp(row[0], UTC), *row[1:]) for row in rows)
     except (ValueError, TypeError, LookupError, OverflowError, OSError) as error:
         raise StoreError(f"quarantine marks cannot be read: {error}") from error

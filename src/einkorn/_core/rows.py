@@ -4,7 +4,7 @@ What is read is held against its *shape* at once. A field of the wrong type woul
 far from here, perhaps in a task whose end is the node's, and again after each restart.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import GenericAlias, UnionType
 from typing import Any
 
@@ -21,13 +21,18 @@ def pack_row(layout: int, values: Iterable[object]) -> bytes:
     return packed
 
 
-def unpack_row(layout: int, data: bytes, types: tuple[Any, ...]) -> list[Any]:
-    """`types` are for `isinstance`. Raises `ValueError` or `TypeError` if it is no such record."""
+def unpack_row(
+    layout: int, data: bytes, shapes: tuple[Any, ...], fits: Callable[[Any, Any], bool] = isinstance
+) -> list[Any]:
+    """Raises `ValueError` or `TypeError` if it is no such record.
+
+    Shapes with parts need `has_shape` for `fits`, which is too slow for every message.
+    """
     values: list[Any]
     found, *values = msgpack.unpackb(data, unicode_errors="surrogatepass")
     if found != layout:
         raise ValueError(f"its layout is {found!r:.40}, not {layout}")
-    if len(values) != len(types) or not all(map(isinstance, values, types)):
+    if len(values) != len(shapes) or not all(map(fits, values, shapes)):
         raise ValueError("it has the wrong fields")
     return values
 
