@@ -86,7 +86,8 @@ class Replaying(Activation):
         pass
 
     def now(self, turn: Turn) -> datetime:
-        moment = self._times.pop(0) if len(self._times) > 1 else self._times[0]
+        its_own = turn.handler.name == self.capsule.method  # and not `reconstruct` before it
+        moment = self._times.pop(0) if its_own and len(self._times) > 1 else self._times[0]
         return datetime.fromtimestamp(moment, UTC)
 
     async def ask(self, turn: Turn, message: Turn) -> Any:

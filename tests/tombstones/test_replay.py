@@ -148,6 +148,17 @@ async def test_it_has_the_recorded_clock_and_context(autojump_clock, system):
     await replays_alike(system, script)
 
 
+async def test_reconstruct_takes_none_of_the_turns_times(autojump_clock, system):
+    async def script(self):
+        before = ek.now()
+        await trio.sleep(200)
+        return before, ek.now()
+
+    error, recorded = await record(system, desk(crashing(script)))
+    mended = ek.grain(type("Desk", (desk(script),), {"reconstruct": lambda self: ek.now()}))
+    assert ((await replay(mended, recorded)).result,) == error.args
+
+
 async def test_it_gets_the_recorded_answers_and_errors(system):
     async def script(self):
         market = ek.lookup(Market, "m")
