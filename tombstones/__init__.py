@@ -5,4 +5,4 @@ from ._classifier import Classification, HotIndex, Sighting
 from ._fingerprints import code_version, input_digest
 from ._groups import Tally, describe_groups
 from ._quarantine import MAX_MARKS, Mark, Override, mark_of, pack_marks, unpack_marks
-from ._record import Glimpse, Tombstone, pack, unpack
+from ._record import Glimpse, Tombstone, as_listed, pack, unpack

@@ -12,7 +12,7 @@ from einkorn.store import Backend
 
 from ._classifier import INDEX_SIZE, HotIndex, Sighting
 from ._quarantine import Mark, unpack_marks
-from ._record import Glimpse, Tombstone, glimpse, pattern_of, unpack
+from ._record import Glimpse, Tombstone, as_listed, glimpse, pattern_of, unpack
 
 Sink = Callable[[Tombstone], object]
 
@@ -93,12 +93,16 @@ class Archive:
         return found
 
     async def newest(self, limit: int) -> list[Tombstone]:
-        return [unpack(*row)[0] for row in await self.backend.tombstones(None, limit)]
+        """As listings show them."""
+        return [as_listed(*unpack(*row)) for row in await self.backend.tombstones(None, limit)]
 
-    async def read(self, sequence: int) -> Tombstone | None:
+    async def read(self, sequence: int, *, listed: bool = False) -> Tombstone | None:
         """Cheaper than `exhume`, since the capsule stays in the store."""
         page = await self.backend.tombstones(sequence + 1, 1)
-        return unpack(*page[0])[0] if page and page[0][0] == sequence else None
+        if not page or page[0][0] != sequence:
+            return None
+        tombstone, observed = unpack(*page[0])
+        return as_listed(tombstone, observed) if listed else tombstone
 
     async def exhume(self, sequence: int) -> Exhumed | None:
         stored = await self.backend.tombstone(sequence)

@@ -56,7 +56,7 @@ async def describe_groups(
 ) -> AsyncIterator[dict[str, Any]]:
     for crashes in groups:
         (newest, _), (oldest, began) = crashes[0], crashes[-1]
-        if (tombstone := await archive.read(newest)) is None:
+        if (tombstone := await archive.read(newest, listed=True)) is None:
             continue  # pruned since the scan
         yield {
             **{name: getattr(tombstone, name) for name in (*_SHARED, *_OF_THE_NEWEST)},

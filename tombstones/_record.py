@@ -1,7 +1,7 @@
 """The tombstone, and its bytes."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from datetime import UTC, datetime
 from operator import attrgetter
 from typing import Any
@@ -66,6 +66,12 @@ def unpack(sequence: int, record: bytes) -> tuple[Tombstone, dict[str, Any]]:
         return Tombstone(sequence, timestamp, _REASONS[reason], *rest), observed
     except (ValueError, TypeError, KeyError, OverflowError, OSError) as error:
         raise StoreError(f"tombstone {sequence} cannot be read: {error}") from error
+
+
+def as_listed(tombstone: Tombstone, observed: dict[str, Any]) -> Tombstone:
+    """A class that hides its messages hides their methods, and the traceback that names them."""
+    hidden = tombstone.method is not None and observed.get("message") is None
+    return replace(tombstone, method=None, traceback="") if hidden else tombstone
 
 
 def glimpse(page: Iterable[tuple[int, bytes]]) -> list[Glimpse]:

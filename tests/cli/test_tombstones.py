@@ -8,6 +8,8 @@ import trio
 from trio.testing import MockClock
 
 import einkorn as ek
+from einkorn.cli._tombstones import _follow
+from einkorn.tombstones import Selection
 
 
 def sequences(einkorn, *words):
@@ -108,6 +110,26 @@ def test_a_run_is_deadly_however_long_ago_it_was(einkorn):
     assert deadly("--window", "3h") == ["Flaky/burst", "Flaky/hourly"]
 
 
+@ek.grain
+@ek.observe(current_message="none")
+class Discreet:
+    async def confess(self) -> None:
+        raise ValueError
+
+
+@pytest.mark.parametrize("command", ["list", "show 1", "groups"])
+def test_a_class_can_hide_the_method_that_crashed(einkorn, command):
+    async def crash():
+        async with ek.open_system("hushed", classes=[Discreet]) as system:
+            with pytest.raises(ValueError):
+                await system.lookup(Discreet, 1).confess()
+
+    trio.run(crash)
+    words = "tombstones", *command.split(), "--store", "hushed"
+    assert "confess" not in einkorn(*words).out + einkorn(*words, "--json").out
+    assert command == "groups" or "confess" in einkorn(*words, "--reveal").out
+
+
 def test_tail_follows_new_crashes_until_ctrl_c(einkorn, start_node):
     node = start_node()
     command = [*einkorn.argv, "tombstones", "tail", "-n", "2", "--class", "Account", "--json"]
@@ -122,6 +144,21 @@ def test_tail_follows_new_crashes_until_ctrl_c(einkorn, start_node):
             tail.send_signal(signal.SIGINT)
         assert (tail.communicate(), tail.returncode) == ((b"", b""), 0)
     assert [json.loads(line)["sequence"] for line in heard] == [8, 9, *range(14, 54)]
+
+
+async def test_tail_misses_no_number_that_another_node_commits_late(autojump_clock):
+    stored = [1, 2]
+
+    class Shared:
+        async def sequences(self, wanted, limit, after=0):
+            return sorted((n for n in stored if n > after), reverse=True)[:limit]
+
+    batches = _follow(Shared(), Selection(), 1)
+    assert await anext(batches) == [2]
+    for committed in ([4, 6], [3, 7], [], [5], list(range(8, 600)), []):
+        stored += committed
+        assert await anext(batches) == committed
+    await batches.aclose()
 
 
 def test_prune_removes_the_oldest(einkorn, maybe_node):

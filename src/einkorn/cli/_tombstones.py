@@ -10,7 +10,7 @@ import trio
 
 from einkorn._core.text import shorten
 from einkorn.grains import Capsule
-from einkorn.tombstones import Archive, Exhumed, Selection, Tally, describe_groups
+from einkorn.tombstones import Archive, Exhumed, Selection, Tally, as_listed, describe_groups
 
 from ._command import (
     SEQUENCE,
@@ -37,6 +37,7 @@ from ._reading import exhume, reading
 from ._times import Moment, Span
 
 _POLL_SECONDS = 0.2
+_LATE_AMONG = 256
 _COLUMNS = (SEQ, TIME, SUBJECT, METHOD, ERROR)
 _GROUP_COLUMNS = (
     Column("COUNT", "matches", right=True),
@@ -62,7 +63,8 @@ def tombstones() -> None:
 
 def _row(exhumed: Exhumed, reveal: bool) -> Row:
     """The capsule may have been removed since the crash, to make room for newer ones."""
-    row = as_dict(replace(exhumed.tombstone, replayable=exhumed.capsule is not None))
+    tombstone = exhumed.tombstone if reveal else as_listed(exhumed.tombstone, exhumed.observed)
+    row = as_dict(replace(tombstone, replayable=exhumed.capsule is not None))
     row["observed"] = exhumed.observed
     if reveal and exhumed.capsule is not None:
         row |= Capsule.unpack(exhumed.capsule).describe()
@@ -206,13 +208,18 @@ async def tail(store: str, as_json: bool, last: int, reveal: bool, **filters: An
 
 
 async def _follow(archive: Archive, wanted: Selection, last: int) -> AsyncIterator[list[int]]:
-    """Batches of sequences, oldest first."""
-    seen = 0
+    """Batches of sequences, oldest first. A gap among the latest may yet be filled, since the
+    nodes of a cluster can commit their numbers out of order."""
+    floor, seen = 0, set[int]()  # every number up to the floor has been seen, or given up
     limit: int | None = last
     while True:
         # Read first, so that what is committed during the scan is neither lost nor repeated.
-        newest = await archive.sequences(Selection(), 1)
-        found = await archive.sequences(wanted, limit, after=seen)
-        seen, limit = max([seen, *newest, *found[:1]]), None
-        yield found[::-1]
+        newest = await archive.sequences(Selection(), _LATE_AMONG, after=floor)
+        found = await archive.sequences(wanted, limit, after=floor)
+        yield [sequence for sequence in reversed(found) if sequence not in seen]
+        seen.update(newest, found)
+        floor = max(floor, max(seen, default=0) - _LATE_AMONG)
+        while floor + 1 in seen:
+            floor += 1
+        seen, limit = {sequence for sequence in seen if sequence > floor}, None
         await trio.sleep(_POLL_SECONDS)

@@ -13,7 +13,15 @@ from einkorn._core.text import shorten
 from einkorn._system import System
 from einkorn.store import Backend
 from einkorn.supervision import declared
-from einkorn.tombstones import Exhumed, Glimpse, Selection, Tally, Tombstone, describe_groups
+from einkorn.tombstones import (
+    Exhumed,
+    Glimpse,
+    Selection,
+    Tally,
+    Tombstone,
+    as_listed,
+    describe_groups,
+)
 
 RANKED = 10_000
 _PATTERNS = 50
@@ -78,7 +86,7 @@ class Crashes:
             return None
         observed = exhumed.observed
         return {
-            **asdict(exhumed.tombstone),
+            **asdict(as_listed(exhumed.tombstone, observed)),
             "arguments": _as_text((observed["message"] or {}).get("arguments")),
             "state": _as_text(observed["state"]),
             **self._how_to_replay(exhumed),
