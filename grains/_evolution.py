@@ -1,12 +1,11 @@
 """State that outlives its code: `@ek.persist`, and migrating a grain as it is loaded."""
 
 from collections.abc import Callable, Collection
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Never, TypeVar
 
 from einkorn._core.errors import EinkornError, InvalidKey, SchemaError
-from einkorn._core.failures import ErrorInfo, call_outside_turn
+from einkorn._core.failures import ErrorInfo, call_outside_turn, is_passing
 from einkorn.store import SlotValue, check_label
 from einkorn.supervision import Policy, is_async
 
@@ -89,11 +88,14 @@ def _migrate(spec: "GrainSpec", layout: Layout, version: int, slots: Slots) -> S
         by_field.setdefault(name.partition("/")[0], {})[name] = slot
     old: dict[str, Any] = {}
     for name, own in by_field.items():
-        # A field that was removed long ago may hold a class that is gone. It is kept, unread.
-        with suppress(*() if name in spec.fields else (EinkornError,)):
+        try:
             old |= decode_slots(own, layout.codec.decode)
+        except EinkornError as error:
+            # A field that was removed long ago may hold a class that is gone. It is kept, unread.
+            if name in spec.fields or is_passing(error):
+                raise
     unreadable = by_field.keys() - old.keys()
-    new = call_outside_turn("migrate", spec.migrate, version, old)
+    new = call_outside_turn("migrate", layout.codec.on_exit, spec.migrate, version, old)
     if not isinstance(new, dict):
         raise TypeError(f"migrate must return the dict of fields, not {new!r}")
     result: dict[str, SlotValue] = {}

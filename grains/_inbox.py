@@ -16,6 +16,7 @@ import trio
 
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, SchemaError, StoreError
+from einkorn._core.failures import is_passing
 from einkorn.store import AT_ONCE, Change, Mail, Recall
 from einkorn.supervision import Chore, Ref
 
@@ -36,6 +37,7 @@ _LONGEST_ROUND = 0.25  # then the rest of the page is read again, behind any rem
 _BYTES_PER_ROW = 2048
 _WAIT_FOR_FLOOR = 0.1
 _WAIT_FOR_KEY = 1.0
+_WAIT_TO_READ_AGAIN = 1.0
 _MARGIN = 0.001  # the calendar is coarser than trio's clock, and would round a tiny pause away
 _PROMPT_RESTARTS = 2  # of a task whose process has died
 
@@ -172,6 +174,15 @@ class Inbox(Rider):
         park(grain, change, mail, error)
         grain.gate.hold(None, change)
 
+    def _read_again_later(self, mail: Mail, error: BaseException) -> None:
+        """The fault is the process's, as when it has no descriptor left to open a time zone."""
+        grain = self._grain
+        grain.host.log.error("a message to %s is put off: %s", grain.subject, error)
+        if is_watched(mail):
+            set_flag(mail, False)
+        self._rewrite([replace(mail, due=current_calendar() + _WAIT_TO_READ_AGAIN)])
+        self.drop_stream(mail.stream)
+
     async def _deliver_next(self) -> None:
         grain, mail, now = self._grain, self.page.popleft(), trio.current_time()
         self._began = now if self._began is None else self._began
@@ -180,7 +191,7 @@ class Inbox(Rider):
         try:
             delivery = self._latest = Delivery(grain, mail, self._ref)
         except SchemaError as error:
-            self._park(mail, error)
+            (self._read_again_later if is_passing(error) else self._park)(mail, error)
             return
         if grain.marks and (refusal := refusal_of(grain, delivery)) is not None:
             self._park(mail, refusal)

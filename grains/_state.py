@@ -10,7 +10,7 @@ but would miss changes made inside the user's own classes.
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from einkorn._core.codec import Codec, is_immutable
+from einkorn._core.codec import Codec, Remnants, is_immutable
 from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 from einkorn.store import U64_END, SlotValue
 from einkorn.supervision import CURRENT
@@ -33,9 +33,11 @@ def encode_field(codec: Codec, field: Durable, value: Any) -> Slots:
     return encode_entries(codec, field.name, value)
 
 
-def _encode_slot(codec: Codec, field: Durable, value: object) -> SlotValue:
+def _encode_slot(
+    codec: Codec, field: Durable, value: object, remnants: Remnants | None = None
+) -> SlotValue:
     if not field.native:
-        return codec.encode(value, field.path)
+        return codec.encode(value, field.path, remnants)
     if type(value) is int and 0 <= value < U64_END:
         return value
     shown = f"this {type(value).__name__}"  # never the value: the text goes to logs and sinks
@@ -117,6 +119,7 @@ class State:
         "complete",
         "traces",
         "meter",
+        "remnants",
     )
 
     def __init__(self, cell: "Activation", layout: Layout, slots: Slots) -> None:
@@ -135,6 +138,7 @@ class State:
         self.touched: dict[str, bool] = {}  # by this turn; True if it was assigned
         self.traces: dict[str, Trace] | None = None  # of the last turn that rolled back
         self.meter: Meter | None = None
+        self.remnants: Remnants | None = None  # of the values that this turn has read
         self.complete = layout.fields.keys() <= self.saved.keys()
         for name, field in layout.fields.items():
             try:
@@ -170,7 +174,8 @@ class State:
 
     def read(self, name: str) -> Any:
         slot = self.slot(name)
-        value = self.live[name] = slot if isinstance(slot, int) else self.layout.codec.decode(slot)
+        value = slot if isinstance(slot, int) else self.layout.codec.decode(slot, self)
+        self.live[name] = value
         if not is_immutable(value):
             self.touched[name] = False
         return value
@@ -204,7 +209,7 @@ class State:
                 changed |= self.live[name]._changes()
                 store_defaults |= assigned
                 continue
-            slot = _encode_slot(layout.codec, field, self.live[name])
+            slot = _encode_slot(layout.codec, field, self.live[name], self.remnants)
             saved = self.saved.get(name)
             if slot != saved and (saved is not None or assigned or slot != layout.defaults[name]):
                 changed[name] = slot
@@ -226,10 +231,11 @@ class State:
             elif not is_immutable(self.live[name]):
                 del self.live[name]
         self.touched.clear()
-        self.traces = None
+        self.traces = self.remnants = None
 
     def roll_back(self) -> None:
         self.traces = {} if self.layout.tables else None
+        self.remnants = None
         for name in self.touched:
             if not self.layout.fields[name].table:
                 del self.live[name]

@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
-from einkorn._core.codec import Codec, is_immutable
+from einkorn._core.codec import Codec, Remnants, is_immutable
 from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 from einkorn.store import SlotValue
 
@@ -43,9 +43,11 @@ def encode_entries(codec: Codec, name: str, entries: Mapping[Any, Any]) -> dict[
     return {name: MARKER, **{slot_of(name, n): _encode(codec, name, k, v) for n, (k, v) in rows}}
 
 
-def _encode(codec: Codec, name: str, key: object, value: object) -> bytes:
+def _encode(
+    codec: Codec, name: str, key: object, value: object, remnants: Remnants | None = None
+) -> bytes:
     try:
-        return codec.encode([key, value])
+        return codec.encode([key, value], "value", remnants)
     except Exception:
         codec.encode(value, f"self.{name}[{repr(key)[:80]}]")  # again, for the path in the error
         raise
@@ -177,7 +179,7 @@ class StoredTable(Table[K, V]):
             raise KeyError(key)
         if key in trace.live:
             return cast(V, trace.live[key])
-        value: V = self._state.layout.codec.decode(row.data)[1]
+        value: V = self._state.layout.codec.decode(row.data, self._state)[1]
         if not is_immutable(value):
             trace.live[row.key] = value
         return value
@@ -285,9 +287,13 @@ class StoredTable(Table[K, V]):
             slot_of(self._name, r.number): None for r in removed
         }
         self._encoded = []
+        state, codec = self._state, self._state.layout.codec
         for key, value in self._trace.live.items():
             row = self._rows[key]
-            data = _encode(self._state.layout.codec, self._name, row.key, value)
+            key = row.key
+            if row.data and state.remnants and self._edition is not None:
+                key = codec.decode(row.data, state)[0]  # its class too may lack a stored field
+            data = _encode(codec, self._name, key, value, state.remnants)
             if data != row.data:
                 changed[slot_of(self._name, row.number)] = data
                 self._encoded.append(row._replace(data=data))

@@ -1,6 +1,7 @@
 """What the cells of one system share. It carries no authority to list or administer."""
 
 import itertools
+import threading
 import weakref
 from collections.abc import Awaitable, Callable, Mapping
 from contextvars import Context
@@ -68,6 +69,7 @@ class Host:
         check_trio()
         self.id = unique_id()
         self.codec = codec
+        codec.on_exit = self.take_exit
         self.committer = committer
         self.log = log
         self.options = Options(call_timeout)
@@ -223,6 +225,16 @@ class Host:
         self.interruption = error
         self.closing = True
         self.interruptible.cancel()
+
+    def take_exit(self, error: SystemExit) -> None:
+        """As `interrupt`, for a sink, a migration or a hook of the codec. The shutdown may well
+        call the same code again, so a second exit does not hurry it."""
+        if threading.get_ident() != self.home.thread or self._tasks.cancel_called:
+            raise error  # it is in no task of the runtime's
+        if self.closing:
+            self.interruption = self.interruption or error
+        else:
+            self.interrupt(error)
 
     def tell_failed(self, turn: Turn, error: BaseException) -> None:
         """No caller will hear of it, so the log must."""

@@ -38,8 +38,7 @@ class Mirror:
         try:
             outcome = self._sink(tombstone)
         except BaseException as error:
-            raise_if_unwinding(error)
-            self._failed(ErrorInfo.of(error))
+            self._raised(error)
             return
         if not inspect.isawaitable(outcome):
             self.appends += 1
@@ -52,15 +51,14 @@ class Mirror:
         host = self._host
         while self._waiting:
             deadline = min(trio.current_time() + host.options.timeout, self._last_moment)
-            with trio.move_on_at(deadline) as self._scope:
-                try:
+            try:  # outside the scope, which first takes its own cancellation out of a group
+                with trio.move_on_at(deadline) as self._scope:
                     await self._waiting[0]
                     self.appends += 1
-                except BaseException as error:
-                    raise_if_unwinding(error)
-                    self._failed(ErrorInfo.of(error))
-            if self._scope.cancelled_caught:
-                self._failed("it took too long")
+                if self._scope.cancelled_caught:
+                    self._failed("it took too long")
+            except BaseException as error:
+                self._raised(error)
             self._waiting.popleft()
         return False
 
@@ -71,6 +69,10 @@ class Mirror:
 
     def abort(self) -> None:
         self.finish_by(-math.inf)
+
+    def _raised(self, error: BaseException) -> None:
+        raise_if_unwinding(error, self._host.take_exit)
+        self._failed(ErrorInfo.of(error))
 
     def _failed(self, why: object) -> None:
         self.failures += 1

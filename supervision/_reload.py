@@ -92,7 +92,7 @@ def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:
         _set_attributes(trial, new, attributes)
         actor.provide(trial, new)
         if new.ephemeral and not keeps_ephemeral(actor.spec, new):
-            call_outside_turn("reconstruct", rebuild_ephemeral, new, trial)
+            call_outside_turn("reconstruct", actor.host.take_exit, rebuild_ephemeral, new, trial)
             attributes |= {k: v for k, v in vars(trial).items() if k in new.ephemeral}
     return attributes
 
@@ -111,7 +111,7 @@ def _migrate(actor: "Actor", migrate: Migration, attributes: dict[str, Any]) -> 
         except EinkornError:
             if type(value) in (list, dict, set):
                 attributes[name] = copy.copy(value)
-    migrated = call_outside_turn("migrate", migrate, attributes)
+    migrated = call_outside_turn("migrate", actor.host.take_exit, migrate, attributes)
     if not isinstance(migrated, dict) or not all(isinstance(name, str) for name in migrated):
         raise TypeError(f"migrate must return the attributes by name, not {migrated!r}")
     return migrated

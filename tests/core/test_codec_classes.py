@@ -427,6 +427,30 @@ def test_a_redefinition_in_a_module_needs_no_new_declaration(monkeypatch):
     assert survives(new(), codec)
 
 
+def test_a_redefined_subclass_needs_no_new_declaration():
+    base = fresh("Trunk")
+    old = make_dataclass("Twig", [], bases=(base,), frozen=True)
+    codec = codec_for(base)
+    assert survives(old(), codec)
+    new = make_dataclass("Twig", [("gained", int, 0)], bases=(base,), frozen=True)
+    assert survives(new(gained=1), codec)
+
+
+def test_only_a_value_that_holds_an_old_instance_is_read_back():
+    class Counted:
+        pass
+
+    reads = []
+    register(Counted, encode=lambda _: 0, decode=reads.append)
+    old, new = fresh("Outdated"), fresh("Outdated")
+    codec = codec_for(new)
+    for _ in range(2):
+        with pytest.raises(NotSendable, match="redefined"):
+            codec.encode({old(), new()})
+    codec.encode([new(), Counted()])
+    assert reads == []
+
+
 def test_names_clash_only_within_one_codec():
     one, other = fresh("Twin", "north"), fresh("Twin", "south")
     first, second = codec_for(one), codec_for(other)

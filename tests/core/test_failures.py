@@ -71,6 +71,16 @@ def test_a_clone_is_another_object_that_says_the_same(error):
     assert (twin.__cause__, twin.__traceback__) == (error.__cause__, error.__traceback__)
 
 
+def test_a_clone_keeps_a_slot_that_holds_none():
+    class Slotted(Exception):
+        __slots__ = ("hint", "never_set")
+
+    error = Slotted()
+    error.hint = None
+    assert clone(error).hint is None
+    assert not hasattr(clone(error), "never_set")
+
+
 def test_a_note_added_to_one_clone_shows_on_no_other():
     error = ValueError()
     error.add_note("for all")

@@ -55,6 +55,58 @@ async def test_a_new_field_takes_its_default_and_a_removed_one_is_kept(location)
     assert found == [6, "kept", [(1, "one")]]
 
 
+def with_slips(*more, persist=None):
+    """A release in which a value class has these fields, and `count`."""
+    slip = make_dataclass(
+        "Slip", [*((name, object, None) for name in more), ("count", int, 0)], slots=True
+    )
+    tab = make_dataclass("Tab", [(name, object, None) for name in more], frozen=True)
+
+    async def fill(self, note: object) -> tuple[slip, tab] | None:
+        self.slips = [slip(note), slip(note)]
+        self.tabs[tab(1)] = slip(note)
+
+    async def count(self):
+        del self.slips[0]
+        for one in (*self.slips, *self.tabs.values()):
+            one.count += 1
+        self.slips.append(slip())
+
+    async def notes(self):
+        return [(one.note, one.count) for one in (*self.slips, *self.tabs.values())], [
+            key.note for key in self.tabs
+        ]
+
+    return define(persist=persist, methods=[fill, count, notes], slips=[], tabs=ek.Table())
+
+
+async def test_a_value_keeps_the_fields_that_older_code_does_not_know(location):
+    note = {"at": (1, 2**70), 3: [b"x"]}
+    await call(location, with_slips("note"), "fill", note)
+    await call(location, with_slips(), "count")
+    slips, keys = await call(location, with_slips("note"), "notes")
+    assert (slips, keys) == ([(note, 1), (None, 0), (note, 1)], [1])
+
+
+async def test_a_migration_is_rid_of_the_fields_that_a_value_has_lost(location):
+    await call(location, with_slips("note"), "fill", "secret")
+    await call(location, with_slips(persist={"version": 2, "migrate": lambda _, f: f}), "count")
+    assert "secret" not in str(await stored(location))
+
+
+async def test_the_fields_that_a_value_has_lost_count_towards_the_limits(location):
+    await call(location, with_slips("note"), "fill", [0] * 9)
+    older = with_slips()
+
+    async def double(self):
+        self.slips *= 2
+
+    older = ek.grain(type("Purse", (older,), {"double": double}))
+    async with ek.open_system(location, classes=[older], max_items=30) as system:
+        with pytest.raises(ek.TooLarge, match="max_items"):
+            await system.lookup(older, "a").double()
+
+
 @pytest.mark.parametrize(
     "later",
     [

@@ -3,9 +3,12 @@ value or exception costs only its own call."""
 
 import asyncio
 import enum
+import errno
 import logging
+import sys
+import zoneinfo
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import pytest
 import trio
@@ -419,6 +422,90 @@ async def test_a_migration_that_raises_no_exception_proper_has_failed(system):
     await system.reload(define(2))
     with pytest.raises(ek.SchemaError, match="CancelledError"):
         await ledger.add()
+
+
+@dataclass
+class Quitter:
+    at: float
+
+
+ek.register(
+    Quitter,
+    encode=lambda quitter: quitter.at,
+    decode=lambda at: Quitter(at) if trio.current_time() < at else sys.exit(3),
+)
+
+
+def quitting(version=1):
+    @ek.grain
+    @ek.persist(version=version, migrate=lambda *_: sys.exit(3))
+    class Quits(Stray):
+        turns: int = 0
+
+        async def take(self, value=None):
+            self.turns += 1
+
+        async def give(self):
+            await trio.lowlevel.checkpoint()
+            return Quitter(0)
+
+        async def post(self):
+            await ek.tell_after(2, self.take, Quitter(trio.current_time() + 1))
+
+    return Quits
+
+
+async def exit_later(_):
+    await trio.lowlevel.checkpoint()
+    sys.exit(3)
+
+
+@pytest.mark.parametrize("where", ["sink", "async sink", "result", "mail", "migration"])
+async def test_sys_exit_outside_a_turn_shuts_down_in_good_order(autojump_clock, where):
+    stopped = []
+    sink = {"sink": lambda _: sys.exit(3), "async sink": exit_later}.get(where)
+
+    @ek.actor
+    class Tidy:
+        async def on_stop(self, exit):
+            await trio.sleep(0.1)
+            stopped.append(exit)
+
+    async def provoke(system, grain):
+        if where == "migration":
+            await grain.take()
+            await ek.stop(grain)
+            await system.reload(quitting(2))
+        method = {"result": grain.give, "mail": grain.post, "migration": grain.take}.get(where)
+        await error_of(method() if method else grain.crash("Frozen"))
+        await trio.sleep(100)
+
+    with pytest.raises(SystemExit, match="3"):
+        async with ek.open_system(":memory:", tombstone_sink=sink) as system:
+            await system.spawn(Tidy)
+            await provoke(system, system.lookup(quitting(), 1))
+    assert len(stopped) == 1
+    assert system.statistics().parked == 0
+
+
+async def test_mail_waits_while_its_time_zone_cannot_be_opened(autojump_clock, system, monkeypatch):
+    got = []
+
+    @ek.grain
+    class Almanac:
+        async def note(self, when):
+            got.append(when)
+
+    def short_of_descriptors(key):
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    when = datetime(2026, 3, 1, tzinfo=zoneinfo.ZoneInfo("Europe/Oslo"))
+    await ek.tell_after(1, system.lookup(Almanac, 1).note, when)
+    with monkeypatch.context() as patch:
+        patch.setattr(zoneinfo, "ZoneInfo", short_of_descriptors)
+        await trio.sleep(10)
+    await trio.sleep(10)
+    assert (got, await system.parked.list()) == ([when], [])
 
 
 @pytest.mark.parametrize(("base", "migrate"), [(object, cancelled), (dict, None)])

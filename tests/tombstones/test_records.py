@@ -206,7 +206,18 @@ async def raise_later(tombstone):
     raise OSError("the collector is down")
 
 
-@pytest.mark.parametrize("sink", [lambda t: 1 / 0, raise_later, lambda t: trio.sleep_forever()])
+async def raise_when_late(tombstone):
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(trio.sleep_forever)
+        try:
+            await trio.sleep_forever()
+        finally:
+            raise OSError("the connection cannot be closed")
+
+
+@pytest.mark.parametrize(
+    "sink", [lambda t: 1 / 0, raise_later, lambda t: trio.sleep_forever(), raise_when_late]
+)
 async def test_a_bad_sink_is_counted_and_harms_nothing(autojump_clock, sink):
     async with ek.open_system(":memory:", tombstone_sink=sink) as system:
         ref = system.lookup(parser(), 1)

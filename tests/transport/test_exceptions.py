@@ -2,12 +2,22 @@
 
 import traceback
 
+import attrs
 import pytest
 from awkward import Locked, Mute, Picky
 
 import einkorn as ek
 
+
+@attrs.define
+class Declined(ek.Refusal):
+    message: str
+    retry_after: float | None = None
+
+
 AWKWARD = {
+    "slots": lambda: Declined("no funds"),
+    "typo": lambda: {"pin": 1234}.pin,
     "keywords": lambda: Picky(code=7),
     "lock": Locked,
     "mute": Mute,
@@ -37,6 +47,16 @@ async def caught(client, which):
 async def test_required_keyword_arguments(client):
     error = await caught(client, "keywords")
     assert (type(error), error.code, str(error)) == (Picky, 7, "code 7")
+
+
+async def test_attributes_in_slots(client):
+    error = await caught(client, "slots")
+    assert (error.message, error.retry_after) == ("no funds", None)
+
+
+async def test_an_attribute_error_leaves_its_object_behind(client):
+    error = await caught(client, "typo")
+    assert (type(error), error.name, error.obj) == (AttributeError, "pin", None)
 
 
 async def test_a_lock_attribute(client):

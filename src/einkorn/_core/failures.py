@@ -1,5 +1,6 @@
 """Exceptions as data: describing, copying and sorting them without trusting their code."""
 
+import errno
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -17,6 +18,10 @@ E = TypeVar("E", bound=BaseException)
 _MAX_TEXT = 2_000
 _MAX_TRACEBACK = 16_000
 _UNWINDING = (KeyboardInterrupt, SystemExit, trio.Cancelled)
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+_MAX_CAUSES = 16
+
+OnExit = Callable[[SystemExit], object]
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,28 +60,45 @@ def built_in(error: BaseException, name: str, owner: type = BaseException) -> An
     return vars(owner)[name].__get__(error)
 
 
-def raise_if_unwinding(error: BaseException) -> None:
+def raise_if_unwinding(error: BaseException, on_exit: OnExit | None = None) -> None:
     """For `except BaseException` around a user's code: raise what is on its way further out.
 
     That is an exit, a cancellation, or one of einkorn's own signals. Anything else, such as an
-    `asyncio.CancelledError`, is only that code's failure.
+    `asyncio.CancelledError`, is only that code's failure. So is a `sys.exit` that `on_exit` takes
+    charge of: raised in one of the runtime's tasks, it would end the node with no shutdown.
     """
     if isinstance(error, Exception):
         return
     for leaf in leaves(error):
         own = str(type(leaf).__module__).startswith("einkorn.") and not isinstance(leaf, Exception)
-        if own or isinstance(leaf, _UNWINDING):
+        if on_exit is not None and isinstance(leaf, SystemExit):
+            on_exit(leaf)
+        elif own or isinstance(leaf, _UNWINDING):
             raise error
 
 
-def call_outside_turn(what: str, function: Callable[..., T], *args: object) -> T:
+def is_passing(error: BaseException) -> bool:
+    """Whether it was caused by the state of the process, and says nothing about the data."""
+    for _ in range(_MAX_CAUSES):
+        if (error := built_in(error, "__cause__")) is None:
+            break
+        if isinstance(error, SystemExit):
+            return True
+        if isinstance(error, OSError) and built_in(error, "errno", OSError) in _SHORTAGES:
+            return True
+    return False
+
+
+def call_outside_turn(
+    what: str, on_exit: OnExit | None, function: Callable[..., T], *args: object
+) -> T:
     """Call a user's function in such a way that `except Exception` is guard enough."""
     try:
         return function(*args)
     except Exception:
         raise
     except BaseException as error:
-        raise_if_unwinding(error)
+        raise_if_unwinding(error, on_exit)
         problem = f"{what} raised {ErrorInfo.of(error)}, which is not an Exception"
         raise RuntimeError(problem) from error
 
@@ -114,15 +136,22 @@ def clone(error: E) -> E:
             twin.__dict__["__notes__"] = list(error.__notes__)
     except Exception:
         return error
-    for name in ("__cause__", "__context__", *native_attributes(type(error))):
-        with suppress(Exception):  # an empty slot leads to the class's own __getattr__
-            if (value := getattr(error, name)) is not None:
-                object.__setattr__(twin, name, value)
+    chain = {name: built_in(error, name) for name in ("__cause__", "__context__")}
+    for name, value in (chain | native_attributes(error)).items():
+        with suppress(Exception):  # it is read-only
+            object.__setattr__(twin, name, value)
     BaseException.with_traceback(twin, built_in(error, "__traceback__"))
     return twin
 
 
-def native_attributes(cls: type) -> Iterator[str]:
-    """Those that live outside `__dict__`, such as an OSError's filename."""
-    for base in cls.__mro__:
-        yield from (k for k, v in vars(base).items() if isinstance(v, MemberDescriptorType))
+def native_attributes(error: BaseException) -> dict[str, object]:
+    """Those that are set and live outside `__dict__`: in slots, or as an OSError's filename."""
+    found = {}
+    for base in reversed(type(error).__mro__):
+        for name, member in vars(base).items():
+            if isinstance(member, MemberDescriptorType):
+                with suppress(AttributeError, TypeError):  # an empty slot, or another class's
+                    # A member of a class that is written in C reads as None while it is empty.
+                    if (value := member.__get__(error)) is not None or "__slots__" in vars(base):
+                        found[name] = value
+    return found

@@ -11,7 +11,7 @@ from typing import Any
 
 from .codec import Codec
 from .errors import EinkornError, Refusal, RemoteError, SchemaError
-from .failures import ErrorInfo, leaves, members_of, native_attributes, text_of
+from .failures import ErrorInfo, leaves, members_of, native_attributes
 from .rows import has_shape
 
 # Module, class, text, traceback, whether it is a refusal, arguments and attributes, members.
@@ -19,6 +19,12 @@ PackedError = tuple[str, str, str, str, bool, bytes | None, list[object] | None]
 
 _MAX_GROUP_DEPTH = 8
 _MAX_GROUP_SIZE = 64
+# A group's two travel apart. `obj` is whatever a mistyped name was looked for in: a grain's state.
+_LEFT_OUT = (
+    (BaseExceptionGroup, "message"),
+    (BaseExceptionGroup, "exceptions"),
+    (AttributeError, "obj"),
+)
 
 
 class RemoteRefusal(RemoteError, Refusal):
@@ -40,9 +46,8 @@ def detach(codec: Codec, error: BaseException) -> None:
             attributes = vars(leaf)
             for name, value in attributes.items():
                 attributes[name] = _copy_or_keep(codec, value)
-            for name in native_attributes(type(leaf)):
-                if (value := getattr(leaf, name, None)) is not None:
-                    object.__setattr__(leaf, name, _copy_or_keep(codec, value))
+            for name, value in native_attributes(leaf).items():
+                object.__setattr__(leaf, name, _copy_or_keep(codec, value))
 
 
 def _copy_or_keep(codec: Codec, value: object) -> object:
@@ -69,12 +74,10 @@ def pack_error(codec: Codec, error: BaseException, depth: int = 0) -> list[Any]:
 
 def _attributes(codec: Codec, error: BaseException) -> dict[str, object]:
     found = dict(vars(error))
-    for name in native_attributes(type(error)):
-        if name.startswith("__") or name in ("message", "exceptions"):
-            continue
-        # The likes of an AttributeError's `obj` are hints, not worth losing the type for.
-        with suppress(Exception):
-            if (value := getattr(error, name)) is not None:
+    left_out = [name for cls, name in _LEFT_OUT if isinstance(error, cls)]
+    for name, value in native_attributes(error).items():
+        if not name.startswith("__") and name not in left_out:
+            with suppress(EinkornError):  # most are hints, not worth losing the type for
                 found[name] = codec.copy(value)
     return found
 
@@ -105,7 +108,6 @@ def _rebuild(codec: Codec, cls: type[Exception], body: bytes, members: Any) -> E
     for name, value in attributes.items():
         if not name.startswith("__") or name == "__notes__":
             object.__setattr__(error, name, value)
-    text_of(error)
     return error
 
 

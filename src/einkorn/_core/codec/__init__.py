@@ -6,12 +6,14 @@ from ._codec import Codec
 from ._encode import send_as
 from ._leaves import is_immutable
 from ._limits import Limits
+from ._remnants import Remnants
 from ._words import Misfit, WordReader
 
 __all__ = [
     "Codec",
     "Limits",
     "Misfit",
+    "Remnants",
     "WordReader",
     "declare",
     "is_immutable",

@@ -10,7 +10,7 @@ from typing import Any
 import msgpack
 
 from einkorn._core.errors import EinkornError, NotSendable, SchemaError, TooLarge
-from einkorn._core.failures import raise_if_unwinding
+from einkorn._core.failures import OnExit, raise_if_unwinding
 
 from . import _plain, _wire
 from ._copy import Copier
@@ -21,6 +21,7 @@ from ._failure import Failure, explain
 from ._limits import Limits, out_of_stack, too_large
 from ._names import Names
 from ._plain import AS_THEY_ARE, FIXED_SIZE, ITEM_BYTES, NOT_PLAIN
+from ._remnants import Holder, Remnants
 from ._shapes import Handle
 
 _DEFAULT_LIMITS = Limits()
@@ -33,6 +34,7 @@ class Codec:
         self._limits = limits
         self.only_looking = False  # tells an extension that its handle is not leaving the system
         self.digesting = False  # and that it must give the same bytes after a rename
+        self.on_exit: OnExit | None = None  # for a `sys.exit` in a hook
         self._names = Names()
         self._decoder = Decoder(self._names, limits)
         self._budget = _plain.budget_of(limits)
@@ -68,7 +70,7 @@ class Codec:
             raise ValueError(f"code {code} is taken by {taken.name}")
         self._names.extend(Handle(code, base, encode, decode))
 
-    def encode(self, value: Any, where: str = "value") -> bytes:
+    def encode(self, value: Any, where: str = "value", remnants: Remnants | None = None) -> bytes:
         kind = type(value)
         try:
             if kind is list or kind is dict:
@@ -80,8 +82,9 @@ class Codec:
                 return _wire.pack(value)
         except Exception:  # a big int, a lone surrogate, a class that cannot be hashed
             pass
-        data = self._encode(value, where)
-        if self._names.met_outdated and not self.only_looking:
+        outdated = self._names.outdated_met
+        data = self._encode(value, where, remnants=remnants)
+        if self._names.outdated_met != outdated and not self.only_looking:
             self._check_readable(value, where)
         return data
 
@@ -109,7 +112,8 @@ class Codec:
         finally:
             self.only_looking, self.digesting = before
 
-    def decode(self, data: bytes) -> Any:
+    def decode(self, data: bytes, holder: Holder | None = None) -> Any:
+        """`holder` gets the fields that the value's classes do not have, to give to `encode`."""
         try:
             if data[0] in _wire.SCALARS and len(data) <= self._limits.max_bytes:
                 return msgpack.unpackb(data)
@@ -119,11 +123,14 @@ class Codec:
                 value = _plain.decode(data, self._limits.max_depth)
                 if value is not NOT_PLAIN:
                     return value
-            return self._decoder.value(_wire.unpack(data), self._limits.max_depth)
+            decoder = self._decoder
+            if holder is not None:
+                decoder = Decoder(self._names, self._limits, (), holder)
+            return decoder.value(_wire.unpack(data), self._limits.max_depth)
         except (SchemaError, TooLarge):
             raise
         except BaseException as error:
-            raise_if_unwinding(error)
+            raise_if_unwinding(error, self.on_exit)
             raise self._unreadable(error) from error
 
     def describe(self, data: bytes) -> Any:
@@ -162,7 +169,7 @@ class Codec:
                 copier = Copier(self._names, self._budget, self._limits.max_collisions)
                 return copier.copy(value, self._limits.max_depth), self._budget - copier.budget
         except BaseException as error:
-            raise_if_unwinding(error)
+            raise_if_unwinding(error, self.on_exit)
         return self._round_trip(value, where)
 
     def copy_arguments(
@@ -195,7 +202,7 @@ class Codec:
             copier = Copier(self._names, self._budget, self._limits.max_collisions)
             return copier.cells(values, self._limits.max_depth)
         except BaseException as error:
-            raise_if_unwinding(error)
+            raise_if_unwinding(error, self.on_exit)
         unnamed = (f"args[{index}]" for index in range(len(names), positional))
         arguments = [*names[:positional], *unnamed, *kwargs]
         return self._round_trip(list(values), "the message", arguments)[0]
@@ -207,9 +214,10 @@ class Codec:
         arguments: Sequence[str] = (),
         canonical: bool = False,
         lent: list[object] | None = None,
+        remnants: Remnants | None = None,
     ) -> bytes:
         try:
-            return Encoder(self._names, self._limits, canonical, lent).encode(value)
+            return Encoder(self._names, self._limits, canonical, lent, remnants).encode(value)
         except Failure as failure:
             error, cause = failure.error(self._limits, where, arguments), failure.__cause__
         except RecursionError:
@@ -217,7 +225,7 @@ class Codec:
         except EinkornError:
             raise
         except BaseException as odd:
-            raise_if_unwinding(odd)
+            raise_if_unwinding(odd, self.on_exit)
             error, cause = NotSendable(f"{where} cannot be encoded: {explain(odd)}"), odd
         try:
             raise error from cause
@@ -236,7 +244,7 @@ class Codec:
         except (SchemaError, TooLarge):
             raise
         except BaseException as error:
-            raise_if_unwinding(error)
+            raise_if_unwinding(error, self.on_exit)
             raise self._unreadable(error) from error
 
     def _unreadable(self, error: BaseException) -> Exception:

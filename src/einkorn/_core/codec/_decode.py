@@ -19,6 +19,7 @@ from ._leaves import READERS, bytes_text
 from ._limits import Limits, too_large
 from ._names import Names
 from ._records import Record
+from ._remnants import Holder, set_aside
 from ._shapes import Custom, Enumeration, Hook
 
 # msgpack reads its own timestamp extension without asking; here it is damage.
@@ -26,9 +27,16 @@ UNFINISHED = frozenset([list, dict, tuple, msgpack.Timestamp])
 
 
 class Decoder:
-    __slots__ = ("_lent", "_limits", "_names")
+    __slots__ = ("_holder", "_lent", "_limits", "_names")
 
-    def __init__(self, names: Names, limits: Limits, lent: Sequence[object] = ()) -> None:
+    def __init__(
+        self,
+        names: Names,
+        limits: Limits,
+        lent: Sequence[object] = (),
+        holder: Holder | None = None,
+    ) -> None:
+        self._holder = holder
         self._names = names
         self._limits = limits
         self._lent = lent
@@ -82,10 +90,13 @@ class Decoder:
         keys = cells[::2]
         if keys == shape.fields:
             state = dict(zip(shape.fields, cells[1::2], strict=True))
-        else:
-            entries = zip(map(field_name, keys), cells[1::2], strict=True)
-            state = {key: node for key, node in entries if shape.keeps(key)}
-        return shape.build(self._fill(state, state.items(), depth))
+            return shape.build(self._fill(state, state.items(), depth))
+        state = dict(zip(map(field_name, keys), cells[1::2], strict=True))
+        dropped = {key: state.pop(key) for key in list(state) if not shape.keeps(key)}
+        instance = shape.build(self._fill(state, state.items(), depth))
+        if dropped and self._holder is not None:
+            set_aside(self._holder, instance, dropped)
+        return instance
 
     def _keyed(self, kind: Callable[[Any], Any], keys: list[Any], contents: Any) -> Any:
         if collide(keys, self._limits.max_collisions):

@@ -13,6 +13,7 @@ from ._limits import Limits
 from ._names import Names
 from ._plain import AS_THEY_ARE
 from ._records import FIELDS_SET, MARKS, Record
+from ._remnants import Remnants, packable
 from ._shapes import Custom, Enumeration, Handle
 
 _TUPLE = _wire.extension(_wire.TUPLE)
@@ -34,15 +35,23 @@ Step = Callable[[Any, int], str]
 class Encoder:
     """Encodes one value. With `lent`, handles are put on that list, and their hooks not run."""
 
-    __slots__ = ("_bytes", "_canonical", "_items", "_lent", "_limits", "_names", "_shared")
+    __slots__ = (
+        *("_bytes", "_canonical", "_items", "_lent", "_limits", "_names", "_remnants", "_shared"),
+    )
 
     def __init__(
-        self, names: Names, limits: Limits, canonical: bool, lent: list[object] | None
+        self,
+        names: Names,
+        limits: Limits,
+        canonical: bool,
+        lent: list[object] | None,
+        remnants: Remnants | None,
     ) -> None:
         self._names = names
         self._limits = limits
         self._canonical = canonical
         self._lent = lent
+        self._remnants = remnants
         self._items = limits.max_items
         # Only payloads are charged. That bounds memory; the packed length gives the verdict.
         self._bytes = limits.max_bytes
@@ -52,6 +61,8 @@ class Encoder:
         data = _wire.pack(self._tree(value, self._limits.max_depth))
         if len(data) > self._limits.max_bytes:
             raise Failure(limit="max_bytes")
+        if self._remnants:
+            _wire.screen(data, self._limits)  # their items have not been counted
         return data
 
     def _tree(self, value: Any, depth: int) -> Any:
@@ -169,7 +180,12 @@ class Encoder:
         if self._canonical:  # equal models may differ in which fields were set
             state = {key: state[key] for key in sorted(state) if key != FIELDS_SET}
         cells = list(chain.from_iterable(state.items()))
-        return [shape.head, *self._cells(value, cells, len(state), depth, _field_step)]
+        tree = [shape.head, *self._cells(value, cells, len(state), depth, _field_step)]
+        if self._remnants and id(value) in self._remnants:
+            remnant = packable(self._remnants[id(value)][1])
+            self._spend(0, len(_wire.pack(remnant)))
+            tree += remnant
+        return tree
 
     def _member(self, value: Any, depth: int, shape: Enumeration) -> Any:
         if leaf := shape.leaves.get(id(value)):

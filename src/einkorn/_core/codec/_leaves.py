@@ -20,6 +20,10 @@ _MICROSECOND = timedelta(microseconds=1)
 # The thread's own context may print exponents differently, or read nonsense as NaN.
 _DECIMALS = Context(capitals=1, traps=[InvalidOperation])
 
+# ZoneInfo itself keeps only eight that nobody holds, and would open a file for each other value.
+_zones: dict[str, tzinfo] = {}
+_MOST_ZONES = 2048
+
 _IMMUTABLE = frozenset([type(None), bool, int, float, str, bytes, Decimal, UUID, date, timedelta])
 
 
@@ -48,7 +52,10 @@ def _loaded(module: str, name: str) -> Any:
 def _named_zone(key: str) -> tzinfo:
     from zoneinfo import ZoneInfo  # slow to import, and most programs never need it
 
-    return ZoneInfo(key)
+    zone = ZoneInfo(key)
+    if len(_zones) < _MOST_ZONES:
+        _zones[key] = zone
+    return zone
 
 
 def _write_zone(zone: Any) -> bytes:

@@ -19,7 +19,7 @@ from ._shapes import Handle, NamedShape, Shape
 class Names:
     def __init__(self) -> None:
         self.handles: dict[bytes, Handle] = {}
-        self.met_outdated = False  # an instance of a class that comes back as its redefinition
+        self.outdated_met = 0  # grows with each instance that may come back as a redefinition
         self._learnt: dict[Identity, type] = {}
         self._claims: dict[str, type] = {}
         self._used: dict[str, Identity] = {}
@@ -30,7 +30,9 @@ class Names:
         self._generation = _catalogue.generation
         self._edition += 1
         self._by_class: dict[type, Shape] = {}
+        self._outdated: dict[type, Shape] = {}  # apart, so that only these cost a count
         self._by_name: dict[bytes, NamedShape] = {}
+        self._meant: dict[str, type] = {}
 
     @property
     def edition(self) -> int:
@@ -59,9 +61,17 @@ class Names:
         """How to store an instance, or None if its class is not known."""
         if self._generation != _catalogue.generation:
             self._forget()
-        shape = self._by_class.get(cls)
-        if shape is None and (shape := self._handle_for(cls) or self._adopt(cls)):
+        return self._by_class.get(cls) or self._find_shape(cls)
+
+    def _find_shape(self, cls: type) -> Shape | None:
+        shape = self._outdated.get(cls) or self._handle_for(cls) or self._adopt(cls)
+        if shape is None:
+            return None
+        if isinstance(shape, Handle) or self._meant.get(shape.name) is cls:
             self._by_class[cls] = shape
+        else:
+            self._outdated[cls] = shape
+            self.outdated_met += 1
         return shape
 
     def for_name(self, payload: bytes) -> NamedShape:
@@ -70,7 +80,7 @@ class Names:
         shape = self._by_name.get(payload)
         if shape is None:
             name = bytes_text(payload)
-            shape = self._by_name[payload] = _catalogue.shape_of(self._meaning(name), name)
+            shape = self._by_name[payload] = _catalogue.shape_of(self._settle(name), name)
         return shape
 
     def _handle_for(self, cls: type) -> Handle | None:
@@ -91,9 +101,17 @@ class Names:
         self._used[name] = own
         if self._meaning(name) is not cls and _is_in_its_module(cls):
             self._claims[name] = cls
-            self._forget()
-        self.met_outdated |= self._meaning(name) is not cls
+        self._settle(name)
         return _catalogue.shape_of(cls, name)
+
+    def _settle(self, name: str) -> type:
+        """A class can be redefined with no new declaration, and then this is the first sign."""
+        cls = self._meaning(name)
+        if self._meant.get(name, cls) is not cls:
+            self._forget()
+            self.outdated_met += 1  # an old instance may just have passed for a present one
+        self._meant[name] = cls
+        return cls
 
     def _meaning(self, name: str) -> type:
         candidates = self._near(name)
