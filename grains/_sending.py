@@ -51,7 +51,7 @@ class Outbox(Rider):
 
     def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
         if failure is not None:
-            self._kinds, self._recalls, self._far = {}, [], []
+            self.post, self._kinds, self._recalls, self._far = [], {}, [], []
             return change
         grain = self._grain
         change = change or (Change() if grain is None else naming_change(grain))
@@ -81,11 +81,11 @@ class Outbox(Rider):
             if _leads_to(recall.to, grain)
         )
 
-    def drop_reminders_of(self, grain: "Activation") -> None:
+    def drop_reminders_and_tasks_of(self, grain: "Activation") -> None:
         self.post = [
             item
             for item in self.post
-            if isinstance(item, Recall) or item.kind != "reminder" or not _leads_to(item.to, grain)
+            if isinstance(item, Recall) or item.kind == "tell" or not _leads_to(item.to, grain)
         ]
 
     def _announce_recalls(self) -> None:
@@ -99,7 +99,8 @@ class Outbox(Rider):
 
 
 def _leads_to(address: Address, grain: "Activation") -> bool:
-    return address.type == grain.kind.name and address.key in (grain.key, *grain.aliases)
+    keys = (grain.key, grain.own_key, *grain.aliases)
+    return address.type == grain.kind.name and address.key in keys
 
 
 async def address_for_recall(ref: "GrainRef") -> Address:

@@ -116,6 +116,25 @@ async def test_a_cancelled_task_is_interrupted_for_good(location, store, world, 
     assert (world.cut_short, len(world.of("job"))) == (["job"], 1)
 
 
+@pytest.mark.parametrize("key", ["a", 1])
+async def test_delete_self_takes_the_tasks_that_its_turn_has_started(system, key):
+    ran = []
+
+    @ek.grain
+    class Tenant:
+        async def move_out(self):
+            await ek.start_task(self._work, "before")
+            ek.delete_self()
+            await ek.start_task(self._work, "after")
+
+        async def _work(self, when):
+            ran.append(when)
+
+    await system.lookup(Tenant, key).move_out()
+    await settle(system)
+    assert ran == ["after"]
+
+
 async def test_a_cancel_reaches_a_task_that_is_just_being_read(office, store, start, world):
     read, arrived = store.due_mail, trio.Event()
 
