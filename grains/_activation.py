@@ -109,7 +109,10 @@ class Activation(Cell):
         if self.outdated == "message":
             return partial(take_up_new_code, self)
         if phase is Phase.ACTIVE:
-            return None if self.mailbox is None and self.inbox is None else self._before_a_turn()
+            idle = self.idle_watch
+            if self.mailbox is None and self.inbox is None and (idle is None or idle.due is None):
+                return None
+            return self._before_a_turn()
         if phase is Phase.STALE:
             return partial(activate, self)
         return self._towards_activation()

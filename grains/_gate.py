@@ -12,7 +12,7 @@ import trio
 
 from einkorn._core.errors import EinkornError, OutcomeUnknown
 from einkorn.store import Change, Letter, built_on_failure
-from einkorn.supervision import Failure, Turn, lose_events
+from einkorn.supervision import Failure, Turn, lose_events, weigh_error
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -50,7 +50,7 @@ class Gate:
     ) -> None:
         """Commit the change, and only then let out the turn's answer and its sends.
 
-        The result's `weight` in bytes counts as uncommitted, since it waits in memory too.
+        Those wait in memory too, and so count as uncommitted. `weight` is the result's, in bytes.
         """
         if self.broken is not None:
             _release(turn, result, error, riders, built_on_failure(self.broken))
@@ -62,9 +62,16 @@ class Gate:
                 partial(_release, turn, result, error, riders)
             )
         else:
+            host = self._activation.host
+            if turn is not None:
+                weight += turn.deferred_bytes
+                if turn.args or turn.kwargs:
+                    _drop_arguments(turn)
+            if error is not None:
+                weight += weigh_error(host.codec, error)
             self.uncommitted += 1
             settle = partial(self._settle, turn, result, error, riders)
-            self._activation.host.committer.submit(self, change, size_of(change) + weight, settle)
+            host.committer.submit(self, change, size_of(change) + weight, settle)
 
     async def drained(self) -> None:
         """Wait for every commit so far, and raise `StoreError` if one has failed."""
@@ -96,6 +103,13 @@ class Gate:
         _release(turn, result, error, riders, failed)
         if failed is not None:
             self._activation.passivate()
+
+
+def _drop_arguments(turn: Turn) -> None:
+    """It has no more use for them, and its sender may be long gone."""
+    turn.args, turn.kwargs = (), {}
+    if turn.sent is not None:
+        turn.sent = None
 
 
 def _release(

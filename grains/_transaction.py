@@ -54,7 +54,7 @@ def commit(
     for rider in turn.riders:
         change = rider.amend(change, result, failure)
     error = None if failure is None else failure.error
-    grain.gate.hold(turn, change, result, error, turn.riders, weight)
+    grain.gate.hold(turn, change, None if turn.one_way else result, error, turn.riders, weight)
     if turn.held is not None:
         grain.host.get_keeper().turn_committing(turn)
 

@@ -8,6 +8,7 @@ from ._refs import Options, Ref
 from ._send import in_transaction, now_or_after_commit, ref_class, tell_in_memory
 from ._spec import Spec
 from ._turn import Turn
+from ._weights import weigh_message
 
 if TYPE_CHECKING:
     from ._actor import Actor
@@ -69,11 +70,12 @@ class ActorRef(AnyActorRef):
         await tell_in_memory(self, message, sender)
 
     async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> None:
-        if not in_transaction(sender):
+        remind = partial(self._actor.remind, message, schedule, self._options.reminder)
+        if in_transaction(sender):
+            now_or_after_commit(sender, remind, weigh_message(self._host.codec, message))
+        else:
             self._cell()
-        now_or_after_commit(
-            sender, partial(self._actor.remind, message, schedule, self._options.reminder)
-        )
+            remind()
 
     async def _start_task(self, message: Turn, sender: Turn) -> None:
         self._actor.start_task(message)

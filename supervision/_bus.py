@@ -114,7 +114,8 @@ async def publish_on(host: "Host", topic: str, event: object) -> None:
     sender = CURRENT.get()
     await spend(host, sender)
     host.check_open(sender)
-    now_or_after_commit(sender, _Publication(host.bus, topic, encode_event(host, topic, event)))
+    data = encode_event(host, topic, event)
+    now_or_after_commit(sender, _Publication(host.bus, topic, data), len(data))
 
 
 async def publish(topic: str, event: object) -> None:

@@ -29,6 +29,7 @@ from ._scopes import may_be_cancelled
 from ._shortcut import with_shortcut
 from ._spec import Spec
 from ._turn import CURRENT, WAITING, Turn
+from ._weights import weigh_message
 
 if TYPE_CHECKING:
     from ._host import Host
@@ -37,6 +38,7 @@ P = ParamSpec("P")
 
 OUTSIDE_REDUCTIONS = 128  # the budget of callers outside any turn
 _MAX_DEFERRED_IN_LINE = 1024
+_ACTION_BYTES = 128  # counted for each deferred send, so that empty ones are bounded too
 
 
 class Sent(enum.Enum):
@@ -294,7 +296,7 @@ def _try_tell_from_afar(home: Home, args: tuple[Any, ...], kwargs: dict[str, Any
 async def tell_in_memory(ref: Ref, message: Turn, sender: Turn | None) -> None:
     if sender is not None and in_transaction(sender):
         await _wait_while_flooded(ref)
-        _defer(sender, partial(deliver_late, message))
+        _defer(sender, partial(deliver_late, message), weigh_message(ref._host.codec, message))
         return
     ref._cell().admit(message)
     await _wait_for_room(ref, message, sender)
@@ -309,18 +311,19 @@ async def _wait_for_room(ref: Ref, message: Turn, sender: Turn | None) -> None:
     message.outcome()
 
 
-def _defer(turn: Turn, action: Callable[[], object]) -> None:
+def _defer(turn: Turn, action: Callable[[], object], weight: int) -> None:
     """Do something once a grain's turn has committed, and never if it does not."""
     if turn.deferred is None:
         turn.deferred = []
     if len(turn.deferred) >= (limit := turn.cell.host.codec.limits.max_items):
         raise TooLarge(f"{turn.label} sends more than max_items={limit} messages in one turn")
     turn.deferred.append(action)
+    turn.deferred_bytes += _ACTION_BYTES + weight
 
 
-def now_or_after_commit(sender: Turn | None, action: Callable[[], object]) -> None:
+def now_or_after_commit(sender: Turn | None, action: Callable[[], object], weight: int = 0) -> None:
     if sender is not None and in_transaction(sender):
-        _defer(sender, action)
+        _defer(sender, action, weight)
     else:
         action()
 

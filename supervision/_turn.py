@@ -51,6 +51,7 @@ class Turn:
     scope: trio.CancelScope | None = None
     coroutine: Generator[Any, Any, Any] | None = None
     deferred: list[Callable[[], object]] | None = None  # what a grain sends after its commit
+    deferred_bytes = 0  # roughly what those hold
     change: Change | None = None  # what a grain commits in place of its fields
     id: str | None = None
     task: trio.lowlevel.Task | None = None

@@ -88,7 +88,7 @@ class FarActorRef(AnyActorRef):
         about = message.message_id(), None, message.trace, b"", self._options.reminder
         fields = (*target, *about, *schedule, value)
         call = Call(f"{self._label()}.{name}", Tell, fields, self._origin, resendable=False)
-        await self._send(sender, partial(self._node.call, call, self._options.timeout))
+        await self._send(sender, partial(self._node.call, call, self._options.timeout), len(value))
 
     async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
         await self._send(sender, partial(self._cancel_now, handle))
@@ -99,9 +99,13 @@ class FarActorRef(AnyActorRef):
         except NodeGone:
             return
 
-    async def _send(self, sender: Turn | None, send: Callable[[], Awaitable[object]]) -> None:
+    async def _send(
+        self, sender: Turn | None, send: Callable[[], Awaitable[object]], weight: int = 0
+    ) -> None:
         if in_transaction(sender):
-            now_or_after_commit(sender, partial(self._node.followups.add, self._origin, send))
+            now_or_after_commit(
+                sender, partial(self._node.followups.add, self._origin, send), weight
+            )
         else:
             await send()
 

@@ -1,5 +1,9 @@
 """Nothing leaves a grain before its commit, and a failed commit or load never pretends."""
 
+import weakref
+from contextlib import suppress
+from dataclasses import dataclass
+
 import pytest
 import trio
 from flaky_store import FlakyStore
@@ -233,7 +237,8 @@ async def test_turns_that_waited_for_room_go_on_after_a_failed_commit(store, sta
 @pytest.mark.parametrize(
     "bulk", [b"x" * 10_000, ["x" * 100] * 100, [2**70] * 1000], ids=["bytes", "list", "ints"]
 )
-async def test_answers_that_wait_for_a_commit_count_as_uncommitted(bulk, nursery):
+@pytest.mark.parametrize("way", ["result", "refusal", "attribute", "event", "tell", "reminder"])
+async def test_all_that_waits_for_a_commit_counts_as_uncommitted(bulk, way, nursery):
     shown = []
 
     @ek.grain
@@ -243,19 +248,79 @@ async def test_answers_that_wait_for_a_commit_count_as_uncommitted(bulk, nursery
         async def revise(self):
             self.version += 1
 
-        async def show(self):
+        async def show(self, witness):
             shown.append(self.version)
-            return bulk
+            refusal = ek.Refusal(bulk if way == "refusal" else None)
+            refusal.evidence = bulk if way == "attribute" else None
+            match way:
+                case "result":
+                    return bulk
+                case "event":
+                    return await ek.publish("news", bulk)
+                case "tell":
+                    return await ek.tell(witness.see, bulk)
+                case "reminder":
+                    return await ek.tell_after(60, witness.see, value=bulk)
+            raise ExceptionGroup("", [refusal])
+
+    async def look():
+        with suppress(ExceptionGroup):
+            await archive.show(witness)
 
     store = await FlakyStore.open(":memory:")
     async with ek.open_system(store, max_uncommitted=25_000) as system:
-        archive = system.lookup(Archive, 1)
+        archive, witness = system.lookup(Archive, 1), await system.spawn(Witness, [])
         with store.holding_commits():
             nursery.start_soon(archive.revise)
             await store.quiet()
             for _ in range(20):
-                nursery.start_soon(archive.show)
+                nursery.start_soon(look)
             await store.quiet()
             assert 1 <= len(shown) <= 3
         await ek.testing.settle(system)
         assert shown == [1] * 20
+
+
+async def test_a_tell_that_waits_for_its_commit_keeps_neither_arguments_nor_result():
+    @dataclass(eq=False)
+    class Crate:
+        label: str = ""
+
+    crates = weakref.WeakSet()
+
+    @ek.grain
+    class Dock:
+        landed: int = 0
+
+        async def land(self, crate: Crate) -> Crate:
+            self.landed += 1
+            crates.add(crate)
+            return crate
+
+    store = await FlakyStore.open(":memory:")
+    async with ek.open_system(store) as system:
+        with store.holding_commits():
+            for _ in range(10):
+                ek.try_tell(system.lookup(Dock, 1).land, Crate())
+            await store.quiet()
+            assert (system.statistics().turns, len(crates)) == (10, 0)
+
+
+async def test_idle_turns_wait_for_room_too(autojump_clock):
+    turns = []
+
+    @ek.grain
+    class Doodler(Safe):
+        @ek.on_idle(1)
+        async def doodle(self):
+            turns.append(1)
+            await self.fill(len(turns))
+
+    store = await FlakyStore.open(":memory:")
+    async with ek.open_system(store, max_uncommitted=25_000) as system:
+        await system.lookup(Doodler, 1).read()
+        with store.holding_commits():
+            await trio.sleep(20)
+            assert len(turns) == 3
+        await trio.sleep(5)
+        assert len(turns) > 5
