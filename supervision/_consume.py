@@ -58,6 +58,14 @@ class Consumed:
         raise NotProvided(f"{problem} {self._label}: {hint}")
 
 
+def consumed_parameters(cls: Any) -> dict[str, Consumed]:
+    """To dataclasses and attrs, `= ek.consume()` is the default of a parameter of `__init__`."""
+    if not inspect.isfunction(cls.__init__):
+        return {}
+    defaults = {name: p.default for name, p in inspect.signature(cls.__init__).parameters.items()}
+    return {name: d for name, d in defaults.items() if type(d) is Consumed and hasattr(d, "name")}
+
+
 def _unwrapped(annotation: object) -> object:
     """The `T` of `Annotated[T, ...]`, `Final[T]` or `T | None`; otherwise None."""
     origin, arguments = get_origin(annotation), get_args(annotation)

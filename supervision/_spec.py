@@ -6,7 +6,7 @@ import re
 import sys
 import weakref
 from functools import cached_property
-from types import FunctionType
+from types import FrameType, FunctionType, GenericAlias, UnionType
 from typing import TYPE_CHECKING, Any, ClassVar, get_origin
 
 import trio
@@ -16,7 +16,7 @@ from einkorn._core.errors import DeclarationError, SchemaError
 from einkorn.tombstones import code_version
 
 from ._arena import ArenaPolicy
-from ._consume import Consumed
+from ._consume import Consumed, consumed_parameters
 from ._contract import ACCEPTS, RELEASES, Exposed, Rule
 from ._diagnostics import ObservePolicy, TombstonePolicy
 from ._ephemeral import Ephemeral
@@ -46,7 +46,7 @@ class Spec:
         self.former_names: tuple[str, ...] = ()
         self.first_name = self.name  # for what a rename must not change
         self.serial = next(_serials)
-        self.namespace = _local_classes(cls)
+        self.namespace = _local_types(cls)
         self.members: dict[str, Any] = {}
         for base in reversed(cls.__mro__[:-1]):
             self.members.update(vars(base))
@@ -63,6 +63,9 @@ class Spec:
         for name, member in self.members.items():
             self._read_field(name, member)
             self._read_member(name, member)
+        for field in consumed_parameters(cls).values():
+            if inspect.ismemberdescriptor(self.members.get(field.name)):  # a slot took its place
+                self._read_field(field.name, field)
         self._check_contract()
         self.has_contract = bool(self.accepts or self.exposed)
         self.read_policies()
@@ -114,6 +117,12 @@ class Spec:
         others = {*self.ephemeral, *(field.name for field in self.consumed)}
         own = {**dict.fromkeys(self.exposed), **annotations}
         return [n for n, kind in own.items() if n not in others and not is_class_variable(kind)]
+
+    @cached_property
+    def consumed_parameters(self) -> dict[str, Consumed]:
+        """Found late, as `@dataclass` may stand above the declaration."""
+        found = consumed_parameters(self.cls).items()
+        return {name: field for name, field in found if field in self.consumed}
 
     @cached_property
     def code_version(self) -> str:
@@ -226,15 +235,23 @@ async def _refuse(instance: object, error: SchemaError) -> None:
     raise error
 
 
-def _local_classes(cls: type) -> dict[str, Any]:
-    """The types beside a class defined in a function, which its string annotations may name."""
-    function = cls.__qualname__.rpartition(".<locals>.")[0]
-    frame = sys._getframe() if function else None
-    while frame is not None and frame.f_code.co_qualname != function:
-        frame = frame.f_back
-    if frame is None:
-        return {}
-    return {name: value for name, value in frame.f_locals.items() if isinstance(value, type)}
+def _local_types(cls: type) -> dict[str, Any]:
+    """The types in the functions around a class, which its string annotations may name."""
+    found: dict[str, Any] = {}
+    function = cls.__qualname__
+    while function := function.rpartition(".<locals>.")[0]:
+        frame: FrameType | None = sys._getframe()
+        while frame is not None and frame.f_code.co_qualname != function:
+            frame = frame.f_back
+        if frame is not None:
+            found = {name: v for name, v in frame.f_locals.items() if _is_type(v)} | found
+    return found
+
+
+def _is_type(value: object) -> bool:
+    kind = type(value)
+    from_typing = kind.__module__ in ("typing", "typing_extensions")
+    return from_typing or issubclass(kind, type | GenericAlias | UnionType)
 
 
 def is_class_variable(annotation: object) -> bool:

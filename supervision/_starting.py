@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from inspect import signature
 from sys import exception
 from typing import TYPE_CHECKING, Any
 
@@ -96,6 +97,8 @@ def construct(actor: "Actor", attributes: Mapping[str, object] | None = None) ->
     actor.instance = object.__new__(cls) if plain else cls.__new__(cls, *args, **kwargs)
     if actor.spec.consumed:
         actor.provide(actor.instance, actor.spec)
+        if actor.spec.consumed_parameters:
+            kwargs = _with_consumed(actor, args, kwargs)
     if actor.spec.arena.max_bytes is not None:
         check_slot_count(actor, len(actor.spec.declared_fields))
     if attributes:
@@ -108,6 +111,16 @@ def construct(actor: "Actor", attributes: Mapping[str, object] | None = None) ->
         actor.instance.reconstruct()
     if isinstance(actor.parent, Brood):
         actor.parent.admit(actor)
+
+
+def _with_consumed(
+    actor: "Actor", args: tuple[Any, ...], kwargs: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Or a generated `__init__` would overwrite what was provided with `ek.consume()` itself."""
+    given = signature(actor.instance.__init__).bind_partial(*args, **kwargs).arguments
+    wanted = actor.spec.consumed_parameters.items()
+    provided = {name: getattr(actor.instance, f.name) for name, f in wanted if name not in given}
+    return {**provided, **kwargs}
 
 
 async def call_on_start(actor: "Actor") -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Final, Generic, Optional, TypeVar
 from unittest import mock
 
+import attrs
 import pytest
 import trio
 
@@ -160,3 +161,27 @@ async def test_what_cannot_be_sent_comes_with_a_remedy_that_works(virtual, what,
 async def test_a_plain_instance_is_told_that_it_has_no_ref():
     with pytest.raises(TypeError, match="not running in a system"):
         await Almanac().later()
+
+
+@pytest.mark.parametrize(
+    "decorators",
+    [
+        (dataclass, ek.actor),
+        (ek.actor, dataclass),
+        (dataclass(frozen=True, slots=True), ek.actor),
+        (attrs.define, ek.actor),
+    ],
+)
+async def test_a_generated_init_keeps_what_was_provided(decorators):
+    class Listener:
+        volume: int = 1
+        radio: Radio = ek.consume()
+
+        async def read(self) -> tuple[int, object]:
+            return self.volume, self.radio
+
+    for decorator in decorators:
+        Listener = decorator(Listener)
+    async with ek.open_system(":memory:", provide={Radio: "provided"}) as system:
+        assert await (await system.spawn(Listener, 3)).read() == (3, "provided")
+        assert await (await system.spawn(Listener, 3, "given")).read() == (3, "given")

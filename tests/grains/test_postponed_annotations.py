@@ -77,3 +77,34 @@ def test_a_field_still_needs_a_default():
         @ek.grain
         class Broken:
             total: int
+
+
+async def test_a_local_grain_knows_the_aliases_and_classes_of_the_functions_around_it():
+    @dataclass
+    class Tack:
+        x: int
+
+    @dataclass
+    class Staple:
+        x: int
+
+    def declare():
+        Count, Tacks = ek.u64, list[Tack]
+
+        @ek.grain
+        class Corkboard:
+            count: Count = 0
+            tacks: Tacks = []
+
+            async def add(self, tack, staple: Staple, count) -> Staple:
+                self.tacks.append(tack)
+                self.count = count
+                return staple
+
+        return Corkboard
+
+    async with ek.open_system(":memory:") as system:
+        board = system.lookup(declare(), 1)
+        assert await board.add(Tack(1), Staple(2), 1) == Staple(2)
+        with pytest.raises(ek.NotSendable, match="u64"):
+            await board.add(Tack(1), Staple(2), -1)

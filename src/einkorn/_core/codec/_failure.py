@@ -88,7 +88,7 @@ def _remedy(cls: type) -> str:
     if issubclass(cls, type | FunctionType | MethodType | BuiltinFunctionType):
         return "a class or a function is not a value; use a name or an enum in its place"
     if is_value_class(cls):
-        local = " (in a function, a class must be defined before the one that names it)"
+        local = " (an annotation that is text sees only the local classes defined before it)"
         return (
             "no annotation of a grain or actor names its class; add one, or call "
             f"ek.register({cls.__name__}){local if '<locals>' in cls.__qualname__ else ''}"
