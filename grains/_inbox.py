@@ -202,13 +202,24 @@ class Inbox(Rider):
         if flagged is not None and delivery.spared:
             self._flagged[mail.sequence] = mail
         if trio.current_time() - self._began > _LONGEST_ROUND:
+            self._end_share_after(mail)
+
+    def _end_share_after(self, mail: Mail) -> None:
+        """Timed mail leads each page. The rest gets time of its own, or it would never run behind
+        a series that is always due."""
+        if mail.due == AT_ONCE:
             self.page.clear()
+        else:
+            timed = {other.stream for other in self.page if other.due != AT_ONCE}
+            self.page = deque(other for other in self.page if other.stream not in timed)
+            self._began = None
 
     async def _has_a_new_key(self, delivery: Delivery) -> bool:
         """If not, it has been dealt with."""
         grain = self._grain
         stored = await look_up(grain, delivery.once)
-        if grain.leaving:  # whoever stopped it meanwhile found no turn to cut short
+        # Whoever stopped or cancelled it meanwhile found nothing to cut short.
+        if grain.leaving or delivery.recalled:
             delivery.spared = True
         elif stored is not None:
             repeat(grain, delivery, stored)

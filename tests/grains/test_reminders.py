@@ -218,6 +218,21 @@ async def test_nor_one_that_is_cancelled_through_an_alias(autojump_clock, virtua
     assert len(await virtual.tombstones.list()) == 1
 
 
+async def test_a_series_that_overruns_its_period_leaves_room_for_tells_and_tasks(
+    autojump_clock, world
+):
+    world.plan("tick", *[1.5] * 100)
+    async with world.open() as system:
+        desk = system.lookup(Desk, "a")
+        await ek.tell_every(1, desk.take, "tick")
+        await trio.sleep(5)
+        for item in range(20):
+            await ek.tell(desk.take, item)
+        await desk.begin("job")
+        await trio.sleep(10)
+        assert [item for item in await desk.read() if item != "tick"] == [*range(20), "job"]
+
+
 @ek.grain
 class Lease:
     heard: list[str] = ek.field([])

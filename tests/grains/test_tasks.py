@@ -4,6 +4,7 @@ import math
 
 import pytest
 import trio
+from flaky_store import FlakyStore
 from post import Desk, elapse
 
 import einkorn as ek
@@ -149,6 +150,32 @@ async def test_a_cancel_reaches_a_task_that_is_just_being_read(office, store, st
     arrived.set()
     await settle(office)
     assert world.of("job") == []
+
+
+async def test_a_cancel_reaches_a_task_whose_key_is_being_looked_up(begin):
+    store, arrived, runs = await FlakyStore.open(":memory:"), trio.Event(), []
+    read = store.outcome
+
+    async def read_slowly(*arguments):
+        await arrived.wait()
+        return await read(*arguments)
+
+    @ek.grain
+    class Courier:
+        async def begin(self):
+            once = ek.options(ek.ref(self), idempotency_key="parcel")
+            handle = await ek.start_task(once.deliver)
+            store.outcome = read_slowly
+            return handle
+
+        async def deliver(self):
+            runs.append(1)
+
+    async with ek.open_system(store) as system:
+        await ek.cancel(await (await begin(system.lookup(Courier, 1).begin)).result())
+        arrived.set()
+        await settle(system)
+        assert runs == []
 
 
 async def test_a_failing_task_is_retried_and_parked(mock_clock, office, world):
