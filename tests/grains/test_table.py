@@ -287,6 +287,6 @@ async def test_keys_of_scalars_are_not_read_again_when_a_class_is_first_used(mon
         await system.spawn(Newcomer)
         codec, decoded = system._host.codec, []
         decode = codec.decode
-        monkeypatch.setattr(codec, "decode", lambda data: decoded.append(data) or decode(data))
+        monkeypatch.setattr(codec, "decode", lambda *args: decoded.append(args) or decode(*args))
         assert await ledger.get((7, ("x", frozenset([7])))) == 7
         assert len(decoded) == 1
