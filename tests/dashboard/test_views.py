@@ -140,6 +140,14 @@ async def test_it_lets_go_of_a_grain_that_has_left(system, site):
     assert activation() is None
 
 
+async def test_a_class_can_hide_the_method_that_crashed(system, site):
+    await crash(system.lookup(Reticent, 1))
+    shown = (await site.view("tombstones/1"))["tombstone"]
+    assert (shown["method"], shown["traceback"], shown["error_type"]) == (None, "", "ValueError")
+    data = await site.view("overview", lambda data: data["latest"])
+    assert column(data["latest"], "method") == [None]
+
+
 async def test_no_view_shows_arguments_or_state_unless_observe_allows(system, site):
     await crash(ordinary := system.lookup(Ordinary, 1), times=3)
     await ek.tell(ordinary.crash, "mail-secret")
