@@ -19,6 +19,7 @@ from ._inbox import Inbox
 from ._suspects import Floor
 
 if TYPE_CHECKING:
+    from ._delivery import Delivery
     from ._kind import Kind
     from ._registry import Registry
     from ._sending import Outbox
@@ -45,6 +46,7 @@ class Postman:
         self._widths: dict[Kind, int] = {}
         self._standstills: dict[Kind, Timer] = {}
         self._pauses: dict[tuple[Kind, int], float] = {}  # of those whose last round had trouble
+        self.tasks: dict[Delivery, None] = {}  # those that are running on this node
         self.recalling: set[Outbox] = set()  # those whose cancels are on their way to the disk
         self.excused: tuple[type[Exception], ...] = ()  # injected faults, which park nothing
         self.floor = Floor(self._host.clock, self._let_go)

@@ -28,7 +28,7 @@ def begin_task(grain: "Activation", task: Delivery) -> None:
     row = replace(mail, due=RUNNING, deaths=mail.deaths + 1)
     if grain.tasks and mail.uid in grain.tasks:
         row.deaths -= 1  # it was handed back late, and is running already
-    elif grain.kind.registry.tasks >= _MAX_RUNNING_TASKS:
+    elif len(grain.kind.registry.postman.tasks) >= _MAX_RUNNING_TASKS:
         row = replace(mail, due=current_calendar() + _WAIT_FOR_ROOM)
     else:
         riders = (_Runner(grain, task),)
@@ -50,7 +50,7 @@ class _Runner(Rider):
         self._instance = grain.instance
         grain.tasks = grain.tasks or {}
         grain.tasks[task.mail.uid] = task
-        grain.kind.registry.tasks += 1
+        grain.kind.registry.postman.tasks[task] = None
 
     def settled(self, failed: EinkornError | None) -> None:
         if failed is not None:
@@ -70,7 +70,7 @@ class _Runner(Rider):
                 death = Death(grain, task, failure.exit(Faulted))
                 task.riders = (death, *task.riders)
             commit(grain, task, None, None, failure)
-        grain.kind.registry.tasks -= 1
+        del grain.kind.registry.postman.tasks[task]
         grain.task_ended(task.mail.uid)
 
 

@@ -22,7 +22,17 @@ from ._backend import (
 from ._commit import MAX_UNCOMMITTED_BYTES, Committer, built_on_failure
 from ._grain_store import GrainStore
 from ._keys import check_id, check_label, check_name, home_of, next_door
-from ._membership import Deposed, Lookout, Membership, Peer, Placement, Profile, Roster, shard_of
+from ._membership import (
+    DatabaseDown,
+    Deposed,
+    Lookout,
+    Membership,
+    Peer,
+    Placement,
+    Profile,
+    Roster,
+    shard_of,
+)
 from ._memory import MemoryBackend
 from ._open import MEMORY, folder_at, is_postgres, open_backend, open_lookout
 from ._records import (

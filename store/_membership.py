@@ -37,6 +37,10 @@ def only_adds_an_alias(change: Change) -> bool:
     return change == Change(change.type, change.id, change.name, alias=True)
 
 
+class DatabaseDown(StoreError):
+    """No server took the connection, so a later try may succeed where a refused one would not."""
+
+
 class Deposed(StoreLocked):
     """The others took this process for dead. Nothing that it sends is written any more."""
 
@@ -150,3 +154,7 @@ class Membership(Lookout):
     @abstractmethod
     async def owned(self, type: str) -> dict[int, int]:
         """Its shards of a class, each with its tenure. No earlier claim or release is in doubt."""
+
+    @abstractmethod
+    async def missing(self, rows: Sequence[Mail]) -> set[int]:
+        """The sequences of those that are no longer stored, as any node may recall a row."""

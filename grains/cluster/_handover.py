@@ -26,9 +26,10 @@ _GRAINS_PER_STEP = 256
 
 def choose_shards(kind: "Kind", count: int) -> list[Shard]:
     """The next to go: those that are least disturbed by it."""
+    any_tasks = bool(kind.registry.postman.tasks)
 
     def cost(shard: Shard) -> tuple[int, bool, int, int]:
-        has_tasks = kind.registry.tasks > 0 and any(grain.tasks for grain in shard.residents)
+        has_tasks = any_tasks and any(grain.tasks for grain in shard.residents)
         return shard.refusals, has_tasks, len(shard.residents), -shard.number
 
     if not (ready := [shard for shard in kind.shards.values() if not _is_held_up(shard)]):

@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from typing import Any, cast
 
 import trio
@@ -41,6 +42,7 @@ from ._term import Term
 
 _TIME_FOR_PEERS = 1.0  # to answer, when this node can do without
 _DEPOSALS_WHILE_JOINING = 2  # after these, another one fails the open
+_TASKS_PER_POLL = 512
 
 
 class ClusterNode:
@@ -205,6 +207,19 @@ class ClusterNode:
     async def look_for_mail(self) -> None:
         for name in await self.registry.backend.mail_types():
             self.steward.look_for_mail(name)
+        await self._look_for_recalls()
+
+    async def _look_for_recalls(self) -> None:
+        """The notice that another node has cancelled a task can be lost, but its row is gone."""
+        running = self.registry.postman.tasks
+        if not (tasks := list(islice(running, _TASKS_PER_POLL))):
+            return
+        for task in tasks:
+            running[task] = running.pop(task)  # so the next poll begins with the others
+        missing = await self.membership.missing([task.mail for task in tasks])
+        for task in tasks:
+            if task.mail.sequence in missing and task in running:
+                task.interrupt()
 
     # For grains.
 

@@ -1,20 +1,21 @@
 """The cluster's view of the tables in members.sql."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import trio
 
 from einkorn._core.errors import StoreError
 
-from .._membership import Lookout, Membership, Peer, Placement, Profile, Roster
-from .._records import Backlog
+from .._membership import DatabaseDown, Lookout, Membership, Peer, Placement, Profile, Roster
+from .._records import Backlog, Mail
 from ._connection import Connection
+from ._queries import MISSING_MAIL
 from ._schema import Store, find_store
 from ._url import Target, parse_url
 from ._watch import mark_dead, sessions_of
-from ._wire import Parameter, Row
+from ._wire import Parameter, Row, blobs, columns, ints, signed, utf8
 
 if TYPE_CHECKING:
     from ._backend import PostgresBackend
@@ -36,8 +37,10 @@ class PostgresLookout(Lookout):
         connection = Connection(target, "einkorn client", _PATIENCE)
         try:
             return cls(target, await find_store(connection, target, create=False), connection)
-        except BaseException:
+        except BaseException as error:
             connection.close()
+            if connection.found_down:
+                raise DatabaseDown(str(error)) from None
             raise
 
     async def roster(self) -> Roster:
@@ -117,3 +120,8 @@ class PostgresMembership(PostgresLookout, Membership):
 
     async def owned(self, type: str) -> dict[int, int]:
         return await self._backend.member.owned(type)
+
+    async def missing(self, rows: Sequence[Mail]) -> set[int]:
+        keys = [(utf8(mail.type), signed(mail.id), mail.stream, mail.sequence) for mail in rows]
+        arrays = columns(keys, (blobs, ints, blobs, ints))
+        return {sequence for (sequence,) in await self._backend.reader.query(MISSING_MAIL, *arrays)}

@@ -9,6 +9,7 @@ starves beside a busy loop.
 """
 
 import math
+import re
 import socket
 from collections.abc import Sequence
 
@@ -27,6 +28,8 @@ from ._wire import Parameter, Row, encode, rows_of
 PATIENCE = 30.0
 _Field = pq.DiagnosticField
 _DEADLOCK = b"40P01"
+# libpq gives no code for a failure to connect, and its `ping` would block the loop.
+_DOWN = re.compile("Is the server running|server closed the connection|the database system is")
 
 
 class Deadlocked(StoreError):
@@ -39,6 +42,7 @@ class Connection:
     def __init__(self, target: Target, name: str, patience: float = PATIENCE) -> None:
         self.sessions = 0  # how often it has connected
         self.lost_at = -math.inf  # when it last broke, or could not be made
+        self.found_down = False  # by its last try to connect, as opposed to being refused
         self.deadline = math.inf
         self._target = target
         self._name = name
@@ -157,11 +161,12 @@ class Connection:
                 options = target.options | await _addresses(target.options) | ours
                 self._libpq = libpq = await _handshake(make_conninfo("", **options))
                 libpq.notice_handler = self._note
-                self.sessions += 1
+                self.sessions, self.found_down = self.sessions + 1, False
                 return libpq
-            trouble = self._no_answer(target.connect_timeout)
+            trouble, self.found_down = self._no_answer(target.connect_timeout), True
         except (psycopg.Error, OSError, UnicodeError) as error:
             trouble = _one_line(str(error))
+            self.found_down = isinstance(error, OSError) or _DOWN.search(trouble) is not None
         self.lost_at = trio.current_time()
         raise StoreError(f"cannot connect to {target}: {trouble}")
 

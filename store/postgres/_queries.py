@@ -16,6 +16,15 @@ MAIL_TYPES = """
         lateral (select from @.mail where class = number order by id limit 1) pending
     order by name
 """
+# A subquery, as a join could be planned as a scan of all the mail.
+MISSING_MAIL = """
+    select sequence from unnest($1, $2, $3, $4) asked (class_name, id, stream, sequence)
+    where (
+        select true from @.mail m
+        where m.class = (select class from @.class_names where name = asked.class_name)
+            and (m.id, m.stream, m.sequence) = (asked.id, asked.stream, asked.sequence)
+    ) is null
+"""
 
 _WITH_STATE = "class = (select class from @.class_names where name = $1) and version is not null"
 NAMED_KEYS = f"""

@@ -230,6 +230,9 @@ class Database(MemoryBackend):
                 mail.inherited |= opening_of(row) < orphaned
         return page
 
+    def missing(self, rows: Sequence[Mail]) -> set[int]:
+        return {mail.sequence for mail in rows if not self._row(mail)}
+
     def heads(self) -> list[Mail]:
         """The first row of every stream, due or not."""
         reads = MailReads(self._shelf, self._classes, U64_END - 1)

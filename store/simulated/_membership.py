@@ -1,6 +1,6 @@
 """The cluster's view of the simulated database."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 import trio
@@ -9,6 +9,7 @@ from einkorn._core.errors import StoreError
 from einkorn._core.failures import clone
 
 from .._membership import Lookout, Membership, Peer, Profile, Roster
+from .._records import Mail
 from ._database import Database, Term
 from ._line import Line
 from ._member import Member
@@ -83,3 +84,6 @@ class SimulatedMembership(SimulatedLookout, Membership):
 
     async def owned(self, type: str) -> dict[int, int]:
         return await self._member.write("arrange", lambda t: self._database.owned(t, type))
+
+    async def missing(self, rows: Sequence[Mail]) -> set[int]:
+        return await self._line.carry("read", lambda: self._database.missing(rows))

@@ -2,6 +2,7 @@
 
 import sys
 import traceback
+from functools import partial
 from urllib.parse import quote
 
 import postgres
@@ -10,6 +11,7 @@ import trio
 from click.testing import CliRunner
 
 import einkorn as ek
+from einkorn._system import _client
 from einkorn.cli._main import einkorn as command
 
 PASSWORD = "hunter2"
@@ -61,7 +63,8 @@ def test_the_error_names_the_cause_and_not_the_password(
     monkeypatch.chdir(tmp_path)
     url = spoil(case, url.replace("einkorn@", f"einkorn:{PASSWORD}@"), sql, tmp_path, monkeypatch)
     texts = []
-    for opening in ek.open_system, ek.connect:
+    patience = 0.3 if case == "a database that is down" else 3600  # the others fail at once
+    for opening in ek.open_system, partial(ek.connect, call_timeout=patience):
         with pytest.raises(ek.StoreError) as raised:
             trio.run(enter, opening, url)
         texts.append("".join(traceback.format_exception(raised.value)))
@@ -72,3 +75,34 @@ def test_the_error_names_the_cause_and_not_the_password(
     assert [text for text in texts if CASES[case] not in text or PASSWORD in text] == []
     assert PASSWORD not in caplog.text
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("outage", ["nothing listens", "it hangs up", "it is starting"])
+async def test_a_client_waits_for_a_database_that_is_down(
+    outage, url, nodes, nursery, tmp_path_factory, monkeypatch
+):
+    await nodes.start(classes=[])
+    real, folder, tries = postgres.shared().folder, tmp_path_factory.mktemp("pg"), []
+    address, open_lookout = folder / ".s.PGSQL.5432", _client.open_lookout
+
+    async def turn_away(stream):
+        await stream.receive_some()
+        if outage == "it is starting":
+            fields = b"SFATAL\0C57P03\0Mthe database system is starting up\0\0"
+            await stream.send_all(b"E" + (4 + len(fields)).to_bytes(4) + fields)
+
+    async def come_up_for_the_second_try(location):
+        if tries:
+            address.unlink(missing_ok=True)
+            address.symlink_to(real / address.name)
+        tries.append(location)
+        return await open_lookout(location)
+
+    if outage != "nothing listens":
+        socket = trio.socket.socket(trio.socket.AF_UNIX)
+        await socket.bind(str(address))
+        socket.listen()
+        await nursery.start(trio.serve_listeners, turn_away, [trio.SocketListener(socket)])
+    monkeypatch.setattr(_client, "open_lookout", come_up_for_the_second_try)
+    async with ek.connect(url.replace(*(quote(str(f), safe="") for f in (real, folder)))):
+        assert len(tries) == 2

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import pytest
 import trio
-from nodes import key_on
+from nodes import key_on, keys_on
 from postgres import until
 
 import einkorn as ek
+from einkorn.grains.cluster import _node
 from einkorn.grains.cluster._news import News
 from einkorn.store import Address, Change, Letter, Outcome, Parked, Profile, Recall, open_backend
 from einkorn.testing import settle
@@ -84,6 +85,23 @@ async def test_a_task_is_interrupted_from_another_node(two):
     await ek.cancel(task)
     await settle(here)
     assert happened == ["begun", "ended"]
+
+
+async def test_a_task_is_interrupted_though_the_notice_is_lost(two, monkeypatch):
+    monkeypatch.setattr(News, "_recall", lambda *_: None)
+    monkeypatch.setattr(_node, "_TASKS_PER_POLL", 2)
+    here, there = two
+    keys = keys_on(there, Tray)
+    *others, last = [await here.lookup(Tray, next(keys)).begin() for _ in range(3)]
+    await until(lambda: len(happened) == 3)
+    await ek.cancel(last)
+    await until(lambda: "ended" in happened)
+    await there._node.cluster.look_for_mail()
+    assert happened == ["begun"] * 3 + ["ended"]
+    for task in others:
+        await ek.cancel(task)
+    await settle(here)
+    assert happened == ["begun"] * 3 + ["ended"] * 3
 
 
 async def test_parked_mail_is_listed_and_retried_from_any_node(two):

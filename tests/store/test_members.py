@@ -162,6 +162,16 @@ async def test_a_stream_that_is_filled_and_emptied_at_once_loses_nothing(nodes):
     assert received == list(range(200))
 
 
+async def test_a_node_finds_which_of_its_rows_another_has_recalled(nodes):
+    low, high = nodes
+    kept, recalled = letter(HIGH, "kept"), letter(HIGH, "recalled", "task")
+    await high.commit([Change(post=[kept, recalled])])
+    rows = await due(high, HIGH)
+    assert await high.membership.missing(rows) == set()
+    await low.commit([Change(post=[Recall(recalled.to, recalled.stream, recalled.uid)])])
+    assert await high.membership.missing(rows) == {rows[1].sequence}
+
+
 async def test_only_the_mail_of_a_shard_that_moved_is_inherited(nodes):
     low, high = nodes
     for node, id in (low, LOW), (high, HIGH):

@@ -27,7 +27,16 @@ from einkorn.grains.transport import (
     dial,
     publish_through,
 )
-from einkorn.store import MEMORY, Backend, Lookout, NoStore, folder_at, is_postgres, open_lookout
+from einkorn.store import (
+    MEMORY,
+    Backend,
+    DatabaseDown,
+    Lookout,
+    NoStore,
+    folder_at,
+    is_postgres,
+    open_lookout,
+)
 from einkorn.supervision import Subscription, require_trio
 
 from ._tracing import TracerProvider, tracer_for
@@ -125,13 +134,16 @@ async def _open(store: Location, network: Network | None, timeout: float, *, wai
 
 
 async def _find_cluster(store: Location, deadline: float) -> Lookout:
-    """The first node makes the store, and a client may be up before it."""
+    """The first node makes the store, and a client may be up before it or the database."""
     while True:
         try:
             return await open_lookout(store if isinstance(store, Lookout) else str(store))
         except NoStore as error:
-            if trio.current_time() + _PAUSE > deadline:
-                raise NoNode(f"found no host: {error}") from None
+            why: Exception = NoNode(f"found no host: {error}")
+        except DatabaseDown as error:
+            why = StoreError(str(error))
+        if trio.current_time() + _PAUSE > deadline:
+            raise why
         await trio.sleep(_PAUSE)
 
 
