@@ -38,6 +38,19 @@ def _reads_all(*names: str) -> Callable[[Any], Any]:
     return decorate
 
 
+def _plain_for_users(cls: Any) -> Any:
+    """`type(items)(members)`, as `dataclasses.asdict` writes it, makes a plain container."""
+    plain = cls.__bases__[-1]
+
+    def new(kind: type, /, *args: Any, **kwargs: Any) -> Any:
+        ours = args and isinstance(args[0], Node)
+        return plain.__new__(kind) if ours else plain(*args, **kwargs)
+
+    cls.__new__ = staticmethod(new)
+    return cls
+
+
+@_plain_for_users
 @_reads_all("copy", "__add__", "__mul__", "__rmul__")
 class TrackedList(Tracked, list[Any]):
     __slots__ = ("_node",)
@@ -116,6 +129,7 @@ class TrackedList(Tracked, list[Any]):
         list.__setitem__(self, slice(None), [blanked(item) for item in list.__iter__(self)])
 
 
+@_plain_for_users
 @_reads_all("copy", "keys", "values", "items", "__reversed__", "__or__", "__ror__")
 class TrackedDict(Tracked, dict[Any, Any]):
     """Also `heap.roots`, and the `__dict__` of a managed object, whose node it then shares."""
@@ -219,6 +233,7 @@ class TrackedDict(Tracked, dict[Any, Any]):
         self._edges.clear()
 
 
+@_plain_for_users
 @_reads_all("copy", "union", "intersection", "difference", "symmetric_difference")
 @_reads_all("__or__", "__and__", "__sub__", "__xor__", "__ror__", "__rand__", "__rxor__")
 class TrackedSet(Tracked, set[Any]):

@@ -1,8 +1,11 @@
 """Tracked lists, dicts and sets behave as plain ones do, and hold just their members."""
 
 import copy
+from dataclasses import asdict, dataclass
 
 import pytest
+
+import einkorn as ek
 
 CHANGES = {
     "[a, b, a]": "x.append(c); x.extend(x); x.insert(1, c); x.pop(); x.pop(1); x.remove(b); "
@@ -92,3 +95,18 @@ def test_of_two_equal_keys_the_one_that_is_kept_is_held(heap, Thing, closed):
     with heap.scope():
         del heap.roots[Same("third")]
     assert closed == ["second", "first", "third"]
+
+
+def test_a_container_rebuilt_by_its_type_is_a_plain_one(heap):
+    @ek.managed
+    @dataclass
+    class Shelf:
+        books: list[str]
+        counts: dict[str, int]
+        tags: set[str]
+
+    with heap.scope():
+        shelf = Shelf(["a"], {"a": 1}, {"new"})
+        assert asdict(shelf) == {"books": ["a"], "counts": {"a": 1}, "tags": {"new"}}
+        rebuilt = [type(held)(held) for held in (shelf.books, shelf.counts, shelf.tags)]
+        assert [type(one) for one in rebuilt] == [list, dict, set]
