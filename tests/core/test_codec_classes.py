@@ -204,6 +204,25 @@ def test_root_generic_and_dataclass_models_come_back():
     assert survives(Page[Numbers](entries=[[1]]))
 
 
+def test_a_generic_model_is_known_by_any_of_its_forms():
+    class Sheet(pydantic.BaseModel, Generic[T]):
+        entries: list[T]
+
+    codec = codec_for(Sheet[int])
+    assert survives(Sheet(entries=[1]), codec) and survives(Sheet[str](entries=["a"]), codec)
+
+
+def test_a_generic_model_is_read_before_its_parameters_have_been_evaluated():
+    class Leaflet(pydantic.BaseModel, Generic[T]):
+        entries: list[T]
+
+    codec = codec_for(Leaflet)
+    data = codec.encode(Leaflet[Any](entries=[1])).replace(b"[Any]", b"[int]")
+    assert codec.decode(data) == Leaflet(entries=[1])
+    assert survives(Leaflet[int](entries=[2]), codec)
+    assert type(codec.decode(data)) is Leaflet[int]
+
+
 def test_equal_models_have_equal_canonical_bytes():
     class Options(pydantic.BaseModel):
         n: int = 1

@@ -13,6 +13,7 @@ from einkorn._core.errors import DeclarationError, SchemaError
 from . import _catalogue
 from ._catalogue import Identity, identity, stored_name
 from ._leaves import bytes_text
+from ._records import is_model
 from ._shapes import Handle, NamedShape, Shape
 
 
@@ -120,10 +121,20 @@ class Names:
             candidates = self._far(name)
         if used in candidates:
             return _catalogue.newest(candidates[used], name)
+        if not candidates and (generic := self._generic_model(name)) is not None:
+            return generic
         if len(candidates) != 1:
             raise _unreadable(name, candidates)
         [(self._used[name], cls)] = candidates.items()
         return _catalogue.newest(cls, name)
+
+    def _generic_model(self, name: str) -> type | None:
+        """Pydantic makes the class `Page[int]` only once that is evaluated, which this process
+        may not have done. An instance of `Page` with the same fields is equal."""
+        base, bracket, _ = name.partition("[")
+        if bracket and any(map(is_model, (self._near(base) or self._far(base)).values())):
+            return self._meaning(base)
+        return None
 
     def _near(self, name: str) -> dict[Identity, type]:
         if name in self._claims:
