@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Self
 
 from einkorn._core.clock import current_calendar
-from einkorn._core.codec import Codec
+from einkorn._core.codec import Codec, Limits
 from einkorn._core.errors import EinkornError, StoreError
 from einkorn._core.portable import PackedError
 from einkorn._core.rows import Number, has_shape, is_moment, pack_row, unpack_row
@@ -65,11 +65,11 @@ class Capsule:
 
     def describe(self) -> dict[str, Any]:
         """Its payloads as plain data, with no need of the user's classes."""
-        describe = Codec().describe
+        codec = Codec(Limits.widest())
         return {
-            "arguments": {name: describe(data) for name, data in self.arguments.items()},
+            "arguments": {name: codec.describe(data) for name, data in self.arguments.items()},
             "state": describe_slots(self.slots),
-            "answers": [_describe_answer(Codec(), answer) for answer in self.answers],
+            "answers": [_describe_answer(codec, answer) for answer in self.answers],
         }
 
 

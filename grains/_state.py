@@ -10,7 +10,7 @@ but would miss changes made inside the user's own classes.
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from einkorn._core.codec import Codec, Remnants, is_immutable
+from einkorn._core.codec import Codec, Limits, Remnants, is_immutable
 from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 from einkorn.store import U64_END, SlotValue
 from einkorn.supervision import CURRENT
@@ -94,7 +94,7 @@ def decode_slots(
 
 def describe_slots(slots: Mapping[str, SlotValue]) -> dict[str, Any]:
     """As plain data, with no need of the user's classes. A table is a list of pairs."""
-    return decode_slots(slots, Codec().describe, list)
+    return decode_slots(slots, Codec(Limits.widest()).describe, list)
 
 
 class Layout:

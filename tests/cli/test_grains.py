@@ -2,6 +2,7 @@ import signal
 
 import trio
 
+import einkorn as ek
 from einkorn.store import GrainStore
 
 
@@ -21,6 +22,34 @@ def test_show_reads_fields_without_their_classes(einkorn):
     assert fields["lines"] == [{"$class": "Line", "item": "tea", "quantity": 2}]
     shown = einkorn("grains", "show", "Account", 7, "--id").out
     assert "lines = [Line(item='tea', quantity=2)]" in shown
+
+
+@ek.grain
+class Burrow:
+    nest: list = ek.field([])
+
+    async def dig(self, depth: int) -> list:
+        for _ in range(depth - 1):
+            self.nest = [self.nest]
+        await ek.tell_after(3600, self.cave_in, self.nest)
+        await ek.tell(self.cave_in, self.nest)
+        return self.nest
+
+    @ek.retry(attempts=1)
+    async def cave_in(self, rubble: list) -> None:
+        raise ValueError(len(self.nest))
+
+
+def test_what_a_node_took_under_raised_limits_can_be_shown(einkorn, monkeypatch):
+    monkeypatch.setenv("EINKORN_STORE", "deep")
+    with ek.blocking.open_system("deep", classes=[Burrow], max_depth=250) as system:
+        nest = einkorn.json("call", "Burrow", "b", "dig", 240)
+        system.call(ek.testing.settle, system)
+    assert str(nest).count("[") == 240
+    assert einkorn.json("grains", "show", "Burrow", "b")["fields"] == {"nest": nest}
+    assert einkorn("grains", "show", "Burrow", "b").out.count("[") == 240
+    for noun in ("parked", "reminders", "tombstones"):
+        assert einkorn.json(noun, "list", "--reveal")[0]["arguments"] == {"rubble": nest}
 
 
 def test_a_wrong_type_or_key_gets_a_hint(einkorn):

@@ -16,7 +16,6 @@ from ._values import show_value
 
 _NEGATIVE = re.compile(r"-\.?\d")
 _SHIELD = "\0"  # no argument of a process can hold it
-_ROOMY = Limits(max_bytes=2**31 - 1, max_items=2**31 - 1)  # the node has applied its own
 
 
 class _Call(click.Command):
@@ -86,7 +85,7 @@ async def call(
             outcome, answer = await ask()
     if outcome != "returned":
         raise _problem(outcome, answer, type, f"{type}/{grain}.{method}")
-    result = Codec(_ROOMY).describe(answer)
+    result = Codec(Limits.widest()).describe(answer)
     if as_json:
         print_json(result)
     else:

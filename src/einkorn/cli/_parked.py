@@ -8,7 +8,7 @@ from typing import Any, Literal
 import click
 import trio
 
-from einkorn._core.codec import Codec
+from einkorn._core.codec import Codec, Limits
 from einkorn.grains import describe_parked, find_parked, retry_changes
 from einkorn.store import Backend, Change, Parked
 
@@ -74,7 +74,7 @@ async def list_(
     """List the parked messages, oldest first."""
     if_empty = "No parked messages match." if subject or spec else "Nothing is parked."
     listing = Listing((SEQ, TIME, SUBJECT, METHOD, ERROR), as_json, if_empty)
-    describe = Codec().describe if reveal else None
+    describe = Codec(Limits.widest()).describe if reveal else None
     async with reading(store) as backend, aclosing(parked_pages(backend, subject, spec)) as pages:
         async for page in pages:
             for one in page[: limit and limit - listing.count]:

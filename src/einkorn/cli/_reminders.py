@@ -7,7 +7,7 @@ from operator import attrgetter
 import click
 import trio
 
-from einkorn._core.codec import Codec
+from einkorn._core.codec import Codec, Limits
 from einkorn.grains import Body
 from einkorn.store import FIRST_NAMED_ID, Backend, Mail
 
@@ -114,4 +114,4 @@ async def _row(backend: Backend, mail: Mail, reveal: bool) -> Row:
         "sender": body.sender,
         "attempts": mail.failures,
     }
-    return row | {"arguments": Codec().describe(body.arguments)} if reveal else row
+    return row | {"arguments": Codec(Limits.widest()).describe(body.arguments)} if reveal else row

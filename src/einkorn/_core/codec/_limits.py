@@ -1,6 +1,7 @@
 """How large a value may be."""
 
 from dataclasses import dataclass, fields
+from typing import Self
 
 from einkorn._core.errors import TooLarge
 
@@ -34,6 +35,11 @@ class Limits:
                 raise TypeError(f"{field.name} must be an int, not {value!r}")
             if not 1 <= value <= highest:
                 raise ValueError(f"{field.name} must be from 1 to {highest:,}, not {value:,}")
+
+    @classmethod
+    def widest(cls) -> Self:
+        """For showing what a node has accepted, under limits that may have been raised."""
+        return cls(_LONGEST, _DEEPEST, _LONGEST, _LONGEST)
 
 
 def too_large(limits: Limits, limit: str, where: str = "the encoded value") -> TooLarge:
