@@ -2,12 +2,13 @@
 
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import suppress
+from types import SimpleNamespace
 from typing import Any
 
 import trio
 
 from einkorn._core.codec import resolve_annotation
-from einkorn._core.errors import DeclarationError
+from einkorn._core.errors import DeclarationError, SchemaError
 from einkorn.store import Backend
 from einkorn.supervision import Host, Spec, boundary_between, check_granted, declared, spec_of
 from einkorn.tombstones import Mark
@@ -79,19 +80,32 @@ class Registry:
         kind = self.kind_for(spec)
         if kind is not None and not spec.redefines(kind.spec):
             raise _clash([kind.spec, spec])
-        if self._hosts_all or (kind is not None and kind.hosted):
+        succeeds = kind is not None and spec.serial > kind.spec.serial
+        if kind is not None and succeeds:
+            self.check_successor(kind, spec)
+        elif self._hosts_all or (kind is not None and kind.hosted):
             check_replication(spec, self.backend)
         self.host.use(spec)
         if kind is None:
             kind = self.kinds[spec.name] = Kind(self, spec, self._hosts_all)
             self.postman.poke(kind)
-        elif spec.serial > kind.spec.serial:
-            boundary_between(kind.spec, spec)  # raises if it is forbidden
-            if kind.hosted:
-                check_granted(self.host, spec)
+        elif succeeds:
             self.replace(kind, spec)
         self._by_class[spec.cls] = kind, spec
         return kind, spec
+
+    def check_successor(self, kind: Kind, new: GrainSpec) -> None:
+        """What new code must pass, whether a reload or a lookup brings it."""
+        old = kind.spec
+        boundary_between(old, new)  # raises if it is forbidden
+        if new.version < old.version:
+            raise SchemaError(
+                f"{old.name} runs at version {old.version}, and cannot go back to {new.version}"
+            )
+        if kind.hosted:
+            check_replication(new, self.backend)
+            check_granted(self.host, new)
+            self.host.provide_for(new, SimpleNamespace())
 
     def hold_back(self, kind: Kind, spec: GrainSpec) -> None:
         """From now on only a reload swaps it in. After a module has been run again, even the old

@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING
 import trio
 
 from einkorn._core.errors import NotProvided, SchemaError
-from einkorn.supervision import abort_migration, boundary_between, check_granted, keeps_ephemeral
+from einkorn.supervision import abort_migration, keeps_ephemeral
 
 from ._evolution import migrated
 from ._fields import STATE
 from ._loading import read_state
 from ._phases import Phase
-from ._replication import check_replication
 from ._state import Layout, State
 
 if TYPE_CHECKING:
@@ -39,15 +38,7 @@ async def _swap(registry: "Registry", kind: "Kind", new: "GrainSpec") -> None:
     """Whatever can refuse the new class comes before the first change."""
     old, host = kind.spec, registry.host
     registry.hold_back(kind, new)
-    boundary_between(old, new)  # raises if it is forbidden
-    check_replication(new, registry.backend)
-    if kind.hosted:
-        check_granted(host, new)
-    if new.version < old.version:
-        raise SchemaError(
-            f"{old.name} runs at version {old.version}, and cannot go back to {new.version}"
-        )
-    host.provide_for(new, object.__new__(new.cls))
+    registry.check_successor(kind, new)
     host.codec.learn(new.cls)
     try:
         await _rehearse(kind, new)
@@ -92,10 +83,9 @@ async def take_up_new_code(grain: "Activation") -> None:
         abort_migration(grain, _root_cause(error))
     else:
         grain.setback = None
-        if grain.phase is Phase.ACTIVE:
-            if not (keeps_ephemeral(old, new) and _carry_over(grain)):
-                grain.enter(Phase.STALE)
-            grain.watch_idleness(True)
+        if grain.phase is Phase.ACTIVE and not (keeps_ephemeral(old, new) and _carry_over(grain)):
+            grain.enter(Phase.STALE)
+        grain.watch_idleness(grain.phase in (Phase.ACTIVE, Phase.STALE))
     grain.set_marks(tuple(m for m in grain.marks if m.code_version == grain.spec.code_version))
 
 

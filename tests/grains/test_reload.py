@@ -382,3 +382,40 @@ async def test_old_code_cannot_commit_a_set_that_could_never_be_read_again(syste
         await ref.add_red()
     await ek.stop(ref)
     assert await ref.add_red() == 1
+
+
+async def test_the_idle_hooks_change_though_the_last_old_turn_rolls_back(system, autojump_clock):
+    def define(idles):
+        @ek.grain
+        class Dozer:
+            def reconstruct(self):
+                pass
+
+            async def refuse(self) -> None:
+                await trio.sleep(2)
+                raise ek.Refusal
+
+            if idles:
+
+                @ek.on_idle(10)
+                def doze(self):
+                    dozed.append(trio.current_time())
+
+        return Dozer
+
+    dozed = []
+    grain = system.lookup(define(idles=True), 1)
+    for idles in (False, True):
+        ek.try_tell(grain.refuse)
+        await trio.sleep(1)
+        await system.reload(define(idles))
+        await trio.sleep(15)
+    assert dozed == [28]
+
+
+async def test_a_lookup_refuses_the_redefinition_that_a_reload_would(system):
+    meter = system.lookup(release("old", version=2), 1)
+    await meter.add(1)
+    with pytest.raises(ek.SchemaError, match="cannot go back"):
+        system.lookup(release("new"), 1)
+    assert await meter.add(1) == "old"
