@@ -58,6 +58,18 @@ async def test_calls_are_counted_by_class_method_and_outcome_and_never_by_key(sy
     assert "secret" not in (await site.get("metrics")).text
 
 
+async def test_a_class_that_hides_its_messages_is_counted_as_a_whole(system, site):
+    @ek.grain
+    @ek.observe(current_message="none")
+    class ClosedTill(Till):
+        pass
+
+    await system.lookup(ClosedTill, 1).add(1)
+    await system.lookup(ClosedTill, 1).wait(0)
+    calls = {key[1:]: n for key, n in (await site.metrics()).items() if key[0] == CALLS and n}
+    assert calls == {("ClosedTill", "*", "ok"): 2}
+
+
 async def test_the_histogram_is_cumulative_and_holds_the_wait_in_the_mailbox(system, site):
     async with trio.open_nursery() as nursery:
         for _ in range(2):

@@ -54,7 +54,8 @@ class Meter(Observer):
             is_call = False
         if not is_call and trip.outcome != "crashed":
             return
-        method = turn.cell.spec.name, turn.handler.name
+        spec = turn.cell.spec
+        method = spec.name, "*" if spec.observe.current_message == "none" else turn.handler.name
         if (calls := self._fresh.get(method)) is None:
             calls = self._fresh[method] = Calls()
         calls.outcomes[trip.outcome] += 1
