@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar, cast
 
 import trio
 
-from einkorn._core.errors import EinkornError, NotSendable
+from einkorn._core.errors import ActorGone, EinkornError, NotSendable
 from einkorn._core.exits import Exited, StopReason
 
 from ._actor_ref import ActorRef
@@ -55,11 +55,20 @@ class Brood(Root):
             turn = _turn_of(self.owner, rule, child)
             try:
                 _call_directly(self.owner, turn)
-            except Exception as error:
-                if error is turn.verdict:  # a broken pledge is more than a refusal
-                    self._fail_owner(turn, error)
-                raise Refused(error) from None
+            except BaseException as error:
+                if turn.verdict is None and not isinstance(error, Exception):
+                    raise
+                raise Refused(self._refusal(turn, error)) from None
         self.candidates.discard(child)
+
+    def _refusal(self, turn: Turn, error: BaseException) -> BaseException:
+        """What `spawn` raises. A broken pledge or `ek.terminate` ends the owner too."""
+        if (verdict := turn.verdict) is None:
+            return error
+        self._fail_owner(turn, error)
+        if isinstance(verdict, Exception):
+            return verdict
+        return ActorGone(f"{turn.label} ended its actor, so nothing was spawned")
 
     def _fail_owner(self, turn: Turn, error: BaseException) -> None:
         self.owner.finish(turn, None, self.owner.judge(turn, error, refusable=False))

@@ -1,5 +1,7 @@
 """Ownership in large trees, among supervisors, and while an owner stops."""
 
+from contextlib import suppress
+
 import pytest
 import trio
 
@@ -149,3 +151,18 @@ async def test_a_shutdown_waits_out_no_back_off_of_an_owned_actor(autojump_clock
                 await child.take(0)
         await ek.tell(child.take, 1)
     assert log == [1]
+
+
+@pytest.mark.parametrize("caught", [False, True])
+async def test_an_owner_that_terminates_as_it_accepts_is_the_one_that_ends(system, caught):
+    @ek.actor
+    class DoomedWorld(World):
+        @ek.accept(Ship)
+        def admit(self, ship):
+            with suppress(BaseException if caught else ()):
+                ek.terminate()
+
+    world = await system.spawn(DoomedWorld, log := [])
+    with pytest.raises(ek.ActorGone):
+        await world.launch()
+    assert (await ek.wait(world), log) == (ek.Exited(0), ["world stops"])
