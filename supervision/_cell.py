@@ -169,6 +169,8 @@ class Cell(ABC):
         message.cell = self
         if message.asker is not None:
             check_for_deadlock(message)
+        if not self.scheduled:
+            self.wake()  # before anything is queued, as a sender's stack may run out in it
         if self.host.keeper is not None:
             self.host.keeper.message_queued(message)
         mailbox = self.mailbox
@@ -178,8 +180,6 @@ class Cell(ABC):
             mailbox.append(message)
         else:
             self._overflow(mailbox, message)
-        if not self.scheduled:
-            self.wake()
 
     def _overflow(self, mailbox: Mailbox, message: Turn) -> None:
         overflow = self.spec.mailbox.overflow

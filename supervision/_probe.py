@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from ._turn import Turn
 
 # "cut": ended early through no fault of its own, or its commit failed. "rejected": it never began.
-Outcome = Literal["ok", "refused", "crashed", "cut", "rejected"]
+Fate = Literal["ok", "refused", "crashed", "cut", "rejected"]
 
 _REJECTIONS = (ActorGone, MailboxFull, NotDelivered, Quarantined)
 
@@ -57,7 +57,7 @@ class Trip:
     sent: float | None = None  # or arrived from another process; None for stored mail and hooks
     began: float | None = None
     ended: float | None = None  # the handler did; the commit may be still to come
-    outcome: Outcome = "ok"
+    outcome: Fate = "ok"
     error: BaseException | None = None
     span: Any = None  # the tracer's
 
