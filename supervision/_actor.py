@@ -88,6 +88,7 @@ class Actor(Cell):
     node: "Seldom[Node | None]" = Seldom(None)  # in the heap, if it is unowned
     # The nearest ancestor that could accept or provide for it, or for what it spawns.
     above = Seldom["Actor | None"](None)
+    _mail_at_crash = Seldom(math.inf)  # while closing
     _timer = Seldom[Timer | None](None)
     _changed = Seldom[trio.lowlevel.ParkingLot | None](None)
     _listeners = Seldom[tuple[ActorListener, ...]](())
@@ -234,6 +235,7 @@ class Actor(Cell):
 
     def restart(self) -> Turn:
         self.restarts += 1
+        self.crashed_by_mail = False
         return self.start()
 
     def restart_delay(self) -> float:
@@ -242,6 +244,14 @@ class Actor(Cell):
     def worth_a_last_restart(self) -> bool:
         """While closing, accepted work may yet call it, but nothing may loop."""
         return not self.host.closed and (self.crashed_by_mail or self.streak <= 1)
+
+    def note_crash(self, turn: Turn) -> None:
+        self.crashed_by_mail = turn.ref is not None
+        if self.host.closing and turn.sender is self:
+            # If each start sends itself what crashes it, restarts would never get through its mail.
+            mail = list(self.mailbox or ())
+            shrinks, self._mail_at_crash = len(mail) < self._mail_at_crash, len(mail)
+            self.crashed_by_mail = shrinks or any(message.sender is not self for message in mail)
 
     def broke_pledge(self) -> bool:
         return self.exit is not None and self.exit.reason is StopReason.pledge_violated
@@ -282,8 +292,8 @@ class Actor(Cell):
         if not self.gone:
             self.agenda = self.agenda or Agenda(self)
             self.agenda.remind(message, schedule, name)
-            if self.host.keeper is not None and message.sent is not None:
-                self.host.keeper.look_over(self, only_adding=True)
+            if self.host.keeper is not None:
+                self.host.keeper.reminder_set(self, message)
 
     def start_task(self, message: Turn) -> None:
         if self.instance is None:
@@ -333,12 +343,12 @@ class Actor(Cell):
         if not by_itself and (self.final_exit is None or reason is StopReason.killed):
             self.final_exit = Killed(reason)
         self.gone = True
+        if self.state not in ALIVE:
+            self.end()
+            return
         if self.mailbox is not None:
             self.fail_all_mail(self.gone_error())
-        if self.state in ALIVE:
-            self.kill(reason)
-        else:
-            self.end()
+        self.kill(reason)
 
     def leave(self) -> None:
         """End the actor for good once it has handled its mail."""
@@ -385,14 +395,14 @@ class Actor(Cell):
         self.leaving = False
         self.exit = self.final_exit = self.final_exit or self.exit or _SHUT_DOWN
         self._ending = [self.exit]
+        if self.host.keeper is not None:
+            self.host.keeper.cell_ended(self)
         if self.mailbox is not None:
             self.fail_all_mail(self.gone_error())
         if self.agenda is not None:
             self.agenda.cancel_reminders()
         if self._listeners:
             self._listen(())
-        if self.host.keeper is not None:
-            self.host.keeper.cell_ended(self)
         self.parent.child_ended(self)
 
     # Waiting.

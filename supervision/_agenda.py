@@ -67,8 +67,8 @@ class Agenda:
         self._actor.host.clock.cancel(alarm.timer)
         if self._alarms.pop(alarm.message.message_id(), None) and alarm.name is not None:
             del self._named[alarm.name]
-        if alarm.message.sent is not None and (keeper := self._actor.host.keeper) is not None:
-            keeper.look_again(self._actor)
+        if (keeper := self._actor.host.keeper) is not None:
+            keeper.reminder_over(self._actor, alarm.message)
 
     def _arm(self, alarm: Alarm) -> None:
         clock, due = self._actor.host.clock, alarm.schedule.due(alarm.tick)

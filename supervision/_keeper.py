@@ -60,9 +60,14 @@ class Keeper:
         for node in nodes:
             if turn is not None and followed:
                 turn.met_nodes = True
-                self.scope_of(turn).hold(node)
+                scope = self.scope_of(turn)
+                scope.hold(node)
+                scope.sweep(self._has_ended)  # a `run` may meet actors without end
             elif (actor := self._actors.get(node)) is not None:
                 self.keep(actor)
+
+    def _has_ended(self, node: Node) -> bool:
+        return node.kind == "foreign" and node not in self._actors
 
     def keep(self, actor: "Actor") -> None:
         """Its ref goes where it cannot be followed: the store, the bus, code outside a turn."""
@@ -107,7 +112,7 @@ class Keeper:
 
     def _was_given_nodes(self, turn: Turn) -> bool:
         starting = turn.handler.spec is None  # its arguments are in the plan
-        return starting or turn.met_nodes or any(True for _ in _in_arguments(turn))
+        return starting or turn.met_nodes or _carries_nodes(turn)
 
     def let_go(self, turn: Turn) -> None:
         scope, turn.held = turn.held, None
@@ -126,6 +131,14 @@ class Keeper:
             node = self._rooted[cell] = self.heap._new_node(None)
         self._edges[cell] = edges
         self.heap._set_edges(node, edges)
+
+    def reminder_set(self, actor: "Actor", message: Turn) -> None:
+        if _carries_nodes(message):
+            self.look_over(actor, only_adding=True)
+
+    def reminder_over(self, actor: "Actor", message: Turn) -> None:
+        if _carries_nodes(message):
+            self.look_again(actor)
 
     def look_again(self, actor: "Actor") -> None:
         """It has lost something other than by a turn: a reminder, or its instance."""
@@ -147,6 +160,10 @@ class Keeper:
 def _in_arguments(message: Turn) -> Iterator[Node]:
     if message.sent is not None:  # else they are all scalars
         yield from nodes_in((message.args, message.kwargs))
+
+
+def _carries_nodes(message: Turn) -> bool:
+    return next(_in_arguments(message), None) is not None
 
 
 def _node_of_ref(ref: object) -> Node | None:

@@ -68,7 +68,7 @@ def exit_by(actor: "Actor", turn: Turn, exit: Exit, error: BaseException | None)
     else:
         bury(actor, turn, exit, answer)
     if actor.state is not State.STOPPING:
-        actor.crashed_by_mail = turn.ref is not None
+        actor.note_crash(turn)
     actor.halt(exit)
 
 

@@ -62,8 +62,9 @@ class Root:
         self.hurry_own()
 
     def hurry_own(self) -> None:
-        for child in [child for child in self.children if child.state is State.DOWN]:
-            self._restart_at_once_or_never(child)
+        for child in list(self.children):
+            if child.state is State.DOWN:  # asked late: the end of one may end those that it held
+                self._restart_at_once_or_never(child)
 
     def _restart_at_once_or_never(self, child: "Actor") -> None:
         if child.worth_a_last_restart():

@@ -9,11 +9,13 @@ from ._forest import Node
 if TYPE_CHECKING:
     from ._heap import Heap
 
+_LEAST_TO_SWEEP = 64
+
 
 class Scope:
     """Keeps alive what is made or read inside it, until it ends."""
 
-    __slots__ = ("heap", "_held", "_open", "_entered", "_outer")
+    __slots__ = ("heap", "_held", "_open", "_entered", "_outer", "_sweep_at")
 
     def __init__(self, heap: "Heap") -> None:
         self.heap = heap
@@ -21,11 +23,20 @@ class Scope:
         self._open = True
         self._entered = False
         self._outer: Scope | None = None
+        self._sweep_at = _LEAST_TO_SWEEP
 
     def hold(self, node: Node) -> None:
         if self._open and node.heap is self.heap and not (node.collected or node in self._held):
             self._held.add(node)
             node.pins += 1
+
+    def sweep(self, is_spent: Callable[[Node], bool]) -> None:
+        """Let go of the spent nodes, whenever it has doubled. The next collection takes them."""
+        if len(self._held) >= self._sweep_at:
+            for node in [node for node in self._held if is_spent(node)]:
+                self._held.remove(node)
+                self.heap._forest.unpin(node)
+            self._sweep_at = max(_LEAST_TO_SWEEP, 2 * len(self._held))
 
     def close(self) -> None:
         self._open = False

@@ -1,11 +1,14 @@
 """The less direct ways in which an unowned actor is held, and is not."""
 
+import gc
+import weakref
 from contextlib import suppress
 
 import pytest
 import trio
 
 import einkorn as ek
+from einkorn.supervision import Actor
 from einkorn.testing import settle
 
 LOG = []
@@ -300,3 +303,63 @@ async def test_a_rollback_lets_go_of_what_was_in_an_ephemeral_field(system, boss
     with pytest.raises(KeyError):
         await system.lookup(Ledger, 1).do("hire_and_crash")
     assert await happened(system) == ["stop clerk"]
+
+
+@ek.actor
+class Failing:
+    async def run(self):
+        raise ConnectionError
+
+    async def ignore(self, what):
+        pass
+
+
+async def leave_mail_for_the_failing(me, found):
+    """The mail is all that holds them, and it waits out a back-off."""
+    first, second = await ek.spawn(Failing), await ek.spawn(Failing)
+    await trio.sleep(1)
+    await ek.tell(first.ignore, second)
+    found.append(first)
+
+
+async def test_stopping_one_that_only_its_waiting_mail_holds(system, boss):
+    await boss.do("leave_mail_for_the_failing", ek.move(found := []))
+    await ek.stop(found[0])
+    assert await ek.wait(found[0]) == ek.Killed(ek.StopReason.shutdown)
+
+
+async def test_a_shutdown_ends_one_that_only_the_mail_of_another_holds(autojump_clock):
+    async with ek.open_system(":memory:") as system:
+        boss = await system.spawn(Clerk, "boss")
+        await boss.do("leave_mail_for_the_failing", ek.move(found := []))
+    assert (await ek.status(found[0])).task_state == "completed"
+
+
+async def test_a_run_keeps_nothing_of_those_that_have_ended(system, autojump_clock):
+    @ek.actor
+    class Acceptor:
+        async def run(self):
+            for _ in range(500):
+                clerk = await ek.spawn(Clerk)
+                cells.add(clerk._existing_cell())
+                await ek.stop(clerk)
+            await trio.sleep_forever()
+
+    cells = weakref.WeakSet()
+    await system.spawn(Acceptor)
+    await trio.sleep(1)
+    gc.collect()
+    assert len(cells) < 100
+
+
+async def set_reminders(me):
+    await ek.spawn(Clerk)
+    for number in range(100):
+        await ek.tell_after(5, me.ignore, [number])
+
+
+async def test_reminders_that_hold_no_actor_cost_no_look_each(system, boss, monkeypatch):
+    looks, holdings = [], Actor.holdings
+    monkeypatch.setattr(Actor, "holdings", lambda actor: looks.append(1) or holdings(actor))
+    await boss.do("set_reminders")
+    assert len(looks) < 10

@@ -147,6 +147,38 @@ async def test_mail_behind_crashes_is_still_handled(autojump_clock):
     assert log == ["stopped", "stopped", "worked", "stopped"]
 
 
+@pytest.mark.parametrize("verb", [ek.tell, ek.start_task])
+@pytest.mark.parametrize("sends", [1, 2])
+async def test_an_actor_whose_start_leads_to_a_crash_does_not_loop(autojump_clock, verb, sends):
+    @ek.actor
+    class Dialler:
+        async def on_start(self):
+            starts.append(trio.current_time())
+            for _ in range(sends if len(starts) < 50 else 0):
+                await verb(self.dial)
+
+        async def dial(self):
+            raise ConnectionError
+
+    starts = []
+    async with ek.open_system(":memory:") as system:
+        await system.spawn(Dialler)
+        await trio.sleep(1)
+    assert starts.count(1) <= 3
+
+
+async def test_an_actor_finishes_its_own_mail_behind_crashes(autojump_clock):
+    @ek.actor
+    class Planner(Worker):
+        async def plan(self):
+            for method in (self.crash, self.crash, self.work):
+                await ek.tell(method)
+
+    async with ek.open_system(":memory:") as system:
+        await ek.tell((await system.spawn(Planner, log := [])).plan)
+    assert log == ["stopped", "stopped", "worked", "stopped"]
+
+
 async def test_the_youngest_stops_first_and_can_call_its_elders(autojump_clock):
     @ek.actor
     class Reporter:
