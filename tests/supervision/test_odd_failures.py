@@ -122,3 +122,25 @@ async def test_a_refusal_carries_copies_of_the_actors_state(system, grouped):
         carried["rye"].clear()
     assert await stockroom.restock() == {"rye": [1, 2]}
     assert not refusal.args[1].locked()
+
+
+async def test_a_tell_that_runs_out_of_stack_is_not_sent(system, autojump_clock):
+    @ek.actor
+    class Notches:
+        count = 0
+
+        async def add(self):
+            self.count += 1
+            return self.count
+
+    async def recurse():
+        await ek.tell(notches.add)
+        sent.append(1)
+        await trio.lowlevel.cancel_shielded_checkpoint()
+        await trio.lowlevel.cancel_shielded_checkpoint()
+        await recurse()
+
+    notches, sent = await system.spawn(Notches), []
+    with pytest.raises(RecursionError):
+        await recurse()
+    assert await notches.add() == len(sent) + 1
