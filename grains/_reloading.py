@@ -91,10 +91,10 @@ async def take_up_new_code(grain: "Activation") -> None:
 
 def _carry_over(grain: "Activation") -> bool:
     """Make the new instance with the old one's ephemeral fields."""
-    instance: object = object.__new__(grain.spec.cls)
     try:
+        instance: object = object.__new__(grain.spec.cls)
         grain.provide(instance)
-    except NotProvided:
+    except (NotProvided, TypeError):  # the class may be abstract
         return False  # the usual way of making one reports it
     kept = {k: v for k, v in vars(grain.instance).items() if k in grain.spec.ephemeral}
     vars(instance).update(kept, **{STATE: grain.state})

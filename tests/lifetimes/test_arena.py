@@ -1,3 +1,5 @@
+from abc import ABC, abstractmethod
+
 import pytest
 
 import einkorn as ek
@@ -123,6 +125,22 @@ async def test_only_a_generation_ends_at_a_reload(system, role, reset):
     await ref.fill()
     await system.reload(cached(role, reset=reset))
     assert await ref.fill() == (1 if reset == "generation" else 2)
+
+
+async def test_a_redefinition_that_is_abstract_fails_only_its_own_calls(system):
+    def define(mark):
+        @ek.grain
+        @ek.arena(reset="on_stop")
+        class Pantry(ABC):  # noqa: B024
+            @mark
+            async def open(self):
+                return 1
+
+        return Pantry
+
+    assert await system.lookup(define(lambda method: method), 1).open() == 1
+    with pytest.raises(TypeError, match="abstract"):
+        await system.lookup(define(abstractmethod), 1).open()
 
 
 @pytest.mark.parametrize(
