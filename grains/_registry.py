@@ -55,7 +55,6 @@ class Registry:
         self.idempotency_window = idempotency_window
         self.fence = FenceCheck(host, backend)
         self.postman = Postman(self)
-        self.tasks = 0
         self.in_sight: Mapping[str, object] = {}
         self.draining = False  # each grain leaves as soon as it is idle
         self.departed: set[tuple[Kind, int]] = set()  # by `on_deactivate`, in this round of a drain
