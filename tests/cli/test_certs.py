@@ -49,9 +49,11 @@ def test_it_makes_an_authority_that_issues_more(einkorn):
         shake_hands_strictly("second", "other")
 
 
-def test_it_takes_a_store_as_every_command_does_and_leaves_it_alone(einkorn):
-    einkorn("cluster", "certs", "certs", "--store", "nowhere")
+def test_it_says_what_a_store_needs_of_the_files_without_opening_it(einkorn):
+    assert "is a folder" in einkorn("cluster", "certs", "certs", "--store", "nowhere").err
     assert Path("certs/node.pem").exists() and not Path("nowhere").exists()
+    url = "postgresql:///app?host=/nowhere"
+    assert "--tls more" in einkorn("cluster", "certs", "more", "--store", url).err
 
 
 def test_it_never_overwrites(einkorn):

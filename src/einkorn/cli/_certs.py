@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from einkorn.grains.transport import AUTHORITY, CERTIFICATE, KEY
+from einkorn.store import is_postgres
 
 from ._command import Problem, examples, json_option
 from ._output import remark, report
@@ -30,9 +31,9 @@ _DAYS.name = "number"
 @click.argument("folder", metavar="DIR", type=_FOLDER)
 @click.option("--authority", type=_FOLDER, metavar="DIR", help="Issue from this folder's ca.key.")
 @click.option("--days", type=_DAYS, default=1095, help="How long it is valid. Default: 1095.")
-@click.option("--store", metavar="PATH", expose_value=False, help="Ignored: it needs no store.")
+@click.option("--store", metavar="PATH", help="Say what this store needs of them. Never opened.")
 @json_option
-def certs(folder: Path, authority: Path | None, days: int, as_json: bool) -> None:
+def certs(folder: Path, authority: Path | None, days: int, store: str | None, as_json: bool) -> None:
     """Make the files that tls= and --tls read.
 
     DIR gets a new private authority, and a certificate that serves any node or client. With
@@ -58,6 +59,14 @@ def certs(folder: Path, authority: Path | None, days: int, as_json: bool) -> Non
     report(as_json, result, f"{made}. The certificate expires on {member.expires:%Y-%m-%d}.")
     if authority is None:
         remark(f"Nodes and clients need all but {_AUTHORITY_KEY}. Keep that safe, to issue more.")
+    if store is not None:
+        remark(_advice(store, folder))
+
+
+def _advice(store: str, folder: Path) -> str:
+    if is_postgres(store):
+        return f"Start each node and client of that cluster with --tls {folder}."
+    return "That store is a folder, whose clients use a private socket: only a cluster needs these."
 
 
 def _read_authority(folder: Path) -> tuple["Credentials", bytes]:
