@@ -9,6 +9,7 @@ from collections import OrderedDict
 from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
 from einkorn._core.codec import Codec, Remnants, is_immutable
@@ -109,8 +110,9 @@ class StoredTable(Table[K, V]):
         self._next = 0
         self._encoded: list[Row] = []
         self._edition: int | None = None  # the codec's, if a key may hold a class of the user's
+        found = SimpleNamespace(remnants=None)
         for number, data in sorted(slots):
-            entry = state.layout.codec.decode(data)
+            entry = state.layout.codec.decode(data, None if found.remnants else found)
             if type(entry) is not list or len(entry) != 2:
                 raise SchemaError(f"its entry {number} is damaged: it is not a key and a value")
             key = entry[0]
@@ -118,6 +120,7 @@ class StoredTable(Table[K, V]):
             self._admit(key)
             self._rows[key] = Row(number, key, data)
             self._next = number + 1
+        self._has_remnants = found.remnants is not None
 
     def _admit(self, key: Any) -> None:
         if type(key) is str:
@@ -146,6 +149,7 @@ class StoredTable(Table[K, V]):
         slots = [(row.number, row.data) for row in self._rows.values()]
         fresh: StoredTable[K, V] = StoredTable(self._state, self._name, slots)
         self._rows, self._edition = fresh._rows, fresh._edition
+        self._has_remnants = fresh._has_remnants
 
     def _check_keys_hold(self, trace: Trace) -> None:
         """In mid-turn they cannot be renewed, as the handler may be walking them."""
@@ -291,7 +295,7 @@ class StoredTable(Table[K, V]):
         for key, value in self._trace.live.items():
             row = self._rows[key]
             key = row.key
-            if row.data and state.remnants and self._edition is not None:
+            if row.data and self._has_remnants and self._edition is not None:
                 key = codec.decode(row.data, state)[0]  # its class too may lack a stored field
             data = _encode(codec, self._name, key, value, state.remnants)
             if data != row.data:

@@ -13,7 +13,7 @@ from ._limits import Limits
 from ._names import Names
 from ._plain import AS_THEY_ARE
 from ._records import FIELDS_SET, MARKS, Record
-from ._remnants import Remnants, packable
+from ._remnants import Remnants, cells_beside
 from ._shapes import Custom, Enumeration, Handle
 
 _TUPLE = _wire.extension(_wire.TUPLE)
@@ -36,7 +36,14 @@ class Encoder:
     """Encodes one value. With `lent`, handles are put on that list, and their hooks not run."""
 
     __slots__ = (
-        *("_bytes", "_canonical", "_items", "_lent", "_limits", "_names", "_remnants", "_shared"),
+        "_bytes",
+        "_canonical",
+        "_items",
+        "_lent",
+        "_limits",
+        "_names",
+        "_remnants",
+        "_shared",
     )
 
     def __init__(
@@ -182,7 +189,7 @@ class Encoder:
         cells = list(chain.from_iterable(state.items()))
         tree = [shape.head, *self._cells(value, cells, len(state), depth, _field_step)]
         if self._remnants and id(value) in self._remnants:
-            remnant = packable(self._remnants[id(value)][1])
+            remnant = cells_beside(state, self._remnants[id(value)][1], depth - 1)
             self._spend(0, len(_wire.pack(remnant)))
             tree += remnant
         return tree

@@ -7,10 +7,11 @@ instance's identity and not inside it, where users would see them and slots woul
 from typing import Any, Protocol
 
 from . import _wire
-from ._records import ATTRIBUTE, EXTRA, FIELDS_SET, PRIVATE
+from ._failure import Failure
+from ._records import ATTRIBUTE, EXTRA, FIELDS_SET, PRIVATE, UNSET, State
 
-# By id: the instance, held so that its id is not used again, and its cells as they were unpacked.
-Remnants = dict[int, tuple[object, list[Any]]]
+# By id: the instance, held so that its id is not used again, and its fields as they were unpacked.
+Remnants = dict[int, tuple[object, State]]
 
 _NOT_FIELDS = (ATTRIBUTE, EXTRA, PRIVATE, FIELDS_SET)
 
@@ -19,19 +20,31 @@ class Holder(Protocol):
     remnants: Remnants | None
 
 
-def set_aside(holder: Holder, instance: object, dropped: dict[str, Any]) -> None:
-    cells = [c for entry in dropped.items() if not entry[0].startswith(_NOT_FIELDS) for c in entry]
-    if cells:
+def set_aside(holder: Holder, instance: object, dropped: State) -> None:
+    if fields := {key: node for key, node in dropped.items() if not key.startswith(_NOT_FIELDS)}:
         holder.remnants = holder.remnants or {}
-        holder.remnants[id(instance)] = instance, cells
+        holder.remnants[id(instance)] = instance, fields
 
 
-def packable(node: Any) -> Any:
+def cells_beside(state: State, fields: State, depth: int) -> list[Any]:
+    """To store after `state`. What the instance now has under one of their names is newer."""
+    cells: list[Any] = []
+    for key, node in fields.items():
+        name = key.removeprefix(UNSET)
+        if not (name in state or ATTRIBUTE + name in state or EXTRA + name in state):
+            cells += key, _packable(node, depth)
+    return cells
+
+
+def _packable(node: Any, depth: int) -> Any:
     """An unpacked tree as msgpack takes it."""
-    if type(node) is tuple:
+    kind = type(node)
+    if kind is tuple:
         return _wire.extension(*node)
-    if type(node) is list:
-        return list(map(packable, node))
-    if type(node) is dict:
-        return dict(zip(node, map(packable, node.values()), strict=True))
-    return node
+    if kind is not list and kind is not dict:
+        return node
+    if not depth:  # the instance has been moved further in
+        raise Failure(limit="max_depth")
+    if kind is list:
+        return [_packable(item, depth - 1) for item in node]
+    return {key: _packable(item, depth - 1) for key, item in node.items()}
