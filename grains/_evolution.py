@@ -38,8 +38,8 @@ class PersistPolicy(Policy):
             check_label(value, "it")
         except InvalidKey as error:
             raise cls.error(field, f"is no name to store a class under: {error}") from None
-        if "/" in value:
-            raise cls.error(field, f"cannot hold a slash, as {value!r} does")
+        if "/" in value or "\0" in value:
+            raise cls.error(field, f"cannot hold a slash or a NUL, as {value!r} does")
         return str(value)
 
 

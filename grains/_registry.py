@@ -138,6 +138,9 @@ class Registry:
             candidates = [spec for spec in candidates if self.is_in_sight(spec)] or candidates
         if len(candidates) > 1:
             raise _clash(candidates)
+        if "\0" in name:
+            problem = f"no class can be stored as {name!r}, which holds a NUL"
+            raise DeclarationError(problem, "E_CLUSTER_PERSIST", "name")
         if not candidates:
             return Kind(self, GrainSpec(type(name, (), {})), hosted=False)
         spec = grain_spec(candidates[0].cls, "lookup")

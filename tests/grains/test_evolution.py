@@ -7,7 +7,7 @@ import trio
 from flaky_store import FlakyStore
 
 import einkorn as ek
-from einkorn.store import MemoryBackend, open_backend
+from einkorn.store import Address, Change, Letter, MemoryBackend, open_backend
 
 
 class Fields:
@@ -86,6 +86,60 @@ async def test_a_value_keeps_the_fields_that_older_code_does_not_know(location):
     await call(location, with_slips(), "count")
     slips, keys = await call(location, with_slips("note"), "notes")
     assert (slips, keys) == ([(note, 1), (None, 0), (note, 1)], [1])
+
+
+async def test_a_key_keeps_its_newer_fields_when_its_entry_is_only_written(location):
+    def release(*more):
+        peg = make_dataclass("Peg", ["row", *((name, int, 0) for name in more)], frozen=True)
+
+        async def hang(self, value: int, *fields: int) -> peg | None:
+            self.pegs[peg(*fields)] = value
+
+        async def look(self):
+            return [(vars(key), value) for key, value in self.pegs.items()]
+
+        return define(methods=[hang, look], pegs=ek.Table())
+
+    await call(location, release("shelf"), "hang", 10, 1, 2)
+    await call(location, release(), "hang", 20, 1)
+    assert await call(location, release("shelf"), "look") == [({"row": 1, "shelf": 2}, 20)]
+
+
+async def test_an_attribute_takes_the_place_of_a_lost_field_of_its_name(location):
+    def release(*fields):
+        memo = make_dataclass("Jotting", [(name, str, "") for name in fields])
+
+        async def jot(self, text: str) -> memo | None:
+            self.memos = self.memos or [memo()]
+            self.memos[0].text = text
+
+        async def look(self):
+            return self.memos[0].text
+
+        return define(methods=[jot, look], memos=[])
+
+    await call(location, release("text"), "jot", "first")
+    await call(location, release(), "jot", "second")
+    assert await call(location, release("text"), "look") == "second"
+
+
+async def test_a_lost_field_is_not_stored_too_deep_to_be_read_again(location):
+    await call(location, with_slips("note"), "fill", [[0]])
+
+    async def wrap(self):
+        self.slips = [self.slips]
+
+    older = ek.grain(type("Purse", (with_slips(),), {"wrap": wrap}))
+    async with ek.open_system(location, classes=[older], max_depth=4) as system:
+        with pytest.raises(ek.TooLarge, match="max_depth"):
+            await system.lookup(older, "a").wrap()
+
+
+async def test_mail_under_a_name_that_no_class_can_have_waits(caplog):
+    store = MemoryBackend()
+    await store.commit([Change(post=[Letter(Address("Pur\0se", 1), bytes(16), "m", "tell", b"")])])
+    assert await call(store, define(coins=3), "get", "coins") == 3
+    assert "NUL" in caplog.text
 
 
 async def test_a_migration_is_rid_of_the_fields_that_a_value_has_lost(location):
@@ -307,7 +361,7 @@ async def test_version_3_serves_the_state_mail_and_reminders_of_version_1(
 @pytest.mark.parametrize(
     "wrong",
     [
-        *({"name": name} for name in ("", "a/b", 1)),
+        *({"name": name} for name in ("", "a/b", "a\0", 1)),
         *({"aliases": aliases} for aliases in ("Old", [""])),
         *({"version": version} for version in (0, 1.5, 2**40)),
         *({"migrate": migrate} for migrate in (1, trio.sleep)),
