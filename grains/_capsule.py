@@ -1,6 +1,6 @@
 """The capsule: all that a crashed turn knew, stored beside its tombstone for a replay."""
 
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, Self
 
 from einkorn._core.clock import current_calendar
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ._activation import Activation
 
 _LAYOUT = 1
+_USUAL_LIMITS = asdict(Limits())
 # Of the fields below, as they are stored.
 _SHAPES = (
     *(str, int, str | None, int, dict[str, SlotValue]),
@@ -41,7 +42,7 @@ class Capsule:
     answers: list[Answer]
     times: list[float]  # what ek.now() gave
     crashed_at: float
-    context: dict[str, Any]  # what ek.context() knew of the message
+    context: dict[str, Any]  # what ek.context() knew of the message, and the node's unusual limits
 
     def pack(self) -> bytes:
         return pack_row(_LAYOUT, (getattr(self, field.name) for field in fields(self)))
@@ -56,7 +57,12 @@ class Capsule:
             raise StoreError(f"the recording of the turn cannot be read: {error}") from error
         return capsule
 
+    @property
+    def limits(self) -> Limits:
+        return Limits(**{name: self.context[name] for name in _USUAL_LIMITS.keys() & self.context})
+
     def _is_sound(self) -> bool:
+        _ = self.limits  # raises if one is out of range
         if self.name is not None:
             check_name(self.name)
         context = [self.context.get(key) for key in ("id", "attempt", "missed")]
@@ -103,5 +109,6 @@ def seal(grain: "Activation", turn: Turn) -> bytes | None:
     who = (grain.spec.name, grain.id, grain.name, grain.spec.version)
     heard = (journal.answers, journal.times, current_calendar())
     context = {"id": turn.message_id(), "attempt": turn.attempt, "missed": turn.missed}
+    context |= {name: n for name, n in asdict(codec.limits).items() if n != _USUAL_LIMITS[name]}
     data = Capsule(*who, slots, excerpts, turn.handler.name, arguments, *heard, context).pack()
     return data if len(data) <= MAX_CAPSULE_BYTES else None

@@ -207,6 +207,22 @@ async def test_a_turn_timeout_and_a_failed_commit_happen_again(autojump_clock, s
             await replay(cls, recorded)
 
 
+async def test_it_has_the_limits_of_the_node_that_recorded_it():
+    async def deep(self):
+        for _ in range(120):
+            self.notes = [self.notes]
+
+    async def long(self):
+        self.notes = ["x" * 5000]
+
+    limits = {"max_depth": 150, "max_bytes": 4096}
+    async with ek.open_system(":memory:", provide={Client: Client()}, **limits) as system:
+        await replays_alike(system, deep)
+        _, recorded = await record(system, desk(long))
+    with pytest.raises(ek.TooLarge, match="4,096"):
+        await replay(desk(long), recorded)
+
+
 @pytest.mark.parametrize("hook", ["on_activate", "on_deactivate", "idle"])
 async def test_a_hook_is_replayed(autojump_clock, system, hook):
     async def script(self):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import trio
@@ -58,6 +58,7 @@ async def _replay(
     before = Change(spec.name, capsule.id, capsule.name, False, capsule.version, capsule.slots)
     await store.commit([before])
     options: dict[str, Any] = {"classes": [spec.cls], "provide": provide, "shutdown_timeout": 0}
+    options |= asdict(capsule.limits)
     try:
         async with open_system(store, **options) as system, trio.open_nursery() as nursery:
             if clock is not None:
