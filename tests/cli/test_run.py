@@ -218,6 +218,10 @@ def test_a_reload_keeps_state_and_survives_broken_code(einkorn):
         assert sell() == -8
         edit("shop.py", "-self.sold */", "-self.sold *")
         node.expect("match the running code")
+        edit("shop.py", "provide = {", "provide = [0] or {")
+        assert "make it a dict" in node.expect("Still on the old code")
+        edit("shop.py", "provide = [0] or {", "provide = {")
+        node.expect("match the running code")
         node.stop()
     assert node.lines.count("opening") == 1
 

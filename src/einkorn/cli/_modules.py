@@ -9,7 +9,7 @@ import importlib
 import importlib.util
 import linecache
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,8 +70,9 @@ class Modules:
     def changed(self) -> dict[str, Path]:
         return {name: s.path for name, s in self._sources.items() if _read(s.path) != s.text}
 
-    def import_again(self, changed: set[str]) -> set[str]:
-        """Those, and all that import them. Returns what was imported, or raises `Problem`."""
+    def import_again(self, changed: set[str], accept: Callable[[], object]) -> set[str]:
+        """Those, and all that import them. Returns what was imported. If an import raises
+        `Problem`, or `accept` does after them, the old modules are back."""
         stale = self._with_dependants(changed)
         old = {name: sys.modules[name] for name in stale if name in sys.modules}
         before = sys.modules.copy().keys() - stale
@@ -84,6 +85,7 @@ class Modules:
             for name in sorted(stale, key=lambda name: (name != self.name, name)):
                 if name == self.name or self._sources[name].path.exists():
                     import_module(self._sources[name].path.name, name)
+            accept()
         except BaseException:
             for name in sys.modules.copy().keys() - before:
                 if self._own_file(name, sys.modules[name]):

@@ -3,6 +3,7 @@
 import sys
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import trio
 
@@ -67,8 +68,8 @@ class Watcher:
             return
         running = _classes()
         try:
-            imported = self._modules.import_again(set(changed))
-            self._carry_provisions_over(system)
+            accept = partial(self._carry_provisions_over, system)
+            imported = self._modules.import_again(set(changed), accept)
         except Problem as problem:
             for spec in running:
                 Spec.publish(spec)  # the import may have defined it again before it failed
