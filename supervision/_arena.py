@@ -64,7 +64,9 @@ def overflow_of(actor: "Cell") -> TooLarge | None:
     assert limit is not None
     for name in actor.spec.declared_fields:
         try:
-            stored = actor.host.codec.sample(getattr(actor.instance, name, None))
+            value = getattr(actor.instance, name, None)
+            fits_a_slot = type(value) is int and 0 <= value < 2**64
+            stored = b"" if fits_a_slot else actor.host.codec.sample(value)
         except TooLarge as error:
             return error
         except Exception:  # a live resource, or a property that raises

@@ -51,7 +51,7 @@ async def test_the_start_fails_when_eight_bytes_a_slot_exceed_it(system, role, m
         y: ek.u64 = 0
 
         async def go(self):
-            self.x = 2**63 if role is ek.grain else 1
+            self.x = self.y = 2**64 - 1
             return "there"
 
     async def start():
