@@ -175,7 +175,12 @@ async def _init(_: None, actor: "Actor") -> None:
 
 
 async def _init_and_start(_: None, actor: "Actor") -> None:
-    construct(actor)
+    try:
+        construct(actor)
+    except BaseException:
+        assert actor.opening is not None
+        actor.opening.handler = INIT  # or its tombstone would blame on_start
+        raise
     await call_on_start(actor)
 
 

@@ -163,3 +163,19 @@ async def test_a_consumed_field_is_provided_by_type_before_init(key):
 async def test_a_consumed_field_that_nobody_provides_fails_the_start(system):
     with pytest.raises(ek.EinkornError, match=r"Fetcher\.http.*provide="):
         await system.spawn(Fetcher, [])
+
+
+@pytest.mark.parametrize("method", ["__init__", "on_start"])
+async def test_the_tombstone_of_a_failed_start_names_what_raised(system, method):
+    @ek.actor
+    class Stillborn:
+        def __init__(self):
+            if method == "__init__":
+                raise OSError
+
+        def on_start(self):
+            raise OSError
+
+    with pytest.raises(OSError):
+        await system.spawn(Stillborn)
+    assert [tombstone.method for tombstone in await system.tombstones.list()] == [method]
