@@ -158,12 +158,16 @@ class Actor(Cell):
         reminders = () if self.agenda is None else self.agenda.arguments()
         if self.instance is None:  # between incarnations: the next one is given these again
             return [self.plan.args, self.plan.kwargs, *reminders]
-        return [*self.fields().values(), *reminders]
+        return [*self.attributes().values(), *reminders]
 
     def child_named(self, name: str) -> "Actor | None":
         return None
 
     def fields(self) -> Mapping[str, object]:
+        return {} if self.instance is None else self.spec.class_defaults() | self.attributes()
+
+    def attributes(self) -> dict[str, object]:
+        """Those of the instance itself, without the defaults that it reads from its class."""
         slots = (name for name, member in self.spec.members.items() if ismemberdescriptor(member))
         read = object.__getattribute__  # the class's own __getattr__ could raise anything
         fields: dict[str, object] = {}
@@ -395,6 +399,7 @@ class Actor(Cell):
         self.leaving = False
         self.exit = self.final_exit = self.final_exit or self.exit or _SHUT_DOWN
         self._ending = [self.exit]
+        self.host.exports.note_end(self)
         if self.host.keeper is not None:
             self.host.keeper.cell_ended(self)
         if self.mailbox is not None:

@@ -84,9 +84,9 @@ def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:
     """Changes nothing: the migration gets copies of whatever can be copied."""
     _check_layout(actor.instance, new)
     consumed = {field.name for field in actor.spec.consumed}
-    attributes = {k: v for k, v in actor.fields().items() if k not in consumed}
+    attributes = {k: v for k, v in actor.attributes().items() if k not in consumed}
     if new.reload.migrate is not None:
-        attributes = _migrate(actor, new.reload.migrate, attributes)
+        attributes = _migrate(actor, new.reload.migrate, actor.spec.class_defaults() | attributes)
     if new.consumed or new.ephemeral:
         trial: object = object.__new__(new.cls)
         _set_attributes(trial, new, attributes)

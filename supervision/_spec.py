@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from ._turn import Turn
 
 
+_NO_DEFAULT = object()
 _serials = itertools.count()
 _latest: "weakref.WeakValueDictionary[str, Spec]" = weakref.WeakValueDictionary()
 
@@ -117,6 +118,17 @@ class Spec:
         others = {*self.ephemeral, *(field.name for field in self.consumed)}
         own = {**dict.fromkeys(self.exposed), **annotations}
         return [n for n, kind in own.items() if n not in others and not is_class_variable(kind)]
+
+    def class_defaults(self) -> dict[str, object]:
+        """What an actor's declared fields read as until they are assigned."""
+        defaults = {}
+        for name in self.declared_fields:
+            member = inspect.getattr_static(self.cls, name, _NO_DEFAULT)
+            if isinstance(member, Exposed):
+                defaults[name] = member.default
+            elif member is not _NO_DEFAULT and not hasattr(type(member), "__get__"):
+                defaults[name] = member
+        return defaults
 
     @cached_property
     def consumed_parameters(self) -> dict[str, Consumed]:

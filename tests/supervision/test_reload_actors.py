@@ -230,3 +230,24 @@ async def test_an_idle_actor_s_idle_hook_goes_on_in_the_new_code(autojump_clock,
     await system.reload(sweeper("new"))
     await trio.sleep(2.5)
     assert sweeps == ["old", "new", "new"]
+
+
+async def test_a_migration_is_given_the_fields_that_still_have_their_defaults(system):
+    def purse(migrate=None):
+        @ek.actor
+        @ek.reloadable(migrate=migrate)
+        class CoinPurse:
+            coins: int = 2
+            notes: list[int] = ek.expose([5])
+            unset: int
+
+            async def read(self) -> dict:
+                return vars(self)
+
+        return CoinPurse
+
+    ref = await system.spawn(purse())
+    await system.reload(purse())
+    assert await ref.read() == {}
+    await system.reload(purse(lambda old: old | {"coins": old["coins"] * 100}))
+    assert await ref.read() == {"coins": 200, "notes": [5]}

@@ -203,3 +203,11 @@ async def test_the_watchdog_names_the_line_that_blocks(system, caplog, monkeypat
     assert f".{method} has blocked the event loop" in line
     assert f"at {__file__}:" in line
     assert "logged.acquire(timeout=60)" in line
+
+
+async def test_inspect_shows_a_field_that_still_has_its_default(system, make):
+    ref = await make(state="full")
+    with pytest.raises(ValueError, match="on request"):
+        await ref.crash()
+    await ek.testing.settle(system)
+    assert (await system.inspect(ref)).state == {"secret": "none yet"}
