@@ -25,7 +25,7 @@ def _export(host: Host, ref: AnyActorRef) -> list[object]:
     if isinstance(ref, ActorRef):
         actor = ref._actor
         if actor.origin == actor.host.id:
-            actor.host.exported[actor.serial] = actor
+            actor.host.exports.add(actor)
         if actor.host.keeper is not None and not host.codec.only_looking:
             actor.host.keeper.keep(actor)
     return list(ref._address())
@@ -44,9 +44,9 @@ def _find(host: Host, address: list[Any]) -> Ref:
 def exported_actor(host: Host, serial: int | str) -> Actor | None:
     """Another process knows a supervisor's child by the way to it, as "12/pool/worker"."""
     if isinstance(serial, int):
-        return host.exported.get(serial)
+        return host.exports.actors.get(serial)
     top, *names = serial.split("/")
-    actor = host.exported.get(int(top))
+    actor = host.exports.actors.get(int(top))
     for name in names:
         actor = actor and actor.child_named(name)
     return actor
@@ -56,6 +56,8 @@ def ended_actor(host: Host, name: str, origin: str, serial: int | str) -> Ref:
     """A stand-in for one that its ref has outlived."""
     ended = make_actor(host, known_actor_spec(name), host.root, NO_ARGUMENTS)
     ended.foreign_origin, ended.serial = origin, serial if isinstance(serial, int) else 0
+    if origin == host.id:
+        ended.final_exit = host.exports.exits.get(ended.serial)
     ended.dismiss(StopReason.shutdown)
     return ended.ref()
 

@@ -2,7 +2,6 @@
 
 import itertools
 import threading
-import weakref
 from collections.abc import Awaitable, Callable, Mapping
 from contextvars import Context
 from dataclasses import dataclass
@@ -22,6 +21,7 @@ from einkorn.store import Committer
 
 from ._bus import Bus
 from ._consume import Consumed
+from ._exports import Exports
 from ._home import current_home
 from ._keeper import Keeper
 from ._pledges import BUILT_IN
@@ -37,7 +37,6 @@ from ._workers import Workers
 from .heap import never_look_into
 
 if TYPE_CHECKING:
-    from ._actor import Actor
     from ._burial import Undertaker
 
 
@@ -85,7 +84,7 @@ class Host:
         self.interruption: BaseException | None = None
         self.interruptible = trio.CancelScope()
         self.serials = itertools.count(1)
-        self.exported: weakref.WeakValueDictionary[int, Actor] = weakref.WeakValueDictionary()
+        self.exports = Exports()
         self._nursery: trio.Nursery | None = None
         self._unstarted: list[Callable[[], Awaitable[object]]] = [self.clock.run, committer.run]
         # Cancelling the user's block must end in an orderly shutdown, not in torn turns.

@@ -210,3 +210,49 @@ async def test_ending_frees_everything_at_once(system, autojump_clock, no_collec
     await ek.stop(holder, "killed" if how == "kill" else "shutdown")
     await wait_all_tasks_blocked()
     assert [ref() for ref in watched if ref() is not None] == []
+
+
+@ek.grain
+class RefDrawer:
+    refs: list[object] = ek.field([])
+
+    async def put(self, refs: list[object]):
+        self.refs = refs
+
+    async def get(self):
+        return self.refs
+
+
+@ek.actor
+class Quitter:
+    async def quit(self):
+        ek.terminate()
+
+
+async def through_the_store(system, drawer):
+    await ek.stop(drawer)
+    await ek.testing.settle(system)
+    return await drawer.get()
+
+
+@pytest.mark.parametrize("stored", ["before the end", "after it"])
+async def test_an_exit_is_known_through_a_ref_that_was_only_in_the_store(system, stored):
+    drawer, quitter = system.lookup(RefDrawer, 1), await system.spawn(Quitter)
+    if stored == "before the end":
+        await drawer.put([quitter])
+    await quitter.quit()
+    await ek.wait(quitter)
+    if stored == "after it":
+        await drawer.put([quitter])
+    del quitter
+    [ref] = await through_the_store(system, drawer)
+    assert await ek.wait(ref) == (await ek.status(ref)).last_exit == ek.Exited(0)
+
+
+async def test_only_the_latest_exits_of_stored_refs_are_kept(system):
+    drawer, refs = system.lookup(RefDrawer, 1), [await system.spawn(Quitter) for _ in range(1025)]
+    await drawer.put(refs)
+    while refs:
+        await ek.stop(refs.pop(0), "normal")
+    first, second, *_ = await through_the_store(system, drawer)
+    assert [(await ek.wait(ref)).reason for ref in (first, second)] == ["shutdown", "normal"]
