@@ -33,7 +33,9 @@ _DAYS.name = "number"
 @click.option("--days", type=_DAYS, default=1095, help="How long it is valid. Default: 1095.")
 @click.option("--store", metavar="PATH", help="Say what this store needs of them. Never opened.")
 @json_option
-def certs(folder: Path, authority: Path | None, days: int, store: str | None, as_json: bool) -> None:
+def certs(
+    folder: Path, authority: Path | None, days: int, store: str | None, as_json: bool
+) -> None:
     """Make the files that tls= and --tls read.
 
     DIR gets a new private authority, and a certificate that serves any node or client. With
