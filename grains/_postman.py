@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import trio
 
 from einkorn._core.clock import Timer, current_calendar
-from einkorn._core.errors import DeclarationError, EinkornError
+from einkorn._core.errors import EinkornError
 from einkorn.store import AT_ONCE, Change, Mail
 
 from ._inbox import Inbox
@@ -62,7 +62,7 @@ class Postman:
     def poke_named(self, name: str) -> None:
         try:
             self.poke(self._registry.kind_named(name))
-        except DeclarationError as error:
+        except EinkornError as error:
             self._host.log.warning("stored mail waits for a lookup of its class: %s", error)
 
     def stop(self) -> None:

@@ -13,6 +13,7 @@ from click.testing import CliRunner
 import einkorn as ek
 from einkorn._system import _client
 from einkorn.cli._main import einkorn as command
+from einkorn.store import GrainStore
 
 PASSWORD = "hunter2"
 COMMANDS = "cluster status", "cluster drain 1", "grains list", "call A a m", "parked drop --all"
@@ -106,3 +107,10 @@ async def test_a_client_waits_for_a_database_that_is_down(
     monkeypatch.setattr(_client, "open_lookout", come_up_for_the_second_try)
     async with ek.connect(url.replace(*(quote(str(f), safe="") for f in (real, folder)))):
         assert len(tries) == 2
+
+
+async def test_a_stored_name_that_no_class_can_have_stops_no_node(url, nodes, caplog):
+    async with GrainStore.open(url) as store:
+        await store.put_slot("Odd\0One", 1, "n", 7)
+    await nodes.start(classes=[])
+    assert "no class can be stored as 'Odd\\x00One'" in caplog.text
