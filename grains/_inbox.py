@@ -6,7 +6,9 @@ row whose removal is on its way, and none is delivered twice. A postman that pus
 mailboxes would have to tell such a row from a new one.
 """
 
+import math
 from collections import deque
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import takewhile
@@ -112,24 +114,37 @@ class Inbox(Rider):
             self.troubled = True
 
     async def _read_page(self) -> None:
-        grain, size, now = self._grain, self._page_size, current_calendar()
+        now = current_calendar()
         recalls: list[Recall] = []
         self._recalls = recalls
-        rows = await grain.kind.registry.backend.due_mail(
-            grain.kind.name, grain.id, now, size, size * _BYTES_PER_ROW
-        )
-        self._recalls, self._ref = None, grain.ref()
+        rows = await self._due_at(now)
+        timed = _timed_streams(rows)
+        if rows and rows[-1].stream in timed and self._fill_a_page(rows):
+            with suppress(StoreError):  # damage in the other streams must not hold these up
+                rows += [mail for mail in await self._due_at(-math.inf) if mail.stream not in timed]
+        self._recalls, self._ref = None, self._grain.ref()
         self.page.extend(mail for mail in rows if mail.kind != "reminder" or mail.due <= now)
         for recall in recalls:
             self.recall(recall)
 
+    async def _due_at(self, moment: float) -> list[Mail]:
+        """At minus infinity, that is the mail that timed streams would crowd out of a page."""
+        kind, size = self._grain.kind, self._page_size
+        return await kind.registry.backend.due_mail(
+            kind.name, self._grain.id, moment, size, size * _BYTES_PER_ROW
+        )
+
+    def _fill_a_page(self, rows: list[Mail]) -> bool:
+        size = self._page_size
+        return len(rows) >= size or sum(len(mail.body) for mail in rows) > size * _BYTES_PER_ROW
+
     async def _flag_beforehand(self) -> None:
         """The last host may have died of one of these, and left no trace of which."""
-        first = self.page[0]
-        if not self._is_suspect(first):
-            self.page = deque(takewhile(lambda mail: not self._is_suspect(mail), self.page))
+        ahead = deque(takewhile(lambda mail: not self._is_suspect(mail), self.page))
+        if len(ahead) < len(self.page) and _overtakes(suspect := self.page[len(ahead)], ahead):
+            self.page = deque([suspect] if self._may_run_alone(suspect) else [])
         else:
-            self.page = deque([first] if self._may_run_alone(first) else [])
+            self.page = ahead
         self._flagged = {mail.sequence: mail for mail in self.page if is_watched(mail)}
         for mail in self._flagged.values():
             set_flag(mail, True)
@@ -210,7 +225,7 @@ class Inbox(Rider):
         if mail.due == AT_ONCE:
             self.page.clear()
         else:
-            timed = {other.stream for other in self.page if other.due != AT_ONCE}
+            timed = _timed_streams(self.page)
             self.page = deque(other for other in self.page if other.stream not in timed)
             self._began = None
 
@@ -271,3 +286,15 @@ class Inbox(Rider):
             self._flagged.pop(mail.sequence, None)
             self._park(mail, error)
         self.close()
+
+
+def _timed_streams(rows: Iterable[Mail]) -> set[bytes]:
+    return {mail.stream for mail in rows if mail.due != AT_ONCE}
+
+
+def _overtakes(suspect: Mail, ahead: Iterable[Mail]) -> bool:
+    """It does not wait for timed mail that has come since the death, as a series always may."""
+    return all(
+        mail.due != AT_ONCE and not is_watched(mail) and mail.stream != suspect.stream
+        for mail in ahead
+    )

@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 
 import pytest
 import trio
+from flaky_store import FlakyStore
 from post import Desk, elapse
 
 import einkorn as ek
@@ -231,6 +232,52 @@ async def test_a_series_that_overruns_its_period_leaves_room_for_tells_and_tasks
         await desk.begin("job")
         await trio.sleep(10)
         assert [item for item in await desk.read() if item != "tick"] == [*range(20), "job"]
+
+
+@pytest.mark.parametrize("ticks", [["tick"] * 300, ["x" * 600_000]], ids=["many", "large"])
+async def test_so_do_series_that_fill_a_page_of_mail(autojump_clock, world, ticks):
+    world.plan(ticks[0], *[1.5] * 100)
+    async with world.open() as system:
+        desk = system.lookup(Desk, "a")
+        for tick in ticks:
+            await ek.tell_every(1, desk.take, tick)
+        await trio.sleep(2)
+        await ek.tell(desk.take, "letter")
+        await trio.sleep(4)
+        assert len(world.of("letter")) == 1
+
+
+async def test_a_full_page_of_reminders_goes_once_and_with_the_tells(mock_clock, office, world):
+    desk, bulk = office.lookup(Desk, "a"), "x" * 600_000
+    released = world.hold("first")
+    await ek.tell(desk.take, "first")
+    await ek.tell_at(ek.now() - timedelta(hours=1), desk.take, bulk)
+    await ek.tell(desk.take, "letter")
+    released.set()
+    await settle(office)
+    assert sorted(await desk.read()) == ["first", "letter", bulk]
+
+
+async def test_a_suspect_gets_its_turn_beside_a_series_that_overruns(autojump_clock, world):
+    store = await FlakyStore.open(":memory:")
+    read = store.due_mail
+
+    async def read_as_after_a_death(*arguments):
+        rows = await read(*arguments)
+        for mail in rows:
+            mail.deaths = 3 if mail.kind == "tell" else mail.deaths
+        return rows
+
+    store.due_mail = read_as_after_a_death
+    world.plan("tick", *[1.5] * 100)
+    async with world.open(store) as system:
+        desk = system.lookup(Desk, "a")
+        await ek.tell_every(1, desk.take, "tick")
+        await trio.sleep(2)
+        await ek.tell(desk.take, "suspect")
+        await trio.sleep(4)
+        assert [attempt.number for attempt in world.of("suspect")] == [2]
+        assert world.attempts[-1].item == "tick"
 
 
 @ek.grain
