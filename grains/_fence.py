@@ -11,7 +11,7 @@ import trio
 
 from einkorn._core.errors import EinkornError, StoreError
 from einkorn._core.failures import clone
-from einkorn.store import Backend
+from einkorn.store import ENTRY_OVERHEAD, Backend
 from einkorn.supervision import Host
 
 
@@ -20,10 +20,16 @@ class FenceCheck:
         self._host = host
         self._backend = backend
         self._waiting: list[Callable[[EinkornError | None], object]] = []
+        self._bytes = 0  # roughly, of all that it holds back
         self._checking = False
 
-    def then(self, release: Callable[[EinkornError | None], object]) -> None:
+    def has_room(self) -> bool:
+        """Without it an answer rides with a commit after all, where it holds up new turns."""
+        return self._bytes < self._host.committer.max_uncommitted
+
+    def then(self, release: Callable[[EinkornError | None], object], weight: int = 0) -> None:
         self._waiting.append(release)
+        self._bytes += weight + ENTRY_OVERHEAD
         if not self._checking:
             self._checking = True
             self._host.start_work(self._check)
@@ -35,12 +41,13 @@ class FenceCheck:
 
     async def _check(self) -> None:
         while self._waiting:
-            batch, self._waiting = self._waiting, []
+            batch, weight, self._waiting = self._waiting, self._bytes, []
             failed = None
             try:
                 await self._backend.confirm()
             except StoreError as error:
                 failed = error
+            self._bytes -= weight
             for release in batch:
                 release(failed and clone(failed))
         self._checking = False

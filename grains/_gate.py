@@ -54,21 +54,22 @@ class Gate:
         """
         if self.broken is not None:
             _release(turn, result, error, riders, built_on_failure(self.broken))
-        elif change is None and not (self.uncommitted or self._activation.host.committer.fenced):
+            return
+        host, has_commits = self._activation.host, change is not None or self.uncommitted
+        if not (has_commits or host.committer.fenced):
             _release(turn, result, error, riders, None)
-        elif change is None and not self.uncommitted and turn is not None and not turn.deferred:
+            return
+        if turn is not None:
+            weight += turn.deferred_bytes
+            if turn.args or turn.kwargs:
+                _drop_arguments(turn)
+        if error is not None:
+            weight += weigh_error(host.codec, error)
+        only_answers = not has_commits and turn is not None and not turn.deferred
+        if only_answers and (fence := self._activation.kind.registry.fence).has_room():
             # It sends nothing, so the turns after it may overtake it.
-            self._activation.kind.registry.fence.then(
-                partial(_release, turn, result, error, riders)
-            )
+            fence.then(partial(_release, turn, result, error, riders), weight)
         else:
-            host = self._activation.host
-            if turn is not None:
-                weight += turn.deferred_bytes
-                if turn.args or turn.kwargs:
-                    _drop_arguments(turn)
-            if error is not None:
-                weight += weigh_error(host.codec, error)
             self.uncommitted += 1
             settle = partial(self._settle, turn, result, error, riders)
             host.committer.submit(self, change, size_of(change) + weight, settle)

@@ -19,7 +19,7 @@ from ._backend import (
     StoredTombstone,
     who_locks,
 )
-from ._commit import MAX_UNCOMMITTED_BYTES, Committer, built_on_failure
+from ._commit import ENTRY_OVERHEAD, MAX_UNCOMMITTED_BYTES, Committer, built_on_failure
 from ._grain_store import GrainStore
 from ._keys import check_id, check_label, check_name, home_of, next_door
 from ._membership import (

@@ -17,7 +17,7 @@ from einkorn._core.log import Log
 from ._backend import Backend, Change
 
 MAX_UNCOMMITTED_BYTES = 64 * 2**20
-_ENTRY_OVERHEAD = 512  # counted for each entry, so that empty ones are bounded too
+ENTRY_OVERHEAD = 512  # counted for each entry, so that empty ones are bounded too
 
 Settle = Callable[[EinkornError | None], object]
 
@@ -30,9 +30,9 @@ class Committer:
         self.failures = 0
         self.congested = False  # new turns of grains wait while this is set
         self.fenced = backend.fenced  # even a turn that wrote nothing must be submitted
+        self.max_uncommitted = max_uncommitted
         self._backend = backend
         self._log = log
-        self._max_uncommitted = max_uncommitted
         self._pending: list[_Entry] = []
         self._pending_bytes = 0
         self._writing_bytes = 0
@@ -49,8 +49,8 @@ class Committer:
         With no change, it only waits for the writer's earlier ones, and for the store's fence.
         """
         self._pending.append((writer, change, settle))
-        self._pending_bytes += size + _ENTRY_OVERHEAD
-        self.congested = self._pending_bytes + self._writing_bytes > self._max_uncommitted
+        self._pending_bytes += size + ENTRY_OVERHEAD
+        self.congested = self._pending_bytes + self._writing_bytes > self.max_uncommitted
         if self._sleeper is not None:
             trio.lowlevel.reschedule(self._sleeper)
             self._sleeper = None
@@ -107,7 +107,7 @@ class Committer:
                 settle(None)
         if not self._pending:
             self._pending_bytes = 0
-        self.congested = self._pending_bytes > self._max_uncommitted
+        self.congested = self._pending_bytes > self.max_uncommitted
         if self._batch_done:
             self._batch_done.unpark_all()
 

@@ -306,6 +306,28 @@ async def test_a_tell_that_waits_for_its_commit_keeps_neither_arguments_nor_resu
             assert (system.statistics().turns, len(crates)) == (10, 0)
 
 
+async def test_reads_that_wait_for_the_ownership_check_are_bounded_too(nursery):
+    shown, confirmed = [], trio.Event()
+
+    @ek.grain
+    class Gallery:
+        async def show(self):
+            shown.append(1)
+            return b"x" * 10_000
+
+    store = await FlakyStore.open(":memory:")
+    store.fenced, store.confirm = True, confirmed.wait
+    async with ek.open_system(store, max_uncommitted=25_000) as system:
+        for _ in range(20):
+            nursery.start_soon(system.lookup(Gallery, 1).show)
+        await store.quiet()
+        before = len(shown)
+        confirmed.set()
+        await ek.testing.settle(system)
+        assert 1 <= before <= 6
+        assert len(shown) == 20
+
+
 async def test_idle_turns_wait_for_room_too(autojump_clock):
     turns = []
 
