@@ -8,7 +8,7 @@ import trio
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError
 from einkorn._core.exits import Faulted
-from einkorn.store import RUNNING, Change
+from einkorn.store import RUNNING, Address, Change, Recall
 
 from ._delivery import Delivery
 from ._gate import Rider
@@ -76,12 +76,14 @@ class _Runner(Rider):
 
 class _Ending(Rider):
     def __init__(self, grain: "Activation", task: Delivery) -> None:
-        self._kind = grain.kind
+        self._grain = grain
         self._mail = task.mail
 
     def settled(self, failed: EinkornError | None) -> None:
-        postman = self._kind.registry.postman
-        if failed is None:
-            postman.poke(self._kind)  # for its retry, or the notice of its parking
-        else:
-            postman.hand_back(self._kind, self._mail)
+        kind, mail = self._grain.kind, self._mail
+        if failed is not None:
+            kind.registry.postman.hand_back(kind, mail)
+            return
+        # If it was handed back late, its row was due while it ran, and may have been read.
+        self._grain.recall(Recall(Address(mail.type, mail.id), mail.stream, mail.uid))
+        kind.registry.postman.poke(kind)  # for its retry, or the notice of its parking

@@ -226,3 +226,25 @@ async def test_a_task_is_finished_whichever_commit_goes_wrong(
     store.fates.clear()
     assert set(await desk.read()) == {"job"}
     assert await office.parked.list() == []
+
+
+async def test_a_task_that_ends_while_its_row_is_being_read_does_not_start_again(
+    autojump_clock, world
+):
+    store = await FlakyStore.open(":memory:")
+    read = store.due_mail
+
+    async def read_slowly(*arguments):
+        rows = await read(*arguments)
+        await trio.sleep(5)
+        return rows
+
+    world.plan("job", 2)
+    async with world.open(store) as system:
+        # Its first start fails, and its row is handed back only after the second.
+        store.fates += ["ok", "fail", "fail"]
+        await system.lookup(Desk, "a").begin("job")
+        await trio.sleep(0.25)
+        store.due_mail = read_slowly
+        await trio.sleep(60)
+        assert await system.lookup(Desk, "a").read() == ["job"]
