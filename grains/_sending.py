@@ -14,6 +14,7 @@ from einkorn.supervision import VISITOR, Failure, Handle, Host, Schedule, Turn, 
 from ._gate import Rider, size_of
 from ._letters import Body, digest_of
 from ._once import claim_key
+from ._phases import Phase
 from ._transaction import naming_change
 
 if TYPE_CHECKING:
@@ -106,10 +107,11 @@ def _leads_to(address: Address, grain: "Activation") -> bool:
 async def address_for_recall(ref: "GrainRef") -> Address:
     """Mail wakes a grain by its id, and so it may be running without knowing this name."""
     kind, key = ref._kind, ref._key
-    if isinstance(key, str) and key not in kind.active:
+    grain = kind.active.get(key)
+    if isinstance(key, str) and (grain is None or grain.phase is Phase.NEW):
         id = await kind.registry.backend.resolve(kind.name, key)
         return Address(kind.name, key if id is None else id)
-    return Address(kind.name, key)
+    return Address(kind.name, grain.id if grain is not None and grain.name_stored else key)
 
 
 def stream_of(host: Host, sender: Turn | None) -> bytes:
@@ -195,11 +197,18 @@ def _outbox_for(ref: "GrainRef", sender: Turn | None) -> Outbox:
     return outbox
 
 
-async def commit_alone(host: Host, outbox: Outbox, timeout: float, *, once: bool = False) -> None:
+async def commit_alone(
+    host: Host, outbox: Outbox, timeout: float, receipt: Outcome | None = None
+) -> None:
+    """With a receipt that is already stored, nothing is sent."""
     await _wait_for_room(host, timeout)  # first, as what has been amended must be settled
     change = outbox.amend(None, None, None)
     assert change is not None
-    change.once = once
+    if receipt is not None:
+        if change.outcomes:  # apart, as a key that is claimed must not stop a new tell
+            claims = Change(outcomes=change.outcomes)
+            host.committer.submit(object(), claims, size_of(claims), Rider().settled)
+        change.outcomes, change.once = [receipt], True
     await commit_change(host, change, outbox, timeout)
 
 

@@ -260,14 +260,10 @@ async def _post(ref: GrainRef, message: Turn, frame: Tell, schedule: Schedule | 
         outbox.add(kind, Recall(await address_for_recall(ref), letter.stream, None))
     outbox.add(kind, replace(letter, stream=frame.stream) if schedule is None else letter)
     claim = None if message.once is None else await claim_key(kind, ref._key, message.once)
-    # A stored claim of the user's key must not stop a new tell: the earlier one may have crashed.
-    if claim is not None and not frame.resent:
+    if claim is not None:
         outbox.claims[claim.of, claim.digest] = claim
-    once = not outbox.claims
-    receipt = _receipt(letter.to, frame)
-    outbox.claims[receipt.of, receipt.digest] = receipt
     await trio.lowlevel.checkpoint_if_cancelled()  # or a withdrawn tell could follow a later one
-    await commit_alone(ref._host, outbox, frame.timeout, once=once)
+    await commit_alone(ref._host, outbox, frame.timeout, _receipt(letter.to, frame))
 
 
 def _receipt(to: Address, frame: Tell) -> Outcome:

@@ -4,6 +4,7 @@ from uuid import UUID
 
 import pytest
 import trio
+from flaky_store import FlakyStore
 
 import einkorn as ek
 
@@ -259,3 +260,41 @@ async def test_a_failed_deletion_keeps_the_state(system, store):
     with pytest.raises(ek.StoreError):
         await system.delete(tally)
     assert await tally.read() == 1
+
+
+@ek.grain
+class Fuse:
+    handle: ek.Reminder | None = None
+    blown: bool = False
+
+    async def light(self, key):
+        await ek.tell_after(5, self._snuff)
+        self.handle = await ek.tell_after(5, ek.lookup(Fuse, key).blow)
+
+    async def _snuff(self):
+        await ek.cancel(self.handle)
+
+    async def blow(self):
+        self.blown = True
+
+    async def has_blown(self):
+        return self.blown
+
+
+async def test_a_cancel_through_an_alias_holds_while_a_call_is_looking_that_alias_up(
+    autojump_clock,
+):
+    store = await FlakyStore.open(":memory:")
+    resolve = store.resolve
+
+    async def slowly_once(*arguments):
+        store.resolve = resolve
+        await trio.sleep(10)
+        return await resolve(*arguments)
+
+    async with ek.open_system(store, classes=[Fuse]) as system:
+        await system.bind("alias", fuse := system.lookup(Fuse, "own"))
+        await fuse.light("alias")
+        await ek.stop(fuse)
+        store.resolve = slowly_once
+        assert not await system.lookup(Fuse, "alias").has_blown()

@@ -89,6 +89,25 @@ async def test_a_call_has_one_effect_whichever_of_its_attempts_comes_first(host,
     assert await till.ring() == 3
 
 
+@pytest.mark.parametrize("key", [None, "k"])
+async def test_a_late_first_attempt_does_not_bring_back_a_replaced_reminder(host, store, key):
+    async def remind(id, key, first, resent):
+        target, rest = (
+            ["Till", 1, None, ""],
+            [id, key, None, bytes(16), "due", first, None, b"\x80"],
+        )
+        async with await dial(store) as stream:
+            await stream.send_all(framed([2, 1, 30.0, resent, *target, "ring", *rest]))
+            assert await next_frame(stream) == [RESULT, 1, msgpack.packb(None)]
+
+    till, never = host.lookup(Till, 1), 2.0**35
+    await remind("old", key, never, resent=True)
+    await remind("new", None, never, resent=False)
+    await remind("old", key, 1.0, resent=False)  # as if its time had come meanwhile
+    await ek.testing.settle(host)
+    assert await till.ring() == 1
+
+
 @pytest.mark.parametrize("direct", [True, False])
 async def test_answers_come_whole_with_or_without_the_direct_socket(direct, store, monkeypatch):
     if not direct:
