@@ -10,12 +10,13 @@ import trio
 import einkorn as ek
 
 from . import history
-from .calling import insist, pauses
+from .calling import FAULTS, insist, pauses
 from .ledger import Boom
 
 _DAY = 86_400
 _LONGER_THAN_ALL_FAULTS = 300
 _WAIT_FOR_PARKING = 0.5
+_A_MOMENT = 1e-5
 
 
 class Aside:
@@ -52,6 +53,48 @@ class Quarantine(Aside):
             await insist(trap.spring)
         except (Boom, ek.Quarantined) as error:
             return error
+
+
+@ek.grain
+class Turnstile:
+    passed: int = 0
+
+    async def push(self) -> int:
+        self.passed += 1
+        if not history.now.stumbled:
+            history.now.stumbled = True
+            raise Boom
+        await trio.sleep(_A_MOMENT)  # so as to miss the commit of the crash, and take the next
+        return self.passed
+
+
+@ek.grain
+class Crowd:
+    """A grain, since from outside a repeat would seldom come before the next commit is over."""
+
+    async def rush(self) -> list[int]:
+        push = ek.options(ek.lookup(Turnstile, 1), idempotency_key="once").push
+        answers = []
+
+        async def get_through():
+            for _ in range(2):
+                with suppress(Boom, *FAULTS):
+                    answers.append(await push())
+                    return
+
+        async with trio.open_nursery() as callers:
+            callers.start_soon(get_through)
+            callers.start_soon(get_through)
+        return answers
+
+
+class Rush(Aside):
+    """Two calls with one key come together. The first crashes, and is repeated at once."""
+
+    classes = (Turnstile, Crowd)
+
+    async def play(self, system, witness):
+        witness.report("rushed", await insist(system.lookup(Crowd, 1).rush))
 
 
 @ek.actor
@@ -142,4 +185,4 @@ class Tidying(Stay):
 
 
 # Seven, so that each meets all the options that `setup_for` chooses by the seed.
-ASIDES = [Aside, Eviction, Tidying, Quarantine, Departure, Aside, Quarantine]
+ASIDES = [Aside, Eviction, Tidying, Quarantine, Departure, Rush, Quarantine]

@@ -9,6 +9,7 @@ import einkorn as ek
 from einkorn.grains import Capsule, Delivery
 from einkorn.grains._activation import Activation
 from einkorn.grains._inbox import Inbox
+from einkorn.grains._once import Once
 from einkorn.grains._sending import Outbox
 from einkorn.grains._transaction import Death
 from einkorn.grains.transport import Call
@@ -143,6 +144,15 @@ def send_the_mail_of_a_failed_turn():
 @plant(4, shown_by=("lost traffic",))
 def run_a_resent_call_again():
     yield _CallId, "is_surely_new", lambda *_: True
+
+
+@plant(4)
+def forget_a_key_when_an_earlier_crash_commits():
+    def settled(original, once, failed):
+        once._has_outcome = True
+        original(once, failed)
+
+    yield Once, "settled", settled
 
 
 @plant(4)
