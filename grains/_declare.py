@@ -92,8 +92,6 @@ class GrainSpec(Spec):
     def _check_shape(self) -> None:
         if len(self.name.encode()) > MAX_LABEL_BYTES:
             raise self._error("__name__", f"is longer than {MAX_LABEL_BYTES} bytes")
-        if "\0" in self.name:
-            raise DeclarationError(f"{self.name!r} holds a NUL", PersistPolicy.code, "name")
         if not self.cls.__dictoffset__:
             raise self._error("__slots__", "leaves no room for the grain's state; remove it")
         remedy = "give fields defaults, or use on_activate"

@@ -138,11 +138,11 @@ class Registry:
             candidates = [spec for spec in candidates if self.is_in_sight(spec)] or candidates
         if len(candidates) > 1:
             raise _clash(candidates)
-        if "\0" in name:
+        if "\0" in name:  # a `GrainStore` takes such a name
             problem = f"no class can be stored as {name!r}, which holds a NUL"
             raise DeclarationError(problem, "E_CLUSTER_PERSIST", "name")
         if not candidates:
-            return Kind(self, _stand_in(name), hosted=False)
+            return Kind(self, GrainSpec(type(name, (), {})), hosted=False)
         spec = grain_spec(candidates[0].cls, "lookup")
         return self.use(spec.cls, "lookup")[0] if self._hosts_all else self._unhosted_kind(spec)
 
@@ -225,14 +225,6 @@ class Registry:
         self.departed.clear()
         for grain in self.called_back():
             grain.passivate()
-
-
-def _stand_in(name: str) -> GrainSpec:
-    try:
-        return GrainSpec(type(name, (), {}))
-    except ValueError as error:  # a `GrainStore` takes names that no class can have
-        problem = f"no class can be stored as {name!r}: {error}"
-        raise DeclarationError(problem, "E_CLUSTER_PERSIST", "name") from None
 
 
 def _export(ref: GrainRef) -> list[object]:

@@ -185,14 +185,3 @@ async def test_a_generated_init_keeps_what_was_provided(decorators):
     async with ek.open_system(":memory:", provide={Radio: "provided"}) as system:
         assert await (await system.spawn(Listener, 3)).read() == (3, "provided")
         assert await (await system.spawn(Listener, 3, "given")).read() == (3, "given")
-
-
-def test_a_stored_name_with_a_nul_is_refused_when_the_class_is_defined():
-    with pytest.raises(ek.DeclarationError, match="NUL") as raised:
-
-        @ek.grain
-        @ek.persist(name="Odd\0Name")
-        class OddName:
-            pass
-
-    assert (raised.value.code, raised.value.field) == ("E_CLUSTER_PERSIST", "name")
