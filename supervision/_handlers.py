@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 AsyncFunction = Callable[..., Coroutine[Any, Any, Any]]
 
 _MAX_CALL_SHAPES = 256
+_KEYWORD = "**"  # before a name in `**kwargs` that would pass for a positional argument's
 
 
 class Handler:
@@ -60,6 +61,8 @@ class Method(Handler):
             raise DeclarationError(f"{self.label} must take self", field=name)
         parameters = list(inspect.signature(function).parameters.values())[1:]
         self.parameters = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        self._positional_only = {p.name for p in parameters if p.kind == p.POSITIONAL_ONLY}
+        self._takes_any_keyword = any(p.kind == p.VAR_KEYWORD for p in parameters)
         self.good_shapes: set[object] = set()
 
     def name_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -67,7 +70,13 @@ class Method(Handler):
         names = self.parameters
         if len(args) > len(names):
             names = [*names, *map(str, range(len(names), len(args)))]
+        if kwargs and self._takes_any_keyword:
+            kwargs = {self._escaped(name): value for name, value in kwargs.items()}
         return dict(zip(names, args, strict=False), **kwargs)
+
+    def _escaped(self, name: str) -> str:
+        misleads = name in self._positional_only or name.isdigit() or name.startswith(_KEYWORD)
+        return _KEYWORD + name if misleads else name
 
     def place_arguments(self, named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """The reverse, for a method that may have changed since. `TypeError` if they do not fit."""
@@ -82,6 +91,8 @@ class Method(Handler):
             if name not in kwargs:
                 break
             args.append(kwargs.pop(name))
+        if kwargs:
+            kwargs = {str.removeprefix(name, _KEYWORD): value for name, value in kwargs.items()}
         self.check_arguments(tuple(args), kwargs)
         return tuple(args), kwargs
 
