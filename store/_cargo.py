@@ -97,7 +97,7 @@ class Export(Protocol):
 
 
 class Source(Export, Protocol):
-    """A store that is held against hosts."""
+    """A store that is held against hosts, or a snapshot of one."""
 
     place: str  # with no password
     rows: int  # about how many, for the progress

@@ -63,12 +63,15 @@ class _Inventory:
         return kinds + [name for name, ours, theirs in pairs if ours != theirs]
 
 
-async def copy_store(source: str, destination: str, stage: Stage) -> Copied:
-    """Copy everything, check it, and only then let the destination be opened."""
+async def copy_store(source: str, destination: str, stage: Stage, *, live: bool = False) -> Copied:
+    """Copy everything, check it, and only then let the destination be opened.
+
+    With `live`, a source in PostgreSQL is not held: one snapshot is read, while its nodes go on.
+    """
     making = _destination(destination)
     async with AsyncExitStack() as stack:
         try:
-            old = await stack.enter_async_context(_source(source, stage))
+            old = await stack.enter_async_context(_source(source, stage, live))
         except StoreLocked as error:
             holder = who_locks(error)
             raise StoreLocked(f"{holder}; stop it first, as a copy needs a store at rest") from None
@@ -112,12 +115,12 @@ async def _pour(
             progress(min(done, total), total)
 
 
-def _source(location: str, stage: Stage) -> AbstractAsyncContextManager[Source]:
+def _source(location: str, stage: Stage, live: bool) -> AbstractAsyncContextManager[Source]:
     if not is_postgres(location):
         return lmdb_source(folder_at(location), stage("Verifying the source"))
     with needing_postgres():
         from .postgres import parse_url, postgres_source
-    return postgres_source(parse_url(location), DEAD_AFTER)
+    return postgres_source(parse_url(location), DEAD_AFTER, live=live)
 
 
 def _destination(location: str) -> AbstractAsyncContextManager[Destination]:

@@ -4,6 +4,8 @@ from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing
 from typing import Any, NamedTuple
 
+from einkorn._core.errors import StoreError
+
 from .. import _cargo as cargo
 from .._cargo import PAGE_BYTES, PAGE_ROWS, CargoRow, Manifest
 from ._connection import Connection
@@ -95,6 +97,10 @@ class PostgresExport:
     async def confirm(self) -> None:
         await self.member.confirm(self.connection.read)
 
+    async def count_rows(self) -> None:
+        for table in TABLES:
+            self.rows += (await self.connection.read(f"select count(*) from @.{table.name}"))[0][0]
+
     async def manifest(self) -> Manifest:
         names = await self.connection.read(_CLASSES)
         classes = sorted({current.decode() for _, _, current, stored in names if stored})
@@ -117,11 +123,30 @@ class PostgresExport:
 
 
 @asynccontextmanager
-async def postgres_source(target: Target, dead_after: float) -> AsyncIterator[cargo.Source]:
-    source = PostgresExport(target, dead_after)
+async def postgres_source(
+    target: Target, dead_after: float, *, live: bool = False
+) -> AsyncIterator[cargo.Source]:
+    source = (_Snapshot if live else PostgresExport)(target, dead_after)
     with closing(source.connection) as connection:
         await find_store(connection, target, create=False)
         async with source.held():
-            for table in TABLES:
-                source.rows += (await connection.read(f"select count(*) from @.{table.name}"))[0][0]
+            await source.count_rows()
             yield source
+
+
+class _Snapshot(PostgresExport):
+    """Reads in one transaction, so it need not keep the nodes out."""
+
+    @asynccontextmanager
+    async def held(self) -> AsyncIterator[None]:
+        await self.connection.read("begin isolation level repeatable read read only")
+        self._session = self.connection.sessions
+        self._manifest = await super().manifest()  # once, as sequences move on outside a snapshot
+        yield
+
+    async def manifest(self) -> Manifest:
+        return self._manifest
+
+    async def confirm(self) -> None:
+        if self.connection.sessions != self._session:
+            raise StoreError(f"the connection to {self.place} was lost, and its snapshot with it")

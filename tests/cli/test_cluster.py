@@ -9,7 +9,7 @@ import postgres
 import pytest
 from processes import PATIENCE, Child
 
-from einkorn.store import _open
+from einkorn.store import _copy, _open
 
 
 @pytest.fixture
@@ -113,8 +113,6 @@ def test_with_no_node_the_commands_write_to_the_store(einkorn):
     assert "Account v1 no owner - 64" in " ".join(printed.out.split())
     for command in "call Account a deposit 1", "grains stop Account a", "cluster drain 1":
         assert "no node is running" in einkorn.mistake(*command.split())
-    assert "pg_amcheck" in einkorn.mistake("store", "verify")
-    assert "pg_dump" in einkorn.mistake("store", "backup", "new")
     change_everything(einkorn)
 
 
@@ -205,3 +203,37 @@ def test_a_folder_or_an_empty_schema_is_no_cluster(einkorn, command):
     assert "postgresql://" in einkorn.mistake(*command.split(), "--store", "data", status=2)
     empty = postgres.shared().url()
     assert "the URL that the program opens" in einkorn.mistake(*command.split(), "--store", empty)
+
+
+def test_a_backup_is_one_snapshot_although_the_node_goes_on(einkorn, start_node, monkeypatch):
+    node, pour = start_node(), _copy._pour
+
+    async def write_and_pour(*arguments):
+        node.ask("Account", "alice", "deposit", 1)
+        node.ask("Glass", "pane", "shatter", 12)
+        await pour(*arguments)
+
+    monkeypatch.setattr(_copy, "_pour", write_and_pour)
+    assert einkorn.json("store", "backup", "new")["records"] > 0
+    shown = einkorn.json("grains", "show", "Account", "alice", "--store", "new")
+    assert shown["fields"]["balance"] == 5
+    assert einkorn.json("store", "verify", "--store", "new")["ok"]
+    assert einkorn.json("store", "verify")["ok"]
+
+
+def test_a_backup_that_loses_its_snapshot_is_not_made(einkorn, monkeypatch):
+    check = _copy._check
+
+    async def reconnect_and_check(old, *rest):
+        old.connection.close()
+        return await check(old, *rest)
+
+    monkeypatch.setattr(_copy, "_check", reconnect_and_check)
+    assert "its snapshot with it" in einkorn.mistake("store", "backup", "new")
+    assert "there is no store" in einkorn.mistake("grains", "list", "--store", "new")
+
+
+def test_verify_finds_a_backlog_that_disagrees_with_the_mail(einkorn, sql):
+    sql("delete from parked")
+    printed = einkorn("store", "verify", status=1)
+    assert "parked" in printed.out + printed.err

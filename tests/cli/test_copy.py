@@ -151,12 +151,16 @@ def test_no_command_shows_the_password_of_a_store(einkorn):
     assert PASSWORD not in "".join(einkorn("store", "copy", "back", "--json", "--store", url))
     for words in ("copy", url, url), ("verify", url), (url,):
         assert PASSWORD not in "".join(einkorn("store", *words, status=2))
-    assert PASSWORD not in einkorn.mistake("store", "backup", url)
-    for command in "cluster status", "quarantine list", "parked retry --all":
+    for source in "data", url:
+        assert PASSWORD not in einkorn.mistake("store", "backup", url, "--store", source)
+    for command in (
+        *("cluster status", "quarantine list", "parked retry --all"),
+        *("store verify", "store backup new", "grains inspect Account alice"),
+    ):
         assert PASSWORD not in "".join(einkorn(*command.split(), "--store", url))
     for command in (
-        *("store verify", "store backup new", "store copy data", "tombstones show 99"),
-        *("grains inspect Account alice", "grains stop Account alice", "grains show A a"),
+        *("store backup data", "store copy data", "tombstones show 99"),
+        *("grains stop Account alice", "grains show A a"),
         *("call Account alice deposit 1", "cluster drain 1", "parked drop 999"),
     ):
         assert PASSWORD not in einkorn.mistake(*command.split(), "--store", url)

@@ -1,6 +1,11 @@
 """`einkorn store`."""
 
+from dataclasses import replace
+from functools import partial
+from tempfile import TemporaryDirectory
+
 import click
+import trio
 
 from einkorn import store as stores
 
@@ -20,26 +25,43 @@ def store() -> None:
 @common_options
 def verify(store: str, as_json: bool) -> None:
     """Check every page and record; exit 1 on damage."""
-    _need_folder(store, "verify", "use pg_amcheck, or `einkorn store copy` it to a folder")
-    with finding(store), progress_bar("Verifying") as progress:
-        found = stores.verify(store, progress)
+    with finding(store):
+        found = _verify_snapshot(store) if stores.is_postgres(store) else _verify_folder(store)
     if as_json:
         print_json({"ok": found.ok} | as_dict(found))
     else:
-        _print_report(found)
+        _print_report(found, has_file=not stores.is_postgres(store))
     if not found.ok:
         problems = counted(found.problem_count, "problem")
-        raise Problem(f"the store at {store} is damaged ({problems}); restore it from a backup")
+        raise Problem(f"the store is damaged ({problems}); restore it from a backup")
 
 
-def _need_folder(store: str, command: str, instead: str) -> None:
-    if stores.is_postgres(store):
-        raise Problem(f"`store {command}` is for a store in a folder; on PostgreSQL {instead}")
+def _verify_folder(folder: str) -> stores.VerifyReport:
+    with progress_bar("Verifying") as progress:
+        return stores.verify(folder, progress)
 
 
-def _print_report(found: stores.VerifyReport) -> None:
+def _verify_snapshot(url: str) -> stores.VerifyReport:
+    with TemporaryDirectory(prefix="einkorn-verify-") as folder:
+        _snapshot(url, folder)
+        return replace(_verify_folder(folder), file_bytes=0)
+
+
+def _snapshot(url: str, destination: str) -> int:
+    """Returns the number of rows."""
+    folder = str(stores.folder_at(destination))  # which refuses a URL
+    copied = trio.run(partial(stores.copy_store, url, folder, progress_bar, live=True))
+    return sum(copied.counts.values())
+
+
+def _backup_folder(folder: str, destination: str) -> int:
+    with progress_bar("Copying") as progress:
+        return stores.backup(folder, destination, progress)
+
+
+def _print_report(found: stores.VerifyReport, *, has_file: bool) -> None:
     counts = {name: f"{getattr(found, name):,}" for name in _COUNTS if found.records}
-    print_facts(counts | {"file": counted(found.file_bytes, "byte")})
+    print_facts(counts | ({"file": counted(found.file_bytes, "byte")} if has_file else {}))
     say()
     for problem in found.problems:
         say(problem, "red")
@@ -58,9 +80,8 @@ def backup(store: str, as_json: bool, destination: str) -> None:
     The copy is a store itself, and holds every call that was answered before the command began.
     The node need not stop.
     """
-    _need_folder(store, "backup", "use pg_dump --schema=NAME, which works while the nodes run")
-    with finding(store), progress_bar("Copying") as progress:
-        records = stores.backup(store, destination, progress)
+    with finding(store):
+        records = (_snapshot if stores.is_postgres(store) else _backup_folder)(store, destination)
     sentence = f"Copied {counted(records, 'record')} to {destination}."
     report(as_json, {"records": records, "destination": destination}, sentence)
 
