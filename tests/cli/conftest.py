@@ -148,4 +148,5 @@ def _read(terminal):
 
 @pytest.fixture
 def einkorn(monkeypatch, capsys):
+    monkeypatch.setattr("einkorn.cli._call._TIME_TO_START", 0)
     return Command(monkeypatch, capsys)

@@ -4,6 +4,9 @@ from pathlib import Path
 
 import pytest
 from hosting import Run
+from processes import PATIENCE
+
+from einkorn.cli import _call
 
 
 @pytest.fixture(scope="module")
@@ -162,3 +165,10 @@ def test_an_answer_is_shown_without_its_classes_and_is_not_acted_on(einkorn):
 
 def test_with_no_node_it_says_how_to_start_one(einkorn, filled_store):
     assert "einkorn run" in einkorn.mistake("call", "Account", "a", "m", "--store", filled_store)
+
+
+def test_a_call_waits_for_a_node_that_has_yet_to_make_its_store(einkorn, running, monkeypatch):
+    stores, operating = iter([running.with_name("not-yet"), running]), _call.operating
+    monkeypatch.setattr(_call, "_TIME_TO_START", PATIENCE)
+    monkeypatch.setattr(_call, "operating", lambda _, *rest: operating(str(next(stores)), *rest))
+    assert einkorn.json("call", "Till", "late", "add", 5) == 5

@@ -3,19 +3,23 @@
 import re
 import shlex
 from functools import partial
+from typing import Any
 
 import click
+import trio
 
 from einkorn._core.codec import Codec, Limits
 
-from ._command import Problem, common_options, examples, on_trio
+from ._command import Absent, Problem, common_options, examples, on_trio
 from ._keys import grain_arguments, parse_key
-from ._operator import node_options, operating
+from ._operator import Operator, node_options, operating
 from ._output import console, print_json
 from ._values import show_value
 
 _NEGATIVE = re.compile(r"-\.?\d")
 _SHIELD = "\0"  # no argument of a process can hold it
+_TIME_TO_START = 5.0  # less than --timeout, as the store may only be mistyped
+_PAUSE = 0.1
 
 
 class _Call(click.Command):
@@ -68,21 +72,8 @@ async def call(
     """
     type, key, method, *rest = (word.removeprefix(_SHIELD) for word in (type, key, method, *words))
     grain = parse_key(key, is_id)
-    async with operating(store, timeout, tls) as operator:
-        ask = partial(
-            operator.ask_node,
-            "so nothing can answer; start one with `einkorn run APP`",
-            "call_grain",
-            type=type,
-            key=grain,
-            method=method,
-            words=rest,
-            idempotency_key=idempotency_key,
-            timeout=timeout,
-        )
-        outcome, answer = await ask()
-        if outcome == "unknown" and await operator.find_hosts(type):
-            outcome, answer = await ask()
+    message = {"key": grain, "method": method, "words": rest, "idempotency_key": idempotency_key}
+    outcome, answer = await _ask_when_up(store, timeout, tls, type, message)
     if outcome != "returned":
         raise _problem(outcome, answer, type, f"{type}/{grain}.{method}")
     result = Codec(Limits.widest()).describe(answer)
@@ -90,6 +81,30 @@ async def call(
         print_json(result)
     else:
         print(show_value(result, console().width))
+
+
+async def _ask_when_up(
+    store: str, timeout: float, tls: str | None, type: str, message: dict[str, Any]
+) -> Any:
+    """A script may have started the node just before this command."""
+    deadline = trio.current_time() + min(timeout, _TIME_TO_START)
+    while True:
+        try:
+            async with operating(store, timeout, tls) as operator:
+                return await _ask(operator, type, timeout=timeout, **message)
+        except Absent:
+            if trio.current_time() >= deadline:
+                raise
+        await trio.sleep(_PAUSE)
+
+
+async def _ask(operator: Operator, type: str, **arguments: object) -> Any:
+    otherwise = "so nothing can answer; start one with `einkorn run APP`"
+    ask = partial(operator.ask_node, otherwise, "call_grain", type=type, **arguments)
+    outcome, answer = await ask()
+    if outcome == "unknown" and await operator.find_hosts(type):
+        return await ask()
+    return outcome, answer
 
 
 def _problem(outcome: str, text: str, type: str, label: str) -> Problem:

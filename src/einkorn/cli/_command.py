@@ -28,6 +28,10 @@ class Problem(click.ClickException):
         self.exit_code = exit_code  # type: ignore[misc]
 
 
+class Absent(Problem):
+    """There is no store, or no node on it, so nothing was done."""
+
+
 def examples(*lines: str) -> str:
     title = "Example:" if len(lines) == 1 else "Examples:"
     return "\n  ".join((f"\b\n{title}", *lines))

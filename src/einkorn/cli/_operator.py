@@ -17,7 +17,7 @@ from einkorn._system import NoHost, NoNode, TurnedAway, admin_request
 from einkorn.grains.transport import Tcp
 from einkorn.store import Backend, Change, Lookout, is_postgres, open_backend, who_locks
 
-from ._command import Problem, stacked
+from ._command import Absent, Problem, stacked
 from ._reading import looking, reading
 from ._times import Span
 
@@ -101,7 +101,7 @@ class Operator:
         try:
             return await self.ask(operation, **arguments)
         except NoNode as error:
-            raise Problem(f"{error}, {otherwise}") from None
+            raise Absent(f"{error}, {otherwise}") from None
 
     async def find_hosts(self, type: str) -> bool:
         """Whether some node of a cluster offers a class, now that all have been asked."""

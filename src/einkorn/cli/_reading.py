@@ -15,7 +15,7 @@ from einkorn.store import (
 )
 from einkorn.tombstones import Archive, Exhumed
 
-from ._command import Problem
+from ._command import Absent, Problem
 
 
 @contextmanager
@@ -27,7 +27,7 @@ def finding(store: str) -> Iterator[None]:
         yield
     except NoStore as error:
         what = "URL" if is_postgres(store) else "path"
-        raise Problem(f"{error}; give --store the {what} that the program opens") from None
+        raise Absent(f"{error}; give --store the {what} that the program opens") from None
 
 
 @asynccontextmanager
