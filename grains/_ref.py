@@ -108,6 +108,8 @@ class GrainRef(Ref):
 def as_grain_ref(value: object, needed_by: str) -> GrainRef:
     ref = as_ref(value, needed_by)
     if not isinstance(ref, GrainRef):
+        if ref._durable:
+            raise TypeError(f"{needed_by} cannot take {ref!r}: {ref._einkorn_remedy}")
         raise TypeError(f"{needed_by} is for grains, and {ref!r} is an actor")
     return ref
 

@@ -76,6 +76,10 @@ class Ref(ABC):
     @abstractmethod
     def _has_room(self) -> bool: ...
 
+    def _tell_now(self, message: Turn, sender: Turn | None) -> None:
+        """In memory, given that there is room."""
+        self._cell().admit(message)
+
     @abstractmethod
     async def _tell(self, message: Turn, sender: Turn | None) -> None: ...
 

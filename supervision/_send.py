@@ -280,7 +280,7 @@ def try_tell(method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs:
             return Sent.CLOSED
         if not ref._has_room():
             return Sent.FULL
-        ref._cell().admit(message)
+        ref._tell_now(message, sender)
     except (ActorGone, NotDelivered):
         return Sent.CLOSED
     return Sent.ACCEPTED

@@ -56,6 +56,10 @@ class Dispatcher(Protocol):
     clock: Clock
     numbers: Iterator[int]
 
+    @property
+    def waiting(self) -> int:
+        """How many calls have not been sent."""
+
     def place(self, call: "Call") -> None:
         """Put it in a queue, or end it."""
 

@@ -33,6 +33,7 @@ from einkorn.supervision import (
 
 from .._declare import GrainSpec
 from .._keys import Key, as_key
+from .._ref import GrainRef
 from .._registry import GRAIN_REF_CODE, grain_spec
 from .._sending import stream_of
 from ._calls import Call, Destination, NodeGone, ToGrain
@@ -63,12 +64,17 @@ class RemoteRef(Ref):
     def _call_in_trace(
         self, kind: Any, method: str, id: str, rest: tuple[object, ...], trace: str | None
     ) -> Awaitable[Any]:
+        label, fields = self._describe(kind, method, id)
+        to = self._destination(kind is Ask)
+        call = Call(label, kind, (*fields, trace, *rest), to, resendable=self._durable)
+        return self._remote.perform(call, self._options.timeout)
+
+    def _describe(self, kind: Any, method: str, id: str) -> tuple[str, tuple[object, ...]]:
+        """A call's label, and its fields up to the trace."""
         spec, options = self._spec, self._options
         grain = (spec.name, self._key, 0) if kind is Ask else (spec.name, self._key)
         fields = (*grain, self._origin, spec.defined_as, method, id, options.idempotency_key)
-        label, to = f"{spec.name}/{self._key}.{method}", self._destination(kind is Ask)
-        call = Call(label, kind, (*fields, trace, *rest), to, resendable=self._durable)
-        return self._remote.perform(call, options.timeout)
+        return f"{spec.name}/{self._key}.{method}", fields
 
     def _destination(self, needs_owner: bool = True) -> Destination:
         spec = self._spec
@@ -105,10 +111,18 @@ class RemoteRef(Ref):
         return None
 
     def _cell(self) -> NoReturn:
-        raise TypeError(f"{self!r} is in another process, which takes waiting: use `await ek.tell`")
+        raise TypeError(f"{self!r} is in another process")
 
     def _has_room(self) -> bool:
-        self._cell()
+        return self._remote.has_room()
+
+    def _tell_now(self, message: Turn, sender: Turn | None) -> None:
+        if sender is not None:
+            sender.cell.allow_effect("a call through ek.connect")
+        value = self._remote.codec.encode(message.arguments(), "the message")
+        label, fields = self._describe(Ask, message.handler.name, message.message_id())
+        fields = (*fields, None, True, None, b"", value)
+        self._remote.tell_now(label, fields, self._destination(), self._options.timeout)
 
     async def _start_task(self, message: Turn, sender: Turn) -> None:
         self._cell()
@@ -131,6 +145,8 @@ class RemoteRef(Ref):
         return type(self)(self._remote, self._key, self._origin, self._options)
 
     def __eq__(self, other: object) -> bool:
+        if isinstance(other, GrainRef):
+            return _address(self) == [other._kind.name, other._key]
         if not isinstance(other, RemoteRef):
             return NotImplemented
         return _address(self) == _address(other)

@@ -4,10 +4,14 @@ import itertools
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any, cast
 
+import trio
+
 from einkorn._core.chance import unique_id
 from einkorn._core.codec import Codec
-from einkorn._core.errors import SystemClosed
+from einkorn._core.errors import EinkornError, SystemClosed
+from einkorn._core.failures import ErrorInfo
 from einkorn._core.forking import refuse_in_forks
+from einkorn._core.log import Log
 from einkorn.supervision import (
     CURRENT,
     Host,
@@ -19,9 +23,10 @@ from einkorn.supervision import (
     spend,
 )
 
+from . import _frames as frames
 from ._caller import Caller
-from ._calls import Call, Destination
-from ._frames import Request
+from ._calls import Answer, Call, Destination
+from ._frames import Ask, Request
 
 if TYPE_CHECKING:
     from ._refs import RemoteDirectory
@@ -47,6 +52,9 @@ class Remote:
         self.successors: dict[object, object] = {}  # only a host reloads
         self._id = unique_id()
         self._ids = itertools.count(1)
+        self._tells = 0  # in memory, and not yet known to be queued
+        self._all_told = trio.lowlevel.ParkingLot()
+        self._log = Log()
         refuse_in_forks(self)
 
     @property
@@ -87,6 +95,42 @@ class Remote:
             await _reach_outside(sender)
         self.check_open()
         return call.read(self.codec, await call.perform(self._dispatcher, timeout))
+
+    def has_room(self) -> bool:
+        return self._dispatcher.waiting < frames.MAX_CALLS
+
+    def tell_now(
+        self, label: str, fields: tuple[object, ...], to: Destination, timeout: float
+    ) -> None:
+        """At most once, and with no task waiting for it."""
+        call = _Unawaited(label, Ask, fields, to, resendable=False)
+        call.on_end = self._told
+        self._tells += 1
+        call.start(self._dispatcher, timeout)
+
+    def _told(self, call: Call, outcome: Answer | EinkornError) -> None:
+        self._tells -= 1
+        if not self._tells:
+            self._all_told.unpark_all()
+        try:
+            if isinstance(outcome, EinkornError):
+                raise outcome
+            call.read(self.codec, outcome)
+        except Exception as error:
+            self._log.warning("a tell of %s failed: %s", call.label, ErrorInfo.of(error))
+
+    async def finish_tells(self) -> None:
+        """Wait until those of `tell_now` have been queued, or have failed."""
+        while self._tells:
+            await self._all_told.park()
+
+
+class _Unawaited(Call):
+    on_end: Callable[[Call, Answer | EinkornError], None]
+
+    def end(self, outcome: Answer | EinkornError) -> None:
+        self.disarm()
+        self.on_end(self, outcome)
 
 
 async def _reach_outside(sender: Turn) -> None:

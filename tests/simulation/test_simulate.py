@@ -340,3 +340,17 @@ def test_a_task_that_cannot_be_cancelled_fails_the_seed_and_does_not_hang_the_te
             print(failure)
     """
     assert "the scenario hangs" in python("-c", program).stdout
+
+
+@pytest.mark.parametrize("nodes", [1, 2])
+def test_a_try_tell_arrives_at_most_once_and_settle_waits_for_it(nodes):
+    async def scenario(system):
+        tally = system.lookup(Tally, "a")
+        assert ek.try_tell(tally.add) is ek.Sent.ACCEPTED
+        await settle(system)
+        assert (before := await tally.read()) <= 1
+        ek.try_tell(tally.add)
+        await settle(system)
+        assert await tally.read() == before + 1
+
+    simulate(scenario, seeds=range(3), nodes=nodes, classes=[Tally])

@@ -52,6 +52,9 @@ class Depot:
         await ek.publish("added", item)
         return self.log
 
+    async def label(self, text, /, *more, **keywords):
+        self.log.append((text, more, keywords))
+
     async def read(self):
         return self.log
 
@@ -106,9 +109,50 @@ async def test_a_callers_mistakes_are_raised_before_anything_is_sent(client, hos
         client.lookup(Depot, "")
     with pytest.raises(AttributeError, match="not a method"):
         _ = depot.log
-    with pytest.raises(TypeError, match=r"await ek\.tell"):
-        ek.try_tell(depot.add, 1)
+    with pytest.raises(ek.NotSendable):
+        ek.try_tell(depot.add, object())
     assert host.statistics().turns == 0
+
+
+async def test_a_grains_ref_equals_the_hosts_but_cannot_stand_in_for_it(client, host):
+    near, far = host.lookup(Depot, "a"), client.lookup(Depot, "a")
+    assert near == far and far == near and len({near, far}) == 1
+    assert far != host.lookup(Depot, "b")
+    with pytest.raises(TypeError, match="look it up in this one"):
+        await host.delete(far)
+
+
+async def test_a_keyword_does_not_take_the_place_of_a_positional_argument(client, host):
+    keywords = {"text": 3, "1": 4, "2": 5, "**text": 6}
+    for key, system in enumerate((host, client)):
+        depot = system.lookup(Depot, key)
+        await depot.label(1, 2, **keywords)
+        await ek.tell(depot.label, 1, 2, **keywords)
+        await ek.testing.settle(host)
+        assert await depot.read() == [(1, (2,), keywords)] * 2
+
+
+async def test_try_tell_is_bounded_and_what_it_accepts_goes_before_the_client_closes(
+    host, store, monkeypatch
+):
+    monkeypatch.setattr("einkorn.grains.transport._frames.MAX_CALLS", 2)
+    async with ek.connect(store) as client:
+        depot = client.lookup(Depot, "a")
+        sent = [ek.try_tell(depot.add, number) for number in range(5)]
+    assert sent == [ek.Sent.ACCEPTED] * 4 + [ek.Sent.FULL]
+    assert ek.try_tell(depot.add, 5) is ek.Sent.CLOSED
+    assert await host.lookup(Depot, "a").read() == [0, 1, 2, 3]
+
+
+async def test_try_tell_keeps_its_order_and_a_loss_is_logged(client, host, caplog):
+    clerk = await clerk_through(client, host)
+    ek.try_tell(clerk.note, 1)
+    assert await clerk.note(2) == [1, 2]
+    await ek.stop(clerk)
+    ek.try_tell(clerk.note, 3)
+    with pytest.raises(ek.ActorGone):
+        await clerk.note(4)
+    assert "note failed: ActorGone" in caplog.text
 
 
 async def test_tells_of_one_task_arrive_in_order(client, host):

@@ -48,6 +48,7 @@ T = TypeVar("T")
 Location = str | os.PathLike[str] | Lookout
 
 _PAUSE = 0.2
+_TIME_FOR_TELLS = 5.0
 
 
 class Client:
@@ -112,13 +113,17 @@ class _Block(AsyncBlock[Client]):
             raise RuntimeError("each ek.connect(...) can be entered only once")
         self._entered = True
         self._caller = await _open(self._store, self._network, self._call_timeout, wait=True)
-        remote = Remote(self._caller, self._call_timeout)
+        self._remote = remote = Remote(self._caller, self._call_timeout)
         remote.traced = self._tracer.call if self._tracer else None
         return Client(remote)
 
     @trio.lowlevel.enable_ki_protection
     async def __aexit__(self, *_: object) -> None:
-        await self._caller.aclose()
+        try:
+            with trio.move_on_after(_TIME_FOR_TELLS):
+                await self._remote.finish_tells()
+        finally:
+            await self._caller.aclose()
 
 
 async def _open(store: Location, network: Network | None, timeout: float, *, wait: bool) -> Caller:

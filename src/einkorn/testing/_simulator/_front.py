@@ -74,11 +74,15 @@ class SimulatedSystem(Client):
     ) -> None:
         super().__init__(remote)
         self._world = world
-        self._settle_simulation = settle
+        self._settle = settle
         self._operator = operator = _Operator(world, remote)
         self.tombstones = _Tombstones(operator)
         self.parked = _Parked(operator)
         self.quarantine = _Quarantine(operator)
+
+    async def _settle_simulation(self, after: float) -> None:
+        await self._remote.finish_tells()
+        await self._settle(after)
 
     def lookup(self, cls: type[T], key: int | str | UUID) -> T:
         ref = super().lookup(cls, key)
