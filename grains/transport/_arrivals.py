@@ -131,7 +131,7 @@ def admit_ask(
             message.once = _call_id(ref, frame, message, resends)
     message.on_answer, message.one_way = on_answer, frame.one_way
     message.sent_by, message.resent = frame.sender, frame.resent
-    if peer is None and not registry.host.closing:
+    if peer is None and not (registry.host.closing or frame.one_way):
         dispatch(ref, message, None)
     else:
         message.asker = far_asker(frame.chain)

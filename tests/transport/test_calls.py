@@ -30,6 +30,9 @@ class Clerk:
         self.busy.set()
         await self.may_go_on.wait()
 
+    async def decline(self):
+        raise ek.Refusal
+
     async def trip(self):
         raise ValueError("tripped")
 
@@ -326,3 +329,11 @@ async def test_leaving_the_block_answers_its_callers(host, store):
         await depot.read()
     with pytest.raises(ek.SystemClosed):
         await ek.tell(depot.add, 1)
+
+
+async def test_a_try_tell_that_is_refused_is_counted_on_the_host(client, host):
+    clerk = await clerk_through(client, host)
+    await clerk.note(1)
+    ek.try_tell(clerk.decline)
+    assert await clerk.note(2) == [1, 2]
+    assert host.statistics().failed_tells == 1
