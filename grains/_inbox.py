@@ -118,10 +118,10 @@ class Inbox(Rider):
         recalls: list[Recall] = []
         self._recalls = recalls
         rows = await self._due_at(now)
-        timed = _timed_streams(rows)
-        if rows and rows[-1].stream in timed and self._fill_a_page(rows):
+        if rows and rows[-1].stream in _timed_streams(rows) and self._fill_a_page(rows):
+            seen = {mail.stream for mail in rows}
             with suppress(StoreError):  # damage in the other streams must not hold these up
-                rows += [mail for mail in await self._due_at(-math.inf) if mail.stream not in timed]
+                rows += [mail for mail in await self._due_at(-math.inf) if mail.stream not in seen]
         self._recalls, self._ref = None, self._grain.ref()
         self.page.extend(mail for mail in rows if mail.kind != "reminder" or mail.due <= now)
         for recall in recalls:

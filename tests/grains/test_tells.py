@@ -2,6 +2,7 @@
 
 import math
 import random
+from dataclasses import replace
 
 import pytest
 import trio
@@ -9,7 +10,7 @@ from flaky_store import FlakyStore
 from post import Desk, World, elapse
 
 import einkorn as ek
-from einkorn.store import MemoryBackend
+from einkorn.store import Change, MemoryBackend
 from einkorn.testing import settle
 
 
@@ -256,6 +257,22 @@ async def test_a_tell_that_cannot_be_sent_stores_nothing(office):
     with pytest.raises(TypeError, match="item"):
         await ek.tell(desk.take)
     assert office.statistics().commits == 0
+
+
+async def test_no_tell_is_read_twice_when_a_full_page_ends_with_a_retry(autojump_clock, world):
+    """In a cluster, a tell that commits late can land ahead of one that has already failed."""
+    store, bulk = MemoryBackend(), "x" * 600_000
+    async with world.open(store, classes=[]) as system:
+        desk = system.lookup(Desk, 1)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(ek.tell, desk.take, "other")
+        for item in ("late", bulk):
+            await ek.tell(desk.take, item)
+    *_, failed = await store.due_mail("Desk", 1, 1.0, 3, 2**20)
+    await store.commit([Change("Desk", 1, rewrite=[replace(failed, due=1.0, failures=1)])])
+    async with world.open(store) as system:
+        await ek.testing.settle(system)
+        assert await system.lookup(Desk, 1).read() == ["other", "late", bulk]
 
 
 @ek.grain
