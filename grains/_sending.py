@@ -209,12 +209,16 @@ async def commit_alone(
             claims = Change(outcomes=change.outcomes)
             host.committer.submit(object(), claims, size_of(claims), Rider().settled)
         change.outcomes, change.once = [receipt], True
-    await commit_change(host, change, outbox, timeout)
+    await _commit(host, change, outbox, timeout)  # no second wait, which the claims could cause
 
 
 async def commit_change(host: Host, change: Change, rider: Rider, timeout: float) -> None:
     """A change that belongs to no grain's turn."""
     await _wait_for_room(host, timeout)
+    await _commit(host, change, rider, timeout)
+
+
+async def _commit(host: Host, change: Change, rider: Rider, timeout: float) -> None:
     receipt = _Receipt(host, rider, timeout)
     host.committer.submit(receipt, change, size_of(change), receipt.settle)
     await receipt.wait()

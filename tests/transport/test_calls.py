@@ -5,6 +5,7 @@ from datetime import timedelta
 
 import pytest
 import trio
+from processes import PATIENCE
 
 import einkorn as ek
 from einkorn.grains._shards import ShardMoved
@@ -135,13 +136,18 @@ async def test_a_keyword_does_not_take_the_place_of_a_positional_argument(client
         assert await depot.read() == [(1, (2,), keywords)] * 2
 
 
+@pytest.mark.parametrize("cancelled", [False, True])
 async def test_try_tell_is_bounded_and_what_it_accepts_goes_before_the_client_closes(
-    host, store, monkeypatch
+    host, store, monkeypatch, cancelled
 ):
     monkeypatch.setattr("einkorn.grains.transport._frames.MAX_CALLS", 2)
-    async with ek.connect(store) as client:
-        depot = client.lookup(Depot, "a")
-        sent = [ek.try_tell(depot.add, number) for number in range(5)]
+    monkeypatch.setattr("einkorn._system._client._TIME_FOR_TELLS", PATIENCE)
+    with trio.CancelScope() as scope:
+        async with ek.connect(store) as client:
+            depot = client.lookup(Depot, "a")
+            sent = [ek.try_tell(depot.add, number) for number in range(5)]
+            if cancelled:
+                scope.cancel()
     assert sent == [ek.Sent.ACCEPTED] * 4 + [ek.Sent.FULL]
     assert ek.try_tell(depot.add, 5) is ek.Sent.CLOSED
     assert await host.lookup(Depot, "a").read() == [0, 1, 2, 3]
@@ -313,6 +319,21 @@ async def test_an_error_that_a_handler_got_from_a_cluster_is_only_an_error(clien
     with pytest.raises(ek.NotDelivered, match="by a drain"):
         await client.lookup(Outpost, 1).relay()
     assert await client.lookup(Depot, "a").read() == []
+
+
+async def test_a_keys_claim_is_not_committed_without_its_tell(store):
+    async with ek.open_system(store, max_uncommitted=1) as host, ek.connect(store) as client:
+        depot = client.lookup(Depot, "a")
+        backend, batches = host._node.backend, []
+        commit = backend.commit
+
+        async def note_and_commit(changes):
+            batches.append(changes)
+            return await commit(changes)
+
+        backend.commit = note_and_commit
+        await ek.tell(ek.options(depot, idempotency_key="k").add, 1)
+        assert [len(change.post) for change in batches[0]] == [0, 1]
 
 
 async def test_leaving_the_block_answers_its_callers(host, store):

@@ -120,7 +120,7 @@ class _Block(AsyncBlock[Client]):
     @trio.lowlevel.enable_ki_protection
     async def __aexit__(self, *_: object) -> None:
         try:
-            with trio.move_on_after(_TIME_FOR_TELLS):
+            with trio.move_on_after(_TIME_FOR_TELLS, shield=True):
                 await self._remote.finish_tells()
         finally:
             await self._caller.aclose()
