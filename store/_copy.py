@@ -77,11 +77,19 @@ async def copy_store(source: str, destination: str, stage: Stage, *, live: bool 
             raise StoreLocked(f"{holder}; stop it first, as a copy needs a store at rest") from None
         new = await stack.enter_async_context(making)
         await new.begin(await old.manifest())
-        with stage("Copying") as progress:
-            await _pour(old, new, old.rows, progress)
+        await _fill(old, new, stage)
         await new.end()
         counts = await _check(old, new, stage)
     return Copied(old.place, new.place, counts)
+
+
+async def _fill(old: Source, new: Destination, stage: Stage) -> None:
+    try:
+        with stage("Copying") as progress:
+            await _pour(old, new, old.rows, progress)
+    except (KeyError, TypeError, ValueError) as error:  # only a folder is verified beforehand
+        await old.confirm()  # which may have the better explanation
+        raise StoreError(f"the store at {old.place} has a damaged row: {error!r}") from error
 
 
 async def _check(old: Source, new: Destination, stage: Stage) -> dict[str, int]:

@@ -237,3 +237,9 @@ def test_verify_finds_a_backlog_that_disagrees_with_the_mail(einkorn, sql):
     sql("delete from parked")
     printed = einkorn("store", "verify", status=1)
     assert "parked" in printed.out + printed.err
+
+
+@pytest.mark.parametrize("damage", ["class = class + 99", "number = null, value = null"])
+def test_a_row_that_cannot_be_copied_gets_one_line(einkorn, sql, damage):
+    sql(f"update slots set {damage}")
+    assert "damaged row" in einkorn.mistake("store", "verify")

@@ -24,7 +24,10 @@ def store() -> None:
 @store.command(epilog=examples("einkorn store verify --store data"))
 @common_options
 def verify(store: str, as_json: bool) -> None:
-    """Check every page and record; exit 1 on damage."""
+    """Check every page and record; exit 1 on damage.
+
+    Of a store in PostgreSQL, it copies one snapshot to a temporary folder and checks that.
+    """
     with finding(store):
         found = _verify_snapshot(store) if stores.is_postgres(store) else _verify_folder(store)
     if as_json:
