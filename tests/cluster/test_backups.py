@@ -6,7 +6,7 @@ import postgres
 import pytest
 import trio
 from nodes import open_nodes
-from postgres import until
+from postgres import PATIENCE, until
 from processes import run
 
 import einkorn as ek
@@ -50,7 +50,7 @@ async def test_a_dump_of_a_running_cluster_is_a_store_of_its_own(url, two, tmp_p
 
 
 async def test_a_running_node_joins_again_if_its_database_turns_out_to_be_a_copy(nodes, sql):
-    system = await nodes.start(dead_after=1)
+    system = await nodes.start(dead_after=PATIENCE)
     await system.lookup(Till, 1).add(1)
     [(term,)] = sql("update pulses set place = 'elsewhere' returning node")
     await until(lambda: sql("select count(*) from shards where owner <> %s", term) == [(64,)])
