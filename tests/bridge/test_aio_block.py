@@ -72,18 +72,22 @@ async def test_however_often_it_is_cancelled_the_shutdown_finishes_accepted_work
 
 @on_asyncio
 async def test_calls_that_race_the_shutdown_are_counted_or_refused(tmp_path):
+    under_way = asyncio.Event()
+
     async def keep_adding(till):
         added = 0
         with pytest.raises(ek.SystemClosed):
             while True:
                 await till.add(1)
                 added += 1
+                if added == 2:
+                    under_way.set()
         return added
 
     async with ek.aio.open_system(tmp_path) as system:
         till = system.lookup(Till, "a")
         callers = asyncio.gather(*(keep_adding(till) for _ in range(50)))
-        await asyncio.sleep(0.02)
+        await under_way.wait()
     added = sum(await callers)
     async with ek.aio.open_system(tmp_path) as system:
         assert await system.lookup(Till, "a").add() == added > 0
