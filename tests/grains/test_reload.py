@@ -384,7 +384,7 @@ async def test_old_code_cannot_commit_a_set_that_could_never_be_read_again(syste
     assert await ref.add_red() == 1
 
 
-async def test_the_idle_hooks_change_though_the_last_old_turn_rolls_back(system, autojump_clock):
+async def test_the_idle_hooks_change_though_the_last_old_turn_rolls_back(autojump_clock, virtual):
     def define(idles):
         @ek.grain
         class Dozer:
@@ -404,11 +404,11 @@ async def test_the_idle_hooks_change_though_the_last_old_turn_rolls_back(system,
         return Dozer
 
     dozed = []
-    grain = system.lookup(define(idles=True), 1)
+    grain = virtual.lookup(define(idles=True), 1)
     for idles in (False, True):
         ek.try_tell(grain.refuse)
         await trio.sleep(1)
-        await system.reload(define(idles))
+        await virtual.reload(define(idles))
         await trio.sleep(15)
     assert dozed == [28]
 
