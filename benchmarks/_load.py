@@ -28,7 +28,8 @@ class Done(NamedTuple):
 
 async def repeat_until(call: Call, deadline: float) -> int:
     """This and `spawn_many` run on any event loop, so every library bears the same overhead."""
-    answered = 0
+    await call()  # even if a stall has used up the time: a rate of 0 has no ratio
+    answered = 1
     while perf_counter() < deadline:
         await call()
         answered += 1
@@ -50,7 +51,8 @@ async def keep_calling(calls: Sequence[Call], seconds: float) -> Done:
 
 
 def keep_doing(action: Callable[[], object], seconds: float) -> Done:
-    count, began = 0, perf_counter()
+    count, began = 1, perf_counter()
+    action()
     while (elapsed := perf_counter() - began) < seconds:
         action()
         count += 1

@@ -39,6 +39,19 @@ def test_workloads_of_each_group_are_measured_and_compared(tmp_path):
     assert "not measured" not in report
 
 
+async def test_a_trial_whose_time_a_stall_used_up_still_has_a_rate(command):
+    from benchmarks._load import keep_calling, keep_doing
+
+    made = []
+
+    async def call():
+        made.append("call")
+
+    assert (await keep_calling([call, call], seconds=0)).calls == 2
+    assert keep_doing(lambda: made.append("action"), seconds=0).calls == 1
+    assert made == ["call", "call", "action"]
+
+
 def test_a_target_is_judged_by_the_median_ratio_to_the_best_peer(command):
     main, Run = command
     row = "| `ask` / `ask:xoscar`, the best peer | 1.24 | 1.20 to 3.60 | at least 1.5 | **no** |"
