@@ -48,7 +48,9 @@ def interpreter(version):
 @pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("story", STORIES)
 def test_the_cap(story, version):
+    # Coverage must not follow the story into its process, as that would raise the cap.
+    env = {name: value for name, value in os.environ.items() if not name.startswith("COVERAGE_")}
     # einkorn's errors import trio, which is pure Python and so can be borrowed from here.
-    env = os.environ | {"PYTHONPATH": sysconfig.get_path("purelib")}
+    env["PYTHONPATH"] = sysconfig.get_path("purelib")
     script = Path(__file__).with_name("capped.py")
     assert run(interpreter(version), script, story, env=env, timeout=60).stderr == ""
