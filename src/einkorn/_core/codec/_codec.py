@@ -100,6 +100,10 @@ class Codec:
         """Bytes that do not depend on the order of dicts and sets, for digests."""
         return self._only_to_look(value, canonical=True)
 
+    def canonical_1(self, value: object) -> bytes:
+        """Return the bytes that store format 1 made its digests of, to compare with those."""
+        return self._only_to_look(value, canonical=True)
+
     def sample(self, value: object) -> bytes:
         """As `encode`, for bytes that are shown, measured or replayed, but not sent or kept."""
         return self._only_to_look(value, canonical=False)
