@@ -1,6 +1,6 @@
 """Values as bytes, and copies of values. docs/values.md has the types and the format."""
 
-from ._annotations import resolve_annotation
+from ._annotations import annotations_of, resolve_annotation, signature_of
 from ._catalogue import declare, register
 from ._codec import Codec
 from ._encode import send_as
@@ -15,9 +15,11 @@ __all__ = [
     "Misfit",
     "Remnants",
     "WordReader",
+    "annotations_of",
     "declare",
     "is_immutable",
     "register",
     "resolve_annotation",
     "send_as",
+    "signature_of",
 ]

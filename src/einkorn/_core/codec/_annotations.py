@@ -1,4 +1,4 @@
-"""Finds the classes that annotations name, one annotation at a time."""
+"""Reads annotations, and finds the classes that they name, one annotation at a time."""
 
 import ast
 import builtins
@@ -7,9 +7,10 @@ import inspect
 import sys
 import typing
 from collections import ChainMap
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from enum import Enum
-from functools import lru_cache
+from functools import lru_cache, partial
 from types import CodeType, FunctionType
 from typing import Any, ForwardRef
 
@@ -23,19 +24,57 @@ _FOUNDATIONS = frozenset(
 )
 
 _GENERIC = "__pydantic_generic_metadata__"
+_MADE_UP_NAME = "__annotationlib_name_"  # each reference numbers its own from 1
+
+# Since Python 3.14, annotations are evaluated when read, and may name what is not defined yet.
+if sys.version_info >= (3, 14):
+    from annotationlib import Format, get_annotations
+
+    _read_annotations = partial(get_annotations, format=Format.FORWARDREF)
+    _read_signature = partial(inspect.signature, annotation_format=Format.FORWARDREF)
+else:
+    _read_annotations = inspect.get_annotations
+    _read_signature = inspect.signature
+
+
+def annotations_of(owner: Any) -> dict[str, Any]:
+    """Return the annotations of a function, or those of a class without the inherited ones.
+
+    Each may be or hold a string or a `ForwardRef`, which is for `resolve_annotation`.
+    """
+    return _read_annotations(owner)
+
+
+def signature_of(function: Callable[..., Any], *, follow_wrapped: bool = True) -> inspect.Signature:
+    """Return a callable's signature, with its annotations as `annotations_of` gives them."""
+    return _read_signature(function, follow_wrapped=follow_wrapped)
 
 
 def resolve_annotation(cls: type, annotation: object, namespace: Namespace | None = None) -> object:
-    """Evaluate an annotation of `cls` if it is a string. NameError means: not yet."""
+    """Evaluate an annotation of `cls` if it is a string or a ForwardRef. NameError: not yet."""
     # Twice, since a quoted annotation is quoted again under `from __future__ import annotations`.
     for _ in range(2):
-        if isinstance(annotation, ForwardRef):
-            annotation = annotation.__forward_arg__
-        if isinstance(annotation, str):
+        if isinstance(annotation, str | ForwardRef):
             owners = [base for base in cls.__mro__ if base is cls or not is_foundation(base)]
-            scopes = [_scope(owner, namespace) for owner in owners]
-            annotation = _evaluate(annotation, ChainMap(*scopes))
+            scope = ChainMap(*(_scope(owner, namespace) for owner in owners))
+            if isinstance(annotation, ForwardRef):
+                annotation, scope = _follow_reference(annotation, scope)
+            if isinstance(annotation, str):
+                annotation = _evaluate(annotation, scope)
     return annotation
+
+
+def _follow_reference(
+    reference: Any, scope: "ChainMap[str, Any]"
+) -> "tuple[object, ChainMap[str, Any]]":
+    """Return what a ForwardRef stands for, or else its text; and the scope for any text."""
+    if getattr(reference, "__owner__", None) is not None:  # it was not quoted, and has its closure
+        with suppress(Exception):
+            return reference.evaluate(), scope
+    module = sys.modules.get(reference.__forward_module__ or "")
+    # In `Later | list[int]`, Python puts a name of its own making for the part that it evaluated.
+    parts = getattr(reference, "__extra_names__", None) or {}
+    return reference.__forward_arg__, ChainMap(parts, scope, vars(module) if module else {})
 
 
 def is_foundation(cls: type) -> bool:
@@ -60,18 +99,16 @@ class Mentions:
 
     def _visit_class(self, owner: type, methods: bool) -> None:
         scope = _scope(owner, self._namespace)
-        self._visit(list(_own_annotations(owner).values()), scope)
+        self._visit(list(annotations_of(owner).values()), scope)
         for base in vars(owner).get("__orig_bases__", ()):
             self._visit(typing.get_args(base), scope)
         for function in _functions(owner) if methods else ():
             inner = ChainMap(_type_parameters(function), scope, function.__globals__)
-            self._visit(list(_own_annotations(function).values()), inner)
+            self._visit(list(annotations_of(function).values()), inner)
 
     def _visit(self, annotation: Any, scope: "ChainMap[str, Any]") -> None:
         if isinstance(annotation, ForwardRef):
-            module = sys.modules.get(annotation.__forward_module__ or "")
-            scope = ChainMap(scope, vars(module)) if module else scope
-            annotation = annotation.__forward_arg__
+            annotation, scope = _follow_reference(annotation, scope)
         if self._met_before(annotation, scope):
             return
         if isinstance(annotation, str):
@@ -86,6 +123,8 @@ class Mentions:
     def _met_before(self, annotation: object, scope: "ChainMap[str, Any]") -> bool:
         """Aliases may be recursive. What a string means depends on where it stands."""
         is_text = isinstance(annotation, str)
+        if is_text and _MADE_UP_NAME in str(annotation):
+            return False
         key = (annotation, _module_name(scope)) if is_text else id(annotation)
         if key in self._seen:
             return True
@@ -203,14 +242,6 @@ def _functions(cls: type) -> Iterator[FunctionType]:
             function = inspect.unwrap(member)  # type: ignore[arg-type]
             if isinstance(function, FunctionType):
                 yield function
-
-
-def _own_annotations(owner: Any) -> dict[str, Any]:
-    if sys.version_info >= (3, 14):
-        import annotationlib
-
-        return annotationlib.get_annotations(owner, format=annotationlib.Format.FORWARDREF)
-    return inspect.get_annotations(owner)
 
 
 def _library_annotations(cls: Any) -> list[object]:
