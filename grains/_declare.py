@@ -1,6 +1,5 @@
 """`@ek.grain`: reads a plain class's fields, checks them, and makes them durable."""
 
-import inspect
 import re
 from collections import deque
 from collections.abc import Callable
@@ -136,7 +135,7 @@ class GrainSpec(Spec):
         try:
             return is_u64(codec.resolve_annotation(owner, annotation, self.namespace))
         except Exception:
-            return is_u64(annotation)
+            return is_u64(getattr(annotation, "__forward_arg__", annotation))
 
     def _check_reconstruct(self) -> None:
         if is_async(self.members.get("reconstruct")):
@@ -178,11 +177,12 @@ def _annotations(cls: type) -> dict[str, tuple[type, object]]:
     """Each annotation, inherited ones too, with the class that wrote it."""
     found: dict[str, Any] = {}
     for base in reversed(cls.__mro__[:-1]):
-        found.update({name: (base, a) for name, a in inspect.get_annotations(base).items()})
+        found.update({name: (base, a) for name, a in codec.annotations_of(base).items()})
     return found
 
 
 def _is_table(annotation: object) -> bool:
+    annotation = getattr(annotation, "__forward_arg__", annotation)
     if isinstance(annotation, str):
         return re.match(r"(ek|einkorn)\.Table\b", annotation) is not None
     return annotation is Table or get_origin(annotation) is Table
