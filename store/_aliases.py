@@ -27,6 +27,22 @@ def adoption(
     return after, holders[0] if holders and holders[0] != type else None
 
 
+def shapes_after_adoption(
+    shapes: Mapping[str, bytes], aliases: Aliases, type: str, renamed: str | None
+) -> dict[str, bytes]:
+    """Merge the shapes of the names that now mean `type`, given what `adoption` returned."""
+    earlier = sorted(name for name in shapes if aliases.get(name) == type)
+    after = {name: shape for name, shape in shapes.items() if name not in earlier}
+    if kept := next((name for name in (renamed, type, *earlier) if name in shapes), None):
+        after[type] = shapes[kept]
+    return after
+
+
+def names_of(type: str, aliases: Aliases) -> list[str]:
+    """List the current name of a class, and all its earlier ones."""
+    return [type, *(old for old, current in aliases.items() if current == type)]
+
+
 def under_current_names(changes: Sequence[Change], aliases: Aliases) -> Sequence[Change]:
     """So that one grain is one (type, id) all through a commit."""
     if not aliases:

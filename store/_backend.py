@@ -49,7 +49,8 @@ class StoredGrain:
 @dataclass(slots=True)
 class StoredTombstone:
     record: bytes
-    capsule: bytes | None = None  # what a replay needs; kept apart, so that listing skips it
+    # What a replay needs; kept apart, so that listing skips it. It names its grain (_capsules.py).
+    capsule: bytes | None = None
     sequence: int = 0  # given by the commit: from 1, rising, never used twice
 
 
@@ -63,8 +64,8 @@ class Change:
     type: str = ""
     id: int = 0
     name: str | None = None  # binds it to this id; the first one bound is the grain's own
-    # Removes slots, version, marks, reminders, tasks and parked mail. Names, outcomes and
-    # pending tells stay.
+    # Removes slots, version, marks, reminders, tasks, parked mail and capsules. Names, outcomes,
+    # pending tells and the tombstones themselves stay.
     erase: bool = False
     version: int | None = None  # must come with the first slots of a grain that has no state
     slots: Mapping[str, SlotValue | None] | None = None  # None as a value removes that slot
@@ -76,14 +77,19 @@ class Change:
     park: Sequence[Parked] = ()  # moves the row, with the body and counts given here
     rewrite: Sequence[Mail] = ()  # its due time, counts and body; it keeps its place
     post: Sequence[Letter | Recall] = ()  # in this order
-    retry: Sequence[int] = ()  # parked mail goes to the end of its stream, due at once, counts 0
+    # Parked mail goes to the end of its stream, due at once, counts 0. A reminder gets a stream of
+    # its own, since its old one may hold a successor that is not due.
+    retry: Sequence[int] = ()
     drop: Sequence[int] = ()  # parked mail; as with `retry`, a number that is gone is no error
     outcomes: Sequence[Outcome] = ()
     once: bool = False  # if one of `outcomes` is stored and unexpired, do nothing, with no error
 
 
 class Backend(ABC):
-    """An open store. A read that fails, or meets a damaged record, raises `StoreError`."""
+    """An open store. A read that fails, or meets a damaged record, raises `StoreError`.
+
+    One of an older format is read as it is, and upgraded by the first write or by joining it.
+    """
 
     secret: bytes  # 32 random bytes, made with the store, which key its digests
     folder: Path | None = None  # if it lives in one
@@ -117,6 +123,10 @@ class Backend(ABC):
     @abstractmethod
     async def resolve(self, type: str, name: str) -> int | None:
         """The id that a name is bound to."""
+
+    @abstractmethod
+    async def id_with_state(self, type: str, key: int | str) -> int | None:
+        """Find the id that a key leads to, if that grain has state. It reads no slots."""
 
     @abstractmethod
     async def types(self) -> list[str]:
@@ -168,6 +178,21 @@ class Backend(ABC):
         From then on any of them may be used, and the store speaks of it as `type`. Raises
         `SchemaError` if two of them have each stored something. It writes nothing if there is
         nothing to change, and like `prune_tombstones` may be called beside a commit.
+
+        Of their shapes one is kept: that of the name which has stored something, or else `type`'s,
+        or else that of the name which sorts first.
+        """
+
+    @abstractmethod
+    async def shapes(self) -> dict[str, bytes]:
+        """Read the shapes, by their classes' current names. A store of format 1 has none."""
+
+    @abstractmethod
+    async def put_shape(self, type: str, data: bytes, expected: bytes | None) -> bool:
+        """Durably set a class's shape if it is `expected` now, and say whether it was.
+
+        A shape does not count as something that the class has stored. This may be called beside a
+        commit, and by any node of a cluster, even before it has joined.
         """
 
     @abstractmethod
@@ -200,6 +225,17 @@ class Backend(ABC):
         stops at `limit` rows, or with the row that takes the bodies past `max_bytes`. A damaged
         row ends its stream, and raises only if there is nothing else to give.
         """
+
+    @abstractmethod
+    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[Mail, int] | None:
+        """Read a stream's first row, due or not, and the sequence of its last; None if it is empty.
+
+        The cost does not follow the length of the stream.
+        """
+
+    @abstractmethod
+    async def pending_mail(self, type: str, limit: int) -> int:
+        """Count a class's pending tells, reminders and tasks, due or not, up to `limit`."""
 
     @abstractmethod
     async def reminders(self, after: Mail | None, limit: int) -> list[Mail]:

@@ -19,6 +19,7 @@ class Manifest(NamedTuple):
     secret: bytes
     classes: list[str]  # those that have stored something, sorted
     aliases: dict[str, str]  # an earlier name -> the current one
+    shapes: dict[str, bytes]
     next_mail: int
     next_tombstone: int
     last_opening: int  # no mail has a higher one, and the next host must

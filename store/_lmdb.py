@@ -8,19 +8,20 @@ from typing import Literal, TypeVar
 
 import trio
 
-from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError
+from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError, StoreLocked
 
 from ._aliases import adoption
-from ._backend import Change, StoredGrain, StoredTombstone
+from ._backend import Change, StoredGrain, StoredTombstone, who_locks
 from ._lmdb_env import Environment
 from ._lmdb_errors import FAILURES, MALFORMED, failure, translated
 from ._lmdb_folder import create_store, has_store
-from ._lmdb_format import read_secret, require_store
+from ._lmdb_format import read_format, require_store
 from ._lmdb_lock import HostLock
 from ._lmdb_reads import Numbers, Reads
-from ._lmdb_records import Txn, named
+from ._lmdb_records import FORMAT_VERSION, Txn, named
 from ._lmdb_shelf import LmdbShelf
 from ._lmdb_thread import WriterThread
+from ._lmdb_upgrade import upgrade
 from ._lmdb_writes import Writes
 from ._mail_layout import MailCounters
 from ._mail_reads import MailReads, ShelfBackend
@@ -43,6 +44,7 @@ class LmdbBackend(ShelfBackend):
         self._opening: int | None = None
         self._backlog = Backlog(0, 0)
         self._backlog_is_known = False  # only to the host, which makes every change to it
+        self._has_written = False
         self._closed = False
         self._find_or_create()
         with translated(folder, "opened"):
@@ -63,20 +65,33 @@ class LmdbBackend(ShelfBackend):
             return create_store(self.folder)
 
     def _start(self) -> None:
-        folder, env = self.folder, self._env
         if self._mode == "host":
-            with translated(folder, "written"):
-                self._lock = HostLock(folder)
-        with translated(folder, "opened"):
-            self.secret = env.read_file(lambda meta: read_secret(folder, env.fd, meta))
+            with translated(self.folder, "written"):
+                self._lock = self._take_lock()
+        _, self.secret = self._read_format()
         if self._mode == "host":
             self._become_writer()
+
+    def _read_format(self) -> tuple[int, bytes]:
+        with translated(self.folder, "opened"):
+            return self._env.read_file(partial(read_format, self.folder, self._env.fd))
+
+    def _take_lock(self) -> HostLock:
+        try:
+            return HostLock(self.folder)
+        except StoreLocked as error:
+            if self._env.inherited or self._read_format()[0] == FORMAT_VERSION:
+                raise
+            raise StoreLocked(
+                f"{who_locks(error)}, so it cannot be upgraded to format {FORMAT_VERSION}; nothing "
+                "was changed: stop that host, and then start this one"
+            ) from None
 
     def _become_writer(self) -> WriterThread:
         if self._mode == "read":
             raise StoreError(f"the store at {self.folder} was opened for reading only")
         with translated(self.folder, "written"):
-            self._lock = self._lock or HostLock(self.folder)
+            self._lock = self._lock or self._take_lock()
             self._env.make_writable()
         self._writer = WriterThread()
         return self._writer
@@ -124,6 +139,13 @@ class LmdbBackend(ShelfBackend):
         if adoption(known, numbers, type, aliases)[0] != known:
             await self._write(lambda txn: Writes(txn, {}).adopt(type, aliases))
 
+    async def shapes(self) -> dict[str, bytes]:
+        return self._read(Reads.shapes)
+
+    @trio.lowlevel.enable_ki_protection
+    async def put_shape(self, type: str, data: bytes, expected: bytes | None) -> bool:
+        return await self._write(lambda txn: Writes(txn, {}).put_shape(type, data, expected))
+
     @trio.lowlevel.enable_ki_protection
     async def prune_tombstones(self, before: int) -> int:
         return await self._write(lambda txn: Writes(txn, {}).prune_tombstones(before))
@@ -131,12 +153,20 @@ class LmdbBackend(ShelfBackend):
     async def _write(self, action: Callable[[Txn], T]) -> T:
         self._check_open()
         writer = self._writer or self._become_writer()
+        work = action if self._has_written else partial(self._upgrade_first, action)
         try:
-            return await writer.run(lambda on_sync: self._env.write(action, on_sync))
+            result = await writer.run(lambda on_sync: self._env.write(work, on_sync))
         except EinkornError:
             raise
         except Exception as error:  # a malformed change too: its transaction was aborted
             raise self._failure("written", error) from error
+        self._has_written = True
+        return result
+
+    def _upgrade_first(self, action: Callable[[Txn], T], txn: Txn) -> T:
+        """The format is read again, as another process may have changed it before the lock."""
+        upgrade(self.folder, txn)
+        return action(txn)
 
     def _read(self, action: Callable[[Reads], T]) -> T:
         return self._read_txn(lambda txn: action(Reads(txn, self._numbers)))
@@ -170,6 +200,9 @@ class LmdbBackend(ShelfBackend):
 
     async def resolve(self, type: str, name: str) -> int | None:
         return self._read(lambda reads: reads.resolve(type, name))
+
+    async def id_with_state(self, type: str, key: int | str) -> int | None:
+        return self._read(lambda reads: reads.id_with_state(type, key))
 
     async def types(self) -> list[str]:
         return self._read(Reads.types)

@@ -18,7 +18,7 @@ from einkorn._core.errors import StoreError
 from ._lmdb_env import Environment
 from ._lmdb_errors import cause, translated
 from ._lmdb_folder import PARTIALS, draft, make_folder, sole_creator
-from ._lmdb_format import read_secret, require_store
+from ._lmdb_format import read_format, require_store
 from ._lmdb_pages import Meta, Pages, Record
 from ._lmdb_records import unseal
 from ._lmdb_verify import Progress, with_progress
@@ -41,7 +41,7 @@ def backup(
     with translated(folder, "read"):
         require_store(folder)
         with closing(Environment.share(folder)) as env:
-            env.read_file(lambda meta: read_secret(folder, env.fd, meta))
+            env.read_file(lambda meta: read_format(folder, env.fd, meta))
             with new_store(target, "backup") as copy:
                 return env.read_file(lambda meta: _copy(env.fd, meta, copy, progress))
 

@@ -90,6 +90,7 @@ def _manifest(txn: Txn) -> Manifest:
         secret=(reads.get(records.FORMAT_KEY) or b"")[records.FORMAT.size :],
         classes=sorted(numbers),
         aliases=aliases,
+        shapes=reads.shapes(),
         next_mail=mail.next_sequence,
         next_tombstone=counters.next_sequence,
         last_opening=mail.opening,

@@ -18,11 +18,15 @@ def require_store(folder: Path) -> None:
         raise NoStore(f"there is no store at {folder}: {why}")
 
 
-def read_secret(folder: Path, fd: int, meta: Meta) -> bytes:
-    """Check the file's length and format, and return the store's secret."""
+def read_format(folder: Path, fd: int, meta: Meta) -> tuple[int, bytes]:
+    """Check the file's length and format, and return the format's version and the secret."""
     pages = Pages(fd, meta)
     pages.check_length()
-    body = _format_record(pages, meta)
+    return parse_format(folder, _format_record(pages, meta))
+
+
+def parse_format(folder: Path, body: bytes) -> tuple[int, bytes]:
+    """Split the format record into the version and the secret, and refuse a newer version."""
     if len(body) < FORMAT.size:
         raise Damage("the format record is too short")
     _, version = FORMAT.unpack_from(body)
@@ -31,7 +35,7 @@ def read_secret(folder: Path, fd: int, meta: Meta) -> bytes:
             f"the store at {folder} is of a newer format ({version}) than this einkorn reads "
             f"({FORMAT_VERSION}); upgrade einkorn"
         )
-    return body[FORMAT.size :]
+    return version, body[FORMAT.size :]
 
 
 def _format_record(pages: Pages, meta: Meta) -> bytes:

@@ -53,7 +53,12 @@ class _Destination(LmdbExport):
         classes, end = manifest.classes, manifest.next_tombstone
         self._numbers = {type: n.to_bytes(records.CLASS_BYTES) for n, type in enumerate(classes, 1)}
         self._counters = Counters(
-            len(classes), len(manifest.aliases), end, end, manifest.capsule_bytes
+            len(classes),
+            len(manifest.aliases),
+            end,
+            end,
+            manifest.capsule_bytes,
+            len(manifest.shapes),
         )
         self._write(lambda shelf: self._put_manifest(shelf, manifest))
 
@@ -65,6 +70,8 @@ class _Destination(LmdbExport):
             shelf.put(records.TYPE + type.encode(), number)
         for old, current in manifest.aliases.items():
             shelf.put(records.ALIAS + old.encode(), current.encode())
+        for type, shape in manifest.shapes.items():
+            shelf.put(records.SHAPE + type.encode(), shape)
 
     async def add(self, page: Sequence[CargoRow]) -> None:
         self._write(lambda shelf: _Page(shelf, self._numbers).put(page))
@@ -122,7 +129,9 @@ class _Page:
             case cargo.TombstoneRow(sequence, record, capsule):
                 put(records.TOMBSTONE + sequence.to_bytes(8), record)
                 if capsule is not None:
-                    put(records.CAPSULE + sequence.to_bytes(8), capsule)
+                    put(key := records.CAPSULE + sequence.to_bytes(8), capsule)
+                    if entry := records.capsule_entry(key, capsule):
+                        put(entry, b"")
 
     def _address(self, type: str, id: int) -> bytes:
         return self._numbers[type] + id.to_bytes(8)

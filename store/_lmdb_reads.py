@@ -74,6 +74,10 @@ class Reads:
         self._check_precedes(key, read_value=True)
         return None
 
+    def id_with_state(self, type: str, key: int | str) -> int | None:
+        id = self.resolve(type, key) if isinstance(key, str) else key
+        return None if id is None or self.head(type, id).version is None else id
+
     def types(self) -> list[str]:
         return list(self.classes()[0])
 
@@ -90,6 +94,12 @@ class Reads:
         self._numbers.update(numbers)
         self._numbers.update({old: numbers[new] for old, new in aliases.items() if new in numbers})
         return numbers, aliases
+
+    def shapes(self) -> dict[str, bytes]:
+        shapes = {key[1:].decode(): shape for key, shape in self._scan(records.SHAPE)}
+        if len(shapes) != self.counters().shapes:
+            raise Damage("the shape of a class is missing")
+        return shapes
 
     def current_name(self, type: str) -> str:
         """Unlike a number this can change, so it is read each time."""

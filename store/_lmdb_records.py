@@ -18,6 +18,7 @@ import lmdb
 
 from . import _mail_layout as mail
 from ._backend import SlotValue, StoredGrain
+from ._capsules import owner_of
 from ._shelf import Damage
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 else:
     Txn = lmdb.Transaction  # generic only in its stubs
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Every format keeps this key as its first, and starts the body with MAGIC and its version.
 FORMAT_KEY = b"\0format"
@@ -34,7 +35,9 @@ FORMAT = struct.Struct(">7sI")  # followed by the secret
 
 COUNTERS_KEY = b"#"
 ALIAS = b"A"  # + an earlier name of a class: its current one
+CAPSULE_OF = b"B"  # + owner + sequence: this grain has that capsule
 CAPSULE = b"C"  # + sequence
+SHAPE = b"F"  # + the class's current name
 GRAIN = b"G"  # + class + id: the head; and after that SLOT + the slot's name
 LISTED_ID = b"I"  # + class + id: this grain is listed by its id
 MARKED = b"M"  # + class + id: this grain has marks
@@ -51,7 +54,7 @@ GRAIN_KEY_BYTES = 1 + CLASS_BYTES + 8
 NAME_CUT = 448  # LMDB's keys end at 511 bytes, so the rest of a longer name becomes a digest
 
 _HEAD = struct.Struct(">?qH")  # has state, version, length of the name; then name and marks
-_COUNTERS = struct.Struct(">IIQQQ")
+_COUNTERS = struct.Struct(">IIQQQ")  # then the count of shapes, which format 1 lacks
 _U64, _ENCODED = b"u", b"e"
 
 
@@ -97,17 +100,25 @@ class Counters:
     first_sequence: int = 1
     next_sequence: int = 1
     capsule_bytes: int = 0
+    shapes: int = 0
 
     @classmethod
     def parse(cls, body: bytes | None) -> "Counters":
         if body is None:
             raise Damage("the record of counters is missing")
-        return cls(*_COUNTERS.unpack(body))
+        counters = cls(*_COUNTERS.unpack_from(body))
+        counters.shapes = int.from_bytes(body[_COUNTERS.size :][:4])
+        return counters
 
     def body(self) -> bytes:
-        return _COUNTERS.pack(
-            self.classes, self.aliases, self.first_sequence, self.next_sequence, self.capsule_bytes
-        )
+        tombstones = self.first_sequence, self.next_sequence, self.capsule_bytes
+        return _COUNTERS.pack(self.classes, self.aliases, *tombstones) + self.shapes.to_bytes(4)
+
+
+def capsule_entry(key: bytes, capsule: bytes) -> bytes | None:
+    """Make the key that lists a capsule under its grain, if it names one."""
+    owner = owner_of(capsule)
+    return owner and CAPSULE_OF + owner + key[1:]
 
 
 def head_body(grain: StoredGrain) -> bytes | None:
@@ -160,6 +171,8 @@ def describe(key: bytes, numbers: Mapping[str, bytes]) -> str:
         FORMAT_KEY[:1]: "the format record",
         COUNTERS_KEY: "the record of counters",
         CAPSULE: f"the capsule of tombstone {sequence}",
+        CAPSULE_OF: f"the listing of the capsule of tombstone {int.from_bytes(key[-8:])}",
+        SHAPE: f"the shape of class {_quote(key[1:])}",
         GRAIN: f"slot {_quote(rest[9:])} of {grain}" if rest[8:] else f"the head of {grain}",
         LISTED_ID: f"the listing of {grain}",
         MARKED: f"the listing of the marks of {grain}",

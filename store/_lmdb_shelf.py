@@ -21,6 +21,11 @@ class LmdbShelf:
             return key
         return None
 
+    def before(self, key: bytes) -> bytes | None:
+        cursor = self._cursor
+        found = cursor.prev() if cursor.set_range(key) else cursor.last()
+        return cursor.key() if found else None
+
     def keys(self, prefix: bytes, start: bytes = b"") -> Iterator[bytes]:
         cursor, start = self._txn.cursor(), prefix + start
         found = cursor.set_range(start)

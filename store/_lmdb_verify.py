@@ -9,7 +9,7 @@ from pathlib import Path
 from . import _lmdb_records as records
 from ._lmdb_env import Environment
 from ._lmdb_errors import DAMAGE, MALFORMED, translated
-from ._lmdb_format import read_secret, require_store
+from ._lmdb_format import read_format, require_store
 from ._lmdb_pages import Meta, Pages, Record
 from ._mail_audit import MailAudit
 from ._open import folder_at
@@ -77,13 +77,15 @@ class _Check:
         self._report = VerifyReport(file_bytes=os.fstat(fd).st_size)
         self._damage: list[Damage] = []
         self._numbers: dict[str, bytes] = {}
-        self._aliases = 0
+        self._aliases = self._shapes = 0
+        self._format = 0
+        self._capsule_balance = 0  # a sum of hashes, as in `MailAudit`
         self._counters: records.Counters | None = None
         self._mail = MailAudit()
 
     def run(self, progress: Progress | None) -> VerifyReport:
         try:
-            read_secret(self._folder, self._fd, self._meta)
+            self._format, _ = read_format(self._folder, self._fd, self._meta)
         except Damage as damage:
             self._note(damage)
         found = Pages(self._fd, self._meta, self._note).audit()
@@ -92,17 +94,21 @@ class _Check:
         report, mail = self._report, self._mail
         report.mail, report.parked, report.outcomes = mail.rows, mail.parked, mail.outcomes
         if report.ok:  # a damaged record would be reported once more for each index
-            for problem in (*self._class_problems(), *mail.problems()):
+            for problem in (*self._index_problems(), *mail.problems()):
                 self._note(Damage(problem))
         # The names of the classes come after their grains, so only now can the damage be named.
         self._report.problems = [str(records.named(d, self._numbers)) for d in self._damage]
         return self._report
 
-    def _class_problems(self) -> Iterator[str]:
+    def _index_problems(self) -> Iterator[str]:
         if (counters := self._counters) is None:
             yield "the record of counters is missing"
         elif (counters.classes, counters.aliases) != (len(self._numbers), self._aliases):
             yield "the record of a class is missing"
+        elif counters.shapes != self._shapes:
+            yield "the shape of a class is missing"
+        if self._capsule_balance and self._format > 1:
+            yield "the index of capsules does not match the records"
 
     def _check(self, key: bytes, value: bytes) -> None:
         self._report.records += 1
@@ -127,6 +133,12 @@ class _Check:
             self._numbers[key[1:].decode()] = body
         elif kind == records.ALIAS:
             self._aliases += 1
+        elif kind == records.SHAPE:
+            self._shapes += 1
+        elif kind == records.CAPSULE_OF:
+            self._capsule_balance -= hash(key)
+        elif kind == records.CAPSULE:
+            self._capsule_balance += hash(records.capsule_entry(key, body) or 0)
         elif key == records.COUNTERS_KEY:
             self._counters = records.Counters.parse(body)
         else:

@@ -8,16 +8,19 @@ A transaction is run again after the map has grown, so nothing outside it change
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 from einkorn._core.errors import EinkornError, StoreError
 
 from . import _lmdb_records as records
-from ._aliases import Aliases, adoption, under_current_names
+from ._aliases import Aliases, adoption, names_of, shapes_after_adoption, under_current_names
 from ._backend import Change, SlotValue, StoredGrain, StoredTombstone
+from ._capsules import owner, owner_of
 from ._keys import listed_key, naming_conflict
 from ._lmdb_reads import Numbers, Reads
 from ._lmdb_records import (
     CAPSULE,
+    CAPSULE_OF,
     CHECKSUM_BYTES,
     GRAIN,
     SLOT,
@@ -43,6 +46,7 @@ class Writes:
         self._slots: dict[tuple[str, int], _Slots] = {}
         self._mail: MailWrites | None = None
         self._tombstones: list[StoredTombstone] = []
+        self._erased: dict[bytes | None, int] = {}  # a grain -> how many of those came before
         self._first_sequence = 0
         self._refused: dict[tuple[str, int], EinkornError] = {}
         self.left_out: dict[int, EinkornError] = {}
@@ -116,17 +120,24 @@ class Writes:
     def _change_head(self, change: Change) -> EinkornError | None:
         """Every read comes before the first write, so damage leaves nothing half done."""
         old = self._reads.head(change.type, change.id)
+        class_names = names_of(change.type, self._aliases) if change.erase else ()
         if change.name:
-            owner = self._reads.resolve(change.type, change.name)
-            if conflict := naming_conflict(change, owner, old.name):
+            holder = self._reads.resolve(change.type, change.name)
+            if conflict := naming_conflict(change, holder, old.name):
                 return conflict
-            if owner is None:
+            if holder is None:
                 self._bind(change.type, change.name.encode(), change.id)
         if change.erase:
             self._erase_slots(change.type, change.id)
+            for name in class_names:
+                self._erase_capsules(owner(name, change.id))
         if (new := _changed(old, change)) != old:
             self._put_head(self.add_class(change.type) + change.id.to_bytes(8), change.id, old, new)
         return None
+
+    @cached_property
+    def _aliases(self) -> Aliases:
+        return self._reads.classes()[1]
 
     def number(self, type: str) -> bytes | None:
         return self._numbers.get(type) or self._reads.number(type)
@@ -160,6 +171,16 @@ class Writes:
             while cursor.set_range(prefix) and cursor.key().startswith(prefix):
                 cursor.delete()
 
+    def _erase_capsules(self, grain: bytes) -> None:
+        self._erased[grain] = len(self._tombstones)
+        shelf = LmdbShelf(self._txn)
+        if entries := list(shelf.keys(CAPSULE_OF + grain)):
+            counters = self._reads.counters()
+            for entry in entries:
+                self._drop_capsule(counters, CAPSULE + entry[-8:])
+                shelf.delete(entry)  # which a damaged capsule does not lead back to
+            self._put(records.COUNTERS_KEY, counters.body())
+
     def add_class(self, type: str) -> bytes:
         number = self._reads.number(type)
         if number is None:
@@ -182,9 +203,24 @@ class Writes:
         if renamed is not None:
             self._put(records.TYPE + renamed.encode(), None)
             self._put(records.TYPE + type.encode(), numbers[renamed])
+        shapes = self._reads.shapes()
+        merged = shapes_after_adoption(shapes, after, type, renamed)
+        for name in names_of(type, after):
+            self._put(records.SHAPE + name.encode(), merged.get(name))
         counters = self._reads.counters()
-        counters.aliases = len(after)
+        counters.aliases, counters.shapes = len(after), len(merged)
         self._put(records.COUNTERS_KEY, counters.body())
+
+    def put_shape(self, type: str, data: bytes, expected: bytes | None) -> bool:
+        key = records.SHAPE + self._reads.current_name(type).encode()
+        if self._reads.get(key) != expected:
+            return False
+        self._put(key, data)
+        if expected is None:
+            counters = self._reads.counters()
+            counters.shapes += 1
+            self._put(records.COUNTERS_KEY, counters.body())
+        return True
 
     def add_tombstones(self, max_tombstones: int, max_capsule_bytes: int) -> None:
         """Store the tombstones of the changes that were applied."""
@@ -192,8 +228,11 @@ class Writes:
             return
         counters = self._reads.counters()
         self._first_sequence = counters.next_sequence
-        for tombstone in self._tombstones:
-            self._append(counters, tombstone)
+        for place, tombstone in enumerate(self._tombstones):
+            capsule = tombstone.capsule
+            if capsule and self._erased and place < self._erased.get(owner_of(capsule), 0):
+                capsule = None
+            self._append(counters, tombstone.record, capsule)
             self._drop_tombstones(counters, counters.next_sequence - max_tombstones)
             self._drop_capsules(counters, max_capsule_bytes)
         self._put(records.COUNTERS_KEY, counters.body())
@@ -204,13 +243,15 @@ class Writes:
             self._put(records.COUNTERS_KEY, counters.body())
         return count
 
-    def _append(self, counters: Counters, tombstone: StoredTombstone) -> None:
+    def _append(self, counters: Counters, record: bytes, capsule: bytes | None) -> None:
         sequence = counters.next_sequence.to_bytes(8)
         counters.next_sequence += 1
-        self._put(TOMBSTONE + sequence, tombstone.record)
-        if tombstone.capsule is not None:
-            self._put(CAPSULE + sequence, tombstone.capsule)
-            counters.capsule_bytes += len(tombstone.capsule)
+        self._put(TOMBSTONE + sequence, record)
+        if capsule is not None:
+            self._put(CAPSULE + sequence, capsule)
+            counters.capsule_bytes += len(capsule)
+            if entry := records.capsule_entry(CAPSULE + sequence, capsule):
+                self._put(entry, b"")
 
     def _drop_tombstones(self, counters: Counters, before: int) -> int:
         doomed = range(counters.first_sequence, min(before, counters.next_sequence))
@@ -232,6 +273,8 @@ class Writes:
     def _drop_capsule(self, counters: Counters, key: bytes) -> None:
         if (value := self._txn.pop(key)) is not None:
             counters.capsule_bytes -= len(value) - CHECKSUM_BYTES
+            if entry := records.capsule_entry(key, value):
+                self._txn.delete(entry)
 
     def _put(self, key: bytes, body: bytes | None) -> None:
         if body is None:

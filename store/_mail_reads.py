@@ -40,6 +40,12 @@ class ShelfBackend(Backend):
     ) -> list[Mail]:
         return self._read_mail(lambda reads: reads.due_mail(type, id, now, limit, max_bytes))
 
+    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[Mail, int] | None:
+        return self._read_mail(lambda reads: reads.stream_ends(type, id, stream))
+
+    async def pending_mail(self, type: str, limit: int) -> int:
+        return self._read_mail(lambda reads: reads.pending_mail(type, limit))
+
     async def reminders(self, after: Mail | None, limit: int) -> list[Mail]:
         return self._read_mail(lambda reads: reads.reminders(after, limit))
 
@@ -140,6 +146,20 @@ class MailReads:
         if (body := self._shelf.get(key)) is None:
             raise Damage(f"message {int.from_bytes(key[-8:])} is missing")
         return body
+
+    def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[Mail, int] | None:
+        if (number := self._classes.number(type)) is None:
+            return None
+        rows = ROW + number + id.to_bytes(8) + stream
+        if (first := self._shelf.first(rows)) is None:
+            return None
+        last = self._shelf.before(rows + b"\xff" * 8) or first
+        return self._mail(self._classes.current_name(type), first), int.from_bytes(last[-8:])
+
+    def pending_mail(self, type: str, limit: int) -> int:
+        if (number := self._classes.number(type)) is None:
+            return 0
+        return sum(1 for _ in zip(range(limit), self._shelf.keys(ROW + number), strict=False))
 
     def reminders(self, after: Mail | None, limit: int) -> list[Mail]:
         start = b""

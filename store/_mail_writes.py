@@ -7,10 +7,10 @@ from typing import Protocol
 from . import _mail_layout as layout
 from ._backend import U64_END, Change
 from ._keys import home_of, next_door
-from ._mail_layout import PARKED, PARKED_AT, ROW, STREAM_END, MailCounters
+from ._mail_layout import PARKED, PARKED_AT, RECEIVER_END, ROW, STREAM_END, MailCounters
 from ._mail_outcomes import Outcomes
 from ._mail_streams import Streams
-from ._records import AT_ONCE, Address, Backlog, Letter, Mail, Parked, Recall
+from ._records import AT_ONCE, Address, Backlog, Letter, Mail, Parked, Recall, retry_stream
 from ._shelf import Damage, Shelf
 
 
@@ -79,7 +79,7 @@ class MailWrites:
             self._rewrite(mail)
         for item in change.post:
             if isinstance(item, Letter):
-                self._post(item)
+                self._post(item, change)
             else:
                 self._recall(item)
         for sequence in change.retry:
@@ -138,9 +138,11 @@ class MailWrites:
         self._counters.opening = self._opening
         return layout.row_body(mail, self._opening, failures, deaths)
 
-    def _post(self, letter: Letter) -> None:
-        row = self._row(letter)
-        self._streams.append(ROW + self._settle_on(letter.to) + letter.stream, letter.kind, row)
+    def _post(self, letter: Letter, change: Change) -> None:
+        row, receiver = self._row(letter), self._settle_on(letter.to)
+        is_at_risk = change.erase and letter.unless_erased
+        if not (is_at_risk and receiver == self._find(Address(change.type, change.id))):
+            self._streams.append(ROW + receiver + letter.stream, letter.kind, row)
 
     def _recall(self, recall: Recall) -> None:
         if (receiver := self._find(recall.to)) is None:
@@ -183,7 +185,8 @@ class MailWrites:
             old_key = layout.parked_row_key(key, body)
             mail = replace(layout.parse_parked("", key, body, 0).mail, due=AT_ONCE)
             self._unpark(layout.parked_at_key(old_key))
-            self._streams.append(old_key[:STREAM_END], mail.kind, self._row(mail))
+            stream = retry_stream(mail.sequence) if mail.kind == "reminder" else mail.stream
+            self._streams.append(old_key[:RECEIVER_END] + stream, mail.kind, self._row(mail))
 
     def _drop(self, key: bytes) -> None:
         try:

@@ -11,8 +11,9 @@ from typing import TypeVar
 
 from einkorn._core.errors import EinkornError
 
-from ._aliases import Aliases, adoption, under_current_names
+from ._aliases import Aliases, adoption, names_of, shapes_after_adoption, under_current_names
 from ._backend import Change, StoredGrain, StoredTombstone
+from ._capsules import owner, owner_of
 from ._keys import listed_key, naming_conflict
 from ._mail_layout import COUNTERS_KEY, MailCounters
 from ._mail_reads import MailReads, ShelfBackend
@@ -33,7 +34,9 @@ class MemoryBackend(ShelfBackend):
         self._classes = _Classes()
         self._records: OrderedDict[int, bytes] = OrderedDict()
         self._capsules: OrderedDict[int, bytes] = OrderedDict()
+        self._capsules_of: dict[bytes | None, set[int]] = {}  # the sequences, by owner
         self._capsule_bytes = 0
+        self._shapes: dict[str, bytes] = {}
         self._next_sequence = 1
         self._shelf = MemoryShelf()
         self._shelf.put(COUNTERS_KEY, MailCounters().body())
@@ -71,9 +74,11 @@ class MemoryBackend(ShelfBackend):
         """Apply all but the mail, or nothing and say why not."""
         classes, type = self._classes, change.type
         if change.name is not None:
-            owner, own_name = classes.id_of(type, change.name), classes.name_of(type, change.id)
-            if conflict := naming_conflict(change, owner, own_name):
+            holder, own_name = classes.id_of(type, change.name), classes.name_of(type, change.id)
+            if conflict := naming_conflict(change, holder, own_name):
                 return conflict
+        if change.erase:
+            self._erase_capsules(type, change.id)
         if type in classes.stored:
             classes.stored[type].apply(change)
         elif change.slots or change.name or change.marks or change.version is not None:
@@ -88,16 +93,30 @@ class MemoryBackend(ShelfBackend):
         self._records[sequence] = tombstone.record
         if tombstone.capsule is not None:
             self._capsules[sequence] = tombstone.capsule
+            self._capsules_of.setdefault(owner_of(tombstone.capsule), set()).add(sequence)
             self._capsule_bytes += len(tombstone.capsule)
         self._prune(self._next_sequence - self.max_tombstones)
         while self._capsule_bytes > self.max_capsule_bytes:
-            self._capsule_bytes -= len(self._capsules.popitem(last=False)[1])
+            self._drop_capsule(next(iter(self._capsules)))
+
+    def _erase_capsules(self, type: str, id: int) -> None:
+        for name in names_of(type, self._classes.aliases):
+            for sequence in list(self._capsules_of.get(owner(name, id), ())):
+                self._drop_capsule(sequence)
+
+    def _drop_capsule(self, sequence: int) -> None:
+        if (capsule := self._capsules.pop(sequence, None)) is not None:
+            self._capsule_bytes -= len(capsule)
+            grain = owner_of(capsule)
+            self._capsules_of[grain].remove(sequence)
+            if not self._capsules_of[grain]:
+                del self._capsules_of[grain]
 
     def _prune(self, before: int) -> int:
         count = len(self._records)
         while self._records and next(iter(self._records)) < before:
             sequence, _ = self._records.popitem(last=False)
-            self._capsule_bytes -= len(self._capsules.pop(sequence, b""))
+            self._drop_capsule(sequence)
         return count - len(self._records)
 
     def _class(self, type: str) -> "_Class":
@@ -111,6 +130,11 @@ class MemoryBackend(ShelfBackend):
 
     async def resolve(self, type: str, name: str) -> int | None:
         return self._class(type).ids.get(name)
+
+    async def id_with_state(self, type: str, key: int | str) -> int | None:
+        cls = self._class(type)
+        id = cls.ids.get(key) if isinstance(key, str) else key
+        return id if id in cls.grains and cls.grains[id].version is not None else None
 
     async def types(self) -> list[str]:
         return sorted(self._classes.stored)
@@ -159,6 +183,17 @@ class MemoryBackend(ShelfBackend):
         classes.aliases, renamed = adoption(classes.aliases, classes.stored, type, aliases)
         if renamed is not None:
             classes.stored[type] = classes.stored.pop(renamed)
+        self._shapes = shapes_after_adoption(self._shapes, classes.aliases, type, renamed)
+
+    async def shapes(self) -> dict[str, bytes]:
+        return dict(self._shapes)
+
+    async def put_shape(self, type: str, data: bytes, expected: bytes | None) -> bool:
+        type = self._classes.current_name(type)
+        if self._shapes.get(type) != expected:
+            return False
+        self._shapes[type] = data
+        return True
 
     def _read_mail(self, action: Callable[[MailReads], T]) -> T:
         return action(MailReads(self._shelf, self._classes, self._opening))

@@ -33,6 +33,7 @@ class Letter:
     kind: MailKind
     body: bytes
     due: float = AT_ONCE  # or seconds since the epoch
+    unless_erased: bool = False  # it is not posted if its own change erases its receiver
 
 
 @dataclass(slots=True)
@@ -58,6 +59,11 @@ class Parked:
 
     mail: Mail  # its sequence is the number that it is parked under
     reason: bytes
+
+
+def retry_stream(sequence: int) -> bytes:
+    """Name the stream of a parked reminder that is retried, as `unpark` in commit.sql does."""
+    return b"retried:" + sequence.to_bytes(8)
 
 
 class Recall(NamedTuple):

@@ -20,6 +20,9 @@ class Shelf(Protocol):
     def first(self, prefix: bytes) -> bytes | None:
         """The lowest key with this prefix."""
 
+    def before(self, key: bytes) -> bytes | None:
+        """The highest key below this one."""
+
     def keys(self, prefix: bytes, start: bytes = b"") -> Iterator[bytes]:
         """The keys with this prefix, from `prefix + start` up. A write ends the iterator's use."""
 
@@ -42,6 +45,12 @@ class MemoryShelf:
 
     def first(self, prefix: bytes) -> bytes | None:
         return next(self.keys(prefix), None)
+
+    def before(self, key: bytes) -> bytes | None:
+        n = bisect_left(self._bounds, key)
+        if at := bisect_left(self._runs[n], key):
+            return self._runs[n][at - 1]
+        return self._runs[n - 1][-1] if n else None  # only the last run can be empty
 
     def keys(self, prefix: bytes, start: bytes = b"") -> Iterator[bytes]:
         start = prefix + start

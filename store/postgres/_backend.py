@@ -14,9 +14,11 @@ from . import _queries as queries
 from ._batch import Batch, types_in
 from ._cluster import PostgresMembership
 from ._connection import Connection
+from ._definitions import REVISION
 from ._member import Member
 from ._reader import Reader
-from ._schema import find_store, has_standby
+from ._schema import find_store, has_standby, read_shapes
+from ._upgrade import upgrade
 from ._url import Target, parse_url
 from ._watch import sessions_of
 from ._wire import Row, clamped, ints, signed, unsigned, utf8
@@ -33,6 +35,7 @@ class PostgresBackend(Backend):
         self._target = target
         self._read_only = read_only
         self._shard_count = 0
+        self._is_outdated = False
         self._backlog = Backlog(0, 0)
         self._reads = Connection(target, sessions_of(self.member.id, "reads"))
         self.member.same_path.append(self._reads)
@@ -44,6 +47,7 @@ class PostgresBackend(Backend):
         try:
             store = await find_store(self._reads, self._target, create=mode != "read")
             self.secret, self._shard_count = store.secret, store.shards
+            self._is_outdated = store.revision < REVISION
             if mode == "node":
                 self.membership = PostgresMembership(self, self._target, store)
             self.scopes = ("wing", "cluster") if await has_standby(self._reads) else ("wing",)
@@ -67,6 +71,7 @@ class PostgresBackend(Backend):
 
     async def member_for_a_new_term(self) -> Member:
         """Dead is final, so a node that was taken for dead comes back under another id."""
+        await self._upgrade()
         if self.member.ended:
             await self.member.leave()
             self.member = Member(self._target, self.member.dead_after)
@@ -92,7 +97,13 @@ class PostgresBackend(Backend):
             return
         if self.membership is not None:
             raise StoreError(f"this node has yet to join the cluster at {self._target}")
+        await self._upgrade()
         await self.member.join()
+
+    async def _upgrade(self) -> None:
+        if self._is_outdated:
+            await upgrade(self._target, self.member.dead_after)
+            self._is_outdated = False
 
     async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
         await self._become_the_writer()
@@ -123,6 +134,15 @@ class PostgresBackend(Backend):
         if holders := await self.member.adopt(type, aliases):
             adoption({}, holders, type, holders)  # raises, in the words of every store
 
+    # Shapes.
+
+    async def shapes(self) -> dict[str, bytes]:
+        return await read_shapes(self.reader.query)
+
+    async def put_shape(self, type: str, data: bytes, expected: bytes | None) -> bool:
+        await (self._become_the_writer() if self.membership is None else self._upgrade())
+        return await self.member.put_shape(type, data, expected)
+
     # Grains.
 
     async def load(self, type: str, id: int) -> StoredGrain:
@@ -139,6 +159,11 @@ class PostgresBackend(Backend):
 
     async def resolve(self, type: str, name: str) -> int | None:
         ((id,),) = await self.reader.look_up(queries.RESOLVE, utf8(type), utf8(name))
+        return None if id is None else unsigned(id)
+
+    async def id_with_state(self, type: str, key: int | str) -> int | None:
+        asked = (None, utf8(key)) if isinstance(key, str) else (signed(key), None)
+        ((id,),) = await self.reader.look_up(queries.ID_WITH_STATE, utf8(type), *asked)
         return None if id is None else unsigned(id)
 
     async def types(self) -> list[str]:
@@ -201,6 +226,14 @@ class PostgresBackend(Backend):
     ) -> list[Mail]:
         asked = utf8(type), signed(id), now, clamped(limit), clamped(max_bytes)
         return [_mail(row) for row in await self.reader.look_up(queries.DUE_MAIL, *asked)]
+
+    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[Mail, int] | None:
+        rows = await self.reader.look_up(queries.STREAM_ENDS, utf8(type), signed(id), stream)
+        return (_mail(rows[0][:-1]), rows[0][-1]) if rows else None
+
+    async def pending_mail(self, type: str, limit: int) -> int:
+        rows = await self.reader.query(queries.PENDING_MAIL, utf8(type), clamped(max(limit, 0)))
+        return int(rows[0][0])
 
     async def reminders(self, after: Mail | None, limit: int) -> list[Mail]:
         start = 0 if after is None else after.sequence

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import msgpack
+
 from einkorn._core.errors import EinkornError, StoreError
 
 from .._backend import Change, SlotValue
@@ -37,8 +39,8 @@ class Step(NamedTuple):
     type: int | None = None  # the class's number
     id: int | None = None  # with a name, that name's home; when binding, the grain
     name: bytes | None = None
-    key: bytes | None = None  # a stream, or an outcome's digest
-    number: int | None = None  # a sequence, a version, or 1 for an alias
+    key: bytes | None = None  # a stream, an outcome's digest, or an erased id in msgpack
+    number: int | None = None  # a sequence, a version, 1 for an alias, or an id not to post to
     body: bytes | None = None  # also marks, or a tombstone's record
     extra: bytes | None = None  # a capsule, or the reason for parking
     uid: str | None = None
@@ -199,7 +201,7 @@ def _steps_of(change: Change, numbers: Mapping[str, int]) -> Iterator[Step]:
     if change.name is not None:
         yield Step("name", *_own(change, numbers), utf8(change.name), number=int(change.alias))
     if change.erase:
-        yield Step("erase", *_own(change, numbers))
+        yield Step("erase", *_own(change, numbers), key=msgpack.packb(change.id))
     if change.version is not None or change.marks is not None:
         yield Step("head", *_own(change, numbers), number=change.version, body=change.marks)
     if change.tombstone is not None:
@@ -212,6 +214,9 @@ def _steps_of(change: Change, numbers: Mapping[str, int]) -> Iterator[Step]:
         yield _renewal("rewrite", mail, numbers)
     for item in change.post:
         step = _posting(item, numbers)
+        is_at_risk = change.erase and isinstance(item, Letter) and item.unless_erased
+        if is_at_risk and step.type == numbers[change.type]:
+            step = step._replace(number=signed(change.id))
         yield step._replace(op="next tick") if change.park and _follows(item, change) else step
     for sequence in change.retry:
         yield Step("retry", number=clamped(sequence))

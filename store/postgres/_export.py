@@ -9,8 +9,9 @@ from einkorn._core.errors import StoreError
 from .. import _cargo as cargo
 from .._cargo import PAGE_BYTES, PAGE_ROWS, CargoRow, Manifest
 from ._connection import Connection
+from ._definitions import REVISION
 from ._member import Member
-from ._schema import find_store
+from ._schema import find_store, read_shapes
 from ._url import Target
 from ._watch import sessions_of
 from ._wire import Row, unsigned
@@ -82,6 +83,7 @@ class PostgresExport:
         target = target.for_writing()
         self.place = str(target)
         self.rows = 0
+        self.revision = REVISION
         self.member = Member(target, dead_after)
         self.connection = Connection(target, sessions_of(self.member.id, "copies"), _PATIENCE)
 
@@ -89,7 +91,7 @@ class PostgresExport:
     async def held(self) -> AsyncIterator[None]:
         """As its only node, which keeps hosts and other copies out."""
         try:
-            await self.member.join()
+            await self.member.join(revision=self.revision)
             yield
         finally:
             await self.member.leave()
@@ -106,7 +108,9 @@ class PostgresExport:
         classes = sorted({current.decode() for _, _, current, stored in names if stored})
         aliases = {name.decode(): now.decode() for name, _, now, _ in names if name != now}
         ((secret, *counters),) = await self.connection.read(_COUNTERS)
-        return Manifest(secret, classes, aliases, *counters)
+        return Manifest(
+            secret, classes, aliases, await read_shapes(self.connection.read), *counters
+        )
 
     async def pages(self) -> AsyncGenerator[list[CargoRow], None]:
         read = self.connection.read
@@ -128,7 +132,7 @@ async def postgres_source(
 ) -> AsyncIterator[cargo.Source]:
     source = (_Snapshot if live else PostgresExport)(target, dead_after)
     with closing(source.connection) as connection:
-        await find_store(connection, target, create=False)
+        source.revision = (await find_store(connection, target, create=False)).revision
         async with source.held():
             await source.count_rows()
             yield source

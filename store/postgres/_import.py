@@ -16,8 +16,10 @@ from .. import _cargo as cargo
 from .._cargo import CargoRow, Manifest
 from .._membership import shard_of
 from . import _export as tables
+from ._definitions import FORMAT, SHARDS, UNFINISHED
 from ._export import PostgresExport, Table
-from ._schema import FORMAT, SHARDS, UNFINISHED, find_room
+from ._schema import find_room
+from ._upgrade import upgrade
 from ._url import Target
 from ._wire import Column, Parameter, Row, blobs, columns, floats, ints, signed, texts, utf8
 
@@ -37,7 +39,7 @@ _FILLED = ", ".join(f"@.{table.name}" for table in tables.TABLES)
 # A block takes no parameters, and needs only numbers of our own.
 _CLEAR = """
     do $$ begin
-        if {ours} then truncate {filled}, @.classes, @.tallies cascade; end if;
+        if {ours} then truncate {filled}, @.classes, @.shapes, @.tallies cascade; end if;
     end $$
 """
 _ADD_CLASS = """
@@ -56,6 +58,7 @@ _SET_COUNTERS = """
     update @.einkorn_store set secret = $3, capsule_bytes = $4 where {ours}
     returning setval('@.mail_sequence', $5, false), setval('@.tombstones_sequence_seq', $6, false)
 """
+_ADD_SHAPE = "insert into @.shapes select $1, $2 where {ours} returning 1"
 _SET_VERSION = "update @.classes set version = $2 where number = $1 and {ours} returning number"
 _PUBLISH = "update @.einkorn_store set format = $1 where {ours} returning format"
 
@@ -67,6 +70,7 @@ async def postgres_destination(
     destination = _Destination(target, dead_after)
     with closing(destination.connection) as connection:
         await find_room(connection, target)
+        await upgrade(target.for_writing(), dead_after)  # what an older release left unfinished
         async with destination.held():
             yield destination
             await destination.write(_PUBLISH, FORMAT)
@@ -97,6 +101,8 @@ class _Destination(PostgresExport):
             names = blobs([utf8(name) for name in (type, *earlier)])
             details = utf8(type), type in manifest.classes, names, SHARDS, manifest.last_opening
             self._numbers[type] = await self.write(_ADD_CLASS, *details)
+        for type, shape in manifest.shapes.items():
+            await self.write(_ADD_SHAPE, utf8(type), shape)
         counts = manifest.tells, manifest.parked, manifest.secret, manifest.capsule_bytes
         await self.write(_SET_COUNTERS, *counts, manifest.next_mail, manifest.next_tombstone)
 

@@ -20,6 +20,7 @@ from einkorn._core.failures import clone
 from .._membership import Deposed, Profile, tick_for
 from ._background import Background
 from ._connection import Connection, Deadlocked
+from ._definitions import REVISION
 from ._url import Target
 from ._watch import sessions_of, wait_for_the_dead
 from ._wire import Parameter, Row, blobs, ints, texts, utf8
@@ -61,21 +62,24 @@ class Member:
 
     # Coming and going.
 
-    async def join(self, profile: Profile | None = None) -> None:
+    async def join(self, profile: Profile | None = None, revision: int = REVISION) -> None:
         """Wait until those in the way are seen to be dead, or raise `StoreLocked`.
 
         With no profile it is no node of a cluster: it owns every shard, and keeps all others out.
+        The store must have that revision. Only a copy's source, which is just read, has another.
         """
         process = f"process {os.getpid()} on {socket.gethostname()}"
         alone, own = profile is None, profile or Profile("", "", False, ())
         about = own.id, own.address, own.secure, texts(own.capabilities), own.draining
-        details = self.id, process, float(self.dead_after), alone, *about
+        details: list[Parameter] = [self.id, process, float(self.dead_after), alone, *about]
+        if revision:  # format 1 has no such parameter
+            details.append(revision)
         async with self._turn:
             self._check_not_ended()
             if self.joined:
                 return
             self._alone, self._may_have_joined = alone, True
-            joining = "select @.join_nodes($1, $2, $3, $4, $5, $6, $7, $8, $9)"
+            joining = f"select @.join_nodes({_places(details)})"
             while not (await self.connection.read(joining, *details))[0][0]:
                 await wait_for_the_dead(self.connection, self._target, self.dead_after, alone)
             self.joined, self._heart = True, Background(self._beat)
@@ -164,8 +168,7 @@ class Member:
     async def write(self, function: str, *arguments: Parameter) -> list[Row]:
         """Within `writing`: call a function that takes the node and its epoch first."""
         arguments = self.id, self.fence.epoch, *arguments
-        places = ", ".join(f"${n + 1}" for n in range(len(arguments)))
-        statement = f"select * from @.{function}({places})"
+        statement = f"select * from @.{function}({_places(arguments)})"
         try:
             for _ in range(_TRIES_AFTER_A_DEADLOCK):
                 with suppress(Deadlocked):
@@ -260,6 +263,14 @@ class Member:
             rows = await self._rearrange("adopt", blobs([utf8(n) for n in (type, *aliases)]))
             return [name.decode() for (name,) in rows]
 
+    async def put_shape(self, type: str, data: bytes, expected: bytes | None) -> bool:
+        """Compare and set. That needs no fence, but must wait for a sole writer, as a join does."""
+        putting, details = "select @.put_shape($1, $2, $3, $4)", (utf8(type), data, expected)
+        async with self.writing():
+            while (done := (await self.connection.read(putting, self.id, *details))[0][0]) is None:
+                await wait_for_the_dead(self.connection, self._target, self.dead_after, alone=False)
+        return bool(done)
+
     async def claim(self, type: str, version: int, quota: int) -> None:
         """Offer to host a class, and take free shards up to the quota."""
         async with self.writing():
@@ -280,3 +291,7 @@ class Member:
         """The caller has settled every turn of these shards, and dropped their grains."""
         async with self.writing():
             await self._rearrange("release", self.numbers[type], ints(list(shards)))
+
+
+def _places(parameters: Sequence[Parameter]) -> str:
+    return ", ".join(f"${n + 1}" for n in range(len(parameters)))

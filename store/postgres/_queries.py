@@ -7,6 +7,7 @@ LOAD = Lookup("select * from @.load_grains($1, $2)", (blobs, ints))
 RESOLVE = Lookup("select * from @.resolve_names($1, $2)", (blobs, blobs))
 OUTCOME = Lookup("select * from @.find_outcomes($1, $2, $3, $4)", (blobs, ints, blobs, floats))
 DUE_MAIL = Lookup("select * from @.due_mail($1, $2, $3, $4, $5)", (blobs, ints, floats, ints, ints))
+STREAM_ENDS = Lookup("select * from @.stream_ends($1, $2, $3)", (blobs, ints, blobs))
 DUE_RECEIVERS = "select * from @.due_receivers($1, $2, $3, $4, $5)"
 
 BACKLOG = "select tells, parked from @.backlog"
@@ -16,6 +17,25 @@ MAIL_TYPES = """
         lateral (select from @.mail where class = number order by id limit 1) pending
     order by name
 """
+PENDING_MAIL = """
+    select count(*) from (
+        select from @.mail where class = (select class from @.class_names where name = $1)
+        order by id limit $2
+    ) pending
+"""
+# No function, so that it can be asked of a store of format 1. Each request has an id or a name.
+ID_WITH_STATE = Lookup(
+    """
+    select place, (
+        select case when version is not null then g.id end from @.grains g
+        where g.class = c.class and g.id = coalesce(
+            asked.id, (select n.id from @.names n where n.class = c.class and n.name = asked.name)
+        )
+    ) from unnest($1, $2, $3) with ordinality asked (class_name, id, name, place)
+        left join @.class_names c on c.name = class_name
+    """,
+    (blobs, ints, blobs),
+)
 # A subquery, as a join could be planned as a scan of all the mail.
 MISSING_MAIL = """
     select sequence from unnest($1, $2, $3, $4) asked (class_name, id, stream, sequence)

@@ -1,6 +1,6 @@
 """Finding the store in its schema, or making it, and checking the server that it is on."""
 
-from importlib.resources import files
+from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 from einkorn._core.errors import StoreError
@@ -8,24 +8,13 @@ from einkorn._core.log import logger
 
 from .._backend import NoStore
 from ._connection import Connection
+from ._definitions import FORMAT, REVISION, STORED_REVISION, UNFINISHED, creation
 from ._url import Target
-
-FORMAT = 1
-UNFINISHED = 0  # the format of a store while it is being copied into
-SHARDS = 64  # of each class, in a new store
+from ._wire import Row
 
 _OLDEST_SERVER = 13
-_SCRIPTS = ("tables.sql", "members.sql", "commit.sql", "reads.sql")
-_DEFINITIONS = "\n".join((files(__package__) / name).read_text("utf-8") for name in _SCRIPTS)
 
-# A function's plans are cached, and one made while a table was empty must still suit it when it
-# is huge. These settings leave the planner only the indexes, and end with the function.
-_SETTINGS = """
-    set search_path from current set plan_cache_mode = force_generic_plan set jit = off
-    set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
-    set enable_hashjoin = off set enable_mergejoin = off
-"""
-
+_REVISION = f"select {STORED_REVISION} from @.einkorn_store s"
 _SURVEY = """
     select count(*), count(*) filter (where relname = 'einkorn_store') > 0,
         current_setting('server_version_num')::int / 10000,
@@ -34,29 +23,12 @@ _SURVEY = """
     from pg_class join pg_namespace n on n.oid = relnamespace where nspname = $1
 """
 
-# A name cannot be a parameter; `parse_url` has let only a plain one through. The catalogue is
-# queried as tables, since its caches may be older than the lock.
-_CREATE = """
-do $create$ begin
-    perform pg_advisory_xact_lock(hashtextextended('einkorn {schema}', 0));
-    if not exists (select from pg_namespace where nspname = '{schema}') then
-        create schema "{schema}";
-    elsif exists (
-        select from pg_class join pg_namespace n on n.oid = relnamespace where nspname = '{schema}'
-    ) then
-        return;
-    end if;
-    set local search_path = "{schema}", pg_temp;
-    {definitions}
-    insert into einkorn_store (format, shards) values ({format}, {shards});
-end $create$
-"""
-
 
 class Store(NamedTuple):
     secret: bytes
     shards: int
     cluster: str
+    revision: int
 
 
 async def find_store(connection: Connection, target: Target, *, create: bool) -> Store:
@@ -74,7 +46,7 @@ async def find_store(connection: Connection, target: Target, *, create: bool) ->
     if create:
         _warn_of_losses(target, *durability)
     if not relations:
-        await connection.read(_creation(target.schema, FORMAT))
+        await connection.read(creation(target.schema, FORMAT))
     return await _read_store(connection, target)
 
 
@@ -85,7 +57,7 @@ async def find_room(connection: Connection, target: Target) -> None:
     )
     _check_server(target, server, isolation)
     if not relations:
-        await connection.read(_creation(target.schema, UNFINISHED))
+        await connection.read(creation(target.schema, UNFINISHED))
     if (relations and not ours) or await _read_format(connection) != UNFINISHED:
         raise StoreError(f"{target} is not empty; a copy needs a new or empty schema")
     _warn_of_losses(target, *durability)
@@ -100,9 +72,22 @@ async def has_standby(connection: Connection) -> bool:
     return bool((await connection.read(query))[0][0])
 
 
-def _creation(schema: str, format: int) -> str:
-    definitions = _DEFINITIONS.replace("/* settings */", _SETTINGS)
-    return _CREATE.format(schema=schema, definitions=definitions, format=format, shards=SHARDS)
+async def read_revision(connection: Connection, target: Target) -> int:
+    """Read the revision of the store's tables and functions, and refuse a newer one."""
+    ((revision,),) = await connection.read(_REVISION)
+    if revision > REVISION:
+        raise StoreError(
+            f"the store at {target} was upgraded by a newer einkorn, to revision {revision} of its "
+            f"format, and this one knows only {REVISION}; nothing was changed: upgrade einkorn"
+        )
+    return int(revision)
+
+
+async def read_shapes(read: Callable[[str], Awaitable[list[Row]]]) -> dict[str, bytes]:
+    """Read the shapes, for which format 1 has no table."""
+    if await read(_REVISION) == [(0,)]:
+        return {}
+    return {name.decode(): shape for name, shape in await read("select name, shape from @.shapes")}
 
 
 async def _read_format(connection: Connection) -> object:
@@ -116,13 +101,14 @@ async def _read_store(connection: Connection, target: Target) -> Store:
             f"{target} holds a copy that was never finished, not a store; "
             "if it is no longer running, run `einkorn store copy` again"
         )
-    if format != FORMAT:
+    if format not in range(1, FORMAT + 1):
         raise StoreError(
-            f"the store at {target} has format {format}, and this einkorn knows only {FORMAT}; "
-            "nothing was changed: upgrade einkorn"
+            f"the store at {target} has format {format}, and this einkorn knows only "
+            f"1 to {FORMAT}; nothing was changed: upgrade einkorn"
         )
-    rows = await connection.read("select secret, shards, cluster::text from @.einkorn_store")
-    return Store(*rows[0])
+    query = "select secret, shards, cluster::text from @.einkorn_store"
+    ((secret, shards, cluster),) = await connection.read(query)
+    return Store(secret, shards, cluster, await read_revision(connection, target))
 
 
 def _check_server(target: Target, version: int, isolation: str) -> None:

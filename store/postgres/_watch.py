@@ -18,7 +18,8 @@ from ._url import Target
 
 _PAUSE = 0.1
 _PULSES = """
-    select id, beat, process, dead_after from @.nodes join @.pulses on node = id where $1 or alone
+    select id, beat, process, dead_after from @.nodes join @.pulses on node = id
+    where ($1 or alone) and place = @.here()
 """
 
 

@@ -16,7 +16,7 @@ create type step as (
 
 create type stream_key as (class bigint, id bigint, stream bytea);
 
-create function receiver_of(s step) returns bigint language plpgsql as $$
+create or replace function receiver_of(s step) returns bigint language plpgsql as $$
 begin
     if s.name is null then
         return s.id;
@@ -28,7 +28,7 @@ end $$;
 -- must take turns. They lock beforehand, in one order: the rows' own locks come in the order of the
 -- batch, so two nodes that wrote to the same new names would deadlock. A name that is bound is
 -- bound for good, and needs no lock.
-create function latch(latches bigint[], unless_bound bytea[], class_list bigint[]) returns void
+create or replace function latch(latches bigint[], unless_bound bytea[], class_list bigint[]) returns void
 language plpgsql as $$
 declare
     held bigint := -1;
@@ -44,7 +44,7 @@ begin
 end $$;
 
 -- As receiver_of, but a new name is bound to the first free id from its home, which is s.id.
-create function settle_receiver(s step) returns bigint language plpgsql as $$
+create or replace function settle_receiver(s step) returns bigint language plpgsql as $$
 declare
     bound bigint;
 begin
@@ -65,7 +65,7 @@ begin
 end $$;
 
 -- Both results are null if the name is now the grain's. s.number is 1 for an alias.
-create function bind_name(s step, out holder bigint, out own_name bytea) language plpgsql as $$
+create or replace function bind_name(s step, out holder bigint, out own_name bytea) language plpgsql as $$
 begin
     holder := receiver_of(s);
     if holder is not null then
@@ -82,7 +82,7 @@ begin
 end $$;
 
 -- Sets the version (s.number) and the marks (s.body), where they are given.
-create function write_head(s step) returns void language plpgsql as $$
+create or replace function write_head(s step) returns void language plpgsql as $$
 begin
     insert into grains as g (class, id, version, marks)
         values (s.class, s.id, s.number, nullif(s.body, ''))
@@ -94,14 +94,14 @@ begin
     end if;
 end $$;
 
-create function erase_state(s step) returns void language plpgsql as $$
+create or replace function erase_state(s step) returns void language plpgsql as $$
 begin
     delete from slots where class = s.class and id = s.id;
     delete from grains where class = s.class and id = s.id and name is null;
     update grains set version = null, marks = null where class = s.class and id = s.id;
 end $$;
 
-create function append_mail(me bigint, shard_count bigint, s step) returns void
+create or replace function append_mail(me bigint, shard_count bigint, s step) returns void
 language plpgsql as $$
 declare
     home shards;
@@ -116,7 +116,7 @@ begin
     );
 end $$;
 
-create function rewrite_mail(s step) returns void language plpgsql as $$
+create or replace function rewrite_mail(s step) returns void language plpgsql as $$
 begin
     update mail m set due = s.due, body = s.body, failures = s.failures, deaths = s.deaths,
         tenure = (select tenure from shards h where h.class = m.class and h.shard = m.shard)
@@ -124,7 +124,7 @@ begin
 end $$;
 
 -- For a consume, a park, a recall or an erase: each row that it takes from its stream.
-create function take_mail(s step) returns setof mail language plpgsql as $$
+create or replace function take_mail(s step) returns setof mail language plpgsql as $$
 begin
     if s.op = 'erase' then
         return query delete from mail
@@ -142,7 +142,7 @@ begin
 end $$;
 
 -- For a retry, a drop or an erase: counts the parked rows that went, and the tells sent again.
-create function unpark(me bigint, shard_count bigint, s step, out gone bigint, out resent bigint)
+create or replace function unpark(me bigint, shard_count bigint, s step, out gone bigint, out resent bigint)
 language plpgsql as $$
 begin
     if s.op = 'erase' then
@@ -155,13 +155,16 @@ begin
     get diagnostics gone = row_count;
     resent := 0;
     if s.op = 'retry' and gone > 0 then
+        if s.kind = 'reminder' then  -- as `retry_stream`
+            s.key := 'retried:'::bytea || int8send(s.number);
+        end if;
         perform append_mail(me, shard_count, s);
         resent := (s.kind = 'tell')::int;
     end if;
 end $$;
 
 -- The next row of each of these streams is now its first.
-create function promote_heads(shortened stream_key[]) returns void language plpgsql as $$
+create or replace function promote_heads(shortened stream_key[]) returns void language plpgsql as $$
 declare
     k stream_key;
     first mail;
@@ -177,7 +180,7 @@ begin
     end loop;
 end $$;
 
-create function drop_expired_outcomes(moment float8, most bigint) returns void
+create or replace function drop_expired_outcomes(moment float8, most bigint) returns void
 language plpgsql as $$
 begin
     delete from outcomes where ctid = any(array(
@@ -187,7 +190,7 @@ begin
 end $$;
 
 -- Removes the tombstones below `before`, and then the oldest capsules past `most_bytes`.
-create function trim_tombstones(before bigint, added_bytes bigint, most_bytes bigint)
+create or replace function trim_tombstones(before bigint, added_bytes bigint, most_bytes bigint)
 returns bigint language plpgsql as $$
 declare
     total bigint;
@@ -208,7 +211,7 @@ begin
     return removed;
 end $$;
 
-create function prune_tombstones(me bigint, my_epoch bigint, before bigint) returns bigint
+create or replace function prune_tombstones(me bigint, my_epoch bigint, before bigint) returns bigint
 language plpgsql /* settings */ as $$
 begin
     perform hold(me, my_epoch);
@@ -216,7 +219,7 @@ begin
 end $$;
 
 -- In the order of the classes' numbers, so that two nodes cannot deadlock.
-create function note_stored(written bigint[], versions bigint[]) returns void
+create or replace function note_stored(written bigint[], versions bigint[]) returns void
 language plpgsql as $$
 declare
     one bigint;
@@ -232,7 +235,7 @@ begin
 end $$;
 
 -- Adds the slots' classes to `written`, and returns that. `commit_batch` explains the next three.
-create function write_slots(
+create or replace function write_slots(
     written bigint[], cut bigint[], erased bigint[], repeats bigint[],
     changes bigint[], writers bigint[], class_list bigint[], ids bigint[],
     name_list bytea[], numbers bigint[], value_list bytea[]
@@ -265,7 +268,7 @@ begin
     return written;
 end $$;
 
-create function write_outcomes(
+create or replace function write_outcomes(
     cut bigint[], ops text[], changes bigint[], writers bigint[], class_list bigint[], ids bigint[],
     digests bytea[], bodies bytea[], expiries float8[], moments float8[]
 ) returns table (of_class bigint, added bigint, latest float8) language plpgsql as $$
@@ -289,7 +292,7 @@ end $$;
 --   'taken', a change, the id that holds its name, the grain's own name
 --   'buried', a change, its tombstone's sequence
 --   'backlog', the pending tells, the parked mail
-create function commit_batch(
+create or replace function commit_batch(
     me bigint, my_epoch bigint, my_seq bigint, shard_count bigint,
     most_tombstones bigint, most_capsule_bytes bigint, writers bigint,
     latches bigint[], latch_names bytea[], latch_classes bigint[],
@@ -323,6 +326,7 @@ declare
     moment float8;
     last_tombstone bigint;
     new_capsule_bytes bigint := 0;
+    erased_capsules bigint[] := '{}';  -- they go at the end, when the store's row is locked
     s step;
     m mail;
     r record;
@@ -371,6 +375,7 @@ begin
         when 'erase' then
             perform erase_state(s);
             erased[s.writer] := s.change;
+            erased_capsules := erased_capsules || capsules_of(s.class, s.key);
         when 'head' then
             perform write_head(s);
         when 'tombstone' then
@@ -382,8 +387,10 @@ begin
             perform rewrite_mail(s);
         when 'post' then
             s.id := settle_receiver(s);
-            perform append_mail(me, shard_count, s);
-            more_tells := more_tells + (s.kind = 'tell')::int;
+            if s.id is distinct from s.number then  -- which is the erased grain, if that matters
+                perform append_mail(me, shard_count, s);
+                more_tells := more_tells + (s.kind = 'tell')::int;
+            end if;
         when 'outcome' then
             insert into outcomes values (s.class, settle_receiver(s), s.key, s.body, s.due)
                 on conflict (class, id, digest) do update set body = s.body, expires = s.due;
@@ -392,6 +399,12 @@ begin
         when 'consume', 'recall', 'retry', 'drop' then
             null;
         end case;
+        -- Parked mail first: an erase then waits for another node's retry, and sees what it posts.
+        if s.op in ('retry', 'drop', 'erase') then
+            r := unpark(me, shard_count, s);
+            more_parked := more_parked - r.gone;
+            more_tells := more_tells + r.resent;
+        end if;
         if s.op in ('consume', 'park', 'recall', 'erase') then
             for m in select * from take_mail(s) loop
                 shortened := array_append(shortened, (m.class, m.id, m.stream)::stream_key);
@@ -404,11 +417,6 @@ begin
             if s.op = 'park' and not found then
                 unparked := s.change;
             end if;
-        end if;
-        if s.op in ('retry', 'drop', 'erase') then
-            r := unpark(me, shard_count, s);
-            more_parked := more_parked - r.gone;
-            more_tells := more_tells + r.resent;
         end if;
         if s.class <> all(written) and (
             s.op in ('name', 'post', 'outcome')
@@ -452,6 +460,9 @@ begin
         insert into tallies as t values (me % 256, more_tells, more_parked) on conflict (lane)
             do update set tells = t.tells + more_tells, parked = t.parked + more_parked;
         return query select 'backlog', b.tells, b.parked, null::bytea from backlog b;
+    end if;
+    if cardinality(erased_capsules) > 0 then
+        perform drop_capsules(erased_capsules);
     end if;
     if last_tombstone is not null then
         perform trim_tombstones(

@@ -1,12 +1,12 @@
 -- The reads that a running node makes often. Each function is stable, and so sees one snapshot.
 -- Those that take arrays answer many requests at once; `place` says which, from 1.
 
-create view backlog as
+create or replace view backlog as
     select coalesce(sum(tells), 0)::bigint as tells, coalesce(sum(parked), 0)::bigint as parked
     from tallies;
 
 -- A row with no slot is the grain's head. `offset 0` keeps each lookup on its index.
-create function load_grains(class_list bytea[], ids bigint[])
+create or replace function load_grains(class_list bytea[], ids bigint[])
 returns table (place bigint, slot bytea, number bigint, value bytea, name bytea)
 language plpgsql stable /* settings */ as $$
 begin
@@ -23,7 +23,7 @@ begin
     ) part;
 end $$;
 
-create function resolve_names(class_list bytea[], name_list bytea[])
+create or replace function resolve_names(class_list bytea[], name_list bytea[])
 returns table (place bigint, id bigint) language plpgsql stable /* settings */ as $$
 begin
     return query select asked.place, (
@@ -32,7 +32,7 @@ begin
     ) from unnest(class_list, name_list) with ordinality asked (class_name, name, place);
 end $$;
 
-create function find_outcomes(class_list bytea[], ids bigint[], digests bytea[], moments float8[])
+create or replace function find_outcomes(class_list bytea[], ids bigint[], digests bytea[], moments float8[])
 returns table (place bigint, body bytea) language plpgsql stable /* settings */ as $$
 begin
     return query select asked.place, (
@@ -44,18 +44,18 @@ begin
 end $$;
 
 -- The first row of each stream.
-create view heads as
+create or replace view heads as
     select class, id, stream, sequence, due, shard, tenure from mail m
     where head and sequence = (
         select e.sequence from mail e where (e.class, e.id, e.stream) = (m.class, m.id, m.stream)
         order by e.sequence limit 1
     );
 
-create view all_heads as select * from heads where shard >= 0;  -- see mail_due
+create or replace view all_heads as select * from heads where shard >= 0;  -- see mail_due
 
 -- Only in the shards of `me`, or in all if that is null. A last row with no id says when to ask
 -- again.
-create function due_receivers(
+create or replace function due_receivers(
     me bigint, class_name bytea, moment float8, skip bigint[], most bigint
 ) returns table (receiver bigint, later float8) language plpgsql stable /* settings */ as $$
 declare
@@ -97,7 +97,7 @@ begin
         order by due, sequence limit 1;
 end $$;
 
-create function due_mail_of(wanted bigint, receiver bigint, moment float8, present_tenure bigint,
+create or replace function due_mail_of(wanted bigint, receiver bigint, moment float8, present_tenure bigint,
     most bigint, most_bytes bigint
 ) returns setof mail language plpgsql stable as $$
 declare
@@ -127,7 +127,7 @@ begin
     end loop;
 end $$;
 
-create function due_mail(
+create or replace function due_mail(
     class_list bytea[], ids bigint[], moments float8[], mosts bigint[], most_bytes bigint[]
 ) returns table (
     place bigint, class_name bytea, id bigint, stream bytea, sequence bigint, uid text, kind text,
@@ -148,5 +148,33 @@ begin
             m.body, m.due, m.failures, m.deaths,
             m.tenure < case when m.due = 'infinity' then home.tenure else home.orphaned end
         from due_mail_of(wanted, ids[n], moments[n], home.tenure, mosts[n], most_bytes[n]) m;
+    end loop;
+end $$;
+
+-- For each stream that has mail: its first row, as due_mail gives it, and its last row's sequence.
+create or replace function stream_ends(class_list bytea[], ids bigint[], streams bytea[])
+returns table (
+    place bigint, class_name bytea, id bigint, stream bytea, sequence bigint, uid text, kind text,
+    body bytea, due float8, failures bigint, deaths bigint, inherited boolean, last bigint
+) language plpgsql stable /* settings */ as $$
+declare
+    wanted bigint;
+    head mail;
+    home shards;
+begin
+    for n in 1 .. cardinality(ids) loop
+        wanted := (select class from class_names where name = class_list[n]);
+        select * into head from mail m
+            where m.class = wanted and m.id = ids[n] and m.stream = streams[n]
+            order by m.sequence limit 1;
+        continue when not found;
+        select * into home from shards where class = wanted and shard = head.shard;
+        return query select n::bigint, (select name from classes where number = wanted), head.id,
+            head.stream, head.sequence, head.uid, head.kind, head.body, head.due, head.failures,
+            head.deaths,
+            head.tenure < case when head.due = 'infinity' then home.tenure else home.orphaned end,
+            m.sequence
+        from mail m where m.class = wanted and m.id = ids[n] and m.stream = streams[n]
+        order by m.sequence desc limit 1;
     end loop;
 end $$;

@@ -1,3 +1,5 @@
+-- The tables of format 1. This file never changes: additions.sql has what came later.
+--
 -- Names are UTF-8 in bytea. A grain's id is stored less 2^63, so that it keeps its order in a
 -- bigint; named ids are then those from 0 up.
 

@@ -59,6 +59,10 @@ class SimulatedBackend(Backend):
     async def adopt(self, type: str, aliases: Sequence[str]) -> None:
         await self._write(self._database.adopt, type, aliases)
 
+    async def put_shape(self, type: str, data: bytes, expected: bytes | None) -> bool:
+        put = self._database.put_shape  # with no fence, as it compares before it sets
+        return await self._member.line.carry("arrange", lambda: at_once(put(type, data, expected)))
+
     async def _write(self, method: Callable[..., Coroutine[Any, Any, T]], *arguments: object) -> T:
         await self._be_a_writer()
         return await self._member.write("arrange", lambda _: at_once(method(*arguments)))
@@ -82,8 +86,14 @@ class SimulatedBackend(Backend):
     async def resolve(self, type: str, name: str) -> int | None:
         return await self._read(self._database.resolve, type, name)
 
+    async def id_with_state(self, type: str, key: int | str) -> int | None:
+        return await self._read(self._database.id_with_state, type, key)
+
     async def types(self) -> list[str]:
         return await self._read(self._database.types)
+
+    async def shapes(self) -> dict[str, bytes]:
+        return await self._read(self._database.shapes)
 
     async def keys(
         self, type: str, prefix: str, after: int | str | None, limit: int
@@ -115,6 +125,13 @@ class SimulatedBackend(Backend):
     ) -> list[Mail]:
         asked = self._member.term, type, id, now, limit, max_bytes
         return await self._look(lambda: self._database.mail_for(*asked))
+
+    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[Mail, int] | None:
+        asked = self._member.term, type, id, stream
+        return await self._look(lambda: self._database.ends_for(*asked))
+
+    async def pending_mail(self, type: str, limit: int) -> int:
+        return await self._read(self._database.pending_mail, type, limit)
 
     async def reminders(self, after: Mail | None, limit: int) -> list[Mail]:
         return await self._read(self._database.reminders, after, limit)

@@ -221,6 +221,18 @@ class Database(MemoryBackend):
     ) -> list[Mail]:
         reads = MailReads(self._shelf, self._classes, self._since(term, type, id))
         page = reads.due_mail(type, id, now, limit, max_bytes)
+        self._mark_inherited(term, type, id, page)
+        return page
+
+    def ends_for(
+        self, term: Term | None, type: str, id: int, stream: bytes
+    ) -> tuple[Mail, int] | None:
+        reads = MailReads(self._shelf, self._classes, self._since(term, type, id))
+        if ends := reads.stream_ends(type, id, stream):
+            self._mark_inherited(term, type, id, [ends[0]])
+        return ends
+
+    def _mark_inherited(self, term: Term | None, type: str, id: int, page: list[Mail]) -> None:
         if term is not None and term.profile is not None and page:
             orphaned = self._shards_of(type).orphaned.get(shard_of(id, self.shards), 0)
             for mail in page:
@@ -228,7 +240,6 @@ class Database(MemoryBackend):
                 assert row is not None
                 mail.inherited = parse_row(type, b"", row, 0).due == RUNNING and mail.inherited
                 mail.inherited |= opening_of(row) < orphaned
-        return page
 
     def missing(self, rows: Sequence[Mail]) -> set[int]:
         return {mail.sequence for mail in rows if not self._row(mail)}

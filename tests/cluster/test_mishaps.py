@@ -239,7 +239,8 @@ async def test_a_name_that_was_bound_is_not_reported_as_undelivered(two, monkeyp
 
 async def test_a_node_that_waits_for_a_stranger_to_die_gives_up_with_the_database(url, nodes, sql):
     await nodes.stop(await nodes.start())
-    sql("select join_nodes(1, 'a stranger', 3600, false, 's', '127.0.0.1:1', true, '{}', false)")
+    stranger = "1, 'a stranger', 3600, false, 's', '127.0.0.1:1', true, '{}', false"
+    sql(f"select join_nodes({stranger}, revision) from einkorn_store")
 
     async def break_the_database():
         await until(lambda: sql("select 1 from pulses where beat > 1"))

@@ -232,3 +232,16 @@ async def test_a_read_never_sees_part_of_a_commit(backend):
         while True:
             assert len(set((await backend.load("A", 1)).slots.values())) <= 1
             await trio.lowlevel.checkpoint()
+
+
+async def test_an_id_or_a_name_tells_whether_its_grain_has_state(backend):
+    assert await backend.id_with_state("A", 7) is await backend.id_with_state("A", "7") is None
+    stored = Change("A", 0, "zero", version=1), Change("A", U64_END - 1, version=0)
+    await backend.commit([*stored, Change("A", 7, "stateless", marks=b"m")])
+    await backend.adopt("B", ["A"])
+    for type in "AB":
+        keys = 0, "zero", U64_END - 1, 7, "stateless", 8, "0"
+        found = [await backend.id_with_state(type, key) for key in keys]
+        assert found == [0, 0, U64_END - 1, None, None, None, None]
+    await backend.commit([Change("B", 0, erase=True)])
+    assert await backend.id_with_state("B", "zero") is None

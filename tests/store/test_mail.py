@@ -268,3 +268,34 @@ async def test_opening_and_adopting_again_write_nothing(folder, opened):
         await backend.adopt("B", ["A"])
         await backend.adopt("C", [])
     assert (folder / "data.mdb").read_bytes() == before
+
+
+async def test_the_ends_of_a_stream_are_found_whether_or_not_it_is_due(backend):
+    stream = (5).to_bytes(16)
+    assert await backend.stream_ends("A", 1, stream) is None
+    await post(backend, letter("a", stream=5, due=500))
+    first, last = await backend.stream_ends("A", 1, stream)
+    assert ([first], last) == (await due(backend, now=500), first.sequence)
+
+    neighbours = letter("x", stream=4), letter("y", stream=6), letter("z", to=2, stream=5)
+    await post(backend, *(letter("b", stream=5) for _ in range(1500)), *neighbours)
+    rows = [mail for mail in await due(backend, now=500) if mail.stream == stream]
+    assert await backend.stream_ends("A", 1, stream) == (first, rows[-1].sequence)
+    assert await backend.stream_ends("A", 1, (7).to_bytes(16)) is None
+
+    await backend.adopt("B", ["A"])
+    await backend.commit([Change(consume=rows[:1100])])
+    ends = replace(rows[1100], type="B"), rows[-1].sequence
+    assert await backend.stream_ends("A", 1, stream) == ends
+    await backend.commit([Change(consume=rows[1100:])])
+    assert await backend.stream_ends("B", 1, stream) is None
+
+
+async def test_pending_mail_of_every_kind_is_counted_up_to_a_limit(backend):
+    assert await backend.pending_mail("A", 9) == 0
+    await post(backend, letter("p", stream=9))
+    await backend.commit([Change(park=[Parked(*await due(backend), b"")])])
+    later, task = letter("r", 2, kind="reminder", due=500), letter("t", 3, kind="task", due=RUNNING)
+    await post(backend, letter("a"), letter("b"), later, task, letter("other", type="B"))
+    counts = [await backend.pending_mail("A", limit) for limit in (0, 3, 4, U64_END)]
+    assert counts == [0, 3, 4, 4]

@@ -78,7 +78,9 @@ class Oracle:
             self.post(item) if isinstance(item, Letter) else self.recall(item)
         for sequence in change.retry:
             for mail in self.unpark(sequence):
-                self.post(Letter(receiver(mail), mail.stream, mail.uid, mail.kind, mail.body))
+                own = b"retried:" + sequence.to_bytes(8)
+                stream = own if mail.kind == "reminder" else mail.stream
+                self.post(Letter(receiver(mail), stream, mail.uid, mail.kind, mail.body))
         for sequence in change.drop:
             self.unpark(sequence)
         for outcome in change.outcomes:

@@ -80,9 +80,9 @@ def test_psycopg_is_imported_only_on_use_and_its_absence_gives_the_install_line(
 
 async def test_a_newer_format_and_a_foreign_schema_are_left_alone(url, opened, sql):
     async with opened(url):
-        sql("update einkorn_store set format = 2")
+        sql("update einkorn_store set format = 3")
     for mode in "host", "guest", "read":
-        assert "has format 2" in await refusal(url, mode)
+        assert "has format 3" in await refusal(url, mode)
     sql("drop table einkorn_store")
     assert "not einkorn's" in await refusal(url)
 

@@ -147,6 +147,9 @@ class FlakyStore(Backend):
     async def resolve(self, type, name):
         return await self._call(self.real.resolve, type, name)
 
+    async def id_with_state(self, type, key):
+        return await self._call(self.real.id_with_state, type, key)
+
     async def types(self):
         return await self.real.types()
 
@@ -170,6 +173,18 @@ class FlakyStore(Backend):
 
     async def adopt(self, type, aliases):
         await self.real.adopt(type, aliases)
+
+    async def shapes(self):
+        return await self.real.shapes()
+
+    async def put_shape(self, type, data, expected):
+        return await self.real.put_shape(type, data, expected)
+
+    async def stream_ends(self, type, id, stream):
+        return await self._call(self.real.stream_ends, type, id, stream)
+
+    async def pending_mail(self, type, limit):
+        return await self.real.pending_mail(type, limit)
 
     async def mail_types(self):
         return await self.real.mail_types()
