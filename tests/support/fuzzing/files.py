@@ -14,7 +14,7 @@ import trio
 
 from einkorn.store import open_backend, verify
 from einkorn.store._lmdb_errors import Foreign
-from einkorn.store._lmdb_format import read_secret
+from einkorn.store._lmdb_format import read_format
 from einkorn.store._lmdb_pages import Pages, read_metas
 from einkorn.store._lmdb_records import seal, unseal
 from einkorn.store._shelf import Damage
@@ -99,7 +99,7 @@ def walk_pages(data):
     with open(folder / "data.mdb", "rb") as opened, suppress(Damage, Foreign):
         for meta in read_metas(opened.fileno()):
             with suppress(Damage):
-                read_secret(folder, opened.fileno(), meta)
+                read_format(folder, opened.fileno(), meta)
             list(Pages(opened.fileno(), meta, lambda damage: None).audit())
 
 
