@@ -7,30 +7,25 @@ user's `Status` or `Killed` would then clash with them.
 from dataclasses import asdict, fields
 from typing import Any, get_args
 
-from einkorn._core.codec import Codec
+from einkorn._core.codec import Codec, Limits
 from einkorn._core.errors import EinkornError, OutcomeUnknown
 from einkorn._core.exits import Exit, StopReason
 from einkorn._core.failures import ErrorInfo
-from einkorn._core.portable import pack_error, unpack_error
-from einkorn._core.text import shorten
+from einkorn._core.portable import pack_error, unpack_error, without_details
 from einkorn.supervision import Status
 
 from ._frames import ERROR_BYTES
 
 _EXITS = {cls.__name__: cls for cls in get_args(Exit)}
-_ANY_SIZE = Codec()  # a host's own limits may be too tight for a traceback
+_ANY_SIZE = Codec(Limits(max_bytes=2**31 - 1))  # a host's own may be too tight for a traceback
 
 
 def encode_error(codec: Codec, error: BaseException) -> bytes:
-    """One that is too large goes without its attributes and members, as a `RemoteError`."""
+    """Packing leaves out what has no room. If very many names overflow even so, all details go."""
     packed = pack_error(codec, error)
-    try:
-        if len(data := _ANY_SIZE.encode(packed)) <= codec.limits.max_bytes + ERROR_BYTES:
-            return data
-    except EinkornError:
-        pass
-    module, qualname, text, traceback, refusal, *_ = packed
-    return _ANY_SIZE.encode([module, qualname, text, shorten(traceback, 8000), refusal, None, None])
+    if len(data := _ANY_SIZE.encode(packed)) <= codec.limits.max_bytes + ERROR_BYTES:
+        return data
+    return _ANY_SIZE.encode(without_details(packed))
 
 
 def decode_error(codec: Codec, data: bytes) -> Exception:

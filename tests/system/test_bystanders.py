@@ -187,15 +187,14 @@ async def test_an_odd_exception_is_parked_and_reported(system, name):
     grain = system.lookup(StrayGrain, 1)
     async with system.subscribe("parked") as parked:
         await ek.tell(grain.crash, name)
-        assert await parked.receive() in (name, "RemoteError")
+        assert await parked.receive() == name
     assert [one.error_type for one in await system.tombstones.list()] == [name]
 
 
 async def test_odd_exceptions_reach_a_client(client):
     grain = client.lookup(StrayGrain, 1)
     for name, cls in ERRORS.items():
-        expected = ek.RemoteError if cls is Argless else cls
-        assert await error_of(grain.crash(name)) is expected
+        assert await error_of(grain.crash(name)) is cls
     assert await grain.ping() == "pong"
 
 
@@ -203,7 +202,7 @@ async def test_odd_exceptions_reach_a_client(client):
 async def test_an_odd_refusal_is_given_again_under_its_key(system, name):
     grain = ek.options(system.lookup(StrayGrain, 1), idempotency_key="k")
     assert await error_of(grain.refuse(name)) is ERRORS[name]
-    assert await error_of(grain.refuse(name)) in (ERRORS[name], ek.RemoteError)
+    assert await error_of(grain.refuse(name)) is ERRORS[name]
 
 
 @each_error

@@ -15,7 +15,7 @@ from .text import shorten
 T = TypeVar("T")
 E = TypeVar("E", bound=BaseException)
 
-_MAX_TEXT = 2_000
+MAX_TEXT = 2_000
 _MAX_TRACEBACK = 16_000
 _UNWINDING = (KeyboardInterrupt, SystemExit, trio.Cancelled)
 _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
@@ -40,7 +40,7 @@ class ErrorInfo:
         except BaseException as failure:
             raise_if_unwinding(failure)
             formatted = "".join(traceback.format_tb(frames))
-        text = shorten(text_of(error), _MAX_TEXT)
+        text = shorten(text_of(error), MAX_TEXT)
         return cls(type(error).__name__, text, shorten(formatted, _MAX_TRACEBACK))
 
     def __str__(self) -> str:
@@ -101,6 +101,15 @@ def call_outside_turn(
         raise_if_unwinding(error, on_exit)
         problem = f"{what} raised {ErrorInfo.of(error)}, which is not an Exception"
         raise RuntimeError(problem) from error
+
+
+def unless_it_fails(on_exit: OnExit | None, function: Callable[..., T], *args: object) -> T | None:
+    """Call what may run a user's code, and return None if it fails."""
+    try:
+        return function(*args)
+    except BaseException as error:
+        raise_if_unwinding(error, on_exit)
+        return None
 
 
 def text_of(error: BaseException) -> str:

@@ -1,30 +1,72 @@
 """Exceptions as values, for other processes, stored replies and replays.
 
 One is rebuilt from `args` and attributes, without `__init__`, and only from a class that this
-process has already defined. `RemoteError` stands in for the rest.
+process has already defined. Each detail travels by itself, so one that cannot costs only itself,
+and a note says so. `RemoteError` stands in where the class is missing, or cannot be instantiated.
 """
 
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
-from .codec import Codec
+from . import library_errors
+from .class_paths import ClassFinder, ClassPath, PackedPath, is_stand_in, path_of
+from .codec import Codec, Limits
+from .codec._details import MAX_DEPTH, Detail, DetailReader, DetailWriter, LeftOut
 from .errors import EinkornError, Refusal, RemoteError, SchemaError
-from .failures import ErrorInfo, leaves, members_of, native_attributes
+from .failures import (
+    MAX_TEXT,
+    ErrorInfo,
+    built_in,
+    clone,
+    leaves,
+    members_of,
+    native_attributes,
+    text_of,
+    unless_it_fails,
+)
+from .rebuilding import Parts, few_names, field_of, rebuild, travels
 from .rows import has_shape
+from .text import shorten
 
-# Module, class, text, traceback, whether it is a refusal, arguments and attributes, members.
-PackedError = tuple[str, str, str, str, bool, bytes | None, list[object] | None]
+# Module, class, text, traceback, whether it is a refusal, and the encoded `_Contents`.
+_Packed = tuple[str, str, str, str, bool, bytes]
+# In store format 1 the last is the arguments and attributes as one value, and members follow.
+_Packed1 = tuple[str, str, str, str, bool, bytes | None, list[object] | None]
+PackedError = _Packed | _Packed1
 
-_MAX_GROUP_DEPTH = 8
-_MAX_GROUP_SIZE = 64
+_MAX_EXCEPTIONS = 1_000  # members, causes and those in attributes, in all
+_EVERYTHING = "all its details"
+_MAX_TRACEBACK_BYTES = 24 * 2**10
+_SPARE_BYTES = 16 * 2**10  # for details, past `max_bytes`. With the two above, that fits a frame
+_PLAIN = Codec(Limits(max_bytes=2**31 - 1, max_depth=6 * MAX_DEPTH))
 # A group's two travel apart. `obj` is whatever a mistyped name was looked for in: a grain's state.
-_LEFT_OUT = (
+_NEVER_SENT = (
     (BaseExceptionGroup, "message"),
     (BaseExceptionGroup, "exceptions"),
     (AttributeError, "obj"),
 )
+
+
+class _Contents(NamedTuple):
+    path: list[Any]
+    args: list[Any]  # each a detail, and the text to hold its place
+    attributes: dict[str, Any]  # those in `__dict__`
+    fields: dict[str, Any]  # those in slots, or kept by a base that is written in C
+    left_out: list[str]
+    members: list[Any]
+    cause: list[Any] | None
+
+
+_PackedContents = tuple[
+    PackedPath,
+    list[tuple[Detail | None, str]],
+    dict[str, Detail],
+    dict[str, Detail],
+    list[str],
+    list[object],
+    list[object] | None,
+]
 
 
 class RemoteRefusal(RemoteError, Refusal):
@@ -32,7 +74,7 @@ class RemoteRefusal(RemoteError, Refusal):
 
 
 class RemoteTraceback(Exception):
-    """The cause of a rebuilt exception: where it was first raised."""
+    """The last cause of a rebuilt exception: where it was first raised."""
 
 
 def detach(codec: Codec, error: BaseException) -> None:
@@ -57,81 +99,263 @@ def _copy_or_keep(codec: Codec, value: object) -> object:
         return value
 
 
-def pack_error(codec: Codec, error: BaseException, depth: int = 0) -> list[Any]:
-    """Plain data, which any codec can encode. Never raises."""
-    info, cls = ErrorInfo.of(error), type(error)
-    members = None
-    if isinstance(error, BaseExceptionGroup) and depth < _MAX_GROUP_DEPTH:
-        members = [pack_error(codec, e, depth + 1) for e in members_of(error)[:_MAX_GROUP_SIZE]]
-    try:
-        args = (error.message,) if isinstance(error, BaseExceptionGroup) else error.args
-        body = codec.encode([args, _attributes(codec, error)])
-    except Exception:
-        body = None
-    module, refusal = str(cls.__module__), isinstance(error, Refusal)
-    return [module, cls.__qualname__, info.text, info.traceback, refusal, body, members]
-
-
-def _attributes(codec: Codec, error: BaseException) -> dict[str, object]:
-    found = dict(vars(error))
-    left_out = [name for cls, name in _LEFT_OUT if isinstance(error, cls)]
-    for name, value in native_attributes(error).items():
-        if not name.startswith("__") and name not in left_out:
-            with suppress(EinkornError):  # most are hints, not worth losing the type for
-                found[name] = codec.copy(value)
-    return found
+def pack_error(codec: Codec, error: BaseException) -> list[Any]:
+    """Return plain data, which any codec can encode. It never raises."""
+    return _Packer(codec).pack(error, MAX_DEPTH, traced=True)
 
 
 def unpack_error(codec: Codec, packed: Any) -> Exception:
-    """Raises `SchemaError` if `pack_error` did not make that."""
-    if not has_shape(packed, PackedError):
-        raise SchemaError("the bytes are damaged: they do not hold an exception")
-    module, qualname, text, traceback, refusal, body, members = packed
-    try:
-        error = _rebuild(codec, _find_class(module, qualname), body, members)
-    except Exception:
-        stand_in = RemoteRefusal if refusal else RemoteError
-        error = stand_in(qualname.rpartition(".")[2], text, traceback)
-    cause = RemoteTraceback(f"\n{traceback}".rstrip())
+    """Rebuild an exception. Raises `SchemaError` if `pack_error` did not make that."""
+    return _Unpacker(codec).unpack(packed, MAX_DEPTH)
+
+
+class _Packer:
+    """Packs one exception with all that it holds, in little more than `max_bytes`."""
+
+    def __init__(self, codec: Codec) -> None:
+        self._on_exit = codec.on_exit
+        self._writer = DetailWriter(codec, self._pack_inner)
+        self._room = codec.limits.max_bytes + _SPARE_BYTES
+        self._exceptions = _MAX_EXCEPTIONS
+        self._open: set[int] = set()
+        # With the value, whose id stays its own only while it lives.
+        self._written: dict[tuple[int, int], tuple[object, list[Any] | None, int]] = {}
+
+    def pack(self, error: BaseException, depth: int, *, traced: bool) -> list[Any]:
+        cls, text = type(error), text_of(error)
+        path = path_of(cls.__bases__[-1] if is_stand_in(cls) else cls)
+        traceback = ErrorInfo.of(error).traceback if traced else ""
+        if len(traceback.encode(errors="surrogatepass")) > _MAX_TRACEBACK_BYTES:
+            traceback = shorten(traceback, _MAX_TRACEBACK_BYTES // 4)
+        self._exceptions -= 1
+        self._open.add(id(error))
+        contents = unless_it_fails(self._on_exit, self._contents, error, path, text, depth)
+        self._open.remove(id(error))
+        contents = contents or _no_contents(path)
+        refusal = issubclass(cls, Refusal)
+        return [path.module, path.qualname, shorten(text, MAX_TEXT), traceback, refusal, contents]
+
+    def _pack_inner(self, error: BaseException, depth: int, *, traced: bool = False) -> list[Any]:
+        if self._exceptions <= 0 or depth < 0 or id(error) in self._open:
+            raise ValueError("there are too many exceptions, or one contains itself")
+        return self.pack(error, depth, traced=traced)
+
+    def _contents(self, error: BaseException, path: ClassPath, text: str, depth: int) -> bytes:
+        left_out: list[str] = []
+        args = self._args(error, text, depth, left_out)
+        attributes = self._attributes(error, dict(vars(error)), depth, left_out)
+        fields = self._attributes(error, _fields_of(error), depth, left_out)
+        members = self._members(error, depth, left_out)
+        cause = None
+        if (first := _cause_of(error)) is not None:
+            cause = self._related(first, depth, traced=False)
+            left_out += [] if cause else ["its cause"]
+        contents = _Contents(
+            list(path), args, attributes, fields, few_names(left_out), members, cause
+        )
+        return _PLAIN.encode(list(contents))
+
+    def _args(self, error: BaseException, text: str, depth: int, left_out: list[str]) -> list[Any]:
+        values, opaque = built_in(error, "args"), library_errors.is_opaque(type(error))
+        if opaque:
+            values = library_errors.opaque_state(error)
+        elif isinstance(error, BaseExceptionGroup):
+            values = [built_in(error, "message", BaseExceptionGroup)]
+        args = []
+        for index, value in enumerate(values):
+            detail = self._detail(value, depth)
+            if detail is None:
+                left_out.append(f"a {type(value).__name__}" if opaque else f"args[{index}]")
+            # The receiver may lack a class that the detail names.
+            doubtful = detail is None or type(value) not in (str, int, list, dict)
+            shown = self._shown(value, text) if doubtful else ""
+            self._room -= 4 * len(shown)
+            args.append([detail, shown])
+        return args
+
+    def _shown(self, value: object, text: str) -> str:
+        """How the exception's text shows the value. What it does not show may be a secret."""
+        for show in (repr, str):
+            shown = unless_it_fails(self._on_exit, show, value)
+            if shown and len(shown) <= min(MAX_TEXT, self._room // 4) and shown in text:
+                return str.__str__(shown)
+        return ""
+
+    def _attributes(
+        self, error: BaseException, values: dict[str, object], depth: int, left_out: list[str]
+    ) -> dict[str, Any]:
+        details = {}
+        for name, value in values.items():
+            if type(name) is not str or not travels(name):
+                continue
+            detail = self._detail(value, depth)
+            if detail is None:
+                spare = unless_it_fails(self._on_exit, _as_pickled, error, name)
+                detail = None if spare is None or spare is value else self._detail(spare, depth)
+            if detail is None:
+                left_out.append(name)
+            else:
+                self._room -= len(name)
+                details[name] = detail
+        return details
+
+    def _detail(self, value: object, depth: int) -> list[Any] | None:
+        room = self._room
+        if (key := (id(value), depth)) not in self._written:
+            detail = self._writer.write(value, depth)
+            size = unless_it_fails(self._on_exit, lambda: len(_PLAIN.encode(detail)))
+            self._written[key] = value, detail if size else None, size or 0
+        _, detail, size = self._written[key]
+        fits = detail is not None and size <= room
+        self._room = room - size if fits else room
+        return detail if fits else None
+
+    def _members(self, error: BaseException, depth: int, left_out: list[str]) -> list[Any]:
+        if not isinstance(error, BaseExceptionGroup):
+            return []
+        # Near the limit, a group gives up its nesting and not its members.
+        members = members_of(error) if depth > MAX_DEPTH // 2 else tuple(leaves(error))
+        # A group cannot be empty.
+        packed = [self._related(members[0], depth, traced=True) or _bare(members[0])]
+        for member in members[1:]:
+            if (one := self._related(member, depth, traced=True)) is None:
+                left_out.append(f"the last {len(members) - len(packed):,} of its members")
+                break
+            packed.append(one)
+        return packed
+
+    def _related(self, error: BaseException, depth: int, *, traced: bool) -> list[Any] | None:
+        """Pack a member or a cause, if there is room for it."""
+        room = self._room
+        try:
+            packed = self._pack_inner(error, depth - 1, traced=traced)
+        except ValueError:
+            return None
+        size = len(_PLAIN.encode(packed))
+        self._room = room - size if size <= room else room
+        return packed if size <= room else None
+
+
+def _bare(error: BaseException) -> list[Any]:
+    path, refusal = path_of(type(error)), isinstance(error, Refusal)
+    text = shorten(text_of(error), 200)
+    return [path.module, path.qualname, text, "", refusal, _no_contents(path)]
+
+
+def _no_contents(path: ClassPath) -> bytes:
+    return _PLAIN.encode(list(_Contents(list(path), [], {}, {}, [_EVERYTHING], [], None)))
+
+
+def without_details(packed: list[Any]) -> list[Any]:
+    """Cut a packed exception down to its class, its text and its traceback."""
+    path = _Contents(*_PLAIN.decode(packed[5])).path
+    return [*packed[:5], _no_contents(ClassPath(*path))]
+
+
+def _fields_of(error: BaseException) -> dict[str, object]:
+    fields = native_attributes(error)
+    if isinstance(error, OSError):
+        with suppress(AttributeError):  # it is not set
+            fields["characters_written"] = built_in(error, "characters_written", OSError)
+    for cls, name in _NEVER_SENT:
+        if isinstance(error, cls):
+            fields.pop(name, None)
+    return fields
+
+
+def _cause_of(error: BaseException) -> Exception | None:
+    """A cancellation means nothing outside its task, and an earlier traceback is in the new one."""
+    cause = built_in(error, "__cause__")
+    return cause if isinstance(cause, Exception) and type(cause) is not RemoteTraceback else None
+
+
+def _as_pickled(error: BaseException, name: str) -> object:
+    """What its class puts in an attribute's place for pickling, as psycopg's do for `diag`."""
+    if type(error).__reduce__ in (BaseException.__reduce__, OSError.__reduce__):
+        return None
+    twin = clone(error)  # psycopg changes the one that it is asked about
+    state: Any = twin.__reduce__() if twin is not error else ()
+    return state[2][name]
+
+
+class _Unpacker:
+    def __init__(self, codec: Codec) -> None:
+        self._codec = codec
+        self._reader = DetailReader(codec, self.unpack)
+        self._finder = ClassFinder(Exception)
+
+    def unpack(self, packed: Any, depth: int) -> Exception:
+        if depth < -1 or not has_shape(packed, PackedError):
+            raise SchemaError("the bytes are damaged: they do not hold an exception")
+        _, qualname, text, traceback, refusal, *_ = packed
+        on_exit = self._codec.on_exit
+        contents = unless_it_fails(on_exit, _contents_of, packed)
+        error = unless_it_fails(on_exit, self._rebuild, packed, contents, depth)
+        if error is None:
+            stand_in = RemoteRefusal if refusal else RemoteError
+            error = stand_in(qualname.rpartition(".")[2], text, traceback)
+        last: BaseException = error
+        if contents is not None and contents.cause is not None:
+            _set_cause(error, unless_it_fails(on_exit, self.unpack, contents.cause, depth - 1))
+            while (cause := built_in(last, "__cause__")) is not None:
+                last = cause
+        if traceback or depth == MAX_DEPTH:
+            _set_cause(last, RemoteTraceback(f"\n{traceback}".rstrip()))
+        return error
+
+    def _rebuild(self, packed: list[Any], contents: _Contents | None, depth: int) -> Exception:
+        path = ClassPath(*packed[:2]) if contents is None else ClassPath(*contents.path)
+        cls, text = self._finder.find(path), packed[2]
+        parts = (
+            self._parts_1(cls, packed, depth) if contents is None else self._parts(contents, depth)
+        )
+        return rebuild(cls, parts, text, self._codec.on_exit)
+
+    def _parts(self, contents: _Contents, depth: int) -> Parts:
+        left_out, args = list(contents.left_out), []
+        for index, (detail, shown) in enumerate(contents.args):
+            found = self._read(detail, depth) if detail else []
+            left_out += [f"args[{index}]"] if detail and not found else []
+            args += found or [LeftOut(shown or "<left out>")]
+        return Parts(
+            None if _EVERYTHING in left_out else args,
+            dict(self._named(contents.attributes, depth, left_out)),
+            dict(self._named(contents.fields, depth, left_out)),
+            left_out,
+            [self.unpack(member, depth - 1) for member in contents.members],
+        )
+
+    def _named(
+        self, details: dict[str, Any], depth: int, left_out: list[str]
+    ) -> Iterator[tuple[str, object]]:
+        for name, detail in details.items():
+            if found := self._read(detail, depth):
+                yield name, found[0]
+            else:
+                left_out.append(name)
+
+    def _read(self, detail: list[Any], depth: int) -> list[object]:
+        """The value in a list, which is empty if it cannot be read here."""
+        found = unless_it_fails(self._codec.on_exit, lambda: [self._reader.read(detail, depth)])
+        return found or []
+
+    def _parts_1(self, cls: type, packed: list[Any], depth: int) -> Parts:
+        """Read what store format 1 holds: all the details or none, with slots among them."""
+        body, members = packed[5:]
+        inner = [self.unpack(member, depth - 1) for member in members or ()]
+        decoded = unless_it_fails(self._codec.on_exit, self._codec.decode, body)
+        if decoded is None:
+            return Parts(None, {}, {}, [_EVERYTHING], inner)
+        args, values = decoded
+        fields = {name: values.pop(name) for name in list(values) if field_of(cls, name)}
+        return Parts(list(args), values, fields, [], inner)
+
+
+def _contents_of(packed: list[Any]) -> _Contents | None:
+    if has_shape(packed, _Packed) and has_shape(row := _PLAIN.decode(packed[5]), _PackedContents):
+        return _Contents(*row)
+    return None
+
+
+def _set_cause(error: BaseException, cause: BaseException | None) -> None:
     vars(BaseException)["__cause__"].__set__(error, cause)  # its class may be frozen
-    return error
-
-
-def _rebuild(codec: Codec, cls: type[Exception], body: bytes, members: Any) -> Exception:
-    args, attributes = codec.decode(body)
-    if issubclass(cls, BaseExceptionGroup):
-        inner = [unpack_error(codec, member) for member in members]
-        error: Exception = ExceptionGroup.__new__(cls, args[0], inner)  # type: ignore[type-var]
-    else:
-        error = _nearest_builtin(cls).__new__(cls, *args)
-        object.__setattr__(error, "args", tuple(args))
-    for name, value in attributes.items():
-        if not name.startswith("__") or name == "__notes__":
-            object.__setattr__(error, name, value)
-    return error
-
-
-def _nearest_builtin(cls: type[Exception]) -> Any:
-    """Its `__new__` lays the object out, and runs none of the user's code."""
-    return next(b for b in cls.__mro__ if b.__module__ == "builtins" and "__new__" in vars(b))
-
-
-def _find_class(module: str, qualname: str) -> type[Exception]:
-    found: object = sys.modules.get(module)
-    for part in qualname.split("."):
-        found = getattr(found, "__dict__", {}).get(part)
-    if isinstance(found, type) and issubclass(found, Exception):
-        return found
-    # A local class, or one whose module is `__main__` in one process and imported in the other.
-    same_name = [cls for cls in _descendants(Exception) if cls.__qualname__ == qualname]
-    exact = [cls for cls in same_name if cls.__module__ == module]
-    if exact:
-        return exact[-1]
-    (only,) = {cls for cls in same_name if "__main__" in (module, cls.__module__)}
-    return only
-
-
-def _descendants(cls: type[Exception]) -> Iterator[type[Exception]]:
-    for subclass in type.__subclasses__(cls):
-        yield subclass
-        yield from _descendants(subclass)

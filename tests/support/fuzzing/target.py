@@ -59,5 +59,8 @@ def own_errors():
     except ek.EinkornError:
         pass
     except Exception as error:
-        if not isinstance(error.__cause__, RemoteTraceback):
+        last = error
+        while last.__cause__ is not None:
+            last = last.__cause__
+        if not isinstance(last, RemoteTraceback):
             raise

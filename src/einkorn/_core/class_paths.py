@@ -1,0 +1,126 @@
+"""Says where a class is defined, and finds it there again among the classes of this process.
+
+Nothing is imported: a path comes from another process or from the store, and may name anything.
+"""
+
+import sys
+from collections import defaultdict
+from pathlib import PurePath
+from typing import NamedTuple
+
+_MAIN = ("__main__", "__mp_main__")
+
+
+class ClassPath(NamedTuple):
+    module: str
+    qualname: str
+    script: str = ""  # for a class in `__main__`: the name under which others import that
+    bases: str = ""  # for the same: the names of its bases
+    variable: str = ""  # for a class from a function: the global of its module that holds it
+    address: int = 0  # for one that no name leads to: its id, for the process that defined it
+
+
+PackedPath = tuple[str, str, str, str, str, int]
+
+
+def path_of(cls: type) -> ClassPath:
+    """Describe a class so that `ClassFinder` can find it, here or in another process."""
+    module, qualname = str(cls.__module__), cls.__qualname__
+    script, bases = (_import_name(module), _bases(cls)) if module in _MAIN else ("", "")
+    if _follow(module, qualname) is cls:
+        return ClassPath(module, qualname, script, bases)
+    names = dict(getattr(sys.modules.get(module), "__dict__", {}))
+    variable = next((name for name, value in names.items() if value is cls), "")
+    return ClassPath(module, qualname, script, bases, variable, 0 if variable else id(cls))
+
+
+class ClassFinder:
+    """Finds the subclasses of `base`. It sees the unnamed ones as they were at its first search."""
+
+    def __init__(self, base: type) -> None:
+        self._base = base
+        self._by_qualname: dict[str, list[type]] | None = None
+
+    def find(self, path: ClassPath) -> type:
+        """Raises `LookupError` unless exactly one class fits the path."""
+        modules = _modules_for(path)
+        for module in modules:
+            found = None if path.address else _follow(module, path.variable or path.qualname)
+            if isinstance(found, type) and self._base in found.__mro__:
+                return found
+        namesakes = self._namesakes(path.qualname)
+        for module in modules:
+            if fitting := [cls for cls in namesakes if cls.__module__ == module]:
+                return _only(fitting, path)
+        if path.module in _MAIN:
+            # A script does not know its package, and its classes may have moved to a module since.
+            last = path.script.rpartition(".")[2]
+            same_file = [cls for cls in namesakes if cls.__module__.rpartition(".")[2] == last]
+            return _only(same_file or [cls for cls in namesakes if _may_be_from(path, cls)], path)
+        raise LookupError(f"{path.module}.{path.qualname} has not been imported")
+
+    def _namesakes(self, qualname: str) -> list[type]:
+        if self._by_qualname is None:
+            self._by_qualname = defaultdict(list)
+            classes, seen = [self._base], set[int]()
+            for cls in classes:
+                subclasses: list[type] = type.__subclasses__(cls)
+                fresh = [subclass for subclass in subclasses if id(subclass) not in seen]
+                seen.update(map(id, fresh))
+                classes += fresh
+                if not is_stand_in(cls):
+                    self._by_qualname[cls.__qualname__].append(cls)
+        return self._by_qualname.get(qualname, [])
+
+
+def is_stand_in(cls: type) -> bool:
+    """Whether einkorn derived this class, to pass for its last base."""
+    return "__einkorn_stand_in__" in vars(cls)
+
+
+def _only(classes: list[type], path: ClassPath) -> type:
+    classes = [cls for cls in classes if id(cls) == path.address] or classes
+    # `slots=True` makes a second class, and the first lingers until it is collected.
+    classes = [cls for cls in classes if "__slots__" in vars(cls)] or classes
+    if len(classes) != 1:
+        raise LookupError(f"{len(classes)} classes here could be {path.module}.{path.qualname}")
+    return classes[0]
+
+
+def _may_be_from(script: ClassPath, cls: type) -> bool:
+    """Whether it may be the script's class. A script's `Timeout` is never a library's."""
+    file = getattr(sys.modules.get(cls.__module__), "__dict__", {}).get("__file__") or ""
+    installed = {"site-packages", "dist-packages"}.intersection(PurePath(file).parts)
+    standard = cls.__module__.partition(".")[0] in sys.stdlib_module_names
+    return not (installed or standard) and script.bases in ("", _bases(cls))
+
+
+def _bases(cls: type) -> str:
+    return " ".join(base.__name__ for base in cls.__bases__)
+
+
+def _modules_for(path: ClassPath) -> list[str]:
+    """The modules that may define the class here, the likeliest first."""
+    if path.module not in _MAIN:
+        return [path.module, *_MAIN]
+    if path.script in ("", _import_name("__main__")):
+        return [*_MAIN, path.script]
+    return [path.script, *_MAIN]
+
+
+def _import_name(module: str) -> str:
+    names = getattr(sys.modules.get(module), "__dict__", {})
+    if (spec := names.get("__spec__")) is not None:
+        return str(spec.name)
+    file = PurePath(names.get("__file__") or "")
+    return file.stem if file.suffix == ".py" else ""
+
+
+def _follow(module: str, qualname: str) -> object:
+    found: object = sys.modules.get(module)
+    for part in qualname.split("."):
+        found = getattr(found, "__dict__", {}).get(part)
+    # `from requests import Timeout` in a script does not make that the script's own class.
+    if module in _MAIN and isinstance(found, type) and found.__module__ not in _MAIN:
+        return None
+    return found

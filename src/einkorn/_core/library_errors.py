@@ -1,0 +1,74 @@
+"""The exceptions of libraries for which `args` and attributes are not the whole story.
+
+Each is recognised only if its library has been imported.
+"""
+
+import io
+import sys
+from contextlib import suppress
+from typing import Any
+
+
+def _library_class(module: str, name: str) -> Any:
+    """The class, or else a tuple of no classes."""
+    return getattr(sys.modules.get(module), name, ())
+
+
+def is_opaque(cls: type) -> bool:
+    """Whether its state is out of Python's reach, and travels as `opaque_state` gives it."""
+    names = ("ValidationError", "PydanticCustomError")
+    return issubclass(cls, tuple(_library_class("pydantic_core", name) for name in names))
+
+
+def opaque_state(error: Any) -> list[object]:
+    """A flat list, so that each input and each entry of a context travels or stays by itself."""
+    if not isinstance(error, _library_class("pydantic_core", "ValidationError")):
+        context = error.context or {}
+        return [[error.type, error.message(), list(context)], *context.values()]
+    title, _, input_type, hide_input = error.__reduce__()[1]
+    lines = error.errors()
+    outline = [[e["type"], e["loc"], e["msg"], list(e.get("ctx", ()))] for e in lines]
+    # Only pydantic's own types have a page in its manual.
+    known = ["url" in line for line in lines]
+    values = [value for e in lines for value in (e["input"], *e.get("ctx", {}).values())]
+    return [[title, input_type, hide_input, outline, known], *values]
+
+
+def from_opaque_state(cls: Any, state: list[Any]) -> Any:
+    """Build the exception that `opaque_state` took apart."""
+    core, values = sys.modules["pydantic_core"], iter(state[1:])
+    if not issubclass(cls, core.ValidationError):
+        kind, message, keys = state[0]
+        return _custom_error(cls, kind, message, {key: next(values) for key in keys})
+    title, input_type, hide_input, outline, known = state[0]
+    lines = []
+    for (kind, loc, message, keys), is_known in zip(outline, known, strict=True):
+        line = {"type": kind, "loc": loc, "input": next(values)}
+        context = {key: next(values) for key in keys}
+        if is_known and _message_of(core, line | {"ctx": context}, input_type) == message:
+            line |= {"ctx": context} if context else {}
+        else:
+            line["type"] = _custom_error(core.PydanticCustomError, kind, message, context)
+        lines.append(line)
+    return cls.from_exception_data(title, lines, input_type, hide_input)
+
+
+def _message_of(core: Any, line: dict[str, Any], input_type: str) -> object:
+    """What this process's pydantic, which may be another version, makes of the line."""
+    with suppress(KeyError, TypeError, ValueError):
+        return core.ValidationError.from_exception_data("", [line], input_type).errors()[0]["msg"]
+    return None
+
+
+def _custom_error(cls: Any, kind: str, message: str, context: dict[str, object]) -> Any:
+    # pydantic takes the finished message for a template, and has no escape for its braces.
+    context = {key: value for key, value in context.items() if f"{{{key}}}" not in message}
+    new = sys.modules["pydantic_core"].PydanticCustomError.__new__
+    return new(cls, kind, message, context or None)
+
+
+def close_missing_body(error: Any) -> None:
+    """urllib's `HTTPError` is also a file, and without one even `hasattr` fails on it."""
+    if isinstance(error, _library_class("urllib.error", "HTTPError")):
+        sys.modules["urllib.response"].addbase.__init__(error, io.BytesIO())
+        error.close()  # so that reading it fails, and does not pass for an empty body
