@@ -66,7 +66,7 @@ def describe_ask(codec: Codec, message: Turn) -> tuple[str, int]:
     """Concurrent asks come in any order, so a replay finds each answer by these two."""
     assert message.ref is not None
     try:
-        arguments = zlib.crc32(codec.canonical(message.arguments()))
+        arguments = zlib.crc32(codec.canonical_1(message.arguments()))
     except EinkornError:
         arguments = 0
     return f"{message.ref._label()}.{message.handler.name}", arguments

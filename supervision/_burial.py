@@ -104,7 +104,7 @@ class Undertaker:
         for name in sorted(values):
             yield name.encode(errors="surrogatepass")
             try:
-                yield self._host.codec.canonical(values[name])
+                yield self._host.codec.canonical_1(values[name])
             except EinkornError:  # an actor's live resource
                 yield type(values[name]).__name__.encode()
 

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import threading
 import tracemalloc
-from collections import Counter, OrderedDict, defaultdict, deque
+from collections import ChainMap, deque
 from dataclasses import dataclass, fields, is_dataclass
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
@@ -207,11 +207,9 @@ def zone_from_file(key):
 @pytest.mark.parametrize(
     "value",
     [
-        *[defaultdict(list), OrderedDict(), Counter(), bytearray(), memoryview(b""), Text("a")],
-        *[{Text("a"): 1}, 1j, range(1), int, len, msgpack.ExtType(1, b""), msgpack.Timestamp(1)],
-        datetime(2024, 1, 1, tzinfo=Elsewhere()),
-        time(tzinfo=zone_from_file(None)),
-        time(tzinfo=zone_from_file("No/Where")),
+        *[ChainMap(), memoryview(b""), Text("a"), {Text("a"): 1}, int, len],
+        *[msgpack.ExtType(1, b""), msgpack.Timestamp(1)],
+        *[Elsewhere(), zone_from_file(None), zone_from_file("No/Where")],
     ],
     ids=lambda value: type(value).__name__,
 )
@@ -265,10 +263,10 @@ def test_other_arguments_are_copied():
 
 @pytest.mark.parametrize(
     ("args", "kwargs", "path"),
-    [((1, [1j]), {}, r"y\[0\]"), ((1, 2, 1j), {}, r"args\[2\]"), ((1,), {"z": 1j}, "z")],
+    [((1, [...]), {}, r"y\[0\]"), ((1, 2, ...), {}, r"args\[2\]"), ((1,), {"z": ...}, "z")],
 )
 def test_a_refused_argument_is_named(args, kwargs, path):
-    with pytest.raises(NotSendable, match=f"^{path} is of type complex"):
+    with pytest.raises(NotSendable, match=f"^{path} is of type ellipsis"):
         Codec().copy_arguments(args, kwargs, ["x", "y"])
 
 
@@ -482,9 +480,9 @@ def test_canonical_bytes_ignore_order(value, random):
     )
 
 
-def test_canonical_bytes_tell_types_apart():
+def test_the_canonical_bytes_of_format_1_tell_types_apart():
     distinct = [1, 1.0, True, "1", b"1", [1], (1,), {1}, frozenset([1]), Cell(1)]
-    assert len(set(map(Codec().canonical, distinct))) == len(distinct)
+    assert len(set(map(Codec().canonical_1, distinct))) == len(distinct)
 
 
 def test_another_process_gives_the_same_canonical_bytes_and_imports_little():

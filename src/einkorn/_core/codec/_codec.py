@@ -16,7 +16,7 @@ from . import _plain, _wire
 from ._copy import Copier
 from ._decode import Decoder
 from ._describe import describe
-from ._encode import Encoder
+from ._encode import Encoder, Form
 from ._failure import Failure, explain
 from ._limits import Limits, out_of_stack, too_large
 from ._names import Names
@@ -97,22 +97,25 @@ class Codec:
             raise NotSendable(f"{where} {problem} again: {error}") from error
 
     def canonical(self, value: object) -> bytes:
-        """Bytes that do not depend on the order of dicts and sets, for digests."""
-        return self._only_to_look(value, canonical=True)
+        """Return bytes that are the same for equal values, such as `10` and `Decimal("10.0")`."""
+        return self._only_to_look(value, Form.EQUAL)
 
     def canonical_1(self, value: object) -> bytes:
-        """Return the bytes that store format 1 made its digests of, to compare with those."""
-        return self._only_to_look(value, canonical=True)
+        """Return bytes that ignore the order of dicts, but tell `1` from `1.0`, as a handler may.
+
+        Store format 1 made all its digests of these, so they never change.
+        """
+        return self._only_to_look(value, Form.SORTED)
 
     def sample(self, value: object) -> bytes:
         """As `encode`, for bytes that are shown, measured or replayed, but not sent or kept."""
-        return self._only_to_look(value, canonical=False)
+        return self._only_to_look(value, Form.STORED)
 
-    def _only_to_look(self, value: object, *, canonical: bool) -> bytes:
+    def _only_to_look(self, value: object, form: Form) -> bytes:
         before = self.only_looking, self.digesting
-        self.only_looking, self.digesting = True, canonical
+        self.only_looking, self.digesting = True, form is not Form.STORED
         try:
-            return self._encode(value, "value", canonical=True) if canonical else self.encode(value)
+            return self._encode(value, "value", form=form) if self.digesting else self.encode(value)
         finally:
             self.only_looking, self.digesting = before
 
@@ -216,12 +219,12 @@ class Codec:
         value: object,
         where: str,
         arguments: Sequence[str] = (),
-        canonical: bool = False,
+        form: Form = Form.STORED,
         lent: list[object] | None = None,
         remnants: Remnants | None = None,
     ) -> bytes:
         try:
-            return Encoder(self._names, self._limits, canonical, lent, remnants).encode(value)
+            return Encoder(self._names, self._limits, form, lent, remnants).encode(value)
         except Failure as failure:
             error, cause = failure.error(self._limits, where, arguments), failure.__cause__
         except RecursionError:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 
 from ._records import is_record
+from ._secrets import is_secret
 
 
 def collide(keys: Collection[object], allowed: int) -> bool:
@@ -32,6 +33,6 @@ def _crowding(key: object) -> int:
 def _parts(key: object) -> Iterator[object]:
     if isinstance(key, tuple):
         yield from key
-    elif type(key) not in (int, float, str, bytes) and is_record(type(key)):
+    elif type(key) not in (int, float, str, bytes) and (is_record(type(key)) or is_secret(key)):
         for part in gc.get_referents(key):  # its slots, or its __dict__
             yield from part.values() if type(part) is dict else [part]

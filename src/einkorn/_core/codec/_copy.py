@@ -9,11 +9,12 @@ from collections.abc import Collection
 from typing import Any
 
 from ._collisions import collide
-from ._leaves import WRITERS
+from ._leaves import WRITERS, ZONED
 from ._names import Names
 from ._plain import AS_THEY_ARE, ITEM_BYTES
 from ._records import Record
 from ._shapes import Enumeration, Handle
+from ._zones import with_storable_zone
 
 
 class Doubt(Exception):
@@ -38,7 +39,7 @@ class Copier:
             return tuple(self.cells(value, depth))
         if kind in WRITERS:
             self._spend(ITEM_BYTES + len(WRITERS[kind][1](value)))
-            return value
+            return with_storable_zone(value) if kind in ZONED else value
         if kind is bytes:
             self._spend(len(value))
             return value

@@ -4,7 +4,7 @@ It works from the top down, not through msgpack's hooks: only so is the depth kn
 that a class has lost can be dropped unread, though the class of its value be gone too.
 """
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,8 +14,10 @@ from einkorn._core.errors import SchemaError
 
 from . import _wire
 from ._collisions import collide
+from ._factories import read_factory
 from ._failure import explain
 from ._leaves import READERS, bytes_text
+from ._libraries import adapter_named
 from ._limits import Limits, too_large
 from ._names import Names
 from ._records import Record
@@ -113,6 +115,12 @@ class Decoder:
         keys = cells[::2]
         return self._keyed(dict, keys, zip(keys, cells[1::2], strict=True))
 
+    def _defaultdict(self, factory: bytes, cells: list[Any]) -> object:
+        [entries] = cells
+        if type(entries) is not dict:
+            raise ValueError("a defaultdict holds no dict")
+        return defaultdict(read_factory(factory, self._names), entries)
+
     def _enum_value(self, name: bytes, cells: list[Any]) -> object:
         shape = self._shape(name, Enumeration, "an enum")
         return _run(shape.cls, shape.name, cells)
@@ -153,6 +161,13 @@ def _deque(decoder: Decoder, maxlen: bytes, cells: list[Any]) -> object:
     return queue
 
 
+def _library(decoder: Decoder, name: bytes, cells: list[Any]) -> object:
+    if name:
+        return adapter_named(name).build(cells)
+    [secret] = cells
+    return secret
+
+
 _BUILDERS: dict[int, Callable[[Decoder, bytes, list[Any]], object]] = {
     _wire.TUPLE: lambda decoder, payload, cells: tuple(cells),
     _wire.SET: lambda decoder, payload, cells: decoder._keyed(set, cells, cells),
@@ -162,4 +177,6 @@ _BUILDERS: dict[int, Callable[[Decoder, bytes, list[Any]], object]] = {
     _wire.ENUM_VALUE: Decoder._enum_value,
     _wire.CUSTOM: Decoder._custom,
     _wire.HANDLE: Decoder._handle,
+    _wire.LIBRARY: _library,
+    _wire.DEFAULTDICT: Decoder._defaultdict,
 }

@@ -8,8 +8,12 @@ from typing import Any
 from . import _wire
 from ._decode import field_name
 from ._leaves import READERS, bytes_text
+from ._libraries import adapter_named
 from ._limits import Limits, too_large
+from ._numpy_types import describe_numpy
 from ._records import ATTRIBUTE, EXTRA, FIELDS_SET, PRIVATE, UNSET
+from ._secrets import MASK, is_stored_secret
+from ._subclasses import BASE_VALUE
 
 _SEQUENCES = (_wire.TUPLE, _wire.SET, _wire.FROZENSET, _wire.DEQUE)
 # Python may be set to print no more than 640 digits.
@@ -25,8 +29,12 @@ def describe(node: Any, depth: int, limits: Limits) -> Any:
         raise too_large(limits, "max_depth")
     if type(node) is dict:
         return {_scalar(key): describe(cell, depth - 1, limits) for key, cell in node.items()}
+    if is_stored_secret(node):
+        return MASK
     headed = node and type(node[0]) is tuple and node[0][0] >= _wire.TUPLE
     head = node.pop(0) if headed else None
+    if head and head[0] == _wire.LIBRARY and head[1].startswith(b"numpy."):
+        return describe_numpy(adapter_named(head[1]), list(node))
     cells = [describe(cell, depth - 1, limits) for cell in node]
     return _headed(head[0], head[1], cells) if head else cells
 
@@ -68,7 +76,11 @@ def _headed(code: int, payload: bytes, cells: list[Any]) -> object:
         return _dict(list(zip(cells[::2], cells[1::2], strict=True)))
     if code == _wire.RECORD:
         return _record(_text(payload), cells)
+    if code == _wire.LIBRARY:
+        return adapter_named(payload).describe(cells)
     [value] = cells
+    if code == _wire.DEFAULTDICT:
+        return value
     if code in (_wire.ENUM_VALUE, _wire.CUSTOM):
         return {"$class": _text(payload), "value": value}
     if code == _wire.HANDLE:
@@ -88,7 +100,9 @@ def _dict(pairs: list[tuple[Any, Any]]) -> object:
 def _record(name: str, cells: list[Any]) -> object:
     shown = {"$class": name}
     for key, value in zip(map(field_name, cells[::2]), cells[1::2], strict=True):
-        if key != FIELDS_SET and not key.startswith(UNSET):
+        if key == BASE_VALUE:
+            shown["value"] = value
+        elif key != FIELDS_SET and not key.startswith(UNSET):
             bare = key[1:] if key.startswith((ATTRIBUTE, EXTRA, PRIVATE)) else key
             shown[key if bare in shown else bare] = value
     return shown

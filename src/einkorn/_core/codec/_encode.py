@@ -1,26 +1,37 @@
 """Turns any value into a tree that msgpack can pack. Every verdict on a value is made here."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Collection
+from enum import Enum, auto
 from itertools import chain
 from typing import Any
 
 from . import _wire
+from ._adapter import Adapter
 from ._collisions import collide
+from ._date_types import unfrozen
+from ._equality import as_its_base, compared_state, simplest_scalar
+from ._factories import write_factory
 from ._failure import Failure, broken, key_step, unknown
-from ._leaves import WRITERS
+from ._leaves import WRITERS, text_bytes
+from ._libraries import adapter_for
 from ._limits import Limits
 from ._names import Names
 from ._plain import AS_THEY_ARE
 from ._records import FIELDS_SET, MARKS, Record
 from ._remnants import Remnants, cells_beside
-from ._shapes import Custom, Enumeration, Handle
+from ._secrets import is_secret
+from ._shapes import Custom, Enumeration, Handle, Shape
+from ._subclasses import BASE_VALUE
 
 _TUPLE = _wire.extension(_wire.TUPLE)
 _DICT = _wire.extension(_wire.DICT)
 _SETS = {set: _wire.extension(_wire.SET), frozenset: _wire.extension(_wire.FROZENSET)}
 _LENT = _wire.extension(_wire.HANDLE)
+_HOOKED_SECRET = _wire.extension(_wire.LIBRARY)
 
+_ONLY_NONE = frozenset([type(None)])
+_SPENDING = frozenset([bytes, *WRITERS])
 _ONLY_STR = frozenset([str])
 _ORDERED: tuple[set[type], ...] = ({str}, {int})
 
@@ -32,31 +43,46 @@ _WORTH_REMEMBERING = 512
 Step = Callable[[Any, int], str]
 
 
+class Form(Enum):
+    """What the bytes are for. Only those that are stored can be decoded."""
+
+    STORED = auto()
+    SORTED = auto()  # the same whatever the order of dicts, and the modules of classes
+    EQUAL = auto()  # the same for all values that are equal
+
+
+_STORED, _EQUAL = Form.STORED, Form.EQUAL  # a member is slow to look up
+
+
 class Encoder:
     """Encodes one value. With `lent`, handles are put on that list, and their hooks not run."""
 
     __slots__ = (
+        "_as_they_are",
         "_bytes",
-        "_canonical",
+        "_equal",
         "_items",
         "_lent",
         "_limits",
         "_names",
         "_remnants",
         "_shared",
+        "_sorted",
     )
 
     def __init__(
         self,
         names: Names,
         limits: Limits,
-        canonical: bool,
+        form: Form,
         lent: list[object] | None,
         remnants: Remnants | None,
     ) -> None:
         self._names = names
         self._limits = limits
-        self._canonical = canonical
+        self._sorted = form is not _STORED
+        self._equal = form is _EQUAL
+        self._as_they_are = _ONLY_NONE if self._equal else AS_THEY_ARE
         self._lent = lent
         self._remnants = remnants
         self._items = limits.max_items
@@ -74,10 +100,10 @@ class Encoder:
 
     def _tree(self, value: Any, depth: int) -> Any:
         kind = type(value)
-        if kind in AS_THEY_ARE:
+        if kind in self._as_they_are:
             return value
-        if kind in WRITERS or kind is bytes:
-            return self._scalar(value)
+        if kind in WRITERS or kind is bytes or kind in AS_THEY_ARE:
+            return self._simplest(value) if self._equal else self._scalar(value)
         if self._shared and (known := self._shared.get((id(value), depth))):
             self._spend(known[2], known[3])
             return known[1]
@@ -85,8 +111,16 @@ class Encoder:
         if container := _CONTAINERS.get(kind):
             tree = container(self, value, depth)
         elif shape := self._names.for_class(kind):
+            if self._equal and type(shape) is not Handle:
+                value, shape = _simpler(value, shape)
+            if shape is None:
+                return self._tree(value, depth)
             lower = _SHAPES[Record if isinstance(shape, Record) else type(shape)]
             tree = lower(self, value, depth, shape)
+        elif adapter := adapter_for(kind):
+            tree = self._adapted(value, depth, adapter)
+        elif (real := unfrozen(value)) is not None:
+            return self._tree(real, depth)
         else:
             raise unknown(kind)
         if items - self._items >= _WORTH_REMEMBERING:
@@ -100,6 +134,13 @@ class Encoder:
             raise Failure(limit="max_items")
         if self._bytes < 0:
             raise Failure(limit="max_bytes")
+
+    def _simplest(self, value: object) -> Any:
+        try:
+            simplest = simplest_scalar(value)
+        except Exception as error:
+            raise broken(value, error) from error
+        return self._scalar(simplest) if type(simplest) in _SPENDING else simplest
 
     def _scalar(self, value: Any) -> Any:
         kind = type(value)
@@ -126,12 +167,13 @@ class Encoder:
             raise Failure(limit="max_items")
         trees = []
         size = 0
+        as_they_are = self._as_they_are
         try:
             for cell in cells:
                 kind = type(cell)
                 if kind is str and cell.isascii():
                     size += len(cell)
-                elif not (kind is int and cell.bit_length() < 64) and kind not in AS_THEY_ARE:
+                elif not (kind is int and cell.bit_length() < 64) and kind not in as_they_are:
                     cell = self._tree(cell, depth - 1)
                 trees.append(cell)
         except Failure as failure:
@@ -149,7 +191,7 @@ class Encoder:
         return [_TUPLE, *self._cells(value, value, len(value), depth, _index_step)]
 
     def _deque(self, value: deque[Any], depth: int) -> Any:
-        maxlen = b"" if value.maxlen is None else value.maxlen.to_bytes(8)
+        maxlen = b"" if value.maxlen is None or self._equal else value.maxlen.to_bytes(8)
         trees = self._cells(value, value, len(value), depth, _index_step)
         return [_wire.extension(_wire.DEQUE, maxlen), *trees]
 
@@ -158,18 +200,44 @@ class Encoder:
         self._check_keys(value, value)
         # Always sorted: a set that did not change must not look changed to the store.
         trees.sort(key=None if set(map(type, trees)) in _ORDERED else _wire.pack)
-        return [_SETS[type(value)], *trees]
+        return [_SETS[set if self._equal else type(value)], *trees]
 
     def _dict(self, value: dict[Any, Any], depth: int) -> Any:
         cells = list(chain.from_iterable(value.items())) if len(value) <= self._items else ()
         trees = self._cells(value, cells, len(value), depth, _entry_step)
-        if self._canonical:
+        if self._sorted:
             trees = _sorted_pairs(trees)
         keys = trees[::2]
         if _ONLY_STR.issuperset(map(type, keys)):
             return dict(zip(keys, trees[1::2], strict=True))
         self._check_keys(value, value.keys())
         return [_DICT, *trees]
+
+    def _defaultdict(self, value: defaultdict[Any, Any], depth: int) -> Any:
+        if self._equal:
+            return self._dict(value, depth)
+        if isinstance(shape := self._names.for_class(defaultdict), Custom):
+            return self._hooked(value, depth, shape)
+        try:
+            factory = write_factory(value.default_factory, self._names)
+        except ValueError as error:
+            raise broken(value, error) from error
+        head = _wire.extension(_wire.DEFAULTDICT, b"" if self._sorted else factory)
+        return [head, *self._cells(value, [dict(value)], 1, depth, _no_step)]
+
+    def _adapted(self, value: Any, depth: int, adapter: Adapter) -> Any:
+        if adapter.size and adapter.size(value) > self._bytes:
+            raise Failure(limit="max_bytes")
+        try:
+            simpler = adapter.simplify(value) if self._equal and adapter.simplify else value
+            split = (self._equal and adapter.compared) or adapter.take_apart
+            parts = split(simpler) if type(simpler) is type(value) else None
+        except Exception as error:
+            raise broken(value, error) from error
+        if parts is None:
+            return self._tree(simpler, depth)
+        head = _wire.extension(_wire.LIBRARY, adapter.name.encode())
+        return [head, *self._cells(value, parts, len(parts), depth, _no_step)]
 
     def _check_keys(self, owner: object, keys: Collection[object]) -> None:
         try:
@@ -184,10 +252,15 @@ class Encoder:
             state = shape.read(value)
         except Exception as error:
             raise broken(value, error) from error
-        if self._canonical:  # equal models may differ in which fields were set
+        head = shape.head
+        if self._equal:  # to pydantic, a `Page[int]` equals a `Page`
+            head = _named(_wire.RECORD, shape.name.partition("[")[0])
+            state = compared_state(value, state, {})
+        elif self._sorted:  # equal models may differ in which fields were set
+            head = _named(_wire.RECORD, shape.name)
             state = {key: state[key] for key in sorted(state) if key != FIELDS_SET}
         cells = list(chain.from_iterable(state.items()))
-        tree = [shape.head, *self._cells(value, cells, len(state), depth, _field_step)]
+        tree = [head, *self._cells(value, cells, len(state), depth, _field_step)]
         if self._remnants and id(value) in self._remnants:
             remnant = cells_beside(state, self._remnants[id(value)][1], depth - 1)
             self._spend(0, len(_wire.pack(remnant)))
@@ -196,8 +269,9 @@ class Encoder:
 
     def _member(self, value: Any, depth: int, shape: Enumeration) -> Any:
         if leaf := shape.leaves.get(id(value)):
-            return leaf
-        return [shape.head, *self._cells(value, [value._value_], 1, depth, _encoded_step)]
+            return _named(_wire.MEMBER, f"{shape.name}\0{value._name_}") if self._sorted else leaf
+        head = _named(_wire.ENUM_VALUE, shape.name) if self._sorted else shape.head
+        return [head, *self._cells(value, [value._value_], 1, depth, _encoded_step)]
 
     def _hooked(self, value: object, depth: int, shape: Custom | Handle) -> Any:
         if self._lent is not None and type(shape) is Handle:
@@ -207,7 +281,13 @@ class Encoder:
             plain = shape.encode(value)
         except Exception as error:
             raise broken(value, error) from error
-        return [shape.head, *self._cells(value, [plain], 1, depth, _encoded_step)]
+        head = shape.head
+        if type(shape) is Custom and self._sorted:
+            head = _named(_wire.CUSTOM, shape.name)
+        elif type(shape) is Custom and is_secret(value):
+            self._cells(value, (), 1, depth, _no_step)  # the mark is a level, and an item
+            return [head, [_HOOKED_SECRET, *self._cells(value, [plain], 1, depth - 1, _no_step)]]
+        return [head, *self._cells(value, [plain], 1, depth, _encoded_step)]
 
 
 _CONTAINERS: dict[type, Callable[[Encoder, Any, int], Any]] = {
@@ -217,12 +297,14 @@ _CONTAINERS: dict[type, Callable[[Encoder, Any, int], Any]] = {
     set: Encoder._set,
     frozenset: Encoder._set,
     dict: Encoder._dict,
+    defaultdict: Encoder._defaultdict,
 }
 _SHAPES: dict[type, Callable[[Encoder, Any, int, Any], Any]] = {
     Record: Encoder._record,
     Enumeration: Encoder._member,
     Custom: Encoder._hooked,
     Handle: Encoder._hooked,
+    Adapter: Encoder._adapted,
 }
 
 
@@ -230,6 +312,18 @@ def send_as(kind: type, plain: type) -> None:
     """Let one of einkorn's own subclasses of a container travel as that container."""
     lower = _CONTAINERS[plain]
     _CONTAINERS[kind] = lambda encoder, value, depth: lower(encoder, plain(value), depth)
+
+
+def _simpler(value: object, shape: Shape) -> tuple[object, Any]:
+    """Return what to compare in an instance's place, and its shape if that is needed."""
+    if type(shape) is Custom and (adapter := adapter_for(type(value))):
+        return value, adapter  # whether or not it is registered too
+    plain = as_its_base(value)
+    return (value, shape) if plain is None else (plain, None)
+
+
+def _named(code: int, name: str) -> Any:
+    return _wire.extension(code, text_bytes(name))
 
 
 def _is_unicode(text: str) -> bool:
@@ -249,6 +343,10 @@ def _index_step(cells: object, index: int) -> str:
     return f"[{index}]"
 
 
+def _no_step(cells: object, index: int) -> str:
+    return ""
+
+
 def _member_step(cells: object, index: int) -> str:
     return "{a member}"
 
@@ -263,4 +361,6 @@ def _entry_step(cells: list[Any], index: int) -> str:
 
 def _field_step(cells: list[Any], index: int) -> str:
     key = cells[index - index % 2]
+    if key == BASE_VALUE:
+        return ""
     return f".{key[1:] if key.startswith(MARKS) else key}"

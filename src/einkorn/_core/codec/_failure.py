@@ -5,12 +5,14 @@ The path is gathered while the stack unwinds, so a value that encodes pays nothi
 
 import reprlib
 from collections.abc import Coroutine, MappingView, Sequence
+from datetime import tzinfo
 from types import BuiltinFunctionType, FunctionType, GeneratorType, MethodType
 
 from einkorn._core.errors import EinkornError, NotSendable
 
 from ._catalogue import BUILT_IN, is_grain_or_actor, is_value_class
 from ._limits import Limits, too_large
+from ._secrets import is_secret
 
 _LONGEST_PATH = 12
 
@@ -24,6 +26,8 @@ class Failure(Exception):
         self._trail: list[tuple[object, str]] = []  # innermost first
 
     def within(self, container: object, step: str) -> None:
+        if is_secret(container):  # the keys within it are secret too
+            self._trail = [(inner, "") for inner, _ in self._trail]
         self._trail.append((container, step))
 
     def error(self, limits: Limits, where: str, arguments: Sequence[str] = ()) -> EinkornError:
@@ -83,7 +87,7 @@ def _remedy(cls: type) -> str:
         return "an `await` is missing before the call that made it"
     if (own := getattr(cls, "_einkorn_remedy", None)) is not None:
         return str(own)
-    if issubclass(cls, GeneratorType | MappingView | range | map | filter | zip):
+    if issubclass(cls, GeneratorType | MappingView | map | filter | zip):
         return "convert it to a list"
     if issubclass(cls, type | FunctionType | MethodType | BuiltinFunctionType):
         return "a class or a function is not a value; use a name or an enum in its place"
@@ -93,8 +97,10 @@ def _remedy(cls: type) -> str:
             "no annotation of a grain or actor names its class; add one, or call "
             f"ek.register({cls.__name__}){local if '<locals>' in cls.__qualname__ else ''}"
         )
+    if issubclass(cls, tzinfo):
+        return "use a zoneinfo.ZoneInfo in its place"
     hooks = f"call ek.register({cls.__name__}, encode=..., decode=...)"
-    base: type | None = bytes if cls in (bytearray, memoryview) else None
+    base: type | None = bytes if cls is memoryview else None
     base = next((parent for parent in cls.__mro__ if parent in BUILT_IN), base)
     return (
         f"convert it to a plain {base.__name__}, or {hooks}"

@@ -1,14 +1,14 @@
 """The scalars that msgpack lacks, each as the payload of an extension."""
 
 import struct
-import sys
 from collections.abc import Callable
-from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from datetime import UTC, time, timedelta, timezone, tzinfo
 from decimal import Context, Decimal, InvalidOperation
 from typing import Any
 from uuid import UUID
 
 from . import _wire
+from ._zones import Real, loaded, named_zone, with_storable_zone
 
 _DATE = struct.Struct(">HBB")
 _TIME = struct.Struct(">BBBIB")
@@ -20,20 +20,19 @@ _MICROSECOND = timedelta(microseconds=1)
 # The thread's own context may print exponents differently, or read nonsense as NaN.
 _DECIMALS = Context(capitals=1, traps=[InvalidOperation])
 
-# ZoneInfo itself keeps only eight that nobody holds, and would open a file for each other value.
-_zones: dict[str, tzinfo] = {}
-_MOST_ZONES = 2048
+_IMMUTABLE = frozenset(
+    [type(None), bool, int, float, str, bytes, Decimal, UUID, Real.date, timedelta]
+)
+ZONED = frozenset([Real.datetime, time])
 
-_IMMUTABLE = frozenset([type(None), bool, int, float, str, bytes, Decimal, UUID, date, timedelta])
 
-
-def is_immutable(value: object) -> bool:
+def is_immutable(value: Any) -> bool:
     """Whether the value is a scalar that cannot change. False when in doubt."""
     if type(value) in _IMMUTABLE:
         return True
-    if type(value) is datetime or type(value) is time:
+    if type(value) in ZONED:
         zone = value.tzinfo
-        return zone is None or type(zone) in (timezone, _loaded("zoneinfo", "ZoneInfo"))
+        return zone is None or type(zone) in (timezone, loaded("zoneinfo", "ZoneInfo"))
     return False
 
 
@@ -45,36 +44,17 @@ def bytes_text(payload: bytes) -> str:
     return payload.decode("utf-8", "surrogatepass")
 
 
-def _loaded(module: str, name: str) -> Any:
-    return getattr(sys.modules.get(module), name, None)
-
-
-def _named_zone(key: str) -> tzinfo:
-    from zoneinfo import ZoneInfo  # slow to import, and most programs never need it
-
-    zone = ZoneInfo(key)
-    if len(_zones) < _MOST_ZONES:
-        _zones[key] = zone
-    return zone
-
-
 def _write_zone(zone: Any) -> bytes:
+    """The zone is one that `with_storable_zone` has given."""
     if zone is None:
         return b""
     if zone is UTC:
         return b"U"
     if type(zone) is timezone:
         return _write_fixed_zone(*zone.__getinitargs__())  # type: ignore[attr-defined]
-    if type(zone) is _loaded("zoneinfo", "ZoneInfo"):
-        if zone.key is None:
-            raise ValueError("its ZoneInfo was read from a file and has no key")
-        _named_zone(zone.key)  # from_file() accepts keys that cannot be loaded again
-        return b"Z" + text_bytes(zone.key)
-    if type(zone) is _loaded("pydantic_core", "TzInfo"):
+    if type(zone) is loaded("pydantic_core", "TzInfo"):
         return b"P" + _OFFSET.pack(zone.utcoffset(None) // _MICROSECOND)
-    raise ValueError(
-        f"its tzinfo is a {type(zone).__qualname__}; use datetime.timezone or zoneinfo.ZoneInfo"
-    )
+    return b"Z" + text_bytes(zone.key)
 
 
 def _write_fixed_zone(offset: timedelta, name: str | None = None) -> bytes:
@@ -89,7 +69,7 @@ def _read_zone(payload: bytes) -> tzinfo | None:
         return UTC
     kind, rest = payload[:1], payload[1:]
     if kind == b"Z":
-        return _named_zone(bytes_text(rest))
+        return named_zone(bytes_text(rest))
     offset = _OFFSET.unpack_from(rest)[0] * _MICROSECOND
     if kind == b"N":
         return timezone(offset, bytes_text(rest[_OFFSET.size :]))
@@ -102,26 +82,28 @@ def _read_zone(payload: bytes) -> tzinfo | None:
 
 def _pydantic_zone(offset: timedelta) -> tzinfo:
     try:
-        zone: tzinfo = _loaded("pydantic_core", "TzInfo")(offset.total_seconds())
+        zone: tzinfo = loaded("pydantic_core", "TzInfo")(offset.total_seconds())
     except TypeError:  # pydantic is not loaded here; this zone is equal to its own
         return timezone(offset)
     return zone
 
 
-def _write_datetime(at: datetime) -> bytes:
+def _write_datetime(at: Any) -> bytes:
+    at = with_storable_zone(at)
     clock = _DATETIME.pack(
         at.year, at.month, at.day, at.hour, at.minute, at.second, at.microsecond, at.fold
     )
     return clock + _write_zone(at.tzinfo)
 
 
-def _read_datetime(payload: bytes) -> datetime:
+def _read_datetime(payload: bytes) -> object:
     year, month, day, hour, minute, second, microsecond, fold = _DATETIME.unpack_from(payload)
     zone = _read_zone(payload[_DATETIME.size :])
-    return datetime(year, month, day, hour, minute, second, microsecond, zone, fold=fold)
+    return Real.datetime(year, month, day, hour, minute, second, microsecond, zone, fold=fold)
 
 
 def _write_time(at: time) -> bytes:
+    at = with_storable_zone(at)
     clock = _TIME.pack(at.hour, at.minute, at.second, at.microsecond, at.fold)
     return clock + _write_zone(at.tzinfo)
 
@@ -136,8 +118,8 @@ WRITERS: dict[type, tuple[int, Callable[[Any], bytes]]] = {
     str: (_wire.SURROGATE_STR, text_bytes),
     Decimal: (_wire.DECIMAL, lambda n: _DECIMALS.to_sci_string(n).encode()),
     UUID: (_wire.UUID, lambda uuid: uuid.bytes),
-    datetime: (_wire.DATETIME, _write_datetime),
-    date: (_wire.DATE, lambda day: _DATE.pack(day.year, day.month, day.day)),
+    Real.datetime: (_wire.DATETIME, _write_datetime),
+    Real.date: (_wire.DATE, lambda day: _DATE.pack(day.year, day.month, day.day)),
     time: (_wire.TIME, _write_time),
     timedelta: (_wire.TIMEDELTA, lambda d: _TIMEDELTA.pack(d.days, d.seconds, d.microseconds)),
 }
@@ -148,7 +130,7 @@ READERS: dict[int, Callable[[bytes], object]] = {
     _wire.DECIMAL: lambda payload: Decimal(payload.decode("ascii"), _DECIMALS),
     _wire.UUID: lambda payload: UUID(bytes=payload),
     _wire.DATETIME: _read_datetime,
-    _wire.DATE: lambda payload: date(*_DATE.unpack(payload)),
+    _wire.DATE: lambda payload: Real.date(*_DATE.unpack(payload)),
     _wire.TIME: _read_time,
     _wire.TIMEDELTA: lambda payload: timedelta(*_TIMEDELTA.unpack(payload)),
 }

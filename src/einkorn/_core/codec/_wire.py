@@ -32,6 +32,8 @@ RECORD = 37
 ENUM_VALUE = 38
 CUSTOM = 39
 HANDLE = 40
+LIBRARY = 41  # with no name, it marks what a hook made of a secret
+DEFAULTDICT = 42
 
 HANDLE_CODES = range(16)
 SMALL_INTS = range(-(2**63), 2**64)
