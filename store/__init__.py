@@ -6,6 +6,7 @@ Only what `__all__` lists is public. The other names are for the layers above.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from ._aliases import adoption
 from ._backend import (
     FIRST_NAMED_ID,
     MAX_LABEL_BYTES,
@@ -22,6 +23,7 @@ from ._backend import (
 from ._commit import ENTRY_OVERHEAD, MAX_UNCOMMITTED_BYTES, Committer, built_on_failure
 from ._grain_store import GrainStore
 from ._keys import check_id, check_label, check_name, home_of, next_door
+from ._locations import MEMORY, check_location, folder_at, is_postgres
 from ._membership import (
     DatabaseDown,
     Deposed,
@@ -34,7 +36,7 @@ from ._membership import (
     shard_of,
 )
 from ._memory import MemoryBackend
-from ._open import MEMORY, folder_at, is_postgres, open_backend, open_lookout
+from ._open import open_backend, open_lookout
 from ._records import (
     AT_ONCE,
     RUNNING,

@@ -184,6 +184,10 @@ class Backend(ABC):
         """
 
     @abstractmethod
+    async def aliases(self) -> dict[str, str]:
+        """Read what `adopt` has stored: the current names of classes, by their earlier ones."""
+
+    @abstractmethod
     async def shapes(self) -> dict[str, bytes]:
         """Read the shapes, by their classes' current names. A store of format 1 has none."""
 

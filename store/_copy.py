@@ -22,7 +22,8 @@ from ._cargo import CargoRow, Destination, Export, Manifest, Source
 from ._lmdb_export import lmdb_source
 from ._lmdb_import import lmdb_destination
 from ._lmdb_verify import Progress
-from ._open import DEAD_AFTER, folder_at, is_postgres, needing_postgres
+from ._locations import folder_at, is_postgres
+from ._open import DEAD_AFTER, needing_postgres
 
 Stage = Callable[[str], AbstractContextManager[Progress]]  # is given the title of what comes next
 

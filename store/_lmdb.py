@@ -139,6 +139,9 @@ class LmdbBackend(ShelfBackend):
         if adoption(known, numbers, type, aliases)[0] != known:
             await self._write(lambda txn: Writes(txn, {}).adopt(type, aliases))
 
+    async def aliases(self) -> dict[str, str]:
+        return self._read(Reads.classes)[1]
+
     async def shapes(self) -> dict[str, bytes]:
         return self._read(Reads.shapes)
 

@@ -22,7 +22,7 @@ from ._lmdb_format import read_format, require_store
 from ._lmdb_pages import Meta, Pages, Record
 from ._lmdb_records import unseal
 from ._lmdb_verify import Progress, with_progress
-from ._open import folder_at
+from ._locations import folder_at
 
 _BATCH_BYTES = 4 * 2**20
 _SPARE_MAP_BYTES = 2**26

@@ -11,8 +11,8 @@ from ._lmdb_env import Environment
 from ._lmdb_errors import DAMAGE, MALFORMED, translated
 from ._lmdb_format import read_format, require_store
 from ._lmdb_pages import Meta, Pages, Record
+from ._locations import folder_at
 from ._mail_audit import MailAudit
-from ._open import folder_at
 from ._shelf import Damage
 
 Progress = Callable[[int, int], object]  # is given the records done and their total

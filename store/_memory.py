@@ -185,6 +185,9 @@ class MemoryBackend(ShelfBackend):
             classes.stored[type] = classes.stored.pop(renamed)
         self._shapes = shapes_after_adoption(self._shapes, classes.aliases, type, renamed)
 
+    async def aliases(self) -> dict[str, str]:
+        return dict(self._classes.aliases)
+
     async def shapes(self) -> dict[str, bytes]:
         return dict(self._shapes)
 

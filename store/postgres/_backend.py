@@ -134,6 +134,9 @@ class PostgresBackend(Backend):
         if holders := await self.member.adopt(type, aliases):
             adoption({}, holders, type, holders)  # raises, in the words of every store
 
+    async def aliases(self) -> dict[str, str]:
+        return {old.decode(): now.decode() for old, now in await self.reader.query(queries.ALIASES)}
+
     # Shapes.
 
     async def shapes(self) -> dict[str, bytes]:

@@ -12,6 +12,10 @@ DUE_RECEIVERS = "select * from @.due_receivers($1, $2, $3, $4, $5)"
 
 BACKLOG = "select tells, parked from @.backlog"
 TYPES = "select name from @.classes where stored order by name"
+ALIASES = """
+    select n.name, c.name from @.class_names n join @.classes c on number = class
+    where n.name <> c.name
+"""
 MAIL_TYPES = """
     select name from @.classes,
         lateral (select from @.mail where class = number order by id limit 1) pending

@@ -92,6 +92,9 @@ class SimulatedBackend(Backend):
     async def types(self) -> list[str]:
         return await self._read(self._database.types)
 
+    async def aliases(self) -> dict[str, str]:
+        return await self._read(self._database.aliases)
+
     async def shapes(self) -> dict[str, bytes]:
         return await self._read(self._database.shapes)
 

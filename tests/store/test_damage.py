@@ -89,10 +89,10 @@ async def test_another_program_s_database_is_left_alone(folder, lib_version, con
 
 
 async def test_a_newer_format_is_left_alone(filled):
-    key, body = b"\0format", b"einkorn" + struct.pack(">I", 2) + b"who knows"
+    key, body = b"\0format", b"einkorn" + struct.pack(">I", 3) + b"who knows"
     with lmdb.open(str(filled)) as env, env.begin(write=True) as txn:
         txn.put(key, body + struct.pack(">I", zlib.crc32(key + body)))
-    await assert_refused(filled, r"newer format \(2\)")
+    await assert_refused(filled, r"newer format \(3\)")
     with pytest.raises(StoreError, match="newer format"):
         verify(filled)
 

@@ -43,7 +43,9 @@ async def test_an_adoption_keeps_the_shape_of_what_is_stored(backend, shaped, st
     await backend.adopt("C", ["B", "A"])
     assert await backend.shapes() == {"C": kept.encode(), "Z": b"Z"}
     assert await backend.put_shape("A", b"by an earlier name", kept.encode())
+    assert await backend.aliases() == {"A": "C", "B": "C"}
     await backend.adopt("B", ["C"])
+    assert await backend.aliases() == {"A": "B", "C": "B"}
     assert await backend.shapes() == {"B": b"by an earlier name", "Z": b"Z"}
 
 

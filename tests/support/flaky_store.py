@@ -174,6 +174,9 @@ class FlakyStore(Backend):
     async def adopt(self, type, aliases):
         await self.real.adopt(type, aliases)
 
+    async def aliases(self):
+        return await self.real.aliases()
+
     async def shapes(self):
         return await self.real.shapes()
 

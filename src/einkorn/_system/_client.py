@@ -33,6 +33,7 @@ from einkorn.store import (
     DatabaseDown,
     Lookout,
     NoStore,
+    check_location,
     folder_at,
     is_postgres,
     open_lookout,
@@ -92,6 +93,7 @@ def network_for(store: object, **options: object) -> Network | None:
     if is_postgres(store) or (isinstance(store, Backend) and store.membership is not None):
         return Tcp(**options)
     if given:
+        check_location(store)  # it may have been meant as a URL
         raise ValueError(f"{given[0]} is only for a store at a postgresql:// URL")
     return None
 

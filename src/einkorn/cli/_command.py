@@ -11,6 +11,7 @@ import trio
 from click.shell_completion import CompletionItem
 
 from einkorn._core.text import printable, shorten
+from einkorn.store import check_location
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -64,6 +65,8 @@ def exactly_one(given: dict[str, bool]) -> None:
 def _require_store(ctx: click.Context, _: click.Parameter, store: str | None) -> str | None:
     if store is None and not ctx.resilient_parsing:
         raise Problem("no store was named: give --store PATH, or set EINKORN_STORE", 2)
+    if not ctx.resilient_parsing:
+        check_location(store)
     return store
 
 
@@ -107,9 +110,12 @@ def _limit(_: click.Context, __: click.Parameter, limit: int | None) -> int | No
     return limit or None
 
 
-_URL = re.compile(r"(postgres(?:ql)?:/+)[^\n]*?(?:@|password=).*[^)'.]", re.IGNORECASE | re.DOTALL)
+_URL = re.compile(
+    r"(postgres(?:ql)?(?:\+\w+)?:/+)[^\n]*?(?:@|password=).*[^)'.]", re.IGNORECASE | re.DOTALL
+)
+_KEYWORD = re.compile(r"(password\s*=).*[^)'.]", re.IGNORECASE | re.DOTALL)
 
 
 def without_password(text: str) -> str:
-    """For text that quotes the command line, where a URL may stand in any place."""
-    return _URL.sub(r"\1...", text)
+    """For text that quotes the command line, where a store's location may stand in any place."""
+    return _KEYWORD.sub(r"\1...", _URL.sub(r"\1...", text))

@@ -95,7 +95,7 @@ def _capsule_of(exhumed: Exhumed) -> Capsule:
     sequence = exhumed.tombstone.sequence
     why = "only a grain's crashed turn is recorded, up to 1 MiB and unless replay=False"
     if exhumed.tombstone.replayable:
-        why = "its recording was removed to make room for newer ones"
+        why = "its recording was removed, with its grain or to make room for newer ones"
     advice = f"`einkorn tombstones show {sequence}` has what is known"
     raise Problem(f"tombstone {sequence} cannot be replayed: {why}; {advice}")
 
