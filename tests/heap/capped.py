@@ -12,6 +12,7 @@ import tempfile
 import threading
 import time
 import types
+import warnings
 from pathlib import Path
 
 # The heap alone, without the compiled libraries that the rest of einkorn needs.
@@ -45,18 +46,24 @@ def spin(self=None):
     while True: pass  # fmt: skip  # noqa: E701
 
 
+# As text, since Python 3.14 warns of a `continue` in a `finally` when it compiles the file.
+CATCH_EVERYTHING = """
 def catch_everything(self):
     while True:
         try:
             while True:
-                try:  # noqa: SIM105
+                try:
                     spin()
                 except BaseException:
                     pass
         except BaseException:
             continue
         finally:
-            continue  # noqa: B012
+            continue
+"""
+with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
+    exec(CATCH_EVERYTHING, globals(), defined := {})
+catch_everything = defined["catch_everything"]
 
 
 def suppress_everything(self):

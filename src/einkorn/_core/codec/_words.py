@@ -6,12 +6,13 @@ classes that the annotation leads to are made.
 
 import inspect
 import json
+import math
 import re
 import typing
-from collections import abc, deque
-from collections.abc import Callable, Iterable
+from collections import Counter, abc, deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from datetime import date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum
 from types import NoneType, UnionType
@@ -21,13 +22,15 @@ from uuid import UUID
 from einkorn._core.errors import EinkornError
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.text import shorten
+from einkorn._core.written_times import read_date, read_datetime, read_seconds, read_time
 
-from ._annotations import Namespace, resolve_annotation
+from ._annotations import Namespace, annotations_of, resolve_annotation, signature_of
 from ._catalogue import is_grain_or_actor, is_value_class, shape_of, stored_name
 from ._records import is_model
 from ._shapes import Custom
 
-_UNITS = {"w": 604_800, "d": 86_400, "h": 3_600, "m": 60, "s": 1, "": 1}
+# Such as 20260301 or 20260301220000.
+_DATE_IN_DIGITS = re.compile(r"\b(?:19|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6})?\b")
 _BOOLEANS = {"true": True, "false": False}
 _CONTAINERS: dict[object, Callable[[Iterable[Any]], object]] = {
     **dict.fromkeys((list, abc.Sequence, abc.MutableSequence, abc.Collection, abc.Iterable), list),
@@ -54,9 +57,24 @@ class _Fraction(float):
 
 
 def _span(text: str) -> timedelta:
-    span = re.fullmatch(r"(.*?)([wdhms]?)", text, re.DOTALL)
-    assert span is not None
-    return timedelta(seconds=float(span[1]) * _UNITS[span[2]])
+    return timedelta(seconds=read_seconds(text))
+
+
+def _float(text: str) -> float:
+    """Rounding a fraction is what floats do. Any other change to the number is refused."""
+    number, exact = float(text), Decimal(text)
+    if exact.is_finite() and exact != Decimal(repr(number)):
+        whole = text.strip().lstrip("+-").isdigit()
+        if number in (0, math.inf, -math.inf) or (whole and exact != Decimal(number)):
+            raise OverflowError(f"a float cannot hold {shorten(text, 100)}")
+    return number
+
+
+def _uuid(text: str) -> UUID:
+    """`UUID` would take a sign, a space or an underscore for a digit, and shift the rest."""
+    if (id := UUID(text)).hex not in text.lower().replace("-", ""):
+        raise ValueError(text)
+    return id
 
 
 # What reads it from text, whether JSON may give it as a number or as a string, and its description.
@@ -64,14 +82,14 @@ _SCALARS: dict[object, tuple[Callable[[str], object], tuple[type, ...], str]] = 
     str: (str, (str,), "a string"),
     bytes: (lambda text: text.encode(errors="surrogateescape"), (str,), "a string"),
     int: (int, (int,), "a whole number"),
-    float: (float, (int, _Fraction), "a number"),
+    float: (_float, (int, _Fraction), "a number"),
     bool: (lambda text: _BOOLEANS[text.lower()], (bool,), "true or false"),
     NoneType: ({"null": None, "None": None}.__getitem__, (NoneType,), "null"),
     Decimal: (Decimal, (str, int, _Fraction), "a number"),
-    UUID: (UUID, (str,), "a UUID"),
-    datetime: (datetime.fromisoformat, (str,), "a time such as 2026-03-01T22:00+01:00"),
-    date: (date.fromisoformat, (str,), "a date such as 2026-03-01"),
-    time: (time.fromisoformat, (str,), "a time of day such as 22:00"),
+    UUID: (_uuid, (str,), "a UUID"),
+    datetime: (read_datetime, (str,), "a time such as 2026-03-01T22:00+01:00"),
+    date: (read_date, (str,), "a date such as 2026-03-01"),
+    time: (read_time, (str,), "a time of day such as 22:00"),
     timedelta: (_span, (str, int, _Fraction), "a duration such as 90, 15m or 7d"),
 }
 
@@ -97,7 +115,7 @@ class WordReader:
         hint = self._bare(annotation, path)
         kind, parts = typing.get_origin(hint) or hint, typing.get_args(hint)
         if kind in (Any, object, inspect.Parameter.empty) or isinstance(kind, typing.TypeVar):
-            return _untyped(data)
+            return _untyped(data, path)
         if kind in (typing.Union, UnionType):
             return self._first_that_fits(data, parts, path)
         if kind is typing.Literal:
@@ -151,28 +169,33 @@ class WordReader:
     def _mapping(self, given: dict[str, Any], parts: tuple[Any, ...], path: str) -> object:
         keys = [self._value(_Word(key), parts[0], f"a key of {path}") for key in given]
         values = [self._value(item, parts[1], f"{path}[{key!r}]") for key, item in given.items()]
-        return _made(path, dict, zip(keys, values, strict=True))
+        mapping: Any = _made(path, dict, zip(keys, values, strict=True))
+        if len(mapping) < len(keys):
+            raise Misfit(f"{path} has two keys that mean the same, and one would be lost")
+        return mapping
 
     def _instance(self, data: Any, cls: Any, path: str) -> object:
         if is_value_class(cls) and isinstance(shape := shape_of(cls, stored_name(cls)), Custom):
-            return _made(path, shape.decode, _untyped(data))
+            return _made(path, shape.decode, _untyped(data, path))
         if issubclass(cls, Enum):
             names = [(f"{cls.__name__}.{name}", m) for name, m in cls.__members__.items()]
             values = [(member.value, member) for member in cls]
             return _choice(data, [*cls.__members__.items(), *names, *values], path, len(names))
         if getattr(cls, "__pydantic_root_model__", False):
-            return _made(path, cls.model_validate, _untyped(data))
+            return _validated(cls.model_validate, _loose(data, path), path)
         fields = dict(_json(data, dict, path))
         cls = _subclass(cls, fields.pop("$class", stored_name(cls)), path)
         if is_model(cls):
-            return _made(path, cls.model_validate_json, json.dumps(fields))
+            return _validated(
+                lambda plain: cls.model_validate_json(json.dumps(plain)), fields, path
+            )
         return self._record(fields, cls, path)
 
     def _record(self, fields: dict[str, Any], cls: Any, path: str) -> object:
         if hasattr(cls, "__required_keys__"):
-            hints, required = cls.__annotations__, cls.__required_keys__
+            hints, required = annotations_of(cls), cls.__required_keys__
         else:
-            parameters = inspect.signature(cls).parameters
+            parameters = signature_of(cls).parameters
             hints = {name: parameter.annotation for name, parameter in parameters.items()}
             required = {name for name, p in parameters.items() if p.default is p.empty}
         if unknown := fields.keys() - hints.keys():
@@ -203,8 +226,11 @@ def _made(path: str, make: Callable[..., object], *arguments: object) -> object:
 def _scalar(data: object, kind: object, path: str) -> object:
     read, forms, wanted = _SCALARS[kind]
     if type(data) in (_Word, *forms):
-        with suppress(ValueError, ArithmeticError, KeyError):
+        try:
             return read(data.digits if isinstance(data, _Fraction) else str(data))
+        except (ValueError, ArithmeticError, KeyError) as error:
+            if kind is float and isinstance(error, OverflowError):
+                raise Misfit(f"{path} must be a number, and {error}") from None
     raise _misfit(path, wanted, data)
 
 
@@ -219,20 +245,77 @@ def _choice(data: object, choices: list[tuple[Any, Any]], path: str, shown: int 
 def _json(data: object, kind: type, path: str) -> Any:
     wanted = "a JSON array" if kind is list else "a JSON object"
     try:
-        parsed = json.loads(data, parse_float=_Fraction) if isinstance(data, _Word) else data
-    except ValueError as error:
+        parsed = _parse(data, path) if isinstance(data, _Word) else data
+    except json.JSONDecodeError as error:
         raise Misfit(f"{_misfit(path, wanted, data)} ({error})") from None
     if not isinstance(parsed, kind):
         raise _misfit(path, wanted, data)
     return parsed
 
 
-def _untyped(data: object) -> object:
+def _parse(text: str, path: str) -> Any:
+    """Raises `JSONDecodeError` if it is no JSON, and `Misfit` if part of it would be lost."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        for key, count in Counter(key for key, _ in pairs).items():
+            if count > 1:
+                raise Misfit(f"{path} has the key {shorten(key, 100)!r} twice")
+        return dict(pairs)
+
+    def whole(digits: str) -> object:
+        return _scalar(_Word(digits), int, path)  # Python limits the number of digits
+
+    return json.loads(text, parse_float=_Fraction, parse_int=whole, object_pairs_hook=unique)
+
+
+def _loose(data: object, path: str) -> object:
     """JSON if it is that, and otherwise a string."""
     try:
-        return json.loads(data if isinstance(data, _Word) else json.dumps(data))
-    except ValueError:
+        return _parse(data, path) if isinstance(data, _Word) else data
+    except json.JSONDecodeError:
         return str(data)
+
+
+def _untyped(data: object, path: str) -> object:
+    parsed = _loose(data, path)
+    for leaf in _leaves(parsed):
+        if isinstance(leaf, _Fraction):
+            _scalar(_Word(leaf.digits), float, path)
+    return json.loads(json.dumps(parsed))
+
+
+def _leaves(data: object) -> Iterator[object]:
+    if isinstance(data, dict | list | tuple | set | frozenset):
+        for item in data.values() if isinstance(data, dict) else data:
+            yield from _leaves(item)
+    elif is_model(type(data)):
+        yield from _leaves(vars(data))
+    else:
+        yield data
+
+
+def _validated(validate: Callable[[Any], object], given: object, path: str) -> object:
+    """Make a pydantic model, which reads its fields by its own rules. Two of those misread."""
+    for leaf in _leaves(given):
+        if isinstance(leaf, _Fraction) and not _survives_as_float(leaf):
+            digits = shorten(leaf.digits, 100)
+            raise Misfit(f"{path} would lose digits of {digits}; write that number in quotes")
+    text = json.dumps(given)
+    model = _made(path, validate, json.loads(text))
+    times = [leaf for leaf in _leaves(model) if isinstance(leaf, datetime)]
+    stamps = {moment.replace(tzinfo=UTC).timestamp() for moment in times}
+    for digits in _DATE_IN_DIGITS.findall(text):
+        if stamps & {int(digits), int(digits) / 1000}:
+            raise Misfit(
+                f"{path} would take {digits} for a Unix time; write it as 2026-03-01T22:00"
+            )
+    return model
+
+
+def _survives_as_float(number: _Fraction) -> bool:
+    with suppress(ArithmeticError):  # an exponent that not even a Decimal holds
+        return Decimal(number.digits) == Decimal(repr(number))
+    return False
 
 
 def _subclass(cls: type, name: object, path: str) -> Any:
