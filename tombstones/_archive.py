@@ -108,6 +108,13 @@ class Archive:
         stored = await self.backend.tombstone(sequence)
         return None if stored is None else Exhumed(*unpack(sequence, stored.record), stored.capsule)
 
+    async def has_recording(self, subject: str) -> bool:
+        """Say whether the capsule of any of this subject's tombstones is still kept."""
+        for sequence in await self.sequences(Selection(subject), None):
+            if (stored := await self.backend.tombstone(sequence)) and stored.capsule is not None:
+                return True
+        return False
+
     async def recent(self) -> HotIndex:
         """An index of the latest, so that crashes on both sides of a restart add up."""
         index = HotIndex()

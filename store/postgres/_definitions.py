@@ -51,11 +51,13 @@ do $upgrade$ declare
     outdated regprocedure;
 begin
     set local search_path = "{schema}", pg_temp;
+    perform pg_advisory_xact_lock(hashtextextended('einkorn {schema}', 0));  -- one at a time
+    if (select {stored_revision} from einkorn_store s) >= {revision} then
+        return;
+    end if;
     set local lock_timeout = '10s';
     lock table einkorn_store in access exclusive mode;
-    if (select {stored_revision} from einkorn_store s) >= {revision}
-        or exists (select from pulses where place = here())
-    then
+    if exists (select from pulses where place = here()) then
         return;
     end if;
     delete from nodes;  -- those that a restored dump lists

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 import trio
+from store_calls import due, letter, post, uids
 
 from einkorn._core.errors import NameTaken, SchemaError
 from einkorn.store import (
@@ -12,7 +13,6 @@ from einkorn.store import (
     U64_END,
     Address,
     Change,
-    Letter,
     Outcome,
     Parked,
     Recall,
@@ -24,28 +24,12 @@ from einkorn.store import (
 DIGEST = b"d" * 16
 
 
-def letter(uid, to=1, stream=0, kind="tell", due=AT_ONCE, type="A", body=b""):
-    return Letter(Address(type, to), stream.to_bytes(16), uid, kind, body, due)
-
-
 def recall(to=1, stream=0, uid=None):
     return Recall(Address("A", to), stream.to_bytes(16), uid)
 
 
 def outcome(body, written, expires, of=1, digest=DIGEST):
     return Outcome(Address("A", of), digest, body, written, expires)
-
-
-async def post(backend, *items):
-    assert await backend.commit([Change(post=items)]) == {}
-
-
-async def due(backend, id=1, now=100, type="A", limit=9999, max_bytes=2**20):
-    return await backend.due_mail(type, id, now, limit, max_bytes)
-
-
-async def uids(backend, *args, **kwargs):
-    return "".join(mail.uid for mail in await due(backend, *args, **kwargs))
 
 
 async def test_a_new_store_has_no_mail(backend):

@@ -1,9 +1,8 @@
 """The one suite that every back end passes, continued: the shapes of classes."""
 
-from contextlib import nullcontext
-
 import pytest
 import trio
+from store_calls import quietly
 
 from einkorn._core.errors import SchemaError, StoreError, StoreLocked
 from einkorn.store import Change, backup, copy_store, verify
@@ -14,10 +13,6 @@ SHAPES = {"A": b"the-shape-of-a", "Never stored \N{EAR OF RICE}": b"\0" * 100_00
 async def put_all(backend, shapes):
     for type, shape in shapes.items():
         assert await backend.put_shape(type, shape, None)
-
-
-def quietly(title):
-    return nullcontext(lambda done, total: None)
 
 
 async def test_a_shape_is_set_only_over_the_expected_one_and_lasts(location, opened):

@@ -1,0 +1,180 @@
+"""The one suite that every back end passes, continued: what an erase takes with it."""
+
+import msgpack
+import postgres
+import pytest
+import trio
+from store_calls import due, letter, post, quietly, uids
+
+from einkorn.store import (
+    U64_END,
+    Change,
+    Parked,
+    Profile,
+    StoredTombstone,
+    copy_store,
+    home_of,
+    shard_of,
+    verify,
+)
+
+IDS = 0, 127, 128, 255, 256, 2**16, 2**32, home_of("name"), U64_END - 1
+
+
+def capsule(type, id, fields=1):
+    return msgpack.packb([1, type, id, *["private" * 100] * fields])
+
+
+def crash(type, id, fields=1):
+    return Change(type, id, tombstone=StoredTombstone(b"record", capsule(type, id, fields)))
+
+
+def erase(type, id, **parts):
+    return Change(type, id, erase=True, **parts)
+
+
+async def capsules(backend):
+    """Those of all the tombstones, oldest first, with None for each that is gone."""
+    found = reversed(await backend.tombstones(None, 999))
+    return [(await backend.tombstone(sequence)).capsule for sequence, _ in found]
+
+
+@pytest.mark.parametrize("type", ["A", "x" * 31, "x" * 32, "\N{SNOWMAN}" * 85], ids=len)
+async def test_an_erase_drops_only_that_grain_s_capsules_and_no_tombstone(backend, type):
+    grains = [(type, id) for id in IDS] + [(type[:-1] + "B", id) for id in IDS]
+    await backend.commit([crash(*grain, fields) for grain in grains for fields in (1, 20)])
+    left = await capsules(backend)
+    for place, id in enumerate(IDS):
+        await backend.commit([erase(type, id)])
+        left[2 * place : 2 * place + 2] = None, None
+        assert await capsules(backend) == left
+    assert await backend.types() == []
+
+
+async def test_an_erase_drops_the_capsules_before_it_in_its_commit_and_not_those_after(backend):
+    await backend.commit([crash("A", 1), crash("A", 2), erase("A", 1), crash("A", 1)])
+    assert await capsules(backend) == [None, capsule("A", 2), capsule("A", 1)]
+
+
+async def test_an_erase_drops_capsules_from_before_its_class_was_renamed(backend):
+    await backend.commit([crash("Old", 1), crash("New", 1), crash("Old", 2)])
+    await backend.adopt("New", ["Old"])
+    await backend.commit([erase("Old", 1)])
+    assert await capsules(backend) == [None, None, capsule("Old", 2)]
+
+
+async def test_an_erase_that_is_left_out_drops_none(backend):
+    await backend.commit([crash("A", 1), Change("A", 2, "taken")])
+    assert list(await backend.commit([erase("A", 1, name="taken")])) == [0]
+    assert await capsules(backend) == [capsule("A", 1)]
+
+
+async def test_erased_capsules_make_room_for_others(backend):
+    backend.max_capsule_bytes = 3 * len(capsule("A", 1))
+    await backend.commit([crash("A", 1), crash("A", 2)])
+    await backend.commit([crash("A", 2), erase("A", 2), erase("A", 2), crash("A", 3)])
+    await backend.commit([crash("A", 4)])
+    kept = [capsule("A", 3), capsule("A", 4)]
+    assert await capsules(backend) == [capsule("A", 1), None, None, *kept]
+    await backend.commit([crash("A", 5), erase("A", 9)])
+    assert await capsules(backend) == [None, None, None, *kept, capsule("A", 5)]
+
+
+async def test_capsules_that_name_no_grain_are_stored_all_the_same(backend):
+    odd = [b"", b"\x93", b"\xdc", b"\x93\x01\xd9", b"\x93\x01\xa1\xff\x01", b"\xdd\xff\xff\xff\xff"]
+    await backend.commit([Change(tombstone=StoredTombstone(b"record", data)) for data in odd])
+    await backend.commit([erase("A", 1)])
+    assert await capsules(backend) == odd
+
+
+async def test_capsules_are_found_in_a_copy_and_their_index_stays_true(
+    folder, url, opened, tmp_path
+):
+    async with opened(folder) as backend:
+        backend.max_tombstones = 3
+        await backend.commit([crash("A", id) for id in (0, 1, 2, 3)])
+    await copy_store(str(folder), url, quietly)
+    await copy_store(url, str(back := tmp_path / "back"), quietly)
+    for copy in url, back:
+        async with opened(copy) as backend:
+            await backend.commit([erase("A", 2)])
+            assert await capsules(backend) == [capsule("A", 1), None, capsule("A", 3)]
+    assert verify(folder).ok and verify(back).ok
+
+
+async def test_an_erase_in_postgresql_reads_no_other_grain_s_tombstones(url, opened, sql):
+    def rows_read():
+        sql("select pg_stat_clear_snapshot()")
+        counts = "select n_tup_upd, seq_tup_read + idx_tup_fetch from pg_stat_user_tables"
+        return sql(f"{counts} where relid = 'tombstones'::regclass")[0]
+
+    async with opened(url) as backend:
+        await backend.commit([erase("A", 0)])  # the plans are made while the table is empty
+        await backend.commit([crash("A", id) for id in range(1000)])
+        await backend.commit([erase("A", 500)])
+    await postgres.until(lambda: rows_read()[0] == 1)
+    assert rows_read()[1] < 20
+
+
+def flagged(*details, **more):
+    marked = letter(*details, kind="reminder", **more)
+    marked.unless_erased = True
+    return marked
+
+
+async def test_a_flagged_letter_to_any_name_of_the_erased_grain_is_not_posted(backend):
+    names = Change("A", 1, "own", version=1), Change("A", 1, "alias", alias=True)
+    await backend.commit([*names, Change("B", 1, version=1)])
+    await backend.adopt("A", ["Old"])
+    doomed = [flagged("x", to, type=type) for to in (1, "own", "alias") for type in ("A", "Old")]
+    others = flagged("b", 2), flagged("c", 1, type="B"), letter("a", "alias", kind="reminder")
+    await backend.commit([erase("A", 1, post=[*doomed, *others])])
+    assert [await uids(backend, 1), await uids(backend, 2)] == ["a", "b"]
+    assert await uids(backend, 1, type="B") == "c"
+
+    await backend.commit([Change("A", 1, post=[flagged("d", "alias")])])
+    assert await uids(backend, 1) == "ad"
+    await backend.commit([erase("A", home_of("unbound"), post=[flagged("x", "unbound")])])
+    assert await uids(backend, home_of("unbound")) == ""
+
+
+async def park_a_reminder(backend):
+    await post(backend, letter("p", kind="reminder"))
+    [mail] = await due(backend)
+    successor = letter("s", kind="reminder", due=500)
+    await backend.commit([Change(park=[Parked(mail, b"")], post=[successor])])
+    return mail.sequence
+
+
+async def test_a_retried_reminder_runs_once_and_does_not_wait_for_its_successor(backend):
+    sequence = await park_a_reminder(backend)
+    await backend.commit([Change(retry=[sequence]), Change(retry=[sequence])])
+    assert await uids(backend) == "p"
+
+
+@pytest.mark.parametrize("retry_first", [True, False])
+async def test_a_retry_does_not_outlive_an_erase(backend, retry_first):
+    changes = [erase("A", 1), Change(retry=[await park_a_reminder(backend)])]
+    await backend.commit(changes[::-1] if retry_first else changes)
+    assert await backend.pending_mail("A", 9) == 0
+
+
+async def test_an_erase_sees_a_retry_that_another_node_is_committing(url, opened, sql):
+    def waiting():
+        sessions = "select count(*) from pg_stat_activity where wait_event_type = 'Lock'"
+        return sql(sessions)[0][0]
+
+    async with opened(url, "node") as owner, opened(url, "node") as other:
+        for name, node in ("owner", owner), ("other", other):
+            await node.membership.join(Profile(name, "nowhere", False, ()))
+        await owner.membership.borrow("A", shard_of(1, 64))
+        sequence = await park_a_reminder(owner)
+        with postgres.shared().connect(url) as blocker:
+            blocker.execute("begin; lock table tallies in share mode")  # a commit's last write
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(other.commit, [Change(retry=[sequence])])
+                await postgres.until(lambda: waiting() == 1)
+                nursery.start_soon(owner.commit, [erase("A", 1)])
+                await postgres.until(lambda: waiting() == 2)
+                blocker.execute("commit")
+        assert await owner.pending_mail("A", 9) == 0
