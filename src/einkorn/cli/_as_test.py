@@ -9,7 +9,9 @@ import keyword
 import re
 import textwrap
 from collections.abc import Iterator, Mapping
+from dataclasses import astuple
 
+from einkorn._core.codec import Codec
 from einkorn._core.text import printable, shorten
 from einkorn.grains import Capsule
 from einkorn.tombstones import Tombstone
@@ -21,6 +23,7 @@ from ._values import show_value
 _WIDTH = 80
 _MOST_ITEMS = 40  # of one container in a comment; the recording has them all
 _MOST_ANSWERS = 40
+_STAND_INS = ("#", "# Secrets are replaced here, so a crash that depends on one may not recur.")
 
 
 def write_test(tombstone: Tombstone, capsule: Capsule, app: App, cls: type, effects: bool) -> str:
@@ -28,14 +31,16 @@ def write_test(tombstone: Tombstone, capsule: Capsule, app: App, cls: type, effe
     imports, name = _imports(app, cls, ["provide"] if provided else [])
     options = ", allow_effects=True" * effects + ", provide=provide" * provided
     title = re.sub(r"[^a-z0-9]+", "_", f"{tombstone.spec} {tombstone.method}".lower()).strip("_")
+    masked = Capsule(*Codec.without_secrets(astuple(capsule)))
     lines = [
         f'"""The crash of tombstone {tombstone.sequence}, replayed. It needs no store."""',
         "",
         *imports,
         "",
         *(f"# {printable(line)}".rstrip() for line in _story(tombstone, capsule)),
+        *(_STAND_INS if masked != capsule else ()),
         "RECORDING = (",
-        *(f'    "{line}"' for line in _recording(capsule)),
+        *(f'    "{line}"' for line in _recording(masked)),
         ")",
         "",
         "",

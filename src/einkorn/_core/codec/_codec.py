@@ -22,6 +22,7 @@ from ._limits import Limits, out_of_stack, too_large
 from ._names import Names
 from ._plain import AS_THEY_ARE, FIXED_SIZE, ITEM_BYTES, NOT_PLAIN
 from ._remnants import Holder, Remnants
+from ._secrets import replace_secrets
 from ._shapes import Handle
 
 _DEFAULT_LIMITS = Limits()
@@ -149,6 +150,11 @@ class Codec:
             raise
         except Exception as error:
             raise self._unreadable(error) from error
+
+    @staticmethod
+    def without_secrets(data: Any) -> Any:
+        """Return plain data with a stand-in for each secret in the encoded values within it."""
+        return replace_secrets(data, {})
 
     def is_own_copy(self, value: Any) -> bool:
         """Whether it is a scalar that cannot change, and is surely within the limits."""

@@ -19,6 +19,7 @@ from ._zones import Real
 _MICROSECOND = timedelta(microseconds=1)
 _DAY = timedelta(days=1)
 _BASES = SCALAR_BASES | {tuple: lambda value: tuple(tuple.__iter__(value))}
+_BASE_BY_EQ = {id(base.__eq__): base for base in _BASES}
 
 # What the code of `__eq__` is called when dataclasses, attrs or pydantic wrote it.
 _COMPARING_FIELDS = frozenset(
@@ -51,10 +52,8 @@ def simplest_scalar(value: Any) -> Any:
 def as_its_base(value: object) -> object | None:
     """Return the plain scalar or tuple that an instance compares as, such as an IntEnum's int."""
     kind = type(value)
-    for base, plain in _BASES.items():
-        if kind.__eq__ is base.__eq__ and issubclass(kind, base):
-            return plain(value)
-    return None
+    base = _BASE_BY_EQ.get(id(kind.__eq__))
+    return _BASES[base](value) if base and issubclass(kind, base) else None
 
 
 def compared_state(value: Any, state: State, stored_names: dict[str, str]) -> State:

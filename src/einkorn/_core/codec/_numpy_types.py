@@ -59,7 +59,7 @@ def _compared(array: Any) -> list[Any]:
         if array.dtype.kind == "f" or (abs(wide) < 2**53).all():
             array = numpy.where(numpy.isnan(wide), math.nan, wide)
     elif array.dtype.kind in "SU":
-        longest = int(numpy.char.str_len(array).max(initial=1))
+        longest = max(map(len, array.flat), default=0) or 1
         array = array.astype(f"<{array.dtype.kind}{longest}")
     layout, shape, data = _split(array)
     return [layout, shape, data if layout == _STRINGS else hashlib.blake2b(data).digest()]
