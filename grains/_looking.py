@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from einkorn.store import StoredGrain
 from einkorn.supervision import Inspection, Status, inspect_cell, resting_status, reveal_values
 
-from ._keys import Key
+from ._keys import Key, subject_of
 from ._marks import in_force, lifecycle_of
 from ._naming import find_id
 from ._phases import Phase
@@ -27,7 +27,7 @@ async def _find(kind: "Kind", key: Key) -> "Activation | tuple[Status, StoredGra
     if (grain := kind.active.get(id) or kind.active.get(key)) is not None:
         return grain
     lifecycle = lifecycle_of(in_force(kind.spec, stored.marks), "stopped")
-    subject = f"{kind.name}/{stored.name or key}"
+    subject = subject_of(kind.name, stored.name or key)
     return resting_status(kind.spec, subject, "permanent", lifecycle), stored
 
 

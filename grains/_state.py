@@ -1,13 +1,14 @@
 """A grain's durable fields in memory.
 
 Invariant: between turns the truth is `saved`, the latest bytes of each slot, and `live` holds
-only tables and values that cannot change. A turn decodes the mutable fields that it reads, and at
-its end they are compared as bytes and thrown away. So a rollback only has to forget, and no object
-is shared between fields or turns. Proxies that track changes would cost less for a large field,
-but would miss changes made inside the user's own classes.
+only tables, values that cannot change, and values that an ephemeral field leads to. A turn decodes
+the mutable fields that it reads, and at its end they are compared as bytes and thrown away. Those
+that an ephemeral field leads to are *held* instead: they stay, and count as read by every turn. So
+a rollback only has to forget, as it drops the ephemeral fields too. Proxies that track changes
+would cost less for a large field, but would miss changes made inside the user's own classes.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from einkorn._core.codec import Codec, Limits, Remnants, is_immutable
@@ -16,6 +17,7 @@ from einkorn.store import U64_END, SlotValue
 from einkorn.supervision import CURRENT
 
 from ._fields import Durable
+from ._reachability import holds_any, reachable
 from ._stored_table import MARKER, StoredTable, Trace, check_stored_key, encode_entries, slot_of
 
 if TYPE_CHECKING:
@@ -135,7 +137,7 @@ class State:
             _split_slots(slots) if MARKER in slots.values() else (slots, None)
         )
         self.live: dict[str, Any] = {}
-        self.touched: dict[str, bool] = {}  # by this turn; True if it was assigned
+        self.touched: dict[str, bool] = {}  # by this turn, or held; True if it was assigned
         self.traces: dict[str, Trace] | None = None  # of the last turn that rolled back
         self.meter: Meter | None = None
         self.remnants: Remnants | None = None  # of the values that this turn has read
@@ -218,13 +220,27 @@ class State:
         missing = [slots for name, slots in layout.default_slots.items() if name not in self.saved]
         return {name: slot for slots in missing for name, slot in slots.items()} | changed
 
-    def keep(self, changed: dict[str, SlotValue | None]) -> None:
+    def touched_values(self) -> Iterator[object]:
+        """Give the objects that the turn has had in hand, once for each reference from here."""
+        for name in self.touched:
+            if self.layout.fields[name].table:
+                yield from self.live[name]._touched_values()
+            else:
+                yield self.live[name]
+        for instance, _ in (self.remnants or {}).values():
+            yield instance
+
+    def keep(self, changed: dict[str, SlotValue | None], held: Collection[int] = ()) -> None:
+        """End the turn. The values that lead to one of the `held` ids stay in memory."""
         fields = self.layout.fields
         for name, slot in changed.items():
             if name in fields and slot is not None:
                 self.saved[name] = slot
         if changed:
             self.complete = True
+        if held:
+            self._hold(held)
+            return
         for name in self.touched:
             if fields[name].table:
                 self.live[name]._keep()
@@ -232,6 +248,19 @@ class State:
                 del self.live[name]
         self.touched.clear()
         self.traces = self.remnants = None
+
+    def _hold(self, held: Collection[int]) -> None:
+        touched, self.touched = self.touched, {}
+        remnants, self.remnants, self.traces = self.remnants, None, None
+        for name in touched:
+            value = self.live[name]
+            if value._keep(held) if self.layout.fields[name].table else holds_any(value, held):
+                self.touched[name] = False
+            elif not (self.layout.fields[name].table or is_immutable(value)):
+                del self.live[name]
+        if remnants:
+            parts = reachable(self.touched_values())
+            self.remnants = {id: fields for id, fields in remnants.items() if id in parts}
 
     def roll_back(self) -> None:
         self.traces = {} if self.layout.tables else None

@@ -6,7 +6,7 @@ noted, so that a turn costs what it touched, whether it commits or rolls back.
 """
 
 from collections import OrderedDict
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from types import SimpleNamespace
@@ -16,6 +16,8 @@ from einkorn._core.codec import Codec, Remnants, is_immutable
 from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 from einkorn.store import SlotValue
 
+from ._assigned import REMOVED, AssignedMapping
+from ._reachability import holds_any
 from ._table import Table
 
 if TYPE_CHECKING:
@@ -106,6 +108,8 @@ class StoredTable(Table[K, V]):
         self._name = name
         self._rows: OrderedDict[K, Row] = OrderedDict()
         self._trace: Trace | None = None
+        self._held: dict[K, V] = {}  # between turns: the entries that an ephemeral field leads to
+        self._assigned: AssignedMapping | None = None
         self._state = state
         self._next = 0
         self._encoded: list[Row] = []
@@ -148,6 +152,8 @@ class StoredTable(Table[K, V]):
         stored a second time, and the table could never be loaded again."""
         slots = [(row.number, row.data) for row in self._rows.values()]
         fresh: StoredTable[K, V] = StoredTable(self._state, self._name, slots)
+        held = {self._rows[key].number: value for key, value in self._held.items()}
+        self._held = {r.key: held[r.number] for r in fresh._rows.values() if r.number in held}
         self._rows, self._edition = fresh._rows, fresh._edition
         self._has_remnants = fresh._has_remnants
 
@@ -163,13 +169,32 @@ class StoredTable(Table[K, V]):
     def _touch(self) -> Trace:
         self._state.check_turn(self._name)
         if self._trace is None:
+            self._check_is_current()
             if self._edition is not None and self._edition != self._state.layout.codec.edition:
                 self._renew_keys()
-            self._trace = Trace()
+            self._trace, self._held = Trace(self._held), {}
             self._state.touched[self._name] = False
         return self._trace
 
+    def _check_is_current(self) -> None:
+        """Refuse a table that something has kept from before the grain was read anew."""
+        state = self._state
+        if state.cell.state is not state or state.live[self._name] is not self:
+            problem = f"this ek.Table was {state.cell.subject}.{self._name} before a reload"
+            raise RuntimeError(f"{problem} or a deletion; use self.{self._name} again")
+
+    def _follow(self, changes: Iterable[tuple[K, V]]) -> None:
+        """Make the changes that the handler has made to the mapping which it assigned."""
+        assert self._trace is not None
+        for key, value in changes:
+            if value is not REMOVED:
+                self._put(key, value, self._trace)
+            elif (row := self._row(key, self._trace)) is not None:
+                self._remove(row, self._trace)
+
     def _row(self, key: K, trace: Trace) -> Row | None:
+        if self._assigned is not None:
+            self._follow(self._assigned.changes_of(key))
         row = self._rows.get(key)
         trace.seen.add(key if row is None else row.key)  # the handler may go on to change its own
         return row
@@ -189,7 +214,9 @@ class StoredTable(Table[K, V]):
         return value
 
     def __setitem__(self, key: K, value: V) -> None:
-        trace = self._touch()
+        self._put(key, value, self._touch())
+
+    def _put(self, key: K, value: V, trace: Trace) -> None:
         if (row := self._row(key, trace)) is not None:
             key = row.key
         else:
@@ -206,13 +233,18 @@ class StoredTable(Table[K, V]):
         trace = self._touch()
         if (row := self._row(key, trace)) is None:
             raise KeyError(key)
+        self._remove(row, trace)
+
+    def _remove(self, row: Row, trace: Trace) -> None:
         trace.before.setdefault(row.key, row)
-        trace.live.pop(key, None)
-        del self._rows[key]
+        trace.live.pop(row.key, None)
+        del self._rows[row.key]
         self._state.touched[self._name] = True
 
     def __len__(self) -> int:
         self._touch()
+        if self._assigned is not None and self._assigned.has_other_length():
+            self._follow(self._assigned.changes())
         return len(self._rows)
 
     def __iter__(self) -> Iterator[K]:
@@ -222,6 +254,8 @@ class StoredTable(Table[K, V]):
         return self._walk(self._touch(), backwards=True)
 
     def _walk(self, trace: Trace, *, backwards: bool) -> Iterator[K]:
+        if self._assigned is not None:
+            self._follow(self._assigned.changes())
         for count, key in enumerate(reversed(self._rows) if backwards else self._rows, 1):
             trace.seen.add(key)
             trace.walked[backwards] = max(count, trace.walked[backwards])
@@ -249,9 +283,14 @@ class StoredTable(Table[K, V]):
         pairs = list(entries.items())
         self._try_out(key for key, _ in pairs)
         successor = self._hand_over()
+        successor._assigned = None
         successor.clear()
         successor.update(pairs)
         successor._state.touched[successor._name] = True
+        # Another durable field saves its own changes, and some mappings make new values each time.
+        if not any(entries is value for value in successor._state.live.values()):
+            assigned = AssignedMapping(successor._name, entries)
+            successor._assigned = None if assigned.changes() else assigned
 
     def _try_out(self, keys: Iterable[K]) -> None:
         """Before any entry goes, since the handler may catch the error and commit."""
@@ -269,10 +308,18 @@ class StoredTable(Table[K, V]):
 
     def _as_dict(self) -> dict[K, V]:
         """With the running turn's changes, for a debugger."""
-        live, decode = self._trace.live if self._trace else {}, self._state.layout.codec.decode
+        live, decode = self._live(), self._state.layout.codec.decode
         return {k: live[k] if k in live else decode(row.data)[1] for k, row in self._rows.items()}
 
+    def _live(self) -> dict[K, V]:
+        return self._held if self._trace is None else self._trace.live
+
     # The end of a turn.
+
+    def _touched_values(self) -> Iterator[object]:
+        yield from self._live().values()
+        if self._assigned is not None:
+            yield self._assigned.mapping
 
     def _slots(self, rows: Iterable[Row] | None = None) -> dict[str, SlotValue]:
         """As the last finished turn left them."""
@@ -285,14 +332,15 @@ class StoredTable(Table[K, V]):
         }
 
     def _changes(self) -> dict[str, SlotValue | None]:
-        assert self._trace is not None
-        removed = filter(None, self._trace.before.values())
+        if self._assigned is not None:
+            self._follow(self._assigned.changes())
+        removed = filter(None, self._trace.before.values()) if self._trace else ()
         changed: dict[str, SlotValue | None] = {
             slot_of(self._name, r.number): None for r in removed
         }
         self._encoded = []
         state, codec = self._state, self._state.layout.codec
-        for key, value in self._trace.live.items():
+        for key, value in self._live().items():
             row = self._rows[key]
             key = row.key
             if row.data and self._has_remnants and self._edition is not None:
@@ -303,13 +351,18 @@ class StoredTable(Table[K, V]):
                 self._encoded.append(row._replace(data=data))
         return changed
 
-    def _keep(self) -> None:
+    def _keep(self, held: Collection[int] = ()) -> bool:
+        """End the turn, and tell whether any entry is held."""
         for row in self._encoded:
             self._rows[row.key] = row
-        self._trace, self._encoded = None, []
+        live = self._live().items() if held else ()
+        self._held = {key: value for key, value in live if holds_any(value, held)}
+        self._trace, self._assigned, self._encoded = None, None, []
+        return bool(self._held)
 
     def _roll_back(self) -> Trace | None:
         trace, self._trace = self._trace, None
+        self._held, self._assigned, self._encoded = {}, None, []
         for key in trace.before if trace else ():
             self._rows.pop(key, None)
         if restored := [row for row in trace.before.values() if row] if trace else []:
