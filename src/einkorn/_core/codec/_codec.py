@@ -33,6 +33,7 @@ _SCALARS = AS_THEY_ARE | {str, bytes}
 class Codec:
     def __init__(self, limits: Limits = _DEFAULT_LIMITS) -> None:
         self._limits = limits
+        self._for_comparing = limits.for_comparing()
         self.only_looking = False  # tells an extension that its handle is not leaving the system
         self.digesting = False  # and that it must give the same bytes after a rename
         self.on_exit: OnExit | None = None  # for a `sys.exit` in a hook
@@ -229,8 +230,9 @@ class Codec:
         lent: list[object] | None = None,
         remnants: Remnants | None = None,
     ) -> bytes:
+        limits = self._for_comparing if form is Form.EQUAL else self._limits
         try:
-            return Encoder(self._names, self._limits, form, lent, remnants).encode(value)
+            return Encoder(self._names, limits, form, lent, remnants).encode(value)
         except Failure as failure:
             error, cause = failure.error(self._limits, where, arguments), failure.__cause__
         except RecursionError:

@@ -1,6 +1,6 @@
 """How large a value may be."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 from einkorn._core.errors import TooLarge
@@ -40,6 +40,13 @@ class Limits:
     def widest(cls) -> Self:
         """For showing what a node has accepted, under limits that may have been raised."""
         return cls(_LONGEST, _DEEPEST, _LONGEST, _LONGEST)
+
+    def for_comparing(self) -> Self:
+        """Return limits with room for the form in which values are compared, which is longer."""
+        most_bytes, most_items = 8 * self.max_bytes, 2 * self.max_items
+        return replace(
+            self, max_bytes=min(most_bytes, _LONGEST), max_items=min(most_items, _LONGEST)
+        )
 
 
 def too_large(limits: Limits, limit: str, where: str = "the encoded value") -> TooLarge:
