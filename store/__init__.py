@@ -22,7 +22,7 @@ from ._backend import (
 )
 from ._commit import ENTRY_OVERHEAD, MAX_UNCOMMITTED_BYTES, Committer, built_on_failure
 from ._grain_store import GrainStore
-from ._keys import check_id, check_label, check_name, home_of, next_door
+from ._keys import check_id, check_label, check_name, home_of, next_door, twin_conflict
 from ._locations import MEMORY, check_location, folder_at, is_postgres
 from ._membership import (
     DatabaseDown,

@@ -82,6 +82,9 @@ class Change:
     retry: Sequence[int] = ()
     drop: Sequence[int] = ()  # parked mail; as with `retry`, a number that is gone is no error
     outcomes: Sequence[Outcome] = ()
+    # In a cluster: it is left out, with `InvalidKey`, if the grain with this id or first name has
+    # state. Of two changes that name each other so, at most one gets through.
+    twin: int | str | None = None
     once: bool = False  # if one of `outcomes` is stored and unexpired, do nothing, with no error
 
 
@@ -105,9 +108,9 @@ class Backend(ABC):
     async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
         """Apply the changes in order, as one transaction that is durable on return.
 
-        Returns the changes that were left out, by index, each with its reason (`NameTaken`, or
-        `StoreError` for a shard that is not this node's); once a change is left out, so are the
-        later ones of the same grain, if it names one.
+        Returns the changes that were left out, by index, each with its reason (`NameTaken`,
+        `InvalidKey` for a twin, or `StoreError` for a shard that is not this node's); once a change
+        is left out, so are the later ones of the same grain, if it names one.
         Raises `StoreError` if nothing was written and `OutcomeUnknown` if all may have been.
         Either way the next commit may succeed. Once begun, it is not cancelled.
         """

@@ -73,3 +73,12 @@ def naming_conflict(change: Change, owner: int | None, own_name: str | None) -> 
     return NameTaken(
         f"the name {name!r} belongs to {change.type}/{owner}, so it was not bound to {grain}"
     )
+
+
+def twin_conflict(type: str, twin: int | str) -> InvalidKey:
+    """Make the error for a grain with no state, whose key reads like that of one with state."""
+    key, subject = (str(twin), twin) if isinstance(twin, int) else (int(twin), f"name:{twin}")
+    return InvalidKey(
+        f"{type} {key!r} has no state, and would be another grain than {type}/{subject}, which "
+        f"has; nothing was changed: use the key {twin!r}, or delete that grain first"
+    )

@@ -9,7 +9,7 @@ import msgpack
 from einkorn._core.errors import EinkornError, StoreError
 
 from .._backend import Change, SlotValue
-from .._keys import home_of, naming_conflict
+from .._keys import home_of, naming_conflict, twin_conflict
 from .._membership import handled_mail, only_adds_an_alias, shard_of
 from .._records import Address, Backlog, Letter, Mail, Outcome, Recall
 from ._member import Fence, Member, Shard
@@ -28,7 +28,7 @@ from ._wire import (
 )
 
 _NOT_OURS = Fence(-1, -1)
-_MUST_NOT_RACE = ("once", "recall", "next tick")
+_MUST_NOT_RACE = ("once", "recall", "next tick", "twin")
 _LATCHES = 1024  # each takes a place in the server's table of locks
 
 
@@ -115,7 +115,7 @@ class Batch:
             self._steps.append((step.op, index, writer, *step[1:]))
             if step.name is not None or step.op in _MUST_NOT_RACE:
                 self._latch(step)
-        if change.name is not None or change.erase or change.once:
+        if change.name is not None or change.twin is not None or change.erase or change.once:
             self._runs.pop(writer, None)
         if change.slots:
             self._add_slots((index, writer, numbers[change.type], signed(change.id)), change.slots)
@@ -155,6 +155,10 @@ class Batch:
                 shut.add(which)
             elif what == "taken":
                 refused[which] = self._name_taken(self._changes[which], amount, label)
+            elif what == "twin":
+                change = self._changes[which]
+                assert change.twin is not None
+                refused[which] = twin_conflict(change.type, change.twin)
             elif what == "backlog":
                 self.backlog = Backlog(which, amount)
             elif (tombstone := self._changes[which].tombstone) is not None:
@@ -198,6 +202,9 @@ def _not_the_owner(change: Change) -> StoreError:
 def _steps_of(change: Change, numbers: Mapping[str, int]) -> Iterator[Step]:
     for outcome in change.outcomes if change.once else ():
         yield Step("once", *_to(outcome.of, numbers), outcome.digest, written=outcome.written)
+    if (twin := change.twin) is not None:  # both twins take the latch of the id
+        name = utf8(twin) if isinstance(twin, str) else None
+        yield Step("twin", numbers[change.type], signed(int(twin)), name)
     if change.name is not None:
         yield Step("name", *_own(change, numbers), utf8(change.name), number=int(change.alias))
     if change.erase:

@@ -11,7 +11,7 @@ from importlib.resources import files
 FORMAT = 2
 UNFINISHED = 0  # the format of a store while it is being copied into
 # Raise this with every change to the scripts, or the change reaches no store that exists.
-REVISION = 1  # format 1 had none, which counts as 0
+REVISION = 2  # format 1 had none, which counts as 0
 
 SHARDS = 64  # of each class, in a new store
 

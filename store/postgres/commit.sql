@@ -290,6 +290,7 @@ end $$;
 -- A writer is a grain, or a change that names none. Each row of the result is one of:
 --   'fenced', a fence that did not pass
 --   'taken', a change, the id that holds its name, the grain's own name
+--   'twin', a change whose twin has state
 --   'buried', a change, its tombstone's sequence
 --   'backlog', the pending tells, the parked mail
 create or replace function commit_batch(
@@ -364,6 +365,14 @@ begin
                 where class = s.class and id = s.id and digest = s.key and expires > s.written;
             if found then
                 repeats := repeats || s.change;
+            end if;
+        when 'twin' then
+            s.id := receiver_of(s);
+            perform from grains where class = s.class and id = s.id and version is not null
+                and (s.name is null or name = s.name and id >= 0);
+            if found then
+                cut[s.writer] := s.change;
+                return query select 'twin', s.change, null::bigint, null::bytea;
             end if;
         when 'name' then
             r := bind_name(s);

@@ -11,6 +11,7 @@ from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, StoreError
 
 from .._backend import U64_END, Change
+from .._keys import listed_key, twin_conflict
 from .._mail_layout import RUNNING_LANE, opening_of, parse_row, row_key
 from .._mail_reads import MailReads
 from .._membership import (
@@ -162,7 +163,7 @@ class Database(MemoryBackend):
         passed: dict[int, Change] = {}
         for index, change in enumerate(changes):
             writer = (self._classes.current_name(change.type), change.id) if change.type else index
-            if reason := refused.get(writer) or self._fence(term, change):
+            if reason := refused.get(writer) or self._fence(term, change) or self._twin(change):
                 left_out[index] = refused[writer] = reason
             else:
                 passed[index] = self._without_a_dead_series(change) if term.profile else change
@@ -181,6 +182,13 @@ class Database(MemoryBackend):
             if not self.owns(term, type, id):
                 return StoreError(f"this node does not own the shard of {type}/{id}")
         return None
+
+    def _twin(self, change: Change) -> EinkornError | None:
+        type, twin = change.type, change.twin
+        if twin is None or (id := at_once(self.id_with_state(type, twin))) is None:
+            return None
+        key = listed_key(id, at_once(self.load(type, id))) if isinstance(twin, str) else id
+        return twin_conflict(type, twin) if key == twin else None
 
     def _without_a_dead_series(self, change: Change) -> Change:
         """Another node may have cancelled the series of which this change parks a tick."""
