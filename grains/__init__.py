@@ -13,7 +13,7 @@ from ._gate import Rider
 from ._keys import Key
 from ._letters import Body
 from ._operating import clear_quarantine, inspect, touch
-from ._parking import ParkedMessage, describe_parked, find_parked, read_notice, retry_changes
+from ._parking import ParkedMessage, describe_parked, find_parked, read_notice
 from ._ref import GrainRef, as_grain_ref
 from ._registry import Registry, grain_spec
 from ._reloading import reload_grains

@@ -5,7 +5,8 @@ an alias): the waiting mail goes to a successor, which starts afresh from the st
 activation in place would take a path for each.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -27,6 +28,7 @@ from ._leaving import leave, owes_hook
 from ._loading import Setback, activate, load, locate
 from ._marks import lifecycle_of, refusal_of, refuse
 from ._once import run_once
+from ._ordering import give_way, keep_order, release_held
 from ._phases import Phase, step
 from ._reloading import take_up_new_code
 from ._shards import Shard
@@ -40,12 +42,15 @@ if TYPE_CHECKING:
     from ._kind import Kind
     from ._ref import GrainRef
 
+_NEVER = -math.inf
+
 
 class Activation(Cell):
     __slots__ = (
         *("kind", "key", "aliases", "id", "name", "name_stored", "version", "phase", "stored"),
         *("state", "gate", "seated", "leaving", "used", "used_at", "setback", "_changed"),
         *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_outcomes", "shard"),
+        *("held", "found_no_mail"),
     )
 
     transactional = True
@@ -74,6 +79,8 @@ class Activation(Cell):
         self.crashes: int = 0
         self.last_exit: Exit | None = None
         self.inbox: Inbox | None = None  # during a round of durable mail
+        self.held: dict[Turn, None] | None = None  # asks that wait for their senders' tells
+        self.found_no_mail = _NEVER  # when the last look at the store began, if none was due
         self.tasks: dict[str, Turn] | None = None
         self.uncommitted_outcomes: dict[bytes, bytes] | None = None
         self._changed: trio.lowlevel.ParkingLot | None = None
@@ -125,6 +132,8 @@ class Activation(Cell):
         if self.mailbox is None:
             return None
         message = self.mailbox.first()
+        if message.follows is not None:
+            return partial(keep_order, self, message)
         if self.marks and (refusal := refusal_of(self, message)) is not None:
             return partial(refuse, self, message, refusal)
         return None if message.once is None else partial(run_once, self, message)
@@ -135,19 +144,46 @@ class Activation(Cell):
             inbox.close()
             inbox = None
         if self.mailbox is None and inbox is None:
-            return None if self.setback or self.tasks else partial(leave, self)
+            return None if self.setback or self.tasks or self.held else partial(leave, self)
         if self.phase is Phase.NEW:
             return partial(locate, self)
         if self.phase is Phase.LOCATED:
             return partial(load, self) if self.kind.registry.seats.request(self) else None
-        if self.mailbox is not None and self.mailbox.first().handler.spec is None:
-            return None  # an errand needs none of the user's code, which may be what is broken
+        if self.mailbox is not None and (errand := self.mailbox.first()).handler.spec is None:
+            # An errand needs none of the user's code, which may be what is broken.
+            return None if errand.follows is None else partial(keep_order, self, errand)
         return inbox.fetch if inbox is not None and not inbox.fetched else partial(activate, self)
 
     def admit(self, message: Turn, *, force: bool = False) -> None:
         super().admit(message, force=force)
         self.kind.resting.pop(self, None)
         self.used = True
+
+    def withdraw(self, message: Turn) -> None:
+        if self.held and message in self.held:
+            del self.held[message]
+        else:
+            super().withdraw(message)
+
+    def take_all_mail(self) -> list[Turn]:
+        held, self.held = self.held, None
+        return [*(held or ()), *super().take_all_mail()]
+
+    def fail_all_mail(self, error: BaseException) -> None:
+        """A held errand goes ahead instead, as the tells before it cannot run either."""
+        errands = [ask for ask in self.held or () if ask.handler.spec is None]
+        for errand in errands:
+            self.withdraw(errand)
+            errand.follows = None
+        super().fail_all_mail(error)
+        for errand in errands:
+            self.readmit(errand)
+
+    def held_back(self) -> Iterable[Turn]:
+        return self.held or ()
+
+    def give_way(self, asker: Cell | None, newest: Turn | None) -> bool:
+        return give_way(self, asker, newest)
 
     def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
         if turn.ref is not None:
@@ -229,6 +265,7 @@ class Activation(Cell):
     def end_round(self, *, troubled: bool) -> None:
         inbox, self.inbox = self.inbox, None
         if inbox is not None:
+            release_held(self)
             troubled = troubled or inbox.troubled
             self.kind.registry.postman.round_over(self.kind, self.id, inbox, troubled=troubled)
 
@@ -317,6 +354,7 @@ class Activation(Cell):
             turn.cut(ActorGone(f"{turn.label} was stopped ({reason}) and rolled back"))
 
     def abort(self) -> None:
+        release_held(self)
         self.fail_all_mail(SystemClosed(f"the system shut down before {self.subject} got to it"))
         if self.turn is not None:
             self.turn.cut(SystemClosed(f"{self.turn.label} was rolled back by the shutdown"))

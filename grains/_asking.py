@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from einkorn._core.errors import NotDelivered
+from einkorn._core.errors import Deadlock, NotDelivered
 from einkorn.supervision import Turn, dispatch, wait_for_answer
 
 from ._journal import journal_of
@@ -36,6 +36,9 @@ async def _ask(grain: "Activation", turn: Turn, message: Turn) -> Any:
     dispatch(message.ref, message, turn)
     if message.awaited:
         await wait_for_answer(message, timeout)
+    # A cycle through other nodes is found where its last ask arrives, too late to give way there.
+    if isinstance(message.error, Deadlock) and grain.turn is turn and grain.give_way(None, None):
+        await trio.lowlevel.checkpoint()
     return message.outcome()
 
 

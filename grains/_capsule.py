@@ -25,7 +25,7 @@ _SHAPES = (
     *(str, int, str | None, int, dict[str, SlotValue]),
     dict[str, tuple[int, tuple[int, int], list[bytes]]],
     *(str, dict[str, bytes], list[tuple[str, int, bytes | None, PackedError | None]]),
-    *(list[Number], Number, dict[str, str | int]),
+    *(list[Number], Number, dict[str, str | int | bytes]),
 )
 
 
@@ -61,13 +61,21 @@ class Capsule:
     def limits(self) -> Limits:
         return Limits(**{name: self.context[name] for name in _USUAL_LIMITS.keys() & self.context})
 
+    @property
+    def propagated(self) -> bytes:
+        data: bytes = self.context.get("propagated", b"")
+        return data
+
     def _is_sound(self) -> bool:
         _ = self.limits  # raises if one is out of range
         if self.name is not None:
             check_name(self.name)
         context = [self.context.get(key) for key in ("id", "attempt", "missed")]
+        context.append(self.propagated)
         moments = all(map(is_moment, [*self.times, self.crashed_at]))
-        return 0 <= self.id < U64_END and moments and has_shape(context, tuple[str, int, int])
+        return (
+            0 <= self.id < U64_END and moments and has_shape(context, tuple[str, int, int, bytes])
+        )
 
     def describe(self) -> dict[str, Any]:
         """Its payloads as plain data, with no need of the user's classes."""
@@ -108,7 +116,10 @@ def seal(grain: "Activation", turn: Turn) -> bytes | None:
         return None
     who = (grain.spec.name, grain.id, grain.name, grain.spec.version)
     heard = (journal.answers, journal.times, current_calendar())
-    context = {"id": turn.message_id(), "attempt": turn.attempt, "missed": turn.missed}
+    context: dict[str, Any] = {"id": turn.message_id()}
+    context |= {"attempt": turn.attempt, "missed": turn.missed}
+    if turn.propagated is not None:
+        context["propagated"] = turn.propagated.data
     context |= {name: n for name, n in asdict(codec.limits).items() if n != _USUAL_LIMITS[name]}
     data = Capsule(*who, slots, excerpts, turn.handler.name, arguments, *heard, context).pack()
     return data if len(data) <= MAX_CAPSULE_BYTES else None

@@ -7,13 +7,14 @@ from einkorn._core.clock import current_calendar
 from einkorn._core.errors import ActorGone, EinkornError, SchemaError
 from einkorn._core.failures import leaves
 from einkorn.store import AT_ONCE, Change, Mail
-from einkorn.supervision import Failure, Ref, Turn
+from einkorn.supervision import Failure, Propagated, Ref, Turn
 
 from ._gate import Rider
 from ._letters import Body
 from ._once import Once
 from ._parking import NOTICE, notice_arguments, park
 from ._retrying import pause_asked_by, retries_in, retry_policy
+from ._streams import cell_stream
 from ._suspects import deaths_of
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ class Delivery(Turn, Rider):
             super().__init__(*_bind(grain, body))
         self.ref, self.one_way, self.riders = ref, True, (self,)
         self.id, self.trace = body.of_this_tick(mail.uid), body.trace
+        if body.propagated:
+            self.propagated = Propagated(grain.host.codec, body.propagated)
         self.attempt = 1 + mail.failures + deaths_of(mail)
         if (schedule := body.schedule) is not None:
             now = current_calendar()
@@ -43,10 +46,19 @@ class Delivery(Turn, Rider):
                 grain.host.counters.reminder_lag = max(0.0, now - mail.due)
         if body.idempotency_key is not None:
             window = grain.kind.registry.idempotency_window
+            check = _UnlessRefused if self._parks_if_refused() else Once
             try:
-                self.once = Once(body.idempotency_key, self, window, tick=body.tick)
+                self.once = check(body.idempotency_key, self, window, tick=body.tick)
             except EinkornError as error:  # today's classes cannot encode its arguments again
                 raise _misfit(grain, body, error) from error
+
+    def _parks_if_refused(self) -> bool:
+        """Tell whether it is another grain's tell, whose sender has committed and will not hear."""
+        grain, mail = self._grain, self.mail
+        if mail.kind != "tell" or not self.body.from_grain:
+            return False
+        is_own = mail.stream == cell_stream(grain.spec.first_name, grain.id)
+        return not is_own and retry_policy(grain.spec, self.body.method).on_refusal == "park"
 
     def sender_name(self) -> str | None:
         return self.body.sender
@@ -74,6 +86,10 @@ class Delivery(Turn, Rider):
             return change
         if failure is not None:
             grain.host.tell_failed(self, failure.error)
+            if self._parks_if_refused():
+                row = replace(self.mail, failures=self.attempt, deaths=0)
+                park(grain, change, row, failure.error)
+                return change
         if self.body.period is None:
             change.consume = (self.mail,)
         else:
@@ -108,6 +124,13 @@ class Delivery(Turn, Rider):
 
     def settled(self, failed: EinkornError | None) -> None:
         self.riders = ()
+
+
+class _UnlessRefused(Once):
+    """The key of a tell that a refusal parks, and that a retry must then run."""
+
+    def _remembers(self, failure: Failure) -> bool:
+        return False
 
 
 def _next_tick(mail: Mail, body: Body, missed: int) -> Mail:

@@ -25,6 +25,8 @@ async def _run(ref: GrainRef, errand: Errand, *args: object) -> Any:
     ref._host.check_open(asker)
     turn = Turn(ERRANDS[_name_of(errand)], args, {})
     turn.ref, turn.asker, turn.awaited = ref, asker, True
+    if errand is _delete:  # or the caller's own earlier tell would bring the grain back
+        ref._follow_tells(turn, asker)
     ref._cell().admit(turn, force=True)
     await wait_for_answer(turn, ref._options.timeout)
     return turn.outcome()

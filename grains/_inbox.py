@@ -66,7 +66,10 @@ class Inbox(Rider):
         if not self.fetched:
             return self.fetch
         if self.page and self._grain.kind.registry.postman.stopped:
-            self.page.clear()
+            # A shutdown answers the asks that it has accepted, so their tells must still run.
+            self.page = deque(
+                mail for mail in self.page if self._grain.held and mail.kind == "tell"
+            )
         if not self.page:
             self.close()
             return None

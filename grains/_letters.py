@@ -12,7 +12,8 @@ from einkorn._core.errors import SchemaError
 from einkorn._core.rows import Number, is_moment, pack_row, unpack_row
 from einkorn.supervision import MIN_PERIOD, Schedule
 
-_LAYOUT = 1
+_LAYOUT = 2
+_BEGINS_LAYOUT_1 = b"\x9c\x01"  # an array of 12, as store format 1 wrote it
 
 
 def digest_of(*parts: str) -> bytes:
@@ -33,7 +34,9 @@ class Body:
     first: Number | None = None
     period: Number | None = None
     tick: int = 0
-    trace: str | None = None  # the W3C traceparent of what sent it
+    trace: str | None = None  # the W3C trace context of what sent it
+    propagated: bytes = b""
+    from_grain: bool = False
 
     @property
     def schedule(self) -> Schedule | None:
@@ -49,7 +52,11 @@ class Body:
     @classmethod
     def unpack(cls, data: bytes) -> Self:
         try:
-            body = cls(*unpack_row(_LAYOUT, data, _TYPES))
+            if data.startswith(_BEGINS_LAYOUT_1):
+                body = cls(*unpack_row(1, data, _TYPES[:-2]))
+                body.from_grain = body.sender is not None  # or an actor, which it did not record
+            else:
+                body = cls(*unpack_row(_LAYOUT, data, _TYPES))
         except (ValueError, TypeError) as error:
             raise SchemaError(f"the stored message cannot be read: {error}") from error
         if (body.first is not None or body.period is not None) and not body._has_a_schedule():

@@ -1,6 +1,6 @@
 """Parked mail: durable messages that have given up, kept until someone retries or drops them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -14,7 +14,8 @@ from einkorn._core.errors import EinkornError, SchemaError, TooLarge
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.rows import Number, has_shape, is_moment, unpack_shaped
-from einkorn.store import Address, Backend, Change, Letter, Mail, Outcome, Parked
+from einkorn.store import Address, Backend, Change, Letter, Mail, Parked
+from einkorn.supervision import Propagated
 
 from ._letters import Body, digest_of
 from ._marks import activation_refusal
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 
 NOTICE = "on_parked"
 _NOTED_ROW = tuple[int, str, str, bytes, int, bytes]
-_RETRY_RECEIPT = 3600.0  # for so long, a second retry that raced with the first does nothing
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,7 +88,7 @@ def park(grain: "Activation", change: Change, mail: Mail, error: BaseException) 
         mail = replace(mail, body=replace(body, period=None, name=None).pack())
     parked = Parked(mail, reason)
     if NOTICE in grain.spec.hooks and body.method != NOTICE and not activation_refusal(grain):
-        post.append(_notice(grain, parked, error, here, body.trace))
+        post.append(_notice(grain, parked, error, here, body))
     change.park, change.post = (*change.park, parked), (*change.post, *post)
     grain.host.log.error("a message to %s.%s is parked: %s", grain.subject, body.method, info)
 
@@ -102,26 +102,18 @@ async def find_parked(backend: Backend, sequences: Iterable[int]) -> list[Parked
     return found
 
 
-def retry_changes(found: list[Parked]) -> Iterator[Change]:
-    """A reminder gets a stream of its own: its old one may hold a successor that is not due."""
-    yield Change(retry=[parked.mail.sequence for parked in found if parked.mail.kind != "reminder"])
-    for mail in (parked.mail for parked in found if parked.mail.kind == "reminder"):
-        to, now = Address(mail.type, mail.id), current_calendar()
-        stream = digest_of("retry", str(mail.sequence))
-        letter = Letter(to, stream, mail.uid, mail.kind, mail.body)
-        receipt = Outcome(to, stream, b"", now, now + _RETRY_RECEIPT)
-        yield Change(post=[letter], drop=[mail.sequence], outcomes=[receipt], once=True)
-
-
 def _notice(
-    grain: "Activation", parked: Parked, error: BaseException, here: Address, trace: str | None
+    grain: "Activation", parked: Parked, error: BaseException, here: Address, cause: Body
 ) -> Letter:
     """`on_parked` is durable mail itself, so that no crash can come between the two."""
     mail = parked.mail
     row = [mail.sequence, mail.uid, mail.kind, mail.body, mail.failures, parked.reason]
     # Wrapped whole, so that a message at the size limit can still be reported.
     packed = Codec(_ROOMY).encode({"parked": row, "error": pack_error(grain.host.codec, error)})
-    body = Body(NOTICE, packed, grain.own_key, None, current_calendar(), trace=trace)
+    body = Body(NOTICE, packed, grain.own_key, None, current_calendar(), trace=cause.trace)
+    with suppress(SchemaError):  # that may be why it was parked
+        Propagated.read(grain.host.codec, cause.propagated)
+        body.propagated = cause.propagated
     uid = grain.host.new_id()
     return Letter(here, digest_of("uid", uid), uid, "tell", body.pack())
 

@@ -17,8 +17,10 @@ from einkorn.store import AT_ONCE, Change, Mail
 
 from ._inbox import Inbox
 from ._suspects import Floor
+from ._unhosted import UnhostedMail
 
 if TYPE_CHECKING:
+    from ._activation import Activation
     from ._delivery import Delivery
     from ._kind import Kind
     from ._registry import Registry
@@ -50,6 +52,7 @@ class Postman:
         self.recalling: set[Outbox] = set()  # those whose cancels are on their way to the disk
         self.excused: tuple[type[Exception], ...] = ()  # injected faults, which park nothing
         self.floor = Floor(self._host.clock, self._let_go)
+        self.unhosted = UnhostedMail(self._host, registry.backend, self._is_hosted)
 
     async def begin(self) -> None:
         """Take up the mail that the last host left."""
@@ -58,6 +61,12 @@ class Postman:
         self.stopped = False
         for name in await self._registry.backend.mail_types():
             self.poke_named(name)
+        await self.unhosted.look()
+
+    def _is_hosted(self, name: str) -> bool:
+        kinds, cluster = self._registry.kinds.values(), self._registry.cluster
+        here = any(kind.hosted and name in (kind.name, *kind.spec.former_names) for kind in kinds)
+        return here or (cluster is not None and cluster.is_offered(name))
 
     def poke_named(self, name: str) -> None:
         try:
@@ -67,6 +76,13 @@ class Postman:
 
     def stop(self) -> None:
         self.stopped = True
+
+    def serve_now(self, grain: "Activation") -> None:
+        """Begin a round for a grain that holds an ask back, whoever else has mail waiting."""
+        serving = self._serving.setdefault(grain.kind, set())
+        if grain.id not in serving:
+            serving.add(grain.id)
+            grain.begin_round(Inbox(grain, _page_size(len(serving))))
 
     def poke(self, kind: "Kind") -> None:
         if kind.hosted and not self.stopped and (kind.shards or self._registry.cluster is None):
@@ -100,11 +116,9 @@ class Postman:
         if self.stopped:
             return
         found = len(ids)
-        if self._registry.cluster is not None:
-            ids = [id for id in ids if kind.takes(id)]
+        ids = [id for id in ids if id not in serving and kind.takes(id)]
         serving.update(ids)
-        smallest, largest = _PAGE_SIZES
-        page_size = max(smallest, min(largest, _ROWS_IN_MEMORY // (len(serving) or 1)))
+        page_size = _page_size(len(serving))
         for id in ids:
             grain = kind.active.get(id) or kind.new_activation(id)
             grain.begin_round(Inbox(grain, page_size))
@@ -150,6 +164,8 @@ class Postman:
 
     def _let_go(self, kind: "Kind", id: int) -> None:
         self._serving[kind].discard(id)
+        if (grain := kind.active.get(id)) is not None and grain.held:
+            self.serve_now(grain)
         if self._standstills:
             self._host.clock.cancel(self._standstills.pop(kind, None))
         self.poke(kind)
@@ -170,3 +186,8 @@ class Postman:
 
         change = Change(rewrite=(replace(task, due=AT_ONCE),))
         self._host.committer.submit(object(), change, len(task.body), settle)
+
+
+def _page_size(rounds: int) -> int:
+    smallest, largest = _PAGE_SIZES
+    return max(smallest, min(largest, _ROWS_IN_MEMORY // (rounds or 1)))

@@ -19,7 +19,9 @@ from einkorn.supervision import (
 from ._keys import Key
 from ._looking import find_activation, status_of
 from ._once import Once
+from ._ordering import follow_tells
 from ._sending import recall, send
+from ._streams import tells_to_follow
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -73,14 +75,18 @@ class GrainRef(Ref):
     async def _tell(self, message: Turn, sender: Turn | None) -> None:
         await send(self, message, sender, "tell", None)
 
-    async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> None:
-        await send(self, message, sender, "reminder", schedule)
+    async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> str:
+        return await send(self, message, sender, "reminder", schedule)
 
     async def _start_task(self, message: Turn, sender: Turn) -> None:
         await send(self, message, sender, "task", None)
 
     async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
         await recall(self, handle, sender)
+
+    def _follow_tells(self, ask: Turn, asker: Turn | None) -> None:
+        if earlier := tells_to_follow(self._host, asker, self._kind.spec.first_name):
+            follow_tells(self._kind, self._key, ask, *earlier)
 
     def _once(self, message: Turn) -> Once:
         assert self._options.idempotency_key is not None

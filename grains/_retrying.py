@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Never, TypeVar
+from typing import Any, Literal, Never, TypeVar
 
 from einkorn._core.clock import Duration, seconds
 from einkorn._core.errors import Retry
@@ -23,6 +23,7 @@ class RetryPolicy(Policy):
     attempts: int | None = _DEFAULT_ATTEMPTS
     backoff: float = 0.5
     max_backoff: float = 300.0
+    on_refusal: str = "park"  # of a tell from another grain
 
     def pause_after(self, failures: int) -> float | None:
         """None once there is no attempt left."""
@@ -51,15 +52,20 @@ def retry(
     attempts: int | None = _DEFAULT_ATTEMPTS,
     backoff: Duration = 0.5,
     max_backoff: Duration = 300,
+    on_refusal: Literal["park", "drop"] = "park",
     **unknown: Never,
 ) -> Callable[[F], F]:
-    """How often a durable message or task is tried, on one method or a whole grain class."""
+    """How often a durable message or task is tried, on one method or a whole grain class.
+
+    `on_refusal` says what becomes of another grain's tell that the method refuses.
+    """
     rules = RetryPolicy
     rules.refuse_unknown(unknown)
     policy = rules(
         None if attempts is None else rules.count("attempts", attempts),
         rules.duration("backoff", backoff, zero=True),
         rules.duration("max_backoff", max_backoff, zero=True),
+        rules.choice("on_refusal", on_refusal, ("park", "drop")),
     )
 
     def mark(target: F) -> F:

@@ -1,7 +1,5 @@
 """Durable sends. In a grain's turn they go in its outbox; elsewhere they commit by themselves."""
 
-import weakref
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import trio
@@ -9,20 +7,21 @@ import trio
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, NotDelivered, NotSendable, OutcomeUnknown, TooLarge
 from einkorn.store import AT_ONCE, Address, Change, Letter, Mail, MailKind, Outcome, Recall
-from einkorn.supervision import VISITOR, Failure, Handle, Host, Schedule, Turn, in_transaction
+from einkorn.supervision import Failure, Handle, Host, Schedule, Turn, in_transaction
 
 from ._gate import Rider, size_of
-from ._letters import Body, digest_of
-from ._once import claim_key
+from ._letters import Body
+from ._naming import find_id
+from ._once import Once, claim_key
 from ._phases import Phase
+from ._series import describe_series, first_match, own_series
+from ._streams import Sender, handle_stream, sender_of
 from ._transaction import naming_change
 
 if TYPE_CHECKING:
     from ._activation import Activation
     from ._kind import Kind
     from ._ref import GrainRef
-
-_task_streams: "weakref.WeakKeyDictionary[object, bytes]" = weakref.WeakKeyDictionary()
 
 
 class Outbox(Rider):
@@ -31,6 +30,7 @@ class Outbox(Rider):
     def __init__(self, grain: "Activation | None") -> None:
         self.post: list[Letter | Recall] = []
         self.claims: dict[tuple[Address, bytes], Outcome] = {}
+        self.teller: Sender | None = None  # if there is a tell among them
         self._grain = grain
         self._kinds: dict[Kind, None] = {}
         self._recalls: list[tuple[Kind, Recall]] = []
@@ -68,6 +68,10 @@ class Outbox(Rider):
     def settled(self, failed: EinkornError | None) -> None:
         for kind in self._kinds:  # after a failure too: the commit may have gone through
             kind.registry.postman.poke(kind)
+            if not kind.hosted and kind.registry.cluster is None:
+                kind.registry.postman.unhosted.notice(kind.name)
+            if self.teller is not None:
+                self.teller.note_told(kind.spec.first_name)
         if self._far and (cluster := self._far[0][0].registry.cluster) is not None:
             cluster.announce(self._far)
         if self._recalls:
@@ -76,18 +80,26 @@ class Outbox(Rider):
             self._announce_recalls()  # again, for a page that was read in between
 
     def recalls(self, grain: "Activation", mail: Mail) -> bool:
-        return any(
-            recall.stream == mail.stream and recall.uid in (None, mail.uid)
-            for _, recall in self._recalls
-            if _leads_to(recall.to, grain)
-        )
+        return any(_takes(r, mail) and _leads_to(r.to, grain) for _, r in self._recalls)
 
-    def drop_reminders_and_tasks_of(self, grain: "Activation") -> None:
-        self.post = [
-            item
-            for item in self.post
-            if isinstance(item, Recall) or item.kind == "tell" or not _leads_to(item.to, grain)
-        ]
+    def drop_if_to_the_erased(self) -> None:
+        """Have the store drop the reminders and tasks so far that are for the grain itself."""
+        for item in self.post:
+            if isinstance(item, Letter) and item.kind != "tell":
+                item.unless_erased = True
+
+    def pending_after(self, to: Address, rows: list[Mail]) -> list[Mail | Letter]:
+        """Return the reminders of a receiver that are pending once this is committed."""
+        pending: list[Mail | Letter] = list(rows)
+        own = self._grain is not None and _leads_to(to, self._grain)
+        for item in self.post:
+            if item.to != to and not (own and self._grain and _leads_to(item.to, self._grain)):
+                continue
+            if isinstance(item, Recall):
+                pending = [row for row in pending if not _takes(item, row)]
+            elif item.kind == "reminder" and not (own and item.unless_erased):
+                pending.append(item)
+        return pending
 
     def _announce_recalls(self) -> None:
         """A needless one does no harm: what is still in the store is read or started again."""
@@ -97,6 +109,10 @@ class Outbox(Rider):
                 receiver = self._grain  # the key may be an alias of its own
             if receiver is not None:
                 receiver.recall(recall)
+
+
+def _takes(recall: Recall, row: Mail | Letter) -> bool:
+    return recall.stream == row.stream and recall.uid in (None, row.uid)
 
 
 def _leads_to(address: Address, grain: "Activation") -> bool:
@@ -114,27 +130,6 @@ async def address_for_recall(ref: "GrainRef") -> Address:
     return Address(kind.name, grain.id if grain is not None and grain.name_stored else key)
 
 
-def stream_of(host: Host, sender: Turn | None) -> bytes:
-    """Tells keep their order for each sender: a grain or an actor, else the calling task."""
-    if sender is not None:
-        cell = sender.cell
-        origin = cell.spec.first_name if cell.transactional else cell.host.id
-        return _cell_stream(origin, cell.identity[0])
-    task = VISITOR.get() or trio.lowlevel.current_task()
-    if task not in _task_streams:
-        _task_streams[task] = digest_of("task", host.new_id())
-    return _task_streams[task]
-
-
-@lru_cache(maxsize=4096)
-def _cell_stream(origin: str, id: int) -> bytes:
-    return digest_of("cell", origin, str(id))
-
-
-def _handle_stream(uid: str, name: str | None) -> bytes:
-    return digest_of("uid", uid) if name is None else digest_of("name", name)
-
-
 def compose_letter(
     ref: "GrainRef", message: Turn, sender: Turn | None, kind: MailKind, schedule: Schedule | None
 ) -> tuple[Letter, Body]:
@@ -144,31 +139,110 @@ def compose_letter(
         message.handler.name, arguments, ref._key, message.sender_name(), current_calendar()
     )
     body.idempotency_key, body.trace = options.idempotency_key, message.trace
+    body.propagated = message.packed_variables()
+    body.from_grain = sender is not None and sender.cell.transactional
     if schedule is not None:
         body.name, (body.first, body.period) = options.reminder, schedule
-    stream = stream_of(host, sender) if kind == "tell" else _handle_stream(uid, body.name)
+    stream = b"" if kind == "tell" else handle_stream(uid, body.name)
     due = AT_ONCE if schedule is None else schedule.first
     return Letter(Address(ref._kind.name, ref._key), stream, uid, kind, body.pack(), due), body
 
 
 async def send(
-    ref: "GrainRef", message: Turn, sender: Turn | None, kind: MailKind, schedule: Schedule | None
-) -> None:
-    letter, body = compose_letter(ref, message, sender, kind, schedule)
+    ref: "GrainRef",
+    message: Turn,
+    sender: Turn | None,
+    kind: MailKind,
+    schedule: Schedule | None,
+    *,
+    stream: bytes | None = None,
+    receipt: Outcome | None = None,
+) -> str:
+    """Post a message, and return its uid or that of the pending series that it repeats.
+
+    A tell from another process comes with its `stream`, and with a `receipt` against resends.
+    """
     if ref._kind.unadopted:
         await ref._kind.adopt()
+    letter, body = compose_letter(ref, message, sender, kind, schedule)
+    teller = None
+    if kind == "tell" and stream is None:
+        teller = sender_of(ref._host, sender)
+        letter.stream = teller.stream
+    elif kind == "tell" and stream is not None:
+        letter.stream = stream
     claim = None if message.once is None else await claim_key(ref._kind, ref._key, message.once)
     replaced = None if body.name is None else await address_for_recall(ref)
+    if body.period is not None:
+        own = await _own_grain(ref, sender)
+        if own is not None and replaced is None:
+            letter.uid += f"~{describe_series(ref._host.codec, body).hex()}"
+            letter.stream, replaced = handle_stream(letter.uid, None), letter.to
+        if replaced is not None:
+            kept = await _find_series(ref._kind, replaced, letter.stream, body, sender, own)
+            if kept is not None:
+                if receipt is not None:  # or a late copy of the call could undo a later cancel
+                    await commit_alone(ref._host, Outbox(None), ref._options.timeout, receipt)
+                return kept
+    elif (
+        message.once is not None
+        and claim is None
+        and await has_run(ref._kind, ref._key, message.once)
+    ):
+        return letter.uid  # stored, it might outwait the outcome by which it is known as a repeat
+    if receipt is not None:
+        await trio.lowlevel.checkpoint_if_cancelled()  # or a withdrawn one could follow a later one
     outbox = _outbox_for(ref, sender)
     if claim is not None and outbox.claims_otherwise(claim):
         raise message.once.reused()
     if replaced is not None:
         outbox.add(ref._kind, Recall(replaced, letter.stream, None))
     outbox.add(ref._kind, letter)
+    outbox.teller = teller or outbox.teller
     if claim is not None:
         outbox.claims[claim.of, claim.digest] = claim
     if not in_transaction(sender):
-        await commit_alone(ref._host, outbox, ref._options.timeout)
+        await commit_alone(ref._host, outbox, ref._options.timeout, receipt)
+    return letter.uid
+
+
+async def has_run(kind: "Kind", key: int | str, once: Once) -> bool:
+    id = key if isinstance(key, int) else (await find_id(kind, key))[0]
+    stored = await kind.registry.backend.outcome(kind.name, id, once.digest, current_calendar())
+    return stored is not None
+
+
+async def _own_grain(ref: "GrainRef", sender: Turn | None) -> "Activation | None":
+    """Return the sender's grain, if the ref leads to it."""
+    if sender is None or sender.cell.host is not ref._host or not sender.cell.transactional:
+        return None
+    grain = ref._existing_cell() or await ref._find_cell()
+    return grain if grain is sender.cell else None
+
+
+async def _find_series(
+    kind: "Kind",
+    to: Address,
+    stream: bytes,
+    body: Body,
+    sender: Turn | None,
+    own: "Activation | None",
+) -> str | None:
+    """Return the uid of the same series, if that will be pending once the sender has committed."""
+    turn = sender if in_transaction(sender) else None
+    if turn is not None:
+        await turn.cell.committed()  # an earlier turn may have set or cancelled it
+    id = to.key if own is None else own.id
+    rows: list[Mail] = []
+    is_erased = own is not None and turn is not None and turn.change is not None
+    if isinstance(id, int) and not is_erased:
+        if (ends := await kind.registry.backend.stream_ends(kind.name, id, stream)) is not None:
+            rows = [ends[0]]
+        elif own is not None and body.name is None:
+            rows = await own_series(own)
+    outbox: Outbox | None = None if turn is None else turn.outbox
+    pending = rows if outbox is None else outbox.pending_after(to, rows)
+    return first_match(kind.host.codec, body, pending)
 
 
 async def recall(ref: "GrainRef", handle: Handle, sender: Turn | None) -> None:
@@ -176,7 +250,7 @@ async def recall(ref: "GrainRef", handle: Handle, sender: Turn | None) -> None:
         await ref._kind.adopt()
     address = await address_for_recall(ref)
     outbox = _outbox_for(ref, sender)
-    stream = _handle_stream(handle._uid, handle._name)
+    stream = handle_stream(handle._uid, handle._name)
     outbox.add(ref._kind, Recall(address, stream, handle._uid))
     if not in_transaction(sender):
         await commit_alone(ref._host, outbox, ref._options.timeout)

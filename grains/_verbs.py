@@ -25,4 +25,4 @@ def delete_self() -> None:
         raise RuntimeError("ek.delete_self only works in a grain's turn; an actor has ek.terminate")
     turn.change = Change(grain.kind.name, grain.id, erase=True)
     if turn.outbox is not None:
-        turn.outbox.drop_reminders_and_tasks_of(grain)  # the store erases first, and posts second
+        turn.outbox.drop_if_to_the_erased()

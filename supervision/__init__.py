@@ -14,7 +14,7 @@ from ._addresses import (
     known_actor_spec,
     teach_codec_actor_refs,
 )
-from ._agenda import Firing
+from ._agenda import Firing, fingerprint_arguments
 from ._arena import SLOT_BYTES, arena, check_slot_count, keeps_ephemeral, reset_arena, too_large
 from ._behaviour import behaviour, in_state
 from ._burial import Undertaker
@@ -36,6 +36,7 @@ from ._ownership import view
 from ._pledges import BUILT_IN, requires
 from ._policies import RETRY, Policy, check_topic, mailbox, on, on_idle, raises, reductions
 from ._probe import Observer, Trip, attach, detach
+from ._propagation import PROPAGATED, Propagated, pack_propagated, propagate
 from ._refs import Options, Ref, as_ref, options
 from ._reload import (
     abort_migration,
@@ -86,6 +87,7 @@ from ._status import (
 )
 from ._tree import fail, restarts_promptly, start_child, stop_children
 from ._turn import CURRENT, NEW, QUEUED, WAITING, Turn, current_turn
+from ._unawaited import must_be_awaited
 from ._verbs import abandon, committed, context, now, ref, spawn, stop, terminate, wait
 from ._weights import weigh_error
 from ._workers import Workers

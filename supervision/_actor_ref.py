@@ -69,13 +69,16 @@ class ActorRef(AnyActorRef):
     async def _tell(self, message: Turn, sender: Turn | None) -> None:
         await tell_in_memory(self, message, sender)
 
-    async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> None:
+    async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> str:
         remind = partial(self._actor.remind, message, schedule, self._options.reminder)
         if in_transaction(sender):
             now_or_after_commit(sender, remind, weigh_message(self._host.codec, message))
         else:
-            self._cell()
+            agenda, name = self._cell().agenda, self._options.reminder
+            if agenda is not None and (kept := agenda.find_series(message, schedule, name)):
+                return kept.message.message_id()
             remind()
+        return message.message_id()
 
     async def _start_task(self, message: Turn, sender: Turn) -> None:
         self._actor.start_task(message)

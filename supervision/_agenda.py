@@ -19,13 +19,14 @@ if TYPE_CHECKING:
 
 
 class Alarm:
-    __slots__ = ("message", "schedule", "name", "tick", "timer", "firing")
+    __slots__ = ("message", "schedule", "name", "tick", "timer", "firing", "series")
 
     def __init__(self, message: Turn, schedule: Schedule, name: str | None) -> None:
         self.message = message
         self.schedule = schedule
         self.name = name
         self.tick = 0
+        self.series: object = None  # what it is known by, if the actor set it for itself
         self.timer: Timer | None = None
         self.firing: Turn | None = None
 
@@ -37,15 +38,44 @@ class Agenda:
         self._actor = actor
         self._alarms: dict[str, Alarm] = {}
         self._named: dict[str, str] = {}
+        self._own: dict[object, Alarm] = {}
         self.tasks: dict[str, Turn] = {}
 
     def remind(self, message: Turn, schedule: Schedule, name: str | None) -> None:
-        uid = message.message_id()
+        uid, tick = message.message_id(), 0
+        # A grain has handed out this one's handle before its commit, so only the phase is kept.
+        if (same := self.find_series(message, schedule, name)) is not None:
+            schedule, tick = same.schedule, same.tick
         if name is not None:
             self.cancel(self._named.get(name, ""))
             self._named[name] = uid
         alarm = self._alarms[uid] = Alarm(message, schedule, name)
+        alarm.tick = tick
+        if name is None and (series := self._own_series(message, schedule)) is not None:
+            alarm.series, self._own[series] = series, alarm
         self._arm(alarm)
+
+    def find_series(self, message: Turn, schedule: Schedule, name: str | None) -> Alarm | None:
+        """Return the pending series that this one repeats: a named one, or the actor's own."""
+        if name is None:
+            return self._own.get(self._own_series(message, schedule))
+        alarm = self._alarms.get(self._named.get(name, ""))
+        if alarm is None or schedule.period is None:
+            return None
+        same = self._describe(alarm.message, alarm.schedule) == self._describe(message, schedule)
+        return alarm if same else None
+
+    def _own_series(self, message: Turn, schedule: Schedule) -> object:
+        is_own = schedule.period is not None and message.sender is self._actor
+        return self._describe(message, schedule) if is_own else None
+
+    def _describe(self, message: Turn, schedule: Schedule) -> object:
+        named = message.handler.name_arguments(message.args, message.kwargs)
+        try:
+            arguments = fingerprint_arguments(self._actor.host.codec, named)
+        except EinkornError:  # the class of an argument has been redefined since
+            return object()
+        return message.handler.name, arguments, schedule.period
 
     def cancel(self, uid: str) -> None:
         if (task := self.tasks.get(uid)) is not None:
@@ -65,6 +95,7 @@ class Agenda:
 
     def _forget(self, alarm: Alarm) -> None:
         self._actor.host.clock.cancel(alarm.timer)
+        self._own.pop(alarm.series, None)
         if self._alarms.pop(alarm.message.message_id(), None) and alarm.name is not None:
             del self._named[alarm.name]
         if (keeper := self._actor.host.keeper) is not None:
@@ -98,7 +129,7 @@ class Agenda:
         turn = Firing(original.handler, original.args, original.kwargs)
         turn.ref, turn.sender, turn.one_way = original.ref, original.sender, True
         turn.id, turn.missed = f"{original.message_id()}.{alarm.tick}", missed
-        turn.trace = original.trace
+        turn.trace, turn.propagated = original.trace, original.propagated
         if alarm.schedule.period is None:
             turn.spent = partial(self._forget, alarm)  # until then it can still be cancelled
         return turn
@@ -135,3 +166,7 @@ class Firing(Turn):
         super().answer(result, error)
         if self.spent is not None:
             self.spent()
+
+
+def fingerprint_arguments(codec: Any, named: dict[str, Any]) -> bytes:
+    return bytes(codec.canonical(dict(sorted(named.items()))))

@@ -13,6 +13,7 @@ from einkorn._core.errors import EinkornError, Lagged, SchemaError
 from ._policies import check_topic
 from ._send import now_or_after_commit, spend
 from ._turn import CURRENT, Turn, current_turn
+from ._unawaited import must_be_awaited
 
 if TYPE_CHECKING:
     from ._actor import Actor
@@ -118,6 +119,7 @@ async def publish_on(host: "Host", topic: str, event: object) -> None:
     now_or_after_commit(sender, _Publication(host.bus, topic, data), len(data))
 
 
+@must_be_awaited
 async def publish(topic: str, event: object) -> None:
     """Hand an event to the topic's present subscribers; from a grain, after its commit."""
     await publish_on(current_turn("ek.publish", "system.publish").cell.host, topic, event)

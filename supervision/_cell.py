@@ -6,8 +6,7 @@ A subclass joins the loop at four seams: `next_chore`, `takes_mail`, `finish` an
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Mapping
-from contextvars import Context
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -34,6 +33,7 @@ from ._reload import Boundary
 from ._scopes import was_cancelled
 from ._spec import Spec
 from ._turn import RUNNING, WAITING, Turn
+from ._unawaited import check_awaited
 
 if TYPE_CHECKING:
     from ._host import Host
@@ -140,6 +140,14 @@ class Cell(ABC):
 
     def allow_effect(self, what: str) -> None:  # noqa: B027
         """Asked before a turn reaches outside the system. Only a replay says no."""
+
+    def held_back(self) -> Iterable[Turn]:
+        """Return the asks that wait, outside the mailbox, for their senders' tells to run."""
+        return ()
+
+    def give_way(self, asker: "Cell | None", newest: Turn | None) -> bool:
+        """Cut the running turn short if a cycle rests on one of those asks, and tell if it did."""
+        return False
 
     def holdings(self) -> object:
         """What the heap looks through for the things that this cell keeps alive."""
@@ -354,7 +362,9 @@ class Cell(ABC):
     ) -> Failure | None:
         """Run a task, on a trio task of its own. Turns go on at its awaits."""
         failure = None
-        context = Context() if self.host.probe is None else self.host.probe.begin(turn)
+        context = self.host.new_context()
+        if self.host.probe is not None:
+            self.host.probe.begin(turn, context)
         with trio.CancelScope() as scope:
             try:
                 if turn.verdict is None:
@@ -372,7 +382,9 @@ class Cell(ABC):
     def run_to_end(self, turn: Turn) -> tuple[Any, Failure | None]:
         self.turn = turn
         turn.stage = RUNNING
-        context = Context() if self.host.probe is None else self.host.probe.begin(turn)
+        context = self.host.new_context()
+        if self.host.probe is not None:
+            self.host.probe.begin(turn, context)
         try:
             result = turn.run_to_end(self.instance, context)
         except BaseException as error:
@@ -383,7 +395,9 @@ class Cell(ABC):
         self.turn = turn
         turn.stage = RUNNING
         turn.began = trio.current_time()
-        context = Context() if self.host.probe is None else self.host.probe.begin(turn)
+        context = self.host.new_context()
+        if self.host.probe is not None:
+            self.host.probe.begin(turn, context)
         try:
             result = await turn.run(self.instance, scope, context)
         except BaseException as error:
@@ -406,6 +420,8 @@ class Cell(ABC):
                 self.host.keeper.turn_over(turn, result)
         if failure is None and turn.verdict is not None:
             failure = self.judge(turn, None)
+        if turn.calls is not None and (forgotten := check_awaited(turn)) is not None:
+            failure = failure or Failure(forgotten, crashed=True)
         if turn.trip is not None:
             turn.trip.end(turn, failure)
         return failure

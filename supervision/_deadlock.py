@@ -44,6 +44,9 @@ def far_asker(chain: bytes) -> Turn | None:
 def chain_of(asker: Turn | None) -> bytes:
     """The turns that cannot end before this asker's ask has, oldest first."""
     near, far = _waiting_turns(asker)
+    for ask in [ask for turn in near for ask in turn.cell.held_back()]:
+        more_near, more_far = _waiting_turns(ask.asker)
+        near, far = more_near + near, more_far + far
     hops = [(t.cell.host.id, t.message_id(), shorten(t.label, _LABEL_LENGTH)) for t in near]
     if len(hops := far + hops) > 2 * _KEPT_AT_EACH_END:
         del hops[_KEPT_AT_EACH_END:-_KEPT_AT_EACH_END]
@@ -89,16 +92,29 @@ def check_for_deadlock(message: Turn) -> None:
         _check_chain(message, target.turn)
     if asker.cell.turn is not asker:
         return
+    while cycle := _find_path(target, asker.cell):
+        edges = zip([asker.cell, *cycle], cycle, strict=False)
+        if not any(
+            cell.give_way(waiter, message if cell is target else None) for waiter, cell in edges
+        ):
+            raise _deadlock([cell.turn.label for cell in cycle if cell.turn], message)
+
+
+def _find_path(target: "Cell", asker: "Cell") -> "list[Cell]":
+    """Return the cells by which the target waits for the asker, both included, if it does."""
     came_from: dict[Cell, Cell | None] = {target: None}
     frontier = [target]
     while frontier:
         cell = frontier.pop()
-        if cell is asker.cell:
-            raise _deadlock(_path_to(cell, came_from), message)
+        if cell.turn is None or cell.turn.verdict is not None:
+            continue  # a turn that is being cut short will wait no longer
+        if cell is asker:
+            return _path_to(cell, came_from)
         for other in _waited_for(cell):
             if other not in came_from:
                 came_from[other] = cell
                 frontier.append(other)
+    return []
 
 
 def _waited_for(cell: "Cell") -> "list[Cell]":
@@ -110,10 +126,10 @@ def _waited_for(cell: "Cell") -> "list[Cell]":
     ]
 
 
-def _path_to(last: "Cell", came_from: "dict[Cell, Cell | None]") -> list[str]:
-    labels = []
+def _path_to(last: "Cell", came_from: "dict[Cell, Cell | None]") -> "list[Cell]":
+    path = []
     cell: Cell | None = last
-    while cell is not None and cell.turn is not None:
-        labels.append(cell.turn.label)
+    while cell is not None:
+        path.append(cell)
         cell = came_from[cell]
-    return labels[::-1]
+    return path[::-1]

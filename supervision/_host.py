@@ -3,7 +3,6 @@
 import itertools
 import threading
 from collections.abc import Awaitable, Callable, Mapping
-from contextvars import Context
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
@@ -13,6 +12,7 @@ import trio
 from einkorn._core.chance import unique_id
 from einkorn._core.clock import Clock
 from einkorn._core.codec import Codec
+from einkorn._core.context import snapshot_context
 from einkorn._core.errors import ActorGone, SystemClosed
 from einkorn._core.failures import leaves, text_of
 from einkorn._core.forking import refuse_in_forks
@@ -72,6 +72,7 @@ class Host:
         self.committer = committer
         self.log = log
         self.options = Options(call_timeout)
+        self.new_context = snapshot_context()  # for each turn
         self.clock = Clock()
         self.workers = Workers(self.start_task)
         self.root = Root(self)
@@ -127,7 +128,7 @@ class Host:
             self._unstarted.append(function)
         else:
             # A task copies its spawner's context, and would keep that turn alive.
-            Context().run(lambda nursery: nursery.start_soon(function), self._nursery)
+            self.new_context().run(lambda nursery: nursery.start_soon(function), self._nursery)
 
     def start_work(self, function: Callable[[], Awaitable[object]]) -> None:
         """Start a task that a shutdown waits for."""

@@ -5,7 +5,6 @@ they stop before it, and do not come back with it.
 """
 
 from collections.abc import Iterator
-from contextvars import Context
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar, cast
 
 import trio
@@ -116,7 +115,7 @@ def _call_directly(owner: "Actor", turn: Turn) -> None:
     """Beside whatever turn the owner is in, which is sound as the method cannot suspend."""
     turn.task = trio.lowlevel.current_task()
     try:
-        turn.run_to_end(owner.instance, Context())
+        turn.run_to_end(owner.instance, owner.host.new_context())
         if turn.verdict is not None:
             raise turn.verdict  # though the method caught it
     finally:

@@ -106,14 +106,12 @@ class Probe:
         for observer in self.observers:
             observer.sent(message, trip)
 
-    def begin(self, turn: "Turn") -> Context:
-        """Returns the context for the handler."""
+    def begin(self, turn: "Turn", context: Context) -> None:
+        """Tell the observers, in the context that the handler will have."""
         trip = turn.trip = turn.trip or Trip(self.observers)
         trip.began = perf_counter()
-        context = Context()
         for observer in trip._observers:
             context.run(observer.began, turn, trip)
-        return context
 
 
 def attach(host: "Host", observer: Observer) -> None:

@@ -84,7 +84,8 @@ class Ref(ABC):
     async def _tell(self, message: Turn, sender: Turn | None) -> None: ...
 
     @abstractmethod
-    async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> None: ...
+    async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> str:
+        """Set a reminder, and return its uid or that of the pending series that it repeats."""
 
     @abstractmethod
     async def _start_task(self, message: Turn, sender: Turn) -> None: ...
@@ -102,6 +103,9 @@ class Ref(ABC):
     def _once(self, message: Turn) -> object:
         """The check of an idempotency key. Only a grain has one."""
         raise AssertionError(f"{self!r} has no idempotency keys")
+
+    def _follow_tells(self, ask: Turn, asker: Turn | None) -> None:  # noqa: B027
+        """Have an ask run after its sender's tells. Only a grain's do not share its mailbox."""
 
     def _plain(self) -> Self:
         """Without the options."""

@@ -16,6 +16,7 @@ from ._moving import boxes_among
 from ._refs import Ref, as_ref
 from ._send import compose_tell, target_of
 from ._turn import CURRENT, current_turn
+from ._unawaited import must_be_awaited
 
 P = ParamSpec("P")
 
@@ -78,6 +79,7 @@ def teach_codec_handles(codec: Codec) -> None:
     codec.extend(3, Task, export, lambda parts: Task(*parts))
 
 
+@must_be_awaited
 @from_any_loop
 async def tell_after(
     seconds: Duration, method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
@@ -87,6 +89,7 @@ async def tell_after(
     return await _remind("ek.tell_after", schedule, method, args, kwargs)
 
 
+@must_be_awaited
 @from_any_loop
 async def tell_at(
     when: datetime, method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
@@ -96,11 +99,15 @@ async def tell_at(
     return await _remind("ek.tell_at", schedule, method, args, kwargs)
 
 
+@must_be_awaited
 @from_any_loop
 async def tell_every(
     seconds: Duration, method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
 ) -> Reminder:
-    """Tell after each period, until it is cancelled."""
+    """Tell after each period, until it is cancelled.
+
+    Setting a pending series again keeps it, if it is named or the receiver sets it for itself.
+    """
     period = _period(seconds)
     return await _remind(
         "ek.tell_every", Schedule(current_calendar() + period, period), method, args, kwargs
@@ -129,10 +136,13 @@ async def _remind(
     if boxes_among(args, kwargs):
         raise NotSendable(f"{verb} cannot take an ek.move: a reminder copies its arguments")
     message = await compose_tell(ref, handler, args, kwargs, sender)
-    await ref._remind(message, sender, schedule)
-    return Reminder(ref._plain(), message.message_id(), ref._options.reminder)
+    if schedule.period is not None:
+        message.propagated = None  # a request's id or user must not go on for ever
+    uid = await ref._remind(message, sender, schedule)
+    return Reminder(ref._plain(), uid, ref._options.reminder)
 
 
+@must_be_awaited
 @enable_ki_protection
 async def start_task(
     method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
@@ -147,6 +157,7 @@ async def start_task(
     return Task(ref._plain(), message.message_id())
 
 
+@must_be_awaited
 @from_any_loop
 @enable_ki_protection
 async def cancel(handle: Reminder | Task) -> None:

@@ -23,12 +23,14 @@ from einkorn._core.errors import (
 from ._handlers import Handler, Method
 from ._home import Home, carry
 from ._moving import compose_moving
+from ._propagation import PROPAGATED, Propagated, pack_propagated
 from ._refs import Ref
 from ._reload import as_reloaded
 from ._scopes import may_be_cancelled
 from ._shortcut import with_shortcut
 from ._spec import Spec
 from ._turn import CURRENT, WAITING, Turn
+from ._unawaited import must_be_awaited
 from ._weights import weigh_message
 
 if TYPE_CHECKING:
@@ -91,7 +93,7 @@ def _asker(method: Method, *, shortcuts: bool) -> Callable[..., Awaitable[Any]]:
     asker.__name__, asker.__qualname__ = method.name, method.label
     asker.__doc__ = method.function.__doc__
     asker.__dict__.update(method=method, __signature__=method.signature)
-    return asker
+    return must_be_awaited(asker)
 
 
 def dispatch(ref: Ref, message: Turn, asker: Turn | None) -> None:
@@ -99,6 +101,8 @@ def dispatch(ref: Ref, message: Turn, asker: Turn | None) -> None:
     host, handler = ref._host, message.handler
     if host.closing:
         host.check_open(asker)
+    if ref._durable:
+        ref._follow_tells(message, asker)
     cell = ref._cell()
     if asker is not None:
         message.recipient = asker
@@ -108,6 +112,7 @@ def dispatch(ref: Ref, message: Turn, asker: Turn | None) -> None:
         and cell.inline_spec is handler.spec
         and not host.committer.congested
         and exception() is None  # or it would become the context of the handler's own
+        and message.follows is None
         and (message.once is None or message.once.joins_at_once(cell))
     ):
         cell.run_in_callers_stack(message)
@@ -155,6 +160,8 @@ def compose(
     message.awaited = True
     if sender is not None:
         message.sender = sender.cell
+    if PROPAGATED:
+        message.propagated = Propagated.read(host.codec, pack_propagated(host.codec))
     if ref._options.idempotency_key is not None:
         message.once = ref._once(message)
     if host.probe is not None:
@@ -241,6 +248,7 @@ def in_transaction(sender: Turn | None) -> bool:
     return sender is not None and sender.cell.transactional and sender.cell.turn is sender
 
 
+@must_be_awaited
 @enable_ki_protection
 async def tell(
     method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs

@@ -8,7 +8,6 @@ attributes of trio that are read here.
 """
 
 from collections.abc import Awaitable, Callable
-from contextvars import Context
 from sys import exception
 from threading import get_ident
 from typing import Any
@@ -16,6 +15,7 @@ from typing import Any
 from trio.lowlevel import current_task, enable_ki_protection
 
 from ._handlers import Method
+from ._propagation import PROPAGATED
 from ._scopes import close_leftovers
 from ._turn import CURRENT, RUNNING, Turn
 
@@ -57,7 +57,7 @@ def with_shortcut(method: Method, general: Asker, compose: Callable[..., Turn]) 
             return await general(ref, *args, **kwargs)
 
         (host if sender is None else sender.cell).reductions -= 1
-        if args or kwargs or sender is not None or 0 not in shapes:
+        if args or kwargs or sender is not None or 0 not in shapes or PROPAGATED:
             turn = compose(ref, method, args, kwargs, sender)
             turn.stage, turn.recipient = RUNNING, sender
         else:
@@ -66,7 +66,7 @@ def with_shortcut(method: Method, general: Asker, compose: Callable[..., Turn]) 
         turn.cell, actor.turn, actor.ready = actor, turn, False
         try:
             try:
-                Context().run(next, turn.handle(actor.instance), None)
+                host.new_context().run(next, turn.handle(actor.instance), None)
             finally:
                 if task._cancel_status is not status:
                     raise close_leftovers(task, status, turn.label)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ._cell import Cell
     from ._handlers import Handler
     from ._probe import Trip
+    from ._propagation import Propagated
     from ._refs import Ref
 
 NEW, WAITING, QUEUED, RUNNING, DONE = range(5)
@@ -67,7 +68,10 @@ class Turn:
     steps = 0  # how often it has been resumed
     journal: Any = None  # what a grain's turn has learnt from outside, for a replay
     sent: tuple[tuple[Any, ...], dict[str, Any]] | None = None  # the arguments, if mutable
-    trace: str | None = None  # the W3C traceparent of what sent it
+    trace: str | None = None  # the W3C trace context of what sent it
+    follows: Any = None  # the tells to a grain that must run before this ask
+    propagated: "Propagated | None" = None
+    calls: list[tuple[Any, Callable[..., Any], tuple[Any, ...]]] | None = None  # to be awaited
     _timeout = 0.0
 
     def __init__(self, handler: "Handler", args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
@@ -102,6 +106,10 @@ class Turn:
 
     def sender_name(self) -> str | None:
         return None if self.sender is None else self.sender.subject
+
+    def packed_variables(self) -> bytes:
+        """Return the propagated variables as they are stored and sent."""
+        return b"" if self.propagated is None else self.propagated.data
 
     def arguments(self) -> dict[str, Any]:
         """By name, as they were sent."""
@@ -230,6 +238,8 @@ class Turn:
     def handle(self, instance: object) -> Generator[Any, Any, None]:
         """Leaves the result in `returned`: a StopIteration would cost a fifth of an ask."""
         CURRENT.set(self)
+        if self.propagated is not None:
+            self.propagated.restore()
         function: Any = self.handler.function
         if self.args or self.kwargs:
             self.returned = yield from function(instance, *self.args, **self.kwargs)

@@ -18,11 +18,13 @@ from ._ownership import Children
 from ._refs import Ref, as_ref
 from ._spawn import spawn_on
 from ._turn import CURRENT, Turn, current_turn
+from ._unawaited import must_be_awaited
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
+@must_be_awaited
 async def spawn(cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     """Start an actor from inside a handler; outside one, use `system.spawn`."""
     host = current_turn("ek.spawn", "system.spawn").cell.host
@@ -37,6 +39,7 @@ def ref(instance: T) -> T:
     return cast(T, turn.cell.ref())
 
 
+@must_be_awaited
 @from_any_loop
 @trio.lowlevel.enable_ki_protection
 async def stop(ref: object, reason: StopReason | str = "shutdown") -> None:
@@ -98,6 +101,7 @@ def _end(verb: str, exit: Exit) -> NoReturn:
     raise Ending(exit)
 
 
+@must_be_awaited
 async def committed() -> None:
     """Wait until the grain's turns before this one are on disk. Use it before an outside effect."""
     await current_turn("ek.committed").cell.committed()

@@ -81,14 +81,15 @@ class FarActorRef(AnyActorRef):
     async def _tell(self, message: Turn, sender: Turn | None) -> None:
         await tell_in_memory(self, message, sender)
 
-    async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> None:
+    async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> str:
         value = self._host.codec.encode(message.arguments(), "the message")
         name, spec = message.handler.name, self._spec
         target = spec.name, self._serial, self._origin, spec.defined_as, name
-        about = message.message_id(), None, message.trace, b"", self._options.reminder
-        fields = (*target, *about, *schedule, value)
+        about = message.message_id(), None, message.trace, message.packed_variables()
+        fields = (*target, *about, b"", self._options.reminder, *schedule, value)
         call = Call(f"{self._label()}.{name}", Tell, fields, self._origin, resendable=False)
-        await self._send(sender, partial(self._node.call, call, self._options.timeout), len(value))
+        send = partial(self._node.call, call, self._options.timeout)
+        return str(await self._send(sender, send, len(value)) or message.message_id())
 
     async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
         await self._send(sender, partial(self._cancel_now, handle))
@@ -101,13 +102,12 @@ class FarActorRef(AnyActorRef):
 
     async def _send(
         self, sender: Turn | None, send: Callable[[], Awaitable[object]], weight: int = 0
-    ) -> None:
-        if in_transaction(sender):
-            now_or_after_commit(
-                sender, partial(self._node.followups.add, self._origin, send), weight
-            )
-        else:
-            await send()
+    ) -> object:
+        """Return the other node's answer, or None if the send waits for a commit."""
+        if not in_transaction(sender):
+            return await send()
+        now_or_after_commit(sender, partial(self._node.followups.add, self._origin, send), weight)
+        return None
 
     async def _start_task(self, message: Turn, sender: Turn) -> NoReturn:
         raise TypeError(f"ek.start_task takes a method of self, not one of {self!r}")

@@ -130,14 +130,15 @@ class Envoy(Call):
 
     def _describe(self) -> tuple[Any, ...]:
         message, ref = self._message, self._ref
-        handler, args = message.handler, message.args
+        handler, args, earlier = message.handler, message.args, message.follows
         # Not `message.arguments()`: for an actor, those are the sender's own objects.
         arguments = handler.name_arguments(args, message.kwargs) if handler.spec else list(args)
         id = message.message_id() if message.once is None else ""  # a key gives it one, anywhere
         return (
             *(ref._spec.defined_as, handler.name, id),
-            *(ref._options.idempotency_key, message.trace, message.one_way),
-            *(message.sender_name(), chain_of(message.asker)),
+            *(ref._options.idempotency_key, message.trace, message.packed_variables()),
+            *(message.one_way, message.sender_name(), chain_of(message.asker)),
+            *((earlier.stream, trio.current_time() - earlier.told) if earlier else (b"", 0.0)),
             self.host.codec.encode(arguments, "the message"),
         )
 

@@ -207,6 +207,7 @@ class ClusterNode:
     async def look_for_mail(self) -> None:
         for name in await self.registry.backend.mail_types():
             self.steward.look_for_mail(name)
+            self.registry.postman.unhosted.notice(name)
         await self._look_for_recalls()
 
     async def _look_for_recalls(self) -> None:
@@ -258,6 +259,11 @@ class ClusterNode:
         if key in kind.active or self.router.shard_of(kind.name, key) in kind.shards:
             return False
         return self.has_owners(kind) and not self.host.closed
+
+    def is_offered(self, name: str) -> bool:
+        """Tell whether any node offers to host the class that is stored under that name."""
+        placement = self.scout.roster.classes.get(name)
+        return placement is not None and bool(placement.hosts)
 
     def has_owners(self, kind: Kind) -> bool:
         placement = self.scout.roster.classes.get(kind.name)

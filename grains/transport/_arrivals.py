@@ -7,7 +7,6 @@ just after the memory was lost.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
@@ -24,12 +23,13 @@ from einkorn._core.errors import (
     SystemClosed,
 )
 from einkorn._core.failures import ErrorInfo, leaves
-from einkorn.store import Address, MailKind, Outcome, Recall
+from einkorn.store import Address, MailKind, Outcome
 from einkorn.supervision import (
     MIN_PERIOD,
     QUEUED,
     Failure,
     Options,
+    Propagated,
     Ref,
     Schedule,
     Turn,
@@ -42,11 +42,13 @@ from .._errands import ERRANDS
 from .._keys import as_key
 from .._letters import digest_of
 from .._naming import home_id
-from .._once import Once, claim_key
+from .._once import Once
+from .._ordering import follow_tells
 from .._ref import GrainRef, as_grain_ref
 from .._registry import Registry
-from .._sending import Outbox, address_for_recall, commit_alone, compose_letter
+from .._sending import send
 from .._shards import ShardMoved
+from .._streams import STREAM_BYTES
 from ._frames import Ask, Tell
 from ._resends import RecentResends
 
@@ -55,7 +57,7 @@ if TYPE_CHECKING:
 
 KEPT_PAST_DEADLINE = 60.0
 
-_STREAM_BYTES = 16
+_CLOCK_DRIFT = 0.001  # at most, between the rates of two machines
 _MAY_LEAD_ELSEWHERE = (NotDelivered, StoreError, SystemClosed)
 
 
@@ -131,6 +133,9 @@ def admit_ask(
             message.once = _call_id(ref, frame, message, resends)
     message.on_answer, message.one_way = on_answer, frame.one_way
     message.sent_by, message.resent = frame.sender, frame.resent
+    if frame.stream and isinstance(ref, GrainRef):
+        told = trio.current_time() - max(0.0, frame.told) * (1 - _CLOCK_DRIFT)
+        follow_tells(ref._kind, ref._key, message, _stream(frame), told)
     if peer is None and not (registry.host.closing or frame.one_way):
         dispatch(ref, message, None)
     else:
@@ -176,17 +181,27 @@ def _is_first_attempt(resends: RecentResends, frame: Ask, message: Turn) -> bool
     return shard is not None and shard.tenure == frame.tenure and frame.id not in resends
 
 
-async def admit_tell(registry: Registry, frame: Tell, peer: str | None) -> None:
+async def admit_tell(registry: Registry, frame: Tell, peer: str | None) -> str | None:
+    """Return a reminder's uid, which is another than its id if it repeats a pending series."""
     _check_welcome(registry, peer)
     ref, message = _compose(registry, frame)
     message.one_way, message.id = True, frame.id
     schedule = _schedule(frame)
     if isinstance(ref, GrainRef):
-        await _post(ref, message, frame, schedule)
-    elif schedule is None:
-        await ref._tell(message, None)
-    else:
-        await ref._remind(message, None, schedule)
+        kind: MailKind = "tell" if schedule is None else "reminder"
+        stream, receipt = _stream(frame), _receipt(Address(ref._kind.name, ref._key), frame)
+        uid = await send(ref, message, None, kind, schedule, stream=stream, receipt=receipt)
+        return None if schedule is None else uid
+    if schedule is not None:
+        return await ref._remind(message, None, schedule)
+    await ref._tell(message, None)
+    return None
+
+
+def _stream(frame: Ask | Tell) -> bytes:
+    if len(frame.stream) != STREAM_BYTES:
+        raise ValueError(f"the name of a stream has {STREAM_BYTES} bytes")
+    return frame.stream
 
 
 def _compose(registry: Registry, frame: Ask | Tell) -> tuple[Ref, Arrival]:
@@ -205,6 +220,8 @@ def _compose(registry: Registry, frame: Ask | Tell) -> tuple[Ref, Arrival]:
         raise SchemaError(f"the message does not fit the host's code: {error}") from None
     message = Arrival(method, args, kwargs)
     message.ref, message.awaited, message.trace = ref, True, frame.trace
+    if frame.propagated:
+        message.propagated = Propagated(codec, frame.propagated)
     if registry.host.probe is not None:
         registry.host.probe.arrive(message)
     copies = codec.copy_arguments(args, kwargs, method.parameters)
@@ -247,23 +264,6 @@ def _schedule(frame: Tell) -> Schedule | None:
     if not (0 < frame.first < math.inf and period_fits):
         raise ValueError(f"no reminder is due at {frame.first}, and then every {frame.period}")
     return Schedule(frame.first, frame.period)
-
-
-async def _post(ref: GrainRef, message: Turn, frame: Tell, schedule: Schedule | None) -> None:
-    if len(frame.stream) != _STREAM_BYTES:
-        raise ValueError(f"the name of a stream has {_STREAM_BYTES} bytes")
-    kind, outbox = ref._kind, Outbox(None)
-    await kind.adopt()
-    mail: MailKind = "tell" if schedule is None else "reminder"
-    letter, body = compose_letter(ref, message, None, mail, schedule)
-    if body.name is not None:
-        outbox.add(kind, Recall(await address_for_recall(ref), letter.stream, None))
-    outbox.add(kind, replace(letter, stream=frame.stream) if schedule is None else letter)
-    claim = None if message.once is None else await claim_key(kind, ref._key, message.once)
-    if claim is not None:
-        outbox.claims[claim.of, claim.digest] = claim
-    await trio.lowlevel.checkpoint_if_cancelled()  # or a withdrawn tell could follow a later one
-    await commit_alone(ref._host, outbox, frame.timeout, _receipt(letter.to, frame))
 
 
 def _receipt(to: Address, frame: Tell) -> Outcome:

@@ -14,9 +14,9 @@ import msgpack
 from einkorn._core.errors import EinkornError
 
 MAGIC = "einkorn"
-VERSION = 1
+VERSION = 2
 
-ENVELOPE_BYTES = 16 * 2**10  # what a frame may have besides its value
+ENVELOPE_BYTES = 32 * 2**10  # what a frame may have besides its value
 ERROR_BYTES = 64 * 2**10  # what an exception may have past `max_bytes`, for its traceback
 # A caller keeps within these, and a host hangs up on one that does not.
 MAX_CALLS = 16_384
@@ -60,10 +60,13 @@ class Ask(NamedTuple):
     method: str
     id: str
     idempotency_key: str | None
-    trace: str | None  # a W3C traceparent
+    trace: str | None  # a W3C trace context
+    propagated: bytes  # the values of `ek.propagate`
     one_way: bool  # a tell in memory, which is answered once it has found room
     sender: str | None
     chain: bytes  # the turns that wait for this one
+    stream: bytes  # of its sender's tells, which it must follow; or empty
+    told: float  # at least so many seconds ago, the last of those was committed
     value: bytes
 
 
@@ -81,6 +84,7 @@ class Tell(NamedTuple):
     id: str
     idempotency_key: str | None
     trace: str | None
+    propagated: bytes
     stream: bytes
     reminder: str | None
     first: float | None

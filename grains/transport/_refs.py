@@ -8,12 +8,14 @@ from functools import partial
 from threading import get_ident
 from typing import Any, NoReturn, Self
 
+import trio
 from trio.lowlevel import enable_ki_protection
 
 from einkorn._core.codec import resolve_annotation
 from einkorn.supervision import (
     ACTOR_REF_CODE,
     CURRENT,
+    PROPAGATED,
     Handle,
     Method,
     Options,
@@ -26,6 +28,8 @@ from einkorn.supervision import (
     child_spec,
     declared,
     known_actor_spec,
+    must_be_awaited,
+    pack_propagated,
     spec_of,
     spend,
     teach_codec_handles,
@@ -35,7 +39,7 @@ from .._declare import GrainSpec
 from .._keys import Key, as_key
 from .._ref import GrainRef
 from .._registry import GRAIN_REF_CODE, grain_spec
-from .._sending import stream_of
+from .._streams import sender_of, tells_to_follow
 from ._calls import Call, Destination, NodeGone, ToGrain
 from ._frames import Ask, Tell
 from ._remote import Remote
@@ -91,14 +95,25 @@ class RemoteRef(Ref):
             return await perform_verb(send, self, None, verb, *about)
 
     async def _tell(self, message: Turn, sender: Turn | None) -> None:
-        await self._send(message, stream_of(self._host, sender), None, None, None)
+        teller = sender_of(self._host, sender)
+        try:
+            await self._send(message, teller.stream, None, None, None)
+        finally:  # it may be on disk, whatever became of the answer
+            teller.note_told(self._spec.first_name)
 
-    async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> None:
-        await self._send(message, stream_of(self._host, sender), self._options.reminder, *schedule)
+    async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> str:
+        stream = sender_of(self._host, sender).stream
+        return str(await self._send(message, stream, self._options.reminder, *schedule))
 
-    async def _send(self, message: Turn, *routing: object) -> None:
+    def _earlier_tells(self, sender: Turn | None) -> tuple[bytes, float]:
+        """Return the last two fields of an ask before its value."""
+        earlier = tells_to_follow(self._host, sender, self._spec.first_name)
+        return (b"", 0.0) if earlier is None else (earlier[0], trio.current_time() - earlier[1])
+
+    async def _send(self, message: Turn, *routing: object) -> object:
         value = self._remote.codec.encode(message.arguments(), "the message")
-        await self._call(Tell, message.handler.name, message.message_id(), *routing, value)
+        rest = (message.packed_variables(), *routing, value)
+        return await self._call(Tell, message.handler.name, message.message_id(), *rest)
 
     async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
         await self._perform("cancel", subject=handle)
@@ -121,7 +136,7 @@ class RemoteRef(Ref):
             sender.cell.allow_effect("a call through ek.connect")
         value = self._remote.codec.encode(message.arguments(), "the message")
         label, fields = self._describe(Ask, message.handler.name, message.message_id())
-        fields = (*fields, None, True, None, b"", value)
+        fields = (*fields, None, message.packed_variables(), True, None, b"", b"", 0.0, value)
         self._remote.tell_now(label, fields, self._destination(), self._options.timeout)
 
     async def _start_task(self, message: Turn, sender: Turn) -> None:
@@ -196,15 +211,17 @@ def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
         if ref._host.home.thread != get_ident():
             return await carry(ref, ask, (ref, *args), kwargs)
         remote = ref._remote
-        await spend(ref._host, CURRENT.get())
+        await spend(ref._host, sender := CURRENT.get())
         method.check_arguments(args, kwargs)
         value = remote.codec.encode(method.name_arguments(args, kwargs), "the message")
-        return await ref._call(Ask, method.name, remote.new_id(), False, None, b"", value)
+        propagated = pack_propagated(remote.codec) if PROPAGATED else b""
+        rest = (propagated, False, None, b"", *ref._earlier_tells(sender), value)
+        return await ref._call(Ask, method.name, remote.new_id(), *rest)
 
     ask.__name__, ask.__qualname__ = method.name, method.label
     ask.__doc__ = method.function.__doc__
     ask.__dict__.update(method=method, __signature__=method.signature)
-    return ask
+    return must_be_awaited(ask)
 
 
 class RemoteDirectory:

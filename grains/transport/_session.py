@@ -187,7 +187,7 @@ class Session:
         host = self._host
         match frame:
             case Tell():
-                await admit_tell(self._registry, frame, self.connection.node)
+                return await admit_tell(self._registry, frame, self.connection.node)
             case Request(verb="admin"):
                 return await self._admin(frame.text, host.codec.decode(frame.value))
             case Request(verb="publish"):

@@ -14,9 +14,10 @@ import threading
 import time
 import warnings
 from contextlib import suppress
-from contextvars import Context
 from queue import SimpleQueue
 from typing import NoReturn
+
+from einkorn._core.context import snapshot_context
 
 from . import _child
 from ._child import Closure, Fork, Parent
@@ -46,12 +47,13 @@ class _Helper(threading.Thread):
         self._closure = closure
         self._fork = fork
         self._tracked = tracked
+        self._context = snapshot_context()()
 
     def run(self) -> None:
         # Until the child has handlers of its own, a signal would run the parent's.
         signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         try:
-            process = Context().run(self._make_child)
+            process = self._context.run(self._make_child)
         except BaseException as error:
             self.outcome.put(error)
             return

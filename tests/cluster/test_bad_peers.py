@@ -77,7 +77,7 @@ async def dial(system, **changes):
 def blank(kind, **fields):
     usual = {"number": 1, "timeout": 30.0, "resent": False, "type": "Locker", "key": 1}
     usual |= {"tenure": 0, "defined_as": "", "id": str(fields), "one_way": False, "chain": b""}
-    usual |= {"stream": bytes(16), "value": msgpack.packb({})}
+    usual |= {"stream": bytes(16), "told": 0.0, "propagated": b"", "value": msgpack.packb({})}
     return kind(*((usual | fields).get(name) for name in kind._fields))
 
 
@@ -86,7 +86,7 @@ def blank(kind, **fields):
     [
         ({"password": None}, "another cluster"),
         ({"password": password("another", "to", "node")}, "another cluster"),
-        ({"version": 2}, "version 2 of the protocol"),
+        ({"version": 1}, "version 1 of the protocol"),
         ({"magic": "spelt"}, "not einkorn"),
     ],
 )
@@ -107,7 +107,7 @@ async def test_what_a_node_says_in_its_greeting_lets_nobody_in(nodes):
 
 class Later(Greeting):
     def hello(self):
-        return super().hello()._replace(version=2)
+        return super().hello()._replace(version=3)
 
 
 def foreign(limits, node, *passwords):
@@ -115,7 +115,7 @@ def foreign(limits, node, *passwords):
 
 
 @pytest.mark.parametrize(
-    ("greeting", "why"), [(Later, "version 2 of the protocol"), (foreign, "another cluster")]
+    ("greeting", "why"), [(Later, "version 3 of the protocol"), (foreign, "another cluster")]
 )
 async def test_neither_node_nor_client_joins_such_a_node(
     url, nodes, sql, monkeypatch, greeting, why

@@ -102,9 +102,8 @@ class Peer:
 
 def ask(number, **arguments):
     target, value = ("Cook", number, 0, None, ""), msgpack.packb(arguments)
-    return Ask(
-        number, 30.0, False, *target, "serve", str(number), None, None, False, None, b"", value
-    )
+    rest = (None, None, b"", False, None, b"", b"", 0.0)
+    return Ask(number, 30.0, False, *target, "serve", str(number), *rest, value)
 
 
 async def calls_begun(host, hatches, loads):

@@ -54,7 +54,7 @@ async def ledger(host, store):
 
 
 def ask(number, method, **arguments):
-    target, rest = ("Ledger", "a", 0, None, ""), (None, None, False, None, b"")
+    target, rest = ("Ledger", "a", 0, None, ""), (None, None, b"", False, None, b"", b"", 0.0)
     value = msgpack.packb(arguments)
     return pack(Ask(number, 100.0, False, *target, method, f"id {number}", *rest, value))
 

@@ -82,7 +82,8 @@ def _speak_for_all(front, others, hosts):
         each = [system.statistics(node) for node in everyone]
         total = ek.Statistics(*map(sum, zip(*map(astuple, each), strict=True)))
         lag = max(one.reminder_lag for one in each)
-        return replace(total, backlog=each[-1].backlog, parked=each[-1].parked, reminder_lag=lag)
+        of_the_store = {name: getattr(each[-1], name) for name in ("backlog", "parked", "unhosted")}
+        return replace(total, reminder_lag=lag, **of_the_store)
 
     def lookup(cls, key):
         """A lookup is also what makes a node take up a redefinition."""

@@ -14,7 +14,7 @@ from einkorn.grains.transport import _connection
 from einkorn.grains.transport._direct import DirectSocket
 from einkorn.grains.transport._frames import FrameReader, ProtocolError, Result, pack
 
-HELLO = [0, "einkorn", 1, None, None, 2**24, 100, 10**6, 64]
+HELLO = [0, "einkorn", 2, None, None, 2**24, 100, 10**6, 64]
 RESULT, RAISED, DROPPED, EVENT = 5, 6, 8, 9
 
 
@@ -40,7 +40,7 @@ def framed(fields):
 def ask(number, method, timeout=30.0, **arguments):
     value = msgpack.packb(arguments)
     target = ["Vault", 1, 0, None, ""]
-    rest = [f"i{number}", None, None, False, None, b"", value]
+    rest = [f"i{number}", None, None, b"", False, None, b"", b"", 0.0, value]
     return framed([1, number, timeout, False, *target, method, *rest])
 
 
@@ -82,7 +82,8 @@ async def test_a_call_has_one_effect_whichever_of_its_attempts_comes_first(host,
     till = host.lookup(Till, 1)
     await till.ring()  # it is active and idle, so a new call would need no look in the store
     for flag in resent:
-        target, rest = ["Till", 1, 0, None, ""], ["one id", None, None, False, None, b"", b"\x80"]
+        target = ["Till", 1, 0, None, ""]
+        rest = ["one id", None, None, b"", False, None, b"", b"", 0.0, b"\x80"]
         async with await dial(store) as stream:
             await stream.send_all(framed([1, 1, 30.0, flag, *target, "ring", *rest]))
             assert await next_frame(stream) == [RESULT, 1, msgpack.packb(2)]
@@ -94,11 +95,11 @@ async def test_a_late_first_attempt_does_not_bring_back_a_replaced_reminder(host
     async def remind(id, key, first, resent):
         target, rest = (
             ["Till", 1, None, ""],
-            [id, key, None, bytes(16), "due", first, None, b"\x80"],
+            [id, key, None, b"", bytes(16), "due", first, None, b"\x80"],
         )
         async with await dial(store) as stream:
             await stream.send_all(framed([2, 1, 30.0, resent, *target, "ring", *rest]))
-            assert await next_frame(stream) == [RESULT, 1, msgpack.packb(None)]
+            assert await next_frame(stream) == [RESULT, 1, msgpack.packb(id)]
 
     till, never = host.lookup(Till, 1), 2.0**35
     await remind("old", key, never, resent=True)
@@ -143,7 +144,7 @@ BAD = {
     "wrong fields": framed([1, "one"]),
     "a host's frame": framed([RESULT, 1, b""]),
     "no deadline": ask(1, "peek", float("nan")),
-    "a huge envelope": ask(1, "m" * 20_000),
+    "a huge envelope": ask(1, "m" * 40_000),
     "one number twice": ask(1, "peek") * 2,
 }
 
@@ -177,7 +178,7 @@ async def test_arguments_that_do_not_fit_crash_nothing(host, store):
 
 @pytest.mark.parametrize(
     ("hello", "why"),
-    [([0, "einkorn", 2, "more"], "version 2"), ([*HELLO[:3], "c", *HELLO[4:]], "another cluster")],
+    [([0, "einkorn", 3, "more"], "version 3"), ([*HELLO[:3], "c", *HELLO[4:]], "another cluster")],
 )
 async def test_a_client_of_another_version_or_cluster_is_refused(host, store, hello, why, caplog):
     async with await dial(store, hello) as stream:
@@ -187,7 +188,7 @@ async def test_a_client_of_another_version_or_cluster_is_refused(host, store, he
 
 async def test_a_host_of_another_version_is_named_at_once(store, nursery):
     async def greet(stream):
-        await stream.send_all(framed([0, "einkorn", 2]))
+        await stream.send_all(framed([0, "einkorn", 3]))
         await until_hung_up(stream)
 
     store.mkdir()
@@ -195,7 +196,7 @@ async def test_a_host_of_another_version_is_named_at_once(store, nursery):
     await listener.bind(str(store / "host.sock"))
     listener.listen()
     await nursery.start(trio.serve_listeners, greet, [trio.SocketListener(listener)])
-    with pytest.raises(ek.EinkornError, match="version 2 of the protocol"):
+    with pytest.raises(ek.EinkornError, match="version 3 of the protocol"):
         async with ek.connect(store, call_timeout=3600):
             pass
 

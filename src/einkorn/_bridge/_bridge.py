@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import trio
 
+from einkorn._core.context import snapshot_context
 from einkorn._core.errors import SystemClosed
 from einkorn._core.forking import refuse_in_forks
 from einkorn._system import System
@@ -59,6 +60,9 @@ class Bridge(trio.abc.Instrument):
 
     def start(self) -> None:
         self.check_unused()
+        self._context = (
+            snapshot_context()()
+        )  # turns start from it, as they do from an opener's on trio
         self._thread.start()
 
     def post(self, item: Job | Callable[[], object]) -> None:
@@ -162,7 +166,7 @@ class Bridge(trio.abc.Instrument):
 
     def _run(self) -> None:
         try:
-            trio.run(self._main, clock=self._clock)
+            self._context.run(lambda: trio.run(self._main, clock=self._clock))
         except BaseException as error:
             self.error = error
         self._closed = True

@@ -12,7 +12,6 @@ from einkorn.grains import (
     commit_change,
     describe_parked,
     find_parked,
-    retry_changes,
 )
 from einkorn.store import Change, Parked
 
@@ -32,8 +31,7 @@ class ParkedMail:
         """Send them again, with fresh attempts, behind their senders' other mail. Counts them."""
         found = await self._find(messages)
         wake = _Wake(self._node, {parked.mail.type for parked in found})
-        for change in retry_changes(found):
-            await self._commit(change, wake)
+        await self._commit(Change(retry=[parked.mail.sequence for parked in found]), wake)
         return len(found)
 
     async def drop(self, *messages: Which | Iterable[Which]) -> int:

@@ -162,7 +162,7 @@ def _record(span: Span, spec: Spec, error: BaseException, failed: bool) -> None:
         return
     span.set_attribute("error.type", kind)
     span.set_status(StatusCode.ERROR, kind)
-    event = {"exception.type": kind}
+    event = {"exception.type": _qualified_name(type(error))}
     if spec.observe.current_message == "full":
         info = ErrorInfo.of(error)
         event["exception.message"] = printable(info.text, keep="\n")
@@ -170,12 +170,21 @@ def _record(span: Span, spec: Spec, error: BaseException, failed: bool) -> None:
     span.add_event("exception", event)
 
 
+def _qualified_name(cls: type) -> str:
+    """Name an exception's class as OpenTelemetry's own SDK does."""
+    module = cls.__module__
+    return cls.__qualname__ if module == "builtins" else f"{module}.{cls.__qualname__}"
+
+
 def _traceparent(span: Span) -> str | None:
     own = span.get_span_context()
-    return str(TraceParent(own.trace_id, own.span_id, own.trace_flags)) if own.is_valid else None
+    if not own.is_valid:
+        return None
+    return str(TraceParent(own.trace_id, own.span_id, own.trace_flags, own.trace_state.to_header()))
 
 
 def _span_context(traceparent: str | None) -> SpanContext | None:
     if (parent := TraceParent.parse(traceparent)) is None:
         return None
-    return SpanContext(parent.trace_id, parent.span_id, True, trace.TraceFlags(parent.flags))
+    state = trace.TraceState.from_header([parent.state]) if parent.state else None
+    return SpanContext(parent.trace_id, parent.span_id, True, trace.TraceFlags(parent.flags), state)

@@ -42,6 +42,7 @@ class Statistics:
     parked: int
     reminder_lag: float  # how late the latest reminder fired, in seconds
     failed_tells: int
+    unhosted: int  # stored messages for classes that nothing hosts
 
 
 class System:
@@ -140,6 +141,7 @@ class System:
             parked=backlog.parked,
             reminder_lag=host.counters.reminder_lag,
             failed_tells=host.counters.failed_tells,
+            unhosted=self._registry.postman.unhosted.count,
         )
 
 

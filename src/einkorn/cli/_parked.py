@@ -9,7 +9,7 @@ import click
 import trio
 
 from einkorn._core.codec import Codec, Limits
-from einkorn.grains import describe_parked, find_parked, retry_changes
+from einkorn.grains import describe_parked, find_parked
 from einkorn.store import Backend, Change, Parked
 
 from ._command import (
@@ -155,5 +155,5 @@ async def _apply(operator: Operator, verb: Literal["retry", "drop"], chosen: lis
 
 async def _apply_directly(verb: str, batch: list[int], backend: Backend) -> int:
     found = await find_parked(backend, batch)
-    await backend.commit(list(retry_changes(found)) if verb == "retry" else [Change(drop=batch)])
+    await backend.commit([Change(retry=batch) if verb == "retry" else Change(drop=batch)])
     return len(found)

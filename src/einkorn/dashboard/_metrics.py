@@ -36,6 +36,7 @@ _GAUGES = {
     "active_grains": ("active_grains", "Grains in memory."),
     "backlog": ("backlog_messages", "Durable tells that wait in the store."),
     "parked": ("parked_messages", "Durable messages that have given up."),
+    "unhosted": ("unhosted_messages", "Stored messages for classes that nothing hosts."),
     "reminder_lag": ("reminder_lag_seconds", "How late the latest reminder fired."),
 }
 

@@ -2,7 +2,7 @@
 
 import click
 
-from . import KEPT, frames_1, interface, stores_1
+from . import KEPT, frames_2, interface, stores_1
 
 
 @click.group(help=__doc__)
@@ -33,7 +33,7 @@ def write_stores():
 @main.command("frames")
 def write_frames():
     """Record conversations in the present version of the protocol."""
-    frames_1.write(new_folder("frames-1"))
+    frames_2.write(new_folder("frames-2"))
 
 
 main(prog_name="python -m kept")

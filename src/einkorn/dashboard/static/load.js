@@ -57,6 +57,7 @@ function tiles(statistics) {
     tile("Commits", count(statistics.commits)),
     tile("Reminder lag", duration(statistics.reminder_lag)),
     tile("Parked", alarming(statistics.parked, count)),
+    tile("Mail with no class", alarming(statistics.unhosted, count)),
     tile("Store failures", alarming(failures, count)),
   );
 }

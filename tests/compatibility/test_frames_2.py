@@ -1,4 +1,4 @@
-"""Today's code talks with peers of version 1, as tests/support/kept/frames_1.py recorded them."""
+"""Today's code talks with peers of version 2, as tests/support/kept/frames_2.py recorded them."""
 
 import hashlib
 from dataclasses import replace
@@ -9,7 +9,7 @@ import msgpack
 import postgres
 import pytest
 import trio
-from kept import KEPT, command, frames_1, run_at
+from kept import KEPT, command, frames_2, run_at
 from kept import app_1 as app
 
 import einkorn as ek
@@ -17,7 +17,8 @@ from einkorn.grains.transport._frames import FrameReader, pack
 
 HELLO, ASK, TELL, REQUEST, WITHDRAW, RESULT, RAISED, NOTICE = 0, 1, 2, 3, 4, 5, 6, 10
 SOON = timedelta(seconds=30)
-VARYING = {ASK: (2, 10), TELL: (2, 9, 12, 14), REQUEST: (2,)}  # timeout, id, stream, first time
+# The timeout, the id, the stream and its times.
+VARYING = {ASK: (2, 10, 17, 18), TELL: (2, 9, 13, 15), REQUEST: (2,)}
 
 
 @pytest.fixture
@@ -26,7 +27,7 @@ def store(tmp_path_factory):
 
 
 def recorded(name):
-    return frames_1.load(KEPT / "frames-1" / f"{name}.txt")
+    return frames_2.load(KEPT / "frames-2" / f"{name}.txt")
 
 
 def fields_of(data):
@@ -58,8 +59,8 @@ async def receive(stream):
 
 def test_each_kind_of_frame_has_the_same_bytes():
     samples = [data for _, data in recorded("samples")]
-    assert [pack(frame) for frame in frames_1.SAMPLES] == samples
-    assert [(type(f), f) for f in map(parse, samples)] == [(type(f), f) for f in frames_1.SAMPLES]
+    assert [pack(frame) for frame in frames_2.SAMPLES] == samples
+    assert [(type(f), f) for f in map(parse, samples)] == [(type(f), f) for f in frames_2.SAMPLES]
 
 
 def test_errors_keep_the_modules_by_which_peers_and_stored_replies_name_them():
@@ -123,7 +124,7 @@ async def totals(system, *names):
 
 def test_a_host_serves_an_old_client(store):
     async def main():
-        async with frames_1.open_host(store) as system:
+        async with frames_2.open_host(store) as system:
             await play_callers_of_a_folder(store, "client")
             assert await totals(system, "till", "told") == [7, 1]
 
@@ -134,7 +135,7 @@ def test_a_host_serves_an_old_client(store):
 
 def test_a_host_serves_old_commands(store):
     async def main():
-        async with frames_1.open_host(store) as system:
+        async with frames_2.open_host(store) as system:
             await play_callers_of_a_folder(store, "commands")
             assert await totals(system, "till", "gone") == [5, 0]
 
@@ -166,9 +167,18 @@ def test_a_client_says_the_same_to_an_old_host_and_understands_it(store):
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(play_the_host, trio.SocketListener(socket))
                 async with ek.connect(store) as client:
-                    await frames_1.be_a_client(client)
+                    await frames_2.be_a_client(client)
 
     run_at(SOON, main)
+
+
+async def test_a_peer_of_version_1_is_refused_by_name(store, caplog):
+    hello = msgpack.packb([HELLO, "einkorn", 1, None, None, 2**24, 100, 10**6, 64])
+    async with frames_2.open_host(store), await trio.open_unix_socket(store / "host.sock") as old:
+        await old.send_all(len(hello).to_bytes(4) + hello)
+        assert fields_of(await receive(old))[:3] == [HELLO, "einkorn", 2]  # so that it can say why
+        assert await old.receive_some() == b""
+    assert "the peer speaks version 1 of the protocol, and this side 2" in caplog.text
 
 
 async def dial_as_a_node(url):
@@ -181,15 +191,15 @@ async def dial_as_a_node(url):
 
     host, _, port = address.rpartition(":")
     stream = await trio.open_tcp_stream(host, int(port))
-    hello = msgpack.packb([HELLO, "einkorn", 1, password("to"), "old", 2**24, 100, 10**6, 64])
+    hello = msgpack.packb([HELLO, "einkorn", 2, password("to"), "old", 2**24, 100, 10**6, 64])
     await stream.send_all(len(hello).to_bytes(4) + hello)
-    assert fields_of(await receive(stream))[:5] == [HELLO, "einkorn", 1, password("from"), node]
+    assert fields_of(await receive(stream))[:5] == [HELLO, "einkorn", 2, password("from"), node]
     return stream
 
 
 def test_a_node_serves_an_old_node_and_heeds_its_notices():
     async def main(url):
-        async with frames_1.open_host(url) as system:
+        async with frames_2.open_host(url) as system:
             await totals(system, 0)  # by then it has its shards
             async with await dial_as_a_node(url) as stream:
                 await play_the_caller(stream, recorded("node"))

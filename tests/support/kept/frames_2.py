@@ -1,4 +1,4 @@
-"""Records conversations in version 1 of the protocol. A line has who spoke, and a frame in hex."""
+"""Records conversations in version 2 of the protocol. A line has who spoke, and a frame in hex."""
 
 import tempfile
 from contextlib import contextmanager, suppress
@@ -21,18 +21,20 @@ FROM_CALLER = frames.CallFrame | frames.Withdraw
 # No two fields of a frame have one value, so that a swap shows.
 SAMPLES = [
     frames.Hello(
-        magic="einkorn", version=1, password="password", node="node", max_bytes=2, max_depth=3,
+        magic="einkorn", version=2, password="password", node="node", max_bytes=6, max_depth=3,
         max_items=4, max_collisions=5,
     ),
     frames.Ask(
         number=2, timeout=0.5, resent=True, type="type", key="key", tenure=3, origin="origin",
         defined_as="defined as", method="method", id="id", idempotency_key="idempotency key",
-        trace="trace", one_way=False, sender="sender", chain=b"chain", value=b"value",
+        trace="trace", propagated=b"propagated", one_way=False, sender="sender", chain=b"chain",
+        stream=b"stream", told=4.5, value=b"value",
     ),
     frames.Tell(
         number=2, timeout=0.5, resent=True, type="type", key=3, origin="origin",
         defined_as="defined as", method="method", id="id", idempotency_key="idempotency key",
-        trace="trace", stream=b"stream", reminder="name", first=4.5, period=5.5, value=b"value",
+        trace="trace", propagated=b"propagated", stream=b"stream", reminder="name", first=4.5,
+        period=5.5, value=b"value",
     ),
     frames.Request(number=2, timeout=0.5, resent=True, verb="verb", text="text", value=b"value"),
     frames.Withdraw(number=2),

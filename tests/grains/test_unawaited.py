@@ -1,0 +1,113 @@
+"""A turn that forgets an `await` crashes, and commits nothing."""
+
+import asyncio
+import inspect
+
+import pytest
+import trio
+
+import einkorn as ek
+from einkorn.testing import settle
+
+FORGOTTEN = {
+    "ek.tell(Payee/b.credit)": lambda self, to: ek.tell(to.credit),
+    "ek.tell(self.credit)": lambda self, to: ek.tell(self.credit),
+    "ek.tell_after(Payee/b.credit)": lambda self, to: ek.tell_after(0, to.credit),
+    "ek.tell_at(Payee/b.credit)": lambda self, to: ek.tell_at(ek.now(), to.credit),
+    "ek.tell_every(Payee/b.credit)": lambda self, to: ek.tell_every(1, to.credit),
+    "ek.start_task(self.credit)": lambda self, to: ek.start_task(self.credit),
+    "ek.publish(...)": lambda self, to: ek.publish("topic", 1),
+    "ek.committed(...)": lambda self, to: ek.committed(),
+    "its ask of Payee/b.credit": lambda self, to: to.credit(),
+}
+
+
+@ek.grain
+class Payee:
+    balance: int = 0
+
+    async def credit(self):
+        self.balance += 1
+
+    async def forget(self, call):
+        self.balance -= 1
+        FORGOTTEN[call](self, ek.lookup(Payee, "b"))
+
+    async def forget_one_of_many(self):
+        self.balance -= 1
+        kept = [ek.tell(self.credit) for _ in range(3)]
+        await kept[0]
+        await kept[2]
+
+    async def await_in_other_ways(self):
+        to = ek.lookup(Payee, "b")
+        for call in [to.credit(), ek.tell(to.credit)]:
+            await call
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(to.credit)
+        to.credit().close()
+
+    async def read(self):
+        return self.balance
+
+
+@ek.grain
+class Launcher:
+    nursery: trio.Nursery = ek.consume()
+
+    async def launch(self):
+        self.nursery.start_soon(ek.lookup(Payee, "b").credit)
+
+
+@pytest.mark.parametrize("call", FORGOTTEN)
+async def test_the_crash_names_the_call(system, call):
+    payer = system.lookup(Payee, "a")
+    with pytest.raises(RuntimeError, match="never awaited") as raised:
+        await payer.forget(call)
+    assert f"Payee/a.forget never awaited {call}," in str(raised.value)
+    assert await payer.read() == 0
+    assert len(await system.tombstones.list()) == 1
+
+
+async def test_the_sends_that_were_awaited_are_rolled_back_too(system):
+    with pytest.raises(RuntimeError, match="never awaited"):
+        await system.lookup(Payee, "a").forget_one_of_many()
+    await settle(system)
+    assert await system.lookup(Payee, "a").read() == 0
+
+
+async def test_a_call_may_be_awaited_late_or_elsewhere_or_be_closed(system):
+    await system.lookup(Payee, "a").await_in_other_ways()
+    await settle(system)
+    assert await system.lookup(Payee, "b").read() == 3
+
+
+async def test_a_call_may_be_handed_to_a_nursery_that_outlives_the_turn():
+    async with (
+        trio.open_nursery() as nursery,
+        ek.open_system(":memory:", provide={trio.Nursery: nursery}) as system,
+    ):
+        await system.lookup(Launcher, 1).launch()
+        await trio.testing.wait_all_tasks_blocked()
+        assert await system.lookup(Payee, "b").read() == 1
+
+
+async def test_a_client_hears_of_it(tmp_path_factory):
+    store = tmp_path_factory.mktemp("u")
+    async with ek.open_system(store), ek.connect(store) as client:
+        with pytest.raises(RuntimeError, match="never awaited"):
+            await client.lookup(Payee, "a").forget("ek.tell(Payee/b.credit)")
+
+
+async def test_frameworks_still_see_coroutine_functions(virtual):
+    for function in (virtual.lookup(Payee, 1).credit, ek.tell, ek.tell_after, ek.publish):
+        assert inspect.iscoroutinefunction(function)
+
+
+def test_asyncio_takes_their_calls_for_coroutines():
+    async def main():
+        async with ek.aio.open_system(":memory:") as system:
+            await asyncio.create_task(system.lookup(Payee, 1).credit())
+            return await system.lookup(Payee, 1).read()
+
+    assert asyncio.run(main()) == 1
