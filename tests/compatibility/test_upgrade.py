@@ -319,7 +319,5 @@ def test_the_revision_is_raised_with_each_change_to_the_sql():
     """Otherwise the change reaches no store that exists. Raise `REVISION`, then mend this line."""
     scripts = sorted((ROOT / "store" / "postgres").glob("*.sql"))
     words = re.sub(r"--.*", "", "".join(path.read_text("utf-8") for path in scripts)).split()
-    assert (REVISION, hashlib.sha256(" ".join(words).encode()).hexdigest()[:12]) == (
-        1,
-        "a944ac48ab96",
-    )
+    digest = hashlib.sha256(" ".join(words).encode()).hexdigest()[:12]
+    assert (REVISION, digest) == (2, "c6485b9d340a")
