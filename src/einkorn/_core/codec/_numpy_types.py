@@ -21,6 +21,10 @@ def _split(value: Any) -> list[Any]:
         return [_STRINGS, shape, array.ravel().tolist()]
     if dtype.hasobject or dtype.isbuiltin == 2 or not dtype.itemsize:
         raise ValueError(f"its dtype is {dtype}; convert it with tolist() or astype()")
+    if dtype.char in "gG" and dtype.isnative and numpy.finfo(dtype).nmant == 63:
+        # x86's long double fills ten of its bytes, and the rest differ from one copy to the next.
+        array = array.flatten().view(numpy.longdouble)
+        array.view("u1").reshape(-1, array.itemsize)[:, 10:] = 0
     layout = dtype.str if dtype.names is None else json.dumps(dtype.descr)
     return [layout, shape, array.tobytes()]
 
