@@ -111,7 +111,7 @@ class Till:
         code: Code = ...,
         loose=...,
         hidden: Fraction = ...,
-        strange: complex = ...,
+        strange: memoryview = ...,
     ) -> str:
         [value] = [v for name, v in locals().items() if name != "self" and v is not ...]
         return repr(value)

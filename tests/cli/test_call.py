@@ -112,7 +112,7 @@ MISFITS = {
     'order={"count": 1}': "due Field required",
     "loose=" + "[" * 100_000: "loose is nested too deeply",
     "hidden=1": "cannot resolve: name 'Fraction' is not defined",
-    "strange=1": "strange is a complex, which cannot be written",
+    "strange=1": "strange is a memoryview, which cannot be written",
 }
 
 

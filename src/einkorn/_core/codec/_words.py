@@ -9,7 +9,7 @@ import json
 import math
 import re
 import typing
-from collections import Counter, abc, deque
+from collections import Counter, OrderedDict, abc, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
@@ -25,7 +25,8 @@ from einkorn._core.text import shorten
 from einkorn._core.written_times import read_date, read_datetime, read_seconds, read_time
 
 from ._annotations import Namespace, annotations_of, resolve_annotation, signature_of
-from ._catalogue import is_grain_or_actor, is_value_class, shape_of, stored_name
+from ._catalogue import BUILT_IN, is_grain_or_actor, is_value_class, shape_of, stored_name
+from ._library_words import reader_for
 from ._records import is_model
 from ._shapes import Custom
 
@@ -126,6 +127,11 @@ class WordReader:
             return self._container(_json(data, list, path), kind, parts, path)
         if kind in (dict, abc.Mapping, abc.MutableMapping):
             return self._mapping(_json(data, dict, path), parts or (str, Any), path)
+        if isinstance(kind, type) and not _has_hooks(kind):
+            if kind in (Counter, OrderedDict, defaultdict):
+                return self._other_mapping(_json(data, dict, path), kind, parts, path)
+            if read := reader_for(hint, kind):
+                return _made(path, read, _text(data, path))
         if isinstance(kind, type) and is_grain_or_actor(kind):
             key = data if type(data) is int else _scalar(data, str, path)
             return _made(path, self._lookup, kind, key)
@@ -173,6 +179,15 @@ class WordReader:
         if len(mapping) < len(keys):
             raise Misfit(f"{path} has two keys that mean the same, and one would be lost")
         return mapping
+
+    def _other_mapping(self, given: Any, kind: Any, parts: tuple[Any, ...], path: str) -> object:
+        parts = (*(parts or [str]), int if kind is Counter else Any)[:2]
+        entries: Any = self._mapping(given, parts, path)
+        if kind is not defaultdict:
+            return kind(entries)
+        factory = typing.get_origin(parts[1]) or parts[1]
+        usable = isinstance(factory, type) and (factory in BUILT_IN or is_value_class(factory))
+        return kind(factory if usable else None, entries)
 
     def _instance(self, data: Any, cls: Any, path: str) -> object:
         if is_value_class(cls) and isinstance(shape := shape_of(cls, stored_name(cls)), Custom):
@@ -232,6 +247,18 @@ def _scalar(data: object, kind: object, path: str) -> object:
             if kind is float and isinstance(error, OverflowError):
                 raise Misfit(f"{path} must be a number, and {error}") from None
     raise _misfit(path, wanted, data)
+
+
+def _has_hooks(cls: type) -> bool:
+    return is_value_class(cls) and isinstance(shape_of(cls, stored_name(cls)), Custom)
+
+
+def _text(data: object, path: str) -> str:
+    if isinstance(data, _Fraction):
+        return data.digits
+    if type(data) not in (_Word, str, int):
+        raise Misfit(f"{path} must be a string")
+    return str(data)
 
 
 def _choice(data: object, choices: list[tuple[Any, Any]], path: str, shown: int = 20) -> object:
