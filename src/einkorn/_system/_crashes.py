@@ -1,5 +1,6 @@
 """`system.tombstones` and `system.quarantine`."""
 
+import builtins
 from datetime import datetime
 
 import trio
@@ -25,7 +26,7 @@ class Tombstones:
 
     async def list(
         self, subject: str | None = None, since: datetime | None = None, limit: int | None = 100
-    ) -> list[Tombstone]:
+    ) -> builtins.list[Tombstone]:
         """The stored tombstones, newest first. A subject is written as "Account/alice"."""
         if not isinstance(subject, str | None):
             raise TypeError(f'subject must be text such as "Account/alice", not {subject!r}')
@@ -73,7 +74,7 @@ class Quarantine:
             old.window if window is None else seconds(window, "window"),
         )
 
-    async def list(self) -> list[Mark]:
+    async def list(self) -> builtins.list[Mark]:
         """The marks that are in force, of grains and of the actors of every node that answers."""
         await trio.lowlevel.checkpoint()
         node = self._node

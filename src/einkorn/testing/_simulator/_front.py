@@ -1,5 +1,6 @@
 """What a scenario is given: a real client, and `System`'s other methods by way of some node."""
 
+import builtins
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from dataclasses import astuple, replace
 from datetime import datetime
@@ -153,7 +154,7 @@ class _Tombstones:
 
     async def list(
         self, subject: str | None = None, since: datetime | None = None, limit: int | None = 100
-    ) -> list[Tombstone]:
+    ) -> builtins.list[Tombstone]:
         return await self._operator.read(lambda s: s.tombstones.list(subject, since, limit))
 
     def classify(
@@ -178,7 +179,7 @@ class _Parked:
 
     async def list(
         self, subject: str | None = None, limit: int | None = None
-    ) -> list[ParkedMessage]:
+    ) -> builtins.list[ParkedMessage]:
         async def read(system: System) -> Any:
             found = await system.parked.list(subject, limit)
             return [
@@ -213,5 +214,5 @@ class _Quarantine:
         operator = self._operator
         return await operator.act(lambda s: s.quarantine.clear(operator.inward(s, ref)))
 
-    async def list(self) -> list[Mark]:
+    async def list(self) -> builtins.list[Mark]:
         return await self._operator.read(lambda system: system.quarantine.list())
