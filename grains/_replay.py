@@ -2,10 +2,12 @@
 
 import os
 import sys
+import tempfile
 import threading
 import weakref
 from datetime import UTC, datetime
 from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import trio
@@ -16,6 +18,7 @@ from einkorn.supervision import CURRENT, WITHHELD, Failure, Turn
 
 from ._activation import Activation
 from ._capsule import Capsule
+from ._effects import EVENTS, effect_of
 from ._excerpts import PartialTable
 from ._fields import STATE
 from ._journal import Answer, describe_ask
@@ -25,13 +28,6 @@ from ._stored_table import StoredTable
 if TYPE_CHECKING:
     from ._kind import Kind
 
-_EFFECTS = {
-    **dict.fromkeys(("socket.connect", "socket.bind", "socket.sendto"), "the network"),
-    **dict.fromkeys(("socket.sendmsg", "socket.getaddrinfo"), "the network"),
-    **dict.fromkeys(("socket.gethostbyname", "socket.gethostbyaddr"), "the network"),
-    **dict.fromkeys(("subprocess.Popen", "os.system", "os.exec", "os.fork"), "a subprocess"),
-    **dict.fromkeys(("os.posix_spawn", "os.spawn", "os.forkpty"), "a subprocess"),
-}
 _STEPS_FOR_SIBLINGS = 3  # enough for the tasks that began with an asker to reach their own asks
 
 _replays: "weakref.WeakSet[Replaying]" = weakref.WeakSet()
@@ -54,6 +50,7 @@ class Replaying(Activation):
         self._times = list(capsule.times) or [capsule.crashed_at]
         self._remains: tuple[object, dict[str, Any]] | None = None  # the failed `self`, its fields
         self.older_threads = set(threading.enumerate())
+        self.scratch = Path(tempfile.gettempdir()).resolve()
         _replays.add(self)
         _watch_for_effects()
 
@@ -162,9 +159,10 @@ class Replaying(Activation):
 def _watch_for_effects() -> None:
     """An audit hook cannot be removed, so only a process that replays gets one."""
 
-    def hook(event: str, _: object) -> None:
-        if event in _EFFECTS and (replay := _replay_here()) is not None:
-            replay.allow_effect(_EFFECTS[event])
+    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        replay = _replay_here() if event in EVENTS else None
+        if replay is not None and (effect := effect_of(event, arguments, replay.scratch)):
+            replay.allow_effect(effect)
 
     sys.addaudithook(hook)
     os.register_at_fork(after_in_child=_replays.clear)  # their systems stay with the parent

@@ -2,13 +2,18 @@
 
 import base64
 import gc
+import os
+import shutil
 import socket
+import sqlite3
 import subprocess
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import pytest
 import trio
@@ -342,6 +347,56 @@ async def test_effects_can_be_allowed(system, server):
     server.accept()[0].close()
     with pytest.raises(AssertionError, match="nothing provides"):
         await replay(desk(script), recorded, allow_effects=True)
+
+
+@pytest.fixture
+def ledger(tmp_path, monkeypatch):
+    """A file that is not among the temporary ones."""
+    for name in ("scratch", "books"):
+        (tmp_path / name).mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "scratch"))
+    (tmp_path / "books/ledger").write_text("today")
+    return tmp_path / "books/ledger"
+
+
+def replace(file):
+    with tempfile.NamedTemporaryFile(delete=False) as draft:
+        Path(draft.name).replace(file)
+
+
+CHANGES = {
+    "write": lambda file: file.write_text("last week"),
+    "replace": replace,
+    "remove": Path.unlink,
+    "remove the folder": lambda file: shutil.rmtree(file.parent),
+    "sqlite": lambda file: sqlite3.connect(file.with_name("db")).close(),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+async def test_a_replay_changes_no_file_unless_effects_are_allowed(system, ledger, change):
+    async def script(self):
+        CHANGES[change](ledger)
+
+    def books():
+        return [file.read_text() for file in ledger.parent.glob("*")]
+
+    _, recorded = await record(system, desk(crashing(nothing)))
+    with pytest.raises(AssertionError, match=r"write access to .*books"):
+        await replay(desk(script), recorded)
+    assert books() == ["today"]
+    await replay(desk(script), recorded, allow_effects=True, provide={Client: Client()})
+    assert books() != ["today"]
+
+
+async def test_a_replay_may_read_files_and_write_temporary_ones(system, ledger):
+    async def script(self):
+        with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile():
+            Path(os.devnull).write_text("noise")
+            return Path(shutil.copy(ledger, folder)).read_text()
+
+    _, recorded = await record(system, desk(crashing(nothing)))
+    assert (await replay(desk(script), recorded)).result == "today"
 
 
 async def test_a_fork_has_the_network_after_a_replay(system, server):
