@@ -14,6 +14,7 @@ from einkorn._core.errors import DeclarationError, NotSendable, TooLarge
 from einkorn.store import MAX_LABEL_BYTES
 from einkorn.supervision import Consumed, Ephemeral, Policy, Spec, is_async, is_class_variable
 
+from ._copies import make_copyable
 from ._evolution import PersistPolicy
 from ._fields import Default, Durable, is_u64
 from ._state import encode_field
@@ -83,6 +84,7 @@ class GrainSpec(Spec):
         for name, durable in self.fields.items():
             setattr(self.cls, name, durable)
         self._guard_attributes()
+        make_copyable(self.cls)
         super().publish()
 
     def _error(self, name: str, problem: str, code: str = "E_DECLARATION") -> DeclarationError:

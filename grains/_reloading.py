@@ -9,6 +9,7 @@ from einkorn.supervision import abort_migration, keeps_ephemeral
 
 from ._evolution import migrated
 from ._fields import STATE
+from ._holding import holds_durable_objects
 from ._loading import read_state
 from ._phases import Phase
 from ._state import Layout, State
@@ -75,6 +76,7 @@ async def take_up_new_code(grain: "Activation") -> None:
     """In place, with no hooks but `reconstruct`, so its tasks and its seat are kept."""
     old, new = grain.spec, grain.kind.spec
     grain.outdated, grain.spec = None, new
+    keeps = keeps_ephemeral(old, new) and not holds_durable_objects(grain.state, grain.instance)
     try:
         if grain.state is not None:
             grain.state = read_state(grain, grain.state.stored_slots())
@@ -83,7 +85,7 @@ async def take_up_new_code(grain: "Activation") -> None:
         abort_migration(grain, _root_cause(error))
     else:
         grain.setback = None
-        if grain.phase is Phase.ACTIVE and not (keeps_ephemeral(old, new) and _carry_over(grain)):
+        if grain.phase is Phase.ACTIVE and not (keeps and _carry_over(grain)):
             grain.enter(Phase.STALE)
         grain.watch_idleness(grain.phase in (Phase.ACTIVE, Phase.STALE))
     grain.set_marks(tuple(m for m in grain.marks if m.code_version == grain.spec.code_version))

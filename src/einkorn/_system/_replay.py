@@ -11,7 +11,7 @@ from einkorn._core.errors import EinkornError, NotProvided, OutcomeUnknown, Sche
 from einkorn._core.failures import ErrorInfo, leaves
 from einkorn.grains import Capsule, GrainSpec, Replaying, grain_spec, read_notice
 from einkorn.store import Change, MemoryBackend
-from einkorn.supervision import Handler, Turn
+from einkorn.supervision import Handler, Propagated, Turn
 
 from ._open import open_system
 from ._system import System
@@ -119,6 +119,7 @@ def _recorded_turn(system: System, spec: GrainSpec, capsule: Capsule) -> Turn:
         raise LookupError(f"{spec.name} has no method {capsule.method}")
     turn.id, turn.attempt = capsule.context["id"], capsule.context["attempt"]
     turn.missed = capsule.context["missed"]
+    turn.propagated = Propagated.read(system._host.codec, capsule.propagated)
     return turn
 
 
