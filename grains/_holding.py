@@ -7,9 +7,11 @@ from typing import Any
 from einkorn._core.errors import NotSendable
 from einkorn.supervision import Failure, Turn
 
-from ._reachability import reachable, shared
+from ._reachability import is_flat_and_alone, reachable, shared
 from ._state import State
 from ._table import Table
+
+_FEW_KEYS = 256  # which take less time to look through than the smallest durable value
 
 
 class Returned:
@@ -36,6 +38,10 @@ async def wrap_result(running: Awaitable[tuple[Any, Failure | None]]) -> tuple[A
 def find_held(state: State, turn: Turn) -> Collection[int]:
     """Return the ids of the turn's durable objects that the grain's ephemeral fields lead to."""
     names, own = state.cell.spec.ephemeral, getattr(state.cell.instance, "__dict__", {})
+    slots = map(state.slot, state.touched)
+    most = _FEW_KEYS + sum(len(slot) for slot in slots if isinstance(slot, bytes))
+    if all(is_flat_and_alone(own, name, most) for name in names):
+        return ()
 
     def look() -> Collection[int]:
         values = chain(state.touched_values(), turn.args, turn.kwargs.values())

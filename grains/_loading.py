@@ -7,15 +7,17 @@ import trio
 from einkorn._core.errors import Quarantined, SchemaError, StoreError
 from einkorn._core.exits import StartupFailed
 from einkorn.store import Change
-from einkorn.supervision import Failure, Handler, backoff, check_slot_count
+from einkorn.supervision import Failure, Handler, backoff, check_slot_count, current_turn
 
 from ._evolution import migrated
 from ._fields import STATE
+from ._holding import find_held
 from ._marks import activation_refusal, load_marks
 from ._naming import find_id
 from ._phases import Phase
 from ._state import Slots, State
 from ._transaction import conclude
+from ._twins import twin_of, twin_refusal
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -122,6 +124,8 @@ async def activate(grain: "Activation") -> None:
     if grain.setback is not None and trio.current_time() < grain.setback.retry_at:
         await _back_off(grain, grain.setback)
         return
+    if grain.version is None and grain.phase is Phase.LOADED and not await _may_be_new(grain):
+        return
     if grain.stored is not None:
         try:
             grain.state, grain.stored = read_state(grain, grain.stored.slots), None
@@ -144,6 +148,22 @@ async def activate(grain: "Activation") -> None:
         grain.watch_idleness(True)
     if erased:
         grain.roll_back()  # so that `reconstruct` sees the fresh state
+
+
+async def _may_be_new(grain: "Activation") -> bool:
+    """Check that a grain with no state has no twin with some, and fail its mail if it has."""
+    if (twin := twin_of(grain)) is None:
+        return True
+    try:
+        refusal = await twin_refusal(grain, twin)
+    except Exception as error:
+        _fail_to_load(grain, error)
+        return False
+    if refusal is not None:
+        _fail_all_but_errands(grain, refusal)
+        if grain.inbox is not None and grain.inbox.fetched:
+            grain.inbox.park_all(refusal)
+    return refusal is None and not grain.leaving
 
 
 async def _back_off(grain: "Activation", setback: Setback) -> None:
@@ -177,7 +197,7 @@ async def _furnish(instance: object, grain: "Activation") -> None:
         if assigned:
             problem = f"{grain.spec.name}.reconstruct assigned the durable field {name!r}"
             raise AttributeError(f"{problem}, which only a message or on_activate may do")
-    grain.state.roll_back()
+    grain.state.keep({}, find_held(grain.state, current_turn("reconstruct")))
 
 
 _FURNISH = Handler("reconstruct", _furnish, suspends=False)

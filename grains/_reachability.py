@@ -9,6 +9,7 @@ is the other side walked. A miscount can only be too high, and costs no more tha
 import gc
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from enum import Enum
 from itertools import chain, compress
 from sys import getrefcount
@@ -115,6 +116,18 @@ def shared(values: Iterable[object], roots: Iterable[object]) -> set[int]:
     if len(constants) == len(held):
         return set()
     return parts.keys() & reachable(roots, skip=constants).keys()
+
+
+def is_flat_and_alone(attributes: dict[str, Any], name: str, most: int) -> bool:
+    """Tell quickly whether an attribute surely shares nothing: it is a scalar, or a container of
+    up to `most` scalars that nothing else holds."""
+    cls = type(attributes.get(name))
+    with suppress(TypeError):  # a class that cannot be hashed
+        if cls not in _CONTAINERS:
+            return cls in _SCALARS
+        if getrefcount(attributes[name]) == 2 and len(attributes[name]) <= most:
+            return _SCALARS.issuperset(map(type, gc.get_referents(attributes[name])))
+    return False
 
 
 def holds_any(value: object, ids: Collection[int]) -> bool:

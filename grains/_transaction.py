@@ -10,8 +10,10 @@ from einkorn.supervision import Crash, Failure, Turn
 from ._arena import meter
 from ._capsule import seal
 from ._gate import Rider
+from ._holding import Returned, find_held
 from ._marks import add_mark
 from ._phases import Phase
+from ._twins import exclude_twin
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -28,6 +30,8 @@ def conclude(
     change, weight = None, 0
     if failure is None:
         try:
+            if type(result) is Returned:
+                result = result.take()
             if result is not None and not turn.one_way:
                 result, weight = grain.host.codec.copy_and_weigh(result, "result")
             change = _keep_changes(grain, turn)
@@ -41,6 +45,19 @@ def conclude(
             turn.riders = (Death(grain, turn, exit, seal(grain, turn), may_mark=True), *turn.riders)
     commit(grain, turn, change, result, failure, weight)
     return failure
+
+
+def changes_of_task(
+    grain: "Activation", task: Turn, failure: Failure | None
+) -> tuple[Change | None, Failure | None]:
+    """Keep what a task changed through an ephemeral field, unless a running turn is about to."""
+    if failure is not None or grain.turn is not None or grain.instance is None:
+        return None, failure
+    try:
+        return _keep_slots(grain, task, store_defaults=False), None
+    except Exception as error:
+        grain.roll_back()
+        return None, Failure(error, crashed=True)
 
 
 def commit(
@@ -60,32 +77,39 @@ def commit(
 
 
 def _keep_changes(grain: "Activation", turn: Turn) -> Change | None:
-    state = grain.state
     if turn.change is not None:
         if turn.change.erase:
             _forget(grain, turn)
         return turn.change
-    if state is None or not (state.touched or turn.outbox):
+    return _keep_slots(grain, turn, store_defaults=turn.outbox is not None)
+
+
+def _keep_slots(grain: "Activation", turn: Turn, *, store_defaults: bool) -> Change | None:
+    state = grain.state
+    if state is None or not (state.touched or store_defaults):
         return None
-    slots = state.changes(store_defaults=turn.outbox is not None)
+    slots = state.changes(store_defaults=store_defaults)
+    held = find_held(state, turn) if grain.spec.ephemeral else ()
     if grain.spec.arena.max_bytes is not None and slots:
         meter(state).weigh(slots)
-    state.keep(slots)
+    state.keep(slots, held)
     if not slots:
         return None
     change = naming_change(grain)
     change.slots = slots
     if grain.version != grain.spec.version:
+        if grain.version is None:
+            exclude_twin(grain, change)
         change.version = grain.version = grain.spec.version
     return change
 
 
 def _forget(grain: "Activation", turn: Turn) -> None:
+    grain.version = None
     if turn.handler.name == "on_activate" and grain.phase is Phase.LOADED:
         # A successor would only run the hook again, so this one goes on as the fresh grain.
         assert grain.state is not None
         grain.state.load({})
-        grain.version = None
         grain.set_marks(())
         if grain.inbox is not None:
             grain.inbox.page.clear()

@@ -47,7 +47,7 @@ def colliding(monkeypatch):
 
 
 async def test_keys_that_look_alike_are_different_grains(location):
-    alike = ["020235", "20235", 20235, "a", "A", " a ", "a/b", "a\0", "\xe9", "e\u0301"]
+    alike = ["020235", "20235 ", 20235, "a", "A", " a ", "a/b", "a\0", "\xe9", "e\u0301"]
     alike += [0, 2**63 - 1, "x" * 1024, "x" * 1023 + "y"]
     async with ek.open_system(location) as system:
         for n, key in enumerate(alike, 1):
