@@ -13,7 +13,7 @@ from ._wire import SMALL_INTS
 
 _EXACT = Context(prec=MAX_PREC, Emax=MAX_EMAX, Emin=MIN_EMIN, clamp=0, traps=[])
 # Finding the digits of an int takes quadratic time, so longer ones are not compared with Decimals.
-_MOST_BITS = 16_384
+_MOST_BITS = 4096
 
 
 def simplest_float(number: float) -> int | float:
