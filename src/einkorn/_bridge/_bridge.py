@@ -21,7 +21,7 @@ from einkorn._core.context import snapshot_context
 from einkorn._core.errors import SystemClosed
 from einkorn._core.forking import refuse_in_forks
 from einkorn._system import System
-from einkorn.supervision import Door, Workers, closed_error, current_home
+from einkorn.supervision import Door, Workers, closed_error, current_home, stop
 
 from ._job import Job, Shore
 from ._pacing import Pacer
@@ -91,6 +91,7 @@ class Bridge(trio.abc.Instrument):
     def abandon(self, job: Job) -> None:
         job.abandoned = True
         self.soon(job.cancel)
+        self.soon(lambda: self._stop_unclaimed_actor(job))
 
     def leave(self) -> None:
         self.soon(lambda: self._leave.set() if self.opened.done() else self._opening.cancel())
@@ -218,6 +219,15 @@ class Bridge(trio.abc.Instrument):
     def _finish(self, job: Job) -> None:
         if not job.abandoned:
             self._finished.setdefault(job.shore, []).append(job)
+        else:
+            self._stop_unclaimed_actor(job)
+
+    def _stop_unclaimed_actor(self, job: Job) -> None:
+        """A spawn may succeed just as its caller gives up, and then nobody holds the ref."""
+        is_spawn = getattr(job.function, "__func__", job.function) is System.spawn
+        if is_spawn and job.result is not None:
+            ref, job.result = job.result, None
+            self.start_soon(lambda: stop(ref))
 
     def before_io_wait(self, timeout: float) -> None:
         if answered := bool(self._finished):
