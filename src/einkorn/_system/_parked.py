@@ -1,5 +1,6 @@
 """`system.parked`: the durable messages that have given up."""
 
+import builtins
 from collections.abc import Iterable
 
 import trio
@@ -44,7 +45,7 @@ class ParkedMail:
         if change.retry or change.drop:
             await commit_change(self._node.host, change, rider, self._node.host.options.timeout)
 
-    async def _find(self, messages: Iterable[Which | Iterable[Which]]) -> list[Parked]:
+    async def _find(self, messages: Iterable[Which | Iterable[Which]]) -> builtins.list[Parked]:
         each = [
             one for some in messages for one in (some if isinstance(some, Iterable) else [some])
         ]
@@ -55,7 +56,7 @@ class ParkedMail:
 
     async def list(
         self, subject: str | None = None, limit: int | None = None
-    ) -> list[ParkedMessage]:
+    ) -> builtins.list[ParkedMessage]:
         """Oldest first. A subject is written as "Account/alice"."""
         if not isinstance(subject, str | None):
             raise TypeError(f'subject is text, such as "Account/alice", and not {subject!r}')
