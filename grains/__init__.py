@@ -10,7 +10,7 @@ from ._errands import bind, delete
 from ._evolution import persist
 from ._fields import field, u64
 from ._gate import Rider
-from ._keys import Key
+from ._keys import Key, as_id, read_key, show_key, subject_of
 from ._letters import Body
 from ._operating import clear_quarantine, inspect, touch
 from ._parking import ParkedMessage, describe_parked, find_parked, read_notice

@@ -6,7 +6,7 @@ activation in place would take a path for each.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Coroutine, Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -22,8 +22,9 @@ from einkorn.tombstones import Mark
 
 from ._asking import ask_from_grain
 from ._gate import Gate
+from ._holding import Returned, wrap_result
 from ._journal import journal_of
-from ._keys import Key
+from ._keys import Key, subject_of
 from ._leaving import leave, owes_hook
 from ._loading import Setback, activate, load, locate
 from ._marks import lifecycle_of, refusal_of, refuse
@@ -89,6 +90,11 @@ class Activation(Cell):
     @property
     def identity(self) -> tuple[int, str]:
         return self.id, str(self.id) if self.name is None else self.name
+
+    @property
+    def subject(self) -> str:
+        named = self.name is not None and (self.phase is Phase.NEW or self.name != str(self.id))
+        return subject_of(self.spec.name, self.name if named and self.name else self.id)
 
     @property
     def own_key(self) -> Key:
@@ -184,6 +190,16 @@ class Activation(Cell):
 
     def give_way(self, asker: Cell | None, newest: Turn | None) -> bool:
         return give_way(self, asker, newest)
+
+    def run_to_end(self, turn: Turn) -> tuple[Any, Failure | None]:
+        outcome = Cell.run_to_end(self, turn)
+        return (Returned(outcome[0]), outcome[1]) if self.spec.ephemeral else outcome
+
+    def run(
+        self, turn: Turn, scope: trio.CancelScope
+    ) -> Coroutine[Any, Any, tuple[Any, Failure | None]]:
+        running = Cell.run(self, turn, scope)
+        return wrap_result(running) if self.spec.ephemeral else running
 
     def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
         if turn.ref is not None:

@@ -16,7 +16,7 @@ from einkorn.supervision import (
     ref_class,
 )
 
-from ._keys import Key
+from ._keys import Key, subject_of
 from ._looking import find_activation, status_of
 from ._once import Once
 from ._ordering import follow_tells
@@ -61,7 +61,7 @@ class GrainRef(Ref):
         return await status_of(self._kind, self._key)
 
     def _label(self) -> str:
-        return f"{self._kind.name}/{self._key}"
+        return subject_of(self._kind.name, self._key)
 
     def _has_room(self) -> bool:
         cell = self._existing_cell()

@@ -12,7 +12,7 @@ from einkorn.store import RUNNING, Address, Change, Recall
 
 from ._delivery import Delivery
 from ._gate import Rider
-from ._transaction import Death, commit
+from ._transaction import Death, changes_of_task, commit
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -66,10 +66,11 @@ class _Runner(Rider):
             grain.kind.registry.postman.hand_back(grain.kind, task.mail)
         else:
             task.riders = (*task.riders, _Ending(grain, task))
+            change, failure = changes_of_task(grain, task, failure)
             if failure is not None and failure.crashed:
                 death = Death(grain, task, failure.exit(Faulted))
                 task.riders = (death, *task.riders)
-            commit(grain, task, None, None, failure)
+            commit(grain, task, change, None, failure)
         del grain.kind.registry.postman.tasks[task]
         grain.task_ended(task.mail.uid)
 

@@ -99,6 +99,11 @@ class Cell(ABC):
     def subject(self) -> str:
         return f"{self.spec.name}/{self.identity[1]}"
 
+    @property
+    def own_key(self) -> int | str:
+        """The key that leads to it, which only a grain has."""
+        raise RuntimeError(f"{self.subject} is an actor, and has no key; use ek.ref(self)")
+
     @abstractmethod
     def ref(self) -> "Ref": ...
 

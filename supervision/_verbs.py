@@ -131,6 +131,11 @@ class Context:
         return self._turn.cell.identity[1]
 
     @property
+    def key(self) -> int | str:
+        """The key with which `ek.lookup` finds this grain."""
+        return self._turn.cell.own_key
+
+    @property
     def message_id(self) -> str:
         """Unique to this message, everywhere and for ever, and the same on every attempt."""
         return self._turn.message_id()

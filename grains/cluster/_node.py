@@ -13,7 +13,7 @@ from einkorn._core.errors import StoreError
 from einkorn.store import Deposed, Letter, Membership, Peer, Profile, Recall, Roster
 from einkorn.supervision import Cell, Ref, passes_through
 
-from .._keys import Key
+from .._keys import Key, subject_of
 from .._kind import Kind
 from .._ref import GrainRef
 from .._registry import Registry
@@ -242,7 +242,7 @@ class ClusterNode:
 
     def moved(self, kind: Kind, key: Key) -> ShardMoved:
         """For a caller on another node: the grain is not here."""
-        error = ShardMoved(f"{kind.name}/{key} is not on this node")
+        error = ShardMoved(f"{subject_of(kind.name, key)} is not on this node")
         if isinstance(id := self.router.unalias(kind.name, key), int):
             error.id = id
         return error

@@ -36,7 +36,7 @@ from einkorn.supervision import (
 )
 
 from .._declare import GrainSpec
-from .._keys import Key, as_key
+from .._keys import Key, as_key, subject_of
 from .._ref import GrainRef
 from .._registry import GRAIN_REF_CODE, grain_spec
 from .._streams import sender_of, tells_to_follow
@@ -78,7 +78,7 @@ class RemoteRef(Ref):
         spec, options = self._spec, self._options
         grain = (spec.name, self._key, 0) if kind is Ask else (spec.name, self._key)
         fields = (*grain, self._origin, spec.defined_as, method, id, options.idempotency_key)
-        return f"{spec.name}/{self._key}.{method}", fields
+        return f"{self._label()}.{method}", fields
 
     def _destination(self, needs_owner: bool = True) -> Destination:
         spec = self._spec
@@ -174,6 +174,9 @@ class RemoteGrainRef(RemoteRef):
     __slots__ = ()
 
     _durable = True
+
+    def _label(self) -> str:
+        return subject_of(self._spec.name, self._key)
 
     def __repr__(self) -> str:
         return f"<grain {self._spec.name} {self._key!r}>"

@@ -135,7 +135,7 @@ def _details(turn: Turn) -> dict[str, Any]:
         shown = reveal_values(cell.host.codec, if_readable(turn.arguments), level)
         details["einkorn.arguments"] = json.dumps(shown)
     if level == "full":
-        details["einkorn.key"] = printable(cell.identity[1])
+        details["einkorn.key"] = printable(cell.subject.removeprefix(f"{cell.spec.name}/"))
     return details
 
 
