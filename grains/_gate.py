@@ -31,13 +31,27 @@ class Rider:
         """The commit is over, and the turn is about to be answered."""
 
 
+class _Waiter:
+    """Waits for a number of commits. Those of tasks, which may come meanwhile, do not count."""
+
+    def __init__(self, commits: int) -> None:
+        self._commits = commits
+        self.done = trio.Event()
+
+    def count_commit(self) -> None:
+        self._commits -= 1
+        if not self._commits:
+            self.done.set()
+
+
 class Gate:
-    __slots__ = ("_activation", "uncommitted", "broken")
+    __slots__ = ("_activation", "uncommitted", "broken", "_waiter")
 
     def __init__(self, activation: "Activation") -> None:
         self._activation = activation
         self.uncommitted = 0
         self.broken: EinkornError | None = None
+        self._waiter: _Waiter | None = None
 
     def hold(
         self,
@@ -84,9 +98,24 @@ class Gate:
         if self.broken is not None:
             raise built_on_failure(self.broken)
 
+    async def earlier_turns(self) -> bool:
+        """Wait for the commits so far, and return whether all of them succeeded.
+
+        Unlike `drained`, it asks nothing more of the store. Only the turn loop may wait in it.
+        """
+        if self.uncommitted and self.broken is None:
+            self._waiter = waiter = _Waiter(self.uncommitted)
+            try:
+                await waiter.done.wait()
+            finally:
+                self._waiter = None
+        return self.broken is None
+
     def shut(self, why: EinkornError) -> None:
         if self.broken is None:
             self.broken = why
+            if self._waiter is not None:
+                self._waiter.done.set()
             if (running := self._activation.turn) is not None:
                 running.cut(built_on_failure(why))
 
@@ -99,6 +128,8 @@ class Gate:
         failed: EinkornError | None,
     ) -> None:
         self.uncommitted -= 1
+        if self._waiter is not None:
+            self._waiter.count_commit()
         if failed is not None:
             self.shut(failed)
         _release(turn, result, error, riders, failed)

@@ -2,7 +2,7 @@
 
 from einkorn._core.errors import DeclarationError
 
-from ._handlers import is_async
+from ._decorators import is_async_method, mark_of
 from ._policies import RETRY, C
 from ._spec import Spec
 
@@ -13,10 +13,10 @@ class ActorSpec(Spec):
 
     def __init__(self, cls: type) -> None:
         super().__init__(cls)
-        if "run" in self.hooks and not is_async(self.members["run"]):
+        if "run" in self.hooks and not is_async_method(self.members["run"]):
             raise DeclarationError(f"{self.name}.run must be an `async def`", field="run")
         for name, method in self.methods.items():
-            if (policy := getattr(method.as_written, RETRY, None)) is not None:
+            if (policy := mark_of(method.as_written, RETRY)) is not None:
                 raise policy.error(name, "is an actor's method, and only a grain's mail is retried")
 
 

@@ -2,15 +2,15 @@
 
 import enum
 import functools
-import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Never, get_args
 
-from einkorn._core.codec import resolve_annotation
+from einkorn._core.codec import annotations_of, resolve_annotation
 from einkorn._core.errors import WrongState
 
+from ._decorators import is_async_method, mark_of
 from ._policies import C, F, Policy
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class BehaviourPolicy(Policy):
         if self.shape == "state_machine":
             _state_enum(spec)
         for name in (*spec.hooks, *(hook.name for _, hook in spec.idle_hooks)):
-            if hasattr(spec.members[name], IN_STATE):
+            if mark_of(spec.members[name], IN_STATE):
                 raise self.error("in_state", f"is for messages, and {spec.name}.{name} is a hook")
 
 
@@ -55,19 +55,20 @@ def in_state(*states: enum.Enum) -> Callable[[F], F]:
         raise BehaviourPolicy.error("in_state", f"takes one or more enum members, not {states!r}")
 
     def mark(method: F) -> F:
-        if not inspect.iscoroutinefunction(inspect.unwrap(method)):
+        if not is_async_method(method):
             raise BehaviourPolicy.error("in_state", f"belongs on an `async def`, not on {method!r}")
-        setattr(method, IN_STATE, getattr(method, IN_STATE, ()) + states)
+        setattr(method, IN_STATE, mark_of(method, IN_STATE, ()) + states)
         return method
 
     return mark
 
 
-def guard_by_state(spec: "Spec", function: "AsyncFunction") -> "AsyncFunction":
-    allowed = getattr(function, IN_STATE, ())
+def guard_by_state(spec: "Spec", name: str, function: "AsyncFunction") -> "AsyncFunction":
+    """Return the function, behind the check that `@ek.in_state` asks for on the method `name`."""
+    allowed = mark_of(spec.members[name], IN_STATE, ())
     if not allowed:
         return function
-    label, states = f"{spec.name}.{function.__name__}", _state_enum(spec)
+    label, states = f"{spec.name}.{name}", _state_enum(spec)
     if strangers := [state for state in allowed if not isinstance(state, states)]:
         problem = f"on {label} names {strangers[0]!r}, which is no {states.__name__}"
         raise BehaviourPolicy.error("in_state", problem)
@@ -88,7 +89,7 @@ def _state_enum(spec: "Spec") -> type[enum.Enum]:
     candidates: list[object] = [type(default), type(getattr(default, "value", None))]
     for base in spec.cls.__mro__:
         with suppress(KeyError, NameError):
-            annotation = inspect.get_annotations(base)["state"]
+            annotation = annotations_of(base)["state"]
             candidates.append(resolve_annotation(base, annotation, spec.namespace))
     for candidate in candidates:
         if isinstance(candidate, enum.EnumType):

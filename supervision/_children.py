@@ -1,6 +1,5 @@
 """`@ek.supervisor` and `ek.child`: a supervisor's declaration, checked before anything starts."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -8,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Never, TypeVar, cast, get_args, overload
 
 from einkorn._core.clock import Duration
+from einkorn._core.codec import signature_of
 from einkorn._core.errors import InvalidKey
 from einkorn.store import MAX_NAME_BYTES, check_name
 
@@ -99,7 +99,7 @@ def child(
     if not isinstance(kwargs, Mapping | None):
         raise rules.error("kwargs", f"must be a dict, not {kwargs!r}")
     try:
-        inspect.signature(cls).bind(*args, **kwargs or {})
+        signature_of(cls).bind(*args, **kwargs or {})
     except TypeError as error:
         raise rules.error("args", f"do not fit {spec.name}: {error}") from None
     except ValueError:

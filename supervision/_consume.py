@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from types import NoneType, UnionType
 from typing import Annotated, Any, Final, Union, get_args, get_origin
 
-from einkorn._core.codec import resolve_annotation
+from einkorn._core.codec import annotations_of, resolve_annotation, signature_of
 from einkorn._core.errors import DeclarationError, NotProvided
 
 WITHHELD = "_einkorn_withheld"  # in the __dict__ of a replay's instance: raises when called
@@ -31,7 +31,7 @@ class Consumed:
 
     def annotation(self) -> object:
         try:
-            return inspect.get_annotations(self.owner)[self.name]
+            return annotations_of(self.owner)[self.name]
         except KeyError:
             problem = f"{self._label} needs an annotation, which says what to provide"
             raise DeclarationError(problem, field=self.name) from None
@@ -62,7 +62,7 @@ def consumed_parameters(cls: Any) -> dict[str, Consumed]:
     """To dataclasses and attrs, `= ek.consume()` is the default of a parameter of `__init__`."""
     if not inspect.isfunction(cls.__init__):
         return {}
-    defaults = {name: p.default for name, p in inspect.signature(cls.__init__).parameters.items()}
+    defaults = {name: p.default for name, p in signature_of(cls.__init__).parameters.items()}
     return {name: d for name, d in defaults.items() if type(d) is Consumed and hasattr(d, "name")}
 
 

@@ -1,16 +1,21 @@
-"""The functions that run as turns, and how a message's arguments fit them."""
+"""The functions that run as turns."""
 
+import copy
 import dis
 import inspect
-import itertools
 from collections.abc import Callable, Coroutine
-from types import FunctionType
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
+
+import trio
 
 from einkorn._core.errors import DeclarationError, Refusal, Retry
 from einkorn._core.failures import leaves
 
+from ._arguments import Parameters
 from ._behaviour import guard_by_state
+from ._decorators import bind, find_member, is_function, layers_of, same_binding
+from ._effects import POSSIBLE, Effects, Outline, effects_of
 from ._policies import RAISES
 
 if TYPE_CHECKING:
@@ -18,8 +23,7 @@ if TYPE_CHECKING:
 
 AsyncFunction = Callable[..., Coroutine[Any, Any, Any]]
 
-_MAX_CALL_SHAPES = 256
-_KEYWORD = "**"  # before a name in `**kwargs` that would pass for a positional argument's
+_NONE = Effects(possible=False)
 
 
 class Handler:
@@ -32,6 +36,15 @@ class Handler:
         self.function = function
         self.spec = spec
         self.suspends = suspends
+        self.raises: tuple[type[Exception], ...] = getattr(function, RAISES, ())
+
+    def current(self) -> "Handler":
+        """Return the handler to run now, which is another while a test has patched the method."""
+        return self
+
+    def effects(self) -> Effects:
+        """Return whether a turn of it may act outside the system."""
+        return _NONE
 
     def name_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
         """Only a message has arguments of the user's."""
@@ -39,7 +52,7 @@ class Handler:
 
     def refuses(self, error: BaseException) -> bool:
         """Whether the exception is an answer rather than a crash."""
-        answers = (Refusal, Retry, *getattr(self.function, RAISES, ()))
+        answers = (Refusal, Retry, *self.raises)
         if self.spec is not None:
             answers += self.spec.raises
         if isinstance(error, answers):
@@ -47,72 +60,93 @@ class Handler:
         return all(isinstance(leaf, answers) for leaf in leaves(error))
 
 
-class Method(Handler):
+class Hook(Handler):
+    """A method of the user's, plain or async, that the runtime calls."""
+
+    spec: "Spec"
+
+    def __init__(self, name: str, member: object, spec: "Spec") -> None:
+        super().__init__(name, _call_by_name(spec.cls, name), spec, suspends=True)
+        self.as_written = member
+        self.layers = layers_of(member)
+        self.raises = self.mark(RAISES) or ()
+
+    def mark(self, name: str) -> Any:
+        """Return what one of einkorn's decorators left on the method, or None."""
+        return next((getattr(layer, name) for layer in self.layers if hasattr(layer, name)), None)
+
+    def effects(self) -> Effects:
+        is_patched = find_member(self.spec.cls, self.name) is not self.as_written
+        return POSSIBLE if is_patched else self._effects
+
+    @cached_property
+    def _effects(self) -> Effects:
+        spec = self.spec
+        consumed = [field.name for field in spec.consumed]
+        # `reconstruct` may have built an ephemeral field from a consumed one.
+        withheld = {*consumed, *spec.ephemeral} if consumed else set()
+        fields = {*spec.declared_fields, *spec.ephemeral, *consumed}
+        return effects_of(self.as_written, Outline(spec.cls, spec.members, fields, withheld))
+
+
+class Method(Hook):
     """An `async def` of the user's, which messages can name."""
 
-    def __init__(self, name: str, function: FunctionType, spec: "Spec") -> None:
-        super().__init__(name, guard_by_state(spec, function), spec, suspends=can_suspend(function))
-        self.as_written = function
+    def __init__(self, name: str, member: Any, spec: "Spec") -> None:
+        super().__init__(name, member, spec)
         self.asker: Any = None  # what a ref has under this name
         self.label = f"{spec.cls.__name__}.{name}"
-        # A decorator may add or take arguments, so only the outermost signature is sure.
-        self.signature = inspect.signature(function, follow_wrapped=False)
-        if not can_take(self.signature, 1, partial=True):
+        self.takes = Parameters(self.label, self.layers)
+        if not can_take(self.takes.signature, 1, partial=True):
             raise DeclarationError(f"{self.label} must take self", field=name)
-        parameters = list(inspect.signature(function).parameters.values())[1:]
-        self.parameters = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
-        self._positional_only = {p.name for p in parameters if p.kind == p.POSITIONAL_ONLY}
-        self._takes_any_keyword = any(p.kind == p.VAR_KEYWORD for p in parameters)
-        self.good_shapes: set[object] = set()
+        self.signature, self.parameters = self.takes.signature, self.takes.names
+        self.good_shapes = self.takes.good_shapes
+        self.function.__doc__ = member.__doc__
+        self.function = guard_by_state(spec, name, self.function)
+        self._by_name: Method | None = None
+        if is_function(member):
+            # It is called directly, which is quicker, for as long as the class still has it.
+            self._cls, self._by_name = spec.cls, copy.copy(self)
+            self.function = guard_by_state(spec, name, member)
+            self.suspends = can_suspend(member)
+
+    def current(self) -> Handler:
+        if self._by_name is None or getattr(self._cls, self.name, None) is self.as_written:
+            return self
+        return self._by_name
+
+    def is_bound_as(self, bound: object, instance: object) -> bool:
+        """Return whether `bound` came from this method's name on the instance."""
+        return same_binding(bound, bind(find_member(self.spec.cls, self.name), instance))
 
     def name_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
-        """Those past the named parameters go by their position, as "3", "4" and so on."""
-        names = self.parameters
-        if len(args) > len(names):
-            names = [*names, *map(str, range(len(names), len(args)))]
-        if kwargs and self._takes_any_keyword:
-            kwargs = {self._escaped(name): value for name, value in kwargs.items()}
-        return dict(zip(names, args, strict=False), **kwargs)
-
-    def _escaped(self, name: str) -> str:
-        misleads = name in self._positional_only or name.isdigit() or name.startswith(_KEYWORD)
-        return _KEYWORD + name if misleads else name
+        """Return the arguments by name, as they are stored and sent."""
+        return self.takes.name(args, kwargs)
 
     def place_arguments(self, named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """The reverse, for a method that may have changed since. `TypeError` if they do not fit."""
-        if type(named) is not dict:
-            raise TypeError(f"the arguments of {self.label} are not by name")
-        if len(named) in self.good_shapes and list(named) == self.parameters[: len(named)]:
-            return tuple(named.values()), {}
-        kwargs, args = dict(named), []
-        for name in itertools.chain(
-            self.parameters, map(str, itertools.count(len(self.parameters)))
-        ):
-            if name not in kwargs:
-                break
-            args.append(kwargs.pop(name))
-        if kwargs:
-            kwargs = {str.removeprefix(name, _KEYWORD): value for name, value in kwargs.items()}
-        self.check_arguments(tuple(args), kwargs)
-        return tuple(args), kwargs
+        return self.takes.place(named)
 
     def check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         """Wrong arguments are the caller's mistake, and must not crash the receiver."""
-        shape = (len(args), *kwargs) if kwargs else len(args)
-        if shape in self.good_shapes:
-            return
-        try:
-            self.signature.bind(None, *args, **kwargs)
-        except TypeError as error:
-            raise TypeError(f"{self.label}(): {error}") from None
-        if len(self.good_shapes) < _MAX_CALL_SHAPES:
-            self.good_shapes.add(shape)
+        self.takes.check(args, kwargs)
 
 
-def can_suspend(function: FunctionType) -> bool:
+def _call_by_name(cls: type, name: str) -> AsyncFunction:
+    """Return a function that calls whatever the class then has under the name, such as a mock."""
+
+    @trio.lowlevel.disable_ki_protection
+    async def call(instance: object, /, *args: object, **kwargs: object) -> object:
+        result = bind(find_member(cls, name), instance)(*args, **kwargs)
+        return await result if inspect.isawaitable(result) else result
+
+    return call
+
+
+def can_suspend(function: Any) -> bool:
     """Every `await`, `async for` and `async with` compiles to a yield."""
-    if not function.__code__.co_flags & inspect.CO_COROUTINE:
-        return True  # a plain wrapper around the coroutine function
+    if not is_function(function) or not function.__code__.co_flags & inspect.CO_COROUTINE:
+        return True  # a wrapper around the coroutine function
     return any(step.opname == "YIELD_VALUE" for step in dis.get_instructions(function))
 
 

@@ -14,6 +14,7 @@ from types import CodeType, FunctionType
 
 import trio
 
+from ._decorators import is_function, is_method, layers_of
 from ._turn import CURRENT
 
 _PLACEHOLDER = "<einkorn back edge>"
@@ -54,9 +55,9 @@ _BACK_EDGE = _BackEdge()
 def count_back_edges(members: Iterable[object]) -> None:
     """Change a class's coroutine functions in place, beneath any decorators."""
     bare = (m.__func__ if isinstance(m, staticmethod | classmethod) else m for m in members)
-    functions = [member for member in bare if isinstance(member, FunctionType)]
+    innermost = (layers_of(member)[-1] for member in bare if is_method(member))
     by_file: dict[str, list[FunctionType]] = {}
-    for function in map(inspect.unwrap, functions):
+    for function in filter(is_function, innermost):
         if inspect.iscoroutinefunction(function) and not _is_counted(function.__code__):
             by_file.setdefault(function.__code__.co_filename, []).append(function)
     for filename, same_file in by_file.items():

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError
 
+from ._arguments import only_arguments
 from ._turn import Turn
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ _MAX_SHOWN_VALUES = 64
 def reveal_values(codec: Codec, values: Mapping[str, object], level: str) -> dict[str, Any] | None:
     if level not in ("redacted", "full"):
         return None
-    names = list(values)[:_MAX_SHOWN_VALUES]
+    names = list(only_arguments(values))[:_MAX_SHOWN_VALUES]
     if level == "redacted":
         return {name: type(values[name]).__name__ for name in names}
     return {name: _plain(codec, values[name]) for name in names}

@@ -5,8 +5,9 @@ import itertools
 import re
 import sys
 import weakref
+from collections.abc import Callable
 from functools import cached_property
-from types import FrameType, FunctionType, GenericAlias, UnionType
+from types import FrameType, GenericAlias, MethodType, UnionType
 from typing import TYPE_CHECKING, Any, ClassVar, get_origin
 
 import trio
@@ -16,11 +17,13 @@ from einkorn._core.errors import DeclarationError, SchemaError
 from einkorn.tombstones import code_version
 
 from ._arena import ArenaPolicy
+from ._arguments import own_signature
 from ._consume import Consumed, consumed_parameters
 from ._contract import ACCEPTS, RELEASES, Exposed, Rule
+from ._decorators import bind, find_member, is_async_method, is_function, is_method, mark_of
 from ._diagnostics import ObservePolicy, TombstonePolicy
 from ._ephemeral import Ephemeral
-from ._handlers import Handler, Method, can_suspend, can_take, is_async
+from ._handlers import Handler, Hook, Method, can_suspend, can_take
 from ._pledges import RequiresPolicy
 from ._policies import ON, ON_IDLE, RAISES, MailboxPolicy, ReductionsPolicy, policies_of, raises
 from ._preemption import NoSource, count_back_edges
@@ -114,7 +117,7 @@ class Spec:
         """The annotated attributes that hold its state."""
         annotations: dict[str, object] = {}
         for base in reversed(self.cls.__mro__):
-            annotations |= inspect.get_annotations(base)
+            annotations |= codec.annotations_of(base)
         others = {*self.ephemeral, *(field.name for field in self.consumed)}
         own = {**dict.fromkeys(self.exposed), **annotations}
         return [n for n, kind in own.items() if n not in others and not is_class_variable(kind)]
@@ -138,7 +141,22 @@ class Spec:
 
     @cached_property
     def code_version(self) -> str:
-        return code_version(self.members)
+        # The code beneath a decorator's object is only found by way of the method's layers.
+        hidden = (one for one in self.methods.values() if not is_function(one.as_written))
+        return code_version(self.members | {one.name: tuple(one.layers) for one in hidden})
+
+    def mark_on(self, method: str, name: str) -> Any:
+        """Return what one of einkorn's decorators left on a method, or None."""
+        handler = self.methods.get(method) or self.hooks.get(method)
+        return handler.mark(name) if isinstance(handler, Hook) else None
+
+    def method_bound_as(self, bound: object, instance: object) -> Method | None:
+        """Return the method whose name on the instance gave `bound`, be that a mock."""
+        if type(bound) is MethodType and bound.__self__ is instance:
+            for method in self.methods.values():
+                if method.as_written is bound.__func__:
+                    return method
+        return next((m for m in self.methods.values() if m.is_bound_as(bound, instance)), None)
 
     def redefines(self, other: "Spec") -> bool:
         """Whether the two are definitions of one class, as after a notebook's cell ran again."""
@@ -199,25 +217,26 @@ class Spec:
             problem = "would never be called, as the class has no @ek.accept"
             raise DeclarationError(f"{self.name}.{rules[0]} {problem}", field=rules[0])
 
-    def _read_member(self, name: str, member: object) -> None:
+    def _read_member(self, name: str, member: Any) -> None:
         if name in self.hook_arguments:
             self.hooks[name] = self._hook(name, member, self.hook_arguments[name])
-        if not isinstance(member, FunctionType):
+        if not is_method(member):
             return
-        # The runtime holds off Ctrl-C; a handler that spins must still be open to it.
-        trio.lowlevel.disable_ki_protection(member)
-        if hasattr(member, ON_IDLE):
-            self.idle_hooks.append((getattr(member, ON_IDLE), self._hook(name, member, ())))
-        if is_async(member) and name not in self.hooks and not name.startswith("__"):
+        if is_function(member):
+            # The runtime holds off Ctrl-C; a handler that spins must still be open to it.
+            trio.lowlevel.disable_ki_protection(member)
+        if (period := mark_of(member, ON_IDLE)) is not None:
+            self.idle_hooks.append((period, self._hook(name, member, ())))
+        if name not in self.hooks and not name.startswith("__") and is_async_method(member):
             self.methods[name] = Method(name, member, self)
         for mark, rules in ((ACCEPTS, self.accepts), (RELEASES, self.releases)):
-            for child in getattr(member, mark, ()):
+            for child in mark_of(member, mark, ()):
                 self._hook(name, member, ("child",))
-                rules.append(Rule(child, member))
-        for topic in getattr(member, ON, ()):
-            self.subscriptions.append((topic, self._event_handler(name, member)))
+                rules.append(Rule(child, _rule_method(self.cls, name)))
+        for topic in mark_of(member, ON, ()):
+            self.subscriptions.append((topic, self._event_handler(name)))
 
-    def _event_handler(self, name: str, member: FunctionType) -> Method:
+    def _event_handler(self, name: str) -> Method:
         if self.role == "grain":
             problem = "a grain is not always in memory: let an actor listen, and tell the grain"
         elif name not in self.methods or not can_take(self.methods[name].signature, 2):
@@ -227,19 +246,21 @@ class Spec:
         raise DeclarationError(f"@ek.on cannot mark {self.name}.{name}: {problem}", field=name)
 
     def _hook(self, name: str, member: Any, arguments: tuple[str, ...]) -> Handler:
-        if not isinstance(member, FunctionType) or not can_take(
-            inspect.signature(member, follow_wrapped=False), 1 + len(arguments)
-        ):
+        if not is_method(member) or not can_take(own_signature(member), 1 + len(arguments)):
             shape = ", ".join(("self", *arguments))
             problem = f"{self.name}.{name} is a hook, and must be a method that takes ({shape})"
             raise DeclarationError(problem, field=name)
+        return Hook(name, member, self)
 
-        async def call(instance: object, *args: object) -> None:
-            if inspect.isawaitable(result := member(instance, *args)):
-                await result
 
-        setattr(call, RAISES, getattr(member, RAISES, ()))
-        return Handler(name, call, self, suspends=True)
+def _rule_method(cls: type, name: str) -> Callable[..., Any]:
+    """Return a function that calls whatever the class then has under the name, such as a mock."""
+
+    def call(instance: object, child: object) -> Any:
+        return bind(find_member(cls, name), instance)(child)
+
+    call.__name__ = name
+    return call
 
 
 @raises(SchemaError)
@@ -267,6 +288,7 @@ def _is_type(value: object) -> bool:
 
 
 def is_class_variable(annotation: object) -> bool:
+    annotation = getattr(annotation, "__forward_arg__", annotation)
     if isinstance(annotation, str):
         return re.match(r"(\w+\.)*ClassVar\b", annotation) is not None
     return annotation is ClassVar or get_origin(annotation) is ClassVar

@@ -78,19 +78,16 @@ def _read_arguments(
     system: System, method: Method, words: list[str]
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """Raises `ValueError`."""
-    signature = inspect.signature(method.as_written)
-    signature = signature.replace(parameters=list(signature.parameters.values())[1:])
     reader = _reader(system, method)
     try:
         positional, named = _split(words)
-        signature.bind_partial(*positional, **named)  # first, as a typo also leaves one missing
-        bound = signature.bind(*positional, **named)
-        for name, given in bound.arguments.items():
-            bound.arguments[name] = _read(reader, given, signature.parameters[name])
-        method.check_arguments(bound.args, bound.kwargs)
+        # First, as a typo also leaves one missing.
+        method.signature.bind_partial(None, *positional, **named)
+        method.signature.bind(None, *positional, **named)
+        args = tuple(_read(reader, method, index, word) for index, word in enumerate(positional))
+        return args, {name: _read(reader, method, name, word) for name, word in named.items()}
     except (TypeError, Misfit) as error:
-        raise ValueError(f"{method.label}({_usage(signature)}): {error}") from None
-    return bound.args, bound.kwargs
+        raise ValueError(f"{method.label}({_usage(method)}): {error}") from None
 
 
 def _reader(system: System, method: Method) -> WordReader:
@@ -110,19 +107,20 @@ def _split(words: list[str]) -> tuple[list[str], dict[str, str]]:
     return positional, named
 
 
-def _read(reader: WordReader, given: Any, parameter: inspect.Parameter) -> object:
-    hint, name = parameter.annotation, parameter.name
-    if parameter.kind is parameter.VAR_POSITIONAL:
-        return tuple(reader.read(word, hint, f"{name}[{n}]") for n, word in enumerate(given))
-    if parameter.kind is parameter.VAR_KEYWORD:
-        return {key: reader.read(word, hint, key) for key, word in given.items()}
-    return reader.read(given, hint, name)
+def _read(reader: WordReader, method: Method, place: int | str, word: str) -> object:
+    """Read the word at a position, or with a keyword, as its parameter's annotation says."""
+    if (parameter := method.takes.at(place)) is None:  # only a decorator knows it
+        return reader.read(word, inspect.Parameter.empty, str(place))
+    name = place if isinstance(place, str) else parameter.name
+    if isinstance(place, int) and parameter.kind is parameter.VAR_POSITIONAL:
+        name = f"{name}[{place - len(method.parameters)}]"
+    return reader.read(word, parameter.annotation, name)
 
 
-def _usage(signature: inspect.Signature) -> str:
+def _usage(method: Method) -> str:
     """Without the defaults, which may be long or secret."""
     shown = []
-    for p in signature.parameters.values():
+    for p in method.takes.visible:
         bare = str(p.replace(annotation=p.empty, default=p.empty))
         shown.append(bare if p.default is p.empty else f"{bare}=...")
     return ", ".join(shown)
