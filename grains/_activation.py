@@ -16,8 +16,17 @@ import trio
 
 from einkorn._core.errors import ActorGone, SystemClosed
 from einkorn._core.exits import CLEAN_REASONS, Exit, Killed, StopReason
-from einkorn.store import FIRST_NAMED_ID, Recall, StoredGrain
-from einkorn.supervision import DEFAULT_GRACE, Cell, Chore, Failure, Status, Turn, cell_status
+from einkorn.store import FIRST_NAMED_ID, Recall, StoredGrain, built_on_failure
+from einkorn.supervision import (
+    DEFAULT_GRACE,
+    QUEUED,
+    Cell,
+    Chore,
+    Failure,
+    Status,
+    Turn,
+    cell_status,
+)
 from einkorn.tombstones import Mark
 
 from ._asking import ask_from_grain
@@ -30,6 +39,7 @@ from ._loading import Setback, activate, load, locate
 from ._marks import lifecycle_of, refusal_of, refuse
 from ._once import run_once
 from ._ordering import give_way, keep_order, release_held
+from ._outside import may_act_outside
 from ._phases import Phase, step
 from ._reloading import take_up_new_code
 from ._shards import Shard
@@ -142,7 +152,40 @@ class Activation(Cell):
             return partial(keep_order, self, message)
         if self.marks and (refusal := refusal_of(self, message)) is not None:
             return partial(refuse, self, message, refusal)
+        if self.gate.uncommitted and self.must_wait(message):
+            return partial(self._run_after_earlier_turns, message)
         return None if message.once is None else partial(run_once, self, message)
+
+    def must_wait(self, turn: Turn) -> bool:
+        if not self.gate.uncommitted or turn.handler.spec is None:
+            return False
+        return turn.handler.spec is not self.spec or may_act_outside(turn, self.host, self._peek)
+
+    def _peek(self, field: str) -> object:
+        """Return a field's value between two turns, and leave it untouched."""
+        if (state := self.state) is None or field not in self.spec.fields:
+            return getattr(self.instance, "__dict__", {}).get(field, NotImplemented)
+        if field in state.live:
+            return state.live[field]
+        slot = state.slot(field)
+        return slot if isinstance(slot, int) else self.host.codec.decode(slot)
+
+    async def _run_after_earlier_turns(self, message: Turn) -> None:
+        """It runs the message itself, or durable mail could get in between, again and again."""
+        if not await self.gate.earlier_turns() or message.stage != QUEUED or self.leaving:
+            return
+        if message.once is not None:
+            await run_once(self, message)
+        else:
+            self.take(message)
+            await self.handle(message)
+
+    async def run_hook(self, turn: Turn) -> Failure | None:
+        if self.must_wait(turn):
+            await self.gate.earlier_turns()
+        if self.gate.broken is not None:
+            return Failure(built_on_failure(self.gate.broken), crashed=False, cut=True)
+        return await super().run_hook(turn)
 
     def _towards_activation(self) -> Chore | None:
         inbox = self.inbox

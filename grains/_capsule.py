@@ -9,7 +9,7 @@ from einkorn._core.errors import EinkornError, StoreError
 from einkorn._core.portable import PackedError
 from einkorn._core.rows import Number, has_shape, is_moment, pack_row, unpack_row
 from einkorn.store import U64_END, SlotValue, check_name
-from einkorn.supervision import Turn
+from einkorn.supervision import Turn, only_arguments
 
 from ._excerpts import Excerpt, take_excerpt
 from ._journal import MAX_CAPSULE_BYTES, Answer, Journal
@@ -80,8 +80,9 @@ class Capsule:
     def describe(self) -> dict[str, Any]:
         """Its payloads as plain data, with no need of the user's classes."""
         codec = Codec(Limits.widest())
+        arguments = only_arguments(self.arguments)
         return {
-            "arguments": {name: codec.describe(data) for name, data in self.arguments.items()},
+            "arguments": {name: codec.describe(data) for name, data in arguments.items()},
             "state": describe_slots(self.slots),
             "answers": [_describe_answer(codec, answer) for answer in self.answers],
         }

@@ -215,6 +215,8 @@ class Inbox(Rider):
             self._park(mail, refusal)
         elif key_is_taken(grain, delivery):
             self._rewrite([replace(mail, due=current_calendar() + _WAIT_FOR_KEY)])
+        elif grain.must_wait(delivery) and not await self._outlasts_earlier_turns(delivery):
+            delivery.spared = True
         elif delivery.once is None or await self._has_a_new_key(delivery):
             await self._run(delivery)
         if flagged is not None and delivery.spared:
@@ -231,6 +233,13 @@ class Inbox(Rider):
             timed = _timed_streams(self.page)
             self.page = deque(other for other in self.page if other.stream not in timed)
             self._began = None
+
+    async def _outlasts_earlier_turns(self, delivery: Delivery) -> bool:
+        """Wait for the grain's commits so far, and return whether the message is still to run."""
+        grain = self._grain
+        if delivery.mail.kind == "task":  # it only starts after a commit of its own
+            return True
+        return await grain.gate.earlier_turns() and not (grain.leaving or delivery.recalled)
 
     async def _has_a_new_key(self, delivery: Delivery) -> bool:
         """If not, it has been dealt with."""

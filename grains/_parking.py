@@ -15,7 +15,7 @@ from einkorn._core.failures import ErrorInfo
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.rows import Number, has_shape, is_moment, unpack_shaped
 from einkorn.store import Address, Backend, Change, Letter, Mail, Parked
-from einkorn.supervision import Propagated
+from einkorn.supervision import Propagated, only_arguments
 
 from ._letters import Body, digest_of
 from ._marks import activation_refusal
@@ -52,6 +52,7 @@ def describe_parked(parked: Parked, decode: Any) -> ParkedMessage:
         body = Body.unpack(mail.body)
         method, sender, id = body.method, body.sender, body.of_this_tick(mail.uid)
         arguments = {} if decode is None else decode(body.arguments)
+        arguments = only_arguments(arguments) if type(arguments) is dict else arguments
     timestamp = datetime.fromtimestamp(when, UTC)
     head = (mail.sequence, timestamp, subject, mail.kind, method, id, sender, mail.failures)
     return ParkedMessage(*head, error_type, text, arguments)

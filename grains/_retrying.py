@@ -78,7 +78,7 @@ def retry(
 
 
 def retry_policy(spec: Spec, method: str) -> RetryPolicy:
-    own = getattr(spec.members.get(method), RETRY, None)
+    own = spec.mark_on(method, RETRY)
     policy: RetryPolicy = own or spec.policies.get(RetryPolicy, _DEFAULT)
     return policy
 

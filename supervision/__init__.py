@@ -14,8 +14,9 @@ from ._addresses import (
     known_actor_spec,
     teach_codec_actor_refs,
 )
-from ._agenda import Firing, fingerprint_arguments
+from ._agenda import Firing
 from ._arena import SLOT_BYTES, arena, check_slot_count, keeps_ephemeral, reset_arena, too_large
+from ._arguments import fingerprint_arguments, only_arguments
 from ._behaviour import behaviour, in_state
 from ._burial import Undertaker
 from ._bus import Subscription, encode_event, lose_events, make_known, publish, publish_on

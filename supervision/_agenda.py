@@ -9,6 +9,7 @@ import trio
 from einkorn._core.clock import Timer, current_calendar
 from einkorn._core.errors import EinkornError
 
+from ._arguments import fingerprint_arguments
 from ._cell import Ending
 from ._reminders import Schedule
 from ._send import deliver_late
@@ -166,7 +167,3 @@ class Firing(Turn):
         super().answer(result, error)
         if self.spent is not None:
             self.spent()
-
-
-def fingerprint_arguments(codec: Any, named: dict[str, Any]) -> bytes:
-    return bytes(codec.canonical(dict(sorted(named.items()))))

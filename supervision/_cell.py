@@ -136,6 +136,10 @@ class Cell(ABC):
         """Wait until the turns before the running one are on disk."""
         await trio.lowlevel.checkpoint()
 
+    def must_wait(self, turn: Turn) -> bool:
+        """Return whether the turn may only begin once those before it are on disk."""
+        return False
+
     async def ask(self, turn: Turn, message: Turn) -> Any:
         """Send the ask of a transactional turn. Others go straight to their target."""
         raise AssertionError(f"{self.subject} is not transactional")
@@ -308,12 +312,14 @@ class Cell(ABC):
             self.mailbox = None
         if message.handler.spec is not self.spec:
             self.spec.readdress(message)
+        message.handler = message.handler.current()
         return message
 
     async def handle(self, message: Turn) -> None:
         """Run a message that a chore has picked."""
         if message.handler.spec is not self.spec:
             self.spec.readdress(message)
+        message.handler = message.handler.current()
         if message.handler.suspends:
             with trio.CancelScope() as scope:
                 self.finish(message, *await self.run(message, scope))
@@ -366,7 +372,7 @@ class Cell(ABC):
         self, turn: Turn, instance: object, *, refusable: bool = True
     ) -> Failure | None:
         """Run a task, on a trio task of its own. Turns go on at its awaits."""
-        failure = None
+        failure, turn.handler = None, turn.handler.current()
         context = self.host.new_context()
         if self.host.probe is not None:
             self.host.probe.begin(turn, context)

@@ -28,7 +28,7 @@ from ._refs import Ref
 from ._reload import as_reloaded
 from ._scopes import may_be_cancelled
 from ._shortcut import with_shortcut
-from ._spec import Spec
+from ._spec import Spec, spec_of
 from ._turn import CURRENT, WAITING, Turn
 from ._unawaited import must_be_awaited
 from ._weights import weigh_message
@@ -110,6 +110,8 @@ def dispatch(ref: Ref, message: Turn, asker: Turn | None) -> None:
         cell.ready
         and not handler.suspends
         and cell.inline_spec is handler.spec
+        and handler.current() is handler
+        and not (cell.transactional and cell.must_wait(message))
         and not host.committer.congested
         and exception() is None  # or it would become the context of the handler's own
         and message.follows is None
@@ -226,17 +228,18 @@ def target_of(bound: object, sender: Turn | None, needed_by: str) -> tuple[Ref, 
         owner, function = bound.__self__, bound.__func__
         if hasattr(function, "method") and isinstance(owner, Ref):
             return owner, function.method
-        if sender is not None and sender.owns(owner):
-            for method in owner.__einkorn__.methods.values():  # type: ignore[attr-defined]
-                if method.as_written is function:
-                    return sender.cell.ref(), method
-        elif sender is not None and isinstance(owner, Ref) and owner._is_own(sender):
+        if sender is not None and isinstance(owner, Ref) and owner._is_own(sender):
             # By name, since a ref has underscore methods too, such as `_remind`.
             if (private := sender.cell.spec.methods.get(function.__name__)) is not None:
                 return owner, private
         elif sender is None and hasattr(owner, "__einkorn__"):
             problem = f"this {type(owner).__name__} is not running in a system"
             raise TypeError(f"{needed_by} takes a method of a ref, and {problem}")
+    # A mock or a decorator's object need not say whose method it is.
+    if sender is not None:
+        for own in (sender.cell.instance, sender.instance):
+            if (spec := spec_of(type(own))) and (method := spec.method_bound_as(bound, own)):
+                return sender.cell.ref(), method
     if isinstance(bound, Awaitable):
         getattr(bound, "close", lambda: None)()
         raise TypeError(f"{needed_by} takes the method and its arguments: (ref.method, 1, 2)")

@@ -34,6 +34,7 @@ class _BareTurn(Turn):
 
 def with_shortcut(method: Method, general: Asker, compose: Callable[..., Turn]) -> Asker:
     spec, shapes = method.spec, method.good_shapes
+    cls, name, as_written = spec.cls, method.name, method.as_written
 
     @enable_ki_protection
     async def ask(ref: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -42,6 +43,7 @@ def with_shortcut(method: Method, general: Asker, compose: Callable[..., Turn]) 
         if not (
             actor.ready
             and actor.inline_spec is spec
+            and getattr(cls, name, None) is as_written  # or a test has patched it
             and actor.idle_watch is None
             and actor.reductions > 1
             and host.reductions > 1
