@@ -31,9 +31,10 @@ def test_a_call_takes_effect_and_prints_the_answer(einkorn):
 
 def test_a_key_is_a_name_unless_it_is_said_to_be_an_id(einkorn):
     assert einkorn.json("call", "Till", 7, "add", 1) == 1
-    assert einkorn.json("call", "Till", 7, "add", 10, "--id") == 10
+    assert "use the key '7'" in einkorn.mistake("call", "Till", 7, "add", 10, "--id")
+    assert einkorn.json("call", "Till", 8, "add", 10, "--id") == 10
     assert einkorn.json("call", "Till", -7, "add", 100) == 100
-    assert einkorn.json("grains", "show", "Till", 7, "--id")["fields"] == {"total": 10}
+    assert einkorn.json("grains", "show", "Till", 8, "--id")["fields"] == {"total": 10}
 
 
 def test_a_repeated_idempotency_key_has_one_effect(einkorn):
