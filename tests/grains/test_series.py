@@ -2,10 +2,13 @@
 
 from decimal import Decimal
 
+import msgpack
 import pytest
 from post import elapse
 
 import einkorn as ek
+from einkorn.grains._letters import digest_of
+from einkorn.store import Address, Change, Letter
 
 
 @ek.grain
@@ -170,3 +173,24 @@ async def test_an_actors_restart_keeps_its_own_series(mock_clock):
         assert await metronome.read() == 1
         named = ek.options(metronome, reminder="n")
         assert await ek.tell_every(5, named.tick) == await ek.tell_every(5, named.tick)
+
+
+async def test_a_series_that_format_1_stored_is_kept(mock_clock, store):
+    due = ek.now().timestamp() + 4
+    body = [1, "_charge", b"\x80", 5, "Subscriber/5", 0.0, None, None, due, 10.0, 0, None]
+    stream = digest_of("uid", "old")
+    letter = Letter(Address("Subscriber", 5), stream, "old", "reminder", msgpack.packb(body), due)
+    async with ek.open_system(store) as system:
+        await store.plant(Change("Subscriber", 5, post=[letter]))
+        assert await system.lookup(Subscriber, 5).read() == 0
+        await elapse(system, 5, 6)
+        assert await system.lookup(Subscriber, 5).read() == 1
+
+
+async def test_a_repeated_reminder_may_be_due_after_its_key_is_forgotten(mock_clock, system, plan):
+    keyed = ek.options(plan, idempotency_key="k")
+    await ek.tell_after(1, keyed.tick)
+    await elapse(system, 2)
+    await ek.tell_after(2 * 86400, keyed.tick)
+    await elapse(system, 3 * 86400)
+    assert await plan.read() == ["tick"]

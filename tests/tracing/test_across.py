@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from hosting import Run
 from opentelemetry.trace import SpanKind, StatusCode, Tracer
+from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
 import einkorn as ek
 
@@ -119,3 +120,41 @@ def test_a_trace_goes_from_a_thread_to_a_handler(spans):
     with ek.blocking.open_system(":memory:", **options) as system, spans.span("script"):
         system.call(system.lookup(Courier, "c").deliver)
     assert spans.paths() == ["script", "script > Courier.deliver"]
+
+
+@ek.grain
+class Gateway:
+    async def headers(self) -> dict[str, str]:
+        TraceContextTextMapPropagator().inject(carrier := {})
+        return carrier
+
+    async def publish_headers(self) -> None:
+        await ek.publish("headers", await self.headers())
+
+    async def crash(self) -> None:
+        json.loads("")
+
+
+@pytest.mark.parametrize(("entries", "kept"), [(2, 2), (32, 9)])
+async def test_tracestate_travels_in_whole_entries(spans, tmp_path_factory, entries, kept):
+    state = [f"v{n:02}={'x' * 200}" for n in range(entries)]
+    headers = {"traceparent": f"00-{'a' * 32}-{'b' * 16}-01", "tracestate": ",".join(state)}
+    store, tracing = tmp_path_factory.mktemp("t"), spans.provider
+    async with (
+        ek.open_system(store, tracing=tracing) as system,
+        ek.connect(store, tracing=tracing) as client,
+        system.subscribe("headers") as told,
+    ):
+        with spans.span("request", TraceContextTextMapPropagator().extract(headers)):
+            for side in system, client:
+                await ek.tell(side.lookup(Gateway, 1).publish_headers)
+                for seen in await side.lookup(Gateway, 1).headers(), await told.receive():
+                    assert seen["tracestate"].split(",") == state[:kept]
+
+
+async def test_an_exceptions_type_is_fully_qualified(spans):
+    async with ek.open_system(":memory:", tracing=spans.provider) as system:
+        with pytest.raises(ValueError):
+            await system.lookup(Gateway, 1).crash()
+    [event] = spans.named("Gateway.crash")[0].events
+    assert event.attributes["exception.type"] == "json.decoder.JSONDecodeError"
