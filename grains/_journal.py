@@ -9,7 +9,7 @@ import msgpack
 from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError
 from einkorn._core.portable import pack_error
-from einkorn.supervision import Turn
+from einkorn.supervision import Turn, only_arguments
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -66,7 +66,7 @@ def describe_ask(codec: Codec, message: Turn) -> tuple[str, int]:
     """Concurrent asks come in any order, so a replay finds each answer by these two."""
     assert message.ref is not None
     try:
-        arguments = zlib.crc32(codec.canonical_1(message.arguments()))
+        arguments = zlib.crc32(codec.canonical_1(only_arguments(message.arguments())))
     except EinkornError:
         arguments = 0
     return f"{message.ref._label()}.{message.handler.name}", arguments

@@ -23,6 +23,7 @@ from einkorn.tombstones import (
     sighting_of,
 )
 
+from ._arguments import only_arguments
 from ._reveal import if_readable, reveal_message, reveal_state, stack_of
 from ._turn import Turn
 
@@ -95,7 +96,7 @@ class Undertaker:
         parts = [b"" if turn is None else turn.handler.name.encode()]
         includes = cell.spec.tombstone.digest_includes
         if "payload" in includes and turn is not None:
-            parts += (b"payload", *self._canonical(if_readable(turn.arguments)))
+            parts += (b"payload", *self._canonical(only_arguments(if_readable(turn.arguments))))
         if "state" in includes:
             parts += (b"state", *self._canonical(if_readable(cell.fields)))
         return input_digest(self._secret, parts)
