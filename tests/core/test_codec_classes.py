@@ -255,10 +255,14 @@ def test_enums_of_every_kind_come_back():
     assert all(map(survives, [Level.LOW, Level(9), word.A, bits(3), bits(64), ~bits.X, odd.THING]))
 
 
+def before(*values):
+    """An instance of a class that no module defines, as if it were of an earlier release."""
+    return make_dataclass("Before", ["kept", ("lost", Any, None)])(*values)
+
+
 @dataclass
 class Before:
     kept: int
-    lost: Any = None
 
 
 def test_classes_of_every_kind_gain_and_lose_fields():
@@ -284,24 +288,25 @@ def test_classes_of_every_kind_gain_and_lose_fields():
         _private: int = 4
 
     for new in (AsDataclass, AsTuple, AsAttrs, AsModel):
-        result = evolve(Before(1, 2), new)
+        result = evolve(before(1, 2), new)
         assert result == new(kept=1) and result.gained == [] and not hasattr(result, "lost")
     assert result.model_fields_set == {"kept"}
 
 
 def test_a_gained_field_needs_a_default():
     with pytest.raises(SchemaError, match=r"Before has no field 'gained'.*default"):
-        evolve(Before(1), make_dataclass("Before", ["kept", "gained"]))
+        evolve(before(1), make_dataclass("Before", ["kept", "gained"]))
 
 
 def test_a_lost_field_may_hold_a_class_that_is_gone():
     gone = fresh("Gone")
-    data = codec_for(Before, gone).encode(Before(1, gone())).replace(b"Gone", b"Went")
+    value = before(1, gone())
+    data = codec_for(type(value), gone).encode(value).replace(b"Gone", b"Went")
     assert codec_for(make_dataclass("Before", ["kept"])).decode(data).kept == 1
 
 
 def test_an_attribute_that_becomes_a_field_keeps_its_value():
-    value = Before(1)
+    value = before(1)
     value.derived = 5
     assert evolve(value, make_dataclass("Before", ["derived"])).derived == 5
 
@@ -446,58 +451,68 @@ def test_a_redefinition_in_a_module_needs_no_new_declaration(monkeypatch):
     assert survives(new(), codec)
 
 
-def test_a_redefined_subclass_needs_no_new_declaration():
+def test_a_redefined_subclass_needs_no_new_declaration(monkeypatch):
     base = fresh("Trunk")
     old = make_dataclass("Twig", [], bases=(base,), frozen=True)
+    new = make_dataclass("Twig", [("gained", int, 0)], bases=(base,), frozen=True)
+    old.__module__ = new.__module__ = __name__
+    monkeypatch.setitem(globals(), "Twig", old)
     codec = codec_for(base)
     assert survives(old(), codec)
-    new = make_dataclass("Twig", [("gained", int, 0)], bases=(base,), frozen=True)
+    monkeypatch.setitem(globals(), "Twig", new)
     assert survives(new(gained=1), codec)
 
 
-def test_only_a_value_that_holds_an_old_instance_is_read_back():
+def test_only_a_value_that_holds_an_old_instance_is_read_back(monkeypatch):
     class Counted:
         pass
 
     reads = []
     register(Counted, encode=lambda _: 0, decode=reads.append)
     old, new = fresh("Outdated"), fresh("Outdated")
+    monkeypatch.setitem(globals(), "Outdated", new)
     codec = codec_for(new)
     for _ in range(2):
-        with pytest.raises(NotSendable, match="redefined"):
+        with pytest.raises(NotSendable, match="has been redefined, and could not be read"):
             codec.encode({old(), new()})
     codec.encode([new(), Counted()])
     assert reads == []
 
 
-def test_names_clash_only_within_one_codec():
+def test_namesakes_live_side_by_side_in_one_codec():
     one, other = fresh("Twin", "north"), fresh("Twin", "south")
-    first, second = codec_for(one), codec_for(other)
-    assert survives(one(), first) and survives(other(), second)
-    with pytest.raises(DeclarationError, match=r"north\.Twin and south\.Twin"):
-        first.learn(grain(other))
-    with pytest.raises(DeclarationError, match=r"north\.Twin and south\.Twin"):
-        first.copy(other())
-    assert survives(one(), first)
-    with pytest.raises(SchemaError, match=r"could be north\.Twin or south\.Twin"):
-        Codec().decode(first.encode(one()))
+    codec = codec_for(one, other)
+    assert survives([one(), other()], codec) and survives({one(): 1, other(): 2}, codec)
+    assert Codec().decode(codec.encode([other(), one()])) == [other(), one()]
+    assert codec.describe(codec.encode(one())) == {"$class": "Twin", "n": 0}
 
 
-def test_the_first_class_that_a_codec_sends_keeps_its_name():
+def test_registered_namesakes_live_side_by_side():
     one, other = register(fresh("Rival", "north")), register(fresh("Rival", "south"))
-    codec = Codec()
-    assert survives(other(), codec)
-    with pytest.raises(DeclarationError):
-        codec.encode(one())
-    register(one, name="NorthRival")
-    assert survives([one(), other()], codec)
+    assert survives([one(), other()], Codec())
+
+
+def test_a_name_of_format_1_that_fits_two_classes_is_refused_until_one_is_given_it():
+    one, other = register(fresh("Either", "north")), register(fresh("Either", "south"))
+    data = Codec().canonical_1(one(3))
+    with pytest.raises(SchemaError, match=r"could be north\.Either or south\.Either.*name="):
+        Codec().decode(data)
+    register(one, name="Either")
+    assert Codec().decode(data) == one(3) and survives([one(), other()], Codec())
+
+
+def test_digests_do_not_change_when_a_class_moves_or_a_field_is_renamed():
+    old, moved = fresh("Digested", "north"), fresh("Digested", "south")
+    renamed = register(make_dataclass("Digested", ["count"]), renamed={"n": "count"})
+    for form in (Codec.canonical, Codec.canonical_1):
+        assert len({form(codec_for(cls), cls(1)) for cls in (old, moved, renamed)}) == 1
 
 
 def test_an_unknown_name_says_what_to_do_and_imports_nothing():
     cls = fresh("Placeholder")
     data = codec_for(cls).encode(cls()).replace(b"Placeholder", b"colorsys.ab")
     modules = set(sys.modules)
-    with pytest.raises(SchemaError, match=r"'colorsys\.ab' is not known.*ek\.register"):
+    with pytest.raises(SchemaError, match=r"colorsys\.ab' is not known.*ek\.register"):
         Codec().decode(data)
     assert Codec().describe(data) == {"$class": "colorsys.ab", "n": 0}
     assert set(sys.modules) == modules

@@ -162,10 +162,13 @@ def test_any_value_comes_back_exactly_and_shares_nothing_mutable(value):
 
 def test_the_format_is_stable():
     value = [1, {"a": None}, (2,), {3: b""}, Tint.RED, Cell(date(2024, 1, 2))]
-    assert Codec().encode(value) == (
+    stored_by_format_1 = (
         b"\x96\x01\x81\xa1a\xc0\x92\xc7\x00\x20\x02\x93\xc7\x00\x24\x03\xc4\x00\xd7\x09Tint\0RED"
         b"\x93\xd6\x25Cell\xa7content\xd6\x06\x07\xe8\x01\x02"
     )
+    assert Codec().decode(stored_by_format_1) == value
+    assert Codec().canonical_1(value) == stored_by_format_1
+    assert Codec().encode(value[:4]) == b"\x94" + stored_by_format_1[1:18]
 
 
 def test_a_part_that_appears_twice_comes_back_as_two():

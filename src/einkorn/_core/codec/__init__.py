@@ -1,23 +1,29 @@
 """Values as bytes, and copies of values. docs/values.md has the types and the format."""
 
+from ._ambiguity import Place
 from ._annotations import annotations_of, resolve_annotation, signature_of
 from ._catalogue import declare, register
 from ._codec import Codec
 from ._encode import send_as
 from ._leaves import is_immutable
 from ._limits import Limits
+from ._outline import FieldOutline, Outline, outline
 from ._remnants import Remnants
 from ._words import Misfit, WordReader
 
 __all__ = [
     "Codec",
+    "FieldOutline",
     "Limits",
     "Misfit",
+    "Outline",
+    "Place",
     "Remnants",
     "WordReader",
     "annotations_of",
     "declare",
     "is_immutable",
+    "outline",
     "register",
     "resolve_annotation",
     "send_as",

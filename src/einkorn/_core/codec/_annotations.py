@@ -84,27 +84,34 @@ def is_foundation(cls: type) -> bool:
 
 
 class Mentions:
-    """The classes named by the fields of a class, and by its methods if asked."""
+    """The classes named by each field of a class, and by each of its methods if asked."""
 
     def __init__(self, cls: type, namespace: Namespace | None, *, methods: bool) -> None:
-        self.classes: dict[type, None] = {}
+        self.found: dict[tuple[str, type], None] = {}
+        self._member = ""
         self.complete = True
         self._namespace = namespace
         self._seen: dict[object, object] = {}
         for owner in cls.__mro__:
             if not is_foundation(owner):
                 self._visit_class(owner, methods)
-        for annotation in _library_annotations(cls):
-            self._visit(annotation, _scope(cls, namespace))
+        scope = _scope(cls, namespace)
+        for name, annotation in _library_annotations(cls).items():
+            self._visit_member(name, annotation, scope)
 
     def _visit_class(self, owner: type, methods: bool) -> None:
         scope = _scope(owner, self._namespace)
-        self._visit(list(annotations_of(owner).values()), scope)
+        for name, annotation in annotations_of(owner).items():
+            self._visit_member(name, annotation, scope)
         for base in vars(owner).get("__orig_bases__", ()):
-            self._visit(typing.get_args(base), scope)
-        for function in _functions(owner) if methods else ():
+            self._visit_member("", typing.get_args(base), scope)
+        for name, function in _functions(owner) if methods else ():
             inner = ChainMap(_type_parameters(function), scope, function.__globals__)
-            self._visit(list(annotations_of(function).values()), inner)
+            self._visit_member(name, list(annotations_of(function).values()), inner)
+
+    def _visit_member(self, name: str, annotation: object, scope: "ChainMap[str, Any]") -> None:
+        self._member, self._seen = name, {}
+        self._visit(annotation, scope)
 
     def _visit(self, annotation: Any, scope: "ChainMap[str, Any]") -> None:
         if isinstance(annotation, ForwardRef):
@@ -114,7 +121,7 @@ class Mentions:
         if isinstance(annotation, str):
             self._visit_text(annotation, scope)
         elif isinstance(annotation, type):
-            self.classes[annotation] = None
+            self.found[self._member, annotation] = None
             if is_model(annotation):  # to pydantic `Page[int]` is a class, and `Page` its base
                 self._visit(vars(annotation).get(_GENERIC, {}).get("origin"), scope)
         else:
@@ -223,7 +230,7 @@ def _module_name(scope: Mapping[str, Any]) -> object:
 
 def _module_globals(cls: type) -> dict[str, Any]:
     # A method knows them even when the module was run from a file and is not in sys.modules.
-    for function in _functions(cls):
+    for _, function in _functions(cls):
         if function.__globals__.get("__name__") == cls.__module__:
             return function.__globals__
     return getattr(sys.modules.get(cls.__module__), "__dict__", {})
@@ -234,18 +241,18 @@ def _type_parameters(owner: object) -> dict[str, Any]:
     return {p.__name__: p for p in parameters} if isinstance(parameters, tuple) else {}
 
 
-def _functions(cls: type) -> Iterator[FunctionType]:
-    for member in list(vars(cls).values()):
+def _functions(cls: type) -> Iterator[tuple[str, FunctionType]]:
+    for name, member in list(vars(cls).items()):
         if isinstance(member, property):
             member = member.fget
         if isinstance(member, FunctionType | staticmethod | classmethod):
             function = inspect.unwrap(member)  # type: ignore[arg-type]
             if isinstance(function, FunctionType):
-                yield function
+                yield name, function
 
 
-def _library_annotations(cls: Any) -> list[object]:
+def _library_annotations(cls: Any) -> dict[str, object]:
     """Those that pydantic resolved or filled in for a generic, and attrs' `type=`."""
     if is_model(cls):
-        return [field.annotation for field in cls.model_fields.values()]
-    return [field.type for field in getattr(cls, "__attrs_attrs__", ())]
+        return {name: field.annotation for name, field in cls.model_fields.items()}
+    return {field.name: field.type for field in getattr(cls, "__attrs_attrs__", ())}

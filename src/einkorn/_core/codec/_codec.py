@@ -4,7 +4,7 @@ Invariant: whatever a value's class or hooks do, a failure is an `EinkornError`.
 on that wherever it handles a value outside a turn.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import msgpack
@@ -13,12 +13,16 @@ from einkorn._core.errors import EinkornError, NotSendable, SchemaError, TooLarg
 from einkorn._core.failures import OnExit, raise_if_unwinding
 
 from . import _plain, _wire
+from ._ambiguity import Place, settle_labels
 from ._copy import Copier
 from ._decode import Decoder
 from ._describe import describe
 from ._encode import Encoder, Form
 from ._failure import Failure, explain
+from ._field_keys import StoredKeys
 from ._limits import Limits, out_of_stack, too_large
+from ._meanings import Ambiguous
+from ._migrating import MigrationReader
 from ._names import Names
 from ._plain import AS_THEY_ARE, FIXED_SIZE, ITEM_BYTES, NOT_PLAIN
 from ._remnants import Holder, Remnants
@@ -54,8 +58,41 @@ class Codec:
         return self._names.edition
 
     def learn(self, cls: type) -> None:
-        """Claim the names of the value classes of a declared grain or actor class."""
+        """Start to use the value classes of a declared grain or actor class."""
         self._names.learn(cls)
+
+    def reached_by(self, cls: type) -> list[type]:
+        """Return the value classes that a class's annotations lead to, with their subclasses."""
+        reach = self._names.known.reach(cls)
+        return [found for namesakes in reach.by_name.values() for found in namesakes.values()]
+
+    def remember(self, grain: type, classes: Iterable[tuple[str, str]]) -> None:
+        """Note the names and origins of the value classes of a grain's releases, oldest first."""
+        self._names.remember(grain, classes)
+
+    def means(
+        self, grain: type, name: str, origin: str, among: Collection[type] = ()
+    ) -> type | None:
+        """Return the class that a grain's stored values of a class come back as, if any.
+
+        `among` is what their annotation names now, which counts if several classes fit.
+        """
+        try:
+            return self._names.meanings.stored_by(grain, name, origin)
+        except Ambiguous as doubt:
+            fitting = [cls for cls in doubt.classes if cls in among]
+            return fitting[0] if len(fitting) == 1 else None
+        except SchemaError:
+            return None
+
+    def store_fields_as(
+        self, grain: type, cls: type, keys: Mapping[str, str], retired: Collection[str] = ()
+    ) -> None:
+        """Set the keys of a class's fields in a grain's state. `retired` are no field's keys."""
+        self._names.store_fields_as(grain, cls, StoredKeys(keys, retired))
+
+    def migration_reader(self) -> MigrationReader:
+        return MigrationReader(self.decode, self._names.for_class, self._limits.max_depth)
 
     def extend(
         self,
@@ -72,7 +109,14 @@ class Codec:
             raise ValueError(f"code {code} is taken by {taken.name}")
         self._names.extend(Handle(code, base, encode, decode))
 
-    def encode(self, value: Any, where: str = "value", remnants: Remnants | None = None) -> bytes:
+    def encode(
+        self,
+        value: Any,
+        where: str = "value",
+        remnants: Remnants | None = None,
+        place: Place | None = None,
+    ) -> bytes:
+        """`place` is for a grain's state, in which classes have shorter labels."""
         kind = type(value)
         try:
             if kind is list or kind is dict:
@@ -85,7 +129,7 @@ class Codec:
         except Exception:  # a big int, a lone surrogate, a class that cannot be hashed
             pass
         outdated = self._names.outdated_met
-        data = self._encode(value, where, remnants=remnants)
+        data = self._encode(value, where, remnants=remnants, place=place)
         if self._names.outdated_met != outdated and not self.only_looking:
             self._check_readable(value, where)
         return data
@@ -121,8 +165,11 @@ class Codec:
         finally:
             self.only_looking, self.digesting = before
 
-    def decode(self, data: bytes, holder: Holder | None = None) -> Any:
-        """`holder` gets the fields that the value's classes do not have, to give to `encode`."""
+    def decode(self, data: bytes, holder: Holder | None = None, place: Place | None = None) -> Any:
+        """`holder` gets the fields that the value's classes do not have, to give to `encode`.
+
+        The annotation at `place` says which class is meant by a name that fits several.
+        """
         try:
             if data[0] in _wire.SCALARS and len(data) <= self._limits.max_bytes:
                 return msgpack.unpackb(data)
@@ -135,7 +182,11 @@ class Codec:
             decoder = self._decoder
             if holder is not None:
                 decoder = Decoder(self._names, self._limits, (), holder)
-            return decoder.value(_wire.unpack(data), self._limits.max_depth)
+            try:
+                return decoder.value(_wire.unpack(data), self._limits.max_depth)
+            except Ambiguous:
+                tree = settle_labels(_wire.unpack(data), self._names, place)
+            return decoder.value(tree, self._limits.max_depth)
         except (SchemaError, TooLarge):
             raise
         except BaseException as error:
@@ -229,10 +280,12 @@ class Codec:
         form: Form = Form.STORED,
         lent: list[object] | None = None,
         remnants: Remnants | None = None,
+        place: Place | None = None,
     ) -> bytes:
         limits = self._for_comparing if form is Form.EQUAL else self._limits
+        shapes = self._names if place is None else self._names.in_state_of(place.owner)
         try:
-            return Encoder(self._names, limits, form, lent, remnants).encode(value)
+            return Encoder(shapes, limits, form, lent, remnants).encode(value)
         except Failure as failure:
             error, cause = failure.error(self._limits, where, arguments), failure.__cause__
         except RecursionError:
@@ -263,6 +316,8 @@ class Codec:
             raise self._unreadable(error) from error
 
     def _unreadable(self, error: BaseException) -> Exception:
+        if isinstance(error, Ambiguous):
+            return SchemaError(str(error))
         if isinstance(error, msgpack.StackError):
             return too_large(self._limits, "max_depth")
         if isinstance(error, RecursionError):

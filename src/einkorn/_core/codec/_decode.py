@@ -90,11 +90,11 @@ class Decoder:
     def _record(self, name: bytes, cells: list[Any], depth: int) -> object:
         shape = self._shape(name, Record, "fields")
         keys = cells[::2]
-        if keys == shape.fields:
+        if keys == shape.keys:
             state = dict(zip(shape.fields, cells[1::2], strict=True))
             return shape.build(self._fill(state, state.items(), depth))
-        state = dict(zip(map(field_name, keys), cells[1::2], strict=True))
-        dropped = {key: state.pop(key) for key in list(state) if not shape.keeps(key)}
+        stored = dict(zip(map(field_name, keys), cells[1::2], strict=True))
+        state, dropped = shape.sort_stored(stored)
         instance = shape.build(self._fill(state, state.items(), depth))
         if dropped and self._holder is not None:
             set_aside(self._holder, instance, dropped)

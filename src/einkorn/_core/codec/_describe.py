@@ -7,6 +7,8 @@ from typing import Any
 
 from . import _wire
 from ._decode import field_name
+from ._field_keys import present_name
+from ._labels import name_in
 from ._leaves import READERS, bytes_text
 from ._libraries import adapter_named
 from ._limits import Limits, too_large
@@ -55,7 +57,8 @@ def _text(payload: bytes) -> str:
 
 def _leaf(code: int, payload: bytes) -> object:
     if code == _wire.MEMBER:
-        return _text(payload).replace("\0", ".", 1)
+        label, _, member = _text(payload).partition("\0")
+        return f"{name_in(label)}.{member}"
     if code == _wire.SURROGATE_STR:
         return _text(payload)
     if code not in READERS:
@@ -75,14 +78,14 @@ def _headed(code: int, payload: bytes, cells: list[Any]) -> object:
     if code == _wire.DICT:
         return _dict(list(zip(cells[::2], cells[1::2], strict=True)))
     if code == _wire.RECORD:
-        return _record(_text(payload), cells)
+        return _record(name_in(_text(payload)), cells)
     if code == _wire.LIBRARY:
         return adapter_named(payload).describe(cells)
     [value] = cells
     if code == _wire.DEFAULTDICT:
         return value
     if code in (_wire.ENUM_VALUE, _wire.CUSTOM):
-        return {"$class": _text(payload), "value": value}
+        return {"$class": name_in(_text(payload)), "value": value}
     if code == _wire.HANDLE:
         return {"$handle": payload[0], "value": value}
     raise ValueError(f"unknown extension {code}")
@@ -103,6 +106,6 @@ def _record(name: str, cells: list[Any]) -> object:
         if key == BASE_VALUE:
             shown["value"] = value
         elif key != FIELDS_SET and not key.startswith(UNSET):
-            bare = key[1:] if key.startswith((ATTRIBUTE, EXTRA, PRIVATE)) else key
+            bare = key[1:] if key.startswith((ATTRIBUTE, EXTRA, PRIVATE)) else present_name(key)
             shown[key if bare in shown else bare] = value
     return shown

@@ -13,12 +13,13 @@ from ._date_types import unfrozen
 from ._equality import as_its_base, compared_state, simplest_scalar
 from ._factories import write_factory
 from ._failure import Failure, broken, key_step, unknown
+from ._field_keys import present_name
 from ._leaves import WRITERS, text_bytes
 from ._libraries import adapter_for
 from ._limits import Limits
-from ._names import Names
+from ._names import ShapeFinder
 from ._plain import AS_THEY_ARE
-from ._records import FIELDS_SET, MARKS, Record
+from ._records import FIELDS_SET, MARKS, Record, under_keys
 from ._remnants import Remnants, cells_beside
 from ._secrets import is_secret
 from ._shapes import Custom, Enumeration, Handle, Shape
@@ -72,7 +73,7 @@ class Encoder:
 
     def __init__(
         self,
-        names: Names,
+        names: ShapeFinder,
         limits: Limits,
         form: Form,
         lent: list[object] | None,
@@ -253,9 +254,11 @@ class Encoder:
         except Exception as error:
             raise broken(value, error) from error
         head = shape.head
+        if shape.written:
+            state = under_keys(state, shape.digested if self._sorted else shape.written)
         if self._equal:  # to pydantic, a `Page[int]` equals a `Page`
             head = _named(_wire.RECORD, shape.name.partition("[")[0])
-            state = compared_state(value, state, {})
+            state = compared_state(value, state, shape.digested)
         elif self._sorted:  # equal models may differ in which fields were set
             head = _named(_wire.RECORD, shape.name)
             state = {key: state[key] for key in sorted(state) if key != FIELDS_SET}
@@ -269,7 +272,9 @@ class Encoder:
 
     def _member(self, value: Any, depth: int, shape: Enumeration) -> Any:
         if leaf := shape.leaves.get(id(value)):
-            return _named(_wire.MEMBER, f"{shape.name}\0{value._name_}") if self._sorted else leaf
+            if self._sorted:
+                return _named(_wire.MEMBER, f"{shape.name}\0{shape.stored_names[id(value)]}")
+            return leaf
         head = _named(_wire.ENUM_VALUE, shape.name) if self._sorted else shape.head
         return [head, *self._cells(value, [value._value_], 1, depth, _encoded_step)]
 
@@ -363,4 +368,4 @@ def _field_step(cells: list[Any], index: int) -> str:
     key = cells[index - index % 2]
     if key == BASE_VALUE:
         return ""
-    return f".{key[1:] if key.startswith(MARKS) else key}"
+    return f".{key[1:] if key.startswith(MARKS) else present_name(key)}"

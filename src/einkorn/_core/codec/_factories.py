@@ -2,13 +2,13 @@
 
 from ._catalogue import BUILT_IN
 from ._libraries import adapter_for, adapter_named
-from ._names import Names
+from ._names import Names, ShapeFinder
 from ._shapes import Handle
 
 _BUILT_IN = {cls.__name__.encode(): cls for cls in BUILT_IN}
 
 
-def write_factory(factory: object, names: Names) -> bytes:
+def write_factory(factory: object, names: ShapeFinder) -> bytes:
     if factory is None:
         return b""
     if isinstance(factory, type):

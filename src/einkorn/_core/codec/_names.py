@@ -1,29 +1,37 @@
-"""Which class each stored name means to one system.
+"""One system's way from a class to its stored form, and from a label back to a class."""
 
-A name means, in this order: the class that a learnt grain or actor class names; one that those
-lead to through subclasses or late forward references; one from the process's catalogue.
-"""
-
-import sys
+import weakref
 from collections.abc import Iterable
-from functools import reduce
-
-from einkorn._core.errors import DeclarationError, SchemaError
+from typing import Protocol
 
 from . import _catalogue
-from ._catalogue import Identity, identity, stored_name
-from ._leaves import bytes_text
-from ._records import is_model
+from ._catalogue import Key, aliases_of, key_of, shape_of
+from ._field_keys import StoredKeys
+from ._known import KnownClasses
+from ._labels import Label, clue, digest_of
+from ._meanings import SCRIPT_CLUE, Meanings
+from ._origins import is_from_script
+from ._reach import Reach
 from ._shapes import Handle, NamedShape, Shape
+
+_MOST_CLUES = 4
+_MOST_LABELS = 10_000  # a peer could send any number that mean one class
+_NO_CLUE = clue()
+
+
+class ShapeFinder(Protocol):
+    def for_class(self, cls: type) -> Shape | None: ...
 
 
 class Names:
+    """Gives the shapes for messages, and through `in_state_of` those for a grain's state."""
+
     def __init__(self) -> None:
         self.handles: dict[bytes, Handle] = {}
         self.outdated_met = 0  # grows with each instance that may come back as a redefinition
-        self._learnt: dict[Identity, type] = {}
-        self._claims: dict[str, type] = {}
-        self._used: dict[str, Identity] = {}
+        self.known = KnownClasses()
+        self.meanings = Meanings(self.known)
+        self._states: dict[type, StateNames] = {}
         self._edition = 0
         self._forget()
 
@@ -32,8 +40,9 @@ class Names:
         self._edition += 1
         self._by_class: dict[type, Shape] = {}
         self._outdated: dict[type, Shape] = {}  # apart, so that only these cost a count
-        self._by_name: dict[bytes, NamedShape] = {}
-        self._meant: dict[str, type] = {}
+        self._by_label: dict[bytes, NamedShape] = {}
+        self._meant: dict[Key, type] = {}
+        self.known.look_again()
 
     @property
     def edition(self) -> int:
@@ -43,23 +52,28 @@ class Names:
 
     def extend(self, handle: Handle) -> None:
         self.handles[handle.head.data] = handle
+        self.known.left_out = tuple(handle.cls for handle in self.handles.values())
         self._forget()
 
     def learn(self, cls: type) -> None:
-        claims = dict(self._claims)
-        for found in self._reachable([cls], subclasses=False):
-            name = stored_name(found)
-            rival = identity(claims[name]) if name in claims else self._used.get(name)
-            if rival not in (None, identity(found)):
-                raise _clash(name, identity(found), rival)
-            claims[name] = found
-        self._claims = claims
-        self._learnt.pop(identity(cls), None)
-        self._learnt[identity(cls)] = cls
+        self.known.learn(cls)
         self._forget()
 
+    def remember(self, grain: type, keys: Iterable[Key]) -> None:
+        self.meanings.remember(grain, keys)
+        self._forget()
+
+    def store_fields_as(self, grain: type, cls: type, keys: StoredKeys) -> None:
+        self.in_state_of(grain).keys[cls] = keys
+        self._forget()
+
+    def in_state_of(self, grain: type) -> "StateNames":
+        if grain not in self._states:
+            self._states[grain] = StateNames(self, grain)
+        return self._states[grain]
+
     def for_class(self, cls: type) -> Shape | None:
-        """How to store an instance, or None if its class is not known."""
+        """Say how to store an instance, or return None if its class is not known."""
         if self._generation != _catalogue.generation:
             self._forget()
         return self._by_class.get(cls) or self._find_shape(cls)
@@ -68,7 +82,7 @@ class Names:
         shape = self._outdated.get(cls) or self._handle_for(cls) or self._adopt(cls)
         if shape is None:
             return None
-        if isinstance(shape, Handle) or self._meant.get(shape.name) is cls:
+        if isinstance(shape, Handle) or self.for_name(shape.head.data).cls is cls:
             self._by_class[cls] = shape
         else:
             self._outdated[cls] = shape
@@ -76,12 +90,17 @@ class Names:
         return shape
 
     def for_name(self, payload: bytes) -> NamedShape:
+        """Say how to read what was stored under a label. Raises `SchemaError`, or `Ambiguous`."""
         if self._generation != _catalogue.generation:
             self._forget()
-        shape = self._by_name.get(payload)
+        shape = self._by_label.get(payload)
         if shape is None:
-            name = bytes_text(payload)
-            shape = self._by_name[payload] = _catalogue.shape_of(self._settle(name), name)
+            label = Label.parse(payload)
+            cls = self._settle(self.meanings.of(label))
+            if len(self._by_label) >= _MOST_LABELS:
+                self._by_label.clear()
+            shape = shape_of(cls, label.name, self._stored_keys(cls), spelt_out=bool(label.origin))
+            self._by_label[payload] = shape
         return shape
 
     def _handle_for(self, cls: type) -> Handle | None:
@@ -89,95 +108,103 @@ class Names:
         return next((handles[base] for base in cls.__mro__ if base in handles), None)
 
     def _adopt(self, cls: type) -> NamedShape | None:
-        """Start to use a class, so that its name decodes to it or to a redefinition of it."""
-        if not _catalogue.is_value_class(cls):
+        """Start to use a class, so that its label means it, or a redefinition of it."""
+        if not _catalogue.is_value_class(cls) or (key := self.known.use(cls)) is None:
             return None
-        name, own = stored_name(cls), identity(cls)
-        near = self._near(name)
-        if own not in near and own not in self._far(name):
-            return None
-        rivals = [self._used[name]] if name in self._used else list(near)
-        if rivals and own not in rivals:
-            raise _clash(name, own, rivals[0])
-        self._used[name] = own
-        if self._meaning(name) is not cls and _is_in_its_module(cls):
-            self._claims[name] = cls
-        self._settle(name)
-        return _catalogue.shape_of(cls, name)
+        label = self.label_for(key, lasting=False)
+        meant = self.meanings.of(label)
+        if any(s.cls is not meant and s.name == key[0] for s in self._by_label.values()):
+            self._by_label.clear()  # it was not known when they were read
+        self._settle(meant)
+        shape = shape_of(cls, key[0], self._stored_keys(cls))
+        shape.use_label(label.pack())
+        return shape
 
-    def _settle(self, name: str) -> type:
+    def _settle(self, cls: type) -> type:
         """A class can be redefined with no new declaration, and then this is the first sign."""
-        cls = self._meaning(name)
-        if self._meant.get(name, cls) is not cls:
+        key = key_of(cls)
+        if self._meant.get(key, cls) is not cls:
             self._forget()
             self.outdated_met += 1  # an old instance may just have passed for a present one
-        self._meant[name] = cls
+        self._meant[key] = cls
         return cls
 
-    def _meaning(self, name: str) -> type:
-        candidates = self._near(name)
-        used = self._used.get(name)
-        if not candidates or (used and used not in candidates):
-            candidates = self._far(name)
-        if used in candidates:
-            return _catalogue.newest(candidates[used], name)
-        if not candidates and (generic := self._generic_model(name)) is not None:
-            return generic
-        if len(candidates) != 1:
-            raise _unreadable(name, candidates)
-        [(self._used[name], cls)] = candidates.items()
-        return _catalogue.newest(cls, name)
+    def _stored_keys(self, cls: type) -> list[StoredKeys]:
+        return [state.keys[cls] for state in self._states.values() if cls in state.keys]
 
-    def _generic_model(self, name: str) -> type | None:
-        """Pydantic makes the class `Page[int]` only once that is evaluated, which this process
-        may not have done. An instance of `Page` with the same fields is equal."""
-        base, bracket, _ = name.partition("[")
-        if bracket and any(map(is_model, (self._near(base) or self._far(base)).values())):
-            return self._meaning(base)
-        return None
-
-    def _near(self, name: str) -> dict[Identity, type]:
-        if name in self._claims:
-            return {identity(self._claims[name]): self._claims[name]}
-        return self._named(name, list(self._learnt.values()))
-
-    def _far(self, name: str) -> dict[Identity, type]:
-        registered = {identity(cls): cls for cls in _catalogue.registered_as(name)}
-        return registered | self._named(name, _catalogue.roots())
-
-    def _named(self, name: str, roots: list[type]) -> dict[Identity, type]:
-        classes = self._reachable(roots, subclasses=True)
-        return {identity(cls): cls for cls in classes if stored_name(cls) == name}
-
-    def _reachable(self, roots: list[type], *, subclasses: bool) -> Iterable[type]:
-        bases = tuple(handle.cls for handle in self.handles.values())
-        for root in roots:
-            classes = _catalogue.reachable(root, subclasses=subclasses)
-            yield from (cls for cls in classes if not issubclass(cls, bases))
+    def label_for(self, key: Key, *, lasting: bool) -> Label:
+        """Return a label with the origin as text, and a clue for each grain that may read it."""
+        (name, origin), known = key, self.known
+        reaches = known.near(name)
+        near = [reach.by_name[name][origin] for reach in reaches if origin in reach.by_name[name]]
+        if not near or _catalogue.is_registered(near[-1]) or not all(r.owners for r in reaches):
+            reaches += [reach for reach in known.far(name) if not known.is_outdated(reach)]
+        clues = dict.fromkeys(_own_clues(key, reaches, lasting=lasting))
+        classes = [reach.by_name[name].get(origin) for reach in reaches]
+        is_script = any(cls and is_from_script(cls) for cls in classes)
+        return Label(name, origin, "", (*list(clues)[:_MOST_CLUES], *[SCRIPT_CLUE] * is_script))
 
 
-def _is_in_its_module(cls: type) -> bool:
-    """Whether this is the definition that code gets when it writes the class's name."""
-    module: object = sys.modules.get(cls.__module__)
-    path = cls.__qualname__.split(".")
-    return reduce(lambda owner, name: getattr(owner, name, None), path, module) is cls
+class StateNames:
+    """Gives the shapes for one grain class's state, which has shorter labels than a message.
+
+    A class keeps its label, as state that has not changed must give the same bytes again.
+    """
+
+    def __init__(self, names: Names, grain: type) -> None:
+        self.keys: weakref.WeakKeyDictionary[type, StoredKeys] = weakref.WeakKeyDictionary()
+        self._names = names
+        self._grain = grain
+        self._labels: dict[Key, bytes] = {}
+        self._shapes: dict[type, tuple[Shape, Shape]] = {}
+
+    def for_class(self, cls: type) -> Shape | None:
+        sent = self._names.for_class(cls)
+        entry = self._shapes.get(cls)
+        if entry is not None and entry[0] is sent:
+            return entry[1]
+        if sent is None or isinstance(sent, Handle):
+            return sent
+        self._shapes[cls] = sent, self._shape_like(sent)
+        return self._shapes[cls][1]
+
+    def _shape_like(self, sent: NamedShape) -> NamedShape:
+        cls, label = sent.cls, Label.parse(sent.head.data)
+        key = label.name, label.origin
+        reach = self._names.known.reach(self._grain)
+        if key not in self._labels:
+            self._labels[key] = self._label_for(key, reach).pack()
+        known = [self.keys[cls]] if cls in self.keys else []
+        is_vouched = known or (cls in reach.named and not any(aliases_of(cls).values()))
+        shape = shape_of(cls, sent.name, known, spelt_out=not is_vouched)
+        shape.use_label(self._labels[key])
+        return shape
+
+    def _label_for(self, key: Key, reach: Reach) -> Label:
+        name, origin = key
+        namesakes = reach.by_name.get(name, {})
+        if origin not in namesakes:
+            return self._names.label_for(key, lasting=True)
+        clues = list(_own_clues(key, [reach], lasting=True))
+        digests = [
+            digest_of(other) for other in {*namesakes, *self._names.known.near_classes(name)}
+        ]
+        if namesakes[origin] in reach.named and digests.count(digest_of(origin)) == 1:
+            return Label(name, "", digest_of(origin), (next(iter(clues), _NO_CLUE),))
+        return Label(name, origin, "", (*clues, *[SCRIPT_CLUE] * is_from_script(namesakes[origin])))
 
 
-def _clash(name: str, one: Identity, other: Identity | None) -> DeclarationError:
-    return DeclarationError(
-        f"one system uses both {'.'.join(other or ())} and {'.'.join(one)}, and both are stored "
-        f"as {name!r}; give one another name with ek.register(cls, name=...)",
-        field=name,
-    )
-
-
-def _unreadable(name: str, candidates: Iterable[Identity]) -> SchemaError:
-    if listed := " or ".join(sorted(map(".".join, candidates))):
-        return SchemaError(
-            f"the stored class {name!r} could be {listed}; name the right one in an annotation of "
-            "the grain or actor, or give the other another name with ek.register(cls, name=...)"
-        )
-    return SchemaError(
-        f"the stored class {name[:200]!r} is not known here; import it, and name it in an "
-        f"annotation of a grain or actor or call ek.register(cls, name={name[:200]!r})"
-    )
+def _own_clues(key: Key, reaches: list[Reach], *, lasting: bool) -> Iterable[str]:
+    """Yield a clue for each way to a class, if there is one that leads to no namesake too."""
+    name, origin = key
+    shared = {
+        found
+        for reach in reaches
+        for other, cls in reach.by_name[name].items()
+        if other != origin
+        for found in (*reach.firm_clues(cls), *reach.loose_clues(cls, lasting=lasting))
+    }
+    for reach in reaches:
+        if cls := reach.by_name[name].get(origin):
+            clues = reach.firm_clues(cls) or reach.loose_clues(cls, lasting=lasting)
+            yield from [found for found in clues if found not in shared][:1]

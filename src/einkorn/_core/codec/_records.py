@@ -16,6 +16,7 @@ from typing import Any
 from einkorn._core.errors import SchemaError
 
 from . import _wire
+from ._field_keys import FieldKeys, is_spelt_out
 from ._leaves import text_bytes
 
 ATTRIBUTE = "."  # an attribute that is not a field
@@ -24,6 +25,7 @@ EXTRA = "+"  # one of a model's extras
 PRIVATE = "-"  # one of a model's private attributes
 FIELDS_SET = "=set"  # a model's fields_set, unless that is all of them
 MARKS = (ATTRIBUTE, UNSET, EXTRA, PRIVATE)
+NOT_FIELDS = (ATTRIBUTE, EXTRA, PRIVATE, "=")
 
 State = dict[str, Any]
 # Given the instance so far and the fields so far.
@@ -41,8 +43,12 @@ class Record:
     def __init__(self, cls: Any, name: str, defaults: dict[str, Default | None]) -> None:
         self.cls = cls
         self.name = name
-        self.head = _wire.extension(_wire.RECORD, text_bytes(name))
         self.fields = list(defaults)
+        self.keys = self.fields  # as they are written
+        self.written: dict[str, str] = {}  # the key of each field, if any differs from its name
+        self.digested: dict[str, str] = {}  # the same for digests, which a rename must not change
+        self.required = {name: default is None for name, default in defaults.items()}
+        self.use_label(text_bytes(name))
         self._defaults = defaults
         self._field_set = frozenset(defaults)
         self._slots = dict(_slots(cls))
@@ -50,6 +56,37 @@ class Record:
         self._not_attributes = self._field_set.union(_caches(cls))
         self._caches_hash = _ATTRS_HASH in _names_in_hash(cls)
         self._all_in_dict = self._has_dict and not self._slots and not self._caches_hash
+
+    def use_label(self, label: bytes) -> None:
+        self.head = _wire.extension(_wire.RECORD, label)
+
+    def use_keys(self, keys: FieldKeys) -> None:
+        self.field_keys = keys
+        if keys.differ:
+            self.keys = list(keys.written.values())
+            self.written, self.digested = keys.written, keys.stored
+
+    def sort_stored(self, stored: State) -> tuple[State, State]:
+        """Split what was stored into a state for `build`, and what this class has no use for."""
+        if not self.field_keys.differ:
+            dropped = {key: stored[key] for key in stored if not self.keeps(key)}
+            if not dropped:
+                return stored, dropped
+            if not any(map(is_spelt_out, dropped)):
+                return {key: stored[key] for key in stored if key not in dropped}, dropped
+        keys = [key.removeprefix(UNSET) for key in stored if not key.startswith(NOT_FIELDS)]
+        fields = self.field_keys.match(keys)
+        state, dropped = {}, {}
+        for key, value in stored.items():
+            name = key.removeprefix(UNSET)
+            own = key.removesuffix(name) + fields.get(name, name)
+            if (name in fields or key.startswith(NOT_FIELDS)) and self.keeps(own):
+                state[own] = value
+            else:
+                dropped[key] = value
+        if FIELDS_SET in state:
+            state[FIELDS_SET] = [fields.get(key, key) for key in state[FIELDS_SET]]
+        return state, dropped
 
     def read(self, instance: Any) -> State:
         """The instance's state, which the caller must not change."""
@@ -194,6 +231,27 @@ class _Model(Record):
             if name not in private and (default := _model_default(attribute)):
                 private[name] = default(instance, instance.__dict__ | private)
         return private
+
+
+def under_keys(state: State, keys: dict[str, str]) -> State:
+    """Return a state with each field under its key."""
+    keyed = {}
+    for key, value in state.items():
+        name = key.removeprefix(UNSET)
+        keyed[key.removesuffix(name) + keys.get(name, name)] = value
+    if FIELDS_SET in state:
+        keyed[FIELDS_SET] = [keys.get(name, name) for name in state[FIELDS_SET]]
+    return keyed
+
+
+def validation_aliases(cls: type, name: str) -> list[str]:
+    """Return the other names that pydantic takes a field by, as far as a field could have them."""
+    fields = cls.model_fields if is_model(cls) else getattr(cls, "__pydantic_fields__", {})  # type: ignore[attr-defined]
+    if name not in fields:
+        return []
+    alias = fields[name].validation_alias or fields[name].alias
+    paths = [getattr(choice, "path", [choice]) for choice in getattr(alias, "choices", [alias])]
+    return [path[0] for path in paths if len(path) == 1 and str(path[0]).isidentifier() and path[0]]
 
 
 def is_model(cls: type) -> bool:

@@ -8,12 +8,10 @@ from typing import Any, Protocol
 
 from . import _wire
 from ._failure import Failure
-from ._records import ATTRIBUTE, EXTRA, FIELDS_SET, PRIVATE, UNSET, State
+from ._records import ATTRIBUTE, EXTRA, NOT_FIELDS, UNSET, State
 
 # By id: the instance, held so that its id is not used again, and its fields as they were unpacked.
 Remnants = dict[int, tuple[object, State]]
-
-_NOT_FIELDS = (ATTRIBUTE, EXTRA, PRIVATE, FIELDS_SET)
 
 
 class Holder(Protocol):
@@ -21,7 +19,7 @@ class Holder(Protocol):
 
 
 def set_aside(holder: Holder, instance: object, dropped: State) -> None:
-    if fields := {key: node for key, node in dropped.items() if not key.startswith(_NOT_FIELDS)}:
+    if fields := {key: node for key, node in dropped.items() if not key.startswith(NOT_FIELDS)}:
         holder.remnants = holder.remnants or {}
         holder.remnants[id(instance)] = instance, fields
 
@@ -32,11 +30,11 @@ def cells_beside(state: State, fields: State, depth: int) -> list[Any]:
     for key, node in fields.items():
         name = key.removeprefix(UNSET)
         if not (name in state or ATTRIBUTE + name in state or EXTRA + name in state):
-            cells += key, _packable(node, depth)
+            cells += key, packable(node, depth)
     return cells
 
 
-def _packable(node: Any, depth: int) -> Any:
+def packable(node: Any, depth: int) -> Any:
     """An unpacked tree as msgpack takes it."""
     kind = type(node)
     if kind is tuple:
@@ -46,5 +44,5 @@ def _packable(node: Any, depth: int) -> Any:
     if not depth:  # the instance has been moved further in
         raise Failure(limit="max_depth")
     if kind is list:
-        return [_packable(item, depth - 1) for item in node]
-    return {key: _packable(item, depth - 1) for key, item in node.items()}
+        return [packable(item, depth - 1) for item in node]
+    return {key: packable(item, depth - 1) for key, item in node.items()}

@@ -7,6 +7,7 @@ from typing import Any
 from einkorn._core.errors import SchemaError
 
 from . import _wire
+from ._field_keys import FieldKeys
 from ._leaves import text_bytes
 from ._records import Record
 
@@ -16,23 +17,27 @@ Hook = Callable[[Any], Any]
 class Enumeration:
     """Members go by name, so that they can be renumbered. Flags and the nameless go by value."""
 
-    def __init__(self, cls: type[Enum], name: str, by_name: bool) -> None:
+    def __init__(self, cls: type[Enum], name: str, keys: FieldKeys, by_name: bool) -> None:
         self.cls = cls
         self.name = name
-        self.head = _wire.extension(_wire.ENUM_VALUE, text_bytes(name))
-        self._members = dict(cls.__members__)
-        # Keyed by id, since a member need not be hashable.
+        self._members = {key: cls.__members__[own] for key, (_, own) in keys.claims.items()}
+        # Keyed by id, since a member need not be hashable. Of its aliases the first counts.
+        members = [*cls.__members__.items()][::-1] if by_name else []
+        self.stored_names = {id(member): keys.stored[own] for own, member in members}
+        self.use_label(text_bytes(name))
+
+    def use_label(self, label: bytes) -> None:
+        self.head = _wire.extension(_wire.ENUM_VALUE, label)
         self.leaves = {
-            id(member): _wire.extension(_wire.MEMBER, text_bytes(f"{name}\0{member._name_}"))
-            for member in self._members.values()
-            if by_name
+            member: _wire.extension(_wire.MEMBER, label + b"\0" + text_bytes(name))
+            for member, name in self.stored_names.items()
         }
 
     def member(self, name: str) -> Enum:
         if name not in self._members:
             raise SchemaError(
                 f"the enum {self.name} has no member {name!r} any more; bring it back, "
-                "if only as an alias"
+                f"if only as an alias, or give ek.register renamed={{{name!r}: ...}}"
             )
         return self._members[name]
 
@@ -43,9 +48,12 @@ class Custom:
     def __init__(self, cls: type, name: str, encode: Hook, decode: Hook) -> None:
         self.cls = cls
         self.name = name
-        self.head = _wire.extension(_wire.CUSTOM, text_bytes(name))
         self.encode = encode
         self.decode = decode
+        self.use_label(text_bytes(name))
+
+    def use_label(self, label: bytes) -> None:
+        self.head = _wire.extension(_wire.CUSTOM, label)
 
 
 class Handle:
