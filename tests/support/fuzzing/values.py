@@ -2,6 +2,8 @@
 
 import json
 
+from everyday import EVERYDAY
+
 import einkorn as ek
 from einkorn._core.codec import Codec, Limits
 from einkorn._core.failures import ErrorInfo
@@ -19,12 +21,15 @@ def decode_value(data):
         json.dumps(codec.describe(data), allow_nan=False)
     with own_errors():
         _TIGHT.decode(data)
-    codec.encode(codec.copy(codec.decode(data)))
+    value = codec.copy(codec.decode(data))
+    codec.encode(value)
+    codec.canonical(value)
 
 
 def value_seeds():
     codec, handles = scene.codec_and_handles()
-    return [codec.encode(value) for value in [*scene.PLAIN_VALUES, *scene.INSTANCES, *handles]]
+    values = [*scene.PLAIN_VALUES, *scene.INSTANCES, *handles, *EVERYDAY]
+    return [codec.encode(value) for value in values]
 
 
 def decode_exception(data):
