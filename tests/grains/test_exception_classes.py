@@ -150,6 +150,13 @@ async def test_a_validation_error_with_thousands_of_lines(sent):
     assert (await sent(raised)).json() == raised.json()
 
 
+async def test_a_validation_error_past_the_limit_keeps_its_first_lines(sent):
+    raised = outcome(pydantic.TypeAdapter(list[int]).validate_python, ["x"] * 5001)
+    error = await sent(raised)
+    assert error.errors() == raised.errors()[:5000]
+    assert error.__notes__ == ["einkorn left out what could not travel: the last 1 of its errors"]
+
+
 async def test_secrets_stay_masked(sent):
     class Password:
         def __repr__(self):

@@ -4,6 +4,7 @@ import traceback
 from contextlib import closing
 
 import attrs
+import pydantic
 import pytest
 from awkward import Locked, Mute, Picky
 from processes import Child, python
@@ -32,6 +33,7 @@ AWKWARD = {
     "group": lambda: ExceptionGroup("both", [Picky(code=1), Locked()]),
     "huge": lambda: ExceptionGroup("many", [ValueError("x" * 9000) for _ in range(60)]),
     "heavy": heavy,
+    "invalid": lambda: pydantic.TypeAdapter(list[int]).validate_python(["x"] * 2000),
 }
 
 
@@ -95,6 +97,13 @@ async def test_an_attribute_that_is_too_large_costs_only_itself(store):
     async with ek.open_system(store, max_bytes=1000), ek.connect(store) as client:
         error = await caught(client, "heavy")
     assert (type(error), str(error), hasattr(error, "code")) == (Picky, "heavy", False)
+
+
+async def test_a_validation_error_that_is_too_large_keeps_its_first_lines(store):
+    async with ek.open_system(store, max_bytes=1000), ek.connect(store) as client:
+        error = await caught(client, "invalid")
+    assert (type(error), error.errors()[0]["input"]) == (pydantic.ValidationError, "x")
+    assert f"the last {2000 - error.error_count():,} of its errors" in error.__notes__[0]
 
 
 SHOP = """

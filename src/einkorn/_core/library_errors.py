@@ -6,7 +6,11 @@ Each is recognised only if its library has been imported.
 import io
 import sys
 from contextlib import suppress
+from itertools import accumulate
 from typing import Any
+
+_MAX_LINES = 5_000  # of a ValidationError: packing them holds up the loop
+_LINE_BYTES = 64  # about what a line takes besides its texts
 
 
 def _library_class(module: str, name: str) -> Any:
@@ -20,13 +24,20 @@ def is_opaque(cls: type) -> bool:
     return issubclass(cls, tuple(_library_class("pydantic_core", name) for name in names))
 
 
-def opaque_state(error: Any) -> list[object]:
-    """A flat list, so that each input and each entry of a context travels or stays by itself."""
+def opaque_state(error: Any, room: int, left_out: list[str]) -> list[object]:
+    """Take an exception apart, and add to `left_out` the lines for which there is no room.
+
+    The list is flat, so that each input and each entry of a context travels or stays by itself.
+    """
     if not isinstance(error, _library_class("pydantic_core", "ValidationError")):
         context = error.context or {}
         return [[error.type, error.message(), list(context)], *context.values()]
     title, _, input_type, hide_input = error.__reduce__()[1]
-    lines = error.errors()
+    lines = error.errors()[:_MAX_LINES]
+    sizes = accumulate(len(ascii((e["type"], e["loc"], e["msg"]))) + _LINE_BYTES for e in lines)
+    lines = lines[: sum(size <= room // 2 for size in sizes)]
+    if len(lines) < error.error_count():
+        left_out.append(f"the last {error.error_count() - len(lines):,} of its errors")
     outline = [[e["type"], e["loc"], e["msg"], list(e.get("ctx", ()))] for e in lines]
     # Only pydantic's own types have a page in its manual.
     known = ["url" in line for line in lines]

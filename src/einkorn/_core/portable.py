@@ -122,7 +122,7 @@ class _Packer:
         self._written: dict[tuple[int, int], tuple[object, list[Any] | None, int]] = {}
 
     def pack(self, error: BaseException, depth: int, *, traced: bool) -> list[Any]:
-        cls, text = type(error), text_of(error)
+        cls, text = type(error), shorten(text_of(error), MAX_TEXT)
         path = path_of(cls.__bases__[-1] if is_stand_in(cls) else cls)
         traceback = ErrorInfo.of(error).traceback if traced else ""
         if len(traceback.encode(errors="surrogatepass")) > _MAX_TRACEBACK_BYTES:
@@ -133,7 +133,7 @@ class _Packer:
         self._open.remove(id(error))
         contents = contents or _no_contents(path)
         refusal = issubclass(cls, Refusal)
-        return [path.module, path.qualname, shorten(text, MAX_TEXT), traceback, refusal, contents]
+        return [path.module, path.qualname, text, traceback, refusal, contents]
 
     def _pack_inner(self, error: BaseException, depth: int, *, traced: bool = False) -> list[Any]:
         if self._exceptions <= 0 or depth < 0 or id(error) in self._open:
@@ -158,7 +158,7 @@ class _Packer:
     def _args(self, error: BaseException, text: str, depth: int, left_out: list[str]) -> list[Any]:
         values, opaque = built_in(error, "args"), library_errors.is_opaque(type(error))
         if opaque:
-            values = library_errors.opaque_state(error)
+            values = library_errors.opaque_state(error, self._room, left_out)
         elif isinstance(error, BaseExceptionGroup):
             values = [built_in(error, "message", BaseExceptionGroup)]
         args = []
@@ -177,7 +177,7 @@ class _Packer:
         """How the exception's text shows the value. What it does not show may be a secret."""
         for show in (repr, str):
             shown = unless_it_fails(self._on_exit, show, value)
-            if shown and len(shown) <= min(MAX_TEXT, self._room // 4) and shown in text:
+            if shown and len(shown) <= self._room // 4 and shown in text:
                 return str.__str__(shown)
         return ""
 
