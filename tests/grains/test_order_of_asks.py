@@ -159,6 +159,19 @@ async def test_a_stream_that_waits_for_a_retry_holds_no_ask(desk, world):
     assert [attempt.item for attempt in world.attempts] == ["first"]
 
 
+async def test_nor_does_it_while_other_mail_is_due(office, desk, world, start):
+    world.plan("first", ek.Retry(after=3600))
+    await ek.tell(desk.take, "first")
+    await settle(office)
+    first, last = world.hold(0), world.hold(20)
+    await office.lookup(Desk, "other").forward(desk, *range(21))
+    await ek.tell(desk.take, "second")
+    await start(trio.lowlevel.checkpoint)
+    first.set()
+    assert len(await ek.options(desk, timeout=5).read()) < 20
+    last.set()
+
+
 async def test_a_held_ask_holds_up_no_other_sender(desk, world, start):
     first, last = world.hold(0), world.hold(20)
 
