@@ -47,13 +47,13 @@ class _Helper(threading.Thread):
         self._closure = closure
         self._fork = fork
         self._tracked = tracked
-        self._context = snapshot_context()()
+        self._variables = snapshot_context()()
 
     def run(self) -> None:
         # Until the child has handlers of its own, a signal would run the parent's.
         signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         try:
-            process = self._context.run(self._make_child)
+            process = self._variables.run(self._make_child)
         except BaseException as error:
             self.outcome.put(error)
             return
