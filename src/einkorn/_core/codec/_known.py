@@ -21,6 +21,7 @@ class KnownClasses:
         self._learnt: list[type] = []
         self._in_use: dict[Key, type] = {}
         self._once_current: weakref.WeakSet[type] = weakref.WeakSet()
+        self._passed_over: weakref.WeakSet[type] = weakref.WeakSet()
         self._replaced: weakref.WeakKeyDictionary[type, Key] = weakref.WeakKeyDictionary()
         self.look_again()
 
@@ -87,8 +88,15 @@ class KnownClasses:
         kept = {key: cls for key, cls in self._in_use.items() if cls not in replaced}
         self._in_use = kept | in_use
         self._replaced.update(replaced)
+        if not is_current(root):  # an earlier release is used on purpose, with its own classes
+            self._passed_over.update(map(_catalogue.newest, reach.classes))
         for cls in self._in_use.values():
             self._note_use(cls)
+
+    def newest(self, cls: type) -> type:
+        """Return the class, or a redefinition that was registered and has taken its place."""
+        newest = _catalogue.newest(cls)
+        return cls if newest in self._passed_over else newest
 
     def _successors(self, left: set[type], reach: Reach, others: list[Reach]) -> dict[type, Key]:
         """Of the classes that a new release has left behind, find those it redefined or moved."""

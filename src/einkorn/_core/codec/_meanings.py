@@ -63,7 +63,7 @@ class Meanings:
                 self._known.look_again()
             else:
                 break
-        return _catalogue.newest(cls)
+        return self._known.newest(cls)
 
     def stored_by(self, grain: type, name: str, origin: str) -> type:
         """Return what a class that a grain stored is now. Raises as `of` does."""
