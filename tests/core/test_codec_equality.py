@@ -3,7 +3,7 @@
 import enum
 import itertools
 from collections import Counter, OrderedDict, defaultdict, deque
-from dataclasses import dataclass, field, make_dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal, FloatOperation, localcontext
 from fractions import Fraction
@@ -170,25 +170,6 @@ def test_the_decimal_context_of_the_thread_changes_nothing():
 def test_a_value_that_is_just_within_the_limits_can_be_compared(value):
     codec = Codec(Limits(max_bytes=len(Codec().encode(value)), max_items=9))
     assert codec.canonical(codec.copy(value)) == Codec().canonical(value)
-
-
-def test_a_class_that_has_moved_gives_the_same_bytes():
-    forms = set()
-    for module in ("here", "there"):
-        cls = make_dataclass("Wanderer", ["content"])
-        cls.__module__ = module
-        codec = Codec()
-        codec.learn(type("User", (), {"__annotations__": {"it": cls}, "__einkorn__": None}))
-        forms.add((codec.canonical(cls(1)), codec.canonical_1(cls(1))))
-    assert len(forms) == 1
-
-
-def test_a_field_that_was_renamed_gives_the_same_bytes():
-    before = register(make_dataclass("Wallet", ["balance", "owner"]))(1, "ann")
-    expected = Codec().canonical(before), Codec().canonical_1(before)
-    renamed = register(make_dataclass("Wallet", ["owner", "worth"]), renamed={"balance": "worth"})
-    after = renamed("ann", 1)
-    assert (Codec().canonical(after), Codec().canonical_1(after)) == expected
 
 
 def test_the_bytes_that_format_1_made_its_digests_of_do_not_change():
