@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from einkorn._core.clock import current_calendar
+from einkorn._core.codec import Place
 from einkorn._core.errors import ActorGone, EinkornError, SchemaError
 from einkorn._core.failures import leaves
 from einkorn.store import AT_ONCE, Change, Mail
-from einkorn.supervision import Failure, Propagated, Ref, Turn
+from einkorn.supervision import Cell, Failure, Propagated, Ref, Turn
 
 from ._gate import Rider
 from ._letters import Body
@@ -64,8 +65,7 @@ class Delivery(Turn, Rider):
         return self.body.sender
 
     def arguments(self) -> dict[str, Any]:
-        named: dict[str, Any] = self.cell.host.codec.decode(self.body.arguments)
-        return named
+        return _arguments(self.cell, self.body)
 
     def answer(self, result: Any, error: BaseException | None) -> None:
         """Nobody waits for it, and `amend` has dealt with any error."""
@@ -141,10 +141,16 @@ def _next_tick(mail: Mail, body: Body, missed: int) -> Mail:
     )
 
 
+def _arguments(grain: Cell, body: Body) -> dict[str, Any]:
+    place = Place(grain.spec.cls, body.method)
+    named: dict[str, Any] = grain.host.codec.decode(body.arguments, place=place)
+    return named
+
+
 def _bind(grain: "Activation", body: Body) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
     try:
         method = grain.spec.methods[body.method]
-        return method, *method.place_arguments(grain.host.codec.decode(body.arguments))
+        return method, *method.place_arguments(_arguments(grain, body))
     except (KeyError, TypeError, EinkornError) as error:
         why = "the class has no such method" if isinstance(error, KeyError) else error
         raise _misfit(grain, body, why) from error
