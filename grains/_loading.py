@@ -1,6 +1,6 @@
 """The chores that bring a grain into memory: locate, load, activate."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import trio
 
@@ -132,6 +132,9 @@ async def activate(grain: "Activation") -> None:
         except Exception as error:
             _fail_to_load(grain, error)
             return
+    hook = grain.spec.hooks.get("reconstruct")
+    if hook and grain.must_wait(grain.hook_turn(hook)) and not await grain.gate.earlier_turns():
+        return  # it is leaving, and its mail goes to a successor
     fresh = grain.phase is Phase.LOADED
     failure = _make_instance(grain)
     erased = False
@@ -187,12 +190,12 @@ def _make_instance(grain: "Activation") -> Failure | None:
     return failure and conclude(grain, turn, None, failure, StartupFailed)
 
 
-async def _furnish(instance: object, grain: "Activation") -> None:
+async def _furnish(instance: Any, grain: "Activation") -> None:
     assert grain.state is not None
     check_slot_count(grain, len(grain.spec.fields))
     grain.provide(instance)
     if "reconstruct" in grain.spec.hooks:
-        grain.spec.members["reconstruct"](instance)
+        instance.reconstruct()
     for name, assigned in grain.state.touched.items():
         if assigned:
             problem = f"{grain.spec.name}.reconstruct assigned the durable field {name!r}"

@@ -1,6 +1,5 @@
 """Fields that are never stored, and that `reconstruct` builds."""
 
-import inspect
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -28,5 +27,5 @@ def ephemeral() -> Any:
 def rebuild_ephemeral(spec: "Spec", instance: Any) -> None:
     for name in spec.ephemeral:
         vars(instance).pop(name, None)
-    if inspect.isfunction(reconstruct := spec.members.get("reconstruct")):
-        reconstruct(instance)
+    if callable(spec.members.get("reconstruct")):
+        instance.reconstruct()
