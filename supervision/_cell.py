@@ -431,7 +431,7 @@ class Cell(ABC):
                 self.host.keeper.turn_over(turn, result)
         if failure is None and turn.verdict is not None:
             failure = self.judge(turn, None)
-        if turn.calls is not None and (forgotten := check_awaited(turn)) is not None:
+        if turn.calls is not None and (forgotten := check_awaited(turn, result)) is not None:
             failure = failure or Failure(forgotten, crashed=True)
         if turn.trip is not None:
             turn.trip.end(turn, failure)

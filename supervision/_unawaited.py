@@ -47,10 +47,12 @@ def _note(turn: Turn, coroutine: Any, function: Callable[..., Any], args: tuple[
     calls.append((coroutine, function, args))
 
 
-def check_awaited(turn: Turn) -> RuntimeError | None:
+def check_awaited(turn: Turn, result: object) -> RuntimeError | None:
     """Return the error for a turn that has ended with a call that nothing awaited, if it has."""
     calls, turn.calls = turn.calls or [], None
     idle = [call for call in calls if inspect.getcoroutinestate(call[0]) == inspect.CORO_CREATED]
+    if not turn.one_way:  # one that an ask returns fails as a result that cannot be sent
+        idle = [call for call in idle if call[0] is not result]
     if idle:  # one that was handed to a nursery that outlives the turn is about to begin
         started = {task.coro for task in _tasks_under(trio.lowlevel.current_root_task())}
         idle = [call for call in idle if call[0] not in started]
