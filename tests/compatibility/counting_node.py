@@ -21,8 +21,8 @@ def say(topic, value=None):
     print(json.dumps([topic, value]), flush=True)
 
 
-async def main(store):
-    options = {"dead_after": 1} if "://" in store else {}
+async def main(store, dead_after):
+    options = {"dead_after": float(dead_after)} if "://" in store else {}
     async with ek.open_system(store, call_timeout=10, **options) as system:
         say("ready")
         while line := await trio.to_thread.run_sync(sys.stdin.readline, abandon_on_cancel=True):
@@ -34,6 +34,6 @@ async def main(store):
 
 if __name__ == "__main__":
     try:
-        trio.run(main, sys.argv[1])
+        trio.run(main, *sys.argv[1:])
     except ek.StoreError as error:
         say("refused", f"{type(error).__name__}: {error}")

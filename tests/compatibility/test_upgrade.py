@@ -60,7 +60,11 @@ def store(request):
 @pytest.fixture
 def start():
     with ExitStack() as children:
-        yield lambda store, env=None: children.enter_context(closing(Child(NODE, store, env=env)))
+
+        def start(store, env=None, dead_after=1):
+            return children.enter_context(closing(Child(NODE, store, dead_after, env=env)))
+
+        yield start
 
 
 def add(node, amount):
@@ -101,7 +105,7 @@ def assert_whole(store):
 def test_a_running_old_node_stops_the_upgrade_and_a_dead_one_does_not(store, start, old_release):
     old = start(store, old_release)
     assert add(old, 5) == 5
-    refusal = start(store).expect("refused")
+    refusal = start(store, dead_after=60).expect("refused")  # a slow old node is not a dead one
     assert refusal.startswith("StoreLocked") and f"process {old.process.pid}" in refusal
     assert "cannot be upgraded to format 2" in refusal
     assert add(old, 5) == 10 and format_of(store) == 1
