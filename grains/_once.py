@@ -1,16 +1,17 @@
 """Idempotency keys: a call's outcome commits with its turn, and a repeat gets that instead."""
 
 import hashlib
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import msgpack
 
 from einkorn._core.clock import current_calendar
-from einkorn._core.errors import EinkornError, KeyReused, SchemaError
+from einkorn._core.errors import EinkornError, KeyReused, NotSendable, SchemaError
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.rows import unpack_shaped
 from einkorn.store import Address, Change, Outcome
-from einkorn.supervision import QUEUED, Failure, Turn
+from einkorn.supervision import QUEUED, Failure, Method, Turn, fingerprint_arguments
 
 from ._gate import Rider
 from ._keys import Key
@@ -22,6 +23,8 @@ from ._transaction import commit, naming_change
 if TYPE_CHECKING:
     from ._activation import Activation
     from ._kind import Kind
+
+_FORMAT_1_BYTES = 16  # of a fingerprint; today's are longer
 
 
 class Once(Rider):
@@ -42,8 +45,21 @@ class Once(Rider):
 
     def _fingerprint_of(self, message: Turn) -> bytes:
         assert message.ref is not None
-        arguments = message.ref._host.codec.canonical(message.arguments())
-        return hashlib.blake2b(arguments, digest_size=16).digest()
+        # Named anew, as a stored message may have the names that format 1 gave its arguments.
+        return fingerprint_arguments(message.ref._host.codec, Turn.arguments(message))
+
+    def matches(self, stored: bytes) -> bool:
+        """Return whether a stored fingerprint is that of this call, which has not begun."""
+        if len(stored) != _FORMAT_1_BYTES or not self.fingerprint:
+            return stored == self.fingerprint
+        message = self._message
+        assert message.ref is not None and isinstance(message.handler, Method)
+        named = message.handler.takes.name_as_format_1(message.args, message.kwargs)
+        try:
+            arguments = message.ref._host.codec.canonical_1(named)
+        except NotSendable:  # format 1 could not hold such a value
+            return False
+        return stored == hashlib.blake2b(arguments, digest_size=_FORMAT_1_BYTES).digest()
 
     @property
     def claim(self) -> bytes:
@@ -133,7 +149,10 @@ async def look_up(grain: "Activation", once: Once) -> bytes | EinkornError | Non
 async def _rival_claim(grain: "Activation", once: Once) -> bytes | EinkornError | None:
     """That of a tell with this key and other arguments, which has been accepted but has not run."""
     claim = None if once.frugal else await _read(grain, once.claim)
-    return None if claim == msgpack.packb([once.fingerprint]) else claim
+    with suppress(SchemaError):  # `repeat` reports the damage
+        if isinstance(claim, bytes) and once.matches(_read_outcome(claim)[0]):
+            return None
+    return claim
 
 
 async def _read(grain: "Activation", digest: bytes) -> bytes | EinkornError | None:
@@ -152,7 +171,7 @@ def repeat(grain: "Activation", message: Turn, stored: bytes | EinkornError) -> 
             commit(grain, message, None, None, Failure(stored, crashed=False, cut=True))
             return
         fingerprint, result, refusal = _read_outcome(stored)
-        if fingerprint != message.once.fingerprint:
+        if not message.once.matches(fingerprint):
             raise message.once.reused()
         if refusal is not None:
             raise unpack_error(grain.host.codec, refusal)
@@ -179,7 +198,7 @@ async def claim_key(kind: "Kind", key: Key, once: Once) -> Outcome | None:
     for digest in (claim, once.digest):
         body = await kind.registry.backend.outcome(kind.name, id, digest, now)
         if body is not None:
-            if _read_outcome(body)[0] != once.fingerprint:
+            if not once.matches(_read_outcome(body)[0]):
                 raise once.reused()
             return None  # a repeat does not prolong the key's life
     body = msgpack.packb([once.fingerprint])

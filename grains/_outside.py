@@ -25,6 +25,6 @@ def may_act_outside(turn: Turn, host: Host, read_field: Callable[[str], object])
 def _argument(turn: Turn, name: str) -> object:
     if not isinstance(method := turn.handler, Method):
         return NotImplemented  # a hook's arguments are no refs
-    passed = method.signature.bind(None, *turn.args, **turn.kwargs)
+    passed = method.takes.bind(turn.args, turn.kwargs)
     passed.apply_defaults()
     return passed.arguments.get(name, NotImplemented)

@@ -13,7 +13,7 @@ import hashlib
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partialmethod
-from inspect import Parameter, Signature
+from inspect import BoundArguments, Parameter, Signature
 from types import FunctionType
 from typing import Any
 
@@ -109,11 +109,23 @@ class Parameters:
         if shape in self.good_shapes:
             return
         try:
-            self.signature.bind(None, *args, **kwargs)
+            self.bind(args, kwargs)
         except TypeError as error:
             raise TypeError(f"{self._label}(): {error}") from None
         if len(self.good_shapes) < _MAX_CALL_SHAPES:
             self.good_shapes.add(shape)
+
+    def bind(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any], *, partial: bool = False
+    ) -> BoundArguments:
+        """Fit a call to the outermost signature, with None for `self`. Raises `TypeError`."""
+        own = self.signature.parameters.values()
+        if any(p.kind == p.VAR_KEYWORD for p in own):
+            # `**kwargs` may have a positional-only parameter's name, which 3.11's `bind` refuses.
+            taken = {p.name for p in own if p.kind == p.POSITIONAL_ONLY}
+            kwargs = {_KEYWORD + name if name in taken else name: v for name, v in kwargs.items()}
+        fit = self.signature.bind_partial if partial else self.signature.bind
+        return fit(None, *args, **kwargs)
 
     def at(self, place: int | str) -> Parameter | None:
         """Return the parameter that takes the argument at a position, or with a keyword."""

@@ -96,9 +96,9 @@ async def test_a_static_method_is_named_as_one(system):
         await system.lookup(Quadrat, "a").corners()
 
 
-async def test_a_patch_does_not_reach_calls_through_a_ref(system):
+async def test_a_patch_reaches_calls_through_a_ref(system):
     with mock.patch.object(Quadrat, "area", mock.AsyncMock(return_value=0)):
-        assert await system.lookup(Quadrat, "a").area() == 4
+        assert await system.lookup(Quadrat, "a").area() == 0
 
 
 class Radio:

@@ -54,7 +54,7 @@ class Safe:
 
     async def hang(self):
         self.n += 100
-        await trio.sleep_forever()
+        await ek.committed()
 
     async def fill(self, byte):
         self.blob = bytes([byte]) * 10_000

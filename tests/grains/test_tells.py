@@ -223,31 +223,34 @@ async def test_restarts_are_not_held_against_mail_that_never_got_its_turn(autoju
     assert [(a.item, a.number) for a in world.attempts] == [(n, 1) for n in range(40)]
 
 
+launches = []
+
+
 @ek.grain
 class Rocket:
     stage: int = 0
-    world: World = ek.consume()
 
     async def fly(self):
         self.stage += 1
 
     async def launch(self):
         await ek.committed()
-        await self.world.meet("launch")
+        launches.append(self.stage)
 
 
 @pytest.mark.parametrize("fate", ["ok", "fail"])
 async def test_committed_holds_an_outside_effect_until_the_earlier_turns_are_stored(
     store, start, world, fate
 ):
+    launches.clear()
     async with world.open(store, classes=[Rocket]) as system:
         rocket = system.lookup(Rocket, "r")
         with store.holding_commits():
             await start(rocket.fly)
             await start(rocket.launch)
-            assert world.attempts == []
+            assert launches == []
             store.fates.append(fate)
-    assert len(world.attempts) == (fate == "ok")
+    assert launches == ([1] if fate == "ok" else [])
 
 
 async def test_a_tell_that_cannot_be_sent_stores_nothing(office):

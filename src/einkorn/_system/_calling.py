@@ -81,9 +81,8 @@ def _read_arguments(
     reader = _reader(system, method)
     try:
         positional, named = _split(words)
-        # First, as a typo also leaves one missing.
-        method.signature.bind_partial(None, *positional, **named)
-        method.signature.bind(None, *positional, **named)
+        method.takes.bind(positional, named, partial=True)  # first, as a typo leaves one missing
+        method.takes.bind(positional, named)
         args = tuple(_read(reader, method, index, word) for index, word in enumerate(positional))
         return args, {name: _read(reader, method, name, word) for name, word in named.items()}
     except (TypeError, Misfit) as error:

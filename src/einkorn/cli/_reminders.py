@@ -10,6 +10,7 @@ import trio
 from einkorn._core.codec import Codec, Limits
 from einkorn.grains import Body
 from einkorn.store import FIRST_NAMED_ID, Backend, Mail
+from einkorn.supervision import only_arguments
 
 from ._command import (
     common_options,
@@ -114,4 +115,7 @@ async def _row(backend: Backend, mail: Mail, reveal: bool) -> Row:
         "sender": body.sender,
         "attempts": mail.failures,
     }
-    return row | {"arguments": Codec(Limits.widest()).describe(body.arguments)} if reveal else row
+    if not reveal:
+        return row
+    named = Codec(Limits.widest()).describe(body.arguments)
+    return row | {"arguments": only_arguments(named) if type(named) is dict else named}
