@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import msgpack
 
 from einkorn._core.clock import current_calendar
+from einkorn._core.codec import Place
 from einkorn._core.errors import EinkornError, KeyReused, NotSendable, SchemaError
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.rows import unpack_shaped
@@ -175,7 +176,8 @@ def repeat(grain: "Activation", message: Turn, stored: bytes | EinkornError) -> 
             raise message.once.reused()
         if refusal is not None:
             raise unpack_error(grain.host.codec, refusal)
-        result = None if message.one_way else grain.host.codec.decode(result)
+        place = Place(grain.spec.cls, message.handler.name)
+        result = None if message.one_way else grain.host.codec.decode(result, place=place)
     except Exception as error:
         commit(grain, message, None, None, Failure(error, crashed=False))
     else:

@@ -10,6 +10,7 @@ from functools import partial
 
 import decorators
 import pytest
+import stores
 import trio
 from decorators import for_tenant, passing, supplying
 
@@ -124,14 +125,19 @@ async def crash_and_repeat(case, ref, system):
     case.check("a replay")
 
 
-async def test_any_signature_under_any_decorators_gets_the_same_call_every_way(location, full):
-    is_quick = not isinstance(location, str)
-    cases = [Case(seed) for seed in range((60 if is_quick else 6) * (8 if full else 1))]
-    cases = [case for case in cases if await case.draw_call()]
+@pytest.mark.parametrize("kind", stores.KINDS)
+async def test_any_signature_under_any_decorators_gets_the_same_call_every_way(kind, tmp_path):
+    for first in range(0, stores.examples(kind), 10):  # each class slows down a system's `settle`
+        cases = [Case(seed) for seed in range(first, first + 10)]
+        cases = [case for case in cases if await case.draw_call()]
+        assert cases
+        await call_every_way(cases, stores.new_location(kind, tmp_path / str(first)))
+
+
+async def call_every_way(cases, location):
     for case in cases:
         ek.grain(ek.retry(attempts=1)(case.grain))
         ek.actor(case.actor)
-    assert len(cases) > (40 if is_quick else 3)
     async with AsyncExitStack() as blocks:
         opening = ek.open_system(location, classes=[case.grain for case in cases])
         system = await blocks.enter_async_context(opening)
