@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from functools import partial
-from inspect import signature
 from sys import exception
 from typing import TYPE_CHECKING, Any
 
 import trio
 
+from einkorn._core.codec import signature_of
 from einkorn._core.errors import OutcomeUnknown, SystemClosed
 from einkorn._core.exits import StartupFailed
 from einkorn._core.failures import ErrorInfo
@@ -117,7 +117,7 @@ def _with_consumed(
     actor: "Actor", args: tuple[Any, ...], kwargs: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Or a generated `__init__` would overwrite what was provided with `ek.consume()` itself."""
-    given = signature(actor.instance.__init__).bind_partial(*args, **kwargs).arguments
+    given = signature_of(actor.instance.__init__).bind_partial(*args, **kwargs).arguments
     wanted = actor.spec.consumed_parameters.items()
     provided = {name: getattr(actor.instance, f.name) for name, f in wanted if name not in given}
     return {**provided, **kwargs}

@@ -3,6 +3,7 @@
 import inspect
 import sys
 
+from einkorn._core.codec import signature_of
 from einkorn._core.numbers import count
 
 from ._child import Closure
@@ -59,7 +60,7 @@ def _check(fn: object, needed_by: str) -> None:
     if inspect.isgeneratorfunction(fn) or inspect.isasyncgenfunction(fn):
         raise TypeError(f"{needed_by} cannot run a generator: nothing would iterate over {fn!r}")
     try:
-        inspect.signature(fn, follow_wrapped=False).bind(None)
+        signature_of(fn, follow_wrapped=False).bind(None)
     except ValueError:
         pass  # some built-ins have no signature
     except TypeError as error:

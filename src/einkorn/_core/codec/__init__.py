@@ -4,6 +4,7 @@ from ._ambiguity import Place
 from ._annotations import annotations_of, resolve_annotation, signature_of
 from ._catalogue import declare, register
 from ._codec import Codec
+from ._details import MAX_DEPTH, Detail, DetailReader, DetailWriter, LeftOut
 from ._encode import send_as
 from ._leaves import is_immutable
 from ._limits import Limits
@@ -12,8 +13,13 @@ from ._remnants import Remnants
 from ._words import Misfit, WordReader
 
 __all__ = [
+    "MAX_DEPTH",
     "Codec",
+    "Detail",
+    "DetailReader",
+    "DetailWriter",
     "FieldOutline",
+    "LeftOut",
     "Limits",
     "Misfit",
     "Outline",

@@ -25,6 +25,7 @@ from ._meanings import Ambiguous
 from ._migrating import MigrationReader
 from ._names import Names
 from ._plain import AS_THEY_ARE, FIXED_SIZE, ITEM_BYTES, NOT_PLAIN
+from ._reach import Reach
 from ._remnants import Holder, Remnants
 from ._secrets import replace_secrets
 from ._shapes import Handle
@@ -63,7 +64,7 @@ class Codec:
 
     def reached_by(self, cls: type) -> list[type]:
         """Return the value classes that a class's annotations lead to, with their subclasses."""
-        reach = self._names.known.reach(cls)
+        reach = Reach(cls, self._names.known.left_out)
         return [found for namesakes in reach.by_name.values() for found in namesakes.values()]
 
     def remember(self, grain: type, classes: Iterable[tuple[str, str]]) -> None:

@@ -40,7 +40,8 @@ class KnownClasses:
 
     def far(self, name: str) -> list[Reach]:
         """Return the other ways in this process, oldest first."""
-        roots = [root for root in _catalogue.roots() if root not in self._learnt]
+        learnt = set(self._learnt)
+        roots = [root for root in _catalogue.roots() if root not in learnt]
         return [reach for reach in map(self.reach, roots) if name in reach.by_name]
 
     def near_classes(self, name: str) -> dict[str, type]:
@@ -68,13 +69,14 @@ class KnownClasses:
 
     def learn(self, root: type) -> None:
         """Start to use a grain or actor class, in the place of any earlier release of it."""
-        self.look_again()
         earlier = [old for old in self._learnt if stands_in_for(root, old)]
         staying = [old for old in self._learnt if old is not root and old not in earlier]
+        for cls in (root, *earlier):
+            self._reaches.pop(cls, None)
         reach = self.reach(root)
         left = {cls for old in earlier for cls in self.reach(old).classes} - reach.classes.keys()
         in_use = {key: cls for key, cls in self._in_use.items() if cls not in left}
-        replaced = self._successors(left, reach, [self.reach(other) for other in staying])
+        replaced = self._successors(left, reach, staying)
         for cls in reach.named:
             key = key_of(cls)
             rival = in_use.setdefault(key, cls)
@@ -90,21 +92,22 @@ class KnownClasses:
         self._replaced.update(replaced)
         if not is_current(root):  # an earlier release is used on purpose, with its own classes
             self._passed_over.update(map(_catalogue.newest, reach.classes))
-        for cls in self._in_use.values():
-            self._note_use(cls)
+        for cls in reach.named:
+            if self._in_use[key_of(cls)] is cls:
+                self._note_use(cls)
 
     def newest(self, cls: type) -> type:
         """Return the class, or a redefinition that was registered and has taken its place."""
         newest = _catalogue.newest(cls)
         return cls if newest in self._passed_over else newest
 
-    def _successors(self, left: set[type], reach: Reach, others: list[Reach]) -> dict[type, Key]:
+    def _successors(self, left: set[type], reach: Reach, others: list[type]) -> dict[type, Key]:
         """Of the classes that a new release has left behind, find those it redefined or moved."""
         successors = {}
         for cls in left:
             name, origin = key_of(cls)
             namesakes = reach.by_name.get(name, {})
-            needed = is_current(cls) or any(cls in other.classes for other in others)
+            needed = is_current(cls) or any(cls in self.reach(other).classes for other in others)
             if origin in namesakes:
                 successors[cls] = name, origin
             elif len(namesakes) == 1 and not needed:

@@ -33,16 +33,18 @@ class Names:
         self.meanings = Meanings(self.known)
         self._states: dict[type, StateNames] = {}
         self._edition = 0
+        self._generation = _catalogue.generation
         self._forget()
 
     def _forget(self) -> None:
+        if self._generation != _catalogue.generation:
+            self.known.look_again()
         self._generation = _catalogue.generation
         self._edition += 1
         self._by_class: dict[type, Shape] = {}
         self._outdated: dict[type, Shape] = {}  # apart, so that only these cost a count
         self._by_label: dict[bytes, NamedShape] = {}
         self._meant: dict[Key, type] = {}
-        self.known.look_again()
 
     @property
     def edition(self) -> int:
@@ -53,9 +55,11 @@ class Names:
     def extend(self, handle: Handle) -> None:
         self.handles[handle.head.data] = handle
         self.known.left_out = tuple(handle.cls for handle in self.handles.values())
+        self.known.look_again()
         self._forget()
 
     def learn(self, cls: type) -> None:
+        self._forget()
         self.known.learn(cls)
         self._forget()
 
@@ -136,8 +140,10 @@ class Names:
         """Return a label with the origin as text, and a clue for each grain that may read it."""
         (name, origin), known = key, self.known
         reaches = known.near(name)
-        near = [reach.by_name[name][origin] for reach in reaches if origin in reach.by_name[name]]
-        if not near or _catalogue.is_registered(near[-1]) or not all(r.owners for r in reaches):
+        if any(origin in reach.by_name[name] for reach in reaches):
+            registered = map(known.reach, _catalogue.registered_as(name).values())
+            reaches += [reach for reach in registered if name in reach.by_name]
+        else:
             reaches += [reach for reach in known.far(name) if not known.is_outdated(reach)]
         clues = dict.fromkeys(_own_clues(key, reaches, lasting=lasting))
         classes = [reach.by_name[name].get(origin) for reach in reaches]
