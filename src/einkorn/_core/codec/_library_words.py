@@ -1,12 +1,17 @@
 """Reads a word from the command line as a scalar from a library, or as a subclass of a scalar."""
 
+import math
 import re
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, timedelta
 from decimal import Decimal
 from functools import partial
 from pathlib import Path, PurePath
 from typing import Any
+
+from einkorn._core.written_times import read_date, read_datetime, read_seconds
 
 from ._libraries import adapter_for
 from ._subclasses import SCALAR_BASES, base_of
@@ -32,8 +37,24 @@ def _fraction(cls: Any, text: str) -> object:
 
 
 def _numpy_scalar(cls: Any, text: str) -> object:
-    is_truth = cls is sys.modules["numpy"].bool_
-    return cls({"true": True, "false": False}[text.lower()] if is_truth else text)
+    numpy = sys.modules["numpy"]
+    if cls is numpy.bool_:
+        return cls({"true": True, "false": False}[text.lower()])
+    if cls is numpy.timedelta64:
+        return cls(timedelta(seconds=read_seconds(text)))
+    if cls is numpy.datetime64:  # which would take 20260301 for a year
+        with suppress(ValueError):
+            return cls(read_date(text))
+        moment = read_datetime(text)
+        return cls(moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment)
+    with numpy.errstate(over="ignore"):
+        return _finite(cls(text), text) if issubclass(cls, numpy.inexact) else cls(text)
+
+
+def _finite(number: Any, text: str) -> object:
+    if abs(number) == math.inf and "inf" not in text.lower():
+        raise OverflowError("it is too large")
+    return number
 
 
 def _construct(cls: Any, text: str) -> object:
@@ -43,8 +64,12 @@ def _construct(cls: Any, text: str) -> object:
 def _validate(hint: Any, text: str) -> object:
     """Pydantic's own error would repeat the text, which may be a secret."""
     pydantic = sys.modules["pydantic"]
+    # Pydantic would take 20260301 for a Unix time.
+    name = getattr(hint, "__name__", "")
+    read: Reader = read_datetime if name.endswith("Datetime") else str
+    given = read_date(text) if name.endswith("Date") else read(text)
     try:
-        return pydantic.TypeAdapter(hint).validate_python(text)
+        return pydantic.TypeAdapter(hint).validate_python(given)
     except pydantic.ValidationError as error:
         raise ValueError(error.errors()[0]["msg"]) from None
 
@@ -56,7 +81,8 @@ _READERS: dict[str, Callable[[Any, str], object]] = {
     "fractions.": _fraction,
     "numpy.generic": _numpy_scalar,
     "re.": lambda cls, text: re.compile(text),
-    **dict.fromkeys(("builtins.complex", "ipaddress.", "pathlib.", "zoneinfo."), _construct),
+    "builtins.complex": lambda cls, text: _finite(cls(text), text),
+    **dict.fromkeys(("ipaddress.", "pathlib.", "zoneinfo."), _construct),
 }
 
 
@@ -66,6 +92,8 @@ def reader_for(hint: object, cls: Any) -> Reader | None:
         return partial(_construct, cls)
     base = base_of(cls)
     if base is not None and base in SCALAR_BASES:
+        if base is float:
+            return lambda text: cls(_finite(float(text), text))
         plain = _bytes if base is bytes else base
         return lambda text: cls(plain(text))
     adapter = adapter_for(base or cls)
