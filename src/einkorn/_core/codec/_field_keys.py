@@ -75,10 +75,6 @@ def _spell(names: list[str]) -> str:
     return "|".join([stored if stored == present else f"{stored}>{present}", *others])
 
 
-def is_spelt_out(key: str) -> bool:
-    return ">" in key or "|" in key
-
-
 def present_name(key: str) -> str:
     """Return what the code that wrote a field's key called the field."""
     return key.partition("|")[0].rpartition(">")[2]

@@ -8,7 +8,6 @@ import sys
 import typing
 from collections.abc import Iterable, Iterator
 from importlib.machinery import PathFinder
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -93,11 +92,11 @@ def awaits_import(origin: str) -> bool:
         return False
     name = re.escape(qualname.rpartition(".")[2])
     try:
-        spec = find_spec(top)  # given a dotted name, it would import the packages
+        spec = PathFinder.find_spec(top)  # other finders may import as they search
         for part in inner:
             folders = spec and spec.submodule_search_locations
             spec = PathFinder.find_spec(part, list(folders)) if folders else None
         source = Path(spec.origin).read_bytes() if spec and spec.origin else b""
-    except (OSError, ValueError):
+    except OSError:
         return False
     return re.search(rf"(?m)^\s*class\s+{name}\b|^{name}\s*=".encode(), source) is not None

@@ -16,7 +16,7 @@ from typing import Any
 from einkorn._core.errors import SchemaError
 
 from . import _wire
-from ._field_keys import FieldKeys, is_spelt_out
+from ._field_keys import FieldKeys
 from ._leaves import text_bytes
 
 ATTRIBUTE = "."  # an attribute that is not a field
@@ -31,6 +31,7 @@ State = dict[str, Any]
 # Given the instance so far and the fields so far.
 Default = Callable[[Any, State], object]
 
+_MOST_SETS_OF_KEYS = 32
 _ATTRS_HASH = "_attrs_cached_hash"
 _MISSING = object()
 _new = object.__new__
@@ -47,6 +48,7 @@ class Record:
         self.keys = self.fields  # as they are written
         self.written: dict[str, str] = {}  # the key of each field, if any differs from its name
         self.digested: dict[str, str] = {}  # the same for digests, which a rename must not change
+        self._names_by_keys: dict[tuple[str, ...], dict[str, str]] = {}
         self.required = {name: default is None for name, default in defaults.items()}
         self.use_label(text_bytes(name))
         self._defaults = defaults
@@ -64,29 +66,26 @@ class Record:
         self.field_keys = keys
         if keys.differ:
             self.keys = list(keys.written.values())
-            self.written, self.digested = keys.written, keys.stored
+            self.written, self.digested = _with_unset(keys.written), _with_unset(keys.stored)
 
     def sort_stored(self, stored: State) -> tuple[State, State]:
         """Split what was stored into a state for `build`, and what this class has no use for."""
-        if not self.field_keys.differ:
-            dropped = {key: stored[key] for key in stored if not self.keeps(key)}
-            if not dropped:
-                return stored, dropped
-            if not any(map(is_spelt_out, dropped)):
-                return {key: stored[key] for key in stored if key not in dropped}, dropped
-        keys = [key.removeprefix(UNSET) for key in stored if not key.startswith(NOT_FIELDS)]
-        fields = self.field_keys.match(keys)
-        state, dropped = {}, {}
-        for key, value in stored.items():
-            name = key.removeprefix(UNSET)
-            own = key.removesuffix(name) + fields.get(name, name)
-            if (name in fields or key.startswith(NOT_FIELDS)) and self.keeps(own):
-                state[own] = value
-            else:
-                dropped[key] = value
+        keys = tuple(stored)
+        if (names := self._names_by_keys.get(keys)) is None:
+            if len(self._names_by_keys) >= _MOST_SETS_OF_KEYS:
+                self._names_by_keys.clear()
+            names = self._names_by_keys[keys] = self._names_for(keys)
+        state = {name: stored[key] for key, name in names.items()}
         if FIELDS_SET in state:
-            state[FIELDS_SET] = [fields.get(key, key) for key in state[FIELDS_SET]]
-        return state, dropped
+            state[FIELDS_SET] = [names.get(key, key) for key in state[FIELDS_SET]]
+        return state, {key: stored[key] for key in keys if key not in names}
+
+    def _names_for(self, keys: tuple[str, ...]) -> dict[str, str]:
+        """Return what each stored key that this class has a use for is called in a state."""
+        bare = [key.removeprefix(UNSET) for key in keys if not key.startswith(NOT_FIELDS)]
+        names = _with_unset(self.field_keys.match(bare))
+        names |= {key: key for key in keys if key.startswith(NOT_FIELDS)}
+        return {key: names[key] for key in keys if key in names and self.keeps(names[key])}
 
     def read(self, instance: Any) -> State:
         """The instance's state, which the caller must not change."""
@@ -235,23 +234,23 @@ class _Model(Record):
 
 def under_keys(state: State, keys: dict[str, str]) -> State:
     """Return a state with each field under its key."""
-    keyed = {}
-    for key, value in state.items():
-        name = key.removeprefix(UNSET)
-        keyed[key.removesuffix(name) + keys.get(name, name)] = value
+    keyed = {keys.get(name, name): value for name, value in state.items()}
     if FIELDS_SET in state:
         keyed[FIELDS_SET] = [keys.get(name, name) for name in state[FIELDS_SET]]
     return keyed
 
 
-def validation_aliases(cls: type, name: str) -> list[str]:
+def _with_unset(names: dict[str, str]) -> dict[str, str]:
+    return names | {UNSET + one: UNSET + other for one, other in names.items()}
+
+
+def validation_aliases(cls: Any, name: str) -> list[str]:
     """Return the other names that pydantic takes a field by, as far as a field could have them."""
-    fields = cls.model_fields if is_model(cls) else getattr(cls, "__pydantic_fields__", {})  # type: ignore[attr-defined]
-    if name not in fields:
-        return []
-    alias = fields[name].validation_alias or fields[name].alias
-    paths = [getattr(choice, "path", [choice]) for choice in getattr(alias, "choices", [alias])]
-    return [path[0] for path in paths if len(path) == 1 and str(path[0]).isidentifier() and path[0]]
+    fields = cls.model_fields if is_model(cls) else getattr(cls, "__pydantic_fields__", {})
+    alias = name in fields and (fields[name].validation_alias or fields[name].alias)
+    choices = getattr(alias, "choices", [alias]) if alias else []
+    paths = [getattr(choice, "path", [choice]) for choice in choices]
+    return [first for first, *rest in paths if not rest and first.isidentifier()]
 
 
 def is_model(cls: type) -> bool:
