@@ -11,7 +11,7 @@ from einkorn._core.errors import DeclarationError, NotSendable
 
 from . import _catalogue
 from ._catalogue import Key, key_of, stands_in_for
-from ._origins import generic_base, is_current, is_superseded, shown
+from ._origins import dotted, generic_base, is_current, is_superseded
 from ._reach import Reach
 
 
@@ -155,7 +155,7 @@ class KnownClasses:
 def _twins(key: Key) -> str:
     name, origin = key
     return (
-        f"has one of two classes that are both {shown(origin)}, so their values could not be told "
+        f"has one of two classes that are both {dotted(origin)}, so their values could not be told "
         f'apart. If a function made both, give one a name: ek.register(cls, name="{name}2"). If '
         "the class was redefined, use only the newer one, in a new system or after a reload"
     )

@@ -13,7 +13,7 @@ from . import _catalogue
 from ._catalogue import Key, given_name, is_value_class, key_of
 from ._known import KnownClasses
 from ._labels import Label, clue
-from ._origins import awaits_import, defined_at, generic_base, is_from_script, origin_of, shown
+from ._origins import awaits_import, defined_at, dotted, generic_base, is_from_script, origin_of
 from ._reach import Reach
 from ._records import is_model
 
@@ -25,7 +25,7 @@ class Ambiguous(Exception):
 
     def __init__(self, name: str, classes: Iterable[type]) -> None:
         self.classes = list(classes)
-        listed = " or ".join(sorted(shown(origin_of(cls)) for cls in self.classes))
+        listed = " or ".join(sorted(dotted(origin_of(cls)) for cls in self.classes))
         super().__init__(
             f"the stored class {name!r} could be {listed}; say which with "
             f"ek.register(cls, name={name!r})"
@@ -179,9 +179,9 @@ def _fits_loosely(reach: Reach, cls: type, clues: set[str]) -> bool:
 
 def _unknown(label: Label, origin: str, namesakes: Iterable[str]) -> SchemaError:
     name = label.name[:200]
-    stored = f"{shown(origin)[:200]!r}" if origin else repr(name)
+    stored = f"{dotted(origin)[:200]!r}" if origin else repr(name)
     remedy = "import it, and name it in an annotation of a grain or actor or call ek.register"
-    if listed := " or ".join(sorted(map(shown, namesakes))):
+    if listed := " or ".join(sorted(map(dotted, namesakes))):
         return SchemaError(
             f"the stored class {stored} is not known here, and is not taken for {listed}; {remedy}"
             f". If it has only moved, call ek.register(cls, name={name!r}) for the new one"

@@ -53,7 +53,7 @@ def is_from_script(cls: type) -> bool:
     return cls.__module__ in _SCRIPTS
 
 
-def shown(origin: str) -> str:
+def dotted(origin: str) -> str:
     """Return an origin as code would write it."""
     return origin.replace(":", ".")
 
