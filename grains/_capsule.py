@@ -119,6 +119,8 @@ def seal(grain: "Activation", turn: Turn) -> bytes | None:
     heard = (journal.answers, journal.times, current_calendar())
     context: dict[str, Any] = {"id": turn.message_id()}
     context |= {"attempt": turn.attempt, "missed": turn.missed}
+    if renames := grain.spec.renames:
+        context["renames"] = renames  # its slots go by the names that the fields have now
     if turn.propagated is not None:
         context["propagated"] = turn.propagated.data
     context |= {name: n for name, n in asdict(codec.limits).items() if n != _USUAL_LIMITS[name]}
