@@ -1,14 +1,16 @@
 """`@ek.grain`: reads a plain class's fields, checks them, and makes them durable."""
 
+import json
 import re
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import Field, dataclass, is_dataclass
 from functools import cached_property
 from types import FunctionType
 from typing import Any, Never, TypeVar, get_origin
 
 from einkorn._core import codec
+from einkorn._core.changes import Changes
 from einkorn._core.clock import Duration
 from einkorn._core.errors import DeclarationError, NotSendable, TooLarge
 from einkorn.store import MAX_LABEL_BYTES
@@ -26,6 +28,7 @@ C = TypeVar("C", bound=type)
 _MEMTAG = "E_CLUSTER_MEMTAG"
 _MUTABLE_CONTAINERS = (list, dict, set, bytearray, deque, Table)
 _MISSING = object()
+_LONGEST_NAME = MAX_LABEL_BYTES - SLOT_SUFFIX_BYTES
 
 
 @dataclass(frozen=True)
@@ -59,13 +62,16 @@ class GrainSpec(Spec):
     }
 
     def __init__(self, cls: type) -> None:
-        super().__init__(cls)
         self.fields: dict[str, Durable] = {}
+        self._has_fields = False
+        super().__init__(cls)
         self._check_shape()
         annotations = _annotations(cls)
         for name in {**annotations, **self.members}:
             if not (name.startswith("__") and name.endswith("__")):
                 self._read_attribute(name, annotations.get(name, _MISSING))
+        self._has_fields = True
+        self._check_changes()
         self._check_reconstruct()
 
     def read_policies(self) -> None:
@@ -73,11 +79,33 @@ class GrainSpec(Spec):
         policy: LifecyclePolicy = self.policies.get(LifecyclePolicy, LifecyclePolicy())
         persist: PersistPolicy = self.policies.get(PersistPolicy, PersistPolicy())
         self.name = persist.name or self.cls.__name__
+        self.given_name = persist.name
         self.former_names = tuple(name for name in persist.aliases if name != self.name)
         self.first_name = (*self.former_names, self.name)[0]
         self.version, self.migrate = persist.version, persist.migrate
         self.idle_timeout = policy.idle_timeout
         self.turn_timeout = policy.turn_timeout
+        self.changes = Changes(persist.renamed, persist.removed, persist.retyped)
+        if self._has_fields:  # the decorator stands above @ek.grain
+            self._check_changes()
+
+    def shares_a_name(self, other: "GrainSpec") -> bool:
+        """Say whether the store takes the two for one class."""
+        return not {self.name, *self.former_names}.isdisjoint((other.name, *other.former_names))
+
+    @property
+    def renames(self) -> str:
+        """What it declares of its fields' names, as a recording keeps it; empty if nothing."""
+        renamed, removed = self.changes.renamed, self.changes.removed
+        return json.dumps([renamed, removed]) if renamed else ""
+
+    def _check_changes(self) -> None:
+        def refuse(argument: str, problem: str) -> DeclarationError:
+            return PersistPolicy.error(argument, f"of {self.cls.__name__} {problem}")
+
+        self.changes.check(self.fields, refuse)
+        if any(len(old.encode()) > _LONGEST_NAME for old in self.changes.renamed):
+            raise refuse("renamed", f"has a name longer than {_LONGEST_NAME} bytes")
 
     def publish(self) -> None:
         self._check_defaults()
@@ -123,8 +151,8 @@ class GrainSpec(Spec):
             raise self._error(name, "is both a field and a method: rename one of them")
         if isinstance(value, Field):
             raise self._error(name, "takes its default bare, or in ek.field(), as in `= []`")
-        if len(name.encode()) > (longest := MAX_LABEL_BYTES - SLOT_SUFFIX_BYTES):
-            raise self._error(name, f"has a name longer than {longest} bytes")
+        if len(name.encode()) > _LONGEST_NAME:
+            raise self._error(name, f"has a name longer than {_LONGEST_NAME} bytes")
         if isinstance(value, Durable):
             value = value.default
         elif isinstance(value, Default):
@@ -188,6 +216,14 @@ def _is_table(annotation: object) -> bool:
     if isinstance(annotation, str):
         return re.match(r"(ek|einkorn)\.Table\b", annotation) is not None
     return annotation is Table or get_origin(annotation) is Table
+
+
+def clash(specs: Sequence[Spec]) -> DeclarationError:
+    """Make the error for classes that are stored under one name."""
+    classes = " and ".join(spec.defined_as for spec in specs)
+    problem = f"{classes} are both stored as {specs[0].name!r}, so one system cannot use both"
+    hint = "rename one, or choose with open_system(classes=...)"
+    return DeclarationError(f"{problem}: {hint}", "E_CLUSTER_PERSIST", "name")
 
 
 def grain(cls: C) -> C:

@@ -1,9 +1,10 @@
 """State that outlives its code: `@ek.persist`, and migrating a grain as it is loaded."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Never, TypeVar
 
+from einkorn._core.changes import Changes
 from einkorn._core.errors import EinkornError, InvalidKey, SchemaError
 from einkorn._core.failures import ErrorInfo, call_outside_turn, is_passing
 from einkorn.store import SlotValue, check_label
@@ -31,6 +32,9 @@ class PersistPolicy(Policy):
     aliases: tuple[str, ...] = ()
     version: int = 1
     migrate: Migration | None = None
+    renamed: Mapping[str, str] = field(default_factory=dict)
+    removed: tuple[str, ...] = ()
+    retyped: tuple[str, ...] = ()
 
     @classmethod
     def label(cls, field: str, value: Any) -> str:
@@ -48,9 +52,13 @@ def persist(
     aliases: Collection[str] = (),
     version: int = 1,
     migrate: Migration | None = None,
+    *,
+    renamed: Mapping[str, str] | None = None,
+    removed: Collection[str] = (),
+    retyped: Collection[str] = (),
     **unknown: Never,
 ) -> Callable[[C], C]:
-    """The name that a grain class is stored under, its earlier names, and its version."""
+    """Say what a grain class is stored under, and how it differs from its earlier releases."""
     rules = PersistPolicy
     rules.refuse_unknown(unknown)
     if not isinstance(aliases, tuple | list):
@@ -61,7 +69,11 @@ def persist(
     if rules.count("version", version) > _MAX_VERSION:
         raise rules.error("version", f"must be at most {_MAX_VERSION}")
     stored_as = None if name is None else rules.label("name", name)
-    return rules(stored_as, tuple(rules.label("aliases", a) for a in aliases), version, migrate)
+    earlier = tuple(rules.label("aliases", alias) for alias in aliases)
+    changes = Changes.of(renamed, removed, retyped, rules.error)
+    return rules(
+        stored_as, earlier, version, migrate, changes.renamed, changes.removed, changes.retyped
+    )
 
 
 def migrated(

@@ -20,6 +20,7 @@ from ._keys import Key
 from ._ref import GrainRef
 from ._shards import Shard
 from ._state import Layout
+from .shapes import SlotNames
 
 if TYPE_CHECKING:
     from ._registry import Registry
@@ -28,7 +29,10 @@ _PASSIVATIONS_PER_STEP = 1024
 
 
 class Kind:
-    def __init__(self, registry: "Registry", spec: GrainSpec, hosted: bool) -> None:
+    def __init__(
+        self, registry: "Registry", spec: GrainSpec, hosted: bool, *, is_guess: bool = False
+    ) -> None:
+        """`is_guess` says that only a stored name led to the class, so it vouches for no shape."""
         self.registry = registry
         self.host = registry.host
         self.spec = spec
@@ -37,7 +41,11 @@ class Kind:
         self.active: dict[Key, Activation] = {}
         self.resting: OrderedDict[Activation, float] = OrderedDict()  # since when, oldest first
         self.shards: dict[int, Shard] = {}  # in a cluster: this node's
-        self.unadopted = bool(spec.former_names)
+        self.unadopted = not is_guess or bool(spec.former_names)
+        self.renames_slots = False  # so that other classes' turns pay for no translation
+        self._is_guess = is_guess
+        self._slot_names: dict[GrainSpec, SlotNames] = {}
+        self._adopting = trio.Lock()
         self._layouts: dict[GrainSpec, Layout] = {}
         self._timer: Timer | None = None
 
@@ -46,11 +54,40 @@ class Kind:
             self._layouts[spec] = Layout(self.host.codec, spec.fields)
         return self._layouts[spec]
 
+    def slot_names(self, spec: GrainSpec) -> SlotNames:
+        """Give the translation between that code's fields and the store, after `adopt`."""
+        if self._is_guess:
+            return SlotNames(spec.changes.stored_names(spec.fields))
+        return self._slot_names[spec]
+
     async def adopt(self) -> None:
-        """Tell the store the class's earlier names, before anything else is read or written."""
-        if self.unadopted:
-            await self.registry.backend.adopt(self.spec.name, self.spec.former_names)
-            self.name, self.unadopted = self.spec.name, False
+        """Compare the class with its stored shape, and tell the store its shape and earlier names.
+
+        This comes before anything else is read or written. Raises `SchemaError` for a misfit.
+        """
+        while self.unadopted:
+            async with self._adopting:
+                if self.unadopted:
+                    await self.introduce(spec := self.spec)
+                    self.name, self.unadopted = spec.name, spec is not self.spec
+
+    async def introduce(self, spec: GrainSpec) -> None:
+        """Do that for one definition of the class, which need not be the running one yet."""
+        if not self._is_guess:
+            names = await self.registry.shapes.accept(spec, is_busy=self.is_busy)
+            self._slot_names[spec] = names
+            self.renames_slots |= names.differ
+        if spec.former_names or spec.name != self.name:
+            await self.registry.backend.adopt(spec.name, spec.former_names)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether a grain in memory has state, or may store some before it takes up new code."""
+        return any(
+            grain.version is not None or grain.turn or grain.spec.reload.boundary != "message"
+            for grain in self.active.values()
+            if grain.state is not None
+        )
 
     def ref(self, key: Key, spec: GrainSpec | None = None) -> GrainRef:
         ref: GrainRef = ref_class(spec or self.spec, GrainRef)(self, key, self.host.options)
@@ -64,11 +101,11 @@ class Kind:
     def cell_for(self, ref: GrainRef) -> Cell:
         """For a grain that is not active."""
         cluster = self.registry.cluster
-        return (
-            self.new_activation(ref._key)
-            if cluster is None or self.takes(ref._key)
-            else cluster.envoy(ref)
-        )
+        if cluster is None or self.takes(ref._key):
+            return self.new_activation(ref._key)
+        if self.unadopted and not self._is_guess:
+            self.registry.shapes.check_at_once(self.spec)
+        return cluster.envoy(ref)
 
     def new_activation(self, key: Key) -> Activation:
         if not self.hosted:
@@ -89,9 +126,9 @@ class Kind:
     def activations(self) -> list[Activation]:
         return list(dict.fromkeys(self.active.values()))
 
-    def redefine(self, spec: GrainSpec) -> None:
-        self.spec = spec
-        self.unadopted = bool(spec.former_names) or spec.name != self.name
+    def redefine(self, spec: GrainSpec, *, is_introduced: bool) -> None:
+        self.spec, self.unadopted = spec, not is_introduced
+        self.name = spec.name if is_introduced else self.name
         for activation in self.activations():
             boundary = activation.spec.reload.boundary  # it may be several reloads behind
             activation.outdate(boundary if activation.instance is not None else "message")

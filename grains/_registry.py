@@ -14,7 +14,7 @@ from einkorn.supervision import Host, Spec, boundary_between, check_granted, dec
 from einkorn.tombstones import Mark
 
 from ._activation import Activation
-from ._declare import GrainSpec
+from ._declare import GrainSpec, clash
 from ._fence import FenceCheck
 from ._keys import Key, as_key
 from ._kind import Kind
@@ -23,6 +23,7 @@ from ._ref import GrainRef
 from ._replication import check_replication
 from ._seats import Seats
 from ._shards import Cluster
+from .shapes import StoredShapes
 
 GRAIN_REF_CODE = 1
 _PAGE = 1024
@@ -54,6 +55,7 @@ class Registry:
         self.seats = Seats(max_active, self.kinds.values(), host.clock)
         self.idempotency_window = idempotency_window
         self.fence = FenceCheck(host, backend)
+        self.shapes = StoredShapes(host, backend)
         self.postman = Postman(self)
         self.in_sight: Mapping[str, object] = {}
         self.draining = False  # each grain leaves as soon as it is idle
@@ -67,6 +69,12 @@ class Registry:
             self._use(spec)
         self._hosts_all = classes is None
 
+    async def check_classes(self, expected: Iterable[GrainSpec]) -> None:
+        """Put these classes in use too, and compare all with the store before it is written to."""
+        for spec in expected:
+            self._use(spec)
+        await self.shapes.check(kind.spec for kind in self.kinds.values())
+
     def lookup(self, cls: type, key: object) -> GrainRef:
         kind, spec = self.use(cls, "lookup")
         return kind.ref(as_key(key), spec)
@@ -78,7 +86,7 @@ class Registry:
     def _use(self, spec: GrainSpec) -> tuple[Kind, GrainSpec]:
         kind = self.kind_for(spec)
         if kind is not None and not spec.redefines(kind.spec):
-            raise _clash([kind.spec, spec])
+            raise clash([kind.spec, spec])
         succeeds = kind is not None and spec.serial > kind.spec.serial
         if kind is not None and succeeds:
             self.check_successor(kind, spec)
@@ -89,7 +97,7 @@ class Registry:
             kind = self.kinds[spec.name] = Kind(self, spec, self._hosts_all)
             self.postman.poke(kind)
         elif succeeds:
-            self.replace(kind, spec)
+            self.replace(kind, spec, is_introduced=False)
         self._by_class[spec.cls] = kind, spec
         return kind, spec
 
@@ -111,17 +119,17 @@ class Registry:
         code finds the new class under its name, and its lookups must not undo a refusal."""
         self._by_class.setdefault(spec.cls, (kind, kind.spec))
 
-    def replace(self, kind: Kind, spec: GrainSpec) -> None:
+    def replace(self, kind: Kind, spec: GrainSpec, *, is_introduced: bool) -> None:
         self.kinds[spec.name] = self.kinds.pop(kind.spec.name)
         self._by_class[spec.cls] = kind, spec
         self.host.successors[kind.spec] = spec
-        kind.redefine(spec)
+        kind.redefine(spec, is_introduced=is_introduced)
 
     def kind_for(self, spec: GrainSpec) -> Kind | None:
         """The kind in use that shares a name with it, present or former."""
         kinds = dict.fromkeys(filter(None, map(self._in_use, (spec.name, *spec.former_names))))
         if len(kinds) > 1:
-            raise _clash([list(kinds)[-1].spec, spec])
+            raise clash([list(kinds)[-1].spec, spec])
         return next(iter(kinds), None)
 
     def _in_use(self, name: str) -> Kind | None:
@@ -137,19 +145,19 @@ class Registry:
         if len(candidates) > 1:
             candidates = [spec for spec in candidates if self.is_in_sight(spec)] or candidates
         if len(candidates) > 1:
-            raise _clash(candidates)
+            raise clash(candidates)
         if "\0" in name:  # a `GrainStore` takes such a name
             problem = f"no class can be stored as {name!r}, which holds a NUL"
             raise DeclarationError(problem, "E_CLUSTER_PERSIST", "name")
         if not candidates:
-            return Kind(self, GrainSpec(type(name, (), {})), hosted=False)
+            return Kind(self, GrainSpec(type(name, (), {})), hosted=False, is_guess=True)
         spec = grain_spec(candidates[0].cls, "lookup")
         return self.use(spec.cls, "lookup")[0] if self._hosts_all else self._unhosted_kind(spec)
 
     def _unhosted_kind(self, spec: GrainSpec) -> Kind:
         """Only a guess from a stored name, so it must not claim that name against a lookup."""
         if spec not in self._unhosted:
-            self._unhosted[spec] = Kind(self, spec, hosted=False)
+            self._unhosted[spec] = Kind(self, spec, hosted=False, is_guess=True)
         return self._unhosted[spec]
 
     def is_in_sight(self, spec: Spec) -> bool:
@@ -230,10 +238,3 @@ class Registry:
 def _export(ref: GrainRef) -> list[object]:
     kind = ref._kind
     return [kind.spec.first_name if kind.host.codec.digesting else kind.name, ref._key]
-
-
-def _clash(specs: list[Any]) -> DeclarationError:
-    classes = " and ".join(spec.defined_as for spec in specs)
-    problem = f"{classes} are both stored as {specs[0].name!r}, so one system cannot use both"
-    hint = "rename one, or choose with open_system(classes=...)"
-    return DeclarationError(f"{problem}: {hint}", "E_CLUSTER_PERSIST", "name")

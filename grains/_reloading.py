@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import trio
 
 from einkorn._core.errors import NotProvided, SchemaError
+from einkorn.store import adoption
 from einkorn.supervision import abort_migration, keeps_ephemeral
 
 from ._evolution import migrated
@@ -12,7 +13,8 @@ from ._fields import STATE
 from ._holding import holds_durable_objects
 from ._loading import read_state
 from ._phases import Phase
-from ._state import Layout, State
+from ._state import Layout, Slots, State
+from .shapes import SlotNames
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -25,12 +27,12 @@ _GRAINS_PER_STEP = 256
 
 async def reload_grains(registry: "Registry", new: "GrainSpec") -> None:
     async with registry.reloading:
-        stored = await registry.backend.types() if new.former_names else ()
-        if len({new.name, *new.former_names}.intersection(stored)) > 1:
-            await registry.backend.adopt(new.name, new.former_names)  # which refuses, and says why
+        if new.former_names:  # if two of its names have stored something, this says it best
+            adoption({}, await registry.backend.types(), new.name, new.former_names)
         kind = registry.kind_for(new)
         if kind is None or kind.spec is new:
-            registry.use(new.cls, "system.reload")
+            await registry.shapes.try_out(new, is_busy=False)
+            await registry.use(new.cls, "system.reload")[0].adopt()
         else:
             await _swap(registry, kind, new)
 
@@ -40,25 +42,24 @@ async def _swap(registry: "Registry", kind: "Kind", new: "GrainSpec") -> None:
     old, host = kind.spec, registry.host
     registry.hold_back(kind, new)
     registry.check_successor(kind, new)
+    names = await registry.shapes.try_out(new, is_busy=kind.is_busy)
     host.codec.learn(new.cls)
     try:
-        await _rehearse(kind, new)
-        if new.former_names:
-            await registry.backend.adopt(new.name, new.former_names)
+        await _rehearse(kind, new, names)
+        await kind.introduce(new)
     except BaseException:
         host.codec.learn(old.cls)
         raise
     host.used.add(new)
-    registry.replace(kind, new)
-    await kind.adopt()
+    registry.replace(kind, new, is_introduced=True)
 
 
-async def _rehearse(kind: "Kind", new: "GrainSpec") -> None:
+async def _rehearse(kind: "Kind", new: "GrainSpec", names: SlotNames) -> None:
     """Try the new class on a copy of each active grain's state."""
     layout = Layout(kind.host.codec, new.fields)
     for count, grain in enumerate(kind.activations(), 1):
         if grain.state is not None:
-            slots = grain.state.stored_slots()
+            slots = names.from_store(_as_stored(grain.state, grain.spec))
             try:
                 changed = migrated(grain.subject, new, layout, grain.version, slots)
                 State(grain, layout, slots if changed is None else changed)
@@ -68,18 +69,28 @@ async def _rehearse(kind: "Kind", new: "GrainSpec") -> None:
             await trio.lowlevel.checkpoint()
 
 
+def _as_stored(state: State, spec: "GrainSpec") -> Slots:
+    return state.cell.kind.slot_names(spec).to_store(state.stored_slots())
+
+
 def _root_cause(error: Exception) -> Exception:
     return error.__cause__ if isinstance(error.__cause__, Exception) else error
 
 
 async def take_up_new_code(grain: "Activation") -> None:
     """In place, with no hooks but `reconstruct`, so its tasks and its seat are kept."""
+    try:
+        await grain.kind.adopt()  # a lookup has brought code that the store has not seen
+    except Exception as error:
+        grain.fail_all_mail(error)
+        grain.passivate()
+        return
     old, new = grain.spec, grain.kind.spec
     grain.outdated, grain.spec = None, new
     keeps = keeps_ephemeral(old, new) and not holds_durable_objects(grain.state, grain.instance)
     try:
         if grain.state is not None:
-            grain.state = read_state(grain, grain.state.stored_slots())
+            grain.state = read_state(grain, _as_stored(grain.state, old))
     except Exception as error:
         grain.spec = old
         abort_migration(grain, _root_cause(error))

@@ -47,7 +47,8 @@ async def stored(location, name="Purse"):
 async def test_a_new_field_takes_its_default_and_a_removed_one_is_kept(location):
     first = define(coins=0, note="", log=ek.Table())
     await call(location, first, "put", coins=5, note="kept", log={1: "one"})
-    second = define(coins=0, limit=10, tags=ek.Table({"new": 1}))
+    gone = {"removed": ["note", "log"]}
+    second = define(persist=gone, coins=0, limit=10, tags=ek.Table({"new": 1}))
     assert await call(location, second, "get", "limit") == 10
     await call(location, second, "put", coins=6)
     assert await call(location, define(tags=ek.Table()), "get", "tags") == [("new", 1)]
@@ -174,7 +175,8 @@ async def test_the_fields_that_a_value_has_lost_count_towards_the_limits(locatio
 async def test_a_moved_or_renamed_class_never_puts_an_empty_grain_over_the_old(location, later):
     """Orleans 1895."""
     await call(location, define(coins=0, dropped=1), "put", coins=5)
-    cls = define(**later, coins=0, added=1)
+    persist = later.get("persist", {}) | {"removed": ["dropped"]}
+    cls = define(**later | {"persist": persist}, coins=0, added=1)
     async with ek.open_system(location, classes=[cls]) as system:
         assert [key async for key in system.keys(cls)] == ["a"]
         assert await system.lookup(cls, await system.resolve(cls, "a")).get("coins") == 5

@@ -6,7 +6,7 @@ from ._admin import inspect_without_node
 from ._client import Client, admin_request, connect
 from ._cluster import describe_cluster, is_ready, survey
 from ._node import Node
-from ._open import open_system
+from ._open import expecting, open_system
 from ._replay import Replayed, replay_turn
 from ._resources import resource
 from ._settling import until_settled

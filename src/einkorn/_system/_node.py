@@ -1,6 +1,6 @@
 """A running node: the parts of one system."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +40,9 @@ class Settings:
     max_tombstones: int
     tombstone_sink: Sink | None
     tracer: Observer | None
+    expected: Sequence[
+        GrainSpec
+    ] = ()  # checked at the start as `classes` are, and not all there is
     on_node: "Callable[[Node], object]" = lambda _: None  # before it has done anything
 
 
@@ -76,7 +79,9 @@ class Node:
         except StoreError as error:  # a damaged tombstone is no reason to stay down
             logger.warning("the recent tombstones cannot be read: %s", error)
             index = HotIndex()
-        return Node(backend, settings, index, provided)
+        node = Node(backend, settings, index, provided)
+        await node.registry.check_classes(settings.expected)
+        return node
 
 
 never_look_into(Node)

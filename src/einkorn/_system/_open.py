@@ -5,6 +5,7 @@ import sys
 from collections import ChainMap
 from collections.abc import AsyncGenerator, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
+from dataclasses import replace
 from types import FrameType
 from typing import Any
 
@@ -15,7 +16,7 @@ from einkorn._core.clock import Duration, seconds
 from einkorn._core.codec import Limits
 from einkorn._core.failures import built_in
 from einkorn._core.numbers import count
-from einkorn.grains import grain_spec
+from einkorn.grains import GrainSpec, grain_spec
 from einkorn.store import MAX_UNCOMMITTED_BYTES, open_backend
 from einkorn.supervision import BUILT_IN, require_trio
 from einkorn.tombstones import Sink
@@ -77,6 +78,15 @@ def open_system(
         max_uncommitted=count(max_uncommitted, "max_uncommitted"),
     )
     return _Block(store, settings, provide or {})
+
+
+def expecting(
+    block: AbstractAsyncContextManager[System, None], classes: Iterable[GrainSpec]
+) -> AbstractAsyncContextManager[System, None]:
+    """Have `open_system` check these classes as it does its `classes`, and still host any other."""
+    assert isinstance(block, _Block)
+    block.settings = replace(block.settings, expected=list(classes))
+    return block
 
 
 def _names_in(frame: FrameType) -> Mapping[str, object]:

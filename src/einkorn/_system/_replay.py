@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import trio
@@ -10,6 +10,7 @@ import trio
 from einkorn._core.errors import EinkornError, NotProvided, OutcomeUnknown, SchemaError
 from einkorn._core.failures import ErrorInfo, leaves
 from einkorn.grains import Capsule, GrainSpec, Replaying, grain_spec, read_notice
+from einkorn.grains.shapes import recorded_shape
 from einkorn.store import Change, MemoryBackend
 from einkorn.supervision import Handler, Propagated, Turn
 
@@ -57,6 +58,15 @@ async def _replay(
     store: Any = MemoryBackend()
     before = Change(spec.name, capsule.id, capsule.name, False, capsule.version, capsule.slots)
     await store.commit([before])
+    recorded = (name for name in capsule.slots if "/" not in name)
+    try:
+        shape, names = recorded_shape(
+            spec, capsule.version, recorded, capsule.context.get("renames")
+        )
+    except SchemaError as error:
+        return Replayed("unfinished", obstacle=f"the recorded state no longer fits: {error}")
+    await store.put_shape(spec.name, shape, None)
+    capsule = replace(capsule, excerpts=names.from_store(capsule.excerpts))
     options: dict[str, Any] = {"classes": [spec.cls], "provide": provide, "shutdown_timeout": 0}
     options |= asdict(capsule.limits)
     try:

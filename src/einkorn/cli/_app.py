@@ -12,6 +12,7 @@ from typing import Any
 
 from einkorn._core.errors import StoreLocked
 from einkorn._core.failures import ErrorInfo
+from einkorn.grains import GrainSpec, grain_spec
 from einkorn.supervision import declared
 
 from ._command import Problem
@@ -41,8 +42,21 @@ class App:
         advice = f"give the file or module that defines {name}"
         raise Problem(f"{self.given} leads to {count} grain class {name}; {advice}")
 
+    def grains(self, chosen: list[str] | None) -> list[GrainSpec]:
+        """Give the classes of these names, or else all that have been imported."""
+        if not (specs := declared_grains()):
+            raise Problem(f"{self.given} defines no @ek.grain class, so there is nothing to host")
+        if chosen is None:
+            return specs
+        return [grain_spec(self.grain_class(name), "--classes") for name in chosen]
+
     def name_of(self, cls: type) -> str | None:
         return next((name for name, value in vars(self.module).items() if value is cls), None)
+
+
+def declared_grains() -> list[GrainSpec]:
+    """Give the grain classes of all that has been imported."""
+    return [spec for spec in declared("grain") if isinstance(spec, GrainSpec)]
 
 
 def load_app(given: str) -> App:

@@ -16,11 +16,11 @@ import trio
 from einkorn._core.errors import EinkornError, StoreLocked
 from einkorn._core.failures import ErrorInfo, leaves
 from einkorn._core.log import logger
-from einkorn._system import System, open_system
+from einkorn._system import System, expecting, open_system
 from einkorn.store import MEMORY, is_postgres, who_locks
 from einkorn.supervision import declared
 
-from ._app import App, load_app
+from ._app import App, declared_grains, load_app
 from ._command import Problem, examples, store_option, without_password
 from ._output import remark, say
 from ._serving import serving_options, take_sites
@@ -68,11 +68,10 @@ def run(app: str, store: str, reload: bool, **options: Any) -> None:
 
 def _settings(app: App, options: dict[str, Any]) -> dict[str, Any]:
     """Only those that were given, so that the defaults stand in one place."""
-    if not declared("grain"):
-        raise Problem(f"{app.given} defines no @ek.grain class, so there is nothing to host")
+    specs = app.grains(options["classes"])
     settings = {name: value for name, value in options.items() if value is not None}
     if "classes" in settings:
-        settings["classes"] = [app.grain_class(name) for name in settings["classes"]]
+        settings["classes"] = [spec.cls for spec in specs]
     return settings | {"provide": app.provide}
 
 
@@ -117,7 +116,8 @@ class _Hosting:
 
     def _system(self) -> AbstractAsyncContextManager[System]:
         try:
-            return open_system(self._store, **self._settings)
+            block = open_system(self._store, **self._settings)
+            return block if "classes" in self._settings else expecting(block, declared_grains())
         except (TypeError, ValueError) as error:
             raise Problem(str(error), 2) from None
         except ImportError as error:

@@ -8,17 +8,55 @@ import click
 import trio
 
 from einkorn import store as stores
+from einkorn.grains import GrainSpec
+from einkorn.grains.shapes import Findings, check_classes
 
+from ._app import load_app
 from ._command import Problem, common_options, examples, on_trio
 from ._output import as_dict, counted, print_facts, print_json, progress_bar, report, say
-from ._reading import finding
+from ._reading import finding, reading
+from ._settings import Names, setting
 
 _COUNTS = ("records", "grains", "slots", "names", "tombstones", "mail", "parked", "outcomes")
 
 
 @click.group(epilog=examples("einkorn store backup backups/monday --store data"))
 def store() -> None:
-    """Verify a store, back it up, or copy it to or from PostgreSQL."""
+    """Verify a store, check code against it, back it up, or copy it."""
+
+
+@store.command(epilog=examples("einkorn store check shop.py --store data && ./deploy"))
+@click.argument("app", envvar="EINKORN_APP")
+@setting("classes", "Check only these, with commas between.", type=Names())
+@common_options
+def check(store: str, as_json: bool, app: str, classes: list[str] | None) -> None:
+    """Check that APP can use the store; exit 1 if not.
+
+    It compares the grain classes of APP, a file or a module, with their stored shapes, as a node
+    does when it starts. It writes nothing, and the running node need not stop.
+    """
+    findings = trio.run(_compare, store, load_app(app).grains(classes))
+    refused = [found.name for found in findings if found.problems]
+    if as_json:
+        print_json({"ok": not refused, "classes": [found._asdict() for found in findings]})
+    else:
+        _print_findings(findings)
+    if refused:
+        raise Problem(f"{app} does not fit the store: a node would refuse {', '.join(refused)}")
+    if not as_json:
+        say(f"{app} fits the store.", "green")
+
+
+async def _compare(store: str, specs: list[GrainSpec]) -> list[Findings]:
+    async with reading(store) as backend:
+        return sorted(await check_classes(backend, specs))
+
+
+def _print_findings(findings: list[Findings]) -> None:
+    for problem in dict.fromkeys(text for found in findings for text in found.problems):
+        say(problem, "red")
+    for warning in dict.fromkeys(text for found in findings for text in found.warnings):
+        say(f"Warning: {warning}", "yellow")
 
 
 @store.command(epilog=examples("einkorn store verify --store data"))

@@ -1,0 +1,18 @@
+"""The stored shapes of grain classes, which keep new code from misreading what old code stored.
+
+`_describe` reads a class's shape from its code, `_compare` and `_rules` judge it by the class's
+`_history` with no I/O, and `_check` and `_stored` read and write the store.
+"""
+
+from ._stored import StoredShapes
+from ._stored_names import SlotNames
+from ._tools import Findings, check_classes, latest_slot_names, recorded_shape
+
+__all__ = [
+    "Findings",
+    "SlotNames",
+    "StoredShapes",
+    "check_classes",
+    "latest_slot_names",
+    "recorded_shape",
+]

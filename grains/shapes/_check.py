@@ -1,0 +1,145 @@
+"""Compares grain classes with a store, and writes nothing.
+
+A history binds a class only once the class has stored something, or could at any moment.
+"""
+
+from collections.abc import AsyncIterator, Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import trio
+
+from einkorn._core.errors import SchemaError, StoreError
+from einkorn.store import Backend, StoredGrain, adoption
+from einkorn.supervision import Spec
+
+from .._declare import GrainSpec
+from ._code import Code
+from ._compare import Verdict, begins_an_era, compare
+from ._history import History
+from ._renamed_class import StoredClass, earlier_name
+from ._samples import Samples, instances_in
+
+_SAMPLES = 8
+_PAGE = 256
+_MOST_GRAINS_TO_SEARCH = 10_000
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What a store said of its classes at one time."""
+
+    shapes: Mapping[str, bytes] = field(default_factory=dict)
+    nodes: Mapping[str, int] = field(default_factory=dict)  # of the cluster, each with its beat
+    stored: Collection[str] = ()  # the classes that have stored something
+    aliases: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    async def read(cls, backend: Backend) -> Self:
+        """In this order, a node that had taken up a shape is either seen, or has done writing."""
+        shapes = await backend.shapes()
+        peers = {} if backend.membership is None else (await backend.membership.roster()).nodes
+        beats = {node: peer.beat for node, peer in peers.items()}
+        return cls(shapes, beats, frozenset(await backend.types()), await backend.aliases())
+
+    def name_of(self, spec: GrainSpec) -> str:
+        """Give the name that the store has a class under. Raises `SchemaError` if it has two."""
+        _, holder = adoption(self.aliases, self.stored, spec.name, spec.former_names)
+        names = [self.aliases.get(name, name) for name in (spec.name, *spec.former_names)]
+        return holder or next((name for name in names if name in self.shapes), spec.name)
+
+    def history_of(self, name: str) -> History | None:
+        return History.unpack(name, self.shapes[name]) if name in self.shapes else None
+
+
+class Checker:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._stored_classes: dict[str, StoredClass] = {}
+
+    async def judge(
+        self, code: Code, snapshot: Snapshot, in_use: Collection[Spec], *, is_busy: bool = False
+    ) -> Verdict:
+        """`is_busy` says that earlier code of the class runs, and may store something."""
+        name = snapshot.name_of(code.spec)
+        has_stored = name in snapshot.stored
+        if (has_stored or is_busy) and (history := snapshot.history_of(name)) is not None:
+            return await self._against_history(
+                code, name, history, is_alone=len(snapshot.nodes) < 2
+            )
+        if has_stored:
+            return await self._against_samples(code, name)
+        verdict = compare(code.shape, History(), {}, has_mail=False)
+        stored = [await self._stored_class(other, snapshot) for other in sorted(snapshot.stored)]
+        if (finding := earlier_name(code.spec, stored, in_use)) is not None:
+            (verdict.problems if finding.is_certain else verdict.warnings).append(finding.text)
+        return verdict
+
+    async def _against_history(
+        self, code: Code, name: str, history: History, *, is_alone: bool
+    ) -> Verdict:
+        has_mail = begins_an_era(code.shape, history) and await self._has_mail(name)
+        meanings = code.meanings(history)
+        verdict = compare(code.shape, history, meanings, has_mail=has_mail)
+        if verdict.problems and history.is_a_guess and is_alone:
+            # The first code on a store of format 1 may have been the mistake that this one mends.
+            history = history.only(await self._written_names(name))
+            verdict = compare(code.shape, history, meanings, has_mail=has_mail)
+        return verdict
+
+    async def _against_samples(self, code: Code, name: str) -> Verdict:
+        samples = Samples()
+        with suppress(StoreError):  # damage is for the grain's own load to report
+            async for grain in self._grains(name, _SAMPLES):
+                samples.add(code.shape, grain)
+        verdict = compare(code.shape, samples.history(code.shape), {}, has_mail=False)
+        warnings = (samples.warning(cls, verdict.names[k]) for k, cls in code.shape.classes.items())
+        return replace(verdict, problems=[], warnings=list(filter(None, warnings)))
+
+    async def _stored_class(self, name: str, snapshot: Snapshot) -> StoredClass:
+        if name not in self._stored_classes:
+            found = StoredClass(name, ())
+            with suppress(StoreError):  # another class's damage does not hold up this one
+                if (history := snapshot.history_of(name)) is not None:
+                    found = StoredClass(name, list(history.latest_fields()), history.module)
+                else:
+                    async for grain in self._grains(name, 1):
+                        found = StoredClass(name, [slot for slot in grain.slots if "/" not in slot])
+            self._stored_classes[name] = found
+        return self._stored_classes[name]
+
+    async def _has_mail(self, name: str) -> bool:
+        if await self._backend.pending_mail(name, 1):
+            return True
+        after = 0
+        while page := await self._backend.parked(after, _PAGE):
+            if any(parked.mail.type == name for parked in page):
+                return True
+            after = page[-1].mail.sequence
+        return False
+
+    async def _written_names(self, name: str) -> dict[str, set[str]]:
+        """Find the names that stored instances have, by class; none, among too many grains."""
+        written: dict[str, set[str]] = {}
+        count = 0
+        async for grain in self._grains(name, _MOST_GRAINS_TO_SEARCH + 1):
+            count += 1
+            for cls, names in instances_in(grain.slots):
+                written.setdefault(cls, set()).update(names)
+        return written if count <= _MOST_GRAINS_TO_SEARCH else {}
+
+    async def _grains(self, name: str, most: int) -> AsyncIterator[StoredGrain]:
+        backend, key = self._backend, None
+        while most and (page := await backend.keys(name, "", key, min(most, _PAGE))):
+            most -= len(page)
+            for key in page:
+                if (
+                    id := key if isinstance(key, int) else await backend.resolve(name, key)
+                ) is not None:
+                    yield await backend.load(name, id)
+            await trio.lowlevel.checkpoint()
+
+
+def refusal(problems: Collection[str]) -> SchemaError:
+    return SchemaError(" ".join([*dict.fromkeys(problems), "The store is unchanged."]))

@@ -1,0 +1,84 @@
+"""A grain class with its value classes, and what the codec and its history tell each other."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+from einkorn._core.codec import Codec
+
+from .._declare import GrainSpec
+from ._compare import Meanings, Verdict
+from ._describe import key_of, shape_of, value_shape
+from ._history import History
+from ._shape import GRAIN, Shape
+from ._stored_names import SlotNames
+from ._types import ClassKey
+
+
+@dataclass(frozen=True)
+class Code:
+    spec: GrainSpec
+    shape: Shape
+    values: Mapping[ClassKey, type]
+
+    @classmethod
+    def of(cls, spec: GrainSpec) -> Self:
+        values = {key: value for value in Codec().reached_by(spec.cls) if (key := key_of(value))}
+        return cls(spec, shape_of(spec, values.values()), values)
+
+    def beside(self, newer: "Code") -> "Code | None":
+        """Give what this becomes if the other class has redefined value classes of both."""
+        shared = {k: v for k, v in newer.values.items() if self.values.get(k, v) is not v}
+        if not shared:
+            return None
+        shape = self.shape.with_values({key: newer.shape.classes[key] for key in shared})
+        return Code(self.spec, shape, {**self.values, **shared})
+
+    def meanings(self, history: History) -> Meanings:
+        """Find the class that each stored value class comes back as, if there is one."""
+        classes = self.shape.classes
+        keys = [key for added in history.origins for key in added]
+        meanings = {key: classes[key] for key in keys if key in classes}
+        if len(meanings) == len(keys):
+            return meanings
+        codec = Codec()  # not the system's, which a refusal must leave as it is
+        codec.learn(self.spec.cls)
+        self._remember(codec, history)
+        for key in keys:
+            if key not in classes:
+                among = [self.values[k] for k in self._successors(key, history) if k in self.values]
+                meant = codec.means(self.spec.cls, *key, among=among)
+                if meant is not None and (present := key_of(meant)):
+                    meanings[key] = classes.get(present) or value_shape(meant)
+        return meanings
+
+    def _successors(self, key: ClassKey, history: History) -> Iterator[ClassKey]:
+        """Find the value classes that stand in the annotations where that one stood."""
+        ledgers = (entry for era in history.eras for entry in era.ledgers.items())
+        places = {
+            (owner[0], slot.names[-1])
+            for owner, ledger in ledgers
+            for slot in ledger.slots.values()
+            if any(key in type.value_classes() for type in slot.types)
+        }
+        for owner, cls in self.shape.classes.items():
+            for field in cls.fields.values():
+                if any((owner[0], name) in places for name in (field.name, *field.former)):
+                    yield from field.type.value_classes()
+
+    def take_up(self, verdict: Verdict, codec: Codec) -> SlotNames:
+        """Tell the codec what the store's names mean, and give the same for the grain's slots."""
+        era = verdict.history.era_of(self.shape.version)
+        assert era is not None
+        self._remember(codec, verdict.history)
+        for key, value in self.values.items():
+            cls, names = self.shape.classes[key], verdict.names[key]
+            retired = frozenset(era.ledgers[key].slots.keys() - names.values())
+            has_other_names = any(field.aliases or field.former for field in cls.fields.values())
+            if cls.kind == "record" and has_other_names:
+                codec.store_fields_as(self.spec.cls, value, names, retired)
+        return SlotNames(verdict.names[GRAIN], era.ledgers[GRAIN])
+
+    def _remember(self, codec: Codec, history: History) -> None:
+        for added in history.origins:
+            codec.remember(self.spec.cls, list(added))

@@ -1,0 +1,209 @@
+"""Reads the shape of a grain class from its code."""
+
+import dataclasses
+import inspect
+import numbers
+import os
+import sys
+import typing
+from collections import abc
+from collections.abc import Iterable, Iterator
+from enum import Enum, Flag
+from types import UnionType
+from typing import Any, ForwardRef
+
+from einkorn._core.codec import Outline, annotations_of, outline, resolve_annotation
+from einkorn.supervision import spec_of
+
+from .._declare import GrainSpec
+from ._shape import GRAIN, ClassShape, Field, Shape
+from ._types import ANY, MORE, ClassKey, Type
+
+# A class need not have these among its bases to be their subclass.
+_ABSTRACT: tuple[type, ...] = (
+    *(abc.Container, abc.Hashable, abc.Iterable, abc.Reversible, abc.Sized, abc.Collection),
+    *(abc.Sequence, abc.MutableSequence, abc.Set, abc.MutableSet, abc.Mapping, abc.MutableMapping),
+    *(numbers.Number, numbers.Complex, numbers.Real, numbers.Rational, numbers.Integral),
+    os.PathLike,
+)
+_TRANSPARENT = (typing.Annotated, typing.Final, typing.Required, typing.NotRequired)
+_U64 = Type("class", "ek.u64", bases=("int", "Number", "Complex", "Real", "Rational", "Integral"))
+_MAX_DEPTH = 32
+
+
+def shape_of(spec: GrainSpec, value_classes: Iterable[type]) -> Shape:
+    reader = _Reader(spec.namespace)
+    classes = {cls.key: cls for cls in (reader.grain(spec), *map(reader.value, value_classes))}
+    parameters = tuple(
+        reader.type_of(annotation, spec.cls)
+        for method in spec.methods
+        for name, annotation in annotations_of(inspect.unwrap(spec.members[method])).items()
+        if name != "return"
+    )
+    return Shape(spec.cls.__module__, spec.version, spec.migrate is not None, classes, parameters)
+
+
+def value_shape(cls: type) -> ClassShape:
+    return _Reader({}).value(cls)
+
+
+def key_of(cls: type) -> ClassKey | None:
+    """Give the key of a user's value class. How einkorn stores its own is einkorn's affair."""
+    found = None if _package_of(cls) in ("einkorn", "enum") else outline(cls)
+    return None if found is None else (found.name, found.origin)
+
+
+def _package_of(cls: type) -> str:
+    return str(cls.__module__).partition(".")[0]
+
+
+class _Reader:
+    def __init__(self, namespace: dict[str, Any]) -> None:
+        self._namespace = namespace
+
+    def grain(self, spec: GrainSpec) -> ClassShape:
+        annotations = _field_annotations(spec.cls)
+        declared = spec.changes.stored_names(spec.fields)
+        former = spec.changes.former_names(spec.fields)
+        fields = {}
+        for name, durable in spec.fields.items():
+            type = _U64 if durable.native else self.type_of(*annotations[name])
+            if durable.table:
+                type = Type("table", "Table", type.args if type.kind == "class" else ())
+            fields[name] = Field(name, type, declared[name], former.get(name, ()))
+        return ClassShape(GRAIN, spec.cls.__name__, "grain", fields, spec.changes)
+
+    def value(self, cls: type) -> ClassShape:
+        found = outline(cls)
+        assert found is not None
+        is_enum = found.kind in ("enum", "flag")
+        fields = _members(cls, found) if is_enum else self._fields(cls, found)
+        lineage = (*map(_class_type, cls.__mro__), *map(_class_type, _abstract_bases(cls)))
+        key, known = (found.name, found.origin), tuple(t for t in lineage if t != ANY)
+        listed = {field.name: field for field in fields}
+        return ClassShape(
+            key,
+            cls.__qualname__.rpartition("<locals>.")[2],
+            found.kind,
+            listed,
+            found.changes,
+            known,
+        )
+
+    def _fields(self, cls: type, found: Outline) -> Iterator[Field]:
+        annotations = _field_annotations(cls)
+        for name, own in found.fields.items():
+            type = self.type_of(*annotations[name]) if name in annotations else ANY
+            yield Field(name, type, own.stored, own.former, own.aliases, own.required)
+
+    def type_of(self, annotation: Any, owner: type, outer: tuple[object, ...] = ()) -> Type:
+        """`outer` holds the annotations around this one, since an alias may be recursive."""
+        if len(outer) > _MAX_DEPTH or any(_is_same(annotation, other) for other in outer):
+            return ANY
+        outer = (*outer, annotation)
+        try:
+            meant = self._unwrapped(annotation, owner)
+        except Exception:  # a name that only type checkers import, or text that is no type
+            return ANY
+        if meant is not annotation:
+            return self.type_of(meant, owner, outer)
+        origin, arguments = _taken_apart(annotation)
+        if origin is typing.Literal:
+            return _union(map(_literal, arguments))
+        parts = [MORE if part is ... else self.type_of(part, owner, outer) for part in arguments]
+        if origin in (typing.Union, UnionType):
+            return _union(parts)
+        if not isinstance(origin, type):
+            return self.type_of(origin, owner, outer) if arguments else ANY
+        bare = _class_type(origin)
+        return bare if bare == ANY or not parts else dataclasses.replace(bare, args=tuple(parts))
+
+    def _unwrapped(self, annotation: Any, owner: type) -> object:
+        if isinstance(annotation, str | ForwardRef):
+            return resolve_annotation(owner, annotation, self._namespace)
+        if annotation is None:
+            return type(None)
+        if isinstance(annotation, typing.NewType):
+            return annotation.__supertype__
+        if typing.get_origin(annotation) in _TRANSPARENT:
+            return typing.get_args(annotation)[0]
+        is_alias = type(annotation).__name__ == "TypeAliasType"  # typing's, or typing_extensions'
+        return annotation.__value__ if is_alias else annotation
+
+
+def _is_same(annotation: object, other: object) -> bool:
+    return other == annotation if isinstance(annotation, str) else other is annotation
+
+
+def _field_annotations(cls: Any) -> dict[str, tuple[object, type]]:
+    """Give each annotation with the class that wrote it, or as pydantic or attrs filled it in."""
+    found = {n: (a, base) for base in cls.__mro__[::-1] for n, a in annotations_of(base).items()}
+    if hasattr(cls, "__pydantic_root_model__"):
+        found |= {name: (field.annotation, cls) for name, field in cls.model_fields.items()}
+    typed = (field for field in getattr(cls, "__attrs_attrs__", ()) if field.type is not None)
+    return {field.name: (field.type, cls) for field in typed} | found
+
+
+def _members(cls: Any, found: Outline) -> Iterator[Field]:
+    aliases: dict[str, list[str]] = {}
+    for name, member in cls.__members__.items():
+        aliases.setdefault(member._name_, []).append(name)
+    for name, (_, *others) in aliases.items():
+        bits = Type("literal", str(cls[name]._value_), (ANY,)) if issubclass(cls, Flag) else ANY
+        own = found.fields[name]
+        yield Field(name, bits, own.stored, own.former, tuple(others))
+
+
+def _taken_apart(annotation: Any) -> tuple[Any, tuple[Any, ...]]:
+    if isinstance(annotation, type):  # to pydantic `Page[int]` is a class
+        generic = vars(annotation).get("__pydantic_generic_metadata__", {})
+        if generic.get("origin"):
+            return generic["origin"], generic["args"]
+    return typing.get_origin(annotation) or annotation, typing.get_args(annotation)
+
+
+def _union(members: Iterable[Type]) -> Type:
+    """Their order is no change."""
+    flat = {part for one in members for part in (one.args if one.kind == "union" else (one,))}
+    ordered = sorted(flat, key=lambda part: (part.name == "None", part.text(origins=True)))
+    return ordered[0] if len(ordered) == 1 else Type("union", args=tuple(ordered))
+
+
+def _literal(value: object) -> Type:
+    if value is None:
+        return _class_type(type(None))
+    text = value._name_ if isinstance(value, Enum) else repr(value)
+    return Type("literal", text, (_class_type(type(value)),))
+
+
+def _class_type(cls: type) -> Type:
+    if _package_of(cls) == "freezegun":  # under a frozen clock, the name `date` means its subclass
+        return _class_type(cls.__mro__[1])
+    if (key := key_of(cls)) is not None:
+        return Type("value", key[0], origin=key[1])
+    if isinstance(spec := spec_of(cls), GrainSpec):
+        specs = filter(None, map(spec_of, cls.__mro__))
+        return Type("ref", spec.first_name, bases=tuple(base.first_name for base in specs))
+    if issubclass(cls, dict) and hasattr(cls, "__total__"):
+        return _class_type(dict)  # a TypedDict
+    package = _package_of(cls)
+    if cls in (object, Any) or spec is not None or _only_validates(cls, package):
+        return ANY
+    if getattr(cls, "_is_protocol", False) and package != "collections":
+        return Type("base", cls.__name__, bases=("Protocol",))
+    if package not in (*sys.stdlib_module_names, "numpy", "pydantic", "pydantic_core", "einkorn"):
+        return Type("base", cls.__name__)
+    bases = tuple(base.__name__ for base in (*cls.__mro__[1:-1], *_abstract_bases(cls)))
+    return Type("class", "None" if cls is type(None) else cls.__name__, bases=bases)
+
+
+def _only_validates(cls: type, package: str) -> bool:
+    """A field that is annotated `EmailStr` or `AwareDatetime` holds a value of another class."""
+    if package == "einkorn":
+        return cls.__name__ != "Table"
+    is_value = any(word in cls.__name__ for word in ("Url", "Dsn", "Secret", "NameEmail"))
+    return package in ("pydantic", "pydantic_core") and not is_value
+
+
+def _abstract_bases(cls: type) -> list[type]:
+    return [base for base in _ABSTRACT if base not in cls.__mro__ and issubclass(cls, base)]

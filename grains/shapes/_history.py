@@ -1,0 +1,162 @@
+"""What a store remembers of one grain class, and its stored form.
+
+Data outlives many releases, so the last shape is not enough: a field may come back, years after it
+went, to values of another type. So each class has a ledger of every name that it has stored under.
+A migration rewrites the state, and so begins a new era, with ledgers of its own.
+"""
+
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+from einkorn._core.errors import StoreError
+
+from ._shape import GRAIN, ClassKind
+from ._types import ClassKey, Type
+
+_LAYOUT = 1
+
+
+class Slot(NamedTuple):
+    """All that is known of one stored name."""
+
+    names: tuple[str, ...]  # of the field that it has held, the latest last
+    types: tuple[Type, ...]  # that its values may have
+
+
+class Placed(NamedTuple):
+    """A field as one release had it."""
+
+    stored: str
+    marks: tuple[str, ...] = ()
+
+
+Fields = dict[str, Placed]
+
+
+@dataclass(frozen=True)
+class Ledger:
+    kind: ClassKind
+    slots: dict[str, Slot] = field(default_factory=dict)
+    # The last new release, and those gone back to since: the next may descend from any of them.
+    recent: tuple[Fields, ...] = ()
+
+    def only(self, written: Collection[str]) -> Self:
+        if self.kind not in ("grain", "record") or not written:
+            return self  # only mail may hold such a class
+        slots = {stored: slot for stored, slot in self.slots.items() if stored in written}
+        recent = [{n: p for n, p in one.items() if p.stored in written} for one in self.recent]
+        return replace(self, slots=slots, recent=tuple(recent))
+
+
+class Accepted(NamedTuple):
+    """One shape of one class."""
+
+    releases: tuple[int, ...]  # that had it
+    stored: dict[str, str]  # the stored names that are not the fields' own
+
+
+@dataclass(frozen=True)
+class Era:
+    """The versions from one migration up to the next."""
+
+    since: int
+    ledgers: dict[ClassKey, Ledger] = field(default_factory=dict)
+    accepted: dict[ClassKey, dict[str, Accepted]] = field(default_factory=dict)  # by digest
+    releases: int = 0
+
+
+@dataclass(frozen=True)
+class History:
+    module: str = ""
+    version: int = 0  # the highest so far
+    eras: tuple[Era, ...] = ()  # oldest first
+    origins: tuple[tuple[ClassKey, ...], ...] = ()  # the value classes that each release added
+    inherited: bool = False  # it began after the class had stored something
+    nodes: tuple[str, ...] = ()  # that took up the class while it had stored nothing
+
+    def era_of(self, version: int) -> Era | None:
+        return next((era for era in reversed(self.eras) if era.since <= version), None)
+
+    def latest_fields(self) -> Fields:
+        return self.eras[-1].ledgers[GRAIN].recent[-1]
+
+    @property
+    def is_a_guess(self) -> bool:
+        """Whether all that it knows comes from the first code that opened a store of format 1."""
+        return self.inherited and [era.releases for era in self.eras] == [1]
+
+    def only(self, written: Mapping[str, Collection[str]]) -> Self:
+        """Give a history of one era without the fields that no stored instance has.
+
+        `written` has the stored names that were found, by the names of their classes.
+        """
+        [era] = self.eras
+        ledgers = {key: one.only(written.get(key[0], ())) for key, one in era.ledgers.items()}
+        return replace(self, eras=(replace(era, ledgers=ledgers, accepted={}),))
+
+    def pack(self) -> bytes:
+        own = [self.module, self.version, self.origins, self.inherited, self.nodes]
+        tree = [_LAYOUT, *own, [_pack_era(era) for era in self.eras]]
+        return json.dumps(tree, separators=(",", ":")).encode()
+
+    @classmethod
+    def unpack(cls, name: str, data: bytes) -> Self:
+        try:
+            layout, module, version, origins, inherited, nodes, eras = json.loads(data)
+            if layout != _LAYOUT:
+                raise ValueError(f"its layout is {layout!r}, which a later einkorn wrote")
+            added = tuple(tuple((name, origin) for name, origin in keys) for keys in origins)
+            eras = tuple(map(_unpack_era, eras))
+            history = cls(module, version, eras, added, inherited, tuple(nodes))
+            history.latest_fields()
+        except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+            raise StoreError(f"the stored shape of {name} cannot be read: {error}") from error
+        return history
+
+
+def _pack_era(era: Era) -> list[Any]:
+    ledgers = [
+        [key, ledger.kind, _pack_slots(ledger.slots), ledger.recent]
+        for key, ledger in era.ledgers.items()
+    ]
+    return [era.since, ledgers, list(era.accepted.items()), era.releases]
+
+
+def _pack_slots(slots: dict[str, Slot]) -> dict[str, Any]:
+    return {stored: [slot.names, [*map(_pack_type, slot.types)]] for stored, slot in slots.items()}
+
+
+def _pack_type(type: Type) -> list[Any]:
+    return [type.kind, type.name, [*map(_pack_type, type.args)], type.origin, type.bases]
+
+
+def _unpack_era(tree: Any) -> Era:
+    since, ledgers, accepted, releases = tree
+    return Era(
+        int(since),
+        {(name, origin): _unpack_ledger(*rest) for (name, origin), *rest in ledgers},
+        {(name, origin): _unpack_accepted(shapes) for (name, origin), shapes in accepted},
+        int(releases),
+    )
+
+
+def _unpack_ledger(kind: ClassKind, slots: Any, recent: Any) -> Ledger:
+    return Ledger(
+        kind,
+        {
+            s: Slot(tuple(names), (*map(_unpack_type, types),))
+            for s, (names, types) in slots.items()
+        },
+        tuple({n: Placed(s, tuple(marks)) for n, (s, marks) in one.items()} for one in recent),
+    )
+
+
+def _unpack_accepted(shapes: Any) -> dict[str, Accepted]:
+    return {d: Accepted(tuple(releases), dict(names)) for d, (releases, names) in shapes.items()}
+
+
+def _unpack_type(tree: Any) -> Type:
+    kind, name, args, origin, bases = tree
+    return Type(kind, name, tuple(map(_unpack_type, args)), origin, tuple(bases))

@@ -1,0 +1,232 @@
+"""The changes to one class that could misread stored values, each with the line that settles it."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from ._history import Fields, Ledger
+from ._shape import ClassShape, Field
+from ._types import Lineage, Type, fits
+
+_KINDS = {
+    "record": "a class with fields",
+    "enum": "an enum",
+    "flag": "a Flag",
+    "custom": "a class with encode=",
+}
+
+# What a new migration does for a class: there is none; it sees all its stored values; it does not
+# see those in the mail that is waiting.
+Migration = Literal["none", "covers", "misses_mail"]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One class of the code beside its ledger."""
+
+    cls: ClassShape
+    ledger: Ledger
+    names: Mapping[str, str]  # the stored name of each field
+    lineage: Lineage
+    next_version: int
+    migration: Migration = "none"
+
+    def problems(self) -> Iterator[str]:
+        cls = self.cls
+        if self.ledger.kind != cls.kind:
+            yield (
+                f"{cls.label} was stored as {_KINDS[self.ledger.kind]}, and is now "
+                f"{_KINDS[cls.kind]}. Keep the old class under the stored name {cls.key[0]!r}, and "
+                f"give this one another, as with ek.register({cls.label}, "
+                f'name="{cls.key[0]}{self.next_version}").'
+            )
+        elif cls.kind in ("enum", "flag"):
+            yield from self._lost_members()
+            yield from self._moved_bits()
+        elif cls.kind == "record" or self.migration == "none":
+            for fields in reversed(self.ledger.recent):
+                yield from self._replaced_fields(fields)
+                yield from self._displaced_fields(fields)
+            yield from self._undeclared_names()
+            yield from self._changed_types()
+
+    def warnings(self) -> Iterator[str]:
+        """Find what is accepted, and may yet not be what was meant."""
+        for field in self.cls.fields.values():
+            if (
+                field.required
+                and self.ledger.recent
+                and self._is_new(field, self.ledger.recent[-1])
+            ):
+                yield (
+                    f"{self.cls.label}.{field.name} is new and has no default, so a grain that "
+                    f"holds an older {self.cls.label} raises SchemaError; give the field a default"
+                )
+
+    def _is_new(self, field: Field, fields: Fields) -> bool:
+        return all(placed.stored != self.names[field.name] for placed in fields.values())
+
+    def _replaced_fields(self, fields: Fields) -> Iterator[str]:
+        """One field went and another came, which is what a rename looks like."""
+        cls, kept = self.cls, {*self.names.values()}
+        gone = {
+            name: placed.stored
+            for name, placed in fields.items()
+            if placed.stored not in kept and name not in (*cls.fields, *cls.changes.removed)
+        }
+        new = [field for field in cls.fields.values() if gone and self._is_new(field, fields)]
+        if not new:
+            return
+        pairs = self._likely_renames(gone, new)
+        others = [name for name in gone if name not in pairs]
+        renamed = {(n if cls.kind == "grain" else gone[n]): new for n, new in pairs.items()}
+        removed = {"removed": [*cls.changes.removed, *others]} if others else {}
+        yield (
+            f"{cls.label} no longer has the stored {_fields(list(gone))}, and has the new "
+            f"{_fields([field.name for field in new])}. For a rename, write "
+            f"{self._line(renamed={**cls.changes.renamed, **renamed}, **removed)}. If the stored "
+            f"values are not wanted, write {self._line(removed=[*cls.changes.removed, *gone])}."
+            + (f" To convert them, write {self._migration()}." if cls.kind == "grain" else "")
+        )
+
+    def _likely_renames(self, gone: Mapping[str, str], new: list[Field]) -> dict[str, str]:
+        """Pair them up in order, first those whose types fit."""
+        pairs: dict[str, str] = {}
+        for by_type in (True, False):
+            for name, stored in gone.items():
+                free = (field for field in new if field.name not in pairs.values())
+                fitting = (f for f in free if not (by_type and self._misfit(stored, f.type)))
+                if name not in pairs and (field := next(fitting, None)) is not None:
+                    pairs[name] = field.name
+        return pairs
+
+    def _displaced_fields(self, fields: Fields) -> Iterator[str]:
+        """A name is still there, and would stand for other stored values than it did."""
+        cls = self.cls
+        for name, field in cls.fields.items():
+            if name not in fields or (stored := fields[name].stored) == self.names[name]:
+                continue
+            if stored not in self.names.values() and name not in cls.changes.removed:
+                yield (
+                    f"{cls.label}.{name} has stored values of its own, which those of "
+                    f"{self.ledger.slots[self.names[name]].names[-1]!r} would hide. To give them "
+                    f"up, write {self._line(removed=[*cls.changes.removed, name])}."
+                    if self.names[name] in self.ledger.slots
+                    else f"{cls.label}.{name} is stored as {stored!r}, and would lose its values. "
+                    f"Write {self._line(renamed={**cls.changes.renamed, stored: name})}."
+                )
+            elif not field.former and self.names[name] in {p.stored for p in fields.values()}:
+                yield (
+                    f"{cls.label}.{name} was stored as {stored!r} by one recent release, and as "
+                    f"{self.names[name]!r} by another. Declare the rename again, or to go on "
+                    f"without it write {self._line(renamed={**cls.changes.renamed, name: name})}."
+                )
+
+    def _undeclared_names(self) -> Iterator[str]:
+        """A value also travels to clients, which have only the code to go by."""
+        if self.cls.kind != "record":
+            return
+        for name, field in self.cls.fields.items():
+            stored = self.names[name]
+            readable = stored in (name, *field.former, *field.aliases)
+            if stored != field.declared and (not readable or field.declared in self.ledger.slots):
+                renamed = {old: new for new, old in self.names.items() if old != new}
+                yield (
+                    f"{self.cls.label}.{name} has the stored name {stored!r}, and a value class "
+                    f"must go on saying so. Write {self._line(renamed=renamed)}."
+                )
+
+    def _changed_types(self) -> Iterator[str]:
+        cls = self.cls
+        for name, field in cls.fields.items() if self.migration != "covers" else ():
+            slot = self.ledger.slots.get(self.names[name])
+            is_table = field.type.kind == "table"
+            other = [
+                old for old in (slot.types if slot else ()) if (old.kind == "table") != is_table
+            ]
+            if other:
+                change = _change(f"{cls.label}.{name}", other[-1], field.type)
+                yield f"{change}. A Table is stored otherwise, so it needs a migration: {self._migration()}."
+            elif name not in cls.changes.retyped and (
+                old := self._misfit(self.names[name], field.type)
+            ):
+                yield self._changed_type(field, old)
+
+    def _changed_type(self, field: Field, old: Type) -> str:
+        change = _change(f"{self.cls.label}.{field.name}", old, field.type)
+        convert = f"To convert them, write {self._migration()} on the grain class"
+        if self.migration == "misses_mail":
+            convert = "Stored messages may hold one, and migrate does not see those: let them run"
+        retyped = self._line(retyped=[*self.cls.changes.retyped, field.name])
+        advice = f"{convert}. If they all fit, write {retyped}."
+        lost = [key for key in old.value_classes() if key not in field.type.value_classes()]
+        come = [key for key in field.type.value_classes() if key not in old.value_classes()]
+        if lost and come and lost[0][0] != come[0][0]:
+            advice += (
+                f' If the class was renamed, write ek.register({come[0][0]}, name="{lost[0][0]}").'
+            )
+        return f"{change}, which its stored values may not fit. {advice}"
+
+    def _misfit(self, stored: str, new: Type) -> Type | None:
+        types = self.ledger.slots[stored].types if stored in self.ledger.slots else ()
+        return next((old for old in reversed(types) if not fits(old, new, self.lineage)), None)
+
+    def _lost_members(self) -> Iterator[str]:
+        cls = self.cls
+        if not (
+            lost := [
+                name for name in lost_members(cls, self.ledger) if name not in cls.changes.removed
+            ]
+        ):
+            return
+        new = [name for name in cls.fields if self.names[name] not in self.ledger.slots]
+        renamed = {**cls.changes.renamed, **dict(zip(lost, new, strict=False))}
+        mend = f"For a rename, write {self._line(renamed=renamed)}" if new else "Bring it back"
+        give_up = self._line(removed=[*cls.changes.removed, *lost])
+        yield (
+            f"{cls.label} no longer has the {_fields(lost, 'member')}, which stored values may "
+            f"hold. {mend}. If none does, write {give_up}."
+        )
+
+    def _moved_bits(self) -> Iterator[str]:
+        cls = self.cls
+        for name, field in cls.fields.items():
+            if name not in cls.changes.retyped and (old := self._misfit(name, field.type)):
+                yield (
+                    f"{cls.label}.{name} was {old.name}, and is now {field.type.name}. A Flag is "
+                    "stored as its number, so keep its bits. If no stored value has the old one, "
+                    f"write {self._line(retyped=[*cls.changes.retyped, name])}."
+                )
+
+    def _line(self, **arguments: object) -> str:
+        return declaration(self.cls, **arguments)
+
+    def _migration(self) -> str:
+        return f"@ek.persist(version={self.next_version}, migrate=...)"
+
+
+def lost_members(cls: ClassShape, ledger: Ledger) -> list[str]:
+    """Find the stored members that an enum cannot read any more."""
+    fields = cls.fields.values()
+    readable = {name for field in fields for name in (field.name, *field.former, *field.aliases)}
+    bits = {field.type for field in fields} if cls.kind == "flag" else set()
+    slots = ledger.slots.items()
+    return [name for name, slot in slots if name not in readable and bits.isdisjoint(slot.types)]
+
+
+def declaration(cls: ClassShape, **arguments: object) -> str:
+    """Spell the line that declares these changes of a class."""
+    listed = ", ".join(f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in arguments.items())
+    return (
+        f"@ek.persist({listed})" if cls.kind == "grain" else f"ek.register({cls.label}, {listed})"
+    )
+
+
+def _fields(names: list[str], noun: str = "field") -> str:
+    return f"{noun}{'s' * (len(names) > 1)} {', '.join(map(repr, names))}"
+
+
+def _change(subject: str, old: Type, new: Type) -> str:
+    origins = old.text() == new.text()
+    return f"{subject} was {old.text(origins=origins)}, and is now {new.text(origins=origins)}"
