@@ -69,6 +69,9 @@ class Gate:
         if self.broken is not None:
             _release(turn, result, error, riders, built_on_failure(self.broken))
             return
+        grain = self._activation
+        if grain.kind.renames_slots and change is not None and change.slots:
+            change.slots = grain.kind.slot_names(grain.spec).to_store(change.slots)
         host, has_commits = self._activation.host, change is not None or self.uncommitted
         if not (has_commits or host.committer.fenced):
             _release(turn, result, error, riders, None)

@@ -8,7 +8,7 @@ import click
 import trio
 
 from einkorn._core.codec import Codec, Limits
-from einkorn.grains import Body
+from einkorn.grains import Body, as_id, subject_of
 from einkorn.store import FIRST_NAMED_ID, Backend, Mail
 from einkorn.supervision import only_arguments
 
@@ -89,13 +89,12 @@ async def _soonest(
 
 
 async def _receivers(backend: Backend, subject: str) -> set[tuple[str, int]]:
-    """A subject does not say whether its key is a name or an id."""
+    """Find the grains that the subject may mean, as a class's name may hold a slash too."""
     found: set[tuple[str, int]] = set()
     for type in await backend.types():
         if (key := subject.removeprefix(f"{type}/")) not in (subject, ""):
-            found.add((type, await find_id(backend, type, parse_key(key, is_id=False))))
-            if key.isdecimal():
-                found.add((type, int(key)))
+            wanted = parse_key(key, is_id=as_id(key) is not None)
+            found.add((type, await find_id(backend, type, wanted)))
     return found
 
 
@@ -106,7 +105,7 @@ async def _row(backend: Backend, mail: Mail, reveal: bool) -> Row:
         key = (await backend.load(mail.type, mail.id)).name or key
     row = {
         "due": datetime.fromtimestamp(min(mail.due, _LAST_MOMENT), UTC),
-        "subject": f"{mail.type}/{key}",
+        "subject": subject_of(mail.type, key),
         "spec": mail.type,
         "method": body.method,
         "period": body.period,
