@@ -4,6 +4,7 @@ import copy
 import re
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypeVar, cast
 
+from einkorn._core.codec import Place
 from einkorn.supervision import CURRENT
 
 from ._table import Table
@@ -47,14 +48,17 @@ def field(default: T) -> T:
 class Durable:
     """Stands in the class for a stored field. Outside a system it is a plain attribute."""
 
-    __slots__ = ("name", "default", "native", "table", "path")
+    __slots__ = ("name", "default", "native", "table", "path", "place")
 
-    def __init__(self, name: str, default: object, native: bool) -> None:
+    def __init__(
+        self, name: str, default: object, native: bool, place: Place | None = None
+    ) -> None:
         self.name = name
         self.default = default
         self.native = native
         self.table = isinstance(default, Table)
         self.path = f"self.{name}"  # for errors
+        self.place = place
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         if instance is None:

@@ -56,5 +56,6 @@ async def inspect_grain(kind: "Kind", key: Key) -> Inspection:
         for name, default in kind.layout_of(kind.spec).default_slots.items():
             slots |= {} if name in stored.slots else default
         declared = {k: v for k, v in slots.items() if k.partition("/")[0] in kind.spec.fields}
-        state = reveal_values(codec, decode_slots(declared, codec.decode), observe.state)
+        values = decode_slots(declared, codec.decode, fields=kind.spec.fields)
+        state = reveal_values(codec, values, observe.state)
     return Inspection(status, None if observe.mailbox == "none" else {}, state)

@@ -9,6 +9,7 @@ would cost less for a large field, but would miss changes made inside the user's
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from einkorn._core.codec import Codec, Limits, Remnants, is_immutable
@@ -32,14 +33,14 @@ def encode_field(codec: Codec, field: Durable, value: Any) -> Slots:
         return {field.name: _encode_slot(codec, field, value)}
     if not isinstance(value, Mapping):
         raise NotSendable(f"self.{field.name} is a Table, and cannot hold a {type(value).__name__}")
-    return encode_entries(codec, field.name, value)
+    return encode_entries(codec, field, value)
 
 
 def _encode_slot(
     codec: Codec, field: Durable, value: object, remnants: Remnants | None = None
 ) -> SlotValue:
     if not field.native:
-        return codec.encode(value, field.path, remnants)
+        return codec.encode(value, field.path, remnants, field.place)
     if type(value) is int and 0 <= value < U64_END:
         return value
     shown = f"this {type(value).__name__}"  # never the value: the text goes to logs and sinks
@@ -80,16 +81,18 @@ def _as_dict(pairs: Iterable[Any]) -> dict[Any, Any]:
 
 def decode_slots(
     slots: Mapping[str, SlotValue],
-    decode: Callable[[bytes], Any],
+    decode: Callable[..., Any],
     table: Callable[[Any], Any] = _as_dict,
+    fields: Mapping[str, Durable] | None = None,
 ) -> dict[str, Any]:
     """The fields' values. `table` makes one from a table's pairs."""
     own, entries = _split_slots(slots)
 
     def value(name: str, slot: SlotValue) -> Any:
+        read = partial(decode, place=fields[name].place) if fields and name in fields else decode
         if slot == MARKER:
-            return table(decode(data) for _, data in sorted(entries.get(name, ())))
-        return slot if isinstance(slot, int) else decode(slot)
+            return table(read(data) for _, data in sorted(entries.get(name, ())))
+        return slot if isinstance(slot, int) else read(slot)
 
     return {name: value(name, slot) for name, slot in own.items()}
 
@@ -176,7 +179,9 @@ class State:
 
     def read(self, name: str) -> Any:
         slot = self.slot(name)
-        value = slot if isinstance(slot, int) else self.layout.codec.decode(slot, self)
+        value: Any = slot
+        if not isinstance(slot, int):
+            value = self.layout.codec.decode(slot, self, self.layout.fields[name].place)
         self.live[name] = value
         if not is_immutable(value):
             self.touched[name] = False
@@ -190,7 +195,7 @@ class State:
         slots = self.field_slots()
         for name in self.layout.tables:
             slots |= self.live[name]._slots()
-        return decode_slots(slots, self.layout.codec.decode)
+        return decode_slots(slots, self.layout.codec.decode, fields=self.layout.fields)
 
     def stored_slots(self) -> Slots:
         """What a load would find, once the commits so far are over."""

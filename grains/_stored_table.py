@@ -17,6 +17,7 @@ from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 from einkorn.store import SlotValue
 
 from ._assigned import REMOVED, AssignedMapping
+from ._fields import Durable
 from ._reachability import holds_any
 from ._table import Table
 
@@ -40,19 +41,21 @@ def slot_of(name: str, number: int) -> str:
     return f"{name}/{number:016x}"
 
 
-def encode_entries(codec: Codec, name: str, entries: Mapping[Any, Any]) -> dict[str, SlotValue]:
+def encode_entries(
+    codec: Codec, field: Durable, entries: Mapping[Any, Any]
+) -> dict[str, SlotValue]:
     """All the slots of a table, its marker among them."""
-    rows = enumerate(entries.items())
-    return {name: MARKER, **{slot_of(name, n): _encode(codec, name, k, v) for n, (k, v) in rows}}
+    name, rows = field.name, enumerate(entries.items())
+    return {name: MARKER, **{slot_of(name, n): _encode(codec, field, k, v) for n, (k, v) in rows}}
 
 
 def _encode(
-    codec: Codec, name: str, key: object, value: object, remnants: Remnants | None = None
+    codec: Codec, field: Durable, key: object, value: object, remnants: Remnants | None = None
 ) -> bytes:
     try:
-        return codec.encode([key, value], "value", remnants)
+        return codec.encode([key, value], "value", remnants, field.place)
     except Exception:
-        codec.encode(value, f"self.{name}[{repr(key)[:80]}]")  # again, for the path in the error
+        codec.encode(value, f"{field.path}[{repr(key)[:80]}]")  # again, for the path in the error
         raise
 
 
@@ -106,6 +109,7 @@ class StoredTable(Table[K, V]):
 
     def __init__(self, state: "State", name: str, slots: Iterable[tuple[int, bytes]]) -> None:
         self._name = name
+        self._field = state.layout.fields[name]
         self._rows: OrderedDict[K, Row] = OrderedDict()
         self._trace: Trace | None = None
         self._held: dict[K, V] = {}  # between turns: the entries that an ephemeral field leads to
@@ -116,7 +120,7 @@ class StoredTable(Table[K, V]):
         self._edition: int | None = None  # the codec's, if a key may hold a class of the user's
         found = SimpleNamespace(remnants=None)
         for number, data in sorted(slots):
-            entry = state.layout.codec.decode(data, None if found.remnants else found)
+            entry = self._decode(data, None if found.remnants else found)
             if type(entry) is not list or len(entry) != 2:
                 raise SchemaError(f"its entry {number} is damaged: it is not a key and a value")
             key = entry[0]
@@ -125,6 +129,9 @@ class StoredTable(Table[K, V]):
             self._rows[key] = Row(number, key, data)
             self._next = number + 1
         self._has_remnants = found.remnants is not None
+
+    def _decode(self, data: bytes, holder: Any = None) -> Any:
+        return self._state.layout.codec.decode(data, holder, self._field.place)
 
     def _admit(self, key: Any) -> None:
         if type(key) is str:
@@ -208,7 +215,7 @@ class StoredTable(Table[K, V]):
             raise KeyError(key)
         if key in trace.live:
             return cast(V, trace.live[key])
-        value: V = self._state.layout.codec.decode(row.data, self._state)[1]
+        value: V = self._decode(row.data, self._state)[1]
         if not is_immutable(value):
             trace.live[row.key] = value
         return value
@@ -308,7 +315,7 @@ class StoredTable(Table[K, V]):
 
     def _as_dict(self) -> dict[K, V]:
         """With the running turn's changes, for a debugger."""
-        live, decode = self._live(), self._state.layout.codec.decode
+        live, decode = self._live(), self._decode
         return {k: live[k] if k in live else decode(row.data)[1] for k, row in self._rows.items()}
 
     def _live(self) -> dict[K, V]:
@@ -344,8 +351,8 @@ class StoredTable(Table[K, V]):
             row = self._rows[key]
             key = row.key
             if row.data and self._has_remnants and self._edition is not None:
-                key = codec.decode(row.data, state)[0]  # its class too may lack a stored field
-            data = _encode(codec, self._name, key, value, state.remnants)
+                key = self._decode(row.data, state)[0]  # its class too may lack a stored field
+            data = _encode(codec, self._field, key, value, state.remnants)
             if data != row.data:
                 changed[slot_of(self._name, row.number)] = data
                 self._encoded.append(row._replace(data=data))
