@@ -9,7 +9,7 @@ from typing import Any
 
 from einkorn import grains
 from einkorn._core.errors import NotDelivered, OutcomeUnknown
-from einkorn.grains import Body, GrainRef, Key, Rider, commit_change
+from einkorn.grains import Body, GrainRef, Key, Rider, commit_change, subject_of
 from einkorn.store import Backend, Change
 from einkorn.supervision import Inspection, Status, outline, status, stop
 from einkorn.tombstones import pack_marks
@@ -143,7 +143,7 @@ async def _inspect_grain(system: System, type: str, key: Key) -> dict[str, Any]:
 async def inspect_without_node(backend: Backend, type: str, key: Key) -> dict[str, Any]:
     """As a node would answer of a grain at rest, with None for what only its class can say."""
     unknown: Any = dict.fromkeys(("mailbox_capacity", "reduction_limit", "reductions_remaining"))
-    status = Status(name=f"{type}/{key}", restart="permanent", lifecycle="stopped", **unknown)
+    status = Status(name=subject_of(type, key), restart="permanent", lifecycle="stopped", **unknown)
     return asdict(Inspection(status)) | {"stored_tells": await _stored_tells(backend, type, key)}
 
 

@@ -9,6 +9,7 @@ import click
 import trio
 
 from einkorn._core.codec import Codec, Limits
+from einkorn.grains import subject_of
 
 from ._command import Absent, Problem, common_options, examples, on_trio
 from ._keys import grain_arguments, parse_key
@@ -75,7 +76,7 @@ async def call(
     message = {"key": grain, "method": method, "words": rest, "idempotency_key": idempotency_key}
     outcome, answer = await _ask_when_up(store, timeout, tls, type, message)
     if outcome != "returned":
-        raise _problem(outcome, answer, type, f"{type}/{grain}.{method}")
+        raise _problem(outcome, answer, type, f"{subject_of(type, grain)}.{method}")
     result = Codec(Limits.widest()).describe(answer)
     if as_json:
         print_json(result)

@@ -9,8 +9,9 @@ import click
 import trio
 
 from einkorn._system import NoNode, inspect_without_node
-from einkorn.grains import Key, describe_slots
+from einkorn.grains import Key, describe_slots, subject_of
 from einkorn.store import Backend, Change
+from einkorn.tombstones import Archive
 
 from ._command import (
     Problem,
@@ -21,7 +22,15 @@ from ._command import (
     on_trio,
     yes_option,
 )
-from ._keys import check_type, complete_type, find_id, grain_arguments, id_hint, parse_key
+from ._keys import (
+    check_type,
+    complete_type,
+    find_id,
+    grain_arguments,
+    id_hint,
+    parse_key,
+    show_argument,
+)
 from ._listing import Column, Listing, Row
 from ._operator import node_options, operating
 from ._output import (
@@ -39,7 +48,7 @@ from ._reading import reading
 _PAGE = 1024
 _COLUMNS = (
     Column("TYPE", "type", give=1),
-    Column("KEY", "key", "cyan", give=1),
+    Column("KEY", lambda row: show_argument(row["key"]), "cyan", give=1),
     Column("ID", "id", "dim", right=True),
 )
 
@@ -80,7 +89,7 @@ async def _stored(backend: Backend, type: str, prefix: str, room: float) -> Asyn
 
 def _no_such_grain(type: str, key: Key) -> Problem:
     advice = id_hint(key, f"see `einkorn grains list {type}`")
-    return Problem(f"{type}/{key} has nothing stored; {advice}")
+    return Problem(f"{subject_of(type, key)} has nothing stored; {advice}")
 
 
 @grains.command(
@@ -169,7 +178,7 @@ async def stop(
     async with operating(store, timeout, tls) as operator:
         otherwise = "so there is nothing to stop"
         stopped = await operator.ask_node(otherwise, "stop_grain", type=type, key=wanted)
-    subject = f"{type}/{wanted}"
+    subject = subject_of(type, wanted)
     sentence = f"Stopped {subject}." if stopped else f"{subject} was not active."
     report(as_json, {"stopped": stopped}, sentence)
 
@@ -190,7 +199,7 @@ async def delete(
     timeout: float,
     tls: str | None,
 ) -> None:
-    """Remove a grain's state, reminders and parked mail.
+    """Remove a grain's state, reminders, parked mail and recordings.
 
     Its names and tombstones stay, and later mail starts a fresh grain.
     """
@@ -198,18 +207,22 @@ async def delete(
     async with operating(store, timeout, tls) as operator:
         await check_type(operator.backend, type)
         id = await find_id(operator.backend, type, wanted)
-        if not await _has_anything(operator.backend, type, id):
+        if not await _has_anything(operator.backend, type, id, wanted):
             raise _no_such_grain(type, wanted)
-        confirm(f"Delete {type}/{wanted} for good?", yes)
+        confirm(f"Delete {subject_of(type, wanted)} for good?", yes)
         await operator.commit(Change(type, id, erase=True), "delete_grain", type=type, id=id)
-    report(as_json, {"deleted": True}, f"Deleted {type}/{wanted}.")
+    report(as_json, {"deleted": True}, f"Deleted {subject_of(type, wanted)}.")
 
 
-async def _has_anything(backend: Backend, type: str, id: int) -> bool:
-    """A grain with no state can still have marks, reminders or parked mail."""
+async def _has_anything(backend: Backend, type: str, id: int, key: Key) -> bool:
+    """A grain with no state can still have marks, reminders, recordings or parked mail."""
     stored = await backend.load(type, id)
     if stored.version is not None or stored.marks:
         return True
     if await backend.due_mail(type, id, sys.float_info.max, 1, 0):
         return True
+    key = stored.name or key
+    for subject in {subject_of(type, key), f"{type}/{key}"}:  # the second as format 1 wrote it
+        if await Archive(backend).has_recording(subject):
+            return True
     return id in {one.mail.id async for page in parked_pages(backend, None, type) for one in page}

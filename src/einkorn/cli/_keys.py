@@ -7,7 +7,7 @@ import click
 import trio
 
 from einkorn._core.errors import EinkornError, InvalidKey
-from einkorn.grains import Key
+from einkorn.grains import Key, read_key, show_key
 from einkorn.store import Backend, check_id, check_name, home_of, next_door
 
 from ._command import Problem, stacked
@@ -34,15 +34,20 @@ grain_arguments = stacked(
 
 def parse_key(text: str, is_id: bool) -> Key:
     try:
-        if not is_id:
-            check_name(text)
-            return text
-        check_id(id := int(text))
+        key = read_key(text)
+        if is_id and isinstance(key, str):
+            key = int(text)
+        (check_id if isinstance(key, int) else check_name)(key)
     except InvalidKey as error:
         raise Problem(str(error), 2) from None
     except ValueError:
         raise Problem(f"with --id, KEY is a whole number, and {text!r} is not", 2) from None
-    return id
+    return key
+
+
+def show_argument(key: Key) -> str:
+    """Write a key as it is typed for KEY, where bare digits are a name."""
+    return f"id:{key}" if isinstance(key, int) else show_key(key)
 
 
 async def check_type(backend: Backend, type: str) -> None:

@@ -3,7 +3,7 @@
 import click
 
 from einkorn._system import NoNode
-from einkorn.grains import Key
+from einkorn.grains import Key, subject_of
 from einkorn.store import Backend, Change
 from einkorn.tombstones import Archive, Mark, unpack_marks
 
@@ -113,11 +113,11 @@ async def clear(
 
 
 async def _marks_of(backend: Backend, marks: list[Mark], type: str, key: Key | None) -> list[Mark]:
-    subject = type if key is None else f"{type}/{key}"
+    subject = type if key is None else subject_of(type, key)
 
     async def is_wanted(mark: Mark) -> bool:
         if key is None or mark.key is None:
-            return mark.subject == subject
+            return mark.subject == (type if key is None else f"{type}/{key}")
         if mark.spec != type:
             return False
         return await find_id(backend, type, mark.key) == await find_id(backend, type, key)
