@@ -4,9 +4,11 @@ import inspect
 import os
 import signal
 import sys
+import threading
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any, cast
 
 import trio
 
@@ -41,6 +43,16 @@ def leave_the_terminal() -> None:
 
 
 def run(closure: Closure, fork: Fork) -> Exited | Faulted:
+    """Run the closure, and then wait for the threads that it started, as a program does."""
+    # This is a copy of a daemon thread, and new threads would inherit that. `threading` has no
+    # public way to change it, or to end idle pools and join; `multiprocessing` uses `_shutdown`.
+    cast(Any, threading.current_thread())._daemonic = False
+    exit = _call(closure, fork)
+    cast(Any, threading)._shutdown()
+    return exit
+
+
+def _call(closure: Closure, fork: Fork) -> Exited | Faulted:
     try:
         renew_streams()
         _reset_signals()

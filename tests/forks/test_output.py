@@ -44,3 +44,30 @@ def test_a_thread_that_prints_during_the_fork_neither_blocks_nor_echoes(start, t
     lines = (tmp_path / "store").read_text().splitlines()
     assert len(lines) == len(set(lines))
     assert sum(line.startswith("child") for line in lines) == 40
+
+
+def test_a_child_waits_for_its_threads_but_not_for_daemons_or_the_parents(start):
+    program = start("""
+        from concurrent.futures import ThreadPoolExecutor
+
+        def work(main, name):
+            main.join()  # so it only ends after the closure has
+            say("line", name)
+
+        def closure(fork):
+            global pool
+            threading.Thread(target=work, args=(threading.current_thread(), "thread")).start()
+            threading.Thread(target=time.sleep, args=(100,), daemon=True).start()
+            pool = ThreadPoolExecutor(1)
+            pool.submit(time.sleep, 0.05)
+            pool.submit(say, "line", "pool")
+
+        done = threading.Event()
+        with ThreadPoolExecutor(1) as parents:
+            parents.submit(done.wait)
+            say("line", ek.forks.single(closure).wait() == ek.Exited(0))
+            done.set()
+    """)
+    program.finish()
+    assert program.heard["line"] == ["pool", "thread", True]
+    assert program.stderr == ""
