@@ -105,6 +105,7 @@ def read_state(grain: "Activation", slots: Slots) -> State:
     """A migration commits at once: it need not give the same result twice."""
     spec = grain.spec
     layout = grain.kind.layout_of(spec)
+    slots = grain.kind.slot_names(spec).from_store(slots)  # the gate translates them back
     new = migrated(grain.subject, spec, layout, grain.version, slots)
     state = State(grain, layout, slots if new is None else dict(new))
     if new is not None:

@@ -50,11 +50,12 @@ async def inspect_grain(kind: "Kind", key: Key) -> Inspection:
     if not isinstance(found, tuple):
         return inspect_cell(found)
     status, stored = found
+    await kind.adopt()  # a lookup may have brought new code meanwhile
     observe, codec, state = kind.spec.observe, kind.host.codec, None
     if observe.state != "none":
-        slots = dict(stored.slots)
+        slots = dict(found_slots := kind.slot_names(kind.spec).from_store(stored.slots))
         for name, default in kind.layout_of(kind.spec).default_slots.items():
-            slots |= {} if name in stored.slots else default
+            slots |= {} if name in found_slots else default
         declared = {k: v for k, v in slots.items() if k.partition("/")[0] in kind.spec.fields}
         values = decode_slots(declared, codec.decode, fields=kind.spec.fields)
         state = reveal_values(codec, values, observe.state)

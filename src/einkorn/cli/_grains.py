@@ -10,6 +10,7 @@ import trio
 
 from einkorn._system import NoNode, inspect_without_node
 from einkorn.grains import Key, describe_slots, subject_of
+from einkorn.grains.shapes import latest_slot_names
 from einkorn.store import Backend, Change
 from einkorn.tombstones import Archive
 
@@ -109,8 +110,9 @@ async def show(store: str, as_json: bool, type: str, key: str, is_id: bool) -> N
         id = await find_id(backend, type, wanted)
         if (stored := await backend.load(type, id)).version is None:
             raise _no_such_grain(type, wanted)
+        names = await latest_slot_names(backend, type, stored.version)
     facts = {"type": type, "name": stored.name, "id": id, "version": stored.version}
-    fields = describe_slots(stored.slots)
+    fields = describe_slots(names.from_store(stored.slots))
     if as_json:
         print_json(facts | {"fields": fields})
     else:
