@@ -9,6 +9,7 @@ from typing import Any
 
 from ._bytecode import Call, Reading, Starred, Variable, parameters_of, read_code
 
+_MAX_LAYERS = 64  # a cycle, or an object that makes up any attribute, has no innermost
 _DEEPEST_BINDING = 4
 
 
@@ -20,7 +21,7 @@ def is_function(member: object) -> bool:
 def is_method(member: object) -> bool:
     """Return whether it is a function, or a decorator's object that binds `self` as one does."""
     kind = type(member)
-    if not hasattr(kind, "__get__") or hasattr(kind, "__set__"):
+    if not hasattr(kind, "__get__") or hasattr(kind, "__set__") or kind is MethodType:
         return False
     return not isinstance(member, staticmethod | classmethod | cached_property)
 
@@ -38,9 +39,7 @@ def _is_async_layer(layer: object) -> bool:
 def layers_of(member: object) -> list[Any]:
     """Return the member and what it wraps, from the outside in."""
     layers = [member]
-    while (inner := _wrapped_by(layers[-1])) is not None:
-        if any(inner is layer for layer in layers):
-            break
+    while len(layers) < _MAX_LAYERS and (inner := _wrapped_by(layers[-1])) is not None:
         layers.append(inner)
     return layers
 

@@ -231,6 +231,18 @@ async def test_a_stored_message_survives_reordered_parameters(location, decorate
     assert sorted(seen) == [(1, "both"), (2, "one"), (3, "")]
 
 
+async def test_einkorn_call_reads_each_word_by_the_parameter_that_it_reaches(system):
+    seen = []
+
+    async def add(self, session: object, amount: Decimal, note: str = ""):
+        seen.append((amount, note))
+
+    system.lookup(ledger(for_tenant(supplying(add, []), [])), 1)
+    for words in ["acme", "1.10", "007"], ["note=007", "amount=1.10"]:
+        assert (await call_grain(system, "Ledger", 1, "add", words, None, 20))[0] == "returned"
+    assert seen == [(Decimal("1.10"), "007")] * 2
+
+
 class Door(enum.Enum):
     OPEN = 1
     SHUT = 2
@@ -300,11 +312,13 @@ async def test_keys_and_mail_of_format_1_match_their_true_repeats(store):
         for digest, body in OUTCOMES_1.items()
     ]
     pending = Letter(here, bytes(16), "uid", "tell", bytes.fromhex(TELL_1))
-    await store.plant(Change("Purse", 1, outcomes=outcomes, post=[pending]))
-    async with ek.open_system(store, classes=[Purse]) as system:
+    async with ek.open_system(store) as system:
+        await store.plant(Change("Purse", 1, outcomes=outcomes, post=[pending]))
         purse = system.lookup(Purse, 1)
         asked, told = (ek.options(purse, idempotency_key=key) for key in ("asked", "told"))
-        await settle(system)
+        with trio.fail_after(20):
+            while not await purse.read():  # the system was not told of the planted message
+                await ek.tell(purse.read)
         assert await asked.put(Decimal("10.0"), note="x") == 1
         await ek.tell(asked.put, Decimal("10.0"), note="x")
         assert await told.put(Decimal("20.0"), note="y") == 1

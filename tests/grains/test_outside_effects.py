@@ -267,6 +267,14 @@ class Consuming(Counting):
         self.send(self.n)
 
 
+@ek.grain
+@ek.reductions(yield_at="loop_backedge")
+class Looping(Counting):
+    async def overlaps_though_it_may_yield(self):
+        for _ in range(2):
+            self._note()
+
+
 @pytest.fixture
 async def system(store):
     async with ek.open_system(store, provide={Mailer: Mailer()}) as system:
@@ -286,7 +294,7 @@ async def begins_during_a_commit(store, start, ref, method, *args):
 
 HANDLERS = [
     (cls, name)
-    for cls in (Awaiting, Consuming)
+    for cls in (Awaiting, Consuming, Looping)
     for name in vars(cls)
     if name.startswith(("overlaps_", "waits_"))
 ]
@@ -378,6 +386,29 @@ async def test_a_hook_waits_too_and_never_sees_lost_state(system, store, start, 
         store.fates.append(fate)
     await stopping.result()
     assert began == ([2] if fate == "ok" else [])
+
+
+@ek.grain
+class Rebuilding(Counting):
+    mailer: Mailer = ek.consume()
+
+    def reconstruct(self):
+        self._note()
+        self.mailer.send(self.n)
+
+    async def refuse(self):
+        raise ek.Refusal
+
+
+async def test_so_does_reconstruct_after_a_rollback(system, store, start):
+    ref = system.lookup(Rebuilding, 1)
+    await ref.add()
+    with store.holding_commits():
+        await start(ref.add)
+        await start(ref.refuse)
+        assert began == [0]
+    await ref.add()
+    assert began == [0, 2]
 
 
 async def test_a_call_that_is_given_up_while_it_waits_never_runs(system, store, start):

@@ -138,11 +138,13 @@ async def test_a_patch_keeps_the_methods_refusals_and_parameters(system, cls, re
 
 async def test_hooks_can_be_patched_before_the_system_opens(location):
     hooks = dict.fromkeys(["on_activate", "on_deactivate", "reconstruct"], mock.DEFAULT)
-    with mock.patch.multiple(Payments, **hooks) as fakes:
-        with mock.patch.object(Cashier, "on_start") as on_start:
-            async with ek.open_system(location) as system:
-                await system.lookup(Payments, 1).quick()
-                await system.spawn(Cashier)
+    with (
+        mock.patch.multiple(Payments, **hooks) as fakes,
+        mock.patch.object(Cashier, "on_start") as on_start,
+    ):
+        async with ek.open_system(location) as system:
+            await system.lookup(Payments, 1).quick()
+            await system.spawn(Cashier)
     assert [fake.call_count for fake in (*fakes.values(), on_start)] == [1, 1, 1, 1]
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 import trio
 from flaky_store import FlakyStore
-from post import Desk, World, elapse
+from post import Desk, elapse
 
 import einkorn as ek
 from einkorn.store import Change, MemoryBackend
