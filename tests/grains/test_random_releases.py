@@ -81,8 +81,7 @@ class Release:
         migrate = f"""
             def migrate(version, fields):
                 for name in {[names[identity] for identity in self.converted]}[version - 1:]:
-                    if name in fields:
-                        fields[name] = repr(fields[name])
+                    fields[name] = repr(fields[name]) if fields.get(name) else ""
                 return fields
         """
         persist = self.grain.declared()
@@ -203,8 +202,7 @@ class Model:
         """Gives the values of a grain and of its Line, after the migrations that are due."""
         migrations, own, line = self.stored.get(key, (len(release.converted), {}, None))
         for identity in release.converted[migrations:]:
-            if identity in own:
-                own[identity] = repr(own[identity])
+            own[identity] = repr(own[identity]) if own.get(identity) else ""
         if line is not None and migrations < len(release.converted):
             kept = {field.identity for field in release.value.fields}
             line = {identity: value for identity, value in line.items() if identity in kept}
