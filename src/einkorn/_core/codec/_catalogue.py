@@ -231,6 +231,13 @@ def newest(cls: type) -> type:
     return registered if is_current(registered) and is_superseded(cls) else cls
 
 
+def grown(cls: type) -> type:
+    """Return the class, or the one that was registered in its place with its fields and more."""
+    registered = _newest.get(key_of(cls), cls)
+    is_later = registered is not cls and cls in _registrations
+    return registered if is_later and fields_of(registered).keys() > fields_of(cls).keys() else cls
+
+
 def registered_as(name: str) -> dict[str, type]:
     """Return the classes that are or once were registered under a name, by their origins."""
     with _lock:

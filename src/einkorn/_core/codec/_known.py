@@ -48,7 +48,9 @@ class KnownClasses:
         """Return the classes of a name that this system has a part in, by their origins."""
         reaches = self.near(name)
         found = {o: cls for reach in reaches for o, cls in reach.by_name[name].items()}
-        return found | {key[1]: cls for key, cls in self._in_use.items() if key[0] == name}
+        used = {key[1]: cls for key, cls in self._in_use.items() if key[0] == name}
+        # No annotation holds on to these, so registering one again can add fields to it.
+        return found | {o: cls if o in found else _catalogue.grown(cls) for o, cls in used.items()}
 
     def far_classes(self, name: str) -> dict[str, type]:
         found = {o: cls for reach in self.far(name) for o, cls in reach.by_name[name].items()}
@@ -131,13 +133,12 @@ class KnownClasses:
         if meant is cls or is_free or self._redefines(cls, meant):
             self._in_use[key] = cls
             self._note_use(cls)
-        elif not self._redefines(meant, cls):
+        elif self._in_use.get(key) is not cls and not self._redefines(meant, cls):
             raise NotSendable(f"a value {_twins(key)}")
         return key
 
     def _find(self, name: str, origin: str) -> type | None:
-        cls = self._in_use.get((name, origin)) or self.near_classes(name).get(origin)
-        return cls or self.far_classes(name).get(origin)
+        return self.near_classes(name).get(origin) or self.far_classes(name).get(origin)
 
     def _note_use(self, cls: type) -> None:
         self._replaced.pop(cls, None)
