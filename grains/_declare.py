@@ -159,7 +159,7 @@ class GrainSpec(Spec):
             value = value.value
         if _is_table(annotation) and not isinstance(value, Table):
             raise self._error(name, "is a Table, so its default must be ek.Table()")
-        return Durable(name, value, self._is_native(owner, annotation))
+        return Durable(name, value, self._is_native(owner, annotation), codec.Place(self.cls, name))
 
     def _is_native(self, owner: type, annotation: object) -> bool:
         try:

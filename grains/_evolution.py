@@ -99,9 +99,10 @@ def _migrate(spec: "GrainSpec", layout: Layout, version: int, slots: Slots) -> S
     for name, slot in slots.items():
         by_field.setdefault(name.partition("/")[0], {})[name] = slot
     old: dict[str, Any] = {}
+    reader = layout.codec.migration_reader()
     for name, own in by_field.items():
         try:
-            old |= decode_slots(own, layout.codec.decode)
+            old |= decode_slots(own, reader.decode, fields=spec.fields)
         except EinkornError as error:
             # A field that was removed long ago may hold a class that is gone. It is kept, unread.
             if name in spec.fields or is_passing(error):
@@ -110,6 +111,7 @@ def _migrate(spec: "GrainSpec", layout: Layout, version: int, slots: Slots) -> S
     new = call_outside_turn("migrate", layout.codec.on_exit, spec.migrate, version, old)
     if not isinstance(new, dict):
         raise TypeError(f"migrate must return the dict of fields, not {new!r}")
+    reader.take_back(new)
     result: dict[str, SlotValue] = {}
     for name in (*new, *unreadable):
         if name in spec.fields:
