@@ -88,7 +88,7 @@ from ._status import (
 )
 from ._tree import fail, restarts_promptly, start_child, stop_children
 from ._turn import CURRENT, NEW, QUEUED, WAITING, Turn, current_turn
-from ._unawaited import must_be_awaited
+from ._unawaited import must_be_awaited, watch_dropped_calls
 from ._verbs import abandon, committed, context, now, ref, spawn, stop, terminate, wait
 from ._weights import weigh_error
 from ._workers import Workers

@@ -84,6 +84,7 @@ class Reading:
     assigned: defaultdict[Term, set[Term]] = field(default_factory=lambda: defaultdict(set))
     awaited: set[Term] = field(default_factory=set)
     returned: set[Term] = field(default_factory=set)
+    dropped: set[Term] = field(default_factory=set)  # as the value of a bare statement is
     escaped: set[Term] = field(default_factory=set)  # used in a way that is not followed
 
 
@@ -298,7 +299,7 @@ class _Reader:
             case "RETURN_VALUE":
                 (reading.returned if self._outer is None else reading.escaped).add(self._pop())
             case "POP_TOP":
-                self._pop()
+                reading.dropped.add(self._pop())
             case _:
                 return False
         return True

@@ -39,6 +39,18 @@ class Payee:
         await kept[0]
         await kept[2]
 
+    async def forget_its_own_method(self, forget):
+        self.balance -= 1
+        if forget:
+            self._pay(1)
+        else:
+            await self._pay(1)
+            await ek.tell(self._pay, amount=1)
+
+    async def _pay(self, amount):
+        await trio.lowlevel.checkpoint()
+        await ek.tell(ek.lookup(Payee, "b").credit)
+
     async def await_in_other_ways(self):
         to = ek.lookup(Payee, "b")
         for call in [to.credit(), ek.tell(to.credit)]:
@@ -67,6 +79,15 @@ async def test_the_crash_names_the_call(system, call):
     assert f"Payee/a.forget never awaited {call}," in str(raised.value)
     assert await payer.read() == 0
     assert len(await system.tombstones.list()) == 1
+
+
+async def test_so_does_a_call_of_its_own_method(system):
+    payer = system.lookup(Payee, "a")
+    with pytest.raises(RuntimeError, match=r"never awaited self\._pay"):
+        await payer.forget_its_own_method(True)
+    await payer.forget_its_own_method(False)
+    await settle(system)
+    assert (await payer.read(), await system.lookup(Payee, "b").read()) == (-1, 2)
 
 
 async def test_the_sends_that_were_awaited_are_rolled_back_too(system):
