@@ -9,6 +9,7 @@ from uuid import UUID
 import click
 import hypothesis
 import hypothesis.strategies as st
+import numpy
 import pydantic
 import pytest
 
@@ -137,6 +138,10 @@ def test_what_is_not_surely_a_duration_is_refused(text):
         ("9007199254740993", float | int, 9007199254740993),
         ("100000000000000000000000", float, 1e23),
         ("3.14159265358979323846", float, 3.141592653589793),
+        ("20260301", numpy.datetime64, numpy.datetime64("2026-03-01")),
+        ("15m", numpy.timedelta64, numpy.timedelta64(900_000_000, "us")),
+        ("20200301", pydantic.PastDatetime, datetime(2020, 3, 1)),
+        ("20200301", pydantic.PastDate, date(2020, 3, 1)),
         ("-inf", float, float("-inf")),
         ("[1e999]", list[Decimal], [Decimal("1e999")]),
         ('{"a": [1.5, 18446744073709551617]}', Any, {"a": [1.5, 2**64 + 1]}),
@@ -160,6 +165,9 @@ def test_other_words(word, annotation, value):
         ("1772404200", date, "a date"),
         ("2026030122", date, "a date"),
         ("1e999", float, "a float cannot hold 1e999"),
+        ("1e99", numpy.float32, "too large"),
+        ("1e999", complex, "too large"),
+        ("20260301", pydantic.AwareDatetime, "should have timezone"),
         ("1e-999", float, "a float cannot hold"),
         ("9007199254740993", float, "a float cannot hold"),
         ("[1e999]", Any, "a float cannot hold"),

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 from . import library_errors
 from .class_paths import ClassFinder, ClassPath, PackedPath, is_stand_in, path_of
-from .codec import Codec, Limits
-from .codec._details import MAX_DEPTH, Detail, DetailReader, DetailWriter, LeftOut
+from .codec import MAX_DEPTH, Codec, Detail, DetailReader, DetailWriter, LeftOut, Limits
 from .errors import EinkornError, Refusal, RemoteError, SchemaError
 from .failures import (
     MAX_TEXT,
