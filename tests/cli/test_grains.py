@@ -152,3 +152,27 @@ def test_the_socket_of_a_killed_node_is_not_taken_for_a_node(einkorn, start_node
     start_node().kill()
     einkorn("grains", "delete", "Account", "alice")
     assert "alice" not in keys(einkorn)
+
+
+def test_an_id_and_the_name_like_it_are_listed_as_they_are_typed(einkorn, start_node):
+    node = start_node()
+    node.ask("Account", "8", "deposit", 80)
+    node.ask("Account", "8", "plan", 3600, "note")
+    listed = [line.split()[1] for line in einkorn("grains", "list", "Account").out.splitlines()]
+    assert {"id:7", "name:8"} <= set(listed)
+    for key, balance in ("id:7", 70), ("name:8", 80), ("8", 80):
+        assert einkorn.json("grains", "show", "Account", key)["fields"]["balance"] == balance
+    assert "Account/name:7 has nothing stored" in einkorn.mistake("grains", "show", "Account", 7)
+    assert "use the key 7" in einkorn.mistake("call", "Account", 7, "deposit", 1)
+    assert einkorn.json("call", "Account", "id:7", "deposit", 1) == 71
+    for subject, count in ("7", 1), ("name:7", 0), ("8", 0), ("name:8", 1):
+        rows = einkorn.json("reminders", "list", "--subject", f"Account/{subject}")
+        assert [row["subject"] for row in rows] == [f"Account/{subject}"] * count
+
+
+def test_delete_drops_the_recordings_of_a_grain_that_has_no_state(einkorn, start_node):
+    start_node().ask("Account", "dave", "withdraw", 8, "secret-note")
+    listing = "tombstones", "list", "--subject", "Account/dave", "--reveal"
+    assert "secret-note" in str(einkorn.json(*listing))
+    einkorn("grains", "delete", "Account", "dave")
+    assert [row["replayable"] for row in einkorn.json(*listing)] == [False]
