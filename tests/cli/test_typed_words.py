@@ -187,3 +187,17 @@ def test_other_words(word, annotation, value):
 def test_a_word_that_would_change_on_the_way_is_refused(word, annotation, why):
     with pytest.raises(Misfit, match=why):
         read(word, annotation)
+
+
+def test_a_subclass_with_a_namesake_is_picked_by_its_whole_name():
+    class Payment(pydantic.BaseModel):
+        pass
+
+    card, bank = (
+        pydantic.create_model("Refund", __base__=Payment, __module__=module)
+        for module in ("card", "bank")
+    )
+    with pytest.raises(Misfit, match=r"could be bank\.Refund or card\.Refund"):
+        read('{"$class": "Refund"}', Payment)
+    found = [read(f'{{"$class": "{module}.Refund"}}', Payment) for module in ("card", "bank")]
+    assert found == [card(), bank()]

@@ -27,6 +27,7 @@ from einkorn._core.written_times import read_date, read_datetime, read_seconds, 
 from ._annotations import Namespace, annotations_of, resolve_annotation, signature_of
 from ._catalogue import BUILT_IN, is_grain_or_actor, is_value_class, shape_of, stored_name
 from ._library_words import reader_for
+from ._origins import dotted, origin_of
 from ._records import is_model
 from ._shapes import Custom
 
@@ -346,9 +347,16 @@ def _survives_as_float(number: _Fraction) -> bool:
 
 
 def _subclass(cls: type, name: object, path: str) -> Any:
-    family = [cls]
+    """Return the class, or the subclass that has that name, with or without its module's."""
+    if name == stored_name(cls):
+        return cls
+    family, found = [cls], dict[str, type]()
     for member in family:
-        if stored_name(member) == name:
-            return member
+        if name in (stored_name(member), whole := dotted(origin_of(member))):
+            found.setdefault(whole, member)
         family += reversed(type.__subclasses__(member))  # the latest definition first
+    if len(found) > 1:
+        raise Misfit(f"{path} could be {' or '.join(sorted(found))}; give one of these as $class")
+    if found:
+        return found.popitem()[1]
     raise Misfit(f"{path} must be a {cls.__name__}, and {name!r} is no subclass of that")
