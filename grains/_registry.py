@@ -61,6 +61,7 @@ class Registry:
         self.draining = False  # each grain leaves as soon as it is idle
         self.departed: set[tuple[Kind, int]] = set()  # by `on_deactivate`, in this round of a drain
         self.reloading = trio.Lock()
+        self._required: list[Kind] = []
         self._unhosted: dict[Spec, Kind] = {}
         self._by_class: dict[object, tuple[Kind, GrainSpec]] = {}
         host.codec.extend(GRAIN_REF_CODE, GrainRef, _export, self._find)
@@ -73,7 +74,13 @@ class Registry:
         """Put these classes in use too, and compare all with the store before it is written to."""
         for spec in expected:
             self._use(spec)
-        await self.shapes.check(kind.spec for kind in self.kinds.values())
+        self._required = list(self.kinds.values())
+        await self.shapes.check(kind.spec for kind in self._required)
+
+    async def adopt_classes(self) -> None:
+        """Store the shapes of the classes that were checked. Any other waits for its first use."""
+        for kind in self._required:
+            await kind.adopt()
 
     def lookup(self, cls: type, key: object) -> GrainRef:
         kind, spec = self.use(cls, "lookup")

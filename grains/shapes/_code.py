@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Self
 
 from einkorn._core.codec import Codec
+from einkorn.supervision import Spec
 
 from .._declare import GrainSpec
 from ._compare import Meanings, Verdict
-from ._describe import key_of, shape_of, value_shape
+from ._describe import key_of, shape_of, value_shape, values_of
 from ._history import History
 from ._shape import GRAIN, Shape
 from ._stored_names import SlotNames
@@ -23,21 +24,21 @@ class Code:
 
     @classmethod
     def of(cls, spec: GrainSpec) -> Self:
-        values = {key: value for value in Codec().reached_by(spec.cls) if (key := key_of(value))}
+        values = values_of(spec)
         return cls(spec, shape_of(spec, values.values()), values)
 
-    def beside(self, newer: "Code") -> "Code | None":
-        """Give what this becomes if the other class has redefined value classes of both."""
-        shared = {k: v for k, v in newer.values.items() if self.values.get(k, v) is not v}
+    def beside(self, newer: Spec, values: Mapping[ClassKey, type]) -> "Code | None":
+        """Give what this becomes if the values of a newer class redefine some of its own."""
+        shared = {k: v for k, v in values.items() if self.values.get(k, v) is not v}
         if not shared:
             return None
-        shape = self.shape.with_values({key: newer.shape.classes[key] for key in shared})
+        shape = self.shape.with_values({k: value_shape(v, newer) for k, v in shared.items()})
         return Code(self.spec, shape, {**self.values, **shared})
 
     def meanings(self, history: History) -> Meanings:
         """Find the class that each stored value class comes back as, if there is one."""
         classes = self.shape.classes
-        keys = [key for added in history.origins for key in added]
+        keys = dict.fromkeys(key for added in history.origins for key in added)
         meanings = {key: classes[key] for key in keys if key in classes}
         if len(meanings) == len(keys):
             return meanings
@@ -49,7 +50,7 @@ class Code:
                 among = [self.values[k] for k in self._successors(key, history) if k in self.values]
                 meant = codec.means(self.spec.cls, *key, among=among)
                 if meant is not None and (present := key_of(meant)):
-                    meanings[key] = classes.get(present) or value_shape(meant)
+                    meanings[key] = classes.get(present) or value_shape(meant, self.spec)
         return meanings
 
     def _successors(self, key: ClassKey, history: History) -> Iterator[ClassKey]:

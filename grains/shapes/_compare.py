@@ -132,11 +132,14 @@ def _entered(comparison: Comparison, *, going_back: bool) -> Ledger:
             del slots[name]
     for name, stored in comparison.names.items():
         slot = slots.get(stored)
-        converted = comparison.migration != "none" or name in cls.changes.retyped
+        converted = comparison.migration != "none" or comparison.is_retyped(name)
         if slot is not None and converted and not going_back:
             slot = slot._replace(types=())
         slots[stored] = _joined(slot, Slot((name,), (cls.fields[name].type,)))
-    fields = {name: Placed(comparison.names[name], cls.marks(name)) for name in cls.fields}
+    fields = {
+        name: Placed(comparison.names[name], cls.marks(name), cls.changes.retyped.count(name))
+        for name in cls.fields
+    }
     others = [other for other in ledger.recent if other != fields] if going_back else []
     return Ledger(cls.kind, slots, (*others, fields))
 
@@ -157,7 +160,9 @@ def _unmigrated(shape: Shape, history: History, era: Era, meanings: Meanings) ->
 def _with_era(history: History, shape: Shape, era: Era) -> History:
     eras = sorted([*(e for e in history.eras if e.since != era.since), era], key=lambda e: e.since)
     known = {GRAIN, *(key for keys in history.origins for key in keys)}
-    added = tuple(key for key in shape.classes if key not in known)
+    new_names = {key[0] for key in shape.classes if key not in known}
+    # With their namesakes, so that one is not taken for where the other has moved to.
+    added = tuple(key for key in shape.classes if key != GRAIN and key[0] in new_names)
     return replace(
         history,
         module=shape.module,

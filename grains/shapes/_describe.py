@@ -9,11 +9,11 @@ import typing
 from collections import abc
 from collections.abc import Iterable, Iterator
 from enum import Enum, Flag
-from types import UnionType
+from types import FunctionType, UnionType
 from typing import Any, ForwardRef
 
-from einkorn._core.codec import Outline, annotations_of, outline, resolve_annotation
-from einkorn.supervision import spec_of
+from einkorn._core.codec import Codec, Outline, annotations_of, outline, resolve_annotation
+from einkorn.supervision import Spec, spec_of
 
 from .._declare import GrainSpec
 from ._shape import GRAIN, ClassShape, Field, Shape
@@ -34,17 +34,27 @@ _MAX_DEPTH = 32
 def shape_of(spec: GrainSpec, value_classes: Iterable[type]) -> Shape:
     reader = _Reader(spec.namespace)
     classes = {cls.key: cls for cls in (reader.grain(spec), *map(reader.value, value_classes))}
-    parameters = tuple(
-        reader.type_of(annotation, spec.cls)
-        for method in spec.methods
-        for name, annotation in annotations_of(inspect.unwrap(spec.members[method])).items()
-        if name != "return"
-    )
+    parameters = tuple(reader.type_of(taken, spec.cls) for taken in _parameter_annotations(spec))
     return Shape(spec.cls.__module__, spec.version, spec.migrate is not None, classes, parameters)
 
 
-def value_shape(cls: type) -> ClassShape:
-    return _Reader({}).value(cls)
+def _parameter_annotations(spec: GrainSpec) -> Iterator[object]:
+    """Give those of each handler, and of the function beneath its decorators."""
+    for name, method in spec.methods.items():
+        parameters = method.signature.parameters.values()
+        yield from (each.annotation for each in parameters if each.annotation is not each.empty)
+        if isinstance(function := inspect.unwrap(spec.members[name]), FunctionType):
+            yield from (taken for key, taken in annotations_of(function).items() if key != "return")
+
+
+def value_shape(cls: type, user: Spec) -> ClassShape:
+    """`user` is a grain or actor class that reaches it, and knows the local names around it."""
+    return _Reader(user.namespace).value(cls)
+
+
+def values_of(spec: Spec) -> dict[ClassKey, type]:
+    """Find the value classes that a class's annotations lead to."""
+    return {key: value for value in Codec().reached_by(spec.cls) if (key := key_of(value))}
 
 
 def key_of(cls: type) -> ClassKey | None:

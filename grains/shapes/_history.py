@@ -30,6 +30,7 @@ class Placed(NamedTuple):
 
     stored: str
     marks: tuple[str, ...] = ()
+    retyped: int = 0  # how often `retyped` named it
 
 
 Fields = dict[str, Placed]
@@ -149,8 +150,12 @@ def _unpack_ledger(kind: ClassKind, slots: Any, recent: Any) -> Ledger:
             s: Slot(tuple(names), (*map(_unpack_type, types),))
             for s, (names, types) in slots.items()
         },
-        tuple({n: Placed(s, tuple(marks)) for n, (s, marks) in one.items()} for one in recent),
+        tuple({name: _unpack_placed(*placed) for name, placed in one.items()} for one in recent),
     )
+
+
+def _unpack_placed(stored: str, marks: list[str], retyped: int) -> Placed:
+    return Placed(stored, tuple(marks), int(retyped))
 
 
 def _unpack_accepted(shapes: Any) -> dict[str, Accepted]:

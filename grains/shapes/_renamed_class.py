@@ -45,7 +45,7 @@ def _fate(
     old: StoredClass, new: GrainSpec, in_use: Collection[Spec]
 ) -> Literal["defined", "gone", "unknown"]:
     """A class may linger in the process after its module has been run again without it."""
-    heirs = declared("grain", old.name)
+    heirs = [spec for spec in declared("grain", old.name) if _may_be(spec, old)]
     if any(old.name in (spec.name, *spec.former_names) for spec in in_use):
         return "defined"
     if any(map(_is_in_its_module, heirs)):
@@ -53,6 +53,12 @@ def _fate(
     if _is_in_its_module(new):
         return "gone"
     return "defined" if heirs else "unknown"  # a function makes them, and may yet be called
+
+
+def _may_be(spec: Spec, old: StoredClass) -> bool:
+    """A namesake in another module is the stored class only if it has some of its fields."""
+    has_fields = isinstance(spec, GrainSpec) and not spec.fields.keys().isdisjoint(old.fields)
+    return has_fields or spec.cls.__module__ == old.module
 
 
 def _is_in_its_module(spec: Spec) -> bool:

@@ -137,20 +137,21 @@ class Comparison:
                     f"must go on saying so. Write {self._line(renamed=renamed)}."
                 )
 
+    def is_retyped(self, name: str) -> bool:
+        """Say whether `retyped` names a field anew. A mention that was left in excuses nothing."""
+        places = (placed for fields in self.ledger.recent for placed in fields.values())
+        before = (placed.retyped for placed in places if placed.stored == self.names[name])
+        return name in self.cls.changes.retyped and (
+            self.cls.changes.retyped.count(name) > min(before, default=0)
+        )
+
     def _changed_types(self) -> Iterator[str]:
-        cls = self.cls
-        for name, field in cls.fields.items() if self.migration != "covers" else ():
-            slot = self.ledger.slots.get(self.names[name])
-            is_table = field.type.kind == "table"
-            other = [
-                old for old in (slot.types if slot else ()) if (old.kind == "table") != is_table
-            ]
-            if other:
-                change = _change(f"{cls.label}.{name}", other[-1], field.type)
-                yield f"{change}. A Table is stored otherwise, so it needs a migration: {self._migration()}."
-            elif name not in cls.changes.retyped and (
-                old := self._misfit(self.names[name], field.type)
-            ):
+        for name, field in self.cls.fields.items() if self.migration != "covers" else ():
+            stored, is_table = self.names[name], field.type.kind == "table"
+            if other := [old for old in self._types(stored) if (old.kind == "table") != is_table]:
+                change = _change(f"{self.cls.label}.{name}", other[-1], field.type)
+                yield f"{change}, so it needs a migration. Write {self._migration()}."
+            elif (old := self._misfit(stored, field.type)) and not self.is_retyped(name):
                 yield self._changed_type(field, old)
 
     def _changed_type(self, field: Field, old: Type) -> str:
@@ -160,6 +161,8 @@ class Comparison:
             convert = "Stored messages may hold one, and migrate does not see those: let them run"
         retyped = self._line(retyped=[*self.cls.changes.retyped, field.name])
         advice = f"{convert}. If they all fit, write {retyped}."
+        if field.name in self.cls.changes.retyped:
+            advice += " The mention that it has now was for an earlier change."
         lost = [key for key in old.value_classes() if key not in field.type.value_classes()]
         come = [key for key in field.type.value_classes() if key not in old.value_classes()]
         if lost and come and lost[0][0] != come[0][0]:
@@ -169,8 +172,11 @@ class Comparison:
         return f"{change}, which its stored values may not fit. {advice}"
 
     def _misfit(self, stored: str, new: Type) -> Type | None:
-        types = self.ledger.slots[stored].types if stored in self.ledger.slots else ()
-        return next((old for old in reversed(types) if not fits(old, new, self.lineage)), None)
+        types = reversed(self._types(stored))
+        return next((old for old in types if not fits(old, new, self.lineage)), None)
+
+    def _types(self, stored: str) -> tuple[Type, ...]:
+        return self.ledger.slots[stored].types if stored in self.ledger.slots else ()
 
     def _lost_members(self) -> Iterator[str]:
         cls = self.cls
@@ -192,7 +198,7 @@ class Comparison:
     def _moved_bits(self) -> Iterator[str]:
         cls = self.cls
         for name, field in cls.fields.items():
-            if name not in cls.changes.retyped and (old := self._misfit(name, field.type)):
+            if (old := self._misfit(name, field.type)) and not self.is_retyped(name):
                 yield (
                     f"{cls.label}.{name} was {old.name}, and is now {field.type.name}. A Flag is "
                     "stored as its number, so keep its bits. If no stored value has the old one, "

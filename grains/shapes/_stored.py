@@ -11,12 +11,13 @@ import trio
 
 from einkorn._core.errors import OutcomeUnknown, StoreError
 from einkorn.store import Backend
-from einkorn.supervision import Host
+from einkorn.supervision import Host, Spec
 
 from .._declare import GrainSpec
 from ._check import Checker, Snapshot, refusal
 from ._code import Code
 from ._compare import Verdict, compare
+from ._describe import values_of
 from ._stored_names import SlotNames
 
 
@@ -64,22 +65,34 @@ class StoredShapes:
         `is_busy` says that earlier code of the class runs here, and may store something.
         """
         async with self._writing:
-            codes = self._affected_by(spec)
-            while (verdicts := await self._write_verdicts(codes, is_busy=is_busy)) is None:
-                pass
-        self._in_use = {s: code for s, code in self._in_use.items() if not s.shares_a_name(spec)}
-        self._in_use |= {code.spec: code for code in codes}
-        for warning in (warning for verdict in verdicts for warning in verdict.warnings):
-            self._host.log.warning("%s", warning)
-        judged = zip(codes, verdicts, strict=True)
-        names = [code.take_up(verdict, self._host.codec) for code, verdict in judged]
+            names = await self._accept(self._affected_by(spec), is_busy=is_busy)
+            earlier = [old for old in self._in_use if old is not spec and old.shares_a_name(spec)]
+            for old in earlier:
+                del self._in_use[old]
         return names[0]
+
+    async def accept_values_of(self, actor: Spec) -> None:
+        """Accept the grain classes in use whose value classes an actor's new code redefines."""
+        values = values_of(actor)
+        if codes := [new for code in self._in_use.values() if (new := code.beside(actor, values))]:
+            async with self._writing:
+                await self._accept(codes, is_busy=False)
 
     def _affected_by(self, spec: GrainSpec) -> list[Code]:
         """Give the class, and then the others in use whose value classes it redefines."""
         new = self._checked.pop(spec, None) or Code.of(spec)
         others = (code for other, code in self._in_use.items() if not other.shares_a_name(spec))
-        return [new, *filter(None, (code.beside(new) for code in others))]
+        return [new, *filter(None, (code.beside(spec, new.values) for code in others))]
+
+    async def _accept(self, codes: list[Code], *, is_busy: bool) -> list[SlotNames]:
+        verdicts = None
+        while verdicts is None:
+            verdicts = await self._write_verdicts(codes, is_busy=is_busy)
+        self._in_use |= {code.spec: code for code in codes}
+        for warning in (warning for verdict in verdicts for warning in verdict.warnings):
+            self._host.log.warning("%s", warning)
+        judged = zip(codes, verdicts, strict=True)
+        return [code.take_up(verdict, self._host.codec) for code, verdict in judged]
 
     async def _write_verdicts(self, codes: list[Code], *, is_busy: bool) -> list[Verdict] | None:
         """Give None if another node has done something meanwhile."""

@@ -1,7 +1,7 @@
 """Shapes for those who work on a store from outside a system: commands, and replays."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -57,23 +57,25 @@ async def latest_slot_names(backend: Backend, type: str, version: int) -> SlotNa
     return SlotNames({})
 
 
-def recorded_shape(
-    spec: GrainSpec, version: int, fields: Iterable[str], declared: object
-) -> tuple[bytes, SlotNames]:
-    """Make the shape of a store that holds a recorded grain, and give its names for today's class.
+class RecordedShape(NamedTuple):
+    data: bytes  # for a store that holds the recorded grain
+    names: SlotNames  # between today's class and the recording
+    problems: list[str]
 
-    A recording has the fields' names of its day, and `GrainSpec.renames` as `declared`.
-    """
+
+def recorded_shape(
+    spec: GrainSpec, version: int, fields: Collection[str], renames: object
+) -> RecordedShape:
+    """Compare a class with a recording, which has the fields and `GrainSpec.renames` of its day."""
     try:
-        renamed, removed = json.loads(str(declared)) if declared else ({}, ())
-        changes, names = Changes.of(renamed, removed, (), ValueError), list(fields)
+        renamed, removed = json.loads(str(renames)) if renames else ({}, ())
+        changes = Changes.of(renamed, removed, (), ValueError)
     except (ValueError, TypeError) as error:
-        raise SchemaError(f"its renames are damaged: {error}") from error
-    former = changes.former_names(names)
-    placed = {n: Placed(n, marks_of(n, former.get(n, ()), changes)) for n in names}
-    ledger = Ledger("grain", {name: Slot((name,), ()) for name in names}, (placed,))
+        raise StoreError(f"the recording of the turn cannot be read: {error}") from error
+    former = changes.former_names(fields)
+    placed = {name: Placed(name, marks_of(name, former.get(name, ()), changes)) for name in fields}
+    ledger = Ledger("grain", {name: Slot((name,), ()) for name in fields}, (placed,))
     history = History(version=version, eras=(Era(0, {GRAIN: ledger}),))
     verdict = compare(Code.of(spec).shape, history, {}, has_mail=False)
-    if verdict.problems:
-        raise SchemaError(" ".join(verdict.problems))
-    return verdict.history.pack(), SlotNames(verdict.names[GRAIN], ledger)
+    names = SlotNames(verdict.names[GRAIN], ledger)
+    return RecordedShape(verdict.history.pack(), names, verdict.problems)

@@ -3,7 +3,7 @@
 import pytest
 import trio
 from nodes import key_on
-from releases import purse, releasing
+from releases import releasing, sack
 
 import einkorn as ek
 
@@ -13,7 +13,7 @@ RENAME = '{"balance": "funds"}'
 @pytest.fixture
 def release():
     with releasing() as release:
-        yield lambda *source: release(purse(*source)).Purse
+        yield lambda *source: release(sack(*source)).Sack
 
 
 async def test_a_rolling_upgrade_and_the_way_back_keep_a_renamed_field(nodes, release):
@@ -49,7 +49,7 @@ async def test_of_two_nodes_that_open_at_once_and_disagree_one_is_refused(
     async with trio.open_nursery() as nursery:
         for kind in ("str", "int"):
             nursery.start_soon(start, release(f"a: int = 0; x: {kind} = 0"))
-    assert len(nodes.running) == len(refusals) == 1 and "Purse.x was" in refusals[0]
+    assert len(nodes.running) == len(refusals) == 1 and "Sack.x was" in refusals[0]
 
 
 async def test_a_dead_node_that_stored_nothing_holds_nobody_to_its_shape(nodes, release, sql):

@@ -1,7 +1,7 @@
 """A store from before there were shapes takes those of the first code that opens it."""
 
 import pytest
-from releases import call, purse, releasing
+from releases import call, releasing, sack
 
 import einkorn as ek
 from einkorn.store import Change, MemoryBackend, open_backend
@@ -19,21 +19,21 @@ def release():
 async def funded(location, release):
     """Holds a grain with `balance`, and a `Line` with `qty`, and no shape."""
     first, scratch = release(*program("balance", "qty")), MemoryBackend()
-    await call(scratch, first.Purse, "put", balance=100, line=first.Line(5), key=1)
-    slots = (await scratch.load("Purse", 1)).slots
+    await call(scratch, first.Sack, "put", balance=100, line=first.Line(5), key=1)
+    slots = (await scratch.load("Sack", 1)).slots
     backend = await open_backend(location, "host")
-    await backend.commit([Change("Purse", 1, version=1, slots=slots)])
+    await backend.commit([Change("Sack", 1, version=1, slots=slots)])
     await backend.aclose()
 
     async def deploy(sources, *args, **kwargs):
-        return await call(location, release(*sources).Purse, *args, key=1, **kwargs)
+        return await call(location, release(*sources).Sack, *args, key=1, **kwargs)
 
     return deploy
 
 
 def program(field, line_field, persist=""):
     line = f"@dataclass\nclass Line:\n    {line_field}: int = 0\n"
-    return line, purse(f"{field}: int = 0; line: Line | None = None", persist)
+    return line, sack(f"{field}: int = 0; line: Line | None = None", persist)
 
 
 async def test_the_same_code_opens_quietly_and_binds_the_next(funded, caplog):
@@ -72,6 +72,6 @@ async def test_a_likely_rename_in_a_value_class_is_warned_of_and_can_be_mended(f
 
 
 async def test_a_class_that_looks_renamed_is_warned_of(funded, release, location, caplog):
-    cls = release(purse("balance: int = 0; line: Any = None", called="Wallet")).Wallet
+    cls = release(sack("balance: int = 0; line: Any = None", called="Wallet")).Wallet
     assert await call(location, cls, "get", "balance") == 0
-    assert 'aliases=["Purse"]' in caplog.text
+    assert 'aliases=["Sack"]' in caplog.text

@@ -10,7 +10,7 @@ import random
 from dataclasses import dataclass, replace
 
 import pytest
-from releases import call, contents, purse, releasing
+from releases import call, contents, releasing, sack
 
 import einkorn as ek
 from einkorn.store import MemoryBackend
@@ -86,7 +86,7 @@ class Release:
         """
         persist = self.grain.declared()
         persist += f", version={len(self.converted) + 1}, migrate=migrate" * bool(self.converted)
-        grain = purse(self.grain.members() + "line: Line | None = None", persist)
+        grain = sack(self.grain.members() + "line: Line | None = None", persist)
         return release(f"from {self.module} import Line", migrate, grain)
 
 
@@ -238,7 +238,7 @@ async def play(seed, location, release_module):
         module, before = release.load(release_module), step and await contents(location)
         print(step, release)
         try:
-            await call(location, module.Purse, "run", "", key="idle")
+            await call(location, module.Sack, "run", "", key="idle")
         except ek.SchemaError as error:
             print("refused:", error)
             assert not must_open and await contents(location) == before
@@ -246,10 +246,10 @@ async def play(seed, location, release_module):
         else:
             is_new = release not in model.accepted
             model.accept(release)
-            async with ek.open_system(location, classes=[module.Purse]) as system:
+            async with ek.open_system(location, classes=[module.Sack]) as system:
                 for key in model.random.sample(KEYS, 3):
-                    await read(model, release, system.lookup(module.Purse, key), key, is_new=is_new)
-                await write(model, release, module, system.lookup(module.Purse, key), key)
+                    await read(model, release, system.lookup(module.Sack, key), key, is_new=is_new)
+                await write(model, release, module, system.lookup(module.Sack, key), key)
         release, must_open = model.next_release()
     return refusals
 

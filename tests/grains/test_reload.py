@@ -285,8 +285,10 @@ async def test_reloads_under_load_lose_no_message_and_fail_no_call(system, bound
     first, labels = release("1", boundary), set()
     meters = [system.lookup(first, f"m{n}") for n in range(4)]
 
+    askers = 1 if boundary == "idle" else 3  # several would never leave the mailbox empty
+
     async def ask(meter):
-        for _ in range(60):
+        for _ in range(180 // askers):
             labels.add(await meter.add(0))
 
     async def tell(meter):
@@ -295,7 +297,7 @@ async def test_reloads_under_load_lose_no_message_and_fail_no_call(system, bound
 
     async with trio.open_nursery() as nursery:
         for meter in meters:
-            for load in (ask, ask, ask, tell):
+            for load in (*[ask] * askers, tell):
                 nursery.start_soon(load, meter)
         for version in range(2, 12):
             await meters[0].add(0)

@@ -4,7 +4,7 @@ import re
 
 import pytest
 import trio
-from releases import call, contents, purse, releasing
+from releases import call, contents, releasing, sack
 
 import einkorn as ek
 from einkorn.store import GrainStore
@@ -22,11 +22,11 @@ def release():
 
 @pytest.fixture
 def deploy(location, release):
-    """Runs one call on a new release of `Purse`."""
+    """Runs one call on a new release of `Sack`."""
 
     async def deploy(sources, method, *args, **kwargs):
         module = release(*([sources] if isinstance(sources, str) else sources))
-        return await call(location, module.Purse, method, *args, **kwargs)
+        return await call(location, module.Sack, method, *args, **kwargs)
 
     return deploy
 
@@ -35,7 +35,7 @@ def deploy(location, release):
 def refusal(location, release):
     """The text with which a release is refused as the system opens. Nothing may change."""
 
-    async def refusal(*sources, called="Purse"):
+    async def refusal(*sources, called="Sack"):
         cls, before = getattr(release(*sources), called), await contents(location)
         with pytest.raises(ek.SchemaError) as refused:
             async with ek.open_system(location, classes=[cls]):
@@ -57,97 +57,97 @@ def arguments_in(text, start):
     return re.search(re.escape(start) + r"(.*?)\)\.", text)[1]
 
 
-LINES = purse("lines: list[Line] = []")
+LINES = sack("lines: list[Line] = []")
 
 
 # Renamed fields.
 
 
 async def test_a_field_that_goes_as_another_comes_is_refused_with_the_remedies(deploy, refusal):
-    await deploy(purse("balance: int = 0"), "put", balance=100)
-    text = await refusal(purse("funds: int = 0"))
-    assert '@ek.persist(renamed={"balance": "funds"})' in text and "Purse" in text
+    await deploy(sack("balance: int = 0"), "put", balance=100)
+    text = await refusal(sack("funds: int = 0"))
+    assert '@ek.persist(renamed={"balance": "funds"})' in text and "Sack" in text
     assert '@ek.persist(removed=["balance"])' in text and "version=2, migrate=" in text
-    assert await deploy(purse("funds: int = 0", 'removed=["balance"]'), "get", "funds") == 0
-    assert await deploy(purse("funds: int = 0; more: int = 1"), "get", "more") == 1
+    assert await deploy(sack("funds: int = 0", 'removed=["balance"]'), "get", "funds") == 0
+    assert await deploy(sack("funds: int = 0; more: int = 1"), "get", "more") == 1
 
 
 async def test_the_line_in_the_error_pairs_fields_by_type_and_works(deploy, refusal):
-    await deploy(purse("a: int = 0; b: str = ''; c: bytes = b''"), "put", a=1, b="two")
+    await deploy(sack("a: int = 0; b: str = ''; c: bytes = b''"), "put", a=1, b="two")
     fields = "y: str = ''; x: int = 0"
-    declared = arguments_in(await refusal(purse(fields)), "@ek.persist(")
-    assert [await deploy(purse(fields, declared), "get", name) for name in "xy"] == [1, "two"]
+    declared = arguments_in(await refusal(sack(fields)), "@ek.persist(")
+    assert [await deploy(sack(fields, declared), "get", name) for name in "xy"] == [1, "two"]
 
 
 async def test_old_and_new_code_share_a_renamed_field_and_a_renamed_table(deploy, location):
-    old = purse("balance: ek.u64 = 0; log: ek.Table[int, str] = ek.Table()")
+    old = sack("balance: ek.u64 = 0; log: ek.Table[int, str] = ek.Table()")
     fields = "funds: ek.u64 = 0; notes: ek.Table[int, str] = ek.Table()"
-    new = purse(fields, 'renamed={"balance": "funds", "log": "notes"}')
+    new = sack(fields, 'renamed={"balance": "funds", "log": "notes"}')
     await deploy(old, "put", balance=100, log={1: "a", 2: "b"}, key=1)
     await deploy(new, "run", "self.funds += 1; self.notes[3] = 'c'; del self.notes[1]", key=1)
     assert await deploy(old, "get", "log", key=1) == {2: "b", 3: "c"}
     assert await deploy(old, "get", "balance", key=1) == 101
     async with GrainStore.open(location) as store:
-        assert await store.load_slots("Purse", 1) == {"balance": 101}
+        assert await store.load_slots("Sack", 1) == {"balance": 101}
 
 
 @pytest.mark.parametrize(
     "declared", ['{"a": "b", "b": "c"}', '{"b": "c", "a": "b"}', '{"a": "c"}', '{"b": "c"}']
 )
 async def test_a_second_rename_may_name_either_earlier_name(deploy, declared):
-    await deploy(purse("a: int = 0"), "put", a=1)
-    await deploy(purse("b: int = 0", 'renamed={"a": "b"}'), "run", "self.b += 1")
-    await deploy(purse("c: int = 0", f"renamed={declared}"), "run", "self.c += 1")
-    assert await deploy(purse("c: int = 0; d: int = 0"), "get", "c") == 3
+    await deploy(sack("a: int = 0"), "put", a=1)
+    await deploy(sack("b: int = 0", 'renamed={"a": "b"}'), "run", "self.b += 1")
+    await deploy(sack("c: int = 0", f"renamed={declared}"), "run", "self.c += 1")
+    assert await deploy(sack("c: int = 0; d: int = 0"), "get", "c") == 3
 
 
 async def test_a_swap_happens_once(deploy, refusal):
     plain, swap = "a: int = 0; b: int = 0", 'renamed={"a": "b", "b": "a"}'
-    await deploy(purse(plain), "put", a=1, b=2)
-    assert await deploy(purse(plain, swap), "get", "a") == 2
-    assert await deploy(purse(plain + "; c: int = 0", swap), "get", "a") == 2
-    assert await deploy(purse(plain), "get", "a") == 1
-    assert "by one recent release" in await refusal(purse(plain + "; d: int = 0; c: int = 0"))
+    await deploy(sack(plain), "put", a=1, b=2)
+    assert await deploy(sack(plain, swap), "get", "a") == 2
+    assert await deploy(sack(plain + "; c: int = 0", swap), "get", "a") == 2
+    assert await deploy(sack(plain), "get", "a") == 1
+    assert "by one recent release" in await refusal(sack(plain + "; d: int = 0; c: int = 0"))
 
 
 async def test_a_new_field_may_take_the_name_that_a_renamed_one_had(deploy):
-    await deploy(purse("price: int = 0"), "put", price=5)
-    both = purse("net: int = 0; price: str = '?'", 'renamed={"price": "net"}')
+    await deploy(sack("price: int = 0"), "put", price=5)
+    both = sack("net: int = 0; price: str = '?'", 'renamed={"price": "net"}')
     assert await deploy(both, "get", "price") == "?"
     await deploy(both, "put", price="6")
     assert [await deploy(both, "get", name) for name in ("net", "price")] == [5, "6"]
 
 
 async def test_a_rename_does_not_hide_the_values_of_the_name_that_it_takes(deploy, refusal):
-    await deploy(purse("a: int = 0; b: int = 0"), "put", a=1, b=2)
-    assert 'removed=["b"]' in await refusal(purse("b: int = 0", 'renamed={"a": "b"}'))
-    assert await deploy(purse("b: int = 0", 'renamed={"a": "b"}, removed=["b"]'), "get", "b") == 1
+    await deploy(sack("a: int = 0; b: int = 0"), "put", a=1, b=2)
+    assert 'removed=["b"]' in await refusal(sack("b: int = 0", 'renamed={"a": "b"}'))
+    assert await deploy(sack("b: int = 0", 'renamed={"a": "b"}, removed=["b"]'), "get", "b") == 1
 
 
 async def test_a_rename_after_going_back_is_still_noticed(deploy, refusal):
-    first = purse("a: int = 0")
+    first = sack("a: int = 0")
     await deploy(first, "put", a=1)
-    await deploy(purse("a: int = 0; b: int = 0"), "put", b=2)
+    await deploy(sack("a: int = 0; b: int = 0"), "put", b=2)
     await deploy(first, "get", "a")
-    assert '{"b": "c"}' in await refusal(purse("a: int = 0; c: int = 0"))
+    assert '{"b": "c"}' in await refusal(sack("a: int = 0; c: int = 0"))
 
 
 async def test_migrate_and_inspect_see_the_name_that_a_field_has_now(deploy, release, location):
-    await deploy(purse("balance: int = 0"), "put", balance=7)
+    await deploy(sack("balance: int = 0"), "put", balance=7)
     renamed = release(
-        "@ek.observe(state='full')", purse("funds: int = 0", 'renamed={"balance": "funds"}')
+        "@ek.observe(state='full')", sack("funds: int = 0", 'renamed={"balance": "funds"}')
     )
-    async with ek.open_system(location, classes=[renamed.Purse]) as system:
-        assert (await system.inspect(system.lookup(renamed.Purse, "a"))).state == {"funds": 7}
+    async with ek.open_system(location, classes=[renamed.Sack]) as system:
+        assert (await system.inspect(system.lookup(renamed.Sack, "a"))).state == {"funds": 7}
     migration = "version=2, migrate=lambda version, old: {'balance': str(old.pop('funds')), **old}"
     for _ in range(2):
-        assert await deploy(purse("balance: str = ''", migration), "get", "balance") == "7"
+        assert await deploy(sack("balance: str = ''", migration), "get", "balance") == "7"
 
 
 async def test_a_private_field_follows_its_class_to_a_new_name(deploy, release, location):
-    await deploy(purse("__secret: int = 0"), "put", _Purse__secret=5)
-    for persist in ('name="Purse"', 'aliases=["Purse"]'):
-        cls = release(purse("__secret: int = 0", persist, called="Wallet")).Wallet
+    await deploy(sack("__secret: int = 0"), "put", _Sack__secret=5)
+    for persist in ('name="Sack"', 'aliases=["Sack"]'):
+        cls = release(sack("__secret: int = 0", persist, called="Wallet")).Wallet
         assert await call(location, cls, "get", "_Wallet__secret") == 5
 
 
@@ -167,7 +167,7 @@ async def test_a_private_field_follows_its_class_to_a_new_name(deploy, release, 
 def test_a_declaration_that_could_do_nothing_is_refused(release, persist, complaint, above):
     decorators = [f"@ek.persist({persist})", "@ek.grain"]
     with pytest.raises(ek.DeclarationError, match=complaint):
-        release(*(decorators if above else decorators[::-1]), "class Purse:\n    a: int = 0")
+        release(*(decorators if above else decorators[::-1]), "class Sack:\n    a: int = 0")
 
 
 # Types.
@@ -211,7 +211,7 @@ MISFITS = [
     ("Animal", "Dog"),
     ("Dog", "dict"),
     ("str", "Dog"),
-    ("'Purse'", "str"),
+    ("'Sack'", "str"),
     ("bytes", "Json"),
 ]
 TYPES = """
@@ -228,50 +228,59 @@ async def test_a_type_may_widen_and_not_narrow(deploy, refusal):
         return "\n".join(f"f{n}: {pair[side]} = 0" for n, pair in enumerate(pairs))
 
     pairs = MISFITS + FITTING
-    await deploy([TYPES, purse(fields(pairs, 0))], "put", f0=1)
-    text = await refusal(TYPES, purse(fields(pairs, 1)))
-    assert [pairs[int(n)] for n in re.findall(r"Purse\.f(\d+) was", text)] == MISFITS
+    await deploy([TYPES, sack(fields(pairs, 0))], "put", f0=1)
+    text = await refusal(TYPES, sack(fields(pairs, 1)))
+    assert [pairs[int(n)] for n in re.findall(r"Sack\.f(\d+) was", text)] == MISFITS
 
 
 async def test_a_changed_type_takes_a_migration_or_the_word_that_it_fits(deploy, refusal):
-    await deploy(purse("x: str = ''; y: int | None = 0"), "put", x="12", y=3)
-    text = await refusal(purse("x: int = 0; y: int | None = 0"))
-    assert "Purse.x was str, and is now int" in text and '@ek.persist(retyped=["x"])' in text
-    assert "Purse.x" in await refusal(purse("x: int = 0; y: int | None = 0", "version=2"))
-    assert await deploy(purse("x: str = ''; y: int = 0", 'retyped=["y"]'), "get", "y") == 3
-    assert await deploy(purse("x: int = 0; y: int = 0", TO_INT), "get", "x") == 12
-    assert "version=3" in await refusal(purse("x: bytes = b''; y: int = 0", TO_INT))
+    await deploy(sack("x: str = ''; y: int | None = 0"), "put", x="12", y=3)
+    text = await refusal(sack("x: int = 0; y: int | None = 0"))
+    assert "Sack.x was str, and is now int" in text and '@ek.persist(retyped=["x"])' in text
+    assert "Sack.x" in await refusal(sack("x: int = 0; y: int | None = 0", "version=2"))
+    assert await deploy(sack("x: str = ''; y: int = 0", 'retyped=["y"]'), "get", "y") == 3
+    assert await deploy(sack("x: int = 0; y: int = 0", TO_INT), "get", "x") == 12
+    assert "version=3" in await refusal(sack("x: bytes = b''; y: int = 0", TO_INT))
+
+
+async def test_retyped_excuses_one_change_and_not_the_next(deploy, refusal):
+    await deploy(sack("x: int | None = 0"), "put", x=3)
+    await deploy(sack("x: int = 0", 'retyped=["x"]'), "run", "")
+    await deploy(sack("x: int = 0; y: int = 0", 'retyped=["x"]'), "run", "")
+    text = await refusal(sack("x: ek.u64 = 0", 'retyped=["x"]'))
+    assert 'retyped=["x", "x"]' in text and "earlier change" in text
+    assert await deploy(sack("x: ek.u64 = 0", 'retyped=["x", "x"]'), "get", "x") == 3
 
 
 async def test_a_table_cannot_be_said_to_fit_a_plain_field(deploy, refusal):
-    await deploy(purse("x: ek.Table[int, int] = ek.Table()"), "put", x={1: 2})
-    assert "needs a migration" in await refusal(purse("x: Any = 0", 'retyped=["x"]'))
-    assert "Table[int, str]" in await refusal(purse("x: ek.Table[int, str] = ek.Table()"))
-    assert await deploy(purse("x: dict[int, int] = {}", AS_IT_IS), "get", "x") == {1: 2}
+    await deploy(sack("x: ek.Table[int, int] = ek.Table()"), "put", x={1: 2})
+    assert "needs a migration" in await refusal(sack("x: Any = 0", 'retyped=["x"]'))
+    assert "Table[int, str]" in await refusal(sack("x: ek.Table[int, str] = ek.Table()"))
+    assert await deploy(sack("x: dict[int, int] = {}", AS_IT_IS), "get", "x") == {1: 2}
 
 
 @pytest.mark.parametrize("between", ["y: int = 0", "x: Any = 0"])
 async def test_a_stored_type_is_remembered_through_releases_that_lack_it(deploy, refusal, between):
-    await deploy(purse("x: str = ''; y: int = 0"), "put", x="12")
-    await deploy(purse(between), "run", "")
-    assert "Purse.x was str" in await refusal(purse("x: int = 0; y: int = 0"))
-    assert await deploy(purse("x: str | None = ''; y: int = 0"), "get", "x") == "12"
+    await deploy(sack("x: str = ''; y: int = 0"), "put", x="12")
+    await deploy(sack(between), "run", "")
+    assert "Sack.x was str" in await refusal(sack("x: int = 0; y: int = 0"))
+    assert await deploy(sack("x: str | None = ''; y: int = 0"), "get", "x") == "12"
 
 
 async def test_going_back_is_accepted_and_what_was_stored_meanwhile_is_remembered(deploy, refusal):
-    first = purse("x: int = 0")
+    first = sack("x: int = 0")
     await deploy(first, "put", x=1)
-    await deploy(purse("x: float = 0"), "put", x=1.5)
+    await deploy(sack("x: float = 0"), "put", x=1.5)
     assert await deploy(first, "get", "x") == 1.5
-    assert "Purse.x was float" in await refusal(purse("x: int = 0; y: int = 0"))
+    assert "Sack.x was float" in await refusal(sack("x: int = 0; y: int = 0"))
 
 
 async def test_a_migration_is_needed_for_as_long_as_older_grains_may_remain(deploy, refusal):
-    first = purse("x: str = ''")
+    first = sack("x: str = ''")
     await deploy(first, "put", x="12")
-    await deploy(purse("x: int = 0", TO_INT), "put", x=1, key="b")
-    assert "before version 2" in await refusal(purse("x: int = 0", "version=2"))
-    assert await deploy(first, "get", "x") == "12"
+    await deploy(sack("x: int = 0", TO_INT), "put", x=1, key="b")
+    assert "before version 2" in await refusal(sack("x: int = 0", "version=2"))
+    assert await deploy(sack("x: int = 0; y: int = 0", TO_INT), "get", "x") == 12
 
 
 # Value classes.
@@ -280,7 +289,7 @@ async def test_a_migration_is_needed_for_as_long_as_older_grains_may_remain(depl
 async def test_a_field_of_a_value_class_is_renamed_in_its_registration(deploy, refusal):
     first = [line("qty: int = 1"), LINES]
     await deploy(first, "run", "self.lines = [Line(5)]")
-    text = await refusal(line("quantity: int = 1"), purse("lines: list[Line] = []", AS_IT_IS))
+    text = await refusal(line("quantity: int = 1"), sack("lines: list[Line] = []", AS_IT_IS))
     assert 'ek.register(Line, renamed={"qty": "quantity"})' in text
     second = [line("quantity: int = 1", 'renamed={"qty": "quantity"}'), LINES]
     await deploy(second, "run", "self.lines[0].quantity += 1")
@@ -311,15 +320,15 @@ async def test_migrate_gets_the_old_values_of_a_value_class(deploy, refusal):
     await deploy([line("price: float = 0"), LINES], "run", "self.lines = [Line(1.5)]")
     assert 'ek.register(Line, retyped=["price"])' in await refusal(line("price: Decimal"), LINES)
     migration = "lambda v, old: {'lines': [Line(Decimal(str(x.price))) for x in old['lines']]}"
-    second = purse("lines: list[Line] = []", f"version=2, migrate={migration}")
+    second = sack("lines: list[Line] = []", f"version=2, migrate={migration}")
     assert repr((await deploy([line("price: Decimal"), second], "get", "lines"))[0].price) == (
         "Decimal('1.5')"
     )
 
 
 async def test_migrate_gets_instances_of_a_class_that_no_annotation_names_any_more(deploy):
-    await deploy([line("n: int = 0"), purse("x: Line = Line()")], "run", "self.x = Line(4)")
-    second = purse("x: int = 0", "version=2, migrate=lambda v, old: {'x': old['x'].n}")
+    await deploy([line("n: int = 0"), sack("x: Line = Line()")], "run", "self.x = Line(4)")
+    second = sack("x: int = 0", "version=2, migrate=lambda v, old: {'x': old['x'].n}")
     assert await deploy([line("n: int = 0"), second], "get", "x") == 4
 
 
@@ -346,22 +355,32 @@ async def test_a_subclass_of_a_value_class_is_compared_too(deploy, refusal):
     def dog(field):
         return TYPES.replace("(Animal): ...", f"(Animal):\n    {field}")
 
-    pets = purse("pets: list[Animal] = []")
+    pets = sack("pets: list[Animal] = []")
     await deploy([dog("age: int = 0"), pets], "run", "self.pets = [Dog(3)]")
     assert 'ek.register(Dog, renamed={"age": "years"})' in await refusal(
         dog("years: int = 0"), pets
     )
 
 
+LOGGED = """
+import functools
+def logged(method):
+    @functools.wraps(method)
+    async def wrapper(*args, **kwargs):
+        return await method(*args, **kwargs)
+    return wrapper
+"""
+
+
 async def test_a_class_that_only_stored_mail_holds_is_compared(release, refusal, location):
     def cart(persist=""):
-        return purse(
-            "n: int = 0\nasync def add(self, line: Line):\n    self.n += line.qty", persist
+        return LOGGED + sack(
+            "n: int = 0\n@logged\nasync def add(self, line: Line):\n    self.n += line.qty", persist
         )
 
     first = release(line("qty: int = 1"), cart())
-    async with ek.open_system(location, classes=[first.Purse]) as system:
-        await ek.tell_after(3600, system.lookup(first.Purse, "a").add, first.Line(5))
+    async with ek.open_system(location, classes=[first.Sack]) as system:
+        await ek.tell_after(3600, system.lookup(first.Sack, "a").add, first.Line(5))
     assert '{"qty": "quantity"}' in await refusal(line("quantity: int = 1"), cart())
     assert "migrate does not see those" in await refusal(line("qty: str = ''"), cart(AS_IT_IS))
 
@@ -370,7 +389,7 @@ def status(members, kind="Enum", declared=""):
     registration = f"ek.register(Status, {declared})" if declared else ""
     body = members.replace("; ", "\n    ")
     source = f"class Status(enum.{kind}):\n    {body}\n{registration}\n"
-    return [source, purse("status: Status | None = None")]
+    return [source, sack("status: Status | None = None")]
 
 
 async def test_an_enum_keeps_its_members_or_says_that_they_went(deploy, refusal):
@@ -406,30 +425,30 @@ async def test_a_new_field_with_no_default_is_warned_of(deploy, caplog):
 async def test_a_class_that_looks_renamed_is_refused_until_it_says_which(
     deploy, refusal, release, location
 ):
-    await deploy(purse("coins: int = 0"), "put", coins=5)
-    text = await refusal(purse("coins: int = 0", called="Wallet"), called="Wallet")
-    assert '@ek.persist(aliases=["Purse"])' in text and '@ek.persist(name="Wallet")' in text
-    for persist, coins in (('name="Wallet"', 0), ('aliases=["Purse"]', 5)):
-        cls = release(purse("coins: int = 0", persist, called="Wallet")).Wallet
+    await deploy(sack("coins: int = 0"), "put", coins=5)
+    text = await refusal(sack("coins: int = 0", called="Wallet"), called="Wallet")
+    assert '@ek.persist(aliases=["Sack"])' in text and '@ek.persist(name="Wallet")' in text
+    for persist, coins in (('name="Wallet"', 0), ('aliases=["Sack"]', 5)):
+        cls = release(sack("coins: int = 0", persist, called="Wallet")).Wallet
         assert await call(location, cls, "get", "coins") == coins
-    assert '{"coins": "cash"}' in await refusal(purse("cash: int = 0"))  # under its old name
+    assert '{"coins": "cash"}' in await refusal(sack("cash: int = 0"))  # under its old name
 
 
 async def test_a_new_class_beside_its_like_is_accepted(deploy, release, location, caplog):
-    await deploy(purse("coins: int = 0"), "put", coins=5)
-    both = release(purse("coins: int = 0"), purse("coins: int = 0", called="Wallet"))
+    await deploy(sack("coins: int = 0"), "put", coins=5)
+    both = release(sack("coins: int = 0"), sack("coins: int = 0", called="Wallet"))
     assert await call(location, both.Wallet, "get", "coins") == 0
-    assert "Purse" not in caplog.text
+    assert "Sack" not in caplog.text
 
 
 async def test_a_class_that_looks_renamed_from_another_module_is_warned_of(
     deploy, release, location, caplog
 ):
-    await deploy(purse("coins: int = 0"), "put", coins=5)
+    await deploy(sack("coins: int = 0"), "put", coins=5)
     release()
-    cls = release(purse("coins: int = 0", called="Wallet"), module="shop").Wallet
+    cls = release(sack("coins: int = 0", called="Wallet"), module="shop").Wallet
     assert await call(location, cls, "get", "coins") == 0
-    assert 'aliases=["Purse"]' in caplog.text
+    assert 'aliases=["Sack"]' in caplog.text
 
 
 # When the comparison is made.
@@ -437,25 +456,25 @@ async def test_a_class_that_looks_renamed_from_another_module_is_warned_of(
 
 async def test_a_class_that_has_stored_nothing_may_change_freely(deploy, refusal):
     for name in "abc":
-        assert await deploy(purse(f"{name}: int = 0"), "get", name) == 0
-    await deploy(purse("a: str = ''"), "put", a="kept")
-    assert '{"a": "b"}' in await refusal(purse("b: str = ''"))
+        assert await deploy(sack(f"{name}: int = 0"), "get", name) == 0
+    await deploy(sack("a: str = ''"), "put", a="kept")
+    assert '{"a": "b"}' in await refusal(sack("b: str = ''"))
 
 
 async def test_no_class_is_taken_up_if_one_is_refused(deploy, release, location):
-    await deploy(purse("a: int = 0"), "put", a=1)
-    both = release(purse("n: int = 0", 'aliases=["Old"]', called="First"), purse("b: int = 0"))
+    await deploy(sack("a: int = 0"), "put", a=1)
+    both = release(sack("n: int = 0", 'aliases=["Old"]', called="First"), sack("b: int = 0"))
     before = await contents(location)
     with pytest.raises(ek.SchemaError):
-        async with ek.open_system(location, classes=[both.First, both.Purse]):
+        async with ek.open_system(location, classes=[both.First, both.Sack]):
             pass
     assert await contents(location) == before
 
 
 @pytest.mark.parametrize("classes", [None, []])
 async def test_a_first_use_is_refused_by_any_way_of_sending(deploy, release, location, classes):
-    await deploy(purse("a: int = 0"), "put", a=1)
-    cls, before = release(purse("b: int = 0")).Purse, await contents(location)
+    await deploy(sack("a: int = 0"), "put", a=1)
+    cls, before = release(sack("b: int = 0")).Sack, await contents(location)
     async with ek.open_system(location, classes=classes) as system:
         ref = system.lookup(cls, "a")
         asks = [lambda: ref.put(b=2), lambda: system.lookup(cls, 7).put(b=2)] * (classes is None)
@@ -466,8 +485,8 @@ async def test_a_first_use_is_refused_by_any_way_of_sending(deploy, release, loc
 
 
 async def test_a_client_is_told_why_the_host_refuses_the_class(release, tmp_path):
-    await call(tmp_path, release(purse("a: int = 0")).Purse, "put", a=1)
-    cls = release(purse("b: int = 0")).Purse
+    await call(tmp_path, release(sack("a: int = 0")).Sack, "put", a=1)
+    cls = release(sack("b: int = 0")).Sack
     async with ek.open_system(tmp_path), ek.connect(tmp_path) as client:
         ref = client.lookup(cls, "a")
         for send in (lambda: ref.put(b=2), lambda: ek.tell(ref.put, b=2)):
@@ -476,40 +495,40 @@ async def test_a_client_is_told_why_the_host_refuses_the_class(release, tmp_path
 
 
 async def test_stored_mail_waits_for_code_that_fits(release, location):
-    first = release(purse("a: int = 0")).Purse
+    first = release(sack("a: int = 0")).Sack
     async with ek.open_system(location, classes=[]) as system:
         await ek.tell(system.lookup(first, "a").run, "self.a += 1")
-    second, before = release(purse("b: int = 0")).Purse, await contents(location)
+    second, before = release(sack("b: int = 0")).Sack, await contents(location)
     async with ek.open_system(location) as system:
         with pytest.raises(ek.SchemaError):
             await system.lookup(second, "a").get("b")
     assert await contents(location) == before
-    third = release(purse("a: int = 0")).Purse
+    third = release(sack("a: int = 0")).Sack
     async with ek.open_system(location, classes=[third]) as system:
         await settle(system)
         assert await system.lookup(third, "a").get("a") == 1
 
 
 async def test_a_reload_is_refused_or_carries_renamed_fields_over(release, location):
-    first = release(purse("a: int = 0; t: ek.Table = ek.Table()")).Purse
+    first = release(sack("a: int = 0; t: ek.Table = ek.Table()")).Sack
     second = "b: int = 0; u: ek.Table = ek.Table()"
     async with ek.open_system(location, classes=[first]) as system:
         ref = system.lookup(first, "a")
         await ref.put(a=1, t={1: 1})
         with pytest.raises(ek.SchemaError, match=r'{"a": "b", "t": "u"}'):
-            await system.reload(release(purse(second)).Purse)
+            await system.reload(release(sack(second)).Sack)
         assert await ref.get("a") == 1
-        await system.reload(release(purse(second, 'renamed={"a": "b", "t": "u"}')).Purse)
+        await system.reload(release(sack(second, 'renamed={"a": "b", "t": "u"}')).Sack)
         await ref.run("self.b += 1; self.u[2] = 2")
     assert [await call(location, first, "get", name) for name in "at"] == [2, {1: 1, 2: 2}]
 
 
 async def test_a_turn_of_the_old_code_commits_under_the_stored_names_after_a_reload(release):
     wait = "async def wait(self):\n    await GO.wait()\n    self.a = 3"
-    first = release("import trio; GO = trio.Event()", purse(f"a: int = 0; b: int = 0\n{wait}"))
-    swapped = release(purse("a: int = 0; b: int = 0", 'renamed={"a": "b", "b": "a"}')).Purse
+    first = release("import trio; GO = trio.Event()", sack(f"a: int = 0; b: int = 0\n{wait}"))
+    swapped = release(sack("a: int = 0; b: int = 0", 'renamed={"a": "b", "b": "a"}')).Sack
     async with ek.open_system(":memory:") as system, trio.open_nursery() as nursery:
-        ref = system.lookup(first.Purse, "a")
+        ref = system.lookup(first.Sack, "a")
         await ref.put(a=1, b=2)
         nursery.start_soon(ref.wait)
         await trio.testing.wait_all_tasks_blocked()
@@ -522,21 +541,32 @@ async def test_a_turn_of_the_old_code_commits_under_the_stored_names_after_a_rel
 
 async def test_a_reload_is_compared_for_every_class_that_shares_a_value_class(release, location):
     def both(field):
-        return release(line(field), LINES, purse("lines: list[Line] = []", called="Idle"))
+        return release(line(field), LINES, sack("lines: list[Line] = []", called="Idle"))
 
     first = both("qty: int = 1")
-    async with ek.open_system(location, classes=[first.Purse, first.Idle]) as system:
-        await system.lookup(first.Purse, "a").put(lines=[first.Line(5)])
+    async with ek.open_system(location, classes=[first.Sack, first.Idle]) as system:
+        await system.lookup(first.Sack, "a").put(lines=[first.Line(5)])
         with pytest.raises(ek.SchemaError, match=r'{"qty": "quantity"}'):
             await system.reload(both("quantity: int = 1").Idle)
 
 
+async def test_a_reload_of_an_actor_is_compared_for_the_grains_that_share_its_values(release):
+    clerk = "@ek.actor\nclass Clerk:\n    async def take(self, line: Line): ..."
+    first = release(line("qty: int = 1"), LINES, clerk)
+    async with ek.open_system(":memory:") as system:
+        await system.spawn(first.Clerk)
+        await system.lookup(first.Sack, "a").put(lines=[first.Line(5)])
+        with pytest.raises(ek.SchemaError, match=r'{"qty": "quantity"}'):
+            await system.reload(release(line("quantity: int = 1"), clerk).Clerk)
+        assert (await system.lookup(first.Sack, "a").get("lines"))[0].qty == 5
+
+
 async def test_a_class_that_is_defined_again_is_compared_at_its_first_use(release, location):
     async with ek.open_system(location) as system:
-        await system.lookup(release(purse("a: int = 0")).Purse, "a").put(a=1)
-        refused = system.lookup(release(purse("b: int = 0")).Purse, "a")
+        await system.lookup(release(sack("a: int = 0")).Sack, "a").put(a=1)
+        refused = system.lookup(release(sack("b: int = 0")).Sack, "a")
         for _ in range(2):
             with pytest.raises(ek.SchemaError, match=r'{"a": "b"}'):
                 await refused.get("b")
-        mended = release(purse("b: int = 0", 'renamed={"a": "b"}')).Purse
+        mended = release(sack("b: int = 0", 'renamed={"a": "b"}')).Sack
         assert await system.lookup(mended, "a").get("b") == 1

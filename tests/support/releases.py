@@ -33,7 +33,7 @@ async def run(self, code):
 """
 
 
-def purse(fields, persist="", *, called="Purse"):
+def sack(fields, persist="", *, called="Sack"):
     """The source of a grain class with these members, whose fields a test can set and read."""
     body = indent(dedent(fields).replace("; ", "\n") + "\n" + METHODS, "    ")
     return f"@ek.grain\n@ek.persist({persist})\nclass {called}:\n{body}\n"
@@ -67,7 +67,7 @@ async def call(location, cls, method, *args, key="a", **kwargs):
         return await getattr(system.lookup(cls, key), method)(*args, **kwargs)
 
 
-async def contents(location, type="Purse"):
+async def contents(location, type="Sack"):
     """All that a refusal could have changed."""
     async with aclosing(await open_backend(location, "read")) as backend:
         ids = [await backend.resolve(type, key) for key in await backend.keys(type, "", None, 99)]

@@ -35,6 +35,7 @@ async def reload(node: Node, cls: type) -> None:
         if isinstance(new, GrainSpec):
             await reload_grains(node.registry, new)
         else:
+            await node.registry.shapes.accept_values_of(new)
             _reload_actors(host, new)
     except SchemaError:
         with suppress(EinkornError):

@@ -58,15 +58,12 @@ async def _replay(
     store: Any = MemoryBackend()
     before = Change(spec.name, capsule.id, capsule.name, False, capsule.version, capsule.slots)
     await store.commit([before])
-    recorded = (name for name in capsule.slots if "/" not in name)
-    try:
-        shape, names = recorded_shape(
-            spec, capsule.version, recorded, capsule.context.get("renames")
-        )
-    except SchemaError as error:
-        return Replayed("unfinished", obstacle=f"the recorded state no longer fits: {error}")
-    await store.put_shape(spec.name, shape, None)
-    capsule = replace(capsule, excerpts=names.from_store(capsule.excerpts))
+    fields = [name for name in capsule.slots if "/" not in name]
+    shape = recorded_shape(spec, capsule.version, fields, capsule.context.get("renames"))
+    if shape.problems and capsule.method in spec.members:
+        return Replayed("unfinished", obstacle=f"the state no longer fits: {shape.problems[0]}")
+    await store.put_shape(spec.name, shape.data, None)
+    capsule = replace(capsule, excerpts=shape.names.from_store(capsule.excerpts))
     options: dict[str, Any] = {"classes": [spec.cls], "provide": provide, "shutdown_timeout": 0}
     options |= asdict(capsule.limits)
     try:
