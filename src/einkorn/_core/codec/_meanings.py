@@ -5,7 +5,7 @@ is gone from its place, and a namesake has taken over its use: then it has moved
 """
 
 from collections.abc import Iterable, Sequence
-from itertools import permutations
+from itertools import permutations, product
 
 from einkorn._core.errors import SchemaError
 
@@ -35,10 +35,11 @@ class Ambiguous(Exception):
 class Meanings:
     def __init__(self, known: KnownClasses) -> None:
         self._known = known
-        # What the store says: which classes it has held, and which of them side by side.
+        # What the store says, by name: which origins it has held, and which are other classes'.
         self._remembered: dict[str, set[str]] = {}
         self._distinct: set[tuple[str, str, str]] = set()
-        self._first: dict[type, dict[str, str]] = {}
+        self._first: dict[type, dict[str, str]] = {}  # what format 1's names mean in each grain
+        self._alone: dict[tuple[type, str], set[str]] = {}  # where the only one of a name has been
 
     def remember(self, grain: type, keys: Iterable[Key]) -> None:
         by_name: dict[str, set[str]] = {}
@@ -47,6 +48,11 @@ class Meanings:
         for name, origins in by_name.items():
             self._remembered.setdefault(name, set()).update(origins)
             self._distinct.update((name, *pair) for pair in permutations(origins, 2))
+            earlier = self._alone.setdefault((grain, name), set())
+            if len(origins) == 1:
+                earlier |= origins
+            elif earlier & origins:  # a newcomer is not what that class was before it moved, either
+                self._distinct.update((name, *pair) for pair in product(earlier, origins - earlier))
         alone = {name: min(origins) for name, origins in by_name.items() if len(origins) == 1}
         self._first.setdefault(grain, alone)
 
@@ -129,7 +135,9 @@ class Meanings:
                 return found
             raise _unknown(label, origin, namesakes)
         others = {o: c for o, c in namesakes.items() if (name, origin, o) not in self._distinct}
-        if len(moved := self._moved(label, origin, others)) > 1:
+        named = {o: cls for o, cls in namesakes.items() if given_name(cls) == name}
+        moved = self._moved(label, origin, others | named)
+        if len(moved) > 1 and len(moved := [c for c in moved if c in named.values()] or moved) > 1:
             raise Ambiguous(name, moved)
         if cls := next(iter(moved), exact):
             return cls
