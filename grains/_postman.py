@@ -56,8 +56,7 @@ class Postman:
 
     async def begin(self) -> None:
         """Take up the mail that the last host left."""
-        for kind in list(self._registry.kinds.values()):
-            await kind.adopt()
+        await self._registry.adopt_classes()
         self.stopped = False
         for name in await self._registry.backend.mail_types():
             self.poke_named(name)
