@@ -54,8 +54,8 @@ class Samples:
             if gone and new:
                 renamed = {**cls.changes.renamed, **dict(zip(gone, new, strict=False))}
                 return (
-                    f"the store holds a {cls.label} with {', '.join(map(repr, gone))}, which the "
-                    f"class lacks, and without {', '.join(map(repr, new))}, which takes its "
+                    f"a stored {cls.label} has {', '.join(map(repr, gone))}, which the "
+                    f"class lacks, and lacks {', '.join(map(repr, new))}, which takes its "
                     f"default. If that was a rename, write {declaration(cls, renamed=renamed)}"
                 )
         return None

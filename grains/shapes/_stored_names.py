@@ -44,6 +44,14 @@ def stored_names(cls: ClassShape, ledger: Ledger, *, migrating: bool) -> dict[st
     def own_name(field: Field) -> list[str]:
         return [] if field.name in cls.changes.removed else [field.name]
 
+    def rename_undone(field: Field) -> Iterator[str]:
+        """This is older code, which the store has not seen, as the newer one came first."""
+        known = (*cls.fields, *cls.changes.removed)
+        gone = (placed for fields in recent for name, placed in fields.items() if name not in known)
+        return (
+            placed.stored for placed in gone if placed.stored in own_name(field) and not migrating
+        )
+
     def private_in_another_class(field: Field) -> Iterator[str]:
         # A migration does this itself, and looks for the old name.
         if not migrating and (own := private_part(field.name)) != field.name:
@@ -59,6 +67,7 @@ def stored_names(cls: ClassShape, ledger: Ledger, *, migrating: bool) -> dict[st
         lambda field: recently(field.aliases),
         lambda field: last_called(own_name(field)),
         lambda field: (alias for alias in field.aliases if alias in ledger.slots),
+        rename_undone,
         private_in_another_class,
     ]
     owners: dict[str, str] = {}

@@ -101,6 +101,16 @@ async def test_a_second_rename_may_name_either_earlier_name(deploy, declared):
     assert await deploy(sack("c: int = 0; d: int = 0"), "get", "c") == 3
 
 
+async def test_old_code_works_on_a_store_that_has_seen_only_the_rename(deploy):
+    fields = "funds: int = 0; lines: list[Line] = []"
+    value = line("quantity: int = 1", 'renamed={"qty": "quantity"}')
+    new = [value, sack(fields, 'renamed={"balance": "funds"}')]
+    await deploy(new, "run", "self.funds, self.lines = 100, [Line(5)]")
+    old = [line("qty: int = 1"), sack(fields.replace("funds", "balance"))]
+    await deploy(old, "run", "self.balance += self.lines[0].qty")
+    assert await deploy(new, "get", "funds") == 105
+
+
 async def test_a_swap_happens_once(deploy, refusal):
     plain, swap = "a: int = 0; b: int = 0", 'renamed={"a": "b", "b": "a"}'
     await deploy(sack(plain), "put", a=1, b=2)
