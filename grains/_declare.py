@@ -14,7 +14,15 @@ from einkorn._core.changes import Changes
 from einkorn._core.clock import Duration
 from einkorn._core.errors import DeclarationError, NotSendable, TooLarge
 from einkorn.store import MAX_LABEL_BYTES
-from einkorn.supervision import Consumed, Ephemeral, Policy, Spec, is_async, is_class_variable
+from einkorn.supervision import (
+    Consumed,
+    Ephemeral,
+    Policy,
+    Spec,
+    is_async,
+    is_class_variable,
+    watch_dropped_calls,
+)
 
 from ._copies import make_copyable
 from ._evolution import PersistPolicy
@@ -228,5 +236,7 @@ def clash(specs: Sequence[Spec]) -> DeclarationError:
 
 def grain(cls: C) -> C:
     """Declare a grain: found by key, its annotated fields durable, each call a transaction."""
+    if isinstance(cls, type):
+        watch_dropped_calls(cls)
     GrainSpec(cls).publish()
     return cls
