@@ -105,6 +105,13 @@ def test_so_it_does_for_asyncio_and_threads():
             assert system.call(system.lookup(Audit, "a").round_off) == "2.67"
 
 
+async def test_decimals_default_context_holds_if_the_openers_is_untouched(monkeypatch):
+    decimal.getcontext()
+    monkeypatch.setattr(decimal.DefaultContext, "rounding", decimal.ROUND_HALF_UP)
+    async with ek.open_system(":memory:") as system:
+        assert await system.lookup(Audit, "a").round_off() == "2.67"
+
+
 async def test_and_so_does_a_migration(location):
     def release(version):
         @ek.grain

@@ -12,6 +12,8 @@ from typing import Any
 
 _CHANGED_IN_PLACE = (decimal.Context, list, dict, set)
 _decimal_settings = attrgetter("prec", "rounding", "Emin", "Emax", "capitals", "clamp", "traps")
+_TRAPS = [decimal.InvalidOperation, decimal.DivisionByZero, decimal.Overflow]
+_UNTOUCHED = decimal.Context(28, decimal.ROUND_HALF_EVEN, -999_999, 999_999, 1, 0, traps=_TRAPS)
 
 
 def snapshot_context() -> Callable[[], Context]:
@@ -36,7 +38,10 @@ def snapshot_context() -> Callable[[], Context]:
 
 
 def _is_default_arithmetic(value: object) -> bool:
-    """Tell whether `decimal` would make the same by itself, so that turns need not pay for it."""
+    """Tell whether it is a `decimal` context that the program has not set up.
+
+    Turns then need no copy of it, and follow `decimal.DefaultContext` as a new thread does.
+    """
     if type(value) is not decimal.Context:
         return False
-    return _decimal_settings(value) == _decimal_settings(decimal.DefaultContext)
+    return _decimal_settings(value) == _decimal_settings(_UNTOUCHED)
