@@ -3,6 +3,7 @@ import trio
 import trio.testing
 from flaky_store import FlakyStore
 from post import World
+from releases import releasing
 
 import einkorn as ek
 
@@ -76,6 +77,13 @@ def start(nursery, store):
 def begin(nursery):
     """The same as `start`, on a virtual clock. No time passes in it."""
     return starter(nursery, trio.testing.wait_all_tasks_blocked)
+
+
+@pytest.fixture
+def release():
+    """Runs source as the next release of a module."""
+    with releasing() as release:
+        yield release
 
 
 @pytest.fixture

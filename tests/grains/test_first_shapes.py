@@ -1,18 +1,12 @@
 """A store from before there were shapes takes those of the first code that opens it."""
 
 import pytest
-from releases import call, releasing, sack
+from releases import call, sack
 
 import einkorn as ek
 from einkorn.store import Change, MemoryBackend, open_backend
 
 RENAMED = 'renamed={"balance": "funds"}'
-
-
-@pytest.fixture
-def release():
-    with releasing() as release:
-        yield release
 
 
 @pytest.fixture

@@ -120,7 +120,8 @@ class Model:
             free = [f for f in cls.fields if f.identity not in now.converted]
             changes = [self.remove, self.substitute, self.rename, self.misname, self.swap]
             changes = [self.add, *[*changes, self.widen, self.retype] * (len(free) > 1)]
-            if part == "grain" and free and choice < 0.3:
+            # After going back, a migration would also have to convert what the newer code stored.
+            if part == "grain" and free and choice < 0.3 and not self.may_be_refused:
                 return self.migrate(now, self.random.choice(free))
             self.random.shuffle(free)
             cls, harmless = self.random.choice(changes)(cls, part, *free)
@@ -183,7 +184,7 @@ class Model:
     def migrate(self, now, field):
         grain = now.grain.changed(field, replace(field, type="str"))
         new = replace(now, grain=grain, converted=(*now.converted, field.identity))
-        return new, not self.may_be_refused
+        return new, True
 
     def accept(self, release):
         self.may_be_refused |= release in self.accepted[:-1] and release != self.accepted[-1]

@@ -4,7 +4,7 @@ import re
 
 import pytest
 import trio
-from releases import call, contents, releasing, sack
+from releases import call, contents, sack
 
 import einkorn as ek
 from einkorn.store import GrainStore
@@ -12,12 +12,6 @@ from einkorn.testing import settle
 
 TO_INT = "version=2, migrate=lambda version, old: old | {'x': int(old['x'])}"
 AS_IT_IS = "version=2, migrate=lambda version, old: old"
-
-
-@pytest.fixture
-def release():
-    with releasing() as release:
-        yield release
 
 
 @pytest.fixture
