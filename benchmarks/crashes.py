@@ -76,7 +76,7 @@ async def fill(store: Path) -> None:
             for number in range(start, min(start + KEPT, CRASHES)):
                 copy = replace(real.tombstone, subject=f"Fragile/{number % 1000}")
                 record = pack(replace(copy, input_digest=f"{number:024x}"), real.observed)
-                changes.append(Change(tombstone=StoredTombstone(record, real.capsule)))
+                changes.append(Change(tombstone=StoredTombstone(record, real.recording)))
             await backend.commit(changes)
 
 

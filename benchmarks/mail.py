@@ -11,7 +11,7 @@ import trio
 
 import einkorn as ek
 from einkorn.grains._letters import Body
-from einkorn.store import AT_ONCE, Address, Change, Letter, MailKind, open_backend
+from einkorn.store import AT_ONCE, Change, GrainAddress, MailKind, NewMail, open_backend
 from einkorn.testing import settle
 
 from ._load import keep_calling
@@ -90,14 +90,14 @@ async def fill(folder: Path, kind: MailKind) -> None:
         arguments = system._host.codec.encode({"amount": 1})
     backend, now = await open_backend(folder, "host"), time()
 
-    def letter(n: int) -> Letter:
+    def letter(n: int) -> NewMail:
         id, due = n * RECEIVERS // PENDING, now + 86400 + n if kind == "reminder" else None
         body = Body("receive", arguments, id, None, now, first=due).pack()
         stream = n.to_bytes(16) if due else bytes(16)
-        return Letter(Address("Purse", id), stream, f"filled-{n}", kind, body, due or AT_ONCE)
+        return NewMail(GrainAddress("Purse", id), stream, f"filled-{n}", kind, body, due or AT_ONCE)
 
     for start in range(0, PENDING, BATCH):
-        await backend.commit([Change(post=[letter(n) for n in range(start, start + BATCH)])])
+        await backend.commit([Change(sends=[letter(n) for n in range(start, start + BATCH)])])
     await backend.aclose()
 
 

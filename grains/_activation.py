@@ -16,7 +16,7 @@ import trio
 
 from einkorn._core.errors import ActorGone, SystemClosed
 from einkorn._core.exits import CLEAN_REASONS, Exit, Killed, StopReason
-from einkorn.store import FIRST_NAMED_ID, Recall, StoredGrain, built_on_failure
+from einkorn.store import FIRST_NAMED_ID, CancelMail, StoredGrain, built_on_failure
 from einkorn.supervision import (
     DEFAULT_GRACE,
     QUEUED,
@@ -328,7 +328,7 @@ class Activation(Cell):
             troubled = troubled or inbox.troubled
             self.kind.registry.postman.round_over(self.kind, self.id, inbox, troubled=troubled)
 
-    def recall(self, recall: Recall) -> None:
+    def recall(self, recall: CancelMail) -> None:
         if self.inbox is not None:
             self.inbox.recall(recall)
         if self.tasks and recall.uid in self.tasks:

@@ -7,7 +7,7 @@ from einkorn._core.clock import current_calendar
 from einkorn._core.codec import Place
 from einkorn._core.errors import ActorGone, EinkornError, SchemaError
 from einkorn._core.failures import leaves
-from einkorn.store import AT_ONCE, Change, Mail
+from einkorn.store import AT_ONCE, Change, StoredMail
 from einkorn.supervision import Cell, Failure, Propagated, Ref, Turn
 
 from ._gate import Rider
@@ -26,7 +26,7 @@ class Delivery(Turn, Rider):
     spared = False  # it was cut short through no fault of its own, and its row is as it was
     recalled = False  # a cancel came while it ran
 
-    def __init__(self, grain: "Activation", mail: Mail, ref: Ref) -> None:
+    def __init__(self, grain: "Activation", mail: StoredMail, ref: Ref) -> None:
         """Raises `SchemaError` if the message no longer fits its class."""
         self.mail = mail
         self.body = body = Body.unpack(mail.body)
@@ -133,7 +133,7 @@ class _UnlessRefused(Once):
         return False
 
 
-def _next_tick(mail: Mail, body: Body, missed: int) -> Mail:
+def _next_tick(mail: StoredMail, body: Body, missed: int) -> StoredMail:
     schedule, tick = body.schedule, body.tick + missed + 1
     assert schedule is not None
     return replace(

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import trio
 
 from einkorn._core.errors import EinkornError, OutcomeUnknown
-from einkorn.store import Change, Letter, built_on_failure
+from einkorn.store import Change, NewMail, built_on_failure
 from einkorn.supervision import Failure, Turn, lose_events, weigh_error
 
 if TYPE_CHECKING:
@@ -177,10 +177,10 @@ def size_of(change: Change | None) -> int:
     size = 0
     for slot in change.slots.values() if change.slots else ():
         size += len(slot) if isinstance(slot, bytes) else 8
-    for item in change.post:
-        size += _RECORD_OVERHEAD + (len(item.body) if isinstance(item, Letter) else 0)
-    for outcome in change.outcomes:
+    for item in change.sends:
+        size += _RECORD_OVERHEAD + (len(item.body) if isinstance(item, NewMail) else 0)
+    for outcome in change.replies:
         size += _RECORD_OVERHEAD + len(outcome.body)
     if change.tombstone is not None:
-        size += len(change.tombstone.record) + len(change.tombstone.capsule or b"")
+        size += len(change.tombstone.record) + len(change.tombstone.recording or b"")
     return size

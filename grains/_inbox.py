@@ -19,7 +19,7 @@ import trio
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, SchemaError, StoreError
 from einkorn._core.failures import is_passing
-from einkorn.store import AT_ONCE, Change, Mail, Recall
+from einkorn.store import AT_ONCE, CancelMail, Change, StoredMail
 from einkorn.supervision import Chore, Ref
 
 from ._delivery import Delivery
@@ -48,15 +48,17 @@ class Inbox(Rider):
     _ref: Ref  # from when the page is read, as the grain knows its name by then
 
     def __init__(self, grain: "Activation", page_size: int) -> None:
-        self.page: deque[Mail] = deque()
+        self.page: deque[StoredMail] = deque()
         self.fetched = False
         self.closing = False
         self.goes_first = True  # it takes turns with the mailbox
         self.troubled = False  # the postman should not come straight back
         self.wants_floor = False
         self._grain = grain
-        self._flagged: dict[int, Mail] = {}  # by sequence, until they run
-        self._recalls: list[Recall] | None = None  # those that come while the store is being read
+        self._flagged: dict[int, StoredMail] = {}  # by sequence, until they run
+        self._recalls: list[CancelMail] | None = (
+            None  # those that come while the store is being read
+        )
         self._page_size = page_size
         self._latest: Delivery | None = None
         self._began: float | None = None
@@ -91,7 +93,7 @@ class Inbox(Rider):
             set_flag(mail, False)
         self._rewrite(rows)
 
-    def _rewrite(self, rows: list[Mail]) -> None:
+    def _rewrite(self, rows: list[StoredMail]) -> None:
         if rows:
             grain = self._grain
             copies = [replace(mail) for mail in rows]  # a thread may write them after they change
@@ -118,7 +120,7 @@ class Inbox(Rider):
 
     async def _read_page(self) -> None:
         now = current_calendar()
-        recalls: list[Recall] = []
+        recalls: list[CancelMail] = []
         self._recalls = recalls
         rows = await self._due_at(now)
         if rows and rows[-1].stream in _timed_streams(rows) and self._fill_a_page(rows):
@@ -130,14 +132,14 @@ class Inbox(Rider):
         for recall in recalls:
             self.recall(recall)
 
-    async def _due_at(self, moment: float) -> list[Mail]:
+    async def _due_at(self, moment: float) -> list[StoredMail]:
         """At minus infinity, that is the mail that timed streams would crowd out of a page."""
         kind, size = self._grain.kind, self._page_size
         return await kind.registry.backend.due_mail(
             kind.name, self._grain.id, moment, size, size * _BYTES_PER_ROW
         )
 
-    def _fill_a_page(self, rows: list[Mail]) -> bool:
+    def _fill_a_page(self, rows: list[StoredMail]) -> bool:
         size = self._page_size
         return len(rows) >= size or sum(len(mail.body) for mail in rows) > size * _BYTES_PER_ROW
 
@@ -154,11 +156,11 @@ class Inbox(Rider):
         self._rewrite(list(self._flagged.values()))
         await self._grain.gate.drained()
 
-    def _is_suspect(self, mail: Mail) -> bool:
+    def _is_suspect(self, mail: StoredMail) -> bool:
         deaths = deaths_of(mail)
         return deaths > 0 and is_watched(mail) and self._policy(mail).runs_alone(deaths)
 
-    def _may_run_alone(self, mail: Mail) -> bool:
+    def _may_run_alone(self, mail: StoredMail) -> bool:
         grain, policy, deaths = self._grain, self._policy(mail), deaths_of(mail)
         if policy.has_killed_too_often(mail.failures, deaths) and self._blames_deaths():
             self._park_killer(mail, deaths + 1)
@@ -167,7 +169,7 @@ class Inbox(Rider):
         self.wants_floor = not floor.take((grain.kind, grain.id), policy.time_alone(deaths))
         return not self.wants_floor
 
-    def _policy(self, mail: Mail) -> RetryPolicy:
+    def _policy(self, mail: StoredMail) -> RetryPolicy:
         method = "?"
         with suppress(SchemaError):
             method = Body.unpack(mail.body).method
@@ -176,23 +178,23 @@ class Inbox(Rider):
     def _blames_deaths(self) -> bool:
         return ProcessKilled not in self._grain.kind.registry.postman.excused
 
-    def _is_out_of_lives(self, task: Mail) -> bool:
+    def _is_out_of_lives(self, task: StoredMail) -> bool:
         spent = task.deaths and self._policy(task).pause_after(task.failures + task.deaths) is None
         return bool(spent) and self._blames_deaths()
 
-    def _park_killer(self, mail: Mail, deaths: int) -> None:
+    def _park_killer(self, mail: StoredMail, deaths: int) -> None:
         error = ProcessKilled(
             f"the process died {deaths} times while this message was being handled"
         )
         self._park(replace(mail, failures=mail.failures + deaths, deaths=0), error)
 
-    def _park(self, mail: Mail, error: BaseException) -> None:
+    def _park(self, mail: StoredMail, error: BaseException) -> None:
         grain = self._grain
         change = Change(grain.kind.name, grain.id)
         park(grain, change, mail, error)
         grain.gate.hold(None, change)
 
-    def _read_again_later(self, mail: Mail, error: BaseException) -> None:
+    def _read_again_later(self, mail: StoredMail, error: BaseException) -> None:
         """The fault is the process's, as when it has no descriptor left to open a time zone."""
         grain = self._grain
         grain.host.log.error("a message to %s is put off: %s", grain.subject, error)
@@ -224,7 +226,7 @@ class Inbox(Rider):
         if trio.current_time() - self._began > _LONGEST_ROUND:
             self._end_share_after(mail)
 
-    def _end_share_after(self, mail: Mail) -> None:
+    def _end_share_after(self, mail: StoredMail) -> None:
         """Timed mail leads each page. The rest gets time of its own, or it would never run behind
         a series that is always due."""
         if mail.due == AT_ONCE:
@@ -267,7 +269,7 @@ class Inbox(Rider):
         else:
             begin_task(grain, delivery)
 
-    def _pause_before_restart(self, task: Mail) -> float | None:
+    def _pause_before_restart(self, task: StoredMail) -> float | None:
         """Kept apart in time, a task and a message cannot be blamed for each other's deaths."""
         if task.inherited and task.due == AT_ONCE and task.deaths > _PROMPT_RESTARTS:
             return self._policy(task).pause_after(task.deaths - _PROMPT_RESTARTS)
@@ -277,7 +279,7 @@ class Inbox(Rider):
     def drop_stream(self, stream: bytes) -> None:
         self.page = deque(mail for mail in self.page if mail.stream != stream)
 
-    def recall(self, recall: Recall) -> None:
+    def recall(self, recall: CancelMail) -> None:
         if self._recalls is not None:
             self._recalls.append(recall)
         if (latest := self._latest) is not None and latest.mail.stream == recall.stream:
@@ -300,11 +302,11 @@ class Inbox(Rider):
         self.close()
 
 
-def _timed_streams(rows: Iterable[Mail]) -> set[bytes]:
+def _timed_streams(rows: Iterable[StoredMail]) -> set[bytes]:
     return {mail.stream for mail in rows if mail.due != AT_ONCE}
 
 
-def _overtakes(suspect: Mail, ahead: Iterable[Mail]) -> bool:
+def _overtakes(suspect: StoredMail, ahead: Iterable[StoredMail]) -> bool:
     """It does not wait for timed mail that has come since the death, as a series always may."""
     return all(
         mail.due != AT_ONCE and not is_watched(mail) and mail.stream != suspect.stream

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from einkorn.store import home_of, next_door
+from einkorn.store import id_for_name, next_id_in_shard
 
 if TYPE_CHECKING:
     from ._kind import Kind
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 def home_id(name: str) -> int:
     """Whoever owns this id settles what the name means."""
-    return home_of(name)
+    return id_for_name(name)
 
 
 async def find_id(kind: "Kind", name: str) -> tuple[int, bool]:
@@ -27,4 +27,4 @@ async def find_id(kind: "Kind", name: str) -> tuple[int, bool]:
             owner = kind.active[id].name
         if owner is None or owner == name:
             return id, False
-        id = next_door(id)
+        id = next_id_in_shard(id)

@@ -11,7 +11,7 @@ from einkorn._core.codec import Place
 from einkorn._core.errors import EinkornError, KeyReused, NotSendable, SchemaError
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.rows import unpack_shaped
-from einkorn.store import Address, Change, Outcome
+from einkorn.store import Change, GrainAddress, StoredReply
 from einkorn.supervision import QUEUED, Failure, Method, Turn, fingerprint_arguments
 
 from ._gate import Rider
@@ -114,10 +114,10 @@ class Once(Rider):
         grain.uncommitted_outcomes[self.digest] = body
         self._has_outcome = True
         change, now = change or naming_change(grain), current_calendar()
-        outcome = Outcome(
-            Address(grain.kind.name, grain.id), self.digest, body, now, now + self.window
+        outcome = StoredReply(
+            GrainAddress(grain.kind.name, grain.id), self.digest, body, now, now + self.window
         )
-        change.outcomes = [*change.outcomes, outcome]
+        change.replies = [*change.replies, outcome]
         return change
 
     def settled(self, failed: EinkornError | None) -> None:
@@ -159,7 +159,7 @@ async def _rival_claim(grain: "Activation", once: Once) -> bytes | EinkornError 
 async def _read(grain: "Activation", digest: bytes) -> bytes | EinkornError | None:
     backend = grain.kind.registry.backend
     try:
-        return await backend.outcome(grain.kind.name, grain.id, digest, current_calendar())
+        return await backend.stored_reply(grain.kind.name, grain.id, digest, current_calendar())
     except EinkornError as error:
         grain.host.counters.load_failures += 1
         return error
@@ -193,15 +193,15 @@ def _read_outcome(body: bytes) -> list[Any]:
     return [*found, None, None][:3]
 
 
-async def claim_key(kind: "Kind", key: Key, once: Once) -> Outcome | None:
+async def claim_key(kind: "Kind", key: Key, once: Once) -> StoredReply | None:
     """A tell returns before it runs, so a key's misuse is looked for when it is sent."""
     id = key if isinstance(key, int) else (await find_id(kind, key))[0]
     claim, now = once.claim, current_calendar()
     for digest in (claim, once.digest):
-        body = await kind.registry.backend.outcome(kind.name, id, digest, now)
+        body = await kind.registry.backend.stored_reply(kind.name, id, digest, now)
         if body is not None:
             if not once.matches(_read_outcome(body)[0]):
                 raise once.reused()
             return None  # a repeat does not prolong the key's life
     body = msgpack.packb([once.fingerprint])
-    return Outcome(Address(kind.name, key), claim, body, now, now + once.window)
+    return StoredReply(GrainAddress(kind.name, key), claim, body, now, now + once.window)

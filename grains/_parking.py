@@ -14,7 +14,7 @@ from einkorn._core.errors import EinkornError, SchemaError, TooLarge
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.rows import Number, has_shape, is_moment, unpack_shaped
-from einkorn.store import Address, Backend, Change, Letter, Mail, Parked
+from einkorn.store import Backend, Change, GrainAddress, NewMail, Parked, StoredMail
 from einkorn.supervision import Propagated, only_arguments
 
 from ._letters import Body, digest_of
@@ -68,7 +68,7 @@ def _read_reason(parked: Parked) -> list[Any]:
     return [0, subject, SchemaError.__name__, "the record of why it was parked is damaged"]
 
 
-def park(grain: "Activation", change: Change, mail: Mail, error: BaseException) -> None:
+def park(grain: "Activation", change: Change, mail: StoredMail, error: BaseException) -> None:
     """Add to the change: the parking, the grain's notice of it, and a reminder's next tick."""
     if any(outbox.recalls(grain, mail) for outbox in grain.kind.registry.postman.recalling):
         return  # the cancel commits first, and the next tick would bring the series back
@@ -76,7 +76,7 @@ def park(grain: "Activation", change: Change, mail: Mail, error: BaseException) 
     reason = msgpack.packb(
         [now, grain.subject, info.type, info.text], unicode_errors="surrogatepass"
     )
-    here, post = Address(grain.kind.name, grain.id), []
+    here, post = GrainAddress(grain.kind.name, grain.id), []
     try:
         body = Body.unpack(mail.body)
     except SchemaError:
@@ -85,12 +85,12 @@ def park(grain: "Activation", change: Change, mail: Mail, error: BaseException) 
         # Only this tick is parked, as a reminder of its own; the series goes on.
         tick = body.tick + schedule.missed(body.tick, now) + 1
         series = replace(body, tick=tick).pack()
-        post.append(Letter(here, mail.stream, mail.uid, "reminder", series, schedule.due(tick)))
+        post.append(NewMail(here, mail.stream, mail.uid, "reminder", series, schedule.due(tick)))
         mail = replace(mail, body=replace(body, period=None, name=None).pack())
     parked = Parked(mail, reason)
     if NOTICE in grain.spec.hooks and body.method != NOTICE and not activation_refusal(grain):
         post.append(_notice(grain, parked, error, here, body))
-    change.park, change.post = (*change.park, parked), (*change.post, *post)
+    change.park, change.sends = (*change.park, parked), (*change.sends, *post)
     grain.host.log.error("a message to %s.%s is parked: %s", grain.subject, body.method, info)
 
 
@@ -104,8 +104,8 @@ async def find_parked(backend: Backend, sequences: Iterable[int]) -> list[Parked
 
 
 def _notice(
-    grain: "Activation", parked: Parked, error: BaseException, here: Address, cause: Body
-) -> Letter:
+    grain: "Activation", parked: Parked, error: BaseException, here: GrainAddress, cause: Body
+) -> NewMail:
     """`on_parked` is durable mail itself, so that no crash can come between the two."""
     mail = parked.mail
     row = [mail.sequence, mail.uid, mail.kind, mail.body, mail.failures, parked.reason]
@@ -116,7 +116,7 @@ def _notice(
         Propagated.read(grain.host.codec, cause.propagated)
         body.propagated = cause.propagated
     uid = grain.host.new_id()
-    return Letter(here, digest_of("uid", uid), uid, "tell", body.pack())
+    return NewMail(here, digest_of("uid", uid), uid, "tell", body.pack())
 
 
 def notice_arguments(grain: "Activation", body: Body) -> tuple[ParkedMessage, BaseException]:
@@ -131,7 +131,7 @@ def read_notice(codec: Codec, notice: Any) -> tuple[ParkedMessage, BaseException
     if type(notice) is not dict or not has_shape(notice.get("parked"), _NOTED_ROW):
         raise SchemaError("the notice of a parked message is damaged")
     sequence, uid, kind, data, failures, reason = notice["parked"]
-    mail = Mail("", 0, b"", sequence, uid, kind, data, 0.0, failures)
+    mail = StoredMail("", 0, b"", sequence, uid, kind, data, 0.0, failures)
     error = unpack_error(codec, notice.get("error"))
     return describe_parked(Parked(mail, reason), codec.decode), error
 

@@ -13,7 +13,7 @@ import trio
 
 from einkorn._core.clock import Timer, current_calendar
 from einkorn._core.errors import EinkornError
-from einkorn.store import AT_ONCE, Change, Mail
+from einkorn.store import AT_ONCE, Change, StoredMail
 
 from ._inbox import Inbox
 from ._suspects import Floor
@@ -173,7 +173,7 @@ class Postman:
         cluster = self._registry.cluster
         return not self.stopped and (cluster is None or cluster.may_own(kind, id))
 
-    def hand_back(self, kind: "Kind", task: Mail) -> None:
+    def hand_back(self, kind: "Kind", task: StoredMail) -> None:
         """A task was cut short through no fault of its own: make it due again, uncounted."""
 
         def settle(failed: EinkornError | None) -> None:

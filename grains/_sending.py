@@ -6,7 +6,16 @@ import trio
 
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, NotDelivered, NotSendable, OutcomeUnknown, TooLarge
-from einkorn.store import AT_ONCE, Address, Change, Letter, Mail, MailKind, Outcome, Recall
+from einkorn.store import (
+    AT_ONCE,
+    CancelMail,
+    Change,
+    GrainAddress,
+    MailKind,
+    NewMail,
+    StoredMail,
+    StoredReply,
+)
 from einkorn.supervision import Failure, Handle, Host, Schedule, Turn, in_transaction
 
 from ._gate import Rider, size_of
@@ -28,26 +37,26 @@ class Outbox(Rider):
     """What one turn, or one call from outside, sends."""
 
     def __init__(self, grain: "Activation | None") -> None:
-        self.post: list[Letter | Recall] = []
-        self.claims: dict[tuple[Address, bytes], Outcome] = {}
+        self.post: list[NewMail | CancelMail] = []
+        self.claims: dict[tuple[GrainAddress, bytes], StoredReply] = {}
         self.teller: Sender | None = None  # if there is a tell among them
         self._grain = grain
         self._kinds: dict[Kind, None] = {}
-        self._recalls: list[tuple[Kind, Recall]] = []
-        self._far: list[tuple[Kind, Letter | Recall]] = []  # for the grains of other nodes
+        self._recalls: list[tuple[Kind, CancelMail]] = []
+        self._far: list[tuple[Kind, NewMail | CancelMail]] = []  # for the grains of other nodes
 
-    def add(self, kind: "Kind", item: Letter | Recall) -> None:
+    def add(self, kind: "Kind", item: NewMail | CancelMail) -> None:
         if len(self.post) >= (limit := kind.host.codec.limits.max_items):
             raise TooLarge(f"one turn cannot send more than max_items={limit} messages")
         self.post.append(item)
         if not kind.takes(item.to.key):
             self._far.append((kind, item))
-        if isinstance(item, Recall):
+        if isinstance(item, CancelMail):
             self._recalls.append((kind, item))
         else:
             self._kinds[kind] = None
 
-    def claims_otherwise(self, claim: Outcome) -> bool:
+    def claims_otherwise(self, claim: StoredReply) -> bool:
         return self.claims.get((claim.of, claim.digest), claim).body != claim.body
 
     def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
@@ -56,9 +65,9 @@ class Outbox(Rider):
             return change
         grain = self._grain
         change = change or (Change() if grain is None else naming_change(grain))
-        change.post = self.post
+        change.sends = self.post
         if self.claims:
-            change.outcomes = list(self.claims.values())
+            change.replies = list(self.claims.values())
         if self._recalls:
             for kind, _ in self._recalls:
                 kind.registry.postman.recalling.add(self)
@@ -79,23 +88,23 @@ class Outbox(Rider):
                 kind.registry.postman.recalling.discard(self)
             self._announce_recalls()  # again, for a page that was read in between
 
-    def recalls(self, grain: "Activation", mail: Mail) -> bool:
+    def recalls(self, grain: "Activation", mail: StoredMail) -> bool:
         return any(_takes(r, mail) and _leads_to(r.to, grain) for _, r in self._recalls)
 
     def drop_if_to_the_erased(self) -> None:
         """Have the store drop the reminders and tasks so far that are for the grain itself."""
         for item in self.post:
-            if isinstance(item, Letter) and item.kind != "tell":
+            if isinstance(item, NewMail) and item.kind != "tell":
                 item.unless_erased = True
 
-    def pending_after(self, to: Address, rows: list[Mail]) -> list[Mail | Letter]:
+    def pending_after(self, to: GrainAddress, rows: list[StoredMail]) -> list[StoredMail | NewMail]:
         """Return the reminders of a receiver that are pending once this is committed."""
-        pending: list[Mail | Letter] = list(rows)
+        pending: list[StoredMail | NewMail] = list(rows)
         own = self._grain is not None and _leads_to(to, self._grain)
         for item in self.post:
             if item.to != to and not (own and self._grain and _leads_to(item.to, self._grain)):
                 continue
-            if isinstance(item, Recall):
+            if isinstance(item, CancelMail):
                 pending = [row for row in pending if not _takes(item, row)]
             elif item.kind == "reminder" and not (own and item.unless_erased):
                 pending.append(item)
@@ -111,28 +120,28 @@ class Outbox(Rider):
                 receiver.recall(recall)
 
 
-def _takes(recall: Recall, row: Mail | Letter) -> bool:
+def _takes(recall: CancelMail, row: StoredMail | NewMail) -> bool:
     return recall.stream == row.stream and recall.uid in (None, row.uid)
 
 
-def _leads_to(address: Address, grain: "Activation") -> bool:
+def _leads_to(address: GrainAddress, grain: "Activation") -> bool:
     keys = (grain.key, grain.own_key, *grain.aliases)
     return address.type == grain.kind.name and address.key in keys
 
 
-async def address_for_recall(ref: "GrainRef") -> Address:
+async def address_for_recall(ref: "GrainRef") -> GrainAddress:
     """Mail wakes a grain by its id, and so it may be running without knowing this name."""
     kind, key = ref._kind, ref._key
     grain = kind.active.get(key)
     if isinstance(key, str) and (grain is None or grain.phase is Phase.NEW):
         id = await kind.registry.backend.resolve(kind.name, key)
-        return Address(kind.name, key if id is None else id)
-    return Address(kind.name, grain.id if grain is not None and grain.name_stored else key)
+        return GrainAddress(kind.name, key if id is None else id)
+    return GrainAddress(kind.name, grain.id if grain is not None and grain.name_stored else key)
 
 
 def compose_letter(
     ref: "GrainRef", message: Turn, sender: Turn | None, kind: MailKind, schedule: Schedule | None
-) -> tuple[Letter, Body]:
+) -> tuple[NewMail, Body]:
     host, options, uid = ref._host, ref._options, message.message_id()
     arguments = host.codec.encode(message.arguments(), "the message")
     body = Body(
@@ -145,7 +154,9 @@ def compose_letter(
         body.name, (body.first, body.period) = options.reminder, schedule
     stream = b"" if kind == "tell" else handle_stream(uid, body.name)
     due = AT_ONCE if schedule is None else schedule.first
-    return Letter(Address(ref._kind.name, ref._key), stream, uid, kind, body.pack(), due), body
+    return NewMail(
+        GrainAddress(ref._kind.name, ref._key), stream, uid, kind, body.pack(), due
+    ), body
 
 
 async def send(
@@ -156,7 +167,7 @@ async def send(
     schedule: Schedule | None,
     *,
     stream: bytes | None = None,
-    receipt: Outcome | None = None,
+    receipt: StoredReply | None = None,
 ) -> str:
     """Post a message, and return its uid or that of the pending series that it repeats.
 
@@ -196,7 +207,7 @@ async def send(
     if claim is not None and outbox.claims_otherwise(claim):
         raise message.once.reused()
     if replaced is not None:
-        outbox.add(ref._kind, Recall(replaced, letter.stream, None))
+        outbox.add(ref._kind, CancelMail(replaced, letter.stream, None))
     outbox.add(ref._kind, letter)
     outbox.teller = teller or outbox.teller
     if claim is not None:
@@ -208,7 +219,9 @@ async def send(
 
 async def has_run(kind: "Kind", key: int | str, once: Once) -> bool:
     id = key if isinstance(key, int) else (await find_id(kind, key))[0]
-    stored = await kind.registry.backend.outcome(kind.name, id, once.digest, current_calendar())
+    stored = await kind.registry.backend.stored_reply(
+        kind.name, id, once.digest, current_calendar()
+    )
     return stored is not None
 
 
@@ -222,7 +235,7 @@ async def _own_grain(ref: "GrainRef", sender: Turn | None) -> "Activation | None
 
 async def _find_series(
     kind: "Kind",
-    to: Address,
+    to: GrainAddress,
     stream: bytes,
     body: Body,
     sender: Turn | None,
@@ -233,7 +246,7 @@ async def _find_series(
     if turn is not None:
         await turn.cell.committed()  # an earlier turn may have set or cancelled it
     id = to.key if own is None else own.id
-    rows: list[Mail] = []
+    rows: list[StoredMail] = []
     is_erased = own is not None and turn is not None and turn.change is not None
     if isinstance(id, int) and not is_erased:
         if (ends := await kind.registry.backend.stream_ends(kind.name, id, stream)) is not None:
@@ -251,7 +264,7 @@ async def recall(ref: "GrainRef", handle: Handle, sender: Turn | None) -> None:
     address = await address_for_recall(ref)
     outbox = _outbox_for(ref, sender)
     stream = handle_stream(handle._uid, handle._name)
-    outbox.add(ref._kind, Recall(address, stream, handle._uid))
+    outbox.add(ref._kind, CancelMail(address, stream, handle._uid))
     if not in_transaction(sender):
         await commit_alone(ref._host, outbox, ref._options.timeout)
 
@@ -272,17 +285,17 @@ def _outbox_for(ref: "GrainRef", sender: Turn | None) -> Outbox:
 
 
 async def commit_alone(
-    host: Host, outbox: Outbox, timeout: float, receipt: Outcome | None = None
+    host: Host, outbox: Outbox, timeout: float, receipt: StoredReply | None = None
 ) -> None:
     """With a receipt that is already stored, nothing is sent."""
     await _wait_for_room(host, timeout)  # first, as what has been amended must be settled
     change = outbox.amend(None, None, None)
     assert change is not None
     if receipt is not None:
-        if change.outcomes:  # apart, as a key that is claimed must not stop a new tell
-            claims = Change(outcomes=change.outcomes)
+        if change.replies:  # apart, as a key that is claimed must not stop a new tell
+            claims = Change(replies=change.replies)
             host.committer.submit(object(), claims, size_of(claims), Rider().settled)
-        change.outcomes, change.once = [receipt], True
+        change.replies, change.once = [receipt], True
     await _commit(host, change, outbox, timeout)  # no second wait, which the claims could cause
 
 

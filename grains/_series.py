@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError
-from einkorn.store import Letter, Mail
+from einkorn.store import NewMail, StoredMail
 from einkorn.supervision import fingerprint_arguments
 
 from ._letters import Body, digest_of
@@ -30,7 +30,7 @@ def describe_series(codec: Codec, body: Body) -> bytes:
     return digest_of(*parts, body.idempotency_key or "")
 
 
-def first_match(codec: Codec, wanted: Body, rows: Iterable[Mail | Letter]) -> str | None:
+def first_match(codec: Codec, wanted: Body, rows: Iterable[StoredMail | NewMail]) -> str | None:
     """Return the uid of the first row that is the wanted series."""
     description = describe_series(codec, wanted)
     for row in rows:
@@ -42,7 +42,7 @@ def first_match(codec: Codec, wanted: Body, rows: Iterable[Mail | Letter]) -> st
     return None
 
 
-async def own_series(grain: "Activation") -> list[Mail]:
+async def own_series(grain: "Activation") -> list[StoredMail]:
     """Return the grain's next reminders that it set for itself.
 
     Among them is any series that its stream does not find: one that store format 1 holds, or one
@@ -56,7 +56,7 @@ async def own_series(grain: "Activation") -> list[Mail]:
     return [row for row in rows if row.kind == "reminder" and _sender_of(row) in own]
 
 
-def _sender_of(row: Mail) -> str | None:
+def _sender_of(row: StoredMail) -> str | None:
     with suppress(EinkornError):
         return Body.unpack(row.body).sender
     return None

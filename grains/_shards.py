@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Protocol
 
 from einkorn._core.errors import NotDelivered
-from einkorn.store import Letter, Recall
+from einkorn.store import CancelMail, NewMail
 from einkorn.supervision import Cell, Ref
 
 from ._keys import Key
@@ -23,11 +23,11 @@ class ShardMoved(NotDelivered):
 class Shard:
     """One that this node owns. Only an open one takes new residents."""
 
-    __slots__ = ("number", "tenure", "open", "residents", "refusals", "on_empty")
+    __slots__ = ("number", "shard_epoch", "open", "residents", "refusals", "on_empty")
 
-    def __init__(self, number: int, tenure: int) -> None:
+    def __init__(self, number: int, shard_epoch: int) -> None:
         self.number = number
-        self.tenure = tenure
+        self.shard_epoch = shard_epoch
         self.open = True
         self.residents: dict[Activation, None] = {}
         self.refusals = 0  # how often it has failed to empty in time
@@ -63,7 +63,7 @@ class Cluster(Protocol):
 
     def moved(self, kind: "Kind", key: Key) -> ShardMoved: ...
 
-    def announce(self, post: "Iterable[tuple[Kind, Letter | Recall]]") -> None: ...
+    def announce(self, post: "Iterable[tuple[Kind, NewMail | CancelMail]]") -> None: ...
 
     def is_offered(self, name: str) -> bool: ...
 

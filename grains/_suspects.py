@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from einkorn._core.clock import Clock, Timer
 from einkorn._core.errors import EinkornError
-from einkorn.store import Mail
+from einkorn.store import StoredMail
 
 if TYPE_CHECKING:
     from ._kind import Kind
@@ -32,18 +32,18 @@ class ProcessKilled(EinkornError):
 # store forgets that a row was inherited as soon as it is rewritten.
 
 
-def is_watched(mail: Mail) -> bool:
+def is_watched(mail: StoredMail) -> bool:
     return mail.kind != "task" and (mail.inherited or mail.deaths > 0)
 
 
-def deaths_of(mail: Mail) -> int:
+def deaths_of(mail: StoredMail) -> int:
     if mail.kind == "task" or not mail.deaths:
         return mail.deaths
     counted, flagged = divmod(mail.deaths - 1, 2)
     return counted + (flagged and mail.inherited)
 
 
-def set_flag(mail: Mail, flagged: bool) -> None:
+def set_flag(mail: StoredMail, flagged: bool) -> None:
     mail.deaths, mail.inherited = 1 + 2 * deaths_of(mail) + flagged, False
 
 

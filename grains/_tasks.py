@@ -8,7 +8,7 @@ import trio
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError
 from einkorn._core.exits import Faulted
-from einkorn.store import RUNNING, Address, Change, Recall
+from einkorn.store import RUNNING, CancelMail, Change, GrainAddress
 
 from ._delivery import Delivery
 from ._gate import Rider
@@ -86,5 +86,5 @@ class _Ending(Rider):
             kind.registry.postman.hand_back(kind, mail)
             return
         # If it was handed back late, its row was due while it ran, and may have been read.
-        self._grain.recall(Recall(Address(mail.type, mail.id), mail.stream, mail.uid))
+        self._grain.recall(CancelMail(GrainAddress(mail.type, mail.id), mail.stream, mail.uid))
         kind.registry.postman.poke(kind)  # for its retry, or the notice of its parking

@@ -22,32 +22,32 @@ from ._backend import (
 )
 from ._commit import ENTRY_OVERHEAD, MAX_UNCOMMITTED_BYTES, Committer, built_on_failure
 from ._grain_store import GrainStore
-from ._keys import check_id, check_label, check_name, home_of, next_door, twin_conflict
+from ._keys import check_id, check_label, check_name, id_for_name, next_id_in_shard, twin_conflict
 from ._locations import MEMORY, check_location, folder_at, is_postgres
 from ._membership import (
+    ClassShards,
     DatabaseDown,
     Deposed,
-    Lookout,
     Membership,
     Peer,
-    Placement,
     Profile,
     Roster,
+    RosterReader,
     shard_of,
 )
 from ._memory import MemoryBackend
-from ._open import open_backend, open_lookout
+from ._open import open_backend, open_roster_reader
 from ._records import (
     AT_ONCE,
     RUNNING,
-    Address,
     Backlog,
-    Letter,
-    Mail,
+    CancelMail,
+    GrainAddress,
     MailKind,
-    Outcome,
+    NewMail,
     Parked,
-    Recall,
+    StoredMail,
+    StoredReply,
 )
 
 if TYPE_CHECKING:

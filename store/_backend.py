@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from einkorn._core.errors import EinkornError, StoreError, StoreLocked
 
-from ._records import Backlog, Letter, Mail, Outcome, Parked, Recall
+from ._records import Backlog, CancelMail, NewMail, Parked, StoredMail, StoredReply
 
 if TYPE_CHECKING:
     from ._membership import Membership
@@ -50,7 +50,7 @@ class StoredGrain:
 class StoredTombstone:
     record: bytes
     # What a replay needs; kept apart, so that listing skips it. It names its grain (_capsules.py).
-    capsule: bytes | None = None
+    recording: bytes | None = None
     sequence: int = 0  # given by the commit: from 1, rising, never used twice
 
 
@@ -73,19 +73,19 @@ class Change:
     tombstone: StoredTombstone | None = None
     alias: bool = False  # without this, `name` is refused if the grain already has another
     # The next three find a row by type, id, stream and sequence, and do nothing if it is gone.
-    consume: Sequence[Mail] = ()
+    consume: Sequence[StoredMail] = ()
     park: Sequence[Parked] = ()  # moves the row, with the body and counts given here
-    rewrite: Sequence[Mail] = ()  # its due time, counts and body; it keeps its place
-    post: Sequence[Letter | Recall] = ()  # in this order
+    rewrite: Sequence[StoredMail] = ()  # its due time, counts and body; it keeps its place
+    sends: Sequence[NewMail | CancelMail] = ()  # in this order
     # Parked mail goes to the end of its stream, due at once, counts 0. A reminder gets a stream of
     # its own, since its old one may hold a successor that is not due.
     retry: Sequence[int] = ()
     drop: Sequence[int] = ()  # parked mail; as with `retry`, a number that is gone is no error
-    outcomes: Sequence[Outcome] = ()
+    replies: Sequence[StoredReply] = ()
     # In a cluster: it is left out, with `InvalidKey`, if the grain with this id or first name has
     # state. Of two changes that name each other so, at most one gets through.
     twin: int | str | None = None
-    once: bool = False  # if one of `outcomes` is stored and unexpired, do nothing, with no error
+    once: bool = False  # if one of `replies` is stored and unexpired, do nothing, with no error
 
 
 class Backend(ABC):
@@ -97,7 +97,7 @@ class Backend(ABC):
     secret: bytes  # 32 random bytes, made with the store, which key its digests
     folder: Path | None = None  # if it lives in one
     max_tombstones: int = 100_000  # past this many, a commit removes the oldest
-    max_capsule_bytes: int = 256 * 2**20  # past this total, the oldest capsules go
+    max_recording_bytes: int = 256 * 2**20  # past this total, the oldest capsules go
     # Whether a host can lose the store while it runs. Its memory may then be out of date, so a
     # reply must wait for a commit or a `confirm` that began after the call arrived.
     fenced: bool = False
@@ -224,7 +224,7 @@ class Backend(ABC):
     @abstractmethod
     async def due_mail(
         self, type: str, id: int, now: float, limit: int, max_bytes: int
-    ) -> list[Mail]:
+    ) -> list[StoredMail]:
         """One receiver's mail from the streams that are due, each stream from its head, in order.
 
         Timed streams come first, the longest overdue first, then the tasks that earlier hosts left
@@ -234,7 +234,7 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[Mail, int] | None:
+    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[StoredMail, int] | None:
         """Read a stream's first row, due or not, and the sequence of its last; None if it is empty.
 
         The cost does not follow the length of the stream.
@@ -245,7 +245,7 @@ class Backend(ABC):
         """Count a class's pending tells, reminders and tasks, due or not, up to `limit`."""
 
     @abstractmethod
-    async def reminders(self, after: Mail | None, limit: int) -> list[Mail]:
+    async def reminders(self, after: StoredMail | None, limit: int) -> list[StoredMail]:
         """A page of the pending reminders, in a stable order; an empty page is the end."""
 
     @abstractmethod
@@ -253,7 +253,7 @@ class Backend(ABC):
         """A page of the parked mail with sequences above `after`, in their order."""
 
     @abstractmethod
-    async def outcome(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
+    async def stored_reply(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
         """The body of a stored outcome, unless it has expired."""
 
     @abstractmethod

@@ -17,10 +17,10 @@ def owner(type: str, id: int) -> bytes:
     return bytes(msgpack.packb(type) + msgpack.packb(id))
 
 
-def owner_of(capsule: bytes) -> bytes | None:
+def owner_of(recording: bytes) -> bytes | None:
     """Read the grain that a capsule names, or None if it names none."""
     head = msgpack.Unpacker(read_size=_HEAD_BYTES, max_buffer_size=_HEAD_BYTES)
-    head.feed(capsule[:_HEAD_BYTES])
+    head.feed(recording[:_HEAD_BYTES])
     try:
         length = head.read_array_header()
         _, type, id = head.unpack(), head.unpack(), head.unpack()

@@ -83,7 +83,7 @@ class TombstoneRow(NamedTuple):
 
     sequence: int
     record: bytes
-    capsule: bytes | None
+    recording: bytes | None
 
 
 CargoRow = GrainRow | SlotRow | NameRow | MailRow | ParkedRow | OutcomeRow | TombstoneRow

@@ -28,13 +28,13 @@ def check_id(id: object) -> None:
         raise InvalidKey(f"a grain's id must be in 0..2**64-1, not {show_int(id)}")
 
 
-def home_of(name: str) -> int:
+def id_for_name(name: str) -> int:
     """The id that a name takes unless another name has it. Stable, so routing needs no I/O."""
     digest = hashlib.blake2b(name.encode(), digest_size=8).digest()
     return FIRST_NAMED_ID | int.from_bytes(digest, "big")
 
 
-def next_door(id: int) -> int:
+def next_id_in_shard(id: int) -> int:
     """The next id to try, which is in the same shard: so one node settles each collision."""
     return id + STRIDE if id + STRIDE < U64_END else FIRST_NAMED_ID | id % FIRST_NAMED_ID % STRIDE
 

@@ -101,7 +101,7 @@ class LmdbBackend(ShelfBackend):
         def apply(txn: Txn) -> Writes:
             writes = Writes(txn, self._numbers, self._opening)
             writes.apply(changes)
-            writes.add_tombstones(self.max_tombstones, self.max_capsule_bytes)
+            writes.add_tombstones(self.max_tombstones, self.max_recording_bytes)
             return writes
 
         try:

@@ -111,9 +111,9 @@ def _page(
             return page, key[1:]
         size += len(body)
         if kind == records.TOMBSTONE:
-            capsule = shelf.get(records.CAPSULE + key[1:])
-            size += len(capsule or b"")
-            page.append(cargo.TombstoneRow(int.from_bytes(key[1:]), body, capsule))
+            recording = shelf.get(records.CAPSULE + key[1:])
+            size += len(recording or b"")
+            page.append(cargo.TombstoneRow(int.from_bytes(key[1:]), body, recording))
         else:
             page.append(_row(types, key, body))
     return page, None

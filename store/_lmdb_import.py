@@ -19,7 +19,7 @@ from ._lmdb_records import Counters, Txn
 from ._lmdb_shelf import LmdbShelf
 from ._mail_layout import MailCounters
 from ._mail_streams import Streams
-from ._records import Mail
+from ._records import StoredMail
 
 T = TypeVar("T")
 
@@ -126,11 +126,11 @@ class _Page:
                 key = layout.OUTCOME + self._address(type, id) + digest
                 put(key, body := layout.outcome_body(expires, answer))
                 put(layout.expiry_key(key, body), b"")
-            case cargo.TombstoneRow(sequence, record, capsule):
+            case cargo.TombstoneRow(sequence, record, recording):
                 put(records.TOMBSTONE + sequence.to_bytes(8), record)
-                if capsule is not None:
-                    put(key := records.CAPSULE + sequence.to_bytes(8), capsule)
-                    if entry := records.capsule_entry(key, capsule):
+                if recording is not None:
+                    put(key := records.CAPSULE + sequence.to_bytes(8), recording)
+                    if entry := records.capsule_entry(key, recording):
                         put(entry, b"")
 
     def _address(self, type: str, id: int) -> bytes:
@@ -148,6 +148,6 @@ class _Page:
             self._shelf.put(records.MARKED + address, b"")
 
     def _mail(self, row: cargo.MailRow) -> tuple[bytes, bytes]:
-        mail = Mail(*row[:-1])
+        mail = StoredMail(*row[:-1])
         body = layout.row_body(mail, row.opening, row.failures, row.deaths)
         return layout.row_key(self._numbers[row.type], mail), body

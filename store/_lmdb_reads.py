@@ -158,8 +158,8 @@ class Reads:
     def tombstone(self, sequence: int) -> StoredTombstone | None:
         if sequence not in self._kept_tombstones() or self._is_skipped(sequence):
             return None
-        capsule = self.get(records.CAPSULE + sequence.to_bytes(8))
-        return StoredTombstone(self._record(sequence), capsule, sequence)
+        recording = self.get(records.CAPSULE + sequence.to_bytes(8))
+        return StoredTombstone(self._record(sequence), recording, sequence)
 
     def _kept_tombstones(self) -> range:
         counters = self.counters()

@@ -115,9 +115,9 @@ class Counters:
         return _COUNTERS.pack(self.classes, self.aliases, *tombstones) + self.shapes.to_bytes(4)
 
 
-def capsule_entry(key: bytes, capsule: bytes) -> bytes | None:
+def capsule_entry(key: bytes, recording: bytes) -> bytes | None:
     """Make the key that lists a capsule under its grain, if it names one."""
-    owner = owner_of(capsule)
+    owner = owner_of(recording)
     return owner and CAPSULE_OF + owner + key[1:]
 
 

@@ -222,19 +222,19 @@ class Writes:
             self._put(records.COUNTERS_KEY, counters.body())
         return True
 
-    def add_tombstones(self, max_tombstones: int, max_capsule_bytes: int) -> None:
+    def add_tombstones(self, max_tombstones: int, max_recording_bytes: int) -> None:
         """Store the tombstones of the changes that were applied."""
         if not self._tombstones:
             return
         counters = self._reads.counters()
         self._first_sequence = counters.next_sequence
         for place, tombstone in enumerate(self._tombstones):
-            capsule = tombstone.capsule
-            if capsule and self._erased and place < self._erased.get(owner_of(capsule), 0):
-                capsule = None
-            self._append(counters, tombstone.record, capsule)
+            recording = tombstone.recording
+            if recording and self._erased and place < self._erased.get(owner_of(recording), 0):
+                recording = None
+            self._append(counters, tombstone.record, recording)
             self._drop_tombstones(counters, counters.next_sequence - max_tombstones)
-            self._drop_capsules(counters, max_capsule_bytes)
+            self._drop_capsules(counters, max_recording_bytes)
         self._put(records.COUNTERS_KEY, counters.body())
 
     def prune_tombstones(self, before: int) -> int:
@@ -243,14 +243,14 @@ class Writes:
             self._put(records.COUNTERS_KEY, counters.body())
         return count
 
-    def _append(self, counters: Counters, record: bytes, capsule: bytes | None) -> None:
+    def _append(self, counters: Counters, record: bytes, recording: bytes | None) -> None:
         sequence = counters.next_sequence.to_bytes(8)
         counters.next_sequence += 1
         self._put(TOMBSTONE + sequence, record)
-        if capsule is not None:
-            self._put(CAPSULE + sequence, capsule)
-            counters.capsule_bytes += len(capsule)
-            if entry := records.capsule_entry(CAPSULE + sequence, capsule):
+        if recording is not None:
+            self._put(CAPSULE + sequence, recording)
+            counters.capsule_bytes += len(recording)
+            if entry := records.capsule_entry(CAPSULE + sequence, recording):
                 self._put(entry, b"")
 
     def _drop_tombstones(self, counters: Counters, before: int) -> int:

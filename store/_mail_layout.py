@@ -12,7 +12,7 @@ import math
 import struct
 from dataclasses import dataclass
 
-from ._records import AT_ONCE, RUNNING, Letter, Mail, MailKind, Parked
+from ._records import AT_ONCE, RUNNING, MailKind, NewMail, Parked, StoredMail
 from ._shelf import Damage, Shelf
 
 # These sort after every other record, small ones first: a read of a grain, a name or a class
@@ -81,7 +81,7 @@ def parse_instant(encoded: bytes) -> float:
     return float(_FLOAT.unpack((bits ^ (_SIGN if bits & _SIGN else _ALL_BITS)).to_bytes(8))[0])
 
 
-def row_body(mail: Letter | Mail, opening: int, failures: int = 0, deaths: int = 0) -> bytes:
+def row_body(mail: NewMail | StoredMail, opening: int, failures: int = 0, deaths: int = 0) -> bytes:
     if math.isnan(mail.due) or len(mail.stream) != STREAM_BYTES:
         raise ValueError(f"message {mail.uid} needs a due time and a stream of 16 bytes")
     uid = mail.uid.encode()
@@ -89,12 +89,12 @@ def row_body(mail: Letter | Mail, opening: int, failures: int = 0, deaths: int =
     return front + uid + mail.body
 
 
-def parse_row(type: str, key: bytes, row: bytes, opening: int) -> Mail:
+def parse_row(type: str, key: bytes, row: bytes, opening: int) -> StoredMail:
     """The row as a host with this opening sees it."""
     due, written_in, failures, deaths, kind, uid_length = _ROW.unpack_from(row)
     uid_end = _ROW.size + uid_length
     inherited = written_in < opening
-    return Mail(
+    return StoredMail(
         type,
         int.from_bytes(key[5:RECEIVER_END]),
         key[RECEIVER_END:STREAM_END],
@@ -113,7 +113,7 @@ def opening_of(row: bytes) -> int:
     return int(_WHEN.unpack_from(row)[1])
 
 
-def row_key(number: bytes, mail: Mail) -> bytes:
+def row_key(number: bytes, mail: StoredMail) -> bytes:
     return ROW + number + mail.id.to_bytes(8) + mail.stream + mail.sequence.to_bytes(8)
 
 

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from . import _mail_layout as layout
-from ._records import Outcome
+from ._records import StoredReply
 from ._shelf import Damage, Shelf
 
 _DROPS_FOR_EACH = 4
@@ -15,11 +15,11 @@ class Outcomes:
         self._written = 0
         self._now = 0.0
 
-    def is_stored(self, receiver: bytes, outcome: Outcome) -> bool:
+    def is_stored(self, receiver: bytes, outcome: StoredReply) -> bool:
         stored = self._shelf.get(layout.OUTCOME + receiver + outcome.digest)
         return layout.unexpired(stored, outcome.written) is not None
 
-    def put(self, receiver: bytes, outcome: Outcome) -> None:
+    def put(self, receiver: bytes, outcome: StoredReply) -> None:
         if len(outcome.digest) != layout.DIGEST_BYTES:
             raise ValueError("an outcome needs a digest of 16 bytes")
         key = layout.OUTCOME + receiver + outcome.digest

@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 from . import _mail_layout as layout
 from ._backend import U64_END, Backend
 from ._mail_layout import HEAD, ROW, STREAM_BYTES, TIMED_LANE, WAKE, MailCounters
-from ._records import Mail, Parked
+from ._records import Parked, StoredMail
 from ._shelf import Damage, Shelf
 
 T = TypeVar("T")
@@ -37,23 +37,23 @@ class ShelfBackend(Backend):
 
     async def due_mail(
         self, type: str, id: int, now: float, limit: int, max_bytes: int
-    ) -> list[Mail]:
+    ) -> list[StoredMail]:
         return self._read_mail(lambda reads: reads.due_mail(type, id, now, limit, max_bytes))
 
-    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[Mail, int] | None:
+    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[StoredMail, int] | None:
         return self._read_mail(lambda reads: reads.stream_ends(type, id, stream))
 
     async def pending_mail(self, type: str, limit: int) -> int:
         return self._read_mail(lambda reads: reads.pending_mail(type, limit))
 
-    async def reminders(self, after: Mail | None, limit: int) -> list[Mail]:
+    async def reminders(self, after: StoredMail | None, limit: int) -> list[StoredMail]:
         return self._read_mail(lambda reads: reads.reminders(after, limit))
 
     async def parked(self, after: int, limit: int) -> list[Parked]:
         return self._read_mail(lambda reads: reads.parked(after, limit))
 
-    async def outcome(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
-        return self._read_mail(lambda reads: reads.outcome(type, id, digest, now))
+    async def stored_reply(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
+        return self._read_mail(lambda reads: reads.stored_reply(type, id, digest, now))
 
 
 class MailReads:
@@ -107,10 +107,12 @@ class MailReads:
                 yield entry
         yield from self._shelf.keys(index + layout.AT_ONCE_LANE)
 
-    def due_mail(self, type: str, id: int, now: float, limit: int, max_bytes: int) -> list[Mail]:
+    def due_mail(
+        self, type: str, id: int, now: float, limit: int, max_bytes: int
+    ) -> list[StoredMail]:
         if (number := self._classes.number(type)) is None:
             return []
-        page: list[Mail] = []
+        page: list[StoredMail] = []
         for mail in self._due_rows(self._classes.current_name(type), number + id.to_bytes(8), now):
             page.append(mail)
             max_bytes -= len(mail.body)
@@ -118,7 +120,7 @@ class MailReads:
                 break
         return page
 
-    def _due_rows(self, type: str, receiver: bytes, now: float) -> Iterator[Mail]:
+    def _due_rows(self, type: str, receiver: bytes, now: float) -> Iterator[StoredMail]:
         """Damage ends its own stream. It is raised once there is nothing else to deliver."""
         damage, found = None, False
         for head in self._due(HEAD + receiver, now):
@@ -131,7 +133,7 @@ class MailReads:
         if damage is not None and not found:
             raise damage
 
-    def _stream(self, type: str, receiver: bytes, head: bytes) -> Iterator[Mail]:
+    def _stream(self, type: str, receiver: bytes, head: bytes) -> Iterator[StoredMail]:
         self._shelf.get(head)
         stream = ROW + receiver + head[-STREAM_BYTES:]
         first = head[-STREAM_BYTES - 8 : -STREAM_BYTES]
@@ -139,7 +141,7 @@ class MailReads:
         for key in self._shelf.keys(stream, first + b"\0"):
             yield self._mail(type, key)
 
-    def _mail(self, type: str, key: bytes) -> Mail:
+    def _mail(self, type: str, key: bytes) -> StoredMail:
         return layout.parse_row(type, key, self._need(key), self._opening)
 
     def _need(self, key: bytes) -> bytes:
@@ -147,7 +149,7 @@ class MailReads:
             raise Damage(f"message {int.from_bytes(key[-8:])} is missing")
         return body
 
-    def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[Mail, int] | None:
+    def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[StoredMail, int] | None:
         if (number := self._classes.number(type)) is None:
             return None
         rows = ROW + number + id.to_bytes(8) + stream
@@ -161,7 +163,7 @@ class MailReads:
             return 0
         return sum(1 for _ in zip(range(limit), self._shelf.keys(ROW + number), strict=False))
 
-    def reminders(self, after: Mail | None, limit: int) -> list[Mail]:
+    def reminders(self, after: StoredMail | None, limit: int) -> list[StoredMail]:
         start = b""
         if after is not None and (number := self._classes.number(after.type)) is not None:
             start = layout.row_key(number, after)[1:] + b"\0"
@@ -179,7 +181,7 @@ class MailReads:
             layout.parse_parked(types[body[:4]], key, body, self._opening) for key, body in found
         ]
 
-    def outcome(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
+    def stored_reply(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
         if (number := self._classes.number(type)) is None:
             return None
         key = layout.OUTCOME + number + id.to_bytes(8) + digest

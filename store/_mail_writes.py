@@ -6,11 +6,20 @@ from typing import Protocol
 
 from . import _mail_layout as layout
 from ._backend import U64_END, Change
-from ._keys import home_of, next_door
+from ._keys import id_for_name, next_id_in_shard
 from ._mail_layout import PARKED, PARKED_AT, RECEIVER_END, ROW, STREAM_END, MailCounters
 from ._mail_outcomes import Outcomes
 from ._mail_streams import Streams
-from ._records import AT_ONCE, Address, Backlog, Letter, Mail, Parked, Recall, retry_stream
+from ._records import (
+    AT_ONCE,
+    Backlog,
+    CancelMail,
+    GrainAddress,
+    NewMail,
+    Parked,
+    StoredMail,
+    retry_stream,
+)
 from ._shelf import Damage, Shelf
 
 
@@ -31,9 +40,9 @@ class Directory(Protocol):
 
 def touches_mail(change: Change) -> bool:
     return bool(
-        change.post
+        change.sends
         or change.consume
-        or change.outcomes
+        or change.replies
         or change.erase
         or change.rewrite
         or change.park
@@ -53,15 +62,15 @@ class MailWrites:
         self._opening = opening or self._counters.opening
         self._streams = Streams(shelf, self._counters)
         self._outcomes = Outcomes(shelf)
-        self._receivers: dict[Address, bytes] = {}
+        self._receivers: dict[GrainAddress, bytes] = {}
 
     def admits(self, change: Change) -> bool:
         """False for a repeat. Writes nothing, and raises the `Damage` that `apply` would meet."""
-        for outcome in change.outcomes:
+        for outcome in change.replies:
             receiver = self._look_up(outcome.of)
             if change.once and receiver and self._outcomes.is_stored(receiver, outcome):
                 return False
-        for item in change.post:
+        for item in change.sends:
             self._look_up(item.to)
         for sequence in change.retry:
             self._shelf.get(_parked_key(sequence))
@@ -69,7 +78,7 @@ class MailWrites:
 
     def apply(self, change: Change) -> None:
         if change.erase:
-            self._erase(Address(change.type, change.id))
+            self._erase(GrainAddress(change.type, change.id))
         for mail in change.consume:
             if key := self._key(mail):
                 self._streams.remove(key)
@@ -77,8 +86,8 @@ class MailWrites:
             self._park(parked)
         for mail in change.rewrite:
             self._rewrite(mail)
-        for item in change.post:
-            if isinstance(item, Letter):
+        for item in change.sends:
+            if isinstance(item, NewMail):
                 self._post(item, change)
             else:
                 self._recall(item)
@@ -86,7 +95,7 @@ class MailWrites:
             self._retry(_parked_key(sequence))
         for sequence in change.drop:
             self._drop(_parked_key(sequence))
-        for outcome in change.outcomes:
+        for outcome in change.replies:
             self._outcomes.put(self._settle_on(outcome.of), outcome)
 
     def finish(self) -> Backlog:
@@ -96,7 +105,7 @@ class MailWrites:
             self._shelf.put(layout.COUNTERS_KEY, self._counters.body())
         return Backlog(self._counters.tells, self._counters.parked)
 
-    def _find(self, address: Address) -> bytes | None:
+    def _find(self, address: GrainAddress) -> bytes | None:
         if (receiver := self._receivers.get(address)) is not None:
             return receiver
         type, key = address
@@ -107,14 +116,14 @@ class MailWrites:
         receiver = self._receivers[address] = number + id.to_bytes(8)
         return receiver
 
-    def _look_up(self, address: Address) -> bytes | None:
+    def _look_up(self, address: GrainAddress) -> bytes | None:
         """Like `_find`, but also reads all that binding the name would."""
         receiver = self._find(address)
         if receiver is None and isinstance(address.key, str):
             self._free_id(address.type, address.key)
         return receiver
 
-    def _settle_on(self, address: Address) -> bytes:
+    def _settle_on(self, address: GrainAddress) -> bytes:
         """The receiver, whose class and name are stored now if they are new."""
         if (receiver := self._find(address)) is not None:
             return receiver
@@ -125,26 +134,26 @@ class MailWrites:
         return self._directory.add_class(type) + key.to_bytes(8)
 
     def _free_id(self, type: str, name: str) -> int:
-        id = home_of(name)
+        id = id_for_name(name)
         while self._directory.name_of(type, id) is not None:
-            id = next_door(id)
+            id = next_id_in_shard(id)
         return id
 
-    def _key(self, mail: Mail) -> bytes | None:
+    def _key(self, mail: StoredMail) -> bytes | None:
         number = self._directory.number(mail.type)
         return number and layout.row_key(number, mail)
 
-    def _row(self, mail: Letter | Mail, failures: int = 0, deaths: int = 0) -> bytes:
+    def _row(self, mail: NewMail | StoredMail, failures: int = 0, deaths: int = 0) -> bytes:
         self._counters.opening = self._opening
         return layout.row_body(mail, self._opening, failures, deaths)
 
-    def _post(self, letter: Letter, change: Change) -> None:
+    def _post(self, letter: NewMail, change: Change) -> None:
         row, receiver = self._row(letter), self._settle_on(letter.to)
         is_at_risk = change.erase and letter.unless_erased
-        if not (is_at_risk and receiver == self._find(Address(change.type, change.id))):
+        if not (is_at_risk and receiver == self._find(GrainAddress(change.type, change.id))):
             self._streams.append(ROW + receiver + letter.stream, letter.kind, row)
 
-    def _recall(self, recall: Recall) -> None:
+    def _recall(self, recall: CancelMail) -> None:
         if (receiver := self._find(recall.to)) is None:
             return
         stream, after = ROW + receiver + recall.stream, b""
@@ -153,14 +162,14 @@ class MailWrites:
                 self._streams.remove(key)
             after = key[STREAM_END:] + b"\0"
 
-    def _stored(self, key: bytes) -> Mail | None:
+    def _stored(self, key: bytes) -> StoredMail | None:
         """None if it is gone or damaged."""
         with suppress(Damage):
             if (row := self._shelf.get(key)) is not None:
                 return layout.parse_row("", key, row, 0)
         return None
 
-    def _renewed(self, mail: Mail) -> tuple[bytes, bytes] | None:
+    def _renewed(self, mail: StoredMail) -> tuple[bytes, bytes] | None:
         """The key and the new body of a row, unless it is gone."""
         if (key := self._key(mail)) is None or self._shelf.first(key) is None:
             return None
@@ -168,7 +177,7 @@ class MailWrites:
         kept.due, kept.body = mail.due, mail.body
         return key, self._row(kept, mail.failures, mail.deaths)
 
-    def _rewrite(self, mail: Mail) -> None:
+    def _rewrite(self, mail: StoredMail) -> None:
         if found := self._renewed(mail):
             self._streams.replace(*found)
 
@@ -202,7 +211,7 @@ class MailWrites:
         if self._shelf.delete(PARKED + entry[-8:]):
             self._counters.parked -= 1
 
-    def _erase(self, grain: Address) -> None:
+    def _erase(self, grain: GrainAddress) -> None:
         if (receiver := self._find(grain)) is None:
             return
         shelf = self._shelf

@@ -12,7 +12,7 @@ from einkorn._core.errors import StoreError, StoreLocked
 
 from ._backend import FIRST_NAMED_ID, Change
 from ._keys import STRIDE
-from ._records import Mail
+from ._records import StoredMail
 
 _LONGEST_TICK = 0.5
 
@@ -27,7 +27,7 @@ def tick_for(dead_after: float) -> float:
     return min(_LONGEST_TICK, dead_after / 5)
 
 
-def handled_mail(change: Change) -> list[Mail]:
+def handled_mail(change: Change) -> list[StoredMail]:
     """Only the owner of its receiver's shard may commit that."""
     return [*change.consume, *change.rewrite, *(parked.mail for parked in change.park)]
 
@@ -66,7 +66,7 @@ class Peer:
 
 
 @dataclass(frozen=True, slots=True)
-class Placement:
+class ClassShards:
     """One class's shards."""
 
     number: int
@@ -74,18 +74,18 @@ class Placement:
     version: int  # the highest that has been stored
     hosts: Mapping[str, int]  # the nodes that offer to run it, with the version that each has
     owners: Sequence[str | None]  # by shard
-    tenures: Sequence[int]  # by shard; it rises with each claim
+    shard_epochs: Sequence[int]  # by shard; it rises with each claim
 
 
 @dataclass(frozen=True, slots=True)
 class Roster:
     nodes: Mapping[str, Peer] = field(default_factory=dict)
-    classes: Mapping[str, Placement] = field(default_factory=dict)  # by each of their names
+    classes: Mapping[str, ClassShards] = field(default_factory=dict)  # by each of their names
     time: float = field(default=0.0, compare=False)  # on the store's clock, since the epoch
     session: int = field(default=0, compare=False)  # another one after a break in contact
 
 
-class Lookout(ABC):
+class RosterReader(ABC):
     """The cluster as anyone may see it, member or not. Each call may raise `StoreError`."""
 
     cluster: str  # its id, which only those who can read the store know
@@ -109,7 +109,7 @@ class Lookout(ABC):
     async def aclose(self) -> None: ...
 
 
-class Membership(Lookout):
+class Membership(RosterReader):
     """One node's place in the cluster. It shares the fence of the back end that it belongs to."""
 
     dead_after: float
@@ -156,5 +156,5 @@ class Membership(Lookout):
         """Its shards of a class, each with its tenure. No earlier claim or release is in doubt."""
 
     @abstractmethod
-    async def missing(self, rows: Sequence[Mail]) -> set[int]:
+    async def missing(self, rows: Sequence[StoredMail]) -> set[int]:
         """The sequences of those that are no longer stored, as any node may recall a row."""

@@ -91,12 +91,12 @@ class MemoryBackend(ShelfBackend):
         sequence = tombstone.sequence = self._next_sequence
         self._next_sequence += 1
         self._records[sequence] = tombstone.record
-        if tombstone.capsule is not None:
-            self._capsules[sequence] = tombstone.capsule
-            self._capsules_of.setdefault(owner_of(tombstone.capsule), set()).add(sequence)
-            self._capsule_bytes += len(tombstone.capsule)
+        if tombstone.recording is not None:
+            self._capsules[sequence] = tombstone.recording
+            self._capsules_of.setdefault(owner_of(tombstone.recording), set()).add(sequence)
+            self._capsule_bytes += len(tombstone.recording)
         self._prune(self._next_sequence - self.max_tombstones)
-        while self._capsule_bytes > self.max_capsule_bytes:
+        while self._capsule_bytes > self.max_recording_bytes:
             self._drop_capsule(next(iter(self._capsules)))
 
     def _erase_capsules(self, type: str, id: int) -> None:
@@ -105,9 +105,9 @@ class MemoryBackend(ShelfBackend):
                 self._drop_capsule(sequence)
 
     def _drop_capsule(self, sequence: int) -> None:
-        if (capsule := self._capsules.pop(sequence, None)) is not None:
-            self._capsule_bytes -= len(capsule)
-            grain = owner_of(capsule)
+        if (recording := self._capsules.pop(sequence, None)) is not None:
+            self._capsule_bytes -= len(recording)
+            grain = owner_of(recording)
             self._capsules_of[grain].remove(sequence)
             if not self._capsules_of[grain]:
                 del self._capsules_of[grain]

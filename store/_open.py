@@ -10,7 +10,7 @@ from einkorn._core.errors import StoreError
 
 from ._backend import Backend
 from ._locations import MEMORY, check_location, folder_at, is_postgres
-from ._membership import Lookout
+from ._membership import RosterReader
 from ._memory import MemoryBackend
 
 DEAD_AFTER = 5.0
@@ -65,13 +65,13 @@ async def _open_postgres(url: str, dead_after: float, mode: str) -> Backend:
     return await PostgresBackend.open(url, dead_after, mode)
 
 
-async def open_lookout(location: str | Lookout) -> Lookout:
+async def open_roster_reader(location: str | RosterReader) -> RosterReader:
     """Look at the cluster at a URL. It creates nothing."""
-    if isinstance(location, Lookout):
+    if isinstance(location, RosterReader):
         return location
     with needing_postgres():
-        from .postgres import PostgresLookout
-    return await PostgresLookout.open(location)
+        from .postgres import PostgresRosterReader
+    return await PostgresRosterReader.open(location)
 
 
 @contextmanager

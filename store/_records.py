@@ -16,7 +16,7 @@ AT_ONCE = 0.0  # as a due time: whatever the clock says
 RUNNING = math.inf  # as a due time: a task in progress, due again when the store is next hosted
 
 
-class Address(NamedTuple):
+class GrainAddress(NamedTuple):
     """A receiver, as its sender knows it. The commit looks a name up."""
 
     type: str
@@ -24,10 +24,10 @@ class Address(NamedTuple):
 
 
 @dataclass(slots=True)
-class Letter:
+class NewMail:
     """New mail. A name that is not yet bound is bound by this commit, to its first free id."""
 
-    to: Address
+    to: GrainAddress
     stream: bytes  # 16 bytes
     uid: str  # the message's id, at most 128 bytes of ASCII
     kind: MailKind
@@ -37,7 +37,7 @@ class Letter:
 
 
 @dataclass(slots=True)
-class Mail:
+class StoredMail:
     """A stored letter."""
 
     type: str
@@ -57,7 +57,7 @@ class Mail:
 class Parked:
     """Mail that has given up its place."""
 
-    mail: Mail  # its sequence is the number that it is parked under
+    mail: StoredMail  # its sequence is the number that it is parked under
     reason: bytes
 
 
@@ -66,19 +66,19 @@ def retry_stream(sequence: int) -> bytes:
     return b"retried:" + sequence.to_bytes(8)
 
 
-class Recall(NamedTuple):
+class CancelMail(NamedTuple):
     """Removes a stream's pending mail: all of it, or only the row with this uid."""
 
-    to: Address
+    to: GrainAddress
     stream: bytes
     uid: str | None
 
 
 @dataclass(slots=True)
-class Outcome:
+class StoredReply:
     """What a call with an idempotency key came to. It replaces one with the same digest."""
 
-    of: Address  # a name is bound as for a letter
+    of: GrainAddress  # a name is bound as for a letter
     digest: bytes  # 16 bytes
     body: bytes
     written: float  # seconds since the epoch; the store may drop any that expired before this

@@ -28,7 +28,7 @@ def sighting_of(tombstone: Tombstone) -> Sighting:
 class Exhumed:
     tombstone: Tombstone
     observed: dict[str, Any]  # what the class's @ek.observe lets a listing show
-    capsule: bytes | None
+    recording: bytes | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,12 +106,14 @@ class Archive:
 
     async def exhume(self, sequence: int) -> Exhumed | None:
         stored = await self.backend.tombstone(sequence)
-        return None if stored is None else Exhumed(*unpack(sequence, stored.record), stored.capsule)
+        return (
+            None if stored is None else Exhumed(*unpack(sequence, stored.record), stored.recording)
+        )
 
     async def has_recording(self, subject: str) -> bool:
         """Say whether the capsule of any of this subject's tombstones is still kept."""
         for sequence in await self.sequences(Selection(subject), None):
-            if (stored := await self.backend.tombstone(sequence)) and stored.capsule is not None:
+            if (stored := await self.backend.tombstone(sequence)) and stored.recording is not None:
                 return True
         return False
 

@@ -6,19 +6,19 @@ quota lets go, one that is under it takes what is free, and a stale view costs o
 
 from collections.abc import Mapping
 
-from einkorn.store import Peer, Placement
+from einkorn.store import ClassShards, Peer
 
 
-def able_hosts(placement: Placement) -> list[str]:
+def able_hosts(placement: ClassShards) -> list[str]:
     """The nodes that could read whatever the class has stored."""
     return sorted(node for node, version in placement.hosts.items() if version >= placement.version)
 
 
-def willing_hosts(placement: Placement, nodes: Mapping[str, Peer]) -> list[str]:
+def willing_hosts(placement: ClassShards, nodes: Mapping[str, Peer]) -> list[str]:
     return [host for host in able_hosts(placement) if not nodes[host].profile.draining]
 
 
-def quota_of(node: str, placement: Placement, nodes: Mapping[str, Peer]) -> int:
+def quota_of(node: str, placement: ClassShards, nodes: Mapping[str, Peer]) -> int:
     able, shards = able_hosts(placement), len(placement.owners)
     willing = willing_hosts(placement, nodes)
     if not willing:  # it is better to go on serving than to let go for nobody

@@ -6,7 +6,7 @@ import trio
 
 from einkorn._core.codec import Codec
 from einkorn._core.errors import NotDelivered
-from einkorn.store import Lookout, Peer, Roster
+from einkorn.store import Peer, Roster, RosterReader
 
 from ..transport import Call, Caller, Connection, Link, Network, NoNode, Notice, Request
 from ._router import Router
@@ -20,9 +20,9 @@ class ClusterCaller(Caller):
 
     id = None
 
-    def __init__(self, lookout: Lookout, network: Network) -> None:
-        super().__init__(self._dial_any, lookout.where)
-        self.scout = Scout(lookout)
+    def __init__(self, roster_reader: RosterReader, network: Network) -> None:
+        super().__init__(self._dial_any, roster_reader.where)
+        self.scout = Scout(roster_reader)
         self.dispatcher = self.router = Router(self, self.scout, network, self.clock)
         self._count_silence()
 
@@ -33,7 +33,7 @@ class ClusterCaller(Caller):
     async def aclose(self) -> None:
         self.router.close("the client was closed")
         await super().aclose()
-        await self.scout.lookout.aclose()
+        await self.scout.roster_reader.aclose()
 
     async def _follow(self, roster: Roster) -> None:
         self.router.follow(roster)

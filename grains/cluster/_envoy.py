@@ -34,7 +34,7 @@ class Envoy(Call):
         self._node = node
         self._ref = ref
         self._key: Key | None = None
-        self._tenure = 0
+        self._shard_epoch = 0
         self._rest: tuple[Any, ...] | None = None
 
     @property
@@ -113,8 +113,8 @@ class Envoy(Call):
             message.expire_after(max(0.0, self.deadline - trio.current_time()))
         return True
 
-    def aim(self, key: Key, tenure: int) -> None:
-        self._key, self._tenure = key, tenure
+    def aim(self, key: Key, shard_epoch: int) -> None:
+        self._key, self._shard_epoch = key, shard_epoch
 
     def prepare(self) -> None:
         """Only now, as encoding an actor's ref keeps that actor for good."""
@@ -123,7 +123,7 @@ class Envoy(Call):
             self.size = len(self._rest[-1])
         ref = self._ref
         if isinstance(ref, GrainRef):
-            self.fields = (ref._kind.name, self._key, self._tenure, None, *self._rest)
+            self.fields = (ref._kind.name, self._key, self._shard_epoch, None, *self._rest)
         else:
             name, origin, serial = cast("FarActorRef", ref)._address()
             self.fields = (name, serial, 0, origin, *self._rest)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import msgpack
 
-from einkorn.store import Address, Letter, Recall
+from einkorn.store import CancelMail, GrainAddress, NewMail
 from einkorn.tombstones import Sighting
 
 from ..transport import MAX_UNREAD_EVENTS, Notice, ProtocolError, Server, Session
@@ -86,14 +86,14 @@ class News:
         row = [sighting.pattern, sighting.time, sighting.sequence]
         self.tell_all("crash", "", msgpack.packb(row, unicode_errors="surrogatepass"))
 
-    def announce(self, post: "Iterable[tuple[Kind, Letter | Recall]]") -> None:
+    def announce(self, post: "Iterable[tuple[Kind, NewMail | CancelMail]]") -> None:
         """Mail has been stored. An owner that misses the hint finds it at its next tick."""
         router = self._node.router
         for kind, item in post:
             owner = router.owner_of(kind.name, item.to.key)
             if owner is None:
                 router.seek_host(kind.name, kind.spec.defined_as)
-            elif isinstance(item, Letter):
+            elif isinstance(item, NewMail):
                 self.hint(owner, kind.name)
             elif (session := self._listeners.get(owner)) is not None:
                 row = msgpack.packb([item.to.key, item.stream, item.uid])
@@ -154,7 +154,7 @@ class News:
     def _recall(self, type: str, key: int | str, stream: bytes, uid: str | None) -> None:
         kind = self._node.steward.offered(type)
         if kind is not None and (grain := kind.active.get(key)) is not None:
-            grain.recall(Recall(Address(type, key), stream, uid))
+            grain.recall(CancelMail(GrainAddress(type, key), stream, uid))
 
     def forget(self, node: str) -> None:
         """A node that left with no farewell may have published events that never came."""

@@ -10,7 +10,7 @@ import trio
 
 from einkorn._core.codec import Limits
 from einkorn._core.errors import StoreError
-from einkorn.store import Deposed, Letter, Membership, Peer, Profile, Recall, Roster
+from einkorn.store import CancelMail, Deposed, Membership, NewMail, Peer, Profile, Roster
 from einkorn.supervision import Cell, Ref, passes_through
 
 from .._keys import Key, subject_of
@@ -247,7 +247,7 @@ class ClusterNode:
             error.id = id
         return error
 
-    def announce(self, post: Iterable[tuple[Kind, Letter | Recall]]) -> None:
+    def announce(self, post: Iterable[tuple[Kind, NewMail | CancelMail]]) -> None:
         self.news.announce(post)
 
     async def is_far(self, kind: Kind, key: Key) -> bool:

@@ -26,7 +26,7 @@ from einkorn._core.errors import (
     SystemClosed,
 )
 from einkorn._core.failures import clone, text_of
-from einkorn.store import U64_END, Peer, Placement, Roster, home_of, shard_of
+from einkorn.store import U64_END, ClassShards, Peer, Roster, id_for_name, shard_of
 
 from .._keys import Key
 from .._naming import home_id
@@ -108,7 +108,7 @@ class Router:
 
     def learn_name(self, type: str, name: str, id: int) -> None:
         """A binding is for good. Only the few that lead to another shard need remembering."""
-        shards = self._scout.lookout.shards
+        shards = self._scout.roster_reader.shards
         if shard_of(id, shards) != shard_of(home_id(name), shards):
             self._aliases[type, name] = id
             self._aliases.move_to_end((type, name))
@@ -122,7 +122,9 @@ class Router:
 
     def shard_of(self, type: str, key: Key) -> int:
         key = self.unalias(type, key)
-        return shard_of(key if isinstance(key, int) else home_id(key), self._scout.lookout.shards)
+        return shard_of(
+            key if isinstance(key, int) else home_id(key), self._scout.roster_reader.shards
+        )
 
     def owner_of(self, type: str, key: Key) -> str | None:
         placement = self._scout.roster.classes.get(type)
@@ -134,7 +136,7 @@ class Router:
         def rank(node: str) -> tuple[bool, bool, int]:
             link = self.links.get(node)
             failing = link is not None and link.has_failed
-            return failing, nodes[node].profile.draining, home_of(self._taste + node)
+            return failing, nodes[node].profile.draining, id_for_name(self._taste + node)
 
         nodes = self._scout.roster.nodes
         return min(nodes, key=rank, default=None)
@@ -168,7 +170,7 @@ class Router:
             return next(reachable, owner)
         if owner is None or (owner == self._traveller.id and call.can_stay):
             return None
-        call.aim(self.unalias(to.type, to.key), placement.tenures[shard])
+        call.aim(self.unalias(to.type, to.key), placement.shard_epochs[shard])
         return owner
 
     def _send(self, call: Call, node: str) -> None:
@@ -284,7 +286,7 @@ class Router:
                 else "has no TLS, but this side has"
             )
             raise Refused(f"the node at {peer.profile.address} {has} tls=")
-        cluster, traveller = self._scout.lookout.cluster, self._traveller
+        cluster, traveller = self._scout.roster_reader.cluster, self._traveller
         passwords = password(cluster, "to", node), password(cluster, "from", node)
         stream = await self._network.dial(traveller.address_of(peer))
         greeting = Greeting(traveller.limits, traveller.id, *passwords, node)
@@ -316,7 +318,7 @@ class Router:
         self.clock.call_later(self._scout.tick, self._count_silence)
 
 
-def _unhosted(type: str, placement: Placement | None) -> EinkornError:
+def _unhosted(type: str, placement: ClassShards | None) -> EinkornError:
     if placement is None or not placement.hosts:
         advice = "a node must import it, have it in classes=, and grant what it requires"
         return Unhosted(f"nothing hosts {type}: {advice}")

@@ -7,15 +7,15 @@ import trio
 
 from einkorn._core.clock import following_clock
 from einkorn._core.errors import StoreError
-from einkorn.store import Lookout, Roster
+from einkorn.store import Roster, RosterReader
 
 _SOONEST, _SOON = 0.005, 0.1
 
 
 class Scout:
-    def __init__(self, lookout: Lookout) -> None:
-        self.lookout = lookout
-        self.tick = lookout.tick
+    def __init__(self, roster_reader: RosterReader) -> None:
+        self.roster_reader = roster_reader
+        self.tick = roster_reader.tick
         self.roster = Roster()
         self.trouble: StoreError | None = None  # of the latest look
         self.begun = 0  # looks
@@ -60,7 +60,7 @@ class Scout:
                 self._nudged, self._next_look, self._rest = False, math.inf, trio.CancelScope()
                 try:
                     asked = trio.current_time()
-                    roster = await self.lookout.roster()
+                    roster = await self.roster_reader.roster()
                     set_calendar(roster.time, asked)
                     self._take(roster)
                     await on_roster(roster)

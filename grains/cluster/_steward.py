@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import trio
 
 from einkorn._core.errors import EinkornError, StoreError
-from einkorn.store import Change, Placement, Roster, shard_of
+from einkorn.store import Change, ClassShards, Roster, shard_of
 
 from .._gate import Rider
 from .._kind import Kind
@@ -146,7 +146,7 @@ class Steward:
         self._node.changed.unpark_all()
 
     async def _balance(
-        self, kind: Kind, placement: Placement, roster: Roster, at_once: bool
+        self, kind: Kind, placement: ClassShards, roster: Roster, at_once: bool
     ) -> None:
         quota = quota_of(self._host.id, placement, roster.nodes)
         if placement.owners.count(self._host.id) != len(kind.shards):
@@ -154,7 +154,7 @@ class Steward:
         if len(kind.shards) > quota:
             self._begin_handover(kind, len(kind.shards) - quota)
         elif len(kind.shards) < quota and None in placement.owners:
-            is_new = not any(placement.tenures)
+            is_new = not any(placement.shard_epochs)
             if at_once or not is_new or trio.current_time() >= self._not_before[kind]:
                 await self._claim(kind, quota)
 
@@ -170,10 +170,16 @@ class Steward:
             self._node.roster_has_changed()
 
     async def _take_stock(self, kind: Kind) -> None:
-        tenures = await self._in_this_term(self._membership.owned(kind.name))
-        for shard in [s for s in kind.shards.values() if tenures.get(s.number) != s.tenure]:
+        shard_epochs = await self._in_this_term(self._membership.owned(kind.name))
+        for shard in [
+            s for s in kind.shards.values() if shard_epochs.get(s.number) != s.shard_epoch
+        ]:
             _evict(kind, shard, StoreError(f"this node has lost a shard of {kind.name}"))
-        if new := {n: Shard(n, tenure) for n, tenure in tenures.items() if n not in kind.shards}:
+        if new := {
+            n: Shard(n, shard_epoch)
+            for n, shard_epoch in shard_epochs.items()
+            if n not in kind.shards
+        }:
             kind.shards.update(new)
             self._registry.postman.poke(kind)
             self._node.router.place_all()

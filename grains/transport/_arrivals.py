@@ -23,7 +23,7 @@ from einkorn._core.errors import (
     SystemClosed,
 )
 from einkorn._core.failures import ErrorInfo, leaves
-from einkorn.store import Address, MailKind, Outcome
+from einkorn.store import GrainAddress, MailKind, StoredReply
 from einkorn.supervision import (
     MIN_PERIOD,
     QUEUED,
@@ -178,7 +178,7 @@ def _is_first_attempt(resends: RecentResends, frame: Ask, message: Turn) -> bool
     if isinstance(frame.key, str) and home_id(frame.key) != grain.id:
         return False  # under an alias, its tenure may be that of another shard
     shard = grain.shard
-    return shard is not None and shard.tenure == frame.tenure and frame.id not in resends
+    return shard is not None and shard.shard_epoch == frame.shard_epoch and frame.id not in resends
 
 
 async def admit_tell(registry: Registry, frame: Tell, peer: str | None) -> str | None:
@@ -189,7 +189,7 @@ async def admit_tell(registry: Registry, frame: Tell, peer: str | None) -> str |
     schedule = _schedule(frame)
     if isinstance(ref, GrainRef):
         kind: MailKind = "tell" if schedule is None else "reminder"
-        stream, receipt = _stream(frame), _receipt(Address(ref._kind.name, ref._key), frame)
+        stream, receipt = _stream(frame), _receipt(GrainAddress(ref._kind.name, ref._key), frame)
         uid = await send(ref, message, None, kind, schedule, stream=stream, receipt=receipt)
         return None if schedule is None else uid
     if schedule is not None:
@@ -266,7 +266,7 @@ def _schedule(frame: Tell) -> Schedule | None:
     return Schedule(frame.first, frame.period)
 
 
-def _receipt(to: Address, frame: Tell) -> Outcome:
+def _receipt(to: GrainAddress, frame: Tell) -> StoredReply:
     now = current_calendar()
     expires = now + frame.timeout + KEPT_PAST_DEADLINE
-    return Outcome(to, digest_of("receipt", frame.id), b"", now, expires)
+    return StoredReply(to, digest_of("receipt", frame.id), b"", now, expires)

@@ -142,10 +142,10 @@ class Call:
     def can_stay(self) -> bool:
         return False
 
-    def aim(self, key: Key, tenure: int) -> None:
+    def aim(self, key: Key, shard_epoch: int) -> None:
         """It is about to go to the owner of a shard, perhaps under the id that its name has."""
         if self.kind is frames.Ask:
-            self.fields = (self.fields[0], key, tenure, *self.fields[3:])
+            self.fields = (self.fields[0], key, shard_epoch, *self.fields[3:])
 
     def prepare(self) -> None:
         """It is about to leave the process. This may raise, and that ends it."""

@@ -54,7 +54,7 @@ class Ask(NamedTuple):
     resent: bool  # an earlier attempt may have run
     type: str
     key: int | str
-    tenure: int  # of the grain's shard, as far as the caller knows; else 0
+    shard_epoch: int  # of the grain's shard, as far as the caller knows; else 0
     origin: str | None  # of an actor: the node that it lives on
     defined_as: str  # the caller's class, should the host have several of its name
     method: str

@@ -1,14 +1,14 @@
 """The store in PostgreSQL. It needs psycopg, so nothing imports it until a URL is opened."""
 
 from ._backend import PostgresBackend
-from ._cluster import PostgresLookout
+from ._cluster import PostgresRosterReader
 from ._export import postgres_source
 from ._import import postgres_destination
 from ._url import parse_url
 
 __all__ = [
     "PostgresBackend",
-    "PostgresLookout",
+    "PostgresRosterReader",
     "parse_url",
     "postgres_destination",
     "postgres_source",

@@ -9,7 +9,7 @@ from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError
 
 from .._aliases import adoption
 from .._backend import U64_END, Backend, Change, StoredGrain, StoredTombstone
-from .._records import AT_ONCE, RUNNING, Backlog, Mail, Parked
+from .._records import AT_ONCE, RUNNING, Backlog, Parked, StoredMail
 from . import _queries as queries
 from ._batch import Batch, types_in
 from ._cluster import PostgresMembership
@@ -111,7 +111,7 @@ class PostgresBackend(Backend):
         async with member.writing():
             await member.register(types_in(changes))
             batch = Batch(changes, member, self._shard_count)
-            limits = clamped(self.max_tombstones), clamped(self.max_capsule_bytes)
+            limits = clamped(self.max_tombstones), clamped(self.max_recording_bytes)
             arguments = member.fence.seq, self._shard_count, *limits, *batch.arguments()
             try:
                 left_out = batch.settle(await member.write("commit_batch", *arguments))
@@ -194,7 +194,7 @@ class PostgresBackend(Backend):
         rows = await self.reader.query(queries.MARKED, utf8(type), signed(id), clamped(limit))
         return [(type.decode(), unsigned(id), marks) for type, id, marks in rows]
 
-    async def outcome(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
+    async def stored_reply(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
         rows = await self.reader.look_up(queries.OUTCOME, utf8(type), signed(id), digest, now)
         body: bytes | None = rows[0][0]
         return body
@@ -226,11 +226,11 @@ class PostgresBackend(Backend):
 
     async def due_mail(
         self, type: str, id: int, now: float, limit: int, max_bytes: int
-    ) -> list[Mail]:
+    ) -> list[StoredMail]:
         asked = utf8(type), signed(id), now, clamped(limit), clamped(max_bytes)
         return [_mail(row) for row in await self.reader.look_up(queries.DUE_MAIL, *asked)]
 
-    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[Mail, int] | None:
+    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[StoredMail, int] | None:
         rows = await self.reader.look_up(queries.STREAM_ENDS, utf8(type), signed(id), stream)
         return (_mail(rows[0][:-1]), rows[0][-1]) if rows else None
 
@@ -238,7 +238,7 @@ class PostgresBackend(Backend):
         rows = await self.reader.query(queries.PENDING_MAIL, utf8(type), clamped(max(limit, 0)))
         return int(rows[0][0])
 
-    async def reminders(self, after: Mail | None, limit: int) -> list[Mail]:
+    async def reminders(self, after: StoredMail | None, limit: int) -> list[StoredMail]:
         start = 0 if after is None else after.sequence
         rows = await self.reader.query(queries.REMINDERS, start, clamped(limit))
         return [_mail(row) for row in rows]
@@ -259,8 +259,8 @@ class PostgresBackend(Backend):
         self._backlog = Backlog(*(await self.reader.query(queries.BACKLOG))[0])
 
 
-def _mail(row: Row) -> Mail:
-    mail = Mail(row[0].decode(), unsigned(row[1]), *row[2:])
+def _mail(row: Row) -> StoredMail:
+    mail = StoredMail(row[0].decode(), unsigned(row[1]), *row[2:])
     if mail.inherited and mail.due == RUNNING:
         mail.due = AT_ONCE
     return mail

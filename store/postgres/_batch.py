@@ -9,9 +9,9 @@ import msgpack
 from einkorn._core.errors import EinkornError, StoreError
 
 from .._backend import Change, SlotValue
-from .._keys import home_of, naming_conflict, twin_conflict
+from .._keys import id_for_name, naming_conflict, twin_conflict
 from .._membership import handled_mail, only_adds_an_alias, shard_of
-from .._records import Address, Backlog, Letter, Mail, Outcome, Recall
+from .._records import Backlog, CancelMail, GrainAddress, NewMail, StoredMail, StoredReply
 from ._member import Fence, Member, Shard
 from ._wire import (
     Encoded,
@@ -61,9 +61,9 @@ _SLOT_COLUMNS = (ints, ints, ints, ints, blobs, ints, blobs)
 def types_in(changes: Sequence[Change]) -> set[str]:
     types = {change.type for change in changes}
     for change in changes:
-        if change.post or change.outcomes:
-            types.update(item.to.type for item in change.post)
-            types.update(outcome.of.type for outcome in change.outcomes)
+        if change.sends or change.replies:
+            types.update(item.to.type for item in change.sends)
+            types.update(outcome.of.type for outcome in change.replies)
         if change.consume or change.rewrite or change.park:
             types.update(mail.type for mail in handled_mail(change))
     return types - {""}
@@ -130,7 +130,11 @@ class Batch:
 
     def _latch(self, step: Step) -> None:
         assert step.type is not None and step.id is not None
-        id = home_of(step.name.decode()) if step.op == "name" and step.name else unsigned(step.id)
+        id = (
+            id_for_name(step.name.decode())
+            if step.op == "name" and step.name
+            else unsigned(step.id)
+        )
         latch = (step.type * self._shard_count + shard_of(id, self._shard_count)) % _LATCHES
         unless_bound = b"" if step.op in _MUST_NOT_RACE else step.name or b""
         self._latches.add((latch, unless_bound, step.type))
@@ -200,7 +204,7 @@ def _not_the_owner(change: Change) -> StoreError:
 
 
 def _steps_of(change: Change, numbers: Mapping[str, int]) -> Iterator[Step]:
-    for outcome in change.outcomes if change.once else ():
+    for outcome in change.replies if change.once else ():
         yield Step("once", *_to(outcome.of, numbers), outcome.digest, written=outcome.written)
     if (twin := change.twin) is not None:  # both twins take the latch of the id
         name = utf8(twin) if isinstance(twin, str) else None
@@ -212,16 +216,16 @@ def _steps_of(change: Change, numbers: Mapping[str, int]) -> Iterator[Step]:
     if change.version is not None or change.marks is not None:
         yield Step("head", *_own(change, numbers), number=change.version, body=change.marks)
     if change.tombstone is not None:
-        yield Step("tombstone", body=change.tombstone.record, extra=change.tombstone.capsule)
+        yield Step("tombstone", body=change.tombstone.record, extra=change.tombstone.recording)
     for mail in change.consume:
         yield Step("consume", *_own(mail, numbers), key=mail.stream, number=mail.sequence)
     for parked in change.park:
         yield _renewal("park", parked.mail, numbers)._replace(extra=parked.reason)
     for mail in change.rewrite:
         yield _renewal("rewrite", mail, numbers)
-    for item in change.post:
+    for item in change.sends:
         step = _posting(item, numbers)
-        is_at_risk = change.erase and isinstance(item, Letter) and item.unless_erased
+        is_at_risk = change.erase and isinstance(item, NewMail) and item.unless_erased
         if is_at_risk and step.type == numbers[change.type]:
             step = step._replace(number=signed(change.id))
         yield step._replace(op="next tick") if change.park and _follows(item, change) else step
@@ -229,41 +233,41 @@ def _steps_of(change: Change, numbers: Mapping[str, int]) -> Iterator[Step]:
         yield Step("retry", number=clamped(sequence))
     for sequence in change.drop:
         yield Step("drop", number=clamped(sequence))
-    for outcome in change.outcomes:
+    for outcome in change.replies:
         yield _storing(outcome, numbers)
 
 
-def _follows(item: Letter | Recall, change: Change) -> bool:
+def _follows(item: NewMail | CancelMail, change: Change) -> bool:
     """Whether it is the rest of a series of which the change parks one tick."""
     series = [(parked.mail.stream, parked.mail.uid) for parked in change.park]
-    return isinstance(item, Letter) and (item.stream, item.uid) in series
+    return isinstance(item, NewMail) and (item.stream, item.uid) in series
 
 
-def _own(record: Change | Mail, numbers: Mapping[str, int]) -> tuple[int, int]:
+def _own(record: Change | StoredMail, numbers: Mapping[str, int]) -> tuple[int, int]:
     return numbers[record.type], signed(record.id)
 
 
-def _to(address: Address, numbers: Mapping[str, int]) -> tuple[int, int, bytes | None]:
+def _to(address: GrainAddress, numbers: Mapping[str, int]) -> tuple[int, int, bytes | None]:
     type, key = address
     if isinstance(key, str):
-        return numbers[type], signed(home_of(key)), utf8(key)
+        return numbers[type], signed(id_for_name(key)), utf8(key)
     return numbers[type], signed(key), None
 
 
-def _renewal(op: str, mail: Mail, numbers: Mapping[str, int]) -> Step:
+def _renewal(op: str, mail: StoredMail, numbers: Mapping[str, int]) -> Step:
     row = Step(op, *_own(mail, numbers), key=mail.stream, number=mail.sequence)
     return row._replace(body=mail.body, due=mail.due, failures=mail.failures, deaths=mail.deaths)
 
 
-def _posting(item: Letter | Recall, numbers: Mapping[str, int]) -> Step:
+def _posting(item: NewMail | CancelMail, numbers: Mapping[str, int]) -> Step:
     to = _to(item.to, numbers)
-    if isinstance(item, Recall):
+    if isinstance(item, CancelMail):
         return Step("recall", *to, item.stream, uid=item.uid)
     return Step(
         "post", *to, item.stream, body=item.body, uid=item.uid, kind=item.kind, due=item.due
     )
 
 
-def _storing(outcome: Outcome, numbers: Mapping[str, int]) -> Step:
+def _storing(outcome: StoredReply, numbers: Mapping[str, int]) -> Step:
     to, body, written = _to(outcome.of, numbers), outcome.body, outcome.written
     return Step("outcome", *to, outcome.digest, body=body, due=outcome.expires, written=written)

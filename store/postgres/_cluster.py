@@ -8,8 +8,8 @@ import trio
 
 from einkorn._core.errors import StoreError
 
-from .._membership import DatabaseDown, Lookout, Membership, Peer, Placement, Profile, Roster
-from .._records import Backlog, Mail
+from .._membership import ClassShards, DatabaseDown, Membership, Peer, Profile, Roster, RosterReader
+from .._records import Backlog, StoredMail
 from ._connection import Connection
 from ._queries import MISSING_MAIL
 from ._schema import Store, find_store
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _PATIENCE = 5.0
 
 
-class PostgresLookout(Lookout):
+class PostgresRosterReader(RosterReader):
     """It has a connection of its own, so a commit that waits for a dead node cannot blind it."""
 
     def __init__(self, target: Target, store: Store, connection: Connection) -> None:
@@ -49,9 +49,9 @@ class PostgresLookout(Lookout):
     async def _survey(self) -> tuple[Roster, Backlog]:
         ((nodes, classes, time, *backlog),) = await self._ask("select * from @.roster()")
         peers = {peer.profile.id: peer for peer in map(_peer, json.loads(nodes))}
-        placements: dict[str, Placement] = {}
-        for number, name, names, version, hosts, owners, tenures in json.loads(classes):
-            placement = Placement(number, _name(name), version, hosts or {}, owners, tenures)
+        placements: dict[str, ClassShards] = {}
+        for number, name, names, version, hosts, owners, shard_epochs in json.loads(classes):
+            placement = ClassShards(number, _name(name), version, hosts or {}, owners, shard_epochs)
             placements |= dict.fromkeys(map(_name, names), placement)
         return Roster(peers, placements, time, self._connection.sessions), Backlog(*backlog)
 
@@ -78,7 +78,7 @@ def _name(hexadecimal: str) -> str:
     return bytes.fromhex(hexadecimal).decode(errors="surrogatepass")
 
 
-class PostgresMembership(PostgresLookout, Membership):
+class PostgresMembership(PostgresRosterReader, Membership):
     def __init__(self, backend: "PostgresBackend", target: Target, store: Store) -> None:
         name = sessions_of(backend.member.id, "watches")
         super().__init__(target, store, Connection(target, name, _PATIENCE))
@@ -121,7 +121,7 @@ class PostgresMembership(PostgresLookout, Membership):
     async def owned(self, type: str) -> dict[int, int]:
         return await self._backend.member.owned(type)
 
-    async def missing(self, rows: Sequence[Mail]) -> set[int]:
+    async def missing(self, rows: Sequence[StoredMail]) -> set[int]:
         keys = [(utf8(mail.type), signed(mail.id), mail.stream, mail.sequence) for mail in rows]
         arrays = columns(keys, (blobs, ints, blobs, ints))
         return {sequence for (sequence,) in await self._backend.reader.query(MISSING_MAIL, *arrays)}

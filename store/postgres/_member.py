@@ -37,7 +37,7 @@ class Fence:
 
     epoch: int
     seq: int
-    tenure: int = 0  # of a shard
+    shard_epoch: int = 0  # of a shard
 
 
 class Member:
@@ -285,7 +285,9 @@ class Member:
     async def owned(self, type: str) -> dict[int, int]:
         await self.settle_doubt()
         wanted = self.numbers.get(type)
-        return {shard: f.tenure for (number, shard), f in self.shards.items() if number == wanted}
+        return {
+            shard: f.shard_epoch for (number, shard), f in self.shards.items() if number == wanted
+        }
 
     async def release(self, type: str, shards: Collection[int]) -> None:
         """The caller has settled every turn of these shards, and dropped their grains."""

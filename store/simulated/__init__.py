@@ -2,7 +2,7 @@
 
 from ._backend import SimulatedBackend
 from ._database import Database
-from ._line import Errand, Line
-from ._membership import SimulatedLookout
+from ._line import DatabaseLink, Operation
+from ._membership import SimulatedRosterReader
 
-__all__ = ["Database", "Errand", "Line", "SimulatedBackend", "SimulatedLookout"]
+__all__ = ["Database", "DatabaseLink", "Operation", "SimulatedBackend", "SimulatedRosterReader"]

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 from einkorn._core.errors import EinkornError
 
 from .._backend import Backend, Change, StoredGrain, StoredTombstone
-from .._records import Backlog, Mail, Parked
-from ._database import Database, Term
-from ._line import Line, at_once
+from .._records import Backlog, Parked, StoredMail
+from ._database import Database, TermRecord
+from ._line import DatabaseLink, at_once
 from ._member import Member
 from ._membership import SimulatedMembership
 
@@ -21,13 +21,13 @@ class SimulatedBackend(Backend):
     def __init__(
         self,
         database: Database,
-        line: Line | None = None,
+        link: DatabaseLink | None = None,
         process: str = "a simulated process",
         dead_after: float | None = None,
     ) -> None:
         self.secret, self.scopes = database.secret, database.scopes
         self._database = database
-        self._member = Member(database, line or Line(), process)
+        self._member = Member(database, link or DatabaseLink(), process)
         if dead_after is not None:
             self.membership, self.fenced = SimulatedMembership(self._member, dead_after), True
 
@@ -41,10 +41,10 @@ class SimulatedBackend(Backend):
     # Writing.
 
     async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
-        def commit(term: Term) -> Mapping[int, EinkornError]:
+        def commit(term: TermRecord) -> Mapping[int, EinkornError]:
             database = self._database
             database.max_tombstones = self.max_tombstones
-            database.max_capsule_bytes = self.max_capsule_bytes
+            database.max_recording_bytes = self.max_recording_bytes
             return database.commit_as(term, changes)
 
         await self._be_a_writer()
@@ -61,7 +61,9 @@ class SimulatedBackend(Backend):
 
     async def put_shape(self, type: str, data: bytes, expected: bytes | None) -> bool:
         put = self._database.put_shape  # with no fence, as it compares before it sets
-        return await self._member.line.carry("arrange", lambda: at_once(put(type, data, expected)))
+        return await self._member.link.perform(
+            "arrange", lambda: at_once(put(type, data, expected))
+        )
 
     async def _write(self, method: Callable[..., Coroutine[Any, Any, T]], *arguments: object) -> T:
         await self._be_a_writer()
@@ -75,7 +77,7 @@ class SimulatedBackend(Backend):
 
     async def _look(self, action: Callable[[], T]) -> T:
         self._member.check_not_ended()
-        return await self._member.line.carry("read", action)
+        return await self._member.link.perform("read", action)
 
     async def _read(self, method: Callable[..., Coroutine[Any, Any, T]], *arguments: object) -> T:
         return await self._look(lambda: at_once(method(*arguments)))
@@ -125,25 +127,25 @@ class SimulatedBackend(Backend):
 
     async def due_mail(
         self, type: str, id: int, now: float, limit: int, max_bytes: int
-    ) -> list[Mail]:
+    ) -> list[StoredMail]:
         asked = self._member.term, type, id, now, limit, max_bytes
         return await self._look(lambda: self._database.mail_for(*asked))
 
-    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[Mail, int] | None:
+    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[StoredMail, int] | None:
         asked = self._member.term, type, id, stream
         return await self._look(lambda: self._database.ends_for(*asked))
 
     async def pending_mail(self, type: str, limit: int) -> int:
         return await self._read(self._database.pending_mail, type, limit)
 
-    async def reminders(self, after: Mail | None, limit: int) -> list[Mail]:
+    async def reminders(self, after: StoredMail | None, limit: int) -> list[StoredMail]:
         return await self._read(self._database.reminders, after, limit)
 
     async def parked(self, after: int, limit: int) -> list[Parked]:
         return await self._read(self._database.parked, after, limit)
 
-    async def outcome(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
-        return await self._read(self._database.outcome, type, id, digest, now)
+    async def stored_reply(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
+        return await self._read(self._database.stored_reply, type, id, digest, now)
 
     def backlog(self) -> Backlog:
         return self._database.backlog()

@@ -15,8 +15,8 @@ from .._keys import listed_key, twin_conflict
 from .._mail_layout import RUNNING_LANE, opening_of, parse_row, row_key
 from .._mail_reads import MailReads
 from .._membership import (
+    ClassShards,
     Peer,
-    Placement,
     Profile,
     Roster,
     handled_mail,
@@ -24,12 +24,12 @@ from .._membership import (
     shard_of,
 )
 from .._memory import MemoryBackend
-from .._records import RUNNING, Letter, Mail
+from .._records import RUNNING, NewMail, StoredMail
 from ._line import at_once
 
 
 @dataclass(eq=False)
-class Term:
+class TermRecord:
     number: int
     process: str
     profile: Profile | None  # without one it is the only host, and owns every shard
@@ -43,21 +43,21 @@ class _Shards:
 
     number: int
     name: str
-    owners: list[Term | None]
-    tenures: list[int]
+    owners: list[TermRecord | None]
+    shard_epochs: list[int]
     version: int = 0
     since: dict[int, int] = field(default_factory=dict)  # the counter as each tenure began
     abandoned: set[int] = field(default_factory=set)  # free, and not by a release
     orphaned: dict[int, int] = field(default_factory=dict)  # the latest `since` after that
-    hosts: dict[Term, int] = field(default_factory=dict)
+    hosts: dict[TermRecord, int] = field(default_factory=dict)
 
 
 class Database(MemoryBackend):
     def __init__(self, shards: int = 64) -> None:
         super().__init__()
         self.shards = shards
-        self.terms: dict[int, Term] = {}
-        self.on_commit: list[Callable[[Term, list[Change]], object]] = []
+        self.terms: dict[int, TermRecord] = {}
+        self.on_commit: list[Callable[[TermRecord, list[Change]], object]] = []
         self._placed: dict[str, _Shards] = {}  # by each name of a class
         self._counter = 0
 
@@ -67,12 +67,12 @@ class Database(MemoryBackend):
 
     # Members.
 
-    def join(self, process: str, profile: Profile | None, dead_after: float) -> Term:
-        term = Term(self._count(), process, profile, dead_after)
+    def join(self, process: str, profile: Profile | None, dead_after: float) -> TermRecord:
+        term = TermRecord(self._count(), process, profile, dead_after)
         self.terms[term.number] = term
         return term
 
-    def end(self, term: Term) -> None:
+    def end(self, term: TermRecord) -> None:
         self.terms.pop(term.number, None)
         for shards in self._placed.values():
             shards.hosts.pop(term, None)
@@ -108,7 +108,7 @@ class Database(MemoryBackend):
             self._placed[type] = _Shards(len(self._placed), type, list(free), [0] * self.shards)
         return self._placed[type]
 
-    def claim(self, term: Term, type: str, version: int, quota: int) -> None:
+    def claim(self, term: TermRecord, type: str, version: int, quota: int) -> None:
         shards = self._shards_of(type)
         shards.hosts[term] = version
         if version >= shards.version:
@@ -116,32 +116,32 @@ class Database(MemoryBackend):
             for shard in free[: max(0, quota - shards.owners.count(term))]:
                 self.borrow(term, type, shard)
 
-    def borrow(self, term: Term, type: str, shard: int) -> None:
+    def borrow(self, term: TermRecord, type: str, shard: int) -> None:
         shards = self._shards_of(type)
         if shards.owners[shard] is None:
             shards.owners[shard], shards.since[shard] = term, self._count()
-            shards.tenures[shard] += 1
+            shards.shard_epochs[shard] += 1
             if shard in shards.abandoned:
                 shards.abandoned.remove(shard)
                 shards.orphaned[shard] = self._counter
 
-    def release(self, term: Term, type: str, given_up: Collection[int]) -> None:
+    def release(self, term: TermRecord, type: str, given_up: Collection[int]) -> None:
         owners = self._shards_of(type).owners
         for shard in given_up:
             if owners[shard] is term:
                 owners[shard] = None
 
-    def owned(self, term: Term, type: str) -> dict[int, int]:
+    def owned(self, term: TermRecord, type: str) -> dict[int, int]:
         shards = self._shards_of(type)
-        return {n: shards.tenures[n] for n, owner in enumerate(shards.owners) if owner is term}
+        return {n: shards.shard_epochs[n] for n, owner in enumerate(shards.owners) if owner is term}
 
-    def owns(self, term: Term, type: str, id: int) -> bool:
+    def owns(self, term: TermRecord, type: str, id: int) -> bool:
         if term.profile is None:
             return True
         shards = self._placed.get(type)
         return shards is not None and shards.owners[shard_of(id, self.shards)] is term
 
-    def _since(self, term: Term | None, type: str, id: int) -> int | None:
+    def _since(self, term: TermRecord | None, type: str, id: int) -> int | None:
         if term is not None and term.profile is None:
             return term.number
         shards = self._placed.get(type)
@@ -157,7 +157,7 @@ class Database(MemoryBackend):
 
     # Writing.
 
-    def commit_as(self, term: Term, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
+    def commit_as(self, term: TermRecord, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
         left_out: dict[int, EinkornError] = {}
         refused: dict[object, EinkornError] = {}
         passed: dict[int, Change] = {}
@@ -174,7 +174,7 @@ class Database(MemoryBackend):
         self._note(term, list(passed.values()))
         return left_out
 
-    def _fence(self, term: Term, change: Change) -> StoreError | None:
+    def _fence(self, term: TermRecord, change: Change) -> StoreError | None:
         grains = [(mail.type, mail.id) for mail in handled_mail(change)]
         if change.type and not only_adds_an_alias(change):
             grains.append((change.type, change.id))
@@ -195,16 +195,18 @@ class Database(MemoryBackend):
         gone = [(p.mail.stream, p.mail.uid) for p in change.park if not self._row(p.mail)]
         if not gone:
             return change
-        post = [i for i in change.post if not (isinstance(i, Letter) and (i.stream, i.uid) in gone)]
-        return replace(change, post=post)
+        post = [
+            i for i in change.sends if not (isinstance(i, NewMail) and (i.stream, i.uid) in gone)
+        ]
+        return replace(change, sends=post)
 
-    def _row(self, mail: Mail) -> bytes | None:
+    def _row(self, mail: StoredMail) -> bytes | None:
         number = self._classes.number(mail.type)
         return number and self._shelf.get(row_key(number, mail))
 
-    def _note(self, term: Term, written: list[Change]) -> None:
+    def _note(self, term: TermRecord, written: list[Change]) -> None:
         for change in written:
-            for item in change.post:
+            for item in change.sends:
                 self._shards_of(item.to.type)
             if change.version is not None:
                 shards = self._shards_of(change.type)
@@ -215,7 +217,7 @@ class Database(MemoryBackend):
     # Reading mail.
 
     def receivers_for(
-        self, term: Term | None, type: str, now: float, skip: Collection[int], limit: int
+        self, term: TermRecord | None, type: str, now: float, skip: Collection[int], limit: int
     ) -> tuple[list[int], float | None]:
         def since_if_ours(id: int) -> int | None:
             if term is None or self.owns(term, type, id):
@@ -225,22 +227,24 @@ class Database(MemoryBackend):
         return _OwnReads(self, since_if_ours).due_receivers(type, now, skip, limit)
 
     def mail_for(
-        self, term: Term | None, type: str, id: int, now: float, limit: int, max_bytes: int
-    ) -> list[Mail]:
+        self, term: TermRecord | None, type: str, id: int, now: float, limit: int, max_bytes: int
+    ) -> list[StoredMail]:
         reads = MailReads(self._shelf, self._classes, self._since(term, type, id))
         page = reads.due_mail(type, id, now, limit, max_bytes)
         self._mark_inherited(term, type, id, page)
         return page
 
     def ends_for(
-        self, term: Term | None, type: str, id: int, stream: bytes
-    ) -> tuple[Mail, int] | None:
+        self, term: TermRecord | None, type: str, id: int, stream: bytes
+    ) -> tuple[StoredMail, int] | None:
         reads = MailReads(self._shelf, self._classes, self._since(term, type, id))
         if ends := reads.stream_ends(type, id, stream):
             self._mark_inherited(term, type, id, [ends[0]])
         return ends
 
-    def _mark_inherited(self, term: Term | None, type: str, id: int, page: list[Mail]) -> None:
+    def _mark_inherited(
+        self, term: TermRecord | None, type: str, id: int, page: list[StoredMail]
+    ) -> None:
         if term is not None and term.profile is not None and page:
             orphaned = self._shards_of(type).orphaned.get(shard_of(id, self.shards), 0)
             for mail in page:
@@ -249,13 +253,13 @@ class Database(MemoryBackend):
                 mail.inherited = parse_row(type, b"", row, 0).due == RUNNING and mail.inherited
                 mail.inherited |= opening_of(row) < orphaned
 
-    def missing(self, rows: Sequence[Mail]) -> set[int]:
+    def missing(self, rows: Sequence[StoredMail]) -> set[int]:
         return {mail.sequence for mail in rows if not self._row(mail)}
 
-    def heads(self) -> list[Mail]:
+    def heads(self) -> list[StoredMail]:
         """The first row of every stream, due or not."""
         reads = MailReads(self._shelf, self._classes, U64_END - 1)
-        heads: dict[object, Mail] = {}
+        heads: dict[object, StoredMail] = {}
         for type in reads.types():
             for id in reads.due_receivers(type, _FAR_OFF, (), U64_END)[0]:
                 for mail in reads.due_mail(type, id, _FAR_OFF, U64_END, U64_END):
@@ -280,10 +284,12 @@ class _OwnReads(MailReads):
         return entry[_LANE] != RUNNING_LANE or int.from_bytes(entry[_STAMP]) < since
 
 
-def _placement(shards: _Shards) -> Placement:
-    def id_of(term: Term | None) -> str | None:
+def _placement(shards: _Shards) -> ClassShards:
+    def id_of(term: TermRecord | None) -> str | None:
         return None if term is None or term.profile is None else term.profile.id
 
     hosts = {str(id_of(term)): version for term, version in shards.hosts.items()}
     owners = [id_of(term) for term in shards.owners]
-    return Placement(shards.number, shards.name, shards.version, hosts, owners, [*shards.tenures])
+    return ClassShards(
+        shards.number, shards.name, shards.version, hosts, owners, [*shards.shard_epochs]
+    )

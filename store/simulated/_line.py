@@ -6,14 +6,14 @@ from typing import Any, Literal, TypeVar
 T = TypeVar("T")
 
 # A "look" is at the roster or a heartbeat; "arrange" changes who owns what.
-Errand = Literal["commit", "read", "look", "arrange"]
+Operation = Literal["commit", "read", "look", "arrange"]
 
 
-class Line:
+class DatabaseLink:
     breaks = 0  # how often contact has been lost
     just_broke = False
 
-    async def carry(self, errand: Errand, action: Callable[[], T]) -> T:
+    async def perform(self, operation: Operation, action: Callable[[], T]) -> T:
         """Have the database do something. Only a commit's failure is ever `OutcomeUnknown`."""
         return action()
 

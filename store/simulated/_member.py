@@ -9,17 +9,17 @@ from einkorn._core.errors import StoreError
 from einkorn._core.failures import clone
 
 from .._membership import Deposed, Profile
-from ._database import Database, Term
-from ._line import Errand, Line
+from ._database import Database, TermRecord
+from ._line import DatabaseLink, Operation
 
 T = TypeVar("T")
 
 
 class Member:
-    def __init__(self, database: Database, line: Line, process: str) -> None:
+    def __init__(self, database: Database, link: DatabaseLink, process: str) -> None:
         self.database = database
-        self.line = line
-        self.term: Term | None = None
+        self.link = link
+        self.term: TermRecord | None = None
         self.end: StoreError | None = None
         self.ended = trio.Event()
         self._process = process
@@ -52,13 +52,13 @@ class Member:
         if self.end is not None:
             raise clone(self.end)
 
-    async def write(self, errand: Errand, action: Callable[[Term], T]) -> T:
+    async def write(self, operation: Operation, action: Callable[[TermRecord], T]) -> T:
         with trio.CancelScope(shield=True):
             async with self._turn:
-                result = await self.while_in_force(errand, action)
+                result = await self.while_in_force(operation, action)
         return result
 
-    async def while_in_force(self, errand: Errand, action: Callable[[Term], T]) -> T:
+    async def while_in_force(self, operation: Operation, action: Callable[[TermRecord], T]) -> T:
         """The fence: the term is checked where and when the action takes place."""
         self.check_not_ended()
         if (term := self.term) is None:
@@ -70,13 +70,13 @@ class Member:
             return action(term)
 
         try:
-            return await self.line.carry(errand, fenced)
+            return await self.link.perform(operation, fenced)
         except Deposed as deposed:
             if self.term is term:
                 self.finish(clone(deposed))
             raise
 
-    async def _in_turn(self, errand: Errand, action: Callable[[], object]) -> None:
+    async def _in_turn(self, operation: Operation, action: Callable[[], object]) -> None:
         with trio.CancelScope(shield=True):
             async with self._turn:
-                await self.line.carry(errand, action)
+                await self.link.perform(operation, action)

@@ -8,42 +8,42 @@ import trio
 from einkorn._core.errors import StoreError
 from einkorn._core.failures import clone
 
-from .._membership import Lookout, Membership, Peer, Profile, Roster
-from .._records import Mail
-from ._database import Database, Term
-from ._line import Line
+from .._membership import Membership, Peer, Profile, Roster, RosterReader
+from .._records import StoredMail
+from ._database import Database, TermRecord
+from ._line import DatabaseLink
 from ._member import Member
 
 
-class SimulatedLookout(Lookout):
+class SimulatedRosterReader(RosterReader):
     cluster = "simulated"
     where = "the simulated store"
 
-    def __init__(self, database: Database, line: Line) -> None:
+    def __init__(self, database: Database, link: DatabaseLink) -> None:
         self.shards = database.shards
         self._database = database
-        self._line = line
+        self._link = link
 
     async def roster(self) -> Roster:
-        return await self._line.carry("look", lambda: self._database.roster(self._line.breaks))
+        return await self._link.perform("look", lambda: self._database.roster(self._link.breaks))
 
     async def drain(self, node: str) -> bool:
-        return await self._line.carry("arrange", lambda: self._database.drain(node))
+        return await self._link.perform("arrange", lambda: self._database.drain(node))
 
     async def aclose(self) -> None:
         pass
 
 
-class SimulatedMembership(SimulatedLookout, Membership):
+class SimulatedMembership(SimulatedRosterReader, Membership):
     def __init__(self, member: Member, dead_after: float) -> None:
-        super().__init__(member.database, member.line)
+        super().__init__(member.database, member.link)
         self.dead_after = dead_after
         self._member = member
         self._heart = trio.CancelScope()
 
     @property
     def cut_off(self) -> bool:
-        return self._member.end is not None or self._line.just_broke
+        return self._member.end is not None or self._link.just_broke
 
     async def join(self, profile: Profile) -> None:
         self._heart.cancel()
@@ -52,7 +52,7 @@ class SimulatedMembership(SimulatedLookout, Membership):
         trio.lowlevel.spawn_system_task(self._beat, self._heart)
 
     async def _beat(self, scope: trio.CancelScope) -> None:
-        def beat(term: Term) -> None:
+        def beat(term: TermRecord) -> None:
             term.beat += 1
 
         with scope:
@@ -71,7 +71,7 @@ class SimulatedMembership(SimulatedLookout, Membership):
         return clone(self._member.end)
 
     async def mark_dead(self, peer: Peer) -> None:
-        await self._line.carry("look", lambda: self._database.mark_dead(peer))
+        await self._link.perform("look", lambda: self._database.mark_dead(peer))
 
     async def claim(self, type: str, version: int, quota: int) -> None:
         await self._member.write("arrange", lambda t: self._database.claim(t, type, version, quota))
@@ -85,5 +85,5 @@ class SimulatedMembership(SimulatedLookout, Membership):
     async def owned(self, type: str) -> dict[int, int]:
         return await self._member.write("arrange", lambda t: self._database.owned(t, type))
 
-    async def missing(self, rows: Sequence[Mail]) -> set[int]:
-        return await self._line.carry("read", lambda: self._database.missing(rows))
+    async def missing(self, rows: Sequence[StoredMail]) -> set[int]:
+        return await self._link.perform("read", lambda: self._database.missing(rows))

@@ -12,7 +12,7 @@ from fleet import KEYS, Fleet
 from histories import DONE
 from proxy import ANSWERS, REQUESTS
 
-from einkorn.store import open_lookout
+from einkorn.store import open_roster_reader
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -53,8 +53,8 @@ def terminate(fleet, node):
 
 def drain(fleet, node):
     async def raise_the_flag():
-        async with aclosing(await open_lookout(fleet.url)) as lookout:
-            return await lookout.drain(node.id)
+        async with aclosing(await open_roster_reader(fleet.url)) as roster_reader:
+            return await roster_reader.drain(node.id)
 
     def is_empty():
         return trio.run(raise_the_flag) and not fleet.shards_of(node)  # anew, if it was deposed

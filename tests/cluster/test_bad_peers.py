@@ -76,7 +76,7 @@ async def dial(system, **changes):
 
 def blank(kind, **fields):
     usual = {"number": 1, "timeout": 30.0, "resent": False, "type": "Locker", "key": 1}
-    usual |= {"tenure": 0, "defined_as": "", "id": str(fields), "one_way": False, "chain": b""}
+    usual |= {"shard_epoch": 0, "defined_as": "", "id": str(fields), "one_way": False, "chain": b""}
     usual |= {"stream": bytes(16), "told": 0.0, "propagated": b"", "value": msgpack.packb({})}
     return kind(*((usual | fields).get(name) for name in kind._fields))
 

@@ -84,7 +84,7 @@ async def test_a_client_waits_for_a_database_that_is_down(
 ):
     await nodes.start(classes=[])
     real, folder, tries = postgres.shared().folder, tmp_path_factory.mktemp("pg"), []
-    address, open_lookout = folder / ".s.PGSQL.5432", _client.open_lookout
+    address, open_roster_reader = folder / ".s.PGSQL.5432", _client.open_roster_reader
 
     async def turn_away(stream):
         await stream.receive_some()
@@ -97,14 +97,14 @@ async def test_a_client_waits_for_a_database_that_is_down(
             address.unlink(missing_ok=True)
             address.symlink_to(real / address.name)
         tries.append(location)
-        return await open_lookout(location)
+        return await open_roster_reader(location)
 
     if outage != "nothing listens":
         socket = trio.socket.socket(trio.socket.AF_UNIX)
         await socket.bind(str(address))
         socket.listen()
         await nursery.start(trio.serve_listeners, turn_away, [trio.SocketListener(socket)])
-    monkeypatch.setattr(_client, "open_lookout", come_up_for_the_second_try)
+    monkeypatch.setattr(_client, "open_roster_reader", come_up_for_the_second_try)
     async with ek.connect(url.replace(*(quote(str(f), safe="") for f in (real, folder)))):
         assert len(tries) == 2
 

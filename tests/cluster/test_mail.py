@@ -11,7 +11,16 @@ from postgres import until
 import einkorn as ek
 from einkorn.grains.cluster import _node
 from einkorn.grains.cluster._news import News
-from einkorn.store import Address, Change, Letter, Outcome, Parked, Profile, Recall, open_backend
+from einkorn.store import (
+    CancelMail,
+    Change,
+    GrainAddress,
+    NewMail,
+    Parked,
+    Profile,
+    StoredReply,
+    open_backend,
+)
 from einkorn.testing import settle
 
 happened = []
@@ -141,7 +150,7 @@ async def together(writers, *batches):
 
 
 def letter(key, uid="x", kind="tell"):
-    return Letter(Address("A", key), bytes(16), uid, kind, b"")
+    return NewMail(GrainAddress("A", key), bytes(16), uid, kind, b"")
 
 
 async def test_two_nodes_that_write_to_the_same_new_names_do_not_deadlock(writers, sql):
@@ -149,7 +158,7 @@ async def test_two_nodes_that_write_to_the_same_new_names_do_not_deadlock(writer
     before = sql(deadlocks)
     for round in range(5):
         post = [letter(f"name {round} {n}") for n in range(300)]
-        await together(writers, [Change(post=post)], [Change(post=post[::-1])])
+        await together(writers, [Change(sends=post)], [Change(sends=post[::-1])])
     for backend in writers:
         await backend.aclose()  # which reports its statistics
     await until(lambda: not sql("select from pg_stat_activity where application_name ~ 'writes'"))
@@ -161,8 +170,8 @@ async def test_a_tell_that_reaches_two_nodes_at_once_is_stored_once(writers, sql
     for round in range(10):
         changes = []
         for id in range(50):
-            receipt = Outcome(Address("A", id), bytes([round]) * 16, b"", 1, 2)
-            changes.append(Change(post=[letter(id)], outcomes=[receipt], once=True))
+            receipt = StoredReply(GrainAddress("A", id), bytes([round]) * 16, b"", 1, 2)
+            changes.append(Change(sends=[letter(id)], replies=[receipt], once=True))
         await together(writers, changes, changes)
     assert sql("select count(*) from mail") == [(500,)]
 
@@ -171,8 +180,8 @@ async def test_parking_a_tick_does_not_revive_a_series_that_another_node_has_can
     writers, sql
 ):
     owner, other = writers
-    await owner.commit([Change(post=[series := letter(1, "series", "reminder")])])
+    await owner.commit([Change(sends=[series := letter(1, "series", "reminder")])])
     (tick,) = await owner.due_mail("A", 1, 1, 9, 99)
-    await other.commit([Change(post=[Recall(series.to, series.stream, series.uid)])])
-    await owner.commit([Change("A", 1, park=[Parked(tick, b"")], post=[replace(series, due=9.0)])])
+    await other.commit([Change(sends=[CancelMail(series.to, series.stream, series.uid)])])
+    await owner.commit([Change("A", 1, park=[Parked(tick, b"")], sends=[replace(series, due=9.0)])])
     assert sql("select count(*) from mail") == [(0,)]

@@ -269,8 +269,8 @@ async def test_a_late_first_attempt_under_an_alias_does_nothing(nodes, two, sql)
     await nodes.balanced()
     assert await till.add(0) == 1
     # It carries the tenure of the name's shard, which may well equal that of the grain's.
-    tenure = home.lookup(Till, id)._existing_cell().shard.tenure
-    link(caller, home).connection.send(late[0]._replace(number=10**9, tenure=tenure))
+    shard_epoch = home.lookup(Till, id)._existing_cell().shard.shard_epoch
+    link(caller, home).connection.send(late[0]._replace(number=10**9, shard_epoch=shard_epoch))
     await settle(caller)
     assert await till.add(0) == 1
 

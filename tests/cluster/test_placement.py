@@ -7,7 +7,7 @@ from postgres import until
 
 import einkorn as ek
 from einkorn.grains.cluster._balance import Silences, quota_of
-from einkorn.store import Peer, Placement, Profile
+from einkorn.store import ClassShards, Peer, Profile
 from einkorn.testing import settle
 
 
@@ -271,7 +271,7 @@ def peer(name, *, draining=False, beat=0, dead_after=5):
 @pytest.mark.parametrize("count", [1, 2, 3, 7, 64, 70])
 def test_quotas_add_up_and_differ_by_one_at_most(count):
     peers = {f"n{n}": peer(f"n{n}") for n in range(count)}
-    placement = Placement(1, "A", 1, dict.fromkeys(peers, 1), [None] * 64, [0] * 64)
+    placement = ClassShards(1, "A", 1, dict.fromkeys(peers, 1), [None] * 64, [0] * 64)
     quotas = [quota_of(node, placement, peers) for node in peers]
     assert sum(quotas) == 64 and max(quotas) - min(quotas) <= 1
 
@@ -279,7 +279,7 @@ def test_quotas_add_up_and_differ_by_one_at_most(count):
 def test_nobody_lets_go_for_nobody():
     peers = {"old": peer("old"), "leaving": peer("leaving", draining=True)}
     owners = ["old"] * 10 + ["leaving"] * 20 + [None] * 34
-    placement = Placement(1, "A", 2, {"old": 1, "leaving": 2}, owners, [1] * 64)
+    placement = ClassShards(1, "A", 2, {"old": 1, "leaving": 2}, owners, [1] * 64)
     assert [quota_of(node, placement, peers) for node in peers] == [10, 64]
 
 

@@ -20,7 +20,7 @@ from kept import KEPT, command, stores_1
 from processes import ROOT, Child, python
 
 import einkorn as ek
-from einkorn.store import Change, GrainStore, Profile, home_of, open_backend, verify
+from einkorn.store import Change, GrainStore, Profile, id_for_name, open_backend, verify
 from einkorn.store.postgres._definitions import REVISION
 
 FOLDER = KEPT / "stores-1"
@@ -232,12 +232,12 @@ def test_a_copy_begins_again_over_one_that_the_old_release_left_unfinished(folde
 
 async def test_a_delete_drops_the_recordings_that_format_1_stored(store):
     async def recorded():
-        return [n for n in range(1, 6) if (await backend.tombstone(n)).capsule]
+        return [n for n in range(1, 6) if (await backend.tombstone(n)).recording]
 
     async with aclosing(await open_backend(store, "guest")) as backend:
         before = await recorded()
         for count, (type, name) in enumerate(RECORDED.values(), 1):
-            await backend.commit([Change(type, home_of(name), erase=True)])
+            await backend.commit([Change(type, id_for_name(name), erase=True)])
             assert await recorded() == before[count:]
     assert before[:2] == list(RECORDED)
     await trio.to_thread.run_sync(assert_whole, store)

@@ -17,10 +17,10 @@ from einkorn.grains import Body, Capsule
 from einkorn.grains._state import describe_slots
 from einkorn.grains.transport._values import decode_error
 from einkorn.store import (
-    Address,
     Change,
-    Letter,
+    GrainAddress,
     MemoryBackend,
+    NewMail,
     Parked,
     StoredTombstone,
     open_backend,
@@ -52,7 +52,7 @@ async def store_with(*changes):
 
 def mail(method="keep", arguments=b"\x80", **fields):
     body = Body(method, arguments, 1, None, 1.0, **fields).pack()
-    return Change(post=[Letter(Address("Pantry", 1), bytes(16), "an id", "tell", body)])
+    return Change(sends=[NewMail(GrainAddress("Pantry", 1), bytes(16), "an id", "tell", body)])
 
 
 BAD_MAIL = {
@@ -101,9 +101,9 @@ async def test_mail_that_was_parked_for_a_damaged_reason_is_listed_and_retried(r
 async def test_a_damaged_stored_reply_is_a_schema_error_and_the_call_does_not_run_again(body):
     async with open_pantry(store := scene.NotingStore()) as system:
         await keyed(system.lookup(Pantry, 1)).keep()
-        [outcome] = [outcome for change in store.changes for outcome in change.outcomes]
+        [outcome] = [outcome for change in store.changes for outcome in change.replies]
         outcome.body = body
-        await store.commit([Change(outcomes=[outcome])])
+        await store.commit([Change(replies=[outcome])])
         with pytest.raises(ek.SchemaError, match="earlier call is damaged"):
             await keyed(system.lookup(Pantry, 1)).keep()
         with pytest.raises(ek.SchemaError, match="earlier call is damaged"):

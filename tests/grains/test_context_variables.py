@@ -188,7 +188,7 @@ def test_a_replay_has_it(tmp_path):
             with pytest.raises(AssertionError):
                 await system.lookup(Audit, "a").crash_for("ann")
             [tombstone] = await system.tombstones.list()
-            return (await system._node.backend.tombstone(tombstone.sequence)).capsule
+            return (await system._node.backend.tombstone(tombstone.sequence)).recording
 
     with pytest.raises(AssertionError, match="ann"):
         ek.testing.replay(Audit, base64.b64encode(Context().run(trio.run, crash)).decode())

@@ -16,7 +16,7 @@ from decorators import for_tenant, passing, supplying
 
 import einkorn as ek
 from einkorn._system._calling import call_grain
-from einkorn.store import Address, Change, Letter, MemoryBackend, Outcome
+from einkorn.store import Change, GrainAddress, MemoryBackend, NewMail, StoredReply
 from einkorn.testing import settle
 
 
@@ -119,7 +119,7 @@ async def crash_and_repeat(case, ref, system):
     case.check("a retry of parked mail")
 
     [tombstone] = await system.tombstones.list(f"{case.grain.__name__}/1")
-    capsule = (await system._node.archive.exhume(tombstone.sequence)).capsule
+    capsule = (await system._node.archive.exhume(tombstone.sequence)).recording
     recording = base64.b64encode(capsule).decode()
     await trio.to_thread.run_sync(ek.testing.replay, case.grain, recording)
     case.check("a replay")
@@ -306,14 +306,14 @@ TELL_1 = (
 
 
 async def test_keys_and_mail_of_format_1_match_their_true_repeats(store):
-    here, now = Address("Purse", 1), datetime.now(UTC).timestamp()
+    here, now = GrainAddress("Purse", 1), datetime.now(UTC).timestamp()
     outcomes = [
-        Outcome(here, bytes.fromhex(digest), bytes.fromhex(body), now, now + 600)
+        StoredReply(here, bytes.fromhex(digest), bytes.fromhex(body), now, now + 600)
         for digest, body in OUTCOMES_1.items()
     ]
-    pending = Letter(here, bytes(16), "uid", "tell", bytes.fromhex(TELL_1))
+    pending = NewMail(here, bytes(16), "uid", "tell", bytes.fromhex(TELL_1))
     async with ek.open_system(store) as system:
-        await store.plant(Change("Purse", 1, outcomes=outcomes, post=[pending]))
+        await store.plant(Change("Purse", 1, replies=outcomes, sends=[pending]))
         purse = system.lookup(Purse, 1)
         asked, told = (ek.options(purse, idempotency_key=key) for key in ("asked", "told"))
         with trio.fail_after(20):

@@ -7,7 +7,7 @@ import trio
 from flaky_store import FlakyStore
 
 import einkorn as ek
-from einkorn.store import Address, Change, Letter, MemoryBackend, open_backend
+from einkorn.store import Change, GrainAddress, MemoryBackend, NewMail, open_backend
 
 
 class Fields:
@@ -138,7 +138,9 @@ async def test_a_lost_field_is_not_stored_too_deep_to_be_read_again(location):
 
 async def test_mail_under_a_name_that_no_class_can_have_waits(caplog):
     store = MemoryBackend()
-    await store.commit([Change(post=[Letter(Address("Pur\0se", 1), bytes(16), "m", "tell", b"")])])
+    await store.commit(
+        [Change(sends=[NewMail(GrainAddress("Pur\0se", 1), bytes(16), "m", "tell", b"")])]
+    )
     assert await call(store, define(coins=3), "get", "coins") == 3
     assert "NUL" in caplog.text
 

@@ -187,7 +187,7 @@ async def test_a_task_waits_for_a_running_one_with_its_key(autojump_clock, world
 
 async def test_no_turn_begins_when_time_runs_out_while_its_key_is_looked_up(autojump_clock, world):
     store = await FlakyStore.open(":memory:")
-    look_up = store.outcome
+    look_up = store.stored_reply
 
     async def slowly(*arguments):
         await trio.sleep(11)
@@ -196,10 +196,10 @@ async def test_no_turn_begins_when_time_runs_out_while_its_key_is_looked_up(auto
     world.plan("slow", 100)
     async with world.open(store) as system:
         await ek.tell_after(1, ek.options(system.lookup(Desk, 1), idempotency_key="k").take, "slow")
-        store.outcome = slowly
+        store.stored_reply = slowly
         await trio.sleep(1.5)
     assert trio.current_time() < 13 and not world.attempts
-    store.outcome = look_up
+    store.stored_reply = look_up
     async with world.open(store) as system:
         await trio.sleep(101)
         assert await system.lookup(Desk, 1).read() == ["slow"]

@@ -8,7 +8,7 @@ from post import elapse
 
 import einkorn as ek
 from einkorn.grains._letters import digest_of
-from einkorn.store import Address, Change, Letter
+from einkorn.store import Change, GrainAddress, NewMail
 
 
 @ek.grain
@@ -179,9 +179,11 @@ async def test_a_series_that_format_1_stored_is_kept(mock_clock, store):
     due = ek.now().timestamp() + 4
     body = [1, "_charge", b"\x80", 5, "Subscriber/5", 0.0, None, None, due, 10.0, 0, None]
     stream = digest_of("uid", "old")
-    letter = Letter(Address("Subscriber", 5), stream, "old", "reminder", msgpack.packb(body), due)
+    letter = NewMail(
+        GrainAddress("Subscriber", 5), stream, "old", "reminder", msgpack.packb(body), due
+    )
     async with ek.open_system(store) as system:
-        await store.plant(Change("Subscriber", 5, post=[letter]))
+        await store.plant(Change("Subscriber", 5, sends=[letter]))
         assert await system.lookup(Subscriber, 5).read() == 0
         await elapse(system, 5, 6)
         assert await system.lookup(Subscriber, 5).read() == 1

@@ -154,7 +154,7 @@ async def test_a_cancel_reaches_a_task_that_is_just_being_read(office, store, st
 
 async def test_a_cancel_reaches_a_task_whose_key_is_being_looked_up(begin):
     store, arrived, runs = await FlakyStore.open(":memory:"), trio.Event(), []
-    read = store.outcome
+    read = store.stored_reply
 
     async def read_slowly(*arguments):
         await arrived.wait()
@@ -165,7 +165,7 @@ async def test_a_cancel_reaches_a_task_whose_key_is_being_looked_up(begin):
         async def begin(self):
             once = ek.options(ek.ref(self), idempotency_key="parcel")
             handle = await ek.start_task(once.deliver)
-            store.outcome = read_slowly
+            store.stored_reply = read_slowly
             return handle
 
         async def deliver(self):

@@ -6,7 +6,7 @@ import pytest
 import trio
 
 import einkorn as ek
-from einkorn.store import Change, home_of
+from einkorn.store import Change, id_for_name
 from einkorn.testing import settle
 
 both_ways = pytest.mark.parametrize(("key", "twin"), [(7, "7"), ("7", 7)])
@@ -39,7 +39,7 @@ class Order:
 
 async def plant_both(store):
     await store.plant(Change("Order", 7, version=1, slots={"total": 1}))
-    await store.plant(Change("Order", home_of("7"), name="7", version=1, slots={"total": 2}))
+    await store.plant(Change("Order", id_for_name("7"), name="7", version=1, slots={"total": 2}))
 
 
 @both_ways

@@ -12,7 +12,7 @@ from einkorn.dashboard._crashes import Crashes
 from einkorn.dashboard._history import History
 from einkorn.dashboard._meter import Meter
 from einkorn.grains.cluster._balance import quota_of
-from einkorn.store import Change, Peer, Placement, Profile, StoredTombstone
+from einkorn.store import Change, ClassShards, Peer, Profile, StoredTombstone
 from einkorn.supervision import attach, outline
 from einkorn.tombstones import pack
 
@@ -39,7 +39,7 @@ class Fuse:
 @pytest.mark.parametrize(("nodes", "idle"), [(64, 0), (65, 1)])
 def test_the_nodes_that_a_class_spreads_over(nodes, idle):
     peers = {str(n): Peer(Profile(str(n), "", False, (), False), n, "", 5, 0) for n in range(nodes)}
-    placement = Placement(1, "Fuse", 1, dict.fromkeys(peers, 1), [None] * 64, [0] * 64)
+    placement = ClassShards(1, "Fuse", 1, dict.fromkeys(peers, 1), [None] * 64, [0] * 64)
     assert [quota_of(node, placement, peers) for node in peers].count(0) == idle
 
 

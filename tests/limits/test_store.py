@@ -44,22 +44,22 @@ async def test_a_tombstones_traceback(system):
 async def test_the_recording_of_one_turn():
     async with ek.open_system(store := MemoryBackend()) as system:
         sample = await crash(system, load=bytes(2**16))
-        room = 2**20 - len((await store.tombstone(sample.sequence)).capsule) + 2**16
+        room = 2**20 - len((await store.tombstone(sample.sequence)).recording) + 2**16
         assert (await crash(system, load=bytes(room))).replayable
         assert not (await crash(system, load=bytes(room + 1))).replayable
 
 
 async def test_all_recordings(tmp_path, scaled):
-    most = scaled("einkorn.store.Backend.max_capsule_bytes", 2**28, 2**12)
+    most = scaled("einkorn.store.Backend.max_recording_bytes", 2**28, 2**12)
     store = await open_backend(tmp_path / "store", "host")
     try:
         for _ in range(4):
             part = [StoredTombstone(b"record", bytes(most // 256)) for _ in range(64)]
             await store.commit([Change(tombstone=tombstone) for tombstone in part])
-        assert (await store.tombstone(1)).capsule is not None
+        assert (await store.tombstone(1)).recording is not None
         await store.commit([Change(tombstone=StoredTombstone(b"record", b"1"))])
         assert await store.tombstone(1) == StoredTombstone(b"record", None, 1)
-        assert (await store.tombstone(2)).capsule is not None
+        assert (await store.tombstone(2)).recording is not None
     finally:
         await store.aclose()
 

@@ -11,7 +11,7 @@ from trio.testing import wait_all_tasks_blocked
 import einkorn as ek
 from einkorn.store import MemoryBackend
 from einkorn.store._open import DEAD_AFTER
-from einkorn.store.simulated import Database, Line, SimulatedBackend
+from einkorn.store.simulated import Database, DatabaseLink, SimulatedBackend
 
 both_sides = pytest.mark.parametrize("margin", [-0.01, 0.01], ids=["within", "past"])
 
@@ -109,10 +109,10 @@ async def test_a_reminders_period(autojump_clock, system):
         await ek.tell_every(0.000999, oven.bake)
 
 
-class StallingLine(Line):
+class StallingLink(DatabaseLink):
     stalled_until = 0
 
-    async def carry(self, errand, action):
+    async def perform(self, operation, action):
         await trio.sleep_until(self.stalled_until)
         return action()
 
@@ -120,7 +120,7 @@ class StallingLine(Line):
 @pytest.mark.parametrize(("silence", "deposed"), [(4, False), (6, True)])  # a beat is half a second
 async def test_a_silent_node(autojump_clock, silence, deposed):
     assert DEAD_AFTER == 5
-    database, directory, lines = Database(), {}, [StallingLine(), Line()]
+    database, directory, lines = Database(), {}, [StallingLink(), DatabaseLink()]
     async with AsyncExitStack() as stack:
         for line in lines:
             store = SimulatedBackend(database, line, dead_after=DEAD_AFTER)

@@ -15,8 +15,8 @@ def state(id, name=None, type="A"):
     return Change(type, id, name, version=1, slots={"n": 1})
 
 
-def crash(record=b"record", capsule=None):
-    return Change(tombstone=StoredTombstone(record, capsule))
+def crash(record=b"record", recording=None):
+    return Change(tombstone=StoredTombstone(record, recording))
 
 
 async def all_keys(backend, prefix="", limit=2):
@@ -195,17 +195,17 @@ async def test_a_sequence_is_never_used_twice(location, opened):
 
 
 async def test_the_oldest_tombstones_and_capsules_go_first(backend):
-    backend.max_tombstones, backend.max_capsule_bytes = 3, 20
+    backend.max_tombstones, backend.max_recording_bytes = 3, 20
     for _ in range(5):
-        await backend.commit([crash(capsule=bytes(10))])
+        await backend.commit([crash(recording=bytes(10))])
     kept = [await backend.tombstone(n) for n, _ in await backend.tombstones(None, 9)]
-    assert [(t.sequence, t.capsule) for t in kept] == [(5, bytes(10)), (4, bytes(10)), (3, None)]
+    assert [(t.sequence, t.recording) for t in kept] == [(5, bytes(10)), (4, bytes(10)), (3, None)]
 
 
 async def test_pruning_may_overlap_a_commit(backend):
     await backend.commit([crash()])
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(backend.commit, [crash(capsule=bytes(2**22))])
+        nursery.start_soon(backend.commit, [crash(recording=bytes(2**22))])
         nursery.start_soon(backend.prune_tombstones, 2)
     assert await backend.tombstones(None, 5) == [(2, b"record")]
 

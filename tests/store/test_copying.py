@@ -11,9 +11,9 @@ from processes import python
 
 from einkorn import StoreError, StoreLocked
 from einkorn.store import (
-    Address,
     Change,
-    Letter,
+    GrainAddress,
+    NewMail,
     StoredTombstone,
     _copy,
     copy_store,
@@ -43,7 +43,7 @@ QUIETLY = at(None, None)
 
 
 def letter(number):
-    return Letter(Address("Box", number % 2), bytes(16), str(number), "tell", b"%d" % number)
+    return NewMail(GrainAddress("Box", number % 2), bytes(16), str(number), "tell", b"%d" % number)
 
 
 async def commit(location, *changes):
@@ -74,13 +74,13 @@ async def test_many_rows_and_large_ones_go_in_pages(ends):
     slots = {f"big{n}": bytes([n]) * 3 * 2**20 for n in range(4)} | {"top": 2**64 - 1, "no": b""}
     name = "\0é" * 300
     grain = Change("Box", 2**64 - 1, name, version=3, slots=slots, marks=b"m")
-    await commit(source, grain, Change(post=[letter(n) for n in range(2500)]))
+    await commit(source, grain, Change(sends=[letter(n) for n in range(2500)]))
     done = [0]
     await copy_store(source, destination, at("Copying", done.append))
     assert max(after - before for before, after in pairwise(done)) == 2000
     assert len([count for count in done if 2 < count <= 9]) >= 2  # the large slots
 
-    await commit(destination, Change(post=[letter(2501)]))
+    await commit(destination, Change(sends=[letter(2501)]))
     async with aclosing(await open_backend(destination, "host")) as backend:
         stored = await backend.load("Box", await backend.resolve("Box", name))
         assert (stored.name, stored.version, stored.slots, stored.marks) == (name, 3, slots, b"m")

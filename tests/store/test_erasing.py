@@ -13,78 +13,78 @@ from einkorn.store import (
     Profile,
     StoredTombstone,
     copy_store,
-    home_of,
+    id_for_name,
     shard_of,
     verify,
 )
 
-IDS = 0, 127, 128, 255, 256, 2**16, 2**32, home_of("name"), U64_END - 1
+IDS = 0, 127, 128, 255, 256, 2**16, 2**32, id_for_name("name"), U64_END - 1
 
 
-def capsule(type, id, fields=1):
+def recording(type, id, fields=1):
     return msgpack.packb([1, type, id, *["private" * 100] * fields])
 
 
 def crash(type, id, fields=1):
-    return Change(type, id, tombstone=StoredTombstone(b"record", capsule(type, id, fields)))
+    return Change(type, id, tombstone=StoredTombstone(b"record", recording(type, id, fields)))
 
 
 def erase(type, id, **parts):
     return Change(type, id, erase=True, **parts)
 
 
-async def capsules(backend):
+async def recordings(backend):
     """Those of all the tombstones, oldest first, with None for each that is gone."""
     found = reversed(await backend.tombstones(None, 999))
-    return [(await backend.tombstone(sequence)).capsule for sequence, _ in found]
+    return [(await backend.tombstone(sequence)).recording for sequence, _ in found]
 
 
 @pytest.mark.parametrize("type", ["A", "x" * 31, "x" * 32, "\N{SNOWMAN}" * 85], ids=len)
 async def test_an_erase_drops_only_that_grain_s_capsules_and_no_tombstone(backend, type):
     grains = [(type, id) for id in IDS] + [(type[:-1] + "B", id) for id in IDS]
     await backend.commit([crash(*grain, fields) for grain in grains for fields in (1, 20)])
-    left = await capsules(backend)
+    left = await recordings(backend)
     for place, id in enumerate(IDS):
         await backend.commit([erase(type, id)])
         left[2 * place : 2 * place + 2] = None, None
-        assert await capsules(backend) == left
+        assert await recordings(backend) == left
     assert await backend.types() == []
 
 
 async def test_an_erase_drops_the_capsules_before_it_in_its_commit_and_not_those_after(backend):
     await backend.commit([crash("A", 1), crash("A", 2), erase("A", 1), crash("A", 1)])
-    assert await capsules(backend) == [None, capsule("A", 2), capsule("A", 1)]
+    assert await recordings(backend) == [None, recording("A", 2), recording("A", 1)]
 
 
 async def test_an_erase_drops_capsules_from_before_its_class_was_renamed(backend):
     await backend.commit([crash("Old", 1), crash("New", 1), crash("Old", 2)])
     await backend.adopt("New", ["Old"])
     await backend.commit([erase("Old", 1)])
-    assert await capsules(backend) == [None, None, capsule("Old", 2)]
+    assert await recordings(backend) == [None, None, recording("Old", 2)]
 
 
 async def test_an_erase_that_is_left_out_drops_none(backend):
     await backend.commit([crash("A", 1), Change("A", 2, "taken")])
     assert list(await backend.commit([erase("A", 1, name="taken")])) == [0]
-    assert await capsules(backend) == [capsule("A", 1)]
+    assert await recordings(backend) == [recording("A", 1)]
 
 
 async def test_erased_capsules_make_room_for_others(backend):
-    backend.max_capsule_bytes = 3 * len(capsule("A", 1))
+    backend.max_recording_bytes = 3 * len(recording("A", 1))
     await backend.commit([crash("A", 1), crash("A", 2)])
     await backend.commit([crash("A", 2), erase("A", 2), erase("A", 2), crash("A", 3)])
     await backend.commit([crash("A", 4)])
-    kept = [capsule("A", 3), capsule("A", 4)]
-    assert await capsules(backend) == [capsule("A", 1), None, None, *kept]
+    kept = [recording("A", 3), recording("A", 4)]
+    assert await recordings(backend) == [recording("A", 1), None, None, *kept]
     await backend.commit([crash("A", 5), erase("A", 9)])
-    assert await capsules(backend) == [None, None, None, *kept, capsule("A", 5)]
+    assert await recordings(backend) == [None, None, None, *kept, recording("A", 5)]
 
 
 async def test_capsules_that_name_no_grain_are_stored_all_the_same(backend):
     odd = [b"", b"\x93", b"\xdc", b"\x93\x01\xd9", b"\x93\x01\xa1\xff\x01", b"\xdd\xff\xff\xff\xff"]
     await backend.commit([Change(tombstone=StoredTombstone(b"record", data)) for data in odd])
     await backend.commit([erase("A", 1)])
-    assert await capsules(backend) == odd
+    assert await recordings(backend) == odd
 
 
 async def test_capsules_are_found_in_a_copy_and_their_index_stays_true(
@@ -98,7 +98,7 @@ async def test_capsules_are_found_in_a_copy_and_their_index_stays_true(
     for copy in url, back:
         async with opened(copy) as backend:
             await backend.commit([erase("A", 2)])
-            assert await capsules(backend) == [capsule("A", 1), None, capsule("A", 3)]
+            assert await recordings(backend) == [recording("A", 1), None, recording("A", 3)]
     assert verify(folder).ok and verify(back).ok
 
 
@@ -128,21 +128,21 @@ async def test_a_flagged_letter_to_any_name_of_the_erased_grain_is_not_posted(ba
     await backend.adopt("A", ["Old"])
     doomed = [flagged("x", to, type=type) for to in (1, "own", "alias") for type in ("A", "Old")]
     others = flagged("b", 2), flagged("c", 1, type="B"), letter("a", "alias", kind="reminder")
-    await backend.commit([erase("A", 1, post=[*doomed, *others])])
+    await backend.commit([erase("A", 1, sends=[*doomed, *others])])
     assert [await uids(backend, 1), await uids(backend, 2)] == ["a", "b"]
     assert await uids(backend, 1, type="B") == "c"
 
-    await backend.commit([Change("A", 1, post=[flagged("d", "alias")])])
+    await backend.commit([Change("A", 1, sends=[flagged("d", "alias")])])
     assert await uids(backend, 1) == "ad"
-    await backend.commit([erase("A", home_of("unbound"), post=[flagged("x", "unbound")])])
-    assert await uids(backend, home_of("unbound")) == ""
+    await backend.commit([erase("A", id_for_name("unbound"), sends=[flagged("x", "unbound")])])
+    assert await uids(backend, id_for_name("unbound")) == ""
 
 
 async def park_a_reminder(backend):
     await post(backend, letter("p", kind="reminder"))
     [mail] = await due(backend)
     successor = letter("s", kind="reminder", due=500)
-    await backend.commit([Change(park=[Parked(mail, b"")], post=[successor])])
+    await backend.commit([Change(park=[Parked(mail, b"")], sends=[successor])])
     return mail.sequence
 
 

@@ -11,32 +11,32 @@ from einkorn.store import (
     AT_ONCE,
     RUNNING,
     U64_END,
-    Address,
+    CancelMail,
     Change,
-    Outcome,
+    GrainAddress,
     Parked,
-    Recall,
     StoredGrain,
-    home_of,
-    next_door,
+    StoredReply,
+    id_for_name,
+    next_id_in_shard,
 )
 
 DIGEST = b"d" * 16
 
 
 def recall(to=1, stream=0, uid=None):
-    return Recall(Address("A", to), stream.to_bytes(16), uid)
+    return CancelMail(GrainAddress("A", to), stream.to_bytes(16), uid)
 
 
 def outcome(body, written, expires, of=1, digest=DIGEST):
-    return Outcome(Address("A", of), digest, body, written, expires)
+    return StoredReply(GrainAddress("A", of), digest, body, written, expires)
 
 
 async def test_a_new_store_has_no_mail(backend):
     assert await backend.mail_types() == await due(backend) == []
     assert await backend.due_receivers("A", 1, (), 9) == ([], None)
     assert await backend.reminders(None, 9) == await backend.parked(0, 9) == []
-    assert await backend.outcome("A", 1, DIGEST, 0) is None
+    assert await backend.stored_reply("A", 1, DIGEST, 0) is None
     assert backend.backlog() == (0, 0)
 
 
@@ -88,20 +88,20 @@ async def test_receivers_are_due_in_order_and_say_when_to_ask_again(backend):
 
 
 async def test_a_letter_binds_its_name_to_the_first_free_id(backend):
-    home = home_of("a")
+    home = id_for_name("a")
     await backend.commit([Change("A", home, "squatter")])
     await post(backend, recall("nobody"), letter("x", "a"), letter("y", "a"))
-    assert await backend.resolve("A", "a") == next_door(home)
-    assert await backend.load("A", next_door(home)) == StoredGrain(name="a")
-    assert await uids(backend, next_door(home)) == "xy"
+    assert await backend.resolve("A", "a") == next_id_in_shard(home)
+    assert await backend.load("A", next_id_in_shard(home)) == StoredGrain(name="a")
+    assert await uids(backend, next_id_in_shard(home)) == "xy"
     assert await backend.resolve("A", "nobody") is None
     assert await backend.keys("A", "", None, 9) == []
 
 
 async def test_only_an_alias_may_be_a_second_name(backend):
     await post(backend, letter("x", "a"))
-    id = home_of("a")
-    left_out = await backend.commit([Change("A", id, "b", post=[letter("y")])])
+    id = id_for_name("a")
+    left_out = await backend.commit([Change("A", id, "b", sends=[letter("y")])])
     assert isinstance(left_out[0], NameTaken) and await due(backend) == []
     assert await backend.commit([Change("A", id, "b", alias=True), Change("A", id, "a")]) == {}
     await post(backend, letter("z", "b"))
@@ -134,11 +134,11 @@ async def test_an_erase_keeps_tells_outcomes_and_what_its_own_change_posts(backe
     await post(backend, letter("p"), letter("t"), letter("n", 2, kind="reminder", due=5))
     await post(backend, letter("r", 1, 1, "reminder", 5), letter("k", 1, 2, "task", RUNNING))
     parked = Parked((await due(backend))[1], b"")
-    await backend.commit([Change(park=[parked], outcomes=[outcome(b"kept", 0, 9)])])
-    await backend.commit([Change("A", 1, erase=True, post=[letter("s", 1, 3, "reminder", 7)])])
+    await backend.commit([Change(park=[parked], replies=[outcome(b"kept", 0, 9)])])
+    await backend.commit([Change("A", 1, erase=True, sends=[letter("s", 1, 3, "reminder", 7)])])
     await backend.take_over()
     assert (await uids(backend), await uids(backend, 2)) == ("st", "n")
-    assert await backend.outcome("A", 1, DIGEST, 1) == b"kept"
+    assert await backend.stored_reply("A", 1, DIGEST, 1) == b"kept"
     assert backend.backlog() == (1, 0)
 
 
@@ -154,7 +154,7 @@ async def test_a_new_host_inherits_the_mail_and_the_running_tasks(location, open
         async with opened(location) as backend:
             task = replace(task, deaths=1, inherited=True)
             assert await due(backend) == [task, replace(a, inherited=True)]
-            await backend.commit([Change(consume=[a], post=[letter("a")])])
+            await backend.commit([Change(consume=[a], sends=[letter("a")])])
             a = (await due(backend))[1]
             assert not a.inherited
     assert (a.sequence, backend.backlog()) == (4, (1, 0))
@@ -174,21 +174,21 @@ async def test_reminders_are_paged_without_tells_or_tasks(backend):
 async def test_once_does_nothing_until_the_outcome_has_expired(backend):
     def keyed(uid, at):
         outcomes = [outcome(uid.encode(), at, at + 10, "a")]
-        return Change("A", 1, slots={uid: 1}, post=[letter(uid)], outcomes=outcomes, once=True)
+        return Change("A", 1, slots={uid: 1}, sends=[letter(uid)], replies=outcomes, once=True)
 
     assert await backend.commit([keyed("a", 0), keyed("b", 9)]) == {}
-    assert await backend.outcome("A", home_of("a"), DIGEST, 9) == b"a"
-    assert await backend.outcome("A", home_of("a"), DIGEST, 10) is None
+    assert await backend.stored_reply("A", id_for_name("a"), DIGEST, 9) == b"a"
+    assert await backend.stored_reply("A", id_for_name("a"), DIGEST, 10) is None
     await backend.commit([keyed("c", 10)])
     assert await uids(backend) == "".join((await backend.load("A", 1)).slots) == "ac"
 
 
 async def test_new_outcomes_drive_out_expired_ones_only(backend):
-    await backend.commit([Change(outcomes=[outcome(b"old", 0, 5, id) for id in range(100)])])
-    await backend.commit([Change(outcomes=[outcome(b"renewed", 1, 500, 7)])])
+    await backend.commit([Change(replies=[outcome(b"old", 0, 5, id) for id in range(100)])])
+    await backend.commit([Change(replies=[outcome(b"renewed", 1, 500, 7)])])
     for id in range(100, 150):
-        await backend.commit([Change(outcomes=[outcome(b"new", 6, 500, id)])])
-    kept = [id for id in range(150) if await backend.outcome("A", id, DIGEST, 0)]
+        await backend.commit([Change(replies=[outcome(b"new", 6, 500, id)])])
+    kept = [id for id in range(150) if await backend.stored_reply("A", id, DIGEST, 0)]
     assert kept == [7, *range(100, 150)]
 
 
@@ -206,7 +206,7 @@ async def test_thousands_of_streams_come_and_go(backend):
 async def test_a_class_keeps_everything_through_two_renames(location, opened):
     async with opened(location) as backend:
         reminder = letter("r", kind="reminder", due=5)
-        await backend.commit([Change("A", 1, "a", version=1, marks=b"m", post=[reminder])])
+        await backend.commit([Change("A", 1, "a", version=1, marks=b"m", sends=[reminder])])
         await backend.adopt("B", ["A"])
         await backend.adopt("C", ["B"])
     async with opened(location) as backend:

@@ -9,13 +9,22 @@ import pytest
 import trio
 
 from einkorn._core.errors import StoreError
-from einkorn.store import Address, Change, Letter, Outcome, Parked, Recall, backup, verify
+from einkorn.store import (
+    CancelMail,
+    Change,
+    GrainAddress,
+    NewMail,
+    Parked,
+    StoredReply,
+    backup,
+    verify,
+)
 
 STREAM, OTHER = bytes(16), b"o" * 16
 
 
 def letter(id, body, stream=STREAM, kind="tell", due=0.0):
-    return Letter(Address("A", id), stream, "uid", kind, body, due)
+    return NewMail(GrainAddress("A", id), stream, "uid", kind, body, due)
 
 
 @pytest.fixture
@@ -26,8 +35,8 @@ def mailed(folder, opened):
         async with opened(folder) as backend:
             post = [letter(id, b"tell-%d-%d" % (id, n)) for id in (1, 2, 3) for n in (0, 1)]
             post += [letter(4, b"reminder-4", kind="reminder", due=50), letter(5, b"")]
-            outcome = Outcome(Address("A", 5), OTHER, b"the-outcome", 0, 10)
-            await backend.commit([Change(post=post, outcomes=[outcome])])
+            outcome = StoredReply(GrainAddress("A", 5), OTHER, b"the-outcome", 0, 10)
+            await backend.commit([Change(sends=post, replies=[outcome])])
             await backend.commit([Change(park=[Parked(*await due(backend, 5), b"the-reason")])])
             await backend.adopt("A", ["Earlier"])
 
@@ -74,28 +83,28 @@ async def test_a_damaged_row_stops_only_its_own_stream(mailed, opened, alter):
     assert verify(mailed).problems == ["message 2 to A/1 fails its checksum"]
     async with opened(mailed) as backend:
         (before,) = await due(backend, 1)
-        assert await backend.commit([Change(consume=[before], post=[letter(1, b"behind")])]) == {}
+        assert await backend.commit([Change(consume=[before], sends=[letter(1, b"behind")])]) == {}
         with pytest.raises(StoreError, match="damaged: message 2 to A/1"):
             await due(backend, 1)
-        await backend.commit([Change(post=[letter(1, b"beside", OTHER), letter("new", b"")])])
+        await backend.commit([Change(sends=[letter(1, b"beside", OTHER), letter("new", b"")])])
         assert [mail.body for mail in await due(backend, 1)] == [b"beside"]
         assert (await backend.due_receivers("A", 100, (), 4))[0] == [4, 1, 2, 3]
         assert len(await due(backend, 2)) == 2
-        await backend.commit([Change(post=[Recall(Address("A", 1), STREAM, None)])])
+        await backend.commit([Change(sends=[CancelMail(GrainAddress("A", 1), STREAM, None)])])
     assert verify(mailed).problems == []
 
 
 async def test_other_damaged_records_can_be_removed_too(mailed, opened, alter):
     for text in b"reminder-4", b"the-reason", b"the-outcome":
         alter(mailed, text)
-    new = Outcome(Address("A", 5), OTHER, b"new", 20, 30)
+    new = StoredReply(GrainAddress("A", 5), OTHER, b"new", 20, 30)
     async with opened(mailed) as backend:
         with pytest.raises(StoreError, match="parked message 8 fails"):
             await backend.parked(0, 9)
-        changes = [Change(retry=[8]), Change(outcomes=[new], once=True), Change(drop=[8])]
+        changes = [Change(retry=[8]), Change(replies=[new], once=True), Change(drop=[8])]
         assert list(await backend.commit(changes)) == [0, 1]
-        await backend.commit([Change("A", 4, erase=True, outcomes=[new])])
-        assert await backend.outcome("A", 5, OTHER, 20) == b"new"
+        await backend.commit([Change("A", 4, erase=True, replies=[new])])
+        assert await backend.stored_reply("A", 5, OTHER, 20) == b"new"
     assert verify(mailed).problems == []
 
 
@@ -115,8 +124,8 @@ async def test_a_changed_key_fails_no_commit(mailed, opened, full):
                 found = []
                 with suppress(StoreError):
                     found = await due(backend, id)
-                post = [Recall(Address("A", id), STREAM, "other"), letter(id, b"new")]
-                change = Change("A", id, erase=True, consume=found, post=post)
+                post = [CancelMail(GrainAddress("A", id), STREAM, "other"), letter(id, b"new")]
+                change = Change("A", id, erase=True, consume=found, sends=post)
                 assert await backend.commit([change]) == {}
 
 
@@ -124,5 +133,5 @@ async def test_a_changed_key_fails_no_commit(mailed, opened, full):
 async def test_a_malformed_letter_writes_nothing(folder, opened, bad):
     async with opened(folder) as backend:
         with pytest.raises(StoreError, match="cannot be written"):
-            await backend.commit([Change(post=[letter(1, b""), bad])])
+            await backend.commit([Change(sends=[letter(1, b""), bad])])
         assert (await backend.types(), backend.backlog()) == ([], (0, 0))

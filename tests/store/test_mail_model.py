@@ -11,24 +11,24 @@ from hypothesis import strategies as st
 from einkorn.store import (
     AT_ONCE,
     RUNNING,
-    Address,
+    CancelMail,
     Change,
-    Letter,
-    Mail,
+    GrainAddress,
     MemoryBackend,
-    Outcome,
+    NewMail,
     Parked,
-    Recall,
-    home_of,
-    next_door,
+    StoredMail,
+    StoredReply,
+    id_for_name,
+    next_id_in_shard,
     open_backend,
     verify,
 )
 from einkorn.store.simulated import Database, SimulatedBackend
 
 TYPES = ["A", "B"]
-HOME = home_of("a")
-IDS = [1, HOME, next_door(HOME)]
+HOME = id_for_name("a")
+IDS = [1, HOME, next_id_in_shard(HOME)]
 DIGESTS = [bytes(16), b"\xff" * 16]
 
 
@@ -53,9 +53,9 @@ class Oracle:
         if isinstance(key, int):
             return address
         if bind and address not in self.names:
-            id = home_of(key)
+            id = id_for_name(key)
             while (type, id) in self.names.values():
-                id = next_door(id)
+                id = next_id_in_shard(id)
             self.names[address] = type, id
         return self.names.get(address)
 
@@ -64,7 +64,7 @@ class Oracle:
         return outcome.body if outcome and outcome.expires > now else None
 
     def apply(self, change):
-        found = (self.stored(self.find(o.of), o.digest, o.written) for o in change.outcomes)
+        found = (self.stored(self.find(o.of), o.digest, o.written) for o in change.replies)
         if change.once and any(body is not None for body in found):
             return
         grain = change.type, change.id
@@ -74,16 +74,16 @@ class Oracle:
             self.remove(lambda row: row.kind != "tell" and receiver(row) == grain)
             self.parked = [p for p in self.parked if receiver(p.mail) != grain]
         self.move_rows(change)
-        for item in change.post:
-            self.post(item) if isinstance(item, Letter) else self.recall(item)
+        for item in change.sends:
+            self.post(item) if isinstance(item, NewMail) else self.recall(item)
         for sequence in change.retry:
             for mail in self.unpark(sequence):
                 own = b"retried:" + sequence.to_bytes(8)
                 stream = own if mail.kind == "reminder" else mail.stream
-                self.post(Letter(receiver(mail), stream, mail.uid, mail.kind, mail.body))
+                self.post(NewMail(receiver(mail), stream, mail.uid, mail.kind, mail.body))
         for sequence in change.drop:
             self.unpark(sequence)
-        for outcome in change.outcomes:
+        for outcome in change.replies:
             self.outcomes[self.find(outcome.of, bind=True), outcome.digest] = outcome
 
     def move_rows(self, change):
@@ -110,7 +110,9 @@ class Oracle:
     def post(self, new):
         self.sequence += 1
         to = self.find(new.to, bind=True)
-        self.rows.append(Mail(*to, new.stream, self.sequence, new.uid, new.kind, new.body, new.due))
+        self.rows.append(
+            StoredMail(*to, new.stream, self.sequence, new.uid, new.kind, new.body, new.due)
+        )
 
     def recall(self, recall):
         stream = self.find(recall.to), recall.stream
@@ -144,7 +146,7 @@ class Oracle:
 
 
 def receiver(mail):
-    return Address(mail.type, mail.id)
+    return GrainAddress(mail.type, mail.id)
 
 
 def stream_of(mail):
@@ -156,13 +158,13 @@ def few(strategy, most=2):
 
 
 types = st.sampled_from(["A", "A", "B"])
-addresses = st.builds(Address, types, st.sampled_from([1, HOME, "a"]))
+addresses = st.builds(GrainAddress, types, st.sampled_from([1, HOME, "a"]))
 streams, uids = st.sampled_from(DIGESTS), st.sampled_from("xy")
 dues = st.sampled_from([AT_ONCE, AT_ONCE, RUNNING, -1.5, 1.0, 2.0, 6.0])
 bodies = st.sampled_from([b"", b"body", bytes(5000)])
 kinds = st.sampled_from(["tell", "reminder", "task"])
-letters = st.builds(Letter, addresses, streams, uids, kinds, bodies, dues)
-recalls = st.builds(Recall, addresses, streams, st.none() | uids)
+letters = st.builds(NewMail, addresses, streams, uids, kinds, bodies, dues)
+recalls = st.builds(CancelMail, addresses, streams, st.none() | uids)
 picks = st.integers(0, 30)  # stands for one of the rows that have been seen
 edits = st.tuples(picks, dues, bodies, st.integers(0, 2))
 plans = st.fixed_dictionaries(
@@ -172,7 +174,7 @@ plans = st.fixed_dictionaries(
         "consume": few(picks),
         "park": few(edits, 1),
         "rewrite": few(edits),
-        "post": st.tuples(st.lists(letters, max_size=3), few(recalls, 1), few(letters, 1)),
+        "sends": st.tuples(st.lists(letters, max_size=3), few(recalls, 1), few(letters, 1)),
         "retry": few(picks),
         "drop": few(picks, 1),
         "outcomes": few(st.tuples(addresses, streams, bodies, st.integers(1, 3))),
@@ -197,17 +199,17 @@ def change_from(plan, oracle, now):
 
     # Only PostgreSQL drops the rest of a series whose parked tick is gone: see tests/cluster.
     series = [(mail.stream, mail.uid) for mail in edited(plan["park"])]
-    post = [item for items in plan["post"] for item in items]
+    post = [item for items in plan["sends"] for item in items]
     return Change(
         *plan["grain"],
         erase=plan["erase"],
         consume=[replace(rows[pick % len(rows)]) for pick in plan["consume"] if rows],
         park=[Parked(mail, b"why") for mail in edited(plan["park"])],
         rewrite=edited(plan["rewrite"]),
-        post=[i for i in post if isinstance(i, Recall) or (i.stream, i.uid) not in series],
+        sends=[i for i in post if isinstance(i, CancelMail) or (i.stream, i.uid) not in series],
         retry=[numbers[pick % len(numbers)] for pick in plan["retry"]],
         drop=[numbers[pick % len(numbers)] for pick in plan["drop"]],
-        outcomes=[Outcome(*parts, now, now + life) for *parts, life in plan["outcomes"]],
+        replies=[StoredReply(*parts, now, now + life) for *parts, life in plan["outcomes"]],
         once=plan["once"],
     )
 
@@ -223,7 +225,7 @@ async def compare_class(backend, oracle, type, now):
             assert found == oracle.due_mail(type, id, now)[:limit]
         for digest in DIGESTS:
             stored = oracle.stored((type, id), digest, now)
-            assert await backend.outcome(type, id, digest, now) == stored
+            assert await backend.stored_reply(type, id, digest, now) == stored
     assert await backend.resolve(type, "a") == oracle.names.get((type, "a"), (type, None))[1]
 
 

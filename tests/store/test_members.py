@@ -8,13 +8,13 @@ import trio
 import einkorn as ek
 from einkorn.store import (
     RUNNING,
-    Address,
+    CancelMail,
     Change,
     Deposed,
-    Letter,
+    GrainAddress,
+    NewMail,
     Parked,
     Profile,
-    Recall,
     shard_of,
 )
 from einkorn.store.simulated import Database, SimulatedBackend
@@ -24,7 +24,7 @@ PROFILES = [Profile(f"n{port}", f"node:{port}", False, ("network",)) for port in
 
 
 def letter(to, uid="x", kind="tell", due=0.0):
-    return Letter(Address("A", to), kind.encode().ljust(16), uid, kind, b"", due)
+    return NewMail(GrainAddress("A", to), kind.encode().ljust(16), uid, kind, b"", due)
 
 
 async def due(backend, id):
@@ -82,7 +82,7 @@ async def test_a_node_that_is_marked_dead_writes_nothing_until_it_joins_again(no
     await low.membership.join(PROFILES[0])
     assert await low.membership.owned("A") == {}
     assert await claim(low, 1, 64) == set(range(32))
-    assert (await low.membership.owned("A"))[0] > before.classes["A"].tenures[0]
+    assert (await low.membership.owned("A"))[0] > before.classes["A"].shard_epochs[0]
     assert (await low.load("A", LOW)).slots == {"n": 1}
 
 
@@ -105,10 +105,10 @@ async def test_a_renamed_class_keeps_its_shards(nodes):
 async def test_parking_a_tick_does_not_revive_a_series_that_another_node_cancelled(nodes):
     low, high = nodes
     tick = letter(LOW, kind="reminder")
-    await low.commit([Change(post=[tick])])
+    await low.commit([Change(sends=[tick])])
     (mail,) = await due(low, LOW)
-    await high.commit([Change(post=[Recall(tick.to, tick.stream, tick.uid)])])
-    await low.commit([Change("A", LOW, park=[Parked(mail, b"")], post=[tick])])
+    await high.commit([Change(sends=[CancelMail(tick.to, tick.stream, tick.uid)])])
+    await low.commit([Change("A", LOW, park=[Parked(mail, b"")], sends=[tick])])
     assert await due(low, LOW) == []
 
 
@@ -122,7 +122,7 @@ async def test_a_node_with_an_older_version_than_is_stored_gets_no_shards(nodes)
 
 async def test_only_the_changes_of_a_foreign_shard_are_left_out(nodes):
     low, high = nodes
-    changes = [Change("A", id, slots={"n": 1}, post=[letter(LOW, f"{id}")]) for id in (HIGH, LOW)]
+    changes = [Change("A", id, slots={"n": 1}, sends=[letter(LOW, f"{id}")]) for id in (HIGH, LOW)]
     left_out = await low.commit([*changes, Change("A", HIGH, slots={"n": 2})])
     assert {n: type(error) for n, error in left_out.items()} == {0: ek.StoreError, 2: ek.StoreError}
     assert [(await high.load("A", id)).slots for id in (LOW, HIGH)] == [{"n": 1}, {}]
@@ -134,8 +134,8 @@ async def test_only_the_changes_of_a_foreign_shard_are_left_out(nodes):
 
 async def test_tells_go_to_any_shard_and_are_due_only_for_its_owner(nodes):
     low, high = nodes
-    await low.commit([Change("A", LOW, post=[letter(HIGH, "a"), letter(HIGH, "b")])])
-    await high.commit([Change(post=[letter(LOW, kind="reminder", due=500.0)])])
+    await low.commit([Change("A", LOW, sends=[letter(HIGH, "a"), letter(HIGH, "b")])])
+    await high.commit([Change(sends=[letter(LOW, kind="reminder", due=500.0)])])
     assert await low.due_receivers("A", 100, (), 9) == ([], 500)
     assert await high.due_receivers("A", 100, (), 9) == ([HIGH], None)
     first, second = await due(high, HIGH)
@@ -149,7 +149,7 @@ async def test_a_stream_that_is_filled_and_emptied_at_once_loses_nothing(nodes):
 
     async def send():
         for n in range(200):
-            await low.commit([Change(post=[letter(HIGH, f"{n}")])])
+            await low.commit([Change(sends=[letter(HIGH, f"{n}")])])
 
     received = []
     with trio.fail_after(60):
@@ -165,17 +165,17 @@ async def test_a_stream_that_is_filled_and_emptied_at_once_loses_nothing(nodes):
 async def test_a_node_finds_which_of_its_rows_another_has_recalled(nodes):
     low, high = nodes
     kept, recalled = letter(HIGH, "kept"), letter(HIGH, "recalled", "task")
-    await high.commit([Change(post=[kept, recalled])])
+    await high.commit([Change(sends=[kept, recalled])])
     rows = await due(high, HIGH)
     assert await high.membership.missing(rows) == set()
-    await low.commit([Change(post=[Recall(recalled.to, recalled.stream, recalled.uid)])])
+    await low.commit([Change(sends=[CancelMail(recalled.to, recalled.stream, recalled.uid)])])
     assert await high.membership.missing(rows) == {rows[1].sequence}
 
 
 async def test_only_the_mail_of_a_shard_that_moved_is_inherited(nodes):
     low, high = nodes
     for node, id in (low, LOW), (high, HIGH):
-        await node.commit([Change("A", id, post=[letter(id, kind="task", due=RUNNING)])])
+        await node.commit([Change("A", id, sends=[letter(id, kind="task", due=RUNNING)])])
     await low.membership.release("A", range(32))
     await claim(high, 1, 64)
     assert await high.due_receivers("A", 100, (), 9) == ([LOW], None)
@@ -185,7 +185,7 @@ async def test_only_the_mail_of_a_shard_that_moved_is_inherited(nodes):
 
 async def test_a_message_is_suspected_after_a_death_but_not_after_a_handover(nodes):
     low, high = nodes
-    await low.commit([Change(post=[letter(LOW)])])
+    await low.commit([Change(sends=[letter(LOW)])])
     await low.membership.release("A", range(32))
     await claim(high, 1, 64)
     assert [mail.inherited for mail in await due(high, LOW)] == [False]

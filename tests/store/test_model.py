@@ -12,10 +12,10 @@ from einkorn._core.errors import SchemaError
 from einkorn.store import (
     FIRST_NAMED_ID,
     U64_END,
-    Address,
     Change,
-    Letter,
+    GrainAddress,
     MemoryBackend,
+    NewMail,
     StoredTombstone,
     open_backend,
     verify,
@@ -29,8 +29,8 @@ NAMES = ["a", "a\0", "é", CUT[1:] + "é", CUT, CUT + "a", CUT + "b", CUT + "c" 
 
 blobs = st.binary(max_size=8) | st.just(bytes(5000))
 values = st.none() | blobs | st.integers(0, U64_END - 1)
-addresses = st.builds(Address, st.sampled_from(TYPES), st.sampled_from(IDS + NAMES))
-letters = st.builds(Letter, addresses, st.just(bytes(16)), st.just("uid"), st.just("tell"), blobs)
+addresses = st.builds(GrainAddress, st.sampled_from(TYPES), st.sampled_from(IDS + NAMES))
+letters = st.builds(NewMail, addresses, st.just(bytes(16)), st.just("uid"), st.just("tell"), blobs)
 changes = st.builds(
     Change,
     type=st.sampled_from(TYPES),
@@ -42,7 +42,7 @@ changes = st.builds(
     marks=st.none() | st.binary(max_size=2),
     tombstone=st.none() | st.builds(StoredTombstone, blobs, st.none() | blobs),
     alias=st.booleans(),
-    post=st.lists(letters, max_size=1),
+    sends=st.lists(letters, max_size=1),
 )
 batches = st.lists(changes, min_size=1, max_size=8)
 adoptions = st.lists(st.sampled_from([*TYPES, "D"]), max_size=3)  # a class, then its aliases
@@ -86,7 +86,7 @@ async def history(location, steps):
     try:
         for names, batch, prune_before, reopen in copy.deepcopy(steps):
             seen.append(await adopt(backend, names))
-            backend.max_tombstones, backend.max_capsule_bytes = 4, 5010
+            backend.max_tombstones, backend.max_recording_bytes = 4, 5010
             left_out = await backend.commit(batch)
             seen += [{index: repr(error) for index, error in left_out.items()}, batch]
             seen.append(await backend.prune_tombstones(prune_before))

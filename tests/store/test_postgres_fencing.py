@@ -13,7 +13,7 @@ from proxy import REQUESTS, DatabaseProxy
 from psycopg import pq
 
 import einkorn as ek
-from einkorn.store import RUNNING, Address, Change, Letter
+from einkorn.store import RUNNING, Change, GrainAddress, NewMail
 from einkorn.store.postgres._connection import Connection
 from einkorn.store.postgres._member import Member
 from einkorn.store.postgres._url import parse_url
@@ -131,7 +131,7 @@ async def test_a_successor_sees_the_commit_that_it_had_to_wait_for(url, opened, 
 
 async def test_a_late_duplicate_of_a_batch_does_nothing(url, opened, wire):
     async with opened(url) as backend:
-        await backend.commit([*put(1), Change(post=[letter()])])
+        await backend.commit([*put(1), Change(sends=[letter()])])
         first = wire.last
         await backend.commit(put(2))
         wire.last = first
@@ -144,7 +144,7 @@ async def test_a_shard_that_has_moved_on_turns_a_batch_away(url, opened, sql):
     async with opened(url) as backend:
         await backend.commit(put(1))
         sql("update shards set seq = seq + 1")
-        assert list(await backend.commit([*put(2), Change(post=[letter()])])) == [0]
+        assert list(await backend.commit([*put(2), Change(sends=[letter()])])) == [0]
         assert (await get(backend), backend.backlog().tells) == (1, 1)
 
 
@@ -175,14 +175,14 @@ async def test_a_lost_commit_cannot_arrive_after_a_read_has_missed_it(url, opene
 
 
 def letter(kind="tell", due=0.0):
-    return Letter(Address("A", 1), kind.encode().ljust(16), "uid", kind, b"", due)
+    return NewMail(GrainAddress("A", 1), kind.encode().ljust(16), "uid", kind, b"", due)
 
 
 async def test_after_a_lost_answer_the_host_goes_on_and_inherits_nothing(url, opened, wire):
     async with opened(url) as backend:
         wire.fate = "answer lost"
         with pytest.raises(ek.OutcomeUnknown):
-            await backend.commit([*put(1), Change(post=[letter(), letter("task", RUNNING)])])
+            await backend.commit([*put(1), Change(sends=[letter(), letter("task", RUNNING)])])
         assert await get(backend) == 1
         found = await backend.due_mail("A", 1, 0, 9, 99)
         assert [(mail.kind, mail.inherited) for mail in found] == [("tell", False)]

@@ -3,7 +3,7 @@
 import pytest
 
 import einkorn as ek
-from einkorn.store import U64_END, Profile, home_of, shard_of
+from einkorn.store import U64_END, Profile, id_for_name, shard_of
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ async def nodes(url, opened):
 
 
 async def test_python_and_sql_agree_on_shards_and_spread_ids_evenly(url, opened, sql):
-    ids = [0, 1, 2**31 - 1, 2**63 - 1, 2**63, U64_END - 1, home_of("a")]
+    ids = [0, 1, 2**31 - 1, 2**63 - 1, 2**63, U64_END - 1, id_for_name("a")]
     async with opened(url):
         found = [sql("select shard_of(%s, 64)", id - 2**63)[0][0] for id in ids]
     assert found == [shard_of(id, 64) for id in ids] == [0, 45, 0, 45, 0, 45, found[-1]]

@@ -204,8 +204,8 @@ class FlakyStore(Backend):
     async def parked(self, after, limit):
         return await self.real.parked(after, limit)
 
-    async def outcome(self, type, id, digest, now):
-        return await self._call(self.real.outcome, type, id, digest, now)
+    async def stored_reply(self, type, id, digest, now):
+        return await self._call(self.real.stored_reply, type, id, digest, now)
 
     def backlog(self):
         return self.real.backlog()

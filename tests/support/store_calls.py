@@ -2,15 +2,15 @@
 
 from contextlib import nullcontext
 
-from einkorn.store import AT_ONCE, Address, Change, Letter
+from einkorn.store import AT_ONCE, Change, GrainAddress, NewMail
 
 
 def letter(uid, to=1, stream=0, kind="tell", due=AT_ONCE, type="A", body=b""):
-    return Letter(Address(type, to), stream.to_bytes(16), uid, kind, body, due)
+    return NewMail(GrainAddress(type, to), stream.to_bytes(16), uid, kind, body, due)
 
 
 async def post(backend, *items):
-    assert await backend.commit([Change(post=items)]) == {}
+    assert await backend.commit([Change(sends=items)]) == {}
 
 
 async def due(backend, id=1, now=100, type="A", limit=9999, max_bytes=2**20):

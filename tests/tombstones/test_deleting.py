@@ -44,8 +44,10 @@ async def test_a_delete_drops_that_grain_s_recordings(location, key, by_itself):
         await crash(gone)
 
         stored = [await store.tombstone(t.sequence) for t in await system.tombstones.list()]
-        assert [one.capsule is not None for one in stored] == [True, True, False, False]
-        assert not any(b"private-diagnosis" in one.record + (one.capsule or b"") for one in stored)
+        assert [one.recording is not None for one in stored] == [True, True, False, False]
+        assert not any(
+            b"private-diagnosis" in one.record + (one.recording or b"") for one in stored
+        )
 
 
 @pytest.mark.parametrize("kind", ["folder", "url"])

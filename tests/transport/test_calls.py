@@ -333,7 +333,7 @@ async def test_a_keys_claim_is_not_committed_without_its_tell(store):
 
         backend.commit = note_and_commit
         await ek.tell(ek.options(depot, idempotency_key="k").add, 1)
-        assert [len(change.post) for change in batches[0]] == [0, 1]
+        assert [len(change.sends) for change in batches[0]] == [0, 1]
 
 
 async def test_leaving_the_block_answers_its_callers(host, store):

@@ -31,12 +31,12 @@ from einkorn.store import (
     MEMORY,
     Backend,
     DatabaseDown,
-    Lookout,
     NoStore,
+    RosterReader,
     check_location,
     folder_at,
     is_postgres,
-    open_lookout,
+    open_roster_reader,
 )
 from einkorn.supervision import Subscription, require_trio
 
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from ._spans import Tracer
 
 T = TypeVar("T")
-Location = str | os.PathLike[str] | Lookout
+Location = str | os.PathLike[str] | RosterReader
 
 _PAUSE = 0.2
 _TIME_FOR_TELLS = 5.0
@@ -131,7 +131,7 @@ class _Block(AsyncBlock[Client]):
 async def _open(store: Location, network: Network | None, timeout: float, *, wait: bool) -> Caller:
     deadline = trio.current_time() + timeout
     if network is None:
-        assert not isinstance(store, Lookout)
+        assert not isinstance(store, RosterReader)
         caller = _caller_of_folder(store)
     else:
         caller = ClusterCaller(await _find_cluster(store, deadline if wait else 0), network)
@@ -140,11 +140,13 @@ async def _open(store: Location, network: Network | None, timeout: float, *, wai
     return caller
 
 
-async def _find_cluster(store: Location, deadline: float) -> Lookout:
+async def _find_cluster(store: Location, deadline: float) -> RosterReader:
     """The first node makes the store, and a client may be up before it or the database."""
     while True:
         try:
-            return await open_lookout(store if isinstance(store, Lookout) else str(store))
+            return await open_roster_reader(
+                store if isinstance(store, RosterReader) else str(store)
+            )
         except NoStore as error:
             why: Exception = NoNode(f"found no host: {error}")
         except DatabaseDown as error:

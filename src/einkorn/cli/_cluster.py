@@ -57,8 +57,8 @@ async def status(store: str, as_json: bool, timeout: float, tls: str | None) -> 
     Nodes and shards are read from the database, so it works with no node running. Only the
     supervisors come from the nodes, and one that does not answer is marked.
     """
-    async with looking(store) as lookout:
-        seen = describe_cluster(await lookout.roster())
+    async with looking(store) as roster_reader:
+        seen = describe_cluster(await roster_reader.roster())
     tls, limiter = checked_tls(store, tls), trio.CapacityLimiter(_MOST_AT_ONCE)
 
     async def question(node: dict[str, Any]) -> None:

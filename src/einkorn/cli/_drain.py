@@ -6,7 +6,7 @@ import click
 import trio
 
 from einkorn.grains.cluster import willing_hosts
-from einkorn.store import Lookout, Peer, Placement, Roster
+from einkorn.store import ClassShards, Peer, Roster, RosterReader
 
 from ._cluster import SHORT_ID
 from ._command import Problem, common_options, examples, on_trio
@@ -33,15 +33,15 @@ async def drain(store: str, as_json: bool, node: str, timeout: float) -> None:
     NODE is its id, the start of that, or its address. It goes on running, with its actors, and gets
     no more shards while another node can take them. Only a restart undoes that.
     """
-    async with looking(store) as lookout:
-        roster = await lookout.roster()
+    async with looking(store) as roster_reader:
+        roster = await roster_reader.roster()
         id = _find_node(roster, node).profile.id
         _check_heirs(roster, id, "nothing was changed")
         shards = _count_shards(roster, id)
-        await lookout.drain(id)
+        await roster_reader.drain(id)
         with progress_bar("Draining") as progress:
             is_there = await _until_empty(
-                lookout, id, timeout, lambda n: progress(shards - n, shards)
+                roster_reader, id, timeout, lambda n: progress(shards - n, shards)
             )
     done = "is empty, and can be stopped" if is_there else "has left the cluster"
     sentence = f"Node {id[:SHORT_ID]} {done}; it had {counted(shards, 'shard')}."
@@ -65,7 +65,7 @@ def _find_node(roster: Roster, given: str) -> Peer:
     )
 
 
-def _classes_on(roster: Roster, node: str) -> list[Placement]:
+def _classes_on(roster: Roster, node: str) -> list[ClassShards]:
     by_number = {placement.number: placement for placement in roster.classes.values()}
     return [placement for placement in by_number.values() if node in placement.owners]
 
@@ -86,11 +86,11 @@ def _check_heirs(roster: Roster, node: str, consequence: str) -> None:
 
 
 async def _until_empty(
-    lookout: Lookout, node: str, timeout: float, on_count: Callable[[int], object]
+    roster_reader: RosterReader, node: str, timeout: float, on_count: Callable[[int], object]
 ) -> bool:
     """Returns whether the node is still in the cluster."""
     deadline, name = trio.current_time() + timeout, node[:SHORT_ID]
-    while left := _count_shards(roster := await lookout.roster(), node):
+    while left := _count_shards(roster := await roster_reader.roster(), node):
         _check_heirs(roster, node, f"{name} goes on serving until one can")
         if trio.current_time() >= deadline:
             problem = f"{name} still has {counted(left, 'shard')} after {timeout:g} s"

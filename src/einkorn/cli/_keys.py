@@ -8,7 +8,7 @@ import trio
 
 from einkorn._core.errors import EinkornError, InvalidKey
 from einkorn.grains import Key, read_key, show_key
-from einkorn.store import Backend, check_id, check_name, home_of, next_door
+from einkorn.store import Backend, check_id, check_name, id_for_name, next_id_in_shard
 
 from ._command import Problem, stacked
 from ._reading import reading
@@ -63,9 +63,9 @@ async def find_id(backend: Backend, type: str, key: Key) -> int:
     if isinstance(key, int):
         return key
     if (id := await backend.resolve(type, key)) is None:
-        id = home_of(key)
+        id = id_for_name(key)
         while (await backend.load(type, id)).name not in (None, key):
-            id = next_door(id)
+            id = next_id_in_shard(id)
     return id
 
 

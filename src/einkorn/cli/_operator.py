@@ -15,7 +15,7 @@ import trio
 from einkorn._core.errors import StoreLocked
 from einkorn._system import NoHost, NoNode, TurnedAway, admin_request
 from einkorn.grains.transport import Tcp
-from einkorn.store import Backend, Change, Lookout, is_postgres, open_backend, who_locks
+from einkorn.store import Backend, Change, RosterReader, is_postgres, open_backend, who_locks
 
 from ._command import Absent, Problem, stacked
 from ._reading import looking, reading
@@ -56,13 +56,18 @@ def checked_tls(store: str, tls: str | None) -> str | None:
 
 class Operator:
     def __init__(
-        self, store: str, backend: Backend, lookout: Lookout | None, timeout: float, tls: str | None
+        self,
+        store: str,
+        backend: Backend,
+        roster_reader: RosterReader | None,
+        timeout: float,
+        tls: str | None,
     ) -> None:
         self.backend = backend  # for reading
         self.wrote_directly = False
         self._store = store
-        self._lookout = lookout
-        self._shown = store if lookout is None else lookout.where
+        self._roster_reader = roster_reader
+        self._shown = store if roster_reader is None else roster_reader.where
         self._timeout = timeout
         self._tls = tls
         self._absence: str | None = None  # found out once, as that can take seconds
@@ -87,9 +92,11 @@ class Operator:
             advice = "its log names a handler that blocks it, or try a longer --timeout"
             raise Problem(f"{silent}, and nothing was done; {advice} ({error})")
         if isinstance(error, NoNode):
-            if self._lookout is None or not await _any_beats(self._lookout, _THREE_BEATS):
+            if self._roster_reader is None or not await _any_beats(
+                self._roster_reader, _THREE_BEATS
+            ):
                 return f"no node is running on {self._shown}"
-        elif self._lookout is not None and not await _any_beats(self._lookout):
+        elif self._roster_reader is not None and not await _any_beats(self._roster_reader):
             return f"no node on {self._shown} shows a sign of life"
         if final:
             raise Problem(f"a node is running, but cannot be reached: {error}")
@@ -105,7 +112,7 @@ class Operator:
 
     async def find_hosts(self, type: str) -> bool:
         """Whether some node of a cluster offers a class, now that all have been asked."""
-        if self._lookout is None or not type.isprintable():
+        if self._roster_reader is None or not type.isprintable():
             return False
         return bool(await self.ask("find_hosts", name=type))
 
@@ -132,14 +139,14 @@ class Operator:
             raise Problem(f"{who_locks(error)}, which takes no commands; {advice}") from None
 
 
-async def _any_beats(lookout: Lookout, seconds: float | None = None) -> bool:
+async def _any_beats(roster_reader: RosterReader, seconds: float | None = None) -> bool:
     """Watch the nodes' counters for that long, or else for as long as they would each other's."""
-    nodes = (await lookout.roster()).nodes.values()
+    nodes = (await roster_reader.roster()).nodes.values()
     first = {(peer.term, peer.beat) for peer in nodes}
     end = trio.current_time() + (seconds or max((peer.dead_after for peer in nodes), default=0))
     while nodes and trio.current_time() < end:
         await trio.sleep(_PAUSE)
-        nodes = (await lookout.roster()).nodes.values()
+        nodes = (await roster_reader.roster()).nodes.values()
         if any((peer.term, peer.beat) not in first for peer in nodes):
             return True
     return False
@@ -151,5 +158,7 @@ async def operating(store: str, timeout: float, tls: str | None) -> AsyncIterato
     tls = checked_tls(store, tls)
     async with AsyncExitStack() as stack:
         backend = await stack.enter_async_context(reading(store))
-        lookout = await stack.enter_async_context(looking(store)) if is_postgres(store) else None
-        yield Operator(store, backend, lookout, timeout, tls)
+        roster_reader = (
+            await stack.enter_async_context(looking(store)) if is_postgres(store) else None
+        )
+        yield Operator(store, backend, roster_reader, timeout, tls)

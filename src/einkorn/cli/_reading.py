@@ -6,12 +6,12 @@ from contextlib import aclosing, asynccontextmanager, contextmanager
 from einkorn.store import (
     MEMORY,
     Backend,
-    Lookout,
     NoStore,
+    RosterReader,
     folder_at,
     is_postgres,
     open_backend,
-    open_lookout,
+    open_roster_reader,
 )
 from einkorn.tombstones import Archive, Exhumed
 
@@ -39,15 +39,15 @@ async def reading(store: str) -> AsyncIterator[Backend]:
 
 
 @asynccontextmanager
-async def looking(store: str) -> AsyncIterator[Lookout]:
+async def looking(store: str) -> AsyncIterator[RosterReader]:
     if not is_postgres(store):
         if store != MEMORY:
             folder_at(store)  # which explains a URL that is mistyped
         raise Problem("only a store at a postgresql:// URL has a cluster; give --store one", 2)
     with finding(store):
-        lookout = await open_lookout(store)
-    async with aclosing(lookout):
-        yield lookout
+        roster_reader = await open_roster_reader(store)
+    async with aclosing(roster_reader):
+        yield roster_reader
 
 
 async def exhume(store: str, sequence: int) -> Exhumed:

@@ -9,7 +9,7 @@ import trio
 
 from einkorn._core.codec import Codec, Limits
 from einkorn.grains import Body, as_id, subject_of
-from einkorn.store import FIRST_NAMED_ID, Backend, Mail
+from einkorn.store import FIRST_NAMED_ID, Backend, StoredMail
 from einkorn.supervision import only_arguments
 
 from ._command import (
@@ -70,11 +70,11 @@ async def list_(
 
 async def _soonest(
     backend: Backend, subject: str | None, spec: str | None, limit: int | None
-) -> tuple[list[Mail], int]:
+) -> tuple[list[StoredMail], int]:
     """And how many there are in all. The store does not keep them in the order of time."""
     receivers = None if subject is None else await _receivers(backend, subject)
     by_time = attrgetter("due", "sequence")
-    found: list[Mail] = []
+    found: list[StoredMail] = []
     after, total = None, 0
     while page := await backend.reminders(after, _PAGE):
         after = page[-1]
@@ -98,7 +98,7 @@ async def _receivers(backend: Backend, subject: str) -> set[tuple[str, int]]:
     return found
 
 
-async def _row(backend: Backend, mail: Mail, reveal: bool) -> Row:
+async def _row(backend: Backend, mail: StoredMail, reveal: bool) -> Row:
     body = Body.unpack(mail.body)
     key = body.key
     if key == mail.id and mail.id >= FIRST_NAMED_ID:

@@ -90,8 +90,8 @@ def _replay(
 
 
 def _capsule_of(exhumed: Exhumed) -> Capsule:
-    if exhumed.capsule is not None:
-        return Capsule.unpack(exhumed.capsule)
+    if exhumed.recording is not None:
+        return Capsule.unpack(exhumed.recording)
     sequence = exhumed.tombstone.sequence
     why = "only a grain's crashed turn is recorded, up to 1 MiB and unless replay=False"
     if exhumed.tombstone.replayable:

@@ -64,10 +64,10 @@ def tombstones() -> None:
 def _row(exhumed: Exhumed, reveal: bool) -> Row:
     """The capsule may have been removed since the crash, to make room for newer ones."""
     tombstone = exhumed.tombstone if reveal else as_listed(exhumed.tombstone, exhumed.observed)
-    row = as_dict(replace(tombstone, replayable=exhumed.capsule is not None))
+    row = as_dict(replace(tombstone, replayable=exhumed.recording is not None))
     row["observed"] = exhumed.observed
-    if reveal and exhumed.capsule is not None:
-        row |= Capsule.unpack(exhumed.capsule).describe()
+    if reveal and exhumed.recording is not None:
+        row |= Capsule.unpack(exhumed.recording).describe()
     return row
 
 

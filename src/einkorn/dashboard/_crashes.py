@@ -94,7 +94,7 @@ class Crashes:
 
     def _how_to_replay(self, exhumed: Exhumed) -> dict[str, str | None]:
         tombstone = exhumed.tombstone
-        if exhumed.capsule is None:
+        if exhumed.recording is None:
             return {"replay": None, "advice": "No recording of this turn is kept to replay."}
         if (store := _store_argument(self._system._node.backend)) is None:
             advice = "A store in memory is out of the command's reach; use a folder to replay."

@@ -74,7 +74,7 @@ async def _read_everything(folder):
             (store.due_mail, "Pantry", 1, _FAR_FUTURE, 9, 2**20),
             (store.reminders, None, 9),
             (store.parked, 0, 9),
-            (store.outcome, "Pantry", 1, bytes(16), 1.0),
+            (store.stored_reply, "Pantry", 1, bytes(16), 1.0),
         ]
         for read, *arguments in reads:
             with own_errors():

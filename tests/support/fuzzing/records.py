@@ -12,7 +12,15 @@ import einkorn as ek
 from einkorn._system import replay_turn
 from einkorn.grains import Capsule, describe_parked
 from einkorn.grains._state import describe_slots
-from einkorn.store import AT_ONCE, U64_END, Address, Change, Letter, MemoryBackend, StoredTombstone
+from einkorn.store import (
+    AT_ONCE,
+    U64_END,
+    Change,
+    GrainAddress,
+    MemoryBackend,
+    NewMail,
+    StoredTombstone,
+)
 from einkorn.tombstones import Archive, Selection
 from einkorn.tombstones._groups import Tally, describe_groups
 
@@ -79,13 +87,14 @@ def deliver_mail(data):
 
     kinds = enumerate(["tell", "reminder", "task"], 1)
     post = [
-        Letter(Address("Pantry", id), bytes(16), kind, kind, data, AT_ONCE) for id, kind in kinds
+        NewMail(GrainAddress("Pantry", id), bytes(16), kind, kind, data, AT_ONCE)
+        for id, kind in kinds
     ]
-    _on_a_node(visit, Change(post=post))
+    _on_a_node(visit, Change(sends=post))
 
 
 def mail_seeds():
-    return [letter.body for letter in _all("post") if isinstance(letter, Letter)]
+    return [letter.body for letter in _all("sends") if isinstance(letter, NewMail)]
 
 
 def read_parked(data):
@@ -102,7 +111,7 @@ def repeat_call(data):
             await keyed(pantry).refuse()
         await ek.tell(keyed(pantry).keep, thing)
 
-    _on_a_node(visit, Change(outcomes=[replace(one, body=data) for one in _all("outcomes")]))
+    _on_a_node(visit, Change(replies=[replace(one, body=data) for one in _all("replies")]))
 
 
 def read_tombstone(data):
@@ -148,10 +157,10 @@ TARGETS = [
     Target("slots", load_slots, slot_seeds),
     Target("mail", deliver_mail, mail_seeds),
     Target("parked", read_parked, lambda: [parked.reason for parked in _all("park")]),
-    Target("replies", repeat_call, lambda: [outcome.body for outcome in _all("outcomes")]),
+    Target("replies", repeat_call, lambda: [outcome.body for outcome in _all("replies")]),
     Target("tombstones", read_tombstone, lambda: [_tombstone().record]),
     Target(
         "marks", load_marks, lambda: [change.marks for change in scene.changes() if change.marks]
     ),
-    Target("recordings", replay_recording, lambda: [_tombstone().capsule]),
+    Target("recordings", replay_recording, lambda: [_tombstone().recording]),
 ]

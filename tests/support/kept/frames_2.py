@@ -25,7 +25,7 @@ SAMPLES = [
         max_items=4, max_collisions=5,
     ),
     frames.Ask(
-        number=2, timeout=0.5, resent=True, type="type", key="key", tenure=3, origin="origin",
+        number=2, timeout=0.5, resent=True, type="type", key="key", shard_epoch=3, origin="origin",
         defined_as="defined as", method="method", id="id", idempotency_key="idempotency key",
         trace="trace", propagated=b"propagated", one_way=False, sender="sender", chain=b"chain",
         stream=b"stream", told=4.5, value=b"value",

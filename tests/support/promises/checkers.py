@@ -83,7 +83,7 @@ class TurnIsATransaction(Checker, promise=2):
         self._check_no_failed_turn_in(log, "the store")
         if (order := self.history.orders.get(log[-1] if log else None)) and log != log_before:
             letters = sum(child.how in STORED for child in order.then)
-            self.require(len(change.post) >= letters, f"{order.id} was stored without its mail")
+            self.require(len(change.sends) >= letters, f"{order.id} was stored without its mail")
 
     def _check_no_failed_turn_in(self, log, where):
         for order in filter(None, map(self.history.orders.get, log)):
@@ -221,7 +221,7 @@ class CrashLeavesATombstone(Checker, promise=6):
     def _count(self, order):
         text = f"boom {order.id}".encode()
         return sum(
-            text in stone.record and bool(stone.capsule) for stone in self.history.tombstones
+            text in stone.record and bool(stone.recording) for stone in self.history.tombstones
         )
 
     def answered(self, call):
@@ -248,7 +248,7 @@ class CrashLeavesATombstone(Checker, promise=6):
         self._replay_one()
 
     def _replay_one(self):
-        stones = [(unpack(0, s.record)[0], s.capsule) for s in self.history.tombstones]
+        stones = [(unpack(0, s.record)[0], s.recording) for s in self.history.tombstones]
         of_ledgers = [pair for pair in stones if pair[0].subject.startswith("Ledger/")]
         # A task is no turn, and has no recording.
         if crashes := [pair for pair in of_ledgers if pair[0].method != "_pass_on"]:

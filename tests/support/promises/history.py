@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import trio
 
 from einkorn._core.codec import Codec
-from einkorn.store import home_of
+from einkorn.store import id_for_name
 
 from .plans import Order
 
@@ -17,7 +17,7 @@ _codec = Codec()
 
 
 def id_of(key):
-    return key if isinstance(key, int) else home_of(key)
+    return key if isinstance(key, int) else id_for_name(key)
 
 
 @dataclass

@@ -65,10 +65,10 @@ def reply_before_the_commit():
 
 @plant(1, nodes=3, shown_by=("slow commit", "pause"))
 def skip_the_fence():
-    def while_in_force(original, member, errand, action):
-        if errand != "commit":
-            return original(member, errand, action)
-        return member.line.carry(errand, lambda: action(member.term))
+    def while_in_force(original, member, operation, action):
+        if operation != "commit":
+            return original(member, operation, action)
+        return member.link.perform(operation, lambda: action(member.term))
 
     yield Member, "while_in_force", while_in_force
     yield Database, "_fence", nothing

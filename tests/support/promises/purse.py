@@ -7,7 +7,7 @@ from decimal import Decimal
 
 import einkorn as ek
 from einkorn._core.codec import Codec
-from einkorn.store import Change, home_of
+from einkorn.store import Change, id_for_name
 
 from .calling import insist
 
@@ -25,7 +25,9 @@ def to_cents(old_version, fields):
 
 
 def left_by_version_1(euros):
-    return Change("Purse", home_of("purse"), "purse", False, 1, {"things": Codec().encode(euros)})
+    return Change(
+        "Purse", id_for_name("purse"), "purse", False, 1, {"things": Codec().encode(euros)}
+    )
 
 
 @ek.grain

@@ -8,7 +8,7 @@ from random import Random
 from typing import NamedTuple
 
 from einkorn._core.clock import current_calendar, set_calendar
-from einkorn.store.simulated import Errand
+from einkorn.store.simulated import Operation
 
 from ._line import Mishap
 from ._network import Way
@@ -148,8 +148,8 @@ def clock_jump(aim: Aim) -> Strike:
 # The store.
 
 
-def _mishap(errand: Errand, mishap: Mishap, text: str, aim: Aim) -> Strike:
-    aim.victim.line.mishaps.setdefault(errand, deque()).append(mishap)
+def _mishap(operation: Operation, mishap: Mishap, text: str, aim: Aim) -> Strike:
+    aim.victim.line.mishaps.setdefault(operation, deque()).append(mishap)
     return Strike(f"{aim.victim}'s next {text}")
 
 

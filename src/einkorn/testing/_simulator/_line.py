@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeVar
 import trio
 
 from einkorn._core.errors import OutcomeUnknown, StoreError
-from einkorn.store.simulated import Errand, Line
+from einkorn.store.simulated import DatabaseLink, Operation
 
 from ._scheduler import Scheduler
 
@@ -28,11 +28,11 @@ class Mishap:
     seconds: float = 0.0
 
 
-class UnsteadyLine(Line):
+class UnsteadyLink(DatabaseLink):
     """To a disk, which a read need not wait for, or to a server."""
 
     def __init__(self, scheduler: Scheduler, random: Random, usual: float, *, far: bool) -> None:
-        self.mishaps: dict[Errand, deque[Mishap]] = {}
+        self.mishaps: dict[Operation, deque[Mishap]] = {}
         self.outages = 0
         self._scheduler = scheduler
         self._random = random
@@ -44,10 +44,10 @@ class UnsteadyLine(Line):
     def just_broke(self) -> bool:  # type: ignore[override]
         return self._scheduler.current_time() - self._broke_at < _JUST_NOW
 
-    async def carry(self, errand: Errand, action: Callable[[], T]) -> T:
-        planned = self.mishaps.get(errand)
+    async def perform(self, operation: Operation, action: Callable[[], T]) -> T:
+        planned = self.mishaps.get(operation)
         mishap = planned.popleft() if planned else None
-        if errand == "read" and not (self._far or mishap or self.outages):
+        if operation == "read" and not (self._far or mishap or self.outages):
             return action()
         if self.outages:
             await trio.sleep(_TIME_TO_FAIL)
@@ -56,40 +56,40 @@ class UnsteadyLine(Line):
         answered = trio.Event()
 
         def arrive() -> None:  # even if the sender has died meanwhile
-            outcome.extend(self._perform(errand, action, mishap))
-            self._scheduler.call_later(self._delay(errand, mishap), answered.set)
+            outcome.extend(self._perform(operation, action, mishap))
+            self._scheduler.call_later(self._delay(operation, mishap), answered.set)
 
-        self._scheduler.call_later(self._delay(errand, mishap), arrive)
+        self._scheduler.call_later(self._delay(operation, mishap), arrive)
         await answered.wait()
         if outcome[1] is not None:
             raise outcome.pop()
         if self.outages:
-            raise self._break(errand)
+            raise self._break(operation)
         result: T = outcome[0]
         return result
 
-    def _delay(self, errand: Errand, mishap: Mishap | None) -> float:
-        usual = self._usual if errand == "commit" else self._usual / 4
+    def _delay(self, operation: Operation, mishap: Mishap | None) -> float:
+        usual = self._usual if operation == "commit" else self._usual / 4
         return (usual + (mishap.seconds / 2 if mishap else 0)) * 2 * self._random.random()
 
     def _perform(
-        self, errand: Errand, action: Callable[[], object], mishap: Mishap | None
+        self, operation: Operation, action: Callable[[], object], mishap: Mishap | None
     ) -> tuple[object, Exception | None]:
         what = mishap and mishap.what
         if what == "refused":
-            return None, StoreError(f"the {errand} failed (a simulated fault)")
+            return None, StoreError(f"the {operation} failed (a simulated fault)")
         if what == "request lost" or self.outages:
-            return None, self._break(errand)
+            return None, self._break(operation)
         try:
             result = action()
         except Exception as error:
             return None, error
-        return result, self._break(errand) if what == "answer lost" else None
+        return result, self._break(operation) if what == "answer lost" else None
 
-    def _break(self, errand: Errand) -> Exception:
+    def _break(self, operation: Operation) -> Exception:
         self.breaks += 1
         self._broke_at = self._scheduler.current_time()
         lost = "contact with the store was lost (a simulated fault)"
-        if errand == "commit":
+        if operation == "commit":
             return OutcomeUnknown(f"{lost}; the commit may have taken effect")
         return StoreError(lost)

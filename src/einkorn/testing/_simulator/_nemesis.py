@@ -12,7 +12,7 @@ from random import Random
 
 from einkorn._system import Node
 from einkorn.store import Change
-from einkorn.store.simulated._database import Term
+from einkorn.store.simulated._database import TermRecord
 from einkorn.supervision import Observer, Trip, Turn, attach
 
 from ._faults import ON_A_CLUSTER, ON_ANY, Aim, Fault
@@ -69,7 +69,7 @@ class Nemesis(Observer):
         if trip.outcome == "cut":
             self._count_moment(self._world.scheduler.owner, _WORTH_OF_A_CUT)
 
-    def _committed(self, term: Term, changes: list[Change]) -> None:
+    def _committed(self, term: TermRecord, changes: list[Change]) -> None:
         self._count_moment(self._world.running.get(term.process))
 
     def _count_moment(self, at_work: object, worth: int = 1) -> None:

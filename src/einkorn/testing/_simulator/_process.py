@@ -14,7 +14,7 @@ from einkorn._system._listen import serve_clients
 from einkorn.store.simulated import SimulatedBackend
 from einkorn.supervision import attach
 
-from ._line import UnsteadyLine
+from ._line import UnsteadyLink
 from ._network import Interface
 from ._trace import TurnWriter
 
@@ -27,7 +27,7 @@ T = TypeVar("T")
 class Process:
     def __init__(self, world: "World", machine: str) -> None:
         self.machine = machine
-        self.line: UnsteadyLine = world.new_line()
+        self.line: UnsteadyLink = world.new_line()
         self.node: Node | None = None
         self.system: System | None = None  # while it is open
         self.over = False

@@ -19,7 +19,7 @@ from einkorn._system import Node, until_settled
 from einkorn.grains import Body, Delivery
 from einkorn.grains._suspects import ProcessKilled
 from einkorn.grains.transport import Caller
-from einkorn.store import Mail
+from einkorn.store import StoredMail
 from einkorn.supervision import Observer, Trip, Turn, attach
 
 from ._world import World
@@ -103,10 +103,10 @@ class Recovery(Observer):
             for cluster in clusters
         )
 
-    def _delayed(self) -> list[Mail]:
+    def _delayed(self) -> list[StoredMail]:
         return [mail for mail in self._world.database.heads() if self._is_delayed(mail)]
 
-    def _is_delayed(self, mail: Mail) -> bool:
+    def _is_delayed(self, mail: StoredMail) -> bool:
         """Whether it would have run by now, but for a fault."""
         if mail.failures:
             return self._set_back.get(mail.uid, False) or mail.due <= current_calendar()

@@ -15,7 +15,7 @@ from einkorn._core.codec import Limits
 from einkorn._core.failures import leaves
 from einkorn.grains.cluster import ClusterCaller
 from einkorn.grains.transport import Caller, Connection, Greeting, Remote
-from einkorn.store.simulated import SimulatedLookout
+from einkorn.store.simulated import SimulatedRosterReader
 
 from ._faults import Fault
 from ._front import SimulatedSystem
@@ -125,7 +125,7 @@ class _Director:
         world = self._world
         network = Interface(world.wires, CLIENT)
         if world.setup.nodes > 1:
-            return ClusterCaller(SimulatedLookout(world.database, world.new_line()), network)
+            return ClusterCaller(SimulatedRosterReader(world.database, world.new_line()), network)
         (host,) = world.machines
 
         async def dial() -> Connection:

@@ -11,9 +11,9 @@ from einkorn._core.failures import leaves
 from einkorn._system import Node
 from einkorn.store import Change
 from einkorn.store.simulated import Database
-from einkorn.store.simulated._database import Term
+from einkorn.store.simulated._database import TermRecord
 
-from ._line import UnsteadyLine
+from ._line import UnsteadyLink
 from ._network import Wires
 from ._process import Process
 from ._scheduler import Scheduler
@@ -77,15 +77,15 @@ class World:
             self.trace.closed = True
             self.verdict.cancel()
 
-    def _note_commit(self, term: Term, changes: list[Change]) -> None:
+    def _note_commit(self, term: TermRecord, changes: list[Change]) -> None:
         turns = "1 change" if len(changes) == 1 else f"{len(changes)} changes"
         self.trace.add("store", f"commits {turns} from {term.process}")
 
     # Processes.
 
-    def new_line(self) -> UnsteadyLine:
+    def new_line(self) -> UnsteadyLink:
         far = self.setup.nodes > 1
-        return UnsteadyLine(self.scheduler, self._store_dice, self._commit_time, far=far)
+        return UnsteadyLink(self.scheduler, self._store_dice, self._commit_time, far=far)
 
     def prepare(self, node: Node) -> None:
         for step in self.on_node:
