@@ -20,9 +20,20 @@ from ._backend import (
     StoredTombstone,
     who_locks,
 )
+from ._change import (
+    AT_ONCE,
+    RUNNING,
+    Backlog,
+    CancelMail,
+    GrainAddress,
+    MailKind,
+    NewMail,
+    Parked,
+    StoredMail,
+    StoredReply,
+)
 from ._commit import ENTRY_OVERHEAD, MAX_UNCOMMITTED_BYTES, Committer, built_on_failure
 from ._grain_store import GrainStore
-from ._keys import check_id, check_label, check_name, id_for_name, next_id_in_shard, twin_conflict
 from ._locations import MEMORY, check_location, folder_at, is_postgres
 from ._membership import (
     ClassShards,
@@ -36,30 +47,19 @@ from ._membership import (
     shard_of,
 )
 from ._memory import MemoryBackend
+from ._names import check_id, check_label, check_name, id_for_name, next_id_in_shard, twin_conflict
 from ._open import open_backend, open_roster_reader
-from ._records import (
-    AT_ONCE,
-    RUNNING,
-    Backlog,
-    CancelMail,
-    GrainAddress,
-    MailKind,
-    NewMail,
-    Parked,
-    StoredMail,
-    StoredReply,
-)
 
 if TYPE_CHECKING:
     from ._copy import copy_store
-    from ._lmdb_backup import backup
-    from ._lmdb_verify import VerifyReport, verify
+    from .lmdb._backup import backup
+    from .lmdb._verify import VerifyReport, verify
 else:
     _TOOLS = {
         "copy_store": "._copy",
-        "backup": "._lmdb_backup",
-        "verify": "._lmdb_verify",
-        "VerifyReport": "._lmdb_verify",
+        "backup": ".lmdb._backup",
+        "verify": ".lmdb._verify",
+        "VerifyReport": ".lmdb._verify",
     }
 
     def __getattr__(name: str) -> object:

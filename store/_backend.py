@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from einkorn._core.errors import EinkornError, StoreError, StoreLocked
 
-from ._records import Backlog, CancelMail, NewMail, Parked, StoredMail, StoredReply
+from ._change import Backlog, CancelMail, NewMail, Parked, StoredMail, StoredReply
 
 if TYPE_CHECKING:
     from ._membership import Membership

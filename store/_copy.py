@@ -16,14 +16,14 @@ import msgpack
 
 from einkorn._core.errors import StoreError, StoreLocked
 
-from . import _cargo as cargo
+from . import _rows as cargo
 from ._backend import who_locks
-from ._cargo import CargoRow, Destination, Export, Manifest, Source
-from ._lmdb_export import lmdb_source
-from ._lmdb_import import lmdb_destination
-from ._lmdb_verify import Progress
 from ._locations import folder_at, is_postgres
 from ._open import DEAD_AFTER, needing_postgres
+from ._rows import CargoRow, Destination, Export, Manifest, Source
+from .lmdb._export import lmdb_source
+from .lmdb._import import lmdb_destination
+from .lmdb._verify import Progress
 
 Stage = Callable[[str], AbstractContextManager[Progress]]  # is given the title of what comes next
 

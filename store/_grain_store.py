@@ -10,7 +10,7 @@ import trio
 from einkorn._core.errors import SchemaError, StoreError
 
 from ._backend import U64_END, Backend, Change, StoredGrain
-from ._keys import check_id, check_label, check_name, show_int
+from ._names import check_id, check_label, check_name, show_int
 from ._open import open_backend
 
 FIRST_VERSION = 1

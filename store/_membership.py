@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from einkorn._core.errors import StoreError, StoreLocked
 
 from ._backend import FIRST_NAMED_ID, Change
-from ._keys import STRIDE
-from ._records import StoredMail
+from ._change import StoredMail
+from ._names import STRIDE
 
 _LONGEST_TICK = 0.5
 

@@ -13,13 +13,13 @@ from einkorn._core.errors import EinkornError
 
 from ._aliases import Aliases, adoption, names_of, shapes_after_adoption, under_current_names
 from ._backend import Change, StoredGrain, StoredTombstone
-from ._capsules import owner, owner_of
-from ._keys import listed_key, naming_conflict
-from ._mail_layout import COUNTERS_KEY, MailCounters
-from ._mail_reads import MailReads, ShelfBackend
-from ._mail_writes import MailWrites, touches_mail
-from ._records import Backlog
-from ._shelf import MemoryShelf
+from ._change import Backlog
+from ._names import listed_key, naming_conflict
+from .kv._mail_layout import COUNTERS_KEY, MailCounters
+from .kv._mail_reads import MailReads, ShelfBackend
+from .kv._mail_writes import MailWrites, touches_mail
+from .kv._map import MemoryShelf
+from .kv._tombstones import owner, owner_of
 
 T = TypeVar("T")
 

@@ -52,7 +52,9 @@ async def open_backend(
 
 def _open_folder(folder: Path, mode: Literal["host", "guest", "read"]) -> Backend:
     try:
-        from ._lmdb import LmdbBackend  # clients, cluster nodes and most tests never need it
+        from .lmdb._backend import (
+            LmdbBackend,  # clients, cluster nodes and most tests never need it
+        )
     except OSError as error:  # with no descriptor to spare, this is the first thing to fail
         why = (error.strerror or str(error)).lower()
         raise StoreError(f"the store at {folder} cannot be opened: {why}") from error

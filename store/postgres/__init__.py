@@ -1,9 +1,9 @@
 """The store in PostgreSQL. It needs psycopg, so nothing imports it until a URL is opened."""
 
 from ._backend import PostgresBackend
-from ._cluster import PostgresRosterReader
 from ._export import postgres_source
 from ._import import postgres_destination
+from ._membership import PostgresRosterReader
 from ._url import parse_url
 
 __all__ = [

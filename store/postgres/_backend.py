@@ -9,19 +9,19 @@ from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError
 
 from .._aliases import adoption
 from .._backend import U64_END, Backend, Change, StoredGrain, StoredTombstone
-from .._records import AT_ONCE, RUNNING, Backlog, Parked, StoredMail
+from .._change import AT_ONCE, RUNNING, Backlog, Parked, StoredMail
 from . import _queries as queries
 from ._batch import Batch, types_in
-from ._cluster import PostgresMembership
+from ._binary import Row, clamped, ints, signed, unsigned, utf8
 from ._connection import Connection
 from ._definitions import REVISION
 from ._member import Member
+from ._membership import PostgresMembership
 from ._reader import Reader
 from ._schema import find_store, has_standby, read_shapes
 from ._upgrade import upgrade
 from ._url import Target, parse_url
 from ._watch import sessions_of
-from ._wire import Row, clamped, ints, signed, unsigned, utf8
 
 _JUST_NOW = 1.0
 

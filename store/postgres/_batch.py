@@ -9,11 +9,10 @@ import msgpack
 from einkorn._core.errors import EinkornError, StoreError
 
 from .._backend import Change, SlotValue
-from .._keys import id_for_name, naming_conflict, twin_conflict
+from .._change import Backlog, CancelMail, GrainAddress, NewMail, StoredMail, StoredReply
 from .._membership import handled_mail, only_adds_an_alias, shard_of
-from .._records import Backlog, CancelMail, GrainAddress, NewMail, StoredMail, StoredReply
-from ._member import Fence, Member, Shard
-from ._wire import (
+from .._names import id_for_name, naming_conflict, twin_conflict
+from ._binary import (
     Encoded,
     Row,
     blobs,
@@ -26,6 +25,7 @@ from ._wire import (
     unsigned,
     utf8,
 )
+from ._member import Fence, Member, Shard
 
 _NOT_OURS = Fence(-1, -1)
 _MUST_NOT_RACE = ("once", "recall", "next tick", "twin")

@@ -22,8 +22,8 @@ from psycopg.pq.abc import PGconn, PGresult
 from einkorn._core.errors import OutcomeUnknown, StoreError
 from einkorn._core.forking import keep_from_forks
 
+from ._binary import Parameter, Row, encode, rows_of
 from ._url import Target
-from ._wire import Parameter, Row, encode, rows_of
 
 PATIENCE = 30.0
 _Field = pq.DiagnosticField

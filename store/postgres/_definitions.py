@@ -111,4 +111,4 @@ def _definitions() -> str:
 
 
 def _script(name: str) -> str:
-    return (files(__package__) / name).read_text("utf-8")
+    return (files(__package__) / "sql" / name).read_text("utf-8")

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 from einkorn._core.errors import StoreError
 
-from .. import _cargo as cargo
-from .._cargo import PAGE_BYTES, PAGE_ROWS, CargoRow, Manifest
+from .. import _rows as cargo
+from .._rows import PAGE_BYTES, PAGE_ROWS, CargoRow, Manifest
+from ._binary import Row, unsigned
 from ._connection import Connection
 from ._definitions import REVISION
 from ._member import Member
 from ._schema import find_store, read_shapes
 from ._url import Target
 from ._watch import sessions_of
-from ._wire import Row, unsigned
 
 _PATIENCE = 600.0  # counting a huge table is one statement
 

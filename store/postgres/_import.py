@@ -12,16 +12,16 @@ from contextlib import asynccontextmanager, closing
 
 from einkorn._core.errors import StoreError
 
-from .. import _cargo as cargo
-from .._cargo import CargoRow, Manifest
+from .. import _rows as cargo
 from .._membership import shard_of
+from .._rows import CargoRow, Manifest
 from . import _export as tables
+from ._binary import Column, Parameter, Row, blobs, columns, floats, ints, signed, texts, utf8
 from ._definitions import FORMAT, SHARDS, UNFINISHED
 from ._export import PostgresExport, Table
 from ._schema import find_room
 from ._upgrade import upgrade
 from ._url import Target
-from ._wire import Column, Parameter, Row, blobs, columns, floats, ints, signed, texts, utf8
 
 _MAIL = ints, ints, blobs, ints, texts, texts, blobs, floats, ints, ints, ints
 _PLACE = ints, ints  # of mail: its shard, and whether it is a head

@@ -19,11 +19,11 @@ from einkorn._core.failures import clone
 
 from .._membership import Deposed, Profile, tick_for
 from ._background import Background
+from ._binary import Parameter, Row, blobs, ints, texts, utf8
 from ._connection import Connection, Deadlocked
 from ._definitions import REVISION
 from ._url import Target
 from ._watch import sessions_of, wait_for_the_dead
-from ._wire import Parameter, Row, blobs, ints, texts, utf8
 
 _TIME_TO_LEAVE = 2.0
 _TRIES_AFTER_A_DEADLOCK = 4

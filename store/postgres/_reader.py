@@ -11,8 +11,8 @@ from einkorn._core.errors import StoreError
 from einkorn._core.failures import clone
 
 from ._background import Background
+from ._binary import Column, Parameter, Row, columns
 from ._connection import Connection
-from ._wire import Column, Parameter, Row, columns
 
 _MOST_AT_ONCE = 512
 

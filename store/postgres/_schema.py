@@ -7,10 +7,10 @@ from einkorn._core.errors import StoreError
 from einkorn._core.log import logger
 
 from .._backend import NoStore
+from ._binary import Row
 from ._connection import Connection
 from ._definitions import FORMAT, REVISION, STORED_REVISION, UNFINISHED, creation
 from ._url import Target
-from ._wire import Row
 
 _OLDEST_SERVER = 13
 

@@ -2,7 +2,7 @@
 
 from ._backend import SimulatedBackend
 from ._database import Database
-from ._line import DatabaseLink, Operation
+from ._link import DatabaseLink, Operation
 from ._membership import SimulatedRosterReader
 
 __all__ = ["Database", "DatabaseLink", "Operation", "SimulatedBackend", "SimulatedRosterReader"]

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 from einkorn._core.errors import EinkornError
 
 from .._backend import Backend, Change, StoredGrain, StoredTombstone
-from .._records import Backlog, Parked, StoredMail
+from .._change import Backlog, Parked, StoredMail
 from ._database import Database, TermRecord
-from ._line import DatabaseLink, at_once
+from ._link import DatabaseLink, at_once
 from ._member import Member
 from ._membership import SimulatedMembership
 

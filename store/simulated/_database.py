@@ -11,9 +11,7 @@ from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, StoreError
 
 from .._backend import U64_END, Change
-from .._keys import listed_key, twin_conflict
-from .._mail_layout import RUNNING_LANE, opening_of, parse_row, row_key
-from .._mail_reads import MailReads
+from .._change import RUNNING, NewMail, StoredMail
 from .._membership import (
     ClassShards,
     Peer,
@@ -24,8 +22,10 @@ from .._membership import (
     shard_of,
 )
 from .._memory import MemoryBackend
-from .._records import RUNNING, NewMail, StoredMail
-from ._line import at_once
+from .._names import listed_key, twin_conflict
+from ..kv._mail_layout import RUNNING_LANE, opening_of, parse_row, row_key
+from ..kv._mail_reads import MailReads
+from ._link import at_once
 
 
 @dataclass(eq=False)

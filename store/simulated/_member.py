@@ -10,7 +10,7 @@ from einkorn._core.failures import clone
 
 from .._membership import Deposed, Profile
 from ._database import Database, TermRecord
-from ._line import DatabaseLink, Operation
+from ._link import DatabaseLink, Operation
 
 T = TypeVar("T")
 

@@ -8,10 +8,10 @@ import trio
 from einkorn._core.errors import StoreError
 from einkorn._core.failures import clone
 
+from .._change import StoredMail
 from .._membership import Membership, Peer, Profile, Roster, RosterReader
-from .._records import StoredMail
 from ._database import Database, TermRecord
-from ._line import DatabaseLink
+from ._link import DatabaseLink
 from ._member import Member
 
 

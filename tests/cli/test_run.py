@@ -161,7 +161,7 @@ def test_an_app_that_does_not_start_gets_one_line(einkorn, code, why):
 
 
 def test_a_store_that_another_process_is_creating_is_named(einkorn):
-    impatient = "import einkorn.store._lmdb_folder as folder\nfolder._CREATION_WAIT = 0"
+    impatient = "import einkorn.store.lmdb._folder as folder\nfolder._CREATION_WAIT = 0"
     Path("app.py").write_text(f"import shop\n{impatient}")
     os.mkdir("data")
     fcntl.flock(folder := os.open("data", os.O_RDONLY), fcntl.LOCK_EX)

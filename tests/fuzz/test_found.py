@@ -25,8 +25,8 @@ from einkorn.store import (
     StoredTombstone,
     open_backend,
 )
-from einkorn.store._lmdb_records import seal
-from einkorn.store._lmdb_verify import verify
+from einkorn.store.kv._layout import seal
+from einkorn.store.lmdb._verify import verify
 from einkorn.tombstones import unpack_marks
 
 

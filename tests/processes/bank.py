@@ -17,7 +17,7 @@ import traceback
 import trio
 
 import einkorn as ek
-import einkorn.store._lmdb  # or each fork would import it
+import einkorn.store.lmdb._backend  # or each fork would import it
 from einkorn.testing import settle
 
 ACCOUNTS, OPENING_BALANCE, CALLERS = 12, 1000, 16

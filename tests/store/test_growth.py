@@ -5,14 +5,15 @@ import threading
 import pytest
 import trio
 
-from einkorn.store import Change, StoredTombstone, _lmdb_env, backup, verify
+from einkorn.store import Change, StoredTombstone, backup, verify
+from einkorn.store.lmdb import _environment
 
 MIB = 2**20
 
 
 @pytest.fixture(autouse=True)
 def small_map(monkeypatch):
-    monkeypatch.setattr(_lmdb_env, "MIN_MAP_BYTES", MIB // 4)
+    monkeypatch.setattr(_environment, "MIN_MAP_BYTES", MIB // 4)
 
 
 def big(id):
@@ -31,8 +32,8 @@ async def test_one_commit_may_need_the_map_to_grow_many_times(folder, opened):
 async def test_a_reader_in_another_process_follows_the_map(folder, opened, start, mode):
     async with opened(folder) as host:
         child = start(f"""
-            from einkorn.store import _lmdb_env
-            _lmdb_env.MIN_MAP_BYTES = 2**18
+            from einkorn.store.lmdb import _environment
+            _environment.MIN_MAP_BYTES = 2**18
             reader = await open_backend(folder, {mode!r})
             say("open")
             for id, _ in enumerate(sys.stdin):
@@ -93,7 +94,7 @@ async def test_a_long_read_starts_again_if_its_own_process_grows_the_map(filled,
 
 
 async def test_a_killed_reader_does_not_make_the_file_grow(filled, opened, start, monkeypatch):
-    monkeypatch.setattr(_lmdb_env, "READER_CHECK_SECONDS", 0)
+    monkeypatch.setattr(_environment, "READER_CHECK_SECONDS", 0)
     async with opened(filled) as host:
         start("verify(folder, lambda *_: os.kill(os.getpid(), signal.SIGKILL))").wait()
         for _ in range(20):

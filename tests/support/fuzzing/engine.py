@@ -21,7 +21,7 @@ _UNWATCHED = [
 ]
 
 with atheris.instrument_imports(["einkorn"], _UNWATCHED, enable_loader_override=False):
-    import einkorn.store._lmdb_verify  # noqa: F401  (it would load on first use)
+    import einkorn.store.lmdb._verify  # noqa: F401  (it would load on first use)
     from einkorn._core.failures import leaves
 
     from .catalogue import TARGETS as TARGETS

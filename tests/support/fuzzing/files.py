@@ -13,11 +13,11 @@ import lmdb
 import trio
 
 from einkorn.store import open_backend, verify
-from einkorn.store._lmdb_errors import Foreign
-from einkorn.store._lmdb_format import read_format
-from einkorn.store._lmdb_pages import Pages, read_metas
-from einkorn.store._lmdb_records import seal, unseal
-from einkorn.store._shelf import Damage
+from einkorn.store.kv._layout import seal, unseal
+from einkorn.store.kv._map import Damage
+from einkorn.store.lmdb._errors import Foreign
+from einkorn.store.lmdb._format import read_format
+from einkorn.store.lmdb._pages import Pages, read_metas
 
 from . import scene
 from .target import Target, own_errors

@@ -15,7 +15,7 @@ from einkorn.grains._transaction import Death
 from einkorn.grains.transport import Call
 from einkorn.grains.transport._arrivals import _CallId
 from einkorn.store import Change, Committer
-from einkorn.store._mail_writes import MailWrites
+from einkorn.store.kv._mail_writes import MailWrites
 from einkorn.store.simulated import Database, SimulatedBackend
 from einkorn.store.simulated._member import Member
 from einkorn.supervision import Cell

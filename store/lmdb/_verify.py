@@ -6,14 +6,14 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from . import _lmdb_records as records
-from ._lmdb_env import Environment
-from ._lmdb_errors import DAMAGE, MALFORMED, translated
-from ._lmdb_format import read_format, require_store
-from ._lmdb_pages import Meta, Pages, Record
-from ._locations import folder_at
-from ._mail_audit import MailAudit
-from ._shelf import Damage
+from .._locations import folder_at
+from ..kv import _layout as records
+from ..kv._audit import MailAudit
+from ..kv._map import Damage
+from ._environment import Environment
+from ._errors import DAMAGE, MALFORMED, translated
+from ._format import read_format, require_store
+from ._pages import Meta, Pages, Record
 
 Progress = Callable[[int, int], object]  # is given the records done and their total
 

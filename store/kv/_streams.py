@@ -6,10 +6,10 @@ touched stream with how it began, so a commit that consumes 64 rows moves their 
 Nothing here fails on a damaged row: that would fail the commit, and with it everyone's mail.
 """
 
+from .._change import MailKind
 from . import _mail_layout as layout
 from ._mail_layout import HEAD, LANE_END, RECEIVER_END, STREAM_END, MailCounters
-from ._records import MailKind
-from ._shelf import Damage, Shelf
+from ._map import Damage, Shelf
 
 _MAX_UNSETTLED = 4096  # streams; bounds the memory of erasing a grain with very many
 

@@ -4,12 +4,12 @@ from pathlib import Path
 
 from einkorn._core.errors import StoreError
 
-from ._backend import NoStore
-from ._lmdb_errors import Foreign
-from ._lmdb_folder import DATA, has_store
-from ._lmdb_pages import Meta, NamedDatabase, Pages
-from ._lmdb_records import FORMAT, FORMAT_KEY, FORMAT_VERSION, is_sealed, unseal
-from ._shelf import Damage
+from .._backend import NoStore
+from ..kv._layout import FORMAT, FORMAT_KEY, FORMAT_VERSION, is_sealed, unseal
+from ..kv._map import Damage
+from ._errors import Foreign
+from ._folder import DATA, has_store
+from ._pages import Meta, NamedDatabase, Pages
 
 
 def require_store(folder: Path) -> None:

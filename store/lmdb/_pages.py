@@ -14,8 +14,8 @@ from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from ._lmdb_errors import Foreign
-from ._shelf import Damage
+from ..kv._map import Damage
+from ._errors import Foreign
 
 _MAGIC = 0xBEEFC0DE
 _DATA_VERSION = 1

@@ -8,14 +8,14 @@ import trio
 
 from einkorn._core.errors import StoreError
 
+from .._change import Backlog, StoredMail
 from .._membership import ClassShards, DatabaseDown, Membership, Peer, Profile, Roster, RosterReader
-from .._records import Backlog, StoredMail
+from ._binary import Parameter, Row, blobs, columns, ints, signed, utf8
 from ._connection import Connection
 from ._queries import MISSING_MAIL
 from ._schema import Store, find_store
 from ._url import Target, parse_url
 from ._watch import mark_dead, sessions_of
-from ._wire import Parameter, Row, blobs, columns, ints, signed, utf8
 
 if TYPE_CHECKING:
     from ._backend import PostgresBackend

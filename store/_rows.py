@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator, Sequence
 from typing import NamedTuple, Protocol
 
 from ._backend import SlotValue
-from ._records import MailKind
+from ._change import MailKind
 
 PAGE_ROWS = 2000
 PAGE_BYTES = 4 * 2**20  # a page ends with the row that takes it past this

@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 
+from .._change import StoredReply
 from . import _mail_layout as layout
-from ._records import StoredReply
-from ._shelf import Damage, Shelf
+from ._map import Damage, Shelf
 
 _DROPS_FOR_EACH = 4
 

@@ -7,19 +7,19 @@ from typing import TypeVar
 
 import lmdb
 
-from . import _cargo as cargo
-from . import _lmdb_records as records
-from . import _mail_layout as layout
-from ._backend import StoredGrain
-from ._cargo import CargoRow, Manifest
-from ._keys import listed_key
-from ._lmdb_backup import new_store
-from ._lmdb_export import LmdbExport
-from ._lmdb_records import Counters, Txn
-from ._lmdb_shelf import LmdbShelf
-from ._mail_layout import MailCounters
-from ._mail_streams import Streams
-from ._records import StoredMail
+from .. import _rows as cargo
+from .._backend import StoredGrain
+from .._change import StoredMail
+from .._names import listed_key
+from .._rows import CargoRow, Manifest
+from ..kv import _layout as records
+from ..kv import _mail_layout as layout
+from ..kv._layout import Counters, Txn
+from ..kv._mail_layout import MailCounters
+from ..kv._streams import Streams
+from ._backup import new_store
+from ._export import LmdbExport
+from ._map import LmdbShelf
 
 T = TypeVar("T")
 

@@ -19,8 +19,8 @@ import lmdb
 
 from einkorn._core.errors import StoreError, StoreLocked
 
-from . import _mail_layout as mail
-from ._lmdb_records import COUNTERS_KEY, FORMAT_KEY, Counters, format_body, seal
+from ..kv import _mail_layout as mail
+from ..kv._layout import COUNTERS_KEY, FORMAT_KEY, Counters, format_body, seal
 
 DATA = "data.mdb"
 READERS = "lock.mdb"

@@ -10,19 +10,19 @@ import trio
 
 from einkorn._core.errors import StoreError
 
-from . import _cargo as cargo
-from . import _lmdb_records as records
-from . import _mail_layout as layout
-from ._cargo import PAGE_BYTES, PAGE_ROWS, CargoRow, Manifest
-from ._lmdb_env import Environment
-from ._lmdb_errors import translated
-from ._lmdb_format import require_store
-from ._lmdb_lock import HostLock
-from ._lmdb_reads import Reads
-from ._lmdb_records import GRAIN_KEY_BYTES, Txn
-from ._lmdb_shelf import LmdbShelf
-from ._lmdb_verify import Progress, verify
-from ._mail_layout import MailCounters
+from .. import _rows as cargo
+from .._rows import PAGE_BYTES, PAGE_ROWS, CargoRow, Manifest
+from ..kv import _layout as records
+from ..kv import _mail_layout as layout
+from ..kv._grains import Reads
+from ..kv._layout import GRAIN_KEY_BYTES, Txn
+from ..kv._mail_layout import MailCounters
+from ._environment import Environment
+from ._errors import translated
+from ._format import require_store
+from ._lock import HostLock
+from ._map import LmdbShelf
+from ._verify import Progress, verify
 
 T = TypeVar("T")
 

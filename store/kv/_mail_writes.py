@@ -4,13 +4,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Protocol
 
-from . import _mail_layout as layout
-from ._backend import U64_END, Change
-from ._keys import id_for_name, next_id_in_shard
-from ._mail_layout import PARKED, PARKED_AT, RECEIVER_END, ROW, STREAM_END, MailCounters
-from ._mail_outcomes import Outcomes
-from ._mail_streams import Streams
-from ._records import (
+from .._backend import U64_END, Change
+from .._change import (
     AT_ONCE,
     Backlog,
     CancelMail,
@@ -20,7 +15,12 @@ from ._records import (
     StoredMail,
     retry_stream,
 )
-from ._shelf import Damage, Shelf
+from .._names import id_for_name, next_id_in_shard
+from . import _mail_layout as layout
+from ._mail_layout import PARKED, PARKED_AT, RECEIVER_END, ROW, STREAM_END, MailCounters
+from ._map import Damage, Shelf
+from ._replies import Outcomes
+from ._streams import Streams
 
 
 class Directory(Protocol):

@@ -11,7 +11,7 @@ import lmdb
 
 from einkorn._core.errors import StoreError
 
-from ._shelf import Damage
+from ..kv._map import Damage
 
 _NEARLY_NOTHING = 2**20  # bytes of free space
 

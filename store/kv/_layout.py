@@ -16,10 +16,10 @@ from zlib import crc32
 
 import lmdb
 
+from .._backend import SlotValue, StoredGrain
 from . import _mail_layout as mail
-from ._backend import SlotValue, StoredGrain
-from ._capsules import owner_of
-from ._shelf import Damage
+from ._map import Damage
+from ._tombstones import owner_of
 
 if TYPE_CHECKING:
     Txn = lmdb.Transaction[bytes]

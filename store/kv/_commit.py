@@ -12,13 +12,14 @@ from functools import cached_property
 
 from einkorn._core.errors import EinkornError, StoreError
 
-from . import _lmdb_records as records
-from ._aliases import Aliases, adoption, names_of, shapes_after_adoption, under_current_names
-from ._backend import Change, SlotValue, StoredGrain, StoredTombstone
-from ._capsules import owner, owner_of
-from ._keys import listed_key, naming_conflict
-from ._lmdb_reads import Numbers, Reads
-from ._lmdb_records import (
+from .._aliases import Aliases, adoption, names_of, shapes_after_adoption, under_current_names
+from .._backend import Change, SlotValue, StoredGrain, StoredTombstone
+from .._change import Backlog
+from .._names import listed_key, naming_conflict
+from ..lmdb._map import LmdbShelf
+from . import _layout as records
+from ._grains import Numbers, Reads
+from ._layout import (
     CAPSULE,
     CAPSULE_OF,
     CHECKSUM_BYTES,
@@ -29,10 +30,9 @@ from ._lmdb_records import (
     Txn,
     seal,
 )
-from ._lmdb_shelf import LmdbShelf
 from ._mail_writes import MailWrites, touches_mail
-from ._records import Backlog
-from ._shelf import Damage
+from ._map import Damage
+from ._tombstones import owner, owner_of
 
 _Slots = dict[str, SlotValue | None]
 

@@ -20,11 +20,11 @@ import lmdb
 
 from einkorn._core.errors import OutcomeUnknown, StoreError
 
-from ._lmdb_errors import FAILURES, cause
-from ._lmdb_folder import DATA, PRIVATE_FILE, READERS, reserve_readers
-from ._lmdb_pages import Meta, read_metas
-from ._lmdb_records import Txn
-from ._shelf import Damage
+from ..kv._layout import Txn
+from ..kv._map import Damage
+from ._errors import FAILURES, cause
+from ._folder import DATA, PRIVATE_FILE, READERS, reserve_readers
+from ._pages import Meta, read_metas
 
 T = TypeVar("T")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ._lmdb_records import Txn, seal, unseal
+from ..kv._layout import Txn, seal, unseal
 
 
 class LmdbShelf:

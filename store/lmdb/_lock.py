@@ -12,7 +12,7 @@ from pathlib import Path
 
 from einkorn._core.errors import StoreLocked
 
-from ._lmdb_folder import DATA, PID, PRIVATE_FILE, try_lock, unlock_and_close
+from ._folder import DATA, PID, PRIVATE_FILE, try_lock, unlock_and_close
 
 _ATTEMPTS = 20  # a winner needs a moment to write its pid
 

@@ -15,14 +15,14 @@ import lmdb
 
 from einkorn._core.errors import StoreError
 
-from ._lmdb_env import Environment
-from ._lmdb_errors import cause, translated
-from ._lmdb_folder import PARTIALS, draft, make_folder, sole_creator
-from ._lmdb_format import read_format, require_store
-from ._lmdb_pages import Meta, Pages, Record
-from ._lmdb_records import unseal
-from ._lmdb_verify import Progress, with_progress
-from ._locations import folder_at
+from .._locations import folder_at
+from ..kv._layout import unseal
+from ._environment import Environment
+from ._errors import cause, translated
+from ._folder import PARTIALS, draft, make_folder, sole_creator
+from ._format import read_format, require_store
+from ._pages import Meta, Pages, Record
+from ._verify import Progress, with_progress
 
 _BATCH_BYTES = 4 * 2**20
 _SPARE_MAP_BYTES = 2**26

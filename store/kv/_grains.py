@@ -10,11 +10,11 @@ import heapq
 from collections.abc import Iterator
 from itertools import filterfalse, groupby, islice
 
-from . import _lmdb_records as records
-from ._backend import U64_END, StoredGrain, StoredTombstone
-from ._keys import listed_key
-from ._lmdb_records import GRAIN, GRAIN_KEY_BYTES, NAME_CUT, Txn, unseal
-from ._shelf import Damage
+from .._backend import U64_END, StoredGrain, StoredTombstone
+from .._names import listed_key
+from . import _layout as records
+from ._layout import GRAIN, GRAIN_KEY_BYTES, NAME_CUT, Txn, unseal
+from ._map import Damage
 
 # A class's name -> its number. Numbers are permanent, so one that was committed can be kept.
 Numbers = dict[str, bytes]

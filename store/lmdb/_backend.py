@@ -10,23 +10,23 @@ import trio
 
 from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError, StoreLocked
 
-from ._aliases import adoption
-from ._backend import Change, StoredGrain, StoredTombstone, who_locks
-from ._lmdb_env import Environment
-from ._lmdb_errors import FAILURES, MALFORMED, failure, translated
-from ._lmdb_folder import create_store, has_store
-from ._lmdb_format import read_format, require_store
-from ._lmdb_lock import HostLock
-from ._lmdb_reads import Numbers, Reads
-from ._lmdb_records import FORMAT_VERSION, Txn, named
-from ._lmdb_shelf import LmdbShelf
-from ._lmdb_thread import WriterThread
-from ._lmdb_upgrade import upgrade
-from ._lmdb_writes import Writes
-from ._mail_layout import MailCounters
-from ._mail_reads import MailReads, ShelfBackend
-from ._records import Backlog
-from ._shelf import Damage
+from .._aliases import adoption
+from .._backend import Change, StoredGrain, StoredTombstone, who_locks
+from .._change import Backlog
+from ..kv._commit import Writes
+from ..kv._grains import Numbers, Reads
+from ..kv._layout import FORMAT_VERSION, Txn, named
+from ..kv._mail_layout import MailCounters
+from ..kv._mail_reads import MailReads, ShelfBackend
+from ..kv._map import Damage
+from ._environment import Environment
+from ._errors import FAILURES, MALFORMED, failure, translated
+from ._folder import create_store, has_store
+from ._format import read_format, require_store
+from ._lock import HostLock
+from ._map import LmdbShelf
+from ._upgrade import upgrade
+from ._writer import WriterThread
 
 T = TypeVar("T")
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Collection, Iterator
 from itertools import islice
 from typing import Protocol, TypeVar
 
+from .._backend import U64_END, Backend
+from .._change import Parked, StoredMail
 from . import _mail_layout as layout
-from ._backend import U64_END, Backend
 from ._mail_layout import HEAD, ROW, STREAM_BYTES, TIMED_LANE, WAKE, MailCounters
-from ._records import Parked, StoredMail
-from ._shelf import Damage, Shelf
+from ._map import Damage, Shelf
 
 T = TypeVar("T")
 

@@ -12,8 +12,8 @@ import math
 import struct
 from dataclasses import dataclass
 
-from ._records import AT_ONCE, RUNNING, MailKind, NewMail, Parked, StoredMail
-from ._shelf import Damage, Shelf
+from .._change import AT_ONCE, RUNNING, MailKind, NewMail, Parked, StoredMail
+from ._map import Damage, Shelf
 
 # These sort after every other record, small ones first: a read of a grain, a name or a class
 # looks at its neighbours, and must not meet a damaged or a huge letter there.

@@ -11,11 +11,11 @@ Format 2 adds shapes, of which there are none yet, and the index of capsules by 
 from contextlib import suppress
 from pathlib import Path
 
-from . import _lmdb_records as records
-from ._lmdb_format import parse_format
-from ._lmdb_records import CAPSULE, FORMAT_KEY, FORMAT_VERSION, Txn
-from ._lmdb_shelf import LmdbShelf
-from ._shelf import Damage
+from ..kv import _layout as records
+from ..kv._layout import CAPSULE, FORMAT_KEY, FORMAT_VERSION, Txn
+from ..kv._map import Damage
+from ._format import parse_format
+from ._map import LmdbShelf
 
 
 def upgrade(folder: Path, txn: Txn) -> None:
