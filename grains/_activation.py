@@ -38,7 +38,7 @@ from ._leaving import leave, owes_hook
 from ._loading import Setback, activate, load, locate
 from ._marks import lifecycle_of, refusal_of, refuse
 from ._once import run_once
-from ._ordering import give_way, keep_order, release_held
+from ._ordering import give_way, keep_order, let_asks_go_first, release_held
 from ._outside import may_act_outside
 from ._phases import Phase, step
 from ._reloading import take_up_new_code
@@ -147,6 +147,8 @@ class Activation(Cell):
             return chore
         if self.mailbox is None:
             return None
+        if self.held:
+            let_asks_go_first(self, self.mailbox.first())
         message = self.mailbox.first()
         if message.follows is not None:
             return partial(keep_order, self, message)
@@ -159,7 +161,10 @@ class Activation(Cell):
     def must_wait(self, turn: Turn) -> bool:
         if not self.gate.uncommitted or turn.handler.spec is None:
             return False
-        return turn.handler.spec is not self.spec or may_act_outside(turn, self.host, self._peek)
+        return turn.handler.spec is not self.spec or self.may_act_outside(turn)
+
+    def may_act_outside(self, turn: Turn) -> bool:
+        return may_act_outside(turn, self.host, self._peek)
 
     def _peek(self, field: str) -> object:
         """Return a field's value between two turns, and leave it untouched."""

@@ -27,6 +27,7 @@ from ._gate import Rider
 from ._letters import Body
 from ._marks import refusal_of
 from ._once import look_up, repeat
+from ._ordering import let_asks_go_first
 from ._parking import park
 from ._retrying import RetryPolicy, retry_policy
 from ._suspects import ProcessKilled, deaths_of, is_watched, set_flag
@@ -215,6 +216,9 @@ class Inbox(Rider):
             return
         if grain.marks and (refusal := refusal_of(grain, delivery)) is not None:
             self._park(mail, refusal)
+        elif mail.kind != "task" and let_asks_go_first(grain, delivery):
+            delivery.spared = True
+            self.page.clear()  # the next round begins with this message
         elif key_is_taken(grain, delivery):
             self._rewrite([replace(mail, due=current_calendar() + _WAIT_FOR_KEY)])
         elif grain.must_wait(delivery) and not await self._outlasts_earlier_turns(delivery):

@@ -16,7 +16,14 @@ import trio
 
 from einkorn._core.clock import current_calendar
 from einkorn._core.errors import NotDelivered, StoreError
-from einkorn.supervision import QUEUED, Cell, Turn
+from einkorn.supervision import (
+    QUEUED,
+    Cell,
+    Turn,
+    awaits_only_once,
+    classes_asked_by,
+    classes_waiting_for,
+)
 
 from ._delivery import Delivery
 
@@ -90,6 +97,38 @@ def release_held(grain: "Activation") -> None:
         grain.readmit(ask)
 
 
+def let_asks_go_first(grain: "Activation", turn: Turn) -> bool:
+    """Put first the asks whose senders this turn may call back, and tell whether there are any.
+
+    Once the turn has begun, only rolling it back breaks such a cycle, and that repeats what it has
+    done outside its grain. So the asks stop waiting, unless a rollback would be harmless.
+    """
+    if not turn.handler.suspends or (spec := turn.handler.spec) is None:
+        return False
+    queued = grain.mailbox.queue if isinstance(turn, Delivery) and grain.mailbox else ()
+    asks = [ask for ask in (*(grain.held or ()), *queued) if ask.follows and ask.asker]
+    if not asks:
+        return False
+    # A cycle on one node is seen as the turn's only ask is sent, before that has done anything.
+    can_roll_back = (
+        isinstance(turn, Delivery)
+        and grain.kind.registry.cluster is None
+        and awaits_only_once(spec, turn.handler.name)
+        and not grain.may_act_outside(turn)
+    )
+    asked = classes_asked_by(spec, turn.handler.name)
+    risky = {name for name, depth in asked if depth > 1 or not can_roll_back}
+    asks = [ask for ask in asks if not risky.isdisjoint(classes_waiting_for(ask))]
+    for ask in reversed(asks):
+        ask.follows = None
+        if grain.held and ask in grain.held:
+            grain.withdraw(ask)
+            grain.readmit(ask)
+        if grain.mailbox is not None and ask.stage == QUEUED:
+            grain.mailbox.move_to_front(ask)
+    return bool(asks)
+
+
 def give_way(grain: "Activation", asker: Cell | None, newest: Turn | None) -> bool:
     """Break a cycle of waiting turns, if it is there only because an ask follows tells.
 
@@ -100,7 +139,10 @@ def give_way(grain: "Activation", asker: Cell | None, newest: Turn | None) -> bo
     delivery = grain.turn
     if not isinstance(delivery, Delivery):
         return False
-    queued = [*(grain.mailbox or ()), *([] if newest is None else [newest])]
+    spec = delivery.handler.spec
+    is_harmless = spec is not None and awaits_only_once(spec, delivery.handler.name)
+    # An ask that closes the cycle itself can be refused, which repeats nothing.
+    queued = [*(grain.mailbox or ()), *([newest] if newest is not None and is_harmless else [])]
     behind_it = [
         ask for ask in queued if ask.follows and ask.follows.stream == delivery.mail.stream
     ]
@@ -111,6 +153,9 @@ def give_way(grain: "Activation", asker: Cell | None, newest: Turn | None) -> bo
     ]
     if not asks:
         return False
+    if not is_harmless:
+        template = "%s runs again, with any asks that it has made, as its sender was waiting for it"
+        grain.host.log.warning(template, delivery.label)
     delivery.cut(NotDelivered(f"{delivery.label} gave way to an ask that it was waiting for"))
     for ask in asks:
         ask.follows = None

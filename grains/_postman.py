@@ -50,6 +50,7 @@ class Postman:
         self._pauses: dict[tuple[Kind, int], float] = {}  # of those whose last round had trouble
         self.tasks: dict[Delivery, None] = {}  # those that are running on this node
         self.recalling: set[Outbox] = set()  # those whose cancels are on their way to the disk
+        self.series_being_set: dict[tuple[str, int | str, str], trio.Event] = {}
         self.excused: tuple[type[Exception], ...] = ()  # injected faults, which park nothing
         self.floor = Floor(self._host.clock, self._let_go)
         self.unhosted = UnhostedMail(self._host, registry.backend, self._is_hosted)

@@ -20,7 +20,7 @@ from ._keys import Key, subject_of
 from ._looking import find_activation, status_of
 from ._once import Once
 from ._ordering import follow_tells
-from ._sending import recall, send
+from ._sending import recall, remind, send
 from ._streams import tells_to_follow
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class GrainRef(Ref):
         await send(self, message, sender, "tell", None)
 
     async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> str:
-        return await send(self, message, sender, "reminder", schedule)
+        return await remind(self, message, sender, schedule)
 
     async def _start_task(self, message: Turn, sender: Turn) -> None:
         await send(self, message, sender, "task", None)

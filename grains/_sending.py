@@ -217,6 +217,27 @@ async def send(
     return letter.uid
 
 
+async def remind(
+    ref: "GrainRef",
+    message: Turn,
+    sender: Turn | None,
+    schedule: Schedule,
+    receipt: StoredReply | None = None,
+) -> str:
+    """Post a reminder. Callers that set one named series take turns, so that all get its handle."""
+    name, under_way = ref._options.reminder, ref._kind.registry.postman.series_being_set
+    if name is None or schedule.period is None or in_transaction(sender):
+        return await send(ref, message, sender, "reminder", schedule, receipt=receipt)
+    series = ref._kind.name, ref._key, name
+    while series in under_way:
+        await under_way[series].wait()
+    under_way[series] = trio.Event()
+    try:
+        return await send(ref, message, sender, "reminder", schedule, receipt=receipt)
+    finally:
+        under_way.pop(series).set()
+
+
 async def has_run(kind: "Kind", key: int | str, once: Once) -> bool:
     id = key if isinstance(key, int) else (await find_id(kind, key))[0]
     stored = await kind.registry.backend.stored_reply(

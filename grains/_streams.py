@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import trio
 
-from einkorn.supervision import VISITOR, Host, Turn
+from einkorn.supervision import TELLER, VISITOR, Host, Turn
 
 from ._letters import digest_of
 
@@ -63,12 +63,17 @@ def tells_to_follow(host: Host, turn: Turn | None, type: str) -> tuple[bytes, fl
     """Return the stream that an ask to that class must follow, and when it was last added to."""
     if turn is not None and turn.cell.transactional:
         sender = sender_of(host, turn)
-    elif (known := _senders.get(_who_sends(turn))) is not None:
+    elif (known := _senders.get(_who_sends(turn)) or _teller_above(turn)) is not None:
         sender = known
     else:
         return None
     told = sender.last_told(type)
     return None if told is None else (sender.stream, told)
+
+
+def _teller_above(turn: Turn | None) -> Sender | None:
+    teller = TELLER.get() if turn is None else None
+    return None if teller is None else _senders.get(teller)
 
 
 def _who_sends(turn: Turn | None) -> object:

@@ -20,15 +20,16 @@ from ._arguments import fingerprint_arguments, only_arguments
 from ._behaviour import behaviour, in_state
 from ._burial import Undertaker
 from ._bus import Subscription, encode_event, lose_events, make_known, publish, publish_on
+from ._call_graph import awaits_only_once, classes_asked_by
 from ._cell import Cell, Chore, Crash, Failure
 from ._children import child, child_spec, supervisor
 from ._consume import WITHHELD, Consumed, consume
 from ._contract import accept, expose, release
-from ._deadlock import chain_of, far_asker, passes_through
+from ._deadlock import chain_of, classes_waiting_for, far_asker, passes_through
 from ._diagnostics import observe, tombstone
 from ._ephemeral import Ephemeral, ephemeral
 from ._handlers import Handler, Method, is_async
-from ._home import VISITOR, Door, carry, closed_error, current_home, require_trio
+from ._home import TELLER, VISITOR, Door, carry, closed_error, current_home, require_trio
 from ._host import Host
 from ._mirror import Mirror
 from ._moving import move

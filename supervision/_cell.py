@@ -373,7 +373,7 @@ class Cell(ABC):
     ) -> Failure | None:
         """Run a task, on a trio task of its own. Turns go on at its awaits."""
         failure, turn.handler = None, turn.handler.current()
-        context = self.host.new_context()
+        context = self.host.context.make()
         if self.host.probe is not None:
             self.host.probe.begin(turn, context)
         with trio.CancelScope() as scope:
@@ -393,7 +393,7 @@ class Cell(ABC):
     def run_to_end(self, turn: Turn) -> tuple[Any, Failure | None]:
         self.turn = turn
         turn.stage = RUNNING
-        context = self.host.new_context()
+        context = self.host.context.make()
         if self.host.probe is not None:
             self.host.probe.begin(turn, context)
         try:
@@ -406,7 +406,7 @@ class Cell(ABC):
         self.turn = turn
         turn.stage = RUNNING
         turn.began = trio.current_time()
-        context = self.host.new_context()
+        context = self.host.context.make()
         if self.host.probe is not None:
             self.host.probe.begin(turn, context)
         try:

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 Hop = tuple[str, str, str]  # a waiting turn: its node, its message's id, and its label
 
 _KEPT_AT_EACH_END = 24  # of a chain, so that it fits in a frame
-_LABEL_LENGTH = 32
+_LABEL_LENGTH = 64
 
 
 class _FarAsker:
@@ -51,6 +51,12 @@ def chain_of(asker: Turn | None) -> bytes:
     if len(hops := far + hops) > 2 * _KEPT_AT_EACH_END:
         del hops[_KEPT_AT_EACH_END:-_KEPT_AT_EACH_END]
     return msgpack.packb(hops, unicode_errors="replace") if hops else b""
+
+
+def classes_waiting_for(ask: Turn) -> set[str]:
+    """Return the names of the classes whose turns cannot end before this ask has."""
+    near, far = _waiting_turns(ask.asker)
+    return {turn.cell.spec.name for turn in near} | {hop[2].partition("/")[0] for hop in far}
 
 
 def passes_through(chain: bytes, node: str) -> bool:

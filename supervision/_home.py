@@ -26,6 +26,9 @@ T = TypeVar("T")
 # The asyncio task or the thread that the running trio task is standing in for.
 VISITOR: ContextVar[object | None] = ContextVar("einkorn.visitor", default=None)
 
+# The asyncio task that last told, among that one and those that it descends from.
+TELLER: ContextVar[object | None] = ContextVar("einkorn.teller", default=None)
+
 _homes: "trio.lowlevel.RunVar[Home]" = trio.lowlevel.RunVar("einkorn.home")
 
 

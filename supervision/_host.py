@@ -12,7 +12,6 @@ import trio
 from einkorn._core.chance import unique_id
 from einkorn._core.clock import Clock
 from einkorn._core.codec import Codec
-from einkorn._core.context import snapshot_context
 from einkorn._core.errors import ActorGone, SystemClosed
 from einkorn._core.failures import leaves, text_of
 from einkorn._core.forking import refuse_in_forks
@@ -26,6 +25,7 @@ from ._home import current_home
 from ._keeper import Keeper
 from ._pledges import BUILT_IN
 from ._probe import Probe
+from ._propagation import context_for_turns
 from ._refs import Options, Ref
 from ._root import Root
 from ._scopes import check_trio
@@ -72,7 +72,7 @@ class Host:
         self.committer = committer
         self.log = log
         self.options = Options(call_timeout)
-        self.new_context = snapshot_context()  # for each turn
+        self.context = context_for_turns()
         self.clock = Clock()
         self.workers = Workers(self.start_task)
         self.root = Root(self)
@@ -128,7 +128,7 @@ class Host:
             self._unstarted.append(function)
         else:
             # A task copies its spawner's context, and would keep that turn alive.
-            self.new_context().run(lambda nursery: nursery.start_soon(function), self._nursery)
+            self.context.make().run(lambda nursery: nursery.start_soon(function), self._nursery)
 
     def start_work(self, function: Callable[[], Awaitable[object]]) -> None:
         """Start a task that a shutdown waits for."""

@@ -31,6 +31,9 @@ class Mailbox:
         self.queue[message] = None
         message.found_room()
 
+    def move_to_front(self, message: Turn) -> None:
+        self.queue.move_to_end(message, last=False)
+
     def join_line(self, message: Turn) -> None:
         if self.line is None:
             self.line = OrderedDict()

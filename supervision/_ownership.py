@@ -115,7 +115,7 @@ def _call_directly(owner: "Actor", turn: Turn) -> None:
     """Beside whatever turn the owner is in, which is sound as the method cannot suspend."""
     turn.task = trio.lowlevel.current_task()
     try:
-        turn.run_to_end(owner.instance, owner.host.new_context())
+        turn.run_to_end(owner.instance, owner.host.context.make())
         if turn.verdict is not None:
             raise turn.verdict  # though the method caught it
     finally:

@@ -1,11 +1,13 @@
 """`ek.propagate`: the context variables whose values travel with each message."""
 
+import weakref
 from contextvars import ContextVar
 from typing import Any, Self, TypeVar
 
 import msgpack
 
 from einkorn._core.codec import Codec
+from einkorn._core.context import ContextSnapshot
 from einkorn._core.errors import EinkornError, SchemaError, TooLarge
 from einkorn._core.rows import unpack_shaped
 
@@ -17,6 +19,7 @@ MAX_PROPAGATED_BYTES = 4096
 PROPAGATED: dict[str, list[ContextVar[Any]]] = {}
 
 _UNSET = object()
+_snapshots: "weakref.WeakSet[ContextSnapshot]" = weakref.WeakSet()
 
 
 def propagate(var: ContextVar[T]) -> ContextVar[T]:
@@ -26,7 +29,16 @@ def propagate(var: ContextVar[T]) -> ContextVar[T]:
     namesakes = PROPAGATED.setdefault(var.name, [])
     if var not in namesakes:
         namesakes.insert(0, var)
+        for snapshot in list(_snapshots):
+            snapshot.leave_out([var])
     return var
+
+
+def context_for_turns() -> ContextSnapshot:
+    """Note what turns start from. A caller that has no user must not run as the opener's."""
+    snapshot = ContextSnapshot([var for namesakes in PROPAGATED.values() for var in namesakes])
+    _snapshots.add(snapshot)
+    return snapshot
 
 
 class Propagated:

@@ -68,7 +68,7 @@ def with_shortcut(method: Method, general: Asker, compose: Callable[..., Turn]) 
         turn.cell, actor.turn, actor.ready = actor, turn, False
         try:
             try:
-                host.new_context().run(next, turn.handle(actor.instance), None)
+                host.context.make().run(next, turn.handle(actor.instance), None)
             finally:
                 if task._cancel_status is not status:
                     raise close_leftovers(task, status, turn.label)

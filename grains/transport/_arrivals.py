@@ -23,7 +23,7 @@ from einkorn._core.errors import (
     SystemClosed,
 )
 from einkorn._core.failures import ErrorInfo, leaves
-from einkorn.store import GrainAddress, MailKind, StoredReply
+from einkorn.store import GrainAddress, StoredReply
 from einkorn.supervision import (
     MIN_PERIOD,
     QUEUED,
@@ -46,7 +46,7 @@ from .._once import Once
 from .._ordering import follow_tells
 from .._ref import GrainRef, as_grain_ref
 from .._registry import Registry
-from .._sending import send
+from .._sending import remind, send
 from .._shards import ShardMoved
 from .._streams import STREAM_BYTES
 from ._frames import Ask, Tell
@@ -188,10 +188,11 @@ async def admit_tell(registry: Registry, frame: Tell, peer: str | None) -> str |
     message.one_way, message.id = True, frame.id
     schedule = _schedule(frame)
     if isinstance(ref, GrainRef):
-        kind: MailKind = "tell" if schedule is None else "reminder"
         stream, receipt = _stream(frame), _receipt(GrainAddress(ref._kind.name, ref._key), frame)
-        uid = await send(ref, message, None, kind, schedule, stream=stream, receipt=receipt)
-        return None if schedule is None else uid
+        if schedule is not None:
+            return await remind(ref, message, None, schedule, receipt)
+        await send(ref, message, None, "tell", None, stream=stream, receipt=receipt)
+        return None
     if schedule is not None:
         return await ref._remind(message, None, schedule)
     await ref._tell(message, None)

@@ -17,7 +17,7 @@ from contextlib import suppress
 from queue import SimpleQueue
 from typing import NoReturn
 
-from einkorn._core.context import snapshot_context
+from einkorn._core.context import ContextSnapshot
 
 from . import _child
 from ._child import Closure, Fork, Parent
@@ -47,7 +47,7 @@ class _Helper(threading.Thread):
         self._closure = closure
         self._fork = fork
         self._tracked = tracked
-        self._variables = snapshot_context()()
+        self._variables = ContextSnapshot().make()
 
     def run(self) -> None:
         # Until the child has handlers of its own, a signal would run the parent's.

@@ -3,7 +3,9 @@
 import asyncio
 import base64
 import decimal
+from collections import defaultdict
 from contextvars import Context, ContextVar
+from dataclasses import dataclass
 from decimal import Decimal
 
 import numpy
@@ -140,6 +142,37 @@ async def test_a_propagated_variable_goes_with_all_but_a_series(mock_clock, syst
     expected = {how: {"id": 7} for how in ["ask", "tell", "reminder", "task"]}
     assert await other.read() == {**expected, "series": None}
     assert await (await system.spawn(Witness)).who() == "later"
+
+
+@pytest.mark.parametrize("registered_late", [False, True])
+async def test_a_caller_without_it_does_not_get_the_openers(registered_late):
+    if registered_late:
+        PROPAGATED.clear()
+    token = user.set("admin")
+    async with ek.open_system(":memory:") as system:
+        ek.propagate(user)
+        user.reset(token)
+        assert await system.lookup(Audit, "a").who() is None
+
+
+@dataclass
+class Request:
+    visits: dict[str, list[str]]
+    connection: object
+
+
+async def test_data_is_copied_at_any_depth_and_other_objects_are_shared():
+    @ek.grain
+    class Visitor:
+        async def visit(self, name):
+            notes.get().visits["names"].append(name)
+            return notes.get().visits["names"], notes.get().connection is connection
+
+    notes.set(Request(defaultdict(list, names=[]), connection := object()))
+    async with ek.open_system(":memory:") as system:
+        for name in "ann", "bob":
+            assert await system.lookup(Visitor, name).visit(name) == ([name], True)
+    assert notes.get().visits == {"names": []}
 
 
 async def test_it_outlives_a_restart(location):

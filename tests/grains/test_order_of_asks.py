@@ -1,5 +1,7 @@
 """An ask runs after its sender's committed tells to that grain."""
 
+import asyncio
+
 import postgres
 import pytest
 import trio
@@ -8,6 +10,8 @@ from post import Desk
 
 import einkorn as ek
 from einkorn.testing import settle
+
+READ = "read"
 
 
 @ek.grain
@@ -36,8 +40,21 @@ class Tally:
         await ek.tell(other.call_back, sender)
 
     async def call_back(self, sender):
-        await trio.lowlevel.checkpoint()
+        self.heard.append(await getattr(sender, READ)())  # which no reading of the code can see
+
+    async def charge_and_call_back(self, till, sender):
+        await till.add()
         self.heard.append(await sender.read())
+
+    async def have_charged(self, other, till):
+        await self.tell_to(other, 600)
+        await ek.tell(other.charge_and_call_back, till, ek.ref(self))
+
+    async def copy_from(self, other):
+        self.n = await other.read()
+
+    async def tell_to_copy(self, other, source):
+        await ek.tell(other.copy_from, source)
 
     async def read_heard(self):
         return self.heard
@@ -220,6 +237,33 @@ async def test_it_does_not_wait_for_a_tell_that_calls_back(through_another):
         assert await clerk.notify_and_read(tally, via) == 0
         await until_heard(tally, [7])
         assert await system.tombstones.list() == []
+
+
+async def test_a_tell_that_calls_back_does_not_begin_only_to_run_again(system):
+    sender, tally, till = (system.lookup(Tally, key) for key in "abc")
+    await sender.have_charged(tally, till)
+    assert await sender.read_from(tally) == 600
+    await until_heard(tally, [0])
+    assert (await till.read(), await system.tombstones.list()) == (1, [])
+
+
+async def test_it_waits_for_a_tell_that_only_asks_a_third_grain():
+    async with ek.open_system(":memory:") as system:
+        sender, tally, source = (system.lookup(Tally, key) for key in "abc")
+        await source.add()
+        await sender.tell_to_copy(tally, source)
+        assert await sender.read_from(tally) == 1
+
+
+def test_an_asyncio_task_reads_its_tells_from_the_tasks_that_it_makes():
+    async def main():
+        async with ek.aio.open_system(":memory:") as system:
+            for key in range(10):
+                for _ in range(5):
+                    await ek.tell((tally := system.lookup(Tally, key)).add)
+                assert await asyncio.gather(asyncio.wait_for(tally.read(), 30)) == [5]
+
+    asyncio.run(main())
 
 
 async def until_heard(tally, heard):

@@ -4,6 +4,7 @@ from decimal import Decimal
 
 import msgpack
 import pytest
+import trio
 from post import elapse
 
 import einkorn as ek
@@ -125,6 +126,18 @@ async def test_one_that_the_turn_has_ended_is_set_afresh(mock_clock, system, pla
     assert await plan.read() == []
     await elapse(system, 6)
     assert await plan.read() == ["tick"]
+
+
+async def test_callers_that_set_a_named_one_at_once_get_one_handle(plan):
+    handles = set()
+
+    async def set_it():
+        handles.add(await ek.tell_every(3600, ek.options(plan, reminder="n").tick))
+
+    async with trio.open_nursery() as nursery:
+        for _ in range(3):
+            nursery.start_soon(set_it)
+    assert len(handles) == 1
 
 
 async def test_a_client_gets_the_handle_of_the_named_series(tmp_path_factory):

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 import trio
 
-from einkorn._core.context import snapshot_context
+from einkorn._core.context import ContextSnapshot
 from einkorn._core.errors import SystemClosed
 from einkorn._core.forking import refuse_in_forks
 from einkorn._system import System
@@ -61,7 +61,7 @@ class Bridge(trio.abc.Instrument):
     def start(self) -> None:
         self.check_unused()
         self._context = (
-            snapshot_context()()
+            ContextSnapshot().make()
         )  # turns start from it, as they do from an opener's on trio
         self._thread.start()
 

@@ -12,7 +12,7 @@ import trio
 from einkorn._bridge import Bridge, Job, Opener
 from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError
-from einkorn.supervision import Ref, closed_error
+from einkorn.supervision import TELLER, Ref, closed_error, tell
 
 from ._courtesy import Courtesy
 
@@ -56,6 +56,8 @@ class Door:
         if shore is None or shore.loop is not loop:
             shore = self._shore_for_a_stranger(loop)
         waiter = shore.loop.create_future()
+        if function is tell:  # `wait_for` and `gather` make their asks in child tasks
+            TELLER.set(asyncio.current_task(loop))
         job = Job(function, args, kwargs, asyncio.current_task(loop), shore, waiter)
         self.bridge.post(job)
         shore.nudge_soon()
