@@ -10,7 +10,7 @@ from time import perf_counter, time
 import trio
 
 import einkorn as ek
-from einkorn.grains._letters import Body
+from einkorn.grains.mail._body import Body
 from einkorn.store import AT_ONCE, Change, GrainAddress, MailKind, NewMail, open_backend
 from einkorn.testing import settle
 

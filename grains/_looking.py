@@ -6,14 +6,14 @@ from einkorn.store import StoredGrain
 from einkorn.supervision import Inspection, Status, inspect_cell, resting_status, reveal_values
 
 from ._keys import Key, subject_of
-from ._marks import in_force, lifecycle_of
-from ._naming import find_id
-from ._phases import Phase
-from ._state import decode_slots
+from .activation._naming import find_id
+from .activation._phases import Phase
+from .activation._quarantine import in_force, lifecycle_of
+from .state._state import decode_slots
 
 if TYPE_CHECKING:
-    from ._activation import Activation
-    from ._kind import Kind
+    from ._class import Kind
+    from .activation._activation import Activation
 
 
 async def _find(kind: "Kind", key: Key) -> "Activation | tuple[Status, StoredGrain]":

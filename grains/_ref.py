@@ -18,14 +18,14 @@ from einkorn.supervision import (
 
 from ._keys import Key, subject_of
 from ._looking import find_activation, status_of
-from ._once import Once
-from ._ordering import follow_tells
-from ._sending import recall, remind, send
-from ._streams import tells_to_follow
+from .activation._idempotency import Once
+from .mail._ordering import follow_tells
+from .mail._outbox import recall, remind, send
+from .mail._streams import tells_to_follow
 
 if TYPE_CHECKING:
-    from ._activation import Activation
-    from ._kind import Kind
+    from ._class import Kind
+    from .activation._activation import Activation
 
 
 class GrainRef(Ref):

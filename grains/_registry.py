@@ -13,16 +13,16 @@ from einkorn.store import Backend
 from einkorn.supervision import Host, Spec, boundary_between, check_granted, declared, spec_of
 from einkorn.tombstones import Mark
 
-from ._activation import Activation
+from ._class import Kind
 from ._declare import GrainSpec, clash
-from ._fence import FenceCheck
 from ._keys import Key, as_key
-from ._kind import Kind
-from ._postman import Postman
+from ._placement import Cluster
 from ._ref import GrainRef
 from ._replication import check_replication
-from ._seats import Seats
-from ._shards import Cluster
+from .activation._activation import Activation
+from .activation._capacity import Seats
+from .activation._fence import FenceCheck
+from .mail._scheduler import Postman
 from .shapes import StoredShapes
 
 GRAIN_REF_CODE = 1

@@ -4,42 +4,8 @@ Only what `einkorn` itself exports is public. These names are for the layers abo
 """
 
 from . import forks
-from ._actor import Actor
-from ._actor_ref import ActorRef, AnyActorRef
-from ._actor_spec import actor
-from ._addresses import (
-    ACTOR_REF_CODE,
-    ended_actor,
-    exported_actor,
-    known_actor_spec,
-    teach_codec_actor_refs,
-)
-from ._agenda import Firing
-from ._arena import SLOT_BYTES, arena, check_slot_count, keeps_ephemeral, reset_arena, too_large
-from ._arguments import fingerprint_arguments, only_arguments
-from ._behaviour import behaviour, in_state
-from ._burial import Undertaker
+from ._api import abandon, committed, context, now, ref, spawn, stop, terminate, wait
 from ._bus import Subscription, encode_event, lose_events, make_known, publish, publish_on
-from ._call_graph import awaits_only_once, classes_asked_by
-from ._cell import Cell, Chore, Crash, Failure
-from ._children import child, child_spec, supervisor
-from ._consume import WITHHELD, Consumed, consume
-from ._contract import accept, expose, release
-from ._deadlock import chain_of, classes_waiting_for, far_asker, passes_through
-from ._diagnostics import observe, tombstone
-from ._ephemeral import Ephemeral, ephemeral
-from ._handlers import Handler, Method, is_async
-from ._home import TELLER, VISITOR, Door, carry, closed_error, current_home, require_trio
-from ._host import Host
-from ._mirror import Mirror
-from ._moving import move
-from ._outline import glance, is_at_work, outline, shown_mail
-from ._ownership import view
-from ._pledges import BUILT_IN, requires
-from ._policies import RETRY, Policy, check_topic, mailbox, on, on_idle, raises, reductions
-from ._probe import Observer, Trip, attach, detach
-from ._propagation import PROPAGATED, Propagated, pack_propagated, propagate
-from ._refs import Options, Ref, as_ref, options
 from ._reload import (
     abort_migration,
     boundary_between,
@@ -61,9 +27,63 @@ from ._reminders import (
     tell_at,
     tell_every,
 )
-from ._restart import DEFAULT_GRACE, backoff
-from ._reveal import if_readable, reveal_values
-from ._send import (
+from .actors._actor import Actor
+from .actors._addresses import (
+    ACTOR_REF_CODE,
+    ended_actor,
+    exported_actor,
+    known_actor_spec,
+    teach_codec_actor_refs,
+)
+from .actors._ref import ActorRef, AnyActorRef
+from .actors._spawn import spawn_on
+from .actors._timers import Firing
+from .analysis._call_graph import awaits_only_once, classes_asked_by
+from .declare._actor_spec import actor
+from .declare._arguments import fingerprint_arguments, only_arguments
+from .declare._behaviour import behaviour, in_state
+from .declare._consume import WITHHELD, Consumed, consume
+from .declare._diagnostics import observe, tombstone
+from .declare._ephemeral import Ephemeral, ephemeral
+from .declare._handlers import Handler, Method, is_async
+from .declare._ownership import accept, expose, release
+from .declare._policies import RETRY, Policy, check_topic, mailbox, on, on_idle, raises, reductions
+from .declare._spec import Spec, declared, is_class_variable, spec_of
+from .declare._supervisor import child, child_spec, supervisor
+from .heap import Heap, never_look_into
+from .inspection._outline import glance, is_at_work, outline, shown_mail
+from .inspection._status import (
+    Inspection,
+    Lifecycle,
+    Status,
+    cell_status,
+    inspect_cell,
+    resting_status,
+    status,
+)
+from .inspection._views import if_readable, reveal_values
+from .limits._arena import (
+    SLOT_BYTES,
+    arena,
+    check_slot_count,
+    keeps_ephemeral,
+    reset_arena,
+    too_large,
+)
+from .limits._capabilities import BUILT_IN, requires
+from .limits._move import move
+from .tree._control import fail, restarts_promptly, start_child, stop_children
+from .tree._crashes import Undertaker
+from .tree._owners import view
+from .tree._restart import DEFAULT_GRACE, backoff
+from .tree._sink import Mirror
+from .turns._cell import Cell, Chore, Crash, Failure
+from .turns._deadlock import chain_of, classes_waiting_for, far_asker, passes_through
+from .turns._hooks import Observer, Trip, attach, detach
+from .turns._propagation import PROPAGATED, Propagated, pack_propagated, propagate
+from .turns._ref import Options, Ref, as_ref, options
+from .turns._runtime import Host
+from .turns._send import (
     Sent,
     dispatch,
     far_askers,
@@ -76,21 +96,8 @@ from ._send import (
     try_tell,
     wait_for_answer,
 )
-from ._spawn import spawn_on
-from ._spec import Spec, declared, is_class_variable, spec_of
-from ._status import (
-    Inspection,
-    Lifecycle,
-    Status,
-    cell_status,
-    inspect_cell,
-    resting_status,
-    status,
-)
-from ._tree import fail, restarts_promptly, start_child, stop_children
-from ._turn import CURRENT, NEW, QUEUED, WAITING, Turn, current_turn
-from ._unawaited import must_be_awaited, watch_dropped_calls
-from ._verbs import abandon, committed, context, now, ref, spawn, stop, terminate, wait
-from ._weights import weigh_error
-from ._workers import Workers
-from .heap import Heap, never_look_into
+from .turns._threads import TELLER, VISITOR, Door, carry, closed_error, current_home, require_trio
+from .turns._turn import CURRENT, NEW, QUEUED, WAITING, Turn, current_turn
+from .turns._unawaited import must_be_awaited, watch_dropped_calls
+from .turns._weights import weigh_error
+from .turns._workers import Workers

@@ -10,15 +10,15 @@ import trio
 from einkorn._core import codec
 from einkorn._core.errors import EinkornError, Lagged, SchemaError
 
-from ._policies import check_topic
-from ._send import now_or_after_commit, spend
-from ._turn import CURRENT, Turn, current_turn
-from ._unawaited import must_be_awaited
+from .declare._policies import check_topic
+from .turns._send import now_or_after_commit, spend
+from .turns._turn import CURRENT, Turn, current_turn
+from .turns._unawaited import must_be_awaited
 
 if TYPE_CHECKING:
-    from ._actor import Actor
-    from ._handlers import Method
-    from ._host import Host
+    from .actors._actor import Actor
+    from .declare._handlers import Method
+    from .turns._runtime import Host
 
 T = TypeVar("T")
 

@@ -11,18 +11,18 @@ from einkorn._core.errors import EinkornError, SchemaError
 from einkorn._core.exits import Killed, StopReason
 from einkorn._core.failures import ErrorInfo, call_outside_turn
 
-from ._arena import keeps_ephemeral
-from ._ephemeral import rebuild_ephemeral
-from ._pledges import RequiresPolicy
-from ._policies import C, Policy
+from .declare._ephemeral import rebuild_ephemeral
+from .declare._policies import C, Policy
+from .limits._arena import keeps_ephemeral
+from .limits._capabilities import RequiresPolicy
 
 if TYPE_CHECKING:
-    from ._actor import Actor
-    from ._cell import Cell
-    from ._handlers import Method
-    from ._host import Host
-    from ._refs import Ref
-    from ._spec import Spec
+    from .actors._actor import Actor
+    from .declare._handlers import Method
+    from .declare._spec import Spec
+    from .turns._cell import Cell
+    from .turns._ref import Ref
+    from .turns._runtime import Host
 
 Boundary = Literal["message", "idle", "supervised_restart", "forbidden"]
 Migration = Callable[[dict[str, Any]], dict[str, Any]]

@@ -11,12 +11,12 @@ from einkorn._core.clock import Duration, current_calendar, seconds, timestamp_o
 from einkorn._core.codec import Codec
 from einkorn._core.errors import NotSendable
 
-from ._home import from_any_loop
-from ._moving import boxes_among
-from ._refs import Ref, as_ref
-from ._send import compose_tell, target_of
-from ._turn import CURRENT, current_turn
-from ._unawaited import must_be_awaited
+from .limits._move import boxes_among
+from .turns._ref import Ref, as_ref
+from .turns._send import compose_tell, target_of
+from .turns._threads import from_any_loop
+from .turns._turn import CURRENT, current_turn
+from .turns._unawaited import must_be_awaited
 
 P = ParamSpec("P")
 

@@ -5,7 +5,7 @@ import pytest
 import stores
 
 import einkorn as ek
-from einkorn.supervision import _spec
+from einkorn.supervision.declare import _spec
 
 # Seeded and quick by default; `--full` draws more, and different, examples.
 QUIET = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}

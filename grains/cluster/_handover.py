@@ -13,10 +13,10 @@ import trio
 
 from einkorn.store import Membership
 
-from .._shards import Shard, ShardMoved
+from .._placement import Shard, ShardMoved
 
 if TYPE_CHECKING:
-    from .._kind import Kind
+    from .._class import Kind
 
 _FIRST_PATIENCE = 0.25
 RESPITE = 0.2  # for the calls that waited at a shard which has been opened again

@@ -16,7 +16,7 @@ from einkorn.tombstones import Sighting
 from ..transport import MAX_UNREAD_EVENTS, Notice, ProtocolError, Server, Session
 
 if TYPE_CHECKING:
-    from .._kind import Kind
+    from .._class import Kind
     from ._node import ClusterNode
 
 

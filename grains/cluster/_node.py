@@ -13,11 +13,11 @@ from einkorn._core.errors import StoreError
 from einkorn.store import CancelMail, Deposed, Membership, NewMail, Peer, Profile, Roster
 from einkorn.supervision import Cell, Ref, passes_through
 
+from .._class import Kind
 from .._keys import Key, subject_of
-from .._kind import Kind
+from .._placement import Shard, ShardMoved
 from .._ref import GrainRef
 from .._registry import Registry
-from .._shards import Shard, ShardMoved
 from ..transport import (
     Admin,
     Call,

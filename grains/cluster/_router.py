@@ -29,7 +29,7 @@ from einkorn._core.failures import clone, text_of
 from einkorn.store import U64_END, ClassShards, Peer, Roster, id_for_name, shard_of
 
 from .._keys import Key
-from .._naming import home_id
+from ..activation._naming import home_id
 from ..transport import (
     Call,
     Calls,

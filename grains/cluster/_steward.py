@@ -16,10 +16,10 @@ import trio
 from einkorn._core.errors import EinkornError, StoreError
 from einkorn.store import Change, ClassShards, Roster, shard_of
 
-from .._gate import Rider
-from .._kind import Kind
-from .._sending import commit_change
-from .._shards import Shard
+from .._class import Kind
+from .._placement import Shard
+from ..activation._gate import Rider
+from ..mail._outbox import commit_change
 from ._balance import quota_of
 from ._handover import RESPITE, Handover, choose_shards, patience_for
 

@@ -38,22 +38,22 @@ from einkorn.supervision import (
     far_asker,
 )
 
-from .._errands import ERRANDS
 from .._keys import as_key
-from .._letters import digest_of
-from .._naming import home_id
-from .._once import Once
-from .._ordering import follow_tells
+from .._placement import ShardMoved
 from .._ref import GrainRef, as_grain_ref
 from .._registry import Registry
-from .._sending import remind, send
-from .._shards import ShardMoved
-from .._streams import STREAM_BYTES
+from .._system_messages import ERRANDS
+from ..activation._idempotency import Once
+from ..activation._naming import home_id
+from ..mail._body import digest_of
+from ..mail._ordering import follow_tells
+from ..mail._outbox import remind, send
+from ..mail._streams import STREAM_BYTES
 from ._frames import Ask, Tell
 from ._resends import RecentResends
 
 if TYPE_CHECKING:
-    from .._activation import Activation
+    from ..activation._activation import Activation
 
 KEPT_PAST_DEADLINE = 60.0
 

@@ -39,7 +39,7 @@ from .._declare import GrainSpec
 from .._keys import Key, as_key, subject_of
 from .._ref import GrainRef
 from .._registry import GRAIN_REF_CODE, grain_spec
-from .._streams import sender_of, tells_to_follow
+from ..mail._streams import sender_of, tells_to_follow
 from ._calls import Call, Destination, NodeGone, ToGrain
 from ._frames import Ask, Tell
 from ._remote import Remote

@@ -16,10 +16,10 @@ from einkorn._core.errors import OutcomeUnknown, StoreError, SystemClosed
 from einkorn._core.failures import leaves
 from einkorn.supervision import check_topic
 
-from .._errands import ERRANDS
+from .._placement import ShardMoved
 from .._ref import GrainRef
 from .._registry import Registry
-from .._shards import ShardMoved
+from .._system_messages import ERRANDS
 from . import _frames as frames
 from ._arrivals import admit_ask, admit_tell
 from ._connection import Connection

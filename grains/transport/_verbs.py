@@ -24,9 +24,9 @@ from einkorn.supervision import (
     wait,
 )
 
-from .._errands import christen
-from .._operating import clear_quarantine, inspect, touch
+from .._operations import clear_quarantine, inspect, touch
 from .._ref import GrainRef
+from .._system_messages import christen
 from ._calls import Call, Destination
 from ._frames import Request
 from ._values import flatten_exit, flatten_status, rebuild_exit, rebuild_status

@@ -9,7 +9,7 @@ from nodes import key_on, node_id
 from postgres import until
 
 import einkorn as ek
-from einkorn.grains._errands import ERRANDS
+from einkorn.grains._system_messages import ERRANDS
 from einkorn.grains.cluster import _node
 from einkorn.grains.cluster._router import password
 from einkorn.grains.transport import Ask, Notice, Tell

@@ -9,8 +9,8 @@ from postgres import PATIENCE, until
 
 import einkorn as ek
 from einkorn._system._admin import handle
-from einkorn.grains import _seats
-from einkorn.grains._shards import ShardMoved
+from einkorn.grains._placement import ShardMoved
+from einkorn.grains.activation import _capacity as _seats
 from einkorn.grains.cluster import _caller, _handover
 from einkorn.grains.transport import VERBS
 from einkorn.store.postgres._member import Member

@@ -59,7 +59,7 @@ def open_system(barrier, **options):
 
 
 async def test_grains_that_wait_for_room(barrier, mock_clock, scaled):
-    most = scaled("einkorn.grains._seats._MAX_NEWCOMERS", 65_536, 5)
+    most = scaled("einkorn.grains.activation._capacity._MAX_NEWCOMERS", 65_536, 5)
     async with open_system(barrier, max_active=1) as system:
         ek.try_tell(system.lookup(Sprinter, "seated").wait)
         await wait_all_tasks_blocked()
@@ -107,8 +107,8 @@ async def test_attempts_at_a_durable_message(autojump_clock, failures, parked):
 
 
 async def test_grains_that_take_stored_mail_at_a_time(barrier, mock_clock, scaled):
-    first = scaled("einkorn.grains._postman._WINDOW", 1024, 4)
-    most = scaled("einkorn.grains._postman._WIDEST", 16_384, 64)
+    first = scaled("einkorn.grains.mail._scheduler._WINDOW", 1024, 4)
+    most = scaled("einkorn.grains.mail._scheduler._WIDEST", 16_384, 64)
     async with open_system(barrier) as system:
         await system.lookup(Sprinter, "sender").tell_many(most + 1)
         await wait_all_tasks_blocked()
@@ -123,7 +123,7 @@ async def test_grains_that_take_stored_mail_at_a_time(barrier, mock_clock, scale
 
 
 async def test_running_tasks(barrier, mock_clock, scaled):
-    most = scaled("einkorn.grains._tasks._MAX_RUNNING_TASKS", 10_000, 5)
+    most = scaled("einkorn.grains.mail._tasks._MAX_RUNNING_TASKS", 10_000, 5)
     async with open_system(barrier) as system:
         await system.lookup(Sprinter, 1).start_tasks(most + 1)
         await wait_all_tasks_blocked()

@@ -11,7 +11,10 @@ import trio
 import trio.testing
 
 import einkorn as ek
-from einkorn.supervision import _scopes, _send, _shortcut, _starting
+from einkorn.supervision.actors import _starting
+from einkorn.supervision.turns import _inline as _shortcut
+from einkorn.supervision.turns import _send
+from einkorn.supervision.turns import _trio as _scopes
 
 MOOD = contextvars.ContextVar("mood", default="unset")
 

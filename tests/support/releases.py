@@ -7,7 +7,7 @@ from types import ModuleType
 
 import einkorn as ek
 from einkorn.store import open_backend
-from einkorn.supervision import _spec
+from einkorn.supervision.declare import _spec
 
 HEADER = """
 import enum

@@ -7,11 +7,11 @@ from unittest.mock import patch
 
 import einkorn as ek
 from einkorn.grains import Capsule, Delivery
-from einkorn.grains._activation import Activation
-from einkorn.grains._inbox import Inbox
-from einkorn.grains._once import Once
-from einkorn.grains._sending import Outbox
-from einkorn.grains._transaction import Death
+from einkorn.grains.activation._activation import Activation
+from einkorn.grains.activation._idempotency import Once
+from einkorn.grains.activation._transaction import Death
+from einkorn.grains.mail._inbox import Inbox
+from einkorn.grains.mail._outbox import Outbox
 from einkorn.grains.transport import Call
 from einkorn.grains.transport._arrivals import _CallId
 from einkorn.store import Change, Committer

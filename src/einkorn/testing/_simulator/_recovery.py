@@ -17,7 +17,7 @@ from einkorn._core.errors import (
 )
 from einkorn._system import Node, until_settled
 from einkorn.grains import Body, Delivery
-from einkorn.grains._suspects import ProcessKilled
+from einkorn.grains.mail._poison import ProcessKilled
 from einkorn.grains.transport import Caller
 from einkorn.store import StoredMail
 from einkorn.supervision import Observer, Trip, Turn, attach

@@ -1,0 +1,28 @@
+"""What a handler can do about grains."""
+
+from typing import TypeVar, cast
+from uuid import UUID
+
+from einkorn.store import Change
+from einkorn.supervision import current_turn
+
+from .activation._activation import Activation
+
+T = TypeVar("T")
+
+
+def lookup(cls: type[T], key: int | str | UUID) -> T:
+    """The ref of a grain, from inside a handler; outside one, use `system.lookup`."""
+    host = current_turn("ek.lookup", "system.lookup").cell.host
+    return cast(T, host.grains.lookup(cls, key))
+
+
+def delete_self() -> None:
+    """Remove this grain's state when the turn commits. Later mail starts a fresh grain."""
+    turn = current_turn("ek.delete_self")
+    grain = turn.cell
+    if not isinstance(grain, Activation) or grain.turn is not turn:
+        raise RuntimeError("ek.delete_self only works in a grain's turn; an actor has ek.terminate")
+    turn.change = Change(grain.kind.name, grain.id, erase=True)
+    if turn.outbox is not None:
+        turn.outbox.drop_if_to_the_erased()

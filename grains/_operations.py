@@ -1,0 +1,41 @@
+"""What the system can do to any ref, wherever it leads."""
+
+import trio
+
+from einkorn.supervision import CURRENT, ActorRef, Inspection, Ref, inspect_cell
+
+from ._looking import inspect_grain
+from ._ref import GrainRef, as_grain_ref
+from ._system_messages import clear_marks
+
+
+async def inspect(ref: Ref) -> Inspection:
+    if await ref._is_far():
+        seen: Inspection = await ref._perform("inspect")
+        return seen
+    if isinstance(ref, ActorRef):
+        return inspect_cell(ref._actor)
+    grain = as_grain_ref(ref, "system.inspect")
+    return await inspect_grain(grain._kind, grain._key)
+
+
+async def clear_quarantine(ref: Ref) -> bool:
+    if isinstance(ref, GrainRef):
+        return await clear_marks(ref)
+    if not isinstance(ref, ActorRef):
+        return bool(await ref._perform("clear_quarantine"))
+    await trio.lowlevel.checkpoint()
+    actor = ref._actor
+    if actor.mark is not None and not actor.encloses(CURRENT.get()):
+        await actor.wait_until_down()  # only one that ends with its mark can be started again
+    had_one, actor.mark = actor.mark is not None, None
+    actor.host.root.quarantined.pop(actor, None)
+    return had_one
+
+
+def touch(ref: GrainRef, when: float) -> None:
+    kind, grain = ref._kind, ref._existing_cell()
+    if grain is not None:
+        kind.touch(grain, when)
+    elif (cluster := kind.registry.cluster) is not None and not kind.takes(ref._key):
+        cluster.perform_later(ref, "touch", when - trio.current_time())

@@ -1,0 +1,1 @@
+"""One grain in memory: its lifecycle, its transactions and its output gate."""

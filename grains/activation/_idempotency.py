@@ -1,0 +1,207 @@
+"""Idempotency keys: a call's outcome commits with its turn, and a repeat gets that instead."""
+
+import hashlib
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import msgpack
+
+from einkorn._core.clock import current_calendar
+from einkorn._core.codec import Place
+from einkorn._core.errors import EinkornError, KeyReused, NotSendable, SchemaError
+from einkorn._core.portable import pack_error, unpack_error
+from einkorn._core.rows import unpack_shaped
+from einkorn.store import Change, GrainAddress, StoredReply
+from einkorn.supervision import QUEUED, Failure, Method, Turn, fingerprint_arguments
+
+from .._keys import Key
+from ..mail._body import digest_of
+from ..mail._retry import retries_in
+from ._gate import Rider
+from ._naming import find_id
+from ._transaction import commit, naming_change
+
+if TYPE_CHECKING:
+    from .._class import Kind
+    from ._activation import Activation
+
+_FORMAT_1_BYTES = 16  # of a fingerprint; today's are longer
+
+
+class Once(Rider):
+    """`frugal` is for the id of a call from another process, sent for the first time: there is
+    no need to remember a turn that had no effect."""
+
+    def __init__(
+        self, key: str, message: Turn, window: float, *, frugal: bool = False, tick: int = 0
+    ) -> None:
+        self.key = key
+        self.digest = digest_of(f"tick {tick}" if tick else "outcome", message.handler.name, key)
+        self.fingerprint = self._fingerprint_of(message)
+        self.window = window
+        self.frugal = frugal
+        self._message = message
+        self._grain: Activation | None = None
+        self._has_outcome = False
+
+    def _fingerprint_of(self, message: Turn) -> bytes:
+        assert message.ref is not None
+        # Named anew, as a stored message may have the names that format 1 gave its arguments.
+        return fingerprint_arguments(message.ref._host.codec, Turn.arguments(message))
+
+    def matches(self, stored: bytes) -> bool:
+        """Return whether a stored fingerprint is that of this call, which has not begun."""
+        if len(stored) != _FORMAT_1_BYTES or not self.fingerprint:
+            return stored == self.fingerprint
+        message = self._message
+        assert message.ref is not None and isinstance(message.handler, Method)
+        named = message.handler.takes.name_as_format_1(message.args, message.kwargs)
+        try:
+            arguments = message.ref._host.codec.canonical_1(named)
+        except NotSendable:  # format 1 could not hold such a value
+            return False
+        return stored == hashlib.blake2b(arguments, digest_size=_FORMAT_1_BYTES).digest()
+
+    @property
+    def claim(self) -> bytes:
+        return digest_of("claim", self.digest.hex())
+
+    def is_surely_new(self) -> bool:
+        """So that there is no need to look in the store."""
+        return False
+
+    def joins_at_once(self, grain: "Activation") -> bool:
+        """For a call that is about to run in its caller's stack, and so cannot have a chore."""
+        self._message.cell = grain
+        if new := self.frugal and self.is_surely_new():
+            self.join(grain)
+        return new
+
+    def reused(self) -> KeyReused:
+        call = f"{self._message.handler.name} on {self._message.ref!r}"
+        return KeyReused(f"the key {self.key!r} was used for {call} with other arguments")
+
+    def join(self, grain: "Activation") -> None:
+        """The call is new: remember what comes of it."""
+        self._grain, message = grain, self._message
+        message.riders = (*message.riders, self)
+        if message.id is None:
+            unique = hashlib.blake2b(key=grain.kind.registry.backend.secret, digest_size=16)
+            unique.update(self.digest + f"{grain.spec.first_name}/{grain.id}".encode())
+            message.id = unique.hexdigest()
+
+    def _remembers(self, failure: Failure) -> bool:
+        return failure.refused and not retries_in(failure.error)
+
+    def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+        grain, message = self._grain, self._message
+        assert grain is not None
+        if failure is not None and not self._remembers(failure):
+            return change
+        if self.frugal and change is None and not (message.deferred or message.has_asked):
+            return change
+        codec = grain.host.codec
+        try:
+            answer = (
+                [None, pack_error(codec, failure.error)]
+                if failure
+                else [codec.encode(result), None]
+            )
+        except EinkornError:  # only a tell's result has not been checked, and nobody gets that
+            answer = [codec.encode(None), None]
+        body = msgpack.packb([self.fingerprint, *answer], unicode_errors="surrogatepass")
+        grain.uncommitted_outcomes = grain.uncommitted_outcomes or {}
+        grain.uncommitted_outcomes[self.digest] = body
+        self._has_outcome = True
+        change, now = change or naming_change(grain), current_calendar()
+        outcome = StoredReply(
+            GrainAddress(grain.kind.name, grain.id), self.digest, body, now, now + self.window
+        )
+        change.replies = [*change.replies, outcome]
+        return change
+
+    def settled(self, failed: EinkornError | None) -> None:
+        # After an attempt that left none, the outcome there is a later one's, not yet on disk.
+        if self._has_outcome and self._grain is not None and self._grain.uncommitted_outcomes:
+            self._grain.uncommitted_outcomes.pop(self.digest, None)
+        self._message.once = None
+
+
+async def run_once(grain: "Activation", message: Turn) -> None:
+    """The chore for a message with a key. No other turn comes between the look and the run."""
+    stored = await look_up(grain, message.once) or await _rival_claim(grain, message.once)
+    if message.stage != QUEUED or grain.leaving:
+        return
+    grain.take(message)
+    if stored is None:
+        message.once.join(grain)
+        await grain.handle(message)
+    else:
+        grain.reductions -= 1
+        repeat(grain, message, stored)
+
+
+async def look_up(grain: "Activation", once: Once) -> bytes | EinkornError | None:
+    if body := (grain.uncommitted_outcomes or {}).get(once.digest):
+        return body
+    return None if once.is_surely_new() else await _read(grain, once.digest)
+
+
+async def _rival_claim(grain: "Activation", once: Once) -> bytes | EinkornError | None:
+    """That of a tell with this key and other arguments, which has been accepted but has not run."""
+    claim = None if once.frugal else await _read(grain, once.claim)
+    with suppress(SchemaError):  # `repeat` reports the damage
+        if isinstance(claim, bytes) and once.matches(_read_outcome(claim)[0]):
+            return None
+    return claim
+
+
+async def _read(grain: "Activation", digest: bytes) -> bytes | EinkornError | None:
+    backend = grain.kind.registry.backend
+    try:
+        return await backend.stored_reply(grain.kind.name, grain.id, digest, current_calendar())
+    except EinkornError as error:
+        grain.host.counters.load_failures += 1
+        return error
+
+
+def repeat(grain: "Activation", message: Turn, stored: bytes | EinkornError) -> None:
+    """Answer as the first time. It passes the gate, as that turn may not be on disk yet."""
+    try:
+        if isinstance(stored, EinkornError):
+            commit(grain, message, None, None, Failure(stored, crashed=False, cut=True))
+            return
+        fingerprint, result, refusal = _read_outcome(stored)
+        if not message.once.matches(fingerprint):
+            raise message.once.reused()
+        if refusal is not None:
+            raise unpack_error(grain.host.codec, refusal)
+        place = Place(grain.spec.cls, message.handler.name)
+        result = None if message.one_way else grain.host.codec.decode(result, place=place)
+    except Exception as error:
+        commit(grain, message, None, None, Failure(error, crashed=False))
+    else:
+        commit(grain, message, None, result, None, weight=len(stored))
+
+
+def _read_outcome(body: bytes) -> list[Any]:
+    """The fingerprint, the result and the refusal. A claim has only the first."""
+    try:
+        found = unpack_shaped(body, tuple[bytes, bytes | None, object] | tuple[bytes])
+    except ValueError as error:
+        raise SchemaError(f"the stored outcome of an earlier call is damaged: {error}") from error
+    return [*found, None, None][:3]
+
+
+async def claim_key(kind: "Kind", key: Key, once: Once) -> StoredReply | None:
+    """A tell returns before it runs, so a key's misuse is looked for when it is sent."""
+    id = key if isinstance(key, int) else (await find_id(kind, key))[0]
+    claim, now = once.claim, current_calendar()
+    for digest in (claim, once.digest):
+        body = await kind.registry.backend.stored_reply(kind.name, id, digest, now)
+        if body is not None:
+            if not once.matches(_read_outcome(body)[0]):
+                raise once.reused()
+            return None  # a repeat does not prolong the key's life
+    body = msgpack.packb([once.fingerprint])
+    return StoredReply(GrainAddress(kind.name, key), claim, body, now, now + once.window)

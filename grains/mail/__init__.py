@@ -1,0 +1,1 @@
+"""Durable messages: tells, reminders and tasks."""

@@ -1,0 +1,161 @@
+"""One attempt at a stored message, and what its outcome does to the row."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from einkorn._core.clock import current_calendar
+from einkorn._core.codec import Place
+from einkorn._core.errors import ActorGone, EinkornError, SchemaError
+from einkorn._core.failures import leaves
+from einkorn.store import AT_ONCE, Change, StoredMail
+from einkorn.supervision import Cell, Failure, Propagated, Ref, Turn
+
+from ..activation._gate import Rider
+from ..activation._idempotency import Once
+from ._body import Body
+from ._parking import NOTICE, notice_arguments, park
+from ._poison import deaths_of
+from ._retry import pause_asked_by, retries_in, retry_policy
+from ._streams import cell_stream
+
+if TYPE_CHECKING:
+    from ..activation._activation import Activation
+
+
+class Delivery(Turn, Rider):
+    spared = False  # it was cut short through no fault of its own, and its row is as it was
+    recalled = False  # a cancel came while it ran
+
+    def __init__(self, grain: "Activation", mail: StoredMail, ref: Ref) -> None:
+        """Raises `SchemaError` if the message no longer fits its class."""
+        self.mail = mail
+        self.body = body = Body.unpack(mail.body)
+        self.cell = self._grain = grain
+        if body.method == NOTICE and NOTICE in grain.spec.hooks:
+            super().__init__(grain.spec.hooks[NOTICE], notice_arguments(grain, body), {})
+        else:
+            super().__init__(*_bind(grain, body))
+        self.ref, self.one_way, self.riders = ref, True, (self,)
+        self.id, self.trace = body.of_this_tick(mail.uid), body.trace
+        if body.propagated:
+            self.propagated = Propagated(grain.host.codec, body.propagated)
+        self.attempt = 1 + mail.failures + deaths_of(mail)
+        if (schedule := body.schedule) is not None:
+            now = current_calendar()
+            self.missed = schedule.missed(body.tick, now)
+            if mail.due != AT_ONCE:  # as it is after `parked.retry`
+                grain.host.counters.reminder_lag = max(0.0, now - mail.due)
+        if body.idempotency_key is not None:
+            window = grain.kind.registry.idempotency_window
+            check = _UnlessRefused if self._parks_if_refused() else Once
+            try:
+                self.once = check(body.idempotency_key, self, window, tick=body.tick)
+            except EinkornError as error:  # today's classes cannot encode its arguments again
+                raise _misfit(grain, body, error) from error
+
+    def _parks_if_refused(self) -> bool:
+        """Tell whether it is another grain's tell, whose sender has committed and will not hear."""
+        grain, mail = self._grain, self.mail
+        if mail.kind != "tell" or not self.body.from_grain:
+            return False
+        is_own = mail.stream == cell_stream(grain.spec.first_name, grain.id)
+        return not is_own and retry_policy(grain.spec, self.body.method).on_refusal == "park"
+
+    def sender_name(self) -> str | None:
+        return self.body.sender
+
+    def arguments(self) -> dict[str, Any]:
+        return _arguments(self.cell, self.body)
+
+    def answer(self, result: Any, error: BaseException | None) -> None:
+        """Nobody waits for it, and `amend` has dealt with any error."""
+        if self.trip is not None:
+            self.trip.answer(self, error)
+
+    def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+        grain = self._grain
+        if failure is not None and failure.cut and not self._was_stopped(failure):
+            self.spared = True
+            grain.give_up_round()
+            if grain.inbox is not None:
+                grain.inbox.troubled = True
+            return change
+        change = change or Change(grain.kind.name, grain.id)
+        if failure is not None and (not failure.refused or retries_in(failure.error)):
+            self._try_again_or_park(change, failure.error)
+            return change
+        if failure is not None:
+            grain.host.tell_failed(self, failure.error)
+            if self._parks_if_refused():
+                row = replace(self.mail, failures=self.attempt, deaths=0)
+                park(grain, change, row, failure.error)
+                return change
+        if self.body.period is None:
+            change.consume = (self.mail,)
+        else:
+            change.rewrite = (_next_tick(self.mail, self.body, self.missed),)
+        return change
+
+    def _was_stopped(self, failure: Failure) -> bool:
+        """By `ek.stop`. Late in a shutdown the same error comes from calling a stopped actor."""
+        return isinstance(failure.error, ActorGone) and not self._grain.host.overdue
+
+    def is_excused(self, error: BaseException) -> bool:
+        excused = self._grain.kind.registry.postman.excused
+        return all(isinstance(leaf, excused) for leaf in leaves(error))
+
+    def _try_again_or_park(self, change: Change, error: BaseException) -> None:
+        grain, mail = self._grain, replace(self.mail, failures=self.attempt, deaths=0)
+        policy = retry_policy(grain.spec, self.body.method)
+        pause = policy.pause_after(self.attempt)
+        if pause is None and self.is_excused(error):
+            pause = policy.backoff
+        if self.recalled:
+            return  # parking would bring a cancelled series back
+        if pause is None:
+            park(grain, change, mail, error)
+            return
+        if (after := pause_asked_by(error)) is not None:
+            pause = after
+        mail.due = current_calendar() + pause
+        change.rewrite = (mail,)
+        if grain.inbox is not None:
+            grain.inbox.drop_stream(mail.stream)
+
+    def settled(self, failed: EinkornError | None) -> None:
+        self.riders = ()
+
+
+class _UnlessRefused(Once):
+    """The key of a tell that a refusal parks, and that a retry must then run."""
+
+    def _remembers(self, failure: Failure) -> bool:
+        return False
+
+
+def _next_tick(mail: StoredMail, body: Body, missed: int) -> StoredMail:
+    schedule, tick = body.schedule, body.tick + missed + 1
+    assert schedule is not None
+    return replace(
+        mail, body=replace(body, tick=tick).pack(), due=schedule.due(tick), failures=0, deaths=0
+    )
+
+
+def _arguments(grain: Cell, body: Body) -> dict[str, Any]:
+    place = Place(grain.spec.cls, body.method)
+    named: dict[str, Any] = grain.host.codec.decode(body.arguments, place=place)
+    return named
+
+
+def _bind(grain: "Activation", body: Body) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+    try:
+        method = grain.spec.methods[body.method]
+        return method, *method.place_arguments(_arguments(grain, body))
+    except (KeyError, TypeError, EinkornError) as error:
+        why = "the class has no such method" if isinstance(error, KeyError) else error
+        raise _misfit(grain, body, why) from error
+
+
+def _misfit(grain: "Activation", body: Body, why: object) -> SchemaError:
+    label = f"{grain.spec.name}.{body.method}"
+    return SchemaError(f"the stored message for {label} no longer fits: {why}")

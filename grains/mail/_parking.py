@@ -1,0 +1,139 @@
+"""Parked mail: durable messages that have given up, kept until someone retries or drops them."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+import msgpack
+
+from einkorn._core.clock import current_calendar
+from einkorn._core.codec import Codec, Limits
+from einkorn._core.errors import EinkornError, SchemaError, TooLarge
+from einkorn._core.failures import ErrorInfo
+from einkorn._core.portable import pack_error, unpack_error
+from einkorn._core.rows import Number, has_shape, is_moment, unpack_shaped
+from einkorn.store import Backend, Change, GrainAddress, NewMail, Parked, StoredMail
+from einkorn.supervision import Propagated, only_arguments
+
+from ..activation._quarantine import activation_refusal
+from ._body import Body, digest_of
+
+if TYPE_CHECKING:
+    from ..activation._activation import Activation
+
+NOTICE = "on_parked"
+_NOTED_ROW = tuple[int, str, str, bytes, int, bytes]
+
+
+@dataclass(frozen=True, slots=True)
+class ParkedMessage:
+    sequence: int
+    timestamp: datetime
+    subject: str
+    kind: str  # "tell", "reminder" or "task"
+    method: str
+    message_id: str
+    sender: str | None
+    attempts: int
+    error_type: str
+    error_message: str
+    arguments: dict[str, Any] = field(default_factory=dict, repr=False)  # by parameter name
+
+
+def describe_parked(parked: Parked, decode: Any) -> ParkedMessage:
+    """`decode` reads the arguments; if it cannot, or is None, there are none."""
+    mail = parked.mail
+    when, subject, error_type, text = _read_reason(parked)
+    method, sender, id = "?", None, mail.uid
+    arguments: dict[str, Any] = {}
+    with suppress(EinkornError):
+        body = Body.unpack(mail.body)
+        method, sender, id = body.method, body.sender, body.of_this_tick(mail.uid)
+        arguments = {} if decode is None else decode(body.arguments)
+        arguments = only_arguments(arguments) if type(arguments) is dict else arguments
+    timestamp = datetime.fromtimestamp(when, UTC)
+    head = (mail.sequence, timestamp, subject, mail.kind, method, id, sender, mail.failures)
+    return ParkedMessage(*head, error_type, text, arguments)
+
+
+def _read_reason(parked: Parked) -> list[Any]:
+    """A damaged one must not keep its message, or any other, from being listed and retried."""
+    with suppress(ValueError):
+        reason: list[Any] = unpack_shaped(parked.reason, tuple[Number, str, str, str])
+        if is_moment(reason[0]):
+            return reason
+    subject = f"{parked.mail.type}/{parked.mail.id}"
+    return [0, subject, SchemaError.__name__, "the record of why it was parked is damaged"]
+
+
+def park(grain: "Activation", change: Change, mail: StoredMail, error: BaseException) -> None:
+    """Add to the change: the parking, the grain's notice of it, and a reminder's next tick."""
+    if any(outbox.recalls(grain, mail) for outbox in grain.kind.registry.postman.recalling):
+        return  # the cancel commits first, and the next tick would bring the series back
+    info, now = ErrorInfo.of(error), current_calendar()
+    reason = msgpack.packb(
+        [now, grain.subject, info.type, info.text], unicode_errors="surrogatepass"
+    )
+    here, post = GrainAddress(grain.kind.name, grain.id), []
+    try:
+        body = Body.unpack(mail.body)
+    except SchemaError:
+        body = Body("?", b"", grain.id, None, now)
+    if (schedule := body.schedule) is not None and body.period is not None:
+        # Only this tick is parked, as a reminder of its own; the series goes on.
+        tick = body.tick + schedule.missed(body.tick, now) + 1
+        series = replace(body, tick=tick).pack()
+        post.append(NewMail(here, mail.stream, mail.uid, "reminder", series, schedule.due(tick)))
+        mail = replace(mail, body=replace(body, period=None, name=None).pack())
+    parked = Parked(mail, reason)
+    if NOTICE in grain.spec.hooks and body.method != NOTICE and not activation_refusal(grain):
+        post.append(_notice(grain, parked, error, here, body))
+    change.park, change.sends = (*change.park, parked), (*change.sends, *post)
+    grain.host.log.error("a message to %s.%s is parked: %s", grain.subject, body.method, info)
+
+
+async def find_parked(backend: Backend, sequences: Iterable[int]) -> list[Parked]:
+    """Those that are still there."""
+    found = []
+    for number in sorted(n for n in sequences if n < 2**63):
+        page = await backend.parked(number - 1, 1)
+        found += [parked for parked in page if parked.mail.sequence == number]
+    return found
+
+
+def _notice(
+    grain: "Activation", parked: Parked, error: BaseException, here: GrainAddress, cause: Body
+) -> NewMail:
+    """`on_parked` is durable mail itself, so that no crash can come between the two."""
+    mail = parked.mail
+    row = [mail.sequence, mail.uid, mail.kind, mail.body, mail.failures, parked.reason]
+    # Wrapped whole, so that a message at the size limit can still be reported.
+    packed = Codec(_ROOMY).encode({"parked": row, "error": pack_error(grain.host.codec, error)})
+    body = Body(NOTICE, packed, grain.own_key, None, current_calendar(), trace=cause.trace)
+    with suppress(SchemaError):  # that may be why it was parked
+        Propagated.read(grain.host.codec, cause.propagated)
+        body.propagated = cause.propagated
+    uid = grain.host.new_id()
+    return NewMail(here, digest_of("uid", uid), uid, "tell", body.pack())
+
+
+def notice_arguments(grain: "Activation", body: Body) -> tuple[ParkedMessage, BaseException]:
+    try:
+        notice = Codec(_ROOMY).decode(body.arguments)
+    except TooLarge as error:
+        raise SchemaError(f"the notice of a parked message is damaged: {error}") from error
+    return read_notice(grain.host.codec, notice)
+
+
+def read_notice(codec: Codec, notice: Any) -> tuple[ParkedMessage, BaseException]:
+    if type(notice) is not dict or not has_shape(notice.get("parked"), _NOTED_ROW):
+        raise SchemaError("the notice of a parked message is damaged")
+    sequence, uid, kind, data, failures, reason = notice["parked"]
+    mail = StoredMail("", 0, b"", sequence, uid, kind, data, 0.0, failures)
+    error = unpack_error(codec, notice.get("error"))
+    return describe_parked(Parked(mail, reason), codec.decode), error
+
+
+_ROOMY = Limits(max_bytes=2**31 - 1)

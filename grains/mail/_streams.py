@@ -1,0 +1,93 @@
+"""Streams, which keep each sender's tells in order, and what a sender knows of its own."""
+
+import weakref
+from functools import lru_cache
+
+import trio
+
+from einkorn.supervision import TELLER, VISITOR, Host, Turn
+
+from ._body import digest_of
+
+STREAM_BYTES = 16
+
+_senders: "weakref.WeakKeyDictionary[object, Sender]" = weakref.WeakKeyDictionary()
+
+
+class Sender:
+    """A grain, an actor or a calling task, and when it last told each grain class.
+
+    It goes by class, since any number of grains may be told, each by any of its names.
+    """
+
+    __slots__ = ("stream", "_clock", "_told", "_told_unknown")
+
+    def __init__(self, stream: bytes, *, has_a_past: bool) -> None:
+        self.stream = stream
+        self._clock = trio.lowlevel.current_clock()
+        self._told: dict[str, float] = {}
+        # An earlier activation of a grain may have told anyone.
+        self._told_unknown = trio.current_time() if has_a_past else None
+
+    def note_told(self, type: str) -> None:
+        """Note that a tell to that class is on disk."""
+        self._follow_clock()
+        self._told[type] = trio.current_time()
+
+    def last_told(self, type: str) -> float | None:
+        """Return a time by which all its tells to that class were on disk, if it has any."""
+        self._follow_clock()
+        return self._told.get(type, self._told_unknown)
+
+    def _follow_clock(self) -> None:
+        """An asyncio task or a thread may use several systems and clients, each with its clock."""
+        if (clock := trio.lowlevel.current_clock()) is not self._clock:
+            self._clock, self._told = clock, dict.fromkeys(self._told, trio.current_time())
+
+
+def sender_of(host: Host, turn: Turn | None) -> Sender:
+    """Return the turn's grain or actor as a sender or, outside any turn, the calling task."""
+    who = _who_sends(turn)
+    if (sender := _senders.get(who)) is None:
+        if turn is None:
+            sender = Sender(digest_of("task", host.new_id()), has_a_past=False)
+        else:
+            cell = turn.cell
+            origin = cell.spec.first_name if cell.transactional else cell.host.id
+            sender = Sender(cell_stream(origin, cell.identity[0]), has_a_past=cell.transactional)
+        _senders[who] = sender
+    return sender
+
+
+def tells_to_follow(host: Host, turn: Turn | None, type: str) -> tuple[bytes, float] | None:
+    """Return the stream that an ask to that class must follow, and when it was last added to."""
+    if turn is not None and turn.cell.transactional:
+        sender = sender_of(host, turn)
+    elif (known := _senders.get(_who_sends(turn)) or _teller_above(turn)) is not None:
+        sender = known
+    else:
+        return None
+    told = sender.last_told(type)
+    return None if told is None else (sender.stream, told)
+
+
+def _teller_above(turn: Turn | None) -> Sender | None:
+    teller = TELLER.get() if turn is None else None
+    return None if teller is None else _senders.get(teller)
+
+
+def _who_sends(turn: Turn | None) -> object:
+    return (VISITOR.get() or trio.lowlevel.current_task()) if turn is None else turn.cell
+
+
+@lru_cache(maxsize=4096)
+def cell_stream(origin: str, id: int) -> bytes:
+    return digest_of("cell", origin, str(id))
+
+
+def handle_stream(uid: str, name: str | None) -> bytes:
+    """Return the stream of a reminder or a task, which is its own unless it can be set again."""
+    if name is not None:
+        return digest_of("name", name)
+    _, is_own_series, series = uid.partition("~")
+    return digest_of("series", series) if is_own_series else digest_of("uid", uid)

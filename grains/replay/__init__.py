@@ -1,0 +1,1 @@
+"""Records a turn, and runs it again after a crash."""

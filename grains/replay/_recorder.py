@@ -1,0 +1,83 @@
+"""What a turn learns from outside itself, kept while it runs in case it has to be replayed."""
+
+import zlib
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+import msgpack
+
+from einkorn._core.codec import Codec
+from einkorn._core.errors import EinkornError
+from einkorn._core.portable import pack_error
+from einkorn.supervision import Turn, only_arguments
+
+if TYPE_CHECKING:
+    from ..activation._activation import Activation
+
+MAX_CAPSULE_BYTES = 2**20
+
+# [whom it asked, a hash of the arguments, the encoded result, the packed error]. An ask that the
+# turn gave up waiting for has neither of the last two.
+Answer = list[Any]
+
+
+class Journal:
+    __slots__ = ("_answers", "times", "size", "_codec")
+
+    def __init__(self, codec: Codec) -> None:
+        self._answers: dict[int, Answer] = {}
+        self.times: list[float] = []
+        self.size = 0
+        self._codec = codec
+
+    @property
+    def answers(self) -> list[Answer]:
+        """In the order in which they came, since a turn may depend on it."""
+        return list(self._answers.values())
+
+    def note_time(self, moment: datetime) -> None:
+        self.times.append(moment.timestamp())
+        self.size += 9
+
+    def note_ask(self, message: Turn) -> Answer:
+        entry: Answer = [*describe_ask(self._codec, message), None, None]
+        self._answers[id(entry)] = entry
+        self.size += len(entry[0]) + 16
+        return entry
+
+    def note_result(self, entry: Answer, result: object) -> None:
+        self._move_to_end(entry)
+        try:
+            entry[2] = self._codec.sample(result)
+            self.size += len(entry[2])
+        except EinkornError:
+            self.size += MAX_CAPSULE_BYTES
+
+    def note_error(self, entry: Answer, error: Exception) -> None:
+        self._move_to_end(entry)
+        entry[3] = pack_error(self._codec, error)
+        self.size += len(msgpack.packb(entry[3], unicode_errors="surrogatepass"))
+
+    def _move_to_end(self, entry: Answer) -> None:
+        self._answers[id(entry)] = self._answers.pop(id(entry))
+
+
+def describe_ask(codec: Codec, message: Turn) -> tuple[str, int]:
+    """Concurrent asks come in any order, so a replay finds each answer by these two."""
+    assert message.ref is not None
+    try:
+        arguments = zlib.crc32(codec.canonical_1(only_arguments(message.arguments())))
+    except EinkornError:
+        arguments = 0
+    return f"{message.ref._label()}.{message.handler.name}", arguments
+
+
+def journal_of(grain: "Activation", turn: Turn) -> Journal | None:
+    """None if nothing more is worth recording."""
+    journal: Journal | None = turn.journal
+    if journal is None:
+        policy = grain.spec.tombstone
+        if not (policy.replay and policy.enabled and grain.turn is turn):
+            return None
+        journal = turn.journal = Journal(grain.host.codec)
+    return journal if journal.size <= MAX_CAPSULE_BYTES else None

@@ -1,0 +1,128 @@
+"""The capsule: all that a crashed turn knew, stored beside its tombstone for a replay."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import TYPE_CHECKING, Any, Self
+
+from einkorn._core.clock import current_calendar
+from einkorn._core.codec import Codec, Limits
+from einkorn._core.errors import EinkornError, StoreError
+from einkorn._core.portable import PackedError
+from einkorn._core.rows import Number, has_shape, is_moment, pack_row, unpack_row
+from einkorn.store import U64_END, SlotValue, check_name
+from einkorn.supervision import Turn, only_arguments
+
+from ..state._state import describe_slots
+from ._excerpts import Excerpt, take_excerpt
+from ._recorder import MAX_CAPSULE_BYTES, Answer, Journal
+
+if TYPE_CHECKING:
+    from ..activation._activation import Activation
+
+_LAYOUT = 1
+_USUAL_LIMITS = asdict(Limits())
+# Of the fields below, as they are stored.
+_SHAPES = (
+    *(str, int, str | None, int, dict[str, SlotValue]),
+    dict[str, tuple[int, tuple[int, int], list[bytes]]],
+    *(str, dict[str, bytes], list[tuple[str, int, bytes | None, PackedError | None]]),
+    *(list[Number], Number, dict[str, str | int | bytes]),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Capsule:
+    spec: str
+    id: int
+    name: str | None
+    version: int
+    slots: dict[str, SlotValue]  # before the turn
+    excerpts: dict[str, Excerpt]  # of the tables that are not whole in `slots`
+    method: str
+    arguments: dict[str, bytes]
+    answers: list[Answer]
+    times: list[float]  # what ek.now() gave
+    crashed_at: float
+    context: dict[str, Any]  # what ek.context() knew of the message, and the node's unusual limits
+
+    def pack(self) -> bytes:
+        return pack_row(_LAYOUT, (getattr(self, field.name) for field in fields(self)))
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        try:
+            capsule = cls(*unpack_row(_LAYOUT, data, _SHAPES, has_shape))
+            if not capsule._is_sound():
+                raise ValueError("it has the wrong fields")
+        except (ValueError, TypeError) as error:
+            raise StoreError(f"the recording of the turn cannot be read: {error}") from error
+        return capsule
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(**{name: self.context[name] for name in _USUAL_LIMITS.keys() & self.context})
+
+    @property
+    def propagated(self) -> bytes:
+        data: bytes = self.context.get("propagated", b"")
+        return data
+
+    def _is_sound(self) -> bool:
+        _ = self.limits  # raises if one is out of range
+        if self.name is not None:
+            check_name(self.name)
+        context = [self.context.get(key) for key in ("id", "attempt", "missed")]
+        context.append(self.propagated)
+        moments = all(map(is_moment, [*self.times, self.crashed_at]))
+        return (
+            0 <= self.id < U64_END and moments and has_shape(context, tuple[str, int, int, bytes])
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """Its payloads as plain data, with no need of the user's classes."""
+        codec = Codec(Limits.widest())
+        arguments = only_arguments(self.arguments)
+        return {
+            "arguments": {name: codec.describe(data) for name, data in arguments.items()},
+            "state": describe_slots(self.slots),
+            "answers": [_describe_answer(codec, answer) for answer in self.answers],
+        }
+
+
+def _describe_answer(codec: Codec, answer: Answer) -> dict[str, Any]:
+    call, _, result, error = answer
+    if result is not None:
+        return {"call": call, "result": codec.describe(result)}
+    return {"call": call, "error": error and f"{error[1]}: {error[2]}"}
+
+
+def seal(grain: "Activation", turn: Turn) -> bytes | None:
+    """None if the class keeps no capsules, or this one would be too large. After the rollback."""
+    policy, codec = grain.spec.tombstone, grain.host.codec
+    if not (policy.enabled and policy.replay) or grain.state is None:
+        return None
+    journal: Journal = turn.journal or Journal(codec)
+    state = grain.state
+    slots = state.field_slots()
+    excerpts: dict[str, Excerpt] = {}
+    for name in state.layout.tables:
+        entries, excerpt = take_excerpt(codec, state.live[name], (state.traces or {}).get(name))
+        slots |= entries
+        excerpts |= {} if excerpt is None else {name: excerpt}
+    size = journal.size + sum(len(slot) for slot in slots.values() if isinstance(slot, bytes))
+    if size > MAX_CAPSULE_BYTES:
+        return None
+    try:
+        arguments = {name: codec.sample(value) for name, value in turn.arguments().items()}
+    except EinkornError:
+        return None
+    who = (grain.spec.name, grain.id, grain.name, grain.spec.version)
+    heard = (journal.answers, journal.times, current_calendar())
+    context: dict[str, Any] = {"id": turn.message_id()}
+    context |= {"attempt": turn.attempt, "missed": turn.missed}
+    if renames := grain.spec.renames:
+        context["renames"] = renames  # its slots go by the names that the fields have now
+    if turn.propagated is not None:
+        context["propagated"] = turn.propagated.data
+    context |= {name: n for name, n in asdict(codec.limits).items() if n != _USUAL_LIMITS[name]}
+    data = Capsule(*who, slots, excerpts, turn.handler.name, arguments, *heard, context).pack()
+    return data if len(data) <= MAX_CAPSULE_BYTES else None

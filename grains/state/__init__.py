@@ -1,0 +1,1 @@
+"""A grain's durable fields."""

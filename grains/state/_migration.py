@@ -1,0 +1,123 @@
+"""State that outlives its code: `@ek.persist`, and migrating a grain as it is loaded."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Never, TypeVar
+
+from einkorn._core.changes import Changes
+from einkorn._core.errors import EinkornError, InvalidKey, SchemaError
+from einkorn._core.failures import ErrorInfo, call_outside_turn, is_passing
+from einkorn.store import SlotValue, check_label
+from einkorn.supervision import Policy, is_async
+
+from ._state import Layout, Slots, decode_slots, encode_field
+
+if TYPE_CHECKING:
+    from .._declare import GrainSpec
+
+C = TypeVar("C", bound=type)
+
+Migration = Callable[[int, dict[str, Any]], dict[str, Any]]
+
+_MAX_VERSION = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class PersistPolicy(Policy):
+    decorator = "persist"
+    code = "E_CLUSTER_PERSIST"
+    roles = ("grain",)
+    inherited = False  # a subclass is stored apart, under a name of its own
+    name: str | None = None
+    aliases: tuple[str, ...] = ()
+    version: int = 1
+    migrate: Migration | None = None
+    renamed: Mapping[str, str] = field(default_factory=dict)
+    removed: tuple[str, ...] = ()
+    retyped: tuple[str, ...] = ()
+
+    @classmethod
+    def label(cls, field: str, value: Any) -> str:
+        try:
+            check_label(value, "it")
+        except InvalidKey as error:
+            raise cls.error(field, f"is no name to store a class under: {error}") from None
+        if "/" in value or "\0" in value:
+            raise cls.error(field, f"cannot hold a slash or a NUL, as {value!r} does")
+        return str(value)
+
+
+def persist(
+    name: str | None = None,
+    aliases: Collection[str] = (),
+    version: int = 1,
+    migrate: Migration | None = None,
+    *,
+    renamed: Mapping[str, str] | None = None,
+    removed: Collection[str] = (),
+    retyped: Collection[str] = (),
+    **unknown: Never,
+) -> Callable[[C], C]:
+    """Say what a grain class is stored under, and how it differs from its earlier releases."""
+    rules = PersistPolicy
+    rules.refuse_unknown(unknown)
+    if not isinstance(aliases, tuple | list):
+        raise rules.error("aliases", f"must be a tuple of names, oldest first, not {aliases!r}")
+    if migrate is not None and (not callable(migrate) or is_async(migrate)):
+        wanted = "a plain function of (old_version, fields)"
+        raise rules.error("migrate", f"must be {wanted}, not {migrate!r}")
+    if rules.count("version", version) > _MAX_VERSION:
+        raise rules.error("version", f"must be at most {_MAX_VERSION}")
+    stored_as = None if name is None else rules.label("name", name)
+    earlier = tuple(rules.label("aliases", alias) for alias in aliases)
+    changes = Changes.of(renamed, removed, retyped, rules.error)
+    return rules(
+        stored_as, earlier, version, migrate, changes.renamed, changes.removed, changes.retyped
+    )
+
+
+def migrated(
+    subject: str, spec: "GrainSpec", layout: Layout, version: int | None, slots: Slots
+) -> Slots | None:
+    """The slots as this version of the class has them, or None if they need no change."""
+    if version is not None and version > spec.version:
+        versions = f"version {version} of its class, and this is {spec.version}"
+        raise SchemaError(f"{subject} was stored by {versions}; it stays as it is")
+    if version is None or version == spec.version or spec.migrate is None:
+        return None
+    try:
+        return _migrate(spec, layout, version, slots)
+    except Exception as error:
+        step = f"from version {version} to {spec.version}"
+        problem = f"{subject} could not be migrated {step}, and stays as it is"
+        raise SchemaError(f"{problem}: {ErrorInfo.of(error)}") from error
+
+
+def _migrate(spec: "GrainSpec", layout: Layout, version: int, slots: Slots) -> Slots:
+    assert spec.migrate is not None
+    by_field: dict[str, Slots] = {}
+    for name, slot in slots.items():
+        by_field.setdefault(name.partition("/")[0], {})[name] = slot
+    old: dict[str, Any] = {}
+    reader = layout.codec.migration_reader()
+    for name, own in by_field.items():
+        try:
+            old |= decode_slots(own, reader.decode, fields=spec.fields)
+        except EinkornError as error:
+            # A field that was removed long ago may hold a class that is gone. It is kept, unread.
+            if name in spec.fields or is_passing(error):
+                raise
+    unreadable = by_field.keys() - old.keys()
+    new = call_outside_turn("migrate", layout.codec.on_exit, spec.migrate, version, old)
+    if not isinstance(new, dict):
+        raise TypeError(f"migrate must return the dict of fields, not {new!r}")
+    reader.take_back(new)
+    result: dict[str, SlotValue] = {}
+    for name in (*new, *unreadable):
+        if name in spec.fields:
+            result |= encode_field(layout.codec, spec.fields[name], new[name])
+        elif name in by_field:
+            result |= by_field[name]
+        else:
+            raise TypeError(f"migrate returned {name!r}, which is no field of {spec.name}")
+    return result

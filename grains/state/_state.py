@@ -1,0 +1,278 @@
+"""A grain's durable fields in memory.
+
+Invariant: between turns the truth is `saved`, the latest bytes of each slot, and `live` holds
+only tables, values that cannot change, and values that an ephemeral field leads to. A turn decodes
+the mutable fields that it reads, and at its end they are compared as bytes and thrown away. Those
+that an ephemeral field leads to are *held* instead: they stay, and count as read by every turn. So
+a rollback only has to forget, as it drops the ephemeral fields too. Proxies that track changes
+would cost less for a large field, but would miss changes made inside the user's own classes.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from einkorn._core.codec import Codec, Limits, Remnants, is_immutable
+from einkorn._core.errors import NotSendable, SchemaError, TooLarge
+from einkorn.store import U64_END, SlotValue
+from einkorn.supervision import CURRENT
+
+from ._fields import Durable
+from ._reachability import holds_any, reachable
+from ._stored_table import MARKER, StoredTable, Trace, check_stored_key, encode_entries, slot_of
+
+if TYPE_CHECKING:
+    from ..activation._activation import Activation
+    from ._arena import Meter
+
+Slots = dict[str, SlotValue]
+
+
+def encode_field(codec: Codec, field: Durable, value: Any) -> Slots:
+    if not field.table:
+        return {field.name: _encode_slot(codec, field, value)}
+    if not isinstance(value, Mapping):
+        raise NotSendable(f"self.{field.name} is a Table, and cannot hold a {type(value).__name__}")
+    return encode_entries(codec, field, value)
+
+
+def _encode_slot(
+    codec: Codec, field: Durable, value: object, remnants: Remnants | None = None
+) -> SlotValue:
+    if not field.native:
+        return codec.encode(value, field.path, remnants, field.place)
+    if type(value) is int and 0 <= value < U64_END:
+        return value
+    shown = f"this {type(value).__name__}"  # never the value: the text goes to logs and sinks
+    if type(value) is int:
+        shown = "a negative number" if value < 0 else "a larger number"
+    raise NotSendable(f"self.{field.name} is an ek.u64, from 0 to 2**64-1, and cannot hold {shown}")
+
+
+def _split_slots(
+    slots: Mapping[str, SlotValue],
+) -> tuple[Slots, dict[str, list[tuple[int, bytes]]]]:
+    """The fields' own slots, and the entries of each table."""
+    own: Slots = {}
+    entries: dict[str, list[tuple[int, bytes]]] = {}
+    for name, slot in slots.items():
+        table, _, number = name.partition("/")
+        if number and isinstance(slot, bytes) and slots.get(table) == MARKER:
+            entries.setdefault(table, []).append((_entry_number(name, number), slot))
+        else:
+            own[name] = slot
+    return own, entries
+
+
+def _entry_number(slot: str, digits: str) -> int:
+    try:
+        return int(digits, 16)
+    except ValueError:
+        raise SchemaError(f"the slot {slot!r} is damaged: it is no entry of its Table") from None
+
+
+def _as_dict(pairs: Iterable[Any]) -> dict[Any, Any]:
+    entries: dict[Any, Any] = {}
+    for key, value in pairs:
+        check_stored_key(key, entries)
+        entries[key] = value
+    return entries
+
+
+def decode_slots(
+    slots: Mapping[str, SlotValue],
+    decode: Callable[..., Any],
+    table: Callable[[Any], Any] = _as_dict,
+    fields: Mapping[str, Durable] | None = None,
+) -> dict[str, Any]:
+    """The fields' values. `table` makes one from a table's pairs."""
+    own, entries = _split_slots(slots)
+
+    def value(name: str, slot: SlotValue) -> Any:
+        read = partial(decode, place=fields[name].place) if fields and name in fields else decode
+        if slot == MARKER:
+            return table(read(data) for _, data in sorted(entries.get(name, ())))
+        return slot if isinstance(slot, int) else read(slot)
+
+    return {name: value(name, slot) for name, slot in own.items()}
+
+
+def describe_slots(slots: Mapping[str, SlotValue]) -> dict[str, Any]:
+    """As plain data, with no need of the user's classes. A table is a list of pairs."""
+    return decode_slots(slots, Codec(Limits.widest()).describe, list)
+
+
+class Layout:
+    """One class's fields, with their defaults as one system stores them."""
+
+    def __init__(self, codec: Codec, fields: dict[str, Durable]) -> None:
+        self.codec = codec
+        self.fields = fields
+        self.tables = [name for name, field in fields.items() if field.table]
+        self.default_slots = {n: encode_field(codec, f, f.default) for n, f in fields.items()}
+        self.defaults = {name: slots[name] for name, slots in self.default_slots.items()}
+
+
+class State:
+    __slots__ = (
+        "cell",
+        "layout",
+        "saved",
+        "orphans",
+        "live",
+        "touched",
+        "complete",
+        "traces",
+        "meter",
+        "remnants",
+    )
+
+    def __init__(self, cell: "Activation", layout: Layout, slots: Slots) -> None:
+        self.cell = cell
+        self.layout = layout
+        self.load(slots)
+
+    def load(self, slots: Slots) -> None:
+        """Raises `SchemaError` now, before a turn overwrites what it could not have read."""
+        layout = self.layout
+        self.orphans: dict[str, list[tuple[int, bytes]]] | None  # entries of removed tables
+        self.saved, self.orphans = (
+            _split_slots(slots) if MARKER in slots.values() else (slots, None)
+        )
+        self.live: dict[str, Any] = {}
+        self.touched: dict[str, bool] = {}  # by this turn, or held; True if it was assigned
+        self.traces: dict[str, Trace] | None = None  # of the last turn that rolled back
+        self.meter: Meter | None = None
+        self.remnants: Remnants | None = None  # of the values that this turn has read
+        self.complete = layout.fields.keys() <= self.saved.keys()
+        for name, field in layout.fields.items():
+            try:
+                if name in self.saved and (self.saved[name] == MARKER) != field.table:
+                    was = "not a Table" if field.table else "a Table"
+                    raise SchemaError(f"it was {was} when stored, so it needs a migration")
+                if field.table:
+                    self.live[name] = self._load_table(name)
+                elif name in self.saved:
+                    self.read(name)
+            except (SchemaError, TooLarge) as error:
+                label = f"{self.cell.subject}.{name}"
+                raise SchemaError(f"{label} cannot be read, and stays as it is: {error}") from error
+        self.roll_back()
+
+    def _load_table(self, name: str) -> StoredTable[Any, Any]:
+        stored = name in self.saved
+        entries = (
+            (self.orphans or {}) if stored else _split_slots(self.layout.default_slots[name])[1]
+        )
+        return self.cell.make_table(self, name, entries.pop(name, []))
+
+    def check_turn(self, name: str) -> None:
+        turn = CURRENT.get()
+        if turn is None or turn is not self.cell.turn:
+            label = f"{self.cell.subject}.{name}"
+            hint = "; a task can call or tell the grain" if turn and turn.cell is self.cell else ""
+            raise RuntimeError(f"{label} is durable, so only the running turn can touch it{hint}")
+
+    def slot(self, name: str) -> SlotValue:
+        slot = self.saved.get(name)
+        return self.layout.defaults[name] if slot is None else slot
+
+    def read(self, name: str) -> Any:
+        slot = self.slot(name)
+        value: Any = slot
+        if not isinstance(slot, int):
+            value = self.layout.codec.decode(slot, self, self.layout.fields[name].place)
+        self.live[name] = value
+        if not is_immutable(value):
+            self.touched[name] = False
+        return value
+
+    def field_slots(self) -> Slots:
+        """Every field's own slot, as the last finished turn left it."""
+        return {name: self.slot(name) for name in self.layout.fields}
+
+    def snapshot(self) -> dict[str, Any]:
+        slots = self.field_slots()
+        for name in self.layout.tables:
+            slots |= self.live[name]._slots()
+        return decode_slots(slots, self.layout.codec.decode, fields=self.layout.fields)
+
+    def stored_slots(self) -> Slots:
+        """What a load would find, once the commits so far are over."""
+        slots = dict(self.saved)
+        for name, entries in (self.orphans or {}).items():
+            slots |= {slot_of(name, number): data for number, data in entries}
+        for name in self.layout.tables:
+            slots |= self.live[name]._slots() if name in self.saved else {}
+        return slots
+
+    def changes(self, *, store_defaults: bool = False) -> dict[str, SlotValue | None]:
+        """The slots that this turn changed. Nothing is kept until `keep`."""
+        layout = self.layout
+        changed: dict[str, SlotValue | None] = {}
+        for name, assigned in self.touched.items():
+            field = layout.fields[name]
+            if field.table:
+                changed |= self.live[name]._changes()
+                store_defaults |= assigned
+                continue
+            slot = _encode_slot(layout.codec, field, self.live[name], self.remnants)
+            saved = self.saved.get(name)
+            if slot != saved and (saved is not None or assigned or slot != layout.defaults[name]):
+                changed[name] = slot
+        if self.complete or not (changed or store_defaults):
+            return changed
+        missing = [slots for name, slots in layout.default_slots.items() if name not in self.saved]
+        return {name: slot for slots in missing for name, slot in slots.items()} | changed
+
+    def touched_values(self) -> Iterator[object]:
+        """Give the objects that the turn has had in hand, once for each reference from here."""
+        for name in self.touched:
+            if self.layout.fields[name].table:
+                yield from self.live[name]._touched_values()
+            else:
+                yield self.live[name]
+        for instance, _ in (self.remnants or {}).values():
+            yield instance
+
+    def keep(self, changed: dict[str, SlotValue | None], held: Collection[int] = ()) -> None:
+        """End the turn. The values that lead to one of the `held` ids stay in memory."""
+        fields = self.layout.fields
+        for name, slot in changed.items():
+            if name in fields and slot is not None:
+                self.saved[name] = slot
+        if changed:
+            self.complete = True
+        if held:
+            self._hold(held)
+            return
+        for name in self.touched:
+            if fields[name].table:
+                self.live[name]._keep()
+            elif not is_immutable(self.live[name]):
+                del self.live[name]
+        self.touched.clear()
+        self.traces = self.remnants = None
+
+    def _hold(self, held: Collection[int]) -> None:
+        touched, self.touched = self.touched, {}
+        remnants, self.remnants, self.traces = self.remnants, None, None
+        for name in touched:
+            value = self.live[name]
+            if value._keep(held) if self.layout.fields[name].table else holds_any(value, held):
+                self.touched[name] = False
+            elif not (self.layout.fields[name].table or is_immutable(value)):
+                del self.live[name]
+        if remnants:
+            parts = reachable(self.touched_values())
+            self.remnants = {id: fields for id, fields in remnants.items() if id in parts}
+
+    def roll_back(self) -> None:
+        self.traces = {} if self.layout.tables else None
+        self.remnants = None
+        for name in self.touched:
+            if not self.layout.fields[name].table:
+                del self.live[name]
+            elif self.traces is not None and (trace := self.live[name]._roll_back()):
+                self.traces[name] = trace
+        self.touched.clear()

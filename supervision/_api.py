@@ -1,0 +1,163 @@
+"""What handlers, and the code around them, do to actors and ask about themselves."""
+
+from collections.abc import Callable
+from datetime import datetime
+from typing import NoReturn, ParamSpec, TypeVar, cast
+
+import trio
+
+from einkorn._core.clock import utc_now
+from einkorn._core.exits import Abandoned, Exit, Exited, StopReason
+
+from . import forks
+from .actors._actor import Actor
+from .actors._ref import ActorRef
+from .actors._spawn import spawn_on
+from .tree._owners import Children
+from .turns._cell import Ending
+from .turns._ref import Ref, as_ref
+from .turns._threads import from_any_loop
+from .turns._turn import CURRENT, Turn, current_turn
+from .turns._unawaited import must_be_awaited
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@must_be_awaited
+async def spawn(cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+    """Start an actor from inside a handler; outside one, use `system.spawn`."""
+    host = current_turn("ek.spawn", "system.spawn").cell.host
+    return cast(T, await spawn_on(host, cls, args, kwargs))
+
+
+def ref(instance: T) -> T:
+    """The ref of the running handler's `self`."""
+    turn = current_turn("ek.ref")
+    if not turn.owns(instance):
+        raise TypeError(f"ek.ref takes the running handler's self, not {instance!r}")
+    return cast(T, turn.cell.ref())
+
+
+@must_be_awaited
+@from_any_loop
+@trio.lowlevel.enable_ki_protection
+async def stop(ref: object, reason: StopReason | str = "shutdown") -> None:
+    """End an actor for good, ahead of its mail. Of a grain, end the present activation."""
+    target, why = as_ref(ref, "ek.stop"), StopReason(reason)
+    await trio.lowlevel.checkpoint_if_cancelled()
+    if await target._is_far():
+        await target._perform("stop", why.value)
+    elif (cell := await target._find_cell()) is not None:
+        await cell.stop(why, CURRENT.get())
+    else:
+        await trio.lowlevel.cancel_shielded_checkpoint()
+
+
+@from_any_loop
+async def wait(ref: object) -> Exit:
+    """Wait until an actor or a fork has ended; an exit that is followed by a restart is no end."""
+    if isinstance(ref, forks.Handle):
+        return await ref._process.wait_async()
+    if isinstance(ref, forks.Pool):
+        raise TypeError("ek.wait takes one fork: [await ek.wait(handle) for handle in pool]")
+    if (far := far_actor(ref, "ek.wait")) is not None:
+        return cast(Exit, await far._perform("wait"))
+    return await actor_of(ref, "ek.wait").wait()
+
+
+def far_actor(ref: object, needed_by: str) -> Ref | None:
+    """The ref, if it is that of an actor in another process."""
+    target = as_ref(ref, needed_by)
+    return None if target._durable or target._is_local_actor else target
+
+
+def actor_of(ref: object, needed_by: str) -> Actor:
+    target = as_ref(ref, needed_by)
+    if not isinstance(target, ActorRef):
+        raise TypeError(f"{needed_by} is for actors; {target!r} is a grain, which never ends")
+    return target._actor
+
+
+def terminate(code: int = 0) -> NoReturn:
+    """End the running actor. Any code but 0 is abnormal, so its supervisor may restart it."""
+    if isinstance(code, bool) or not isinstance(code, int):
+        raise TypeError(f"ek.terminate takes a whole number, not {code!r}")
+    if code.bit_length() > 64:
+        raise ValueError("the code of ek.terminate must fit in 64 bits")
+    _end("ek.terminate", Exited(int(code)))
+
+
+def abandon() -> NoReturn:
+    """End the running actor normally, with no exit code."""
+    _end("ek.abandon", Abandoned())
+
+
+def _end(verb: str, exit: Exit) -> NoReturn:
+    turn = current_turn(verb)
+    if not isinstance(turn.cell, Actor):
+        raise RuntimeError(f"{verb} is for actors; a grain has ek.delete_self")
+    turn.cut(Ending(exit))
+    raise Ending(exit)
+
+
+@must_be_awaited
+async def committed() -> None:
+    """Wait until the grain's turns before this one are on disk. Use it before an outside effect."""
+    await current_turn("ek.committed").cell.committed()
+
+
+def now() -> datetime:
+    """The time in UTC, which follows trio's clock when that is virtual."""
+    turn = CURRENT.get()
+    return utc_now() if turn is None else turn.cell.now(turn)
+
+
+class Context:
+    """What a handler can know about its turn."""
+
+    __slots__ = ("_turn",)
+
+    def __init__(self, turn: Turn) -> None:
+        self._turn = turn
+
+    @property
+    def id(self) -> int:
+        return self._turn.cell.identity[0]
+
+    @property
+    def name(self) -> str:
+        """A grain's first name, or else its id as text."""
+        return self._turn.cell.identity[1]
+
+    @property
+    def key(self) -> int | str:
+        """The key with which `ek.lookup` finds this grain."""
+        return self._turn.cell.own_key
+
+    @property
+    def message_id(self) -> str:
+        """Unique to this message, everywhere and for ever, and the same on every attempt."""
+        return self._turn.message_id()
+
+    @property
+    def attempt(self) -> int:
+        """Counts the deliveries of a durable message, from 1."""
+        return self._turn.attempt
+
+    @property
+    def missed(self) -> int:
+        """How many ticks of a periodic reminder this firing stands in for, besides its own."""
+        return self._turn.missed
+
+    @property
+    def children(self) -> Children:
+        """The actors that this one owns or supervises."""
+        return Children(self._turn.cell)
+
+    def __repr__(self) -> str:
+        return f"<context of {self._turn.label}>"
+
+
+def context() -> Context:
+    return Context(current_turn("ek.context"))

@@ -1,0 +1,1 @@
+"""One actor's life, from its start to its end."""

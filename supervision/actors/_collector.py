@@ -1,0 +1,187 @@
+"""Joins actors to the heap, so that an unowned actor stops once nothing reaches it.
+
+An actor's attributes are ordinary Python, so its edges cannot be followed as they change: they
+are looked over after each turn, and meanwhile the turn's scope holds whatever it has been given.
+A system has no keeper until its first unowned actor or managed object, and pays nothing till then.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextvars import Context
+from functools import partial
+from typing import TYPE_CHECKING
+
+import trio
+
+from einkorn._core.failures import built_in, leaves
+
+from ..heap import Heap, Node, Scope, add_foreign_type, never_look_into, nodes_in, set_ambient_scope
+from ..turns._cell import Cell
+from ..turns._turn import CURRENT, RUNNING, Turn
+from ._ref import ActorRef
+
+if TYPE_CHECKING:
+    from ..turns._runtime import Host
+    from ._actor import Actor
+
+
+class Keeper:
+    def __init__(self, host: "Host") -> None:
+        self.heap = Heap()
+        self._host = host
+        self._unowned: dict[Cell, Node] = {}
+        self._actors: dict[Node, Actor] = {}
+        self._rooted: dict[Cell, Node] = {}  # grains and the other actors, once they hold a node
+        self._edges: dict[Cell, list[Node]] = {}  # of the cells that are looked over
+        self._kept: set[Cell] = set()
+
+    def adopt(self, actor: "Actor", spawner: Turn) -> None:
+        node = actor.node = self._unowned[actor] = self.heap._new_node(
+            partial(self._collected, actor)
+        )
+        self._actors[node] = actor
+        self.hand_to(spawner, [node])
+        self.heap._unpin(node)
+
+    def _collected(self, actor: "Actor") -> None:
+        if (node := self._unowned.pop(actor, None)) is not None:
+            del self._actors[node]
+            self._edges.pop(actor, None)
+            actor.leave()
+
+    def scope_of(self, turn: Turn) -> Scope:
+        if turn.held is None:
+            turn.held = Scope(self.heap)
+        scope: Scope = turn.held
+        return scope
+
+    def hand_to(self, turn: Turn | None, nodes: Iterable[Node]) -> None:
+        """None is code outside any turn."""
+        followed = turn is not None and turn.cell.host is self._host and turn.is_running()
+        for node in nodes:
+            if turn is not None and followed:
+                turn.met_nodes = True
+                scope = self.scope_of(turn)
+                scope.hold(node)
+                scope.sweep(self._has_ended)  # a `run` may meet actors without end
+            elif (actor := self._actors.get(node)) is not None:
+                self.keep(actor)
+
+    def _has_ended(self, node: Node) -> bool:
+        return node.kind == "foreign" and node not in self._actors
+
+    def keep(self, actor: "Actor") -> None:
+        """Its ref goes where it cannot be followed: the store, the bus, code outside a turn."""
+        if actor not in self._kept and actor in self._unowned:
+            self._kept.add(actor)
+            self.heap._pin(self._unowned[actor])
+
+    def message_queued(self, message: Turn) -> None:
+        """It holds its receiver and its arguments, until it has run or been dropped."""
+        if (receiver := self._unowned.get(message.cell)) is not None:
+            self.scope_of(message).hold(receiver)
+        for node in _in_arguments(message):
+            self.scope_of(message).hold(node)
+
+    def turn_over(self, turn: Turn, result: object) -> None:
+        cell = turn.cell
+        if result is not None and turn.awaited and not turn.one_way:
+            self.hand_to(turn.recipient, nodes_in(result))
+        if turn.deferred:
+            for node in self._edges.get(cell, ()):  # it may have told one, and then dropped it
+                self.scope_of(turn).hold(node)
+        beside = cell.turn is not None  # another turn, whose own end will see what has gone
+        if (cell in self._edges and not beside) or self._was_given_nodes(turn):
+            self.look_over(cell, only_adding=beside)
+        commits = cell.transactional and turn.stage == RUNNING and turn.handler.spec is not None
+        if not commits:
+            self.let_go(turn)
+
+    def turn_raised(self, turn: Turn, error: BaseException) -> None:
+        """A refusal is an answer, and carries refs as a result does."""
+        awaited = turn.awaited and not turn.one_way
+        if awaited and isinstance(error, Exception) and turn.handler.refuses(error):
+            carried = [(built_in(leaf, "args"), vars(leaf)) for leaf in leaves(error)]
+            self.hand_to(turn.recipient, nodes_in(carried))
+
+    def turn_committing(self, turn: Turn) -> None:
+        """A grain's fields have been encoded; its sends only go out after the commit."""
+        if turn.deferred:
+            self._host.committer.submit(object(), None, 0, lambda _: self.let_go(turn))
+        else:
+            self.let_go(turn)
+
+    def _was_given_nodes(self, turn: Turn) -> bool:
+        starting = turn.handler.spec is None  # its arguments are in the plan
+        return starting or turn.met_nodes or _carries_nodes(turn)
+
+    def let_go(self, turn: Turn) -> None:
+        scope, turn.held = turn.held, None
+        if scope is not None:
+            scope.close()
+
+    def look_over(self, cell: Cell, *, only_adding: bool = False) -> None:
+        """While another of its turns is running, what that has read must stay held."""
+        edges = list(nodes_in(cell.holdings()))
+        if only_adding:
+            edges = list(dict.fromkeys(edges + self._edges.get(cell, [])))
+        if not edges and cell not in self._edges:
+            return
+        node = self._unowned.get(cell) or self._rooted.get(cell)
+        if node is None:
+            node = self._rooted[cell] = self.heap._new_node(None)
+        self._edges[cell] = edges
+        self.heap._set_edges(node, edges)
+
+    def reminder_set(self, actor: "Actor", message: Turn) -> None:
+        if _carries_nodes(message):
+            self.look_over(actor, only_adding=True)
+
+    def reminder_over(self, actor: "Actor", message: Turn) -> None:
+        if _carries_nodes(message):
+            self.look_again(actor)
+
+    def look_again(self, actor: "Actor") -> None:
+        """It has lost something other than by a turn: a reminder, or its instance."""
+        if actor in self._edges:
+            self.look_over(actor, only_adding=actor.turn is not None)
+
+    def cell_ended(self, cell: Cell) -> None:
+        self._edges.pop(cell, None)
+        if (node := self._rooted.pop(cell, None)) is not None:
+            self.heap._unpin(node)
+        if (node := self._unowned.pop(cell, None)) is not None:
+            del self._actors[node]
+            self.heap._set_edges(node, ())
+            if cell in self._kept:
+                self.heap._unpin(node)
+        self._kept.discard(cell)
+
+
+def _in_arguments(message: Turn) -> Iterator[Node]:
+    if message.sent is not None:  # else they are all scalars
+        yield from nodes_in((message.args, message.kwargs))
+
+
+def _carries_nodes(message: Turn) -> bool:
+    return next(_in_arguments(message), None) is not None
+
+
+def _node_of_ref(ref: object) -> Node | None:
+    assert isinstance(ref, ActorRef)
+    return ref._actor.node
+
+
+def _scope_of_running_turn() -> Scope | None:
+    turn = CURRENT.get()
+    if turn is None or not turn.is_running():
+        return None
+    turn.met_nodes = True
+    return turn.cell.host.get_keeper().scope_of(turn)
+
+
+add_foreign_type(ActorRef, _node_of_ref)
+# Through one of these, a look over an actor's attributes would reach the whole process.
+for _plumbing in (trio.Nursery, trio.CancelScope, trio.lowlevel.Task, Context, Turn, Heap):
+    never_look_into(_plumbing)
+never_look_into(Cell)  # type: ignore[type-abstract]
+set_ambient_scope(_scope_of_running_turn)

@@ -1,0 +1,102 @@
+"""The ref of an actor on this node."""
+
+from abc import abstractmethod
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+from ..declare._spec import Spec
+from ..turns._ref import Options, Ref
+from ..turns._send import in_transaction, now_or_after_commit, ref_class, tell_in_memory
+from ..turns._turn import Turn
+from ..turns._weights import weigh_message
+
+if TYPE_CHECKING:
+    from .._reminders import Handle, Schedule
+    from ..inspection._status import Status
+    from ._actor import Actor
+
+
+class AnyActorRef(Ref):
+    """Here or on another node."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def _address(self) -> tuple[str, str, int | str]:
+        """Its class, its node, and which one it is there."""
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, AnyActorRef):
+            return NotImplemented
+        return self._address()[1:] == other._address()[1:]
+
+    def __hash__(self) -> int:
+        return hash(self._address()[2])
+
+
+class ActorRef(AnyActorRef):
+    __slots__ = ("_actor",)
+
+    _is_local_actor = True
+
+    def __init__(self, actor: "Actor", options: Options) -> None:
+        self._host = actor.host
+        self._options = options
+        self._actor = actor
+
+    def _cell(self) -> "Actor":
+        actor = self._actor
+        if actor.gone:
+            raise actor.gone_error()
+        return actor
+
+    def _existing_cell(self) -> "Actor":
+        return self._actor
+
+    async def _status(self) -> "Status":
+        return self._actor.status()
+
+    def _attribute(self, name: str) -> Any:
+        child = self._actor.child_named(name)
+        return super()._attribute(name) if child is None else child.ref()
+
+    def _label(self) -> str:
+        return f"{self._spec.name}/{self._actor.serial}"
+
+    def _has_room(self) -> bool:
+        return self._cell().has_room()
+
+    async def _tell(self, message: Turn, sender: Turn | None) -> None:
+        await tell_in_memory(self, message, sender)
+
+    async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> str:
+        remind = partial(self._actor.remind, message, schedule, self._options.reminder)
+        if in_transaction(sender):
+            now_or_after_commit(sender, remind, weigh_message(self._host.codec, message))
+        else:
+            agenda, name = self._cell().agenda, self._options.reminder
+            if agenda is not None and (kept := agenda.find_series(message, schedule, name)):
+                return kept.message.message_id()
+            remind()
+        return message.message_id()
+
+    async def _start_task(self, message: Turn, sender: Turn) -> None:
+        self._actor.start_task(message)
+
+    async def _cancel(self, handle: "Handle", sender: Turn | None) -> None:
+        now_or_after_commit(sender, partial(self._actor.cancel, handle._uid))
+
+    def _current_spec(self) -> Spec:
+        spec = self._host.successors.get(self._actor.spec, self._actor.spec)
+        ref_class(spec, ActorRef)
+        return spec
+
+    def __copy__(self) -> Self:
+        return type(self)(self._actor, self._options)
+
+    def _address(self) -> tuple[str, str, int]:
+        actor = self._actor
+        return actor.spec.name, actor.origin, actor.serial
+
+    def __repr__(self) -> str:
+        return f"<actor {self._actor.subject}>"

@@ -1,0 +1,82 @@
+"""Making new actors."""
+
+from typing import Any
+
+import trio
+
+from einkorn._core.errors import NotDelivered
+
+from ..declare._actor_spec import ActorSpec
+from ..declare._spec import spec_of
+from ..declare._supervisor import default_grace
+from ..limits._move import unbox_arguments
+from ..tree._owners import Brood, ancestors, find_owner
+from ..tree._restart import NO_ARGUMENTS, Plan
+from ..tree._supervisor import make_actor
+from ..turns._ref import Ref
+from ..turns._runtime import Host
+from ..turns._send import charge
+from ..turns._turn import CURRENT, Turn
+from ._actor import Actor
+from ._starting import wait_until_open
+
+
+def _actor_spec(cls: object, needed_by: str) -> ActorSpec:
+    spec = spec_of(cls)
+    if isinstance(spec, ActorSpec):
+        return spec
+    name = getattr(cls, "__name__", repr(cls))
+    if spec is not None:
+        raise TypeError(f"{name} is a grain, which needs no {needed_by}: use lookup({name}, key)")
+    raise TypeError(f"{needed_by} takes a class declared with @ek.actor, and {name} is not")
+
+
+@trio.lowlevel.enable_ki_protection
+async def spawn_on(
+    host: Host, cls: object, args: tuple[Any, ...], kwargs: dict[str, Any], *, at_root: bool = False
+) -> Ref:
+    spec = _actor_spec(cls, "spawn")
+    spawner = CURRENT.get()
+    if charge(host, spawner):
+        await trio.lowlevel.checkpoint()
+    if host.closing:
+        host.check_open(spawner)
+    if spawner is not None:
+        spawner.cell.allow_effect("ek.spawn")
+    if (lack := host.lacks(spec)) is not None:
+        raise NotDelivered(f"nothing was spawned: {lack}")
+    host.use(spec)
+    plan, grace = NO_ARGUMENTS, default_grace(spec)
+    if args or kwargs or grace != plan.shutdown:
+        args, kwargs = unbox_arguments(args, kwargs)
+        plan = Plan(shutdown=grace, args=args, kwargs=kwargs or None)
+    child = _place(host, spec, plan, None if at_root else spawner)
+    try:
+        opening = child.start()
+        if opening.awaited or opening.error is not None:
+            await wait_until_open(child, opening, spawner)
+    except BaseException:
+        child.abort()  # nobody will hold its ref
+        raise
+    return child.ref()
+
+
+def _place(host: Host, spec: ActorSpec, plan: Plan, spawner: Turn | None) -> Actor:
+    """Beneath its owner if it has one, else beneath the root; and if unowned, in the heap."""
+    if spawner is None:
+        child = make_actor(host, spec, host.root, plan)
+        host.root.children[child] = None
+        return child
+    beneath = spawner.cell if isinstance(spawner.cell, Actor) else None
+    owner = find_owner(beneath, spec.cls)
+    if owner is not None and owner.brood is None:
+        owner.brood = Brood(owner)
+    parent = host.root if owner is None or owner.brood is None else owner.brood
+    child = make_actor(host, spec, parent, plan)
+    parent.children[child] = None
+    child.above = owner or next(ancestors(beneath), None)
+    if isinstance(parent, Brood):
+        parent.candidates.add(child)
+    else:
+        host.get_keeper().adopt(child, spawner)
+    return child

@@ -1,0 +1,1 @@
+"""Reads a handler's decorators and bytecode, without running it."""

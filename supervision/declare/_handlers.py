@@ -1,0 +1,165 @@
+"""The functions that run as turns."""
+
+import copy
+import dis
+import inspect
+from collections.abc import Callable, Coroutine
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import trio
+
+from einkorn._core.errors import DeclarationError, Refusal, Retry
+from einkorn._core.failures import leaves
+
+from ..analysis._decorators import bind, find_member, is_function, layers_of, same_binding
+from ..analysis._effects import POSSIBLE, Effects, Outline, effects_of
+from ._arguments import Parameters
+from ._behaviour import guard_by_state
+from ._policies import RAISES
+
+if TYPE_CHECKING:
+    from ._spec import Spec
+
+AsyncFunction = Callable[..., Coroutine[Any, Any, Any]]
+
+_NONE = Effects(possible=False)
+
+
+class Handler:
+    """A function that runs as a turn. The runtime's own have no spec."""
+
+    def __init__(
+        self, name: str, function: AsyncFunction, spec: "Spec | None" = None, *, suspends: bool
+    ) -> None:
+        self.name = name
+        self.function = function
+        self.spec = spec
+        self.suspends = suspends
+        self.raises: tuple[type[Exception], ...] = getattr(function, RAISES, ())
+
+    def current(self) -> "Handler":
+        """Return the handler to run now, which is another while a test has patched the method."""
+        return self
+
+    def effects(self) -> Effects:
+        """Return whether a turn of it may act outside the system."""
+        return _NONE
+
+    def name_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+        """Only a message has arguments of the user's."""
+        return {}
+
+    def refuses(self, error: BaseException) -> bool:
+        """Whether the exception is an answer rather than a crash."""
+        answers = (Refusal, Retry, *self.raises)
+        if self.spec is not None:
+            answers += self.spec.raises
+        if isinstance(error, answers):
+            return True
+        return all(isinstance(leaf, answers) for leaf in leaves(error))
+
+
+class Hook(Handler):
+    """A method of the user's, plain or async, that the runtime calls."""
+
+    spec: "Spec"
+
+    def __init__(self, name: str, member: object, spec: "Spec") -> None:
+        super().__init__(name, _call_by_name(spec.cls, name), spec, suspends=True)
+        self.as_written = member
+        self.layers = layers_of(member)
+        self.raises = self.mark(RAISES) or ()
+
+    def mark(self, name: str) -> Any:
+        """Return what one of einkorn's decorators left on the method, or None."""
+        return next((getattr(layer, name) for layer in self.layers if hasattr(layer, name)), None)
+
+    def effects(self) -> Effects:
+        is_patched = find_member(self.spec.cls, self.name) is not self.as_written
+        return POSSIBLE if is_patched else self._effects
+
+    @cached_property
+    def _effects(self) -> Effects:
+        spec = self.spec
+        consumed = [field.name for field in spec.consumed]
+        # `reconstruct` may have built an ephemeral field from a consumed one.
+        withheld = {*consumed, *spec.ephemeral} if consumed else set()
+        fields = {*spec.declared_fields, *spec.ephemeral, *consumed}
+        return effects_of(self.as_written, Outline(spec.cls, spec.members, fields, withheld))
+
+
+class Method(Hook):
+    """An `async def` of the user's, which messages can name."""
+
+    def __init__(self, name: str, member: Any, spec: "Spec") -> None:
+        super().__init__(name, member, spec)
+        self.asker: Any = None  # what a ref has under this name
+        self.label = f"{spec.cls.__name__}.{name}"
+        self.takes = Parameters(self.label, self.layers)
+        if not can_take(self.takes.signature, 1, partial=True):
+            raise DeclarationError(f"{self.label} must take self", field=name)
+        self.signature, self.parameters = self.takes.signature, self.takes.names
+        self.good_shapes = self.takes.good_shapes
+        self.function.__doc__ = member.__doc__
+        self.function = guard_by_state(spec, name, self.function)
+        self._by_name: Method | None = None
+        if is_function(member):
+            # It is called directly, which is quicker, for as long as the class still has it.
+            self._cls, self._by_name = spec.cls, copy.copy(self)
+            self.function = guard_by_state(spec, name, member)
+            self.suspends = can_suspend(member)
+
+    def current(self) -> Handler:
+        if self._by_name is None or getattr(self._cls, self.name, None) is self.as_written:
+            return self
+        return self._by_name
+
+    def is_bound_as(self, bound: object, instance: object) -> bool:
+        """Return whether `bound` came from this method's name on the instance."""
+        return same_binding(bound, bind(find_member(self.spec.cls, self.name), instance))
+
+    def name_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+        """Return the arguments by name, as they are stored and sent."""
+        return self.takes.name(args, kwargs)
+
+    def place_arguments(self, named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """The reverse, for a method that may have changed since. `TypeError` if they do not fit."""
+        return self.takes.place(named)
+
+    def check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """Wrong arguments are the caller's mistake, and must not crash the receiver."""
+        self.takes.check(args, kwargs)
+
+
+def _call_by_name(cls: type, name: str) -> AsyncFunction:
+    """Return a function that calls whatever the class then has under the name, such as a mock."""
+
+    @trio.lowlevel.disable_ki_protection
+    async def call(instance: object, /, *args: object, **kwargs: object) -> object:
+        result = bind(find_member(cls, name), instance)(*args, **kwargs)
+        return await result if inspect.isawaitable(result) else result
+
+    return call
+
+
+def can_suspend(function: Any) -> bool:
+    """Every `await`, `async for` and `async with` compiles to a yield."""
+    if not is_function(function) or not function.__code__.co_flags & inspect.CO_COROUTINE:
+        return True  # a wrapper around the coroutine function
+    return any(step.opname == "YIELD_VALUE" for step in dis.get_instructions(function))
+
+
+def can_take(signature: inspect.Signature, count: int, *, partial: bool = False) -> bool:
+    try:
+        (signature.bind_partial if partial else signature.bind)(*[None] * count)
+    except TypeError:
+        return False
+    return True
+
+
+def is_async(function: object) -> bool:
+    return callable(function) and (
+        inspect.iscoroutinefunction(function)
+        or inspect.iscoroutinefunction(inspect.unwrap(function))
+    )

@@ -1,0 +1,1 @@
+"""Describes what is running, for people and tools."""

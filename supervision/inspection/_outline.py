@@ -1,0 +1,110 @@
+"""Small pictures of cells and of the tree, as plain data and under each class's `@ek.observe`.
+
+`status` and `inspect_cell` tell everything, at a cost that grows with the children, the mail and
+the state. These cost the same however much there is, so they can be taken every second.
+"""
+
+from collections import Counter, deque
+from collections.abc import Iterable
+from itertools import chain, islice
+from typing import Any
+
+import trio
+
+from ..actors._actor import Actor
+from ..actors._lifecycle import State
+from ..tree._root import Root
+from ..tree._supervisor import Supervisor
+from ..turns._cell import Cell
+
+_MAIL_SAMPLE = 1024
+_MOST_ROWS = 500
+_MOST_SIBLINGS = 50
+_MOST_LOOKED_AT = 10_000
+_LOOKED_AT_SIBLINGS = 2_000
+_DEEPEST = 16
+
+
+def is_at_work(cell: Cell) -> bool:
+    """Whether it has a turn or mail, or could get mail that it will not begin at once."""
+    return cell.turn is not None or cell.mailbox is not None or _is_restarting(cell)
+
+
+def _is_restarting(cell: Cell) -> bool:
+    return isinstance(cell, Actor) and cell.state in (State.STOPPING, State.DOWN)
+
+
+def shown_mail(cell: Cell) -> int:
+    """How many messages wait, in its mailbox or in line for it; 0 if the class hides that."""
+    if (mailbox := cell.mailbox) is None or cell.spec.observe.mailbox == "none":
+        return 0
+    return len(mailbox.queue) + len(mailbox.line or ())
+
+
+def glance(cell: Cell) -> dict[str, Any]:
+    turn, waiting = cell.turn, shown_mail(cell)
+    first = islice(cell.mailbox or (), min(waiting, _MAIL_SAMPLE))
+    hidden = cell.spec.observe.current_message == "none"
+    return {
+        "subject": cell.subject,
+        "waiting": None if cell.spec.observe.mailbox == "none" else waiting,
+        "capacity": cell.spec.mailbox.capacity,
+        "mostly": [name for name, _ in Counter(m.handler.name for m in first).most_common(3)],
+        "method": None if turn is None or hidden else turn.handler.name,
+        "age": None if turn is None or turn.began is None else trio.current_time() - turn.began,
+    }
+
+
+def outline(root: Root) -> dict[str, Any]:
+    """The top of the tree, level by level. Each node counts its children, and lists some."""
+    top: dict[str, Any] = {"count": len(root.children), "children": []}
+    waiting: deque[tuple[dict[str, Any], Iterable[Actor], int]] = deque([(top, root.children, 1)])
+    rows, looks = _MOST_ROWS, _MOST_LOOKED_AT
+    while waiting and rows and looks:
+        node, children, depth = waiting.popleft()
+        seen = list(islice(children, min(looks, _LOOKED_AT_SIBLINGS)))
+        chosen = _most_telling(seen, min(rows, _MOST_SIBLINGS))
+        rows, looks = rows - len(chosen), looks - len(seen)
+        for child in chosen:
+            node["children"].append(row := _describe(child))
+            if row["count"] and depth < _DEEPEST:
+                waiting.append((row, _children_of(child), depth + 1))
+    return top
+
+
+def _children_of(actor: Actor) -> Iterable[Actor]:
+    supervised = actor.children.values() if isinstance(actor, Supervisor) else ()
+    if (brood := actor.brood) is None:
+        return supervised
+    return chain(supervised, (child for child in brood.children if child not in brood.candidates))
+
+
+def _most_telling(actors: list[Actor], room: int) -> list[Actor]:
+    """Those in trouble go first, then those with children; the order stays that of their start."""
+    if len(actors) <= room:
+        return actors
+    ranked = sorted(actors, key=lambda a: (not _is_troubled(a), not a.count_children()))
+    kept = set(ranked[:room])
+    return [actor for actor in actors if actor in kept]
+
+
+def _is_troubled(actor: Actor) -> bool:
+    return bool(actor.restarts) or actor.lifecycle in ("failed", "quarantined")
+
+
+def _describe(actor: Actor) -> dict[str, Any]:
+    restarting = actor.state is State.DOWN and actor.mark is None
+    row = {
+        "subject": actor.subject,
+        "lifecycle": "restarting" if restarting else actor.lifecycle,
+        "restart": actor.plan.restart,
+        "restarts": actor.restarts,
+        "last_exit": None if actor.exit is None else actor.exit.reason.value,
+        "waiting": None if actor.spec.observe.mailbox == "none" else shown_mail(actor),
+        "count": actor.count_children(),
+        "children": [],
+    }
+    if isinstance(actor, Supervisor):
+        left = 0 if actor.exhausted else actor.budget.remaining(trio.current_time())
+        row |= {"strategy": actor.spec.policy.strategy, "budget": actor.budget.limit, "left": left}
+    return row

@@ -1,0 +1,75 @@
+"""Names the handler, and the line, that holds the event loop for more than half a second.
+
+A thread looks at the loop's stack now and then. A heartbeat would find the same, but its wake-ups
+would keep a virtual clock from ever seeing the loop at rest.
+"""
+
+import sys
+import threading
+import time
+import traceback
+from types import FrameType
+from typing import TYPE_CHECKING
+
+from ..turns._turn import STEPPERS, Turn
+from ._views import is_plumbing
+
+if TYPE_CHECKING:
+    from ..turns._runtime import Host
+
+_BLOCKED_AFTER = 0.5
+_LOOK_EVERY = 0.05
+
+
+class Watchdog:
+    def __init__(self, host: "Host") -> None:
+        self._host = host
+        self._loop_thread = threading.get_ident()
+        self._stopped = threading.Event()
+        self._thread = threading.Thread(target=self._watch, name="einkorn watchdog", daemon=True)
+        self._step: tuple[Turn, int] | None = None
+        self._since: float | None = None  # None once this step has been reported
+
+    def __enter__(self) -> None:
+        self._thread.start()
+
+    def __exit__(self, *_: object) -> None:
+        self._stopped.set()
+        self._thread.join()
+
+    def _watch(self) -> None:
+        while not self._stopped.wait(_LOOK_EVERY):
+            self._look()
+
+    def _look(self) -> None:
+        turn, frames = _running(sys._current_frames().get(self._loop_thread))
+        step = (turn, turn.steps) if turn is not None and turn.cell.host is self._host else None
+        now = time.monotonic()
+        if step != self._step:
+            self._step, self._since = step, now
+        elif (
+            step and self._since and (blocked := now - self._since) >= _BLOCKED_AFTER - _LOOK_EVERY
+        ):
+            self._since = None
+            self._report(step[0], frames, blocked + _LOOK_EVERY)
+
+    def _report(self, turn: Turn, frames: list[tuple[FrameType, int]], blocked: float) -> None:
+        stack = traceback.StackSummary.extract(reversed(frames))
+        where = f"{stack[-1].filename}:{stack[-1].lineno}" if stack else "einkorn's own code"
+        self._host.log.warning(
+            "%s has blocked the event loop for %.1f s, at %s",
+            *(turn.label, blocked, where),
+            details="".join(stack.format()),
+        )
+
+
+def _running(frame: FrameType | None) -> tuple[Turn | None, list[tuple[FrameType, int]]]:
+    """The innermost turn on a stack, and the frames inside it."""
+    inside: list[tuple[FrameType, int]] = []
+    while frame is not None:
+        if frame.f_code in STEPPERS:
+            return frame.f_locals.get("self"), inside
+        if not is_plumbing(frame):
+            inside.append((frame, frame.f_lineno))
+        frame = frame.f_back
+    return None, []

@@ -1,0 +1,1 @@
+"""Keeps one class from taking too much time, memory or authority."""

@@ -1,0 +1,90 @@
+"""`@ek.arena`: a ceiling on a class's fields, and when its ephemeral ones are built again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, Never, get_args
+
+from einkorn._core.errors import TooLarge
+
+from ..declare._ephemeral import rebuild_ephemeral
+from ..declare._policies import C, Policy
+from ..turns._turn import current_turn
+
+if TYPE_CHECKING:
+    from ..declare._spec import Spec
+    from ..turns._cell import Cell
+
+Reset = Literal["on_stop", "on_restart", "on_deactivate", "generation", "manual"]
+
+SLOT_BYTES = 8  # the least that a slot counts for
+
+
+@dataclass(frozen=True)
+class ArenaPolicy(Policy):
+    decorator = "arena"
+    code = "E_CLUSTER_ARENA"
+    max_bytes: int | None = None
+    reset: Reset = "on_stop"
+    reason: str | None = None
+
+
+def arena(
+    max_bytes: int | None = None,
+    reset: Reset = "on_stop",
+    reason: str | None = None,
+    **unknown: Never,
+) -> Callable[[C], C]:
+    """Bound a grain's stored bytes or an actor's declared fields."""
+    policy = ArenaPolicy
+    policy.refuse_unknown(unknown)
+    limit = None if max_bytes is None else policy.count("max_bytes", max_bytes)
+    policy.choice("reset", reset, get_args(Reset))
+    if not isinstance(reason, str | None):
+        raise policy.wrong("reason", reason, "text")
+    if reset == "manual" and not (reason and reason.strip()):
+        raise policy.error("reason", "is needed with reset='manual': say why it is reset by hand")
+    return policy(limit, reset, reason)
+
+
+def check_slot_count(cell: "Cell", slots: int) -> None:
+    limit = cell.spec.arena.max_bytes
+    if limit is not None and slots * SLOT_BYTES > limit:
+        need = f"its {slots} fields take {slots * SLOT_BYTES} bytes at the least"
+        raise TooLarge(f"{cell.subject} cannot start: {need}, past its arena's max_bytes={limit}")
+
+
+def too_large(cell: "Cell", size: int) -> TooLarge:
+    limit = cell.spec.arena.max_bytes
+    return TooLarge(f"{cell.subject} would hold {size} bytes, past its arena's max_bytes={limit}")
+
+
+def overflow_of(actor: "Cell") -> TooLarge | None:
+    """Measures an actor's declared fields as they would be stored."""
+    size, limit = 0, actor.spec.arena.max_bytes
+    assert limit is not None
+    for name in actor.spec.declared_fields:
+        try:
+            value = getattr(actor.instance, name, None)
+            fits_a_slot = type(value) is int and 0 <= value < 2**64
+            stored = b"" if fits_a_slot else actor.host.codec.sample(value)
+        except TooLarge as error:
+            return error
+        except Exception:  # a live resource, or a property that raises
+            stored = b""
+        size += max(SLOT_BYTES, len(stored))
+    return too_large(actor, size) if size > limit else None
+
+
+def keeps_ephemeral(old: "Spec", new: "Spec") -> bool:
+    """Whether they outlast a reload: only in an arena that is reset at some other time."""
+    chosen = ArenaPolicy in new.policies and new.arena.reset != "generation"
+    return chosen and set(new.ephemeral) <= set(old.ephemeral)
+
+
+def reset_arena() -> None:
+    """Drop the ephemeral fields, and build them again with `reconstruct`."""
+    turn = current_turn("ek.reset_arena")
+    cell = turn.cell
+    if cell.spec.arena.reset != "manual":
+        raise RuntimeError(f"ek.reset_arena needs @ek.arena(reset='manual') on {cell.spec.name}")
+    rebuild_ephemeral(cell.spec, cell.instance)

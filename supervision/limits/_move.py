@@ -1,0 +1,147 @@
+"""`ek.move`: handing an object to a local actor without a copy."""
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+from einkorn._core.errors import Moved, NotSendable
+
+from ..declare._handlers import Method
+from ..turns._turn import QUEUED, WAITING, Turn
+
+if TYPE_CHECKING:
+    from ..turns._ref import Ref
+
+T = TypeVar("T")
+
+_EMPTY = object()
+
+
+class MoveBox:
+    """Stands for its object until that is sent. A message that never runs gives it back."""
+
+    __slots__ = ("_object", "_message")
+
+    def __init__(self, obj: object) -> None:
+        self._object = obj
+        self._message: Turn | None = None
+
+    @property
+    def value(self) -> Any:
+        on_its_way = self._message is not None and self._message.stage in (WAITING, QUEUED)
+        if self._object is _EMPTY or on_its_way:
+            raise Moved("this object was moved to an actor, and is no longer the sender's to use")
+        return self._object
+
+    def _take(self) -> Any:
+        obj, self._message = self._object, None
+        self._object = _EMPTY
+        return obj
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self.value, name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in MoveBox.__slots__:
+            object.__setattr__(self, name, value)
+        else:
+            setattr(self.value, name, value)
+
+    def __contains__(self, item: object) -> bool:
+        return item in self.value
+
+    def __delitem__(self, key: object) -> None:
+        del self.value[key]
+
+    def __getitem__(self, key: object) -> Any:
+        return self.value[key]
+
+    def __setitem__(self, key: object, value: object) -> None:
+        self.value[key] = value
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(cast(Iterable[Any], self.value))
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __bool__(self) -> bool:
+        return bool(self.value)
+
+    def __repr__(self) -> str:
+        return (
+            "<moved>" if self._object is _EMPTY else f"<ek.move of a {type(self._object).__name__}>"
+        )
+
+
+def move(obj: T) -> T:
+    """A box to pass as an argument, or return, in the object's place. The receiver gets `obj`."""
+    return obj if isinstance(obj, MoveBox) else cast(T, MoveBox(obj))
+
+
+def unbox(box: MoveBox) -> Any:
+    box.value  # noqa: B018 (raises Moved)
+    return box._take()
+
+
+def unbox_arguments(
+    args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """For a spawn, whose other arguments are passed as they are."""
+    if not (boxes := boxes_among(args, kwargs)):
+        return args, kwargs
+
+    def opened(value: object) -> object:
+        return value.value if isinstance(value, MoveBox) else value
+
+    contents = tuple(map(opened, args)), {name: opened(value) for name, value in kwargs.items()}
+    for box in boxes:
+        box._take()
+    return contents
+
+
+def boxes_among(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[MoveBox]:
+    return [value for value in (*args, *kwargs.values()) if isinstance(value, MoveBox)]
+
+
+class Carrier(Turn):
+    """A message that empties its boxes as it begins."""
+
+    boxes: list[MoveBox]
+
+    def empty_boxes(self) -> None:
+        if isinstance(self.handler, Method):  # else it no longer fits the code, and is refused
+            while self.boxes:
+                self.boxes.pop()._take()
+
+    def handle(self, instance: object) -> Any:
+        self.empty_boxes()
+        return super().handle(instance)
+
+
+def compose_moving(
+    ref: "Ref", method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], *, for_good: bool
+) -> Turn | None:
+    """None if no argument is a box. `for_good` is for a send that will only happen later."""
+    if not (boxes := boxes_among(args, kwargs)):
+        return None
+    if not ref._is_local_actor:
+        raise NotSendable(f"ek.move only reaches an actor in this process, and {ref!r} is not one")
+
+    def hidden(value: object) -> object:
+        return None if isinstance(value, MoveBox) else value
+
+    def revealed(original: object, copied: object) -> object:
+        return original.value if isinstance(original, MoveBox) else copied
+
+    plain = tuple(map(hidden, args)), {name: hidden(value) for name, value in kwargs.items()}
+    own_args, own_kwargs = ref._host.codec.copy_arguments(*plain, method.parameters)
+    own_kwargs = {name: revealed(kwargs[name], value) for name, value in own_kwargs.items()}
+    message = Carrier(method, tuple(map(revealed, args, own_args)), own_kwargs)
+    message.sent, message.boxes = plain, boxes
+    for box in boxes:
+        box._message = message
+    if for_good:
+        message.empty_boxes()
+    return message

@@ -1,0 +1,133 @@
+"""`yield_at="loop_backedge"`: each pass of a loop in an `async def` costs one reduction.
+
+The function's code is compiled again from its source, with a check at the top of each loop's
+body. The whole file is compiled, so closures, `super()`, private names and line numbers come out
+as they were. A tracing hook would need no source, but cannot suspend a coroutine.
+"""
+
+import ast
+import inspect
+import linecache
+import warnings
+from collections.abc import Iterable, Iterator
+from types import CodeType, FunctionType
+
+import trio
+
+from ..analysis._decorators import is_function, is_method, layers_of
+from ..turns._turn import CURRENT
+
+_PLACEHOLDER = "<einkorn back edge>"
+_CHECK = f"if {_PLACEHOLDER!r}.is_due(): await {_PLACEHOLDER!r}.give_way()"
+
+
+class NoSource(Exception):
+    pass
+
+
+class _BackEdge:
+    """Stands among the code's constants, so the function needs no new global or closure."""
+
+    @staticmethod
+    def is_due() -> bool:
+        # A method may be inherited from, or shared with, a class that does not ask for this.
+        turn = CURRENT.get()
+        if turn is None or not (cell := turn.cell).spec.preemptible or turn.task is None:
+            return False
+        cell.reductions -= 1
+        return cell.reductions <= 0
+
+    @staticmethod
+    async def give_way() -> None:
+        turn = CURRENT.get()
+        assert turn is not None
+        turn.cell.refill()
+        turn.cell.yielded = True
+        try:
+            await trio.lowlevel.checkpoint()
+        finally:
+            turn.cell.yielded = False
+
+
+_BACK_EDGE = _BackEdge()
+
+
+def count_back_edges(members: Iterable[object]) -> None:
+    """Change a class's coroutine functions in place, beneath any decorators."""
+    bare = (m.__func__ if isinstance(m, staticmethod | classmethod) else m for m in members)
+    innermost = (layers_of(member)[-1] for member in bare if is_method(member))
+    by_file: dict[str, list[FunctionType]] = {}
+    for function in filter(is_function, innermost):
+        if inspect.iscoroutinefunction(function) and not _is_counted(function.__code__):
+            by_file.setdefault(function.__code__.co_filename, []).append(function)
+    for filename, same_file in by_file.items():
+        compiled = _compile_again(filename, same_file)
+        for function in same_file:
+            old = function.__code__
+            new = compiled.get((old.co_name, old.co_firstlineno))
+            if new is None or _shape(new) != _shape(old):
+                raise NoSource(f"{filename} no longer holds the source of {old.co_qualname}")
+            function.__code__ = _with_back_edge(new)
+
+
+def _compile_again(filename: str, functions: list[FunctionType]) -> dict[tuple[str, int], CodeType]:
+    linecache.checkcache(filename)
+    source = "".join(linecache.getlines(filename, functions[0].__globals__))
+    if not source:
+        raise NoSource(f"the source of {functions[0].__qualname__} cannot be found ({filename})")
+    wanted = {(f.__code__.co_name, f.__code__.co_firstlineno) for f in functions}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the file's own were given when it was imported
+        try:
+            tree = ast.parse(source, filename)
+            for node in ast.walk(tree):
+                if isinstance(node, ast.AsyncFunctionDef) and _place(node) in wanted:
+                    _add_checks(node)
+            flags = ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
+            module = compile(tree, filename, "exec", flags, dont_inherit=True)
+        except SyntaxError as error:
+            raise NoSource(f"{filename} has changed since it was imported: {error}") from None
+    return {(code.co_name, code.co_firstlineno): code for code in _codes_in(module)}
+
+
+def _place(node: ast.AsyncFunctionDef) -> tuple[str, int]:
+    return node.name, min([node.lineno, *(d.lineno for d in node.decorator_list)])
+
+
+def _add_checks(node: ast.AST) -> None:
+    # A yield can be cancelled, which must not break off a clean-up; a plain `def` cannot yield.
+    cleanup = getattr(node, "finalbody", ())
+    for child in list(ast.iter_child_nodes(node)):
+        skipped = isinstance(child, ast.ExceptHandler | ast.FunctionDef | ast.ClassDef | ast.expr)
+        if not skipped and child not in cleanup:
+            _add_checks(child)
+    if isinstance(node, ast.While | ast.For | ast.AsyncFor):
+        check = ast.parse(_CHECK).body[0]
+        header = node.test if isinstance(node, ast.While) else node.target
+        for part in ast.walk(check):
+            ast.copy_location(part, header)
+        node.body.insert(0, check)
+
+
+def _codes_in(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _codes_in(constant)
+
+
+def _shape(code: CodeType) -> object:
+    return code.co_freevars, code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+
+
+def _is_counted(code: CodeType) -> bool:
+    return any(c is _BACK_EDGE for inner in _codes_in(code) for c in inner.co_consts)
+
+
+def _with_back_edge(code: CodeType) -> CodeType:
+    def swap(constant: object) -> object:
+        if isinstance(constant, CodeType):
+            return _with_back_edge(constant)
+        return _BACK_EDGE if type(constant) is str and constant == _PLACEHOLDER else constant
+
+    return code.replace(co_consts=tuple(map(swap, code.co_consts)))

@@ -1,0 +1,1 @@
+"""Parents and children: who restarts whom, and the record of a crash."""

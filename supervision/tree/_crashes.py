@@ -1,0 +1,155 @@
+"""Turns a crash into a tombstone: records it, judges its pattern, logs it and mirrors it."""
+
+import json
+import os
+import socket
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from einkorn._core.clock import utc_now
+from einkorn._core.errors import EinkornError
+from einkorn._core.exits import Exit, Exited, Faulted, StartupFailed
+from einkorn._core.failures import ErrorInfo
+from einkorn._core.traceparent import trace_id_of
+from einkorn.store import Change, StoredTombstone
+from einkorn.tombstones import (
+    HotIndex,
+    Override,
+    Sighting,
+    Tombstone,
+    input_digest,
+    pack,
+    sighting_of,
+)
+
+from ..declare._arguments import only_arguments
+from ..inspection._views import if_readable, reveal_message, reveal_state, stack_of
+from ..turns._turn import Turn
+
+if TYPE_CHECKING:
+    from ..turns._cell import Cell
+    from ..turns._runtime import Host
+    from ._sink import Mirror
+
+
+@dataclass(slots=True)
+class Burial:
+    """A tombstone on its way into the store."""
+
+    tombstone: Tombstone
+    stored: StoredTombstone
+    sighting: Sighting
+    quarantine: bool
+
+
+class Undertaker:
+    def __init__(self, host: "Host", secret: bytes, index: HotIndex, mirror: "Mirror") -> None:
+        self.index = index
+        self.node = f"{socket.gethostname()}:{os.getpid()}"
+        self.override = Override()
+        self.report: Callable[[Sighting], object] = lambda _: None  # to the other nodes
+        self._host = host
+        self._secret = secret
+        self._mirror = mirror
+
+    def prepare(
+        self,
+        cell: "Cell",
+        turn: Turn | None,
+        exit: Exit,
+        capsule: bytes | None = None,
+        error: ErrorInfo | None = None,
+    ) -> Burial | None:
+        """None if the class keeps no tombstones. Call `settled` after the commit."""
+        error = exit.error if isinstance(exit, Faulted | StartupFailed) else error
+        tombstone = self._write(cell, turn, exit, error, replayable=capsule is not None)
+        what = cell.subject if turn is None else turn.label
+        how = f"{tombstone.error_type}: " * bool(tombstone.error_type) + tombstone.error_message
+        self._host.log.error("%s crashed: %s", what, how, details=tombstone.traceback)
+        if not cell.spec.tombstone.enabled:
+            return None
+        sighting = sighting_of(tombstone)
+        self.index.add(sighting)
+        observed = _packable({"message": reveal_message(turn), "state": reveal_state(cell)})
+        stored = StoredTombstone(pack(tombstone, observed), capsule)
+        return Burial(tombstone, stored, sighting, self._calls_for_quarantine(cell, sighting))
+
+    def settled(self, burial: Burial, failed: EinkornError | None) -> None:
+        if failed is None:
+            burial.sighting.sequence = burial.stored.sequence
+            self.report(burial.sighting)
+            self._mirror.append(replace(burial.tombstone, sequence=burial.stored.sequence))
+
+    def commit(self, writer: object, burial: Burial, then: Callable[[], object] | None) -> None:
+        """For actors. A grain's tombstone goes through its own gate."""
+
+        def settle(failed: EinkornError | None) -> None:
+            self.settled(burial, failed)
+            if then is not None:
+                then()
+
+        change = Change(tombstone=burial.stored)
+        self._host.committer.submit(writer, change, len(burial.stored.record), settle)
+
+    def digest(self, cell: "Cell", turn: Turn | None) -> str:
+        parts = [b"" if turn is None else turn.handler.name.encode()]
+        includes = cell.spec.tombstone.digest_includes
+        if "payload" in includes and turn is not None:
+            parts += (b"payload", *self._canonical(only_arguments(if_readable(turn.arguments))))
+        if "state" in includes:
+            parts += (b"state", *self._canonical(if_readable(cell.fields)))
+        return input_digest(self._secret, parts)
+
+    def _canonical(self, values: Mapping[str, object]) -> Iterator[bytes]:
+        for name in sorted(values):
+            yield name.encode(errors="surrogatepass")
+            try:
+                yield self._host.codec.canonical_1(values[name])
+            except EinkornError:  # an actor's live resource
+                yield type(values[name]).__name__.encode()
+
+    def _write(
+        self, cell: "Cell", turn: Turn | None, exit: Exit, error: ErrorInfo | None, replayable: bool
+    ) -> Tombstone:
+        return Tombstone(
+            sequence=0,
+            timestamp=utc_now(),
+            reason=exit.reason,
+            node=self.node,
+            subject=cell.subject,
+            spec=cell.spec.name,
+            method=turn.handler.name if turn else None,
+            error_type=error.type if error else None,
+            error_message=error.text if error else _describe(exit),
+            traceback=error.traceback if error else stack_of(turn),
+            code_version=cell.spec.code_version,
+            input_digest=self.digest(cell, turn),
+            attempts=turn.attempt if turn else 1,
+            message_id=turn.message_id() if turn else None,
+            sender=turn.sender_name() if turn else None,
+            trace_id=trace_id_of(turn.trace) if turn else None,
+            replayable=replayable,
+        )
+
+    def _calls_for_quarantine(self, cell: "Cell", sighting: Sighting) -> bool:
+        policy, override = cell.spec.tombstone, self.override
+        if not (policy.quarantine if override.enabled is None else override.enabled):
+            return False
+        threshold = override.threshold or policy.deadly_threshold
+        window = override.window or policy.retention_window
+        return self.index.classify(sighting, threshold, window, sighting.time).deadly
+
+
+def _describe(exit: Exit) -> str:
+    detail = f"code {exit.code}" if isinstance(exit, Exited) else exit.reason
+    return f"{type(exit).__name__} ({detail})"
+
+
+def _packable(observed: dict[str, Any]) -> Any:
+    """msgpack holds no integer beyond 64 bits, so those become text."""
+
+    def parse_int(digits: str) -> int | str:
+        return int(digits) if -(2**63) <= int(digits) < 2**64 else digits
+
+    return json.loads(json.dumps(observed), parse_int=parse_int)

@@ -1,0 +1,213 @@
+"""Owners: an actor that accepts a class is the parent of each one spawned beneath it.
+
+An owner supervises as the root does, in the same tree. Its children belong to one incarnation:
+they stop before it, and do not come back with it.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar, cast
+
+import trio
+
+from einkorn._core.errors import ActorGone, EinkornError, NotSendable
+from einkorn._core.exits import Exited, StopReason
+
+from ..actors._ref import ActorRef
+from ..declare._handlers import Handler
+from ..declare._ownership import Rule, rule_for
+from ..declare._spec import Spec
+from ..heap import nodes_in
+from ..turns._ref import as_ref
+from ..turns._turn import CURRENT, Turn
+from ._root import Root
+
+if TYPE_CHECKING:
+    from ..actors._actor import Actor
+    from ..turns._cell import Cell
+
+T = TypeVar("T")
+
+
+class Refused(Exception):
+    """Carries an owner's refusal out of a child's start, which is then no crash."""
+
+    def __init__(self, error: BaseException) -> None:
+        self.error = error
+
+
+class Brood(Root):
+    """The children of one owner."""
+
+    def __init__(self, owner: "Actor") -> None:
+        super().__init__(owner.host)
+        self.owner = owner
+        self.candidates: set[Actor] = set()  # spawned, and not yet accepted
+
+    def child_ended(self, child: "Actor") -> None:
+        self.candidates.discard(child)
+        super().child_ended(child)
+
+    def admit(self, child: "Actor") -> None:
+        """Between the child's `__init__` and its `on_start`."""
+        rule = rule_for(self.owner.spec.accepts, child.spec.cls)
+        if rule is not None and child in self.candidates:
+            turn = _turn_of(self.owner, rule, child)
+            try:
+                _call_directly(self.owner, turn)
+            except BaseException as error:
+                if turn.verdict is None and not isinstance(error, Exception):
+                    raise
+                raise Refused(self._refusal(turn, error)) from None
+        self.candidates.discard(child)
+
+    def _refusal(self, turn: Turn, error: BaseException) -> BaseException:
+        """What `spawn` raises. A broken pledge or `ek.terminate` ends the owner too."""
+        if (verdict := turn.verdict) is None:
+            return error
+        self._fail_owner(turn, error)
+        if isinstance(verdict, Exception):
+            return verdict
+        return ActorGone(f"{turn.label} ended its actor, so nothing was spawned")
+
+    def _fail_owner(self, turn: Turn, error: BaseException) -> None:
+        self.owner.finish(turn, None, self.owner.judge(turn, error, refusable=False))
+
+    def is_flow(self, child: "Actor") -> bool:
+        return rule_for(self.owner.spec.releases, child.spec.cls) is not None
+
+    def dissolve(self, child: "Actor") -> None:
+        """A flow's `run` has returned, and its mail is done."""
+        owner = self.owner
+        if (rule := rule_for(owner.spec.releases, child.spec.cls)) and owner.instance is not None:
+            turn = _turn_of(owner, rule, child)
+            try:
+                _call_directly(owner, turn)
+            except BaseException as error:
+                self._fail_owner(turn, error)
+        child.halt(Exited(0))
+        child.dismiss(StopReason.normal)
+
+    async def stop(self) -> None:
+        """The youngest first; once the owner's grace is used up, all that are left at once."""
+        if self.owner.leaving:
+            with trio.move_on_after(self.owner.grace):
+                await self.stop_all(in_order_until=trio.current_time() + self.owner.grace / 2)
+        with trio.move_on_after(self.owner.grace):
+            for child in reversed(list(self.children)):
+                child.dismiss(StopReason.shutdown)
+                await child.wait()
+        while rest := list(self.children):  # those that are stopping may spawn more
+            for child in rest:
+                child.dismiss(StopReason.shutdown)
+            for child in rest:
+                await child.wait()
+        self._revivable.clear()  # those in quarantine belong to this incarnation too
+
+
+def _turn_of(owner: "Actor", rule: Rule, child: "Actor") -> Turn:
+    async def call(instance: object) -> None:
+        rule.method(instance, child.ref())
+
+    return owner.hook_turn(Handler(rule.method.__name__, call, owner.spec, suspends=False))
+
+
+def _call_directly(owner: "Actor", turn: Turn) -> None:
+    """Beside whatever turn the owner is in, which is sound as the method cannot suspend."""
+    turn.task = trio.lowlevel.current_task()
+    try:
+        turn.run_to_end(owner.instance, owner.host.context.make())
+        if turn.verdict is not None:
+            raise turn.verdict  # though the method caught it
+    finally:
+        turn.task = None
+        if owner.host.keeper is not None:
+            owner.host.keeper.turn_over(turn, None)
+
+
+def ancestors(actor: "Actor | None") -> Iterator["Actor"]:
+    """Itself and those above it that have an instance, and that accept or expose something."""
+    while actor is not None:
+        if actor.spec.has_contract and actor.instance is not None:
+            yield actor
+        actor = actor.above
+
+
+def find_owner(spawner: "Actor | None", cls: type) -> "Actor | None":
+    return next((one for one in ancestors(spawner) if rule_for(one.spec.accepts, cls)), None)
+
+
+def exposed_above(actor: "Actor", spec: Spec) -> dict[str, object]:
+    """For each consumed field, the nearest ancestor's exposed field of that name."""
+    found: dict[str, object] = {}
+    for ancestor in ancestors(actor.above):
+        for field in spec.consumed:
+            if field.name in ancestor.spec.exposed and field.name not in found:
+                found[field.name] = getattr(ancestor.instance, field.name)
+    return found
+
+
+def check_vertical(sender: "Actor", target: object) -> None:
+    """For a sender that has an owner."""
+    if not isinstance(target, ActorRef) or not (other := target._actor).owned:
+        return
+    if not (sender.is_above(other) or other.is_above(sender)):
+        problem = f"{sender.subject} and {other.subject} are siblings or cousins"
+        raise NotSendable(f"{problem}, and talk is vertical: go through the owner, or the bus")
+
+
+class Children:
+    """A live view of an actor's children, as refs, oldest first."""
+
+    __slots__ = ("_cell",)
+
+    def __init__(self, cell: "Cell") -> None:
+        self._cell = cell
+
+    def __len__(self) -> int:
+        return self._cell.count_children()
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter([child.ref() for child in self._cell.list_children()])
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} children of {self._cell.subject}>"
+
+
+class View:
+    """Reads a child's exposed fields as they are now, by value where they can be copied."""
+
+    __slots__ = ("_actor",)
+
+    def __init__(self, actor: "Actor") -> None:
+        object.__setattr__(self, "_actor", actor)
+
+    def __getattr__(self, name: str) -> Any:
+        actor: Actor = self._actor
+        if name not in actor.spec.exposed:
+            hint = f"declare it as `{name}: ... = ek.expose(default)`"
+            raise AttributeError(f"{actor.spec.name} does not expose {name!r}: {hint}")
+        if actor.instance is None and actor.gone:
+            raise actor.gone_error()
+        value = getattr(actor.spec.cls if actor.instance is None else actor.instance, name)
+        if actor.host.keeper is not None:
+            actor.host.keeper.hand_to(CURRENT.get(), nodes_in(value))
+        try:
+            return actor.host.codec.copy(value)
+        except EinkornError:
+            return value
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"a view is for reading: send {self._actor.subject} a message")
+
+    def __repr__(self) -> str:
+        return f"<view of {self._actor.subject}>"
+
+
+def view(ref: T) -> T:
+    """The fields that a child exposes. In a handler, only of the actors beneath its own."""
+    target, turn = as_ref(ref, "ek.view"), CURRENT.get()
+    if not isinstance(target, ActorRef):
+        raise TypeError(f"ek.view is for actors in this process, and {target!r} is not one")
+    if turn is not None and not turn.cell.is_above(target._actor):
+        raise NotSendable(f"{turn.cell.subject} cannot view {target!r}, which it does not own")
+    return cast(T, View(target._actor))

@@ -1,0 +1,79 @@
+"""Hands stored tombstones to the user's sink, whose failures harm nothing."""
+
+import inspect
+import math
+from collections import deque
+from collections.abc import Awaitable
+from typing import TYPE_CHECKING
+
+import trio
+
+from einkorn._core.failures import ErrorInfo, raise_if_unwinding
+from einkorn.tombstones import Sink, Tombstone
+
+if TYPE_CHECKING:
+    from ..turns._runtime import Host
+
+_MAX_WAITING = 1024
+
+
+class Mirror:
+    """The sink is called on the spot. If it is async, a worker awaits the calls in order."""
+
+    def __init__(self, host: "Host", sink: Sink | None) -> None:
+        self.appends = 0
+        self.failures = 0
+        self._host = host
+        self._sink = sink
+        self._waiting: deque[Awaitable[object]] = deque()
+        self._scope = trio.CancelScope()
+        self._last_moment = math.inf
+
+    def append(self, tombstone: Tombstone) -> None:
+        if self._sink is None:
+            return
+        if len(self._waiting) >= _MAX_WAITING:
+            self._failed("it has fallen behind")
+            return
+        try:
+            outcome = self._sink(tombstone)
+        except BaseException as error:
+            self._raised(error)
+            return
+        if not inspect.isawaitable(outcome):
+            self.appends += 1
+            return
+        self._waiting.append(outcome)
+        if len(self._waiting) == 1:
+            self._host.workers.schedule(self)
+
+    async def serve(self, scope: trio.CancelScope) -> bool:
+        host = self._host
+        while self._waiting:
+            deadline = min(trio.current_time() + host.options.timeout, self._last_moment)
+            try:  # outside the scope, which first takes its own cancellation out of a group
+                with trio.move_on_at(deadline) as self._scope:
+                    await self._waiting[0]
+                    self.appends += 1
+                if self._scope.cancelled_caught:
+                    self._failed("it took too long")
+            except BaseException as error:
+                self._raised(error)
+            self._waiting.popleft()
+        return False
+
+    def finish_by(self, moment: float) -> None:
+        """From then on no call is waited for, so that a stalled sink holds up no shutdown."""
+        self._last_moment = moment
+        self._scope.deadline = min(self._scope.deadline, moment)
+
+    def abort(self) -> None:
+        self.finish_by(-math.inf)
+
+    def _raised(self, error: BaseException) -> None:
+        raise_if_unwinding(error, self._host.take_exit)
+        self._failed(ErrorInfo.of(error))
+
+    def _failed(self, why: object) -> None:
+        self.failures += 1
+        self._host.log.warning("the tombstone sink failed: %s", why)

@@ -1,0 +1,207 @@
+"""Refs: the handles that callers hold. Each declared class gets a ref class with its messages.
+
+Everything of a ref's own begins with an underscore, which no message does.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from types import MethodType
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeVar, cast
+from uuid import UUID
+
+from einkorn._core.clock import Duration, seconds
+
+from ..declare._handlers import is_async
+from ..declare._spec import Spec
+from ._turn import CURRENT, Turn
+
+if TYPE_CHECKING:
+    from .._reminders import Handle, Schedule
+    from ..inspection._status import Status
+    from ._cell import Cell
+    from ._runtime import Host
+
+T = TypeVar("T")
+
+_MAX_OPTION_BYTES = 1024
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    timeout: float
+    idempotency_key: str | None = None
+    reminder: str | None = None
+
+
+class Ref(ABC):
+    """A target for messages."""
+
+    __slots__ = ("_host", "_options")
+
+    _spec: ClassVar[Spec]
+    _durable: ClassVar[bool] = False
+    _is_local_actor: ClassVar[bool] = False
+    _einkorn_remedy = "it is a ref of another client or system; look it up in this one"
+    _host: "Host"
+    _options: Options
+
+    @abstractmethod
+    def _cell(self) -> "Cell":
+        """Where its mail goes now. Never waits."""
+
+    @abstractmethod
+    def _existing_cell(self) -> "Cell | None":
+        """Its cell, if it has one; this makes none."""
+
+    async def _find_cell(self) -> "Cell | None":
+        """The same, if need be after a look in the store."""
+        return self._existing_cell()
+
+    async def _is_far(self) -> bool:
+        """Whether it leads to another process, where `_perform` has things done."""
+        return False
+
+    async def _perform(self, verb: str, *arguments: object) -> Any:
+        raise AssertionError(f"{self!r} is in this process")
+
+    @abstractmethod
+    async def _status(self) -> "Status": ...
+
+    @abstractmethod
+    def _label(self) -> str:
+        """As "Account/alice"."""
+
+    @abstractmethod
+    def _has_room(self) -> bool: ...
+
+    def _tell_now(self, message: Turn, sender: Turn | None) -> None:
+        """In memory, given that there is room."""
+        self._cell().admit(message)
+
+    @abstractmethod
+    async def _tell(self, message: Turn, sender: Turn | None) -> None: ...
+
+    @abstractmethod
+    async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> str:
+        """Set a reminder, and return its uid or that of the pending series that it repeats."""
+
+    @abstractmethod
+    async def _start_task(self, message: Turn, sender: Turn) -> None: ...
+
+    @abstractmethod
+    async def _cancel(self, handle: "Handle", sender: Turn | None) -> None: ...
+
+    @abstractmethod
+    def _current_spec(self) -> Spec:
+        """Its class as it is now, which a reload may have changed."""
+
+    @abstractmethod
+    def __copy__(self) -> Self: ...
+
+    def _once(self, message: Turn) -> object:
+        """The check of an idempotency key. Only a grain has one."""
+        raise AssertionError(f"{self!r} has no idempotency keys")
+
+    def _follow_tells(self, ask: Turn, asker: Turn | None) -> None:  # noqa: B027
+        """Have an ask run after its sender's tells. Only a grain's do not share its mailbox."""
+
+    def _plain(self) -> Self:
+        """Without the options."""
+        twin = copy.copy(self)
+        twin._options = self._host.options
+        return twin
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(f"{self!r} belongs to a running system, and cannot be pickled")
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            return self._attribute(name)
+
+    def _attribute(self, name: str) -> Any:
+        """Not a message of the class that the ref was made for; a reload may have added it."""
+        if not name.startswith("_") and name in (spec := self._current_spec()).methods:
+            return MethodType(spec.methods[name].asker, self)
+        sender = CURRENT.get() if name.startswith("_") else None
+        if sender is not None and name in sender.cell.spec.methods and self._is_own(sender):
+            return MethodType(_only_a_target(name), self)
+        raise AttributeError(self._why_not(name), name=name, obj=self)
+
+    def _is_own(self, turn: Turn) -> bool:
+        """Whether it leads to the grain or actor that is running the turn."""
+        cell = turn.cell
+        return self._host is cell.host and (self._existing_cell() is cell or self == cell.ref())
+
+    def _why_not(self, name: str) -> str:
+        spec = self._spec
+        if name not in spec.members:
+            return f"{spec.name} has no message {name!r}"
+        if name in spec.hooks:
+            what = "a hook"
+        elif name.startswith("_"):
+            what = "private"
+        elif isinstance(spec.members[name], staticmethod | classmethod):
+            what = f"a {type(spec.members[name]).__name__}"
+        elif callable(spec.members[name]) and not is_async(spec.members[name]):
+            what = "not an `async def` method"
+        else:
+            what = "not a method"
+        return f"{spec.name}.{name} is {what}: a ref reaches only public `async def` methods"
+
+
+def _only_a_target(name: str) -> Callable[..., NoReturn]:
+    """An underscore method on one's own ref, which is how it gets the ref's options."""
+
+    def target(ref: Ref, /, *args: object, **kwargs: object) -> NoReturn:
+        problem = "is private, so it cannot be asked"
+        raise AttributeError(f"{ref._spec.name}.{name} {problem}: use ek.tell, or call self.{name}")
+
+    target.__name__ = name
+    return target
+
+
+def as_ref(value: object, needed_by: str) -> Ref:
+    if not isinstance(value, Ref):
+        hint = "; a handler's own is ek.ref(self)" if hasattr(value, "__einkorn__") else ""
+        kind = type(value).__name__
+        raise TypeError(f"{needed_by} takes a ref from lookup or spawn, not a {kind}{hint}")
+    value._host.check_process()
+    return value
+
+
+def options(
+    ref: T,
+    *,
+    timeout: Duration | None = None,
+    idempotency_key: str | int | UUID | None = None,
+    reminder: str | None = None,
+) -> T:
+    """A ref to the same target whose calls have another deadline, a key or a reminder's name."""
+    twin = copy.copy(as_ref(ref, "ek.options"))
+    chosen = twin._options
+    if timeout is not None:
+        chosen = replace(chosen, timeout=seconds(timeout, "timeout", zero=True))
+    if idempotency_key is not None:
+        if not twin._durable:
+            raise TypeError(f"an idempotency key needs a grain's store, and {twin!r} is an actor")
+        as_text = isinstance(idempotency_key, UUID) or type(idempotency_key) is int
+        key = str(idempotency_key) if as_text else idempotency_key
+        chosen = replace(chosen, idempotency_key=_short_text(key, "idempotency_key"))
+    if reminder is not None:
+        chosen = replace(chosen, reminder=_short_text(reminder, "reminder"))
+    twin._options = chosen
+    return cast(T, twin)
+
+
+def _short_text(value: object, what: str) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{what} must be text, not {value!r}")
+    if not 0 < len(value.encode()) <= _MAX_OPTION_BYTES:
+        raise ValueError(f"{what} must be 1 to {_MAX_OPTION_BYTES:,} bytes of UTF-8")
+    return value

@@ -1,0 +1,139 @@
+"""The trio loop that a ref belongs to, and what becomes of a call from anywhere else.
+
+A ref is the same object on every thread, so one inside an argument, a result or an event needs no
+translation. Each way to send compares two thread ids instead. Proxies were rejected: every value
+would have to be searched for them, in both directions.
+"""
+
+from collections.abc import Awaitable, Callable, Coroutine
+from contextvars import ContextVar
+from functools import wraps
+from threading import get_ident
+from types import MethodType
+from typing import Any, ParamSpec, Protocol, TypeVar
+
+import trio
+
+from einkorn._core.codec import Codec
+from einkorn._core.errors import SystemClosed
+from einkorn._core.failures import leaves
+
+from ._ref import Ref
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# The asyncio task or the thread that the running trio task is standing in for.
+VISITOR: ContextVar[object | None] = ContextVar("einkorn.visitor", default=None)
+
+# The asyncio task that last told, among that one and those that it descends from.
+TELLER: ContextVar[object | None] = ContextVar("einkorn.teller", default=None)
+
+_homes: "trio.lowlevel.RunVar[Home]" = trio.lowlevel.RunVar("einkorn.home")
+
+
+class Door(Protocol):
+    """Lets the callers of another thread in, or raises an error that names the right way."""
+
+    def carry(
+        self, codec: Codec, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]
+    ) -> Awaitable[Any]: ...
+
+    def carry_now(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any: ...
+
+
+class Home(trio.abc.Instrument):
+    def __init__(self) -> None:
+        self.thread: int | None = get_ident()
+        self.door: Door = _NoDoor(self)
+
+    def after_run(self) -> None:
+        self.thread = None  # or asyncio could follow on this thread, and pass for the loop
+
+
+def current_home() -> Home:
+    try:
+        return _homes.get()
+    except LookupError:
+        _homes.set(home := Home())
+        trio.lowlevel.add_instrument(home)
+        return home
+
+
+def require_trio(name: str) -> None:
+    if not trio.lowlevel.in_trio_task():
+        raise RuntimeError(f"ek.{name} is for trio; on asyncio, use ek.aio.{name}")
+
+
+class _NoDoor:
+    def __init__(self, home: Home) -> None:
+        self._home = home
+
+    def carry(self, *_: Any, **__: Any) -> Any:
+        if self._home.thread is None:
+            raise closed_error()
+        raise RuntimeError(
+            "this ref belongs to the trio loop of another thread, so nothing was sent. Open the "
+            "system or client with ek.aio for asyncio, or with ek.blocking for threads; a thread "
+            "of trio's own can use trio.from_thread.run(ref.method, ...)"
+        )
+
+    carry_now = carry
+
+
+def closed_error() -> SystemClosed:
+    return SystemClosed(
+        "the system or client has shut down, so the call was not sent: use its refs inside the "
+        "block of open_system or connect, and look them up again in a new one"
+    )
+
+
+def from_any_loop(
+    verb: Callable[P, Coroutine[Any, Any, T]],
+) -> Callable[P, Coroutine[Any, Any, T]]:
+    """Run a verb at the home of its first ref, be that bare, in a handle, or with a method."""
+
+    @wraps(verb)
+    @trio.lowlevel.enable_ki_protection
+    async def at_home(*args: P.args, **kwargs: P.kwargs) -> T:
+        ref = _ref_among((*args, *kwargs.values()) if kwargs else args)
+        if ref is None or ref._host.home.thread == get_ident():
+            return await verb(*args, **kwargs)
+        result: T = await carry(ref, verb, args, kwargs)
+        return result
+
+    return at_home
+
+
+def _ref_among(values: tuple[object, ...]) -> Ref | None:
+    for value in values:
+        if isinstance(value, Ref):
+            return value
+        owner = value.__self__ if isinstance(value, MethodType) else getattr(value, "_ref", None)
+        if isinstance(owner, Ref):
+            return owner
+    return None
+
+
+def carry(
+    ref: Ref, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Awaitable[Any]:
+    """For a caller that is not on the ref's loop: have the function run there."""
+    return ref._host.home.door.carry(ref._host.codec, function, args, kwargs)
+
+
+_SIGNS_OF_ASYNCIO = (
+    "no running event loop",
+    "There is no current event loop",
+    "trio.run received unrecognized yield message",
+)
+_REMEDY = "handlers run on trio; for a library that needs asyncio, use await ek.aio.call(fn, *args)"
+
+
+def explain_asyncio(error: BaseException) -> None:
+    """Add the remedy to what asyncio, or trio, says when a handler awaits the wrong library."""
+    for leaf in leaves(error):
+        if type(leaf) in (RuntimeError, TypeError) and len(leaf.args) == 1:
+            text = leaf.args[0]
+            if type(text) is str and text.startswith(_SIGNS_OF_ASYNCIO) and _REMEDY not in text:
+                leaf.args = (f"{text} ({_REMEDY})",)

@@ -1,0 +1,111 @@
+"""Catches the forgotten `await`, which would commit a debit and never send its credit.
+
+An `async def` runs no code until it is awaited, so each way to send is a plain function that notes
+its coroutine in the running turn. Python's own warning was rejected as the signal: it comes from a
+finalizer, at no set time, and its hook is private.
+"""
+
+import inspect
+import sys
+from collections.abc import Awaitable, Callable, Iterator
+from functools import wraps
+from types import CoroutineType, MethodType
+from typing import Any, TypeVar, cast
+
+import trio
+
+from ..analysis._bytecode import Attribute, Call, read_code
+from ..analysis._decorators import is_async_method, is_function, is_method, layers_of, self_of
+from ._turn import CURRENT, Turn
+
+F = TypeVar("F", bound=Callable[..., Awaitable[Any]])
+
+
+def must_be_awaited(function: F) -> F:
+    """Make a grain's turn crash if it calls this async function and never awaits the call."""
+    call = _noting_calls(function)
+    # Frameworks ask `iscoroutinefunction`, and would run any other function in a thread.
+    if sys.version_info >= (3, 12):
+        inspect.markcoroutinefunction(call)
+    else:  # the flag only informs: it is an opcode that makes a coroutine
+        flags = call.__code__.co_flags | inspect.CO_COROUTINE
+        call.__code__ = call.__code__.replace(co_flags=flags)
+    return cast(F, call)
+
+
+def watch_dropped_calls(cls: type) -> None:
+    """Do the same for each async method that the class's code calls as a bare statement.
+
+    Such a method may hold the tell. The others are left as they are, and so cost nothing.
+    """
+    members = {name: m for base in reversed(cls.__mro__) for name, m in vars(base).items()}
+    methods = {name for name, m in members.items() if is_function(m) and is_async_method(m)}
+    layers = [layer for m in members.values() if is_method(m) for layer in layers_of(m)]
+    for function in filter(is_function, layers):
+        code = function.__code__
+        if not methods.isdisjoint(code.co_names) and (reading := read_code(code)) is not None:
+            callees = {call.callee for call in reading.dropped if isinstance(call, Call)}
+            for name in methods:
+                if (own := self_of(function)) and Attribute(own, name) in callees:
+                    setattr(cls, name, _noting_calls(members[name]))
+
+
+def _noting_calls(function: Callable[..., Any]) -> Any:
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        coroutine = function(*args, **kwargs)
+        turn = CURRENT.get()
+        if turn is not None and turn.cell.transactional and turn.cell.turn is turn:
+            _note(turn, coroutine, call, args)
+        return coroutine
+
+    return call
+
+
+def _note(turn: Turn, coroutine: Any, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+    if type(coroutine) is not CoroutineType:
+        return  # a decorator of the user's has made something else of it
+    calls = turn.calls
+    if calls is None:
+        calls = turn.calls = []
+    elif calls[-1][0].cr_frame is None:
+        calls.pop()  # it is over, so a loop of sends keeps only its latest
+    calls.append((coroutine, function, args))
+
+
+def check_awaited(turn: Turn, result: object) -> RuntimeError | None:
+    """Return the error for a turn that has ended with a call that nothing awaited, if it has."""
+    calls, turn.calls = turn.calls or [], None
+    idle = [call for call in calls if inspect.getcoroutinestate(call[0]) == inspect.CORO_CREATED]
+    if not turn.one_way:  # one that an ask returns fails as a result that cannot be sent
+        idle = [call for call in idle if call[0] is not result]
+    if idle:  # one that was handed to a nursery that outlives the turn is about to begin
+        started = {task.coro for task in _tasks_under(trio.lowlevel.current_root_task())}
+        idle = [call for call in idle if call[0] not in started]
+    if not idle:
+        return None
+    for coroutine, _, _ in idle:
+        coroutine.close()
+    more = f", nor {len(idle) - 1} more" if len(idle) > 1 else ""
+    problem = f"never awaited {_describe(*idle[0][1:])}{more}, so it was rolled back"
+    return RuntimeError(f"{turn.label} {problem}: put `await` before the call")
+
+
+def _tasks_under(root: trio.lowlevel.Task | None) -> Iterator[trio.lowlevel.Task]:
+    pending = [] if root is None else [root]
+    while pending:
+        yield (task := pending.pop())
+        pending += [child for nursery in task.child_nurseries for child in nursery.child_tasks]
+
+
+def _describe(function: Callable[..., Any], args: tuple[Any, ...]) -> str:
+    """Name a call without its arguments, which may be secret."""
+    if hasattr(function, "method"):
+        return f"its ask of {args[0]._label()}.{function.__name__}"
+    if args and hasattr(args[0], "__einkorn__") and not isinstance(args[0], type):
+        return f"self.{function.__name__}(...)"
+    method = next((arg for arg in args[:2] if isinstance(arg, MethodType)), None)
+    if method is None:
+        return f"ek.{function.__name__}(...)"
+    owner = method.__self__._label() if hasattr(method, "method") else "self"  # type: ignore[attr-defined]
+    return f"ek.{function.__name__}({owner}.{method.__name__})"

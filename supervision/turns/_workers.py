@@ -1,0 +1,114 @@
+"""The pool of tasks that run turns. An idle actor has no task; a busy one borrows one.
+
+Invariant: while a cell is ready, a worker is on its way to it, so no cell ever waits for
+another's handler. A task for each actor would be simpler, and thirty times the memory.
+"""
+
+from collections import deque
+from collections.abc import Awaitable, Callable
+from typing import Protocol
+
+import trio
+
+from ._trio import was_cancelled
+
+_MAX_PARKED = 1024
+_CELLS_BETWEEN_YIELDS = 128
+
+
+class Work(Protocol):
+    """A cell, mostly."""
+
+    async def serve(self, scope: trio.CancelScope) -> bool:
+        """Return True to be served again once the others have run."""
+
+
+class Workers:
+    def __init__(self, start_task: Callable[[Callable[[], Awaitable[None]]], None]) -> None:
+        self._start_task = start_task
+        self._ready: deque[Work] = deque()
+        self._yielded: deque[Work] = deque()
+        self._parked: dict[trio.lowlevel.Task, None] = {}
+        self._coming = 0
+        self._busy = 0
+        self._closed = False
+        self._all_parked = trio.lowlevel.ParkingLot()
+
+    @property
+    def idle(self) -> bool:
+        return not self._busy and not self._coming
+
+    def schedule(self, cell: Work) -> None:
+        if not self._coming:
+            self._summon()
+        self._ready.append(cell)
+
+    async def wait_until_idle(self) -> None:
+        while not self.idle:
+            await self._all_parked.park()
+
+    def close(self) -> None:
+        """Let each worker end as soon as it finds nothing to do."""
+        self._closed = True
+        while self._parked:
+            self._summon()
+
+    def _summon(self) -> None:
+        """Changes nothing if it fails, as it does in a sender that has used up its stack."""
+        if self._parked:
+            task = self._parked.popitem()[0]
+            try:
+                trio.lowlevel.reschedule(task)
+            except RecursionError:
+                self._parked[task] = None
+                raise
+        else:
+            self._start_task(self._work)
+        self._coming += 1
+
+    @trio.lowlevel.enable_ki_protection
+    async def _work(self) -> None:
+        self._coming -= 1
+        self._busy += 1
+        while True:
+            # One scope serves turn after turn, until one of them has to be cut short.
+            with trio.CancelScope() as scope:
+                while not was_cancelled(scope):
+                    if self._ready:
+                        await self._serve_some(scope)
+                    elif not await self._park():
+                        return
+
+    async def _serve_some(self, scope: trio.CancelScope) -> None:
+        for _ in range(_CELLS_BETWEEN_YIELDS):
+            if not self._ready or was_cancelled(scope):
+                return
+            cell = self._ready.popleft()
+            # This cell may suspend. Helpers come in growing waves, so few are wasted if not.
+            while self._coming < len(self._ready) and self._coming < 2 * self._busy:
+                self._summon()
+            if await cell.serve(scope):
+                # Trio shuffles its tasks; going by this queue keeps the cells' turns in order.
+                self._yielded.append(cell)
+                await trio.lowlevel.cancel_shielded_checkpoint()
+                self._ready.append(self._yielded.popleft())
+        await trio.lowlevel.cancel_shielded_checkpoint()
+
+    async def _park(self) -> bool:
+        """Wait to be summoned, or return False if the pool has no use for this worker."""
+        self._busy -= 1
+        if self._all_parked and self.idle:
+            self._all_parked.unpark_all()
+        if self._closed or len(self._parked) >= _MAX_PARKED:
+            return False
+        task = trio.lowlevel.current_task()
+        self._parked[task] = None
+
+        def abort(_: object) -> trio.lowlevel.Abort:
+            del self._parked[task]
+            return trio.lowlevel.Abort.SUCCEEDED
+
+        await trio.lowlevel.wait_task_rescheduled(abort)
+        self._coming -= 1
+        self._busy += 1
+        return True
