@@ -10,7 +10,7 @@ from time import perf_counter, time
 import trio
 
 import einkorn as ek
-from einkorn.grains.mail._body import Body
+from einkorn.grains.mail._body import MailBody
 from einkorn.store import AT_ONCE, Change, GrainAddress, MailKind, NewMail, open_backend
 from einkorn.testing import settle
 
@@ -87,12 +87,12 @@ async def lateness(trial: Trial) -> float:
 async def fill(folder: Path, kind: MailKind) -> None:
     """Writes the rows straight to the store, in big commits and in the order of their keys."""
     async with ek.open_system(folder) as system:
-        arguments = system._host.codec.encode({"amount": 1})
+        arguments = system._runtime.codec.encode({"amount": 1})
     backend, now = await open_backend(folder, "host"), time()
 
     def letter(n: int) -> NewMail:
         id, due = n * RECEIVERS // PENDING, now + 86400 + n if kind == "reminder" else None
-        body = Body("receive", arguments, id, None, now, first=due).pack()
+        body = MailBody("receive", arguments, id, None, now, first=due).pack()
         stream = n.to_bytes(16) if due else bytes(16)
         return NewMail(GrainAddress("Purse", id), stream, f"filled-{n}", kind, body, due or AT_ONCE)
 

@@ -13,12 +13,12 @@ from ._replication import replicate
 from ._system_messages import bind, delete
 from .activation._gate import Rider
 from .activation._reload import reload_grains
-from .mail._body import Body
+from .mail._body import MailBody
 from .mail._delivery import Delivery
 from .mail._outbox import commit_change
 from .mail._parking import ParkedMessage, describe_parked, find_parked, read_notice
 from .mail._retry import retry
-from .replay._recording import Capsule
+from .replay._recording import Recording
 from .replay._replay import Replaying
 from .state._fields import field, u64
 from .state._migration import persist

@@ -13,8 +13,8 @@ T = TypeVar("T")
 
 def lookup(cls: type[T], key: int | str | UUID) -> T:
     """The ref of a grain, from inside a handler; outside one, use `system.lookup`."""
-    host = current_turn("ek.lookup", "system.lookup").cell.host
-    return cast(T, host.grains.lookup(cls, key))
+    runtime = current_turn("ek.lookup", "system.lookup").cell.runtime
+    return cast(T, runtime.grains.lookup(cls, key))
 
 
 def delete_self() -> None:

@@ -28,16 +28,16 @@ if TYPE_CHECKING:
 _PASSIVATIONS_PER_STEP = 1024
 
 
-class Kind:
+class GrainClass:
     def __init__(
         self, registry: "Registry", spec: GrainSpec, hosted: bool, *, is_guess: bool = False
     ) -> None:
         """`is_guess` says that only a stored name led to the class, so it vouches for no shape."""
         self.registry = registry
-        self.host = registry.host
+        self.runtime = registry.runtime
         self.spec = spec
         self.name = spec.name
-        self.hosted = hosted and self.host.lacks(spec) is None
+        self.hosted = hosted and self.runtime.lacks(spec) is None
         self.active: dict[Key, Activation] = {}
         self.resting: OrderedDict[Activation, float] = OrderedDict()  # since when, oldest first
         self.shards: dict[int, Shard] = {}  # in a cluster: this node's
@@ -51,7 +51,7 @@ class Kind:
 
     def layout_of(self, spec: GrainSpec) -> Layout:
         if spec not in self._layouts:
-            self._layouts[spec] = Layout(self.host.codec, spec.fields)
+            self._layouts[spec] = Layout(self.runtime.codec, spec.fields)
         return self._layouts[spec]
 
     def slot_names(self, spec: GrainSpec) -> SlotNames:
@@ -90,7 +90,7 @@ class Kind:
         )
 
     def ref(self, key: Key, spec: GrainSpec | None = None) -> GrainRef:
-        ref: GrainRef = ref_class(spec or self.spec, GrainRef)(self, key, self.host.options)
+        ref: GrainRef = ref_class(spec or self.spec, GrainRef)(self, key, self.runtime.options)
         return ref
 
     def takes(self, key: Key) -> bool:
@@ -109,7 +109,7 @@ class Kind:
 
     def new_activation(self, key: Key) -> Activation:
         if not self.hosted:
-            why = self.host.lacks(self.spec) or "add it to open_system(classes=...)"
+            why = self.runtime.lacks(self.spec) or "add it to open_system(classes=...)"
             raise NotDelivered(f"nothing hosts {self.name}: {why}")
         activation = self.active[key] = Activation(self, key)
         self.settle_in(activation, key)
@@ -132,7 +132,7 @@ class Kind:
         for activation in self.activations():
             boundary = activation.spec.reload.boundary  # it may be several reloads behind
             activation.outdate(boundary if activation.instance is not None else "message")
-        self.host.clock.cancel(self._timer)  # the idle_timeout may be another
+        self.runtime.clock.cancel(self._timer)  # the idle_timeout may be another
         self._timer = None
         self._arm()
 
@@ -158,7 +158,7 @@ class Kind:
     def _arm(self) -> None:
         if self.resting and (timeout := self.spec.idle_timeout) is not None:
             oldest = next(iter(self.resting.values()))
-            self._timer = self.host.clock.call_at(oldest + timeout, self._passivate_due)
+            self._timer = self.runtime.clock.call_at(oldest + timeout, self._passivate_due)
 
     def _passivate_due(self) -> None:
         now, timeout = trio.current_time(), self.spec.idle_timeout

@@ -12,15 +12,15 @@ from .activation._quarantine import in_force, lifecycle_of
 from .state._state import decode_slots
 
 if TYPE_CHECKING:
-    from ._class import Kind
+    from ._class import GrainClass
     from .activation._activation import Activation
 
 
-async def _find(kind: "Kind", key: Key) -> "Activation | tuple[Status, StoredGrain]":
+async def _find(kind: "GrainClass", key: Key) -> "Activation | tuple[Status, StoredGrain]":
     grain = kind.active.get(key)
     if grain is not None and grain.phase is not Phase.NEW:
         return grain
-    kind.host.check_readable()
+    kind.runtime.check_readable()
     await kind.adopt()
     id = key if isinstance(key, int) else (await find_id(kind, key))[0]
     stored = await kind.registry.backend.load(kind.name, id)
@@ -31,27 +31,27 @@ async def _find(kind: "Kind", key: Key) -> "Activation | tuple[Status, StoredGra
     return resting_status(kind.spec, subject, "permanent", lifecycle), stored
 
 
-async def find_activation(kind: "Kind", key: Key) -> "Activation | None":
+async def find_activation(kind: "GrainClass", key: Key) -> "Activation | None":
     """Also by an alias that no call has used yet."""
-    if key in kind.active or isinstance(key, int) or kind.host.closed:
+    if key in kind.active or isinstance(key, int) or kind.runtime.closed:
         return kind.active.get(key)
     await kind.adopt()
     id = await kind.registry.backend.resolve(kind.name, key)
     return kind.active.get(key if id is None else id)
 
 
-async def status_of(kind: "Kind", key: Key) -> Status:
+async def status_of(kind: "GrainClass", key: Key) -> Status:
     found = await _find(kind, key)
     return found[0] if isinstance(found, tuple) else found.status()
 
 
-async def inspect_grain(kind: "Kind", key: Key) -> Inspection:
+async def inspect_grain(kind: "GrainClass", key: Key) -> Inspection:
     found = await _find(kind, key)
     if not isinstance(found, tuple):
         return inspect_cell(found)
     status, stored = found
     await kind.adopt()  # a lookup may have brought new code meanwhile
-    observe, codec, state = kind.spec.observe, kind.host.codec, None
+    observe, codec, state = kind.spec.observe, kind.runtime.codec, None
     if observe.state != "none":
         slots = dict(found_slots := kind.slot_names(kind.spec).from_store(stored.slots))
         for name, default in kind.layout_of(kind.spec).default_slots.items():

@@ -18,13 +18,13 @@ from einkorn.supervision import (
 
 from ._keys import Key, subject_of
 from ._looking import find_activation, status_of
-from .activation._idempotency import Once
+from .activation._idempotency import IdempotencyCheck
 from .mail._ordering import follow_tells
 from .mail._outbox import recall, remind, send
 from .mail._streams import tells_to_follow
 
 if TYPE_CHECKING:
-    from ._class import Kind
+    from ._class import GrainClass
     from .activation._activation import Activation
 
 
@@ -33,8 +33,8 @@ class GrainRef(Ref):
 
     _durable = True
 
-    def __init__(self, kind: "Kind", key: Key, options: Options) -> None:
-        self._host = kind.host
+    def __init__(self, kind: "GrainClass", key: Key, options: Options) -> None:
+        self._runtime = kind.runtime
         self._options = options
         self._kind = kind
         self._key = key
@@ -85,12 +85,14 @@ class GrainRef(Ref):
         await recall(self, handle, sender)
 
     def _follow_tells(self, ask: Turn, asker: Turn | None) -> None:
-        if earlier := tells_to_follow(self._host, asker, self._kind.spec.first_name):
+        if earlier := tells_to_follow(self._runtime, asker, self._kind.spec.first_name):
             follow_tells(self._kind, self._key, ask, *earlier)
 
-    def _once(self, message: Turn) -> Once:
+    def _once(self, message: Turn) -> IdempotencyCheck:
         assert self._options.idempotency_key is not None
-        return Once(self._options.idempotency_key, message, self._kind.registry.idempotency_window)
+        return IdempotencyCheck(
+            self._options.idempotency_key, message, self._kind.registry.idempotency_window
+        )
 
     def _current_spec(self) -> Spec:
         ref_class(self._kind.spec, GrainRef)

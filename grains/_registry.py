@@ -10,19 +10,19 @@ import trio
 from einkorn._core.codec import resolve_annotation
 from einkorn._core.errors import DeclarationError, SchemaError
 from einkorn.store import Backend
-from einkorn.supervision import Host, Spec, boundary_between, check_granted, declared, spec_of
+from einkorn.supervision import Runtime, Spec, boundary_between, check_granted, declared, spec_of
 from einkorn.tombstones import Mark
 
-from ._class import Kind
+from ._class import GrainClass
 from ._declare import GrainSpec, clash
 from ._keys import Key, as_key
 from ._placement import Cluster
 from ._ref import GrainRef
 from ._replication import check_replication
 from .activation._activation import Activation
-from .activation._capacity import Seats
+from .activation._capacity import ActivationLimit
 from .activation._fence import FenceCheck
-from .mail._scheduler import Postman
+from .mail._scheduler import MailScheduler
 from .shapes import StoredShapes
 
 GRAIN_REF_CODE = 1
@@ -42,29 +42,31 @@ def grain_spec(cls: object, needed_by: str) -> GrainSpec:
 class Registry:
     def __init__(
         self,
-        host: Host,
+        runtime: Runtime,
         backend: Backend,
         classes: Iterable[GrainSpec] | None,
         max_active: int,
         idempotency_window: float,
     ) -> None:
-        self.host = host
+        self.runtime = runtime
         self.backend = backend
         self.cluster: Cluster | None = None
-        self.kinds: dict[str, Kind] = {}
-        self.seats = Seats(max_active, self.kinds.values(), host.clock)
+        self.kinds: dict[str, GrainClass] = {}
+        self.seats = ActivationLimit(max_active, self.kinds.values(), runtime.clock)
         self.idempotency_window = idempotency_window
-        self.fence = FenceCheck(host, backend)
-        self.shapes = StoredShapes(host, backend)
-        self.postman = Postman(self)
+        self.fence = FenceCheck(runtime, backend)
+        self.shapes = StoredShapes(runtime, backend)
+        self.scheduler = MailScheduler(self)
         self.in_sight: Mapping[str, object] = {}
         self.draining = False  # each grain leaves as soon as it is idle
-        self.departed: set[tuple[Kind, int]] = set()  # by `on_deactivate`, in this round of a drain
+        self.departed: set[tuple[GrainClass, int]] = (
+            set()
+        )  # by `on_deactivate`, in this round of a drain
         self.reloading = trio.Lock()
-        self._required: list[Kind] = []
-        self._unhosted: dict[Spec, Kind] = {}
-        self._by_class: dict[object, tuple[Kind, GrainSpec]] = {}
-        host.codec.extend(GRAIN_REF_CODE, GrainRef, _export, self._find)
+        self._required: list[GrainClass] = []
+        self._unhosted: dict[Spec, GrainClass] = {}
+        self._by_class: dict[object, tuple[GrainClass, GrainSpec]] = {}
+        runtime.codec.extend(GRAIN_REF_CODE, GrainRef, _export, self._find)
         self._hosts_all = True
         for spec in classes or ():
             self._use(spec)
@@ -86,11 +88,11 @@ class Registry:
         kind, spec = self.use(cls, "lookup")
         return kind.ref(as_key(key), spec)
 
-    def use(self, cls: type, needed_by: str) -> tuple[Kind, GrainSpec]:
+    def use(self, cls: type, needed_by: str) -> tuple[GrainClass, GrainSpec]:
         known = self._by_class.get(cls) if isinstance(cls, type) else None
         return known or self._use(grain_spec(cls, needed_by))
 
-    def _use(self, spec: GrainSpec) -> tuple[Kind, GrainSpec]:
+    def _use(self, spec: GrainSpec) -> tuple[GrainClass, GrainSpec]:
         kind = self.kind_for(spec)
         if kind is not None and not spec.redefines(kind.spec):
             raise clash([kind.spec, spec])
@@ -99,16 +101,16 @@ class Registry:
             self.check_successor(kind, spec)
         elif self._hosts_all or (kind is not None and kind.hosted):
             check_replication(spec, self.backend)
-        self.host.use(spec)
+        self.runtime.use(spec)
         if kind is None:
-            kind = self.kinds[spec.name] = Kind(self, spec, self._hosts_all)
-            self.postman.poke(kind)
+            kind = self.kinds[spec.name] = GrainClass(self, spec, self._hosts_all)
+            self.scheduler.poke(kind)
         elif succeeds:
             self.replace(kind, spec, is_introduced=False)
         self._by_class[spec.cls] = kind, spec
         return kind, spec
 
-    def check_successor(self, kind: Kind, new: GrainSpec) -> None:
+    def check_successor(self, kind: GrainClass, new: GrainSpec) -> None:
         """What new code must pass, whether a reload or a lookup brings it."""
         old = kind.spec
         boundary_between(old, new)  # raises if it is forbidden
@@ -118,32 +120,32 @@ class Registry:
             )
         if kind.hosted:
             check_replication(new, self.backend)
-            check_granted(self.host, new)
-            self.host.provide_for(new, SimpleNamespace())
+            check_granted(self.runtime, new)
+            self.runtime.provide_for(new, SimpleNamespace())
 
-    def hold_back(self, kind: Kind, spec: GrainSpec) -> None:
+    def hold_back(self, kind: GrainClass, spec: GrainSpec) -> None:
         """From now on only a reload swaps it in. After a module has been run again, even the old
         code finds the new class under its name, and its lookups must not undo a refusal."""
         self._by_class.setdefault(spec.cls, (kind, kind.spec))
 
-    def replace(self, kind: Kind, spec: GrainSpec, *, is_introduced: bool) -> None:
+    def replace(self, kind: GrainClass, spec: GrainSpec, *, is_introduced: bool) -> None:
         self.kinds[spec.name] = self.kinds.pop(kind.spec.name)
         self._by_class[spec.cls] = kind, spec
-        self.host.successors[kind.spec] = spec
+        self.runtime.successors[kind.spec] = spec
         kind.redefine(spec, is_introduced=is_introduced)
 
-    def kind_for(self, spec: GrainSpec) -> Kind | None:
+    def kind_for(self, spec: GrainSpec) -> GrainClass | None:
         """The kind in use that shares a name with it, present or former."""
         kinds = dict.fromkeys(filter(None, map(self._in_use, (spec.name, *spec.former_names))))
         if len(kinds) > 1:
             raise clash([list(kinds)[-1].spec, spec])
         return next(iter(kinds), None)
 
-    def _in_use(self, name: str) -> Kind | None:
+    def _in_use(self, name: str) -> GrainClass | None:
         heirs = (kind for kind in self.kinds.values() if name in kind.spec.former_names)
         return self.kinds.get(name) or next(heirs, None)
 
-    def kind_named(self, name: str, defined_as: str | None = None) -> Kind:
+    def kind_named(self, name: str, defined_as: str | None = None) -> GrainClass:
         """For a name from the store. A class that this process lacks gets a stand-in."""
         if (kind := self._in_use(name)) is not None:
             return kind
@@ -157,21 +159,21 @@ class Registry:
             problem = f"no class can be stored as {name!r}, which holds a NUL"
             raise DeclarationError(problem, "E_CLUSTER_PERSIST", "name")
         if not candidates:
-            return Kind(self, GrainSpec(type(name, (), {})), hosted=False, is_guess=True)
+            return GrainClass(self, GrainSpec(type(name, (), {})), hosted=False, is_guess=True)
         spec = grain_spec(candidates[0].cls, "lookup")
         return self.use(spec.cls, "lookup")[0] if self._hosts_all else self._unhosted_kind(spec)
 
-    def _unhosted_kind(self, spec: GrainSpec) -> Kind:
+    def _unhosted_kind(self, spec: GrainSpec) -> GrainClass:
         """Only a guess from a stored name, so it must not claim that name against a lookup."""
         if spec not in self._unhosted:
-            self._unhosted[spec] = Kind(self, spec, hosted=False, is_guess=True)
+            self._unhosted[spec] = GrainClass(self, spec, hosted=False, is_guess=True)
         return self._unhosted[spec]
 
     def is_in_sight(self, spec: Spec) -> bool:
         """Whether its name means this class in a class in use, or where the system was opened."""
         if self.in_sight.get(spec.cls.__name__) is spec.cls:
             return True
-        for user in self.host.used:
+        for user in self.runtime.used:
             with suppress(NameError):
                 if resolve_annotation(user.cls, spec.cls.__name__, user.namespace) is spec.cls:
                     return True
@@ -194,12 +196,12 @@ class Registry:
         for kind in list(self.kinds.values()):
             yield from kind.activations()
 
-    async def keys(self, kind: Kind, prefix: str) -> AsyncIterator[Key]:
-        self.host.check_open()
+    async def keys(self, kind: GrainClass, prefix: str) -> AsyncIterator[Key]:
+        self.runtime.check_open()
         await kind.adopt()
         name, after = kind.name, None
         while True:
-            self.host.check_open()
+            self.runtime.check_open()
             page = await self.backend.keys(name, prefix, after, _PAGE)
             if not page:
                 return
@@ -244,4 +246,4 @@ class Registry:
 
 def _export(ref: GrainRef) -> list[object]:
     kind = ref._kind
-    return [kind.spec.first_name if kind.host.codec.digesting else kind.name, ref._key]
+    return [kind.spec.first_name if kind.runtime.codec.digesting else kind.name, ref._key]

@@ -22,7 +22,7 @@ Errand = Callable[..., Coroutine[Any, Any, Any]]
 async def _run(ref: GrainRef, errand: Errand, *args: object) -> Any:
     await trio.lowlevel.checkpoint_if_cancelled()
     asker = CURRENT.get()
-    ref._host.check_open(asker)
+    ref._runtime.check_open(asker)
     turn = Turn(ERRANDS[_name_of(errand)], args, {})
     turn.ref, turn.asker, turn.awaited = ref, asker, True
     if errand is _delete:  # or the caller's own earlier tell would bring the grain back

@@ -37,7 +37,7 @@ from .actors._addresses import (
 )
 from .actors._ref import ActorRef, AnyActorRef
 from .actors._spawn import spawn_on
-from .actors._timers import Firing
+from .actors._timers import ReminderTick
 from .analysis._call_graph import awaits_only_once, classes_asked_by
 from .declare._actor_spec import actor
 from .declare._arguments import fingerprint_arguments, only_arguments
@@ -73,16 +73,16 @@ from .limits._arena import (
 from .limits._capabilities import BUILT_IN, requires
 from .limits._move import move
 from .tree._control import fail, restarts_promptly, start_child, stop_children
-from .tree._crashes import Undertaker
+from .tree._crashes import CrashRecorder
 from .tree._owners import view
 from .tree._restart import DEFAULT_GRACE, backoff
-from .tree._sink import Mirror
+from .tree._sink import SinkWriter
 from .turns._cell import Cell, Chore, Crash, Failure
 from .turns._deadlock import chain_of, classes_waiting_for, far_asker, passes_through
-from .turns._hooks import Observer, Trip, attach, detach
+from .turns._hooks import Observer, TurnTiming, attach, detach
 from .turns._propagation import PROPAGATED, Propagated, pack_propagated, propagate
 from .turns._ref import Options, Ref, as_ref, options
-from .turns._runtime import Host
+from .turns._runtime import Runtime
 from .turns._send import (
     Sent,
     dispatch,
@@ -96,7 +96,15 @@ from .turns._send import (
     try_tell,
     wait_for_answer,
 )
-from .turns._threads import TELLER, VISITOR, Door, carry, closed_error, current_home, require_trio
+from .turns._threads import (
+    FOREIGN_CALLER,
+    TELLER,
+    Door,
+    carry,
+    closed_error,
+    current_home,
+    require_trio,
+)
 from .turns._turn import CURRENT, NEW, QUEUED, WAITING, Turn, current_turn
 from .turns._unawaited import must_be_awaited, watch_dropped_calls
 from .turns._weights import weigh_error

@@ -27,8 +27,8 @@ T = TypeVar("T")
 @must_be_awaited
 async def spawn(cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     """Start an actor from inside a handler; outside one, use `system.spawn`."""
-    host = current_turn("ek.spawn", "system.spawn").cell.host
-    return cast(T, await spawn_on(host, cls, args, kwargs))
+    runtime = current_turn("ek.spawn", "system.spawn").cell.runtime
+    return cast(T, await spawn_on(runtime, cls, args, kwargs))
 
 
 def ref(instance: T) -> T:

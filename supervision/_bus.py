@@ -18,7 +18,7 @@ from .turns._unawaited import must_be_awaited
 if TYPE_CHECKING:
     from .actors._actor import Actor
     from .declare._handlers import Method
-    from .turns._runtime import Host
+    from .turns._runtime import Runtime
 
 T = TypeVar("T")
 
@@ -95,46 +95,46 @@ def lose_events(sends: Iterable[object]) -> None:
         bus.lose(topic)
 
 
-def make_known(host: "Host", cls: type) -> None:
+def make_known(runtime: "Runtime", cls: type) -> None:
     """An event's class need not appear in any handler's annotations."""
-    if cls not in host.event_classes:
+    if cls not in runtime.event_classes:
         carrier = type("Event", (), {"__annotations__": {"event": cls}})
         codec.declare(carrier)
-        host.codec.learn(carrier)
-        host.event_classes[cls] = carrier
+        runtime.codec.learn(carrier)
+        runtime.event_classes[cls] = carrier
 
 
-def encode_event(host: "Host", topic: str, event: object) -> bytes:
+def encode_event(runtime: "Runtime", topic: str, event: object) -> bytes:
     check_topic(topic)
-    make_known(host, type(event))
-    return host.codec.encode(event, "event")
+    make_known(runtime, type(event))
+    return runtime.codec.encode(event, "event")
 
 
 @trio.lowlevel.enable_ki_protection
-async def publish_on(host: "Host", topic: str, event: object) -> None:
+async def publish_on(runtime: "Runtime", topic: str, event: object) -> None:
     sender = CURRENT.get()
-    await spend(host, sender)
-    host.check_open(sender)
-    data = encode_event(host, topic, event)
-    now_or_after_commit(sender, _Publication(host.bus, topic, data), len(data))
+    await spend(runtime, sender)
+    runtime.check_open(sender)
+    data = encode_event(runtime, topic, event)
+    now_or_after_commit(sender, _Publication(runtime.bus, topic, data), len(data))
 
 
 @must_be_awaited
 async def publish(topic: str, event: object) -> None:
     """Hand an event to the topic's present subscribers; from a grain, after its commit."""
-    await publish_on(current_turn("ek.publish", "system.publish").cell.host, topic, event)
+    await publish_on(current_turn("ek.publish", "system.publish").cell.runtime, topic, event)
 
 
 class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic[T]):
     """The events of one topic, from entering the block until leaving it."""
 
-    def __init__(self, host: "Host", topic: str, event_type: type[T] | None) -> None:
+    def __init__(self, runtime: "Runtime", topic: str, event_type: type[T] | None) -> None:
         check_topic(topic)
         if not isinstance(event_type, type | None):
             raise TypeError(f"the type of the events must be a class, not {event_type!r}")
         if event_type is not None:
-            make_known(host, event_type)
-        self._host = host
+            make_known(runtime, event_type)
+        self._runtime = runtime
         self._topic = topic
         self._event_type = event_type
         self._waiting: deque[bytes | None] = deque()  # None is a gap
@@ -145,11 +145,11 @@ class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic
 
     async def __aenter__(self) -> Self:
         await trio.lowlevel.checkpoint()
-        self._host.check_open(CURRENT.get())
+        self._runtime.check_open(CURRENT.get())
         if self._entered:
             raise RuntimeError("each system.subscribe(...) can be entered only once")
         self._entered = self._open = True
-        self._host.bus.add(self._topic, self)
+        self._runtime.bus.add(self._topic, self)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -171,7 +171,7 @@ class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic
 
     def close(self) -> None:
         self._open = False
-        self._host.bus.remove(self._topic, self)
+        self._runtime.bus.remove(self._topic, self)
         self._arrival.unpark_all()
 
     def __aiter__(self) -> Self:
@@ -181,7 +181,7 @@ class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic
         if not self._entered:
             raise RuntimeError("a subscription begins with `async with system.subscribe(...)`")
         # One yield for each event would let a publisher that seldom yields outrun any reader.
-        await spend(self._host, None)
+        await spend(self._runtime, None)
         while not (found := self._take()):
             if not self._open:
                 raise StopAsyncIteration
@@ -196,7 +196,7 @@ class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic
                 raise Lagged(f"events of the topic {self._topic!r} were lost at this point")
             self._bytes -= len(data)
             try:
-                event: T = self._host.codec.decode(data)
+                event: T = self._runtime.codec.decode(data)
             except SchemaError:
                 if self._event_type is None or self._is_wanted_class(data):
                     raise
@@ -225,7 +225,7 @@ class ActorListener:
         self._actor = actor
         self._topic = topic
         self._method = method
-        actor.host.bus.add(topic, self)
+        actor.runtime.bus.add(topic, self)
 
     def _hear(self, data: bytes) -> None:
         actor = self._actor
@@ -236,7 +236,7 @@ class ActorListener:
         try:
             if not actor.has_room():
                 raise Lagged(f"its mailbox is full, so it missed an event of {self._topic!r}")
-            turn.args = (actor.host.codec.decode(data),)
+            turn.args = (actor.runtime.codec.decode(data),)
         except EinkornError as error:
             turn.answer(None, error)
         else:
@@ -244,7 +244,7 @@ class ActorListener:
 
     def _miss(self) -> None:
         template = "%s may have missed events of %r"
-        self._actor.host.log.warning(template, self._actor.subject, self._topic)
+        self._actor.runtime.log.warning(template, self._actor.subject, self._topic)
 
     def close(self) -> None:
-        self._actor.host.bus.remove(self._topic, self)
+        self._actor.runtime.bus.remove(self._topic, self)

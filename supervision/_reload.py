@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .declare._spec import Spec
     from .turns._cell import Cell
     from .turns._ref import Ref
-    from .turns._runtime import Host
+    from .turns._runtime import Runtime
 
 Boundary = Literal["message", "idle", "supervised_restart", "forbidden"]
 Migration = Callable[[dict[str, Any]], dict[str, Any]]
@@ -60,9 +60,9 @@ def boundary_between(old: "Spec", new: "Spec") -> Boundary:
     return old.reload.boundary
 
 
-def check_granted(host: "Host", new: "Spec") -> None:
+def check_granted(runtime: "Runtime", new: "Spec") -> None:
     """For new code that would replace some that this node can run."""
-    if (lack := host.lacks(new)) is not None:
+    if (lack := runtime.lacks(new)) is not None:
         raise RequiresPolicy.error("capabilities", f"are lacking, so the old code stays: {lack}")
 
 
@@ -92,7 +92,7 @@ def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:
         _set_attributes(trial, new, attributes)
         actor.provide(trial, new)
         if new.ephemeral and not keeps_ephemeral(actor.spec, new):
-            call_outside_turn("reconstruct", actor.host.take_exit, rebuild_ephemeral, new, trial)
+            call_outside_turn("reconstruct", actor.runtime.take_exit, rebuild_ephemeral, new, trial)
             attributes |= {k: v for k, v in vars(trial).items() if k in new.ephemeral}
     return attributes
 
@@ -107,11 +107,11 @@ def _check_layout(instance: object, new: "Spec") -> None:
 def _migrate(actor: "Actor", migrate: Migration, attributes: dict[str, Any]) -> dict[str, Any]:
     for name, value in attributes.items():
         try:
-            attributes[name] = actor.host.codec.copy(value)
+            attributes[name] = actor.runtime.codec.copy(value)
         except EinkornError:
             if type(value) in (list, dict, set):
                 attributes[name] = copy.copy(value)
-    migrated = call_outside_turn("migrate", actor.host.take_exit, migrate, attributes)
+    migrated = call_outside_turn("migrate", actor.runtime.take_exit, migrate, attributes)
     if not isinstance(migrated, dict) or not all(isinstance(name, str) for name in migrated):
         raise TypeError(f"migrate must return the attributes by name, not {migrated!r}")
     return migrated
@@ -151,10 +151,10 @@ def _set_attributes(instance: object, spec: "Spec", attributes: dict[str, Any]) 
 
 def abort_migration(cell: "Cell", error: Exception) -> SchemaError:
     """Leave a tombstone; the cell goes on with its old code."""
-    info, undertaker = ErrorInfo.of(error), cell.host.undertaker
-    burial = undertaker.prepare(cell, None, Killed(StopReason.migration_aborted), error=info)
+    info, crash_recorder = ErrorInfo.of(error), cell.runtime.crash_recorder
+    burial = crash_recorder.prepare(cell, None, Killed(StopReason.migration_aborted), error=info)
     if burial is not None:
-        undertaker.commit(cell, burial, None)
+        crash_recorder.commit(cell, burial, None)
     aborted = SchemaError(f"{cell.subject} keeps its old code, as its migration failed: {info}")
     aborted.__cause__ = error
     return aborted

@@ -166,5 +166,5 @@ async def cancel(handle: Reminder | Task) -> None:
         raise TypeError(f"ek.cancel takes a reminder or a task, not {handle!r}")
     await checkpoint_if_cancelled()
     sender = CURRENT.get()
-    handle._ref._host.check_open(sender)
+    handle._ref._runtime.check_open(sender)
     await handle._ref._cancel(handle, sender)

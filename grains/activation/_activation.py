@@ -40,15 +40,15 @@ from ._asking import ask_from_grain
 from ._gate import Gate
 from ._idempotency import run_once
 from ._leaving import leave, owes_hook
-from ._loading import Setback, activate, load, locate
+from ._loading import ActivationFailure, activate, load, locate
 from ._outside import may_act_outside
 from ._phases import Phase, step
 from ._quarantine import lifecycle_of, refusal_of, refuse
 from ._reload import take_up_new_code
-from ._transaction import Death, conclude
+from ._transaction import TombstoneWrite, conclude
 
 if TYPE_CHECKING:
-    from .._class import Kind
+    from .._class import GrainClass
     from .._declare import GrainSpec
     from .._ref import GrainRef
     from ..mail._inbox import Inbox
@@ -67,9 +67,9 @@ class Activation(Cell):
     transactional = True
     spec: "GrainSpec"
 
-    def __init__(self, kind: "Kind", key: Key) -> None:
-        super().__init__(kind.host, kind.spec)
-        self.kind: Kind = kind
+    def __init__(self, kind: "GrainClass", key: Key) -> None:
+        super().__init__(kind.runtime, kind.spec)
+        self.kind: GrainClass = kind
         self.key = key
         self.aliases: tuple[Key, ...] = ()  # the other keys that lead here in `kind.active`
         self.id = key if isinstance(key, int) else 0
@@ -85,7 +85,7 @@ class Activation(Cell):
         self.leaving = False
         self.used = True  # since it last rested; idle turns do not count
         self.used_at = 0.0
-        self.setback: Setback | None = None
+        self.setback: ActivationFailure | None = None
         self.marks: tuple[Mark, ...] = ()
         self.crashes: int = 0
         self.last_exit: Exit | None = None
@@ -141,8 +141,8 @@ class Activation(Cell):
         return self._towards_activation()
 
     def _before_a_turn(self) -> Chore | None:
-        if self.host.committer.congested:
-            return self.host.committer.wait_for_room
+        if self.runtime.committer.congested:
+            return self.runtime.committer.wait_for_room
         if self.inbox is not None and (chore := self.inbox.next_chore()) is not None:
             return chore
         if self.mailbox is None:
@@ -164,7 +164,7 @@ class Activation(Cell):
         return turn.handler.spec is not self.spec or self.may_act_outside(turn)
 
     def may_act_outside(self, turn: Turn) -> bool:
-        return may_act_outside(turn, self.host, self._peek)
+        return may_act_outside(turn, self.runtime, self._peek)
 
     def _peek(self, field: str) -> object:
         """Return a field's value between two turns, and leave it untouched."""
@@ -173,7 +173,7 @@ class Activation(Cell):
         if field in state.live:
             return state.live[field]
         slot = state.slot(field)
-        return slot if isinstance(slot, int) else self.host.codec.decode(slot)
+        return slot if isinstance(slot, int) else self.runtime.codec.decode(slot)
 
     async def _run_after_earlier_turns(self, message: Turn) -> None:
         """It runs the message itself, or durable mail could get in between, again and again."""
@@ -284,7 +284,7 @@ class Activation(Cell):
         return moment
 
     def provide(self, instance: object) -> None:
-        self.host.provide_for(self.spec, instance)
+        self.runtime.provide_for(self.spec, instance)
 
     def runs_hook(self, name: str) -> bool:
         return name in self.spec.hooks
@@ -331,7 +331,7 @@ class Activation(Cell):
         if inbox is not None:
             release_held(self)
             troubled = troubled or inbox.troubled
-            self.kind.registry.postman.round_over(self.kind, self.id, inbox, troubled=troubled)
+            self.kind.registry.scheduler.round_over(self.kind, self.id, inbox, troubled=troubled)
 
     def recall(self, recall: CancelMail) -> None:
         if self.inbox is not None:
@@ -372,8 +372,8 @@ class Activation(Cell):
         self.ready = False
         self.instance = self.state = self.stored = self.setback = None
         self.watch_idleness(False)
-        if self.host.keeper is not None:
-            self.host.keeper.cell_ended(self)
+        if self.runtime.collector is not None:
+            self.runtime.collector.cell_ended(self)
         for key in (self.key, *self.aliases):
             if self.kind.active.get(key) is self:
                 del self.kind.active[key]
@@ -401,14 +401,14 @@ class Activation(Cell):
 
     async def stop(self, reason: StopReason, asker: Turn | None) -> None:
         if reason not in CLEAN_REASONS:
-            death = Death(self, self.turn, Killed(reason))
+            death = TombstoneWrite(self, self.turn, Killed(reason))
             self.gate.hold(None, death.amend(None, None, None), riders=(death,))
         if self.turn is not None:
             cut = partial(self._cut_short, self.turn, reason)
             if reason is StopReason.killed:
                 cut()
             else:
-                self.host.clock.call_later(DEFAULT_GRACE, cut)
+                self.runtime.clock.call_later(DEFAULT_GRACE, cut)
         self.passivate()
         if asker is None or asker.cell is not self:
             await self.wait_until_retired()

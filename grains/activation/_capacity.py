@@ -15,15 +15,15 @@ from einkorn._core.clock import Clock, Timer
 from ._phases import Phase
 
 if TYPE_CHECKING:
-    from .._class import Kind
+    from .._class import GrainClass
     from ._activation import Activation
 
 _PATIENCE = 1.0
 _MAX_NEWCOMERS = 65_536  # for senders that do not wait; the others are bounded by their tasks
 
 
-class Seats:
-    def __init__(self, limit: int, kinds: "Iterable[Kind]", clock: Clock) -> None:
+class ActivationLimit:
+    def __init__(self, limit: int, kinds: "Iterable[GrainClass]", clock: Clock) -> None:
         self.limit = limit
         self.taken = 0
         self.freeing = 0  # taken by grains that are on their way out

@@ -12,12 +12,12 @@ import trio
 from einkorn._core.errors import EinkornError, StoreError
 from einkorn._core.failures import clone
 from einkorn.store import ENTRY_OVERHEAD, Backend
-from einkorn.supervision import Host
+from einkorn.supervision import Runtime
 
 
 class FenceCheck:
-    def __init__(self, host: Host, backend: Backend) -> None:
-        self._host = host
+    def __init__(self, runtime: Runtime, backend: Backend) -> None:
+        self._runtime = runtime
         self._backend = backend
         self._waiting: list[Callable[[EinkornError | None], object]] = []
         self._bytes = 0  # roughly, of all that it holds back
@@ -25,14 +25,14 @@ class FenceCheck:
 
     def has_room(self) -> bool:
         """Without it an answer rides with a commit after all, where it holds up new turns."""
-        return self._bytes < self._host.committer.max_uncommitted
+        return self._bytes < self._runtime.committer.max_uncommitted
 
     def then(self, release: Callable[[EinkornError | None], object], weight: int = 0) -> None:
         self._waiting.append(release)
         self._bytes += weight + ENTRY_OVERHEAD
         if not self._checking:
             self._checking = True
-            self._host.start_work(self._check)
+            self._runtime.start_work(self._check)
 
     async def until_drained(self) -> None:
         done = trio.Event()

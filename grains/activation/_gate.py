@@ -72,8 +72,8 @@ class Gate:
         grain = self._activation
         if grain.kind.renames_slots and change is not None and change.slots:
             change.slots = grain.kind.slot_names(grain.spec).to_store(change.slots)
-        host, has_commits = self._activation.host, change is not None or self.uncommitted
-        if not (has_commits or host.committer.fenced):
+        runtime, has_commits = self._activation.runtime, change is not None or self.uncommitted
+        if not (has_commits or runtime.committer.fenced):
             _release(turn, result, error, riders, None)
             return
         if turn is not None:
@@ -81,7 +81,7 @@ class Gate:
             if turn.args or turn.kwargs:
                 _drop_arguments(turn)
         if error is not None:
-            weight += weigh_error(host.codec, error)
+            weight += weigh_error(runtime.codec, error)
         only_answers = not has_commits and turn is not None and not turn.deferred
         if only_answers and (fence := self._activation.kind.registry.fence).has_room():
             # It sends nothing, so the turns after it may overtake it.
@@ -89,11 +89,11 @@ class Gate:
         else:
             self.uncommitted += 1
             settle = partial(self._settle, turn, result, error, riders)
-            host.committer.submit(self, change, size_of(change) + weight, settle)
+            runtime.committer.submit(self, change, size_of(change) + weight, settle)
 
     async def drained(self) -> None:
         """Wait for every commit so far, and raise `StoreError` if one has failed."""
-        committer = self._activation.host.committer
+        committer = self._activation.runtime.committer
         if (self.uncommitted or committer.fenced) and self.broken is None:
             await committer.commit(self, None)
         else:

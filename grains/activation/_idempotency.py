@@ -22,13 +22,13 @@ from ._naming import find_id
 from ._transaction import commit, naming_change
 
 if TYPE_CHECKING:
-    from .._class import Kind
+    from .._class import GrainClass
     from ._activation import Activation
 
 _FORMAT_1_BYTES = 16  # of a fingerprint; today's are longer
 
 
-class Once(Rider):
+class IdempotencyCheck(Rider):
     """`frugal` is for the id of a call from another process, sent for the first time: there is
     no need to remember a turn that had no effect."""
 
@@ -47,7 +47,7 @@ class Once(Rider):
     def _fingerprint_of(self, message: Turn) -> bytes:
         assert message.ref is not None
         # Named anew, as a stored message may have the names that format 1 gave its arguments.
-        return fingerprint_arguments(message.ref._host.codec, Turn.arguments(message))
+        return fingerprint_arguments(message.ref._runtime.codec, Turn.arguments(message))
 
     def matches(self, stored: bytes) -> bool:
         """Return whether a stored fingerprint is that of this call, which has not begun."""
@@ -57,7 +57,7 @@ class Once(Rider):
         assert message.ref is not None and isinstance(message.handler, Method)
         named = message.handler.takes.name_as_format_1(message.args, message.kwargs)
         try:
-            arguments = message.ref._host.codec.canonical_1(named)
+            arguments = message.ref._runtime.codec.canonical_1(named)
         except NotSendable:  # format 1 could not hold such a value
             return False
         return stored == hashlib.blake2b(arguments, digest_size=_FORMAT_1_BYTES).digest()
@@ -100,7 +100,7 @@ class Once(Rider):
             return change
         if self.frugal and change is None and not (message.deferred or message.has_asked):
             return change
-        codec = grain.host.codec
+        codec = grain.runtime.codec
         try:
             answer = (
                 [None, pack_error(codec, failure.error)]
@@ -141,13 +141,13 @@ async def run_once(grain: "Activation", message: Turn) -> None:
         repeat(grain, message, stored)
 
 
-async def look_up(grain: "Activation", once: Once) -> bytes | EinkornError | None:
+async def look_up(grain: "Activation", once: IdempotencyCheck) -> bytes | EinkornError | None:
     if body := (grain.uncommitted_outcomes or {}).get(once.digest):
         return body
     return None if once.is_surely_new() else await _read(grain, once.digest)
 
 
-async def _rival_claim(grain: "Activation", once: Once) -> bytes | EinkornError | None:
+async def _rival_claim(grain: "Activation", once: IdempotencyCheck) -> bytes | EinkornError | None:
     """That of a tell with this key and other arguments, which has been accepted but has not run."""
     claim = None if once.frugal else await _read(grain, once.claim)
     with suppress(SchemaError):  # `repeat` reports the damage
@@ -161,7 +161,7 @@ async def _read(grain: "Activation", digest: bytes) -> bytes | EinkornError | No
     try:
         return await backend.stored_reply(grain.kind.name, grain.id, digest, current_calendar())
     except EinkornError as error:
-        grain.host.counters.load_failures += 1
+        grain.runtime.counters.load_failures += 1
         return error
 
 
@@ -175,9 +175,9 @@ def repeat(grain: "Activation", message: Turn, stored: bytes | EinkornError) -> 
         if not message.once.matches(fingerprint):
             raise message.once.reused()
         if refusal is not None:
-            raise unpack_error(grain.host.codec, refusal)
+            raise unpack_error(grain.runtime.codec, refusal)
         place = Place(grain.spec.cls, message.handler.name)
-        result = None if message.one_way else grain.host.codec.decode(result, place=place)
+        result = None if message.one_way else grain.runtime.codec.decode(result, place=place)
     except Exception as error:
         commit(grain, message, None, None, Failure(error, crashed=False))
     else:
@@ -193,7 +193,7 @@ def _read_outcome(body: bytes) -> list[Any]:
     return [*found, None, None][:3]
 
 
-async def claim_key(kind: "Kind", key: Key, once: Once) -> StoredReply | None:
+async def claim_key(kind: "GrainClass", key: Key, once: IdempotencyCheck) -> StoredReply | None:
     """A tell returns before it runs, so a key's misuse is looked for when it is sent."""
     id = key if isinstance(key, int) else (await find_id(kind, key))[0]
     claim, now = once.claim, current_calendar()

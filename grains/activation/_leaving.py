@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def owes_hook(grain: "Activation") -> bool:
     whole = grain.instance is not None and grain.gate.broken is None
-    return whole and grain.runs_hook("on_deactivate") and not grain.host.closed
+    return whole and grain.runs_hook("on_deactivate") and not grain.runtime.closed
 
 
 async def leave(grain: "Activation") -> None:

@@ -26,7 +26,7 @@ _LONGEST_WAIT_FOR_RETRY = 0.25  # in a longer back-off, callers get the last fai
 _PAUSE_FOR_STORED_MAIL = 1.0
 
 
-class Setback(NamedTuple):
+class ActivationFailure(NamedTuple):
     """The latest in a streak of failures to activate."""
 
     error: BaseException
@@ -89,8 +89,8 @@ def _fail_to_load(grain: "Activation", error: Exception) -> None:
     if not isinstance(error, StoreError | SchemaError):
         cause, error = error, StoreError(f"{grain.subject} could not be loaded: {error!r}")
         error.__cause__ = cause
-    grain.host.counters.load_failures += 1
-    grain.host.log.error("%s could not be loaded: %s", grain.subject, error)
+    grain.runtime.counters.load_failures += 1
+    grain.runtime.log.error("%s could not be loaded: %s", grain.subject, error)
     if grain.phase is Phase.LOADED:  # the store gave it, and the class cannot read it
         _fail_all_but_errands(grain, error)
     else:
@@ -170,7 +170,7 @@ async def _may_be_new(grain: "Activation") -> bool:
     return refusal is None and not grain.leaving
 
 
-async def _back_off(grain: "Activation", setback: Setback) -> None:
+async def _back_off(grain: "Activation", setback: ActivationFailure) -> None:
     if backoff(setback.streak) > _LONGEST_WAIT_FOR_RETRY:
         _fail_users_mail(grain, setback.error)
     else:
@@ -213,13 +213,15 @@ async def _fail_to_activate(grain: "Activation", failure: Failure) -> None:
     grain.enter(Phase.LOADED)
     if failure.crashed:
         streak = 1 if grain.setback is None else grain.setback.streak + 1
-        grain.setback = Setback(failure.error, streak, trio.current_time() + backoff(streak))
+        grain.setback = ActivationFailure(
+            failure.error, streak, trio.current_time() + backoff(streak)
+        )
     error = failure.error
     try:
         await grain.gate.drained()
     except StoreError as unconfirmed:
         # A deposed host may have judged by stale state. Any other can still say what went wrong.
-        error = unconfirmed if grain.host.committer.fenced else error
+        error = unconfirmed if grain.runtime.committer.fenced else error
     _fail_users_mail(grain, error)
 
 

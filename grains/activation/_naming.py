@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from einkorn.store import id_for_name, next_id_in_shard
 
 if TYPE_CHECKING:
-    from .._class import Kind
+    from .._class import GrainClass
 
 
 def home_id(name: str) -> int:
@@ -13,7 +13,7 @@ def home_id(name: str) -> int:
     return id_for_name(name)
 
 
-async def find_id(kind: "Kind", name: str) -> tuple[int, bool]:
+async def find_id(kind: "GrainClass", name: str) -> tuple[int, bool]:
     """The id of a name, and whether it is bound yet."""
     if kind.unadopted:
         await kind.adopt()

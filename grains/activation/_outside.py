@@ -7,10 +7,10 @@ grain's earlier commits by itself. Whether it is one only shows in the arguments
 from collections.abc import Callable
 
 from einkorn._core.errors import EinkornError
-from einkorn.supervision import Host, Method, Ref, Turn
+from einkorn.supervision import Method, Ref, Runtime, Turn
 
 
-def may_act_outside(turn: Turn, host: Host, read_field: Callable[[str], object]) -> bool:
+def may_act_outside(turn: Turn, runtime: Runtime, read_field: Callable[[str], object]) -> bool:
     """Return whether a turn that is about to begin could show the grain's state to the outside."""
     possible, arguments, fields = turn.handler.effects()
     if possible or not (arguments or fields):
@@ -19,7 +19,9 @@ def may_act_outside(turn: Turn, host: Host, read_field: Callable[[str], object])
         held = [*(_argument(turn, name) for name in arguments), *map(read_field, fields)]
     except EinkornError:  # the turn will meet that itself
         return True
-    return not all(one is None or (isinstance(one, Ref) and one._host is host) for one in held)
+    return not all(
+        one is None or (isinstance(one, Ref) and one._runtime is runtime) for one in held
+    )
 
 
 def _argument(turn: Turn, name: str) -> object:

@@ -31,7 +31,7 @@ def add_mark(grain: "Activation", tombstone: Tombstone, turn: Turn, exit: Exit) 
         return None
     scope = "activation" if isinstance(exit, StartupFailed) else "message"
     grain.set_marks((*grain.marks, mark_of(tombstone, grain.own_key, scope))[-MAX_MARKS:])
-    grain.host.log.error("%s is quarantined for this %s", turn.label, scope)
+    grain.runtime.log.error("%s is quarantined for this %s", turn.label, scope)
     return pack_marks(grain.marks)
 
 
@@ -46,7 +46,7 @@ def activation_refusal(grain: "Activation") -> Quarantined | None:
 
 def refusal_of(grain: "Activation", message: Turn) -> Quarantined | None:
     alike = [m for m in grain.marks if m.scope == "message" and m.method == message.handler.name]
-    digest = grain.host.undertaker.digest(grain, message) if alike else None
+    digest = grain.runtime.crash_recorder.digest(grain, message) if alike else None
     mark = next((mark for mark in alike if mark.input_digest == digest), None)
     return None if mark is None else _refusal(mark, "this very message")
 

@@ -17,7 +17,7 @@ from ._loading import read_state
 from ._phases import Phase
 
 if TYPE_CHECKING:
-    from .._class import Kind
+    from .._class import GrainClass
     from .._declare import GrainSpec
     from .._registry import Registry
     from ._activation import Activation
@@ -37,26 +37,26 @@ async def reload_grains(registry: "Registry", new: "GrainSpec") -> None:
             await _swap(registry, kind, new)
 
 
-async def _swap(registry: "Registry", kind: "Kind", new: "GrainSpec") -> None:
+async def _swap(registry: "Registry", kind: "GrainClass", new: "GrainSpec") -> None:
     """Whatever can refuse the new class comes before the first change."""
-    old, host = kind.spec, registry.host
+    old, runtime = kind.spec, registry.runtime
     registry.hold_back(kind, new)
     registry.check_successor(kind, new)
     names = await registry.shapes.try_out(new, is_busy=kind.is_busy)
-    host.codec.learn(new.cls)
+    runtime.codec.learn(new.cls)
     try:
         await _rehearse(kind, new, names)
         await kind.introduce(new)
     except BaseException:
-        host.codec.learn(old.cls)
+        runtime.codec.learn(old.cls)
         raise
-    host.used.add(new)
+    runtime.used.add(new)
     registry.replace(kind, new, is_introduced=True)
 
 
-async def _rehearse(kind: "Kind", new: "GrainSpec", names: SlotNames) -> None:
+async def _rehearse(kind: "GrainClass", new: "GrainSpec", names: SlotNames) -> None:
     """Try the new class on a copy of each active grain's state."""
-    layout = Layout(kind.host.codec, new.fields)
+    layout = Layout(kind.runtime.codec, new.fields)
     for count, grain in enumerate(kind.activations(), 1):
         if grain.state is not None:
             slots = names.from_store(_as_stored(grain.state, grain.spec))

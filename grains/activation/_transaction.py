@@ -33,7 +33,7 @@ def conclude(
             if type(result) is Returned:
                 result = result.take()
             if result is not None and not turn.one_way:
-                result, weight = grain.host.codec.copy_and_weigh(result, "result")
+                result, weight = grain.runtime.codec.copy_and_weigh(result, "result")
             change = _keep_changes(grain, turn)
         except Exception as error:  # whatever the value does, it must not reach the worker
             error.add_note(f"{turn.label} was rolled back")
@@ -42,7 +42,10 @@ def conclude(
         grain.roll_back()
         if failure.crashed:
             exit = failure.exit(crash)
-            turn.riders = (Death(grain, turn, exit, seal(grain, turn), may_mark=True), *turn.riders)
+            turn.riders = (
+                TombstoneWrite(grain, turn, exit, seal(grain, turn), may_mark=True),
+                *turn.riders,
+            )
     commit(grain, turn, change, result, failure, weight)
     return failure
 
@@ -73,7 +76,7 @@ def commit(
     error = None if failure is None else failure.error
     grain.gate.hold(turn, change, None if turn.one_way else result, error, turn.riders, weight)
     if turn.held is not None:
-        grain.host.get_keeper().turn_committing(turn)
+        grain.runtime.get_collector().turn_committing(turn)
 
 
 def _keep_changes(grain: "Activation", turn: Turn) -> Change | None:
@@ -125,7 +128,7 @@ def naming_change(grain: "Activation") -> Change:
     return change
 
 
-class Death(Rider):
+class TombstoneWrite(Rider):
     """A tombstone, and any quarantine that it calls for."""
 
     def __init__(
@@ -142,7 +145,7 @@ class Death(Rider):
         if grain.outdated == "supervised_restart":
             grain.outdate("message")
         self._grain = grain
-        self._burial = burial = grain.host.undertaker.prepare(grain, turn, exit, capsule)
+        self._burial = burial = grain.runtime.crash_recorder.prepare(grain, turn, exit, capsule)
         self._marks = None
         if may_mark and turn is not None and burial is not None and burial.quarantine:
             self._marks = add_mark(grain, burial.tombstone, turn, exit)
@@ -156,4 +159,4 @@ class Death(Rider):
 
     def settled(self, failed: EinkornError | None) -> None:
         if self._burial is not None:
-            self._grain.host.undertaker.settled(self._burial, failed)
+            self._grain.runtime.crash_recorder.settled(self._burial, failed)

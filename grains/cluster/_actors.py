@@ -38,7 +38,7 @@ class FarActorRef(AnyActorRef):
     def __init__(
         self, node: "ClusterNode", origin: str, serial: int | str, options: Options
     ) -> None:
-        self._host = node.host
+        self._runtime = node.runtime
         self._options = options
         self._node = node
         self._origin = origin
@@ -71,7 +71,7 @@ class FarActorRef(AnyActorRef):
         try:
             return await self._node.perform(self, verb, self, *arguments)
         except NodeGone:  # and its actors with it
-            ended = ended_actor(self._host, *self._address())
+            ended = ended_actor(self._runtime, *self._address())
         return await VERBS[verb].run(ended, *arguments)
 
     async def _status(self) -> Status:
@@ -82,7 +82,7 @@ class FarActorRef(AnyActorRef):
         await tell_in_memory(self, message, sender)
 
     async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> str:
-        value = self._host.codec.encode(message.arguments(), "the message")
+        value = self._runtime.codec.encode(message.arguments(), "the message")
         name, spec = message.handler.name, self._spec
         target = spec.name, self._serial, self._origin, spec.defined_as, name
         about = message.message_id(), None, message.trace, message.packed_variables()
@@ -138,9 +138,9 @@ class FarActors:
             members = {"__slots__": (), "__module__": "einkorn", "_spec": spec, **far_askers(spec)}
             cls = type(f"{spec.name}Ref", (FarActorRef,), members)
             if spec_of(spec.cls) is spec:  # and not a stand-in
-                self._node.host.use(spec)
+                self._node.runtime.use(spec)
                 self._classes[spec] = cls
-        return cls(self._node, origin, serial, self._node.host.options)
+        return cls(self._node, origin, serial, self._node.runtime.options)
 
 
 never_look_into(FarActorRef)

@@ -15,7 +15,7 @@ def able_hosts(placement: ClassShards) -> list[str]:
 
 
 def willing_hosts(placement: ClassShards, nodes: Mapping[str, Peer]) -> list[str]:
-    return [host for host in able_hosts(placement) if not nodes[host].profile.draining]
+    return [runtime for runtime in able_hosts(placement) if not nodes[runtime].profile.draining]
 
 
 def quota_of(node: str, placement: ClassShards, nodes: Mapping[str, Peer]) -> int:

@@ -10,7 +10,7 @@ from einkorn.store import Peer, Roster, RosterReader
 
 from ..transport import Call, Caller, Connection, Link, Network, NoNode, Notice, Request
 from ._router import Router
-from ._scout import Scout
+from ._scout import RosterWatcher
 
 _TIME_TO_INTRODUCE = 5.0
 
@@ -22,7 +22,7 @@ class ClusterCaller(Caller):
 
     def __init__(self, roster_reader: RosterReader, network: Network) -> None:
         super().__init__(self._dial_any, roster_reader.where)
-        self.scout = Scout(roster_reader)
+        self.scout = RosterWatcher(roster_reader)
         self.dispatcher = self.router = Router(self, self.scout, network, self.clock)
         self._count_silence()
 

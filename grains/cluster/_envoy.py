@@ -13,7 +13,7 @@ from einkorn.supervision import NEW, QUEUED, WAITING, Cell, Ref, Turn, chain_of
 
 from .._keys import Key
 from .._ref import GrainRef
-from ..transport import MAX_CALLS, Answer, Arrival, Ask, Call, ToGrain
+from ..transport import MAX_CALLS, Answer, Ask, Call, IncomingCall, ToGrain
 from ._router import Unhosted
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class Envoy(Call):
     mailbox = None
 
     def __init__(self, node: "ClusterNode", ref: Ref) -> None:
-        self.host = node.host
+        self.runtime = node.runtime
         self.spec = ref._spec
         self.kind = Ask
         self._node = node
@@ -52,7 +52,7 @@ class Envoy(Call):
         ref, self._message, self._forced = self._ref, message, force
         message.cell = cast(Cell, self)
         if isinstance(ref, GrainRef):
-            if isinstance(message, Arrival) and message.on_answer is not None:
+            if isinstance(message, IncomingCall) and message.on_answer is not None:
                 message.answer(None, self._node.moved(ref._kind, ref._key))
                 return
             self.to = ToGrain(ref._kind.name, ref._key, ref._spec.defined_as)
@@ -64,9 +64,9 @@ class Envoy(Call):
             return
         self.resendable = ref._durable and not message.one_way and message.handler.spec is not None
         message.stage, message.away = QUEUED, self
-        if self.host.keeper is not None:
-            self.host.keeper.message_queued(message)
-        self.host.begin_work()
+        if self.runtime.collector is not None:
+            self.runtime.collector.message_queued(message)
+        self.runtime.begin_work()
         self._admitting = True
         self.start(self._node.router, message.time_left(ref._options.timeout))
         self._admitting = False
@@ -84,7 +84,7 @@ class Envoy(Call):
         message.away = None
         if message.one_way and not (message.has_deadline or self._admitting):
             message.awaited = False  # nobody waits for it, so a failure must be logged
-        self.host.end_work()
+        self.runtime.end_work()
         return message
 
     # The journey.
@@ -139,19 +139,19 @@ class Envoy(Call):
             *(ref._options.idempotency_key, message.trace, message.packed_variables()),
             *(message.one_way, message.sender_name(), chain_of(message.asker)),
             *((earlier.stream, trio.current_time() - earlier.told) if earlier else (b"", 0.0)),
-            self.host.codec.encode(arguments, "the message"),
+            self.runtime.codec.encode(arguments, "the message"),
         )
 
     def end(self, outcome: Answer | EinkornError) -> None:
         message = self._let_go()
-        if isinstance(outcome, Unhosted) and (lack := self.host.lacks(self.spec)) is not None:
+        if isinstance(outcome, Unhosted) and (lack := self.runtime.lacks(self.spec)) is not None:
             outcome = Unhosted(f"{outcome}; here, {lack}")
         if isinstance(outcome, EinkornError):
             message.answer(None, outcome)
             return
         message.trip = None  # it has been counted where it ran
         try:
-            result = self.read(self.host.codec, outcome)
+            result = self.read(self.runtime.codec, outcome)
         except Exception as error:
             message.answer(None, error)
         else:

@@ -5,24 +5,24 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from einkorn._core.failures import text_of
-from einkorn.supervision import Host
+from einkorn.supervision import Runtime
 
 from ..transport import MAX_CALLS
 
 Followup = Callable[[], Awaitable[object]]
 
 
-class Followups:
+class BackgroundRequests:
     """Those of one line run in order, so that a cancel cannot overtake its reminder."""
 
-    def __init__(self, host: Host) -> None:
-        self._host = host
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
         self._lines: dict[object, deque[Followup]] = {}
 
     def add(self, line: object, followup: Followup) -> None:
         if line not in self._lines:
             self._lines[line] = deque()
-            self._host.start_work(partial(self._work_off, line))
+            self._runtime.start_work(partial(self._work_off, line))
         if len(self._lines[line]) < MAX_CALLS:
             self._lines[line].append(followup)
         else:
@@ -37,5 +37,5 @@ class Followups:
         del self._lines[line]
 
     def _note_failure(self, why: str) -> None:
-        self._host.counters.failed_tells += 1
-        self._host.log.warning("a request to another node was dropped: %s", why)
+        self._runtime.counters.failed_tells += 1
+        self._runtime.log.warning("a request to another node was dropped: %s", why)

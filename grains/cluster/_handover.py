@@ -16,7 +16,7 @@ from einkorn.store import Membership
 from .._placement import Shard, ShardMoved
 
 if TYPE_CHECKING:
-    from .._class import Kind
+    from .._class import GrainClass
 
 _FIRST_PATIENCE = 0.25
 RESPITE = 0.2  # for the calls that waited at a shard which has been opened again
@@ -24,9 +24,9 @@ _MOST_RESIDENTS = 1024  # in the shards that are closed together, unless one alo
 _GRAINS_PER_STEP = 256
 
 
-def choose_shards(kind: "Kind", count: int) -> list[Shard]:
+def choose_shards(kind: "GrainClass", count: int) -> list[Shard]:
     """The next to go: those that are least disturbed by it."""
-    any_tasks = bool(kind.registry.postman.tasks)
+    any_tasks = bool(kind.registry.scheduler.tasks)
 
     def cost(shard: Shard) -> tuple[int, bool, int, int]:
         has_tasks = any_tasks and any(grain.tasks for grain in shard.residents)
@@ -55,7 +55,7 @@ def patience_for(shards: list[Shard]) -> float:
 class Handover:
     def __init__(
         self,
-        kind: "Kind",
+        kind: "GrainClass",
         shards: list[Shard],
         membership: Membership,
         released: Callable[[], object],
@@ -103,7 +103,9 @@ class Handover:
 
     async def _release(self, empty: list[Shard]) -> None:
         kind = self._kind
-        await kind.host.committer.commit(object(), None)  # tasks that were cut hand their rows back
+        await kind.runtime.committer.commit(
+            object(), None
+        )  # tasks that were cut hand their rows back
         self._closed = [shard for shard in self._closed if shard not in empty]
         # Whatever becomes of the release, only the store can say that they are still this node's.
         numbers = [shard.number for shard in empty if kind.shards.get(shard.number) is shard]
@@ -115,5 +117,5 @@ class Handover:
     def _roll_back(self) -> None:
         for grain in [grain for shard in self._closed for grain in shard.residents]:
             if (turn := grain.turn) is not None:
-                grain.host.log.warning("the drain cut %s short", turn.label)
+                grain.runtime.log.warning("the drain cut %s short", turn.label)
                 turn.cut(ShardMoved(f"{turn.label} was rolled back, as its node is draining"))

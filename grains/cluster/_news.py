@@ -16,14 +16,14 @@ from einkorn.tombstones import Sighting
 from ..transport import MAX_UNREAD_EVENTS, Notice, ProtocolError, Server, Session
 
 if TYPE_CHECKING:
-    from .._class import Kind
+    from .._class import GrainClass
     from ._node import ClusterNode
 
 
-class News:
+class Notices:
     def __init__(self, node: "ClusterNode", server: Server) -> None:
         self._node = node
-        self._host = node.host
+        self._runtime = node.runtime
         self._server = server
         self._listeners: dict[str, Session] = {}  # the other nodes, once they have dialled this one
         self._published = 0
@@ -39,7 +39,7 @@ class News:
 
     def greet(self, session: Session) -> None:
         """Of a node's connections the latest is used, and once that has ended the one before."""
-        if (peer := session.connection.node) is not None and peer != self._host.id:
+        if (peer := session.connection.node) is not None and peer != self._runtime.id:
             self._listeners[peer] = session
         self._send_count(session)
 
@@ -86,7 +86,7 @@ class News:
         row = [sighting.pattern, sighting.time, sighting.sequence]
         self.tell_all("crash", "", msgpack.packb(row, unicode_errors="surrogatepass"))
 
-    def announce(self, post: "Iterable[tuple[Kind, NewMail | CancelMail]]") -> None:
+    def announce(self, post: "Iterable[tuple[GrainClass, NewMail | CancelMail]]") -> None:
         """Mail has been stored. An owner that misses the hint finds it at its next tick."""
         router = self._node.router
         for kind, item in post:
@@ -101,9 +101,9 @@ class News:
 
     def hint(self, owner: str | None, type: str) -> None:
         """To all, if the owner is None. The hints of one batch go as one."""
-        if owner != self._host.id:
+        if owner != self._runtime.id:
             if not self._hints:
-                self._host.clock.call_later(0, self._send_hints)
+                self._runtime.clock.call_later(0, self._send_hints)
             self._hints[owner, type] = None
 
     def _send_hints(self) -> None:
@@ -126,7 +126,7 @@ class News:
         match verb:
             case "event":
                 self._heard[node] = self._heard.get(node, 0) + 1
-                self._host.bus.deliver_here(text, value)
+                self._runtime.bus.deliver_here(text, value)
             case "count" | "farewell":
                 self._compare_counts(node, int(text))
                 if verb == "farewell":
@@ -134,32 +134,32 @@ class News:
             case "look":
                 self._node.scout.nudge()
             case "place":
-                self._node.steward.go_ahead(text)
+                self._node.balancer.go_ahead(text)
             case "mail":
-                self._node.steward.look_for_mail(text)
+                self._node.balancer.look_for_mail(text)
             case "recall":
                 self._recall(text, *msgpack.unpackb(value))
             case "crash":
                 pattern, time, sequence = msgpack.unpackb(value, unicode_errors="surrogatepass")
                 sighting = Sighting(tuple(map(str, pattern)), float(time), int(sequence))  # type: ignore[arg-type]
-                self._host.undertaker.index.add(sighting)
+                self._runtime.crash_recorder.index.add(sighting)
 
     def _compare_counts(self, node: str, count: int) -> None:
         if count != (heard := self._heard.get(node)):
             self._heard[node] = count
             if count != (heard or 0):
-                self._host.bus.report_gap()
+                self._runtime.bus.report_gap()
             self._node.changed.unpark_all()
 
     def _recall(self, type: str, key: int | str, stream: bytes, uid: str | None) -> None:
-        kind = self._node.steward.offered(type)
+        kind = self._node.balancer.offered(type)
         if kind is not None and (grain := kind.active.get(key)) is not None:
             grain.recall(CancelMail(GrainAddress(type, key), stream, uid))
 
     def forget(self, node: str) -> None:
         """A node that left with no farewell may have published events that never came."""
         if self._heard.pop(node, None) is not None and node not in self._gone_quietly:
-            self._host.bus.report_gap()
+            self._runtime.bus.report_gap()
         self._gone_quietly.discard(node)
 
 

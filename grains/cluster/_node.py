@@ -13,7 +13,7 @@ from einkorn._core.errors import StoreError
 from einkorn.store import CancelMail, Deposed, Membership, NewMail, Peer, Profile, Roster
 from einkorn.supervision import Cell, Ref, passes_through
 
-from .._class import Kind
+from .._class import GrainClass
 from .._keys import Key, subject_of
 from .._placement import Shard, ShardMoved
 from .._ref import GrainRef
@@ -33,11 +33,11 @@ from ..transport import (
 )
 from ._actors import FarActorRef, FarActors
 from ._envoy import Envoy
-from ._followups import Followups
-from ._news import News
+from ._followups import BackgroundRequests
+from ._news import Notices
 from ._router import NO_ANSWER, Router, password
-from ._scout import Scout
-from ._steward import Steward
+from ._scout import RosterWatcher
+from ._steward import ShardBalancer
 from ._term import Term
 
 _TIME_FOR_PEERS = 1.0  # to answer, when this node can do without
@@ -56,22 +56,22 @@ class ClusterNode:
         longest_turn: float,
     ) -> None:
         self.registry = registry
-        self.host = host = registry.host
-        self.id: str = host.id
+        self.runtime = runtime = registry.runtime
+        self.id: str = runtime.id
         self.membership = membership
         self.changed = trio.lowlevel.ParkingLot()  # the roster, the links or this node's shards
-        self.scout = Scout(membership)
-        self.router = Router(self, self.scout, network, host.clock)
-        self.steward = Steward(self, longest_turn)
-        passwords = (password(membership.cluster, way, host.id) for way in ("from", "to"))
+        self.scout = RosterWatcher(membership)
+        self.router = Router(self, self.scout, network, runtime.clock)
+        self.balancer = ShardBalancer(self, longest_turn)
+        passwords = (password(membership.cluster, way, runtime.id) for way in ("from", "to"))
         self.server = Server(
-            registry, endpoint.listener, admin, Greeting(self.limits, host.id, *passwords)
+            registry, endpoint.listener, admin, Greeting(self.limits, runtime.id, *passwords)
         )
-        self.news = News(self, self.server)
-        capabilities = tuple(sorted(host.capabilities))
-        self.term = Term(self, Profile(host.id, endpoint.address, network.secure, capabilities))
+        self.news = Notices(self, self.server)
+        capabilities = tuple(sorted(runtime.capabilities))
+        self.term = Term(self, Profile(runtime.id, endpoint.address, network.secure, capabilities))
         self.actors = FarActors(self)
-        self.followups = Followups(host)
+        self.followups = BackgroundRequests(runtime)
         self._endpoint = endpoint
         self._handing_over = False
 
@@ -79,20 +79,20 @@ class ClusterNode:
 
     async def join(self) -> None:
         """When this returns, the node has made its offers and taken what was free."""
-        host = self.host
+        runtime = self.runtime
         self.registry.cluster = self
-        host.far_actor = self.actors.find
-        host.bus.spread = self.news.spread
-        host.undertaker.report = self.news.report_crash
+        runtime.far_actor = self.actors.find
+        runtime.bus.spread = self.news.spread
+        runtime.crash_recorder.report = self.news.report_crash
         self.server.on_session = self._met
-        host.start_task(self.server.run)
+        runtime.start_task(self.server.run)
         self._pulse()
         await self.term.begin()
-        host.start_task(partial(self.scout.run, self._follow))
+        runtime.start_task(partial(self.scout.run, self._follow))
         await self.scout.look()
         await self._meet_the_others()
-        for task in (self.term.keep, self.steward.run, self._poll_for_mail):
-            host.start_task(task)
+        for task in (self.term.keep, self.balancer.run, self._poll_for_mail):
+            runtime.start_task(task)
         for _ in range(_DEPOSALS_WHILE_JOINING):
             if await self._take_a_share_unless_deposed():
                 return
@@ -100,24 +100,24 @@ class ClusterNode:
 
     async def _take_a_share_unless_deposed(self) -> bool:
         """If it is deposed, this waits while `Term.keep` joins again."""
-        steward, before = self.steward, self.steward.terms_ended
+        balancer, before = self.balancer, self.balancer.terms_ended
         try:
             await self._take_a_share()
-            if steward.terms_ended == before:
+            if balancer.terms_ended == before:
                 return True
         except StoreError as error:
-            if not isinstance(error, Deposed) and steward.terms_ended == before:
+            if not isinstance(error, Deposed) and balancer.terms_ended == before:
                 raise
         with trio.move_on_after(self.membership.dead_after):
-            await self._until(lambda: self.term.in_force and steward.terms_ended != before)
+            await self._until(lambda: self.term.in_force and balancer.terms_ended != before)
         return False
 
     async def _take_a_share(self) -> None:
         for kind in list(self.registry.kinds.values()):
-            await self.steward.offer(kind)
-        await self.steward.offer_all(self.scout.roster)
+            await self.balancer.offer(kind)
+        await self.balancer.offer_all(self.scout.roster)
         await self.scout.look()
-        await self.steward.balance(at_once=True)
+        await self.balancer.balance(at_once=True)
         self.roster_has_changed()
 
     async def _meet_the_others(self) -> None:
@@ -151,7 +151,7 @@ class ClusterNode:
             self._handing_over = False
 
     def _has_handed_over(self) -> bool:
-        return self.scout.trouble is not None or not self.steward.has_more_than_its_quota()
+        return self.scout.trouble is not None or not self.balancer.has_more_than_its_quota()
 
     async def leave(self) -> None:
         """The end of a shutdown: every turn is over."""
@@ -181,7 +181,7 @@ class ClusterNode:
         self.router.follow(roster)
         for node in self.others():
             self.router.link_to(node)
-        self.steward.wake()
+        self.balancer.wake()
         self.changed.unpark_all()
         await self.term.watch(roster)
 
@@ -195,7 +195,7 @@ class ClusterNode:
 
     def _pulse(self) -> None:
         self.news.pulse()
-        self.host.clock.call_later(self.scout.tick, self._pulse)
+        self.runtime.clock.call_later(self.scout.tick, self._pulse)
 
     @trio.lowlevel.enable_ki_protection
     async def _poll_for_mail(self) -> None:
@@ -206,13 +206,13 @@ class ClusterNode:
 
     async def look_for_mail(self) -> None:
         for name in await self.registry.backend.mail_types():
-            self.steward.look_for_mail(name)
-            self.registry.postman.unhosted.notice(name)
+            self.balancer.look_for_mail(name)
+            self.registry.scheduler.unhosted.notice(name)
         await self._look_for_recalls()
 
     async def _look_for_recalls(self) -> None:
         """The notice that another node has cancelled a task can be lost, but its row is gone."""
-        running = self.registry.postman.tasks
+        running = self.registry.scheduler.tasks
         if not (tasks := list(islice(running, _TASKS_PER_POLL))):
             return
         for task in tasks:
@@ -224,12 +224,12 @@ class ClusterNode:
 
     # For grains.
 
-    def shard_for(self, kind: Kind, key: Key) -> Shard | None:
+    def shard_for(self, kind: GrainClass, key: Key) -> Shard | None:
         """The shard in which that grain may be activated, if it is open on this node."""
         shard = kind.shards.get(self.router.shard_of(kind.name, key))
         return shard if shard is not None and shard.open else None
 
-    def may_own(self, kind: Kind, key: Key) -> bool:
+    def may_own(self, kind: GrainClass, key: Key) -> bool:
         """A shard that is closed, or whose release is in doubt, may yet be opened again."""
         here = self.router.shard_of(kind.name, key) in kind.shards
         return here or self.router.owner_of(kind.name, key) == self.id
@@ -237,40 +237,40 @@ class ClusterNode:
     def envoy(self, ref: Ref) -> Cell:
         return cast(Cell, Envoy(self, ref))
 
-    def learn_name(self, kind: Kind, name: str, id: int) -> None:
+    def learn_name(self, kind: GrainClass, name: str, id: int) -> None:
         self.router.learn_name(kind.name, name, id)
 
-    def moved(self, kind: Kind, key: Key) -> ShardMoved:
+    def moved(self, kind: GrainClass, key: Key) -> ShardMoved:
         """For a caller on another node: the grain is not here."""
         error = ShardMoved(f"{subject_of(kind.name, key)} is not on this node")
         if isinstance(id := self.router.unalias(kind.name, key), int):
             error.id = id
         return error
 
-    def announce(self, post: Iterable[tuple[Kind, NewMail | CancelMail]]) -> None:
+    def announce(self, post: Iterable[tuple[GrainClass, NewMail | CancelMail]]) -> None:
         self.news.announce(post)
 
-    async def is_far(self, kind: Kind, key: Key) -> bool:
+    async def is_far(self, kind: GrainClass, key: Key) -> bool:
         """Whether another node may have the grain in memory."""
-        if isinstance(key, str) and key not in kind.active and not self.host.closed:
+        if isinstance(key, str) and key not in kind.active and not self.runtime.closed:
             await kind.adopt()
             if (id := await self.registry.backend.resolve(kind.name, key)) is not None:
                 self.learn_name(kind, key, id)
         if key in kind.active or self.router.shard_of(kind.name, key) in kind.shards:
             return False
-        return self.has_owners(kind) and not self.host.closed
+        return self.has_owners(kind) and not self.runtime.closed
 
     def is_offered(self, name: str) -> bool:
         """Tell whether any node offers to host the class that is stored under that name."""
         placement = self.scout.roster.classes.get(name)
         return placement is not None and bool(placement.hosts)
 
-    def has_owners(self, kind: Kind) -> bool:
+    def has_owners(self, kind: GrainClass) -> bool:
         placement = self.scout.roster.classes.get(kind.name)
         return placement is not None and any(placement.owners)
 
     async def call(self, call: Call, timeout: float) -> Any:
-        return call.read(self.host.codec, await call.perform(self.router, timeout))
+        return call.read(self.runtime.codec, await call.perform(self.router, timeout))
 
     async def perform(self, ref: Ref, verb: str, subject: object, *arguments: object) -> Any:
         """Have a verb of `transport/_verbs.py` done where the ref leads."""
@@ -290,7 +290,7 @@ class ClusterNode:
         answers: dict[str, Any] = {}
 
         async def ask(node: str) -> None:
-            fields = verb, text, self.host.codec.encode(value)
+            fields = verb, text, self.runtime.codec.encode(value)
             try:
                 answers[node] = await self.call(
                     Call(f"{verb} {text}", Request, fields, node, resendable=True), timeout
@@ -305,8 +305,8 @@ class ClusterNode:
 
     # For connections.
 
-    def kind_named(self, name: str, defined_as: str) -> Kind:
-        return self.steward.offered(name) or self.registry.kind_named(name, defined_as)
+    def kind_named(self, name: str, defined_as: str) -> GrainClass:
+        return self.balancer.offered(name) or self.registry.kind_named(name, defined_as)
 
     def welcomes(self, peer: str | None, chain: bytes) -> bool:
         """While it shuts down: what accepted work has led to, here or on a node that also is."""
@@ -316,30 +316,30 @@ class ClusterNode:
 
     async def offer(self, name: str, defined_as: str) -> None:
         """Say so in the store, if this node can host the class."""
-        if self.term.in_force and not self.host.closed:
-            await self.steward.offer(self.kind_named(name, defined_as))
+        if self.term.in_force and not self.runtime.closed:
+            await self.balancer.offer(self.kind_named(name, defined_as))
 
     async def introduce(self, name: str, defined_as: str) -> bool:
         """A class is in use for the first time. Returns whether every node has been asked."""
         await self.offer(name, defined_as)
         answers = await self.ask_others("offer", name, defined_as, _TIME_FOR_PEERS)
-        self.steward.go_ahead(name)
+        self.balancer.go_ahead(name)
         self.news.tell_all("place", name)
         await self.scout.look()
-        await self.steward.balance()
+        await self.balancer.balance()
         return self.term.in_force and not any(isinstance(a, NO_ANSWER) for a in answers.values())
 
     # For the router.
 
     @property
     def limits(self) -> Limits:
-        return self.host.codec.limits
+        return self.runtime.codec.limits
 
     def start_task(self, function: Callable[[], Awaitable[object]]) -> None:
-        self.host.start_task(function)
+        self.runtime.start_task(function)
 
     def start_work(self, function: Callable[[], Awaitable[object]]) -> None:
-        self.host.start_work(function)
+        self.runtime.start_work(function)
 
     def address_of(self, peer: Peer) -> str:
         return self._endpoint.inner_address if peer.profile.id == self.id else peer.profile.address

@@ -44,7 +44,7 @@ from ..transport import (
     ToGrain,
 )
 from ._balance import able_hosts
-from ._scout import Scout
+from ._scout import RosterWatcher
 
 NO_ANSWER = (NotDelivered, OutcomeUnknown, StoreError, SystemClosed)  # as opposed to a refusal
 
@@ -56,7 +56,7 @@ class Unhosted(NotDelivered):
     """No node offers the class."""
 
 
-class Traveller(Protocol):
+class RouterOwner(Protocol):
     """The node or client that a router serves."""
 
     @property
@@ -85,7 +85,9 @@ def password(cluster: str, direction: str, node: str) -> str:
 
 
 class Router:
-    def __init__(self, traveller: Traveller, scout: Scout, network: Network, clock: Clock) -> None:
+    def __init__(
+        self, traveller: RouterOwner, scout: RosterWatcher, network: Network, clock: Clock
+    ) -> None:
         self.clock = clock
         self.numbers: Iterator[int] = itertools.count(1)
         self.links: dict[str, Link] = {}

@@ -12,7 +12,7 @@ from einkorn.store import Roster, RosterReader
 _SOONEST, _SOON = 0.005, 0.1
 
 
-class Scout:
+class RosterWatcher:
     def __init__(self, roster_reader: RosterReader) -> None:
         self.roster_reader = roster_reader
         self.tick = roster_reader.tick

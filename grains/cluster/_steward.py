@@ -16,7 +16,7 @@ import trio
 from einkorn._core.errors import EinkornError, StoreError
 from einkorn.store import Change, ClassShards, Roster, shard_of
 
-from .._class import Kind
+from .._class import GrainClass
 from .._placement import Shard
 from ..activation._gate import Rider
 from ..mail._outbox import commit_change
@@ -34,17 +34,17 @@ class _Offer(NamedTuple):
     looks: int  # that the scout had begun; only a later one is sure to show the offer
 
 
-class Steward:
+class ShardBalancer:
     def __init__(self, node: "ClusterNode", longest_turn: float) -> None:
         self._node = node
-        self._host = node.host
+        self._runtime = node.runtime
         self._registry = node.registry
         self._membership = node.membership
         self._longest_turn = longest_turn
-        self._offers: dict[Kind, _Offer] = {}
-        self._not_before: dict[Kind, float] = {}
-        self._respites: dict[Kind, float] = {}
-        self._handing_over: set[Kind] = set()
+        self._offers: dict[GrainClass, _Offer] = {}
+        self._not_before: dict[GrainClass, float] = {}
+        self._respites: dict[GrainClass, float] = {}
+        self._handing_over: set[GrainClass] = set()
         self._draining_since: float | None = None
         self._refused: set[str] = set()
         self._borrowed: tuple[str, int] | None = None  # until it is known to have gone back
@@ -52,7 +52,7 @@ class Steward:
         self._work = trio.Event()
         self._turn = trio.StrictFIFOLock()
 
-    def offered(self, name: str) -> Kind | None:
+    def offered(self, name: str) -> GrainClass | None:
         """By any name that the class has on any node."""
         classes = self._node.scout.roster.classes
         wanted = classes.get(name)
@@ -62,7 +62,7 @@ class Steward:
 
     def look_for_mail(self, name: str) -> None:
         if (kind := self.offered(name)) is not None:
-            self._registry.postman.poke(kind)
+            self._registry.scheduler.poke(kind)
 
     async def _in_this_term(self, request: Awaitable[T]) -> T:
         """An answer that arrives after `drop_everything` tells of what the node no longer has."""
@@ -74,7 +74,7 @@ class Steward:
 
     # Offers.
 
-    async def offer(self, kind: Kind) -> None:
+    async def offer(self, kind: GrainClass) -> None:
         """Its claim waits for the others' offers, or it would take all only to give most back."""
         offer, version = self._offers.get(kind), kind.spec.version
         if kind.hosted and (offer is None or offer.version != version):
@@ -82,11 +82,11 @@ class Steward:
             await kind.adopt()
             await self._put_forward(kind, version)
 
-    async def _put_forward(self, kind: Kind, version: int) -> None:
+    async def _put_forward(self, kind: GrainClass, version: int) -> None:
         await self._in_this_term(self._membership.claim(kind.name, version, 0))
         self._offers[kind] = _Offer(version, self._node.scout.begun)
 
-    async def _offer_again(self, kind: Kind) -> None:
+    async def _offer_again(self, kind: GrainClass) -> None:
         """Another node's rename has merged the class into another, without its offers or shards."""
         await self._put_forward(kind, kind.spec.version)
         await self._take_stock(kind)
@@ -109,7 +109,7 @@ class Steward:
             except EinkornError as error:
                 if name not in self._refused:
                     self._refused.add(name)
-                    self._host.log.warning("this node does not host %s: %s", name, error)
+                    self._runtime.log.warning("this node does not host %s: %s", name, error)
         return self._offers != before
 
     # Balance.
@@ -128,7 +128,7 @@ class Steward:
     async def balance(self, *, at_once: bool = False) -> None:
         async with self._turn:
             roster, look = self._node.scout.roster, self._node.scout.seen
-            if (own := roster.nodes.get(self._host.id)) is None or self._host.closed:
+            if (own := roster.nodes.get(self._runtime.id)) is None or self._runtime.closed:
                 return
             await self._give_back()
             if own.profile.draining and self._draining_since is None:
@@ -139,17 +139,17 @@ class Steward:
                 placement = roster.classes.get(kind.name)
                 if placement is None or kind in self._handing_over:
                     continue
-                if self._host.id in placement.hosts:
+                if self._runtime.id in placement.hosts:
                     await self._balance(kind, placement, roster, at_once)
                 elif look > offer.looks:
                     await self._offer_again(kind)
         self._node.changed.unpark_all()
 
     async def _balance(
-        self, kind: Kind, placement: ClassShards, roster: Roster, at_once: bool
+        self, kind: GrainClass, placement: ClassShards, roster: Roster, at_once: bool
     ) -> None:
-        quota = quota_of(self._host.id, placement, roster.nodes)
-        if placement.owners.count(self._host.id) != len(kind.shards):
+        quota = quota_of(self._runtime.id, placement, roster.nodes)
+        if placement.owners.count(self._runtime.id) != len(kind.shards):
             await self._take_stock(kind)
         if len(kind.shards) > quota:
             self._begin_handover(kind, len(kind.shards) - quota)
@@ -158,18 +158,18 @@ class Steward:
             if at_once or not is_new or trio.current_time() >= self._not_before[kind]:
                 await self._claim(kind, quota)
 
-    async def _claim(self, kind: Kind, quota: int) -> None:
+    async def _claim(self, kind: GrainClass, quota: int) -> None:
         before, offer = len(kind.shards), self._offers.get(kind)
-        self._host.begin_work()
+        self._runtime.begin_work()
         try:
             await self._membership.claim(kind.name, (offer or kind.spec).version, quota)
             await self._take_stock(kind)
         finally:
-            self._host.end_work()
+            self._runtime.end_work()
         if len(kind.shards) != before:
             self._node.roster_has_changed()
 
-    async def _take_stock(self, kind: Kind) -> None:
+    async def _take_stock(self, kind: GrainClass) -> None:
         shard_epochs = await self._in_this_term(self._membership.owned(kind.name))
         for shard in [
             s for s in kind.shards.values() if shard_epochs.get(s.number) != s.shard_epoch
@@ -181,14 +181,14 @@ class Steward:
             if n not in kind.shards
         }:
             kind.shards.update(new)
-            self._registry.postman.poke(kind)
+            self._registry.scheduler.poke(kind)
             self._node.router.place_all()
 
-    def _begin_handover(self, kind: Kind, count: int) -> None:
+    def _begin_handover(self, kind: GrainClass, count: int) -> None:
         now, since = trio.current_time(), self._draining_since
         # A shutdown cuts turns short itself, at its own deadline.
         by_force = (
-            since is not None and now >= since + self._longest_turn and not self._host.closing
+            since is not None and now >= since + self._longest_turn and not self._runtime.closing
         )
         if (respite := self._respites.get(kind, now) - now) > 0:
             self._node.scout.look_within(respite)
@@ -196,11 +196,11 @@ class Steward:
             shards := list(kind.shards.values())[:count] if by_force else choose_shards(kind, count)
         ):
             self._handing_over.add(kind)
-            self._host.start_work(partial(self._hand_over, kind, shards, by_force))
+            self._runtime.start_work(partial(self._hand_over, kind, shards, by_force))
         else:
             self._node.scout.look_soon()
 
-    async def _hand_over(self, kind: Kind, shards: list[Shard], by_force: bool) -> None:
+    async def _hand_over(self, kind: GrainClass, shards: list[Shard], by_force: bool) -> None:
         handover = Handover(kind, shards, self._membership, self._node.roster_has_changed)
         patience, done = min(patience_for(shards), max(self._longest_turn, RESPITE)), False
         with suppress(StoreError):
@@ -208,14 +208,14 @@ class Steward:
         self._handing_over.discard(kind)
         if not done:
             self._respites[kind] = trio.current_time() + RESPITE
-            self._registry.postman.poke(kind)
+            self._registry.scheduler.poke(kind)
             self._node.router.place_all()
         self._node.roster_has_changed()
 
     def has_more_than_its_quota(self) -> bool:
         roster = self._node.scout.roster
         placed = ((kind, roster.classes.get(kind.name)) for kind in self._offers)
-        quotas = ((kind, quota_of(self._host.id, p, roster.nodes)) for kind, p in placed if p)
+        quotas = ((kind, quota_of(self._runtime.id, p, roster.nodes)) for kind, p in placed if p)
         return bool(self._handing_over) or any(len(kind.shards) > quota for kind, quota in quotas)
 
     def drop_everything(self, why: StoreError) -> None:
@@ -233,7 +233,7 @@ class Steward:
             self._borrowed = change.type, shard_of(change.id, self._membership.shards)
             try:
                 await self._membership.borrow(*self._borrowed)
-                await commit_change(self._host, change, Rider(), self._host.options.timeout)
+                await commit_change(self._runtime, change, Rider(), self._runtime.options.timeout)
             finally:
                 with trio.CancelScope(shield=True), suppress(StoreError):  # `balance` tries again
                     await self._give_back()
@@ -247,7 +247,7 @@ class Steward:
             self._borrowed = None
 
 
-def _evict(kind: Kind, shard: Shard, why: StoreError) -> None:
+def _evict(kind: GrainClass, shard: Shard, why: StoreError) -> None:
     del kind.shards[shard.number]
     for grain in list(shard.residents):
         grain.gate.shut(why)

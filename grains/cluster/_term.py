@@ -48,7 +48,7 @@ class Term:
         for peer in others if own is not None else ():
             left = self._silences.time_left(peer)
             if left <= 0:
-                node.host.log.warning("%s is silent, and is taken for dead", peer.process)
+                node.runtime.log.warning("%s is silent, and is taken for dead", peer.process)
                 await self._membership.mark_dead(peer)
                 node.news.tell_all("look")
             node.scout.look_within(max(left, _SOONEST_LOOK))
@@ -60,13 +60,13 @@ class Term:
             while True:
                 why = await self._membership.until_ended()
                 self.in_force = False
-                node.steward.drop_everything(why)
+                node.balancer.drop_everything(why)
                 if not isinstance(why, Deposed):
-                    node.host.interrupt(why)
+                    node.runtime.interrupt(why)
                     return
-                node.host.log.warning("%s; it drops its grains, and joins again", why)
+                node.runtime.log.warning("%s; it drops its grains, and joins again", why)
                 with suppress(StoreError):  # what was queued in the old term must fail in it
-                    await node.host.committer.commit(object(), None)
+                    await node.runtime.committer.commit(object(), None)
                 await node.registry.fence.until_drained()
                 await self._join_again()
 
@@ -75,6 +75,6 @@ class Term:
             try:
                 await self.begin()
             except StoreError as error:
-                self._node.host.log.warning("this node cannot join the cluster again: %s", error)
+                self._node.runtime.log.warning("this node cannot join the cluster again: %s", error)
                 await trio.sleep(_PAUSE_BEFORE_JOINING_AGAIN)
         self._node.roster_has_changed()

@@ -23,7 +23,7 @@ def digest_of(*parts: str) -> bytes:
 
 
 @dataclass(slots=True)
-class Body:
+class MailBody:
     method: str
     arguments: bytes  # one dict, encoded
     key: int | str  # of the receiver, as its sender wrote it
@@ -70,5 +70,5 @@ class Body:
         return period_fits and 0 <= self.tick < 2**63
 
 
-_TYPES = tuple(field.type for field in fields(Body))
-_values = attrgetter(*(field.name for field in fields(Body)))
+_TYPES = tuple(field.type for field in fields(MailBody))
+_values = attrgetter(*(field.name for field in fields(MailBody)))

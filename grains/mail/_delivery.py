@@ -11,8 +11,8 @@ from einkorn.store import AT_ONCE, Change, StoredMail
 from einkorn.supervision import Cell, Failure, Propagated, Ref, Turn
 
 from ..activation._gate import Rider
-from ..activation._idempotency import Once
-from ._body import Body
+from ..activation._idempotency import IdempotencyCheck
+from ._body import MailBody
 from ._parking import NOTICE, notice_arguments, park
 from ._poison import deaths_of
 from ._retry import pause_asked_by, retries_in, retry_policy
@@ -29,7 +29,7 @@ class Delivery(Turn, Rider):
     def __init__(self, grain: "Activation", mail: StoredMail, ref: Ref) -> None:
         """Raises `SchemaError` if the message no longer fits its class."""
         self.mail = mail
-        self.body = body = Body.unpack(mail.body)
+        self.body = body = MailBody.unpack(mail.body)
         self.cell = self._grain = grain
         if body.method == NOTICE and NOTICE in grain.spec.hooks:
             super().__init__(grain.spec.hooks[NOTICE], notice_arguments(grain, body), {})
@@ -38,16 +38,16 @@ class Delivery(Turn, Rider):
         self.ref, self.one_way, self.riders = ref, True, (self,)
         self.id, self.trace = body.of_this_tick(mail.uid), body.trace
         if body.propagated:
-            self.propagated = Propagated(grain.host.codec, body.propagated)
+            self.propagated = Propagated(grain.runtime.codec, body.propagated)
         self.attempt = 1 + mail.failures + deaths_of(mail)
         if (schedule := body.schedule) is not None:
             now = current_calendar()
             self.missed = schedule.missed(body.tick, now)
             if mail.due != AT_ONCE:  # as it is after `parked.retry`
-                grain.host.counters.reminder_lag = max(0.0, now - mail.due)
+                grain.runtime.counters.reminder_lag = max(0.0, now - mail.due)
         if body.idempotency_key is not None:
             window = grain.kind.registry.idempotency_window
-            check = _UnlessRefused if self._parks_if_refused() else Once
+            check = _UnlessRefused if self._parks_if_refused() else IdempotencyCheck
             try:
                 self.once = check(body.idempotency_key, self, window, tick=body.tick)
             except EinkornError as error:  # today's classes cannot encode its arguments again
@@ -85,7 +85,7 @@ class Delivery(Turn, Rider):
             self._try_again_or_park(change, failure.error)
             return change
         if failure is not None:
-            grain.host.tell_failed(self, failure.error)
+            grain.runtime.tell_failed(self, failure.error)
             if self._parks_if_refused():
                 row = replace(self.mail, failures=self.attempt, deaths=0)
                 park(grain, change, row, failure.error)
@@ -98,10 +98,10 @@ class Delivery(Turn, Rider):
 
     def _was_stopped(self, failure: Failure) -> bool:
         """By `ek.stop`. Late in a shutdown the same error comes from calling a stopped actor."""
-        return isinstance(failure.error, ActorGone) and not self._grain.host.overdue
+        return isinstance(failure.error, ActorGone) and not self._grain.runtime.overdue
 
     def is_excused(self, error: BaseException) -> bool:
-        excused = self._grain.kind.registry.postman.excused
+        excused = self._grain.kind.registry.scheduler.excused
         return all(isinstance(leaf, excused) for leaf in leaves(error))
 
     def _try_again_or_park(self, change: Change, error: BaseException) -> None:
@@ -126,14 +126,14 @@ class Delivery(Turn, Rider):
         self.riders = ()
 
 
-class _UnlessRefused(Once):
+class _UnlessRefused(IdempotencyCheck):
     """The key of a tell that a refusal parks, and that a retry must then run."""
 
     def _remembers(self, failure: Failure) -> bool:
         return False
 
 
-def _next_tick(mail: StoredMail, body: Body, missed: int) -> StoredMail:
+def _next_tick(mail: StoredMail, body: MailBody, missed: int) -> StoredMail:
     schedule, tick = body.schedule, body.tick + missed + 1
     assert schedule is not None
     return replace(
@@ -141,13 +141,13 @@ def _next_tick(mail: StoredMail, body: Body, missed: int) -> StoredMail:
     )
 
 
-def _arguments(grain: Cell, body: Body) -> dict[str, Any]:
+def _arguments(grain: Cell, body: MailBody) -> dict[str, Any]:
     place = Place(grain.spec.cls, body.method)
-    named: dict[str, Any] = grain.host.codec.decode(body.arguments, place=place)
+    named: dict[str, Any] = grain.runtime.codec.decode(body.arguments, place=place)
     return named
 
 
-def _bind(grain: "Activation", body: Body) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+def _bind(grain: "Activation", body: MailBody) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
     try:
         method = grain.spec.methods[body.method]
         return method, *method.place_arguments(_arguments(grain, body))
@@ -156,6 +156,6 @@ def _bind(grain: "Activation", body: Body) -> tuple[Any, tuple[Any, ...], dict[s
         raise _misfit(grain, body, why) from error
 
 
-def _misfit(grain: "Activation", body: Body, why: object) -> SchemaError:
+def _misfit(grain: "Activation", body: MailBody, why: object) -> SchemaError:
     label = f"{grain.spec.name}.{body.method}"
     return SchemaError(f"the stored message for {label} no longer fits: {why}")

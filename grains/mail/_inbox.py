@@ -25,7 +25,7 @@ from einkorn.supervision import Chore, Ref
 from ..activation._gate import Rider
 from ..activation._idempotency import look_up, repeat
 from ..activation._quarantine import refusal_of
-from ._body import Body
+from ._body import MailBody
 from ._delivery import Delivery
 from ._ordering import let_asks_go_first
 from ._parking import park
@@ -68,7 +68,7 @@ class Inbox(Rider):
         """For a grain that is active."""
         if not self.fetched:
             return self.fetch
-        if self.page and self._grain.kind.registry.postman.stopped:
+        if self.page and self._grain.kind.registry.scheduler.stopped:
             # A shutdown answers the asks that it has accepted, so their tells must still run.
             self.page = deque(
                 mail for mail in self.page if self._grain.held and mail.kind == "tell"
@@ -114,8 +114,8 @@ class Inbox(Rider):
             if any(map(is_watched, self.page)):
                 await self._flag_beforehand()
         except StoreError as error:
-            grain.host.counters.load_failures += grain.gate.broken is None
-            grain.host.log.error("the mail of %s cannot be read: %s", grain.subject, error)
+            grain.runtime.counters.load_failures += grain.gate.broken is None
+            grain.runtime.log.error("the mail of %s cannot be read: %s", grain.subject, error)
             self.page.clear()
             self.troubled = True
 
@@ -166,18 +166,18 @@ class Inbox(Rider):
         if policy.has_killed_too_often(mail.failures, deaths) and self._blames_deaths():
             self._park_killer(mail, deaths + 1)
             return False
-        floor = grain.kind.registry.postman.floor
+        floor = grain.kind.registry.scheduler.floor
         self.wants_floor = not floor.take((grain.kind, grain.id), policy.time_alone(deaths))
         return not self.wants_floor
 
     def _policy(self, mail: StoredMail) -> RetryPolicy:
         method = "?"
         with suppress(SchemaError):
-            method = Body.unpack(mail.body).method
+            method = MailBody.unpack(mail.body).method
         return retry_policy(self._grain.spec, method)
 
     def _blames_deaths(self) -> bool:
-        return ProcessKilled not in self._grain.kind.registry.postman.excused
+        return ProcessKilled not in self._grain.kind.registry.scheduler.excused
 
     def _is_out_of_lives(self, task: StoredMail) -> bool:
         spent = task.deaths and self._policy(task).pause_after(task.failures + task.deaths) is None
@@ -198,7 +198,7 @@ class Inbox(Rider):
     def _read_again_later(self, mail: StoredMail, error: BaseException) -> None:
         """The fault is the process's, as when it has no descriptor left to open a time zone."""
         grain = self._grain
-        grain.host.log.error("a message to %s is put off: %s", grain.subject, error)
+        grain.runtime.log.error("a message to %s is put off: %s", grain.subject, error)
         if is_watched(mail):
             set_flag(mail, False)
         self._rewrite([replace(mail, due=current_calendar() + _WAIT_TO_READ_AGAIN)])
@@ -277,7 +277,7 @@ class Inbox(Rider):
         """Kept apart in time, a task and a message cannot be blamed for each other's deaths."""
         if task.inherited and task.due == AT_ONCE and task.deaths > _PROMPT_RESTARTS:
             return self._policy(task).pause_after(task.deaths - _PROMPT_RESTARTS)
-        floor = self._grain.kind.registry.postman.floor
+        floor = self._grain.kind.registry.scheduler.floor
         return _WAIT_FOR_FLOOR if task.deaths and floor.held else None
 
     def drop_stream(self, stream: bytes) -> None:

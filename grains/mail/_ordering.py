@@ -28,7 +28,7 @@ from einkorn.supervision import (
 from ._delivery import Delivery
 
 if TYPE_CHECKING:
-    from .._class import Kind
+    from .._class import GrainClass
     from ..activation._activation import Activation
 
 
@@ -41,7 +41,7 @@ class EarlierTells:
     last: float = math.inf  # the sequence of the last, once known; later ones do not count
 
 
-def follow_tells(kind: "Kind", key: int | str, ask: Turn, stream: bytes, told: float) -> None:
+def follow_tells(kind: "GrainClass", key: int | str, ask: Turn, stream: bytes, told: float) -> None:
     """Mark the ask as following that stream, unless nothing of it can be pending."""
     registry, grain = kind.registry, kind.active.get(key)
     if grain is not None and told < grain.found_no_mail:
@@ -56,7 +56,7 @@ async def keep_order(grain: "Activation", ask: Turn) -> None:
     try:
         must_wait = await _has_pending(grain, ask.follows)
     except StoreError as error:
-        grain.host.counters.load_failures += 1
+        grain.runtime.counters.load_failures += 1
         must_wait, failure = False, error
     if ask.stage != QUEUED or grain.leaving:
         return
@@ -67,7 +67,7 @@ async def keep_order(grain: "Activation", ask: Turn) -> None:
         grain.withdraw(ask)
         grain.held = grain.held or {}
         grain.held[ask] = None
-        grain.kind.registry.postman.serve_now(grain)
+        grain.kind.registry.scheduler.serve_now(grain)
     else:
         ask.follows = None
 
@@ -155,7 +155,7 @@ def give_way(grain: "Activation", asker: Cell | None, newest: Turn | None) -> bo
         return False
     if not is_harmless:
         template = "%s runs again, with any asks that it has made, as its sender was waiting for it"
-        grain.host.log.warning(template, delivery.label)
+        grain.runtime.log.warning(template, delivery.label)
     delivery.cut(NotDelivered(f"{delivery.label} gave way to an ask that it was waiting for"))
     for ask in asks:
         ask.follows = None

@@ -16,19 +16,19 @@ from einkorn.store import (
     StoredMail,
     StoredReply,
 )
-from einkorn.supervision import Failure, Handle, Host, Schedule, Turn, in_transaction
+from einkorn.supervision import Failure, Handle, Runtime, Schedule, Turn, in_transaction
 
 from ..activation._gate import Rider, size_of
-from ..activation._idempotency import Once, claim_key
+from ..activation._idempotency import IdempotencyCheck, claim_key
 from ..activation._naming import find_id
 from ..activation._phases import Phase
 from ..activation._transaction import naming_change
-from ._body import Body
+from ._body import MailBody
 from ._series import describe_series, first_match, own_series
 from ._streams import Sender, handle_stream, sender_of
 
 if TYPE_CHECKING:
-    from .._class import Kind
+    from .._class import GrainClass
     from .._ref import GrainRef
     from ..activation._activation import Activation
 
@@ -41,12 +41,14 @@ class Outbox(Rider):
         self.claims: dict[tuple[GrainAddress, bytes], StoredReply] = {}
         self.teller: Sender | None = None  # if there is a tell among them
         self._grain = grain
-        self._kinds: dict[Kind, None] = {}
-        self._recalls: list[tuple[Kind, CancelMail]] = []
-        self._far: list[tuple[Kind, NewMail | CancelMail]] = []  # for the grains of other nodes
+        self._kinds: dict[GrainClass, None] = {}
+        self._recalls: list[tuple[GrainClass, CancelMail]] = []
+        self._far: list[
+            tuple[GrainClass, NewMail | CancelMail]
+        ] = []  # for the grains of other nodes
 
-    def add(self, kind: "Kind", item: NewMail | CancelMail) -> None:
-        if len(self.post) >= (limit := kind.host.codec.limits.max_items):
+    def add(self, kind: "GrainClass", item: NewMail | CancelMail) -> None:
+        if len(self.post) >= (limit := kind.runtime.codec.limits.max_items):
             raise TooLarge(f"one turn cannot send more than max_items={limit} messages")
         self.post.append(item)
         if not kind.takes(item.to.key):
@@ -70,22 +72,22 @@ class Outbox(Rider):
             change.replies = list(self.claims.values())
         if self._recalls:
             for kind, _ in self._recalls:
-                kind.registry.postman.recalling.add(self)
+                kind.registry.scheduler.recalling.add(self)
             self._announce_recalls()  # now, as the next turn begins before this commit is over
         return change
 
     def settled(self, failed: EinkornError | None) -> None:
         for kind in self._kinds:  # after a failure too: the commit may have gone through
-            kind.registry.postman.poke(kind)
+            kind.registry.scheduler.poke(kind)
             if not kind.hosted and kind.registry.cluster is None:
-                kind.registry.postman.unhosted.notice(kind.name)
+                kind.registry.scheduler.unhosted.notice(kind.name)
             if self.teller is not None:
                 self.teller.note_told(kind.spec.first_name)
         if self._far and (cluster := self._far[0][0].registry.cluster) is not None:
             cluster.announce(self._far)
         if self._recalls:
             for kind, _ in self._recalls:
-                kind.registry.postman.recalling.discard(self)
+                kind.registry.scheduler.recalling.discard(self)
             self._announce_recalls()  # again, for a page that was read in between
 
     def recalls(self, grain: "Activation", mail: StoredMail) -> bool:
@@ -141,10 +143,10 @@ async def address_for_recall(ref: "GrainRef") -> GrainAddress:
 
 def compose_letter(
     ref: "GrainRef", message: Turn, sender: Turn | None, kind: MailKind, schedule: Schedule | None
-) -> tuple[NewMail, Body]:
-    host, options, uid = ref._host, ref._options, message.message_id()
-    arguments = host.codec.encode(message.arguments(), "the message")
-    body = Body(
+) -> tuple[NewMail, MailBody]:
+    runtime, options, uid = ref._runtime, ref._options, message.message_id()
+    arguments = runtime.codec.encode(message.arguments(), "the message")
+    body = MailBody(
         message.handler.name, arguments, ref._key, message.sender_name(), current_calendar()
     )
     body.idempotency_key, body.trace = options.idempotency_key, message.trace
@@ -178,7 +180,7 @@ async def send(
     letter, body = compose_letter(ref, message, sender, kind, schedule)
     teller = None
     if kind == "tell" and stream is None:
-        teller = sender_of(ref._host, sender)
+        teller = sender_of(ref._runtime, sender)
         letter.stream = teller.stream
     elif kind == "tell" and stream is not None:
         letter.stream = stream
@@ -187,13 +189,13 @@ async def send(
     if body.period is not None:
         own = await _own_grain(ref, sender)
         if own is not None and replaced is None:
-            letter.uid += f"~{describe_series(ref._host.codec, body).hex()}"
+            letter.uid += f"~{describe_series(ref._runtime.codec, body).hex()}"
             letter.stream, replaced = handle_stream(letter.uid, None), letter.to
         if replaced is not None:
             kept = await _find_series(ref._kind, replaced, letter.stream, body, sender, own)
             if kept is not None:
                 if receipt is not None:  # or a late copy of the call could undo a later cancel
-                    await commit_alone(ref._host, Outbox(None), ref._options.timeout, receipt)
+                    await commit_alone(ref._runtime, Outbox(None), ref._options.timeout, receipt)
                 return kept
     elif (
         message.once is not None
@@ -213,7 +215,7 @@ async def send(
     if claim is not None:
         outbox.claims[claim.of, claim.digest] = claim
     if not in_transaction(sender):
-        await commit_alone(ref._host, outbox, ref._options.timeout, receipt)
+        await commit_alone(ref._runtime, outbox, ref._options.timeout, receipt)
     return letter.uid
 
 
@@ -225,7 +227,7 @@ async def remind(
     receipt: StoredReply | None = None,
 ) -> str:
     """Post a reminder. Callers that set one named series take turns, so that all get its handle."""
-    name, under_way = ref._options.reminder, ref._kind.registry.postman.series_being_set
+    name, under_way = ref._options.reminder, ref._kind.registry.scheduler.series_being_set
     if name is None or schedule.period is None or in_transaction(sender):
         return await send(ref, message, sender, "reminder", schedule, receipt=receipt)
     series = ref._kind.name, ref._key, name
@@ -238,7 +240,7 @@ async def remind(
         under_way.pop(series).set()
 
 
-async def has_run(kind: "Kind", key: int | str, once: Once) -> bool:
+async def has_run(kind: "GrainClass", key: int | str, once: IdempotencyCheck) -> bool:
     id = key if isinstance(key, int) else (await find_id(kind, key))[0]
     stored = await kind.registry.backend.stored_reply(
         kind.name, id, once.digest, current_calendar()
@@ -248,17 +250,17 @@ async def has_run(kind: "Kind", key: int | str, once: Once) -> bool:
 
 async def _own_grain(ref: "GrainRef", sender: Turn | None) -> "Activation | None":
     """Return the sender's grain, if the ref leads to it."""
-    if sender is None or sender.cell.host is not ref._host or not sender.cell.transactional:
+    if sender is None or sender.cell.runtime is not ref._runtime or not sender.cell.transactional:
         return None
     grain = ref._existing_cell() or await ref._find_cell()
     return grain if grain is sender.cell else None
 
 
 async def _find_series(
-    kind: "Kind",
+    kind: "GrainClass",
     to: GrainAddress,
     stream: bytes,
-    body: Body,
+    body: MailBody,
     sender: Turn | None,
     own: "Activation | None",
 ) -> str | None:
@@ -276,7 +278,7 @@ async def _find_series(
             rows = await own_series(own)
     outbox: Outbox | None = None if turn is None else turn.outbox
     pending = rows if outbox is None else outbox.pending_after(to, rows)
-    return first_match(kind.host.codec, body, pending)
+    return first_match(kind.runtime.codec, body, pending)
 
 
 async def recall(ref: "GrainRef", handle: Handle, sender: Turn | None) -> None:
@@ -287,13 +289,13 @@ async def recall(ref: "GrainRef", handle: Handle, sender: Turn | None) -> None:
     stream = handle_stream(handle._uid, handle._name)
     outbox.add(ref._kind, CancelMail(address, stream, handle._uid))
     if not in_transaction(sender):
-        await commit_alone(ref._host, outbox, ref._options.timeout)
+        await commit_alone(ref._runtime, outbox, ref._options.timeout)
 
 
 def _outbox_for(ref: "GrainRef", sender: Turn | None) -> Outbox:
     if sender is None or not in_transaction(sender):
         return Outbox(None)
-    if ref._host is not sender.cell.host:
+    if ref._runtime is not sender.cell.runtime:
         raise NotSendable(
             f"{ref!r} belongs to another system, so this turn cannot commit to its store, and "
             "nothing was sent: do it in a task, or use ek.lookup for a grain of this system"
@@ -306,52 +308,52 @@ def _outbox_for(ref: "GrainRef", sender: Turn | None) -> Outbox:
 
 
 async def commit_alone(
-    host: Host, outbox: Outbox, timeout: float, receipt: StoredReply | None = None
+    runtime: Runtime, outbox: Outbox, timeout: float, receipt: StoredReply | None = None
 ) -> None:
     """With a receipt that is already stored, nothing is sent."""
-    await _wait_for_room(host, timeout)  # first, as what has been amended must be settled
+    await _wait_for_room(runtime, timeout)  # first, as what has been amended must be settled
     change = outbox.amend(None, None, None)
     assert change is not None
     if receipt is not None:
         if change.replies:  # apart, as a key that is claimed must not stop a new tell
             claims = Change(replies=change.replies)
-            host.committer.submit(object(), claims, size_of(claims), Rider().settled)
+            runtime.committer.submit(object(), claims, size_of(claims), Rider().settled)
         change.replies, change.once = [receipt], True
-    await _commit(host, change, outbox, timeout)  # no second wait, which the claims could cause
+    await _commit(runtime, change, outbox, timeout)  # no second wait, which the claims could cause
 
 
-async def commit_change(host: Host, change: Change, rider: Rider, timeout: float) -> None:
+async def commit_change(runtime: Runtime, change: Change, rider: Rider, timeout: float) -> None:
     """A change that belongs to no grain's turn."""
-    await _wait_for_room(host, timeout)
-    await _commit(host, change, rider, timeout)
+    await _wait_for_room(runtime, timeout)
+    await _commit(runtime, change, rider, timeout)
 
 
-async def _commit(host: Host, change: Change, rider: Rider, timeout: float) -> None:
-    receipt = _Receipt(host, rider, timeout)
-    host.committer.submit(receipt, change, size_of(change), receipt.settle)
+async def _commit(runtime: Runtime, change: Change, rider: Rider, timeout: float) -> None:
+    receipt = _Receipt(runtime, rider, timeout)
+    runtime.committer.submit(receipt, change, size_of(change), receipt.settle)
     await receipt.wait()
 
 
-async def _wait_for_room(host: Host, timeout: float) -> None:
-    if host.committer.congested:
+async def _wait_for_room(runtime: Runtime, timeout: float) -> None:
+    if runtime.committer.congested:
         with trio.move_on_after(timeout) as wait:
-            await host.committer.wait_for_room()
+            await runtime.committer.wait_for_room()
         if wait.cancelled_caught:
             raise NotDelivered(f"nothing was sent: the store had no room within {timeout:g} s")
-    host.check_readable()
+    runtime.check_readable()
 
 
 class _Receipt:
     """Waits for one commit, with a deadline but with no cancel scope of its own."""
 
-    def __init__(self, host: Host, rider: Rider, timeout: float) -> None:
-        self._host, self._rider, self._timeout = host, rider, timeout
+    def __init__(self, runtime: Runtime, rider: Rider, timeout: float) -> None:
+        self._runtime, self._rider, self._timeout = runtime, rider, timeout
         self._over = trio.Event()
         self._error: EinkornError | None = None
-        self._timer = host.clock.call_later(timeout, self._expire)
+        self._timer = runtime.clock.call_later(timeout, self._expire)
 
     def settle(self, failed: EinkornError | None) -> None:
-        self._host.clock.cancel(self._timer)
+        self._runtime.clock.cancel(self._timer)
         self._rider.settled(failed)
         self._error = failed
         self._over.set()

@@ -18,7 +18,7 @@ from einkorn.store import Backend, Change, GrainAddress, NewMail, Parked, Stored
 from einkorn.supervision import Propagated, only_arguments
 
 from ..activation._quarantine import activation_refusal
-from ._body import Body, digest_of
+from ._body import MailBody, digest_of
 
 if TYPE_CHECKING:
     from ..activation._activation import Activation
@@ -49,7 +49,7 @@ def describe_parked(parked: Parked, decode: Any) -> ParkedMessage:
     method, sender, id = "?", None, mail.uid
     arguments: dict[str, Any] = {}
     with suppress(EinkornError):
-        body = Body.unpack(mail.body)
+        body = MailBody.unpack(mail.body)
         method, sender, id = body.method, body.sender, body.of_this_tick(mail.uid)
         arguments = {} if decode is None else decode(body.arguments)
         arguments = only_arguments(arguments) if type(arguments) is dict else arguments
@@ -70,7 +70,7 @@ def _read_reason(parked: Parked) -> list[Any]:
 
 def park(grain: "Activation", change: Change, mail: StoredMail, error: BaseException) -> None:
     """Add to the change: the parking, the grain's notice of it, and a reminder's next tick."""
-    if any(outbox.recalls(grain, mail) for outbox in grain.kind.registry.postman.recalling):
+    if any(outbox.recalls(grain, mail) for outbox in grain.kind.registry.scheduler.recalling):
         return  # the cancel commits first, and the next tick would bring the series back
     info, now = ErrorInfo.of(error), current_calendar()
     reason = msgpack.packb(
@@ -78,9 +78,9 @@ def park(grain: "Activation", change: Change, mail: StoredMail, error: BaseExcep
     )
     here, post = GrainAddress(grain.kind.name, grain.id), []
     try:
-        body = Body.unpack(mail.body)
+        body = MailBody.unpack(mail.body)
     except SchemaError:
-        body = Body("?", b"", grain.id, None, now)
+        body = MailBody("?", b"", grain.id, None, now)
     if (schedule := body.schedule) is not None and body.period is not None:
         # Only this tick is parked, as a reminder of its own; the series goes on.
         tick = body.tick + schedule.missed(body.tick, now) + 1
@@ -91,7 +91,7 @@ def park(grain: "Activation", change: Change, mail: StoredMail, error: BaseExcep
     if NOTICE in grain.spec.hooks and body.method != NOTICE and not activation_refusal(grain):
         post.append(_notice(grain, parked, error, here, body))
     change.park, change.sends = (*change.park, parked), (*change.sends, *post)
-    grain.host.log.error("a message to %s.%s is parked: %s", grain.subject, body.method, info)
+    grain.runtime.log.error("a message to %s.%s is parked: %s", grain.subject, body.method, info)
 
 
 async def find_parked(backend: Backend, sequences: Iterable[int]) -> list[Parked]:
@@ -104,27 +104,27 @@ async def find_parked(backend: Backend, sequences: Iterable[int]) -> list[Parked
 
 
 def _notice(
-    grain: "Activation", parked: Parked, error: BaseException, here: GrainAddress, cause: Body
+    grain: "Activation", parked: Parked, error: BaseException, here: GrainAddress, cause: MailBody
 ) -> NewMail:
     """`on_parked` is durable mail itself, so that no crash can come between the two."""
     mail = parked.mail
     row = [mail.sequence, mail.uid, mail.kind, mail.body, mail.failures, parked.reason]
     # Wrapped whole, so that a message at the size limit can still be reported.
-    packed = Codec(_ROOMY).encode({"parked": row, "error": pack_error(grain.host.codec, error)})
-    body = Body(NOTICE, packed, grain.own_key, None, current_calendar(), trace=cause.trace)
+    packed = Codec(_ROOMY).encode({"parked": row, "error": pack_error(grain.runtime.codec, error)})
+    body = MailBody(NOTICE, packed, grain.own_key, None, current_calendar(), trace=cause.trace)
     with suppress(SchemaError):  # that may be why it was parked
-        Propagated.read(grain.host.codec, cause.propagated)
+        Propagated.read(grain.runtime.codec, cause.propagated)
         body.propagated = cause.propagated
-    uid = grain.host.new_id()
+    uid = grain.runtime.new_id()
     return NewMail(here, digest_of("uid", uid), uid, "tell", body.pack())
 
 
-def notice_arguments(grain: "Activation", body: Body) -> tuple[ParkedMessage, BaseException]:
+def notice_arguments(grain: "Activation", body: MailBody) -> tuple[ParkedMessage, BaseException]:
     try:
         notice = Codec(_ROOMY).decode(body.arguments)
     except TooLarge as error:
         raise SchemaError(f"the notice of a parked message is damaged: {error}") from error
-    return read_notice(grain.host.codec, notice)
+    return read_notice(grain.runtime.codec, notice)
 
 
 def read_notice(codec: Codec, notice: Any) -> tuple[ParkedMessage, BaseException]:

@@ -16,9 +16,9 @@ from einkorn._core.errors import EinkornError
 from einkorn.store import StoredMail
 
 if TYPE_CHECKING:
-    from .._class import Kind
+    from .._class import GrainClass
 
-_Receiver = tuple["Kind", int]
+_Receiver = tuple["GrainClass", int]
 
 _TIME_TO_STEP_UP = 1.0
 
@@ -47,10 +47,10 @@ def set_flag(mail: StoredMail, flagged: bool) -> None:
     mail.deaths, mail.inherited = 1 + 2 * deaths_of(mail) + flagged, False
 
 
-class Floor:
+class IsolationLock:
     """Suspects run one at a time, so that each dies alone. Their grains serve calls meanwhile."""
 
-    def __init__(self, clock: Clock, call_up: Callable[["Kind", int], None]) -> None:
+    def __init__(self, clock: Clock, call_up: Callable[["GrainClass", int], None]) -> None:
         self.waiting: OrderedDict[_Receiver, None] = OrderedDict()
         self._clock = clock
         self._call_up = call_up

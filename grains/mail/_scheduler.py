@@ -16,11 +16,11 @@ from einkorn._core.errors import EinkornError
 from einkorn.store import AT_ONCE, Change, StoredMail
 
 from ._inbox import Inbox
-from ._poison import Floor
+from ._poison import IsolationLock
 from ._unhosted import UnhostedMail
 
 if TYPE_CHECKING:
-    from .._class import Kind
+    from .._class import GrainClass
     from .._registry import Registry
     from ..activation._activation import Activation
     from ._delivery import Delivery
@@ -36,24 +36,26 @@ _CALENDAR_RECHECK = 1.0
 _FIRST_PAUSE = 0.002
 
 
-class Postman:
+class MailScheduler:
     def __init__(self, registry: "Registry") -> None:
         self.stopped = True  # until the system is open
         self._registry = registry
-        self._host = registry.host
-        self._serving: dict[Kind, set[int]] = {}
-        self._timers: dict[Kind, Timer] = {}
-        self._to_poll: dict[Kind, None] = {}
+        self._runtime = registry.runtime
+        self._serving: dict[GrainClass, set[int]] = {}
+        self._timers: dict[GrainClass, Timer] = {}
+        self._to_poll: dict[GrainClass, None] = {}
         self._polling = False
-        self._widths: dict[Kind, int] = {}
-        self._standstills: dict[Kind, Timer] = {}
-        self._pauses: dict[tuple[Kind, int], float] = {}  # of those whose last round had trouble
+        self._widths: dict[GrainClass, int] = {}
+        self._standstills: dict[GrainClass, Timer] = {}
+        self._pauses: dict[
+            tuple[GrainClass, int], float
+        ] = {}  # of those whose last round had trouble
         self.tasks: dict[Delivery, None] = {}  # those that are running on this node
         self.recalling: set[Outbox] = set()  # those whose cancels are on their way to the disk
         self.series_being_set: dict[tuple[str, int | str, str], trio.Event] = {}
         self.excused: tuple[type[Exception], ...] = ()  # injected faults, which park nothing
-        self.floor = Floor(self._host.clock, self._let_go)
-        self.unhosted = UnhostedMail(self._host, registry.backend, self._is_hosted)
+        self.floor = IsolationLock(self._runtime.clock, self._let_go)
+        self.unhosted = UnhostedMail(self._runtime, registry.backend, self._is_hosted)
 
     async def begin(self) -> None:
         """Take up the mail that the last host left."""
@@ -72,7 +74,7 @@ class Postman:
         try:
             self.poke(self._registry.kind_named(name))
         except EinkornError as error:
-            self._host.log.warning("stored mail waits for a lookup of its class: %s", error)
+            self._runtime.log.warning("stored mail waits for a lookup of its class: %s", error)
 
     def stop(self) -> None:
         self.stopped = True
@@ -84,12 +86,12 @@ class Postman:
             serving.add(grain.id)
             grain.begin_round(Inbox(grain, _page_size(len(serving))))
 
-    def poke(self, kind: "Kind") -> None:
+    def poke(self, kind: "GrainClass") -> None:
         if kind.hosted and not self.stopped and (kind.shards or self._registry.cluster is None):
             self._to_poll[kind] = None
             if not self._polling:
                 self._polling = True
-                self._host.workers.schedule(self)
+                self._runtime.workers.schedule(self)
 
     async def serve(self, scope: trio.CancelScope) -> bool:
         while self._to_poll and not self.stopped:
@@ -98,12 +100,12 @@ class Postman:
             try:
                 await self._poll(kind)
             except EinkornError as error:
-                self._host.log.error("the mail of %s cannot be read: %s", kind.name, error)
-                self._host.clock.call_later(2 * _PAUSE_AFTER_TROUBLE, partial(self.poke, kind))
+                self._runtime.log.error("the mail of %s cannot be read: %s", kind.name, error)
+                self._runtime.clock.call_later(2 * _PAUSE_AFTER_TROUBLE, partial(self.poke, kind))
         self._polling = False
         return False
 
-    async def _poll(self, kind: "Kind") -> None:
+    async def _poll(self, kind: "GrainClass") -> None:
         serving = self._serving.setdefault(kind, set())
         if len(serving) < _WINDOW:
             self._widths[kind] = _WINDOW
@@ -122,13 +124,13 @@ class Postman:
         for id in ids:
             grain = kind.active.get(id) or kind.new_activation(id)
             grain.begin_round(Inbox(grain, page_size))
-        self._host.clock.cancel(self._timers.pop(kind, None))
+        self._runtime.clock.cancel(self._timers.pop(kind, None))
         if later is not None:
             self._look_again_at(kind, later)
         if found == room:
             self._watch_for_standstill(kind)
 
-    def _watch_for_standstill(self, kind: "Kind") -> None:
+    def _watch_for_standstill(self, kind: "GrainClass") -> None:
         """Slow receivers must not keep the mail of the others waiting."""
 
         def widen() -> None:
@@ -137,18 +139,18 @@ class Postman:
             self.poke(kind)
 
         if kind not in self._standstills and self._widths[kind] < _WIDEST:
-            self._standstills[kind] = self._host.clock.call_later(_STANDSTILL, widen)
+            self._standstills[kind] = self._runtime.clock.call_later(_STANDSTILL, widen)
 
-    def _look_again_at(self, kind: "Kind", moment: float) -> None:
+    def _look_again_at(self, kind: "GrainClass", moment: float) -> None:
         def look() -> None:
             if current_calendar() < moment:
                 self._look_again_at(kind, moment)
             else:
                 self.poke(kind)
 
-        self._timers[kind] = self._host.clock.call_by_calendar(moment, look, _CALENDAR_RECHECK)
+        self._timers[kind] = self._runtime.clock.call_by_calendar(moment, look, _CALENDAR_RECHECK)
 
-    def round_over(self, kind: "Kind", id: int, inbox: Inbox, *, troubled: bool) -> None:
+    def round_over(self, kind: "GrainClass", id: int, inbox: Inbox, *, troubled: bool) -> None:
         receiver = kind, id
         self.floor.leave(receiver)
         pause = self._pauses.pop(receiver, _FIRST_PAUSE)
@@ -156,25 +158,25 @@ class Postman:
             if len(self._pauses) >= _WIDEST:
                 self._pauses.clear()
             self._pauses[receiver] = min(4 * pause, _PAUSE_AFTER_TROUBLE)
-            self._host.clock.call_later(pause, partial(self._let_go, kind, id))
+            self._runtime.clock.call_later(pause, partial(self._let_go, kind, id))
         elif inbox.wants_floor:
             self.floor.wait(receiver)
         else:
             self._let_go(kind, id)
 
-    def _let_go(self, kind: "Kind", id: int) -> None:
+    def _let_go(self, kind: "GrainClass", id: int) -> None:
         self._serving[kind].discard(id)
         if (grain := kind.active.get(id)) is not None and grain.held:
             self.serve_now(grain)
         if self._standstills:
-            self._host.clock.cancel(self._standstills.pop(kind, None))
+            self._runtime.clock.cancel(self._standstills.pop(kind, None))
         self.poke(kind)
 
-    def _may_stay_the_host(self, kind: "Kind", id: int) -> bool:
+    def _may_stay_the_host(self, kind: "GrainClass", id: int) -> bool:
         cluster = self._registry.cluster
         return not self.stopped and (cluster is None or cluster.may_own(kind, id))
 
-    def hand_back(self, kind: "Kind", task: StoredMail) -> None:
+    def hand_back(self, kind: "GrainClass", task: StoredMail) -> None:
         """A task was cut short through no fault of its own: make it due again, uncounted."""
 
         def settle(failed: EinkornError | None) -> None:
@@ -182,10 +184,10 @@ class Postman:
                 self.poke(kind)
             elif self._may_stay_the_host(kind, task.id):  # else the next one takes it up
                 again = partial(self.hand_back, kind, task)
-                self._host.clock.call_later(_PAUSE_AFTER_TROUBLE, again)
+                self._runtime.clock.call_later(_PAUSE_AFTER_TROUBLE, again)
 
         change = Change(rewrite=(replace(task, due=AT_ONCE),))
-        self._host.committer.submit(object(), change, len(task.body), settle)
+        self._runtime.committer.submit(object(), change, len(task.body), settle)
 
 
 def _page_size(rounds: int) -> int:

@@ -14,7 +14,7 @@ from einkorn._core.errors import EinkornError
 from einkorn.store import NewMail, StoredMail
 from einkorn.supervision import fingerprint_arguments
 
-from ._body import Body, digest_of
+from ._body import MailBody, digest_of
 
 if TYPE_CHECKING:
     from ..activation._activation import Activation
@@ -23,19 +23,19 @@ _SEARCHED_ROWS = 256
 _SEARCHED_BYTES = 2**20
 
 
-def describe_series(codec: Codec, body: Body) -> bytes:
+def describe_series(codec: Codec, body: MailBody) -> bytes:
     """Return a digest that is the same for two series just if the second repeats the first."""
     arguments = fingerprint_arguments(codec, codec.decode(body.arguments))
     parts = body.method, arguments.hex(), repr(body.period), body.name or ""
     return digest_of(*parts, body.idempotency_key or "")
 
 
-def first_match(codec: Codec, wanted: Body, rows: Iterable[StoredMail | NewMail]) -> str | None:
+def first_match(codec: Codec, wanted: MailBody, rows: Iterable[StoredMail | NewMail]) -> str | None:
     """Return the uid of the first row that is the wanted series."""
     description = describe_series(codec, wanted)
     for row in rows:
         with suppress(EinkornError):  # one that cannot be read is not the same
-            body = Body.unpack(row.body)
+            body = MailBody.unpack(row.body)
             alike = body.period == wanted.period and body.method == wanted.method
             if alike and describe_series(codec, body) == description:
                 return row.uid
@@ -58,5 +58,5 @@ async def own_series(grain: "Activation") -> list[StoredMail]:
 
 def _sender_of(row: StoredMail) -> str | None:
     with suppress(EinkornError):
-        return Body.unpack(row.body).sender
+        return MailBody.unpack(row.body).sender
     return None

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import trio
 
-from einkorn.supervision import TELLER, VISITOR, Host, Turn
+from einkorn.supervision import FOREIGN_CALLER, TELLER, Runtime, Turn
 
 from ._body import digest_of
 
@@ -45,24 +45,24 @@ class Sender:
             self._clock, self._told = clock, dict.fromkeys(self._told, trio.current_time())
 
 
-def sender_of(host: Host, turn: Turn | None) -> Sender:
+def sender_of(runtime: Runtime, turn: Turn | None) -> Sender:
     """Return the turn's grain or actor as a sender or, outside any turn, the calling task."""
     who = _who_sends(turn)
     if (sender := _senders.get(who)) is None:
         if turn is None:
-            sender = Sender(digest_of("task", host.new_id()), has_a_past=False)
+            sender = Sender(digest_of("task", runtime.new_id()), has_a_past=False)
         else:
             cell = turn.cell
-            origin = cell.spec.first_name if cell.transactional else cell.host.id
+            origin = cell.spec.first_name if cell.transactional else cell.runtime.id
             sender = Sender(cell_stream(origin, cell.identity[0]), has_a_past=cell.transactional)
         _senders[who] = sender
     return sender
 
 
-def tells_to_follow(host: Host, turn: Turn | None, type: str) -> tuple[bytes, float] | None:
+def tells_to_follow(runtime: Runtime, turn: Turn | None, type: str) -> tuple[bytes, float] | None:
     """Return the stream that an ask to that class must follow, and when it was last added to."""
     if turn is not None and turn.cell.transactional:
-        sender = sender_of(host, turn)
+        sender = sender_of(runtime, turn)
     elif (known := _senders.get(_who_sends(turn)) or _teller_above(turn)) is not None:
         sender = known
     else:
@@ -77,7 +77,7 @@ def _teller_above(turn: Turn | None) -> Sender | None:
 
 
 def _who_sends(turn: Turn | None) -> object:
-    return (VISITOR.get() or trio.lowlevel.current_task()) if turn is None else turn.cell
+    return (FOREIGN_CALLER.get() or trio.lowlevel.current_task()) if turn is None else turn.cell
 
 
 @lru_cache(maxsize=4096)

@@ -11,7 +11,7 @@ from einkorn._core.exits import Faulted
 from einkorn.store import RUNNING, CancelMail, Change, GrainAddress
 
 from ..activation._gate import Rider
-from ..activation._transaction import Death, changes_of_task, commit
+from ..activation._transaction import TombstoneWrite, changes_of_task, commit
 from ._delivery import Delivery
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def begin_task(grain: "Activation", task: Delivery) -> None:
     row = replace(mail, due=RUNNING, deaths=mail.deaths + 1)
     if grain.tasks and mail.uid in grain.tasks:
         row.deaths -= 1  # it was handed back late, and is running already
-    elif len(grain.kind.registry.postman.tasks) >= _MAX_RUNNING_TASKS:
+    elif len(grain.kind.registry.scheduler.tasks) >= _MAX_RUNNING_TASKS:
         row = replace(mail, due=current_calendar() + _WAIT_FOR_ROOM)
     else:
         riders = (_Runner(grain, task),)
@@ -50,28 +50,28 @@ class _Runner(Rider):
         self._instance = grain.instance
         grain.tasks = grain.tasks or {}
         grain.tasks[task.mail.uid] = task
-        grain.kind.registry.postman.tasks[task] = None
+        grain.kind.registry.scheduler.tasks[task] = None
 
     def settled(self, failed: EinkornError | None) -> None:
         if failed is not None:
             self._task.cut(failed)
-        self._grain.host.start_work(self._run)
+        self._grain.runtime.start_work(self._run)
 
     @trio.lowlevel.enable_ki_protection
     async def _run(self) -> None:
         grain, task = self._grain, self._task
         failure = await grain.run_beside_mailbox(task, self._instance)
-        grain.host.counters.turns += 1
+        grain.runtime.counters.turns += 1
         if failure is not None and failure.cut:
-            grain.kind.registry.postman.hand_back(grain.kind, task.mail)
+            grain.kind.registry.scheduler.hand_back(grain.kind, task.mail)
         else:
             task.riders = (*task.riders, _Ending(grain, task))
             change, failure = changes_of_task(grain, task, failure)
             if failure is not None and failure.crashed:
-                death = Death(grain, task, failure.exit(Faulted))
+                death = TombstoneWrite(grain, task, failure.exit(Faulted))
                 task.riders = (death, *task.riders)
             commit(grain, task, change, None, failure)
-        del grain.kind.registry.postman.tasks[task]
+        del grain.kind.registry.scheduler.tasks[task]
         grain.task_ended(task.mail.uid)
 
 
@@ -83,8 +83,8 @@ class _Ending(Rider):
     def settled(self, failed: EinkornError | None) -> None:
         kind, mail = self._grain.kind, self._mail
         if failed is not None:
-            kind.registry.postman.hand_back(kind, mail)
+            kind.registry.scheduler.hand_back(kind, mail)
             return
         # If it was handed back late, its row was due while it ran, and may have been read.
         self._grain.recall(CancelMail(GrainAddress(mail.type, mail.id), mail.stream, mail.uid))
-        kind.registry.postman.poke(kind)  # for its retry, or the notice of its parking
+        kind.registry.scheduler.poke(kind)  # for its retry, or the notice of its parking

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from einkorn._core.clock import Timer
 from einkorn._core.errors import EinkornError
 from einkorn.store import Backend
-from einkorn.supervision import Host
+from einkorn.supervision import Runtime
 
 _COUNTED = 100_000  # of one class
 _REPEAT_AFTER = 60.0
@@ -13,8 +13,10 @@ _LOOK_AFTER = 1.0  # so that a burst of tells costs one count
 
 
 class UnhostedMail:
-    def __init__(self, host: Host, backend: Backend, is_hosted: Callable[[str], bool]) -> None:
-        self._host = host
+    def __init__(
+        self, runtime: Runtime, backend: Backend, is_hosted: Callable[[str], bool]
+    ) -> None:
+        self._runtime = runtime
         self._backend = backend
         self._is_hosted = is_hosted
         self._counts: dict[str, int] = {}
@@ -41,7 +43,7 @@ class UnhostedMail:
             return
         self._counts = {name: count for name, count in counts.items() if count}
         for name, count in self._counts.items():
-            self._host.log.warning(
+            self._runtime.log.warning(
                 "%s stored %s for the grain class %s, which nothing hosts: import it where the "
                 "system opens, list it in any classes=, or name it in its successor's aliases=",
                 f"{count:,}{' or more' if count == _COUNTED else ''}",
@@ -52,9 +54,9 @@ class UnhostedMail:
             self._look_in(_REPEAT_AFTER)
 
     def _look_in(self, seconds: float) -> None:
-        self._host.clock.cancel(self._timer)
-        self._timer = self._host.clock.call_later(seconds, self._start_look)
+        self._runtime.clock.cancel(self._timer)
+        self._timer = self._runtime.clock.call_later(seconds, self._start_look)
 
     def _start_look(self) -> None:
-        if not self._host.closing:
-            self._host.start_work(self.look)
+        if not self._runtime.closing:
+            self._runtime.start_work(self.look)

@@ -21,7 +21,7 @@ MAX_CAPSULE_BYTES = 2**20
 Answer = list[Any]
 
 
-class Journal:
+class Recorder:
     __slots__ = ("_answers", "times", "size", "_codec")
 
     def __init__(self, codec: Codec) -> None:
@@ -72,12 +72,12 @@ def describe_ask(codec: Codec, message: Turn) -> tuple[str, int]:
     return f"{message.ref._label()}.{message.handler.name}", arguments
 
 
-def journal_of(grain: "Activation", turn: Turn) -> Journal | None:
+def journal_of(grain: "Activation", turn: Turn) -> Recorder | None:
     """None if nothing more is worth recording."""
-    journal: Journal | None = turn.journal
+    journal: Recorder | None = turn.journal
     if journal is None:
         policy = grain.spec.tombstone
         if not (policy.replay and policy.enabled and grain.turn is turn):
             return None
-        journal = turn.journal = Journal(grain.host.codec)
+        journal = turn.journal = Recorder(grain.runtime.codec)
     return journal if journal.size <= MAX_CAPSULE_BYTES else None

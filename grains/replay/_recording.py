@@ -13,7 +13,7 @@ from einkorn.supervision import Turn, only_arguments
 
 from ..state._state import describe_slots
 from ._excerpts import Excerpt, take_excerpt
-from ._recorder import MAX_CAPSULE_BYTES, Answer, Journal
+from ._recorder import MAX_CAPSULE_BYTES, Answer, Recorder
 
 if TYPE_CHECKING:
     from ..activation._activation import Activation
@@ -30,7 +30,7 @@ _SHAPES = (
 
 
 @dataclass(frozen=True, slots=True)
-class Capsule:
+class Recording:
     spec: str
     id: int
     name: str | None
@@ -97,10 +97,10 @@ def _describe_answer(codec: Codec, answer: Answer) -> dict[str, Any]:
 
 def seal(grain: "Activation", turn: Turn) -> bytes | None:
     """None if the class keeps no capsules, or this one would be too large. After the rollback."""
-    policy, codec = grain.spec.tombstone, grain.host.codec
+    policy, codec = grain.spec.tombstone, grain.runtime.codec
     if not (policy.enabled and policy.replay) or grain.state is None:
         return None
-    journal: Journal = turn.journal or Journal(codec)
+    journal: Recorder = turn.journal or Recorder(codec)
     state = grain.state
     slots = state.field_slots()
     excerpts: dict[str, Excerpt] = {}
@@ -124,5 +124,5 @@ def seal(grain: "Activation", turn: Turn) -> bytes | None:
     if turn.propagated is not None:
         context["propagated"] = turn.propagated.data
     context |= {name: n for name, n in asdict(codec.limits).items() if n != _USUAL_LIMITS[name]}
-    data = Capsule(*who, slots, excerpts, turn.handler.name, arguments, *heard, context).pack()
+    data = Recording(*who, slots, excerpts, turn.handler.name, arguments, *heard, context).pack()
     return data if len(data) <= MAX_CAPSULE_BYTES else None

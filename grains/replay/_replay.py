@@ -23,10 +23,10 @@ from ..state._stored_table import StoredTable
 from ._effects import EVENTS, effect_of
 from ._excerpts import PartialTable
 from ._recorder import Answer, describe_ask
-from ._recording import Capsule
+from ._recording import Recording
 
 if TYPE_CHECKING:
-    from .._class import Kind
+    from .._class import GrainClass
 
 _STEPS_FOR_SIBLINGS = 3  # enough for the tasks that began with an asker to reach their own asks
 
@@ -38,7 +38,7 @@ class _Unfinished(BaseException):
 
 
 class Replaying(Activation):
-    def __init__(self, kind: "Kind", capsule: Capsule, allow_effects: bool) -> None:
+    def __init__(self, kind: "GrainClass", capsule: Recording, allow_effects: bool) -> None:
         super().__init__(kind, capsule.id)
         self.capsule = capsule
         self.obstacle: str | None = None  # stands even if the handler swallows `_Unfinished`
@@ -95,19 +95,19 @@ class Replaying(Activation):
         if error is not None:
             raise self._rebuild(call, error)
         try:
-            return self.host.codec.decode(result)
+            return self.runtime.codec.decode(result)
         except EinkornError as unreadable:
             self.give_up(f"the answer of {call} cannot be read: {unreadable}")
 
     def _rebuild(self, call: str, packed: Any) -> Exception:
-        error = unpack_error(self.host.codec, packed)
+        error = unpack_error(self.runtime.codec, packed)
         if isinstance(error, RemoteRefusal) and packed[1] != RemoteRefusal.__qualname__:
             self._stand_ins.append((error, f"the {packed[1]} from {call} cannot be rebuilt"))
         return error
 
     def _take_answer(self, message: Turn) -> tuple[int, Answer]:
         """Mended code may pass other arguments, so the same call is near enough."""
-        call, arguments = describe_ask(self.host.codec, message)
+        call, arguments = describe_ask(self.runtime.codec, message)
         ranks = [rank for rank, answer in self._answers.items() if answer[0] == call]
         if not ranks:
             self.give_up(f"the turn calls {call}, to which no answer was recorded")
@@ -173,5 +173,5 @@ def _replay_here() -> Replaying | None:
         return turn.cell if isinstance(turn.cell, Replaying) else None
     # A plain thread does not inherit the turn's context, so a new one is taken to be the turn's.
     thread = threading.current_thread()
-    under_way = (replay for replay in list(_replays) if not replay.host.closed)
+    under_way = (replay for replay in list(_replays) if not replay.runtime.closed)
     return next((replay for replay in under_way if thread not in replay.older_threads), None)

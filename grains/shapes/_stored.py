@@ -11,7 +11,7 @@ import trio
 
 from einkorn._core.errors import OutcomeUnknown, StoreError
 from einkorn.store import Backend
-from einkorn.supervision import Host, Spec
+from einkorn.supervision import Runtime, Spec
 
 from .._declare import GrainSpec
 from ._check import Checker, Snapshot, refusal
@@ -22,8 +22,8 @@ from ._stored_names import SlotNames
 
 
 class StoredShapes:
-    def __init__(self, host: Host, backend: Backend) -> None:
-        self._host = host
+    def __init__(self, runtime: Runtime, backend: Backend) -> None:
+        self._runtime = runtime
         self._backend = backend
         self._checker = Checker(backend)
         self._snapshot = Snapshot()
@@ -37,7 +37,9 @@ class StoredShapes:
         codes = [Code.of(spec) for spec in specs]
         if codes or self._backend.membership is not None:
             snapshot = self._snapshot = await Snapshot.read(self._backend)
-            _settle([await self._checker.judge(code, snapshot, self._host.used) for code in codes])
+            _settle(
+                [await self._checker.judge(code, snapshot, self._runtime.used) for code in codes]
+            )
         self._checked = {code.spec: code for code in codes}
 
     def check_at_once(self, spec: GrainSpec) -> None:
@@ -57,7 +59,7 @@ class StoredShapes:
         codes = self._affected_by(spec)
         verdicts = [await self._judge(code, is_busy=is_busy) for code in codes]
         _settle(verdicts)
-        return codes[0].take_up(verdicts[0], self._host.codec)
+        return codes[0].take_up(verdicts[0], self._runtime.codec)
 
     async def accept(self, spec: GrainSpec, *, is_busy: bool) -> SlotNames:
         """Compare the class, store its shape, and give its stored names; or raise `SchemaError`.
@@ -90,9 +92,9 @@ class StoredShapes:
             verdicts = await self._write_verdicts(codes, is_busy=is_busy)
         self._in_use |= {code.spec: code for code in codes}
         for warning in (warning for verdict in verdicts for warning in verdict.warnings):
-            self._host.log.warning("%s", warning)
+            self._runtime.log.warning("%s", warning)
         judged = zip(codes, verdicts, strict=True)
-        return [code.take_up(verdict, self._host.codec) for code, verdict in judged]
+        return [code.take_up(verdict, self._runtime.codec) for code, verdict in judged]
 
     async def _write_verdicts(self, codes: list[Code], *, is_busy: bool) -> list[Verdict] | None:
         """Give None if another node has done something meanwhile."""
@@ -106,7 +108,9 @@ class StoredShapes:
         for code, verdict in zip(codes, verdicts, strict=True):
             name, history = snapshot.name_of(code.spec), verdict.history
             if name not in snapshot.stored and self._backend.membership is not None:
-                history = replace(history, nodes=(*sorted(self._other_users(code)), self._host.id))
+                history = replace(
+                    history, nodes=(*sorted(self._other_users(code)), self._runtime.id)
+                )
             data, before = history.pack(), snapshot.shapes.get(name)
             if data != before and not await self._put(name, data, before):
                 return None
@@ -114,7 +118,7 @@ class StoredShapes:
 
     async def _judge(self, code: Code, *, is_busy: bool) -> Verdict:
         is_busy = is_busy or bool(self._other_users(code))
-        return await self._checker.judge(code, self._snapshot, self._host.used, is_busy=is_busy)
+        return await self._checker.judge(code, self._snapshot, self._runtime.used, is_busy=is_busy)
 
     def _other_users(self, code: Code) -> set[str]:
         """Find the other nodes that have taken up a class which has stored nothing yet."""
@@ -124,7 +128,7 @@ class StoredShapes:
             snapshot.history_of(name) if snapshot.nodes and name not in snapshot.stored else None
         )
         return (
-            {n for n in history.nodes if n in snapshot.nodes} - {self._host.id}
+            {n for n in history.nodes if n in snapshot.nodes} - {self._runtime.id}
             if history
             else set()
         )

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 # A "base" is a class that no value is an instance of but through a subclass, such as a protocol.
-Kind = Literal["any", "union", "literal", "table", "class", "value", "base", "ref"]
+GrainClass = Literal["any", "union", "literal", "table", "class", "value", "base", "ref"]
 
 ClassKey = tuple[str, str]  # a value class's stored name, and where it is defined
 
@@ -18,7 +18,7 @@ _WIDER = {"int": ("float", "complex"), "float": ("complex",)}
 
 @dataclass(frozen=True, slots=True)
 class Type:
-    kind: Kind
+    kind: GrainClass
     name: str = ""
     args: tuple["Type", ...] = ()  # of a literal, the one type that its value has
     origin: str = ""

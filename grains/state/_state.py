@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from einkorn._core.codec import Codec, Limits, Remnants, is_immutable
+from einkorn._core.codec import Codec, Limits, UnknownFields, is_immutable
 from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 from einkorn.store import U64_END, SlotValue
 from einkorn.supervision import CURRENT
@@ -37,7 +37,7 @@ def encode_field(codec: Codec, field: Durable, value: Any) -> Slots:
 
 
 def _encode_slot(
-    codec: Codec, field: Durable, value: object, remnants: Remnants | None = None
+    codec: Codec, field: Durable, value: object, remnants: UnknownFields | None = None
 ) -> SlotValue:
     if not field.native:
         return codec.encode(value, field.path, remnants, field.place)
@@ -143,7 +143,7 @@ class State:
         self.touched: dict[str, bool] = {}  # by this turn, or held; True if it was assigned
         self.traces: dict[str, Trace] | None = None  # of the last turn that rolled back
         self.meter: Meter | None = None
-        self.remnants: Remnants | None = None  # of the values that this turn has read
+        self.remnants: UnknownFields | None = None  # of the values that this turn has read
         self.complete = layout.fields.keys() <= self.saved.keys()
         for name, field in layout.fields.items():
             try:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
-from einkorn._core.codec import Codec, Remnants, is_immutable
+from einkorn._core.codec import Codec, UnknownFields, is_immutable
 from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 from einkorn.store import SlotValue
 
@@ -50,7 +50,7 @@ def encode_entries(
 
 
 def _encode(
-    codec: Codec, field: Durable, key: object, value: object, remnants: Remnants | None = None
+    codec: Codec, field: Durable, key: object, value: object, remnants: UnknownFields | None = None
 ) -> bytes:
     try:
         return codec.encode([key, value], "value", remnants, field.place)

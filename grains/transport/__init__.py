@@ -1,6 +1,6 @@
 """Calls between processes: frames, connections, the host's side and the caller's."""
 
-from ._arrivals import Arrival
+from ._arrivals import IncomingCall
 from ._caller import Caller
 from ._calls import Answer, Call, Calls, Destination, NodeGone, NoHost, ToGrain
 from ._connection import Connection, Greeting

@@ -43,7 +43,7 @@ from .._placement import ShardMoved
 from .._ref import GrainRef, as_grain_ref
 from .._registry import Registry
 from .._system_messages import ERRANDS
-from ..activation._idempotency import Once
+from ..activation._idempotency import IdempotencyCheck
 from ..activation._naming import home_id
 from ..mail._body import digest_of
 from ..mail._ordering import follow_tells
@@ -61,7 +61,7 @@ _CLOCK_DRIFT = 0.001  # at most, between the rates of two machines
 _MAY_LEAD_ELSEWHERE = (NotDelivered, StoreError, SystemClosed)
 
 
-class Arrival(Turn):
+class IncomingCall(Turn):
     """An ask whose answer goes to a callback, so that no task has to wait for it."""
 
     on_answer: Callable[[Any, BaseException | None], object] | None = None
@@ -91,7 +91,7 @@ class Arrival(Turn):
         self._caller_cancelled(None)
 
 
-class _CallId(Once):
+class _CallId(IdempotencyCheck):
     is_first_attempt: Callable[[], bool] | None = None
 
     def is_surely_new(self) -> bool:
@@ -118,7 +118,7 @@ def admit_ask(
     on_answer: Callable[[Any, BaseException | None], object],
     peer: str | None,
     resends: RecentResends,
-) -> Arrival:
+) -> IncomingCall:
     """When this returns, the ask may already have been answered."""
     _check_welcome(registry, peer, frame.chain)
     if peer is not None and frame.method in ERRANDS:
@@ -136,7 +136,7 @@ def admit_ask(
     if frame.stream and isinstance(ref, GrainRef):
         told = trio.current_time() - max(0.0, frame.told) * (1 - _CLOCK_DRIFT)
         follow_tells(ref._kind, ref._key, message, _stream(frame), told)
-    if peer is None and not (registry.host.closing or frame.one_way):
+    if peer is None and not (registry.runtime.closing or frame.one_way):
         dispatch(ref, message, None)
     else:
         message.asker = far_asker(frame.chain)
@@ -147,9 +147,9 @@ def admit_ask(
 
 
 def _check_welcome(registry: Registry, peer: str | None, chain: bytes = b"") -> None:
-    host, cluster = registry.host, registry.cluster
-    if host.closing and (host.closed or cluster is None or not cluster.welcomes(peer, chain)):
-        host.check_open()
+    runtime, cluster = registry.runtime, registry.cluster
+    if runtime.closing and (runtime.closed or cluster is None or not cluster.welcomes(peer, chain)):
+        runtime.check_open()
 
 
 def _check_room_for_newcomer(ref: GrainRef) -> None:
@@ -205,8 +205,8 @@ def _stream(frame: Ask | Tell) -> bytes:
     return frame.stream
 
 
-def _compose(registry: Registry, frame: Ask | Tell) -> tuple[Ref, Arrival]:
-    codec = registry.host.codec
+def _compose(registry: Registry, frame: Ask | Tell) -> tuple[Ref, IncomingCall]:
+    codec = registry.runtime.codec
     ref = _target(registry, frame)
     reminder = frame.reminder if isinstance(frame, Tell) else None
     ref._options = Options(frame.timeout, frame.idempotency_key, reminder)
@@ -219,12 +219,12 @@ def _compose(registry: Registry, frame: Ask | Tell) -> tuple[Ref, Arrival]:
         args, kwargs = method.place_arguments(codec.decode(frame.value))
     except (TypeError, ValueError) as error:
         raise SchemaError(f"the message does not fit the host's code: {error}") from None
-    message = Arrival(method, args, kwargs)
+    message = IncomingCall(method, args, kwargs)
     message.ref, message.awaited, message.trace = ref, True, frame.trace
     if frame.propagated:
         message.propagated = Propagated(codec, frame.propagated)
-    if registry.host.probe is not None:
-        registry.host.probe.arrive(message)
+    if registry.runtime.probe is not None:
+        registry.runtime.probe.arrive(message)
     copies = codec.copy_arguments(args, kwargs, method.parameters)
     if copies[0] is not args or copies[1] is not kwargs:
         message.sent = copies
@@ -233,18 +233,20 @@ def _compose(registry: Registry, frame: Ask | Tell) -> tuple[Ref, Arrival]:
     return ref, message
 
 
-def _compose_errand(registry: Registry, frame: Ask) -> tuple[Ref, Arrival]:
+def _compose_errand(registry: Registry, frame: Ask) -> tuple[Ref, IncomingCall]:
     ref = as_grain_ref(_target(registry, frame), "an errand")
     ref._options = Options(frame.timeout)
-    message = Arrival(ERRANDS[frame.method], tuple(registry.host.codec.decode(frame.value)), {})
+    message = IncomingCall(
+        ERRANDS[frame.method], tuple(registry.runtime.codec.decode(frame.value)), {}
+    )
     message.ref, message.awaited = ref, True
     return ref, message
 
 
 def _target(registry: Registry, frame: Ask | Tell) -> Ref:
     if frame.origin is not None:
-        here = frame.origin == registry.host.id
-        if not here or (actor := exported_actor(registry.host, frame.key)) is None:
+        here = frame.origin == registry.runtime.id
+        if not here or (actor := exported_actor(registry.runtime, frame.key)) is None:
             raise ActorGone(f"{frame.type}/{frame.key} has ended")
         return actor.ref()._plain()
     if (cluster := registry.cluster) is None:

@@ -16,13 +16,13 @@ T = TypeVar("T")
 
 @trio.lowlevel.enable_ki_protection
 async def publish_through(remote: Remote, topic: str, event: object) -> None:
-    value = encode_event(remote.as_host, topic, event)
+    value = encode_event(remote.as_runtime, topic, event)
     await remote.request("publish", topic, value, remote.options.timeout)
 
 
 class RemoteSubscription(Subscription[T]):
     def __init__(self, remote: Remote, topic: str, event_type: type[T] | None) -> None:
-        super().__init__(remote.as_host, topic, event_type)
+        super().__init__(remote.as_runtime, topic, event_type)
         self._remote = remote
         self._number = 0
 

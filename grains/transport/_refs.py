@@ -53,7 +53,7 @@ class RemoteRef(Ref):
     __slots__ = ("_remote", "_key", "_origin")
 
     def __init__(self, remote: Remote, key: Key, origin: str | None, options: Options) -> None:
-        self._host = remote.as_host
+        self._runtime = remote.as_runtime
         self._options = options
         self._remote = remote
         self._key = key
@@ -95,19 +95,19 @@ class RemoteRef(Ref):
             return await perform_verb(send, self, None, verb, *about)
 
     async def _tell(self, message: Turn, sender: Turn | None) -> None:
-        teller = sender_of(self._host, sender)
+        teller = sender_of(self._runtime, sender)
         try:
             await self._send(message, teller.stream, None, None, None)
         finally:  # it may be on disk, whatever became of the answer
             teller.note_told(self._spec.first_name)
 
     async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> str:
-        stream = sender_of(self._host, sender).stream
+        stream = sender_of(self._runtime, sender).stream
         return str(await self._send(message, stream, self._options.reminder, *schedule))
 
     def _earlier_tells(self, sender: Turn | None) -> tuple[bytes, float]:
         """Return the last two fields of an ask before its value."""
-        earlier = tells_to_follow(self._host, sender, self._spec.first_name)
+        earlier = tells_to_follow(self._runtime, sender, self._spec.first_name)
         return (b"", 0.0) if earlier is None else (earlier[0], trio.current_time() - earlier[1])
 
     async def _send(self, message: Turn, *routing: object) -> object:
@@ -211,10 +211,10 @@ def _class_for(spec: Spec, base: type[RemoteRef]) -> type[RemoteRef]:
 def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
     @enable_ki_protection
     async def ask(ref: RemoteRef, /, *args: Any, **kwargs: Any) -> Any:
-        if ref._host.home.thread != get_ident():
+        if ref._runtime.home.thread != get_ident():
             return await carry(ref, ask, (ref, *args), kwargs)
         remote = ref._remote
-        await spend(ref._host, sender := CURRENT.get())
+        await spend(ref._runtime, sender := CURRENT.get())
         method.check_arguments(args, kwargs)
         value = remote.codec.encode(method.name_arguments(args, kwargs), "the message")
         propagated = pack_propagated(remote.codec) if PROPAGATED else b""

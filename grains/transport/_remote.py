@@ -1,4 +1,4 @@
-"""`Remote`: what the refs of one client share, as those of a system share its `Host`."""
+"""`Remote`: what the refs of one client share, as those of a system share its `Runtime`."""
 
 import itertools
 from collections.abc import Awaitable, Callable
@@ -14,8 +14,8 @@ from einkorn._core.forking import refuse_in_forks
 from einkorn._core.log import Log
 from einkorn.supervision import (
     CURRENT,
-    Host,
     Options,
+    Runtime,
     Spec,
     Turn,
     current_home,
@@ -58,9 +58,9 @@ class Remote:
         refuse_in_forks(self)
 
     @property
-    def as_host(self) -> Host:
+    def as_runtime(self) -> Runtime:
         """It has the members that composing a message, and a subscription, use."""
-        return cast(Host, self)
+        return cast(Runtime, self)
 
     @property
     def closing(self) -> bool:
@@ -87,7 +87,7 @@ class Remote:
         return await self.spend_and_perform(call, timeout)
 
     async def spend_and_perform(self, call: Call, timeout: float) -> Any:
-        await spend(self.as_host, CURRENT.get())
+        await spend(self.as_runtime, CURRENT.get())
         return await self.perform(call, timeout)
 
     async def perform(self, call: Call, timeout: float) -> Any:

@@ -25,7 +25,7 @@ class Server:
         self.sessions: dict[Session, None] = {}
         self.on_session: Callable[[Session], object] = lambda _: None
         self._registry = registry
-        self._host = registry.host
+        self._runtime = registry.runtime
         self._listener = listener
         self._admin = admin
         self._greeting = greeting
@@ -39,7 +39,7 @@ class Server:
                 try:
                     nursery.start_soon(self._serve, await self._listener.accept())
                 except OSError as error:
-                    self._host.log.warning("a client could not be let in: %s", error)
+                    self._runtime.log.warning("a client could not be let in: %s", error)
                     await trio.sleep(_PAUSE_WHEN_OUT_OF_FILES)
 
     async def finish(self) -> None:
@@ -50,7 +50,7 @@ class Server:
 
     @enable_ki_protection
     async def _serve(self, stream: trio.abc.Stream) -> None:
-        host, connection = self._host, Connection(stream)
+        runtime, connection = self._runtime, Connection(stream)
         session = Session(self._registry, connection, self._admin, self._resends)
         try:
             await connection.shake_hands(self._greeting, answering=True)
@@ -59,12 +59,12 @@ class Server:
             await session.run()
         except* BROKEN as broken:
             if refusal := as_refusal(next(leaves(broken))):
-                host.log.warning("a client was disconnected: %s", refusal)
+                runtime.log.warning("a client was disconnected: %s", refusal)
         except* ProtocolError as group:
-            host.log.warning("a client was disconnected: %s", next(leaves(group)))
+            runtime.log.warning("a client was disconnected: %s", next(leaves(group)))
         except* Exception as group:
             info = ErrorInfo.of(next(leaves(group)))
-            host.log.error("serving a client failed: %s", info, details=info.traceback)
+            runtime.log.error("serving a client failed: %s", info, details=info.traceback)
         finally:
             self.sessions.pop(session, None)
             await connection.aclose()

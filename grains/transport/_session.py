@@ -57,7 +57,7 @@ class Session:
         self, registry: Registry, connection: Connection, admin: Admin, resends: RecentResends
     ) -> None:
         self._registry = registry
-        self._host = registry.host
+        self._runtime = registry.runtime
         self.connection = connection
         self._admin = admin
         self._resends = resends
@@ -122,7 +122,7 @@ class Session:
 
     def _withdraw(self, number: int) -> None:
         if (relay := self._relays.pop(number, None)) is not None:
-            self._host.bus.remove(relay.topic, relay)
+            self._runtime.bus.remove(relay.topic, relay)
         elif (frame := self._calls.get(number)) is not None:
             self._work[number].cancel()
             self._forget(frame)
@@ -155,7 +155,7 @@ class Session:
         cluster = self._registry.cluster
         if cluster is not None and isinstance(error, ShardMoved):
             return frames.Elsewhere(frame.number, False, error.id)
-        if self._host.closing and all(isinstance(e, SystemClosed) for e in leaves(error)):
+        if self._runtime.closing and all(isinstance(e, SystemClosed) for e in leaves(error)):
             return frames.Elsewhere(frame.number, False, None)
         if cluster is None or not cluster.cut_off or not _has_one_effect(frame):
             return None
@@ -167,10 +167,10 @@ class Session:
     ) -> frames.Result | frames.Raised:
         if error is None:
             try:
-                return frames.Result(number, self._host.codec.encode(result, "the result"))
+                return frames.Result(number, self._runtime.codec.encode(result, "the result"))
             except Exception as unsendable:
                 error = OutcomeUnknown(f"the call ran, but its result cannot be sent: {unsendable}")
-        return frames.Raised(number, encode_error(self._host.codec, error))
+        return frames.Raised(number, encode_error(self._runtime.codec, error))
 
     @enable_ki_protection
     async def _serve_in_a_task(self, frame: Tell | Request, scope: trio.CancelScope) -> None:
@@ -184,21 +184,21 @@ class Session:
                 self._answer(frame, result, None)
 
     async def _serve(self, frame: Tell | Request) -> object:
-        host = self._host
+        runtime = self._runtime
         match frame:
             case Tell():
                 return await admit_tell(self._registry, frame, self.connection.node)
             case Request(verb="admin"):
-                return await self._admin(frame.text, host.codec.decode(frame.value))
+                return await self._admin(frame.text, runtime.codec.decode(frame.value))
             case Request(verb="publish"):
-                host.check_open()
+                runtime.check_open()
                 check_topic(frame.text)
-                host.bus.deliver(frame.text, frame.value)
+                runtime.bus.deliver(frame.text, frame.value)
             case Request(verb="offer" | "introduce") if self._registry.cluster is not None:
                 act = getattr(self._registry.cluster, frame.verb)
-                return await act(frame.text, str(host.codec.decode(frame.value)))
+                return await act(frame.text, str(runtime.codec.decode(frame.value)))
             case Request() if frame.verb in VERBS:
-                return await self._perform(VERBS[frame.verb], *host.codec.decode(frame.value))
+                return await self._perform(VERBS[frame.verb], *runtime.codec.decode(frame.value))
             case _:
                 raise ValueError(f"the host knows no request {frame.verb!r}")
         return None
@@ -206,9 +206,9 @@ class Session:
     async def _perform(self, verb: Verb, subject: object, *arguments: object) -> object:
         ref, cluster = ref_of(subject), self._registry.cluster
         if verb.only_reads:
-            self._host.check_readable()
+            self._runtime.check_readable()
         elif isinstance(ref, GrainRef) or cluster is None:  # an actor has no next host
-            self._host.check_open()
+            self._runtime.check_open()
         if cluster is not None and isinstance(ref, GrainRef) and await ref._is_far():
             raise cluster.moved(ref._kind, ref._key)
         return verb.flatten(await verb.run(subject, *arguments))
@@ -217,7 +217,7 @@ class Session:
         if len(self._relays) >= frames.MAX_SUBSCRIPTIONS or len(frame.text) > 1024:
             raise ProtocolError("the caller's subscriptions are too many or too long")
         relay = self._relays[frame.number] = _Relay(self.connection, frame.number, frame.text)
-        self._host.bus.add(frame.text, relay)
+        self._runtime.bus.add(frame.text, relay)
         self.connection.send(self._encode(frame.number, None, None))
 
 

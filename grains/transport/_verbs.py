@@ -83,7 +83,7 @@ async def perform_verb(
     *subject_and_arguments: object,
 ) -> Any:
     verb = VERBS[name]
-    fields = name, "", ref._host.codec.encode(list(subject_and_arguments))
+    fields = name, "", ref._runtime.codec.encode(list(subject_and_arguments))
     endless = name == "wait"  # though each call has its deadline
     while True:
         call = Call(f"{name} {ref._label()}", Request, fields, to, resendable=verb.repeatable)

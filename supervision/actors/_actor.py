@@ -38,8 +38,8 @@ from .._reminders import Schedule
 from ..declare._handlers import Handler, Method
 from ..declare._spec import Spec
 from ..inspection._status import Lifecycle, Status, cell_status
-from ..limits._move import Carrier
-from ..tree._owners import Brood, check_vertical, exposed_above
+from ..limits._move import MovingMessage
+from ..tree._owners import OwnedChildren, check_vertical, exposed_above
 from ..tree._restart import DEFAULT_GRACE, Plan, backoff
 from ..turns._cell import Cell, Chore, Failure
 from ..turns._send import ref_class
@@ -47,15 +47,15 @@ from ..turns._turn import Turn
 from ._lifecycle import ALIVE, State, step
 from ._outcomes import bury, finish_turn
 from ._ref import ActorRef
-from ._sparse import Seldom
+from ._sparse import SparseAttribute
 from ._starting import INIT, INIT_AND_START, begin_incarnation, run_opening
 from ._stopping import go_down, wind_down
-from ._timers import Agenda
+from ._timers import ActorTimers
 
 if TYPE_CHECKING:
     from ..heap import Node
     from ..turns._ref import Ref
-    from ..turns._runtime import Host
+    from ..turns._runtime import Runtime
 
 
 class Parent(Protocol):
@@ -72,45 +72,49 @@ class Actor(Cell):
         *("started_at", "seldom"),
     )
 
-    foreign_origin = Seldom[str | None](None)  # of a stand-in for another system's actor
-    leaving = Seldom[bool | Literal["flow"]](False)  # it stops once its mailbox is empty
-    restarts = Seldom(0)
-    streak = Seldom(0)
-    exit = Seldom[Exit | None](None)  # of the latest incarnation that has one
-    final_exit = Seldom[Exit | None](None)
-    crashed_by_mail = Seldom(False)
-    unburied = Seldom(0)  # its tombstones that are still on their way to the store
-    mark = Seldom[Mark | None](None)  # set while it is in quarantine
-    opening = Seldom[Turn | None](None)  # set while a start waits for a worker, or runs on one
-    runner = Seldom[Turn | None](None)
-    agenda = Seldom[Agenda | None](None)
-    brood = Seldom[Brood | None](None)
-    node: "Seldom[Node | None]" = Seldom(None)  # in the heap, if it is unowned
+    foreign_origin = SparseAttribute[str | None](None)  # of a stand-in for another system's actor
+    leaving = SparseAttribute[bool | Literal["flow"]](False)  # it stops once its mailbox is empty
+    restarts = SparseAttribute(0)
+    streak = SparseAttribute(0)
+    exit = SparseAttribute[Exit | None](None)  # of the latest incarnation that has one
+    final_exit = SparseAttribute[Exit | None](None)
+    crashed_by_mail = SparseAttribute(False)
+    unburied = SparseAttribute(0)  # its tombstones that are still on their way to the store
+    mark = SparseAttribute[Mark | None](None)  # set while it is in quarantine
+    opening = SparseAttribute[Turn | None](
+        None
+    )  # set while a start waits for a worker, or runs on one
+    runner = SparseAttribute[Turn | None](None)
+    agenda = SparseAttribute[ActorTimers | None](None)
+    brood = SparseAttribute[OwnedChildren | None](None)
+    node: "SparseAttribute[Node | None]" = SparseAttribute(None)  # in the heap, if it is unowned
     # The nearest ancestor that could accept or provide for it, or for what it spawns.
-    above = Seldom["Actor | None"](None)
-    _mail_at_crash = Seldom(math.inf)  # while closing
-    _timer = Seldom[Timer | None](None)
-    _changed = Seldom[trio.lowlevel.ParkingLot | None](None)
-    _listeners = Seldom[tuple[ActorListener, ...]](())
-    _ending = Seldom[list[Exit] | None](None)  # a new one each time, as a revival may follow
+    above = SparseAttribute["Actor | None"](None)
+    _mail_at_crash = SparseAttribute(math.inf)  # while closing
+    _timer = SparseAttribute[Timer | None](None)
+    _changed = SparseAttribute[trio.lowlevel.ParkingLot | None](None)
+    _listeners = SparseAttribute[tuple[ActorListener, ...]](())
+    _ending = SparseAttribute[list[Exit] | None](
+        None
+    )  # a new one each time, as a revival may follow
 
-    def __init__(self, host: "Host", spec: Spec, parent: Parent, plan: Plan) -> None:
-        Cell.__init__(self, host, spec)
+    def __init__(self, runtime: "Runtime", spec: Spec, parent: Parent, plan: Plan) -> None:
+        Cell.__init__(self, runtime, spec)
         self.seldom: dict[str, Any] | None = None
-        self.serial = next(host.serials)
+        self.serial = next(runtime.serials)
         self.parent = parent
         self.plan = plan
         self.state = State.CONFIGURED
         self.incarnation = 0
         self.gone = True  # it takes no new mail, and will not restart
         self.started_at: float | None = None  # set while this incarnation is owed an on_stop
-        self.owned = isinstance(parent, Brood)
-        if parent is not host.root and isinstance(parent, Actor):
+        self.owned = isinstance(parent, OwnedChildren)
+        if parent is not runtime.root and isinstance(parent, Actor):
             self.above = parent
 
     @property
     def origin(self) -> str:
-        return self.foreign_origin or self.host.id
+        return self.foreign_origin or self.runtime.id
 
     @property
     def identity(self) -> tuple[int, str]:
@@ -148,7 +152,7 @@ class Actor(Cell):
     def is_above(self, other: Cell) -> bool:
         node: object = other
         while isinstance(node, Actor) and node is not self:
-            node = node.parent.owner if isinstance(node.parent, Brood) else node.parent
+            node = node.parent.owner if isinstance(node.parent, OwnedChildren) else node.parent
         return node is self
 
     def check_vertical(self, target: "Ref") -> None:
@@ -199,11 +203,11 @@ class Actor(Cell):
         return replace(status, task_state=task_state, last_exit=self.exit)
 
     def ref(self) -> "Ref":
-        ref: Ref = ref_class(self.spec, ActorRef)(self, self.host.options)
+        ref: Ref = ref_class(self.spec, ActorRef)(self, self.runtime.options)
         return ref
 
     def gone_error(self) -> EinkornError:
-        if self.host.closed:
+        if self.runtime.closed:
             return SystemClosed(f"the system shut down before {self.subject} got to the message")
         if self.mark is not None:
             remedy = "system.quarantine.clear and then ek.start_child start it again"
@@ -221,7 +225,7 @@ class Actor(Cell):
                 return self._take_up_new_code
             if self.mailbox is not None or self.seldom is None or not self.leaving:
                 return None
-            if self.leaving == "flow" and isinstance(self.parent, Brood):
+            if self.leaving == "flow" and isinstance(self.parent, OwnedChildren):
                 self.parent.dissolve(self)
             else:
                 self.dismiss(StopReason.shutdown)
@@ -247,11 +251,11 @@ class Actor(Cell):
 
     def worth_a_last_restart(self) -> bool:
         """While closing, accepted work may yet call it, but nothing may loop."""
-        return not self.host.closed and (self.crashed_by_mail or self.streak <= 1)
+        return not self.runtime.closed and (self.crashed_by_mail or self.streak <= 1)
 
     def note_crash(self, turn: Turn) -> None:
         self.crashed_by_mail = turn.ref is not None
-        if self.host.closing and turn.sender is self:
+        if self.runtime.closing and turn.sender is self:
             # If each start sends itself what crashes it, restarts would never get through its mail.
             mail = list(self.mailbox or ())
             shrinks, self._mail_at_crash = len(mail) < self._mail_at_crash, len(mail)
@@ -266,7 +270,7 @@ class Actor(Cell):
             self.brood.hurry_own()
 
     def provide(self, instance: object, spec: Spec) -> None:
-        self.host.provide_for(spec, instance, exposed_above(self, spec))
+        self.runtime.provide_for(spec, instance, exposed_above(self, spec))
 
     def opener(self) -> Handler:
         return INIT_AND_START if "on_start" in self.spec.hooks else INIT
@@ -283,7 +287,7 @@ class Actor(Cell):
         self._listeners = tuple(ActorListener(self, *pair) for pair in subscriptions)
 
     async def _take_up_new_code(self) -> None:
-        new = self.host.successors[self.spec]
+        new = self.runtime.successors[self.spec]
         try:
             attributes = migrated_attributes(self, new)
         except Exception as error:
@@ -294,20 +298,20 @@ class Actor(Cell):
 
     def remind(self, message: Turn, schedule: Schedule, name: str | None) -> None:
         if not self.gone:
-            self.agenda = self.agenda or Agenda(self)
+            self.agenda = self.agenda or ActorTimers(self)
             self.agenda.remind(message, schedule, name)
-            if self.host.keeper is not None:
-                self.host.keeper.reminder_set(self, message)
+            if self.runtime.collector is not None:
+                self.runtime.collector.reminder_set(self, message)
 
     def start_task(self, message: Turn) -> None:
         if self.instance is None:
             raise self.gone_error()
-        self.agenda = self.agenda or Agenda(self)
+        self.agenda = self.agenda or ActorTimers(self)
         self.agenda.start_task(message)
-        if isinstance(message, Carrier):
+        if isinstance(message, MovingMessage):
             message.empty_boxes()
-        if self.host.keeper is not None:
-            self.host.keeper.message_queued(message)
+        if self.runtime.collector is not None:
+            self.runtime.collector.message_queued(message)
 
     def cancel(self, uid: str) -> None:
         if self.agenda is not None:
@@ -386,7 +390,7 @@ class Actor(Cell):
 
     def cut_short(self) -> None:
         if self.turn is not None:
-            kind = SystemClosed if self.host.closed else ActorGone
+            kind = SystemClosed if self.runtime.closed else ActorGone
             self.turn.cut(kind(f"{self.turn.label} was cut short, as the actor is stopping"))
 
     async def stop_children(self) -> None:
@@ -399,9 +403,9 @@ class Actor(Cell):
         self.leaving = False
         self.exit = self.final_exit = self.final_exit or self.exit or _SHUT_DOWN
         self._ending = [self.exit]
-        self.host.exports.note_end(self)
-        if self.host.keeper is not None:
-            self.host.keeper.cell_ended(self)
+        self.runtime.exports.note_end(self)
+        if self.runtime.collector is not None:
+            self.runtime.collector.cell_ended(self)
         if self.mailbox is not None:
             self.fail_all_mail(self.gone_error())
         if self.agenda is not None:
@@ -452,11 +456,11 @@ class Actor(Cell):
     def set_timer(self, delay: float, callback: Callable[[], object]) -> None:
         """A grace period or a back-off. It lapses with the state in which it was set."""
         self.clear_timer()
-        self._timer = self.host.clock.call_later(delay, callback)
+        self._timer = self.runtime.clock.call_later(delay, callback)
 
     def clear_timer(self) -> None:
         if self._timer is not None:
-            self.host.clock.cancel(self._timer)
+            self.runtime.clock.cancel(self._timer)
             self._timer = None
 
 

@@ -20,14 +20,14 @@ from ..turns._turn import CURRENT, RUNNING, Turn
 from ._ref import ActorRef
 
 if TYPE_CHECKING:
-    from ..turns._runtime import Host
+    from ..turns._runtime import Runtime
     from ._actor import Actor
 
 
-class Keeper:
-    def __init__(self, host: "Host") -> None:
+class ActorCollector:
+    def __init__(self, runtime: "Runtime") -> None:
         self.heap = Heap()
-        self._host = host
+        self._runtime = runtime
         self._unowned: dict[Cell, Node] = {}
         self._actors: dict[Node, Actor] = {}
         self._rooted: dict[Cell, Node] = {}  # grains and the other actors, once they hold a node
@@ -56,7 +56,7 @@ class Keeper:
 
     def hand_to(self, turn: Turn | None, nodes: Iterable[Node]) -> None:
         """None is code outside any turn."""
-        followed = turn is not None and turn.cell.host is self._host and turn.is_running()
+        followed = turn is not None and turn.cell.runtime is self._runtime and turn.is_running()
         for node in nodes:
             if turn is not None and followed:
                 turn.met_nodes = True
@@ -106,7 +106,7 @@ class Keeper:
     def turn_committing(self, turn: Turn) -> None:
         """A grain's fields have been encoded; its sends only go out after the commit."""
         if turn.deferred:
-            self._host.committer.submit(object(), None, 0, lambda _: self.let_go(turn))
+            self._runtime.committer.submit(object(), None, 0, lambda _: self.let_go(turn))
         else:
             self.let_go(turn)
 
@@ -176,7 +176,7 @@ def _scope_of_running_turn() -> Scope | None:
     if turn is None or not turn.is_running():
         return None
     turn.met_nodes = True
-    return turn.cell.host.get_keeper().scope_of(turn)
+    return turn.cell.runtime.get_collector().scope_of(turn)
 
 
 add_foreign_type(ActorRef, _node_of_ref)

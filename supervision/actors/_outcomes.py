@@ -34,7 +34,7 @@ def finish_turn(actor: "Actor", turn: Turn, result: Any, failure: Failure | None
     if result is not None and not turn.one_way:
         try:
             moved = type(result) is MoveBox
-            result = unbox(result) if moved else actor.host.codec.copy(result, "result")
+            result = unbox(result) if moved else actor.runtime.codec.copy(result, "result")
         except Exception as error:  # whatever the value does, it must not reach the worker
             error.add_note(f"{turn.label} ran to its end, but its result cannot be sent")
             turn.answer(None, error)
@@ -62,7 +62,7 @@ def exit_by(actor: "Actor", turn: Turn, exit: Exit, error: BaseException | None)
     """The turn ends this incarnation. Its caller hears once the tombstone is on disk."""
     answer: Callable[[], object] = partial(turn.answer, None, None if turn.one_way else error)
     if turn.awaited and turn.ref is not None and turn.recipient is None:
-        answer = partial(actor.host.workers.schedule, _AfterTheReaction(actor, answer))
+        answer = partial(actor.runtime.workers.schedule, _AfterTheReaction(actor, answer))
     if exit.reason in CLEAN_REASONS:
         answer()
     else:
@@ -92,17 +92,17 @@ class _AfterTheReaction:
 
 
 def bury(actor: "Actor", turn: Turn | None, exit: Exit, then: Callable[[], object] | None) -> None:
-    burial = actor.host.undertaker.prepare(actor, turn, exit)
+    burial = actor.runtime.crash_recorder.prepare(actor, turn, exit)
     if burial is None:
         if then is not None:
             then()
         return
     actor.unburied += 1
-    actor.host.undertaker.commit(actor, burial, partial(_buried, actor, then))
+    actor.runtime.crash_recorder.commit(actor, burial, partial(_buried, actor, then))
     if burial.quarantine and not actor.gone:
         actor.mark = mark_of(burial.tombstone, None, "actor")
-        actor.host.root.quarantined[actor] = None
-        actor.host.log.error("%s is quarantined, and will not restart", actor.subject)
+        actor.runtime.root.quarantined[actor] = None
+        actor.runtime.log.error("%s is quarantined, and will not restart", actor.subject)
         actor.gone = True
 
 

@@ -40,7 +40,7 @@ class ActorRef(AnyActorRef):
     _is_local_actor = True
 
     def __init__(self, actor: "Actor", options: Options) -> None:
-        self._host = actor.host
+        self._runtime = actor.runtime
         self._options = options
         self._actor = actor
 
@@ -72,7 +72,7 @@ class ActorRef(AnyActorRef):
     async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> str:
         remind = partial(self._actor.remind, message, schedule, self._options.reminder)
         if in_transaction(sender):
-            now_or_after_commit(sender, remind, weigh_message(self._host.codec, message))
+            now_or_after_commit(sender, remind, weigh_message(self._runtime.codec, message))
         else:
             agenda, name = self._cell().agenda, self._options.reminder
             if agenda is not None and (kept := agenda.find_series(message, schedule, name)):
@@ -87,7 +87,7 @@ class ActorRef(AnyActorRef):
         now_or_after_commit(sender, partial(self._actor.cancel, handle._uid))
 
     def _current_spec(self) -> Spec:
-        spec = self._host.successors.get(self._actor.spec, self._actor.spec)
+        spec = self._runtime.successors.get(self._actor.spec, self._actor.spec)
         ref_class(spec, ActorRef)
         return spec
 

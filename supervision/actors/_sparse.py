@@ -5,7 +5,7 @@ from typing import Any, Generic, TypeVar
 T = TypeVar("T")
 
 
-class Seldom(Generic[T]):
+class SparseAttribute(Generic[T]):
     """Kept in the instance's `seldom`, a dict that exists only while one differs from its default.
 
     Reading one costs a call, so none belongs on the path of a message.

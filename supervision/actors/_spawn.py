@@ -10,11 +10,11 @@ from ..declare._actor_spec import ActorSpec
 from ..declare._spec import spec_of
 from ..declare._supervisor import default_grace
 from ..limits._move import unbox_arguments
-from ..tree._owners import Brood, ancestors, find_owner
+from ..tree._owners import OwnedChildren, ancestors, find_owner
 from ..tree._restart import NO_ARGUMENTS, Plan
 from ..tree._supervisor import make_actor
 from ..turns._ref import Ref
-from ..turns._runtime import Host
+from ..turns._runtime import Runtime
 from ..turns._send import charge
 from ..turns._turn import CURRENT, Turn
 from ._actor import Actor
@@ -33,24 +33,29 @@ def _actor_spec(cls: object, needed_by: str) -> ActorSpec:
 
 @trio.lowlevel.enable_ki_protection
 async def spawn_on(
-    host: Host, cls: object, args: tuple[Any, ...], kwargs: dict[str, Any], *, at_root: bool = False
+    runtime: Runtime,
+    cls: object,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    *,
+    at_root: bool = False,
 ) -> Ref:
     spec = _actor_spec(cls, "spawn")
     spawner = CURRENT.get()
-    if charge(host, spawner):
+    if charge(runtime, spawner):
         await trio.lowlevel.checkpoint()
-    if host.closing:
-        host.check_open(spawner)
+    if runtime.closing:
+        runtime.check_open(spawner)
     if spawner is not None:
         spawner.cell.allow_effect("ek.spawn")
-    if (lack := host.lacks(spec)) is not None:
+    if (lack := runtime.lacks(spec)) is not None:
         raise NotDelivered(f"nothing was spawned: {lack}")
-    host.use(spec)
+    runtime.use(spec)
     plan, grace = NO_ARGUMENTS, default_grace(spec)
     if args or kwargs or grace != plan.shutdown:
         args, kwargs = unbox_arguments(args, kwargs)
         plan = Plan(shutdown=grace, args=args, kwargs=kwargs or None)
-    child = _place(host, spec, plan, None if at_root else spawner)
+    child = _place(runtime, spec, plan, None if at_root else spawner)
     try:
         opening = child.start()
         if opening.awaited or opening.error is not None:
@@ -61,22 +66,22 @@ async def spawn_on(
     return child.ref()
 
 
-def _place(host: Host, spec: ActorSpec, plan: Plan, spawner: Turn | None) -> Actor:
+def _place(runtime: Runtime, spec: ActorSpec, plan: Plan, spawner: Turn | None) -> Actor:
     """Beneath its owner if it has one, else beneath the root; and if unowned, in the heap."""
     if spawner is None:
-        child = make_actor(host, spec, host.root, plan)
-        host.root.children[child] = None
+        child = make_actor(runtime, spec, runtime.root, plan)
+        runtime.root.children[child] = None
         return child
     beneath = spawner.cell if isinstance(spawner.cell, Actor) else None
     owner = find_owner(beneath, spec.cls)
     if owner is not None and owner.brood is None:
-        owner.brood = Brood(owner)
-    parent = host.root if owner is None or owner.brood is None else owner.brood
-    child = make_actor(host, spec, parent, plan)
+        owner.brood = OwnedChildren(owner)
+    parent = runtime.root if owner is None or owner.brood is None else owner.brood
+    child = make_actor(runtime, spec, parent, plan)
     parent.children[child] = None
     child.above = owner or next(ancestors(beneath), None)
-    if isinstance(parent, Brood):
+    if isinstance(parent, OwnedChildren):
         parent.candidates.add(child)
     else:
-        host.get_keeper().adopt(child, spawner)
+        runtime.get_collector().adopt(child, spawner)
     return child

@@ -14,7 +14,7 @@ from einkorn._core.failures import ErrorInfo
 
 from ..declare._handlers import Handler
 from ..limits._arena import check_slot_count
-from ..tree._owners import Brood, Refused
+from ..tree._owners import OwnedChildren, Refused
 from ..turns._cell import Ending, Failure
 from ..turns._send import wait_for_answer
 from ..turns._turn import RUNNING, Turn
@@ -30,13 +30,13 @@ def begin_incarnation(actor: "Actor") -> Turn:
     # In this stack, `__init__` would have the exception that is being handled as its own context.
     here = not actor.scheduled and exception() is None
     fresh = here and actor.state is State.CONFIGURED and actor.seldom is None
-    if fresh and actor.spec.is_plain and not actor.host.successors:
+    if fresh and actor.spec.is_plain and not actor.runtime.successors:
         return _begin_plainly(actor)
     actor.enter(State.STARTING)
     actor.gone = False
     actor.final_exit = None
     actor.incarnation += 1
-    actor.change_spec(actor.host.successors.get(actor.spec, actor.spec))
+    actor.change_spec(actor.runtime.successors.get(actor.spec, actor.spec))
     actor.reductions = actor.spec.reductions
     turn = actor.hook_turn(actor.opener(), actor)
     turn.stage = RUNNING  # it is in no mailbox, so there is nothing to withdraw
@@ -76,7 +76,7 @@ def _begin_plainly(actor: "Actor") -> Turn:
 
 async def wait_until_open(actor: "Actor", opening: Turn, asker: Turn | None) -> None:
     """Raises what made the start fail."""
-    timeout = actor.host.options.timeout
+    timeout = actor.runtime.options.timeout
     if opening.awaited:
         opening.asker = asker
         await wait_for_answer(opening, timeout)
@@ -109,7 +109,7 @@ def construct(actor: "Actor", attributes: Mapping[str, object] | None = None) ->
         actor.instance.__init__()
     if actor.spec.ephemeral:
         actor.instance.reconstruct()
-    if isinstance(actor.parent, Brood):
+    if isinstance(actor.parent, OwnedChildren):
         actor.parent.admit(actor)
 
 
@@ -155,7 +155,7 @@ def _opened(actor: "Actor", turn: Turn, failure: Failure | None) -> None:
         actor.watch_idleness(True)
         if "run" in actor.spec.hooks:
             actor.runner = actor.hook_turn(actor.spec.hooks["run"])
-            actor.host.start_task(partial(_run, actor, actor.runner))
+            actor.runtime.start_task(partial(_run, actor, actor.runner))
 
 
 @trio.lowlevel.enable_ki_protection
@@ -164,7 +164,7 @@ async def _run(actor: "Actor", turn: Turn) -> None:
     actor.runner = None
     actor.finish(turn, None, failure)
     parent = actor.parent
-    if actor.state is State.RUNNING and isinstance(parent, Brood) and parent.is_flow(actor):
+    if actor.state is State.RUNNING and isinstance(parent, OwnedChildren) and parent.is_flow(actor):
         actor.leaving = "flow"
         actor.wake()
     actor.announce()

@@ -29,7 +29,7 @@ async def wind_down(actor: "Actor") -> None:
     await _stop_tasks(actor)
     await _stop_brood(actor)
     await actor.stop_children()
-    if actor.started_at is not None and "on_stop" in actor.spec.hooks and not actor.host.closed:
+    if actor.started_at is not None and "on_stop" in actor.spec.hooks and not actor.runtime.closed:
         await _run_on_stop(actor, actor.hook_turn(actor.spec.hooks["on_stop"], actor.exit))
     await _stop_tasks(actor)  # any that on_stop began
     if actor.unburied:
@@ -58,7 +58,7 @@ async def _run_on_stop(actor: "Actor", turn: Turn) -> None:
     if failure.crashed:
         bury(actor, turn, Faulted(ErrorInfo.of(failure.error)), None)
     else:
-        actor.host.log.warning("%s did not finish: %s", turn.label, ErrorInfo.of(failure.error))
+        actor.runtime.log.warning("%s did not finish: %s", turn.label, ErrorInfo.of(failure.error))
 
 
 def go_down(actor: "Actor") -> None:
@@ -68,8 +68,8 @@ def go_down(actor: "Actor") -> None:
     actor.watch_idleness(False)
     if actor.leaving == "flow":
         actor.leaving = False  # it crashed while draining, and its `run` starts over
-    if actor.host.keeper is not None:
-        actor.host.keeper.look_again(actor)
+    if actor.runtime.collector is not None:
+        actor.runtime.collector.look_again(actor)
     actor.enter(State.DOWN)
     if actor.gone:
         actor.end()

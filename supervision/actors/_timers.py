@@ -32,7 +32,7 @@ class Alarm:
         self.firing: Turn | None = None
 
 
-class Agenda:
+class ActorTimers:
     """Reminders last as long as the actor, tasks as long as one incarnation."""
 
     def __init__(self, actor: "Actor") -> None:
@@ -73,7 +73,7 @@ class Agenda:
     def _describe(self, message: Turn, schedule: Schedule) -> object:
         named = message.handler.name_arguments(message.args, message.kwargs)
         try:
-            arguments = fingerprint_arguments(self._actor.host.codec, named)
+            arguments = fingerprint_arguments(self._actor.runtime.codec, named)
         except EinkornError:  # the class of an argument has been redefined since
             return object()
         return message.handler.name, arguments, schedule.period
@@ -95,15 +95,15 @@ class Agenda:
             self.cancel(uid)
 
     def _forget(self, alarm: Alarm) -> None:
-        self._actor.host.clock.cancel(alarm.timer)
+        self._actor.runtime.clock.cancel(alarm.timer)
         self._own.pop(alarm.series, None)
         if self._alarms.pop(alarm.message.message_id(), None) and alarm.name is not None:
             del self._named[alarm.name]
-        if (keeper := self._actor.host.keeper) is not None:
-            keeper.reminder_over(self._actor, alarm.message)
+        if (collector := self._actor.runtime.collector) is not None:
+            collector.reminder_over(self._actor, alarm.message)
 
     def _arm(self, alarm: Alarm) -> None:
-        clock, due = self._actor.host.clock, alarm.schedule.due(alarm.tick)
+        clock, due = self._actor.runtime.clock, alarm.schedule.due(alarm.tick)
         # The calendar may jump. Each alarm looks for itself, so a distant one looks seldom.
         recheck = min(max((due - current_calendar()) / 10, 1.0), 60.0)
         alarm.timer = clock.call_by_calendar(due, partial(self._fire, alarm), recheck)
@@ -113,7 +113,7 @@ class Agenda:
         if now < alarm.schedule.due(alarm.tick):
             self._arm(alarm)
             return
-        if self._actor.host.closing:
+        if self._actor.runtime.closing:
             return
         missed = alarm.schedule.missed(alarm.tick, now)
         if alarm.firing is not None and alarm.firing.stage in (WAITING, QUEUED):
@@ -127,7 +127,7 @@ class Agenda:
 
     def _firing(self, alarm: Alarm, missed: int) -> Turn:
         original = alarm.message
-        turn = Firing(original.handler, original.args, original.kwargs)
+        turn = ReminderTick(original.handler, original.args, original.kwargs)
         turn.ref, turn.sender, turn.one_way = original.ref, original.sender, True
         turn.id, turn.missed = f"{original.message_id()}.{alarm.tick}", missed
         turn.trace, turn.propagated = original.trace, original.propagated
@@ -136,7 +136,7 @@ class Agenda:
         return turn
 
     def _deliver(self, firing: Turn) -> None:
-        firing.cell, codec = self._actor, self._actor.host.codec
+        firing.cell, codec = self._actor, self._actor.runtime.codec
         try:
             firing.args, firing.kwargs = codec.copy_arguments(firing.args, firing.kwargs, ())
         except EinkornError as error:  # the class of an argument has been redefined since
@@ -147,7 +147,7 @@ class Agenda:
     def start_task(self, turn: Turn) -> None:
         turn.cell, turn.awaited = self._actor, False
         self.tasks[turn.message_id()] = turn
-        self._actor.host.start_work(partial(self._run, turn, self._actor.instance))
+        self._actor.runtime.start_work(partial(self._run, turn, self._actor.instance))
 
     @trio.lowlevel.enable_ki_protection
     async def _run(self, turn: Turn, instance: object) -> None:
@@ -160,7 +160,7 @@ class Agenda:
         actor.announce()
 
 
-class Firing(Turn):
+class ReminderTick(Turn):
     spent: Callable[[], None] | None = None
 
     def answer(self, result: Any, error: BaseException | None) -> None:

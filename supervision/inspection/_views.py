@@ -51,7 +51,7 @@ def if_readable(read: Callable[[], Mapping[str, object]]) -> Mapping[str, object
 def reveal_state(cell: "Cell") -> dict[str, Any] | None:
     if (level := cell.spec.observe.state) == "none":
         return None
-    return reveal_values(cell.host.codec, if_readable(cell.fields), level)
+    return reveal_values(cell.runtime.codec, if_readable(cell.fields), level)
 
 
 def reveal_message(turn: Turn | None) -> dict[str, Any] | None:
@@ -59,7 +59,9 @@ def reveal_message(turn: Turn | None) -> dict[str, Any] | None:
         return None
     shown: dict[str, Any] = {"method": turn.handler.name}
     if level != "type_only":
-        shown["arguments"] = reveal_values(turn.cell.host.codec, if_readable(turn.arguments), level)
+        shown["arguments"] = reveal_values(
+            turn.cell.runtime.codec, if_readable(turn.arguments), level
+        )
     return shown
 
 

@@ -15,15 +15,15 @@ from ..turns._turn import STEPPERS, Turn
 from ._views import is_plumbing
 
 if TYPE_CHECKING:
-    from ..turns._runtime import Host
+    from ..turns._runtime import Runtime
 
 _BLOCKED_AFTER = 0.5
 _LOOK_EVERY = 0.05
 
 
 class Watchdog:
-    def __init__(self, host: "Host") -> None:
-        self._host = host
+    def __init__(self, runtime: "Runtime") -> None:
+        self._runtime = runtime
         self._loop_thread = threading.get_ident()
         self._stopped = threading.Event()
         self._thread = threading.Thread(target=self._watch, name="einkorn watchdog", daemon=True)
@@ -43,7 +43,9 @@ class Watchdog:
 
     def _look(self) -> None:
         turn, frames = _running(sys._current_frames().get(self._loop_thread))
-        step = (turn, turn.steps) if turn is not None and turn.cell.host is self._host else None
+        step = (
+            (turn, turn.steps) if turn is not None and turn.cell.runtime is self._runtime else None
+        )
         now = time.monotonic()
         if step != self._step:
             self._step, self._since = step, now
@@ -56,7 +58,7 @@ class Watchdog:
     def _report(self, turn: Turn, frames: list[tuple[FrameType, int]], blocked: float) -> None:
         stack = traceback.StackSummary.extract(reversed(frames))
         where = f"{stack[-1].filename}:{stack[-1].lineno}" if stack else "einkorn's own code"
-        self._host.log.warning(
+        self._runtime.log.warning(
             "%s has blocked the event loop for %.1f s, at %s",
             *(turn.label, blocked, where),
             details="".join(stack.format()),

@@ -66,7 +66,7 @@ def overflow_of(actor: "Cell") -> TooLarge | None:
         try:
             value = getattr(actor.instance, name, None)
             fits_a_slot = type(value) is int and 0 <= value < 2**64
-            stored = b"" if fits_a_slot else actor.host.codec.sample(value)
+            stored = b"" if fits_a_slot else actor.runtime.codec.sample(value)
         except TooLarge as error:
             return error
         except Exception:  # a live resource, or a property that raises

@@ -105,7 +105,7 @@ def boxes_among(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[MoveBox]:
     return [value for value in (*args, *kwargs.values()) if isinstance(value, MoveBox)]
 
 
-class Carrier(Turn):
+class MovingMessage(Turn):
     """A message that empties its boxes as it begins."""
 
     boxes: list[MoveBox]
@@ -136,9 +136,9 @@ def compose_moving(
         return original.value if isinstance(original, MoveBox) else copied
 
     plain = tuple(map(hidden, args)), {name: hidden(value) for name, value in kwargs.items()}
-    own_args, own_kwargs = ref._host.codec.copy_arguments(*plain, method.parameters)
+    own_args, own_kwargs = ref._runtime.codec.copy_arguments(*plain, method.parameters)
     own_kwargs = {name: revealed(kwargs[name], value) for name, value in own_kwargs.items()}
-    message = Carrier(method, tuple(map(revealed, args, own_args)), own_kwargs)
+    message = MovingMessage(method, tuple(map(revealed, args, own_args)), own_kwargs)
     message.sent, message.boxes = plain, boxes
     for box in boxes:
         box._message = message

@@ -53,7 +53,7 @@ async def _start_again(ref: object, actor: Actor) -> Any:
     if isinstance(actor.parent, Supervisor):
         return await _request(ref, actor.parent, partial(_start, actor.parent, actor))
     await trio.lowlevel.checkpoint()
-    actor.host.check_open(CURRENT.get())
+    actor.runtime.check_open(CURRENT.get())
     if actor.gone:
         assert isinstance(actor.parent, Root)  # the system's, or an owner's brood
         await wait_until_open(actor, actor.parent.revive(actor), CURRENT.get())
@@ -85,7 +85,7 @@ async def _start_all(supervisor: Supervisor) -> None:
 
 async def _add(supervisor: Supervisor, name: str | None, declared: ChildSpec) -> Any:
     if name is None:
-        name = f"{declared.spec.name.lstrip('_')}{next(supervisor.host.serials)}"
+        name = f"{declared.spec.name.lstrip('_')}{next(supervisor.runtime.serials)}"
     check_child_name(name)
     if name in supervisor.children or name in supervisor.spec.members:
         raise NameTaken(f"{supervisor.subject} already has a child or attribute {name!r}")
@@ -171,7 +171,7 @@ def _supervisor_of(ref: object, needed_by: str) -> Supervisor:
 
 async def _request(ref: object, supervisor: Supervisor, duty: Duty, *, wait: bool = True) -> Any:
     await trio.lowlevel.checkpoint()
-    supervisor.host.check_open(CURRENT.get())
+    supervisor.runtime.check_open(CURRENT.get())
     if supervisor.gone:
         raise supervisor.gone_error()
     request, waiting = Request(duty), supervisor.duties.requests

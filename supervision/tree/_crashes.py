@@ -29,12 +29,12 @@ from ..turns._turn import Turn
 
 if TYPE_CHECKING:
     from ..turns._cell import Cell
-    from ..turns._runtime import Host
-    from ._sink import Mirror
+    from ..turns._runtime import Runtime
+    from ._sink import SinkWriter
 
 
 @dataclass(slots=True)
-class Burial:
+class PendingTombstone:
     """A tombstone on its way into the store."""
 
     tombstone: Tombstone
@@ -43,13 +43,15 @@ class Burial:
     quarantine: bool
 
 
-class Undertaker:
-    def __init__(self, host: "Host", secret: bytes, index: HotIndex, mirror: "Mirror") -> None:
+class CrashRecorder:
+    def __init__(
+        self, runtime: "Runtime", secret: bytes, index: HotIndex, mirror: "SinkWriter"
+    ) -> None:
         self.index = index
         self.node = f"{socket.gethostname()}:{os.getpid()}"
         self.override = Override()
         self.report: Callable[[Sighting], object] = lambda _: None  # to the other nodes
-        self._host = host
+        self._runtime = runtime
         self._secret = secret
         self._mirror = mirror
 
@@ -60,28 +62,32 @@ class Undertaker:
         exit: Exit,
         capsule: bytes | None = None,
         error: ErrorInfo | None = None,
-    ) -> Burial | None:
+    ) -> PendingTombstone | None:
         """None if the class keeps no tombstones. Call `settled` after the commit."""
         error = exit.error if isinstance(exit, Faulted | StartupFailed) else error
         tombstone = self._write(cell, turn, exit, error, replayable=capsule is not None)
         what = cell.subject if turn is None else turn.label
         how = f"{tombstone.error_type}: " * bool(tombstone.error_type) + tombstone.error_message
-        self._host.log.error("%s crashed: %s", what, how, details=tombstone.traceback)
+        self._runtime.log.error("%s crashed: %s", what, how, details=tombstone.traceback)
         if not cell.spec.tombstone.enabled:
             return None
         sighting = sighting_of(tombstone)
         self.index.add(sighting)
         observed = _packable({"message": reveal_message(turn), "state": reveal_state(cell)})
         stored = StoredTombstone(pack(tombstone, observed), capsule)
-        return Burial(tombstone, stored, sighting, self._calls_for_quarantine(cell, sighting))
+        return PendingTombstone(
+            tombstone, stored, sighting, self._calls_for_quarantine(cell, sighting)
+        )
 
-    def settled(self, burial: Burial, failed: EinkornError | None) -> None:
+    def settled(self, burial: PendingTombstone, failed: EinkornError | None) -> None:
         if failed is None:
             burial.sighting.sequence = burial.stored.sequence
             self.report(burial.sighting)
             self._mirror.append(replace(burial.tombstone, sequence=burial.stored.sequence))
 
-    def commit(self, writer: object, burial: Burial, then: Callable[[], object] | None) -> None:
+    def commit(
+        self, writer: object, burial: PendingTombstone, then: Callable[[], object] | None
+    ) -> None:
         """For actors. A grain's tombstone goes through its own gate."""
 
         def settle(failed: EinkornError | None) -> None:
@@ -90,7 +96,7 @@ class Undertaker:
                 then()
 
         change = Change(tombstone=burial.stored)
-        self._host.committer.submit(writer, change, len(burial.stored.record), settle)
+        self._runtime.committer.submit(writer, change, len(burial.stored.record), settle)
 
     def digest(self, cell: "Cell", turn: Turn | None) -> str:
         parts = [b"" if turn is None else turn.handler.name.encode()]
@@ -105,7 +111,7 @@ class Undertaker:
         for name in sorted(values):
             yield name.encode(errors="surrogatepass")
             try:
-                yield self._host.codec.canonical_1(values[name])
+                yield self._runtime.codec.canonical_1(values[name])
             except EinkornError:  # an actor's live resource
                 yield type(values[name]).__name__.encode()
 

@@ -35,11 +35,11 @@ class Refused(Exception):
         self.error = error
 
 
-class Brood(Root):
+class OwnedChildren(Root):
     """The children of one owner."""
 
     def __init__(self, owner: "Actor") -> None:
-        super().__init__(owner.host)
+        super().__init__(owner.runtime)
         self.owner = owner
         self.candidates: set[Actor] = set()  # spawned, and not yet accepted
 
@@ -115,13 +115,13 @@ def _call_directly(owner: "Actor", turn: Turn) -> None:
     """Beside whatever turn the owner is in, which is sound as the method cannot suspend."""
     turn.task = trio.lowlevel.current_task()
     try:
-        turn.run_to_end(owner.instance, owner.host.context.make())
+        turn.run_to_end(owner.instance, owner.runtime.context.make())
         if turn.verdict is not None:
             raise turn.verdict  # though the method caught it
     finally:
         turn.task = None
-        if owner.host.keeper is not None:
-            owner.host.keeper.turn_over(turn, None)
+        if owner.runtime.collector is not None:
+            owner.runtime.collector.turn_over(turn, None)
 
 
 def ancestors(actor: "Actor | None") -> Iterator["Actor"]:
@@ -189,10 +189,10 @@ class View:
         if actor.instance is None and actor.gone:
             raise actor.gone_error()
         value = getattr(actor.spec.cls if actor.instance is None else actor.instance, name)
-        if actor.host.keeper is not None:
-            actor.host.keeper.hand_to(CURRENT.get(), nodes_in(value))
+        if actor.runtime.collector is not None:
+            actor.runtime.collector.hand_to(CURRENT.get(), nodes_in(value))
         try:
-            return actor.host.codec.copy(value)
+            return actor.runtime.codec.copy(value)
         except EinkornError:
             return value
 

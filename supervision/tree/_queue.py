@@ -23,7 +23,7 @@ class Request:
         self.error: Exception | None = None
 
 
-class Duties:
+class SupervisorQueue:
     def __init__(self, supervisor: "Supervisor") -> None:
         self.requests: deque[Request] = deque()
         self._supervisor = supervisor
@@ -37,7 +37,7 @@ class Duties:
     def wake(self) -> None:
         if self._finished is None and self._supervisor.on_duty:
             self._finished = trio.Event()
-            self._supervisor.host.workers.schedule(self)
+            self._supervisor.runtime.workers.schedule(self)
 
     async def wait_until_done(self) -> None:
         if self._finished is not None:

@@ -16,12 +16,12 @@ from ._restart import NO_ARGUMENTS, Plan, wants_restart
 
 if TYPE_CHECKING:
     from ..actors._actor import Actor
-    from ..turns._runtime import Host
+    from ..turns._runtime import Runtime
 
 
 class Root:
-    def __init__(self, host: "Host") -> None:
-        self._host = host
+    def __init__(self, runtime: "Runtime") -> None:
+        self._runtime = runtime
         self.children: dict[Actor, None] = {}
         self.quarantined: dict[Actor, None] = {}  # the system's root has those of the whole tree
         self._revivable: weakref.WeakKeyDictionary[Actor, Plan] = weakref.WeakKeyDictionary()
@@ -31,7 +31,7 @@ class Root:
         never_ran = isinstance(child.exit, StartupFailed) and child.incarnation == 1
         if never_ran or not wants_restart(child.plan.restart, child.exit.reason):
             child.end()
-        elif self._host.closing:
+        elif self._runtime.closing:
             self._restart_at_once_or_never(child)
         elif delay := child.restart_delay():
             child.set_timer(delay, child.restart)

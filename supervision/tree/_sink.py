@@ -12,18 +12,18 @@ from einkorn._core.failures import ErrorInfo, raise_if_unwinding
 from einkorn.tombstones import Sink, Tombstone
 
 if TYPE_CHECKING:
-    from ..turns._runtime import Host
+    from ..turns._runtime import Runtime
 
 _MAX_WAITING = 1024
 
 
-class Mirror:
+class SinkWriter:
     """The sink is called on the spot. If it is async, a worker awaits the calls in order."""
 
-    def __init__(self, host: "Host", sink: Sink | None) -> None:
+    def __init__(self, runtime: "Runtime", sink: Sink | None) -> None:
         self.appends = 0
         self.failures = 0
-        self._host = host
+        self._runtime = runtime
         self._sink = sink
         self._waiting: deque[Awaitable[object]] = deque()
         self._scope = trio.CancelScope()
@@ -45,12 +45,12 @@ class Mirror:
             return
         self._waiting.append(outcome)
         if len(self._waiting) == 1:
-            self._host.workers.schedule(self)
+            self._runtime.workers.schedule(self)
 
     async def serve(self, scope: trio.CancelScope) -> bool:
-        host = self._host
+        runtime = self._runtime
         while self._waiting:
-            deadline = min(trio.current_time() + host.options.timeout, self._last_moment)
+            deadline = min(trio.current_time() + runtime.options.timeout, self._last_moment)
             try:  # outside the scope, which first takes its own cancellation out of a group
                 with trio.move_on_at(deadline) as self._scope:
                     await self._waiting[0]
@@ -71,9 +71,9 @@ class Mirror:
         self.finish_by(-math.inf)
 
     def _raised(self, error: BaseException) -> None:
-        raise_if_unwinding(error, self._host.take_exit)
+        raise_if_unwinding(error, self._runtime.take_exit)
         self._failed(ErrorInfo.of(error))
 
     def _failed(self, why: object) -> None:
         self.failures += 1
-        self._host.log.warning("the tombstone sink failed: %s", why)
+        self._runtime.log.warning("the tombstone sink failed: %s", why)

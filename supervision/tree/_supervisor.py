@@ -27,11 +27,11 @@ from ..declare._supervisor import ChildSpec, SupervisorSpec
 from ..inspection._status import Lifecycle, Status, count_by_lifecycle
 from ..turns._cell import Cell
 from ..turns._turn import CURRENT
-from ._queue import Duties, Duty
+from ._queue import Duty, SupervisorQueue
 from ._restart import Budget, Plan, restart_group, wants_restart
 
 if TYPE_CHECKING:
-    from ..turns._runtime import Host
+    from ..turns._runtime import Runtime
 
 
 _STATES: dict[Lifecycle, Literal["running", "stopped", "failed"]] = {
@@ -43,20 +43,20 @@ _STATES: dict[Lifecycle, Literal["running", "stopped", "failed"]] = {
 }
 
 
-def make_actor(host: "Host", spec: ActorSpec, parent: Parent, plan: Plan) -> Actor:
-    return (Supervisor if isinstance(spec, SupervisorSpec) else Actor)(host, spec, parent, plan)
+def make_actor(runtime: "Runtime", spec: ActorSpec, parent: Parent, plan: Plan) -> Actor:
+    return (Supervisor if isinstance(spec, SupervisorSpec) else Actor)(runtime, spec, parent, plan)
 
 
 class Supervisor(Actor):
     spec: SupervisorSpec
 
-    def __init__(self, host: "Host", spec: ActorSpec, parent: Parent, plan: Plan) -> None:
-        super().__init__(host, spec, parent, plan)
+    def __init__(self, runtime: "Runtime", spec: ActorSpec, parent: Parent, plan: Plan) -> None:
+        super().__init__(runtime, spec, parent, plan)
         self.children: dict[str, Actor] = {}
         self.budget = Budget(self.spec.policy.max_restarts, self.spec.policy.window)
         self.exhausted = False
         self.failure: tuple[str, StopReason] | None = None
-        self.duties = Duties(self)
+        self.duties = SupervisorQueue(self)
         self._started: set[Actor] = set()  # by this incarnation, so a group restart revives them
         self._exits: dict[Actor, None] = {}  # not yet decided
         self._start_at: dict[Actor, float] = {}  # in the order of starting
@@ -68,8 +68,8 @@ class Supervisor(Actor):
 
     def configure(self, declared: ChildSpec) -> Actor:
         assert declared.plan.name is not None
-        self.host.use(declared.spec)
-        child = make_actor(self.host, declared.spec, self, declared.plan)
+        self.runtime.use(declared.spec)
+        child = make_actor(self.runtime, declared.spec, self, declared.plan)
         self.children[declared.plan.name] = child
         return child
 
@@ -132,7 +132,7 @@ class Supervisor(Actor):
 
     async def start_child(self, child: Actor, *, restart: bool = False) -> None:
         """Returns once it is running, or raises what stopped it."""
-        if (lack := self.host.lacks(child.spec)) is not None:
+        if (lack := self.runtime.lacks(child.spec)) is not None:
             raise NotDelivered(f"{child.subject} was not started: {lack}")
         self._started.add(child)
         self._start_at.pop(child, None)
@@ -154,7 +154,7 @@ class Supervisor(Actor):
         self._started.clear()
         self._exits.clear()
         self._start_at.clear()
-        self.host.clock.cancel(self._backoff)
+        self.runtime.clock.cancel(self._backoff)
 
     async def _stop_in_reverse(self) -> None:
         for child in reversed(list(self.children.values())):
@@ -232,12 +232,12 @@ class Supervisor(Actor):
             return partial(self._decide, next(iter(self._exits)))
         if not self._start_at:
             return None
-        now = math.inf if self.host.closing else trio.current_time()
+        now = math.inf if self.runtime.closing else trio.current_time()
         for child, due in self._start_at.items():
             if due <= now:
                 return partial(self._restart, child)
-        self.host.clock.cancel(self._backoff)
-        self._backoff = self.host.clock.call_at(min(self._start_at.values()), self.duties.wake)
+        self.runtime.clock.cancel(self._backoff)
+        self._backoff = self.runtime.clock.call_at(min(self._start_at.values()), self.duties.wake)
         return None
 
     async def _decide(self, culprit: Actor) -> None:
@@ -246,7 +246,7 @@ class Supervisor(Actor):
         policy, reason = self.spec.policy, culprit.exit.reason
         forgive = policy.restart_pledge_violations
         if not wants_restart(culprit.plan.restart, reason, forgive_pledges=forgive) or (
-            self.host.closing and not culprit.worth_a_last_restart()
+            self.runtime.closing and not culprit.worth_a_last_restart()
         ):
             culprit.end()
         elif not self.budget.spend(trio.current_time()):
@@ -281,7 +281,7 @@ class Supervisor(Actor):
         self.failure = (culprit.plan.name or "", reason)
         policy = self.spec.policy
         budget = f"max_restarts={policy.max_restarts} in {policy.window:g} s"
-        self.host.log.error("%s gave up: %s passed %s", self.subject, culprit.subject, budget)
+        self.runtime.log.error("%s gave up: %s passed %s", self.subject, culprit.subject, budget)
         # As in OTP the reason is `shutdown`, so only a permanent supervisor is started again.
         self.halt(Killed(StopReason.shutdown))
 

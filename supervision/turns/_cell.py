@@ -38,7 +38,7 @@ from ._unawaited import check_awaited
 if TYPE_CHECKING:
     from ..inspection._status import Status
     from ._ref import Ref
-    from ._runtime import Host
+    from ._runtime import Runtime
 
 Chore = Callable[[], Awaitable[object]]
 Crash = type[Faulted] | type[StartupFailed]
@@ -68,15 +68,15 @@ class Failure(NamedTuple):
 
 class Cell(ABC):
     __slots__ = (
-        *("host", "spec", "inline_spec", "instance", "mailbox", "turn", "ready", "scheduled"),
+        *("runtime", "spec", "inline_spec", "instance", "mailbox", "turn", "ready", "scheduled"),
         *("reductions", "yields", "yielded", "outdated", "idle_watch", "__weakref__"),
     )
 
     owned = False
     transactional = False  # whether what a turn sends must wait for a commit
 
-    def __init__(self, host: "Host", spec: Spec) -> None:
-        self.host = host
+    def __init__(self, runtime: "Runtime", spec: Spec) -> None:
+        self.runtime = runtime
         self.spec = spec
         self.inline_spec: Spec | None = spec  # whose handlers may take the fast path
         self.instance: Any = None
@@ -188,8 +188,8 @@ class Cell(ABC):
             check_for_deadlock(message)
         if not self.scheduled:
             self.wake()  # before anything is queued, as a sender's stack may run out in it
-        if self.host.keeper is not None:
-            self.host.keeper.message_queued(message)
+        if self.runtime.collector is not None:
+            self.runtime.collector.message_queued(message)
         mailbox = self.mailbox
         if mailbox is None:
             mailbox = self.mailbox = Mailbox(self.spec.mailbox.capacity)
@@ -244,7 +244,7 @@ class Cell(ABC):
     def wake(self) -> None:
         self.ready = False
         if not self.scheduled:
-            self.host.workers.schedule(self)  # first, as a sender's stack may run out in it
+            self.runtime.workers.schedule(self)  # first, as a sender's stack may run out in it
             self.scheduled = True
 
     def rest(self) -> None:
@@ -298,7 +298,7 @@ class Cell(ABC):
         self._count_message()
         if self.reductions <= 0:
             self.refill()
-            self.host.reductions = 0  # the caller yields in its stead
+            self.runtime.reductions = 0  # the caller yields in its stead
         if not self.scheduled:
             self.rest()
 
@@ -336,7 +336,7 @@ class Cell(ABC):
 
     def _count_message(self) -> None:
         self.reductions -= 1
-        self.host.counters.turns += 1
+        self.runtime.counters.turns += 1
         if self.idle_watch is not None:
             self.idle_watch.message_handled()
 
@@ -344,7 +344,7 @@ class Cell(ABC):
         turn = self.hook_turn(hook)
         self.finish(turn, None, await self.run_hook(turn))
         self.reductions -= 1
-        self.host.counters.turns += 1
+        self.runtime.counters.turns += 1
         watch.hook_ran(hook)
 
     def watch_idleness(self, on: bool) -> None:
@@ -373,9 +373,9 @@ class Cell(ABC):
     ) -> Failure | None:
         """Run a task, on a trio task of its own. Turns go on at its awaits."""
         failure, turn.handler = None, turn.handler.current()
-        context = self.host.context.make()
-        if self.host.probe is not None:
-            self.host.probe.begin(turn, context)
+        context = self.runtime.context.make()
+        if self.runtime.probe is not None:
+            self.runtime.probe.begin(turn, context)
         with trio.CancelScope() as scope:
             try:
                 if turn.verdict is None:
@@ -384,8 +384,8 @@ class Cell(ABC):
                 failure = self.judge(turn, error, refusable=refusable)
             else:
                 failure = None if turn.verdict is None else self.judge(turn, None)
-        if self.host.keeper is not None:
-            self.host.keeper.turn_over(turn, None)
+        if self.runtime.collector is not None:
+            self.runtime.collector.turn_over(turn, None)
         if turn.trip is not None:
             turn.trip.end(turn, failure)
         return failure
@@ -393,9 +393,9 @@ class Cell(ABC):
     def run_to_end(self, turn: Turn) -> tuple[Any, Failure | None]:
         self.turn = turn
         turn.stage = RUNNING
-        context = self.host.context.make()
-        if self.host.probe is not None:
-            self.host.probe.begin(turn, context)
+        context = self.runtime.context.make()
+        if self.runtime.probe is not None:
+            self.runtime.probe.begin(turn, context)
         try:
             result = turn.run_to_end(self.instance, context)
         except BaseException as error:
@@ -406,9 +406,9 @@ class Cell(ABC):
         self.turn = turn
         turn.stage = RUNNING
         turn.began = trio.current_time()
-        context = self.host.context.make()
-        if self.host.probe is not None:
-            self.host.probe.begin(turn, context)
+        context = self.runtime.context.make()
+        if self.runtime.probe is not None:
+            self.runtime.probe.begin(turn, context)
         try:
             result = await turn.run(self.instance, scope, context)
         except BaseException as error:
@@ -420,15 +420,15 @@ class Cell(ABC):
         failure = None
         try:
             if error is not None:
-                if self.host.keeper is not None:
-                    self.host.keeper.turn_raised(turn, error)
+                if self.runtime.collector is not None:
+                    self.runtime.collector.turn_raised(turn, error)
                 failure = self.judge(turn, error)
         finally:
             self.turn = None
             if turn.time_limit is not None:
-                self.host.clock.cancel(turn.time_limit)
-            if self.host.keeper is not None:
-                self.host.keeper.turn_over(turn, result)
+                self.runtime.clock.cancel(turn.time_limit)
+            if self.runtime.collector is not None:
+                self.runtime.collector.turn_over(turn, result)
         if failure is None and turn.verdict is not None:
             failure = self.judge(turn, None)
         if turn.calls is not None and (forgotten := check_awaited(turn, result)) is not None:
@@ -440,7 +440,7 @@ class Cell(ABC):
     def watch_time(self, turn: Turn) -> None:
         """Called when a turn first suspends. Many that could, such as those that tell, never do."""
         if (limit := self.spec.turn_timeout) is not None and turn.began is not None:
-            turn.time_limit = self.host.clock.call_at(turn.began + limit, self._time_out)
+            turn.time_limit = self.runtime.clock.call_at(turn.began + limit, self._time_out)
 
     def _time_out(self) -> None:
         assert self.turn is not None
@@ -455,12 +455,12 @@ class Cell(ABC):
                 verdict = verdict or leaf
             elif isinstance(leaf, KeyboardInterrupt | SystemExit):
                 # Ctrl-C lands in whichever task runs, but is meant for the program.
-                self.host.interrupt(leaf)
+                self.runtime.interrupt(leaf)
                 verdict = SystemClosed(f"{turn.label} was interrupted by {leaf!r}")
             elif verdict is not None and not isinstance(leaf, trio.Cancelled | EinkornError):
                 info = ErrorInfo.of(leaf)
                 template = "%s raised as it was being cut short: %s"
-                self.host.log.error(template, turn.label, info, details=info.traceback)
+                self.runtime.log.error(template, turn.label, info, details=info.traceback)
         if isinstance(verdict, TurnTimeout):
             where = next(leaves(error)).__traceback__ if error is not None else None
             return Failure(verdict.with_traceback(where), True)
@@ -471,8 +471,8 @@ class Cell(ABC):
         if not isinstance(error, Exception):
             return Failure(_stand_in(turn, error), True)
         explain_asyncio(error)
-        detach(self.host.codec, error)
-        if self.host.is_shutdowns_doing(error):
+        detach(self.runtime.codec, error)
+        if self.runtime.is_shutdowns_doing(error):
             return Failure(error, crashed=False, cut=True)
         return Failure(error, crashed=not (refusable and turn.handler.refuses(error)))
 

@@ -47,7 +47,7 @@ def chain_of(asker: Turn | None) -> bytes:
     for ask in [ask for turn in near for ask in turn.cell.held_back()]:
         more_near, more_far = _waiting_turns(ask.asker)
         near, far = more_near + near, more_far + far
-    hops = [(t.cell.host.id, t.message_id(), shorten(t.label, _LABEL_LENGTH)) for t in near]
+    hops = [(t.cell.runtime.id, t.message_id(), shorten(t.label, _LABEL_LENGTH)) for t in near]
     if len(hops := far + hops) > 2 * _KEPT_AT_EACH_END:
         del hops[_KEPT_AT_EACH_END:-_KEPT_AT_EACH_END]
     return msgpack.packb(hops, unicode_errors="replace") if hops else b""
@@ -81,7 +81,7 @@ def _waiting_turns(asker: Any) -> tuple[list[Turn], list[Hop]]:
 def _check_chain(message: Turn, running: Turn) -> None:
     near, far = _waiting_turns(message.asker)
     for place, (node, id, _) in enumerate(far):
-        if id == running.id and node == running.cell.host.id:
+        if id == running.id and node == running.cell.runtime.id:
             raise _deadlock([*(hop[2] for hop in far[place:]), *(t.label for t in near)], message)
 
 

@@ -27,7 +27,7 @@ from einkorn._core.errors import (
 
 if TYPE_CHECKING:
     from ._cell import Failure
-    from ._runtime import Host
+    from ._runtime import Runtime
     from ._turn import Turn
 
 # "cut": ended early through no fault of its own, or its commit failed. "rejected": it never began.
@@ -37,13 +37,13 @@ _REJECTIONS = (ActorGone, MailboxFull, NotDelivered, Quarantined)
 
 
 class Observer:
-    def sent(self, message: "Turn", trip: "Trip") -> None:
+    def sent(self, message: "Turn", trip: "TurnTiming") -> None:
         """In the sender's stack and context, on the sender's node. It has no cell yet."""
 
-    def began(self, turn: "Turn", trip: "Trip") -> None:
+    def began(self, turn: "Turn", trip: "TurnTiming") -> None:
         """Just before the handler, in the context that the handler will have."""
 
-    def over(self, turn: "Turn", trip: "Trip") -> None:
+    def over(self, turn: "Turn", trip: "TurnTiming") -> None:
         """A message has been answered, which for a grain is after its commit, or a hook has ended.
 
         If it was "rejected", `began` was not called. A message that is withdrawn, or answered from
@@ -51,7 +51,7 @@ class Observer:
         """
 
 
-class Trip:
+class TurnTiming:
     """What is known of one turn. Times are `perf_counter`'s."""
 
     sent: float | None = None  # or arrived from another process; None for stored mail and hooks
@@ -96,8 +96,8 @@ class Probe:
     def __init__(self, observers: tuple[Observer, ...]) -> None:
         self.observers = observers
 
-    def arrive(self, message: "Turn") -> Trip:
-        trip = message.trip = Trip(self.observers)
+    def arrive(self, message: "Turn") -> TurnTiming:
+        trip = message.trip = TurnTiming(self.observers)
         trip.sent = perf_counter()
         return trip
 
@@ -108,16 +108,16 @@ class Probe:
 
     def begin(self, turn: "Turn", context: Context) -> None:
         """Tell the observers, in the context that the handler will have."""
-        trip = turn.trip = turn.trip or Trip(self.observers)
+        trip = turn.trip = turn.trip or TurnTiming(self.observers)
         trip.began = perf_counter()
         for observer in trip._observers:
             context.run(observer.began, turn, trip)
 
 
-def attach(host: "Host", observer: Observer) -> None:
-    host.probe = Probe((*(host.probe.observers if host.probe else ()), observer))
+def attach(runtime: "Runtime", observer: Observer) -> None:
+    runtime.probe = Probe((*(runtime.probe.observers if runtime.probe else ()), observer))
 
 
-def detach(host: "Host", observer: Observer) -> None:
-    rest = tuple(o for o in (host.probe.observers if host.probe else ()) if o is not observer)
-    host.probe = Probe(rest) if rest else None
+def detach(runtime: "Runtime", observer: Observer) -> None:
+    rest = tuple(o for o in (runtime.probe.observers if runtime.probe else ()) if o is not observer)
+    runtime.probe = Probe(rest) if rest else None

@@ -36,10 +36,10 @@ class IdleWatch:
         when, _ = self._next()
         if self._timer is None or when < self._timer[0]:
             self.disarm()
-            self._timer = self._cell.host.clock.call_at(when, self._fire)
+            self._timer = self._cell.runtime.clock.call_at(when, self._fire)
 
     def disarm(self) -> None:
-        self._cell.host.clock.cancel(self._timer)
+        self._cell.runtime.clock.cancel(self._timer)
         self._timer = None
 
     def _next(self) -> tuple[float, Handler]:
@@ -52,7 +52,7 @@ class IdleWatch:
 
     def _fire(self) -> None:
         self._timer = None
-        if not self._cell.ready or self._cell.host.closing:
+        if not self._cell.ready or self._cell.runtime.closing:
             return  # it is armed again when the cell next rests
         when, hook = self._next()
         if when > trio.current_time():

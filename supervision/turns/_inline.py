@@ -38,7 +38,7 @@ def with_shortcut(method: Method, general: Asker, compose: Callable[..., Turn]) 
 
     @enable_ki_protection
     async def ask(ref: Any, /, *args: Any, **kwargs: Any) -> Any:
-        host, actor, sender = ref._host, ref._actor, CURRENT.get()
+        runtime, actor, sender = ref._runtime, ref._actor, CURRENT.get()
         task: Any
         if not (
             actor.ready
@@ -46,19 +46,19 @@ def with_shortcut(method: Method, general: Asker, compose: Callable[..., Turn]) 
             and getattr(cls, name, None) is as_written  # or a test has patched it
             and actor.idle_watch is None
             and actor.reductions > 1
-            and host.reductions > 1
-            and host.keeper is None
-            and host.probe is None
-            and not (host.closing or host.successors or host.committer.congested)
+            and runtime.reductions > 1
+            and runtime.collector is None
+            and runtime.probe is None
+            and not (runtime.closing or runtime.successors or runtime.committer.congested)
             and (sender is None or (sender.cell.reductions > 1 and not sender.cell.transactional))
-            and host.home.thread == get_ident()
+            and runtime.home.thread == get_ident()
             and not (status := (task := current_task())._cancel_status).effectively_cancelled
             and not task._runner.ki_pending
             and exception() is None
         ):
             return await general(ref, *args, **kwargs)
 
-        (host if sender is None else sender.cell).reductions -= 1
+        (runtime if sender is None else sender.cell).reductions -= 1
         if args or kwargs or sender is not None or 0 not in shapes or PROPAGATED:
             turn = compose(ref, method, args, kwargs, sender)
             turn.stage, turn.recipient = RUNNING, sender
@@ -68,7 +68,7 @@ def with_shortcut(method: Method, general: Asker, compose: Callable[..., Turn]) 
         turn.cell, actor.turn, actor.ready = actor, turn, False
         try:
             try:
-                host.context.make().run(next, turn.handle(actor.instance), None)
+                runtime.context.make().run(next, turn.handle(actor.instance), None)
             finally:
                 if task._cancel_status is not status:
                     raise close_leftovers(task, status, turn.label)
@@ -77,15 +77,15 @@ def with_shortcut(method: Method, general: Asker, compose: Callable[..., Turn]) 
         else:
             result = turn.returned
             if (
-                (result is None or host.codec.is_own_copy(result))
+                (result is None or runtime.codec.is_own_copy(result))
                 and turn.verdict is None
-                and host.keeper is None
+                and runtime.collector is None
                 and not (actor.scheduled or actor.outdated)
                 and actor.reductions > 1
             ):
                 actor.turn, actor.ready = None, True
                 actor.reductions -= 1
-                host.counters.turns += 1
+                runtime.counters.turns += 1
                 return result
             turn.returned, failure = None, actor.wind_up(turn, result, None)
         actor.finish_in_callers_stack(turn, result, failure)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .._reminders import Handle, Schedule
     from ..inspection._status import Status
     from ._cell import Cell
-    from ._runtime import Host
+    from ._runtime import Runtime
 
 T = TypeVar("T")
 
@@ -38,13 +38,13 @@ class Options:
 class Ref(ABC):
     """A target for messages."""
 
-    __slots__ = ("_host", "_options")
+    __slots__ = ("_runtime", "_options")
 
     _spec: ClassVar[Spec]
     _durable: ClassVar[bool] = False
     _is_local_actor: ClassVar[bool] = False
     _einkorn_remedy = "it is a ref of another client or system; look it up in this one"
-    _host: "Host"
+    _runtime: "Runtime"
     _options: Options
 
     @abstractmethod
@@ -110,7 +110,7 @@ class Ref(ABC):
     def _plain(self) -> Self:
         """Without the options."""
         twin = copy.copy(self)
-        twin._options = self._host.options
+        twin._options = self._runtime.options
         return twin
 
     def __deepcopy__(self, memo: object) -> Self:
@@ -136,7 +136,9 @@ class Ref(ABC):
     def _is_own(self, turn: Turn) -> bool:
         """Whether it leads to the grain or actor that is running the turn."""
         cell = turn.cell
-        return self._host is cell.host and (self._existing_cell() is cell or self == cell.ref())
+        return self._runtime is cell.runtime and (
+            self._existing_cell() is cell or self == cell.ref()
+        )
 
     def _why_not(self, name: str) -> str:
         spec = self._spec
@@ -171,7 +173,7 @@ def as_ref(value: object, needed_by: str) -> Ref:
         hint = "; a handler's own is ek.ref(self)" if hasattr(value, "__einkorn__") else ""
         kind = type(value).__name__
         raise TypeError(f"{needed_by} takes a ref from lookup or spawn, not a {kind}{hint}")
-    value._host.check_process()
+    value._runtime.check_process()
     return value
 
 

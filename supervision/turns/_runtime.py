@@ -19,7 +19,7 @@ from einkorn._core.log import Log
 from einkorn.store import Committer
 
 from .._bus import Bus
-from ..actors._collector import Keeper
+from ..actors._collector import ActorCollector
 from ..actors._exports import Exports
 from ..declare._consume import Consumed
 from ..declare._spec import Spec
@@ -37,7 +37,7 @@ from ._turn import Turn
 from ._workers import Workers
 
 if TYPE_CHECKING:
-    from ..tree._crashes import Undertaker
+    from ..tree._crashes import CrashRecorder
 
 
 @dataclass(slots=True)
@@ -52,10 +52,10 @@ class Directory(Protocol):
     def lookup(self, cls: type, key: object) -> Ref: ...
 
 
-class Host:
+class Runtime:
     # These need the host to be made first, so the system sets them.
     grains: Directory
-    undertaker: "Undertaker"
+    crash_recorder: "CrashRecorder"
 
     def __init__(
         self,
@@ -94,7 +94,7 @@ class Host:
         self._provisions: dict[Consumed, object] = {}
         self.bus = Bus()
         self.far_actor: Callable[[str, str, int | str], Ref] | None = None  # in a cluster
-        self.keeper: Keeper | None = None
+        self.collector: ActorCollector | None = None
         self.probe: Probe | None = None
         self.capabilities = BUILT_IN
         self.home = current_home()
@@ -183,10 +183,10 @@ class Host:
                 value = self._provisions[field]
             object.__setattr__(instance, field.name, value)
 
-    def get_keeper(self) -> Keeper:
-        if self.keeper is None:
-            self.keeper = Keeper(self)
-        return self.keeper
+    def get_collector(self) -> ActorCollector:
+        if self.collector is None:
+            self.collector = ActorCollector(self)
+        return self.collector
 
     def lacks(self, spec: Spec) -> str | None:
         """Why this node cannot run the class, if it cannot."""
@@ -202,7 +202,7 @@ class Host:
         if self.closed or sender is None:
             return False
         a_task = sender.ref is not None and sender.task is not None
-        return sender.cell.host is self and (sender.cell.turn is sender or a_task)
+        return sender.cell.runtime is self and (sender.cell.turn is sender or a_task)
 
     def check_open(self, sender: Turn | None = None) -> None:
         if not self.admits(sender):
@@ -243,4 +243,4 @@ class Host:
         self.log.warning("a tell to %s ended in %s: %s", turn.label, name, text_of(error))
 
 
-never_look_into(Host)
+never_look_into(Runtime)

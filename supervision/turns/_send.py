@@ -27,14 +27,14 @@ from ..limits._move import compose_moving
 from ._inline import with_shortcut
 from ._propagation import PROPAGATED, Propagated, pack_propagated
 from ._ref import Ref
-from ._threads import Home, carry
+from ._threads import OwnerLoop, carry
 from ._trio import may_be_cancelled
 from ._turn import CURRENT, WAITING, Turn
 from ._unawaited import must_be_awaited
 from ._weights import weigh_message
 
 if TYPE_CHECKING:
-    from ._runtime import Host
+    from ._runtime import Runtime
 
 P = ParamSpec("P")
 
@@ -74,11 +74,11 @@ def _askers(spec: Spec, *, shortcuts: bool) -> dict[str, Any]:
 def _asker(method: Method, *, shortcuts: bool) -> Callable[..., Awaitable[Any]]:
     @enable_ki_protection
     async def ask(ref: Ref, /, *args: Any, **kwargs: Any) -> Any:
-        host = ref._host
-        if host.home.thread != get_ident():
+        runtime = ref._runtime
+        if runtime.home.thread != get_ident():
             return await carry(ref, ask, (ref, *args), kwargs)
         sender = CURRENT.get()
-        if charge(host, sender):
+        if charge(runtime, sender):
             await checkpoint()
         message = compose(ref, method, args, kwargs, sender)
         if sender is not None and sender.cell.transactional:
@@ -98,9 +98,9 @@ def _asker(method: Method, *, shortcuts: bool) -> Callable[..., Awaitable[Any]]:
 
 def dispatch(ref: Ref, message: Turn, asker: Turn | None) -> None:
     """Route an ask. When this returns, it may already have its answer."""
-    host, handler = ref._host, message.handler
-    if host.closing:
-        host.check_open(asker)
+    runtime, handler = ref._runtime, message.handler
+    if runtime.closing:
+        runtime.check_open(asker)
     if ref._durable:
         ref._follow_tells(message, asker)
     cell = ref._cell()
@@ -112,7 +112,7 @@ def dispatch(ref: Ref, message: Turn, asker: Turn | None) -> None:
         and cell.inline_spec is handler.spec
         and handler.current() is handler
         and not (cell.transactional and cell.must_wait(message))
-        and not host.committer.congested
+        and not runtime.committer.congested
         and exception() is None  # or it would become the context of the handler's own
         and message.follows is None
         and (message.once is None or message.once.joins_at_once(cell))
@@ -123,32 +123,32 @@ def dispatch(ref: Ref, message: Turn, asker: Turn | None) -> None:
         cell.admit(message)
 
 
-def charge(host: "Host", sender: Turn | None) -> bool:
+def charge(runtime: "Runtime", sender: Turn | None) -> bool:
     """Charge a send to its sender's budget. True calls for a checkpoint: at zero, or cancelled."""
     if sender is None:
-        host.reductions -= 1
+        runtime.reductions -= 1
     else:
         cell = sender.cell
         cell.reductions -= 1
         if cell.reductions <= 0:
             cell.refill()
             return True
-    if host.reductions > 0:
+    if runtime.reductions > 0:
         return may_be_cancelled()
-    host.reductions = OUTSIDE_REDUCTIONS
+    runtime.reductions = OUTSIDE_REDUCTIONS
     return True
 
 
-async def spend(host: "Host", sender: Turn | None) -> None:
-    if charge(host, sender):
+async def spend(runtime: "Runtime", sender: Turn | None) -> None:
+    if charge(runtime, sender):
         await checkpoint()
 
 
 def compose(
     ref: Ref, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], sender: Turn | None
 ) -> Turn:
-    host = ref._host
-    if host.successors:
+    runtime = ref._runtime
+    if runtime.successors:
         method = as_reloaded(ref, method, args, kwargs)
     if kwargs or len(args) not in method.good_shapes:
         method.check_arguments(args, kwargs)
@@ -163,18 +163,18 @@ def compose(
     if sender is not None:
         message.sender = sender.cell
     if PROPAGATED:
-        message.propagated = Propagated.read(host.codec, pack_propagated(host.codec))
+        message.propagated = Propagated.read(runtime.codec, pack_propagated(runtime.codec))
     if ref._options.idempotency_key is not None:
         message.once = ref._once(message)
-    if host.probe is not None:
-        host.probe.send(message)
+    if runtime.probe is not None:
+        runtime.probe.send(message)
     return message
 
 
 def _with_copies(
     ref: Ref, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], sender: Turn | None
 ) -> Turn:
-    codec = ref._host.codec
+    codec = ref._runtime.codec
     try:
         own_args, own_kwargs = codec.copy_arguments(args, kwargs, method.parameters)
     except NotSendable:
@@ -194,14 +194,14 @@ def _with_copies(
 async def compose_tell(
     ref: Ref, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], sender: Turn | None
 ) -> Turn:
-    await spend(ref._host, sender)
+    await spend(ref._runtime, sender)
     return _one_way(ref, compose(ref, method, args, kwargs, sender), sender)
 
 
 def _one_way(ref: Ref, message: Turn, sender: Turn | None) -> Turn:
     message.one_way = True
-    if ref._host.closing:
-        ref._host.check_open(sender)
+    if ref._runtime.closing:
+        ref._runtime.check_open(sender)
     return message
 
 
@@ -259,10 +259,10 @@ async def tell(
     """Send a message and do not wait for its result."""
     sender = CURRENT.get()
     ref, handler = target_of(method, sender, "ek.tell")
-    if ref._host.home.thread != get_ident():
+    if ref._runtime.home.thread != get_ident():
         await carry(ref, tell, (method, *args), kwargs)
         return
-    if charge(ref._host, sender):
+    if charge(ref._runtime, sender):
         await checkpoint()
     message = _one_way(ref, compose(ref, handler, args, kwargs, sender), sender)
     if not ref._is_local_actor or in_transaction(sender):
@@ -278,7 +278,7 @@ def try_tell(method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs:
     """Queue a message in memory if there is room right now."""
     sender = CURRENT.get()
     ref, handler = target_of(method, sender, "ek.try_tell")
-    if (home := ref._host.home).thread != get_ident():
+    if (home := ref._runtime.home).thread != get_ident():
         return _try_tell_from_afar(home, (method, *args), kwargs)
     if in_transaction(sender):
         raise RuntimeError("ek.try_tell cannot wait for a grain's commit: use `await ek.tell`")
@@ -287,7 +287,7 @@ def try_tell(method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs:
     if sender is not None:
         sender.cell.reductions -= 1
     try:
-        if not ref._host.admits(sender):
+        if not ref._runtime.admits(sender):
             return Sent.CLOSED
         if not ref._has_room():
             return Sent.FULL
@@ -297,7 +297,7 @@ def try_tell(method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs:
     return Sent.ACCEPTED
 
 
-def _try_tell_from_afar(home: Home, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Sent:
+def _try_tell_from_afar(home: OwnerLoop, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Sent:
     try:
         return Sent(home.door.carry_now(try_tell, args, kwargs))
     except SystemClosed:
@@ -307,7 +307,7 @@ def _try_tell_from_afar(home: Home, args: tuple[Any, ...], kwargs: dict[str, Any
 async def tell_in_memory(ref: Ref, message: Turn, sender: Turn | None) -> None:
     if sender is not None and in_transaction(sender):
         await _wait_while_flooded(ref)
-        _defer(sender, partial(deliver_late, message), weigh_message(ref._host.codec, message))
+        _defer(sender, partial(deliver_late, message), weigh_message(ref._runtime.codec, message))
         return
     ref._cell().admit(message)
     await _wait_for_room(ref, message, sender)
@@ -326,7 +326,7 @@ def _defer(turn: Turn, action: Callable[[], object], weight: int) -> None:
     """Do something once a grain's turn has committed, and never if it does not."""
     if turn.deferred is None:
         turn.deferred = []
-    if len(turn.deferred) >= (limit := turn.cell.host.codec.limits.max_items):
+    if len(turn.deferred) >= (limit := turn.cell.runtime.codec.limits.max_items):
         raise TooLarge(f"{turn.label} sends more than max_items={limit} messages in one turn")
     turn.deferred.append(action)
     turn.deferred_bytes += _ACTION_BYTES + weight
@@ -347,8 +347,8 @@ def deliver_late(message: Turn) -> None:
     try:
         ref._cell().admit(message)
     except EinkornError as error:  # the actor has ended, perhaps with its system
-        ref._host.counters.failed_tells += 1
-        ref._host.log.warning("a tell was dropped: %s", error)
+        ref._runtime.counters.failed_tells += 1
+        ref._runtime.log.warning("a tell was dropped: %s", error)
     if message.stage == WAITING:
         message.expire_after(ref._options.timeout)
 

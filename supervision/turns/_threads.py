@@ -24,12 +24,12 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 # The asyncio task or the thread that the running trio task is standing in for.
-VISITOR: ContextVar[object | None] = ContextVar("einkorn.visitor", default=None)
+FOREIGN_CALLER: ContextVar[object | None] = ContextVar("einkorn.visitor", default=None)
 
 # The asyncio task that last told, among that one and those that it descends from.
 TELLER: ContextVar[object | None] = ContextVar("einkorn.teller", default=None)
 
-_homes: "trio.lowlevel.RunVar[Home]" = trio.lowlevel.RunVar("einkorn.home")
+_homes: "trio.lowlevel.RunVar[OwnerLoop]" = trio.lowlevel.RunVar("einkorn.home")
 
 
 class Door(Protocol):
@@ -42,7 +42,7 @@ class Door(Protocol):
     def carry_now(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any: ...
 
 
-class Home(trio.abc.Instrument):
+class OwnerLoop(trio.abc.Instrument):
     def __init__(self) -> None:
         self.thread: int | None = get_ident()
         self.door: Door = _NoDoor(self)
@@ -51,11 +51,11 @@ class Home(trio.abc.Instrument):
         self.thread = None  # or asyncio could follow on this thread, and pass for the loop
 
 
-def current_home() -> Home:
+def current_home() -> OwnerLoop:
     try:
         return _homes.get()
     except LookupError:
-        _homes.set(home := Home())
+        _homes.set(home := OwnerLoop())
         trio.lowlevel.add_instrument(home)
         return home
 
@@ -66,7 +66,7 @@ def require_trio(name: str) -> None:
 
 
 class _NoDoor:
-    def __init__(self, home: Home) -> None:
+    def __init__(self, home: OwnerLoop) -> None:
         self._home = home
 
     def carry(self, *_: Any, **__: Any) -> Any:
@@ -97,7 +97,7 @@ def from_any_loop(
     @trio.lowlevel.enable_ki_protection
     async def at_home(*args: P.args, **kwargs: P.kwargs) -> T:
         ref = _ref_among((*args, *kwargs.values()) if kwargs else args)
-        if ref is None or ref._host.home.thread == get_ident():
+        if ref is None or ref._runtime.home.thread == get_ident():
             return await verb(*args, **kwargs)
         result: T = await carry(ref, verb, args, kwargs)
         return result
@@ -119,7 +119,7 @@ def carry(
     ref: Ref, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Awaitable[Any]:
     """For a caller that is not on the ref's loop: have the function run there."""
-    return ref._host.home.door.carry(ref._host.codec, function, args, kwargs)
+    return ref._runtime.home.door.carry(ref._runtime.codec, function, args, kwargs)
 
 
 _SIGNS_OF_ASYNCIO = (

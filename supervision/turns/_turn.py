@@ -24,7 +24,7 @@ from ._trio import cancel_status_of, close_leftovers
 if TYPE_CHECKING:
     from ..declare._handlers import Handler
     from ._cell import Cell
-    from ._hooks import Trip
+    from ._hooks import TurnTiming
     from ._propagation import Propagated
     from ._ref import Ref
 
@@ -90,7 +90,7 @@ class Turn:
         self.verdict: BaseException | None = None  # why it was cut short; overrides its outcome
         self.once: Any = None  # a grain's check that a call with this key has not run before
         self.held: Any = None  # its scope of the heap
-        self.trip: Trip | None = None  # while something observes it
+        self.trip: TurnTiming | None = None  # while something observes it
         self._caller: trio.lowlevel.Task | None = None
         self._deadline: Timer | None = None
 
@@ -100,8 +100,8 @@ class Turn:
 
     def message_id(self) -> str:
         if self.id is None:
-            host = self.cell.host if self.ref is None else self.ref._host
-            self.id = host.new_id()
+            runtime = self.cell.runtime if self.ref is None else self.ref._runtime
+            self.id = runtime.new_id()
         return self.id
 
     def sender_name(self) -> str | None:
@@ -125,7 +125,9 @@ class Turn:
 
     def expire_after(self, timeout: float) -> None:
         self._timeout = timeout
-        self._deadline = self.cell.host.clock.call_at(trio.current_time() + timeout, self._expire)
+        self._deadline = self.cell.runtime.clock.call_at(
+            trio.current_time() + timeout, self._expire
+        )
 
     @property
     def has_deadline(self) -> bool:
@@ -174,7 +176,7 @@ class Turn:
 
     def _be_done(self) -> None:
         if self.held is not None and self.stage != RUNNING:
-            self.cell.host.get_keeper().let_go(self)
+            self.cell.runtime.get_collector().let_go(self)
         self.stage = DONE
         self.recipient = None
 
@@ -191,7 +193,7 @@ class Turn:
         if self.trip is not None:
             self.trip.answer(self, error)
         if error is not None and self.one_way and not self.awaited:
-            self.cell.host.tell_failed(self, error)
+            self.cell.runtime.tell_failed(self, error)
         self._release(result, error)
 
     def _release(self, result: Any, error: BaseException | None) -> None:
@@ -200,7 +202,7 @@ class Turn:
             self.result = result
             self.error = error
         if self._deadline is not None:
-            self.cell.host.clock.cancel(self._deadline)
+            self.cell.runtime.clock.cancel(self._deadline)
             self._deadline = None
             if self._caller is not None:
                 reschedule(self._caller)

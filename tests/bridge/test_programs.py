@@ -33,7 +33,7 @@ class Lookout:
         self.system = system
 
     async def run(self):
-        while not self.system._host.closing:
+        while not self.system._runtime.closing:
             await trio.sleep(0.01)
         say("shutting down")
 """

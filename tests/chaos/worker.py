@@ -222,7 +222,7 @@ async def main():
         async with trio.open_nursery() as calls, block as system, trio.open_nursery() as orders:
             orders.start_soon(cancel_at_first, signals, orders.cancel_scope)
             worker = Worker(system)
-            say("ready", [options and system._host.id, ek.now().timestamp() - true_time()])
+            say("ready", [options and system._runtime.id, ek.now().timestamp() - true_time()])
             try:
                 await worker.obey(calls)
             finally:

@@ -139,7 +139,7 @@ async def test_a_resend_that_meets_a_failed_activation_does_not_deny_its_effect(
 async def test_a_tell_that_is_dropped_is_no_error_from_another_node_either(two):
     here, there = two
     near = await there.spawn(Gauge)
-    far = here._host.codec.decode(there._host.codec.encode(near))
+    far = here._runtime.codec.decode(there._runtime.codec.encode(near))
     await ek.tell(near.sample)
     await until(lambda: stage.attempts)
     for _ in range(3):
@@ -330,7 +330,7 @@ async def test_a_client_hears_of_each_gap_though_no_event_came_between(url, node
     system = await nodes.start()
     async with ek.connect(url) as client, client.subscribe("rare") as events:
         for _ in range(2):
-            system._host.bus.report_gap()  # as when another node has died
+            system._runtime.bus.report_gap()  # as when another node has died
             with pytest.raises(ek.Lagged), trio.fail_after(PATIENCE):
                 await events.receive()
 

@@ -13,7 +13,7 @@ from trio.testing import wait_all_tasks_blocked
 
 import einkorn as ek
 from einkorn._core.codec import Codec
-from einkorn.grains import Body, Capsule
+from einkorn.grains import MailBody, Recording
 from einkorn.grains.state._state import describe_slots
 from einkorn.grains.transport._values import decode_error
 from einkorn.store import (
@@ -51,7 +51,7 @@ async def store_with(*changes):
 
 
 def mail(method="keep", arguments=b"\x80", **fields):
-    body = Body(method, arguments, 1, None, 1.0, **fields).pack()
+    body = MailBody(method, arguments, 1, None, 1.0, **fields).pack()
     return Change(sends=[NewMail(GrainAddress("Pantry", 1), bytes(16), "an id", "tell", body)])
 
 
@@ -151,7 +151,7 @@ def test_a_mark_of_the_wrong_fields_is_refused(seeds):
 )
 def test_a_recording_of_the_wrong_fields_is_refused(seeds, path, value):
     with pytest.raises(ek.StoreError, match="recording of the turn cannot be read"):
-        Capsule.unpack(changed(seeds["recordings"][0], *path, to=value))
+        Recording.unpack(changed(seeds["recordings"][0], *path, to=value))
 
 
 @pytest.mark.parametrize("key", [b"G\0\0\0\1" + (1).to_bytes(8), b"T\xff", b"#"], ids=repr)

@@ -87,7 +87,7 @@ class Node:
     def __init__(self, location):
         self._pool, self._clock = ThreadPoolExecutor(1), trio.testing.MockClock(rate=1)
         self._opened = Future()
-        self._ended = self._pool.submit(trio.run, self._host, location, clock=self._clock)
+        self._ended = self._pool.submit(trio.run, self._runtime, location, clock=self._clock)
         self._ended.add_done_callback(lambda _: self._opened.cancel())
         self._opened.result()
 
@@ -99,7 +99,7 @@ class Node:
             async with ek.open_system(
                 self.store, classes=[Journal, Keeper], max_active=3
             ) as self.system:
-                self.keeper = self.system.lookup(Keeper, 0)
+                self.collector = self.system.lookup(Keeper, 0)
                 await settle(self.system)
                 self._opened.set_result(None)
                 await self._closing.wait()
@@ -245,7 +245,7 @@ class Grains(RuleBasedStateMachine):
         method = ek.options(self.node.ref(key), reminder=name).append
         verb = ek.tell_every if every else ek.tell_after
         handle = self.node.run(verb, steps * STEP, method, RING)
-        self.handles.append(self.node.run(self.node.keeper.keep, handle))
+        self.handles.append(self.node.run(self.node.collector.keep, handle))
         grain, model = self.model.settle(key), self.model
         model.forget(lambda old: name and (old.grain, old.name) == (grain, name))
         model.reminders[self.handles[-1]] = Pending(
@@ -256,7 +256,7 @@ class Grains(RuleBasedStateMachine):
     @rule(data=st.data())
     def cancel(self, data):
         index = data.draw(st.sampled_from(self.handles))
-        self.node.run(self.node.keeper.cancel, index)
+        self.node.run(self.node.collector.cancel, index)
         self.model.reminders.pop(index, None)
 
     @rule(steps=st.integers(1, 5))

@@ -25,7 +25,7 @@ class Penfriend:
 
 
 @ek.actor
-class Postman:
+class MailScheduler:
     async def write(self):
         return "delivered"
 
@@ -88,13 +88,13 @@ async def test_a_ref_travels_by_value_so_one_from_an_earlier_system_works(locati
 
 async def test_a_stored_actor_ref_outlives_passivation_but_never_finds_another_actor(location):
     async with ek.open_system(location) as system:
-        book, postman = system.lookup(AddressBook, 1), await system.spawn(Postman)
+        book, postman = system.lookup(AddressBook, 1), await system.spawn(MailScheduler)
         await book.keep(postman)
         await ek.stop(book)
         assert await book.get() == postman
         assert await book.write() == "delivered"
     async with ek.open_system(location) as system:
-        book, successor = system.lookup(AddressBook, 1), await system.spawn(Postman)
+        book, successor = system.lookup(AddressBook, 1), await system.spawn(MailScheduler)
         assert await book.get() != successor
         with pytest.raises(ek.ActorGone):
             await book.write()

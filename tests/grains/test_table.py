@@ -285,7 +285,7 @@ async def test_keys_of_scalars_are_not_read_again_when_a_class_is_first_used(mon
         ledger = system.lookup(Ledger, "a")
         await ledger.fill([((n, ("x", frozenset([n]))), n) for n in range(100)])
         await system.spawn(Newcomer)
-        codec, decoded = system._host.codec, []
+        codec, decoded = system._runtime.codec, []
         decode = codec.decode
         monkeypatch.setattr(codec, "decode", lambda *args: decoded.append(args) or decode(*args))
         assert await ledger.get((7, ("x", frozenset([7])))) == 7

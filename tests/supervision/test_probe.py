@@ -44,8 +44,8 @@ async def test_each_observer_sees_each_outcome_once(autojump_clock):
     async with ek.open_system(":memory:", classes=[Probed]) as system:
         ref, first, second = system.lookup(Probed, "p"), Notes(), Notes()
         await ref.fine()
-        attach(ref._host, first)
-        attach(ref._host, second)
+        attach(ref._runtime, first)
+        attach(ref._runtime, second)
         for method in (ref.fine, ref.refuse, ref.crash, ref.unsendable):
             with suppress(ek.Refusal, KeyError, ek.NotSendable):
                 await method()
@@ -53,10 +53,10 @@ async def test_each_observer_sees_each_outcome_once(autojump_clock):
         await trio.sleep(1)
         with suppress(ek.NotDelivered):
             await ek.options(ref, timeout=1).fine()
-        detach(ref._host, first)
-        detach(ref._host, second)
+        detach(ref._runtime, first)
+        detach(ref._runtime, second)
         await ref.fine()
-        assert ref._host.probe is None
+        assert ref._runtime.probe is None
     assert first.seen == second.seen
     assert first.seen == [
         *(("fine", "ok"), ("refuse", "refused"), ("crash", "crashed")),

@@ -58,7 +58,7 @@ async def _is_at_rest(cluster):
     return cluster.id in roster.nodes and all(
         len(kind.shards) == p.owners.count(cluster.id) == quota_of(cluster.id, p, roster.nodes)
         for p in placements
-        if (kind := cluster.steward.offered(p.name))
+        if (kind := cluster.balancer.offered(p.name))
     )
 
 
@@ -74,7 +74,7 @@ async def open_nodes(url, **options):
 
 
 def node_id(system):
-    return system._host.id
+    return system._runtime.id
 
 
 def is_on(system, cls, key):

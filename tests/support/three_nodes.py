@@ -66,7 +66,7 @@ class ThreeNodes:
                 systems.append(await blocks.enter_async_context(self._open_node(store)))
             *others, front = systems
             for system in systems[self._hosts :]:
-                await system._node.backend.membership.drain(system._host.id)
+                await system._node.backend.membership.drain(system._runtime.id)
             await until_balanced(systems)
             self._blocks = blocks.pop_all()
         return _speak_for_all(front, others, self._hosts)
@@ -105,7 +105,7 @@ def _speak_for_all(front, others, hosts):
 
     async def spawn_beside_the_grains(*args, **kwargs):
         ref = await others[0].spawn(*args, **kwargs)
-        return front._host.codec.decode(others[0]._host.codec.encode(ref))
+        return front._runtime.codec.decode(others[0]._runtime.codec.encode(ref))
 
     def configure(*args, **kwargs):
         for node in everyone:

@@ -99,7 +99,7 @@ class Bridge(trio.abc.Instrument):
     def cut_short(self) -> None:
         """As a second Ctrl-C does: do not wait for the turns that still run."""
         if isinstance(system := self.inner, System):
-            self.soon(lambda: system._host.interrupt(KeyboardInterrupt()))
+            self.soon(lambda: system._runtime.interrupt(KeyboardInterrupt()))
 
     def run(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
         """Run an async function on the loop, and block this thread until it has returned."""

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import trio
 
 from einkorn._core.errors import OutcomeUnknown
-from einkorn.supervision import CURRENT, VISITOR
+from einkorn.supervision import CURRENT, FOREIGN_CALLER
 
 
 class Shore(Protocol):
@@ -87,6 +87,6 @@ class Job:
 
 
 def _be_outside_any_turn(visitor: object) -> None:
-    VISITOR.set(visitor)
+    FOREIGN_CALLER.set(visitor)
     if CURRENT.get() is not None:  # a handler's worker thread has its context
         CURRENT.set(None)

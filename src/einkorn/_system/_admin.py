@@ -9,7 +9,7 @@ from typing import Any
 
 from einkorn import grains
 from einkorn._core.errors import NotDelivered, OutcomeUnknown
-from einkorn.grains import Body, GrainRef, Key, Rider, commit_change, subject_of
+from einkorn.grains import GrainRef, Key, MailBody, Rider, commit_change, subject_of
 from einkorn.store import Backend, Change
 from einkorn.supervision import Inspection, Status, outline, status, stop
 from einkorn.tombstones import pack_marks
@@ -49,9 +49,9 @@ def _hosted_ref(system: System, type: str, key: Key) -> GrainRef:
 async def _commit(system: System, change: Change) -> None:
     """For a class that no node hosts, and of which none therefore holds anything."""
     if (cluster := system._node.cluster) is not None:
-        await cluster.steward.commit_unhosted(change)
+        await cluster.balancer.commit_unhosted(change)
     else:
-        await commit_change(system._host, change, Rider(), system._host.options.timeout)
+        await commit_change(system._runtime, change, Rider(), system._runtime.options.timeout)
 
 
 async def _settle(system: System) -> list[int]:
@@ -95,14 +95,14 @@ async def _clear_actor(system: System, subject: str) -> None:
 
 
 async def _clear_own_actor(system: System, subject: str) -> bool:
-    marked = [actor for actor in system._host.root.quarantined if actor.subject == subject]
+    marked = [actor for actor in system._runtime.root.quarantined if actor.subject == subject]
     for actor in marked:
         await system.quarantine.clear(actor.ref())
     return bool(marked)
 
 
 async def _supervisors(system: System) -> dict[str, Any]:
-    return outline(system._host.root)
+    return outline(system._runtime.root)
 
 
 async def _find_hosts(system: System, name: str) -> bool:
@@ -158,7 +158,7 @@ async def _stored_tells(backend: Backend, type: str, key: Key) -> dict[str, int]
     if id is None:
         return {}
     mail = await backend.due_mail(type, id, sys.float_info.max, _MOST_MAIL, _MOST_MAIL_BYTES)
-    return dict(Counter(Body.unpack(one.body).method for one in mail if one.kind == "tell"))
+    return dict(Counter(MailBody.unpack(one.body).method for one in mail if one.kind == "tell"))
 
 
 async def _retry_parked(system: System, sequences: list[int]) -> int:

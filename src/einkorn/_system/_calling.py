@@ -47,7 +47,7 @@ async def call_grain(
         ours = isinstance(error, EinkornError)
         outcome = "refused" if handler.refuses(error) else "failed" if ours else "crashed"
         return outcome, str(ErrorInfo.of(error))
-    return "returned", system._host.codec.sample(result)
+    return "returned", system._runtime.codec.sample(result)
 
 
 def _find_grain(system: System, type: str, key: Key) -> GrainRef:

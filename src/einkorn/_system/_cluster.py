@@ -11,8 +11,8 @@ from ._system import System
 def is_ready(system: System) -> bool:
     """Whether the node should be sent work."""
     cluster = system._node.cluster
-    if system._host.closing or cluster is None:
-        return not system._host.closing
+    if system._runtime.closing or cluster is None:
+        return not system._runtime.closing
     in_touch = cluster.term.in_force and cluster.scout.trouble is None and not cluster.cut_off
     return in_touch and not cluster.term.profile.draining
 

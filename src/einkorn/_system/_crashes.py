@@ -17,7 +17,7 @@ _TIME_FOR_PEERS = 2.0
 
 
 def marks_of_actors(node: Node) -> list[Mark]:
-    return [actor.mark for actor in node.host.root.quarantined if actor.mark]
+    return [actor.mark for actor in node.runtime.root.quarantined if actor.mark]
 
 
 class Tombstones:
@@ -35,7 +35,7 @@ class Tombstones:
         if limit is not None:
             count(limit, "limit", least=0)
         await trio.lowlevel.checkpoint()
-        self._node.host.check_readable()
+        self._node.runtime.check_readable()
         return await self._node.archive.find(subject, since, limit)
 
     def classify(
@@ -50,7 +50,9 @@ class Tombstones:
             raise TypeError(f"classify takes an ek.Tombstone, not {type(tombstone).__name__}")
         moment = timestamp_of(utc_now() if now is None else now, "now")
         rule = count(threshold, "threshold"), seconds(window, "window")
-        return self._node.host.undertaker.index.classify(sighting_of(tombstone), *rule, moment)
+        return self._node.runtime.crash_recorder.index.classify(
+            sighting_of(tombstone), *rule, moment
+        )
 
 
 class Quarantine:
@@ -66,9 +68,9 @@ class Quarantine:
         """Overrule every class's `@ek.tombstone`. What is left out stays as it is."""
         if not isinstance(enabled, bool | None):
             raise TypeError(f"enabled must be True or False, not {enabled!r}")
-        undertaker = self._node.host.undertaker
-        old = undertaker.override
-        undertaker.override = Override(
+        crash_recorder = self._node.runtime.crash_recorder
+        old = crash_recorder.override
+        crash_recorder.override = Override(
             old.enabled if enabled is None else enabled,
             old.threshold if threshold is None else count(threshold, "threshold"),
             old.window if window is None else seconds(window, "window"),
@@ -78,7 +80,7 @@ class Quarantine:
         """The marks that are in force, of grains and of the actors of every node that answers."""
         await trio.lowlevel.checkpoint()
         node = self._node
-        node.host.check_readable()
+        node.runtime.check_readable()
         marks = [mark for mark in await node.archive.marks() if not node.registry.has_lapsed(mark)]
         if node.cluster is not None:
             answers = await node.cluster.ask_others("admin", "actor_marks", {}, _TIME_FOR_PEERS)

@@ -37,13 +37,13 @@ def listen_in_folder(system: System, store: str | os.PathLike[str] | Backend) ->
         listener = FolderListener(folder)
     except OSError as error:
         template = "no socket can be made in %s, so ek.connect cannot reach this host: %s"
-        node.host.log.warning(template, folder, error)
+        node.runtime.log.warning(template, folder, error)
         return
     serve_clients(system, listener)
 
 
 def serve_clients(system: System, listener: trio.abc.Listener[Any]) -> None:
     node = system._node
-    greeting = Greeting(node.host.codec.limits, node.host.id)
+    greeting = Greeting(node.runtime.codec.limits, node.runtime.id)
     node.server = Server(node.registry, listener, partial(handle, system), greeting)
-    node.host.start_task(node.server.run)
+    node.runtime.start_task(node.server.run)

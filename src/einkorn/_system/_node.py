@@ -12,10 +12,10 @@ from einkorn.grains.cluster import ClusterNode
 from einkorn.grains.transport import Network, Server
 from einkorn.store import Backend, Committer
 from einkorn.supervision import (
-    Host,
-    Mirror,
+    CrashRecorder,
     Observer,
-    Undertaker,
+    Runtime,
+    SinkWriter,
     attach,
     never_look_into,
     teach_codec_actor_refs,
@@ -58,17 +58,17 @@ class Node:
         log = Log()
         committer = Committer(backend, log, settings.max_uncommitted)
         codec = Codec(settings.limits)
-        self.host = host = Host(codec, committer, log, provided, settings.call_timeout)
-        host.capabilities = settings.capabilities
+        self.runtime = runtime = Runtime(codec, committer, log, provided, settings.call_timeout)
+        runtime.capabilities = settings.capabilities
         if settings.tracer is not None:
-            attach(host, settings.tracer)
-        teach_codec_actor_refs(host)
+            attach(runtime, settings.tracer)
+        teach_codec_actor_refs(runtime)
         teach_codec_handles(codec)
         self.archive = Archive(backend)
-        self.mirror = Mirror(host, settings.tombstone_sink)
-        host.undertaker = Undertaker(host, backend.secret, index, self.mirror)
-        host.grains = self.registry = Registry(
-            host, backend, settings.classes, settings.max_active, settings.idempotency_window
+        self.mirror = SinkWriter(runtime, settings.tombstone_sink)
+        runtime.crash_recorder = CrashRecorder(runtime, backend.secret, index, self.mirror)
+        runtime.grains = self.registry = Registry(
+            runtime, backend, settings.classes, settings.max_active, settings.idempotency_window
         )
         self.registry.in_sight = settings.in_sight
 

@@ -153,12 +153,12 @@ class _Block(AsyncBlock[System]):
             node = await Node.open(backend, settings, resources.provided)
             settings.on_node(node)
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(node.host.run_tasks, name="einkorn")
-                with node.host.interruptible:
+                nursery.start_soon(node.runtime.run_tasks, name="einkorn")
+                with node.runtime.interruptible:
                     try:
-                        await resources.enter(nursery, node.host)
+                        await resources.enter(nursery, node.runtime)
                         await join_cluster(system := System(node))
-                        await node.registry.postman.begin()  # only now can a turn be provided for
+                        await node.registry.scheduler.begin()  # only now can a turn be provided for
                         await trio.lowlevel.checkpoint()  # the system's own tasks begin
                         listen_in_folder(system, store)
                     except BaseException as error:

@@ -43,7 +43,9 @@ class ParkedMail:
 
     async def _commit(self, change: Change, rider: Rider) -> None:
         if change.retry or change.drop:
-            await commit_change(self._node.host, change, rider, self._node.host.options.timeout)
+            await commit_change(
+                self._node.runtime, change, rider, self._node.runtime.options.timeout
+            )
 
     async def _find(self, messages: Iterable[Which | Iterable[Which]]) -> builtins.list[Parked]:
         each = [
@@ -51,7 +53,7 @@ class ParkedMail:
         ]
         numbers = {m.sequence if isinstance(m, ParkedMessage) else count(m, _WHAT) for m in each}
         await trio.lowlevel.checkpoint()
-        self._node.host.check_open()
+        self._node.runtime.check_open()
         return await find_parked(self._node.backend, numbers)
 
     async def list(
@@ -63,13 +65,13 @@ class ParkedMail:
         if limit is not None:
             count(limit, "limit", least=0)
         found: list[ParkedMessage] = []
-        after, host = 0, self._node.host
+        after, runtime = 0, self._node.runtime
         while limit is None or len(found) < limit:
             await trio.lowlevel.checkpoint()
-            host.check_readable()
+            runtime.check_readable()
             if not (page := await self._node.backend.parked(after, _PAGE)):
                 break
-            described = (describe_parked(parked, host.codec.decode) for parked in page)
+            described = (describe_parked(parked, runtime.codec.decode) for parked in page)
             found += [message for message in described if subject in (None, message.subject)]
             after = page[-1].mail.sequence
         return found[:limit]
@@ -82,6 +84,6 @@ class _Wake(Rider):
 
     def settled(self, failed: EinkornError | None) -> None:
         for name in self._types:
-            self._node.registry.postman.poke_named(name)
+            self._node.registry.scheduler.poke_named(name)
             if self._node.cluster is not None:
                 self._node.cluster.news.hint(None, name)

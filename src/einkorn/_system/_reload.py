@@ -11,7 +11,7 @@ import trio
 from einkorn._core.errors import EinkornError, SchemaError
 from einkorn.grains import GrainSpec, reload_grains
 from einkorn.supervision import (
-    Host,
+    Runtime,
     Spec,
     abort_migration,
     boundary_between,
@@ -26,37 +26,39 @@ from ._node import Node
 
 @trio.lowlevel.enable_ki_protection
 async def reload(node: Node, cls: type) -> None:
-    new, host = spec_of(cls), node.host
+    new, runtime = spec_of(cls), node.runtime
     if new is None or new.role == "supervisor":
         raise TypeError(f"system.reload takes a class declared @ek.grain or @ek.actor, not {cls!r}")
     await trio.lowlevel.checkpoint()
-    host.check_open()
+    runtime.check_open()
     try:
         if isinstance(new, GrainSpec):
             await reload_grains(node.registry, new)
         else:
             await node.registry.shapes.accept_values_of(new)
-            _reload_actors(host, new)
+            _reload_actors(runtime, new)
     except SchemaError:
         with suppress(EinkornError):
-            await host.committer.commit(object(), None)  # its tombstone first
+            await runtime.committer.commit(object(), None)  # its tombstone first
         raise
 
 
-def _predecessors(host: Host, new: Spec) -> list[Spec]:
+def _predecessors(runtime: Runtime, new: Spec) -> list[Spec]:
     """Its earlier definitions or, if it has none, its namesakes; and whatever they became."""
-    namesakes = [s for s in host.used if (s.role, s.name) == (new.role, new.name) and s is not new]
+    namesakes = [
+        s for s in runtime.used if (s.role, s.name) == (new.role, new.name) and s is not new
+    ]
     olds = [spec for spec in namesakes if new.redefines(spec)] or namesakes
-    latest = {host.successors.get(spec, spec) for spec in (*olds, new)}
-    return [spec for spec in namesakes if host.successors.get(spec, spec) in latest]
+    latest = {runtime.successors.get(spec, spec) for spec in (*olds, new)}
+    return [spec for spec in namesakes if runtime.successors.get(spec, spec) in latest]
 
 
-def _reload_actors(host: Host, new: Spec) -> None:
-    olds, everyone = _predecessors(host, new), host.root.descendants()
+def _reload_actors(runtime: Runtime, new: Spec) -> None:
+    olds, everyone = _predecessors(runtime, new), runtime.root.descendants()
     actors = [actor for actor in everyone if actor.spec in olds]
     boundaries = {old: boundary_between(old, new) for old in olds}
-    if any(host.lacks(old) is None for old in olds):
-        check_granted(host, new)
+    if any(runtime.lacks(old) is None for old in olds):
+        check_granted(runtime, new)
     ready = [a for a in actors if a.ready and boundaries[a.spec] != "supervised_restart"]
     migrated = {}
     for actor in ready:
@@ -64,9 +66,9 @@ def _reload_actors(host: Host, new: Spec) -> None:
             migrated[actor] = migrated_attributes(actor, new)
         except Exception as error:
             raise abort_migration(actor, error) from error
-    host.codec.learn(new.cls)
-    host.used.add(new)
-    host.successors.update(dict.fromkeys((*olds, new), new))
+    runtime.codec.learn(new.cls)
+    runtime.used.add(new)
+    runtime.successors.update(dict.fromkeys((*olds, new), new))
     for actor in everyone:
         if actor.spec is new and actor.outdated:  # by a reload that this one takes back
             actor.change_spec(new)

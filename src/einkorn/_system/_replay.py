@@ -9,7 +9,7 @@ import trio
 
 from einkorn._core.errors import EinkornError, NotProvided, OutcomeUnknown, SchemaError
 from einkorn._core.failures import ErrorInfo, leaves
-from einkorn.grains import Capsule, GrainSpec, Replaying, grain_spec, read_notice
+from einkorn.grains import GrainSpec, Recording, Replaying, grain_spec, read_notice
 from einkorn.grains.shapes import recorded_shape
 from einkorn.store import Change, MemoryBackend
 from einkorn.supervision import Handler, Propagated, Turn
@@ -35,7 +35,7 @@ class Replayed:
 
 
 def replay_turn(
-    cls: type, capsule: Capsule, *, allow_effects: bool, provide: Mapping[Any, object] | None
+    cls: type, capsule: Recording, *, allow_effects: bool, provide: Mapping[Any, object] | None
 ) -> Replayed:
     spec = grain_spec(cls, "replay")
     from trio.testing import MockClock  # slow to import, and seldom needed
@@ -51,7 +51,7 @@ def replay_turn(
 
 async def _replay(
     spec: GrainSpec,
-    capsule: Capsule,
+    capsule: Recording,
     provide: Mapping[Any, object] | None,
     clock: "MockClock | None",
 ) -> Replayed:
@@ -92,9 +92,11 @@ async def _skip_sleeps(clock: "MockClock") -> None:
             clock.jump(ahead)
 
 
-async def _run(system: System, spec: GrainSpec, capsule: Capsule, allow_effects: bool) -> Replayed:
-    system._host.log.muted = True
-    system._registry.postman.stop()
+async def _run(
+    system: System, spec: GrainSpec, capsule: Recording, allow_effects: bool
+) -> Replayed:
+    system._runtime.log.muted = True
+    system._registry.scheduler.stop()
     kind, _ = system._registry.use(spec.cls, "replay")
     try:
         turn = _recorded_turn(system, spec, capsule)
@@ -108,16 +110,16 @@ async def _run(system: System, spec: GrainSpec, capsule: Capsule, allow_effects:
     return _verdict(grain, turn)
 
 
-def _recorded_turn(system: System, spec: GrainSpec, capsule: Capsule) -> Turn:
+def _recorded_turn(system: System, spec: GrainSpec, capsule: Recording) -> Turn:
     hooks = {hook.name: hook for _, hook in spec.idle_hooks} | spec.hooks
     if capsule.method in ("on_activate", "reconstruct"):
         turn = Turn(Handler(capsule.method, _nothing, spec, suspends=False), (), {})
     elif capsule.method in spec.methods:
-        method, decode = spec.methods[capsule.method], system._host.codec.decode
+        method, decode = spec.methods[capsule.method], system._runtime.codec.decode
         arguments = {name: decode(data) for name, data in capsule.arguments.items()}
         turn = Turn(method, *method.place_arguments(arguments))
     elif capsule.method == "on_parked" and capsule.method in hooks:
-        codec = system._host.codec
+        codec = system._runtime.codec
         notice = {name: codec.decode(data) for name, data in capsule.arguments.items()}
         turn = Turn(hooks[capsule.method], read_notice(codec, notice), {})
     elif capsule.method in hooks:
@@ -126,7 +128,7 @@ def _recorded_turn(system: System, spec: GrainSpec, capsule: Capsule) -> Turn:
         raise LookupError(f"{spec.name} has no method {capsule.method}")
     turn.id, turn.attempt = capsule.context["id"], capsule.context["attempt"]
     turn.missed = capsule.context["missed"]
-    turn.propagated = Propagated.read(system._host.codec, capsule.propagated)
+    turn.propagated = Propagated.read(system._runtime.codec, capsule.propagated)
     return turn
 
 

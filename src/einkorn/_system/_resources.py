@@ -12,7 +12,7 @@ from typing import Any
 
 import trio
 
-from einkorn.supervision import Host
+from einkorn.supervision import Runtime
 
 from ._chaining import in_the_wake_of
 
@@ -37,10 +37,10 @@ class Resources:
         self.provided = dict(provide)
         self._holders: list[_Holder] = []
 
-    async def enter(self, nursery: trio.Nursery, host: Host) -> None:
+    async def enter(self, nursery: trio.Nursery, runtime: Runtime) -> None:
         for key, value in self.provided.items():
             if isinstance(value, Resource):
-                holder = _Holder(host, getattr(key, "__name__", str(key)), value)
+                holder = _Holder(runtime, getattr(key, "__name__", str(key)), value)
                 self._holders.append(holder)
                 nursery.start_soon(holder.hold)
                 self.provided[key] = await holder.entered()
@@ -54,8 +54,8 @@ class Resources:
 
 
 class _Holder:
-    def __init__(self, host: Host, name: str, resource: Resource) -> None:
-        self._host = host
+    def __init__(self, runtime: Runtime, name: str, resource: Resource) -> None:
+        self._runtime = runtime
         self._name = name
         self._resource = resource
         self._scope = trio.CancelScope(shield=True)
@@ -79,7 +79,7 @@ class _Holder:
             return in_the_wake_of(self._take_error(), interruption)
         if in_use and self._scope.cancelled_caught:
             late = "the resource %s did not close within shutdown_timeout, and was cancelled"
-            self._host.log.warning(late, self._name)
+            self._runtime.log.warning(late, self._name)
         return self._take_error()
 
     async def _until_left(self) -> KeyboardInterrupt | None:
@@ -104,8 +104,8 @@ class _Holder:
             with self._scope:
                 await self._use()
         except BaseException as error:
-            if self._entered.is_set() and not self._host.closing:
-                self._host.interrupt(error)  # it broke while in use
+            if self._entered.is_set() and not self._runtime.closing:
+                self._runtime.interrupt(error)  # it broke while in use
             else:
                 self._error = error
         self._entered.set()

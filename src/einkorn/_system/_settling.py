@@ -5,7 +5,7 @@ from contextlib import suppress
 import trio
 
 from einkorn._core.errors import OutcomeUnknown, StoreError
-from einkorn.supervision import Host, restarts_promptly
+from einkorn.supervision import Runtime, restarts_promptly
 
 from ._node import Node
 
@@ -27,20 +27,20 @@ async def until_settled(node: Node) -> None:
 
 async def until_settled_here(node: Node) -> list[int]:
     """Returns counters that change with any work."""
-    if node.cluster is not None and not node.host.closed:
+    if node.cluster is not None and not node.runtime.closed:
         with suppress(StoreError):
             await node.cluster.scout.look()
-            await node.cluster.steward.balance()
+            await node.cluster.balancer.balance()
             await node.cluster.look_for_mail()
-    await _until_nothing_is_due(node.host)
-    return [node.host.counters.turns, node.host.committer.commits]
+    await _until_nothing_is_due(node.runtime)
+    return [node.runtime.counters.turns, node.runtime.committer.commits]
 
 
-async def _until_nothing_is_due(host: Host) -> None:
+async def _until_nothing_is_due(runtime: Runtime) -> None:
     while True:
         await trio.lowlevel.checkpoint()
-        await host.until_quiet()
-        if restarting := [a for a in host.root.descendants() if restarts_promptly(a)]:
+        await runtime.until_quiet()
+        if restarting := [a for a in runtime.root.descendants() if restarts_promptly(a)]:
             await restarting[0].until_changed()
-        elif host.closed or not host.clock.has_due():  # once it is closed, no timer fires
+        elif runtime.closed or not runtime.clock.has_due():  # once it is closed, no timer fires
             return

@@ -7,7 +7,7 @@ before it only until its share of `shutdown_timeout` is used up.
 import trio
 
 from einkorn._core.failures import leaves
-from einkorn.supervision import Cell, Host
+from einkorn.supervision import Cell, Runtime
 
 from ._chaining import in_the_wake_of
 from ._node import Node
@@ -24,40 +24,40 @@ _NAMED_STRAGGLERS = 20
 @trio.lowlevel.enable_ki_protection
 async def shut_down(node: Node, raised: BaseException | None) -> BaseException | None:
     """Never cancelled. Returns what the block of `open_system` should raise."""
-    host = node.host
-    host.closing = True
-    raised = _take_interruption(host, raised)
-    if host.broken:
+    runtime = node.runtime
+    runtime.closing = True
+    raised = _take_interruption(runtime, raised)
+    if runtime.broken:
         return raised
     try:
         timeout = node.settings.shutdown_timeout
-        with trio.move_on_after(timeout, shield=True) as host.interruptible:
+        with trio.move_on_after(timeout, shield=True) as runtime.interruptible:
             await _in_good_order(node, trio.current_time(), timeout)
     except KeyboardInterrupt as error:
-        host.interruption = error  # whoever presses Ctrl-C now does not want to wait
+        runtime.interruption = error  # whoever presses Ctrl-C now does not want to wait
     _cut_short(node)
     node.backend.finish_by(trio.current_time() + _TIME_FOR_THE_STORE)
-    while (not host.quiet or host.root.children) and not host.broken:
+    while (not runtime.quiet or runtime.root.children) and not runtime.broken:
         try:
-            with trio.CancelScope(shield=True) as host.interruptible:
-                await host.until_quiet()
-                await host.root.stop_all(in_order_until=0)
+            with trio.CancelScope(shield=True) as runtime.interruptible:
+                await runtime.until_quiet()
+                await runtime.root.stop_all(in_order_until=0)
         except KeyboardInterrupt as error:
-            host.interruption = error
+            runtime.interruption = error
     if node.server is not None:
         try:
             if node.cluster is not None:
                 await node.cluster.leave()
             await node.server.finish()
         except KeyboardInterrupt as error:
-            host.interruption = error
-    host.bus.close()
-    host.stop_tasks()
-    return _take_interruption(host, raised)
+            runtime.interruption = error
+    runtime.bus.close()
+    runtime.stop_tasks()
+    return _take_interruption(runtime, raised)
 
 
-def _take_interruption(host: Host, raised: BaseException | None) -> BaseException | None:
-    interruption, host.interruption = host.interruption, None
+def _take_interruption(runtime: Runtime, raised: BaseException | None) -> BaseException | None:
+    interruption, runtime.interruption = runtime.interruption, None
     if interruption is None:
         return raised
     if raised is not None and not any(isinstance(e, trio.Cancelled) for e in leaves(raised)):
@@ -66,45 +66,45 @@ def _take_interruption(host: Host, raised: BaseException | None) -> BaseExceptio
 
 
 async def _in_good_order(node: Node, began: float, timeout: float) -> None:
-    host, registry = node.host, node.registry
-    host.root.hurry()
+    runtime, registry = node.runtime, node.registry
+    runtime.root.hurry()
     node.mirror.finish_by(began + timeout * _GRAINS_BY)
     if node.cluster is not None:
         with trio.move_on_at(began + timeout * _SHARDS_BY):
             await node.cluster.hand_over_everything()
     with trio.move_on_at(began + timeout * _MAIL_BY):
-        await host.until_quiet()
-    registry.postman.stop()
+        await runtime.until_quiet()
+    registry.scheduler.stop()
     with trio.move_on_at(began + timeout * _GRAINS_BY):
-        await host.until_quiet()
+        await runtime.until_quiet()
     with trio.move_on_at(began + timeout * _ACTORS_BY):
         await registry.drain()
         await _until_drained(node, began + timeout * _ACTORS_BY)
     registry.draining = False  # for the calls of on_stop hooks
     halfway = (trio.current_time() + began + timeout) / 2
-    host.overdue = not host.quiet
-    stop = host.root.stop_those_with_hooks if host.overdue else host.root.stop_all
+    runtime.overdue = not runtime.quiet
+    stop = runtime.root.stop_those_with_hooks if runtime.overdue else runtime.root.stop_all
     with trio.move_on_at((halfway + began + timeout) / 2):
         await stop(in_order_until=halfway)
     await registry.drain()
-    await host.root.stop_those_with_hooks(in_order_until=0)  # a hook may have spawned more
+    await runtime.root.stop_those_with_hooks(in_order_until=0)  # a hook may have spawned more
     await _until_drained(node, began + timeout)
     if names := _listed([grain.subject for grain in registry.called_back()]):
         problem = "on_deactivate hooks keep calling each other, so these leave without theirs"
-        host.log.warning("%s: %s", problem, names)
-    await host.root.stop_all(in_order_until=0)
-    await host.until_quiet()
+        runtime.log.warning("%s: %s", problem, names)
+    await runtime.root.stop_all(in_order_until=0)
+    await runtime.until_quiet()
 
 
 async def _until_drained(node: Node, deadline: float) -> None:
     """A round ends when all is quiet, or when its share of the time is up."""
     for rounds_left in range(_ROUNDS, 1, -1):
         with trio.move_on_after(max(0.0, deadline - trio.current_time()) / rounds_left):
-            await node.host.until_quiet()
-        if node.host.quiet and not node.registry.seats.activations:
+            await node.runtime.until_quiet()
+        if node.runtime.quiet and not node.registry.seats.activations:
             break
         node.registry.drain_again()
-    await node.host.until_quiet()
+    await node.runtime.until_quiet()
 
 
 def _listed(names: list[str]) -> str:
@@ -113,12 +113,12 @@ def _listed(names: list[str]) -> str:
 
 
 def _cut_short(node: Node) -> None:
-    host = node.host
-    host.closed = True
-    node.registry.postman.stop()
-    cells: list[Cell] = [*host.root.descendants(), *node.registry.activations()]
+    runtime = node.runtime
+    runtime.closed = True
+    node.registry.scheduler.stop()
+    cells: list[Cell] = [*runtime.root.descendants(), *node.registry.activations()]
     if names := _listed([cell.turn.label for cell in cells if cell.turn is not None]):
-        host.log.warning("the shutdown cut these turns short: %s", names)
+        runtime.log.warning("the shutdown cut these turns short: %s", names)
     for cell in cells:
         cell.abort()
     if node.cluster is not None:

@@ -19,7 +19,15 @@ from einkorn._core.log import Log
 from einkorn._core.text import printable
 from einkorn._core.traceparent import TraceParent
 from einkorn.grains import Delivery
-from einkorn.supervision import Firing, Observer, Spec, Trip, Turn, if_readable, reveal_values
+from einkorn.supervision import (
+    Observer,
+    ReminderTick,
+    Spec,
+    Turn,
+    TurnTiming,
+    if_readable,
+    reveal_values,
+)
 
 _SPAN_KINDS = {"ask": SpanKind.SERVER, "hook": SpanKind.INTERNAL}  # the rest is consumed
 
@@ -29,16 +37,16 @@ class Tracer(Observer):
         self._tracer = trace.get_tracer("einkorn", tracer_provider=provider)
         self._log = Log()
 
-    def sent(self, message: Turn, trip: Trip) -> None:
+    def sent(self, message: Turn, trip: TurnTiming) -> None:
         message.trace = _traceparent(trace.get_current_span())
 
-    def began(self, turn: Turn, trip: Trip) -> None:
+    def began(self, turn: Turn, trip: TurnTiming) -> None:
         if _deserves_span(turn) and (span := self._guarded(self._start_turn, turn)) is not None:
             trip.span = span
             turn.trace = _traceparent(span)  # for its tombstone, as it may begin a trace
             context.attach(trace.set_span_in_context(span))  # the context ends with the turn
 
-    def over(self, turn: Turn, trip: Trip) -> None:
+    def over(self, turn: Turn, trip: TurnTiming) -> None:
         if trip.began is None and _deserves_span(turn):
             trip.span = self._guarded(self._start_turn, turn)
         if trip.span is not None:
@@ -98,7 +106,7 @@ def _deserves_span(turn: Turn) -> bool:
 def _kind_of(turn: Turn) -> str:
     if isinstance(turn, Delivery):
         return turn.mail.kind
-    if isinstance(turn, Firing):
+    if isinstance(turn, ReminderTick):
         return "reminder"
     if turn.ref is None:
         return "hook"
@@ -109,7 +117,7 @@ def _kind_of(turn: Turn) -> str:
 def _is_periodic(turn: Turn) -> bool:
     if isinstance(turn, Delivery):
         return turn.body.period is not None
-    return isinstance(turn, Firing) and turn.spent is None
+    return isinstance(turn, ReminderTick) and turn.spent is None
 
 
 def _cause_of(turn: Turn) -> str | None:
@@ -128,18 +136,18 @@ def _identify(spec: Spec, method: str) -> tuple[str, dict[str, Any]]:
 def _details(turn: Turn) -> dict[str, Any]:
     """Read before the handler runs, as it may change its arguments."""
     cell, level = turn.cell, turn.cell.spec.observe.current_message
-    details: dict[str, Any] = {"einkorn.node": cell.host.id}
+    details: dict[str, Any] = {"einkorn.node": cell.runtime.id}
     if isinstance(turn, Delivery):
         details |= {"einkorn.message_id": turn.id, "einkorn.attempt": turn.attempt}
     if level in ("redacted", "full"):
-        shown = reveal_values(cell.host.codec, if_readable(turn.arguments), level)
+        shown = reveal_values(cell.runtime.codec, if_readable(turn.arguments), level)
         details["einkorn.arguments"] = json.dumps(shown)
     if level == "full":
         details["einkorn.key"] = printable(cell.subject.removeprefix(f"{cell.spec.name}/"))
     return details
 
 
-def _end_turn(turn: Turn, trip: Trip) -> None:
+def _end_turn(turn: Turn, trip: TurnTiming) -> None:
     span, now = trip.span, perf_counter()
     if span.is_recording():
         span.set_attribute("einkorn.outcome", trip.outcome)

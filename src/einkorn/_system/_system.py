@@ -50,7 +50,7 @@ class System:
 
     def __init__(self, node: Node) -> None:
         self._node = node
-        self._host = node.host
+        self._runtime = node.runtime
         self._registry = node.registry
         self.tombstones = Tombstones(node)
         self.parked = ParkedMail(node)
@@ -58,12 +58,12 @@ class System:
 
     async def spawn(self, cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Start an actor, and return its ref once `__init__` and `on_start` are done."""
-        return cast(T, await spawn_on(self._host, cls, args, kwargs, at_root=True))
+        return cast(T, await spawn_on(self._runtime, cls, args, kwargs, at_root=True))
 
     @property
     def heap(self) -> Heap:
         """The heap of which each turn is a scope."""
-        return self._host.get_keeper().heap
+        return self._runtime.get_collector().heap
 
     def lookup(self, cls: type[T], key: int | str | UUID) -> T:
         """The ref of a grain. It does no I/O: every grain can be said to exist already."""
@@ -79,7 +79,7 @@ class System:
         name = str(name) if isinstance(name, UUID) else name
         check_name(name)
         await trio.lowlevel.checkpoint()
-        self._host.check_open()
+        self._runtime.check_open()
         await kind.adopt()
         return await self._node.backend.resolve(kind.name, name)
 
@@ -102,12 +102,12 @@ class System:
     async def passivate_idle(self, now: float | None = None) -> int:
         """Passivate the grains whose `idle_timeout` is over at that time, and count them."""
         await trio.lowlevel.checkpoint_if_cancelled()
-        self._host.check_open()
+        self._runtime.check_open()
         return await self._registry.passivate_idle(_moment(now))
 
     async def publish(self, topic: str, event: object) -> None:
         """Hand an event to the topic's present subscribers."""
-        await publish_on(self._host, topic, event)
+        await publish_on(self._runtime, topic, event)
 
     @overload
     def subscribe(self, topic: str, EventType: None = None) -> Subscription[Any]: ...
@@ -115,7 +115,7 @@ class System:
     def subscribe(self, topic: str, EventType: type[T]) -> Subscription[T]: ...
     def subscribe(self, topic: str, EventType: type[T] | None = None) -> Subscription[T]:
         """For `async with`: the topic's events from then on, or only those of one type."""
-        return Subscription(self._host, topic, EventType)
+        return Subscription(self._runtime, topic, EventType)
 
     async def reload(self, cls: type) -> None:
         """Swap in a new definition of a class, keeping refs, mail and state."""
@@ -128,20 +128,20 @@ class System:
         return await grains.inspect(target)
 
     def statistics(self) -> Statistics:
-        host, backlog = self._host, self._node.backend.backlog()
+        runtime, backlog = self._runtime, self._node.backend.backlog()
         return Statistics(
             active_grains=self._registry.seats.taken,
-            turns=host.counters.turns,
-            commits=host.committer.commits,
-            load_failures=host.counters.load_failures,
-            store_failures=host.committer.failures,
+            turns=runtime.counters.turns,
+            commits=runtime.committer.commits,
+            load_failures=runtime.counters.load_failures,
+            store_failures=runtime.committer.failures,
             sink_appends=self._node.mirror.appends,
             sink_failures=self._node.mirror.failures,
             backlog=backlog.tells,
             parked=backlog.parked,
-            reminder_lag=host.counters.reminder_lag,
-            failed_tells=host.counters.failed_tells,
-            unhosted=self._registry.postman.unhosted.count,
+            reminder_lag=runtime.counters.reminder_lag,
+            failed_tells=runtime.counters.failed_tells,
+            unhosted=self._registry.scheduler.unhosted.count,
         )
 
 

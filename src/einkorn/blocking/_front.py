@@ -109,7 +109,7 @@ class System(Client):
 
     def __init__(self, bridge: Bridge) -> None:
         super().__init__(bridge)
-        self._node, self._host = self._inner._node, self._inner._host  # for ek.testing
+        self._node, self._runtime = self._inner._node, self._inner._runtime  # for ek.testing
         self.tombstones = _Tombstones(bridge, self._inner.tombstones)
         self.parked = _Parked(bridge, self._inner.parked)
         self.quarantine = _Quarantine(bridge, self._inner.quarantine)

@@ -13,7 +13,7 @@ from dataclasses import astuple
 
 from einkorn._core.codec import Codec
 from einkorn._core.text import printable, shorten
-from einkorn.grains import Capsule
+from einkorn.grains import Recording
 from einkorn.tombstones import Tombstone
 
 from ._app import App
@@ -26,12 +26,12 @@ _MOST_ANSWERS = 40
 _STAND_INS = ("#", "# Secrets are replaced here, so a crash that depends on one may not recur.")
 
 
-def write_test(tombstone: Tombstone, capsule: Capsule, app: App, cls: type, effects: bool) -> str:
+def write_test(tombstone: Tombstone, capsule: Recording, app: App, cls: type, effects: bool) -> str:
     provided = effects and app.provide is not None
     imports, name = _imports(app, cls, ["provide"] if provided else [])
     options = ", allow_effects=True" * effects + ", provide=provide" * provided
     title = re.sub(r"[^a-z0-9]+", "_", f"{tombstone.spec} {tombstone.method}".lower()).strip("_")
-    masked = Capsule(*Codec.without_secrets(astuple(capsule)))
+    masked = Recording(*Codec.without_secrets(astuple(capsule)))
     lines = [
         f'"""The crash of tombstone {tombstone.sequence}, replayed. It needs no store."""',
         "",
@@ -53,7 +53,7 @@ def write_test(tombstone: Tombstone, capsule: Capsule, app: App, cls: type, effe
     return "\n".join(lines)
 
 
-def _recording(capsule: Capsule) -> Iterator[str]:
+def _recording(capsule: Recording) -> Iterator[str]:
     text, step = base64.b64encode(capsule.pack()).decode(), _WIDTH - 8
     return (text[start : start + step] for start in range(0, len(text), step))
 
@@ -85,7 +85,7 @@ def _import_from(module: str, names: list[str]) -> list[str]:
     return [f"{name} = {imported}.{name}" for name in names] or [imported]
 
 
-def _story(tombstone: Tombstone, capsule: Capsule) -> Iterator[str]:
+def _story(tombstone: Tombstone, capsule: Recording) -> Iterator[str]:
     described, when = capsule.describe(), f"{tombstone.timestamp:%Y-%m-%d %H:%M:%S} UTC"
     yield f"{tombstone.subject}.{tombstone.method} crashed on {when} with"
     error = printable(shorten(f"{tombstone.error_type}: {tombstone.error_message}", 400))

@@ -8,7 +8,7 @@ import click
 import trio
 
 from einkorn._core.codec import Codec, Limits
-from einkorn.grains import Body, as_id, subject_of
+from einkorn.grains import MailBody, as_id, subject_of
 from einkorn.store import FIRST_NAMED_ID, Backend, StoredMail
 from einkorn.supervision import only_arguments
 
@@ -99,7 +99,7 @@ async def _receivers(backend: Backend, subject: str) -> set[tuple[str, int]]:
 
 
 async def _row(backend: Backend, mail: StoredMail, reveal: bool) -> Row:
-    body = Body.unpack(mail.body)
+    body = MailBody.unpack(mail.body)
     key = body.key
     if key == mail.id and mail.id >= FIRST_NAMED_ID:
         key = (await backend.load(mail.type, mail.id)).name or key

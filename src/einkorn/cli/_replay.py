@@ -12,7 +12,7 @@ from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError
 from einkorn._core.failures import ErrorInfo
 from einkorn._system import Replayed, replay_turn
-from einkorn.grains import Capsule, grain_spec
+from einkorn.grains import Recording, grain_spec
 from einkorn.supervision import reveal_values
 from einkorn.tombstones import Exhumed, Tombstone
 
@@ -89,9 +89,9 @@ def _replay(
     return _EXIT_CODES[replayed.outcome]
 
 
-def _capsule_of(exhumed: Exhumed) -> Capsule:
+def _capsule_of(exhumed: Exhumed) -> Recording:
     if exhumed.recording is not None:
-        return Capsule.unpack(exhumed.recording)
+        return Recording.unpack(exhumed.recording)
     sequence = exhumed.tombstone.sequence
     why = "only a grain's crashed turn is recorded, up to 1 MiB and unless replay=False"
     if exhumed.tombstone.replayable:

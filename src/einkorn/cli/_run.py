@@ -134,7 +134,7 @@ class _Hosting:
     def _announce(self, system: System) -> None:
         chosen = self._settings.get("classes")
         specs = [spec for spec in declared("grain") if chosen is None or spec.cls in chosen]
-        lacking = {spec.name: system._host.lacks(spec) for spec in specs}
+        lacking = {spec.name: system._runtime.lacks(spec) for spec in specs}
         names = ", ".join(sorted(name for name, lack in lacking.items() if lack is None))
         say(f"Hosting {names or 'no class'} on {without_password(self._store)} (pid {os.getpid()})")
         sys.stdout.flush()

@@ -9,7 +9,7 @@ import click
 import trio
 
 from einkorn._core.text import shorten
-from einkorn.grains import Capsule
+from einkorn.grains import Recording
 from einkorn.tombstones import Archive, Exhumed, Selection, Tally, as_listed, describe_groups
 
 from ._command import (
@@ -67,7 +67,7 @@ def _row(exhumed: Exhumed, reveal: bool) -> Row:
     row = as_dict(replace(tombstone, replayable=exhumed.recording is not None))
     row["observed"] = exhumed.observed
     if reveal and exhumed.recording is not None:
-        row |= Capsule.unpack(exhumed.recording).describe()
+        row |= Recording.unpack(exhumed.recording).describe()
     return row
 
 

@@ -84,7 +84,7 @@ class Watcher:
     def _carry_provisions_over(self, system: System) -> None:
         """A key of `provide` may be a class that has just been defined again."""
         app = replace(self._app, module=sys.modules[self._modules.name])
-        provided = system._host._provided
+        provided = system._runtime._provided
         assert isinstance(provided, dict)
         by_name = {repr(key): value for key, value in provided.items()}
         for key in app.provide or ():

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from time import perf_counter
 
-from einkorn.supervision import Observer, Trip, Turn
+from einkorn.supervision import Observer, Turn, TurnTiming
 
 # The upper ends of the buckets, in seconds, from 10 µs to 70 s. One more bucket holds the rest.
 BOUNDS = [float(f"{step}e{power}") for power in range(-5, 2) for step in (1, 1.5, 2.5, 3.5, 5, 7)]
@@ -42,11 +42,11 @@ class Meter(Observer):
         self._totals: dict[Method, Calls] = {}
         self._tasks: set[Turn] = set()
 
-    def began(self, turn: Turn, trip: Trip) -> None:
+    def began(self, turn: Turn, trip: TurnTiming) -> None:
         if turn.cell.turn is not turn:
             self._tasks.add(turn)
 
-    def over(self, turn: Turn, trip: Trip) -> None:
+    def over(self, turn: Turn, trip: TurnTiming) -> None:
         """Hooks and tasks are no calls, and count only when they crash."""
         is_call = turn.ref is not None and turn.handler.spec is not None
         if turn in self._tasks:

@@ -31,7 +31,7 @@ def serve(
     inner = getattr(system, "_inner", system)  # behind the front of ek.aio or ek.blocking
     if not isinstance(inner, System):
         raise TypeError(f"serve takes what open_system gives, not {type(system).__name__}")
-    plan, home = Plan(address, token, hosts, page), inner._host.home
+    plan, home = Plan(address, token, hosts, page), inner._runtime.home
     if home.thread == threading.get_ident():
         return plan.serve(inner)
     return str(home.door.carry_now(plan.serve, (inner,), {}))
@@ -53,7 +53,7 @@ class Plan:
     def serve(self, system: System) -> str:
         from ._site import start_site
 
-        system._host.check_open()
+        system._runtime.check_open()
         listening = _listen(self._address, self._family, self._resolved)
         bound = Address(_reachable(self._address.host), listening.getsockname()[1])
         start_site(system, listening, self._access, self.page)

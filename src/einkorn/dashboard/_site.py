@@ -9,7 +9,7 @@ from hypercorn.typing import ASGIFramework
 
 from einkorn._core.failures import ErrorInfo
 from einkorn._system import System
-from einkorn.supervision import Host, attach
+from einkorn.supervision import Runtime, attach
 
 from ._access import Access
 from ._app import App
@@ -19,7 +19,7 @@ from ._views import Views
 
 
 def start_site(system: System, listening: socket.socket, access: Access, page: bool) -> None:
-    host, meter = system._host, Meter()
+    host, meter = system._runtime, Meter()
     views = Views(system, meter) if page else None
     server = HttpServer(cast(ASGIFramework, App(system, access, meter, views)), host.log)
     attach(host, meter)
@@ -28,7 +28,7 @@ def start_site(system: System, listening: socket.socket, access: Access, page: b
 
 @trio.lowlevel.enable_ki_protection
 async def _run(
-    host: Host, server: HttpServer, listening: socket.socket, views: Views | None
+    host: Runtime, server: HttpServer, listening: socket.socket, views: Views | None
 ) -> None:
     """Whatever goes wrong in here, the system goes on."""
     try:

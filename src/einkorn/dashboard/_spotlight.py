@@ -12,7 +12,7 @@ from typing import Any
 
 import trio
 
-from einkorn.supervision import Cell, Observer, Trip, Turn, glance, is_at_work, shown_mail
+from einkorn.supervision import Cell, Observer, Turn, TurnTiming, glance, is_at_work, shown_mail
 
 from ._history import RECENT
 
@@ -30,7 +30,7 @@ class Spotlight(Observer):
         self._calls: dict[Cell, int] = {}
         self._recent: deque[Counter[str]] = deque(maxlen=RECENT)
 
-    def began(self, turn: Turn, trip: Trip) -> None:
+    def began(self, turn: Turn, trip: TurnTiming) -> None:
         cell = turn.cell
         self._calls[cell] = self._calls.get(cell, 0) + (turn.ref is not None)
 

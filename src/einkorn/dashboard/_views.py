@@ -59,7 +59,7 @@ class Views:
             "parked": SharedView(partial(parked, system)),
             "nodes": SharedView(self._nodes),
         }
-        attach(system._host, self._spotlight)
+        attach(system._runtime, self._spotlight)
 
     async def keep_sampling(self) -> None:
         while True:
@@ -99,7 +99,7 @@ class Views:
         }
 
     async def _supervision(self) -> Data:
-        return {"tree": outline(self._system._host.root)}
+        return {"tree": outline(self._system._runtime.root)}
 
     async def _tombstones(self) -> Data:
         patterns = await self.crashes.patterns()
@@ -110,6 +110,6 @@ class Views:
         return {
             "cluster": await survey(self._system),
             "process": f"{socket.gethostname()}:{os.getpid()}",
-            "capabilities": sorted(self._system._host.capabilities),
+            "capabilities": sorted(self._system._runtime.capabilities),
             "hosted": sorted(spec.name for spec in hosted),
         }

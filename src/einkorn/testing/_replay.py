@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from einkorn._system import Replayed, replay_turn
-from einkorn.grains import Capsule
+from einkorn.grains import Recording
 
 
 def replay(
@@ -21,7 +21,7 @@ def replay(
     """
     if provide is not None and not allow_effects:
         raise ValueError("provide is only used with allow_effects=True")
-    capsule = Capsule.unpack(base64.b64decode(recording))
+    capsule = Recording.unpack(base64.b64decode(recording))
     replayed = replay_turn(cls, capsule, allow_effects=allow_effects, provide=provide)
     if replayed.outcome == "unfinished":
         raise AssertionError(f"the replay could not finish: {replayed.obstacle}")

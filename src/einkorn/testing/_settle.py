@@ -9,7 +9,7 @@ import trio
 
 from einkorn._core.clock import Duration, seconds
 from einkorn._system import Node, System, until_settled
-from einkorn.supervision import VISITOR
+from einkorn.supervision import FOREIGN_CALLER
 
 if TYPE_CHECKING:
     from einkorn import blocking
@@ -26,9 +26,9 @@ async def settle(system: "System | blocking.System", *, after: Duration = 0) -> 
     span = seconds(after, "after", zero=True)
     if (simulated := getattr(system, "_settle_simulation", None)) is not None:
         await simulated(span)
-    elif not hasattr(system, "_host"):
+    elif not hasattr(system, "_runtime"):
         raise TypeError(f"settle takes what open_system gives, not {type(system).__name__}")
-    elif (host := system._host).home.thread != get_ident():
+    elif (host := system._runtime).home.thread != get_ident():
         await host.home.door.carry(host.codec, _settle, (system._node, span), {})
     else:
         await _settle(system._node, span)
@@ -40,7 +40,7 @@ async def _settle(node: Node, span: float) -> None:
     if span and not virtual:
         raise RuntimeError("settle(after=...) needs a virtual clock, as einkorn_system has")
     # A test on another thread has no other way to move the clock past a handler's sleep.
-    if virtual and (span or VISITOR.get() is not None):
+    if virtual and (span or FOREIGN_CALLER.get() is not None):
         with _jumping(clock):
             await trio.sleep(span)
             await until_settled(node)

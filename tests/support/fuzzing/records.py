@@ -10,7 +10,7 @@ import trio.testing
 
 import einkorn as ek
 from einkorn._system import replay_turn
-from einkorn.grains import Capsule, describe_parked
+from einkorn.grains import Recording, describe_parked
 from einkorn.grains.state._state import describe_slots
 from einkorn.store import (
     AT_ONCE,
@@ -147,7 +147,7 @@ def load_marks(data):
 
 
 def replay_recording(data):
-    capsule = Capsule.unpack(data)
+    capsule = Recording.unpack(data)
     with own_errors():
         capsule.describe()
     replay_turn(Pantry, capsule, allow_effects=False, provide=None)

@@ -196,6 +196,6 @@ def codec_and_handles():
         async with open_pantry(":memory:") as system:
             pantry = system.lookup(Pantry, "larder")
             handles = [pantry, system.lookup(Supplier, 1), await system.spawn(Lackey)]
-            return system._host.codec, [*handles, await pantry.plan()]
+            return system._runtime.codec, [*handles, await pantry.plan()]
 
     return run(gather)

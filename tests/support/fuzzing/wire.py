@@ -65,7 +65,7 @@ async def _host(*, in_a_cluster=False):
     store = SimulatedBackend(Database(shards=1), dead_after=5) if in_a_cluster else ":memory:"
     block = scene.open_pantry(store)
     block.settings = replace(
-        block.settings, network=network, on_node=lambda node: setattr(node.host, "id", _NODE)
+        block.settings, network=network, on_node=lambda node: setattr(node.runtime, "id", _NODE)
     )
     async with block as system:
         if not in_a_cluster:
@@ -142,7 +142,7 @@ def _conversation():
     async def record():
         said, answered = bytearray(), bytearray()
         async with _host() as (system, network, lackey), trio.open_nursery() as nursery:
-            lackey = system._host.codec.describe(system._host.codec.encode(lackey))["value"]
+            lackey = system._runtime.codec.describe(system._runtime.codec.encode(lackey))["value"]
             (near, tap), far = memory_stream_pair(), await network.dial()
             nursery.start_soon(relay, tap, far, said)
             nursery.start_soon(relay, far, tap, answered)

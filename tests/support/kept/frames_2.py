@@ -156,9 +156,11 @@ async def record_nodes(url):
             await far.lookup(app.KeptLedger, 0).ask(far.lookup(app.KeptTill, 0), 0)
             began = len(sent)
             await be_a_node(near)
-            to_far = [(node == far._host.id, frame) for node, frame in sent[began:]]
+            to_far = [(node == far._runtime.id, frame) for node, frame in sent[began:]]
             await make_news(far)
-            notices = [f for node, f in sent if node == near._host.id and type(f) is frames.Notice]
+            notices = [
+                f for node, f in sent if node == near._runtime.id and type(f) is frames.Notice
+            ]
     calls = [f for outward, f in to_far if outward == isinstance(f, FROM_CALLER)]
     return [f for f in calls if type(f) is not frames.Notice], {f.verb: f for f in notices}.values()
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from unittest.mock import patch
 
 import einkorn as ek
-from einkorn.grains import Capsule, Delivery
+from einkorn.grains import Delivery, Recording
 from einkorn.grains.activation._activation import Activation
-from einkorn.grains.activation._idempotency import Once
+from einkorn.grains.activation._idempotency import IdempotencyCheck
 from einkorn.grains.activation._transaction import Death
 from einkorn.grains.mail._inbox import Inbox
 from einkorn.grains.mail._outbox import Outbox
@@ -152,7 +152,7 @@ def forget_a_key_when_an_earlier_crash_commits():
         once._has_outcome = True
         original(once, failed)
 
-    yield Once, "settled", settled
+    yield IdempotencyCheck, "settled", settled
 
 
 @plant(4)
@@ -191,7 +191,7 @@ def leave_no_tombstone():
 
 @plant(6)
 def record_a_crash_without_the_state():
-    yield Capsule, "pack", lambda original, capsule: original(replace(capsule, slots={}))
+    yield Recording, "pack", lambda original, capsule: original(replace(capsule, slots={}))
 
 
 @plant(7)

@@ -9,7 +9,7 @@ from ._encode import send_as
 from ._leaves import is_immutable
 from ._limits import Limits
 from ._outline import FieldOutline, Outline, outline
-from ._remnants import Remnants
+from ._remnants import UnknownFields
 from ._words import Misfit, WordReader
 
 __all__ = [
@@ -24,7 +24,7 @@ __all__ = [
     "Misfit",
     "Outline",
     "Place",
-    "Remnants",
+    "UnknownFields",
     "WordReader",
     "annotations_of",
     "declare",

@@ -26,7 +26,7 @@ from ._migrating import MigrationReader
 from ._names import Names
 from ._plain import AS_THEY_ARE, FIXED_SIZE, ITEM_BYTES, NOT_PLAIN
 from ._reach import Reach
-from ._remnants import Holder, Remnants
+from ._remnants import Holder, UnknownFields
 from ._secrets import replace_secrets
 from ._shapes import Handle
 
@@ -114,7 +114,7 @@ class Codec:
         self,
         value: Any,
         where: str = "value",
-        remnants: Remnants | None = None,
+        remnants: UnknownFields | None = None,
         place: Place | None = None,
     ) -> bytes:
         """`place` is for a grain's state, in which classes have shorter labels."""
@@ -280,7 +280,7 @@ class Codec:
         arguments: Sequence[str] = (),
         form: Form = Form.STORED,
         lent: list[object] | None = None,
-        remnants: Remnants | None = None,
+        remnants: UnknownFields | None = None,
         place: Place | None = None,
     ) -> bytes:
         limits = self._for_comparing if form is Form.EQUAL else self._limits

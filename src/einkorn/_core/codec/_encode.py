@@ -20,7 +20,7 @@ from ._limits import Limits
 from ._names import ShapeFinder
 from ._plain import AS_THEY_ARE
 from ._records import FIELDS_SET, MARKS, Record, under_keys
-from ._remnants import Remnants, cells_beside
+from ._remnants import UnknownFields, cells_beside
 from ._secrets import is_secret
 from ._shapes import Custom, Enumeration, Handle, Shape
 from ._subclasses import BASE_VALUE
@@ -77,7 +77,7 @@ class Encoder:
         limits: Limits,
         form: Form,
         lent: list[object] | None,
-        remnants: Remnants | None,
+        remnants: UnknownFields | None,
     ) -> None:
         self._names = names
         self._limits = limits

@@ -14,7 +14,7 @@ from einkorn._core.errors import SchemaError
 from . import _wire
 from ._field_keys import present_name
 from ._records import UNSET, Record, is_model
-from ._remnants import Remnants, packable
+from ._remnants import UnknownFields, packable
 from ._shapes import Shape
 
 _SEQUENCES = (list, tuple, set, frozenset, deque)
@@ -24,7 +24,7 @@ class MigrationReader:
     def __init__(
         self, decode: Callable[..., Any], shape_of: Callable[[type], Shape | None], max_depth: int
     ) -> None:
-        self.remnants: Remnants | None = None
+        self.remnants: UnknownFields | None = None
         self._decode = decode
         self._shape_of = shape_of
         self._max_depth = max_depth

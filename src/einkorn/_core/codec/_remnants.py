@@ -11,11 +11,11 @@ from ._failure import Failure
 from ._records import ATTRIBUTE, EXTRA, NOT_FIELDS, UNSET, State
 
 # By id: the instance, held so that its id is not used again, and its fields as they were unpacked.
-Remnants = dict[int, tuple[object, State]]
+UnknownFields = dict[int, tuple[object, State]]
 
 
 class Holder(Protocol):
-    remnants: Remnants | None
+    remnants: UnknownFields | None
 
 
 def set_aside(holder: Holder, instance: object, dropped: State) -> None:

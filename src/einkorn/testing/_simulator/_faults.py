@@ -102,7 +102,7 @@ def join(aim: Aim) -> Strike:
 
 
 def drain(aim: Aim) -> Strike | None:
-    if (node := aim.victim.node) is None or not aim.world.database.drain(node.host.id):
+    if (node := aim.victim.node) is None or not aim.world.database.drain(node.runtime.id):
         return None
     if node.cluster is not None:
         node.cluster.roster_has_changed()
@@ -134,7 +134,7 @@ def clock_jump(aim: Aim) -> Strike:
         for process in aim.world.serving():
             assert process.node is not None
             for kind in process.node.registry.kinds.values():
-                process.node.registry.postman.poke(kind)
+                process.node.registry.scheduler.poke(kind)
 
     size = aim.random.uniform(0, _LONGEST_JUMP)
     if aim.random.random() < 0.5:

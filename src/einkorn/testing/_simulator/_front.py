@@ -56,12 +56,12 @@ class _Operator:
             return value
         if value._durable:
             system._registry.use(value._spec.cls, "lookup")
-        return system._host.codec.decode(self._remote.codec.encode(value))
+        return system._runtime.codec.decode(self._remote.codec.encode(value))
 
     def outward(self, system: System, value: object) -> Any:
-        for spec in system._host.used:
+        for spec in system._runtime.used:
             self._remote.codec.learn(spec.cls)
-        return self._remote.codec.decode(system._host.codec.encode(value))
+        return self._remote.codec.decode(system._runtime.codec.encode(value))
 
     def latest(self) -> System:
         """For what needs only a node's memory. It may be dead."""

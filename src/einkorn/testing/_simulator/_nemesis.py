@@ -13,7 +13,7 @@ from random import Random
 from einkorn._system import Node
 from einkorn.store import Change
 from einkorn.store.simulated._database import TermRecord
-from einkorn.supervision import Observer, Trip, Turn, attach
+from einkorn.supervision import Observer, Turn, TurnTiming, attach
 
 from ._faults import ON_A_CLUSTER, ON_ANY, Aim, Fault
 from ._process import Process
@@ -59,12 +59,12 @@ class Nemesis(Observer):
         world.database.on_commit.append(self._committed)
 
     def _watch(self, node: Node) -> None:
-        attach(node.host, self)
+        attach(node.runtime, self)
 
-    def began(self, turn: Turn, trip: Trip) -> None:
+    def began(self, turn: Turn, trip: TurnTiming) -> None:
         self._count_moment(self._world.scheduler.owner)
 
-    def over(self, turn: Turn, trip: Trip) -> None:
+    def over(self, turn: Turn, trip: TurnTiming) -> None:
         """A fault is most likely to find something in the clean-up after another."""
         if trip.outcome == "cut":
             self._count_moment(self._world.scheduler.owner, _WORTH_OF_A_CUT)

@@ -77,8 +77,8 @@ class Process:
 
     def _prepare(self, node: Node) -> None:
         self.node = node
-        node.host.undertaker.node = self.machine
-        attach(node.host, TurnWriter(self._world.trace, self))
+        node.runtime.crash_recorder.node = self.machine
+        attach(node.runtime, TurnWriter(self._world.trace, self))
         self._world.prepare(node)
 
     def _end(self) -> None:
@@ -144,7 +144,7 @@ class Process:
         self._dead = True
         self.line.outages += 1
         if self.node is not None:
-            host = self.node.host
+            host = self.node.runtime
             host.broken = host.closing = host.closed = host.log.muted = True
             host.interruptible.cancel()
             host.stop_tasks()

@@ -16,11 +16,11 @@ from einkorn._core.errors import (
     TurnTimeout,
 )
 from einkorn._system import Node, until_settled
-from einkorn.grains import Body, Delivery
+from einkorn.grains import Delivery, MailBody
 from einkorn.grains.mail._poison import ProcessKilled
 from einkorn.grains.transport import Caller
 from einkorn.store import StoredMail
-from einkorn.supervision import Observer, Trip, Turn, attach
+from einkorn.supervision import Observer, Turn, TurnTiming, attach
 
 from ._world import World
 
@@ -46,7 +46,7 @@ class Recovery(Observer):
         world.on_fault = partial(self._set_faulty, True)
 
     def _watch(self, node: Node) -> None:
-        attach(node.host, self)
+        attach(node.runtime, self)
         self._set_faulty(self._faulty)
 
     def _set_faulty(self, faulty: bool) -> None:
@@ -54,9 +54,9 @@ class Recovery(Observer):
         self._faulty = faulty
         for process in self._world.running.values():
             if process.node is not None:
-                process.node.registry.postman.excused = _INJECTED if faulty else (ProcessKilled,)
+                process.node.registry.scheduler.excused = _INJECTED if faulty else (ProcessKilled,)
 
-    def over(self, turn: Turn, trip: Trip) -> None:
+    def over(self, turn: Turn, trip: TurnTiming) -> None:
         if isinstance(turn, Delivery) and trip.error is not None and trip.outcome != "cut":
             self._set_back[turn.mail.uid] = turn.is_excused(trip.error)
 
@@ -92,13 +92,13 @@ class Recovery(Observer):
         nodes = [p.node for p in self._world.serving() if p.node is not None]
         clusters = [node.cluster for node in nodes if node.cluster is not None]
         if not clusters:
-            return client.link.connection.node == nodes[0].host.id
+            return client.link.connection.node == nodes[0].runtime.id
         ids = {cluster.id for cluster in clusters}
         roster = self._world.database.roster(0)
         return roster.nodes.keys() == ids and all(
             cluster.term.in_force
             and cluster.scout.roster == roster
-            and not cluster.steward.has_more_than_its_quota()
+            and not cluster.balancer.has_more_than_its_quota()
             and all(map(cluster.news.is_in_touch, cluster.others()))
             for cluster in clusters
         )
@@ -111,6 +111,6 @@ class Recovery(Observer):
         if mail.failures:
             return self._set_back.get(mail.uid, False) or mail.due <= current_calendar()
         with suppress(SchemaError):
-            body = Body.unpack(mail.body)
+            body = MailBody.unpack(mail.body)
             return body.schedule is None or body.schedule.due(body.tick) <= current_calendar()
         return False

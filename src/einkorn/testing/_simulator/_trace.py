@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from einkorn._core.failures import leaves, text_of
 from einkorn._core.log import logger
 from einkorn._core.text import printable, shorten
-from einkorn.supervision import Observer, Trip, Turn
+from einkorn.supervision import Observer, Turn, TurnTiming
 
 _LONGEST_LINE = 200
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")  # it differs from run to run
@@ -61,7 +61,7 @@ class TurnWriter(Observer):
     def __init__(self, trace: Trace, who: object) -> None:
         self._trace, self._who = trace, who
 
-    def began(self, turn: Turn, trip: Trip) -> None:
+    def began(self, turn: Turn, trip: TurnTiming) -> None:
         if turn.handler.spec is None and turn.ref is None:
             return
         named = (f"{name}={_brief.repr(value)}" for name, value in turn.kwargs.items())
@@ -69,7 +69,7 @@ class TurnWriter(Observer):
         again = f", attempt {turn.attempt}" if turn.attempt > 1 else ""
         self._trace.add(self._who, f"{turn.label}({arguments}) begins{again}")
 
-    def over(self, turn: Turn, trip: Trip) -> None:
+    def over(self, turn: Turn, trip: TurnTiming) -> None:
         if trip.error is not None:
             self._trace.add(self._who, f"{turn.label} {trip.outcome}: {describe_error(trip.error)}")
         elif turn.ref is not None:
