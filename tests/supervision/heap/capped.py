@@ -16,7 +16,7 @@ import warnings
 from pathlib import Path
 
 # The heap alone, without the compiled libraries that the rest of einkorn needs.
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 for package, folder in {"einkorn": "src/einkorn", "einkorn.supervision": "supervision"}.items():
     sys.modules[package] = types.ModuleType(package)
     sys.modules[package].__path__ = [str(ROOT / folder)]
