@@ -7,6 +7,7 @@ from ._api import delete_self, lookup
 from ._declare import GrainSpec, grain, lifecycle
 from ._keys import Key, as_id, read_key, show_key, subject_of
 from ._operations import clear_quarantine, inspect, touch
+from ._placement import SingleNode
 from ._ref import GrainRef, as_grain_ref
 from ._registry import Registry, grain_spec
 from ._replication import replicate

@@ -16,7 +16,6 @@ from einkorn.supervision import Cell, ref_class
 
 from ._declare import GrainSpec
 from ._keys import Key
-from ._placement import Shard
 from ._ref import GrainRef
 from .activation._activation import Activation
 from .shapes import SlotNames
@@ -40,7 +39,7 @@ class GrainClass:
         self.hosted = hosted and self.runtime.lacks(spec) is None
         self.active: dict[Key, Activation] = {}
         self.resting: OrderedDict[Activation, float] = OrderedDict()  # since when, oldest first
-        self.shards: dict[int, Shard] = {}  # in a cluster: this node's
+        self.placement = registry.placements.of(self)
         self.unadopted = not is_guess or bool(spec.former_names)
         self.renames_slots = False  # so that other classes' turns pay for no translation
         self._is_guess = is_guess
@@ -93,35 +92,21 @@ class GrainClass:
         ref: GrainRef = ref_class(spec or self.spec, GrainRef)(self, key, self.runtime.options)
         return ref
 
-    def takes(self, key: Key) -> bool:
-        """Whether that grain's place is on this node."""
-        cluster = self.registry.cluster
-        return cluster is None or cluster.shard_for(self, key) is not None
-
     def cell_for(self, ref: GrainRef) -> Cell:
         """For a grain that is not active."""
-        cluster = self.registry.cluster
-        if cluster is None or self.takes(ref._key):
+        if self.placement.is_here(ref._key):
             return self.new_activation(ref._key)
         if self.unadopted and not self._is_guess:
             self.registry.shapes.check_at_once(self.spec)
-        return cluster.envoy(ref)
+        return self.placement.remote_target(ref)
 
     def new_activation(self, key: Key) -> Activation:
         if not self.hosted:
             why = self.runtime.lacks(self.spec) or "add it to open_system(classes=...)"
             raise NotDelivered(f"nothing hosts {self.name}: {why}")
         activation = self.active[key] = Activation(self, key)
-        self.settle_in(activation, key)
+        self.placement.enter(activation, key)
         return activation
-
-    def settle_in(self, activation: Activation, key: Key) -> bool:
-        """Make it a resident of that key's shard, unless that is not open on this node."""
-        if (cluster := self.registry.cluster) is None:
-            return True
-        if (shard := cluster.shard_for(self, key)) is not None:
-            shard.take_in(activation)
-        return shard is not None
 
     def activations(self) -> list[Activation]:
         return list(dict.fromkeys(self.active.values()))

@@ -37,5 +37,5 @@ def touch(ref: GrainRef, when: float) -> None:
     kind, grain = ref._kind, ref._existing_cell()
     if grain is not None:
         kind.touch(grain, when)
-    elif (cluster := kind.registry.cluster) is not None and not kind.takes(ref._key):
-        cluster.perform_later(ref, "touch", when - trio.current_time())
+    elif not kind.placement.is_here(ref._key):
+        kind.placement.request_later(ref, "touch", when - trio.current_time())

@@ -1,84 +1,96 @@
-"""The seam between grains and a cluster: which shards are here, and where other mail goes."""
+"""The seam between grains and a cluster: whether a grain is here, and where else its messages go.
 
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Protocol
+Each grain class has a `Placement`. On a store with one host that is `SingleNode`, so the code of
+grains is the same with and without a cluster.
+"""
 
-from einkorn._core.errors import NotDelivered
+from typing import Any, NoReturn, Protocol, TypeVar
+
 from einkorn.store import CancelMail, NewMail
 from einkorn.supervision import Cell, Ref
 
 from ._keys import Key
 
-if TYPE_CHECKING:
-    from ._class import GrainClass
-    from .activation._activation import Activation
+G_contra = TypeVar("G_contra", contravariant=True)  # an activation
 
 
-class ShardMoved(NotDelivered):
-    """The grain is not on this node, or no longer. The message had no effect here."""
-
-    id: int | None = None  # that its name is bound to
-
-
-class Shard:
-    """One that this node owns. Only an open one takes new residents."""
-
-    __slots__ = ("number", "shard_epoch", "open", "residents", "refusals", "on_empty")
-
-    def __init__(self, number: int, shard_epoch: int) -> None:
-        self.number = number
-        self.shard_epoch = shard_epoch
-        self.open = True
-        self.residents: dict[Activation, None] = {}
-        self.refusals = 0  # how often it has failed to empty in time
-        self.on_empty: Callable[[], object] | None = None
-
-    def take_in(self, grain: "Activation") -> None:
-        if grain.shard is not self:
-            if grain.shard is not None:
-                grain.shard.let_go(grain)
-            grain.shard = self
-            self.residents[grain] = None
-
-    def let_go(self, grain: "Activation") -> None:
-        del self.residents[grain]
-        grain.shard = None
-        if not self.residents and self.on_empty is not None:
-            self.on_empty()
-
-
-class Cluster(Protocol):
-    """`ClusterNode` says what each of these does."""
+class Placement(Protocol[G_contra]):
+    """Says where the grains of one class are, and reaches those on other nodes."""
 
     @property
-    def cut_off(self) -> bool: ...
+    def is_shared(self) -> bool:
+        """Whether other nodes write to the store too."""
 
-    def shard_for(self, kind: "GrainClass", key: Key) -> Shard | None: ...
+    @property
+    def has_shards(self) -> bool:
+        """Whether any grain of the class has its place on this node."""
 
-    def may_own(self, kind: "GrainClass", key: Key) -> bool: ...
+    @property
+    def is_owned_anywhere(self) -> bool:
+        """Whether some node of a cluster owns shards of the class."""
 
-    def envoy(self, ref: Ref) -> Cell: ...
+    def is_here(self, key: Key) -> bool:
+        """Tell whether that grain may be activated on this node now."""
 
-    def learn_name(self, kind: "GrainClass", name: str, id: int) -> None: ...
+    def may_own(self, key: Key) -> bool:
+        """Tell whether it is here, or may be again after a handover that is not over."""
 
-    def moved(self, kind: "GrainClass", key: Key) -> ShardMoved: ...
+    async def is_remote(self, key: Key) -> bool:
+        """Tell whether another node may have it in memory."""
 
-    def announce(self, post: "Iterable[tuple[GrainClass, NewMail | CancelMail]]") -> None: ...
+    def enter(self, grain: G_contra, key: Key) -> bool:
+        """Count an activation into that key's shard. Return False if the key is not here."""
 
-    def is_offered(self, name: str) -> bool: ...
+    def leave(self, grain: G_contra) -> None:
+        """Count an activation out of its shard, if it is in one."""
 
-    def has_owners(self, kind: "GrainClass") -> bool: ...
+    def learn_name(self, name: str, id: int) -> None:
+        """Note that a name is bound to an id, whose shard may be another than the name's."""
 
-    def kind_named(self, name: str, defined_as: str) -> "GrainClass": ...
+    def remote_target(self, ref: Ref) -> Cell:
+        """Return what takes a message for a grain that is not here."""
 
-    def welcomes(self, peer: str | None, chain: bytes) -> bool: ...
+    def announce(self, item: NewMail | CancelMail) -> None:
+        """Tell the owner of a grain that is not here that its stored mail has changed."""
 
-    def perform_later(self, ref: Ref, verb: str, *arguments: object) -> None: ...
+    async def request(self, ref: Ref, name: str, *arguments: object) -> Any:
+        """Have the grain's owner do one of `transport/_requests.py`, and return the result."""
 
-    async def is_far(self, kind: "GrainClass", key: Key) -> bool: ...
+    def request_later(self, ref: Ref, name: str, *arguments: object) -> None:
+        """Make such a request in the background, where a failure is only logged."""
 
-    async def perform(self, ref: Ref, verb: str, subject: object, *arguments: object) -> Any: ...
 
-    async def offer(self, name: str, defined_as: str) -> None: ...
+class SingleNode:
+    """The placement of every class on a store with one host: all its grains are here."""
 
-    async def introduce(self, name: str, defined_as: str) -> bool: ...
+    is_shared = False
+    has_shards = True
+    is_owned_anywhere = False
+
+    def of(self, kind: object) -> "SingleNode":
+        return self
+
+    def is_offered(self, name: str) -> bool:
+        return False
+
+    def is_here(self, key: Key) -> bool:
+        return True
+
+    may_own = is_here
+
+    async def is_remote(self, key: Key) -> bool:
+        return False
+
+    def enter(self, grain: object, key: Key) -> bool:
+        return True
+
+    def leave(self, grain: object) -> None:
+        pass
+
+    def learn_name(self, name: str, id: int) -> None:
+        pass
+
+    def _no_other_node(self, *arguments: object, **named: object) -> NoReturn:
+        raise AssertionError("a store with one host has no grain elsewhere")
+
+    remote_target = announce = request = request_later = _no_other_node

@@ -46,13 +46,10 @@ class GrainRef(Ref):
         return self._kind.active.get(self._key)
 
     async def _is_far(self) -> bool:
-        cluster = self._kind.registry.cluster
-        return cluster is not None and await cluster.is_far(self._kind, self._key)
+        return await self._kind.placement.is_remote(self._key)
 
     async def _perform(self, verb: str, *arguments: object) -> Any:
-        cluster = self._kind.registry.cluster
-        assert cluster is not None
-        return await cluster.perform(self, verb, self, *arguments)
+        return await self._kind.placement.request(self, verb, *arguments)
 
     async def _status(self) -> Status:
         if await self._is_far():
@@ -65,7 +62,7 @@ class GrainRef(Ref):
 
     def _has_room(self) -> bool:
         cell = self._existing_cell()
-        if cell is None and self._kind.takes(self._key):
+        if cell is None and self._kind.placement.is_here(self._key):
             return self._kind.registry.seats.takes_newcomers()
         return self._cell().has_room()
 

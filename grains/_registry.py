@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import suppress
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Protocol
 
 import trio
 
@@ -16,7 +16,7 @@ from einkorn.tombstones import Mark
 from ._class import GrainClass
 from ._declare import GrainSpec, clash
 from ._keys import Key, as_key
-from ._placement import Cluster
+from ._placement import Placement
 from ._ref import GrainRef
 from ._replication import check_replication
 from .activation._activation import Activation
@@ -39,18 +39,28 @@ def grain_spec(cls: object, needed_by: str) -> GrainSpec:
     raise TypeError(f"{needed_by} takes a class declared with @ek.grain, and {name} is not")
 
 
+class Placements(Protocol):
+    """Places the classes of one system: `SingleNode`, or the cluster."""
+
+    def of(self, kind: GrainClass) -> Placement[Activation]: ...
+
+    def is_offered(self, name: str) -> bool:
+        """Tell whether a node of a cluster offers to host the class with that stored name."""
+
+
 class Registry:
     def __init__(
         self,
         runtime: Runtime,
         backend: Backend,
+        placements: Placements,
         classes: Iterable[GrainSpec] | None,
         max_active: int,
         idempotency_window: float,
     ) -> None:
         self.runtime = runtime
         self.backend = backend
-        self.cluster: Cluster | None = None
+        self.placements = placements
         self.kinds: dict[str, GrainClass] = {}
         self.seats = ActivationLimit(max_active, self.kinds.values(), runtime.clock)
         self.idempotency_window = idempotency_window

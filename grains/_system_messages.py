@@ -92,11 +92,11 @@ class _Christening(Rider):
         self._ref, self._name = ref, name
 
     def settled(self, failed: EinkornError | None) -> None:
-        ref, cluster = self._ref, self._ref._kind.registry.cluster
+        ref, placement = self._ref, self._ref._kind.placement
         if failed is None:
             christen(ref, self._name)
-            if cluster is not None and not ref._kind.takes(ref._key):
-                cluster.perform_later(ref, "christen", self._name)
+            if not placement.is_here(ref._key):
+                placement.request_later(ref, "christen", self._name)
 
 
 @raises(NameTaken)

@@ -30,7 +30,6 @@ from einkorn.supervision import (
 from einkorn.tombstones import Mark
 
 from .._keys import Key, subject_of
-from .._placement import Shard
 from ..mail._ordering import give_way, keep_order, let_asks_go_first, release_held
 from ..replay._recorder import journal_of
 from ..state._holding import Returned, wrap_result
@@ -60,7 +59,7 @@ class Activation(Cell):
     __slots__ = (
         *("kind", "key", "aliases", "id", "name", "name_stored", "version", "phase", "stored"),
         *("state", "gate", "seated", "leaving", "used", "used_at", "setback", "_changed"),
-        *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_outcomes", "shard"),
+        *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_outcomes"),
         *("held", "found_no_mail"),
     )
 
@@ -80,7 +79,6 @@ class Activation(Cell):
         self.stored: StoredGrain | None = None  # from the load until it is decoded
         self.state: State | None = None
         self.gate = Gate(self)
-        self.shard: Shard | None = None  # in a cluster
         self.seated = False
         self.leaving = False
         self.used = True  # since it last rested; idle turns do not count
@@ -378,8 +376,7 @@ class Activation(Cell):
             if self.kind.active.get(key) is self:
                 del self.kind.active[key]
         self.kind.registry.seats.release(self)
-        if self.shard is not None:
-            self.shard.let_go(self)
+        self.kind.placement.leave(self)
         for message in self.take_all_mail():
             assert message.ref is not None
             message.ref._cell().readmit(message)

@@ -42,9 +42,9 @@ async def locate(grain: "Activation") -> None:
     except Exception as error:
         _fail_to_load(grain, error)
         return
-    if (cluster := grain.kind.registry.cluster) is not None and grain.name_stored:
-        cluster.learn_name(grain.kind, grain.name, grain.id)
-    if not grain.kind.settle_in(grain, grain.id):
+    if grain.name_stored:
+        grain.kind.placement.learn_name(grain.name, grain.id)
+    if not grain.kind.placement.enter(grain, grain.id):
         grain.retire()  # its mail follows the id, to another node if need be
         return
     holder = grain.kind.active.setdefault(grain.id, grain)

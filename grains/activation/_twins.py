@@ -44,7 +44,7 @@ def exclude_twin(grain: "Activation", change: Change) -> None:
     """Stop the twin from getting state, as this change gives the grain its first."""
     if (twin := twin_of(grain)) is None:
         return
-    if grain.kind.registry.cluster is not None:
+    if grain.kind.placement.is_shared:
         change.twin = twin
     if (rival := _activation_of(grain, twin)) is not None and rival.version is None:
         if rival.turn is not None:

@@ -3,5 +3,6 @@
 from ._balance import willing_hosts
 from ._caller import ClusterCaller
 from ._node import ClusterNode
+from ._placement import ClusterPlacements
 
-__all__ = ["ClusterCaller", "ClusterNode", "willing_hosts"]
+__all__ = ["ClusterCaller", "ClusterNode", "ClusterPlacements", "willing_hosts"]

@@ -2,8 +2,9 @@
 
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
 
+from einkorn._core.errors import NodeGone
 from einkorn.supervision import (
     AnyActorRef,
     Cell,
@@ -26,7 +27,8 @@ from einkorn.supervision import (
     tell_in_memory,
 )
 
-from ..transport import VERBS, Call, NodeGone, Tell
+from ..transport import VERBS, Call, Tell, perform_verb
+from ._envoy import Envoy
 
 if TYPE_CHECKING:
     from ._node import ClusterNode
@@ -48,7 +50,7 @@ class FarActorRef(AnyActorRef):
         return self._spec.name, self._origin, self._serial
 
     def _cell(self) -> Cell:
-        return self._node.envoy(self)
+        return cast(Cell, Envoy(self._node.router, self))
 
     def _existing_cell(self) -> None:
         return None
@@ -69,7 +71,7 @@ class FarActorRef(AnyActorRef):
 
     async def _perform(self, verb: str, *arguments: object) -> Any:
         try:
-            return await self._node.perform(self, verb, self, *arguments)
+            return await perform_verb(self._node.call, self, self._origin, verb, self, *arguments)
         except NodeGone:  # and its actors with it
             ended = ended_actor(self._runtime, *self._address())
         return await VERBS[verb].run(ended, *arguments)
@@ -96,7 +98,7 @@ class FarActorRef(AnyActorRef):
 
     async def _cancel_now(self, handle: Handle) -> None:
         try:
-            await self._node.perform(self, "cancel", handle)
+            await perform_verb(self._node.call, self, self._origin, "cancel", handle)
         except NodeGone:
             return
 

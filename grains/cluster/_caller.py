@@ -5,10 +5,10 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from einkorn._core.codec import Codec
-from einkorn._core.errors import NotDelivered
+from einkorn._core.errors import NoNode, NotDelivered
 from einkorn.store import Peer, Roster, RosterReader
 
-from ..transport import Call, Caller, Connection, Link, Network, NoNode, Notice, Request
+from ..transport import Call, Caller, Connection, Link, Network, Notice, Request
 from ._router import Router
 from ._scout import RosterWatcher
 
@@ -23,7 +23,8 @@ class ClusterCaller(Caller):
     def __init__(self, roster_reader: RosterReader, network: Network) -> None:
         super().__init__(self._dial_any, roster_reader.where)
         self.scout = RosterWatcher(roster_reader)
-        self.dispatcher = self.router = Router(self, self.scout, network, self.clock)
+        self.dispatcher = self.router = Router(self.scout, network, self.clock)
+        self.router.start(self)
         self._count_silence()
 
     async def open(self, timeout: float, *, wait: bool) -> None:

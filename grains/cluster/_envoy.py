@@ -4,21 +4,21 @@ An envoy stands where the receiver's cell would, so every way of sending reaches
 no code of its own. If the grain turns out to be here after all, the message goes to its real cell.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
 import trio
 
-from einkorn._core.errors import EinkornError, MailboxFull, NotDelivered
+from einkorn._core.errors import EinkornError, MailboxFull, NotDelivered, ShardMoved, Unhosted
 from einkorn.supervision import NEW, QUEUED, WAITING, Cell, Ref, Turn, chain_of
 
 from .._keys import Key
 from .._ref import GrainRef
 from ..transport import MAX_CALLS, Answer, Ask, Call, IncomingCall, ToGrain
-from ._router import Unhosted
+from ._router import Router
 
 if TYPE_CHECKING:
     from ._actors import FarActorRef
-    from ._node import ClusterNode
 
 
 class Envoy(Call):
@@ -27,11 +27,14 @@ class Envoy(Call):
     turn = None
     mailbox = None
 
-    def __init__(self, node: "ClusterNode", ref: Ref) -> None:
-        self.runtime = node.runtime
+    def __init__(
+        self, router: Router, ref: Ref, moved: Callable[[Key], ShardMoved] | None = None
+    ) -> None:
+        self.runtime = ref._runtime
         self.spec = ref._spec
         self.kind = Ask
-        self._node = node
+        self._router = router
+        self._moved = moved
         self._ref = ref
         self._key: Key | None = None
         self._shard_epoch = 0
@@ -46,14 +49,14 @@ class Envoy(Call):
         return self._message.label
 
     def has_room(self) -> bool:
-        return self._node.router.waiting < MAX_CALLS
+        return self._router.waiting < MAX_CALLS
 
     def admit(self, message: Turn, *, force: bool = False) -> None:
         ref, self._message, self._forced = self._ref, message, force
         message.cell = cast(Cell, self)
         if isinstance(ref, GrainRef):
             if isinstance(message, IncomingCall) and message.on_answer is not None:
-                message.answer(None, self._node.moved(ref._kind, ref._key))
+                message.answer(None, self._moved and self._moved(ref._key))
                 return
             self.to = ToGrain(ref._kind.name, ref._key, ref._spec.defined_as)
         else:
@@ -68,7 +71,7 @@ class Envoy(Call):
             self.runtime.collector.message_queued(message)
         self.runtime.begin_work()
         self._admitting = True
-        self.start(self._node.router, message.time_left(ref._options.timeout))
+        self.start(self._router, message.time_left(ref._options.timeout))
         self._admitting = False
 
     def readmit(self, message: Turn) -> None:
@@ -98,7 +101,7 @@ class Envoy(Call):
         ref = self._ref
         if not (self.can_stay and isinstance(ref, GrainRef)):
             return False
-        if self._node.shard_for(ref._kind, ref._key) is None:
+        if not ref._kind.placement.is_here(ref._key):
             return False
         if self._message.expired:
             self.give_up(NotDelivered, f"it did not begin within {self.timeout:g} s")

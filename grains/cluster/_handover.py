@@ -7,16 +7,13 @@ that turn is calling one of them.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import trio
 
+from einkorn._core.errors import ShardMoved
 from einkorn.store import Membership
 
-from .._placement import Shard, ShardMoved
-
-if TYPE_CHECKING:
-    from .._class import GrainClass
+from ._placement import ClassPlacement, Shard
 
 _FIRST_PATIENCE = 0.25
 RESPITE = 0.2  # for the calls that waited at a shard which has been opened again
@@ -24,43 +21,43 @@ _MOST_RESIDENTS = 1024  # in the shards that are closed together, unless one alo
 _GRAINS_PER_STEP = 256
 
 
-def choose_shards(kind: "GrainClass", count: int) -> list[Shard]:
+def choose_shards(placement: ClassPlacement, count: int) -> list[Shard]:
     """The next to go: those that are least disturbed by it."""
-    any_tasks = bool(kind.registry.scheduler.tasks)
+    any_tasks = bool(placement.kind.registry.scheduler.tasks)
 
     def cost(shard: Shard) -> tuple[int, bool, int, int]:
         has_tasks = any_tasks and any(grain.tasks for grain in shard.residents)
-        return shard.refusals, has_tasks, len(shard.residents), -shard.number
+        return shard.reopened, has_tasks, len(shard.residents), -shard.number
 
-    if not (ready := [shard for shard in kind.shards.values() if not _is_held_up(shard)]):
+    if not (ready := [shard for shard in placement.shards.values() if not _is_held_up(shard)]):
         return []
     first, *others = sorted(ready, key=cost)[:count]
     chosen, residents = [first], len(first.residents)
     for shard in others:
         residents += len(shard.residents)
-        if residents > _MOST_RESIDENTS or shard.refusals != first.refusals:
+        if residents > _MOST_RESIDENTS or shard.reopened != first.reopened:
             break
         chosen.append(shard)
     return chosen
 
 
 def _is_held_up(shard: Shard) -> bool:
-    return shard.refusals > 0 and any(g.leaving and g.turn is not None for g in shard.residents)
+    return shard.reopened > 0 and any(g.leaving and g.turn is not None for g in shard.residents)
 
 
 def patience_for(shards: list[Shard]) -> float:
-    return _FIRST_PATIENCE * 2.0 ** min(shards[0].refusals, 16)
+    return _FIRST_PATIENCE * 2.0 ** min(shards[0].reopened, 16)
 
 
 class Handover:
     def __init__(
         self,
-        kind: "GrainClass",
+        placement: ClassPlacement,
         shards: list[Shard],
         membership: Membership,
         released: Callable[[], object],
     ) -> None:
-        self._kind = kind
+        self._placement = placement
         self._closed = shards
         self._membership = membership
         self._released = released
@@ -76,13 +73,12 @@ class Handover:
             await self._release_as_they_empty(patience)
         finally:
             for shard in self._closed:
-                shard.open, shard.on_empty = True, None
-                shard.refusals += 1
+                shard.reopen()
         return not self._closed
 
     async def _close(self) -> None:
         for shard in self._closed:
-            shard.open, shard.on_empty = False, lambda: self._emptied.set()
+            shard.close(lambda: self._emptied.set())
         grains = [grain for shard in self._closed for grain in shard.residents]
         for count, grain in enumerate(grains, 1):
             grain.passivate()
@@ -102,15 +98,13 @@ class Handover:
                     await self._emptied.wait()
 
     async def _release(self, empty: list[Shard]) -> None:
-        kind = self._kind
+        kind = self._placement.kind
         await kind.runtime.committer.commit(
             object(), None
         )  # tasks that were cut hand their rows back
         self._closed = [shard for shard in self._closed if shard not in empty]
         # Whatever becomes of the release, only the store can say that they are still this node's.
-        numbers = [shard.number for shard in empty if kind.shards.get(shard.number) is shard]
-        for number in numbers:
-            del kind.shards[number]
+        numbers = self._placement.let_go(empty)
         await self._membership.release(kind.name, numbers)
         self._released()
 

@@ -5,102 +5,92 @@ as it is made, and a count that does not match shows a gap. Telling the others w
 wanted would save traffic, but each subscription would have to wait for all of them.
 """
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import msgpack
 
-from einkorn.store import CancelMail, GrainAddress, NewMail
+from einkorn.store import CancelMail
+from einkorn.supervision import Runtime
 from einkorn.tombstones import Sighting
 
-from ..transport import MAX_UNREAD_EVENTS, Notice, ProtocolError, Server, Session
-
-if TYPE_CHECKING:
-    from .._class import GrainClass
-    from ._node import ClusterNode
+from ..transport import MAX_UNREAD_EVENTS, Connection, Notice
 
 
 class Notices:
-    def __init__(self, node: "ClusterNode", server: Server) -> None:
-        self._node = node
-        self._runtime = node.runtime
-        self._server = server
-        self._listeners: dict[str, Session] = {}  # the other nodes, once they have dialled this one
+    """Sends this node's notices, over the connections that the others have dialled."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._connections: dict[Connection, None] = {}  # of clients too
+        self._listeners: dict[str, Connection] = {}  # by node
         self._published = 0
-        self._behind: set[Session] = set()
-        self._heard: dict[str, int] = {}  # how many events each of the others has published
-        self._gone_quietly: set[str] = set()
+        self._behind: set[Connection] = set()
         self._hints: dict[tuple[str | None, str], None] = {}
 
-    def is_in_touch(self, node: str) -> bool:
-        return node in self._heard and self._listeners.get(node) in self._server.sessions
+    def reaches(self, node: str) -> bool:
+        return self._listeners.get(node) in self._connections
 
-    # Telling.
+    def add(self, connection: Connection) -> None:
+        """Start telling a caller. A node hears on the latest of its connections that is open."""
+        self._connections[connection] = None
+        if (peer := connection.node) is not None and peer != self._runtime.id:
+            self._listeners[peer] = connection
+        self._send_count(connection)
 
-    def greet(self, session: Session) -> None:
-        """Of a node's connections the latest is used, and once that has ended the one before."""
-        if (peer := session.connection.node) is not None and peer != self._runtime.id:
-            self._listeners[peer] = session
-        self._send_count(session)
+    def remove(self, connection: Connection) -> None:
+        self._connections.pop(connection, None)
 
     def pulse(self) -> None:
-        """It also shows the other end that the connection still works."""
-        sessions = self._server.sessions
+        """Send everyone the count of events, which also shows that the connection works."""
         self._listeners = {}
-        self._behind.intersection_update(sessions)
-        for session in sessions:
-            self.greet(session)
+        self._behind.intersection_update(self._connections)
+        for connection in self._connections:
+            self.add(connection)
 
-    def spread(self, topic: str, data: bytes | None) -> None:
+    def publish(self, topic: str, data: bytes | None) -> None:
+        """Send an event to the other nodes. None is counted and not sent, so they see a gap."""
         if data is None:
-            self._skip_event()
+            self._published += 1
+            for connection in self._listeners.values():
+                self._behind.add(connection)
+                self._send_count(connection)
             return
         event = Notice("event", topic, data)
-        for session in self._listeners.values():
-            if session in self._behind:
-                self._send_count(session)
-            if not _send(session, event):
-                self._behind.add(session)
+        for connection in self._listeners.values():
+            if connection in self._behind:
+                self._send_count(connection)
+            if not _send(connection, event):
+                self._behind.add(connection)
         self._published += 1
 
-    def _skip_event(self) -> None:
-        """It is counted but never sent, which the others take for a gap."""
-        self._published += 1
-        for session in self._listeners.values():
-            self._behind.add(session)
-            self._send_count(session)
-
-    def _send_count(self, session: Session, verb: str = "count") -> None:
-        if _send(session, Notice(verb, str(self._published), b"")):
-            self._behind.discard(session)
+    def _send_count(self, connection: Connection, name: str = "count") -> None:
+        if _send(connection, Notice(name, str(self._published), b"")):
+            self._behind.discard(connection)
 
     def say_farewell(self) -> None:
-        for session in self._listeners.values():
-            self._send_count(session, "farewell")
+        for connection in self._listeners.values():
+            self._send_count(connection, "farewell")
 
-    def tell_all(self, verb: str, text: str = "", value: bytes = b"") -> None:
-        for session in self._server.sessions if verb == "look" else self._listeners.values():
-            _send(session, Notice(verb, text, value))
+    def tell_all(self, name: str, text: str = "", value: bytes = b"") -> None:
+        """Send a notice to the other nodes, and one about the roster to clients too."""
+        for connection in self._connections if name == "look" else self._listeners.values():
+            _send(connection, Notice(name, text, value))
 
     def report_crash(self, sighting: Sighting) -> None:
         row = [sighting.pattern, sighting.time, sighting.sequence]
         self.tell_all("crash", "", msgpack.packb(row, unicode_errors="surrogatepass"))
 
-    def announce(self, post: "Iterable[tuple[GrainClass, NewMail | CancelMail]]") -> None:
-        """Mail has been stored. An owner that misses the hint finds it at its next tick."""
-        router = self._node.router
-        for kind, item in post:
-            owner = router.owner_of(kind.name, item.to.key)
-            if owner is None:
-                router.seek_host(kind.name, kind.spec.defined_as)
-            elif isinstance(item, NewMail):
-                self.hint(owner, kind.name)
-            elif (session := self._listeners.get(owner)) is not None:
-                row = msgpack.packb([item.to.key, item.stream, item.uid])
-                _send(session, Notice("recall", kind.name, row))
+    def cancel_mail(self, owner: str, type: str, cancel: CancelMail) -> None:
+        """Tell a grain's owner that mail has been cancelled, which it may be running."""
+        if (connection := self._listeners.get(owner)) is not None:
+            row = msgpack.packb([cancel.to.key, cancel.stream, cancel.uid])
+            _send(connection, Notice("recall", type, row))
 
-    def hint(self, owner: str | None, type: str) -> None:
-        """To all, if the owner is None. The hints of one batch go as one."""
+    def hint_at_mail(self, owner: str | None, type: str) -> None:
+        """Tell an owner, or with None every node, that a class has new mail.
+
+        The hints of one batch go as one. An owner that misses it finds the mail at its next tick.
+        """
         if owner != self._runtime.id:
             if not self._hints:
                 self._runtime.clock.call_later(0, self._send_hints)
@@ -111,59 +101,41 @@ class Notices:
         for owner, type in hints:
             if owner is None:
                 self.tell_all("mail", type)
-            elif (session := self._listeners.get(owner)) is not None:
-                _send(session, Notice("mail", type, b""))
+            elif (connection := self._listeners.get(owner)) is not None:
+                _send(connection, Notice("mail", type, b""))
 
-    # Hearing.
 
-    def hear(self, node: str, notice: Notice) -> None:
-        try:
-            self._hear(node, *notice)
-        except (ValueError, TypeError, OverflowError) as error:
-            raise ProtocolError(f"a notice is malformed ({type(error).__name__})") from None
+def _send(connection: Connection, notice: Notice) -> bool:
+    if has_room := connection.unsent <= MAX_UNREAD_EVENTS:
+        connection.send(notice)
+    return has_room
 
-    def _hear(self, node: str, verb: str, text: str, value: bytes) -> None:
-        match verb:
-            case "event":
-                self._heard[node] = self._heard.get(node, 0) + 1
-                self._runtime.bus.deliver_here(text, value)
-            case "count" | "farewell":
-                self._compare_counts(node, int(text))
-                if verb == "farewell":
-                    self._gone_quietly.add(node)
-            case "look":
-                self._node.scout.nudge()
-            case "place":
-                self._node.balancer.go_ahead(text)
-            case "mail":
-                self._node.balancer.look_for_mail(text)
-            case "recall":
-                self._recall(text, *msgpack.unpackb(value))
-            case "crash":
-                pattern, time, sequence = msgpack.unpackb(value, unicode_errors="surrogatepass")
-                sighting = Sighting(tuple(map(str, pattern)), float(time), int(sequence))  # type: ignore[arg-type]
-                self._runtime.crash_recorder.index.add(sighting)
 
-    def _compare_counts(self, node: str, count: int) -> None:
-        if count != (heard := self._heard.get(node)):
-            self._heard[node] = count
-            if count != (heard or 0):
-                self._runtime.bus.report_gap()
-            self._node.changed.unpark_all()
+class EventCounts:
+    """Counts the events that each other node has published, and reports the gaps to the bus."""
 
-    def _recall(self, type: str, key: int | str, stream: bytes, uid: str | None) -> None:
-        kind = self._node.balancer.offered(type)
-        if kind is not None and (grain := kind.active.get(key)) is not None:
-            grain.recall(CancelMail(GrainAddress(type, key), stream, uid))
+    def __init__(self, on_gap: Callable[[], object]) -> None:
+        self._on_gap = on_gap
+        self._heard: dict[str, int] = {}
+        self._said_farewell: set[str] = set()
+
+    def __contains__(self, node: str) -> bool:
+        return node in self._heard
+
+    def add_one(self, node: str) -> None:
+        self._heard[node] = self._heard.get(node, 0) + 1
+
+    def compare(self, node: str, count: int, *, is_last: bool) -> bool:
+        """Take the node's own count, and return whether it is another than the one kept here."""
+        heard, self._heard[node] = self._heard.get(node), count
+        if count != (heard or 0):
+            self._on_gap()
+        if is_last:
+            self._said_farewell.add(node)
+        return count != heard
 
     def forget(self, node: str) -> None:
-        """A node that left with no farewell may have published events that never came."""
-        if self._heard.pop(node, None) is not None and node not in self._gone_quietly:
-            self._runtime.bus.report_gap()
-        self._gone_quietly.discard(node)
-
-
-def _send(session: Session, notice: Notice) -> bool:
-    if has_room := session.connection.unsent <= MAX_UNREAD_EVENTS:
-        session.connection.send(notice)
-    return has_room
+        """Drop a node that has left. With no farewell, some of its events may never have come."""
+        if self._heard.pop(node, None) is not None and node not in self._said_farewell:
+            self._on_gap()
+        self._said_farewell.discard(node)

@@ -1,22 +1,21 @@
 """One node of a cluster: its parts, and all that grains and connections ask of them."""
 
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from typing import Any, cast
+from typing import Any
 
+import msgpack
 import trio
 
 from einkorn._core.codec import Limits
 from einkorn._core.errors import StoreError
-from einkorn.store import CancelMail, Deposed, Membership, NewMail, Peer, Profile, Roster
-from einkorn.supervision import Cell, Ref, passes_through
+from einkorn.store import CancelMail, Change, Deposed, GrainAddress, Peer, Profile, Roster
+from einkorn.supervision import passes_through
+from einkorn.tombstones import Sighting
 
 from .._class import GrainClass
-from .._keys import Key, subject_of
-from .._placement import Shard, ShardMoved
-from .._ref import GrainRef
 from .._registry import Registry
 from ..transport import (
     Admin,
@@ -24,19 +23,16 @@ from ..transport import (
     Endpoint,
     Greeting,
     Link,
-    Network,
+    Notice,
+    ProtocolError,
     Request,
     Server,
-    Session,
-    ToGrain,
-    perform_verb,
 )
-from ._actors import FarActorRef, FarActors
-from ._envoy import Envoy
-from ._followups import BackgroundRequests
-from ._news import Notices
-from ._router import NO_ANSWER, Router, password
-from ._scout import RosterWatcher
+from ._actors import FarActors
+from ._host import ClusterHost
+from ._news import EventCounts
+from ._placement import ClusterPlacements
+from ._router import NO_ANSWER, password
 from ._steward import ShardBalancer
 from ._term import Term
 
@@ -49,29 +45,29 @@ class ClusterNode:
     def __init__(
         self,
         registry: Registry,
-        membership: Membership,
-        network: Network,
+        placements: ClusterPlacements,
         endpoint: Endpoint,
         admin: Admin,
         longest_turn: float,
     ) -> None:
         self.registry = registry
+        self.placements = placements
         self.runtime = runtime = registry.runtime
         self.id: str = runtime.id
-        self.membership = membership
+        self.membership = membership = placements.membership
+        network = placements.network
         self.changed = trio.lowlevel.ParkingLot()  # the roster, the links or this node's shards
-        self.scout = RosterWatcher(membership)
-        self.router = Router(self, self.scout, network, runtime.clock)
+        self.scout, self.router = placements.watcher, placements.router
+        self.news, self.followups = placements.notices, placements.background
+        self.call = placements.call
         self.balancer = ShardBalancer(self, longest_turn)
         passwords = (password(membership.cluster, way, runtime.id) for way in ("from", "to"))
-        self.server = Server(
-            registry, endpoint.listener, admin, Greeting(self.limits, runtime.id, *passwords)
-        )
-        self.news = Notices(self, self.server)
+        host = ClusterHost(registry, admin, placements, self)
+        self.server = Server(host, endpoint.listener, Greeting(self.limits, runtime.id, *passwords))
+        self._counts = EventCounts(runtime.bus.report_gap)
         capabilities = tuple(sorted(runtime.capabilities))
         self.term = Term(self, Profile(runtime.id, endpoint.address, network.secure, capabilities))
         self.actors = FarActors(self)
-        self.followups = BackgroundRequests(runtime)
         self._endpoint = endpoint
         self._handing_over = False
 
@@ -80,11 +76,10 @@ class ClusterNode:
     async def join(self) -> None:
         """When this returns, the node has made its offers and taken what was free."""
         runtime = self.runtime
-        self.registry.cluster = self
+        self.router.start(self)
         runtime.far_actor = self.actors.find
-        runtime.bus.spread = self.news.spread
+        runtime.bus.spread = self.news.publish
         runtime.crash_recorder.report = self.news.report_crash
-        self.server.on_session = self._met
         runtime.start_task(self.server.run)
         self._pulse()
         await self.term.begin()
@@ -135,7 +130,7 @@ class ClusterNode:
             await self.scout.look()
 
     def _has_tried(self, node: str) -> bool:
-        return self.news.is_in_touch(node) or self.router.link_to(node).has_failed
+        return self.is_in_touch(node) or self.router.link_to(node).has_failed
 
     async def hand_over_everything(self) -> None:
         """The start of a shutdown. Meanwhile the shards that are left serve the other nodes."""
@@ -185,13 +180,17 @@ class ClusterNode:
         self.changed.unpark_all()
         await self.term.watch(roster)
 
-    def _met(self, session: Session) -> None:
-        self.news.greet(session)
-        if (node := session.connection.node) is not None:
+    def met(self, node: str | None) -> None:
+        """Note that a node or a client has dialled this node."""
+        if node is not None:
             self.scout.nudge()
             if (link := self.router.links.get(node)) is not None:
                 link.hurry()
         self.changed.unpark_all()
+
+    def is_in_touch(self, node: str) -> bool:
+        """Tell whether notices pass between that node and this one, in both directions."""
+        return node in self._counts and self.news.reaches(node)
 
     def _pulse(self) -> None:
         self.news.pulse()
@@ -222,66 +221,70 @@ class ClusterNode:
             if task.mail.sequence in missing and task in running:
                 task.interrupt()
 
-    # For grains.
+    def hear(self, node: str, notice: Notice) -> None:
+        """Act on another node's notice. One of an unknown name is ignored."""
+        try:
+            self._hear(node, *notice)
+        except (ValueError, TypeError, OverflowError) as error:
+            raise ProtocolError(f"a notice is malformed ({type(error).__name__})") from None
 
-    def shard_for(self, kind: GrainClass, key: Key) -> Shard | None:
-        """The shard in which that grain may be activated, if it is open on this node."""
-        shard = kind.shards.get(self.router.shard_of(kind.name, key))
-        return shard if shard is not None and shard.open else None
+    def _hear(self, node: str, name: str, text: str, value: bytes) -> None:
+        match name:
+            case "event":
+                self._counts.add_one(node)
+                self.runtime.bus.deliver_here(text, value)
+            case "count" | "farewell":
+                if self._counts.compare(node, int(text), is_last=name == "farewell"):
+                    self.changed.unpark_all()
+            case "look":
+                self.scout.nudge()
+            case "place":
+                self.balancer.go_ahead(text)
+            case "mail":
+                self.balancer.look_for_mail(text)
+            case "recall":
+                key, stream, uid = msgpack.unpackb(value)
+                kind = self.balancer.offered(text)
+                if kind is not None and (grain := kind.active.get(key)) is not None:
+                    grain.recall(CancelMail(GrainAddress(text, key), stream, uid))
+            case "crash":
+                pattern, time, sequence = msgpack.unpackb(value, unicode_errors="surrogatepass")
+                sighting = Sighting(tuple(map(str, pattern)), float(time), int(sequence))  # type: ignore[arg-type]
+                self.runtime.crash_recorder.index.add(sighting)
 
-    def may_own(self, kind: GrainClass, key: Key) -> bool:
-        """A shard that is closed, or whose release is in doubt, may yet be opened again."""
-        here = self.router.shard_of(kind.name, key) in kind.shards
-        return here or self.router.owner_of(kind.name, key) == self.id
+    # For the system.
 
-    def envoy(self, ref: Ref) -> Cell:
-        return cast(Cell, Envoy(self, ref))
+    @property
+    def roster(self) -> Roster:
+        """The cluster as this node last saw it."""
+        return self.scout.roster
 
-    def learn_name(self, kind: GrainClass, name: str, id: int) -> None:
-        self.router.learn_name(kind.name, name, id)
+    @property
+    def is_ready(self) -> bool:
+        """Whether the node is in touch with the store, and is not draining."""
+        in_touch = self.term.in_force and self.scout.trouble is None and not self.cut_off
+        return in_touch and not self.term.profile.draining
 
-    def moved(self, kind: GrainClass, key: Key) -> ShardMoved:
-        """For a caller on another node: the grain is not here."""
-        error = ShardMoved(f"{subject_of(kind.name, key)} is not on this node")
-        if isinstance(id := self.router.unalias(kind.name, key), int):
-            error.id = id
-        return error
+    async def catch_up(self) -> None:
+        """Read the roster, balance the shards and look for mail, without waiting for a tick."""
+        with suppress(StoreError):
+            await self.scout.look()
+            await self.balancer.balance()
+            await self.look_for_mail()
 
-    def announce(self, post: Iterable[tuple[GrainClass, NewMail | CancelMail]]) -> None:
-        self.news.announce(post)
+    async def find_hosts(self, name: str) -> bool:
+        """Ask every node to offer a class, and tell whether any does."""
+        await self.introduce(name, "")
+        return self.placements.is_offered(name)
 
-    async def is_far(self, kind: GrainClass, key: Key) -> bool:
-        """Whether another node may have the grain in memory."""
-        if isinstance(key, str) and key not in kind.active and not self.runtime.closed:
-            await kind.adopt()
-            if (id := await self.registry.backend.resolve(kind.name, key)) is not None:
-                self.learn_name(kind, key, id)
-        if key in kind.active or self.router.shard_of(kind.name, key) in kind.shards:
-            return False
-        return self.has_owners(kind) and not self.runtime.closed
+    async def commit_unhosted(self, change: Change) -> None:
+        await self.balancer.commit_unhosted(change)
 
-    def is_offered(self, name: str) -> bool:
-        """Tell whether any node offers to host the class that is stored under that name."""
-        placement = self.scout.roster.classes.get(name)
-        return placement is not None and bool(placement.hosts)
+    def announce_mail(self, name: str) -> None:
+        self.news.hint_at_mail(None, name)
 
-    def has_owners(self, kind: GrainClass) -> bool:
-        placement = self.scout.roster.classes.get(kind.name)
-        return placement is not None and any(placement.owners)
-
-    async def call(self, call: Call, timeout: float) -> Any:
-        return call.read(self.runtime.codec, await call.perform(self.router, timeout))
-
-    async def perform(self, ref: Ref, verb: str, subject: object, *arguments: object) -> Any:
-        """Have a verb of `transport/_verbs.py` done where the ref leads."""
-        if isinstance(ref, GrainRef):
-            to: ToGrain | str = ToGrain(ref._kind.name, ref._key, ref._spec.defined_as)
-        else:
-            to = cast(FarActorRef, ref)._origin
-        return await perform_verb(self.call, ref, to, verb, subject, *arguments)
-
-    def perform_later(self, ref: Ref, verb: str, *arguments: object) -> None:
-        self.followups.add(verb, partial(self.perform, ref, verb, ref, *arguments))
+    def end_calls(self) -> None:
+        self.router.close("the system has shut down")
 
     async def ask_others(
         self, verb: str, text: str, value: object, timeout: float
@@ -305,10 +308,10 @@ class ClusterNode:
 
     # For connections.
 
-    def kind_named(self, name: str, defined_as: str) -> GrainClass:
+    def class_named(self, name: str, defined_as: str) -> GrainClass:
         return self.balancer.offered(name) or self.registry.kind_named(name, defined_as)
 
-    def welcomes(self, peer: str | None, chain: bytes) -> bool:
+    def admits_while_closing(self, peer: str | None, chain: bytes) -> bool:
         """While it shuts down: what accepted work has led to, here or on a node that also is."""
         caller = self.scout.roster.nodes.get(peer or "")
         also_leaving = caller is not None and caller.profile.draining
@@ -317,7 +320,7 @@ class ClusterNode:
     async def offer(self, name: str, defined_as: str) -> None:
         """Say so in the store, if this node can host the class."""
         if self.term.in_force and not self.runtime.closed:
-            await self.balancer.offer(self.kind_named(name, defined_as))
+            await self.balancer.offer(self.class_named(name, defined_as))
 
     async def introduce(self, name: str, defined_as: str) -> bool:
         """A class is in use for the first time. Returns whether every node has been asked."""
@@ -346,7 +349,7 @@ class ClusterNode:
 
     def linked(self, node: str, link: Link) -> None:
         if node != self.id:
-            link.on_notice = partial(self.news.hear, node)
+            link.on_notice = partial(self.hear, node)
 
     def unlinked(self, node: str) -> None:
-        self.news.forget(node)
+        self._counts.forget(node)

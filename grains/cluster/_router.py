@@ -19,11 +19,13 @@ from einkorn._core.clock import Clock
 from einkorn._core.codec import Limits
 from einkorn._core.errors import (
     EinkornError,
+    NodeGone,
     NotDelivered,
     OutcomeUnknown,
     SchemaError,
     StoreError,
     SystemClosed,
+    Unhosted,
 )
 from einkorn._core.failures import clone, text_of
 from einkorn.store import U64_END, ClassShards, Peer, Roster, id_for_name, shard_of
@@ -39,7 +41,6 @@ from ..transport import (
     Greeting,
     Link,
     Network,
-    NodeGone,
     Refused,
     ToGrain,
 )
@@ -50,10 +51,6 @@ NO_ANSWER = (NotDelivered, OutcomeUnknown, StoreError, SystemClosed)  # as oppos
 
 _MOST_ALIASES = 65_536
 _LAST_WORDS = 0.2  # how long the link to a node that has left stays open, for answers on their way
-
-
-class Unhosted(NotDelivered):
-    """No node offers the class."""
 
 
 class RouterOwner(Protocol):
@@ -85,13 +82,10 @@ def password(cluster: str, direction: str, node: str) -> str:
 
 
 class Router:
-    def __init__(
-        self, traveller: RouterOwner, scout: RosterWatcher, network: Network, clock: Clock
-    ) -> None:
+    def __init__(self, scout: RosterWatcher, network: Network, clock: Clock) -> None:
         self.clock = clock
         self.numbers: Iterator[int] = itertools.count(1)
         self.links: dict[str, Link] = {}
-        self._traveller = traveller
         self._scout = scout
         self._network = network
         self._limbo = Calls(clock, self.numbers)
@@ -100,6 +94,10 @@ class Router:
         self._seeking: set[str] = set()
         self._closed: str | None = None
         self._taste = unique_id()
+
+    def start(self, owner: RouterOwner) -> None:
+        """Begin to route for a node or a client. No call may be placed before."""
+        self._traveller = owner
         self._count_silence()
 
     @property
@@ -131,6 +129,10 @@ class Router:
     def owner_of(self, type: str, key: Key) -> str | None:
         placement = self._scout.roster.classes.get(type)
         return None if placement is None else placement.owners[self.shard_of(type, key)]
+
+    def has_owners(self, type: str) -> bool:
+        shards = self._scout.roster.classes.get(type)
+        return shards is not None and any(shards.owners)
 
     def any_node(self) -> str | None:
         """The best that there is; clients differ on equals, so that they spread out."""
@@ -236,8 +238,7 @@ class Router:
     # Classes that have no host.
 
     def seek_host(self, type: str, defined_as: str) -> None:
-        placement = self._scout.roster.classes.get(type)
-        if type not in self._seeking and not (placement and any(placement.owners)):
+        if type not in self._seeking and not self.has_owners(type):
             self._seeking.add(type)
             self._traveller.start_work(partial(self._seek, type, defined_as))
 

@@ -1,8 +1,6 @@
 """Keeps this node's shards at its quota, class by class.
 
-Invariant: a shard is in `kind.shards` only while the store says that it is this node's, and is
-added only after the claim has committed, so its grains load what the last owner wrote. While a
-class is handing shards over, nothing else changes which ones it has.
+Invariant: while a class is handing shards over, nothing else changes which ones it has.
 """
 
 import math
@@ -17,11 +15,11 @@ from einkorn._core.errors import EinkornError, StoreError
 from einkorn.store import Change, ClassShards, Roster, shard_of
 
 from .._class import GrainClass
-from .._placement import Shard
 from ..activation._gate import Rider
 from ..mail._outbox import commit_change
 from ._balance import quota_of
 from ._handover import RESPITE, Handover, choose_shards, patience_for
+from ._placement import Shard
 
 if TYPE_CHECKING:
     from ._node import ClusterNode
@@ -37,6 +35,7 @@ class _Offer(NamedTuple):
 class ShardBalancer:
     def __init__(self, node: "ClusterNode", longest_turn: float) -> None:
         self._node = node
+        self._of = node.placements.of
         self._runtime = node.runtime
         self._registry = node.registry
         self._membership = node.membership
@@ -149,38 +148,29 @@ class ShardBalancer:
         self, kind: GrainClass, placement: ClassShards, roster: Roster, at_once: bool
     ) -> None:
         quota = quota_of(self._runtime.id, placement, roster.nodes)
-        if placement.owners.count(self._runtime.id) != len(kind.shards):
+        if placement.owners.count(self._runtime.id) != len(self._of(kind).shards):
             await self._take_stock(kind)
-        if len(kind.shards) > quota:
-            self._begin_handover(kind, len(kind.shards) - quota)
-        elif len(kind.shards) < quota and None in placement.owners:
+        if len(self._of(kind).shards) > quota:
+            self._begin_handover(kind, len(self._of(kind).shards) - quota)
+        elif len(self._of(kind).shards) < quota and None in placement.owners:
             is_new = not any(placement.shard_epochs)
             if at_once or not is_new or trio.current_time() >= self._not_before[kind]:
                 await self._claim(kind, quota)
 
     async def _claim(self, kind: GrainClass, quota: int) -> None:
-        before, offer = len(kind.shards), self._offers.get(kind)
+        before, offer = len(self._of(kind).shards), self._offers.get(kind)
         self._runtime.begin_work()
         try:
             await self._membership.claim(kind.name, (offer or kind.spec).version, quota)
             await self._take_stock(kind)
         finally:
             self._runtime.end_work()
-        if len(kind.shards) != before:
+        if len(self._of(kind).shards) != before:
             self._node.roster_has_changed()
 
     async def _take_stock(self, kind: GrainClass) -> None:
         shard_epochs = await self._in_this_term(self._membership.owned(kind.name))
-        for shard in [
-            s for s in kind.shards.values() if shard_epochs.get(s.number) != s.shard_epoch
-        ]:
-            _evict(kind, shard, StoreError(f"this node has lost a shard of {kind.name}"))
-        if new := {
-            n: Shard(n, shard_epoch)
-            for n, shard_epoch in shard_epochs.items()
-            if n not in kind.shards
-        }:
-            kind.shards.update(new)
+        if self._of(kind).hold(shard_epochs):
             self._registry.scheduler.poke(kind)
             self._node.router.place_all()
 
@@ -193,7 +183,9 @@ class ShardBalancer:
         if (respite := self._respites.get(kind, now) - now) > 0:
             self._node.scout.look_within(respite)
         elif (
-            shards := list(kind.shards.values())[:count] if by_force else choose_shards(kind, count)
+            shards := list(self._of(kind).shards.values())[:count]
+            if by_force
+            else choose_shards(self._of(kind), count)
         ):
             self._handing_over.add(kind)
             self._runtime.start_work(partial(self._hand_over, kind, shards, by_force))
@@ -201,7 +193,7 @@ class ShardBalancer:
             self._node.scout.look_soon()
 
     async def _hand_over(self, kind: GrainClass, shards: list[Shard], by_force: bool) -> None:
-        handover = Handover(kind, shards, self._membership, self._node.roster_has_changed)
+        handover = Handover(self._of(kind), shards, self._membership, self._node.roster_has_changed)
         patience, done = min(patience_for(shards), max(self._longest_turn, RESPITE)), False
         with suppress(StoreError):
             done = await handover.run(patience, by_force=by_force)
@@ -216,15 +208,16 @@ class ShardBalancer:
         roster = self._node.scout.roster
         placed = ((kind, roster.classes.get(kind.name)) for kind in self._offers)
         quotas = ((kind, quota_of(self._runtime.id, p, roster.nodes)) for kind, p in placed if p)
-        return bool(self._handing_over) or any(len(kind.shards) > quota for kind, quota in quotas)
+        return bool(self._handing_over) or any(
+            len(self._of(kind).shards) > quota for kind, quota in quotas
+        )
 
     def drop_everything(self, why: StoreError) -> None:
         """The others own these shards now, so all that is in memory may be out of date."""
         self.terms_ended += 1
         self._offers.clear()
-        for kind in list(self._registry.kinds.values()):
-            for shard in list(kind.shards.values()):
-                _evict(kind, shard, why)
+        for placement in list(self._node.placements.hosted.values()):
+            placement.evict(placement.shards.values(), why)
 
     async def commit_unhosted(self, change: Change) -> None:
         """An operator's change to a grain whose class has no host, and so its shard no owner."""
@@ -245,10 +238,3 @@ class ShardBalancer:
             if shard in await self._membership.owned(type):
                 await self._membership.release(type, [shard])
             self._borrowed = None
-
-
-def _evict(kind: GrainClass, shard: Shard, why: StoreError) -> None:
-    del kind.shards[shard.number]
-    for grain in list(shard.residents):
-        grain.gate.shut(why)
-        grain.passivate()

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import trio
 
 from einkorn._core.clock import current_calendar
-from einkorn._core.errors import EinkornError, SchemaError, StoreError
+from einkorn._core.errors import EinkornError, ProcessKilled, SchemaError, StoreError
 from einkorn._core.failures import is_passing
 from einkorn.store import AT_ONCE, CancelMail, Change, StoredMail
 from einkorn.supervision import Chore, Ref
@@ -29,7 +29,7 @@ from ._body import MailBody
 from ._delivery import Delivery
 from ._ordering import let_asks_go_first
 from ._parking import park
-from ._poison import ProcessKilled, deaths_of, is_watched, set_flag
+from ._poison import deaths_of, is_watched, set_flag
 from ._retry import RetryPolicy, retry_policy
 from ._tasks import begin_task, key_is_taken
 

@@ -46,7 +46,7 @@ def follow_tells(kind: "GrainClass", key: int | str, ask: Turn, stream: bytes, t
     registry, grain = kind.registry, kind.active.get(key)
     if grain is not None and told < grain.found_no_mail:
         return
-    if registry.cluster is not None or registry.backend.backlog().tells:
+    if kind.placement.is_shared or registry.backend.backlog().tells:
         ask.follows = EarlierTells(stream, told)
 
 
@@ -112,7 +112,7 @@ def let_asks_go_first(grain: "Activation", turn: Turn) -> bool:
     # A cycle on one node is seen as the turn's only ask is sent, before that has done anything.
     can_roll_back = (
         isinstance(turn, Delivery)
-        and grain.kind.registry.cluster is None
+        and not grain.kind.placement.is_shared
         and awaits_only_once(spec, turn.handler.name)
         and not grain.may_act_outside(turn)
     )

@@ -51,7 +51,7 @@ class Outbox(Rider):
         if len(self.post) >= (limit := kind.runtime.codec.limits.max_items):
             raise TooLarge(f"one turn cannot send more than max_items={limit} messages")
         self.post.append(item)
-        if not kind.takes(item.to.key):
+        if not kind.placement.is_here(item.to.key):
             self._far.append((kind, item))
         if isinstance(item, CancelMail):
             self._recalls.append((kind, item))
@@ -79,12 +79,12 @@ class Outbox(Rider):
     def settled(self, failed: EinkornError | None) -> None:
         for kind in self._kinds:  # after a failure too: the commit may have gone through
             kind.registry.scheduler.poke(kind)
-            if not kind.hosted and kind.registry.cluster is None:
+            if not kind.hosted and not kind.placement.is_shared:
                 kind.registry.scheduler.unhosted.notice(kind.name)
             if self.teller is not None:
                 self.teller.note_told(kind.spec.first_name)
-        if self._far and (cluster := self._far[0][0].registry.cluster) is not None:
-            cluster.announce(self._far)
+        for kind, item in self._far:
+            kind.placement.announce(item)
         if self._recalls:
             for kind, _ in self._recalls:
                 kind.registry.scheduler.recalling.discard(self)

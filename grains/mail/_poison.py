@@ -12,7 +12,6 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from einkorn._core.clock import Clock, Timer
-from einkorn._core.errors import EinkornError
 from einkorn.store import StoredMail
 
 if TYPE_CHECKING:
@@ -21,10 +20,6 @@ if TYPE_CHECKING:
 _Receiver = tuple["GrainClass", int]
 
 _TIME_TO_STEP_UP = 1.0
-
-
-class ProcessKilled(EinkornError):
-    """What a parked message is blamed for, when it left no exception."""
 
 
 # A task's `deaths` is a plain count. A message's is 0 until it is first flagged, and then 1, plus

@@ -66,9 +66,9 @@ class MailScheduler:
         await self.unhosted.look()
 
     def _is_hosted(self, name: str) -> bool:
-        kinds, cluster = self._registry.kinds.values(), self._registry.cluster
+        kinds = self._registry.kinds.values()
         here = any(kind.hosted and name in (kind.name, *kind.spec.former_names) for kind in kinds)
-        return here or (cluster is not None and cluster.is_offered(name))
+        return here or self._registry.placements.is_offered(name)
 
     def poke_named(self, name: str) -> None:
         try:
@@ -87,7 +87,7 @@ class MailScheduler:
             grain.begin_round(Inbox(grain, _page_size(len(serving))))
 
     def poke(self, kind: "GrainClass") -> None:
-        if kind.hosted and not self.stopped and (kind.shards or self._registry.cluster is None):
+        if kind.hosted and not self.stopped and kind.placement.has_shards:
             self._to_poll[kind] = None
             if not self._polling:
                 self._polling = True
@@ -118,7 +118,7 @@ class MailScheduler:
         if self.stopped:
             return
         found = len(ids)
-        ids = [id for id in ids if id not in serving and kind.takes(id)]
+        ids = [id for id in ids if id not in serving and kind.placement.is_here(id)]
         serving.update(ids)
         page_size = _page_size(len(serving))
         for id in ids:
@@ -173,8 +173,7 @@ class MailScheduler:
         self.poke(kind)
 
     def _may_stay_the_host(self, kind: "GrainClass", id: int) -> bool:
-        cluster = self._registry.cluster
-        return not self.stopped and (cluster is None or cluster.may_own(kind, id))
+        return not self.stopped and kind.placement.may_own(id)
 
     def hand_back(self, kind: "GrainClass", task: StoredMail) -> None:
         """A task was cut short through no fault of its own: make it due again, uncounted."""

@@ -8,7 +8,7 @@ just after the memory was lost.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import trio
 
@@ -39,21 +39,15 @@ from einkorn.supervision import (
 )
 
 from .._keys import as_key
-from .._placement import ShardMoved
 from .._ref import GrainRef, as_grain_ref
-from .._registry import Registry
 from .._system_messages import ERRANDS
 from ..activation._idempotency import IdempotencyCheck
-from ..activation._naming import home_id
 from ..mail._body import digest_of
 from ..mail._ordering import follow_tells
 from ..mail._outbox import remind, send
 from ..mail._streams import STREAM_BYTES
 from ._frames import Ask, Tell
-from ._resends import RecentResends
-
-if TYPE_CHECKING:
-    from ..activation._activation import Activation
+from ._host import Host
 
 KEPT_PAST_DEADLINE = 60.0
 
@@ -113,30 +107,30 @@ def _may_pass(error: BaseException) -> bool:
 
 
 def admit_ask(
-    registry: Registry,
+    host: Host,
     frame: Ask,
     on_answer: Callable[[Any, BaseException | None], object],
     peer: str | None,
-    resends: RecentResends,
 ) -> IncomingCall:
     """When this returns, the ask may already have been answered."""
-    _check_welcome(registry, peer, frame.chain)
+    if host.runtime.closing:
+        host.check_admits(peer, frame.chain)
     if peer is not None and frame.method in ERRANDS:
-        ref, message = _compose_errand(registry, frame)
+        ref, message = _compose_errand(host, frame)
     else:
-        ref, message = _compose(registry, frame)
+        ref, message = _compose(host, frame)
         if message.once is None:  # or else its id comes from its key
             message.id = frame.id
         if isinstance(ref, GrainRef) and frame.one_way:
             _check_room_for_newcomer(ref)
         elif isinstance(ref, GrainRef) and message.once is None:
-            message.once = _call_id(ref, frame, message, resends)
+            message.once = _call_id(host, frame, message)
     message.on_answer, message.one_way = on_answer, frame.one_way
     message.sent_by, message.resent = frame.sender, frame.resent
     if frame.stream and isinstance(ref, GrainRef):
         told = trio.current_time() - max(0.0, frame.told) * (1 - _CLOCK_DRIFT)
         follow_tells(ref._kind, ref._key, message, _stream(frame), told)
-    if peer is None and not (registry.runtime.closing or frame.one_way):
+    if peer is None and not (host.runtime.closing or frame.one_way):
         dispatch(ref, message, None)
     else:
         message.asker = far_asker(frame.chain)
@@ -146,45 +140,27 @@ def admit_ask(
     return message
 
 
-def _check_welcome(registry: Registry, peer: str | None, chain: bytes = b"") -> None:
-    runtime, cluster = registry.runtime, registry.cluster
-    if runtime.closing and (runtime.closed or cluster is None or not cluster.welcomes(peer, chain)):
-        runtime.check_open()
-
-
 def _check_room_for_newcomer(ref: GrainRef) -> None:
     """A one-way ask is answered once it is queued, so its connection's window does not bound it."""
     if ref._existing_cell() is None and not ref._kind.registry.seats.takes_newcomers():
         raise MailboxFull(f"{ref._label()} was not told: too many grains are waiting to be loaded")
 
 
-def _call_id(ref: GrainRef, frame: Ask, message: Turn, resends: RecentResends) -> _CallId:
+def _call_id(host: Host, frame: Ask, message: Turn) -> _CallId:
     window = frame.timeout + KEPT_PAST_DEADLINE
     once = _CallId(frame.id, message, window, frugal=not frame.resent)
     if frame.resent:
-        resends.note(frame.id, window)
-    elif ref._kind.registry.cluster is None:
-        # The first attempt came on a connection to this host, so no other can have had a resend.
-        once.is_first_attempt = lambda: frame.id not in resends
+        host.resends.note(frame.id, window)
     else:
-        once.is_first_attempt = partial(_is_first_attempt, resends, frame, message)
+        once.is_first_attempt = partial(host.is_first_attempt, frame, message)
     return once
 
 
-def _is_first_attempt(resends: RecentResends, frame: Ask, message: Turn) -> bool:
-    """A resend can overtake the first attempt. But it has gone to this node, unless the shard has
-    been elsewhere since the first was sent; so most calls need no look in the store."""
-    grain = cast("Activation", message.cell)
-    if isinstance(frame.key, str) and home_id(frame.key) != grain.id:
-        return False  # under an alias, its tenure may be that of another shard
-    shard = grain.shard
-    return shard is not None and shard.shard_epoch == frame.shard_epoch and frame.id not in resends
-
-
-async def admit_tell(registry: Registry, frame: Tell, peer: str | None) -> str | None:
+async def admit_tell(host: Host, frame: Tell, peer: str | None) -> str | None:
     """Return a reminder's uid, which is another than its id if it repeats a pending series."""
-    _check_welcome(registry, peer)
-    ref, message = _compose(registry, frame)
+    if host.runtime.closing:
+        host.check_admits(peer, b"")
+    ref, message = _compose(host, frame)
     message.one_way, message.id = True, frame.id
     schedule = _schedule(frame)
     if isinstance(ref, GrainRef):
@@ -205,9 +181,9 @@ def _stream(frame: Ask | Tell) -> bytes:
     return frame.stream
 
 
-def _compose(registry: Registry, frame: Ask | Tell) -> tuple[Ref, IncomingCall]:
-    codec = registry.runtime.codec
-    ref = _target(registry, frame)
+def _compose(host: Host, frame: Ask | Tell) -> tuple[Ref, IncomingCall]:
+    codec = host.runtime.codec
+    ref = _target(host, frame)
     reminder = frame.reminder if isinstance(frame, Tell) else None
     ref._options = Options(frame.timeout, frame.idempotency_key, reminder)
     spec = ref._current_spec()
@@ -223,8 +199,8 @@ def _compose(registry: Registry, frame: Ask | Tell) -> tuple[Ref, IncomingCall]:
     message.ref, message.awaited, message.trace = ref, True, frame.trace
     if frame.propagated:
         message.propagated = Propagated(codec, frame.propagated)
-    if registry.runtime.probe is not None:
-        registry.runtime.probe.arrive(message)
+    if host.runtime.probe is not None:
+        host.runtime.probe.arrive(message)
     copies = codec.copy_arguments(args, kwargs, method.parameters)
     if copies[0] is not args or copies[1] is not kwargs:
         message.sent = copies
@@ -233,31 +209,21 @@ def _compose(registry: Registry, frame: Ask | Tell) -> tuple[Ref, IncomingCall]:
     return ref, message
 
 
-def _compose_errand(registry: Registry, frame: Ask) -> tuple[Ref, IncomingCall]:
-    ref = as_grain_ref(_target(registry, frame), "an errand")
+def _compose_errand(host: Host, frame: Ask) -> tuple[Ref, IncomingCall]:
+    ref = as_grain_ref(_target(host, frame), "an errand")
     ref._options = Options(frame.timeout)
-    message = IncomingCall(
-        ERRANDS[frame.method], tuple(registry.runtime.codec.decode(frame.value)), {}
-    )
+    message = IncomingCall(ERRANDS[frame.method], tuple(host.runtime.codec.decode(frame.value)), {})
     message.ref, message.awaited = ref, True
     return ref, message
 
 
-def _target(registry: Registry, frame: Ask | Tell) -> Ref:
+def _target(host: Host, frame: Ask | Tell) -> Ref:
     if frame.origin is not None:
-        here = frame.origin == registry.runtime.id
-        if not here or (actor := exported_actor(registry.runtime, frame.key)) is None:
+        here = frame.origin == host.runtime.id
+        if not here or (actor := exported_actor(host.runtime, frame.key)) is None:
             raise ActorGone(f"{frame.type}/{frame.key} has ended")
         return actor.ref()._plain()
-    if (cluster := registry.cluster) is None:
-        kind = registry.kind_named(frame.type, frame.defined_as)
-    else:
-        kind = cluster.kind_named(frame.type, frame.defined_as)
-    if not kind.hosted:
-        if cluster is not None:
-            raise ShardMoved(f"this node does not host {frame.type}")
-        raise NotDelivered(f"nothing hosts {frame.type}: the host must import and host it")
-    return kind.ref(as_key(frame.key))
+    return host.hosted_class(frame.type, frame.defined_as).ref(as_key(frame.key))
 
 
 def _schedule(frame: Tell) -> Schedule | None:

@@ -15,7 +15,14 @@ import trio
 from einkorn._core import errors
 from einkorn._core.clock import Clock, Timer
 from einkorn._core.codec import Codec
-from einkorn._core.errors import EinkornError, NotDelivered, OutcomeUnknown, SystemClosed, TooLarge
+from einkorn._core.errors import (
+    EinkornError,
+    NoHost,
+    NotDelivered,
+    OutcomeUnknown,
+    SystemClosed,
+    TooLarge,
+)
 
 from .._keys import Key
 from . import _frames as frames
@@ -32,14 +39,6 @@ _NOT_THIS_TIME = (
 )
 
 Answer = frames.Result | frames.Raised
-
-
-class NoHost(NotDelivered):
-    """No node took the call, so nothing was sent."""
-
-
-class NodeGone(errors.ActorGone):
-    """The call was for one node in particular, which is not in the cluster."""
 
 
 class ToGrain(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Protocol
 import trio
 from trio.lowlevel import enable_ki_protection
 
-from einkorn._core.errors import StoreError
+from einkorn._core.errors import NoHost, NoNode, StoreError, TurnedAway
 from einkorn._core.failures import leaves
 
 from . import _frames as frames
-from ._calls import Calls, NoHost
+from ._calls import Calls
 from ._connection import BROKEN, Connection, as_refusal
 from ._frames import Frame, ProtocolError, Refused
 
@@ -18,14 +18,6 @@ Dial = Callable[[], Awaitable[Connection]]  # it connects, and shakes hands
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.01, 0.2
 _NO_POINT_IN_WAITING = (Refused, PermissionError, NotADirectoryError)
-
-
-class NoNode(NoHost):
-    """Nothing is running on the store at all, as opposed to running and not answering."""
-
-
-class TurnedAway(NoHost):
-    """A node cannot be reached from here as things are, so waiting for it will not help."""
 
 
 class Subscriber(Protocol):

@@ -12,6 +12,7 @@ import trio
 from trio.lowlevel import enable_ki_protection
 
 from einkorn._core.codec import resolve_annotation
+from einkorn._core.errors import NodeGone
 from einkorn.supervision import (
     ACTOR_REF_CODE,
     CURRENT,
@@ -40,7 +41,7 @@ from .._keys import Key, as_key, subject_of
 from .._ref import GrainRef
 from .._registry import GRAIN_REF_CODE, grain_spec
 from ..mail._streams import sender_of, tells_to_follow
-from ._calls import Call, Destination, NodeGone, ToGrain
+from ._calls import Call, Destination, ToGrain
 from ._frames import Ask, Tell
 from ._remote import Remote
 from ._verbs import perform_verb

@@ -1,6 +1,5 @@
 """Accepts connections for a node, from any trio listener."""
 
-from collections.abc import Callable
 from typing import Any
 
 import trio
@@ -8,28 +7,22 @@ from trio.lowlevel import enable_ki_protection
 
 from einkorn._core.failures import ErrorInfo, leaves
 
-from .._registry import Registry
 from ._connection import BROKEN, Connection, Greeting, as_refusal
 from ._frames import ProtocolError
-from ._resends import RecentResends
-from ._session import Admin, Session
+from ._host import Host
+from ._session import Session
 
 _LAST_ANSWERS = 1.0  # how long a shutdown waits for clients to read them
 _PAUSE_WHEN_OUT_OF_FILES = 0.1
 
 
 class Server:
-    def __init__(
-        self, registry: Registry, listener: trio.abc.Listener[Any], admin: Admin, greeting: Greeting
-    ) -> None:
+    def __init__(self, host: Host, listener: trio.abc.Listener[Any], greeting: Greeting) -> None:
         self.sessions: dict[Session, None] = {}
-        self.on_session: Callable[[Session], object] = lambda _: None
-        self._registry = registry
-        self._runtime = registry.runtime
+        self._host = host
+        self._runtime = host.runtime
         self._listener = listener
-        self._admin = admin
         self._greeting = greeting
-        self._resends = RecentResends()
 
     @enable_ki_protection
     async def run(self) -> None:
@@ -51,11 +44,11 @@ class Server:
     @enable_ki_protection
     async def _serve(self, stream: trio.abc.Stream) -> None:
         runtime, connection = self._runtime, Connection(stream)
-        session = Session(self._registry, connection, self._admin, self._resends)
+        session = Session(self._host, connection)
         try:
             await connection.shake_hands(self._greeting, answering=True)
             self.sessions[session] = None
-            self.on_session(session)
+            self._host.opened(connection)
             await session.run()
         except* BROKEN as broken:
             if refusal := as_refusal(next(leaves(broken))):
@@ -67,4 +60,5 @@ class Server:
             runtime.log.error("serving a client failed: %s", info, details=info.traceback)
         finally:
             self.sessions.pop(session, None)
+            self._host.closed(connection)
             await connection.aclose()

@@ -5,30 +5,21 @@ end only its own connection. Asks and subscriptions cost no task; the rarer requ
 """
 
 import math
-from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import trio
 from trio.lowlevel import enable_ki_protection
 
-from einkorn._core.errors import OutcomeUnknown, StoreError, SystemClosed
-from einkorn._core.failures import leaves
-from einkorn.supervision import check_topic
+from einkorn._core.errors import OutcomeUnknown
 
-from .._placement import ShardMoved
-from .._ref import GrainRef
-from .._registry import Registry
-from .._system_messages import ERRANDS
 from . import _frames as frames
 from ._arrivals import admit_ask, admit_tell
 from ._connection import Connection
 from ._frames import Ask, CallFrame, Frame, ProtocolError, Request, Tell
-from ._resends import RecentResends
+from ._host import Host
 from ._values import encode_error
-from ._verbs import VERBS, Verb, ref_of
-
-Admin = Callable[[str, dict[str, Any]], Awaitable[object]]
+from ._verbs import VERBS
 
 MAX_UNREAD_ANSWERS = 64 * 2**20
 MAX_UNREAD_EVENTS = 8 * 2**20
@@ -41,26 +32,15 @@ def _can_move(frame: CallFrame) -> bool:
     return frame.verb in _MOVABLE if isinstance(frame, Request) else frame.origin is None
 
 
-def _has_one_effect(frame: CallFrame) -> bool:
-    """However often it arrives."""
-    if isinstance(frame, Ask):
-        return not frame.one_way and frame.method not in ERRANDS
-    return isinstance(frame, Tell)
-
-
 class _Work(Protocol):
     def cancel(self) -> None: ...
 
 
 class Session:
-    def __init__(
-        self, registry: Registry, connection: Connection, admin: Admin, resends: RecentResends
-    ) -> None:
-        self._registry = registry
-        self._runtime = registry.runtime
+    def __init__(self, host: Host, connection: Connection) -> None:
         self.connection = connection
-        self._admin = admin
-        self._resends = resends
+        self._host = host
+        self._runtime = host.runtime
         self._calls: dict[int, CallFrame] = {}
         self._call_bytes = 0
         self._work: dict[int, _Work] = {}
@@ -107,13 +87,8 @@ class Session:
             self._nursery.start_soon(self._serve_in_a_task, frame, scope)
             return
         try:
-            message = admit_ask(
-                self._registry,
-                frame,
-                partial(self._answer, frame),
-                self.connection.node,
-                self._resends,
-            )
+            answer = partial(self._answer, frame)
+            message = admit_ask(self._host, frame, answer, self.connection.node)
         except Exception as error:
             self._answer(frame, None, error)
         else:
@@ -139,28 +114,14 @@ class Session:
         if self._calls.get(frame.number) is not frame:
             return
         self._forget(frame)
-        if error is not None and (elsewhere := self._redirect(frame, error)) is not None:
-            self.connection.send(elsewhere)
+        if error is not None and _can_move(frame) and (back := self._host.redirect(frame, error)):
+            self.connection.send(back)
             return
         reply = self._encode(frame.number, result, error)
         if self.connection.unsent > MAX_UNREAD_ANSWERS and len(reply.value) > _SMALL_ANSWER:
             self.connection.send(frames.Dropped(frame.number))
         else:
             self.connection.send(reply)
-
-    def _redirect(self, frame: CallFrame, error: BaseException) -> frames.Elsewhere | None:
-        """For a failure that is this node's alone, and that another would not repeat."""
-        if not _can_move(frame):
-            return None
-        cluster = self._registry.cluster
-        if cluster is not None and isinstance(error, ShardMoved):
-            return frames.Elsewhere(frame.number, False, error.id)
-        if self._runtime.closing and all(isinstance(e, SystemClosed) for e in leaves(error)):
-            return frames.Elsewhere(frame.number, False, None)
-        if cluster is None or not cluster.cut_off or not _has_one_effect(frame):
-            return None
-        lost = isinstance(error, StoreError | OutcomeUnknown)
-        return frames.Elsewhere(frame.number, True, None) if lost else None
 
     def _encode(
         self, number: int, result: object, error: BaseException | None
@@ -184,34 +145,9 @@ class Session:
                 self._answer(frame, result, None)
 
     async def _serve(self, frame: Tell | Request) -> object:
-        runtime = self._runtime
-        match frame:
-            case Tell():
-                return await admit_tell(self._registry, frame, self.connection.node)
-            case Request(verb="admin"):
-                return await self._admin(frame.text, runtime.codec.decode(frame.value))
-            case Request(verb="publish"):
-                runtime.check_open()
-                check_topic(frame.text)
-                runtime.bus.deliver(frame.text, frame.value)
-            case Request(verb="offer" | "introduce") if self._registry.cluster is not None:
-                act = getattr(self._registry.cluster, frame.verb)
-                return await act(frame.text, str(runtime.codec.decode(frame.value)))
-            case Request() if frame.verb in VERBS:
-                return await self._perform(VERBS[frame.verb], *runtime.codec.decode(frame.value))
-            case _:
-                raise ValueError(f"the host knows no request {frame.verb!r}")
-        return None
-
-    async def _perform(self, verb: Verb, subject: object, *arguments: object) -> object:
-        ref, cluster = ref_of(subject), self._registry.cluster
-        if verb.only_reads:
-            self._runtime.check_readable()
-        elif isinstance(ref, GrainRef) or cluster is None:  # an actor has no next host
-            self._runtime.check_open()
-        if cluster is not None and isinstance(ref, GrainRef) and await ref._is_far():
-            raise cluster.moved(ref._kind, ref._key)
-        return verb.flatten(await verb.run(subject, *arguments))
+        if isinstance(frame, Tell):
+            return await admit_tell(self._host, frame, self.connection.node)
+        return await self._host.serve(frame)
 
     def _subscribe(self, frame: Request) -> None:
         if len(self._relays) >= frames.MAX_SUBSCRIPTIONS or len(frame.text) > 1024:

@@ -11,10 +11,8 @@ import trio
 
 from einkorn._core.errors import NotDelivered, OutcomeUnknown, SchemaError
 from einkorn.supervision import (
-    Handle,
     Inspection,
     Ref,
-    as_ref,
     cancel,
     fail,
     start_child,
@@ -101,7 +99,3 @@ def _rebuilt(verb: Verb, plain: object, call: Call) -> Any:
         return verb.rebuild(plain)
     except (TypeError, ValueError, LookupError) as error:
         raise SchemaError(f"the answer to {call.label} is malformed: {error!r}") from error
-
-
-def ref_of(subject: object) -> Ref:
-    return subject._ref if isinstance(subject, Handle) else as_ref(subject, "a request")

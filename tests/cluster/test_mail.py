@@ -10,7 +10,7 @@ from postgres import until
 
 import einkorn as ek
 from einkorn.grains.cluster import _node
-from einkorn.grains.cluster._news import News
+from einkorn.grains.cluster._news import Notices
 from einkorn.store import (
     CancelMail,
     Change,
@@ -66,7 +66,7 @@ CLASSES = [Tray]
 @pytest.mark.parametrize("hints", [True, False])
 async def test_tells_cross_nodes_once_and_in_order(two, monkeypatch, hints):
     if not hints:
-        monkeypatch.setattr(News, "announce", lambda *_: None)
+        monkeypatch.setattr(Notices, "hint_at_mail", lambda *_: None)
     here, there = two
     sender, receiver = (here.lookup(Tray, key_on(system, Tray)) for system in two)
     for start in range(0, 600, 100):
@@ -97,7 +97,7 @@ async def test_a_task_is_interrupted_from_another_node(two):
 
 
 async def test_a_task_is_interrupted_though_the_notice_is_lost(two, monkeypatch):
-    monkeypatch.setattr(News, "_recall", lambda *_: None)
+    monkeypatch.setattr(Notices, "cancel_mail", lambda *_: None)
     monkeypatch.setattr(_node, "_TASKS_PER_POLL", 2)
     here, there = two
     keys = keys_on(there, Tray)

@@ -8,8 +8,8 @@ from nodes import is_on, key_on, node_id
 from postgres import PATIENCE, until
 
 import einkorn as ek
+from einkorn._core.errors import ShardMoved
 from einkorn._system._admin import handle
-from einkorn.grains._placement import ShardMoved
 from einkorn.grains.activation import _capacity as _seats
 from einkorn.grains.cluster import _caller, _handover
 from einkorn.grains.transport import VERBS
@@ -111,7 +111,7 @@ async def test_a_drain_that_is_overdue_still_spares_a_brief_turn(nodes, sql, mon
         nursery.start_soon(till.charge)
         await until(lambda: stage.attempts)
         drain(sql, there)
-        await until(lambda: not till._kind.takes(key))
+        await until(lambda: not till._kind.placement.is_here(key))
         stage.go_on.set()
     assert await till.add(0) == 1
 
@@ -213,7 +213,7 @@ async def test_a_shard_that_was_borrowed_goes_back_even_if_the_first_try_fails(n
 
 async def test_events_go_on_after_a_nodes_abandoned_connection_arrives_late(two):
     here, there = two
-    await until(lambda: there._node.cluster.news.is_in_touch(node_id(here)))
+    await until(lambda: there._node.cluster.is_in_touch(node_id(here)))
     cluster = there._node.cluster
     before = set(cluster.server.sessions)
     late = await here._node.cluster.router.dial(node_id(there))
@@ -345,7 +345,7 @@ async def test_a_node_that_is_deposed_as_it_opens_joins_again(nodes, sql, monkey
 
     monkeypatch.setattr(Member, "claim", be_taken_for_dead_first)
     system = await nodes.start()
-    assert len(system.lookup(Till, 1)._kind.shards) == 64
+    assert len(system.lookup(Till, 1)._kind.placement.shards) == 64
     assert await system.lookup(Till, 1).add() == 1
 
 

@@ -1,8 +1,12 @@
 """Exceptions as store format 1 packed them, in keyed refusals, recordings and parked notices."""
 
+from pathlib import Path
+
 import msgpack
+import pytest
 from awkward import Locked, Picky
 
+from einkorn._core import errors
 from einkorn._core.codec import Codec
 from einkorn._core.portable import PackedError, unpack_error
 from einkorn._core.rows import has_shape
@@ -34,10 +38,13 @@ PACKED = {
         "3a20686f6c64732061206c6f636b0ac2c0c0"
     ),
 }
+MOVED = dict(
+    map(str.split, Path(__file__).with_name("moved-errors-1.txt").read_text().splitlines())
+)
 
 
 def read(name):
-    packed = msgpack.unpackb(bytes.fromhex(PACKED[name]))
+    packed = msgpack.unpackb(bytes.fromhex((PACKED | MOVED)[name]))
     assert has_shape(packed, PackedError)
     return unpack_error(Codec(), packed)
 
@@ -61,3 +68,9 @@ def test_one_that_lost_all_its_details_has_its_class_and_text():
     error = read("locked")
     assert (type(error), str(error)) == (Locked, "holds a lock")
     assert error.__notes__ == ["einkorn left out what could not travel: all its details"]
+
+
+@pytest.mark.parametrize("name", MOVED)
+def test_one_of_einkorns_own_keeps_its_class_though_its_module_has_changed(name):
+    error = read(name)
+    assert (type(error), error.args) == (getattr(errors, name), ("no",))

@@ -56,7 +56,9 @@ async def _is_at_rest(cluster):
     roster = await cluster.scout.look()
     placements = [p for p in roster.classes.values() if cluster.id in p.hosts]
     return cluster.id in roster.nodes and all(
-        len(kind.shards) == p.owners.count(cluster.id) == quota_of(cluster.id, p, roster.nodes)
+        len(kind.placement.shards)
+        == p.owners.count(cluster.id)
+        == quota_of(cluster.id, p, roster.nodes)
         for p in placements
         if (kind := cluster.balancer.offered(p.name))
     )
@@ -79,13 +81,13 @@ def node_id(system):
 
 def is_on(system, cls, key):
     """Whether that grain's shard is open on this node."""
-    return system.lookup(cls, key)._kind.takes(key)
+    return system.lookup(cls, key)._kind.placement.is_here(key)
 
 
 def keys_on(system, cls, prefix="k"):
     """Names that lead to this node, without end."""
     names = (f"{prefix}{n}" for n in itertools.count())
-    assert system.lookup(cls, 0)._kind.shards, f"the node has no shard of {cls.__name__}"
+    assert system.lookup(cls, 0)._kind.placement.shards, f"the node has no shard of {cls.__name__}"
     return (name for name in names if is_on(system, cls, name))
 
 

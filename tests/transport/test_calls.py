@@ -8,7 +8,7 @@ import trio
 from processes import PATIENCE
 
 import einkorn as ek
-from einkorn.grains._placement import ShardMoved
+from einkorn._core.errors import ShardMoved
 
 
 @dataclass

@@ -9,6 +9,11 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 _MAIN = ("__main__", "__mp_main__")
+# Store format 1 names these modules for errors that are now in `errors.py`.
+_FORMER_ERROR_MODULES = (
+    *("einkorn.grains._shards", "einkorn.grains._suspects", "einkorn.grains.cluster._router"),
+    *("einkorn.grains.transport._calls", "einkorn.grains.transport._link"),
+)
 
 
 class ClassPath(NamedTuple):
@@ -101,6 +106,8 @@ def _bases(cls: type) -> str:
 
 def _modules_for(path: ClassPath) -> list[str]:
     """The modules that may define the class here, the likeliest first."""
+    if path.module in _FORMER_ERROR_MODULES:
+        return ["einkorn._core.errors"]
     if path.module not in _MAIN:
         return [path.module, *_MAIN]
     if path.script in ("", _import_name("__main__")):

@@ -132,3 +132,36 @@ class PledgeViolation(EinkornError):
 
 class Moved(EinkornError):
     """The box is empty: its object has been handed to an actor."""
+
+
+# A program catches the rest by their bases. They are here as errors are stored by module and name.
+
+
+class ProcessKilled(EinkornError):
+    """A parked message ended its process each time that it ran, and so left no exception."""
+
+
+class ShardMoved(NotDelivered):
+    """The grain is not on this node, or no longer. The message had no effect here."""
+
+    id: int | None = None  # that its name is bound to
+
+
+class Unhosted(NotDelivered):
+    """No node offers the class."""
+
+
+class NoHost(NotDelivered):
+    """No node took the call, so nothing was sent."""
+
+
+class NoNode(NoHost):
+    """Nothing is running on the store at all, as opposed to running and not answering."""
+
+
+class TurnedAway(NoHost):
+    """A node cannot be reached from here as things are, so waiting for it will not help."""
+
+
+class NodeGone(ActorGone):
+    """The call was for one node in particular, which is not in the cluster."""

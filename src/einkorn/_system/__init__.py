@@ -1,6 +1,6 @@
 """The one place where the layers are wired together."""
 
-from einkorn.grains.transport import NoHost, NoNode, TurnedAway
+from einkorn._core.errors import NoHost, NoNode, TurnedAway
 
 from ._admin import inspect_without_node
 from ._client import Client, admin_request, connect

@@ -9,7 +9,7 @@ from typing import Any
 
 from einkorn import grains
 from einkorn._core.errors import NotDelivered, OutcomeUnknown
-from einkorn.grains import GrainRef, Key, MailBody, Rider, commit_change, subject_of
+from einkorn.grains import GrainRef, Key, MailBody, subject_of
 from einkorn.store import Backend, Change
 from einkorn.supervision import Inspection, Status, outline, status, stop
 from einkorn.tombstones import pack_marks
@@ -35,8 +35,7 @@ def _ref(system: System, type: str, key: Key) -> GrainRef:
 
 
 def _is_hosted(ref: GrainRef) -> bool:
-    cluster = ref._kind.registry.cluster
-    return ref._kind.hosted or (cluster is not None and cluster.has_owners(ref._kind))
+    return ref._kind.hosted or ref._kind.placement.is_owned_anywhere
 
 
 def _hosted_ref(system: System, type: str, key: Key) -> GrainRef:
@@ -44,14 +43,6 @@ def _hosted_ref(system: System, type: str, key: Key) -> GrainRef:
         if _is_hosted(ref := _ref(system, type, key)):
             return ref
     raise NotDelivered(f"the node hosts no grain class {type}; see `einkorn grains list`")
-
-
-async def _commit(system: System, change: Change) -> None:
-    """For a class that no node hosts, and of which none therefore holds anything."""
-    if (cluster := system._node.cluster) is not None:
-        await cluster.balancer.commit_unhosted(change)
-    else:
-        await commit_change(system._runtime, change, Rider(), system._runtime.options.timeout)
 
 
 async def _settle(system: System) -> list[int]:
@@ -79,16 +70,14 @@ async def _clear_grain(system: System, type: str, id: int) -> None:
     if _is_hosted(ref):
         await grains.clear_quarantine(ref)
     else:
-        await _commit(system, Change(type, id, marks=b""))
+        await system._node.cluster.commit_unhosted(Change(type, id, marks=b""))
 
 
 async def _clear_actor(system: System, subject: str) -> None:
     """On every node, since a mark does not say which one has it."""
     cleared = await _clear_own_actor(system, subject)
-    if (cluster := system._node.cluster) is None:
-        return
     request = "admin", "clear_own_actor", {"subject": subject}
-    answers = (await cluster.ask_others(*request, _TIME_FOR_PEERS)).values()
+    answers = (await system._node.cluster.ask_others(*request, _TIME_FOR_PEERS)).values()
     failures = [answer for answer in answers if isinstance(answer, Exception)]
     if failures and not cleared and True not in answers:
         raise OutcomeUnknown(f"the node that has {subject} did not answer: {failures[0]}")
@@ -107,11 +96,7 @@ async def _supervisors(system: System) -> dict[str, Any]:
 
 async def _find_hosts(system: System, name: str) -> bool:
     """A class that was never used has had no offers yet, and the command has none of its code."""
-    if (cluster := system._node.cluster) is None:
-        return False
-    await cluster.introduce(name, "")
-    placement = cluster.scout.roster.classes.get(name)
-    return placement is not None and bool(placement.hosts)
+    return await system._node.cluster.find_hosts(name)
 
 
 async def _delete_grain(system: System, type: str, id: int) -> None:
@@ -119,7 +104,7 @@ async def _delete_grain(system: System, type: str, id: int) -> None:
     if _is_hosted(ref):
         await grains.delete(ref)
     else:
-        await _commit(system, Change(type, id, erase=True))
+        await system._node.cluster.commit_unhosted(Change(type, id, erase=True))
 
 
 async def _stop_grain(system: System, type: str, key: Key) -> bool:

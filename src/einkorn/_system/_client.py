@@ -10,7 +10,7 @@ import trio
 from einkorn._core.blocks import AsyncBlock
 from einkorn._core.clock import Duration, seconds
 from einkorn._core.codec import Limits
-from einkorn._core.errors import StoreError
+from einkorn._core.errors import NoNode, StoreError
 from einkorn.grains.cluster import ClusterCaller
 from einkorn.grains.transport import (
     Caller,
@@ -18,7 +18,6 @@ from einkorn.grains.transport import (
     Destination,
     Greeting,
     Network,
-    NoNode,
     Remote,
     RemoteDirectory,
     RemoteSubscription,

@@ -10,17 +10,13 @@ from ._system import System
 
 def is_ready(system: System) -> bool:
     """Whether the node should be sent work."""
-    cluster = system._node.cluster
-    if system._runtime.closing or cluster is None:
-        return not system._runtime.closing
-    in_touch = cluster.term.in_force and cluster.scout.trouble is None and not cluster.cut_off
-    return in_touch and not cluster.term.profile.draining
+    return not system._runtime.closing and system._node.cluster.is_ready
 
 
 async def survey(system: System) -> dict[str, Any] | None:
     """As this node last saw it; None on a store that is no cluster."""
-    cluster = system._node.cluster
-    return None if cluster is None else describe_cluster(cluster.scout.roster, cluster.id)
+    roster = system._node.cluster.roster
+    return None if roster is None else describe_cluster(roster, system._runtime.id)
 
 
 def describe_cluster(roster: Roster, this: str | None = None) -> dict[str, Any]:

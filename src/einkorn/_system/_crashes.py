@@ -82,9 +82,8 @@ class Quarantine:
         node = self._node
         node.runtime.check_readable()
         marks = [mark for mark in await node.archive.marks() if not node.registry.has_lapsed(mark)]
-        if node.cluster is not None:
-            answers = await node.cluster.ask_others("admin", "actor_marks", {}, _TIME_FOR_PEERS)
-            marks += [m for a in answers.values() if isinstance(a, bytes) for m in unpack_marks(a)]
+        answers = await node.cluster.ask_others("admin", "actor_marks", {}, _TIME_FOR_PEERS)
+        marks += [m for a in answers.values() if isinstance(a, bytes) for m in unpack_marks(a)]
         return marks + marks_of_actors(node)
 
     async def clear(self, ref: object) -> bool:

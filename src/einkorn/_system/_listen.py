@@ -6,8 +6,8 @@ from typing import Any
 
 import trio
 
-from einkorn.grains.cluster import ClusterNode
-from einkorn.grains.transport import FolderListener, Greeting, Server, Tcp
+from einkorn.grains import SingleNode
+from einkorn.grains.transport import FolderListener, Greeting, Host, Server
 from einkorn.store import MEMORY, Backend, folder_at
 
 from ._admin import handle
@@ -17,12 +17,13 @@ from ._system import System
 async def join_cluster(system: System) -> None:
     """On a store that has one."""
     node = system._node
-    if (membership := node.backend.membership) is None:
+    if isinstance(placements := node.placements, SingleNode):
         return
-    network = node.settings.network or Tcp()
-    endpoint, admin = await network.listen(), partial(handle, system)
+    from einkorn.grains.cluster import ClusterNode
+
+    endpoint, admin = await placements.network.listen(), partial(handle, system)
     node.cluster = ClusterNode(
-        node.registry, membership, network, endpoint, admin, node.settings.shutdown_timeout
+        node.registry, placements, endpoint, admin, node.settings.shutdown_timeout
     )
     node.server = node.cluster.server
     await node.cluster.join()
@@ -30,7 +31,7 @@ async def join_cluster(system: System) -> None:
 
 def listen_in_folder(system: System, store: str | os.PathLike[str] | Backend) -> None:
     node = system._node
-    if isinstance(store, Backend) or store == MEMORY or node.cluster is not None:
+    if isinstance(store, Backend) or store == MEMORY or node.server is not None:
         return
     folder = folder_at(store)
     try:
@@ -45,5 +46,5 @@ def listen_in_folder(system: System, store: str | os.PathLike[str] | Backend) ->
 def serve_clients(system: System, listener: trio.abc.Listener[Any]) -> None:
     node = system._node
     greeting = Greeting(node.runtime.codec.limits, node.runtime.id)
-    node.server = Server(node.registry, listener, partial(handle, system), greeting)
+    node.server = Server(Host(node.registry, partial(handle, system)), listener, greeting)
     node.runtime.start_task(node.server.run)

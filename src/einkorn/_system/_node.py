@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from einkorn._core.codec import Codec, Limits
 from einkorn._core.errors import StoreError
 from einkorn._core.log import Log, logger
-from einkorn.grains import GrainSpec, Registry
-from einkorn.grains.cluster import ClusterNode
-from einkorn.grains.transport import Network, Server
-from einkorn.store import Backend, Committer
+from einkorn.grains import GrainSpec, Registry, Rider, SingleNode, commit_change
+from einkorn.store import Backend, Change, Committer
 from einkorn.supervision import (
     CrashRecorder,
     Observer,
@@ -23,6 +21,10 @@ from einkorn.supervision import (
 )
 from einkorn.tombstones import Archive, HotIndex, Sink
 
+if TYPE_CHECKING:
+    from einkorn.grains.cluster import ClusterNode, ClusterPlacements
+    from einkorn.grains.transport import Network, Server
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -31,7 +33,7 @@ class Settings:
     call_timeout: float
     shutdown_timeout: float
     dead_after: float | None
-    network: Network | None
+    network: "Network | None"
     max_active: int
     idempotency_window: float
     limits: Limits
@@ -53,7 +55,6 @@ class Node:
         self.settings = settings
         self.backend = backend
         self.server: Server | None = None
-        self.cluster: ClusterNode | None = None
         backend.max_tombstones = settings.max_tombstones
         log = Log()
         committer = Committer(backend, log, settings.max_uncommitted)
@@ -67,8 +68,15 @@ class Node:
         self.archive = Archive(backend)
         self.mirror = SinkWriter(runtime, settings.tombstone_sink)
         runtime.crash_recorder = CrashRecorder(runtime, backend.secret, index, self.mirror)
+        self.cluster: ClusterNode | NoCluster = NoCluster(runtime)  # until it has joined one
+        self.placements = _placements(runtime, backend, settings.network)
         runtime.grains = self.registry = Registry(
-            runtime, backend, settings.classes, settings.max_active, settings.idempotency_window
+            runtime,
+            backend,
+            self.placements,
+            settings.classes,
+            settings.max_active,
+            settings.idempotency_window,
         )
         self.registry.in_sight = settings.in_sight
 
@@ -82,6 +90,45 @@ class Node:
         node = Node(backend, settings, index, provided)
         await node.registry.check_classes(settings.expected)
         return node
+
+
+def _placements(
+    runtime: Runtime, backend: Backend, network: "Network | None"
+) -> "ClusterPlacements | SingleNode":
+    if backend.membership is None:
+        return SingleNode()
+    from einkorn.grains.cluster import ClusterPlacements
+    from einkorn.grains.transport import Tcp
+
+    return ClusterPlacements(runtime, backend.membership, network or Tcp())
+
+
+class NoCluster:
+    """Takes the place of `ClusterNode` for the only host of a store, which has no other nodes."""
+
+    roster = None
+    is_ready = True
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+
+    async def ask_others(self, *request: object) -> dict[str, Any]:
+        return {}
+
+    async def find_hosts(self, name: str) -> bool:
+        return False
+
+    async def commit_unhosted(self, change: Change) -> None:
+        await commit_change(self._runtime, change, Rider(), self._runtime.options.timeout)
+
+    def _do_nothing(self, *arguments: object) -> None:
+        pass
+
+    async def _await_nothing(self) -> None:
+        pass
+
+    announce_mail = roster_has_changed = end_calls = _do_nothing
+    catch_up = hand_over_everything = leave = _await_nothing
 
 
 never_look_into(Node)

@@ -85,5 +85,4 @@ class _Wake(Rider):
     def settled(self, failed: EinkornError | None) -> None:
         for name in self._types:
             self._node.registry.scheduler.poke_named(name)
-            if self._node.cluster is not None:
-                self._node.cluster.news.hint(None, name)
+            self._node.cluster.announce_mail(name)

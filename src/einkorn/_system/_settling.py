@@ -1,10 +1,8 @@
 """Waiting until a node, and any cluster that it is in, has done all that is due."""
 
-from contextlib import suppress
-
 import trio
 
-from einkorn._core.errors import OutcomeUnknown, StoreError
+from einkorn._core.errors import OutcomeUnknown
 from einkorn.supervision import Runtime, restarts_promptly
 
 from ._node import Node
@@ -15,7 +13,7 @@ async def until_settled(node: Node) -> None:
     earlier = None
     while True:
         work_done: dict[str | None, object] = {None: await until_settled_here(node)}
-        if node.cluster is None:
+        if node.cluster.roster is None:
             return
         answers = await node.cluster.ask_others("admin", "settle", {}, node.settings.call_timeout)
         work_done |= {peer: done for peer, done in answers.items() if isinstance(done, list)}
@@ -27,11 +25,8 @@ async def until_settled(node: Node) -> None:
 
 async def until_settled_here(node: Node) -> list[int]:
     """Returns counters that change with any work."""
-    if node.cluster is not None and not node.runtime.closed:
-        with suppress(StoreError):
-            await node.cluster.scout.look()
-            await node.cluster.balancer.balance()
-            await node.cluster.look_for_mail()
+    if not node.runtime.closed:
+        await node.cluster.catch_up()
     await _until_nothing_is_due(node.runtime)
     return [node.runtime.counters.turns, node.runtime.committer.commits]
 

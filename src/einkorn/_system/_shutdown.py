@@ -46,8 +46,7 @@ async def shut_down(node: Node, raised: BaseException | None) -> BaseException |
             runtime.interruption = error
     if node.server is not None:
         try:
-            if node.cluster is not None:
-                await node.cluster.leave()
+            await node.cluster.leave()
             await node.server.finish()
         except KeyboardInterrupt as error:
             runtime.interruption = error
@@ -69,9 +68,8 @@ async def _in_good_order(node: Node, began: float, timeout: float) -> None:
     runtime, registry = node.runtime, node.registry
     runtime.root.hurry()
     node.mirror.finish_by(began + timeout * _GRAINS_BY)
-    if node.cluster is not None:
-        with trio.move_on_at(began + timeout * _SHARDS_BY):
-            await node.cluster.hand_over_everything()
+    with trio.move_on_at(began + timeout * _SHARDS_BY):
+        await node.cluster.hand_over_everything()
     with trio.move_on_at(began + timeout * _MAIL_BY):
         await runtime.until_quiet()
     registry.scheduler.stop()
@@ -121,6 +119,5 @@ def _cut_short(node: Node) -> None:
         runtime.log.warning("the shutdown cut these turns short: %s", names)
     for cell in cells:
         cell.abort()
-    if node.cluster is not None:
-        node.cluster.router.close("the system has shut down")
+    node.cluster.end_calls()
     node.mirror.abort()

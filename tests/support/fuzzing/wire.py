@@ -209,7 +209,7 @@ async def _hear_notices(data):
         for notice in frames:
             if isinstance(notice, Notice):
                 with own_errors():
-                    system._node.cluster.news.hear("a-peer", notice)
+                    system._node.cluster.hear("a-peer", notice)
 
 
 def notice_seeds():

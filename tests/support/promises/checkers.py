@@ -213,7 +213,7 @@ class NothingHangs(Checker, promise=5):
         for process in self.history.world.serving():
             node = process.node
             calls = sum(len(session._calls) for session in node.server.sessions)
-            calls += node.cluster.router.waiting if node.cluster else 0
+            calls += node.cluster.router.waiting if node.cluster.roster is not None else 0
             self.require(calls == 0, f"{process} still holds {calls} calls")
 
 

@@ -104,8 +104,7 @@ def join(aim: Aim) -> Strike:
 def drain(aim: Aim) -> Strike | None:
     if (node := aim.victim.node) is None or not aim.world.database.drain(node.runtime.id):
         return None
-    if node.cluster is not None:
-        node.cluster.roster_has_changed()
+    node.cluster.roster_has_changed()
     return Strike(
         f"{aim.victim} is drained, and restarted after {aim.seconds:.3g} s", aim.victim.stop
     )

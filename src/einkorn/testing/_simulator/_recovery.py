@@ -10,6 +10,7 @@ from einkorn._core.errors import (
     MailboxFull,
     NotDelivered,
     OutcomeUnknown,
+    ProcessKilled,
     SchemaError,
     StoreError,
     SystemClosed,
@@ -17,7 +18,7 @@ from einkorn._core.errors import (
 )
 from einkorn._system import Node, until_settled
 from einkorn.grains import Delivery, MailBody
-from einkorn.grains.mail._poison import ProcessKilled
+from einkorn.grains.cluster import ClusterNode
 from einkorn.grains.transport import Caller
 from einkorn.store import StoredMail
 from einkorn.supervision import Observer, Turn, TurnTiming, attach
@@ -90,7 +91,7 @@ class Recovery(Observer):
         if client.link.connection is None:
             return False
         nodes = [p.node for p in self._world.serving() if p.node is not None]
-        clusters = [node.cluster for node in nodes if node.cluster is not None]
+        clusters = [node.cluster for node in nodes if isinstance(node.cluster, ClusterNode)]
         if not clusters:
             return client.link.connection.node == nodes[0].runtime.id
         ids = {cluster.id for cluster in clusters}
@@ -99,7 +100,7 @@ class Recovery(Observer):
             cluster.term.in_force
             and cluster.scout.roster == roster
             and not cluster.balancer.has_more_than_its_quota()
-            and all(map(cluster.news.is_in_touch, cluster.others()))
+            and all(map(cluster.is_in_touch, cluster.others()))
             for cluster in clusters
         )
 

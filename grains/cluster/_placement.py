@@ -1,0 +1,189 @@
+"""Which shards this node holds, and the way to the grains of all the others.
+
+Invariant: a shard is held only while the store says that it is this node's, and is added only
+after the claim has committed, so its grains load what the last owner wrote.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any, cast
+
+from einkorn._core.errors import ShardMoved, StoreError
+from einkorn.store import CancelMail, Membership, NewMail
+from einkorn.supervision import Cell, Ref, Runtime
+
+from .._class import GrainClass
+from .._keys import Key, subject_of
+from .._ref import GrainRef
+from ..activation._activation import Activation
+from ..transport import Call, Network, ToGrain, perform_verb
+from ._envoy import Envoy
+from ._followups import BackgroundRequests
+from ._news import Notices
+from ._router import Router
+from ._scout import RosterWatcher
+
+
+class Shard:
+    """One shard that this node owns. Only an open one takes new residents."""
+
+    def __init__(self, number: int, epoch: int) -> None:
+        self.number = number
+        self.epoch = epoch
+        self.residents: dict[Activation, None] = {}
+        self.reopened = 0  # how often it has failed to empty in time
+        self.on_empty: Callable[[], object] | None = None  # set while it is closed
+
+    def close(self, on_empty: Callable[[], object]) -> None:
+        self.on_empty = on_empty
+
+    def reopen(self) -> None:
+        self.on_empty = None
+        self.reopened += 1
+
+
+class ClusterPlacements:
+    """Gives each class its placement. It is made before the registry, and knows nothing of it."""
+
+    def __init__(self, runtime: Runtime, membership: Membership, network: Network) -> None:
+        self.runtime = runtime
+        self.membership = membership
+        self.network = network
+        self.watcher = RosterWatcher(membership)
+        self.router = Router(self.watcher, network, runtime.clock)
+        self.notices = Notices(runtime)
+        self.background = BackgroundRequests(runtime)
+        self.hosted: dict[GrainClass, ClassPlacement] = {}
+
+    def of(self, kind: GrainClass) -> "ClassPlacement":
+        placement = self.hosted.get(kind) or ClassPlacement(self, kind)
+        if kind.hosted:  # any name in a frame makes one that is not, so those must not be kept
+            self.hosted[kind] = placement
+        return placement
+
+    def is_offered(self, name: str) -> bool:
+        shards = self.watcher.roster.classes.get(name)
+        return shards is not None and bool(shards.hosts)
+
+    async def call(self, call: Call, timeout: float) -> Any:
+        return call.read(self.runtime.codec, await call.perform(self.router, timeout))
+
+
+class ClassPlacement:
+    """The `Placement` of one class on a node of a cluster."""
+
+    is_shared = True
+
+    def __init__(self, cluster: ClusterPlacements, kind: GrainClass) -> None:
+        self.kind = kind
+        self.shards: dict[int, Shard] = {}
+        self._cluster = cluster
+        self._router = cluster.router
+        self._shard_of: dict[Activation, Shard] = {}
+
+    # The shards that it holds.
+
+    def hold(self, epochs: Mapping[int, int]) -> bool:
+        """Make the held shards those that the store has just named. Return whether any is new."""
+        lost = [s for s in self.shards.values() if epochs.get(s.number) != s.epoch]
+        self.evict(lost, StoreError(f"this node has lost a shard of {self.kind.name}"))
+        new = {n: Shard(n, epoch) for n, epoch in epochs.items() if n not in self.shards}
+        self.shards.update(new)
+        return bool(new)
+
+    def evict(self, shards: Iterable[Shard], why: StoreError) -> None:
+        """Drop shards that are another node's now, so that their grains commit nothing more."""
+        for shard in list(shards):
+            del self.shards[shard.number]
+            for grain in list(shard.residents):
+                grain.gate.shut(why)
+                grain.passivate()
+
+    def let_go(self, shards: Iterable[Shard]) -> list[int]:
+        """Drop empty shards, and return the numbers of those that were still held."""
+        numbers = [shard.number for shard in shards if self.shards.get(shard.number) is shard]
+        for number in numbers:
+            del self.shards[number]
+        return numbers
+
+    def epoch_of(self, grain: Activation) -> int | None:
+        shard = self._shard_of.get(grain)
+        return None if shard is None else shard.epoch
+
+    def _open_shard(self, key: Key) -> Shard | None:
+        shard = self.shards.get(self._router.shard_of(self.kind.name, key))
+        return shard if shard is not None and shard.on_empty is None else None
+
+    def _holds(self, key: Key) -> bool:
+        return self._router.shard_of(self.kind.name, key) in self.shards
+
+    def moved(self, key: Key) -> ShardMoved:
+        """Return the error that sends a caller on another node to the grain's owner."""
+        error = ShardMoved(f"{subject_of(self.kind.name, key)} is not on this node")
+        if isinstance(id := self._router.unalias(self.kind.name, key), int):
+            error.id = id
+        return error
+
+    # As `Placement` describes them.
+
+    @property
+    def has_shards(self) -> bool:
+        return bool(self.shards)
+
+    @property
+    def is_owned_anywhere(self) -> bool:
+        return self._router.has_owners(self.kind.name)
+
+    def is_here(self, key: Key) -> bool:
+        return self._open_shard(key) is not None
+
+    def may_own(self, key: Key) -> bool:
+        owner = self._router.owner_of(self.kind.name, key)
+        return self._holds(key) or owner == self._cluster.runtime.id
+
+    async def is_remote(self, key: Key) -> bool:
+        kind, runtime = self.kind, self._cluster.runtime
+        if isinstance(key, str) and key not in kind.active and not runtime.closed:
+            await kind.adopt()
+            if (id := await kind.registry.backend.resolve(kind.name, key)) is not None:
+                self.learn_name(key, id)
+        if key in kind.active or self._holds(key):
+            return False
+        return self.is_owned_anywhere and not runtime.closed
+
+    def enter(self, grain: Activation, key: Key) -> bool:
+        shard = self._open_shard(key)
+        if shard is not None and self._shard_of.get(grain) is not shard:
+            self.leave(grain)
+            self._shard_of[grain] = shard
+            shard.residents[grain] = None
+        return shard is not None
+
+    def leave(self, grain: Activation) -> None:
+        if (shard := self._shard_of.pop(grain, None)) is not None:
+            del shard.residents[grain]
+            if not shard.residents and shard.on_empty is not None:
+                shard.on_empty()
+
+    def learn_name(self, name: str, id: int) -> None:
+        self._router.learn_name(self.kind.name, name, id)
+
+    def remote_target(self, ref: Ref) -> Cell:
+        return cast(Cell, Envoy(self._router, ref, self.moved))
+
+    def announce(self, item: NewMail | CancelMail) -> None:
+        name, notices = self.kind.name, self._cluster.notices
+        if (owner := self._router.owner_of(name, item.to.key)) is None:
+            self._router.seek_host(name, self.kind.spec.defined_as)
+        elif isinstance(item, NewMail):
+            notices.hint_at_mail(owner, name)
+        else:
+            notices.cancel_mail(owner, name, item)
+
+    async def request(self, ref: Ref, name: str, *arguments: object) -> Any:
+        assert isinstance(ref, GrainRef)
+        to = ToGrain(self.kind.name, ref._key, ref._spec.defined_as)
+        return await perform_verb(self._cluster.call, ref, to, name, ref, *arguments)
+
+    def request_later(self, ref: Ref, name: str, *arguments: object) -> None:
+        self._cluster.background.add(name, partial(self.request, ref, name, *arguments))
