@@ -6,14 +6,7 @@ Only what `einkorn` itself exports is public. These names are for the layers abo
 from . import forks
 from ._api import abandon, committed, context, now, ref, spawn, stop, terminate, wait
 from ._bus import Subscription, encode_event, lose_events, make_known, publish, publish_on
-from ._reload import (
-    abort_migration,
-    boundary_between,
-    check_granted,
-    migrated_attributes,
-    reloadable,
-    take_up,
-)
+from ._reload import abort_migration, boundary_between, check_granted, migrated_attributes, take_up
 from ._reminders import (
     MIN_PERIOD,
     Handle,
@@ -36,46 +29,31 @@ from .actors._addresses import (
     teach_codec_actor_refs,
 )
 from .actors._ref import ActorRef, AnyActorRef
+from .actors._restart import backoff
 from .actors._spawn import spawn_on
 from .actors._timers import ReminderTick
-from .analysis._call_graph import awaits_only_once, classes_asked_by
-from .declare._actor_spec import actor
 from .declare._arguments import fingerprint_arguments, only_arguments
 from .declare._behaviour import behaviour, in_state
-from .declare._consume import WITHHELD, Consumed, consume
-from .declare._diagnostics import observe, tombstone
-from .declare._ephemeral import Ephemeral, ephemeral
+from .declare._call_graph import awaits_only_once, classes_asked_by
+from .declare._fields import WITHHELD, Consumed, Ephemeral, consume, ephemeral
 from .declare._handlers import Handler, Method, is_async
+from .declare._marks import RETRY, check_topic, on, on_idle, raises
 from .declare._ownership import accept, expose, release
-from .declare._policies import RETRY, Policy, check_topic, mailbox, on, on_idle, raises, reductions
-from .declare._spec import Spec, declared, is_class_variable, spec_of
-from .declare._supervisor import child, child_spec, supervisor
+from .declare._policies import Policy, arena, mailbox, observe, reloadable, tombstone
+from .declare._spec import Spec, actor, declared, is_class_variable, spec_of
+from .declare._status import Lifecycle, Status
+from .declare._supervisor import DEFAULT_GRACE, child, child_spec, supervisor
 from .heap import Heap, never_look_into
 from .inspection._outline import glance, is_at_work, outline, shown_mail
-from .inspection._status import (
-    Inspection,
-    Lifecycle,
-    Status,
-    cell_status,
-    inspect_cell,
-    resting_status,
-    status,
-)
+from .inspection._status import Inspection, cell_status, inspect_cell, resting_status, status
 from .inspection._views import if_readable, reveal_values
-from .limits._arena import (
-    SLOT_BYTES,
-    arena,
-    check_slot_count,
-    keeps_ephemeral,
-    reset_arena,
-    too_large,
-)
+from .limits._arena import SLOT_BYTES, check_slot_count, keeps_ephemeral, reset_arena, too_large
 from .limits._capabilities import BUILT_IN, requires
 from .limits._move import move
+from .limits._reductions import reductions
 from .tree._control import fail, restarts_promptly, start_child, stop_children
 from .tree._crashes import CrashRecorder
 from .tree._owners import view
-from .tree._restart import DEFAULT_GRACE, backoff
 from .tree._sink import SinkWriter
 from .turns._cell import Cell, Chore, Crash, Failure
 from .turns._deadlock import chain_of, classes_waiting_for, far_asker, passes_through

@@ -10,7 +10,7 @@ import trio
 from einkorn._core import codec
 from einkorn._core.errors import EinkornError, Lagged, SchemaError
 
-from .declare._policies import check_topic
+from .declare._marks import check_topic
 from .turns._send import now_or_after_commit, spend
 from .turns._turn import CURRENT, Turn, current_turn
 from .turns._unawaited import must_be_awaited

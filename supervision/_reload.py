@@ -2,19 +2,15 @@
 
 import copy
 import inspect
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, Never, get_args
+from typing import TYPE_CHECKING, Any
 
 from einkorn._core.errors import EinkornError, SchemaError
 from einkorn._core.exits import Killed, StopReason
 from einkorn._core.failures import ErrorInfo, call_outside_turn
 
-from .declare._ephemeral import rebuild_ephemeral
-from .declare._policies import C, Policy
+from .declare._policies import Boundary, Migration, ReloadPolicy, RequiresPolicy
 from .limits._arena import keeps_ephemeral
-from .limits._capabilities import RequiresPolicy
 
 if TYPE_CHECKING:
     from .actors._actor import Actor
@@ -23,34 +19,6 @@ if TYPE_CHECKING:
     from .turns._cell import Cell
     from .turns._ref import Ref
     from .turns._runtime import Runtime
-
-Boundary = Literal["message", "idle", "supervised_restart", "forbidden"]
-Migration = Callable[[dict[str, Any]], dict[str, Any]]
-
-
-@dataclass(frozen=True)
-class ReloadPolicy(Policy):
-    decorator = "reloadable"
-    code = "E_CLUSTER_RELOAD"
-    boundary: Boundary = "message"
-    migrate: Migration | None = None
-
-    def check_class(self, spec: "Spec") -> None:
-        super().check_class(spec)
-        if self.migrate is not None and spec.role == "grain":
-            raise self.error("migrate", "is for actors; a grain has @ek.persist(migrate=...)")
-
-
-def reloadable(
-    boundary: Boundary = "message", migrate: Migration | None = None, **unknown: Never
-) -> Callable[[C], C]:
-    """When `system.reload` may swap this class's code, and how its attributes carry over."""
-    policy = ReloadPolicy
-    policy.refuse_unknown(unknown)
-    if migrate is not None and (not callable(migrate) or inspect.iscoroutinefunction(migrate)):
-        wanted = "a plain function of the attributes"
-        raise policy.error("migrate", f"must be {wanted}, not {migrate!r}")
-    return policy(policy.choice("boundary", boundary, get_args(Boundary)), migrate)
 
 
 def boundary_between(old: "Spec", new: "Spec") -> Boundary:
@@ -92,7 +60,7 @@ def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:
         _set_attributes(trial, new, attributes)
         actor.provide(trial, new)
         if new.ephemeral and not keeps_ephemeral(actor.spec, new):
-            call_outside_turn("reconstruct", actor.runtime.take_exit, rebuild_ephemeral, new, trial)
+            call_outside_turn("reconstruct", actor.runtime.take_exit, new.rebuild_ephemeral, trial)
             attributes |= {k: v for k, v in vars(trial).items() if k in new.ephemeral}
     return attributes
 

@@ -37,16 +37,18 @@ from .._reload import abort_migration, migrated_attributes, take_up
 from .._reminders import Schedule
 from ..declare._handlers import Handler, Method
 from ..declare._spec import Spec
-from ..inspection._status import Lifecycle, Status, cell_status
+from ..declare._status import Lifecycle, Status
+from ..declare._supervisor import DEFAULT_GRACE, Plan
+from ..inspection._status import cell_status
 from ..limits._move import MovingMessage
 from ..tree._owners import OwnedChildren, check_vertical, exposed_above
-from ..tree._restart import DEFAULT_GRACE, Plan, backoff
 from ..turns._cell import Cell, Chore, Failure
 from ..turns._send import ref_class
 from ..turns._turn import Turn
 from ._lifecycle import ALIVE, State, step
 from ._outcomes import bury, finish_turn
 from ._ref import ActorRef
+from ._restart import backoff
 from ._sparse import SparseAttribute
 from ._starting import INIT, INIT_AND_START, begin_incarnation, run_opening
 from ._stopping import go_down, wind_down

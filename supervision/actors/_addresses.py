@@ -5,9 +5,8 @@ from typing import Any
 
 from einkorn._core.exits import StopReason
 
-from ..declare._actor_spec import ActorSpec
-from ..declare._spec import declared
-from ..tree._restart import NO_ARGUMENTS
+from ..declare._spec import ActorSpec, declared
+from ..declare._supervisor import NO_ARGUMENTS
 from ..tree._supervisor import make_actor
 from ..turns._ref import Ref
 from ..turns._runtime import Runtime

@@ -12,7 +12,7 @@ from ..turns._weights import weigh_message
 
 if TYPE_CHECKING:
     from .._reminders import Handle, Schedule
-    from ..inspection._status import Status
+    from ..declare._status import Status
     from ._actor import Actor
 
 

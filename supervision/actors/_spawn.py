@@ -6,12 +6,10 @@ import trio
 
 from einkorn._core.errors import NotDelivered
 
-from ..declare._actor_spec import ActorSpec
-from ..declare._spec import spec_of
-from ..declare._supervisor import default_grace
+from ..declare._spec import ActorSpec, spec_of
+from ..declare._supervisor import NO_ARGUMENTS, Plan, default_grace
 from ..limits._move import unbox_arguments
 from ..tree._owners import OwnedChildren, ancestors, find_owner
-from ..tree._restart import NO_ARGUMENTS, Plan
 from ..tree._supervisor import make_actor
 from ..turns._ref import Ref
 from ..turns._runtime import Runtime

@@ -8,11 +8,12 @@ from einkorn._core.errors import ActorGone
 from einkorn._core.exits import Faulted
 from einkorn._core.failures import ErrorInfo
 
-from ..tree._restart import DEFAULT_GRACE, STABLE_AFTER
+from ..declare._supervisor import DEFAULT_GRACE
 from ..turns._cell import Ending
 from ..turns._turn import Turn
 from ._lifecycle import State
 from ._outcomes import bury
+from ._restart import STABLE_AFTER
 
 if TYPE_CHECKING:
     from ._actor import Actor

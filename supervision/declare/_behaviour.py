@@ -4,17 +4,16 @@ import enum
 import functools
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Never, get_args
 
 from einkorn._core.codec import annotations_of, resolve_annotation
 from einkorn._core.errors import WrongState
 
 from ..analysis._decorators import is_async_method, mark_of
-from ._policies import C, F, Policy
+from ._marks import F
+from ._policies import C, Policy
 
 if TYPE_CHECKING:
-    from ._handlers import AsyncFunction
     from ._spec import Spec
 
 Shape = Literal["server", "worker", "event_handler", "state_machine"]
@@ -22,11 +21,12 @@ Shape = Literal["server", "worker", "event_handler", "state_machine"]
 IN_STATE = "__einkorn_in_state__"
 
 
-@dataclass(frozen=True)
 class BehaviourPolicy(Policy):
     decorator = "behaviour"
     code = "E_CLUSTER_BEHAVIOUR"
-    shape: Shape = "worker"
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape: Shape = self.choice("shape", shape, get_args(Shape))
 
     def check_class(self, spec: "Spec") -> None:
         super().check_class(spec)
@@ -46,7 +46,7 @@ class BehaviourPolicy(Policy):
 def behaviour(shape: Shape, **unknown: Never) -> Callable[[C], C]:
     """Have the class's shape checked when it is defined."""
     BehaviourPolicy.refuse_unknown(unknown)
-    return BehaviourPolicy(BehaviourPolicy.choice("shape", shape, get_args(Shape)))
+    return BehaviourPolicy(shape)
 
 
 def in_state(*states: enum.Enum) -> Callable[[F], F]:
@@ -63,7 +63,7 @@ def in_state(*states: enum.Enum) -> Callable[[F], F]:
     return mark
 
 
-def guard_by_state(spec: "Spec", name: str, function: "AsyncFunction") -> "AsyncFunction":
+def guard_by_state(spec: "Spec", name: str, function: Callable[..., Any]) -> Any:
     """Return the function, behind the check that `@ek.in_state` asks for on the method `name`."""
     allowed = mark_of(spec.members[name], IN_STATE, ())
     if not allowed:

@@ -16,7 +16,7 @@ from ..analysis._decorators import bind, find_member, is_function, layers_of, sa
 from ..analysis._effects import POSSIBLE, Effects, Outline, effects_of
 from ._arguments import Parameters
 from ._behaviour import guard_by_state
-from ._policies import RAISES
+from ._marks import RAISES
 
 if TYPE_CHECKING:
     from ._spec import Spec
@@ -27,7 +27,7 @@ _NONE = Effects(possible=False)
 
 
 class Handler:
-    """A function that runs as a turn. The runtime's own have no spec."""
+    """Holds a function that runs as a turn. The runtime's own have no spec."""
 
     def __init__(
         self, name: str, function: AsyncFunction, spec: "Spec | None" = None, *, suspends: bool
@@ -47,11 +47,11 @@ class Handler:
         return _NONE
 
     def name_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
-        """Only a message has arguments of the user's."""
+        """Return the user's arguments by name, which only a `Method` has."""
         return {}
 
     def refuses(self, error: BaseException) -> bool:
-        """Whether the exception is an answer rather than a crash."""
+        """Return whether the exception is an answer rather than a crash."""
         answers = (Refusal, Retry, *self.raises)
         if self.spec is not None:
             answers += self.spec.raises
@@ -61,7 +61,7 @@ class Handler:
 
 
 class Hook(Handler):
-    """A method of the user's, plain or async, that the runtime calls."""
+    """Holds a method of the user's, plain or async, that the runtime calls."""
 
     spec: "Spec"
 
@@ -90,7 +90,7 @@ class Hook(Handler):
 
 
 class Method(Hook):
-    """An `async def` of the user's, which messages can name."""
+    """Holds an `async def` of the user's, which messages can name."""
 
     def __init__(self, name: str, member: Any, spec: "Spec") -> None:
         super().__init__(name, member, spec)
@@ -124,11 +124,11 @@ class Method(Hook):
         return self.takes.name(args, kwargs)
 
     def place_arguments(self, named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """The reverse, for a method that may have changed since. `TypeError` if they do not fit."""
+        """Return named arguments as a call, or raise `TypeError` if the method no longer fits."""
         return self.takes.place(named)
 
     def check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        """Wrong arguments are the caller's mistake, and must not crash the receiver."""
+        """Raise `TypeError` for wrong arguments, which must not crash the receiver."""
         self.takes.check(args, kwargs)
 
 
@@ -144,10 +144,10 @@ def _call_by_name(cls: type, name: str) -> AsyncFunction:
 
 
 def can_suspend(function: Any) -> bool:
-    """Every `await`, `async for` and `async with` compiles to a yield."""
+    """Return whether it has a yield, as every `await`, `async for` and `async with` does."""
     if not is_function(function) or not function.__code__.co_flags & inspect.CO_COROUTINE:
         return True  # a wrapper around the coroutine function
-    return any(step.opname == "YIELD_VALUE" for step in dis.get_instructions(function))
+    return dis.opmap["YIELD_VALUE"] in function.__code__.co_code[::2]
 
 
 def can_take(signature: inspect.Signature, count: int, *, partial: bool = False) -> bool:

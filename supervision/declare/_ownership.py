@@ -8,8 +8,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from einkorn._core.codec import is_immutable
 from einkorn._core.errors import DeclarationError
 
-from ._policies import F
-
+F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 ACCEPTS = "__einkorn_accepts__"
@@ -17,13 +16,16 @@ RELEASES = "__einkorn_releases__"
 
 
 class Rule(NamedTuple):
-    """A method that is called for the children of one class, and of its subclasses."""
+    """Names the method that is called for the children of one class, and of its subclasses."""
 
     child: type | str
     method: Callable[..., Any]
 
     def distance(self, cls: type) -> int | None:
-        """By name as well, so that a rule holds across a reload and can name its own class."""
+        """Return how many bases up from `cls` the rule's class is, or None if it does not apply.
+
+        Classes match by name, so that a rule holds across a reload and can name its own class.
+        """
         wanted = self.child
         for steps, base in enumerate(cls.__mro__):
             if isinstance(wanted, str):
@@ -51,18 +53,18 @@ def release(cls: type | str) -> Callable[[F], F]:
     return _marker("release", RELEASES, cls)
 
 
-def _marker(verb: str, mark: str, cls: object) -> Callable[[F], F]:
+def _marker(decorator: str, mark: str, cls: object) -> Callable[[F], F]:
     role = getattr(getattr(cls, "__einkorn__", None), "role", "actor")
     if not isinstance(cls, type | str) or role == "grain":
         raise DeclarationError(
-            f"@ek.{verb} takes an actor's class, or its name, not {cls!r}", field=verb
+            f"@ek.{decorator} takes an actor's class, or its name, not {cls!r}", field=decorator
         )
 
     def decorate(method: F) -> F:
         if not inspect.isfunction(method) or inspect.iscoroutinefunction(inspect.unwrap(method)):
-            name = getattr(method, "__name__", verb)
+            name = getattr(method, "__name__", decorator)
             problem = "is called directly, even while its actor awaits, so it must be a plain `def`"
-            raise DeclarationError(f"@ek.{verb}: {name} {problem}", field=name)
+            raise DeclarationError(f"@ek.{decorator}: {name} {problem}", field=name)
         setattr(method, mark, (*getattr(method, mark, ()), cls))
         return cast(F, method)
 
@@ -85,5 +87,5 @@ class Exposed:
 
 
 def expose(default: T) -> T:
-    """A field that the actor's owner may read, and that its descendants may consume."""
+    """Declare a field that the actor's owner may read, and that its descendants may consume."""
     return cast(T, Exposed(default))

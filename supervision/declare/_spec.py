@@ -16,7 +16,6 @@ from einkorn._core import codec
 from einkorn._core.errors import DeclarationError, SchemaError
 from einkorn.tombstones import code_version
 
-from .._reload import ReloadPolicy
 from ..analysis._decorators import (
     bind,
     find_member,
@@ -25,16 +24,22 @@ from ..analysis._decorators import (
     is_method,
     mark_of,
 )
-from ..limits._arena import ArenaPolicy
-from ..limits._capabilities import RequiresPolicy
-from ..limits._preemption import NoSource, count_back_edges
 from ._arguments import own_signature
-from ._consume import Consumed, consumed_parameters
-from ._diagnostics import ObservePolicy, TombstonePolicy
-from ._ephemeral import Ephemeral
+from ._fields import Consumed, Ephemeral, consumed_parameters
 from ._handlers import Handler, Hook, Method, can_suspend, can_take
+from ._marks import ON, ON_IDLE, RAISES, RETRY, raises
 from ._ownership import ACCEPTS, RELEASES, Exposed, Rule
-from ._policies import ON, ON_IDLE, RAISES, MailboxPolicy, ReductionsPolicy, policies_of, raises
+from ._policies import (
+    ArenaPolicy,
+    C,
+    MailboxPolicy,
+    ObservePolicy,
+    ReductionsPolicy,
+    ReloadPolicy,
+    RequiresPolicy,
+    TombstonePolicy,
+    policies_of,
+)
 
 if TYPE_CHECKING:
     from ..turns._turn import Turn
@@ -46,6 +51,8 @@ _latest: "weakref.WeakValueDictionary[str, Spec]" = weakref.WeakValueDictionary(
 
 
 class Spec:
+    """Describes one definition of a class. A subclass for each role names its hooks."""
+
     role: ClassVar[str]
     hook_arguments: ClassVar[dict[str, tuple[str, ...]]]
 
@@ -82,12 +89,13 @@ class Spec:
         self.read_policies()
 
     def publish(self) -> None:
-        """The last step of a declaration, once nothing can fail."""
+        """Make the class known. It is the last step of a declaration, once nothing can fail."""
         self.cls.__einkorn__ = self  # type: ignore[attr-defined]
         codec.declare(self.cls, self.namespace)
         _latest[self.defined_as] = self
 
     def read_policies(self) -> None:
+        """Check and take in the class's policies, again each time that one is added."""
         self.policies = policies_of(self.cls)
         for policy in self.policies.values():
             policy.check_class(self)
@@ -96,22 +104,16 @@ class Spec:
         self.tombstone: TombstonePolicy = self.policies.get(TombstonePolicy, TombstonePolicy())
         self.mailbox: MailboxPolicy = self.policies.get(MailboxPolicy, MailboxPolicy())
         self.arena: ArenaPolicy = self.policies.get(ArenaPolicy, ArenaPolicy())
-        pledge: RequiresPolicy = self.policies.get(RequiresPolicy, RequiresPolicy())
-        self.requires = pledge.capabilities
+        needs: RequiresPolicy = self.policies.get(RequiresPolicy, RequiresPolicy())
+        self.requires = needs.capabilities
         budget: ReductionsPolicy = self.policies.get(ReductionsPolicy, ReductionsPolicy())
         self.reductions, self.preemptible = budget.limit, budget.yield_at is not None
-        if self.preemptible:
-            self._count_back_edges()
+        if budget.yield_at is not None:
+            budget.yield_at(self)
+            for method in self.methods.values():
+                method.suspends = can_suspend(method.as_written)
         self.raises: tuple[type[Exception], ...] = getattr(self.cls, RAISES, ())
         self.turn_timeout: float | None = None
-
-    def _count_back_edges(self) -> None:
-        try:
-            count_back_edges(self.members.values())
-        except NoSource as error:
-            raise ReductionsPolicy.error("yield_at", f"needs the class's source: {error}") from None
-        for method in self.methods.values():
-            method.suspends = can_suspend(method.as_written)
 
     @cached_property
     def is_plain(self) -> bool:
@@ -121,7 +123,7 @@ class Spec:
 
     @cached_property
     def declared_fields(self) -> list[str]:
-        """The annotated attributes that hold its state."""
+        """List the annotated attributes that hold its state."""
         annotations: dict[str, object] = {}
         for base in reversed(self.cls.__mro__):
             annotations |= codec.annotations_of(base)
@@ -130,7 +132,7 @@ class Spec:
         return [n for n, kind in own.items() if n not in others and not is_class_variable(kind)]
 
     def class_defaults(self) -> dict[str, object]:
-        """What an actor's declared fields read as until they are assigned."""
+        """Return what an actor's declared fields read as until they are assigned."""
         defaults = {}
         for name in self.declared_fields:
             member = inspect.getattr_static(self.cls, name, _NO_DEFAULT)
@@ -142,7 +144,7 @@ class Spec:
 
     @cached_property
     def consumed_parameters(self) -> dict[str, Consumed]:
-        """Found late, as `@dataclass` may stand above the declaration."""
+        """Map parameters of `__init__` to consumed fields; late, as `@dataclass` may come last."""
         found = consumed_parameters(self.cls).items()
         return {name: field for name, field in found if field in self.consumed}
 
@@ -151,6 +153,13 @@ class Spec:
         # The code beneath a decorator's object is only found by way of the method's layers.
         hidden = (one for one in self.methods.values() if not is_function(one.as_written))
         return code_version(self.members | {one.name: tuple(one.layers) for one in hidden})
+
+    def rebuild_ephemeral(self, instance: Any) -> None:
+        """Drop an instance's ephemeral fields, and have `reconstruct` build them again."""
+        for name in self.ephemeral:
+            vars(instance).pop(name, None)
+        if callable(self.members.get("reconstruct")):
+            instance.reconstruct()
 
     def mark_on(self, method: str, name: str) -> Any:
         """Return what one of einkorn's decorators left on a method, or None."""
@@ -166,7 +175,7 @@ class Spec:
         return next((m for m in self.methods.values() if m.is_bound_as(bound, instance)), None)
 
     def redefines(self, other: "Spec") -> bool:
-        """Whether the two are definitions of one class, as after a notebook's cell ran again."""
+        """Return whether both define one class, as after a notebook's cell ran again."""
         return self.defined_as == other.defined_as
 
     def readdress(self, message: "Turn") -> None:
@@ -260,6 +269,25 @@ class Spec:
         return Hook(name, member, self)
 
 
+class ActorSpec(Spec):
+    role = "actor"
+    hook_arguments = {"on_start": (), "on_stop": ("exit",), "run": ()}
+
+    def __init__(self, cls: type) -> None:
+        super().__init__(cls)
+        if "run" in self.hooks and not is_async_method(self.members["run"]):
+            raise DeclarationError(f"{self.name}.run must be an `async def`", field="run")
+        for name, method in self.methods.items():
+            if (policy := mark_of(method.as_written, RETRY)) is not None:
+                raise policy.error(name, "is an actor's method, and only a grain's mail is retried")
+
+
+def actor(cls: C) -> C:
+    """Declare an actor: state in memory, one message at a time, restarted after a crash."""
+    ActorSpec(cls).publish()
+    return cls
+
+
 def _rule_method(cls: type, name: str) -> Callable[..., Any]:
     """Return a function that calls whatever the class then has under the name, such as a mock."""
 
@@ -276,7 +304,7 @@ async def _refuse(instance: object, error: SchemaError) -> None:
 
 
 def _local_types(cls: type) -> dict[str, Any]:
-    """The types in the functions around a class, which its string annotations may name."""
+    """Return the types in the functions around a class, which its string annotations may name."""
     found: dict[str, Any] = {}
     function = cls.__qualname__
     while function := function.rpartition(".<locals>.")[0]:
@@ -308,6 +336,6 @@ def spec_of(cls: object) -> Spec | None:
 
 
 def declared(role: str, name: str | None = None) -> list[Spec]:
-    """The classes of this process, or those by one name, each in its latest definition."""
+    """Return the classes of this process, or those by one name, each in its latest definition."""
     specs = [spec for spec in _latest.values() if spec.role == role]
     return [spec for spec in specs if name in (None, spec.name, *spec.former_names)]

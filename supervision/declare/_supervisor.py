@@ -2,53 +2,77 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Never, TypeVar, cast, get_args, overload
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, Never, TypeVar, cast, get_args, overload
 
 from einkorn._core.clock import Duration
 from einkorn._core.codec import signature_of
 from einkorn._core.errors import InvalidKey
 from einkorn.store import MAX_NAME_BYTES, check_name
 
-from ..tree._restart import DEFAULT_GRACE, Plan, Restart, Strategy
-from ._actor_spec import ActorSpec
 from ._policies import C, Policy
-from ._spec import spec_of
+from ._spec import ActorSpec, spec_of
 
 T = TypeVar("T")
 
+Restart = Literal["permanent", "transient", "temporary"]
+Strategy = Literal["one_for_one", "one_for_all", "rest_for_one"]
 
-@dataclass(frozen=True)
+DEFAULT_GRACE = 5.0
+
+
 class SupervisorPolicy(Policy):
     decorator = "supervisor"
     code = "E_CLUSTER_SUPERVISOR"
-    strategy: Strategy = "one_for_one"
-    max_restarts: int | None = None
-    window: float = 60.0
-    restart_pledge_violations: bool = False
+
+    def __init__(
+        self,
+        strategy: str,
+        max_restarts: int | None,
+        window: Duration,
+        restart_pledge_violations: bool,
+    ) -> None:
+        self.strategy: Strategy = self.choice("strategy", strategy, get_args(Strategy))
+        limit, forgive = max_restarts, restart_pledge_violations
+        self.max_restarts = None if limit is None else self.count("max_restarts", limit, least=0)
+        self.window = self.duration("window", window)
+        self.restart_pledge_violations: bool = self.choice(
+            "restart_pledge_violations", forgive, (True, False)
+        )
 
 
-@dataclass(frozen=True)
 class _ChildRules(Policy):
     decorator = "child"
     code = SupervisorPolicy.code
-    args: None
-    kwargs: None
-    restart: None
-    shutdown: None
-    start: None
+
+    @classmethod
+    def field_names(cls) -> Iterable[str]:
+        return "args", "kwargs", "restart", "shutdown", "start"
 
 
-@dataclass(frozen=True)
+class Plan(NamedTuple):
+    """Says how a parent runs one child."""
+
+    restart: Restart = "transient"
+    shutdown: float = DEFAULT_GRACE
+    name: str | None = None
+    args: tuple[Any, ...] = ()
+    kwargs: dict[str, Any] | None = None
+
+
+NO_ARGUMENTS = Plan()
+
+
 class ChildSpec:
+    """Stands in a supervisor's class for an `ek.child(...)`."""
+
     only_in = "supervisor"
-    spec: ActorSpec
-    plan: Plan
-    start: bool
+
+    def __init__(self, spec: ActorSpec, plan: Plan, start: bool) -> None:
+        self.spec, self.plan, self.start = spec, plan, start
 
     def named(self, name: str) -> "ChildSpec":
-        return replace(self, plan=replace(self.plan, name=name))
+        return ChildSpec(self.spec, self.plan._replace(name=name), self.start)
 
 
 class SupervisorSpec(ActorSpec):
@@ -73,7 +97,7 @@ def check_child_name(name: object) -> None:
 
 
 def default_grace(spec: ActorSpec) -> float:
-    """A supervisor gets as long as its children take, since each of them has a limit."""
+    """Return how long it may take to stop. A supervisor has no limit, as its children have."""
     return math.inf if isinstance(spec, SupervisorSpec) else DEFAULT_GRACE
 
 
@@ -131,14 +155,8 @@ def supervisor(
     """Declare an actor that starts, restarts and stops the children named in its body."""
     if isinstance(strategy, type):
         return supervisor()(strategy)
-    rules = SupervisorPolicy
-    rules.refuse_unknown(unknown)
-    policy = rules(
-        rules.choice("strategy", strategy, get_args(Strategy)),
-        None if max_restarts is None else rules.count("max_restarts", max_restarts, least=0),
-        rules.duration("window", window),
-        rules.choice("restart_pledge_violations", restart_pledge_violations, (True, False)),
-    )
+    SupervisorPolicy.refuse_unknown(unknown)
+    policy = SupervisorPolicy(strategy, max_restarts, window, restart_pledge_violations)
     if restart_pledge_violations:
         risk = "a child that broke its pledge will run again, and may break it again"
         warnings.warn(f"restart_pledge_violations=True: {risk}", stacklevel=2)
@@ -151,6 +169,6 @@ def supervisor(
 
 
 def child_spec(spec: object, name: str) -> ActorSpec | None:
-    """The class of a supervisor's declared child."""
+    """Return the class of a supervisor's declared child."""
     declared = spec.children.get(name) if isinstance(spec, SupervisorSpec) else None
     return None if declared is None else declared.spec

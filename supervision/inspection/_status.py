@@ -1,52 +1,19 @@
 """`ek.status` and `system.inspect`: snapshots of an actor, a grain or a supervisor."""
 
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, get_args
 
 import trio
 
-from einkorn._core.exits import Exit, StopReason
-
 from ..declare._spec import Spec
-from ..tree._restart import Restart, Strategy
+from ..declare._status import Lifecycle, Status, TaskState
+from ..declare._supervisor import Restart
 from ..turns._ref import as_ref
 from ..turns._threads import from_any_loop
 from ._views import reveal_mailbox, reveal_message, reveal_state, stack_of
 
 if TYPE_CHECKING:
     from ..turns._cell import Cell
-
-Lifecycle = Literal["configured", "running", "stopped", "failed", "quarantined"]
-TaskState = Literal["ready", "running", "blocked", "budget_exhausted", "completed", "cancelled"]
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Status:
-    """It holds none of the user's state."""
-
-    name: str
-    restart: Restart
-    incarnation: int = 0
-    lifecycle: Lifecycle
-    task_state: TaskState | None = None
-    last_exit: Exit | None = None
-    restarts: int = 0  # of a supervisor: those that it has carried out
-    mailbox_len: int = 0
-    mailbox_capacity: int
-    reduction_limit: int
-    reductions_remaining: int
-    yields: int = 0
-    schedule_reason: Literal["none", "message", "reduction_yield"] = "none"
-    arena_max_bytes: int | None = None
-    # The rest is for supervisors.
-    state: Literal["running", "stopped", "failed"] | None = None
-    strategy: Strategy | None = None
-    children: "tuple[Status, ...]" = ()
-    counts: dict[Lifecycle, int] = field(default_factory=dict)
-    max_restarts: int | None = None
-    restarts_remaining: int | None = None
-    exhausted: bool = False
-    failure: tuple[str, StopReason] | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,49 +1,17 @@
 """`@ek.arena`: a ceiling on a class's fields, and when its ephemeral ones are built again."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, Never, get_args
+from typing import TYPE_CHECKING
 
 from einkorn._core.errors import TooLarge
 
-from ..declare._ephemeral import rebuild_ephemeral
-from ..declare._policies import C, Policy
+from ..declare._policies import ArenaPolicy
 from ..turns._turn import current_turn
 
 if TYPE_CHECKING:
     from ..declare._spec import Spec
     from ..turns._cell import Cell
 
-Reset = Literal["on_stop", "on_restart", "on_deactivate", "generation", "manual"]
-
 SLOT_BYTES = 8  # the least that a slot counts for
-
-
-@dataclass(frozen=True)
-class ArenaPolicy(Policy):
-    decorator = "arena"
-    code = "E_CLUSTER_ARENA"
-    max_bytes: int | None = None
-    reset: Reset = "on_stop"
-    reason: str | None = None
-
-
-def arena(
-    max_bytes: int | None = None,
-    reset: Reset = "on_stop",
-    reason: str | None = None,
-    **unknown: Never,
-) -> Callable[[C], C]:
-    """Bound a grain's stored bytes or an actor's declared fields."""
-    policy = ArenaPolicy
-    policy.refuse_unknown(unknown)
-    limit = None if max_bytes is None else policy.count("max_bytes", max_bytes)
-    policy.choice("reset", reset, get_args(Reset))
-    if not isinstance(reason, str | None):
-        raise policy.wrong("reason", reason, "text")
-    if reset == "manual" and not (reason and reason.strip()):
-        raise policy.error("reason", "is needed with reset='manual': say why it is reset by hand")
-    return policy(limit, reset, reason)
 
 
 def check_slot_count(cell: "Cell", slots: int) -> None:
@@ -87,4 +55,4 @@ def reset_arena() -> None:
     cell = turn.cell
     if cell.spec.arena.reset != "manual":
         raise RuntimeError(f"ek.reset_arena needs @ek.arena(reset='manual') on {cell.spec.name}")
-    rebuild_ephemeral(cell.spec, cell.instance)
+    cell.spec.rebuild_ephemeral(cell.instance)

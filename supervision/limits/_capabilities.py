@@ -6,14 +6,13 @@ It rests on an audit hook, so it is no sandbox: C code and open handles go unsee
 import sys
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from types import FrameType
 from typing import Never
 
 from einkorn._core.errors import PledgeViolation
 
-from ..declare._policies import C, Policy
+from ..declare._policies import C, RequiresPolicy
 from ..turns._turn import CURRENT, STEPPERS
 
 BUILT_IN = frozenset({"network", "storage", "subprocess"})
@@ -35,26 +34,15 @@ _ON_THEIR_OWN_BEHALF = (
 )
 
 
-@dataclass(frozen=True)
-class RequiresPolicy(Policy):
-    decorator = "requires"
-    code = "E_CLUSTER_REQUIRES"
-    capabilities: frozenset[str] = frozenset()
-
-
 def requires(*capabilities: str, **unknown: Never) -> Callable[[C], C]:
     """Name all that the class uses: "network", "storage", "subprocess", or labels of your own."""
-    policy = RequiresPolicy
-    policy.refuse_unknown(unknown)
+    RequiresPolicy.refuse_unknown(unknown)
     if not capabilities:
-        raise policy.error(
-            "capabilities", f"are missing: name {', '.join(sorted(BUILT_IN))} or others"
-        )
-    for one in capabilities:
-        if not isinstance(one, str) or not one:
-            raise policy.wrong("capabilities", one, "names")
+        problem = f"are missing: name {', '.join(sorted(BUILT_IN))} or others"
+        raise RequiresPolicy.error("capabilities", problem)
+    policy = RequiresPolicy(capabilities)
     _watch()
-    return policy(frozenset(capabilities))
+    return policy
 
 
 @cache

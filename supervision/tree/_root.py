@@ -11,8 +11,9 @@ import trio
 from einkorn._core.exits import StartupFailed
 
 from ..actors._lifecycle import State
+from ..actors._restart import wants_restart
+from ..declare._supervisor import NO_ARGUMENTS, Plan
 from ..turns._turn import Turn
-from ._restart import NO_ARGUMENTS, Plan, wants_restart
 
 if TYPE_CHECKING:
     from ..actors._actor import Actor

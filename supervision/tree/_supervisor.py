@@ -20,15 +20,16 @@ from einkorn._core.exits import Killed, StopReason
 
 from ..actors._actor import Actor, Parent
 from ..actors._lifecycle import ALIVE, State
+from ..actors._restart import Budget, restart_group, wants_restart
 from ..actors._starting import call_on_start, construct, wait_until_open
-from ..declare._actor_spec import ActorSpec
 from ..declare._handlers import Handler
-from ..declare._supervisor import ChildSpec, SupervisorSpec
-from ..inspection._status import Lifecycle, Status, count_by_lifecycle
+from ..declare._spec import ActorSpec
+from ..declare._status import Lifecycle, Status
+from ..declare._supervisor import ChildSpec, Plan, SupervisorSpec
+from ..inspection._status import count_by_lifecycle
 from ..turns._cell import Cell
 from ..turns._turn import CURRENT
 from ._queue import Duty, SupervisorQueue
-from ._restart import Budget, Plan, restart_group, wants_restart
 
 if TYPE_CHECKING:
     from ..turns._runtime import Runtime
@@ -218,7 +219,7 @@ class Supervisor(Actor):
     def forget(self, child: Actor) -> None:
         self.children.pop(child.plan.name or "", None)
         self._started.discard(child)
-        child.plan = replace(child.plan, args=(), kwargs=None)  # they may be live resources
+        child.plan = child.plan._replace(args=(), kwargs=None)  # they may be live resources
 
     def will_start(self, child: Actor, *, within: float) -> bool:
         return self._start_at.get(child, math.inf) <= trio.current_time() + within

@@ -24,8 +24,8 @@ from einkorn._core.exits import Exit, Faulted, StartupFailed, StopReason
 from einkorn._core.failures import ErrorInfo, clone, leaves
 from einkorn._core.portable import detach
 
-from .._reload import Boundary
 from ..declare._handlers import Handler
+from ..declare._policies import Boundary
 from ..declare._spec import Spec
 from ._deadlock import check_for_deadlock
 from ._idle import IdleWatch
@@ -36,7 +36,7 @@ from ._turn import RUNNING, WAITING, Turn
 from ._unawaited import check_awaited
 
 if TYPE_CHECKING:
-    from ..inspection._status import Status
+    from ..declare._status import Status
     from ._ref import Ref
     from ._runtime import Runtime
 

@@ -19,7 +19,7 @@ from ._turn import CURRENT, Turn
 
 if TYPE_CHECKING:
     from .._reminders import Handle, Schedule
-    from ..inspection._status import Status
+    from ..declare._status import Status
     from ._cell import Cell
     from ._runtime import Runtime
 

@@ -21,7 +21,7 @@ from einkorn.store import Committer
 from .._bus import Bus
 from ..actors._collector import ActorCollector
 from ..actors._exports import Exports
-from ..declare._consume import Consumed
+from ..declare._fields import Consumed
 from ..declare._spec import Spec
 from ..heap import never_look_into
 from ..inspection._watchdog import Watchdog

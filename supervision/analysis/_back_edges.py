@@ -1,4 +1,4 @@
-"""`yield_at="loop_backedge"`: each pass of a loop in an `async def` costs one reduction.
+"""Puts a check, which may yield, into each loop of an `async def`.
 
 The function's code is compiled again from its source, with a check at the top of each loop's
 body. The whole file is compiled, so closures, `super()`, private names and line numbers come out
@@ -12,53 +12,26 @@ import warnings
 from collections.abc import Iterable, Iterator
 from types import CodeType, FunctionType
 
-import trio
-
-from ..analysis._decorators import is_function, is_method, layers_of
-from ..turns._turn import CURRENT
+from ._decorators import is_function, is_method, layers_of
 
 _PLACEHOLDER = "<einkorn back edge>"
 _CHECK = f"if {_PLACEHOLDER!r}.is_due(): await {_PLACEHOLDER!r}.give_way()"
 
 
 class NoSource(Exception):
-    pass
+    """The source of a function is missing, or is not what it was compiled from."""
 
 
-class _BackEdge:
-    """Stands among the code's constants, so the function needs no new global or closure."""
+def add_loop_checks(members: Iterable[object], check: object) -> None:
+    """Change a class's coroutine functions in place, beneath any decorators.
 
-    @staticmethod
-    def is_due() -> bool:
-        # A method may be inherited from, or shared with, a class that does not ask for this.
-        turn = CURRENT.get()
-        if turn is None or not (cell := turn.cell).spec.preemptible or turn.task is None:
-            return False
-        cell.reductions -= 1
-        return cell.reductions <= 0
-
-    @staticmethod
-    async def give_way() -> None:
-        turn = CURRENT.get()
-        assert turn is not None
-        turn.cell.refill()
-        turn.cell.yielded = True
-        try:
-            await trio.lowlevel.checkpoint()
-        finally:
-            turn.cell.yielded = False
-
-
-_BACK_EDGE = _BackEdge()
-
-
-def count_back_edges(members: Iterable[object]) -> None:
-    """Change a class's coroutine functions in place, beneath any decorators."""
+    Each pass of a loop then begins with `if check.is_due(): await check.give_way()`.
+    """
     bare = (m.__func__ if isinstance(m, staticmethod | classmethod) else m for m in members)
     innermost = (layers_of(member)[-1] for member in bare if is_method(member))
     by_file: dict[str, list[FunctionType]] = {}
     for function in filter(is_function, innermost):
-        if inspect.iscoroutinefunction(function) and not _is_counted(function.__code__):
+        if inspect.iscoroutinefunction(function) and not _has(function.__code__, check):
             by_file.setdefault(function.__code__.co_filename, []).append(function)
     for filename, same_file in by_file.items():
         compiled = _compile_again(filename, same_file)
@@ -67,7 +40,7 @@ def count_back_edges(members: Iterable[object]) -> None:
             new = compiled.get((old.co_name, old.co_firstlineno))
             if new is None or _shape(new) != _shape(old):
                 raise NoSource(f"{filename} no longer holds the source of {old.co_qualname}")
-            function.__code__ = _with_back_edge(new)
+            function.__code__ = _with(new, check)
 
 
 def _compile_again(filename: str, functions: list[FunctionType]) -> dict[tuple[str, int], CodeType]:
@@ -120,14 +93,16 @@ def _shape(code: CodeType) -> object:
     return code.co_freevars, code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
 
 
-def _is_counted(code: CodeType) -> bool:
-    return any(c is _BACK_EDGE for inner in _codes_in(code) for c in inner.co_consts)
+def _has(code: CodeType, check: object) -> bool:
+    return any(c is check for inner in _codes_in(code) for c in inner.co_consts)
 
 
-def _with_back_edge(code: CodeType) -> CodeType:
+def _with(code: CodeType, check: object) -> CodeType:
+    """Put the check among the code's constants, so that it needs no new global or closure."""
+
     def swap(constant: object) -> object:
         if isinstance(constant, CodeType):
-            return _with_back_edge(constant)
-        return _BACK_EDGE if type(constant) is str and constant == _PLACEHOLDER else constant
+            return _with(constant, check)
+        return check if type(constant) is str and constant == _PLACEHOLDER else constant
 
     return code.replace(co_consts=tuple(map(swap, code.co_consts)))

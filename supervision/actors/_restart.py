@@ -2,17 +2,14 @@
 
 from collections import deque
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import TypeVar
 
 from einkorn._core.exits import StopReason
 
+from ..declare._supervisor import Restart, Strategy
+
 T = TypeVar("T")
 
-Restart = Literal["permanent", "transient", "temporary"]
-Strategy = Literal["one_for_one", "one_for_all", "rest_for_one"]
-
-DEFAULT_GRACE = 5.0
 STABLE_AFTER = 10.0  # an incarnation that lived this long ends a streak of restarts
 _FIRST_DELAY = 0.01
 _MAX_DELAY_BY_MAIL = 1.0
@@ -27,20 +24,6 @@ _RESTARTED: dict[StopReason, tuple[Restart, ...]] = {
     StopReason.migration_aborted: ("permanent", "transient"),
     StopReason.pledge_violated: (),
 }
-
-
-@dataclass(frozen=True, slots=True)
-class Plan:
-    """How a parent runs one child."""
-
-    restart: Restart = "transient"
-    shutdown: float = DEFAULT_GRACE
-    name: str | None = None
-    args: tuple[Any, ...] = ()
-    kwargs: dict[str, Any] | None = None
-
-
-NO_ARGUMENTS = Plan()
 
 
 def wants_restart(restart: Restart, reason: StopReason, *, forgive_pledges: bool = False) -> bool:

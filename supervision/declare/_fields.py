@@ -1,4 +1,4 @@
-"""Fields that the system fills in: clients, pools and whatever else cannot be stored."""
+"""Fields that are never stored: the system provides them, or `reconstruct` builds them."""
 
 import inspect
 from collections.abc import Mapping
@@ -37,7 +37,7 @@ class Consumed:
             raise DeclarationError(problem, field=self.name) from None
 
     def choose(self, provided: Mapping[Any, object], namespace: dict[str, Any]) -> object:
-        """What was provided under the field's type, or else under a subclass of it."""
+        """Return what was provided under the field's type, or else under a subclass of it."""
         named = {key.__name__: key for key in provided if isinstance(key, type)}
         keys = list(provided)  # an annotation need not be hashable
         try:
@@ -59,7 +59,7 @@ class Consumed:
 
 
 def consumed_parameters(cls: Any) -> dict[str, Consumed]:
-    """To dataclasses and attrs, `= ek.consume()` is the default of a parameter of `__init__`."""
+    """Return the consumed fields that dataclasses or attrs made parameters of `__init__`."""
     if not inspect.isfunction(cls.__init__):
         return {}
     defaults = {name: p.default for name, p in signature_of(cls.__init__).parameters.items()}
@@ -67,7 +67,7 @@ def consumed_parameters(cls: Any) -> dict[str, Consumed]:
 
 
 def _unwrapped(annotation: object) -> object:
-    """The `T` of `Annotated[T, ...]`, `Final[T]` or `T | None`; otherwise None."""
+    """Return the `T` of `Annotated[T, ...]`, `Final[T]` or `T | None`; otherwise None."""
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin is Annotated or origin is Final:
         return arguments[0]
@@ -78,3 +78,21 @@ def _unwrapped(annotation: object) -> object:
 def consume() -> Any:
     """Declare a field that `open_system(provide=...)` supplies, chosen by its annotation."""
     return Consumed()
+
+
+class Ephemeral:
+    """Stands in the class for an `ek.ephemeral()` field; an instance's own value hides it."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        label = f"{type(instance).__name__}.{self.name}"
+        raise AttributeError(f"{label} is ephemeral, and reconstruct has not assigned it")
+
+
+def ephemeral() -> Any:
+    """Declare a field that is not stored: `reconstruct` builds it after each load and rollback."""
+    return Ephemeral()

@@ -10,9 +10,9 @@ from functools import lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
 
-from ..declare._spec import Spec, declared
-from ._bytecode import Attribute, Call, Global, Variable, read_code
-from ._decorators import is_function, layers_of
+from ..analysis._bytecode import Attribute, Call, Global, Variable, read_code
+from ..analysis._decorators import is_function, layers_of
+from ._spec import Spec, declared
 
 _SELF = Variable("self")
 
