@@ -4,24 +4,24 @@ Only what `einkorn` itself exports is public. These names are for the layers abo
 """
 
 from ._api import delete_self, lookup
-from ._declare import GrainSpec, grain, lifecycle
 from ._keys import Key, as_id, read_key, show_key, subject_of
 from ._operations import clear_quarantine, inspect, touch
 from ._placement import SingleNode
 from ._ref import GrainRef, as_grain_ref
 from ._registry import Registry, grain_spec
-from ._replication import replicate
 from ._system_messages import bind, delete
 from .activation._gate import Rider
 from .activation._reload import reload_grains
+from .declare._migration import persist
+from .declare._replication import replicate
+from .declare._retry import retry
+from .declare._spec import GrainSpec, grain, lifecycle
 from .mail._body import MailBody
 from .mail._delivery import Delivery
 from .mail._outbox import commit_change
 from .mail._parking import ParkedMessage, describe_parked, find_parked, read_notice
-from .mail._retry import retry
 from .replay._recording import Recording
 from .replay._replay import Replaying
 from .state._fields import field, u64
-from .state._migration import persist
 from .state._state import describe_slots
 from .state._table import Table

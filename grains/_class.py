@@ -14,11 +14,11 @@ from einkorn._core.clock import Timer
 from einkorn._core.errors import NotDelivered
 from einkorn.supervision import Cell, ref_class
 
-from ._declare import GrainSpec
 from ._keys import Key
 from ._ref import GrainRef
 from .activation._activation import Activation
-from .shapes import SlotNames
+from .declare._spec import GrainSpec
+from .state._slot_names import SlotNames
 from .state._state import Layout
 
 if TYPE_CHECKING:

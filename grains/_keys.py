@@ -1,7 +1,10 @@
 """Keys, and how they are written in subjects and on the command line."""
 
+import hashlib
 import re
 from uuid import UUID
+
+import msgpack
 
 from einkorn._core.errors import InvalidKey
 from einkorn.store import U64_END, check_id, check_name
@@ -49,3 +52,9 @@ def read_key(text: str) -> Key:
     if text.startswith("id:") and text[3:].isdigit():
         return int(text[3:])
     return text.removeprefix("name:")
+
+
+def digest_of(*parts: str) -> bytes:
+    """Return the key under which a stream of mail, or a stored reply, is kept."""
+    data = msgpack.packb(parts, unicode_errors="surrogatepass")
+    return hashlib.blake2b(data, digest_size=16).digest()

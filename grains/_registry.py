@@ -14,14 +14,14 @@ from einkorn.supervision import Runtime, Spec, boundary_between, check_granted, 
 from einkorn.tombstones import Mark
 
 from ._class import GrainClass
-from ._declare import GrainSpec, clash
 from ._keys import Key, as_key
 from ._placement import Placement
 from ._ref import GrainRef
-from ._replication import check_replication
 from .activation._activation import Activation
 from .activation._capacity import ActivationLimit
 from .activation._fence import FenceCheck
+from .declare._replication import check_replication
+from .declare._spec import GrainSpec, clash
 from .mail._scheduler import MailScheduler
 from .shapes import StoredShapes
 

@@ -48,8 +48,8 @@ from ._transaction import TombstoneWrite, conclude
 
 if TYPE_CHECKING:
     from .._class import GrainClass
-    from .._declare import GrainSpec
     from .._ref import GrainRef
+    from ..declare._spec import GrainSpec
     from ..mail._inbox import Inbox
 
 _NEVER = -math.inf

@@ -14,9 +14,8 @@ from einkorn._core.rows import unpack_shaped
 from einkorn.store import Change, GrainAddress, StoredReply
 from einkorn.supervision import QUEUED, Failure, Method, Turn, fingerprint_arguments
 
-from .._keys import Key
-from ..mail._body import digest_of
-from ..mail._retry import retries_in
+from .._keys import Key, digest_of
+from ..declare._retry import retries_in
 from ._gate import Rider
 from ._naming import find_id
 from ._transaction import commit, naming_change

@@ -7,11 +7,11 @@ import trio
 from einkorn._core.errors import Quarantined, SchemaError, StoreError
 from einkorn._core.exits import StartupFailed
 from einkorn.store import Change
-from einkorn.supervision import Failure, Handler, backoff, check_slot_count, current_turn
+from einkorn.supervision import Failure, Handler, backoff, check_slot_count
 
+from ..declare._migration import migrated
 from ..state._fields import STATE
 from ..state._holding import find_held
-from ..state._migration import migrated
 from ..state._state import Slots, State
 from ._naming import find_id
 from ._phases import Phase
@@ -107,7 +107,7 @@ def read_state(grain: "Activation", slots: Slots) -> State:
     layout = grain.kind.layout_of(spec)
     slots = grain.kind.slot_names(spec).from_store(slots)  # the gate translates them back
     new = migrated(grain.subject, spec, layout, grain.version, slots)
-    state = State(grain, layout, slots if new is None else dict(new))
+    state = State(grain, layout, slots if new is None else dict(new), grain.make_table)
     if new is not None:
         changed = {name: slot for name, slot in new.items() if slots.get(name) != slot}
         change = Change(grain.kind.name, grain.id, version=spec.version)
@@ -201,7 +201,7 @@ async def _furnish(instance: Any, grain: "Activation") -> None:
         if assigned:
             problem = f"{grain.spec.name}.reconstruct assigned the durable field {name!r}"
             raise AttributeError(f"{problem}, which only a message or on_activate may do")
-    grain.state.keep({}, find_held(grain.state, current_turn("reconstruct")))
+    grain.state.keep({}, find_held(grain.state, (), {}))
 
 
 _FURNISH = Handler("reconstruct", _furnish, suspends=False)

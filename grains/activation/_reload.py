@@ -8,18 +8,18 @@ from einkorn._core.errors import NotProvided, SchemaError
 from einkorn.store import adoption
 from einkorn.supervision import abort_migration, keeps_ephemeral
 
-from ..shapes import SlotNames
+from ..declare._migration import migrated
 from ..state._fields import STATE
 from ..state._holding import holds_durable_objects
-from ..state._migration import migrated
+from ..state._slot_names import SlotNames
 from ..state._state import Layout, Slots, State
 from ._loading import read_state
 from ._phases import Phase
 
 if TYPE_CHECKING:
     from .._class import GrainClass
-    from .._declare import GrainSpec
     from .._registry import Registry
+    from ..declare._spec import GrainSpec
     from ._activation import Activation
 
 _GRAINS_PER_STEP = 256
@@ -59,7 +59,7 @@ async def _rehearse(kind: "GrainClass", new: "GrainSpec", names: SlotNames) -> N
     layout = Layout(kind.runtime.codec, new.fields)
     for count, grain in enumerate(kind.activations(), 1):
         if grain.state is not None:
-            slots = names.from_store(_as_stored(grain.state, grain.spec))
+            slots = names.from_store(_as_stored(grain, grain.state, grain.spec))
             try:
                 changed = migrated(grain.subject, new, layout, grain.version, slots)
                 State(grain, layout, slots if changed is None else changed)
@@ -69,8 +69,8 @@ async def _rehearse(kind: "GrainClass", new: "GrainSpec", names: SlotNames) -> N
             await trio.lowlevel.checkpoint()
 
 
-def _as_stored(state: State, spec: "GrainSpec") -> Slots:
-    return state.cell.kind.slot_names(spec).to_store(state.stored_slots())
+def _as_stored(grain: "Activation", state: State, spec: "GrainSpec") -> Slots:
+    return grain.kind.slot_names(spec).to_store(state.stored_slots())
 
 
 def _root_cause(error: Exception) -> Exception:
@@ -90,7 +90,7 @@ async def take_up_new_code(grain: "Activation") -> None:
     keeps = keeps_ephemeral(old, new) and not holds_durable_objects(grain.state, grain.instance)
     try:
         if grain.state is not None:
-            grain.state = read_state(grain, _as_stored(grain.state, old))
+            grain.state = read_state(grain, _as_stored(grain, grain.state, old))
     except Exception as error:
         grain.spec = old
         abort_migration(grain, _root_cause(error))

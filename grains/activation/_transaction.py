@@ -8,8 +8,7 @@ from einkorn.store import Change
 from einkorn.supervision import Crash, Failure, Turn
 
 from ..replay._recording import seal
-from ..state._arena import meter
-from ..state._holding import Returned, find_held
+from ..state._holding import Returned
 from ._gate import Rider
 from ._phases import Phase
 from ._quarantine import add_mark
@@ -42,8 +41,9 @@ def conclude(
         grain.roll_back()
         if failure.crashed:
             exit = failure.exit(crash)
+            recording = seal(turn, grain.state, grain.spec, grain.id, grain.name)
             turn.riders = (
-                TombstoneWrite(grain, turn, exit, seal(grain, turn), may_mark=True),
+                TombstoneWrite(grain, turn, exit, recording, may_mark=True),
                 *turn.riders,
             )
     commit(grain, turn, change, result, failure, weight)
@@ -91,11 +91,7 @@ def _keep_slots(grain: "Activation", turn: Turn, *, store_defaults: bool) -> Cha
     state = grain.state
     if state is None or not (state.touched or store_defaults):
         return None
-    slots = state.changes(store_defaults=store_defaults)
-    held = find_held(state, turn) if grain.spec.ephemeral else ()
-    if grain.spec.arena.max_bytes is not None and slots:
-        meter(state).weigh(slots)
-    state.keep(slots, held)
+    slots = state.save(turn.args, turn.kwargs, store_defaults)
     if not slots:
         return None
     change = naming_change(grain)

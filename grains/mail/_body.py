@@ -1,12 +1,9 @@
 """The body of a durable message: a method's name, and its arguments by parameter name."""
 
-import hashlib
 import math
 from dataclasses import dataclass, fields
 from operator import attrgetter
 from typing import Self
-
-import msgpack
 
 from einkorn._core.errors import SchemaError
 from einkorn._core.rows import Number, is_moment, pack_row, unpack_row
@@ -14,12 +11,6 @@ from einkorn.supervision import MIN_PERIOD, Schedule
 
 _LAYOUT = 2
 _BEGINS_LAYOUT_1 = b"\x9c\x01"  # an array of 12, as store format 1 wrote it
-
-
-def digest_of(*parts: str) -> bytes:
-    """The name of a stream, or of a stored outcome."""
-    data = msgpack.packb(parts, unicode_errors="surrogatepass")
-    return hashlib.blake2b(data, digest_size=16).digest()
 
 
 @dataclass(slots=True)

@@ -12,10 +12,10 @@ from einkorn.supervision import Cell, Failure, Propagated, Ref, Turn
 
 from ..activation._gate import Rider
 from ..activation._idempotency import IdempotencyCheck
+from ..declare._retry import pause_asked_by, retries_in, retry_policy
 from ._body import MailBody
 from ._parking import NOTICE, notice_arguments, park
 from ._poison import deaths_of
-from ._retry import pause_asked_by, retries_in, retry_policy
 from ._streams import cell_stream
 
 if TYPE_CHECKING:

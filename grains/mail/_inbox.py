@@ -25,12 +25,12 @@ from einkorn.supervision import Chore, Ref
 from ..activation._gate import Rider
 from ..activation._idempotency import look_up, repeat
 from ..activation._quarantine import refusal_of
+from ..declare._retry import RetryPolicy, retry_policy
 from ._body import MailBody
 from ._delivery import Delivery
 from ._ordering import let_asks_go_first
 from ._parking import park
 from ._poison import deaths_of, is_watched, set_flag
-from ._retry import RetryPolicy, retry_policy
 from ._tasks import begin_task, key_is_taken
 
 if TYPE_CHECKING:

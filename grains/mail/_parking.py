@@ -17,8 +17,9 @@ from einkorn._core.rows import Number, has_shape, is_moment, unpack_shaped
 from einkorn.store import Backend, Change, GrainAddress, NewMail, Parked, StoredMail
 from einkorn.supervision import Propagated, only_arguments
 
+from .._keys import digest_of
 from ..activation._quarantine import activation_refusal
-from ._body import MailBody, digest_of
+from ._body import MailBody
 
 if TYPE_CHECKING:
     from ..activation._activation import Activation

@@ -14,7 +14,8 @@ from einkorn._core.errors import EinkornError
 from einkorn.store import NewMail, StoredMail
 from einkorn.supervision import fingerprint_arguments
 
-from ._body import MailBody, digest_of
+from .._keys import digest_of
+from ._body import MailBody
 
 if TYPE_CHECKING:
     from ..activation._activation import Activation

@@ -7,7 +7,7 @@ import trio
 
 from einkorn.supervision import FOREIGN_CALLER, TELLER, Runtime, Turn
 
-from ._body import digest_of
+from .._keys import digest_of
 
 STREAM_BYTES = 16
 

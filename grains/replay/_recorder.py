@@ -2,17 +2,14 @@
 
 import zlib
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgpack
 
 from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError
 from einkorn._core.portable import pack_error
-from einkorn.supervision import Turn, only_arguments
-
-if TYPE_CHECKING:
-    from ..activation._activation import Activation
+from einkorn.supervision import Cell, Turn, only_arguments
 
 MAX_CAPSULE_BYTES = 2**20
 
@@ -72,7 +69,7 @@ def describe_ask(codec: Codec, message: Turn) -> tuple[str, int]:
     return f"{message.ref._label()}.{message.handler.name}", arguments
 
 
-def journal_of(grain: "Activation", turn: Turn) -> Recorder | None:
+def journal_of(grain: Cell, turn: Turn) -> Recorder | None:
     """None if nothing more is worth recording."""
     journal: Recorder | None = turn.journal
     if journal is None:

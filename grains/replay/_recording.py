@@ -1,7 +1,7 @@
 """The capsule: all that a crashed turn knew, stored beside its tombstone for a replay."""
 
 from dataclasses import asdict, dataclass, fields
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from einkorn._core.clock import current_calendar
 from einkorn._core.codec import Codec, Limits
@@ -11,12 +11,10 @@ from einkorn._core.rows import Number, has_shape, is_moment, pack_row, unpack_ro
 from einkorn.store import U64_END, SlotValue, check_name
 from einkorn.supervision import Turn, only_arguments
 
-from ..state._state import describe_slots
+from ..declare._spec import GrainSpec
+from ..state._state import State, describe_slots
 from ._excerpts import Excerpt, take_excerpt
 from ._recorder import MAX_CAPSULE_BYTES, Answer, Recorder
-
-if TYPE_CHECKING:
-    from ..activation._activation import Activation
 
 _LAYOUT = 1
 _USUAL_LIMITS = asdict(Limits())
@@ -95,13 +93,14 @@ def _describe_answer(codec: Codec, answer: Answer) -> dict[str, Any]:
     return {"call": call, "error": error and f"{error[1]}: {error[2]}"}
 
 
-def seal(grain: "Activation", turn: Turn) -> bytes | None:
+def seal(
+    turn: Turn, state: State | None, spec: GrainSpec, id: int, name: str | None
+) -> bytes | None:
     """None if the class keeps no capsules, or this one would be too large. After the rollback."""
-    policy, codec = grain.spec.tombstone, grain.runtime.codec
-    if not (policy.enabled and policy.replay) or grain.state is None:
+    if not (spec.tombstone.enabled and spec.tombstone.replay) or state is None:
         return None
+    codec, who = state.layout.codec, (spec.name, id, name, spec.version)
     journal: Recorder = turn.journal or Recorder(codec)
-    state = grain.state
     slots = state.field_slots()
     excerpts: dict[str, Excerpt] = {}
     for name in state.layout.tables:
@@ -115,11 +114,10 @@ def seal(grain: "Activation", turn: Turn) -> bytes | None:
         arguments = {name: codec.sample(value) for name, value in turn.arguments().items()}
     except EinkornError:
         return None
-    who = (grain.spec.name, grain.id, grain.name, grain.spec.version)
     heard = (journal.answers, journal.times, current_calendar())
     context: dict[str, Any] = {"id": turn.message_id()}
     context |= {"attempt": turn.attempt, "missed": turn.missed}
-    if renames := grain.spec.renames:
+    if renames := spec.renames:
         context["renames"] = renames  # its slots go by the names that the fields have now
     if turn.propagated is not None:
         context["propagated"] = turn.propagated.data

@@ -5,12 +5,10 @@
 """
 
 from ._stored import StoredShapes
-from ._stored_names import SlotNames
 from ._tools import Findings, check_classes, latest_slot_names, recorded_shape
 
 __all__ = [
     "Findings",
-    "SlotNames",
     "StoredShapes",
     "check_classes",
     "latest_slot_names",

@@ -14,7 +14,7 @@ from einkorn._core.errors import SchemaError, StoreError
 from einkorn.store import Backend, StoredGrain, adoption
 from einkorn.supervision import Spec
 
-from .._declare import GrainSpec
+from ..declare._spec import GrainSpec
 from ._code import Code
 from ._compare import Verdict, begins_an_era, compare
 from ._history import History

@@ -7,12 +7,13 @@ from typing import Self
 from einkorn._core.codec import Codec
 from einkorn.supervision import Spec
 
-from .._declare import GrainSpec
+from ..declare._spec import GrainSpec
+from ..state._slot_names import SlotNames
 from ._compare import Meanings, Verdict
 from ._describe import key_of, shape_of, value_shape, values_of
 from ._history import History
 from ._shape import GRAIN, Shape
-from ._stored_names import SlotNames
+from ._stored_names import slot_names
 from ._types import ClassKey
 
 
@@ -78,7 +79,7 @@ class Code:
             has_other_names = any(field.aliases or field.former for field in cls.fields.values())
             if cls.kind == "record" and has_other_names:
                 codec.store_fields_as(self.spec.cls, value, names, retired)
-        return SlotNames(verdict.names[GRAIN], era.ledgers[GRAIN])
+        return slot_names(verdict.names[GRAIN], era.ledgers[GRAIN])
 
     def _remember(self, codec: Codec, history: History) -> None:
         for added in history.origins:

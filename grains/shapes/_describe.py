@@ -15,7 +15,7 @@ from typing import Any, ForwardRef
 from einkorn._core.codec import Codec, Outline, annotations_of, outline, resolve_annotation
 from einkorn.supervision import Spec, spec_of
 
-from .._declare import GrainSpec
+from ..declare._spec import GrainSpec
 from ._shape import GRAIN, ClassShape, Field, Shape
 from ._types import ANY, MORE, ClassKey, Type
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 from einkorn.supervision import Spec, declared, spec_of
 
-from .._declare import GrainSpec
+from ..declare._spec import GrainSpec
 from ._stored_names import private_part
 
 

@@ -13,12 +13,12 @@ from einkorn._core.errors import OutcomeUnknown, StoreError
 from einkorn.store import Backend
 from einkorn.supervision import Runtime, Spec
 
-from .._declare import GrainSpec
+from ..declare._spec import GrainSpec
+from ..state._slot_names import SlotNames
 from ._check import Checker, Snapshot, refusal
 from ._code import Code
 from ._compare import Verdict, compare
 from ._describe import values_of
-from ._stored_names import SlotNames
 
 
 class StoredShapes:

@@ -1,15 +1,13 @@
-"""Which stored name each field has, and a grain's slots under either kind of name."""
+"""Decides which stored name each field has."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TypeVar
 
 from einkorn._core.changes import unused_name
 
+from ..state._slot_names import SlotNames
 from ._history import Ledger
 from ._shape import ClassShape, Field
-
-V = TypeVar("V")
 
 _PRIVATE = re.compile(r"_[^\W_]\w*?(__\w+)")  # Python writes `__secret` as `_Class__secret`
 
@@ -94,41 +92,6 @@ def private_part(name: str) -> str:
     return private[1] if (private := _PRIVATE.fullmatch(name)) else name
 
 
-class SlotNames:
-    """Translates a grain's slots between the code's names and the store's, one to one.
-
-    A stored field that the code lacks goes by the last name that it had, or by one with `~old` if a
-    field has that name now.
-    """
-
-    def __init__(self, fields: Mapping[str, str], ledger: Ledger | None = None) -> None:
-        names = dict(fields)
-        claimed = set(names.values())
-        for stored, slot in reversed(ledger.slots.items()) if ledger else ():
-            if stored not in claimed:
-                name = slot.names[-1]
-                names[name if name not in names else unused_name(f"{name}~old", names)] = stored
-        for name in sorted(
-            names.keys() - names.values()
-        ):  # a slot that no ledger knows may have it
-            names[unused_name(f"{name}~old", names)] = name
-        self._stored = {name: stored for name, stored in names.items() if name != stored}
-        self._present = {stored: name for name, stored in self._stored.items()}
-
-    @property
-    def differ(self) -> bool:
-        return bool(self._stored)
-
-    def to_store(self, slots: Mapping[str, V]) -> dict[str, V]:
-        return _translated(slots, self._stored)
-
-    def from_store(self, slots: dict[str, V]) -> dict[str, V]:
-        return _translated(slots, self._present) if self._present else slots
-
-
-def _translated(slots: Mapping[str, V], names: Mapping[str, str]) -> dict[str, V]:
-    translated = {}
-    for slot, value in slots.items():
-        name, slash, entry = slot.partition("/")  # the entries of a Table follow its name
-        translated[names.get(name, name) + slash + entry] = value
-    return translated
+def slot_names(fields: Mapping[str, str], ledger: Ledger) -> SlotNames:
+    """Return the translation for fields with these stored names, and for the ledger's others."""
+    return SlotNames(fields, [(stored, slot.names[-1]) for stored, slot in ledger.slots.items()])

@@ -10,13 +10,14 @@ from einkorn._core.codec import Codec
 from einkorn._core.errors import DeclarationError, SchemaError, StoreError
 from einkorn.store import Backend
 
-from .._declare import GrainSpec, clash
+from ..declare._spec import GrainSpec, clash
+from ..state._slot_names import SlotNames
 from ._check import Checker, Snapshot
 from ._code import Code
 from ._compare import compare
 from ._history import Era, History, Ledger, Placed, Slot
 from ._shape import GRAIN, marks_of
-from ._stored_names import SlotNames
+from ._stored_names import slot_names
 
 
 class Findings(NamedTuple):
@@ -53,7 +54,7 @@ async def latest_slot_names(backend: Backend, type: str, version: int) -> SlotNa
     with suppress(StoreError):  # the stored names will do
         if era := name in shapes and History.unpack(name, shapes[name]).era_of(version):
             ledger = era.ledgers[GRAIN]
-            return SlotNames({n: placed.stored for n, placed in ledger.recent[-1].items()}, ledger)
+            return slot_names({n: placed.stored for n, placed in ledger.recent[-1].items()}, ledger)
     return SlotNames({})
 
 
@@ -77,5 +78,5 @@ def recorded_shape(
     ledger = Ledger("grain", {name: Slot((name,), ()) for name in fields}, (placed,))
     history = History(version=version, eras=(Era(0, {GRAIN: ledger}),))
     verdict = compare(Code.of(spec).shape, history, {}, has_mail=False)
-    names = SlotNames(verdict.names[GRAIN], ledger)
+    names = slot_names(verdict.names[GRAIN], ledger)
     return RecordedShape(verdict.history.pack(), names, verdict.problems)

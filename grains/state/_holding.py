@@ -1,15 +1,17 @@
 """Decides which durable objects stay in memory after a turn, as an ephemeral field has them."""
 
-from collections.abc import Awaitable, Collection
+from collections.abc import Awaitable, Collection, Iterable, Mapping
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from einkorn._core.errors import NotSendable
-from einkorn.supervision import Failure, Turn
+from einkorn.supervision import Failure
 
 from ._reachability import is_flat_and_alone, reachable, shared
-from ._state import State
 from ._table import Table
+
+if TYPE_CHECKING:
+    from ._state import State
 
 _FEW_KEYS = 256  # which take less time to look through than the smallest durable value
 
@@ -35,7 +37,9 @@ async def wrap_result(running: Awaitable[tuple[Any, Failure | None]]) -> tuple[A
     return Returned(result), failure
 
 
-def find_held(state: State, turn: Turn) -> Collection[int]:
+def find_held(
+    state: "State", args: Iterable[object], kwargs: Mapping[str, object]
+) -> Collection[int]:
     """Return the ids of the turn's durable objects that the grain's ephemeral fields lead to."""
     names, own = state.cell.spec.ephemeral, getattr(state.cell.instance, "__dict__", {})
     slots = map(state.slot, state.touched)
@@ -44,7 +48,7 @@ def find_held(state: State, turn: Turn) -> Collection[int]:
         return ()
 
     def look() -> Collection[int]:
-        values = chain(state.touched_values(), turn.args, turn.kwargs.values())
+        values = chain(state.touched_values(), args, kwargs.values())
         return shared(values, map(own.get, names))
 
     held = look()
@@ -53,7 +57,7 @@ def find_held(state: State, turn: Turn) -> Collection[int]:
     return held
 
 
-def _swap_mappings_for_tables(state: State, own: dict[str, Any], held: Collection[int]) -> bool:
+def _swap_mappings_for_tables(state: "State", own: dict[str, Any], held: Collection[int]) -> bool:
     """After `self.table = self.cache = {}`, give the ephemeral field the table itself."""
     swapped, names = False, state.cell.spec.ephemeral
     for field in state.layout.tables:
@@ -72,7 +76,7 @@ def _swap_mappings_for_tables(state: State, own: dict[str, Any], held: Collectio
     return swapped
 
 
-def holds_durable_objects(state: State | None, instance: object) -> bool:
+def holds_durable_objects(state: "State | None", instance: object) -> bool:
     """Tell whether the ephemeral fields would be cut off if this state were read anew."""
     if state is None or instance is None:
         return False

@@ -10,22 +10,20 @@ would cost less for a large field, but would miss changes made inside the user's
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from einkorn._core.codec import Codec, Limits, UnknownFields, is_immutable
 from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 from einkorn.store import U64_END, SlotValue
-from einkorn.supervision import CURRENT
+from einkorn.supervision import CURRENT, SLOT_BYTES, Cell, too_large
 
 from ._fields import Durable
+from ._holding import find_held
 from ._reachability import holds_any, reachable
 from ._stored_table import MARKER, StoredTable, Trace, check_stored_key, encode_entries, slot_of
 
-if TYPE_CHECKING:
-    from ..activation._activation import Activation
-    from ._arena import Meter
-
 Slots = dict[str, SlotValue]
+MakeTable = Callable[["State", str, list[tuple[int, bytes]]], StoredTable[Any, Any]]
 
 
 def encode_field(codec: Codec, field: Durable, value: Any) -> Slots:
@@ -114,26 +112,25 @@ class Layout:
 
 
 class State:
+    """Holds one grain's fields, and notes which of them the running turn has touched."""
+
     __slots__ = (
-        "cell",
-        "layout",
-        "saved",
-        "orphans",
-        "live",
-        "touched",
-        "complete",
-        "traces",
-        "meter",
-        "remnants",
+        *("cell", "layout", "saved", "orphans", "live", "touched", "complete", "traces"),
+        *("meter", "remnants"),
     )
 
-    def __init__(self, cell: "Activation", layout: Layout, slots: Slots) -> None:
+    def __init__(
+        self, cell: Cell, layout: Layout, slots: Slots, make_table: MakeTable = StoredTable
+    ) -> None:
         self.cell = cell
         self.layout = layout
-        self.load(slots)
+        self.load(slots, make_table)
 
-    def load(self, slots: Slots) -> None:
-        """Raises `SchemaError` now, before a turn overwrites what it could not have read."""
+    def load(self, slots: Slots, make_table: MakeTable = StoredTable) -> None:
+        """Begin anew from these slots.
+
+        Raises `SchemaError` now, before a turn overwrites what it could not have read.
+        """
         layout = self.layout
         self.orphans: dict[str, list[tuple[int, bytes]]] | None  # entries of removed tables
         self.saved, self.orphans = (
@@ -142,7 +139,7 @@ class State:
         self.live: dict[str, Any] = {}
         self.touched: dict[str, bool] = {}  # by this turn, or held; True if it was assigned
         self.traces: dict[str, Trace] | None = None  # of the last turn that rolled back
-        self.meter: Meter | None = None
+        self.meter: _Meter | None = None
         self.remnants: UnknownFields | None = None  # of the values that this turn has read
         self.complete = layout.fields.keys() <= self.saved.keys()
         for name, field in layout.fields.items():
@@ -151,7 +148,7 @@ class State:
                     was = "not a Table" if field.table else "a Table"
                     raise SchemaError(f"it was {was} when stored, so it needs a migration")
                 if field.table:
-                    self.live[name] = self._load_table(name)
+                    self.live[name] = make_table(self, name, self._take_entries(name))
                 elif name in self.saved:
                     self.read(name)
             except (SchemaError, TooLarge) as error:
@@ -159,12 +156,12 @@ class State:
                 raise SchemaError(f"{label} cannot be read, and stays as it is: {error}") from error
         self.roll_back()
 
-    def _load_table(self, name: str) -> StoredTable[Any, Any]:
+    def _take_entries(self, name: str) -> list[tuple[int, bytes]]:
         stored = name in self.saved
         entries = (
             (self.orphans or {}) if stored else _split_slots(self.layout.default_slots[name])[1]
         )
-        return self.cell.make_table(self, name, entries.pop(name, []))
+        return entries.pop(name, [])
 
     def check_turn(self, name: str) -> None:
         turn = CURRENT.get()
@@ -206,8 +203,22 @@ class State:
             slots |= self.live[name]._slots() if name in self.saved else {}
         return slots
 
-    def changes(self, *, store_defaults: bool = False) -> dict[str, SlotValue | None]:
-        """The slots that this turn changed. Nothing is kept until `keep`."""
+    def save(
+        self, args: Iterable[object], kwargs: Mapping[str, object], store_defaults: bool = False
+    ) -> dict[str, SlotValue | None]:
+        """End a turn that had these arguments, and return the slots that it changed.
+
+        If this raises, nothing has been kept, and the caller must roll back.
+        """
+        changed, spec = self._changes(store_defaults), self.cell.spec
+        held = find_held(self, args, kwargs) if spec.ephemeral else ()
+        if changed and (limit := spec.arena.max_bytes) is not None:
+            self.meter = self.meter or _Meter(self.cell, self.stored_slots())
+            self.meter.weigh(changed, limit)
+        self.keep(changed, held)
+        return changed
+
+    def _changes(self, store_defaults: bool) -> dict[str, SlotValue | None]:
         layout = self.layout
         changed: dict[str, SlotValue | None] = {}
         for name, assigned in self.touched.items():
@@ -276,3 +287,30 @@ class State:
             elif self.traces is not None and (trace := self.live[name]._roll_back()):
                 self.traces[name] = trace
         self.touched.clear()
+
+
+class _Meter:
+    """Holds a grain to its arena's `max_bytes`, at a cost that follows what a turn changed."""
+
+    def __init__(self, cell: Cell, slots: Slots) -> None:
+        self._cell = cell
+        self._sizes = {name: _size(slot) for name, slot in slots.items()}
+        self._total = sum(self._sizes.values())
+
+    def weigh(self, changed: Mapping[str, SlotValue | None], limit: int) -> None:
+        """Count a change, or raise `TooLarge`. One that is past a new limit may still shrink."""
+        growth = sum(_size(slot) - self._sizes.get(name, 0) for name, slot in changed.items())
+        if growth > 0 and self._total + growth > limit:
+            raise too_large(self._cell, self._total + growth)
+        self._total += growth
+        for name, slot in changed.items():
+            if slot is None:
+                self._sizes.pop(name, None)
+            else:
+                self._sizes[name] = _size(slot)
+
+
+def _size(slot: SlotValue | None) -> int:
+    if slot is None:
+        return 0
+    return max(SLOT_BYTES, len(slot)) if isinstance(slot, bytes) else SLOT_BYTES

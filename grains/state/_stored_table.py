@@ -17,7 +17,7 @@ from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 from einkorn.store import SlotValue
 
 from ._assigned import REMOVED, AssignedMapping
-from ._fields import Durable
+from ._fields import STATE, Durable
 from ._reachability import holds_any
 from ._table import Table
 
@@ -186,7 +186,8 @@ class StoredTable(Table[K, V]):
     def _check_is_current(self) -> None:
         """Refuse a table that something has kept from before the grain was read anew."""
         state = self._state
-        if state.cell.state is not state or state.live[self._name] is not self:
+        current = getattr(state.cell.instance, "__dict__", {}).get(STATE)
+        if current is not state or state.live[self._name] is not self:
             problem = f"this ek.Table was {state.cell.subject}.{self._name} before a reload"
             raise RuntimeError(f"{problem} or a deletion; use self.{self._name} again")
 

@@ -36,10 +36,10 @@ from einkorn.supervision import (
     teach_codec_handles,
 )
 
-from .._declare import GrainSpec
 from .._keys import Key, as_key, subject_of
 from .._ref import GrainRef
 from .._registry import GRAIN_REF_CODE, grain_spec
+from ..declare._spec import GrainSpec
 from ..mail._streams import sender_of, tells_to_follow
 from ._calls import Call, Destination, ToGrain
 from ._frames import Ask, Tell

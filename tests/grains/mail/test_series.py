@@ -8,7 +8,7 @@ import trio
 from post import elapse
 
 import einkorn as ek
-from einkorn.grains.mail._body import digest_of
+from einkorn.grains._keys import digest_of
 from einkorn.store import Change, GrainAddress, NewMail
 
 

@@ -10,10 +10,10 @@ from einkorn._core.failures import ErrorInfo, call_outside_turn, is_passing
 from einkorn.store import SlotValue, check_label
 from einkorn.supervision import Policy, is_async
 
-from ._state import Layout, Slots, decode_slots, encode_field
+from ..state._state import Layout, Slots, decode_slots, encode_field
 
 if TYPE_CHECKING:
-    from .._declare import GrainSpec
+    from ._spec import GrainSpec
 
 C = TypeVar("C", bound=type)
 

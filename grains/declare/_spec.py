@@ -24,12 +24,12 @@ from einkorn.supervision import (
     watch_dropped_calls,
 )
 
-from .state._copies import make_copyable
-from .state._fields import Default, Durable, is_u64
-from .state._migration import PersistPolicy
-from .state._state import encode_field
-from .state._stored_table import SLOT_SUFFIX_BYTES
-from .state._table import Table
+from ..state._copies import make_copyable
+from ..state._fields import Default, Durable, is_u64
+from ..state._state import encode_field
+from ..state._stored_table import SLOT_SUFFIX_BYTES
+from ..state._table import Table
+from ._migration import PersistPolicy
 
 C = TypeVar("C", bound=type)
 

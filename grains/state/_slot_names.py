@@ -1,0 +1,46 @@
+"""Translates the names of a grain's slots, as a renamed field keeps its stored name."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeVar
+
+from einkorn._core.changes import unused_name
+
+V = TypeVar("V")
+
+
+class SlotNames:
+    """Translates a grain's slots between the code's names and the store's, one to one.
+
+    A stored field that the code lacks goes by the last name that it had, or by one with `~old` if a
+    field has that name now.
+    """
+
+    def __init__(self, fields: Mapping[str, str], known: Sequence[tuple[str, str]] = ()) -> None:
+        """`known` has every stored name, oldest first, with the last name of its field."""
+        names = dict(fields)
+        claimed = set(names.values())
+        for stored, name in reversed(known):
+            if stored not in claimed:
+                names[name if name not in names else unused_name(f"{name}~old", names)] = stored
+        for name in sorted(names.keys() - names.values()):  # an unknown slot may have it
+            names[unused_name(f"{name}~old", names)] = name
+        self._stored = {name: stored for name, stored in names.items() if name != stored}
+        self._present = {stored: name for name, stored in self._stored.items()}
+
+    @property
+    def differ(self) -> bool:
+        return bool(self._stored)
+
+    def to_store(self, slots: Mapping[str, V]) -> dict[str, V]:
+        return _translated(slots, self._stored)
+
+    def from_store(self, slots: dict[str, V]) -> dict[str, V]:
+        return _translated(slots, self._present) if self._present else slots
+
+
+def _translated(slots: Mapping[str, V], names: Mapping[str, str]) -> dict[str, V]:
+    translated = {}
+    for slot, value in slots.items():
+        name, slash, entry = slot.partition("/")  # the entries of a Table follow its name
+        translated[names.get(name, name) + slash + entry] = value
+    return translated
