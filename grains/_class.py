@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from einkorn._core.clock import Timer
 from einkorn._core.errors import NotDelivered
+from einkorn._core.time import Timer
 from einkorn.supervision import Cell, ref_class
 
 from ._keys import Key

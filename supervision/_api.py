@@ -6,8 +6,8 @@ from typing import NoReturn, ParamSpec, TypeVar, cast
 
 import trio
 
-from einkorn._core.clock import utc_now
 from einkorn._core.exits import Abandoned, Exit, Exited, StopReason
+from einkorn._core.time import utc_now
 
 from . import forks
 from .actors._actor import Actor

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, ParamSpec
 
 from trio.lowlevel import checkpoint_if_cancelled, enable_ki_protection
 
-from einkorn._core.clock import Duration, current_calendar, seconds, timestamp_of
 from einkorn._core.codec import Codec
 from einkorn._core.errors import NotSendable
+from einkorn._core.time import Duration, current_calendar, seconds, timestamp_of
 
 from .limits._move import boxes_among
 from .turns._ref import Ref, as_ref

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from einkorn._core.clock import Clock, Timer
+from einkorn._core.time import Timer, Timers
 
 from ._phases import Phase
 
@@ -23,7 +23,7 @@ _MAX_NEWCOMERS = 65_536  # for senders that do not wait; the others are bounded 
 
 
 class ActivationLimit:
-    def __init__(self, limit: int, kinds: "Iterable[GrainClass]", clock: Clock) -> None:
+    def __init__(self, limit: int, kinds: "Iterable[GrainClass]", clock: Timers) -> None:
         self.limit = limit
         self.taken = 0
         self.freeing = 0  # taken by grains that are on their way out

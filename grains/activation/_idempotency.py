@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import msgpack
 
-from einkorn._core.clock import current_calendar
 from einkorn._core.codec import Place
 from einkorn._core.errors import EinkornError, KeyReused, NotSendable, SchemaError
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.rows import unpack_shaped
+from einkorn._core.time import current_calendar
 from einkorn.store import Change, GrainAddress, StoredReply
 from einkorn.supervision import QUEUED, Failure, Method, Turn, fingerprint_arguments
 

@@ -14,8 +14,6 @@ from typing import Protocol
 
 import trio
 
-from einkorn._core.chance import unique_id
-from einkorn._core.clock import Clock
 from einkorn._core.codec import Limits
 from einkorn._core.errors import (
     EinkornError,
@@ -28,6 +26,8 @@ from einkorn._core.errors import (
     Unhosted,
 )
 from einkorn._core.failures import clone, text_of
+from einkorn._core.random import unique_id
+from einkorn._core.time import Timers
 from einkorn.store import U64_END, ClassShards, Peer, Roster, id_for_name, shard_of
 
 from .._keys import Key
@@ -82,7 +82,7 @@ def password(cluster: str, direction: str, node: str) -> str:
 
 
 class Router:
-    def __init__(self, scout: RosterWatcher, network: Network, clock: Clock) -> None:
+    def __init__(self, scout: RosterWatcher, network: Network, clock: Timers) -> None:
         self.clock = clock
         self.numbers: Iterator[int] = itertools.count(1)
         self.links: dict[str, Link] = {}

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from einkorn._core.clock import following_clock
 from einkorn._core.errors import StoreError
+from einkorn._core.time import following_clock
 from einkorn.store import Roster, RosterReader
 
 _SOONEST, _SOON = 0.005, 0.1

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Never, TypeVar
 
-from einkorn._core.changes import Changes
+from einkorn._core.codec import Changes
 from einkorn._core.errors import EinkornError, InvalidKey, SchemaError
 from einkorn._core.failures import ErrorInfo, call_outside_turn, is_passing
 from einkorn.store import SlotValue, check_label

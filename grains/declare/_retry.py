@@ -5,9 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, Never, TypeVar
 
-from einkorn._core.clock import Duration, seconds
 from einkorn._core.errors import Retry
 from einkorn._core.failures import leaves
+from einkorn._core.time import Duration, seconds
 from einkorn.supervision import RETRY, Policy, Spec
 
 F = TypeVar("F", bound=Callable[..., Any])

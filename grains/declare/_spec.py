@@ -10,9 +10,9 @@ from types import FunctionType
 from typing import Any, Never, TypeVar, get_origin
 
 from einkorn._core import codec
-from einkorn._core.changes import Changes
-from einkorn._core.clock import Duration
+from einkorn._core.codec import Changes
 from einkorn._core.errors import DeclarationError, NotSendable, TooLarge
+from einkorn._core.time import Duration
 from einkorn.store import MAX_LABEL_BYTES
 from einkorn.supervision import (
     Consumed,

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from einkorn._core.clock import current_calendar
 from einkorn._core.codec import Place
 from einkorn._core.errors import ActorGone, EinkornError, SchemaError
 from einkorn._core.failures import leaves
+from einkorn._core.time import current_calendar
 from einkorn.store import AT_ONCE, Change, StoredMail
 from einkorn.supervision import Cell, Failure, Propagated, Ref, Turn
 

@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, ProcessKilled, SchemaError, StoreError
 from einkorn._core.failures import is_passing
+from einkorn._core.time import current_calendar
 from einkorn.store import AT_ONCE, CancelMail, Change, StoredMail
 from einkorn.supervision import Chore, Ref
 

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from einkorn._core.clock import current_calendar
 from einkorn._core.errors import NotDelivered, StoreError
+from einkorn._core.time import current_calendar
 from einkorn.supervision import (
     QUEUED,
     Cell,

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, NotDelivered, NotSendable, OutcomeUnknown, TooLarge
+from einkorn._core.time import current_calendar
 from einkorn.store import (
     AT_ONCE,
     CancelMail,

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import msgpack
 
-from einkorn._core.clock import current_calendar
 from einkorn._core.codec import Codec, Limits
 from einkorn._core.errors import EinkornError, SchemaError, TooLarge
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.rows import Number, has_shape, is_moment, unpack_shaped
+from einkorn._core.time import current_calendar
 from einkorn.store import Backend, Change, GrainAddress, NewMail, Parked, StoredMail
 from einkorn.supervision import Propagated, only_arguments
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
-from einkorn._core.clock import Clock, Timer
+from einkorn._core.time import Timer, Timers
 from einkorn.store import StoredMail
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def set_flag(mail: StoredMail, flagged: bool) -> None:
 class IsolationLock:
     """Suspects run one at a time, so that each dies alone. Their grains serve calls meanwhile."""
 
-    def __init__(self, clock: Clock, call_up: Callable[["GrainClass", int], None]) -> None:
+    def __init__(self, clock: Timers, call_up: Callable[["GrainClass", int], None]) -> None:
         self.waiting: OrderedDict[_Receiver, None] = OrderedDict()
         self._clock = clock
         self._call_up = call_up

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from einkorn._core.clock import Timer, current_calendar
 from einkorn._core.errors import EinkornError
+from einkorn._core.time import Timer, current_calendar
 from einkorn.store import AT_ONCE, Change, StoredMail
 
 from ._inbox import Inbox

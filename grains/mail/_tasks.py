@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError
 from einkorn._core.exits import Faulted
+from einkorn._core.time import current_calendar
 from einkorn.store import RUNNING, CancelMail, Change, GrainAddress
 
 from ..activation._gate import Rider

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from einkorn._core.clock import Timer
 from einkorn._core.errors import EinkornError
+from einkorn._core.time import Timer
 from einkorn.store import Backend
 from einkorn.supervision import Runtime
 

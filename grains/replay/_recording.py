@@ -3,11 +3,11 @@
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
-from einkorn._core.clock import current_calendar
 from einkorn._core.codec import Codec, Limits
 from einkorn._core.errors import EinkornError, StoreError
 from einkorn._core.portable import PackedError
 from einkorn._core.rows import Number, has_shape, is_moment, pack_row, unpack_row
+from einkorn._core.time import current_calendar
 from einkorn.store import U64_END, SlotValue, check_name
 from einkorn.supervision import Turn, only_arguments
 

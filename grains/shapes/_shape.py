@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
-from einkorn._core.changes import Changes
+from einkorn._core.codec import Changes
 
 from ._types import ClassKey, Type
 

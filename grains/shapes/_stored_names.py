@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
-from einkorn._core.changes import unused_name
+from einkorn._core.codec import unused_name
 
 from ..state._slot_names import SlotNames
 from ._history import Ledger

@@ -5,8 +5,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from einkorn._core.changes import Changes
-from einkorn._core.codec import Codec
+from einkorn._core.codec import Changes, Codec
 from einkorn._core.errors import DeclarationError, SchemaError, StoreError
 from einkorn.store import Backend
 

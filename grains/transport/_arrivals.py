@@ -12,7 +12,6 @@ from typing import Any
 
 import trio
 
-from einkorn._core.clock import current_calendar
 from einkorn._core.errors import (
     ActorGone,
     MailboxFull,
@@ -23,6 +22,7 @@ from einkorn._core.errors import (
     SystemClosed,
 )
 from einkorn._core.failures import ErrorInfo, leaves
+from einkorn._core.time import current_calendar
 from einkorn.store import GrainAddress, StoredReply
 from einkorn.supervision import (
     MIN_PERIOD,

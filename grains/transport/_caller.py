@@ -9,8 +9,8 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from einkorn._core.clock import Clock
 from einkorn._core.codec import Limits
+from einkorn._core.time import Timers
 
 from ._calls import Calls, Dispatcher
 from ._link import Dial, Link
@@ -18,7 +18,7 @@ from ._link import Dial, Link
 
 class Caller:
     def __init__(self, dial: Dial, where: str) -> None:
-        self.clock = Clock()
+        self.clock = Timers()
         self.link = Link(dial, where, Calls(self.clock, itertools.count(1)))
         self.dispatcher: Dispatcher = self.link.calls
         self.limits = Limits()  # the host's, once it has said them

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, Protocol
 import trio
 
 from einkorn._core import errors
-from einkorn._core.clock import Clock, Timer
 from einkorn._core.codec import Codec
 from einkorn._core.errors import (
     EinkornError,
@@ -23,6 +22,7 @@ from einkorn._core.errors import (
     SystemClosed,
     TooLarge,
 )
+from einkorn._core.time import Timer, Timers
 
 from .._keys import Key
 from . import _frames as frames
@@ -52,7 +52,7 @@ Destination = ToGrain | str | None  # a grain's owner, the node with that id, or
 
 
 class Dispatcher(Protocol):
-    clock: Clock
+    clock: Timers
     numbers: Iterator[int]
 
     @property
@@ -202,7 +202,7 @@ class Calls:
     """`stranded` gets the calls that need another attempt. Without it they wait here."""
 
     def __init__(
-        self, clock: Clock, numbers: Iterator[int], stranded: Stranded | None = None
+        self, clock: Timers, numbers: Iterator[int], stranded: Stranded | None = None
     ) -> None:
         self.clock = clock
         self.numbers = numbers

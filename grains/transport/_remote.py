@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, cast
 
 import trio
 
-from einkorn._core.chance import unique_id
 from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError, SystemClosed
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.forking import refuse_in_forks
 from einkorn._core.log import Log
+from einkorn._core.random import unique_id
 from einkorn.supervision import (
     CURRENT,
     Options,

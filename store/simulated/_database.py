@@ -7,8 +7,8 @@ a row was written before a tenure began exactly if its stamp is the lower number
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError, StoreError
+from einkorn._core.time import current_calendar
 
 from .._backend import U64_END, Change
 from .._change import RUNNING, NewMail, StoredMail

@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import trio
 
-from einkorn._core.clock import Timer
 from einkorn._core.errors import (
     ActorGone,
     ActorQuarantined,
@@ -30,6 +29,7 @@ from einkorn._core.exits import (
     StartupFailed,
     StopReason,
 )
+from einkorn._core.time import Timer
 from einkorn.tombstones import Mark
 
 from .._bus import ActorListener

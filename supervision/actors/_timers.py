@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from einkorn._core.clock import Timer, current_calendar
 from einkorn._core.errors import EinkornError
+from einkorn._core.time import Timer, current_calendar
 
 from .._reminders import Schedule
 from ..declare._arguments import fingerprint_arguments

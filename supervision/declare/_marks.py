@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from einkorn._core.clock import Duration
 from einkorn._core.errors import DeclarationError, TooLarge
+from einkorn._core.time import Duration
 
 from ._policies import Policy, refresh
 

@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Never, TypeVar, get_args
 
-from einkorn._core.clock import Duration, seconds
 from einkorn._core.errors import DeclarationError
+from einkorn._core.time import Duration, seconds
 
 if TYPE_CHECKING:
     from ._spec import Spec

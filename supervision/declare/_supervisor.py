@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, Never, TypeVar, cast, get_args, overload
 
-from einkorn._core.clock import Duration
 from einkorn._core.codec import signature_of
 from einkorn._core.errors import InvalidKey
+from einkorn._core.time import Duration
 from einkorn.store import MAX_NAME_BYTES, check_name
 
 from ._policies import C, Policy

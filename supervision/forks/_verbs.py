@@ -3,8 +3,8 @@
 import inspect
 import sys
 
+from einkorn._core.checks import count
 from einkorn._core.codec import signature_of
-from einkorn._core.numbers import count
 
 from ._child import Closure
 from ._handles import Handle, Pool

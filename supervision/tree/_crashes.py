@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from einkorn._core.clock import utc_now
 from einkorn._core.errors import EinkornError
 from einkorn._core.exits import Exit, Exited, Faulted, StartupFailed
 from einkorn._core.failures import ErrorInfo
+from einkorn._core.time import utc_now
 from einkorn._core.traceparent import trace_id_of
 from einkorn.store import Change, StoredTombstone
 from einkorn.tombstones import (

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Literal
 
 import trio
 
-from einkorn._core.clock import Timer
 from einkorn._core.errors import NotDelivered
 from einkorn._core.exits import Killed, StopReason
+from einkorn._core.time import Timer
 
 from ..actors._actor import Actor, Parent
 from ..actors._lifecycle import ALIVE, State

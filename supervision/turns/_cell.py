@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import trio
 
-from einkorn._core.clock import utc_now
 from einkorn._core.errors import (
     EinkornError,
     MailboxFull,
@@ -23,6 +22,7 @@ from einkorn._core.errors import (
 from einkorn._core.exits import Exit, Faulted, StartupFailed, StopReason
 from einkorn._core.failures import ErrorInfo, clone, leaves
 from einkorn._core.portable import detach
+from einkorn._core.time import utc_now
 
 from ..declare._handlers import Handler
 from ..declare._policies import Boundary

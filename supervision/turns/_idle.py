@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from einkorn._core.clock import Timer
+from einkorn._core.time import Timer
 
 from ..declare._handlers import Handler
 

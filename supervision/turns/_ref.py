@@ -11,7 +11,7 @@ from types import MethodType
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeVar, cast
 from uuid import UUID
 
-from einkorn._core.clock import Duration, seconds
+from einkorn._core.time import Duration, seconds
 
 from ..declare._handlers import is_async
 from ..declare._spec import Spec

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import trio
 
-from einkorn._core.chance import unique_id
-from einkorn._core.clock import Clock
 from einkorn._core.codec import Codec
 from einkorn._core.errors import ActorGone, SystemClosed
 from einkorn._core.failures import leaves, text_of
 from einkorn._core.forking import refuse_in_forks
 from einkorn._core.log import Log
+from einkorn._core.random import unique_id
+from einkorn._core.time import Timers
 from einkorn.store import Committer
 
 from .._bus import Bus
@@ -73,7 +73,7 @@ class Runtime:
         self.log = log
         self.options = Options(call_timeout)
         self.context = context_for_turns()
-        self.clock = Clock()
+        self.clock = Timers()
         self.workers = Workers(self.start_task)
         self.root = Root(self)
         self.counters = Counters()

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 import trio
 from trio.lowlevel import current_task, reschedule, wait_task_rescheduled
 
-from einkorn._core.clock import Timer
 from einkorn._core.errors import EinkornError, MailboxFull, NotDelivered, OutcomeUnknown
+from einkorn._core.time import Timer
 from einkorn.store import Change
 
 from ._trio import cancel_status_of, close_leftovers

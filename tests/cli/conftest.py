@@ -148,5 +148,5 @@ def _read(terminal):
 
 @pytest.fixture
 def einkorn(monkeypatch, capsys):
-    monkeypatch.setattr("einkorn.cli._call._TIME_TO_START", 0)
+    monkeypatch.setattr("einkorn.cli.commands._call._TIME_TO_START", 0)
     return Command(monkeypatch, capsys)

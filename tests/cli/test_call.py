@@ -6,7 +6,7 @@ import pytest
 from hosting import Run
 from processes import PATIENCE
 
-from einkorn.cli import _call
+from einkorn.cli.commands import _call
 
 
 @pytest.fixture(scope="module")

@@ -33,7 +33,7 @@ def soon_dead(sql, monkeypatch):
     def shorten():
         sql("update nodes set dead_after = 0.2")
         monkeypatch.setattr(_open, "DEAD_AFTER", 0.2)
-        monkeypatch.setattr("einkorn.cli._operator._THREE_BEATS", 0.2)
+        monkeypatch.setattr("einkorn.cli._access._THREE_BEATS", 0.2)
 
     return shorten
 
@@ -159,7 +159,7 @@ def test_a_call_finds_the_one_node_that_has_a_class_never_used(
 
 
 def test_a_node_that_beats_is_never_said_to_be_absent(einkorn, start_node, sql, monkeypatch):
-    monkeypatch.setattr("einkorn.cli._operator._THREE_BEATS", PATIENCE)
+    monkeypatch.setattr("einkorn.cli._access._THREE_BEATS", PATIENCE)
     start_node()
     with socket.socket() as deaf:  # as the node's address is, if that is another machine's loopback
         deaf.bind(("127.0.0.1", 0))

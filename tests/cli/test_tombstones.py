@@ -8,7 +8,7 @@ import trio
 from trio.testing import MockClock
 
 import einkorn as ek
-from einkorn.cli._tombstones import _follow
+from einkorn.cli.commands._tombstones import _follow
 from einkorn.tombstones import Selection
 
 

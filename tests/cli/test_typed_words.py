@@ -14,7 +14,7 @@ import pydantic
 import pytest
 
 from einkorn._core.codec import Misfit, WordReader
-from einkorn.cli._times import Moment, Span
+from einkorn.cli._options import Moment, Span
 
 CET = timezone(timedelta(hours=1))
 TEN = datetime(2026, 3, 1, 22, 30)

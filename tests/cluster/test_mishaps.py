@@ -9,7 +9,7 @@ from postgres import PATIENCE, until
 
 import einkorn as ek
 from einkorn._core.errors import ShardMoved
-from einkorn._system._admin import handle
+from einkorn._system.admin._operations import handle
 from einkorn.grains.activation import _capacity as _seats
 from einkorn.grains.cluster import _caller, _handover
 from einkorn.grains.transport import VERBS

@@ -8,12 +8,12 @@ import pytest
 import trio
 
 import einkorn as ek
-from einkorn._core.clock import Clock, seconds
+from einkorn._core.time import Timers, seconds
 
 
 @pytest.fixture
 def timers(nursery):
-    clock = Clock()
+    clock = Timers()
     nursery.start_soon(clock.run)
     return clock
 

@@ -15,7 +15,7 @@ import trio
 from decorators import for_tenant, passing, supplying
 
 import einkorn as ek
-from einkorn._system._calling import call_grain
+from einkorn._system.admin._calling import call_grain
 from einkorn.store import Change, GrainAddress, MemoryBackend, NewMail, StoredReply
 from einkorn.testing import settle
 

@@ -17,7 +17,7 @@ from nodes import until_balanced
 from stores import ClusterUrl
 
 import einkorn as ek
-from einkorn._bridge._opening import opened_in_sight_of
+from einkorn._bridge._facade import opened_in_sight_of
 
 _open_one = ek.open_system
 _LIMITS_OF_ONE_NODE = {"max_active", "max_uncommitted"}

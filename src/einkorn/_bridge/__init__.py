@@ -1,20 +1,18 @@
 """A system or client on a trio thread of its own, for `einkorn.aio` and `einkorn.blocking`."""
 
-from ._bridge import Bridge, Opener
-from ._feeds import Feed, next_keys
-from ._job import Job, Shore
-from ._opening import opened_in_sight_of, with_parameters_of
+from ._facade import EventBuffer, next_keys, opened_in_sight_of, with_parameters_of
 from ._pacing import INSTANT, SLICE, Pacer
+from ._thread import Bridge, Job, Opener, Waiter
 
 __all__ = [
     "INSTANT",
     "SLICE",
     "Bridge",
-    "Feed",
+    "EventBuffer",
     "Job",
     "Opener",
     "Pacer",
-    "Shore",
+    "Waiter",
     "next_keys",
     "opened_in_sight_of",
     "with_parameters_of",

@@ -23,15 +23,15 @@ class Pacer(trio.abc.Instrument):
         self.awake = False
         self._busy_since = self._poll_began = perf_counter()
         self._rested = True
-        self._baton = threading.Lock()
-        self._baton.acquire()
+        self._resume = threading.Lock()
+        self._resume.acquire()
 
     def before_io_wait(self, timeout: float) -> None:
         self.pause_if_due(timeout, answered=False)
 
     def expect_word(self) -> None:
         """Before answers are handed over: forget any `go_on` that came too late for its pause."""
-        self._baton.acquire(False)
+        self._resume.acquire(False)
 
     def pause_if_due(self, timeout: float, *, answered: bool) -> None:
         """Callers that have just been answered get the GIL at once, until they say `go_on`."""
@@ -45,7 +45,7 @@ class Pacer(trio.abc.Instrument):
         self._poll_began = perf_counter()
 
     def _pause(self, seconds: float) -> None:
-        self._baton.acquire(True, seconds)
+        self._resume.acquire(True, seconds)
         self._busy_since = perf_counter()
 
     def after_io_wait(self, timeout: float) -> None:
@@ -58,6 +58,6 @@ class Pacer(trio.abc.Instrument):
 
     def go_on(self) -> None:
         """From any thread: end the pause."""
-        if self._baton.locked():
+        if self._resume.locked():
             with suppress(RuntimeError):  # another thread was quicker
-                self._baton.release()
+                self._resume.release()

@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 
-from .clock import seconds
+from .time import seconds
 
 
 class EinkornError(Exception):

@@ -164,3 +164,23 @@ def native_attributes(error: BaseException) -> dict[str, object]:
                     if (value := member.__get__(error)) is not None or "__slots__" in vars(base):
                         found[name] = value
     return found
+
+
+def chain_after(earlier: BaseException | None, error: BaseException) -> BaseException:
+    """Return `error` with `earlier` behind its own context, as if one task had raised both."""
+    known = _contexts_of(earlier)
+    if known and (own := [one for key, one in _contexts_of(error).items() if key not in known]):
+        set_context(own[-1], earlier)
+    return error
+
+
+def set_context(error: BaseException, context: BaseException | None) -> None:
+    object.__setattr__(error, "__context__", context)  # it may be frozen
+
+
+def _contexts_of(error: BaseException | None) -> dict[int, BaseException]:
+    contexts: dict[int, BaseException] = {}
+    while error is not None and id(error) not in contexts:
+        contexts[id(error)] = error
+        error = built_in(error, "__context__")
+    return contexts

@@ -7,10 +7,10 @@ from uuid import UUID
 
 import trio
 
-from einkorn._core.blocks import AsyncBlock
-from einkorn._core.clock import Duration, seconds
+from einkorn._core.checks import AsyncBlock
 from einkorn._core.codec import Limits
 from einkorn._core.errors import NoNode, StoreError
+from einkorn._core.time import Duration, seconds
 from einkorn.grains.cluster import ClusterCaller
 from einkorn.grains.transport import (
     Caller,

@@ -10,8 +10,8 @@ from einkorn.grains import SingleNode
 from einkorn.grains.transport import FolderListener, Greeting, Host, Server
 from einkorn.store import MEMORY, Backend, folder_at
 
-from ._admin import handle
 from ._system import System
+from .admin._operations import handle
 
 
 async def join_cluster(system: System) -> None:

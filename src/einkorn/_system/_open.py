@@ -11,17 +11,15 @@ from typing import Any
 
 import trio
 
-from einkorn._core.blocks import AsyncBlock
-from einkorn._core.clock import Duration, seconds
+from einkorn._core.checks import AsyncBlock, count
 from einkorn._core.codec import Limits
-from einkorn._core.failures import built_in
-from einkorn._core.numbers import count
+from einkorn._core.failures import built_in, set_context
+from einkorn._core.time import Duration, seconds
 from einkorn.grains import GrainSpec, grain_spec
 from einkorn.store import MAX_UNCOMMITTED_BYTES, open_backend
 from einkorn.supervision import BUILT_IN, require_trio
 from einkorn.tombstones import Sink
 
-from ._chaining import set_context
 from ._client import network_for
 from ._listen import join_cluster, listen_in_folder
 from ._node import Node, Settings

@@ -12,9 +12,8 @@ from typing import Any
 
 import trio
 
+from einkorn._core.failures import chain_after
 from einkorn.supervision import Runtime
-
-from ._chaining import in_the_wake_of
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Resources:
         """Each has `timeout` to close. Returns the last error, with any others as its context."""
         while self._holders:
             if (error := await self._holders.pop().leave(timeout)) is not None:
-                raised = in_the_wake_of(raised, error)
+                raised = chain_after(raised, error)
         return raised
 
 
@@ -76,7 +75,7 @@ class _Holder:
         self._release.set()
         self._scope.deadline = trio.current_time() + (timeout if in_use else 0)
         if (interruption := await self._until_left()) is not None:
-            return in_the_wake_of(self._take_error(), interruption)
+            return chain_after(self._take_error(), interruption)
         if in_use and self._scope.cancelled_caught:
             late = "the resource %s did not close within shutdown_timeout, and was cancelled"
             self._runtime.log.warning(late, self._name)

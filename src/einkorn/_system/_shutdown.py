@@ -6,10 +6,9 @@ before it only until its share of `shutdown_timeout` is used up.
 
 import trio
 
-from einkorn._core.failures import leaves
+from einkorn._core.failures import chain_after, leaves
 from einkorn.supervision import Cell, Runtime
 
-from ._chaining import in_the_wake_of
 from ._node import Node
 
 _SHARDS_BY = 0.4  # those that are left are freed at the end
@@ -60,7 +59,7 @@ def _take_interruption(runtime: Runtime, raised: BaseException | None) -> BaseEx
     if interruption is None:
         return raised
     if raised is not None and not any(isinstance(e, trio.Cancelled) for e in leaves(raised)):
-        return in_the_wake_of(raised, interruption)
+        return chain_after(raised, interruption)
     return interruption
 
 

@@ -18,9 +18,8 @@ from einkorn.supervision import (
     spawn_on,
 )
 
-from ._crashes import Quarantine, Tombstones
 from ._node import Node
-from ._parked import ParkedMail
+from ._records import ParkedMail, Quarantine, Tombstones
 from ._reload import reload
 
 P = ParamSpec("P")

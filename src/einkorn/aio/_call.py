@@ -14,8 +14,7 @@ import trio
 from einkorn._bridge import Pacer
 from einkorn.supervision import CURRENT, current_home
 
-from ._courtesy import Courtesy
-from ._door import Door
+from ._portal import AsyncioPortal, GilPacer
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -118,9 +117,13 @@ class _AsyncioCall(Generic[T]):
 
 
 def _choose_loop() -> asyncio.AbstractEventLoop:
-    door = current_home().door
-    if isinstance(door, Door) and (shore := door.shore) is not None and shore.loop.is_running():
-        return shore.loop
+    portal = current_home().door
+    if (
+        isinstance(portal, AsyncioPortal)
+        and (waiter := portal.waiter) is not None
+        and waiter.loop.is_running()
+    ):
+        return waiter.loop
     return Context().run(_shared.loop)  # its sockets are no part of the turn's pledge
 
 
@@ -138,7 +141,7 @@ class _SharedLoop:
         with self._lock:
             if self._loop is None:
                 self._loop = loop = asyncio.new_event_loop()
-                loop.call_soon(Courtesy, loop, Pacer())
+                loop.call_soon(GilPacer, loop, Pacer())
                 threading.Thread(None, _keep_running, "einkorn aio", (loop,), daemon=True).start()
             return self._loop
 

@@ -1,6 +1,6 @@
 """einkorn from threads and scripts. Handlers run on trio, in a thread of their own."""
 
-from ._block import connect, open_system
-from ._front import Client, System
+from ._facade import Client, System
+from ._open import connect, open_system
 
 __all__ = ["Client", "System", "connect", "open_system"]

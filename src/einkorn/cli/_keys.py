@@ -10,8 +10,8 @@ from einkorn._core.errors import EinkornError, InvalidKey
 from einkorn.grains import Key, read_key, show_key
 from einkorn.store import Backend, check_id, check_name, id_for_name, next_id_in_shard
 
+from ._access import reading
 from ._command import Problem, stacked
-from ._reading import reading
 
 _MOST_TYPES_NAMED = 8
 

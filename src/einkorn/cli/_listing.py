@@ -15,9 +15,7 @@ from rich.text import Text
 
 from einkorn._core.text import printable
 
-from ._output import console, remark, to_json
-from ._times import show_time
-from ._values import show_call
+from ._output import console, remark, show_call, show_time, to_json
 
 Row = Mapping[str, Any]
 

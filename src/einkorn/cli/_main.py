@@ -14,24 +14,20 @@ from einkorn._core.failures import leaves
 from einkorn._core.forking import point_at_nothing
 from einkorn._core.text import printable
 
-from ._call import call
-from ._certs import certs
-from ._cluster import cluster
 from ._command import Problem, examples, without_password
-from ._drain import drain
-from ._grains import grains
-from ._parked import parked
-from ._prune import prune
-from ._quarantine import quarantine
-from ._reminders import reminders
-from ._replay import replay
-from ._run import run
-from ._store import store
-from ._tombstones import tombstones
+from .commands._call import call
+from .commands._certs import certs
+from .commands._cluster import cluster
+from .commands._grains import grains
+from .commands._parked import parked
+from .commands._quarantine import quarantine
+from .commands._reminders import reminders
+from .commands._replay import replay
+from .commands._run import run
+from .commands._store import store
+from .commands._tombstones import tombstones
 
 cluster.add_command(certs)
-cluster.add_command(drain)
-tombstones.add_command(prune)
 tombstones.add_command(replay)
 
 

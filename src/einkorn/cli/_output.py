@@ -7,19 +7,18 @@ as `Text`. Escaping markup at each call was rejected, since one forgotten call w
 import json
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from datetime import datetime
 from functools import cache
 from typing import Any
 
 from rich.console import Console
+from rich.pretty import pretty_repr
 from rich.text import Text
 
+from einkorn._core.codec.text._times import SECONDS_IN
 from einkorn._core.text import printable
-
-from ._times import show_time
-from ._values import show_value
 
 
 class _Console(Console):
@@ -120,3 +119,53 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     with Progress(console=console(stderr=True), transient=True) as bar:
         task = bar.add_task(title, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+class _Record:
+    """Stands in for an instance of a class that this process does not have."""
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        self._fields = fields
+
+    def __rich_repr__(self) -> Iterator[tuple[str, Any]]:
+        yield from self._fields.items()
+
+
+def _with_records(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_records(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    fields = {key: _with_records(item) for key, item in value.items()}
+    name = fields.get("$class")
+    if not isinstance(name, str) or not all(k.isidentifier() for k in fields if k != "$class"):
+        return fields
+    del fields["$class"]
+    return type(printable(name), (_Record,), {})(fields)
+
+
+def show_value(value: object, width: int = 2**31, most: int | None = None) -> str:
+    """On several lines if it is wider than `width`; with at most `most` items in a container."""
+    longest = None if most is None else 10 * most
+    shown = pretty_repr(_with_records(value), max_width=width, max_length=most, max_string=longest)
+    return printable(shown, keep="\n")
+
+
+def show_call(method: str | None, arguments: dict[str, Any]) -> str:
+    listed = ", ".join(f"{name}={show_value(value)}" for name, value in arguments.items())
+    return f"{method}({listed})"
+
+
+def show_time(moment: datetime, *, brief: bool = False) -> str:
+    with suppress(OverflowError, ValueError):  # the ends of the calendar have no local time
+        moment = moment.astimezone()
+    if not brief:
+        return moment.isoformat(" ", "seconds")
+    this_year = moment.year == datetime.now().year
+    return moment.strftime("%b %d %H:%M:%S" if this_year else "%Y-%m-%d %H:%M")
+
+
+def show_span(seconds: float) -> str:
+    """In the largest unit that fits it exactly."""
+    unit = next((unit for unit, size in SECONDS_IN.items() if seconds % size == 0), "s")
+    return f"{seconds / SECONDS_IN[unit]:.12g}{unit}"

@@ -5,7 +5,7 @@ from typing import Any
 
 import trio
 
-from einkorn._core.clock import current_calendar
+from einkorn._core.time import current_calendar
 from einkorn._system import System
 
 from ._meter import Calls, Meter, Method, merged, quantile

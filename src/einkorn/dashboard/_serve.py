@@ -31,13 +31,13 @@ def serve(
     inner = getattr(system, "_inner", system)  # behind the front of ek.aio or ek.blocking
     if not isinstance(inner, System):
         raise TypeError(f"serve takes what open_system gives, not {type(system).__name__}")
-    plan, home = Plan(address, token, hosts, page), inner._runtime.home
+    site, home = Site(address, token, hosts, page), inner._runtime.home
     if home.thread == threading.get_ident():
-        return plan.serve(inner)
-    return str(home.door.carry_now(plan.serve, (inner,), {}))
+        return site.serve(inner)
+    return str(home.door.carry_now(site.serve, (inner,), {}))
 
 
-class Plan:
+class Site:
     """All that can be refused before there is a system."""
 
     def __init__(self, address: object, token: object, hosts: object, page: bool) -> None:

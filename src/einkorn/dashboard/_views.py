@@ -9,8 +9,8 @@ from typing import Any
 
 import trio
 
-from einkorn._core.clock import current_calendar
 from einkorn._core.errors import EinkornError
+from einkorn._core.time import current_calendar
 from einkorn._system import System, is_ready, survey
 from einkorn.supervision import attach, outline
 

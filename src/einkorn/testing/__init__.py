@@ -1,7 +1,8 @@
 """Helpers for the tests of programs that use einkorn."""
 
+from ._failure import SimulationFailure
 from ._replay import replay
 from ._settle import settle
-from ._simulate import SimulationFailure, simulate
+from ._simulate import simulate
 
 __all__ = ["SimulationFailure", "replay", "settle", "simulate"]

@@ -10,7 +10,7 @@ import trio
 
 from einkorn import _system
 from einkorn._bridge import Bridge, Opener, opened_in_sight_of
-from einkorn._core import clock as calendar
+from einkorn._core import time as calendar
 
 
 @pytest.fixture
@@ -49,20 +49,20 @@ def _einkorn_on_a_thread(
     """It opens with no asyncio loop, so it suits any plugin and any scope of loop."""
     from trio.testing import MockClock
 
-    from einkorn.aio._door import Door
-    from einkorn.aio._front import front_of
+    from einkorn.aio._facade import facade_of
+    from einkorn.aio._portal import AsyncioPortal
     from einkorn.blocking import System
-    from einkorn.blocking._block import Block, NoAwaiting
+    from einkorn.blocking._open import Block, BlockingPortal
 
     # The test's own waits are real, so this clock keeps step with them until `settle` moves it.
     clock, opener = MockClock(rate=1), _opener(request, einkorn_options)
     block: Block[Any]
     if _is_async(request.function):
-        door = Door(opener, clock, any_loop=True)
-        request.addfinalizer(door.detach)
-        block = Block(door.bridge, lambda bridge: front_of(bridge.inner, door))
+        portal = AsyncioPortal(opener, clock, any_loop=True)
+        request.addfinalizer(portal.detach)
+        block = Block(portal.bridge, lambda bridge: facade_of(bridge.inner, portal))
     else:
-        block = Block(NoAwaiting(opener, clock).bridge, System)
+        block = Block(BlockingPortal(opener, clock).bridge, System)
     with block as system, _calendar_of(block.bridge, clock):
         yield system
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from einkorn._core.clock import Duration, seconds
+from einkorn._core.time import Duration, seconds
 from einkorn._system import Node, System, until_settled
 from einkorn.supervision import FOREIGN_CALLER
 

@@ -6,22 +6,9 @@ from typing import Any
 
 import trio
 
-from einkorn._core.clock import Duration, seconds
-from einkorn._core.numbers import count
+from einkorn._core.checks import count
+from einkorn._core.time import Duration, seconds
 from einkorn._system import open_system
-
-
-class SimulationFailure(AssertionError):
-    """A scenario failed under one seed. What it raised is the `__cause__`."""
-
-    def __init__(self, message: str, seed: int, faults: tuple[str, ...], trace: str) -> None:
-        super().__init__(message, seed, faults, trace)
-        self.seed = seed
-        self.faults = faults  # those that it takes
-        self.trace = trace
-
-    def __str__(self) -> str:
-        return str(self.args[0])
 
 
 def simulate(

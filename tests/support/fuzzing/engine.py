@@ -17,7 +17,7 @@ from .mutation import mutate
 # These decode nothing, and counting their branches would take most of the time.
 _UNWATCHED = [
     *("einkorn.supervision", "einkorn.testing", "einkorn._bridge"),
-    *("einkorn._core.codec._annotations", "einkorn._core.codec._catalogue"),
+    *("einkorn._core.codec.classes._annotations", "einkorn._core.codec.classes._catalogue"),
 ]
 
 with atheris.instrument_imports(["einkorn"], _UNWATCHED, enable_loader_override=False):

@@ -8,7 +8,7 @@ import trio.testing
 from click.testing import CliRunner
 from processes import ROOT
 
-from einkorn._core.clock import set_calendar
+from einkorn._core.time import set_calendar
 from einkorn.cli._main import einkorn
 
 KEPT = ROOT / "tests" / "compatibility"

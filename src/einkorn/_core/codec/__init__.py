@@ -1,25 +1,21 @@
 """Values as bytes, and copies of values. docs/values.md has the types and the format."""
 
-from ._ambiguity import Place
-from ._annotations import annotations_of, resolve_annotation, signature_of
-from ._catalogue import declare, register
 from ._codec import Codec
-from ._details import MAX_DEPTH, Detail, DetailReader, DetailWriter, LeftOut
-from ._encode import send_as
-from ._leaves import is_immutable
-from ._limits import Limits
-from ._outline import FieldOutline, Outline, outline
-from ._remnants import UnknownFields
-from ._words import Misfit, WordReader
+from .classes._annotations import annotations_of, resolve_annotation, signature_of
+from .classes._catalogue import declare, register
+from .classes._changes import Changes, unused_name
+from .classes._outline import FieldOutline, Outline, outline
+from .format._leaves import is_immutable
+from .format._limits import Limits
+from .names._ambiguity import Place
+from .text._words import Misfit, WordReader
+from .values._encode import send_as
+from .values._unknown_fields import UnknownFields
 
 __all__ = [
-    "MAX_DEPTH",
+    "Changes",
     "Codec",
-    "Detail",
-    "DetailReader",
-    "DetailWriter",
     "FieldOutline",
-    "LeftOut",
     "Limits",
     "Misfit",
     "Outline",
@@ -34,4 +30,5 @@ __all__ = [
     "resolve_annotation",
     "send_as",
     "signature_of",
+    "unused_name",
 ]

@@ -12,23 +12,22 @@ import msgpack
 from einkorn._core.errors import EinkornError, NotSendable, SchemaError, TooLarge
 from einkorn._core.failures import OnExit, raise_if_unwinding
 
-from . import _plain, _wire
-from ._ambiguity import Place, settle_labels
-from ._copy import Copier
-from ._decode import Decoder
-from ._describe import describe
-from ._encode import Encoder, Form
-from ._failure import Failure, explain
-from ._field_keys import StoredKeys
-from ._limits import Limits, out_of_stack, too_large
-from ._meanings import Ambiguous
-from ._migrating import MigrationReader
-from ._names import Names
-from ._plain import AS_THEY_ARE, FIXED_SIZE, ITEM_BYTES, NOT_PLAIN
-from ._reach import Reach
-from ._remnants import Holder, UnknownFields
-from ._secrets import replace_secrets
-from ._shapes import Handle
+from .classes._field_keys import StoredKeys
+from .classes._shapes import Handle
+from .format import _plain, _wire
+from .format._limits import Limits, out_of_stack, too_large
+from .format._plain import AS_THEY_ARE, FIXED_SIZE, ITEM_BYTES, NOT_PLAIN
+from .format._secrets import replace_secrets
+from .names._ambiguity import Place, settle_labels
+from .names._meanings import Ambiguous
+from .names._names import Names
+from .names._reach import Reach
+from .text._describe import describe
+from .values._copy import Copier
+from .values._decode import Decoder
+from .values._encode import Encoder, Form
+from .values._failure import Failure, explain
+from .values._unknown_fields import Holder, MigrationReader, UnknownFields
 
 _DEFAULT_LIMITS = Limits()
 _FEW_ARGUMENTS = 32

@@ -7,10 +7,10 @@ from functools import partial
 from random import Random
 from typing import NamedTuple
 
-from einkorn._core.clock import current_calendar, set_calendar
+from einkorn._core.time import current_calendar, set_calendar
 from einkorn.store.simulated import Operation
 
-from ._line import Mishap
+from ._link import Mishap
 from ._network import Way
 from ._process import Process
 from ._world import CLIENT, World

@@ -14,7 +14,7 @@ from einkorn._system._listen import serve_clients
 from einkorn.store.simulated import SimulatedBackend
 from einkorn.supervision import attach
 
-from ._line import UnsteadyLink
+from ._link import UnsteadyLink
 from ._network import Interface
 from ._trace import TurnWriter
 

@@ -5,7 +5,6 @@ from functools import partial
 
 import trio
 
-from einkorn._core.clock import current_calendar
 from einkorn._core.errors import (
     MailboxFull,
     NotDelivered,
@@ -16,6 +15,7 @@ from einkorn._core.errors import (
     SystemClosed,
     TurnTimeout,
 )
+from einkorn._core.time import current_calendar
 from einkorn._system import Node, until_settled
 from einkorn.grains import Delivery, MailBody
 from einkorn.grains.cluster import ClusterNode

@@ -9,16 +9,16 @@ from datetime import UTC, datetime
 
 import trio
 
-from einkorn._core import chance
-from einkorn._core.clock import set_calendar
 from einkorn._core.codec import Limits
 from einkorn._core.failures import leaves
+from einkorn._core.random import source as random_source
+from einkorn._core.time import set_calendar
 from einkorn.grains.cluster import ClusterCaller
 from einkorn.grains.transport import Caller, Connection, Greeting, Remote
 from einkorn.store.simulated import SimulatedRosterReader
 
+from ._facade import SimulatedSystem
 from ._faults import Fault
-from ._front import SimulatedSystem
 from ._interruptions import heeding_the_alarm, is_for_the_runner
 from ._nemesis import Nemesis, plan_faults
 from ._network import Interface
@@ -93,7 +93,7 @@ class _Director:
     async def main(self) -> None:
         world = self._world
         set_calendar(_DAWN)
-        chance.source.set(world.dice("ids").randbytes)
+        random_source.set(world.dice("ids").randbytes)
         async with trio.open_nursery() as world.nursery:
             try:
                 with world.verdict:

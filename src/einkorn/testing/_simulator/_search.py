@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from einkorn._core.errors import NotDelivered, OutcomeUnknown, StoreError
 from einkorn._core.failures import leaves
 
-from .._simulate import SimulationFailure
+from .._failure import SimulationFailure
 from ._faults import Fault
 from ._run import Run, Stuck, run_once
 from ._world import Setup

@@ -13,7 +13,7 @@ from einkorn.store import Change
 from einkorn.store.simulated import Database
 from einkorn.store.simulated._database import TermRecord
 
-from ._line import UnsteadyLink
+from ._link import UnsteadyLink
 from ._network import Wires
 from ._process import Process
 from ._scheduler import Scheduler

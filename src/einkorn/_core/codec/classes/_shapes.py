@@ -1,0 +1,71 @@
+"""How the instances of a class that is not built in are stored."""
+
+from collections.abc import Callable
+from enum import Enum
+from typing import Any
+
+from einkorn._core.errors import SchemaError
+
+from ..format import _wire
+from ..format._leaves import text_bytes
+from ._field_keys import FieldKeys
+from ._records import Record
+
+Hook = Callable[[Any], Any]
+
+
+class Enumeration:
+    """Members go by name, so that they can be renumbered. Flags and the nameless go by value."""
+
+    def __init__(self, cls: type[Enum], name: str, keys: FieldKeys, by_name: bool) -> None:
+        self.cls = cls
+        self.name = name
+        self._members = {key: cls.__members__[own] for key, (_, own) in keys.claims.items()}
+        # Keyed by id, since a member need not be hashable. Of its aliases the first counts.
+        members = [*cls.__members__.items()][::-1] if by_name else []
+        self.stored_names = {id(member): keys.stored[own] for own, member in members}
+        self.use_label(text_bytes(name))
+
+    def use_label(self, label: bytes) -> None:
+        self.head = _wire.extension(_wire.ENUM_VALUE, label)
+        self.leaves = {
+            member: _wire.extension(_wire.MEMBER, label + b"\0" + text_bytes(name))
+            for member, name in self.stored_names.items()
+        }
+
+    def member(self, name: str) -> Enum:
+        if name not in self._members:
+            raise SchemaError(
+                f"the enum {self.name} has no member {name!r} any more; bring it back, "
+                f"if only as an alias, or give ek.register renamed={{{name!r}: ...}}"
+            )
+        return self._members[name]
+
+
+class Custom:
+    """A class that was registered with hooks of its own."""
+
+    def __init__(self, cls: type, name: str, encode: Hook, decode: Hook) -> None:
+        self.cls = cls
+        self.name = name
+        self.encode = encode
+        self.decode = decode
+        self.use_label(text_bytes(name))
+
+    def use_label(self, label: bytes) -> None:
+        self.head = _wire.extension(_wire.CUSTOM, label)
+
+
+class Handle:
+    """A family of immutable classes that an upper layer added, such as refs."""
+
+    def __init__(self, code: int, base: type, encode: Hook, decode: Hook) -> None:
+        self.cls = base
+        self.name = base.__name__
+        self.head = _wire.extension(_wire.HANDLE, bytes([code]))
+        self.encode = encode
+        self.decode = decode
+
+
+NamedShape = Record | Enumeration | Custom
+Shape = NamedShape | Handle

@@ -1,0 +1,1 @@
+"""The byte format: its extension codes, its limits, and the scalars that msgpack lacks."""

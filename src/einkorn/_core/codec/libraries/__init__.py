@@ -1,0 +1,1 @@
+"""Adapters for the value types of libraries: the standard one, pydantic, numpy and others."""

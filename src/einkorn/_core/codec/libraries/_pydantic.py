@@ -1,0 +1,87 @@
+"""The adapters of pydantic's own field types."""
+
+import sys
+from datetime import timedelta, timezone
+from typing import Any
+
+from ..format._secrets import SECRET_NAMES
+from ._adapter import Adapter, construct
+
+_URLS = (
+    *("AnyUrl", "AnyHttpUrl", "HttpUrl", "AnyWebsocketUrl", "WebsocketUrl", "FileUrl", "FtpUrl"),
+    *("AmqpDsn", "ClickHouseDsn", "CockroachDsn", "KafkaDsn", "MariaDBDsn", "MySQLDsn"),
+    *("RedisDsn", "SnowflakeDsn"),
+)
+_MULTI_HOST_URLS = ("MongoDsn", "NatsDsn", "PostgresDsn")
+
+
+def _parse_url(cls: Any, text: str) -> object:
+    url = cls(text)
+    return url if str(url) == text else cls(text, preserve_empty_path=True)
+
+
+def _url(name: str, parser: str) -> Adapter:
+    def join(cls: Any, text: str) -> object:
+        # As pydantic makes one. The constructor would hold it to the class's constraints, which
+        # the field that it came from may have replaced.
+        url = cls.__new__(cls)
+        url._url = _parse_url(getattr(sys.modules["pydantic_core"], parser), text)
+        return url
+
+    return Adapter(f"pydantic.networks.{name}", (str,), lambda url: [str(url)], join)
+
+
+def _secret(name: str) -> Adapter:
+    return Adapter(
+        f"pydantic.types.{name}", (object,), lambda secret: [secret.get_secret_value()], construct
+    )
+
+
+def _join_deprecated(cls: Any, given: object) -> object:
+    """Skip the class's own `__new__`, which would repeat its warning at every read."""
+    instance = str.__new__(cls, given) if issubclass(cls, str) else object.__new__(cls)
+    cls.__init__(instance, given)
+    return instance
+
+
+# Each keeps all that it is in one attribute, by which a subclass is taken apart too.
+WRAPPERS = {
+    **{_url(name, "Url"): "_url" for name in _URLS},
+    **{_url(name, "MultiHostUrl"): "_url" for name in _MULTI_HOST_URLS},
+    **{_secret(name): "_secret_value" for name in SECRET_NAMES},
+}
+
+ADAPTERS = [
+    *WRAPPERS,
+    Adapter("pydantic_core.Url", (str,), lambda url: [str(url)], _parse_url),
+    Adapter("pydantic_core.MultiHostUrl", (str,), lambda url: [str(url)], _parse_url),
+    Adapter(
+        "pydantic_core.TzInfo",
+        (timedelta,),
+        lambda zone: [zone.utcoffset(None)],
+        lambda cls, offset: cls(offset.total_seconds()),
+        simplify=lambda zone: timezone(zone.utcoffset(None)),
+    ),
+    Adapter(
+        "pydantic.networks.NameEmail",
+        (str, str),
+        lambda address: [address.name, address.email],
+        construct,
+        show="{} <{}>".format,
+    ),
+    Adapter("pydantic.types.ByteSize", (int,), lambda size: [int(size)], construct, simplify=int),
+    Adapter(
+        "pydantic.types.PaymentCardNumber",
+        (str,),
+        lambda card: [str(card)],
+        _join_deprecated,
+        simplify=str,
+    ),
+    Adapter(
+        "pydantic.color.Color",
+        (object,),
+        lambda color: [color.original()],
+        _join_deprecated,
+        compared=lambda color: [color.as_rgb_tuple()],
+    ),
+]

@@ -1,0 +1,216 @@
+"""One system's way from a class to its stored form, and from a label back to a class."""
+
+import weakref
+from collections.abc import Iterable
+from typing import Protocol
+
+from ..classes import _catalogue
+from ..classes._catalogue import Key, aliases_of, key_of, shape_of
+from ..classes._field_keys import StoredKeys
+from ..classes._origins import is_from_script
+from ..classes._shapes import Handle, NamedShape, Shape
+from ._known import KnownClasses
+from ._labels import Label, clue, digest_of
+from ._meanings import SCRIPT_CLUE, Meanings
+from ._reach import Reach
+
+_MOST_CLUES = 4
+_MOST_LABELS = 10_000  # a peer could send any number that mean one class
+_NO_CLUE = clue()
+
+
+class ShapeFinder(Protocol):
+    def for_class(self, cls: type) -> Shape | None: ...
+
+
+class Names:
+    """Gives the shapes for messages, and through `in_state_of` those for a grain's state."""
+
+    def __init__(self) -> None:
+        self.handles: dict[bytes, Handle] = {}
+        self.outdated_met = 0  # grows with each instance that may come back as a redefinition
+        self.known = KnownClasses()
+        self.meanings = Meanings(self.known)
+        self._states: dict[type, StateNames] = {}
+        self._edition = 0
+        self._generation = _catalogue.generation
+        self._forget()
+
+    def _forget(self) -> None:
+        if self._generation != _catalogue.generation:
+            self.known.look_again()
+        self._generation = _catalogue.generation
+        self._edition += 1
+        self._by_class: dict[type, Shape] = {}
+        self._outdated: dict[type, Shape] = {}  # apart, so that only these cost a count
+        self._by_label: dict[bytes, NamedShape] = {}
+        self._meant: dict[Key, type] = {}
+
+    @property
+    def edition(self) -> int:
+        if self._generation != _catalogue.generation:
+            self._forget()
+        return self._edition
+
+    def extend(self, handle: Handle) -> None:
+        self.handles[handle.head.data] = handle
+        self.known.left_out = tuple(handle.cls for handle in self.handles.values())
+        self.known.look_again()
+        self._forget()
+
+    def learn(self, cls: type) -> None:
+        self._forget()
+        self.known.learn(cls)
+        self._forget()
+
+    def remember(self, grain: type, keys: Iterable[Key]) -> None:
+        self.meanings.remember(grain, keys)
+        self._forget()
+
+    def store_fields_as(self, grain: type, cls: type, keys: StoredKeys) -> None:
+        self.in_state_of(grain).keys[cls] = keys
+        self._forget()
+
+    def in_state_of(self, grain: type) -> "StateNames":
+        if grain not in self._states:
+            self._states[grain] = StateNames(self, grain)
+        return self._states[grain]
+
+    def for_class(self, cls: type) -> Shape | None:
+        """Say how to store an instance, or return None if its class is not known."""
+        if self._generation != _catalogue.generation:
+            self._forget()
+        return self._by_class.get(cls) or self._find_shape(cls)
+
+    def _find_shape(self, cls: type) -> Shape | None:
+        shape = self._outdated.get(cls) or self._handle_for(cls) or self._adopt(cls)
+        if shape is None:
+            return None
+        if isinstance(shape, Handle) or self.for_name(shape.head.data).cls is cls:
+            self._by_class[cls] = shape
+        else:
+            self._outdated[cls] = shape
+            self.outdated_met += 1
+        return shape
+
+    def for_name(self, payload: bytes) -> NamedShape:
+        """Say how to read what was stored under a label. Raises `SchemaError`, or `Ambiguous`."""
+        if self._generation != _catalogue.generation:
+            self._forget()
+        shape = self._by_label.get(payload)
+        if shape is None:
+            label = Label.parse(payload)
+            cls = self._settle(self.meanings.of(label))
+            if len(self._by_label) >= _MOST_LABELS:
+                self._by_label.clear()
+            shape = shape_of(cls, label.name, self._stored_keys(cls), spelt_out=bool(label.origin))
+            self._by_label[payload] = shape
+        return shape
+
+    def _handle_for(self, cls: type) -> Handle | None:
+        handles = {handle.cls: handle for handle in self.handles.values()}
+        return next((handles[base] for base in cls.__mro__ if base in handles), None)
+
+    def _adopt(self, cls: type) -> NamedShape | None:
+        """Start to use a class, so that its label means it, or a redefinition of it."""
+        if not _catalogue.is_value_class(cls) or (key := self.known.use(cls)) is None:
+            return None
+        label = self.label_for(key, lasting=False)
+        meant = self.meanings.of(label)
+        if any(s.cls is not meant and s.name == key[0] for s in self._by_label.values()):
+            self._by_label.clear()  # it was not known when they were read
+        self._settle(meant)
+        shape = shape_of(cls, key[0], self._stored_keys(cls))
+        shape.use_label(label.pack())
+        return shape
+
+    def _settle(self, cls: type) -> type:
+        """A class can be redefined with no new declaration, and then this is the first sign."""
+        key = key_of(cls)
+        if self._meant.get(key, cls) is not cls:
+            self._forget()
+            self.outdated_met += 1  # an old instance may just have passed for a present one
+        self._meant[key] = cls
+        return cls
+
+    def _stored_keys(self, cls: type) -> list[StoredKeys]:
+        return [state.keys[cls] for state in self._states.values() if cls in state.keys]
+
+    def label_for(self, key: Key, *, lasting: bool) -> Label:
+        """Return a label with the origin as text, and a clue for each grain that may read it."""
+        (name, origin), known = key, self.known
+        reaches = known.near(name)
+        if any(origin in reach.by_name[name] for reach in reaches):
+            registered = map(known.reach, _catalogue.registered_as(name).values())
+            reaches += [reach for reach in registered if name in reach.by_name]
+        else:
+            reaches += [reach for reach in known.far(name) if not known.is_outdated(reach)]
+        clues = dict.fromkeys(_own_clues(key, reaches, lasting=lasting))
+        classes = [reach.by_name[name].get(origin) for reach in reaches]
+        is_script = any(cls and is_from_script(cls) for cls in classes)
+        return Label(name, origin, "", (*list(clues)[:_MOST_CLUES], *[SCRIPT_CLUE] * is_script))
+
+
+class StateNames:
+    """Gives the shapes for one grain class's state, which has shorter labels than a message.
+
+    A class keeps its label, as state that has not changed must give the same bytes again.
+    """
+
+    def __init__(self, names: Names, grain: type) -> None:
+        self.keys: weakref.WeakKeyDictionary[type, StoredKeys] = weakref.WeakKeyDictionary()
+        self._names = names
+        self._grain = grain
+        self._labels: dict[Key, bytes] = {}
+        self._shapes: dict[type, tuple[Shape, Shape]] = {}
+
+    def for_class(self, cls: type) -> Shape | None:
+        sent = self._names.for_class(cls)
+        entry = self._shapes.get(cls)
+        if entry is not None and entry[0] is sent:
+            return entry[1]
+        if sent is None or isinstance(sent, Handle):
+            return sent
+        self._shapes[cls] = sent, self._shape_like(sent)
+        return self._shapes[cls][1]
+
+    def _shape_like(self, sent: NamedShape) -> NamedShape:
+        cls, label = sent.cls, Label.parse(sent.head.data)
+        key = label.name, label.origin
+        reach = self._names.known.reach(self._grain)
+        if key not in self._labels:
+            self._labels[key] = self._label_for(key, reach).pack()
+        known = [self.keys[cls]] if cls in self.keys else []
+        is_vouched = known or (cls in reach.named and not any(aliases_of(cls).values()))
+        shape = shape_of(cls, sent.name, known, spelt_out=not is_vouched)
+        shape.use_label(self._labels[key])
+        return shape
+
+    def _label_for(self, key: Key, reach: Reach) -> Label:
+        name, origin = key
+        namesakes = reach.by_name.get(name, {})
+        if origin not in namesakes:
+            return self._names.label_for(key, lasting=True)
+        clues = list(_own_clues(key, [reach], lasting=True))
+        digests = [
+            digest_of(other) for other in {*namesakes, *self._names.known.near_classes(name)}
+        ]
+        if namesakes[origin] in reach.named and digests.count(digest_of(origin)) == 1:
+            return Label(name, "", digest_of(origin), (next(iter(clues), _NO_CLUE),))
+        return Label(name, origin, "", (*clues, *[SCRIPT_CLUE] * is_from_script(namesakes[origin])))
+
+
+def _own_clues(key: Key, reaches: list[Reach], *, lasting: bool) -> Iterable[str]:
+    """Yield a clue for each way to a class, if there is one that leads to no namesake too."""
+    name, origin = key
+    shared = {
+        found
+        for reach in reaches
+        for other, cls in reach.by_name[name].items()
+        if other != origin
+        for found in (*reach.firm_clues(cls), *reach.loose_clues(cls, lasting=lasting))
+    }
+    for reach in reaches:
+        if cls := reach.by_name[name].get(origin):
+            clues = reach.firm_clues(cls) or reach.loose_clues(cls, lasting=lasting)
+            yield from [found for found in clues if found not in shared][:1]

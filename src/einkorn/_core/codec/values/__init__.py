@@ -1,0 +1,1 @@
+"""The walks over a value: encoding, decoding and copying it."""

@@ -1,0 +1,174 @@
+"""Builds a value from an unpacked tree. Whatever this raises, the codec calls a SchemaError.
+
+It works from the top down, not through msgpack's hooks: only so is the depth known, and a field
+that a class has lost can be dropped unread, though the class of its value be gone too.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import msgpack
+
+from einkorn._core.errors import SchemaError
+
+from ..classes._records import Record
+from ..classes._shapes import Custom, Enumeration, Hook
+from ..format import _wire
+from ..format._leaves import READERS, bytes_text, field_name
+from ..format._limits import Limits, too_large
+from ..libraries._lookup import adapter_named
+from ..names._names import Names
+from ._collisions import collide
+from ._factories import read_factory
+from ._failure import explain
+from ._unknown_fields import Holder, set_aside
+
+# msgpack reads its own timestamp extension without asking; here it is damage.
+UNFINISHED = frozenset([list, dict, tuple, msgpack.Timestamp])
+
+
+class Decoder:
+    __slots__ = ("_holder", "_lent", "_limits", "_names")
+
+    def __init__(
+        self,
+        names: Names,
+        limits: Limits,
+        lent: Sequence[object] = (),
+        holder: Holder | None = None,
+    ) -> None:
+        self._holder = holder
+        self._names = names
+        self._limits = limits
+        self._lent = lent
+
+    def value(self, node: Any, depth: int) -> Any:
+        kind = type(node)
+        if kind is tuple:
+            return self._leaf(*node)
+        if kind is not list and kind is not dict:
+            if kind in UNFINISHED:
+                raise ValueError("unknown extension -1")
+            return node
+        if not depth:
+            raise too_large(self._limits, "max_depth")
+        if kind is dict:
+            return self._fill(node, node.items(), depth)
+        if not node or type(node[0]) is not tuple or node[0][0] < _wire.TUPLE:
+            return self._fill(node, enumerate(node), depth)
+        code, payload = node.pop(0)
+        if code == _wire.RECORD:
+            return self._record(payload, node, depth)
+        if code not in _BUILDERS:
+            raise ValueError(f"unknown extension {code}")
+        return _BUILDERS[code](self, payload, self._fill(node, enumerate(node), depth))
+
+    def _fill(self, container: Any, entries: Any, depth: int) -> Any:
+        for key, node in entries:
+            if type(node) in UNFINISHED:
+                container[key] = self.value(node, depth - 1)
+        return container
+
+    def _leaf(self, code: int, payload: bytes) -> object:
+        if code in READERS:
+            return READERS[code](payload)
+        if code != _wire.MEMBER:
+            raise ValueError(f"unknown extension {code}")
+        name, _, member = payload.partition(b"\0")
+        return self._shape(name, Enumeration, "an enum").member(bytes_text(member))
+
+    def _shape(self, name: bytes, kind: type, stored_as: str) -> Any:
+        shape = self._names.for_name(name)
+        if not isinstance(shape, kind):
+            raise SchemaError(
+                f"{shape.name} was stored as {stored_as}, and {shape.cls.__qualname__} is now "
+                "another kind of class; keep the old class under that name to read it"
+            )
+        return shape
+
+    def _record(self, name: bytes, cells: list[Any], depth: int) -> object:
+        shape = self._shape(name, Record, "fields")
+        keys = cells[::2]
+        if keys == shape.keys:
+            state = dict(zip(shape.fields, cells[1::2], strict=True))
+            return shape.build(self._fill(state, state.items(), depth))
+        stored = dict(zip(map(field_name, keys), cells[1::2], strict=True))
+        state, dropped = shape.sort_stored(stored)
+        instance = shape.build(self._fill(state, state.items(), depth))
+        if dropped and self._holder is not None:
+            set_aside(self._holder, instance, dropped)
+        return instance
+
+    def _keyed(self, kind: Callable[[Any], Any], keys: list[Any], contents: Any) -> Any:
+        if collide(keys, self._limits.max_collisions):
+            raise too_large(self._limits, "max_collisions")
+        container = kind(contents)
+        if len(container) != len(keys):
+            raise SchemaError(
+                f"keys of a stored {type(container).__name__} have become equal, and one would be "
+                "lost; did their class lose a field?"
+            )
+        return container
+
+    def _dict(self, payload: bytes, cells: list[Any]) -> object:
+        keys = cells[::2]
+        return self._keyed(dict, keys, zip(keys, cells[1::2], strict=True))
+
+    def _defaultdict(self, factory: bytes, cells: list[Any]) -> object:
+        [entries] = cells
+        if type(entries) is not dict:
+            raise ValueError("a defaultdict holds no dict")
+        return defaultdict(read_factory(factory, self._names), entries)
+
+    def _enum_value(self, name: bytes, cells: list[Any]) -> object:
+        shape = self._shape(name, Enumeration, "an enum")
+        return _run(shape.cls, shape.name, cells)
+
+    def _custom(self, name: bytes, cells: list[Any]) -> object:
+        shape = self._shape(name, Custom, "the result of encode=")
+        return _run(shape.decode, shape.name, cells)
+
+    def _handle(self, code: bytes, cells: list[Any]) -> object:
+        if not code:
+            return self._lent[cells[0]]
+        handle = self._names.handles.get(code)
+        if handle is None:
+            raise SchemaError(f"the value holds a handle of kind {code[0]}, which is unknown here")
+        return _run(handle.decode, handle.name, cells)
+
+
+def _run(hook: Hook, name: str, cells: list[Any]) -> object:
+    [plain] = cells
+    try:
+        return hook(plain)
+    except Exception as error:
+        raise SchemaError(f"a stored {name} cannot be decoded ({explain(error)})") from error
+
+
+def _deque(decoder: Decoder, maxlen: bytes, cells: list[Any]) -> object:
+    queue = deque(cells, int.from_bytes(maxlen) if maxlen else None)
+    if len(queue) != len(cells):
+        raise ValueError("a deque is longer than its maxlen")
+    return queue
+
+
+def _library(decoder: Decoder, name: bytes, cells: list[Any]) -> object:
+    if name:
+        return adapter_named(name).build(cells)
+    [secret] = cells
+    return secret
+
+
+_BUILDERS: dict[int, Callable[[Decoder, bytes, list[Any]], object]] = {
+    _wire.TUPLE: lambda decoder, payload, cells: tuple(cells),
+    _wire.SET: lambda decoder, payload, cells: decoder._keyed(set, cells, cells),
+    _wire.FROZENSET: lambda decoder, payload, cells: decoder._keyed(frozenset, cells, cells),
+    _wire.DEQUE: _deque,
+    _wire.DICT: Decoder._dict,
+    _wire.ENUM_VALUE: Decoder._enum_value,
+    _wire.CUSTOM: Decoder._custom,
+    _wire.HANDLE: Decoder._handle,
+    _wire.LIBRARY: _library,
+    _wire.DEFAULTDICT: Decoder._defaultdict,
+}

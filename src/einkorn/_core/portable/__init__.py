@@ -1,0 +1,21 @@
+"""Exceptions as values, for other processes, stored replies and replays."""
+
+from ._packing import (
+    PackedError,
+    RemoteRefusal,
+    RemoteTraceback,
+    detach,
+    pack_error,
+    unpack_error,
+    without_details,
+)
+
+__all__ = [
+    "PackedError",
+    "RemoteRefusal",
+    "RemoteTraceback",
+    "detach",
+    "pack_error",
+    "unpack_error",
+    "without_details",
+]

@@ -1,0 +1,174 @@
+"""What the command line asks of a running node. Arguments and results are plain values."""
+
+import sys
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import Any
+
+from einkorn import grains
+from einkorn._core.errors import NotDelivered, OutcomeUnknown
+from einkorn.grains import GrainRef, Key, MailBody, subject_of
+from einkorn.store import Backend, Change
+from einkorn.supervision import Inspection, Status, outline, status, stop
+from einkorn.tombstones import pack_marks
+
+from .._records import marks_of_actors
+from .._settling import until_settled_here
+from .._system import System
+from ._calling import call_grain
+
+_TIME_FOR_PEERS = 5.0
+_MOST_MAIL = 1000
+_MOST_MAIL_BYTES = 16 * 2**20
+
+
+async def handle(system: System, operation: str, arguments: dict[str, Any]) -> object:
+    if operation not in _OPERATIONS:
+        raise ValueError(f"the node has no operation {operation!r}; is it an older release?")
+    return await _OPERATIONS[operation](system, **arguments)
+
+
+def _ref(system: System, type: str, key: Key) -> GrainRef:
+    return system._registry.kind_named(type).ref(key)
+
+
+def _is_hosted(ref: GrainRef) -> bool:
+    return ref._kind.hosted or ref._kind.placement.is_owned_anywhere
+
+
+def _hosted_ref(system: System, type: str, key: Key) -> GrainRef:
+    with suppress(UnicodeError):  # no class can have such a name
+        if _is_hosted(ref := _ref(system, type, key)):
+            return ref
+    raise NotDelivered(f"the node hosts no grain class {type}; see `einkorn grains list`")
+
+
+async def _settle(system: System) -> list[int]:
+    return await until_settled_here(system._node)
+
+
+async def _actor_marks(system: System) -> bytes:
+    return pack_marks(marks_of_actors(system._node))
+
+
+async def _statistics(system: System) -> dict[str, Any]:
+    return asdict(system.statistics())
+
+
+async def _prune_tombstones(system: System, before: int) -> int:
+    return await system._node.backend.prune_tombstones(before)
+
+
+async def _list_marks(system: System) -> bytes:
+    return pack_marks(await system.quarantine.list())
+
+
+async def _clear_grain(system: System, type: str, id: int) -> None:
+    ref = _ref(system, type, id)
+    if _is_hosted(ref):
+        await grains.clear_quarantine(ref)
+    else:
+        await system._node.cluster.commit_unhosted(Change(type, id, marks=b""))
+
+
+async def _clear_actor(system: System, subject: str) -> None:
+    """On every node, since a mark does not say which one has it."""
+    cleared = await _clear_own_actor(system, subject)
+    request = "admin", "clear_own_actor", {"subject": subject}
+    answers = (await system._node.cluster.ask_others(*request, _TIME_FOR_PEERS)).values()
+    failures = [answer for answer in answers if isinstance(answer, Exception)]
+    if failures and not cleared and True not in answers:
+        raise OutcomeUnknown(f"the node that has {subject} did not answer: {failures[0]}")
+
+
+async def _clear_own_actor(system: System, subject: str) -> bool:
+    marked = [actor for actor in system._runtime.root.quarantined if actor.subject == subject]
+    for actor in marked:
+        await system.quarantine.clear(actor.ref())
+    return bool(marked)
+
+
+async def _supervisors(system: System) -> dict[str, Any]:
+    return outline(system._runtime.root)
+
+
+async def _find_hosts(system: System, name: str) -> bool:
+    """A class that was never used has had no offers yet, and the command has none of its code."""
+    return await system._node.cluster.find_hosts(name)
+
+
+async def _delete_grain(system: System, type: str, id: int) -> None:
+    ref = _ref(system, type, id)
+    if _is_hosted(ref):
+        await grains.delete(ref)
+    else:
+        await system._node.cluster.commit_unhosted(Change(type, id, erase=True))
+
+
+async def _stop_grain(system: System, type: str, key: Key) -> bool:
+    ref = _hosted_ref(system, type, key)
+    if await ref._is_far():
+        was_active = (await status(ref)).lifecycle != "stopped"
+    else:
+        was_active = await ref._find_cell() is not None
+    await stop(ref)
+    return was_active
+
+
+async def _inspect_grain(system: System, type: str, key: Key) -> dict[str, Any]:
+    ref = _hosted_ref(system, type, key)
+    seen = await grains.inspect(ref)
+    backend, name = system._node.backend, ref._kind.name
+    stored = None if seen.mailbox is None else await _stored_tells(backend, name, ref._key)
+    return asdict(seen) | {"status": _plain_status(seen.status), "stored_tells": stored}
+
+
+async def inspect_without_node(backend: Backend, type: str, key: Key) -> dict[str, Any]:
+    """As a node would answer of a grain at rest, with None for what only its class can say."""
+    unknown: Any = dict.fromkeys(("mailbox_capacity", "reduction_limit", "reductions_remaining"))
+    status = Status(name=subject_of(type, key), restart="permanent", lifecycle="stopped", **unknown)
+    return asdict(Inspection(status)) | {"stored_tells": await _stored_tells(backend, type, key)}
+
+
+def _plain_status(status: Status) -> dict[str, Any]:
+    last_exit = status.last_exit and status.last_exit.reason.value
+    return asdict(replace(status, last_exit=None)) | {"last_exit": last_exit}
+
+
+async def _stored_tells(backend: Backend, type: str, key: Key) -> dict[str, int]:
+    """Durable mail waits in the store, where the mailbox's own count does not see it."""
+    id = key if isinstance(key, int) else await backend.resolve(type, key)
+    if id is None:
+        return {}
+    mail = await backend.due_mail(type, id, sys.float_info.max, _MOST_MAIL, _MOST_MAIL_BYTES)
+    return dict(Counter(MailBody.unpack(one.body).method for one in mail if one.kind == "tell"))
+
+
+async def _retry_parked(system: System, sequences: list[int]) -> int:
+    return await system.parked.retry(sequences)
+
+
+async def _drop_parked(system: System, sequences: list[int]) -> int:
+    return await system.parked.drop(sequences)
+
+
+_OPERATIONS: dict[str, Callable[..., Awaitable[Any]]] = {
+    "statistics": _statistics,
+    "prune_tombstones": _prune_tombstones,
+    "settle": _settle,
+    "actor_marks": _actor_marks,
+    "list_marks": _list_marks,
+    "clear_grain": _clear_grain,
+    "clear_actor": _clear_actor,
+    "clear_own_actor": _clear_own_actor,
+    "supervisors": _supervisors,
+    "find_hosts": _find_hosts,
+    "delete_grain": _delete_grain,
+    "call_grain": call_grain,
+    "stop_grain": _stop_grain,
+    "inspect_grain": _inspect_grain,
+    "retry_parked": _retry_parked,
+    "drop_parked": _drop_parked,
+}

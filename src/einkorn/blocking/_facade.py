@@ -1,0 +1,231 @@
+"""A system or client whose methods block the calling thread until they are done."""
+
+import copy
+import inspect
+import math
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import wraps
+from threading import get_ident
+from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, cast, overload
+from uuid import UUID
+
+import trio
+
+from einkorn import _system, supervision
+from einkorn._bridge import Bridge, EventBuffer, next_keys
+from einkorn._core.errors import SystemClosed
+from einkorn._core.time import Duration, seconds
+from einkorn._system import Statistics
+from einkorn._system._records import ParkedMail, Quarantine, Tombstones
+from einkorn.supervision import Ref, closed_error
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class _Facade:
+    def __init__(self, bridge: Bridge, inner: Any = None) -> None:
+        self._bridge = bridge
+        self._inner = inner or bridge.inner
+
+
+def _waiting(
+    method: Callable[Concatenate[Any, P], Awaitable[T]],
+) -> Callable[Concatenate[_Facade, P], T]:
+    @wraps(method)
+    def blocks(self: _Facade, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        result: T = self._bridge.run(method, (self._inner, *args), kwargs)
+        return result
+
+    return blocks
+
+
+def _immediate(method: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[_Facade, P], T]:
+    @wraps(method)
+    def blocks(self: _Facade, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return self._bridge.run_sync(method, self._inner, *args, **kwargs)
+
+    return blocks
+
+
+class Client(_Facade):
+    """What `ek.blocking.connect` gives."""
+
+    def lookup(self, cls: type[T], key: int | str | UUID) -> T:
+        """The ref of a grain. It does no I/O."""
+        return cast(T, guarded(self._bridge.lookup(cls, key)))
+
+    def call(self, method: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """Ask, as in `call(ref.deposit, 5)`; or run a verb, as in `call(ek.status, ref)`."""
+        if inspect.iscoroutine(method):
+            method.close()
+            raise TypeError("call takes the method and its arguments: call(ref.method, 1, 2)")
+        if not supervision.is_async(method):
+            raise TypeError(f"call takes a ref's method, or a verb like ek.status, not {method!r}")
+        check_home(method, self._bridge)
+        return cast(T, guarded(self._bridge.run(method, args, kwargs)))
+
+    def tell(
+        self, method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> None:
+        """As `ek.tell`: to a grain, it returns once the message is on disk."""
+        check_home(method, self._bridge)
+        self._bridge.run(supervision.tell, (method, *args), kwargs)
+
+    def publish(self, topic: str, event: object) -> None:
+        """Hand an event to the topic's present subscribers."""
+        self._bridge.run(self._inner.publish, (topic, event), {})
+
+    @overload
+    def subscribe(self, topic: str, EventType: None = None) -> "Subscription[Any]": ...
+    @overload
+    def subscribe(self, topic: str, EventType: type[T]) -> "Subscription[T]": ...
+    def subscribe(self, topic: str, EventType: type[T] | None = None) -> "Subscription[T]":
+        """For `with`: the topic's events from then on, or only those of one type."""
+        subscription = self._bridge.run_sync(self._inner.subscribe, topic, EventType)
+        return Subscription(EventBuffer(subscription, self._bridge), self._bridge)
+
+
+class _Tombstones(_Facade):
+    list = _waiting(Tombstones.list)
+    classify = _immediate(Tombstones.classify)
+
+
+class _Parked(_Facade):
+    list = _waiting(ParkedMail.list)
+    retry = _waiting(ParkedMail.retry)
+    drop = _waiting(ParkedMail.drop)
+
+
+class _Quarantine(_Facade):
+    list = _waiting(Quarantine.list)
+    clear = _waiting(Quarantine.clear)
+    configure = _immediate(Quarantine.configure)
+
+
+class System(Client):
+    """What `ek.blocking.open_system` gives: `ek.System`, without the awaits."""
+
+    def __init__(self, bridge: Bridge) -> None:
+        super().__init__(bridge)
+        self._node, self._runtime = self._inner._node, self._inner._runtime  # for ek.testing
+        self.tombstones = _Tombstones(bridge, self._inner.tombstones)
+        self.parked = _Parked(bridge, self._inner.parked)
+        self.quarantine = _Quarantine(bridge, self._inner.quarantine)
+
+    bind = _waiting(_system.System.bind)
+    resolve = _waiting(_system.System.resolve)
+    delete = _waiting(_system.System.delete)
+    passivate_idle = _waiting(_system.System.passivate_idle)
+    reload = _waiting(_system.System.reload)
+    inspect = _waiting(_system.System.inspect)
+    touch = _immediate(_system.System.touch)
+
+    def spawn(self, cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """Start an actor, and return its ref once `__init__` and `on_start` are done."""
+        return cast(T, guarded(self._bridge.run(self._inner.spawn, (cls, *args), kwargs)))
+
+    def keys(self, cls: type, prefix: str = "") -> Iterator[int | str]:
+        """One key for each stored grain: names in order, then ids. A prefix leaves only names."""
+        return self._each_of(self._bridge.run_sync(self._inner.keys, cls, prefix))
+
+    def _each_of(self, keys: Any) -> Iterator[int | str]:
+        try:
+            while page := self._bridge.run(next_keys, (keys,), {}):
+                yield from page
+        finally:
+            self._bridge.start_soon(keys.aclose)
+
+    def statistics(self) -> Statistics:
+        return cast(Statistics, self._bridge.statistics())
+
+
+class Subscription(AbstractContextManager["Subscription[T]", None], Generic[T]):
+    """The events of one topic, from entering the block until leaving it."""
+
+    def __init__(self, events: EventBuffer, bridge: Bridge) -> None:
+        self._events = events
+        self._bridge = bridge
+
+    def __enter__(self) -> Self:
+        self._bridge.run(self._events.enter, (), {})
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """From any thread. It ends the loop of one that waits for an event."""
+        self._events.over = True
+        self._bridge.soon(self._events.close)
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> T:
+        try:
+            return self.receive()
+        except trio.EndOfChannel:
+            raise StopIteration from None
+
+    def receive(self, timeout: Duration | None = None) -> T:
+        """The next event, or `TimeoutError`; `trio.EndOfChannel` once it has ended."""
+        limit = None if timeout is None else seconds(timeout, "timeout", zero=True)
+        while True:
+            if (found := self._events.take()) is not EventBuffer.NOTHING:
+                return cast(T, found)
+            if self._events.over:
+                raise trio.EndOfChannel
+            try:
+                self._bridge.run(self._fill, (limit,), {})
+            except SystemClosed:
+                self._events.over = True
+
+    async def _fill(self, limit: float | None) -> None:
+        with trio.move_on_after(math.inf if limit is None else limit) as waiting:
+            await self._events.fill()
+        if waiting.cancelled_caught and not self._events.ready:
+            raise TimeoutError(f"no event came within {limit:g} s")
+
+
+def guarded(value: T) -> T:
+    """In a handler it is a ref like any other, so it can be sent and stored."""
+    if not isinstance(value, Ref):
+        return value
+    cls = type(value)
+    if "_guarded" not in vars(cls):
+        askers = {name: _guard(ask) for name, ask in vars(cls).items() if hasattr(ask, "method")}
+        subclass: Any = type(
+            cls.__name__, (cls,), {"__slots__": (), "__module__": "einkorn", **askers}
+        )
+        subclass._guarded = cast(Any, cls)._guarded = subclass
+    twin = copy.copy(value)
+    twin.__class__ = vars(cls)["_guarded"]
+    return cast(T, twin)
+
+
+def check_home(method: object, bridge: Bridge) -> None:
+    """Or whoever wrote `system.call` would be told to write `system.call`."""
+    ref = getattr(method, "__self__", None)
+    if isinstance(ref, Ref) and (home := ref._runtime.home) is not bridge.home:
+        if home.thread is None:
+            raise closed_error()
+        raise RuntimeError(
+            f"{ref!r} belongs to another system or client, so nothing was sent. Send it through "
+            "that one, or look it up in this one"
+        )
+
+
+def _guard(ask: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(ask)
+    def guard(ref: Ref, /, *args: Any, **kwargs: Any) -> Any:
+        if ref._runtime.home.thread == get_ident():
+            return ask(ref, *args, **kwargs)
+        name = ask.__name__
+        raise TypeError(
+            f"{ask.__qualname__} was not sent: write system.call(ref.{name}, ...) "
+            f"or system.tell(ref.{name}, ...). From asyncio, open the system with ek.aio"
+        )
+
+    return guard

@@ -1,0 +1,221 @@
+"""Reaches a store: to read it, or to change it through a running node or else directly.
+
+Reading works beside a node, and never creates a store. A direct write keeps all nodes out, so no
+activation can have the same grain in memory. A node that starts or stops between the two attempts
+makes the command fail, with nothing written.
+"""
+
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, contextmanager
+from typing import Any
+
+import click
+import trio
+
+from einkorn._core.errors import StoreLocked
+from einkorn._system import NoHost, NoNode, TurnedAway, admin_request
+from einkorn.grains.transport import Tcp
+from einkorn.store import (
+    MEMORY,
+    Backend,
+    Change,
+    NoStore,
+    RosterReader,
+    folder_at,
+    is_postgres,
+    open_backend,
+    open_roster_reader,
+    who_locks,
+)
+from einkorn.tombstones import Archive, Exhumed
+
+from ._command import Absent, Problem, stacked
+from ._options import Span
+
+_TLS_VARIABLE = "EINKORN_TLS"
+_PAUSE = 0.1
+_THREE_BEATS = 1.5
+
+tls_option = click.option(
+    "--tls",
+    envvar=_TLS_VARIABLE,
+    metavar="FOLDER",
+    help=f"Cluster: its certificates. Default: ${_TLS_VARIABLE}.",
+)
+
+
+def timeout_option(seconds: int, what: str) -> Callable[[Any], Any]:
+    help = f"How long to wait for {what}. Default: {seconds}s."
+    return click.option("--timeout", type=Span(), default=f"{seconds}s", help=help)
+
+
+node_options = stacked(timeout_option(30, "the node"), tls_option)
+
+
+def checked_tls(store: str, tls: str | None) -> str | None:
+    """The variable may be left set for a cluster while a command looks into a folder."""
+    if tls is None or (not is_postgres(store) and tls == os.environ.get(_TLS_VARIABLE)):
+        return None
+    if not is_postgres(store):
+        raise Problem("--tls is only for a store at a postgresql:// URL", 2)
+    try:
+        Tcp(tls=tls)
+    except ValueError as error:
+        raise Problem(str(error), 2) from None
+    return tls
+
+
+class Operator:
+    def __init__(
+        self,
+        store: str,
+        backend: Backend,
+        roster_reader: RosterReader | None,
+        timeout: float,
+        tls: str | None,
+    ) -> None:
+        self.backend = backend  # for reading
+        self.wrote_directly = False
+        self._store = store
+        self._roster_reader = roster_reader
+        self._shown = store if roster_reader is None else roster_reader.where
+        self._timeout = timeout
+        self._tls = tls
+        self._absence: str | None = None  # found out once, as that can take seconds
+
+    async def ask(self, operation: str, **arguments: object) -> Any:
+        """Raises `NoNode` if none is running."""
+        # A greeting has a deadline of its own, which may be shorter than the command's.
+        deadline = trio.current_time() + self._timeout
+        while self._absence is None:
+            left = max(deadline - trio.current_time(), _PAUSE)
+            try:
+                return await admin_request(self._store, operation, arguments, left, tls=self._tls)
+            except NoHost as error:
+                self._absence = await self._why_absent(error, deadline)
+        raise NoNode(self._absence)
+
+    async def _why_absent(self, error: NoHost, deadline: float) -> str | None:
+        """None if another try may do better. A killed node's row stays, so beats decide."""
+        final = isinstance(error, NoNode | TurnedAway)
+        if not final and trio.current_time() + _PAUSE >= deadline:
+            silent = f"the node on {self._shown} did not answer in {self._timeout:g} s"
+            advice = "its log names a handler that blocks it, or try a longer --timeout"
+            raise Problem(f"{silent}, and nothing was done; {advice} ({error})")
+        if isinstance(error, NoNode):
+            if self._roster_reader is None or not await _any_beats(
+                self._roster_reader, _THREE_BEATS
+            ):
+                return f"no node is running on {self._shown}"
+        elif self._roster_reader is not None and not await _any_beats(self._roster_reader):
+            return f"no node on {self._shown} shows a sign of life"
+        if final:
+            raise Problem(f"a node is running, but cannot be reached: {error}")
+        await trio.sleep(_PAUSE)
+        return None
+
+    async def ask_node(self, otherwise: str, operation: str, **arguments: object) -> Any:
+        """For what only a running node can do."""
+        try:
+            return await self.ask(operation, **arguments)
+        except NoNode as error:
+            raise Absent(f"{error}, {otherwise}") from None
+
+    async def find_hosts(self, type: str) -> bool:
+        """Whether some node of a cluster offers a class, now that all have been asked."""
+        if self._roster_reader is None or not type.isprintable():
+            return False
+        return bool(await self.ask("find_hosts", name=type))
+
+    async def commit(self, change: Change, operation: str, **arguments: object) -> Any:
+        """The operation's result; or None, if there was no node and the change was committed."""
+
+        async def commit(backend: Backend) -> None:
+            await backend.commit([change])
+
+        return await self.write(commit, operation, **arguments)
+
+    async def write(
+        self, directly: Callable[[Backend], Awaitable[Any]], operation: str, **arguments: object
+    ) -> Any:
+        try:
+            return await self.ask(operation, **arguments)
+        except NoNode:
+            self.wrote_directly = True
+        try:
+            async with aclosing(await open_backend(self._store, "guest")) as backend:
+                return await directly(backend)
+        except StoreLocked as error:
+            advice = "it may be starting or stopping, so try again"
+            raise Problem(f"{who_locks(error)}, which takes no commands; {advice}") from None
+
+
+async def _any_beats(roster_reader: RosterReader, seconds: float | None = None) -> bool:
+    """Watch the nodes' counters for that long, or else for as long as they would each other's."""
+    nodes = (await roster_reader.roster()).nodes.values()
+    first = {(peer.term, peer.beat) for peer in nodes}
+    end = trio.current_time() + (seconds or max((peer.dead_after for peer in nodes), default=0))
+    while nodes and trio.current_time() < end:
+        await trio.sleep(_PAUSE)
+        nodes = (await roster_reader.roster()).nodes.values()
+        if any((peer.term, peer.beat) not in first for peer in nodes):
+            return True
+    return False
+
+
+@asynccontextmanager
+async def operating(store: str, timeout: float, tls: str | None) -> AsyncIterator[Operator]:
+    """Opening to read comes first, so that a mistyped path never becomes a new store."""
+    tls = checked_tls(store, tls)
+    async with AsyncExitStack() as stack:
+        backend = await stack.enter_async_context(reading(store))
+        roster_reader = (
+            await stack.enter_async_context(looking(store)) if is_postgres(store) else None
+        )
+        yield Operator(store, backend, roster_reader, timeout, tls)
+
+
+@contextmanager
+def finding(store: str) -> Iterator[None]:
+    """Around what opens the store: add what to try, if there is none."""
+    if store == MEMORY:
+        raise Problem('a ":memory:" store lives only inside its own process; give a folder')
+    try:
+        yield
+    except NoStore as error:
+        what = "URL" if is_postgres(store) else "path"
+        raise Absent(f"{error}; give --store the {what} that the program opens") from None
+
+
+@asynccontextmanager
+async def reading(store: str) -> AsyncIterator[Backend]:
+    with finding(store):
+        backend = await open_backend(store, "read")
+    async with aclosing(backend):
+        yield backend
+
+
+@asynccontextmanager
+async def looking(store: str) -> AsyncIterator[RosterReader]:
+    if not is_postgres(store):
+        if store != MEMORY:
+            folder_at(store)  # which explains a URL that is mistyped
+        raise Problem("only a store at a postgresql:// URL has a cluster; give --store one", 2)
+    with finding(store):
+        roster_reader = await open_roster_reader(store)
+    async with aclosing(roster_reader):
+        yield roster_reader
+
+
+async def exhume(store: str, sequence: int) -> Exhumed:
+    async with reading(store) as backend:
+        if (exhumed := await Archive(backend).exhume(sequence)) is not None:
+            return exhumed
+        newest = await backend.tombstones(None, 1)
+    if not newest:
+        raise Problem(
+            f"there is no tombstone {sequence}, nor any other in the store; check --store"
+        )
+    why = "it has been pruned" if sequence < newest[0][0] else f"the newest is {newest[0][0]}"
+    raise Problem(f"there is no tombstone {sequence}: {why}; see `einkorn tombstones list`")

@@ -1,0 +1,93 @@
+"""The types of options that are times, durations or lists, and the keywords of `open_system`."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, date, datetime, time, timedelta
+from typing import Any
+
+import click
+
+from einkorn._core.codec.text._times import SECONDS_IN, read_date, read_datetime, read_seconds
+
+from ._command import stacked
+
+_DAYS_BACK = {"today": 0, "yesterday": 1}
+_LONGEST = timedelta.max.total_seconds()
+
+
+class Span(click.ParamType[float]):
+    name = "duration"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: Any) -> float:
+        seconds = 0.0
+        with suppress(ValueError):
+            seconds = read_seconds(str(value))
+        if not 0 < seconds < _LONGEST:
+            self.fail(f"{value!r} is not a duration such as 90, 90s, 15m, 2h or 7d", param, ctx)
+        return seconds
+
+
+class Moment(click.ParamType[datetime]):
+    name = "time"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: Any) -> datetime:
+        try:
+            readings = [moment.astimezone() for moment in _readings(value.strip())]
+        except (ValueError, OverflowError, OSError):
+            forms = "15m, 12h, 7d, today, yesterday, 2026-03-01 or 2026-03-01T22:00"
+            self.fail(f"{value!r} is not a time such as {forms}", param, ctx)
+        if len(offsets := sorted({f"{moment:%z}" for moment in readings})) > 1:
+            advice = f"add its offset, {' or '.join(offsets)}"
+            self.fail(f"{value!r} is in the hour when the clocks change; {advice}", param, ctx)
+        return readings[0]
+
+
+def _readings(text: str) -> list[datetime]:
+    """The moments that the text may mean: a local time can come twice, or not at all."""
+    if text in _DAYS_BACK:
+        return [_start_of(datetime.now().date() - timedelta(days=_DAYS_BACK[text]))]
+    if text.endswith(tuple(SECONDS_IN)) and not text.startswith(("+", "-")):
+        return [datetime.now().astimezone() - timedelta(seconds=read_seconds(text))]
+    with suppress(ValueError):
+        return [_start_of(read_date(text))]
+    moment = read_datetime(text)
+    return [moment, moment.replace(fold=1)]
+
+
+def _start_of(day: date) -> datetime:
+    # By way of the timestamp, which is right also where the clocks change at midnight.
+    return datetime.fromtimestamp(datetime.combine(day, time()).timestamp(), UTC)
+
+
+class Names(click.ParamType[list[str]]):
+    name = "names"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: Any) -> list[str]:
+        return [name for part in value.split(",") if (name := part.strip())]
+
+
+_COUNT = click.IntRange(1)
+_COUNT.name = "number"
+
+
+def setting(name: str, help: str, **how: Any) -> Callable[[Any], Any]:
+    """The command gets None for one that is not given."""
+    variable = "EINKORN_" + name.upper().replace("-", "_")
+    return click.option(f"--{name}", envvar=variable, default=None, help=help, **how)
+
+
+setting_options = stacked(
+    setting("classes", "Host only these, with commas between.", type=Names()),
+    setting("capabilities", "Grant these. Default: network,storage,subprocess.", type=Names()),
+    setting("call-timeout", "The deadline of a call. Default: 30s.", type=Span()),
+    setting("shutdown-timeout", "How long stopping may take. Default: 10s.", type=Span()),
+    setting("idempotency-window", "How long keys are kept. Default: 1d.", type=Span()),
+    setting("max-active", "The most grains in memory.", type=_COUNT),
+    setting("max-tombstones", "The most tombstones in the store.", type=_COUNT),
+    setting("max-bytes", "The largest value or message.", type=_COUNT),
+    setting("tracing", "Make OpenTelemetry spans.", is_flag=True),
+    setting("listen", "Cluster: where this node listens.", metavar="HOST:PORT"),
+    setting("advertise", "Cluster: where the others reach it.", metavar="HOST:PORT"),
+    setting("tls", "Cluster: the folder of its certificates.", metavar="FOLDER"),
+    setting("dead-after", "Cluster: a silent node is dead after this.", type=Span()),
+)

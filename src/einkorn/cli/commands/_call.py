@@ -1,0 +1,114 @@
+"""`einkorn call`: one ask from the shell."""
+
+import re
+import shlex
+from functools import partial
+from typing import Any
+
+import click
+import trio
+
+from einkorn._core.codec import Codec, Limits
+from einkorn.grains import subject_of
+
+from .._access import Operator, node_options, operating
+from .._command import Absent, Problem, common_options, examples, on_trio
+from .._keys import grain_arguments, parse_key
+from .._output import console, print_json, show_value
+
+_NEGATIVE = re.compile(r"-\.?\d")
+_SHIELD = "\0"  # no argument of a process can hold it
+_TIME_TO_START = 5.0  # less than --timeout, as the store may only be mistyped
+_PAUSE = 0.1
+
+
+class _Call(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """A negative number is no option."""
+        takes_value = {
+            name
+            for option in self.params
+            if isinstance(option, click.Option) and not option.is_flag
+            for name in option.opts
+        }
+        shielded = [
+            _SHIELD + word if _NEGATIVE.match(word) and before not in takes_value else word
+            for before, word in zip(["", *args], args, strict=False)
+        ]
+        return super().parse_args(ctx, shielded)
+
+
+@click.command(
+    cls=_Call,
+    epilog=examples(
+        "einkorn call Account alice deposit 5",
+        "einkorn call Account alice transfer to=bob amount=2 --idempotency-key t1",
+        """einkorn call Cart 7 --id add '{"item": "tea", "count": 2}' --json""",
+    ),
+)
+@grain_arguments
+@click.argument("method")
+@click.argument("words", nargs=-1, metavar="[ARG]...")
+@click.option("--idempotency-key", metavar="TEXT", help="A repeat gets the first answer.")
+@node_options
+@common_options
+@on_trio
+async def call(
+    type: str,
+    key: str,
+    is_id: bool,
+    method: str,
+    words: tuple[str, ...],
+    idempotency_key: str | None,
+    timeout: float,
+    tls: str | None,
+    store: str,
+    as_json: bool,
+) -> None:
+    """Ask a grain on the running node, and print its answer.
+
+    Each ARG is a value or NAME=VALUE, and is read as the method's annotation says. Lists, dicts and
+    classes are written as JSON.
+    """
+    type, key, method, *rest = (word.removeprefix(_SHIELD) for word in (type, key, method, *words))
+    grain = parse_key(key, is_id)
+    message = {"key": grain, "method": method, "words": rest, "idempotency_key": idempotency_key}
+    outcome, answer = await _ask_when_up(store, timeout, tls, type, message)
+    if outcome != "returned":
+        raise _problem(outcome, answer, type, f"{subject_of(type, grain)}.{method}")
+    result = Codec(Limits.widest()).describe(answer)
+    if as_json:
+        print_json(result)
+    else:
+        print(show_value(result, console().width))
+
+
+async def _ask_when_up(
+    store: str, timeout: float, tls: str | None, type: str, message: dict[str, Any]
+) -> Any:
+    """A script may have started the node just before this command."""
+    deadline = trio.current_time() + min(timeout, _TIME_TO_START)
+    while True:
+        try:
+            async with operating(store, timeout, tls) as operator:
+                return await _ask(operator, type, timeout=timeout, **message)
+        except Absent:
+            if trio.current_time() >= deadline:
+                raise
+        await trio.sleep(_PAUSE)
+
+
+async def _ask(operator: Operator, type: str, **arguments: object) -> Any:
+    otherwise = "so nothing can answer; start one with `einkorn run APP`"
+    ask = partial(operator.ask_node, otherwise, "call_grain", type=type, **arguments)
+    outcome, answer = await ask()
+    if outcome == "unknown" and await operator.find_hosts(type):
+        return await ask()
+    return outcome, answer
+
+
+def _problem(outcome: str, text: str, type: str, label: str) -> Problem:
+    if outcome in ("unknown", "misused"):
+        return Problem(text, 2 if outcome == "misused" else 1)
+    advice = f"; see `einkorn tombstones list --class {shlex.quote(type)}`"
+    return Problem(f"{label} {outcome} with {text}{advice if outcome == 'crashed' else ''}")

@@ -1,0 +1,217 @@
+"""`einkorn cluster`, with `status` and `drain`. Both work from the database alone."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import click
+import trio
+
+from einkorn._core.errors import EinkornError
+from einkorn._system import admin_request, describe_cluster
+from einkorn.grains.cluster import willing_hosts
+from einkorn.store import ClassShards, Peer, Roster, RosterReader
+
+from .._access import checked_tls, looking, timeout_option, tls_option
+from .._command import Problem, common_options, examples, on_trio
+from .._listing import Column, Listing, Row
+from .._output import counted, print_heading, print_json, progress_bar, report, say
+
+SHORT_ID = 8
+
+_MOST_AT_ONCE = 16  # each question takes a connection to the database
+_PAUSE = 0.1
+
+
+def _state(node: Row) -> str:
+    states = ["draining"] * node["draining"] + ["no answer"] * (node["trouble"] is not None)
+    return ", ".join(states) or "up"
+
+
+_NODES = (
+    Column("NODE", lambda node: node["id"][:SHORT_ID], "cyan"),
+    Column("ADDRESS", "address"),
+    Column("STATE", _state),
+    Column("SHARDS", lambda node: sum(node["shards"].values()), right=True),
+    Column("PROCESS", "process", "dim", give=1),
+)
+_SHARDS = (
+    Column("CLASS", "name", give=1),
+    Column("STORED", lambda row: f"v{row['version']}" if row["version"] else None),
+    Column("NODE", lambda row: row["node"][:SHORT_ID] if row["node"] else "no owner", "cyan"),
+    Column("RUNS", lambda row: None if row["runs"] is None else f"v{row['runs']}"),
+    Column("SHARDS", "owned", right=True),
+)
+
+
+@click.group(epilog=examples("einkorn cluster status --store postgresql://db/shop"))
+def cluster() -> None:
+    """Show a cluster, drain a node, or make certificates."""
+
+
+@cluster.command(epilog=examples("einkorn cluster status --store postgresql://db/shop --tls certs"))
+@timeout_option(3, "each node")
+@tls_option
+@common_options
+@on_trio
+async def status(store: str, as_json: bool, timeout: float, tls: str | None) -> None:
+    """Show the nodes, their shards and their supervisors.
+
+    Nodes and shards are read from the database, so it works with no node running. Only the
+    supervisors come from the nodes, and one that does not answer is marked.
+    """
+    async with looking(store) as roster_reader:
+        seen = describe_cluster(await roster_reader.roster())
+    tls, limiter = checked_tls(store, tls), trio.CapacityLimiter(_MOST_AT_ONCE)
+
+    async def question(node: dict[str, Any]) -> None:
+        del node["this"]
+        node |= {"supervisors": None, "trouble": None}
+        try:
+            async with limiter:
+                asked = admin_request(store, "supervisors", {}, timeout, tls=tls, node=node["id"])
+                node["supervisors"] = await asked
+        except EinkornError as error:
+            node["trouble"] = str(error).removeprefix("admin supervisors did not run: ")
+
+    async with trio.open_nursery() as nursery:
+        for node in seen["nodes"]:
+            nursery.start_soon(question, node)
+    if as_json:
+        print_json(seen)
+    else:
+        _print_status(seen["nodes"], seen["classes"])
+
+
+def _print_status(nodes: Sequence[Row], classes: Sequence[Row]) -> None:
+    _print_table(_NODES, nodes, "No node is running.")
+    say()
+    _print_table(_SHARDS, _shard_rows(nodes, classes), "No class has been used yet.")
+    for node in nodes:
+        tree, name = node["supervisors"], node["id"][:SHORT_ID]
+        if tree is None:
+            print_heading(f"No answer from {name}")
+            say(f"  {node['trouble']}", "red")
+        elif tree["count"]:
+            print_heading(f"Supervisors and actors of {name}")
+            _print_children(tree, "  ")
+
+
+def _print_table(columns: Sequence[Column], rows: Iterable[Row], if_empty: str) -> None:
+    listing = Listing(columns, False, if_empty)
+    for row in rows:
+        listing.add(row)
+    listing.close()
+
+
+def _shard_rows(nodes: Sequence[Row], classes: Sequence[Row]) -> Iterator[Row]:
+    for one in classes:
+        for node in nodes:
+            runs, owned = node["versions"].get(one["name"]), node["shards"].get(one["name"], 0)
+            if runs is not None or owned:
+                yield {**one, "node": node["id"], "runs": runs, "owned": owned}
+        if one["unowned"]:
+            yield {**one, "node": None, "runs": None, "owned": one["unowned"]}
+
+
+def _print_children(parent: Row, indent: str) -> None:
+    for child in parent["children"]:
+        troubled = child["lifecycle"] in ("failed", "quarantined", "restarting")
+        say(f"{indent}{child['subject']}: {', '.join(_facts_of(child))}", "red" * troubled)
+        _print_children(child, indent + "  ")
+    if unlisted := parent["count"] - len(parent["children"]):
+        say(f"{indent}and {unlisted:,} more", "dim")
+
+
+def _facts_of(actor: Row) -> Iterator[str]:
+    yield actor["lifecycle"]
+    if "strategy" in actor:
+        yield actor["strategy"]
+    if actor.get("budget") is not None:
+        yield f"{actor['left']} of {actor['budget']} restarts left"
+    if actor["restarts"]:
+        yield f"restarted {actor['restarts']:,}x"
+    if actor["waiting"]:
+        yield f"{actor['waiting']:,} waiting"
+
+
+@cluster.command(
+    epilog=examples(
+        "einkorn cluster drain 3f9a --store postgresql://db/shop",
+        "einkorn cluster drain 10.0.0.5:7400",
+    )
+)
+@click.argument("node")
+@timeout_option(60, "it to empty")
+@common_options
+@on_trio
+async def drain(store: str, as_json: bool, node: str, timeout: float) -> None:
+    """Move a node's shards to the others, and wait.
+
+    NODE is its id, the start of that, or its address. It goes on running, with its actors, and gets
+    no more shards while another node can take them. Only a restart undoes that.
+    """
+    async with looking(store) as roster_reader:
+        roster = await roster_reader.roster()
+        id = _find_node(roster, node).profile.id
+        _check_heirs(roster, id, "nothing was changed")
+        shards = _count_shards(roster, id)
+        await roster_reader.drain(id)
+        with progress_bar("Draining") as progress:
+            is_there = await _until_empty(
+                roster_reader, id, timeout, lambda n: progress(shards - n, shards)
+            )
+    done = "is empty, and can be stopped" if is_there else "has left the cluster"
+    sentence = f"Node {id[:SHORT_ID]} {done}; it had {counted(shards, 'shard')}."
+    report(as_json, {"drained": id, "shards": shards}, sentence)
+
+
+def _find_node(roster: Roster, given: str) -> Peer:
+    found = [
+        peer
+        for id, peer in roster.nodes.items()
+        if given == peer.profile.address or (given and id.startswith(given))
+    ]
+    if len(found) == 1:
+        return found[0]
+    if not roster.nodes:
+        raise Problem("no node is running, so there is nothing to drain")
+    profiles = (peer.profile for peer in found or roster.nodes.values())
+    choice = ", ".join(sorted(f"{one.id[:SHORT_ID]} at {one.address}" for one in profiles))
+    raise Problem(
+        f"{given!r} names {'several nodes' if found else 'no node'}; give one of {choice}"
+    )
+
+
+def _classes_on(roster: Roster, node: str) -> list[ClassShards]:
+    by_number = {placement.number: placement for placement in roster.classes.values()}
+    return [placement for placement in by_number.values() if node in placement.owners]
+
+
+def _count_shards(roster: Roster, node: str) -> int:
+    return sum(placement.owners.count(node) for placement in _classes_on(roster, node))
+
+
+def _check_heirs(roster: Roster, node: str, consequence: str) -> None:
+    orphans = [
+        placement.name + (f" (version {placement.version} or later)" * (placement.version > 1))
+        for placement in _classes_on(roster, node)
+        if not set(willing_hosts(placement, roster.nodes)) - {node}
+    ]
+    if orphans:
+        problem = f"no other node can take over {', '.join(sorted(orphans))}"
+        raise Problem(f"{problem}, so {consequence}; start one that hosts the same classes")
+
+
+async def _until_empty(
+    roster_reader: RosterReader, node: str, timeout: float, on_count: Callable[[int], object]
+) -> bool:
+    """Returns whether the node is still in the cluster."""
+    deadline, name = trio.current_time() + timeout, node[:SHORT_ID]
+    while left := _count_shards(roster := await roster_reader.roster(), node):
+        _check_heirs(roster, node, f"{name} goes on serving until one can")
+        if trio.current_time() >= deadline:
+            problem = f"{name} still has {counted(left, 'shard')} after {timeout:g} s"
+            raise Problem(f"{problem}, and is still marked to drain; see `einkorn cluster status`")
+        on_count(left)
+        await trio.sleep(_PAUSE)
+    return node in roster.nodes

@@ -1,0 +1,229 @@
+"""`einkorn grains`."""
+
+import math
+import sys
+from collections.abc import AsyncIterator
+from typing import Any
+
+import click
+import trio
+
+from einkorn._system import NoNode, inspect_without_node
+from einkorn.grains import Key, describe_slots, subject_of
+from einkorn.grains.shapes import latest_slot_names
+from einkorn.store import Backend, Change
+from einkorn.tombstones import Archive
+
+from .._access import node_options, operating, reading
+from .._command import (
+    Problem,
+    common_options,
+    confirm,
+    examples,
+    limit_option,
+    on_trio,
+    yes_option,
+)
+from .._keys import (
+    check_type,
+    complete_type,
+    find_id,
+    grain_arguments,
+    id_hint,
+    parse_key,
+    show_argument,
+)
+from .._listing import Column, Listing, Row
+from .._output import (
+    print_facts,
+    print_heading,
+    print_json,
+    print_traceback,
+    print_values,
+    remark,
+    report,
+)
+from ._parked import parked_pages
+
+_PAGE = 1024
+_COLUMNS = (
+    Column("TYPE", "type", give=1),
+    Column("KEY", lambda row: show_argument(row["key"]), "cyan", give=1),
+    Column("ID", "id", "dim", right=True),
+)
+
+
+@click.group(epilog=examples("einkorn grains show Account alice --store data"))
+def grains() -> None:
+    """List, show, stop and delete grains."""
+
+
+@grains.command("list", epilog=examples("einkorn grains list Account --prefix al --store data"))
+@click.argument("type", required=False, shell_complete=complete_type)
+@click.option("--prefix", default="", help="Only the names that begin so.")
+@limit_option(None)
+@common_options
+@on_trio
+async def list_(
+    store: str, as_json: bool, type: str | None, prefix: str, limit: int | None
+) -> None:
+    """List the grains that have stored state."""
+    listing = Listing(_COLUMNS, as_json, "No grains match." if prefix else "No grains.")
+    async with reading(store) as backend:
+        if type is not None:
+            await check_type(backend, type)
+        for name in await backend.types() if type is None else [type]:
+            async for row in _stored(backend, name, prefix, (limit or math.inf) - listing.count):
+                listing.add(row)
+    listing.close()
+
+
+async def _stored(backend: Backend, type: str, prefix: str, room: float) -> AsyncIterator[Row]:
+    key = None
+    while room and (page := await backend.keys(type, prefix, key, int(min(room, _PAGE)))):
+        for key in page:
+            yield {"type": type, "key": key, "id": await find_id(backend, type, key)}
+        room -= len(page)
+        await trio.lowlevel.checkpoint()
+
+
+def _no_such_grain(type: str, key: Key) -> Problem:
+    advice = id_hint(key, f"see `einkorn grains list {type}`")
+    return Problem(f"{subject_of(type, key)} has nothing stored; {advice}")
+
+
+@grains.command(
+    epilog=examples(
+        "einkorn grains show Account alice --store data",
+        "einkorn grains show Account 7 --id --json",
+    )
+)
+@grain_arguments
+@common_options
+@on_trio
+async def show(store: str, as_json: bool, type: str, key: str, is_id: bool) -> None:
+    """Show a grain's stored fields."""
+    wanted = parse_key(key, is_id)
+    async with reading(store) as backend:
+        await check_type(backend, type)
+        id = await find_id(backend, type, wanted)
+        if (stored := await backend.load(type, id)).version is None:
+            raise _no_such_grain(type, wanted)
+        names = await latest_slot_names(backend, type, stored.version)
+    facts = {"type": type, "name": stored.name, "id": id, "version": stored.version}
+    fields = describe_slots(names.from_store(stored.slots))
+    if as_json:
+        print_json(facts | {"fields": fields})
+    else:
+        print_facts(facts)
+        print_values("Fields", fields)
+
+
+@grains.command(epilog=examples("einkorn grains inspect Account alice --store data"))
+@grain_arguments
+@node_options
+@common_options
+@on_trio
+async def inspect(
+    store: str, as_json: bool, type: str, key: str, is_id: bool, timeout: float, tls: str | None
+) -> None:
+    """Show a grain's running turn and waiting mail.
+
+    It activates nothing, and shows as much as the class's @ek.observe allows. Without a node there
+    are only the durable tells that wait.
+    """
+    wanted = parse_key(key, is_id)
+    async with operating(store, timeout, tls) as operator:
+        try:
+            seen = await operator.ask("inspect_grain", type=type, key=wanted)
+        except NoNode:
+            await check_type(operator.backend, type)
+            seen = await inspect_without_node(operator.backend, type, wanted)
+            remark("No node is running, so nothing is active. `einkorn grains show` has the state.")
+    if as_json:
+        print_json(seen)
+    else:
+        _print_inspection(seen)
+
+
+def _print_inspection(seen: dict[str, Any]) -> None:
+    status, message, age = seen["status"], seen["current_message"] or {}, seen["turn_age"]
+    turn = "none" if age is None else f"{message.get('method', 'running')}, for {age:,.1f} s"
+    facts = {"subject": status["name"], "lifecycle": status["lifecycle"]}
+    facts |= {"task_state": status["task_state"], "last_exit": status["last_exit"], "turn": turn}
+    capacity = status["mailbox_capacity"]
+    print_facts(facts | {"mailbox": capacity and f"{status['mailbox_len']} of {capacity}"})
+    print_values("Arguments", message.get("arguments"))
+    print_values("Waiting in the mailbox", seen["mailbox"])
+    print_values("Durable tells not yet done", seen["stored_tells"])
+    print_values("State", seen["state"])
+    if seen["stack"]:
+        print_heading("Stack")
+        print_traceback(seen["stack"])
+
+
+@grains.command(epilog=examples("einkorn grains stop Account alice --store data"))
+@grain_arguments
+@node_options
+@common_options
+@on_trio
+async def stop(
+    store: str, as_json: bool, type: str, key: str, is_id: bool, timeout: float, tls: str | None
+) -> None:
+    """End a grain's activation; its state stays.
+
+    A running turn has 5 seconds before it is rolled back. The next message activates the grain
+    again. It needs the node.
+    """
+    wanted = parse_key(key, is_id)
+    async with operating(store, timeout, tls) as operator:
+        otherwise = "so there is nothing to stop"
+        stopped = await operator.ask_node(otherwise, "stop_grain", type=type, key=wanted)
+    subject = subject_of(type, wanted)
+    sentence = f"Stopped {subject}." if stopped else f"{subject} was not active."
+    report(as_json, {"stopped": stopped}, sentence)
+
+
+@grains.command(epilog=examples("einkorn grains delete Account alice --store data"))
+@grain_arguments
+@yes_option
+@node_options
+@common_options
+@on_trio
+async def delete(
+    store: str,
+    as_json: bool,
+    type: str,
+    key: str,
+    is_id: bool,
+    yes: bool,
+    timeout: float,
+    tls: str | None,
+) -> None:
+    """Remove a grain's state, reminders, parked mail and recordings.
+
+    Its names and tombstones stay, and later mail starts a fresh grain.
+    """
+    wanted = parse_key(key, is_id)
+    async with operating(store, timeout, tls) as operator:
+        await check_type(operator.backend, type)
+        id = await find_id(operator.backend, type, wanted)
+        if not await _has_anything(operator.backend, type, id, wanted):
+            raise _no_such_grain(type, wanted)
+        confirm(f"Delete {subject_of(type, wanted)} for good?", yes)
+        await operator.commit(Change(type, id, erase=True), "delete_grain", type=type, id=id)
+    report(as_json, {"deleted": True}, f"Deleted {subject_of(type, wanted)}.")
+
+
+async def _has_anything(backend: Backend, type: str, id: int, key: Key) -> bool:
+    """A grain with no state can still have marks, reminders, recordings or parked mail."""
+    stored = await backend.load(type, id)
+    if stored.version is not None or stored.marks:
+        return True
+    if await backend.due_mail(type, id, sys.float_info.max, 1, 0):
+        return True
+    key = stored.name or key
+    for subject in {subject_of(type, key), f"{type}/{key}"}:  # the second as format 1 wrote it
+        if await Archive(backend).has_recording(subject):
+            return True
+    return id in {one.mail.id async for page in parked_pages(backend, None, type) for one in page}

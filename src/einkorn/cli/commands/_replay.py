@@ -1,0 +1,165 @@
+"""`einkorn tombstones replay`."""
+
+import sys
+from contextlib import redirect_stdout
+from types import FrameType, TracebackType
+from typing import Any
+
+import click
+import trio
+
+from einkorn._core.codec import Codec
+from einkorn._core.errors import EinkornError
+from einkorn._core.failures import ErrorInfo
+from einkorn._system import Replayed, replay_turn
+from einkorn.grains import Recording, grain_spec
+from einkorn.supervision import reveal_values
+from einkorn.tombstones import Exhumed, Tombstone
+
+from .._access import exhume
+from .._app import load_app
+from .._command import SEQUENCE, Problem, common_options, examples, reveal_option
+from .._output import print_json, print_traceback, print_values, remark, say
+from ._as_test import write_test
+
+_UNFINISHED = 3
+_EXIT_CODES = {"returned": 0, "refused": 0, "crashed": 1, "unfinished": _UNFINISHED}
+
+
+@click.command(
+    epilog=examples(
+        "einkorn tombstones replay 42 --app shop.py --store data --pdb",
+        "einkorn tombstones replay 42 --app shop.py --as-test > test_crash.py",
+    )
+)
+@click.argument("sequence", metavar="SEQ", type=SEQUENCE)
+@click.option(
+    "--app", required=True, type=click.Path(), metavar="APP", help="Your code: a file or a module."
+)
+@click.option("--pdb", "debug", is_flag=True, help="Open the debugger where it crashes.")
+@click.option("--as-test", is_flag=True, help="Print a pytest test of it, and run nothing.")
+@click.option(
+    "--allow-effects", is_flag=True, help="Allow the network, subprocesses and APP's `provide`."
+)
+@reveal_option("the result and fields")
+@common_options
+def replay(store: str, sequence: int, **options: Any) -> None:
+    """Run a crashed turn again, with today's code.
+
+    It gets the recorded state, message, answers and clock. It commits nothing and calls no
+    grain. Exit 1 if it still crashes, 0 if not, 3 if it could not finish.
+    """
+    if options["debug"] + options["as_test"] + options["as_json"] > 1:
+        raise click.UsageError("give only one of --pdb, --as-test and --json")
+    try:
+        exit_code = _replay(trio.run(exhume, store, sequence), **options)
+    except (Problem, EinkornError) as error:  # 1 would say that it still crashes
+        raise Problem(str(error), _UNFINISHED) from None
+    raise click.exceptions.Exit(exit_code)
+
+
+def _replay(
+    exhumed: Exhumed,
+    app: str,
+    debug: bool,
+    as_test: bool,
+    allow_effects: bool,
+    reveal: bool,
+    as_json: bool,
+) -> int:
+    tombstone, capsule = exhumed.tombstone, _capsule_of(exhumed)
+    # What the user's code prints must not get into a test or into JSON.
+    users_output = redirect_stdout(sys.stderr if as_test or as_json else sys.stdout)
+    with users_output:
+        loaded = load_app(app)
+    cls = loaded.grain_class(capsule.spec)
+    if as_test:
+        print(write_test(tombstone, capsule, loaded, cls, allow_effects))
+        return 0
+    with users_output:
+        provide = loaded.provide if allow_effects else None
+        replayed = replay_turn(cls, capsule, allow_effects=allow_effects, provide=provide)
+    verdict = _verdict(tombstone, cls, replayed, reveal)
+    if as_json:
+        print_json(verdict)
+    else:
+        _print_verdict(verdict)
+    if debug:
+        _debug(cls, replayed)
+    return _EXIT_CODES[replayed.outcome]
+
+
+def _capsule_of(exhumed: Exhumed) -> Recording:
+    if exhumed.recording is not None:
+        return Recording.unpack(exhumed.recording)
+    sequence = exhumed.tombstone.sequence
+    why = "only a grain's crashed turn is recorded, up to 1 MiB and unless replay=False"
+    if exhumed.tombstone.replayable:
+        why = "its recording was removed, with its grain or to make room for newer ones"
+    advice = f"`einkorn tombstones show {sequence}` has what is known"
+    raise Problem(f"tombstone {sequence} cannot be replayed: {why}; {advice}")
+
+
+def _verdict(tombstone: Tombstone, cls: type, replayed: Replayed, reveal: bool) -> dict[str, Any]:
+    error = None if replayed.error is None else ErrorInfo.of(replayed.error)
+    verdict = {
+        "sequence": tombstone.sequence,
+        "subject": tombstone.subject,
+        "method": tombstone.method,
+        "outcome": replayed.outcome,
+        "code_changed": grain_spec(cls, "replay").code_version != tombstone.code_version,
+        "error_type": error and error.type,
+        "error_message": error and error.text,
+        "traceback": error.traceback if error and replayed.outcome == "crashed" else None,
+        "obstacle": replayed.obstacle,
+    }
+    if reveal and replayed.fields is not None:
+        result = reveal_values(Codec(), {"result": replayed.result}, "full") or {}
+        return verdict | result | {"fields": reveal_values(Codec(), replayed.fields, "full")}
+    return verdict
+
+
+def _print_verdict(verdict: dict[str, Any]) -> None:
+    turn, outcome = f"{verdict['subject']}.{verdict['method']}", verdict["outcome"]
+    if outcome == "unfinished":
+        obstacle = verdict["obstacle"]
+        advice = f"`einkorn tombstones show {verdict['sequence']} --reveal` has what was recorded"
+        advice = "try --allow-effects" if obstacle.endswith("effects are allowed") else advice
+        raise Problem(f"the replay could not finish: {obstacle}; {advice}")
+    if outcome == "crashed":
+        print_traceback(verdict["traceback"])
+        code = "has changed since" if verdict["code_changed"] else "is unchanged"
+        say()
+        say(f"{turn} still crashes. The class's code {code}.", "bold red")
+        return
+    refusal = f"refused with {verdict['error_type']}: {verdict['error_message']}".removesuffix(": ")
+    say(f"{turn} no longer crashes: it {refusal if outcome == 'refused' else outcome}.", "green")
+    if not verdict["code_changed"]:
+        remark("The class's code is unchanged, so the cause lay outside the class.")
+    if "result" in verdict and outcome == "returned":
+        print_values("Answer", {"result": verdict["result"]})
+    print_values("State after the turn", verdict.get("fields"))
+
+
+def _debug(cls: type, replayed: Replayed) -> None:
+    if replayed.outcome != "crashed" or replayed.error is None:
+        return
+    if replayed.error.__traceback__ is None:
+        remark("This crash has no frames to debug.")
+        return
+    import pdb  # slow to import
+
+    class AtTheGrain(pdb.Pdb):
+        """Begins in the grain's innermost method, however deep in a library the error arose."""
+
+        def get_stack(
+            self, f: FrameType | None, t: TracebackType | None
+        ) -> tuple[list[tuple[FrameType, int]], int]:
+            stack, innermost = super().get_stack(f, t)
+            selves = [frame.f_locals.get("self") for frame, _ in stack]
+            own = (depth for depth, one in enumerate(selves) if isinstance(one, cls))
+            return stack, max(own, default=innermost)
+
+    debugger = AtTheGrain()
+    debugger.reset()
+    debugger.interaction(None, replayed.error.__traceback__)

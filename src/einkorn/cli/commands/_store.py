@@ -1,0 +1,152 @@
+"""`einkorn store`."""
+
+from dataclasses import replace
+from functools import partial
+from tempfile import TemporaryDirectory
+
+import click
+import trio
+
+from einkorn import store as stores
+from einkorn.grains import GrainSpec
+from einkorn.grains.shapes import Findings, check_classes
+
+from .._access import finding, reading
+from .._app import load_app
+from .._command import Problem, common_options, examples, on_trio
+from .._options import Names, setting
+from .._output import as_dict, counted, print_facts, print_json, progress_bar, report, say
+
+_COUNTS = ("records", "grains", "slots", "names", "tombstones", "mail", "parked", "outcomes")
+
+
+@click.group(epilog=examples("einkorn store backup backups/monday --store data"))
+def store() -> None:
+    """Verify a store, check code against it, back it up, or copy it."""
+
+
+@store.command(epilog=examples("einkorn store check shop.py --store data && ./deploy"))
+@click.argument("app", envvar="EINKORN_APP")
+@setting("classes", "Check only these, with commas between.", type=Names())
+@common_options
+def check(store: str, as_json: bool, app: str, classes: list[str] | None) -> None:
+    """Check that APP can use the store; exit 1 if not.
+
+    It compares the grain classes of APP, a file or a module, with their stored shapes, as a node
+    does when it starts. It writes nothing, and the running node need not stop.
+    """
+    findings = trio.run(_compare, store, load_app(app).grains(classes))
+    refused = [found.name for found in findings if found.problems]
+    if as_json:
+        print_json({"ok": not refused, "classes": [found._asdict() for found in findings]})
+    else:
+        _print_findings(findings)
+    if refused:
+        raise Problem(f"{app} does not fit the store: a node would refuse {', '.join(refused)}")
+    if not as_json:
+        say(f"{app} fits the store.", "green")
+
+
+async def _compare(store: str, specs: list[GrainSpec]) -> list[Findings]:
+    async with reading(store) as backend:
+        return sorted(await check_classes(backend, specs))
+
+
+def _print_findings(findings: list[Findings]) -> None:
+    for problem in dict.fromkeys(text for found in findings for text in found.problems):
+        say(problem, "red")
+    for warning in dict.fromkeys(text for found in findings for text in found.warnings):
+        say(f"Warning: {warning}", "yellow")
+
+
+@store.command(epilog=examples("einkorn store verify --store data"))
+@common_options
+def verify(store: str, as_json: bool) -> None:
+    """Check every page and record; exit 1 on damage.
+
+    Of a store in PostgreSQL, it copies one snapshot to a temporary folder and checks that.
+    """
+    with finding(store):
+        found = _verify_snapshot(store) if stores.is_postgres(store) else _verify_folder(store)
+    if as_json:
+        print_json({"ok": found.ok} | as_dict(found))
+    else:
+        _print_report(found, has_file=not stores.is_postgres(store))
+    if not found.ok:
+        problems = counted(found.problem_count, "problem")
+        raise Problem(f"the store is damaged ({problems}); restore it from a backup")
+
+
+def _verify_folder(folder: str) -> stores.VerifyReport:
+    with progress_bar("Verifying") as progress:
+        return stores.verify(folder, progress)
+
+
+def _verify_snapshot(url: str) -> stores.VerifyReport:
+    with TemporaryDirectory(prefix="einkorn-verify-") as folder:
+        _snapshot(url, folder)
+        return replace(_verify_folder(folder), file_bytes=0)
+
+
+def _snapshot(url: str, destination: str) -> int:
+    """Returns the number of rows."""
+    folder = str(stores.folder_at(destination))  # which refuses a URL
+    copied = trio.run(partial(stores.copy_store, url, folder, progress_bar, live=True))
+    return sum(copied.counts.values())
+
+
+def _backup_folder(folder: str, destination: str) -> int:
+    with progress_bar("Copying") as progress:
+        return stores.backup(folder, destination, progress)
+
+
+def _print_report(found: stores.VerifyReport, *, has_file: bool) -> None:
+    counts = {name: f"{getattr(found, name):,}" for name in _COUNTS if found.records}
+    print_facts(counts | ({"file": counted(found.file_bytes, "byte")} if has_file else {}))
+    say()
+    for problem in found.problems:
+        say(problem, "red")
+    if unlisted := found.problem_count - len(found.problems):
+        say(f"and {unlisted:,} more", "red")
+    if found.ok:
+        say("The store is sound.", "green")
+
+
+@store.command(epilog=examples("einkorn store backup backups/monday --store data"))
+@click.argument("destination", metavar="DEST", type=click.Path())
+@common_options
+def backup(store: str, as_json: bool, destination: str) -> None:
+    """Copy the store into a new or empty folder.
+
+    The copy is a store itself, and holds every call that was answered before the command began.
+    The node need not stop.
+    """
+    with finding(store):
+        records = (_snapshot if stores.is_postgres(store) else _backup_folder)(store, destination)
+    sentence = f"Copied {counted(records, 'record')} to {destination}."
+    report(as_json, {"records": records, "destination": destination}, sentence)
+
+
+@store.command(
+    epilog=examples(
+        "einkorn store copy postgresql://app@db.example/shop --store data",
+        "einkorn store copy data --store postgresql://app@db.example/shop",
+    ),
+)
+@click.argument("destination", metavar="DEST")
+@common_options
+@on_trio
+async def copy(store: str, as_json: bool, destination: str) -> None:
+    """Copy everything to or from PostgreSQL.
+
+    DEST is a new or empty folder, or the postgresql:// URL of a new or empty schema. Stop every
+    node first. DEST becomes a store only when both have been read back and found alike.
+    """
+    with finding(store):
+        copied = await stores.copy_store(store, destination, progress_bar)
+    if as_json:
+        print_json({"source": copied.source, "destination": copied.destination} | copied.counts)
+        return
+    print_facts({name: f"{count:,}" for name, count in copied.counts.items()})
+    say()
+    say(f"Copied {copied.source} to {copied.destination}, and checked the copy.", "green")

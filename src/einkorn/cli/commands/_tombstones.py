@@ -1,0 +1,276 @@
+"""`einkorn tombstones`, with the commands that read and prune them."""
+
+from collections.abc import AsyncIterator, Iterable
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+import click
+import trio
+
+from einkorn._core.text import shorten
+from einkorn.grains import Recording
+from einkorn.tombstones import Archive, Exhumed, Selection, Tally, as_listed, describe_groups
+
+from .._access import exhume, node_options, operating, reading
+from .._command import (
+    SEQUENCE,
+    common_options,
+    confirm,
+    exactly_one,
+    examples,
+    limit_option,
+    on_trio,
+    reveal_option,
+    stacked,
+    subject_options,
+    yes_option,
+)
+from .._listing import ERROR, METHOD, SEQ, SUBJECT, TIME, Column, Listing, Row, error_of
+from .._options import Moment, Span
+from .._output import (
+    as_dict,
+    counted,
+    print_facts,
+    print_json,
+    print_traceback,
+    print_values,
+    remark,
+    report,
+    say,
+    to_json,
+)
+
+_POLL_SECONDS = 0.2
+_LATE_AMONG = 256
+_COLUMNS = (SEQ, TIME, SUBJECT, METHOD, ERROR)
+_GROUP_COLUMNS = (
+    Column("COUNT", "matches", right=True),
+    Column("", lambda row: "deadly" if row["deadly"] else "", "bold red"),
+    Column("LAST", "newest_sequence", right=True),
+    SUBJECT,
+    METHOD,
+    ERROR,
+)
+
+_filters = stacked(
+    subject_options,
+    click.option("--error", "error_type", metavar="NAME", help="Only this exception class."),
+    click.option("--since", type=Moment(), help="From then on: 15m, 12h, today, 2026-03-01."),
+    click.option("--until", type=Moment(), help="Only those before then."),
+)
+
+
+@click.group(epilog=examples("einkorn tombstones list --store data --since 12h"))
+def tombstones() -> None:
+    """List, group and replay the records of crashes."""
+
+
+def _row(exhumed: Exhumed, reveal: bool) -> Row:
+    """The capsule may have been removed since the crash, to make room for newer ones."""
+    tombstone = exhumed.tombstone if reveal else as_listed(exhumed.tombstone, exhumed.observed)
+    row = as_dict(replace(tombstone, replayable=exhumed.recording is not None))
+    row["observed"] = exhumed.observed
+    if reveal and exhumed.recording is not None:
+        row |= Recording.unpack(exhumed.recording).describe()
+    return row
+
+
+async def _rows(archive: Archive, sequences: Iterable[int], reveal: bool) -> AsyncIterator[Row]:
+    for sequence in sequences:
+        if (exhumed := await archive.exhume(sequence)) is not None:
+            yield _row(exhumed, reveal)
+
+
+def _none_found(wanted: Selection) -> str:
+    return "No tombstones." if wanted == Selection() else "No tombstones match."
+
+
+@tombstones.command(
+    "list",
+    epilog=examples(
+        "einkorn tombstones list --store data",
+        "einkorn tombstones list --class Account --error KeyError --since 12h",
+    ),
+)
+@_filters
+@limit_option(100)
+@reveal_option("the arguments")
+@common_options
+@on_trio
+async def list_(store: str, as_json: bool, limit: int | None, reveal: bool, **filters: Any) -> None:
+    """List crashes, newest first."""
+    wanted = Selection(**filters)
+    listing = Listing(_COLUMNS, as_json, _none_found(wanted))
+    async with reading(store) as backend:
+        archive = Archive(backend)
+        found = await archive.sequences(wanted, limit and limit + 1)
+        async for row in _rows(archive, found[:limit], reveal):
+            listing.add(row)
+    listing.close()
+    if limit is not None and len(found) > limit:
+        remark(f"These are the newest {limit:,}; --limit 0 lists all.")
+
+
+@tombstones.command(epilog=examples("einkorn tombstones show 42 --store data --reveal"))
+@click.argument("sequence", metavar="SEQ", type=SEQUENCE)
+@reveal_option("payloads and state")
+@common_options
+@on_trio
+async def show(store: str, as_json: bool, sequence: int, reveal: bool) -> None:
+    """Show one crash, with its traceback."""
+    row = _row(await exhume(store, sequence), reveal)
+    if as_json:
+        print_json(row)
+    else:
+        _print_tombstone(row)
+    if reveal and not row["replayable"]:
+        remark("No recording of this turn is kept, so there is nothing more to reveal.")
+
+
+def _print_tombstone(row: Row) -> None:
+    say(f"Tombstone {row['sequence']}: {shorten(error_of(row), 200)}", "bold")
+    names = ["timestamp", "subject", "method", "reason", "attempts", "sender", "message_id"]
+    names += ["trace_id", "node", "code_version", "input_digest"]
+    print_facts({n: row[n] for n in names} | {"replayable": "yes" if row["replayable"] else "no"})
+    observed = row["observed"]
+    print_values("Arguments", row.get("arguments", (observed["message"] or {}).get("arguments")))
+    print_values("State before the turn", row.get("state"))
+    print_values("State", None if "state" in row else observed["state"])
+    for answer in row.get("answers", ()):
+        outcome = {key: value for key, value in answer.items() if key != "call"}
+        print_values(f"Answer of {answer['call']}", outcome)
+    if row["traceback"]:
+        say()
+        print_traceback(row["traceback"])
+
+
+@tombstones.command(epilog=examples("einkorn tombstones groups --store data --since yesterday"))
+@_filters
+@click.option(
+    "--threshold",
+    type=click.IntRange(min=1),
+    default=3,
+    metavar="N",
+    help="This many crashes in one window are deadly. Default: 3.",
+)
+@click.option("--window", type=Span(), default="60s", help="Its length. Default: 60s.")
+@limit_option(100)
+@common_options
+@on_trio
+async def groups(
+    store: str, as_json: bool, threshold: int, window: float, limit: int | None, **filters: Any
+) -> None:
+    """Rank the patterns of crashes, and mark the deadly ones.
+
+    Crashes share a pattern if their subject, reason, code and input are the same. LAST is the
+    newest tombstone of a pattern, to show or replay.
+    """
+    wanted = Selection(**filters)
+    listing = Listing(_GROUP_COLUMNS, as_json, _none_found(wanted))
+    async with reading(store) as backend:
+        archive = Archive(backend)
+        tally = Tally()
+        async for page in archive.scan(wanted):
+            tally.add(page)
+        top, total = tally.most_frequent(limit), len(tally)
+        async for row in describe_groups(archive, top, threshold, window):
+            listing.add(row)
+    listing.close()
+    if total > len(top):
+        remark(f"These are the top {len(top):,} of {total:,} patterns; --limit 0 lists all.")
+
+
+@tombstones.command(epilog=examples("einkorn tombstones tail --store data --class Account"))
+@_filters
+@click.option(
+    "-n",
+    "--last",
+    type=click.IntRange(min=0),
+    default=10,
+    metavar="N",
+    help="Begin with this many earlier ones. Default: 10.",
+)
+@reveal_option("the arguments")
+@common_options
+@on_trio
+async def tail(store: str, as_json: bool, last: int, reveal: bool, **filters: Any) -> None:
+    """Print crashes as they happen, until Ctrl-C.
+
+    With --json, each is one object on a line of its own.
+    """
+    listing = Listing(_COLUMNS, as_json=False, if_empty="")
+    with suppress(KeyboardInterrupt):
+        async with reading(store) as backend:
+            archive = Archive(backend)
+            async for news in _follow(archive, Selection(**filters), last):
+                async for row in _rows(archive, news, reveal):
+                    if as_json:
+                        print(to_json(row), flush=True)
+                    else:
+                        listing.add(row)
+                listing.flush()
+
+
+async def _follow(archive: Archive, wanted: Selection, last: int) -> AsyncIterator[list[int]]:
+    """Batches of sequences, oldest first. A gap among the latest may yet be filled, since the
+    nodes of a cluster can commit their numbers out of order."""
+    floor, seen = 0, set[int]()  # every number up to the floor has been seen, or given up
+    limit: int | None = last
+    while True:
+        # Read first, so that what is committed during the scan is neither lost nor repeated.
+        newest = await archive.sequences(Selection(), _LATE_AMONG, after=floor)
+        found = await archive.sequences(wanted, limit, after=floor)
+        yield [sequence for sequence in reversed(found) if sequence not in seen]
+        seen.update(newest, found)
+        floor = max(floor, max(seen, default=0) - _LATE_AMONG)
+        while floor + 1 in seen:
+            floor += 1
+        seen, limit = {sequence for sequence in seen if sequence > floor}, None
+        await trio.sleep(_POLL_SECONDS)
+
+
+@tombstones.command(
+    epilog=examples(
+        "einkorn tombstones prune --before 7d --store data",
+        "einkorn tombstones prune --keep 1000 --yes",
+    )
+)
+@click.option("--before", type=Moment(), help="Remove those before then: 7d, 2026-03-01.")
+@click.option("--keep", type=click.IntRange(min=0), metavar="N", help="Keep only the newest N.")
+@click.option("--all", "everything", is_flag=True, help="Remove them all.")
+@yes_option
+@node_options
+@common_options
+@on_trio
+async def prune(
+    store: str,
+    as_json: bool,
+    before: datetime | None,
+    keep: int | None,
+    everything: bool,
+    yes: bool,
+    timeout: float,
+    tls: str | None,
+) -> None:
+    """Remove the oldest tombstones. Quarantine marks stay."""
+    exactly_one({"--before": before is not None, "--keep": keep is not None, "--all": everything})
+    async with operating(store, timeout, tls) as operator:
+        pruned = 0
+        if doomed := await _doomed(Archive(operator.backend), before, keep or 0):
+            confirm(f"Remove {counted(len(doomed), 'tombstone')} for good?", yes)
+            end = doomed[0] + 1
+            pruned = await operator.write(
+                lambda backend: backend.prune_tombstones(end), "prune_tombstones", before=end
+            )
+    report(as_json, {"pruned": pruned}, f"Pruned {counted(pruned, 'tombstone')}.")
+
+
+async def _doomed(archive: Archive, before: datetime | None, keep: int) -> list[int]:
+    """Newest first. They leave in order, so if the clock was set back, some old ones stay."""
+    stored = [one async for page in archive.scan(Selection()) for one in page]
+    if before is not None:
+        line = before.timestamp()
+        keep = max((n for n, (_, when, _, _) in enumerate(stored, 1) if when >= line), default=0)
+    return [sequence for sequence, *_ in stored[keep:]]

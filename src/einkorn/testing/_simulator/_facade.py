@@ -1,0 +1,218 @@
+"""What a scenario is given: a real client, and `System`'s other methods by way of some node."""
+
+import builtins
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from dataclasses import astuple, replace
+from datetime import datetime
+from typing import Any, ParamSpec, TypeVar, cast
+from uuid import UUID
+
+import trio
+
+from einkorn._core.errors import NotDelivered, OutcomeUnknown, StoreError, SystemClosed
+from einkorn._core.time import Duration
+from einkorn._system import Client, Node, Statistics, System
+from einkorn.grains import ParkedMessage
+from einkorn.grains.transport import Remote
+from einkorn.supervision import Inspection, Ref
+from einkorn.tombstones import Classification, Mark, Tombstone
+
+from ._world import World
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_PAUSE = 0.05
+
+
+class _Operator:
+    """Does things on whichever node is up."""
+
+    def __init__(self, world: World, remote: Remote) -> None:
+        self.world = world
+        self._remote = remote
+
+    async def act(self, action: Callable[[System], Awaitable[T]]) -> T:
+        with trio.move_on_after(timeout := self._remote.options.timeout):
+            await self.world.until(self.world.serving)
+        if not (serving := self.world.serving()):
+            raise NotDelivered(f"no node was up for {timeout:g} s, so nothing was done")
+        return await serving[0].visit(action)
+
+    async def read(self, action: Callable[[System], Awaitable[T]]) -> T:
+        """It has no effect, so it is simply tried again."""
+        deadline = trio.current_time() + self._remote.options.timeout
+        while True:
+            try:
+                return await self.act(action)
+            except (StoreError, OutcomeUnknown, SystemClosed):
+                if trio.current_time() > deadline:
+                    raise
+            await trio.sleep(_PAUSE)
+
+    def inward(self, system: System, value: object) -> Any:
+        """A ref of the client's becomes one of the node's."""
+        if not isinstance(value, Ref):
+            return value
+        if value._durable:
+            system._registry.use(value._spec.cls, "lookup")
+        return system._runtime.codec.decode(self._remote.codec.encode(value))
+
+    def outward(self, system: System, value: object) -> Any:
+        for spec in system._runtime.used:
+            self._remote.codec.learn(spec.cls)
+        return self._remote.codec.decode(system._runtime.codec.encode(value))
+
+    def latest(self) -> System:
+        """For what needs only a node's memory. It may be dead."""
+        nodes = [p.node for p in self.world.serving() or self.world.processes if p.node is not None]
+        return System(nodes[-1])
+
+
+class SimulatedSystem(Client):
+    def __init__(
+        self, world: World, remote: Remote, settle: Callable[[float], Awaitable[None]]
+    ) -> None:
+        super().__init__(remote)
+        self._world = world
+        self._settle = settle
+        self._operator = operator = _Operator(world, remote)
+        self.tombstones = _Tombstones(operator)
+        self.parked = _Parked(operator)
+        self.quarantine = _Quarantine(operator)
+
+    async def _settle_simulation(self, after: float) -> None:
+        await self._remote.finish_tells()
+        await self._settle(after)
+
+    def lookup(self, cls: type[T], key: int | str | UUID) -> T:
+        ref = super().lookup(cls, key)
+        self._world.in_sight[cls.__name__] = cls
+        return ref
+
+    async def spawn(self, cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """The actor lives on one node, and dies with it."""
+        operator = self._operator
+
+        async def spawn(system: System) -> T:
+            plain = [operator.inward(system, value) for value in args]
+            named = {name: operator.inward(system, value) for name, value in kwargs.items()}
+            ref = await system.spawn(cast(Any, cls), *plain, **named)
+            return cast(T, operator.outward(system, ref))
+
+        return await operator.act(spawn)
+
+    async def bind(self, name: str, ref: object) -> None:
+        await self._operator.act(lambda s: s.bind(name, self._operator.inward(s, ref)))
+
+    async def resolve(self, cls: type, name: str | UUID) -> int | None:
+        return await self._operator.read(lambda system: system.resolve(cls, name))
+
+    async def keys(self, cls: type, prefix: str = "") -> AsyncIterator[int | str]:
+        async def read_all(system: System) -> list[int | str]:
+            return [key async for key in system.keys(cls, prefix)]
+
+        for key in await self._operator.read(read_all):
+            yield key
+
+    async def delete(self, ref: object) -> None:
+        await self._operator.act(lambda s: s.delete(self._operator.inward(s, ref)))
+
+    async def inspect(self, ref: object) -> Inspection:
+        return await self._operator.read(lambda s: s.inspect(self._operator.inward(s, ref)))
+
+    def touch(self, ref: object, now: float | None = None) -> None:
+        for process in self._world.serving()[:1]:
+            assert process.system is not None
+            process.system.touch(self._operator.inward(process.system, ref), now)
+
+    async def passivate_idle(self, now: float | None = None) -> int:
+        """On every node."""
+        count = 0
+        for process in self._world.serving():
+            if process.is_serving:
+                count += await process.visit(lambda system: system.passivate_idle(now))
+        return count
+
+    def statistics(self) -> Statistics:
+        """The counters are summed over all nodes, the dead ones too."""
+        each = {p: System(p.node).statistics() for p in self._world.processes if p.node is not None}
+        totals = Statistics(*map(sum, zip(*map(astuple, each.values()), strict=True)))
+        backlog = self._world.database.backlog()
+        return replace(
+            totals,
+            active_grains=sum(s.active_grains for process, s in each.items() if not process.over),
+            backlog=backlog.tells,
+            parked=backlog.parked,
+            reminder_lag=max(s.reminder_lag for s in each.values()),
+        )
+
+
+class _Tombstones:
+    def __init__(self, operator: _Operator) -> None:
+        self._operator = operator
+
+    async def list(
+        self, subject: str | None = None, since: datetime | None = None, limit: int | None = 100
+    ) -> builtins.list[Tombstone]:
+        return await self._operator.read(lambda s: s.tombstones.list(subject, since, limit))
+
+    def classify(
+        self,
+        tombstone: Tombstone,
+        threshold: int = 3,
+        window: Duration = 60,
+        now: datetime | None = None,
+    ) -> Classification:
+        return self._operator.latest().tombstones.classify(tombstone, threshold, window, now)
+
+
+class _Parked:
+    def __init__(self, operator: _Operator) -> None:
+        self._operator = operator
+
+    async def retry(self, *messages: ParkedMessage | int | Iterable[ParkedMessage | int]) -> int:
+        return await self._operator.act(lambda system: system.parked.retry(*messages))
+
+    async def drop(self, *messages: ParkedMessage | int | Iterable[ParkedMessage | int]) -> int:
+        return await self._operator.act(lambda system: system.parked.drop(*messages))
+
+    async def list(
+        self, subject: str | None = None, limit: int | None = None
+    ) -> builtins.list[ParkedMessage]:
+        async def read(system: System) -> Any:
+            found = await system.parked.list(subject, limit)
+            return [
+                replace(m, arguments=self._operator.outward(system, m.arguments)) for m in found
+            ]
+
+        return cast(list[ParkedMessage], await self._operator.read(read))
+
+
+class _Quarantine:
+    def __init__(self, operator: _Operator) -> None:
+        self._operator = operator
+
+    def configure(
+        self,
+        enabled: bool | None = None,
+        threshold: int | None = None,
+        window: Duration | None = None,
+    ) -> None:
+        """On every node, and on each that starts later."""
+
+        def configure(node: Node) -> None:
+            System(node).quarantine.configure(enabled, threshold, window)
+
+        world = self._operator.world
+        for process in world.processes:
+            if process.node is not None:
+                configure(process.node)
+        world.on_node.append(configure)
+
+    async def clear(self, ref: object) -> bool:
+        operator = self._operator
+        return await operator.act(lambda s: s.quarantine.clear(operator.inward(s, ref)))
+
+    async def list(self) -> builtins.list[Mark]:
+        return await self._operator.read(lambda system: system.quarantine.list())
