@@ -129,6 +129,21 @@ class MessageTakesEffectOnce(Checker, promise=4):
         self.require(not self._actor_was_told, "a grain's tell reached an actor twice")
         self._actor_was_told = True
 
+    def turn_began(self, node, ledger, order, log, sizes):
+        if order is not None:
+            self.history.begun.add(order.id)
+
+    def answered(self, call):
+        """A read sees its caller's tells, unless one of them has had to be tried again."""
+        if call.order.how != "read" or call.error is not None:
+            return
+        before = self.history.calls[: self.history.calls.index(call)]
+        own = [c for c in before if (c.caller, c.order.key) == (call.caller, call.order.key)]
+        unseen = [c for c in own if c.order.how.endswith("tell") and c.order.id not in call.result]
+        if not any(c.order.id in self.history.begun for c in unseen):
+            missed = [c.order.id for c in unseen if c.error is None]
+            self.require(not missed, f"{call.order.id} overtook {missed}")
+
     def repeated(self, answers):
         self.require(answers == [1, 1], f"a call, its repeat and a misuse of its key: {answers}")
 
@@ -152,7 +167,9 @@ class MessageTakesEffectOnce(Checker, promise=4):
     def finished(self, parked, statistics):
         parked_ids = [getattr(m.arguments.get("order"), "id", m.method) for m in parked]
         for id, message in zip(parked_ids, parked, strict=True):
-            self.require(message.error_type == "Boom", f"{id} is parked for {message.error_type}")
+            order = self.history.orders.get(id)
+            why = "Declined" if order is not None and self._is_refused_credit(order) else "Boom"
+            self.require(message.error_type == why, f"{id} is parked for {message.error_type}")
         for order in self._accepted():
             self._check_fate(order, parked_ids)
         for sender, orders in self._streams().items():
@@ -173,12 +190,18 @@ class MessageTakesEffectOnce(Checker, promise=4):
             self.require(ticks == TICKS, f"the series {order.id} ticked {ticks} times")
         elif order.how in CALLED_OFF:
             self.require(f"called off {order.id}" in log, f"the cancel of {order.id} was lost")
-        elif order.ending == "crashes":
+        elif order.ending == "crashes" or self._is_refused_credit(order):
             notices = sum(entry.startswith(f"parked {order.id}") for entry in log)
             reported = notices == parked_ids.count(order.id) > 0
             self.require(reported, f"{order.id} keeps failing, and was not parked and reported")
         elif order.ending in SUCCEEDS and order.how != "event":
             self.require(order.id in log, f"the {order.how} {order.id} was lost")
+
+    def _is_refused_credit(self, order):
+        """Whether it is one ledger's tell, which another ledger refuses."""
+        parent = self.history.parents.get(order.id)
+        from_another = parent is not None and id_of(parent.key) != id_of(order.key)
+        return from_another and order.how == "tell" and order.ending == "refuses"
 
     def _streams(self):
         """For each sender and receiver: the tells that took effect, as they were sent."""
@@ -236,7 +259,7 @@ class CrashLeavesATombstone(Checker, promise=6):
 
     def finished(self, parked, statistics):
         for message in parked:
-            if order := message.arguments.get("order"):
+            if (order := message.arguments.get("order")) and order.ending != "refuses":
                 self.require(self._count(order) > 0, f"{order.id} is parked with no tombstone")
                 self.require(message.attempts >= ATTEMPTS, f"{order.id} was parked too soon")
         for order in self.history.orders.values():

@@ -38,6 +38,7 @@ class History:
         self.orders = {}
         self.parents = {}
         self.calls = []
+        self.begun = set()  # the orders whose turns have begun
         self.cured = set()  # orders that were found parked, and no longer crash
         self.slots = defaultdict(dict)  # these three are as the disk has them
         self.logs = defaultdict(list)

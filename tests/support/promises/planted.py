@@ -9,7 +9,7 @@ import einkorn as ek
 from einkorn.grains import Delivery, Recording
 from einkorn.grains.activation._activation import Activation
 from einkorn.grains.activation._idempotency import IdempotencyCheck
-from einkorn.grains.activation._transaction import Death
+from einkorn.grains.activation._transaction import TombstoneWrite
 from einkorn.grains.mail._inbox import Inbox
 from einkorn.grains.mail._outbox import Outbox
 from einkorn.grains.transport import Call
@@ -161,6 +161,14 @@ def overtake_a_message_that_waits_for_its_retry():
 
 
 @plant(4)
+def let_an_ask_overtake_its_senders_tells():
+    async def find_none(*_):
+        return None
+
+    yield SimulatedBackend, "stream_ends", find_none
+
+
+@plant(4)
 def keep_the_mail_of_a_deleted_grain():
     yield MailWrites, "_erase", nothing
 
@@ -186,7 +194,7 @@ def overfill_a_mailbox():
 
 @plant(6)
 def leave_no_tombstone():
-    yield Death, "amend", lambda _, death, change, result, failure: change
+    yield TombstoneWrite, "amend", lambda _, death, change, result, failure: change
 
 
 @plant(6)
