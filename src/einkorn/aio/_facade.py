@@ -63,7 +63,7 @@ class _ByHand:
 
     async def publish(self, topic: str, event: object) -> None:
         inner = self._inner
-        host = inner._runtime if isinstance(inner, System) else inner._remote.as_host
+        host = inner._runtime if isinstance(inner, System) else inner._remote.as_runtime
         if type(event) not in host.event_classes:  # or the codec could not copy it
             self._portal.bridge.run_sync(make_known, host, type(event))
         await self._portal.carry(host.codec, inner.publish, (topic, event), {})
