@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
-from einkorn._core.changes import unused_name
+from einkorn._core.codec import unused_name
 
 V = TypeVar("V")
 
