@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 
 from einkorn._core.codec import Codec, Limits, UnknownFields, is_immutable
-from einkorn._core.errors import NotSendable, SchemaError, TooLarge
+from einkorn._core.errors import EinkornError, NotSendable, SchemaError, TooLarge
 from einkorn.store import U64_END, SlotValue
 from einkorn.supervision import CURRENT, SLOT_BYTES, Cell, too_large
 
@@ -183,6 +183,13 @@ class State:
         if not is_immutable(value):
             self.touched[name] = False
         return value
+
+    def bytes_of(self, value: object) -> bytes | None:
+        """Return bytes by which a later change to the value shows; None if it cannot be stored."""
+        try:
+            return self.layout.codec.sample(value)
+        except EinkornError:
+            return None
 
     def field_slots(self) -> Slots:
         """Every field's own slot, as the last finished turn left it."""

@@ -18,7 +18,7 @@ from einkorn.store import SlotValue
 
 from ._assigned import REMOVED, AssignedMapping
 from ._fields import STATE, Durable
-from ._reachability import holds_any
+from ._reachability import holds_any, reachable
 from ._table import Table
 
 if TYPE_CHECKING:
@@ -222,26 +222,29 @@ class StoredTable(Table[K, V]):
         return value
 
     def __setitem__(self, key: K, value: V) -> None:
-        self._put(key, value, self._touch())
+        row = self._put(key, value, self._touch())
+        if self._assigned is not None:
+            self._assigned.note_table_changed(row.key)
 
-    def _put(self, key: K, value: V, trace: Trace) -> None:
-        if (row := self._row(key, trace)) is not None:
-            key = row.key
-        else:
+    def _put(self, key: K, value: V, trace: Trace) -> Row:
+        if (row := self._row(key, trace)) is None:
             key = self._new_key(key)
             if self._edition is not None:
                 self._check_keys_hold(trace)
             trace.before.setdefault(key, None)
-            self._rows[key] = Row(self._next, key, b"")
+            row = self._rows[key] = Row(self._next, key, b"")
             self._next += 1
-        trace.live[key] = value
+        trace.live[row.key] = value
         self._state.touched[self._name] = True
+        return row
 
     def __delitem__(self, key: K) -> None:
         trace = self._touch()
         if (row := self._row(key, trace)) is None:
             raise KeyError(key)
         self._remove(row, trace)
+        if self._assigned is not None:
+            self._assigned.note_table_changed(row.key)
 
     def _remove(self, row: Row, trace: Trace) -> None:
         trace.before.setdefault(row.key, row)
@@ -297,7 +300,7 @@ class StoredTable(Table[K, V]):
         successor._state.touched[successor._name] = True
         # Another durable field saves its own changes, and some mappings make new values each time.
         if not any(entries is value for value in successor._state.live.values()):
-            assigned = AssignedMapping(successor._name, entries)
+            assigned = AssignedMapping(successor._name, entries, successor._state.bytes_of)
             successor._assigned = None if assigned.changes() else assigned
 
     def _try_out(self, keys: Iterable[K]) -> None:
@@ -342,6 +345,7 @@ class StoredTable(Table[K, V]):
     def _changes(self) -> dict[str, SlotValue | None]:
         if self._assigned is not None:
             self._follow(self._assigned.changes())
+            self._assigned.check_stale_values(lambda: reachable(self._live().values()))
         removed = filter(None, self._trace.before.values()) if self._trace else ()
         changed: dict[str, SlotValue | None] = {
             slot_of(self._name, r.number): None for r in removed

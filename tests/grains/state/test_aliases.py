@@ -398,7 +398,7 @@ async def test_changes_to_a_mapping_that_was_assigned_to_a_table_are_saved(stock
         self.shelf = mapping = kind({"a": 1, "b": 2, "c": 3})
         mapping["a"] = 10
         seen = self.shelf["a"], "z" in self.shelf
-        self.shelf["a"], self.shelf["c"] = 11, 30
+        self.shelf["a"] = 11
         mapping["d"] = 4
         seen += (len(self.shelf),)
         del mapping["b"]
@@ -408,6 +408,43 @@ async def test_changes_to_a_mapping_that_was_assigned_to_a_table_are_saved(stock
     assert await run(stock, assign) == (10, False, 4)
     saved = await stored(stock, lambda self: list(self.shelf.items()))
     assert saved == [("a", 11), ("c", 31), ("d", 4), ("e", 5)]
+
+
+@pytest.mark.parametrize(
+    "through_the_table, through_the_mapping",
+    [
+        ("self.shelf['a'] += 1", "mapping['a'] += 1"),
+        ("self.shelf['a'] = 30", "mapping['a'] = 31"),
+        ("del self.shelf['a']", "mapping['a'] += 1"),
+        ("self.shelf['z'] = 1", "mapping['z'] = mapping.get('z', 0) + 1"),
+        ("self.shelf['b'] = self.shelf['b'] + [2]", "mapping['b'].append(3)"),
+    ],
+)
+async def test_changing_a_key_in_the_table_and_then_in_the_mapping_fails_the_turn(
+    stock, through_the_table, through_the_mapping
+):
+    def assign(self):
+        self.shelf = mapping = {"a": 1, "b": [1]}
+        exec(f"{through_the_table}; {through_the_mapping}", {"self": self, "mapping": mapping})
+
+    with pytest.raises(RuntimeError, match=r"changed self\.shelf\['.'\], and then that key"):
+        await run(stock, assign)
+    assert await stored(stock, lambda self: list(self.shelf)) == ["tea", "rum"]
+
+
+async def test_a_value_may_be_changed_after_it_has_left_its_key_in_an_assigned_table(stock):
+    def move(self):
+        self.shelf = mapping = {"a": [1]}
+        self.shelf["b"] = self.shelf.pop("a")
+        mapping["a"].append(2)
+
+    def take(self):
+        self.shelf = dict(self.shelf, c=[3])
+        self.shelf.pop("c").append(4)
+
+    await run(stock, move)
+    await run(stock, take)
+    assert await stored(stock, lambda self: dict(self.shelf)) == {"b": [1, 2]}
 
 
 async def test_a_table_never_changes_the_mapping_that_it_was_given(stock):
