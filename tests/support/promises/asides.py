@@ -64,7 +64,6 @@ class Turnstile:
         if not history.now.stumbled:
             history.now.stumbled = True
             raise Boom
-        await trio.sleep(_A_MOMENT)  # so as to miss the commit of the crash, and take the next
         return self.passed
 
 
@@ -76,15 +75,17 @@ class Crowd:
         push = ek.options(ek.lookup(Turnstile, 1), idempotency_key="once").push
         answers = []
 
-        async def get_through():
+        async def get_through(delay):
+            await trio.sleep(delay)
             for _ in range(2):
                 with suppress(Boom, *FAULTS):
                     answers.append(await push())
                     return
 
         async with trio.open_nursery() as callers:
-            callers.start_soon(get_through)
-            callers.start_soon(get_through)
+            callers.start_soon(get_through, 0)
+            # So as to miss the commit of the crash, and take the next.
+            callers.start_soon(get_through, _A_MOMENT)
         return answers
 
 
