@@ -29,7 +29,7 @@ async def clear_quarantine(ref: Ref) -> bool:
     if actor.mark is not None and not actor.encloses(CURRENT.get()):
         await actor.wait_until_down()  # only one that ends with its mark can be started again
     had_one, actor.mark = actor.mark is not None, None
-    actor.runtime.root.quarantined.pop(actor, None)
+    actor.runtime.quarantined.pop(actor, None)
     return had_one
 
 

@@ -10,7 +10,14 @@ import trio
 from einkorn._core.codec import resolve_annotation
 from einkorn._core.errors import DeclarationError, SchemaError
 from einkorn.store import Backend
-from einkorn.supervision import Runtime, Spec, boundary_between, check_granted, declared, spec_of
+from einkorn.supervision import (
+    NodeRuntime,
+    Spec,
+    boundary_between,
+    check_granted,
+    declared,
+    spec_of,
+)
 from einkorn.tombstones import Mark
 
 from ._class import GrainClass
@@ -51,7 +58,7 @@ class Placements(Protocol):
 class Registry:
     def __init__(
         self,
-        runtime: Runtime,
+        runtime: NodeRuntime,
         backend: Backend,
         placements: Placements,
         classes: Iterable[GrainSpec] | None,

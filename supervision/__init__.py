@@ -6,7 +6,7 @@ Only what `einkorn` itself exports is public. These names are for the layers abo
 from . import forks
 from ._api import abandon, committed, context, now, ref, spawn, stop, terminate, wait
 from ._bus import Subscription, encode_event, lose_events, make_known, publish, publish_on
-from ._reload import abort_migration, boundary_between, check_granted, migrated_attributes, take_up
+from ._reload import boundary_between, check_granted, migrated_attributes, take_up
 from ._reminders import (
     MIN_PERIOD,
     Handle,
@@ -21,17 +21,13 @@ from ._reminders import (
     tell_every,
 )
 from .actors._actor import Actor
-from .actors._addresses import (
-    ACTOR_REF_CODE,
-    ended_actor,
-    exported_actor,
-    known_actor_spec,
-    teach_codec_actor_refs,
-)
 from .actors._ref import ActorRef, AnyActorRef
 from .actors._restart import backoff
-from .actors._spawn import spawn_on
+from .actors._runtime import Exports, NodeRuntime
 from .actors._timers import ReminderTick
+from .crashes._describe import if_readable, reveal_values
+from .crashes._recorder import CrashRecorder
+from .crashes._sink import SinkWriter
 from .declare._arguments import fingerprint_arguments, only_arguments
 from .declare._behaviour import behaviour, in_state
 from .declare._call_graph import awaits_only_once, classes_asked_by
@@ -46,15 +42,22 @@ from .declare._supervisor import DEFAULT_GRACE, child, child_spec, supervisor
 from .heap import Heap, never_look_into
 from .inspection._outline import glance, is_at_work, outline, shown_mail
 from .inspection._status import Inspection, cell_status, inspect_cell, resting_status, status
-from .inspection._views import if_readable, reveal_values
+from .inspection._watchdog import Watchdog
 from .limits._arena import SLOT_BYTES, check_slot_count, keeps_ephemeral, reset_arena, too_large
 from .limits._capabilities import BUILT_IN, requires
 from .limits._move import move
 from .limits._reductions import reductions
+from .tree._addresses import (
+    ACTOR_REF_CODE,
+    ended_actor,
+    exported_actor,
+    known_actor_spec,
+    teach_codec_actor_refs,
+)
 from .tree._control import fail, restarts_promptly, start_child, stop_children
-from .tree._crashes import CrashRecorder
 from .tree._owners import view
-from .tree._sink import SinkWriter
+from .tree._root import Root
+from .tree._spawn import spawn_on
 from .turns._cell import Cell, Chore, Crash, Failure
 from .turns._deadlock import chain_of, classes_waiting_for, far_asker, passes_through
 from .turns._hooks import Observer, TurnTiming, attach, detach

@@ -12,8 +12,9 @@ from einkorn._core.time import utc_now
 from . import forks
 from .actors._actor import Actor
 from .actors._ref import ActorRef
-from .actors._spawn import spawn_on
+from .actors._runtime import NodeRuntime
 from .tree._owners import Children
+from .tree._spawn import spawn_on
 from .turns._cell import Ending
 from .turns._ref import Ref, as_ref
 from .turns._threads import from_any_loop
@@ -28,6 +29,7 @@ T = TypeVar("T")
 async def spawn(cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     """Start an actor from inside a handler; outside one, use `system.spawn`."""
     runtime = current_turn("ek.spawn", "system.spawn").cell.runtime
+    assert isinstance(runtime, NodeRuntime)
     return cast(T, await spawn_on(runtime, cls, args, kwargs))
 
 

@@ -5,20 +5,18 @@ import inspect
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from einkorn._core.errors import EinkornError, SchemaError
-from einkorn._core.exits import Killed, StopReason
-from einkorn._core.failures import ErrorInfo, call_outside_turn
+from einkorn._core.errors import EinkornError
+from einkorn._core.failures import call_outside_turn
 
 from .declare._policies import Boundary, Migration, ReloadPolicy, RequiresPolicy
 from .limits._arena import keeps_ephemeral
 
 if TYPE_CHECKING:
     from .actors._actor import Actor
+    from .actors._runtime import NodeRuntime
     from .declare._handlers import Method
     from .declare._spec import Spec
-    from .turns._cell import Cell
     from .turns._ref import Ref
-    from .turns._runtime import Runtime
 
 
 def boundary_between(old: "Spec", new: "Spec") -> Boundary:
@@ -28,7 +26,7 @@ def boundary_between(old: "Spec", new: "Spec") -> Boundary:
     return old.reload.boundary
 
 
-def check_granted(runtime: "Runtime", new: "Spec") -> None:
+def check_granted(runtime: "NodeRuntime", new: "Spec") -> None:
     """For new code that would replace some that this node can run."""
     if (lack := runtime.lacks(new)) is not None:
         raise RequiresPolicy.error("capabilities", f"are lacking, so the old code stays: {lack}")
@@ -115,14 +113,3 @@ def _set_attributes(instance: object, spec: "Spec", attributes: dict[str, Any]) 
     if hasattr(instance, "__dict__"):
         vars(instance).clear()
         vars(instance).update({k: v for k, v in attributes.items() if k not in slots})
-
-
-def abort_migration(cell: "Cell", error: Exception) -> SchemaError:
-    """Leave a tombstone; the cell goes on with its old code."""
-    info, crash_recorder = ErrorInfo.of(error), cell.runtime.crash_recorder
-    burial = crash_recorder.prepare(cell, None, Killed(StopReason.migration_aborted), error=info)
-    if burial is not None:
-        crash_recorder.commit(cell, burial, None)
-    aborted = SchemaError(f"{cell.subject} keeps its old code, as its migration failed: {info}")
-    aborted.__cause__ = error
-    return aborted

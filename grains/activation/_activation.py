@@ -23,6 +23,7 @@ from einkorn.supervision import (
     Cell,
     Chore,
     Failure,
+    NodeRuntime,
     Status,
     Turn,
     cell_status,
@@ -63,6 +64,7 @@ class Activation(Cell):
         *("held", "found_no_mail"),
     )
 
+    runtime: NodeRuntime
     transactional = True
     spec: "GrainSpec"
 

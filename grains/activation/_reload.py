@@ -6,7 +6,7 @@ import trio
 
 from einkorn._core.errors import NotProvided, SchemaError
 from einkorn.store import adoption
-from einkorn.supervision import abort_migration, keeps_ephemeral
+from einkorn.supervision import keeps_ephemeral
 
 from ..declare._migration import migrated
 from ..state._fields import STATE
@@ -64,7 +64,9 @@ async def _rehearse(kind: "GrainClass", new: "GrainSpec", names: SlotNames) -> N
                 changed = migrated(grain.subject, new, layout, grain.version, slots)
                 State(grain, layout, slots if changed is None else changed)
             except SchemaError as error:
-                raise abort_migration(grain, _root_cause(error)) from error
+                raise grain.runtime.crash_recorder.abort_migration(
+                    grain, _root_cause(error)
+                ) from error
         if count % _GRAINS_PER_STEP == 0:
             await trio.lowlevel.checkpoint()
 
@@ -93,7 +95,7 @@ async def take_up_new_code(grain: "Activation") -> None:
             grain.state = read_state(grain, _as_stored(grain, grain.state, old))
     except Exception as error:
         grain.spec = old
-        abort_migration(grain, _root_cause(error))
+        grain.runtime.crash_recorder.abort_migration(grain, _root_cause(error))
     else:
         grain.setback = None
         if grain.phase is Phase.ACTIVE and not (keeps and _carry_over(grain)):

@@ -73,7 +73,7 @@ class FarActorRef(AnyActorRef):
         try:
             return await perform_verb(self._node.call, self, self._origin, verb, self, *arguments)
         except NodeGone:  # and its actors with it
-            ended = ended_actor(self._runtime, *self._address())
+            ended = ended_actor(self._node.runtime, *self._address())
         return await VERBS[verb].run(ended, *arguments)
 
     async def _status(self) -> Status:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, cast
 import trio
 
 from einkorn._core.errors import EinkornError, MailboxFull, NotDelivered, ShardMoved, Unhosted
-from einkorn.supervision import NEW, QUEUED, WAITING, Cell, Ref, Turn, chain_of
+from einkorn.supervision import NEW, QUEUED, WAITING, Cell, NodeRuntime, Ref, Turn, chain_of
 
 from .._keys import Key
 from .._ref import GrainRef
@@ -147,7 +147,8 @@ class Envoy(Call):
 
     def end(self, outcome: Answer | EinkornError) -> None:
         message = self._let_go()
-        if isinstance(outcome, Unhosted) and (lack := self.runtime.lacks(self.spec)) is not None:
+        lack = self.runtime.lacks(self.spec) if isinstance(self.runtime, NodeRuntime) else None
+        if isinstance(outcome, Unhosted) and lack is not None:
             outcome = Unhosted(f"{outcome}; here, {lack}")
         if isinstance(outcome, EinkornError):
             message.answer(None, outcome)

@@ -33,7 +33,7 @@ from einkorn._core.time import Timer
 from einkorn.tombstones import Mark
 
 from .._bus import ActorListener
-from .._reload import abort_migration, migrated_attributes, take_up
+from .._reload import migrated_attributes, take_up
 from .._reminders import Schedule
 from ..declare._handlers import Handler, Method
 from ..declare._spec import Spec
@@ -57,10 +57,12 @@ from ._timers import ActorTimers
 if TYPE_CHECKING:
     from ..heap import Node
     from ..turns._ref import Ref
-    from ..turns._runtime import Runtime
+    from ._runtime import NodeRuntime
 
 
 class Parent(Protocol):
+    def adopt(self, child: "Actor") -> None: ...
+
     def child_down(self, child: "Actor") -> None:
         """An incarnation is over: `restart` the child or `end` it, now or later."""
 
@@ -73,6 +75,8 @@ class Actor(Cell):
         *("serial", "parent", "owned", "plan", "state", "gone", "incarnation"),
         *("started_at", "seldom"),
     )
+
+    runtime: "NodeRuntime"
 
     foreign_origin = SparseAttribute[str | None](None)  # of a stand-in for another system's actor
     leaving = SparseAttribute[bool | Literal["flow"]](False)  # it stops once its mailbox is empty
@@ -100,7 +104,7 @@ class Actor(Cell):
         None
     )  # a new one each time, as a revival may follow
 
-    def __init__(self, runtime: "Runtime", spec: Spec, parent: Parent, plan: Plan) -> None:
+    def __init__(self, runtime: "NodeRuntime", spec: Spec, parent: Parent, plan: Plan) -> None:
         Cell.__init__(self, runtime, spec)
         self.seldom: dict[str, Any] | None = None
         self.serial = next(runtime.serials)
@@ -293,7 +297,7 @@ class Actor(Cell):
         try:
             attributes = migrated_attributes(self, new)
         except Exception as error:
-            abort_migration(self, error)
+            self.runtime.crash_recorder.abort_migration(self, error)
             self.change_spec(self.spec)
         else:
             take_up(self, new, attributes)

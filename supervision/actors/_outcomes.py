@@ -101,7 +101,7 @@ def bury(actor: "Actor", turn: Turn | None, exit: Exit, then: Callable[[], objec
     actor.runtime.crash_recorder.commit(actor, burial, partial(_buried, actor, then))
     if burial.quarantine and not actor.gone:
         actor.mark = mark_of(burial.tombstone, None, "actor")
-        actor.runtime.root.quarantined[actor] = None
+        actor.runtime.quarantined[actor] = None
         actor.runtime.log.error("%s is quarantined, and will not restart", actor.subject)
         actor.gone = True
 

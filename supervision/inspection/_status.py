@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import trio
 
+from ..crashes._describe import reveal_mailbox, reveal_message, reveal_state, stack_of
 from ..declare._spec import Spec
 from ..declare._status import Lifecycle, Status, TaskState
 from ..declare._supervisor import Restart
 from ..turns._ref import as_ref
 from ..turns._threads import from_any_loop
-from ._views import reveal_mailbox, reveal_message, reveal_state, stack_of
 
 if TYPE_CHECKING:
     from ..turns._cell import Cell

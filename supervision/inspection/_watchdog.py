@@ -11,8 +11,8 @@ import traceback
 from types import FrameType
 from typing import TYPE_CHECKING
 
+from ..crashes._describe import is_plumbing
 from ..turns._turn import STEPPERS, Turn
-from ._views import is_plumbing
 
 if TYPE_CHECKING:
     from ..turns._runtime import Runtime

@@ -39,7 +39,7 @@ class OwnedChildren(Root):
     """The children of one owner."""
 
     def __init__(self, owner: "Actor") -> None:
-        super().__init__(owner.runtime)
+        super().__init__()
         self.owner = owner
         self.candidates: set[Actor] = set()  # spawned, and not yet accepted
 

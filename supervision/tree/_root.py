@@ -17,22 +17,22 @@ from ..turns._turn import Turn
 
 if TYPE_CHECKING:
     from ..actors._actor import Actor
-    from ..turns._runtime import Runtime
 
 
 class Root:
-    def __init__(self, runtime: "Runtime") -> None:
-        self._runtime = runtime
+    def __init__(self) -> None:
         self.children: dict[Actor, None] = {}
-        self.quarantined: dict[Actor, None] = {}  # the system's root has those of the whole tree
         self._revivable: weakref.WeakKeyDictionary[Actor, Plan] = weakref.WeakKeyDictionary()
+
+    def adopt(self, child: "Actor") -> None:
+        self.children[child] = None
 
     def child_down(self, child: "Actor") -> None:
         assert child.exit is not None
         never_ran = isinstance(child.exit, StartupFailed) and child.incarnation == 1
         if never_ran or not wants_restart(child.plan.restart, child.exit.reason):
             child.end()
-        elif self._runtime.closing:
+        elif child.runtime.closing:
             self._restart_at_once_or_never(child)
         elif delay := child.restart_delay():
             child.set_timer(delay, child.restart)

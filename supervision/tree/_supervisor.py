@@ -32,7 +32,7 @@ from ..turns._turn import CURRENT
 from ._queue import Duty, SupervisorQueue
 
 if TYPE_CHECKING:
-    from ..turns._runtime import Runtime
+    from ..actors._runtime import NodeRuntime
 
 
 _STATES: dict[Lifecycle, Literal["running", "stopped", "failed"]] = {
@@ -44,14 +44,14 @@ _STATES: dict[Lifecycle, Literal["running", "stopped", "failed"]] = {
 }
 
 
-def make_actor(runtime: "Runtime", spec: ActorSpec, parent: Parent, plan: Plan) -> Actor:
+def make_actor(runtime: "NodeRuntime", spec: ActorSpec, parent: Parent, plan: Plan) -> Actor:
     return (Supervisor if isinstance(spec, SupervisorSpec) else Actor)(runtime, spec, parent, plan)
 
 
 class Supervisor(Actor):
     spec: SupervisorSpec
 
-    def __init__(self, runtime: "Runtime", spec: ActorSpec, parent: Parent, plan: Plan) -> None:
+    def __init__(self, runtime: "NodeRuntime", spec: ActorSpec, parent: Parent, plan: Plan) -> None:
         super().__init__(runtime, spec, parent, plan)
         self.children: dict[str, Actor] = {}
         self.budget = Budget(self.spec.policy.max_restarts, self.spec.policy.window)
@@ -68,10 +68,9 @@ class Supervisor(Actor):
             self.configure(declared)
 
     def configure(self, declared: ChildSpec) -> Actor:
-        assert declared.plan.name is not None
         self.runtime.use(declared.spec)
         child = make_actor(self.runtime, declared.spec, self, declared.plan)
-        self.children[declared.plan.name] = child
+        self.adopt(child)
         return child
 
     def offspring(self) -> list[Actor]:
@@ -201,6 +200,10 @@ class Supervisor(Actor):
         self.duties.refuse_requests()
 
     # As a parent.
+
+    def adopt(self, child: Actor) -> None:
+        assert child.plan.name is not None
+        self.children[child.plan.name] = child
 
     def child_down(self, child: Actor) -> None:
         self._exits[child] = None

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import trio
 
@@ -20,13 +20,9 @@ from einkorn.store import Committer
 
 from .._bus import Bus
 from ..actors._collector import ActorCollector
-from ..actors._exports import Exports
 from ..declare._fields import Consumed
 from ..declare._spec import Spec
 from ..heap import never_look_into
-from ..inspection._watchdog import Watchdog
-from ..limits._capabilities import BUILT_IN
-from ..tree._root import Root
 from ._hooks import Probe
 from ._propagation import context_for_turns
 from ._ref import Options, Ref
@@ -35,9 +31,6 @@ from ._threads import current_home
 from ._trio import check_trio
 from ._turn import Turn
 from ._workers import Workers
-
-if TYPE_CHECKING:
-    from ..tree._crashes import CrashRecorder
 
 
 @dataclass(slots=True)
@@ -55,7 +48,6 @@ class Directory(Protocol):
 class Runtime:
     # These need the host to be made first, so the system sets them.
     grains: Directory
-    crash_recorder: "CrashRecorder"
 
     def __init__(
         self,
@@ -75,7 +67,6 @@ class Runtime:
         self.context = context_for_turns()
         self.clock = Timers()
         self.workers = Workers(self.start_task)
-        self.root = Root(self)
         self.counters = Counters()
         self.reductions = OUTSIDE_REDUCTIONS
         self.closing = False  # no more calls from outside
@@ -84,8 +75,6 @@ class Runtime:
         self.broken = False
         self.interruption: BaseException | None = None
         self.interruptible = trio.CancelScope()
-        self.serials = itertools.count(1)
-        self.exports = Exports()
         self._nursery: trio.Nursery | None = None
         self._unstarted: list[Callable[[], Awaitable[object]]] = [self.clock.run, committer.run]
         # Cancelling the user's block must end in an orderly shutdown, not in torn turns.
@@ -93,10 +82,8 @@ class Runtime:
         self._provided = provided
         self._provisions: dict[Consumed, object] = {}
         self.bus = Bus()
-        self.far_actor: Callable[[str, str, int | str], Ref] | None = None  # in a cluster
         self.collector: ActorCollector | None = None
         self.probe: Probe | None = None
-        self.capabilities = BUILT_IN
         self.home = current_home()
         self.event_classes: dict[type, type] = {}
         self.successors: dict[Spec, Spec] = {}  # what each reloaded class has become
@@ -113,7 +100,7 @@ class Runtime:
     async def run_tasks(self) -> None:
         """Be the parent of all the system's tasks, until `stop_tasks`."""
         try:
-            with self._tasks, Watchdog(self):
+            with self._tasks:
                 async with trio.open_nursery() as self._nursery:
                     while self._unstarted:
                         self.start_task(self._unstarted.pop())
@@ -187,13 +174,6 @@ class Runtime:
         if self.collector is None:
             self.collector = ActorCollector(self)
         return self.collector
-
-    def lacks(self, spec: Spec) -> str | None:
-        """Why this node cannot run the class, if it cannot."""
-        if not spec.requires or not (missing := spec.requires - self.capabilities):
-            return None
-        names = ", ".join(map(repr, sorted(missing)))
-        return f"{spec.name} requires {names}, which open_system(capabilities=...) does not grant"
 
     def admits(self, sender: Turn | None) -> bool:
         """While closing, only the calls of work that was already accepted get in."""

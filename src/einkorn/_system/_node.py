@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import trio
+
 from einkorn._core.codec import Codec, Limits
 from einkorn._core.errors import StoreError
 from einkorn._core.log import Log, logger
@@ -11,9 +13,12 @@ from einkorn.grains import GrainSpec, Registry, Rider, SingleNode, commit_change
 from einkorn.store import Backend, Change, Committer
 from einkorn.supervision import (
     CrashRecorder,
+    Exports,
+    NodeRuntime,
     Observer,
-    Runtime,
+    Root,
     SinkWriter,
+    Watchdog,
     attach,
     never_look_into,
     teach_codec_actor_refs,
@@ -59,15 +64,20 @@ class Node:
         log = Log()
         committer = Committer(backend, log, settings.max_uncommitted)
         codec = Codec(settings.limits)
-        self.runtime = runtime = Runtime(codec, committer, log, provided, settings.call_timeout)
-        runtime.capabilities = settings.capabilities
+        self.root = Root()
+        self.sink = SinkWriter(settings.tombstone_sink)
+        self.runtime = runtime = NodeRuntime(
+            *(codec, committer, log, provided, settings.call_timeout),
+            capabilities=settings.capabilities,
+            root=self.root,
+            exports=Exports(),
+            crash_recorder=CrashRecorder(committer, backend.secret, index, self.sink),
+        )
         if settings.tracer is not None:
             attach(runtime, settings.tracer)
         teach_codec_actor_refs(runtime)
         teach_codec_handles(codec)
         self.archive = Archive(backend)
-        self.mirror = SinkWriter(runtime, settings.tombstone_sink)
-        runtime.crash_recorder = CrashRecorder(runtime, backend.secret, index, self.mirror)
         self.cluster: ClusterNode | NoCluster = NoCluster(runtime)  # until it has joined one
         self.placements = _placements(runtime, backend, settings.network)
         runtime.grains = self.registry = Registry(
@@ -79,6 +89,12 @@ class Node:
             settings.idempotency_window,
         )
         self.registry.in_sight = settings.in_sight
+
+    @trio.lowlevel.enable_ki_protection
+    async def run_tasks(self) -> None:
+        """Run the system's tasks, under the watchdog, until they are stopped."""
+        with Watchdog(self.runtime):
+            await self.runtime.run_tasks()
 
     @staticmethod
     async def open(backend: Backend, settings: Settings, provided: Mapping[Any, object]) -> "Node":
@@ -93,7 +109,7 @@ class Node:
 
 
 def _placements(
-    runtime: Runtime, backend: Backend, network: "Network | None"
+    runtime: NodeRuntime, backend: Backend, network: "Network | None"
 ) -> "ClusterPlacements | SingleNode":
     if backend.membership is None:
         return SingleNode()
@@ -109,7 +125,7 @@ class NoCluster:
     roster = None
     is_ready = True
 
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: NodeRuntime) -> None:
         self._runtime = runtime
 
     async def ask_others(self, *request: object) -> dict[str, Any]:

@@ -151,7 +151,7 @@ class _Block(AsyncBlock[System]):
             node = await Node.open(backend, settings, resources.provided)
             settings.on_node(node)
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(node.runtime.run_tasks, name="einkorn")
+                nursery.start_soon(node.run_tasks, name="einkorn")
                 with node.runtime.interruptible:
                     try:
                         await resources.enter(nursery, node.runtime)

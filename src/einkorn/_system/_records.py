@@ -25,7 +25,7 @@ Which = ParkedMessage | int
 
 
 def marks_of_actors(node: Node) -> list[Mark]:
-    return [actor.mark for actor in node.runtime.root.quarantined if actor.mark]
+    return [actor.mark for actor in node.runtime.quarantined if actor.mark]
 
 
 class Tombstones:

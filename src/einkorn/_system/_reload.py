@@ -13,7 +13,6 @@ from einkorn.grains import GrainSpec, reload_grains
 from einkorn.supervision import (
     Runtime,
     Spec,
-    abort_migration,
     boundary_between,
     check_granted,
     migrated_attributes,
@@ -36,7 +35,7 @@ async def reload(node: Node, cls: type) -> None:
             await reload_grains(node.registry, new)
         else:
             await node.registry.shapes.accept_values_of(new)
-            _reload_actors(runtime, new)
+            _reload_actors(node, new)
     except SchemaError:
         with suppress(EinkornError):
             await runtime.committer.commit(object(), None)  # its tombstone first
@@ -53,8 +52,9 @@ def _predecessors(runtime: Runtime, new: Spec) -> list[Spec]:
     return [spec for spec in namesakes if runtime.successors.get(spec, spec) in latest]
 
 
-def _reload_actors(runtime: Runtime, new: Spec) -> None:
-    olds, everyone = _predecessors(runtime, new), runtime.root.descendants()
+def _reload_actors(node: Node, new: Spec) -> None:
+    runtime = node.runtime
+    olds, everyone = _predecessors(runtime, new), node.root.descendants()
     actors = [actor for actor in everyone if actor.spec in olds]
     boundaries = {old: boundary_between(old, new) for old in olds}
     if any(runtime.lacks(old) is None for old in olds):
@@ -65,7 +65,7 @@ def _reload_actors(runtime: Runtime, new: Spec) -> None:
         try:
             migrated[actor] = migrated_attributes(actor, new)
         except Exception as error:
-            raise abort_migration(actor, error) from error
+            raise actor.runtime.crash_recorder.abort_migration(actor, error) from error
     runtime.codec.learn(new.cls)
     runtime.used.add(new)
     runtime.successors.update(dict.fromkeys((*olds, new), new))

@@ -3,7 +3,7 @@
 import trio
 
 from einkorn._core.errors import OutcomeUnknown
-from einkorn.supervision import Runtime, restarts_promptly
+from einkorn.supervision import restarts_promptly
 
 from ._node import Node
 
@@ -27,15 +27,16 @@ async def until_settled_here(node: Node) -> list[int]:
     """Returns counters that change with any work."""
     if not node.runtime.closed:
         await node.cluster.catch_up()
-    await _until_nothing_is_due(node.runtime)
+    await _until_nothing_is_due(node)
     return [node.runtime.counters.turns, node.runtime.committer.commits]
 
 
-async def _until_nothing_is_due(runtime: Runtime) -> None:
+async def _until_nothing_is_due(node: Node) -> None:
+    runtime = node.runtime
     while True:
         await trio.lowlevel.checkpoint()
         await runtime.until_quiet()
-        if restarting := [a for a in runtime.root.descendants() if restarts_promptly(a)]:
+        if restarting := [a for a in node.root.descendants() if restarts_promptly(a)]:
             await restarting[0].until_changed()
         elif runtime.closed or not runtime.clock.has_due():  # once it is closed, no timer fires
             return

@@ -36,11 +36,11 @@ async def shut_down(node: Node, raised: BaseException | None) -> BaseException |
         runtime.interruption = error  # whoever presses Ctrl-C now does not want to wait
     _cut_short(node)
     node.backend.finish_by(trio.current_time() + _TIME_FOR_THE_STORE)
-    while (not runtime.quiet or runtime.root.children) and not runtime.broken:
+    while (not runtime.quiet or node.root.children) and not runtime.broken:
         try:
             with trio.CancelScope(shield=True) as runtime.interruptible:
                 await runtime.until_quiet()
-                await runtime.root.stop_all(in_order_until=0)
+                await node.root.stop_all(in_order_until=0)
         except KeyboardInterrupt as error:
             runtime.interruption = error
     if node.server is not None:
@@ -65,8 +65,8 @@ def _take_interruption(runtime: Runtime, raised: BaseException | None) -> BaseEx
 
 async def _in_good_order(node: Node, began: float, timeout: float) -> None:
     runtime, registry = node.runtime, node.registry
-    runtime.root.hurry()
-    node.mirror.finish_by(began + timeout * _GRAINS_BY)
+    node.root.hurry()
+    node.sink.finish_by(began + timeout * _GRAINS_BY)
     with trio.move_on_at(began + timeout * _SHARDS_BY):
         await node.cluster.hand_over_everything()
     with trio.move_on_at(began + timeout * _MAIL_BY):
@@ -80,16 +80,16 @@ async def _in_good_order(node: Node, began: float, timeout: float) -> None:
     registry.draining = False  # for the calls of on_stop hooks
     halfway = (trio.current_time() + began + timeout) / 2
     runtime.overdue = not runtime.quiet
-    stop = runtime.root.stop_those_with_hooks if runtime.overdue else runtime.root.stop_all
+    stop = node.root.stop_those_with_hooks if runtime.overdue else node.root.stop_all
     with trio.move_on_at((halfway + began + timeout) / 2):
         await stop(in_order_until=halfway)
     await registry.drain()
-    await runtime.root.stop_those_with_hooks(in_order_until=0)  # a hook may have spawned more
+    await node.root.stop_those_with_hooks(in_order_until=0)  # a hook may have spawned more
     await _until_drained(node, began + timeout)
     if names := _listed([grain.subject for grain in registry.called_back()]):
         problem = "on_deactivate hooks keep calling each other, so these leave without theirs"
         runtime.log.warning("%s: %s", problem, names)
-    await runtime.root.stop_all(in_order_until=0)
+    await node.root.stop_all(in_order_until=0)
     await runtime.until_quiet()
 
 
@@ -113,10 +113,10 @@ def _cut_short(node: Node) -> None:
     runtime = node.runtime
     runtime.closed = True
     node.registry.scheduler.stop()
-    cells: list[Cell] = [*runtime.root.descendants(), *node.registry.activations()]
+    cells: list[Cell] = [*node.root.descendants(), *node.registry.activations()]
     if names := _listed([cell.turn.label for cell in cells if cell.turn is not None]):
         runtime.log.warning("the shutdown cut these turns short: %s", names)
     for cell in cells:
         cell.abort()
     node.cluster.end_calls()
-    node.mirror.abort()
+    node.sink.abort()

@@ -17,7 +17,7 @@ _MOST_BYTES_READ = 16 * 2**20
 
 
 async def quarantine(system: System) -> dict[str, Any]:
-    actors = islice(system._runtime.root.quarantined, ROWS + 1)
+    actors = islice(system._runtime.quarantined, ROWS + 1)
     marks = [actor.mark for actor in actors if actor.mark is not None]
     of_grains, stopped_early = await _marks_of_grains(system)
     marks += of_grains

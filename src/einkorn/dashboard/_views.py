@@ -99,7 +99,7 @@ class Views:
         }
 
     async def _supervision(self) -> Data:
-        return {"tree": outline(self._system._runtime.root)}
+        return {"tree": outline(self._system._node.root)}
 
     async def _tombstones(self) -> Data:
         patterns = await self.crashes.patterns()

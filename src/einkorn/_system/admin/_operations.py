@@ -84,14 +84,14 @@ async def _clear_actor(system: System, subject: str) -> None:
 
 
 async def _clear_own_actor(system: System, subject: str) -> bool:
-    marked = [actor for actor in system._runtime.root.quarantined if actor.subject == subject]
+    marked = [actor for actor in system._runtime.quarantined if actor.subject == subject]
     for actor in marked:
         await system.quarantine.clear(actor.ref())
     return bool(marked)
 
 
 async def _supervisors(system: System) -> dict[str, Any]:
-    return outline(system._runtime.root)
+    return outline(system._node.root)
 
 
 async def _find_hosts(system: System, name: str) -> bool:

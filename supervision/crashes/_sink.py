@@ -20,45 +20,44 @@ _MAX_WAITING = 1024
 class SinkWriter:
     """The sink is called on the spot. If it is async, a worker awaits the calls in order."""
 
-    def __init__(self, runtime: "Runtime", sink: Sink | None) -> None:
+    def __init__(self, sink: Sink | None) -> None:
         self.appends = 0
         self.failures = 0
-        self._runtime = runtime
         self._sink = sink
-        self._waiting: deque[Awaitable[object]] = deque()
+        self._waiting: deque[tuple[Runtime, Awaitable[object]]] = deque()
         self._scope = trio.CancelScope()
         self._last_moment = math.inf
 
-    def append(self, tombstone: Tombstone) -> None:
+    def append(self, runtime: "Runtime", tombstone: Tombstone) -> None:
         if self._sink is None:
             return
         if len(self._waiting) >= _MAX_WAITING:
-            self._failed("it has fallen behind")
+            self._failed(runtime, "it has fallen behind")
             return
         try:
             outcome = self._sink(tombstone)
         except BaseException as error:
-            self._raised(error)
+            self._raised(runtime, error)
             return
         if not inspect.isawaitable(outcome):
             self.appends += 1
             return
-        self._waiting.append(outcome)
+        self._waiting.append((runtime, outcome))
         if len(self._waiting) == 1:
-            self._runtime.workers.schedule(self)
+            runtime.workers.schedule(self)
 
     async def serve(self, scope: trio.CancelScope) -> bool:
-        runtime = self._runtime
         while self._waiting:
+            runtime, call = self._waiting[0]
             deadline = min(trio.current_time() + runtime.options.timeout, self._last_moment)
             try:  # outside the scope, which first takes its own cancellation out of a group
                 with trio.move_on_at(deadline) as self._scope:
-                    await self._waiting[0]
+                    await call
                     self.appends += 1
                 if self._scope.cancelled_caught:
-                    self._failed("it took too long")
+                    self._failed(runtime, "it took too long")
             except BaseException as error:
-                self._raised(error)
+                self._raised(runtime, error)
             self._waiting.popleft()
         return False
 
@@ -70,10 +69,10 @@ class SinkWriter:
     def abort(self) -> None:
         self.finish_by(-math.inf)
 
-    def _raised(self, error: BaseException) -> None:
-        raise_if_unwinding(error, self._runtime.take_exit)
-        self._failed(ErrorInfo.of(error))
+    def _raised(self, runtime: "Runtime", error: BaseException) -> None:
+        raise_if_unwinding(error, runtime.take_exit)
+        self._failed(runtime, ErrorInfo.of(error))
 
-    def _failed(self, why: object) -> None:
+    def _failed(self, runtime: "Runtime", why: object) -> None:
         self.failures += 1
-        self._runtime.log.warning("the tombstone sink failed: %s", why)
+        runtime.log.warning("the tombstone sink failed: %s", why)

@@ -5,24 +5,24 @@ from typing import Any
 
 from einkorn._core.exits import StopReason
 
+from ..actors._actor import Actor
+from ..actors._ref import ActorRef, AnyActorRef
+from ..actors._runtime import NodeRuntime
 from ..declare._spec import ActorSpec, declared
 from ..declare._supervisor import NO_ARGUMENTS
-from ..tree._supervisor import make_actor
 from ..turns._ref import Ref
-from ..turns._runtime import Runtime
-from ._actor import Actor
-from ._ref import ActorRef, AnyActorRef
+from ._supervisor import make_actor
 
 ACTOR_REF_CODE = 0
 
 
-def teach_codec_actor_refs(runtime: Runtime) -> None:
+def teach_codec_actor_refs(runtime: NodeRuntime) -> None:
     runtime.codec.extend(
         ACTOR_REF_CODE, AnyActorRef, partial(_export, runtime), partial(_find, runtime)
     )
 
 
-def _export(runtime: Runtime, ref: AnyActorRef) -> list[object]:
+def _export(runtime: NodeRuntime, ref: AnyActorRef) -> list[object]:
     if isinstance(ref, ActorRef):
         actor = ref._actor
         if actor.origin == actor.runtime.id:
@@ -32,7 +32,7 @@ def _export(runtime: Runtime, ref: AnyActorRef) -> list[object]:
     return list(ref._address())
 
 
-def _find(runtime: Runtime, address: list[Any]) -> Ref:
+def _find(runtime: NodeRuntime, address: list[Any]) -> Ref:
     name, origin, serial = address
     if not isinstance(origin, str) or not isinstance(serial, int | str):
         raise TypeError("this is no address of an actor")
@@ -42,7 +42,7 @@ def _find(runtime: Runtime, address: list[Any]) -> Ref:
     return ended_actor(runtime, name, origin, serial) if actor is None else actor.ref()
 
 
-def exported_actor(runtime: Runtime, serial: int | str) -> Actor | None:
+def exported_actor(runtime: NodeRuntime, serial: int | str) -> Actor | None:
     """Another process knows a supervisor's child by the way to it, as "12/pool/worker"."""
     if isinstance(serial, int):
         return runtime.exports.actors.get(serial)
@@ -53,7 +53,7 @@ def exported_actor(runtime: Runtime, serial: int | str) -> Actor | None:
     return actor
 
 
-def ended_actor(runtime: Runtime, name: str, origin: str, serial: int | str) -> Ref:
+def ended_actor(runtime: NodeRuntime, name: str, origin: str, serial: int | str) -> Ref:
     """A stand-in for one that its ref has outlived."""
     ended = make_actor(runtime, known_actor_spec(name), runtime.root, NO_ARGUMENTS)
     ended.foreign_origin, ended.serial = origin, serial if isinstance(serial, int) else 0

@@ -6,17 +6,17 @@ import trio
 
 from einkorn._core.errors import NotDelivered
 
+from ..actors._actor import Actor
+from ..actors._runtime import NodeRuntime
+from ..actors._starting import wait_until_open
 from ..declare._spec import ActorSpec, spec_of
 from ..declare._supervisor import NO_ARGUMENTS, Plan, default_grace
 from ..limits._move import unbox_arguments
-from ..tree._owners import OwnedChildren, ancestors, find_owner
-from ..tree._supervisor import make_actor
 from ..turns._ref import Ref
-from ..turns._runtime import Runtime
 from ..turns._send import charge
 from ..turns._turn import CURRENT, Turn
-from ._actor import Actor
-from ._starting import wait_until_open
+from ._owners import OwnedChildren, ancestors, find_owner
+from ._supervisor import make_actor
 
 
 def _actor_spec(cls: object, needed_by: str) -> ActorSpec:
@@ -31,7 +31,7 @@ def _actor_spec(cls: object, needed_by: str) -> ActorSpec:
 
 @trio.lowlevel.enable_ki_protection
 async def spawn_on(
-    runtime: Runtime,
+    runtime: NodeRuntime,
     cls: object,
     args: tuple[Any, ...],
     kwargs: dict[str, Any],
@@ -64,11 +64,11 @@ async def spawn_on(
     return child.ref()
 
 
-def _place(runtime: Runtime, spec: ActorSpec, plan: Plan, spawner: Turn | None) -> Actor:
+def _place(runtime: NodeRuntime, spec: ActorSpec, plan: Plan, spawner: Turn | None) -> Actor:
     """Beneath its owner if it has one, else beneath the root; and if unowned, in the heap."""
     if spawner is None:
         child = make_actor(runtime, spec, runtime.root, plan)
-        runtime.root.children[child] = None
+        runtime.root.adopt(child)
         return child
     beneath = spawner.cell if isinstance(spawner.cell, Actor) else None
     owner = find_owner(beneath, spec.cls)
@@ -76,7 +76,7 @@ def _place(runtime: Runtime, spec: ActorSpec, plan: Plan, spawner: Turn | None) 
         owner.brood = OwnedChildren(owner)
     parent = runtime.root if owner is None or owner.brood is None else owner.brood
     child = make_actor(runtime, spec, parent, plan)
-    parent.children[child] = None
+    parent.adopt(child)
     child.above = owner or next(ancestors(beneath), None)
     if isinstance(parent, OwnedChildren):
         parent.candidates.add(child)

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from einkorn._core.errors import EinkornError
-from einkorn._core.exits import Exit, Exited, Faulted, StartupFailed
+from einkorn._core.errors import EinkornError, SchemaError
+from einkorn._core.exits import Exit, Exited, Faulted, Killed, StartupFailed, StopReason
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.time import utc_now
 from einkorn._core.traceparent import trace_id_of
-from einkorn.store import Change, StoredTombstone
+from einkorn.store import Change, Committer, StoredTombstone
 from einkorn.tombstones import (
     HotIndex,
     Override,
@@ -24,19 +24,20 @@ from einkorn.tombstones import (
 )
 
 from ..declare._arguments import only_arguments
-from ..inspection._views import if_readable, reveal_message, reveal_state, stack_of
 from ..turns._turn import Turn
+from ._describe import if_readable, reveal_message, reveal_state, stack_of
+from ._sink import SinkWriter
 
 if TYPE_CHECKING:
     from ..turns._cell import Cell
     from ..turns._runtime import Runtime
-    from ._sink import SinkWriter
 
 
 @dataclass(slots=True)
 class PendingTombstone:
     """A tombstone on its way into the store."""
 
+    runtime: "Runtime"
     tombstone: Tombstone
     stored: StoredTombstone
     sighting: Sighting
@@ -45,15 +46,15 @@ class PendingTombstone:
 
 class CrashRecorder:
     def __init__(
-        self, runtime: "Runtime", secret: bytes, index: HotIndex, mirror: "SinkWriter"
+        self, committer: Committer, secret: bytes, index: HotIndex, sink: SinkWriter
     ) -> None:
         self.index = index
         self.node = f"{socket.gethostname()}:{os.getpid()}"
         self.override = Override()
         self.report: Callable[[Sighting], object] = lambda _: None  # to the other nodes
-        self._runtime = runtime
+        self._committer = committer
         self._secret = secret
-        self._mirror = mirror
+        self._sink = sink
 
     def prepare(
         self,
@@ -68,7 +69,7 @@ class CrashRecorder:
         tombstone = self._write(cell, turn, exit, error, replayable=capsule is not None)
         what = cell.subject if turn is None else turn.label
         how = f"{tombstone.error_type}: " * bool(tombstone.error_type) + tombstone.error_message
-        self._runtime.log.error("%s crashed: %s", what, how, details=tombstone.traceback)
+        cell.runtime.log.error("%s crashed: %s", what, how, details=tombstone.traceback)
         if not cell.spec.tombstone.enabled:
             return None
         sighting = sighting_of(tombstone)
@@ -76,14 +77,16 @@ class CrashRecorder:
         observed = _packable({"message": reveal_message(turn), "state": reveal_state(cell)})
         stored = StoredTombstone(pack(tombstone, observed), capsule)
         return PendingTombstone(
-            tombstone, stored, sighting, self._calls_for_quarantine(cell, sighting)
+            cell.runtime, tombstone, stored, sighting, self._calls_for_quarantine(cell, sighting)
         )
 
     def settled(self, burial: PendingTombstone, failed: EinkornError | None) -> None:
         if failed is None:
             burial.sighting.sequence = burial.stored.sequence
             self.report(burial.sighting)
-            self._mirror.append(replace(burial.tombstone, sequence=burial.stored.sequence))
+            self._sink.append(
+                burial.runtime, replace(burial.tombstone, sequence=burial.stored.sequence)
+            )
 
     def commit(
         self, writer: object, burial: PendingTombstone, then: Callable[[], object] | None
@@ -96,24 +99,26 @@ class CrashRecorder:
                 then()
 
         change = Change(tombstone=burial.stored)
-        self._runtime.committer.submit(writer, change, len(burial.stored.record), settle)
+        self._committer.submit(writer, change, len(burial.stored.record), settle)
+
+    def abort_migration(self, cell: "Cell", error: Exception) -> SchemaError:
+        """Leave a tombstone for a cell that goes on with its old code, and return the error."""
+        info = ErrorInfo.of(error)
+        burial = self.prepare(cell, None, Killed(StopReason.migration_aborted), error=info)
+        if burial is not None:
+            self.commit(cell, burial, None)
+        aborted = SchemaError(f"{cell.subject} keeps its old code, as its migration failed: {info}")
+        aborted.__cause__ = error
+        return aborted
 
     def digest(self, cell: "Cell", turn: Turn | None) -> str:
         parts = [b"" if turn is None else turn.handler.name.encode()]
         includes = cell.spec.tombstone.digest_includes
         if "payload" in includes and turn is not None:
-            parts += (b"payload", *self._canonical(only_arguments(if_readable(turn.arguments))))
+            parts += (b"payload", *_canonical(cell, only_arguments(if_readable(turn.arguments))))
         if "state" in includes:
-            parts += (b"state", *self._canonical(if_readable(cell.fields)))
+            parts += (b"state", *_canonical(cell, if_readable(cell.fields)))
         return input_digest(self._secret, parts)
-
-    def _canonical(self, values: Mapping[str, object]) -> Iterator[bytes]:
-        for name in sorted(values):
-            yield name.encode(errors="surrogatepass")
-            try:
-                yield self._runtime.codec.canonical_1(values[name])
-            except EinkornError:  # an actor's live resource
-                yield type(values[name]).__name__.encode()
 
     def _write(
         self, cell: "Cell", turn: Turn | None, exit: Exit, error: ErrorInfo | None, replayable: bool
@@ -145,6 +150,15 @@ class CrashRecorder:
         threshold = override.threshold or policy.deadly_threshold
         window = override.window or policy.retention_window
         return self.index.classify(sighting, threshold, window, sighting.time).deadly
+
+
+def _canonical(cell: "Cell", values: Mapping[str, object]) -> Iterator[bytes]:
+    for name in sorted(values):
+        yield name.encode(errors="surrogatepass")
+        try:
+            yield cell.runtime.codec.canonical_1(values[name])
+        except EinkornError:  # an actor's live resource
+            yield type(values[name]).__name__.encode()
 
 
 def _describe(exit: Exit) -> str:
