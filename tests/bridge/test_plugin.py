@@ -54,4 +54,4 @@ def test_the_test_in_the_manual_passes(mark, plugin, tmp_path):
     )
     env = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     options = ("-q", "-p", "einkorn.testing._plugin", "-p", plugin)
-    assert "1 passed" in python("-m", "pytest", *options, cwd=tmp_path, env=env, timeout=60).stdout
+    assert "2 passed" in python("-m", "pytest", *options, cwd=tmp_path, env=env, timeout=60).stdout

@@ -59,6 +59,10 @@ class Ledger:
         await trio.lowlevel.checkpoint()
         raise ek.Refusal
 
+    async def refuse_at_once(self) -> None:
+        self.count += 1
+        raise ek.Refusal
+
     async def spin(self) -> None:
         self.count += 1
         say("in turn")

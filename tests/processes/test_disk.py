@@ -71,7 +71,9 @@ def test_turns_that_built_on_a_failed_commit_fail_with_it(host, faults, stored):
     faults.hold_syncs()
     tickets = [host.begin("a", "add")]
     faults.wait_until_held()
-    tickets += [host.begin("a", method) for method in ("add", "read", "refuse", "add_slowly")]
+    tickets += [host.begin("a", method) for method in ("add", "read", "refuse_at_once")]
+    host.catch_up()
+    tickets.append(host.begin("a", "add_slowly"))  # last, as it holds up whatever comes behind it
     host.catch_up()
     faults.fail_syncs()
     faults.release_syncs()

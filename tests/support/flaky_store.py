@@ -181,7 +181,7 @@ class FlakyStore(Backend):
         return await self.real.shapes()
 
     async def put_shape(self, type, data, expected):
-        return await self.real.put_shape(type, data, expected)
+        return await self._call(self.real.put_shape, type, data, expected)
 
     async def stream_ends(self, type, id, stream):
         return await self._call(self.real.stream_ends, type, id, stream)
