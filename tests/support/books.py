@@ -1,4 +1,4 @@
-"""The test's end of tests/processes/bank.py, and a record of what its callers were told."""
+"""The test's end of tests/faults/processes/bank.py, and a record of what its callers were told."""
 
 import shutil
 import signal
@@ -13,7 +13,7 @@ ACCOUNTS, OPENING_BALANCE = 12, 1000
 
 class Bank(Child):
     def __init__(self, faults):
-        super().__init__(ROOT / "tests/processes/bank.py", env=faults.env)
+        super().__init__(ROOT / "tests/faults/processes/bank.py", env=faults.env)
         self.faults = faults
 
     def start_node(self, command, store, *arguments):

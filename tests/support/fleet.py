@@ -1,4 +1,4 @@
-"""Real nodes and clients (`tests/chaos/worker.py`), their paths through proxies, and their history.
+"""Real nodes and clients (`tests/faults/chaos/worker.py`), their paths through proxies, and their history.
 
 On a busy machine nodes are deposed by accident. So nothing here expects a time, or that a grain
 stays where it is: it waits for what must come about, and judges the history afterwards.
@@ -29,7 +29,7 @@ class Worker(Child):
 
     def __init__(self, **settings):
         env = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # compiling would be most of a start
-        super().__init__(ROOT / "tests/chaos/worker.py", json.dumps(settings), env=env)
+        super().__init__(ROOT / "tests/faults/chaos/worker.py", json.dumps(settings), env=env)
         self.name = settings["name"]
         self._calls = {}
         self._endings = 0

@@ -1,6 +1,6 @@
 """A node with every durable feature in use is killed again and again, and audited each time.
 
-`KILLS=1000 scripts/test -n0 -s tests/processes/test_many_kills.py` sets the number, and
+`KILLS=1000 scripts/test -n0 -s tests/faults/processes/test_many_kills.py` sets the number, and
 `KILLS_SEED` the load and the moments.
 """
 
