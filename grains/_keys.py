@@ -1,4 +1,4 @@
-"""Keys, and how they are written in subjects and on the command line."""
+"""Checks the keys of grains, and writes them for subjects and the command line."""
 
 import hashlib
 import re

@@ -1,4 +1,4 @@
-"""`@ek.replicate`: a class refuses to run on a store that cannot keep it."""
+"""Implements `@ek.replicate`, by which a class refuses to run on a store that cannot keep it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""`@ek.retry`, and what becomes of a durable message that has failed. Pure."""
+"""Implements `@ek.retry`, and decides with no I/O what becomes of a message that has failed."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -26,7 +26,7 @@ class RetryPolicy(Policy):
     on_refusal: str = "park"  # of a tell from another grain
 
     def pause_after(self, failures: int) -> float | None:
-        """None once there is no attempt left."""
+        """Return the seconds until the next attempt, or None once there is none left."""
         if self.attempts is not None and failures >= self.attempts:
             return None
         return min(self.max_backoff, self.backoff * 2.0 ** min(failures - 1, 64))
@@ -35,11 +35,11 @@ class RetryPolicy(Policy):
     # and so a message with `deaths` has been delivered once more than that.
 
     def runs_alone(self, deaths: int) -> bool:
-        """Until then a death may be a neighbour's fault; from then on it can only be its own."""
+        """Tell whether it must run alone, so that the next death can only be its own fault."""
         return deaths + 1 >= max(2, (self.attempts or _DEFAULT_ATTEMPTS) // 2)
 
     def time_alone(self, deaths: int) -> float:
-        """It grows, so that a slow message gets to prove itself innocent."""
+        """Return how long it runs alone. That grows, so a slow message can prove its innocence."""
         times = sum(map(self.runs_alone, range(max(0, deaths - 4), deaths)))
         return 4.0**times
 
@@ -55,7 +55,7 @@ def retry(
     on_refusal: Literal["park", "drop"] = "park",
     **unknown: Never,
 ) -> Callable[[F], F]:
-    """How often a durable message or task is tried, on one method or a whole grain class.
+    """Set how often a durable message or task is tried, on one method or a whole grain class.
 
     `on_refusal` says what becomes of another grain's tell that the method refuses.
     """
@@ -84,12 +84,12 @@ def retry_policy(spec: Spec, method: str) -> RetryPolicy:
 
 
 def retries_in(error: BaseException) -> list[Retry]:
-    """One that is raised inside a nursery comes out in a group."""
+    """Return the `Retry` errors in an error, which is a group if it came out of a nursery."""
     return [leaf for leaf in leaves(error) if isinstance(leaf, Retry)]
 
 
 def pause_asked_by(error: BaseException) -> float | None:
-    """The longest `after` of its retries."""
+    """Return the longest `after` of an error's retries."""
     pauses = []
     for asking in retries_in(error):
         with suppress(Exception):  # a subclass may have skipped the `__init__` that checks it

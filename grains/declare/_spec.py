@@ -1,10 +1,10 @@
-"""`@ek.grain`: reads a plain class's fields, checks them, and makes them durable."""
+"""Implements `@ek.grain`: reads a plain class's fields, checks them, and makes them durable."""
 
 import json
 import re
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import Field, dataclass, is_dataclass
+from dataclasses import dataclass, is_dataclass
 from functools import cached_property
 from types import FunctionType
 from typing import Any, Never, TypeVar, get_origin
@@ -24,8 +24,7 @@ from einkorn.supervision import (
     watch_dropped_calls,
 )
 
-from ..state._copies import make_copyable
-from ..state._fields import Default, Durable, is_u64
+from ..state._fields import Default, Durable, guard_attributes, is_u64, make_copyable
 from ..state._state import encode_field
 from ..state._stored_table import SLOT_SUFFIX_BYTES
 from ..state._table import Table
@@ -35,6 +34,8 @@ C = TypeVar("C", bound=type)
 
 _MEMTAG = "E_CLUSTER_MEMTAG"
 _MUTABLE_CONTAINERS = (list, dict, set, bytearray, deque, Table)
+# By name, as the libraries need not be installed.
+_FIELD_HELPERS = ("dataclasses.Field", "pydantic.fields.FieldInfo", "attr._make._CountingAttr")
 _MISSING = object()
 _LONGEST_NAME = MAX_LABEL_BYTES - SLOT_SUFFIX_BYTES
 
@@ -51,7 +52,7 @@ class LifecyclePolicy(Policy):
 def lifecycle(
     idle_timeout: Duration | None = 300, turn_timeout: Duration | None = 300, **unknown: Never
 ) -> Callable[[C], C]:
-    """How long a grain stays in memory unused, and how long a turn may take. None is for ever."""
+    """Limit how long a grain stays in memory unused, and a turn may take. None is for ever."""
     policy = LifecyclePolicy
     policy.refuse_unknown(unknown)
     return policy(
@@ -61,6 +62,8 @@ def lifecycle(
 
 
 class GrainSpec(Spec):
+    """Describes a grain class: its fields, its stored names and its policies."""
+
     role = "grain"
     hook_arguments = {
         "on_activate": (),
@@ -103,7 +106,7 @@ class GrainSpec(Spec):
 
     @property
     def renames(self) -> str:
-        """What it declares of its fields' names, as a recording keeps it; empty if nothing."""
+        """Give its renamed and removed fields as a recording keeps them; empty if none."""
         renamed, removed = self.changes.renamed, self.changes.removed
         return json.dumps([renamed, removed]) if renamed else ""
 
@@ -119,7 +122,9 @@ class GrainSpec(Spec):
         self._check_defaults()
         for name, durable in self.fields.items():
             setattr(self.cls, name, durable)
-        self._guard_attributes()
+        settable = {name for name, member in self.members.items() if hasattr(member, "__set__")}
+        others = {*self.ephemeral, *(c.name for c in self.consumed), *settable}
+        guard_attributes(self.cls, self.fields, others)
         make_copyable(self.cls)
         super().publish()
 
@@ -157,7 +162,7 @@ class GrainSpec(Spec):
             raise self._error(name, "needs a default, which a new grain starts with")
         if isinstance(value, FunctionType | property):
             raise self._error(name, "is both a field and a method: rename one of them")
-        if isinstance(value, Field):
+        if f"{type(value).__module__}.{type(value).__name__}" in _FIELD_HELPERS:
             raise self._error(name, "takes its default bare, or in ek.field(), as in `= []`")
         if len(name.encode()) > _LONGEST_NAME:
             raise self._error(name, f"has a name longer than {_LONGEST_NAME} bytes")
@@ -190,29 +195,12 @@ class GrainSpec(Spec):
             except (NotSendable, TooLarge) as error:
                 raise self._error(name, f"has a default that cannot be stored: {error}") from None
 
-    def _guard_attributes(self) -> None:
-        """Refuse assignments that would be lost silently."""
-        settable = {name for name, member in self.members.items() if hasattr(member, "__set__")}
-        allowed = {*self.fields, *self.ephemeral, *(c.name for c in self.consumed), *settable}
-        inherited: Any = self.cls.__setattr__
-        assign = getattr(inherited, "unguarded", inherited)
-
-        def __setattr__(instance: object, name: str, value: object) -> None:
-            if name not in allowed:
-                problem = f"{type(instance).__name__} has no field {name!r}, so it would be lost"
-                hint = f"declare `{name}: <type> = <default>` or `= ek.ephemeral()`"
-                raise AttributeError(f"{problem}: {hint}", name=name, obj=instance)
-            assign(instance, name, value)
-
-        __setattr__.unguarded = assign  # type: ignore[attr-defined]
-        self.cls.__setattr__ = __setattr__  # type: ignore[assignment,method-assign]
-
 
 _NO_SIZE_LIMIT = codec.Limits(max_bytes=2**31 - 1)
 
 
 def _annotations(cls: type) -> dict[str, tuple[type, object]]:
-    """Each annotation, inherited ones too, with the class that wrote it."""
+    """Return each annotation, inherited ones too, with the class that wrote it."""
     found: dict[str, Any] = {}
     for base in reversed(cls.__mro__[:-1]):
         found.update({name: (base, a) for name, a in codec.annotations_of(base).items()})

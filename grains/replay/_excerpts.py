@@ -23,7 +23,7 @@ Excerpt = list[Any]
 def take_excerpt(
     codec: Codec, table: StoredTable[Any, Any], trace: Trace | None
 ) -> "tuple[Slots, Excerpt | None]":
-    rows, trace = table._rows, trace or Trace()
+    rows, trace = table._rows, trace or Trace({})
     if len(rows) <= _WHOLE_ROWS and sum(len(row.data) for row in rows.values()) <= _WHOLE_BYTES:
         return table._slots(), None
     read, absent = [], []

@@ -1,1 +1,1 @@
-"""A grain's durable fields."""
+"""Holds a grain's durable fields in memory, and finds what a turn has changed."""

@@ -1,11 +1,12 @@
-"""How a grain's attributes are declared, and what stands in the class for each."""
+"""Makes the attributes of a grain class lead to its state."""
 
-import copy
 import re
+from collections.abc import Collection, Mapping
+from copy import copy, deepcopy
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypeVar, cast
 
 from einkorn._core.codec import Place
-from einkorn.supervision import CURRENT
+from einkorn.supervision import CURRENT, Consumed
 
 from ._table import Table
 
@@ -41,7 +42,7 @@ class Default:
 
 
 def field(default: T) -> T:
-    """A durable field's default. The same as writing it bare, but linters let it be."""
+    """Give a durable field its default. It is the same as a bare one, but linters let it be."""
     return cast(T, Default(default))
 
 
@@ -67,25 +68,20 @@ class Durable:
         state: State | None = own.get(STATE)
         if state is None:
             if self.name not in own:
-                own[self.name] = copy.deepcopy(self.default)
+                own[self.name] = deepcopy(self.default)
             return own[self.name]
         turn = CURRENT.get()
         if turn is None or turn is not state.cell.turn:
             state.check_turn(self.name)
-        try:
-            return state.live[self.name]
-        except KeyError:
-            pass
-        return state.read(self.name)
+        live = state.live
+        return live[self.name] if self.name in live else state.read(self.name)
 
     def __set__(self, instance: object, value: object) -> None:
         state: State | None = instance.__dict__.get(STATE)
         if state is None:
             instance.__dict__[self.name] = value
             return
-        turn = CURRENT.get()
-        if turn is None or turn is not state.cell.turn:
-            state.check_turn(self.name)
+        state.check_turn(self.name)
         if self.table:
             state.live[self.name]._replace_with(value)
         else:
@@ -95,3 +91,55 @@ class Durable:
     def __delete__(self, instance: object) -> None:
         label = f"{type(instance).__name__}.{self.name}"
         raise AttributeError(f"{label} is durable: assign to it, or use ek.delete_self()")
+
+
+def guard_attributes(cls: Any, fields: Mapping[str, Durable], others: Collection[str]) -> None:
+    """Make a grain class refuse an assignment to any other name, which would be lost silently."""
+    assign = getattr(cls.__setattr__, "unguarded", cls.__setattr__)
+    # Going on to `Durable.__set__` would double the cost of the usual assignment.
+    direct = {n for n, field in fields.items() if not field.table and assign is object.__setattr__}
+
+    def __setattr__(instance: object, name: str, value: object) -> None:
+        state: State | None = instance.__dict__.get(STATE) if name in direct else None
+        if state is not None and (turn := CURRENT.get()) is not None and turn is state.cell.turn:
+            state.live[name] = value
+            state.touched[name] = True
+        elif name in fields or name in others:
+            assign(instance, name, value)
+        else:
+            problem = f"{type(instance).__name__} has no field {name!r}, so it would be lost"
+            hint = f"declare `{name}: <type> = <default>` or `= ek.ephemeral()`"
+            raise AttributeError(f"{problem}: {hint}", name=name, obj=instance)
+
+    __setattr__.unguarded = assign  # type: ignore[attr-defined]
+    cls.__setattr__ = __setattr__
+
+
+def _get_state(instance: Any) -> dict[str, Any]:
+    """Return the attributes, with the durable fields in place of the link to the store."""
+    own = dict(vars(instance))
+    if (state := own.pop(STATE, None)) is not None:
+        for name in state.layout.fields:
+            value = getattr(instance, name)
+            own[name] = copy(value) if isinstance(value, Table) else value
+    return own
+
+
+def _deep_copy(instance: Any, memo: dict[int, Any]) -> Any:
+    """Copy all but the consumed fields, which belong to the system."""
+    cls = type(instance)
+    memo[id(instance)] = result = object.__new__(cls)
+    consumed = {
+        name for base in cls.__mro__ for name, m in vars(base).items() if isinstance(m, Consumed)
+    }
+    for name, value in _get_state(instance).items():
+        vars(result)[name] = value if name in consumed else deepcopy(value, memo)
+    return result
+
+
+def make_copyable(cls: Any) -> None:
+    """Make a copy of a grain a plain object outside the system, unless the class has its own."""
+    if cls.__getstate__ is object.__getstate__:
+        cls.__getstate__ = _get_state
+        if not hasattr(cls, "__deepcopy__"):
+            cls.__deepcopy__ = _deep_copy

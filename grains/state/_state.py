@@ -1,4 +1,4 @@
-"""A grain's durable fields in memory.
+"""Keeps a grain's durable fields in memory, and finds what each turn has changed.
 
 Invariant: between turns the truth is `saved`, the latest bytes of each slot, and `live` holds
 only tables, values that cannot change, and values that an ephemeral field leads to. A turn decodes
@@ -27,18 +27,17 @@ MakeTable = Callable[["State", str, list[tuple[int, bytes]]], StoredTable[Any, A
 
 
 def encode_field(codec: Codec, field: Durable, value: Any) -> Slots:
+    """Return the slots that hold this value of a field."""
+    if field.native:
+        return {field.name: _check_u64(field, value)}
     if not field.table:
-        return {field.name: _encode_slot(codec, field, value)}
+        return {field.name: codec.encode(value, field.path, None, field.place)}
     if not isinstance(value, Mapping):
         raise NotSendable(f"self.{field.name} is a Table, and cannot hold a {type(value).__name__}")
     return encode_entries(codec, field, value)
 
 
-def _encode_slot(
-    codec: Codec, field: Durable, value: object, remnants: UnknownFields | None = None
-) -> SlotValue:
-    if not field.native:
-        return codec.encode(value, field.path, remnants, field.place)
+def _check_u64(field: Durable, value: object) -> int:
     if type(value) is int and 0 <= value < U64_END:
         return value
     shown = f"this {type(value).__name__}"  # never the value: the text goes to logs and sinks
@@ -50,7 +49,7 @@ def _encode_slot(
 def _split_slots(
     slots: Mapping[str, SlotValue],
 ) -> tuple[Slots, dict[str, list[tuple[int, bytes]]]]:
-    """The fields' own slots, and the entries of each table."""
+    """Separate the fields' own slots from the entries of each table."""
     own: Slots = {}
     entries: dict[str, list[tuple[int, bytes]]] = {}
     for name, slot in slots.items():
@@ -83,7 +82,7 @@ def decode_slots(
     table: Callable[[Any], Any] = _as_dict,
     fields: Mapping[str, Durable] | None = None,
 ) -> dict[str, Any]:
-    """The fields' values. `table` makes one from a table's pairs."""
+    """Return the fields' values. `table` makes one from a table's pairs."""
     own, entries = _split_slots(slots)
 
     def value(name: str, slot: SlotValue) -> Any:
@@ -96,12 +95,12 @@ def decode_slots(
 
 
 def describe_slots(slots: Mapping[str, SlotValue]) -> dict[str, Any]:
-    """As plain data, with no need of the user's classes. A table is a list of pairs."""
+    """Return the fields as plain data, without the user's classes. A table is a list of pairs."""
     return decode_slots(slots, Codec(Limits.widest()).describe, list)
 
 
 class Layout:
-    """One class's fields, with their defaults as one system stores them."""
+    """Lists one class's fields, with their defaults as one system stores them."""
 
     def __init__(self, codec: Codec, fields: dict[str, Durable]) -> None:
         self.codec = codec
@@ -175,8 +174,9 @@ class State:
         return self.layout.defaults[name] if slot is None else slot
 
     def read(self, name: str) -> Any:
-        slot = self.slot(name)
-        value: Any = slot
+        """Decode a field for the running turn."""
+        value: Any
+        value = slot = self.slot(name)
         if not isinstance(slot, int):
             value = self.layout.codec.decode(slot, self, self.layout.fields[name].place)
         self.live[name] = value
@@ -192,7 +192,7 @@ class State:
             return None
 
     def field_slots(self) -> Slots:
-        """Every field's own slot, as the last finished turn left it."""
+        """Return every field's own slot, as the last finished turn left it."""
         return {name: self.slot(name) for name in self.layout.fields}
 
     def snapshot(self) -> dict[str, Any]:
@@ -202,7 +202,7 @@ class State:
         return decode_slots(slots, self.layout.codec.decode, fields=self.layout.fields)
 
     def stored_slots(self) -> Slots:
-        """What a load would find, once the commits so far are over."""
+        """Return what a load would find, once the commits so far are over."""
         slots = dict(self.saved)
         for name, entries in (self.orphans or {}).items():
             slots |= {slot_of(name, number): data for number, data in entries}
@@ -234,7 +234,11 @@ class State:
                 changed |= self.live[name]._changes()
                 store_defaults |= assigned
                 continue
-            slot = _encode_slot(layout.codec, field, self.live[name], self.remnants)
+            slot: SlotValue
+            if field.native:
+                slot = _check_u64(field, self.live[name])
+            else:
+                slot = layout.codec.encode(self.live[name], field.path, self.remnants, field.place)
             saved = self.saved.get(name)
             if slot != saved and (saved is not None or assigned or slot != layout.defaults[name]):
                 changed[name] = slot
@@ -255,20 +259,19 @@ class State:
 
     def keep(self, changed: dict[str, SlotValue | None], held: Collection[int] = ()) -> None:
         """End the turn. The values that lead to one of the `held` ids stay in memory."""
-        fields = self.layout.fields
+        fields, live = self.layout.fields, self.live
         for name, slot in changed.items():
             if name in fields and slot is not None:
                 self.saved[name] = slot
-        if changed:
-            self.complete = True
+                self.complete = True
         if held:
             self._hold(held)
             return
-        for name in self.touched:
+        for name, assigned in self.touched.items():
             if fields[name].table:
-                self.live[name]._keep()
-            elif not is_immutable(self.live[name]):
-                del self.live[name]
+                live[name]._keep()
+            elif not (assigned and is_immutable(live[name])):
+                del live[name]
         self.touched.clear()
         self.traces = self.remnants = None
 
@@ -286,6 +289,7 @@ class State:
             self.remnants = {id: fields for id, fields in remnants.items() if id in parts}
 
     def roll_back(self) -> None:
+        """Forget all that the running turn has changed."""
         self.traces = {} if self.layout.tables else None
         self.remnants = None
         for name in self.touched:

@@ -1,4 +1,4 @@
-"""A grain's `ek.Table`, whose entries are slots of their own.
+"""Stores a grain's `ek.Table` with a slot for each entry.
 
 An entry's slot is "<field>/<number>", numbered in the order of insertion, and holds the key and
 the value. As with fields, the truth between turns is the bytes. Changes are made in place and
@@ -8,7 +8,6 @@ noted, so that a turn costs what it touched, whether it commits or rolls back.
 from collections import OrderedDict
 from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
@@ -44,7 +43,7 @@ def slot_of(name: str, number: int) -> str:
 def encode_entries(
     codec: Codec, field: Durable, entries: Mapping[Any, Any]
 ) -> dict[str, SlotValue]:
-    """All the slots of a table, its marker among them."""
+    """Return all the slots of a table, its marker among them."""
     name, rows = field.name, enumerate(entries.items())
     return {name: MARKER, **{slot_of(name, n): _encode(codec, field, k, v) for n, (k, v) in rows}}
 
@@ -60,7 +59,7 @@ def _encode(
 
 
 def check_stored_key(key: Any, earlier: Container[Any]) -> None:
-    """Its class may have changed since."""
+    """Refuse a stored key that is no key any more, as its class has changed."""
     try:
         if key in earlier:
             raise SchemaError(f"two of its keys have become equal: {repr(key)[:80]}")
@@ -69,15 +68,17 @@ def check_stored_key(key: Any, earlier: Container[Any]) -> None:
 
 
 def _is_plain(key: Any) -> bool:
-    """Whether neither a handler nor a redefinition of a class can change it."""
+    """Tell whether neither a handler nor a redefinition of a class can change a key."""
     if type(key) is tuple or type(key) is frozenset:
         return all(map(_is_plain, key))
     return is_immutable(key)
 
 
 class _Probe:
-    """Looked up in a dict, it is compared with each key of its hash. That counts them with no
-    index to keep in memory, or to roll back."""
+    """Counts a dict's keys of one hash, as a lookup compares it with each of them.
+
+    That takes no index to keep in memory, or to roll back.
+    """
 
     __slots__ = ("_hash", "met")
 
@@ -93,19 +94,19 @@ class _Probe:
         return False
 
 
-@dataclass(slots=True)
 class Trace:
-    """What one turn did to a table."""
+    """Records what one turn did to a table."""
 
-    live: dict[Any, Any] = field(default_factory=dict)  # assigned, or read and mutable
-    before: dict[Any, Row | None] = field(default_factory=dict)  # of the keys added or removed
-    seen: set[Any] = field(default_factory=set)  # asked for, whether there or not
-    walked: list[int] = field(default_factory=lambda: [0, 0])  # from the front, from the back
-    edition: int | None = None  # the codec's latest for which the keys are known to hold
+    def __init__(self, held: dict[Any, Any]) -> None:
+        self.live = held  # and the values that were assigned, or read and are mutable
+        self.before: dict[Any, Row | None] = {}  # of the keys added or removed
+        self.seen: set[Any] = set()  # asked for, whether there or not
+        self.walked = [0, 0]  # from the front, from the back
+        self.edition: int | None = None  # the codec's latest for which the keys are known to hold
 
 
 class StoredTable(Table[K, V]):
-    """Handlers hold it, so what the grain's state needs of it has private names."""
+    """Is a grain's table. Handlers hold it, so what the state needs of it has private names."""
 
     def __init__(self, state: "State", name: str, slots: Iterable[tuple[int, bytes]]) -> None:
         self._name = name
@@ -155,8 +156,10 @@ class StoredTable(Table[K, V]):
         return own
 
     def _renew_keys(self) -> None:
-        """A key of a class that has been redefined equals none of the new class, so it would be
-        stored a second time, and the table could never be loaded again."""
+        """Decode the keys again after a class was redefined.
+
+        An old key equals none of the new class, so it would be stored a second time.
+        """
         slots = [(row.number, row.data) for row in self._rows.values()]
         fresh: StoredTable[K, V] = StoredTable(self._state, self._name, slots)
         held = {self._rows[key].number: value for key, value in self._held.items()}
@@ -165,7 +168,7 @@ class StoredTable(Table[K, V]):
         self._has_remnants = fresh._has_remnants
 
     def _check_keys_hold(self, trace: Trace) -> None:
-        """In mid-turn they cannot be renewed, as the handler may be walking them."""
+        """Refuse keys that need renewing in mid-turn, when the handler may be walking them."""
         codec = self._state.layout.codec
         if codec.edition not in (self._edition, trace.edition):
             if not all(codec.copy(key) in self._rows for key in self._rows):
@@ -273,7 +276,7 @@ class StoredTable(Table[K, V]):
             yield key if self._edition is None else self._to_hand_out(key)
 
     def _to_hand_out(self, key: K) -> K:
-        """A copy, as a handler that changed the table's own would break the table for later turns.
+        """Copy a key, as a handler that changed the table's own would break it for later turns.
 
         Only if its class was redefined in mid-turn would a copy not lead back to the entry.
         """
@@ -304,7 +307,7 @@ class StoredTable(Table[K, V]):
             successor._assigned = None if assigned.changes() else assigned
 
     def _try_out(self, keys: Iterable[K]) -> None:
-        """Before any entry goes, since the handler may catch the error and commit."""
+        """Check new keys before any entry goes, as the handler may catch the error and commit."""
         trial: StoredTable[K, V] = StoredTable(self._state, self._name, ())
         for key in map(trial._new_key, keys):
             trial._rows[key] = Row(0, key, b"")
@@ -318,7 +321,7 @@ class StoredTable(Table[K, V]):
         return successor
 
     def _as_dict(self) -> dict[K, V]:
-        """With the running turn's changes, for a debugger."""
+        """Return the entries with the running turn's changes, for a debugger."""
         live, decode = self._live(), self._decode
         return {k: live[k] if k in live else decode(row.data)[1] for k, row in self._rows.items()}
 
@@ -333,7 +336,7 @@ class StoredTable(Table[K, V]):
             yield self._assigned.mapping
 
     def _slots(self, rows: Iterable[Row] | None = None) -> dict[str, SlotValue]:
-        """As the last finished turn left them."""
+        """Return the entries' slots as the last finished turn left them."""
         before = self._trace.before if self._trace else {}
         kept = (
             [row for row in self._rows.values() if row.key not in before] if rows is None else rows
@@ -382,7 +385,7 @@ class StoredTable(Table[K, V]):
         return trace
 
     def _restore(self, restored: list[Row]) -> None:
-        """Rows from either end, as in a queue or a stack, go back without a sort."""
+        """Put removed rows back. Those from either end, as in a queue or a stack, need no sort."""
         rows = self._rows
         first, last = (
             (next(end(rows.values())).number for end in (iter, reversed)) if rows else (0, -1)

@@ -1,4 +1,4 @@
-"""`ek.Table` outside a system, and as a field's default. In a grain it is a `StoredTable`."""
+"""Defines `ek.Table` outside a system, and as a default. In a grain it is a `StoredTable`."""
 
 from collections.abc import (
     ItemsView,
@@ -53,7 +53,7 @@ class Table(MutableMapping[K, V]):
         return _Items(self)
 
     def popitem(self) -> tuple[K, V]:
-        """The newest entry, as with a dict."""
+        """Remove and return the newest entry, as a dict does."""
         for key in reversed(self):
             return key, self.pop(key)
         raise KeyError("popitem(): the table is empty")

@@ -5,6 +5,8 @@ from collections import deque
 from datetime import timedelta
 from typing import ClassVar, Generic, TypeVar
 
+import attrs
+import pydantic
 import pytest
 
 import einkorn as ek
@@ -190,3 +192,12 @@ async def test_a_node_runs_only_the_classes_that_it_hosts(location):
         await system.lookup(Letter, 1).stamp("paid")
         with pytest.raises(ek.NotDelivered, match="Parcel"):
             await ek.options(system.lookup(Parcel, 1), timeout=0).insure()
+
+
+@pytest.mark.parametrize("helper", [dataclasses.field, pydantic.Field, attrs.field])
+def test_a_default_in_another_librarys_field_is_told_how_to_be_written(helper):
+    with pytest.raises(ek.DeclarationError, match=r"Cart\.items takes its default bare"):
+
+        @ek.grain
+        class Cart:
+            items: list[int] = helper()
