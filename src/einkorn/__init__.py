@@ -3,7 +3,6 @@
 import importlib as _importlib
 import typing as _typing
 
-from einkorn import testing
 from einkorn._core.codec import register
 from einkorn._core.errors import (
     ActorGone,
@@ -31,7 +30,7 @@ from einkorn._core.errors import (
     TooLarge,
 )
 from einkorn._core.exits import Abandoned, Exit, Exited, Faulted, Killed, StartupFailed, StopReason
-from einkorn._system import Client, Statistics, System, connect, open_system, resource
+from einkorn._system import Statistics, System, open_system, resource
 from einkorn.grains import (
     ParkedMessage,
     Table,
@@ -64,7 +63,6 @@ from einkorn.supervision import (
     ephemeral,
     expose,
     fail,
-    forks,
     in_state,
     mailbox,
     move,
@@ -99,19 +97,40 @@ from einkorn.supervision import (
     view,
     wait,
 )
-from einkorn.supervision.heap import Collected, Heap, Resurrection, managed
 from einkorn.tombstones import Tombstone
 
 if _typing.TYPE_CHECKING:
     from einkorn import aio as aio
     from einkorn import blocking as blocking
+    from einkorn import testing
+    from einkorn._system._client import Client, connect
+    from einkorn.supervision import forks
+    from einkorn.supervision.heap import Collected, Heap, Resurrection, managed
 else:
+    # What a first call does not need loads on first use. `aio` and `blocking` are not in `__all__`,
+    # so that `import *` does not import asyncio.
+    _MODULES = {
+        "aio": "einkorn.aio",
+        "blocking": "einkorn.blocking",
+        "testing": "einkorn.testing",
+        "forks": "einkorn.supervision.forks",
+    }
+    _MEMBERS = {
+        **dict.fromkeys(("Client", "connect"), "einkorn._system._client"),
+        **dict.fromkeys(
+            ("Collected", "Heap", "Resurrection", "managed"), "einkorn.supervision.heap"
+        ),
+    }
 
     def __getattr__(name: str) -> object:
-        """These load on first use, and so are not in `__all__`: asyncio is slow to import."""
-        if name in ("aio", "blocking"):
-            return _importlib.import_module(f"einkorn.{name}")
-        raise AttributeError(f"module 'einkorn' has no attribute {name!r}")
+        if name not in _MODULES and name not in _MEMBERS:
+            raise AttributeError(f"module 'einkorn' has no attribute {name!r}")
+        module = _importlib.import_module(_MODULES.get(name) or _MEMBERS[name])
+        found = globals()[name] = module if name in _MODULES else getattr(module, name)
+        return found
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_MODULES, *_MEMBERS})
 
 
 __all__ = [

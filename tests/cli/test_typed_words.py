@@ -13,7 +13,7 @@ import numpy
 import pydantic
 import pytest
 
-from einkorn._core.codec import Misfit, WordReader
+from einkorn._core.codec.text._words import Misfit, WordReader
 from einkorn.cli._options import Moment, Span
 
 CET = timezone(timedelta(hours=1))

@@ -12,7 +12,7 @@ from nodes import key_on, node_id, shard_counts
 from postgres import until
 
 import einkorn as ek
-from einkorn._system import survey
+from einkorn._system.admin import survey
 from einkorn.cli import _authority
 from einkorn.cli._main import einkorn as command
 

@@ -11,7 +11,7 @@ from trio.testing import lockstep_stream_pair, memory_stream_pair, wait_all_task
 
 import einkorn as ek
 from einkorn._core.codec import Limits
-from einkorn._system import Client
+from einkorn._system._client import Client
 from einkorn._system._listen import serve_clients
 from einkorn.grains.transport import Ask, Caller, Connection, Greeting, Remote, Request
 from einkorn.grains.transport._frames import Dropped, Event, FrameReader, Hello, Result, pack

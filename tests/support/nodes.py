@@ -7,7 +7,7 @@ import trio
 from postgres import PATIENCE
 
 import einkorn as ek
-from einkorn._system import survey
+from einkorn._system.admin import survey
 from einkorn.grains.cluster._balance import quota_of
 
 

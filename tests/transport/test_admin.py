@@ -1,7 +1,8 @@
 import pytest
 
 import einkorn as ek
-from einkorn._system import NoHost, admin_request
+from einkorn._core.errors import NoHost
+from einkorn._system._client import admin_request
 
 
 @ek.grain

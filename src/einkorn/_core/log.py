@@ -4,7 +4,6 @@ import logging
 import sys
 import time
 from contextlib import suppress
-from dataclasses import dataclass
 
 import trio
 
@@ -18,11 +17,11 @@ _BURST = 20
 _SECONDS_PER_LINE = 5.0
 
 
-@dataclass(slots=True)
 class _Allowance:
-    lines: float
-    updated: float
-    left_out: int = 0
+    def __init__(self, now: float) -> None:
+        self.lines: float = _BURST
+        self.updated = now
+        self.left_out = 0
 
 
 class Log:
@@ -40,7 +39,7 @@ class Log:
 
     def _write(self, level: int, template: str, values: tuple[object, ...], details: str) -> None:
         now = trio.current_time() if trio.lowlevel.in_trio_run() else time.monotonic()
-        allowance = self._allowances.setdefault(template, _Allowance(_BURST, now))
+        allowance = self._allowances.setdefault(template, _Allowance(now))
         earned = (now - allowance.updated) / _SECONDS_PER_LINE
         allowance.lines, allowance.updated = min(_BURST, allowance.lines + earned), now
         if allowance.lines < 1 or self.muted:

@@ -21,24 +21,21 @@ from einkorn.grains.transport import (
     Remote,
     RemoteDirectory,
     RemoteSubscription,
-    Tcp,
     ToGrain,
     dial,
     publish_through,
 )
 from einkorn.store import (
     MEMORY,
-    Backend,
     DatabaseDown,
     NoStore,
     RosterReader,
-    check_location,
     folder_at,
-    is_postgres,
     open_roster_reader,
 )
 from einkorn.supervision import Subscription, require_trio
 
+from ._listen import network_for
 from ._tracing import TracerProvider, tracer_for
 
 if TYPE_CHECKING:
@@ -85,16 +82,6 @@ def connect(
     """Reach the host of a folder or the nodes at a URL, waiting up to `call_timeout` for one."""
     timeout, tracer = seconds(call_timeout, "call_timeout"), tracer_for(tracing)
     return _Block(store, timeout, network_for(store, tls=tls), tracer)
-
-
-def network_for(store: object, **options: object) -> Network | None:
-    given = [name for name, value in options.items() if value is not None]
-    if is_postgres(store) or (isinstance(store, Backend) and store.membership is not None):
-        return Tcp(**options)
-    if given:
-        check_location(store)  # it may have been meant as a URL
-        raise ValueError(f"{given[0]} is only for a store at a postgresql:// URL")
-    return None
 
 
 class _Block(AsyncBlock[Client]):

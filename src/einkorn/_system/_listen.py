@@ -1,17 +1,41 @@
-"""Opens a node to its clients, and to the other nodes of its cluster."""
+"""Opens a node to its clients, and to the other nodes of its cluster.
+
+Each function imports what it needs, so that a system in memory loads no transport, and one on a
+folder no cluster.
+"""
 
 import os
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import trio
 
 from einkorn.grains import SingleNode
-from einkorn.grains.transport import FolderListener, Greeting, Host, Server
-from einkorn.store import MEMORY, Backend, folder_at
+from einkorn.store import MEMORY, Backend, check_location, folder_at, is_postgres
 
 from ._system import System
-from .admin._operations import handle
+
+if TYPE_CHECKING:
+    from einkorn.grains.transport import Network
+
+
+def network_for(store: object, **options: object) -> "Network | None":
+    """Return the network by which a cluster's nodes are reached, or None for any other store."""
+    given = [name for name, value in options.items() if value is not None]
+    if is_postgres(store) or (isinstance(store, Backend) and store.membership is not None):
+        from einkorn.grains.transport import Tcp
+
+        return Tcp(**options)
+    if given:
+        check_location(store)  # it may have been meant as a URL
+        raise ValueError(f"{given[0]} is only for a store at a postgresql:// URL")
+    return None
+
+
+async def _administer(system: System, operation: str, arguments: dict[str, Any]) -> object:
+    from .admin import handle
+
+    return await handle(system, operation, arguments)
 
 
 async def join_cluster(system: System) -> None:
@@ -21,7 +45,7 @@ async def join_cluster(system: System) -> None:
         return
     from einkorn.grains.cluster import ClusterNode
 
-    endpoint, admin = await placements.network.listen(), partial(handle, system)
+    endpoint, admin = await placements.network.listen(), partial(_administer, system)
     node.cluster = ClusterNode(
         node.registry, placements, endpoint, admin, node.settings.shutdown_timeout
     )
@@ -33,6 +57,8 @@ def listen_in_folder(system: System, store: str | os.PathLike[str] | Backend) ->
     node = system._node
     if isinstance(store, Backend) or store == MEMORY or node.server is not None:
         return
+    from einkorn.grains.transport import FolderListener
+
     folder = folder_at(store)
     try:
         listener = FolderListener(folder)
@@ -44,7 +70,9 @@ def listen_in_folder(system: System, store: str | os.PathLike[str] | Backend) ->
 
 
 def serve_clients(system: System, listener: trio.abc.Listener[Any]) -> None:
+    from einkorn.grains.transport import Greeting, Host, Server
+
     node = system._node
     greeting = Greeting(node.runtime.codec.limits, node.runtime.id)
-    node.server = Server(Host(node.registry, partial(handle, system)), listener, greeting)
+    node.server = Server(Host(node.registry, partial(_administer, system)), listener, greeting)
     node.runtime.start_task(node.server.run)

@@ -1,8 +1,7 @@
 """A running node: the parts of one system."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import trio
 
@@ -31,8 +30,9 @@ if TYPE_CHECKING:
     from einkorn.grains.transport import Network, Server
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
+    """Holds the checked arguments of `open_system`."""
+
     classes: list[GrainSpec] | None
     capabilities: frozenset[str]
     call_timeout: float
@@ -47,9 +47,7 @@ class Settings:
     max_tombstones: int
     tombstone_sink: Sink | None
     tracer: Observer | None
-    expected: Sequence[
-        GrainSpec
-    ] = ()  # checked at the start as `classes` are, and not all there is
+    expected: Sequence[GrainSpec] = ()  # checked as `classes` are, but others are hosted too
     on_node: "Callable[[Node], object]" = lambda _: None  # before it has done anything
 
 

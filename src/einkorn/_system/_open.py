@@ -5,7 +5,6 @@ import sys
 from collections import ChainMap
 from collections.abc import AsyncGenerator, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
-from dataclasses import replace
 from types import FrameType
 from typing import Any
 
@@ -20,8 +19,7 @@ from einkorn.store import MAX_UNCOMMITTED_BYTES, open_backend
 from einkorn.supervision import BUILT_IN, require_trio
 from einkorn.tombstones import Sink
 
-from ._client import network_for
-from ._listen import join_cluster, listen_in_folder
+from ._listen import join_cluster, listen_in_folder, network_for
 from ._node import Node, Settings
 from ._resources import Resources
 from ._shutdown import shut_down
@@ -83,7 +81,7 @@ def expecting(
 ) -> AbstractAsyncContextManager[System, None]:
     """Have `open_system` check these classes as it does its `classes`, and still host any other."""
     assert isinstance(block, _Block)
-    block.settings = replace(block.settings, expected=list(classes))
+    block.adjust(expected=list(classes))
     return block
 
 
@@ -111,9 +109,13 @@ class _Block(AsyncBlock[System]):
     def __init__(
         self, store: str | os.PathLike[str], settings: Settings, provide: Mapping[Any, object]
     ) -> None:
-        self.settings = settings  # the simulator replaces them, before it enters
+        self._settings = settings
         self._session = self._host(store, provide)
         self._raised: BaseException | None = None
+
+    def adjust(self, **settings: Any) -> None:
+        """Set what `open_system` has no keyword for, before the block is entered."""
+        self._settings = self._settings._replace(**settings)
 
     @trio.lowlevel.enable_ki_protection
     async def __aenter__(self) -> System:
@@ -144,7 +146,7 @@ class _Block(AsyncBlock[System]):
     async def _host(
         self, store: str | os.PathLike[str], provide: Mapping[Any, object]
     ) -> AsyncGenerator[System, None]:
-        settings = self.settings
+        settings = self._settings
         backend = await open_backend(store, "node", settings.dead_after)
         try:
             resources = Resources(provide)

@@ -7,7 +7,6 @@ cancelled block or a crash in one resource's nursery would close all the others 
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass
 from typing import Any
 
 import trio
@@ -16,9 +15,9 @@ from einkorn._core.failures import chain_after
 from einkorn.supervision import Runtime
 
 
-@dataclass(frozen=True)
 class Resource:
-    factory: Callable[[], AbstractAsyncContextManager[object]]
+    def __init__(self, factory: Callable[[], AbstractAsyncContextManager[object]]) -> None:
+        self.factory = factory
 
 
 def resource(factory: Callable[[], AbstractAsyncContextManager[object]]) -> Resource:

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
-from typing import Any, ParamSpec, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, overload
 from uuid import UUID
 
 import trio
@@ -10,7 +10,6 @@ import trio
 from einkorn import grains
 from einkorn.store import check_name
 from einkorn.supervision import (
-    Heap,
     Inspection,
     Subscription,
     as_ref,
@@ -21,6 +20,9 @@ from einkorn.supervision import (
 from ._node import Node
 from ._records import ParkedMail, Quarantine, Tombstones
 from ._reload import reload
+
+if TYPE_CHECKING:
+    from einkorn.supervision.heap import Heap
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -60,7 +62,7 @@ class System:
         return cast(T, await spawn_on(self._runtime, cls, args, kwargs, at_root=True))
 
     @property
-    def heap(self) -> Heap:
+    def heap(self) -> "Heap":
         """The heap of which each turn is a scope."""
         return self._runtime.get_collector().heap
 

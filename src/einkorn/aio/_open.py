@@ -10,7 +10,8 @@ from einkorn import _system
 from einkorn._bridge import Opener, opened_in_sight_of, with_parameters_of
 from einkorn._core.checks import AsyncBlock
 from einkorn._core.log import logger
-from einkorn._system import Client, System
+from einkorn._system import System, _client
+from einkorn._system._client import Client
 
 from ._facade import facade_of
 from ._portal import AsyncioPortal
@@ -24,10 +25,10 @@ def open_system(*args: Any, **kwargs: Any) -> AbstractAsyncContextManager[System
     return _Block(opened_in_sight_of(*names, _system.open_system, args, kwargs))
 
 
-@with_parameters_of(_system.connect)
+@with_parameters_of(_client.connect)
 def connect(*args: Any, **kwargs: Any) -> AbstractAsyncContextManager[Client, None]:
     """As `ek.connect`. The client and its refs are for the loop that enters the block."""
-    return _Block(_system.connect(*args, **kwargs))
+    return _Block(_client.connect(*args, **kwargs))
 
 
 class _Block(AsyncBlock[Any]):

@@ -11,6 +11,7 @@ import trio
 
 from einkorn import _system
 from einkorn._bridge import Bridge, Opener, opened_in_sight_of, with_parameters_of
+from einkorn._system import _client
 from einkorn.supervision import closed_error
 
 from ._facade import Client, System
@@ -27,10 +28,10 @@ def open_system(*args: Any, **kwargs: Any) -> AbstractContextManager[System, Non
     return Block(BlockingPortal(opener).bridge, System)
 
 
-@with_parameters_of(_system.connect)
+@with_parameters_of(_client.connect)
 def connect(*args: Any, **kwargs: Any) -> AbstractContextManager[Client, None]:
     """As `ek.connect`, for a plain `with`. Any number of threads can share the client."""
-    return Block(BlockingPortal(_system.connect(*args, **kwargs)).bridge, Client)
+    return Block(BlockingPortal(_client.connect(*args, **kwargs)).bridge, Client)
 
 
 class BlockingPortal:

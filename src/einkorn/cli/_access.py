@@ -13,8 +13,8 @@ from typing import Any
 import click
 import trio
 
-from einkorn._core.errors import StoreLocked
-from einkorn._system import NoHost, NoNode, TurnedAway, admin_request
+from einkorn._core.errors import NoHost, NoNode, StoreLocked, TurnedAway
+from einkorn._system._client import admin_request
 from einkorn.grains.transport import Tcp
 from einkorn.store import (
     MEMORY,

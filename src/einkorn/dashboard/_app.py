@@ -14,7 +14,8 @@ from starlette.routing import Route, Router
 from starlette.types import Message, Receive, Scope, Send
 
 from einkorn._core.errors import EinkornError
-from einkorn._system import System, is_ready
+from einkorn._system import System
+from einkorn._system.admin import is_ready
 
 from ._access import Access
 from ._meter import Meter

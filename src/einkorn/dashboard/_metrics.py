@@ -13,7 +13,8 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from einkorn._system import System, is_ready, survey
+from einkorn._system import System
+from einkorn._system.admin import is_ready, survey
 
 from ._meter import BOUNDS, Calls, Meter, Method
 

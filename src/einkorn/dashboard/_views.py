@@ -11,7 +11,8 @@ import trio
 
 from einkorn._core.errors import EinkornError
 from einkorn._core.time import current_calendar
-from einkorn._system import System, is_ready, survey
+from einkorn._system import System
+from einkorn._system.admin import is_ready, survey
 from einkorn.supervision import attach, outline
 
 from ._crashes import RANKED, Crashes

@@ -4,7 +4,7 @@ import base64
 from collections.abc import Mapping
 from typing import Any
 
-from einkorn._system import Replayed, replay_turn
+from einkorn._system._replay import Replayed, replay_turn
 from einkorn.grains import Recording
 
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import trio
 
 from einkorn._core.time import Duration, seconds
-from einkorn._system import Node, System, until_settled
+from einkorn._system import Node, System
+from einkorn._system._settling import until_settled
 from einkorn.supervision import FOREIGN_CALLER
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import msgpack
 import trio.testing
 
 import einkorn as ek
-from einkorn._system import replay_turn
+from einkorn._system._replay import replay_turn
 from einkorn.grains import Recording, describe_parked
 from einkorn.grains.state._state import describe_slots
 from einkorn.store import (

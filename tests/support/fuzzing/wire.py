@@ -16,7 +16,7 @@ from trio.testing import memory_stream_pair, wait_all_tasks_blocked
 
 import einkorn as ek
 from einkorn._core.codec import Limits
-from einkorn._system import Client
+from einkorn._system._client import Client
 from einkorn._system._listen import serve_clients
 from einkorn.grains.transport import Caller, Connection, Greeting, Notice, Remote
 from einkorn.grains.transport._frames import (

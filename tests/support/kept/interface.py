@@ -21,7 +21,7 @@ from sites import Site
 import einkorn as ek
 import einkorn.dashboard
 import einkorn.store
-from einkorn._system import Replayed
+from einkorn._system._replay import Replayed
 from einkorn.cli._main import einkorn as cli
 from einkorn.testing import _plugin
 

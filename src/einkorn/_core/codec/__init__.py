@@ -8,7 +8,6 @@ from .classes._outline import FieldOutline, Outline, outline
 from .format._leaves import is_immutable
 from .format._limits import Limits
 from .names._ambiguity import Place
-from .text._words import Misfit, WordReader
 from .values._encode import send_as
 from .values._unknown_fields import UnknownFields
 
@@ -17,11 +16,9 @@ __all__ = [
     "Codec",
     "FieldOutline",
     "Limits",
-    "Misfit",
     "Outline",
     "Place",
     "UnknownFields",
-    "WordReader",
     "annotations_of",
     "declare",
     "is_immutable",

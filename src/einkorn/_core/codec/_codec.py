@@ -22,7 +22,6 @@ from .names._ambiguity import Place, settle_labels
 from .names._meanings import Ambiguous
 from .names._names import Names
 from .names._reach import Reach
-from .text._describe import describe
 from .values._copy import Copier
 from .values._decode import Decoder
 from .values._encode import Encoder, Form
@@ -195,6 +194,8 @@ class Codec:
 
     def describe(self, data: bytes) -> Any:
         """What the bytes hold, as JSON-able data for people. It needs none of their classes."""
+        from .text._describe import describe
+
         try:
             _wire.screen(data, self._limits)
             return describe(_wire.unpack(data), self._limits.max_depth, self._limits)

@@ -1,13 +1,16 @@
 """Says where a class is defined, and finds it there again among the classes of this process.
 
-Nothing is imported: a path comes from another process or from the store, and may name anything.
+A path comes from another process or from the store, and may name anything. So nothing is imported
+but einkorn's own errors.
 """
 
+import importlib
 import sys
 from collections import defaultdict
 from pathlib import PurePath
 from typing import NamedTuple
 
+_LOADED_ON_USE = "einkorn.supervision.heap._errors"
 _MAIN = ("__main__", "__mp_main__")
 # Store format 1 names these modules for errors that are now in `errors.py`.
 _FORMER_ERROR_MODULES = (
@@ -48,6 +51,8 @@ class ClassFinder:
 
     def find(self, path: ClassPath) -> type:
         """Raises `LookupError` unless exactly one class fits the path."""
+        if path.module == _LOADED_ON_USE:
+            importlib.import_module(_LOADED_ON_USE)
         modules = _modules_for(path)
         for module in modules:
             found = None if path.address else _follow(module, path.variable or path.qualname)

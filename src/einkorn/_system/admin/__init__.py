@@ -1,1 +1,6 @@
 """What tools ask of a node: the command line, the dashboard, and the other nodes."""
+
+from ._cluster import describe_cluster, is_ready, survey
+from ._operations import handle, inspect_without_node
+
+__all__ = ["describe_cluster", "handle", "inspect_without_node", "is_ready", "survey"]

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from einkorn._core.codec import Misfit, WordReader
+from einkorn._core.codec.text._words import Misfit, WordReader
 from einkorn._core.errors import EinkornError
 from einkorn._core.failures import ErrorInfo
 from einkorn.grains import GrainRef, Key

@@ -7,7 +7,8 @@ import click
 import trio
 
 from einkorn._core.errors import EinkornError
-from einkorn._system import admin_request, describe_cluster
+from einkorn._system._client import admin_request
+from einkorn._system.admin import describe_cluster
 from einkorn.grains.cluster import willing_hosts
 from einkorn.store import ClassShards, Peer, Roster, RosterReader
 

@@ -8,7 +8,8 @@ from typing import Any
 import click
 import trio
 
-from einkorn._system import NoNode, inspect_without_node
+from einkorn._core.errors import NoNode
+from einkorn._system.admin import inspect_without_node
 from einkorn.grains import Key, describe_slots, subject_of
 from einkorn.grains.shapes import latest_slot_names
 from einkorn.store import Backend, Change

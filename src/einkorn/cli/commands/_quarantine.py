@@ -2,7 +2,7 @@
 
 import click
 
-from einkorn._system import NoNode
+from einkorn._core.errors import NoNode
 from einkorn.grains import Key, subject_of
 from einkorn.store import Backend, Change
 from einkorn.tombstones import Archive, Mark, unpack_marks

@@ -11,7 +11,7 @@ import trio
 from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError
 from einkorn._core.failures import ErrorInfo
-from einkorn._system import Replayed, replay_turn
+from einkorn._system._replay import Replayed, replay_turn
 from einkorn.grains import Recording, grain_spec
 from einkorn.supervision import reveal_values
 from einkorn.tombstones import Exhumed, Tombstone

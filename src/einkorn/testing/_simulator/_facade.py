@@ -11,7 +11,8 @@ import trio
 
 from einkorn._core.errors import NotDelivered, OutcomeUnknown, StoreError, SystemClosed
 from einkorn._core.time import Duration
-from einkorn._system import Client, Node, Statistics, System
+from einkorn._system import Node, Statistics, System
+from einkorn._system._client import Client
 from einkorn.grains import ParkedMessage
 from einkorn.grains.transport import Remote
 from einkorn.supervision import Inspection, Ref

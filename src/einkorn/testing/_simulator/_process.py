@@ -1,7 +1,6 @@
 """One life of one node: a real `open_system`, from its start to its shutdown or its death."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -65,7 +64,7 @@ class Process:
         block: Any = opened_in_sight_of(
             setup.module, world.in_sight, open_system, (backend,), setup.options
         )
-        block.settings = replace(block.settings, network=network, on_node=self._prepare)
+        block.adjust(network=network, on_node=self._prepare)
         async with block as system, trio.open_nursery() as self._visits:
             if setup.nodes == 1:
                 serve_clients(system, network.open_listener())

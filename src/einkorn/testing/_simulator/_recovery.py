@@ -16,7 +16,8 @@ from einkorn._core.errors import (
     TurnTimeout,
 )
 from einkorn._core.time import current_calendar
-from einkorn._system import Node, until_settled
+from einkorn._system import Node
+from einkorn._system._settling import until_settled
 from einkorn.grains import Delivery, MailBody
 from einkorn.grains.cluster import ClusterNode
 from einkorn.grains.transport import Caller

@@ -164,7 +164,7 @@ def _checked_changes(
 ) -> Changes:
     refuse = partial(_refusal, cls)
     changes = Changes.of(renamed, removed, retyped, refuse)
-    given = [argument for argument, value in vars(changes).items() if value]
+    given = [argument for argument, value in changes._asdict().items() if value]
     if hooks and given:
         raise refuse(given[0], "is about fields, and encode= stores none; let decode= adapt them")
     if given:

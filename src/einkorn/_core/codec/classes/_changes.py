@@ -1,17 +1,15 @@
 """What a class declares about its earlier releases: `renamed`, `removed` and `retyped`."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
 from itertools import count
-from typing import Self
+from typing import NamedTuple, Self
 
 # Makes the error for an argument, given its name and what is wrong with it.
 Refuse = Callable[[str, str], Exception]
 
 
-@dataclass(frozen=True)
-class Changes:
-    renamed: Mapping[str, str] = field(default_factory=dict)  # from an earlier name to a later one
+class Changes(NamedTuple):
+    renamed: Mapping[str, str] = {}  # from an earlier name to a later one
     removed: tuple[str, ...] = ()
     retyped: tuple[str, ...] = ()
 

@@ -13,7 +13,6 @@ from typing import Any
 from einkorn._core.errors import SchemaError
 
 from ..libraries._lookup import adapter_for
-from ..libraries._pydantic import WRAPPERS
 from ._records import Record, State
 
 BASE_VALUE = "=value"
@@ -33,7 +32,7 @@ def base_of(cls: type) -> type | None:
     if issubclass(cls, Enum) or cls in SCALAR_BASES or adapter_for(cls):
         return None
     for base in cls.__mro__:
-        if base in SCALAR_BASES or adapter_for(base) in WRAPPERS:
+        if base in SCALAR_BASES or ((adapter := adapter_for(base)) and adapter.inner):
             return base
         if isinstance(vars(base).get("__new__"), BuiltinFunctionType):
             break  # it is written in C, and may hold state that cannot be seen
@@ -45,7 +44,7 @@ class Subclass(Record):
         super().__init__(cls, name, {})
         base: Any = base_of(cls)
         self._base, adapter = base, adapter_for(base)
-        self._inner = WRAPPERS[adapter] if adapter else None
+        self._inner = adapter.inner if adapter else None
         self._not_attributes |= {self._inner} if self._inner else set()
 
     def read(self, instance: Any) -> State:

@@ -3,14 +3,12 @@
 import importlib
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from einkorn._core.errors import SchemaError
 
 
-@dataclass(frozen=True, slots=True)
-class Adapter:
+class Adapter(NamedTuple):
     """Takes the instances of one class apart into other values, and puts them together again."""
 
     name: str  # where the class is imported from, which is also what it is stored under
@@ -24,6 +22,8 @@ class Adapter:
     compared: Callable[[Any], list[Any]] | None = None
     # The bytes that `split` would make, where that may be far more than the instance holds.
     size: Callable[[Any], int] | None = None
+    # The one attribute that holds all of an instance, by which a subclass is taken apart too.
+    inner: str | None = None
 
     def loaded_class(self) -> Any:
         """Return the class, or None if the program has not imported it."""

@@ -99,16 +99,17 @@ def describe_numpy(adapter: Adapter, parts: list[Any]) -> object:
         elements = [number if math.isfinite(number) else repr(number) for number in flat.tolist()]
     else:
         elements = [str(it).encode(errors="backslashreplace").decode() for it in flat]
-    return elements[0] if adapter is SCALAR else shown | {"value": elements}
+    return elements[0] if adapter is _SCALAR else shown | {"value": elements}
 
 
-ARRAY = Adapter(
+_ARRAY = Adapter(
     "numpy.ndarray", _PARTS, _split, _join, compared=_compared, size=lambda array: array.nbytes
 )
-SCALAR = Adapter(
+_SCALAR = Adapter(
     "numpy.generic",
     _PARTS,
     _split,
     lambda cls, layout, shape, data: _join(cls, layout, [], data)[()],
     simplify=_simplest,
 )
+ADAPTERS = [_ARRAY, _SCALAR]

@@ -28,13 +28,14 @@ def _url(name: str, parser: str) -> Adapter:
         url._url = _parse_url(getattr(sys.modules["pydantic_core"], parser), text)
         return url
 
-    return Adapter(f"pydantic.networks.{name}", (str,), lambda url: [str(url)], join)
+    return Adapter(f"pydantic.networks.{name}", (str,), lambda url: [str(url)], join, inner="_url")
 
 
 def _secret(name: str) -> Adapter:
-    return Adapter(
-        f"pydantic.types.{name}", (object,), lambda secret: [secret.get_secret_value()], construct
-    )
+    def split(secret: Any) -> list[Any]:
+        return [secret.get_secret_value()]
+
+    return Adapter(f"pydantic.types.{name}", (object,), split, construct, inner="_secret_value")
 
 
 def _join_deprecated(cls: Any, given: object) -> object:
@@ -44,15 +45,10 @@ def _join_deprecated(cls: Any, given: object) -> object:
     return instance
 
 
-# Each keeps all that it is in one attribute, by which a subclass is taken apart too.
-WRAPPERS = {
-    **{_url(name, "Url"): "_url" for name in _URLS},
-    **{_url(name, "MultiHostUrl"): "_url" for name in _MULTI_HOST_URLS},
-    **{_secret(name): "_secret_value" for name in SECRET_NAMES},
-}
-
 ADAPTERS = [
-    *WRAPPERS,
+    *(_url(name, "Url") for name in _URLS),
+    *(_url(name, "MultiHostUrl") for name in _MULTI_HOST_URLS),
+    *map(_secret, SECRET_NAMES),
     Adapter("pydantic_core.Url", (str,), lambda url: [str(url)], _parse_url),
     Adapter("pydantic_core.MultiHostUrl", (str,), lambda url: [str(url)], _parse_url),
     Adapter(

@@ -16,7 +16,6 @@ from ..format._limits import Limits
 from ..format._plain import AS_THEY_ARE
 from ..format._secrets import is_secret
 from ..libraries._adapter import Adapter
-from ..libraries._dates import unfrozen
 from ..libraries._lookup import adapter_for
 from ..names._names import ShapeFinder
 from ._collisions import collide
@@ -120,10 +119,8 @@ class Encoder:
             tree = lower(self, value, depth, shape)
         elif adapter := adapter_for(kind):
             tree = self._adapted(value, depth, adapter)
-        elif (real := unfrozen(value)) is not None:
-            return self._tree(real, depth)
         else:
-            raise unknown(kind)
+            return self._tree(_unfrozen(value), depth)
         if items - self._items >= _WORTH_REMEMBERING:
             self._shared[id(value), depth] = value, tree, items - self._items, size - self._bytes
         return tree
@@ -317,6 +314,15 @@ def send_as(kind: type, plain: type) -> None:
     """Let one of einkorn's own subclasses of a container travel as that container."""
     lower = _CONTAINERS[plain]
     _CONTAINERS[kind] = lambda encoder, value, depth: lower(encoder, plain(value), depth)
+
+
+def _unfrozen(value: object) -> object:
+    """Return the real date that one of freezegun's stands for. Refuse anything else."""
+    from ..libraries._dates import unfrozen
+
+    if (real := unfrozen(value)) is None:
+        raise unknown(type(value))
+    return real
 
 
 def _simpler(value: object, shape: Shape) -> tuple[object, Any]:
