@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
+from typing import Any, NoReturn, Self, cast
 
 from einkorn._core.errors import NodeGone
 from einkorn.supervision import (
@@ -27,19 +27,16 @@ from einkorn.supervision import (
     tell_in_memory,
 )
 
-from ..transport import VERBS, Call, Tell, perform_verb
+from ..transport import REQUESTS, Tell
+from ..transport.client import Call, make_request
 from ._envoy import Envoy
-
-if TYPE_CHECKING:
-    from ._node import ClusterNode
+from ._placement import ClusterPlacements
 
 
 class FarActorRef(AnyActorRef):
     __slots__ = ("_node", "_origin", "_serial")
 
-    def __init__(
-        self, node: "ClusterNode", origin: str, serial: int | str, options: Options
-    ) -> None:
+    def __init__(self, node: "FarActors", origin: str, serial: int | str, options: Options) -> None:
         self._runtime = node.runtime
         self._options = options
         self._node = node
@@ -64,17 +61,17 @@ class FarActorRef(AnyActorRef):
     def _attribute(self, name: str) -> Any:
         if (spec := child_spec(self._spec, name)) is None:
             return super()._attribute(name)
-        return self._node.actors.ref(spec, self._origin, f"{self._serial}/{name}")
+        return self._node.ref(spec, self._origin, f"{self._serial}/{name}")
 
     async def _is_far(self) -> bool:
         return True
 
     async def _perform(self, verb: str, *arguments: object) -> Any:
         try:
-            return await perform_verb(self._node.call, self, self._origin, verb, self, *arguments)
+            return await make_request(self._node.call, self, self._origin, verb, self, *arguments)
         except NodeGone:  # and its actors with it
             ended = ended_actor(self._node.runtime, *self._address())
-        return await VERBS[verb].run(ended, *arguments)
+        return await REQUESTS[verb].run(ended, *arguments)
 
     async def _status(self) -> Status:
         status: Status = await self._perform("status")
@@ -86,10 +83,21 @@ class FarActorRef(AnyActorRef):
     async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> str:
         value = self._runtime.codec.encode(message.arguments(), "the message")
         name, spec = message.handler.name, self._spec
-        target = spec.name, self._serial, self._origin, spec.defined_as, name
-        about = message.message_id(), None, message.trace, message.packed_variables()
-        fields = (*target, *about, b"", self._options.reminder, *schedule, value)
-        call = Call(f"{self._label()}.{name}", Tell, fields, self._origin, resendable=False)
+        frame = Tell(
+            type=spec.name,
+            key=self._serial,
+            origin=self._origin,
+            defined_as=spec.defined_as,
+            method=name,
+            id=message.message_id(),
+            trace=message.trace,
+            propagated=message.packed_variables(),
+            reminder=self._options.reminder,
+            first=schedule.first,
+            period=schedule.period,
+            value=value,
+        )
+        call = Call(f"{self._label()}.{name}", frame, self._origin, resendable=False)
         send = partial(self._node.call, call, self._options.timeout)
         return str(await self._send(sender, send, len(value)) or message.message_id())
 
@@ -98,7 +106,7 @@ class FarActorRef(AnyActorRef):
 
     async def _cancel_now(self, handle: Handle) -> None:
         try:
-            await perform_verb(self._node.call, self, self._origin, "cancel", handle)
+            await make_request(self._node.call, self, self._origin, "cancel", handle)
         except NodeGone:
             return
 
@@ -108,7 +116,9 @@ class FarActorRef(AnyActorRef):
         """Return the other node's answer, or None if the send waits for a commit."""
         if not in_transaction(sender):
             return await send()
-        now_or_after_commit(sender, partial(self._node.followups.add, self._origin, send), weight)
+        now_or_after_commit(
+            sender, partial(self._node.cluster.background.add, self._origin, send), weight
+        )
         return None
 
     async def _start_task(self, message: Turn, sender: Turn) -> NoReturn:
@@ -125,14 +135,16 @@ class FarActorRef(AnyActorRef):
 
 
 class FarActors:
-    def __init__(self, node: "ClusterNode") -> None:
-        self._node = node
+    def __init__(self, cluster: ClusterPlacements, is_in_sight: Callable[[Spec], bool]) -> None:
+        self.cluster = cluster
+        self.runtime, self.router, self.call = cluster.runtime, cluster.router, cluster.call
+        self._is_in_sight = is_in_sight
         self._classes: dict[Spec, type[FarActorRef]] = {}
 
     def find(self, name: str, origin: str, serial: int | str) -> Ref:
         namesakes = declared("actor", name) + declared("supervisor", name)
         if len(namesakes) > 1:  # as for grains, the one that this node's own code means by it
-            namesakes = [spec for spec in namesakes if self._node.registry.is_in_sight(spec)]
+            namesakes = [spec for spec in namesakes if self._is_in_sight(spec)]
         return self.ref(namesakes[-1] if namesakes else known_actor_spec(name), origin, serial)
 
     def ref(self, spec: Spec, origin: str, serial: int | str) -> FarActorRef:
@@ -140,9 +152,9 @@ class FarActors:
             members = {"__slots__": (), "__module__": "einkorn", "_spec": spec, **far_askers(spec)}
             cls = type(f"{spec.name}Ref", (FarActorRef,), members)
             if spec_of(spec.cls) is spec:  # and not a stand-in
-                self._node.runtime.use(spec)
+                self.runtime.use(spec)
                 self._classes[spec] = cls
-        return cls(self._node, origin, serial, self._node.runtime.options)
+        return cls(self, origin, serial, self.runtime.options)
 
 
 never_look_into(FarActorRef)

@@ -5,7 +5,7 @@ no code of its own. If the grain turns out to be here after all, the message goe
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import trio
 
@@ -14,7 +14,9 @@ from einkorn.supervision import NEW, QUEUED, WAITING, Cell, NodeRuntime, Ref, Tu
 
 from .._keys import Key
 from .._ref import GrainRef
-from ..transport import MAX_CALLS, Answer, Ask, Call, IncomingCall, ToGrain
+from ..transport import MAX_CALLS, Ask, aimed
+from ..transport.client import Answer, Call, ToGrain
+from ..transport.server import IncomingCall
 from ._router import Router
 
 if TYPE_CHECKING:
@@ -32,13 +34,12 @@ class Envoy(Call):
     ) -> None:
         self.runtime = ref._runtime
         self.spec = ref._spec
-        self.kind = Ask
         self._router = router
         self._moved = moved
         self._ref = ref
         self._key: Key | None = None
         self._shard_epoch = 0
-        self._rest: tuple[Any, ...] | None = None
+        self._ask: Ask | None = None
 
     @property
     def subject(self) -> str:
@@ -95,7 +96,7 @@ class Envoy(Call):
     @property
     def can_stay(self) -> bool:
         """Once in doubt it goes by the wire even to this node, where its id is looked up."""
-        return self._ref._durable and not self.doubtful
+        return self._ref._durable and not self.may_have_run
 
     def stays_here(self) -> bool:
         ref = self._ref
@@ -121,28 +122,35 @@ class Envoy(Call):
 
     def prepare(self) -> None:
         """Only now, as encoding an actor's ref keeps that actor for good."""
-        if self._rest is None:
-            self._rest = self._describe()
-            self.size = len(self._rest[-1])
-        ref = self._ref
-        if isinstance(ref, GrainRef):
-            self.fields = (ref._kind.name, self._key, self._shard_epoch, None, *self._rest)
-        else:
-            name, origin, serial = cast("FarActorRef", ref)._address()
-            self.fields = (name, serial, 0, origin, *self._rest)
+        ask = self._ask = self._ask or self._describe()
+        self.frame = ask if self._key is None else aimed(ask, self._key, self._shard_epoch)
 
-    def _describe(self) -> tuple[Any, ...]:
+    def _describe(self) -> Ask:
         message, ref = self._message, self._ref
         handler, args, earlier = message.handler, message.args, message.follows
         # Not `message.arguments()`: for an actor, those are the sender's own objects.
         arguments = handler.name_arguments(args, message.kwargs) if handler.spec else list(args)
-        id = message.message_id() if message.once is None else ""  # a key gives it one, anywhere
-        return (
-            *(ref._spec.defined_as, handler.name, id),
-            *(ref._options.idempotency_key, message.trace, message.packed_variables()),
-            *(message.one_way, message.sender_name(), chain_of(message.asker)),
-            *((earlier.stream, trio.current_time() - earlier.told) if earlier else (b"", 0.0)),
-            self.runtime.codec.encode(arguments, "the message"),
+        name, origin, key = (
+            (ref._kind.name, None, ref._key)
+            if isinstance(ref, GrainRef)
+            else cast("FarActorRef", ref)._address()
+        )
+        return Ask(
+            type=name,
+            key=key,
+            origin=origin,
+            defined_as=ref._spec.defined_as,
+            method=handler.name,
+            id=message.message_id() if message.once is None else "",  # a key gives it one, anywhere
+            idempotency_key=ref._options.idempotency_key,
+            trace=message.trace,
+            propagated=message.packed_variables(),
+            one_way=message.one_way,
+            sender=message.sender_name(),
+            chain=chain_of(message.asker),
+            stream=earlier.stream if earlier else b"",
+            told=trio.current_time() - earlier.told if earlier else 0.0,
+            value=self.runtime.codec.encode(arguments, "the message"),
         )
 
     def end(self, outcome: Answer | EinkornError) -> None:

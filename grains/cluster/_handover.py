@@ -6,30 +6,26 @@ more patience. Staying closed would hold all its grains up behind one slow turn,
 that turn is calling one of them.
 """
 
-from collections.abc import Callable
-
 import trio
 
 from einkorn._core.errors import ShardMoved
-from einkorn.store import Membership
 
-from ._placement import ClassPlacement, Shard
+from .._class import GrainClass
+from ._placement import ClusterPlacements, Shard
 
 _FIRST_PATIENCE = 0.25
-RESPITE = 0.2  # for the calls that waited at a shard which has been opened again
 _MOST_RESIDENTS = 1024  # in the shards that are closed together, unless one alone has more
 _GRAINS_PER_STEP = 256
 
 
-def choose_shards(placement: ClassPlacement, count: int) -> list[Shard]:
-    """The next to go: those that are least disturbed by it."""
-    any_tasks = bool(placement.kind.registry.scheduler.tasks)
+def choose_shards(held: list[Shard], count: int, any_tasks: bool) -> list[Shard]:
+    """Choose up to `count` shards to hand over next: those that it disturbs least."""
 
     def cost(shard: Shard) -> tuple[int, bool, int, int]:
         has_tasks = any_tasks and any(grain.tasks for grain in shard.residents)
         return shard.reopened, has_tasks, len(shard.residents), -shard.number
 
-    if not (ready := [shard for shard in placement.shards.values() if not _is_held_up(shard)]):
+    if not (ready := [shard for shard in held if not _is_held_up(shard)]):
         return []
     first, *others = sorted(ready, key=cost)[:count]
     chosen, residents = [first], len(first.residents)
@@ -50,21 +46,16 @@ def patience_for(shards: list[Shard]) -> float:
 
 
 class Handover:
-    def __init__(
-        self,
-        placement: ClassPlacement,
-        shards: list[Shard],
-        membership: Membership,
-        released: Callable[[], object],
-    ) -> None:
-        self._placement = placement
+    """One attempt to release some shards of a class."""
+
+    def __init__(self, cluster: ClusterPlacements, kind: GrainClass, shards: list[Shard]) -> None:
+        self._cluster = cluster
+        self._kind = kind
         self._closed = shards
-        self._membership = membership
-        self._released = released
         self._emptied = trio.Event()
 
     async def run(self, patience: float, *, by_force: bool) -> bool:
-        """Whether all were released. With `by_force`, turns that linger are rolled back."""
+        """Return whether all were released. With `by_force`, lingering turns are rolled back."""
         try:
             await self._close()
             if by_force:
@@ -98,15 +89,13 @@ class Handover:
                     await self._emptied.wait()
 
     async def _release(self, empty: list[Shard]) -> None:
-        kind = self._placement.kind
-        await kind.runtime.committer.commit(
-            object(), None
-        )  # tasks that were cut hand their rows back
+        # Tasks that were cut short hand their rows back, which must commit first.
+        await self._cluster.runtime.committer.commit(object(), None)
         self._closed = [shard for shard in self._closed if shard not in empty]
         # Whatever becomes of the release, only the store can say that they are still this node's.
-        numbers = self._placement.let_go(empty)
-        await self._membership.release(kind.name, numbers)
-        self._released()
+        numbers = self._cluster.of(self._kind).let_go(empty)
+        await self._cluster.membership.release(self._kind.name, numbers)
+        self._cluster.roster_has_changed()
 
     def _roll_back(self) -> None:
         for grain in [grain for shard in self._closed for grain in shard.residents]:

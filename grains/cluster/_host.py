@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from einkorn._core.errors import OutcomeUnknown, ShardMoved, StoreError
+from einkorn.store import id_for_name
 from einkorn.supervision import Ref, Turn
 
 from .._class import GrainClass
@@ -10,8 +11,8 @@ from .._ref import GrainRef
 from .._registry import Registry
 from .._system_messages import ERRANDS
 from ..activation._activation import Activation
-from ..activation._naming import home_id
-from ..transport import Admin, Ask, CallFrame, Connection, Elsewhere, Host, Request, Tell
+from ..transport import Ask, CallFrame, Connection, Elsewhere, Request, Tell
+from ..transport.server import Admin, Host
 from ._placement import ClusterPlacements
 
 
@@ -59,7 +60,7 @@ class ClusterHost(Host):
         # A resend has come to this node too, unless the shard has been elsewhere in between.
         grain = message.cell
         assert isinstance(grain, Activation)
-        if isinstance(frame.key, str) and home_id(frame.key) != grain.id:
+        if isinstance(frame.key, str) and id_for_name(frame.key) != grain.id:
             return False  # under an alias, the frame's epoch may be that of another shard
         epoch = self._placements.of(grain.kind).epoch_of(grain)
         return epoch == frame.shard_epoch and frame.id not in self.resends
@@ -73,9 +74,9 @@ class ClusterHost(Host):
         return super().redirect(frame, error)
 
     async def serve(self, request: Request) -> object:
-        if request.verb not in ("offer", "introduce"):
+        if request.name not in ("offer", "introduce"):
             return await super().serve(request)
-        act = self._node.offer if request.verb == "offer" else self._node.introduce
+        act = self._node.offer if request.name == "offer" else self._node.introduce
         return await act(request.text, str(self.runtime.codec.decode(request.value)))
 
     async def _check_request(self, ref: Ref, only_reads: bool) -> None:

@@ -10,18 +10,19 @@ from typing import Any, cast
 
 from einkorn._core.errors import ShardMoved, StoreError
 from einkorn.store import CancelMail, Membership, NewMail
-from einkorn.supervision import Cell, Ref, Runtime
+from einkorn.supervision import Cell, NodeRuntime, Ref
 
 from .._class import GrainClass
 from .._keys import Key, subject_of
 from .._ref import GrainRef
 from ..activation._activation import Activation
-from ..transport import Call, Network, ToGrain, perform_verb
+from ..transport.client import Call, ToGrain, make_request
+from ..transport.tcp import Network
+from ._background import BackgroundRequests
 from ._envoy import Envoy
-from ._followups import BackgroundRequests
-from ._news import Notices
+from ._notices import Notices
+from ._roster import RosterWatcher
 from ._router import Router
-from ._scout import RosterWatcher
 
 
 class Shard:
@@ -43,14 +44,17 @@ class Shard:
 
 
 class ClusterPlacements:
-    """Gives each class its placement. It is made before the registry, and knows nothing of it."""
+    """Gives each class its placement, and has the parts of a node that lead to the others.
 
-    def __init__(self, runtime: Runtime, membership: Membership, network: Network) -> None:
+    It is made before the registry. `ClusterNode` has the parts that come after.
+    """
+
+    def __init__(self, runtime: NodeRuntime, membership: Membership, network: Network) -> None:
         self.runtime = runtime
         self.membership = membership
         self.network = network
         self.watcher = RosterWatcher(membership)
-        self.router = Router(self.watcher, network, runtime.clock)
+        self.router = Router(self.watcher, network, runtime)
         self.notices = Notices(runtime)
         self.background = BackgroundRequests(runtime)
         self.hosted: dict[GrainClass, ClassPlacement] = {}
@@ -64,6 +68,11 @@ class ClusterPlacements:
     def is_offered(self, name: str) -> bool:
         shards = self.watcher.roster.classes.get(name)
         return shards is not None and bool(shards.hosts)
+
+    def roster_has_changed(self) -> None:
+        """Have this node, the others and their clients read the roster now."""
+        self.watcher.look_now()
+        self.notices.tell_all("look")
 
     async def call(self, call: Call, timeout: float) -> Any:
         return call.read(self.runtime.codec, await call.perform(self.router, timeout))
@@ -183,7 +192,7 @@ class ClassPlacement:
     async def request(self, ref: Ref, name: str, *arguments: object) -> Any:
         assert isinstance(ref, GrainRef)
         to = ToGrain(self.kind.name, ref._key, ref._spec.defined_as)
-        return await perform_verb(self._cluster.call, ref, to, name, ref, *arguments)
+        return await make_request(self._cluster.call, ref, to, name, ref, *arguments)
 
     def request_later(self, ref: Ref, name: str, *arguments: object) -> None:
         self._cluster.background.add(name, partial(self.request, ref, name, *arguments))

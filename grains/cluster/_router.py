@@ -1,6 +1,6 @@
 """Takes each call to the node that owns its grain, however often that changes.
 
-Invariant: a call whose node is unknown waits in `_limbo`, and every call that is not on the wire
+Invariant: a call whose node is unknown waits in `_unrouted`, and every call that is not on the wire
 is placed afresh with each roster. A node never passes a call on; it sends it back. Forwarding
 would save a round trip, but two nodes with stale rosters could then toss a call back and forth.
 """
@@ -31,21 +31,11 @@ from einkorn._core.time import Timers
 from einkorn.store import U64_END, ClassShards, Peer, Roster, id_for_name, shard_of
 
 from .._keys import Key
-from ..activation._naming import home_id
-from ..transport import (
-    Call,
-    Calls,
-    Connection,
-    Destination,
-    Elsewhere,
-    Greeting,
-    Link,
-    Network,
-    Refused,
-    ToGrain,
-)
-from ._balance import able_hosts
-from ._scout import RosterWatcher
+from ..transport import Connection, Elsewhere, Greeting, Notice, Refused
+from ..transport.client import Call, CallQueue, Destination, Link, ToGrain
+from ..transport.tcp import Network
+from ._plan import able_hosts
+from ._roster import RosterWatcher
 
 NO_ANSWER = (NotDelivered, OutcomeUnknown, StoreError, SystemClosed)  # as opposed to a refusal
 
@@ -53,63 +43,71 @@ _MOST_ALIASES = 65_536
 _LAST_WORDS = 0.2  # how long the link to a node that has left stays open, for answers on their way
 
 
-class RouterOwner(Protocol):
-    """The node or client that a router serves."""
+class Tasks(Protocol):
+    """Runs a router's timers and tasks: a node's `Runtime`, or a client."""
 
-    @property
-    def id(self) -> str | None: ...
-
-    @property
-    def limits(self) -> Limits: ...
+    clock: Timers
 
     def start_task(self, function: Callable[[], Awaitable[object]]) -> None: ...
 
     def start_work(self, function: Callable[[], Awaitable[object]]) -> None: ...
 
+
+class RouterOwner(Protocol):
+    """The node or client that a router serves."""
+
+    limits: Limits
+
+    @property
+    def id(self) -> str | None: ...
+
     def address_of(self, peer: Peer) -> str: ...
 
-    def linked(self, node: str, link: Link) -> None: ...
+    def hear(self, node: str, notice: Notice) -> None: ...
 
-    def unlinked(self, node: str) -> None: ...
+    def forget(self, node: str) -> None: ...
 
     async def introduce(self, name: str, defined_as: str) -> bool:
         """Have every node that can host the class say so. False if some did not answer."""
 
 
 def password(cluster: str, direction: str, node: str) -> str:
-    """What is said to a node, or by it. Neither gives away the other, or the cluster's id."""
+    """Return what is said to a node, or by it. Neither gives away the other, or `cluster`."""
     return hashlib.blake2b(f"{cluster} {direction} {node}".encode(), digest_size=16).hexdigest()
 
 
 class Router:
-    def __init__(self, scout: RosterWatcher, network: Network, clock: Timers) -> None:
-        self.clock = clock
+    """The `Dispatcher` of a node, or of a cluster's client: it keeps a link to each node."""
+
+    def __init__(self, watcher: RosterWatcher, network: Network, tasks: Tasks) -> None:
+        self.clock = clock = tasks.clock
         self.numbers: Iterator[int] = itertools.count(1)
         self.links: dict[str, Link] = {}
-        self._scout = scout
+        self._watcher = watcher
         self._network = network
-        self._limbo = Calls(clock, self.numbers)
+        self._tasks = tasks
+        self._unrouted = CallQueue(clock, self.numbers)
         self._aliases: OrderedDict[tuple[str, str], int] = OrderedDict()
         self._once_hosted: set[str] = set()
         self._seeking: set[str] = set()
         self._closed: str | None = None
-        self._taste = unique_id()
+        self._salt = unique_id()
 
     def start(self, owner: RouterOwner) -> None:
         """Begin to route for a node or a client. No call may be placed before."""
-        self._traveller = owner
+        self._local = owner
         self._count_silence()
 
     @property
     def waiting(self) -> int:
-        return self._limbo.waiting + sum(link.calls.waiting for link in self.links.values())
+        return self._unrouted.waiting + sum(link.calls.waiting for link in self.links.values())
 
     # Where things are.
 
     def learn_name(self, type: str, name: str, id: int) -> None:
-        """A binding is for good. Only the few that lead to another shard need remembering."""
-        shards = self._scout.roster_reader.shards
-        if shard_of(id, shards) != shard_of(home_id(name), shards):
+        """Remember the id of a name, which is for good, if that leads to another shard."""
+        shards = self._watcher.reader.shards
+        if shard_of(id, shards) != shard_of(id_for_name(name), shards):
             self._aliases[type, name] = id
             self._aliases.move_to_end((type, name))
             if len(self._aliases) > _MOST_ALIASES:
@@ -123,58 +121,59 @@ class Router:
     def shard_of(self, type: str, key: Key) -> int:
         key = self.unalias(type, key)
         return shard_of(
-            key if isinstance(key, int) else home_id(key), self._scout.roster_reader.shards
+            key if isinstance(key, int) else id_for_name(key), self._watcher.reader.shards
         )
 
     def owner_of(self, type: str, key: Key) -> str | None:
-        placement = self._scout.roster.classes.get(type)
-        return None if placement is None else placement.owners[self.shard_of(type, key)]
+        shards = self._watcher.roster.classes.get(type)
+        return None if shards is None else shards.owners[self.shard_of(type, key)]
 
     def has_owners(self, type: str) -> bool:
-        shards = self._scout.roster.classes.get(type)
+        shards = self._watcher.roster.classes.get(type)
         return shards is not None and any(shards.owners)
 
     def any_node(self) -> str | None:
-        """The best that there is; clients differ on equals, so that they spread out."""
+        """Return the healthiest node. Clients break ties differently, so that they spread out."""
 
         def rank(node: str) -> tuple[bool, bool, int]:
             link = self.links.get(node)
             failing = link is not None and link.has_failed
-            return failing, nodes[node].profile.draining, id_for_name(self._taste + node)
+            return failing, nodes[node].profile.draining, id_for_name(self._salt + node)
 
-        nodes = self._scout.roster.nodes
+        nodes = self._watcher.roster.nodes
         return min(nodes, key=rank, default=None)
 
     # Calls.
 
     def place(self, call: Call) -> None:
+        """Queue a call for its node, hold it until one is known, or end it."""
         if self._closed is not None:
             call.give_up(SystemClosed, self._closed)
         elif call.stays_here():
             pass
         elif (node := self._choose(call)) is not None:
             self._send(call, node)
-        elif isinstance(call.to, str) and 0 < call.awaits_look <= self._scout.seen:
+        elif isinstance(call.to, str) and 0 < call.awaits_look <= self._watcher.seen:
             call.give_up(NodeGone, "its node has left the cluster")
         else:
             self._hold(call)
 
     def _choose(self, call: Call) -> str | None:
-        to, roster = call.to, self._scout.roster
+        to, roster = call.to, self._watcher.roster
         if to is None:
             return self.any_node()
         if isinstance(to, str):
             return to if to in roster.nodes else None
-        if (placement := roster.classes.get(to.type)) is None:
+        if (shards := roster.classes.get(to.type)) is None:
             return None
         shard = self.shard_of(to.type, to.key)
-        owner = placement.owners[shard]
+        owner = shards.owners[shard]
         if not to.needs_owner and (owner is None or self.link_to(owner).has_failed):
-            reachable = (node for node in placement.hosts if not self.link_to(node).has_failed)
+            reachable = (node for node in shards.hosts if not self.link_to(node).has_failed)
             return next(reachable, owner)
-        if owner is None or (owner == self._traveller.id and call.can_stay):
+        if owner is None or (owner == self._local.id and call.can_stay):
             return None
-        call.aim(self.unalias(to.type, to.key), placement.shard_epochs[shard])
+        call.aim(self.unalias(to.type, to.key), shards.shard_epochs[shard])
         return owner
 
     def _send(self, call: Call, node: str) -> None:
@@ -186,28 +185,26 @@ class Router:
             self.link_to(node).calls.place(call)
 
     def _hold(self, call: Call) -> None:
-        to, scout = call.to, self._scout
-        self._limbo.absence = str(scout.trouble or self._why_no_node(to))
-        self._limbo.place(call)
+        to, watcher = call.to, self._watcher
+        self._unrouted.hold(call, str(watcher.error or self._why_no_node(to)))
         if isinstance(to, str) and not call.awaits_look:
-            call.awaits_look = scout.begun + 1
-            scout.nudge()
-        scout.look_soon()
+            call.wait_for_look(watcher.begun + 1)
+            watcher.look_now()
+        watcher.look_soon()
         if isinstance(to, ToGrain):
             self.seek_host(to.type, to.defined_as)
 
     def _why_no_node(self, to: Destination) -> str:
-        if not self._scout.roster.nodes:
+        if not self._watcher.roster.nodes:
             return "no node is running"
         return "its shard has no owner yet" if isinstance(to, ToGrain) else "its node is not there"
 
-    def _stranded(self, call: Call, bounce: Elsewhere | None) -> None:
+    def _on_retry(self, call: Call, bounce: Elsewhere | None) -> None:
         if bounce is None or self._learns_id(call.to, bounce.id):
             self.place(call)
         else:
-            self._limbo.absence = str(self._scout.trouble or "its shard is on the move")
-            self._limbo.place(call)
-            self._scout.look_soon()
+            self._unrouted.hold(call, str(self._watcher.error or "its shard is on the move"))
+            self._watcher.look_soon()
 
     def _learns_id(self, to: Destination, id: int | None) -> bool:
         if not isinstance(to, ToGrain) or id is None or not 0 <= id < U64_END:
@@ -218,7 +215,8 @@ class Router:
         return self.unalias(to.type, to.key) == id
 
     def place_all(self) -> None:
-        queues = [self._limbo, *(k.calls for k in self.links.values() if k.calls.absence)]
+        """Place afresh, in their first order, the calls that have no node to go to."""
+        queues = [self._unrouted, *(k.calls for k in self.links.values() if k.calls.absence)]
         waiting = [call for queue in queues for call in queue.take_waiting()]
         for call in sorted(waiting, key=lambda call: call.number):
             self.place(call)
@@ -232,38 +230,39 @@ class Router:
     def close(self, why: str) -> None:
         """End every call. The links stay, for the last notices."""
         self._closed = why
-        for queue in (self._limbo, *(link.calls for link in self.links.values())):
+        for queue in (self._unrouted, *(link.calls for link in self.links.values())):
             queue.close(why)
 
     # Classes that have no host.
 
     def seek_host(self, type: str, defined_as: str) -> None:
+        """Begin to ask the nodes to offer a class, if none owns any of it."""
         if type not in self._seeking and not self.has_owners(type):
             self._seeking.add(type)
-            self._traveller.start_work(partial(self._seek, type, defined_as))
+            self._tasks.start_work(partial(self._seek, type, defined_as))
 
     async def _seek(self, type: str, defined_as: str) -> None:
         refusal: Exception | None = None
         try:
-            everyone_answered = await self._traveller.introduce(type, defined_as)
-            placement = (await self._scout.look()).classes.get(type)
+            everyone_answered = await self._local.introduce(type, defined_as)
+            shards = (await self._watcher.look()).classes.get(type)
             if everyone_answered and type not in self._once_hosted:
-                refusal = _unhosted(type, placement)
+                refusal = _unhosted(type, shards)
         except NO_ANSWER:
             pass  # the calls wait, and lead to another try
         except Exception as error:
             refusal = error
         if refusal is None:
-            self.clock.call_later(self._scout.tick, partial(self._seeking.discard, type))
+            self.clock.call_later(self._watcher.tick, partial(self._seeking.discard, type))
         else:
             self._seeking.discard(type)
             self._refuse_calls_to(type, refusal)
 
     def _refuse_calls_to(self, type: str, refusal: Exception) -> None:
-        for call in self._limbo.take_waiting():
+        for call in self._unrouted.take_waiting():
             if not (isinstance(call.to, ToGrain) and call.to.type == type):
-                self._limbo.place(call)
-            elif isinstance(refusal, EinkornError) and not call.doubtful:
+                self._unrouted.place(call)
+            elif isinstance(refusal, EinkornError) and not call.may_have_run:
                 call.end(clone(refusal))
             else:
                 call.give_up(NotDelivered, f"no host was found: {text_of(refusal)}")
@@ -272,15 +271,15 @@ class Router:
 
     def link_to(self, node: str) -> Link:
         if (link := self.links.get(node)) is None:
-            calls = Calls(self.clock, self.numbers, self._stranded)
+            calls = CallQueue(self.clock, self.numbers, self._on_retry)
             link = self.links[node] = Link(partial(self.dial, node), f"node {node}", calls)
-            link.on_change = self._scout.look_soon
-            self._traveller.linked(node, link)
-            self._traveller.start_task(link.run)
+            link.on_change = self._watcher.look_soon
+            link.on_notice = partial(self._local.hear, node)
+            self._tasks.start_task(link.run)
         return link
 
     async def dial(self, node: str) -> Connection:
-        if (peer := self._scout.roster.nodes.get(node)) is None:
+        if (peer := self._watcher.roster.nodes.get(node)) is None:
             raise trio.BrokenResourceError("it has left the cluster")
         if peer.profile.secure != self._network.secure:
             has = (
@@ -289,10 +288,10 @@ class Router:
                 else "has no TLS, but this side has"
             )
             raise Refused(f"the node at {peer.profile.address} {has} tls=")
-        cluster, traveller = self._scout.roster_reader.cluster, self._traveller
+        cluster, local = self._watcher.reader.cluster, self._local
         passwords = password(cluster, "to", node), password(cluster, "from", node)
-        stream = await self._network.dial(traveller.address_of(peer))
-        greeting = Greeting(traveller.limits, traveller.id, *passwords, node)
+        stream = await self._network.dial(local.address_of(peer))
+        greeting = Greeting(local.limits, local.id, *passwords, node)
         return await Connection.greet(stream, greeting)
 
     def _retire(self, node: str) -> None:
@@ -302,7 +301,7 @@ class Router:
             if link.closed:
                 return
             link.close("its node has left the cluster")
-            self._traveller.unlinked(node)
+            self._local.forget(node)
             for call in link.calls.take_waiting():
                 self.place(call)
 
@@ -310,23 +309,23 @@ class Router:
             close()
             return
         for call in link.calls.take_waiting():
-            self._limbo.place(call)
+            self._unrouted.place(call)
         link.on_change = close
         self.clock.call_later(_LAST_WORDS, close)
 
     def _count_silence(self) -> None:
         for node, link in self.links.items():
-            if (peer := self._scout.roster.nodes.get(node)) is not None:
-                link.count_silence(self._scout.tick, peer.dead_after + self._scout.tick)
-        self.clock.call_later(self._scout.tick, self._count_silence)
+            if (peer := self._watcher.roster.nodes.get(node)) is not None:
+                link.count_silence(self._watcher.tick, peer.dead_after + self._watcher.tick)
+        self.clock.call_later(self._watcher.tick, self._count_silence)
 
 
-def _unhosted(type: str, placement: ClassShards | None) -> EinkornError:
-    if placement is None or not placement.hosts:
+def _unhosted(type: str, shards: ClassShards | None) -> EinkornError:
+    if shards is None or not shards.hosts:
         advice = "a node must import it, have it in classes=, and grant what it requires"
         return Unhosted(f"nothing hosts {type}: {advice}")
-    newest = max(placement.hosts.values())
+    newest = max(shards.hosts.values())
     return SchemaError(
-        f"{type} was stored by version {placement.version}, and the newest that a node has is "
+        f"{type} was stored by version {shards.version}, and the newest that a node has is "
         f"{newest}; its state is untouched: start a node with the newer code"
     )

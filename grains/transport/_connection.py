@@ -1,6 +1,7 @@
 """Frames over any trio stream. What is sent during one write goes out together in the next."""
 
 import hmac
+import os
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,7 +13,6 @@ from trio.lowlevel import ParkingLot, enable_ki_protection
 
 from einkorn._core.codec import Limits
 
-from ._direct import direct_socket
 from ._frames import (
     MAGIC,
     VERSION,
@@ -82,7 +82,7 @@ class Connection:
         self.node: str | None = None  # the peer's id, unless it is a client
         self._heard = False
         self._stream = stream
-        self._direct = direct_socket(stream)
+        self._direct = DirectSocket(stream) if type(stream) is trio.SocketStream else None
         self._alone = True  # the last write had one frame, so there is little to gain by waiting
         self._its_turn = True  # the peer has spoken since then
         self._reader = FrameReader()
@@ -186,3 +186,36 @@ class Connection:
 
     async def aclose(self) -> None:
         await trio.aclose_forcefully(self._stream)
+
+
+class DirectSocket:
+    """Reads and writes a plain socket without the layers of trio's stream.
+
+    The stream tries each read before it waits, which for a lone caller always fails, and each write
+    costs a task and two steps of the loop. TLS and simulated streams go the general way.
+    """
+
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self._socket = stream.socket
+
+    async def receive_some(self, most: int) -> bytes:
+        while True:
+            await trio.lowlevel.wait_readable(self._descriptor())
+            try:
+                return os.read(self._descriptor(), most)
+            except BlockingIOError:
+                pass
+            except OSError as error:
+                raise trio.BrokenResourceError(f"the connection broke: {error}") from error
+
+    def write_now(self, data: bytes) -> bytes:
+        """Returns what is left. After an error that is all of it, for the general way to fail."""
+        try:
+            return data[os.write(self._socket.fileno(), data) :]
+        except OSError:
+            return data
+
+    def _descriptor(self) -> int:
+        if (descriptor := self._socket.fileno()) < 0:
+            raise trio.ClosedResourceError("the connection was closed")
+        return descriptor

@@ -48,57 +48,64 @@ class Hello(NamedTuple):
     max_collisions: int
 
 
+# A call's frame is built by keyword. Its first three fields are filled in by `attempt`.
+
+
 class Ask(NamedTuple):
-    number: int
-    timeout: float
-    resent: bool  # an earlier attempt may have run
-    type: str
-    key: int | str
-    shard_epoch: int  # of the grain's shard, as far as the caller knows; else 0
-    origin: str | None  # of an actor: the node that it lives on
-    defined_as: str  # the caller's class, should the host have several of its name
-    method: str
-    id: str
-    idempotency_key: str | None
-    trace: str | None  # a W3C trace context
-    propagated: bytes  # the values of `ek.propagate`
-    one_way: bool  # a tell in memory, which is answered once it has found room
-    sender: str | None
-    chain: bytes  # the turns that wait for this one
-    stream: bytes  # of its sender's tells, which it must follow; or empty
-    told: float  # at least so many seconds ago, the last of those was committed
-    value: bytes
+    """A message whose sender waits for the result or, if it is one-way, for room."""
+
+    number: int = 0
+    timeout: float = 0.0
+    resent: bool = False  # an earlier attempt may have run
+    type: str = ""
+    key: int | str = 0
+    shard_epoch: int = 0  # of the grain's shard, if the caller knows it
+    origin: str | None = None  # of an actor: the node that it lives on
+    defined_as: str = ""  # the caller's class, should the host have several of its name
+    method: str = ""
+    id: str = ""
+    idempotency_key: str | None = None
+    trace: str | None = None  # a W3C trace context
+    propagated: bytes = b""  # the values of `ek.propagate`
+    one_way: bool = False  # a tell in memory
+    sender: str | None = None
+    chain: bytes = b""  # the turns that wait for this one
+    stream: bytes = b""  # of its sender's tells, if it must follow any
+    told: float = 0.0  # at least so many seconds ago, the last of those was committed
+    value: bytes = b""
 
 
 class Tell(NamedTuple):
     """A tell or, with `first`, a reminder."""
 
-    number: int
-    timeout: float
-    resent: bool
-    type: str
-    key: int | str
-    origin: str | None
-    defined_as: str
-    method: str
-    id: str
-    idempotency_key: str | None
-    trace: str | None
-    propagated: bytes
-    stream: bytes
-    reminder: str | None
-    first: float | None
-    period: float | None
-    value: bytes
+    number: int = 0
+    timeout: float = 0.0
+    resent: bool = False
+    type: str = ""
+    key: int | str = 0
+    origin: str | None = None
+    defined_as: str = ""
+    method: str = ""
+    id: str = ""
+    idempotency_key: str | None = None
+    trace: str | None = None
+    propagated: bytes = b""
+    stream: bytes = b""
+    reminder: str | None = None
+    first: float | None = None
+    period: float | None = None
+    value: bytes = b""
 
 
 class Request(NamedTuple):
-    number: int
-    timeout: float
-    resent: bool
-    verb: str
-    text: str
-    value: bytes
+    """A call that is no message, such as "status" or "subscribe"."""
+
+    number: int = 0
+    timeout: float = 0.0
+    resent: bool = False
+    name: str = ""
+    text: str = ""
+    value: bytes = b""
 
 
 class Withdraw(NamedTuple):
@@ -121,7 +128,7 @@ class Elsewhere(NamedTuple):
     """The call is for another host, or for the next one."""
 
     number: int
-    doubtful: bool  # or else this attempt had no effect
+    may_have_run: bool  # or else this attempt had no effect
     id: int | None  # that the call's name is bound to
 
 
@@ -137,9 +144,9 @@ class Event(NamedTuple):
 
 
 class Notice(NamedTuple):
-    """News from a node of a cluster. It has no answer, and may be lost."""
+    """What a node of a cluster says unasked. It has no answer, and may be lost."""
 
-    verb: str
+    name: str
     text: str
     value: bytes
 
@@ -153,6 +160,16 @@ _KINDS: tuple[Any, ...] = (
 )
 _CODES = {kind: code for code, kind in enumerate(_KINDS)}
 _SHAPES = {code: (kind, tuple(kind.__annotations__.values())) for kind, code in _CODES.items()}
+
+
+def attempt(frame: CallFrame, number: int, timeout: float, resent: bool) -> CallFrame:
+    """Return a call's frame as one attempt sends it."""
+    return tuple.__new__(type(frame), (number, timeout, resent, *frame[3:]))
+
+
+def aimed(ask: Ask, key: int | str, shard_epoch: int) -> Ask:
+    """Return an ask with another key and epoch, in a fraction of the time of `_replace`."""
+    return tuple.__new__(Ask, (*ask[:4], key, shard_epoch, *ask[6:]))
 
 
 def pack(frame: Frame) -> bytes:

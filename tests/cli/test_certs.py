@@ -1,4 +1,4 @@
-"""`einkorn cluster certs`. tests/cluster/test_tls.py runs nodes on what it makes."""
+"""`einkorn cluster certs`. tests/grains/cluster/test_tls.py runs nodes on what it makes."""
 
 import shutil
 import ssl

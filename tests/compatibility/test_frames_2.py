@@ -210,7 +210,7 @@ def test_a_node_serves_an_old_node_and_heeds_its_notices():
 
 
 async def hear_notices(system):
-    notices = {notice.verb: notice for notice in (parse(data) for _, data in recorded("notices"))}
+    notices = {notice.name: notice for notice in (parse(data) for _, data in recorded("notices"))}
     assert {"event", "count", "crash", "mail", "recall"} <= set(notices)
     cluster = system._node.cluster  # only a member of the cluster would be dialled for them
     async with system.subscribe("sales", app.KeptLine) as events:

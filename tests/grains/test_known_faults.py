@@ -157,7 +157,7 @@ class Chest:
 
 @pytest.mark.parametrize("words", AWKWARD)
 async def test_an_awkward_error_keeps_its_name_text_and_traceback(system, words):
-    """Ray 21075. tests/transport/test_exceptions.py does the same through a client."""
+    """Ray 21075. tests/grains/transport/test_exceptions.py does the same through a client."""
     chest = system.lookup(Chest, 1)
     with pytest.raises(Exception) as raised:
         await chest.throw(words)

@@ -13,8 +13,9 @@ import einkorn as ek
 from einkorn._core.codec import Limits
 from einkorn._system._client import Client
 from einkorn._system._listen import serve_clients
-from einkorn.grains.transport import Ask, Caller, Connection, Greeting, Remote, Request
+from einkorn.grains.transport import Ask, Connection, Greeting, Request
 from einkorn.grains.transport._frames import Dropped, Event, FrameReader, Hello, Result, pack
+from einkorn.grains.transport.client import Caller, ClientContext
 
 MIB = 2**20
 HEADER = 5  # of a long `bytes` value
@@ -64,7 +65,7 @@ async def connect(host):
     network, caller = listen(host, memory_stream_pair), Caller(dial, "memory")
     await caller.open(1, wait=False)
     try:
-        yield Client(Remote(caller, 30))
+        yield Client(ClientContext(caller, 30))
     finally:
         await caller.aclose()
 
@@ -134,7 +135,7 @@ async def test_the_bytes_of_calls_under_way(mock_clock, host, hatches, scaled, s
 
 async def test_subscriptions(mock_clock, host, scaled, monkeypatch):
     most = scaled("einkorn.grains.transport._frames.MAX_SUBSCRIPTIONS", 4096, 8)
-    monkeypatch.setattr("einkorn.grains.transport._events.MAX_SUBSCRIPTIONS", most)
+    monkeypatch.setattr("einkorn.grains.transport.client._context.MAX_SUBSCRIPTIONS", most)
     async with connect(host) as client, AsyncExitStack() as stack:
         for topic in range(most):
             events = await stack.enter_async_context(client.subscribe(str(topic)))
@@ -169,7 +170,7 @@ async def test_unread_output_drops_events(mock_clock, host, unread, heard):
 async def test_unread_output_drops_answers(
     mock_clock, host, hatches, scaled, over_by, answer, kind
 ):
-    most = scaled("einkorn.grains.transport._session.MAX_UNREAD_ANSWERS", 64 * MIB, MIB)
+    most = scaled("einkorn.grains.transport.server._session.MAX_UNREAD_ANSWERS", 64 * MIB, MIB)
     sizes = [most // 8 - ENVELOPE - HEADER + extra for extra in [over_by, *[0] * 7]]
     peer = await (await Peer.of(host)).greet()
     fillers = [ask(number, size=size) for number, size in enumerate(sizes, 2)]

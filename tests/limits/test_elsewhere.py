@@ -11,7 +11,7 @@ from einkorn.dashboard import _held
 from einkorn.dashboard._crashes import Crashes
 from einkorn.dashboard._history import History
 from einkorn.dashboard._meter import Meter
-from einkorn.grains.cluster._balance import quota_of
+from einkorn.grains.cluster._plan import quota_of
 from einkorn.store import Change, ClassShards, Peer, Profile, StoredTombstone
 from einkorn.supervision import attach, outline
 from einkorn.tombstones import pack

@@ -197,7 +197,7 @@ def change_from(plan, oracle, now):
             if rows
         ]
 
-    # Only PostgreSQL drops the rest of a series whose parked tick is gone: see tests/cluster.
+    # Only PostgreSQL drops the rest of a series whose parked tick is gone.
     series = [(mail.stream, mail.uid) for mail in edited(plan["park"])]
     post = [item for items in plan["sends"] for item in items]
     return Change(

@@ -5,7 +5,7 @@ import math
 import trio
 from trio.testing import memory_stream_pair
 
-from einkorn.grains.transport import Endpoint
+from einkorn.grains.transport.tcp import Endpoint
 
 
 class MemoryNetwork(trio.abc.Listener):

@@ -8,7 +8,7 @@ from postgres import PATIENCE
 
 import einkorn as ek
 from einkorn._system.admin import survey
-from einkorn.grains.cluster._balance import quota_of
+from einkorn.grains.cluster._plan import quota_of
 
 
 class Nodes:
@@ -53,7 +53,7 @@ async def until_balanced(systems):
 
 
 async def _is_at_rest(cluster):
-    roster = await cluster.scout.look()
+    roster = await cluster.watcher.look()
     placements = [p for p in roster.classes.values() if cluster.id in p.hosts]
     return cluster.id in roster.nodes and all(
         len(kind.placement.shards)
@@ -97,5 +97,5 @@ def key_on(system, cls, prefix="k"):
 
 async def shard_counts(system, cls):
     """By node, as the store has them now."""
-    await system._node.cluster.scout.look()
+    await system._node.cluster.watcher.look()
     return {n["id"]: n["shards"].get(cls.__name__, 0) for n in (await survey(system))["nodes"]}

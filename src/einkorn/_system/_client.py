@@ -12,19 +12,17 @@ from einkorn._core.codec import Limits
 from einkorn._core.errors import NoNode, StoreError
 from einkorn._core.time import Duration, seconds
 from einkorn.grains.cluster import ClusterCaller
-from einkorn.grains.transport import (
+from einkorn.grains.transport import Connection, Greeting, dial
+from einkorn.grains.transport.client import (
     Caller,
-    Connection,
+    ClientContext,
     Destination,
-    Greeting,
-    Network,
-    Remote,
     RemoteDirectory,
     RemoteSubscription,
     ToGrain,
-    dial,
     publish_through,
 )
+from einkorn.grains.transport.tcp import Network
 from einkorn.store import (
     MEMORY,
     DatabaseDown,
@@ -51,7 +49,7 @@ _TIME_FOR_TELLS = 5.0
 class Client:
     """What `ek.connect` gives. It hosts nothing."""
 
-    def __init__(self, remote: Remote) -> None:
+    def __init__(self, remote: ClientContext) -> None:
         self._remote = remote
         self._directory = RemoteDirectory(remote)
 
@@ -101,7 +99,7 @@ class _Block(AsyncBlock[Client]):
             raise RuntimeError("each ek.connect(...) can be entered only once")
         self._entered = True
         self._caller = await _open(self._store, self._network, self._call_timeout, wait=True)
-        self._remote = remote = Remote(self._caller, self._call_timeout)
+        self._remote = remote = ClientContext(self._caller, self._call_timeout)
         remote.traced = self._tracer.call if self._tracer else None
         return Client(remote)
 
@@ -170,7 +168,7 @@ async def admin_request(
     timeout = seconds(timeout, "timeout")
     caller = await _open(location, network_for(location, tls=tls), timeout, wait=False)
     async with aclosing(caller):
-        remote = Remote(caller, timeout)
+        remote = ClientContext(caller, timeout)
         value = remote.codec.encode(arguments, "the arguments")
         to = node or _owner_of(arguments, caller)
         return await remote.request("admin", operation, value, timeout, to)
@@ -180,5 +178,5 @@ def _owner_of(arguments: dict[str, Any], caller: Caller) -> Destination:
     type, key = arguments.get("type"), arguments.get("key", arguments.get("id"))
     if not isinstance(caller, ClusterCaller) or type is None or key is None:
         return None
-    placement = caller.scout.roster.classes.get(type)
+    placement = caller.watcher.roster.classes.get(type)
     return ToGrain(type, key) if placement is not None and placement.hosts else None

@@ -16,14 +16,14 @@ from einkorn.store import MEMORY, Backend, check_location, folder_at, is_postgre
 from ._system import System
 
 if TYPE_CHECKING:
-    from einkorn.grains.transport import Network
+    from einkorn.grains.transport.tcp import Network
 
 
 def network_for(store: object, **options: object) -> "Network | None":
     """Return the network by which a cluster's nodes are reached, or None for any other store."""
     given = [name for name, value in options.items() if value is not None]
     if is_postgres(store) or (isinstance(store, Backend) and store.membership is not None):
-        from einkorn.grains.transport import Tcp
+        from einkorn.grains.transport.tcp import Tcp
 
         return Tcp(**options)
     if given:
@@ -70,7 +70,8 @@ def listen_in_folder(system: System, store: str | os.PathLike[str] | Backend) ->
 
 
 def serve_clients(system: System, listener: trio.abc.Listener[Any]) -> None:
-    from einkorn.grains.transport import Greeting, Host, Server
+    from einkorn.grains.transport import Greeting
+    from einkorn.grains.transport.server import Host, Server
 
     node = system._node
     greeting = Greeting(node.runtime.codec.limits, node.runtime.id)

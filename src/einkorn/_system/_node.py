@@ -27,7 +27,8 @@ from einkorn.tombstones import Archive, HotIndex, Sink
 
 if TYPE_CHECKING:
     from einkorn.grains.cluster import ClusterNode, ClusterPlacements
-    from einkorn.grains.transport import Network, Server
+    from einkorn.grains.transport.server import Server
+    from einkorn.grains.transport.tcp import Network
 
 
 class Settings(NamedTuple):
@@ -112,7 +113,7 @@ def _placements(
     if backend.membership is None:
         return SingleNode()
     from einkorn.grains.cluster import ClusterPlacements
-    from einkorn.grains.transport import Tcp
+    from einkorn.grains.transport.tcp import Tcp
 
     return ClusterPlacements(runtime, backend.membership, network or Tcp())
 

@@ -15,7 +15,7 @@ import trio
 
 from einkorn._core.errors import NoHost, NoNode, StoreLocked, TurnedAway
 from einkorn._system._client import admin_request
-from einkorn.grains.transport import Tcp
+from einkorn.grains.transport.tcp import Tcp
 from einkorn.store import (
     MEMORY,
     Backend,

@@ -18,7 +18,7 @@ import einkorn as ek
 from einkorn._core.codec import Limits
 from einkorn._system._client import Client
 from einkorn._system._listen import serve_clients
-from einkorn.grains.transport import Caller, Connection, Greeting, Notice, Remote
+from einkorn.grains.transport import Connection, Greeting, Notice
 from einkorn.grains.transport._frames import (
     Dropped,
     Elsewhere,
@@ -28,6 +28,7 @@ from einkorn.grains.transport._frames import (
     Withdraw,
     pack,
 )
+from einkorn.grains.transport.client import Caller, ClientContext
 from einkorn.store.simulated import Database, SimulatedBackend
 from einkorn.tombstones import Sighting
 
@@ -88,7 +89,7 @@ async def _client(stream):
     caller = Caller(dial, "the fuzzer")
     await caller.open(1, wait=False)
     try:
-        yield Client(Remote(caller, 30))
+        yield Client(ClientContext(caller, 30))
     finally:
         await caller.aclose()
 
@@ -198,7 +199,7 @@ def node_seeds():
     only_between_nodes = [
         ask._replace(method="<delete>", value=b"\x90"),
         ask._replace(one_way=True, chain=msgpack.packb([["a-peer", "an id", "Pantry/2.keep"]])),
-        request._replace(verb="offer", text="Pantry", value=msgpack.packb("")),
+        request._replace(name="offer", text="Pantry", value=msgpack.packb("")),
     ]
     return [_as_input([call]) for call in [*calls, *only_between_nodes]]
 
@@ -215,7 +216,7 @@ async def _hear_notices(data):
 def notice_seeds():
     async def record():
         async with _host(in_a_cluster=True) as (system, network, _):
-            own, news = system._node.server._greeting, system._node.cluster.news
+            own, news = system._node.server._greeting, system._node.cluster.notices
             stream = await network.dial()
             await stream.send_all(pack(Greeting(Limits(), "a-peer", own.expected_password).hello()))
             await wait_all_tasks_blocked()

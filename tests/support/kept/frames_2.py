@@ -36,14 +36,14 @@ SAMPLES = [
         trace="trace", propagated=b"propagated", stream=b"stream", reminder="name", first=4.5,
         period=5.5, value=b"value",
     ),
-    frames.Request(number=2, timeout=0.5, resent=True, verb="verb", text="text", value=b"value"),
+    frames.Request(number=2, timeout=0.5, resent=True, name="verb", text="text", value=b"value"),
     frames.Withdraw(number=2),
     frames.Result(number=2, value=b"value"),
     frames.Raised(number=2, value=b"value"),
-    frames.Elsewhere(number=2, doubtful=True, id=3),
+    frames.Elsewhere(number=2, may_have_run=True, id=3),
     frames.Dropped(number=2),
     frames.Event(number=2, value=None),
-    frames.Notice(verb="verb", text="text", value=b"value"),
+    frames.Notice(name="verb", text="text", value=b"value"),
 ]  # fmt: skip
 
 
@@ -162,7 +162,7 @@ async def record_nodes(url):
                 f for node, f in sent if node == near._runtime.id and type(f) is frames.Notice
             ]
     calls = [f for outward, f in to_far if outward == isinstance(f, FROM_CALLER)]
-    return [f for f in calls if type(f) is not frames.Notice], {f.verb: f for f in notices}.values()
+    return [f for f in calls if type(f) is not frames.Notice], {f.name: f for f in notices}.values()
 
 
 async def be_a_node(system):

@@ -12,8 +12,8 @@ from einkorn.grains.activation._idempotency import IdempotencyCheck
 from einkorn.grains.activation._transaction import TombstoneWrite
 from einkorn.grains.mail._inbox import Inbox
 from einkorn.grains.mail._outbox import Outbox
-from einkorn.grains.transport import Call
-from einkorn.grains.transport._arrivals import _CallId
+from einkorn.grains.transport.client import Call
+from einkorn.grains.transport.server._incoming import _CallId
 from einkorn.store import Change, Committer
 from einkorn.store.kv._mail_writes import MailWrites
 from einkorn.store.simulated import Database, SimulatedBackend

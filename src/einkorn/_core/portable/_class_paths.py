@@ -15,7 +15,7 @@ _MAIN = ("__main__", "__mp_main__")
 # Store format 1 names these modules for errors that are now in `errors.py`.
 _FORMER_ERROR_MODULES = (
     *("einkorn.grains._shards", "einkorn.grains._suspects", "einkorn.grains.cluster._router"),
-    *("einkorn.grains.transport._calls", "einkorn.grains.transport._link"),
+    *("einkorn.grains.transport.client._calls", "einkorn.grains.transport.client._link"),
 )
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from einkorn.grains.transport import AUTHORITY, CERTIFICATE, KEY
+from einkorn.grains.transport.tcp import AUTHORITY, CERTIFICATE, KEY
 from einkorn.store import is_postgres
 
 from .._command import Problem, examples, json_option

@@ -14,7 +14,7 @@ from einkorn._core.time import Duration
 from einkorn._system import Node, Statistics, System
 from einkorn._system._client import Client
 from einkorn.grains import ParkedMessage
-from einkorn.grains.transport import Remote
+from einkorn.grains.transport.client import ClientContext
 from einkorn.supervision import Inspection, Ref
 from einkorn.tombstones import Classification, Mark, Tombstone
 
@@ -29,7 +29,7 @@ _PAUSE = 0.05
 class _Operator:
     """Does things on whichever node is up."""
 
-    def __init__(self, world: World, remote: Remote) -> None:
+    def __init__(self, world: World, remote: ClientContext) -> None:
         self.world = world
         self._remote = remote
 
@@ -72,7 +72,7 @@ class _Operator:
 
 class SimulatedSystem(Client):
     def __init__(
-        self, world: World, remote: Remote, settle: Callable[[float], Awaitable[None]]
+        self, world: World, remote: ClientContext, settle: Callable[[float], Awaitable[None]]
     ) -> None:
         super().__init__(remote)
         self._world = world

@@ -6,7 +6,7 @@ from random import Random
 
 import trio
 
-from einkorn.grains.transport import Endpoint
+from einkorn.grains.transport.tcp import Endpoint
 
 from ._scheduler import Scheduler
 

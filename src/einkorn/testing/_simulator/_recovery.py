@@ -20,7 +20,7 @@ from einkorn._system import Node
 from einkorn._system._settling import until_settled
 from einkorn.grains import Delivery, MailBody
 from einkorn.grains.cluster import ClusterNode
-from einkorn.grains.transport import Caller
+from einkorn.grains.transport.client import Caller
 from einkorn.store import StoredMail
 from einkorn.supervision import Observer, Turn, TurnTiming, attach
 
@@ -98,8 +98,8 @@ class Recovery(Observer):
         ids = {cluster.id for cluster in clusters}
         roster = self._world.database.roster(0)
         return roster.nodes.keys() == ids and all(
-            cluster.term.in_force
-            and cluster.scout.roster == roster
+            cluster.member.has_joined
+            and cluster.roster == roster
             and not cluster.balancer.has_more_than_its_quota()
             and all(map(cluster.is_in_touch, cluster.others()))
             for cluster in clusters

@@ -14,7 +14,8 @@ from einkorn._core.failures import leaves
 from einkorn._core.random import source as random_source
 from einkorn._core.time import set_calendar
 from einkorn.grains.cluster import ClusterCaller
-from einkorn.grains.transport import Caller, Connection, Greeting, Remote
+from einkorn.grains.transport import Connection, Greeting
+from einkorn.grains.transport.client import Caller, ClientContext
 from einkorn.store.simulated import SimulatedRosterReader
 
 from ._facade import SimulatedSystem
@@ -111,7 +112,7 @@ class _Director:
         async with aclosing(self._client):
             node = world.processes[0].node
             assert node is not None
-            remote = Remote(self._client, node.settings.call_timeout)
+            remote = ClientContext(self._client, node.settings.call_timeout)
             try:
                 await world.setup.scenario(SimulatedSystem(world, remote, self._settle))
             except Exception as error:  # now, so that the trace ends where it happened

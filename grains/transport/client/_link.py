@@ -9,10 +9,10 @@ from trio.lowlevel import enable_ki_protection
 from einkorn._core.errors import NoHost, NoNode, StoreError, TurnedAway
 from einkorn._core.failures import leaves
 
-from . import _frames as frames
-from ._calls import Calls
-from ._connection import BROKEN, Connection, as_refusal
-from ._frames import Frame, ProtocolError, Refused
+from .. import _frames as frames
+from .._connection import BROKEN, Connection, as_refusal
+from .._frames import Frame, ProtocolError, Refused
+from ._calls import CallQueue
 
 Dial = Callable[[], Awaitable[Connection]]  # it connects, and shakes hands
 
@@ -31,7 +31,7 @@ class Subscriber(Protocol):
 
 
 class Link:
-    def __init__(self, dial: Dial, where: str, calls: Calls) -> None:
+    def __init__(self, dial: Dial, where: str, calls: CallQueue) -> None:
         self.calls = calls
         self.subscribers: dict[int, Subscriber] = {}
         self.connection: Connection | None = None
@@ -120,7 +120,9 @@ class Link:
         self._silence = 0.0
         for number, subscriber in self.subscribers.items():
             if number not in self.calls:
-                again = frames.Request(number, 0.0, True, "subscribe", subscriber._topic, b"")
+                again = frames.Request(
+                    number, resent=True, name="subscribe", text=subscriber._topic
+                )
                 connection.send(again)
         self.calls.connected(connection)
         return connection

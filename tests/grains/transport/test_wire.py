@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import einkorn as ek
 from einkorn.grains.transport import _connection
-from einkorn.grains.transport._direct import DirectSocket
+from einkorn.grains.transport._connection import DirectSocket
 from einkorn.grains.transport._frames import FrameReader, ProtocolError, Result, pack
 
 HELLO = [0, "einkorn", 2, None, None, 2**24, 100, 10**6, 64]
@@ -112,7 +112,7 @@ async def test_a_late_first_attempt_does_not_bring_back_a_replaced_reminder(host
 @pytest.mark.parametrize("direct", [True, False])
 async def test_answers_come_whole_with_or_without_the_direct_socket(direct, store, monkeypatch):
     if not direct:
-        monkeypatch.setattr(_connection, "direct_socket", lambda stream: None)
+        monkeypatch.setattr(_connection, "DirectSocket", lambda stream: None)
     write_now, left_over = DirectSocket.write_now, []
 
     def noting(self, data):

@@ -1,13 +1,13 @@
-"""`Remote`: what the refs of one client share, as those of a system share its `Runtime`."""
+"""`ClientContext`: what the refs of one client share, as those of a system share its `Runtime`."""
 
 import itertools
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import trio
 
 from einkorn._core.codec import Codec
-from einkorn._core.errors import EinkornError, SystemClosed
+from einkorn._core.errors import EinkornError, SystemClosed, TooLarge
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.forking import refuse_in_forks
 from einkorn._core.log import Log
@@ -17,16 +17,18 @@ from einkorn.supervision import (
     Options,
     Runtime,
     Spec,
+    Subscription,
     Turn,
     current_home,
+    encode_event,
     in_transaction,
     spend,
 )
 
-from . import _frames as frames
+from .. import _frames as frames
+from .._frames import MAX_SUBSCRIPTIONS, Ask, Request
 from ._caller import Caller
 from ._calls import Answer, Call, Destination
-from ._frames import Ask, Request
 
 if TYPE_CHECKING:
     from ._refs import RemoteDirectory
@@ -36,7 +38,7 @@ if TYPE_CHECKING:
 Traced = Callable[[Spec, str, bool, Callable[[str | None], Awaitable[Any]]], Awaitable[Any]]
 
 
-class Remote:
+class ClientContext:
     directory: "RemoteDirectory"
     probe = None  # only a host has turns
     traced: Traced | None = None
@@ -80,10 +82,12 @@ class Remote:
             raise SystemClosed("the client is closed, so the call was not sent")
 
     async def request(
-        self, verb: str, text: str, value: bytes, timeout: float, to: Destination = None
+        self, name: str, text: str, value: bytes, timeout: float, to: Destination = None
     ) -> Any:
         """It is never resent."""
-        call = Call(f"{verb} {text}", Request, (verb, text, value), to, resendable=False)
+        call = Call(
+            f"{name} {text}", Request(name=name, text=text, value=value), to, resendable=False
+        )
         return await self.spend_and_perform(call, timeout)
 
     async def spend_and_perform(self, call: Call, timeout: float) -> Any:
@@ -99,11 +103,9 @@ class Remote:
     def has_room(self) -> bool:
         return self._dispatcher.waiting < frames.MAX_CALLS
 
-    def tell_now(
-        self, label: str, fields: tuple[object, ...], to: Destination, timeout: float
-    ) -> None:
+    def tell_now(self, label: str, frame: Ask, to: Destination, timeout: float) -> None:
         """At most once, and with no task waiting for it."""
-        call = _Unawaited(label, Ask, fields, to, resendable=False)
+        call = _Unawaited(label, frame, to, resendable=False)
         call.on_end = self._told
         self._tells += 1
         call.start(self._dispatcher, timeout)
@@ -139,3 +141,45 @@ async def _reach_outside(sender: Turn) -> None:
     if in_transaction(sender):
         sender.has_asked = True
         await sender.cell.committed()
+
+
+T = TypeVar("T")
+
+
+@trio.lowlevel.enable_ki_protection
+async def publish_through(remote: ClientContext, topic: str, event: object) -> None:
+    value = encode_event(remote.as_runtime, topic, event)
+    await remote.request("publish", topic, value, remote.options.timeout)
+
+
+class RemoteSubscription(Subscription[T]):
+    def __init__(self, remote: ClientContext, topic: str, event_type: type[T] | None) -> None:
+        super().__init__(remote.as_runtime, topic, event_type)
+        self._remote = remote
+        self._number = 0
+
+    @trio.lowlevel.enable_ki_protection
+    async def __aenter__(self) -> Self:
+        await trio.lowlevel.checkpoint()
+        if self._entered:
+            raise RuntimeError("each client.subscribe(...) can be entered only once")
+        link = self._remote.link
+        if len(link.subscribers) >= MAX_SUBSCRIPTIONS:
+            raise TooLarge(f"a client has at most {MAX_SUBSCRIPTIONS:,} subscriptions")
+        frame = Request(name="subscribe", text=self._topic)
+        call = Call(f"subscribe {self._topic}", frame, resendable=True)
+        call.number = self._number = next(link.calls.numbers)
+        link.subscribers[call.number] = self
+        self._entered = self._open = True
+        try:
+            self._remote.check_open()
+            await call.perform(link.calls, self._remote.options.timeout)
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def close(self) -> None:
+        self._open = False
+        self._remote.link.unsubscribe(self._number)
+        self._arrival.unpark_all()

@@ -13,24 +13,25 @@ _SOONEST, _SOON = 0.005, 0.1
 
 
 class RosterWatcher:
-    def __init__(self, roster_reader: RosterReader) -> None:
-        self.roster_reader = roster_reader
-        self.tick = roster_reader.tick
+    """Reads the roster at every tick, and sooner when it is asked to. Each read is a look."""
+
+    def __init__(self, reader: RosterReader) -> None:
+        self.reader = reader
+        self.tick = reader.tick
         self.roster = Roster()
-        self.trouble: StoreError | None = None  # of the latest look
+        self.error: StoreError | None = None  # of the latest look
         self.begun = 0  # looks
         self.seen = 0  # the look that the roster is from
         self._ended = 0
         self._eager_pause = _SOONEST
         self._wait = trio.CancelScope()
-        self._rest = trio.CancelScope()  # after a failure; hints do not end it
-        self._nudged = False
+        self._backoff = trio.CancelScope()  # after a failure; hints do not end it
+        self._is_wanted = False
         self._next_look = math.inf
         self._looked = trio.lowlevel.ParkingLot()
 
-    def nudge(self) -> None:
-        """Something has changed: look now."""
-        self._nudged = True
+    def look_now(self) -> None:
+        self._is_wanted = True
         self._wait.cancel()
 
     def look_within(self, seconds: float) -> None:
@@ -38,18 +39,18 @@ class RosterWatcher:
         self._wait.deadline = self._next_look
 
     def look_soon(self) -> None:
-        """A call waits for a change. The longer none comes, the less often this makes it look."""
+        """Look again for a call that waits, and less eagerly the longer nothing changes."""
         self.look_within(self._eager_pause)
 
     async def look(self) -> Roster:
-        """One that begins after this call. It raises the store's error."""
+        """Wait for a look that begins after this call, and return its roster or raise its error."""
         wanted = self.begun + 1
-        self.nudge()
-        self._rest.cancel()
+        self.look_now()
+        self._backoff.cancel()
         while self._ended < wanted:
             await self._looked.park()
-        if self.trouble is not None:
-            raise StoreError(str(self.trouble))
+        if self.error is not None:
+            raise StoreError(str(self.error))
         return self.roster
 
     @trio.lowlevel.enable_ki_protection
@@ -57,15 +58,19 @@ class RosterWatcher:
         with following_clock() as set_calendar:
             while True:
                 self.begun += 1
-                self._nudged, self._next_look, self._rest = False, math.inf, trio.CancelScope()
+                self._is_wanted, self._next_look, self._backoff = (
+                    False,
+                    math.inf,
+                    trio.CancelScope(),
+                )
                 try:
                     asked = trio.current_time()
-                    roster = await self.roster_reader.roster()
+                    roster = await self.reader.roster()
                     set_calendar(roster.time, asked)
                     self._take(roster)
                     await on_roster(roster)
                 except StoreError as error:
-                    self.trouble = error
+                    self.error = error
                 self._ended = self.begun
                 self._looked.unpark_all()
                 await self._pause()
@@ -73,13 +78,13 @@ class RosterWatcher:
     def _take(self, roster: Roster) -> None:
         same = roster == self.roster
         self._eager_pause = min(2 * self._eager_pause, _SOON) if same else _SOONEST
-        self.roster, self.trouble, self.seen = roster, None, self.begun
+        self.roster, self.error, self.seen = roster, None, self.begun
 
     async def _pause(self) -> None:
-        if self.trouble is not None:
-            with self._rest:
+        if self.error is not None:
+            with self._backoff:
                 await trio.sleep(_SOON)
-        if not self._nudged:
+        if not self._is_wanted:
             self.look_within(self.tick)
             with trio.CancelScope(deadline=self._next_look) as self._wait:
                 await trio.sleep_forever()

@@ -13,7 +13,8 @@ from einkorn.store import CancelMail
 from einkorn.supervision import Runtime
 from einkorn.tombstones import Sighting
 
-from ..transport import MAX_UNREAD_EVENTS, Connection, Notice
+from ..transport import Connection, Notice
+from ..transport.server import MAX_UNREAD_EVENTS
 
 
 class Notices:

@@ -38,14 +38,14 @@ from einkorn.supervision import (
     far_asker,
 )
 
-from .._keys import as_key, digest_of
-from .._ref import GrainRef, as_grain_ref
-from .._system_messages import ERRANDS
-from ..activation._idempotency import IdempotencyCheck
-from ..mail._ordering import follow_tells
-from ..mail._outbox import remind, send
-from ..mail._streams import STREAM_BYTES
-from ._frames import Ask, Tell
+from ..._keys import as_key, digest_of
+from ..._ref import GrainRef, as_grain_ref
+from ..._system_messages import ERRANDS
+from ...activation._idempotency import IdempotencyCheck
+from ...mail._ordering import follow_tells
+from ...mail._outbox import remind, send
+from ...mail._streams import STREAM_BYTES
+from .._frames import Ask, Tell
 from ._host import Host
 
 KEPT_PAST_DEADLINE = 60.0

@@ -1,13 +1,13 @@
 """Calls to other processes, and the queue of those that are for one host.
 
-Invariant: a call is in exactly one queue, waiting or sent, until it ends, and ends once. It is
-`doubtful` from the moment that an attempt's answer is lost; from then on no error may claim that it
-had no effect. A task for each call, looping over its attempts, was rejected: with its cancel scope
-it would cost more than the call.
+Invariant: a call is in exactly one queue, waiting or sent, until it ends, and ends once. From the
+moment that an attempt's answer is lost it `may_have_run`, and no error may claim that it had no
+effect. A task for each call, looping over its attempts, was rejected: with its cancel scope it
+would cost more than the call.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import trio
@@ -19,18 +19,23 @@ from einkorn._core.errors import (
     NoHost,
     NotDelivered,
     OutcomeUnknown,
+    SchemaError,
     SystemClosed,
     TooLarge,
 )
 from einkorn._core.time import Timer, Timers
+from einkorn.supervision import Ref
 
-from .._keys import Key
-from . import _frames as frames
-from ._connection import Connection
-from ._values import decode_error
+from ..._keys import Key
+from .. import _frames as frames
+from .._connection import Connection
+from .._frames import Request
+from .._requests import REQUESTS, RequestKind
+from .._values import decode_error
 
 # The host knows whether a late call had begun, so its word is worth a short wait.
 GRACE = 0.25
+_LONG_WAIT = 3600.0
 
 # These say that one attempt had no effect, which is not to say that an earlier one had none.
 _NOT_THIS_TIME = (
@@ -64,31 +69,23 @@ class Dispatcher(Protocol):
 
 
 class Call:
-    """`fields` are those of its frame after the first three, which each attempt fills in."""
+    """One call to another process, over all its attempts."""
 
     number = 0
     timeout = 0.0
     deadline = 0.0
-    doubtful = False
-    awaits_look = 0  # the first of the scout's looks that may declare its node gone
+    may_have_run = False
+    awaits_look = 0  # the first look at the roster that may declare its node gone
     timer: Timer | None = None
-    queue: "Calls"
+    queue: "CallQueue"
     _task: trio.lowlevel.Task | None = None
     _outcome: Answer | EinkornError
 
     def __init__(
-        self,
-        label: str,
-        kind: Callable[..., frames.CallFrame],
-        fields: tuple[Any, ...],
-        to: Destination = None,
-        *,
-        resendable: bool,
+        self, label: str, frame: frames.CallFrame, to: Destination = None, *, resendable: bool
     ) -> None:
         self.label = label
-        self.kind = kind
-        self.fields = fields
-        self.size = len(fields[-1])
+        self.frame = frame
         self.to = to
         self.resendable = resendable
 
@@ -125,7 +122,7 @@ class Call:
 
     def _error_of(self, codec: Codec, data: bytes) -> Exception:
         error = decode_error(codec, data)
-        if not (self.doubtful and isinstance(error, _NOT_THIS_TIME)):
+        if not (self.may_have_run and isinstance(error, _NOT_THIS_TIME)):
             return error
         unknown = OutcomeUnknown(f"{self.label} may have run, and resending it failed: {error}")
         unknown.__cause__ = error
@@ -143,8 +140,11 @@ class Call:
 
     def aim(self, key: Key, shard_epoch: int) -> None:
         """It is about to go to the owner of a shard, perhaps under the id that its name has."""
-        if self.kind is frames.Ask:
-            self.fields = (self.fields[0], key, shard_epoch, *self.fields[3:])
+        if type(self.frame) is frames.Ask:
+            self.frame = frames.aimed(self.frame, key, shard_epoch)
+
+    def wait_for_look(self, look: int) -> None:
+        self.awaits_look = look
 
     def prepare(self) -> None:
         """It is about to leave the process. This may raise, and that ends it."""
@@ -183,7 +183,7 @@ class Call:
             self.give_up(NoHost, f"no host took it {late} ({queue.absence})")
 
     def give_up(self, kind: type[EinkornError], why: str) -> None:
-        if self.doubtful:
+        if self.may_have_run:
             self.end(OutcomeUnknown(f"{self.label} may or may not have run: {why}"))
         else:
             self.end(kind(f"{self.label} did not run: {why}"))
@@ -195,19 +195,19 @@ class Call:
             trio.lowlevel.reschedule(self._task)
 
 
-Stranded = Callable[[Call, frames.Elsewhere | None], object]
+OnRetry = Callable[[Call, frames.Elsewhere | None], object]
 
 
-class Calls:
-    """`stranded` gets the calls that need another attempt. Without it they wait here."""
+class CallQueue:
+    """The calls for one host. One that needs another attempt goes to `on_retry`, or waits here."""
 
     def __init__(
-        self, clock: Timers, numbers: Iterator[int], stranded: Stranded | None = None
+        self, clock: Timers, numbers: Iterator[int], on_retry: OnRetry | None = None
     ) -> None:
         self.clock = clock
         self.numbers = numbers
         self.absence: str | None = "it does not answer"  # why there is no host to send to
-        self._stranded = stranded
+        self._on_retry = on_retry
         self._connection: Connection | None = None
         self._waiting: OrderedDict[int, Call] = OrderedDict()
         self._sent: dict[int, Call] = {}
@@ -228,6 +228,11 @@ class Calls:
         self._waiting[call.number] = call
         self.send_waiting()
 
+    def hold(self, call: Call, why: str) -> None:
+        """Place a call in a queue that leads to no host, for that reason."""
+        self.absence = why
+        self.place(call)
+
     def take_waiting(self) -> list[Call]:
         taken, self._waiting = self._waiting, OrderedDict()
         return list(taken.values())
@@ -236,15 +241,15 @@ class Calls:
         connection = self._connection
         while self._waiting and connection is not None and self._has_room(connection):
             number, call = self._waiting.popitem(last=False)
-            if call.size > connection.max_value:
+            if (size := len(call.frame.value)) > connection.max_value:
                 call.give_up(
                     TooLarge, f"it is over the host's max_bytes of {connection.max_value:,}"
                 )
                 continue
             self._sent[number] = call
-            self._sent_bytes += call.size
+            self._sent_bytes += size
             left = max(0.0, call.deadline - trio.current_time())
-            connection.send(call.kind(number, left, call.doubtful, *call.fields))
+            connection.send(frames.attempt(call.frame, number, left, call.may_have_run))
 
     def _has_room(self, connection: Connection) -> bool:
         within = len(self._sent) < frames.MAX_CALLS and self._sent_bytes < frames.MAX_CALL_BYTES
@@ -258,7 +263,7 @@ class Calls:
         elif isinstance(frame, frames.Dropped):
             self._answer_lost(call, "too many answers were waiting to be read")
         else:
-            call.doubtful |= frame.doubtful
+            call.may_have_run |= frame.may_have_run
             self._try_again(call, frame)
         if self._waiting:
             self.send_waiting()
@@ -276,7 +281,7 @@ class Calls:
             self._waiting = OrderedDict(sorted(self._waiting.items()))
 
     def close(self, why: str) -> None:
-        self._stranded = None
+        self._on_retry = None
         self.disconnected(why)
         while self._waiting:
             self._waiting.popitem()[1].give_up(SystemClosed, why)
@@ -286,19 +291,19 @@ class Calls:
             self._waiting.pop(call.number, None)
             return
         assert self._connection is not None
-        call.doubtful = True
+        call.may_have_run = True
         self._connection.send(frames.Withdraw(call.number))  # whose writing sends the next
 
     def _answer_lost(self, call: Call, why: str) -> None:
-        call.doubtful = True
+        call.may_have_run = True
         if call.resendable:
             self._try_again(call, None)
         else:
             call.give_up(OutcomeUnknown, why)
 
     def _try_again(self, call: Call, bounce: frames.Elsewhere | None) -> None:
-        if self._stranded is not None:
-            self._stranded(call, bounce)
+        if self._on_retry is not None:
+            self._on_retry(call, bounce)
             return
         self._waiting[call.number] = call
         if bounce is not None:
@@ -306,5 +311,33 @@ class Calls:
 
     def _take(self, number: int) -> Call | None:
         if (call := self._sent.pop(number, None)) is not None:
-            self._sent_bytes -= call.size
+            self._sent_bytes -= len(call.frame.value)
         return call
+
+
+async def make_request(
+    send: Callable[[Call, float], Awaitable[Any]],
+    ref: Ref,
+    to: Destination,
+    name: str,
+    *subject_and_arguments: object,
+) -> Any:
+    kind = REQUESTS[name]
+    frame = Request(name=name, value=ref._runtime.codec.encode(list(subject_and_arguments)))
+    endless = name == "wait"  # though each call has its deadline
+    while True:
+        call = Call(f"{name} {ref._label()}", frame, to, resendable=kind.repeatable)
+        try:
+            plain = await send(call, _LONG_WAIT if endless else ref._options.timeout)
+        except (NotDelivered, OutcomeUnknown):
+            if not endless or trio.current_time() < call.deadline:
+                raise
+        else:
+            return _rebuilt(kind, plain, call)
+
+
+def _rebuilt(kind: RequestKind, plain: object, call: Call) -> Any:
+    try:
+        return kind.rebuild(plain)
+    except (TypeError, ValueError, LookupError) as error:
+        raise SchemaError(f"the answer to {call.label} is malformed: {error!r}") from error

@@ -12,14 +12,14 @@ import trio
 from einkorn._core.codec import Limits
 from einkorn._core.time import Timers
 
-from ._calls import Calls, Dispatcher
+from ._calls import CallQueue, Dispatcher
 from ._link import Dial, Link
 
 
 class Caller:
     def __init__(self, dial: Dial, where: str) -> None:
         self.clock = Timers()
-        self.link = Link(dial, where, Calls(self.clock, itertools.count(1)))
+        self.link = Link(dial, where, CallQueue(self.clock, itertools.count(1)))
         self.dispatcher: Dispatcher = self.link.calls
         self.limits = Limits()  # the host's, once it has said them
         self._scopes: set[trio.CancelScope] = set()

@@ -8,48 +8,50 @@ from einkorn._core.codec import Codec
 from einkorn._core.errors import NoNode, NotDelivered
 from einkorn.store import Peer, Roster, RosterReader
 
-from ..transport import Call, Caller, Connection, Link, Network, Notice, Request
+from ..transport import Connection, Notice, Request
+from ..transport.client import Call, Caller
+from ..transport.tcp import Network
+from ._roster import RosterWatcher
 from ._router import Router
-from ._scout import RosterWatcher
 
 _TIME_TO_INTRODUCE = 5.0
 
 
 class ClusterCaller(Caller):
-    """Its own link, to any one node, carries its subscriptions."""
+    """Routes a client's calls. Its own link, to any one node, carries the subscriptions."""
 
     id = None
 
     def __init__(self, roster_reader: RosterReader, network: Network) -> None:
         super().__init__(self._dial_any, roster_reader.where)
-        self.scout = RosterWatcher(roster_reader)
-        self.dispatcher = self.router = Router(self.scout, network, self.clock)
+        self.watcher = RosterWatcher(roster_reader)
+        self.dispatcher = self.router = Router(self.watcher, network, self)
         self.router.start(self)
         self._count_silence()
 
     async def open(self, timeout: float, *, wait: bool) -> None:
-        self.start_task(lambda: self.scout.run(self._follow))
+        self.start_task(lambda: self.watcher.run(self._follow))
         await super().open(timeout, wait=wait)
 
     async def aclose(self) -> None:
         self.router.close("the client was closed")
         await super().aclose()
-        await self.scout.roster_reader.aclose()
+        await self.watcher.reader.aclose()
 
     async def _follow(self, roster: Roster) -> None:
         self.router.follow(roster)
 
     def _count_silence(self) -> None:
         if (connection := self.link.connection) is not None:
-            peer = self.scout.roster.nodes.get(connection.node or "")
+            peer = self.watcher.roster.nodes.get(connection.node or "")
             self.link.count_silence(
-                self.scout.tick, self.scout.tick + (peer.dead_after if peer else 0)
+                self.watcher.tick, self.watcher.tick + (peer.dead_after if peer else 0)
             )
-        self.clock.call_later(self.scout.tick, self._count_silence)
+        self.clock.call_later(self.watcher.tick, self._count_silence)
 
     async def _dial_any(self) -> Connection:
-        """The tries overlap, since a node that is paused takes long to say nothing."""
-        nodes = list((await self.scout.look()).nodes.values())
+        """Connect to some node. The tries overlap, since a paused one takes long to say nothing."""
+        nodes = list((await self.watcher.look()).nodes.values())
         if not nodes:
             raise NoNode("no node is running")
         staying = [peer for peer in nodes if not peer.profile.draining]
@@ -69,7 +71,7 @@ class ClusterCaller(Caller):
         async with trio.open_nursery() as nursery:
             for peer in nodes:
                 nursery.start_soon(dial, peer.profile.id, failed := trio.Event())
-                with trio.move_on_after(self.scout.tick):
+                with trio.move_on_after(self.watcher.tick):
                     await failed.wait()
         for spare in connections[1:]:
             await spare.aclose()
@@ -85,20 +87,17 @@ class ClusterCaller(Caller):
     def address_of(self, peer: Peer) -> str:
         return peer.profile.address
 
-    def linked(self, node: str, link: Link) -> None:
-        link.on_notice = self._hear
+    def hear(self, node: str, notice: Notice) -> None:
+        if notice.name == "look":
+            self.watcher.look_now()
 
-    def _hear(self, notice: Notice) -> None:
-        if notice.verb == "look":
-            self.scout.nudge()
-
-    def unlinked(self, node: str) -> None:
+    def forget(self, node: str) -> None:
         pass
 
     async def introduce(self, name: str, defined_as: str) -> bool:
         codec = Codec()
-        if not self.scout.roster.nodes:
+        if not self.watcher.roster.nodes:
             raise NotDelivered("no node is running")
-        fields = "introduce", name, codec.encode(defined_as)
-        call = Call(f"the search for a host of {name}", Request, fields, resendable=True)
+        frame = Request(name="introduce", text=name, value=codec.encode(defined_as))
+        call = Call(f"the search for a host of {name}", frame, resendable=True)
         return bool(call.read(codec, await call.perform(self.router, _TIME_TO_INTRODUCE)))

@@ -11,8 +11,8 @@ import einkorn as ek
 from einkorn._core.errors import ShardMoved
 from einkorn._system.admin._operations import handle
 from einkorn.grains.activation import _capacity as _seats
-from einkorn.grains.cluster import _caller, _handover
-from einkorn.grains.transport import VERBS
+from einkorn.grains.cluster import _client, _handover
+from einkorn.grains.transport import REQUESTS
 from einkorn.store.postgres._member import Member
 from einkorn.testing import settle
 
@@ -182,7 +182,7 @@ async def test_a_search_for_a_host_that_gets_no_answer_fails_no_call(url, nodes,
         await trio.sleep_forever()
 
     cluster.introduce = say_nothing_once
-    monkeypatch.setattr(_caller, "_TIME_TO_INTRODUCE", 0.2)
+    monkeypatch.setattr(_client, "_TIME_TO_INTRODUCE", 0.2)
     async with ek.connect(url) as client:
         assert await client.lookup(Till, 1).add() == 1
 
@@ -220,7 +220,7 @@ async def test_events_go_on_after_a_nodes_abandoned_connection_arrives_late(two)
     await until(lambda: set(cluster.server.sessions) - before)
     await late.aclose()
     await until(lambda: not set(cluster.server.sessions) - before)
-    cluster.news.pulse()
+    cluster.notices.pulse()
     async with here.subscribe("news") as events:
         await there.publish("news", 1)
         assert await events.receive() == 1
@@ -231,7 +231,7 @@ async def test_a_name_that_was_bound_is_not_reported_as_undelivered(two, monkeyp
         raise ek.NotDelivered("no host took it")
 
     here, there = two
-    monkeypatch.setitem(VERBS, "christen", VERBS["christen"]._replace(run=be_out_of_reach))
+    monkeypatch.setitem(REQUESTS, "christen", REQUESTS["christen"]._replace(run=be_out_of_reach))
     id = next(id for id in range(999) if is_on(there, Till, id))
     await here.bind("front", here.lookup(Till, id))
     assert await here.resolve(Till, "front") == id
@@ -364,8 +364,8 @@ async def test_a_node_goes_on_hosting_a_class_that_a_rename_has_merged_away(node
     await nodes.stop(first)
     second = await nodes.start(classes=[Register])
     await nodes.stop(await nodes.start(classes=[Checkout]))
-    scout = second._node.cluster.scout
-    await scout.look()
-    await until(lambda: set(scout.roster.classes["Till"].owners) == {node_id(second)})
+    watcher = second._node.cluster.watcher
+    await watcher.look()
+    await until(lambda: set(watcher.roster.classes["Till"].owners) == {node_id(second)})
     await nodes.balanced()
     assert await second.lookup(Register, 1).add() == 2

@@ -11,11 +11,11 @@ from einkorn._core.errors import NotDelivered, SystemClosed
 from einkorn._core.failures import leaves
 from einkorn.supervision import Handle, Ref, Turn, as_ref, check_topic
 
-from .._class import GrainClass
-from .._registry import Registry
-from ._connection import Connection
-from ._frames import Ask, CallFrame, Elsewhere, Request
-from ._verbs import VERBS
+from ..._class import GrainClass
+from ..._registry import Registry
+from .._connection import Connection
+from .._frames import Ask, CallFrame, Elsewhere, Request
+from .._requests import REQUESTS
 
 Admin = Callable[[str, dict[str, Any]], Awaitable[object]]
 
@@ -60,19 +60,19 @@ class Host:
     async def serve(self, request: Request) -> object:
         """Carry out a request, and return its result as plain data."""
         runtime = self.runtime
-        if request.verb == "admin":
+        if request.name == "admin":
             return await self._admin(request.text, runtime.codec.decode(request.value))
-        if request.verb == "publish":
+        if request.name == "publish":
             runtime.check_open()
             check_topic(request.text)
             runtime.bus.deliver(request.text, request.value)
             return None
-        if (verb := VERBS.get(request.verb)) is None:
-            raise ValueError(f"the host knows no request {request.verb!r}")
+        if (kind := REQUESTS.get(request.name)) is None:
+            raise ValueError(f"the host knows no request {request.name!r}")
         subject, *arguments = runtime.codec.decode(request.value)
         ref = subject._ref if isinstance(subject, Handle) else as_ref(subject, "a request")
-        await self._check_request(ref, verb.only_reads)
-        return verb.flatten(await verb.run(subject, *arguments))
+        await self._check_request(ref, kind.only_reads)
+        return kind.flatten(await kind.run(subject, *arguments))
 
     async def _check_request(self, ref: Ref, only_reads: bool) -> None:
         if only_reads:

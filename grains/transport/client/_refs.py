@@ -36,15 +36,14 @@ from einkorn.supervision import (
     teach_codec_handles,
 )
 
-from .._keys import Key, as_key, subject_of
-from .._ref import GrainRef
-from .._registry import GRAIN_REF_CODE, grain_spec
-from ..declare._spec import GrainSpec
-from ..mail._streams import sender_of, tells_to_follow
-from ._calls import Call, Destination, ToGrain
-from ._frames import Ask, Tell
-from ._remote import Remote
-from ._verbs import perform_verb
+from ..._keys import Key, as_key, subject_of
+from ..._ref import GrainRef
+from ..._registry import GRAIN_REF_CODE, grain_spec
+from ...declare._spec import GrainSpec
+from ...mail._streams import sender_of, tells_to_follow
+from .._frames import Ask, Tell
+from ._calls import Call, Destination, ToGrain, make_request
+from ._context import ClientContext
 
 # An entry lasts as long as a ref or a directory holds its class, which holds the spec.
 _classes: "weakref.WeakValueDictionary[int, type[RemoteRef]]" = weakref.WeakValueDictionary()
@@ -53,33 +52,38 @@ _classes: "weakref.WeakValueDictionary[int, type[RemoteRef]]" = weakref.WeakValu
 class RemoteRef(Ref):
     __slots__ = ("_remote", "_key", "_origin")
 
-    def __init__(self, remote: Remote, key: Key, origin: str | None, options: Options) -> None:
+    def __init__(
+        self, remote: ClientContext, key: Key, origin: str | None, options: Options
+    ) -> None:
         self._runtime = remote.as_runtime
         self._options = options
         self._remote = remote
         self._key = key
         self._origin = origin
 
-    def _call(self, kind: Any, method: str, id: str, *rest: object) -> Awaitable[Any]:
+    def _call(self, frame: Ask | Tell) -> Awaitable[Any]:
         if (traced := self._remote.traced) is None:
-            return self._call_in_trace(kind, method, id, rest, None)
-        perform = partial(self._call_in_trace, kind, method, id, rest)
-        return traced(self._spec, method, kind is Tell, perform)
+            return self._call_in_trace(frame, None)
+        one_way = isinstance(frame, Tell)
+        return traced(self._spec, frame.method, one_way, partial(self._call_in_trace, frame))
 
-    def _call_in_trace(
-        self, kind: Any, method: str, id: str, rest: tuple[object, ...], trace: str | None
-    ) -> Awaitable[Any]:
-        label, fields = self._describe(kind, method, id)
-        to = self._destination(kind is Ask)
-        call = Call(label, kind, (*fields, trace, *rest), to, resendable=self._durable)
+    def _call_in_trace(self, frame: Ask | Tell, trace: str | None) -> Awaitable[Any]:
+        frame = frame if trace is None else frame._replace(trace=trace)
+        to = self._destination(type(frame) is Ask)
+        call = Call(f"{self._label()}.{frame.method}", frame, to, resendable=self._durable)
         return self._remote.perform(call, self._options.timeout)
 
-    def _describe(self, kind: Any, method: str, id: str) -> tuple[str, tuple[object, ...]]:
-        """A call's label, and its fields up to the trace."""
-        spec, options = self._spec, self._options
-        grain = (spec.name, self._key, 0) if kind is Ask else (spec.name, self._key)
-        fields = (*grain, self._origin, spec.defined_as, method, id, options.idempotency_key)
-        return f"{self._label()}.{method}", fields
+    def _address_fields(self, method: str, id: str) -> dict[str, Any]:
+        spec = self._spec
+        return {
+            "type": spec.name,
+            "key": self._key,
+            "origin": self._origin,
+            "defined_as": spec.defined_as,
+            "method": method,
+            "id": id,
+            "idempotency_key": self._options.idempotency_key,
+        }
 
     def _destination(self, needs_owner: bool = True) -> Destination:
         spec = self._spec
@@ -91,9 +95,9 @@ class RemoteRef(Ref):
     async def _perform(self, verb: str, *arguments: object, subject: object = None) -> Any:
         send, about = self._remote.spend_and_perform, (subject or self, *arguments)
         try:
-            return await perform_verb(send, self, self._destination(), verb, *about)
+            return await make_request(send, self, self._destination(), verb, *about)
         except NodeGone:  # any node can say what holds for an actor that has ended
-            return await perform_verb(send, self, None, verb, *about)
+            return await make_request(send, self, None, verb, *about)
 
     async def _tell(self, message: Turn, sender: Turn | None) -> None:
         teller = sender_of(self._runtime, sender)
@@ -111,10 +115,27 @@ class RemoteRef(Ref):
         earlier = tells_to_follow(self._runtime, sender, self._spec.first_name)
         return (b"", 0.0) if earlier is None else (earlier[0], trio.current_time() - earlier[1])
 
-    async def _send(self, message: Turn, *routing: object) -> object:
+    async def _send(
+        self,
+        message: Turn,
+        stream: bytes,
+        reminder: str | None,
+        first: float | None,
+        period: float | None,
+    ) -> object:
         value = self._remote.codec.encode(message.arguments(), "the message")
-        rest = (message.packed_variables(), *routing, value)
-        return await self._call(Tell, message.handler.name, message.message_id(), *rest)
+        fields = self._address_fields(message.handler.name, message.message_id())
+        return await self._call(
+            Tell(
+                **fields,
+                propagated=message.packed_variables(),
+                stream=stream,
+                reminder=reminder,
+                first=first,
+                period=period,
+                value=value,
+            )
+        )
 
     async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
         await self._perform("cancel", subject=handle)
@@ -136,9 +157,10 @@ class RemoteRef(Ref):
         if sender is not None:
             sender.cell.allow_effect("a call through ek.connect")
         value = self._remote.codec.encode(message.arguments(), "the message")
-        label, fields = self._describe(Ask, message.handler.name, message.message_id())
-        fields = (*fields, None, message.packed_variables(), True, None, b"", b"", 0.0, value)
-        self._remote.tell_now(label, fields, self._destination(), self._options.timeout)
+        fields = self._address_fields(message.handler.name, message.message_id())
+        frame = Ask(**fields, propagated=message.packed_variables(), one_way=True, value=value)
+        label = f"{self._label()}.{frame.method}"
+        self._remote.tell_now(label, frame, self._destination(), self._options.timeout)
 
     async def _start_task(self, message: Turn, sender: Turn) -> None:
         self._cell()
@@ -219,8 +241,11 @@ def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
         method.check_arguments(args, kwargs)
         value = remote.codec.encode(method.name_arguments(args, kwargs), "the message")
         propagated = pack_propagated(remote.codec) if PROPAGATED else b""
-        rest = (propagated, False, None, b"", *ref._earlier_tells(sender), value)
-        return await ref._call(Ask, method.name, remote.new_id(), *rest)
+        stream, told = ref._earlier_tells(sender)
+        fields = ref._address_fields(method.name, remote.new_id())
+        return await ref._call(
+            Ask(**fields, propagated=propagated, stream=stream, told=told, value=value)
+        )
 
     ask.__name__, ask.__qualname__ = method.name, method.label
     ask.__doc__ = method.function.__doc__
@@ -231,7 +256,7 @@ def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
 class RemoteDirectory:
     """Makes the refs of one client: those that it looks up, and those that come in values."""
 
-    def __init__(self, remote: Remote) -> None:
+    def __init__(self, remote: ClientContext) -> None:
         self._remote, remote.directory = remote, self
         self._used: dict[Spec, type[RemoteRef]] = {}
         self._grains: dict[str, Spec] = {}

@@ -13,23 +13,23 @@ from trio.lowlevel import enable_ki_protection
 
 from einkorn._core.errors import OutcomeUnknown
 
-from . import _frames as frames
-from ._arrivals import admit_ask, admit_tell
-from ._connection import Connection
-from ._frames import Ask, CallFrame, Frame, ProtocolError, Request, Tell
+from .. import _frames as frames
+from .._connection import Connection
+from .._frames import Ask, CallFrame, Frame, ProtocolError, Request, Tell
+from .._requests import REQUESTS
+from .._values import encode_error
 from ._host import Host
-from ._values import encode_error
-from ._verbs import VERBS
+from ._incoming import admit_ask, admit_tell
 
 MAX_UNREAD_ANSWERS = 64 * 2**20
 MAX_UNREAD_EVENTS = 8 * 2**20
 _SMALL_ANSWER = 1024  # a whole window of these is within bounds anyway
-_MOVABLE = frozenset([*VERBS, "publish"])
+_MOVABLE = frozenset([*REQUESTS, "publish"])
 
 
 def _can_move(frame: CallFrame) -> bool:
     """Whether it may be sent back, for its caller to try again."""
-    return frame.verb in _MOVABLE if isinstance(frame, Request) else frame.origin is None
+    return frame.name in _MOVABLE if isinstance(frame, Request) else frame.origin is None
 
 
 class _Work(Protocol):
@@ -70,7 +70,7 @@ class Session:
             raise ProtocolError(f"a caller sent a frame of the kind {type(frame).__name__}")
         elif frame.number in self._calls or frame.number in self._relays:
             raise ProtocolError("a call has the number of one that is not over")
-        elif isinstance(frame, Request) and frame.verb == "subscribe":
+        elif isinstance(frame, Request) and frame.name == "subscribe":
             self._subscribe(frame)
         else:
             self._begin(frame)

@@ -10,7 +10,7 @@ from postgres import until
 
 import einkorn as ek
 from einkorn.grains.cluster import _node
-from einkorn.grains.cluster._news import Notices
+from einkorn.grains.cluster._notices import Notices
 from einkorn.store import (
     CancelMail,
     Change,

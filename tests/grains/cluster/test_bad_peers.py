@@ -66,7 +66,7 @@ class Peer:
 @asynccontextmanager
 async def dial(system, **changes):
     cluster = system._node.cluster
-    host, _, port = cluster.term.profile.address.partition(":")
+    host, _, port = cluster.member.profile.address.partition(":")
     word = password(cluster.membership.cluster, "to", cluster.id)
     hello = Greeting(cluster.limits, None, word).hello()._replace(**changes)
     async with await trio.open_tcp_stream(host, int(port)) as stream:
@@ -170,11 +170,11 @@ async def test_a_malformed_notice_costs_only_its_connection(two):
     for count, notice in enumerate(BAD_NOTICES, 1):
         assert await locker.add() == count
         connection = link.connection
-        speaker._node.cluster.news.tell_all(*notice)
+        speaker._node.cluster.notices.tell_all(*notice)
         with trio.move_on_after(10):
             await until(lambda old=connection: link.connection is not old)
         assert link.connection is not connection, notice
-    speaker._node.cluster.news.tell_all("of a later release")
+    speaker._node.cluster.notices.tell_all("of a later release")
     assert await locker.add() == len(BAD_NOTICES) + 1
 
 

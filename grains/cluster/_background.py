@@ -9,32 +9,32 @@ from einkorn.supervision import Runtime
 
 from ..transport import MAX_CALLS
 
-Followup = Callable[[], Awaitable[object]]
+Send = Callable[[], Awaitable[object]]
 
 
 class BackgroundRequests:
-    """Those of one line run in order, so that a cancel cannot overtake its reminder."""
+    """Sends the requests of each queue in order, so that no cancel overtakes its reminder."""
 
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._lines: dict[object, deque[Followup]] = {}
+        self._queues: dict[object, deque[Send]] = {}
 
-    def add(self, line: object, followup: Followup) -> None:
-        if line not in self._lines:
-            self._lines[line] = deque()
-            self._runtime.start_work(partial(self._work_off, line))
-        if len(self._lines[line]) < MAX_CALLS:
-            self._lines[line].append(followup)
+    def add(self, queue: object, send: Send) -> None:
+        if queue not in self._queues:
+            self._queues[queue] = deque()
+            self._runtime.start_work(partial(self._send_all, queue))
+        if len(self._queues[queue]) < MAX_CALLS:
+            self._queues[queue].append(send)
         else:
             self._note_failure(f"{MAX_CALLS:,} others are waiting")
 
-    async def _work_off(self, line: object) -> None:
-        while followups := self._lines[line]:
+    async def _send_all(self, queue: object) -> None:
+        while sends := self._queues[queue]:
             try:
-                await followups.popleft()()
+                await sends.popleft()()
             except Exception as error:
                 self._note_failure(text_of(error))
-        del self._lines[line]
+        del self._queues[queue]
 
     def _note_failure(self, why: str) -> None:
         self._runtime.counters.failed_tells += 1

@@ -6,7 +6,7 @@ from nodes import is_on, key_on, keys_on, node_id, shard_counts
 from postgres import until
 
 import einkorn as ek
-from einkorn.grains.cluster._balance import Silences, quota_of
+from einkorn.grains.cluster._plan import Silences, quota_of
 from einkorn.store import ClassShards, Peer, Profile
 from einkorn.testing import settle
 

@@ -7,8 +7,8 @@ from trio.lowlevel import enable_ki_protection
 
 from einkorn._core.failures import ErrorInfo, leaves
 
-from ._connection import BROKEN, Connection, Greeting, as_refusal
-from ._frames import ProtocolError
+from .._connection import BROKEN, Connection, Greeting, as_refusal
+from .._frames import ProtocolError
 from ._host import Host
 from ._session import Session
 

@@ -1,0 +1,245 @@
+"""Carries out `_plan.py`: it offers classes, and claims and hands over their shards.
+
+Invariant: while a class is handing shards over, nothing else changes which ones it has.
+"""
+
+import math
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import trio
+
+from einkorn._core.errors import EinkornError, StoreError
+from einkorn.store import Change, ClassShards, Roster, shard_of
+
+from .._class import GrainClass
+from .._registry import Registry
+from ..activation._gate import Rider
+from ..mail._outbox import commit_change
+from ._handover import Handover, choose_shards, patience_for
+from ._placement import ClusterPlacements, Shard
+from ._plan import plan_for, quota_of
+
+T = TypeVar("T")
+
+_PAUSE_AFTER_REOPENING = 0.2  # for the calls that waited at a shard while it was closed
+
+
+class _Offer(NamedTuple):
+    version: int
+    looks: int  # at the roster that had begun; only a later one is sure to show the offer
+
+
+class ShardBalancer:
+    """Keeps this node's shards at its quota, class by class."""
+
+    def __init__(
+        self,
+        registry: Registry,
+        cluster: ClusterPlacements,
+        longest_turn: float,
+        on_balanced: Callable[[], object],
+    ) -> None:
+        self.terms_ended = 0
+        self._registry = registry
+        self._runtime = registry.runtime
+        self._cluster = cluster
+        self._membership = cluster.membership
+        self._watcher = cluster.watcher
+        self._longest_turn = longest_turn
+        self._on_balanced = on_balanced
+        self._offers: dict[GrainClass, _Offer] = {}
+        self._all_offered_at: dict[GrainClass, float] = {}
+        self._no_handover_until: dict[GrainClass, float] = {}
+        self._handing_over: set[GrainClass] = set()
+        self._draining_since: float | None = None
+        self._refused: set[str] = set()
+        self._borrowed: tuple[str, int] | None = None  # until it is known to have gone back
+        self._work = trio.Event()
+        self._lock = trio.StrictFIFOLock()
+
+    async def _in_this_term(self, request: Awaitable[T]) -> T:
+        """Await the store, and refuse an answer that tells of a term which has ended since."""
+        before = self.terms_ended
+        answer = await request
+        if self.terms_ended != before:
+            raise StoreError("this node was taken for dead, and has to join again")
+        return answer
+
+    # Offers.
+
+    def offered(self, name: str) -> GrainClass | None:
+        """Find a class that this node offers, by any name that it has on any node."""
+        classes = self._watcher.roster.classes
+        wanted = classes.get(name)
+        same = (k for k in self._offers if wanted is not None and classes.get(k.name) is wanted)
+        kind = self._registry.kinds.get(name)
+        return kind if kind in self._offers else next(same, None)
+
+    async def offer(self, kind: GrainClass) -> None:
+        """Say in the store that this node can host the class, unless it cannot or has said so."""
+        offer, version = self._offers.get(kind), kind.spec.version
+        if kind.hosted and (offer is None or offer.version != version):
+            self._all_offered_at.setdefault(kind, trio.current_time() + self._watcher.tick)
+            await kind.adopt()
+            await self._store_offer(kind, version)
+
+    async def _store_offer(self, kind: GrainClass, version: int) -> None:
+        await self._in_this_term(self._membership.claim(kind.name, version, 0))
+        self._offers[kind] = _Offer(version, self._watcher.begun)
+
+    def note_all_offered(self, name: str) -> None:
+        """Let a new class be claimed at once, as every node has had its chance to offer it."""
+        if (kind := self.offered(name) or self._registry.kinds.get(name)) is not None:
+            self._all_offered_at[kind] = -math.inf
+        self._watcher.look_now()
+
+    async def offer_all(self, roster: Roster) -> bool:
+        """Offer the classes that the cluster uses, and return whether any offer is new."""
+        before = dict(self._offers)
+        for name in roster.classes:
+            try:
+                await self.offer(self.offered(name) or self._registry.kind_named(name))
+            except StoreError:
+                raise
+            except EinkornError as error:
+                if name not in self._refused:
+                    self._refused.add(name)
+                    self._runtime.log.warning("this node does not host %s: %s", name, error)
+        return self._offers != before
+
+    # Balance.
+
+    def wake(self) -> None:
+        self._work.set()
+
+    @trio.lowlevel.enable_ki_protection
+    async def run(self) -> None:
+        while True:
+            await self._work.wait()
+            self._work = trio.Event()
+            with suppress(StoreError):  # the next roster brings another try
+                await self.balance()
+
+    async def balance(self, *, at_once: bool = False) -> None:
+        """Take one step for each class. With `at_once`, a new one waits for no other offers."""
+        async with self._lock:
+            roster, look = self._watcher.roster, self._watcher.seen
+            if (own := roster.nodes.get(self._runtime.id)) is None or self._runtime.closed:
+                return
+            await self._give_back()
+            if own.profile.draining and self._draining_since is None:
+                self._draining_since = trio.current_time()
+            if await self.offer_all(roster):
+                self._cluster.roster_has_changed()
+            for kind, offer in list(self._offers.items()):
+                if (shards := roster.classes.get(kind.name)) is None or kind in self._handing_over:
+                    continue
+                if self._runtime.id in shards.hosts:
+                    await self._balance(kind, shards, roster, at_once)
+                elif look > offer.looks:
+                    # Another node's rename has merged it into a class, without offers or shards.
+                    await self._store_offer(kind, kind.spec.version)
+                    await self._read_owned(kind)
+                    self._cluster.roster_has_changed()
+        self._on_balanced()
+
+    async def _balance(
+        self, kind: GrainClass, shards: ClassShards, roster: Roster, at_once: bool
+    ) -> None:
+        node = self._runtime.id
+        if shards.owners.count(node) != self._held(kind):
+            await self._read_owned(kind)
+        all_offered = at_once or trio.current_time() >= self._all_offered_at[kind]
+        plan = plan_for(node, shards, roster.nodes, self._held(kind), all_offered=all_offered)
+        if plan.release:
+            self._begin_handover(kind, plan.release)
+        elif plan.claim_up_to:
+            await self._claim(kind, plan.claim_up_to)
+
+    def _held(self, kind: GrainClass) -> int:
+        return len(self._cluster.of(kind).shards)
+
+    async def _claim(self, kind: GrainClass, quota: int) -> None:
+        before, offer = self._held(kind), self._offers.get(kind)
+        self._runtime.begin_work()
+        try:
+            await self._membership.claim(kind.name, (offer or kind.spec).version, quota)
+            await self._read_owned(kind)
+        finally:
+            self._runtime.end_work()
+        if self._held(kind) != before:
+            self._cluster.roster_has_changed()
+
+    async def _read_owned(self, kind: GrainClass) -> None:
+        if self._cluster.of(kind).hold(await self._in_this_term(self._membership.owned(kind.name))):
+            self._serve_what_waited(kind)
+
+    def _serve_what_waited(self, kind: GrainClass) -> None:
+        self._registry.scheduler.poke(kind)
+        self._cluster.router.place_all()
+
+    def _begin_handover(self, kind: GrainClass, count: int) -> None:
+        now, since = trio.current_time(), self._draining_since
+        if (pause := self._no_handover_until.get(kind, now) - now) > 0:
+            self._watcher.look_within(pause)
+            return
+        is_overdue = since is not None and now >= since + self._longest_turn
+        by_force = is_overdue and not self._runtime.closing  # a shutdown has its own deadline
+        held = list(self._cluster.of(kind).shards.values())
+        any_tasks = bool(self._registry.scheduler.tasks)
+        if shards := held[:count] if by_force else choose_shards(held, count, any_tasks):
+            self._handing_over.add(kind)
+            self._runtime.start_work(partial(self._hand_over, kind, shards, by_force))
+        else:
+            self._watcher.look_soon()
+
+    async def _hand_over(self, kind: GrainClass, shards: list[Shard], by_force: bool) -> None:
+        patience = min(patience_for(shards), max(self._longest_turn, _PAUSE_AFTER_REOPENING))
+        done = False
+        with suppress(StoreError):
+            done = await Handover(self._cluster, kind, shards).run(patience, by_force=by_force)
+        self._handing_over.discard(kind)
+        if not done:
+            self._no_handover_until[kind] = trio.current_time() + _PAUSE_AFTER_REOPENING
+            self._serve_what_waited(kind)
+        self._cluster.roster_has_changed()
+
+    def has_more_than_its_quota(self) -> bool:
+        roster = self._watcher.roster
+        return bool(self._handing_over) or any(
+            self._held(kind) > quota_of(self._runtime.id, shards, roster.nodes)
+            for kind in self._offers
+            if (shards := roster.classes.get(kind.name))
+        )
+
+    def drop_everything(self, why: StoreError) -> None:
+        """Forget all offers and shards at the end of a term, as the others own them now."""
+        self.terms_ended += 1
+        self._offers.clear()
+        for placement in list(self._cluster.hosted.values()):
+            placement.evict(placement.shards.values(), why)
+
+    # Shards that have no owner.
+
+    async def commit_unhosted(self, change: Change) -> None:
+        """Commit an operator's change to a grain that nothing hosts, by borrowing its shard."""
+        async with self._lock:
+            await self._give_back()
+            self._borrowed = change.type, shard_of(change.id, self._membership.shards)
+            try:
+                await self._membership.borrow(*self._borrowed)
+                await commit_change(self._runtime, change, Rider(), self._runtime.options.timeout)
+            finally:
+                with trio.CancelScope(shield=True), suppress(StoreError):  # `balance` tries again
+                    await self._give_back()
+
+    async def _give_back(self) -> None:
+        """Release a borrowed shard, which nobody would take from a living node."""
+        if self._borrowed is not None:
+            type, shard = self._borrowed
+            if shard in await self._membership.owned(type):
+                await self._membership.release(type, [shard])
+            self._borrowed = None

@@ -1,0 +1,7 @@
+"""The side that calls, for clients and for the nodes of a cluster alike."""
+
+from ._caller import Caller
+from ._calls import Answer, Call, CallQueue, Destination, ToGrain, make_request
+from ._context import ClientContext, RemoteSubscription, publish_through
+from ._link import Link
+from ._refs import RemoteDirectory
