@@ -3,7 +3,7 @@
 import enum
 import itertools
 from collections import Counter, OrderedDict, defaultdict, deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, make_dataclass
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal, FloatOperation, localcontext
 from fractions import Fraction
@@ -186,3 +186,42 @@ def test_the_bytes_that_format_1_made_its_digests_of_do_not_change():
         "a161a162a17a96cb3ff0000000000000c3d603312e3530c7180507ee01010d000000000000005a4575726f70"
         "652f4f736c6fd60607ee0101c70901400000000000000000"
     )
+
+
+def release_of_order(make, *, later):
+    fields = {"item": (str, ...)}
+    if later:
+        fields |= {"gift": (int, 0), "rate": (float, float("nan")), "tags": (list, list)}
+    return register(make(fields), name=f"Order{make.__name__}")
+
+
+def as_dataclass(fields):
+    def default(given):
+        options = {"default_factory" if given is list else "default": given}
+        return field() if given is ... else field(**options)
+
+    return make_dataclass("Order", [(n, kind, default(d)) for n, (kind, d) in fields.items()])
+
+
+def as_attrs(fields):
+    def default(given):
+        options = {"factory" if given is list else "default": given}
+        return attrs.field() if given is ... else attrs.field(**options)
+
+    return attrs.make_class("Order", {name: default(d) for name, (_, d) in fields.items()})
+
+
+def as_model(fields):
+    empty = pydantic.Field(default_factory=list)
+    own = {name: (kind, empty if d is list else d) for name, (kind, d) in fields.items()}
+    return pydantic.create_model("Order", **own)
+
+
+@pytest.mark.parametrize("make", [as_dataclass, as_attrs, as_model])
+def test_a_value_is_the_same_after_its_class_gains_fields_with_defaults(make):
+    before = Codec().canonical(release_of_order(make, later=False)(item="tea"))
+    Order, codec = release_of_order(make, later=True), Codec()
+    assert codec.canonical(Order(item="tea")) == before
+    assert codec.canonical(Order(item="tea", gift=Decimal("0.0"), tags=[])) == before
+    others = [Order(item="tea", gift=1), Order(item="tea", tags=[0]), Order(item="tea", rate=0)]
+    assert len({before, *map(codec.canonical, others)}) == 4

@@ -2,9 +2,11 @@
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from enum import Enum, auto
 from itertools import chain
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from ..classes._field_keys import present_name
 from ..classes._records import FIELDS_SET, MARKS, Record, under_keys
@@ -19,7 +21,7 @@ from ..libraries._adapter import Adapter
 from ..libraries._lookup import adapter_for
 from ..names._names import ShapeFinder
 from ._collisions import collide
-from ._equality import as_its_base, compared_state, simplest_scalar
+from ._equality import as_its_base, compared_state, fixed_defaults, simplest_scalar
 from ._factories import write_factory
 from ._failure import Failure, broken, key_step, unknown
 from ._unknown_fields import UnknownFields, cells_beside
@@ -30,6 +32,7 @@ _SETS = {set: _wire.extension(_wire.SET), frozenset: _wire.extension(_wire.FROZE
 _LENT = _wire.extension(_wire.HANDLE)
 _HOOKED_SECRET = _wire.extension(_wire.LIBRARY)
 
+_flat = chain.from_iterable
 _ONLY_NONE = frozenset([type(None)])
 _SPENDING = frozenset([bytes, *WRITERS])
 _ONLY_STR = frozenset([str])
@@ -38,6 +41,9 @@ _ORDERED: tuple[set[type], ...] = ({str}, {int})
 # A part with this many items is remembered. A few shared parts can stand for billions of items,
 # and so they are counted instead of walked.
 _WORTH_REMEMBERING = 512
+
+# For each class, the keys and trees of its fields' defaults in the form that is compared.
+_defaults: WeakKeyDictionary[Record, list[tuple[str, Any]]] = WeakKeyDictionary()
 
 # Given the cells of a container and the index of one, says how to get there.
 Step = Callable[[Any, int], str]
@@ -201,9 +207,9 @@ class Encoder:
         return [_SETS[set if self._equal else type(value)], *trees]
 
     def _dict(self, value: dict[Any, Any], depth: int) -> Any:
-        cells = list(chain.from_iterable(value.items())) if len(value) <= self._items else ()
+        cells = [*_flat(value.items())] if len(value) <= self._items else ()
         trees = self._cells(value, cells, len(value), depth, _entry_step)
-        if self._sorted:
+        if self._sorted and len(trees) > 2:
             trees = _sorted_pairs(trees)
         keys = trees[::2]
         if _ONLY_STR.issuperset(map(type, keys)):
@@ -259,13 +265,25 @@ class Encoder:
         elif self._sorted:  # equal models may differ in which fields were set
             head = _named(_wire.RECORD, shape.name)
             state = {key: state[key] for key in sorted(state) if key != FIELDS_SET}
-        cells = list(chain.from_iterable(state.items()))
-        tree = [head, *self._cells(value, cells, len(state), depth, _field_step)]
+        cells = [*_flat(state.items())]
+        trees = self._cells(value, cells, len(state), depth, _field_step)
+        tree = [head, *(self._without_defaults(trees, shape) if self._equal else trees)]
         if self._remnants and id(value) in self._remnants:
             remnant = cells_beside(state, self._remnants[id(value)][1], depth - 1)
             self._spend(0, len(_wire.pack(remnant)))
             tree += remnant
         return tree
+
+    def _without_defaults(self, trees: list[Any], shape: Record) -> list[Any]:
+        if (defaults := _defaults.get(shape)) is None:
+            defaults = _defaults[shape] = []
+            for name, default in fixed_defaults(shape.cls):
+                encoder = Encoder(self._names, self._limits, _EQUAL, None, None)
+                with suppress(Failure):  # then no field that has been encoded can equal it
+                    tree = encoder._tree(default, self._limits.max_depth)
+                    defaults.append((shape.digested.get(name, name), tree))
+        pairs = zip(trees[::2], trees[1::2], strict=True)
+        return [tree for pair in pairs if pair not in defaults for tree in pair]
 
     def _member(self, value: Any, depth: int, shape: Enumeration) -> Any:
         if leaf := shape.leaves.get(id(value)):
@@ -346,8 +364,8 @@ def _is_unicode(text: str) -> bool:
 
 
 def _sorted_pairs(trees: list[Any]) -> list[Any]:
-    pairs = [trees[index : index + 2] for index in range(0, len(trees), 2)]
-    return list(chain.from_iterable(sorted(pairs, key=_wire.pack)))
+    pairs = map(list, zip(trees[::2], trees[1::2], strict=True))
+    return [*_flat(sorted(pairs, key=_wire.pack))]
 
 
 def _index_step(cells: object, index: int) -> str:

@@ -3,14 +3,18 @@
 Equality is Python's, but that every NaN is the same and an aware time is its instant. Where it
 cannot be known, as for a class with an `__eq__` of its own, everything counts: a repeat that is
 refused is seen, and a new call that is taken for a repeat is not.
+
+A field that has its default is left out, so that a value is the same after its class gains one.
 """
 
 import dataclasses
+from collections import Counter, OrderedDict, deque
+from collections.abc import Iterator
 from datetime import time, timedelta
 from decimal import Decimal
 from typing import Any
 
-from ..classes._records import ATTRIBUTE, FIELDS_SET, State
+from ..classes._records import ATTRIBUTE, FIELDS_SET, PRIVATE, State, is_model
 from ..classes._subclasses import SCALAR_BASES
 from ..format import _wire
 from ..format._numbers import simplest_decimal, simplest_float, simplest_number
@@ -20,6 +24,9 @@ _MICROSECOND = timedelta(microseconds=1)
 _DAY = timedelta(days=1)
 _BASES = SCALAR_BASES | {tuple: lambda value: tuple(tuple.__iter__(value))}
 _BASE_BY_EQ = {id(base.__eq__): base for base in _BASES}
+
+_CONTAINERS = (list, tuple, set, frozenset, dict, deque, Counter, OrderedDict)
+_MARKING_NO_DEFAULT = ("dataclasses", "attr._make", "pydantic_core._pydantic_core")
 
 # What the code of `__eq__` is called when dataclasses, attrs or pydantic wrote it.
 _COMPARING_FIELDS = frozenset(
@@ -71,3 +78,24 @@ def compared_state(value: Any, state: State, stored_names: dict[str, str]) -> St
         if not attribute.eq:
             state.pop(key, None)
     return {key: state[key] for key in sorted(state) if not key.startswith(ATTRIBUTE)}
+
+
+def fixed_defaults(cls: Any) -> Iterator[tuple[str, object]]:
+    """Yield each field whose default is the same for every instance, with that default."""
+    for field in dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ():
+        # In a pydantic dataclass, the default may be pydantic's description of the field.
+        own: Any = field.default if type(field.default).__module__ == "pydantic.fields" else field
+        yield from _fixed(field.name, own.default, own.default_factory)
+    for field in getattr(cls, "__attrs_attrs__", ()):
+        yield from _fixed(field.name, field.default, getattr(field.default, "factory", None))
+    if is_model(cls):
+        private = {PRIVATE + name: field for name, field in cls.__private_attributes__.items()}
+        for name, field in (cls.model_fields | private).items():
+            yield from _fixed(name, field.default, field.default_factory)
+
+
+def _fixed(name: str, default: object, factory: Any) -> Iterator[tuple[str, object]]:
+    if any(factory is container for container in _CONTAINERS):
+        yield name, factory()
+    elif not type(default).__module__.startswith(_MARKING_NO_DEFAULT):
+        yield name, default
