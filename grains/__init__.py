@@ -10,8 +10,8 @@ from ._placement import SingleNode
 from ._ref import GrainRef, as_grain_ref
 from ._registry import Registry, grain_spec
 from ._system_messages import bind, delete
-from .activation._gate import Rider
 from .activation._reload import reload_grains
+from .activation._transaction import CommitParticipant
 from .declare._migration import persist
 from .declare._replication import replicate
 from .declare._retry import retry

@@ -6,7 +6,7 @@ from uuid import UUID
 from einkorn.store import Change
 from einkorn.supervision import current_turn
 
-from .activation._activation import Activation
+from .activation._transaction import transaction_of
 
 T = TypeVar("T")
 
@@ -19,10 +19,10 @@ def lookup(cls: type[T], key: int | str | UUID) -> T:
 
 def delete_self() -> None:
     """Remove this grain's state when the turn commits. Later mail starts a fresh grain."""
-    turn = current_turn("ek.delete_self")
-    grain = turn.cell
-    if not isinstance(grain, Activation) or grain.turn is not turn:
+    transaction = transaction_of(current_turn("ek.delete_self"))
+    if transaction is None:
         raise RuntimeError("ek.delete_self only works in a grain's turn; an actor has ek.terminate")
-    turn.change = Change(grain.kind.name, grain.id, erase=True)
-    if turn.outbox is not None:
-        turn.outbox.drop_if_to_the_erased()
+    grain = transaction.grain
+    transaction.replace_change(Change(grain.kind.name, grain.id, erase=True))
+    if transaction.outbox is not None:
+        transaction.outbox.drop_if_to_the_erased()

@@ -12,7 +12,7 @@ import trio
 
 from einkorn._core.errors import NotDelivered
 from einkorn._core.time import Timer
-from einkorn.supervision import Cell, ref_class
+from einkorn.supervision import Target, ref_class
 
 from ._keys import Key
 from ._ref import GrainRef
@@ -92,7 +92,7 @@ class GrainClass:
         ref: GrainRef = ref_class(spec or self.spec, GrainRef)(self, key, self.runtime.options)
         return ref
 
-    def cell_for(self, ref: GrainRef) -> Cell:
+    def cell_for(self, ref: GrainRef) -> Target:
         """For a grain that is not active."""
         if self.placement.is_here(ref._key):
             return self.new_activation(ref._key)

@@ -7,7 +7,7 @@ grains is the same with and without a cluster.
 from typing import Any, NoReturn, Protocol, TypeVar
 
 from einkorn.store import CancelMail, NewMail
-from einkorn.supervision import Cell, Ref
+from einkorn.supervision import Ref, Target
 
 from ._keys import Key
 
@@ -47,7 +47,7 @@ class Placement(Protocol[G_contra]):
     def learn_name(self, name: str, id: int) -> None:
         """Note that a name is bound to an id, whose shard may be another than the name's."""
 
-    def remote_target(self, ref: Ref) -> Cell:
+    def remote_target(self, ref: Ref) -> Target:
         """Return what takes a message for a grain that is not here."""
 
     def announce(self, item: NewMail | CancelMail) -> None:

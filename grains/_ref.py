@@ -3,13 +3,15 @@
 from typing import TYPE_CHECKING, Any, Self
 
 from einkorn.supervision import (
-    Cell,
     Handle,
+    Message,
     Options,
     Ref,
+    Runtime,
     Schedule,
     Spec,
     Status,
+    Target,
     Turn,
     as_ref,
     never_look_into,
@@ -32,6 +34,7 @@ class GrainRef(Ref):
     __slots__ = ("_kind", "_key")
 
     _durable = True
+    _runtime: Runtime
 
     def __init__(self, kind: "GrainClass", key: Key, options: Options) -> None:
         self._runtime = kind.runtime
@@ -39,7 +42,7 @@ class GrainRef(Ref):
         self._kind = kind
         self._key = key
 
-    def _cell(self) -> Cell:
+    def _target(self) -> Target:
         return self._kind.active.get(self._key) or self._kind.cell_for(self)
 
     def _existing_cell(self) -> "Activation | None":
@@ -64,28 +67,28 @@ class GrainRef(Ref):
         cell = self._existing_cell()
         if cell is None and self._kind.placement.is_here(self._key):
             return self._kind.registry.seats.takes_newcomers()
-        return self._cell().has_room()
+        return self._target().has_room()
 
     async def _find_cell(self) -> "Activation | None":
         return await find_activation(self._kind, self._key)
 
-    async def _tell(self, message: Turn, sender: Turn | None) -> None:
+    async def _tell(self, message: Message, sender: Turn | None) -> None:
         await send(self, message, sender, "tell", None)
 
-    async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> str:
+    async def _remind(self, message: Message, sender: Turn | None, schedule: Schedule) -> str:
         return await remind(self, message, sender, schedule)
 
-    async def _start_task(self, message: Turn, sender: Turn) -> None:
+    async def _start_task(self, message: Message, sender: Turn) -> None:
         await send(self, message, sender, "task", None)
 
     async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
         await recall(self, handle, sender)
 
-    def _follow_tells(self, ask: Turn, asker: Turn | None) -> None:
+    def _follow_tells(self, ask: Message, asker: Turn | None) -> None:
         if earlier := tells_to_follow(self._runtime, asker, self._kind.spec.first_name):
             follow_tells(self._kind, self._key, ask, *earlier)
 
-    def _once(self, message: Turn) -> IdempotencyCheck:
+    def _once(self, message: Message) -> IdempotencyCheck:
         assert self._options.idempotency_key is not None
         return IdempotencyCheck(
             self._options.idempotency_key, message, self._kind.registry.idempotency_window

@@ -26,7 +26,7 @@ from ._placement import Placement
 from ._ref import GrainRef
 from .activation._activation import Activation
 from .activation._capacity import ActivationLimit
-from .activation._fence import FenceCheck
+from .activation._gate import FenceCheck
 from .declare._replication import check_replication
 from .declare._spec import GrainSpec, clash
 from .mail._scheduler import MailScheduler

@@ -8,12 +8,11 @@ import trio
 
 from einkorn._core.errors import EinkornError, NameTaken
 from einkorn.store import Change, check_name
-from einkorn.supervision import CURRENT, Handler, Turn, raises, wait_for_answer
+from einkorn.supervision import CURRENT, Handler, Message, raises, wait_for_answer
 
 from ._ref import GrainRef
 from .activation._activation import Activation
-from .activation._gate import Rider
-from .activation._transaction import naming_change
+from .activation._transaction import CommitParticipant, Transaction, transaction_of
 
 Errand = Callable[..., Coroutine[Any, Any, Any]]
 
@@ -23,19 +22,19 @@ async def _run(ref: GrainRef, errand: Errand, *args: object) -> Any:
     await trio.lowlevel.checkpoint_if_cancelled()
     asker = CURRENT.get()
     ref._runtime.check_open(asker)
-    turn = Turn(ERRANDS[_name_of(errand)], args, {})
-    turn.ref, turn.asker, turn.awaited = ref, asker, True
+    message = Message(ERRANDS[_name_of(errand)], args, {}, ref, awaited=True)
+    message.asker = asker
     if errand is _delete:  # or the caller's own earlier tell would bring the grain back
-        ref._follow_tells(turn, asker)
-    ref._cell().admit(turn, force=True)
-    await wait_for_answer(turn, ref._options.timeout)
-    return turn.outcome()
+        ref._follow_tells(message, asker)
+    ref._target().admit(message, force=True)
+    await wait_for_answer(message, ref._options.timeout)
+    return message.outcome()
 
 
-def _here() -> tuple[Turn, Activation]:
-    turn = CURRENT.get()
-    assert turn is not None and isinstance(turn.cell, Activation)
-    return turn, turn.cell
+def _here() -> tuple[Transaction, Activation]:
+    transaction = transaction_of(CURRENT.get())
+    assert transaction is not None
+    return transaction, transaction.grain
 
 
 async def delete(ref: GrainRef) -> None:
@@ -43,8 +42,8 @@ async def delete(ref: GrainRef) -> None:
 
 
 async def _delete(_: object) -> None:
-    turn, grain = _here()
-    turn.change = Change(grain.kind.name, grain.id, erase=True)
+    transaction, grain = _here()
+    transaction.replace_change(Change(grain.kind.name, grain.id, erase=True))
 
 
 async def clear_marks(ref: GrainRef) -> bool:
@@ -52,10 +51,10 @@ async def clear_marks(ref: GrainRef) -> bool:
 
 
 async def _clear_marks(_: object) -> bool:
-    turn, grain = _here()
+    transaction, grain = _here()
     if not grain.marks:
         return False
-    turn.change = Change(grain.kind.name, grain.id, marks=b"")
+    transaction.replace_change(Change(grain.kind.name, grain.id, marks=b""))
     grain.set_marks(())
     grain.setback = None
     return True
@@ -79,19 +78,19 @@ def christen(ref: GrainRef, name: str) -> None:
 
 async def _settle_id(_: object) -> int:
     """Bind the grain's own name first, so that it keeps this id and that name."""
-    turn, grain = _here()
+    transaction, grain = _here()
     if grain.name is not None and not grain.name_stored:
-        turn.change = naming_change(grain)
+        transaction.replace_change(grain.new_change())
     return grain.id
 
 
-class _Christening(Rider):
+class _Christening(CommitParticipant):
     """Here too, in case whoever asked for the name has stopped waiting."""
 
     def __init__(self, ref: GrainRef, name: str) -> None:
         self._ref, self._name = ref, name
 
-    def settled(self, failed: EinkornError | None) -> None:
+    def after_commit(self, failed: EinkornError | None) -> None:
         ref, placement = self._ref, self._ref._kind.placement
         if failed is None:
             christen(ref, self._name)
@@ -102,10 +101,10 @@ class _Christening(Rider):
 @raises(NameTaken)
 async def _bind(_: object, name: str, id: int) -> None:
     """Runs at the grain that the name leads to now."""
-    turn, grain = _here()
+    transaction, grain = _here()
     if grain.name == name and not grain.name_stored:
-        turn.change = Change(grain.kind.name, id, name=name, alias=True)
-        turn.riders = (_Christening(grain.kind.ref(id), name),)
+        transaction.replace_change(Change(grain.kind.name, id, name=name, alias=True))
+        transaction.join(_Christening(grain.kind.ref(id), name))
         grain.vacate()
     elif grain.id != id:
         raise NameTaken(f"{name!r} already names the {grain.kind.name} with id {grain.id}")

@@ -5,13 +5,11 @@ Only what `einkorn` itself exports is public. These names are for the layers abo
 
 from . import forks
 from ._api import abandon, committed, context, now, ref, spawn, stop, terminate, wait
-from ._bus import Subscription, encode_event, lose_events, make_known, publish, publish_on
+from ._bus import Subscription, encode_event, make_known, publish, publish_on
 from ._reload import boundary_between, check_granted, migrated_attributes, take_up
 from ._reminders import (
     MIN_PERIOD,
-    Handle,
     Reminder,
-    Schedule,
     Task,
     cancel,
     start_task,
@@ -45,7 +43,6 @@ from .inspection._status import Inspection, cell_status, inspect_cell, resting_s
 from .inspection._watchdog import Watchdog
 from .limits._arena import SLOT_BYTES, check_slot_count, keeps_ephemeral, reset_arena, too_large
 from .limits._capabilities import BUILT_IN, requires
-from .limits._move import move
 from .limits._reductions import reductions
 from .tree._addresses import (
     ACTOR_REF_CODE,
@@ -58,35 +55,37 @@ from .tree._control import fail, restarts_promptly, start_child, stop_children
 from .tree._owners import view
 from .tree._root import Root
 from .tree._spawn import spawn_on
-from .turns._cell import Cell, Chore, Crash, Failure
-from .turns._deadlock import chain_of, classes_waiting_for, far_asker, passes_through
-from .turns._hooks import Observer, TurnTiming, attach, detach
+from .turns._bus import lose_events
+from .turns._cell import Cell, Chore
+from .turns._deadlock import chain_of, classes_waiting_for, passes_through
+from .turns._message import NEW, QUEUED, WAITING, Fate, Message, Target
+from .turns._move import move
 from .turns._propagation import PROPAGATED, Propagated, pack_propagated, propagate
-from .turns._ref import Options, Ref, as_ref, options
-from .turns._runtime import Runtime
+from .turns._ref import Handle, Options, Ref, Schedule, as_ref, carry, options
+from .turns._runtime import CallerContext, Runtime
 from .turns._send import (
     Sent,
+    askers_of,
     dispatch,
-    far_askers,
     in_transaction,
     now_or_after_commit,
     ref_class,
+    reroute,
     spend,
     tell,
     tell_in_memory,
     try_tell,
     wait_for_answer,
+    weigh_error,
 )
 from .turns._threads import (
     FOREIGN_CALLER,
     TELLER,
     Door,
-    carry,
     closed_error,
     current_home,
     require_trio,
 )
-from .turns._turn import CURRENT, NEW, QUEUED, WAITING, Turn, current_turn
-from .turns._unawaited import must_be_awaited, watch_dropped_calls
-from .turns._weights import weigh_error
+from .turns._turn import CURRENT, Crash, Failure, Turn, TurnHooks, current_turn
+from .turns._unawaited import NotedCalls, must_be_awaited, watch_dropped_calls
 from .turns._workers import Workers

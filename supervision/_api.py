@@ -15,10 +15,8 @@ from .actors._ref import ActorRef
 from .actors._runtime import NodeRuntime
 from .tree._owners import Children
 from .tree._spawn import spawn_on
-from .turns._cell import Ending
-from .turns._ref import Ref, as_ref
-from .turns._threads import from_any_loop
-from .turns._turn import CURRENT, Turn, current_turn
+from .turns._ref import Ref, as_ref, from_any_loop
+from .turns._turn import CURRENT, Ending, Turn, current_turn
 from .turns._unawaited import must_be_awaited
 
 P = ParamSpec("P")
@@ -140,17 +138,17 @@ class Context:
     @property
     def message_id(self) -> str:
         """Unique to this message, everywhere and for ever, and the same on every attempt."""
-        return self._turn.message_id()
+        return self._turn.message.message_id()
 
     @property
     def attempt(self) -> int:
         """Counts the deliveries of a durable message, from 1."""
-        return self._turn.attempt
+        return self._turn.message.attempt
 
     @property
     def missed(self) -> int:
         """How many ticks of a periodic reminder this firing stands in for, besides its own."""
-        return self._turn.missed
+        return self._turn.message.missed
 
     @property
     def children(self) -> Children:

@@ -1,9 +1,8 @@
-"""The bus: live events by topic, at most once. A slow subscriber loses events, and is told so."""
+"""Publishing and subscribing. A slow subscriber loses events, and is told so."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
 from contextlib import AbstractAsyncContextManager
-from typing import TYPE_CHECKING, Generic, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import trio
 
@@ -11,14 +10,16 @@ from einkorn._core import codec
 from einkorn._core.errors import EinkornError, Lagged, SchemaError
 
 from .declare._marks import check_topic
+from .turns._bus import Publication
+from .turns._message import Message
 from .turns._send import now_or_after_commit, spend
-from .turns._turn import CURRENT, Turn, current_turn
+from .turns._turn import CURRENT, current_turn
 from .turns._unawaited import must_be_awaited
 
 if TYPE_CHECKING:
     from .actors._actor import Actor
     from .declare._handlers import Method
-    from .turns._runtime import Runtime
+    from .turns._runtime import CallerContext, Runtime
 
 T = TypeVar("T")
 
@@ -26,76 +27,7 @@ MAX_WAITING_EVENTS = 1024
 MAX_WAITING_BYTES = 64 * 2**20
 
 
-class Listener(Protocol):
-    """Users hold one kind, the `Subscription`, so what only the bus may call is private."""
-
-    def _hear(self, data: bytes) -> None: ...
-
-    def _miss(self) -> None: ...
-
-    def close(self) -> None: ...
-
-
-class Bus:
-    def __init__(self) -> None:
-        self.spread: Callable[[str, bytes | None], object] | None = None  # to the other nodes
-        self._topics: dict[str, dict[Listener, None]] = {}
-
-    def add(self, topic: str, listener: Listener) -> None:
-        self._topics.setdefault(topic, {})[listener] = None
-
-    def remove(self, topic: str, listener: Listener) -> None:
-        listeners = self._topics.get(topic, {})
-        listeners.pop(listener, None)
-        if not listeners:
-            self._topics.pop(topic, None)
-
-    def deliver(self, topic: str, data: bytes) -> None:
-        if self.spread is not None:
-            self.spread(topic, data)
-        self.deliver_here(topic, data)
-
-    def deliver_here(self, topic: str, data: bytes) -> None:
-        for listener in list(self._topics.get(topic, ())):
-            listener._hear(data)
-
-    def lose(self, topic: str) -> None:
-        """An event of this node's will never go out."""
-        if self.spread is not None:
-            self.spread(topic, None)
-        for listener in list(self._topics.get(topic, ())):
-            listener._miss()
-
-    def report_gap(self) -> None:
-        """Events of another node may have been lost, of whatever topics."""
-        for listeners in list(self._topics.values()):
-            for listener in list(listeners):
-                listener._miss()
-
-    def close(self) -> None:
-        for listeners in list(self._topics.values()):
-            for listener in list(listeners):
-                listener.close()
-
-
-class _Publication:
-    __slots__ = ("bus", "topic", "data")
-
-    def __init__(self, bus: Bus, topic: str, data: bytes) -> None:
-        self.bus, self.topic, self.data = bus, topic, data
-
-    def __call__(self) -> None:
-        self.bus.deliver(self.topic, self.data)
-
-
-def lose_events(sends: Iterable[object]) -> None:
-    """For a turn that may have been committed: its events can be neither sent nor passed over."""
-    places = ((send.bus, send.topic) for send in sends if isinstance(send, _Publication))
-    for bus, topic in dict.fromkeys(places):
-        bus.lose(topic)
-
-
-def make_known(runtime: "Runtime", cls: type) -> None:
+def make_known(runtime: "CallerContext", cls: type) -> None:
     """An event's class need not appear in any handler's annotations."""
     if cls not in runtime.event_classes:
         carrier = type("Event", (), {"__annotations__": {"event": cls}})
@@ -104,7 +36,7 @@ def make_known(runtime: "Runtime", cls: type) -> None:
         runtime.event_classes[cls] = carrier
 
 
-def encode_event(runtime: "Runtime", topic: str, event: object) -> bytes:
+def encode_event(runtime: "CallerContext", topic: str, event: object) -> bytes:
     check_topic(topic)
     make_known(runtime, type(event))
     return runtime.codec.encode(event, "event")
@@ -116,7 +48,7 @@ async def publish_on(runtime: "Runtime", topic: str, event: object) -> None:
     await spend(runtime, sender)
     runtime.check_open(sender)
     data = encode_event(runtime, topic, event)
-    now_or_after_commit(sender, _Publication(runtime.bus, topic, data), len(data))
+    now_or_after_commit(sender, Publication(runtime.bus, topic, data), len(data))
 
 
 @must_be_awaited
@@ -128,7 +60,7 @@ async def publish(topic: str, event: object) -> None:
 class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic[T]):
     """The events of one topic, from entering the block until leaving it."""
 
-    def __init__(self, runtime: "Runtime", topic: str, event_type: type[T] | None) -> None:
+    def __init__(self, runtime: "CallerContext", topic: str, event_type: type[T] | None) -> None:
         check_topic(topic)
         if not isinstance(event_type, type | None):
             raise TypeError(f"the type of the events must be a class, not {event_type!r}")
@@ -231,16 +163,16 @@ class ActorListener:
         actor = self._actor
         if actor.gone:
             return
-        turn = Turn(self._method, (), {})
-        turn.cell, turn.ref, turn.one_way = actor, actor.ref(), True
+        message = Message(self._method, (), {}, actor.ref(), one_way=True)
+        message.target = actor
         try:
             if not actor.has_room():
                 raise Lagged(f"its mailbox is full, so it missed an event of {self._topic!r}")
-            turn.args = (actor.runtime.codec.decode(data),)
+            message.args = (actor.runtime.codec.decode(data),)
         except EinkornError as error:
-            turn.answer(None, error)
+            message.answer(None, error)
         else:
-            actor.admit(turn)
+            actor.admit(message)
 
     def _miss(self) -> None:
         template = "%s may have missed events of %r"

@@ -14,9 +14,7 @@ from .limits._arena import keeps_ephemeral
 if TYPE_CHECKING:
     from .actors._actor import Actor
     from .actors._runtime import NodeRuntime
-    from .declare._handlers import Method
     from .declare._spec import Spec
-    from .turns._ref import Ref
 
 
 def boundary_between(old: "Spec", new: "Spec") -> Boundary:
@@ -30,20 +28,6 @@ def check_granted(runtime: "NodeRuntime", new: "Spec") -> None:
     """For new code that would replace some that this node can run."""
     if (lack := runtime.lacks(new)) is not None:
         raise RequiresPolicy.error("capabilities", f"are lacking, so the old code stays: {lack}")
-
-
-def as_reloaded(
-    ref: "Ref", method: "Method", args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> "Method":
-    """The method of that name in the code that will meet the call, if the arguments fit it."""
-    cell = ref._existing_cell()
-    spec = ref._current_spec() if cell is None or cell.outdated == "message" else cell.spec
-    present = spec.methods.get(method.name, method)
-    try:
-        present.check_arguments(args, kwargs)
-    except TypeError:
-        return method
-    return present
 
 
 def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:

@@ -1,9 +1,8 @@
 """Reminders and tasks: the verbs, and the handles that they return. Each target keeps its own."""
 
-import math
 from collections.abc import Awaitable, Callable
 from datetime import datetime
-from typing import Any, NamedTuple, ParamSpec
+from typing import Any, ParamSpec
 
 from trio.lowlevel import checkpoint_if_cancelled, enable_ki_protection
 
@@ -11,52 +10,15 @@ from einkorn._core.codec import Codec
 from einkorn._core.errors import NotSendable
 from einkorn._core.time import Duration, current_calendar, seconds, timestamp_of
 
-from .limits._move import boxes_among
-from .turns._ref import Ref, as_ref
+from .turns._move import boxes_among
+from .turns._ref import Handle, Schedule, from_any_loop
 from .turns._send import compose_tell, target_of
-from .turns._threads import from_any_loop
 from .turns._turn import CURRENT, current_turn
 from .turns._unawaited import must_be_awaited
 
 P = ParamSpec("P")
 
 MIN_PERIOD = 0.001
-
-
-class Schedule(NamedTuple):
-    """Tick n, from 0, is due at `first + n * period`; so no delay adds up to a drift."""
-
-    first: float
-    period: float | None = None
-
-    def due(self, tick: int) -> float:
-        return self.first + tick * (self.period or 0)
-
-    def missed(self, tick: int, now: float) -> int:
-        """How many later ticks are already due."""
-        if not self.period or now <= self.first:
-            return 0
-        return max(0, math.floor((now - self.first) / self.period) - tick)
-
-
-class Handle:
-    """A value like any other: it can be compared, sent and stored."""
-
-    __slots__ = ("_ref", "_uid", "_name")
-
-    def __init__(self, ref: Ref, uid: str, name: str | None = None) -> None:
-        self._ref = as_ref(ref, "a handle")
-        self._uid = str(uid)
-        self._name = name
-
-    def __eq__(self, other: object) -> bool:
-        return self._uid == other._uid if isinstance(other, Handle) else NotImplemented
-
-    def __hash__(self) -> int:
-        return hash(self._uid)
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__.lower()} {self._uid} of {self._ref._label()}>"
 
 
 class Reminder(Handle):

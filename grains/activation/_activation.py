@@ -6,7 +6,7 @@ activation in place would take a path for each.
 """
 
 import math
-from collections.abc import Coroutine, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -14,26 +14,27 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from einkorn._core.errors import ActorGone, SystemClosed
-from einkorn._core.exits import CLEAN_REASONS, Exit, Killed, StopReason
-from einkorn.store import FIRST_NAMED_ID, CancelMail, StoredGrain, built_on_failure
+from einkorn._core.errors import ActorGone, EinkornError, SystemClosed
+from einkorn._core.exits import CLEAN_REASONS, Exit, Faulted, Killed, StopReason
+from einkorn.store import FIRST_NAMED_ID, CancelMail, Change, StoredGrain, built_on_failure
 from einkorn.supervision import (
     DEFAULT_GRACE,
     QUEUED,
     Cell,
     Chore,
+    Crash,
     Failure,
+    Message,
     NodeRuntime,
     Status,
     Turn,
     cell_status,
+    reroute,
 )
 from einkorn.tombstones import Mark
 
 from .._keys import Key, subject_of
 from ..mail._ordering import give_way, keep_order, let_asks_go_first, release_held
-from ..replay._recorder import journal_of
-from ..state._holding import Returned, wrap_result
 from ..state._state import State
 from ..state._stored_table import StoredTable
 from ._asking import ask_from_grain
@@ -45,7 +46,7 @@ from ._outside import may_act_outside
 from ._phases import Phase, step
 from ._quarantine import lifecycle_of, refusal_of, refuse
 from ._reload import take_up_new_code
-from ._transaction import TombstoneWrite, conclude
+from ._transaction import CommitParticipant, TombstoneWrite, Transaction, transaction_of
 
 if TYPE_CHECKING:
     from .._class import GrainClass
@@ -61,7 +62,7 @@ class Activation(Cell):
         *("kind", "key", "aliases", "id", "name", "name_stored", "version", "phase", "stored"),
         *("state", "gate", "seated", "leaving", "used", "used_at", "setback", "_changed"),
         *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_outcomes"),
-        *("held", "found_no_mail"),
+        *("held", "found_no_mail", "transaction"),
     )
 
     runtime: NodeRuntime
@@ -80,7 +81,8 @@ class Activation(Cell):
         self.phase = Phase.LOCATED if isinstance(key, int) else Phase.NEW
         self.stored: StoredGrain | None = None  # from the load until it is decoded
         self.state: State | None = None
-        self.gate = Gate(self)
+        self.gate = Gate(kind.runtime.committer)
+        self.transaction: Transaction | None = None  # of the running turn
         self.seated = False
         self.leaving = False
         self.used = True  # since it last rested; idle turns do not count
@@ -90,7 +92,7 @@ class Activation(Cell):
         self.crashes: int = 0
         self.last_exit: Exit | None = None
         self.inbox: Inbox | None = None  # during a round of durable mail
-        self.held: dict[Turn, None] | None = None  # asks that wait for their senders' tells
+        self.held: dict[Message, None] | None = None  # asks that wait for their senders' tells
         self.found_no_mail = _NEVER  # when the last look at the store began, if none was due
         self.tasks: dict[str, Turn] | None = None
         self.uncommitted_outcomes: dict[bytes, bytes] | None = None
@@ -158,13 +160,14 @@ class Activation(Cell):
             return partial(self._run_after_earlier_turns, message)
         return None if message.once is None else partial(run_once, self, message)
 
-    def must_wait(self, turn: Turn) -> bool:
-        if not self.gate.uncommitted or turn.handler.spec is None:
+    def must_wait(self, message: Message) -> bool:
+        """Return whether its turn may only begin once those before it are on disk."""
+        if not self.gate.uncommitted or message.handler.spec is None:
             return False
-        return turn.handler.spec is not self.spec or self.may_act_outside(turn)
+        return message.handler.spec is not self.spec or self.may_act_outside(message)
 
-    def may_act_outside(self, turn: Turn) -> bool:
-        return may_act_outside(turn, self.runtime, self._peek)
+    def may_act_outside(self, message: Message) -> bool:
+        return may_act_outside(message, self.runtime, self._peek)
 
     def _peek(self, field: str) -> object:
         """Return a field's value between two turns, and leave it untouched."""
@@ -175,7 +178,7 @@ class Activation(Cell):
         slot = state.slot(field)
         return slot if isinstance(slot, int) else self.runtime.codec.decode(slot)
 
-    async def _run_after_earlier_turns(self, message: Turn) -> None:
+    async def _run_after_earlier_turns(self, message: Message) -> None:
         """It runs the message itself, or durable mail could get in between, again and again."""
         if not await self.gate.earlier_turns() or message.stage != QUEUED or self.leaving:
             return
@@ -186,7 +189,7 @@ class Activation(Cell):
             await self.handle(message)
 
     async def run_hook(self, turn: Turn) -> Failure | None:
-        if self.must_wait(turn):
+        if self.must_wait(turn.message):
             await self.gate.earlier_turns()
         if self.gate.broken is not None:
             return Failure(built_on_failure(self.gate.broken), crashed=False, cut=True)
@@ -208,18 +211,25 @@ class Activation(Cell):
             return None if errand.follows is None else partial(keep_order, self, errand)
         return inbox.fetch if inbox is not None and not inbox.fetched else partial(activate, self)
 
-    def admit(self, message: Turn, *, force: bool = False) -> None:
+    def admit(self, message: Message, *, force: bool = False) -> None:
         super().admit(message, force=force)
         self.kind.resting.pop(self, None)
         self.used = True
 
-    def withdraw(self, message: Turn) -> None:
+    def readmit(self, message: Message) -> None:
+        """Put a held message back in the mailbox."""
+        try:
+            self.admit(message, force=True)
+        except EinkornError as error:
+            message.answer(None, error)
+
+    def withdraw(self, message: Message) -> None:
         if self.held and message in self.held:
             del self.held[message]
         else:
             super().withdraw(message)
 
-    def take_all_mail(self) -> list[Turn]:
+    def take_all_mail(self) -> list[Message]:
         held, self.held = self.held, None
         return [*(held or ()), *super().take_all_mail()]
 
@@ -233,26 +243,72 @@ class Activation(Cell):
         for errand in errands:
             self.readmit(errand)
 
-    def held_back(self) -> Iterable[Turn]:
+    def held_back(self) -> Iterable[Message]:
         return self.held or ()
 
-    def give_way(self, asker: Cell | None, newest: Turn | None) -> bool:
+    def give_way(self, asker: Cell | None, newest: Message | None) -> bool:
         return give_way(self, asker, newest)
 
-    def run_to_end(self, turn: Turn) -> tuple[Any, Failure | None]:
-        outcome = Cell.run_to_end(self, turn)
-        return (Returned(outcome[0]), outcome[1]) if self.spec.ephemeral else outcome
+    def begin_transaction(self, message: Message) -> Transaction:
+        transaction = self.transaction = Transaction(self, message)
+        return transaction
 
-    def run(
-        self, turn: Turn, scope: trio.CancelScope
-    ) -> Coroutine[Any, Any, tuple[Any, Failure | None]]:
-        running = Cell.run(self, turn, scope)
-        return wrap_result(running) if self.spec.ephemeral else running
+    def clears_at_once(self, message: Message) -> bool:
+        if message.follows is not None or (self.gate.uncommitted and self.must_wait(message)):
+            return False
+        return message.once is None or bool(message.once.joins_at_once(self))
 
-    def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
-        if turn.ref is not None:
+    def finish(self, turn: Turn, failure: Failure | None) -> None:
+        if turn.message.ref is not None:
             self.used = True
-        conclude(self, turn, result, failure)
+        self.conclude(turn, failure)
+
+    def conclude(
+        self, turn: Turn, failure: Failure | None, crash: Crash = Faulted
+    ) -> Failure | None:
+        """Commit or abort the turn that has just ended, and return its failure."""
+        transaction = self.transaction or Transaction(self, turn.message)  # if it could not begin
+        failure = transaction.conclude(turn, failure, crash)
+        self.transaction = None
+        return failure
+
+    def write(self, change: Change | None, *participants: CommitParticipant) -> None:
+        """Commit something of the runtime's own, in order with the grain's turns."""
+        transaction = Transaction(self, None)
+        for participant in participants:
+            transaction.join(participant)
+        transaction.submit(change)
+
+    def answer_unrun(self, message: Message, failure: Failure) -> None:
+        """Fail a message that has not run, once the turns before it are on disk."""
+        Transaction(self, message).submit(None, failure)
+
+    def new_change(self) -> Change:
+        """Begin a change of this grain, which binds its name if no earlier one has."""
+        change = Change(self.kind.name, self.id)
+        if not self.name_stored and self.name is not None:
+            change.name, self.name_stored = self.name, True
+        return change
+
+    def forget_state(self, *, in_on_activate: bool) -> None:
+        """Follow up a turn that has deleted the grain."""
+        self.version = None
+        if in_on_activate and self.phase is Phase.LOADED:
+            # A successor would only run the hook again, so this one goes on as the fresh grain.
+            assert self.state is not None
+            self.state.load({})
+            self.set_marks(())
+            if self.inbox is not None:
+                self.inbox.page.clear()
+        else:
+            self.vacate()
+
+    def shut_gate(self, why: EinkornError) -> None:
+        """Fail all that has not committed, as memory may be ahead of the disk."""
+        if self.gate.broken is None:
+            self.gate.shut(why)
+            if self.turn is not None:
+                self.turn.cut(built_on_failure(why))
 
     def rest(self) -> None:
         if self.phase is Phase.ACTIVE:
@@ -274,13 +330,13 @@ class Activation(Cell):
             self.enter(Phase.STALE)
             self.wake()
 
-    async def ask(self, turn: Turn, message: Turn) -> Any:
+    async def ask(self, turn: Turn, message: Message) -> Any:
         return await ask_from_grain(self, turn, message)
 
     def now(self, turn: Turn) -> datetime:
         moment = super().now(turn)
-        if (journal := journal_of(self, turn)) is not None:
-            journal.note_time(moment)
+        if (transaction := transaction_of(turn)) and (recorder := transaction.start_recording()):
+            recorder.note_time(moment)
         return moment
 
     def provide(self, instance: object) -> None:
@@ -372,16 +428,14 @@ class Activation(Cell):
         self.ready = False
         self.instance = self.state = self.stored = self.setback = None
         self.watch_idleness(False)
-        if self.runtime.collector is not None:
-            self.runtime.collector.cell_ended(self)
+        self.announce_end()
         for key in (self.key, *self.aliases):
             if self.kind.active.get(key) is self:
                 del self.kind.active[key]
         self.kind.registry.seats.release(self)
         self.kind.placement.leave(self)
         for message in self.take_all_mail():
-            assert message.ref is not None
-            message.ref._cell().readmit(message)
+            reroute(message)
         self.end_round(troubled=self.gate.broken is not None)
         self._announce()
 
@@ -400,8 +454,7 @@ class Activation(Cell):
 
     async def stop(self, reason: StopReason, asker: Turn | None) -> None:
         if reason not in CLEAN_REASONS:
-            death = TombstoneWrite(self, self.turn, Killed(reason))
-            self.gate.hold(None, death.amend(None, None, None), riders=(death,))
+            self.write(None, TombstoneWrite(self, self.turn, Killed(reason)))
         if self.turn is not None:
             cut = partial(self._cut_short, self.turn, reason)
             if reason is StopReason.killed:

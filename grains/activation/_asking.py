@@ -5,17 +5,19 @@ from typing import TYPE_CHECKING, Any
 import trio
 
 from einkorn._core.errors import Deadlock, NotDelivered
-from einkorn.supervision import Turn, dispatch, wait_for_answer
+from einkorn.supervision import Message, Turn, dispatch, wait_for_answer
 
-from ..replay._recorder import journal_of
+from ._transaction import transaction_of
 
 if TYPE_CHECKING:
     from ._activation import Activation
 
 
-async def ask_from_grain(grain: "Activation", turn: Turn, message: Turn) -> Any:
-    turn.has_asked = True
-    journal = journal_of(grain, turn)
+async def ask_from_grain(grain: "Activation", turn: Turn, message: Message) -> Any:
+    journal = None
+    if (transaction := transaction_of(turn)) is not None:
+        transaction.note_ask()
+        journal = transaction.start_recording()
     if journal is None:
         return await _ask(grain, turn, message)
     entry = journal.note_ask(message)
@@ -28,7 +30,7 @@ async def ask_from_grain(grain: "Activation", turn: Turn, message: Turn) -> Any:
     return result
 
 
-async def _ask(grain: "Activation", turn: Turn, message: Turn) -> Any:
+async def _ask(grain: "Activation", turn: Turn, message: Message) -> Any:
     assert message.ref is not None
     timeout = message.ref._options.timeout
     if grain.gate.uncommitted or grain.gate.broken is not None:
@@ -42,7 +44,7 @@ async def _ask(grain: "Activation", turn: Turn, message: Turn) -> Any:
     return message.outcome()
 
 
-async def _wait_for_earlier_turns(grain: "Activation", message: Turn, timeout: float) -> float:
+async def _wait_for_earlier_turns(grain: "Activation", message: Message, timeout: float) -> float:
     """An ask must not show state that may never reach the disk. Returns the time left."""
     deadline = trio.current_time() + timeout
     with trio.move_on_at(deadline):

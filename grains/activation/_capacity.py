@@ -53,7 +53,7 @@ class ActivationLimit:
         self._patience = None
         for newcomer in list(self.waiting):
             # Its asker may be an actor that a seated grain is waiting for.
-            if any(message.asker is not None for message in newcomer.mailbox or ()):
+            if any(message.holds_up_a_turn for message in newcomer.mailbox or ()):
                 del self.waiting[newcomer]
                 self._seat(newcomer)
         seated = (a for kind in list(self._kinds) for a in kind.activations() if a.seated)
@@ -95,9 +95,8 @@ class ActivationLimit:
 
 def _holds_up_a_grain(activation: "Activation") -> bool:
     for message in activation.mailbox or ():
-        asker = message.asker
-        while asker is not None and not asker.cell.transactional:
-            asker = asker.asker
-        if asker is not None:
+        while message.asker is not None and not message.asker.cell.transactional:
+            message = message.asker.message
+        if message.holds_up_a_turn:
             return True
     return False

@@ -1,101 +1,51 @@
-"""The output gate of one activation.
+"""The output gate, which holds back what leaves a grain until its turns are on disk.
 
 Invariant: nothing leaves a turn (result, refusal, tell) until that turn and all before it are on
 disk. Once a commit has failed, memory is ahead of the disk: the gate stays shut for good.
 """
 
-from collections.abc import Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
 
 import trio
 
-from einkorn._core.errors import EinkornError, OutcomeUnknown
-from einkorn.store import Change, NewMail, built_on_failure
-from einkorn.supervision import Failure, Turn, lose_events, weigh_error
+from einkorn._core.errors import EinkornError, StoreError
+from einkorn._core.failures import clone
+from einkorn.store import ENTRY_OVERHEAD, Backend, Change, Committer, built_on_failure
+from einkorn.supervision import Runtime
 
-if TYPE_CHECKING:
-    from ._activation import Activation
-
-_RECORD_OVERHEAD = 128
-
-
-class Rider:
-    """Something that commits along with a turn: its mail, its stored reply, its tombstone."""
-
-    def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
-        """Add to the turn's change, which is None while there is nothing to write."""
-        return change
-
-    def settled(self, failed: EinkornError | None) -> None:
-        """The commit is over, and the turn is about to be answered."""
-
-
-class _Waiter:
-    """Waits for a number of commits. Those of tasks, which may come meanwhile, do not count."""
-
-    def __init__(self, commits: int) -> None:
-        self._commits = commits
-        self.done = trio.Event()
-
-    def count_commit(self) -> None:
-        self._commits -= 1
-        if not self._commits:
-            self.done.set()
+Release = Callable[[EinkornError | None], object]
 
 
 class Gate:
-    __slots__ = ("_activation", "uncommitted", "broken", "_waiter")
+    """Counts one activation's commits that are on their way, and remembers one that failed."""
 
-    def __init__(self, activation: "Activation") -> None:
-        self._activation = activation
+    __slots__ = ("_committer", "uncommitted", "broken", "_waiter")
+
+    def __init__(self, committer: Committer) -> None:
+        self._committer = committer
         self.uncommitted = 0
         self.broken: EinkornError | None = None
         self._waiter: _Waiter | None = None
 
-    def hold(
-        self,
-        turn: Turn | None,
-        change: Change | None,
-        result: Any = None,
-        error: BaseException | None = None,
-        riders: Sequence[Rider] = (),
-        weight: int = 0,
-    ) -> None:
-        """Commit the change, and only then let out the turn's answer and its sends.
+    def submit(self, change: Change | None, size: int, settle: Release) -> None:
+        """Queue a change behind the earlier ones. `settle` must call `count_commit`."""
+        self.uncommitted += 1
+        self._committer.submit(self, change, size, settle)
 
-        Those wait in memory too, and so count as uncommitted. `weight` is the result's, in bytes.
-        """
-        if self.broken is not None:
-            _release(turn, result, error, riders, built_on_failure(self.broken))
-            return
-        grain = self._activation
-        if grain.kind.renames_slots and change is not None and change.slots:
-            change.slots = grain.kind.slot_names(grain.spec).to_store(change.slots)
-        runtime, has_commits = self._activation.runtime, change is not None or self.uncommitted
-        if not (has_commits or runtime.committer.fenced):
-            _release(turn, result, error, riders, None)
-            return
-        if turn is not None:
-            weight += turn.deferred_bytes
-            if turn.args or turn.kwargs:
-                _drop_arguments(turn)
-        if error is not None:
-            weight += weigh_error(runtime.codec, error)
-        only_answers = not has_commits and turn is not None and not turn.deferred
-        if only_answers and (fence := self._activation.kind.registry.fence).has_room():
-            # It sends nothing, so the turns after it may overtake it.
-            fence.then(partial(_release, turn, result, error, riders), weight)
-        else:
-            self.uncommitted += 1
-            settle = partial(self._settle, turn, result, error, riders)
-            runtime.committer.submit(self, change, size_of(change) + weight, settle)
+    def count_commit(self) -> None:
+        self.uncommitted -= 1
+        if self._waiter is not None:
+            self._waiter.count_commit()
+
+    def shut(self, why: EinkornError) -> None:
+        self.broken = why
+        if self._waiter is not None:
+            self._waiter.done.set()
 
     async def drained(self) -> None:
         """Wait for every commit so far, and raise `StoreError` if one has failed."""
-        committer = self._activation.runtime.committer
-        if (self.uncommitted or committer.fenced) and self.broken is None:
-            await committer.commit(self, None)
+        if (self.uncommitted or self._committer.fenced) and self.broken is None:
+            await self._committer.commit(self, None)
         else:
             await trio.lowlevel.checkpoint()
         if self.broken is not None:
@@ -114,73 +64,59 @@ class Gate:
                 self._waiter = None
         return self.broken is None
 
-    def shut(self, why: EinkornError) -> None:
-        if self.broken is None:
-            self.broken = why
-            if self._waiter is not None:
-                self._waiter.done.set()
-            if (running := self._activation.turn) is not None:
-                running.cut(built_on_failure(why))
 
-    def _settle(
-        self,
-        turn: Turn | None,
-        result: Any,
-        error: BaseException | None,
-        riders: Sequence[Rider],
-        failed: EinkornError | None,
-    ) -> None:
-        self.uncommitted -= 1
-        if self._waiter is not None:
-            self._waiter.count_commit()
-        if failed is not None:
-            self.shut(failed)
-        _release(turn, result, error, riders, failed)
-        if failed is not None:
-            self._activation.passivate()
+class _Waiter:
+    """Waits for a number of commits. Those of tasks, which may come meanwhile, do not count."""
+
+    def __init__(self, commits: int) -> None:
+        self._commits = commits
+        self.done = trio.Event()
+
+    def count_commit(self) -> None:
+        self._commits -= 1
+        if not self._commits:
+            self.done.set()
 
 
-def _drop_arguments(turn: Turn) -> None:
-    """It has no more use for them, and its sender may be long gone."""
-    turn.args, turn.kwargs = (), {}
-    if turn.sent is not None:
-        turn.sent = None
+class FenceCheck:
+    """Lets out the answers of turns that wrote nothing, on a store that can be lost.
 
+    An answer waits for a check that began after its turn had ended, so a deposed node cannot
+    answer from memory. Joining the next commit would too, but reads would then wait for syncs.
+    """
 
-def _release(
-    turn: Turn | None,
-    result: Any,
-    error: BaseException | None,
-    riders: Sequence[Rider],
-    failed: EinkornError | None,
-) -> None:
-    for rider in riders:
-        rider.settled(failed)
-    if turn is None:
-        return
-    if failed is not None:
-        if error is not None:
-            failed.__context__ = error
-        elif isinstance(failed, OutcomeUnknown):
-            lose_events(turn.deferred or ())
-        result, error = None, failed
-    if turn.deferred is not None and error is None:
-        for action in turn.deferred:
-            action()
-    turn.deferred, turn.riders = None, ()
-    turn.answer(result, error)
+    def __init__(self, runtime: Runtime, backend: Backend) -> None:
+        self._runtime = runtime
+        self._backend = backend
+        self._waiting: list[Release] = []
+        self._bytes = 0  # roughly, of all that it holds back
+        self._checking = False
 
+    def has_room(self) -> bool:
+        """Return whether it can hold more. If not, answers join commits, and hold up new turns."""
+        return self._bytes < self._runtime.committer.max_uncommitted
 
-def size_of(change: Change | None) -> int:
-    if change is None:
-        return 0
-    size = 0
-    for slot in change.slots.values() if change.slots else ():
-        size += len(slot) if isinstance(slot, bytes) else 8
-    for item in change.sends:
-        size += _RECORD_OVERHEAD + (len(item.body) if isinstance(item, NewMail) else 0)
-    for outcome in change.replies:
-        size += _RECORD_OVERHEAD + len(outcome.body)
-    if change.tombstone is not None:
-        size += len(change.tombstone.record) + len(change.tombstone.recording or b"")
-    return size
+    def then(self, release: Release, weight: int = 0) -> None:
+        self._waiting.append(release)
+        self._bytes += weight + ENTRY_OVERHEAD
+        if not self._checking:
+            self._checking = True
+            self._runtime.start_work(self._check)
+
+    async def until_drained(self) -> None:
+        done = trio.Event()
+        self.then(lambda _: done.set())
+        await done.wait()
+
+    async def _check(self) -> None:
+        while self._waiting:
+            batch, weight, self._waiting = self._waiting, self._bytes, []
+            failed = None
+            try:
+                await self._backend.confirm()
+            except StoreError as error:
+                failed = error
+            self._bytes -= weight
+            for release in batch:
+                release(failed and clone(failed))
+        self._checking = False

@@ -12,13 +12,12 @@ from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.rows import unpack_shaped
 from einkorn._core.time import current_calendar
 from einkorn.store import Change, GrainAddress, StoredReply
-from einkorn.supervision import QUEUED, Failure, Method, Turn, fingerprint_arguments
+from einkorn.supervision import QUEUED, Failure, Message, Method, fingerprint_arguments
 
 from .._keys import Key, digest_of
 from ..declare._retry import retries_in
-from ._gate import Rider
 from ._naming import find_id
-from ._transaction import commit, naming_change
+from ._transaction import CommitParticipant, Transaction
 
 if TYPE_CHECKING:
     from .._class import GrainClass
@@ -27,12 +26,12 @@ if TYPE_CHECKING:
 _FORMAT_1_BYTES = 16  # of a fingerprint; today's are longer
 
 
-class IdempotencyCheck(Rider):
+class IdempotencyCheck(CommitParticipant):
     """`frugal` is for the id of a call from another process, sent for the first time: there is
     no need to remember a turn that had no effect."""
 
     def __init__(
-        self, key: str, message: Turn, window: float, *, frugal: bool = False, tick: int = 0
+        self, key: str, message: Message, window: float, *, frugal: bool = False, tick: int = 0
     ) -> None:
         self.key = key
         self.digest = digest_of(f"tick {tick}" if tick else "outcome", message.handler.name, key)
@@ -43,10 +42,10 @@ class IdempotencyCheck(Rider):
         self._grain: Activation | None = None
         self._has_outcome = False
 
-    def _fingerprint_of(self, message: Turn) -> bytes:
+    def _fingerprint_of(self, message: Message) -> bytes:
         assert message.ref is not None
         # Named anew, as a stored message may have the names that format 1 gave its arguments.
-        return fingerprint_arguments(message.ref._runtime.codec, Turn.arguments(message))
+        return fingerprint_arguments(message.ref._runtime.codec, Message.arguments(message))
 
     def matches(self, stored: bytes) -> bool:
         """Return whether a stored fingerprint is that of this call, which has not begun."""
@@ -71,7 +70,6 @@ class IdempotencyCheck(Rider):
 
     def joins_at_once(self, grain: "Activation") -> bool:
         """For a call that is about to run in its caller's stack, and so cannot have a chore."""
-        self._message.cell = grain
         if new := self.frugal and self.is_surely_new():
             self.join(grain)
         return new
@@ -83,7 +81,7 @@ class IdempotencyCheck(Rider):
     def join(self, grain: "Activation") -> None:
         """The call is new: remember what comes of it."""
         self._grain, message = grain, self._message
-        message.riders = (*message.riders, self)
+        message.participants += (self,)
         if message.id is None:
             unique = hashlib.blake2b(key=grain.kind.registry.backend.secret, digest_size=16)
             unique.update(self.digest + f"{grain.spec.first_name}/{grain.id}".encode())
@@ -92,12 +90,13 @@ class IdempotencyCheck(Rider):
     def _remembers(self, failure: Failure) -> bool:
         return failure.refused and not retries_in(failure.error)
 
-    def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
-        grain, message = self._grain, self._message
+    def prepare(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+        grain = self._grain
         assert grain is not None
         if failure is not None and not self._remembers(failure):
             return change
-        if self.frugal and change is None and not (message.deferred or message.has_asked):
+        transaction = grain.transaction
+        if self.frugal and change is None and not (transaction and transaction.reaches_others):
             return change
         codec = grain.runtime.codec
         try:
@@ -112,21 +111,21 @@ class IdempotencyCheck(Rider):
         grain.uncommitted_outcomes = grain.uncommitted_outcomes or {}
         grain.uncommitted_outcomes[self.digest] = body
         self._has_outcome = True
-        change, now = change or naming_change(grain), current_calendar()
+        change, now = change or grain.new_change(), current_calendar()
         outcome = StoredReply(
             GrainAddress(grain.kind.name, grain.id), self.digest, body, now, now + self.window
         )
         change.replies = [*change.replies, outcome]
         return change
 
-    def settled(self, failed: EinkornError | None) -> None:
+    def after_commit(self, failed: EinkornError | None) -> None:
         # After an attempt that left none, the outcome there is a later one's, not yet on disk.
         if self._has_outcome and self._grain is not None and self._grain.uncommitted_outcomes:
             self._grain.uncommitted_outcomes.pop(self.digest, None)
         self._message.once = None
 
 
-async def run_once(grain: "Activation", message: Turn) -> None:
+async def run_once(grain: "Activation", message: Message) -> None:
     """The chore for a message with a key. No other turn comes between the look and the run."""
     stored = await look_up(grain, message.once) or await _rival_claim(grain, message.once)
     if message.stage != QUEUED or grain.leaving:
@@ -164,11 +163,11 @@ async def _read(grain: "Activation", digest: bytes) -> bytes | EinkornError | No
         return error
 
 
-def repeat(grain: "Activation", message: Turn, stored: bytes | EinkornError) -> None:
+def repeat(grain: "Activation", message: Message, stored: bytes | EinkornError) -> None:
     """Answer as the first time. It passes the gate, as that turn may not be on disk yet."""
     try:
         if isinstance(stored, EinkornError):
-            commit(grain, message, None, None, Failure(stored, crashed=False, cut=True))
+            grain.answer_unrun(message, Failure(stored, crashed=False, cut=True))
             return
         fingerprint, result, refusal = _read_outcome(stored)
         if not message.once.matches(fingerprint):
@@ -178,9 +177,9 @@ def repeat(grain: "Activation", message: Turn, stored: bytes | EinkornError) -> 
         place = Place(grain.spec.cls, message.handler.name)
         result = None if message.one_way else grain.runtime.codec.decode(result, place=place)
     except Exception as error:
-        commit(grain, message, None, None, Failure(error, crashed=False))
+        grain.answer_unrun(message, Failure(error, crashed=False))
     else:
-        commit(grain, message, None, result, None, weight=len(stored))
+        Transaction(grain, message).repeat(result, len(stored))
 
 
 def _read_outcome(body: bytes) -> list[Any]:

@@ -7,7 +7,6 @@ from einkorn._core.errors import StoreError
 
 from ._loading import activate
 from ._phases import Phase
-from ._transaction import conclude
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -31,7 +30,7 @@ async def leave(grain: "Activation") -> None:
         if grain.kind.registry.draining:
             grain.kind.registry.departed.add((grain.kind, grain.id))
         turn = grain.hook_turn(grain.spec.hooks["on_deactivate"])
-        conclude(grain, turn, None, await grain.run_hook(turn))
+        grain.conclude(turn, await grain.run_hook(turn))
     while grain.gate.uncommitted and grain.gate.broken is None:
         with suppress(StoreError):  # the turns that it concerns have been told
             await grain.gate.drained()

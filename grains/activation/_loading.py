@@ -7,7 +7,7 @@ import trio
 from einkorn._core.errors import Quarantined, SchemaError, StoreError
 from einkorn._core.exits import StartupFailed
 from einkorn.store import Change
-from einkorn.supervision import Failure, Handler, backoff, check_slot_count
+from einkorn.supervision import Failure, Handler, Message, backoff, check_slot_count
 
 from ..declare._migration import migrated
 from ..state._fields import STATE
@@ -16,7 +16,6 @@ from ..state._state import Slots, State
 from ._naming import find_id
 from ._phases import Phase
 from ._quarantine import activation_refusal, load_marks
-from ._transaction import conclude
 from ._twins import twin_of, twin_refusal
 
 if TYPE_CHECKING:
@@ -113,7 +112,7 @@ def read_state(grain: "Activation", slots: Slots) -> State:
         change = Change(grain.kind.name, grain.id, version=spec.version)
         change.slots = dict.fromkeys(slots.keys() - new.keys()) | changed
         grain.version = spec.version
-        grain.gate.hold(None, change)
+        grain.write(change)
     return state
 
 
@@ -134,15 +133,16 @@ async def activate(grain: "Activation") -> None:
             _fail_to_load(grain, error)
             return
     hook = grain.spec.hooks.get("reconstruct")
-    if hook and grain.must_wait(grain.hook_turn(hook)) and not await grain.gate.earlier_turns():
+    if hook and grain.must_wait(Message(hook, (), {})) and not await grain.gate.earlier_turns():
         return  # it is leaving, and its mail goes to a successor
     fresh = grain.phase is Phase.LOADED
     failure = _make_instance(grain)
     erased = False
     if failure is None and fresh and grain.runs_hook("on_activate"):
         turn = grain.hook_turn(grain.spec.hooks["on_activate"])
-        failure = conclude(grain, turn, None, await grain.run_hook(turn), StartupFailed)
-        erased = turn.change is not None
+        failure = await grain.run_hook(turn)
+        erased = grain.transaction is not None and grain.transaction.replacement is not None
+        failure = grain.conclude(turn, failure, StartupFailed)
     if failure is not None:
         await _fail_to_activate(grain, failure)
         return
@@ -187,8 +187,10 @@ def _make_instance(grain: "Activation") -> Failure | None:
     if not spec.consumed and "reconstruct" not in spec.hooks and spec.arena.max_bytes is None:
         return None
     turn = grain.hook_turn(_FURNISH, grain)
-    _, failure = grain.run_to_end(turn)
-    return failure and conclude(grain, turn, None, failure, StartupFailed)
+    if (failure := turn.run_to_end()) is not None:
+        return grain.conclude(turn, failure, StartupFailed)
+    grain.transaction = None
+    return None
 
 
 async def _furnish(instance: Any, grain: "Activation") -> None:

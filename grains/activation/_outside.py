@@ -7,16 +7,18 @@ grain's earlier commits by itself. Whether it is one only shows in the arguments
 from collections.abc import Callable
 
 from einkorn._core.errors import EinkornError
-from einkorn.supervision import Method, Ref, Runtime, Turn
+from einkorn.supervision import Message, Method, Ref, Runtime
 
 
-def may_act_outside(turn: Turn, runtime: Runtime, read_field: Callable[[str], object]) -> bool:
+def may_act_outside(
+    message: Message, runtime: Runtime, read_field: Callable[[str], object]
+) -> bool:
     """Return whether a turn that is about to begin could show the grain's state to the outside."""
-    possible, arguments, fields = turn.handler.effects()
+    possible, arguments, fields = message.handler.effects()
     if possible or not (arguments or fields):
         return possible
     try:
-        held = [*(_argument(turn, name) for name in arguments), *map(read_field, fields)]
+        held = [*(_argument(message, name) for name in arguments), *map(read_field, fields)]
     except EinkornError:  # the turn will meet that itself
         return True
     return not all(
@@ -24,9 +26,9 @@ def may_act_outside(turn: Turn, runtime: Runtime, read_field: Callable[[str], ob
     )
 
 
-def _argument(turn: Turn, name: str) -> object:
-    if not isinstance(method := turn.handler, Method):
+def _argument(message: Message, name: str) -> object:
+    if not isinstance(method := message.handler, Method):
         return NotImplemented  # a hook's arguments are no refs
-    passed = method.takes.bind(turn.args, turn.kwargs)
+    passed = method.takes.bind(message.args, message.kwargs)
     passed.apply_defaults()
     return passed.arguments.get(name, NotImplemented)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from einkorn._core.errors import Quarantined
 from einkorn._core.exits import Exit, StartupFailed
 from einkorn.store import Change
-from einkorn.supervision import Lifecycle, Spec, Turn
+from einkorn.supervision import Failure, Lifecycle, Message, Spec, Turn
 from einkorn.tombstones import MAX_MARKS, Mark, Tombstone, mark_of, pack_marks, unpack_marks
 
 if TYPE_CHECKING:
@@ -22,12 +22,12 @@ def load_marks(grain: "Activation", data: bytes) -> None:
         return
     grain.set_marks(in_force(grain.spec, data))
     if (kept := pack_marks(grain.marks)) != data:
-        grain.gate.hold(None, Change(grain.kind.name, grain.id, marks=kept))
+        grain.write(Change(grain.kind.name, grain.id, marks=kept))
 
 
 def add_mark(grain: "Activation", tombstone: Tombstone, turn: Turn, exit: Exit) -> bytes | None:
     """Returns the marks to store. A crashing idle or leaving hook has no caller to refuse."""
-    if not isinstance(exit, StartupFailed) and turn.ref is None:
+    if not isinstance(exit, StartupFailed) and turn.message.ref is None:
         return None
     scope = "activation" if isinstance(exit, StartupFailed) else "message"
     grain.set_marks((*grain.marks, mark_of(tombstone, grain.own_key, scope))[-MAX_MARKS:])
@@ -44,17 +44,17 @@ def activation_refusal(grain: "Activation") -> Quarantined | None:
     return None if mark is None else _refusal(mark, "its activation")
 
 
-def refusal_of(grain: "Activation", message: Turn) -> Quarantined | None:
+def refusal_of(grain: "Activation", message: Message) -> Quarantined | None:
     alike = [m for m in grain.marks if m.scope == "message" and m.method == message.handler.name]
     digest = grain.runtime.crash_recorder.digest(grain, message) if alike else None
     mark = next((mark for mark in alike if mark.input_digest == digest), None)
     return None if mark is None else _refusal(mark, "this very message")
 
 
-async def refuse(grain: "Activation", message: Turn, error: Quarantined) -> None:
+async def refuse(grain: "Activation", message: Message, error: Quarantined) -> None:
     grain.take(message)
     grain.reductions -= 1
-    grain.gate.hold(message, None, error=error)
+    grain.answer_unrun(message, Failure(error, crashed=False))
 
 
 def _refusal(mark: Mark, what: str) -> Quarantined:

@@ -1,130 +1,316 @@
-"""The end of a grain's turn: all of its changes go to the gate, or none."""
+"""A transaction: all that one turn of a grain does, which commits whole or not at all.
 
+    the handler returns -> prepare -> commit -> (on disk) -> release
+    it raises, or `prepare` does -> abort -> (on disk) -> release
+
+Invariant: `prepare` does all that can fail and keeps nothing, so `abort` may still follow it;
+`commit` cannot fail in memory. Several grains' transactions can therefore be prepared first, and
+committed only if all of them were. An abort writes too: a tombstone, a stored refusal, a retry.
+"""
+
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any
 
-from einkorn._core.errors import EinkornError
+from einkorn._core.errors import EinkornError, OutcomeUnknown, TooLarge
 from einkorn._core.exits import Exit, Faulted
-from einkorn.store import Change
-from einkorn.supervision import Crash, Failure, Turn
+from einkorn.store import Change, NewMail, SlotValue, built_on_failure
+from einkorn.supervision import (
+    Crash,
+    Failure,
+    Message,
+    NotedCalls,
+    Turn,
+    lose_events,
+    weigh_error,
+)
 
+from ..replay._recorder import Recorder
 from ..replay._recording import seal
-from ..state._holding import Returned
-from ._gate import Rider
-from ._phases import Phase
 from ._quarantine import add_mark
 from ._twins import exclude_twin
 
 if TYPE_CHECKING:
     from ._activation import Activation
 
+_RECORD_BYTES = 128  # counted for each row and each later send, so that empty ones are bounded too
 
-def conclude(
-    grain: "Activation",
-    turn: Turn,
-    result: Any,
-    failure: Failure | None,
-    crash: Crash = Faulted,
-) -> Failure | None:
-    """Commit or roll back. Returns the failure, which may only have come to light here."""
-    change, weight = None, 0
-    if failure is None:
-        try:
-            if type(result) is Returned:
-                result = result.take()
-            if result is not None and not turn.one_way:
-                result, weight = grain.runtime.codec.copy_and_weigh(result, "result")
-            change = _keep_changes(grain, turn)
-        except Exception as error:  # whatever the value does, it must not reach the worker
-            error.add_note(f"{turn.label} was rolled back")
-            result, failure = None, Failure(error, crashed=True)
-    if failure is not None:
+
+class CommitParticipant:
+    """Commits along with a turn: its mail, its stored reply, its tombstone."""
+
+    def prepare(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+        """Add to the turn's change, which is None while there is nothing to write."""
+        return change
+
+    def after_commit(self, failed: EinkornError | None) -> None:
+        """Learn that the commit is over, just before the turn is answered."""
+
+
+class Transaction:
+    """Owns a turn's slots, its participants, its later sends and its reply, until they are out.
+
+    One with no message writes something of the runtime's own, in order with the grain's turns.
+    """
+
+    # What every turn reads has a slot, which is quick. The rest costs nothing until it is set.
+    __slots__ = (
+        *("grain", "message", "participants", "replacement", "outbox", "_slots", "_held"),
+        *("_result", "_error", "_weight", "_later", "_calls", "__dict__"),
+    )
+
+    recorder: Recorder | None = None  # of what the turn learns from outside, for a replay
+    _has_asked = False
+
+    def __init__(self, grain: "Activation", message: Message | None) -> None:
+        self.grain = grain
+        self.message = message
+        self.participants: tuple[CommitParticipant, ...] = ()
+        if message is not None and message.participants:
+            self.participants = message.take_participants()
+        self.replacement: Change | None = None  # what is committed in place of the fields
+        self.outbox: Any = None  # the participant that has its durable mail
+        self._slots: dict[str, SlotValue | None] | None = None
+        self._held: Collection[int] = ()
+        self._result: Any = None
+        self._error: BaseException | None = None
+        self._weight = 0  # roughly the bytes that wait in memory for the commit
+        self._later: list[Callable[[], object]] | None = None
+        self._calls: NotedCalls | None = None
+
+    # While the handler runs.
+
+    def join(self, participant: CommitParticipant) -> None:
+        self.participants = (*self.participants, participant)
+
+    def add_outbox(self, outbox: CommitParticipant) -> None:
+        """Take in the turn's durable mail, which the others may then see in the change."""
+        self.outbox, self.participants = outbox, (outbox, *self.participants)
+
+    def replace_change(self, change: Change) -> None:
+        """Commit this in place of the fields, as a deletion does."""
+        self.replacement = change
+
+    def send_later(self, send: Callable[[], object], weight: int) -> None:
+        """Do something in memory once the turn has committed, and never if it does not."""
+        if self._later is None:
+            self._later = []
+        if len(self._later) >= (limit := self.grain.runtime.codec.limits.max_items):
+            assert self.message is not None
+            label = self.message.label
+            raise TooLarge(f"{label} sends more than max_items={limit} messages in one turn")
+        self._later.append(send)
+        self._weight += _RECORD_BYTES + weight
+
+    def drop_later_sends(self) -> None:
+        self._later = None
+
+    @property
+    def has_later_sends(self) -> bool:
+        return self._later is not None
+
+    @property
+    def reaches_others(self) -> bool:
+        """Whether the turn may have an effect even if it stores nothing."""
+        return self._has_asked or self._later is not None
+
+    def note_ask(self) -> None:
+        self._has_asked = True
+
+    def note_call(self, coroutine: Any, function: Callable[..., Any], args: Any) -> None:
+        """Note a call that the turn must await before it ends."""
+        if self._calls is None:
+            self._calls = NotedCalls()
+        self._calls.add(coroutine, function, args)
+
+    def check_awaited(self, turn: Turn) -> RuntimeError | None:
+        calls, self._calls = self._calls, None
+        return None if calls is None else calls.check(turn)
+
+    def start_recording(self) -> Recorder | None:
+        """Return the turn's recorder, or None if nothing more is worth recording."""
+        policy = self.grain.spec.tombstone
+        if self.recorder is None and policy.replay and policy.enabled:
+            self.recorder = Recorder(self.grain.runtime.codec)
+        return None if self.recorder is None or self.recorder.is_full else self.recorder
+
+    # Its end.
+
+    def conclude(
+        self, turn: Turn, failure: Failure | None, crash: Crash = Faulted
+    ) -> Failure | None:
+        """Commit or abort, and return the failure, which may only have come to light here."""
+        if failure is None:
+            try:
+                self.prepare(turn)
+            except Exception as error:  # whatever a value does, it must not reach the worker
+                error.add_note(f"{turn.label} was rolled back")
+                failure = Failure(error, crashed=True)
+            else:
+                self.commit()
+                return None
+        self.abort(turn, failure, crash)
+        return failure
+
+    def conclude_task(self, task: Turn, failure: Failure | None) -> None:
+        """End a task, with what it changed through an ephemeral field unless a turn is running."""
+        grain = self.grain
+        if failure is None and grain.turn is None and grain.instance is not None:
+            try:
+                self._prepare_slots(task)
+            except Exception as error:
+                grain.roll_back()
+                failure = Failure(error, crashed=True)
+        if failure is None:
+            self.commit()
+            return
+        if failure.crashed:
+            tombstone = TombstoneWrite(grain, task, failure.exit(Faulted))
+            self.participants = (tombstone, *self.participants)
+        self.submit(None, failure)
+
+    def prepare(self, turn: Turn) -> None:
+        """Copy the result and encode the changed slots, or raise why they cannot be."""
+        if turn.result is not None:
+            if turn.message.one_way:
+                self._result = turn.take_result()  # only a stored reply has a use for it
+            else:  # taken, or `find_held` would count the turn as a holder of it
+                codec = self.grain.runtime.codec
+                self._result, weight = codec.copy_and_weigh(turn.take_result(), "result")
+                self._weight += weight
+        if self.replacement is None:
+            self._prepare_slots(turn)
+
+    def _prepare_slots(self, turn: Turn) -> None:
+        state, has_mail = self.grain.state, self.outbox is not None
+        if state is not None and (state.touched or has_mail):
+            self._slots, self._held = state.prepare(
+                turn.message.args, turn.message.kwargs, has_mail
+            )
+
+    def commit(self) -> None:
+        """Keep what was prepared, and send it on its way to the disk."""
+        grain, change, slots = self.grain, self.replacement, self._slots
+        if slots is not None:
+            assert grain.state is not None
+            # The state has the old slots until here, so this is where an index's entries are
+            # worked out, and added to the change.
+            grain.state.keep(slots, self._held)
+            if slots:
+                change = grain.new_change()
+                change.slots = slots
+                if grain.version != grain.spec.version:
+                    if grain.version is None:
+                        exclude_twin(grain, change)
+                    change.version = grain.version = grain.spec.version
+        elif change is not None and change.erase:
+            assert self.message is not None
+            grain.forget_state(in_on_activate=self.message.handler.name == "on_activate")
+        self.submit(change)
+
+    def abort(self, turn: Turn, failure: Failure, crash: Crash = Faulted) -> None:
+        """Undo the turn's changes. If it crashed, its tombstone is committed in their place."""
+        grain, self._result = self.grain, None
+        turn.take_result()
         grain.roll_back()
         if failure.crashed:
-            exit = failure.exit(crash)
-            recording = seal(turn, grain.state, grain.spec, grain.id, grain.name)
-            turn.riders = (
-                TombstoneWrite(grain, turn, exit, recording, may_mark=True),
-                *turn.riders,
+            recording = seal(
+                turn.message, self.recorder, grain.state, grain.spec, grain.id, grain.name
             )
-    commit(grain, turn, change, result, failure, weight)
-    return failure
+            tombstone = TombstoneWrite(grain, turn, failure.exit(crash), recording, may_mark=True)
+            self.participants = (tombstone, *self.participants)
+        self.submit(None, failure)
+
+    def repeat(self, result: Any, weight: int) -> None:
+        """Answer with a stored result, once the turn that stored it is on disk."""
+        self._result, self._weight = result, weight
+        self.submit(None)
+
+    def submit(self, change: Change | None, failure: Failure | None = None) -> None:
+        """Let the participants add to the change, and put it through the gate."""
+        for participant in self.participants:
+            change = participant.prepare(change, self._result, failure)
+        grain, message = self.grain, self.message
+        gate, kind = grain.gate, grain.kind
+        if failure is not None:
+            self._error = failure.error
+        if gate.broken is not None:
+            self._release(built_on_failure(gate.broken))
+            return
+        has_commits = change is not None or gate.uncommitted
+        if not (has_commits or grain.runtime.committer.fenced):
+            self._release(None)
+            return
+        if kind.renames_slots and change is not None and change.slots:
+            change.slots = kind.slot_names(grain.spec).to_store(change.slots)
+        if message is not None:
+            if message.one_way:
+                self._result = None
+            if message.args or message.kwargs:
+                message.drop_arguments()
+            if message.held is not None and self._later is None:
+                message.let_go()
+        if failure is not None:
+            self._weight += weigh_error(grain.runtime.codec, failure.error)
+        only_answers = not has_commits and message is not None and self._later is None
+        if only_answers and kind.registry.fence.has_room():
+            # It sends nothing, so the turns after it may overtake it.
+            kind.registry.fence.then(self._release, self._weight)
+        else:
+            gate.submit(change, size_of(change) + self._weight, self._settle)
+
+    def _settle(self, failed: EinkornError | None) -> None:
+        self.grain.gate.count_commit()
+        if failed is not None:
+            self.grain.shut_gate(failed)
+        self._release(failed)
+        if failed is not None:
+            self.grain.passivate()
+
+    def _release(self, failed: EinkornError | None) -> None:
+        """Let out the later sends and the reply, or the error of a commit that failed."""
+        for participant in self.participants:
+            participant.after_commit(failed)
+        if (message := self.message) is None:
+            return
+        result, error = self._result, self._error
+        if failed is not None:
+            if error is not None:
+                failed.__context__ = error
+            elif isinstance(failed, OutcomeUnknown):
+                lose_events(self._later or ())
+            result, error = None, failed
+        if self._later is not None and error is None:
+            for send in self._later:
+                send()
+        self._error = None  # its traceback may lead back here
+        if message.held is not None:
+            message.let_go()
+        message.answer(result, error)
 
 
-def changes_of_task(
-    grain: "Activation", task: Turn, failure: Failure | None
-) -> tuple[Change | None, Failure | None]:
-    """Keep what a task changed through an ephemeral field, unless a running turn is about to."""
-    if failure is not None or grain.turn is not None or grain.instance is None:
-        return None, failure
-    try:
-        return _keep_slots(grain, task, store_defaults=False), None
-    except Exception as error:
-        grain.roll_back()
-        return None, Failure(error, crashed=True)
+def transaction_of(turn: Turn | None) -> Transaction | None:
+    """Return the transaction of a grain's turn that is running, and None for anything else."""
+    transaction = None if turn is None else turn.transaction
+    return transaction if isinstance(transaction, Transaction) else None
 
 
-def commit(
-    grain: "Activation",
-    turn: Turn,
-    change: Change | None,
-    result: Any,
-    failure: Failure | None,
-    weight: int = 0,
-) -> None:
-    for rider in turn.riders:
-        change = rider.amend(change, result, failure)
-    error = None if failure is None else failure.error
-    grain.gate.hold(turn, change, None if turn.one_way else result, error, turn.riders, weight)
-    if turn.held is not None:
-        grain.runtime.get_collector().turn_committing(turn)
+def size_of(change: Change | None) -> int:
+    """Estimate the bytes that a change holds until it is written."""
+    if change is None:
+        return 0
+    size = 0
+    for slot in change.slots.values() if change.slots else ():
+        size += len(slot) if isinstance(slot, bytes) else 8
+    for item in change.sends:
+        size += _RECORD_BYTES + (len(item.body) if isinstance(item, NewMail) else 0)
+    for reply in change.replies:
+        size += _RECORD_BYTES + len(reply.body)
+    if change.tombstone is not None:
+        size += len(change.tombstone.record) + len(change.tombstone.recording or b"")
+    return size
 
 
-def _keep_changes(grain: "Activation", turn: Turn) -> Change | None:
-    if turn.change is not None:
-        if turn.change.erase:
-            _forget(grain, turn)
-        return turn.change
-    return _keep_slots(grain, turn, store_defaults=turn.outbox is not None)
-
-
-def _keep_slots(grain: "Activation", turn: Turn, *, store_defaults: bool) -> Change | None:
-    state = grain.state
-    if state is None or not (state.touched or store_defaults):
-        return None
-    slots = state.save(turn.args, turn.kwargs, store_defaults)
-    if not slots:
-        return None
-    change = naming_change(grain)
-    change.slots = slots
-    if grain.version != grain.spec.version:
-        if grain.version is None:
-            exclude_twin(grain, change)
-        change.version = grain.version = grain.spec.version
-    return change
-
-
-def _forget(grain: "Activation", turn: Turn) -> None:
-    grain.version = None
-    if turn.handler.name == "on_activate" and grain.phase is Phase.LOADED:
-        # A successor would only run the hook again, so this one goes on as the fresh grain.
-        assert grain.state is not None
-        grain.state.load({})
-        grain.set_marks(())
-        if grain.inbox is not None:
-            grain.inbox.page.clear()
-    else:
-        grain.vacate()
-
-
-def naming_change(grain: "Activation") -> Change:
-    """A change of this grain, which binds its name if no earlier one has."""
-    change = Change(grain.kind.name, grain.id)
-    if not grain.name_stored and grain.name is not None:
-        change.name, grain.name_stored = grain.name, True
-    return change
-
-
-class TombstoneWrite(Rider):
+class TombstoneWrite(CommitParticipant):
     """A tombstone, and any quarantine that it calls for."""
 
     def __init__(
@@ -146,13 +332,13 @@ class TombstoneWrite(Rider):
         if may_mark and turn is not None and burial is not None and burial.quarantine:
             self._marks = add_mark(grain, burial.tombstone, turn, exit)
 
-    def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+    def prepare(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
         if self._burial is None:
             return change
         change = change or Change(self._grain.kind.name, self._grain.id)
         change.tombstone, change.marks = self._burial.stored, self._marks
         return change
 
-    def settled(self, failed: EinkornError | None) -> None:
+    def after_commit(self, failed: EinkornError | None) -> None:
         if self._burial is not None:
             self._grain.runtime.crash_recorder.settled(self._burial, failed)

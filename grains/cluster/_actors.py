@@ -2,23 +2,24 @@
 
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Any, NoReturn, Self, cast
+from typing import Any, NoReturn, Self
 
 from einkorn._core.errors import NodeGone
 from einkorn.supervision import (
     AnyActorRef,
-    Cell,
     Handle,
+    Message,
     Options,
     Ref,
     Schedule,
     Spec,
     Status,
+    Target,
     Turn,
+    askers_of,
     child_spec,
     declared,
     ended_actor,
-    far_askers,
     in_transaction,
     known_actor_spec,
     never_look_into,
@@ -46,8 +47,8 @@ class FarActorRef(AnyActorRef):
     def _address(self) -> tuple[str, str, int | str]:
         return self._spec.name, self._origin, self._serial
 
-    def _cell(self) -> Cell:
-        return cast(Cell, Envoy(self._node.router, self))
+    def _target(self) -> Target:
+        return Envoy(self._node.router, self)
 
     def _existing_cell(self) -> None:
         return None
@@ -56,7 +57,7 @@ class FarActorRef(AnyActorRef):
         return f"{self._spec.name}/{self._serial}"
 
     def _has_room(self) -> bool:
-        return self._cell().has_room()
+        return self._target().has_room()
 
     def _attribute(self, name: str) -> Any:
         if (spec := child_spec(self._spec, name)) is None:
@@ -77,10 +78,10 @@ class FarActorRef(AnyActorRef):
         status: Status = await self._perform("status")
         return status
 
-    async def _tell(self, message: Turn, sender: Turn | None) -> None:
+    async def _tell(self, message: Message, sender: Turn | None) -> None:
         await tell_in_memory(self, message, sender)
 
-    async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> str:
+    async def _remind(self, message: Message, sender: Turn | None, schedule: Schedule) -> str:
         value = self._runtime.codec.encode(message.arguments(), "the message")
         name, spec = message.handler.name, self._spec
         frame = Tell(
@@ -121,7 +122,7 @@ class FarActorRef(AnyActorRef):
         )
         return None
 
-    async def _start_task(self, message: Turn, sender: Turn) -> NoReturn:
+    async def _start_task(self, message: Message, sender: Turn) -> NoReturn:
         raise TypeError(f"ek.start_task takes a method of self, not one of {self!r}")
 
     def _current_spec(self) -> Spec:
@@ -149,7 +150,7 @@ class FarActors:
 
     def ref(self, spec: Spec, origin: str, serial: int | str) -> FarActorRef:
         if (cls := self._classes.get(spec)) is None:
-            members = {"__slots__": (), "__module__": "einkorn", "_spec": spec, **far_askers(spec)}
+            members = {"__slots__": (), "__module__": "einkorn", "_spec": spec, **askers_of(spec)}
             cls = type(f"{spec.name}Ref", (FarActorRef,), members)
             if spec_of(spec.cls) is spec:  # and not a stand-in
                 self.runtime.use(spec)

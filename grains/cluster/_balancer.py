@@ -16,7 +16,7 @@ from einkorn.store import Change, ClassShards, Roster, shard_of
 
 from .._class import GrainClass
 from .._registry import Registry
-from ..activation._gate import Rider
+from ..activation._transaction import CommitParticipant
 from ..mail._outbox import commit_change
 from ._handover import Handover, choose_shards, patience_for
 from ._placement import ClusterPlacements, Shard
@@ -231,7 +231,9 @@ class ShardBalancer:
             self._borrowed = change.type, shard_of(change.id, self._membership.shards)
             try:
                 await self._membership.borrow(*self._borrowed)
-                await commit_change(self._runtime, change, Rider(), self._runtime.options.timeout)
+                await commit_change(
+                    self._runtime, change, CommitParticipant(), self._runtime.options.timeout
+                )
             finally:
                 with trio.CancelScope(shield=True), suppress(StoreError):  # `balance` tries again
                     await self._give_back()

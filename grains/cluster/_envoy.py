@@ -10,7 +10,15 @@ from typing import TYPE_CHECKING, cast
 import trio
 
 from einkorn._core.errors import EinkornError, MailboxFull, NotDelivered, ShardMoved, Unhosted
-from einkorn.supervision import NEW, QUEUED, WAITING, Cell, NodeRuntime, Ref, Turn, chain_of
+from einkorn.supervision import (
+    NEW,
+    QUEUED,
+    WAITING,
+    Message,
+    NodeRuntime,
+    Ref,
+    chain_of,
+)
 
 from .._keys import Key
 from .._ref import GrainRef
@@ -24,14 +32,12 @@ if TYPE_CHECKING:
 
 
 class Envoy(Call):
-    # As much of a cell as a sender looks at.
-    ready = False
-    turn = None
-    mailbox = None
+    local_cell = None
 
     def __init__(
         self, router: Router, ref: Ref, moved: Callable[[Key], ShardMoved] | None = None
     ) -> None:
+        assert isinstance(ref._runtime, NodeRuntime)
         self.runtime = ref._runtime
         self.spec = ref._spec
         self._router = router
@@ -52,9 +58,9 @@ class Envoy(Call):
     def has_room(self) -> bool:
         return self._router.waiting < MAX_CALLS
 
-    def admit(self, message: Turn, *, force: bool = False) -> None:
+    def admit(self, message: Message, *, force: bool = False) -> None:
         ref, self._message, self._forced = self._ref, message, force
-        message.cell = cast(Cell, self)
+        message.target = self
         if isinstance(ref, GrainRef):
             if isinstance(message, IncomingCall) and message.on_answer is not None:
                 message.answer(None, self._moved and self._moved(ref._key))
@@ -68,21 +74,18 @@ class Envoy(Call):
             return
         self.resendable = ref._durable and not message.one_way and message.handler.spec is not None
         message.stage, message.away = QUEUED, self
-        if self.runtime.collector is not None:
-            self.runtime.collector.message_queued(message)
+        for hook in self.runtime.hooks.message_queued if self.runtime.hooks else ():
+            hook(message)
         self.runtime.begin_work()
         self._admitting = True
         self.start(self._router, message.time_left(ref._options.timeout))
         self._admitting = False
 
-    def readmit(self, message: Turn) -> None:
-        self.admit(message, force=message.stage != WAITING)
-
-    def withdraw(self, message: Turn) -> None:
+    def withdraw(self, message: Message) -> None:
         self.abandon()
         self._let_go()
 
-    def _let_go(self) -> Turn:
+    def _let_go(self) -> Message:
         message = self._message
         self.disarm()
         message.away = None
@@ -110,7 +113,7 @@ class Envoy(Call):
         message = self._let_go()
         message.stage = NEW
         try:
-            ref._cell().admit(message, force=self._forced)
+            ref._target().admit(message, force=self._forced)
         except EinkornError as error:
             message.answer(None, error)
         if message.stage == WAITING and not message.has_deadline:
@@ -147,7 +150,7 @@ class Envoy(Call):
             propagated=message.packed_variables(),
             one_way=message.one_way,
             sender=message.sender_name(),
-            chain=chain_of(message.asker),
+            chain=chain_of(message),
             stream=earlier.stream if earlier else b"",
             told=trio.current_time() - earlier.told if earlier else 0.0,
             value=self.runtime.codec.encode(arguments, "the message"),
@@ -161,7 +164,7 @@ class Envoy(Call):
         if isinstance(outcome, EinkornError):
             message.answer(None, outcome)
             return
-        message.trip = None  # it has been counted where it ran
+        message.forget_hooks()
         try:
             result = self.read(self.runtime.codec, outcome)
         except Exception as error:

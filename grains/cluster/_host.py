@@ -4,7 +4,7 @@ from typing import Protocol
 
 from einkorn._core.errors import OutcomeUnknown, ShardMoved, StoreError
 from einkorn.store import id_for_name
-from einkorn.supervision import Ref, Turn
+from einkorn.supervision import Message, Ref
 
 from .._class import GrainClass
 from .._ref import GrainRef
@@ -56,9 +56,9 @@ class ClusterHost(Host):
             raise ShardMoved(f"this node does not host {name}")
         return kind
 
-    def is_first_attempt(self, frame: Ask, message: Turn) -> bool:
+    def is_first_attempt(self, frame: Ask, message: Message) -> bool:
         # A resend has come to this node too, unless the shard has been elsewhere in between.
-        grain = message.cell
+        grain = message.target
         assert isinstance(grain, Activation)
         if isinstance(frame.key, str) and id_for_name(frame.key) != grain.id:
             return False  # under an alias, the frame's epoch may be that of another shard

@@ -217,9 +217,9 @@ class ClusterNode:
             return
         for task in tasks:
             running[task] = running.pop(task)  # so the next poll begins with the others
-        missing = await self.membership.missing([task.mail for task in tasks])
+        missing = await self.membership.missing([running[task] for task in tasks])
         for task in tasks:
-            if task.mail.sequence in missing and task in running:
+            if task in running and running[task].sequence in missing:
                 task.interrupt()
 
     def _deliver_mail(self, name: str) -> None:

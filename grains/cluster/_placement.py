@@ -6,11 +6,11 @@ after the claim has committed, so its grains load what the last owner wrote.
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 from einkorn._core.errors import ShardMoved, StoreError
 from einkorn.store import CancelMail, Membership, NewMail
-from einkorn.supervision import Cell, NodeRuntime, Ref
+from einkorn.supervision import NodeRuntime, Ref, Target
 
 from .._class import GrainClass
 from .._keys import Key, subject_of
@@ -105,7 +105,7 @@ class ClassPlacement:
         for shard in list(shards):
             del self.shards[shard.number]
             for grain in list(shard.residents):
-                grain.gate.shut(why)
+                grain.shut_gate(why)
                 grain.passivate()
 
     def let_go(self, shards: Iterable[Shard]) -> list[int]:
@@ -177,8 +177,8 @@ class ClassPlacement:
     def learn_name(self, name: str, id: int) -> None:
         self._router.learn_name(self.kind.name, name, id)
 
-    def remote_target(self, ref: Ref) -> Cell:
-        return cast(Cell, Envoy(self._router, ref, self.moved))
+    def remote_target(self, ref: Ref) -> Target:
+        return Envoy(self._router, ref, self.moved)
 
     def announce(self, item: NewMail | CancelMail) -> None:
         name, notices = self.kind.name, self._cluster.notices

@@ -8,10 +8,10 @@ from einkorn._core.errors import ActorGone, EinkornError, SchemaError
 from einkorn._core.failures import leaves
 from einkorn._core.time import current_calendar
 from einkorn.store import AT_ONCE, Change, StoredMail
-from einkorn.supervision import Cell, Failure, Propagated, Ref, Turn
+from einkorn.supervision import Cell, Failure, Message, Propagated, Ref
 
-from ..activation._gate import Rider
 from ..activation._idempotency import IdempotencyCheck
+from ..activation._transaction import CommitParticipant
 from ..declare._retry import pause_asked_by, retries_in, retry_policy
 from ._body import MailBody
 from ._parking import NOTICE, notice_arguments, park
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ..activation._activation import Activation
 
 
-class Delivery(Turn, Rider):
+class Delivery(Message, CommitParticipant):
     spared = False  # it was cut short through no fault of its own, and its row is as it was
     recalled = False  # a cancel came while it ran
 
@@ -30,12 +30,12 @@ class Delivery(Turn, Rider):
         """Raises `SchemaError` if the message no longer fits its class."""
         self.mail = mail
         self.body = body = MailBody.unpack(mail.body)
-        self.cell = self._grain = grain
+        self.target = self._grain = grain
         if body.method == NOTICE and NOTICE in grain.spec.hooks:
             super().__init__(grain.spec.hooks[NOTICE], notice_arguments(grain, body), {})
         else:
             super().__init__(*_bind(grain, body))
-        self.ref, self.one_way, self.riders = ref, True, (self,)
+        self.ref, self.one_way, self.participants = ref, True, (self,)
         self.id, self.trace = body.of_this_tick(mail.uid), body.trace
         if body.propagated:
             self.propagated = Propagated(grain.runtime.codec, body.propagated)
@@ -65,14 +65,13 @@ class Delivery(Turn, Rider):
         return self.body.sender
 
     def arguments(self) -> dict[str, Any]:
-        return _arguments(self.cell, self.body)
+        return _arguments(self._grain, self.body)
 
     def answer(self, result: Any, error: BaseException | None) -> None:
-        """Nobody waits for it, and `amend` has dealt with any error."""
-        if self.trip is not None:
-            self.trip.answer(self, error)
+        """Nobody waits for it, and `prepare` has dealt with any error."""
+        self.note_answer(error)
 
-    def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+    def prepare(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
         grain = self._grain
         if failure is not None and failure.cut and not self._was_stopped(failure):
             self.spared = True
@@ -121,9 +120,6 @@ class Delivery(Turn, Rider):
         change.rewrite = (mail,)
         if grain.inbox is not None:
             grain.inbox.drop_stream(mail.stream)
-
-    def settled(self, failed: EinkornError | None) -> None:
-        self.riders = ()
 
 
 class _UnlessRefused(IdempotencyCheck):

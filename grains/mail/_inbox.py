@@ -22,9 +22,9 @@ from einkorn._core.time import current_calendar
 from einkorn.store import AT_ONCE, CancelMail, Change, StoredMail
 from einkorn.supervision import Chore, Ref
 
-from ..activation._gate import Rider
 from ..activation._idempotency import look_up, repeat
 from ..activation._quarantine import refusal_of
+from ..activation._transaction import CommitParticipant
 from ..declare._retry import RetryPolicy, retry_policy
 from ._body import MailBody
 from ._delivery import Delivery
@@ -45,7 +45,7 @@ _MARGIN = 0.001  # the calendar is coarser than trio's clock, and would round a 
 _PROMPT_RESTARTS = 2  # of a task whose process has died
 
 
-class Inbox(Rider):
+class Inbox(CommitParticipant):
     _ref: Ref  # from when the page is read, as the grain knows its name by then
 
     def __init__(self, grain: "Activation", page_size: int) -> None:
@@ -84,7 +84,7 @@ class Inbox(Rider):
         if not self.closing:
             self.closing = self.fetched = True
             self.give_up()
-            self._grain.gate.hold(None, None, riders=(self,))
+            self._grain.write(None, self)
 
     def give_up(self) -> None:
         """Run no more of the page. What has not run cannot have killed anyone."""
@@ -98,9 +98,9 @@ class Inbox(Rider):
         if rows:
             grain = self._grain
             copies = [replace(mail) for mail in rows]  # a thread may write them after they change
-            grain.gate.hold(None, Change(grain.kind.name, grain.id, rewrite=copies))
+            grain.write(Change(grain.kind.name, grain.id, rewrite=copies))
 
-    def settled(self, failed: EinkornError | None) -> None:
+    def after_commit(self, failed: EinkornError | None) -> None:
         if self._grain.inbox is self:
             self._grain.end_round(troubled=failed is not None)
 
@@ -193,7 +193,7 @@ class Inbox(Rider):
         grain = self._grain
         change = Change(grain.kind.name, grain.id)
         park(grain, change, mail, error)
-        grain.gate.hold(None, change)
+        grain.write(change)
 
     def _read_again_later(self, mail: StoredMail, error: BaseException) -> None:
         """The fault is the process's, as when it has no descriptor left to open a time zone."""

@@ -19,7 +19,7 @@ from einkorn._core.time import current_calendar
 from einkorn.supervision import (
     QUEUED,
     Cell,
-    Turn,
+    Message,
     awaits_only_once,
     classes_asked_by,
     classes_waiting_for,
@@ -41,7 +41,9 @@ class EarlierTells:
     last: float = math.inf  # the sequence of the last, once known; later ones do not count
 
 
-def follow_tells(kind: "GrainClass", key: int | str, ask: Turn, stream: bytes, told: float) -> None:
+def follow_tells(
+    kind: "GrainClass", key: int | str, ask: Message, stream: bytes, told: float
+) -> None:
     """Mark the ask as following that stream, unless nothing of it can be pending."""
     registry, grain = kind.registry, kind.active.get(key)
     if grain is not None and told < grain.found_no_mail:
@@ -50,7 +52,7 @@ def follow_tells(kind: "GrainClass", key: int | str, ask: Turn, stream: bytes, t
         ask.follows = EarlierTells(stream, told)
 
 
-async def keep_order(grain: "Activation", ask: Turn) -> None:
+async def keep_order(grain: "Activation", ask: Message) -> None:
     """Let the first message of the mailbox run next, or hold it back."""
     failure = None
     try:
@@ -97,7 +99,7 @@ def release_held(grain: "Activation") -> None:
         grain.readmit(ask)
 
 
-def let_asks_go_first(grain: "Activation", turn: Turn) -> bool:
+def let_asks_go_first(grain: "Activation", turn: Message) -> bool:
     """Put first the asks whose senders this turn may call back, and tell whether there are any.
 
     Once the turn has begun, only rolling it back breaks such a cycle, and that repeats what it has
@@ -106,7 +108,7 @@ def let_asks_go_first(grain: "Activation", turn: Turn) -> bool:
     if not turn.handler.suspends or (spec := turn.handler.spec) is None:
         return False
     queued = grain.mailbox.queue if isinstance(turn, Delivery) and grain.mailbox else ()
-    asks = [ask for ask in (*(grain.held or ()), *queued) if ask.follows and ask.asker]
+    asks = [ask for ask in (*(grain.held or ()), *queued) if ask.follows and ask.holds_up_a_turn]
     if not asks:
         return False
     # A cycle on one node is seen as the turn's only ask is sent, before that has done anything.
@@ -129,15 +131,14 @@ def let_asks_go_first(grain: "Activation", turn: Turn) -> bool:
     return bool(asks)
 
 
-def give_way(grain: "Activation", asker: Cell | None, newest: Turn | None) -> bool:
+def give_way(grain: "Activation", asker: Cell | None, newest: Message | None) -> bool:
     """Break a cycle of waiting turns, if it is there only because an ask follows tells.
 
     The running delivery is rolled back with no attempt used, and runs again after that ask.
     `asker` is the cell whose ask is in the cycle, or None if that is not known; `newest` is an ask
     that is about to join the mailbox.
     """
-    delivery = grain.turn
-    if not isinstance(delivery, Delivery):
+    if (turn := grain.turn) is None or not isinstance(delivery := turn.message, Delivery):
         return False
     spec = delivery.handler.spec
     is_harmless = spec is not None and awaits_only_once(spec, delivery.handler.name)
@@ -149,14 +150,14 @@ def give_way(grain: "Activation", asker: Cell | None, newest: Turn | None) -> bo
     asks = [
         ask
         for ask in (*(grain.held or ()), *behind_it)
-        if ask.asker is not None and asker in (None, ask.asker.cell)
+        if ask.holds_up_a_turn and asker in (None, ask.asker and ask.asker.cell)
     ]
     if not asks:
         return False
     if not is_harmless:
         template = "%s runs again, with any asks that it has made, as its sender was waiting for it"
         grain.runtime.log.warning(template, delivery.label)
-    delivery.cut(NotDelivered(f"{delivery.label} gave way to an ask that it was waiting for"))
+    turn.cut(NotDelivered(f"{delivery.label} gave way to an ask that it was waiting for"))
     for ask in asks:
         ask.follows = None
     return True

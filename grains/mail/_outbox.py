@@ -16,13 +16,12 @@ from einkorn.store import (
     StoredMail,
     StoredReply,
 )
-from einkorn.supervision import Failure, Handle, Runtime, Schedule, Turn, in_transaction
+from einkorn.supervision import Failure, Handle, Message, Runtime, Schedule, Turn, in_transaction
 
-from ..activation._gate import Rider, size_of
 from ..activation._idempotency import IdempotencyCheck, claim_key
 from ..activation._naming import find_id
 from ..activation._phases import Phase
-from ..activation._transaction import naming_change
+from ..activation._transaction import CommitParticipant, size_of, transaction_of
 from ._body import MailBody
 from ._series import describe_series, first_match, own_series
 from ._streams import Sender, handle_stream, sender_of
@@ -33,7 +32,7 @@ if TYPE_CHECKING:
     from ..activation._activation import Activation
 
 
-class Outbox(Rider):
+class Outbox(CommitParticipant):
     """What one turn, or one call from outside, sends."""
 
     def __init__(self, grain: "Activation | None") -> None:
@@ -61,12 +60,12 @@ class Outbox(Rider):
     def claims_otherwise(self, claim: StoredReply) -> bool:
         return self.claims.get((claim.of, claim.digest), claim).body != claim.body
 
-    def amend(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+    def prepare(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
         if failure is not None:
             self.post, self._kinds, self._recalls, self._far = [], {}, [], []
             return change
         grain = self._grain
-        change = change or (Change() if grain is None else naming_change(grain))
+        change = change or (Change() if grain is None else grain.new_change())
         change.sends = self.post
         if self.claims:
             change.replies = list(self.claims.values())
@@ -76,7 +75,7 @@ class Outbox(Rider):
             self._announce_recalls()  # now, as the next turn begins before this commit is over
         return change
 
-    def settled(self, failed: EinkornError | None) -> None:
+    def after_commit(self, failed: EinkornError | None) -> None:
         for kind in self._kinds:  # after a failure too: the commit may have gone through
             kind.registry.scheduler.poke(kind)
             if not kind.hosted and not kind.placement.is_shared:
@@ -142,7 +141,11 @@ async def address_for_recall(ref: "GrainRef") -> GrainAddress:
 
 
 def compose_letter(
-    ref: "GrainRef", message: Turn, sender: Turn | None, kind: MailKind, schedule: Schedule | None
+    ref: "GrainRef",
+    message: Message,
+    sender: Turn | None,
+    kind: MailKind,
+    schedule: Schedule | None,
 ) -> tuple[NewMail, MailBody]:
     runtime, options, uid = ref._runtime, ref._options, message.message_id()
     arguments = runtime.codec.encode(message.arguments(), "the message")
@@ -163,7 +166,7 @@ def compose_letter(
 
 async def send(
     ref: "GrainRef",
-    message: Turn,
+    message: Message,
     sender: Turn | None,
     kind: MailKind,
     schedule: Schedule | None,
@@ -221,7 +224,7 @@ async def send(
 
 async def remind(
     ref: "GrainRef",
-    message: Turn,
+    message: Message,
     sender: Turn | None,
     schedule: Schedule,
     receipt: StoredReply | None = None,
@@ -265,18 +268,18 @@ async def _find_series(
     own: "Activation | None",
 ) -> str | None:
     """Return the uid of the same series, if that will be pending once the sender has committed."""
-    turn = sender if in_transaction(sender) else None
-    if turn is not None:
-        await turn.cell.committed()  # an earlier turn may have set or cancelled it
+    transaction = transaction_of(sender)
+    if transaction is not None:
+        await transaction.grain.committed()  # an earlier turn may have set or cancelled it
     id = to.key if own is None else own.id
     rows: list[StoredMail] = []
-    is_erased = own is not None and turn is not None and turn.change is not None
+    is_erased = own is not None and transaction is not None and transaction.replacement is not None
     if isinstance(id, int) and not is_erased:
         if (ends := await kind.registry.backend.stream_ends(kind.name, id, stream)) is not None:
             rows = [ends[0]]
         elif own is not None and body.name is None:
             rows = await own_series(own)
-    outbox: Outbox | None = None if turn is None else turn.outbox
+    outbox: Outbox | None = None if transaction is None else transaction.outbox
     pending = rows if outbox is None else outbox.pending_after(to, rows)
     return first_match(kind.runtime.codec, body, pending)
 
@@ -293,17 +296,16 @@ async def recall(ref: "GrainRef", handle: Handle, sender: Turn | None) -> None:
 
 
 def _outbox_for(ref: "GrainRef", sender: Turn | None) -> Outbox:
-    if sender is None or not in_transaction(sender):
+    if (transaction := transaction_of(sender)) is None:
         return Outbox(None)
-    if ref._runtime is not sender.cell.runtime:
+    if ref._runtime is not transaction.grain.runtime:
         raise NotSendable(
             f"{ref!r} belongs to another system, so this turn cannot commit to its store, and "
             "nothing was sent: do it in a task, or use ek.lookup for a grain of this system"
         )
-    if sender.outbox is None:
-        sender.outbox = Outbox(sender.cell)  # type: ignore[arg-type]
-        sender.riders = (sender.outbox, *sender.riders)
-    outbox: Outbox = sender.outbox
+    if transaction.outbox is None:
+        transaction.add_outbox(Outbox(transaction.grain))
+    outbox: Outbox = transaction.outbox
     return outbox
 
 
@@ -312,23 +314,29 @@ async def commit_alone(
 ) -> None:
     """With a receipt that is already stored, nothing is sent."""
     await _wait_for_room(runtime, timeout)  # first, as what has been amended must be settled
-    change = outbox.amend(None, None, None)
+    change = outbox.prepare(None, None, None)
     assert change is not None
     if receipt is not None:
         if change.replies:  # apart, as a key that is claimed must not stop a new tell
             claims = Change(replies=change.replies)
-            runtime.committer.submit(object(), claims, size_of(claims), Rider().settled)
+            runtime.committer.submit(
+                object(), claims, size_of(claims), CommitParticipant().after_commit
+            )
         change.replies, change.once = [receipt], True
     await _commit(runtime, change, outbox, timeout)  # no second wait, which the claims could cause
 
 
-async def commit_change(runtime: Runtime, change: Change, rider: Rider, timeout: float) -> None:
+async def commit_change(
+    runtime: Runtime, change: Change, rider: CommitParticipant, timeout: float
+) -> None:
     """A change that belongs to no grain's turn."""
     await _wait_for_room(runtime, timeout)
     await _commit(runtime, change, rider, timeout)
 
 
-async def _commit(runtime: Runtime, change: Change, rider: Rider, timeout: float) -> None:
+async def _commit(
+    runtime: Runtime, change: Change, rider: CommitParticipant, timeout: float
+) -> None:
     receipt = _Receipt(runtime, rider, timeout)
     runtime.committer.submit(receipt, change, size_of(change), receipt.settle)
     await receipt.wait()
@@ -346,7 +354,7 @@ async def _wait_for_room(runtime: Runtime, timeout: float) -> None:
 class _Receipt:
     """Waits for one commit, with a deadline but with no cancel scope of its own."""
 
-    def __init__(self, runtime: Runtime, rider: Rider, timeout: float) -> None:
+    def __init__(self, runtime: Runtime, rider: CommitParticipant, timeout: float) -> None:
         self._runtime, self._rider, self._timeout = runtime, rider, timeout
         self._over = trio.Event()
         self._error: EinkornError | None = None
@@ -354,7 +362,7 @@ class _Receipt:
 
     def settle(self, failed: EinkornError | None) -> None:
         self._runtime.clock.cancel(self._timer)
-        self._rider.settled(failed)
+        self._rider.after_commit(failed)
         self._error = failed
         self._over.set()
 

@@ -14,6 +14,7 @@ import trio
 from einkorn._core.errors import EinkornError
 from einkorn._core.time import Timer, current_calendar
 from einkorn.store import AT_ONCE, Change, StoredMail
+from einkorn.supervision import Turn
 
 from ._inbox import Inbox
 from ._poison import IsolationLock
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from .._class import GrainClass
     from .._registry import Registry
     from ..activation._activation import Activation
-    from ._delivery import Delivery
     from ._outbox import Outbox
 
 _WINDOW = 1024
@@ -50,7 +50,7 @@ class MailScheduler:
         self._pauses: dict[
             tuple[GrainClass, int], float
         ] = {}  # of those whose last round had trouble
-        self.tasks: dict[Delivery, None] = {}  # those that are running on this node
+        self.tasks: dict[Turn, StoredMail] = {}  # those that are running on this node
         self.recalling: set[Outbox] = set()  # those whose cancels are on their way to the disk
         self.series_being_set: dict[tuple[str, int | str, str], trio.Event] = {}
         self.excused: tuple[type[Exception], ...] = ()  # injected faults, which park nothing

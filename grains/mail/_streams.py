@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import trio
 
-from einkorn.supervision import FOREIGN_CALLER, TELLER, Runtime, Turn
+from einkorn.supervision import FOREIGN_CALLER, TELLER, CallerContext, Turn
 
 from .._keys import digest_of
 
@@ -45,7 +45,7 @@ class Sender:
             self._clock, self._told = clock, dict.fromkeys(self._told, trio.current_time())
 
 
-def sender_of(runtime: Runtime, turn: Turn | None) -> Sender:
+def sender_of(runtime: CallerContext, turn: Turn | None) -> Sender:
     """Return the turn's grain or actor as a sender or, outside any turn, the calling task."""
     who = _who_sends(turn)
     if (sender := _senders.get(who)) is None:
@@ -59,7 +59,9 @@ def sender_of(runtime: Runtime, turn: Turn | None) -> Sender:
     return sender
 
 
-def tells_to_follow(runtime: Runtime, turn: Turn | None, type: str) -> tuple[bytes, float] | None:
+def tells_to_follow(
+    runtime: CallerContext, turn: Turn | None, type: str
+) -> tuple[bytes, float] | None:
     """Return the stream that an ask to that class must follow, and when it was last added to."""
     if turn is not None and turn.cell.transactional:
         sender = sender_of(runtime, turn)

@@ -9,7 +9,7 @@ import msgpack
 from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError
 from einkorn._core.portable import pack_error
-from einkorn.supervision import Cell, Turn, only_arguments
+from einkorn.supervision import Message, only_arguments
 
 MAX_CAPSULE_BYTES = 2**20
 
@@ -32,11 +32,15 @@ class Recorder:
         """In the order in which they came, since a turn may depend on it."""
         return list(self._answers.values())
 
+    @property
+    def is_full(self) -> bool:
+        return self.size > MAX_CAPSULE_BYTES
+
     def note_time(self, moment: datetime) -> None:
         self.times.append(moment.timestamp())
         self.size += 9
 
-    def note_ask(self, message: Turn) -> Answer:
+    def note_ask(self, message: Message) -> Answer:
         entry: Answer = [*describe_ask(self._codec, message), None, None]
         self._answers[id(entry)] = entry
         self.size += len(entry[0]) + 16
@@ -59,7 +63,7 @@ class Recorder:
         self._answers[id(entry)] = self._answers.pop(id(entry))
 
 
-def describe_ask(codec: Codec, message: Turn) -> tuple[str, int]:
+def describe_ask(codec: Codec, message: Message) -> tuple[str, int]:
     """Concurrent asks come in any order, so a replay finds each answer by these two."""
     assert message.ref is not None
     try:
@@ -67,14 +71,3 @@ def describe_ask(codec: Codec, message: Turn) -> tuple[str, int]:
     except EinkornError:
         arguments = 0
     return f"{message.ref._label()}.{message.handler.name}", arguments
-
-
-def journal_of(grain: Cell, turn: Turn) -> Recorder | None:
-    """None if nothing more is worth recording."""
-    journal: Recorder | None = turn.journal
-    if journal is None:
-        policy = grain.spec.tombstone
-        if not (policy.replay and policy.enabled and grain.turn is turn):
-            return None
-        journal = turn.journal = Recorder(grain.runtime.codec)
-    return journal if journal.size <= MAX_CAPSULE_BYTES else None

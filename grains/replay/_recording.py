@@ -9,7 +9,7 @@ from einkorn._core.portable import PackedError
 from einkorn._core.rows import Number, has_shape, is_moment, pack_row, unpack_row
 from einkorn._core.time import current_calendar
 from einkorn.store import U64_END, SlotValue, check_name
-from einkorn.supervision import Turn, only_arguments
+from einkorn.supervision import Message, only_arguments
 
 from ..declare._spec import GrainSpec
 from ..state._state import State, describe_slots
@@ -94,13 +94,18 @@ def _describe_answer(codec: Codec, answer: Answer) -> dict[str, Any]:
 
 
 def seal(
-    turn: Turn, state: State | None, spec: GrainSpec, id: int, name: str | None
+    message: Message,
+    recorder: Recorder | None,
+    state: State | None,
+    spec: GrainSpec,
+    id: int,
+    name: str | None,
 ) -> bytes | None:
     """None if the class keeps no capsules, or this one would be too large. After the rollback."""
     if not (spec.tombstone.enabled and spec.tombstone.replay) or state is None:
         return None
     codec, who = state.layout.codec, (spec.name, id, name, spec.version)
-    journal: Recorder = turn.journal or Recorder(codec)
+    journal = recorder or Recorder(codec)
     slots = state.field_slots()
     excerpts: dict[str, Excerpt] = {}
     for name in state.layout.tables:
@@ -111,16 +116,16 @@ def seal(
     if size > MAX_CAPSULE_BYTES:
         return None
     try:
-        arguments = {name: codec.sample(value) for name, value in turn.arguments().items()}
+        arguments = {name: codec.sample(value) for name, value in message.arguments().items()}
     except EinkornError:
         return None
     heard = (journal.answers, journal.times, current_calendar())
-    context: dict[str, Any] = {"id": turn.message_id()}
-    context |= {"attempt": turn.attempt, "missed": turn.missed}
+    context: dict[str, Any] = {"id": message.message_id()}
+    context |= {"attempt": message.attempt, "missed": message.missed}
     if renames := spec.renames:
         context["renames"] = renames  # its slots go by the names that the fields have now
-    if turn.propagated is not None:
-        context["propagated"] = turn.propagated.data
+    if message.propagated is not None:
+        context["propagated"] = message.propagated.data
     context |= {name: n for name, n in asdict(codec.limits).items() if n != _USUAL_LIMITS[name]}
-    data = Recording(*who, slots, excerpts, turn.handler.name, arguments, *heard, context).pack()
+    data = Recording(*who, slots, excerpts, message.handler.name, arguments, *heard, context).pack()
     return data if len(data) <= MAX_CAPSULE_BYTES else None

@@ -14,7 +14,7 @@ import trio
 
 from einkorn._core.errors import EinkornError
 from einkorn._core.portable import RemoteRefusal, unpack_error
-from einkorn.supervision import CURRENT, WITHHELD, Failure, Turn
+from einkorn.supervision import CURRENT, WITHHELD, Failure, Message, Turn
 
 from ..activation._activation import Activation
 from ..state._fields import STATE
@@ -87,7 +87,7 @@ class Replaying(Activation):
         moment = self._times.pop(0) if its_own and len(self._times) > 1 else self._times[0]
         return datetime.fromtimestamp(moment, UTC)
 
-    async def ask(self, turn: Turn, message: Turn) -> Any:
+    async def ask(self, turn: Turn, message: Message) -> Any:
         rank, (call, _, result, error) = self._take_answer(message)
         if result is None and error is None:
             await trio.sleep_forever()  # it never came, so the handler's own timeout must end it
@@ -105,7 +105,7 @@ class Replaying(Activation):
             self._stand_ins.append((error, f"the {packed[1]} from {call} cannot be rebuilt"))
         return error
 
-    def _take_answer(self, message: Turn) -> tuple[int, Answer]:
+    def _take_answer(self, message: Message) -> tuple[int, Answer]:
         """Mended code may pass other arguments, so the same call is near enough."""
         call, arguments = describe_ask(self.runtime.codec, message)
         ranks = [rank for rank, answer in self._answers.items() if answer[0] == call]
@@ -126,7 +126,6 @@ class Replaying(Activation):
             self._awaited.remove(rank)
 
     def judge(self, turn: Turn, error: BaseException | None, *, refusable: bool = True) -> Failure:
-        turn.deferred = None
         for stand_in, obstacle in self._stand_ins:
             if stand_in is error:  # it slipped past the `except` that caught the real one
                 self.obstacle = self.obstacle or obstacle
@@ -138,9 +137,10 @@ class Replaying(Activation):
             self._remains = (self.instance, self.state.snapshot() | self._live_values())
         return self.failure
 
-    def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
-        turn.deferred = None
-        super().finish(turn, result, failure)
+    def finish(self, turn: Turn, failure: Failure | None) -> None:
+        assert self.transaction is not None
+        self.transaction.drop_later_sends()
+        super().finish(turn, failure)
 
     def _live_values(self) -> dict[str, Any]:
         assert self.state is not None

@@ -1,11 +1,10 @@
 """Decides which durable objects stay in memory after a turn, as an ephemeral field has them."""
 
-from collections.abc import Awaitable, Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from einkorn._core.errors import NotSendable
-from einkorn.supervision import Failure
 
 from ._reachability import is_flat_and_alone, reachable, shared
 from ._table import Table
@@ -14,27 +13,6 @@ if TYPE_CHECKING:
     from ._state import State
 
 _FEW_KEYS = 256  # which take less time to look through than the smallest durable value
-
-
-class Returned:
-    """Carries a handler's result to the end of its turn, as the one reference to it.
-
-    The frames on the way would otherwise look like a field that holds it.
-    """
-
-    __slots__ = ("_value",)
-
-    def __init__(self, value: object) -> None:
-        self._value = value
-
-    def take(self) -> Any:
-        value, self._value = self._value, None
-        return value
-
-
-async def wrap_result(running: Awaitable[tuple[Any, Failure | None]]) -> tuple[Any, Failure | None]:
-    result, failure = await running
-    return Returned(result), failure
 
 
 def find_held(

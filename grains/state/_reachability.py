@@ -16,7 +16,7 @@ from sys import getrefcount
 from types import CodeType, FrameType, FunctionType, ModuleType
 from typing import Any
 
-from einkorn.supervision import Cell, Handle, Ref, Turn
+from einkorn.supervision import Cell, Handle, Message, Ref, Turn
 
 from ._table import Table
 
@@ -25,7 +25,7 @@ Objects = dict[int, Any]  # by id
 _CONTAINERS = frozenset([list, dict, set, tuple, frozenset, deque, Table])
 _SCALARS = frozenset([type(None), bool, int, float, complex, str, bytes, range])
 # Their instances cannot change, or lead to all that the process holds.
-_OPAQUE_BASES = (type, Enum, ModuleType, CodeType, FrameType, Cell, Handle, Ref, Turn)
+_OPAQUE_BASES = (type, Enum, ModuleType, CodeType, FrameType, Cell, Handle, Message, Ref, Turn)
 _OPAQUE_PACKAGES = {"datetime", "decimal", "fractions", "ipaddress", "pathlib", "uuid", "zoneinfo"}
 _OPAQUE_PACKAGES |= {"einkorn", "logging"}
 _DEEPEST_CONSTANT = 32

@@ -210,20 +210,19 @@ class State:
             slots |= self.live[name]._slots() if name in self.saved else {}
         return slots
 
-    def save(
+    def prepare(
         self, args: Iterable[object], kwargs: Mapping[str, object], store_defaults: bool = False
-    ) -> dict[str, SlotValue | None]:
-        """End a turn that had these arguments, and return the slots that it changed.
+    ) -> tuple[dict[str, SlotValue | None], Collection[int]]:
+        """Encode what a turn with these arguments has changed, and return what `keep` takes.
 
-        If this raises, nothing has been kept, and the caller must roll back.
+        Until then the turn can be rolled back, as it must be if this raises.
         """
         changed, spec = self._changes(store_defaults), self.cell.spec
         held = find_held(self, args, kwargs) if spec.ephemeral else ()
         if changed and (limit := spec.arena.max_bytes) is not None:
             self.meter = self.meter or _Meter(self.cell, self.stored_slots())
             self.meter.weigh(changed, limit)
-        self.keep(changed, held)
-        return changed
+        return changed, held
 
     def _changes(self, store_defaults: bool) -> dict[str, SlotValue | None]:
         layout = self.layout

@@ -34,17 +34,17 @@ from einkorn.tombstones import Mark
 
 from .._bus import ActorListener
 from .._reload import migrated_attributes, take_up
-from .._reminders import Schedule
 from ..declare._handlers import Handler, Method
 from ..declare._spec import Spec
 from ..declare._status import Lifecycle, Status
 from ..declare._supervisor import DEFAULT_GRACE, Plan
 from ..inspection._status import cell_status
-from ..limits._move import MovingMessage
 from ..tree._owners import OwnedChildren, check_vertical, exposed_above
-from ..turns._cell import Cell, Chore, Failure
+from ..turns._cell import Cell, Chore
+from ..turns._message import Message
+from ..turns._ref import Schedule
 from ..turns._send import ref_class
-from ..turns._turn import Turn
+from ..turns._turn import Failure, Turn
 from ._lifecycle import ALIVE, State, step
 from ._outcomes import bury, finish_turn
 from ._ref import ActorRef
@@ -239,8 +239,8 @@ class Actor(Cell):
             return partial(run_opening, self)
         return partial(wind_down, self) if self.state is State.STOPPING else None
 
-    def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
-        finish_turn(self, turn, result, failure)
+    def finish(self, turn: Turn, failure: Failure | None) -> None:
+        finish_turn(self, turn, failure)
 
     # Starting.
 
@@ -260,8 +260,8 @@ class Actor(Cell):
         return not self.runtime.closed and (self.crashed_by_mail or self.streak <= 1)
 
     def note_crash(self, turn: Turn) -> None:
-        self.crashed_by_mail = turn.ref is not None
-        if self.runtime.closing and turn.sender is self:
+        self.crashed_by_mail = turn.message.ref is not None
+        if self.runtime.closing and turn.message.sender is self:
             # If each start sends itself what crashes it, restarts would never get through its mail.
             mail = list(self.mailbox or ())
             shrinks, self._mail_at_crash = len(mail) < self._mail_at_crash, len(mail)
@@ -302,20 +302,19 @@ class Actor(Cell):
         else:
             take_up(self, new, attributes)
 
-    def remind(self, message: Turn, schedule: Schedule, name: str | None) -> None:
+    def remind(self, message: Message, schedule: Schedule, name: str | None) -> None:
         if not self.gone:
             self.agenda = self.agenda or ActorTimers(self)
             self.agenda.remind(message, schedule, name)
             if self.runtime.collector is not None:
                 self.runtime.collector.reminder_set(self, message)
 
-    def start_task(self, message: Turn) -> None:
+    def start_task(self, message: Message) -> None:
         if self.instance is None:
             raise self.gone_error()
         self.agenda = self.agenda or ActorTimers(self)
         self.agenda.start_task(message)
-        if isinstance(message, MovingMessage):
-            message.empty_boxes()
+        message.hand_over()
         if self.runtime.collector is not None:
             self.runtime.collector.message_queued(message)
 
@@ -410,8 +409,7 @@ class Actor(Cell):
         self.exit = self.final_exit = self.final_exit or self.exit or _SHUT_DOWN
         self._ending = [self.exit]
         self.runtime.exports.note_end(self)
-        if self.runtime.collector is not None:
-            self.runtime.collector.cell_ended(self)
+        self.announce_end()
         if self.mailbox is not None:
             self.fail_all_mail(self.gone_error())
         if self.agenda is not None:

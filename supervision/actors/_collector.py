@@ -8,7 +8,8 @@ A system has no keeper until its first unowned actor or managed object, and pays
 from collections.abc import Iterable, Iterator
 from contextvars import Context
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+from weakref import WeakSet
 
 import trio
 
@@ -16,7 +17,8 @@ from einkorn._core.failures import built_in, leaves
 
 from ..heap import Heap, Node, Scope, add_foreign_type, never_look_into, nodes_in, set_ambient_scope
 from ..turns._cell import Cell
-from ..turns._turn import CURRENT, RUNNING, Turn
+from ..turns._message import Message
+from ..turns._turn import CURRENT, Turn, TurnHooks
 from ._ref import ActorRef
 
 if TYPE_CHECKING:
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
     from ._actor import Actor
 
 
-class ActorCollector:
+class ActorCollector(TurnHooks):
     def __init__(self, runtime: "Runtime") -> None:
         self.heap = Heap()
         self._runtime = runtime
@@ -33,6 +35,7 @@ class ActorCollector:
         self._rooted: dict[Cell, Node] = {}  # grains and the other actors, once they hold a node
         self._edges: dict[Cell, list[Node]] = {}  # of the cells that are looked over
         self._kept: set[Cell] = set()
+        self._met_nodes: WeakSet[Turn] = WeakSet()
 
     def adopt(self, actor: "Actor", spawner: Turn) -> None:
         node = actor.node = self._unowned[actor] = self.heap._new_node(
@@ -48,19 +51,23 @@ class ActorCollector:
             self._edges.pop(actor, None)
             actor.leave()
 
-    def scope_of(self, turn: Turn) -> Scope:
-        if turn.held is None:
-            turn.held = Scope(self.heap)
-        scope: Scope = turn.held
+    def scope_of(self, message: Message) -> Scope:
+        if message.held is None:
+            message.held = Scope(self.heap)
+        scope: Scope = message.held
         return scope
+
+    def scope_of_turn(self, turn: Turn) -> Scope:
+        """Return the scope of a turn that meets a node other than in its arguments."""
+        self._met_nodes.add(turn)
+        return self.scope_of(turn.message)
 
     def hand_to(self, turn: Turn | None, nodes: Iterable[Node]) -> None:
         """None is code outside any turn."""
         followed = turn is not None and turn.cell.runtime is self._runtime and turn.is_running()
         for node in nodes:
             if turn is not None and followed:
-                turn.met_nodes = True
-                scope = self.scope_of(turn)
+                scope = self.scope_of_turn(turn)
                 scope.hold(node)
                 scope.sweep(self._has_ended)  # a `run` may meet actors without end
             elif (actor := self._actors.get(node)) is not None:
@@ -75,49 +82,37 @@ class ActorCollector:
             self._kept.add(actor)
             self.heap._pin(self._unowned[actor])
 
-    def message_queued(self, message: Turn) -> None:
+    def message_queued(self, message: Message) -> None:
         """It holds its receiver and its arguments, until it has run or been dropped."""
-        if (receiver := self._unowned.get(message.cell)) is not None:
+        cell = message.target.local_cell
+        if cell is not None and (receiver := self._unowned.get(cell)) is not None:
             self.scope_of(message).hold(receiver)
         for node in _in_arguments(message):
             self.scope_of(message).hold(node)
 
-    def turn_over(self, turn: Turn, result: object) -> None:
-        cell = turn.cell
-        if result is not None and turn.awaited and not turn.one_way:
-            self.hand_to(turn.recipient, nodes_in(result))
-        if turn.deferred:
+    def turn_ended(self, turn: Turn) -> None:
+        cell, message, transaction = turn.cell, turn.message, turn.transaction
+        if turn.result is not None and message.awaited and not message.one_way:
+            self.hand_to(message.recipient, nodes_in(turn.result))
+        if transaction is not None and transaction.has_later_sends:
             for node in self._edges.get(cell, ()):  # it may have told one, and then dropped it
-                self.scope_of(turn).hold(node)
+                self.scope_of(message).hold(node)
         beside = cell.turn is not None  # another turn, whose own end will see what has gone
         if (cell in self._edges and not beside) or self._was_given_nodes(turn):
             self.look_over(cell, only_adding=beside)
-        commits = cell.transactional and turn.stage == RUNNING and turn.handler.spec is not None
-        if not commits:
-            self.let_go(turn)
+        if transaction is None or message.handler.spec is None:  # else the transaction lets go
+            message.let_go()
 
     def turn_raised(self, turn: Turn, error: BaseException) -> None:
         """A refusal is an answer, and carries refs as a result does."""
-        awaited = turn.awaited and not turn.one_way
+        awaited = turn.message.awaited and not turn.message.one_way
         if awaited and isinstance(error, Exception) and turn.handler.refuses(error):
             carried = [(built_in(leaf, "args"), vars(leaf)) for leaf in leaves(error)]
-            self.hand_to(turn.recipient, nodes_in(carried))
-
-    def turn_committing(self, turn: Turn) -> None:
-        """A grain's fields have been encoded; its sends only go out after the commit."""
-        if turn.deferred:
-            self._runtime.committer.submit(object(), None, 0, lambda _: self.let_go(turn))
-        else:
-            self.let_go(turn)
+            self.hand_to(turn.message.recipient, nodes_in(carried))
 
     def _was_given_nodes(self, turn: Turn) -> bool:
         starting = turn.handler.spec is None  # its arguments are in the plan
-        return starting or turn.met_nodes or _carries_nodes(turn)
-
-    def let_go(self, turn: Turn) -> None:
-        scope, turn.held = turn.held, None
-        if scope is not None:
-            scope.close()
+        return starting or turn in self._met_nodes or _carries_nodes(turn.message)
 
     def look_over(self, cell: Cell, *, only_adding: bool = False) -> None:
         """While another of its turns is running, what that has read must stay held."""
@@ -132,11 +127,11 @@ class ActorCollector:
         self._edges[cell] = edges
         self.heap._set_edges(node, edges)
 
-    def reminder_set(self, actor: "Actor", message: Turn) -> None:
+    def reminder_set(self, actor: "Actor", message: Message) -> None:
         if _carries_nodes(message):
             self.look_over(actor, only_adding=True)
 
-    def reminder_over(self, actor: "Actor", message: Turn) -> None:
+    def reminder_over(self, actor: "Actor", message: Message) -> None:
         if _carries_nodes(message):
             self.look_again(actor)
 
@@ -157,12 +152,12 @@ class ActorCollector:
         self._kept.discard(cell)
 
 
-def _in_arguments(message: Turn) -> Iterator[Node]:
+def _in_arguments(message: Message) -> Iterator[Node]:
     if message.sent is not None:  # else they are all scalars
         yield from nodes_in((message.args, message.kwargs))
 
 
-def _carries_nodes(message: Turn) -> bool:
+def _carries_nodes(message: Message) -> bool:
     return next(_in_arguments(message), None) is not None
 
 
@@ -175,13 +170,14 @@ def _scope_of_running_turn() -> Scope | None:
     turn = CURRENT.get()
     if turn is None or not turn.is_running():
         return None
-    turn.met_nodes = True
-    return turn.cell.runtime.get_collector().scope_of(turn)
+    runtime: Any = turn.cell.runtime  # a NodeRuntime, which imports this module
+    scope: Scope = runtime.get_collector().scope_of_turn(turn)
+    return scope
 
 
 add_foreign_type(ActorRef, _node_of_ref)
 # Through one of these, a look over an actor's attributes would reach the whole process.
-for _plumbing in (trio.Nursery, trio.CancelScope, trio.lowlevel.Task, Context, Turn, Heap):
+for _plumbing in (trio.Nursery, trio.CancelScope, trio.lowlevel.Task, Context, Message, Turn, Heap):
     never_look_into(_plumbing)
 never_look_into(Cell)  # type: ignore[type-abstract]
 set_ambient_scope(_scope_of_running_turn)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -14,9 +14,8 @@ from einkorn._core.exits import (
 from einkorn.tombstones import mark_of
 
 from ..limits._arena import overflow_of
-from ..limits._move import MoveBox, unbox
-from ..turns._cell import Crash, Ending, Failure
-from ..turns._turn import Turn
+from ..turns._move import MoveBox, unbox
+from ..turns._turn import Crash, Ending, Failure, Turn
 from ._lifecycle import State
 
 if TYPE_CHECKING:
@@ -25,21 +24,22 @@ if TYPE_CHECKING:
 _STEPS_FOR_REACTION = 64
 
 
-def finish_turn(actor: "Actor", turn: Turn, result: Any, failure: Failure | None) -> None:
+def finish_turn(actor: "Actor", turn: Turn, failure: Failure | None) -> None:
+    message, result = turn.message, turn.result
     if actor.spec.arena.max_bytes is not None and (failure is None or failure.refused):
         failure = overflow_failure(actor) or failure
     if failure is not None:
         fail_turn(actor, turn, failure, Faulted)
         return
-    if result is not None and not turn.one_way:
+    if result is not None and not message.one_way:
         try:
             moved = type(result) is MoveBox
             result = unbox(result) if moved else actor.runtime.codec.copy(result, "result")
         except Exception as error:  # whatever the value does, it must not reach the worker
             error.add_note(f"{turn.label} ran to its end, but its result cannot be sent")
-            turn.answer(None, error)
+            message.answer(None, error)
             return
-    turn.answer(result, None)
+    message.answer(result, None)
 
 
 def overflow_failure(actor: "Actor") -> Failure | None:
@@ -55,13 +55,14 @@ def fail_turn(actor: "Actor", turn: Turn, failure: Failure, kind: Crash) -> None
     elif failure.crashed:
         exit_by(actor, turn, failure.exit(kind), error)
     else:
-        turn.answer(None, error)
+        turn.message.answer(None, error)
 
 
 def exit_by(actor: "Actor", turn: Turn, exit: Exit, error: BaseException | None) -> None:
     """The turn ends this incarnation. Its caller hears once the tombstone is on disk."""
-    answer: Callable[[], object] = partial(turn.answer, None, None if turn.one_way else error)
-    if turn.awaited and turn.ref is not None and turn.recipient is None:
+    message = turn.message
+    answer: Callable[[], object] = partial(message.answer, None, None if message.one_way else error)
+    if message.awaited and message.ref is not None and message.recipient is None:
         answer = partial(actor.runtime.workers.schedule, _AfterTheReaction(actor, answer))
     if exit.reason in CLEAN_REASONS:
         answer()

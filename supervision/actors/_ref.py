@@ -5,14 +5,21 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from ..declare._spec import Spec
+from ..turns._message import Message
 from ..turns._ref import Options, Ref
-from ..turns._send import in_transaction, now_or_after_commit, ref_class, tell_in_memory
+from ..turns._send import (
+    in_transaction,
+    now_or_after_commit,
+    ref_class,
+    tell_in_memory,
+    weigh_message,
+)
 from ..turns._turn import Turn
-from ..turns._weights import weigh_message
 
 if TYPE_CHECKING:
-    from .._reminders import Handle, Schedule
     from ..declare._status import Status
+    from ..turns._ref import Handle, Schedule
+    from ..turns._runtime import Runtime
     from ._actor import Actor
 
 
@@ -38,13 +45,14 @@ class ActorRef(AnyActorRef):
     __slots__ = ("_actor",)
 
     _is_local_actor = True
+    _runtime: "Runtime"
 
     def __init__(self, actor: "Actor", options: Options) -> None:
         self._runtime = actor.runtime
         self._options = options
         self._actor = actor
 
-    def _cell(self) -> "Actor":
+    def _target(self) -> "Actor":
         actor = self._actor
         if actor.gone:
             raise actor.gone_error()
@@ -64,23 +72,23 @@ class ActorRef(AnyActorRef):
         return f"{self._spec.name}/{self._actor.serial}"
 
     def _has_room(self) -> bool:
-        return self._cell().has_room()
+        return self._target().has_room()
 
-    async def _tell(self, message: Turn, sender: Turn | None) -> None:
+    async def _tell(self, message: Message, sender: Turn | None) -> None:
         await tell_in_memory(self, message, sender)
 
-    async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> str:
+    async def _remind(self, message: Message, sender: Turn | None, schedule: "Schedule") -> str:
         remind = partial(self._actor.remind, message, schedule, self._options.reminder)
         if in_transaction(sender):
             now_or_after_commit(sender, remind, weigh_message(self._runtime.codec, message))
         else:
-            agenda, name = self._cell().agenda, self._options.reminder
+            agenda, name = self._target().agenda, self._options.reminder
             if agenda is not None and (kept := agenda.find_series(message, schedule, name)):
                 return kept.message.message_id()
             remind()
         return message.message_id()
 
-    async def _start_task(self, message: Turn, sender: Turn) -> None:
+    async def _start_task(self, message: Message, sender: Turn) -> None:
         self._actor.start_task(message)
 
     async def _cancel(self, handle: "Handle", sender: Turn | None) -> None:

@@ -13,8 +13,10 @@ from einkorn.store import Committer
 
 from ..crashes._recorder import CrashRecorder
 from ..declare._spec import Spec
+from ..heap import never_look_into
 from ..turns._ref import Ref
 from ..turns._runtime import Runtime
+from ._collector import ActorCollector
 from ._lifecycle import State
 
 if TYPE_CHECKING:
@@ -74,6 +76,13 @@ class NodeRuntime(Runtime):
         self.serials = itertools.count(1)
         self.quarantined: dict[Actor, None] = {}
         self.far_actor: Callable[[str, str, int | str], Ref] | None = None  # in a cluster
+        self.collector: ActorCollector | None = None
+
+    def get_collector(self) -> ActorCollector:
+        if self.collector is None:
+            self.collector = ActorCollector(self)
+            self.attach(self.collector)
+        return self.collector
 
     def lacks(self, spec: Spec) -> str | None:
         """Return why this node cannot run the class, if it cannot."""
@@ -81,3 +90,6 @@ class NodeRuntime(Runtime):
             return None
         names = ", ".join(map(repr, sorted(missing)))
         return f"{spec.name} requires {names}, which open_system(capabilities=...) does not grant"
+
+
+never_look_into(NodeRuntime)

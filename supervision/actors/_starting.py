@@ -15,9 +15,9 @@ from einkorn._core.failures import ErrorInfo
 from ..declare._handlers import Handler
 from ..limits._arena import check_slot_count
 from ..tree._owners import OwnedChildren, Refused
-from ..turns._cell import Ending, Failure
+from ..turns._message import RUNNING
 from ..turns._send import wait_for_answer
-from ..turns._turn import RUNNING, Turn
+from ..turns._turn import Ending, Failure, Turn
 from ._lifecycle import State
 from ._outcomes import exit_by, fail_turn, overflow_failure
 
@@ -39,13 +39,13 @@ def begin_incarnation(actor: "Actor") -> Turn:
     actor.change_spec(actor.runtime.successors.get(actor.spec, actor.spec))
     actor.reductions = actor.spec.reductions
     turn = actor.hook_turn(actor.opener(), actor)
-    turn.stage = RUNNING  # it is in no mailbox, so there is nothing to withdraw
-    turn.awaited = True
+    turn.message.stage = RUNNING  # it is in no mailbox, so there is nothing to withdraw
+    turn.message.awaited = True
     if turn.handler.suspends or not here:
         actor.opening = turn
         actor.wake()
     else:
-        _opened_at_once(actor, turn, actor.run_to_end(turn)[1])
+        _opened_at_once(actor, turn, turn.run_to_end())
     return turn
 
 
@@ -63,13 +63,13 @@ def _begin_plainly(actor: "Actor") -> Turn:
     test_shortcut.py compares it with the general one.
     """
     actor.state, actor.gone, actor.incarnation = State.STARTING, False, 1
-    turn = Turn(INIT, (actor,), {})
-    turn.cell, turn.awaited = actor, True
-    failure = actor.run_to_end(turn)[1]
-    if failure is not None or actor.scheduled or actor.seldom or turn.held is not None:
+    turn = actor.hook_turn(INIT, actor)
+    turn.message.awaited = True
+    failure = turn.run_to_end()
+    if failure is not None or actor.scheduled or actor.seldom or turn.message.held is not None:
         _opened_at_once(actor, turn, failure)
     else:
-        actor.state, actor.ready, turn.awaited = State.RUNNING, True, False
+        actor.state, actor.ready, turn.message.awaited = State.RUNNING, True, False
         actor.started_at = 0.0  # only a streak of restarts asks when, and a float is 32 bytes
     return turn
 
@@ -77,16 +77,16 @@ def _begin_plainly(actor: "Actor") -> Turn:
 async def wait_until_open(actor: "Actor", opening: Turn, asker: Turn | None) -> None:
     """Raises what made the start fail."""
     timeout = actor.runtime.options.timeout
-    if opening.awaited:
-        opening.asker = asker
-        await wait_for_answer(opening, timeout)
-    if opening.expired:
+    if opening.message.awaited:
+        opening.message.asker = asker
+        await wait_for_answer(opening.message, timeout)
+    if opening.message.expired:
         late = f"within call_timeout={timeout:g} s, so it is being stopped"
         error = OutcomeUnknown(f"{actor.subject} did not start {late}")
         exit_by(actor, opening, StartupFailed(ErrorInfo.of(error)), None)
         actor.cut_short()
         raise error
-    opening.outcome()
+    opening.message.outcome()
 
 
 def construct(actor: "Actor", attributes: Mapping[str, object] | None = None) -> None:
@@ -139,7 +139,7 @@ def _opened(actor: "Actor", turn: Turn, failure: Failure | None) -> None:
     if failure is None and actor.spec.arena.max_bytes is not None:
         failure = overflow_failure(actor)
     if failure is not None and isinstance(failure.error, Refused):
-        turn.answer(None, failure.error.error)
+        turn.message.answer(None, failure.error.error)
         actor.halt(StartupFailed(ErrorInfo.of(failure.error.error)))
         return
     if failure is not None and not isinstance(failure.error, Ending):
@@ -149,7 +149,7 @@ def _opened(actor: "Actor", turn: Turn, failure: Failure | None) -> None:
         actor.halt(StartupFailed(ErrorInfo.of(failure.error)))
         return
     actor.started_at = trio.current_time()
-    actor.finish(turn, None, failure)
+    actor.finish(turn, failure)
     if actor.state is State.STARTING:
         actor.enter(State.RUNNING)
         actor.watch_idleness(True)
@@ -162,7 +162,7 @@ def _opened(actor: "Actor", turn: Turn, failure: Failure | None) -> None:
 async def _run(actor: "Actor", turn: Turn) -> None:
     failure = await actor.run_beside_mailbox(turn, actor.instance, refusable=False)
     actor.runner = None
-    actor.finish(turn, None, failure)
+    actor.finish(turn, failure)
     parent = actor.parent
     if actor.state is State.RUNNING and isinstance(parent, OwnedChildren) and parent.is_flow(actor):
         actor.leaving = "flow"
@@ -179,7 +179,7 @@ async def _init_and_start(_: None, actor: "Actor") -> None:
         construct(actor)
     except BaseException:
         assert actor.opening is not None
-        actor.opening.handler = INIT  # or its tombstone would blame on_start
+        actor.opening.message.handler = INIT  # or its tombstone would blame on_start
         raise
     await call_on_start(actor)
 

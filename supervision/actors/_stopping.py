@@ -9,8 +9,7 @@ from einkorn._core.exits import Faulted
 from einkorn._core.failures import ErrorInfo
 
 from ..declare._supervisor import DEFAULT_GRACE
-from ..turns._cell import Ending
-from ..turns._turn import Turn
+from ..turns._turn import Ending, Turn
 from ._lifecycle import State
 from ._outcomes import bury
 from ._restart import STABLE_AFTER
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
 async def wind_down(actor: "Actor") -> None:
     actor.clear_timer()
     if actor.opening is not None:  # it was stopped before it could begin
-        actor.opening.answer(None, actor.gone_error())
+        actor.opening.message.answer(None, actor.gone_error())
         actor.opening = None
     if actor.runner is not None:
         actor.runner.cut(ActorGone(f"{actor.subject} is stopping"))

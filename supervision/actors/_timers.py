@@ -9,11 +9,11 @@ import trio
 from einkorn._core.errors import EinkornError
 from einkorn._core.time import Timer, current_calendar
 
-from .._reminders import Schedule
 from ..declare._arguments import fingerprint_arguments
-from ..turns._cell import Ending
+from ..turns._message import QUEUED, WAITING, Message
+from ..turns._ref import Schedule
 from ..turns._send import deliver_late
-from ..turns._turn import QUEUED, WAITING, Turn
+from ..turns._turn import Ending, Turn
 
 if TYPE_CHECKING:
     from ._actor import Actor
@@ -22,14 +22,14 @@ if TYPE_CHECKING:
 class Alarm:
     __slots__ = ("message", "schedule", "name", "tick", "timer", "firing", "series")
 
-    def __init__(self, message: Turn, schedule: Schedule, name: str | None) -> None:
+    def __init__(self, message: Message, schedule: Schedule, name: str | None) -> None:
         self.message = message
         self.schedule = schedule
         self.name = name
         self.tick = 0
         self.series: object = None  # what it is known by, if the actor set it for itself
         self.timer: Timer | None = None
-        self.firing: Turn | None = None
+        self.firing: Message | None = None
 
 
 class ActorTimers:
@@ -42,7 +42,7 @@ class ActorTimers:
         self._own: dict[object, Alarm] = {}
         self.tasks: dict[str, Turn] = {}
 
-    def remind(self, message: Turn, schedule: Schedule, name: str | None) -> None:
+    def remind(self, message: Message, schedule: Schedule, name: str | None) -> None:
         uid, tick = message.message_id(), 0
         # A grain has handed out this one's handle before its commit, so only the phase is kept.
         if (same := self.find_series(message, schedule, name)) is not None:
@@ -56,7 +56,7 @@ class ActorTimers:
             alarm.series, self._own[series] = series, alarm
         self._arm(alarm)
 
-    def find_series(self, message: Turn, schedule: Schedule, name: str | None) -> Alarm | None:
+    def find_series(self, message: Message, schedule: Schedule, name: str | None) -> Alarm | None:
         """Return the pending series that this one repeats: a named one, or the actor's own."""
         if name is None:
             return self._own.get(self._own_series(message, schedule))
@@ -66,11 +66,11 @@ class ActorTimers:
         same = self._describe(alarm.message, alarm.schedule) == self._describe(message, schedule)
         return alarm if same else None
 
-    def _own_series(self, message: Turn, schedule: Schedule) -> object:
+    def _own_series(self, message: Message, schedule: Schedule) -> object:
         is_own = schedule.period is not None and message.sender is self._actor
         return self._describe(message, schedule) if is_own else None
 
-    def _describe(self, message: Turn, schedule: Schedule) -> object:
+    def _describe(self, message: Message, schedule: Schedule) -> object:
         named = message.handler.name_arguments(message.args, message.kwargs)
         try:
             arguments = fingerprint_arguments(self._actor.runtime.codec, named)
@@ -125,7 +125,7 @@ class ActorTimers:
             alarm.tick += missed + 1
             self._arm(alarm)
 
-    def _firing(self, alarm: Alarm, missed: int) -> Turn:
+    def _firing(self, alarm: Alarm, missed: int) -> Message:
         original = alarm.message
         turn = ReminderTick(original.handler, original.args, original.kwargs)
         turn.ref, turn.sender, turn.one_way = original.ref, original.sender, True
@@ -135,8 +135,8 @@ class ActorTimers:
             turn.spent = partial(self._forget, alarm)  # until then it can still be cancelled
         return turn
 
-    def _deliver(self, firing: Turn) -> None:
-        firing.cell, codec = self._actor, self._actor.runtime.codec
+    def _deliver(self, firing: Message) -> None:
+        firing.target, codec = self._actor, self._actor.runtime.codec
         try:
             firing.args, firing.kwargs = codec.copy_arguments(firing.args, firing.kwargs, ())
         except EinkornError as error:  # the class of an argument has been redefined since
@@ -144,23 +144,23 @@ class ActorTimers:
         else:
             deliver_late(firing)
 
-    def start_task(self, turn: Turn) -> None:
-        turn.cell, turn.awaited = self._actor, False
-        self.tasks[turn.message_id()] = turn
+    def start_task(self, message: Message) -> None:
+        message.target, message.awaited = self._actor, False
+        turn = self.tasks[message.message_id()] = Turn(self._actor, message)
         self._actor.runtime.start_work(partial(self._run, turn, self._actor.instance))
 
     @trio.lowlevel.enable_ki_protection
     async def _run(self, turn: Turn, instance: object) -> None:
         actor = self._actor
         failure = await actor.run_beside_mailbox(turn, instance)
-        del self.tasks[turn.message_id()]
+        del self.tasks[turn.message.message_id()]
         if failure is not None and failure.cut and not isinstance(failure.error, Ending):
             failure = None
-        actor.finish(turn, None, failure)
+        actor.finish(turn, failure)
         actor.announce()
 
 
-class ReminderTick(Turn):
+class ReminderTick(Message):
     spent: Callable[[], None] | None = None
 
     def answer(self, result: Any, error: BaseException | None) -> None:

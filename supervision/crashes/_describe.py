@@ -60,7 +60,7 @@ def reveal_message(turn: Turn | None) -> dict[str, Any] | None:
     shown: dict[str, Any] = {"method": turn.handler.name}
     if level != "type_only":
         shown["arguments"] = reveal_values(
-            turn.cell.runtime.codec, if_readable(turn.arguments), level
+            turn.cell.runtime.codec, if_readable(turn.message.arguments), level
         )
     return shown
 

@@ -24,6 +24,7 @@ from einkorn.tombstones import (
 )
 
 from ..declare._arguments import only_arguments
+from ..turns._message import Message
 from ..turns._turn import Turn
 from ._describe import if_readable, reveal_message, reveal_state, stack_of
 from ._sink import SinkWriter
@@ -111,11 +112,11 @@ class CrashRecorder:
         aborted.__cause__ = error
         return aborted
 
-    def digest(self, cell: "Cell", turn: Turn | None) -> str:
-        parts = [b"" if turn is None else turn.handler.name.encode()]
+    def digest(self, cell: "Cell", message: Message | None) -> str:
+        parts = [b"" if message is None else message.handler.name.encode()]
         includes = cell.spec.tombstone.digest_includes
-        if "payload" in includes and turn is not None:
-            parts += (b"payload", *_canonical(cell, only_arguments(if_readable(turn.arguments))))
+        if "payload" in includes and message is not None:
+            parts += (b"payload", *_canonical(cell, only_arguments(if_readable(message.arguments))))
         if "state" in includes:
             parts += (b"state", *_canonical(cell, if_readable(cell.fields)))
         return input_digest(self._secret, parts)
@@ -135,11 +136,11 @@ class CrashRecorder:
             error_message=error.text if error else _describe(exit),
             traceback=error.traceback if error else stack_of(turn),
             code_version=cell.spec.code_version,
-            input_digest=self.digest(cell, turn),
-            attempts=turn.attempt if turn else 1,
-            message_id=turn.message_id() if turn else None,
-            sender=turn.sender_name() if turn else None,
-            trace_id=trace_id_of(turn.trace) if turn else None,
+            input_digest=self.digest(cell, None if turn is None else turn.message),
+            attempts=turn.message.attempt if turn else 1,
+            message_id=turn.message.message_id() if turn else None,
+            sender=turn.message.sender_name() if turn else None,
+            trace_id=trace_id_of(turn.message.trace) if turn else None,
             replayable=replayable,
         )
 

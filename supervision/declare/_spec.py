@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, get_origin
 import trio
 
 from einkorn._core import codec
-from einkorn._core.errors import DeclarationError, SchemaError
+from einkorn._core.errors import DeclarationError
 from einkorn.tombstones import code_version
 
 from ..analysis._decorators import (
@@ -27,7 +27,7 @@ from ..analysis._decorators import (
 from ._arguments import own_signature
 from ._fields import Consumed, Ephemeral, consumed_parameters
 from ._handlers import Handler, Hook, Method, can_suspend, can_take
-from ._marks import ON, ON_IDLE, RAISES, RETRY, raises
+from ._marks import ON, ON_IDLE, RAISES, RETRY
 from ._ownership import ACCEPTS, RELEASES, Exposed, Rule
 from ._policies import (
     ArenaPolicy,
@@ -42,7 +42,7 @@ from ._policies import (
 )
 
 if TYPE_CHECKING:
-    from ..turns._turn import Turn
+    pass
 
 
 _NO_DEFAULT = object()
@@ -178,25 +178,6 @@ class Spec:
         """Return whether both define one class, as after a notebook's cell ran again."""
         return self.defined_as == other.defined_as
 
-    def readdress(self, message: "Turn") -> None:
-        """Fit a message for another definition of the class to this one, or have it refused."""
-        old = message.handler
-        if old.spec is None or not isinstance(old, Method):
-            return
-        try:
-            new = self.methods[old.name]
-            if new.parameters != old.parameters:
-                named = old.name_arguments(message.args, message.kwargs)
-                message.sent = message.sent and new.place_arguments(message.arguments())
-                message.args, message.kwargs = new.place_arguments(named)
-            new.check_arguments(message.args, message.kwargs)
-            message.handler = new
-        except (KeyError, TypeError) as error:
-            why = "it has no such method" if isinstance(error, KeyError) else error
-            problem = f"the message {old.label} does not fit the class's new code: {why}"
-            message.handler = Handler(old.name, _refuse, self, suspends=False)
-            message.args, message.kwargs = (SchemaError(problem),), {}
-
     def _check_undeclared(self, cls: type) -> None:
         if not isinstance(cls, type):
             raise DeclarationError(f"@ek.{self.role} belongs on a class, not on {cls!r}")
@@ -296,11 +277,6 @@ def _rule_method(cls: type, name: str) -> Callable[..., Any]:
 
     call.__name__ = name
     return call
-
-
-@raises(SchemaError)
-async def _refuse(instance: object, error: SchemaError) -> None:
-    raise error
 
 
 def _local_types(cls: type) -> dict[str, Any]:

@@ -9,8 +9,7 @@ from ..crashes._describe import reveal_mailbox, reveal_message, reveal_state, st
 from ..declare._spec import Spec
 from ..declare._status import Lifecycle, Status, TaskState
 from ..declare._supervisor import Restart
-from ..turns._ref import as_ref
-from ..turns._threads import from_any_loop
+from ..turns._ref import as_ref, from_any_loop
 
 if TYPE_CHECKING:
     from ..turns._cell import Cell

@@ -13,8 +13,7 @@ from ..actors._actor import Actor
 from ..actors._lifecycle import ALIVE, State
 from ..actors._starting import wait_until_open
 from ..declare._supervisor import ChildSpec, check_child_name
-from ..turns._ref import as_ref
-from ..turns._threads import from_any_loop
+from ..turns._ref import as_ref, from_any_loop
 from ..turns._turn import CURRENT
 from ._queue import Duty, Request
 from ._root import Root
@@ -130,14 +129,14 @@ async def fail(ref: object, reason: StopReason | str = "abnormal") -> None:
     actor, why = actor_of(ref, "ek.fail"), StopReason(reason)
     target, asker = as_ref(ref, "ek.fail"), CURRENT.get()
     await trio.lowlevel.checkpoint()
-    target._cell()
+    target._target()
     deadline = trio.current_time() + target._options.timeout
     with trio.move_on_at(deadline) as waiting:
         if not actor.encloses(asker):
             await actor.until(lambda: actor.gone or actor.state in (State.STARTING, State.RUNNING))
     if waiting.cancelled_caught:
         raise NotDelivered(f"{actor.subject} did not restart in time, so no exit was injected")
-    target._cell()
+    target._target()
     incarnation = actor.incarnation
     actor.kill(why)
     if asker is None:

@@ -70,7 +70,7 @@ class OwnedChildren(Root):
         return ActorGone(f"{turn.label} ended its actor, so nothing was spawned")
 
     def _fail_owner(self, turn: Turn, error: BaseException) -> None:
-        self.owner.finish(turn, None, self.owner.judge(turn, error, refusable=False))
+        self.owner.finish(turn, self.owner.judge(turn, error, refusable=False))
 
     def is_flow(self, child: "Actor") -> bool:
         return rule_for(self.owner.spec.releases, child.spec.cls) is not None
@@ -115,13 +115,13 @@ def _call_directly(owner: "Actor", turn: Turn) -> None:
     """Beside whatever turn the owner is in, which is sound as the method cannot suspend."""
     turn.task = trio.lowlevel.current_task()
     try:
-        turn.run_to_end(owner.instance, owner.runtime.context.make())
+        turn.call(owner.instance, owner.runtime.context.make())
         if turn.verdict is not None:
             raise turn.verdict  # though the method caught it
     finally:
         turn.task = None
         if owner.runtime.collector is not None:
-            owner.runtime.collector.turn_over(turn, None)
+            owner.runtime.collector.turn_ended(turn)
 
 
 def ancestors(actor: "Actor | None") -> Iterator["Actor"]:

@@ -11,7 +11,7 @@ from ..actors._runtime import NodeRuntime
 from ..actors._starting import wait_until_open
 from ..declare._spec import ActorSpec, spec_of
 from ..declare._supervisor import NO_ARGUMENTS, Plan, default_grace
-from ..limits._move import unbox_arguments
+from ..turns._move import unbox_arguments
 from ..turns._ref import Ref
 from ..turns._send import charge
 from ..turns._turn import CURRENT, Turn
@@ -56,7 +56,7 @@ async def spawn_on(
     child = _place(runtime, spec, plan, None if at_root else spawner)
     try:
         opening = child.start()
-        if opening.awaited or opening.error is not None:
+        if opening.message.awaited or opening.message.error is not None:
             await wait_until_open(child, opening, spawner)
     except BaseException:
         child.abort()  # nobody will hold its ref

@@ -5,35 +5,26 @@ or `scheduled` (one worker has it or is coming), or closed to mail until somethi
 A subclass joins the loop at four seams: `next_chore`, `takes_mail`, `finish` and `rest`.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, NamedTuple
+from sys import exception
+from typing import TYPE_CHECKING, Any
 
 import trio
 
-from einkorn._core.errors import (
-    EinkornError,
-    MailboxFull,
-    PledgeViolation,
-    SystemClosed,
-    TurnTimeout,
-)
-from einkorn._core.exits import Exit, Faulted, StartupFailed, StopReason
-from einkorn._core.failures import ErrorInfo, clone, leaves
-from einkorn._core.portable import detach
-from einkorn._core.time import utc_now
+from einkorn._core.errors import MailboxFull
+from einkorn._core.exits import StopReason
+from einkorn._core.failures import clone
+from einkorn._core.time import Timer, utc_now
 
 from ..declare._handlers import Handler
 from ..declare._policies import Boundary
 from ..declare._spec import Spec
 from ._deadlock import check_for_deadlock
-from ._idle import IdleWatch
-from ._mailbox import Mailbox
-from ._threads import explain_asyncio
+from ._message import RUNNING, Mailbox, Message
 from ._trio import was_cancelled
-from ._turn import RUNNING, WAITING, Turn
-from ._unawaited import check_awaited
+from ._turn import Failure, OpenTransaction, Turn
 
 if TYPE_CHECKING:
     from ..declare._status import Status
@@ -41,32 +32,11 @@ if TYPE_CHECKING:
     from ._runtime import Runtime
 
 Chore = Callable[[], Awaitable[object]]
-Crash = type[Faulted] | type[StartupFailed]
 
 
-class Ending(BaseException):
-    """Unwinds a handler that called `ek.terminate` or `ek.abandon`."""
+class Cell:
+    """Is what an actor and a grain's activation share: a mailbox, and the loop over it."""
 
-    def __init__(self, exit: Exit) -> None:
-        super().__init__(exit)
-        self.exit = exit
-
-
-class Failure(NamedTuple):
-    error: BaseException
-    crashed: bool
-    cut: bool = False  # ended early, through no fault of its own
-    reason: StopReason = StopReason.abnormal
-
-    @property
-    def refused(self) -> bool:
-        return not (self.crashed or self.cut)
-
-    def exit(self, kind: Crash) -> Exit:
-        return kind(ErrorInfo.of(self.error), self.reason)
-
-
-class Cell(ABC):
     __slots__ = (
         *("runtime", "spec", "inline_spec", "instance", "mailbox", "turn", "ready", "scheduled"),
         *("reductions", "yields", "yielded", "outdated", "idle_watch", "__weakref__"),
@@ -100,6 +70,10 @@ class Cell(ABC):
         return f"{self.spec.name}/{self.identity[1]}"
 
     @property
+    def local_cell(self) -> "Cell":
+        return self
+
+    @property
     def own_key(self) -> int | str:
         """The key that leads to it, which only a grain has."""
         raise RuntimeError(f"{self.subject} is an actor, and has no key; use ek.ref(self)")
@@ -122,8 +96,8 @@ class Cell(ABC):
     def takes_mail(self) -> bool: ...
 
     @abstractmethod
-    def finish(self, turn: Turn, result: Any, failure: Failure | None) -> None:
-        """Act on the outcome of a turn, and see to it that the turn is answered."""
+    def finish(self, turn: Turn, failure: Failure | None) -> None:
+        """Act on the outcome of a turn, and see to it that its message is answered."""
 
     @abstractmethod
     async def stop(self, reason: StopReason, asker: Turn | None) -> None: ...
@@ -136,25 +110,31 @@ class Cell(ABC):
         """Wait until the turns before the running one are on disk."""
         await trio.lowlevel.checkpoint()
 
-    def must_wait(self, turn: Turn) -> bool:
-        """Return whether the turn may only begin once those before it are on disk."""
-        return False
+    # A transactional cell has these three.
 
-    async def ask(self, turn: Turn, message: Turn) -> Any:
-        """Send the ask of a transactional turn. Others go straight to their target."""
-        raise AssertionError(f"{self.subject} is not transactional")
+    def begin_transaction(self, message: Message) -> OpenTransaction:
+        """Open the transaction of a turn that is about to run."""
+        raise NotImplementedError
+
+    def clears_at_once(self, message: Message) -> bool:
+        """Return whether an ask may begin with nothing to wait for or to look up."""
+        raise NotImplementedError
+
+    async def ask(self, turn: Turn, message: Message) -> Any:
+        """Send an ask for one of its turns, and return the result."""
+        raise NotImplementedError
 
     def now(self, turn: Turn) -> datetime:
         return utc_now()
 
-    def allow_effect(self, what: str) -> None:  # noqa: B027
+    def allow_effect(self, what: str) -> None:
         """Asked before a turn reaches outside the system. Only a replay says no."""
 
-    def held_back(self) -> Iterable[Turn]:
+    def held_back(self) -> Iterable[Message]:
         """Return the asks that wait, outside the mailbox, for their senders' tells to run."""
         return ()
 
-    def give_way(self, asker: "Cell | None", newest: Turn | None) -> bool:
+    def give_way(self, asker: "Cell | None", newest: Message | None) -> bool:
         """Cut the running turn short if a cycle rests on one of those asks, and tell if it did."""
         return False
 
@@ -166,7 +146,7 @@ class Cell(ABC):
         """Whether it is the other, or that one's owner or supervisor at any remove."""
         return other is self
 
-    def check_vertical(self, target: "Ref") -> None:  # noqa: B027
+    def check_vertical(self, target: "Ref") -> None:
         """Asked before an owned cell sends."""
 
     def list_children(self) -> "list[Cell]":
@@ -181,15 +161,16 @@ class Cell(ABC):
         full = self.mailbox is not None and self.mailbox.full
         return not full or self.spec.mailbox.overflow == "drop_oldest"
 
-    def admit(self, message: Turn, *, force: bool = False) -> None:
+    def admit(self, message: Message, *, force: bool = False) -> None:
         """Queue a message, put it in line for room, or answer it with `MailboxFull`."""
-        message.cell = self
-        if message.asker is not None:
-            check_for_deadlock(message)
+        message.target = self
+        if self.turn is not None and (message.asker is not None or message.chain):
+            check_for_deadlock(message, self)
         if not self.scheduled:
             self.wake()  # before anything is queued, as a sender's stack may run out in it
-        if self.runtime.collector is not None:
-            self.runtime.collector.message_queued(message)
+        if (hooks := self.runtime.hooks) is not None:
+            for hook in hooks.message_queued:
+                hook(message)
         mailbox = self.mailbox
         if mailbox is None:
             mailbox = self.mailbox = Mailbox(self.spec.mailbox.capacity)
@@ -198,7 +179,7 @@ class Cell(ABC):
         else:
             self._overflow(mailbox, message)
 
-    def _overflow(self, mailbox: Mailbox, message: Turn) -> None:
+    def _overflow(self, mailbox: Mailbox, message: Message) -> None:
         overflow = self.spec.mailbox.overflow
         if overflow == "block_sender":
             mailbox.join_line(message)
@@ -212,26 +193,19 @@ class Cell(ABC):
         problem = f"its mailbox holds {mailbox.capacity} messages, with overflow={overflow!r}"
         loser.answer(None, MailboxFull(f"{loser.label} did not run: {problem}"))
 
-    def readmit(self, message: Turn) -> None:
-        """Take over a message that another cell had accepted, or had in line."""
-        try:
-            self.admit(message, force=message.stage != WAITING)
-        except EinkornError as error:
-            message.answer(None, error)
-
-    def withdraw(self, message: Turn) -> None:
+    def withdraw(self, message: Message) -> None:
         assert self.mailbox is not None
         self.mailbox.remove(message)
         if not self.mailbox.queue:
             self.mailbox = None
             self.wake()
 
-    def take(self, message: Turn) -> None:
+    def take(self, message: Message) -> None:
         """Take a message out of the mailbox, to answer it without running it."""
         self.withdraw(message)
         message.stage = RUNNING
 
-    def take_all_mail(self) -> list[Turn]:
+    def take_all_mail(self) -> list[Message]:
         mailbox, self.mailbox = self.mailbox, None
         return [] if mailbox is None else list(mailbox)
 
@@ -270,11 +244,14 @@ class Cell(ABC):
                 self.scheduled = False
                 return False
             elif self.mailbox is not None:
-                message = self._next_message(self.mailbox)
-                if message.handler.suspends:
-                    self.finish(message, *await self.run(message, scope))
+                turn = self._turn_for(self.mailbox.pop())
+                if not self.mailbox.queue:
+                    self.mailbox = None
+                if turn.message.handler.suspends:
+                    self.finish(turn, await turn.run(self.instance, scope))
                 else:
-                    self.finish(message, *self.run_to_end(message))
+                    self.finish(turn, turn.run_to_end())
+                del turn  # or an idle worker would keep its arguments alive
                 self._count_message()
             elif self.idle_watch is not None and self.idle_watch.due is not None:
                 await self._run_idle_hook(self.idle_watch, self.idle_watch.due)
@@ -284,47 +261,54 @@ class Cell(ABC):
                 return False
         return True
 
-    def run_in_callers_stack(self, message: Turn) -> None:
-        """The fast path, for a ready cell and a handler that cannot suspend.
+    def run_in_callers_stack(self, message: Message) -> bool:
+        """Run an ask at once, if the cell is idle and the handler cannot suspend; tell if it did.
 
-        Nothing else can run before it returns, so no cancellation can tear the turn.
+        Nothing else can run before this returns, so no cancellation can tear the turn.
         """
+        handler = message.handler
+        if not (
+            self.ready
+            and not handler.suspends
+            and self.inline_spec is handler.spec
+            and handler.current() is handler
+            and not self.runtime.committer.congested
+            and exception() is None  # or it would become the context of the handler's own
+        ):
+            return False
+        message.target = self
+        if self.transactional and not self.clears_at_once(message):
+            return False
         self.ready = False
-        message.cell = self
-        self.finish_in_callers_stack(message, *self.run_to_end(message))
-
-    def finish_in_callers_stack(self, message: Turn, result: Any, failure: Failure | None) -> None:
-        self.finish(message, result, failure)
+        turn = Turn(self, message)
+        self.finish(turn, turn.run_to_end())
         self._count_message()
         if self.reductions <= 0:
             self.refill()
             self.runtime.reductions = 0  # the caller yields in its stead
         if not self.scheduled:
             self.rest()
+        return True
 
     def refill(self) -> None:
+        """Give the cell a new budget of reductions, as it yields."""
         self.reductions = self.spec.reductions
         self.yields += 1
 
-    def _next_message(self, mailbox: Mailbox) -> Turn:
-        message = mailbox.pop()
-        if not mailbox.queue:
-            self.mailbox = None
+    def _turn_for(self, message: Message) -> Turn:
         if message.handler.spec is not self.spec:
-            self.spec.readdress(message)
+            message.readdress(self.spec)
         message.handler = message.handler.current()
-        return message
+        return Turn(self, message)
 
-    async def handle(self, message: Turn) -> None:
-        """Run a message that a chore has picked."""
-        if message.handler.spec is not self.spec:
-            self.spec.readdress(message)
-        message.handler = message.handler.current()
+    async def handle(self, message: Message) -> None:
+        """Run a message that a lifecycle step has picked."""
+        turn = self._turn_for(message)
         if message.handler.suspends:
             with trio.CancelScope() as scope:
-                self.finish(message, *await self.run(message, scope))
+                self.finish(turn, await turn.run(self.instance, scope))
         else:
-            self.finish(message, *self.run_to_end(message))
+            self.finish(turn, turn.run_to_end())
         self._count_message()
 
     def outdate(self, boundary: Boundary) -> None:
@@ -340,9 +324,9 @@ class Cell(ABC):
         if self.idle_watch is not None:
             self.idle_watch.message_handled()
 
-    async def _run_idle_hook(self, watch: IdleWatch, hook: Handler) -> None:
+    async def _run_idle_hook(self, watch: "IdleWatch", hook: Handler) -> None:
         turn = self.hook_turn(hook)
-        self.finish(turn, None, await self.run_hook(turn))
+        self.finish(turn, await self.run_hook(turn))
         self.reductions -= 1
         self.runtime.counters.turns += 1
         watch.hook_ran(hook)
@@ -354,133 +338,85 @@ class Cell(ABC):
         if self.idle_watch is not None and self.ready:  # else it is armed when the cell next rests
             self.idle_watch.arm()
 
-    # One turn.
+    # Turns that come from no mailbox.
 
     def hook_turn(self, hook: Handler, *args: object) -> Turn:
-        turn = Turn(hook, args, {})
-        turn.cell = self
-        return turn
+        """Make the turn for a call of one of the class's hooks."""
+        message = Message(hook, args, {})
+        message.target = self
+        return Turn(self, message)
 
     async def run_hook(self, turn: Turn) -> Failure | None:
-        """Run a turn in a scope of its own, so that the chore outlives its being cut short."""
-        failure = None
+        """Run a turn in a scope of its own, so that the step outlives its being cut short."""
         with trio.CancelScope() as scope:
-            _, failure = await self.run(turn, scope)
-        return failure
+            return await turn.run(self.instance, scope)
+        raise AssertionError("a turn catches its own cancellation")
 
     async def run_beside_mailbox(
         self, turn: Turn, instance: object, *, refusable: bool = True
     ) -> Failure | None:
         """Run a task, on a trio task of its own. Turns go on at its awaits."""
-        failure, turn.handler = None, turn.handler.current()
-        context = self.runtime.context.make()
-        if self.runtime.probe is not None:
-            self.runtime.probe.begin(turn, context)
+        message = turn.message
+        message.handler, message.is_task = message.handler.current(), True
         with trio.CancelScope() as scope:
-            try:
-                if turn.verdict is None:
-                    await turn.run(instance, scope, context)
-            except BaseException as error:
-                failure = self.judge(turn, error, refusable=refusable)
-            else:
-                failure = None if turn.verdict is None else self.judge(turn, None)
-        if self.runtime.collector is not None:
-            self.runtime.collector.turn_over(turn, None)
-        if turn.trip is not None:
-            turn.trip.end(turn, failure)
-        return failure
-
-    def run_to_end(self, turn: Turn) -> tuple[Any, Failure | None]:
-        self.turn = turn
-        turn.stage = RUNNING
-        context = self.runtime.context.make()
-        if self.runtime.probe is not None:
-            self.runtime.probe.begin(turn, context)
-        try:
-            result = turn.run_to_end(self.instance, context)
-        except BaseException as error:
-            return None, self.wind_up(turn, None, error)
-        return result, self.wind_up(turn, result, None)
-
-    async def run(self, turn: Turn, scope: trio.CancelScope) -> tuple[Any, Failure | None]:
-        self.turn = turn
-        turn.stage = RUNNING
-        turn.began = trio.current_time()
-        context = self.runtime.context.make()
-        if self.runtime.probe is not None:
-            self.runtime.probe.begin(turn, context)
-        try:
-            result = await turn.run(self.instance, scope, context)
-        except BaseException as error:
-            return None, self.wind_up(turn, None, error)
-        return result, self.wind_up(turn, result, None)
-
-    def wind_up(self, turn: Turn, result: Any, error: BaseException | None) -> Failure | None:
-        """The handler has returned or raised."""
-        failure = None
-        try:
-            if error is not None:
-                if self.runtime.collector is not None:
-                    self.runtime.collector.turn_raised(turn, error)
-                failure = self.judge(turn, error)
-        finally:
-            self.turn = None
-            if turn.time_limit is not None:
-                self.runtime.clock.cancel(turn.time_limit)
-            if self.runtime.collector is not None:
-                self.runtime.collector.turn_over(turn, result)
-        if failure is None and turn.verdict is not None:
-            failure = self.judge(turn, None)
-        if turn.calls is not None and (forgotten := check_awaited(turn, result)) is not None:
-            failure = failure or Failure(forgotten, crashed=True)
-        if turn.trip is not None:
-            turn.trip.end(turn, failure)
-        return failure
-
-    def watch_time(self, turn: Turn) -> None:
-        """Called when a turn first suspends. Many that could, such as those that tell, never do."""
-        if (limit := self.spec.turn_timeout) is not None and turn.began is not None:
-            turn.time_limit = self.runtime.clock.call_at(turn.began + limit, self._time_out)
-
-    def _time_out(self) -> None:
-        assert self.turn is not None
-        problem = f"ran past its turn_timeout of {self.spec.turn_timeout:g} s, and was rolled back"
-        self.turn.cut(TurnTimeout(f"{self.turn.label} {problem}"))
+            return await turn.run(instance, scope, refusable)
+        raise AssertionError("a turn catches its own cancellation")
 
     def judge(self, turn: Turn, error: BaseException | None, *, refusable: bool = True) -> Failure:
         """Decide what an exception, or a turn's being cut short, amounts to."""
-        verdict, turn.verdict = turn.verdict, None
-        for leaf in leaves(error) if error is not None else ():
-            if isinstance(leaf, Ending):
-                verdict = verdict or leaf
-            elif isinstance(leaf, KeyboardInterrupt | SystemExit):
-                # Ctrl-C lands in whichever task runs, but is meant for the program.
-                self.runtime.interrupt(leaf)
-                verdict = SystemClosed(f"{turn.label} was interrupted by {leaf!r}")
-            elif verdict is not None and not isinstance(leaf, trio.Cancelled | EinkornError):
-                info = ErrorInfo.of(leaf)
-                template = "%s raised as it was being cut short: %s"
-                self.runtime.log.error(template, turn.label, info, details=info.traceback)
-        if isinstance(verdict, TurnTimeout):
-            where = next(leaves(error)).__traceback__ if error is not None else None
-            return Failure(verdict.with_traceback(where), True)
-        if isinstance(verdict, PledgeViolation):
-            return Failure(verdict, crashed=True, reason=StopReason.pledge_violated)
-        if verdict is not None:
-            return Failure(verdict, crashed=False, cut=True)
-        if not isinstance(error, Exception):
-            return Failure(_stand_in(turn, error), True)
-        explain_asyncio(error)
-        detach(self.runtime.codec, error)
-        if self.runtime.is_shutdowns_doing(error):
-            return Failure(error, crashed=False, cut=True)
-        return Failure(error, crashed=not (refusable and turn.handler.refuses(error)))
+        return turn.judge(error, refusable)
+
+    def announce_end(self) -> None:
+        """Tell the hooks that no turn will follow."""
+        for hook in self.runtime.hooks.cell_ended if self.runtime.hooks is not None else ():
+            hook(self)
 
 
-def _stand_in(turn: Turn, error: BaseException | None) -> RuntimeError:
-    """Raised as itself, a cancellation or the like would unwind the asker as if it were its own."""
-    assert error is not None
-    why = "belongs to another task" if isinstance(error, trio.Cancelled) else "is not an Exception"
-    stand_in = RuntimeError(f"{turn.label} raised {ErrorInfo.of(error)}, which {why}")
-    stand_in.__cause__ = error
-    return stand_in
+class IdleWatch:
+    """Finds when a cell's `@ek.on_idle` methods are due, with a timer that no message moves."""
+
+    __slots__ = ("_cell", "_quiet_since", "_last_run", "_timer", "due")
+
+    def __init__(self, cell: Cell) -> None:
+        self._cell = cell
+        self._quiet_since = trio.current_time()
+        self._last_run: dict[Handler, float] = {}
+        self._timer: Timer | None = None
+        self.due: Handler | None = None
+
+    def message_handled(self) -> None:
+        self._quiet_since = trio.current_time()
+        self.due = None
+
+    def hook_ran(self, hook: Handler) -> None:
+        self._last_run[hook] = trio.current_time()
+        self.due = None
+
+    def arm(self) -> None:
+        when, _ = self._next()
+        if self._timer is None or when < self._timer[0]:
+            self.disarm()
+            self._timer = self._cell.runtime.clock.call_at(when, self._fire)
+
+    def disarm(self) -> None:
+        self._cell.runtime.clock.cancel(self._timer)
+        self._timer = None
+
+    def _next(self) -> tuple[float, Handler]:
+        since = self._quiet_since
+        times = [
+            (max(since, self._last_run.get(hook, since)) + period, hook)
+            for period, hook in self._cell.spec.idle_hooks
+        ]
+        return min(times, key=lambda pair: pair[0])
+
+    def _fire(self) -> None:
+        self._timer = None
+        if not self._cell.ready or self._cell.runtime.closing:
+            return  # it is armed again when the cell next rests
+        when, hook = self._next()
+        if when > trio.current_time():
+            self.arm()
+        else:
+            self.due = hook
+            self._cell.wake()

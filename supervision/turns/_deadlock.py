@@ -8,15 +8,16 @@ Other nodes' turns cannot be seen from here. So an ask that leaves the node take
 turns that wait for it, and only a cycle within one chain is found.
 """
 
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import msgpack
 
 from einkorn._core.errors import Deadlock
 from einkorn._core.text import shorten
 
-from ._turn import QUEUED, WAITING, Turn
+from ._message import QUEUED, WAITING, Message
+from ._turn import Turn
 
 if TYPE_CHECKING:
     from ._cell import Cell
@@ -27,36 +28,26 @@ _KEPT_AT_EACH_END = 24  # of a chain, so that it fits in a frame
 _LABEL_LENGTH = 64
 
 
-class _FarAsker:
-    """Stands for the turns of other nodes that wait for a message."""
-
-    asker = None
-    cell = SimpleNamespace(turn=None, transactional=True)
-
-    def __init__(self, chain: bytes) -> None:
-        self.chain = chain
-
-
-def far_asker(chain: bytes) -> Turn | None:
-    return cast(Turn, _FarAsker(chain)) if chain else None
-
-
-def chain_of(asker: Turn | None) -> bytes:
-    """The turns that cannot end before this asker's ask has, oldest first."""
-    near, far = _waiting_turns(asker)
-    for ask in [ask for turn in near for ask in turn.cell.held_back()]:
-        more_near, more_far = _waiting_turns(ask.asker)
-        near, far = more_near + near, more_far + far
-    hops = [(t.cell.runtime.id, t.message_id(), shorten(t.label, _LABEL_LENGTH)) for t in near]
-    if len(hops := far + hops) > 2 * _KEPT_AT_EACH_END:
+def chain_of(ask: Message) -> bytes:
+    """Describe the turns that cannot end before this ask has, oldest first."""
+    local, remote = _waiting_turns(ask)
+    for held in [held for turn in local for held in turn.cell.held_back()]:
+        more_local, more_remote = _waiting_turns(held)
+        local, remote = more_local + local, more_remote + remote
+    hops = remote + [_hop_of(turn) for turn in local]
+    if len(hops) > 2 * _KEPT_AT_EACH_END:
         del hops[_KEPT_AT_EACH_END:-_KEPT_AT_EACH_END]
     return msgpack.packb(hops, unicode_errors="replace") if hops else b""
 
 
-def classes_waiting_for(ask: Turn) -> set[str]:
+def _hop_of(turn: Turn) -> Hop:
+    return turn.cell.runtime.id, turn.message.message_id(), shorten(turn.label, _LABEL_LENGTH)
+
+
+def classes_waiting_for(ask: Message) -> set[str]:
     """Return the names of the classes whose turns cannot end before this ask has."""
-    near, far = _waiting_turns(ask.asker)
-    return {turn.cell.spec.name for turn in near} | {hop[2].partition("/")[0] for hop in far}
+    local, remote = _waiting_turns(ask)
+    return {turn.cell.spec.name for turn in local} | {hop[2].partition("/")[0] for hop in remote}
 
 
 def passes_through(chain: bytes, node: str) -> bool:
@@ -70,33 +61,35 @@ def _hops(chain: bytes) -> list[Hop]:
         return []
 
 
-def _waiting_turns(asker: Any) -> tuple[list[Turn], list[Hop]]:
-    near: list[Turn] = []
-    while asker is not None and asker.cell.turn is asker:
-        near.append(asker)
-        asker = asker.asker if asker.awaited else None
-    return near[::-1], _hops(asker.chain) if isinstance(asker, _FarAsker) else []
+def _waiting_turns(ask: Message) -> tuple[list[Turn], list[Hop]]:
+    """Return the turns that wait for an ask, of this node and of others, oldest first."""
+    local: list[Turn] = []
+    while (asker := ask.asker) is not None and asker.cell.turn is asker:
+        local.append(asker)
+        if not (ask := asker.message).awaited:
+            return local[::-1], []
+    return local[::-1], _hops(ask.chain) if ask.chain else []
 
 
-def _check_chain(message: Turn, running: Turn) -> None:
-    near, far = _waiting_turns(message.asker)
-    for place, (node, id, _) in enumerate(far):
-        if id == running.id and node == running.cell.runtime.id:
-            raise _deadlock([*(hop[2] for hop in far[place:]), *(t.label for t in near)], message)
+def _check_chain(message: Message, running: Turn) -> None:
+    local, remote = _waiting_turns(message)
+    for place, (node, id, _) in enumerate(remote):
+        if id == running.message.id and node == running.cell.runtime.id:
+            labels = [*(hop[2] for hop in remote[place:]), *(turn.label for turn in local)]
+            raise _deadlock(labels, message)
 
 
-def _deadlock(waiting: list[str], message: Turn) -> Deadlock:
+def _deadlock(waiting: list[str], message: Message) -> Deadlock:
     path = " -> ".join([*waiting, message.label])
     return Deadlock(f"{path} would wait for ever; the last ask was not sent. Use ek.tell")
 
 
-def check_for_deadlock(message: Turn) -> None:
-    asker, target = message.asker, message.cell
-    if asker is None or target.turn is None:
-        return
-    if target.turn.asks and target.turn.id is not None:  # or it is in no chain
-        _check_chain(message, target.turn)
-    if asker.cell.turn is not asker:
+def check_for_deadlock(message: Message, target: "Cell") -> None:
+    """Raise `Deadlock` if the busy target waits for the turn that is about to ask it."""
+    asker, running = message.asker, target.turn
+    if running is not None and running.asks and running.message.id is not None:  # else in no chain
+        _check_chain(message, running)
+    if asker is None or asker.cell.turn is not asker:
         return
     while cycle := _find_path(target, asker.cell):
         edges = zip([asker.cell, *cycle], cycle, strict=False)
@@ -116,20 +109,19 @@ def _find_path(target: "Cell", asker: "Cell") -> "list[Cell]":
             continue  # a turn that is being cut short will wait no longer
         if cell is asker:
             return _path_to(cell, came_from)
-        for other in _waited_for(cell):
+        for other in _waited_for(cell.turn):
             if other not in came_from:
                 came_from[other] = cell
                 frontier.append(other)
     return []
 
 
-def _waited_for(cell: "Cell") -> "list[Cell]":
-    asks = cell.turn.asks if cell.turn is not None else None
-    return [
-        ask.cell
-        for ask in asks or ()
-        if ask.awaited and (ask.stage in (WAITING, QUEUED) or ask.cell.turn is ask)
-    ]
+def _waited_for(turn: Turn) -> "Iterator[Cell]":
+    for ask in turn.asks or ():
+        if not ask.awaited or (cell := ask.target.local_cell) is None:
+            continue
+        if ask.stage in (WAITING, QUEUED) or (cell.turn and cell.turn.message is ask):
+            yield cell
 
 
 def _path_to(last: "Cell", came_from: "dict[Cell, Cell | None]") -> "list[Cell]":

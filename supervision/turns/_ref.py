@@ -4,25 +4,41 @@ Everything of a ref's own begins with an underscore, which no message does.
 """
 
 import copy
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+import math
+from abc import abstractmethod
+from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass, replace
+from functools import wraps
+from threading import get_ident
 from types import MethodType
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeVar, cast
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    ClassVar,
+    NamedTuple,
+    NoReturn,
+    ParamSpec,
+    Self,
+    TypeVar,
+    cast,
+)
 from uuid import UUID
+
+import trio
 
 from einkorn._core.time import Duration, seconds
 
 from ..declare._handlers import is_async
 from ..declare._spec import Spec
+from ._message import Message, Target
 from ._turn import CURRENT, Turn
 
 if TYPE_CHECKING:
-    from .._reminders import Handle, Schedule
     from ..declare._status import Status
     from ._cell import Cell
-    from ._runtime import Runtime
+    from ._runtime import CallerContext
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 _MAX_OPTION_BYTES = 1024
@@ -35,7 +51,7 @@ class Options:
     reminder: str | None = None
 
 
-class Ref(ABC):
+class Ref:
     """A target for messages."""
 
     __slots__ = ("_runtime", "_options")
@@ -44,12 +60,12 @@ class Ref(ABC):
     _durable: ClassVar[bool] = False
     _is_local_actor: ClassVar[bool] = False
     _einkorn_remedy = "it is a ref of another client or system; look it up in this one"
-    _runtime: "Runtime"
+    _runtime: "CallerContext"
     _options: Options
 
     @abstractmethod
-    def _cell(self) -> "Cell":
-        """Where its mail goes now. Never waits."""
+    def _target(self) -> Target:
+        """Return where its mail goes now, without waiting."""
 
     @abstractmethod
     def _existing_cell(self) -> "Cell | None":
@@ -76,19 +92,19 @@ class Ref(ABC):
     @abstractmethod
     def _has_room(self) -> bool: ...
 
-    def _tell_now(self, message: Turn, sender: Turn | None) -> None:
+    def _tell_now(self, message: Message, sender: Turn | None) -> None:
         """In memory, given that there is room."""
-        self._cell().admit(message)
+        self._target().admit(message)
 
     @abstractmethod
-    async def _tell(self, message: Turn, sender: Turn | None) -> None: ...
+    async def _tell(self, message: Message, sender: Turn | None) -> None: ...
 
     @abstractmethod
-    async def _remind(self, message: Turn, sender: Turn | None, schedule: "Schedule") -> str:
+    async def _remind(self, message: Message, sender: Turn | None, schedule: "Schedule") -> str:
         """Set a reminder, and return its uid or that of the pending series that it repeats."""
 
     @abstractmethod
-    async def _start_task(self, message: Turn, sender: Turn) -> None: ...
+    async def _start_task(self, message: Message, sender: Turn) -> None: ...
 
     @abstractmethod
     async def _cancel(self, handle: "Handle", sender: Turn | None) -> None: ...
@@ -100,11 +116,11 @@ class Ref(ABC):
     @abstractmethod
     def __copy__(self) -> Self: ...
 
-    def _once(self, message: Turn) -> object:
+    def _once(self, message: Message) -> object:
         """The check of an idempotency key. Only a grain has one."""
         raise AssertionError(f"{self!r} has no idempotency keys")
 
-    def _follow_tells(self, ask: Turn, asker: Turn | None) -> None:  # noqa: B027
+    def _follow_tells(self, ask: Message, asker: Turn | None) -> None:
         """Have an ask run after its sender's tells. Only a grain's do not share its mailbox."""
 
     def _plain(self) -> Self:
@@ -207,3 +223,73 @@ def _short_text(value: object, what: str) -> str:
     if not 0 < len(value.encode()) <= _MAX_OPTION_BYTES:
         raise ValueError(f"{what} must be 1 to {_MAX_OPTION_BYTES:,} bytes of UTF-8")
     return value
+
+
+class Schedule(NamedTuple):
+    """Tick n, from 0, is due at `first + n * period`; so no delay adds up to a drift."""
+
+    first: float
+    period: float | None = None
+
+    def due(self, tick: int) -> float:
+        return self.first + tick * (self.period or 0)
+
+    def missed(self, tick: int, now: float) -> int:
+        """How many later ticks are already due."""
+        if not self.period or now <= self.first:
+            return 0
+        return max(0, math.floor((now - self.first) / self.period) - tick)
+
+
+class Handle:
+    """A value like any other: it can be compared, sent and stored."""
+
+    __slots__ = ("_ref", "_uid", "_name")
+
+    def __init__(self, ref: Ref, uid: str, name: str | None = None) -> None:
+        self._ref = as_ref(ref, "a handle")
+        self._uid = str(uid)
+        self._name = name
+
+    def __eq__(self, other: object) -> bool:
+        return self._uid == other._uid if isinstance(other, Handle) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._uid)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__.lower()} {self._uid} of {self._ref._label()}>"
+
+
+def from_any_loop(
+    function: Callable[P, Coroutine[Any, Any, T]],
+) -> Callable[P, Coroutine[Any, Any, T]]:
+    """Run a function on the loop of its first ref, be that bare, in a handle or with a method."""
+
+    @wraps(function)
+    @trio.lowlevel.enable_ki_protection
+    async def at_home(*args: P.args, **kwargs: P.kwargs) -> T:
+        ref = _ref_among((*args, *kwargs.values()) if kwargs else args)
+        if ref is None or ref._runtime.home.thread == get_ident():
+            return await function(*args, **kwargs)
+        result: T = await carry(ref, function, args, kwargs)
+        return result
+
+    return at_home
+
+
+def _ref_among(values: tuple[object, ...]) -> Ref | None:
+    for value in values:
+        if isinstance(value, Ref):
+            return value
+        owner = value.__self__ if isinstance(value, MethodType) else getattr(value, "_ref", None)
+        if isinstance(owner, Ref):
+            return owner
+    return None
+
+
+def carry(
+    ref: Ref, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Awaitable[Any]:
+    """Run a function on the ref's loop, for a caller that is elsewhere."""
+    return ref._runtime.home.door.carry(ref._runtime.codec, function, args, kwargs)

@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+from abc import abstractmethod
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -10,27 +11,27 @@ from typing import Any, Protocol
 import trio
 
 from einkorn._core.codec import Codec
-from einkorn._core.errors import ActorGone, SystemClosed
+from einkorn._core.errors import ActorGone, EinkornError, SystemClosed
 from einkorn._core.failures import leaves, text_of
 from einkorn._core.forking import refuse_in_forks
 from einkorn._core.log import Log
 from einkorn._core.random import unique_id
-from einkorn._core.time import Timers
+from einkorn._core.time import Timer, Timers
 from einkorn.store import Committer
 
-from .._bus import Bus
-from ..actors._collector import ActorCollector
 from ..declare._fields import Consumed
 from ..declare._spec import Spec
-from ..heap import never_look_into
-from ._hooks import Probe
+from ._bus import Bus
+from ._message import Message
 from ._propagation import context_for_turns
 from ._ref import Options, Ref
-from ._send import OUTSIDE_REDUCTIONS
 from ._threads import current_home
 from ._trio import check_trio
-from ._turn import Turn
+from ._turn import AttachedHooks, Turn, TurnHooks
 from ._workers import Workers
+
+OUTSIDE_REDUCTIONS = 128  # the budget of callers outside any turn
+_EXPIRIES_PER_STEP = 1024
 
 
 @dataclass(slots=True)
@@ -45,7 +46,82 @@ class Directory(Protocol):
     def lookup(self, cls: type, key: object) -> Ref: ...
 
 
-class Runtime:
+class CallerContext:
+    """Has what sending needs, which the refs of one system, or of one client, share."""
+
+    def __init__(self, codec: Codec, log: Log, call_timeout: float) -> None:
+        self.id = unique_id()
+        self.codec = codec
+        self.log = log
+        self.options = Options(call_timeout)
+        self.home = current_home()
+        self.reductions = OUTSIDE_REDUCTIONS
+        self.event_classes: dict[type, type] = {}
+        self.successors: dict[Spec, Spec] = {}  # what each reloaded class has become
+        self.counters = Counters()
+        self.bus = Bus()
+        self.hooks: AttachedHooks | None = None
+        self.closing = False  # no more calls from outside
+        self._ids = itertools.count(1)
+        refuse_in_forks(self)
+
+    def new_id(self) -> str:
+        return f"{self.id}-{next(self._ids)}"
+
+    @abstractmethod
+    def admits(self, sender: Turn | None) -> bool:
+        """Return whether that turn, or code outside any, may still send."""
+
+    @abstractmethod
+    def check_open(self, sender: Turn | None = None) -> None:
+        """Raise `SystemClosed` unless it admits the sender."""
+
+    def tell_dropped(self, error: EinkornError) -> None:
+        """Log a tell whose receiver had ended by the time that it was sent."""
+        self.counters.failed_tells += 1
+        self.log.warning("a tell was dropped: %s", error)
+
+    def check_process(self) -> None:
+        """Raise in a forked child, where `refuse_in_forks` has replaced every attribute."""
+
+
+class Deadlines:
+    """Expires messages. Those with the usual timeout come in order, so they share one timer."""
+
+    def __init__(self, clock: Timers, now: Callable[[], float], usual: float) -> None:
+        self._clock, self._now, self._usual = clock, now, usual
+        self._in_order: dict[Message, float] = {}
+        self._timer: Timer | None = None
+        self._others: dict[Message, Timer] = {}
+
+    def add(self, message: Message, timeout: float) -> float:
+        """Expire the message after that long, and return when that is."""
+        deadline = self._now() + timeout
+        if timeout != self._usual:
+            self._others[message] = self._clock.call_at(deadline, partial(message.expire, timeout))
+        else:
+            self._in_order[message] = deadline
+            if self._timer is None:
+                self._timer = self._clock.call_at(deadline, self._expire_due)
+        return deadline
+
+    def remove(self, message: Message) -> None:
+        if self._in_order.pop(message, None) is None:
+            self._clock.cancel(self._others.pop(message, None))
+
+    def _expire_due(self) -> None:
+        now, waiting = self._now(), self._in_order
+        due = itertools.takewhile(lambda message: waiting[message] <= now, waiting)
+        for message in list(itertools.islice(due, _EXPIRIES_PER_STEP)):
+            if waiting.pop(message, None) is not None:
+                message.expire(self._usual)
+        first = next(iter(waiting.values()), None)
+        self._timer = None if first is None else self._clock.call_at(first, self._expire_due)
+
+
+class Runtime(CallerContext):
+    """Has what the cells of one system share: its timers, its workers and its tasks."""
+
     # These need the host to be made first, so the system sets them.
     grains: Directory
 
@@ -58,18 +134,14 @@ class Runtime:
         call_timeout: float,
     ) -> None:
         check_trio()
-        self.id = unique_id()
-        self.codec = codec
+        super().__init__(codec, log, call_timeout)
         codec.on_exit = self.take_exit
         self.committer = committer
-        self.log = log
-        self.options = Options(call_timeout)
         self.context = context_for_turns()
         self.clock = Timers()
+        self.now = trio.lowlevel.current_clock().current_time  # as trio's, but sooner
+        self.deadlines = Deadlines(self.clock, self.now, call_timeout)
         self.workers = Workers(self.start_task)
-        self.counters = Counters()
-        self.reductions = OUTSIDE_REDUCTIONS
-        self.closing = False  # no more calls from outside
         self.overdue = False  # the shutdown is stopping actors under work that still runs
         self.closed = False  # no more calls at all
         self.broken = False
@@ -81,20 +153,19 @@ class Runtime:
         self._tasks = trio.CancelScope(shield=True)
         self._provided = provided
         self._provisions: dict[Consumed, object] = {}
-        self.bus = Bus()
-        self.collector: ActorCollector | None = None
-        self.probe: Probe | None = None
-        self.home = current_home()
-        self.event_classes: dict[type, type] = {}
-        self.successors: dict[Spec, Spec] = {}  # what each reloaded class has become
         self._working = 0
         self._no_work = trio.lowlevel.ParkingLot()
         self.used: set[Spec] = set()
-        self._ids = itertools.count(1)
-        refuse_in_forks(self)
 
-    def new_id(self) -> str:
-        return f"{self.id}-{next(self._ids)}"
+    def attach(self, hooks: TurnHooks) -> None:
+        """Let the hooks see turns from now on."""
+        self.hooks = AttachedHooks((*(self.hooks.every if self.hooks else ()), hooks))
+
+    def detach(self, hooks: TurnHooks) -> None:
+        rest = (
+            tuple(other for other in self.hooks.every if other is not hooks) if self.hooks else ()
+        )
+        self.hooks = AttachedHooks(rest) if rest else None
 
     @trio.lowlevel.enable_ki_protection
     async def run_tasks(self) -> None:
@@ -170,18 +241,13 @@ class Runtime:
                 value = self._provisions[field]
             object.__setattr__(instance, field.name, value)
 
-    def get_collector(self) -> ActorCollector:
-        if self.collector is None:
-            self.collector = ActorCollector(self)
-        return self.collector
-
     def admits(self, sender: Turn | None) -> bool:
         """While closing, only the calls of work that was already accepted get in."""
         if not self.closing:
             return True
         if self.closed or sender is None:
             return False
-        a_task = sender.ref is not None and sender.task is not None
+        a_task = sender.message.ref is not None and sender.task is not None
         return sender.cell.runtime is self and (sender.cell.turn is sender or a_task)
 
     def check_open(self, sender: Turn | None = None) -> None:
@@ -192,9 +258,6 @@ class Runtime:
     def is_shutdowns_doing(self, error: BaseException) -> bool:
         kinds = (SystemClosed, ActorGone) if self.overdue else SystemClosed
         return self.closing and all(isinstance(leaf, kinds) for leaf in leaves(error))
-
-    def check_process(self) -> None:
-        """For a path that would not otherwise touch the host. It raises only in a fork."""
 
     def check_readable(self) -> None:
         if self.closed:
@@ -216,11 +279,8 @@ class Runtime:
         else:
             self.interrupt(error)
 
-    def tell_failed(self, turn: Turn, error: BaseException) -> None:
+    def tell_failed(self, message: Message, error: BaseException) -> None:
         """No caller will hear of it, so the log must."""
         self.counters.failed_tells += 1
         name = type(error).__name__
-        self.log.warning("a tell to %s ended in %s: %s", turn.label, name, text_of(error))
-
-
-never_look_into(Runtime)
+        self.log.warning("a tell to %s ended in %s: %s", message.label, name, text_of(error))

@@ -1,15 +1,16 @@
 """The three ways to send: ask, tell and try_tell; and what a grain sends after its commit."""
 
 import enum
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
 from functools import partial
-from sys import exception
 from threading import get_ident
 from types import MethodType
-from typing import TYPE_CHECKING, Any, ParamSpec
+from typing import Any, ParamSpec
 
 from trio.lowlevel import checkpoint, enable_ki_protection
 
+from einkorn._core.codec import Codec
 from einkorn._core.errors import (
     ActorGone,
     EinkornError,
@@ -17,30 +18,25 @@ from einkorn._core.errors import (
     NotDelivered,
     NotSendable,
     SystemClosed,
-    TooLarge,
 )
+from einkorn._core.failures import built_in, leaves
 
-from .._reload import as_reloaded
 from ..declare._handlers import Handler, Method
 from ..declare._spec import Spec, spec_of
-from ..limits._move import compose_moving
-from ._inline import with_shortcut
+from ._cell import Cell
+from ._message import WAITING, Message
+from ._move import compose_moving
 from ._propagation import PROPAGATED, Propagated, pack_propagated
-from ._ref import Ref
-from ._threads import OwnerLoop, carry
+from ._ref import Ref, carry
+from ._runtime import OUTSIDE_REDUCTIONS, CallerContext
+from ._threads import OwnerLoop
 from ._trio import may_be_cancelled
-from ._turn import CURRENT, WAITING, Turn
-from ._unawaited import must_be_awaited
-from ._weights import weigh_message
-
-if TYPE_CHECKING:
-    from ._runtime import Runtime
+from ._turn import CURRENT, Turn
+from ._unawaited import mark_as_async, must_be_awaited
 
 P = ParamSpec("P")
 
-OUTSIDE_REDUCTIONS = 128  # the budget of callers outside any turn
 _MAX_DEFERRED_IN_LINE = 1024
-_ACTION_BYTES = 128  # counted for each deferred send, so that empty ones are bounded too
 
 
 class Sent(enum.Enum):
@@ -52,31 +48,33 @@ class Sent(enum.Enum):
 
 
 def ref_class(spec: Spec, base: type[Ref]) -> Any:
+    """Return the class of the refs to a declared class, which has a method for each message."""
     if spec.ref_class is None:
-        askers = _askers(spec, shortcuts=base._is_local_actor and spec.arena.max_bytes is None)
-        for name, asker in askers.items():
+        members = askers_of(spec)
+        for name, asker in members.items():
             spec.methods[name].asker = asker
-        members = {"__slots__": (), "__module__": "einkorn", "_spec": spec, **askers}
+        members |= {"__slots__": (), "__module__": "einkorn", "_spec": spec}
         spec.ref_class = type(f"{spec.name}Ref", (base,), members)
     return spec.ref_class
 
 
-def far_askers(spec: Spec) -> dict[str, Any]:
-    """The members of a ref to an actor of another node, for which there is no shortcut."""
-    return _askers(spec, shortcuts=False)
+def askers_of(spec: Spec) -> dict[str, Any]:
+    """Make the methods by which a ref asks, one for each public handler."""
+    return {name: _asker(m) for name, m in spec.methods.items() if not name.startswith("_")}
 
 
-def _askers(spec: Spec, *, shortcuts: bool) -> dict[str, Any]:
-    public = (method for method in spec.methods.values() if not method.name.startswith("_"))
-    return {method.name: _asker(method, shortcuts=shortcuts) for method in public}
+def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
+    def asker(ref: Ref, /, *args: Any, **kwargs: Any) -> Awaitable[Any]:
+        coroutine = ask(ref, args, kwargs)
+        if (turn := CURRENT.get()) is not None and turn.transaction is not None:
+            turn.transaction.note_call(coroutine, asker, (ref,))  # as `must_be_awaited` does
+        return coroutine
 
-
-def _asker(method: Method, *, shortcuts: bool) -> Callable[..., Awaitable[Any]]:
     @enable_ki_protection
-    async def ask(ref: Ref, /, *args: Any, **kwargs: Any) -> Any:
+    async def ask(ref: Ref, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         runtime = ref._runtime
         if runtime.home.thread != get_ident():
-            return await carry(ref, ask, (ref, *args), kwargs)
+            return await carry(ref, asker, (ref, *args), kwargs)
         sender = CURRENT.get()
         if charge(runtime, sender):
             await checkpoint()
@@ -88,42 +86,37 @@ def _asker(method: Method, *, shortcuts: bool) -> Callable[..., Awaitable[Any]]:
             await wait_for_answer(message, ref._options.timeout)
         return message.result if message.error is None else message.outcome()
 
-    quick = not method.suspends and shortcuts
-    asker = with_shortcut(method, ask, compose) if quick else ask
-    asker.__name__, asker.__qualname__ = method.name, method.label
+    asker.__name__ = ask.__name__ = method.name
+    asker.__qualname__ = ask.__qualname__ = method.label
     asker.__doc__ = method.function.__doc__
     asker.__dict__.update(method=method, __signature__=method.signature)
-    return must_be_awaited(asker)
+    return mark_as_async(asker)
 
 
-def dispatch(ref: Ref, message: Turn, asker: Turn | None) -> None:
+def dispatch(ref: Ref, message: Message, asker: Turn | None) -> None:
     """Route an ask. When this returns, it may already have its answer."""
-    runtime, handler = ref._runtime, message.handler
-    if runtime.closing:
-        runtime.check_open(asker)
+    if ref._runtime.closing:
+        ref._runtime.check_open(asker)
     if ref._durable:
         ref._follow_tells(message, asker)
-    cell = ref._cell()
-    if asker is not None:
-        message.recipient = asker
-    if (
-        cell.ready
-        and not handler.suspends
-        and cell.inline_spec is handler.spec
-        and handler.current() is handler
-        and not (cell.transactional and cell.must_wait(message))
-        and not runtime.committer.congested
-        and exception() is None  # or it would become the context of the handler's own
-        and message.follows is None
-        and (message.once is None or message.once.joins_at_once(cell))
-    ):
-        cell.run_in_callers_stack(message)
-    else:
-        message.asker = asker if asker is not None and asker.waits_for_current_task() else None
-        cell.admit(message)
+    target = ref._target()
+    message.recipient = asker
+    if not (isinstance(target, Cell) and target.run_in_callers_stack(message)):
+        if asker is not None and asker.waits_for_current_task():
+            message.asker = asker
+        target.admit(message)
 
 
-def charge(runtime: "Runtime", sender: Turn | None) -> bool:
+def reroute(message: Message) -> None:
+    """Give a message that a cell had accepted, or had in line, to its ref's present target."""
+    assert message.ref is not None
+    try:
+        message.ref._target().admit(message, force=message.stage != WAITING)
+    except EinkornError as error:
+        message.answer(None, error)
+
+
+def charge(runtime: CallerContext, sender: Turn | None) -> bool:
     """Charge a send to its sender's budget. True calls for a checkpoint: at zero, or cancelled."""
     if sender is None:
         runtime.reductions -= 1
@@ -139,87 +132,78 @@ def charge(runtime: "Runtime", sender: Turn | None) -> bool:
     return True
 
 
-async def spend(runtime: "Runtime", sender: Turn | None) -> None:
+async def spend(runtime: CallerContext, sender: Turn | None) -> None:
+    """Charge a send, and yield if the budget is used up."""
     if charge(runtime, sender):
         await checkpoint()
 
 
 def compose(
     ref: Ref, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], sender: Turn | None
-) -> Turn:
-    runtime = ref._runtime
+) -> Message:
+    """Make a message of a call, with arguments that are checked and are the receiver's own."""
+    runtime, cell = ref._runtime, None
     if runtime.successors:
         method = as_reloaded(ref, method, args, kwargs)
     if kwargs or len(args) not in method.good_shapes:
         method.check_arguments(args, kwargs)
-    if sender is not None and sender.cell.owned:
-        sender.cell.check_vertical(ref)
+    if sender is not None and (cell := sender.cell).owned:
+        cell.check_vertical(ref)
+    message = Message(method, args, kwargs, ref, cell, True)
     if args or kwargs:
-        message = _with_copies(ref, method, args, kwargs, sender)
-    else:
-        message = Turn(method, args, kwargs)
-    message.ref = ref
-    message.awaited = True
-    if sender is not None:
-        message.sender = sender.cell
+        try:
+            copies = runtime.codec.copy_arguments(args, kwargs, method.parameters)
+        except NotSendable:
+            moving = compose_moving(ref, method, message, for_good=in_transaction(sender))
+            if moving is None:
+                raise
+            message = moving
+        else:
+            if copies[0] is not args or copies[1] is not kwargs:
+                # The handler may change its arguments before it crashes. A replay needs them
+                # exactly; for an actor's digest the caller's own will do.
+                message.args, message.kwargs = copies
+                exact = ref._durable
+                message.sent = (
+                    runtime.codec.copy_arguments(args, kwargs, ()) if exact else (args, kwargs)
+                )
     if PROPAGATED:
         message.propagated = Propagated.read(runtime.codec, pack_propagated(runtime.codec))
     if ref._options.idempotency_key is not None:
         message.once = ref._once(message)
-    if runtime.probe is not None:
-        runtime.probe.send(message)
+    if (hooks := runtime.hooks) is not None:
+        message.note_arrival(hooks)
+        for hook in hooks.message_sent:
+            hook(message)
     return message
 
 
-def _with_copies(
-    ref: Ref, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], sender: Turn | None
-) -> Turn:
-    codec = ref._runtime.codec
+def as_reloaded(ref: Ref, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Method:
+    """Return the method of that name in the code that will meet the call, if the arguments fit."""
+    cell = ref._existing_cell()
+    spec = ref._current_spec() if cell is None or cell.outdated == "message" else cell.spec
+    present = spec.methods.get(method.name, method)
     try:
-        own_args, own_kwargs = codec.copy_arguments(args, kwargs, method.parameters)
-    except NotSendable:
-        moving = compose_moving(ref, method, args, kwargs, for_good=in_transaction(sender))
-        if moving is None:
-            raise
-        return moving
-    message = Turn(method, own_args, own_kwargs)
-    if own_args is not args or own_kwargs is not kwargs:
-        # The handler may change its arguments before it crashes. A replay needs them
-        # exactly; for an actor's digest the caller's own will do.
-        exact = ref._durable
-        message.sent = codec.copy_arguments(args, kwargs, ()) if exact else (args, kwargs)
-    return message
+        present.check_arguments(args, kwargs)
+    except TypeError:
+        return method
+    return present
 
 
 async def compose_tell(
     ref: Ref, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], sender: Turn | None
-) -> Turn:
+) -> Message:
+    """Charge for a one-way message, and make it."""
     await spend(ref._runtime, sender)
-    return _one_way(ref, compose(ref, method, args, kwargs, sender), sender)
-
-
-def _one_way(ref: Ref, message: Turn, sender: Turn | None) -> Turn:
+    message = compose(ref, method, args, kwargs, sender)
     message.one_way = True
-    if ref._runtime.closing:
-        ref._runtime.check_open(sender)
+    ref._runtime.check_open(sender)
     return message
 
 
-def wait_for_answer(message: Turn, timeout: float) -> Awaitable[None]:
+def wait_for_answer(message: Message, timeout: float) -> Awaitable[None]:
     asker = message.asker
-    return message.wait(timeout) if asker is None else _wait_in_turn(asker, message, timeout)
-
-
-async def _wait_in_turn(asker: Turn, message: Turn, timeout: float) -> None:
-    """Wait, in a way that the search for deadlocks can see."""
-    if asker.asks is None:
-        asker.asks = set()
-    asker.asks.add(message)
-    try:
-        await message.wait(timeout)
-    finally:
-        asker.asks.discard(message)
-        message.asker = None
+    return message.wait(timeout) if asker is None else asker.wait_for(message, timeout)
 
 
 def target_of(bound: object, sender: Turn | None, needed_by: str) -> tuple[Ref, Method]:
@@ -248,7 +232,7 @@ def target_of(bound: object, sender: Turn | None, needed_by: str) -> tuple[Ref, 
 
 
 def in_transaction(sender: Turn | None) -> bool:
-    return sender is not None and sender.cell.transactional and sender.cell.turn is sender
+    return sender is not None and sender.transaction is not None
 
 
 @must_be_awaited
@@ -264,11 +248,14 @@ async def tell(
         return
     if charge(ref._runtime, sender):
         await checkpoint()
-    message = _one_way(ref, compose(ref, handler, args, kwargs, sender), sender)
+    message = compose(ref, handler, args, kwargs, sender)
+    message.one_way = True
+    if ref._runtime.closing:
+        ref._runtime.check_open(sender)
     if not ref._is_local_actor or in_transaction(sender):
         await ref._tell(message, sender)
         return
-    ref._cell().admit(message)  # as `tell_in_memory` would, but with no coroutine unless it waits
+    ref._target().admit(message)  # as `tell_in_memory` would, but with no coroutine unless it waits
     if message.awaited or message.error is not None:
         await _wait_for_room(ref, message, sender)
 
@@ -304,51 +291,43 @@ def _try_tell_from_afar(home: OwnerLoop, args: tuple[Any, ...], kwargs: dict[str
         return Sent.CLOSED
 
 
-async def tell_in_memory(ref: Ref, message: Turn, sender: Turn | None) -> None:
-    if sender is not None and in_transaction(sender):
+async def tell_in_memory(ref: Ref, message: Message, sender: Turn | None) -> None:
+    """Queue a tell, waiting for room; from a grain's turn, only once that has committed."""
+    if sender is not None and (transaction := sender.transaction) is not None:
         await _wait_while_flooded(ref)
-        _defer(sender, partial(deliver_late, message), weigh_message(ref._runtime.codec, message))
+        weight = weigh_message(ref._runtime.codec, message)
+        transaction.send_later(partial(deliver_late, message), weight)
         return
-    ref._cell().admit(message)
+    ref._target().admit(message)
     await _wait_for_room(ref, message, sender)
 
 
-async def _wait_for_room(ref: Ref, message: Turn, sender: Turn | None) -> None:
+async def _wait_for_room(ref: Ref, message: Message, sender: Turn | None) -> None:
     if message.awaited:
-        if sender is not None and message.cell.turn is sender:
+        if sender is not None and message.target is sender.cell and sender.cell.turn is sender:
             message.withdraw()
             raise MailboxFull(f"{message.label} was not sent: the sender's own mailbox is full")
         await message.wait(ref._options.timeout)
     message.outcome()
 
 
-def _defer(turn: Turn, action: Callable[[], object], weight: int) -> None:
-    """Do something once a grain's turn has committed, and never if it does not."""
-    if turn.deferred is None:
-        turn.deferred = []
-    if len(turn.deferred) >= (limit := turn.cell.runtime.codec.limits.max_items):
-        raise TooLarge(f"{turn.label} sends more than max_items={limit} messages in one turn")
-    turn.deferred.append(action)
-    turn.deferred_bytes += _ACTION_BYTES + weight
-
-
 def now_or_after_commit(sender: Turn | None, action: Callable[[], object], weight: int = 0) -> None:
-    if sender is not None and in_transaction(sender):
-        _defer(sender, action, weight)
+    """Do something now or, in a grain's turn, once that has committed and never if it does not."""
+    if sender is not None and sender.transaction is not None:
+        sender.transaction.send_later(action, weight)
     else:
         action()
 
 
-def deliver_late(message: Turn) -> None:
+def deliver_late(message: Message) -> None:
     """Send a tell that has no task behind it to wait or to be refused."""
     ref = message.ref
     assert ref is not None
     message.awaited = False
     try:
-        ref._cell().admit(message)
+        ref._target().admit(message)
     except EinkornError as error:  # the actor has ended, perhaps with its system
-        ref._runtime.counters.failed_tells += 1
-        ref._runtime.log.warning("a tell was dropped: %s", error)
+        ref._runtime.tell_dropped(error)
     if message.stage == WAITING:
         message.expire_after(ref._options.timeout)
 
@@ -363,10 +342,35 @@ _PLACE_IN_LINE = Handler("<tell>", _nothing, suspends=False)
 async def _wait_while_flooded(ref: Ref) -> None:
     """A deferred tell joins the line with no task behind it, so its grain waits beforehand."""
     try:
-        cell = ref._cell()
-        if cell.mailbox is not None and len(cell.mailbox.line or ()) >= _MAX_DEFERRED_IN_LINE:
-            place = Turn(_PLACE_IN_LINE, (), {})
-            place.one_way = place.awaited = True
+        cell = ref._target().local_cell
+        if cell and cell.mailbox and len(cell.mailbox.line or ()) >= _MAX_DEFERRED_IN_LINE:
+            place = Message(_PLACE_IN_LINE, (), {}, awaited=True, one_way=True)
             await tell_in_memory(ref, place, None)
     except ActorGone:
         pass  # at most once: the delivery will count it as dropped
+
+
+def weigh_message(codec: Codec, message: Message) -> int:
+    """Estimate the bytes of a waiting message, without what was moved into it."""
+    args, kwargs = message.sent or (message.args, message.kwargs)
+    return _weigh(codec, (*args, *kwargs.values()))
+
+
+def weigh_error(codec: Codec, error: BaseException) -> int:
+    """Estimate the bytes of an exception that waits for a commit."""
+    weight = 0
+    for leaf in leaves(error):
+        with suppress(Exception):  # its class may override `__dict__`
+            weight += _weigh(codec, (*built_in(leaf, "args"), *vars(leaf).values()))
+    return weight
+
+
+def _weigh(codec: Codec, values: Iterable[object]) -> int:
+    weight = 0
+    for value in values:
+        if type(value) is str or type(value) is bytes:
+            weight += len(value)
+        elif not codec.is_own_copy(value):
+            with suppress(EinkornError):  # what cannot be sent was not copied either
+                weight += len(codec.sample(value))
+    return weight

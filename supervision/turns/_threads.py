@@ -5,23 +5,16 @@ translation. Each way to send compares two thread ids instead. Proxies were reje
 would have to be searched for them, in both directions.
 """
 
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
-from functools import wraps
 from threading import get_ident
-from types import MethodType
-from typing import Any, ParamSpec, Protocol, TypeVar
+from typing import Any, Protocol
 
 import trio
 
 from einkorn._core.codec import Codec
 from einkorn._core.errors import SystemClosed
 from einkorn._core.failures import leaves
-
-from ._ref import Ref
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 # The asyncio task or the thread that the running trio task is standing in for.
 FOREIGN_CALLER: ContextVar[object | None] = ContextVar("einkorn.visitor", default=None)
@@ -86,40 +79,6 @@ def closed_error() -> SystemClosed:
         "the system or client has shut down, so the call was not sent: use its refs inside the "
         "block of open_system or connect, and look them up again in a new one"
     )
-
-
-def from_any_loop(
-    verb: Callable[P, Coroutine[Any, Any, T]],
-) -> Callable[P, Coroutine[Any, Any, T]]:
-    """Run a verb at the home of its first ref, be that bare, in a handle, or with a method."""
-
-    @wraps(verb)
-    @trio.lowlevel.enable_ki_protection
-    async def at_home(*args: P.args, **kwargs: P.kwargs) -> T:
-        ref = _ref_among((*args, *kwargs.values()) if kwargs else args)
-        if ref is None or ref._runtime.home.thread == get_ident():
-            return await verb(*args, **kwargs)
-        result: T = await carry(ref, verb, args, kwargs)
-        return result
-
-    return at_home
-
-
-def _ref_among(values: tuple[object, ...]) -> Ref | None:
-    for value in values:
-        if isinstance(value, Ref):
-            return value
-        owner = value.__self__ if isinstance(value, MethodType) else getattr(value, "_ref", None)
-        if isinstance(owner, Ref):
-            return owner
-    return None
-
-
-def carry(
-    ref: Ref, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> Awaitable[Any]:
-    """For a caller that is not on the ref's loop: have the function run there."""
-    return ref._runtime.home.door.carry(ref._runtime.codec, function, args, kwargs)
 
 
 _SIGNS_OF_ASYNCIO = (

@@ -1,230 +1,128 @@
-"""A turn: one message or hook, from its sending to its answer.
+"""A turn: one run of one handler, how it can be cut short, and the hooks that watch it.
 
-    NEW -> WAITING (for room) -> QUEUED -> RUNNING -> DONE
-
-A stage may be skipped but never returned to. RUNNING lasts until the answer is released, so for
-a grain it includes the commit. Before RUNNING a turn can be withdrawn; from there on only its
-caller can leave.
+Invariant: each turn runs in a context of its own, so no context variable leaks in or out. It has
+no task of its own, which would cost more than most handlers do: it borrows a worker's, or if it
+cannot suspend, its caller's.
 """
 
 import types
-from collections.abc import Awaitable, Callable, Generator
+from collections.abc import Callable, Generator
 from contextvars import Context, ContextVar
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import trio
-from trio.lowlevel import current_task, reschedule, wait_task_rescheduled
+from trio.lowlevel import current_task
 
-from einkorn._core.errors import EinkornError, MailboxFull, NotDelivered, OutcomeUnknown
+from einkorn._core.errors import (
+    EinkornError,
+    NotDelivered,
+    PledgeViolation,
+    SystemClosed,
+    TurnTimeout,
+)
+from einkorn._core.exits import Exit, Faulted, StartupFailed, StopReason
+from einkorn._core.failures import ErrorInfo, leaves
+from einkorn._core.portable import detach
 from einkorn._core.time import Timer
-from einkorn.store import Change
 
+from ..declare._handlers import Handler
+from ._message import RUNNING, Fate, Message
+from ._threads import explain_asyncio
 from ._trio import cancel_status_of, close_leftovers
 
 if TYPE_CHECKING:
-    from ..declare._handlers import Handler
     from ._cell import Cell
-    from ._hooks import TurnTiming
-    from ._propagation import Propagated
-    from ._ref import Ref
-
-NEW, WAITING, QUEUED, RUNNING, DONE = range(5)
 
 CURRENT: "ContextVar[Turn | None]" = ContextVar("einkorn.turn", default=None)
 
+Crash = type[Faulted] | type[StartupFailed]
 
 _OVER = object()
 
 
+class Ending(BaseException):
+    """Unwinds a handler that called `ek.terminate` or `ek.abandon`."""
+
+    def __init__(self, exit: Exit) -> None:
+        super().__init__(exit)
+        self.exit = exit
+
+
+class Failure(NamedTuple):
+    """Says how a turn ended, if not by returning: it crashed, was cut short, or else refused."""
+
+    error: BaseException
+    crashed: bool
+    cut: bool = False  # ended early, through no fault of its own
+    reason: StopReason = StopReason.abnormal
+
+    @property
+    def refused(self) -> bool:
+        return not (self.crashed or self.cut)
+
+    def exit(self, kind: Crash) -> Exit:
+        return kind(ErrorInfo.of(self.error), self.reason)
+
+
+class OpenTransaction(Protocol):
+    """Is as much of a grain's `Transaction` as sending needs."""
+
+    @property
+    def has_later_sends(self) -> bool: ...
+
+    def send_later(self, send: Callable[[], object], weight: int) -> None: ...
+
+    def note_ask(self) -> None: ...
+
+    def note_call(self, coroutine: Any, function: Callable[..., Any], args: Any) -> None: ...
+
+    def check_awaited(self, turn: "Turn") -> RuntimeError | None: ...
+
+
 class Turn:
-    # What every turn reads has a slot, which is quick. The rest costs nothing until it is set.
-    __slots__ = (
-        *("handler", "args", "kwargs", "cell", "stage", "ref", "sender", "asker", "recipient"),
-        *("one_way", "awaited", "result", "error", "verdict", "once", "held", "trip"),
-        *("returned", "_caller", "_deadline", "__dict__", "__weakref__"),
-    )
+    """Runs the handler of one message in one cell."""
 
-    cell: "Cell"
-    returned: Any  # by its handler, from then until it is fetched
-    asks: "set[Turn] | None" = None  # the turns that this one waits for
-    away: Any = None  # its call to another node, while that is under way
-    expired = False
-    scope: trio.CancelScope | None = None
-    coroutine: Generator[Any, Any, Any] | None = None
-    deferred: list[Callable[[], object]] | None = None  # what a grain sends after its commit
-    deferred_bytes = 0  # roughly what those hold
-    change: Change | None = None  # what a grain commits in place of its fields
-    id: str | None = None
+    __slots__ = ("cell", "message", "result", "verdict", "transaction", "__dict__", "__weakref__")
+
+    # Only a turn that can suspend has these.
     task: trio.lowlevel.Task | None = None
-    instance: object = None  # while it is suspended; a task may outlast its cell's
-    riders: tuple[Any, ...] = ()  # what a grain commits along with its fields
-    outbox: Any = None  # a grain's durable sends
-    met_nodes = False  # of the heap, other than in its arguments
-    has_asked = False
-    missed = 0
-    attempt = 1
     began: float | None = None
-    time_limit: Timer | None = None
+    coroutine: Generator[Any, Any, Any] | None = None
     steps = 0  # how often it has been resumed
-    journal: Any = None  # what a grain's turn has learnt from outside, for a replay
-    sent: tuple[tuple[Any, ...], dict[str, Any]] | None = None  # the arguments, if mutable
-    trace: str | None = None  # the W3C trace context of what sent it
-    follows: Any = None  # the tells to a grain that must run before this ask
-    propagated: "Propagated | None" = None
-    calls: list[tuple[Any, Callable[..., Any], tuple[Any, ...]]] | None = None  # to be awaited
-    _timeout = 0.0
+    asks: set[Message] | None = None  # those that it waits for
+    instance: object = None  # a task may outlast its cell's
+    _scope: trio.CancelScope | None = None
 
-    def __init__(self, handler: "Handler", args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self.handler = handler
-        self.args = args
-        self.kwargs = kwargs
-        self.stage = NEW
-        self.ref: Ref | None = None  # what it was sent to, should it need routing again
-        self.sender: Cell | None = None
-        self.asker: Turn | None = None  # the turn that waits for this one
-        self.recipient: Turn | None = None  # the turn that gets its result
-        self.one_way = False
-        self.awaited = False  # someone wants the answer or, of a tell, word that it found room
-        self.result: Any = None
-        self.error: BaseException | None = None
+    def __init__(self, cell: "Cell", message: Message) -> None:
+        self.cell = cell
+        self.message = message
+        self.result: Any = None  # the handler's own object, of which the reply is a copy
         self.verdict: BaseException | None = None  # why it was cut short; overrides its outcome
-        self.once: Any = None  # a grain's check that a call with this key has not run before
-        self.held: Any = None  # its scope of the heap
-        self.trip: TurnTiming | None = None  # while something observes it
-        self._caller: trio.lowlevel.Task | None = None
-        self._deadline: Timer | None = None
+        self.transaction: OpenTransaction | None = None  # while a grain's turn runs
+
+    @property
+    def handler(self) -> Handler:
+        return self.message.handler
 
     @property
     def label(self) -> str:
-        return f"{self.cell.subject}.{self.handler.name}"
-
-    def message_id(self) -> str:
-        if self.id is None:
-            runtime = self.cell.runtime if self.ref is None else self.ref._runtime
-            self.id = runtime.new_id()
-        return self.id
-
-    def sender_name(self) -> str | None:
-        return None if self.sender is None else self.sender.subject
-
-    def packed_variables(self) -> bytes:
-        """Return the propagated variables as they are stored and sent."""
-        return b"" if self.propagated is None else self.propagated.data
-
-    def arguments(self) -> dict[str, Any]:
-        """By name, as they were sent."""
-        return self.handler.name_arguments(*(self.sent or (self.args, self.kwargs)))
-
-    # The caller's side.
-
-    def wait(self, timeout: float) -> Awaitable[None]:
-        """Wait for the answer. Cancellation withdraws the turn, unless it has begun."""
-        self._caller = current_task()
-        self.expire_after(timeout)
-        return wait_task_rescheduled(self._caller_cancelled)
-
-    def expire_after(self, timeout: float) -> None:
-        self._timeout = timeout
-        self._deadline = self.cell.runtime.clock.call_at(
-            trio.current_time() + timeout, self._expire
-        )
-
-    @property
-    def has_deadline(self) -> bool:
-        return self._deadline is not None
-
-    def time_left(self, if_not_set: float) -> float:
-        deadline = self._deadline
-        return if_not_set if deadline is None else max(0.0, deadline[0] - trio.current_time())
-
-    def outcome(self) -> Any:
-        if self.error is None:
-            return self.result
-        try:
-            raise self.error
-        finally:
-            self.error = None  # or turn, error and traceback would form a cycle
-
-    def _caller_cancelled(self, _: object) -> trio.lowlevel.Abort:
-        self._caller = None
-        self._release(None, None)
-        self.withdraw()
-        return trio.lowlevel.Abort.SUCCEEDED
-
-    def _expire(self) -> None:
-        late = f"within {self._timeout:g} s"
-        error: EinkornError
-        self.expired = True
-        if self.away is not None:
-            self.away.expire()  # only the other node knows whether it has begun
-            return
-        if self.stage == RUNNING:
-            error = OutcomeUnknown(f"{self.label} did not answer {late}; it may yet take effect")
-            self._release(None, error)
-            return
-        if self.stage == WAITING:
-            error = MailboxFull(f"{self.label} found no room in the mailbox {late}; it did not run")
-        else:
-            error = NotDelivered(f"{self.label} did not begin {late}; it will not run")
-        self.withdraw()
-        self.answer(None, error)
-
-    def withdraw(self) -> None:
-        if self.stage in (WAITING, QUEUED):
-            self.cell.withdraw(self)
-            self._be_done()
-
-    def _be_done(self) -> None:
-        if self.held is not None and self.stage != RUNNING:
-            self.cell.runtime.get_collector().let_go(self)
-        self.stage = DONE
-        self.recipient = None
-
-    # The receiver's side.
-
-    def found_room(self) -> None:
-        self.stage = QUEUED
-        if self.one_way:
-            self._release(None, None)
-
-    def answer(self, result: Any, error: BaseException | None) -> None:
-        """The one place where a reply is released."""
-        self._be_done()
-        if self.trip is not None:
-            self.trip.answer(self, error)
-        if error is not None and self.one_way and not self.awaited:
-            self.cell.runtime.tell_failed(self, error)
-        self._release(result, error)
-
-    def _release(self, result: Any, error: BaseException | None) -> None:
-        if self.awaited:
-            self.awaited = False
-            self.result = result
-            self.error = error
-        if self._deadline is not None:
-            self.cell.runtime.clock.cancel(self._deadline)
-            self._deadline = None
-            if self._caller is not None:
-                reschedule(self._caller)
-                self._caller = None
+        return f"{self.cell.subject}.{self.message.handler.name}"
 
     def cut(self, verdict: BaseException) -> None:
-        """End a running turn early. The first verdict stands, whatever the handler catches."""
+        """End the turn early. The first verdict stands, whatever the handler catches."""
         if self.verdict is None:
             self.verdict = verdict
-        if self.scope is not None:
-            self.scope.cancel()
+        if self._scope is not None:
+            self._scope.cancel()
 
     def interrupt(self) -> None:
         """Cancel a task."""
         self.cut(NotDelivered(f"{self.label} was cancelled"))
 
-    def waits_for_current_task(self) -> bool:
-        """A task that was started in another's nursery has this context too, but goes its way."""
-        task: trio.lowlevel.Task | None = current_task()
-        while task is not None and task is not self.task:
-            task = task.parent_nursery and task.parent_nursery.parent_task
-        return task is not None
+    def take_result(self) -> Any:
+        """Return what the handler returned, and keep no reference to it."""
+        result, self.result = self.result, None
+        return result
 
     def is_running(self) -> bool:
         return self.task is not None or self.cell.turn is self
@@ -234,71 +132,251 @@ class Turn:
             instance is self.cell.instance or instance is self.instance
         )
 
-    # Running. Each turn has a context of its own, so no context variable leaks in or out.
+    def waits_for_current_task(self) -> bool:
+        """Return whether the task is the turn's. One in another's nursery has its context too."""
+        task: trio.lowlevel.Task | None = current_task()
+        while task is not None and task is not self.task:
+            task = task.parent_nursery and task.parent_nursery.parent_task
+        return task is not None
 
-    @types.coroutine
-    def handle(self, instance: object) -> Generator[Any, Any, None]:
-        """Leaves the result in `returned`: a StopIteration would cost a fifth of an ask."""
-        CURRENT.set(self)
-        if self.propagated is not None:
-            self.propagated.restore()
-        function: Any = self.handler.function
-        if self.args or self.kwargs:
-            self.returned = yield from function(instance, *self.args, **self.kwargs)
-        else:
-            self.returned = yield from function(instance)
+    async def wait_for(self, ask: Message, timeout: float) -> None:
+        """Wait for an answer, in a way that the search for deadlocks can see."""
+        if self.asks is None:
+            self.asks = set()
+        self.asks.add(ask)
+        try:
+            await ask.wait(timeout)
+        finally:
+            self.asks.discard(ask)
+            ask.asker = None
 
-    def run_to_end(self, instance: object, context: Context) -> Any:
-        """Run a handler that cannot suspend."""
+    # Running.
+
+    def run_to_end(self) -> Failure | None:
+        """Run a handler that cannot suspend, as the cell's turn."""
+        cell = self.cell
+        cell.turn = self
+        self.message.stage = RUNNING
+        if cell.transactional:
+            self.transaction = cell.begin_transaction(self.message)
+        context = cell.runtime.context.make()
+        if (hooks := cell.runtime.hooks) is not None:
+            self._announce(hooks, context)
+        try:
+            self.call(cell.instance, context)
+        except BaseException as error:
+            return self._wind_up(error)
+        return self._wind_up(None)
+
+    def call(self, instance: object, context: Context) -> None:
+        """Call a handler that cannot suspend, and raise what it raises."""
         task = current_task()
         status = cancel_status_of(task)
         try:
-            request = context.run(next, self.handle(instance), _OVER)
+            request = context.run(next, self._handle(instance), _OVER)
         finally:
             if cancel_status_of(task) is not status:
                 raise close_leftovers(task, status, self.label)
         assert request is _OVER, f"{self.label} suspended, though its bytecode said it cannot"
-        result, self.returned = self.returned, None
-        return result
 
     @types.coroutine
     def run(
-        self, instance: object, scope: trio.CancelScope, context: Context
-    ) -> Generator[Any, Any, Any]:
+        self, instance: object, scope: trio.CancelScope, refusable: bool = True
+    ) -> Generator[Any, Any, Failure | None]:
         """Run any handler on the current task, inside `scope`, which `cut` will cancel."""
-        self.scope, self.instance = scope, instance
-        task = current_task()
-        self.task, status = task, cancel_status_of(task)
+        cell, message = self.cell, self.message
+        if not message.is_task:
+            cell.turn = self
+            message.stage = RUNNING
+            self.began = cell.runtime.now()
+            if cell.transactional:
+                self.transaction = cell.begin_transaction(message)
+        context = cell.runtime.context.make()
+        if (hooks := cell.runtime.hooks) is not None:
+            self._announce(hooks, context)
+        if message.is_task and self.verdict is not None:
+            return self._wind_up(None)
+        self._scope, self.instance = scope, instance
+        self.task = task = current_task()
+        status, time_limit = cancel_status_of(task), None
         step: Callable[[Any], Any]
         try:
-            coroutine = self.coroutine = self.handle(instance)
-            request = context.run(next, coroutine, _OVER)
-            if request is not _OVER:
-                self.cell.watch_time(self)
-                while True:
-                    try:
-                        step, value = coroutine.send, (yield request)
-                    except BaseException as thrown:
-                        step, value = coroutine.throw, thrown
-                    self.steps += 1
-                    request = context.run(step, value)
-        except StopIteration:
-            pass
+            try:
+                coroutine = self.coroutine = self._handle(instance)
+                request = context.run(next, coroutine, _OVER)
+                if request is not _OVER:
+                    time_limit = self._limit_time()  # only now, as many that could never suspend
+                    while True:
+                        try:
+                            step, value = coroutine.send, (yield request)
+                        except BaseException as thrown:
+                            step, value = coroutine.throw, thrown
+                        self.steps += 1
+                        request = context.run(step, value)
+            except StopIteration:
+                pass
+            finally:
+                self._scope = self.coroutine = self.task = self.instance = value = None
+                if time_limit is not None:
+                    cell.runtime.clock.cancel(time_limit)
+                if cancel_status_of(task) is not status:
+                    raise close_leftovers(task, status, self.label)
+        except BaseException as error:
+            return self._wind_up(error, refusable)
+        return self._wind_up(None)
+
+    @types.coroutine
+    def _handle(self, instance: object) -> Generator[Any, Any, None]:
+        """Await the handler. Returning its result, by a StopIteration, would cost a fifth more."""
+        CURRENT.set(self)
+        message = self.message
+        if message.propagated is not None:
+            message.propagated.restore()
+        if message.sent is not None:
+            message.hand_over()
+        function: Any = message.handler.function
+        if message.args or message.kwargs:
+            self.result = yield from function(instance, *message.args, **message.kwargs)
+        else:
+            self.result = yield from function(instance)
+
+    def _announce(self, hooks: "AttachedHooks", context: Context) -> None:
+        for hook in self.message.note_start(hooks).turn_began:
+            context.run(hook, self)
+
+    def _limit_time(self) -> Timer | None:
+        if (limit := self.cell.spec.turn_timeout) is None or self.began is None:
+            return None
+        return self.cell.runtime.clock.call_at(self.began + limit, self._time_out)
+
+    def _time_out(self) -> None:
+        limit = f"its turn_timeout of {self.cell.spec.turn_timeout:g} s"
+        self.cut(TurnTimeout(f"{self.label} ran past {limit}, and was rolled back"))
+
+    def _wind_up(self, error: BaseException | None, refusable: bool = True) -> Failure | None:
+        """Judge a turn whose handler has returned or raised, and tell the hooks."""
+        cell, failure = self.cell, None
+        hooks = cell.runtime.hooks
+        try:
+            if error is not None:
+                for raised in hooks.turn_raised if hooks is not None else ():
+                    raised(self, error)
+                failure = cell.judge(self, error, refusable=refusable)
         finally:
-            self.scope = self.coroutine = self.task = self.instance = value = None
-            if cancel_status_of(task) is not status:
-                raise close_leftovers(task, status, self.label)
-        result, self.returned = self.returned, None
-        return result
+            if cell.turn is self:
+                cell.turn = None
+            if hooks is not None:
+                for ended in hooks.turn_ended:
+                    ended(self)
+        if failure is None and self.verdict is not None:
+            failure = cell.judge(self, None)
+        if (transaction := self.transaction) is not None:
+            self.transaction = None
+            if (forgotten := transaction.check_awaited(self)) is not None:
+                failure = failure or Failure(forgotten, crashed=True)
+        if self.message._hooks is not None:
+            self.message.note_end(failure)
+        return failure
+
+    def judge(self, error: BaseException | None, refusable: bool) -> Failure:
+        """Decide what an exception, or being cut short, amounts to."""
+        runtime = self.cell.runtime
+        verdict, self.verdict = self.verdict, None
+        for leaf in leaves(error) if error is not None else ():
+            if isinstance(leaf, Ending):
+                verdict = verdict or leaf
+            elif isinstance(leaf, KeyboardInterrupt | SystemExit):
+                # Ctrl-C lands in whichever task runs, but is meant for the program.
+                runtime.interrupt(leaf)
+                verdict = SystemClosed(f"{self.label} was interrupted by {leaf!r}")
+            elif verdict is not None and not isinstance(leaf, trio.Cancelled | EinkornError):
+                info = ErrorInfo.of(leaf)
+                template = "%s raised as it was being cut short: %s"
+                runtime.log.error(template, self.label, info, details=info.traceback)
+        if isinstance(verdict, TurnTimeout):
+            where = next(leaves(error)).__traceback__ if error is not None else None
+            return Failure(verdict.with_traceback(where), True)
+        if isinstance(verdict, PledgeViolation):
+            return Failure(verdict, crashed=True, reason=StopReason.pledge_violated)
+        if verdict is not None:
+            return Failure(verdict, crashed=False, cut=True)
+        if not isinstance(error, Exception):
+            return Failure(self._stand_in(error), True)
+        explain_asyncio(error)
+        detach(runtime.codec, error)
+        if runtime.is_shutdowns_doing(error):
+            return Failure(error, crashed=False, cut=True)
+        return Failure(error, crashed=not (refusable and self.handler.refuses(error)))
+
+    def _stand_in(self, error: BaseException | None) -> RuntimeError:
+        """Wrap a cancellation or the like, which would unwind the asker as if it were its own."""
+        assert error is not None
+        is_cancel = isinstance(error, trio.Cancelled)
+        why = "belongs to another task" if is_cancel else "is not an Exception"
+        stand_in = RuntimeError(f"{self.label} raised {ErrorInfo.of(error)}, which {why}")
+        stand_in.__cause__ = error
+        return stand_in
 
 
 # On a stack, a frame of this marks where a turn begins.
-STEPPERS = (Turn.handle.__code__,)
+STEPPERS = (Turn._handle.__code__,)
 
 
 def current_turn(needed_by: str, outside: str = "") -> Turn:
+    """Return the running turn, or raise an error that names the function that needs one."""
     turn = CURRENT.get()
     if turn is None:
         hint = f"; elsewhere use {outside}" if outside else ""
         raise RuntimeError(f"{needed_by} only works inside a handler of an actor or grain{hint}")
     return turn
+
+
+class TurnHooks:
+    """Lets the heap, metrics and tracing see turns: override some methods, and `runtime.attach`.
+
+    They are called inside the turn loop, so they must be quick and must not raise. They see the
+    calls of a class's own hooks too (`message.ref` is None), and system messages (`handler.spec`
+    is None). `message_over` follows `turn_began` exactly once, even after `detach`.
+    """
+
+    def message_sent(self, message: Message) -> None:
+        """See a message in its sender's stack and context, before it has a target."""
+
+    def message_queued(self, message: Message) -> None:
+        """See a message that its target has taken, and that does not run at once."""
+
+    def turn_began(self, turn: Turn) -> None:
+        """See a turn just before its handler, in the context that the handler will have."""
+
+    def turn_raised(self, turn: Turn, error: BaseException) -> None:
+        """See what a handler has raised, just before `turn_ended`."""
+
+    def turn_ended(self, turn: Turn) -> None:
+        """See a turn whose handler has returned or raised. A grain's commit is still to come."""
+
+    def message_over(self, message: Message, fate: Fate, error: BaseException | None) -> None:
+        """See a message as it is answered, which for a grain is after its commit.
+
+        One that is withdrawn, or answered from its idempotency key, is never over.
+        """
+
+    def cell_ended(self, cell: "Cell") -> None:
+        """See an actor that has ended for good, or a grain that has left memory."""
+
+
+class AttachedHooks:
+    """Lists, for each event, only the methods that are overridden, so the rest cost no call."""
+
+    def __init__(self, every: tuple[TurnHooks, ...]) -> None:
+        def overrides(name: str) -> tuple[Callable[..., None], ...]:
+            own = (h for h in every if getattr(type(h), name) is not getattr(TurnHooks, name))
+            return tuple(getattr(hooks, name) for hooks in own)
+
+        self.every = every
+        self.message_sent = overrides("message_sent")
+        self.message_queued = overrides("message_queued")
+        self.turn_began = overrides("turn_began")
+        self.turn_raised = overrides("turn_raised")
+        self.turn_ended = overrides("turn_ended")
+        self.message_over = overrides("message_over")
+        self.cell_ended = overrides("cell_ended")

@@ -23,14 +23,17 @@ F = TypeVar("F", bound=Callable[..., Awaitable[Any]])
 
 def must_be_awaited(function: F) -> F:
     """Make a grain's turn crash if it calls this async function and never awaits the call."""
-    call = _noting_calls(function)
-    # Frameworks ask `iscoroutinefunction`, and would run any other function in a thread.
+    return cast(F, mark_as_async(_noting_calls(function)))
+
+
+def mark_as_async(function: F) -> F:
+    """Have `iscoroutinefunction` say yes, as frameworks run any other function in a thread."""
     if sys.version_info >= (3, 12):
-        inspect.markcoroutinefunction(call)
+        inspect.markcoroutinefunction(function)
     else:  # the flag only informs: it is an opcode that makes a coroutine
-        flags = call.__code__.co_flags | inspect.CO_COROUTINE
-        call.__code__ = call.__code__.replace(co_flags=flags)
-    return cast(F, call)
+        flags = function.__code__.co_flags | inspect.CO_COROUTINE
+        function.__code__ = function.__code__.replace(co_flags=flags)
+    return function
 
 
 def watch_dropped_calls(cls: type) -> None:
@@ -55,40 +58,45 @@ def _noting_calls(function: Callable[..., Any]) -> Any:
     def call(*args: Any, **kwargs: Any) -> Any:
         coroutine = function(*args, **kwargs)
         turn = CURRENT.get()
-        if turn is not None and turn.cell.transactional and turn.cell.turn is turn:
-            _note(turn, coroutine, call, args)
+        if turn is not None and turn.transaction is not None:
+            turn.transaction.note_call(coroutine, call, args)
         return coroutine
 
     return call
 
 
-def _note(turn: Turn, coroutine: Any, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
-    if type(coroutine) is not CoroutineType:
-        return  # a decorator of the user's has made something else of it
-    calls = turn.calls
-    if calls is None:
-        calls = turn.calls = []
-    elif calls[-1][0].cr_frame is None:
-        calls.pop()  # it is over, so a loop of sends keeps only its latest
-    calls.append((coroutine, function, args))
+class NotedCalls:
+    """Keeps the coroutines that one turn has made, until it is clear that each was awaited."""
 
+    __slots__ = ("_calls",)
 
-def check_awaited(turn: Turn, result: object) -> RuntimeError | None:
-    """Return the error for a turn that has ended with a call that nothing awaited, if it has."""
-    calls, turn.calls = turn.calls or [], None
-    idle = [call for call in calls if inspect.getcoroutinestate(call[0]) == inspect.CORO_CREATED]
-    if not turn.one_way:  # one that an ask returns fails as a result that cannot be sent
-        idle = [call for call in idle if call[0] is not result]
-    if idle:  # one that was handed to a nursery that outlives the turn is about to begin
-        started = {task.coro for task in _tasks_under(trio.lowlevel.current_root_task())}
-        idle = [call for call in idle if call[0] not in started]
-    if not idle:
-        return None
-    for coroutine, _, _ in idle:
-        coroutine.close()
-    more = f", nor {len(idle) - 1} more" if len(idle) > 1 else ""
-    problem = f"never awaited {_describe(*idle[0][1:])}{more}, so it was rolled back"
-    return RuntimeError(f"{turn.label} {problem}: put `await` before the call")
+    def __init__(self) -> None:
+        self._calls: list[tuple[Any, Callable[..., Any], tuple[Any, ...]]] = []
+
+    def add(self, coroutine: Any, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        if type(coroutine) is CoroutineType:  # a decorator may have made something else of it
+            if self._calls and self._calls[-1][0].cr_frame is None:
+                self._calls.pop()  # it is over, so a loop of sends keeps only its latest
+            self._calls.append((coroutine, function, args))
+
+    def check(self, turn: Turn) -> RuntimeError | None:
+        """Return the error for a turn that has ended with a call that nothing awaited, if so."""
+        idle = [call for call in self._calls if call[0].cr_frame is not None]
+        if not idle:
+            return None
+        idle = [call for call in idle if inspect.getcoroutinestate(call[0]) == inspect.CORO_CREATED]
+        if not turn.message.one_way:  # one that an ask returns fails as a result
+            idle = [call for call in idle if call[0] is not turn.result]
+        if idle:  # one that was handed to a nursery that outlives the turn is about to begin
+            started = {task.coro for task in _tasks_under(trio.lowlevel.current_root_task())}
+            idle = [call for call in idle if call[0] not in started]
+        if not idle:
+            return None
+        for coroutine, _, _ in idle:
+            coroutine.close()
+        more = f", nor {len(idle) - 1} more" if len(idle) > 1 else ""
+        problem = f"never awaited {_describe(*idle[0][1:])}{more}, so it was rolled back"
+        return RuntimeError(f"{turn.label} {problem}: put `await` before the call")
 
 
 def _tasks_under(root: trio.lowlevel.Task | None) -> Iterator[trio.lowlevel.Task]:

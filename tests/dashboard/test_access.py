@@ -39,7 +39,7 @@ async def test_a_foreign_host_name_is_refused(system):
 async def test_beyond_loopback_it_does_not_start_without_a_token(system):
     with pytest.raises(ValueError, match="needs a token"):
         dashboard.serve(system, "0.0.0.0:0")
-    assert system._runtime.probe is None
+    assert system._runtime.hooks is None
 
 
 def test_beyond_loopback_any_number_is_a_host_but_no_unknown_name():
@@ -96,7 +96,7 @@ async def test_a_taken_port_is_named_and_leaves_nothing_behind(system):
         port = taken.getsockname()[1]
         with pytest.raises(OSError, match=f"127.0.0.1:{port}: Address already in use"):
             dashboard.serve(system, port)
-    assert system._runtime.probe is None
+    assert system._runtime.hooks is None
 
 
 async def test_a_missing_extra_gives_its_install_line(system, monkeypatch):

@@ -13,7 +13,7 @@ from einkorn.dashboard._history import History
 from einkorn.dashboard._meter import Meter
 from einkorn.grains.cluster._plan import quota_of
 from einkorn.store import Change, ClassShards, Peer, Profile, StoredTombstone
-from einkorn.supervision import attach, outline
+from einkorn.supervision import outline
 from einkorn.tombstones import pack
 
 
@@ -120,7 +120,7 @@ async def test_the_dashboards_methods_and_minutes(mock_clock, system, count):
 
     names = [f"m{n}" for n in range(count)]
     many = await system.spawn(ek.actor(type("Many", (), dict.fromkeys(names, nothing))))
-    attach(system._runtime, meter := Meter())
+    system._runtime.attach(meter := Meter())
     history = History(system, meter)
     for second in range(250 + count):
         for name in names if second == 249 + count else ():

@@ -21,7 +21,6 @@ from einkorn.supervision import (
     Turn,
     current_home,
     encode_event,
-    in_transaction,
     spend,
 )
 
@@ -40,7 +39,7 @@ Traced = Callable[[Spec, str, bool, Callable[[str | None], Awaitable[Any]]], Awa
 
 class ClientContext:
     directory: "RemoteDirectory"
-    probe = None  # only a host has turns
+    hooks = None  # only a host has turns
     traced: Traced | None = None
 
     def __init__(self, caller: Caller, call_timeout: float) -> None:
@@ -138,8 +137,8 @@ class _Unawaited(Call):
 async def _reach_outside(sender: Turn) -> None:
     """To a handler of another system, a client's call is an outside effect."""
     sender.cell.allow_effect("a call through ek.connect")
-    if in_transaction(sender):
-        sender.has_asked = True
+    if sender.transaction is not None:
+        sender.transaction.note_ask()
         await sender.cell.committed()
 
 

@@ -18,6 +18,7 @@ from einkorn.supervision import (
     CURRENT,
     PROPAGATED,
     Handle,
+    Message,
     Method,
     Options,
     Ref,
@@ -99,14 +100,14 @@ class RemoteRef(Ref):
         except NodeGone:  # any node can say what holds for an actor that has ended
             return await make_request(send, self, None, verb, *about)
 
-    async def _tell(self, message: Turn, sender: Turn | None) -> None:
+    async def _tell(self, message: Message, sender: Turn | None) -> None:
         teller = sender_of(self._runtime, sender)
         try:
             await self._send(message, teller.stream, None, None, None)
         finally:  # it may be on disk, whatever became of the answer
             teller.note_told(self._spec.first_name)
 
-    async def _remind(self, message: Turn, sender: Turn | None, schedule: Schedule) -> str:
+    async def _remind(self, message: Message, sender: Turn | None, schedule: Schedule) -> str:
         stream = sender_of(self._runtime, sender).stream
         return str(await self._send(message, stream, self._options.reminder, *schedule))
 
@@ -117,7 +118,7 @@ class RemoteRef(Ref):
 
     async def _send(
         self,
-        message: Turn,
+        message: Message,
         stream: bytes,
         reminder: str | None,
         first: float | None,
@@ -147,13 +148,13 @@ class RemoteRef(Ref):
     def _existing_cell(self) -> None:
         return None
 
-    def _cell(self) -> NoReturn:
+    def _target(self) -> NoReturn:
         raise TypeError(f"{self!r} is in another process")
 
     def _has_room(self) -> bool:
         return self._remote.has_room()
 
-    def _tell_now(self, message: Turn, sender: Turn | None) -> None:
+    def _tell_now(self, message: Message, sender: Turn | None) -> None:
         if sender is not None:
             sender.cell.allow_effect("a call through ek.connect")
         value = self._remote.codec.encode(message.arguments(), "the message")
@@ -162,10 +163,10 @@ class RemoteRef(Ref):
         label = f"{self._label()}.{frame.method}"
         self._remote.tell_now(label, frame, self._destination(), self._options.timeout)
 
-    async def _start_task(self, message: Turn, sender: Turn) -> None:
-        self._cell()
+    async def _start_task(self, message: Message, sender: Turn) -> None:
+        self._target()
 
-    def _once(self, message: Turn) -> None:
+    def _once(self, message: Message) -> None:
         """The host checks the key."""
 
     def _label(self) -> str:

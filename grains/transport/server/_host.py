@@ -9,7 +9,7 @@ import trio
 
 from einkorn._core.errors import NotDelivered, SystemClosed
 from einkorn._core.failures import leaves
-from einkorn.supervision import Handle, Ref, Turn, as_ref, check_topic
+from einkorn.supervision import Handle, Message, Ref, as_ref, check_topic
 
 from ..._class import GrainClass
 from ..._registry import Registry
@@ -47,7 +47,7 @@ class Host:
             raise NotDelivered(f"nothing hosts {name}: the host must import and host it")
         return kind
 
-    def is_first_attempt(self, frame: Ask, message: Turn) -> bool:
+    def is_first_attempt(self, frame: Ask, message: Message) -> bool:
         """Tell, with no look in the store, that no resend has overtaken this first attempt."""
         return frame.id not in self.resends  # a resend can have gone to no other host
 

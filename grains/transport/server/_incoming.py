@@ -28,14 +28,13 @@ from einkorn.supervision import (
     MIN_PERIOD,
     QUEUED,
     Failure,
+    Message,
     Options,
     Propagated,
     Ref,
     Schedule,
-    Turn,
     dispatch,
     exported_actor,
-    far_asker,
 )
 
 from ..._keys import as_key, digest_of
@@ -54,7 +53,7 @@ _CLOCK_DRIFT = 0.001  # at most, between the rates of two machines
 _MAY_LEAD_ELSEWHERE = (NotDelivered, StoreError, SystemClosed)
 
 
-class IncomingCall(Turn):
+class IncomingCall(Message):
     """An ask whose answer goes to a callback, so that no task has to wait for it."""
 
     on_answer: Callable[[Any, BaseException | None], object] | None = None
@@ -90,7 +89,7 @@ class _CallId(IdempotencyCheck):
     def is_surely_new(self) -> bool:
         return self.is_first_attempt is not None and self.is_first_attempt()
 
-    def _fingerprint_of(self, message: Turn) -> bytes:
+    def _fingerprint_of(self, message: Message) -> bytes:
         return b""  # unlike a user's key, an id never comes again with other arguments
 
     def _remembers(self, failure: Failure) -> bool:
@@ -132,8 +131,8 @@ def admit_ask(
     if peer is None and not (host.runtime.closing or frame.one_way):
         dispatch(ref, message, None)
     else:
-        message.asker = far_asker(frame.chain)
-        ref._cell().admit(message, force=message.handler.spec is None)
+        message.chain = frame.chain
+        ref._target().admit(message, force=message.handler.spec is None)
     if message.awaited:
         message.expire_after(frame.timeout)
     return message
@@ -145,7 +144,7 @@ def _check_room_for_newcomer(ref: GrainRef) -> None:
         raise MailboxFull(f"{ref._label()} was not told: too many grains are waiting to be loaded")
 
 
-def _call_id(host: Host, frame: Ask, message: Turn) -> _CallId:
+def _call_id(host: Host, frame: Ask, message: Message) -> _CallId:
     window = frame.timeout + KEPT_PAST_DEADLINE
     once = _CallId(frame.id, message, window, frugal=not frame.resent)
     if frame.resent:
@@ -198,8 +197,8 @@ def _compose(host: Host, frame: Ask | Tell) -> tuple[Ref, IncomingCall]:
     message.ref, message.awaited, message.trace = ref, True, frame.trace
     if frame.propagated:
         message.propagated = Propagated(codec, frame.propagated)
-    if host.runtime.probe is not None:
-        host.runtime.probe.arrive(message)
+    if host.runtime.hooks is not None:
+        message.note_arrival(host.runtime.hooks)
     copies = codec.copy_arguments(args, kwargs, method.parameters)
     if copies[0] is not args or copies[1] is not kwargs:
         message.sent = copies

@@ -8,17 +8,16 @@ import trio
 from einkorn._core.codec import Codec, Limits
 from einkorn._core.errors import StoreError
 from einkorn._core.log import Log, logger
-from einkorn.grains import GrainSpec, Registry, Rider, SingleNode, commit_change
+from einkorn.grains import CommitParticipant, GrainSpec, Registry, SingleNode, commit_change
 from einkorn.store import Backend, Change, Committer
 from einkorn.supervision import (
     CrashRecorder,
     Exports,
     NodeRuntime,
-    Observer,
     Root,
     SinkWriter,
+    TurnHooks,
     Watchdog,
-    attach,
     never_look_into,
     teach_codec_actor_refs,
     teach_codec_handles,
@@ -47,7 +46,7 @@ class Settings(NamedTuple):
     max_uncommitted: int
     max_tombstones: int
     tombstone_sink: Sink | None
-    tracer: Observer | None
+    tracer: TurnHooks | None
     expected: Sequence[GrainSpec] = ()  # checked as `classes` are, but others are hosted too
     on_node: "Callable[[Node], object]" = lambda _: None  # before it has done anything
 
@@ -73,7 +72,7 @@ class Node:
             crash_recorder=CrashRecorder(committer, backend.secret, index, self.sink),
         )
         if settings.tracer is not None:
-            attach(runtime, settings.tracer)
+            runtime.attach(settings.tracer)
         teach_codec_actor_refs(runtime)
         teach_codec_handles(codec)
         self.archive = Archive(backend)
@@ -134,7 +133,9 @@ class NoCluster:
         return False
 
     async def commit_unhosted(self, change: Change) -> None:
-        await commit_change(self._runtime, change, Rider(), self._runtime.options.timeout)
+        await commit_change(
+            self._runtime, change, CommitParticipant(), self._runtime.options.timeout
+        )
 
     def _do_nothing(self, *arguments: object) -> None:
         pass

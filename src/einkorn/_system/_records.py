@@ -10,7 +10,13 @@ from einkorn import grains
 from einkorn._core.checks import count
 from einkorn._core.errors import EinkornError
 from einkorn._core.time import Duration, seconds, timestamp_of, utc_now
-from einkorn.grains import ParkedMessage, Rider, commit_change, describe_parked, find_parked
+from einkorn.grains import (
+    CommitParticipant,
+    ParkedMessage,
+    commit_change,
+    describe_parked,
+    find_parked,
+)
 from einkorn.store import Change, Parked
 from einkorn.supervision import as_ref
 from einkorn.tombstones import Classification, Mark, Override, Tombstone, sighting_of, unpack_marks
@@ -113,10 +119,12 @@ class ParkedMail:
     async def drop(self, *messages: Which | Iterable[Which]) -> int:
         """Remove them for good, and count those that were still there."""
         found = await self._find(messages)
-        await self._commit(Change(drop=[parked.mail.sequence for parked in found]), Rider())
+        await self._commit(
+            Change(drop=[parked.mail.sequence for parked in found]), CommitParticipant()
+        )
         return len(found)
 
-    async def _commit(self, change: Change, rider: Rider) -> None:
+    async def _commit(self, change: Change, rider: CommitParticipant) -> None:
         if change.retry or change.drop:
             await commit_change(
                 self._node.runtime, change, rider, self._node.runtime.options.timeout
@@ -152,12 +160,12 @@ class ParkedMail:
         return found[:limit]
 
 
-class _Wake(Rider):
+class _Wake(CommitParticipant):
     def __init__(self, node: Node, types: set[str]) -> None:
         self._node = node
         self._types = types
 
-    def settled(self, failed: EinkornError | None) -> None:
+    def after_commit(self, failed: EinkornError | None) -> None:
         for name in self._types:
             self._node.registry.scheduler.poke_named(name)
             self._node.cluster.announce_mail(name)

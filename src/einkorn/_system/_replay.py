@@ -12,7 +12,7 @@ from einkorn._core.failures import ErrorInfo, leaves
 from einkorn.grains import GrainSpec, Recording, Replaying, grain_spec, read_notice
 from einkorn.grains.shapes import recorded_shape
 from einkorn.store import Change, MemoryBackend
-from einkorn.supervision import Handler, Propagated, Turn
+from einkorn.supervision import Handler, Message, Propagated
 
 from ._open import open_system
 from ._system import System
@@ -99,51 +99,51 @@ async def _run(
     system._registry.scheduler.stop()
     kind, _ = system._registry.use(spec.cls, "replay")
     try:
-        turn = _recorded_turn(system, spec, capsule)
+        message = _recorded_message(system, spec, capsule)
     except (EinkornError, LookupError, TypeError) as error:
         return Replayed("unfinished", obstacle=f"the message no longer fits: {error}")
     grain = kind.active[capsule.id] = Replaying(kind, capsule, allow_effects)
-    turn.ref, turn.awaited = kind.ref(capsule.id), True
-    grain.admit(turn)
-    await turn.wait(_PATIENCE)
+    message.ref, message.awaited = kind.ref(capsule.id), True
+    grain.admit(message)
+    await message.wait(_PATIENCE)
     grain.lay_out_remains()
-    return _verdict(grain, turn)
+    return _verdict(grain, message)
 
 
-def _recorded_turn(system: System, spec: GrainSpec, capsule: Recording) -> Turn:
+def _recorded_message(system: System, spec: GrainSpec, capsule: Recording) -> Message:
     hooks = {hook.name: hook for _, hook in spec.idle_hooks} | spec.hooks
     if capsule.method in ("on_activate", "reconstruct"):
-        turn = Turn(Handler(capsule.method, _nothing, spec, suspends=False), (), {})
+        message = Message(Handler(capsule.method, _nothing, spec, suspends=False), (), {})
     elif capsule.method in spec.methods:
         method, decode = spec.methods[capsule.method], system._runtime.codec.decode
         arguments = {name: decode(data) for name, data in capsule.arguments.items()}
-        turn = Turn(method, *method.place_arguments(arguments))
+        message = Message(method, *method.place_arguments(arguments))
     elif capsule.method == "on_parked" and capsule.method in hooks:
         codec = system._runtime.codec
         notice = {name: codec.decode(data) for name, data in capsule.arguments.items()}
-        turn = Turn(hooks[capsule.method], read_notice(codec, notice), {})
+        message = Message(hooks[capsule.method], read_notice(codec, notice), {})
     elif capsule.method in hooks:
-        turn = Turn(hooks[capsule.method], (), {})
+        message = Message(hooks[capsule.method], (), {})
     else:
         raise LookupError(f"{spec.name} has no method {capsule.method}")
-    turn.id, turn.attempt = capsule.context["id"], capsule.context["attempt"]
-    turn.missed = capsule.context["missed"]
-    turn.propagated = Propagated.read(system._runtime.codec, capsule.propagated)
-    return turn
+    message.id, message.attempt = capsule.context["id"], capsule.context["attempt"]
+    message.missed = capsule.context["missed"]
+    message.propagated = Propagated.read(system._runtime.codec, capsule.propagated)
+    return message
 
 
 async def _nothing(instance: object) -> None:
     """Getting this far means that the grain has activated."""
 
 
-def _verdict(grain: Replaying, turn: Turn) -> Replayed:
+def _verdict(grain: Replaying, message: Message) -> Replayed:
     if grain.obstacle is not None:
         return Replayed("unfinished", obstacle=grain.obstacle)
-    if turn.error is None:
-        return Replayed("returned", turn.result, fields=dict(grain.fields()))
-    never_ran = grain.failure is None and isinstance(turn.error, SchemaError | OutcomeUnknown)
-    if never_ran or isinstance(turn.error, NotProvided):
-        return Replayed("unfinished", obstacle=str(turn.error))
+    if message.error is None:
+        return Replayed("returned", message.result, fields=dict(grain.fields()))
+    never_ran = grain.failure is None and isinstance(message.error, SchemaError | OutcomeUnknown)
+    if never_ran or isinstance(message.error, NotProvided):
+        return Replayed("unfinished", obstacle=str(message.error))
     if grain.crashes:
-        return Replayed("crashed", error=grain.failure.error if grain.failure else turn.error)
-    return Replayed("refused", error=turn.error, fields=dict(grain.fields()))
+        return Replayed("crashed", error=grain.failure.error if grain.failure else message.error)
+    return Replayed("refused", error=message.error, fields=dict(grain.fields()))

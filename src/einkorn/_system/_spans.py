@@ -7,6 +7,7 @@ variables was rejected: they would not survive the store, and would leak all the
 import json
 from collections.abc import Awaitable, Callable
 from contextvars import Context
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
@@ -20,11 +21,12 @@ from einkorn._core.text import printable
 from einkorn._core.traceparent import TraceParent
 from einkorn.grains import Delivery
 from einkorn.supervision import (
-    Observer,
+    Fate,
+    Message,
     ReminderTick,
     Spec,
     Turn,
-    TurnTiming,
+    TurnHooks,
     if_readable,
     reveal_values,
 )
@@ -32,25 +34,33 @@ from einkorn.supervision import (
 _SPAN_KINDS = {"ask": SpanKind.SERVER, "hook": SpanKind.INTERNAL}  # the rest is consumed
 
 
-class Tracer(Observer):
+class Tracer(TurnHooks):
     def __init__(self, provider: Any) -> None:
         self._tracer = trace.get_tracer("einkorn", tracer_provider=provider)
         self._log = Log()
+        self._open: dict[Message, _TurnSpan] = {}
 
-    def sent(self, message: Turn, trip: TurnTiming) -> None:
+    def message_sent(self, message: Message) -> None:
         message.trace = _traceparent(trace.get_current_span())
 
-    def began(self, turn: Turn, trip: TurnTiming) -> None:
-        if _deserves_span(turn) and (span := self._guarded(self._start_turn, turn)) is not None:
-            trip.span = span
-            turn.trace = _traceparent(span)  # for its tombstone, as it may begin a trace
+    def turn_began(self, turn: Turn) -> None:
+        message = turn.message
+        if _deserves_span(message) and (span := self._guarded(self._start, message)) is not None:
+            self._open[message] = _TurnSpan(span, perf_counter())
+            message.trace = _traceparent(span)  # for its tombstone, as it may begin a trace
             context.attach(trace.set_span_in_context(span))  # the context ends with the turn
 
-    def over(self, turn: Turn, trip: TurnTiming) -> None:
-        if trip.began is None and _deserves_span(turn):
-            trip.span = self._guarded(self._start_turn, turn)
-        if trip.span is not None:
-            self._guarded(_end_turn, turn, trip)
+    def turn_ended(self, turn: Turn) -> None:
+        if turn.cell.transactional and turn.message.ref is not None and turn.message in self._open:
+            self._open[turn.message].ended = perf_counter()
+
+    def message_over(self, message: Message, fate: Fate, error: BaseException | None) -> None:
+        opened = self._open.pop(message, None)
+        if fate == "rejected" and _deserves_span(message):
+            span = self._guarded(self._start, message)
+            opened = None if span is None else _TurnSpan(span, perf_counter())
+        if opened is not None:
+            self._guarded(opened.end, message, fate, error)
 
     async def call(
         self,
@@ -82,49 +92,52 @@ class Tracer(Observer):
             self._log.warning("a span was lost: %s", ErrorInfo.of(error))
             return None
 
-    def _start_turn(self, turn: Turn) -> Span:
-        name, attributes = _identify(turn.cell.spec, turn.handler.name)
-        kind, origin = _kind_of(turn), _span_context(_cause_of(turn))
+    def _start(self, message: Message) -> Span:
+        name, attributes = _identify(message.target.spec, message.handler.name)
+        kind, origin = _kind_of(message), _span_context(_cause_of(message))
         attributes["einkorn.kind"] = kind
         parent, links = None, []
-        if origin is not None and _is_periodic(turn):
+        if origin is not None and _is_periodic(message):
             links = [Link(origin)]  # or the trace that set the series would never end
         elif origin is not None:
             parent = trace.set_span_in_context(trace.NonRecordingSpan(origin))
         span_kind = _SPAN_KINDS.get(kind, SpanKind.CONSUMER)
         span = self._tracer.start_span(name, parent, span_kind, attributes, links)
         if span.is_recording():
-            span.set_attributes(_details(turn))
+            span.set_attributes(_details(message))
         return span
 
 
-def _deserves_span(turn: Turn) -> bool:
+def _deserves_span(message: Message) -> bool:
     """Not the runtime's own errands, nor an actor's `run`, which may last for ever."""
-    return turn.handler.spec is not None and turn.handler is not turn.cell.spec.hooks.get("run")
+    return (
+        message.handler.spec is not None
+        and message.handler is not message.target.spec.hooks.get("run")
+    )
 
 
-def _kind_of(turn: Turn) -> str:
-    if isinstance(turn, Delivery):
-        return turn.mail.kind
-    if isinstance(turn, ReminderTick):
+def _kind_of(message: Message) -> str:
+    if isinstance(message, Delivery):
+        return message.mail.kind
+    if isinstance(message, ReminderTick):
         return "reminder"
-    if turn.ref is None:
+    if message.ref is None:
         return "hook"
-    is_beside_mailbox = turn.trip is not None and turn.cell.turn is not turn
-    return "task" if is_beside_mailbox else "tell" if turn.one_way else "ask"
+    return "task" if message.is_task else "tell" if message.one_way else "ask"
 
 
-def _is_periodic(turn: Turn) -> bool:
-    if isinstance(turn, Delivery):
-        return turn.body.period is not None
-    return isinstance(turn, ReminderTick) and turn.spent is None
+def _is_periodic(message: Message) -> bool:
+    if isinstance(message, Delivery):
+        return message.body.period is not None
+    return isinstance(message, ReminderTick) and message.spent is None
 
 
-def _cause_of(turn: Turn) -> str | None:
+def _cause_of(message: Message) -> str | None:
     """A grain is activated for the first message that waits."""
-    if turn.ref is None and turn.handler.name == "on_activate":
-        return next((message.trace for message in turn.cell.mailbox or ()), None)
-    return turn.trace
+    if message.ref is None and message.handler.name == "on_activate":
+        cell = message.target.local_cell
+        return next((first.trace for first in (cell and cell.mailbox) or ()), None)
+    return message.trace
 
 
 def _identify(spec: Spec, method: str) -> tuple[str, dict[str, Any]]:
@@ -133,33 +146,41 @@ def _identify(spec: Spec, method: str) -> tuple[str, dict[str, Any]]:
     return f"{spec.name}.{method}", {"einkorn.class": spec.name, "einkorn.method": method}
 
 
-def _details(turn: Turn) -> dict[str, Any]:
+def _details(message: Message) -> dict[str, Any]:
     """Read before the handler runs, as it may change its arguments."""
-    cell, level = turn.cell, turn.cell.spec.observe.current_message
+    cell, level = message.target, message.target.spec.observe.current_message
     details: dict[str, Any] = {"einkorn.node": cell.runtime.id}
-    if isinstance(turn, Delivery):
-        details |= {"einkorn.message_id": turn.id, "einkorn.attempt": turn.attempt}
+    if isinstance(message, Delivery):
+        details |= {"einkorn.message_id": message.id, "einkorn.attempt": message.attempt}
     if level in ("redacted", "full"):
-        shown = reveal_values(cell.runtime.codec, if_readable(turn.arguments), level)
+        shown = reveal_values(cell.runtime.codec, if_readable(message.arguments), level)
         details["einkorn.arguments"] = json.dumps(shown)
     if level == "full":
         details["einkorn.key"] = printable(cell.subject.removeprefix(f"{cell.spec.name}/"))
     return details
 
 
-def _end_turn(turn: Turn, trip: TurnTiming) -> None:
-    span, now = trip.span, perf_counter()
-    if span.is_recording():
-        span.set_attribute("einkorn.outcome", trip.outcome)
-        if trip.sent is not None:
-            span.set_attribute("einkorn.mailbox_wait", (trip.began or now) - trip.sent)
-        if trip.ended is not None and turn.ref is not None and turn.cell.transactional:
-            span.set_attribute("einkorn.commit_wait", now - trip.ended)
-        if trip.error is not None:
-            uncommitted = isinstance(trip.error, StoreError | OutcomeUnknown)
-            failed = uncommitted or trip.outcome in ("crashed", "rejected")
-            _record(span, turn.cell.spec, trip.error, failed)
-    span.end()
+@dataclass(slots=True)
+class _TurnSpan:
+    """Is the span of a turn whose message is not over. The times are `perf_counter`'s."""
+
+    span: Span
+    began: float
+    ended: float | None = None  # when a grain's handler did
+
+    def end(self, message: Message, fate: Fate, error: BaseException | None) -> None:
+        span = self.span
+        if span.is_recording():
+            span.set_attribute("einkorn.outcome", fate)
+            if message.ref is not None and not isinstance(message, Delivery | ReminderTick):
+                span.set_attribute("einkorn.mailbox_wait", self.began - message.sent_at)
+            if self.ended is not None:
+                span.set_attribute("einkorn.commit_wait", perf_counter() - self.ended)
+            if error is not None:
+                uncommitted = isinstance(error, StoreError | OutcomeUnknown)
+                failed = uncommitted or fate in ("crashed", "rejected")
+                _record(span, message.target.spec, error, failed)
+        span.end()
 
 
 def _record(span: Span, spec: Spec, error: BaseException, failed: bool) -> None:

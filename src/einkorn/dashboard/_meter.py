@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from time import perf_counter
 
-from einkorn.supervision import Observer, Turn, TurnTiming
+from einkorn.supervision import Fate, Handler, Message, TurnHooks
 
 # The upper ends of the buckets, in seconds, from 10 µs to 70 s. One more bucket holds the rest.
 BOUNDS = [float(f"{step}e{power}") for power in range(-5, 2) for step in (1, 1.5, 2.5, 3.5, 5, 7)]
@@ -36,37 +36,35 @@ def quantile(buckets: Sequence[int], share: float) -> float | None:
     return None
 
 
-class Meter(Observer):
+class Meter(TurnHooks):
     def __init__(self) -> None:
         self._fresh: dict[Method, Calls] = {}
         self._totals: dict[Method, Calls] = {}
-        self._tasks: set[Turn] = set()
+        self._by_handler: dict[Handler, Calls] = {}  # the same as `_fresh`, to be found sooner
 
-    def began(self, turn: Turn, trip: TurnTiming) -> None:
-        if turn.cell.turn is not turn:
-            self._tasks.add(turn)
-
-    def over(self, turn: Turn, trip: TurnTiming) -> None:
-        """Hooks and tasks are no calls, and count only when they crash."""
-        is_call = turn.ref is not None and turn.handler.spec is not None
-        if turn in self._tasks:
-            self._tasks.remove(turn)
-            is_call = False
-        if not is_call and trip.outcome != "crashed":
+    def message_over(self, message: Message, fate: Fate, error: BaseException | None) -> None:
+        """Count a call. Hooks and tasks are no calls, and count only when they crash."""
+        handler = message.handler
+        if message.ref is None or handler.spec is None or message.is_task:
+            if fate == "crashed":
+                self._calls_like(message).outcomes[fate] += 1
             return
-        spec = turn.cell.spec
-        method = spec.name, "*" if spec.observe.current_message == "none" else turn.handler.name
-        if (calls := self._fresh.get(method)) is None:
-            calls = self._fresh[method] = Calls()
-        calls.outcomes[trip.outcome] += 1
-        if is_call and trip.began is not None:
-            took = perf_counter() - (trip.sent or trip.began)
+        if (calls := self._by_handler.get(handler)) is None:
+            calls = self._by_handler[handler] = self._calls_like(message)
+        calls.outcomes[fate] += 1
+        if fate != "rejected":
+            took = perf_counter() - message.sent_at
             calls.buckets[bisect_left(BOUNDS, took)] += 1
             calls.seconds += took
 
+    def _calls_like(self, message: Message) -> Calls:
+        spec = message.target.spec
+        name = "*" if spec.observe.current_message == "none" else message.handler.name
+        return self._fresh.setdefault((spec.name, name), Calls())
+
     def take_fresh(self) -> dict[Method, Calls]:
         """The calls since this was last called."""
-        fresh, self._fresh = self._fresh, {}
+        fresh, self._fresh, self._by_handler = self._fresh, {}, {}
         _merge(self._totals, fresh)
         return fresh
 

@@ -9,7 +9,7 @@ from hypercorn.typing import ASGIFramework
 
 from einkorn._core.failures import ErrorInfo
 from einkorn._system import System
-from einkorn.supervision import Runtime, attach
+from einkorn.supervision import Runtime
 
 from ._access import Access
 from ._app import App
@@ -22,7 +22,7 @@ def start_site(system: System, listening: socket.socket, access: Access, page: b
     host, meter = system._runtime, Meter()
     views = Views(system, meter) if page else None
     server = HttpServer(cast(ASGIFramework, App(system, access, meter, views)), host.log)
-    attach(host, meter)
+    host.attach(meter)
     host.start_task(partial(_run, host, server, listening, views))
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import trio
 
-from einkorn.supervision import Cell, Observer, Turn, TurnTiming, glance, is_at_work, shown_mail
+from einkorn.supervision import Cell, Turn, TurnHooks, glance, is_at_work, shown_mail
 
 from ._history import RECENT
 
@@ -23,16 +23,16 @@ _MOST_STEPS = 32  # or the calls between its steps could outrun the sweep
 _LONG_TURN = 0.1
 
 
-class Spotlight(Observer):
+class Spotlight(TurnHooks):
     def __init__(self) -> None:
         self.fullest: list[dict[str, Any]] = []
         self.longest: list[dict[str, Any]] = []
         self._calls: dict[Cell, int] = {}
         self._recent: deque[Counter[str]] = deque(maxlen=RECENT)
 
-    def began(self, turn: Turn, trip: TurnTiming) -> None:
+    def turn_began(self, turn: Turn) -> None:
         cell = turn.cell
-        self._calls[cell] = self._calls.get(cell, 0) + (turn.ref is not None)
+        self._calls[cell] = self._calls.get(cell, 0) + (turn.message.ref is not None)
 
     async def sweep(self) -> None:
         calls, self._calls = self._calls, {}

@@ -13,7 +13,7 @@ from einkorn._core.errors import EinkornError
 from einkorn._core.time import current_calendar
 from einkorn._system import System
 from einkorn._system.admin import is_ready, survey
-from einkorn.supervision import attach, outline
+from einkorn.supervision import outline
 
 from ._crashes import RANKED, Crashes
 from ._held import parked, quarantine
@@ -60,7 +60,7 @@ class Views:
             "parked": SharedView(partial(parked, system)),
             "nodes": SharedView(self._nodes),
         }
-        attach(system._runtime, self._spotlight)
+        system._runtime.attach(self._spotlight)
 
     async def keep_sampling(self) -> None:
         while True:

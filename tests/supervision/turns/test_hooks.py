@@ -5,18 +5,18 @@ from contextlib import suppress
 import trio
 
 import einkorn as ek
-from einkorn.supervision import Observer, attach, detach
+from einkorn.supervision import TurnHooks
 
 
-class Notes(Observer):
+class Notes(TurnHooks):
     def __init__(self):
         self.begun, self.seen = 0, []
 
-    def began(self, turn, trip):
+    def turn_began(self, turn):
         self.begun += 1
 
-    def over(self, turn, trip):
-        self.seen.append((turn.handler.name, trip.outcome))
+    def message_over(self, message, fate, error):
+        self.seen.append((message.handler.name, fate))
 
 
 @ek.grain
@@ -44,8 +44,8 @@ async def test_each_observer_sees_each_outcome_once(autojump_clock):
     async with ek.open_system(":memory:", classes=[Probed]) as system:
         ref, first, second = system.lookup(Probed, "p"), Notes(), Notes()
         await ref.fine()
-        attach(ref._runtime, first)
-        attach(ref._runtime, second)
+        ref._runtime.attach(first)
+        ref._runtime.attach(second)
         for method in (ref.fine, ref.refuse, ref.crash, ref.unsendable):
             with suppress(ek.Refusal, KeyError, ek.NotSendable):
                 await method()
@@ -53,10 +53,10 @@ async def test_each_observer_sees_each_outcome_once(autojump_clock):
         await trio.sleep(1)
         with suppress(ek.NotDelivered):
             await ek.options(ref, timeout=1).fine()
-        detach(ref._runtime, first)
-        detach(ref._runtime, second)
+        ref._runtime.detach(first)
+        ref._runtime.detach(second)
         await ref.fine()
-        assert ref._runtime.probe is None
+        assert ref._runtime.hooks is None
     assert first.seen == second.seen
     assert first.seen == [
         *(("fine", "ok"), ("refuse", "refused"), ("crash", "crashed")),

@@ -11,9 +11,8 @@ import trio
 import trio.testing
 
 import einkorn as ek
+from einkorn.supervision import Cell
 from einkorn.supervision.actors import _starting
-from einkorn.supervision.turns import _inline as _shortcut
-from einkorn.supervision.turns import _send
 from einkorn.supervision.turns import _trio as _scopes
 
 MOOD = contextvars.ContextVar("mood", default="unset")
@@ -136,20 +135,18 @@ async def story(seed):
 
 @pytest.mark.parametrize("seed", range(6))
 async def test_the_same_story_is_told_both_ways(seed, monkeypatch, autojump_clock):
-    taken = []
+    inline, taken = Cell.run_in_callers_stack, []
 
-    class Noted(_shortcut._BareTurn):
-        def __init__(self):
-            taken.append(True)
+    def noted(cell, message):
+        taken.append(inline(cell, message))
+        return taken[-1]
 
-    monkeypatch.setattr(_shortcut, "_BareTurn", Noted)
+    monkeypatch.setattr(Cell, "run_in_callers_stack", noted)
     quick = await story(seed)
-    assert len(taken) > 50
-    taken.clear()
-    monkeypatch.setattr(_send, "with_shortcut", lambda method, general, compose: general)
-    for general_step, quick_step in zip(await story(seed), quick, strict=True):
-        assert general_step == quick_step
-    assert not taken
+    assert sum(taken) > 50
+    monkeypatch.setattr(Cell, "run_in_callers_stack", lambda cell, message: False)
+    for queued_step, quick_step in zip(await story(seed), quick, strict=True):
+        assert queued_step == quick_step
 
 
 async def birth(deed):
@@ -226,10 +223,3 @@ async def test_a_trio_with_other_insides_is_refused(name, stand_in, monkeypatch,
                 pass
     async with ek.open_system(tmp_path):  # the store was let go
         pass
-
-
-def test_a_bare_turn_has_the_defaults_of_any_other():
-    usual, bare = _shortcut.Turn(None, (), {}), _shortcut._BareTurn()
-    set_by_the_ask = {"handler", "ref", "verdict", "stage", "awaited", "__weakref__"}
-    names = [name for name in usual.__slots__ if hasattr(usual, name)]
-    assert all(getattr(bare, n) == getattr(usual, n) for n in set(names) - set_by_the_ask)

@@ -83,19 +83,19 @@ def skip_the_rollback():
 def deliver_a_message_twice():
     """Its row goes in a commit of its own, so it takes a crash between the two."""
 
-    def amend(original, delivery, change, result, failure):
+    def prepare(original, delivery, change, result, failure):
         change = original(delivery, change, result, failure)
         if change is not None and change.consume:
             delivery.left, change.consume = change.consume, ()
         return change
 
-    def settled(original, delivery, failed):
+    def after_commit(original, delivery, failed):
         if failed is None and (rows := getattr(delivery, "left", None)):
-            delivery.cell.gate.hold(None, Change(consume=rows))
+            delivery.target.write(Change(consume=rows))
         original(delivery, failed)
 
-    yield Delivery, "amend", amend
-    yield Delivery, "settled", settled
+    yield Delivery, "prepare", prepare
+    yield Delivery, "after_commit", after_commit
 
 
 @plant(4, shown_by=("crash",))
@@ -135,10 +135,10 @@ def take_an_unknown_outcome_for_a_failure():
 
 @plant(2, 3)
 def send_the_mail_of_a_failed_turn():
-    def amend(original, outbox, change, result, failure):
+    def prepare(original, outbox, change, result, failure):
         return original(outbox, change, result, None)
 
-    yield Outbox, "amend", amend
+    yield Outbox, "prepare", prepare
 
 
 @plant(4, shown_by=("lost traffic",))
@@ -148,11 +148,11 @@ def run_a_resent_call_again():
 
 @plant(4)
 def forget_a_key_when_an_earlier_crash_commits():
-    def settled(original, once, failed):
+    def after_commit(original, once, failed):
         once._has_outcome = True
         original(once, failed)
 
-    yield IdempotencyCheck, "settled", settled
+    yield IdempotencyCheck, "after_commit", after_commit
 
 
 @plant(4)
@@ -194,7 +194,7 @@ def overfill_a_mailbox():
 
 @plant(6)
 def leave_no_tombstone():
-    yield TombstoneWrite, "amend", lambda _, death, change, result, failure: change
+    yield TombstoneWrite, "prepare", lambda _, death, change, result, failure: change
 
 
 @plant(6)

@@ -13,7 +13,7 @@ from random import Random
 from einkorn._system import Node
 from einkorn.store import Change
 from einkorn.store.simulated._database import TermRecord
-from einkorn.supervision import Observer, Turn, TurnTiming, attach
+from einkorn.supervision import Fate, Message, Turn, TurnHooks
 
 from ._faults import ON_A_CLUSTER, ON_ANY, Aim, Fault
 from ._process import Process
@@ -47,7 +47,7 @@ def _spread(random: Random, least: float, most: float) -> float:
     return math.exp(random.uniform(math.log(least), math.log(most)))
 
 
-class Nemesis(Observer):
+class Nemesis(TurnHooks):
     def __init__(self, world: World, faults: Sequence[Fault]) -> None:
         self.struck: dict[Fault, str] = {}
         self._world = world
@@ -59,14 +59,14 @@ class Nemesis(Observer):
         world.database.on_commit.append(self._committed)
 
     def _watch(self, node: Node) -> None:
-        attach(node.runtime, self)
+        node.runtime.attach(self)
 
-    def began(self, turn: Turn, trip: TurnTiming) -> None:
+    def turn_began(self, turn: Turn) -> None:
         self._count_moment(self._world.scheduler.owner)
 
-    def over(self, turn: Turn, trip: TurnTiming) -> None:
+    def message_over(self, message: Message, fate: Fate, error: BaseException | None) -> None:
         """A fault is most likely to find something in the clean-up after another."""
-        if trip.outcome == "cut":
+        if fate == "cut":
             self._count_moment(self._world.scheduler.owner, _WORTH_OF_A_CUT)
 
     def _committed(self, term: TermRecord, changes: list[Change]) -> None:

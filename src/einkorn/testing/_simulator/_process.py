@@ -11,7 +11,6 @@ from einkorn._core.errors import OutcomeUnknown, StoreError
 from einkorn._system import Node, System, open_system
 from einkorn._system._listen import serve_clients
 from einkorn.store.simulated import SimulatedBackend
-from einkorn.supervision import attach
 
 from ._link import UnsteadyLink
 from ._network import Interface
@@ -77,7 +76,7 @@ class Process:
     def _prepare(self, node: Node) -> None:
         self.node = node
         node.runtime.crash_recorder.node = self.machine
-        attach(node.runtime, TurnWriter(self._world.trace, self))
+        node.runtime.attach(TurnWriter(self._world.trace, self))
         self._world.prepare(node)
 
     def _end(self) -> None:

@@ -22,7 +22,7 @@ from einkorn.grains import Delivery, MailBody
 from einkorn.grains.cluster import ClusterNode
 from einkorn.grains.transport.client import Caller
 from einkorn.store import StoredMail
-from einkorn.supervision import Observer, Turn, TurnTiming, attach
+from einkorn.supervision import Fate, Message, TurnHooks
 
 from ._world import World
 
@@ -39,7 +39,7 @@ _POLL = 0.05
 _PATIENCE = 30.0  # for mail that never comes due, as its class has no host or cannot activate
 
 
-class Recovery(Observer):
+class Recovery(TurnHooks):
     def __init__(self, world: World) -> None:
         self._world = world
         self._faulty = False
@@ -48,7 +48,7 @@ class Recovery(Observer):
         world.on_fault = partial(self._set_faulty, True)
 
     def _watch(self, node: Node) -> None:
-        attach(node.runtime, self)
+        node.runtime.attach(self)
         self._set_faulty(self._faulty)
 
     def _set_faulty(self, faulty: bool) -> None:
@@ -58,9 +58,9 @@ class Recovery(Observer):
             if process.node is not None:
                 process.node.registry.scheduler.excused = _INJECTED if faulty else (ProcessKilled,)
 
-    def over(self, turn: Turn, trip: TurnTiming) -> None:
-        if isinstance(turn, Delivery) and trip.error is not None and trip.outcome != "cut":
-            self._set_back[turn.mail.uid] = turn.is_excused(trip.error)
+    def message_over(self, message: Message, fate: Fate, error: BaseException | None) -> None:
+        if isinstance(message, Delivery) and error is not None and fate != "cut":
+            self._set_back[message.mail.uid] = message.is_excused(error)
 
     async def wait(self, client: Caller) -> None:
         """The faults have ended."""

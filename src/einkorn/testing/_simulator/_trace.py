@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from einkorn._core.failures import leaves, text_of
 from einkorn._core.log import logger
 from einkorn._core.text import printable, shorten
-from einkorn.supervision import Observer, Turn, TurnTiming
+from einkorn.supervision import Fate, Message, Turn, TurnHooks
 
 _LONGEST_LINE = 200
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")  # it differs from run to run
@@ -57,20 +57,21 @@ def describe_error(error: BaseException) -> str:
     return ": ".join(filter(None, (type(error).__name__, text_of(error))))
 
 
-class TurnWriter(Observer):
+class TurnWriter(TurnHooks):
     def __init__(self, trace: Trace, who: object) -> None:
         self._trace, self._who = trace, who
 
-    def began(self, turn: Turn, trip: TurnTiming) -> None:
-        if turn.handler.spec is None and turn.ref is None:
+    def turn_began(self, turn: Turn) -> None:
+        message = turn.message
+        if message.handler.spec is None and message.ref is None:
             return
-        named = (f"{name}={_brief.repr(value)}" for name, value in turn.kwargs.items())
-        arguments = ", ".join((*map(_brief.repr, turn.args), *named))
-        again = f", attempt {turn.attempt}" if turn.attempt > 1 else ""
-        self._trace.add(self._who, f"{turn.label}({arguments}) begins{again}")
+        named = (f"{name}={_brief.repr(value)}" for name, value in message.kwargs.items())
+        arguments = ", ".join((*map(_brief.repr, message.args), *named))
+        again = f", attempt {message.attempt}" if message.attempt > 1 else ""
+        self._trace.add(self._who, f"{message.label}({arguments}) begins{again}")
 
-    def over(self, turn: Turn, trip: TurnTiming) -> None:
-        if trip.error is not None:
-            self._trace.add(self._who, f"{turn.label} {trip.outcome}: {describe_error(trip.error)}")
-        elif turn.ref is not None:
-            self._trace.add(self._who, f"{turn.label} is done")
+    def message_over(self, message: Message, fate: Fate, error: BaseException | None) -> None:
+        if error is not None:
+            self._trace.add(self._who, f"{message.label} {fate}: {describe_error(error)}")
+        elif message.ref is not None:
+            self._trace.add(self._who, f"{message.label} is done")

@@ -1,15 +1,13 @@
 """`ek.move`: handing an object to a local actor without a copy."""
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from einkorn._core.errors import Moved, NotSendable
 
 from ..declare._handlers import Method
-from ..turns._turn import QUEUED, WAITING, Turn
-
-if TYPE_CHECKING:
-    from ..turns._ref import Ref
+from ._message import QUEUED, WAITING, Message
+from ._ref import Ref
 
 T = TypeVar("T")
 
@@ -23,7 +21,7 @@ class MoveBox:
 
     def __init__(self, obj: object) -> None:
         self._object = obj
-        self._message: Turn | None = None
+        self._message: Message | None = None
 
     @property
     def value(self) -> Any:
@@ -105,43 +103,40 @@ def boxes_among(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[MoveBox]:
     return [value for value in (*args, *kwargs.values()) if isinstance(value, MoveBox)]
 
 
-class MovingMessage(Turn):
-    """A message that empties its boxes as it begins."""
+class MovingMessage(Message):
+    """Empties its boxes as its turn begins."""
 
-    boxes: list[MoveBox]
+    def __init__(self, method: Method, draft: Message, boxes: list[MoveBox]) -> None:
+        def hidden(value: object) -> object:
+            return None if isinstance(value, MoveBox) else value
 
-    def empty_boxes(self) -> None:
+        def revealed(original: object, copied: object) -> object:
+            return original.value if isinstance(original, MoveBox) else copied
+
+        assert draft.ref is not None
+        args, kwargs = draft.args, draft.kwargs
+        plain = tuple(map(hidden, args)), {name: hidden(value) for name, value in kwargs.items()}
+        own_args, own_kwargs = draft.ref._runtime.codec.copy_arguments(*plain, method.parameters)
+        own_args = tuple(map(revealed, args, own_args))
+        own_kwargs = {name: revealed(kwargs[name], value) for name, value in own_kwargs.items()}
+        super().__init__(method, own_args, own_kwargs, draft.ref, draft.sender, awaited=True)
+        self.sent, self._boxes = plain, boxes
+        for box in boxes:
+            box._message = self
+
+    def hand_over(self) -> None:
         if isinstance(self.handler, Method):  # else it no longer fits the code, and is refused
-            while self.boxes:
-                self.boxes.pop()._take()
-
-    def handle(self, instance: object) -> Any:
-        self.empty_boxes()
-        return super().handle(instance)
+            while self._boxes:
+                self._boxes.pop()._take()
 
 
-def compose_moving(
-    ref: "Ref", method: Method, args: tuple[Any, ...], kwargs: dict[str, Any], *, for_good: bool
-) -> Turn | None:
-    """None if no argument is a box. `for_good` is for a send that will only happen later."""
-    if not (boxes := boxes_among(args, kwargs)):
+def compose_moving(ref: Ref, method: Method, draft: Message, *, for_good: bool) -> Message | None:
+    """Remake a message that has boxes among its arguments. `for_good` is for a later send."""
+    if not (boxes := boxes_among(draft.args, draft.kwargs)):
         return None
     if not ref._is_local_actor:
         raise NotSendable(f"ek.move only reaches an actor in this process, and {ref!r} is not one")
-
-    def hidden(value: object) -> object:
-        return None if isinstance(value, MoveBox) else value
-
-    def revealed(original: object, copied: object) -> object:
-        return original.value if isinstance(original, MoveBox) else copied
-
-    plain = tuple(map(hidden, args)), {name: hidden(value) for name, value in kwargs.items()}
-    own_args, own_kwargs = ref._runtime.codec.copy_arguments(*plain, method.parameters)
-    own_kwargs = {name: revealed(kwargs[name], value) for name, value in own_kwargs.items()}
-    message = MovingMessage(method, tuple(map(revealed, args, own_args)), own_kwargs)
-    message.sent, message.boxes = plain, boxes
-    for box in boxes:
-        box._message = message
+    message = MovingMessage(method, draft, boxes)
     if for_good:
-        message.empty_boxes()
+        message.hand_over()
     return message

@@ -1,0 +1,387 @@
+"""A message, from its sending to its answer, and the mailbox in which it waits.
+
+    NEW -> WAITING (for room) -> QUEUED -> RUNNING -> DONE
+
+A stage may be skipped but never returned to. RUNNING lasts until the answer is released, so for
+a grain it includes the commit. Before RUNNING a message can be withdrawn; from there on only its
+caller can leave.
+"""
+
+from collections import OrderedDict
+from collections.abc import Awaitable, Iterator
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, Literal, Protocol
+
+import trio
+from trio.lowlevel import current_task, reschedule, wait_task_rescheduled
+
+from einkorn._core.errors import (
+    ActorGone,
+    EinkornError,
+    MailboxFull,
+    NotDelivered,
+    OutcomeUnknown,
+    Quarantined,
+    SchemaError,
+    StoreError,
+)
+
+from ..declare._handlers import Handler, Method
+from ..declare._marks import raises
+from ..declare._spec import Spec
+from ._propagation import Propagated
+
+if TYPE_CHECKING:
+    from ._cell import Cell
+    from ._ref import Ref
+    from ._runtime import Runtime
+    from ._turn import AttachedHooks, Failure, Turn
+
+NEW, WAITING, QUEUED, RUNNING, DONE = range(5)
+
+# "cut": ended early through no fault of its own, or its commit failed. "rejected": it never began.
+Fate = Literal["ok", "refused", "crashed", "cut", "rejected"]
+
+_REJECTIONS = (ActorGone, MailboxFull, NotDelivered, Quarantined)
+
+
+class Target(Protocol):
+    """Takes the messages of a ref: a cell on this node, or the way to one on another."""
+
+    @property
+    def runtime(self) -> "Runtime": ...
+
+    @property
+    def spec(self) -> Spec: ...
+
+    @property
+    def subject(self) -> str:
+        """Return the receiver's name, as "Account/alice"."""
+
+    @property
+    def local_cell(self) -> "Cell | None":
+        """Return the receiver's cell, or None if that is on another node."""
+
+    def admit(self, message: "Message", *, force: bool = False) -> None:
+        """Accept a message, put it in line for room, or answer it with `MailboxFull`."""
+
+    def withdraw(self, message: "Message") -> None:
+        """Forget a message that has not begun."""
+
+    def has_room(self) -> bool:
+        """Return whether a message would be accepted without waiting."""
+
+
+class Message:
+    """Holds what was sent and by whom, its deadline, and in the end its reply.
+
+    The runtime's calls of hooks are messages too, with no `ref`.
+    """
+
+    # What every message reads has a slot, which is quick. The rest costs nothing until it is set.
+    __slots__ = (
+        *("handler", "args", "kwargs", "sent", "ref", "sender", "target", "stage", "one_way"),
+        *("awaited", "result", "error", "asker", "recipient", "once", "follows", "propagated"),
+        *("held", "sent_at", "_hooks", "_fate", "_caller", "_deadline", "__dict__", "__weakref__"),
+    )
+
+    target: Target
+    sent_at: float  # by `perf_counter`, while hooks are attached
+    _fate: Fate | Literal["waiting", "running"]  # likewise
+    id: str | None = None
+    attempt = 1
+    missed = 0
+    is_task = False  # it runs beside its cell's mailbox
+    trace: str | None = None  # the W3C trace context of what sent it
+    chain = b""  # the turns of other nodes that wait for it
+    participants: tuple[Any, ...] = ()  # what a grain commits along with its turn
+    away: Any = None  # its call to another node, while that is under way
+    expired = False
+    _fault: BaseException | None = None
+
+    def __init__(
+        self,
+        handler: Handler,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        ref: "Ref | None" = None,
+        sender: "Cell | None" = None,
+        awaited: bool = False,
+        one_way: bool = False,
+    ) -> None:
+        self.handler = handler
+        self.args = args
+        self.kwargs = kwargs
+        self.sent: tuple[tuple[Any, ...], dict[str, Any]] | None = None  # the same, if mutable
+        self.ref = ref  # what it was sent to, should it need routing again
+        self.sender = sender
+        self.awaited = awaited  # someone wants the answer or, of a tell, word that it found room
+        self.one_way = one_way
+        self.stage = NEW
+        self.result: Any = None
+        self.error: BaseException | None = None
+        self.asker: Turn | None = None  # the turn that waits for it
+        self.recipient: Turn | None = None  # the turn that gets its result
+        self.once: Any = None  # a grain's check that a call with this key has not run before
+        self.follows: Any = None  # the tells to a grain that must run before this ask
+        self.propagated: Propagated | None = None
+        self.held: Any = None  # the scope of the heap that keeps what it refers to alive
+        self._hooks: AttachedHooks | None = None
+        self._caller: trio.lowlevel.Task | None = None
+        self._deadline: float | None = None
+
+    @property
+    def label(self) -> str:
+        return f"{self.target.subject}.{self.handler.name}"
+
+    @property
+    def holds_up_a_turn(self) -> bool:
+        return self.asker is not None or bool(self.chain)
+
+    def message_id(self) -> str:
+        if self.id is None:
+            self.id = (self.target.runtime if self.ref is None else self.ref._runtime).new_id()
+        return self.id
+
+    def sender_name(self) -> str | None:
+        return None if self.sender is None else self.sender.subject
+
+    def packed_variables(self) -> bytes:
+        """Return the propagated variables as they are stored and sent."""
+        return b"" if self.propagated is None else self.propagated.data
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments by name, as they were sent."""
+        return self.handler.name_arguments(*(self.sent or (self.args, self.kwargs)))
+
+    def hand_over(self) -> None:
+        """Make the mutable arguments the receiver's, which copies are already."""
+
+    def drop_arguments(self) -> None:
+        """Free the arguments while the reply waits for a commit."""
+        self.args, self.kwargs, self.sent = (), {}, None
+
+    def take_participants(self) -> tuple[Any, ...]:
+        participants, self.participants = self.participants, ()
+        return participants
+
+    def readdress(self, spec: Spec) -> None:
+        """Fit a message for another definition of its class to this one, or have it refused."""
+        old = self.handler
+        if not isinstance(old, Method):
+            return
+        try:
+            new = spec.methods[old.name]
+            if new.parameters != old.parameters:
+                named = old.name_arguments(self.args, self.kwargs)
+                self.sent = self.sent and new.place_arguments(self.arguments())
+                self.args, self.kwargs = new.place_arguments(named)
+            new.check_arguments(self.args, self.kwargs)
+            self.handler = new
+        except (KeyError, TypeError) as error:
+            why = "it has no such method" if isinstance(error, KeyError) else error
+            problem = f"the message {old.label} does not fit the class's new code: {why}"
+            self.handler = Handler(old.name, _refuse, spec, suspends=False)
+            self.args, self.kwargs = (SchemaError(problem),), {}
+
+    # The caller's side.
+
+    def wait(self, timeout: float) -> Awaitable[None]:
+        """Wait for the answer. Cancellation withdraws the message, unless it has begun."""
+        self._caller = current_task()
+        self._deadline = self.target.runtime.deadlines.add(self, timeout)
+        return wait_task_rescheduled(self._caller_cancelled)
+
+    def expire_after(self, timeout: float) -> None:
+        """Set the deadline of a message that no task waits for."""
+        self._deadline = self.target.runtime.deadlines.add(self, timeout)
+
+    @property
+    def has_deadline(self) -> bool:
+        return self._deadline is not None
+
+    def time_left(self, if_not_set: float) -> float:
+        deadline = self._deadline
+        return if_not_set if deadline is None else max(0.0, deadline - trio.current_time())
+
+    def outcome(self) -> Any:
+        """Return the result, or raise the error."""
+        if self.error is None:
+            return self.result
+        try:
+            raise self.error
+        finally:
+            self.error = None  # or message, error and traceback would form a cycle
+
+    def _caller_cancelled(self, _: object) -> trio.lowlevel.Abort:
+        self._caller = None
+        self._release(None, None)
+        self.withdraw()
+        return trio.lowlevel.Abort.SUCCEEDED
+
+    def expire(self, timeout: float) -> None:
+        """Tell the caller that its deadline has passed, and whether the message may still run."""
+        late = f"within {timeout:g} s"
+        error: EinkornError
+        self.expired = True
+        if self.away is not None:
+            self.away.expire()  # only the other node knows whether it has begun
+            return
+        if self.stage == RUNNING:
+            error = OutcomeUnknown(f"{self.label} did not answer {late}; it may yet take effect")
+            self._release(None, error)
+            return
+        if self.stage == WAITING:
+            error = MailboxFull(f"{self.label} found no room in the mailbox {late}; it did not run")
+        else:
+            error = NotDelivered(f"{self.label} did not begin {late}; it will not run")
+        self.withdraw()
+        self.answer(None, error)
+
+    def withdraw(self) -> None:
+        """Take the message back, unless it has begun."""
+        if self.stage in (WAITING, QUEUED):
+            self.target.withdraw(self)
+            self.let_go()
+            self.stage, self.recipient = DONE, None
+
+    # The receiver's side.
+
+    def answer(self, result: Any, error: BaseException | None) -> None:
+        """Release the reply. This is the one place that does."""
+        if self.held is not None and self.stage != RUNNING:
+            self.let_go()
+        self.stage, self.recipient = DONE, None
+        if self._hooks is not None:
+            self.note_answer(error)
+        if error is not None and self.one_way and not self.awaited:
+            self.target.runtime.tell_failed(self, error)
+        self._release(result, error)
+
+    def _release(self, result: Any, error: BaseException | None) -> None:
+        if self.awaited:
+            self.awaited = False
+            self.result = result
+            self.error = error
+        if self._deadline is not None:
+            self.target.runtime.deadlines.remove(self)
+            self._deadline = None
+            if self._caller is not None:
+                reschedule(self._caller)
+                self._caller = None
+
+    def let_go(self) -> None:
+        """Stop keeping objects of the heap alive."""
+        scope, self.held = self.held, None
+        if scope is not None:
+            scope.close()
+
+    # What the hooks are told. A message keeps those that first saw it.
+
+    def note_arrival(self, hooks: "AttachedHooks") -> None:
+        """Start the clock of a message that has been sent, or has come from another process."""
+        self._hooks, self._fate, self.sent_at = hooks, "waiting", perf_counter()
+
+    def note_start(self, hooks: "AttachedHooks") -> "AttachedHooks":
+        """Note that its turn begins, and return the hooks that are to hear of that."""
+        if self._hooks is None:
+            self._hooks, self.sent_at = hooks, perf_counter()
+        self._fate = "running"
+        return self._hooks
+
+    def note_end(self, failure: "Failure | None") -> None:
+        """Note how its turn ended. The commit may be still to come."""
+        if self._hooks is None or self._fate != "running":
+            return  # the last hook left while it was queued
+        fate: Fate = "ok"
+        if failure is not None:
+            fate = "crashed" if failure.crashed else "cut" if failure.cut else "refused"
+            self._fault = failure.error
+        self._fate = fate
+        if self.ref is None or fate == "cut":  # no answer need follow
+            self.note_answer(None)
+
+    def note_answer(self, error: BaseException | None) -> None:
+        """Tell the hooks what became of it."""
+        hooks = self._hooks
+        if hooks is None or (fate := self._fate) == "running":
+            return  # a hook's message is over when its turn ends
+        if fate == "waiting":
+            if not isinstance(error, _REJECTIONS) or not hasattr(self, "target"):
+                return
+            fate = "rejected"
+        elif fate != "ok":
+            error = self._fault
+        elif error is not None:  # it came to light after the handler
+            fate = "cut" if isinstance(error, StoreError | OutcomeUnknown) else "crashed"
+        self._hooks = None
+        for hook in hooks.message_over:
+            hook(self, fate, error)
+
+    def forget_hooks(self) -> None:
+        """Leave the counting to the node on which it ran."""
+        self._hooks = None
+
+
+@raises(SchemaError)
+async def _refuse(instance: object, error: SchemaError) -> None:
+    raise error
+
+
+class Mailbox:
+    """Holds up to `capacity` messages, and behind them the line of those that wait for room.
+
+    A cell has one only while it has mail. Both are ordered dicts rather than deques, so that
+    withdrawing a message takes no search.
+    """
+
+    __slots__ = ("capacity", "queue", "line")
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.queue: OrderedDict[Message, None] = OrderedDict()
+        self.line: OrderedDict[Message, None] | None = None
+
+    def __iter__(self) -> Iterator[Message]:
+        yield from self.queue
+        yield from self.line or ()
+
+    @property
+    def full(self) -> bool:
+        return len(self.queue) >= self.capacity
+
+    def append(self, message: Message) -> None:
+        self.queue[message] = None
+        message.stage = QUEUED
+        if message.one_way:  # its sender only waits for room
+            message._release(None, None)
+
+    def move_to_front(self, message: Message) -> None:
+        self.queue.move_to_end(message, last=False)
+
+    def join_line(self, message: Message) -> None:
+        if self.line is None:
+            self.line = OrderedDict()
+        self.line[message] = None
+        message.stage = WAITING
+
+    def first(self) -> Message:
+        return next(iter(self.queue))
+
+    def pop(self) -> Message:
+        message = self.queue.popitem(False)[0]
+        if self.line:
+            self._let_one_in(self.line)
+        return message
+
+    def remove(self, message: Message) -> None:
+        if self.line and message.stage == WAITING:
+            del self.line[message]
+            return
+        del self.queue[message]
+        if self.line:
+            self._let_one_in(self.line)
+
+    def _let_one_in(self, line: OrderedDict[Message, None]) -> None:
+        if not self.full:
+            self.append(line.popitem(last=False)[0])
