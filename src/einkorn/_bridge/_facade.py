@@ -22,7 +22,7 @@ _BATCH_BYTES = 2**20
 def with_parameters_of(
     original: Callable[P, object],
 ) -> Callable[[Callable[..., T]], Callable[P, T]]:
-    """For type checkers, and for `help`."""
+    """Give a function the parameters of `original`, for type checkers and for `help`."""
 
     def decorate(function: Callable[..., T]) -> Callable[P, T]:
         returns = inspect.signature(function).return_annotation
@@ -42,7 +42,7 @@ def opened_in_sight_of(
 
 
 class EventBuffer:
-    """The events that have crossed and are not yet read.
+    """Holds the events that have crossed and are not yet read.
 
     They are put here on the trio loop as they leave the subscription, and are not the result of a
     job. So a reader that is cancelled, or times out, loses none. No `fill` waits while one is
@@ -62,7 +62,7 @@ class EventBuffer:
         self._before_end.add(self._gather_all)
 
     async def fill(self) -> None:
-        """On the trio loop: wait for one event, and take along those that wait behind it."""
+        """Wait on the trio loop for one event, and take along those that wait behind it."""
         subscription = self.subscription
         if not subscription._entered:
             raise RuntimeError("a subscription begins when its `with` block is entered")
@@ -73,7 +73,7 @@ class EventBuffer:
             await subscription._arrival.park()
 
     def _gather(self) -> bool:
-        """Whether any are ready."""
+        """Move a batch of events here, and say whether any are ready."""
         subscription, any_ready = self.subscription, bool(self.ready)
         enough = subscription._bytes - _BATCH_BYTES
         while not any_ready or (len(self.ready) < _BATCH and subscription._bytes > enough):
@@ -83,7 +83,7 @@ class EventBuffer:
         return any_ready
 
     def _gather_all(self) -> None:
-        """The loop is about to end, and a slow reader must not miss what has come."""
+        """Move every event here before the loop ends, so that a slow reader misses none."""
         while self._gather_one():
             pass
 
@@ -109,7 +109,7 @@ class EventBuffer:
             del error  # or this frame and the traceback would hold each other
 
     def close(self) -> None:
-        """On the trio loop."""
+        """End the subscription. This runs on the trio loop."""
         self.over = True
         self._before_end.discard(self._gather_all)
         self.subscription.close()
@@ -117,7 +117,7 @@ class EventBuffer:
 
 
 async def next_keys(keys: AsyncIterator[int | str]) -> list[int | str]:
-    """On the trio loop. None are left when it returns none."""
+    """Return the next batch of keys, which is empty at the end. This runs on the trio loop."""
     page: list[int | str] = []
     async for key in keys:
         page.append(key)

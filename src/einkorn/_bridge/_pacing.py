@@ -30,11 +30,11 @@ class Pacer(trio.abc.Instrument):
         self.pause_if_due(timeout, answered=False)
 
     def expect_word(self) -> None:
-        """Before answers are handed over: forget any `go_on` that came too late for its pause."""
+        """Forget any `go_on` that came too late for its pause, before answers go out."""
         self._resume.acquire(False)
 
     def pause_if_due(self, timeout: float, *, answered: bool) -> None:
-        """Callers that have just been answered get the GIL at once, until they say `go_on`."""
+        """Let other threads run. Those just answered have the GIL until they say `go_on`."""
         ran = perf_counter() - self._busy_since
         if answered and timeout == 0 and ran > INSTANT:
             self._pause(min(2 * ran, SLICE))
@@ -57,7 +57,7 @@ class Pacer(trio.abc.Instrument):
             self._busy_since = now
 
     def go_on(self) -> None:
-        """From any thread: end the pause."""
+        """End the pause. Any thread may call this."""
         if self._resume.locked():
             with suppress(RuntimeError):  # another thread was quicker
                 self._resume.release()

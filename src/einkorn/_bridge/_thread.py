@@ -42,7 +42,7 @@ _LAST_ANSWERS = 1.0  # how long jobs may outlast the system
 
 
 class Waiter(Protocol):
-    """Where a job's caller waits."""
+    """Stands for the loop or threads in which the callers of jobs wait."""
 
     def hand_back(self, jobs: "list[Job]") -> None:
         """Wake the callers of these jobs. It is called on another thread than theirs."""
@@ -89,7 +89,7 @@ class Job:
 
     @types.coroutine
     def _run(self) -> Generator[Any, Any, Any]:
-        """Tasks are shared, so each step is put into the caller's context by hand."""
+        """Run the function with each step in the caller's context, as tasks are shared."""
         run = self.context.run
         coroutine = run(self.function, *self.args, **self.kwargs).__await__()
         step, value = coroutine.send, None
@@ -187,7 +187,7 @@ class Bridge(trio.abc.Instrument):
         self.soon(lambda: self._leave.set() if self.opened.done() else self._opening.cancel())
 
     def cut_short(self) -> None:
-        """As a second Ctrl-C does: do not wait for the turns that still run."""
+        """Stop waiting for the turns that still run, as a second Ctrl-C does."""
         if isinstance(system := self.inner, System):
             self.soon(lambda: system._runtime.interrupt(KeyboardInterrupt()))
 
@@ -218,7 +218,7 @@ class Bridge(trio.abc.Instrument):
         return result
 
     def lookup(self, cls: type, key: Any) -> Any:
-        """Only a class's first lookup changes anything in the system, so only that one crosses."""
+        """Return a grain's ref. Only a class's first lookup changes the system, and crosses."""
         if isinstance(cls, type) and cls in self._seen:
             return self.inner.lookup(cls, key)
         ref = self.run_sync(self.inner.lookup, cls, key)
@@ -232,7 +232,7 @@ class Bridge(trio.abc.Instrument):
             return self.inner.statistics()  # the loop has ended, and the counts are final
 
     def raise_its_error(self) -> None:
-        """Once it has ended."""
+        """Raise what the loop ended with, if anything. It must have ended."""
         self._thread.join()
         if self.error is not None:
             try:
@@ -313,7 +313,7 @@ class Bridge(trio.abc.Instrument):
             self._stop_unclaimed_actor(job)
 
     def _stop_unclaimed_actor(self, job: Job) -> None:
-        """A spawn may succeed just as its caller gives up, and then nobody holds the ref."""
+        """Stop an actor whose spawn succeeded just as its caller gave up."""
         is_spawn = getattr(job.function, "__func__", job.function) is System.spawn
         if is_spawn and job.result is not None:
             ref, job.result = job.result, None

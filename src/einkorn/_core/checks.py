@@ -24,4 +24,4 @@ class AsyncBlock(AbstractAsyncContextManager[T, None]):
         raise TypeError(f"this block is async: {_THE_WAY}, or use ek.blocking for a plain `with`")
 
     def __exit__(self, *_: object) -> None:
-        """Never reached, but `with` looks for it before it calls `__enter__`."""
+        """Do nothing: `with` looks for this before it calls `__enter__`."""

@@ -22,7 +22,7 @@ _UNTOUCHED = decimal.Context(28, decimal.ROUND_HALF_EVEN, -999_999, 999_999, 1, 
 
 
 class ContextSnapshot:
-    """The current context variables, of which `make` gives a new context at each call."""
+    """Keeps the current context variables, of which `make` gives a new context at each call."""
 
     make: Callable[[], Context]
 

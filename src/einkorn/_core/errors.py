@@ -6,11 +6,11 @@ from .time import seconds
 
 
 class EinkornError(Exception):
-    """The base of every error that einkorn itself raises."""
+    """Every error that einkorn itself raises derives from this."""
 
 
 class Refusal(Exception):
-    """The base of a handler's "no": an answer, not a crash. A grain rolls back all the same."""
+    """A handler says "no": it is an answer, not a crash. A grain rolls back all the same."""
 
 
 class DeclarationError(EinkornError):
@@ -119,7 +119,7 @@ class Lagged(EinkornError):
 
 
 class Retry(Exception):
-    """Raised by a handler: roll back, leave no tombstone, and deliver the message again."""
+    """A handler raises this to roll back, leave no tombstone, and get the message again."""
 
     def __init__(self, after: float | timedelta | None = None) -> None:
         super().__init__(*() if after is None else (after,))

@@ -7,7 +7,7 @@ from .failures import ErrorInfo
 
 
 class StopReason(StrEnum):
-    """Why an actor stopped. All but the first two leave a tombstone."""
+    """Says why an actor stopped. All but the first two leave a tombstone."""
 
     normal = "normal"
     shutdown = "shutdown"

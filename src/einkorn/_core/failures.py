@@ -26,7 +26,7 @@ OnExit = Callable[[SystemExit], object]
 
 @dataclass(frozen=True, slots=True)
 class ErrorInfo:
-    """What is kept of an exception: text alone, since frames would keep their locals alive."""
+    """Keeps an exception as text alone, since its frames would keep their locals alive."""
 
     type: str
     text: str
@@ -56,12 +56,12 @@ def _past_runtime(first: TracebackType | None) -> TracebackType | None:
 
 
 def built_in(error: BaseException, name: str, owner: type = BaseException) -> Any:
-    """The attribute as Python keeps it, whatever the exception's class has put over it."""
+    """Return an attribute as Python keeps it, whatever the exception's class has put over it."""
     return vars(owner)[name].__get__(error)
 
 
 def raise_if_unwinding(error: BaseException, on_exit: OnExit | None = None) -> None:
-    """For `except BaseException` around a user's code: raise what is on its way further out.
+    """Raise again what `except BaseException` has caught on its way out of a user's code.
 
     That is an exit, a cancellation, or one of einkorn's own signals. Anything else, such as an
     `asyncio.CancelledError`, is only that code's failure. So is a `sys.exit` that `on_exit` takes
@@ -78,7 +78,7 @@ def raise_if_unwinding(error: BaseException, on_exit: OnExit | None = None) -> N
 
 
 def is_passing(error: BaseException) -> bool:
-    """Whether it was caused by the state of the process, and says nothing about the data."""
+    """Say whether the state of the process caused an error, and not the data."""
     for _ in range(_MAX_CAUSES):
         if (error := built_in(error, "__cause__")) is None:
             break
@@ -126,7 +126,7 @@ def members_of(group: BaseExceptionGroup[Any]) -> tuple[BaseException, ...]:
 
 
 def leaves(error: BaseException) -> Iterator[BaseException]:
-    """The exception itself, or all that a group holds."""
+    """Yield the exception itself, or all that a group holds."""
     waiting = [error]  # no recursion: groups may nest deeper than the stack
     while waiting:
         if isinstance(error := waiting.pop(), BaseExceptionGroup):
@@ -136,7 +136,7 @@ def leaves(error: BaseException) -> Iterator[BaseException]:
 
 
 def clone(error: E) -> E:
-    """A twin for another task to raise: raising one object twice mixes the tracebacks."""
+    """Copy an exception for another task to raise: raising one twice mixes the tracebacks."""
     try:
         twin = type(error).__new__(type(error), *error.args)
         object.__setattr__(twin, "args", error.args)
@@ -154,7 +154,7 @@ def clone(error: E) -> E:
 
 
 def native_attributes(error: BaseException) -> dict[str, object]:
-    """Those that are set and live outside `__dict__`: in slots, or as an OSError's filename."""
+    """Return the attributes that are set outside `__dict__`: in slots, or by a class in C."""
     found = {}
     for base in reversed(type(error).__mro__):
         for name, member in vars(base).items():

@@ -24,7 +24,7 @@ def _when_forked(owner: T, action: Callable[[T], object]) -> None:
 
 
 def refuse_in_forks(owner: object) -> None:
-    """In a child, any use of this object raises: its loop and threads stayed with the parent.
+    """Make any use of an object raise in a child, as its loop and threads stay with the parent.
 
     A flag was rejected. Every path would need a check of its own, and the parent would pay for it.
     """
@@ -46,7 +46,7 @@ def _refuse(owner: object, name: str) -> object:
 
 
 def keep_from_forks(socket: HasDescriptor) -> None:
-    """No forked child will hold this socket open. Closing it needs no further call."""
+    """Keep forked children from holding a socket open. Closing it needs no further call."""
     _when_forked(socket, _blank)
 
 
@@ -56,7 +56,7 @@ def _blank(socket: HasDescriptor) -> None:
 
 
 def point_at_nothing(fd: int, *, inheritable: bool) -> None:
-    """Closing it would free the number, which its object would later close under a new user."""
+    """Point a descriptor at /dev/null. If closed, its number could be reused and closed twice."""
     nothing = os.open(os.devnull, os.O_RDWR)
     if nothing != fd:
         try:

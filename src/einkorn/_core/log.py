@@ -25,7 +25,7 @@ class _Allowance:
 
 
 class Log:
-    """Each kind of line, told by its template, gets a burst and then a trickle."""
+    """Throttles the log: each template gets a burst of lines, and then a trickle."""
 
     def __init__(self) -> None:
         self.muted = False

@@ -24,7 +24,7 @@ def pack_row(layout: int, values: Iterable[object]) -> bytes:
 def unpack_row(
     layout: int, data: bytes, shapes: tuple[Any, ...], fits: Callable[[Any, Any], bool] = isinstance
 ) -> list[Any]:
-    """Raises `ValueError` or `TypeError` if it is no such record.
+    """Return a record's fields. Raises `ValueError` or `TypeError` if it is no such record.
 
     Shapes with parts need `has_shape` for `fits`, which is too slow for every message.
     """
@@ -38,14 +38,14 @@ def unpack_row(
 
 
 def unpack_shaped(data: bytes, shape: Any) -> Any:
-    """Raises `ValueError` unless the bytes hold something of that shape."""
+    """Return what the bytes hold, or raise `ValueError` if it has another shape."""
     if not has_shape(value := msgpack.unpackb(data, unicode_errors="surrogatepass"), shape):
         raise ValueError("it has the wrong fields")
     return value
 
 
 def has_shape(value: Any, shape: Any) -> bool:
-    """A shape is written as an annotation. `tuple[A, B]` stands for a list of just those two."""
+    """Say whether a value fits an annotation, in which `tuple[A, B]` means a list of those two."""
     if type(shape) is UnionType:
         return any(has_shape(value, option) for option in shape.__args__)
     if type(shape) is not GenericAlias:

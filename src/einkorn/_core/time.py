@@ -35,7 +35,7 @@ calendar_off_trio: Callable[[], float] = time.time  # a test's fixture puts its 
 
 
 def current_calendar() -> float:
-    """Seconds since the epoch: the real ones, unless trio's clock is virtual."""
+    """Return the seconds since the epoch: the real ones, unless trio's clock is virtual."""
     try:
         offset = _calendar_offset.get()
     except RuntimeError:
@@ -48,7 +48,7 @@ def current_calendar() -> float:
 
 
 def set_calendar(moment: float) -> None:
-    """For a virtual clock, whose calendar then runs on from there."""
+    """Set the calendar of a virtual clock, which then runs on from there."""
     _calendar_offset.set(moment - trio.current_time())
 
 
@@ -61,7 +61,7 @@ _followers: trio.lowlevel.RunVar[int] = trio.lowlevel.RunVar("einkorn.followers"
 
 @contextmanager
 def following_clock() -> Iterator[Callable[[float, float], None]]:
-    """Within the block, this loop's calendar follows another machine's, unless it is virtual.
+    """Make this loop's calendar follow another machine's within the block, unless it is virtual.
 
     It gives a function that takes a reading, and when on trio's clock that was asked for.
     """
@@ -78,7 +78,7 @@ def following_clock() -> Iterator[Callable[[float, float], None]]:
 
 
 def _follow(reading: float, asked: float) -> None:
-    """The calendar moves only as far as the reading proves it wrong, so a slow one does no harm."""
+    """Move the calendar only as far as a reading proves it wrong, so a slow one does no harm."""
     least, most = reading - trio.current_time(), reading - asked
     offset = _calendar_offset.get(None)
     _calendar_offset.set(least if offset is None else min(max(offset, least), most))
@@ -99,7 +99,7 @@ def timestamp_of(moment: object, what: str) -> float:
 
 
 class Timers:
-    """Every timer of one system, in one heap.
+    """Keeps every timer of one system, in one heap.
 
     A cancel scope for each deadline would cost more than the call that it guards.
     """
@@ -124,7 +124,7 @@ class Timers:
     def call_by_calendar(
         self, moment: float, callback: Callable[[], object], recheck: float = math.inf
     ) -> Timer:
-        """It may fire early, so the callback must look at the calendar again.
+        """Set a timer by the calendar. It may fire early, so the callback must look again.
 
         The real calendar can jump; `recheck` is the longest that this may then go unnoticed.
         """

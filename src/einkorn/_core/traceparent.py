@@ -15,7 +15,7 @@ class TraceParent(NamedTuple):
 
     @classmethod
     def parse(cls, text: str | None) -> Self | None:
-        """None for one that is malformed: it comes from outside, and must not fail a turn."""
+        """Read a trace, or return None: it comes from outside, and must not fail a turn."""
         if not isinstance(text, str) or (match := _FORM.fullmatch(text)) is None:
             return None
         parent = cls(int(match[1], 16), int(match[2], 16), int(match[3], 16), match[4] or "")

@@ -47,14 +47,14 @@ _TIME_FOR_TELLS = 5.0
 
 
 class Client:
-    """What `ek.connect` gives. It hosts nothing."""
+    """Reaches the grains and events of another process. `ek.connect` gives it."""
 
     def __init__(self, remote: ClientContext) -> None:
         self._remote = remote
         self._directory = RemoteDirectory(remote)
 
     def lookup(self, cls: type[T], key: int | str | UUID) -> T:
-        """The ref of a grain on the host. It does no I/O."""
+        """Return the ref of a grain on the host. It does no I/O."""
         return cast(T, self._directory.lookup(cls, key))
 
     async def publish(self, topic: str, event: object) -> None:
@@ -66,7 +66,7 @@ class Client:
     @overload
     def subscribe(self, topic: str, EventType: type[T]) -> Subscription[T]: ...
     def subscribe(self, topic: str, EventType: type[T] | None = None) -> Subscription[T]:
-        """For `async with`: as `system.subscribe`, and a reconnect raises `Lagged`."""
+        """Subscribe as `system.subscribe` does, for `async with`. A reconnect raises `Lagged`."""
         return RemoteSubscription(self._remote, topic, EventType)
 
 
@@ -125,7 +125,7 @@ async def _open(store: Location, network: Network | None, timeout: float, *, wai
 
 
 async def _find_cluster(store: Location, deadline: float) -> RosterReader:
-    """The first node makes the store, and a client may be up before it or the database."""
+    """Wait for a cluster's store: a client may be up before the first node or the database."""
     while True:
         try:
             return await open_roster_reader(

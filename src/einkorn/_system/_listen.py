@@ -39,7 +39,7 @@ async def _administer(system: System, operation: str, arguments: dict[str, Any])
 
 
 async def join_cluster(system: System) -> None:
-    """On a store that has one."""
+    """Join the cluster of the system's store, if it has one."""
     node = system._node
     if isinstance(placements := node.placements, SingleNode):
         return

@@ -86,7 +86,7 @@ def expecting(
 
 
 def _names_in(frame: FrameType) -> Mapping[str, object]:
-    """Settles which class a stored or remote message means, if several have its name."""
+    """Return a frame's names, which settle what a message means if classes share a name."""
     own = {name: value for name, value in frame.f_locals.items() if isinstance(value, type)}
     return ChainMap(own, frame.f_globals)
 
@@ -101,7 +101,7 @@ def _capabilities(given: Iterable[str] | None) -> frozenset[str]:
 
 
 class _Block(AsyncBlock[System]):
-    """The block's exception is handed to the session as a value, never thrown into it.
+    """Runs a node for as long as the block lasts, and takes the block's exception as a value.
 
     So no nursery wraps it in a group, and nothing writes to it, which a frozen one forbids.
     """

@@ -41,7 +41,7 @@ class Tombstones:
     async def list(
         self, subject: str | None = None, since: datetime | None = None, limit: int | None = 100
     ) -> builtins.list[Tombstone]:
-        """The stored tombstones, newest first. A subject is written as "Account/alice"."""
+        """List the stored tombstones, newest first. A subject is written as "Account/alice"."""
         if not isinstance(subject, str | None):
             raise TypeError(f'subject must be text such as "Account/alice", not {subject!r}')
         if since is not None:
@@ -91,7 +91,7 @@ class Quarantine:
         )
 
     async def list(self) -> builtins.list[Mark]:
-        """The marks that are in force, of grains and of the actors of every node that answers."""
+        """List the marks in force, of grains and of the actors of every node that answers."""
         await trio.lowlevel.checkpoint()
         node = self._node
         node.runtime.check_readable()
@@ -142,7 +142,7 @@ class ParkedMail:
     async def list(
         self, subject: str | None = None, limit: int | None = None
     ) -> builtins.list[ParkedMessage]:
-        """Oldest first. A subject is written as "Account/alice"."""
+        """List the parked messages, oldest first. A subject is written as "Account/alice"."""
         if not isinstance(subject, str | None):
             raise TypeError(f'subject is text, such as "Account/alice", and not {subject!r}')
         if limit is not None:

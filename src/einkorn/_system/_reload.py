@@ -43,7 +43,7 @@ async def reload(node: Node, cls: type) -> None:
 
 
 def _predecessors(runtime: Runtime, new: Spec) -> list[Spec]:
-    """Its earlier definitions or, if it has none, its namesakes; and whatever they became."""
+    """Return a class's earlier definitions, or else its namesakes; and whatever they became."""
     namesakes = [
         s for s in runtime.used if (s.role, s.name) == (new.role, new.name) and s is not new
     ]

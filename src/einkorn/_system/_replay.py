@@ -25,7 +25,7 @@ _PATIENCE = 7 * 86400  # virtual seconds, for a class with no turn_timeout
 
 @dataclass(frozen=True)
 class Replayed:
-    """What came of a replay."""
+    """Says what came of a replay."""
 
     outcome: Literal["returned", "refused", "crashed", "unfinished"]
     result: Any = None
@@ -81,7 +81,7 @@ async def _replay(
 
 
 async def _skip_sleeps(clock: "MockClock") -> None:
-    """As an autojumping clock does, but not while the turn waits for a thread."""
+    """Jump the clock as an autojumping one does, but not while the turn waits for a thread."""
     from trio.testing import wait_all_tasks_blocked
 
     while True:
@@ -133,7 +133,7 @@ def _recorded_message(system: System, spec: GrainSpec, capsule: Recording) -> Me
 
 
 async def _nothing(instance: object) -> None:
-    """Getting this far means that the grain has activated."""
+    """Do nothing: getting this far means that the grain has activated."""
 
 
 def _verdict(grain: Replaying, message: Message) -> Replayed:

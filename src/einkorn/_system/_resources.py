@@ -21,7 +21,7 @@ class Resource:
 
 
 def resource(factory: Callable[[], AbstractAsyncContextManager[object]]) -> Resource:
-    """For `provide`: entered when the system opens, and left after its last hook."""
+    """Wrap a factory for `provide`: entered as the system opens, and left after its last hook."""
     if not callable(factory) or isinstance(factory, AbstractAsyncContextManager):
         wanted = "a function that returns an async context manager"
         raise TypeError(f"ek.resource takes {wanted}, not {factory!r}")
@@ -29,7 +29,7 @@ def resource(factory: Callable[[], AbstractAsyncContextManager[object]]) -> Reso
 
 
 class Resources:
-    """Entered in the order given, and left in reverse."""
+    """Enters a system's resources in the order given, and leaves them in reverse."""
 
     def __init__(self, provide: Mapping[Any, object]) -> None:
         self.provided = dict(provide)
@@ -44,7 +44,7 @@ class Resources:
                 self.provided[key] = await holder.entered()
 
     async def leave(self, timeout: float, raised: BaseException | None) -> BaseException | None:
-        """Each has `timeout` to close. Returns the last error, with any others as its context."""
+        """Give each `timeout` to close, and return the last error with the others behind it."""
         while self._holders:
             if (error := await self._holders.pop().leave(timeout)) is not None:
                 raised = chain_after(raised, error)
@@ -81,7 +81,7 @@ class _Holder:
         return self._take_error()
 
     async def _until_left(self) -> KeyboardInterrupt | None:
-        """No shield keeps out a Ctrl-C. If it escaped, the other resources would never be left."""
+        """Wait until it has closed, and return any Ctrl-C: raised, it would skip the others."""
         interruption = None
         while not self._left.is_set():
             try:

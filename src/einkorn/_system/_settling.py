@@ -9,7 +9,7 @@ from ._node import Node
 
 
 async def until_settled(node: Node) -> None:
-    """Work can pass from node to node, so all must be found quiet twice, with none done between."""
+    """Wait until all nodes are quiet twice, with no work between: it can pass among them."""
     earlier = None
     while True:
         work_done: dict[str | None, object] = {None: await until_settled_here(node)}
@@ -24,7 +24,7 @@ async def until_settled(node: Node) -> None:
 
 
 async def until_settled_here(node: Node) -> list[int]:
-    """Returns counters that change with any work."""
+    """Wait until this node has nothing due, and return counters that change with any work."""
     if not node.runtime.closed:
         await node.cluster.catch_up()
     await _until_nothing_is_due(node)

@@ -22,7 +22,7 @@ _NAMED_STRAGGLERS = 20
 
 @trio.lowlevel.enable_ki_protection
 async def shut_down(node: Node, raised: BaseException | None) -> BaseException | None:
-    """Never cancelled. Returns what the block of `open_system` should raise."""
+    """Shut a node down, uncancellably, and return what the block of `open_system` should raise."""
     runtime = node.runtime
     runtime.closing = True
     raised = _take_interruption(runtime, raised)
@@ -94,7 +94,7 @@ async def _in_good_order(node: Node, began: float, timeout: float) -> None:
 
 
 async def _until_drained(node: Node, deadline: float) -> None:
-    """A round ends when all is quiet, or when its share of the time is up."""
+    """Drain the grains again and again, each time until all is quiet or its share of time is up."""
     for rounds_left in range(_ROUNDS, 1, -1):
         with trio.move_on_after(max(0.0, deadline - trio.current_time()) / rounds_left):
             await node.runtime.until_quiet()

@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, slots=True)
 class Statistics:
-    """A node's counters since it was opened."""
+    """Holds a node's counters since it was opened."""
 
     active_grains: int
     turns: int
@@ -47,7 +47,7 @@ class Statistics:
 
 
 class System:
-    """What `ek.open_system` gives. Handlers are not meant to have it."""
+    """Controls one running node. `ek.open_system` gives it, and handlers should not have it."""
 
     def __init__(self, node: Node) -> None:
         self._node = node
@@ -63,11 +63,11 @@ class System:
 
     @property
     def heap(self) -> "Heap":
-        """The heap of which each turn is a scope."""
+        """Return the heap of which each turn is a scope."""
         return self._runtime.get_collector().heap
 
     def lookup(self, cls: type[T], key: int | str | UUID) -> T:
-        """The ref of a grain. It does no I/O: every grain can be said to exist already."""
+        """Return the ref of a grain. It does no I/O: every grain can be said to exist already."""
         return cast(T, self._registry.lookup(cls, key))
 
     async def bind(self, name: str, ref: object) -> None:
@@ -75,7 +75,7 @@ class System:
         await grains.bind(name, grains.as_grain_ref(ref, "system.bind"))
 
     async def resolve(self, cls: type, name: str | UUID) -> int | None:
-        """The id that a name is bound to, if it is."""
+        """Return the id that a name is bound to, if it is."""
         kind, _ = self._registry.use(cls, "system.resolve")
         name = str(name) if isinstance(name, UUID) else name
         check_name(name)
@@ -85,7 +85,7 @@ class System:
         return await self._node.backend.resolve(kind.name, name)
 
     def keys(self, cls: type, prefix: str = "") -> AsyncIterator[int | str]:
-        """One key for each stored grain: names in order, then ids. A prefix leaves only names."""
+        """Yield each stored grain's key: names in order, then ids. A prefix leaves only names."""
         kind, _ = self._registry.use(cls, "system.keys")
         if prefix != "":
             check_name(prefix)
@@ -115,7 +115,7 @@ class System:
     @overload
     def subscribe(self, topic: str, EventType: type[T]) -> Subscription[T]: ...
     def subscribe(self, topic: str, EventType: type[T] | None = None) -> Subscription[T]:
-        """For `async with`: the topic's events from then on, or only those of one type."""
+        """Subscribe to a topic's events, or to those of one type, for an `async with` block."""
         return Subscription(self._runtime, topic, EventType)
 
     async def reload(self, cls: type) -> None:
@@ -123,7 +123,7 @@ class System:
         await reload(self._node, cls)
 
     async def inspect(self, ref: object) -> Inspection:
-        """Status, mail, state and the running turn, as far as the class's `@ek.observe` allows."""
+        """Return status, mail, state and the running turn, as far as `@ek.observe` allows."""
         target = as_ref(ref, "system.inspect")
         await trio.lowlevel.checkpoint()
         return await grains.inspect(target)

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
 
 
 class TracerProvider(Protocol):
-    """OpenTelemetry's, spelt out so that type checkers do not need the package."""
+    """Describes OpenTelemetry's provider, so that type checkers do not need the package."""
 
     def get_tracer(self, instrumenting_module_name: str, /) -> Any: ...
 

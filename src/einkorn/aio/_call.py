@@ -128,7 +128,7 @@ def _choose_loop() -> asyncio.AbstractEventLoop:
 
 
 class _SharedLoop:
-    """It lasts as long as the process, since a library's clients outlive single calls."""
+    """Runs an asyncio loop for the life of the process, as a library's clients outlive calls."""
 
     def __init__(self) -> None:
         self.forget()
@@ -147,7 +147,7 @@ class _SharedLoop:
 
 
 def _keep_running(loop: asyncio.AbstractEventLoop) -> None:
-    """Any task can stop it, by `sys.exit` for one, and all later calls would then hang."""
+    """Run the loop again whenever a task stops it, by `sys.exit` for one."""
     while True:
         with suppress(SystemExit, KeyboardInterrupt):
             loop.run_forever()
@@ -162,7 +162,7 @@ _pacing = trio.lowlevel.RunVar("einkorn.aio.pacing", None)
 
 @contextmanager
 def _paced() -> Iterator[None]:
-    """A loop that is not a bridge's pauses for other threads only while it has calls out."""
+    """Have a loop that is not a bridge's pause for other threads while it has calls out."""
     if hasattr(current_home().door, "bridge"):
         yield
         return

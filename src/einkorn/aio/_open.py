@@ -19,7 +19,7 @@ from ._portal import AsyncioPortal
 
 @with_parameters_of(_system.open_system)
 def open_system(*args: Any, **kwargs: Any) -> AbstractAsyncContextManager[System, None]:
-    """As `ek.open_system`. The system and its refs are for the loop that enters the block."""
+    """Open a system as `ek.open_system` does, for the asyncio loop that enters the block."""
     caller = sys._getframe(1)
     names = caller.f_globals, caller.f_locals
     return _Block(opened_in_sight_of(*names, _system.open_system, args, kwargs))
@@ -27,7 +27,7 @@ def open_system(*args: Any, **kwargs: Any) -> AbstractAsyncContextManager[System
 
 @with_parameters_of(_client.connect)
 def connect(*args: Any, **kwargs: Any) -> AbstractAsyncContextManager[Client, None]:
-    """As `ek.connect`. The client and its refs are for the loop that enters the block."""
+    """Connect as `ek.connect` does, for the asyncio loop that enters the block."""
     return _Block(_client.connect(*args, **kwargs))
 
 
@@ -57,7 +57,7 @@ class _Block(AsyncBlock[Any]):
         return facade_of(self._bridge.inner, self._portal)
 
     def _interrupt(self, _: object) -> None:
-        """The system has ended by itself. As on trio, that ends the block."""
+        """End the block, as on trio, when the system has ended by itself."""
         if self._task is not None:
             logger.error("the system has ended, with %r", self._bridge.error)
             if self._task.cancel():
@@ -70,7 +70,7 @@ class _Block(AsyncBlock[Any]):
         await self._close()
 
     async def _close(self) -> None:
-        """A cancellation waits for the shutdown, which `shutdown_timeout` bounds."""
+        """Shut down. A cancellation waits for that, which `shutdown_timeout` bounds."""
         self._bridge.leave()
         cancelled = None
         while not self._ended.done():
@@ -88,7 +88,7 @@ class _Block(AsyncBlock[Any]):
 
 
 def _mirror(source: Future[None]) -> asyncio.Future[None]:
-    """Unlike `asyncio.wrap_future`, cancelling it leaves the source alone."""
+    """Return a future that follows `source`, and whose cancellation leaves that alone."""
     loop = asyncio.get_running_loop()
     mirror = loop.create_future()
 

@@ -45,7 +45,7 @@ class AsyncioPortal:
     def carry(
         self, codec: Codec, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]
     ) -> Awaitable[Any]:
-        """Arguments are copied first, since other tasks run before the trio loop gets to them."""
+        """Run a function on the trio loop, with its arguments copied before other tasks run."""
         args = [a if type(a) in _UNCHANGING else _snapshot(codec, a) for a in args]
         if kwargs:
             kwargs = {name: _snapshot(codec, value) for name, value in kwargs.items()}
@@ -93,7 +93,7 @@ class LoopWaiter:
         self._context = Context()
 
     def nudge_soon(self) -> None:
-        """Once, after all the tasks that are ready have had their say."""
+        """Wake the trio loop once, after all the tasks that are ready have run."""
         if not self._nudging:
             self._nudging = True
             self.loop.call_soon(self._nudge, context=self._context)
@@ -123,7 +123,10 @@ def _snapshot(codec: Codec, value: object) -> object:
 
 
 class GilPacer:
-    """asyncio has no hook around its poll, so a timer looks at how much the thread computes."""
+    """Keeps a busy asyncio loop from starving the trio thread, as `Pacer` does the other way.
+
+    asyncio has no hook around its poll, so a timer looks at how much the thread computes.
+    """
 
     def __init__(self, loop: asyncio.AbstractEventLoop, other: Pacer) -> None:
         self._loop = loop
@@ -155,7 +158,7 @@ class GilPacer:
 
 
 def _count_waits() -> float:
-    """How often this thread has blocked. Where nothing counts that, NaN, which equals nothing."""
+    """Count how often this thread has blocked, or else return NaN, which equals nothing."""
     if not hasattr(resource, "RUSAGE_THREAD"):
         return math.nan
     return resource.getrusage(resource.RUSAGE_THREAD).ru_nvcsw

@@ -50,10 +50,10 @@ def _immediate(method: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate
 
 
 class Client(_Facade):
-    """What `ek.blocking.connect` gives."""
+    """Reaches another process's grains with blocking calls. `ek.blocking.connect` gives it."""
 
     def lookup(self, cls: type[T], key: int | str | UUID) -> T:
-        """The ref of a grain. It does no I/O."""
+        """Return the ref of a grain. It does no I/O."""
         return cast(T, guarded(self._bridge.lookup(cls, key)))
 
     def call(self, method: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -69,7 +69,7 @@ class Client(_Facade):
     def tell(
         self, method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
     ) -> None:
-        """As `ek.tell`: to a grain, it returns once the message is on disk."""
+        """Send a tell as `ek.tell` does. To a grain, it returns once the message is on disk."""
         check_home(method, self._bridge)
         self._bridge.run(supervision.tell, (method, *args), kwargs)
 
@@ -82,7 +82,7 @@ class Client(_Facade):
     @overload
     def subscribe(self, topic: str, EventType: type[T]) -> "Subscription[T]": ...
     def subscribe(self, topic: str, EventType: type[T] | None = None) -> "Subscription[T]":
-        """For `with`: the topic's events from then on, or only those of one type."""
+        """Subscribe to a topic's events, or to those of one type, for a `with` block."""
         subscription = self._bridge.run_sync(self._inner.subscribe, topic, EventType)
         return Subscription(EventBuffer(subscription, self._bridge), self._bridge)
 
@@ -105,7 +105,7 @@ class _Quarantine(_Facade):
 
 
 class System(Client):
-    """What `ek.blocking.open_system` gives: `ek.System`, without the awaits."""
+    """Offers `ek.System` without the awaits. `ek.blocking.open_system` gives it."""
 
     def __init__(self, bridge: Bridge) -> None:
         super().__init__(bridge)
@@ -127,7 +127,7 @@ class System(Client):
         return cast(T, guarded(self._bridge.run(self._inner.spawn, (cls, *args), kwargs)))
 
     def keys(self, cls: type, prefix: str = "") -> Iterator[int | str]:
-        """One key for each stored grain: names in order, then ids. A prefix leaves only names."""
+        """Yield each stored grain's key: names in order, then ids. A prefix leaves only names."""
         return self._each_of(self._bridge.run_sync(self._inner.keys, cls, prefix))
 
     def _each_of(self, keys: Any) -> Iterator[int | str]:
@@ -142,7 +142,7 @@ class System(Client):
 
 
 class Subscription(AbstractContextManager["Subscription[T]", None], Generic[T]):
-    """The events of one topic, from entering the block until leaving it."""
+    """Yields the events of one topic, from entering the block until leaving it."""
 
     def __init__(self, events: EventBuffer, bridge: Bridge) -> None:
         self._events = events
@@ -156,7 +156,7 @@ class Subscription(AbstractContextManager["Subscription[T]", None], Generic[T]):
         self.close()
 
     def close(self) -> None:
-        """From any thread. It ends the loop of one that waits for an event."""
+        """End the subscription, and the loop of whoever waits for an event, from any thread."""
         self._events.over = True
         self._bridge.soon(self._events.close)
 
@@ -170,7 +170,7 @@ class Subscription(AbstractContextManager["Subscription[T]", None], Generic[T]):
             raise StopIteration from None
 
     def receive(self, timeout: Duration | None = None) -> T:
-        """The next event, or `TimeoutError`; `trio.EndOfChannel` once it has ended."""
+        """Return the next event. Raises `TimeoutError`, or `trio.EndOfChannel` at the end."""
         limit = None if timeout is None else seconds(timeout, "timeout", zero=True)
         while True:
             if (found := self._events.take()) is not EventBuffer.NOTHING:
@@ -190,7 +190,7 @@ class Subscription(AbstractContextManager["Subscription[T]", None], Generic[T]):
 
 
 def guarded(value: T) -> T:
-    """In a handler it is a ref like any other, so it can be sent and stored."""
+    """Return a ref that refuses `ref.method(...)` outside handlers, where it would do nothing."""
     if not isinstance(value, Ref):
         return value
     cls = type(value)
@@ -206,7 +206,7 @@ def guarded(value: T) -> T:
 
 
 def check_home(method: object, bridge: Bridge) -> None:
-    """Or whoever wrote `system.call` would be told to write `system.call`."""
+    """Refuse another system's ref, with better advice than to write `system.call`."""
     ref = getattr(method, "__self__", None)
     if isinstance(ref, Ref) and (home := ref._runtime.home) is not bridge.home:
         if home.thread is None:

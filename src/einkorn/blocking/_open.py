@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 @with_parameters_of(_system.open_system)
 def open_system(*args: Any, **kwargs: Any) -> AbstractContextManager[System, None]:
-    """As `ek.open_system`, for a plain `with`. Any number of threads can share the system."""
+    """Open a system as `ek.open_system` does, for a plain `with` and any number of threads."""
     caller = sys._getframe(1)
     names = caller.f_globals, caller.f_locals
     opener = opened_in_sight_of(*names, _system.open_system, args, kwargs)
@@ -30,12 +30,12 @@ def open_system(*args: Any, **kwargs: Any) -> AbstractContextManager[System, Non
 
 @with_parameters_of(_client.connect)
 def connect(*args: Any, **kwargs: Any) -> AbstractContextManager[Client, None]:
-    """As `ek.connect`, for a plain `with`. Any number of threads can share the client."""
+    """Connect as `ek.connect` does, for a plain `with` and any number of threads."""
     return Block(BlockingPortal(_client.connect(*args, **kwargs)).bridge, Client)
 
 
 class BlockingPortal:
-    """The portal of a bridge that is for threads."""
+    """Lets threads reach a bridge, and refuses the refs that they await."""
 
     def __init__(self, opener: Opener, clock: trio.abc.Clock | None = None) -> None:
         self.bridge = Bridge(opener, self, clock)

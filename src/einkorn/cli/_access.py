@@ -54,7 +54,7 @@ node_options = stacked(timeout_option(30, "the node"), tls_option)
 
 
 def checked_tls(store: str, tls: str | None) -> str | None:
-    """The variable may be left set for a cluster while a command looks into a folder."""
+    """Return the certificates' folder, ignoring a variable that was left set for a cluster."""
     if tls is None or (not is_postgres(store) and tls == os.environ.get(_TLS_VARIABLE)):
         return None
     if not is_postgres(store):
@@ -85,7 +85,7 @@ class Operator:
         self._absence: str | None = None  # found out once, as that can take seconds
 
     async def ask(self, operation: str, **arguments: object) -> Any:
-        """Raises `NoNode` if none is running."""
+        """Have a node do an operation, or raise `NoNode` if none is running."""
         # A greeting has a deadline of its own, which may be shorter than the command's.
         deadline = trio.current_time() + self._timeout
         while self._absence is None:
@@ -97,7 +97,7 @@ class Operator:
         raise NoNode(self._absence)
 
     async def _why_absent(self, error: NoHost, deadline: float) -> str | None:
-        """None if another try may do better. A killed node's row stays, so beats decide."""
+        """Say why no node answers, by their beats, or return None if another try may do better."""
         final = isinstance(error, NoNode | TurnedAway)
         if not final and trio.current_time() + _PAUSE >= deadline:
             silent = f"the node on {self._shown} did not answer in {self._timeout:g} s"
@@ -116,20 +116,20 @@ class Operator:
         return None
 
     async def ask_node(self, otherwise: str, operation: str, **arguments: object) -> Any:
-        """For what only a running node can do."""
+        """Have a node do what only a running one can, or raise `Absent`."""
         try:
             return await self.ask(operation, **arguments)
         except NoNode as error:
             raise Absent(f"{error}, {otherwise}") from None
 
     async def find_hosts(self, type: str) -> bool:
-        """Whether some node of a cluster offers a class, now that all have been asked."""
+        """Say whether some node of a cluster offers a class, now that all have been asked."""
         if self._roster_reader is None or not type.isprintable():
             return False
         return bool(await self.ask("find_hosts", name=type))
 
     async def commit(self, change: Change, operation: str, **arguments: object) -> Any:
-        """The operation's result; or None, if there was no node and the change was committed."""
+        """Have a node do the operation or, if there is none, commit the change and return None."""
 
         async def commit(backend: Backend) -> None:
             await backend.commit([change])
@@ -166,7 +166,7 @@ async def _any_beats(roster_reader: RosterReader, seconds: float | None = None) 
 
 @asynccontextmanager
 async def operating(store: str, timeout: float, tls: str | None) -> AsyncIterator[Operator]:
-    """Opening to read comes first, so that a mistyped path never becomes a new store."""
+    """Give an `Operator`. It opens the store to read first, so a typo never makes a new one."""
     tls = checked_tls(store, tls)
     async with AsyncExitStack() as stack:
         backend = await stack.enter_async_context(reading(store))
@@ -178,7 +178,7 @@ async def operating(store: str, timeout: float, tls: str | None) -> AsyncIterato
 
 @contextmanager
 def finding(store: str) -> Iterator[None]:
-    """Around what opens the store: add what to try, if there is none."""
+    """Add what to try to the error of opening a store that is not there."""
     if store == MEMORY:
         raise Problem('a ":memory:" store lives only inside its own process; give a folder')
     try:

@@ -33,7 +33,7 @@ class App:
         return provide
 
     def grain_class(self, name: str) -> type:
-        """By the name that it is, or once was, stored under."""
+        """Return a grain class by the name that it is, or once was, stored under."""
         classes = [spec.cls for spec in declared("grain", name)]
         classes = [cls for cls in classes if self.name_of(cls)] or classes
         if len(classes) == 1:
@@ -78,7 +78,7 @@ def load_app(given: str) -> App:
 
 
 def _place_of_file(given: str) -> tuple[Path, str]:
-    """The folder from which it is imported, and its dotted name from there."""
+    """Return the folder from which a file is imported, and its dotted name from there."""
     path = Path(given)
     if os.path.isdir(path):
         path /= "__init__.py"
@@ -107,6 +107,6 @@ def import_module(given: str, name: str) -> ModuleType:
 
 
 def _where(error: BaseException) -> str:
-    """The last line of module-level code on the way to the error."""
+    """Name the last line of module-level code on the way to the error."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if f.name == "<module>"]
     return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""

@@ -24,7 +24,7 @@ class Credentials(NamedTuple):
 
     @classmethod
     def from_pem(cls, certificate: bytes, key: bytes) -> Self:
-        """Raises `ValueError`."""
+        """Read a certificate and its key, or raise `ValueError`."""
         try:
             public = x509.load_pem_x509_certificate(certificate)
             private = serialization.load_pem_private_key(key, None)
@@ -57,7 +57,7 @@ def new_authority() -> Credentials:
 
 
 def issue(authority: Credentials, days: int) -> Credentials:
-    """For a node or a client. It does not outlast its authority."""
+    """Issue a certificate for a node or a client. It does not outlast its authority."""
     key = ec.generate_private_key(ec.SECP256R1())
     until = min(datetime.now(UTC) + timedelta(days=days), authority.expires)
     draft = _draft(_new_name("member"), key, until, is_authority=False)
@@ -73,7 +73,7 @@ def _new_name(role: str) -> x509.Name:
 def _draft(
     name: x509.Name, key: ec.EllipticCurvePrivateKey, until: datetime, *, is_authority: bool
 ) -> x509.CertificateBuilder:
-    """With the extensions that OpenSSL's strict checks ask for, the default from Python 3.13."""
+    """Begin a certificate, with the extensions that strict checks need from Python 3.13 on."""
     usage = x509.KeyUsage(
         digital_signature=not is_authority,
         key_cert_sign=is_authority,

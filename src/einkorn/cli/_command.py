@@ -22,7 +22,7 @@ SEQUENCE.name = "number"
 
 
 class Problem(click.ClickException):
-    """One line that says what went wrong and what to try."""
+    """Ends a command with one line that says what went wrong and what to try."""
 
     def __init__(self, message: str, exit_code: int = 1) -> None:
         super().__init__(printable(shorten(message, 2_000)))
@@ -51,7 +51,7 @@ def stacked(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
 
 
 def confirm(question: str, yes: bool) -> None:
-    """Only a person is asked: a script has already made up its mind."""
+    """Ask a person to confirm. A script is not asked: it has already made up its mind."""
     if not yes and sys.stdin is not None and sys.stdin.isatty():
         click.confirm(printable(question), abort=True, err=True)
 
@@ -92,7 +92,7 @@ def reveal_option(what: str) -> Callable[[F], F]:
 
 
 def limit_option(default: int | None) -> Callable[[F], F]:
-    """The command gets None for no limit."""
+    """Make the option `--limit`, which gives the command None for no limit."""
     return click.option(
         "-n",
         "--limit",
@@ -117,5 +117,5 @@ _KEYWORD = re.compile(r"(password\s*=).*[^)'.]", re.IGNORECASE | re.DOTALL)
 
 
 def without_password(text: str) -> str:
-    """For text that quotes the command line, where a store's location may stand in any place."""
+    """Hide any password in text that quotes the command line, wherever a store's URL stands."""
     return _KEYWORD.sub(r"\1...", _URL.sub(r"\1...", text))

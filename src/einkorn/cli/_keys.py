@@ -59,7 +59,7 @@ async def check_type(backend: Backend, type: str) -> None:
 
 
 async def find_id(backend: Backend, type: str, key: Key) -> int:
-    """A name that no commit has bound yet can have marks, under the id that it would take."""
+    """Return a key's id. An unbound name can have marks, under the id that it would take."""
     if isinstance(key, int):
         return key
     if (id := await backend.resolve(type, key)) is None:

@@ -94,7 +94,7 @@ class Listing:
         sys.stdout.flush()
 
     def _measure(self, lines: list[list[str]]) -> None:
-        """A column widens when later rows need it, and narrows only to fit a terminal."""
+        """Widen the columns as later rows need it, and narrow them only to fit a terminal."""
         widths = [max(map(cell_len, cells)) for cells in zip(*lines, strict=True)]
         self._widths = list(map(max, widths, self._widths or widths))
         if console().is_terminal:

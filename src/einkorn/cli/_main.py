@@ -43,7 +43,7 @@ class _Root(click.Group):
 
 
 def _ending(raised: BaseException) -> BaseException:
-    """Anything that is not named here is a bug of ours, and keeps its traceback."""
+    """Return what a command ends with. Anything unexpected is our bug, and keeps its traceback."""
     error = next(leaves(raised))
     if isinstance(error, KeyboardInterrupt):
         return click.exceptions.Exit(128 + signal.SIGINT)

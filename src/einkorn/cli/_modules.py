@@ -28,7 +28,7 @@ class _Source:
 
 
 class Modules:
-    """Those under the folder that the app is imported from or, if it is installed, its package."""
+    """Tracks the modules under the app's folder or, if it is installed, in its package."""
 
     def __init__(self, app: App) -> None:
         self.name = app.module.__name__
@@ -38,13 +38,13 @@ class Modules:
         self.take_in_new()
 
     def folders(self) -> set[Path]:
-        """With the packages in them, as a file that is not imported yet may mend an import."""
+        """Return the folders to watch, with their packages: a new file may mend an import."""
         known = {self._root, *(source.path.parent for source in self._sources.values())}
         folders = {folder for folder in known if folder is not None and folder.is_dir()}
         return folders | {f.parent for folder in folders for f in folder.glob("*/__init__.py")}
 
     def take_in_new(self, texts: dict[str, bytes | None] | None = None) -> None:
-        """Also those that a handler has imported since. `texts` were read before their import."""
+        """Track the modules that have been imported since. `texts` were read before that."""
         for name in sys.modules.copy().keys() - self._seen:
             self._seen.add(name)
             module = sys.modules.get(name)
@@ -71,8 +71,10 @@ class Modules:
         return {name: s.path for name, s in self._sources.items() if _read(s.path) != s.text}
 
     def import_again(self, changed: set[str], accept: Callable[[], object]) -> set[str]:
-        """Those, and all that import them. Returns what was imported. If an import raises
-        `Problem`, or `accept` does after them, the old modules are back."""
+        """Import these modules again with all that import them, and return what was imported.
+
+        If an import raises `Problem`, or `accept` does after them, the old modules are back.
+        """
         stale = self._with_dependants(changed)
         old = {name: sys.modules[name] for name in stale if name in sys.modules}
         before = sys.modules.copy().keys() - stale
@@ -107,7 +109,7 @@ class Modules:
 
 
 def _put(name: str, module: ModuleType | None) -> None:
-    """In its package too, where `from package import module` looks first."""
+    """Install or remove a module, also in its package, where `from ... import` looks first."""
     package, _, last = name.rpartition(".")
     members = vars(sys.modules[package]) if package in sys.modules else {}
     if module is not None:

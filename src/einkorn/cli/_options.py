@@ -43,7 +43,7 @@ class Moment(click.ParamType[datetime]):
 
 
 def _readings(text: str) -> list[datetime]:
-    """The moments that the text may mean: a local time can come twice, or not at all."""
+    """Return the moments that the text may mean: a local time can come twice, or not at all."""
     if text in _DAYS_BACK:
         return [_start_of(datetime.now().date() - timedelta(days=_DAYS_BACK[text]))]
     if text.endswith(tuple(SECONDS_IN)) and not text.startswith(("+", "-")):
@@ -71,7 +71,7 @@ _COUNT.name = "number"
 
 
 def setting(name: str, help: str, **how: Any) -> Callable[[Any], Any]:
-    """The command gets None for one that is not given."""
+    """Make an option with its environment variable. The command gets None if neither is set."""
     variable = "EINKORN_" + name.upper().replace("-", "_")
     return click.option(f"--{name}", envvar=variable, default=None, help=help, **how)
 

@@ -36,7 +36,7 @@ def say(text: str = "", style: str = "") -> None:
 
 
 def remark(text: str) -> None:
-    """For the person, and not part of the result."""
+    """Print a line that is for the person, and not part of the result."""
     sys.stdout.flush()
     console(stderr=True).print(Text(printable(text), "dim"))
 
@@ -50,7 +50,7 @@ def as_dict(record: Any) -> dict[str, Any]:
 
 
 def to_json(value: object, indent: int | None = None) -> str:
-    """All ASCII, so no control character gets through."""
+    """Return JSON that is all ASCII, so that no control character gets through."""
     return json.dumps(value, indent=indent, default=_jsonable)
 
 
@@ -65,7 +65,7 @@ def print_json(value: object) -> None:
 
 
 def report(as_json: bool, result: Mapping[str, object], sentence: str) -> None:
-    """What a command that changes something has done."""
+    """Print what a command that changes something has done."""
     if as_json:
         print_json(result)
     else:
@@ -73,7 +73,7 @@ def report(as_json: bool, result: Mapping[str, object], sentence: str) -> None:
 
 
 def print_facts(facts: Mapping[str, object]) -> None:
-    """One to a line, leaving out those that are None."""
+    """Print one fact to a line, leaving out those that are None."""
     known = {label: fact for label, fact in facts.items() if fact is not None}
     width = max(map(len, known)) + 2
     for label, fact in known.items():
@@ -110,7 +110,7 @@ def print_traceback(traceback: str) -> None:
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
-    """On a terminal only, and gone when the work is done."""
+    """Show a bar while the block lasts, on a terminal only."""
     if not console(stderr=True).is_terminal:
         yield lambda done, total: None
         return
@@ -145,7 +145,7 @@ def _with_records(value: Any) -> Any:
 
 
 def show_value(value: object, width: int = 2**31, most: int | None = None) -> str:
-    """On several lines if it is wider than `width`; with at most `most` items in a container."""
+    """Write a value as Python would, within `width`, and with `most` items to a container."""
     longest = None if most is None else 10 * most
     shown = pretty_repr(_with_records(value), max_width=width, max_length=most, max_string=longest)
     return printable(shown, keep="\n")
@@ -166,6 +166,6 @@ def show_time(moment: datetime, *, brief: bool = False) -> str:
 
 
 def show_span(seconds: float) -> str:
-    """In the largest unit that fits it exactly."""
+    """Write a duration in the largest unit that fits it exactly."""
     unit = next((unit for unit, size in SECONDS_IN.items() if seconds % size == 0), "s")
     return f"{seconds / SECONDS_IN[unit]:.12g}{unit}"

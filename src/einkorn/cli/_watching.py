@@ -37,7 +37,7 @@ class Watcher:
             await self._follow_present_folders(system)
 
     async def _follow_present_folders(self, system: System) -> None:
-        """Not all their subfolders, among which may be the store or a virtual environment."""
+        """Reload as these folders change. A subfolder may be the store, and is not watched."""
         folders = self._modules.folders()
         if not folders:
             await trio.sleep(_TICK_MS / 1000)
@@ -82,7 +82,7 @@ class Watcher:
         _report(f"Reloaded {swapped}, as {files} changed", "green")
 
     def _carry_provisions_over(self, system: System) -> None:
-        """A key of `provide` may be a class that has just been defined again."""
+        """Keep what is provided, under keys that may be classes that were just defined again."""
         app = replace(self._app, module=sys.modules[self._modules.name])
         provided = system._runtime._provided
         assert isinstance(provided, dict)
@@ -110,7 +110,7 @@ def _classes() -> list[Spec]:
 
 
 def _is_from(spec: Spec, modules: set[str]) -> bool:
-    """And not left over from an earlier import, as a class that has been removed is."""
+    """Say whether one of these modules defines the class now, and has not removed it."""
     found: object = sys.modules[spec.cls.__module__] if spec.cls.__module__ in modules else None
     for name in spec.cls.__qualname__.split("."):
         found = getattr(found, name, None)
@@ -118,7 +118,7 @@ def _is_from(spec: Spec, modules: set[str]) -> bool:
 
 
 async def _swap_in(system: System, specs: list[Spec]) -> list[str]:
-    """The names of those that took. One that is refused does not hold up the others."""
+    """Reload each class, and return the names of those that were not refused."""
     registry, swapped = system._registry, []
     for spec in specs:
         # Or a lookup by the first one's new code would swap the second in, with no trial.

@@ -33,7 +33,7 @@ def _split(authority: str) -> tuple[str, int | None] | None:
 
 
 def parse_address(given: object) -> Address:
-    """A port alone means loopback."""
+    """Read an address to listen on. A port alone means loopback."""
     if not isinstance(given, str | int) or isinstance(given, bool):
         raise TypeError(f'the address must be a port or text such as "{LOOPBACK}:8765": {given!r}')
     text = str(given)
@@ -58,7 +58,7 @@ def _is_numeric(host: str) -> bool:
 
 class Access:
     def __init__(self, address: Address, local: bool, token: object, hosts: object) -> None:
-        """`local` says whether the address resolved to loopback."""
+        """Check the token and the host names. `local` says whether the address is loopback."""
         if token is None and not local:
             raise ValueError(
                 f"{address} can be reached from other machines, so it needs a token; give one of "
@@ -69,7 +69,7 @@ class Access:
         self._names = {"localhost", address.host, *_checked_names(hosts)}
 
     def knows_host(self, header: str) -> bool:
-        """Any port will do, since a tunnel changes it. A number cannot be rebound."""
+        """Say whether a Host header is ours, at any port. A number cannot be rebound."""
         host, _ = _split(header) or ("", None)
         return host in self._names or (is_loopback if self._local else _is_numeric)(host)
 
@@ -101,7 +101,7 @@ def _checked_names(hosts: object) -> list[str]:
 
 
 def _secret_in(authorization: str) -> bytes:
-    """A program sends the token as a bearer's; a browser, as the password of any user."""
+    """Return the token: a program sends it as a bearer's, and a browser as a password."""
     scheme, _, credentials = authorization.partition(" ")
     if scheme.lower() == "bearer":
         return credentials.strip().encode()

@@ -139,6 +139,6 @@ async def _answer(views: Views, work_out: Callable[[], Awaitable[Data]]) -> Resp
 
 
 def _json(data: Data, status: int = 200) -> Response:
-    """All ASCII, since a user's text may hold a lone surrogate."""
+    """Answer with JSON that is all ASCII, since a user's text may hold a lone surrogate."""
     text = json.dumps(data, separators=(",", ":"), default=datetime.timestamp)
     return Response(text, status, media_type="application/json")

@@ -61,7 +61,7 @@ class Crashes:
         return (news + older)[:RANKED]
 
     async def _without_the_pruned(self, known: list[Glimpse]) -> list[Glimpse]:
-        """Tombstones go oldest first, so a bisection finds the last that is still there."""
+        """Drop those that have been pruned. They go oldest first, so a bisection finds them."""
         kept, gone = 0, len(known) - 1
         while kept < gone:
             middle = (kept + gone) // 2
@@ -81,7 +81,7 @@ class Crashes:
         return {"patterns": rows, "pattern_count": len(tally), "ranked": len(known)}
 
     async def detail(self, sequence: int) -> dict[str, Any] | None:
-        """The capsule is only asked whether it is there: it holds what `@ek.observe` hides."""
+        """Describe a tombstone, but not its recording, which holds what `@ek.observe` hides."""
         if (exhumed := await self._archive.exhume(sequence)) is None:
             return None
         observed = exhumed.observed
@@ -111,7 +111,7 @@ class Crashes:
 
 
 def _store_argument(backend: Backend) -> str | None:
-    """A database's URL may hold a password, so it is left to the reader's own shell."""
+    """Return what to give `--store`. A URL may hold a password, so it is left to the shell."""
     if backend.folder is not None:
         return shlex.quote(str(backend.folder))
     return '"$EINKORN_STORE"' if backend.fenced else None
@@ -123,7 +123,7 @@ def _headline(tombstone: Tombstone) -> dict[str, Any]:
 
 
 def _as_text(values: dict[str, Any] | None) -> list[tuple[str, str]]:
-    """The page would round a large integer, and cannot parse a NaN."""
+    """Write values as text, since the page would round a large integer, and fail on a NaN."""
     return [
         (name, shorten(json.dumps(value, ensure_ascii=False), _LONGEST_VALUE))
         for name, value in (values or {}).items()

@@ -41,7 +41,7 @@ async def _marks_of_grains(system: System) -> tuple[list[Mark], bool]:
 
 
 async def parked(system: System) -> dict[str, Any]:
-    """Oldest first. Their arguments are never decoded."""
+    """List the first parked messages, oldest first, without decoding their arguments."""
     rows: list[dict[str, Any]] = []
     after = read = 0
     while len(rows) < ROWS and read < _MOST_BYTES_READ:

@@ -47,7 +47,7 @@ class History:
         return sum(seconds for seconds, _ in self._recent)
 
     def methods(self) -> list[dict[str, Any]]:
-        """The most called of late."""
+        """Return the methods that were called most of late."""
         recent = merged([fresh for _, fresh in self._recent])
         ranked = sorted(recent.items(), key=lambda item: (-item[1].outcomes.total(), item[0]))
         return [

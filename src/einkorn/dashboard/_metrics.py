@@ -51,7 +51,7 @@ class _Snapshot(Collector):
 
 
 async def metrics_text(system: System, meter: Meter) -> bytes:
-    """With those of the process, and any that the program has registered."""
+    """Return the node's metrics, those of the process, and any that the program registered."""
     cluster, totals = await survey(system), meter.totals()
     families = [*_of_the_node(system), _outcomes(totals), _latencies(totals)]
     if cluster is not None:

@@ -38,7 +38,7 @@ def serve(
 
 
 class Site:
-    """All that can be refused before there is a system."""
+    """Checks what it can before there is a system, and then serves one."""
 
     def __init__(self, address: object, token: object, hosts: object, page: bool) -> None:
         self._address = parse_address(address)

@@ -30,7 +30,7 @@ def start_site(system: System, listening: socket.socket, access: Access, page: b
 async def _run(
     host: Runtime, server: HttpServer, listening: socket.socket, views: Views | None
 ) -> None:
-    """Whatever goes wrong in here, the system goes on."""
+    """Serve the dashboard. Whatever goes wrong in here, the system goes on."""
     try:
         async with trio.open_nursery() as nursery:
             if views is not None:

@@ -29,7 +29,7 @@ _GLANCE_SECONDS = 2.0
 
 
 class SharedView:
-    """However many people look, a view is worked out at most twice a second."""
+    """Works a view out at most twice a second, however many people look."""
 
     def __init__(self, work_out: Callable[[], Awaitable[Data]]) -> None:
         self._work_out = work_out
@@ -69,7 +69,7 @@ class Views:
             await self._spotlight.sweep()
 
     def header(self) -> Data:
-        """What goes with every view."""
+        """Return what goes with every view."""
         backend = self._system._node.backend
         return {
             "now": current_calendar(),
@@ -82,7 +82,7 @@ class Views:
         return self._spotlight.busiest(self._history.recent_seconds)
 
     async def _overview(self) -> Data:
-        """The charts matter most when the store is in trouble, so they do not depend on it."""
+        """Return the charts, even if the store is in trouble, which is when they matter most."""
         crashes: Data = {"latest_error": "The store is slow to answer."}
         with trio.move_on_after(_GLANCE_SECONDS):
             try:

@@ -15,13 +15,13 @@ from einkorn._core import time as calendar
 
 @pytest.fixture
 def einkorn_options() -> Mapping[str, Any]:
-    """The keywords that `einkorn_system` gives to `open_system`. Override it to set some."""
+    """Return the keywords that `einkorn_system` gives to `open_system`. Override it to set some."""
     return {}
 
 
 @pytest.fixture
 def einkorn_system(request: pytest.FixtureRequest, einkorn_options: Mapping[str, Any]) -> Any:
-    """A system in memory, on a virtual clock: for trio, for asyncio, or blocking for a `def`."""
+    """Give a system in memory on a virtual clock: for trio, for asyncio, or for a plain `def`."""
     if trio.lowlevel.in_trio_task():  # the options need a trio fixture, so pytest-trio runs this
         return _on_this_loop(_opener(request, einkorn_options))
     if _runs_on_pytest_trio(request.node) or _anyio_backend(request) == "trio":
@@ -46,7 +46,7 @@ async def _on_this_loop(opener: Opener) -> AsyncIterator[Any]:
 def _einkorn_on_a_thread(
     request: pytest.FixtureRequest, einkorn_options: Mapping[str, Any]
 ) -> Iterator[Any]:
-    """It opens with no asyncio loop, so it suits any plugin and any scope of loop."""
+    """Open a system with no asyncio loop, so that it suits any plugin and any scope of loop."""
     from trio.testing import MockClock
 
     from einkorn.aio._facade import facade_of
@@ -69,7 +69,7 @@ def _einkorn_on_a_thread(
 
 @contextmanager
 def _calendar_of(bridge: Bridge, clock: trio.abc.Clock) -> Iterator[None]:
-    """So that `ek.now()` in the test agrees with `ek.now()` in a handler."""
+    """Make `ek.now()` in the test agree with `ek.now()` in a handler."""
     offset = bridge.run_sync(lambda: calendar.current_calendar() - clock.current_time())
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(calendar, "calendar_off_trio", lambda: offset + clock.current_time())
@@ -101,7 +101,7 @@ def _runs_on_pytest_trio(item: pytest.Item) -> bool:
 
 @pytest.hookimpl(trylast=True)
 def pytest_runtest_setup(item: pytest.Item) -> None:
-    """pytest-trio takes a clock only from the test's own arguments, so give it another `run`."""
+    """Give pytest-trio another `run`, as it takes a clock only from the test's own arguments."""
     fixtures = getattr(item, "funcargs", None) or {}
     if "einkorn_system" not in fixtures or not _runs_on_pytest_trio(item):
         return

@@ -51,7 +51,7 @@ async def _settle(node: Node, span: float) -> None:
 
 @contextmanager
 def _jumping(clock: Any) -> Iterator[None]:
-    """The last task to leave puts back the threshold that the first one found."""
+    """Let the clock jump. The last task to leave puts back the threshold that the first found."""
     count, threshold = _jumpers.get((0, 0.0))
     _jumpers.set((count + 1, threshold if count else clock.autojump_threshold))
     clock.autojump_threshold = 0

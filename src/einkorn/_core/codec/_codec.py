@@ -53,7 +53,7 @@ class Codec:
 
     @property
     def edition(self) -> int:
-        """Another number whenever a stored name may have come to mean another class."""
+        """Return a number that changes whenever a stored name may mean another class."""
         return self._names.edition
 
     def learn(self, cls: type) -> None:
@@ -115,7 +115,7 @@ class Codec:
         remnants: UnknownFields | None = None,
         place: Place | None = None,
     ) -> bytes:
-        """`place` is for a grain's state, in which classes have shorter labels."""
+        """Return a value's bytes. `place` is for a grain's state, which has shorter labels."""
         kind = type(value)
         try:
             if kind is list or kind is dict:
@@ -134,7 +134,7 @@ class Codec:
         return data
 
     def _check_readable(self, value: object, where: str) -> None:
-        """A set may hold one member as both classes, say, and would be stored with it twice."""
+        """Refuse a value that would not decode, as a set with a member in both definitions."""
         try:
             self._round_trip(value, where)
         except SchemaError as error:
@@ -153,7 +153,7 @@ class Codec:
         return self._only_to_look(value, Form.SORTED)
 
     def sample(self, value: object) -> bytes:
-        """As `encode`, for bytes that are shown, measured or replayed, but not sent or kept."""
+        """Encode a value whose bytes are shown, measured or replayed, but not sent or kept."""
         return self._only_to_look(value, Form.STORED)
 
     def _only_to_look(self, value: object, form: Form) -> bytes:
@@ -165,7 +165,7 @@ class Codec:
             self.only_looking, self.digesting = before
 
     def decode(self, data: bytes, holder: Holder | None = None, place: Place | None = None) -> Any:
-        """`holder` gets the fields that the value's classes do not have, to give to `encode`.
+        """Return the value in the bytes. `holder` gets the fields that its classes lack.
 
         The annotation at `place` says which class is meant by a name that fits several.
         """
@@ -193,7 +193,7 @@ class Codec:
             raise self._unreadable(error) from error
 
     def describe(self, data: bytes) -> Any:
-        """What the bytes hold, as JSON-able data for people. It needs none of their classes."""
+        """Return what the bytes hold as JSON-able data for people, without its classes."""
         from .text._describe import describe
 
         try:
@@ -210,7 +210,7 @@ class Codec:
         return replace_secrets(data, {})
 
     def is_own_copy(self, value: Any) -> bool:
-        """Whether it is a scalar that cannot change, and is surely within the limits."""
+        """Say whether a value is an immutable scalar that is surely within the limits."""
         kind = type(value)
         try:
             if (kind is int and value.bit_length() < 64) or kind in AS_THEY_ARE:
@@ -220,11 +220,11 @@ class Codec:
         return (kind is str or kind is bytes) and 4 * len(value) <= self._budget
 
     def copy(self, value: Any, where: str = "value") -> Any:
-        """What decode(encode(value)) gives or raises, sooner."""
+        """Return or raise what `decode(encode(value))` would, but sooner."""
         return value if self.is_own_copy(value) else self._copy(value, where)[0]
 
     def copy_and_weigh(self, value: Any, where: str) -> tuple[Any, int]:
-        """A copy, and roughly the bytes that it holds."""
+        """Return a copy, and roughly the bytes that it holds."""
         if self.is_own_copy(value):
             return value, len(value) if type(value) in (str, bytes) else 0
         return self._copy(value, where)
@@ -304,7 +304,7 @@ class Codec:
     def _round_trip(
         self, value: object, where: str, arguments: Sequence[str] = ()
     ) -> tuple[Any, int]:
-        """The value as it comes back, and its encoded length."""
+        """Return the value as it comes back, and its encoded length."""
         lent: list[object] = []
         data = self._encode(value, where, arguments, lent=lent)
         try:
@@ -329,5 +329,5 @@ class Codec:
 
 
 def _has_head(data: bytes) -> bool:
-    """A hint that saves trying the plain path on a short array that begins with an extension."""
+    """Say whether the bytes are a short array that begins with an extension, so not plain."""
     return 0x90 < data[0] < 0xA0 and data[1] in _wire.EXTENSIONS

@@ -50,7 +50,7 @@ class ClassFinder:
         self._by_qualname: dict[str, list[type]] | None = None
 
     def find(self, path: ClassPath) -> type:
-        """Raises `LookupError` unless exactly one class fits the path."""
+        """Return the one class that fits the path, or raise `LookupError`."""
         if path.module == _LOADED_ON_USE:
             importlib.import_module(_LOADED_ON_USE)
         modules = _modules_for(path)
@@ -84,7 +84,7 @@ class ClassFinder:
 
 
 def is_stand_in(cls: type) -> bool:
-    """Whether einkorn derived this class, to pass for its last base."""
+    """Say whether einkorn derived this class, to pass for its last base."""
     return "__einkorn_stand_in__" in vars(cls)
 
 
@@ -98,7 +98,7 @@ def _only(classes: list[type], path: ClassPath) -> type:
 
 
 def _may_be_from(script: ClassPath, cls: type) -> bool:
-    """Whether it may be the script's class. A script's `Timeout` is never a library's."""
+    """Say whether a class may be the script's. A script's `Timeout` is never a library's."""
     file = getattr(sys.modules.get(cls.__module__), "__dict__", {}).get("__file__") or ""
     installed = {"site-packages", "dist-packages"}.intersection(PurePath(file).parts)
     standard = cls.__module__.partition(".")[0] in sys.stdlib_module_names
@@ -110,7 +110,7 @@ def _bases(cls: type) -> str:
 
 
 def _modules_for(path: ClassPath) -> list[str]:
-    """The modules that may define the class here, the likeliest first."""
+    """Return the modules that may define the class here, the likeliest first."""
     if path.module in _FORMER_ERROR_MODULES:
         return ["einkorn._core.errors"]
     if path.module not in _MAIN:

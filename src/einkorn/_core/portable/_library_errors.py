@@ -14,12 +14,12 @@ _LINE_BYTES = 64  # about what a line takes besides its texts
 
 
 def _library_class(module: str, name: str) -> Any:
-    """The class, or else a tuple of no classes."""
+    """Return a library's class if it is imported, or else a tuple of no classes."""
     return getattr(sys.modules.get(module), name, ())
 
 
 def is_opaque(cls: type) -> bool:
-    """Whether its state is out of Python's reach, and travels as `opaque_state` gives it."""
+    """Say whether a class's state is out of Python's reach, and needs `opaque_state`."""
     names = ("ValidationError", "PydanticCustomError")
     return issubclass(cls, tuple(_library_class("pydantic_core", name) for name in names))
 
@@ -65,7 +65,7 @@ def from_opaque_state(cls: Any, state: list[Any]) -> Any:
 
 
 def _message_of(core: Any, line: dict[str, Any], input_type: str) -> object:
-    """What this process's pydantic, which may be another version, makes of the line."""
+    """Return the line's message in this process's pydantic, which may be another version."""
     with suppress(KeyError, TypeError, ValueError):
         return core.ValidationError.from_exception_data("", [line], input_type).errors()[0]["msg"]
     return None
@@ -79,7 +79,7 @@ def _custom_error(cls: Any, kind: str, message: str, context: dict[str, object])
 
 
 def close_missing_body(error: Any) -> None:
-    """urllib's `HTTPError` is also a file, and without one even `hasattr` fails on it."""
+    """Give urllib's `HTTPError` a closed body: without a file, even `hasattr` fails on it."""
     if isinstance(error, _library_class("urllib.error", "HTTPError")):
         sys.modules["urllib.response"].addbase.__init__(error, io.BytesIO())
         error.close()  # so that reading it fails, and does not pass for an empty body

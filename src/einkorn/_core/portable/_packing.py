@@ -71,13 +71,13 @@ _PackedContents = tuple[
 
 
 class RemoteRefusal(RemoteError, Refusal):
-    """A `RemoteError` for a refusal, so that `except ek.Refusal` works without the class."""
+    """Stands in for a refusal whose class is missing, so that `except ek.Refusal` works."""
 
     __module__ = "einkorn._core.portable"  # which is on the wire, and in stored replies
 
 
 class RemoteTraceback(Exception):
-    """The last cause of a rebuilt exception: where it was first raised."""
+    """Shows where a rebuilt exception was first raised, as its last cause."""
 
     __module__ = "einkorn._core.portable"
 
@@ -179,7 +179,7 @@ class _Packer:
         return args
 
     def _shown(self, value: object, text: str) -> str:
-        """How the exception's text shows the value. What it does not show may be a secret."""
+        """Return a value as the exception's text shows it. What that omits may be a secret."""
         for show in (repr, str):
             shown = unless_it_fails(self._on_exit, show, value)
             if shown and len(shown) <= self._room // 4 and shown in text:
@@ -269,13 +269,13 @@ def _fields_of(error: BaseException) -> dict[str, object]:
 
 
 def _cause_of(error: BaseException) -> Exception | None:
-    """A cancellation means nothing outside its task, and an earlier traceback is in the new one."""
+    """Return the cause, unless it is a cancellation or an earlier remote traceback."""
     cause = built_in(error, "__cause__")
     return cause if isinstance(cause, Exception) and type(cause) is not RemoteTraceback else None
 
 
 def _as_pickled(error: BaseException, name: str) -> object:
-    """What its class puts in an attribute's place for pickling, as psycopg's do for `diag`."""
+    """Return what the class pickles in an attribute's place, as psycopg's do for `diag`."""
     if type(error).__reduce__ in (BaseException.__reduce__, OSError.__reduce__):
         return None
     twin = clone(error)  # psycopg changes the one that it is asked about
@@ -340,7 +340,7 @@ class _Unpacker:
                 left_out.append(name)
 
     def _read(self, detail: list[Any], depth: int) -> list[object]:
-        """The value in a list, which is empty if it cannot be read here."""
+        """Return the value in a list, which is empty if it cannot be read here."""
         found = unless_it_fails(self._codec.on_exit, lambda: [self._reader.read(detail, depth)])
         return found or []
 

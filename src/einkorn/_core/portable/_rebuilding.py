@@ -18,7 +18,7 @@ _stand_ins: "weakref.WeakValueDictionary[type, type]" = weakref.WeakValueDiction
 
 
 class Parts(NamedTuple):
-    """What has arrived of an exception."""
+    """Holds what has arrived of an exception."""
 
     args: list[Any] | None
     attributes: dict[str, object]
@@ -43,7 +43,7 @@ def rebuild(cls: type, parts: Parts, text: str, on_exit: OnExit | None) -> Excep
 
 
 def travels(name: str) -> bool:
-    """Whether an attribute is the exception's own, and not Python's."""
+    """Say whether an attribute is the exception's own, and not Python's."""
     return name == "__notes__" or not name.startswith("__")
 
 
@@ -76,7 +76,7 @@ def _assemble(cls: Any, parts: Parts, text: str) -> Exception:
 
 
 def _noted(error: Exception) -> list[str]:
-    """What its notes name as left out, on this or an earlier leg of its way."""
+    """Return what its notes name as left out, on this or an earlier leg of its way."""
     notes = [note for note in _notes_of(error) if type(note) is str and note.startswith(_NOTE)]
     return [name for note in notes for name in note.removeprefix(_NOTE).split(", ")]
 
@@ -87,7 +87,7 @@ def _notes_of(error: Exception) -> list[object]:
 
 
 def _blank(cls: Any) -> Exception:
-    """Only a built-in `__new__` is called: it lays the object out, and runs no other code."""
+    """Make an instance by a built-in `__new__`, which runs none of the class's own code."""
     for base in cls.__mro__:
         if base.__module__ == "builtins" and "__new__" in vars(base):
             with suppress(TypeError):  # another base has the layout
@@ -97,7 +97,7 @@ def _blank(cls: Any) -> Exception:
 
 
 def field_of(cls: type, name: str) -> Any:
-    """The descriptor of a slot, or of a field of a base that is written in C; or else None."""
+    """Return the descriptor of a slot, or of a field of a base that is written in C, or None."""
     if name == "characters_written" and issubclass(cls, OSError):
         return vars(OSError)[name]
     found = (vars(base).get(name) for base in cls.__mro__)
@@ -105,17 +105,17 @@ def field_of(cls: type, name: str) -> Any:
 
 
 def _is_presentable(error: Exception, text: str) -> bool:
-    """Whether it has its text, and bears the questions that a logger or a debugger asks."""
+    """Say whether an exception has its text, and bears a logger's or a debugger's questions."""
     return not hasattr(error, _TEXT) and shorten(str(error), MAX_TEXT) == text
 
 
 class _FixedText:
-    """The first base of a stand-in, which shields the other from all that needs its attributes."""
+    """Shields an exception's class, as a stand-in's first base, from needing its attributes."""
 
     __slots__ = ()
 
     def __init_subclass__(cls) -> None:
-        """The exception's own hook might register the stand-in, or want arguments."""
+        """Skip the exception's own hook, which might register the stand-in, or want arguments."""
 
     def __str__(self) -> str:
         return str(vars(self).get(_TEXT, ""))
@@ -131,7 +131,7 @@ class _FixedText:
 
 
 def _stand_in(cls: type) -> type:
-    """A subclass of the same name, since an instance cannot be given a `__str__` of its own."""
+    """Return a subclass of the same name, as an instance cannot have its own `__str__`."""
     if (found := _stand_ins.get(cls)) is None:
         names = {"__module__": cls.__module__, "__qualname__": cls.__qualname__}
         names["__einkorn_stand_in__"] = ""

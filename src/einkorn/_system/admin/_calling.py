@@ -31,7 +31,7 @@ async def call_grain(
     idempotency_key: str | None,
     timeout: float,
 ) -> tuple[str, bytes | str]:
-    """The outcome's name, and the encoded result or else a line of text."""
+    """Ask a grain, and return the outcome's name with the encoded result or a line of text."""
     try:
         ref = _find_grain(system, type, key)
         handler = _find_method(ref, method)
@@ -77,7 +77,7 @@ def _advice(given: str, known: Iterable[str]) -> str:
 def _read_arguments(
     system: System, method: Method, words: list[str]
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """Raises `ValueError`."""
+    """Turn words into a method's arguments, or raise `ValueError`."""
     reader = _reader(system, method)
     try:
         positional, named = _split(words)
@@ -117,7 +117,7 @@ def _read(reader: WordReader, method: Method, place: int | str, word: str) -> ob
 
 
 def _usage(method: Method) -> str:
-    """Without the defaults, which may be long or secret."""
+    """Show a method's parameters without their defaults, which may be long or secret."""
     shown = []
     for p in method.takes.visible:
         bare = str(p.replace(annotation=p.empty, default=p.empty))

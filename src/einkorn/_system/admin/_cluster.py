@@ -9,12 +9,12 @@ from .._system import System
 
 
 def is_ready(system: System) -> bool:
-    """Whether the node should be sent work."""
+    """Say whether the node should be sent work."""
     return not system._runtime.closing and system._node.cluster.is_ready
 
 
 async def survey(system: System) -> dict[str, Any] | None:
-    """As this node last saw it; None on a store that is no cluster."""
+    """Describe the cluster as this node last saw it, or return None if there is none."""
     roster = system._node.cluster.roster
     return None if roster is None else describe_cluster(roster, system._runtime.id)
 

@@ -74,7 +74,7 @@ async def _clear_grain(system: System, type: str, id: int) -> None:
 
 
 async def _clear_actor(system: System, subject: str) -> None:
-    """On every node, since a mark does not say which one has it."""
+    """Clear an actor's mark on every node, since a mark does not say which one has it."""
     cleared = await _clear_own_actor(system, subject)
     request = "admin", "clear_own_actor", {"subject": subject}
     answers = (await system._node.cluster.ask_others(*request, _TIME_FOR_PEERS)).values()
@@ -95,7 +95,7 @@ async def _supervisors(system: System) -> dict[str, Any]:
 
 
 async def _find_hosts(system: System, name: str) -> bool:
-    """A class that was never used has had no offers yet, and the command has none of its code."""
+    """Have the nodes offer a class that may never have been used, and say whether any does."""
     return await system._node.cluster.find_hosts(name)
 
 
@@ -126,7 +126,7 @@ async def _inspect_grain(system: System, type: str, key: Key) -> dict[str, Any]:
 
 
 async def inspect_without_node(backend: Backend, type: str, key: Key) -> dict[str, Any]:
-    """As a node would answer of a grain at rest, with None for what only its class can say."""
+    """Describe a grain at rest as a node would, with None for what only its class can say."""
     unknown: Any = dict.fromkeys(("mailbox_capacity", "reduction_limit", "reductions_remaining"))
     status = Status(name=subject_of(type, key), restart="permanent", lifecycle="stopped", **unknown)
     return asdict(Inspection(status)) | {"stored_tells": await _stored_tells(backend, type, key)}
@@ -138,7 +138,7 @@ def _plain_status(status: Status) -> dict[str, Any]:
 
 
 async def _stored_tells(backend: Backend, type: str, key: Key) -> dict[str, int]:
-    """Durable mail waits in the store, where the mailbox's own count does not see it."""
+    """Count the tells that wait in the store, where the mailbox's own count does not see them."""
     id = key if isinstance(key, int) else await backend.resolve(type, key)
     if id is None:
         return {}

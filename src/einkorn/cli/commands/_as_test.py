@@ -59,7 +59,7 @@ def _recording(capsule: Recording) -> Iterator[str]:
 
 
 def _imports(app: App, cls: type, also: list[str]) -> tuple[list[str], str]:
-    """The lines, and what they call the class."""
+    """Return the test's import lines, and what they call the class."""
     module, name = app.module.__name__, app.name_of(cls)
     if name is not None:
         ours = _import_from(module, [name, *also])

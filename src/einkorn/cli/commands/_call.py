@@ -24,7 +24,7 @@ _PAUSE = 0.1
 
 class _Call(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """A negative number is no option."""
+        """Parse the arguments, taking no negative number for an option."""
         takes_value = {
             name
             for option in self.params
@@ -86,7 +86,7 @@ async def call(
 async def _ask_when_up(
     store: str, timeout: float, tls: str | None, type: str, message: dict[str, Any]
 ) -> Any:
-    """A script may have started the node just before this command."""
+    """Ask, waiting briefly for a node that a script may have started just before."""
     deadline = trio.current_time() + min(timeout, _TIME_TO_START)
     while True:
         try:

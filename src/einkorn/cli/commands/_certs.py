@@ -72,7 +72,7 @@ def _advice(store: str, folder: Path) -> str:
 
 
 def _read_authority(folder: Path) -> tuple["Credentials", bytes]:
-    """And its whole file, which may name further authorities to trust."""
+    """Return an authority and its whole file, which may name further ones to trust."""
     from .._authority import Credentials
 
     if missing := [name for name in (AUTHORITY, _AUTHORITY_KEY) if not (folder / name).is_file()]:
@@ -88,7 +88,7 @@ def _read_authority(folder: Path) -> tuple["Credentials", bytes]:
 
 
 def _write_all(folder: Path, files: dict[str, bytes]) -> None:
-    """All of them or none."""
+    """Write all of the files, or none."""
     if taken := [name for name in files if os.path.lexists(folder / name)]:
         advice = "name a new folder; with --authority it gets a certificate of the same cluster"
         raise Problem(f"{folder} already has {', '.join(taken)}, so nothing was written; {advice}")

@@ -206,7 +206,7 @@ def _check_heirs(roster: Roster, node: str, consequence: str) -> None:
 async def _until_empty(
     roster_reader: RosterReader, node: str, timeout: float, on_count: Callable[[int], object]
 ) -> bool:
-    """Returns whether the node is still in the cluster."""
+    """Wait until a node has no shards, and say whether it is still in the cluster."""
     deadline, name = trio.current_time() + timeout, node[:SHORT_ID]
     while left := _count_shards(roster := await roster_reader.roster(), node):
         _check_heirs(roster, node, f"{name} goes on serving until one can")

@@ -217,7 +217,7 @@ async def delete(
 
 
 async def _has_anything(backend: Backend, type: str, id: int, key: Key) -> bool:
-    """A grain with no state can still have marks, reminders, recordings or parked mail."""
+    """Say whether a grain has state, marks, reminders, recordings or parked mail."""
     stored = await backend.load(type, id)
     if stored.version is not None or stored.marks:
         return True

@@ -141,7 +141,7 @@ async def drop(
 
 
 async def _apply(operator: Operator, verb: Literal["retry", "drop"], chosen: list[int]) -> int:
-    """In batches, so that the node's own work goes on between them."""
+    """Retry or drop messages in batches, so that the node's own work goes on between them."""
     count = 0
     with progress_bar("Working") as progress:
         for start in range(0, len(chosen), _BATCH):

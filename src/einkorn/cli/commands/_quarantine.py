@@ -35,7 +35,7 @@ def quarantine() -> None:
 
 
 async def _marks(operator: Operator) -> list[Mark]:
-    """Only nodes know of actors, and which marks have lapsed with a change of code."""
+    """List the marks, from a node if possible: only that knows of actors and lapsed marks."""
     try:
         return list(unpack_marks(await operator.ask("list_marks")))
     except NoNode:

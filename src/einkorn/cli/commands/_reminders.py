@@ -70,7 +70,7 @@ async def list_(
 async def _soonest(
     backend: Backend, subject: str | None, spec: str | None, limit: int | None
 ) -> tuple[list[StoredMail], int]:
-    """And how many there are in all. The store does not keep them in the order of time."""
+    """Return the next reminders and the number of all, which are not stored in order of time."""
     receivers = None if subject is None else await _receivers(backend, subject)
     by_time = attrgetter("due", "sequence")
     found: list[StoredMail] = []

@@ -75,7 +75,7 @@ def run(app: str, store: str, reload: bool, **options: Any) -> None:
 
 
 def _settings(app: App, options: dict[str, Any]) -> dict[str, Any]:
-    """Only those that were given, so that the defaults stand in one place."""
+    """Return the settings that were given, so that the defaults stand in one place."""
     specs = app.grains(options["classes"])
     settings = {name: value for name, value in options.items() if value is not None}
     if "classes" in settings:
@@ -84,14 +84,14 @@ def _settings(app: App, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _log_to_stderr() -> None:
-    """Unless the app has set logging up for itself."""
+    """Log to stderr, unless the app has set logging up for itself."""
     if not logger.hasHandlers():
         logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
         logger.setLevel(logging.INFO)
 
 
 class _Hosting:
-    """Ctrl-C is left to trio: it can interrupt a handler that spins, or hurry a shutdown."""
+    """Hosts until SIGTERM. Ctrl-C is left to trio, which can interrupt a handler that spins."""
 
     def __init__(self, store: str, settings: dict[str, Any], services: list[Service]) -> None:
         self._store = store
@@ -108,7 +108,7 @@ class _Hosting:
                 nursery.cancel_scope.cancel()
 
     async def _stop_at(self, signals: AsyncIterator[int]) -> None:
-        """Trio would deliver an unread one again, and kill a process that has stopped well."""
+        """Read every signal: trio would deliver an unread one again, and kill the process."""
         async for _ in signals:
             self._present_stage.cancel()
 
@@ -165,7 +165,7 @@ def _cannot_start(error: BaseException) -> BaseException:
 
 
 def take_sites(options: dict[str, Any]) -> list[Service]:
-    """Removes its options from the command's. What can be refused is, before the store opens."""
+    """Take the dashboard's options out, and refuse bad ones before the store opens."""
     pages = [(options.pop("dashboard"), True), (options.pop("metrics"), False)]
     token, hosts = options.pop("dashboard_token"), options.pop("dashboard_hosts") or ()
     try:

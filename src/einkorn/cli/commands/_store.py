@@ -89,7 +89,7 @@ def _verify_snapshot(url: str) -> stores.VerifyReport:
 
 
 def _snapshot(url: str, destination: str) -> int:
-    """Returns the number of rows."""
+    """Copy a database to a folder while it is in use, and return the number of rows."""
     folder = str(stores.folder_at(destination))  # which refuses a URL
     copied = trio.run(partial(stores.copy_store, url, folder, progress_bar, live=True))
     return sum(copied.counts.values())

@@ -68,7 +68,7 @@ def tombstones() -> None:
 
 
 def _row(exhumed: Exhumed, reveal: bool) -> Row:
-    """The capsule may have been removed since the crash, to make room for newer ones."""
+    """Describe a tombstone. Its recording may have been removed, to make room for newer ones."""
     tombstone = exhumed.tombstone if reveal else as_listed(exhumed.tombstone, exhumed.observed)
     row = as_dict(replace(tombstone, replayable=exhumed.recording is not None))
     row["observed"] = exhumed.observed
@@ -214,8 +214,7 @@ async def tail(store: str, as_json: bool, last: int, reveal: bool, **filters: An
 
 
 async def _follow(archive: Archive, wanted: Selection, last: int) -> AsyncIterator[list[int]]:
-    """Batches of sequences, oldest first. A gap among the latest may yet be filled, since the
-    nodes of a cluster can commit their numbers out of order."""
+    """Yield batches of sequences, oldest first. A cluster's nodes can commit them out of order."""
     floor, seen = 0, set[int]()  # every number up to the floor has been seen, or given up
     limit: int | None = last
     while True:
@@ -268,7 +267,7 @@ async def prune(
 
 
 async def _doomed(archive: Archive, before: datetime | None, keep: int) -> list[int]:
-    """Newest first. They leave in order, so if the clock was set back, some old ones stay."""
+    """Return those to remove, newest first. If the clock was set back, some old ones stay."""
     stored = [one async for page in archive.scan(Selection()) for one in page]
     if before is not None:
         line = before.timestamp()

@@ -41,7 +41,7 @@ class _Operator:
         return await serving[0].visit(action)
 
     async def read(self, action: Callable[[System], Awaitable[T]]) -> T:
-        """It has no effect, so it is simply tried again."""
+        """Do an action that has no effect, and so can simply be tried again."""
         deadline = trio.current_time() + self._remote.options.timeout
         while True:
             try:
@@ -52,7 +52,7 @@ class _Operator:
             await trio.sleep(_PAUSE)
 
     def inward(self, system: System, value: object) -> Any:
-        """A ref of the client's becomes one of the node's."""
+        """Turn a ref of the client's into one of the node's."""
         if not isinstance(value, Ref):
             return value
         if value._durable:
@@ -65,7 +65,7 @@ class _Operator:
         return self._remote.codec.decode(system._runtime.codec.encode(value))
 
     def latest(self) -> System:
-        """For what needs only a node's memory. It may be dead."""
+        """Return the newest node, which may be dead, for what needs only its memory."""
         nodes = [p.node for p in self.world.serving() or self.world.processes if p.node is not None]
         return System(nodes[-1])
 
@@ -92,7 +92,7 @@ class SimulatedSystem(Client):
         return ref
 
     async def spawn(self, cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
-        """The actor lives on one node, and dies with it."""
+        """Start an actor, which lives on one node and dies with it."""
         operator = self._operator
 
         async def spawn(system: System) -> T:
@@ -128,7 +128,7 @@ class SimulatedSystem(Client):
             process.system.touch(self._operator.inward(process.system, ref), now)
 
     async def passivate_idle(self, now: float | None = None) -> int:
-        """On every node."""
+        """Passivate the idle grains of every node."""
         count = 0
         for process in self._world.serving():
             if process.is_serving:
@@ -136,7 +136,7 @@ class SimulatedSystem(Client):
         return count
 
     def statistics(self) -> Statistics:
-        """The counters are summed over all nodes, the dead ones too."""
+        """Return the counters summed over all nodes, the dead ones too."""
         each = {p: System(p.node).statistics() for p in self._world.processes if p.node is not None}
         totals = Statistics(*map(sum, zip(*map(astuple, each.values()), strict=True)))
         backlog = self._world.database.backlog()
@@ -200,7 +200,7 @@ class _Quarantine:
         threshold: int | None = None,
         window: Duration | None = None,
     ) -> None:
-        """On every node, and on each that starts later."""
+        """Configure every node, and each that starts later."""
 
         def configure(node: Node) -> None:
             System(node).quarantine.configure(enabled, threshold, window)

@@ -72,7 +72,7 @@ def crash(aim: Aim) -> Strike:
 
 
 def power_cut(aim: Aim) -> Strike:
-    """Unlike a killed process, a dead machine resets no connection."""
+    """Kill a machine which, unlike a killed process, resets no connection."""
     silence, death = isolation(aim), crash(aim)
 
     def restart() -> None:
@@ -123,7 +123,7 @@ def passivation(aim: Aim) -> Strike | None:
 
 
 def clock_jump(aim: Aim) -> Strike:
-    """One that goes back is put right, so that what was due before `settle` is due in it."""
+    """Move the calendar. A jump back is undone, so that what was due is due in `settle` too."""
 
     def jump(seconds: float) -> None:
         set_calendar(current_calendar() + seconds)

@@ -28,7 +28,7 @@ def is_for_the_runner(error: BaseException) -> bool:
 
 @contextmanager
 def heeding_the_alarm(on_error: Callable[[BaseException], object]) -> Iterator[None]:
-    """A test's timeout is raised by a handler of SIGALRM, in whatever code happens to run.
+    """Keep a test's timeout, which a handler of SIGALRM raises anywhere, from being swallowed.
 
     It would pass for the scenario's own `pytest.fail` or for a grain's crash, or break trio. So
     it is reported here, and raised on the spot only where a Ctrl-C would be.

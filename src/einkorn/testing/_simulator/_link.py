@@ -22,14 +22,14 @@ _TIME_TO_FAIL = 0.05
 
 @dataclass(frozen=True)
 class Mishap:
-    """What is in store for the next errand of a kind."""
+    """Says what will go wrong with the next operation of a kind."""
 
     what: Literal["refused", "request lost", "answer lost", "slow"]
     seconds: float = 0.0
 
 
 class UnsteadyLink(DatabaseLink):
-    """To a disk, which a read need not wait for, or to a server."""
+    """Links a process to a disk, which a read need not wait for, or to a server."""
 
     def __init__(self, scheduler: Scheduler, random: Random, usual: float, *, far: bool) -> None:
         self.mishaps: dict[Operation, deque[Mishap]] = {}

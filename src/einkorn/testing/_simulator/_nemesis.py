@@ -26,7 +26,7 @@ _SHORTEST = 0.002
 
 
 def plan_faults(seed: int, nodes: int, only: Sequence[str] = ()) -> list[Fault]:
-    """Each seed has only some kinds. With all at once, the drastic ones would hide the subtle."""
+    """Choose a seed's faults, of only some kinds: the drastic ones would hide the subtle."""
     random = Random(f"{seed} faults")
     every = list(ON_ANY if nodes == 1 else ON_A_CLUSTER)
     kinds = random.sample(every, random.choice((1, 2, 3, 5, len(every))))
@@ -43,7 +43,7 @@ def plan_faults(seed: int, nodes: int, only: Sequence[str] = ()) -> list[Fault]:
 
 
 def _spread(random: Random, least: float, most: float) -> float:
-    """Each order of magnitude is as likely as the next."""
+    """Draw a number, with each order of magnitude as likely as the next."""
     return math.exp(random.uniform(math.log(least), math.log(most)))
 
 
@@ -79,7 +79,7 @@ class Nemesis(TurnHooks):
             self._armed.append((self._world.scheduler.steps + fault.steps, fault, at_work))
 
     def strike_if_due(self) -> None:
-        """Between two steps."""
+        """Inject the faults that are due. This runs between two steps."""
         for armed in [armed for armed in self._armed if armed[0] <= self._world.scheduler.steps]:
             self._armed.remove(armed)
             self._strike(*armed[1:])
@@ -110,7 +110,7 @@ class Nemesis(TurnHooks):
             end()
 
     def relent(self) -> None:
-        """For good."""
+        """End all faults for good."""
         self._planned.clear()
         self._armed.clear()
         for fault in list(self._ends):

@@ -36,7 +36,7 @@ class Wires:
         self._blocked.update(ways)
 
     def unblock(self, ways: list[Way]) -> None:
-        """What was held up is sent again, as TCP would."""
+        """Open the ways again, and send what was held up, as TCP would."""
         self._blocked.subtract(ways)
         for end in list(self._ends):
             if end.way_in in ways:
@@ -46,7 +46,7 @@ class Wires:
         self._lag |= dict.fromkeys(ways, seconds)
 
     def hurry(self) -> None:
-        """What is late arrives now."""
+        """Deliver all that is late now."""
         for end in self._ends:
             end.take_in(early=True)
 
@@ -80,7 +80,7 @@ class Wires:
 
 
 class Interface:
-    """One machine's `Network`."""
+    """Serves as one machine's `Network`."""
 
     secure = False
 
@@ -149,7 +149,7 @@ class _End(trio.abc.Stream):
             self._arrival.unpark_all()
 
     def be_cut(self) -> None:
-        """Each end finds out in its own time."""
+        """Break this end, which finds out in its own time."""
         if not self._broken:
             self._coming.clear()
             self._expect(b"")

@@ -138,7 +138,7 @@ class Process:
         self._end()
 
     def dispose(self) -> None:
-        """The run is over, and trio must see every task end."""
+        """End the process once the run is over, as trio must see every task end."""
         self._dead = True
         self.line.outages += 1
         if self.node is not None:

@@ -52,7 +52,7 @@ class Recovery(TurnHooks):
         self._set_faulty(self._faulty)
 
     def _set_faulty(self, faulty: bool) -> None:
-        """With no fault about, these errors are the program's own, and do park its messages."""
+        """Say whether faults are about. Without any, errors are the program's, and park mail."""
         self._faulty = faulty
         for process in self._world.running.values():
             if process.node is not None:
@@ -63,7 +63,7 @@ class Recovery(TurnHooks):
             self._set_back[message.mail.uid] = message.is_excused(error)
 
     async def wait(self, client: Caller) -> None:
-        """The faults have ended."""
+        """Wait for the recovery, once the faults have ended."""
         if not self._faulty:
             await self._settle()
             return
@@ -79,7 +79,7 @@ class Recovery(TurnHooks):
         await self._world.serving()[0].visit(lambda system: until_settled(system._node))
 
     async def _until_in_touch(self, client: Caller) -> None:
-        """A node that has been silent may yet be taken for dead, until it has beaten again."""
+        """Wait until each node has beaten again, as a silent one may yet be taken for dead."""
         terms = self._world.database.terms
         beats = {term: term.beat for term in terms.values() if term.profile is not None}
         while True:
@@ -109,7 +109,7 @@ class Recovery(TurnHooks):
         return [mail for mail in self._world.database.heads() if self._is_delayed(mail)]
 
     def _is_delayed(self, mail: StoredMail) -> bool:
-        """Whether it would have run by now, but for a fault."""
+        """Say whether a message would have run by now, but for a fault."""
         if mail.failures:
             return self._set_back.get(mail.uid, False) or mail.due <= current_calendar()
         with suppress(SchemaError):

@@ -68,7 +68,7 @@ def run_once(setup: Setup, seed: int, faults: Sequence[Fault] | None = None) -> 
 
 @contextmanager
 def _nothing_left_to_chance(seed: int) -> Iterator[None]:
-    """When the collector runs depends on the whole process, and it can close generators."""
+    """Seed `random` and stop the collector, which runs unforeseeably and can close generators."""
     state, collecting = random.getstate(), gc.isenabled()
     random.seed(seed)
     gc.disable()
@@ -144,7 +144,7 @@ class _Director:
         self._world.trace.add(CLIENT, "has settled")
 
     def time_out(self, error: BaseException) -> None:
-        """In a signal handler, so the rest waits for the end of the step."""
+        """Note the test's timeout. This is a signal handler, so the rest waits for the step."""
         self.timeout = error
         self._world.scheduler.waits_for_threads = False
 

@@ -77,7 +77,7 @@ class Scheduler(trio.abc.Clock, trio.abc.Instrument):
         return self._now
 
     def deadline_to_sleep_time(self, deadline: float) -> float:
-        """Trio asks when every task waits."""
+        """Advance the clock when every task waits, and say how long trio must really sleep."""
         if self._runner is None:
             return 0
         if self._runner.waiting_for_idle:
@@ -93,7 +93,7 @@ class Scheduler(trio.abc.Clock, trio.abc.Instrument):
         return 0
 
     def _stand_still(self) -> float:
-        """Trio wakes some of its own tasks through a socket, so that gets one chance."""
+        """Report a standstill, after one wait for the socket by which trio wakes its own tasks."""
         if self._stood_still_at != self.steps:
             self._stood_still_at = self.steps
             return _WAIT_FOR_SOCKET
@@ -109,11 +109,11 @@ class Scheduler(trio.abc.Clock, trio.abc.Instrument):
 
     @property
     def owner(self) -> object:
-        """Of the running task."""
+        """Return the owner of the running task."""
         return self._owners.get(getattr(core.GLOBAL_RUN_CONTEXT, "task", None))  # type: ignore[arg-type]
 
     def belong_to(self, owner: object) -> None:
-        """The running task does from now on, and so do all that it starts."""
+        """Give the running task an owner, which all that it starts inherit."""
         self._owners[trio.lowlevel.current_task()] = owner
 
     def task_spawned(self, task: Task) -> None:
@@ -143,7 +143,7 @@ class Scheduler(trio.abc.Clock, trio.abc.Instrument):
             self._held.get(self._owners.get(task), self._batch).append(task)
 
     def order(self, batch: list[Task]) -> None:
-        """Trio has sorted the tasks that are ready, and runs what is left here from the end."""
+        """Shuffle the tasks that trio has sorted. It runs those that are left, from the end."""
         if self._abandoning:
             raise _Abandoned
         self._batch = batch
@@ -157,7 +157,7 @@ class Scheduler(trio.abc.Clock, trio.abc.Instrument):
 
 
 class _Shuffler(Random):
-    """Trio has one for all threads."""
+    """Takes the place of trio's shuffler, which all threads share, for this thread alone."""
 
     def __init__(self, scheduler: Scheduler) -> None:
         super().__init__()
@@ -169,7 +169,7 @@ class _Shuffler(Random):
 
 @contextmanager
 def _taken_over(scheduler: Scheduler) -> Iterator[None]:
-    """Trio cancels tasks in the order of their addresses; here it is in the order of their age."""
+    """Patch trio to follow the scheduler, and to cancel tasks by age and not by address."""
     deliver, thread = Task._attempt_delivery_of_any_pending_cancel, threading.get_ident()
     gathering: list[list[Task]] = []
 

@@ -27,7 +27,7 @@ def search(setup: Setup, seeds: Iterable[int]) -> None:
 
 
 def shrink(setup: Setup, run: Run) -> Run:
-    """Until it no longer fails in the same way without any one of the faults that are left."""
+    """Drop faults until the run no longer fails in the same way without any one that is left."""
     wanted, tried = _signature(run), {tuple(run.faults)}
     most_tries = 1 if isinstance(run.failure, Stuck) else _MOST_TRIES  # each may take long
     while True:
@@ -52,7 +52,7 @@ def _smaller_lists(faults: list[Fault]) -> Iterable[tuple[Fault, ...]]:
 
 
 def _signature(run: Run) -> object:
-    """The kind of error, and where it was raised. Its text may well differ."""
+    """Return the kind of a run's error, and where it was raised. Its text may well differ."""
     if run.failure is None:
         return None
     error = next(leaves(run.failure))

@@ -37,7 +37,7 @@ class Trace:
 
     @contextmanager
     def taking_the_log(self, who: Callable[[], object]) -> Iterator[None]:
-        """A hundred seeds would fill the terminal. The watchdog's thread still reaches it."""
+        """Take this thread's log into the trace, as a hundred seeds would fill the terminal."""
         thread = threading.get_ident()
 
         def take(record: logging.LogRecord) -> bool:

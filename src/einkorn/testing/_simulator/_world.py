@@ -27,7 +27,7 @@ _TIME_TO_RESTART = 0.05
 
 @dataclass(frozen=True)
 class Setup:
-    """What all the runs of one `simulate` share."""
+    """Holds what all the runs of one `simulate` share."""
 
     scenario: Callable[[Any], Any]
     nodes: int = 1
@@ -66,7 +66,7 @@ class World:
         self._commit_time = self._store_dice.choice((0.0002, 0.002, 0.01))
 
     def dice(self, purpose: str) -> Random:
-        """One for each purpose, so that leaving out a fault disturbs the rest less."""
+        """Return a generator for one purpose, so that leaving out a fault disturbs less."""
         return Random(f"{self.seed} {purpose}")
 
     def fail(self, error: BaseException, summary: str) -> None:

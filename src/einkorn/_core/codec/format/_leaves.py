@@ -27,7 +27,7 @@ ZONED = frozenset([Real.datetime, time])
 
 
 def is_immutable(value: Any) -> bool:
-    """Whether the value is a scalar that cannot change. False when in doubt."""
+    """Say whether the value is a scalar that cannot change. False when in doubt."""
     if type(value) in _IMMUTABLE:
         return True
     if type(value) in ZONED:
@@ -54,7 +54,7 @@ def field_name(node: object) -> str:
 
 
 def _write_zone(zone: Any) -> bytes:
-    """The zone is one that `with_storable_zone` has given."""
+    """Pack a zone that `with_storable_zone` has given."""
     if zone is None:
         return b""
     if zone is UTC:

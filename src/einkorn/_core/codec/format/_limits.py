@@ -20,7 +20,7 @@ _UNITS = {
 
 @dataclass(frozen=True)
 class Limits:
-    """The ceilings on one message or slot."""
+    """Holds the ceilings on one message or slot."""
 
     max_bytes: int = 16 * 1024 * 1024
     max_depth: int = 100
@@ -38,7 +38,7 @@ class Limits:
 
     @classmethod
     def widest(cls) -> Self:
-        """For showing what a node has accepted, under limits that may have been raised."""
+        """Return the highest limits, for showing what a node has already accepted."""
         return cls(_LONGEST, _DEEPEST, _LONGEST, _LONGEST)
 
     def for_comparing(self) -> Self:

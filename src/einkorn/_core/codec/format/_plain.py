@@ -24,7 +24,7 @@ _WORTH_A_SWEEP = 24
 
 
 def budget_of(limits: Limits) -> int:
-    """A value whose estimated size is no more than this is within max_bytes and max_items."""
+    """Return the estimated size up to which a value is within `max_bytes` and `max_items`."""
     return min(limits.max_bytes, limits.max_items * ITEM_BYTES) - ITEM_BYTES
 
 
@@ -65,7 +65,7 @@ def _fits(value: Any, budget: int, depth: int) -> bool:
 
 
 def decode(data: bytes, max_depth: int) -> Any:
-    """The value in screened bytes, or NOT_PLAIN."""
+    """Return the value in screened bytes, or NOT_PLAIN."""
     try:
         value = msgpack.unpackb(data, max_ext_len=0, ext_hook=_give_up)
     except ValueError:

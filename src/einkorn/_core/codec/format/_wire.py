@@ -69,7 +69,7 @@ def pack(tree: object) -> bytes:
 
 
 def unpack(data: bytes) -> Any:
-    """The tree in screened bytes, with a tuple (code, payload) for each extension."""
+    """Return the tree in screened bytes, with a tuple (code, payload) for each extension."""
     return msgpack.unpackb(data, ext_hook=lambda code, payload: (code, payload))
 
 

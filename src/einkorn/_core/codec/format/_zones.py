@@ -10,7 +10,7 @@ _MOST_ZONES = 2048
 
 
 class Real:
-    """The classes that freezegun replaces in every module's globals, but not in a class."""
+    """Holds the classes that freezegun replaces in every module's globals, but not in a class."""
 
     date: Any = next(cls for cls in datetime.date.__mro__ if cls.__module__ == "datetime")
     datetime: Any = next(cls for cls in datetime.datetime.__mro__ if cls.__module__ == "datetime")

@@ -45,7 +45,7 @@ def _join(cls: Any, layout: str, shape: list[int], data: Any) -> Any:
 
 
 def _as_descr(fields: Any) -> Any:
-    """JSON has made lists of the tuples: each field, its shape, and its name if it has a title."""
+    """Restore the tuples that JSON made lists of: each field, its shape, and a titled name."""
     if isinstance(fields, str):
         return fields
     return [
@@ -55,7 +55,7 @@ def _as_descr(fields: Any) -> Any:
 
 
 def _compared(array: Any) -> list[Any]:
-    """Numbers of any width are compared as floats, unless that would round them."""
+    """Return the parts to compare. Numbers count as floats, unless that would round them."""
     numpy = sys.modules["numpy"]
     if array.dtype.kind in "biuf" and array.itemsize <= 8:
         with numpy.errstate(all="ignore"):

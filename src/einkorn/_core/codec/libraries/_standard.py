@@ -27,7 +27,7 @@ def _join_numbers(cls: Any, *numbers: int) -> object:
 
 
 def _compared_range(steps: range) -> list[Any]:
-    """Ranges are equal if they give the same numbers."""
+    """Return the parts to compare: ranges are equal if they give the same numbers."""
     return [steps[0], steps[-1], steps.step if steps[1:] else 0] if steps else []
 
 

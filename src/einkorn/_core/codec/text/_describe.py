@@ -91,7 +91,7 @@ def _headed(code: int, payload: bytes, cells: list[Any]) -> object:
 
 
 def _dict(pairs: list[tuple[Any, Any]]) -> object:
-    """An object if its keys are scalars that stay distinct as text, or else a list of pairs."""
+    """Return an object if the keys stay distinct as text, or else a list of pairs."""
     if not any(isinstance(key, list | dict) for key, _ in pairs):
         shown = {key if type(key) is str else json.dumps(key): value for key, value in pairs}
         if len(shown) == len(pairs):

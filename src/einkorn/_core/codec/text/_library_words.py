@@ -62,7 +62,7 @@ def _construct(cls: Any, text: str) -> object:
 
 
 def _validate(hint: Any, text: str) -> object:
-    """Pydantic's own error would repeat the text, which may be a secret."""
+    """Have pydantic read the text. Its own error would repeat that, and it may be a secret."""
     pydantic = sys.modules["pydantic"]
     # Pydantic would take 20260301 for a Unix time.
     name = getattr(hint, "__name__", "")

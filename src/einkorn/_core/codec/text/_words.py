@@ -44,15 +44,15 @@ _CONTAINERS: dict[object, Callable[[Iterable[Any]], object]] = {
 
 
 class Misfit(ValueError):
-    """Its text begins with the path to the value."""
+    """A word does not fit its annotation. The text begins with the path to the value."""
 
 
 class _Word(str):
-    """Text that may stand for anything, unlike a string in JSON."""
+    """Marks text that may stand for anything, unlike a string in JSON."""
 
 
 class _Fraction(float):
-    """A number of JSON's that remembers its digits, for a Decimal."""
+    """Keeps the digits of a number from JSON, for a Decimal."""
 
     def __init__(self, digits: str) -> None:
         self.digits = digits
@@ -63,7 +63,7 @@ def _span(text: str) -> timedelta:
 
 
 def _float(text: str) -> float:
-    """Rounding a fraction is what floats do. Any other change to the number is refused."""
+    """Read a float. It may round a fraction; any other change to the number is refused."""
     number, exact = float(text), Decimal(text)
     if exact.is_finite() and exact != Decimal(repr(number)):
         whole = text.strip().lstrip("+-").isdigit()
@@ -73,7 +73,7 @@ def _float(text: str) -> float:
 
 
 def _uuid(text: str) -> UUID:
-    """`UUID` would take a sign, a space or an underscore for a digit, and shift the rest."""
+    """Read a UUID. `UUID` itself would take a sign, a space or an underscore for a digit."""
     if (id := UUID(text)).hex not in text.lower().replace("-", ""):
         raise ValueError(text)
     return id
@@ -97,7 +97,7 @@ _SCALARS: dict[object, tuple[Callable[[str], object], tuple[type, ...], str]] = 
 
 
 class WordReader:
-    """`owner` is the class in which the annotations stand, and `lookup` makes a grain's ref."""
+    """Reads words by the annotations in the class `owner`. `lookup` makes a grain's ref."""
 
     def __init__(
         self, owner: type, namespace: Namespace, lookup: Callable[[type, Any], object]
@@ -107,7 +107,7 @@ class WordReader:
         self._lookup = lookup
 
     def read(self, word: str, annotation: object, name: str) -> object:
-        """Raises `Misfit`."""
+        """Return the value that a word stands for, or raise `Misfit`."""
         try:
             return self._value(_Word(word), annotation, name)
         except RecursionError:
@@ -142,7 +142,7 @@ class WordReader:
         raise Misfit(f"{path} is a {name}, which cannot be written on the command line")
 
     def _bare(self, annotation: object, path: str) -> Any:
-        """With no quotes, aliases or remarks around it."""
+        """Return an annotation with no quotes, aliases or remarks around it."""
         try:
             hint: Any = resolve_annotation(self._owner, annotation, self._namespace)
         except Exception as error:
@@ -156,7 +156,7 @@ class WordReader:
         return NoneType if hint is None else hint
 
     def _first_that_fits(self, data: object, hints: tuple[Any, ...], path: str) -> object:
-        """Any word is a string, so that is tried last; and `null` is None, so that is first."""
+        """Read as one of a union's types: None first, and a string last, as any word is one."""
         misfits = []
         for hint in sorted(hints, key=lambda hint: (hint is not NoneType, hint in (str, bytes))):
             try:
@@ -231,7 +231,7 @@ def _misfit(path: str, wanted: str, data: object) -> Misfit:
 
 
 def _made(path: str, make: Callable[..., object], *arguments: object) -> object:
-    """A class may check its fields."""
+    """Make a value, and raise `Misfit` if its class refuses the arguments."""
     try:
         return make(*arguments)
     except Exception as error:
@@ -282,7 +282,7 @@ def _json(data: object, kind: type, path: str) -> Any:
 
 
 def _parse(text: str, path: str) -> Any:
-    """Raises `JSONDecodeError` if it is no JSON, and `Misfit` if part of it would be lost."""
+    """Parse JSON. Raises `JSONDecodeError`, or `Misfit` if part of it would be lost."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         for key, count in Counter(key for key, _ in pairs).items():
@@ -297,7 +297,7 @@ def _parse(text: str, path: str) -> Any:
 
 
 def _loose(data: object, path: str) -> object:
-    """JSON if it is that, and otherwise a string."""
+    """Read a word as JSON if it is that, and otherwise as a string."""
     try:
         return _parse(data, path) if isinstance(data, _Word) else data
     except json.JSONDecodeError:

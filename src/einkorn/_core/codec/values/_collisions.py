@@ -9,7 +9,7 @@ from ..format._secrets import is_secret
 
 
 def collide(keys: Collection[object], allowed: int) -> bool:
-    """Whether more than `allowed` keys share a hash.
+    """Say whether more than `allowed` keys share a hash.
 
     Comparing keys that hold sets looks up the members of those, so collisions at several levels
     multiply, and are counted so.

@@ -50,7 +50,7 @@ Step = Callable[[Any, int], str]
 
 
 class Form(Enum):
-    """What the bytes are for. Only those that are stored can be decoded."""
+    """Says what the bytes are for. Only those that are stored can be decoded."""
 
     STORED = auto()
     SORTED = auto()  # the same whatever the order of dicts, and the modules of classes
@@ -163,7 +163,7 @@ class Encoder:
         return _wire.extension(code, payload)
 
     def _cells(self, owner: Any, cells: Any, items: int, depth: int, step: Step) -> list[Any]:
-        """The trees of what a container holds."""
+        """Return the trees of what a container holds."""
         if not depth:
             raise Failure(limit="max_depth")
         self._items -= items

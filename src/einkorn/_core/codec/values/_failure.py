@@ -31,7 +31,7 @@ class Failure(Exception):
         self._trail.append((container, step))
 
     def error(self, limits: Limits, where: str, arguments: Sequence[str] = ()) -> EinkornError:
-        """The public error. With `arguments`, the value was a list of arguments so named."""
+        """Make the public error. With `arguments`, the value was a list of arguments so named."""
         trail = self._trail[::-1]
         steps = [where, *(step for _, step in trail)]
         if arguments and trail:

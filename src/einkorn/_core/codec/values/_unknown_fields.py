@@ -33,7 +33,7 @@ def set_aside(holder: Holder, instance: object, dropped: State) -> None:
 
 
 def cells_beside(state: State, fields: State, depth: int) -> list[Any]:
-    """To store after `state`. What the instance now has under one of their names is newer."""
+    """Return the unknown fields to store after `state`, but for any that it now has itself."""
     cells: list[Any] = []
     for key, node in fields.items():
         name = key.removeprefix(UNSET)
@@ -43,7 +43,7 @@ def cells_beside(state: State, fields: State, depth: int) -> list[Any]:
 
 
 def packable(node: Any, depth: int) -> Any:
-    """An unpacked tree as msgpack takes it."""
+    """Return an unpacked tree as msgpack takes it."""
     kind = type(node)
     if kind is tuple:
         return _wire.extension(*node)
