@@ -18,7 +18,7 @@ from typing import Any, TypeAlias
 
 @dataclass(frozen=True, slots=True)
 class Variable:
-    """A parameter, a local or a variable of the closure."""
+    """Stands for a parameter, a local or a variable of the closure."""
 
     name: str
 
@@ -41,14 +41,14 @@ class Attribute:
 
 @dataclass(frozen=True, slots=True)
 class Starred:
-    """`*of`, among a call's arguments."""
+    """Stands for `*of`, among a call's arguments."""
 
     of: "Term"
 
 
 @dataclass(frozen=True, slots=True)
 class Call:
-    """The last of `arguments` go by the names in `keywords`. Those of a `**` are left out."""
+    """Stands for a call. The last `arguments` go by `keywords`; those of a `**` are left out."""
 
     callee: "Term"
     arguments: tuple["Term", ...] = ()
@@ -57,19 +57,28 @@ class Call:
 
 @dataclass(frozen=True, slots=True)
 class Either:
-    """What a conditional expression gives."""
+    """Stands for what a conditional expression gives."""
 
     terms: frozenset["Term"]
 
 
 @dataclass(frozen=True, slots=True)
 class _Items:
-    """A list that may be about to become a call's arguments."""
+    """Stands for a list that may be about to become a call's arguments."""
 
     terms: tuple["Term", ...]
 
 
-Term: TypeAlias = Variable | Global | Constant | Attribute | Starred | Call | Either | _Items
+@dataclass(frozen=True, slots=True)
+class Comprehension:
+    """Stands for a list or a set that is made of `element`s."""
+
+    element: "Term"
+
+
+Term: TypeAlias = (
+    Variable | Global | Constant | Attribute | Starred | Call | Either | Comprehension | _Items
+)
 
 UNKNOWN = Global("<unknown>")
 _NULL = Global("<null>")  # CPython's filler beside a callable
@@ -77,13 +86,15 @@ _NULL = Global("<null>")  # CPython's filler beside a callable
 
 @dataclass
 class Reading:
-    """What a function and those nested in it may do, in no order."""
+    """Says what a function and those nested in it may do, in no order."""
 
     calls: set[Call] = field(default_factory=set)
     attributes: set[Attribute] = field(default_factory=set)  # that it reads
     assigned: defaultdict[Term, set[Term]] = field(default_factory=lambda: defaultdict(set))
+    loaded: set[Variable] = field(default_factory=set)
     awaited: set[Term] = field(default_factory=set)
     returned: set[Term] = field(default_factory=set)
+    results: defaultdict[object, set[Term]] = field(default_factory=lambda: defaultdict(set))
     dropped: set[Term] = field(default_factory=set)  # as the value of a bare statement is
     escaped: set[Term] = field(default_factory=set)  # used in a way that is not followed
 
@@ -106,6 +117,12 @@ def parameters_of(code: CodeType) -> tuple[str, ...]:
     """Return the names of all parameters: positional, keyword-only, `*` and `**`."""
     starred = (code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)).bit_count()
     return code.co_varnames[: code.co_argcount + code.co_kwonlyargcount + starred]
+
+
+def _is_comprehension(term: Term) -> bool:
+    """Return whether it is the code of one, which before Python 3.12 is a function of its own."""
+    code = term.value if isinstance(term, Constant) else None
+    return isinstance(code, CodeType) and code.co_name in ("<listcomp>", "<setcomp>")
 
 
 _ENDS = ("RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE")
@@ -214,7 +231,7 @@ class _Reader:
         return self._stack
 
     def _use_variables(self, step: dis.Instruction) -> None:
-        """From Python 3.13, one instruction may stand for two."""
+        """Load or store a variable or, from Python 3.13, two."""
         names = step.argval if isinstance(step.argval, tuple) else (step.argval,)
         cells = (*self._code.co_cellvars, *self._code.co_freevars)
         for action, name in zip(_VARIABLE.findall(step.opname), names, strict=True):
@@ -223,7 +240,8 @@ class _Reader:
             elif name in cells and "FAST" in step.opname:  # for a nested function, which is read
                 self._stack.append(UNKNOWN)
             else:
-                self._stack.append(self._variable(name))
+                self._stack.append(variable := self._variable(name))
+                self._reading.loaded.add(variable)
 
     def _load(self, step: dis.Instruction, growth: int) -> bool:
         stack, number = self._stack, step.arg or 0
@@ -297,15 +315,22 @@ class _Reader:
                 reading.assigned[Attribute(owner, step.argval)].add(value)
                 reading.escaped.add(value)
             case "RETURN_VALUE":
-                (reading.returned if self._outer is None else reading.escaped).add(self._pop())
+                reading.results[self._code].add(result := self._pop())
+                (reading.returned if self._outer is None else reading.escaped).add(result)
             case "POP_TOP":
                 reading.dropped.add(self._pop())
+            case "LIST_APPEND" | "SET_ADD" if step.argval > 1:
+                reading.escaped.add(element := self._pop())
+                self._stack[-step.argval] = Comprehension(element)
+            case "MAKE_FUNCTION" if _is_comprehension(code := self._stack[-1]):
+                self._pass_over(step.opname, dis.stack_effect(step.opcode, step.arg))
+                self._stack[-1] = code
             case _:
                 return False
         return True
 
     def _may_await(self) -> bool:
-        """A plain generator's `yield from` is no await."""
+        """Return False for a plain generator, whose `yield from` is no await."""
         flags = self._code.co_flags
         return not flags & inspect.CO_GENERATOR or bool(flags & inspect.CO_ITERABLE_COROUTINE)
 

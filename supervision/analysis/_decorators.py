@@ -7,8 +7,6 @@ from functools import cached_property, partial, partialmethod, singledispatchmet
 from types import FunctionType, MethodType
 from typing import Any
 
-from ._bytecode import Call, Reading, Starred, Variable, parameters_of, read_code
-
 _MAX_LAYERS = 64  # a cycle, or an object that makes up any attribute, has no innermost
 _DEEPEST_BINDING = 4
 
@@ -67,14 +65,11 @@ def _wrapped_in_closure(wrapper: FunctionType) -> object:
     if is_async and not code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS):
         return None
     enclosed = [one for one in closure_of(wrapper).values() if callable(one) and is_method(one)]
-    if not enclosed or (reading := read_code(code)) is None:
+    if not enclosed:
         return None
-    results = reading.awaited | reading.returned if is_async else reading.returned
-    results = results.union(*(reading.assigned.get(term, ()) for term in results))
-    for inner in enclosed:
-        if any(call in results for call in calls_with_self(wrapper, reading, inner)):
-            return inner
-    return None
+    from ._wrappers import find_wrapped  # most programs need no reader of bytecode
+
+    return find_wrapped(wrapper, enclosed)
 
 
 def closure_of(function: FunctionType) -> dict[str, object]:
@@ -84,31 +79,6 @@ def closure_of(function: FunctionType) -> dict[str, object]:
         with suppress(ValueError):  # the cell is empty
             found[name] = cell.cell_contents
     return found
-
-
-def self_of(function: FunctionType) -> Variable | None:
-    """Return the parameter that holds `self`: the first one, or else `*args`."""
-    code = function.__code__
-    if code.co_argcount:
-        return Variable(code.co_varnames[0])
-    return varargs_of(function)
-
-
-def varargs_of(function: FunctionType) -> Variable | None:
-    """Return a function's `*args`, if it has that."""
-    code = function.__code__
-    if not code.co_flags & inspect.CO_VARARGS:
-        return None
-    return Variable(parameters_of(code)[code.co_argcount + code.co_kwonlyargcount])
-
-
-def calls_with_self(wrapper: FunctionType, reading: Reading, inner: object) -> Iterator[Call]:
-    """Yield the calls in which a wrapper passes its `self` on to a function of its closure."""
-    names = {Variable(name) for name, value in closure_of(wrapper).items() if value is inner}
-    if (own := self_of(wrapper)) is not None:
-        for call in reading.calls:
-            if call.callee in names and call.arguments[:1] in ((own,), (Starred(own),)):
-                yield call
 
 
 def find_member(cls: type, name: str) -> Any:

@@ -29,7 +29,9 @@ from ._bytecode import (
     parameters_of,
     read_code,
 )
-from ._decorators import closure_of, is_function, is_method, layers_of, self_of
+from ._decorators import closure_of, is_function, is_method, layers_of
+from ._promises import POSSIBLE, Effects
+from ._wrappers import self_of
 
 # By name, as some of them are of the layers above.
 _GIVE_REFS = {"lookup", "ref", "options"}
@@ -41,19 +43,8 @@ _IGNORE_FIELDS = (type, id, isinstance)
 _SEE_LOCALS = (locals, vars, eval, exec)
 
 
-class Effects(NamedTuple):
-    """A handler that is not `possible` has no effects, provided that these hold refs or None."""
-
-    possible: bool
-    arguments: frozenset[str] = frozenset()
-    fields: frozenset[str] = frozenset()
-
-
-POSSIBLE = Effects(possible=True)
-
-
 class Outline(NamedTuple):
-    """What must be known of a class to judge its handlers."""
+    """Holds what must be known of a class to judge its handlers."""
 
     cls: type
     members: Mapping[str, object]
@@ -70,7 +61,7 @@ def effects_of(member: object, outline: Outline) -> Effects:
 
 
 class _Doubt(Exception):
-    """The handler may have an effect."""
+    """Says that the handler may have an effect."""
 
 
 # What an expression may evaluate to.
@@ -87,7 +78,7 @@ class _Is(Enum):
 
 @dataclass(frozen=True)
 class _Known:
-    """A module, a function or another object that the code names."""
+    """Stands for a module, a function or another object that the code names."""
 
     value: Any
 
@@ -110,7 +101,7 @@ class _Super:
 
 @dataclass(frozen=True)
 class _Held:
-    """What an argument or a field holds; or a method of that; or a call of such a method."""
+    """Stands for what an argument or a field holds, a method of that, or a call of one."""
 
     is_field: bool
     name: str
@@ -130,7 +121,7 @@ _UNKNOWN, _SELF = _just(_Is.UNKNOWN), _just(_Is.SELF)
 
 
 class _Survey:
-    """All that is found about one handler."""
+    """Gathers all that is found about one handler."""
 
     def __init__(self, outline: Outline) -> None:
         self.cls, self.members, self.fields, self.withheld = outline
@@ -227,7 +218,7 @@ class _Survey:
 
 
 class _Frame:
-    """One function, with what is known of its arguments."""
+    """Follows one function, with what is known of its arguments."""
 
     def __init__(
         self, survey: _Survey, function: FunctionType, reading: Reading, arguments: _Bindings
@@ -259,7 +250,7 @@ class _Frame:
         return self._all(reading.returned)
 
     def _assign_variables(self) -> None:
-        """A variable may hold whatever is assigned to it anywhere, perhaps by way of others."""
+        """Give each variable whatever is assigned to it anywhere, perhaps by way of others."""
         before = None
         while before != self._variables:
             before = dict(self._variables)
@@ -329,7 +320,7 @@ class _Frame:
         return _UNKNOWN
 
     def _is_call_on_self(self, callee: _Known, call: Call) -> bool:
-        """That is a wrapper's call of what it wraps, or `Base.method(self)`."""
+        """Return whether it is a wrapper's call of what it wraps, or `Base.method(self)`."""
         if not call.arguments or _Is.SELF not in self._evaluate(call.arguments[0]):
             return False
         members = (one for base in self._survey.cls.__mro__ for one in vars(base).values())

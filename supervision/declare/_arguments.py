@@ -19,8 +19,7 @@ from typing import Any
 
 from einkorn._core.codec import Codec, signature_of
 
-from ..analysis._bytecode import Starred, read_code
-from ..analysis._decorators import calls_with_self, is_function, layers_of, varargs_of
+from ..analysis._decorators import is_function, layers_of
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -44,7 +43,7 @@ def fingerprint_arguments(codec: Codec, named: Mapping[str, Any]) -> bytes:
 
 
 class Parameters:
-    """The parameters of a method as its callers see them, through its decorators."""
+    """Knows the parameters of a method as its callers see them, through its decorators."""
 
     def __init__(self, label: str, layers: Sequence[Any]) -> None:
         self._label = label
@@ -210,10 +209,8 @@ def _leading_count(wrapper: Any, inner: object) -> int:
     """Return how many arguments a wrapper passes ahead of its caller's; if in doubt, only self."""
     if isinstance(wrapper, partialmethod):
         return 1 + len(wrapper.args)
-    if not is_function(wrapper) or (reading := read_code(wrapper.__code__)) is None:
+    if not is_function(wrapper):
         return 1
-    if (varargs := varargs_of(wrapper)) is None or varargs in reading.assigned:
-        return 1
-    calls = (call.arguments for call in calls_with_self(wrapper, reading, inner))
-    counts = {given.index(Starred(varargs)) for given in calls if Starred(varargs) in given}
-    return max(1, *counts) if len(counts) == 1 else 1
+    from ..analysis._wrappers import count_leading  # most programs need no reader of bytecode
+
+    return count_leading(wrapper, inner)

@@ -10,11 +10,8 @@ from functools import lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
 
-from ..analysis._bytecode import Attribute, Call, Global, Variable, read_code
 from ..analysis._decorators import is_function, layers_of
 from ._spec import Spec, declared
-
-_SELF = Variable("self")
 
 
 class _Awaits(NamedTuple):
@@ -62,6 +59,9 @@ def _asked_names(spec: Spec, method: str) -> set[str]:
 
 @lru_cache(maxsize=4096)
 def _read(code: CodeType) -> _Awaits:
+    from ..analysis._bytecode import Attribute, Call, Global, Variable, read_code  # seldom needed
+
+    own = Variable("self")
     if (reading := read_code(code)) is None:
         return _Awaits(frozenset(), frozenset(code.co_names), frozenset(), False)
     awaited = reading.awaited.union(*(reading.assigned.get(term, ()) for term in reading.awaited))
@@ -72,8 +72,8 @@ def _read(code: CodeType) -> _Awaits:
         "JUMP_BACKWARD" in name and "NO_INTERRUPT" not in name for name in steps[: _end(steps)]
     )
     return _Awaits(
-        frozenset(one.name for one in methods if one.of == _SELF),
-        frozenset(one.name for one in methods if one.of != _SELF),
+        frozenset(one.name for one in methods if one.of == own),
+        frozenset(one.name for one in methods if one.of != own),
         frozenset(callee.name for callee in callees if isinstance(callee, Global)),
         steps.count("YIELD_VALUE") == 1 and not loops,
     )

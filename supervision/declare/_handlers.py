@@ -13,7 +13,7 @@ from einkorn._core.errors import DeclarationError, Refusal, Retry
 from einkorn._core.failures import leaves
 
 from ..analysis._decorators import bind, find_member, is_function, layers_of, same_binding
-from ..analysis._effects import POSSIBLE, Effects, Outline, effects_of
+from ..analysis._promises import POSSIBLE, Effects
 from ._arguments import Parameters
 from ._behaviour import guard_by_state
 from ._marks import RAISES
@@ -81,6 +81,8 @@ class Hook(Handler):
 
     @cached_property
     def _effects(self) -> Effects:
+        from ..analysis._effects import Outline, effects_of  # only a busy grain ever asks
+
         spec = self.spec
         consumed = [field.name for field in spec.consumed]
         # `reconstruct` may have built an ephemeral field from a consumed one.
