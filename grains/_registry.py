@@ -17,6 +17,7 @@ from einkorn.supervision import (
     check_granted,
     declared,
     spec_of,
+    watch_dropped_calls,
 )
 from einkorn.tombstones import Mark
 
@@ -119,6 +120,7 @@ class Registry:
         elif self._hosts_all or (kind is not None and kind.hosted):
             check_replication(spec, self.backend)
         self.runtime.use(spec)
+        watch_dropped_calls(spec.cls)
         if kind is None:
             kind = self.kinds[spec.name] = GrainClass(self, spec, self._hosts_all)
             self.scheduler.poke(kind)

@@ -6,7 +6,7 @@ import trio
 
 from einkorn._core.errors import NotProvided, SchemaError
 from einkorn.store import adoption
-from einkorn.supervision import keeps_ephemeral
+from einkorn.supervision import keeps_ephemeral, watch_dropped_calls
 
 from ..declare._migration import migrated
 from ..state._fields import STATE
@@ -51,6 +51,7 @@ async def _swap(registry: "Registry", kind: "GrainClass", new: "GrainSpec") -> N
         runtime.codec.learn(old.cls)
         raise
     runtime.used.add(new)
+    watch_dropped_calls(new.cls)
     registry.replace(kind, new, is_introduced=True)
 
 

@@ -21,7 +21,6 @@ from einkorn.supervision import (
     Spec,
     is_async,
     is_class_variable,
-    watch_dropped_calls,
 )
 
 from ..state._fields import Default, Durable, guard_attributes, is_u64, make_copyable
@@ -224,7 +223,5 @@ def clash(specs: Sequence[Spec]) -> DeclarationError:
 
 def grain(cls: C) -> C:
     """Declare a grain: found by key, its annotated fields durable, each call a transaction."""
-    if isinstance(cls, type):
-        watch_dropped_calls(cls)
     GrainSpec(cls).publish()
     return cls

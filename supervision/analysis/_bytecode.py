@@ -91,7 +91,7 @@ class Reading:
     calls: set[Call] = field(default_factory=set)
     attributes: set[Attribute] = field(default_factory=set)  # that it reads
     assigned: defaultdict[Term, set[Term]] = field(default_factory=lambda: defaultdict(set))
-    loaded: set[Variable] = field(default_factory=set)
+    reused: set[Term] = field(default_factory=set)  # variables that are read, and copied values
     awaited: set[Term] = field(default_factory=set)
     returned: set[Term] = field(default_factory=set)
     results: defaultdict[object, set[Term]] = field(default_factory=lambda: defaultdict(set))
@@ -117,6 +117,12 @@ def parameters_of(code: CodeType) -> tuple[str, ...]:
     """Return the names of all parameters: positional, keyword-only, `*` and `**`."""
     starred = (code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)).bit_count()
     return code.co_varnames[: code.co_argcount + code.co_kwonlyargcount + starred]
+
+
+def _unfinished(term: Term) -> Term:
+    """Return what a term is after an exception, which drops a comprehension through no mistake."""
+    parts = term.terms if isinstance(term, Either) else (term,)
+    return UNKNOWN if any(isinstance(part, Comprehension) for part in parts) else term
 
 
 def _is_comprehension(term: Term) -> bool:
@@ -179,7 +185,7 @@ class _Reader:
             before = self._stacks[step.offset]
             if (handler := handlers.get(step.offset)) is not None:
                 raised = [UNKNOWN] * (1 + handler.lasti)
-                self._reach(handler.target, [*before[: handler.depth], *raised])
+                self._reach(handler.target, [*map(_unfinished, before[: handler.depth]), *raised])
             if step.opcode in dis.hasjrel:
                 self._reach(step.argval, self._after(step, before, jump=True))
             if step.opname not in _ALWAYS_JUMPS:
@@ -241,7 +247,7 @@ class _Reader:
                 self._stack.append(UNKNOWN)
             else:
                 self._stack.append(variable := self._variable(name))
-                self._reading.loaded.add(variable)
+                self._reading.reused.add(variable)
 
     def _load(self, step: dis.Instruction, growth: int) -> bool:
         stack, number = self._stack, step.arg or 0
@@ -262,6 +268,7 @@ class _Reader:
             case "COPY":
                 stack[-number] = self._as_value(stack[-number])
                 stack.append(stack[-number])
+                self._reading.reused.add(stack[-1])
             case "SWAP":
                 stack[-1], stack[-number] = stack[-number], stack[-1]
             case _:

@@ -1,17 +1,16 @@
 """Looks through the decorators of a class's member, and calls the member as Python would."""
 
 import inspect
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, partial, partialmethod, singledispatchmethod
 from types import FunctionType, MethodType
-from typing import Any
+from typing import Any, TypeGuard
 
 _MAX_LAYERS = 64  # a cycle, or an object that makes up any attribute, has no innermost
 _DEEPEST_BINDING = 4
 
 
-def is_function(member: object) -> bool:
+def is_function(member: object) -> TypeGuard[FunctionType]:
     """Return whether it is a real function. `isinstance` also says so of wrapt's proxies."""
     return type(member) is FunctionType
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+
 class Effects(NamedTuple):
     """Says that a handler has no effects, unless `possible`, if these hold refs or None."""
 
@@ -11,5 +12,3 @@ class Effects(NamedTuple):
 
 
 POSSIBLE = Effects(possible=True)
-
-

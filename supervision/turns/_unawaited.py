@@ -14,8 +14,7 @@ from typing import Any, TypeVar, cast
 
 import trio
 
-from ..analysis._bytecode import Attribute, Call, read_code
-from ..analysis._decorators import is_async_method, is_function, is_method, layers_of, self_of
+from ..declare._dropped_calls import replace_dropped
 from ._turn import CURRENT, Turn
 
 F = TypeVar("F", bound=Callable[..., Awaitable[Any]])
@@ -37,20 +36,11 @@ def mark_as_async(function: F) -> F:
 
 
 def watch_dropped_calls(cls: type) -> None:
-    """Do the same for each async method that the class's code calls as a bare statement.
+    """Do as `must_be_awaited` for each async function whose call the class's code drops.
 
-    Such a method may hold the tell. The others are left as they are, and so cost nothing.
+    The others are left as they are, and so cost nothing.
     """
-    members = {name: m for base in reversed(cls.__mro__) for name, m in vars(base).items()}
-    methods = {name for name, m in members.items() if is_function(m) and is_async_method(m)}
-    layers = [layer for m in members.values() if is_method(m) for layer in layers_of(m)]
-    for function in filter(is_function, layers):
-        code = function.__code__
-        if not methods.isdisjoint(code.co_names) and (reading := read_code(code)) is not None:
-            callees = {call.callee for call in reading.dropped if isinstance(call, Call)}
-            for name in methods:
-                if (own := self_of(function)) and Attribute(own, name) in callees:
-                    setattr(cls, name, _noting_calls(members[name]))
+    replace_dropped(cls, must_be_awaited)
 
 
 def _noting_calls(function: Callable[..., Any]) -> Any:
@@ -110,8 +100,9 @@ def _describe(function: Callable[..., Any], args: tuple[Any, ...]) -> str:
     """Name a call without its arguments, which may be secret."""
     if hasattr(function, "method"):
         return f"its ask of {args[0]._label()}.{function.__name__}"
-    if args and hasattr(args[0], "__einkorn__") and not isinstance(args[0], type):
-        return f"self.{function.__name__}(...)"
+    if not function.__module__.startswith("einkorn."):
+        is_method = args and hasattr(type(args[0]), "__einkorn__") and "." in function.__qualname__
+        return f"{'self.' if is_method else ''}{function.__name__}(...)"
     method = next((arg for arg in args[:2] if isinstance(arg, MethodType)), None)
     if method is None:
         return f"ek.{function.__name__}(...)"

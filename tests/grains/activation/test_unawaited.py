@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import types
 
 import pytest
 import trio
@@ -63,6 +64,88 @@ class Payee:
         return self.balance
 
 
+class Paying:
+    async def by_super(self):
+        await credit_b()
+
+    async def _by_base(self):
+        await credit_b()
+
+
+@ek.grain
+class Forgetful(Paying):
+    balance: int = 0
+
+    async def by_super(self):
+        self.balance -= 1
+        super().by_super()
+
+    async def by_base(self):
+        self.balance -= 1
+        Paying._by_base(self)
+
+    async def by_function(self):
+        self.balance -= 1
+        credit_b()
+
+    async def by_module(self):
+        self.balance -= 1
+        payments.credit()
+
+    async def by_helper(self):
+        self.balance -= 1
+        await forgetful_helper()
+
+    async def by_variable(self):
+        self.balance -= 1
+        receipt = self._first()  # noqa: F841
+
+    async def by_comprehension(self):
+        self.balance -= 1
+        [self._second() for _ in range(2)]
+
+    async def _first(self):
+        await credit_b()
+
+    async def _second(self):
+        await credit_b()
+
+    async def read(self):
+        return self.balance
+
+
+async def credit_b():
+    await ek.tell(ek.lookup(Payee, "b").credit)
+
+
+async def forgetful_helper():
+    inner_helper()
+
+
+async def inner_helper():
+    await credit_b()
+
+
+payments = types.ModuleType("payments")
+payments.credit = credit_b
+
+
+async def careful_helper():
+    return 1
+
+
+@ek.grain
+class Careful:
+    async def total(self):
+        first = self._one()
+        rest = [careful_helper() for _ in range(2)]
+        await (_ := self._one())
+        return await first + sum([await call for call in rest])
+
+    async def _one(self):
+        return 1
+
+
 @ek.grain
 class Launcher:
     nursery: trio.Nursery = ek.consume()
@@ -88,6 +171,31 @@ async def test_so_does_a_call_of_its_own_method(system):
     await payer.forget_its_own_method(False)
     await settle(system)
     assert (await payer.read(), await system.lookup(Payee, "b").read()) == (-1, 2)
+
+
+@pytest.mark.parametrize(
+    ("method", "call"),
+    [
+        ("by_super", "self.by_super"),
+        ("by_base", "self._by_base"),
+        ("by_function", "credit_b"),
+        ("by_module", "credit_b"),
+        ("by_helper", "inner_helper"),
+        ("by_variable", "self._first"),
+        ("by_comprehension", "self._second"),
+    ],
+)
+async def test_so_does_any_helper_whose_call_is_dropped(system, method, call):
+    payer = system.lookup(Forgetful, "a")
+    with pytest.raises(RuntimeError, match=rf"{method} never awaited {call}\("):
+        await getattr(payer, method)()
+    assert await payer.read() == 0
+
+
+async def test_a_class_that_keeps_its_calls_is_left_as_it_is(system):
+    before = Careful._one, careful_helper
+    assert await system.lookup(Careful, "a").total() == 3
+    assert (Careful._one, careful_helper) == before
 
 
 async def test_the_sends_that_were_awaited_are_rolled_back_too(system):
