@@ -3,13 +3,15 @@
 import os
 import sys
 from pathlib import Path
+from time import monotonic
 
 import click
 
-from . import GROUPS, WORKLOADS, _environment, _machine
+from . import _environment, _machine, baseline, headline
+from ._catalog import GROUPS, WORKLOADS
 from ._chart import chart
 from ._model import ROOT
-from ._report import PAGE, tables, write_block
+from ._report import PAGE, headline_table, tables, write_block
 from ._rounds import measure, select
 from .peers import PEERS
 
@@ -22,6 +24,9 @@ CHART = PAGE.with_suffix(".svg")
     + "\n".join(f"  {name:22}{w.title}" for name, w in WORKLOADS.items() if not w.peer),
 )
 @click.argument("names", metavar="[NAME]...", nargs=-1, type=click.Choice([*GROUPS, *WORKLOADS]))
+@click.option(
+    "--headline", "only_headline", is_flag=True, help="Measure only the headline targets."
+)
 @click.option("--rounds", default=3, type=click.IntRange(min=1), help="Trials of each workload.")
 @click.option("--seconds", default=0.5, type=click.FloatRange(min=0.1), help="Length of a trial.")
 @click.option("--data", default=ROOT / "build", type=Path, help="A folder on the disk to measure.")
@@ -30,6 +35,7 @@ CHART = PAGE.with_suffix(".svg")
 @click.option("--write", is_flag=True, help="Put the result in docs/performance.md too.")
 def main(
     names: tuple[str, ...],
+    only_headline: bool,
     rounds: int,
     seconds: float,
     data: Path,
@@ -39,21 +45,32 @@ def main(
 ) -> None:
     """Measure the named groups and workloads, or all of them, each beside its peers."""
     if write and (names or no_peers):
-        raise click.UsageError("--write replaces every figure, so it takes no NAME or --no-peers")
+        raise click.UsageError("--write replaces whole tables, so it takes no NAME or --no-peers")
+    if only_headline and names:
+        raise click.UsageError("--headline chooses the workloads, so it takes no NAME")
     if python and no_peers:
         raise click.UsageError("--no-peers uses this interpreter, so it takes no --python")
     data, chosen = _machine.real_disk(data), select(names, with_peers=not no_peers)
+    if only_headline:
+        chosen = [name for name in headline.NAMES if name in chosen]
     if not chosen:
         raise click.UsageError("--no-peers leaves none of those workloads")
-    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each trial would compile it all again
     has_peers = any(WORKLOADS[name].peer in PEERS for name in chosen)
     if (has_peers or python) and not _environment.is_current():
         theirs = _environment.prepare(python)
         os.execv(theirs, [theirs, "-m", "benchmarks", *sys.argv[1:]])
+    code, began = _machine.describe_code(), monotonic()
     run = measure(chosen, rounds, seconds, data)
-    report = f"{tables(run)}\n\n{rounds} rounds of {seconds:g} s. {_machine.describe(data)}"
-    click.echo(report)
+    conditions = (
+        f"Measured on {code}; the baseline is commit `{baseline.COMMIT}`. "
+        f"Rounds: {rounds} of {seconds:g} s, in {(monotonic() - began) / 60:.1f} minutes.\n"
+        + _machine.describe(data)
+    )
+    summary, report = (f"{part(run)}\n\n{conditions}" for part in (headline_table, tables))
+    click.echo(summary if only_headline else report)
     if write:
+        write_block("headline", summary)
+    if write and not only_headline:
         CHART.write_text(chart(run.figures), "utf-8")
         write_block("figures", f"![einkorn beside its peers]({CHART.name})\n\n{report}")
     sys.exit(bool(run.failed))

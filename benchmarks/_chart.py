@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from statistics import median
 
-from . import WORKLOADS
+from ._catalog import WORKLOADS
 from ._report import Figures, contests, number
 from .peers import LIBRARIES
 
 COLUMNS, PANEL_WIDTH, MARGIN = 2, 440, 16
 LABEL_WIDTH, LONGEST_BAR, ROW, HEADING = 72, 270, 19, 42
-COLOURS = {"einkorn": "#b4690e", **dict.fromkeys(LIBRARIES, "#7b8ca3")}
+COLOURS = {"einkorn": "#b4690e", "baseline": "#dcb37f", **dict.fromkeys(LIBRARIES, "#7b8ca3")}
 PALE = "#d5d9de"
 LEGEND = "Bars are medians, and lines the range. Pale bars are not Python actor libraries."
 

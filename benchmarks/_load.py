@@ -71,7 +71,7 @@ async def spawn_many(
         total += answer
     rate = count / (perf_counter() - began)
     check("the first answers", total, count)
-    return {"rate": rate, "bytes": (settled_heap_bytes() - before) / count}
+    return {"rate": rate, "bytes": round((settled_heap_bytes() - before) / count)}
 
 
 @asynccontextmanager

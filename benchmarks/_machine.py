@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import sqlite3
+import subprocess
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
@@ -12,6 +13,7 @@ from time import perf_counter
 
 import click
 
+from ._model import ROOT
 from .peers import PEERS, version_of
 
 
@@ -49,6 +51,20 @@ def _sync_milliseconds(folder: Path) -> float:
             getattr(os, "fdatasync", os.fsync)(file.fileno())
             times.append(perf_counter() - began)
     return median(times) * 1000
+
+
+def describe_code() -> str:
+    """Name the commit that is checked out, and say so if the code differs from it."""
+
+    def git(*arguments: str) -> str:
+        return subprocess.check_output(["git", *arguments], cwd=ROOT, text=True).strip()
+
+    try:
+        commit = git("rev-parse", "--short", "HEAD")
+        changed = git("status", "--porcelain", "--", ":!docs")
+    except (OSError, subprocess.CalledProcessError):
+        return f"einkorn {version('einkorn')}, at an unknown commit"
+    return f"commit `{commit}`" + (" with uncommitted changes" if changed else "")
 
 
 def describe(folder: Path) -> str:

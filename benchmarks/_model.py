@@ -50,10 +50,23 @@ class Target:
     over: str | tuple[str, ...] = ()
     at_least: float | None = None
     under: float | None = None
+    at_most: float | None = None
 
     @property
     def others(self) -> tuple[str, ...]:
         return (self.over,) if isinstance(self.over, str) else self.over
+
+    @property
+    def bound(self) -> str:
+        limits = {"at least": self.at_least, "under": self.under, "at most": self.at_most}
+        return ", ".join(f"{words} {n:,g}" for words, n in limits.items() if n is not None)
+
+    def is_met_by(self, value: float) -> bool:
+        return (
+            (self.at_least is None or value >= self.at_least)
+            and (self.under is None or value < self.under)
+            and (self.at_most is None or value <= self.at_most)
+        )
 
 
 def check(what: str, found: object, expected: object) -> None:

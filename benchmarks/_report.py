@@ -1,9 +1,10 @@
 """From the figures of each round to Markdown tables."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from statistics import median
 
-from . import TARGETS, WORKLOADS
+from . import headline
+from ._catalog import TARGETS, WORKLOADS
 from ._model import ROOT, Target
 from ._rounds import Run
 
@@ -18,11 +19,33 @@ def tables(run: Run) -> str:
         "Targets": _targets_table(run),
         "Every figure": _figures_table(run.figures),
     }
-    found = [f"## {title}\n\n{body}" for title, body in sections.items() if body]
+    found = [f"### {title}\n\n{body}" for title, body in sections.items() if body]
+    return "\n\n".join([*found, *_omissions(run)])
+
+
+def headline_table(run: Run) -> str:
+    """Make one table of the headline targets, with the figures on both sides of each ratio."""
+
+    def figure(name: str) -> str:
+        return number(median(run.figures[name])) if name in run.figures else ""
+
+    rows = [
+        (
+            f"{WORKLOADS[target.workload].title} ({WORKLOADS[target.workload].unit})",
+            figure(target.workload),
+            ", ".join(f"`{name}` {figure(name)}" for name in target.others),
+            *_target_row(target, run.figures)[1:],
+        )
+        for target in headline.TARGETS
+    ]
+    header = ("Workload", "einkorn", "Against", "Result", "Range", "Target", "Met")
+    return "\n\n".join([table(header, rows, ("einkorn", "Result", "Range")), *_omissions(run)])
+
+
+def _omissions(run: Run) -> Iterator[str]:
     for why, names in [("Not installed", run.absent), ("**Failed**", run.failed)]:
         if names:
-            found.append(f"{why}, so not measured: {', '.join(f'`{name}`' for name in names)}.")
-    return "\n\n".join(found)
+            yield f"{why}, so not measured: {', '.join(f'`{name}`' for name in names)}."
 
 
 def contests(figures: Figures) -> dict[str, dict[str, Sequence[float]]]:
@@ -62,23 +85,16 @@ def _targets_table(run: Run) -> str:
 
 
 def _target_row(target: Target, figures: Figures) -> tuple[str, ...]:
-    bound = ""
-    if target.at_least is not None:
-        bound = f"at least {target.at_least:,g}"
-    elif target.under is not None:
-        bound = f"under {target.under:,g}"
+    bound = target.bound
     if not {target.workload, *target.others} <= figures.keys():
         return f"`{target.workload}`", "", "", bound, "**not measured**"
     label, values = f"`{target.workload}`", figures[target.workload]
     if target.others:
-        hardest = max if target.under is None else min
+        hardest = max if target.under is None and target.at_most is None else min
         other = hardest(target.others, key=lambda name: median(figures[name]))
         label += f" / `{other}`" + (", the best peer" if len(target.others) > 1 else "")
         values = [own / theirs for own, theirs in zip(values, figures[other], strict=False)]
-    middle = median(values)
-    met = (target.at_least is None or middle >= target.at_least) and (
-        target.under is None or middle < target.under
-    )
+    met = target.is_met_by(median(values))
     return label, *_summary(values), bound, bound and ("yes" if met else "**no**")
 
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from rich.console import Console
 from rich.progress import track
 
-from . import GROUPS, WORKLOADS, peers
-from ._model import Workload
+from . import baseline, peers
+from ._catalog import GROUPS, MODULES, WORKLOADS
+from ._model import ROOT, Result, Workload
 from ._trial import TrialFailed, run_trial
 
 
@@ -17,6 +20,17 @@ class Run:
     figures: dict[str, list[float]] = field(default_factory=dict)  # one for each round
     absent: list[str] = field(default_factory=list)  # workloads of peers that are not installed
     failed: list[str] = field(default_factory=list)
+
+    def record(self, workloads: Sequence[Workload], result: Result) -> None:
+        for workload in workloads:
+            value = result[workload.figure or ""] if isinstance(result, Mapping) else result
+            self.figures.setdefault(workload.name, []).append(value)
+
+    def discard(self, workloads: Sequence[Workload]) -> None:
+        """Note that their trial failed, and drop the figures of its earlier rounds."""
+        for workload in workloads:
+            self.failed.append(workload.name)
+            self.figures.pop(workload.name, None)
 
 
 def select(names: Sequence[str], *, with_peers: bool = True) -> list[str]:
@@ -39,23 +53,25 @@ def measure(names: Sequence[str], rounds: int, seconds: float, data: Path) -> Ru
             run.absent.append(workload.name)
         else:
             key = workload.name if workload.figure is None else workload.measure
-            sharing.setdefault((key, workload.sync_delay_ms), []).append(workload)
-    trials = [*sharing.values()] + [t for t in sharing.values() if not t[0].once] * (rounds - 1)
-    for workloads in track(trials, "Measuring", console=console, disable=not console.is_terminal):
-        if workloads[0].name not in run.failed:
-            _try(run, workloads, seconds, data, console)
+            sharing.setdefault((key, workload.peer, workload.sync_delay_ms), []).append(workload)
+    trials = list(sharing.values())
+    repeated = [workloads for workloads in trials if not workloads[0].once]
+    for _ in range(rounds - 1):
+        repeated.reverse()  # so that no contestant always goes first
+        trials += repeated
+    with TemporaryDirectory(dir=data) as folder:
+        release = cache(partial(baseline.unpack, Path(folder).resolve()))
+        for workloads in track(
+            trials, "Measuring", console=console, disable=not console.is_terminal
+        ):
+            first, source = workloads[0], ROOT / "src"
+            if first.name in run.failed:
+                continue
+            if first.peer == baseline.NAME:
+                first, source = WORKLOADS[first.task], release()
+            try:
+                run.record(workloads, run_trial(first, MODULES[first.name], source, data, seconds))
+            except TrialFailed as error:
+                console.out(f"{workloads[0].name} failed:\n{error}", highlight=False)
+                run.discard(workloads)
     return run
-
-
-def _try(run: Run, workloads: list[Workload], seconds: float, data: Path, console: Console) -> None:
-    try:
-        result = run_trial(workloads[0], data, seconds)
-    except TrialFailed as error:
-        console.out(f"{workloads[0].name} failed:\n{error}", highlight=False)
-        for workload in workloads:
-            run.failed.append(workload.name)
-            run.figures.pop(workload.name, None)
-        return
-    for workload in workloads:
-        value = result[workload.figure or ""] if isinstance(result, Mapping) else result
-        run.figures.setdefault(workload.name, []).append(value)

@@ -10,7 +10,6 @@ import einkorn as ek
 from einkorn import dashboard
 
 from ._model import Target, Trial, Workload, check
-from .crashes import fill
 from .in_memory import Tally, ask_rate
 
 GRAINS = 1_000_000
@@ -60,6 +59,8 @@ async def fetch(url: str, path: str) -> None:
 
 
 async def very_large(trial: Trial) -> dict[str, float]:
+    from .crashes import fill  # it writes to the store directly, which the baseline need not allow
+
     await fill(trial.folder)
     async with ek.open_system(trial.folder, shutdown_timeout=0) as system:
         async with trio.open_nursery() as nursery:
@@ -94,7 +95,6 @@ WORKLOADS = [
     large("dashboard-visit", "Fetching every view and the metrics", "visit"),
 ]
 TARGETS = [
-    Target("ask-metrics", over="ask"),
     Target("ask-dashboard", over="ask"),
     Target("dashboard-step", under=20),
 ]

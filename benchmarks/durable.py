@@ -1,20 +1,28 @@
 """Calls that are on disk when they are answered, beside sqlite3 with the same promise."""
 
 import itertools
+import random
 import sqlite3
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import closing
 from functools import partial
+from time import perf_counter
+from typing import Any
 
 import lmdb
 import trio
 
 import einkorn as ek
+from einkorn.testing import settle
 
-from ._load import WARM_UP_SECONDS, in_background, keep_calling, keep_doing
+from ._load import WARM_UP_SECONDS, Call, in_background, keep_calling, keep_doing
 from ._model import Target, Trial, Workload, check
 
 # Past its first checkpoint, at 1,000 pages, the WAL stops growing, and syncs are far cheaper.
 SQLITE_WARM_UP_COMMITS = 1500
+ACCOUNTS, CALLERS = 100, 256
+AMOUNT = 3
+ORDERS = [{"item": item, "amount": AMOUNT} for item in ("flour", "salt", "yeast", "honey")]
 
 
 @ek.grain
@@ -25,13 +33,47 @@ class Counter:
         self.count += 1
         return self.count
 
+    async def add_some(self, amount: int) -> int:
+        self.count += amount
+        return self.count
+
     async def total(self) -> int:
         return self.count
 
 
-async def stored_total(trial: Trial, grains: int) -> int:
+@ek.grain
+class Basket:
+    items: dict[str, int] = {}
+
+    async def add(self, order: dict[str, Any]) -> dict[str, Any]:
+        item = order["item"]
+        self.items[item] = self.items.get(item, 0) + order["amount"]
+        return {"item": item, "held": self.items[item]}
+
+    async def total(self) -> int:
+        return sum(self.items.values())
+
+
+@ek.grain
+class Purse:
+    balance: int = 0
+    received: ek.u64 = 0
+
+    async def pay(self, to: int) -> None:
+        self.balance -= 1
+        await ek.tell(ek.lookup(Purse, to).receive, 1)
+
+    async def receive(self, amount: int) -> None:
+        self.balance += amount
+        self.received += 1
+
+    async def read(self) -> tuple[int, int]:
+        return self.balance, self.received
+
+
+async def stored_total(trial: Trial, grains: int, kind: type[Counter | Basket] = Counter) -> int:
     async with ek.open_system(trial.folder) as system:
-        return sum([await system.lookup(Counter, f"c{n}").total() for n in range(grains)])
+        return sum([await system.lookup(kind, f"c{n}").total() for n in range(grains)])
 
 
 async def durable_calls(trial: Trial, callers: int, grains: int, busy_tasks: int = 0) -> float:
@@ -42,6 +84,41 @@ async def durable_calls(trial: Trial, callers: int, grains: int, busy_tasks: int
             done = await keep_calling(calls, trial.seconds)
     check("the stored total", await stored_total(trial, grains), warm_up.calls + done.calls)
     return done.rate
+
+
+async def calls_with_argument(
+    trial: Trial, kind: type[Counter | Basket], method: str, arguments: Sequence[object]
+) -> float:
+    """Have each caller pass its own grain the `arguments` in turn, each of which adds `AMOUNT`."""
+
+    def caller(ask: Callable[[object], Awaitable[object]]) -> Call:
+        upcoming = itertools.cycle(arguments)
+        return lambda: ask(next(upcoming))
+
+    async with ek.open_system(trial.folder) as system:
+        calls = [caller(getattr(system.lookup(kind, f"c{n}"), method)) for n in range(CALLERS)]
+        warm_up = await keep_calling(calls, WARM_UP_SECONDS)
+        done = await keep_calling(calls, trial.seconds)
+    total = await stored_total(trial, CALLERS, kind)
+    check("the stored total", total, AMOUNT * (warm_up.calls + done.calls))
+    return done.rate
+
+
+async def transfers(trial: Trial) -> float:
+    chance = random.Random(1)
+    async with ek.open_system(trial.folder) as system:
+        purses = [system.lookup(Purse, n) for n in range(ACCOUNTS)]
+
+        async def transfer() -> None:
+            await chance.choice(purses).pay(chance.randrange(ACCOUNTS))
+
+        began = perf_counter()
+        done = await keep_calling([transfer] * CALLERS, trial.seconds)
+        await settle(system)
+        seconds = perf_counter() - began
+        totals = [sum(column) for column in zip(*[await p.read() for p in purses], strict=True)]
+    check("the money, and the transfers that arrived", totals, [0, done.calls])
+    return done.calls / seconds
 
 
 async def sqlite_commits(trial: Trial) -> float:
@@ -80,6 +157,7 @@ async def lmdb_commits(trial: Trial, batch: int) -> float:
     return done.rate * batch
 
 
+SQLITE = "sqlite3 in one thread, a commit for each call"
 SHAPES = [
     ("1", "one caller", 1, 1),
     ("256", "256 callers on 256 grains", 256, 256),
@@ -100,13 +178,27 @@ WORKLOADS = [
         Workload(f"durable-{batch}:{peer}", title, "calls/s", measure)
         for batch in (1, 256)
         for peer, title, measure in [
-            ("sqlite3", "sqlite3 in one thread, a commit for each call", sqlite_commits),
+            ("sqlite3", SQLITE, sqlite_commits),
             ("bare", f"LMDB alone, {batch} to a commit", partial(lmdb_commits, batch=batch)),
         ]
     ),
+    Workload(
+        "durable-int",
+        "Durable call with an int as argument, 256 callers",
+        "calls/s",
+        partial(calls_with_argument, kind=Counter, method="add_some", arguments=[AMOUNT]),
+    ),
+    Workload("durable-int:sqlite3", SQLITE, "calls/s", sqlite_commits),
+    Workload(
+        "durable-dict",
+        "Durable call with a small dict each way, changing a dict field, 256 callers",
+        "calls/s",
+        partial(calls_with_argument, kind=Basket, method="add", arguments=ORDERS),
+    ),
+    Workload("transfers", "Transfers until delivered, 256 callers", "transfers/s", transfers),
 ]
 TARGETS = [
-    Target("durable-1", over="durable-1:bare", at_least=0.7),
+    Target("transfers", at_least=5000),
     Target("durable-1", over="durable-1:sqlite3"),
     Target("durable-256", over="durable-256:sqlite3", at_least=7),
     Target("durable-256", over="durable-256:bare"),

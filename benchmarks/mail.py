@@ -1,6 +1,5 @@
-"""Durable mail: its speed, its punctuality, and what a great deal of it costs a starting node."""
+"""Durable mail: its punctuality, and what a great deal of it costs a starting node."""
 
-import random
 import sys
 from datetime import UTC, datetime
 from functools import partial
@@ -14,30 +13,12 @@ from einkorn.grains.mail._body import MailBody
 from einkorn.store import AT_ONCE, Change, GrainAddress, MailKind, NewMail, open_backend
 from einkorn.testing import settle
 
-from ._load import keep_calling
 from ._memory import heap_bytes
 from ._model import Result, Target, Trial, Workload, check
+from .durable import Purse
 
-ACCOUNTS, CALLERS = 100, 256
 PENDING, RECEIVERS, BATCH = 1_000_000, 10_000, 100_000
 SECONDS_WATCHED = 1.0  # memory is read after the node has been delivering for this long
-
-
-@ek.grain
-class Purse:
-    balance: int = 0
-    received: ek.u64 = 0
-
-    async def pay(self, to: int) -> None:
-        self.balance -= 1
-        await ek.tell(ek.lookup(Purse, to).receive, 1)
-
-    async def receive(self, amount: int) -> None:
-        self.balance += amount
-        self.received += 1
-
-    async def read(self) -> tuple[int, int]:
-        return self.balance, self.received
 
 
 @ek.grain
@@ -49,23 +30,6 @@ class Bell:
 
     async def read(self) -> float:
         return self.late
-
-
-async def transfers(trial: Trial) -> float:
-    chance = random.Random(1)
-    async with ek.open_system(trial.folder) as system:
-        purses = [system.lookup(Purse, n) for n in range(ACCOUNTS)]
-
-        async def transfer() -> None:
-            await chance.choice(purses).pay(chance.randrange(ACCOUNTS))
-
-        began = perf_counter()
-        done = await keep_calling([transfer] * CALLERS, trial.seconds)
-        await settle(system)
-        seconds = perf_counter() - began
-        totals = [sum(column) for column in zip(*[await p.read() for p in purses], strict=True)]
-    check("the money, and the transfers that arrived", totals, [0, done.calls])
-    return done.calls / seconds
 
 
 async def lateness(trial: Trial) -> float:
@@ -94,7 +58,9 @@ async def fill(folder: Path, kind: MailKind) -> None:
         id, due = n * RECEIVERS // PENDING, now + 86400 + n if kind == "reminder" else None
         body = MailBody("receive", arguments, id, None, now, first=due).pack()
         stream = n.to_bytes(16) if due else bytes(16)
-        return NewMail(GrainAddress("Purse", id), stream, f"filled-{n}", kind, body, due or AT_ONCE)
+        return NewMail(
+            GrainAddress(Purse.__name__, id), stream, f"filled-{n}", kind, body, due or AT_ONCE
+        )
 
     for start in range(0, PENDING, BATCH):
         await backend.commit([Change(sends=[letter(n) for n in range(start, start + BATCH)])])
@@ -133,7 +99,6 @@ PILES = [
 ]
 COSTS = [("start", "time added to start-up", "ms", 1000), ("memory", "memory added", "MB", 50)]
 WORKLOADS = [
-    Workload("transfers", "Transfers until delivered, 256 callers", "transfers/s", transfers),
     Workload("lateness", "A reminder's lateness at p99, on an idle node", "ms", lateness),
     *(
         Workload(f"{pile}-{cost}", f"{title}, {what}", unit, measure, once=True, figure=cost)
@@ -142,7 +107,6 @@ WORKLOADS = [
     ),
 ]
 TARGETS = [
-    Target("transfers", at_least=5000),
     Target("lateness", under=50),
     *(Target(f"{pile}-{cost}", under=limit) for pile, *_ in PILES for cost, *_, limit in COSTS),
 ]

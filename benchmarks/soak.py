@@ -175,6 +175,7 @@ def peaks_by_third(samples: list[Sample]) -> list[list[float]]:
 def main(minutes: float, rate: int, data: Path, write: bool) -> None:
     """Run the soak. Exits with 1 if memory, descriptors or the store have not levelled off."""
     logging.getLogger("einkorn").addHandler(logging.NullHandler())
+    code = _machine.describe_code()
     with TemporaryDirectory(dir=_machine.real_disk(data)) as folder:
         samples, work = trio.run(soak, Path(folder), 60 * minutes, rate)
     peaks = peaks_by_third(samples)
@@ -185,7 +186,7 @@ def main(minutes: float, rate: int, data: Path, write: bool) -> None:
         for title, row, is_level in zip(TITLES, peaks, level, strict=True)
     ]
     report = table(("Peak of", *thirds, "Level"), rows, numeric=thirds)
-    report += f"\n\n{minutes:g} minutes: {work}."
+    report += f"\n\n{minutes:g} minutes on {code}: {work}."
     click.echo(report)
     if write:
         write_block("soak", report)

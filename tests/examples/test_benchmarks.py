@@ -1,8 +1,10 @@
 """The benchmarks still run, and their checks of the results pass. Speeds are not judged here."""
 
+import re
 from xml.etree import ElementTree
 
 import pytest
+from click.testing import CliRunner
 from processes import ROOT, python
 
 # The command itself would refuse a temporary folder that is in memory.
@@ -37,6 +39,60 @@ def test_workloads_of_each_group_are_measured_and_compared(tmp_path):
     assert "| `busy-hot` / `durable-hot` |" in report
     assert "sqlite3" not in report
     assert "not measured" not in report
+
+
+def test_the_baseline_runs_the_same_workloads_beside_the_checkout(tmp_path):
+    names = ["durable-dict", "transfers", "first-call"]
+    report = python("-c", PROGRAM, tmp_path, *names, cwd=ROOT).stdout
+    assert all(f"| `{name}` / `{name}:baseline` |" in report for name in names)
+    assert "not measured" not in report
+
+
+def test_a_trial_fails_if_einkorn_came_from_elsewhere(command, tmp_path):
+    from benchmarks._trial import TrialFailed, run_trial
+
+    main, _ = command
+    with pytest.raises(TrialFailed, match="the modules from outside"):
+        run_trial(main.WORKLOADS["ask"], "benchmarks.in_memory", tmp_path, tmp_path, 0.1)
+
+
+def test_the_pause_among_idle_grains_includes_a_full_collection(tmp_path):
+    program = """
+import gc, pathlib, sys, time, trio
+from benchmarks import _model, idle
+
+idle.SECONDS_WATCHED = 0.01
+gc.disable()
+gc.callbacks.append(lambda phase, about: about["generation"] == 2 and time.sleep(0.1))
+print(trio.run(idle.pauses, _model.Trial(pathlib.Path(sys.argv[1]), 0.1), 300)["idle"])
+"""
+    assert float(python("-c", program, tmp_path, cwd=ROOT).stdout) > 190
+
+
+def test_writing_the_headline_leaves_the_rest_of_the_page(command, monkeypatch, tmp_path):
+    main, Run = command
+    page, before = tmp_path / "performance.md", main.PAGE.read_text()
+    page.write_text(before)
+
+    def measure(names, *_):
+        assert "ask:pykka" not in names
+        return Run({name: [200.0 if name.endswith(":baseline") else 400.0] for name in names})
+
+    monkeypatch.setattr("benchmarks._report.PAGE", page)
+    monkeypatch.setattr(main, "CHART", tmp_path / "performance.svg")
+    monkeypatch.setattr(main, "measure", measure)
+    monkeypatch.setattr(main._environment, "is_current", lambda: True)
+    monkeypatch.setattr(main._machine, "real_disk", lambda _: tmp_path)
+    assert CliRunner().invoke(main.main, ["--headline", "--write"]).exit_code == 0
+
+    markers = "<!-- (?:begin|end) headline -->"
+    above, written, below = re.split(markers, page.read_text())
+    assert [above, below] == re.split(markers, before)[::2]
+    assert not main.CHART.exists()
+    assert "| 400 | `transfers:baseline` 200 | 2.00 |  | at least 2 | yes |" in written
+    assert "| 400 | `first-call:baseline` 200 | 2.00 |  | at most 0.6 | **no** |" in written
+    assert "Measured on " in written
+    assert "not measured" not in written
 
 
 async def test_a_trial_whose_time_a_stall_used_up_still_has_a_rate(command):

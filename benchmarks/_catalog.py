@@ -1,0 +1,54 @@
+"""This lists every workload and target.
+
+A group is a module with a list of `WORKLOADS` and a list of `TARGETS`. Add it to `GROUPS`.
+"""
+
+from . import (
+    baseline,
+    bridge,
+    clients,
+    cluster,
+    crashes,
+    dashboard,
+    durable,
+    growth,
+    headline,
+    heap,
+    idle,
+    imports,
+    in_memory,
+    latency,
+    mail,
+    peers,
+    preemption,
+    savina,
+    slow_disk,
+    tables,
+    tracing,
+)
+
+GROUPS = {
+    "in-memory": in_memory,
+    "savina": savina,
+    "durable": durable,
+    "mail": mail,
+    "slow-disk": slow_disk,
+    "latency": latency,
+    "growth": growth,
+    "idle": idle,
+    "tables": tables,
+    "crashes": crashes,
+    "clients": clients,
+    "cluster": cluster,
+    "dashboard": dashboard,
+    "bridge": bridge,
+    "tracing": tracing,
+    "heap": heap,
+    "preemption": preemption,
+    "imports": imports,
+    "baseline": baseline,
+    "peers": peers,
+}
+WORKLOADS = {workload.name: workload for group in GROUPS.values() for workload in group.WORKLOADS}
+MODULES = {w.name: group.__name__ for group in GROUPS.values() for w in group.WORKLOADS}
+TARGETS = [target for group in (headline, *GROUPS.values()) for target in group.TARGETS]

@@ -1,0 +1,22 @@
+"""These are the targets at the top of the performance page, which `--headline` measures alone."""
+
+from ._model import Target
+
+TARGETS = [
+    Target("durable-int", over="durable-int:sqlite3", at_least=7),
+    Target("durable-dict", over="durable-dict:baseline", at_least=1.8),
+    Target("transfers", over="transfers:baseline", at_least=2),
+    Target("durable-1", over="durable-1:bare", at_least=0.8),
+    Target("tell", over="tell:casty", at_least=0.8),
+    Target("ask-suspending", over="ask-suspending:casty", at_least=1),
+    Target("ask-metrics", over="ask", at_least=0.8),
+    Target("ask", over="ask:baseline", at_least=1),
+    Target("spawn", over="spawn:baseline", at_least=1),
+    Target("idle-actor", over="idle-actor:baseline", at_most=1),
+    Target("idle-pause", at_most=100),
+    Target("filling-pause"),
+    Target("first-call", over="first-call:baseline", at_most=0.6),
+    Target("first-call-after-trio", over="first-call-after-trio:baseline"),
+]
+# In this order, the two sides of each ratio run one right after the other.
+NAMES = list(dict.fromkeys(name for t in TARGETS for name in (t.workload, *t.others)))
