@@ -61,7 +61,7 @@ from .turns._deadlock import chain_of, classes_waiting_for, passes_through
 from .turns._message import NEW, QUEUED, WAITING, Fate, Message, Target
 from .turns._move import move
 from .turns._propagation import PROPAGATED, Propagated, pack_propagated, propagate
-from .turns._ref import Handle, Options, Ref, Schedule, as_ref, carry, options
+from .turns._ref import Handle, Options, Ref, Schedule, as_ref, options, run_on_loop
 from .turns._runtime import CallerContext, Runtime
 from .turns._send import (
     Sent,
@@ -81,7 +81,7 @@ from .turns._send import (
 from .turns._threads import (
     FOREIGN_CALLER,
     TELLER,
-    Door,
+    ThreadPortal,
     closed_error,
     current_home,
     require_trio,

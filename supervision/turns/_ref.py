@@ -272,7 +272,7 @@ def from_any_loop(
         ref = _ref_among((*args, *kwargs.values()) if kwargs else args)
         if ref is None or ref._runtime.home.thread == get_ident():
             return await function(*args, **kwargs)
-        result: T = await carry(ref, function, args, kwargs)
+        result: T = await run_on_loop(ref, function, args, kwargs)
         return result
 
     return at_home
@@ -288,8 +288,8 @@ def _ref_among(values: tuple[object, ...]) -> Ref | None:
     return None
 
 
-def carry(
+def run_on_loop(
     ref: Ref, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Awaitable[Any]:
     """Run a function on the ref's loop, for a caller that is elsewhere."""
-    return ref._runtime.home.door.carry(ref._runtime.codec, function, args, kwargs)
+    return ref._runtime.home.portal.run_on_loop(ref._runtime.codec, function, args, kwargs)

@@ -27,7 +27,7 @@ from ._cell import Cell
 from ._message import WAITING, Message
 from ._move import compose_moving
 from ._propagation import PROPAGATED, Propagated, pack_propagated
-from ._ref import Ref, carry
+from ._ref import Ref, run_on_loop
 from ._runtime import OUTSIDE_REDUCTIONS, CallerContext
 from ._threads import OwnerLoop
 from ._trio import may_be_cancelled
@@ -74,7 +74,7 @@ def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
     async def ask(ref: Ref, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         runtime = ref._runtime
         if runtime.home.thread != get_ident():
-            return await carry(ref, asker, (ref, *args), kwargs)
+            return await run_on_loop(ref, asker, (ref, *args), kwargs)
         sender = CURRENT.get()
         if charge(runtime, sender):
             await checkpoint()
@@ -244,7 +244,7 @@ async def tell(
     sender = CURRENT.get()
     ref, handler = target_of(method, sender, "ek.tell")
     if ref._runtime.home.thread != get_ident():
-        await carry(ref, tell, (method, *args), kwargs)
+        await run_on_loop(ref, tell, (method, *args), kwargs)
         return
     if charge(ref._runtime, sender):
         await checkpoint()
@@ -286,7 +286,7 @@ def try_tell(method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs:
 
 def _try_tell_from_afar(home: OwnerLoop, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Sent:
     try:
-        return Sent(home.door.carry_now(try_tell, args, kwargs))
+        return Sent(home.portal.run_on_loop_now(try_tell, args, kwargs))
     except SystemClosed:
         return Sent.CLOSED
 

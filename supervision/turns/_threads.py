@@ -25,20 +25,22 @@ TELLER: ContextVar[object | None] = ContextVar("einkorn.teller", default=None)
 _homes: "trio.lowlevel.RunVar[OwnerLoop]" = trio.lowlevel.RunVar("einkorn.home")
 
 
-class Door(Protocol):
+class ThreadPortal(Protocol):
     """Lets the callers of another thread in, or raises an error that names the right way."""
 
-    def carry(
+    def run_on_loop(
         self, codec: Codec, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]
     ) -> Awaitable[Any]: ...
 
-    def carry_now(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any: ...
+    def run_on_loop_now(
+        self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]
+    ) -> Any: ...
 
 
 class OwnerLoop(trio.abc.Instrument):
     def __init__(self) -> None:
         self.thread: int | None = get_ident()
-        self.door: Door = _NoDoor(self)
+        self.portal: ThreadPortal = _NoPortal(self)
 
     def after_run(self) -> None:
         self.thread = None  # or asyncio could follow on this thread, and pass for the loop
@@ -58,11 +60,11 @@ def require_trio(name: str) -> None:
         raise RuntimeError(f"ek.{name} is for trio; on asyncio, use ek.aio.{name}")
 
 
-class _NoDoor:
+class _NoPortal:
     def __init__(self, home: OwnerLoop) -> None:
         self._home = home
 
-    def carry(self, *_: Any, **__: Any) -> Any:
+    def run_on_loop(self, *_: Any, **__: Any) -> Any:
         if self._home.thread is None:
             raise closed_error()
         raise RuntimeError(
@@ -71,7 +73,7 @@ class _NoDoor:
             "of trio's own can use trio.from_thread.run(ref.method, ...)"
         )
 
-    carry_now = carry
+    run_on_loop_now = run_on_loop
 
 
 def closed_error() -> SystemClosed:

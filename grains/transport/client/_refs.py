@@ -26,12 +26,12 @@ from einkorn.supervision import (
     Spec,
     Status,
     Turn,
-    carry,
     child_spec,
     declared,
     known_actor_spec,
     must_be_awaited,
     pack_propagated,
+    run_on_loop,
     spec_of,
     spend,
     teach_codec_handles,
@@ -236,7 +236,7 @@ def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
     @enable_ki_protection
     async def ask(ref: RemoteRef, /, *args: Any, **kwargs: Any) -> Any:
         if ref._runtime.home.thread != get_ident():
-            return await carry(ref, ask, (ref, *args), kwargs)
+            return await run_on_loop(ref, ask, (ref, *args), kwargs)
         remote = ref._remote
         await spend(ref._runtime, sender := CURRENT.get())
         method.check_arguments(args, kwargs)

@@ -3,17 +3,3 @@
 from ._facade import EventBuffer, next_keys, opened_in_sight_of, with_parameters_of
 from ._pacing import INSTANT, SLICE, Pacer
 from ._thread import Bridge, Job, Opener, Waiter
-
-__all__ = [
-    "INSTANT",
-    "SLICE",
-    "Bridge",
-    "EventBuffer",
-    "Job",
-    "Opener",
-    "Pacer",
-    "Waiter",
-    "next_keys",
-    "opened_in_sight_of",
-    "with_parameters_of",
-]

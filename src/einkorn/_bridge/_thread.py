@@ -26,7 +26,7 @@ from einkorn._system import System
 from einkorn.supervision import (
     CURRENT,
     FOREIGN_CALLER,
-    Door,
+    ThreadPortal,
     Workers,
     closed_error,
     current_home,
@@ -123,7 +123,9 @@ def _be_outside_any_turn(caller: object) -> None:
 
 
 class Bridge(trio.abc.Instrument):
-    def __init__(self, opener: Opener, portal: Door, clock: trio.abc.Clock | None = None) -> None:
+    def __init__(
+        self, opener: Opener, portal: ThreadPortal, clock: trio.abc.Clock | None = None
+    ) -> None:
         self.inner: Any = None  # the system or client
         self.opened: Future[None] = Future()  # or failed to
         self.ended: Future[None] = Future()
@@ -150,9 +152,7 @@ class Bridge(trio.abc.Instrument):
 
     def start(self) -> None:
         self.check_unused()
-        self._context = (
-            ContextSnapshot().make()
-        )  # turns start from it, as they do from an opener's on trio
+        self._context = ContextSnapshot().make()  # turns start from the opener's, as on trio
         self._thread.start()
 
     def post(self, item: Job | Callable[[], object]) -> None:
@@ -269,7 +269,7 @@ class Bridge(trio.abc.Instrument):
 
     async def _main(self) -> None:
         self.home = current_home()
-        self.home.door = self._portal
+        self.home.portal = self._portal
         self._token = trio.lowlevel.current_trio_token()
         async with trio.open_nursery() as nursery:
             self._workers = Workers(nursery.start_soon)

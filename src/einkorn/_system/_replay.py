@@ -35,7 +35,7 @@ class Replayed:
 
 
 def replay_turn(
-    cls: type, capsule: Recording, *, allow_effects: bool, provide: Mapping[Any, object] | None
+    cls: type, recording: Recording, *, allow_effects: bool, provide: Mapping[Any, object] | None
 ) -> Replayed:
     spec = grain_spec(cls, "replay")
     from trio.testing import MockClock  # slow to import, and seldom needed
@@ -43,7 +43,7 @@ def replay_turn(
     clock = None if allow_effects else MockClock(rate=1)
     provide = provide if allow_effects else None
     try:
-        return trio.run(_replay, spec, capsule, provide, clock, clock=clock)
+        return trio.run(_replay, spec, recording, provide, clock, clock=clock)
     except* SystemExit:  # its code must not pass for the verdict
         pass
     return Replayed("unfinished", obstacle="the turn raises SystemExit")
@@ -51,26 +51,28 @@ def replay_turn(
 
 async def _replay(
     spec: GrainSpec,
-    capsule: Recording,
+    recording: Recording,
     provide: Mapping[Any, object] | None,
     clock: "MockClock | None",
 ) -> Replayed:
     store: Any = MemoryBackend()
-    before = Change(spec.name, capsule.id, capsule.name, False, capsule.version, capsule.slots)
+    before = Change(
+        spec.name, recording.id, recording.name, False, recording.version, recording.slots
+    )
     await store.commit([before])
-    fields = [name for name in capsule.slots if "/" not in name]
-    shape = recorded_shape(spec, capsule.version, fields, capsule.context.get("renames"))
-    if shape.problems and capsule.method in spec.members:
+    fields = [name for name in recording.slots if "/" not in name]
+    shape = recorded_shape(spec, recording.version, fields, recording.context.get("renames"))
+    if shape.problems and recording.method in spec.members:
         return Replayed("unfinished", obstacle=f"the state no longer fits: {shape.problems[0]}")
     await store.put_shape(spec.name, shape.data, None)
-    capsule = replace(capsule, excerpts=shape.names.from_store(capsule.excerpts))
+    recording = replace(recording, excerpts=shape.names.from_store(recording.excerpts))
     options: dict[str, Any] = {"classes": [spec.cls], "provide": provide, "shutdown_timeout": 0}
-    options |= asdict(capsule.limits)
+    options |= asdict(recording.limits)
     try:
         async with open_system(store, **options) as system, trio.open_nursery() as nursery:
             if clock is not None:
                 nursery.start_soon(_skip_sleeps, clock)
-            replayed = await _run(system, spec, capsule, allow_effects=clock is None)
+            replayed = await _run(system, spec, recording, allow_effects=clock is None)
             nursery.cancel_scope.cancel()
     except Exception as error:  # as a resource opens, is used or closes
         if provide is None:
@@ -93,42 +95,42 @@ async def _skip_sleeps(clock: "MockClock") -> None:
 
 
 async def _run(
-    system: System, spec: GrainSpec, capsule: Recording, allow_effects: bool
+    system: System, spec: GrainSpec, recording: Recording, allow_effects: bool
 ) -> Replayed:
     system._runtime.log.muted = True
     system._registry.scheduler.stop()
     kind, _ = system._registry.use(spec.cls, "replay")
     try:
-        message = _recorded_message(system, spec, capsule)
+        message = _recorded_message(system, spec, recording)
     except (EinkornError, LookupError, TypeError) as error:
         return Replayed("unfinished", obstacle=f"the message no longer fits: {error}")
-    grain = kind.active[capsule.id] = Replaying(kind, capsule, allow_effects)
-    message.ref, message.awaited = kind.ref(capsule.id), True
+    grain = kind.active[recording.id] = Replaying(kind, recording, allow_effects)
+    message.ref, message.awaited = kind.ref(recording.id), True
     grain.admit(message)
     await message.wait(_PATIENCE)
     grain.lay_out_remains()
     return _verdict(grain, message)
 
 
-def _recorded_message(system: System, spec: GrainSpec, capsule: Recording) -> Message:
+def _recorded_message(system: System, spec: GrainSpec, recording: Recording) -> Message:
     hooks = {hook.name: hook for _, hook in spec.idle_hooks} | spec.hooks
-    if capsule.method in ("on_activate", "reconstruct"):
-        message = Message(Handler(capsule.method, _nothing, spec, suspends=False), (), {})
-    elif capsule.method in spec.methods:
-        method, decode = spec.methods[capsule.method], system._runtime.codec.decode
-        arguments = {name: decode(data) for name, data in capsule.arguments.items()}
+    if recording.method in ("on_activate", "reconstruct"):
+        message = Message(Handler(recording.method, _nothing, spec, suspends=False), (), {})
+    elif recording.method in spec.methods:
+        method, decode = spec.methods[recording.method], system._runtime.codec.decode
+        arguments = {name: decode(data) for name, data in recording.arguments.items()}
         message = Message(method, *method.place_arguments(arguments))
-    elif capsule.method == "on_parked" and capsule.method in hooks:
+    elif recording.method == "on_parked" and recording.method in hooks:
         codec = system._runtime.codec
-        notice = {name: codec.decode(data) for name, data in capsule.arguments.items()}
-        message = Message(hooks[capsule.method], read_notice(codec, notice), {})
-    elif capsule.method in hooks:
-        message = Message(hooks[capsule.method], (), {})
+        notice = {name: codec.decode(data) for name, data in recording.arguments.items()}
+        message = Message(hooks[recording.method], read_notice(codec, notice), {})
+    elif recording.method in hooks:
+        message = Message(hooks[recording.method], (), {})
     else:
-        raise LookupError(f"{spec.name} has no method {capsule.method}")
-    message.id, message.attempt = capsule.context["id"], capsule.context["attempt"]
-    message.missed = capsule.context["missed"]
-    message.propagated = Propagated.read(system._runtime.codec, capsule.propagated)
+        raise LookupError(f"{spec.name} has no method {recording.method}")
+    message.id, message.attempt = recording.context["id"], recording.context["attempt"]
+    message.missed = recording.context["missed"]
+    message.propagated = Propagated.read(system._runtime.codec, recording.propagated)
     return message
 
 

@@ -117,14 +117,14 @@ class _AsyncioCall(Generic[T]):
 
 
 def _choose_loop() -> asyncio.AbstractEventLoop:
-    portal = current_home().door
+    portal = current_home().portal
     if (
         isinstance(portal, AsyncioPortal)
         and (waiter := portal.waiter) is not None
         and waiter.loop.is_running()
     ):
         return waiter.loop
-    return Context().run(_shared.loop)  # its sockets are no part of the turn's pledge
+    return Context().run(_shared.loop)  # its sockets do not count against `@ek.requires`
 
 
 class _SharedLoop:
@@ -163,7 +163,7 @@ _pacing = trio.lowlevel.RunVar("einkorn.aio.pacing", None)
 @contextmanager
 def _paced() -> Iterator[None]:
     """Have a loop that is not a bridge's pause for other threads while it has calls out."""
-    if hasattr(current_home().door, "bridge"):
+    if hasattr(current_home().portal, "bridge"):
         yield
         return
     _count_calls(+1)

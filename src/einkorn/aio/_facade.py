@@ -1,4 +1,4 @@
-"""A system or client as asyncio sees it: of the same class, with each method carried across.
+"""A system or client as asyncio sees it: of the same class, with methods that run on trio.
 
 The methods are derived, so one that `System` or `Client` gains is here too.
 """
@@ -63,10 +63,10 @@ class _ByHand:
 
     async def publish(self, topic: str, event: object) -> None:
         inner = self._inner
-        host = inner._runtime if isinstance(inner, System) else inner._remote.as_runtime
-        if type(event) not in host.event_classes:  # or the codec could not copy it
-            self._portal.bridge.run_sync(make_known, host, type(event))
-        await self._portal.carry(host.codec, inner.publish, (topic, event), {})
+        runtime = inner._runtime if isinstance(inner, System) else inner._remote.as_runtime
+        if type(event) not in runtime.event_classes:  # or the codec could not copy it
+            self._portal.bridge.run_sync(make_known, runtime, type(event))
+        await self._portal.run_on_loop(runtime.codec, inner.publish, (topic, event), {})
 
     def subscribe(self, topic: str, EventType: type | None = None) -> "Subscription":
         subscription = self._portal.bridge.run_sync(self._inner.subscribe, topic, EventType)

@@ -44,9 +44,9 @@ class _Block(AsyncBlock[Any]):
         self._bridge.check_unused()
         self._portal.attach()  # first, or a resource's `ek.aio.call` could find no loop here
         self._bridge.start()
-        self._ended = _mirror(self._bridge.ended)
+        self._ended = _following(self._bridge.ended)
         try:
-            await _mirror(self._bridge.opened)
+            await _following(self._bridge.opened)
         except BaseException:
             await self._close()
             raise
@@ -87,18 +87,18 @@ class _Block(AsyncBlock[Any]):
             raise cancelled
 
 
-def _mirror(source: Future[None]) -> asyncio.Future[None]:
+def _following(source: Future[None]) -> asyncio.Future[None]:
     """Return a future that follows `source`, and whose cancellation leaves that alone."""
     loop = asyncio.get_running_loop()
-    mirror = loop.create_future()
+    future = loop.create_future()
 
     def finish() -> None:
-        if not mirror.done():
-            mirror.set_result(None)
+        if not future.done():
+            future.set_result(None)
 
     def notify(_: object) -> None:
         with suppress(RuntimeError):  # the loop is closed
             loop.call_soon_threadsafe(finish)
 
     source.add_done_callback(notify)
-    return mirror
+    return future

@@ -42,7 +42,7 @@ class AsyncioPortal:
         if waiter is not None:
             waiter.gil_pacer.stop()
 
-    def carry(
+    def run_on_loop(
         self, codec: Codec, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]
     ) -> Awaitable[Any]:
         """Run a function on the trio loop, with its arguments copied before other tasks run."""
@@ -51,7 +51,9 @@ class AsyncioPortal:
             kwargs = {name: _snapshot(codec, value) for name, value in kwargs.items()}
         return self.run(function, args, kwargs)
 
-    def carry_now(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+    def run_on_loop_now(
+        self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]
+    ) -> Any:
         return self.bridge.run_sync(function, *args, **kwargs)
 
     async def run(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
@@ -119,7 +121,7 @@ def _snapshot(codec: Codec, value: object) -> object:
     try:
         return codec.copy(value)
     except EinkornError:
-        return value  # the verb knows whether it needs a copy, and what to say if it does
+        return value  # the function knows whether it needs a copy, and what to say if it does
 
 
 class GilPacer:

@@ -57,12 +57,12 @@ class Client(_Facade):
         return cast(T, guarded(self._bridge.lookup(cls, key)))
 
     def call(self, method: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> T:
-        """Ask, as in `call(ref.deposit, 5)`; or run a verb, as in `call(ek.status, ref)`."""
+        """Ask, as in `call(ref.deposit, 5)`; or run a function, as in `call(ek.status, ref)`."""
         if inspect.iscoroutine(method):
             method.close()
             raise TypeError("call takes the method and its arguments: call(ref.method, 1, 2)")
         if not supervision.is_async(method):
-            raise TypeError(f"call takes a ref's method, or a verb like ek.status, not {method!r}")
+            raise TypeError(f"call takes a ref's method, or ek.status or the like, not {method!r}")
         check_home(method, self._bridge)
         return cast(T, guarded(self._bridge.run(method, args, kwargs)))
 

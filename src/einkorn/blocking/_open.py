@@ -40,7 +40,7 @@ class BlockingPortal:
     def __init__(self, opener: Opener, clock: trio.abc.Clock | None = None) -> None:
         self.bridge = Bridge(opener, self, clock)
 
-    def carry(self, *_: Any, **__: Any) -> NoReturn:
+    def run_on_loop(self, *_: Any, **__: Any) -> NoReturn:
         if self.bridge.ended.done():
             raise closed_error()
         raise RuntimeError(
@@ -48,7 +48,9 @@ class BlockingPortal:
             "system.call(ref.method, ...), or open the system with ek.aio for asyncio"
         )
 
-    def carry_now(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+    def run_on_loop_now(
+        self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]
+    ) -> Any:
         return self.bridge.run_sync(function, *args, **kwargs)
 
 

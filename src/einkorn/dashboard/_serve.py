@@ -28,13 +28,13 @@ def serve(
     Returns the URL. An address beyond loopback needs a `token`. `hosts` are further names by
     which it may be reached. With `page=False` there are only the health checks and the metrics.
     """
-    inner = getattr(system, "_inner", system)  # behind the front of ek.aio or ek.blocking
+    inner = getattr(system, "_inner", system)  # behind the facade of ek.aio or ek.blocking
     if not isinstance(inner, System):
         raise TypeError(f"serve takes what open_system gives, not {type(system).__name__}")
     site, home = Site(address, token, hosts, page), inner._runtime.home
     if home.thread == threading.get_ident():
         return site.serve(inner)
-    return str(home.door.carry_now(site.serve, (inner,), {}))
+    return str(home.portal.run_on_loop_now(site.serve, (inner,), {}))
 
 
 class Site:

@@ -19,16 +19,16 @@ from ._views import Views
 
 
 def start_site(system: System, listening: socket.socket, access: Access, page: bool) -> None:
-    host, meter = system._runtime, Meter()
+    runtime, meter = system._runtime, Meter()
     views = Views(system, meter) if page else None
-    server = HttpServer(cast(ASGIFramework, App(system, access, meter, views)), host.log)
-    host.attach(meter)
-    host.start_task(partial(_run, host, server, listening, views))
+    server = HttpServer(cast(ASGIFramework, App(system, access, meter, views)), runtime.log)
+    runtime.attach(meter)
+    runtime.start_task(partial(_run, runtime, server, listening, views))
 
 
 @trio.lowlevel.enable_ki_protection
 async def _run(
-    host: Runtime, server: HttpServer, listening: socket.socket, views: Views | None
+    runtime: Runtime, server: HttpServer, listening: socket.socket, views: Views | None
 ) -> None:
     """Serve the dashboard. Whatever goes wrong in here, the system goes on."""
     try:
@@ -37,7 +37,7 @@ async def _run(
                 nursery.start_soon(views.keep_sampling)
             await server.run(listening)
     except* KeyboardInterrupt:  # it lands in whichever task runs, but is meant for the program
-        host.interrupt(KeyboardInterrupt())
+        runtime.interrupt(KeyboardInterrupt())
     except* Exception as errors:
         info = ErrorInfo.of(errors)
-        host.log.error("the dashboard has stopped: %s", info, details=info.traceback)
+        runtime.log.error("the dashboard has stopped: %s", info, details=info.traceback)

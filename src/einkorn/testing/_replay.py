@@ -21,8 +21,8 @@ def replay(
     """
     if provide is not None and not allow_effects:
         raise ValueError("provide is only used with allow_effects=True")
-    capsule = Recording.unpack(base64.b64decode(recording))
-    replayed = replay_turn(cls, capsule, allow_effects=allow_effects, provide=provide)
+    unpacked = Recording.unpack(base64.b64decode(recording))
+    replayed = replay_turn(cls, unpacked, allow_effects=allow_effects, provide=provide)
     if replayed.outcome == "unfinished":
         raise AssertionError(f"the replay could not finish: {replayed.obstacle}")
     if replayed.outcome == "crashed" and replayed.error is not None:

@@ -1,4 +1,4 @@
-"""The front of the simulator, which is imported only when it is used."""
+"""Checks the arguments of `simulate`, and only then imports the simulator."""
 
 import sys
 from collections.abc import Awaitable, Callable, Iterable, Iterator

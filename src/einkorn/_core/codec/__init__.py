@@ -10,22 +10,3 @@ from .format._limits import Limits
 from .names._ambiguity import Place
 from .values._encode import send_as
 from .values._unknown_fields import UnknownFields
-
-__all__ = [
-    "Changes",
-    "Codec",
-    "FieldOutline",
-    "Limits",
-    "Outline",
-    "Place",
-    "UnknownFields",
-    "annotations_of",
-    "declare",
-    "is_immutable",
-    "outline",
-    "register",
-    "resolve_annotation",
-    "send_as",
-    "signature_of",
-    "unused_name",
-]

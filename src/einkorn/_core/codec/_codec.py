@@ -119,13 +119,13 @@ class Codec:
         kind = type(value)
         try:
             if kind is list or kind is dict:
-                if data := _plain.encode(value, self._budget, self._limits.max_depth):
-                    return data
+                if _plain.fits(value, self._budget, self._limits.max_depth):
+                    return _wire.pack(value)
             elif (kind in FIXED_SIZE and self._budget >= 0) or (
                 (kind is str or kind is bytes) and 4 * len(value) <= self._budget
             ):
                 return _wire.pack(value)
-        except Exception:  # a big int, a lone surrogate, a class that cannot be hashed
+        except Exception:  # a big int, a lone surrogate, another key, a class with no hash
             pass
         outdated = self._names.outdated_met
         data = self._encode(value, where, remnants=remnants, place=place)
@@ -256,22 +256,19 @@ class Codec:
         else:
             if len(values) <= self._few:
                 return args, kwargs
-        copies = self._copy_all(values, len(args), names, kwargs)
+        try:
+            copier = Copier(self._names, self._budget, self._limits.max_collisions)
+            copies = copier.cells(values, self._limits.max_depth)
+        except BaseException as error:
+            raise_if_unwinding(error, self.on_exit)
+            copies = None
+        if copies is None:  # not in the handler, where an error would get that one for its context
+            unnamed = (f"args[{index}]" for index in range(len(names), len(args)))
+            arguments = [*names[: len(args)], *unnamed, *kwargs]
+            copies = self._round_trip(list(values), "the message", arguments)[0]
         if not kwargs:
             return tuple(copies), {}
         return tuple(copies[: len(args)]), dict(zip(kwargs, copies[len(args) :], strict=True))
-
-    def _copy_all(
-        self, values: Sequence[Any], positional: int, names: Sequence[str], kwargs: dict[str, Any]
-    ) -> Any:
-        try:
-            copier = Copier(self._names, self._budget, self._limits.max_collisions)
-            return copier.cells(values, self._limits.max_depth)
-        except BaseException as error:
-            raise_if_unwinding(error, self.on_exit)
-        unnamed = (f"args[{index}]" for index in range(len(names), positional))
-        arguments = [*names[:positional], *unnamed, *kwargs]
-        return self._round_trip(list(values), "the message", arguments)[0]
 
     def _encode(
         self,

@@ -9,13 +9,3 @@ from ._packing import (
     unpack_error,
     without_details,
 )
-
-__all__ = [
-    "PackedError",
-    "RemoteRefusal",
-    "RemoteTraceback",
-    "detach",
-    "pack_error",
-    "unpack_error",
-    "without_details",
-]

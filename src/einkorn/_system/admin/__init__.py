@@ -2,5 +2,3 @@
 
 from ._cluster import describe_cluster, is_ready, survey
 from ._operations import handle, inspect_without_node
-
-__all__ = ["describe_cluster", "handle", "inspect_without_node", "is_ready", "survey"]

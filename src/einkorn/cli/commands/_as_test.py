@@ -26,21 +26,23 @@ _MOST_ANSWERS = 40
 _STAND_INS = ("#", "# Secrets are replaced here, so a crash that depends on one may not recur.")
 
 
-def write_test(tombstone: Tombstone, capsule: Recording, app: App, cls: type, effects: bool) -> str:
+def write_test(
+    tombstone: Tombstone, recording: Recording, app: App, cls: type, effects: bool
+) -> str:
     provided = effects and app.provide is not None
     imports, name = _imports(app, cls, ["provide"] if provided else [])
     options = ", allow_effects=True" * effects + ", provide=provide" * provided
     title = re.sub(r"[^a-z0-9]+", "_", f"{tombstone.spec} {tombstone.method}".lower()).strip("_")
-    masked = Recording(*Codec.without_secrets(astuple(capsule)))
+    masked = Recording(*Codec.without_secrets(astuple(recording)))
     lines = [
         f'"""The crash of tombstone {tombstone.sequence}, replayed. It needs no store."""',
         "",
         *imports,
         "",
-        *(f"# {printable(line)}".rstrip() for line in _story(tombstone, capsule)),
-        *(_STAND_INS if masked != capsule else ()),
+        *(f"# {printable(line)}".rstrip() for line in _story(tombstone, recording)),
+        *(_STAND_INS if masked != recording else ()),
         "RECORDING = (",
-        *(f'    "{line}"' for line in _recording(masked)),
+        *(f'    "{line}"' for line in _as_base64(masked)),
         ")",
         "",
         "",
@@ -53,8 +55,8 @@ def write_test(tombstone: Tombstone, capsule: Recording, app: App, cls: type, ef
     return "\n".join(lines)
 
 
-def _recording(capsule: Recording) -> Iterator[str]:
-    text, step = base64.b64encode(capsule.pack()).decode(), _WIDTH - 8
+def _as_base64(recording: Recording) -> Iterator[str]:
+    text, step = base64.b64encode(recording.pack()).decode(), _WIDTH - 8
     return (text[start : start + step] for start in range(0, len(text), step))
 
 
@@ -85,8 +87,8 @@ def _import_from(module: str, names: list[str]) -> list[str]:
     return [f"{name} = {imported}.{name}" for name in names] or [imported]
 
 
-def _story(tombstone: Tombstone, capsule: Recording) -> Iterator[str]:
-    described, when = capsule.describe(), f"{tombstone.timestamp:%Y-%m-%d %H:%M:%S} UTC"
+def _story(tombstone: Tombstone, recording: Recording) -> Iterator[str]:
+    described, when = recording.describe(), f"{tombstone.timestamp:%Y-%m-%d %H:%M:%S} UTC"
     yield f"{tombstone.subject}.{tombstone.method} crashed on {when} with"
     error = printable(shorten(f"{tombstone.error_type}: {tombstone.error_message}", 400))
     yield from textwrap.wrap(error, _WIDTH - 2, initial_indent="  ", subsequent_indent="  ")

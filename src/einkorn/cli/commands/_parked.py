@@ -140,19 +140,19 @@ async def drop(
     report(as_json, {"dropped": count}, f"Dropped {counted(count, 'message')}.")
 
 
-async def _apply(operator: Operator, verb: Literal["retry", "drop"], chosen: list[int]) -> int:
+async def _apply(operator: Operator, action: Literal["retry", "drop"], chosen: list[int]) -> int:
     """Retry or drop messages in batches, so that the node's own work goes on between them."""
     count = 0
     with progress_bar("Working") as progress:
         for start in range(0, len(chosen), _BATCH):
             batch = chosen[start : start + _BATCH]
-            directly = partial(_apply_directly, verb, batch)
-            count += await operator.write(directly, f"{verb}_parked", sequences=batch)
+            directly = partial(_apply_directly, action, batch)
+            count += await operator.write(directly, f"{action}_parked", sequences=batch)
             progress(start + len(batch), len(chosen))
     return count
 
 
-async def _apply_directly(verb: str, batch: list[int], backend: Backend) -> int:
+async def _apply_directly(action: str, batch: list[int], backend: Backend) -> int:
     found = await find_parked(backend, batch)
-    await backend.commit([Change(retry=batch) if verb == "retry" else Change(drop=batch)])
+    await backend.commit([Change(retry=batch) if action == "retry" else Change(drop=batch)])
     return len(found)

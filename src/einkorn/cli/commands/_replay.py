@@ -67,18 +67,18 @@ def _replay(
     reveal: bool,
     as_json: bool,
 ) -> int:
-    tombstone, capsule = exhumed.tombstone, _capsule_of(exhumed)
+    tombstone, recording = exhumed.tombstone, _recording_of(exhumed)
     # What the user's code prints must not get into a test or into JSON.
     users_output = redirect_stdout(sys.stderr if as_test or as_json else sys.stdout)
     with users_output:
         loaded = load_app(app)
-    cls = loaded.grain_class(capsule.spec)
+    cls = loaded.grain_class(recording.spec)
     if as_test:
-        print(write_test(tombstone, capsule, loaded, cls, allow_effects))
+        print(write_test(tombstone, recording, loaded, cls, allow_effects))
         return 0
     with users_output:
         provide = loaded.provide if allow_effects else None
-        replayed = replay_turn(cls, capsule, allow_effects=allow_effects, provide=provide)
+        replayed = replay_turn(cls, recording, allow_effects=allow_effects, provide=provide)
     verdict = _verdict(tombstone, cls, replayed, reveal)
     if as_json:
         print_json(verdict)
@@ -89,7 +89,7 @@ def _replay(
     return _EXIT_CODES[replayed.outcome]
 
 
-def _capsule_of(exhumed: Exhumed) -> Recording:
+def _recording_of(exhumed: Exhumed) -> Recording:
     if exhumed.recording is not None:
         return Recording.unpack(exhumed.recording)
     sequence = exhumed.tombstone.sequence

@@ -9,14 +9,3 @@ from ._nemesis import plan_faults
 from ._run import Run, run_once
 from ._search import failure_of, search, shrink
 from ._world import Setup
-
-__all__ = [
-    "Run",
-    "Setup",
-    "SimulatedSystem",
-    "failure_of",
-    "plan_faults",
-    "run_once",
-    "search",
-    "shrink",
-]

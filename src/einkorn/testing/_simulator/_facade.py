@@ -3,14 +3,12 @@
 import builtins
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from dataclasses import astuple, replace
-from datetime import datetime
 from typing import Any, ParamSpec, TypeVar, cast
 from uuid import UUID
 
 import trio
 
 from einkorn._core.errors import NotDelivered, OutcomeUnknown, StoreError, SystemClosed
-from einkorn._core.time import Duration
 from einkorn._system import Node, Statistics, System
 from einkorn._system._client import Client
 from einkorn.grains import ParkedMessage
@@ -149,29 +147,22 @@ class SimulatedSystem(Client):
         )
 
 
-class _Tombstones:
+class _Part:
+    """Passes the calls of one of `System`'s parts on to a node, which checks their arguments."""
+
     def __init__(self, operator: _Operator) -> None:
         self._operator = operator
 
-    async def list(
-        self, subject: str | None = None, since: datetime | None = None, limit: int | None = 100
-    ) -> builtins.list[Tombstone]:
-        return await self._operator.read(lambda s: s.tombstones.list(subject, since, limit))
 
-    def classify(
-        self,
-        tombstone: Tombstone,
-        threshold: int = 3,
-        window: Duration = 60,
-        now: datetime | None = None,
-    ) -> Classification:
-        return self._operator.latest().tombstones.classify(tombstone, threshold, window, now)
+class _Tombstones(_Part):
+    async def list(self, *args: Any, **kwargs: Any) -> builtins.list[Tombstone]:
+        return await self._operator.read(lambda system: system.tombstones.list(*args, **kwargs))
+
+    def classify(self, *args: Any, **kwargs: Any) -> Classification:
+        return self._operator.latest().tombstones.classify(*args, **kwargs)
 
 
-class _Parked:
-    def __init__(self, operator: _Operator) -> None:
-        self._operator = operator
-
+class _Parked(_Part):
     async def retry(self, *messages: ParkedMessage | int | Iterable[ParkedMessage | int]) -> int:
         return await self._operator.act(lambda system: system.parked.retry(*messages))
 
@@ -190,20 +181,12 @@ class _Parked:
         return cast(list[ParkedMessage], await self._operator.read(read))
 
 
-class _Quarantine:
-    def __init__(self, operator: _Operator) -> None:
-        self._operator = operator
-
-    def configure(
-        self,
-        enabled: bool | None = None,
-        threshold: int | None = None,
-        window: Duration | None = None,
-    ) -> None:
+class _Quarantine(_Part):
+    def configure(self, *args: Any, **kwargs: Any) -> None:
         """Configure every node, and each that starts later."""
 
         def configure(node: Node) -> None:
-            System(node).quarantine.configure(enabled, threshold, window)
+            System(node).quarantine.configure(*args, **kwargs)
 
         world = self._operator.world
         for process in world.processes:

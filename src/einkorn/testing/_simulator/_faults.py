@@ -148,7 +148,7 @@ def clock_jump(aim: Aim) -> Strike:
 
 
 def _mishap(operation: Operation, mishap: Mishap, text: str, aim: Aim) -> Strike:
-    aim.victim.line.mishaps.setdefault(operation, deque()).append(mishap)
+    aim.victim.link.mishaps.setdefault(operation, deque()).append(mishap)
     return Strike(f"{aim.victim}'s next {text}")
 
 
@@ -163,11 +163,11 @@ def slow_read(aim: Aim) -> Strike:
 
 
 def store_outage(aim: Aim) -> Strike:
-    line = aim.victim.line
-    line.outages += 1
+    link = aim.victim.link
+    link.outages += 1
 
     def end() -> None:
-        line.outages -= 1
+        link.outages -= 1
 
     return Strike(f"{aim.victim} cannot reach the store {aim.span}", end)
 

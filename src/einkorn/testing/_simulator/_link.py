@@ -31,13 +31,13 @@ class Mishap:
 class UnsteadyLink(DatabaseLink):
     """Links a process to a disk, which a read need not wait for, or to a server."""
 
-    def __init__(self, scheduler: Scheduler, random: Random, usual: float, *, far: bool) -> None:
+    def __init__(self, scheduler: Scheduler, random: Random, usual: float, *, remote: bool) -> None:
         self.mishaps: dict[Operation, deque[Mishap]] = {}
         self.outages = 0
         self._scheduler = scheduler
         self._random = random
         self._usual = usual
-        self._far = far
+        self._remote = remote
         self._broke_at = -math.inf
 
     @property
@@ -47,7 +47,7 @@ class UnsteadyLink(DatabaseLink):
     async def perform(self, operation: Operation, action: Callable[[], T]) -> T:
         planned = self.mishaps.get(operation)
         mishap = planned.popleft() if planned else None
-        if operation == "read" and not (self._far or mishap or self.outages):
+        if operation == "read" and not (self._remote or mishap or self.outages):
             return action()
         if self.outages:
             await trio.sleep(_TIME_TO_FAIL)

@@ -116,5 +116,5 @@ class Nemesis(TurnHooks):
         for fault in list(self._ends):
             self._end(fault)
         for process in self._world.running.values():
-            process.line.mishaps.clear()
+            process.link.mishaps.clear()
         self._world.wires.hurry()

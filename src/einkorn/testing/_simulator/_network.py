@@ -73,10 +73,10 @@ class Wires:
             raise trio.BrokenResourceError(f"{there} did not answer")
         if (listener := self.listeners.get(there)) is None:
             raise ConnectionRefusedError(f"nothing listens at {there}")
-        near, far = _End(self, back), _End(self, out)
-        near.other, far.other = far, near
-        listener.let_in(far)
-        return near
+        local, remote = _End(self, back), _End(self, out)
+        local.other, remote.other = remote, local
+        listener.let_in(remote)
+        return local
 
 
 class Interface:

@@ -25,7 +25,7 @@ T = TypeVar("T")
 class Process:
     def __init__(self, world: "World", machine: str) -> None:
         self.machine = machine
-        self.line: UnsteadyLink = world.new_line()
+        self.link: UnsteadyLink = world.new_link()
         self.node: Node | None = None
         self.system: System | None = None  # while it is open
         self.over = False
@@ -59,7 +59,7 @@ class Process:
         world, setup = self._world, self._world.setup
         network = Interface(world.wires, self.machine)
         dead_after = setup.dead_after if setup.nodes > 1 else None
-        backend = SimulatedBackend(world.database, self.line, self.machine, dead_after)
+        backend = SimulatedBackend(world.database, self.link, self.machine, dead_after)
         block: Any = opened_in_sight_of(
             setup.module, world.in_sight, open_system, (backend,), setup.options
         )
@@ -140,11 +140,11 @@ class Process:
     def dispose(self) -> None:
         """End the process once the run is over, as trio must see every task end."""
         self._dead = True
-        self.line.outages += 1
+        self.link.outages += 1
         if self.node is not None:
-            host = self.node.runtime
-            host.broken = host.closing = host.closed = host.log.muted = True
-            host.interruptible.cancel()
-            host.stop_tasks()
+            runtime = self.node.runtime
+            runtime.broken = runtime.closing = runtime.closed = runtime.log.muted = True
+            runtime.interruptible.cancel()
+            runtime.stop_tasks()
         self._scope.cancel()
         self._world.scheduler.thaw(self)

@@ -126,7 +126,7 @@ class _Director:
         world = self._world
         network = Interface(world.wires, CLIENT)
         if world.setup.nodes > 1:
-            return ClusterCaller(SimulatedRosterReader(world.database, world.new_line()), network)
+            return ClusterCaller(SimulatedRosterReader(world.database, world.new_link()), network)
         (host,) = world.machines
 
         async def dial() -> Connection:

@@ -83,9 +83,9 @@ class World:
 
     # Processes.
 
-    def new_line(self) -> UnsteadyLink:
-        far = self.setup.nodes > 1
-        return UnsteadyLink(self.scheduler, self._store_dice, self._commit_time, far=far)
+    def new_link(self) -> UnsteadyLink:
+        remote = self.setup.nodes > 1
+        return UnsteadyLink(self.scheduler, self._store_dice, self._commit_time, remote=remote)
 
     def prepare(self, node: Node) -> None:
         for step in self.on_node:

@@ -28,14 +28,8 @@ def budget_of(limits: Limits) -> int:
     return min(limits.max_bytes, limits.max_items * ITEM_BYTES) - ITEM_BYTES
 
 
-def encode(container: Any, budget: int, max_depth: int) -> bytes | None:
-    try:
-        return _wire.pack(container) if _fits(container, budget, max_depth) else None
-    except (TypeError, ValueError, OverflowError):  # other keys, lone surrogates, big ints
-        return None
-
-
-def _fits(value: Any, budget: int, depth: int) -> bool:
+def fits(value: Any, budget: int, depth: int) -> bool:
+    """Say whether a list or dict is plain, and surely within the limits. It may raise instead."""
     level = [value]
     while depth:
         below = []

@@ -14,6 +14,7 @@ from typing import Any
 from einkorn._core.codec.text._times import read_date, read_datetime, read_seconds
 
 from ..classes._subclasses import SCALAR_BASES, base_of
+from ..libraries._adapter import construct
 from ..libraries._lookup import adapter_for
 
 Reader = Callable[[str], object]
@@ -57,10 +58,6 @@ def _finite(number: Any, text: str) -> object:
     return number
 
 
-def _construct(cls: Any, text: str) -> object:
-    return cls(text)
-
-
 def _validate(hint: Any, text: str) -> object:
     """Have pydantic read the text. Its own error would repeat that, and it may be a secret."""
     pydantic = sys.modules["pydantic"]
@@ -82,14 +79,14 @@ _READERS: dict[str, Callable[[Any, str], object]] = {
     "numpy.generic": _numpy_scalar,
     "re.": lambda cls, text: re.compile(text),
     "builtins.complex": lambda cls, text: _finite(cls(text), text),
-    **dict.fromkeys(("ipaddress.", "pathlib.", "zoneinfo."), _construct),
+    **dict.fromkeys(("ipaddress.", "pathlib.", "zoneinfo."), construct),
 }
 
 
 def reader_for(hint: object, cls: Any) -> Reader | None:
     """Return what makes an instance of text, or None if the class is of another kind."""
     if cls in (Path, PurePath):
-        return partial(_construct, cls)
+        return partial(construct, cls)
     base = base_of(cls)
     if base is not None and base in SCALAR_BASES:
         if base is float:

@@ -35,7 +35,6 @@ _HOOKED_SECRET = _wire.extension(_wire.LIBRARY)
 _flat = chain.from_iterable
 _ONLY_NONE = frozenset([type(None)])
 _SPENDING = frozenset([bytes, *WRITERS])
-_ONLY_STR = frozenset([str])
 _ORDERED: tuple[set[type], ...] = ({str}, {int})
 
 # A part with this many items is remembered. A few shared parts can stand for billions of items,
@@ -106,7 +105,7 @@ class Encoder:
 
     def _tree(self, value: Any, depth: int) -> Any:
         kind = type(value)
-        if kind in self._as_they_are:
+        if kind in self._as_they_are or (kind is float and value % 1 > 0):  # no int equals that
             return value
         if kind in WRITERS or kind is bytes or kind in AS_THEY_ARE:
             return self._simplest(value) if self._equal else self._scalar(value)
@@ -209,13 +208,15 @@ class Encoder:
     def _dict(self, value: dict[Any, Any], depth: int) -> Any:
         cells = [*_flat(value.items())] if len(value) <= self._items else ()
         trees = self._cells(value, cells, len(value), depth, _entry_step)
-        if self._sorted and len(trees) > 2:
-            trees = _sorted_pairs(trees)
-        keys = trees[::2]
-        if _ONLY_STR.issuperset(map(type, keys)):
-            return dict(zip(keys, trees[1::2], strict=True))
-        self._check_keys(value, value.keys())
-        return [_DICT, *trees]
+        entries: dict[str, Any] = {}
+        for at in range(0, len(trees), 2):
+            if type(trees[at]) is not str:
+                self._check_keys(value, value.keys())
+                return [_DICT, *(_sorted_pairs(trees) if self._sorted else trees)]
+            entries[trees[at]] = trees[at + 1]
+        if self._sorted and len(entries) > 1:
+            return {key: entries[key] for key in sorted(entries, key=_wire.pack)}
+        return entries
 
     def _defaultdict(self, value: defaultdict[Any, Any], depth: int) -> Any:
         if self._equal:
