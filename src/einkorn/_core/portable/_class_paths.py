@@ -13,10 +13,10 @@ from typing import NamedTuple
 _LOADED_ON_USE = "einkorn.supervision.heap._errors"
 _MAIN = ("__main__", "__mp_main__")
 # Store format 1 names these modules for errors that are now in `errors.py`.
-_FORMER_ERROR_MODULES = (
-    *("einkorn.grains._shards", "einkorn.grains._suspects", "einkorn.grains.cluster._router"),
-    *("einkorn.grains.transport.client._calls", "einkorn.grains.transport.client._link"),
-)
+_FORMER_ERROR_MODULES = [
+    f"einkorn.grains.{name}"
+    for name in ("_shards", "_suspects", "cluster._router", "transport._calls", "transport._link")
+]
 
 
 class ClassPath(NamedTuple):
