@@ -1,4 +1,7 @@
-"""The durable records beside a grain's slots: mail, parked mail and stored outcomes.
+"""What a commit is given: changes, the records in them, and the rule for which fail together.
+
+Everything that a turn writes travels in one `Change`. So a new kind of durable record is a new
+field there, with its key range in kv/ and its step in postgres/, and never a new write path.
 
 All mail is one kind of row. A *stream* is the mail of one sender to one receiver, or a single
 reminder or task. Only a stream's first row has a say in when the stream is due; so a message
@@ -6,10 +9,15 @@ that waits for its retry holds back the ones behind it, and no others.
 """
 
 import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
-Key = int | str
+from einkorn._core.errors import EinkornError
+
+T = TypeVar("T")
+
+SlotValue = bytes | int  # encoded by the codec, or a native u64
 MailKind = Literal["tell", "reminder", "task"]
 
 AT_ONCE = 0.0  # as a due time: whatever the clock says
@@ -17,15 +25,15 @@ RUNNING = math.inf  # as a due time: a task in progress, due again when the stor
 
 
 class GrainAddress(NamedTuple):
-    """A receiver, as its sender knows it. The commit looks a name up."""
+    """Names a grain as a sender knows it. The commit looks a name up."""
 
     type: str
-    key: Key
+    key: int | str
 
 
 @dataclass(slots=True)
 class NewMail:
-    """New mail. A name that is not yet bound is bound by this commit, to its first free id."""
+    """Adds a row of mail. A name that is not yet bound is bound to its first free id."""
 
     to: GrainAddress
     stream: bytes  # 16 bytes
@@ -33,12 +41,20 @@ class NewMail:
     kind: MailKind
     body: bytes
     due: float = AT_ONCE  # or seconds since the epoch
-    unless_erased: bool = False  # it is not posted if its own change erases its receiver
+    unless_erased: bool = False  # it is not added if its own change erases its receiver
+
+
+class CancelMail(NamedTuple):
+    """Removes a stream's pending mail: all of it, or only the row with this uid."""
+
+    to: GrainAddress
+    stream: bytes
+    uid: str | None
 
 
 @dataclass(slots=True)
 class StoredMail:
-    """A stored letter."""
+    """Holds a row of mail as it was read."""
 
     type: str
     id: int
@@ -55,36 +71,105 @@ class StoredMail:
 
 @dataclass(slots=True)
 class Parked:
-    """Mail that has given up its place."""
+    """Holds mail that has given up its place in its stream."""
 
     mail: StoredMail  # its sequence is the number that it is parked under
     reason: bytes
 
 
-def retry_stream(sequence: int) -> bytes:
-    """Name the stream of a parked reminder that is retried, as `unpark` in commit.sql does."""
-    return b"retried:" + sequence.to_bytes(8)
-
-
-class CancelMail(NamedTuple):
-    """Removes a stream's pending mail: all of it, or only the row with this uid."""
-
-    to: GrainAddress
-    stream: bytes
-    uid: str | None
-
-
 @dataclass(slots=True)
 class StoredReply:
-    """What a call with an idempotency key came to. It replaces one with the same digest."""
+    """Holds the answer to a call that may be repeated. It replaces one with the same digest."""
 
-    of: GrainAddress  # a name is bound as for a letter
+    of: GrainAddress  # a name is bound as for mail
     digest: bytes  # 16 bytes
     body: bytes
     written: float  # seconds since the epoch; the store may drop any that expired before this
     expires: float
 
 
-class Backlog(NamedTuple):
-    tells: int  # pending, whether or not due
-    parked: int
+@dataclass(slots=True)
+class StoredTombstone:
+    """Holds the record of a crash."""
+
+    record: bytes
+    # What a replay needs; kept apart, so that listing skips it. See `owner_of` in kv/_layout.py.
+    recording: bytes | None = None
+    sequence: int = 0  # given by the commit: from 1, rising, never used twice
+
+
+@dataclass(slots=True)
+class Change:
+    """Says what one turn commits, whole or not at all. Its parts apply in the order of the fields.
+
+    One that writes no name, state or marks need not name a grain. One that only names a grain
+    writes nothing, but is refused if the grain is not this node's.
+    """
+
+    type: str = ""
+    id: int = 0
+    name: str | None = None  # binds it to this id; the first one bound is the grain's own
+    # Removes slots, version, marks, reminders, tasks, parked mail and recordings. Names, stored
+    # replies, pending tells and the tombstones themselves stay.
+    erase: bool = False
+    version: int | None = None  # must come with the first slots of a grain that has no state
+    slots: Mapping[str, SlotValue | None] | None = None  # None as a value removes that slot
+    marks: bytes | None = None  # replaces the marks; empty removes them
+    tombstone: StoredTombstone | None = None
+    alias: bool = False  # without this, `name` is refused if the grain already has another
+    # The next three find a row by type, id, stream and sequence, and do nothing if it is gone.
+    consume: Sequence[StoredMail] = ()
+    park: Sequence[Parked] = ()  # moves the row, with the body and counts given here
+    rewrite: Sequence[StoredMail] = ()  # its due time, counts and body; it keeps its place
+    sends: Sequence[NewMail | CancelMail] = ()  # in this order
+    # Parked mail goes to the end of its stream, due at once, counts 0. A reminder gets a stream of
+    # its own, since its old one may hold a successor that is not due.
+    retry: Sequence[int] = ()
+    drop: Sequence[int] = ()  # parked mail; as with `retry`, a number that is gone is no error
+    replies: Sequence[StoredReply] = ()
+    # It is refused, with `InvalidKey`, if the grain with this id or first name has state. Of two
+    # changes that name each other so, at most one gets through.
+    twin: int | str | None = None
+    once: bool = False  # if one of `replies` is stored and unexpired, do nothing, with no error
+
+
+class Group(tuple[Change, ...]):
+    """Holds changes, of any grains, that are all written or all left out.
+
+    Every member's fence, `once`, twin and name pass before anything else of the group is written.
+    So a refusal of one member refuses the group, and a `once` that finds its reply turns the whole
+    group into nothing. The members then apply in their order.
+    """
+
+    __slots__ = ()
+
+
+def members(item: Change | Group) -> Sequence[Change]:
+    """List the changes of a group. A lone change is a group of one."""
+    return item if isinstance(item, Group) else (item,)
+
+
+def grains_of(item: Change | Group) -> list[tuple[str, int]]:
+    """List the grains that a change or a group names."""
+    return [(change.type, change.id) for change in members(item) if change.type]
+
+
+def find_failures(
+    items: Iterable[T],
+    writers_of: Callable[[T], Iterable[Hashable]],
+    attempt: Callable[[T], EinkornError | None],
+) -> dict[int, EinkornError]:
+    """Attempt the items in order, and return the reasons of those that fail, by index.
+
+    An item that shares a writer with an earlier failure is not attempted, and fails for the same
+    reason, since it may have been worked out from what that one would have written.
+    """
+    failures: dict[int, EinkornError] = {}
+    failed: dict[Hashable, EinkornError] = {}
+    for index, item in enumerate(items):
+        earlier = next(filter(None, map(failed.get, writers_of(item))), None) if failed else None
+        if (reason := earlier or attempt(item)) is not None:
+            failures[index] = reason
+            for writer in writers_of(item):
+                failed.setdefault(writer, reason)
+    return failures

@@ -6,7 +6,7 @@ is on disk (the output gate). Waiting for each commit instead would hold a hot g
 for each sync.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 
 import trio
 
@@ -14,17 +14,26 @@ from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError
 from einkorn._core.failures import clone, text_of
 from einkorn._core.log import Log
 
-from ._backend import Backend, Change
+from ._backend import Backend
+from ._change import Change, Group, find_failures
 
 MAX_UNCOMMITTED_BYTES = 64 * 2**20
 ENTRY_OVERHEAD = 512  # counted for each entry, so that empty ones are bounded too
 
 Settle = Callable[[EinkornError | None], object]
 
-_Entry = tuple[object, Change | None, Settle]  # with its writer first
+_Entry = tuple[Hashable, Change | Group | None, Settle]  # with its writer first
+
+
+class _Writers(tuple[Hashable, ...]):
+    """Stands in an entry for all the writers of a group."""
+
+    __slots__ = ()
 
 
 class Committer:
+    """Queues the changes of a system, and commits them in batches from its task, `run`."""
+
     def __init__(self, backend: Backend, log: Log, max_uncommitted: int) -> None:
         self.commits = 0
         self.failures = 0
@@ -43,7 +52,9 @@ class Committer:
     def idle(self) -> bool:
         return not self._pending and not self._writing_bytes
 
-    def submit(self, writer: object, change: Change | None, size: int, settle: Settle) -> None:
+    def submit(
+        self, writer: Hashable, change: Change | Group | None, size: int, settle: Settle
+    ) -> None:
         """Queue a change; `settle` gets None once it is durable, or else the error.
 
         With no change, it only waits for the writer's earlier ones, and for the store's fence.
@@ -55,7 +66,16 @@ class Committer:
             trio.lowlevel.reschedule(self._sleeper)
             self._sleeper = None
 
-    async def commit(self, writer: object, change: Change | None, size: int = 0) -> None:
+    def submit_group(
+        self, writers: Iterable[Hashable], group: Group, size: int, settle: Settle
+    ) -> None:
+        """Queue a group as the next entry of each of these writers.
+
+        It fails if an earlier entry of any of them does, and takes the later entries of all along.
+        """
+        self.submit(_Writers(writers), group, size, settle)
+
+    async def commit(self, writer: Hashable, change: Change | None, size: int = 0) -> None:
         """Submit and wait. Cancellation ends the wait, but does not withdraw the change."""
         done = trio.Event()
         errors: list[EinkornError | None] = []
@@ -111,7 +131,7 @@ class Committer:
         if self._batch_done:
             self._batch_done.unpark_all()
 
-    async def _write(self, changes: list[Change]) -> Mapping[int, EinkornError]:
+    async def _write(self, changes: list[Change | Group]) -> Mapping[int, EinkornError]:
         """Write, and return the errors by the changes' indexes."""
         error: EinkornError
         try:
@@ -138,30 +158,29 @@ class Committer:
     def _settle_with_failures(
         self, batch: list[_Entry], failed: Mapping[int, EinkornError], doubt: StoreError | None
     ) -> None:
-        broken: dict[object, EinkornError] = {}
+        """Settle the batch, and fail the pending entries that were built on its failures."""
+        places = [place for place, (_, change, _) in enumerate(batch) if change is not None]
+        own = dict.fromkeys(range(len(batch)), doubt) if doubt else {}
+        errors = {**own, **{places[index]: error for index, error in failed.items()}}
+        entries, self._pending = batch + self._pending, []
+        causes = find_failures(range(len(entries)), lambda n: _writers_of(entries[n]), errors.get)
         verdicts: list[tuple[Settle, EinkornError | None]] = []
-        index = -1
-        for writer, change, settle in batch:
-            index += change is not None
-            if change is not None and index in failed:
-                broken.setdefault(writer, failed[index])
-                verdicts.append((settle, clone(failed[index])))
-            elif doubt is not None and writer not in broken:
-                broken[writer] = doubt
-                verdicts.append((settle, clone(doubt)))
-            else:
-                cause = broken.get(writer)
+        for place, (_, change, settle) in enumerate(entries):
+            cause, error = causes.get(place), errors.get(place)
+            if error is not None and (change is not None or cause is error):
+                verdicts.append((settle, clone(error)))
+            elif cause is not None or place < len(batch):
                 verdicts.append((settle, cause and built_on_failure(cause)))
-        later, self._pending = self._pending, []
-        for writer, change, settle in later:
-            if writer in broken:
-                verdicts.append((settle, built_on_failure(broken[writer])))
             else:
-                self._pending.append((writer, change, settle))
-        for settle, error in verdicts:
-            settle(error)
+                self._pending.append(entries[place])
+        for settle, verdict in verdicts:
+            settle(verdict)
+
+
+def _writers_of(entry: _Entry) -> Sequence[Hashable]:
+    return entry[0] if isinstance(entry[0], _Writers) else entry[:1]
 
 
 def built_on_failure(cause: EinkornError) -> StoreError:
-    """The error of a turn that saw state which may never have reached the disk."""
+    """Make the error of a turn that saw state which may never have reached the disk."""
     return StoreError(f"the turn did not take effect, as an earlier one failed to commit: {cause}")

@@ -16,11 +16,11 @@ import msgpack
 
 from einkorn._core.errors import StoreError, StoreLocked
 
-from . import _rows as cargo
+from . import _rows as export
 from ._backend import who_locks
 from ._locations import folder_at, is_postgres
 from ._open import DEAD_AFTER, needing_postgres
-from ._rows import CargoRow, Destination, Export, Manifest, Source
+from ._rows import Destination, Export, ExportRow, Manifest, Source
 from .lmdb._export import lmdb_source
 from .lmdb._import import lmdb_destination
 from .lmdb._verify import Progress
@@ -28,13 +28,13 @@ from .lmdb._verify import Progress
 Stage = Callable[[str], AbstractContextManager[Progress]]  # is given the title of what comes next
 
 _KINDS: dict[type, str] = {
-    cargo.GrainRow: "grains",
-    cargo.SlotRow: "slots",
-    cargo.NameRow: "names",
-    cargo.TombstoneRow: "tombstones",
-    cargo.MailRow: "mail",
-    cargo.ParkedRow: "parked",
-    cargo.OutcomeRow: "outcomes",
+    export.GrainRow: "grains",
+    export.SlotRow: "slots",
+    export.NameRow: "names",
+    export.TombstoneRow: "tombstones",
+    export.MailRow: "mail",
+    export.ParkedRow: "parked",
+    export.ReplyRow: "outcomes",
 }
 
 
@@ -46,16 +46,16 @@ class Copied(NamedTuple):
 
 @dataclass
 class _Inventory:
-    """The rows of each kind as a sum of hashes, which ignores their order and stays small."""
+    """Keeps the rows of each kind as a sum of hashes, which ignores their order and stays small."""
 
     manifest: Manifest
     counts: Counter[str] = field(default_factory=Counter)
     sums: Counter[str] = field(default_factory=Counter)
 
-    async def add(self, page: Sequence[CargoRow]) -> None:
+    async def add(self, page: Sequence[ExportRow]) -> None:
         for row in page:
             kind = _KINDS[type(row)]
-            self.counts[kind] += not isinstance(row, cargo.GrainRow) or row.version is not None
+            self.counts[kind] += not isinstance(row, export.GrainRow) or row.version is not None
             self.sums[kind] += int.from_bytes(hashlib.sha256(msgpack.packb(row)).digest())
 
     def differences(self, other: "_Inventory") -> list[str]:

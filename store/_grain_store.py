@@ -9,8 +9,9 @@ import trio
 
 from einkorn._core.errors import SchemaError, StoreError
 
-from ._backend import U64_END, Backend, Change, StoredGrain
-from ._names import check_id, check_label, check_name, show_int
+from ._backend import Backend, StoredGrain
+from ._change import Change
+from ._names import U64_END, check_id, check_label, check_name, show_int
 from ._open import open_backend
 
 FIRST_VERSION = 1
@@ -42,7 +43,7 @@ class GrainStore:
             await store._backend.aclose()
 
     async def get_slot(self, type: str, id: int, slot: str) -> int | None:
-        """The value of a u64 slot, or None if there is no such slot."""
+        """Read the value of a u64 slot, or None if there is no such slot."""
         check_label(slot, "a slot's name")
         value = (await self._load(type, id)).slots.get(slot)
         if isinstance(value, bytes):
@@ -50,7 +51,7 @@ class GrainStore:
         return value
 
     async def load_slots(self, type: str, id: int) -> dict[str, int]:
-        """All the u64 slots of a grain."""
+        """Read all the u64 slots of a grain."""
         slots = (await self._load(type, id)).slots
         return {slot: value for slot, value in slots.items() if isinstance(value, int)}
 
@@ -71,7 +72,7 @@ class GrainStore:
         await self._commit(Change(type, id, name=name, alias=True))
 
     async def resolve(self, type: str, name: str) -> int | None:
-        """The id that a name is bound to, or None."""
+        """Find the id that a name is bound to, or None."""
         check_label(type, "a class's stored name")
         check_name(name)
         await trio.lowlevel.checkpoint()

@@ -12,7 +12,7 @@ from einkorn._core.errors import StoreError
 
 MEMORY = ":memory:"
 
-_POSTGRES = re.compile(r"\s*postgres(?:ql)?://", re.IGNORECASE)
+_PATH_MARKS = str.maketrans("", "", "/._-~")
 _FORM = "postgresql://user:password@host:port/database"
 _QUOTE = r"[\"'`\u2018\u2019\u201c\u201d]"
 _KEYWORD = r"host|hostaddr|port|dbname|user|passfile|service|options|ssl\w+|server|database"
@@ -61,14 +61,18 @@ _MISTAKES = (
 
 
 def is_postgres(location: object) -> bool:
-    return isinstance(location, str) and _POSTGRES.match(location) is not None
+    return isinstance(location, str) and (
+        location.lstrip().lower().startswith(("postgres://", "postgresql://"))
+    )
 
 
 def check_location(location: object) -> None:
     """Raise `StoreError` if this is a str or a path that was surely not meant as a folder."""
     if isinstance(location, str | os.PathLike) and not is_postgres(location):
         text = os.fsdecode(location)
-        for pattern, mistake in _MISTAKES:
+        # Compiling the patterns takes longer than opening a store, so a plain path skips them.
+        is_plain = text.translate(_PATH_MARKS).isalnum() and "//" not in text
+        for pattern, mistake in () if is_plain else _MISTAKES:
             if found := re.search(pattern, text, re.IGNORECASE | re.DOTALL):
                 raise StoreError(f"the store's location {mistake.format(*found.groups())}")
 

@@ -7,33 +7,27 @@ dead. The store alone decides both. Nodes never vote: a majority's opinion could
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from einkorn._core.errors import StoreError, StoreLocked
 
-from ._backend import FIRST_NAMED_ID, Change
-from ._change import StoredMail
-from ._names import STRIDE
+from ._change import Change, StoredMail
 
 _LONGEST_TICK = 0.5
 
 
-def shard_of(id: int, shards: int) -> int:
-    """Stable, and the same as `shard_of` in postgres/members.sql."""
-    return id % FIRST_NAMED_ID % STRIDE * 1103515245 % STRIDE % shards
-
-
 def tick_for(dead_after: float) -> float:
-    """The seconds between a node's beats, and between its looks at the others'."""
+    """Compute the seconds between a node's beats, and between its looks at the others'."""
     return min(_LONGEST_TICK, dead_after / 5)
 
 
 def handled_mail(change: Change) -> list[StoredMail]:
-    """Only the owner of its receiver's shard may commit that."""
+    """List the rows that a change works on. Only the owner of their receiver's shard may."""
     return [*change.consume, *change.rewrite, *(parked.mail for parked in change.park)]
 
 
 def only_adds_an_alias(change: Change) -> bool:
-    """That is for the node that the name leads to, whoever owns the grain."""
+    """Say whether that is all. It is for the node that the name leads to, whoever has the grain."""
     return change == Change(change.type, change.id, change.name, alias=True)
 
 
@@ -47,7 +41,7 @@ class Deposed(StoreLocked):
 
 @dataclass(frozen=True, slots=True)
 class Profile:
-    """What a node says of itself."""
+    """Holds what a node says of itself."""
 
     id: str  # of its system, and so the same after it has joined again
     address: str
@@ -58,6 +52,8 @@ class Profile:
 
 @dataclass(frozen=True, slots=True)
 class Peer:
+    """Describes one node in one term."""
+
     profile: Profile
     term: int  # new at each join
     process: str
@@ -65,9 +61,8 @@ class Peer:
     beat: int = field(compare=False)
 
 
-@dataclass(frozen=True, slots=True)
-class ClassShards:
-    """One class's shards."""
+class ClassShards(NamedTuple):
+    """Says who owns the shards of one class."""
 
     number: int
     name: str
@@ -79,6 +74,8 @@ class ClassShards:
 
 @dataclass(frozen=True, slots=True)
 class Roster:
+    """Holds one snapshot of the nodes and the shards."""
+
     nodes: Mapping[str, Peer] = field(default_factory=dict)
     classes: Mapping[str, ClassShards] = field(default_factory=dict)  # by each of their names
     time: float = field(default=0.0, compare=False)  # on the store's clock, since the epoch
@@ -86,7 +83,7 @@ class Roster:
 
 
 class RosterReader(ABC):
-    """The cluster as anyone may see it, member or not. Each call may raise `StoreError`."""
+    """Shows the cluster to anyone, member or not. Each call may raise `StoreError`."""
 
     cluster: str  # its id, which only those who can read the store know
     shards: int  # of each class
@@ -94,12 +91,12 @@ class RosterReader(ABC):
 
     @property
     def tick(self) -> float:
-        """How often to look."""
+        """Say how many seconds to leave between looks."""
         return _LONGEST_TICK
 
     @abstractmethod
     async def roster(self) -> Roster:
-        """One snapshot."""
+        """Read one snapshot."""
 
     @abstractmethod
     async def drain(self, node: str) -> bool:
@@ -110,7 +107,7 @@ class RosterReader(ABC):
 
 
 class Membership(RosterReader):
-    """One node's place in the cluster. It shares the fence of the back end that it belongs to."""
+    """Keeps one node's place in the cluster. It shares the fence of its back end."""
 
     dead_after: float
 
@@ -121,7 +118,7 @@ class Membership(RosterReader):
     @property
     @abstractmethod
     def cut_off(self) -> bool:
-        """Whether it is deposed or has just lost touch, so that another node might do better."""
+        """Say whether it is deposed or has just lost touch, so another node might do better."""
 
     @abstractmethod
     async def join(self, profile: Profile) -> None:
@@ -149,12 +146,12 @@ class Membership(RosterReader):
 
     @abstractmethod
     async def release(self, type: str, shards: Collection[int]) -> None:
-        """The caller has settled every turn of these shards, and dropped their grains."""
+        """Free these shards. The caller has settled their turns, and dropped their grains."""
 
     @abstractmethod
     async def owned(self, type: str) -> dict[int, int]:
-        """Its shards of a class, each with its tenure. No earlier claim or release is in doubt."""
+        """List its shards of a class, each with its epoch, once no claim or release is in doubt."""
 
     @abstractmethod
     async def missing(self, rows: Sequence[StoredMail]) -> set[int]:
-        """The sequences of those that are no longer stored, as any node may recall a row."""
+        """Find the sequences of the rows that are no longer stored, as any node may cancel one."""

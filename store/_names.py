@@ -1,13 +1,21 @@
-"""The rules for names, ids and labels, which are the same on every back end."""
+"""The rules for names, ids, shards and the earlier names of classes. They are pure."""
 
 import hashlib
 import reprlib
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
-from einkorn._core.errors import InvalidKey, NameTaken
+from einkorn._core.errors import InvalidKey, NameTaken, SchemaError
 
-from ._backend import FIRST_NAMED_ID, MAX_LABEL_BYTES, MAX_NAME_BYTES, U64_END, Change, StoredGrain
+from ._change import Change, Group
 
-STRIDE = 2**31 - 1  # a prime; ids that are a multiple of it apart share a shard
+U64_END = 2**64
+FIRST_NAMED_ID = 2**63  # ids from here up belong to names
+MAX_NAME_BYTES = 1024
+MAX_LABEL_BYTES = 255  # of a stored class name or a slot's name
+_STRIDE = 2**31 - 1  # a prime; ids that are a multiple of it apart share a shard
+
+Aliases = Mapping[str, str]  # an earlier name of a class -> the current one
 
 
 def check_name(name: object) -> None:
@@ -29,18 +37,25 @@ def check_id(id: object) -> None:
 
 
 def id_for_name(name: str) -> int:
-    """The id that a name takes unless another name has it. Stable, so routing needs no I/O."""
+    """Compute the id that a name takes unless another has it, so that routing needs no I/O."""
     digest = hashlib.blake2b(name.encode(), digest_size=8).digest()
     return FIRST_NAMED_ID | int.from_bytes(digest, "big")
 
 
 def next_id_in_shard(id: int) -> int:
-    """The next id to try, which is in the same shard: so one node settles each collision."""
-    return id + STRIDE if id + STRIDE < U64_END else FIRST_NAMED_ID | id % FIRST_NAMED_ID % STRIDE
+    """Compute the next id to try. It is in the same shard, so one node settles each collision."""
+    return (
+        id + _STRIDE if id + _STRIDE < U64_END else FIRST_NAMED_ID | id % FIRST_NAMED_ID % _STRIDE
+    )
+
+
+def shard_of(id: int, shards: int) -> int:
+    """Compute a grain's shard, as `shard_of` in postgres/sql/members.sql does."""
+    return id % FIRST_NAMED_ID % _STRIDE * 1103515245 % _STRIDE % shards
 
 
 def show_int(number: int) -> str:
-    # Python refuses to print an int of more than 4,300 digits.
+    """Write an int for an error message. Python refuses one of more than 4,300 digits."""
     bits = number.bit_length()
     return str(number) if bits <= 128 else f"a number of {bits:,} bits"
 
@@ -56,15 +71,13 @@ def _check_text(text: object, what: str, limit: int) -> None:
         raise InvalidKey(f"{what} must be 1 to {limit:,} bytes of UTF-8, not {size:,}")
 
 
-def listed_key(id: int, grain: StoredGrain) -> int | str | None:
-    """The key under which `Backend.keys` lists a grain, if it does."""
-    if grain.version is None:
-        return None
-    return grain.name if grain.name is not None and id >= FIRST_NAMED_ID else id
+def listed_key(id: int, name: str | None) -> int | str:
+    """Give the key under which a grain with this first name is listed, if it has state."""
+    return name if name is not None and id >= FIRST_NAMED_ID else id
 
 
 def naming_conflict(change: Change, owner: int | None, own_name: str | None) -> NameTaken | None:
-    """Why the change cannot bind its name, given the id that has it and the grain's own name."""
+    """Say why a change cannot bind its name, given the id that has it and the grain's own name."""
     name, grain = change.name, f"{change.type}/{change.id}"
     if owner is None and own_name is not None and not change.alias:
         return NameTaken(f"{grain} is already named {own_name!r}, so {name!r} was not bound to it")
@@ -82,3 +95,51 @@ def twin_conflict(type: str, twin: int | str) -> InvalidKey:
         f"{type} {key!r} has no state, and would be another grain than {type}/{subject}, which "
         f"has; nothing was changed: use the key {twin!r}, or delete that grain first"
     )
+
+
+def has_earlier_twin(change: Change, earlier: Sequence[Change]) -> bool:
+    """Say whether the twin of a change is among the members before it in its group."""
+    mirror = str(change.twin) if isinstance(change.twin, int) else int(change.twin or 0)
+    return any(other.twin == mirror and other.type == change.type for other in earlier)
+
+
+def adoption(
+    known: Aliases, stored: Collection[str], type: str, aliases: Sequence[str]
+) -> tuple[Aliases, str | None]:
+    """Work out all the aliases afterwards, and the class, if any, whose records pass to `type`."""
+    merged = {known.get(name, name) for name in (type, *aliases)}
+    holders = sorted(name for name in merged if name in stored)
+    if len(holders) > 1:
+        raise SchemaError(
+            f"{' and '.join(holders)} have each stored something, so they cannot both be {type}; "
+            "nothing was changed: take one of them out of its aliases"
+        )
+    after = {old: type if current in merged else current for old, current in known.items()}
+    after |= dict.fromkeys(merged, type)
+    after.pop(type, None)
+    return after, holders[0] if holders and holders[0] != type else None
+
+
+def shapes_after_adoption(
+    shapes: Mapping[str, bytes], aliases: Aliases, type: str, renamed: str | None
+) -> dict[str, bytes]:
+    """Merge the shapes of the names that now mean `type`, given what `adoption` returned."""
+    earlier = sorted(name for name in shapes if aliases.get(name) == type)
+    after = {name: shape for name, shape in shapes.items() if name not in earlier}
+    if kept := next((name for name in (renamed, type, *earlier) if name in shapes), None):
+        after[type] = shapes[kept]
+    return after
+
+
+def names_of(type: str, aliases: Aliases) -> list[str]:
+    """List the current name of a class, and all its earlier ones."""
+    return [type, *(old for old, current in aliases.items() if current == type)]
+
+
+def under_current_names(item: Change | Group, aliases: Aliases) -> Change | Group:
+    """Replace earlier names of classes, so that a grain is one (type, id) all through a commit."""
+
+    def renamed(change: Change) -> Change:
+        return replace(change, type=aliases[change.type]) if change.type in aliases else change
+
+    return Group(map(renamed, item)) if isinstance(item, Group) else renamed(item)

@@ -4,14 +4,15 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from einkorn._core.errors import StoreError
 
 from ._backend import Backend
 from ._locations import MEMORY, check_location, folder_at, is_postgres
-from ._membership import RosterReader
-from ._memory import MemoryBackend
+
+if TYPE_CHECKING:
+    from ._membership import RosterReader
 
 DEAD_AFTER = 5.0
 
@@ -37,6 +38,8 @@ async def open_backend(
     elif isinstance(location, Backend):
         backend = location
     elif location == MEMORY:
+        from ._memory import MemoryBackend
+
         backend = MemoryBackend()
     else:
         backend = _open_folder(folder_at(location), "host" if mode == "node" else mode)
@@ -67,9 +70,9 @@ async def _open_postgres(url: str, dead_after: float, mode: str) -> Backend:
     return await PostgresBackend.open(url, dead_after, mode)
 
 
-async def open_roster_reader(location: str | RosterReader) -> RosterReader:
+async def open_roster_reader(location: "str | RosterReader") -> "RosterReader":
     """Look at the cluster at a URL. It creates nothing."""
-    if isinstance(location, RosterReader):
+    if not isinstance(location, str):
         return location
     with needing_postgres():
         from .postgres import PostgresRosterReader
@@ -78,7 +81,7 @@ async def open_roster_reader(location: str | RosterReader) -> RosterReader:
 
 @contextmanager
 def needing_postgres() -> Iterator[None]:
-    """Around an import from `.postgres`."""
+    """Turn a failed import from `.postgres` into an error that says what to install."""
     try:
         yield
     except ImportError as error:

@@ -1,20 +1,19 @@
 """All that a store holds, in a form that belongs to no back end, and the two ends of a copy.
 
-Indexes are not cargo: each back end builds its own. A class goes by its current name.
+Indexes have no rows here: each back end builds its own. A class goes by its current name.
 """
 
 from collections.abc import AsyncGenerator, Sequence
 from typing import NamedTuple, Protocol
 
-from ._backend import SlotValue
-from ._change import MailKind
+from ._change import MailKind, SlotValue
 
 PAGE_ROWS = 2000
 PAGE_BYTES = 4 * 2**20  # a page ends with the row that takes it past this
 
 
 class Manifest(NamedTuple):
-    """What a store has only one of."""
+    """Holds what a store has only one of."""
 
     secret: bytes
     classes: list[str]  # those that have stored something, sorted
@@ -22,10 +21,10 @@ class Manifest(NamedTuple):
     shapes: dict[str, bytes]
     next_mail: int
     next_tombstone: int
-    last_opening: int  # no mail has a higher one, and the next host must
+    last_epoch: int  # no mail has a higher one, and the next host must
     tells: int
     parked: int
-    capsule_bytes: int
+    recording_bytes: int
 
 
 class GrainRow(NamedTuple):
@@ -50,7 +49,7 @@ class NameRow(NamedTuple):
 
 
 class MailRow(NamedTuple):
-    """The pending rows of one stream come together, and in their order."""
+    """Holds pending mail. The rows of one stream come together, and in their order."""
 
     type: str
     id: int
@@ -62,7 +61,7 @@ class MailRow(NamedTuple):
     due: float
     failures: int
     deaths: int
-    opening: int  # of the host that wrote it; PostgreSQL's tenure
+    epoch: int  # of the host that wrote it; `tenure` in PostgreSQL
 
 
 class ParkedRow(NamedTuple):
@@ -70,7 +69,7 @@ class ParkedRow(NamedTuple):
     reason: bytes
 
 
-class OutcomeRow(NamedTuple):
+class ReplyRow(NamedTuple):
     type: str
     id: int
     digest: bytes
@@ -79,14 +78,14 @@ class OutcomeRow(NamedTuple):
 
 
 class TombstoneRow(NamedTuple):
-    """They come in the order of their sequences."""
+    """Holds a tombstone. They come in the order of their sequences."""
 
     sequence: int
     record: bytes
     recording: bytes | None
 
 
-CargoRow = GrainRow | SlotRow | NameRow | MailRow | ParkedRow | OutcomeRow | TombstoneRow
+ExportRow = GrainRow | SlotRow | NameRow | MailRow | ParkedRow | ReplyRow | TombstoneRow
 
 
 class Export(Protocol):
@@ -94,11 +93,11 @@ class Export(Protocol):
 
     async def manifest(self) -> Manifest: ...
 
-    def pages(self) -> AsyncGenerator[Sequence[CargoRow], None]: ...
+    def pages(self) -> AsyncGenerator[Sequence[ExportRow], None]: ...
 
 
 class Source(Export, Protocol):
-    """A store that is held against hosts, or a snapshot of one."""
+    """Reads a store that is held against hosts, or a snapshot of one."""
 
     place: str  # with no password
     rows: int  # about how many, for the progress
@@ -108,13 +107,13 @@ class Source(Export, Protocol):
 
 
 class Destination(Export, Protocol):
-    """A store in the making. It opens only once the block that gave it has ended well."""
+    """Fills a new store, which opens only once the block that gave it has ended well."""
 
     place: str
 
     async def begin(self, manifest: Manifest) -> None: ...
 
-    async def add(self, page: Sequence[CargoRow]) -> None: ...
+    async def add(self, page: Sequence[ExportRow]) -> None: ...
 
     async def end(self) -> None:
-        """All the pages have been added."""
+        """Finish, now that all the pages have been added."""

@@ -10,7 +10,7 @@ from . import _mail_layout as layout
 from ._mail_layout import LANE_END, STREAM_END, MailCounters
 
 _INDEXES = {
-    layout.EXPIRY: "the expiry of outcomes",
+    layout.EXPIRY: "the expiry of stored replies",
     layout.HEAD: "the heads of streams",
     layout.OWNED: "reminders and tasks",
     layout.PARKED_AT: "parked mail",
@@ -19,10 +19,10 @@ _INDEXES = {
 
 
 class MailAudit:
-    """Give it every record, in the order of the keys."""
+    """Finds what does not add up. Give it every record, in the order of the keys."""
 
     def __init__(self) -> None:
-        self.rows = self.parked = self.outcomes = 0
+        self.rows = self.parked = self.replies = 0
         self._tells = self._last_sequence = 0
         self._counters: MailCounters | None = None
         self._balances = dict.fromkeys(_INDEXES, 0)
@@ -41,8 +41,8 @@ class MailAudit:
             self.parked += 1
             self._last_sequence = max(self._last_sequence, int.from_bytes(key[1:]))
             self._expect(layout.parked_at_key(layout.parked_row_key(key, body)))
-        elif kind == layout.OUTCOME:
-            self.outcomes += 1
+        elif kind == layout.REPLY:
+            self.replies += 1
             self._expect(layout.expiry_key(key, body))
         elif key == layout.COUNTERS_KEY:
             self._counters = MailCounters.parse(body)

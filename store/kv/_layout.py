@@ -1,7 +1,7 @@
-"""The layout of the records in LMDB; docs/storage.md has it as a table.
+"""The keys and bodies of classes, grains, names and tombstones; docs/storage.md has a table.
 
-Every record lives in the one unnamed database, under a first byte that gives its kind, and ends
-with a CRC-32 of its key and body. A named database for each kind was rejected: each one that a
+Every record lives in the one map, under a first byte that gives its kind. A new kind takes a free
+byte, and a line in `describe`. A named LMDB database for each kind was rejected: each one that a
 commit touches costs a root page of its own, and the page that points to it.
 
 Numbers are big-endian, so that keys sort as their numbers do.
@@ -10,21 +10,13 @@ Numbers are big-endian, so that keys sort as their numbers do.
 import hashlib
 import struct
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
-from zlib import crc32
 
-import lmdb
+import msgpack
 
-from .._backend import SlotValue, StoredGrain
+from .._backend import StoredGrain
+from .._change import SlotValue
 from . import _mail_layout as mail
-from ._map import Damage
-from ._tombstones import owner_of
-
-if TYPE_CHECKING:
-    Txn = lmdb.Transaction[bytes]
-else:
-    Txn = lmdb.Transaction  # generic only in its stubs
+from ._map import Damage, OrderedMap
 
 FORMAT_VERSION = 2
 
@@ -35,8 +27,8 @@ FORMAT = struct.Struct(">7sI")  # followed by the secret
 
 COUNTERS_KEY = b"#"
 ALIAS = b"A"  # + an earlier name of a class: its current one
-CAPSULE_OF = b"B"  # + owner + sequence: this grain has that capsule
-CAPSULE = b"C"  # + sequence
+RECORDING_OF = b"B"  # + owner + sequence: this grain has that recording
+RECORDING = b"C"  # + sequence
 SHAPE = b"F"  # + the class's current name
 GRAIN = b"G"  # + class + id: the head; and after that SLOT + the slot's name
 LISTED_ID = b"I"  # + class + id: this grain is listed by its id
@@ -49,80 +41,90 @@ SLOT = b"s"
 # The kinds in lower case are those of _mail_layout.
 
 CLASS_BYTES = 4
-CHECKSUM_BYTES = 4
 GRAIN_KEY_BYTES = 1 + CLASS_BYTES + 8
 NAME_CUT = 448  # LMDB's keys end at 511 bytes, so the rest of a longer name becomes a digest
 
 _HEAD = struct.Struct(">?qH")  # has state, version, length of the name; then name and marks
 _COUNTERS = struct.Struct(">IIQQQ")  # then the count of shapes, which format 1 lacks
-_U64, _ENCODED = b"u", b"e"
+_OWNER_BYTES = 3 + 1 + 257 + 9  # at most: an array's header, the layout, the name and the id
+U64, ENCODED = b"u", b"e"  # how the body of a slot begins
 
 
 class BadRecord(Damage):
-    def __init__(self, key: bytes) -> None:
-        super().__init__(f"{describe(key, {})} fails its checksum")
-        self.key = key
+    """The record with this key, or one next to it, is damaged."""
+
+    def __init__(self, key: bytes, text: str = "{} fails its checksum") -> None:
+        super().__init__(text.format(describe(key, {})))
+        self.key, self.text = key, text
 
 
 def named(damage: Damage, numbers: Mapping[str, bytes]) -> Damage:
-    """The same damage, with the name of a class in place of its number."""
+    """Describe the same damage with the name of a class in place of its number."""
     if isinstance(damage, BadRecord):
-        return Damage(f"{describe(damage.key, numbers)} fails its checksum")
+        return Damage(damage.text.format(describe(damage.key, numbers)))
     return damage
-
-
-def seal(key: bytes, body: bytes) -> bytes:
-    return body + crc32(body, crc32(key)).to_bytes(CHECKSUM_BYTES)
-
-
-def is_sealed(key: bytes, value: bytes) -> bool:
-    body = memoryview(value)[:-CHECKSUM_BYTES]
-    return crc32(body, crc32(key)).to_bytes(CHECKSUM_BYTES) == value[-CHECKSUM_BYTES:]
-
-
-def unseal(key: bytes, value: bytes) -> bytes:
-    body = value[:-CHECKSUM_BYTES]
-    if crc32(body, crc32(key)).to_bytes(CHECKSUM_BYTES) != value[-CHECKSUM_BYTES:]:
-        raise BadRecord(key)
-    return body
 
 
 def format_body(secret: bytes) -> bytes:
     return FORMAT.pack(MAGIC, FORMAT_VERSION) + secret
 
 
-@dataclass(slots=True)
-class Counters:
-    """Tombstones leave oldest first, so those kept are `first_sequence..next_sequence-1`."""
+def first_records(secret: bytes) -> list[tuple[bytes, bytes]]:
+    """List the records of an empty store."""
+    counters = (COUNTERS_KEY, Counters().body()), (mail.COUNTERS_KEY, mail.MailCounters().body())
+    return [(FORMAT_KEY, format_body(secret)), *counters]
 
-    classes: int = 0
-    aliases: int = 0
-    first_sequence: int = 1
-    next_sequence: int = 1
-    capsule_bytes: int = 0
-    shapes: int = 0
+
+class Counters:
+    """Counts the records. Tombstones leave oldest first, so those kept are one range."""
+
+    def __init__(self, body: bytes = _COUNTERS.pack(0, 0, 1, 1, 0)) -> None:
+        self.classes, self.aliases, *tombstones = _COUNTERS.unpack_from(body)
+        self.first_sequence, self.next_sequence, self.recording_bytes = tombstones
+        self.shapes = int.from_bytes(body[_COUNTERS.size :][:4])
 
     @classmethod
-    def parse(cls, body: bytes | None) -> "Counters":
-        if body is None:
+    def read(cls, map: OrderedMap) -> "Counters":
+        if (body := map.get(COUNTERS_KEY)) is None:
             raise Damage("the record of counters is missing")
-        counters = cls(*_COUNTERS.unpack_from(body))
-        counters.shapes = int.from_bytes(body[_COUNTERS.size :][:4])
-        return counters
+        return cls(body)
 
     def body(self) -> bytes:
-        tombstones = self.first_sequence, self.next_sequence, self.capsule_bytes
+        tombstones = self.first_sequence, self.next_sequence, self.recording_bytes
         return _COUNTERS.pack(self.classes, self.aliases, *tombstones) + self.shapes.to_bytes(4)
 
 
-def capsule_entry(key: bytes, recording: bytes) -> bytes | None:
-    """Make the key that lists a capsule under its grain, if it names one."""
-    owner = owner_of(recording)
-    return owner and CAPSULE_OF + owner + key[1:]
+def owner(type: str, id: int) -> bytes:
+    """Name a grain as its recordings do. No result is the beginning of another."""
+    return bytes(msgpack.packb(type) + msgpack.packb(id))
+
+
+def owner_of(recording: bytes) -> bytes | None:
+    """Read the grain that a recording names, as postgres/sql/capsules.sql does.
+
+    A recording is a msgpack array that begins with a layout number, the class's name and the id.
+    Storing the owner beside it was rejected, as format 1 did not: this way the index is a function
+    of the recordings alone, and an upgrade, a copy and `verify` each work it out.
+    """
+    head = msgpack.Unpacker(read_size=_OWNER_BYTES, max_buffer_size=_OWNER_BYTES)
+    head.feed(recording[:_OWNER_BYTES])
+    try:
+        length = head.read_array_header()
+        _, type, id = head.unpack(), head.unpack(), head.unpack()
+    except (ValueError, msgpack.UnpackException):
+        return None
+    names_one = length >= 3 and isinstance(type, str) and isinstance(id, int)
+    return owner(type, id) if names_one else None
+
+
+def recording_entry(key: bytes, recording: bytes) -> bytes | None:
+    """Make the key that lists a recording under its grain, if it names one."""
+    grain = owner_of(recording)
+    return grain and RECORDING_OF + grain + key[1:]
 
 
 def head_body(grain: StoredGrain) -> bytes | None:
-    """All of a grain but its slots; None if there is nothing to keep."""
+    """Pack all of a grain but its slots, or return None if there is nothing to keep."""
     name = (grain.name or "").encode()
     if not name and grain.version is None and not grain.marks:
         return None
@@ -139,11 +141,11 @@ def parse_head(body: bytes | None) -> StoredGrain:
 
 
 def slot_body(value: SlotValue) -> bytes:
-    return _U64 + value.to_bytes(8) if isinstance(value, int) else _ENCODED + value
+    return U64 + value.to_bytes(8) if isinstance(value, int) else ENCODED + value
 
 
 def parse_slot(body: bytes) -> SlotValue:
-    return int.from_bytes(body[1:]) if body[:1] == _U64 else body[1:]
+    return int.from_bytes(body[1:]) if body[:1] == U64 else body[1:]
 
 
 def name_key(number: bytes, name: bytes) -> bytes:
@@ -170,8 +172,8 @@ def describe(key: bytes, numbers: Mapping[str, bytes]) -> str:
     return {
         FORMAT_KEY[:1]: "the format record",
         COUNTERS_KEY: "the record of counters",
-        CAPSULE: f"the capsule of tombstone {sequence}",
-        CAPSULE_OF: f"the listing of the capsule of tombstone {int.from_bytes(key[-8:])}",
+        RECORDING: f"the recording of tombstone {sequence}",
+        RECORDING_OF: f"the listing of the recording of tombstone {int.from_bytes(key[-8:])}",
         SHAPE: f"the shape of class {_quote(key[1:])}",
         GRAIN: f"slot {_quote(rest[9:])} of {grain}" if rest[8:] else f"the head of {grain}",
         LISTED_ID: f"the listing of {grain}",
@@ -181,11 +183,11 @@ def describe(key: bytes, numbers: Mapping[str, bytes]) -> str:
         SKIPPED: f"the gap at tombstone {sequence}",
         ALIAS: f"the class alias {_quote(key[1:])}",
         mail.COUNTERS_KEY: "the record of the mail's counters",
-        mail.EXPIRY: "the expiry of an outcome",
+        mail.EXPIRY: "the expiry of a stored reply",
         mail.HEAD: f"the head of a stream to {grain}",
         mail.OWNED: f"the listing of reminder or task {int.from_bytes(key[-8:])}",
         mail.PARKED_AT: f"the listing of parked message {int.from_bytes(key[-8:])}",
-        mail.OUTCOME: f"an outcome of {grain}",
+        mail.REPLY: f"a stored reply of {grain}",
         mail.PARKED: f"parked message {sequence}",
         mail.ROW: f"message {int.from_bytes(key[-8:])} to {grain}",
         mail.WAKE: f"the wake entry of {type}/{int.from_bytes(key[-8:])}",

@@ -1,34 +1,34 @@
-"""The keys and bodies of mail and outcomes on a shelf; docs/storage.md has them as a table.
+"""The keys and bodies of mail and stored replies; docs/storage.md has them as a table.
 
 A *receiver* is a class's number and an id. A stream's first row has a *place*: a lane, and its
 order in that lane. Each stream has a head entry at its place, and each receiver has a wake entry
 for the first head of each lane. So finding what is due passes over no mail that is not.
 
-Every row is stamped with the number of the *opening* that wrote it. A running task is due again
-once that number is old, so taking a store over rewrites nothing, however many were running.
+Every row is stamped with the *epoch* of the host that wrote it. A running task is due again
+once that epoch is old, so taking a store over rewrites nothing, however many were running.
 """
 
-import math
 import struct
-from dataclasses import dataclass
+from math import isnan
 
+from .._backend import Backlog
 from .._change import AT_ONCE, RUNNING, MailKind, NewMail, Parked, StoredMail
-from ._map import Damage, Shelf
+from ._map import Damage, OrderedMap
 
 # These sort after every other record, small ones first: a read of a grain, a name or a class
-# looks at its neighbours, and must not meet a damaged or a huge letter there.
+# looks at its neighbours, and must not meet a damaged or a huge message there.
 COUNTERS_KEY = b"c"
 EXPIRY = b"e"  # + instant + receiver + digest
 HEAD = b"h"  # + receiver + place + stream
 OWNED = b"k"  # + kind + receiver + stream + sequence: a reminder or task, which an erase removes
 PARKED_AT = b"l"  # + receiver + sequence
-OUTCOME = b"o"  # + receiver + digest
+REPLY = b"o"  # + receiver + digest
 PARKED = b"p"  # + sequence
 ROW = b"q"  # + receiver + stream + sequence
 WAKE = b"w"  # + class + place + id
 
 TIMED_LANE = b"t"  # + instant + sequence
-RUNNING_LANE = b"r"  # + opening + sequence
+RUNNING_LANE = b"r"  # + epoch + sequence
 AT_ONCE_LANE = b"a"  # + sequence
 
 KIND_CODES: dict[MailKind, bytes] = {"tell": b"m", "reminder": b"r", "task": b"t"}
@@ -41,7 +41,8 @@ STREAM_BYTES = DIGEST_BYTES = 16
 STREAM_END = RECEIVER_END + STREAM_BYTES  # in the key of a row
 
 _KINDS = {code: kind for kind, code in KIND_CODES.items()}
-_ROW = struct.Struct(">dQQQcB")  # due, opening, failures, deaths, kind, the uid's length
+_ROW = struct.Struct(">dQQQcB")  # due, epoch, failures, deaths, kind, the uid's length
+_KIND_AT, _TELL = _ROW.size - 2, KIND_CODES["tell"]
 _WHEN = struct.Struct(">dQ")  # how a row begins
 _PARKED = struct.Struct(">28sI")  # receiver and stream, the reason's length
 _COUNTERS = struct.Struct(">QQQQ")
@@ -49,16 +50,18 @@ _FLOAT = struct.Struct(">d")
 _SIGN, _ALL_BITS = 2**63, 2**64 - 1
 
 
-@dataclass(slots=True)
 class MailCounters:
-    next_sequence: int = 1
-    opening: int = 0  # the latest that wrote mail
-    tells: int = 0
-    parked: int = 0
+    """Counts the mail. `epoch` is that of the latest host that wrote any."""
+
+    __slots__ = ("next_sequence", "epoch", "tells", "parked")
+
+    def __init__(self, next_sequence: int = 1, epoch: int = 0, tells: int = 0, parked: int = 0):
+        self.next_sequence, self.epoch = next_sequence, epoch
+        self.tells, self.parked = tells, parked
 
     @classmethod
-    def read(cls, shelf: Shelf) -> "MailCounters":
-        return cls.parse(shelf.get(COUNTERS_KEY))
+    def read(cls, map: OrderedMap) -> "MailCounters":
+        return cls.parse(map.get(COUNTERS_KEY))
 
     @classmethod
     def parse(cls, body: bytes | None) -> "MailCounters":
@@ -66,12 +69,15 @@ class MailCounters:
             raise Damage("the record of the mail's counters is missing")
         return cls(*_COUNTERS.unpack(body))
 
+    def backlog(self) -> Backlog:
+        return Backlog(self.tells, self.parked)
+
     def body(self) -> bytes:
-        return _COUNTERS.pack(self.next_sequence, self.opening, self.tells, self.parked)
+        return _COUNTERS.pack(self.next_sequence, self.epoch, self.tells, self.parked)
 
 
 def instant(time: float) -> bytes:
-    """Eight bytes that sort as the times do, those before 1970 too."""
+    """Pack a time in eight bytes that sort as the times do, those before 1970 too."""
     bits = int.from_bytes(_FLOAT.pack(time + 0.0))  # the sum makes -0.0 plain zero
     return (bits ^ (_ALL_BITS if bits & _SIGN else _SIGN)).to_bytes(8)
 
@@ -81,19 +87,19 @@ def parse_instant(encoded: bytes) -> float:
     return float(_FLOAT.unpack((bits ^ (_SIGN if bits & _SIGN else _ALL_BITS)).to_bytes(8))[0])
 
 
-def row_body(mail: NewMail | StoredMail, opening: int, failures: int = 0, deaths: int = 0) -> bytes:
-    if math.isnan(mail.due) or len(mail.stream) != STREAM_BYTES:
+def row_body(mail: NewMail | StoredMail, epoch: int, failures: int = 0, deaths: int = 0) -> bytes:
+    if isnan(mail.due) or len(mail.stream) != STREAM_BYTES:
         raise ValueError(f"message {mail.uid} needs a due time and a stream of 16 bytes")
     uid = mail.uid.encode()
-    front = _ROW.pack(mail.due, opening, failures, deaths, KIND_CODES[mail.kind], len(uid))
+    front = _ROW.pack(mail.due, epoch, failures, deaths, KIND_CODES[mail.kind], len(uid))
     return front + uid + mail.body
 
 
-def parse_row(type: str, key: bytes, row: bytes, opening: int) -> StoredMail:
-    """The row as a host with this opening sees it."""
+def parse_row(type: str, key: bytes, row: bytes, epoch: int) -> StoredMail:
+    """Unpack a row as a host with this epoch sees it."""
     due, written_in, failures, deaths, kind, uid_length = _ROW.unpack_from(row)
     uid_end = _ROW.size + uid_length
-    inherited = written_in < opening
+    inherited = written_in < epoch
     return StoredMail(
         type,
         int.from_bytes(key[5:RECEIVER_END]),
@@ -109,8 +115,17 @@ def parse_row(type: str, key: bytes, row: bytes, opening: int) -> StoredMail:
     )
 
 
-def opening_of(row: bytes) -> int:
+def epoch_of(row: bytes) -> int:
     return int(_WHEN.unpack_from(row)[1])
+
+
+def is_tell(row: bytes) -> bool:
+    return row[_KIND_AT : _KIND_AT + 1] == _TELL
+
+
+def retry_stream(sequence: int) -> bytes:
+    """Name the stream of a parked reminder that is retried, as `unpark` in commit.sql does."""
+    return b"retried:" + sequence.to_bytes(8)
 
 
 def row_key(number: bytes, mail: StoredMail) -> bytes:
@@ -122,21 +137,21 @@ def owned_key(row_key: bytes, kind: MailKind) -> bytes:
 
 
 def head_key(row_key: bytes, row: bytes | None) -> bytes:
-    """A row that cannot be read is due at once, so that its damage comes to light."""
-    due, opening = (AT_ONCE, 0) if row is None else _WHEN.unpack_from(row)
+    """Make the head entry of a stream's first row. A damaged one is due at once, to be noticed."""
+    due, epoch = (AT_ONCE, 0) if row is None else _WHEN.unpack_from(row)
     if due == AT_ONCE:
         lane = AT_ONCE_LANE
     elif due == RUNNING:
-        lane = RUNNING_LANE + opening.to_bytes(8)
+        lane = RUNNING_LANE + epoch.to_bytes(8)
     else:
         lane = TIMED_LANE + instant(due)
     receiver, stream = row_key[1:RECEIVER_END], row_key[RECEIVER_END:STREAM_END]
-    return HEAD + receiver + lane + row_key[STREAM_END:] + stream
+    return b"".join((HEAD, receiver, lane, row_key[STREAM_END:], stream))
 
 
 def wake_key(head_key: bytes) -> bytes:
     place = head_key[RECEIVER_END:-STREAM_BYTES]
-    return WAKE + head_key[1:5] + place + head_key[5:RECEIVER_END]
+    return b"".join((WAKE, head_key[1:5], place, head_key[5:RECEIVER_END]))
 
 
 def parked_body(row_key: bytes, row: bytes, reason: bytes) -> bytes:
@@ -144,32 +159,32 @@ def parked_body(row_key: bytes, row: bytes, reason: bytes) -> bytes:
 
 
 def parked_row_key(key: bytes, body: bytes) -> bytes:
-    """The key that a parked row had."""
+    """Recover the key that a parked row had."""
     return ROW + body[: STREAM_END - 1] + key[1:]
 
 
 def split_parked(body: bytes) -> tuple[bytes, bytes]:
-    """The reason, and the row."""
+    """Split parked mail into its reason and its row."""
     reason_end = _PARKED.size + _PARKED.unpack_from(body)[1]
     return body[_PARKED.size : reason_end], body[reason_end:]
 
 
-def parse_parked(type: str, key: bytes, body: bytes, opening: int) -> Parked:
+def parse_parked(type: str, key: bytes, body: bytes, epoch: int) -> Parked:
     reason, row = split_parked(body)
-    return Parked(parse_row(type, parked_row_key(key, body), row, opening), reason)
+    return Parked(parse_row(type, parked_row_key(key, body), row, epoch), reason)
 
 
 def parked_at_key(row_key: bytes) -> bytes:
     return PARKED_AT + row_key[1:RECEIVER_END] + row_key[STREAM_END:]
 
 
-def outcome_body(expires: float, body: bytes) -> bytes:
+def reply_body(expires: float, body: bytes) -> bytes:
     return instant(expires) + body
 
 
-def unexpired(outcome: bytes | None, now: float) -> bytes | None:
-    return outcome[8:] if outcome is not None and outcome[:8] > instant(now) else None
+def unexpired(reply: bytes | None, now: float) -> bytes | None:
+    return reply[8:] if reply is not None and reply[:8] > instant(now) else None
 
 
-def expiry_key(outcome_key: bytes, outcome: bytes) -> bytes:
-    return EXPIRY + outcome[:8] + outcome_key[1:]
+def expiry_key(reply_key: bytes, reply: bytes) -> bytes:
+    return EXPIRY + reply[:8] + reply_key[1:]

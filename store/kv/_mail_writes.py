@@ -1,229 +1,187 @@
-"""What the mail fields of a commit's changes do to a shelf."""
+"""What the mail and the stored replies of a commit's changes do to a map."""
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Protocol
 
-from .._backend import U64_END, Change
-from .._change import (
-    AT_ONCE,
-    Backlog,
-    CancelMail,
-    GrainAddress,
-    NewMail,
-    Parked,
-    StoredMail,
-    retry_stream,
-)
-from .._names import id_for_name, next_id_in_shard
+from .._backend import Backlog
+from .._change import AT_ONCE, CancelMail, Change, GrainAddress, NewMail, Parked, StoredMail
+from .._names import U64_END
 from . import _mail_layout as layout
+from ._classes import Classes
+from ._grains import GrainWrites
 from ._mail_layout import PARKED, PARKED_AT, RECEIVER_END, ROW, STREAM_END, MailCounters
-from ._map import Damage, Shelf
-from ._replies import Outcomes
+from ._map import Damage, OrderedMap
+from ._replies import Replies
 from ._streams import Streams
 
 
-class Directory(Protocol):
-    """The classes and names of the store, as the commit has left them so far."""
-
-    def number(self, type: str) -> bytes | None: ...
-
-    def add_class(self, type: str) -> bytes:
-        """Its number, which is given now if it has none."""
-
-    def id_of(self, type: str, name: str) -> int | None: ...
-
-    def name_of(self, type: str, id: int) -> str | None: ...
-
-    def add_name(self, type: str, name: str, id: int) -> None: ...
-
-
-def touches_mail(change: Change) -> bool:
-    return bool(
-        change.sends
-        or change.consume
-        or change.replies
-        or change.erase
-        or change.rewrite
-        or change.park
-        or change.retry
-        or change.drop
-    )
-
-
 class MailWrites:
-    """For each change `admits`, then `apply`; and `finish` at the end of the commit."""
+    """Writes the mail of one commit: `check` and then `apply` each change, and `finish`."""
 
-    def __init__(self, shelf: Shelf, directory: Directory, opening: int | None) -> None:
-        self._shelf = shelf
-        self._directory = directory
-        self._counters = MailCounters.read(shelf)
-        self._old_counters = replace(self._counters)
-        self._opening = opening or self._counters.opening
-        self._streams = Streams(shelf, self._counters)
-        self._outcomes = Outcomes(shelf)
-        self._receivers: dict[GrainAddress, bytes] = {}
+    def __init__(
+        self, map: OrderedMap, classes: Classes, grains: GrainWrites, host_epoch: int | None
+    ) -> None:
+        self._map = map
+        self._classes = classes
+        self._grains = grains
+        self._old_counters = map.get(layout.COUNTERS_KEY)
+        self._counters = MailCounters.parse(self._old_counters)
+        self._epoch = host_epoch or self._counters.epoch
+        self._streams = Streams(map, self._counters)
+        self._replies = Replies(map)
+        self._named: dict[GrainAddress, bytes] = {}
 
-    def admits(self, change: Change) -> bool:
-        """False for a repeat. Writes nothing, and raises the `Damage` that `apply` would meet."""
-        for outcome in change.replies:
-            receiver = self._look_up(outcome.of)
-            if change.once and receiver and self._outcomes.is_stored(receiver, outcome):
-                return False
+    def is_repeat(self, change: Change) -> bool:
+        """Say whether one of the change's replies is stored already."""
+        found = ((self._find(reply.of), reply) for reply in change.replies)
+        return any(at and self._replies.is_stored(at, reply) for at, reply in found)
+
+    def check(self, change: Change) -> None:
+        """Raise the `Damage` that `apply` would meet, and write nothing."""
         for item in change.sends:
-            self._look_up(item.to)
+            self._check_address(item.to)
+        for reply in change.replies:
+            self._check_address(reply.of)
         for sequence in change.retry:
-            self._shelf.get(_parked_key(sequence))
-        return True
+            self._map.get(_parked_key(sequence))
 
     def apply(self, change: Change) -> None:
         if change.erase:
             self._erase(GrainAddress(change.type, change.id))
         for mail in change.consume:
-            if key := self._key(mail):
-                self._streams.remove(key)
+            if (number := self._classes.number(mail.type)) is not None:
+                self._streams.remove(layout.row_key(number, mail))
         for parked in change.park:
             self._park(parked)
         for mail in change.rewrite:
-            self._rewrite(mail)
+            if found := self._renewed(mail):
+                self._streams.replace(*found)
         for item in change.sends:
             if isinstance(item, NewMail):
-                self._post(item, change)
+                self._send(item, change)
             else:
-                self._recall(item)
+                self._cancel(item)
         for sequence in change.retry:
             self._retry(_parked_key(sequence))
         for sequence in change.drop:
             self._drop(_parked_key(sequence))
-        for outcome in change.replies:
-            self._outcomes.put(self._settle_on(outcome.of), outcome)
+        for reply in change.replies:
+            self._replies.put(self._find(reply.of) or self._add(reply.of), reply)
 
     def finish(self) -> Backlog:
         self._streams.settle()
-        self._outcomes.drop_expired()
-        if self._counters != self._old_counters:
-            self._shelf.put(layout.COUNTERS_KEY, self._counters.body())
-        return Backlog(self._counters.tells, self._counters.parked)
+        self._replies.drop_expired()
+        if (counters := self._counters.body()) != self._old_counters:
+            self._map.put(layout.COUNTERS_KEY, counters)
+        return self._counters.backlog()
 
     def _find(self, address: GrainAddress) -> bytes | None:
-        if (receiver := self._receivers.get(address)) is not None:
-            return receiver
+        """Look up the receiver at an address, if its class and its name are stored."""
         type, key = address
-        number = self._directory.number(type)
-        id = self._directory.id_of(type, key) if isinstance(key, str) else key
-        if number is None or id is None:
+        if (number := self._classes.number(type)) is None:
             return None
-        receiver = self._receivers[address] = number + id.to_bytes(8)
-        return receiver
+        if isinstance(key, int):
+            return number + key.to_bytes(8)
+        if address not in self._named and (id := self._grains.resolve(type, key)) is not None:
+            self._named[address] = number + id.to_bytes(8)
+        return self._named.get(address)
 
-    def _look_up(self, address: GrainAddress) -> bytes | None:
-        """Like `_find`, but also reads all that binding the name would."""
-        receiver = self._find(address)
-        if receiver is None and isinstance(address.key, str):
-            self._free_id(address.type, address.key)
-        return receiver
-
-    def _settle_on(self, address: GrainAddress) -> bytes:
-        """The receiver, whose class and name are stored now if they are new."""
-        if (receiver := self._find(address)) is not None:
-            return receiver
+    def _add(self, address: GrainAddress) -> bytes:
+        """Store the class and the name of a receiver that was not found, and return it."""
         type, key = address
         if isinstance(key, str):
-            name, key = key, self._free_id(type, key)
-            self._directory.add_name(type, name, key)
-        return self._directory.add_class(type) + key.to_bytes(8)
+            name, key = key, self._grains.free_id(type, key)
+            self._grains.bind(type, name, key)
+        return self._classes.add(type) + key.to_bytes(8)
 
-    def _free_id(self, type: str, name: str) -> int:
-        id = id_for_name(name)
-        while self._directory.name_of(type, id) is not None:
-            id = next_id_in_shard(id)
-        return id
-
-    def _key(self, mail: StoredMail) -> bytes | None:
-        number = self._directory.number(mail.type)
-        return number and layout.row_key(number, mail)
+    def _check_address(self, address: GrainAddress) -> None:
+        type, key = address
+        if isinstance(key, int):
+            self._classes.number(type)
+        elif self._find(address) is None:
+            self._grains.free_id(type, key)
 
     def _row(self, mail: NewMail | StoredMail, failures: int = 0, deaths: int = 0) -> bytes:
-        self._counters.opening = self._opening
-        return layout.row_body(mail, self._opening, failures, deaths)
+        self._counters.epoch = self._epoch
+        return layout.row_body(mail, self._epoch, failures, deaths)
 
-    def _post(self, letter: NewMail, change: Change) -> None:
-        row, receiver = self._row(letter), self._settle_on(letter.to)
-        is_at_risk = change.erase and letter.unless_erased
+    def _send(self, mail: NewMail, change: Change) -> None:
+        row, receiver = self._row(mail), self._find(mail.to) or self._add(mail.to)
+        is_at_risk = change.erase and mail.unless_erased
         if not (is_at_risk and receiver == self._find(GrainAddress(change.type, change.id))):
-            self._streams.append(ROW + receiver + letter.stream, letter.kind, row)
+            self._streams.append(ROW + receiver + mail.stream, mail.kind, row)
 
-    def _recall(self, recall: CancelMail) -> None:
-        if (receiver := self._find(recall.to)) is None:
+    def _cancel(self, cancel: CancelMail) -> None:
+        if (receiver := self._find(cancel.to)) is None:
             return
-        stream, after = ROW + receiver + recall.stream, b""
-        while (key := next(self._shelf.keys(stream, after), None)) is not None:
-            if recall.uid is None or ((mail := self._stored(key)) and mail.uid == recall.uid):
+        stream, after = ROW + receiver + cancel.stream, b""
+        while (key := next(self._map.keys(stream, after), None)) is not None:
+            if cancel.uid is None or ((mail := self._stored(key)) and mail.uid == cancel.uid):
                 self._streams.remove(key)
             after = key[STREAM_END:] + b"\0"
 
     def _stored(self, key: bytes) -> StoredMail | None:
-        """None if it is gone or damaged."""
+        """Read a row, unless it is gone or damaged."""
         with suppress(Damage):
-            if (row := self._shelf.get(key)) is not None:
+            if (row := self._map.get(key)) is not None:
                 return layout.parse_row("", key, row, 0)
         return None
 
     def _renewed(self, mail: StoredMail) -> tuple[bytes, bytes] | None:
-        """The key and the new body of a row, unless it is gone."""
-        if (key := self._key(mail)) is None or self._shelf.first(key) is None:
+        """Make the key and the new body of a row, unless it is gone."""
+        number = self._classes.number(mail.type)
+        if number is None or self._map.first(key := layout.row_key(number, mail)) is None:
             return None
         kept = self._stored(key) or mail
         kept.due, kept.body = mail.due, mail.body
         return key, self._row(kept, mail.failures, mail.deaths)
 
-    def _rewrite(self, mail: StoredMail) -> None:
-        if found := self._renewed(mail):
-            self._streams.replace(*found)
-
     def _park(self, parked: Parked) -> None:
         if found := self._renewed(parked.mail):
-            key, row = found
-            self._streams.remove(key)
-            self._shelf.put(PARKED + key[STREAM_END:], layout.parked_body(key, row, parked.reason))
-            self._shelf.put(layout.parked_at_key(key), b"")
+            self._streams.remove(found[0])
+            put_parked(self._map, *found, parked.reason)
             self._counters.parked += 1
 
     def _retry(self, key: bytes) -> None:
-        if (body := self._shelf.get(key)) is not None:
+        if (body := self._map.get(key)) is not None:
             old_key = layout.parked_row_key(key, body)
             mail = replace(layout.parse_parked("", key, body, 0).mail, due=AT_ONCE)
             self._unpark(layout.parked_at_key(old_key))
-            stream = retry_stream(mail.sequence) if mail.kind == "reminder" else mail.stream
+            stream = layout.retry_stream(mail.sequence) if mail.kind == "reminder" else mail.stream
             self._streams.append(old_key[:RECEIVER_END] + stream, mail.kind, self._row(mail))
 
     def _drop(self, key: bytes) -> None:
         try:
-            body = self._shelf.get(key)
+            body = self._map.get(key)
             entry = body and layout.parked_at_key(layout.parked_row_key(key, body))
         except Damage:  # the record no longer tells its receiver, so search for it
-            entry = next((at for at in self._shelf.keys(PARKED_AT) if at.endswith(key[1:])), None)
+            entry = next((at for at in self._map.keys(PARKED_AT) if at.endswith(key[1:])), None)
         if entry:
             self._unpark(entry)
 
     def _unpark(self, entry: bytes) -> None:
-        self._shelf.delete(entry)
-        if self._shelf.delete(PARKED + entry[-8:]):
+        self._map.pop(entry)
+        if self._map.pop(PARKED + entry[-8:]) is not None:
             self._counters.parked -= 1
 
     def _erase(self, grain: GrainAddress) -> None:
         if (receiver := self._find(grain)) is None:
             return
-        shelf = self._shelf
         for index in layout.REMINDERS, layout.TASKS:
-            while (entry := shelf.first(index + receiver)) is not None:
+            while (entry := self._map.first(index + receiver)) is not None:
                 self._streams.remove(ROW + entry[len(index) :])
-                if shelf.first(entry) is not None and not shelf.delete(entry):
+                if self._map.first(entry) is not None and self._map.pop(entry) is None:
                     break  # a damaged key, out of order, which would be found for ever
-        while (entry := shelf.first(PARKED_AT + receiver)) is not None and shelf.delete(entry):
+        for entry in self._map.drain(PARKED_AT + receiver):
             self._unpark(entry)
 
 
+def put_parked(map: OrderedMap, row_key: bytes, row: bytes, reason: bytes) -> None:
+    """Put parked mail and its entry, and leave the counters to the caller."""
+    map.put(PARKED + row_key[STREAM_END:], layout.parked_body(row_key, row, reason))
+    map.put(layout.parked_at_key(row_key), b"")
+
+
 def _parked_key(sequence: int) -> bytes:
-    """No mail has the sequence 0, which stands for any number that cannot be one."""
+    """Make the key of parked mail. A number that cannot be a sequence becomes 0, which none has."""
     return PARKED + (sequence if 0 < sequence < U64_END else 0).to_bytes(8)

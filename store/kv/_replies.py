@@ -1,50 +1,52 @@
-"""Writes outcomes, and drops expired ones faster than new ones come, so the store levels off."""
+"""Writes stored replies, and drops expired ones faster than new ones come, so they level off."""
 
 from contextlib import suppress
 
 from .._change import StoredReply
 from . import _mail_layout as layout
-from ._map import Damage, Shelf
+from ._map import Damage, OrderedMap
 
 _DROPS_FOR_EACH = 4
 
 
-class Outcomes:
-    def __init__(self, shelf: Shelf) -> None:
-        self._shelf = shelf
+class Replies:
+    """Writes the stored replies of one commit, which must end with `drop_expired`."""
+
+    def __init__(self, map: OrderedMap) -> None:
+        self._map = map
         self._written = 0
         self._now = 0.0
 
-    def is_stored(self, receiver: bytes, outcome: StoredReply) -> bool:
-        stored = self._shelf.get(layout.OUTCOME + receiver + outcome.digest)
-        return layout.unexpired(stored, outcome.written) is not None
+    def is_stored(self, receiver: bytes, reply: StoredReply) -> bool:
+        stored = self._map.get(layout.REPLY + receiver + reply.digest)
+        return layout.unexpired(stored, reply.written) is not None
 
-    def put(self, receiver: bytes, outcome: StoredReply) -> None:
-        if len(outcome.digest) != layout.DIGEST_BYTES:
-            raise ValueError("an outcome needs a digest of 16 bytes")
-        key = layout.OUTCOME + receiver + outcome.digest
+    def put(self, receiver: bytes, reply: StoredReply) -> None:
+        if len(reply.digest) != layout.DIGEST_BYTES:
+            raise ValueError("a stored reply needs a digest of 16 bytes")
+        key = layout.REPLY + receiver + reply.digest
         with suppress(Damage):  # its entry stays, and goes when it is due
-            if (old := self._shelf.get(key)) is not None:
-                self._shelf.delete(layout.expiry_key(key, old))
-        body = layout.outcome_body(outcome.expires, outcome.body)
-        self._shelf.put(key, body)
-        self._shelf.put(layout.expiry_key(key, body), b"")
+            if (old := self._map.get(key)) is not None:
+                self._map.pop(layout.expiry_key(key, old))
+        body = layout.reply_body(reply.expires, reply.body)
+        self._map.put(key, body)
+        self._map.put(layout.expiry_key(key, body), b"")
         self._written += 1
-        self._now = outcome.written
+        self._now = reply.written
 
     def drop_expired(self) -> None:
         for _ in range(_DROPS_FOR_EACH * self._written):
-            entry = self._shelf.first(layout.EXPIRY)
+            entry = self._map.first(layout.EXPIRY)
             if entry is None or entry[1:9] >= layout.instant(self._now):
                 return
-            if not self._shelf.delete(entry):
+            if self._map.pop(entry) is None:
                 return
-            if not self._has_outlived(key := layout.OUTCOME + entry[9:]):
-                self._shelf.delete(key)
+            if not self._is_still_good(key := layout.REPLY + entry[9:]):
+                self._map.pop(key)
 
-    def _has_outlived(self, key: bytes) -> bool:
-        """Whether it is still good, which only an entry that damage left behind can get wrong."""
+    def _is_still_good(self, key: bytes) -> bool:
+        """Say whether a reply outlives its expiry entry, which only damage can leave behind."""
         try:
-            return layout.unexpired(self._shelf.get(key), self._now) is not None
+            return layout.unexpired(self._map.get(key), self._now) is not None
         except Damage:
             return False

@@ -10,38 +10,32 @@ import trio
 
 from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError, StoreLocked
 
-from .._aliases import adoption
-from .._backend import Change, StoredGrain, StoredTombstone, who_locks
-from .._change import Backlog
-from ..kv._commit import Writes
-from ..kv._grains import Numbers, Reads
-from ..kv._layout import FORMAT_VERSION, Txn, named
+from .._backend import Backlog, who_locks
+from .._change import Change, Group
+from ..kv._backend import KvBackend
+from ..kv._layout import FORMAT_VERSION, named
 from ..kv._mail_layout import MailCounters
-from ..kv._mail_reads import MailReads, ShelfBackend
-from ..kv._map import Damage
+from ..kv._map import Damage, OrderedMap
 from ._environment import Environment
 from ._errors import FAILURES, MALFORMED, failure, translated
 from ._folder import create_store, has_store
-from ._format import read_format, require_store
+from ._format import read_format, require_store, upgrade
 from ._lock import HostLock
-from ._map import LmdbShelf
-from ._upgrade import upgrade
 from ._writer import WriterThread
 
 T = TypeVar("T")
 
-_NAMES_AT_A_TIME = 1000
 
+class LmdbBackend(KvBackend):
+    """Keeps a store in a folder. `open_backend` explains the modes."""
 
-class LmdbBackend(ShelfBackend):
     @trio.lowlevel.enable_ki_protection
     def __init__(self, folder: Path, mode: Literal["host", "guest", "read"]) -> None:
+        super().__init__()
         self.folder: Path = folder
         self._mode = mode
-        self._numbers: Numbers = {}
         self._lock: HostLock | None = None
         self._writer: WriterThread | None = None
-        self._opening: int | None = None
         self._backlog = Backlog(0, 0)
         self._backlog_is_known = False  # only to the host, which makes every change to it
         self._has_written = False
@@ -97,68 +91,38 @@ class LmdbBackend(ShelfBackend):
         return self._writer
 
     @trio.lowlevel.enable_ki_protection
-    async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
-        def apply(txn: Txn) -> Writes:
-            writes = Writes(txn, self._numbers, self._opening)
-            writes.apply(changes)
-            writes.add_tombstones(self.max_tombstones, self.max_recording_bytes)
-            return writes
-
+    async def commit(self, changes: Sequence[Change | Group]) -> Mapping[int, EinkornError]:
         try:
-            writes = await self._write(apply)
+            commit = await self._write(partial(self._apply, changes))
         except OutcomeUnknown:
             self._backlog_is_known = False
             raise
-        writes.publish(self._numbers)
-        if writes.backlog is not None:
-            self._backlog, self._backlog_is_known = writes.backlog, True
-        return writes.left_out
+        if commit.backlog is not None:
+            self._backlog, self._backlog_is_known = commit.backlog, True
+        return commit.publish()
 
     @trio.lowlevel.enable_ki_protection
     async def take_over(self) -> None:
         self._check_open()
         if self._writer is None:
             self._become_writer()
-        counters = self._mail_counters()
-        self._opening = counters.opening + 1
-        self._backlog, self._backlog_is_known = Backlog(counters.tells, counters.parked), True
+        counters = self._read_now(MailCounters.read)
+        self._host_epoch = counters.epoch + 1
+        self._backlog, self._backlog_is_known = counters.backlog(), True
 
     def backlog(self) -> Backlog:
         if not self._backlog_is_known:
             with suppress(StoreError):  # a closed or failing store gives the last that it knew
-                counters = self._mail_counters()
-                self._backlog = Backlog(counters.tells, counters.parked)
+                self._backlog = self._read_now(MailCounters.read).backlog()
         return self._backlog
 
-    def _mail_counters(self) -> MailCounters:
-        return self._read_txn(lambda txn: MailCounters.read(LmdbShelf(txn)))
-
     @trio.lowlevel.enable_ki_protection
-    async def adopt(self, type: str, aliases: Sequence[str]) -> None:
-        numbers, known = self._read(Reads.classes)
-        if adoption(known, numbers, type, aliases)[0] != known:
-            await self._write(lambda txn: Writes(txn, {}).adopt(type, aliases))
-
-    async def aliases(self) -> dict[str, str]:
-        return self._read(Reads.classes)[1]
-
-    async def shapes(self) -> dict[str, bytes]:
-        return self._read(Reads.shapes)
-
-    @trio.lowlevel.enable_ki_protection
-    async def put_shape(self, type: str, data: bytes, expected: bytes | None) -> bool:
-        return await self._write(lambda txn: Writes(txn, {}).put_shape(type, data, expected))
-
-    @trio.lowlevel.enable_ki_protection
-    async def prune_tombstones(self, before: int) -> int:
-        return await self._write(lambda txn: Writes(txn, {}).prune_tombstones(before))
-
-    async def _write(self, action: Callable[[Txn], T]) -> T:
+    async def _write(self, action: Callable[[OrderedMap], T]) -> T:
         self._check_open()
         writer = self._writer or self._become_writer()
         work = action if self._has_written else partial(self._upgrade_first, action)
         try:
-            result = await writer.run(lambda on_sync: self._env.write(work, on_sync))
+            result = await writer.run(partial(self._env.write, work))
         except EinkornError:
             raise
         except Exception as error:  # a malformed change too: its transaction was aborted
@@ -166,20 +130,17 @@ class LmdbBackend(ShelfBackend):
         self._has_written = True
         return result
 
-    def _upgrade_first(self, action: Callable[[Txn], T], txn: Txn) -> T:
-        """The format is read again, as another process may have changed it before the lock."""
-        upgrade(self.folder, txn)
-        return action(txn)
+    def _upgrade_first(self, action: Callable[[OrderedMap], T], map: OrderedMap) -> T:
+        upgrade(self.folder, map)
+        return action(map)
 
-    def _read(self, action: Callable[[Reads], T]) -> T:
-        return self._read_txn(lambda txn: action(Reads(txn, self._numbers)))
+    async def _read(self, action: Callable[[OrderedMap], T]) -> T:
+        return self._read_now(action)
 
-    def _read_mail(self, action: Callable[[MailReads], T]) -> T:
-        return self._read_txn(
-            lambda txn: action(MailReads(LmdbShelf(txn), Reads(txn, self._numbers), self._opening))
-        )
+    async def _pause(self) -> None:
+        await trio.lowlevel.checkpoint()
 
-    def _read_txn(self, action: Callable[[Txn], T]) -> T:
+    def _read_now(self, action: Callable[[OrderedMap], T]) -> T:
         self._check_open()
         try:
             return self._env.read(action)
@@ -197,54 +158,6 @@ class LmdbBackend(ShelfBackend):
         if isinstance(error, Damage):
             error = named(error, self._numbers)
         return failure(self.folder, verb, error)
-
-    async def load(self, type: str, id: int) -> StoredGrain:
-        return self._read(lambda reads: reads.load(type, id))
-
-    async def resolve(self, type: str, name: str) -> int | None:
-        return self._read(lambda reads: reads.resolve(type, name))
-
-    async def id_with_state(self, type: str, key: int | str) -> int | None:
-        return self._read(lambda reads: reads.id_with_state(type, key))
-
-    async def types(self) -> list[str]:
-        return self._read(Reads.types)
-
-    async def keys(
-        self, type: str, prefix: str, after: int | str | None, limit: int
-    ) -> list[int | str]:
-        page: list[int | str] = []
-        if not isinstance(after, int):
-            page += await self._listed_names(type, prefix, after or "", limit)
-        if not prefix:
-            last_id = after if isinstance(after, int) else -1
-            page += self._read(lambda reads: reads.ids(type, last_id, limit - len(page)))
-        return page
-
-    async def _listed_names(self, type: str, prefix: str, after: str, limit: int) -> list[str]:
-        """In steps, so that a long run of aliases or deleted grains does not hold the loop."""
-        listed: list[str] = []
-        step = min(limit, _NAMES_AT_A_TIME)
-        while True:
-            names = self._read(
-                partial(Reads.names, type=type, prefix=prefix, after=after, limit=step)
-            )
-            listed += (name for name, is_listed in names if is_listed)
-            if len(listed) >= limit or len(names) < step:
-                return listed[:limit]
-            after, step = names[-1][0], min(2 * step, _NAMES_AT_A_TIME)
-            await trio.lowlevel.checkpoint()
-
-    async def marked(
-        self, after: tuple[str, int] | None, limit: int
-    ) -> list[tuple[str, int, bytes]]:
-        return self._read(lambda reads: reads.marked(after, limit))
-
-    async def tombstones(self, before: int | None, limit: int) -> list[tuple[int, bytes]]:
-        return self._read(lambda reads: reads.tombstones(before, limit))
-
-    async def tombstone(self, sequence: int) -> StoredTombstone | None:
-        return self._read(lambda reads: reads.tombstone(sequence))
 
     @trio.lowlevel.enable_ki_protection
     async def aclose(self) -> None:

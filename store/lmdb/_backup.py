@@ -16,11 +16,11 @@ import lmdb
 from einkorn._core.errors import StoreError
 
 from .._locations import folder_at
-from ..kv._layout import unseal
 from ._environment import Environment
 from ._errors import cause, translated
 from ._folder import PARTIALS, draft, make_folder, sole_creator
 from ._format import read_format, require_store
+from ._map import unseal
 from ._pages import Meta, Pages, Record
 from ._verify import Progress, with_progress
 
@@ -48,7 +48,7 @@ def backup(
 
 @contextmanager
 def new_store(target: Path, what: Literal["backup", "copy"]) -> Iterator[lmdb.Environment]:
-    """An empty database, which becomes the store at `target` if the block ends well."""
+    """Give an empty database, which becomes the store at `target` if the block ends well."""
     is_ours = not os.path.lexists(target)
     try:
         if not is_ours:

@@ -20,10 +20,10 @@ import lmdb
 
 from einkorn._core.errors import OutcomeUnknown, StoreError
 
-from ..kv._layout import Txn
-from ..kv._map import Damage
+from ..kv._map import Damage, OrderedMap
 from ._errors import FAILURES, cause
 from ._folder import DATA, PRIVATE_FILE, READERS, reserve_readers
+from ._map import LmdbMap, Txn
 from ._pages import Meta, read_metas
 
 T = TypeVar("T")
@@ -36,7 +36,7 @@ _sharing = threading.Lock()
 
 
 class Environment:
-    """Get one from `share`, and give it back with `close`."""
+    """Runs the transactions on one store. Get one from `share`, and give it back with `close`."""
 
     def __init__(self, folder: Path, identity: tuple[int, int]) -> None:
         self.folder = folder
@@ -84,13 +84,13 @@ class Environment:
                 self._unmap()
                 self._open(writable=True)
 
-    def read(self, action: Callable[[Txn], T]) -> T:
+    def read(self, action: Callable[[OrderedMap], T]) -> T:
         """Run a short read against the latest commit."""
         while True:
             with self._reading:
                 if (txn := self._begin_read()) is not None:
                     try:
-                        return action(txn)
+                        return action(LmdbMap(txn))
                     finally:
                         txn.abort()
             self._refresh()
@@ -129,7 +129,7 @@ class Environment:
             self._refresh()
 
     def _begin_read(self) -> Txn | None:
-        """None if the environment needs `_refresh` first."""
+        """Begin a read, or return None if the environment needs `_refresh` first."""
         if self._env is None or (self._unseen and self._can_be_seen()):
             return None
         try:
@@ -148,7 +148,7 @@ class Environment:
                 self._unmap()
                 self._open(self._writable)
 
-    def write(self, action: Callable[[Txn], T], on_sync: Callable[[], None]) -> T:
+    def write(self, action: Callable[[OrderedMap], T], on_sync: Callable[[], None]) -> T:
         """Commit what `action` puts. It is run again each time that the map has to grow."""
         with self._writing:
             while True:
@@ -157,10 +157,10 @@ class Environment:
                 except (lmdb.MapFullError, lmdb.MapResizedError):
                     self._grow()
 
-    def _try_write(self, action: Callable[[Txn], T], on_sync: Callable[[], None]) -> T:
+    def _try_write(self, action: Callable[[OrderedMap], T], on_sync: Callable[[], None]) -> T:
         txn = self._begin_write()
         try:
-            result = action(txn)
+            result = action(LmdbMap(txn))
         except BaseException:
             txn.abort()
             raise
@@ -197,7 +197,7 @@ class Environment:
             ) from error
 
     def _may_have_committed(self, txn_id: int) -> bool:
-        """A commit takes effect with its meta page. LMDB panics if it fails to write that."""
+        """Say whether a failed commit may have written its meta page, and so taken effect."""
         assert self._env is not None
         try:
             self._env.begin().abort()
@@ -239,7 +239,7 @@ class Environment:
         return self._env
 
     def _can_be_seen(self) -> bool:
-        """If not, no host is running, and a mere reader must not create the table of readers."""
+        """Say whether the table of readers can be joined. A mere reader must not create it."""
         return os.access(self.folder / READERS, os.W_OK, effective_ids=True)
 
     def _unmap(self) -> None:
@@ -248,7 +248,7 @@ class Environment:
             env.close()
 
     def _leave_to_the_parent(self) -> None:
-        """Closing it here, if only as the interpreter exits, would end the parent's reads."""
+        """Leak it in a forked child: closing it, even at exit, would end the parent's reads."""
         if self._env is not None:
             with suppress(ImportError):
                 import ctypes

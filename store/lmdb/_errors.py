@@ -17,7 +17,7 @@ _NEARLY_NOTHING = 2**20  # bytes of free space
 
 
 class Foreign(Exception):
-    """An LMDB database, but not one of ours."""
+    """The folder holds an LMDB database, but not one of ours."""
 
 
 DAMAGE = (Damage, lmdb.CorruptedError, lmdb.PageNotFoundError, lmdb.InvalidError)
@@ -35,7 +35,7 @@ def translated(folder: Path, verb: str) -> Iterator[None]:
 
 
 def failure(folder: Path, verb: str, error: BaseException) -> StoreError:
-    """The error for a store that could not be "read", "written", "opened" or the like."""
+    """Make the error for a store that could not be "read", "written", "opened" or the like."""
     if isinstance(error, Foreign):
         return StoreError(f"{folder} is not an einkorn store: it holds another LMDB database")
     if isinstance(error, DAMAGE):

@@ -1,6 +1,6 @@
-"""An LMDB store as cargo."""
+"""Reads an LMDB store as rows, for a copy."""
 
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import AbstractContextManager, ExitStack, asynccontextmanager, closing
 from functools import partial
 from pathlib import Path
@@ -10,27 +10,27 @@ import trio
 
 from einkorn._core.errors import StoreError
 
-from .. import _rows as cargo
-from .._rows import PAGE_BYTES, PAGE_ROWS, CargoRow, Manifest
+from .. import _rows as export
+from .._rows import PAGE_BYTES, PAGE_ROWS, ExportRow, Manifest
 from ..kv import _layout as records
 from ..kv import _mail_layout as layout
-from ..kv._grains import Reads
-from ..kv._layout import GRAIN_KEY_BYTES, Txn
+from ..kv._classes import Classes
+from ..kv._layout import GRAIN_KEY_BYTES
 from ..kv._mail_layout import MailCounters
+from ..kv._map import OrderedMap
 from ._environment import Environment
 from ._errors import translated
 from ._format import require_store
 from ._lock import HostLock
-from ._map import LmdbShelf
 from ._verify import Progress, verify
 
 T = TypeVar("T")
 
-_KINDS = records.GRAIN, records.NAME, records.TOMBSTONE, layout.OUTCOME, layout.PARKED, layout.ROW
+_KINDS = records.GRAIN, records.NAME, records.TOMBSTONE, layout.REPLY, layout.PARKED, layout.ROW
 
 
 class Reading(Protocol):
-    def __call__(self, action: Callable[[Txn], T], /) -> T: ...
+    def __call__(self, action: Callable[[OrderedMap], T], /) -> T: ...
 
 
 class LmdbExport:
@@ -39,15 +39,15 @@ class LmdbExport:
         self._folder = folder
         self._reading = read
 
-    def _read(self, action: Callable[[Txn], T]) -> T:
+    def _read(self, action: Callable[[OrderedMap], T]) -> T:
         with translated(self._folder, "read"):
             return self._reading(action)
 
     async def manifest(self) -> Manifest:
         return self._read(_manifest)
 
-    async def pages(self) -> AsyncGenerator[list[CargoRow], None]:
-        types = self._read(lambda txn: Reads(txn, {}).by_number())
+    async def pages(self) -> AsyncGenerator[list[ExportRow], None]:
+        types = self._read(lambda map: Classes(map, {}).by_number())
         for kind in _KINDS:
             start: bytes | None = b""
             while start is not None:
@@ -60,14 +60,14 @@ class _Source(LmdbExport):
     rows = 0
 
     async def confirm(self) -> None:
-        """The lock lasts as long as this process."""
+        """Do nothing, since the lock lasts as long as this process."""
 
 
 @asynccontextmanager
 async def lmdb_source(
     folder: Path, verifying: AbstractContextManager[Progress]
-) -> AsyncIterator[cargo.Source]:
-    """It is verified first: a damaged key could hide its record from the copy and the check."""
+) -> AsyncIterator[export.Source]:
+    """Lock and verify a store: a damaged key could hide its record from the copy and its check."""
     with ExitStack() as stack:
         with translated(folder, "opened"):
             require_store(folder)
@@ -83,68 +83,64 @@ async def lmdb_source(
         yield source
 
 
-def _manifest(txn: Txn) -> Manifest:
-    reads, mail = Reads(txn, {}), MailCounters.read(LmdbShelf(txn))
-    (numbers, aliases), counters = reads.classes(), reads.counters()
+def _manifest(map: OrderedMap) -> Manifest:
+    classes, mail = Classes(map, {}), MailCounters.read(map)
+    (numbers, aliases), counters = classes.read_all(), records.Counters.read(map)
     return Manifest(
-        secret=(reads.get(records.FORMAT_KEY) or b"")[records.FORMAT.size :],
+        secret=(map.get(records.FORMAT_KEY) or b"")[records.FORMAT.size :],
         classes=sorted(numbers),
         aliases=aliases,
-        shapes=reads.shapes(),
+        shapes=classes.shapes(),
         next_mail=mail.next_sequence,
         next_tombstone=counters.next_sequence,
-        last_opening=mail.opening,
+        last_epoch=mail.epoch,
         tells=mail.tells,
         parked=mail.parked,
-        capsule_bytes=counters.capsule_bytes,
+        recording_bytes=counters.recording_bytes,
     )
 
 
 def _page(
-    types: dict[bytes, str], kind: bytes, start: bytes, txn: Txn
-) -> tuple[list[CargoRow], bytes | None]:
-    """Also where the next page of this kind starts, if there is one."""
-    shelf, size = LmdbShelf(txn), 0
-    page: list[CargoRow] = []
-    for key, body in _records(shelf, kind, start):
+    types: dict[bytes, str], kind: bytes, start: bytes, map: OrderedMap
+) -> tuple[list[ExportRow], bytes | None]:
+    """Read a page of one kind, and where its next page starts if there is one."""
+    size = 0
+    page: list[ExportRow] = []
+    for key, body in map.items(kind, start):
         if len(page) >= PAGE_ROWS or size > PAGE_BYTES:
             return page, key[1:]
         size += len(body)
         if kind == records.TOMBSTONE:
-            recording = shelf.get(records.CAPSULE + key[1:])
+            recording = map.get(records.RECORDING + key[1:])
             size += len(recording or b"")
-            page.append(cargo.TombstoneRow(int.from_bytes(key[1:]), body, recording))
+            page.append(export.TombstoneRow(int.from_bytes(key[1:]), body, recording))
         else:
             page.append(_row(types, key, body))
     return page, None
 
 
-def _records(shelf: LmdbShelf, kind: bytes, start: bytes) -> Iterator[tuple[bytes, bytes]]:
-    return ((key, shelf.get(key) or b"") for key in shelf.keys(kind, start))
-
-
-def _row(types: dict[bytes, str], key: bytes, body: bytes) -> CargoRow:
+def _row(types: dict[bytes, str], key: bytes, body: bytes) -> ExportRow:
     if key[:1] == layout.PARKED:
         reason, row = layout.split_parked(body)
-        return cargo.ParkedRow(_mail(types, layout.parked_row_key(key, body), row), reason)
+        return export.ParkedRow(_mail(types, layout.parked_row_key(key, body), row), reason)
     type, id = types[key[1:5]], int.from_bytes(key[5:GRAIN_KEY_BYTES])
     match key[:1], key[GRAIN_KEY_BYTES:]:
         case records.NAME, _:
             name, id = records.parse_name(key, body)
-            return cargo.NameRow(type, id, name)
+            return export.NameRow(type, id, name)
         case records.GRAIN, b"":
             head = records.parse_head(body)
             own_name = head.name.encode() if head.name else None
-            return cargo.GrainRow(type, id, own_name, head.version, head.marks or None)
+            return export.GrainRow(type, id, own_name, head.version, head.marks or None)
         case records.GRAIN, slot:
-            return cargo.SlotRow(type, id, slot[1:], records.parse_slot(body))
-        case layout.OUTCOME, digest:
-            return cargo.OutcomeRow(type, id, digest, body[8:], layout.parse_instant(body[:8]))
+            return export.SlotRow(type, id, slot[1:], records.parse_slot(body))
+        case layout.REPLY, digest:
+            return export.ReplyRow(type, id, digest, body[8:], layout.parse_instant(body[:8]))
     return _mail(types, key, body)
 
 
-def _mail(types: dict[bytes, str], key: bytes, row: bytes) -> cargo.MailRow:
+def _mail(types: dict[bytes, str], key: bytes, row: bytes) -> export.MailRow:
     mail = layout.parse_row(types[key[1:5]], key, row, 0)
     address = mail.type, mail.id, mail.stream, mail.sequence
-    letter = mail.uid, mail.kind, mail.body, mail.due
-    return cargo.MailRow(*address, *letter, mail.failures, mail.deaths, layout.opening_of(row))
+    message = mail.uid, mail.kind, mail.body, mail.due
+    return export.MailRow(*address, *message, mail.failures, mail.deaths, layout.epoch_of(row))

@@ -8,7 +8,6 @@ create it in place was rejected: a half-made store and a ruined one would look a
 import errno
 import fcntl
 import os
-import secrets
 import stat
 import time
 from collections.abc import Iterator
@@ -19,8 +18,8 @@ import lmdb
 
 from einkorn._core.errors import StoreError, StoreLocked
 
-from ..kv import _mail_layout as mail
-from ..kv._layout import COUNTERS_KEY, FORMAT_KEY, Counters, format_body, seal
+from ..kv._layout import first_records
+from ._map import LmdbMap
 
 DATA = "data.mdb"
 READERS = "lock.mdb"
@@ -35,7 +34,7 @@ _CREATION_WAIT = 10  # seconds, for another process that is creating the same st
 
 
 def has_store(folder: Path) -> bool:
-    """Whether there is a data file. Raises if the path could never hold a store."""
+    """Say whether there is a data file. Raise if the path could never hold a store."""
     had_one = os.path.lexists(folder / READERS)  # looked at first, since it is made second
     try:
         mode = os.stat(folder / DATA).st_mode
@@ -51,7 +50,7 @@ def has_store(folder: Path) -> bool:
 
 
 def _refuse_remains(folder: Path, had_store: bool) -> None:
-    """A new, empty store here would pass for the one that was expected."""
+    """Raise if a new, empty store here would pass for the one that was expected."""
     if had_store or os.path.islink(folder / DATA):
         raise StoreError(
             f"the store at {folder} is damaged: {DATA} is missing; restore a backup, "
@@ -70,9 +69,7 @@ def create_store(folder: Path) -> None:
         if has_store(folder):
             return
         with draft(folder / DRAFT) as env, env.begin(write=True) as txn:
-            txn.put(FORMAT_KEY, seal(FORMAT_KEY, format_body(secrets.token_bytes(32))))
-            txn.put(COUNTERS_KEY, seal(COUNTERS_KEY, Counters().body()))
-            txn.put(mail.COUNTERS_KEY, seal(mail.COUNTERS_KEY, mail.MailCounters().body()))
+            LmdbMap(txn).put_many(first_records(os.urandom(32)))
 
 
 def make_folder(folder: Path) -> None:
@@ -103,7 +100,7 @@ def reserve_readers(folder: Path) -> None:
 
 @contextmanager
 def draft(path: Path) -> Iterator[lmdb.Environment]:
-    """An empty database, which becomes its folder's data file if the block ends well."""
+    """Give an empty database, which becomes its folder's data file if the block ends well."""
     path.unlink(missing_ok=True)
     try:
         # Nobody else opens a draft, and it is synced once, whole.
@@ -127,7 +124,7 @@ def draft(path: Path) -> Iterator[lmdb.Environment]:
 
 @contextmanager
 def sole_creator(folder: Path) -> Iterator[None]:
-    """Not the host's lock: a guest that creates a store must not turn a host away."""
+    """Keep other creators out. It is not the host's lock, as a guest must not turn a host away."""
     fd = os.open(folder, os.O_RDONLY)
     try:
         deadline = time.monotonic() + _CREATION_WAIT

@@ -1,14 +1,16 @@
-"""Whether a data file is one that this einkorn may open. It costs a few pages at any size."""
+"""Checks that a data file is of a format that this einkorn may open, and upgrades an older one."""
 
 from pathlib import Path
 
 from einkorn._core.errors import StoreError
 
 from .._backend import NoStore
-from ..kv._layout import FORMAT, FORMAT_KEY, FORMAT_VERSION, is_sealed, unseal
-from ..kv._map import Damage
+from ..kv._layout import FORMAT, FORMAT_KEY, FORMAT_VERSION, format_body
+from ..kv._map import Damage, OrderedMap
+from ..kv._tombstones import index_recordings
 from ._errors import Foreign
 from ._folder import DATA, has_store
+from ._map import is_sealed, unseal
 from ._pages import Meta, NamedDatabase, Pages
 
 
@@ -19,7 +21,7 @@ def require_store(folder: Path) -> None:
 
 
 def read_format(folder: Path, fd: int, meta: Meta) -> tuple[int, bytes]:
-    """Check the file's length and format, and return the format's version and the secret."""
+    """Check the file's length and format, from a few pages, and return the version and secret."""
     pages = Pages(fd, meta)
     pages.check_length()
     return parse_format(folder, _format_record(pages, meta))
@@ -36,6 +38,19 @@ def parse_format(folder: Path, body: bytes) -> tuple[int, bytes]:
             f"({FORMAT_VERSION}); upgrade einkorn"
         )
     return version, body[FORMAT.size :]
+
+
+def upgrade(folder: Path, map: OrderedMap) -> None:
+    """Bring the store to the present format, within the first commit that this release makes.
+
+    So a kill leaves the old format or the new, whole, and a store that was only read, or was
+    refused at the start, still opens in the release that wrote it. The format is read again, as
+    another process may have changed it before this one took the host's lock.
+    """
+    version, secret = parse_format(folder, map.get(FORMAT_KEY) or b"")
+    if version < FORMAT_VERSION:
+        index_recordings(map)
+        map.put(FORMAT_KEY, format_body(secret))
 
 
 def _format_record(pages: Pages, meta: Meta) -> bytes:

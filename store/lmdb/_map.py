@@ -1,11 +1,43 @@
-"""One LMDB transaction as a shelf, with a checksum on each record."""
+"""One LMDB transaction as an ordered map, in which each record ends with a CRC-32 of key and body.
 
-from collections.abc import Iterator
+No body is returned before its checksum has passed, and `find` checks "not there" too: a damaged
+key hides its own record and leads the search for its neighbours astray, which would pass for a new
+grain. Such a search always ends next to the damaged key, so both sides of the gap are looked at.
+"""
 
-from ..kv._layout import Txn, seal, unseal
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+from zlib import crc32
+
+import lmdb
+
+from ..kv._layout import BadRecord
+from ..kv._map import OrderedMap
+
+if TYPE_CHECKING:
+    Txn = lmdb.Transaction[bytes]
+else:
+    Txn = lmdb.Transaction  # generic only in its stubs
+
+_UNSOUND = "a record at or next to {} is unsound"
 
 
-class LmdbShelf:
+def seal(key: bytes, body: bytes) -> bytes:
+    return body + crc32(body, crc32(key)).to_bytes(4)
+
+
+def is_sealed(key: bytes, value: bytes) -> bool:
+    return crc32(memoryview(value)[:-4], crc32(key)).to_bytes(4) == value[-4:]
+
+
+def unseal(key: bytes, value: bytes) -> bytes:
+    body = value[:-4]
+    if crc32(body, crc32(key)).to_bytes(4) != value[-4:]:
+        raise BadRecord(key)
+    return body
+
+
+class LmdbMap(OrderedMap):
     __slots__ = ("_txn", "_cursor")
 
     def __init__(self, txn: Txn) -> None:
@@ -15,6 +47,38 @@ class LmdbShelf:
     def get(self, key: bytes) -> bytes | None:
         value = self._txn.get(key)
         return None if value is None else unseal(key, value)
+
+    def find(self, key: bytes) -> bytes | None:
+        found, value = self._cursor.item() if self._cursor.set_range(key) else (b"", b"")
+        if found == key:
+            return unseal(key, value)
+        self._check_after(key, found, value)
+        self._check_before(key, read_value=True)
+        return None
+
+    def family(self, key: bytes) -> list[tuple[bytes, bytes]]:
+        records = []
+        for found, value in self._cursor if self._cursor.set_range(key) else ():
+            if not found.startswith(key):
+                self._check_after(key, found, value)
+                break
+            records.append((found, unseal(found, value)))
+        if not records or records[0][0] != key:
+            # The record before may be a huge slot, so it is read only when there is cause.
+            self._check_before(key, read_value=bool(records))
+        return records
+
+    def _check_after(self, wanted: bytes, key: bytes, value: bytes) -> None:
+        if key < wanted or not is_sealed(key, value):
+            raise BadRecord(wanted, _UNSOUND)
+
+    def _check_before(self, wanted: bytes, read_value: bool) -> None:
+        """Check the two keys before a gap, of which at least one is sound."""
+        cursor, key = self._cursor, self.before(wanted)
+        if key is None or (read_value and not is_sealed(key, cursor.value())):
+            raise BadRecord(wanted, _UNSOUND)
+        if key >= wanted or (cursor.prev() and cursor.key() >= wanted):
+            raise BadRecord(wanted, _UNSOUND)
 
     def first(self, prefix: bytes) -> bytes | None:
         if self._cursor.set_range(prefix) and (key := self._cursor.key()).startswith(prefix):
@@ -34,8 +98,19 @@ class LmdbShelf:
                 yield key
             found = cursor.next()
 
+    def items(self, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
+        cursor = self._txn.cursor()
+        found = cursor.set_range(prefix + start)
+        while found and (key := cursor.key()).startswith(prefix):
+            yield key, unseal(key, cursor.value())
+            found = cursor.next()
+
     def put(self, key: bytes, body: bytes) -> None:
         self._txn.put(key, seal(key, body))
 
-    def delete(self, key: bytes) -> bool:
-        return self._txn.delete(key)
+    def put_many(self, records: Iterable[tuple[bytes, bytes]]) -> None:
+        self._cursor.putmulti([(key, seal(key, body)) for key, body in records])
+
+    def pop(self, key: bytes) -> bytes | None:
+        value = self._txn.pop(key)
+        return None if value is None else value[:-4]

@@ -13,6 +13,7 @@ from ..kv._map import Damage
 from ._environment import Environment
 from ._errors import DAMAGE, MALFORMED, translated
 from ._format import read_format, require_store
+from ._map import unseal
 from ._pages import Meta, Pages, Record
 
 Progress = Callable[[int, int], object]  # is given the records done and their total
@@ -23,7 +24,7 @@ _PROGRESS_EVERY = 4096  # records
 
 @dataclass(slots=True)
 class VerifyReport:
-    """What `verify` found. Damaged records count only among `records`."""
+    """Holds what `verify` found. Damaged records count only among `records`."""
 
     records: int = 0
     grains: int = 0  # that have state
@@ -32,7 +33,7 @@ class VerifyReport:
     tombstones: int = 0
     mail: int = 0  # pending tells, reminders and tasks
     parked: int = 0
-    outcomes: int = 0
+    outcomes: int = 0  # stored replies
     file_bytes: int = 0
     problem_count: int = 0
     problems: list[str] = field(default_factory=list)  # the first 100
@@ -79,7 +80,7 @@ class _Check:
         self._numbers: dict[str, bytes] = {}
         self._aliases = self._shapes = 0
         self._format = 0
-        self._capsule_balance = 0  # a sum of hashes, as in `MailAudit`
+        self._recording_balance = 0  # a sum of hashes, as in `MailAudit`
         self._counters: records.Counters | None = None
         self._mail = MailAudit()
 
@@ -92,7 +93,7 @@ class _Check:
         for key, value in with_progress(found, self._meta.entries, progress):
             self._check(key, value)
         report, mail = self._report, self._mail
-        report.mail, report.parked, report.outcomes = mail.rows, mail.parked, mail.outcomes
+        report.mail, report.parked, report.outcomes = mail.rows, mail.parked, mail.replies
         if report.ok:  # a damaged record would be reported once more for each index
             for problem in (*self._index_problems(), *mail.problems()):
                 self._note(Damage(problem))
@@ -107,13 +108,13 @@ class _Check:
             yield "the record of a class is missing"
         elif counters.shapes != self._shapes:
             yield "the shape of a class is missing"
-        if self._capsule_balance and self._format > 1:
-            yield "the index of capsules does not match the records"
+        if self._recording_balance and self._format > 1:
+            yield "the index of recordings does not match the records"
 
     def _check(self, key: bytes, value: bytes) -> None:
         self._report.records += 1
         try:
-            self._count(key, records.unseal(key, value))
+            self._count(key, unseal(key, value))
         except Damage as damage:
             self._note(damage)
         except MALFORMED:
@@ -135,12 +136,12 @@ class _Check:
             self._aliases += 1
         elif kind == records.SHAPE:
             self._shapes += 1
-        elif kind == records.CAPSULE_OF:
-            self._capsule_balance -= hash(key)
-        elif kind == records.CAPSULE:
-            self._capsule_balance += hash(records.capsule_entry(key, body) or 0)
+        elif kind == records.RECORDING_OF:
+            self._recording_balance -= hash(key)
+        elif kind == records.RECORDING:
+            self._recording_balance += hash(records.recording_entry(key, body) or 0)
         elif key == records.COUNTERS_KEY:
-            self._counters = records.Counters.parse(body)
+            self._counters = records.Counters(body)
         else:
             self._mail.see(key, body)
 

@@ -1,9 +1,8 @@
 """The store in PostgreSQL. It needs psycopg, so nothing imports it until a URL is opened."""
 
 from ._backend import PostgresBackend
-from ._export import postgres_source
-from ._import import postgres_destination
 from ._membership import PostgresRosterReader
+from ._transfer import postgres_destination, postgres_source
 from ._url import parse_url
 
 __all__ = [

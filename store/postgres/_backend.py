@@ -7,9 +7,9 @@ import trio
 
 from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError
 
-from .._aliases import adoption
-from .._backend import U64_END, Backend, Change, StoredGrain, StoredTombstone
-from .._change import AT_ONCE, RUNNING, Backlog, Parked, StoredMail
+from .._backend import Backend, Backlog, StoredGrain
+from .._change import AT_ONCE, RUNNING, Change, Group, Parked, StoredMail, StoredTombstone
+from .._names import U64_END, adoption
 from . import _queries as queries
 from ._batch import Batch, types_in
 from ._binary import Row, clamped, ints, signed, unsigned, utf8
@@ -18,18 +18,19 @@ from ._definitions import REVISION
 from ._member import Member
 from ._membership import PostgresMembership
 from ._reader import Reader
-from ._schema import find_store, has_standby, read_shapes
-from ._upgrade import upgrade
-from ._url import Target, parse_url
+from ._schema import find_store, has_standby, read_shapes, upgrade
+from ._url import DatabaseUrl, parse_url
 from ._watch import sessions_of
 
 _JUST_NOW = 1.0
 
 
 class PostgresBackend(Backend):
+    """Keeps a store in one schema of a database. Get one from `open`."""
+
     fenced = True
 
-    def __init__(self, target: Target, dead_after: float, *, read_only: bool) -> None:
+    def __init__(self, target: DatabaseUrl, dead_after: float, *, read_only: bool) -> None:
         target = target if read_only else target.for_writing()
         self.member = Member(target, dead_after)
         self._target = target
@@ -70,7 +71,7 @@ class PostgresBackend(Backend):
             await self.membership.aclose()
 
     async def member_for_a_new_term(self) -> Member:
-        """Dead is final, so a node that was taken for dead comes back under another id."""
+        """Return the member to join as. One that was taken for dead comes back under another id."""
         await self._upgrade()
         if self.member.ended:
             await self.member.leave()
@@ -105,7 +106,7 @@ class PostgresBackend(Backend):
             await upgrade(self._target, self.member.dead_after)
             self._is_outdated = False
 
-    async def commit(self, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
+    async def commit(self, changes: Sequence[Change | Group]) -> Mapping[int, EinkornError]:
         await self._become_the_writer()
         member = self.member
         async with member.writing():
@@ -195,7 +196,7 @@ class PostgresBackend(Backend):
         return [(type.decode(), unsigned(id), marks) for type, id, marks in rows]
 
     async def stored_reply(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
-        rows = await self.reader.look_up(queries.OUTCOME, utf8(type), signed(id), digest, now)
+        rows = await self.reader.look_up(queries.STORED_REPLY, utf8(type), signed(id), digest, now)
         body: bytes | None = rows[0][0]
         return body
 
@@ -251,7 +252,7 @@ class PostgresBackend(Backend):
         return self._backlog
 
     def note_backlog(self, backlog: Backlog, *, unless_changed_from: Backlog) -> None:
-        """What the other nodes have added. A commit that ended meanwhile may know better."""
+        """Note what the other nodes have added. A commit that ended meanwhile may know better."""
         if self._backlog is unless_changed_from:
             self._backlog = backlog
 

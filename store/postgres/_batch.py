@@ -1,19 +1,37 @@
 """Changes as the arguments of `commit_batch`, and its answer as what became of each. No I/O."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import msgpack
 
 from einkorn._core.errors import EinkornError, StoreError
 
-from .._backend import Change, SlotValue
-from .._change import Backlog, CancelMail, GrainAddress, NewMail, StoredMail, StoredReply
-from .._membership import handled_mail, only_adds_an_alias, shard_of
-from .._names import id_for_name, naming_conflict, twin_conflict
+from .._backend import Backlog
+from .._change import (
+    CancelMail,
+    Change,
+    GrainAddress,
+    Group,
+    NewMail,
+    SlotValue,
+    StoredMail,
+    StoredReply,
+    find_failures,
+    grains_of,
+    members,
+)
+from .._membership import handled_mail, only_adds_an_alias
+from .._names import (
+    has_earlier_twin,
+    id_for_name,
+    naming_conflict,
+    shard_of,
+    twin_conflict,
+    under_current_names,
+)
 from ._binary import (
-    Encoded,
+    Parameter,
     Row,
     blobs,
     clamped,
@@ -28,24 +46,26 @@ from ._binary import (
 from ._member import Fence, Member, Shard
 
 _NOT_OURS = Fence(-1, -1)
-_MUST_NOT_RACE = ("once", "recall", "next tick", "twin")
+_MUST_NOT_RACE = ("once", "cancel", "next tick", "twin")
 _LATCHES = 1024  # each takes a place in the server's table of locks
 
 
 class Step(NamedTuple):
-    """One part of a change, other than a slot."""
+    """Holds one part of a change, other than a slot."""
 
     op: str
     type: int | None = None  # the class's number
     id: int | None = None  # with a name, that name's home; when binding, the grain
     name: bytes | None = None
-    key: bytes | None = None  # a stream, an outcome's digest, or an erased id in msgpack
-    number: int | None = None  # a sequence, a version, 1 for an alias, or an id not to post to
+    key: bytes | None = None  # a stream, a reply's digest, or an erased id in msgpack
+    # A sequence, a version, an id not to send to, or the last change of a group; or 1 for an
+    # alias, and for a twin that is in the same group.
+    number: int | None = None
     body: bytes | None = None  # also marks, or a tombstone's record
-    extra: bytes | None = None  # a capsule, or the reason for parking
+    extra: bytes | None = None  # a recording, or the reason for parking
     uid: str | None = None
     kind: str | None = None
-    due: float | None = None  # also when an outcome expires
+    due: float | None = None  # also when a reply expires
     written: float | None = None
     failures: int | None = None
     deaths: int | None = None
@@ -58,23 +78,27 @@ _STEP_COLUMNS = (
 _SLOT_COLUMNS = (ints, ints, ints, ints, blobs, ints, blobs)
 
 
-def types_in(changes: Sequence[Change]) -> set[str]:
+def types_in(items: Sequence[Change | Group]) -> set[str]:
+    changes = [change for item in items for change in members(item)]
     types = {change.type for change in changes}
     for change in changes:
         if change.sends or change.replies:
             types.update(item.to.type for item in change.sends)
-            types.update(outcome.of.type for outcome in change.replies)
+            types.update(reply.of.type for reply in change.replies)
         if change.consume or change.rewrite or change.park:
             types.update(mail.type for mail in handled_mail(change))
     return types - {""}
 
 
 class Batch:
-    """Writers and fences are numbered from 1, as SQL's arrays are."""
+    """Builds one statement. Changes, writers and fences count from 1, as SQL's arrays do."""
 
-    def __init__(self, changes: Sequence[Change], member: Member, shards: int) -> None:
+    def __init__(self, items: Sequence[Change | Group], member: Member, shards: int) -> None:
         self.backlog: Backlog | None = None
-        self._changes = changes
+        if aliases := member.aliases:
+            items = [under_current_names(item, aliases) for item in items]
+        self._items = items
+        self._changes: dict[int, tuple[int, Change]] = {}  # each with the index of its item
         self._member = member
         self._shard_count = shards
         self._writers: dict[object, int] = {}
@@ -86,13 +110,13 @@ class Batch:
         self._slots: list[Row] = []
         # Where a writer's slots are in `_slots`, since the last change that could fail alone.
         self._runs: dict[int, dict[str, int]] = {}
-        for index, change in enumerate(changes):
-            self._add(index, change)
+        for index, item in enumerate(items):
+            self._add(index, item)
 
-    def arguments(self) -> list[int | Encoded]:
+    def arguments(self) -> list[Parameter]:
         fences = [(shard, self._member.shards.get(shard, _NOT_OURS)) for shard in self._fences]
         return [
-            len(self._writers),
+            ints(self._writer_of),
             *columns(sorted(self._latches), (ints, blobs, ints)),
             *columns([(*shard, f.epoch, f.seq) for shard, f in fences], [ints] * 4),
             *columns([(*gate, index) for gate, index in self._gates.items()], [ints] * 3),
@@ -100,26 +124,54 @@ class Batch:
             *columns(self._steps, _STEP_COLUMNS),
         ]
 
-    def _add(self, index: int, change: Change) -> None:
+    def _add(self, index: int, item: Change | Group) -> None:
+        """Add the checks of all the item's changes, and then their writes."""
+        numbers, is_group = self._member.numbers, isinstance(item, Group)
+        first = len(self._changes) + 1
+        group = list(enumerate(members(item), first))
+        last = first + len(group) - 1
+        for n, change in group:
+            self._changes[n] = index, change
+            self._add_writer(n, change)
+        for _, change in group:
+            for reply in change.replies if change.once else ():
+                to = _to(reply.of, numbers)
+                self._add_step(first, Step("once", *to, reply.digest, last, written=reply.written))
+        for n, change in group:
+            if change.twin is not None:
+                self._add_step(n, _twin_check(change, members(item)[: n - first], numbers))
+            if is_group and change.name is not None:
+                self._add_step(n, _binding("reserve", change, numbers))
+        if is_group and group:
+            self._add_step(first, Step("group", number=last))
+        for n, change in group:
+            self._add_writes(n, change, may_be_skipped=is_group or change.once)
+
+    def _add_writer(self, n: int, change: Change) -> None:
+        """Note who writes a change, and the fences that it must pass."""
         numbers = self._member.numbers
-        number = numbers[change.type] if change.type else None
-        who = index if number is None else (number, change.id)
-        writer = self._writers.setdefault(who, len(self._writers) + 1)
-        self._writer_of.append(writer)
-        if number is not None and not (change.alias and only_adds_an_alias(change)):
-            self._gate(index, writer, number, change.id)
+        who = (change.type, change.id) if change.type else n
+        self._writer_of.append(writer := self._writers.setdefault(who, len(self._writers) + 1))
+        if change.type and not (change.alias and only_adds_an_alias(change)):
+            self._gate(n, writer, numbers[change.type], change.id)
         if change.consume or change.rewrite or change.park:
             for mail in handled_mail(change):
-                self._gate(index, writer, numbers[mail.type], mail.id)
+                self._gate(n, writer, numbers[mail.type], mail.id)
+
+    def _add_step(self, n: int, step: Step) -> None:
+        self._steps.append((step.op, n, self._writer_of[n - 1], *step[1:]))
+        if step.name is not None or step.op in _MUST_NOT_RACE:
+            self._latch(step)
+
+    def _add_writes(self, n: int, change: Change, may_be_skipped: bool) -> None:
+        numbers, writer = self._member.numbers, self._writer_of[n - 1]
         for step in _steps_of(change, numbers):
-            self._steps.append((step.op, index, writer, *step[1:]))
-            if step.name is not None or step.op in _MUST_NOT_RACE:
-                self._latch(step)
-        if change.name is not None or change.twin is not None or change.erase or change.once:
+            self._add_step(n, step)
+        if change.name is not None or change.twin is not None or change.erase or may_be_skipped:
             self._runs.pop(writer, None)
         if change.slots:
-            self._add_slots((index, writer, numbers[change.type], signed(change.id)), change.slots)
-        if change.once:
+            self._add_slots((n, writer, numbers[change.type], signed(change.id)), change.slots)
+        if may_be_skipped:
             self._runs.pop(writer, None)
 
     def _gate(self, index: int, writer: int, number: int, id: int) -> None:
@@ -130,17 +182,14 @@ class Batch:
 
     def _latch(self, step: Step) -> None:
         assert step.type is not None and step.id is not None
-        id = (
-            id_for_name(step.name.decode())
-            if step.op == "name" and step.name
-            else unsigned(step.id)
-        )
+        name = step.name if step.op in ("name", "reserve") else None
+        id = id_for_name(name.decode()) if name else unsigned(step.id)
         latch = (step.type * self._shard_count + shard_of(id, self._shard_count)) % _LATCHES
         unless_bound = b"" if step.op in _MUST_NOT_RACE else step.name or b""
         self._latches.add((latch, unless_bound, step.type))
 
     def _add_slots(self, whose: Row, slots: Mapping[str, SlotValue | None]) -> None:
-        """A hot grain writes the same slot in turn after turn, and only the last value is sent."""
+        """Add slots. Of one that a busy grain writes in turn after turn, only the last is sent."""
         run = self._runs.setdefault(whose[1], {})
         for slot, value in slots.items():
             pair = (signed(value), None) if isinstance(value, int) else (None, value)
@@ -152,26 +201,22 @@ class Batch:
 
     def settle(self, answer: list[Row]) -> dict[int, EinkornError]:
         """Take note of a commit that went through, and return the changes that it left out."""
-        refused: dict[int, EinkornError] = {}
-        shut: set[int] = set()
-        for what, which, amount, label in answer:
-            if what == "fenced":
-                shut.add(which)
-            elif what == "taken":
-                refused[which] = self._name_taken(self._changes[which], amount, label)
-            elif what == "twin":
-                change = self._changes[which]
-                assert change.twin is not None
-                refused[which] = twin_conflict(change.type, change.twin)
-            elif what == "backlog":
-                self.backlog = Backlog(which, amount)
-            elif (tombstone := self._changes[which].tombstone) is not None:
-                tombstone.sequence = amount
+        refused: dict[int, EinkornError] = {}  # by item, each for its first reason
+        shut = {which for what, which, _, _ in answer if what == "fenced"}
         self._advance(shut)
-        if shut:
-            gated = (index for (fence, _), index in self._gates.items() if fence in shut)
-            refused |= {index: _not_the_owner(self._changes[index]) for index in gated}
-        return self._with_the_later_ones(refused) if refused else {}
+        for (fence, _), n in self._gates.items() if shut else ():
+            if fence in shut:
+                refused.setdefault(self._changes[n][0], _not_the_owner(self._changes[n][1]))
+        for what, which, amount, label in answer:
+            if what == "backlog":
+                self.backlog = Backlog(which, amount)
+            elif what in ("taken", "twin"):
+                index, change = self._changes[which]
+                refused.setdefault(index, _refusal(what, change, amount, label))
+            elif what == "tombstone" and (tombstone := self._changes[which][1].tombstone):
+                tombstone.sequence = amount
+        indexes = range(len(self._items) if refused else 0)
+        return find_failures(indexes, lambda index: grains_of(self._items[index]), refused.get)
 
     def _advance(self, shut: set[int]) -> None:
         self._member.fence.seq += 1
@@ -181,21 +226,14 @@ class Batch:
             else:
                 self._member.shards[shard].seq += 1
 
-    def _name_taken(self, change: Change, holder: int | None, own: bytes | None) -> EinkornError:
-        change = replace(change, type=self._member.names[self._member.numbers[change.type]])
-        error = naming_conflict(
-            change, None if holder is None else unsigned(holder), own.decode() if own else None
-        )
-        assert error is not None
-        return error
 
-    def _with_the_later_ones(self, refused: dict[int, EinkornError]) -> dict[int, EinkornError]:
-        left_out: dict[int, EinkornError] = {}
-        broken: dict[int, EinkornError] = {}
-        for index, writer in enumerate(self._writer_of):
-            if reason := broken.get(writer) or refused.get(index):
-                left_out[index] = broken[writer] = reason
-        return left_out
+def _refusal(what: str, change: Change, holder: int | None, own_name: bytes | None) -> EinkornError:
+    if what == "twin" and change.twin is not None:
+        return twin_conflict(change.type, change.twin)
+    holder = None if holder is None else unsigned(holder)
+    error = naming_conflict(change, holder, own_name.decode() if own_name else None)
+    assert error is not None
+    return error
 
 
 def _not_the_owner(change: Change) -> StoreError:
@@ -203,14 +241,20 @@ def _not_the_owner(change: Change) -> StoreError:
     return StoreError(f"this node does not own the shard of {whose}, so nothing was written to it")
 
 
+def _twin_check(change: Change, earlier: Sequence[Change], numbers: Mapping[str, int]) -> Step:
+    """Make the step that checks a twin. It has the id for both twins, so they take one latch."""
+    twin = change.twin or 0
+    name, is_here = utf8(twin) if isinstance(twin, str) else None, has_earlier_twin(change, earlier)
+    return Step("twin", numbers[change.type], signed(int(twin)), name, number=int(is_here))
+
+
+def _binding(op: str, change: Change, numbers: Mapping[str, int]) -> Step:
+    return Step(op, *_own(change, numbers), utf8(change.name or ""), number=int(change.alias))
+
+
 def _steps_of(change: Change, numbers: Mapping[str, int]) -> Iterator[Step]:
-    for outcome in change.replies if change.once else ():
-        yield Step("once", *_to(outcome.of, numbers), outcome.digest, written=outcome.written)
-    if (twin := change.twin) is not None:  # both twins take the latch of the id
-        name = utf8(twin) if isinstance(twin, str) else None
-        yield Step("twin", numbers[change.type], signed(int(twin)), name)
     if change.name is not None:
-        yield Step("name", *_own(change, numbers), utf8(change.name), number=int(change.alias))
+        yield _binding("name", change, numbers)
     if change.erase:
         yield Step("erase", *_own(change, numbers), key=msgpack.packb(change.id))
     if change.version is not None or change.marks is not None:
@@ -224,7 +268,7 @@ def _steps_of(change: Change, numbers: Mapping[str, int]) -> Iterator[Step]:
     for mail in change.rewrite:
         yield _renewal("rewrite", mail, numbers)
     for item in change.sends:
-        step = _posting(item, numbers)
+        step = _sending(item, numbers)
         is_at_risk = change.erase and isinstance(item, NewMail) and item.unless_erased
         if is_at_risk and step.type == numbers[change.type]:
             step = step._replace(number=signed(change.id))
@@ -233,12 +277,12 @@ def _steps_of(change: Change, numbers: Mapping[str, int]) -> Iterator[Step]:
         yield Step("retry", number=clamped(sequence))
     for sequence in change.drop:
         yield Step("drop", number=clamped(sequence))
-    for outcome in change.replies:
-        yield _storing(outcome, numbers)
+    for reply in change.replies:
+        yield _storing(reply, numbers)
 
 
 def _follows(item: NewMail | CancelMail, change: Change) -> bool:
-    """Whether it is the rest of a series of which the change parks one tick."""
+    """Say whether it is the rest of a series of which the change parks one tick."""
     series = [(parked.mail.stream, parked.mail.uid) for parked in change.park]
     return isinstance(item, NewMail) and (item.stream, item.uid) in series
 
@@ -259,15 +303,15 @@ def _renewal(op: str, mail: StoredMail, numbers: Mapping[str, int]) -> Step:
     return row._replace(body=mail.body, due=mail.due, failures=mail.failures, deaths=mail.deaths)
 
 
-def _posting(item: NewMail | CancelMail, numbers: Mapping[str, int]) -> Step:
+def _sending(item: NewMail | CancelMail, numbers: Mapping[str, int]) -> Step:
     to = _to(item.to, numbers)
     if isinstance(item, CancelMail):
-        return Step("recall", *to, item.stream, uid=item.uid)
+        return Step("cancel", *to, item.stream, uid=item.uid)
     return Step(
-        "post", *to, item.stream, body=item.body, uid=item.uid, kind=item.kind, due=item.due
+        "send", *to, item.stream, body=item.body, uid=item.uid, kind=item.kind, due=item.due
     )
 
 
-def _storing(outcome: StoredReply, numbers: Mapping[str, int]) -> Step:
-    to, body, written = _to(outcome.of, numbers), outcome.body, outcome.written
-    return Step("outcome", *to, outcome.digest, body=body, due=outcome.expires, written=written)
+def _storing(reply: StoredReply, numbers: Mapping[str, int]) -> Step:
+    to, body, written = _to(reply.of, numbers), reply.body, reply.written
+    return Step("reply", *to, reply.digest, body=body, due=reply.expires, written=written)

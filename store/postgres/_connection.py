@@ -11,7 +11,7 @@ starves beside a busy loop.
 import math
 import re
 import socket
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 import psycopg
 import trio
@@ -23,7 +23,7 @@ from einkorn._core.errors import OutcomeUnknown, StoreError
 from einkorn._core.forking import keep_from_forks
 
 from ._binary import Parameter, Row, encode, rows_of
-from ._url import Target
+from ._url import DatabaseUrl
 
 PATIENCE = 30.0
 _Field = pq.DiagnosticField
@@ -39,7 +39,7 @@ class Deadlocked(StoreError):
 class Connection:
     """For one task at a time. In a statement, `@.` stands for the store's schema."""
 
-    def __init__(self, target: Target, name: str, patience: float = PATIENCE) -> None:
+    def __init__(self, target: DatabaseUrl, name: str, patience: float = PATIENCE) -> None:
         self.sessions = 0  # how often it has connected
         self.lost_at = -math.inf  # when it last broke, or could not be made
         self.found_down = False  # by its last try to connect, as opposed to being refused
@@ -245,3 +245,24 @@ def _was_rolled_back(result: PGresult) -> bool:
 
 def _one_line(text: str) -> str:
     return " ".join(text.split())
+
+
+class Background:
+    """Runs a task for a back end, which has no nursery. The function must not raise."""
+
+    def __init__(self, function: Callable[[], Awaitable[None]]) -> None:
+        self._scope = trio.CancelScope()
+        self._ended = trio.Event()
+        trio.lowlevel.spawn_system_task(self._run, function, name=function.__qualname__)
+
+    async def _run(self, function: Callable[[], Awaitable[None]]) -> None:
+        try:
+            with self._scope:
+                await function()
+        finally:
+            self._ended.set()
+
+    async def stop(self) -> None:
+        self._scope.cancel()
+        with trio.CancelScope(shield=True):
+            await self._ended.wait()

@@ -11,7 +11,7 @@ from importlib.resources import files
 FORMAT = 2
 UNFINISHED = 0  # the format of a store while it is being copied into
 # Raise this with every change to the scripts, or the change reaches no store that exists.
-REVISION = 2  # format 1 had none, which counts as 0
+REVISION = 3  # format 1 had none, which counts as 0
 
 SHARDS = 64  # of each class, in a new store
 
@@ -91,7 +91,7 @@ def creation(schema: str, format: int) -> str:
     )
 
 
-def upgrade(schema: str) -> str:
+def upgrading(schema: str) -> str:
     """Write the statement that upgrades a store, unless it is up to date or has a node."""
     definitions = _definitions()
     return _UPGRADE.format(

@@ -18,11 +18,10 @@ from einkorn._core.errors import OutcomeUnknown, StoreError
 from einkorn._core.failures import clone
 
 from .._membership import Deposed, Profile, tick_for
-from ._background import Background
 from ._binary import Parameter, Row, blobs, ints, texts, utf8
-from ._connection import Connection, Deadlocked
+from ._connection import Background, Connection, Deadlocked
 from ._definitions import REVISION
-from ._url import Target
+from ._url import DatabaseUrl
 from ._watch import sessions_of, wait_for_the_dead
 
 _TIME_TO_LEAVE = 2.0
@@ -33,21 +32,23 @@ Shard = tuple[int, int]  # a class's number, and one of its shards
 
 @dataclass(slots=True)
 class Fence:
-    """What a row of `nodes` or `shards` must still say for a commit to pass."""
+    """Holds what a row of `nodes` or `shards` must still say for a commit to pass."""
 
     epoch: int
     seq: int
-    shard_epoch: int = 0  # of a shard
+    shard_epoch: int = 0  # a shard's `tenure`, which only a claim raises
 
 
 class Member:
-    def __init__(self, target: Target, dead_after: float) -> None:
+    """Stands for this process in one term, and makes its writes one at a time."""
+
+    def __init__(self, target: DatabaseUrl, dead_after: float) -> None:
         self.id = secrets.randbits(63)
         self.joined = False
         self.fence = Fence(1, 0)
         self.shards: dict[Shard, Fence] = {}
         self.numbers: dict[str, int] = {}  # of the classes, by any of their names
-        self.names: dict[int, str] = {}  # the current ones
+        self.aliases: dict[str, str] = {}  # the current names, by the earlier ones
         self.connection = Connection(target, sessions_of(self.id, "writes"))
         self.same_path = [self.connection]  # the connections that share the heartbeat's fate
         self._target = target
@@ -110,7 +111,7 @@ class Member:
         return clone(self._end)
 
     async def _beat(self) -> None:
-        """On the event loop, so that a node which is wedged looks as dead as it is."""
+        """Beat on the event loop, so that a node which is wedged looks as dead as it is."""
         patience = max(1.0, self.dead_after / 2)
         connection = Connection(self._target, sessions_of(self.id, "beats"), patience)
         try:
@@ -124,7 +125,7 @@ class Member:
             connection.close()
 
     async def _beat_once(self, heart: Connection) -> bool:
-        """Whether it is still a node.
+        """Beat, and say whether it is still a node.
 
         A failover or a firewall can silence all the old connections while new ones work. The node
         would then look alive, and hold its grains up until each had run out of patience.
@@ -157,7 +158,7 @@ class Member:
 
     @asynccontextmanager
     async def writing(self) -> AsyncIterator[None]:
-        """The sole use of the connection, with no doubt left. The block is not cancelled."""
+        """Give the sole use of the connection, with no doubt left. The block is not cancelled."""
         with trio.CancelScope(shield=True):
             async with self._turn:
                 self._check_not_ended()
@@ -190,7 +191,7 @@ class Member:
                 pass
 
     async def confirm(self, read: Callable[[str, int], Awaitable[list[Row]]]) -> None:
-        """No shard leaves a living node unless it lets go, so its own row speaks for them all."""
+        """Check the node's own row, which speaks for its shards, as none leaves it unasked."""
         acknowledged = self.fence.seq  # a commit may end while this is on its way
         self._judge(
             await read("select epoch, seq from @.nodes where id = $1", self.id), acknowledged
@@ -237,7 +238,7 @@ class Member:
             self._in_doubt = True
             raise
         self.numbers = {name.decode(): number for name, number, _ in classes}
-        self.names = {number: name.decode() for _, number, name in classes}
+        self.aliases = {old.decode(): now.decode() for old, _, now in classes if old != now}
         self.shards = {(number, shard): Fence(*fence) for number, shard, *fence in shards}
         self._in_doubt = False
 
@@ -255,10 +256,10 @@ class Member:
             await self._rearrange("register", blobs(new))
 
     async def adopt(self, type: str, aliases: Sequence[str]) -> list[str]:
-        """Returns the classes that stand in the way, as each has stored something."""
+        """Merge classes, or return those that stand in the way, as each has stored something."""
         async with self.writing():
-            numbers = {self.numbers.get(name, 0) for name in (type, *aliases)}
-            if [self.names.get(number) for number in numbers] == [type]:
+            current = {self.aliases.get(name, name) for name in (type, *aliases)}
+            if current == {type} and type in self.numbers:
                 return []
             rows = await self._rearrange("adopt", blobs([utf8(n) for n in (type, *aliases)]))
             return [name.decode() for (name,) in rows]
@@ -290,7 +291,7 @@ class Member:
         }
 
     async def release(self, type: str, shards: Collection[int]) -> None:
-        """The caller has settled every turn of these shards, and dropped their grains."""
+        """Free these shards. The caller has settled their turns, and dropped their grains."""
         async with self.writing():
             await self._rearrange("release", self.numbers[type], ints(list(shards)))
 

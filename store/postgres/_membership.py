@@ -8,13 +8,14 @@ import trio
 
 from einkorn._core.errors import StoreError
 
-from .._change import Backlog, StoredMail
+from .._backend import Backlog
+from .._change import StoredMail
 from .._membership import ClassShards, DatabaseDown, Membership, Peer, Profile, Roster, RosterReader
 from ._binary import Parameter, Row, blobs, columns, ints, signed, utf8
 from ._connection import Connection
 from ._queries import MISSING_MAIL
 from ._schema import Store, find_store
-from ._url import Target, parse_url
+from ._url import DatabaseUrl, parse_url
 from ._watch import mark_dead, sessions_of
 
 if TYPE_CHECKING:
@@ -24,9 +25,9 @@ _PATIENCE = 5.0
 
 
 class PostgresRosterReader(RosterReader):
-    """It has a connection of its own, so a commit that waits for a dead node cannot blind it."""
+    """Reads on a connection of its own, so a commit that waits for a dead node cannot blind it."""
 
-    def __init__(self, target: Target, store: Store, connection: Connection) -> None:
+    def __init__(self, target: DatabaseUrl, store: Store, connection: Connection) -> None:
         self.cluster, self.shards, self.where = store.cluster, store.shards, str(target)
         self._connection = connection
         self._turn = trio.Lock()
@@ -49,11 +50,11 @@ class PostgresRosterReader(RosterReader):
     async def _survey(self) -> tuple[Roster, Backlog]:
         ((nodes, classes, time, *backlog),) = await self._ask("select * from @.roster()")
         peers = {peer.profile.id: peer for peer in map(_peer, json.loads(nodes))}
-        placements: dict[str, ClassShards] = {}
+        shards_by_name: dict[str, ClassShards] = {}
         for number, name, names, version, hosts, owners, shard_epochs in json.loads(classes):
-            placement = ClassShards(number, _name(name), version, hosts or {}, owners, shard_epochs)
-            placements |= dict.fromkeys(map(_name, names), placement)
-        return Roster(peers, placements, time, self._connection.sessions), Backlog(*backlog)
+            shards = ClassShards(number, _name(name), version, hosts or {}, owners, shard_epochs)
+            shards_by_name |= dict.fromkeys(map(_name, names), shards)
+        return Roster(peers, shards_by_name, time, self._connection.sessions), Backlog(*backlog)
 
     async def drain(self, node: str) -> bool:
         return bool(await self._ask("select * from @.drain($1)", node))
@@ -79,7 +80,7 @@ def _name(hexadecimal: str) -> str:
 
 
 class PostgresMembership(PostgresRosterReader, Membership):
-    def __init__(self, backend: "PostgresBackend", target: Target, store: Store) -> None:
+    def __init__(self, backend: "PostgresBackend", target: DatabaseUrl, store: Store) -> None:
         name = sessions_of(backend.member.id, "watches")
         super().__init__(target, store, Connection(target, name, _PATIENCE))
         self.dead_after = backend.member.dead_after

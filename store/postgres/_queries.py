@@ -5,7 +5,7 @@ from ._reader import Lookup
 
 LOAD = Lookup("select * from @.load_grains($1, $2)", (blobs, ints))
 RESOLVE = Lookup("select * from @.resolve_names($1, $2)", (blobs, blobs))
-OUTCOME = Lookup("select * from @.find_outcomes($1, $2, $3, $4)", (blobs, ints, blobs, floats))
+STORED_REPLY = Lookup("select * from @.find_outcomes($1, $2, $3, $4)", (blobs, ints, blobs, floats))
 DUE_MAIL = Lookup("select * from @.due_mail($1, $2, $3, $4, $5)", (blobs, ints, floats, ints, ints))
 STREAM_ENDS = Lookup("select * from @.stream_ends($1, $2, $3)", (blobs, ints, blobs))
 DUE_RECEIVERS = "select * from @.due_receivers($1, $2, $3, $4, $5)"

@@ -10,22 +10,21 @@ import trio
 from einkorn._core.errors import StoreError
 from einkorn._core.failures import clone
 
-from ._background import Background
 from ._binary import Column, Parameter, Row, columns
-from ._connection import Connection
+from ._connection import Background, Connection
 
 _MOST_AT_ONCE = 512
 
 
 class Lookup(NamedTuple):
-    """Takes an array for each argument. Each row begins with its request's place, from 1."""
+    """Holds a statement with an array for each argument. A row begins with its request's place."""
 
     statement: str
     arguments: Sequence[Column]
 
 
 @dataclass(slots=True)
-class _Trip:
+class _Read:
     query: Lookup | str
     requests: list[Row]
     answers: list[list[Row]] = field(default_factory=list)
@@ -38,21 +37,21 @@ class Reader:
         self.round_trips = 0
         self._connection = connection
         self._beforehand = beforehand
-        self._trips: deque[_Trip] = deque()
-        self._boarding: dict[str, _Trip] = {}  # not yet sent, so it will see every commit so far
+        self._reads: deque[_Read] = deque()
+        self._unsent: dict[str, _Read] = {}  # not yet sent, so it will see every commit so far
         self._work = trio.lowlevel.ParkingLot()
         self._closed = False
         self._task = Background(self._serve)
 
     async def query(self, statement: str, *parameters: Parameter) -> list[Row]:
-        return await self._answer(self._add(_Trip(statement, [parameters])), 0)
+        return await self._answer(self._add(_Read(statement, [parameters])), 0)
 
     async def look_up(self, lookup: Lookup, *arguments: object) -> list[Row]:
-        trip = self._boarding.get(lookup.statement)
-        if trip is None or len(trip.requests) == _MOST_AT_ONCE:
-            trip = self._boarding[lookup.statement] = self._add(_Trip(lookup, []))
-        trip.requests.append(arguments)
-        return await self._answer(trip, len(trip.requests) - 1)
+        read = self._unsent.get(lookup.statement)
+        if read is None or len(read.requests) == _MOST_AT_ONCE:
+            read = self._unsent[lookup.statement] = self._add(_Read(lookup, []))
+        read.requests.append(arguments)
+        return await self._answer(read, len(read.requests) - 1)
 
     async def aclose(self) -> None:
         self._closed = True
@@ -60,54 +59,54 @@ class Reader:
         self._connection.close()
         self._fail_all(_closed())
 
-    def _add(self, trip: _Trip) -> _Trip:
+    def _add(self, read: _Read) -> _Read:
         if self._closed:
             raise _closed()
-        self._trips.append(trip)
+        self._reads.append(read)
         self._work.unpark()
-        return trip
+        return read
 
-    async def _answer(self, trip: _Trip, place: int) -> list[Row]:
-        await trip.done.wait()
-        if trip.error is not None:
-            raise clone(trip.error)
-        return trip.answers[place]
+    async def _answer(self, read: _Read, place: int) -> list[Row]:
+        await read.done.wait()
+        if read.error is not None:
+            raise clone(read.error)
+        return read.answers[place]
 
     async def _serve(self) -> None:
         while True:
-            while not self._trips:
+            while not self._reads:
                 await self._work.park()
-            trip = self._trips[0]
-            if isinstance(trip.query, Lookup) and self._boarding.get(trip.query.statement) is trip:
-                del self._boarding[trip.query.statement]
+            read = self._reads[0]
+            if isinstance(read.query, Lookup) and self._unsent.get(read.query.statement) is read:
+                del self._unsent[read.query.statement]
             try:
                 await self._beforehand()
-                trip.answers = await self._fetch(trip)
+                read.answers = await self._fetch(read)
             except StoreError as error:
-                trip.error = error
+                read.error = error
                 if not self._connection.connected:  # or each would wait out a timeout in turn
                     self._fail_all(error)
                     continue
             except Exception as error:
-                trip.error = StoreError(f"a read broke off: {error!r}")
-            self._trips.popleft().done.set()
+                read.error = StoreError(f"a read broke off: {error!r}")
+            self._reads.popleft().done.set()
 
-    async def _fetch(self, trip: _Trip) -> list[list[Row]]:
+    async def _fetch(self, read: _Read) -> list[list[Row]]:
         self.round_trips += 1
-        if isinstance(trip.query, str):
-            return [await self._connection.read(trip.query, *trip.requests[0])]
-        arrays = columns(trip.requests, trip.query.arguments)
-        answers: list[list[Row]] = [[] for _ in trip.requests]
-        for row in await self._connection.read(trip.query.statement, *arrays):
+        if isinstance(read.query, str):
+            return [await self._connection.read(read.query, *read.requests[0])]
+        arrays = columns(read.requests, read.query.arguments)
+        answers: list[list[Row]] = [[] for _ in read.requests]
+        for row in await self._connection.read(read.query.statement, *arrays):
             answers[row[0] - 1].append(row[1:])
         return answers
 
     def _fail_all(self, error: StoreError) -> None:
-        self._boarding.clear()
-        while self._trips:
-            trip = self._trips.popleft()
-            trip.error = error
-            trip.done.set()
+        self._unsent.clear()
+        while self._reads:
+            read = self._reads.popleft()
+            read.error = error
+            read.done.set()
 
 
 def _closed() -> StoreError:

@@ -1,18 +1,21 @@
-"""Finding the store in its schema, or making it, and checking the server that it is on."""
+"""Finding the store in its schema, making or upgrading it, and checking its server."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import closing, suppress
 from typing import NamedTuple
 
-from einkorn._core.errors import StoreError
+from einkorn._core.errors import OutcomeUnknown, StoreError, StoreLocked
 from einkorn._core.log import logger
 
-from .._backend import NoStore
+from .._backend import NoStore, who_locks
 from ._binary import Row
-from ._connection import Connection
-from ._definitions import FORMAT, REVISION, STORED_REVISION, UNFINISHED, creation
-from ._url import Target
+from ._connection import Connection, Deadlocked
+from ._definitions import FORMAT, REVISION, STORED_REVISION, UNFINISHED, creation, upgrading
+from ._url import DatabaseUrl
+from ._watch import wait_for_the_dead
 
 _OLDEST_SERVER = 13
+_PATIENCE = 600.0  # an upgrade indexes the recordings in its one statement
 
 _REVISION = f"select {STORED_REVISION} from @.einkorn_store s"
 _SURVEY = """
@@ -31,7 +34,7 @@ class Store(NamedTuple):
     revision: int
 
 
-async def find_store(connection: Connection, target: Target, *, create: bool) -> Store:
+async def find_store(connection: Connection, target: DatabaseUrl, *, create: bool) -> Store:
     ((relations, ours, server, isolation, *durability),) = await connection.read(
         _SURVEY, target.schema
     )
@@ -50,7 +53,7 @@ async def find_store(connection: Connection, target: Target, *, create: bool) ->
     return await _read_store(connection, target)
 
 
-async def find_room(connection: Connection, target: Target) -> None:
+async def find_room(connection: Connection, target: DatabaseUrl) -> None:
     """See that the schema holds an unfinished store, for a copy: a new one, or one left behind."""
     ((relations, ours, server, isolation, *durability),) = await connection.read(
         _SURVEY, target.schema
@@ -64,7 +67,7 @@ async def find_room(connection: Connection, target: Target) -> None:
 
 
 async def has_standby(connection: Connection) -> bool:
-    """Whether a commit is only acknowledged once a standby has it."""
+    """Say whether a commit is only acknowledged once a standby has it."""
     query = """
         select current_setting('synchronous_standby_names') <> ''
             and current_setting('synchronous_commit') not in ('off', 'local')
@@ -72,7 +75,7 @@ async def has_standby(connection: Connection) -> bool:
     return bool((await connection.read(query))[0][0])
 
 
-async def read_revision(connection: Connection, target: Target) -> int:
+async def read_revision(connection: Connection, target: DatabaseUrl) -> int:
     """Read the revision of the store's tables and functions, and refuse a newer one."""
     ((revision,),) = await connection.read(_REVISION)
     if revision > REVISION:
@@ -94,7 +97,7 @@ async def _read_format(connection: Connection) -> object:
     return (await connection.read("select max(format) from @.einkorn_store"))[0][0]
 
 
-async def _read_store(connection: Connection, target: Target) -> Store:
+async def _read_store(connection: Connection, target: DatabaseUrl) -> Store:
     format = await _read_format(connection)
     if format == UNFINISHED:
         raise StoreError(
@@ -111,7 +114,7 @@ async def _read_store(connection: Connection, target: Target) -> Store:
     return Store(secret, shards, cluster, await read_revision(connection, target))
 
 
-def _check_server(target: Target, version: int, isolation: str) -> None:
+def _check_server(target: DatabaseUrl, version: int, isolation: str) -> None:
     if version < _OLDEST_SERVER:
         raise StoreError(
             f"{target} is PostgreSQL {version}; einkorn needs {_OLDEST_SERVER} or later"
@@ -123,9 +126,45 @@ def _check_server(target: Target, version: int, isolation: str) -> None:
         )
 
 
-def _warn_of_losses(target: Target, fsync: str, synchronous_commit: str) -> None:
+def _warn_of_losses(target: DatabaseUrl, fsync: str, synchronous_commit: str) -> None:
     for name, value in ("fsync", fsync), ("synchronous_commit", synchronous_commit):
         if value == "off":
             logger.warning(
                 "%s is off at %s: a crash of the database can lose acknowledged calls", name, target
             )
+
+
+async def upgrade(target: DatabaseUrl, dead_after: float) -> None:
+    """Upgrade the store once its nodes are seen to be dead. Raise `StoreLocked` if one is alive.
+
+    Nodes of two revisions are never members together: the upgrade is one statement, which does
+    nothing while the store lists a node, and afterwards only nodes of its revision can join. It
+    waits for the first write, since a store that is refused for its shapes must still open in the
+    release that wrote it.
+    """
+    with closing(Connection(target, "einkorn upgrade", _PATIENCE)) as connection:
+        while await read_revision(connection, target) < REVISION:
+            try:
+                await wait_for_the_dead(connection, target, dead_after, alone=True)
+            except StoreLocked as error:
+                if await read_revision(connection, target) == REVISION:
+                    return  # that is a node of this release, which was quicker
+                raise StoreLocked(
+                    f"{who_locks(error)}, so it cannot be upgraded to format {FORMAT}; nothing was "
+                    "changed: stop every node of the older einkorn, and then start this one"
+                ) from None
+            await _try_to_upgrade(connection, target)
+
+
+async def _try_to_upgrade(connection: Connection, target: DatabaseUrl) -> None:
+    logger.info("upgrading the store at %s to format %d", target, FORMAT)
+    try:
+        with suppress(Deadlocked):  # with a reader
+            await connection.run(upgrading(target.schema))
+    except OutcomeUnknown as error:
+        raise StoreError(f"{error} during the store's upgrade; open it again") from None
+    except StoreError as error:
+        raise StoreError(
+            f"the store was not upgraded to format {FORMAT}, and is unchanged: {error}; the role "
+            "must own the store's tables, and no dump or backup may be reading them"
+        ) from None

@@ -20,7 +20,7 @@ _FORM = (
 
 
 @dataclass(frozen=True)
-class Target:
+class DatabaseUrl:
     options: dict[str, str] = field(repr=False)  # libpq's
     schema: str
     connect_timeout: int
@@ -30,12 +30,12 @@ class Target:
         server = f"{host or ''}{f':{port}' if port else ''}"
         return f"postgresql://{server}/{database or ''}?schema={self.schema}"
 
-    def for_writing(self) -> "Target":
+    def for_writing(self) -> "DatabaseUrl":
         """A writer must not read from a standby either, or it would build on old state."""
         return replace(self, options=self.options | {"target_session_attrs": "read-write"})
 
 
-def parse_url(url: str) -> Target:
+def parse_url(url: str) -> DatabaseUrl:
     # A stray @ or / in a password would make libpq take the rest of it for a host, and show that.
     parts = _PARTS.fullmatch(url.strip())
     pairs = ((parts and parts[2]) or "").split("&")
@@ -52,7 +52,7 @@ def parse_url(url: str) -> Target:
     timeout = options.get("connect_timeout", str(_CONNECT_TIMEOUT))
     if not re.fullmatch(r"[1-9]\d{0,5}", timeout):
         raise StoreError("connect_timeout in the store's URL must be a whole number of seconds")
-    return Target(options, schemas[0] if schemas else DEFAULT_SCHEMA, int(timeout))
+    return DatabaseUrl(options, schemas[0] if schemas else DEFAULT_SCHEMA, int(timeout))
 
 
 def _options_of(url: str) -> dict[str, str] | None:

@@ -14,7 +14,7 @@ import trio
 from einkorn._core.errors import StoreLocked
 
 from ._connection import Connection
-from ._url import Target
+from ._url import DatabaseUrl
 
 _PAUSE = 0.1
 _PULSES = """
@@ -33,7 +33,7 @@ async def mark_dead(connection: Connection, node: int, beat: int) -> None:
 
 
 async def wait_for_the_dead(
-    connection: Connection, target: Target, dead_after: float, alone: bool
+    connection: Connection, target: DatabaseUrl, dead_after: float, alone: bool
 ) -> None:
     """Return when no node is in the way of a new one. Raise `StoreLocked` if one is alive."""
     first_beats: dict[int, int] = {}

@@ -1,7 +1,7 @@
 """What postgres/members.sql and the fence of commit.sql do, on top of the memory store.
 
 One counter numbers terms and claims, and every row of mail is stamped with its present value. So
-a row was written before a tenure began exactly if its stamp is the lower number.
+a row was written before a shard's epoch began exactly if its stamp is the lower number.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -10,26 +10,22 @@ from dataclasses import dataclass, field, replace
 from einkorn._core.errors import EinkornError, StoreError
 from einkorn._core.time import current_calendar
 
-from .._backend import U64_END, Change
-from .._change import RUNNING, NewMail, StoredMail
-from .._membership import (
-    ClassShards,
-    Peer,
-    Profile,
-    Roster,
-    handled_mail,
-    only_adds_an_alias,
-    shard_of,
-)
+from .._backend import TombstoneRecords
+from .._change import RUNNING, Change, Group, NewMail, StoredMail, members
+from .._membership import ClassShards, Peer, Profile, Roster, handled_mail, only_adds_an_alias
 from .._memory import MemoryBackend
-from .._names import listed_key, twin_conflict
-from ..kv._mail_layout import RUNNING_LANE, opening_of, parse_row, row_key
+from .._names import U64_END, shard_of
+from ..kv._classes import Classes
+from ..kv._commit import Commit
+from ..kv._mail_layout import RUNNING_LANE, epoch_of, parse_row, row_key
 from ..kv._mail_reads import MailReads
-from ._link import at_once
+from ..kv._map import OrderedMap
 
 
 @dataclass(eq=False)
 class TermRecord:
+    """Stands for a row of `nodes`."""
+
     number: int
     process: str
     profile: Profile | None  # without one it is the only host, and owns every shard
@@ -39,30 +35,33 @@ class TermRecord:
 
 @dataclass(eq=False)
 class _Shards:
-    """Those of one class."""
+    """Stands for the rows of `shards` of one class."""
 
     number: int
     name: str
     owners: list[TermRecord | None]
     shard_epochs: list[int]
     version: int = 0
-    since: dict[int, int] = field(default_factory=dict)  # the counter as each tenure began
+    since: dict[int, int] = field(default_factory=dict)  # the counter as each epoch began
     abandoned: set[int] = field(default_factory=set)  # free, and not by a release
     orphaned: dict[int, int] = field(default_factory=dict)  # the latest `since` after that
     hosts: dict[TermRecord, int] = field(default_factory=dict)
 
 
 class Database(MemoryBackend):
+    """Holds all that the processes of a simulation share. As a back end, it has no fence."""
+
     def __init__(self, shards: int = 64) -> None:
         super().__init__()
         self.shards = shards
         self.terms: dict[int, TermRecord] = {}
         self.on_commit: list[Callable[[TermRecord, list[Change]], object]] = []
         self._placed: dict[str, _Shards] = {}  # by each name of a class
+        self._classes = Classes(self.map, self._numbers)
         self._counter = 0
 
     def _count(self) -> int:
-        self._opening = self._counter = self._counter + 1
+        self._host_epoch = self._counter = self._counter + 1
         return self._counter
 
     # Members.
@@ -96,8 +95,8 @@ class Database(MemoryBackend):
             for number, term in self.terms.items()
             if term.profile is not None
         }
-        placements = {shards: _placement(shards) for shards in self._placed.values()}
-        classes = {name: placements[shards] for name, shards in self._placed.items()}
+        described = {shards: _describe(shards) for shards in self._placed.values()}
+        classes = {name: described[shards] for name, shards in self._placed.items()}
         return Roster(peers, classes, current_calendar(), session)
 
     # Shards.
@@ -147,9 +146,9 @@ class Database(MemoryBackend):
         shards = self._placed.get(type)
         return None if shards is None else shards.since.get(shard_of(id, self.shards))
 
-    async def adopt(self, type: str, aliases: Sequence[str]) -> None:
-        stored = [name for name in (type, *aliases) if self._classes.find(name) is not None]
-        await super().adopt(type, aliases)
+    def merge_classes(self, type: str, aliases: Sequence[str]) -> None:
+        stored = [name for name in (type, *aliases) if self._classes.number(name)]
+        Classes(self.map, {}).adopt(type, aliases)
         merged = [self._shards_of(name) for name in (type, *aliases)]
         keeper = self._placed[stored[0]] if stored else min(merged, key=lambda s: s.number)
         keeper.name = type
@@ -157,21 +156,25 @@ class Database(MemoryBackend):
 
     # Writing.
 
-    def commit_as(self, term: TermRecord, changes: Sequence[Change]) -> Mapping[int, EinkornError]:
-        left_out: dict[int, EinkornError] = {}
-        refused: dict[object, EinkornError] = {}
-        passed: dict[int, Change] = {}
-        for index, change in enumerate(changes):
-            writer = (self._classes.current_name(change.type), change.id) if change.type else index
-            if reason := refused.get(writer) or self._fence(term, change) or self._twin(change):
-                left_out[index] = refused[writer] = reason
-            else:
-                passed[index] = self._without_a_dead_series(change) if term.profile else change
-        indexes = list(passed)
-        for place, reason in at_once(self.commit(list(passed.values()))).items():
-            left_out[indexes[place]] = reason
-            del passed[indexes[place]]
-        self._note(term, list(passed.values()))
+    def commit_as(
+        self, term: TermRecord, changes: Sequence[Change | Group], limits: TombstoneRecords
+    ) -> Mapping[int, EinkornError]:
+        """Commit as `commit_batch` does: what passes the fence meets the rules of any store."""
+        commit = Commit(self.map, self._numbers, self._host_epoch, limits)
+        written: list[Change] = []
+
+        def attempt(item: Change | Group) -> EinkornError | None:
+            group = members(item)
+            if reason := next(filter(None, (self._fence(term, one) for one in group)), None):
+                return reason
+            if term.profile is not None:
+                group = [self._without_a_dead_series(change) for change in group]
+            if (refusal := commit.attempt(Group(group))) is None:
+                written.extend(group)
+            return refusal
+
+        left_out = self.map.write(lambda _: commit.apply(changes, attempt)).publish()
+        self._note(term, written)
         return left_out
 
     def _fence(self, term: TermRecord, change: Change) -> StoreError | None:
@@ -183,26 +186,19 @@ class Database(MemoryBackend):
                 return StoreError(f"this node does not own the shard of {type}/{id}")
         return None
 
-    def _twin(self, change: Change) -> EinkornError | None:
-        type, twin = change.type, change.twin
-        if twin is None or (id := at_once(self.id_with_state(type, twin))) is None:
-            return None
-        key = listed_key(id, at_once(self.load(type, id))) if isinstance(twin, str) else id
-        return twin_conflict(type, twin) if key == twin else None
-
     def _without_a_dead_series(self, change: Change) -> Change:
-        """Another node may have cancelled the series of which this change parks a tick."""
+        """Drop the next tick of a series that is parked here, if another node has cancelled it."""
         gone = [(p.mail.stream, p.mail.uid) for p in change.park if not self._row(p.mail)]
         if not gone:
             return change
-        post = [
+        sends = [
             i for i in change.sends if not (isinstance(i, NewMail) and (i.stream, i.uid) in gone)
         ]
-        return replace(change, sends=post)
+        return replace(change, sends=sends)
 
     def _row(self, mail: StoredMail) -> bytes | None:
         number = self._classes.number(mail.type)
-        return number and self._shelf.get(row_key(number, mail))
+        return number and self.map.get(row_key(number, mail))
 
     def _note(self, term: TermRecord, written: list[Change]) -> None:
         for change in written:
@@ -216,6 +212,9 @@ class Database(MemoryBackend):
 
     # Reading mail.
 
+    def mail_reads(self, epoch: int | None = None) -> MailReads:
+        return MailReads(self.map, self._classes, epoch or self._host_epoch)
+
     def receivers_for(
         self, term: TermRecord | None, type: str, now: float, skip: Collection[int], limit: int
     ) -> tuple[list[int], float | None]:
@@ -224,12 +223,14 @@ class Database(MemoryBackend):
                 return self._since(term, type, id) or self._counter
             return None
 
-        return _OwnReads(self, since_if_ours).due_receivers(type, now, skip, limit)
+        return _OwnReads(self.map, self._classes, since_if_ours).due_receivers(
+            type, now, skip, limit
+        )
 
     def mail_for(
         self, term: TermRecord | None, type: str, id: int, now: float, limit: int, max_bytes: int
     ) -> list[StoredMail]:
-        reads = MailReads(self._shelf, self._classes, self._since(term, type, id))
+        reads = self.mail_reads(self._since(term, type, id))
         page = reads.due_mail(type, id, now, limit, max_bytes)
         self._mark_inherited(term, type, id, page)
         return page
@@ -237,7 +238,7 @@ class Database(MemoryBackend):
     def ends_for(
         self, term: TermRecord | None, type: str, id: int, stream: bytes
     ) -> tuple[StoredMail, int] | None:
-        reads = MailReads(self._shelf, self._classes, self._since(term, type, id))
+        reads = self.mail_reads(self._since(term, type, id))
         if ends := reads.stream_ends(type, id, stream):
             self._mark_inherited(term, type, id, [ends[0]])
         return ends
@@ -251,31 +252,33 @@ class Database(MemoryBackend):
                 row = self._row(mail)
                 assert row is not None
                 mail.inherited = parse_row(type, b"", row, 0).due == RUNNING and mail.inherited
-                mail.inherited |= opening_of(row) < orphaned
+                mail.inherited |= epoch_of(row) < orphaned
 
     def missing(self, rows: Sequence[StoredMail]) -> set[int]:
         return {mail.sequence for mail in rows if not self._row(mail)}
 
     def heads(self) -> list[StoredMail]:
-        """The first row of every stream, due or not."""
-        reads = MailReads(self._shelf, self._classes, U64_END - 1)
+        """List the first row of every stream, due or not."""
+        reads = self.mail_reads(U64_END - 1)
         heads: dict[object, StoredMail] = {}
         for type in reads.types():
-            for id in reads.due_receivers(type, _FAR_OFF, (), U64_END)[0]:
-                for mail in reads.due_mail(type, id, _FAR_OFF, U64_END, U64_END):
+            for id in reads.due_receivers(type, _END_OF_TIME, (), U64_END)[0]:
+                for mail in reads.due_mail(type, id, _END_OF_TIME, U64_END, U64_END):
                     heads.setdefault((type, id, mail.stream), mail)
         return list(heads.values())
 
 
-_FAR_OFF = 1e300
+_END_OF_TIME = 1e300
 _LANE, _STAMP = slice(5, 6), slice(6, 14)  # in a wake entry
 
 
 class _OwnReads(MailReads):
     """Passes over the receivers of other nodes, and the tasks that this one is running."""
 
-    def __init__(self, database: Database, since: Callable[[int], int | None]) -> None:
-        super().__init__(database._shelf, database._classes, U64_END - 1)
+    def __init__(
+        self, map: OrderedMap, classes: Classes, since: Callable[[int], int | None]
+    ) -> None:
+        super().__init__(map, classes, U64_END - 1)
         self._since = since
 
     def _is_sound(self, entry: bytes) -> bool:
@@ -284,7 +287,7 @@ class _OwnReads(MailReads):
         return entry[_LANE] != RUNNING_LANE or int.from_bytes(entry[_STAMP]) < since
 
 
-def _placement(shards: _Shards) -> ClassShards:
+def _describe(shards: _Shards) -> ClassShards:
     def id_of(term: TermRecord | None) -> str | None:
         return None if term is None or term.profile is None else term.profile.id
 

@@ -1,7 +1,7 @@
 """The way from one process to the database. This one is instant, and never fails."""
 
-from collections.abc import Callable, Coroutine
-from typing import Any, Literal, TypeVar
+from collections.abc import Callable
+from typing import Literal, TypeVar
 
 T = TypeVar("T")
 
@@ -16,13 +16,3 @@ class DatabaseLink:
     async def perform(self, operation: Operation, action: Callable[[], T]) -> T:
         """Have the database do something. Only a commit's failure is ever `OutcomeUnknown`."""
         return action()
-
-
-def at_once(call: Coroutine[Any, Any, T]) -> T:
-    """The result of a method of the memory store, none of which ever waits."""
-    try:
-        call.send(None)
-    except StopIteration as stop:
-        result: T = stop.value
-        return result
-    raise AssertionError(f"{call!r} waited")

@@ -1,4 +1,4 @@
-"""One process's standing with the database: its term, and the one line that its writes share."""
+"""One process's standing with the database: its term, and the one link that its writes share."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -59,7 +59,7 @@ class Member:
         return result
 
     async def while_in_force(self, operation: Operation, action: Callable[[TermRecord], T]) -> T:
-        """The fence: the term is checked where and when the action takes place."""
+        """Run an action behind the fence, which checks the term where and when the action runs."""
         self.check_not_ended()
         if (term := self.term) is None:
             raise StoreError("this node has yet to join the cluster")

@@ -1,4 +1,4 @@
--- Finds a grain's capsules, as _capsules.py does: after the array's header and the layout, each
+-- Finds a grain's capsules, as kv/_layout.py does: after the array's header and the layout, each
 -- begins with its class's name and its id, in msgpack. No bytes make these functions fail.
 
 create or replace function capsule_owner(capsule bytea) returns bytea

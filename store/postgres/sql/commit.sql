@@ -4,8 +4,12 @@
 -- updated where owner, epoch and seq match. The update is the check and the lock in one: a check
 -- alone would let a takeover in between it and the commit. `seq` turns away a late duplicate.
 --
--- Slots and outcomes, which most calls write, go as sets. The other steps take a loop, as what one
--- does can depend on those before it (a name, `once`, a recall).
+-- Slots and replies, which most calls write, go as sets. The other steps take a loop, as what one
+-- does can depend on those before it (a name, `once`, a cancel).
+--
+-- The checks of a group come before its other steps, and end with a step 'group', which leaves out
+-- all its changes if one has failed. To check a name is to bind it, so that alone is undone. A
+-- subtransaction for each group was rejected: past 64 of them, every other session slows down.
 
 -- One part of a change. `Step` in _batch.py says what the columns hold.
 create type step as (
@@ -24,7 +28,7 @@ begin
     return (select id from names where class = s.class and name = s.name);
 end $$;
 
--- Any node may bind a name, recall mail or check a receipt, and two that do so for one receiver
+-- Any node may bind a name, cancel mail or check a receipt, and two that do so for one receiver
 -- must take turns. They lock beforehand, in one order: the rows' own locks come in the order of the
 -- batch, so two nodes that wrote to the same new names would deadlock. A name that is bound is
 -- bound for good, and needs no lock.
@@ -58,7 +62,7 @@ begin
         if found then
             insert into names values (s.class, s.name, s.id);
         else
-            s.id := case when s.id <= 9223372036854775807 - 2147483647  -- as `next_door`
+            s.id := case when s.id <= 9223372036854775807 - 2147483647  -- as `next_id_in_shard`
                 then s.id + 2147483647 else s.id % 2147483647 end;
         end if;
     end loop;
@@ -76,9 +80,23 @@ begin
         on conflict (class, id) do update set name = s.name where g.name is null;
     if found or s.number = 1 then
         insert into names values (s.class, s.name, s.id);
-    elsif receiver_of(s) is distinct from s.id then  -- another node's letter may just have bound it
+    elsif receiver_of(s) is distinct from s.id then  -- another node's mail may just have bound it
         own_name := (select name from grains where class = s.class and id = s.id);
     end if;
+end $$;
+
+-- Frees the names that a group has bound in this statement.
+create or replace function unbind(reserved step[]) returns void language plpgsql as $$
+declare
+    s step;
+begin
+    foreach s in array reserved loop
+        delete from names where class = s.class and name = s.name and id = s.id
+            and xmin = pg_current_xact_id()::xid;
+        continue when not found;
+        update grains set name = null where class = s.class and id = s.id and name = s.name;
+        delete from grains where class = s.class and id = s.id and num_nulls(name, version, marks) = 3;
+    end loop;
 end $$;
 
 -- Sets the version (s.number) and the marks (s.body), where they are given.
@@ -123,13 +141,13 @@ begin
     where class = s.class and id = s.id and stream = s.key and sequence = s.number;
 end $$;
 
--- For a consume, a park, a recall or an erase: each row that it takes from its stream.
+-- For a consume, a park, a cancel or an erase: each row that it takes from its stream.
 create or replace function take_mail(s step) returns setof mail language plpgsql as $$
 begin
     if s.op = 'erase' then
         return query delete from mail
             where class = s.class and id = s.id and kind <> 'tell' returning *;
-    elsif s.op = 'recall' then
+    elsif s.op = 'cancel' then
         s.id := receiver_of(s);
         return query delete from mail
             where class = s.class and id = s.id and stream = s.key and uid = coalesce(s.uid, uid)
@@ -277,7 +295,7 @@ begin
         select distinct on (id, class, digest) * from unnest(
             ops, changes, writers, class_list, ids, digests, bodies, expiries, moments
         ) with ordinality u (op, change, writer, class, id, digest, body, expires, moment, place)
-        where op = 'outcome' and change < cut[writer]
+        where op = 'reply' and change < cut[writer]
         order by id, class, digest, place desc
     ), kept as (
         insert into outcomes select class, id, digest, body, expires from last
@@ -291,11 +309,11 @@ end $$;
 --   'fenced', a fence that did not pass
 --   'taken', a change, the id that holds its name, the grain's own name
 --   'twin', a change whose twin has state
---   'buried', a change, its tombstone's sequence
+--   'tombstone', a change, its tombstone's sequence
 --   'backlog', the pending tells, the parked mail
 create or replace function commit_batch(
     me bigint, my_epoch bigint, my_seq bigint, shard_count bigint,
-    most_tombstones bigint, most_capsule_bytes bigint, writers bigint,
+    most_tombstones bigint, most_capsule_bytes bigint, writer_of bigint[],
     latches bigint[], latch_names bytea[], latch_classes bigint[],
     fence_class bigint[], fence_shard bigint[], fence_epoch bigint[], fence_seq bigint[],
     gate_fence bigint[], gate_writer bigint[], gate_change bigint[],
@@ -309,20 +327,21 @@ create or replace function commit_batch(
 language plpgsql /* settings */ as $$
 declare
     -- By writer: the change from which on it is left out, and the last one that erased it.
-    cut bigint[] := array_fill(9223372036854775807, array[writers::int]);
-    erased bigint[] := array_fill(0::bigint, array[writers::int]);
+    cut bigint[] := array_fill(9223372036854775807, array[cardinality(writer_of)]);
+    erased bigint[] := array_fill(0::bigint, array[cardinality(writer_of)]);
     repeats bigint[] := '{}';  -- the changes that `once` has turned into nothing
+    reserved step[] := '{}';  -- the names that the present group has bound
     written bigint[] := '{}';  -- classes
     versions bigint[] := '{}';  -- the highest written, of each of those
     place int;
-    unparked bigint;  -- a change that came to park a row which had been recalled
+    unparked bigint;  -- a change that came to park a row which had been cancelled
     shortened stream_key[] := '{}';
     more_tells bigint := 0;
     more_parked bigint := 0;
-    new_outcomes bigint := 0;
-    one_by_one boolean := exists (  -- or else the outcomes can wait, and be written as a set
+    new_replies bigint := 0;
+    one_by_one boolean := exists (  -- or else the replies can wait, and be written as a set
         select from unnest(ops, step_names) u (op, name)
-        where op = 'once' or op = 'outcome' and name is not null
+        where op = 'once' or op = 'reply' and name is not null
     );
     moment float8;
     last_tombstone bigint;
@@ -352,11 +371,23 @@ begin
     for s in select * from unnest(
         ops, changes, step_writers, step_classes, ids, step_names, keys, numbers, bodies, extras,
         uids, kinds, dues, writtens, failure_counts, death_counts
-    ) u (op) where one_by_one or op <> 'outcome' loop
-        continue when s.change >= cut[s.writer] or s.change = repeats[cardinality(repeats)];
+    ) u (op) where one_by_one or op <> 'reply' loop
+        if s.op = 'group' then  -- of the changes from s.change to s.number
+            if exists (
+                select from unnest(writer_of[s.change : s.number]) w where cut[w] <= s.number
+            ) then
+                for n in s.change .. s.number loop
+                    cut[writer_of[n]] := least(cut[writer_of[n]], s.change);
+                end loop;
+                perform unbind(reserved);
+            end if;
+            reserved := '{}';
+            continue;
+        end if;
+        continue when s.change >= cut[s.writer] or s.change <= repeats[cardinality(repeats)];
         if s.op = 'next tick' then  -- it must not bring a cancelled series back
             continue when s.change = unparked;
-            s.op := 'post';
+            s.op := 'send';
         end if;
         case s.op
         when 'once' then
@@ -364,17 +395,20 @@ begin
             perform from outcomes
                 where class = s.class and id = s.id and digest = s.key and expires > s.written;
             if found then
-                repeats := repeats || s.change;
+                repeats := repeats || array(select generate_series(s.change, s.number));
             end if;
         when 'twin' then
             s.id := receiver_of(s);
             perform from grains where class = s.class and id = s.id and version is not null
                 and (s.name is null or name = s.name and id >= 0);
-            if found then
+            if found or s.number = 1 then
                 cut[s.writer] := s.change;
                 return query select 'twin', s.change, null::bigint, null::bytea;
             end if;
-        when 'name' then
+        when 'name', 'reserve' then
+            if s.op = 'reserve' and receiver_of(s) is null then
+                reserved := reserved || s;
+            end if;
             r := bind_name(s);
             if r.holder is not null or r.own_name is not null then
                 cut[s.writer] := s.change;
@@ -391,30 +425,30 @@ begin
             insert into tombstones (record, capsule) values (s.body, s.extra)
                 returning sequence into last_tombstone;
             new_capsule_bytes := new_capsule_bytes + coalesce(length(s.extra), 0);
-            return query select 'buried', s.change, last_tombstone, null::bytea;
+            return query select 'tombstone', s.change, last_tombstone, null::bytea;
         when 'park', 'rewrite' then
             perform rewrite_mail(s);
-        when 'post' then
+        when 'send' then
             s.id := settle_receiver(s);
             if s.id is distinct from s.number then  -- which is the erased grain, if that matters
                 perform append_mail(me, shard_count, s);
                 more_tells := more_tells + (s.kind = 'tell')::int;
             end if;
-        when 'outcome' then
+        when 'reply' then
             insert into outcomes values (s.class, settle_receiver(s), s.key, s.body, s.due)
                 on conflict (class, id, digest) do update set body = s.body, expires = s.due;
-            new_outcomes := new_outcomes + 1;
+            new_replies := new_replies + 1;
             moment := s.written;
-        when 'consume', 'recall', 'retry', 'drop' then
+        when 'consume', 'cancel', 'retry', 'drop' then
             null;
         end case;
-        -- Parked mail first: an erase then waits for another node's retry, and sees what it posts.
+        -- Parked mail first: an erase then waits for another node's retry, and sees what it sends.
         if s.op in ('retry', 'drop', 'erase') then
             r := unpark(me, shard_count, s);
             more_parked := more_parked - r.gone;
             more_tells := more_tells + r.resent;
         end if;
-        if s.op in ('consume', 'park', 'recall', 'erase') then
+        if s.op in ('consume', 'park', 'cancel', 'erase') then
             for m in select * from take_mail(s) loop
                 shortened := array_append(shortened, (m.class, m.id, m.stream)::stream_key);
                 more_tells := more_tells - (m.kind = 'tell')::int;
@@ -428,7 +462,7 @@ begin
             end if;
         end if;
         if s.class <> all(written) and (
-            s.op in ('name', 'post', 'outcome')
+            s.op in ('name', 'send', 'reply')
             or s.op = 'head' and (s.number is not null or s.body <> '')
         ) then
             written := written || s.class;
@@ -442,11 +476,11 @@ begin
         end if;
     end loop;
 
-    if not one_by_one and 'outcome' = any(ops) then
+    if not one_by_one and 'reply' = any(ops) then
         for r in select * from write_outcomes(
             cut, ops, changes, step_writers, step_classes, ids, keys, bodies, dues, writtens
         ) loop
-            new_outcomes := new_outcomes + r.added;
+            new_replies := new_replies + r.added;
             moment := r.latest;
             written := written || array(select r.of_class where r.of_class <> all(written));
         end loop;
@@ -462,8 +496,8 @@ begin
     if cardinality(shortened) > 0 then
         perform promote_heads(shortened);
     end if;
-    if new_outcomes > 0 then  -- faster than new ones come, so that the table levels off
-        perform drop_expired_outcomes(moment, 4 * new_outcomes);
+    if new_replies > 0 then  -- faster than new ones come, so that the table levels off
+        perform drop_expired_outcomes(moment, 4 * new_replies);
     end if;
     if more_tells <> 0 or more_parked <> 0 then
         insert into tallies as t values (me % 256, more_tells, more_parked) on conflict (lane)

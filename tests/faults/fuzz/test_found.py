@@ -25,7 +25,7 @@ from einkorn.store import (
     StoredTombstone,
     open_backend,
 )
-from einkorn.store.kv._layout import seal
+from einkorn.store.lmdb._map import seal
 from einkorn.store.lmdb._verify import verify
 from einkorn.tombstones import unpack_marks
 

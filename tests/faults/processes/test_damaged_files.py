@@ -1,4 +1,4 @@
-"""A whole node is started on a damaged store. tests/store/test_damage.py has the errors' words."""
+"""A whole node starts on a damaged store. tests/store/lmdb/test_damage.py has the errors' words."""
 
 import os
 import random

@@ -13,10 +13,10 @@ import lmdb
 import trio
 
 from einkorn.store import open_backend, verify
-from einkorn.store.kv._layout import seal, unseal
 from einkorn.store.kv._map import Damage
 from einkorn.store.lmdb._errors import Foreign
 from einkorn.store.lmdb._format import read_format
+from einkorn.store.lmdb._map import seal, unseal
 from einkorn.store.lmdb._pages import Pages, read_metas
 
 from . import scene

@@ -14,6 +14,7 @@ from einkorn.store import (
     U64_END,
     Change,
     GrainAddress,
+    Group,
     MemoryBackend,
     NewMail,
     StoredTombstone,
@@ -44,7 +45,8 @@ changes = st.builds(
     alias=st.booleans(),
     sends=st.lists(letters, max_size=1),
 )
-batches = st.lists(changes, min_size=1, max_size=8)
+groups = st.lists(changes, max_size=3).map(Group)
+batches = st.lists(changes | groups, min_size=1, max_size=8)
 adoptions = st.lists(st.sampled_from([*TYPES, "D"]), max_size=3)  # a class, then its aliases
 steps = st.lists(
     st.tuples(adoptions, batches, st.integers(0, 6), st.booleans()), min_size=2, max_size=6

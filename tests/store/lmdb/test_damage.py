@@ -106,7 +106,7 @@ async def test_a_newer_format_is_left_alone(filled):
         (b"nevalue-005", lambda b: b.load("Account", 5), r"slot '\?' of Account/5"),
         (b"Account", lambda b: b.load("Account", 5), r"the number of class '\?ccount'"),
         (b"the-record", lambda b: b.tombstones(None, 1), "tombstone 1"),
-        (b"the-capsule", lambda b: b.tombstone(1), "the capsule of tombstone 1"),
+        (b"the-capsule", lambda b: b.tombstone(1), "the recording of tombstone 1"),
     ],
 )
 async def test_a_changed_byte_is_an_error_that_names_the_record(
@@ -167,9 +167,10 @@ async def test_a_damaged_head_leaves_out_only_its_own_change(filled, opened, alt
         assert [await backend.resolve("Account", f"new-{id}") for id in (7, 8)] == [None, 8]
 
 
-async def test_a_malformed_change_writes_nothing(folder, opened):
+@pytest.mark.parametrize("location", [None, ":memory:"])
+async def test_a_malformed_change_writes_nothing(folder, opened, location):
     good = Change("A", 1, "a", version=1, slots={"n": 1})
-    async with opened(folder) as backend:
+    async with opened(location or folder) as backend:
         with pytest.raises(StoreError, match="cannot be written"):
             await backend.commit([good, Change("B", 2, version=1, slots={"n": -1})])
         assert await backend.types() == []

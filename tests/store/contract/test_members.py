@@ -12,6 +12,7 @@ from einkorn.store import (
     Change,
     Deposed,
     GrainAddress,
+    Group,
     NewMail,
     Parked,
     Profile,
@@ -130,6 +131,22 @@ async def test_only_the_changes_of_a_foreign_shard_are_left_out(nodes):
     assert mail.uid == f"{LOW}"
     assert list(await high.commit([Change(consume=[mail])])) == [0]
     assert await due(low, LOW) == [mail]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+async def test_a_group_needs_the_shard_even_of_a_member_that_only_read(nodes, order):
+    low, _ = nodes
+    other = next(id for id in range(LOW + 1, 99) if shard_of(id, 64) < 32)
+    ours = Change("A", LOW, "name", slots={"n": 2}, sends=[letter(LOW)])
+    group = Group([ours, Change("A", HIGH)][::order])
+    before, after, beside = (
+        Change("A", id, slots={"n": n}) for id, n in ((LOW, 1), (LOW, 3), (other, 1))
+    )
+    left_out = await low.commit([before, group, after, beside])
+    assert {n: type(error) for n, error in left_out.items()} == {1: ek.StoreError, 2: ek.StoreError}
+    assert [(await low.load("A", id)).slots for id in (LOW, other)] == [{"n": 1}] * 2
+    assert (await low.resolve("A", "name"), await due(low, LOW)) == (None, [])
+    assert await low.commit([Group([ours, Change("A", other)])]) == {}
 
 
 async def test_tells_go_to_any_shard_and_are_due_only_for_its_owner(nodes):

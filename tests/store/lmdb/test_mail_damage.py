@@ -61,11 +61,11 @@ async def test_verify_and_backup_cover_the_mail(mailed, opened):
     [
         (b"A", "a class is missing"),
         (b"c", "counters is missing"),
-        (b"e", "the expiry of outcomes"),
+        (b"e", "the expiry of stored replies"),
         (b"h", "the heads of streams"),
         (b"k", "reminders and tasks"),
         (b"l", "index of parked mail"),
-        (b"o", "the expiry of outcomes"),
+        (b"o", "the expiry of stored replies"),
         (b"p", "1 parked messages are counted, but 0"),
         (b"q", "6 tells are counted, but 5"),
         (b"w", "receivers to wake"),

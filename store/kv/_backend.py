@@ -1,0 +1,160 @@
+"""The `Backend` of any store that is an ordered map."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
+
+from einkorn._core.errors import EinkornError
+
+from .._backend import Backend, StoredGrain
+from .._change import Change, Group, Parked, StoredMail, StoredTombstone
+from .._names import adoption
+from ._classes import Classes, Numbers
+from ._commit import Commit
+from ._grains import GrainReads
+from ._mail_reads import MailReads
+from ._map import OrderedMap
+from ._tombstones import Tombstones
+
+T = TypeVar("T")
+
+_NAMES_AT_A_TIME = 1000
+
+
+class KvBackend(Backend):
+    """Answers every call with one action on a map. A subclass says where the map is."""
+
+    def __init__(self) -> None:
+        self._numbers: Numbers = {}
+        self._host_epoch: int | None = None  # once it has taken the store over
+
+    @abstractmethod
+    async def _read(self, action: Callable[[OrderedMap], T]) -> T:
+        """Run an action on the latest commit."""
+
+    @abstractmethod
+    async def _write(self, action: Callable[[OrderedMap], T]) -> T:
+        """Commit all that an action puts, or nothing if it raises. It may be run again."""
+
+    async def _pause(self) -> None:
+        """Let other tasks run between the steps of a long read, if this store ever waits."""
+
+    async def commit(self, changes: Sequence[Change | Group]) -> Mapping[int, EinkornError]:
+        return (await self._write(partial(self._apply, changes))).publish()
+
+    def _apply(self, changes: Sequence[Change | Group], map: OrderedMap) -> Commit:
+        return Commit(map, self._numbers, self._host_epoch, self).apply(changes)
+
+    # Grains.
+
+    def _grains(self, map: OrderedMap) -> GrainReads:
+        return GrainReads(map, Classes(map, self._numbers))
+
+    async def load(self, type: str, id: int) -> StoredGrain:
+        return await self._read(lambda map: self._grains(map).load(type, id))
+
+    async def resolve(self, type: str, name: str) -> int | None:
+        return await self._read(lambda map: self._grains(map).resolve(type, name))
+
+    async def id_with_state(self, type: str, key: int | str) -> int | None:
+        return await self._read(lambda map: self._grains(map).id_with_state(type, key))
+
+    async def keys(
+        self, type: str, prefix: str, after: int | str | None, limit: int
+    ) -> list[int | str]:
+        page: list[int | str] = []
+        if not isinstance(after, int):
+            page += await self._listed_names(type, prefix, after or "", limit)
+        if not prefix:
+            last, room = after if isinstance(after, int) else -1, limit - len(page)
+            page += await self._read(lambda map: self._grains(map).ids(type, last, room))
+        return page
+
+    async def _listed_names(self, type: str, prefix: str, after: str, limit: int) -> list[str]:
+        """Read in steps, so that a long run of aliases or deleted grains does not hold the loop."""
+        listed: list[str] = []
+        step = min(limit, _NAMES_AT_A_TIME)
+
+        def read_step(map: OrderedMap) -> list[tuple[str, bool]]:
+            return self._grains(map).names(type, prefix, after, step)
+
+        while True:
+            names = await self._read(read_step)
+            listed += (name for name, is_listed in names if is_listed)
+            if len(listed) >= limit or len(names) < step:
+                return listed[:limit]
+            after, step = names[-1][0], min(2 * step, _NAMES_AT_A_TIME)
+            await self._pause()
+
+    async def marked(
+        self, after: tuple[str, int] | None, limit: int
+    ) -> list[tuple[str, int, bytes]]:
+        return await self._read(lambda map: self._grains(map).marked(after, limit))
+
+    # Classes.
+
+    async def types(self) -> list[str]:
+        return list((await self._read_classes())[0])
+
+    async def aliases(self) -> dict[str, str]:
+        return (await self._read_classes())[1]
+
+    async def _read_classes(self) -> tuple[Numbers, dict[str, str]]:
+        return await self._read(lambda map: Classes(map, self._numbers).read_all())
+
+    async def adopt(self, type: str, aliases: Sequence[str]) -> None:
+        numbers, known = await self._read_classes()
+        if adoption(known, numbers, type, aliases)[0] != known:
+            await self._write(lambda map: Classes(map, {}).adopt(type, aliases))
+
+    async def shapes(self) -> dict[str, bytes]:
+        return await self._read(lambda map: Classes(map, self._numbers).shapes())
+
+    async def put_shape(self, type: str, data: bytes, expected: bytes | None) -> bool:
+        return await self._write(lambda map: Classes(map, {}).put_shape(type, data, expected))
+
+    # Tombstones.
+
+    async def tombstones(self, before: int | None, limit: int) -> list[tuple[int, bytes]]:
+        return await self._read(lambda map: Tombstones(map).page(before, limit))
+
+    async def tombstone(self, sequence: int) -> StoredTombstone | None:
+        return await self._read(lambda map: Tombstones(map).get(sequence))
+
+    async def prune_tombstones(self, before: int) -> int:
+        return await self._write(lambda map: Tombstones(map).prune(before))
+
+    # Mail.
+
+    def _mail(self, map: OrderedMap) -> MailReads:
+        return MailReads(map, Classes(map, self._numbers), self._host_epoch)
+
+    async def mail_types(self) -> list[str]:
+        return await self._read(lambda map: self._mail(map).types())
+
+    async def due_receivers(
+        self, type: str, now: float, skip: Collection[int], limit: int
+    ) -> tuple[list[int], float | None]:
+        return await self._read(lambda map: self._mail(map).due_receivers(type, now, skip, limit))
+
+    async def due_mail(
+        self, type: str, id: int, now: float, limit: int, max_bytes: int
+    ) -> list[StoredMail]:
+        asked = type, id, now, limit, max_bytes
+        return await self._read(lambda map: self._mail(map).due_mail(*asked))
+
+    async def stream_ends(self, type: str, id: int, stream: bytes) -> tuple[StoredMail, int] | None:
+        return await self._read(lambda map: self._mail(map).stream_ends(type, id, stream))
+
+    async def pending_mail(self, type: str, limit: int) -> int:
+        return await self._read(lambda map: self._mail(map).pending_mail(type, limit))
+
+    async def reminders(self, after: StoredMail | None, limit: int) -> list[StoredMail]:
+        return await self._read(lambda map: self._mail(map).reminders(after, limit))
+
+    async def parked(self, after: int, limit: int) -> list[Parked]:
+        return await self._read(lambda map: self._mail(map).parked(after, limit))
+
+    async def stored_reply(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
+        return await self._read(lambda map: self._mail(map).stored_reply(type, id, digest, now))
