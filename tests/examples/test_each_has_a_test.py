@@ -2,7 +2,7 @@ import pytest
 from processes import ROOT
 
 EXAMPLES = [path for path in sorted(ROOT.glob("examples/[!_.]*")) if path.suffix in ("", ".py")]
-ELSEWHERE = {"poison_message": "tests/cli/test_replay.py"}
+ELSEWHERE = {"poison_message": "tests/cli/commands/test_replay.py"}
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
