@@ -1,161 +1,106 @@
-"""The ref of an actor on another node. Actors never move, so it names the node."""
+"""How a node reaches the actors of other nodes. Actors never move, so a ref names the node."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
-from typing import Any, NoReturn, Self
+from typing import Any
 
 from einkorn._core.errors import NodeGone
 from einkorn.supervision import (
     AnyActorRef,
     Handle,
     Message,
-    Options,
-    Ref,
     Schedule,
     Spec,
-    Status,
-    Target,
     Turn,
     askers_of,
-    child_spec,
     declared,
     ended_actor,
     in_transaction,
     known_actor_spec,
-    never_look_into,
     now_or_after_commit,
     spec_of,
     tell_in_memory,
 )
 
-from ..transport import REQUESTS, Tell
-from ..transport.client import Call, make_request
-from ._envoy import Envoy
+from .._keys import Key
+from ..transport import REQUESTS
+from ..transport.client import RemoteRef, remote_ref_class
 from ._placement import ClusterPlacements
+from ._target import RemoteTarget
 
 
-class FarActorRef(AnyActorRef):
-    __slots__ = ("_node", "_origin", "_serial")
+class _NodeActorRef(AnyActorRef, RemoteRef):
+    """Marks a remote ref as one that a node's codec encodes, and compares, as its own actors'."""
 
-    def __init__(self, node: "FarActors", origin: str, serial: int | str, options: Options) -> None:
-        self._runtime = node.runtime
-        self._options = options
-        self._node = node
-        self._origin = origin
-        self._serial = serial  # or the way to it from a supervisor's, as "12/pool/worker"
+    __slots__ = ()
 
     def _address(self) -> tuple[str, str, int | str]:
-        return self._spec.name, self._origin, self._serial
+        return self._spec.name, str(self._origin), self._key
 
-    def _target(self) -> Target:
-        return Envoy(self._node.router, self)
 
-    def _existing_cell(self) -> None:
-        return None
+class RemoteActors:
+    """The `Route` of a node's refs to the actors of other nodes."""
 
-    def _label(self) -> str:
-        return f"{self._spec.name}/{self._serial}"
+    def __init__(self, cluster: ClusterPlacements, is_in_sight: Callable[[Spec], bool]) -> None:
+        self.runtime = cluster.runtime
+        self._cluster = cluster
+        self._is_in_sight = is_in_sight
+        self._classes: dict[Spec, type[RemoteRef]] = {}
 
-    def _has_room(self) -> bool:
-        return self._target().has_room()
+    def find(self, name: str, origin: str, serial: int | str) -> RemoteRef:
+        """Make the ref for an address that has come in a value."""
+        namesakes = declared("actor", name) + declared("supervisor", name)
+        if len(namesakes) > 1:  # as for grains, the one that this node's own code means by it
+            namesakes = [spec for spec in namesakes if self._is_in_sight(spec)]
+        return self.ref(namesakes[-1] if namesakes else known_actor_spec(name), serial, origin)
 
-    def _attribute(self, name: str) -> Any:
-        if (spec := child_spec(self._spec, name)) is None:
-            return super()._attribute(name)
-        return self._node.ref(spec, self._origin, f"{self._serial}/{name}")
+    def ref(self, spec: Spec, key: Key, origin: str | None) -> RemoteRef:
+        if (cls := self._classes.get(spec)) is None:
+            cls = remote_ref_class(spec, _NodeActorRef, askers_of(spec))
+            if spec_of(spec.cls) is spec:  # and not a stand-in
+                self.runtime.use(spec)
+                self._classes[spec] = cls
+        return cls(self, key, origin, self.runtime.options)
 
-    async def _is_far(self) -> bool:
-        return True
+    def target(self, ref: RemoteRef) -> RemoteTarget:
+        return RemoteTarget(self.runtime, self._cluster.router, ref)
 
-    async def _perform(self, verb: str, *arguments: object) -> Any:
+    def has_room(self, ref: RemoteRef) -> bool:
+        return self.target(ref).has_room()
+
+    def tell_now(self, ref: RemoteRef, message: Message, sender: Turn | None) -> None:
+        self.target(ref).admit(message)
+
+    async def tell(self, ref: RemoteRef, message: Message, sender: Turn | None) -> None:
+        await tell_in_memory(ref, message, sender)
+
+    async def remind(
+        self, ref: RemoteRef, message: Message, sender: Turn | None, schedule: Schedule
+    ) -> str:
+        frame = ref._tell_frame(message, b"", schedule)
+        send = partial(self._cluster.call, ref._call(frame), ref._options.timeout)
+        return str(await self._send(ref, sender, send, len(frame.value)) or message.message_id())
+
+    async def cancel(self, ref: RemoteRef, handle: Handle, sender: Turn | None) -> None:
+        async def send() -> None:
+            with suppress(NodeGone):
+                await ref._request(self._cluster.call, "cancel", handle)
+
+        await self._send(ref, sender, send, 0)
+
+    async def request(self, ref: RemoteRef, name: str, *arguments: object) -> Any:
         try:
-            return await make_request(self._node.call, self, self._origin, verb, self, *arguments)
+            return await ref._request(self._cluster.call, name, ref, *arguments)
         except NodeGone:  # and its actors with it
-            ended = ended_actor(self._node.runtime, *self._address())
-        return await REQUESTS[verb].run(ended, *arguments)
-
-    async def _status(self) -> Status:
-        status: Status = await self._perform("status")
-        return status
-
-    async def _tell(self, message: Message, sender: Turn | None) -> None:
-        await tell_in_memory(self, message, sender)
-
-    async def _remind(self, message: Message, sender: Turn | None, schedule: Schedule) -> str:
-        value = self._runtime.codec.encode(message.arguments(), "the message")
-        name, spec = message.handler.name, self._spec
-        frame = Tell(
-            type=spec.name,
-            key=self._serial,
-            origin=self._origin,
-            defined_as=spec.defined_as,
-            method=name,
-            id=message.message_id(),
-            trace=message.trace,
-            propagated=message.packed_variables(),
-            reminder=self._options.reminder,
-            first=schedule.first,
-            period=schedule.period,
-            value=value,
-        )
-        call = Call(f"{self._label()}.{name}", frame, self._origin, resendable=False)
-        send = partial(self._node.call, call, self._options.timeout)
-        return str(await self._send(sender, send, len(value)) or message.message_id())
-
-    async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
-        await self._send(sender, partial(self._cancel_now, handle))
-
-    async def _cancel_now(self, handle: Handle) -> None:
-        try:
-            await make_request(self._node.call, self, self._origin, "cancel", handle)
-        except NodeGone:
-            return
+            ended = ended_actor(self.runtime, ref._spec.name, str(ref._origin), ref._key)
+        return await REQUESTS[name].run(ended, *arguments)
 
     async def _send(
-        self, sender: Turn | None, send: Callable[[], Awaitable[object]], weight: int = 0
+        self, ref: RemoteRef, sender: Turn | None, send: Callable[[], Awaitable[object]], size: int
     ) -> object:
         """Return the other node's answer, or None if the send waits for a commit."""
         if not in_transaction(sender):
             return await send()
-        now_or_after_commit(
-            sender, partial(self._node.cluster.background.add, self._origin, send), weight
-        )
+        now_or_after_commit(sender, partial(self._cluster.background.add, ref._origin, send), size)
         return None
-
-    async def _start_task(self, message: Message, sender: Turn) -> NoReturn:
-        raise TypeError(f"ek.start_task takes a method of self, not one of {self!r}")
-
-    def _current_spec(self) -> Spec:
-        return self._spec
-
-    def __copy__(self) -> Self:
-        return type(self)(self._node, self._origin, self._serial, self._options)
-
-    def __repr__(self) -> str:
-        return f"<actor {self._label()}>"
-
-
-class FarActors:
-    def __init__(self, cluster: ClusterPlacements, is_in_sight: Callable[[Spec], bool]) -> None:
-        self.cluster = cluster
-        self.runtime, self.router, self.call = cluster.runtime, cluster.router, cluster.call
-        self._is_in_sight = is_in_sight
-        self._classes: dict[Spec, type[FarActorRef]] = {}
-
-    def find(self, name: str, origin: str, serial: int | str) -> Ref:
-        namesakes = declared("actor", name) + declared("supervisor", name)
-        if len(namesakes) > 1:  # as for grains, the one that this node's own code means by it
-            namesakes = [spec for spec in namesakes if self._is_in_sight(spec)]
-        return self.ref(namesakes[-1] if namesakes else known_actor_spec(name), origin, serial)
-
-    def ref(self, spec: Spec, origin: str, serial: int | str) -> FarActorRef:
-        if (cls := self._classes.get(spec)) is None:
-            members = {"__slots__": (), "__module__": "einkorn", "_spec": spec, **askers_of(spec)}
-            cls = type(f"{spec.name}Ref", (FarActorRef,), members)
-            if spec_of(spec.cls) is spec:  # and not a stand-in
-                self.runtime.use(spec)
-                self._classes[spec] = cls
-        return cls(self, origin, serial, self.runtime.options)
-
-
-never_look_into(FarActorRef)

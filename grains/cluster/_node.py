@@ -20,7 +20,7 @@ from ..transport import Greeting, Notice, ProtocolError, Request
 from ..transport.client import Call
 from ..transport.server import Admin, Server
 from ..transport.tcp import Endpoint
-from ._actors import FarActors
+from ._actors import RemoteActors
 from ._balancer import ShardBalancer
 from ._host import ClusterHost
 from ._member import Member
@@ -71,7 +71,7 @@ class ClusterNode:
     async def join(self) -> None:
         """Join the cluster, offer this node's classes, and take the shards that are free."""
         runtime = self.runtime
-        runtime.far_actor = FarActors(self._placements, self._registry.is_in_sight).find
+        runtime.far_actor = RemoteActors(self._placements, self._registry.is_in_sight).find
         runtime.bus.spread = self.notices.publish
         runtime.crash_recorder.report = self.notices.report_crash
         self.router.start(self)

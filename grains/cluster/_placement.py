@@ -19,10 +19,10 @@ from ..activation._activation import Activation
 from ..transport.client import Call, ToGrain, make_request
 from ..transport.tcp import Network
 from ._background import BackgroundRequests
-from ._envoy import Envoy
 from ._notices import Notices
 from ._roster import RosterWatcher
 from ._router import Router
+from ._target import RemoteTarget
 
 
 class Shard:
@@ -178,7 +178,8 @@ class ClassPlacement:
         self._router.learn_name(self.kind.name, name, id)
 
     def remote_target(self, ref: Ref) -> Target:
-        return Envoy(self._router, ref, self.moved)
+        assert isinstance(ref, GrainRef)
+        return RemoteTarget(self._cluster.runtime, self._router, ref, self.moved)
 
     def announce(self, item: NewMail | CancelMail) -> None:
         name, notices = self.kind.name, self._cluster.notices

@@ -14,7 +14,6 @@ from ._frames import (
     Refused,
     Request,
     Tell,
-    aimed,
 )
 from ._requests import REQUESTS
 from ._unix import FolderListener, dial

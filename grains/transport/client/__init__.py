@@ -2,6 +2,6 @@
 
 from ._caller import Caller
 from ._calls import Answer, Call, CallQueue, Destination, ToGrain, make_request
-from ._context import ClientContext, RemoteSubscription, publish_through
+from ._context import ClientContext, RemoteSubscription
 from ._link import Link
-from ._refs import RemoteDirectory
+from ._ref import RemoteRef, remote_ref_class

@@ -71,7 +71,6 @@ class Dispatcher(Protocol):
 class Call:
     """One call to another process, over all its attempts."""
 
-    number = 0
     timeout = 0.0
     deadline = 0.0
     may_have_run = False
@@ -82,12 +81,23 @@ class Call:
     _outcome: Answer | EinkornError
 
     def __init__(
-        self, label: str, frame: frames.CallFrame, to: Destination = None, *, resendable: bool
+        self,
+        label: str,
+        frame: frames.CallFrame,
+        to: Destination = None,
+        *,
+        resendable: bool,
+        number: int = 0,
     ) -> None:
-        self.label = label
+        self.number = number
+        self._label = label
         self.frame = frame
         self.to = to
         self.resendable = resendable
+
+    @property
+    def label(self) -> str:
+        return self._label
 
     def start(self, dispatcher: Dispatcher, timeout: float) -> None:
         self.number = self.number or next(dispatcher.numbers)

@@ -1,113 +1,224 @@
-"""`ClientContext`: what the refs of one client share, as those of a system share its `Runtime`."""
+"""A client's side of the runtime: how its refs are made, and how they send.
+
+An ask goes straight from its arguments to a frame, with no `Message`, as nothing here would run it.
+"""
 
 import itertools
+import weakref
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
+from contextlib import suppress
+from functools import partial
+from threading import get_ident
+from typing import Any, NoReturn, Self, TypeVar
 
 import trio
+from trio.lowlevel import enable_ki_protection
 
-from einkorn._core.codec import Codec
-from einkorn._core.errors import EinkornError, SystemClosed, TooLarge
+from einkorn._core.codec import Codec, resolve_annotation
+from einkorn._core.errors import EinkornError, NodeGone, SystemClosed, TooLarge
 from einkorn._core.failures import ErrorInfo
-from einkorn._core.forking import refuse_in_forks
 from einkorn._core.log import Log
-from einkorn._core.random import unique_id
 from einkorn.supervision import (
+    ACTOR_REF_CODE,
     CURRENT,
-    Options,
-    Runtime,
+    PROPAGATED,
+    CallerContext,
+    Handle,
+    Message,
+    Method,
+    Schedule,
     Spec,
     Subscription,
     Turn,
-    current_home,
+    declared,
     encode_event,
+    known_actor_spec,
+    must_be_awaited,
+    pack_propagated,
+    run_on_loop,
+    spec_of,
     spend,
+    teach_codec_handles,
 )
 
+from ..._keys import Key, as_key
+from ..._registry import GRAIN_REF_CODE, grain_spec
+from ...declare._spec import GrainSpec
+from ...mail._streams import sender_of, tells_to_follow
 from .. import _frames as frames
-from .._frames import MAX_SUBSCRIPTIONS, Ask, Request
+from .._frames import MAX_SUBSCRIPTIONS, Ask, Request, Tell
 from ._caller import Caller
-from ._calls import Answer, Call, Destination
+from ._calls import Answer, Call, Destination, make_request
+from ._ref import RemoteRef, remote_ref_class
 
-if TYPE_CHECKING:
-    from ._refs import RemoteDirectory
+T = TypeVar("T")
 
 # Makes a call in a span. It gets the class, the method, whether the call is one-way, and what
 # performs it given a traceparent.
 Traced = Callable[[Spec, str, bool, Callable[[str | None], Awaitable[Any]]], Awaitable[Any]]
 
+_AN_OUTSIDE_EFFECT = "a call through ek.connect"  # to a handler of another system
 
-class ClientContext:
-    directory: "RemoteDirectory"
-    hooks = None  # only a host has turns
-    traced: Traced | None = None
+# By serial. An entry lasts as long as a ref or a client holds its class, which holds the spec.
+_classes: "weakref.WeakValueDictionary[int, type[RemoteRef]]" = weakref.WeakValueDictionary()
 
-    def __init__(self, caller: Caller, call_timeout: float) -> None:
+
+class _ToGrain(RemoteRef):
+    __slots__ = ()
+    _durable = True
+
+
+class _ToActor(RemoteRef):
+    __slots__ = ()
+
+
+class ClientContext(CallerContext):
+    """What the refs of one client share, as those of a system share its `Runtime`; their route."""
+
+    def __init__(self, caller: Caller, call_timeout: float, traced: Traced | None = None) -> None:
+        super().__init__(Codec(caller.limits), Log(), call_timeout)
         self.link = caller.link
+        self._caller = caller
         self._dispatcher = caller.dispatcher
-        self.home = current_home()
-        self.codec = Codec(caller.limits)
-        self.options = Options(call_timeout)
-        self.reductions = 0
-        self.event_classes: dict[type, type] = {}
-        self.successors: dict[object, object] = {}  # only a host reloads
-        self._id = unique_id()
-        self._ids = itertools.count(1)
+        self._traced = traced
+        self._used: dict[Spec, type[RemoteRef]] = {}
+        self._grains: dict[str, Spec] = {}
         self._tells = 0  # in memory, and not yet known to be queued
         self._all_told = trio.lowlevel.ParkingLot()
-        self._log = Log()
-        refuse_in_forks(self)
+        self.codec.extend(GRAIN_REF_CODE, _ToGrain, RemoteRef._as_value, self._find_grain)
+        self.codec.extend(ACTOR_REF_CODE, _ToActor, RemoteRef._as_value, self._find_actor)
+        teach_codec_handles(self.codec)
 
     @property
-    def as_runtime(self) -> Runtime:
-        """It has the members that composing a message, and a subscription, use."""
-        return cast(Runtime, self)
-
-    @property
-    def closing(self) -> bool:
-        return self.link.closed
-
-    def new_id(self) -> str:
-        return f"{self._id}-{next(self._ids)}"
+    def runtime(self) -> CallerContext:
+        return self
 
     def admits(self, sender: Turn | None) -> bool:
         return not self.link.closed
-
-    def check_process(self) -> None:
-        """It raises only in a fork."""
 
     def check_open(self, sender: Turn | None = None) -> None:
         if self.link.closed:
             raise SystemClosed("the client is closed, so the call was not sent")
 
-    async def request(
-        self, name: str, text: str, value: bytes, timeout: float, to: Destination = None
-    ) -> Any:
-        """It is never resent."""
-        call = Call(
-            f"{name} {text}", Request(name=name, text=text, value=value), to, resendable=False
+    async def aclose(self) -> None:
+        self.closing = True
+        await self._caller.aclose()
+
+    # Making refs.
+
+    def lookup(self, cls: type, key: object) -> RemoteRef:
+        spec = grain_spec(cls, "lookup")
+        self._grains[spec.name] = spec
+        return self.ref(spec, as_key(key), None)
+
+    def ref(self, spec: Spec, key: Key, origin: str | None) -> RemoteRef:
+        if (cls := self._used.get(spec)) is None:
+            if (cls := _classes.get(spec.serial)) is None:
+                askers = {n: _asker(m) for n, m in spec.methods.items() if not n.startswith("_")}
+                base = _ToGrain if origin is None else _ToActor
+                cls = _classes[spec.serial] = remote_ref_class(spec, base, askers)
+            if spec_of(spec.cls) is spec:  # and not a stand-in
+                self.codec.learn(spec.cls)
+                self._used[spec] = cls
+        return cls(self, key, origin, self.options)
+
+    def _find_grain(self, address: list[Any]) -> RemoteRef:
+        name, key = address
+        spec = self._grains.get(name) or self._choose(declared("grain", name))
+        return self.ref(spec or GrainSpec(type(name, (), {})), as_key(key), None)
+
+    def _find_actor(self, address: list[Any]) -> RemoteRef:
+        name, origin, serial = address
+        spec = self._choose(declared("actor", name)) or known_actor_spec(name)
+        return self.ref(spec, serial, str(origin))
+
+    def _choose(self, namesakes: list[Spec]) -> Spec | None:
+        """Choose, of classes with one name, the one that the code of a class in use means by it."""
+        if len(namesakes) > 1:
+            for spec, user in itertools.product(namesakes, self._used):
+                with suppress(NameError):
+                    if resolve_annotation(user.cls, spec.cls.__name__, user.namespace) is spec.cls:
+                        return spec
+        return namesakes[-1] if namesakes else None
+
+    # Messages.
+
+    def ask(self, ref: RemoteRef, method: str, value: bytes, sender: Turn | None) -> Awaitable[Any]:
+        earlier = tells_to_follow(self, sender, ref._spec.first_name)
+        return self._send(ref, self._ask_frame(ref, method, value, earlier, one_way=False))
+
+    def _ask_frame(
+        self,
+        ref: RemoteRef,
+        method: str,
+        value: bytes,
+        earlier: tuple[bytes, float] | None,
+        *,
+        one_way: bool,
+    ) -> Ask:
+        return Ask(
+            type=ref._spec.name,
+            key=ref._key,
+            origin=ref._origin,
+            defined_as=ref._spec.defined_as,
+            method=method,
+            id=self.new_id(),
+            idempotency_key=ref._options.idempotency_key,
+            propagated=pack_propagated(self.codec) if PROPAGATED else b"",
+            one_way=one_way,
+            stream=earlier[0] if earlier else b"",
+            told=trio.current_time() - earlier[1] if earlier else 0.0,
+            value=value,
         )
-        return await self.spend_and_perform(call, timeout)
 
-    async def spend_and_perform(self, call: Call, timeout: float) -> Any:
-        await spend(self.as_runtime, CURRENT.get())
-        return await self.perform(call, timeout)
+    async def tell(self, ref: RemoteRef, message: Message, sender: Turn | None) -> None:
+        teller = sender_of(self, sender)
+        try:
+            await self._send(ref, ref._tell_frame(message, teller.stream, None))
+        finally:  # it may be on disk, whatever became of the answer
+            teller.note_told(ref._spec.first_name)
 
-    async def perform(self, call: Call, timeout: float) -> Any:
+    async def remind(
+        self, ref: RemoteRef, message: Message, sender: Turn | None, schedule: Schedule
+    ) -> str:
+        stream = sender_of(self, sender).stream
+        return str(await self._send(ref, ref._tell_frame(message, stream, schedule)))
+
+    def _send(self, ref: RemoteRef, frame: Ask | Tell) -> Awaitable[Any]:
+        if self._traced is None:
+            return self._perform(ref._call(frame), ref._options.timeout)
+        send = partial(self._send_in_trace, ref, frame)
+        return self._traced(ref._spec, frame.method, type(frame) is Tell, send)
+
+    def _send_in_trace(
+        self, ref: RemoteRef, frame: Ask | Tell, trace: str | None
+    ) -> Awaitable[Any]:
+        return self._perform(ref._call(frame._replace(trace=trace)), ref._options.timeout)
+
+    async def _perform(self, call: Call, timeout: float) -> Any:
         if (sender := CURRENT.get()) is not None:
-            await _reach_outside(sender)
+            sender.cell.allow_effect(_AN_OUTSIDE_EFFECT)
+            if sender.transaction is not None:
+                sender.transaction.note_ask()
+                await sender.cell.committed()
         self.check_open()
         return call.read(self.codec, await call.perform(self._dispatcher, timeout))
 
-    def has_room(self) -> bool:
+    def target(self, ref: RemoteRef) -> NoReturn:
+        raise TypeError(f"{ref!r} is in another process")
+
+    # Tells that no task waits for.
+
+    def has_room(self, ref: RemoteRef) -> bool:
         return self._dispatcher.waiting < frames.MAX_CALLS
 
-    def tell_now(self, label: str, frame: Ask, to: Destination, timeout: float) -> None:
-        """At most once, and with no task waiting for it."""
-        call = _Unawaited(label, frame, to, resendable=False)
-        call.on_end = self._told
+    def tell_now(self, ref: RemoteRef, message: Message, sender: Turn | None) -> None:
+        if sender is not None:
+            sender.cell.allow_effect(_AN_OUTSIDE_EFFECT)
+        value = self.codec.encode(message.arguments(), "the message")
+        frame = self._ask_frame(ref, message.handler.name, value, None, one_way=True)
         self._tells += 1
-        call.start(self._dispatcher, timeout)
+        _Unawaited(ref, frame, self._told).start(self._dispatcher, ref._options.timeout)
 
     def _told(self, call: Call, outcome: Answer | EinkornError) -> None:
         self._tells -= 1
@@ -118,61 +229,97 @@ class ClientContext:
                 raise outcome
             call.read(self.codec, outcome)
         except Exception as error:
-            self._log.warning("a tell of %s failed: %s", call.label, ErrorInfo.of(error))
+            self.log.warning("a tell of %s failed: %s", call.label, ErrorInfo.of(error))
 
     async def finish_tells(self) -> None:
-        """Wait until those of `tell_now` have been queued, or have failed."""
+        """Wait until the tells of `tell_now` have been queued, or have failed."""
         while self._tells:
             await self._all_told.park()
 
+    # Requests.
+
+    async def cancel(self, ref: RemoteRef, handle: Handle, sender: Turn | None) -> None:
+        await self._request_about(ref, "cancel", handle)
+
+    async def request(self, ref: RemoteRef, name: str, *arguments: object) -> Any:
+        return await self._request_about(ref, name, ref, *arguments)
+
+    async def _request_about(self, ref: RemoteRef, name: str, *about: object) -> Any:
+        try:
+            return await ref._request(self._spend_and_perform, name, *about)
+        except NodeGone:  # any node can say what holds for an actor that has ended
+            return await make_request(self._spend_and_perform, ref, None, name, *about)
+
+    async def ask_host(self, name: str, text: str, value: bytes, to: Destination = None) -> Any:
+        """Make a request that concerns no ref. It is never resent."""
+        frame = Request(name=name, text=text, value=value)
+        call = Call(f"{name} {text}", frame, to, resendable=False)
+        return await self._spend_and_perform(call, self.options.timeout)
+
+    async def _spend_and_perform(self, call: Call, timeout: float) -> Any:
+        await spend(self, CURRENT.get())
+        return await self._perform(call, timeout)
+
+    @enable_ki_protection
+    async def publish(self, topic: str, event: object) -> None:
+        await self.ask_host("publish", topic, encode_event(self, topic, event))
+
+
+def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
+    @enable_ki_protection
+    async def ask(ref: RemoteRef, /, *args: Any, **kwargs: Any) -> Any:
+        client = ref._runtime
+        if client.home.thread != get_ident():
+            return await run_on_loop(ref, ask, (ref, *args), kwargs)
+        assert isinstance(client, ClientContext)
+        await spend(client, sender := CURRENT.get())
+        method.check_arguments(args, kwargs)
+        value = client.codec.encode(method.name_arguments(args, kwargs), "the message")
+        return await client.ask(ref, method.name, value, sender)
+
+    ask.__name__, ask.__qualname__ = method.name, method.label
+    ask.__doc__ = method.function.__doc__
+    ask.__dict__.update(method=method, __signature__=method.signature)
+    return must_be_awaited(ask)
+
 
 class _Unawaited(Call):
-    on_end: Callable[[Call, Answer | EinkornError], None]
+    """A one-way ask, which is sent at most once and ends in a callback."""
+
+    def __init__(
+        self, ref: RemoteRef, frame: Ask, on_end: Callable[[Call, Answer | EinkornError], None]
+    ) -> None:
+        to = ref._destination(needs_owner=True)
+        super().__init__(f"{ref._label()}.{frame.method}", frame, to, resendable=False)
+        self._on_end = on_end
 
     def end(self, outcome: Answer | EinkornError) -> None:
         self.disarm()
-        self.on_end(self, outcome)
-
-
-async def _reach_outside(sender: Turn) -> None:
-    """To a handler of another system, a client's call is an outside effect."""
-    sender.cell.allow_effect("a call through ek.connect")
-    if sender.transaction is not None:
-        sender.transaction.note_ask()
-        await sender.cell.committed()
-
-
-T = TypeVar("T")
-
-
-@trio.lowlevel.enable_ki_protection
-async def publish_through(remote: ClientContext, topic: str, event: object) -> None:
-    value = encode_event(remote.as_runtime, topic, event)
-    await remote.request("publish", topic, value, remote.options.timeout)
+        self._on_end(self, outcome)
 
 
 class RemoteSubscription(Subscription[T]):
-    def __init__(self, remote: ClientContext, topic: str, event_type: type[T] | None) -> None:
-        super().__init__(remote.as_runtime, topic, event_type)
-        self._remote = remote
+    """A subscription to the bus of the host, which the link renews on each connection."""
+
+    def __init__(self, client: ClientContext, topic: str, event_type: type[T] | None) -> None:
+        super().__init__(client, topic, event_type)
+        self._client = client
         self._number = 0
 
-    @trio.lowlevel.enable_ki_protection
+    @enable_ki_protection
     async def __aenter__(self) -> Self:
         await trio.lowlevel.checkpoint()
         if self._entered:
             raise RuntimeError("each client.subscribe(...) can be entered only once")
-        link = self._remote.link
+        link = self._client.link
         if len(link.subscribers) >= MAX_SUBSCRIPTIONS:
             raise TooLarge(f"a client has at most {MAX_SUBSCRIPTIONS:,} subscriptions")
-        frame = Request(name="subscribe", text=self._topic)
-        call = Call(f"subscribe {self._topic}", frame, resendable=True)
-        call.number = self._number = next(link.calls.numbers)
-        link.subscribers[call.number] = self
+        call = link.subscribe(self)
+        self._number = call.number
         self._entered = self._open = True
         try:
-            self._remote.check_open()
-            await call.perform(link.calls, self._remote.options.timeout)
+            self._client.check_open()
+            await call.perform(link.calls, self._client.options.timeout)
         except BaseException:
             self.close()
             raise
@@ -180,5 +327,5 @@ class RemoteSubscription(Subscription[T]):
 
     def close(self) -> None:
         self._open = False
-        self._remote.link.unsubscribe(self._number)
+        self._client.link.unsubscribe(self._number)
         self._arrival.unpark_all()

@@ -12,7 +12,7 @@ from einkorn._core.failures import leaves
 from .. import _frames as frames
 from .._connection import BROKEN, Connection, as_refusal
 from .._frames import Frame, ProtocolError, Refused
-from ._calls import CallQueue
+from ._calls import Call, CallQueue
 
 Dial = Callable[[], Awaitable[Connection]]  # it connects, and shakes hands
 
@@ -88,6 +88,15 @@ class Link:
             self._silence = silence
         else:
             self.hang_up()
+
+    def subscribe(self, subscriber: Subscriber) -> Call:
+        """Take a subscriber on, and return the call that tells the host."""
+        frame = frames.Request(name="subscribe", text=subscriber._topic)
+        call = Call(
+            f"subscribe {frame.text}", frame, resendable=True, number=next(self.calls.numbers)
+        )
+        self.subscribers[call.number] = subscriber
+        return call
 
     def unsubscribe(self, number: int) -> None:
         if self.subscribers.pop(number, None) is not None and self.connection is not None:

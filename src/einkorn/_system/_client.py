@@ -17,10 +17,8 @@ from einkorn.grains.transport.client import (
     Caller,
     ClientContext,
     Destination,
-    RemoteDirectory,
     RemoteSubscription,
     ToGrain,
-    publish_through,
 )
 from einkorn.grains.transport.tcp import Network
 from einkorn.store import (
@@ -51,15 +49,14 @@ class Client:
 
     def __init__(self, remote: ClientContext) -> None:
         self._remote = remote
-        self._directory = RemoteDirectory(remote)
 
     def lookup(self, cls: type[T], key: int | str | UUID) -> T:
         """Return the ref of a grain on the host. It does no I/O."""
-        return cast(T, self._directory.lookup(cls, key))
+        return cast(T, self._remote.lookup(cls, key))
 
     async def publish(self, topic: str, event: object) -> None:
         """Hand an event to the topic's present subscribers, on the host and in its clients."""
-        await publish_through(self._remote, topic, event)
+        await self._remote.publish(topic, event)
 
     @overload
     def subscribe(self, topic: str, EventType: None = None) -> Subscription[Any]: ...
@@ -98,10 +95,10 @@ class _Block(AsyncBlock[Client]):
         if self._entered:
             raise RuntimeError("each ek.connect(...) can be entered only once")
         self._entered = True
-        self._caller = await _open(self._store, self._network, self._call_timeout, wait=True)
-        self._remote = remote = ClientContext(self._caller, self._call_timeout)
-        remote.traced = self._tracer.call if self._tracer else None
-        return Client(remote)
+        caller = await _open(self._store, self._network, self._call_timeout, wait=True)
+        traced = self._tracer.call if self._tracer else None
+        self._remote = ClientContext(caller, self._call_timeout, traced)
+        return Client(self._remote)
 
     @trio.lowlevel.enable_ki_protection
     async def __aexit__(self, *_: object) -> None:
@@ -109,7 +106,7 @@ class _Block(AsyncBlock[Client]):
             with trio.move_on_after(_TIME_FOR_TELLS, shield=True):
                 await self._remote.finish_tells()
         finally:
-            await self._caller.aclose()
+            await self._remote.aclose()
 
 
 async def _open(store: Location, network: Network | None, timeout: float, *, wait: bool) -> Caller:
@@ -171,7 +168,7 @@ async def admin_request(
         remote = ClientContext(caller, timeout)
         value = remote.codec.encode(arguments, "the arguments")
         to = node or _owner_of(arguments, caller)
-        return await remote.request("admin", operation, value, timeout, to)
+        return await remote.ask_host("admin", operation, value, to)
 
 
 def _owner_of(arguments: dict[str, Any], caller: Caller) -> Destination:

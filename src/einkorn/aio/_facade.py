@@ -63,7 +63,7 @@ class _ByHand:
 
     async def publish(self, topic: str, event: object) -> None:
         inner = self._inner
-        runtime = inner._runtime if isinstance(inner, System) else inner._remote.as_runtime
+        runtime = inner._runtime if isinstance(inner, System) else inner._remote
         if type(event) not in runtime.event_classes:  # or the codec could not copy it
             self._portal.bridge.run_sync(make_known, runtime, type(event))
         await self._portal.run_on_loop(runtime.codec, inner.publish, (topic, event), {})

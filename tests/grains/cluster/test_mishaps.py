@@ -268,8 +268,9 @@ async def test_a_late_first_attempt_under_an_alias_does_nothing(nodes, two, sql)
     drain(sql, owner)
     await nodes.balanced()
     assert await till.add(0) == 1
-    # It carries the tenure of the name's shard, which may well equal that of the grain's.
-    shard_epoch = home.lookup(Till, id)._existing_cell().shard.shard_epoch
+    # It carries the epoch of the name's shard, which may well equal that of the grain's.
+    ref = home.lookup(Till, id)
+    shard_epoch = ref._kind.placement.epoch_of(ref._existing_cell())
     link(caller, home).connection.send(late[0]._replace(number=10**9, shard_epoch=shard_epoch))
     await settle(caller)
     assert await till.add(0) == 1

@@ -108,7 +108,7 @@ async def _begin_calls(client, nursery, lackey):
             await call()
 
     pantry, remote = client.lookup(Pantry, 1), client._remote
-    lackey = client._directory._find_actor(lackey)
+    lackey = remote._find_actor(lackey)
     admin = msgpack.packb({"type": "Pantry", "key": 1})
     calls = [
         listen,
@@ -123,7 +123,7 @@ async def _begin_calls(client, nursery, lackey):
         partial(pantry._perform, "touch", 1.0),
         partial(ek.stop, lackey),
         partial(ek.wait, lackey),
-        partial(remote.request, "admin", "inspect_grain", admin, 30),
+        partial(remote.ask_host, "admin", "inspect_grain", admin),
     ]
     for call in calls:
         nursery.start_soon(attempt, call)

@@ -1,0 +1,177 @@
+"""Takes this node's messages to the grains and actors of other nodes.
+
+A `RemoteTarget` stands where the receiver's cell would, so every way of sending reaches other nodes
+with no code of its own. If a grain turns out to be here after all, its message goes to its cell.
+"""
+
+from collections.abc import Callable
+
+import trio
+
+from einkorn._core.errors import EinkornError, MailboxFull, NotDelivered, ShardMoved, Unhosted
+from einkorn.supervision import NEW, QUEUED, WAITING, Message, NodeRuntime, chain_of
+
+from .._keys import Key
+from .._ref import GrainRef
+from ..transport import MAX_CALLS, Ask
+from ..transport.client import Answer, Call, RemoteRef, ToGrain
+from ..transport.server import IncomingCall
+from ._router import Router
+
+_NO_FRAME_YET = Ask()
+
+
+class RemoteTarget:
+    """The `Target` of a grain or an actor that is not on this node."""
+
+    local_cell = None
+
+    def __init__(
+        self,
+        runtime: NodeRuntime,
+        router: Router,
+        ref: GrainRef | RemoteRef,
+        moved: Callable[[Key], ShardMoved] | None = None,  # for a grain
+    ) -> None:
+        self.runtime = runtime
+        self.spec = ref._spec
+        self.ref = ref
+        self._router = router
+        self._moved = moved
+
+    @property
+    def subject(self) -> str:
+        return self.ref._label()
+
+    def has_room(self) -> bool:
+        return self._router.waiting < MAX_CALLS
+
+    def admit(self, message: Message, *, force: bool = False) -> None:
+        message.target = self
+        if self._moved and isinstance(message, IncomingCall) and message.on_answer is not None:
+            message.answer(None, self._moved(self.ref._key))  # it is sent back, never passed on
+        elif message.one_way and not message.awaited and not self.has_room():
+            problem = f"{MAX_CALLS:,} messages are waiting to be sent to other nodes"
+            message.answer(None, MailboxFull(f"{message.label} did not run: {problem}"))
+        else:
+            OutgoingCall(self, message, force).send(self._router)
+
+    def withdraw(self, message: Message) -> None:
+        message.away.withdraw()
+
+
+class OutgoingCall(Call):
+    """The call that carries one message, and answers it when it ends."""
+
+    def __init__(self, target: RemoteTarget, message: Message, forced: bool) -> None:
+        self._ref = ref = target.ref
+        self._runtime = target.runtime
+        self._message = message
+        self._key, self._shard_epoch = ref._key, 0
+        self._forced = forced
+        self._is_being_sent = False
+        to = (
+            ToGrain(ref._kind.name, ref._key, ref._spec.defined_as)
+            if isinstance(ref, GrainRef)
+            else ref._origin
+        )
+        resendable = ref._durable and not message.one_way and message.handler.spec is not None
+        super().__init__("", _NO_FRAME_YET, to, resendable=resendable)
+
+    @property
+    def label(self) -> str:
+        return self._message.label
+
+    def send(self, router: Router) -> None:
+        message, runtime = self._message, self._runtime
+        message.stage, message.away = QUEUED, self
+        for hook in runtime.hooks.message_queued if runtime.hooks else ():
+            hook(message)
+        runtime.begin_work()
+        self._is_being_sent = True
+        self.start(router, message.time_left(self._ref._options.timeout))
+        self._is_being_sent = False
+
+    def withdraw(self) -> None:
+        self.abandon()
+        self._let_go()
+
+    def _let_go(self) -> Message:
+        message = self._message
+        self.disarm()
+        message.away = None
+        if message.one_way and not (message.has_deadline or self._is_being_sent):
+            message.awaited = False  # nobody waits for it, so a failure must be logged
+        self._runtime.end_work()
+        return message
+
+    @property
+    def can_stay(self) -> bool:
+        # Once it may have run it goes by the wire even to this node, where its id is looked up.
+        return self._ref._durable and not self.may_have_run
+
+    def stays_here(self) -> bool:
+        ref = self._ref
+        if not (
+            self.can_stay and isinstance(ref, GrainRef) and ref._kind.placement.is_here(ref._key)
+        ):
+            return False
+        if self._message.expired:
+            self.give_up(NotDelivered, f"it did not begin within {self.timeout:g} s")
+            return True
+        message = self._let_go()
+        message.stage = NEW
+        try:
+            ref._target().admit(message, force=self._forced)
+        except EinkornError as error:
+            message.answer(None, error)
+        if message.stage == WAITING and not message.has_deadline:
+            message.expire_after(max(0.0, self.deadline - trio.current_time()))
+        return True
+
+    def aim(self, key: Key, shard_epoch: int) -> None:
+        self._key, self._shard_epoch = key, shard_epoch
+
+    def prepare(self) -> None:
+        if self.frame is not _NO_FRAME_YET:
+            super().aim(self._key, self._shard_epoch)
+            return
+        message, ref = self._message, self._ref
+        handler, args, earlier = message.handler, message.args, message.follows
+        # Not `message.arguments()`: for an actor, those are the sender's own objects.
+        arguments = handler.name_arguments(args, message.kwargs) if handler.spec else list(args)
+        self.frame = Ask(
+            type=ref._kind.name if isinstance(ref, GrainRef) else ref._spec.name,
+            key=self._key,
+            shard_epoch=self._shard_epoch,
+            origin=None if isinstance(ref, GrainRef) else ref._origin,
+            defined_as=ref._spec.defined_as,
+            method=handler.name,
+            # A keyed message gets its own id from the key, wherever it runs.
+            id=message.message_id() if message.once is None else self._runtime.new_id(),
+            idempotency_key=ref._options.idempotency_key,
+            trace=message.trace,
+            propagated=message.packed_variables(),
+            one_way=message.one_way,
+            sender=message.sender_name(),
+            chain=chain_of(message),
+            stream=earlier.stream if earlier else b"",
+            told=trio.current_time() - earlier.told if earlier else 0.0,
+            # Not before now, as encoding an actor's ref keeps that actor for good.
+            value=self._runtime.codec.encode(arguments, "the message"),
+        )
+
+    def end(self, outcome: Answer | EinkornError) -> None:
+        message = self._let_go()
+        if isinstance(outcome, Unhosted) and (lack := self._runtime.lacks(self._ref._spec)):
+            outcome = Unhosted(f"{outcome}; here, {lack}")
+        if isinstance(outcome, EinkornError):
+            message.answer(None, outcome)
+            return
+        message.forget_hooks()
+        try:
+            result = self.read(self._runtime.codec, outcome)
+        except Exception as error:
+            message.answer(None, error)
+        else:
+            message.answer(result, None)
