@@ -321,7 +321,7 @@ def test_a_role_that_cannot_upgrade_is_told_why_and_changes_nothing(url):
 
 def test_the_revision_is_raised_with_each_change_to_the_sql():
     """Otherwise the change reaches no store that exists. Raise `REVISION`, then mend this line."""
-    scripts = sorted((ROOT / "store" / "postgres").glob("*.sql"))
+    scripts = sorted((ROOT / "store/postgres/sql").glob("*.sql"))
     words = re.sub(r"--.*", "", "".join(path.read_text("utf-8") for path in scripts)).split()
     digest = hashlib.sha256(" ".join(words).encode()).hexdigest()[:12]
-    assert (REVISION, digest) == (2, "c6485b9d340a")
+    assert (REVISION, digest) == (3, "81ce11fd4a5b")
