@@ -18,6 +18,7 @@ from ._keys import Key
 from ._ref import GrainRef
 from .activation._activation import Activation
 from .declare._spec import GrainSpec
+from .mail._sender import MailSender
 from .state._slot_names import SlotNames
 from .state._state import Layout
 
@@ -47,6 +48,7 @@ class GrainClass:
         self._adopting = trio.Lock()
         self._layouts: dict[GrainSpec, Layout] = {}
         self._timer: Timer | None = None
+        self.mail = MailSender(self, registry.scheduler)
 
     def layout_of(self, spec: GrainSpec) -> Layout:
         if spec not in self._layouts:

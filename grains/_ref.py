@@ -1,5 +1,6 @@
 """The ref of a grain: a class and a key, and no tie to any activation."""
 
+from collections.abc import Coroutine
 from typing import TYPE_CHECKING, Any, Self
 
 from einkorn.supervision import (
@@ -21,8 +22,6 @@ from einkorn.supervision import (
 from ._keys import Key, subject_of
 from ._looking import find_activation, status_of
 from .activation._idempotency import IdempotencyCheck
-from .mail._ordering import follow_tells
-from .mail._outbox import recall, remind, send
 from .mail._streams import tells_to_follow
 
 if TYPE_CHECKING:
@@ -72,21 +71,22 @@ class GrainRef(Ref):
     async def _find_cell(self) -> "Activation | None":
         return await find_activation(self._kind, self._key)
 
-    async def _tell(self, message: Message, sender: Turn | None) -> None:
-        await send(self, message, sender, "tell", None)
+    def _tell(self, message: Message, sender: Turn | None) -> Coroutine[Any, Any, None]:
+        return self._kind.mail.tell(self._key, message, sender)
 
     async def _remind(self, message: Message, sender: Turn | None, schedule: Schedule) -> str:
-        return await remind(self, message, sender, schedule)
+        return await self._kind.mail.remind(self._key, message, sender, schedule)
 
     async def _start_task(self, message: Message, sender: Turn) -> None:
-        await send(self, message, sender, "task", None)
+        await self._kind.mail.start_task(self._key, message, sender)
 
     async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
-        await recall(self, handle, sender)
+        await self._kind.mail.cancel(self, self._key, handle, sender)
 
     def _follow_tells(self, ask: Message, asker: Turn | None) -> None:
-        if earlier := tells_to_follow(self._runtime, asker, self._kind.spec.first_name):
-            follow_tells(self._kind, self._key, ask, *earlier)
+        kind = self._kind
+        if earlier := tells_to_follow(self._runtime, asker, kind.spec.first_name):
+            kind.registry.ask_order.follow_tells(kind, self._key, ask, *earlier)
 
     def _once(self, message: Message) -> IdempotencyCheck:
         assert self._options.idempotency_key is not None

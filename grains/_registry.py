@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import trio
 
 from einkorn._core.codec import resolve_annotation
-from einkorn._core.errors import DeclarationError, SchemaError
+from einkorn._core.errors import DeclarationError, EinkornError, SchemaError
 from einkorn.store import Backend
 from einkorn.supervision import (
     NodeRuntime,
@@ -74,7 +74,8 @@ class Registry:
         self.idempotency_window = idempotency_window
         self.fence = FenceCheck(runtime, backend)
         self.shapes = StoredShapes(runtime, backend)
-        self.scheduler = MailScheduler(self)
+        self.scheduler = MailScheduler(runtime, backend, idempotency_window, self._is_hosted)
+        self.ask_order = self.scheduler.ask_order
         self.in_sight: Mapping[str, object] = {}
         self.draining = False  # each grain leaves as soon as it is idle
         self.departed: set[tuple[GrainClass, int]] = (
@@ -97,10 +98,25 @@ class Registry:
         self._required = list(self.kinds.values())
         await self.shapes.check(kind.spec for kind in self._required)
 
-    async def adopt_classes(self) -> None:
-        """Store the shapes of the classes that were checked. Any other waits for its first use."""
+    async def start(self) -> None:
+        """Store the shapes of the checked classes, and take up the mail that the last host left."""
         for kind in self._required:
             await kind.adopt()
+        self.scheduler.start()
+        for name in await self.backend.mail_types():
+            self.look_for_mail(name)
+        await self.scheduler.unhosted.look()
+
+    def look_for_mail(self, name: str) -> None:
+        try:
+            self.scheduler.poke(self.kind_named(name))
+        except EinkornError as error:
+            self.runtime.log.warning("stored mail waits for a lookup of its class: %s", error)
+
+    def _is_hosted(self, name: str) -> bool:
+        kinds = self.kinds.values()
+        here = any(kind.hosted and name in (kind.name, *kind.spec.former_names) for kind in kinds)
+        return here or self.placements.is_offered(name)
 
     def lookup(self, cls: type, key: object) -> GrainRef:
         kind, spec = self.use(cls, "lookup")

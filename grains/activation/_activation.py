@@ -34,7 +34,6 @@ from einkorn.supervision import (
 from einkorn.tombstones import Mark
 
 from .._keys import Key, subject_of
-from ..mail._ordering import give_way, keep_order, let_asks_go_first, release_held
 from ..state._state import State
 from ..state._stored_table import StoredTable
 from ._asking import ask_from_grain
@@ -150,10 +149,10 @@ class Activation(Cell):
         if self.mailbox is None:
             return None
         if self.held:
-            let_asks_go_first(self, self.mailbox.first())
+            self.kind.registry.ask_order.let_asks_go_first(self, self.mailbox.first())
         message = self.mailbox.first()
         if message.follows is not None:
-            return partial(keep_order, self, message)
+            return partial(self.kind.registry.ask_order.keep_order, self, message)
         if self.marks and (refusal := refusal_of(self, message)) is not None:
             return partial(refuse, self, message, refusal)
         if self.gate.uncommitted and self.must_wait(message):
@@ -208,7 +207,11 @@ class Activation(Cell):
             return partial(load, self) if self.kind.registry.seats.request(self) else None
         if self.mailbox is not None and (errand := self.mailbox.first()).handler.spec is None:
             # An errand needs none of the user's code, which may be what is broken.
-            return None if errand.follows is None else partial(keep_order, self, errand)
+            return (
+                None
+                if errand.follows is None
+                else partial(self.kind.registry.ask_order.keep_order, self, errand)
+            )
         return inbox.fetch if inbox is not None and not inbox.fetched else partial(activate, self)
 
     def admit(self, message: Message, *, force: bool = False) -> None:
@@ -247,7 +250,7 @@ class Activation(Cell):
         return self.held or ()
 
     def give_way(self, asker: Cell | None, newest: Message | None) -> bool:
-        return give_way(self, asker, newest)
+        return self.kind.registry.ask_order.give_way(self, asker, newest)
 
     def begin_transaction(self, message: Message) -> Transaction:
         transaction = self.transaction = Transaction(self, message)
@@ -385,9 +388,14 @@ class Activation(Cell):
     def end_round(self, *, troubled: bool) -> None:
         inbox, self.inbox = self.inbox, None
         if inbox is not None:
-            release_held(self)
-            troubled = troubled or inbox.troubled
-            self.kind.registry.scheduler.round_over(self.kind, self.id, inbox, troubled=troubled)
+            self._release_held()
+            inbox.end(troubled)
+
+    def _release_held(self) -> None:
+        """Put the held asks back in the mailbox, where each is looked at again."""
+        held, self.held = self.held, None
+        for ask in held or ():
+            self.readmit(ask)
 
     def recall(self, recall: CancelMail) -> None:
         if self.inbox is not None:
@@ -470,7 +478,7 @@ class Activation(Cell):
             turn.cut(ActorGone(f"{turn.label} was stopped ({reason}) and rolled back"))
 
     def abort(self) -> None:
-        release_held(self)
+        self._release_held()
         self.fail_all_mail(SystemClosed(f"the system shut down before {self.subject} got to it"))
         if self.turn is not None:
             self.turn.cut(SystemClosed(f"{self.turn.label} was rolled back by the shutdown"))

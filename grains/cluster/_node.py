@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import msgpack
@@ -212,15 +211,11 @@ class ClusterNode:
         for name in await self._registry.backend.mail_types():
             self._deliver_mail(name)
             scheduler.unhosted.notice(name)
-        running = scheduler.tasks
-        if not (tasks := list(islice(running, _TASKS_PER_POLL))):
-            return
-        for task in tasks:
-            running[task] = running.pop(task)  # so the next poll begins with the others
-        missing = await self.membership.missing([running[task] for task in tasks])
-        for task in tasks:
-            if task in running and running[task].sequence in missing:
-                task.interrupt()
+        if tasks := scheduler.tasks.next_to_check(_TASKS_PER_POLL):
+            missing = await self.membership.missing(list(tasks.values()))
+            for task, mail in tasks.items():
+                if mail.sequence in missing and task in scheduler.tasks:
+                    task.interrupt()
 
     def _deliver_mail(self, name: str) -> None:
         if (kind := self.balancer.offered(name)) is not None:

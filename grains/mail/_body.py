@@ -1,4 +1,4 @@
-"""The body of a durable message: a method's name, and its arguments by parameter name."""
+"""Gives a durable message its stored form: a method's name, and its arguments by name."""
 
 import math
 from dataclasses import dataclass, fields
@@ -34,7 +34,7 @@ class MailBody:
         return None if self.first is None else Schedule(self.first, self.period)
 
     def of_this_tick(self, name: str) -> str:
-        """Each tick of a series is a message of its own, with its own id."""
+        """Extend an id with the tick, as each tick of a series is a message of its own."""
         return f"{name}#{self.tick}" if self.tick else name
 
     def pack(self) -> bytes:

@@ -1,7 +1,7 @@
-"""One attempt at a stored message, and what its outcome does to the row."""
+"""Makes one attempt at a stored message, and writes its outcome to the row."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from einkorn._core.codec import Place
 from einkorn._core.errors import ActorGone, EinkornError, SchemaError
@@ -10,25 +10,27 @@ from einkorn._core.time import current_calendar
 from einkorn.store import AT_ONCE, Change, StoredMail
 from einkorn.supervision import Cell, Failure, Message, Propagated, Ref
 
+from ..activation._activation import Activation
 from ..activation._idempotency import IdempotencyCheck
 from ..activation._transaction import CommitParticipant
 from ..declare._retry import pause_asked_by, retries_in, retry_policy
 from ._body import MailBody
-from ._parking import NOTICE, notice_arguments, park
+from ._parking import NOTICE, Parking, notice_arguments
 from ._poison import deaths_of
 from ._streams import cell_stream
 
-if TYPE_CHECKING:
-    from ..activation._activation import Activation
-
 
 class Delivery(Message, CommitParticipant):
-    spared = False  # it was cut short through no fault of its own, and its row is as it was
-    recalled = False  # a cancel came while it ran
+    """Is the message that a row holds, and commits the row's fate along with its turn."""
 
-    def __init__(self, grain: "Activation", mail: StoredMail, ref: Ref) -> None:
-        """Raises `SchemaError` if the message no longer fits its class."""
-        self.mail = mail
+    interrupted = False  # it was cut short through no fault of its own, and its row is as it was
+    cancelled = False  # a cancel came while it ran
+
+    def __init__(
+        self, grain: Activation, mail: StoredMail, ref: Ref, parking: Parking, key_window: float
+    ) -> None:
+        """Read the row, or raise `SchemaError` if its message no longer fits the class."""
+        self.mail, self._parking = mail, parking
         self.body = body = MailBody.unpack(mail.body)
         self.target = self._grain = grain
         if body.method == NOTICE and NOTICE in grain.spec.hooks:
@@ -46,10 +48,9 @@ class Delivery(Message, CommitParticipant):
             if mail.due != AT_ONCE:  # as it is after `parked.retry`
                 grain.runtime.counters.reminder_lag = max(0.0, now - mail.due)
         if body.idempotency_key is not None:
-            window = grain.kind.registry.idempotency_window
             check = _UnlessRefused if self._parks_if_refused() else IdempotencyCheck
             try:
-                self.once = check(body.idempotency_key, self, window, tick=body.tick)
+                self.once = check(body.idempotency_key, self, key_window, tick=body.tick)
             except EinkornError as error:  # today's classes cannot encode its arguments again
                 raise _misfit(grain, body, error) from error
 
@@ -68,13 +69,13 @@ class Delivery(Message, CommitParticipant):
         return _arguments(self._grain, self.body)
 
     def answer(self, result: Any, error: BaseException | None) -> None:
-        """Nobody waits for it, and `prepare` has dealt with any error."""
+        """Only tell the hooks, as nobody waits for it and `prepare` has dealt with any error."""
         self.note_answer(error)
 
     def prepare(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
         grain = self._grain
         if failure is not None and failure.cut and not self._was_stopped(failure):
-            self.spared = True
+            self.interrupted = True
             grain.give_up_round()
             if grain.inbox is not None:
                 grain.inbox.troubled = True
@@ -87,7 +88,7 @@ class Delivery(Message, CommitParticipant):
             grain.runtime.tell_failed(self, failure.error)
             if self._parks_if_refused():
                 row = replace(self.mail, failures=self.attempt, deaths=0)
-                park(grain, change, row, failure.error)
+                self._parking.park(grain, change, row, failure.error)
                 return change
         if self.body.period is None:
             change.consume = (self.mail,)
@@ -96,23 +97,22 @@ class Delivery(Message, CommitParticipant):
         return change
 
     def _was_stopped(self, failure: Failure) -> bool:
-        """By `ek.stop`. Late in a shutdown the same error comes from calling a stopped actor."""
+        """Tell whether `ek.stop` cut it. Late in a shutdown, a stopped actor raises the same."""
         return isinstance(failure.error, ActorGone) and not self._grain.runtime.overdue
 
-    def is_excused(self, error: BaseException) -> bool:
-        excused = self._grain.kind.registry.scheduler.excused
-        return all(isinstance(leaf, excused) for leaf in leaves(error))
+    def is_injected(self, error: BaseException) -> bool:
+        return all(isinstance(leaf, self._parking.injected) for leaf in leaves(error))
 
     def _try_again_or_park(self, change: Change, error: BaseException) -> None:
         grain, mail = self._grain, replace(self.mail, failures=self.attempt, deaths=0)
         policy = retry_policy(grain.spec, self.body.method)
         pause = policy.pause_after(self.attempt)
-        if pause is None and self.is_excused(error):
+        if pause is None and self.is_injected(error):
             pause = policy.backoff
-        if self.recalled:
+        if self.cancelled:
             return  # parking would bring a cancelled series back
         if pause is None:
-            park(grain, change, mail, error)
+            self._parking.park(grain, change, mail, error)
             return
         if (after := pause_asked_by(error)) is not None:
             pause = after
@@ -123,7 +123,7 @@ class Delivery(Message, CommitParticipant):
 
 
 class _UnlessRefused(IdempotencyCheck):
-    """The key of a tell that a refusal parks, and that a retry must then run."""
+    """Checks the key of a tell that a refusal parks, and that a retry must then run."""
 
     def _remembers(self, failure: Failure) -> bool:
         return False
@@ -143,7 +143,7 @@ def _arguments(grain: Cell, body: MailBody) -> dict[str, Any]:
     return named
 
 
-def _bind(grain: "Activation", body: MailBody) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+def _bind(grain: Activation, body: MailBody) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
     try:
         method = grain.spec.methods[body.method]
         return method, *method.place_arguments(_arguments(grain, body))
@@ -152,6 +152,6 @@ def _bind(grain: "Activation", body: MailBody) -> tuple[Any, tuple[Any, ...], di
         raise _misfit(grain, body, why) from error
 
 
-def _misfit(grain: "Activation", body: MailBody, why: object) -> SchemaError:
+def _misfit(grain: Activation, body: MailBody, why: object) -> SchemaError:
     label = f"{grain.spec.name}.{body.method}"
     return SchemaError(f"the stored message for {label} no longer fits: {why}")

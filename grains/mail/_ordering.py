@@ -1,21 +1,22 @@
 """Holds an ask back until its sender's earlier tells to that grain have run.
 
 Invariant: only the store knows what is pending, so the receiver looks there, and a held ask is
-looked at again after each round of mail. Two facts spare most asks the look: a sender knows when it
+looked at again after each batch of mail. Two facts spare most asks the look: a sender knows when it
 last told a class, and a grain knows when it last found nothing due. A held ask is out of the
 mailbox, so a backlog delays only its own sender. Sending the ask through the store as well was
 rejected: every ask would then cost two commits.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import trio
 
 from einkorn._core.errors import NotDelivered, StoreError
 from einkorn._core.time import current_calendar
+from einkorn.store import Backend
 from einkorn.supervision import (
     QUEUED,
     Cell,
@@ -25,139 +26,141 @@ from einkorn.supervision import (
     classes_waiting_for,
 )
 
+from ..activation._activation import Activation
 from ._delivery import Delivery
 
 if TYPE_CHECKING:
     from .._class import GrainClass
-    from ..activation._activation import Activation
 
 
-@dataclass(slots=True)
 class EarlierTells:
-    """The tells that an ask must follow."""
+    """Names the tells that an ask must follow."""
 
-    stream: bytes
-    told: float  # on this node's clock; they were all on disk by then
-    last: float = math.inf  # the sequence of the last, once known; later ones do not count
+    __slots__ = ("stream", "told", "last")
 
-
-def follow_tells(
-    kind: "GrainClass", key: int | str, ask: Message, stream: bytes, told: float
-) -> None:
-    """Mark the ask as following that stream, unless nothing of it can be pending."""
-    registry, grain = kind.registry, kind.active.get(key)
-    if grain is not None and told < grain.found_no_mail:
-        return
-    if kind.placement.is_shared or registry.backend.backlog().tells:
-        ask.follows = EarlierTells(stream, told)
+    def __init__(self, stream: bytes, told: float) -> None:
+        self.stream = stream
+        self.told = told  # on this node's clock; they were all on disk by then
+        self.last = math.inf  # the sequence of the last, once known; later ones do not count
 
 
-async def keep_order(grain: "Activation", ask: Message) -> None:
-    """Let the first message of the mailbox run next, or hold it back."""
-    failure = None
-    try:
-        must_wait = await _has_pending(grain, ask.follows)
-    except StoreError as error:
-        grain.runtime.counters.load_failures += 1
-        must_wait, failure = False, error
-    if ask.stage != QUEUED or grain.leaving:
-        return
-    if failure is not None:
-        grain.take(ask)
-        ask.answer(None, failure)
-    elif must_wait and ask.follows is not None:
-        grain.withdraw(ask)
-        grain.held = grain.held or {}
-        grain.held[ask] = None
-        grain.kind.registry.scheduler.serve_now(grain)
-    else:
-        ask.follows = None
+class AskOrdering:
+    """Keeps asks behind their senders' tells, unless that would close a cycle of waiting turns."""
 
+    def __init__(self, backend: Backend, serve_now: Callable[[Activation], None]) -> None:
+        self._backend = backend
+        self._serve_now = serve_now
 
-async def _has_pending(grain: "Activation", earlier: EarlierTells) -> bool:
-    kind, backend = grain.kind, grain.kind.registry.backend
-    if earlier.told < grain.found_no_mail:
-        return False
-    if grain.inbox is None:
-        began = trio.current_time()
-        with suppress(StoreError):  # the damage may be in another sender's stream
-            if not await backend.due_mail(kind.name, grain.id, current_calendar(), 1, 0):
-                grain.found_no_mail = began
-                return False
-    if (ends := await backend.stream_ends(kind.name, grain.id, earlier.stream)) is None:
-        return False
-    first, last = ends
-    earlier.last = min(earlier.last, last)
-    is_held_by_retry = first.due > current_calendar()
-    return first.sequence <= earlier.last and not is_held_by_retry
+    def follow_tells(
+        self, kind: "GrainClass", key: int | str, ask: Message, stream: bytes, told: float
+    ) -> None:
+        """Mark the ask as following that stream, unless nothing of it can be pending."""
+        grain = kind.active.get(key)
+        if grain is not None and told < grain.found_no_mail:
+            return
+        if kind.placement.is_shared or self._backend.backlog().tells:
+            ask.follows = EarlierTells(stream, told)
 
-
-def release_held(grain: "Activation") -> None:
-    """Put the held asks back in the mailbox, where each is looked at again."""
-    held, grain.held = grain.held, None
-    for ask in held or ():
-        grain.readmit(ask)
-
-
-def let_asks_go_first(grain: "Activation", turn: Message) -> bool:
-    """Put first the asks whose senders this turn may call back, and tell whether there are any.
-
-    Once the turn has begun, only rolling it back breaks such a cycle, and that repeats what it has
-    done outside its grain. So the asks stop waiting, unless a rollback would be harmless.
-    """
-    if not turn.handler.suspends or (spec := turn.handler.spec) is None:
-        return False
-    queued = grain.mailbox.queue if isinstance(turn, Delivery) and grain.mailbox else ()
-    asks = [ask for ask in (*(grain.held or ()), *queued) if ask.follows and ask.holds_up_a_turn]
-    if not asks:
-        return False
-    # A cycle on one node is seen as the turn's only ask is sent, before that has done anything.
-    can_roll_back = (
-        isinstance(turn, Delivery)
-        and not grain.kind.placement.is_shared
-        and awaits_only_once(spec, turn.handler.name)
-        and not grain.may_act_outside(turn)
-    )
-    asked = classes_asked_by(spec, turn.handler.name)
-    risky = {name for name, depth in asked if depth > 1 or not can_roll_back}
-    asks = [ask for ask in asks if not risky.isdisjoint(classes_waiting_for(ask))]
-    for ask in reversed(asks):
-        ask.follows = None
-        if grain.held and ask in grain.held:
+    async def keep_order(self, grain: Activation, ask: Message) -> None:
+        """Let the first message of the mailbox run next, or hold it back."""
+        failure = None
+        try:
+            must_wait = await self._has_pending(grain, ask.follows)
+        except StoreError as error:
+            grain.runtime.counters.load_failures += 1
+            must_wait, failure = False, error
+        if ask.stage != QUEUED or grain.leaving:
+            return
+        if failure is not None:
+            grain.take(ask)
+            ask.answer(None, failure)
+        elif must_wait and ask.follows is not None:
             grain.withdraw(ask)
-            grain.readmit(ask)
-        if grain.mailbox is not None and ask.stage == QUEUED:
-            grain.mailbox.move_to_front(ask)
-    return bool(asks)
+            grain.held = grain.held or {}
+            grain.held[ask] = None
+            self._serve_now(grain)
+        else:
+            ask.follows = None
 
+    async def _has_pending(self, grain: Activation, earlier: EarlierTells) -> bool:
+        kind, backend = grain.kind, self._backend
+        if earlier.told < grain.found_no_mail:
+            return False
+        if grain.inbox is None:
+            began = trio.current_time()
+            with suppress(StoreError):  # the damage may be in another sender's stream
+                if not await backend.due_mail(kind.name, grain.id, current_calendar(), 1, 0):
+                    grain.found_no_mail = began
+                    return False
+        if (ends := await backend.stream_ends(kind.name, grain.id, earlier.stream)) is None:
+            return False
+        first, last = ends
+        earlier.last = min(earlier.last, last)
+        is_held_by_retry = first.due > current_calendar()
+        return first.sequence <= earlier.last and not is_held_by_retry
 
-def give_way(grain: "Activation", asker: Cell | None, newest: Message | None) -> bool:
-    """Break a cycle of waiting turns, if it is there only because an ask follows tells.
+    def let_asks_go_first(self, grain: Activation, turn: Message) -> bool:
+        """Put first the asks whose senders this turn may call back, and tell whether there are any.
 
-    The running delivery is rolled back with no attempt used, and runs again after that ask.
-    `asker` is the cell whose ask is in the cycle, or None if that is not known; `newest` is an ask
-    that is about to join the mailbox.
-    """
-    if (turn := grain.turn) is None or not isinstance(delivery := turn.message, Delivery):
-        return False
-    spec = delivery.handler.spec
-    is_harmless = spec is not None and awaits_only_once(spec, delivery.handler.name)
-    # An ask that closes the cycle itself can be refused, which repeats nothing.
-    queued = [*(grain.mailbox or ()), *([newest] if newest is not None and is_harmless else [])]
-    behind_it = [
-        ask for ask in queued if ask.follows and ask.follows.stream == delivery.mail.stream
-    ]
-    asks = [
-        ask
-        for ask in (*(grain.held or ()), *behind_it)
-        if ask.holds_up_a_turn and asker in (None, ask.asker and ask.asker.cell)
-    ]
-    if not asks:
-        return False
-    if not is_harmless:
-        template = "%s runs again, with any asks that it has made, as its sender was waiting for it"
-        grain.runtime.log.warning(template, delivery.label)
-    turn.cut(NotDelivered(f"{delivery.label} gave way to an ask that it was waiting for"))
-    for ask in asks:
-        ask.follows = None
-    return True
+        Once the turn has begun, only rolling it back breaks such a cycle, and that repeats what it
+        has done outside its grain. So the asks stop waiting, unless a rollback would be harmless.
+        """
+        if not turn.handler.suspends or (spec := turn.handler.spec) is None:
+            return False
+        queued = grain.mailbox.queue if isinstance(turn, Delivery) and grain.mailbox else ()
+        asks = [
+            ask for ask in (*(grain.held or ()), *queued) if ask.follows and ask.holds_up_a_turn
+        ]
+        if not asks:
+            return False
+        # A cycle on one node is seen as the turn's only ask is sent, before that has done anything.
+        can_roll_back = (
+            isinstance(turn, Delivery)
+            and not grain.kind.placement.is_shared
+            and awaits_only_once(spec, turn.handler.name)
+            and not grain.may_act_outside(turn)
+        )
+        asked = classes_asked_by(spec, turn.handler.name)
+        risky = {name for name, depth in asked if depth > 1 or not can_roll_back}
+        asks = [ask for ask in asks if not risky.isdisjoint(classes_waiting_for(ask))]
+        for ask in reversed(asks):
+            ask.follows = None
+            if grain.held and ask in grain.held:
+                grain.withdraw(ask)
+                grain.readmit(ask)
+            if grain.mailbox is not None and ask.stage == QUEUED:
+                grain.mailbox.move_to_front(ask)
+        return bool(asks)
+
+    def give_way(self, grain: Activation, asker: Cell | None, newest: Message | None) -> bool:
+        """Break a cycle of waiting turns, if it is there only because an ask follows tells.
+
+        The running delivery is rolled back with no attempt used, and runs again after that ask.
+        `asker` is the cell whose ask is in the cycle, or None if that is not known; `newest` is an
+        ask that is about to join the mailbox.
+        """
+        if (turn := grain.turn) is None or not isinstance(delivery := turn.message, Delivery):
+            return False
+        spec = delivery.handler.spec
+        is_harmless = spec is not None and awaits_only_once(spec, delivery.handler.name)
+        # An ask that closes the cycle itself can be refused, which repeats nothing.
+        queued = [*(grain.mailbox or ()), *([newest] if newest is not None and is_harmless else [])]
+        behind_it = [
+            ask for ask in queued if ask.follows and ask.follows.stream == delivery.mail.stream
+        ]
+        asks = [
+            ask
+            for ask in (*(grain.held or ()), *behind_it)
+            if ask.holds_up_a_turn and asker in (None, ask.asker and ask.asker.cell)
+        ]
+        if not asks:
+            return False
+        if not is_harmless:
+            template = (
+                "%s runs again, with any asks that it has made, as its sender was waiting for it"
+            )
+            grain.runtime.log.warning(template, delivery.label)
+        turn.cut(NotDelivered(f"{delivery.label} gave way to an ask that it was waiting for"))
+        for ask in asks:
+            ask.follows = None
+        return True

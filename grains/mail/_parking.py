@@ -1,10 +1,10 @@
-"""Parked mail: durable messages that have given up, kept until someone retries or drops them."""
+"""Sets mail aside: for a while, or parked until someone retries or drops it."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgpack
 
@@ -14,15 +14,13 @@ from einkorn._core.failures import ErrorInfo
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.rows import Number, has_shape, is_moment, unpack_shaped
 from einkorn._core.time import current_calendar
-from einkorn.store import Backend, Change, GrainAddress, NewMail, Parked, StoredMail
+from einkorn.store import Backend, CancelMail, Change, GrainAddress, NewMail, Parked, StoredMail
 from einkorn.supervision import Propagated, only_arguments
 
 from .._keys import digest_of
+from ..activation._activation import Activation
 from ..activation._quarantine import activation_refusal
 from ._body import MailBody
-
-if TYPE_CHECKING:
-    from ..activation._activation import Activation
 
 NOTICE = "on_parked"
 _NOTED_ROW = tuple[int, str, str, bytes, int, bytes]
@@ -30,6 +28,8 @@ _NOTED_ROW = tuple[int, str, str, bytes, int, bytes]
 
 @dataclass(frozen=True, slots=True)
 class ParkedMessage:
+    """Describes a durable message that has given up."""
+
     sequence: int
     timestamp: datetime
     subject: str
@@ -44,7 +44,7 @@ class ParkedMessage:
 
 
 def describe_parked(parked: Parked, decode: Any) -> ParkedMessage:
-    """`decode` reads the arguments; if it cannot, or is None, there are none."""
+    """Describe a parked row. If `decode` is None or cannot read the arguments, it has none."""
     mail = parked.mail
     when, subject, error_type, text = _read_reason(parked)
     method, sender, id = "?", None, mail.uid
@@ -60,7 +60,7 @@ def describe_parked(parked: Parked, decode: Any) -> ParkedMessage:
 
 
 def _read_reason(parked: Parked) -> list[Any]:
-    """A damaged one must not keep its message, or any other, from being listed and retried."""
+    """Read why it was parked. Damage must not keep any message from being listed and retried."""
     with suppress(ValueError):
         reason: list[Any] = unpack_shaped(parked.reason, tuple[Number, str, str, str])
         if is_moment(reason[0]):
@@ -69,34 +69,87 @@ def _read_reason(parked: Parked) -> list[Any]:
     return [0, subject, SchemaError.__name__, "the record of why it was parked is damaged"]
 
 
-def park(grain: "Activation", change: Change, mail: StoredMail, error: BaseException) -> None:
-    """Add to the change: the parking, the grain's notice of it, and a reminder's next tick."""
-    if any(outbox.recalls(grain, mail) for outbox in grain.kind.registry.scheduler.recalling):
-        return  # the cancel commits first, and the next tick would bring the series back
-    info, now = ErrorInfo.of(error), current_calendar()
-    reason = msgpack.packb(
-        [now, grain.subject, info.type, info.text], unicode_errors="surrogatepass"
-    )
-    here, post = GrainAddress(grain.kind.name, grain.id), []
-    try:
-        body = MailBody.unpack(mail.body)
-    except SchemaError:
-        body = MailBody("?", b"", grain.id, None, now)
-    if (schedule := body.schedule) is not None and body.period is not None:
-        # Only this tick is parked, as a reminder of its own; the series goes on.
-        tick = body.tick + schedule.missed(body.tick, now) + 1
-        series = replace(body, tick=tick).pack()
-        post.append(NewMail(here, mail.stream, mail.uid, "reminder", series, schedule.due(tick)))
-        mail = replace(mail, body=replace(body, period=None, name=None).pack())
-    parked = Parked(mail, reason)
-    if NOTICE in grain.spec.hooks and body.method != NOTICE and not activation_refusal(grain):
-        post.append(_notice(grain, parked, error, here, body))
-    change.park, change.sends = (*change.park, parked), (*change.sends, *post)
-    grain.runtime.log.error("a message to %s.%s is parked: %s", grain.subject, body.method, info)
+class Parking:
+    """Parks the messages of one system."""
+
+    def __init__(self) -> None:
+        self.injected: tuple[type[Exception], ...] = ()  # a simulator's faults, which park nothing
+        self._committing: dict[int, list[NewMail | CancelMail]] = {}  # sends with cancels, by id
+
+    def note_cancels(self, sends: list[NewMail | CancelMail]) -> None:
+        """Note that the cancels among these sends are on their way to the disk."""
+        self._committing[id(sends)] = sends
+
+    def forget_cancels(self, sends: list[NewMail | CancelMail]) -> None:
+        del self._committing[id(sends)]
+
+    def _is_cancelled(self, grain: Activation, mail: StoredMail) -> bool:
+        return any(
+            isinstance(item, CancelMail) and cancels(item, mail) and leads_to(item.to, grain)
+            for sends in self._committing.values()
+            for item in sends
+        )
+
+    def park_now(self, grain: Activation, mail: StoredMail, error: BaseException) -> None:
+        """Park a message that has had no turn, in a commit of its own."""
+        change = Change(grain.kind.name, grain.id)
+        self.park(grain, change, mail, error)
+        grain.write(change)
+
+    def park(
+        self, grain: Activation, change: Change, mail: StoredMail, error: BaseException
+    ) -> None:
+        """Add to the change: the parking, the grain's notice of it, and a reminder's next tick."""
+        if self._is_cancelled(grain, mail):
+            return  # the cancel commits first, and the next tick would bring the series back
+        info, now = ErrorInfo.of(error), current_calendar()
+        reason = msgpack.packb(
+            [now, grain.subject, info.type, info.text], unicode_errors="surrogatepass"
+        )
+        here, sends = GrainAddress(grain.kind.name, grain.id), []
+        try:
+            body = MailBody.unpack(mail.body)
+        except SchemaError:
+            body = MailBody("?", b"", grain.id, None, now)
+        if (schedule := body.schedule) is not None and body.period is not None:
+            # Only this tick is parked, as a reminder of its own; the series goes on.
+            tick = body.tick + schedule.missed(body.tick, now) + 1
+            series = replace(body, tick=tick).pack()
+            sends.append(
+                NewMail(here, mail.stream, mail.uid, "reminder", series, schedule.due(tick))
+            )
+            mail = replace(mail, body=replace(body, period=None, name=None).pack())
+        parked = Parked(mail, reason)
+        if NOTICE in grain.spec.hooks and body.method != NOTICE and not activation_refusal(grain):
+            sends.append(_notice(grain, parked, error, here, body))
+        change.park, change.sends = (*change.park, parked), (*change.sends, *sends)
+        grain.runtime.log.error(
+            "a message to %s.%s is parked: %s", grain.subject, body.method, info
+        )
+
+
+def rewrite(grain: Activation, rows: Collection[StoredMail]) -> None:
+    """Store these rows as they are now."""
+    if rows:
+        copies = [replace(mail) for mail in rows]  # a thread may write them after they change
+        grain.write(Change(grain.kind.name, grain.id, rewrite=copies))
+
+
+def postpone(grain: Activation, mail: StoredMail, seconds: float) -> None:
+    rewrite(grain, [replace(mail, due=current_calendar() + seconds)])
+
+
+def cancels(cancel: CancelMail, row: StoredMail | NewMail) -> bool:
+    return cancel.stream == row.stream and cancel.uid in (None, row.uid)
+
+
+def leads_to(address: GrainAddress, grain: Activation) -> bool:
+    keys = (grain.key, grain.own_key, *grain.aliases)
+    return address.type == grain.kind.name and address.key in keys
 
 
 async def find_parked(backend: Backend, sequences: Iterable[int]) -> list[Parked]:
-    """Those that are still there."""
+    """Return the parked rows with these numbers that are still there."""
     found = []
     for number in sorted(n for n in sequences if n < 2**63):
         page = await backend.parked(number - 1, 1)
@@ -105,9 +158,9 @@ async def find_parked(backend: Backend, sequences: Iterable[int]) -> list[Parked
 
 
 def _notice(
-    grain: "Activation", parked: Parked, error: BaseException, here: GrainAddress, cause: MailBody
+    grain: Activation, parked: Parked, error: BaseException, here: GrainAddress, cause: MailBody
 ) -> NewMail:
-    """`on_parked` is durable mail itself, so that no crash can come between the two."""
+    """Make the call of `on_parked`, as durable mail, so that no crash comes between the two."""
     mail = parked.mail
     row = [mail.sequence, mail.uid, mail.kind, mail.body, mail.failures, parked.reason]
     # Wrapped whole, so that a message at the size limit can still be reported.
@@ -120,7 +173,7 @@ def _notice(
     return NewMail(here, digest_of("uid", uid), uid, "tell", body.pack())
 
 
-def notice_arguments(grain: "Activation", body: MailBody) -> tuple[ParkedMessage, BaseException]:
+def notice_arguments(grain: Activation, body: MailBody) -> tuple[ParkedMessage, BaseException]:
     try:
         notice = Codec(_ROOMY).decode(body.arguments)
     except TooLarge as error:

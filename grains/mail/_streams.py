@@ -1,4 +1,4 @@
-"""Streams, which keep each sender's tells in order, and what a sender knows of its own."""
+"""Names the streams that keep each sender's tells in order, and notes when it last told whom."""
 
 import weakref
 from functools import lru_cache
@@ -15,7 +15,7 @@ _senders: "weakref.WeakKeyDictionary[object, Sender]" = weakref.WeakKeyDictionar
 
 
 class Sender:
-    """A grain, an actor or a calling task, and when it last told each grain class.
+    """Stands for a grain, an actor or a calling task, and notes when it last told each class.
 
     It goes by class, since any number of grains may be told, each by any of its names.
     """
@@ -40,7 +40,7 @@ class Sender:
         return self._told.get(type, self._told_unknown)
 
     def _follow_clock(self) -> None:
-        """An asyncio task or a thread may use several systems and clients, each with its clock."""
+        """Change clocks, as an asyncio task or a thread may use several systems and clients."""
         if (clock := trio.lowlevel.current_clock()) is not self._clock:
             self._clock, self._told = clock, dict.fromkeys(self._told, trio.current_time())
 

@@ -1,86 +1,121 @@
-"""A grain's tasks: slow work beside the mailbox, whose row stays in the store until it is over."""
+"""Runs grains' tasks: slow work beside the mailbox, whose row stays stored until it is over."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import trio
 
 from einkorn._core.errors import EinkornError
-from einkorn._core.time import current_calendar
-from einkorn.store import RUNNING, CancelMail, Change, GrainAddress
+from einkorn.store import AT_ONCE, RUNNING, CancelMail, Change, GrainAddress, StoredMail
 from einkorn.supervision import Turn
 
+from ..activation._activation import Activation
 from ..activation._transaction import CommitParticipant, Transaction
 from ._delivery import Delivery
+from ._parking import postpone, rewrite
 
 if TYPE_CHECKING:
-    from ..activation._activation import Activation
+    from .._class import GrainClass
 
 _MAX_RUNNING_TASKS = 10_000  # on one node; more wait in the store
 _WAIT_FOR_ROOM = 1.0
+_WAIT_FOR_STORE = 0.5
 
 
-def begin_task(grain: "Activation", task: Delivery) -> None:
-    """Mark the row as running, which counts the attempt; start once that is on disk."""
-    mail = task.mail
-    riders: tuple[CommitParticipant, ...] = ()
-    row = replace(mail, due=RUNNING, deaths=mail.deaths + 1)
-    if grain.tasks and mail.uid in grain.tasks:
-        row.deaths -= 1  # it was handed back late, and is running already
-    elif len(grain.kind.registry.scheduler.tasks) >= _MAX_RUNNING_TASKS:
-        row = replace(mail, due=current_calendar() + _WAIT_FOR_ROOM)
-    else:
-        riders = (_Runner(grain, task),)
-    grain.write(Change(grain.kind.name, grain.id, rewrite=(row,)), *riders)
+class Tasks:
+    """Starts and ends the tasks of one node."""
+
+    def __init__(
+        self, poke: Callable[["GrainClass"], None], is_stopped: Callable[[], bool]
+    ) -> None:
+        self._running: dict[Turn, StoredMail] = {}
+        self._poke = poke
+        self._is_stopped = is_stopped
+
+    def __len__(self) -> int:
+        return len(self._running)
+
+    def __contains__(self, task: Turn) -> bool:
+        return task in self._running
+
+    def next_to_check(self, most: int) -> dict[Turn, StoredMail]:
+        """Return some running tasks with their rows; the next call begins with the others."""
+        some = {turn: self._running.pop(turn) for turn in list(islice(self._running, most))}
+        self._running |= some
+        return some
+
+    def start(self, grain: Activation, task: Delivery) -> None:
+        """Mark the row as running, which counts the attempt, and start once that is on disk."""
+        mail = task.mail
+        if grain.tasks and mail.uid in grain.tasks:  # it was handed back late
+            rewrite(grain, [replace(mail, due=RUNNING)])
+        elif len(self) >= _MAX_RUNNING_TASKS:
+            postpone(grain, mail, _WAIT_FOR_ROOM)
+        else:
+            grain.tasks = grain.tasks or {}
+            turn = grain.tasks[mail.uid] = Turn(grain, task)
+            self._running[turn] = mail
+            run = partial(self._run, grain, task, turn, grain.instance)
+
+            def begin(failed: EinkornError | None) -> None:
+                if failed is not None:
+                    turn.cut(failed)
+                grain.runtime.start_work(run)
+
+            row = replace(mail, due=RUNNING, deaths=mail.deaths + 1)
+            grain.write(Change(grain.kind.name, grain.id, rewrite=(row,)), _Then(begin))
+
+    @trio.lowlevel.enable_ki_protection
+    async def _run(self, grain: Activation, task: Delivery, turn: Turn, instance: object) -> None:
+        failure = await grain.run_beside_mailbox(turn, instance)
+        grain.runtime.counters.turns += 1
+        if failure is not None and failure.cut:
+            self._hand_back(grain.kind, task.mail)
+        else:
+            transaction = Transaction(grain, task)
+            transaction.join(_Then(partial(self._after_its_end, grain, task.mail)))
+            transaction.conclude_task(turn, failure)
+        del self._running[turn]
+        grain.task_ended(task.mail.uid)
+
+    def _after_its_end(
+        self, grain: Activation, mail: StoredMail, failed: EinkornError | None
+    ) -> None:
+        if failed is not None:
+            self._hand_back(grain.kind, mail)
+            return
+        # If it was handed back late, its row was due while it ran, and may have been read.
+        grain.recall(CancelMail(GrainAddress(mail.type, mail.id), mail.stream, mail.uid))
+        self._poke(grain.kind)  # for its retry, or the notice of its parking
+
+    def _hand_back(self, kind: "GrainClass", task: StoredMail) -> None:
+        """Make a task due again, with no attempt counted, as it was not at fault."""
+
+        def settle(failed: EinkornError | None) -> None:
+            if failed is None:
+                self._poke(kind)
+            elif not self._is_stopped() and kind.placement.may_own(task.id):  # else the next host
+                again = partial(self._hand_back, kind, task)
+                kind.runtime.clock.call_later(_WAIT_FOR_STORE, again)
+
+        change = Change(rewrite=(replace(task, due=AT_ONCE),))
+        kind.runtime.committer.submit(object(), change, len(task.body), settle)
 
 
-def key_is_taken(grain: "Activation", task: Delivery) -> bool:
-    """By another task that is running, whose outcome is not there to be looked up yet."""
-    if task.once is None or task.mail.kind != "task" or not grain.tasks:
+def key_is_taken(grain: Activation, task: Delivery) -> bool:
+    """Tell whether a running task has that idempotency key, and so no stored reply yet."""
+    if task.once is None or not grain.tasks:
         return False
     others = (other.message.once for uid, other in grain.tasks.items() if uid != task.mail.uid)
     return any(once is not None and once.digest == task.once.digest for once in others)
 
 
-class _Runner(CommitParticipant):
-    def __init__(self, grain: "Activation", task: Delivery) -> None:
-        self._grain = grain
-        self._task = task
-        self._instance = grain.instance
-        grain.tasks = grain.tasks or {}
-        self._turn = grain.tasks[task.mail.uid] = Turn(grain, task)
-        grain.kind.registry.scheduler.tasks[self._turn] = task.mail
+class _Then(CommitParticipant):
+    def __init__(self, action: Callable[[EinkornError | None], None]) -> None:
+        self._action = action
 
     def after_commit(self, failed: EinkornError | None) -> None:
-        if failed is not None:
-            self._turn.cut(failed)
-        self._grain.runtime.start_work(self._run)
-
-    @trio.lowlevel.enable_ki_protection
-    async def _run(self) -> None:
-        grain, task = self._grain, self._task
-        failure = await grain.run_beside_mailbox(self._turn, self._instance)
-        grain.runtime.counters.turns += 1
-        if failure is not None and failure.cut:
-            grain.kind.registry.scheduler.hand_back(grain.kind, task.mail)
-        else:
-            transaction = Transaction(grain, task)
-            transaction.join(_Ending(grain, task))
-            transaction.conclude_task(self._turn, failure)
-        del grain.kind.registry.scheduler.tasks[self._turn]
-        grain.task_ended(task.mail.uid)
-
-
-class _Ending(CommitParticipant):
-    def __init__(self, grain: "Activation", task: Delivery) -> None:
-        self._grain = grain
-        self._mail = task.mail
-
-    def after_commit(self, failed: EinkornError | None) -> None:
-        kind, mail = self._grain.kind, self._mail
-        if failed is not None:
-            kind.registry.scheduler.hand_back(kind, mail)
-            return
-        # If it was handed back late, its row was due while it ran, and may have been read.
-        self._grain.recall(CancelMail(GrainAddress(mail.type, mail.id), mail.stream, mail.uid))
-        kind.registry.scheduler.poke(kind)  # for its retry, or the notice of its parking
+        self._action(failed)

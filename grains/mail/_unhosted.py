@@ -24,7 +24,7 @@ class UnhostedMail:
 
     @property
     def count(self) -> int:
-        """How many messages wait, as of the last look."""
+        """Give the number of messages that wait, as of the last look."""
         return sum(n for name, n in self._counts.items() if not self._is_hosted(name))
 
     def notice(self, name: str) -> None:

@@ -41,8 +41,6 @@ from ..._keys import as_key, digest_of
 from ..._ref import GrainRef, as_grain_ref
 from ..._system_messages import ERRANDS
 from ...activation._idempotency import IdempotencyCheck
-from ...mail._ordering import follow_tells
-from ...mail._outbox import remind, send
 from ...mail._streams import STREAM_BYTES
 from .._frames import Ask, Tell
 from ._host import Host
@@ -127,7 +125,7 @@ def admit_ask(
     message.sent_by, message.resent = frame.sender, frame.resent
     if frame.stream and isinstance(ref, GrainRef):
         told = trio.current_time() - max(0.0, frame.told) * (1 - _CLOCK_DRIFT)
-        follow_tells(ref._kind, ref._key, message, _stream(frame), told)
+        host.registry.ask_order.follow_tells(ref._kind, ref._key, message, _stream(frame), told)
     if peer is None and not (host.runtime.closing or frame.one_way):
         dispatch(ref, message, None)
     else:
@@ -164,8 +162,8 @@ async def admit_tell(host: Host, frame: Tell, peer: str | None) -> str | None:
     if isinstance(ref, GrainRef):
         stream, receipt = _stream(frame), _receipt(GrainAddress(ref._kind.name, ref._key), frame)
         if schedule is not None:
-            return await remind(ref, message, None, schedule, receipt)
-        await send(ref, message, None, "tell", None, stream=stream, receipt=receipt)
+            return await ref._kind.mail.remind(ref._key, message, None, schedule, receipt)
+        await ref._kind.mail.tell_from_wire(ref._key, message, stream, receipt)
         return None
     if schedule is not None:
         return await ref._remind(message, None, schedule)

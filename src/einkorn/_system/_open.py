@@ -158,7 +158,7 @@ class _Block(AsyncBlock[System]):
                     try:
                         await resources.enter(nursery, node.runtime)
                         await join_cluster(system := System(node))
-                        await node.registry.scheduler.begin()  # only now can a turn be provided for
+                        await node.registry.start()  # only now can a turn be provided for
                         await trio.lowlevel.checkpoint()  # the system's own tasks begin
                         listen_in_folder(system, store)
                     except BaseException as error:

@@ -167,5 +167,5 @@ class _Wake(CommitParticipant):
 
     def after_commit(self, failed: EinkornError | None) -> None:
         for name in self._types:
-            self._node.registry.scheduler.poke_named(name)
+            self._node.registry.look_for_mail(name)
             self._node.cluster.announce_mail(name)

@@ -56,11 +56,13 @@ class Recovery(TurnHooks):
         self._faulty = faulty
         for process in self._world.running.values():
             if process.node is not None:
-                process.node.registry.scheduler.excused = _INJECTED if faulty else (ProcessKilled,)
+                process.node.registry.scheduler.parking.injected = (
+                    _INJECTED if faulty else (ProcessKilled,)
+                )
 
     def message_over(self, message: Message, fate: Fate, error: BaseException | None) -> None:
         if isinstance(message, Delivery) and error is not None and fate != "cut":
-            self._set_back[message.mail.uid] = message.is_excused(error)
+            self._set_back[message.mail.uid] = message.is_injected(error)
 
     async def wait(self, client: Caller) -> None:
         """Wait for the recovery, once the faults have ended."""
