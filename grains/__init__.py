@@ -9,8 +9,8 @@ from ._operations import clear_quarantine, inspect, touch
 from ._placement import SingleNode
 from ._ref import GrainRef, as_grain_ref
 from ._registry import Registry, grain_spec
+from ._reload import reload_grains
 from ._system_messages import bind, delete
-from .activation._reload import reload_grains
 from .activation._transaction import CommitParticipant
 from .declare._migration import persist
 from .declare._replication import replicate

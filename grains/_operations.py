@@ -36,6 +36,6 @@ async def clear_quarantine(ref: Ref) -> bool:
 def touch(ref: GrainRef, when: float) -> None:
     kind, grain = ref._kind, ref._existing_cell()
     if grain is not None:
-        kind.touch(grain, when)
+        grain.touch(when)
     elif not kind.placement.is_here(ref._key):
         kind.placement.request_later(ref, "touch", when - trio.current_time())

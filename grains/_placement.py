@@ -44,6 +44,12 @@ class Placement(Protocol[G_contra]):
     def leave(self, grain: G_contra) -> None:
         """Count an activation out of its shard, if it is in one."""
 
+    def pack(self, id: int, grain: G_contra) -> None:
+        """Count a grain that has been packed by its id, in place of its activation."""
+
+    def unpack(self, id: int, grain: G_contra | None) -> None:
+        """Count it by its new activation again or, with None, count it out."""
+
     def learn_name(self, name: str, id: int) -> None:
         """Note that a name is bound to an id, whose shard may be another than the name's."""
 
@@ -86,6 +92,11 @@ class SingleNode:
 
     def leave(self, grain: object) -> None:
         pass
+
+    def pack(self, id: int, grain: object) -> None:
+        pass
+
+    unpack = pack
 
     def learn_name(self, name: str, id: int) -> None:
         pass

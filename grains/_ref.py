@@ -45,7 +45,7 @@ class GrainRef(Ref):
         return self._kind.active.get(self._key) or self._kind.cell_for(self)
 
     def _existing_cell(self) -> "Activation | None":
-        return self._kind.active.get(self._key)
+        return self._kind.find(self._key)
 
     async def _is_far(self) -> bool:
         return await self._kind.placement.is_remote(self._key)

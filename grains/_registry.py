@@ -28,6 +28,7 @@ from ._ref import GrainRef
 from .activation._activation import Activation
 from .activation._capacity import ActivationLimit
 from .activation._gate import FenceCheck
+from .activation._table import ActivationTable
 from .declare._replication import check_replication
 from .declare._spec import GrainSpec, clash
 from .mail._scheduler import MailScheduler
@@ -78,7 +79,7 @@ class Registry:
         self.ask_order = self.scheduler.ask_order
         self.in_sight: Mapping[str, object] = {}
         self.draining = False  # each grain leaves as soon as it is idle
-        self.departed: set[tuple[GrainClass, int]] = (
+        self.departed: set[tuple[ActivationTable, int]] = (
             set()
         )  # by `on_deactivate`, in this round of a drain
         self.reloading = trio.Lock()
@@ -246,26 +247,30 @@ class Registry:
 
     @trio.lowlevel.enable_ki_protection
     async def passivate_idle(self, now: float) -> int:
-        due = [g for kind in self.kinds.values() for g in kind.resting if kind.is_due(g, now)]
+        """Have the grains leave that have been idle too long at that time, and count them."""
         gone = 0
-        for start in range(0, len(due), _PAGE):
-            batch = [g for g in due[start : start + _PAGE] if g.kind.is_due(g, now)]
-            for grain in batch:
-                grain.passivate()
-            for grain in batch:
-                await grain.wait_until_retired()
-            gone += len(batch)
-            await trio.lowlevel.checkpoint()
+        for kind in list(self.kinds.values()):
+            ids = kind.idle_ids()
+            for start in range(0, len(ids), _PAGE):
+                due = [id for id in ids[start : start + _PAGE] if kind.is_due(id, now)]
+                for grain in [kind.passivate_idle(id) for id in due]:
+                    if grain is not None:
+                        await grain.wait_until_retired()
+                gone += len(due)
+                await trio.lowlevel.checkpoint()
         return gone
 
     async def drain(self) -> None:
+        """Have each grain leave as soon as it is idle."""
         self.draining = True
         self.departed.clear()
         for kind in list(self.kinds.values()):
-            for count, grain in enumerate(kind.activations()):
-                if grain in kind.resting or (grain.tasks and not grain.scheduled):
+            for grain in kind.activations():
+                if grain.tasks and not grain.scheduled:
                     grain.passivate()
-                if count % _PAGE == _PAGE - 1:
+            for count, id in enumerate(kind.idle_ids(), 1):
+                kind.passivate_idle(id)
+                if not count % _PAGE:
                     await trio.lowlevel.checkpoint()
 
     def called_back(self) -> list[Activation]:

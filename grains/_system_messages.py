@@ -10,8 +10,9 @@ from einkorn._core.errors import EinkornError, NameTaken
 from einkorn.store import Change, check_name
 from einkorn.supervision import CURRENT, Handler, Message, raises, wait_for_answer
 
-from ._ref import GrainRef
+from ._ref import GrainRef, as_grain_ref
 from .activation._activation import Activation
+from .activation._lifecycle import set_name
 from .activation._transaction import CommitParticipant, Transaction, transaction_of
 
 Errand = Callable[..., Coroutine[Any, Any, Any]]
@@ -55,8 +56,7 @@ async def _clear_marks(_: object) -> bool:
     if not grain.marks:
         return False
     transaction.replace_change(Change(grain.kind.name, grain.id, marks=b""))
-    grain.set_marks(())
-    grain.setback = None
+    grain.clear_marks()
     return True
 
 
@@ -73,7 +73,7 @@ async def bind(name: str, ref: GrainRef) -> None:
 def christen(ref: GrainRef, name: str) -> None:
     """An active grain that had no name learns its first."""
     if (grain := ref._existing_cell()) is not None and grain.name is None:
-        grain.name, grain.name_stored = name, True
+        set_name(grain, name)
 
 
 async def _settle_id(_: object) -> int:
@@ -104,8 +104,8 @@ async def _bind(_: object, name: str, id: int) -> None:
     transaction, grain = _here()
     if grain.name == name and not grain.name_stored:
         transaction.replace_change(Change(grain.kind.name, id, name=name, alias=True))
-        transaction.join(_Christening(grain.kind.ref(id), name))
-        grain.vacate()
+        transaction.join(_Christening(as_grain_ref(grain.kind.ref(id), "bind"), name))
+        grain.discard()
     elif grain.id != id:
         raise NameTaken(f"{name!r} already names the {grain.kind.name} with id {grain.id}")
 

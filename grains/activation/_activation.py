@@ -1,22 +1,37 @@
 """An activation: one grain in memory, from its first message to its passivation.
 
-Retiring is the answer to every surprise (a failed commit, a deletion, a name that turns out to be
-an alias): the waiting mail goes to a successor, which starts afresh from the store. Repairing the
-activation in place would take a path for each.
+It is a cell whose turns are transactions. `_lifecycle.py` brings it into memory and out again. It
+knows durable mail only as a `MailSource` and an `AskOrder`, and the cluster only as a `Placement`.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import trio
 
-from einkorn._core.errors import ActorGone, EinkornError, SystemClosed
-from einkorn._core.exits import CLEAN_REASONS, Exit, Faulted, Killed, StopReason
-from einkorn.store import FIRST_NAMED_ID, CancelMail, Change, StoredGrain, built_on_failure
+from einkorn._core.errors import (
+    ActorGone,
+    Deadlock,
+    EinkornError,
+    NotDelivered,
+    Quarantined,
+    SystemClosed,
+)
+from einkorn._core.exits import CLEAN_REASONS, Exit, Faulted, Killed, StartupFailed, StopReason
+from einkorn.store import (
+    FIRST_NAMED_ID,
+    CancelMail,
+    Change,
+    SlotValue,
+    StoredGrain,
+    StoredMail,
+    built_on_failure,
+)
 from einkorn.supervision import (
     DEFAULT_GRACE,
     QUEUED,
@@ -26,51 +41,88 @@ from einkorn.supervision import (
     Failure,
     Message,
     NodeRuntime,
+    Ref,
     Status,
     Turn,
     cell_status,
-    reroute,
+    dispatch,
+    wait_for_answer,
 )
-from einkorn.tombstones import Mark
+from einkorn.tombstones import MAX_MARKS, Mark, Tombstone, mark_of, pack_marks
 
 from .._keys import Key, subject_of
+from ..declare._spec import GrainSpec
 from ..state._state import State
 from ..state._stored_table import StoredTable
-from ._asking import ask_from_grain
+from . import _lifecycle
 from ._gate import Gate
 from ._idempotency import run_once
-from ._leaving import leave, owes_hook
-from ._loading import ActivationFailure, activate, load, locate
+from ._lifecycle import ActivationFailure, Phase
 from ._outside import may_act_outside
-from ._phases import Phase, step
-from ._quarantine import lifecycle_of, refusal_of, refuse
-from ._reload import take_up_new_code
+from ._quarantine import lifecycle_of, refusal
 from ._transaction import CommitParticipant, TombstoneWrite, Transaction, transaction_of
 
 if TYPE_CHECKING:
-    from .._class import GrainClass
-    from .._ref import GrainRef
-    from ..declare._spec import GrainSpec
-    from ..mail._inbox import Inbox
+    from ._table import ActivationTable
 
-_NEVER = -math.inf
+_ACTIVE = Phase.ACTIVE  # a member of an enum is slow to look up
+
+
+class MailSource(Protocol):
+    """Gives a grain one batch of its durable mail, as steps between the turns of its mailbox."""
+
+    fetched: bool
+    troubled: bool  # the next batch should not follow at once
+
+    @property
+    def page(self) -> deque[StoredMail]: ...
+
+    def next_chore(self) -> Chore | None: ...
+
+    async def fetch(self) -> None: ...
+
+    def recall(self, recall: CancelMail) -> None: ...
+
+    def drop_stream(self, stream: bytes) -> None: ...
+
+    def put_off(self, pause: float) -> None: ...
+
+    def park_all(self, error: BaseException) -> None: ...
+
+    def give_up(self) -> None: ...
+
+    def close(self) -> None: ...
+
+    def end(self, troubled: bool) -> None: ...
+
+
+class AskOrder(Protocol):
+    """Holds an ask back until its sender's earlier tells have run."""
+
+    async def keep_order(self, grain: "Activation", ask: Message) -> None: ...
+
+    def let_asks_go_first(self, grain: "Activation", turn: Message) -> bool: ...
+
+    def give_way(self, grain: "Activation", asker: Cell | None, newest: Message | None) -> bool: ...
 
 
 class Activation(Cell):
+    """Is one grain in memory."""
+
     __slots__ = (
         *("kind", "key", "aliases", "id", "name", "name_stored", "version", "phase", "stored"),
         *("state", "gate", "seated", "leaving", "used", "used_at", "setback", "_changed"),
         *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_outcomes"),
-        *("held", "found_no_mail", "transaction"),
+        *("held", "found_no_mail", "transaction", "is_old"),
     )
 
     runtime: NodeRuntime
     transactional = True
-    spec: "GrainSpec"
+    spec: GrainSpec
 
-    def __init__(self, kind: "GrainClass", key: Key) -> None:
+    def __init__(self, kind: "ActivationTable", key: Key) -> None:
         super().__init__(kind.runtime, kind.spec)
-        self.kind: GrainClass = kind
+        self.kind: ActivationTable = kind
         self.key = key
         self.aliases: tuple[Key, ...] = ()  # the other keys that lead here in `kind.active`
         self.id = key if isinstance(key, int) else 0
@@ -86,17 +138,17 @@ class Activation(Cell):
         self.leaving = False
         self.used = True  # since it last rested; idle turns do not count
         self.used_at = 0.0
+        self.is_old = False  # it is idle, and among those that have been for longest
         self.setback: ActivationFailure | None = None
         self.marks: tuple[Mark, ...] = ()
         self.crashes: int = 0
         self.last_exit: Exit | None = None
-        self.inbox: Inbox | None = None  # during a round of durable mail
+        self.inbox: MailSource | None = None  # during a round of durable mail
         self.held: dict[Message, None] | None = None  # asks that wait for their senders' tells
-        self.found_no_mail = _NEVER  # when the last look at the store began, if none was due
+        self.found_no_mail = -math.inf  # when the last look at the store began, if none was due
         self.tasks: dict[str, Turn] | None = None
         self.uncommitted_outcomes: dict[bytes, bytes] | None = None
         self._changed: trio.lowlevel.ParkingLot | None = None
-        kind.registry.seats.activations += 1
 
     @property
     def identity(self) -> tuple[int, str]:
@@ -109,15 +161,12 @@ class Activation(Cell):
 
     @property
     def own_key(self) -> Key:
-        """The key that it was made under, whichever alias reached it."""
+        """Return the key that it was made under, whichever alias reached it."""
         named = self.id >= FIRST_NAMED_ID or self.phase is Phase.NEW
         return self.name if named and self.name is not None else self.id
 
-    def ref(self) -> "GrainRef":
+    def ref(self) -> Ref:
         return self.kind.ref(self.own_key, self.spec)
-
-    def enter(self, phase: Phase) -> None:
-        self.phase = step(self.phase, phase)
 
     # The seams of the turn loop.
 
@@ -125,23 +174,11 @@ class Activation(Cell):
         return self.seated
 
     def next_chore(self) -> Chore | None:
-        phase = self.phase
-        if phase is Phase.RETIRED:
+        if self.phase is not _ACTIVE or self.leaving or self.outdated == "message":
+            return _lifecycle.next_step(self)
+        idle = self.idle_watch
+        if self.mailbox is None and self.inbox is None and (idle is None or idle.due is None):
             return None
-        if self.leaving:
-            return partial(leave, self)
-        if self.outdated == "message":
-            return partial(take_up_new_code, self)
-        if phase is Phase.ACTIVE:
-            idle = self.idle_watch
-            if self.mailbox is None and self.inbox is None and (idle is None or idle.due is None):
-                return None
-            return self._before_a_turn()
-        if phase is Phase.STALE:
-            return partial(activate, self)
-        return self._towards_activation()
-
-    def _before_a_turn(self) -> Chore | None:
         if self.runtime.committer.congested:
             return self.runtime.committer.wait_for_room
         if self.inbox is not None and (chore := self.inbox.next_chore()) is not None:
@@ -153,8 +190,8 @@ class Activation(Cell):
         message = self.mailbox.first()
         if message.follows is not None:
             return partial(self.kind.registry.ask_order.keep_order, self, message)
-        if self.marks and (refusal := refusal_of(self, message)) is not None:
-            return partial(refuse, self, message, refusal)
+        if self.marks and (error := self.refusal_of(message)) is not None:
+            return partial(self._refuse, message, error)
         if self.gate.uncommitted and self.must_wait(message):
             return partial(self._run_after_earlier_turns, message)
         return None if message.once is None else partial(run_once, self, message)
@@ -178,7 +215,7 @@ class Activation(Cell):
         return slot if isinstance(slot, int) else self.runtime.codec.decode(slot)
 
     async def _run_after_earlier_turns(self, message: Message) -> None:
-        """It runs the message itself, or durable mail could get in between, again and again."""
+        """Wait and then run the message, or durable mail could get in between, again and again."""
         if not await self.gate.earlier_turns() or message.stage != QUEUED or self.leaving:
             return
         if message.once is not None:
@@ -194,30 +231,25 @@ class Activation(Cell):
             return Failure(built_on_failure(self.gate.broken), crashed=False, cut=True)
         return await super().run_hook(turn)
 
-    def _towards_activation(self) -> Chore | None:
-        inbox = self.inbox
-        if inbox is not None and inbox.fetched and not inbox.page:
-            inbox.close()
-            inbox = None
-        if self.mailbox is None and inbox is None:
-            return None if self.setback or self.tasks or self.held else partial(leave, self)
-        if self.phase is Phase.NEW:
-            return partial(locate, self)
-        if self.phase is Phase.LOCATED:
-            return partial(load, self) if self.kind.registry.seats.request(self) else None
-        if self.mailbox is not None and (errand := self.mailbox.first()).handler.spec is None:
-            # An errand needs none of the user's code, which may be what is broken.
-            return (
-                None
-                if errand.follows is None
-                else partial(self.kind.registry.ask_order.keep_order, self, errand)
-            )
-        return inbox.fetch if inbox is not None and not inbox.fetched else partial(activate, self)
-
     def admit(self, message: Message, *, force: bool = False) -> None:
-        super().admit(message, force=force)
-        self.kind.resting.pop(self, None)
+        Cell.admit(self, message, force=force)
+        self.kind.note_use(self)
         self.used = True
+
+    def hold(self, ask: Message) -> None:
+        """Take an ask out of the mailbox, until the batch of mail that it must follow is over."""
+        self.withdraw(ask)
+        self.held = self.held or {}
+        self.held[ask] = None
+
+    def release_held(self) -> None:
+        """Put the held asks back in the mailbox, where each is looked at again."""
+        held, self.held = self.held, None
+        for ask in held or ():
+            self.readmit(ask)
+
+    def note_no_mail(self, since: float) -> None:
+        self.found_no_mail = since
 
     def readmit(self, message: Message) -> None:
         """Put a held message back in the mailbox."""
@@ -237,14 +269,14 @@ class Activation(Cell):
         return [*(held or ()), *super().take_all_mail()]
 
     def fail_all_mail(self, error: BaseException) -> None:
-        """A held errand goes ahead instead, as the tells before it cannot run either."""
-        errands = [ask for ask in self.held or () if ask.handler.spec is None]
-        for errand in errands:
-            self.withdraw(errand)
-            errand.follows = None
+        """Fail the mail. A held system message goes ahead, as the tells before it cannot run."""
+        spared = [ask for ask in self.held or () if ask.handler.spec is None]
+        for message in spared:
+            self.withdraw(message)
+            message.follows = None
         super().fail_all_mail(error)
-        for errand in errands:
-            self.readmit(errand)
+        for message in spared:
+            self.readmit(message)
 
     def held_back(self) -> Iterable[Message]:
         return self.held or ()
@@ -290,21 +322,19 @@ class Activation(Cell):
         """Begin a change of this grain, which binds its name if no earlier one has."""
         change = Change(self.kind.name, self.id)
         if not self.name_stored and self.name is not None:
-            change.name, self.name_stored = self.name, True
+            change.name = self.name
+            _lifecycle.set_name(self, self.name)
         return change
 
-    def forget_state(self, *, in_on_activate: bool) -> None:
-        """Follow up a turn that has deleted the grain."""
-        self.version = None
-        if in_on_activate and self.phase is Phase.LOADED:
-            # A successor would only run the hook again, so this one goes on as the fresh grain.
-            assert self.state is not None
-            self.state.load({})
-            self.set_marks(())
-            if self.inbox is not None:
-                self.inbox.page.clear()
-        else:
-            self.vacate()
+    def change_of(self, slots: dict[str, SlotValue | None]) -> Change:
+        """Make the change that stores these slots, at the version of the running code."""
+        change = self.new_change()
+        change.slots = slots
+        if self.version != self.spec.version:
+            if self.version is None:
+                self.kind.exclude_twin(self, change)
+            change.version = self.version = self.spec.version
+        return change
 
     def shut_gate(self, why: EinkornError) -> None:
         """Fail all that has not committed, as memory may be ahead of the disk."""
@@ -314,11 +344,11 @@ class Activation(Cell):
                 self.turn.cut(built_on_failure(why))
 
     def rest(self) -> None:
-        if self.phase is Phase.ACTIVE:
-            super().rest()
+        if self.phase is _ACTIVE:
+            Cell.rest(self)
         if self.used and not self.tasks:
             self.used = False
-            self.used_at = trio.current_time()
+            self.used_at = self.runtime.now()
             self.kind.note_rest(self, self.used_at)
         registry = self.kind.registry
         if registry.draining and (self.kind, self.id) not in registry.departed:
@@ -327,14 +357,48 @@ class Activation(Cell):
             registry.seats.make_room()
 
     def roll_back(self) -> None:
-        if self.state is not None:
-            self.state.roll_back()
-        if self.phase is Phase.ACTIVE and "reconstruct" in self.spec.hooks:
-            self.enter(Phase.STALE)
-            self.wake()
+        _lifecycle.roll_back(self)
 
     async def ask(self, turn: Turn, message: Message) -> Any:
-        return await ask_from_grain(self, turn, message)
+        """Ask once the earlier turns are on disk, and record the answer for a replay."""
+        recorder = None
+        if (transaction := transaction_of(turn)) is not None:
+            transaction.note_ask()
+            recorder = transaction.start_recording()
+        if recorder is None:
+            return await self._ask(turn, message)
+        entry = recorder.note_ask(message)
+        try:
+            result = await self._ask(turn, message)
+        except Exception as error:
+            recorder.note_error(entry, error)
+            raise
+        recorder.note_result(entry, result)
+        return result
+
+    async def _ask(self, turn: Turn, message: Message) -> Any:
+        assert message.ref is not None
+        timeout = message.ref._options.timeout
+        if self.gate.uncommitted or self.gate.broken is not None:
+            timeout = await self._wait_for_earlier_turns(message, timeout)
+        dispatch(message.ref, message, turn)
+        if message.awaited:
+            await wait_for_answer(message, timeout)
+        # A cycle through other nodes is found where its last ask arrives, too late to give way.
+        if isinstance(message.error, Deadlock) and self.turn is turn and self.give_way(None, None):
+            await trio.lowlevel.checkpoint()
+        return message.outcome()
+
+    async def _wait_for_earlier_turns(self, message: Message, timeout: float) -> float:
+        """Wait, so that an ask shows no state that may be lost, and return the time left."""
+        deadline = trio.current_time() + timeout
+        with trio.move_on_at(deadline):
+            await self.gate.drained()
+            return max(0.0, deadline - trio.current_time())
+        late = f"the store took over {timeout:g} s to commit the turns before this one"
+        raise NotDelivered(
+            f"the call of {message.handler.name} on {message.ref!r} was not sent: {late}"
+        )
 
     def now(self, turn: Turn) -> datetime:
         moment = super().now(turn)
@@ -361,10 +425,6 @@ class Activation(Cell):
         crashes = self.crashes
         return replace(status, incarnation=1 + crashes, restarts=crashes, last_exit=self.last_exit)
 
-    def set_marks(self, marks: tuple[Mark, ...]) -> None:
-        self.marks = marks
-        self.inline_spec = None if marks or self.outdated == "message" else self.spec
-
     def make_table(
         self, state: State, name: str, slots: list[tuple[int, bytes]]
     ) -> StoredTable[Any, Any]:
@@ -373,11 +433,49 @@ class Activation(Cell):
     async def committed(self) -> None:
         await self.gate.drained()
 
+    # Crashes and quarantine.
+
+    def note_crash(self, exit: Exit) -> None:
+        self.crashes += 1
+        self.last_exit = exit
+        if self.outdated == "supervised_restart":
+            self.outdate("message")
+
+    def add_mark(self, tombstone: Tombstone, turn: Turn, exit: Exit) -> bytes | None:
+        """Quarantine what keeps crashing, and return the marks to store."""
+        if not isinstance(exit, StartupFailed) and turn.message.ref is None:
+            return None  # an idle or leaving hook has no caller to refuse
+        scope = "activation" if isinstance(exit, StartupFailed) else "message"
+        self.set_marks((*self.marks, mark_of(tombstone, self.own_key, scope))[-MAX_MARKS:])
+        self.runtime.log.error("%s is quarantined for this %s", turn.label, scope)
+        return pack_marks(self.marks)
+
+    def refusal_of(self, message: Message) -> Quarantined | None:
+        """Return the error for a message that has crashed too often."""
+        alike = [m for m in self.marks if m.scope == "message" and m.method == message.handler.name]
+        digest = self.runtime.crash_recorder.digest(self, message) if alike else None
+        mark = next((mark for mark in alike if mark.input_digest == digest), None)
+        return None if mark is None else refusal(mark, "this very message")
+
+    async def _refuse(self, message: Message, error: Quarantined) -> None:
+        self.take(message)
+        self.reductions -= 1
+        self.answer_unrun(message, Failure(error, crashed=False))
+
+    def clear_marks(self) -> None:
+        """End the quarantine, and let the grain try to activate at once."""
+        self.set_marks(())
+        self.setback = None
+
+    def set_marks(self, marks: tuple[Mark, ...]) -> None:
+        self.marks = marks
+        self.inline_spec = None if marks or self.outdated == "message" else self.spec
+
     # Durable mail and tasks.
 
-    def begin_round(self, inbox: "Inbox") -> None:
+    def begin_round(self, inbox: MailSource) -> None:
         self.inbox = inbox
-        self.kind.resting.pop(self, None)
+        self.kind.note_use(self)
         self.used = True
         self.wake()
 
@@ -388,14 +486,8 @@ class Activation(Cell):
     def end_round(self, *, troubled: bool) -> None:
         inbox, self.inbox = self.inbox, None
         if inbox is not None:
-            self._release_held()
+            self.release_held()
             inbox.end(troubled)
-
-    def _release_held(self) -> None:
-        """Put the held asks back in the mailbox, where each is looked at again."""
-        held, self.held = self.held, None
-        for ask in held or ():
-            self.readmit(ask)
 
     def recall(self, recall: CancelMail) -> None:
         if self.inbox is not None:
@@ -403,49 +495,39 @@ class Activation(Cell):
         if self.tasks and recall.uid in self.tasks:
             self.tasks[recall.uid].interrupt()
 
+    def task_began(self, uid: str, task: Turn) -> None:
+        self.tasks = self.tasks or {}
+        self.tasks[uid] = task
+
     def task_ended(self, uid: str) -> None:
         assert self.tasks is not None
         del self.tasks[uid]
         if not self.tasks:
             self.tasks, self.used = None, True
-            self._announce()
+            self.announce_change()
             self.wake()
 
     # Leaving memory.
 
     def passivate(self) -> None:
         """Leave memory after the running turn."""
-        if self.leaving or self.phase is Phase.RETIRED:
-            return
-        self.leaving = True
-        self.kind.resting.pop(self, None)
-        self.kind.registry.seats.freeing += self.seated
-        at_rest = self.ready or not (self.scheduled or self.phase is Phase.ACTIVE)
-        if at_rest and not (self.gate.uncommitted or self.tasks or owes_hook(self)):
-            self.retire()
-        else:
+        _lifecycle.passivate(self)
+
+    def discard(self) -> None:
+        """Leave memory with no `on_deactivate`."""
+        _lifecycle.discard(self)
+
+    def touch(self, when: float) -> None:
+        """Count an idle grain as used at that time."""
+        if self.kind.is_idle(self):
+            self.used_at = when
+            self.kind.note_rest(self, self.runtime.now())
+
+    def set_admitted(self, is_admitted: bool) -> None:
+        """Learn that it counts, or no longer counts, towards `max_active`."""
+        self.seated = is_admitted
+        if is_admitted:
             self.wake()
-
-    def vacate(self) -> None:
-        """Leave with no `on_deactivate`: the grain that the instance stood for is no more."""
-        self.instance = None
-        self.passivate()
-
-    def retire(self) -> None:
-        self.enter(Phase.RETIRED)
-        self.ready = False
-        self.instance = self.state = self.stored = self.setback = None
-        self.watch_idleness(False)
-        self.announce_end()
-        for key in (self.key, *self.aliases):
-            if self.kind.active.get(key) is self:
-                del self.kind.active[key]
-        self.kind.registry.seats.release(self)
-        self.kind.placement.leave(self)
-        for message in self.take_all_mail():
-            reroute(message)
-        self.end_round(troubled=self.gate.broken is not None)
-        self._announce()
 
     async def wait_until_retired(self) -> None:
         while self.phase is not Phase.RETIRED:
@@ -456,7 +538,7 @@ class Activation(Cell):
             self._changed = trio.lowlevel.ParkingLot()
         await self._changed.park()
 
-    def _announce(self) -> None:
+    def announce_change(self) -> None:
         if self._changed is not None:
             self._changed.unpark_all()
 
@@ -478,7 +560,7 @@ class Activation(Cell):
             turn.cut(ActorGone(f"{turn.label} was stopped ({reason}) and rolled back"))
 
     def abort(self) -> None:
-        self._release_held()
+        self.release_held()
         self.fail_all_mail(SystemClosed(f"the system shut down before {self.subject} got to it"))
         if self.turn is not None:
             self.turn.cut(SystemClosed(f"{self.turn.label} was rolled back by the shutdown"))

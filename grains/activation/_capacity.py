@@ -1,10 +1,11 @@
-"""`max_active`: a grain needs a seat to be in memory, and the longest idle gives up its own.
+"""`max_active`: a grain must be admitted to memory, and the longest idle makes room for it.
 
-When no grain is idle a newcomer waits, unless a seated grain waits for it: that one gets an extra
-seat, because the two would otherwise wait for each other. Once newcomers have waited a second, the
-grains that have sat longest leave after their running turn.
+When no grain is idle a new one waits, unless an admitted grain waits for it: then it is admitted
+above the limit, because the two would otherwise wait for each other. Once some have waited a
+second, the grains that were admitted first leave after their running turn.
 """
 
+import math
 from collections import OrderedDict
 from collections.abc import Iterable
 from itertools import islice
@@ -12,18 +13,21 @@ from typing import TYPE_CHECKING
 
 from einkorn._core.time import Timer, Timers
 
-from ._phases import Phase
+from ._lifecycle import Phase
 
 if TYPE_CHECKING:
-    from .._class import GrainClass
     from ._activation import Activation
+    from ._table import ActivationTable
 
 _PATIENCE = 1.0
 _MAX_NEWCOMERS = 65_536  # for senders that do not wait; the others are bounded by their tasks
+_MOST_RESTING = 16_384  # each costs a full garbage collection some 2 µs, until it is packed
 
 
 class ActivationLimit:
-    def __init__(self, limit: int, kinds: "Iterable[GrainClass]", clock: Timers) -> None:
+    """Counts the grains in memory, of all classes, and decides which must leave or be packed."""
+
+    def __init__(self, limit: int, kinds: "Iterable[ActivationTable]", clock: Timers) -> None:
         self.limit = limit
         self.taken = 0
         self.freeing = 0  # taken by grains that are on their way out
@@ -34,11 +38,25 @@ class ActivationLimit:
         self._patience: Timer | None = None
         self._evicting = False
 
+    def count_new(self) -> None:
+        self.activations += 1
+
+    def count_leaving(self, activation: "Activation") -> None:
+        self.freeing += activation.seated
+
+    def limit_resting(self) -> None:
+        """Pack the grains that have been idle longest, while there are too many that are not."""
+        kinds = [kind for kind in self._kinds if kind.resting]
+        for _ in range(sum(len(kind.resting) for kind in kinds) - _MOST_RESTING):
+            oldest = min(kinds, key=lambda kind: next(iter(kind.resting.values()), math.inf))
+            if not oldest.age_oldest():
+                return
+
     def takes_newcomers(self) -> bool:
         return self.activations - self.taken < _MAX_NEWCOMERS
 
     def request(self, activation: "Activation") -> bool:
-        """Seat it and return True, or wake it later, once it is seated."""
+        """Admit it and return True, or wake it later, once it is admitted."""
         if not activation.seated:
             self.waiting[activation] = None
             self.make_room()
@@ -64,24 +82,29 @@ class ActivationLimit:
         if self.waiting:
             self._patience = self._clock.call_later(_PATIENCE, self._lose_patience)
 
-    def release(self, activation: "Activation") -> None:
+    def release(self, activation: "Activation | None") -> None:
+        """Count out a grain that has left memory. None stands for a packed one."""
         self.activations -= 1
-        self.waiting.pop(activation, None)
-        if activation.seated:
-            activation.seated = False
-            self.taken -= 1
+        if activation is not None:
+            self.waiting.pop(activation, None)
+            if not activation.seated:
+                return
+            activation.set_admitted(False)
             self.freeing -= activation.leaving
-            self.make_room()
+        self.taken -= 1
+        self.make_room()
 
     def make_room(self) -> None:
+        """Have idle grains leave until those that wait fit, and admit as many as do."""
         if self._evicting:
             return  # a grain with nothing to finish leaves within `passivate`
         self._evicting = True
         while self.taken - self.freeing + len(self.waiting) > self.limit:
-            idle = [next(iter(kind.resting.items())) for kind in self._kinds if kind.resting]
+            idle = [(oldest, kind) for kind in self._kinds if (oldest := kind.longest_idle())]
             if not idle:
                 break
-            min(idle, key=lambda pair: pair[1])[0].passivate()
+            (_, id), kind = min(idle, key=lambda pair: pair[0][0])
+            kind.passivate_idle(id)
         self._evicting = False
         while self.waiting and self.taken < self.limit:
             self._seat(self.waiting.popitem(last=False)[0])
@@ -89,8 +112,7 @@ class ActivationLimit:
     def _seat(self, activation: "Activation") -> None:
         self.taken += 1
         self.freeing += activation.leaving
-        activation.seated = True
-        activation.wake()
+        activation.set_admitted(True)
 
 
 def _holds_up_a_grain(activation: "Activation") -> bool:

@@ -16,12 +16,11 @@ from einkorn.supervision import QUEUED, Failure, Message, Method, fingerprint_ar
 
 from .._keys import Key, digest_of
 from ..declare._retry import retries_in
-from ._naming import find_id
 from ._transaction import CommitParticipant, Transaction
 
 if TYPE_CHECKING:
-    from .._class import GrainClass
     from ._activation import Activation
+    from ._table import ActivationTable
 
 _FORMAT_1_BYTES = 16  # of a fingerprint; today's are longer
 
@@ -191,9 +190,11 @@ def _read_outcome(body: bytes) -> list[Any]:
     return [*found, None, None][:3]
 
 
-async def claim_key(kind: "GrainClass", key: Key, once: IdempotencyCheck) -> StoredReply | None:
+async def claim_key(
+    kind: "ActivationTable", key: Key, once: IdempotencyCheck
+) -> StoredReply | None:
     """A tell returns before it runs, so a key's misuse is looked for when it is sent."""
-    id = key if isinstance(key, int) else (await find_id(kind, key))[0]
+    id = key if isinstance(key, int) else (await kind.find_id(key))[0]
     claim, now = once.claim, current_calendar()
     for digest in (claim, once.digest):
         body = await kind.registry.backend.stored_reply(kind.name, id, digest, now)

@@ -26,8 +26,7 @@ from einkorn.supervision import (
 
 from ..replay._recorder import Recorder
 from ..replay._recording import seal
-from ._quarantine import add_mark
-from ._twins import exclude_twin
+from ._lifecycle import forget_state
 
 if TYPE_CHECKING:
     from ._activation import Activation
@@ -196,15 +195,10 @@ class Transaction:
             # worked out, and added to the change.
             grain.state.keep(slots, self._held)
             if slots:
-                change = grain.new_change()
-                change.slots = slots
-                if grain.version != grain.spec.version:
-                    if grain.version is None:
-                        exclude_twin(grain, change)
-                    change.version = grain.version = grain.spec.version
+                change = grain.change_of(slots)
         elif change is not None and change.erase:
             assert self.message is not None
-            grain.forget_state(in_on_activate=self.message.handler.name == "on_activate")
+            forget_state(grain, in_on_activate=self.message.handler.name == "on_activate")
         self.submit(change)
 
     def abort(self, turn: Turn, failure: Failure, crash: Crash = Faulted) -> None:
@@ -311,34 +305,31 @@ def size_of(change: Change | None) -> int:
 
 
 class TombstoneWrite(CommitParticipant):
-    """A tombstone, and any quarantine that it calls for."""
+    """Writes a tombstone, and any quarantine that it calls for."""
 
     def __init__(
         self,
         grain: "Activation",
         turn: Turn | None,
         exit: Exit,
-        capsule: bytes | None = None,
+        recording: bytes | None = None,
         *,
         may_mark: bool = False,
     ) -> None:
-        grain.crashes += 1
-        grain.last_exit = exit
-        if grain.outdated == "supervised_restart":
-            grain.outdate("message")
+        grain.note_crash(exit)
         self._grain = grain
-        self._burial = burial = grain.runtime.crash_recorder.prepare(grain, turn, exit, capsule)
+        self._pending = pending = grain.runtime.crash_recorder.prepare(grain, turn, exit, recording)
         self._marks = None
-        if may_mark and turn is not None and burial is not None and burial.quarantine:
-            self._marks = add_mark(grain, burial.tombstone, turn, exit)
+        if may_mark and turn is not None and pending is not None and pending.quarantine:
+            self._marks = grain.add_mark(pending.tombstone, turn, exit)
 
     def prepare(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
-        if self._burial is None:
+        if self._pending is None:
             return change
         change = change or Change(self._grain.kind.name, self._grain.id)
-        change.tombstone, change.marks = self._burial.stored, self._marks
+        change.tombstone, change.marks = self._pending.stored, self._marks
         return change
 
     def after_commit(self, failed: EinkornError | None) -> None:
-        if self._burial is not None:
-            self._grain.runtime.crash_recorder.settled(self._burial, failed)
+        if self._pending is not None:
+            self._grain.runtime.crash_recorder.settled(self._pending, failed)

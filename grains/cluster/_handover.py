@@ -6,6 +6,8 @@ more patience. Staying closed would hold all its grains up behind one slow turn,
 that turn is calling one of them.
 """
 
+from itertools import chain
+
 import trio
 
 from einkorn._core.errors import ShardMoved
@@ -23,14 +25,14 @@ def choose_shards(held: list[Shard], count: int, any_tasks: bool) -> list[Shard]
 
     def cost(shard: Shard) -> tuple[int, bool, int, int]:
         has_tasks = any_tasks and any(grain.tasks for grain in shard.residents)
-        return shard.reopened, has_tasks, len(shard.residents), -shard.number
+        return shard.reopened, has_tasks, shard.size, -shard.number
 
     if not (ready := [shard for shard in held if not _is_held_up(shard)]):
         return []
     first, *others = sorted(ready, key=cost)[:count]
-    chosen, residents = [first], len(first.residents)
+    chosen, residents = [first], first.size
     for shard in others:
-        residents += len(shard.residents)
+        residents += shard.size
         if residents > _MOST_RESIDENTS or shard.reopened != first.reopened:
             break
         chosen.append(shard)
@@ -71,8 +73,10 @@ class Handover:
         for shard in self._closed:
             shard.close(lambda: self._emptied.set())
         grains = [grain for shard in self._closed for grain in shard.residents]
-        for count, grain in enumerate(grains, 1):
-            grain.passivate()
+        packed = [id for shard in self._closed for id in shard.packed]
+        for count, grain in enumerate(chain(grains, map(self._kind.find, packed)), 1):
+            if grain is not None:
+                grain.passivate()
             if count % _GRAINS_PER_STEP == 0:
                 await trio.lowlevel.checkpoint()
 
@@ -80,7 +84,7 @@ class Handover:
         deadline = trio.current_time() + patience
         while self._closed:
             self._emptied = trio.Event()
-            if empty := [shard for shard in self._closed if not shard.residents]:
+            if empty := [shard for shard in self._closed if not shard.size]:
                 await self._release(empty)
             elif trio.current_time() >= deadline:
                 return

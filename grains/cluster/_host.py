@@ -62,6 +62,7 @@ class ClusterHost(Host):
         assert isinstance(grain, Activation)
         if isinstance(frame.key, str) and id_for_name(frame.key) != grain.id:
             return False  # under an alias, the frame's epoch may be that of another shard
+        assert isinstance(grain.kind, GrainClass)
         epoch = self._placements.of(grain.kind).epoch_of(grain)
         return epoch == frame.shard_epoch and frame.id not in self.resends
 

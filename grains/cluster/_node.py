@@ -318,7 +318,7 @@ class ClusterNode:
             case "recall":
                 key, stream, uid = msgpack.unpackb(value)
                 kind = self.balancer.offered(text)
-                if kind is not None and (grain := kind.active.get(key)) is not None:
+                if kind is not None and (grain := kind.find(key)) is not None:
                     grain.recall(CancelMail(GrainAddress(text, key), stream, uid))
             case "crash":
                 pattern, time, sequence = msgpack.unpackb(value, unicode_errors="surrogatepass")

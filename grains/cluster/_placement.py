@@ -32,8 +32,13 @@ class Shard:
         self.number = number
         self.epoch = epoch
         self.residents: dict[Activation, None] = {}
+        self.packed: dict[int, None] = {}  # the ids of idle grains that have no activation
         self.reopened = 0  # how often it has failed to empty in time
         self.on_empty: Callable[[], object] | None = None  # set while it is closed
+
+    @property
+    def size(self) -> int:
+        return len(self.residents) + len(self.packed)
 
     def close(self, on_empty: Callable[[], object]) -> None:
         self.on_empty = on_empty
@@ -103,6 +108,8 @@ class ClassPlacement:
     def evict(self, shards: Iterable[Shard], why: StoreError) -> None:
         """Drop shards that are another node's now, so that their grains commit nothing more."""
         for shard in list(shards):
+            for id in list(shard.packed):
+                self.kind.find(id)
             del self.shards[shard.number]
             for grain in list(shard.residents):
                 grain.shut_gate(why)
@@ -152,11 +159,11 @@ class ClassPlacement:
 
     async def is_remote(self, key: Key) -> bool:
         kind, runtime = self.kind, self._cluster.runtime
-        if isinstance(key, str) and key not in kind.active and not runtime.closed:
+        if isinstance(key, str) and kind.find(key) is None and not runtime.closed:
             await kind.adopt()
             if (id := await kind.registry.backend.resolve(kind.name, key)) is not None:
                 self.learn_name(key, id)
-        if key in kind.active or self._holds(key):
+        if kind.find(key) is not None or self._holds(key):
             return False
         return self.is_owned_anywhere and not runtime.closed
 
@@ -171,8 +178,20 @@ class ClassPlacement:
     def leave(self, grain: Activation) -> None:
         if (shard := self._shard_of.pop(grain, None)) is not None:
             del shard.residents[grain]
-            if not shard.residents and shard.on_empty is not None:
+            if not shard.size and shard.on_empty is not None:
                 shard.on_empty()
+
+    def pack(self, id: int, grain: Activation) -> None:
+        self._shard_of[grain].packed[id] = None
+        self.leave(grain)
+
+    def unpack(self, id: int, grain: Activation | None) -> None:
+        shard = self.shards[self._router.shard_of(self.kind.name, id)]
+        del shard.packed[id]
+        if grain is not None:
+            self._shard_of[grain], shard.residents[grain] = shard, None
+        elif not shard.size and shard.on_empty is not None:
+            shard.on_empty()
 
     def learn_name(self, name: str, id: int) -> None:
         self._router.learn_name(self.kind.name, name, id)

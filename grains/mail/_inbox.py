@@ -22,7 +22,6 @@ from einkorn.supervision import Chore, Ref
 
 from ..activation._activation import Activation
 from ..activation._idempotency import look_up, repeat
-from ..activation._quarantine import refusal_of
 from ..activation._transaction import CommitParticipant
 from ._delivery import Delivery
 from ._parking import postpone, rewrite
@@ -135,7 +134,7 @@ class Inbox(CommitParticipant):
         except SchemaError as error:
             self._set_aside_unreadable(mail, error)
             return
-        if grain.marks and (refusal := refusal_of(grain, delivery)) is not None:
+        if grain.marks and (refusal := grain.refusal_of(delivery)) is not None:
             scheduler.parking.park_now(grain, mail, refusal)
         elif mail.kind == "task":
             await self._start_task(delivery)

@@ -30,7 +30,7 @@ from ..activation._activation import Activation
 from ._delivery import Delivery
 
 if TYPE_CHECKING:
-    from .._class import GrainClass
+    from ..activation._table import ActivationTable
 
 
 class EarlierTells:
@@ -52,10 +52,10 @@ class AskOrdering:
         self._serve_now = serve_now
 
     def follow_tells(
-        self, kind: "GrainClass", key: int | str, ask: Message, stream: bytes, told: float
+        self, kind: "ActivationTable", key: int | str, ask: Message, stream: bytes, told: float
     ) -> None:
         """Mark the ask as following that stream, unless nothing of it can be pending."""
-        grain = kind.active.get(key)
+        grain = kind.find(key)
         if grain is not None and told < grain.found_no_mail:
             return
         if kind.placement.is_shared or self._backend.backlog().tells:
@@ -75,9 +75,7 @@ class AskOrdering:
             grain.take(ask)
             ask.answer(None, failure)
         elif must_wait and ask.follows is not None:
-            grain.withdraw(ask)
-            grain.held = grain.held or {}
-            grain.held[ask] = None
+            grain.hold(ask)
             self._serve_now(grain)
         else:
             ask.follows = None
@@ -90,7 +88,7 @@ class AskOrdering:
             began = trio.current_time()
             with suppress(StoreError):  # the damage may be in another sender's stream
                 if not await backend.due_mail(kind.name, grain.id, current_calendar(), 1, 0):
-                    grain.found_no_mail = began
+                    grain.note_no_mail(began)
                     return False
         if (ends := await backend.stream_ends(kind.name, grain.id, earlier.stream)) is None:
             return False

@@ -15,7 +15,7 @@ from ._scheduler import MailScheduler
 from ._streams import Sender
 
 if TYPE_CHECKING:
-    from .._class import GrainClass
+    from ..activation._table import ActivationTable
 
 
 class Outbox(CommitParticipant):
@@ -25,13 +25,13 @@ class Outbox(CommitParticipant):
         self._scheduler = scheduler
         self._grain = grain
         self._sends: list[NewMail | CancelMail] = []
-        self._receivers: list[GrainClass] = []  # the class of each of the sends
+        self._receivers: list[ActivationTable] = []  # the class of each of the sends
         self._claims: dict[tuple[GrainAddress, bytes], StoredReply] = {}
         self._teller: Sender | None = None
         self._has_cancels = False
 
     def add(
-        self, kind: "GrainClass", item: NewMail | CancelMail, teller: Sender | None = None
+        self, kind: "ActivationTable", item: NewMail | CancelMail, teller: Sender | None = None
     ) -> None:
         """Take a send. The `teller` of a tell learns when it is on disk, for its later asks."""
         if len(self._sends) >= (limit := kind.runtime.codec.limits.max_items):
@@ -98,7 +98,7 @@ class Outbox(CommitParticipant):
         """Stop what has been read already. What is still in the store is then read again."""
         for kind, item in zip(self._receivers, self._sends, strict=True):
             if isinstance(item, CancelMail):
-                receiver = kind.active.get(item.to.key)
+                receiver = kind.find(item.to.key)
                 if receiver is None and self._grain is not None and self._grain.kind is kind:
                     receiver = self._grain  # the key may be an alias of its own
                 if receiver is not None:

@@ -120,7 +120,11 @@ class Parking:
             )
             mail = replace(mail, body=replace(body, period=None, name=None).pack())
         parked = Parked(mail, reason)
-        if NOTICE in grain.spec.hooks and body.method != NOTICE and not activation_refusal(grain):
+        if (
+            NOTICE in grain.spec.hooks
+            and body.method != NOTICE
+            and not activation_refusal(grain.marks)
+        ):
             sends.append(_notice(grain, parked, error, here, body))
         change.park, change.sends = (*change.park, parked), (*change.sends, *sends)
         grain.runtime.log.error(

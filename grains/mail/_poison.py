@@ -24,9 +24,9 @@ from ._body import MailBody
 from ._parking import Parking, postpone, rewrite
 
 if TYPE_CHECKING:
-    from .._class import GrainClass
+    from ..activation._table import ActivationTable
 
-_Receiver = tuple["GrainClass", int]
+_Receiver = tuple["ActivationTable", int]
 
 _TIME_TO_STEP_UP = 1.0
 _WAIT_FOR_LOCK = 0.1
@@ -61,7 +61,7 @@ def set_flag(mail: StoredMail, flagged: bool) -> None:
 class IsolationLock:
     """Lets one candidate run at a time, so that each dies alone. Grains serve calls meanwhile."""
 
-    def __init__(self, clock: Timers, call_up: Callable[["GrainClass", int], None]) -> None:
+    def __init__(self, clock: Timers, call_up: Callable[["ActivationTable", int], None]) -> None:
         self.waiting: OrderedDict[_Receiver, None] = OrderedDict()
         self._clock = clock
         self._call_up = call_up

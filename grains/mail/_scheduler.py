@@ -26,7 +26,7 @@ from ._tasks import Tasks
 from ._unhosted import UnhostedMail
 
 if TYPE_CHECKING:
-    from .._class import GrainClass
+    from ..activation._table import ActivationTable
 
 _WINDOW = 1024
 _WIDEST = 16 * _WINDOW
@@ -67,10 +67,12 @@ class MailScheduler:
         self.ask_order = AskOrdering(backend, self._serve_now)
         self.unhosted = UnhostedMail(runtime, backend, is_hosted)
         self._runtime = runtime
-        self._windows: defaultdict[GrainClass, _Window] = defaultdict(_Window)
-        self._to_poll: dict[GrainClass, None] = {}
+        self._windows: defaultdict[ActivationTable, _Window] = defaultdict(_Window)
+        self._to_poll: dict[ActivationTable, None] = {}
         self._polling = False
-        self._pauses: dict[tuple[GrainClass, int], float] = {}  # after a batch that had trouble
+        self._pauses: dict[
+            tuple[ActivationTable, int], float
+        ] = {}  # after a batch that had trouble
 
     def start(self) -> None:
         self.stopped = False
@@ -78,13 +80,13 @@ class MailScheduler:
     def stop(self) -> None:
         self.stopped = True
 
-    def note_new_mail(self, kind: "GrainClass") -> None:
+    def note_new_mail(self, kind: "ActivationTable") -> None:
         if not kind.hosted and not kind.placement.is_shared:
             self.unhosted.notice(kind.name)
         elif kind not in self._to_poll:
             self.poke(kind)
 
-    def poke(self, kind: "GrainClass") -> None:
+    def poke(self, kind: "ActivationTable") -> None:
         """Look soon for the mail of a class."""
         if kind.hosted and not self.stopped and kind.placement.has_shards:
             self._to_poll[kind] = None
@@ -104,7 +106,7 @@ class MailScheduler:
         self._polling = False
         return False
 
-    async def _poll(self, kind: "GrainClass") -> None:
+    async def _poll(self, kind: "ActivationTable") -> None:
         window = self._windows[kind]
         if len(serving := window.serving) < _WINDOW:
             window.width = _WINDOW
@@ -121,7 +123,7 @@ class MailScheduler:
         serving.update(ids)
         page_size = _page_size(len(serving))
         for id in ids:
-            grain = kind.active.get(id) or kind.new_activation(id)
+            grain = kind.find(id) or kind.new_activation(id)
             grain.begin_round(Inbox(self, grain, page_size))
         self._runtime.clock.cancel(window.next_due)
         if later is not None:
@@ -136,7 +138,7 @@ class MailScheduler:
             serving.add(grain.id)
             grain.begin_round(Inbox(self, grain, _page_size(len(serving))))
 
-    def _watch_for_standstill(self, kind: "GrainClass", window: _Window) -> None:
+    def _watch_for_standstill(self, kind: "ActivationTable", window: _Window) -> None:
         """Widen a window that stays full, as slow receivers must not keep the others waiting."""
 
         def widen() -> None:
@@ -147,7 +149,7 @@ class MailScheduler:
         if window.standstill is None and window.width < _WIDEST:
             window.standstill = self._runtime.clock.call_later(_STANDSTILL, widen)
 
-    def _look_again_at(self, kind: "GrainClass", moment: float) -> None:
+    def _look_again_at(self, kind: "ActivationTable", moment: float) -> None:
         def look() -> None:
             if current_calendar() < moment:
                 self._look_again_at(kind, moment)
@@ -157,7 +159,7 @@ class MailScheduler:
         timer = self._runtime.clock.call_by_calendar(moment, look, _CALENDAR_RECHECK)
         self._windows[kind].next_due = timer
 
-    def end_batch(self, kind: "GrainClass", id: int, troubled: bool, wants_lock: bool) -> None:
+    def end_batch(self, kind: "ActivationTable", id: int, troubled: bool, wants_lock: bool) -> None:
         """Let a grain have its next batch: now, after a pause, or once it may run alone."""
         receiver = kind, id
         self.isolation.leave(receiver)
@@ -172,10 +174,10 @@ class MailScheduler:
         else:
             self._let_go(kind, id)
 
-    def _let_go(self, kind: "GrainClass", id: int) -> None:
+    def _let_go(self, kind: "ActivationTable", id: int) -> None:
         window = self._windows[kind]
         window.serving.discard(id)
-        if (grain := kind.active.get(id)) is not None and grain.held:
+        if (grain := kind.find(id)) is not None and grain.held:
             self._serve_now(grain)
         if window.standstill is not None:
             self._runtime.clock.cancel(window.standstill)

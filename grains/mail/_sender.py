@@ -25,8 +25,7 @@ from einkorn.supervision import Handle, Message, Ref, Schedule, Turn, fingerprin
 from .._keys import Key, digest_of
 from ..activation._activation import Activation
 from ..activation._idempotency import IdempotencyCheck, claim_key
-from ..activation._naming import find_id
-from ..activation._phases import Phase
+from ..activation._lifecycle import Phase
 from ..activation._transaction import Transaction, transaction_of
 from ._body import MailBody
 from ._outbox import Outbox
@@ -34,7 +33,7 @@ from ._scheduler import MailScheduler
 from ._streams import Sender, handle_stream, sender_of
 
 if TYPE_CHECKING:
-    from .._class import GrainClass
+    from ..activation._table import ActivationTable
 
 _SEARCHED_ROWS = 256
 _SEARCHED_BYTES = 2**20
@@ -43,7 +42,7 @@ _SEARCHED_BYTES = 2**20
 class MailSender:
     """Sends mail to the grains of one class. `sender` is the sending turn, if there is one."""
 
-    def __init__(self, kind: "GrainClass", scheduler: MailScheduler) -> None:
+    def __init__(self, kind: "ActivationTable", scheduler: MailScheduler) -> None:
         self._kind = kind
         self._scheduler = scheduler
         self._runtime = kind.runtime
@@ -171,13 +170,13 @@ class MailSender:
         return outbox
 
     async def _has_run(self, key: Key, once: IdempotencyCheck) -> bool:
-        id = key if isinstance(key, int) else (await find_id(self._kind, key))[0]
+        id = key if isinstance(key, int) else (await self._kind.find_id(key))[0]
         name, now = self._kind.name, current_calendar()
         return await self._backend.stored_reply(name, id, once.digest, now) is not None
 
     async def _address_to_cancel(self, key: Key) -> GrainAddress:
         """Give the id if it is known, as a grain that mail woke may not know this name."""
-        name, grain = self._kind.name, self._kind.active.get(key)
+        name, grain = self._kind.name, self._kind.find(key)
         if isinstance(key, str) and (grain is None or grain.phase is Phase.NEW):
             id = await self._backend.resolve(name, key)
             return GrainAddress(name, key if id is None else id)

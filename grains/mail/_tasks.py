@@ -18,7 +18,7 @@ from ._delivery import Delivery
 from ._parking import postpone, rewrite
 
 if TYPE_CHECKING:
-    from .._class import GrainClass
+    from ..activation._table import ActivationTable
 
 _MAX_RUNNING_TASKS = 10_000  # on one node; more wait in the store
 _WAIT_FOR_ROOM = 1.0
@@ -29,7 +29,7 @@ class Tasks:
     """Starts and ends the tasks of one node."""
 
     def __init__(
-        self, poke: Callable[["GrainClass"], None], is_stopped: Callable[[], bool]
+        self, poke: Callable[["ActivationTable"], None], is_stopped: Callable[[], bool]
     ) -> None:
         self._running: dict[Turn, StoredMail] = {}
         self._poke = poke
@@ -55,8 +55,7 @@ class Tasks:
         elif len(self) >= _MAX_RUNNING_TASKS:
             postpone(grain, mail, _WAIT_FOR_ROOM)
         else:
-            grain.tasks = grain.tasks or {}
-            turn = grain.tasks[mail.uid] = Turn(grain, task)
+            grain.task_began(mail.uid, turn := Turn(grain, task))
             self._running[turn] = mail
             run = partial(self._run, grain, task, turn, grain.instance)
 
@@ -91,7 +90,7 @@ class Tasks:
         grain.recall(CancelMail(GrainAddress(mail.type, mail.id), mail.stream, mail.uid))
         self._poke(grain.kind)  # for its retry, or the notice of its parking
 
-    def _hand_back(self, kind: "GrainClass", task: StoredMail) -> None:
+    def _hand_back(self, kind: "ActivationTable", task: StoredMail) -> None:
         """Make a task due again, with no attempt counted, as it was not at fault."""
 
         def settle(failed: EinkornError | None) -> None:

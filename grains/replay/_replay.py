@@ -26,7 +26,7 @@ from ._recorder import Answer, describe_ask
 from ._recording import Recording
 
 if TYPE_CHECKING:
-    from .._class import GrainClass
+    from ..activation._table import ActivationTable
 
 _STEPS_FOR_SIBLINGS = 3  # enough for the tasks that began with an asker to reach their own asks
 
@@ -38,7 +38,7 @@ class _Unfinished(BaseException):
 
 
 class Replaying(Activation):
-    def __init__(self, kind: "GrainClass", capsule: Recording, allow_effects: bool) -> None:
+    def __init__(self, kind: "ActivationTable", capsule: Recording, allow_effects: bool) -> None:
         super().__init__(kind, capsule.id)
         self.capsule = capsule
         self.obstacle: str | None = None  # stands even if the handler swallows `_Unfinished`

@@ -119,16 +119,25 @@ class State:
     )
 
     def __init__(
-        self, cell: Cell, layout: Layout, slots: Slots, make_table: MakeTable = StoredTable
+        self,
+        cell: Cell,
+        layout: Layout,
+        slots: Slots,
+        make_table: MakeTable = StoredTable,
+        *,
+        is_checked: bool = False,
     ) -> None:
         self.cell = cell
         self.layout = layout
-        self.load(slots, make_table)
+        self.load(slots, make_table, is_checked=is_checked)
 
-    def load(self, slots: Slots, make_table: MakeTable = StoredTable) -> None:
+    def load(
+        self, slots: Slots, make_table: MakeTable = StoredTable, *, is_checked: bool = False
+    ) -> None:
         """Begin anew from these slots.
 
         Raises `SchemaError` now, before a turn overwrites what it could not have read.
+        `is_checked` says that a state of this process has had these slots before.
         """
         layout = self.layout
         self.orphans: dict[str, list[tuple[int, bytes]]] | None  # entries of removed tables
@@ -148,7 +157,7 @@ class State:
                     raise SchemaError(f"it was {was} when stored, so it needs a migration")
                 if field.table:
                     self.live[name] = make_table(self, name, self._take_entries(name))
-                elif name in self.saved:
+                elif name in self.saved and not is_checked:
                     self.read(name)
             except (SchemaError, TooLarge) as error:
                 label = f"{self.cell.subject}.{name}"

@@ -1,0 +1,557 @@
+"""The life of an activation: its phases, and every move from one to another.
+
+    NEW -> LOCATED -> LOADED -> ACTIVE <-> STALE        any of them -> RETIRED
+                                ACTIVE -> PACKED
+
+Invariant: only this file changes an activation's phase, id, name and instance. Leaving memory is
+the answer to every surprise (a failed commit, a deletion, a name that turns out to be an alias):
+the waiting mail goes to a successor, which starts afresh from the store. Repairing the activation
+in place would take a path for each.
+"""
+
+import enum
+import marshal
+import weakref
+from contextlib import suppress
+from functools import partial
+from sys import getrefcount
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import trio
+
+from einkorn._core.errors import NotProvided, Quarantined, SchemaError, StoreError
+from einkorn._core.exits import StartupFailed
+from einkorn.store import Change
+from einkorn.supervision import (
+    Chore,
+    Failure,
+    Handler,
+    Message,
+    backoff,
+    check_slot_count,
+    keeps_ephemeral,
+    reroute,
+)
+from einkorn.tombstones import pack_marks
+
+from ..declare._migration import migrated
+from ..state._fields import STATE
+from ..state._holding import find_held, holds_durable_objects
+from ..state._reachability import is_flat_and_alone
+from ..state._state import Slots, State
+from ._packing import PackedGrain
+from ._quarantine import activation_refusal, in_force
+
+if TYPE_CHECKING:
+    from ._activation import Activation
+
+_MOST_PACKED_ROWS = 64  # of a table; more would take too long to unpack
+_MOST_PLAIN_BYTES = 1024  # of an attribute; a longer text may be shared by many grains
+_LONGEST_WAIT_FOR_RETRY = 0.25  # in a longer back-off, callers get the last failure at once
+_PAUSE_FOR_STORED_MAIL = 1.0
+
+
+class Phase(enum.Enum):
+    NEW = enum.auto()  # it has a name, and must find the id
+    LOCATED = enum.auto()  # it holds its id, and needs room under `max_active`
+    LOADED = enum.auto()  # it has read the store, and has no instance
+    ACTIVE = enum.auto()
+    STALE = enum.auto()  # a turn rolled back, so the ephemeral fields must be built again
+    PACKED = enum.auto()  # it is idle, and bytes stand for it: a new object will carry on
+    RETIRED = enum.auto()
+
+
+_NEXT = {
+    Phase.NEW: (Phase.LOCATED, Phase.ACTIVE, Phase.RETIRED),  # ACTIVE as it is unpacked
+    Phase.LOCATED: (Phase.LOADED, Phase.ACTIVE, Phase.RETIRED),
+    Phase.LOADED: (Phase.ACTIVE, Phase.LOADED, Phase.RETIRED),
+    Phase.ACTIVE: (Phase.STALE, Phase.PACKED, Phase.RETIRED),
+    Phase.STALE: (Phase.ACTIVE, Phase.LOADED, Phase.RETIRED),
+    Phase.PACKED: (),
+    Phase.RETIRED: (),
+}
+
+
+def _enter(grain: "Activation", phase: Phase) -> None:
+    old = grain.phase
+    assert phase in _NEXT[old], f"an activation cannot go from {old.name} to {phase.name}"
+    grain.phase = phase
+
+
+class ActivationFailure(NamedTuple):
+    """Is the latest in a streak of failures to activate."""
+
+    error: BaseException
+    streak: int
+    retry_at: float
+
+
+def next_step(grain: "Activation") -> Chore | None:
+    """Return the next step of a grain that is not simply active, or None if it must wait."""
+    phase, inbox = grain.phase, grain.inbox
+    if phase is Phase.RETIRED or phase is Phase.PACKED:
+        return None
+    if grain.leaving:
+        return partial(leave, grain)
+    if grain.outdated == "message":
+        return partial(take_up_new_code, grain)
+    if phase is Phase.STALE:
+        return partial(activate, grain)
+    if inbox is not None and inbox.fetched and not inbox.page:
+        inbox.close()
+        inbox = None
+    if grain.mailbox is None and inbox is None:
+        return None if grain.setback or grain.tasks or grain.held else partial(leave, grain)
+    if phase is Phase.NEW:
+        return partial(locate, grain)
+    if phase is Phase.LOCATED:
+        return partial(load, grain) if grain.kind.registry.seats.request(grain) else None
+    if grain.mailbox is not None and (first := grain.mailbox.first()).handler.spec is None:
+        # A system message needs none of the user's code, which may be what is broken.
+        order = grain.kind.registry.ask_order
+        return None if first.follows is None else partial(order.keep_order, grain, first)
+    return inbox.fetch if inbox is not None and not inbox.fetched else partial(activate, grain)
+
+
+# Coming into memory.
+
+
+async def locate(grain: "Activation") -> None:
+    """Claim the name's id or, if another activation has it, hand over to that one."""
+    assert grain.name is not None
+    try:
+        grain.id, grain.name_stored = await grain.kind.find_id(grain.name)
+    except Exception as error:
+        _fail_to_load(grain, error)
+        return
+    if grain.name_stored:
+        grain.kind.placement.learn_name(grain.name, grain.id)
+    if not grain.kind.placement.enter(grain, grain.id):
+        _retire(grain)  # its mail follows the id, to another node if need be
+        return
+    holder = grain.kind.find(grain.id) or grain
+    if holder is grain:
+        _add_alias(grain, grain.id)
+        _enter(grain, Phase.LOCATED)
+        return
+    if not grain.name_stored and holder.name is None:
+        if holder.phase is Phase.LOCATED:  # it may yet find a name of its own in the store
+            await trio.sleep(0.001)
+            return
+        holder.name = grain.name
+    _add_alias(holder, grain.key)
+    _retire(grain)
+
+
+def _add_alias(grain: "Activation", key: int | str) -> None:
+    grain.aliases += (key,)
+    grain.kind.add_key(key, grain)
+
+
+def set_name(grain: "Activation", name: str) -> None:
+    """Note that the grain's first name is stored, or is about to be."""
+    grain.name, grain.name_stored = name, True
+
+
+async def load(grain: "Activation") -> None:
+    """Read the grain from the store."""
+    kind = grain.kind
+    try:
+        if kind.unadopted:
+            await kind.adopt()
+        stored = await kind.registry.backend.load(kind.name, grain.id)
+        _load_marks(grain, stored.marks)
+    except Exception as error:
+        _fail_to_load(grain, error)
+        return
+    if stored.name is not None:
+        if grain.name not in (None, stored.name) and not grain.name_stored:
+            grain.passivate()  # another name took this id after it was found free: look again
+            return
+        grain.name, grain.name_stored = stored.name, True
+        if kind.find(stored.name) is None:
+            _add_alias(grain, stored.name)
+    grain.stored = stored
+    grain.version = stored.version
+    _enter(grain, Phase.LOADED)
+
+
+def _load_marks(grain: "Activation", data: bytes) -> None:
+    if data:
+        grain.set_marks(in_force(grain.spec, data))
+        if (kept := pack_marks(grain.marks)) != data:
+            grain.write(Change(grain.kind.name, grain.id, marks=kept))
+
+
+def _fail_to_load(grain: "Activation", error: Exception) -> None:
+    if not isinstance(error, StoreError | SchemaError):
+        cause, error = error, StoreError(f"{grain.subject} could not be loaded: {error!r}")
+        error.__cause__ = cause
+    grain.runtime.counters.load_failures += 1
+    grain.runtime.log.error("%s could not be loaded: %s", grain.subject, error)
+    if grain.phase is Phase.LOADED:  # the store gave it, and the class cannot read it
+        _fail_all_but_system_messages(grain, error)
+    else:
+        grain.fail_all_mail(error)
+    if grain.inbox is not None:
+        grain.inbox.troubled = not grain.inbox.page
+        grain.inbox.put_off(_PAUSE_FOR_STORED_MAIL)
+    grain.passivate()
+
+
+def read_state(grain: "Activation", slots: Slots) -> State:
+    """Make the state from stored slots. A migration commits at once, so that it runs only once."""
+    spec = grain.spec
+    layout = grain.kind.layout_of(spec)
+    slots = grain.kind.slot_names(spec).from_store(slots)  # the gate translates them back
+    new = migrated(grain.subject, spec, layout, grain.version, slots)
+    state = State(grain, layout, slots if new is None else dict(new), grain.make_table)
+    if new is not None:
+        changed = {name: slot for name, slot in new.items() if slots.get(name) != slot}
+        change = Change(grain.kind.name, grain.id, version=spec.version)
+        change.slots = dict.fromkeys(slots.keys() - new.keys()) | changed
+        grain.version = spec.version
+        grain.write(change)
+    return state
+
+
+async def activate(grain: "Activation") -> None:
+    """Make the instance and run its hooks; after a rollback, only `reconstruct`."""
+    if (refusal := activation_refusal(grain.marks)) is not None:
+        await _fail_to_activate(grain, Failure(refusal, crashed=False))
+        return
+    if grain.setback is not None and trio.current_time() < grain.setback.retry_at:
+        await _back_off(grain, grain.setback)
+        return
+    if grain.version is None and grain.phase is Phase.LOADED and not await _may_be_new(grain):
+        return
+    if grain.stored is not None:
+        try:
+            grain.state, grain.stored = read_state(grain, grain.stored.slots), None
+        except Exception as error:
+            _fail_to_load(grain, error)
+            return
+    hook = grain.spec.hooks.get("reconstruct")
+    if hook and grain.must_wait(Message(hook, (), {})) and not await grain.gate.earlier_turns():
+        return  # it is leaving, and its mail goes to a successor
+    fresh = grain.phase is Phase.LOADED
+    failure = _make_instance(grain)
+    erased = False
+    if failure is None and fresh and grain.runs_hook("on_activate"):
+        turn = grain.hook_turn(grain.spec.hooks["on_activate"])
+        failure = await grain.run_hook(turn)
+        erased = grain.transaction is not None and grain.transaction.replacement is not None
+        failure = grain.conclude(turn, failure, StartupFailed)
+    if failure is not None:
+        await _fail_to_activate(grain, failure)
+        return
+    _enter(grain, Phase.ACTIVE)
+    grain.setback = None
+    if fresh:
+        grain.watch_idleness(True)
+    if erased:
+        grain.roll_back()  # so that `reconstruct` sees the fresh state
+
+
+async def _may_be_new(grain: "Activation") -> bool:
+    """Check that a grain with no state has no twin with some, and fail its mail if it has."""
+    try:
+        refusal = await grain.kind.twin_refusal(grain)
+    except Exception as error:
+        _fail_to_load(grain, error)
+        return False
+    if refusal is not None:
+        _fail_all_but_system_messages(grain, refusal)
+        if grain.inbox is not None and grain.inbox.fetched:
+            grain.inbox.park_all(refusal)
+    return refusal is None and not grain.leaving
+
+
+async def _back_off(grain: "Activation", setback: ActivationFailure) -> None:
+    if backoff(setback.streak) > _LONGEST_WAIT_FOR_RETRY:
+        _fail_users_mail(grain, setback.error)
+    else:
+        await trio.sleep_until(setback.retry_at)
+
+
+def _make_instance(grain: "Activation") -> Failure | None:
+    spec = grain.spec
+    try:
+        grain.instance = object.__new__(spec.cls)
+    except TypeError as error:  # an abstract class may be declared, but only its heirs can run
+        return Failure(error, crashed=False)
+    grain.instance.__dict__[STATE] = grain.state
+    if not spec.consumed and "reconstruct" not in spec.hooks and spec.arena.max_bytes is None:
+        return None
+    turn = grain.hook_turn(_INITIALIZE, grain)
+    if (failure := turn.run_to_end()) is not None:
+        return grain.conclude(turn, failure, StartupFailed)
+    grain.transaction = None
+    return None
+
+
+async def _initialize(instance: Any, grain: "Activation") -> None:
+    assert grain.state is not None
+    check_slot_count(grain, len(grain.spec.fields))
+    grain.provide(instance)
+    if "reconstruct" in grain.spec.hooks:
+        instance.reconstruct()
+    for name, assigned in grain.state.touched.items():
+        if assigned:
+            problem = f"{grain.spec.name}.reconstruct assigned the durable field {name!r}"
+            raise AttributeError(f"{problem}, which only a message or on_activate may do")
+    grain.state.keep({}, find_held(grain.state, (), {}))
+
+
+_INITIALIZE = Handler("reconstruct", _initialize, suspends=False)
+
+
+async def _fail_to_activate(grain: "Activation", failure: Failure) -> None:
+    grain.instance = None
+    grain.watch_idleness(False)
+    _enter(grain, Phase.LOADED)
+    if failure.crashed:
+        streak = 1 if grain.setback is None else grain.setback.streak + 1
+        grain.setback = ActivationFailure(
+            failure.error, streak, trio.current_time() + backoff(streak)
+        )
+    error = failure.error
+    try:
+        await grain.gate.drained()
+    except StoreError as unconfirmed:
+        # A deposed host may have judged by stale state. Any other can still say what went wrong.
+        error = unconfirmed if grain.runtime.committer.fenced else error
+    _fail_users_mail(grain, error)
+
+
+def _fail_all_but_system_messages(grain: "Activation", error: BaseException) -> None:
+    """Fail the mail but for system messages, as a grain that cannot activate can be deleted."""
+    spared = [message for message in grain.mailbox or () if message.handler.spec is None]
+    for message in spared:
+        grain.withdraw(message)
+    grain.fail_all_mail(error)
+    for message in spared:
+        grain.admit(message, force=True)
+
+
+def _fail_users_mail(grain: "Activation", error: BaseException) -> None:
+    _fail_all_but_system_messages(grain, error)
+    if grain.inbox is None or not grain.inbox.fetched:
+        return
+    if isinstance(error, Quarantined) and activation_refusal(grain.marks) is not None:
+        grain.inbox.park_all(error)
+    elif grain.setback is not None and grain.setback.error is error:
+        grain.inbox.put_off(max(0.001, grain.setback.retry_at - trio.current_time()))
+    else:
+        grain.inbox.put_off(_PAUSE_FOR_STORED_MAIL)
+
+
+# While it is active.
+
+
+def roll_back(grain: "Activation") -> None:
+    """Forget a turn's changes, and with them the ephemeral fields."""
+    if grain.state is not None:
+        grain.state.roll_back()
+    if grain.phase is Phase.ACTIVE and "reconstruct" in grain.spec.hooks:
+        _enter(grain, Phase.STALE)
+        grain.wake()
+
+
+def forget_state(grain: "Activation", *, in_on_activate: bool) -> None:
+    """Follow up a turn that has deleted the grain."""
+    grain.version = None
+    if in_on_activate and grain.phase is Phase.LOADED:
+        # A successor would only run the hook again, so this one goes on as the fresh grain.
+        assert grain.state is not None
+        grain.state.load({})
+        grain.set_marks(())
+        if grain.inbox is not None:
+            grain.inbox.page.clear()
+    else:
+        discard(grain)
+
+
+async def take_up_new_code(grain: "Activation") -> None:
+    """Move to the class's new code in place, with no hook but `reconstruct`, keeping its tasks."""
+    try:
+        await grain.kind.adopt()  # a lookup has brought code that the store has not seen
+    except Exception as error:
+        grain.fail_all_mail(error)
+        grain.passivate()
+        return
+    old, new = grain.spec, grain.kind.spec
+    grain.outdated, grain.spec = None, new
+    keeps = keeps_ephemeral(old, new) and not holds_durable_objects(grain.state, grain.instance)
+    try:
+        if grain.state is not None:
+            grain.state = read_state(
+                grain, grain.kind.slot_names(old).to_store(grain.state.stored_slots())
+            )
+    except Exception as error:
+        grain.spec = old
+        grain.runtime.crash_recorder.abort_migration(grain, root_cause(error))
+    else:
+        grain.setback = None
+        if grain.phase is Phase.ACTIVE and not (keeps and _carry_over(grain)):
+            _enter(grain, Phase.STALE)
+        grain.watch_idleness(grain.phase in (Phase.ACTIVE, Phase.STALE))
+    grain.set_marks(tuple(m for m in grain.marks if m.code_version == grain.spec.code_version))
+
+
+def _carry_over(grain: "Activation") -> bool:
+    """Make the new instance with the old one's ephemeral fields."""
+    try:
+        instance: object = object.__new__(grain.spec.cls)
+        grain.provide(instance)
+    except (NotProvided, TypeError):  # the class may be abstract
+        return False  # the usual way of making one reports it
+    kept = {k: v for k, v in vars(grain.instance).items() if k in grain.spec.ephemeral}
+    vars(instance).update(kept, **{STATE: grain.state})
+    grain.instance = instance
+    return True
+
+
+def root_cause(error: Exception) -> Exception:
+    return error.__cause__ if isinstance(error.__cause__, Exception) else error
+
+
+# While it is idle.
+
+
+def set_old(grain: "Activation", is_old: bool) -> None:
+    grain.is_old = is_old
+
+
+def pack(grain: "Activation") -> PackedGrain | None:
+    """Turn an idle grain into plain data, unless something about it could tell."""
+    if (state := grain.state) is None or not _can_be_packed(grain, state):
+        return None
+    own, provided = vars(grain.instance), SimpleNamespace()
+    grain.provide(provided)
+    given = {STATE: state, **vars(provided)}
+    names = [name for name in own if name not in given or own[name] is not given[name]]
+    plain = {name: own[name] for name in names if _is_plain(own, name)}
+    objects = {name: own[name] for name in names if name not in plain}
+    if objects and (state.layout.tables or grain.runtime.collector is not None):
+        return None  # they may lead to a table, or keep something of the heap alive
+    _enter(grain, Phase.PACKED)
+    grain.instance = grain.state = None
+    grain.ready = False
+    return PackedGrain(
+        *(grain.key, grain.aliases, grain.id, grain.name, grain.name_stored, grain.version),
+        *(state.stored_slots(), grain.used_at, grain.found_no_mail, grain.reductions),
+        *(grain.yields, plain, objects, grain.spec),
+    )
+
+
+def _can_be_packed(grain: "Activation", state: State) -> bool:
+    if grain.phase is not Phase.ACTIVE or not grain.ready or grain.gate.broken is not None:
+        return False
+    if grain.idle_watch or grain.outdated or grain.marks or grain.last_exit or state.touched:
+        return False
+    if grain.tasks or grain.held or grain.inbox is not None or grain.uncommitted_outcomes:
+        return False
+    if any(len(state.live[name]._rows) > _MOST_PACKED_ROWS for name in state.layout.tables):
+        return False
+    # The next instance is another object, so nothing may know this one, or see it go.
+    cls = type(grain.instance)
+    if hasattr(cls, "__del__") or any(vars(base).get("__slots__") for base in cls.__mro__):
+        return False
+    return getrefcount(grain.instance) == 2 and not weakref.getweakrefcount(grain.instance)
+
+
+def _is_plain(own: dict[str, Any], name: str) -> bool:
+    """Return whether a copy of an attribute is as good as the attribute."""
+    if is_flat_and_alone(own, name, _MOST_PLAIN_BYTES):
+        value = own[name]
+        with suppress(ValueError):  # a deque or the like
+            is_ordered = not (value and type(value) in (set, frozenset))
+            return is_ordered and len(marshal.dumps(value)) <= _MOST_PLAIN_BYTES
+    return False
+
+
+def unpack(grain: "Activation", packed: PackedGrain) -> bool:
+    """Make a new activation carry on from a packed one. Return False if its state is unreadable."""
+    spec = grain.spec = grain.inline_spec = packed.spec
+    grain.aliases, grain.id, grain.version = packed.aliases, packed.id, packed.version
+    grain.name, grain.name_stored = packed.name, packed.name_stored
+    grain.used_at, grain.found_no_mail = packed.used_at, packed.found_no_mail
+    grain.reductions, grain.yields = packed.reductions, packed.yields
+    grain.seated = grain.is_old = grain.ready = True
+    grain.used = False
+    _enter(grain, Phase.ACTIVE)
+    try:
+        grain.state = State(grain, grain.kind.layout_of(spec), packed.slots, is_checked=True)
+    except SchemaError:  # the class of a table's keys has been redefined since
+        return False
+    grain.instance = object.__new__(spec.cls)
+    grain.provide(grain.instance)
+    vars(grain.instance).update({STATE: grain.state, **packed.plain, **(packed.objects or {})})
+    if spec is not grain.kind.spec:
+        grain.outdate(spec.reload.boundary)
+    return True
+
+
+# Leaving memory.
+
+
+def passivate(grain: "Activation") -> None:
+    """Have the grain leave memory after its running turn."""
+    if grain.leaving or grain.phase in (Phase.RETIRED, Phase.PACKED):
+        return
+    grain.leaving = True
+    grain.kind.note_use(grain)
+    grain.kind.registry.seats.count_leaving(grain)
+    at_rest = grain.ready or not (grain.scheduled or grain.phase is Phase.ACTIVE)
+    if at_rest and not (grain.gate.uncommitted or grain.tasks or _owes_hook(grain)):
+        _retire(grain)
+    else:
+        grain.wake()
+
+
+def discard(grain: "Activation") -> None:
+    """Have it leave with no `on_deactivate`, as the grain that its instance stood for is gone."""
+    grain.instance = None
+    grain.passivate()
+
+
+def _owes_hook(grain: "Activation") -> bool:
+    whole = grain.instance is not None and grain.gate.broken is None
+    return whole and grain.runs_hook("on_deactivate") and not grain.runtime.closed
+
+
+async def leave(grain: "Activation") -> None:
+    """End the tasks, run `on_deactivate`, wait for the commits, and go."""
+    grain.passivate()
+    grain.give_up_round()
+    while grain.tasks:  # their rows stay, so a successor starts them again
+        for task in grain.tasks.values():
+            task.interrupt()
+        await grain.until_changed()
+    if grain.phase is Phase.STALE and _owes_hook(grain):
+        await activate(grain)
+    if _owes_hook(grain):
+        if grain.kind.registry.draining:
+            grain.kind.registry.departed.add((grain.kind, grain.id))
+        turn = grain.hook_turn(grain.spec.hooks["on_deactivate"])
+        grain.conclude(turn, await grain.run_hook(turn))
+    while grain.gate.uncommitted and grain.gate.broken is None:
+        with suppress(StoreError):  # the turns that it concerns have been told
+            await grain.gate.drained()
+    _retire(grain)
+
+
+def _retire(grain: "Activation") -> None:
+    """Take the grain out of memory, and send its waiting mail to a successor."""
+    _enter(grain, Phase.RETIRED)
+    grain.ready = False
+    grain.instance = grain.state = grain.stored = grain.setback = None
+    grain.watch_idleness(False)
+    grain.announce_end()
+    grain.kind.remove(grain)
+    for message in grain.take_all_mail():
+        reroute(message)
+    grain.end_round(troubled=grain.gate.broken is not None)
+    grain.announce_change()

@@ -1,0 +1,116 @@
+"""The idle grains of a class that have rested longest, most of them as bytes.
+
+Invariant: a packed grain has no object that the garbage collector tracks, except those that the
+user's own ephemeral fields hold. A dict of numbers, text and bytes is not tracked either, so the
+collector's pauses do not grow with such grains. An `OrderedDict`, or a tuple for each, would be.
+"""
+
+import marshal
+import struct
+from itertools import islice
+from typing import Any, NamedTuple
+
+from .._keys import Key
+from ..declare._spec import GrainSpec
+from ..state._state import Slots
+
+# Since when it rests, when it was last used, and which definition of the class it runs.
+_HEADER = struct.Struct("ddi")
+_NOT_PACKED = -1
+_FRONT = 1024
+
+
+class PackedGrain(NamedTuple):
+    """Has all that an idle activation knows."""
+
+    key: Key
+    aliases: tuple[Key, ...]
+    id: int
+    name: str | None
+    name_stored: bool
+    version: int | None
+    slots: Slots
+    used_at: float
+    found_no_mail: float
+    reductions: int
+    yields: int
+    plain: dict[str, Any]  # the instance's attributes that bytes can stand for
+    objects: dict[str, Any] | None  # its other attributes
+    spec: GrainSpec
+
+
+class OldGrains:
+    """Lists grains by id, in the order in which they came to rest, and keeps the packed ones."""
+
+    def __init__(self) -> None:
+        self._records: dict[int, bytes] = {}
+        self._names: dict[str, int] = {}  # of the packed ones
+        self._objects: dict[int, dict[str, Any]] = {}
+        self._specs: list[GrainSpec] = []
+        # A dict that is emptied from the front takes ever longer to find its first key.
+        self._front: dict[int, None] = {}
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def ids(self) -> list[int]:
+        return list(self._records)
+
+    def first(self) -> tuple[float, int]:
+        """Return since when the oldest rests, and its id."""
+        if not self._front:
+            self._front = dict.fromkeys(islice(self._records, _FRONT))
+        id = next(iter(self._front))
+        return _HEADER.unpack_from(self._records[id])[0], id
+
+    def add(self, id: int, since: float, used_at: float, packed: PackedGrain | None) -> None:
+        if packed is None:
+            self._records[id] = _HEADER.pack(since, used_at, _NOT_PACKED)
+            return
+        if packed.spec not in self._specs:
+            self._specs.append(packed.spec)
+        header = _HEADER.pack(since, used_at, self._specs.index(packed.spec))
+        self._records[id] = header + marshal.dumps(packed[:-2])
+        for key in (packed.key, *packed.aliases):
+            if isinstance(key, str):
+                self._names[key] = id
+        if packed.objects:
+            self._objects[id] = packed.objects
+
+    def remove(self, id: int) -> None:
+        """Strike a grain that is not packed off the list."""
+        del self._records[id]
+        self._front.pop(id, None)
+
+    def packed_id(self, key: Key) -> int | None:
+        """Return the id of the packed grain that a key leads to, if there is one."""
+        if isinstance(key, str):
+            return self._names.get(key)
+        return key if len(self._records.get(key, b"")) > _HEADER.size else None
+
+    def used_at(self, id: int) -> float:
+        used_at: float = _HEADER.unpack_from(self._records[id])[1]
+        return used_at
+
+    def spec_of(self, id: int) -> GrainSpec | None:
+        """Return the definition that a grain runs, if it is packed."""
+        if self.packed_id(id) is None:
+            return None
+        spec: GrainSpec = self._specs[_HEADER.unpack_from(self._records[id])[2]]
+        return spec
+
+    def read(self, id: int) -> PackedGrain:
+        record = self._records[id]
+        spec = self._specs[_HEADER.unpack_from(record)[2]]
+        fields = marshal.loads(record[_HEADER.size :])
+        return PackedGrain._make((*fields, self._objects.get(id), spec))
+
+    def take(self, id: int) -> PackedGrain:
+        """Take a packed grain out. It keeps its place on the list."""
+        packed, (since, used_at, _) = self.read(id), _HEADER.unpack_from(self._records[id])
+        self.add(id, since, used_at, None)
+        self._objects.pop(id, None)
+        for key in (packed.key, *packed.aliases):
+            if isinstance(key, str):
+                self._names.pop(key, None)
+        return packed
