@@ -1,4 +1,4 @@
-"""Real nodes and clients (`tests/faults/chaos/worker.py`), their paths through proxies, and their history.
+"""Real nodes and clients (`faults/chaos/worker.py`), the proxies on their paths, and their history.
 
 On a busy machine nodes are deposed by accident. So nothing here expects a time, or that a grain
 stays where it is: it waits for what must come about, and judges the history afterwards.
