@@ -55,11 +55,11 @@ class EventBuffer:
         self.subscription = subscription
         self.ready: deque[tuple[Any, Exception | None]] = deque()
         self.over = False
-        self._before_end = bridge.before_end
+        self._bridge = bridge
 
     async def enter(self) -> None:
         await self.subscription.__aenter__()
-        self._before_end.add(self._gather_all)
+        self._bridge.before_end.add(self._gather_all)
 
     async def fill(self) -> None:
         """Wait on the trio loop for one event, and take along those that wait behind it."""
@@ -108,10 +108,17 @@ class EventBuffer:
         finally:
             del error  # or this frame and the traceback would hold each other
 
-    def close(self) -> None:
-        """End the subscription. This runs on the trio loop."""
+    def end(self) -> None:
+        """Note that no more will come. Those that are here can still be taken."""
         self.over = True
-        self._before_end.discard(self._gather_all)
+
+    def close(self) -> None:
+        """End the subscription, and the wait of any reader, from any thread."""
+        self.over = True
+        self._bridge.soon(self._close)
+
+    def _close(self) -> None:
+        self._bridge.before_end.discard(self._gather_all)
         self.subscription.close()
         self.ready.clear()
 

@@ -1,7 +1,6 @@
 """Opens a node to its clients, and to the other nodes of its cluster.
 
-Each function imports what it needs, so that a system in memory loads no transport, and one on a
-folder no cluster.
+Imports wait until they are needed, so that a system in memory loads no transport.
 """
 
 import os
@@ -10,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from einkorn.grains import SingleNode
 from einkorn.store import MEMORY, Backend, check_location, folder_at, is_postgres
 
 from ._system import System
@@ -38,21 +36,6 @@ async def _administer(system: System, operation: str, arguments: dict[str, Any])
     return await handle(system, operation, arguments)
 
 
-async def join_cluster(system: System) -> None:
-    """Join the cluster of the system's store, if it has one."""
-    node = system._node
-    if isinstance(placements := node.placements, SingleNode):
-        return
-    from einkorn.grains.cluster import ClusterNode
-
-    endpoint, admin = await placements.network.listen(), partial(_administer, system)
-    node.cluster = ClusterNode(
-        node.registry, placements, endpoint, admin, node.settings.shutdown_timeout
-    )
-    node.server = node.cluster.server
-    await node.cluster.join()
-
-
 def listen_in_folder(system: System, store: str | os.PathLike[str] | Backend) -> None:
     node = system._node
     if isinstance(store, Backend) or store == MEMORY or node.server is not None:
@@ -70,10 +53,9 @@ def listen_in_folder(system: System, store: str | os.PathLike[str] | Backend) ->
 
 
 def serve_clients(system: System, listener: trio.abc.Listener[Any]) -> None:
-    from einkorn.grains.transport import Greeting
-    from einkorn.grains.transport.server import Host, Server
 
-    node = system._node
-    greeting = Greeting(node.runtime.codec.limits, node.runtime.id)
-    node.server = Server(Host(node.registry, partial(_administer, system)), listener, greeting)
-    node.runtime.start_task(node.server.run)
+    system._node.serve(listener, partial(_administer, system))
+
+
+async def join_cluster(system: System) -> None:
+    await system._node.join_cluster(partial(_administer, system))

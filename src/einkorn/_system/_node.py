@@ -26,7 +26,7 @@ from einkorn.tombstones import Archive, HotIndex, Sink
 
 if TYPE_CHECKING:
     from einkorn.grains.cluster import ClusterNode, ClusterPlacements
-    from einkorn.grains.transport.server import Server
+    from einkorn.grains.transport.server import Admin, Server
     from einkorn.grains.transport.tcp import Network
 
 
@@ -87,6 +87,26 @@ class Node:
             settings.idempotency_window,
         )
         self.registry.in_sight = settings.in_sight
+
+    async def join_cluster(self, admin: "Admin") -> None:
+        """Join the store's cluster, if it has one. Only now may other nodes send work."""
+        if isinstance(self.placements, SingleNode):
+            return
+        from einkorn.grains.cluster import ClusterNode
+
+        endpoint, timeout = await self.placements.network.listen(), self.settings.shutdown_timeout
+        self.cluster = ClusterNode(self.registry, self.placements, endpoint, admin, timeout)
+        self.server = self.cluster.server
+        await self.cluster.join()
+
+    def serve(self, listener: trio.abc.Listener[Any], admin: "Admin") -> None:
+        """Take the clients of a node that is in no cluster."""
+        from einkorn.grains.transport import Greeting
+        from einkorn.grains.transport.server import Host, Server
+
+        greeting = Greeting(self.runtime.codec.limits, self.runtime.id)
+        self.server = Server(Host(self.registry, admin), listener, greeting)
+        self.runtime.start_task(self.server.run)
 
     @trio.lowlevel.enable_ki_protection
     async def run_tasks(self) -> None:

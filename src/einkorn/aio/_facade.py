@@ -108,8 +108,7 @@ class Subscription:
         self.close()
 
     def close(self) -> None:
-        self._events.over = True
-        self._portal.bridge.soon(self._events.close)
+        self._events.close()
 
     def __aiter__(self) -> Self:
         return self
@@ -121,7 +120,7 @@ class Subscription:
             try:
                 await self._portal.run(self._events.fill, (), {})
             except SystemClosed:
-                self._events.over = True
+                self._events.end()
         return event
 
     async def receive(self) -> Any:

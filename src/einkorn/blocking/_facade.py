@@ -157,8 +157,7 @@ class Subscription(AbstractContextManager["Subscription[T]", None], Generic[T]):
 
     def close(self) -> None:
         """End the subscription, and the loop of whoever waits for an event, from any thread."""
-        self._events.over = True
-        self._bridge.soon(self._events.close)
+        self._events.close()
 
     def __iter__(self) -> Self:
         return self
@@ -180,7 +179,7 @@ class Subscription(AbstractContextManager["Subscription[T]", None], Generic[T]):
             try:
                 self._bridge.run(self._fill, (limit,), {})
             except SystemClosed:
-                self._events.over = True
+                self._events.end()
 
     async def _fill(self, limit: float | None) -> None:
         with trio.move_on_after(math.inf if limit is None else limit) as waiting:

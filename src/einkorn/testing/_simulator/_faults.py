@@ -139,7 +139,7 @@ def clock_jump(aim: Aim) -> Strike:
     if aim.random.random() < 0.5:
         jump(size)
         return Strike(f"the calendar jumps ahead by {size:.3g} s")
-    aim.world.calendar_peak = max(aim.world.calendar_peak, current_calendar())
+    aim.world.note_calendar()
     jump(-size)
     return Strike(f"the calendar is set back by {size:.3g} s, {aim.span}", partial(jump, size))
 
@@ -163,13 +163,8 @@ def slow_read(aim: Aim) -> Strike:
 
 
 def store_outage(aim: Aim) -> Strike:
-    link = aim.victim.link
-    link.outages += 1
-
-    def end() -> None:
-        link.outages -= 1
-
-    return Strike(f"{aim.victim} cannot reach the store {aim.span}", end)
+    aim.victim.link.cut()
+    return Strike(f"{aim.victim} cannot reach the store {aim.span}", aim.victim.link.mend)
 
 
 # The network.

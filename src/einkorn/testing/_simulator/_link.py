@@ -44,6 +44,12 @@ class UnsteadyLink(DatabaseLink):
     def just_broke(self) -> bool:  # type: ignore[override]
         return self._scheduler.current_time() - self._broke_at < _JUST_NOW
 
+    def cut(self) -> None:
+        self.outages += 1
+
+    def mend(self) -> None:
+        self.outages -= 1
+
     async def perform(self, operation: Operation, action: Callable[[], T]) -> T:
         planned = self.mishaps.get(operation)
         mishap = planned.popleft() if planned else None

@@ -96,8 +96,7 @@ class Nemesis(TurnHooks):
         seconds = brief if random.random() < 0.7 else random.uniform(longest / 2, longest)
         if (strike := ON_A_CLUSTER[fault.kind](Aim(world, victim, seconds, random))) is None:
             return
-        world.has_had_faults = True
-        world.on_fault()
+        world.note_fault()
         self.struck[fault] = f"at {world.scheduler.current_time():.4f} {strike.text}"
         world.trace.add("FAULT", strike.text)
         if strike.end is not None:

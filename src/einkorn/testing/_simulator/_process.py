@@ -140,7 +140,7 @@ class Process:
     def dispose(self) -> None:
         """End the process once the run is over, as trio must see every task end."""
         self._dead = True
-        self.link.outages += 1
+        self.link.cut()
         if self.node is not None:
             runtime = self.node.runtime
             runtime.broken = runtime.closing = runtime.closed = runtime.log.muted = True

@@ -45,7 +45,7 @@ class Recovery(TurnHooks):
         self._faulty = False
         self._set_back: dict[str, bool] = {}  # by uid: whether a fault caused its latest failure
         world.on_node.append(self._watch)
-        world.on_fault = partial(self._set_faulty, True)
+        world.on_fault.append(partial(self._set_faulty, True))
 
     def _watch(self, node: Node) -> None:
         node.runtime.attach(self)

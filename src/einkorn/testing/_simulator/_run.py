@@ -56,7 +56,7 @@ def run_once(setup: Setup, seed: int, faults: Sequence[Fault] | None = None) -> 
         trace.taking_the_log(lambda: scheduler.owner or CLIENT),
         heeding_the_alarm(director.time_out),
     ):
-        scheduler.run(director.main)
+        scheduler.run(director.main, director.after_step, director.stand_still)
     if director.timeout is not None:
         raise director.timeout
     for leaf in leaves(world.failure) if world.failure is not None else ():
@@ -88,20 +88,12 @@ class _Director:
         self._recovery = Recovery(world)
         self._client: Caller
         self._has_waited = False
-        world.scheduler.on_step = self._after_step
-        world.scheduler.on_standstill = self._stand_still
 
     async def main(self) -> None:
         world = self._world
         set_calendar(_DAWN)
         random_source.set(world.dice("ids").randbytes)
-        async with trio.open_nursery() as world.nursery:
-            try:
-                with world.verdict:
-                    await self._play()
-            except BaseException as error:
-                world.fail(error, describe_error(error))
-            world.dispose()
+        await world.run(self._play)
 
     async def _play(self) -> None:
         world = self._world
@@ -146,9 +138,9 @@ class _Director:
     def time_out(self, error: BaseException) -> None:
         """Note the test's timeout. This is a signal handler, so the rest waits for the step."""
         self.timeout = error
-        self._world.scheduler.waits_for_threads = False
+        self._world.scheduler.stop_waiting_for_threads()
 
-    def _after_step(self) -> None:
+    def after_step(self) -> None:
         world = self._world
         if self.timeout is not None:
             world.fail(self.timeout, "the test has run out of time")
@@ -159,7 +151,7 @@ class _Director:
         if world.scheduler.steps % world.setup.max_steps == 0:
             self._give_up(f"it has not ended after max_steps={world.setup.max_steps:,} steps")
 
-    def _stand_still(self) -> None:
+    def stand_still(self) -> None:
         self._give_up("every task waits, and nothing is left that could wake one")
 
     def _give_up(self, why: str) -> None:
@@ -167,9 +159,6 @@ class _Director:
         if world.trace.closed and not self._has_waited:
             self._has_waited = True  # the clean-up gets a whole allowance of its own
         elif world.trace.closed:
-            world.scheduler.abandon()
-            if world.failure is None:
-                world.summary = "a task ignores its cancellation"
-                world.failure = Stuck(world.summary)
+            world.abandon(Stuck("a task ignores its cancellation"))
         else:
             world.fail(error := Stuck(f"the scenario hangs: {why}"), str(error))

@@ -17,6 +17,8 @@ import trio
 from trio._core import _run as core
 from trio.lowlevel import Task
 
+Hook = Callable[[], object]
+
 _BATCHES_PER_TICK, _TICK = 500, 0.001  # so that time passes for tasks that never wait
 _WAIT_FOR_THREAD, _WAIT_FOR_SOCKET = 0.001, 0.1
 
@@ -31,9 +33,7 @@ class _Abandoned(Exception):
 class Scheduler(trio.abc.Clock, trio.abc.Instrument):
     def __init__(self, random: Random) -> None:
         self.steps = 0
-        self.waits_for_threads = True
-        self.on_step: Callable[[], object] = lambda: None
-        self.on_standstill: Callable[[], object] = lambda: None  # nothing will ever happen again
+        self._waits_for_threads = True
         self._random = random
         self._now = 0.0
         self._busy_batches = 0
@@ -47,7 +47,10 @@ class Scheduler(trio.abc.Clock, trio.abc.Instrument):
         self._runner: Any = None
         self._threads: trio.CapacityLimiter | None = None
 
-    def run(self, main: Callable[[], Awaitable[None]]) -> None:
+    def run(self, main: Callable[[], Awaitable[None]], on_step: Hook, on_standstill: Hook) -> None:
+        """Run `main`. It is a standstill if nothing will ever happen again."""
+        self._on_step, self._on_standstill = on_step, on_standstill
+
         async def start() -> None:
             self._runner = core.GLOBAL_RUN_CONTEXT.runner
             self._threads = trio.to_thread.current_default_thread_limiter()
@@ -64,6 +67,9 @@ class Scheduler(trio.abc.Clock, trio.abc.Instrument):
     def abandon(self) -> None:
         """End the run with tasks that will not end."""
         self._abandoning = True
+
+    def stop_waiting_for_threads(self) -> None:
+        self._waits_for_threads = False
 
     # Time.
 
@@ -82,7 +88,7 @@ class Scheduler(trio.abc.Clock, trio.abc.Instrument):
             return 0
         if self._runner.waiting_for_idle:
             return math.inf
-        if self.waits_for_threads and self._threads is not None and self._threads.borrowed_tokens:
+        if self._waits_for_threads and self._threads and self._threads.borrowed_tokens:
             return _WAIT_FOR_THREAD
         while not self._runner.runq and self._now < deadline:
             soonest = min(deadline, self._timers[0][0]) if self._timers else deadline
@@ -97,7 +103,7 @@ class Scheduler(trio.abc.Clock, trio.abc.Instrument):
         if self._stood_still_at != self.steps:
             self._stood_still_at = self.steps
             return _WAIT_FOR_SOCKET
-        self.on_standstill()
+        self._on_standstill()
         return 0
 
     def _advance_to(self, moment: float) -> None:
@@ -128,7 +134,7 @@ class Scheduler(trio.abc.Clock, trio.abc.Instrument):
 
     def after_task_step(self, task: Task) -> None:
         self.steps += 1
-        self.on_step()
+        self._on_step()
 
     def freeze(self, owner: object) -> None:
         self._held.setdefault(owner, [])

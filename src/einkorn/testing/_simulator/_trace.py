@@ -29,6 +29,9 @@ class Trace:
         if not self.closed:
             self._entries.append((self._now(), str(who), what))
 
+    def close(self) -> None:
+        self.closed = True
+
     def lines(self) -> list[str]:
         return [
             f"{when:9.4f}  {who:<8}  {printable(shorten(_ADDRESS.sub('', what), _LONGEST_LINE))}"

@@ -1,6 +1,6 @@
 """The machines, the store and the wires of one run."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from random import Random
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import trio
 
 from einkorn._core.failures import leaves
+from einkorn._core.time import current_calendar
 from einkorn._system import Node
 from einkorn.store import Change
 from einkorn.store.simulated import Database
@@ -17,7 +18,7 @@ from ._link import UnsteadyLink
 from ._network import Wires
 from ._process import Process
 from ._scheduler import Scheduler
-from ._trace import Trace
+from ._trace import Trace, describe_error
 
 CLIENT = "scenario"
 
@@ -39,7 +40,7 @@ class Setup:
 
 
 class World:
-    nursery: trio.Nursery
+    """Holds the machines of one run, and its verdict."""
 
     def __init__(self, setup: Setup, seed: int) -> None:
         self.setup = setup
@@ -55,13 +56,13 @@ class World:
         self.running: dict[str, Process] = {}
         self.processes: list[Process] = []  # the dead too
         self.on_node: list[Callable[[Node], object]] = []
-        self.on_fault: Callable[[], object] = lambda: None
+        self.on_fault: list[Callable[[], object]] = []
         self.changed = trio.lowlevel.ParkingLot()
         self.has_had_faults = False
         self.calendar_peak = 0.0  # the latest moment from which it has been set back
         self.failure: BaseException | None = None
         self.summary = ""
-        self.verdict = trio.CancelScope()  # around all that a failure ends
+        self._verdict = trio.CancelScope()  # around all that a failure ends
         self._store_dice = self.dice("store")
         self._commit_time = self._store_dice.choice((0.0002, 0.002, 0.01))
 
@@ -69,13 +70,39 @@ class World:
         """Return a generator for one purpose, so that leaving out a fault disturbs less."""
         return Random(f"{self.seed} {purpose}")
 
+    async def run(self, scenario: Callable[[], Awaitable[None]]) -> None:
+        """Run a scenario until it ends or anything fails, and then end every process."""
+        async with trio.open_nursery() as self._nursery:
+            try:
+                with self._verdict:
+                    await scenario()
+            except BaseException as error:
+                self.fail(error, describe_error(error))
+            self.trace.close()
+            for process in self.processes:
+                process.dispose()
+
+    def abandon(self, error: Exception) -> None:
+        """Give up on tasks that will not end, and fail with `error` if nothing has failed."""
+        self.scheduler.abandon()
+        if self.failure is None:
+            self.failure, self.summary = error, str(error)
+
+    def note_fault(self) -> None:
+        self.has_had_faults = True
+        for notice in self.on_fault:
+            notice()
+
+    def note_calendar(self) -> None:
+        self.calendar_peak = max(self.calendar_peak, current_calendar())
+
     def fail(self, error: BaseException, summary: str) -> None:
         is_ctrl_c = any(isinstance(leaf, KeyboardInterrupt) for leaf in leaves(error))
         if is_ctrl_c or not self.trace.closed:
             self.failure, self.summary = error, summary
             self.trace.add("FAILURE", summary)
-            self.trace.closed = True
-            self.verdict.cancel()
+            self.trace.close()
+            self._verdict.cancel()
 
     def _note_commit(self, term: TermRecord, changes: list[Change]) -> None:
         turns = "1 change" if len(changes) == 1 else f"{len(changes)} changes"
@@ -96,7 +123,7 @@ class World:
             if machine not in self.running and not self.trace.closed:
                 process = self.running[machine] = Process(self, machine)
                 self.processes.append(process)
-                self.nursery.start_soon(process.run)
+                self._nursery.start_soon(process.run)
 
     def ended(self, process: Process) -> None:
         del self.running[process.machine]
@@ -118,8 +145,3 @@ class World:
         for process in self.running.values():
             process.stop()
         await self.until(lambda: not self.running)
-
-    def dispose(self) -> None:
-        self.trace.closed = True
-        for process in self.processes:
-            process.dispose()
