@@ -1,4 +1,4 @@
-"""`python -m einkorn`."""
+"""Runs the command line as `python -m einkorn`."""
 
 from einkorn.cli import main
 

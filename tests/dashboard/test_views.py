@@ -12,7 +12,8 @@ import trio
 from sites import Site
 
 import einkorn as ek
-from einkorn.dashboard import _crashes, _held
+from einkorn.dashboard import _blocked as _held
+from einkorn.dashboard import _crashes
 from einkorn.store import Change, StoredTombstone
 from einkorn.tombstones import pack
 

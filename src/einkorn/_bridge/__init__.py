@@ -1,4 +1,4 @@
-"""A system or client on a trio thread of its own, for `einkorn.aio` and `einkorn.blocking`."""
+"""Runs a system or client on a trio thread, for `einkorn.aio` and `einkorn.blocking`."""
 
 from ._facade import EventBuffer, next_keys, opened_in_sight_of, with_parameters_of
 from ._pacing import INSTANT, SLICE, Pacer

@@ -1,4 +1,4 @@
-"""What the facades of `ek.aio` and `ek.blocking` share: opening, events and keys.
+"""Holds what the facades of `ek.aio` and `ek.blocking` share: opening, events and keys.
 
 Events and keys cross in batches, since a crossing costs more than either.
 """

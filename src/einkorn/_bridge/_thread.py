@@ -1,4 +1,4 @@
-"""The thread that runs a system's trio loop, and the queue by which other threads reach it.
+"""Runs a system's trio loop on a thread, with a queue by which other threads reach it.
 
 Invariant: what is posted is taken in the order of posting, and each job is handed back once,
 unless its caller has left. So a cancellation takes effect before whatever its caller does next.

@@ -1,1 +1,1 @@
-"""What every layer shares: errors, the clock, exits and the codec."""
+"""Holds what every layer shares: errors, time, exits and the codec."""

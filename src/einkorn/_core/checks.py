@@ -1,4 +1,4 @@
-"""Checks that turn a caller's mistake into a clear error."""
+"""Turns a caller's mistakes into clear errors."""
 
 from contextlib import AbstractAsyncContextManager
 from typing import NoReturn, TypeVar

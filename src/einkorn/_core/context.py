@@ -1,4 +1,4 @@
-"""The context variables that a turn starts from: a snapshot of the program's own.
+"""Gives each turn its context variables, from a snapshot of the program's own.
 
 Invariant: no turn sees what another has set or changed. Sharing one `Context` would leak what is
 set; a plain copy of it would still share what is changed in place, as `decimal`'s settings are.

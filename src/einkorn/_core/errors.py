@@ -1,4 +1,4 @@
-"""Every error that einkorn raises. docs/errors.md says which of them leave a turn undone."""
+"""Defines every error that einkorn raises. docs/errors.md says which leave a turn undone."""
 
 from datetime import timedelta
 

@@ -1,4 +1,4 @@
-"""How an actor ended. An exit is a small record that keeps nothing of the actor alive."""
+"""Says how an actor ended, in a small record that keeps nothing of the actor alive."""
 
 from dataclasses import dataclass
 from enum import StrEnum

@@ -1,4 +1,4 @@
-"""Exceptions as data: describing, copying and sorting them without trusting their code."""
+"""Describes, copies and sorts exceptions without trusting their code."""
 
 import errno
 import traceback

@@ -1,4 +1,4 @@
-"""What the runtime gives up in a forked child, whoever forked it: `ek.forks` or `os.fork`."""
+"""Gives things up in a forked child, whoever forked it: `ek.forks` or `os.fork`."""
 
 import os
 import weakref

@@ -1,4 +1,4 @@
-"""The `einkorn` logger, behind a throttle so that a crash loop cannot fill the disk."""
+"""Throttles the `einkorn` logger, so that a crash loop cannot fill the disk."""
 
 import logging
 import sys

@@ -1,4 +1,4 @@
-"""The runtime's own records as bytes: a layout number, and then the fields in their order.
+"""Packs the runtime's own records: a layout number, and then the fields in their order.
 
 What is read is held against its *shape* at once. A field of the wrong type would otherwise fail
 far from here, perhaps in a task whose end is the node's, and again after each restart.

@@ -1,4 +1,4 @@
-"""Users' text, made safe to put in a log or on a terminal."""
+"""Makes users' text safe to put in a log or on a terminal."""
 
 
 def printable(text: str, *, keep: str = "") -> str:

@@ -1,4 +1,4 @@
-"""The trace that a message carries: the W3C `traceparent`, then a space and any `tracestate`."""
+"""Reads and writes the trace of a message: the W3C `traceparent`, a space and any `tracestate`."""
 
 import re
 from typing import NamedTuple, Self

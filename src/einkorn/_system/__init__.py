@@ -1,4 +1,4 @@
-"""The one place where the layers are wired together.
+"""Wires the layers together.
 
 A first call needs none of `_client`, `_replay` and `admin`, so their users import them directly.
 """

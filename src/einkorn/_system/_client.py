@@ -1,4 +1,4 @@
-"""`connect`: the grains, actors and bus of a node that another process hosts."""
+"""Connects to the grains, actors and bus of a node that another process hosts."""
 
 import os
 from contextlib import AbstractAsyncContextManager, aclosing

@@ -1,4 +1,4 @@
-"""A running node: the parts of one system."""
+"""Builds the parts of one running system, in order."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple

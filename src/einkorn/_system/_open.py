@@ -1,4 +1,4 @@
-"""`open_system`: starts a node around a block of the user's code, and shuts it down after."""
+"""Starts a node around a block of the user's code, and shuts it down after."""
 
 import os
 import sys

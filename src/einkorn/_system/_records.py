@@ -1,4 +1,4 @@
-"""What a system keeps about failures: `system.tombstones`, `quarantine` and `parked`."""
+"""Gives what a system keeps about failures: `system.tombstones`, `quarantine` and `parked`."""
 
 import builtins
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""`system.reload`. Migrations are tried first, so a bad one changes nothing at all.
+"""Swaps in new code. Migrations are tried first, so a bad one changes nothing at all.
 
 Only a cell that is in the middle of a turn cannot be tried beforehand. If its migration fails at
 its boundary, that one alone keeps the old code.

@@ -1,4 +1,4 @@
-"""`ek.resource`: provided values that are async context managers.
+"""Opens and closes the provided values that are async context managers.
 
 Invariant: a resource is open from before the first turn until after the last hook, unless it
 breaks by itself. So each is held by a shielded task of its own. On one shared exit stack, a

@@ -1,4 +1,4 @@
-"""Waiting until a node, and any cluster that it is in, has done all that is due."""
+"""Waits until a node, and any cluster that it is in, has done all that is due."""
 
 import trio
 

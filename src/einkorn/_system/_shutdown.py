@@ -1,4 +1,4 @@
-"""Orderly shutdown: finish the accepted work, run the hooks, commit, answer everyone.
+"""Shuts a node down: finishes the accepted work, runs the hooks, commits, answers everyone.
 
 One stuck turn must not cost every other grain and actor its hook, so each stage waits for the one
 before it only until its share of `shutdown_timeout` is used up.

@@ -1,4 +1,4 @@
-"""`System`: the authority over one running node."""
+"""Defines `System`, by which a program controls its node."""
 
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The `tracing=` switch. Nothing of OpenTelemetry is imported while it is off."""
+"""Switches tracing on. Nothing of OpenTelemetry is imported while it is off."""
 
 from typing import TYPE_CHECKING, Any, Protocol
 

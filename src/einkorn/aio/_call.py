@@ -1,4 +1,4 @@
-"""`ek.aio.call`: from a handler, on trio, to a library that needs asyncio."""
+"""Lets a handler, on trio, call a library that needs asyncio."""
 
 import asyncio
 import inspect

@@ -1,4 +1,4 @@
-"""A system or client as asyncio sees it: of the same class, with methods that run on trio.
+"""Shows a system or client to asyncio as the same class, with methods that run on trio.
 
 The methods are derived, so one that `System` or `Client` gains is here too.
 """

@@ -1,4 +1,4 @@
-"""`open_system` and `connect`: a bridge that lasts as long as a block of asyncio code."""
+"""Opens a bridge that lasts as long as a block of asyncio code."""
 
 import asyncio
 import sys

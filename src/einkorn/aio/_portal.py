@@ -1,4 +1,4 @@
-"""The asyncio end of a bridge: how its tasks send calls across, and get their answers."""
+"""Sends the calls of asyncio's tasks across a bridge, and hands them their answers."""
 
 import asyncio
 import math

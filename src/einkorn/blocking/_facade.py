@@ -1,4 +1,4 @@
-"""A system or client whose methods block the calling thread until they are done."""
+"""Gives a system or client methods that block the calling thread until they are done."""
 
 import copy
 import inspect

@@ -1,4 +1,4 @@
-"""`open_system` and `connect`: a bridge that lasts as long as a `with` block."""
+"""Opens a bridge that lasts as long as a `with` block."""
 
 import atexit
 import os

@@ -7,7 +7,14 @@ makes the command fail, with nothing written.
 
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import AsyncExitStack, aclosing, asynccontextmanager, contextmanager
+from contextlib import (
+    AbstractAsyncContextManager,
+    AsyncExitStack,
+    aclosing,
+    asynccontextmanager,
+    contextmanager,
+)
+from functools import partial, wraps
 from typing import Any
 
 import click
@@ -30,7 +37,7 @@ from einkorn.store import (
 )
 from einkorn.tombstones import Archive, Exhumed
 
-from ._command import Absent, Problem, stacked
+from ._command import Absent, Problem, common_options, on_trio, stacked
 from ._options import Span
 
 _TLS_VARIABLE = "EINKORN_TLS"
@@ -219,3 +226,19 @@ async def exhume(store: str, sequence: int) -> Exhumed:
         )
     why = "it has been pruned" if sequence < newest[0][0] else f"the newest is {newest[0][0]}"
     raise Problem(f"there is no tombstone {sequence}: {why}; see `einkorn tombstones list`")
+
+
+Operate = Callable[[], AbstractAsyncContextManager[Operator]]
+
+
+def operates(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
+    """Give a command the options that reach a store and its node, and `operate` in their place."""
+
+    @node_options
+    @common_options
+    @on_trio
+    @wraps(command)
+    async def run(store: str, timeout: float, tls: str | None, **options: Any) -> None:
+        await command(partial(operating, store, timeout, tls), **options)
+
+    return run

@@ -1,4 +1,4 @@
-"""APP: the user's code, given as a file or as a module."""
+"""Loads APP, the user's code, from a file or a module."""
 
 import importlib
 import os

@@ -1,4 +1,4 @@
-"""A private certificate authority, and the certificates that it issues. No I/O.
+"""Makes a private certificate authority, and issues certificates. It does no I/O.
 
 A certificate names no host: it says only that its holder belongs to the cluster.
 """

@@ -1,4 +1,4 @@
-"""What the commands have in common: their options, their errors, and running on trio."""
+"""Holds what the commands have in common: their options, their errors, and running on trio."""
 
 import functools
 import re

@@ -1,4 +1,4 @@
-"""TYPE and KEY on the command line."""
+"""Reads and writes TYPE and KEY on the command line."""
 
 from contextlib import suppress
 from difflib import get_close_matches

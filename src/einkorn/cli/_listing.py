@@ -1,4 +1,4 @@
-"""A list of rows, as a table or as one JSON array, printed as the rows come.
+"""Prints rows as they come, as a table or as one JSON array.
 
 The first rows settle the widths, so a million of them take no more memory than a thousand. That
 is why rich's own table, which holds and measures them all, is not used.

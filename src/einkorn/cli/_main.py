@@ -1,4 +1,4 @@
-"""The top of the command tree, and the ways in which a command ends."""
+"""Builds the command tree, and turns whatever ends a command into its exit."""
 
 import io
 import signal

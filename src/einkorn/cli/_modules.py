@@ -1,4 +1,4 @@
-"""An app's own modules, and importing the changed ones again.
+"""Tracks an app's own modules, and imports the changed ones again.
 
 Invariant: code that is running keeps the globals that it began with, so an import that fails half
 way changes nothing for it. `importlib.reload` was rejected, as it runs in the old namespace.

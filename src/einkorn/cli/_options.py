@@ -1,4 +1,4 @@
-"""The types of options that are times, durations or lists, and the keywords of `open_system`."""
+"""Defines the options that are times, durations or lists, and those for `open_system`."""
 
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""Text for people and JSON for scripts.
+"""Prints text for people and JSON for scripts.
 
 Invariant: whatever came from a store or a user passes through `printable`, and reaches rich only
 as `Text`. Escaping markup at each call was rejected, since one forgotten call would act on it.

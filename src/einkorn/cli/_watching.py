@@ -1,4 +1,4 @@
-"""`run --reload`: as the app's files change, its classes go through `system.reload`."""
+"""Reloads an app's classes as its files change, for `run --reload`."""
 
 import sys
 from contextlib import closing

@@ -1,4 +1,4 @@
-"""Where the dashboard listens, and who may look. Pure: it opens nothing.
+"""Decides where the dashboard listens, and who may look. It opens nothing.
 
 A page from another site can make a browser send requests to a loopback port, and by rebinding
 its own DNS name read the answers. It cannot change the name in the Host header, hence that check.

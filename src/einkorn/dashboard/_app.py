@@ -1,4 +1,4 @@
-"""The routes, behind the checks of host and token. Only GET and HEAD lead anywhere."""
+"""Routes requests, behind the checks of host and token. Only GET and HEAD lead anywhere."""
 
 import json
 from collections.abc import Awaitable, Callable

@@ -1,4 +1,4 @@
-"""The newest tombstones, by pattern. Each is read once, however often the page asks."""
+"""Ranks the newest tombstones by pattern. Each is read once, however often the page asks."""
 
 import json
 import shlex

@@ -1,4 +1,4 @@
-"""The last five minutes, a sample a second, so that the charts are full when the page opens."""
+"""Samples the last five minutes, so that the charts are full when the page opens."""
 
 from collections import deque
 from typing import Any

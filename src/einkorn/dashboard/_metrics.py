@@ -1,4 +1,4 @@
-"""The text of `/metrics`. Labels name classes, methods and outcomes, and never a key."""
+"""Writes the text of `/metrics`. Labels name classes, methods and outcomes, and never a key."""
 
 from collections.abc import Iterator
 from itertools import accumulate

@@ -1,4 +1,4 @@
-"""`serve`: checks what it is given, takes the port, and hands the rest to the system's loop."""
+"""Checks the dashboard's options, takes the port, and hands the rest to the system's loop."""
 
 import os
 import socket

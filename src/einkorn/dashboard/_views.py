@@ -1,4 +1,4 @@
-"""The data behind each view of the page."""
+"""Works out the data behind each view of the page."""
 
 import os
 import socket
@@ -15,8 +15,8 @@ from einkorn._system import System
 from einkorn._system.admin import is_ready, survey
 from einkorn.supervision import outline
 
+from ._blocked import parked, quarantine
 from ._crashes import RANKED, Crashes
-from ._held import parked, quarantine
 from ._history import History
 from ._meter import Meter
 from ._spotlight import Spotlight

@@ -1,4 +1,4 @@
-"""The error of a simulation, which can be imported without the simulator."""
+"""Defines the error of a simulation, which can be imported without the simulator."""
 
 
 class SimulationFailure(AssertionError):

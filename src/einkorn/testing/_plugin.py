@@ -1,4 +1,4 @@
-"""The pytest plugin. It imports no other plugin, and touches only tests that use its fixture."""
+"""Gives pytest its fixtures. It imports no other plugin, and touches only tests that use them."""
 
 import inspect
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping

@@ -1,4 +1,4 @@
-"""What the tests from `einkorn tombstones replay --as-test` call."""
+"""Replays a recorded turn, for the tests that `einkorn tombstones replay --as-test` writes."""
 
 import base64
 from collections.abc import Mapping

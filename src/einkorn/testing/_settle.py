@@ -1,4 +1,4 @@
-"""Waiting, in a test, for a system to have done what it can."""
+"""Waits, in a test, until a system has done what it can."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

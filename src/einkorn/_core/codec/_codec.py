@@ -1,4 +1,4 @@
-"""One system's codec. Each operation tries a fast path, and then the general one.
+"""Encodes, decodes and copies for one system, by a fast path or else by the general one.
 
 Invariant: whatever a value's class or hooks do, a failure is an `EinkornError`. The runtime counts
 on that wherever it handles a value outside a turn.

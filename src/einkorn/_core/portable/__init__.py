@@ -1,4 +1,4 @@
-"""Exceptions as values, for other processes, stored replies and replays."""
+"""Turns exceptions into values, for other processes, stored replies and replays."""
 
 from ._packing import (
     PackedError,

@@ -1,4 +1,4 @@
-"""What an exception carries: values, and also enums, records and exceptions that nothing names.
+"""Packs what an exception carries: values, and also enums, records and other exceptions.
 
 No grain's annotations lead to an exception's attributes, so a detail is packed in two ways. The
 codec's bytes follow renames and hooks, if both sides know the classes. A tree names each class by

@@ -1,4 +1,4 @@
-"""The exceptions of libraries for which `args` and attributes are not the whole story.
+"""Handles the libraries' exceptions that are more than their `args` and attributes.
 
 Each is recognised only if its library has been imported.
 """

@@ -1,4 +1,4 @@
-"""Exceptions as values, for other processes, stored replies and replays.
+"""Packs an exception with all that it holds, and unpacks it.
 
 One is rebuilt from `args` and attributes, without `__init__`, and only from a class that this
 process has already defined. Each detail travels by itself, so one that cannot costs only itself,

@@ -1,4 +1,4 @@
-"""What tools ask of a node: the command line, the dashboard, and the other nodes."""
+"""Answers what tools ask of a node: the command line, the dashboard, and the other nodes."""
 
 from ._cluster import describe_cluster, is_ready, survey
 from ._operations import handle, inspect_without_node

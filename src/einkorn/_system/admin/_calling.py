@@ -1,4 +1,4 @@
-"""The node's side of `einkorn call`. Only the node has the annotations, so it reads the words."""
+"""Does `einkorn call` on the node, which alone has the annotations to read the words by."""
 
 import inspect
 import re

@@ -1,4 +1,4 @@
-"""A system as one node of a cluster, and the cluster as plain data."""
+"""Describes a node's readiness, and its cluster, as plain data."""
 
 from collections import Counter
 from typing import Any

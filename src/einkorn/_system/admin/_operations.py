@@ -1,4 +1,4 @@
-"""What the command line asks of a running node. Arguments and results are plain values."""
+"""Does what the command line asks of a running node. Arguments and results are plain values."""
 
 import sys
 from collections import Counter
@@ -45,20 +45,12 @@ def _hosted_ref(system: System, type: str, key: Key) -> GrainRef:
     raise NotDelivered(f"the node hosts no grain class {type}; see `einkorn grains list`")
 
 
-async def _settle(system: System) -> list[int]:
-    return await until_settled_here(system._node)
-
-
 async def _actor_marks(system: System) -> bytes:
     return pack_marks(marks_of_actors(system._node))
 
 
 async def _statistics(system: System) -> dict[str, Any]:
     return asdict(system.statistics())
-
-
-async def _prune_tombstones(system: System, before: int) -> int:
-    return await system._node.backend.prune_tombstones(before)
 
 
 async def _list_marks(system: System) -> bytes:
@@ -146,18 +138,10 @@ async def _stored_tells(backend: Backend, type: str, key: Key) -> dict[str, int]
     return dict(Counter(MailBody.unpack(one.body).method for one in mail if one.kind == "tell"))
 
 
-async def _retry_parked(system: System, sequences: list[int]) -> int:
-    return await system.parked.retry(sequences)
-
-
-async def _drop_parked(system: System, sequences: list[int]) -> int:
-    return await system.parked.drop(sequences)
-
-
 _OPERATIONS: dict[str, Callable[..., Awaitable[Any]]] = {
     "statistics": _statistics,
-    "prune_tombstones": _prune_tombstones,
-    "settle": _settle,
+    "prune_tombstones": lambda system, before: system._node.backend.prune_tombstones(before),
+    "settle": lambda system: until_settled_here(system._node),
     "actor_marks": _actor_marks,
     "list_marks": _list_marks,
     "clear_grain": _clear_grain,
@@ -169,6 +153,6 @@ _OPERATIONS: dict[str, Callable[..., Awaitable[Any]]] = {
     "call_grain": call_grain,
     "stop_grain": _stop_grain,
     "inspect_grain": _inspect_grain,
-    "retry_parked": _retry_parked,
-    "drop_parked": _drop_parked,
+    "retry_parked": lambda system, sequences: system.parked.retry(sequences),
+    "drop_parked": lambda system, sequences: system.parked.drop(sequences),
 }

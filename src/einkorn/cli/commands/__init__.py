@@ -1,1 +1,1 @@
-"""One file for each command, or group of commands."""
+"""Defines the commands, in one file for each command or group."""

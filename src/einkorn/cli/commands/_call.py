@@ -1,4 +1,4 @@
-"""`einkorn call`: one ask from the shell."""
+"""Defines `einkorn call`: one ask from the shell."""
 
 import re
 import shlex

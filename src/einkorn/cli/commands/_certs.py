@@ -1,4 +1,4 @@
-"""`einkorn cluster certs`."""
+"""Defines `einkorn cluster certs`."""
 
 import os
 from pathlib import Path

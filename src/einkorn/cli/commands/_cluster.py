@@ -1,4 +1,4 @@
-"""`einkorn cluster`, with `status` and `drain`. Both work from the database alone."""
+"""Defines `einkorn cluster`, with `status` and `drain`. Both work from the database alone."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""`einkorn grains`."""
+"""Defines `einkorn grains`."""
 
 import math
 import sys
@@ -15,7 +15,7 @@ from einkorn.grains.shapes import latest_slot_names
 from einkorn.store import Backend, Change
 from einkorn.tombstones import Archive
 
-from .._access import node_options, operating, reading
+from .._access import Operate, operates, reading
 from .._command import (
     Problem,
     common_options,
@@ -122,19 +122,15 @@ async def show(store: str, as_json: bool, type: str, key: str, is_id: bool) -> N
 
 @grains.command(epilog=examples("einkorn grains inspect Account alice --store data"))
 @grain_arguments
-@node_options
-@common_options
-@on_trio
-async def inspect(
-    store: str, as_json: bool, type: str, key: str, is_id: bool, timeout: float, tls: str | None
-) -> None:
+@operates
+async def inspect(operate: Operate, as_json: bool, type: str, key: str, is_id: bool) -> None:
     """Show a grain's running turn and waiting mail.
 
     It activates nothing, and shows as much as the class's @ek.observe allows. Without a node there
     are only the durable tells that wait.
     """
     wanted = parse_key(key, is_id)
-    async with operating(store, timeout, tls) as operator:
+    async with operate() as operator:
         try:
             seen = await operator.ask("inspect_grain", type=type, key=wanted)
         except NoNode:
@@ -165,19 +161,15 @@ def _print_inspection(seen: dict[str, Any]) -> None:
 
 @grains.command(epilog=examples("einkorn grains stop Account alice --store data"))
 @grain_arguments
-@node_options
-@common_options
-@on_trio
-async def stop(
-    store: str, as_json: bool, type: str, key: str, is_id: bool, timeout: float, tls: str | None
-) -> None:
+@operates
+async def stop(operate: Operate, as_json: bool, type: str, key: str, is_id: bool) -> None:
     """End a grain's activation; its state stays.
 
     A running turn has 5 seconds before it is rolled back. The next message activates the grain
     again. It needs the node.
     """
     wanted = parse_key(key, is_id)
-    async with operating(store, timeout, tls) as operator:
+    async with operate() as operator:
         otherwise = "so there is nothing to stop"
         stopped = await operator.ask_node(otherwise, "stop_grain", type=type, key=wanted)
     subject = subject_of(type, wanted)
@@ -188,25 +180,16 @@ async def stop(
 @grains.command(epilog=examples("einkorn grains delete Account alice --store data"))
 @grain_arguments
 @yes_option
-@node_options
-@common_options
-@on_trio
+@operates
 async def delete(
-    store: str,
-    as_json: bool,
-    type: str,
-    key: str,
-    is_id: bool,
-    yes: bool,
-    timeout: float,
-    tls: str | None,
+    operate: Operate, as_json: bool, type: str, key: str, is_id: bool, yes: bool
 ) -> None:
     """Remove a grain's state, reminders, parked mail and recordings.
 
     Its names and tombstones stay, and later mail starts a fresh grain.
     """
     wanted = parse_key(key, is_id)
-    async with operating(store, timeout, tls) as operator:
+    async with operate() as operator:
         await check_type(operator.backend, type)
         id = await find_id(operator.backend, type, wanted)
         if not await _has_anything(operator.backend, type, id, wanted):

@@ -1,4 +1,4 @@
-"""`einkorn parked`."""
+"""Defines `einkorn parked`."""
 
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
@@ -12,7 +12,7 @@ from einkorn._core.codec import Codec, Limits
 from einkorn.grains import describe_parked, find_parked
 from einkorn.store import Backend, Change, Parked
 
-from .._access import Operator, node_options, operating, reading
+from .._access import Operate, Operator, operates, reading
 from .._command import (
     SEQUENCE,
     Problem,
@@ -108,12 +108,10 @@ async def _chosen(
     epilog=examples("einkorn parked retry 17 18 --store data", "einkorn parked retry --class Order")
 )
 @_choice
-@node_options
-@common_options
-@on_trio
-async def retry(store: str, as_json: bool, timeout: float, tls: str | None, **choice: Any) -> None:
+@operates
+async def retry(operate: Operate, as_json: bool, **choice: Any) -> None:
     """Send parked messages again, with fresh attempts."""
-    async with operating(store, timeout, tls) as operator:
+    async with operate() as operator:
         chosen = await _chosen(operator.backend, **choice)
         count = await _apply(operator, "retry", chosen)
     report(as_json, {"retried": count}, f"Sent {counted(count, 'message')} again.")
@@ -126,14 +124,10 @@ async def retry(store: str, as_json: bool, timeout: float, tls: str | None, **ch
 )
 @_choice
 @yes_option
-@node_options
-@common_options
-@on_trio
-async def drop(
-    store: str, as_json: bool, yes: bool, timeout: float, tls: str | None, **choice: Any
-) -> None:
+@operates
+async def drop(operate: Operate, as_json: bool, yes: bool, **choice: Any) -> None:
     """Remove parked messages for good."""
-    async with operating(store, timeout, tls) as operator:
+    async with operate() as operator:
         if chosen := await _chosen(operator.backend, **choice):
             confirm(f"Drop {counted(len(chosen), 'message')} for good?", yes)
         count = await _apply(operator, "drop", chosen)

@@ -1,4 +1,4 @@
-"""`einkorn quarantine`."""
+"""Defines `einkorn quarantine`."""
 
 import click
 
@@ -7,13 +7,11 @@ from einkorn.grains import Key, subject_of
 from einkorn.store import Backend, Change
 from einkorn.tombstones import Archive, Mark, unpack_marks
 
-from .._access import Operator, node_options, operating
+from .._access import Operate, Operator, operates
 from .._command import (
     Problem,
-    common_options,
     exactly_one,
     examples,
-    on_trio,
     subject_options,
 )
 from .._keys import complete_type, find_id, id_hint, id_option, parse_key
@@ -44,22 +42,13 @@ async def _marks(operator: Operator) -> list[Mark]:
 
 @quarantine.command("list", epilog=examples("einkorn quarantine list --store data --class Cart"))
 @subject_options
-@node_options
-@common_options
-@on_trio
-async def list_(
-    store: str,
-    as_json: bool,
-    subject: str | None,
-    spec: str | None,
-    timeout: float,
-    tls: str | None,
-) -> None:
+@operates
+async def list_(operate: Operate, as_json: bool, subject: str | None, spec: str | None) -> None:
     """List the marks of grains, and of running nodes' actors.
 
     Without a node, the list may hold marks that have lapsed because the code has changed.
     """
-    async with operating(store, timeout, tls) as operator:
+    async with operate() as operator:
         marks = await _marks(operator)
     listing = Listing(_COLUMNS, as_json, "No marks match." if marks else "Nothing is quarantined.")
     for mark in sorted(marks, key=lambda mark: mark.timestamp, reverse=True):
@@ -79,18 +68,14 @@ async def list_(
 @click.argument("key", required=False)
 @id_option
 @click.option("--all", "everything", is_flag=True, help="Clear every mark.")
-@node_options
-@common_options
-@on_trio
+@operates
 async def clear(
-    store: str,
+    operate: Operate,
     as_json: bool,
     type: str | None,
     key: str | None,
     is_id: bool,
     everything: bool,
-    timeout: float,
-    tls: str | None,
 ) -> None:
     """Remove the marks of one grain or actor, or all.
 
@@ -101,7 +86,7 @@ async def clear(
     if is_id and key is None:
         raise click.UsageError("--id needs TYPE and KEY")
     wanted = None if key is None else parse_key(key, is_id)
-    async with operating(store, timeout, tls) as operator:
+    async with operate() as operator:
         marks = await _marks(operator)
         if type is not None:
             marks = await _marks_of(operator.backend, marks, type, wanted)

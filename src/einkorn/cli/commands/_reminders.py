@@ -1,4 +1,4 @@
-"""`einkorn reminders`."""
+"""Defines `einkorn reminders`."""
 
 import heapq
 from datetime import UTC, datetime

@@ -1,4 +1,4 @@
-"""`einkorn tombstones replay`."""
+"""Defines `einkorn tombstones replay`."""
 
 import sys
 from contextlib import redirect_stdout

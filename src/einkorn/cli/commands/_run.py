@@ -1,4 +1,4 @@
-"""`einkorn run`: host an app's grains until a signal comes."""
+"""Defines `einkorn run`: host an app's grains until a signal comes."""
 
 import logging
 import os

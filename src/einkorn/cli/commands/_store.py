@@ -1,4 +1,4 @@
-"""`einkorn store`."""
+"""Defines `einkorn store`."""
 
 from dataclasses import replace
 from functools import partial

@@ -1,4 +1,4 @@
-"""`einkorn tombstones`, with the commands that read and prune them."""
+"""Defines `einkorn tombstones`, with the commands that read and prune them."""
 
 from collections.abc import AsyncIterator, Iterable
 from contextlib import suppress
@@ -13,7 +13,7 @@ from einkorn._core.text import shorten
 from einkorn.grains import Recording
 from einkorn.tombstones import Archive, Exhumed, Selection, Tally, as_listed, describe_groups
 
-from .._access import exhume, node_options, operating, reading
+from .._access import Operate, exhume, operates, reading
 from .._command import (
     SEQUENCE,
     common_options,
@@ -240,22 +240,18 @@ async def _follow(archive: Archive, wanted: Selection, last: int) -> AsyncIterat
 @click.option("--keep", type=click.IntRange(min=0), metavar="N", help="Keep only the newest N.")
 @click.option("--all", "everything", is_flag=True, help="Remove them all.")
 @yes_option
-@node_options
-@common_options
-@on_trio
+@operates
 async def prune(
-    store: str,
+    operate: Operate,
     as_json: bool,
     before: datetime | None,
     keep: int | None,
     everything: bool,
     yes: bool,
-    timeout: float,
-    tls: str | None,
 ) -> None:
     """Remove the oldest tombstones. Quarantine marks stay."""
     exactly_one({"--before": before is not None, "--keep": keep is not None, "--all": everything})
-    async with operating(store, timeout, tls) as operator:
+    async with operate() as operator:
         pruned = 0
         if doomed := await _doomed(Archive(operator.backend), before, keep or 0):
             confirm(f"Remove {counted(len(doomed), 'tombstone')} for good?", yes)

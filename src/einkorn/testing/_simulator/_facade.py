@@ -1,4 +1,4 @@
-"""What a scenario is given: a real client, and `System`'s other methods by way of some node."""
+"""Gives a scenario a real client, and `System`'s other methods by way of some node."""
 
 import builtins
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable

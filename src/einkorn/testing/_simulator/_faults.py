@@ -1,4 +1,4 @@
-"""Each fault that can be injected: what it does, and what ends it."""
+"""Defines each fault that can be injected: what it does, and what ends it."""
 
 from collections import deque
 from collections.abc import Callable

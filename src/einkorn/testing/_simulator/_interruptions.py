@@ -1,4 +1,4 @@
-"""What ends a simulation without saying anything about its seed."""
+"""Recognises what ends a simulation without saying anything about its seed."""
 
 import signal
 import sys

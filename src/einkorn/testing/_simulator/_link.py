@@ -1,4 +1,4 @@
-"""The way from a simulated process to its store: slow, and at times broken."""
+"""Links a simulated process to its store, slowly and at times not at all."""
 
 import math
 from collections import deque

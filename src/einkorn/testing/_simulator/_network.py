@@ -1,4 +1,4 @@
-"""Connections as TCP's users see them: bytes come in order, late, or never, and then it breaks."""
+"""Simulates TCP as its users see it: bytes come in order, late, or never, and then it breaks."""
 
 import math
 from collections import Counter, deque

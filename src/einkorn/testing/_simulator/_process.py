@@ -1,4 +1,4 @@
-"""One life of one node: a real `open_system`, from its start to its shutdown or its death."""
+"""Runs one life of one node: a real `open_system`, from its start to its shutdown or death."""
 
 from collections.abc import Awaitable, Callable
 from functools import partial

@@ -1,4 +1,4 @@
-"""`settle`, in a simulation: until all is as if the faults had only been slow."""
+"""Settles a simulation: waits until all is as if the faults had only been slow."""
 
 from contextlib import suppress
 from functools import partial

@@ -1,4 +1,4 @@
-"""One run: a scenario, a seed, and a list of faults."""
+"""Runs a scenario once, with a seed and a list of faults."""
 
 import gc
 import random

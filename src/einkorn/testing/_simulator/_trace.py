@@ -1,4 +1,4 @@
-"""The timeline of a run, for a person to read."""
+"""Keeps the timeline of a run, for a person to read."""
 
 import logging
 import re

@@ -1,4 +1,4 @@
-"""The machines, the store and the wires of one run."""
+"""Holds the machines, the store and the wires of one run."""
 
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
@@ -40,8 +40,6 @@ class Setup:
 
 
 class World:
-    """Holds the machines of one run, and its verdict."""
-
     def __init__(self, setup: Setup, seed: int) -> None:
         self.setup = setup
         self.seed = seed

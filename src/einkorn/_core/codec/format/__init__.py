@@ -1,1 +1,1 @@
-"""The byte format: its extension codes, its limits, and the scalars that msgpack lacks."""
+"""Defines the byte format: its extension codes, its limits, and the scalars that msgpack lacks."""

@@ -1,4 +1,4 @@
-"""The scalars that msgpack lacks, each as the payload of an extension."""
+"""Packs each scalar that msgpack lacks as the payload of an extension."""
 
 import struct
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""How large a value may be."""
+"""Says how large a value may be."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Self

@@ -1,4 +1,4 @@
-"""The fast path for plain data: scalars, lists, and dicts keyed by str, which msgpack has itself.
+"""Gives the fast path for what msgpack has itself: scalars, lists, and dicts keyed by str.
 
 Nothing here refuses a value. In any doubt it gives up, and the general path gives the verdict.
 """

@@ -1,4 +1,4 @@
-"""The byte format: one msgpack object, in which extension types mark what msgpack lacks.
+"""Defines the bytes: one msgpack object, in which extension types mark what msgpack lacks.
 
 A leaf is an extension that holds a whole scalar. A head is an extension that stands first in an
 array and says what the rest of the array is. Containers are never packed inside an extension: so

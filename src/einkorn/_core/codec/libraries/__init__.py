@@ -1,1 +1,1 @@
-"""Adapters for the value types of libraries: the standard one, pydantic, numpy and others."""
+"""Adapts the value types of libraries: the standard one, pydantic, numpy and others."""

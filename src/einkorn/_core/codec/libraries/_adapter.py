@@ -1,4 +1,4 @@
-"""What the codec needs to know of a type from a library, without importing that library."""
+"""Describes a type from a library to the codec, without importing that library."""
 
 import importlib
 import sys

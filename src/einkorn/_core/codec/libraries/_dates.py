@@ -1,4 +1,4 @@
-"""The adapters of the types of pendulum, pandas and dateutil, and the dates of a frozen clock."""
+"""Adapts the types of pendulum, pandas and dateutil, and the dates of a frozen clock."""
 
 import sys
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The types of libraries that are values, found by an instance's class or by a stored name.
+"""Finds the adapter of a library's type, by an instance's class or by a stored name.
 
 Encoding imports nothing: a class that has an instance has been imported. Decoding imports the
 library of a type that it meets, but only one of those that these adapters name.

@@ -1,4 +1,4 @@
-"""The adapters of numpy's arrays and scalars: a dtype as in a .npy file, a shape, and the data."""
+"""Adapts numpy's arrays and scalars: a dtype as in a .npy file, a shape, and the data."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""The adapters of pydantic's own field types."""
+"""Adapts pydantic's own field types."""
 
 import sys
 from datetime import timedelta, timezone

@@ -1,4 +1,4 @@
-"""The adapters of the standard library's types."""
+"""Adapts the standard library's types."""
 
 import re
 from collections import Counter

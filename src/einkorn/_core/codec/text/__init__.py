@@ -1,1 +1,1 @@
-"""Values for people: stored bytes as plain data, and typed words as values."""
+"""Shows stored bytes to people, and reads the words that they type as values."""

@@ -1,4 +1,4 @@
-"""An unpacked tree as JSON-able data for people, with no need of the classes that it names."""
+"""Shows an unpacked tree as JSON-able data, with no need of the classes that it names."""
 
 import json
 import math

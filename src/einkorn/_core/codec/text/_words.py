@@ -1,4 +1,4 @@
-"""A word from the command line, as the value that an annotation asks for.
+"""Reads a word from the command line as the value that an annotation asks for.
 
 A scalar is written bare, and a container or record as JSON. Nothing is evaluated, and only the
 classes that the annotation leads to are made.

@@ -1,1 +1,1 @@
-"""The walks over a value: encoding, decoding and copying it."""
+"""Walks over a value, to encode, decode or copy it."""

@@ -1,4 +1,4 @@
-"""The fast path of copying: common values, copied directly while their size is estimated.
+"""Copies common values directly, while their size is estimated.
 
 Nothing here refuses a value. In any doubt it raises, and the codec encodes and decodes instead:
 so a copy cannot differ from a round trip in what it accepts.

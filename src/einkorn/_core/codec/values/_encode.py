@@ -44,8 +44,8 @@ _WORTH_REMEMBERING = 512
 # For each class, the keys and trees of its fields' defaults in the form that is compared.
 _defaults: WeakKeyDictionary[Record, list[tuple[str, Any]]] = WeakKeyDictionary()
 
-# Given the cells of a container and the index of one, says how to get there.
-Step = Callable[[Any, int], str]
+# The way to a cell, for errors: text, or what makes that of the cells and the index of one.
+Step = str | Callable[[Any, int], str]
 
 
 class Form(Enum):
@@ -180,7 +180,7 @@ class Encoder:
                     cell = self._tree(cell, depth - 1)
                 trees.append(cell)
         except Failure as failure:
-            failure.within(owner, step(cells, len(trees)))
+            failure.within(owner, step if isinstance(step, str) else step(cells, len(trees)))
             raise
         self._bytes -= size
         if self._bytes < 0:
@@ -199,7 +199,7 @@ class Encoder:
         return [_wire.extension(_wire.DEQUE, maxlen), *trees]
 
     def _set(self, value: Collection[Any], depth: int) -> Any:
-        trees = self._cells(value, value, len(value), depth, _member_step)
+        trees = self._cells(value, value, len(value), depth, "{a member}")
         self._check_keys(value, value)
         # Always sorted: a set that did not change must not look changed to the store.
         trees.sort(key=None if set(map(type, trees)) in _ORDERED else _wire.pack)
@@ -228,7 +228,7 @@ class Encoder:
         except ValueError as error:
             raise broken(value, error) from error
         head = _wire.extension(_wire.DEFAULTDICT, b"" if self._sorted else factory)
-        return [head, *self._cells(value, [dict(value)], 1, depth, _no_step)]
+        return [head, *self._cells(value, [dict(value)], 1, depth, "")]
 
     def _adapted(self, value: Any, depth: int, adapter: Adapter) -> Any:
         if adapter.size and adapter.size(value) > self._bytes:
@@ -242,7 +242,7 @@ class Encoder:
         if parts is None:
             return self._tree(simpler, depth)
         head = _wire.extension(_wire.LIBRARY, adapter.name.encode())
-        return [head, *self._cells(value, parts, len(parts), depth, _no_step)]
+        return [head, *self._cells(value, parts, len(parts), depth, "")]
 
     def _check_keys(self, owner: object, keys: Collection[object]) -> None:
         try:
@@ -292,12 +292,12 @@ class Encoder:
                 return _named(_wire.MEMBER, f"{shape.name}\0{shape.stored_names[id(value)]}")
             return leaf
         head = _named(_wire.ENUM_VALUE, shape.name) if self._sorted else shape.head
-        return [head, *self._cells(value, [value._value_], 1, depth, _encoded_step)]
+        return [head, *self._cells(value, [value._value_], 1, depth, "{encoded}")]
 
     def _hooked(self, value: object, depth: int, shape: Custom | Handle) -> Any:
         if self._lent is not None and type(shape) is Handle:
             self._lent.append(value)
-            return [_LENT, *self._cells(value, [len(self._lent) - 1], 1, depth, _encoded_step)]
+            return [_LENT, *self._cells(value, [len(self._lent) - 1], 1, depth, "{encoded}")]
         try:
             plain = shape.encode(value)
         except Exception as error:
@@ -306,9 +306,9 @@ class Encoder:
         if type(shape) is Custom and self._sorted:
             head = _named(_wire.CUSTOM, shape.name)
         elif type(shape) is Custom and is_secret(value):
-            self._cells(value, (), 1, depth, _no_step)  # the mark is a level, and an item
-            return [head, [_HOOKED_SECRET, *self._cells(value, [plain], 1, depth - 1, _no_step)]]
-        return [head, *self._cells(value, [plain], 1, depth, _encoded_step)]
+            self._cells(value, (), 1, depth, "")  # the mark is a level, and an item
+            return [head, [_HOOKED_SECRET, *self._cells(value, [plain], 1, depth - 1, "")]]
+        return [head, *self._cells(value, [plain], 1, depth, "{encoded}")]
 
 
 _CONTAINERS: dict[type, Callable[[Encoder, Any, int], Any]] = {
@@ -371,18 +371,6 @@ def _sorted_pairs(trees: list[Any]) -> list[Any]:
 
 def _index_step(cells: object, index: int) -> str:
     return f"[{index}]"
-
-
-def _no_step(cells: object, index: int) -> str:
-    return ""
-
-
-def _member_step(cells: object, index: int) -> str:
-    return "{a member}"
-
-
-def _encoded_step(cells: object, index: int) -> str:
-    return "{encoded}"
 
 
 def _entry_step(cells: list[Any], index: int) -> str:

@@ -1,4 +1,4 @@
-"""What is left of a value when all that `==` ignores is taken away.
+"""Takes away from a value all that `==` ignores.
 
 Equality is Python's, but that every NaN is the same and an aware time is its instant. Where it
 cannot be known, as for a class with an `__eq__` of its own, everything counts: a repeat that is

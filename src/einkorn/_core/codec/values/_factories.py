@@ -1,4 +1,4 @@
-"""The factory of a `defaultdict`, as the name of a class. No stored bytes can name a function."""
+"""Stores a `defaultdict`'s factory as the name of a class. No stored bytes name a function."""
 
 from ..classes._catalogue import BUILT_IN
 from ..classes._shapes import Handle

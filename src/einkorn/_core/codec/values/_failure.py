@@ -1,4 +1,4 @@
-"""Why a value cannot be encoded, and where in it the trouble lies.
+"""Says why a value cannot be encoded, and where in it the trouble lies.
 
 The path is gathered while the stack unwinds, so a value that encodes pays nothing for it.
 """

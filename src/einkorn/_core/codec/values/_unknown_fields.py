@@ -1,4 +1,4 @@
-"""The stored fields that an instance's class does not have, set aside until it is stored again.
+"""Sets aside the stored fields that an instance's class lacks, until it is stored again.
 
 Without them, a node with older code would erase what a newer one has written. They go by the
 instance's identity and not inside it, where users would see them and slots would leave no room.

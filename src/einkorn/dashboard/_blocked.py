@@ -1,4 +1,4 @@
-"""The first of the quarantine marks and of the parked messages, however many there are."""
+"""Lists the first quarantine marks and parked messages, however many there are."""
 
 from dataclasses import asdict
 from itertools import islice
