@@ -105,7 +105,8 @@ if _typing.TYPE_CHECKING:
     from einkorn import testing
     from einkorn._system._client import Client, connect
     from einkorn.supervision import forks
-    from einkorn.supervision.heap import Collected, Heap, Resurrection, managed
+    from einkorn.supervision._heap import Heap, managed
+    from einkorn.supervision.heap import Collected, Resurrection
 else:
     # What a first call does not need loads on first use. `aio` and `blocking` are not in `__all__`,
     # so that `import *` does not import asyncio.
@@ -117,9 +118,8 @@ else:
     }
     _MEMBERS = {
         **dict.fromkeys(("Client", "connect"), "einkorn._system._client"),
-        **dict.fromkeys(
-            ("Collected", "Heap", "Resurrection", "managed"), "einkorn.supervision.heap"
-        ),
+        **dict.fromkeys(("Heap", "managed"), "einkorn.supervision._heap"),
+        **dict.fromkeys(("Collected", "Resurrection"), "einkorn.supervision.heap"),
     }
 
     def __getattr__(name: str) -> object:

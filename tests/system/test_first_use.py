@@ -1,0 +1,52 @@
+"""What a first call does not need is imported on first use, and is otherwise like the rest."""
+
+import pytest
+from processes import python
+
+import einkorn as ek
+from einkorn._core.codec import Codec
+from einkorn._core.portable import pack_error
+
+FIRST_CALL = """
+import sys, trio, einkorn as ek
+
+@ek.grain
+class Counter:
+    count: int = 0
+
+    async def add(self, amount: int) -> None:
+        self.count += amount
+
+async def main():
+    async with ek.open_system(sys.argv[1]) as system:
+        await system.lookup(Counter, "a").add(1)
+
+trio.run(main)
+print(*sys.modules)
+"""
+NOT_NEEDED = (
+    *("asyncio", "einkorn.testing", "einkorn._bridge", "einkorn.grains.cluster"),
+    *("einkorn._system._client", "einkorn._system._replay", "einkorn._system.admin"),
+    *("einkorn._core.codec.text", "einkorn._core.codec.libraries._standard"),
+)
+
+
+@pytest.mark.parametrize("in_memory", [True, False])
+def test_a_first_call_loads_no_tools_clients_or_cluster(in_memory, tmp_path):
+    loaded = python("-c", FIRST_CALL, ":memory:" if in_memory else tmp_path).stdout.split()
+    assert [name for name in NOT_NEEDED if name in loaded] == []
+    assert ("einkorn.grains.transport" in loaded) is not in_memory
+
+
+def test_dir_and_import_star_have_every_public_name_from_the_start():
+    program = "import einkorn; listed = dir(einkorn); from einkorn import *; print(*listed)"
+    assert {*ek.__all__, "aio", "blocking"} <= set(python("-c", program).stdout.split())
+
+
+def test_an_error_of_the_heap_is_rebuilt_in_a_process_that_has_not_used_the_heap():
+    program = f"""
+from einkorn._core.codec import Codec
+from einkorn._core.portable import unpack_error
+print(type(unpack_error(Codec(), {pack_error(Codec(), ek.Collected("gone"))!r})).__name__)
+"""
+    assert python("-c", program).stdout.strip() == "Collected"
