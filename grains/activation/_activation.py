@@ -54,6 +54,7 @@ from .._keys import Key, subject_of
 from ..declare._spec import GrainSpec
 from ..state._state import State
 from ..state._stored_table import StoredTable
+from ..state._task_changes import TaskChanges
 from . import _lifecycle
 from ._gate import Gate
 from ._idempotency import run_once
@@ -113,7 +114,7 @@ class Activation(Cell):
         *("kind", "key", "aliases", "id", "name", "name_stored", "version", "phase", "stored"),
         *("state", "gate", "seated", "leaving", "used", "used_at", "setback", "_changed"),
         *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_outcomes"),
-        *("held", "found_no_mail", "transaction", "is_old"),
+        *("held", "found_no_mail", "transaction", "task_changes", "is_old"),
     )
 
     runtime: NodeRuntime
@@ -147,6 +148,7 @@ class Activation(Cell):
         self.held: dict[Message, None] | None = None  # asks that wait for their senders' tells
         self.found_no_mail = -math.inf  # when the last look at the store began, if none was due
         self.tasks: dict[str, Turn] | None = None
+        self.task_changes: TaskChanges | None = None  # while tasks may hold durable objects
         self.uncommitted_outcomes: dict[bytes, bytes] | None = None
         self._changed: trio.lowlevel.ParkingLot | None = None
 
@@ -285,6 +287,8 @@ class Activation(Cell):
         return self.kind.registry.ask_order.give_way(self, asker, newest)
 
     def begin_transaction(self, message: Message) -> Transaction:
+        if self.task_changes is not None:
+            self.commit_task_changes()
         transaction = self.transaction = Transaction(self, message)
         return transaction
 
@@ -357,6 +361,8 @@ class Activation(Cell):
             registry.seats.make_room()
 
     def roll_back(self) -> None:
+        message = None if self.transaction is None else self.transaction.message
+        self.cut_off_tasks(self.state, may_have_run=message is None or message.handler.suspends)
         _lifecycle.roll_back(self)
 
     async def ask(self, turn: Turn, message: Message) -> Any:
@@ -498,12 +504,35 @@ class Activation(Cell):
     def task_began(self, uid: str, task: Turn) -> None:
         self.tasks = self.tasks or {}
         self.tasks[uid] = task
+        if self.spec.ephemeral and self.task_changes is None:
+            self.task_changes = TaskChanges()
+
+    def commit_task_changes(self) -> None:
+        """Commit what tasks have changed, so that no rollback of a later turn undoes it."""
+        if (state := self.state) is None or self.task_changes is None:
+            return
+        try:
+            slots, held = state.prepare((), {})
+        except Exception:  # the turn will meet that itself
+            self.task_changes.before_turn(state, are_committed=False)
+            return
+        state.keep(slots, held)
+        self.task_changes.before_turn(state, are_committed=True)
+        if slots:
+            self.write(self.change_of(slots))
+
+    def cut_off_tasks(self, state: State | None, *, may_have_run: bool) -> None:
+        """Note that the objects which tasks hold of this state are the grain's no more."""
+        if self.tasks and self.task_changes is not None and state is not None:
+            self.task_changes.cut_off(state, list(self.tasks), may_have_run)
 
     def task_ended(self, uid: str) -> None:
         assert self.tasks is not None
         del self.tasks[uid]
+        if self.task_changes is not None:
+            self.task_changes.forget(uid)
         if not self.tasks:
-            self.tasks, self.used = None, True
+            self.tasks, self.task_changes, self.used = None, None, True
             self.announce_change()
             self.wake()
 

@@ -381,7 +381,8 @@ async def take_up_new_code(grain: "Activation") -> None:
         grain.fail_all_mail(error)
         grain.passivate()
         return
-    old, new = grain.spec, grain.kind.spec
+    grain.commit_task_changes()
+    old, new, old_state = grain.spec, grain.kind.spec, grain.state
     grain.outdated, grain.spec = None, new
     keeps = keeps_ephemeral(old, new) and not holds_durable_objects(grain.state, grain.instance)
     try:
@@ -393,6 +394,7 @@ async def take_up_new_code(grain: "Activation") -> None:
         grain.spec = old
         grain.runtime.crash_recorder.abort_migration(grain, root_cause(error))
     else:
+        grain.cut_off_tasks(old_state, may_have_run=False)
         grain.setback = None
         if grain.phase is Phase.ACTIVE and not (keeps and _carry_over(grain)):
             _enter(grain, Phase.STALE)

@@ -10,10 +10,11 @@ import trio
 
 from einkorn._core.errors import EinkornError
 from einkorn.store import AT_ONCE, RUNNING, CancelMail, Change, GrainAddress, StoredMail
-from einkorn.supervision import Turn
+from einkorn.supervision import Failure, Turn
 
 from ..activation._activation import Activation
 from ..activation._transaction import CommitParticipant, Transaction
+from ..state._task_changes import held_values
 from ._delivery import Delivery
 from ._parking import postpone, rewrite
 
@@ -71,6 +72,8 @@ class Tasks:
     async def _run(self, grain: Activation, task: Delivery, turn: Turn, instance: object) -> None:
         failure = await grain.run_beside_mailbox(turn, instance)
         grain.runtime.counters.turns += 1
+        if failure is None and grain.task_changes is not None:
+            failure = await _check_changes(grain, task)
         if failure is not None and failure.cut:
             self._hand_back(grain.kind, task.mail)
         else:
@@ -102,6 +105,22 @@ class Tasks:
 
         change = Change(rewrite=(replace(task, due=AT_ONCE),))
         kind.runtime.committer.submit(object(), change, len(task.body), settle)
+
+
+async def _check_changes(grain: Activation, task: Delivery) -> Failure | None:
+    """Return the failure of a task that has ended, if its changes to held objects may be lost."""
+    if grain.transaction is not None and grain.state is not None and held_values(grain.state):
+        turn_is_over = trio.Event()  # it commits those changes, or rolls them back
+        grain.transaction.join(_Then(lambda _: turn_is_over.set()))
+        await turn_is_over.wait()
+    state, changes = grain.state, grain.task_changes
+    if state is None or changes is None or not changes.are_lost(state, task.mail.uid):
+        return None
+    error = RuntimeError(
+        f"{task.label} may have changed a durable object through an ephemeral field, and a "
+        "rollback or a reload of its grain has lost that: let the task call or tell the grain"
+    )
+    return Failure(error, crashed=True)
 
 
 def key_is_taken(grain: Activation, task: Delivery) -> bool:
