@@ -221,6 +221,17 @@ class Backend(GrainRecords, ClassRecords, TombstoneRecords, MailRecords):
         Either way the next commit may succeed. Once begun, it is not cancelled.
         """
 
+    def can_commit_now(self) -> bool:
+        """Say whether `commit_now` is likely to be done in time."""
+        return False
+
+    def commit_now(self, changes: Sequence[Change | Group]) -> Mapping[int, EinkornError] | None:
+        """Begin a commit, and hold the loop for it for about a millisecond at most.
+
+        Returns None if it is not done by then. `commit` must then be given the same changes.
+        """
+        return None
+
     async def confirm(self) -> None:
         """Raise `StoreError` unless this is still the host. It may be called beside a commit."""
         return

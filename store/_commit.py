@@ -7,6 +7,7 @@ for each sync.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from time import perf_counter
 
 import trio
 
@@ -19,6 +20,7 @@ from ._change import Change, Group, find_failures
 
 MAX_UNCOMMITTED_BYTES = 64 * 2**20
 ENTRY_OVERHEAD = 512  # counted for each entry, so that empty ones are bounded too
+_HURRY_FOR = 0.001  # seconds without a step of the loop, after which `hurry` does nothing
 
 Settle = Callable[[EinkornError | None], object]
 
@@ -44,13 +46,18 @@ class Committer:
         self._log = log
         self._pending: list[_Entry] = []
         self._pending_bytes = 0
+        self._batch: list[_Entry] = []  # that is being written
+        self._changes: list[Change | Group] = []  # of that batch
+        self._was_lone = False  # the last batch had one entry
         self._writing_bytes = 0
         self._sleeper: trio.lowlevel.Task | None = None
+        self._woken: trio.lowlevel.Task | None = None  # the same, until its next step
+        self._woken_at = 0.0
         self._batch_done = trio.lowlevel.ParkingLot()
 
     @property
     def idle(self) -> bool:
-        return not self._pending and not self._writing_bytes
+        return not self._pending and not self._batch
 
     def submit(
         self, writer: Hashable, change: Change | Group | None, size: int, settle: Settle
@@ -64,7 +71,7 @@ class Committer:
         self.congested = self._pending_bytes + self._writing_bytes > self.max_uncommitted
         if self._sleeper is not None:
             trio.lowlevel.reschedule(self._sleeper)
-            self._sleeper = None
+            self._woken, self._sleeper, self._woken_at = self._sleeper, None, perf_counter()
 
     def submit_group(
         self, writers: Iterable[Hashable], group: Group, size: int, settle: Settle
@@ -89,6 +96,23 @@ class Committer:
         if errors[0] is not None:
             raise errors[0]
 
+    def hurry(self) -> None:
+        """Commit and settle in the stack of a lone caller, which is about to wait for just that.
+
+        That saves two steps of the loop, which take a tenth as long as a quick disk's commit. If
+        the disk is slow this time, the task takes over.
+        """
+        if (
+            self._was_lone
+            and len(self._pending) == 1
+            and self._woken is not None
+            and not self._batch
+            and self._backend.can_commit_now()
+            and perf_counter() - self._woken_at < _HURRY_FOR
+            and trio.lowlevel.current_statistics().tasks_runnable == 1
+        ):
+            self._woken.context.run(self._commit_now)
+
     async def wait_for_room(self) -> None:
         while self.congested:
             await self._batch_done.park()
@@ -105,21 +129,61 @@ class Committer:
             else:
                 self._sleeper = trio.lowlevel.current_task()
                 await trio.lowlevel.wait_task_rescheduled(self._stop_sleeping)
-            await self._commit_pending()
+            self._woken = None
+            if self._batch or self._take_batch():
+                await self._commit_batch()
 
     def _stop_sleeping(self, _: object) -> trio.lowlevel.Abort:
         self._sleeper = None
         return trio.lowlevel.Abort.SUCCEEDED
 
-    async def _commit_pending(self) -> None:
-        batch, self._pending = self._pending, []
-        self._writing_bytes, self._pending_bytes = self._pending_bytes, 0
-        changes = [change for _, change, _ in batch if change is not None]
-        failed = await self._write(changes) if changes else {}
+    def _take_batch(self) -> bool:
+        """Make the pending entries the batch, and say whether there were any."""
+        if self._pending:
+            self._batch, self._pending = self._pending, []
+            self._writing_bytes, self._pending_bytes = self._pending_bytes, 0
+            self._changes = [change for _, change, _ in self._batch if change is not None]
+        return bool(self._batch)
+
+    def _commit_now(self) -> None:
+        self._take_batch()
+        if self._changes:
+            try:
+                failed = self._backend.commit_now(self._changes)
+            except Exception as error:
+                failed = self._all_failed(error)
+            else:
+                self.commits += failed is not None
+            if failed is not None:
+                self._settle(failed, None)
+
+    async def _commit_batch(self) -> None:
+        changes = self._changes
+        try:
+            failed = await self._backend.commit(changes) if changes else {}
+        except Exception as error:
+            failed = self._all_failed(error)
+        else:
+            self.commits += bool(changes)
         # A commit that let any change through has passed the fence, and speaks for the batch.
-        unchecked = self.fenced and len(failed) == len(changes) < len(batch)
-        doubt = await self._confirm() if unchecked else None
-        self._writing_bytes = 0
+        unchecked = self.fenced and len(failed) == len(changes) < len(self._batch)
+        self._settle(failed, await self._confirm() if unchecked else None)
+
+    def _all_failed(self, cause: Exception) -> dict[int, EinkornError]:
+        """Note a commit that raised, and return its error for each of the changes."""
+        error: EinkornError
+        if isinstance(cause, StoreError | OutcomeUnknown):
+            error = cause
+        else:
+            error = OutcomeUnknown(f"the commit broke off: {cause!r}; it may have taken effect")
+            error.__cause__ = cause
+        self.failures += 1
+        self._log.error("a commit of %d turns failed: %s", len(self._changes), text_of(error))
+        return dict.fromkeys(range(len(self._changes)), error)
+
+    def _settle(self, failed: Mapping[int, EinkornError], doubt: StoreError | None) -> None:
+        batch, self._batch, self._writing_bytes = self._batch, [], 0
+        self._was_lone, self._changes = len(batch) == 1, []
         if failed or doubt:
             self._settle_with_failures(batch, failed, doubt)
         else:
@@ -130,23 +194,6 @@ class Committer:
         self.congested = self._pending_bytes > self.max_uncommitted
         if self._batch_done:
             self._batch_done.unpark_all()
-
-    async def _write(self, changes: list[Change | Group]) -> Mapping[int, EinkornError]:
-        """Write, and return the errors by the changes' indexes."""
-        error: EinkornError
-        try:
-            left_out = await self._backend.commit(changes)
-        except (StoreError, OutcomeUnknown) as known:
-            error = known
-        except Exception as unknown:
-            error = OutcomeUnknown(f"the commit broke off: {unknown!r}; it may have taken effect")
-            error.__cause__ = unknown
-        else:
-            self.commits += 1
-            return left_out
-        self.failures += 1
-        self._log.error("a commit of %d turns failed: %s", len(changes), text_of(error))
-        return dict.fromkeys(range(len(changes)), error)
 
     async def _confirm(self) -> StoreError | None:
         try:

@@ -13,6 +13,7 @@ from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError, Store
 from .._backend import Backlog, who_locks
 from .._change import Change, Group
 from ..kv._backend import KvBackend
+from ..kv._commit import Commit
 from ..kv._layout import FORMAT_VERSION, named
 from ..kv._mail_layout import MailCounters
 from ..kv._map import Damage, OrderedMap
@@ -21,7 +22,7 @@ from ._errors import FAILURES, MALFORMED, failure, translated
 from ._folder import create_store, has_store
 from ._format import read_format, require_store, upgrade
 from ._lock import HostLock
-from ._writer import WriterThread
+from ._writer import Job, WriterThread, wait_for
 
 T = TypeVar("T")
 
@@ -36,6 +37,7 @@ class LmdbBackend(KvBackend):
         self._mode = mode
         self._lock: HostLock | None = None
         self._writer: WriterThread | None = None
+        self._begun: Job[Commit] | None = None  # by `commit_now`, for `commit` to finish
         self._backlog = Backlog(0, 0)
         self._backlog_is_known = False  # only to the host, which makes every change to it
         self._has_written = False
@@ -92,11 +94,24 @@ class LmdbBackend(KvBackend):
 
     @trio.lowlevel.enable_ki_protection
     async def commit(self, changes: Sequence[Change | Group]) -> Mapping[int, EinkornError]:
-        try:
-            commit = await self._write(partial(self._apply, changes))
-        except OutcomeUnknown:
+        job, self._begun = self._begun or self._begin(partial(self._apply, changes)), None
+        await wait_for(job)
+        return self._publish(job)
+
+    def can_commit_now(self) -> bool:
+        return self._writer is not None and self._writer.is_quick
+
+    @trio.lowlevel.enable_ki_protection
+    def commit_now(self, changes: Sequence[Change | Group]) -> Mapping[int, EinkornError] | None:
+        if (job := self._begin(partial(self._apply, changes))).done:
+            return self._publish(job)
+        self._begun = job
+        return None
+
+    def _publish(self, job: Job[Commit]) -> Mapping[int, EinkornError]:
+        if isinstance(job.error, OutcomeUnknown):
             self._backlog_is_known = False
-            raise
+        commit = self._result(job)
         if commit.backlog is not None:
             self._backlog, self._backlog_is_known = commit.backlog, True
         return commit.publish()
@@ -118,17 +133,22 @@ class LmdbBackend(KvBackend):
 
     @trio.lowlevel.enable_ki_protection
     async def _write(self, action: Callable[[OrderedMap], T]) -> T:
+        await wait_for(job := self._begin(action))
+        return self._result(job)
+
+    def _begin(self, action: Callable[[OrderedMap], T]) -> Job[T]:
         self._check_open()
         writer = self._writer or self._become_writer()
         work = action if self._has_written else partial(self._upgrade_first, action)
-        try:
-            result = await writer.run(partial(self._env.write, work))
-        except EinkornError:
-            raise
-        except Exception as error:  # a malformed change too: its transaction was aborted
-            raise self._failure("written", error) from error
-        self._has_written = True
-        return result
+        return writer.start(partial(self._env.write, work))
+
+    def _result(self, job: Job[T]) -> T:
+        if (error := job.error) is None:
+            self._has_written = True
+            return job.result
+        if isinstance(error, EinkornError) or not isinstance(error, Exception):
+            raise error
+        raise self._failure("written", error) from error  # a malformed change too: it was aborted
 
     def _upgrade_first(self, action: Callable[[OrderedMap], T], map: OrderedMap) -> T:
         upgrade(self.folder, map)

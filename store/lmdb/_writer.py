@@ -30,7 +30,9 @@ INSTANT = 0.0001  # long enough for a thread to wake and take the GIL
 SLOW_STREAK = 3  # slow syncs in a row, after which the loop no longer blocks for one
 
 
-class _Job(Generic[T]):
+class Job(Generic[T]):
+    """Holds one piece of work for the thread, and then its result or its error."""
+
     __slots__ = ("work", "result", "error", "sync_began", "done", "wake", "_syncing", "_finished")
     result: T
 
@@ -67,33 +69,35 @@ class _Job(Generic[T]):
 
 
 class WriterThread:
-    """Runs jobs one at a time, in order. A wait for one ends only when the job has."""
+    """Runs jobs one at a time, in order."""
 
     def __init__(self) -> None:
-        self._jobs: SimpleQueue[_Job[Any]] = SimpleQueue()
+        self._jobs: SimpleQueue[Job[Any]] = SimpleQueue()
         self._slow_syncs = 0
         self._stopped = False
         self._thread = threading.Thread(target=self._serve, name="einkorn-writer", daemon=True)
         self._thread.start()
 
-    @trio.lowlevel.enable_ki_protection
-    async def run(self, work: Work[T]) -> T:
-        job = _Job(work)
+    @property
+    def is_quick(self) -> bool:
+        """Say whether the loop still blocks for a sync, as recent ones took little time."""
+        return self._slow_syncs < SLOW_STREAK
+
+    def start(self, work: Work[T]) -> Job[T]:
+        """Hand work to the thread, and block for as long as that is worth it."""
+        job = Job(work)
         self._jobs.put(job)
         self._block(job)
-        if not job.done:
-            await _wait(job)
-        if job.error is not None:
-            raise job.error
-        return job.result
+        return job
 
+    @trio.lowlevel.enable_ki_protection
     async def stop(self) -> None:
         """Finish the jobs that were given, and end the thread."""
-        await self.run(lambda on_sync: setattr(self, "_stopped", True))
+        await wait_for(self.start(lambda on_sync: setattr(self, "_stopped", True)))
         self._thread.join()
 
-    def _block(self, job: _Job[T]) -> None:
-        if self._slow_syncs >= SLOW_STREAK:
+    def _block(self, job: Job[T]) -> None:
+        if not self.is_quick:
             job.block_for_puts(PUTS_WAIT)
             return
         job.block(QUICK_SYNC)  # a small commit ends within this, for one wake-up instead of two
@@ -105,7 +109,7 @@ class WriterThread:
         while not self._stopped:
             self._do(self._jobs.get())
 
-    def _do(self, job: _Job[T]) -> None:
+    def _do(self, job: Job[T]) -> None:
         try:
             job.result = job.work(job.on_sync)
         except BaseException as error:
@@ -116,11 +120,14 @@ class WriterThread:
         job.finish()
 
 
-async def _wait(job: _Job[T]) -> None:
+@trio.lowlevel.enable_ki_protection
+async def wait_for(job: Job[T]) -> None:
     """Let the loop run until the job is done. Cancellation and Ctrl-C come at the next checkpoint.
 
     Ctrl-C passes through a shield, so the timed waiting is left to a task that never gets one.
     """
+    if job.done:
+        return
     task, token = trio.lowlevel.current_task(), trio.lowlevel.current_trio_token()
     pacing = trio.CancelScope(shield=True)
 
@@ -139,7 +146,7 @@ async def _wait(job: _Job[T]) -> None:
     await trio.lowlevel.wait_task_rescheduled(lambda _: trio.lowlevel.Abort.FAILED)
 
 
-async def _pace(job: _Job[T], pacing: trio.CancelScope, resume: Callable[[], None]) -> None:
+async def _pace(job: Job[T], pacing: trio.CancelScope, resume: Callable[[], None]) -> None:
     with pacing:
         while not job.done:
             if _clock_stands_still():
@@ -155,6 +162,6 @@ async def _pace(job: _Job[T], pacing: trio.CancelScope, resume: Callable[[], Non
 
 
 def _clock_stands_still() -> bool:
-    """Whether this is a `MockClock` that only a test moves, so that a sleep might never end."""
+    """Say whether this is a `MockClock` that only a test moves, so that a sleep might never end."""
     clock = trio.lowlevel.current_clock()
     return getattr(clock, "rate", 1) == 0 and getattr(clock, "autojump_threshold", 0) == math.inf
