@@ -118,6 +118,10 @@ class TombstoneRecords(ABC):
     max_tombstones: int = 100_000  # past this many, a commit removes the oldest
     max_recording_bytes: int = 256 * 2**20  # past this total, the oldest recordings go
 
+    def keep_tombstones(self, count: int) -> None:
+        """Set how many tombstones the commits from now on leave."""
+        self.max_tombstones = count
+
     @abstractmethod
     async def tombstones(self, before: int | None, limit: int) -> list[tuple[int, bytes]]:
         """Read a page of (sequence, record) with sequences below `before`, newest first."""

@@ -76,7 +76,7 @@ class MemoryMap(OrderedMap):
     find = get
 
     def family(self, key: bytes) -> list[tuple[bytes, bytes]]:
-        return list(self.items(key))
+        return [(found, self._bodies[found]) for found in self.keys(key)]
 
     def first(self, prefix: bytes) -> bytes | None:
         n = bisect_left(self._bounds, prefix)

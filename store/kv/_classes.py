@@ -21,8 +21,9 @@ class Classes:
 
     def number(self, type: str) -> bytes | None:
         """Find the number of a class, by any of its names, if it has stored something."""
-        if type not in self.numbers:
-            self.read_all()
+        if (number := self.numbers.get(type)) is not None:
+            return number
+        self.read_all()
         return self.numbers.get(type)
 
     def add(self, type: str) -> bytes:

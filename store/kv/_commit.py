@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from einkorn._core.errors import EinkornError, StoreError
 
 from .._backend import Backlog, TombstoneRecords
-from .._change import Change, Group, StoredTombstone, find_failures, grains_of, members
+from .._change import Change, Group, StoredTombstone, find_failures, grains_of
 from .._names import has_earlier_twin, names_of, naming_conflict, twin_conflict, under_current_names
 from ._classes import Classes, Numbers
 from ._grains import GrainWrites
@@ -62,8 +62,10 @@ class Commit:
 
     def attempt(self, item: Change | Group) -> EinkornError | None:
         """Write a change or a group, or write nothing and return the reason."""
-        if isinstance(item, Group) or item.once or item.twin is not None or _touches_head(item):
-            return self._attempt_group(members(item))
+        if isinstance(item, Group):
+            return self._attempt_group(item)
+        if item.once or item.twin is not None or _touches_head(item):
+            return self._attempt_group((item,))
         # Most changes are these: only damage can refuse them, and they leave the head alone.
         if _touches_mail(item):
             mail = self._mail or self._begin_mail()

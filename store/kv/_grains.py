@@ -13,7 +13,7 @@ from .._change import Change, SlotValue
 from .._names import U64_END, id_for_name, listed_key, next_id_in_shard
 from . import _layout as layout
 from ._classes import Classes
-from ._layout import GRAIN, GRAIN_KEY_BYTES, LISTED_ID, MARKED, NAME_CUT, SLOT, slot_body
+from ._layout import ENCODED, GRAIN, GRAIN_KEY_BYTES, LISTED_ID, MARKED, NAME_CUT, SLOT, U64
 from ._map import OrderedMap
 
 
@@ -168,10 +168,12 @@ class GrainWrites(GrainReads):
         for (type, id), slots in self._slots.items():
             prefix = GRAIN + (numbers.get(type) or self._classes.add(type)) + id.to_bytes(8) + SLOT
             for slot, value in slots.items():
-                if value is None:
-                    self._map.pop(prefix + slot.encode())
+                if isinstance(value, int):  # as `slot_body`, without a call for each slot
+                    records.append((prefix + slot.encode(), U64 + value.to_bytes(8)))
+                elif value is not None:
+                    records.append((prefix + slot.encode(), ENCODED + value))
                 else:
-                    records.append((prefix + slot.encode(), slot_body(value)))
+                    self._map.pop(prefix + slot.encode())
         self._map.put_many(records)
 
 

@@ -133,7 +133,7 @@ def head_body(grain: StoredGrain) -> bytes | None:
 
 def parse_head(body: bytes | None) -> StoredGrain:
     if body is None:
-        return StoredGrain()
+        return StoredGrain(None, None, {})
     has_state, version, name_length = _HEAD.unpack_from(body)
     name_end = _HEAD.size + name_length
     name = body[_HEAD.size : name_end].decode()

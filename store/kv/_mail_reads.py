@@ -55,9 +55,12 @@ class MailReads:
 
     def _due(self, index: bytes, now: float) -> Iterator[bytes]:
         """Yield the head entries of a receiver, or the wake entries of a class, that are due."""
-        last_epoch = (self._epoch - 1).to_bytes(8) if self._epoch else b""
-        for lane, last in (TIMED_LANE, layout.instant(now)), (layout.RUNNING_LANE, last_epoch):
-            order = slice(len(index) + 1, len(index) + 9)
+        order = slice(len(index) + 1, len(index) + 9)
+        for lane in TIMED_LANE, layout.RUNNING_LANE:
+            if self._map.first(index + lane) is None:  # as most are, and this costs less
+                continue
+            last_epoch = (self._epoch - 1).to_bytes(8) if self._epoch else b""
+            last = layout.instant(now) if lane == TIMED_LANE else last_epoch
             for entry in self._map.keys(index + lane):
                 if entry[order] > last:
                     break

@@ -106,10 +106,12 @@ class LmdbMap(OrderedMap):
             found = cursor.next()
 
     def put(self, key: bytes, body: bytes) -> None:
-        self._txn.put(key, seal(key, body))
+        self._txn.put(key, body + crc32(body, crc32(key)).to_bytes(4))  # as `seal`, less a call
 
     def put_many(self, records: Iterable[tuple[bytes, bytes]]) -> None:
-        self._cursor.putmulti([(key, seal(key, body)) for key, body in records])
+        self._cursor.putmulti(
+            [(key, body + crc32(body, crc32(key)).to_bytes(4)) for key, body in records]
+        )
 
     def pop(self, key: bytes) -> bytes | None:
         value = self._txn.pop(key)
