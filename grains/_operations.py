@@ -2,7 +2,7 @@
 
 import trio
 
-from einkorn.supervision import CURRENT, ActorRef, Inspection, Ref, inspect_cell
+from einkorn.supervision import CURRENT, ActorRef, Inspection, Ref, inspect_cell, lift_quarantine
 
 from ._looking import inspect_grain
 from ._ref import GrainRef, as_grain_ref
@@ -25,12 +25,7 @@ async def clear_quarantine(ref: Ref) -> bool:
     if not isinstance(ref, ActorRef):
         return bool(await ref._perform("clear_quarantine"))
     await trio.lowlevel.checkpoint()
-    actor = ref._actor
-    if actor.mark is not None and not actor.encloses(CURRENT.get()):
-        await actor.wait_until_down()  # only one that ends with its mark can be started again
-    had_one, actor.mark = actor.mark is not None, None
-    actor.runtime.quarantined.pop(actor, None)
-    return had_one
+    return await lift_quarantine(ref._actor, CURRENT.get())
 
 
 def touch(ref: GrainRef, when: float) -> None:

@@ -15,7 +15,6 @@ from einkorn.supervision import (
     Target,
     Turn,
     as_ref,
-    never_look_into,
     ref_class,
 )
 
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
 
 
 class GrainRef(Ref):
+    __einkorn_opaque__ = True  # the heap does not look into it
     __slots__ = ("_kind", "_key")
 
     _durable = True
@@ -120,6 +120,3 @@ def as_grain_ref(value: object, needed_by: str) -> GrainRef:
             raise TypeError(f"{needed_by} cannot take {ref!r}: {ref._einkorn_remedy}")
         raise TypeError(f"{needed_by} is for grains, and {ref!r} is an actor")
     return ref
-
-
-never_look_into(GrainRef)

@@ -3,10 +3,8 @@
 Only what `einkorn` itself exports is public. These names are for the layers above.
 """
 
-from . import forks
 from ._api import abandon, committed, context, now, ref, spawn, stop, terminate, wait
 from ._bus import Subscription, encode_event, make_known, publish, publish_on
-from ._reload import boundary_between, check_granted, migrated_attributes, take_up
 from ._reminders import (
     MIN_PERIOD,
     Reminder,
@@ -19,9 +17,12 @@ from ._reminders import (
     tell_every,
 )
 from .actors._actor import Actor
+from .actors._lifecycle import lift_quarantine
 from .actors._ref import ActorRef, AnyActorRef
+from .actors._reload import boundary_between, check_granted, migrated_attributes
 from .actors._restart import backoff
 from .actors._runtime import Exports, NodeRuntime
+from .actors._status import cell_status, resting_status
 from .actors._timers import ReminderTick
 from .crashes._describe import if_readable, reveal_values
 from .crashes._recorder import CrashRecorder
@@ -37,9 +38,8 @@ from .declare._policies import Policy, arena, mailbox, observe, reloadable, tomb
 from .declare._spec import Spec, actor, declared, is_class_variable, spec_of
 from .declare._status import Lifecycle, Status
 from .declare._supervisor import DEFAULT_GRACE, child, child_spec, supervisor
-from .heap import Heap, never_look_into
 from .inspection._outline import glance, is_at_work, outline, shown_mail
-from .inspection._status import Inspection, cell_status, inspect_cell, resting_status, status
+from .inspection._status import Inspection, inspect_cell, status
 from .inspection._watchdog import Watchdog
 from .limits._arena import SLOT_BYTES, check_slot_count, keeps_ephemeral, reset_arena, too_large
 from .limits._capabilities import BUILT_IN, requires

@@ -9,9 +9,8 @@ import trio
 from einkorn._core.exits import Abandoned, Exit, Exited, StopReason
 from einkorn._core.time import utc_now
 
-from . import forks
 from .actors._actor import Actor
-from .actors._ref import ActorRef
+from .actors._ref import actor_of, remote_actor
 from .actors._runtime import NodeRuntime
 from .tree._owners import Children
 from .tree._spawn import spawn_on
@@ -57,26 +56,16 @@ async def stop(ref: object, reason: StopReason | str = "shutdown") -> None:
 @from_any_loop
 async def wait(ref: object) -> Exit:
     """Wait until an actor or a fork has ended; an exit that is followed by a restart is no end."""
-    if isinstance(ref, forks.Handle):
-        return await ref._process.wait_async()
-    if isinstance(ref, forks.Pool):
-        raise TypeError("ek.wait takes one fork: [await ek.wait(handle) for handle in pool]")
-    if (far := far_actor(ref, "ek.wait")) is not None:
-        return cast(Exit, await far._perform("wait"))
+    if not isinstance(ref, Ref):
+        from .forks import Handle, Pool  # few programs fork
+
+        if isinstance(ref, Handle):
+            return await ref._process.wait_async()
+        if isinstance(ref, Pool):
+            raise TypeError("ek.wait takes one fork: [await ek.wait(handle) for handle in pool]")
+    if (remote := remote_actor(ref, "ek.wait")) is not None:
+        return cast(Exit, await remote._perform("wait"))
     return await actor_of(ref, "ek.wait").wait()
-
-
-def far_actor(ref: object, needed_by: str) -> Ref | None:
-    """The ref, if it is that of an actor in another process."""
-    target = as_ref(ref, needed_by)
-    return None if target._durable or target._is_local_actor else target
-
-
-def actor_of(ref: object, needed_by: str) -> Actor:
-    target = as_ref(ref, needed_by)
-    if not isinstance(target, ActorRef):
-        raise TypeError(f"{needed_by} is for actors; {target!r} is a grain, which never ends")
-    return target._actor
 
 
 def terminate(code: int = 0) -> NoReturn:

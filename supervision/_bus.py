@@ -7,18 +7,15 @@ from typing import TYPE_CHECKING, Generic, Self, TypeVar
 import trio
 
 from einkorn._core import codec
-from einkorn._core.errors import EinkornError, Lagged, SchemaError
+from einkorn._core.errors import Lagged, SchemaError
 
 from .declare._marks import check_topic
 from .turns._bus import Publication
-from .turns._message import Message
 from .turns._send import now_or_after_commit, spend
 from .turns._turn import CURRENT, current_turn
 from .turns._unawaited import must_be_awaited
 
 if TYPE_CHECKING:
-    from .actors._actor import Actor
-    from .declare._handlers import Method
     from .turns._runtime import CallerContext, Runtime
 
 T = TypeVar("T")
@@ -148,35 +145,3 @@ class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic
             return await self.__anext__()
         except StopAsyncIteration:
             raise trio.EndOfChannel from None
-
-
-class ActorListener:
-    """Turns events into tells to a method marked `@ek.on`."""
-
-    def __init__(self, actor: "Actor", topic: str, method: "Method") -> None:
-        self._actor = actor
-        self._topic = topic
-        self._method = method
-        actor.runtime.bus.add(topic, self)
-
-    def _hear(self, data: bytes) -> None:
-        actor = self._actor
-        if actor.gone:
-            return
-        message = Message(self._method, (), {}, actor.ref(), one_way=True)
-        message.target = actor
-        try:
-            if not actor.has_room():
-                raise Lagged(f"its mailbox is full, so it missed an event of {self._topic!r}")
-            message.args = (actor.runtime.codec.decode(data),)
-        except EinkornError as error:
-            message.answer(None, error)
-        else:
-            actor.admit(message)
-
-    def _miss(self) -> None:
-        template = "%s may have missed events of %r"
-        self._actor.runtime.log.warning(template, self._actor.subject, self._topic)
-
-    def close(self) -> None:
-        self._actor.runtime.bus.remove(self._topic, self)

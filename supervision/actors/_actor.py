@@ -1,16 +1,14 @@
 """An actor: a cell whose state is in memory, and that starts again after a crash.
 
-Invariant: an incarnation is wholly gone (its last turn, its `run` task and its `on_stop`) before
-its supervisor hears of it. So a late exit can never touch a successor, and none needs an id.
+This file has what an actor is and can be asked. What happens to it is in `_lifecycle.py`.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from inspect import ismemberdescriptor
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol
 
 import trio
 
@@ -18,105 +16,124 @@ from einkorn._core.errors import (
     ActorGone,
     ActorQuarantined,
     EinkornError,
+    Lagged,
+    NotSendable,
     SystemClosed,
 )
-from einkorn._core.exits import (
-    CLEAN_REASONS,
-    Abandoned,
-    Exit,
-    Exited,
-    Killed,
-    StartupFailed,
-    StopReason,
-)
+from einkorn._core.exits import CLEAN_REASONS, Exit, Killed, StopReason
 from einkorn._core.time import Timer
 from einkorn.tombstones import Mark
 
-from .._bus import ActorListener
-from .._reload import migrated_attributes, take_up
 from ..declare._handlers import Handler, Method
 from ..declare._spec import Spec
 from ..declare._status import Lifecycle, Status
-from ..declare._supervisor import DEFAULT_GRACE, Plan
-from ..inspection._status import cell_status
-from ..tree._owners import OwnedChildren, check_vertical, exposed_above
+from ..declare._supervisor import DEFAULT_GRACE, ChildOptions
+from ..limits._arena import overflow_of
 from ..turns._cell import Cell, Chore
 from ..turns._message import Message
-from ..turns._ref import Schedule
+from ..turns._move import MoveBox, unbox
+from ..turns._ref import Ref, Schedule
 from ..turns._send import ref_class
 from ..turns._turn import Failure, Turn
-from ._lifecycle import ALIVE, State, step
-from ._outcomes import bury, finish_turn
+from . import _lifecycle
+from ._lifecycle import ALIVE, CONFIGURED, DOWN, ENDED, RUNNING, STARTING, STOPPING
 from ._ref import ActorRef
+from ._reload import migrated_attributes, with_new_code
 from ._restart import backoff
 from ._sparse import SparseAttribute
-from ._starting import INIT, INIT_AND_START, begin_incarnation, run_opening
-from ._stopping import go_down, wind_down
+from ._status import cell_status
 from ._timers import ActorTimers
 
 if TYPE_CHECKING:
     from ..heap import Node
-    from ..turns._ref import Ref
     from ._runtime import NodeRuntime
 
 
 class Parent(Protocol):
-    def adopt(self, child: "Actor") -> None: ...
+    """Decides what follows each incarnation of its children: the root, a supervisor or an owner."""
+
+    def adopt(self, child: "Actor") -> None:
+        """Take a new child, which has not started."""
 
     def child_down(self, child: "Actor") -> None:
-        """An incarnation is over: `restart` the child or `end` it, now or later."""
+        """Restart or end a child whose incarnation is over, now or later."""
 
-    def child_ended(self, child: "Actor") -> None: ...
+    def child_ended(self, child: "Actor") -> None:
+        """Let go of a child that has ended for good."""
+
+
+class Owner(Parent, Protocol):
+    """Is the parent of the actors that one actor accepts."""
+
+    children: dict["Actor", None]
+    candidates: set["Actor"]  # those that are spawned, and not yet accepted
+
+    def accept(self, child: "Actor") -> None:
+        """Show the owner a child between `__init__` and `on_start`, or raise `OwnerRefused`."""
+
+    def is_flow(self, child: "Actor") -> bool:
+        """Return whether the child is to be released once its `run` returns."""
+
+    def release(self, child: "Actor") -> None:
+        """Show the owner a flow that has finished its mail, and end that."""
+
+    def hurry_own(self) -> None:
+        """Wait out no more back-off, as the system is closing."""
+
+    async def stop(self) -> None:
+        """End all the children."""
 
 
 class Actor(Cell):
+    """Holds one actor's identity, its place in the tree, and its present incarnation."""
+
     # An idle actor should be small, so what only trouble or a rare feature sets has no slot.
     __slots__ = (
-        *("serial", "parent", "owned", "plan", "state", "gone", "incarnation"),
-        *("started_at", "seldom"),
+        *("serial", "parent", "owned", "options", "state", "gone", "incarnation"),
+        *("started_at", "sparse"),
     )
 
     runtime: "NodeRuntime"
+    start_handler: ClassVar[Handler | None] = None  # if it has more to start than its instance
 
+    # These are the lifecycle's.
     foreign_origin = SparseAttribute[str | None](None)  # of a stand-in for another system's actor
     leaving = SparseAttribute[bool | Literal["flow"]](False)  # it stops once its mailbox is empty
     restarts = SparseAttribute(0)
-    streak = SparseAttribute(0)
+    streak = SparseAttribute(0)  # of exits with no long incarnation between
     exit = SparseAttribute[Exit | None](None)  # of the latest incarnation that has one
     final_exit = SparseAttribute[Exit | None](None)
+    ending = SparseAttribute[list[Exit] | None](None)  # a new one each time, as it may be revived
     crashed_by_mail = SparseAttribute(False)
-    unburied = SparseAttribute(0)  # its tombstones that are still on their way to the store
+    mail_at_crash = SparseAttribute(math.inf)  # while closing
+    pending_tombstones = SparseAttribute(0)
     mark = SparseAttribute[Mark | None](None)  # set while it is in quarantine
-    opening = SparseAttribute[Turn | None](
-        None
-    )  # set while a start waits for a worker, or runs on one
-    runner = SparseAttribute[Turn | None](None)
-    agenda = SparseAttribute[ActorTimers | None](None)
-    brood = SparseAttribute[OwnedChildren | None](None)
-    node: "SparseAttribute[Node | None]" = SparseAttribute(None)  # in the heap, if it is unowned
-    # The nearest ancestor that could accept or provide for it, or for what it spawns.
-    above = SparseAttribute["Actor | None"](None)
-    _mail_at_crash = SparseAttribute(math.inf)  # while closing
-    _timer = SparseAttribute[Timer | None](None)
-    _changed = SparseAttribute[trio.lowlevel.ParkingLot | None](None)
-    _listeners = SparseAttribute[tuple[ActorListener, ...]](())
-    _ending = SparseAttribute[list[Exit] | None](
-        None
-    )  # a new one each time, as a revival may follow
+    start_turn = SparseAttribute[Turn | None](None)  # while it waits for a worker, or runs on one
+    run_turn = SparseAttribute[Turn | None](None)
+    timer = SparseAttribute[Timer | None](None)
 
-    def __init__(self, runtime: "NodeRuntime", spec: Spec, parent: Parent, plan: Plan) -> None:
+    timers = SparseAttribute[ActorTimers | None](None)
+    owner = SparseAttribute[Owner | None](None)  # its parent, if it is `owned`
+    owned_children = SparseAttribute[Owner | None](None)
+    # Its supervisor or owner, or else the nearest ancestor that accepts or exposes something.
+    above = SparseAttribute["Actor | None"](None)
+    node: "SparseAttribute[Node | None]" = SparseAttribute(None)  # in the heap, if it is unowned
+    _changed = SparseAttribute[trio.lowlevel.ParkingLot | None](None)
+    _listeners = SparseAttribute[tuple["_Listener", ...]](())
+
+    def __init__(
+        self, runtime: "NodeRuntime", spec: Spec, parent: Parent, options: ChildOptions
+    ) -> None:
         Cell.__init__(self, runtime, spec)
-        self.seldom: dict[str, Any] | None = None
+        self.sparse: dict[str, Any] | None = None
         self.serial = next(runtime.serials)
         self.parent = parent
-        self.plan = plan
-        self.state = State.CONFIGURED
+        self.options = options
+        self.state = CONFIGURED
         self.incarnation = 0
         self.gone = True  # it takes no new mail, and will not restart
         self.started_at: float | None = None  # set while this incarnation is owed an on_stop
-        self.owned = isinstance(parent, OwnedChildren)
-        if parent is not runtime.root and isinstance(parent, Actor):
-            self.above = parent
+        self.owned = False
 
     @property
     def origin(self) -> str:
@@ -124,60 +141,113 @@ class Actor(Cell):
 
     @property
     def identity(self) -> tuple[int, str]:
-        name = self.plan.name
+        name = self.options.name
         return self.serial, str(self.serial) if name is None else f"{name}#{self.serial}"
 
+    def ref(self) -> Ref:
+        cls = self.spec.ref_class or ref_class(self.spec, ActorRef)
+        ref: Ref = cls(self, self.runtime.options)
+        return ref
+
+    # Its place in the tree.
+
+    def place_beneath(self, above: "Actor | None", owner: Owner | None = None) -> None:
+        """Give a new actor its ancestors."""
+        self.above, self.owner, self.owned = above, owner, owner is not None
+
+    def become_owner(self, children: Owner) -> Owner:
+        self.owned_children = children
+        return children
+
+    def join_heap(self, node: "Node") -> None:
+        self.node = node
+
+    def replace_options(self, options: ChildOptions) -> None:
+        self.options = options
+
+    def supervised(self) -> Collection["Actor"]:
+        """Return its children as a supervisor, of which a plain actor has none."""
+        return ()
+
+    def child_named(self, name: str) -> "Actor | None":
+        return None
+
+    def accepted(self) -> Iterator["Actor"]:
+        """Yield the children that it owns, oldest first."""
+        if (owned := self.owned_children) is not None:
+            yield from (child for child in owned.children if child not in owned.candidates)
+
+    def list_children(self) -> list[Cell]:
+        return [*self.supervised(), *self.accepted()]
+
+    def count_children(self) -> int:
+        owned = self.owned_children
+        accepted = 0 if owned is None else len(owned.children) - len(owned.candidates)
+        return len(self.supervised()) + accepted
+
     def family(self) -> Iterator["Actor"]:
-        """Itself, and all beneath it. A chain of owners may be deeper than Python's stack."""
+        """Yield itself and all beneath it. A chain of owners may be deeper than Python's stack."""
         waiting = [self]
         while waiting:
             actor = waiting.pop()
             yield actor
-            waiting += reversed(actor.offspring())
+            owned = actor.owned_children
+            waiting += reversed([*(() if owned is None else owned.children), *actor.supervised()])
 
     def and_supervisors(self) -> Iterator["Actor"]:
+        """Yield itself, its supervisor, and that one's, as far as they go."""
         node: object = self
         while isinstance(node, Actor):
             yield node
             node = node.parent
 
-    def in_flux(self) -> bool:
-        return self.state in (State.STARTING, State.STOPPING)
-
-    def offspring(self) -> list["Actor"]:
-        """Its children, and those that it has yet to accept."""
-        return [] if self.brood is None else list(self.brood.children)
-
-    def list_children(self) -> list[Cell]:
-        brood = self.brood
-        return [] if brood is None else [c for c in brood.children if c not in brood.candidates]
-
-    def count_children(self) -> int:
-        return 0 if self.brood is None else len(self.brood.children) - len(self.brood.candidates)
+    def and_ancestors(self) -> Iterator["Actor"]:
+        """Yield itself and those above it, if they have an instance that accepts or exposes."""
+        actor: Actor | None = self
+        while actor is not None:
+            if actor.spec.has_contract and actor.instance is not None:
+                yield actor
+            actor = actor.above
 
     def is_above(self, other: Cell) -> bool:
         node: object = other
         while isinstance(node, Actor) and node is not self:
-            node = node.parent.owner if isinstance(node.parent, OwnedChildren) else node.parent
+            node = node.above if node.owned else node.parent
         return node is self
 
-    def check_vertical(self, target: "Ref") -> None:
-        check_vertical(self, target)
+    def encloses(self, turn: Turn | None) -> bool:
+        """Return whether this actor cannot end before that turn has."""
+        return turn is not None and self.is_above(turn.cell)
+
+    def check_vertical(self, target: Ref) -> None:
+        if not isinstance(target, ActorRef) or not (other := target._actor).owned:
+            return
+        if not (self.is_above(other) or other.is_above(self)):
+            problem = f"{self.subject} and {other.subject} are siblings or cousins"
+            raise NotSendable(f"{problem}, and talk is vertical: go through the owner, or the bus")
+
+    # Its instance, and its code.
+
+    def provide(self, instance: object, spec: Spec) -> None:
+        """Fill in consumed fields. The nearest ancestor's exposed field of that name goes first."""
+        exposed: dict[str, object] = {}
+        for ancestor in () if self.above is None else self.above.and_ancestors():
+            for field in spec.consumed:
+                if field.name in ancestor.spec.exposed and field.name not in exposed:
+                    exposed[field.name] = getattr(ancestor.instance, field.name)
+        self.runtime.provide_for(spec, instance, exposed)
 
     def holdings(self) -> object:
-        reminders = () if self.agenda is None else self.agenda.arguments()
+        reminders = () if self.timers is None else self.timers.arguments()
         if self.instance is None:  # between incarnations: the next one is given these again
-            return [self.plan.args, self.plan.kwargs, *reminders]
+            return [self.options.args, self.options.kwargs, *reminders]
         return [*self.attributes().values(), *reminders]
-
-    def child_named(self, name: str) -> "Actor | None":
-        return None
 
     def fields(self) -> Mapping[str, object]:
         return {} if self.instance is None else self.spec.class_defaults() | self.attributes()
 
     def attributes(self) -> dict[str, object]:
-        """Those of the instance itself, without the defaults that it reads from its class."""
+        """Return the instance's own attributes, without the defaults of its class."""
         slots = (name for name, member in self.spec.members.items() if ismemberdescriptor(member))
         read = object.__getattribute__  # the class's own __getattr__ could raise anything
         fields: dict[str, object] = {}
@@ -187,6 +257,94 @@ class Actor(Cell):
             with suppress(AttributeError):
                 fields[name] = read(self.instance, name)
         return fields
+
+    def change_spec(self, spec: Spec) -> None:
+        """Run this definition of its class from now on."""
+        self.spec = self.inline_spec = spec
+        self.outdated = None
+        if spec.subscriptions or (self.sparse and self._listeners):
+            self._listen(spec.subscriptions)
+
+    def _listen(self, subscriptions: Sequence[tuple[str, Method]]) -> None:
+        for listener in self._listeners:
+            listener.close()
+        self._listeners = tuple(_Listener(self, *pair) for pair in subscriptions)
+
+    def take_up(self, new: Spec, attributes: dict[str, Any]) -> None:
+        """Go on with reloaded code, and the attributes that `migrated_attributes` gave for it."""
+        instance = with_new_code(self.instance, new, attributes)
+        self.provide(instance, new)
+        self.instance = instance
+        self.change_spec(new)
+        self.watch_idleness(True)
+
+    async def _take_up_new_code(self) -> None:
+        new = self.runtime.successors[self.spec]
+        try:
+            attributes = migrated_attributes(self, new)
+        except Exception as error:
+            self.runtime.crash_recorder.abort_migration(self, error)
+            self.change_spec(self.spec)
+        else:
+            self.take_up(new, attributes)
+
+    # The turn loop.
+
+    def takes_mail(self) -> bool:
+        return self.state is RUNNING
+
+    def next_chore(self) -> Chore | None:
+        if self.state is RUNNING:
+            if self.outdated == "message":
+                return self._take_up_new_code
+            if self.mailbox is not None or self.sparse is None:
+                return None
+        return _lifecycle.next_step(self)
+
+    def finish(self, turn: Turn, failure: Failure | None) -> None:
+        message, result = turn.message, turn.result
+        if self.spec.arena.max_bytes is not None and (failure is None or failure.refused):
+            failure = overflow_of(self) or failure
+        if failure is not None:
+            _lifecycle.fail_turn(self, turn, failure)
+            return
+        if result is not None and not message.one_way:
+            try:
+                moved = type(result) is MoveBox
+                result = unbox(result) if moved else self.runtime.codec.copy(result, "result")
+            except Exception as error:  # whatever the value does, it must not reach the worker
+                error.add_note(f"{turn.label} ran to its end, but its result cannot be sent")
+                message.answer(None, error)
+                return
+        message.answer(result, None)
+
+    # Reminders and tasks.
+
+    def _get_timers(self) -> ActorTimers:
+        if self.timers is None:
+            self.timers = ActorTimers(self, self._reminder_over, self.announce)
+        return self.timers
+
+    def remind(self, message: Message, schedule: Schedule, name: str | None) -> None:
+        if not self.gone:
+            self._get_timers().remind(message, schedule, name)
+            self.runtime.collector.reminder_set(self, message)
+
+    def _reminder_over(self, message: Message) -> None:
+        self.runtime.collector.reminder_over(self, message)
+
+    def start_task(self, message: Message) -> None:
+        if self.instance is None:
+            raise self.gone_error()
+        self._get_timers().start_task(message)
+        message.hand_over()
+        self.runtime.collector.message_queued(message)
+
+    def cancel(self, uid: str) -> None:
+        if self.timers is not None:
+            self.timers.cancel(uid)
+
+    # What is known of its life.
 
     @property
     def lifecycle(self) -> Lifecycle:
@@ -200,17 +358,13 @@ class Actor(Cell):
 
     def status(self) -> Status:
         status = cell_status(
-            self, self.plan.name or self.subject, self.plan.restart, self.lifecycle
+            self, self.options.name or self.subject, self.options.restart, self.lifecycle
         )
         task_state = status.task_state
-        if self.state is State.ENDED:
+        if self.state is ENDED:
             task_state = "cancelled" if isinstance(self.exit, Killed) else "completed"
         status = replace(status, incarnation=self.incarnation, restarts=self.restarts)
         return replace(status, task_state=task_state, last_exit=self.exit)
-
-    def ref(self) -> "Ref":
-        ref: Ref = ref_class(self.spec, ActorRef)(self, self.runtime.options)
-        return ref
 
     def gone_error(self) -> EinkornError:
         if self.runtime.closed:
@@ -218,216 +372,77 @@ class Actor(Cell):
         if self.mark is not None:
             remedy = "system.quarantine.clear and then ek.start_child start it again"
             return ActorQuarantined(f"{self.subject} is quarantined after {self.exit}; {remedy}")
-        if self.state is State.CONFIGURED:
+        if self.state is CONFIGURED:
             return ActorGone(f"{self.subject} has not been started; see ek.start_child")
         return ActorGone(f"{self.subject} has ended: {self.final_exit or self.exit}")
 
-    def takes_mail(self) -> bool:
-        return self.state is State.RUNNING
+    @property
+    def grace(self) -> float:
+        return DEFAULT_GRACE if self.options.shutdown == math.inf else self.options.shutdown
 
-    def next_chore(self) -> Chore | None:
-        if self.state is State.RUNNING:
-            if self.outdated == "message":
-                return self._take_up_new_code
-            if self.mailbox is not None or self.seldom is None or not self.leaving:
-                return None
-            if self.leaving == "flow" and isinstance(self.parent, OwnedChildren):
-                self.parent.dissolve(self)
-            else:
-                self.dismiss(StopReason.shutdown)
-        if self.state is State.STARTING:
-            return partial(run_opening, self)
-        return partial(wind_down, self) if self.state is State.STOPPING else None
+    def in_flux(self) -> bool:
+        return self.state in (STARTING, STOPPING)
 
-    def finish(self, turn: Turn, failure: Failure | None) -> None:
-        finish_turn(self, turn, failure)
-
-    # Starting.
-
-    def start(self) -> Turn:
-        return begin_incarnation(self)
-
-    def restart(self) -> Turn:
-        self.restarts += 1
-        self.crashed_by_mail = False
-        return self.start()
+    def needs_winding_down(self) -> bool:
+        return bool(self.spec.hooks) or self.timers is not None or self.owned_children is not None
 
     def restart_delay(self) -> float:
         return backoff(self.streak, by_mail=self.crashed_by_mail)
 
+    def restarts_soon(self) -> bool:
+        """Return whether it is down for a short back-off."""
+        crashed = self.exit is not None and self.exit.reason not in CLEAN_REASONS
+        return self.state is DOWN and crashed and self.restart_delay() <= 1
+
     def worth_a_last_restart(self) -> bool:
-        """While closing, accepted work may yet call it, but nothing may loop."""
+        """Return whether to restart it while closing: work may yet call it, but must not loop."""
         return not self.runtime.closed and (self.crashed_by_mail or self.streak <= 1)
-
-    def note_crash(self, turn: Turn) -> None:
-        self.crashed_by_mail = turn.message.ref is not None
-        if self.runtime.closing and turn.message.sender is self:
-            # If each start sends itself what crashes it, restarts would never get through its mail.
-            mail = list(self.mailbox or ())
-            shrinks, self._mail_at_crash = len(mail) < self._mail_at_crash, len(mail)
-            self.crashed_by_mail = shrinks or any(message.sender is not self for message in mail)
-
-    def broke_pledge(self) -> bool:
-        return self.exit is not None and self.exit.reason is StopReason.pledge_violated
-
-    def hurry(self) -> None:
-        """The system is closing: cut short the back-offs of its children."""
-        if self.brood is not None:
-            self.brood.hurry_own()
-
-    def provide(self, instance: object, spec: Spec) -> None:
-        self.runtime.provide_for(spec, instance, exposed_above(self, spec))
-
-    def opener(self) -> Handler:
-        return INIT_AND_START if "on_start" in self.spec.hooks else INIT
-
-    def change_spec(self, spec: Spec) -> None:
-        self.spec = self.inline_spec = spec
-        self.outdated = None
-        if spec.subscriptions or (self.seldom and self._listeners):
-            self._listen(spec.subscriptions)
-
-    def _listen(self, subscriptions: Sequence[tuple[str, Method]]) -> None:
-        for listener in self._listeners:
-            listener.close()
-        self._listeners = tuple(ActorListener(self, *pair) for pair in subscriptions)
-
-    async def _take_up_new_code(self) -> None:
-        new = self.runtime.successors[self.spec]
-        try:
-            attributes = migrated_attributes(self, new)
-        except Exception as error:
-            self.runtime.crash_recorder.abort_migration(self, error)
-            self.change_spec(self.spec)
-        else:
-            take_up(self, new, attributes)
-
-    def remind(self, message: Message, schedule: Schedule, name: str | None) -> None:
-        if not self.gone:
-            self.agenda = self.agenda or ActorTimers(self)
-            self.agenda.remind(message, schedule, name)
-            if self.runtime.collector is not None:
-                self.runtime.collector.reminder_set(self, message)
-
-    def start_task(self, message: Message) -> None:
-        if self.instance is None:
-            raise self.gone_error()
-        self.agenda = self.agenda or ActorTimers(self)
-        self.agenda.start_task(message)
-        message.hand_over()
-        if self.runtime.collector is not None:
-            self.runtime.collector.message_queued(message)
-
-    def cancel(self, uid: str) -> None:
-        if self.agenda is not None:
-            self.agenda.cancel(uid)
 
     # Stopping.
 
-    def halt(self, exit: Exit) -> None:
-        """End this incarnation and keep the mail. The first exit stands."""
-        if self.state in (State.STARTING, State.RUNNING):
-            self.enter(State.STOPPING)
-            self.exit = exit
-            self.wake()
-            if self.turn is not None:
-                self.set_timer(self.grace, self.cut_short)
-
-    @property
-    def grace(self) -> float:
-        return DEFAULT_GRACE if self.plan.shutdown == math.inf else self.plan.shutdown
-
-    def kill(self, reason: StopReason) -> None:
-        """End this incarnation from outside; the supervisor decides what follows."""
-        if self.state in ALIVE and reason not in CLEAN_REASONS:
-            self.crashed_by_mail = False
-            bury(self, self.turn, Killed(reason), None)
-        self.halt(Killed(reason))
-        if reason is StopReason.killed:
-            self.cut_short()
-
-    def dismiss(self, reason: StopReason) -> None:
-        """End the actor for good."""
-        if self.state is State.ENDED:
-            return
-        by_itself = self.state is State.STOPPING and isinstance(
-            self.exit, Exited | Abandoned | StartupFailed
-        )
-        if not by_itself and (self.final_exit is None or reason is StopReason.killed):
-            self.final_exit = Killed(reason)
-        self.gone = True
-        if self.state not in ALIVE:
-            self.end()
-            return
-        if self.mailbox is not None:
-            self.fail_all_mail(self.gone_error())
-        self.kill(reason)
-
-    def leave(self) -> None:
-        """End the actor for good once it has handled its mail."""
-        self.leaving = True
-        if self.ready and not self.needs_winding_down():
-            self.ready = False
-            self.enter(State.STOPPING)
-            self.gone, self.exit = True, _SHUT_DOWN
-            go_down(self)
-        elif self.state in ALIVE:
-            self.wake()
-        elif self.mailbox is None:
-            self.dismiss(StopReason.shutdown)
-
-    def needs_winding_down(self) -> bool:
-        return bool(self.spec.hooks) or self.agenda is not None or self.brood is not None
-
     async def stop(self, reason: StopReason, asker: Turn | None) -> None:
-        self.dismiss(reason)
+        _lifecycle.dismiss(self, reason)
         if not self.encloses(asker):
             await self.wait()
 
-    def encloses(self, turn: Turn | None) -> bool:
-        """Whether this actor cannot end before that turn has."""
-        return turn is not None and self.is_above(turn.cell)
-
     def abort(self) -> None:
-        if self.state is not State.CONFIGURED:
-            self.dismiss(StopReason.shutdown)
+        if self.state is not CONFIGURED:
+            _lifecycle.dismiss(self)
             self.cut_short()
 
+    def hurry(self) -> None:
+        """Cut short the back-offs of its children, as the system is closing."""
+        if self.owned_children is not None:
+            self.owned_children.hurry_own()
+
     def cut_short(self) -> None:
+        """Cancel the running turn, as its time to stop is up."""
         if self.turn is not None:
             kind = SystemClosed if self.runtime.closed else ActorGone
             self.turn.cut(kind(f"{self.turn.label} was cut short, as the actor is stopping"))
 
     async def stop_children(self) -> None:
-        """A plain actor has none."""
+        """Stop those that it supervises."""
 
-    def end(self) -> None:
-        """No incarnation follows."""
-        self.enter(State.ENDED)
-        self.gone = True
-        self.leaving = False
-        self.exit = self.final_exit = self.final_exit or self.exit or _SHUT_DOWN
-        self._ending = [self.exit]
-        self.runtime.exports.note_end(self)
-        self.announce_end()
+    def refuse_work(self) -> None:
+        """Drop its mail, its reminders and its topics, as it has ended."""
         if self.mailbox is not None:
             self.fail_all_mail(self.gone_error())
-        if self.agenda is not None:
-            self.agenda.cancel_reminders()
+        if self.timers is not None:
+            self.timers.cancel_reminders()
         if self._listeners:
             self._listen(())
-        self.parent.child_ended(self)
 
     # Waiting.
 
     async def wait(self) -> Exit:
-        earlier = self._ending
-        if self.state is State.ENDED:
+        earlier = self.ending
+        if self.state is ENDED:
             await trio.lowlevel.checkpoint()
         else:
-            await self.until(lambda: self._ending is not earlier)
-        assert self._ending is not None
-        return self._ending[0]
+            await self.until(lambda: self.ending is not earlier)
+        assert self.ending is not None
+        return self.ending[0]
 
     async def wait_until_down(self) -> None:
         await self.until(lambda: self.state not in ALIVE)
@@ -441,31 +456,40 @@ class Actor(Cell):
             self._changed = trio.lowlevel.ParkingLot()
         await self._changed.park()
 
-    def restarts_soon(self) -> bool:
-        """Whether it is the one whose short back-off is being waited out."""
-        crashed = self.exit is not None and self.exit.reason not in CLEAN_REASONS
-        return self.state is State.DOWN and crashed and self.restart_delay() <= 1
-
-    def enter(self, state: State) -> None:
-        self.state = step(self.state, state)
-        if self.seldom is not None:
-            self.clear_timer()
-            self.announce()
-
     def announce(self) -> None:
+        """Wake those that wait for it to change."""
         if self._changed is not None:
             self._changed.unpark_all()
             self._changed = None
 
-    def set_timer(self, delay: float, callback: Callable[[], object]) -> None:
-        """A grace period or a back-off. It lapses with the state in which it was set."""
-        self.clear_timer()
-        self._timer = self.runtime.clock.call_later(delay, callback)
 
-    def clear_timer(self) -> None:
-        if self._timer is not None:
-            self.runtime.clock.cancel(self._timer)
-            self._timer = None
+class _Listener:
+    """Turns events into tells to a method marked `@ek.on`."""
 
+    def __init__(self, actor: Actor, topic: str, method: Method) -> None:
+        self._actor = actor
+        self._topic = topic
+        self._method = method
+        actor.runtime.bus.add(topic, self)
 
-_SHUT_DOWN = Killed(StopReason.shutdown)
+    def _hear(self, data: bytes) -> None:
+        actor = self._actor
+        if actor.gone:
+            return
+        message = Message(self._method, (), {}, actor.ref(), one_way=True)
+        message.target = actor
+        try:
+            if not actor.has_room():
+                raise Lagged(f"its mailbox is full, so it missed an event of {self._topic!r}")
+            message.args = (actor.runtime.codec.decode(data),)
+        except EinkornError as error:
+            message.answer(None, error)
+        else:
+            actor.admit(message)
+
+    def _miss(self) -> None:
+        template = "%s may have missed events of %r"
+        self._actor.runtime.log.warning(template, self._actor.subject, self._topic)
+
+    def close(self) -> None:
+        self._actor.runtime.bus.remove(self._topic, self)

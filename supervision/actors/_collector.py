@@ -2,13 +2,12 @@
 
 An actor's attributes are ordinary Python, so its edges cannot be followed as they change: they
 are looked over after each turn, and meanwhile the turn's scope holds whatever it has been given.
-A system has no keeper until its first unowned actor or managed object, and pays nothing till then.
+A system has none until its first unowned actor or managed object, and pays nothing till then.
 """
 
 from collections.abc import Iterable, Iterator
 from contextvars import Context
 from functools import partial
-from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
 import trio
@@ -18,16 +17,17 @@ from einkorn._core.failures import built_in, leaves
 from ..heap import Heap, Node, Scope, add_foreign_type, never_look_into, nodes_in, set_ambient_scope
 from ..turns._cell import Cell
 from ..turns._message import Message
-from ..turns._turn import CURRENT, Turn, TurnHooks
+from ..turns._turn import CURRENT, Turn
+from ._actor import Actor
+from ._lifecycle import leave
 from ._ref import ActorRef
-
-if TYPE_CHECKING:
-    from ..turns._runtime import Runtime
-    from ._actor import Actor
+from ._runtime import Collector, NodeRuntime
 
 
-class ActorCollector(TurnHooks):
-    def __init__(self, runtime: "Runtime") -> None:
+class ActorCollector(Collector):
+    """Follows which cells, turns and messages hold which nodes of the heap."""
+
+    def __init__(self, runtime: NodeRuntime) -> None:
         self.heap = Heap()
         self._runtime = runtime
         self._unowned: dict[Cell, Node] = {}
@@ -37,19 +37,19 @@ class ActorCollector(TurnHooks):
         self._kept: set[Cell] = set()
         self._met_nodes: WeakSet[Turn] = WeakSet()
 
-    def adopt(self, actor: "Actor", spawner: Turn) -> None:
-        node = actor.node = self._unowned[actor] = self.heap._new_node(
-            partial(self._collected, actor)
-        )
+    def adopt(self, actor: Actor, spawner: Turn) -> None:
+        """Put an actor with no owner into the heap, held by the turn that spawns it."""
+        node = self._unowned[actor] = self.heap._new_node(partial(self._collected, actor))
+        actor.join_heap(node)
         self._actors[node] = actor
-        self.hand_to(spawner, [node])
+        self._hand_to(spawner, [node])
         self.heap._unpin(node)
 
-    def _collected(self, actor: "Actor") -> None:
+    def _collected(self, actor: Actor) -> None:
         if (node := self._unowned.pop(actor, None)) is not None:
             del self._actors[node]
             self._edges.pop(actor, None)
-            actor.leave()
+            leave(actor)
 
     def scope_of(self, message: Message) -> Scope:
         if message.held is None:
@@ -62,8 +62,10 @@ class ActorCollector(TurnHooks):
         self._met_nodes.add(turn)
         return self.scope_of(turn.message)
 
-    def hand_to(self, turn: Turn | None, nodes: Iterable[Node]) -> None:
-        """None is code outside any turn."""
+    def hand_value_to(self, turn: Turn | None, value: object) -> None:
+        self._hand_to(turn, nodes_in(value))
+
+    def _hand_to(self, turn: Turn | None, nodes: Iterable[Node]) -> None:
         followed = turn is not None and turn.cell.runtime is self._runtime and turn.is_running()
         for node in nodes:
             if turn is not None and followed:
@@ -76,14 +78,13 @@ class ActorCollector(TurnHooks):
     def _has_ended(self, node: Node) -> bool:
         return node.kind == "foreign" and node not in self._actors
 
-    def keep(self, actor: "Actor") -> None:
-        """Its ref goes where it cannot be followed: the store, the bus, code outside a turn."""
+    def keep(self, actor: Actor) -> None:
         if actor not in self._kept and actor in self._unowned:
             self._kept.add(actor)
             self.heap._pin(self._unowned[actor])
 
     def message_queued(self, message: Message) -> None:
-        """It holds its receiver and its arguments, until it has run or been dropped."""
+        """Have a message hold its receiver and its arguments, until it has run or been dropped."""
         cell = message.target.local_cell
         if cell is not None and (receiver := self._unowned.get(cell)) is not None:
             self.scope_of(message).hold(receiver)
@@ -93,7 +94,7 @@ class ActorCollector(TurnHooks):
     def turn_ended(self, turn: Turn) -> None:
         cell, message, transaction = turn.cell, turn.message, turn.transaction
         if turn.result is not None and message.awaited and not message.one_way:
-            self.hand_to(message.recipient, nodes_in(turn.result))
+            self.hand_value_to(message.recipient, turn.result)
         if transaction is not None and transaction.has_later_sends:
             for node in self._edges.get(cell, ()):  # it may have told one, and then dropped it
                 self.scope_of(message).hold(node)
@@ -104,18 +105,18 @@ class ActorCollector(TurnHooks):
             message.let_go()
 
     def turn_raised(self, turn: Turn, error: BaseException) -> None:
-        """A refusal is an answer, and carries refs as a result does."""
+        """Hand over the refs in a refusal, which is an answer as a result is."""
         awaited = turn.message.awaited and not turn.message.one_way
         if awaited and isinstance(error, Exception) and turn.handler.refuses(error):
             carried = [(built_in(leaf, "args"), vars(leaf)) for leaf in leaves(error)]
-            self.hand_to(turn.message.recipient, nodes_in(carried))
+            self.hand_value_to(turn.message.recipient, carried)
 
     def _was_given_nodes(self, turn: Turn) -> bool:
-        starting = turn.handler.spec is None  # its arguments are in the plan
+        starting = turn.handler.spec is None  # its arguments are in the options
         return starting or turn in self._met_nodes or _carries_nodes(turn.message)
 
     def look_over(self, cell: Cell, *, only_adding: bool = False) -> None:
-        """While another of its turns is running, what that has read must stay held."""
+        """Find a cell's edges anew. While another of its turns runs, none may be dropped."""
         edges = list(nodes_in(cell.holdings()))
         if only_adding:
             edges = list(dict.fromkeys(edges + self._edges.get(cell, [])))
@@ -127,16 +128,15 @@ class ActorCollector(TurnHooks):
         self._edges[cell] = edges
         self.heap._set_edges(node, edges)
 
-    def reminder_set(self, actor: "Actor", message: Message) -> None:
+    def reminder_set(self, actor: Actor, message: Message) -> None:
         if _carries_nodes(message):
             self.look_over(actor, only_adding=True)
 
-    def reminder_over(self, actor: "Actor", message: Message) -> None:
+    def reminder_over(self, actor: Actor, message: Message) -> None:
         if _carries_nodes(message):
             self.look_again(actor)
 
-    def look_again(self, actor: "Actor") -> None:
-        """It has lost something other than by a turn: a reminder, or its instance."""
+    def look_again(self, actor: Actor) -> None:
         if actor in self._edges:
             self.look_over(actor, only_adding=actor.turn is not None)
 
@@ -170,14 +170,11 @@ def _scope_of_running_turn() -> Scope | None:
     turn = CURRENT.get()
     if turn is None or not turn.is_running():
         return None
-    runtime: Any = turn.cell.runtime  # a NodeRuntime, which imports this module
-    scope: Scope = runtime.get_collector().scope_of_turn(turn)
-    return scope
+    assert isinstance(turn.cell.runtime, NodeRuntime)
+    return turn.cell.runtime.get_collector().scope_of_turn(turn)
 
 
 add_foreign_type(ActorRef, _node_of_ref)
 # Through one of these, a look over an actor's attributes would reach the whole process.
-for _plumbing in (trio.Nursery, trio.CancelScope, trio.lowlevel.Task, Context, Message, Turn, Heap):
-    never_look_into(_plumbing)
-never_look_into(Cell)  # type: ignore[type-abstract]
+never_look_into(trio.Nursery, trio.CancelScope, trio.lowlevel.Task, Context, Message, Turn, Cell)
 set_ambient_scope(_scope_of_running_turn)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from ..declare._spec import Spec
 from ..turns._message import Message
-from ..turns._ref import Options, Ref
+from ..turns._ref import Options, Ref, as_ref
 from ..turns._send import (
     in_transaction,
     now_or_after_commit,
@@ -24,13 +24,13 @@ if TYPE_CHECKING:
 
 
 class AnyActorRef(Ref):
-    """Here or on another node."""
+    """Refers to an actor here or on another node."""
 
     __slots__ = ()
 
     @abstractmethod
     def _address(self) -> tuple[str, str, int | str]:
-        """Its class, its node, and which one it is there."""
+        """Return its class, its node, and which one it is there."""
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, AnyActorRef):
@@ -82,8 +82,8 @@ class ActorRef(AnyActorRef):
         if in_transaction(sender):
             now_or_after_commit(sender, remind, weigh_message(self._runtime.codec, message))
         else:
-            agenda, name = self._target().agenda, self._options.reminder
-            if agenda is not None and (kept := agenda.find_series(message, schedule, name)):
+            timers, name = self._target().timers, self._options.reminder
+            if timers is not None and (kept := timers.find_series(message, schedule, name)):
                 return kept.message.message_id()
             remind()
         return message.message_id()
@@ -108,3 +108,17 @@ class ActorRef(AnyActorRef):
 
     def __repr__(self) -> str:
         return f"<actor {self._actor.subject}>"
+
+
+def remote_actor(ref: object, needed_by: str) -> Ref | None:
+    """Return the ref, if it is that of an actor in another process."""
+    target = as_ref(ref, needed_by)
+    return None if target._durable or target._is_local_actor else target
+
+
+def actor_of(ref: object, needed_by: str) -> "Actor":
+    """Return the actor of a local ref, or raise `TypeError`."""
+    target = as_ref(ref, needed_by)
+    if not isinstance(target, ActorRef):
+        raise TypeError(f"{needed_by} is for actors; {target!r} is a grain, which never ends")
+    return target._actor

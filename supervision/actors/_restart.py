@@ -33,7 +33,7 @@ def wants_restart(restart: Restart, reason: StopReason, *, forgive_pledges: bool
 
 
 def restart_group(strategy: Strategy, children: Iterable[T], culprit: T) -> Sequence[T]:
-    """Those that restart together, in the order of their start."""
+    """Return those that restart together, in the order of their start."""
     if strategy == "one_for_one":
         return [culprit]
     everyone = list(children)
@@ -41,7 +41,7 @@ def restart_group(strategy: Strategy, children: Iterable[T], culprit: T) -> Sequ
 
 
 def backoff(streak: int, *, by_mail: bool = False) -> float:
-    """The pause after `streak` failures in a row: none after the first, then doubling.
+    """Return the pause after `streak` failures in a row: none after the first, then doubling.
 
     When a message caused the crash, the pause stays short: the good ones behind it are waiting.
     """
@@ -51,8 +51,8 @@ def backoff(streak: int, *, by_mail: bool = False) -> float:
     return min(ceiling, _FIRST_DELAY * 2.0 ** min(streak - 2, 32))
 
 
-class Budget:
-    """At most `limit` restarts in any `window` seconds; None is no limit."""
+class RestartBudget:
+    """Allows at most `limit` restarts in any `window` seconds; None is no limit."""
 
     def __init__(self, limit: int | None, window: float) -> None:
         self.limit = limit

@@ -13,14 +13,15 @@ from einkorn.store import Committer
 
 from ..crashes._recorder import CrashRecorder
 from ..declare._spec import Spec
-from ..heap import never_look_into
+from ..turns._message import Message
 from ..turns._ref import Ref
 from ..turns._runtime import Runtime
-from ._collector import ActorCollector
-from ._lifecycle import State
+from ..turns._turn import Turn, TurnHooks
+from ._lifecycle import ENDED
 
 if TYPE_CHECKING:
     from ._actor import Actor, Parent
+    from ._collector import ActorCollector
 
 _MAX_EXITS = 1024
 
@@ -38,7 +39,7 @@ class Exports:
 
     def add(self, actor: "Actor") -> None:
         self.actors[actor.serial] = actor
-        if actor.state is State.ENDED:
+        if actor.state is ENDED:
             self.note_end(actor)
 
     def note_end(self, actor: "Actor") -> None:
@@ -50,9 +51,29 @@ class Exports:
                 self.exits.popitem(last=False)
 
 
+class Collector(TurnHooks):
+    """Hears of references that move outside a turn. Until there is a heap, it has nothing to do."""
+
+    def keep(self, actor: "Actor") -> None:
+        """Keep an actor whose ref goes where it cannot be followed, such as the store."""
+
+    def hand_value_to(self, turn: Turn | None, value: object) -> None:
+        """Keep what a value refers to for that turn or, outside any, for good."""
+
+    def reminder_set(self, actor: "Actor", message: Message) -> None:
+        """Keep a new reminder's arguments alive."""
+
+    def reminder_over(self, actor: "Actor", message: Message) -> None:
+        """Let go of a reminder's arguments."""
+
+    def look_again(self, actor: "Actor") -> None:
+        """Let go of what an actor has lost other than by a turn: a reminder, or its instance."""
+
+
 class NodeRuntime(Runtime):
     """Adds what actors and grains need of their node to what the turn loop does."""
 
+    __einkorn_opaque__ = True
     committer: Committer
 
     def __init__(
@@ -76,10 +97,13 @@ class NodeRuntime(Runtime):
         self.serials = itertools.count(1)
         self.quarantined: dict[Actor, None] = {}
         self.far_actor: Callable[[str, str, int | str], Ref] | None = None  # in a cluster
-        self.collector: ActorCollector | None = None
+        self.collector = Collector()
 
-    def get_collector(self) -> ActorCollector:
-        if self.collector is None:
+    def get_collector(self) -> "ActorCollector":
+        """Return the collector that has the heap, which the first caller makes."""
+        from ._collector import ActorCollector  # most programs need no heap
+
+        if not isinstance(self.collector, ActorCollector):
             self.collector = ActorCollector(self)
             self.attach(self.collector)
         return self.collector
@@ -90,6 +114,3 @@ class NodeRuntime(Runtime):
             return None
         names = ", ".join(map(repr, sorted(missing)))
         return f"{spec.name} requires {names}, which open_system(capabilities=...) does not grant"
-
-
-never_look_into(NodeRuntime)

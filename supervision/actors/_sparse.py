@@ -6,7 +6,7 @@ T = TypeVar("T")
 
 
 class SparseAttribute(Generic[T]):
-    """Kept in the instance's `seldom`, a dict that exists only while one differs from its default.
+    """Keeps its value in the instance's `sparse`, a dict of those that differ from their defaults.
 
     Reading one costs a call, so none belongs on the path of a message.
     """
@@ -18,15 +18,15 @@ class SparseAttribute(Generic[T]):
         self._name = name
 
     def __get__(self, instance: Any, owner: type | None = None) -> T:
-        values: dict[str, T] | None = None if instance is None else instance.seldom
+        values: dict[str, T] | None = None if instance is None else instance.sparse
         return self._default if values is None else values.get(self._name, self._default)
 
     def __set__(self, instance: Any, value: T) -> None:
-        values = instance.seldom
+        values = instance.sparse
         if value is not self._default:
             if values is None:
-                values = instance.seldom = {}
+                values = instance.sparse = {}
             values[self._name] = value
         elif values is not None:
             values.pop(self._name, None)
-            instance.seldom = values or None
+            instance.sparse = values or None

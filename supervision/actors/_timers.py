@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import trio
 
@@ -10,16 +10,16 @@ from einkorn._core.errors import EinkornError
 from einkorn._core.time import Timer, current_calendar
 
 from ..declare._arguments import fingerprint_arguments
+from ..turns._cell import Cell
 from ..turns._message import QUEUED, WAITING, Message
 from ..turns._ref import Schedule
 from ..turns._send import deliver_late
 from ..turns._turn import Ending, Turn
 
-if TYPE_CHECKING:
-    from ._actor import Actor
-
 
 class Alarm:
+    """Holds one reminder, and its timer."""
+
     __slots__ = ("message", "schedule", "name", "tick", "timer", "firing", "series")
 
     def __init__(self, message: Message, schedule: Schedule, name: str | None) -> None:
@@ -33,10 +33,13 @@ class Alarm:
 
 
 class ActorTimers:
-    """Reminders last as long as the actor, tasks as long as one incarnation."""
+    """Keeps an actor's reminders for as long as it lives, and its tasks for one incarnation."""
 
-    def __init__(self, actor: "Actor") -> None:
+    def __init__(
+        self, actor: Cell, reminder_over: Callable[[Message], None], task_over: Callable[[], None]
+    ) -> None:
         self._actor = actor
+        self._reminder_over, self._task_over = reminder_over, task_over
         self._alarms: dict[str, Alarm] = {}
         self._named: dict[str, str] = {}
         self._own: dict[object, Alarm] = {}
@@ -99,8 +102,7 @@ class ActorTimers:
         self._own.pop(alarm.series, None)
         if self._alarms.pop(alarm.message.message_id(), None) and alarm.name is not None:
             del self._named[alarm.name]
-        if (collector := self._actor.runtime.collector) is not None:
-            collector.reminder_over(self._actor, alarm.message)
+        self._reminder_over(alarm.message)
 
     def _arm(self, alarm: Alarm) -> None:
         clock, due = self._actor.runtime.clock, alarm.schedule.due(alarm.tick)
@@ -157,10 +159,12 @@ class ActorTimers:
         if failure is not None and failure.cut and not isinstance(failure.error, Ending):
             failure = None
         actor.finish(turn, failure)
-        actor.announce()
+        self._task_over()
 
 
 class ReminderTick(Message):
+    """Is one firing of a reminder."""
+
     spent: Callable[[], None] | None = None
 
     def answer(self, result: Any, error: BaseException | None) -> None:

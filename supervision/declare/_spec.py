@@ -116,12 +116,6 @@ class Spec:
         self.turn_timeout: float | None = None
 
     @cached_property
-    def is_plain(self) -> bool:
-        """Whether it is an actor that has nothing to start but its instance."""
-        more = self.hooks or self.idle_hooks or self.subscriptions
-        return self.role == "actor" and not more and self.arena.max_bytes is None
-
-    @cached_property
     def declared_fields(self) -> list[str]:
         """List the annotated attributes that hold its state."""
         annotations: dict[str, object] = {}

@@ -50,7 +50,7 @@ class _ChildRules(Policy):
         return "args", "kwargs", "restart", "shutdown", "start"
 
 
-class Plan(NamedTuple):
+class ChildOptions(NamedTuple):
     """Says how a parent runs one child."""
 
     restart: Restart = "transient"
@@ -60,7 +60,7 @@ class Plan(NamedTuple):
     kwargs: dict[str, Any] | None = None
 
 
-NO_ARGUMENTS = Plan()
+NO_ARGUMENTS = ChildOptions()
 
 
 class ChildSpec:
@@ -68,11 +68,11 @@ class ChildSpec:
 
     only_in = "supervisor"
 
-    def __init__(self, spec: ActorSpec, plan: Plan, start: bool) -> None:
-        self.spec, self.plan, self.start = spec, plan, start
+    def __init__(self, spec: ActorSpec, options: ChildOptions, start: bool) -> None:
+        self.spec, self.options, self.start = spec, options, start
 
     def named(self, name: str) -> "ChildSpec":
-        return ChildSpec(self.spec, self.plan._replace(name=name), self.start)
+        return ChildSpec(self.spec, self.options._replace(name=name), self.start)
 
 
 class SupervisorSpec(ActorSpec):
@@ -132,8 +132,8 @@ def child(
         default_grace(spec) if shutdown is None else rules.duration("shutdown", shutdown, zero=True)
     )
     restart = rules.choice("restart", restart, get_args(Restart))
-    plan = Plan(restart, grace, None, tuple(args), dict(kwargs or {}))
-    return cast(T, ChildSpec(spec, plan, rules.choice("start", start, (True, False))))
+    options = ChildOptions(restart, grace, None, tuple(args), dict(kwargs or {}))
+    return cast(T, ChildSpec(spec, options, rules.choice("start", start, (True, False))))
 
 
 @overload

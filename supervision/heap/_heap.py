@@ -18,7 +18,7 @@ from ._errors import CloseError, describe, source_of
 from ._forest import Forest, Node
 from ._order import closing_order
 from ._scope import Scope
-from ._values import attributes_of, never_look_into
+from ._values import attributes_of
 
 _MAX_ERRORS = 1_000
 _MAX_DESCENDANTS = 10_000  # objects made by the hooks of objects that hooks made, in one drop
@@ -26,9 +26,10 @@ _MAX_DESCENDANTS = 10_000  # objects made by the hooks of objects that hooks mad
 _ages = itertools.count()
 
 
-@never_look_into
 class Heap:
     """Objects that are closed as soon as no root reaches them. For one thread at a time."""
+
+    __einkorn_opaque__ = True
 
     def __init__(self) -> None:
         self._forest = Forest()

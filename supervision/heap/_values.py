@@ -3,12 +3,10 @@
 import gc
 import types
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 from ._forest import Node
 from ._scope import Scope, current_scope
-
-T = TypeVar("T")
 
 MANAGED_MARK = "__einkorn_managed__"
 ATOMS = frozenset({type(None), bool, int, float, str, bytes})
@@ -44,10 +42,10 @@ def add_foreign_type(cls: type, node_of: Callable[[Any], Node | None]) -> None:
     _foreign_types[cls] = node_of
 
 
-def never_look_into(cls: type[T]) -> type[T]:
+def never_look_into(*classes: type) -> None:
+    """Stop at instances of these, as at those of a class that has `__einkorn_opaque__`."""
     global _opaque
-    _opaque += (cls,)
-    return cls
+    _opaque += classes
 
 
 def attributes_of(instance: object) -> Any:
@@ -128,6 +126,8 @@ def nodes_in(value: object) -> Iterator[Node]:
         value = waiting.pop()
         try:
             if type(value) in ATOMS or id(value) in seen or issubclass(type(value), _opaque):
+                continue
+            if hasattr(type(value), "__einkorn_opaque__"):
                 continue
             node = node_of(value)
         except Exception:  # its class cannot even be hashed or asked, so it is none of ours

@@ -12,7 +12,7 @@ from typing import Any
 import trio
 
 from ..actors._actor import Actor
-from ..actors._lifecycle import State
+from ..actors._lifecycle import DOWN, STOPPING
 from ..tree._root import Root
 from ..tree._supervisor import Supervisor
 from ..turns._cell import Cell
@@ -31,7 +31,7 @@ def is_at_work(cell: Cell) -> bool:
 
 
 def _is_restarting(cell: Cell) -> bool:
-    return isinstance(cell, Actor) and cell.state in (State.STOPPING, State.DOWN)
+    return isinstance(cell, Actor) and cell.state in (STOPPING, DOWN)
 
 
 def shown_mail(cell: Cell) -> int:
@@ -68,15 +68,8 @@ def outline(root: Root) -> dict[str, Any]:
         for child in chosen:
             node["children"].append(row := _describe(child))
             if row["count"] and depth < _DEEPEST:
-                waiting.append((row, _children_of(child), depth + 1))
+                waiting.append((row, chain(child.supervised(), child.accepted()), depth + 1))
     return top
-
-
-def _children_of(actor: Actor) -> Iterable[Actor]:
-    supervised = actor.children.values() if isinstance(actor, Supervisor) else ()
-    if (brood := actor.brood) is None:
-        return supervised
-    return chain(supervised, (child for child in brood.children if child not in brood.candidates))
 
 
 def _most_telling(actors: list[Actor], room: int) -> list[Actor]:
@@ -93,11 +86,11 @@ def _is_troubled(actor: Actor) -> bool:
 
 
 def _describe(actor: Actor) -> dict[str, Any]:
-    restarting = actor.state is State.DOWN and actor.mark is None
+    restarting = actor.state is DOWN and actor.mark is None
     row = {
         "subject": actor.subject,
         "lifecycle": "restarting" if restarting else actor.lifecycle,
-        "restart": actor.plan.restart,
+        "restart": actor.options.restart,
         "restarts": actor.restarts,
         "last_exit": None if actor.exit is None else actor.exit.reason.value,
         "waiting": None if actor.spec.observe.mailbox == "none" else shown_mail(actor),

@@ -3,8 +3,7 @@
 from functools import partial
 from typing import Any
 
-from einkorn._core.exits import StopReason
-
+from ..actors import _lifecycle as lifecycle
 from ..actors._actor import Actor
 from ..actors._ref import ActorRef, AnyActorRef
 from ..actors._runtime import NodeRuntime
@@ -27,7 +26,7 @@ def _export(runtime: NodeRuntime, ref: AnyActorRef) -> list[object]:
         actor = ref._actor
         if actor.origin == actor.runtime.id:
             actor.runtime.exports.add(actor)
-        if actor.runtime.collector is not None and not runtime.codec.only_looking:
+        if not runtime.codec.only_looking:
             actor.runtime.collector.keep(actor)
     return list(ref._address())
 
@@ -43,7 +42,7 @@ def _find(runtime: NodeRuntime, address: list[Any]) -> Ref:
 
 
 def exported_actor(runtime: NodeRuntime, serial: int | str) -> Actor | None:
-    """Another process knows a supervisor's child by the way to it, as "12/pool/worker"."""
+    """Find an actor by its number or, for a supervisor's child, by a path: "12/pool/worker"."""
     if isinstance(serial, int):
         return runtime.exports.actors.get(serial)
     top, *names = serial.split("/")
@@ -54,17 +53,16 @@ def exported_actor(runtime: NodeRuntime, serial: int | str) -> Actor | None:
 
 
 def ended_actor(runtime: NodeRuntime, name: str, origin: str, serial: int | str) -> Ref:
-    """A stand-in for one that its ref has outlived."""
+    """Return the ref of a stand-in for an actor that its ref has outlived."""
     ended = make_actor(runtime, known_actor_spec(name), runtime.root, NO_ARGUMENTS)
-    ended.foreign_origin, ended.serial = origin, serial if isinstance(serial, int) else 0
-    if origin == runtime.id:
-        ended.final_exit = runtime.exports.exits.get(ended.serial)
-    ended.dismiss(StopReason.shutdown)
+    number = serial if isinstance(serial, int) else 0
+    exit = runtime.exports.exits.get(number) if origin == runtime.id else None
+    lifecycle.end_as(ended, origin, number, exit)
     return ended.ref()
 
 
 def known_actor_spec(name: str) -> ActorSpec:
-    """The class of that name, or one with no messages if this process has none."""
+    """Return the class of that name, or one with no messages if this process has none."""
     known = declared("actor", name) or declared("supervisor", name)
     spec = known[-1] if known else ActorSpec(type(name, (), {}))
     assert isinstance(spec, ActorSpec)

@@ -5,17 +5,17 @@ from typing import Any
 
 import trio
 
-from einkorn._core.errors import NameTaken, NotDelivered, NotSendable, OutcomeUnknown
+from einkorn._core.errors import NameTaken, NotDelivered, NotSendable
 from einkorn._core.exits import StopReason
 
-from .._api import actor_of, far_actor
+from ..actors import _lifecycle as lifecycle
 from ..actors._actor import Actor
-from ..actors._lifecycle import ALIVE, State
-from ..actors._starting import wait_until_open
+from ..actors._lifecycle import ALIVE, CONFIGURED, DOWN, ENDED, RUNNING, STARTING, STOPPING
+from ..actors._ref import actor_of, remote_actor
 from ..declare._supervisor import ChildSpec, check_child_name
 from ..turns._ref import as_ref, from_any_loop
 from ..turns._turn import CURRENT
-from ._queue import Duty, Request
+from ._queue import Job
 from ._root import Root
 from ._supervisor import Supervisor
 
@@ -28,10 +28,10 @@ async def start_child(root: object, name: str | None = None, spec: object = None
     With neither, start all of its children that are not running. Given the ref of an actor that
     is no supervisor, start that one again.
     """
-    if (far := far_actor(root, "ek.start_child")) is not None:
+    if (remote := remote_actor(root, "ek.start_child")) is not None:
         if spec is not None:
-            raise NotSendable(f"a child can only be added to {far!r} in its own process")
-        return await far._perform("start_child", name)
+            raise NotSendable(f"a child can only be added to {remote!r} in its own process")
+        return await remote._perform("start_child", name)
     actor = actor_of(root, "ek.start_child")
     if spec is not None and not isinstance(spec, ChildSpec):
         raise TypeError(f"spec must be made by ek.child(...), not {spec!r}")
@@ -54,30 +54,30 @@ async def _start_again(ref: object, actor: Actor) -> Any:
     await trio.lowlevel.checkpoint()
     actor.runtime.check_open(CURRENT.get())
     if actor.gone:
-        assert isinstance(actor.parent, Root)  # the system's, or an owner's brood
-        await wait_until_open(actor, actor.parent.revive(actor), CURRENT.get())
+        assert isinstance(actor.parent, Root)  # the system's, or an owner's
+        await lifecycle.wait_until_started(actor, actor.parent.revive(actor), CURRENT.get())
     return actor.ref()
 
 
 async def _start(supervisor: Supervisor, child: Actor) -> Any:
-    if child.state is State.STOPPING:
+    if child.state is STOPPING:
         await child.wait_until_down()
-    if child.mark is not None or supervisor.children.get(child.plan.name or "") is not child:
+    if child.mark is not None or supervisor.children.get(child.options.name or "") is not child:
         raise child.gone_error()
     if child.state not in ALIVE:
         try:
             await supervisor.start_child(child)
         except Exception:
             await child.wait_until_down()
-            if child.state is State.DOWN:
-                child.end()  # whoever asked hears of it; it spends no budget
+            if child.state is DOWN:
+                lifecycle.end(child)  # whoever asked hears of it; it spends no budget
             raise
     return child.ref()
 
 
 async def _start_all(supervisor: Supervisor) -> None:
     for child in list(supervisor.children.values()):
-        has_had_its_run = supervisor.runs_once(child) and child.state is not State.CONFIGURED
+        has_had_its_run = supervisor.runs_once(child) and child.state is not CONFIGURED
         if child.mark is None and not has_had_its_run:
             await _start(supervisor, child)
 
@@ -100,8 +100,8 @@ async def _add(supervisor: Supervisor, name: str | None, declared: ChildSpec) ->
 @trio.lowlevel.enable_ki_protection
 async def stop_children(root: object, reason: StopReason | str = "shutdown") -> None:
     """Stop a supervisor's children in reverse order, and leave the supervisor running."""
-    if (far := far_actor(root, "ek.stop_children")) is not None:
-        await far._perform("stop_children", StopReason(reason).value)
+    if (remote := remote_actor(root, "ek.stop_children")) is not None:
+        await remote._perform("stop_children", StopReason(reason).value)
         return
     supervisor, why = _supervisor_of(root, "ek.stop_children"), StopReason(reason)
     asker = CURRENT.get()
@@ -111,8 +111,8 @@ async def stop_children(root: object, reason: StopReason | str = "shutdown") -> 
 
 async def _stop_all(supervisor: Supervisor, reason: StopReason) -> None:
     for child in reversed(list(supervisor.children.values())):
-        if child.state is not State.CONFIGURED:
-            child.dismiss(reason)
+        if child.state is not CONFIGURED:
+            lifecycle.dismiss(child, reason)
             await child.wait_until_down()
 
 
@@ -123,8 +123,8 @@ async def fail(ref: object, reason: StopReason | str = "abnormal") -> None:
 
     Outside a handler it returns when that is done, so exits can be injected one after another.
     """
-    if (far := far_actor(ref, "ek.fail")) is not None:
-        await far._perform("fail", StopReason(reason).value)
+    if (remote := remote_actor(ref, "ek.fail")) is not None:
+        await remote._perform("fail", StopReason(reason).value)
         return
     actor, why = actor_of(ref, "ek.fail"), StopReason(reason)
     target, asker = as_ref(ref, "ek.fail"), CURRENT.get()
@@ -133,28 +133,28 @@ async def fail(ref: object, reason: StopReason | str = "abnormal") -> None:
     deadline = trio.current_time() + target._options.timeout
     with trio.move_on_at(deadline) as waiting:
         if not actor.encloses(asker):
-            await actor.until(lambda: actor.gone or actor.state in (State.STARTING, State.RUNNING))
+            await actor.until(lambda: actor.gone or actor.state in (STARTING, RUNNING))
     if waiting.cancelled_caught:
         raise NotDelivered(f"{actor.subject} did not restart in time, so no exit was injected")
     target._target()
     incarnation = actor.incarnation
-    actor.kill(why)
+    lifecycle.kill(actor, why)
     if asker is None:
         with trio.move_on_at(deadline):
-            await actor.until(lambda: actor.incarnation > incarnation or actor.state is State.ENDED)
+            await actor.until(lambda: actor.incarnation > incarnation or actor.state is ENDED)
             await _until_settled(actor)
 
 
 async def _until_settled(actor: Actor) -> None:
-    await actor.until(lambda: actor.state is not State.STARTING)
+    await actor.until(lambda: actor.state is not STARTING)
     parent = actor.parent
     while isinstance(parent, Supervisor):
-        await parent.duties.wait_until_done()
+        await parent.queue.wait_until_done()
         parent = parent.parent
 
 
 def restarts_promptly(actor: Actor) -> bool:
-    """Whether it is down for a back-off that is short enough for a test to wait out."""
+    """Return whether it is down for a back-off that is short enough for a test to wait out."""
     parent = actor.parent
     if isinstance(parent, Supervisor):
         return parent.will_start(actor, within=1)
@@ -168,26 +168,12 @@ def _supervisor_of(ref: object, needed_by: str) -> Supervisor:
     return actor
 
 
-async def _request(ref: object, supervisor: Supervisor, duty: Duty, *, wait: bool = True) -> Any:
+async def _request(ref: object, supervisor: Supervisor, job: Job, *, wait: bool = True) -> Any:
     await trio.lowlevel.checkpoint()
     supervisor.runtime.check_open(CURRENT.get())
     if supervisor.gone:
         raise supervisor.gone_error()
-    request, waiting = Request(duty), supervisor.duties.requests
-    waiting.append(request)
-    supervisor.duties.wake()
+    request = supervisor.queue.submit(job)
     if not wait:
         return None
-    timeout = as_ref(ref, "a request")._options.timeout
-    try:
-        with trio.move_on_after(timeout):
-            await request.done.wait()
-    finally:
-        if not request.done.is_set() and not request.begun:
-            waiting.remove(request)
-    if not request.done.is_set():
-        kind = OutcomeUnknown if request.begun else NotDelivered
-        raise kind(f"{supervisor.subject} did not finish the request within {timeout:g} s")
-    if request.error is not None:
-        raise request.error
-    return request.result
+    return await supervisor.queue.result_of(request, as_ref(ref, "a request")._options.timeout)

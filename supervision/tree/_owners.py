@@ -5,50 +5,44 @@ they stop before it, and do not come back with it.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import trio
 
 from einkorn._core.errors import ActorGone, EinkornError, NotSendable
 from einkorn._core.exits import Exited, StopReason
 
+from ..actors import _lifecycle as lifecycle
+from ..actors._actor import Actor
 from ..actors._ref import ActorRef
 from ..declare._handlers import Handler
 from ..declare._ownership import Rule, rule_for
-from ..declare._spec import Spec
-from ..heap import nodes_in
+from ..turns._cell import Cell
 from ..turns._ref import as_ref
 from ..turns._turn import CURRENT, Turn
 from ._root import Root
 
-if TYPE_CHECKING:
-    from ..actors._actor import Actor
-    from ..turns._cell import Cell
-
 T = TypeVar("T")
 
 
-class Refused(Exception):
-    """Carries an owner's refusal out of a child's start, which is then no crash."""
-
-    def __init__(self, error: BaseException) -> None:
-        self.error = error
-
-
 class OwnedChildren(Root):
-    """The children of one owner."""
+    """Is the parent of one owner's children, and calls its `@ek.accept` and `@ek.release`."""
 
-    def __init__(self, owner: "Actor") -> None:
+    def __init__(self, owner: Actor) -> None:
         super().__init__()
         self.owner = owner
-        self.candidates: set[Actor] = set()  # spawned, and not yet accepted
+        self.candidates: set[Actor] = set()
 
-    def child_ended(self, child: "Actor") -> None:
+    def adopt(self, child: Actor) -> None:
+        super().adopt(child)
+        self.candidates.add(child)
+        child.place_beneath(self.owner, self)
+
+    def child_ended(self, child: Actor) -> None:
         self.candidates.discard(child)
         super().child_ended(child)
 
-    def admit(self, child: "Actor") -> None:
-        """Between the child's `__init__` and its `on_start`."""
+    def accept(self, child: Actor) -> None:
         rule = rule_for(self.owner.spec.accepts, child.spec.cls)
         if rule is not None and child in self.candidates:
             turn = _turn_of(self.owner, rule, child)
@@ -57,11 +51,11 @@ class OwnedChildren(Root):
             except BaseException as error:
                 if turn.verdict is None and not isinstance(error, Exception):
                     raise
-                raise Refused(self._refusal(turn, error)) from None
+                raise lifecycle.OwnerRefused(self._refusal(turn, error)) from None
         self.candidates.discard(child)
 
     def _refusal(self, turn: Turn, error: BaseException) -> BaseException:
-        """What `spawn` raises. A broken pledge or `ek.terminate` ends the owner too."""
+        """Return what `spawn` raises. `PledgeViolation` or `ek.terminate` ends the owner too."""
         if (verdict := turn.verdict) is None:
             return error
         self._fail_owner(turn, error)
@@ -72,11 +66,10 @@ class OwnedChildren(Root):
     def _fail_owner(self, turn: Turn, error: BaseException) -> None:
         self.owner.finish(turn, self.owner.judge(turn, error, refusable=False))
 
-    def is_flow(self, child: "Actor") -> bool:
+    def is_flow(self, child: Actor) -> bool:
         return rule_for(self.owner.spec.releases, child.spec.cls) is not None
 
-    def dissolve(self, child: "Actor") -> None:
-        """A flow's `run` has returned, and its mail is done."""
+    def release(self, child: Actor) -> None:
         owner = self.owner
         if (rule := rule_for(owner.spec.releases, child.spec.cls)) and owner.instance is not None:
             turn = _turn_of(owner, rule, child)
@@ -84,35 +77,35 @@ class OwnedChildren(Root):
                 _call_directly(owner, turn)
             except BaseException as error:
                 self._fail_owner(turn, error)
-        child.halt(Exited(0))
-        child.dismiss(StopReason.normal)
+        lifecycle.halt(child, Exited(0))
+        lifecycle.dismiss(child, StopReason.normal)
 
     async def stop(self) -> None:
-        """The youngest first; once the owner's grace is used up, all that are left at once."""
+        """Stop the youngest first; once the owner's grace is used up, all the rest at once."""
         if self.owner.leaving:
             with trio.move_on_after(self.owner.grace):
                 await self.stop_all(in_order_until=trio.current_time() + self.owner.grace / 2)
         with trio.move_on_after(self.owner.grace):
             for child in reversed(list(self.children)):
-                child.dismiss(StopReason.shutdown)
+                lifecycle.dismiss(child)
                 await child.wait()
         while rest := list(self.children):  # those that are stopping may spawn more
             for child in rest:
-                child.dismiss(StopReason.shutdown)
+                lifecycle.dismiss(child)
             for child in rest:
                 await child.wait()
         self._revivable.clear()  # those in quarantine belong to this incarnation too
 
 
-def _turn_of(owner: "Actor", rule: Rule, child: "Actor") -> Turn:
+def _turn_of(owner: Actor, rule: Rule, child: Actor) -> Turn:
     async def call(instance: object) -> None:
         rule.method(instance, child.ref())
 
     return owner.hook_turn(Handler(rule.method.__name__, call, owner.spec, suspends=False))
 
 
-def _call_directly(owner: "Actor", turn: Turn) -> None:
-    """Beside whatever turn the owner is in, which is sound as the method cannot suspend."""
+def _call_directly(owner: Actor, turn: Turn) -> None:
+    """Call a method beside whatever turn the owner is in, which is sound as it cannot suspend."""
     turn.task = trio.lowlevel.current_task()
     try:
         turn.call(owner.instance, owner.runtime.context.make())
@@ -120,47 +113,15 @@ def _call_directly(owner: "Actor", turn: Turn) -> None:
             raise turn.verdict  # though the method caught it
     finally:
         turn.task = None
-        if owner.runtime.collector is not None:
-            owner.runtime.collector.turn_ended(turn)
-
-
-def ancestors(actor: "Actor | None") -> Iterator["Actor"]:
-    """Itself and those above it that have an instance, and that accept or expose something."""
-    while actor is not None:
-        if actor.spec.has_contract and actor.instance is not None:
-            yield actor
-        actor = actor.above
-
-
-def find_owner(spawner: "Actor | None", cls: type) -> "Actor | None":
-    return next((one for one in ancestors(spawner) if rule_for(one.spec.accepts, cls)), None)
-
-
-def exposed_above(actor: "Actor", spec: Spec) -> dict[str, object]:
-    """For each consumed field, the nearest ancestor's exposed field of that name."""
-    found: dict[str, object] = {}
-    for ancestor in ancestors(actor.above):
-        for field in spec.consumed:
-            if field.name in ancestor.spec.exposed and field.name not in found:
-                found[field.name] = getattr(ancestor.instance, field.name)
-    return found
-
-
-def check_vertical(sender: "Actor", target: object) -> None:
-    """For a sender that has an owner."""
-    if not isinstance(target, ActorRef) or not (other := target._actor).owned:
-        return
-    if not (sender.is_above(other) or other.is_above(sender)):
-        problem = f"{sender.subject} and {other.subject} are siblings or cousins"
-        raise NotSendable(f"{problem}, and talk is vertical: go through the owner, or the bus")
+        owner.runtime.collector.turn_ended(turn)
 
 
 class Children:
-    """A live view of an actor's children, as refs, oldest first."""
+    """Gives a live view of an actor's children, as refs, oldest first."""
 
     __slots__ = ("_cell",)
 
-    def __init__(self, cell: "Cell") -> None:
+    def __init__(self, cell: Cell) -> None:
         self._cell = cell
 
     def __len__(self) -> int:
@@ -178,7 +139,7 @@ class View:
 
     __slots__ = ("_actor",)
 
-    def __init__(self, actor: "Actor") -> None:
+    def __init__(self, actor: Actor) -> None:
         object.__setattr__(self, "_actor", actor)
 
     def __getattr__(self, name: str) -> Any:
@@ -189,8 +150,7 @@ class View:
         if actor.instance is None and actor.gone:
             raise actor.gone_error()
         value = getattr(actor.spec.cls if actor.instance is None else actor.instance, name)
-        if actor.runtime.collector is not None:
-            actor.runtime.collector.hand_to(CURRENT.get(), nodes_in(value))
+        actor.runtime.collector.hand_value_to(CURRENT.get(), value)
         try:
             return actor.runtime.codec.copy(value)
         except EinkornError:
@@ -204,7 +164,7 @@ class View:
 
 
 def view(ref: T) -> T:
-    """The fields that a child exposes. In a handler, only of the actors beneath its own."""
+    """Return the fields that a child exposes. A handler sees only the actors beneath its own."""
     target, turn = as_ref(ref, "ek.view"), CURRENT.get()
     if not isinstance(target, ActorRef):
         raise TypeError(f"ek.view is for actors in this process, and {target!r} is not one")

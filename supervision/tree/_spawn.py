@@ -6,16 +6,17 @@ import trio
 
 from einkorn._core.errors import NotDelivered
 
+from ..actors import _lifecycle as lifecycle
 from ..actors._actor import Actor
 from ..actors._runtime import NodeRuntime
-from ..actors._starting import wait_until_open
+from ..declare._ownership import rule_for
 from ..declare._spec import ActorSpec, spec_of
-from ..declare._supervisor import NO_ARGUMENTS, Plan, default_grace
+from ..declare._supervisor import NO_ARGUMENTS, ChildOptions, default_grace
 from ..turns._move import unbox_arguments
 from ..turns._ref import Ref
 from ..turns._send import charge
 from ..turns._turn import CURRENT, Turn
-from ._owners import OwnedChildren, ancestors, find_owner
+from ._owners import OwnedChildren
 from ._supervisor import make_actor
 
 
@@ -38,6 +39,7 @@ async def spawn_on(
     *,
     at_root: bool = False,
 ) -> Ref:
+    """Start an actor, and return its ref once it is running."""
     spec = _actor_spec(cls, "spawn")
     spawner = CURRENT.get()
     if charge(runtime, spawner):
@@ -46,40 +48,39 @@ async def spawn_on(
         runtime.check_open(spawner)
     if spawner is not None:
         spawner.cell.allow_effect("ek.spawn")
-    if (lack := runtime.lacks(spec)) is not None:
+    if spec.requires and (lack := runtime.lacks(spec)) is not None:
         raise NotDelivered(f"nothing was spawned: {lack}")
     runtime.use(spec)
-    plan, grace = NO_ARGUMENTS, default_grace(spec)
-    if args or kwargs or grace != plan.shutdown:
+    options, grace = NO_ARGUMENTS, default_grace(spec)
+    if args or kwargs or grace != options.shutdown:
         args, kwargs = unbox_arguments(args, kwargs)
-        plan = Plan(shutdown=grace, args=args, kwargs=kwargs or None)
-    child = _place(runtime, spec, plan, None if at_root else spawner)
+        options = ChildOptions(shutdown=grace, args=args, kwargs=kwargs or None)
+    child = _place(runtime, spec, options, None if at_root else spawner)
     try:
-        opening = child.start()
-        if opening.message.awaited or opening.message.error is not None:
-            await wait_until_open(child, opening, spawner)
+        turn = lifecycle.start(child)
+        if turn.message.awaited or turn.message.error is not None:
+            await lifecycle.wait_until_started(child, turn, spawner)
     except BaseException:
         child.abort()  # nobody will hold its ref
         raise
     return child.ref()
 
 
-def _place(runtime: NodeRuntime, spec: ActorSpec, plan: Plan, spawner: Turn | None) -> Actor:
-    """Beneath its owner if it has one, else beneath the root; and if unowned, in the heap."""
-    if spawner is None:
-        child = make_actor(runtime, spec, runtime.root, plan)
-        runtime.root.adopt(child)
-        return child
-    beneath = spawner.cell if isinstance(spawner.cell, Actor) else None
-    owner = find_owner(beneath, spec.cls)
-    if owner is not None and owner.brood is None:
-        owner.brood = OwnedChildren(owner)
-    parent = runtime.root if owner is None or owner.brood is None else owner.brood
-    child = make_actor(runtime, spec, parent, plan)
+def _place(
+    runtime: NodeRuntime, spec: ActorSpec, options: ChildOptions, spawner: Turn | None
+) -> Actor:
+    """Make an actor beneath its owner, or else beneath the root and, from a turn, in the heap."""
+    cell = None if spawner is None else spawner.cell
+    ancestors = cell.and_ancestors() if isinstance(cell, Actor) else ()
+    nearest, parent = None, runtime.root
+    for ancestor in ancestors:
+        nearest = nearest or ancestor
+        if rule_for(ancestor.spec.accepts, spec.cls):
+            parent = ancestor.owned_children or ancestor.become_owner(OwnedChildren(ancestor))
+            break
+    child = make_actor(runtime, spec, parent, options)
     parent.adopt(child)
-    child.above = owner or next(ancestors(beneath), None)
-    if isinstance(parent, OwnedChildren):
-        parent.candidates.add(child)
-    else:
+    if spawner is not None and not child.owned:
+        child.place_beneath(nearest)
         runtime.get_collector().adopt(child, spawner)
     return child

@@ -7,7 +7,7 @@ holds up no other child.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal
@@ -18,18 +18,16 @@ from einkorn._core.errors import NotDelivered
 from einkorn._core.exits import Killed, StopReason
 from einkorn._core.time import Timer
 
+from ..actors import _lifecycle as lifecycle
 from ..actors._actor import Actor, Parent
-from ..actors._lifecycle import ALIVE, State
-from ..actors._restart import Budget, restart_group, wants_restart
-from ..actors._starting import call_on_start, construct, wait_until_open
+from ..actors._lifecycle import ALIVE, DOWN, RUNNING, STARTING, STOPPING
+from ..actors._restart import RestartBudget, restart_group, wants_restart
 from ..declare._handlers import Handler
 from ..declare._spec import ActorSpec
 from ..declare._status import Lifecycle, Status
-from ..declare._supervisor import ChildSpec, Plan, SupervisorSpec
-from ..inspection._status import count_by_lifecycle
-from ..turns._cell import Cell
+from ..declare._supervisor import ChildOptions, ChildSpec, SupervisorSpec
 from ..turns._turn import CURRENT
-from ._queue import Duty, SupervisorQueue
+from ._queue import Job, SupervisorQueue
 
 if TYPE_CHECKING:
     from ..actors._runtime import NodeRuntime
@@ -44,20 +42,40 @@ _STATES: dict[Lifecycle, Literal["running", "stopped", "failed"]] = {
 }
 
 
-def make_actor(runtime: "NodeRuntime", spec: ActorSpec, parent: Parent, plan: Plan) -> Actor:
-    return (Supervisor if isinstance(spec, SupervisorSpec) else Actor)(runtime, spec, parent, plan)
+def make_actor(
+    runtime: "NodeRuntime", spec: ActorSpec, parent: Parent, options: ChildOptions
+) -> Actor:
+    return (Supervisor if isinstance(spec, SupervisorSpec) else Actor)(
+        runtime, spec, parent, options
+    )
+
+
+async def _start(_: None, supervisor: "Supervisor") -> None:
+    refs = {name: child.ref() for name, child in supervisor.children.items()}
+    await lifecycle.construct(None, supervisor, refs)
+    try:
+        await supervisor.start_children()
+        await lifecycle.call_on_start(supervisor)
+    except Exception:
+        await supervisor.stop_children()  # before the spawner hears of it
+        raise
 
 
 class Supervisor(Actor):
-    spec: SupervisorSpec
+    """Starts, restarts and stops the children that its class declares, and those added later."""
 
-    def __init__(self, runtime: "NodeRuntime", spec: ActorSpec, parent: Parent, plan: Plan) -> None:
-        super().__init__(runtime, spec, parent, plan)
+    spec: SupervisorSpec
+    start_handler = Handler("on_start", _start, suspends=True)
+
+    def __init__(
+        self, runtime: "NodeRuntime", spec: ActorSpec, parent: Parent, options: ChildOptions
+    ) -> None:
+        super().__init__(runtime, spec, parent, options)
         self.children: dict[str, Actor] = {}
-        self.budget = Budget(self.spec.policy.max_restarts, self.spec.policy.window)
+        self.budget = RestartBudget(self.spec.policy.max_restarts, self.spec.policy.window)
         self.exhausted = False
         self.failure: tuple[str, StopReason] | None = None
-        self.duties = SupervisorQueue(self)
+        self.queue = SupervisorQueue(self)
         self._started: set[Actor] = set()  # by this incarnation, so a group restart revives them
         self._exits: dict[Actor, None] = {}  # not yet decided
         self._start_at: dict[Actor, float] = {}  # in the order of starting
@@ -69,21 +87,15 @@ class Supervisor(Actor):
 
     def configure(self, declared: ChildSpec) -> Actor:
         self.runtime.use(declared.spec)
-        child = make_actor(self.runtime, declared.spec, self, declared.plan)
+        child = make_actor(self.runtime, declared.spec, self, declared.options)
         self.adopt(child)
         return child
 
-    def offspring(self) -> list[Actor]:
-        return [*super().offspring(), *self.children.values()]
-
-    def list_children(self) -> list[Cell]:
-        return [*self.children.values(), *super().list_children()]
-
-    def count_children(self) -> int:
-        return len(self.children) + super().count_children()
+    def supervised(self) -> Collection[Actor]:
+        return self.children.values()
 
     def in_flux(self) -> bool:
-        return super().in_flux() or self.duties.under_way
+        return super().in_flux() or self.queue.under_way
 
     def child_named(self, name: str) -> Actor | None:
         return self.children.get(name)
@@ -93,19 +105,18 @@ class Supervisor(Actor):
         return "failed" if self.exhausted and self.state not in ALIVE else super().lifecycle
 
     @property
-    def on_duty(self) -> bool:
-        """From before its `on_start`, which may add children or meet a crash of one."""
-        return self._children_up and self.state in (State.STARTING, State.RUNNING)
+    def is_supervising(self) -> bool:
+        """Say whether it supervises, which it does from before `on_start`, as that may add some."""
+        return self._children_up and self.state in (STARTING, RUNNING)
 
     def status(self) -> Status:
         children = tuple(child.status() for child in self.children.values())
-        lifecycle = self.lifecycle
         return replace(
             super().status(),
-            state=_STATES[lifecycle],
+            state=_STATES[self.lifecycle],
             strategy=self.spec.policy.strategy,
             children=children,
-            counts=count_by_lifecycle(children),
+            counts={one: sum(c.lifecycle == one for c in children) for one in _STATES},
             restarts=self.budget.spent,
             max_restarts=self.budget.limit,
             restarts_remaining=0 if self.exhausted else self.budget.remaining(trio.current_time()),
@@ -115,41 +126,38 @@ class Supervisor(Actor):
 
     # Its own start and stop.
 
-    def opener(self) -> Handler:
-        return _OPEN
-
     async def start_children(self) -> None:
-        self.budget = Budget(self.spec.policy.max_restarts, self.spec.policy.window)
+        self.budget = RestartBudget(self.spec.policy.max_restarts, self.spec.policy.window)
         self.exhausted = self._brutal = False
         for name, declared in self.spec.children.items():
             child = self.children[name]
             if declared.start and child.mark is None:
                 await self.start_child(child)
-            elif child.state is State.DOWN:
-                child.end()
+            elif child.state is DOWN:
+                lifecycle.end(child)
         self._children_up = True
-        self.duties.wake()  # for the exits and requests that came meanwhile
+        self.queue.wake()  # for the exits and requests that came meanwhile
 
     async def start_child(self, child: Actor, *, restart: bool = False) -> None:
-        """Returns once it is running, or raises what stopped it."""
+        """Start a child, and return once it is running or raise what stopped it."""
         if (lack := self.runtime.lacks(child.spec)) is not None:
             raise NotDelivered(f"{child.subject} was not started: {lack}")
         self._started.add(child)
         self._start_at.pop(child, None)
         self._exits.pop(child, None)
-        opening = child.restart() if restart or child.state is State.DOWN else child.start()
-        await wait_until_open(child, opening, CURRENT.get())
+        begin = lifecycle.restart if restart or child.state is DOWN else lifecycle.start
+        await lifecycle.wait_until_started(child, begin(child), CURRENT.get())
 
     async def stop_children(self) -> None:
         self._children_up = False
-        await self.duties.call_off()
-        with trio.move_on_after(self.plan.shutdown):
+        await self.queue.call_off()
+        with trio.move_on_after(self.options.shutdown):
             await self._stop_in_reverse()
         self._hasten_children()
         await self._stop_in_reverse()
         added = [child for name, child in self.children.items() if name not in self.spec.children]
         for child in added:
-            child.dismiss(StopReason.shutdown)
+            lifecycle.dismiss(child)
             self.forget(child)
         self._started.clear()
         self._exits.clear()
@@ -159,55 +167,53 @@ class Supervisor(Actor):
     async def _stop_in_reverse(self) -> None:
         for child in reversed(list(self.children.values())):
             if child.state in ALIVE and self.leaving and not self._brutal:
-                child.leave()  # its younger siblings' last words may be in its mailbox
-                with trio.move_on_after(child.plan.shutdown):
+                lifecycle.leave(child)  # its younger siblings' last words may be in its mailbox
+                with trio.move_on_after(child.options.shutdown):
                     await child.wait_until_down()
             await self._take_down(child, for_good=self.gone)
 
     async def _take_down(self, child: Actor, *, for_good: bool = False) -> None:
         if child.state not in ALIVE:
             return
-        blameless = child.state is not State.STOPPING
-        if for_good or child.plan.restart == "temporary":
-            child.dismiss(StopReason.shutdown)
+        blameless = child.state is not STOPPING
+        if for_good or child.options.restart == "temporary":
+            lifecycle.dismiss(child)
         else:
-            child.kill(StopReason.shutdown)
+            lifecycle.kill(child, StopReason.shutdown)
         if self._brutal:
             child.cut_short()
         await child.wait_until_down()
         if blameless:
-            child.streak -= 1  # going down for another's sake earns no back-off
+            lifecycle.spare_back_off(child)
 
     def cut_short(self) -> None:
         super().cut_short()
         self._hasten_children()
 
     def _hasten_children(self) -> None:
-        """With the supervisor's time up, its children get none."""
+        """Give its children no time to stop, as its own is up."""
         self._brutal = True
         for child in list(self.children.values()):
-            if child.state is State.STOPPING:
+            if child.state is STOPPING:
                 child.cut_short()
 
     def needs_winding_down(self) -> bool:
         return True
 
-    def end(self) -> None:
-        for child in list(self.children.values()):
-            if child.state in (State.DOWN, State.CONFIGURED):
-                child.end()
-        super().end()
-        self.duties.refuse_requests()
+    def refuse_work(self) -> None:
+        super().refuse_work()
+        self.queue.refuse_requests()
 
     # As a parent.
 
     def adopt(self, child: Actor) -> None:
-        assert child.plan.name is not None
-        self.children[child.plan.name] = child
+        assert child.options.name is not None
+        self.children[child.options.name] = child
+        child.place_beneath(self)
 
     def child_down(self, child: Actor) -> None:
         self._exits[child] = None
-        self.duties.wake()
+        self.queue.wake()
 
     def child_ended(self, child: Actor) -> None:
         self._exits.pop(child, None)
@@ -216,22 +222,23 @@ class Supervisor(Actor):
             self.forget(child)
 
     def runs_once(self, child: Actor) -> bool:
-        """Whether it was added as `temporary`, and so is forgotten when it ends."""
-        return child.plan.restart == "temporary" and child.plan.name not in self.spec.children
+        """Return whether it was added as `temporary`, and so is forgotten when it ends."""
+        return child.options.restart == "temporary" and child.options.name not in self.spec.children
 
     def forget(self, child: Actor) -> None:
-        self.children.pop(child.plan.name or "", None)
+        self.children.pop(child.options.name or "", None)
         self._started.discard(child)
-        child.plan = child.plan._replace(args=(), kwargs=None)  # they may be live resources
+        # Its arguments may be live resources.
+        child.replace_options(child.options._replace(args=(), kwargs=None))
 
     def will_start(self, child: Actor, *, within: float) -> bool:
         return self._start_at.get(child, math.inf) <= trio.current_time() + within
 
     def hurry(self) -> None:
         super().hurry()
-        self.duties.wake()
+        self.queue.wake()
 
-    def next_duty(self) -> Duty | None:
+    def next_job(self) -> Job | None:
         if self._exits:
             return partial(self._decide, next(iter(self._exits)))
         if not self._start_at:
@@ -241,7 +248,7 @@ class Supervisor(Actor):
             if due <= now:
                 return partial(self._restart, child)
         self.runtime.clock.cancel(self._backoff)
-        self._backoff = self.runtime.clock.call_at(min(self._start_at.values()), self.duties.wake)
+        self._backoff = self.runtime.clock.call_at(min(self._start_at.values()), self.queue.wake)
         return None
 
     async def _decide(self, culprit: Actor) -> None:
@@ -249,10 +256,10 @@ class Supervisor(Actor):
         assert culprit.exit is not None
         policy, reason = self.spec.policy, culprit.exit.reason
         forgive = policy.restart_pledge_violations
-        if not wants_restart(culprit.plan.restart, reason, forgive_pledges=forgive) or (
+        if not wants_restart(culprit.options.restart, reason, forgive_pledges=forgive) or (
             self.runtime.closing and not culprit.worth_a_last_restart()
         ):
-            culprit.end()
+            lifecycle.end(culprit)
         elif not self.budget.spend(trio.current_time()):
             self._give_up(culprit, reason)
         else:
@@ -265,13 +272,13 @@ class Supervisor(Actor):
         for child in group:
             self._exits.pop(child, None)  # an exit on the way down is part of this restart
             self._start_at.pop(child, None)
-            revivable = child.plan.restart != "temporary" and child.mark is None
-            if child.broke_pledge() and not self.spec.policy.restart_pledge_violations:
-                revivable = False
+            revivable = child.options.restart != "temporary" and child.mark is None
+            if child.exit is not None and child.exit.reason is StopReason.pledge_violated:
+                revivable = revivable and self.spec.policy.restart_pledge_violations
             if revivable and child in self._started:
                 self._start_at[child] = trio.current_time() + delay
-            elif child.state is State.DOWN:
-                child.end()
+            elif child.state is DOWN:
+                lifecycle.end(child)
 
     async def _restart(self, child: Actor) -> None:
         try:
@@ -282,22 +289,9 @@ class Supervisor(Actor):
 
     def _give_up(self, culprit: Actor, reason: StopReason) -> None:
         self.exhausted = True
-        self.failure = (culprit.plan.name or "", reason)
+        self.failure = (culprit.options.name or "", reason)
         policy = self.spec.policy
         budget = f"max_restarts={policy.max_restarts} in {policy.window:g} s"
         self.runtime.log.error("%s gave up: %s passed %s", self.subject, culprit.subject, budget)
         # As in OTP the reason is `shutdown`, so only a permanent supervisor is started again.
-        self.halt(Killed(StopReason.shutdown))
-
-
-async def _open(_: None, supervisor: Supervisor) -> None:
-    construct(supervisor, {name: child.ref() for name, child in supervisor.children.items()})
-    try:
-        await supervisor.start_children()
-        await call_on_start(supervisor)
-    except Exception:
-        await supervisor.stop_children()  # before the spawner hears of it
-        raise
-
-
-_OPEN = Handler("on_start", _open, suspends=True)
+        lifecycle.halt(self, Killed(StopReason.shutdown))

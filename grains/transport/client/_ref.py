@@ -15,7 +15,6 @@ from einkorn.supervision import (
     Target,
     Turn,
     child_spec,
-    never_look_into,
     spec_of,
 )
 
@@ -53,6 +52,7 @@ class Route(Protocol):
 class RemoteRef(Ref):
     """Knows its receiver's address and makes its calls; its route sends them."""
 
+    __einkorn_opaque__ = True  # the heap does not look into it
     __slots__ = ("_route", "_key", "_origin")
 
     def __init__(self, route: Route, key: Key, origin: str | None, options: Options) -> None:
@@ -175,6 +175,3 @@ def remote_ref_class(spec: Spec, base: type[RemoteRef], askers: dict[str, Any]) 
     """Make the class of the refs to a declared class. The codec tells them apart by `base`."""
     members = {"__slots__": (), "__module__": "einkorn", "_spec": spec, **askers}
     return type(f"{spec.name}Ref", (base,), members)
-
-
-never_look_into(RemoteRef)

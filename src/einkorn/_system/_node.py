@@ -18,7 +18,6 @@ from einkorn.supervision import (
     SinkWriter,
     TurnHooks,
     Watchdog,
-    never_look_into,
     teach_codec_actor_refs,
     teach_codec_handles,
 )
@@ -52,6 +51,8 @@ class Settings(NamedTuple):
 
 
 class Node:
+    __einkorn_opaque__ = True  # the heap does not look into it
+
     def __init__(
         self, backend: Backend, settings: Settings, index: HotIndex, provided: Mapping[Any, object]
     ) -> None:
@@ -165,6 +166,3 @@ class NoCluster:
 
     announce_mail = roster_has_changed = end_calls = _do_nothing
     catch_up = hand_over_everything = leave = _await_nothing
-
-
-never_look_into(Node)

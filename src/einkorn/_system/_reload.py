@@ -17,7 +17,6 @@ from einkorn.supervision import (
     check_granted,
     migrated_attributes,
     spec_of,
-    take_up,
 )
 
 from ._node import Node
@@ -74,6 +73,6 @@ def _reload_actors(node: Node, new: Spec) -> None:
             actor.change_spec(new)
     for actor in actors:
         if actor in migrated:
-            take_up(actor, new, migrated[actor])
+            actor.take_up(new, migrated[actor])
         else:
             actor.outdate(boundaries[actor.spec])

@@ -248,4 +248,4 @@ async def test_managed_objects_and_actors_share_the_heap(system, stage, autojump
 async def test_a_program_that_uses_none_of_this_has_no_heap(system, stage, autojump_clock):
     boss, _ = stage
     await boss.keep(boss)
-    assert system._runtime.collector is None
+    assert system._runtime.hooks is None

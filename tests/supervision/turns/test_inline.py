@@ -12,7 +12,6 @@ import trio.testing
 
 import einkorn as ek
 from einkorn.supervision import Cell
-from einkorn.supervision.actors import _starting
 from einkorn.supervision.turns import _trio as _scopes
 
 MOOD = contextvars.ContextVar("mood", default="unset")
@@ -149,11 +148,15 @@ async def test_the_same_story_is_told_both_ways(seed, monkeypatch, autojump_cloc
         assert queued_step == quick_step
 
 
-async def birth(deed):
+async def birth(deed, on_a_worker):
+    spawner = trio.lowlevel.current_task()
+    started_elsewhere = []
+
     @ek.actor
     class Newborn:
         def __init__(self):
             self.count = 0
+            started_elsewhere.append(trio.lowlevel.current_task() is not spawner)
             if deed == "raise":
                 raise ValueError("at once")
             if deed == "tell":
@@ -168,10 +171,18 @@ async def birth(deed):
         async def crash(self):
             raise ValueError("later")
 
+    async def spawn(system):
+        if not on_a_worker:
+            return await system.spawn(Newborn)
+        try:
+            raise KeyError("which __init__ must not have as its context")
+        except KeyError:
+            return await system.spawn(Newborn)
+
     told = []
     async with ek.open_system(":memory:") as system:
         try:
-            actor = await system.spawn(Newborn)
+            actor = await spawn(system)
             for call in (actor.add, actor.crash, actor.crash, actor.crash, actor.add):
                 await trio.testing.wait_all_tasks_blocked()
                 status, began = await ek.status(actor), trio.current_time()
@@ -180,17 +191,13 @@ async def birth(deed):
                     told.append((await call(), round(trio.current_time() - began, 6)))
         except Exception as error:
             told.append(repr(error))
+        assert started_elsewhere[0] == on_a_worker
         return told, [(t.method, t.error_message) for t in await system.tombstones.list()]
 
 
 @pytest.mark.parametrize("deed", ["nothing", "raise", "tell", "terminate"])
-async def test_a_plain_actor_starts_as_any_other(deed, monkeypatch, autojump_clock):
-    begin, taken = _starting._begin_plainly, []
-    monkeypatch.setattr(_starting, "_begin_plainly", lambda a: taken.append(1) or begin(a))
-    quick = await birth(deed)
-    monkeypatch.setattr(ek.supervision.Spec, "is_plain", False)
-    assert await birth(deed) == quick
-    assert taken == [1]
+async def test_a_start_in_the_spawners_stack_is_as_one_on_a_worker(deed, autojump_clock):
+    assert await birth(deed, on_a_worker=False) == await birth(deed, on_a_worker=True)
 
 
 async def test_a_start_does_not_see_the_exception_that_its_spawner_is_handling():

@@ -1,4 +1,4 @@
-"""Hot reload: the policy, and how an actor takes up new code between two turns."""
+"""Hot reload: how an actor takes up new code between two turns."""
 
 import copy
 import inspect
@@ -8,38 +8,37 @@ from typing import TYPE_CHECKING, Any
 from einkorn._core.errors import EinkornError
 from einkorn._core.failures import call_outside_turn
 
-from .declare._policies import Boundary, Migration, ReloadPolicy, RequiresPolicy
-from .limits._arena import keeps_ephemeral
+from ..declare._policies import Boundary, Migration, ReloadPolicy, RequiresPolicy
+from ..limits._arena import keeps_ephemeral
 
 if TYPE_CHECKING:
-    from .actors._actor import Actor
-    from .actors._runtime import NodeRuntime
-    from .declare._spec import Spec
+    from ..declare._spec import Spec
+    from ._actor import Actor
+    from ._runtime import NodeRuntime
 
 
 def boundary_between(old: "Spec", new: "Spec") -> Boundary:
-    """The running code knows when it is safe to leave; either side can forbid it."""
+    """Return where the running code is safe to leave, unless either side forbids the reload."""
     if "forbidden" in (old.reload.boundary, new.reload.boundary):
         raise ReloadPolicy.error("boundary", f"is 'forbidden' for {old.name}; restart the node")
     return old.reload.boundary
 
 
 def check_granted(runtime: "NodeRuntime", new: "Spec") -> None:
-    """For new code that would replace some that this node can run."""
+    """Refuse new code that this node cannot run in place of some that it can."""
     if (lack := runtime.lacks(new)) is not None:
         raise RequiresPolicy.error("capabilities", f"are lacking, so the old code stays: {lack}")
 
 
 def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:
-    """Changes nothing: the migration gets copies of whatever can be copied."""
+    """Return the attributes for the new code. The migration gets copies, so nothing changes."""
     _check_layout(actor.instance, new)
     consumed = {field.name for field in actor.spec.consumed}
     attributes = {k: v for k, v in actor.attributes().items() if k not in consumed}
     if new.reload.migrate is not None:
         attributes = _migrate(actor, new.reload.migrate, actor.spec.class_defaults() | attributes)
     if new.consumed or new.ephemeral:
-        trial: object = object.__new__(new.cls)
-        _set_attributes(trial, new, attributes)
+        trial = with_new_code(object.__new__(new.cls), new, attributes)
         actor.provide(trial, new)
         if new.ephemeral and not keeps_ephemeral(actor.spec, new):
             call_outside_turn("reconstruct", actor.runtime.take_exit, new.rebuild_ephemeral, trial)
@@ -48,7 +47,7 @@ def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:
 
 
 def _check_layout(instance: object, new: "Spec") -> None:
-    """Raises now what `take_up` would, when it is too late to fail."""
+    """Raise now what `with_new_code` would, when it is too late to fail."""
     old = type(instance)
     if _of_class(instance, new) is instance:
         object.__setattr__(instance, "__class__", old)
@@ -68,7 +67,7 @@ def _migrate(actor: "Actor", migrate: Migration, attributes: dict[str, Any]) -> 
 
 
 def _of_class(instance: object, new: "Spec") -> object:
-    """The instance stays the same object where it can, since its tasks hold it."""
+    """Return an instance of the new class: the same object if it can be, as its tasks hold it."""
     try:
         object.__setattr__(instance, "__class__", new.cls)
     except TypeError:  # its __slots__ differ
@@ -76,17 +75,9 @@ def _of_class(instance: object, new: "Spec") -> object:
     return instance
 
 
-def take_up(actor: "Actor", new: "Spec", attributes: dict[str, Any]) -> None:
-    instance = _of_class(actor.instance, new)
-    _set_attributes(instance, new, attributes)
-    actor.provide(instance, new)
-    actor.instance = instance
-    actor.change_spec(new)
-    actor.watch_idleness(True)
-
-
-def _set_attributes(instance: object, spec: "Spec", attributes: dict[str, Any]) -> None:
-    """Runs none of the user's setters, since it is too late to fail."""
+def with_new_code(instance: object, spec: "Spec", attributes: dict[str, Any]) -> object:
+    """Give an instance its new class and attributes. It is too late to fail, so no setter runs."""
+    instance = _of_class(instance, spec)
     slots = {name: slot for name, slot in spec.members.items() if inspect.ismemberdescriptor(slot)}
     for name, slot in slots.items():
         if name in attributes:
@@ -97,3 +88,4 @@ def _set_attributes(instance: object, spec: "Spec", attributes: dict[str, Any]) 
     if hasattr(instance, "__dict__"):
         vars(instance).clear()
         vars(instance).update({k: v for k, v in attributes.items() if k not in slots})
+    return instance
