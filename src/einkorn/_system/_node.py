@@ -59,7 +59,7 @@ class Node:
         self.settings = settings
         self.backend = backend
         self.server: Server | None = None
-        backend.max_tombstones = settings.max_tombstones
+        backend.keep_tombstones(settings.max_tombstones)
         log = Log()
         committer = Committer(backend, log, settings.max_uncommitted)
         codec = Codec(settings.limits)

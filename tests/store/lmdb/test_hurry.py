@@ -36,7 +36,9 @@ async def test_changes_are_written_and_settled_with_no_step_of_the_loop(host):
     for n in range(3):
         assert hurry(committer, Change("A", 1, slots={"n": n})) == [None]
         assert (await backend.load("A", 1)).slots == {"n": n}
-    (taken,), (malformed,) = (hurry(committer, c) for c in (Change("A", 2, "one"), Change("A", 1, slots={"n": -1})))
+    (taken,), (malformed,) = (
+        hurry(committer, c) for c in (Change("A", 2, "one"), Change("A", 1, slots={"n": -1}))
+    )
     assert (type(taken), type(malformed)) == (NameTaken, StoreError)
     assert (committer.idle, committer.commits, committer.failures) == (True, 5, 1)
 
