@@ -3,14 +3,11 @@
 Only what `einkorn` itself exports is public. These names are for the layers above.
 """
 
-from ._api import delete_self, lookup
 from ._keys import Key, as_id, read_key, show_key, subject_of
-from ._operations import clear_quarantine, inspect, touch
+from ._operations import bind, clear_quarantine, delete, delete_self, inspect, lookup, touch
 from ._placement import SingleNode
 from ._ref import GrainRef, as_grain_ref
 from ._registry import Registry, grain_spec
-from ._reload import reload_grains
-from ._system_messages import bind, delete
 from .activation._transaction import CommitParticipant
 from .declare._migration import persist
 from .declare._replication import replicate
@@ -21,7 +18,6 @@ from .mail._delivery import Delivery
 from .mail._outbox import commit_change
 from .mail._parking import ParkedMessage, describe_parked, find_parked, read_notice
 from .replay._recording import Recording
-from .replay._replay import Replaying
 from .state._fields import field, u64
 from .state._state import describe_slots
 from .state._table import Table

@@ -1,29 +1,52 @@
-"""One grain class in one system: its refs, its stored shape, and the table of its activations."""
+"""Joins one grain class to one system: its refs, stored shape, mail and activations."""
 
+from collections.abc import AsyncIterator
 from typing import TYPE_CHECKING
 
 import trio
 
-from einkorn.supervision import Target, ref_class
+from einkorn._core.errors import SchemaError
+from einkorn.store import StoredGrain
+from einkorn.supervision import (
+    Inspection,
+    Status,
+    Target,
+    inspect_cell,
+    ref_class,
+    resting_status,
+    reveal_values,
+)
 
-from ._keys import Key
+from ._keys import Key, subject_of
 from ._ref import GrainRef
+from .activation._activation import Activation
+from .activation._lifecycle import Phase, root_cause
+from .activation._quarantine import in_force, lifecycle_of
 from .activation._table import ActivationTable
+from .declare._migration import migrated
 from .declare._spec import GrainSpec
 from .mail._sender import MailSender
 from .state._slot_names import SlotNames
+from .state._state import Layout, State, decode_slots
 
 if TYPE_CHECKING:
     from ._registry import Registry
 
+_GRAINS_PER_STEP = 256
+_KEYS_PER_PAGE = 1024
+
 
 class GrainClass(ActivationTable):
+    """Is one grain class as a system runs it.
+
+    `is_guess` says that only a stored name led to the class, so it vouches for no shape.
+    """
+
     registry: "Registry"
 
     def __init__(
         self, registry: "Registry", spec: GrainSpec, hosted: bool, *, is_guess: bool = False
     ) -> None:
-        """`is_guess` says that only a stored name led to the class, so it vouches for no shape."""
         super().__init__(registry, spec, hosted)
         self.placement = registry.placements.of(self)
         self.unadopted = not is_guess or bool(spec.former_names)
@@ -50,7 +73,7 @@ class GrainClass(ActivationTable):
                     self.name, self.unadopted = spec.name, spec is not self.spec
 
     async def introduce(self, spec: GrainSpec) -> None:
-        """Do that for one definition of the class, which need not be the running one yet."""
+        """Adopt one definition of the class, which need not be the running one yet."""
         if not self._is_guess:
             names = await self.registry.shapes.accept(spec, is_busy=self.is_busy)
             self._slot_names[spec] = names
@@ -60,12 +83,30 @@ class GrainClass(ActivationTable):
 
     @property
     def is_busy(self) -> bool:
-        """Whether a grain in memory has state, or may store some before it takes up new code."""
+        """Tell whether a grain in memory has state, or may store some before it gets new code."""
         return any(
             grain.version is not None or grain.turn or grain.spec.reload.boundary != "message"
             for grain in self.look_at_all()
             if grain.state is not None
         )
+
+    async def rehearse(self, new: GrainSpec, names: SlotNames) -> None:
+        """Try the new class on a copy of each active grain's state."""
+        layout = Layout(self.runtime.codec, new.fields)
+        for count, grain in enumerate(self.look_at_all(), 1):
+            if grain.state is not None:
+                slots = names.from_store(
+                    self.slot_names(grain.spec).to_store(grain.state.stored_slots())
+                )
+                try:
+                    changed = migrated(grain.subject, new, layout, grain.version, slots)
+                    State(grain, layout, slots if changed is None else changed)
+                except SchemaError as error:
+                    raise grain.runtime.crash_recorder.abort_migration(
+                        grain, root_cause(error)
+                    ) from error
+            if count % _GRAINS_PER_STEP == 0:
+                await trio.lowlevel.checkpoint()
 
     def ref(self, key: Key, spec: GrainSpec | None = None) -> GrainRef:
         ref: GrainRef = ref_class(spec or self.spec, GrainRef)(self, key, self.runtime.options)
@@ -84,3 +125,61 @@ class GrainClass(ActivationTable):
     def redefine(self, spec: GrainSpec, *, is_introduced: bool) -> None:
         self.unadopted = not is_introduced
         self.take_up(spec, spec.name if is_introduced else self.name)
+
+    # Looking at a grain without activating it.
+
+    async def _look_up(self, key: Key) -> Activation | tuple[Status, StoredGrain]:
+        """Return the activation or, if there is none, the status and what is stored."""
+        grain = self.find(key)
+        if grain is not None and grain.phase is not Phase.NEW:
+            return grain
+        self.runtime.check_readable()
+        await self.adopt()
+        id = key if isinstance(key, int) else (await self.find_id(key))[0]
+        stored = await self.registry.backend.load(self.name, id)
+        if (grain := self.find(id) or self.find(key)) is not None:
+            return grain
+        lifecycle = lifecycle_of(in_force(self.spec, stored.marks), "stopped")
+        subject = subject_of(self.name, stored.name or key)
+        return resting_status(self.spec, subject, "permanent", lifecycle), stored
+
+    async def find_activation(self, key: Key) -> Activation | None:
+        """Return the activation that a key leads to, also an alias that no call has used yet."""
+        if self.find(key) is not None or isinstance(key, int) or self.runtime.closed:
+            return self.find(key)
+        await self.adopt()
+        id = await self.registry.backend.resolve(self.name, key)
+        return self.find(key if id is None else id)
+
+    async def status_of(self, key: Key) -> Status:
+        found = await self._look_up(key)
+        return found[0] if isinstance(found, tuple) else found.status()
+
+    async def inspect(self, key: Key) -> Inspection:
+        found = await self._look_up(key)
+        if not isinstance(found, tuple):
+            return inspect_cell(found)
+        status, stored = found
+        await self.adopt()  # a lookup may have brought new code meanwhile
+        observe, codec, state = self.spec.observe, self.runtime.codec, None
+        if observe.state != "none":
+            slots = dict(found_slots := self.slot_names(self.spec).from_store(stored.slots))
+            for name, default in self.layout_of(self.spec).default_slots.items():
+                slots |= {} if name in found_slots else default
+            declared = {k: v for k, v in slots.items() if k.partition("/")[0] in self.spec.fields}
+            values = decode_slots(declared, codec.decode, fields=self.spec.fields)
+            state = reveal_values(codec, values, observe.state)
+        return Inspection(status, None if observe.mailbox == "none" else {}, state)
+
+    async def keys(self, prefix: str) -> AsyncIterator[Key]:
+        self.runtime.check_open()
+        await self.adopt()
+        name, after = self.name, None
+        while True:
+            self.runtime.check_open()
+            page = await self.registry.backend.keys(name, prefix, after, _KEYS_PER_PAGE)
+            if not page:
+                return
+            for after in page:
+                yield after
+            await trio.lowlevel.checkpoint()

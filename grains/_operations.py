@@ -1,12 +1,53 @@
-"""What the system can do to any ref, wherever it leads."""
+"""Does to a grain what its own methods do not: looks it up, inspects, names and deletes it.
+
+Whatever writes is a *system message*, a turn in the grain's mailbox, so that it keeps one writer.
+"""
+
+from contextlib import suppress
+from typing import Any, TypeVar, cast
+from uuid import UUID
 
 import trio
 
-from einkorn.supervision import CURRENT, ActorRef, Inspection, Ref, inspect_cell, lift_quarantine
+from einkorn._core.errors import EinkornError, NameTaken
+from einkorn.store import Change, check_name
+from einkorn.supervision import (
+    CURRENT,
+    ActorRef,
+    Handler,
+    Inspection,
+    Message,
+    Ref,
+    current_turn,
+    inspect_cell,
+    lift_quarantine,
+    raises,
+    wait_for_answer,
+)
 
-from ._looking import inspect_grain
 from ._ref import GrainRef, as_grain_ref
-from ._system_messages import clear_marks
+from .activation._activation import Activation
+from .activation._lifecycle import set_name
+from .activation._transaction import CommitParticipant, Transaction, transaction_of
+
+T = TypeVar("T")
+
+
+def lookup(cls: type[T], key: int | str | UUID) -> T:
+    """Return the ref of a grain, from inside a handler; outside one, use `system.lookup`."""
+    runtime = current_turn("ek.lookup", "system.lookup").cell.runtime
+    return cast(T, runtime.grains.lookup(cls, key))
+
+
+def delete_self() -> None:
+    """Remove this grain's state when the turn commits. Later mail starts a fresh grain."""
+    transaction = transaction_of(current_turn("ek.delete_self"))
+    if transaction is None:
+        raise RuntimeError("ek.delete_self only works in a grain's turn; an actor has ek.terminate")
+    grain = transaction.grain
+    transaction.replace_change(Change(grain.kind.name, grain.id, erase=True))
+    if transaction.outbox is not None:
+        transaction.outbox.drop_if_to_the_erased()
 
 
 async def inspect(ref: Ref) -> Inspection:
@@ -16,12 +57,12 @@ async def inspect(ref: Ref) -> Inspection:
     if isinstance(ref, ActorRef):
         return inspect_cell(ref._actor)
     grain = as_grain_ref(ref, "system.inspect")
-    return await inspect_grain(grain._kind, grain._key)
+    return await grain._kind.inspect(grain._key)
 
 
 async def clear_quarantine(ref: Ref) -> bool:
     if isinstance(ref, GrainRef):
-        return await clear_marks(ref)
+        return bool(await _ask(ref, "<clear_marks>"))
     if not isinstance(ref, ActorRef):
         return bool(await ref._perform("clear_quarantine"))
     await trio.lowlevel.checkpoint()
@@ -34,3 +75,106 @@ def touch(ref: GrainRef, when: float) -> None:
         grain.touch(when)
     elif not kind.placement.is_here(ref._key):
         kind.placement.request_later(ref, "touch", when - trio.current_time())
+
+
+# System messages.
+
+
+@trio.lowlevel.enable_ki_protection
+async def _ask(ref: GrainRef, name: str, *args: object) -> Any:
+    await trio.lowlevel.checkpoint_if_cancelled()
+    asker = CURRENT.get()
+    ref._runtime.check_open(asker)
+    message = Message(SYSTEM_MESSAGES[name], args, {}, ref, awaited=True)
+    message.asker = asker
+    if name == "<delete>":  # or the caller's own earlier tell would bring the grain back
+        ref._follow_tells(message, asker)
+    ref._target().admit(message, force=True)
+    await wait_for_answer(message, ref._options.timeout)
+    return message.outcome()
+
+
+def _here() -> tuple[Transaction, Activation]:
+    transaction = transaction_of(CURRENT.get())
+    assert transaction is not None
+    return transaction, transaction.grain
+
+
+async def delete(ref: GrainRef) -> None:
+    await _ask(ref, "<delete>")
+
+
+async def _delete(_: object) -> None:
+    transaction, grain = _here()
+    transaction.replace_change(Change(grain.kind.name, grain.id, erase=True))
+
+
+async def _clear_marks(_: object) -> bool:
+    transaction, grain = _here()
+    if not grain.marks:
+        return False
+    transaction.replace_change(Change(grain.kind.name, grain.id, marks=b""))
+    grain.clear_marks()
+    return True
+
+
+async def bind(name: str, ref: GrainRef) -> None:
+    check_name(name)
+    kind = ref._kind
+    id = await _ask(ref, "<settle_id>")
+    await _ask(kind.ref(str.__str__(name)), "<bind>", name, id)
+    if await (named := kind.ref(id))._is_far():
+        with suppress(EinkornError):  # it is bound, and the grain's next load finds that out
+            await named._perform("christen", name)
+
+
+def learn_name(ref: GrainRef, name: str) -> None:
+    """Give an active grain that had no name its first."""
+    if (grain := ref._existing_cell()) is not None and grain.name is None:
+        set_name(grain, name)
+
+
+async def _settle_id(_: object) -> int:
+    """Bind the grain's own name first, so that it keeps this id and that name."""
+    transaction, grain = _here()
+    if grain.name is not None and not grain.name_stored:
+        transaction.replace_change(grain.new_change())
+    return grain.id
+
+
+class _FirstName(CommitParticipant):
+    """Tells a grain its name once that is bound, in case whoever asked has stopped waiting."""
+
+    def __init__(self, ref: GrainRef, name: str) -> None:
+        self._ref, self._name = ref, name
+
+    def after_commit(self, failed: EinkornError | None) -> None:
+        ref, placement = self._ref, self._ref._kind.placement
+        if failed is None:
+            learn_name(ref, self._name)
+            if not placement.is_here(ref._key):
+                placement.request_later(ref, "christen", self._name)
+
+
+@raises(NameTaken)
+async def _bind(_: object, name: str, id: int) -> None:
+    """Bind a name to an id, in a turn of the grain that the name leads to now."""
+    transaction, grain = _here()
+    if grain.name == name and not grain.name_stored:
+        transaction.replace_change(Change(grain.kind.name, id, name=name, alias=True))
+        transaction.join(_FirstName(as_grain_ref(grain.kind.ref(id), "bind"), name))
+        grain.discard()
+    elif grain.id != id:
+        raise NameTaken(f"{name!r} already names the {grain.kind.name} with id {grain.id}")
+
+
+# By the names under which they go to other nodes, which no method can have.
+SYSTEM_MESSAGES = {
+    handler.name: handler
+    for handler in (
+        Handler("<delete>", _delete, suspends=False),
+        Handler("<clear_marks>", _clear_marks, suspends=False),
+        Handler("<settle_id>", _settle_id, suspends=False),
+        Handler("<bind>", _bind, suspends=False),
+    )
+}

@@ -1,4 +1,4 @@
-"""The ref of a grain: a class and a key, and no tie to any activation."""
+"""Defines the ref of a grain: a class and a key, with no tie to any activation."""
 
 from collections.abc import Coroutine
 from typing import TYPE_CHECKING, Any, Self
@@ -19,7 +19,6 @@ from einkorn.supervision import (
 )
 
 from ._keys import Key, subject_of
-from ._looking import find_activation, status_of
 from .activation._idempotency import IdempotencyCheck
 from .mail._streams import tells_to_follow
 
@@ -29,6 +28,8 @@ if TYPE_CHECKING:
 
 
 class GrainRef(Ref):
+    """Sends asks to the activation that its key leads to, and all else as durable mail."""
+
     __einkorn_opaque__ = True  # the heap does not look into it
     __slots__ = ("_kind", "_key")
 
@@ -57,7 +58,7 @@ class GrainRef(Ref):
         if await self._is_far():
             status: Status = await self._perform("status")
             return status
-        return await status_of(self._kind, self._key)
+        return await self._kind.status_of(self._key)
 
     def _label(self) -> str:
         return subject_of(self._kind.name, self._key)
@@ -69,7 +70,7 @@ class GrainRef(Ref):
         return self._target().has_room()
 
     async def _find_cell(self) -> "Activation | None":
-        return await find_activation(self._kind, self._key)
+        return await self._kind.find_activation(self._key)
 
     def _tell(self, message: Message, sender: Turn | None) -> Coroutine[Any, Any, None]:
         return self._kind.mail.tell(self._key, message, sender)

@@ -1,6 +1,6 @@
-"""The grain classes of one system, by the names that they are stored under."""
+"""Keeps the grain classes of one system, by the names that they are stored under."""
 
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any, Protocol
@@ -9,7 +9,7 @@ import trio
 
 from einkorn._core.codec import resolve_annotation
 from einkorn._core.errors import DeclarationError, EinkornError, SchemaError
-from einkorn.store import Backend
+from einkorn.store import Backend, adoption
 from einkorn.supervision import (
     NodeRuntime,
     Spec,
@@ -22,7 +22,7 @@ from einkorn.supervision import (
 from einkorn.tombstones import Mark
 
 from ._class import GrainClass
-from ._keys import Key, as_key
+from ._keys import as_key
 from ._placement import Placement
 from ._ref import GrainRef
 from .activation._activation import Activation
@@ -58,6 +58,8 @@ class Placements(Protocol):
 
 
 class Registry:
+    """Puts grain classes in use, swaps in their new code, and owns the parts that they share."""
+
     def __init__(
         self,
         runtime: NodeRuntime,
@@ -66,6 +68,7 @@ class Registry:
         classes: Iterable[GrainSpec] | None,
         max_active: int,
         idempotency_window: float,
+        in_sight: Mapping[str, object],
     ) -> None:
         self.runtime = runtime
         self.backend = backend
@@ -77,12 +80,10 @@ class Registry:
         self.shapes = StoredShapes(runtime, backend)
         self.scheduler = MailScheduler(runtime, backend, idempotency_window, self._is_hosted)
         self.ask_order = self.scheduler.ask_order
-        self.in_sight: Mapping[str, object] = {}
+        self._in_sight = in_sight  # the names where the system was opened
         self.draining = False  # each grain leaves as soon as it is idle
-        self.departed: set[tuple[ActivationTable, int]] = (
-            set()
-        )  # by `on_deactivate`, in this round of a drain
-        self.reloading = trio.Lock()
+        self.departed: set[tuple[ActivationTable, int]] = set()  # in this pass of a drain
+        self._reloading = trio.Lock()
         self._required: list[GrainClass] = []
         self._unhosted: dict[Spec, GrainClass] = {}
         self._by_class: dict[object, tuple[GrainClass, GrainSpec]] = {}
@@ -128,12 +129,12 @@ class Registry:
         return known or self._use(grain_spec(cls, needed_by))
 
     def _use(self, spec: GrainSpec) -> tuple[GrainClass, GrainSpec]:
-        kind = self.kind_for(spec)
+        kind = self._kind_for(spec)
         if kind is not None and not spec.redefines(kind.spec):
             raise clash([kind.spec, spec])
         succeeds = kind is not None and spec.serial > kind.spec.serial
         if kind is not None and succeeds:
-            self.check_successor(kind, spec)
+            self._check_successor(kind, spec)
         elif self._hosts_all or (kind is not None and kind.hosted):
             check_replication(spec, self.backend)
         self.runtime.use(spec)
@@ -142,12 +143,41 @@ class Registry:
             kind = self.kinds[spec.name] = GrainClass(self, spec, self._hosts_all)
             self.scheduler.poke(kind)
         elif succeeds:
-            self.replace(kind, spec, is_introduced=False)
+            self._replace(kind, spec, is_introduced=False)
         self._by_class[spec.cls] = kind, spec
         return kind, spec
 
-    def check_successor(self, kind: GrainClass, new: GrainSpec) -> None:
-        """What new code must pass, whether a reload or a lookup brings it."""
+    async def reload(self, new: GrainSpec) -> None:
+        """Swap in new code of a class. Each activation takes it up before its next turn."""
+        async with self._reloading:
+            if new.former_names:  # if two of its names have stored something, this says it best
+                adoption({}, await self.backend.types(), new.name, new.former_names)
+            kind = self._kind_for(new)
+            if kind is None or kind.spec is new:
+                await self.shapes.try_out(new, is_busy=False)
+                await self.use(new.cls, "system.reload")[0].adopt()
+            else:
+                await self._swap(kind, new)
+
+    async def _swap(self, kind: GrainClass, new: GrainSpec) -> None:
+        """Replace a running class. Whatever can refuse the new one comes before any change."""
+        old, runtime = kind.spec, self.runtime
+        self.hold_back(kind, new)
+        self._check_successor(kind, new)
+        names = await self.shapes.try_out(new, is_busy=kind.is_busy)
+        runtime.codec.learn(new.cls)
+        try:
+            await kind.rehearse(new, names)
+            await kind.introduce(new)
+        except BaseException:
+            runtime.codec.learn(old.cls)
+            raise
+        runtime.used.add(new)
+        watch_dropped_calls(new.cls)
+        self._replace(kind, new, is_introduced=True)
+
+    def _check_successor(self, kind: GrainClass, new: GrainSpec) -> None:
+        """Refuse new code that cannot succeed the old, whether a reload or a lookup brings it."""
         old = kind.spec
         boundary_between(old, new)  # raises if it is forbidden
         if new.version < old.version:
@@ -160,18 +190,21 @@ class Registry:
             self.runtime.provide_for(new, SimpleNamespace())
 
     def hold_back(self, kind: GrainClass, spec: GrainSpec) -> None:
-        """From now on only a reload swaps it in. After a module has been run again, even the old
-        code finds the new class under its name, and its lookups must not undo a refusal."""
+        """Let only a reload swap this code in.
+
+        After a module has been run again, even the old code finds the new class under its name,
+        and its lookups must not undo a refusal.
+        """
         self._by_class.setdefault(spec.cls, (kind, kind.spec))
 
-    def replace(self, kind: GrainClass, spec: GrainSpec, *, is_introduced: bool) -> None:
+    def _replace(self, kind: GrainClass, spec: GrainSpec, *, is_introduced: bool) -> None:
         self.kinds[spec.name] = self.kinds.pop(kind.spec.name)
         self._by_class[spec.cls] = kind, spec
         self.runtime.successors[kind.spec] = spec
         kind.redefine(spec, is_introduced=is_introduced)
 
-    def kind_for(self, spec: GrainSpec) -> GrainClass | None:
-        """The kind in use that shares a name with it, present or former."""
+    def _kind_for(self, spec: GrainSpec) -> GrainClass | None:
+        """Return the class in use that shares a name with it, present or former."""
         kinds = dict.fromkeys(filter(None, map(self._in_use, (spec.name, *spec.former_names))))
         if len(kinds) > 1:
             raise clash([list(kinds)[-1].spec, spec])
@@ -182,7 +215,7 @@ class Registry:
         return self.kinds.get(name) or next(heirs, None)
 
     def kind_named(self, name: str, defined_as: str | None = None) -> GrainClass:
-        """For a name from the store. A class that this process lacks gets a stand-in."""
+        """Return the class for a name from the store, or a stand-in if this process lacks it."""
         if (kind := self._in_use(name)) is not None:
             return kind
         candidates = declared("grain", name)
@@ -200,14 +233,14 @@ class Registry:
         return self.use(spec.cls, "lookup")[0] if self._hosts_all else self._unhosted_kind(spec)
 
     def _unhosted_kind(self, spec: GrainSpec) -> GrainClass:
-        """Only a guess from a stored name, so it must not claim that name against a lookup."""
+        """Return a guess from a stored name, which must not claim that name against a lookup."""
         if spec not in self._unhosted:
             self._unhosted[spec] = GrainClass(self, spec, hosted=False, is_guess=True)
         return self._unhosted[spec]
 
     def is_in_sight(self, spec: Spec) -> bool:
-        """Whether its name means this class in a class in use, or where the system was opened."""
-        if self.in_sight.get(spec.cls.__name__) is spec.cls:
+        """Tell whether its name means this class in a class in use, or where the system opened."""
+        if self._in_sight.get(spec.cls.__name__) is spec.cls:
             return True
         for user in self.runtime.used:
             with suppress(NameError):
@@ -220,7 +253,7 @@ class Registry:
         return self.kind_named(name).ref(as_key(key))
 
     def has_lapsed(self, mark: Mark) -> bool:
-        """Whether the class's code has changed since. The store finds out at the next load."""
+        """Tell whether a mark's class has changed since. The store finds out at the next load."""
         specs = (
             [self.kinds[mark.spec].spec]
             if mark.spec in self.kinds
@@ -231,19 +264,6 @@ class Registry:
     def activations(self) -> Iterator[Activation]:
         for kind in list(self.kinds.values()):
             yield from kind.activations()
-
-    async def keys(self, kind: GrainClass, prefix: str) -> AsyncIterator[Key]:
-        self.runtime.check_open()
-        await kind.adopt()
-        name, after = kind.name, None
-        while True:
-            self.runtime.check_open()
-            page = await self.backend.keys(name, prefix, after, _PAGE)
-            if not page:
-                return
-            for after in page:
-                yield after
-            await trio.lowlevel.checkpoint()
 
     @trio.lowlevel.enable_ki_protection
     async def passivate_idle(self, now: float) -> int:
@@ -273,9 +293,14 @@ class Registry:
                 if not count % _PAGE:
                     await trio.lowlevel.checkpoint()
 
+    def stop_draining(self) -> None:
+        self.draining = False
+
     def called_back(self) -> list[Activation]:
-        """In a drain: those that have left once in this round, and rest until the next. If they
-        left at once, hooks that call each other would never end."""
+        """Return the grains that have left once in this pass of a drain, and rest until the next.
+
+        If they left at once, hooks that call each other would never end.
+        """
         return [grain for kind in self.kinds.values() for grain in kind.resting]
 
     def drain_again(self) -> None:

@@ -7,9 +7,9 @@ from einkorn.store import id_for_name
 from einkorn.supervision import Message, Ref
 
 from .._class import GrainClass
+from .._operations import SYSTEM_MESSAGES
 from .._ref import GrainRef
 from .._registry import Registry
-from .._system_messages import ERRANDS
 from ..activation._activation import Activation
 from ..transport import Ask, CallFrame, Connection, Elsewhere, Request, Tell
 from ..transport.server import Admin, Host
@@ -90,5 +90,5 @@ class ClusterHost(Host):
 def _can_be_repeated(frame: CallFrame) -> bool:
     """Tell whether the call has one effect however often it arrives."""
     if isinstance(frame, Ask):
-        return not frame.one_way and frame.method not in ERRANDS
+        return not frame.one_way and frame.method not in SYSTEM_MESSAGES
     return isinstance(frame, Tell)

@@ -1,7 +1,6 @@
 """Implements `@ek.replicate`, by which a class refuses to run on a store that cannot keep it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Literal, Never, TypeVar
 
 from einkorn.store import Backend
@@ -15,12 +14,13 @@ _NEEDS = {
 }
 
 
-@dataclass(frozen=True)
 class ReplicatePolicy(Policy):
     decorator = "replicate"
     code = "E_CLUSTER_REPLICATE"
     roles = ("grain",)
-    scope: str = "wing"
+
+    def __init__(self, scope: str) -> None:
+        self.scope = self.choice("scope", scope, tuple(_NEEDS))
 
 
 def replicate(scope: Literal["wing", "cluster"] = "wing", **unknown: Never) -> Callable[[C], C]:
@@ -30,7 +30,7 @@ def replicate(scope: Literal["wing", "cluster"] = "wing", **unknown: Never) -> C
         if {"scope": scope, **unknown}.get(field) == name:
             raise policy.error(field, f"{name!r} is refused, as no store offers it")
     policy.refuse_unknown(unknown)
-    return policy(policy.choice("scope", scope, tuple(_NEEDS)))
+    return policy(scope)
 
 
 def check_replication(spec: Spec, backend: Backend) -> None:

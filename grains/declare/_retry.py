@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any, Literal, Never, TypeVar
 
 from einkorn._core.errors import Retry
@@ -15,15 +14,18 @@ F = TypeVar("F", bound=Callable[..., Any])
 _DEFAULT_ATTEMPTS = 8
 
 
-@dataclass(frozen=True)
 class RetryPolicy(Policy):
     decorator = "retry"
     code = "E_CLUSTER_RETRY"
     roles = ("grain",)
-    attempts: int | None = _DEFAULT_ATTEMPTS
-    backoff: float = 0.5
-    max_backoff: float = 300.0
-    on_refusal: str = "park"  # of a tell from another grain
+
+    def __init__(
+        self, attempts: int | None, backoff: Duration, max_backoff: Duration, on_refusal: str
+    ) -> None:
+        self.attempts = None if attempts is None else self.count("attempts", attempts)
+        self.backoff = self.duration("backoff", backoff, zero=True)
+        self.max_backoff = self.duration("max_backoff", max_backoff, zero=True)
+        self.on_refusal: str = self.choice("on_refusal", on_refusal, ("park", "drop"))
 
     def pause_after(self, failures: int) -> float | None:
         """Return the seconds until the next attempt, or None once there is none left."""
@@ -59,14 +61,8 @@ def retry(
 
     `on_refusal` says what becomes of another grain's tell that the method refuses.
     """
-    rules = RetryPolicy
-    rules.refuse_unknown(unknown)
-    policy = rules(
-        None if attempts is None else rules.count("attempts", attempts),
-        rules.duration("backoff", backoff, zero=True),
-        rules.duration("max_backoff", max_backoff, zero=True),
-        rules.choice("on_refusal", on_refusal, ("park", "drop")),
-    )
+    RetryPolicy.refuse_unknown(unknown)
+    policy = RetryPolicy(attempts, backoff, max_backoff, on_refusal)
 
     def mark(target: F) -> F:
         if isinstance(target, type):
@@ -98,4 +94,4 @@ def pause_asked_by(error: BaseException) -> float | None:
     return max(pauses, default=None)
 
 
-_DEFAULT = RetryPolicy()
+_DEFAULT = RetryPolicy(_DEFAULT_ATTEMPTS, 0.5, 300, "park")

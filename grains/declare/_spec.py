@@ -4,7 +4,7 @@ import json
 import re
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, is_dataclass
+from dataclasses import is_dataclass
 from functools import cached_property
 from types import FunctionType
 from typing import Any, Never, TypeVar, get_origin
@@ -39,13 +39,14 @@ _MISSING = object()
 _LONGEST_NAME = MAX_LABEL_BYTES - SLOT_SUFFIX_BYTES
 
 
-@dataclass(frozen=True)
 class LifecyclePolicy(Policy):
     decorator = "lifecycle"
     code = "E_CLUSTER_LIFECYCLE"
     roles = ("grain",)
-    idle_timeout: float | None = 300.0
-    turn_timeout: float | None = 300.0
+
+    def __init__(self, idle_timeout: float | None = 300.0, turn_timeout: float | None = 300.0):
+        self.idle_timeout = idle_timeout
+        self.turn_timeout = turn_timeout
 
 
 def lifecycle(

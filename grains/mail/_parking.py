@@ -76,6 +76,9 @@ class Parking:
         self.injected: tuple[type[Exception], ...] = ()  # a simulator's faults, which park nothing
         self._committing: dict[int, list[NewMail | CancelMail]] = {}  # sends with cancels, by id
 
+    def never_park(self, injected: tuple[type[Exception], ...]) -> None:
+        self.injected = injected
+
     def note_cancels(self, sends: list[NewMail | CancelMail]) -> None:
         """Note that the cancels among these sends are on their way to the disk."""
         self._committing[id(sends)] = sends

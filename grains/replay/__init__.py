@@ -1,1 +1,1 @@
-"""Records a turn, and runs it again after a crash."""
+"""Records what a turn learns from outside, and plays that back after a crash."""

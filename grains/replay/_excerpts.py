@@ -1,4 +1,4 @@
-"""The part of a table that a crashed turn read, and the table that a replay makes of it."""
+"""Takes the part of a table that a crashed turn read, and makes a table of it for a replay."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress

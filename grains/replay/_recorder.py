@@ -1,4 +1,4 @@
-"""What a turn learns from outside itself, kept while it runs in case it has to be replayed."""
+"""Notes what a turn learns from outside while it runs, in case it has to be replayed."""
 
 import zlib
 from datetime import datetime
@@ -11,7 +11,7 @@ from einkorn._core.errors import EinkornError
 from einkorn._core.portable import pack_error
 from einkorn.supervision import Message, only_arguments
 
-MAX_CAPSULE_BYTES = 2**20
+MAX_RECORDING_BYTES = 2**20
 
 # [whom it asked, a hash of the arguments, the encoded result, the packed error]. An ask that the
 # turn gave up waiting for has neither of the last two.
@@ -19,6 +19,8 @@ Answer = list[Any]
 
 
 class Recorder:
+    """Collects one turn's times, and the answers to its asks."""
+
     __slots__ = ("_answers", "times", "size", "_codec")
 
     def __init__(self, codec: Codec) -> None:
@@ -29,12 +31,12 @@ class Recorder:
 
     @property
     def answers(self) -> list[Answer]:
-        """In the order in which they came, since a turn may depend on it."""
+        """Give the answers in the order in which they came, since a turn may depend on it."""
         return list(self._answers.values())
 
     @property
     def is_full(self) -> bool:
-        return self.size > MAX_CAPSULE_BYTES
+        return self.size > MAX_RECORDING_BYTES
 
     def note_time(self, moment: datetime) -> None:
         self.times.append(moment.timestamp())
@@ -52,7 +54,7 @@ class Recorder:
             entry[2] = self._codec.sample(result)
             self.size += len(entry[2])
         except EinkornError:
-            self.size += MAX_CAPSULE_BYTES
+            self.size += MAX_RECORDING_BYTES
 
     def note_error(self, entry: Answer, error: Exception) -> None:
         self._move_to_end(entry)
@@ -64,7 +66,7 @@ class Recorder:
 
 
 def describe_ask(codec: Codec, message: Message) -> tuple[str, int]:
-    """Concurrent asks come in any order, so a replay finds each answer by these two."""
+    """Return what a replay finds an answer by, as concurrent asks come in any order."""
     assert message.ref is not None
     try:
         arguments = zlib.crc32(codec.canonical_1(only_arguments(message.arguments())))

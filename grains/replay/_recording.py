@@ -1,4 +1,4 @@
-"""The capsule: all that a crashed turn knew, stored beside its tombstone for a replay."""
+"""Stores all that a crashed turn knew beside its tombstone, for a replay."""
 
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
@@ -14,7 +14,7 @@ from einkorn.supervision import Message, only_arguments
 from ..declare._spec import GrainSpec
 from ..state._state import State, describe_slots
 from ._excerpts import Excerpt, take_excerpt
-from ._recorder import MAX_CAPSULE_BYTES, Answer, Recorder
+from ._recorder import MAX_RECORDING_BYTES, Answer, Recorder
 
 _LAYOUT = 1
 _USUAL_LIMITS = asdict(Limits())
@@ -27,8 +27,10 @@ _SHAPES = (
 )
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(repr=False)
 class Recording:
+    """Holds the state before a turn, its message, and what it learnt from outside."""
+
     spec: str
     id: int
     name: str | None
@@ -48,12 +50,12 @@ class Recording:
     @classmethod
     def unpack(cls, data: bytes) -> Self:
         try:
-            capsule = cls(*unpack_row(_LAYOUT, data, _SHAPES, has_shape))
-            if not capsule._is_sound():
+            recording = cls(*unpack_row(_LAYOUT, data, _SHAPES, has_shape))
+            if not recording._is_sound():
                 raise ValueError("it has the wrong fields")
         except (ValueError, TypeError) as error:
             raise StoreError(f"the recording of the turn cannot be read: {error}") from error
-        return capsule
+        return recording
 
     @property
     def limits(self) -> Limits:
@@ -76,7 +78,7 @@ class Recording:
         )
 
     def describe(self) -> dict[str, Any]:
-        """Its payloads as plain data, with no need of the user's classes."""
+        """Return its payloads as plain data, with no need of the user's classes."""
         codec = Codec(Limits.widest())
         arguments = only_arguments(self.arguments)
         return {
@@ -101,25 +103,25 @@ def seal(
     id: int,
     name: str | None,
 ) -> bytes | None:
-    """None if the class keeps no capsules, or this one would be too large. After the rollback."""
+    """Pack the recording of a turn that was rolled back; None if unwanted or too large."""
     if not (spec.tombstone.enabled and spec.tombstone.replay) or state is None:
         return None
     codec, who = state.layout.codec, (spec.name, id, name, spec.version)
-    journal = recorder or Recorder(codec)
+    recorder = recorder or Recorder(codec)
     slots = state.field_slots()
     excerpts: dict[str, Excerpt] = {}
     for name in state.layout.tables:
         entries, excerpt = take_excerpt(codec, state.live[name], (state.traces or {}).get(name))
         slots |= entries
         excerpts |= {} if excerpt is None else {name: excerpt}
-    size = journal.size + sum(len(slot) for slot in slots.values() if isinstance(slot, bytes))
-    if size > MAX_CAPSULE_BYTES:
+    size = recorder.size + sum(len(slot) for slot in slots.values() if isinstance(slot, bytes))
+    if size > MAX_RECORDING_BYTES:
         return None
     try:
         arguments = {name: codec.sample(value) for name, value in message.arguments().items()}
     except EinkornError:
         return None
-    heard = (journal.answers, journal.times, current_calendar())
+    heard = (recorder.answers, recorder.times, current_calendar())
     context: dict[str, Any] = {"id": message.message_id()}
     context |= {"attempt": message.attempt, "missed": message.missed}
     if renames := spec.renames:
@@ -128,4 +130,4 @@ def seal(
         context["propagated"] = message.propagated.data
     context |= {name: n for name, n in asdict(codec.limits).items() if n != _USUAL_LIMITS[name]}
     data = Recording(*who, slots, excerpts, message.handler.name, arguments, *heard, context).pack()
-    return data if len(data) <= MAX_CAPSULE_BYTES else None
+    return data if len(data) <= MAX_RECORDING_BYTES else None

@@ -115,7 +115,7 @@ class State:
 
     __slots__ = (
         *("cell", "layout", "saved", "orphans", "live", "touched", "complete", "traces"),
-        *("meter", "remnants"),
+        *("meter", "unknown_fields"),
     )
 
     def __init__(
@@ -148,7 +148,7 @@ class State:
         self.touched: dict[str, bool] = {}  # by this turn, or held; True if it was assigned
         self.traces: dict[str, Trace] | None = None  # of the last turn that rolled back
         self.meter: _Meter | None = None
-        self.remnants: UnknownFields | None = None  # of the values that this turn has read
+        self.unknown_fields: UnknownFields | None = None  # of the values that this turn has read
         self.complete = layout.fields.keys() <= self.saved.keys()
         for name, field in layout.fields.items():
             try:
@@ -210,6 +210,11 @@ class State:
             slots |= self.live[name]._slots()
         return decode_slots(slots, self.layout.codec.decode, fields=self.layout.fields)
 
+    def present_values(self) -> dict[str, Any]:
+        """Return every field's value, with the running turn's changes."""
+        tables = {name: self.live[name]._as_dict() for name in self.layout.tables}
+        return self.snapshot() | self.live | tables
+
     def stored_slots(self) -> Slots:
         """Return what a load would find, once the commits so far are over."""
         slots = dict(self.saved)
@@ -246,7 +251,9 @@ class State:
             if field.native:
                 slot = _check_u64(field, self.live[name])
             else:
-                slot = layout.codec.encode(self.live[name], field.path, self.remnants, field.place)
+                slot = layout.codec.encode(
+                    self.live[name], field.path, self.unknown_fields, field.place
+                )
             saved = self.saved.get(name)
             if slot != saved and (saved is not None or assigned or slot != layout.defaults[name]):
                 changed[name] = slot
@@ -262,7 +269,7 @@ class State:
                 yield from self.live[name]._touched_values()
             else:
                 yield self.live[name]
-        for instance, _ in (self.remnants or {}).values():
+        for instance, _ in (self.unknown_fields or {}).values():
             yield instance
 
     def keep(self, changed: dict[str, SlotValue | None], held: Collection[int] = ()) -> None:
@@ -281,25 +288,27 @@ class State:
             elif not (assigned and is_immutable(live[name])):
                 del live[name]
         self.touched.clear()
-        self.traces = self.remnants = None
+        self.traces = self.unknown_fields = None
 
     def _hold(self, held: Collection[int]) -> None:
         touched, self.touched = self.touched, {}
-        remnants, self.remnants, self.traces = self.remnants, None, None
+        unknown_fields, self.unknown_fields, self.traces = self.unknown_fields, None, None
         for name in touched:
             value = self.live[name]
             if value._keep(held) if self.layout.fields[name].table else holds_any(value, held):
                 self.touched[name] = False
             elif not (self.layout.fields[name].table or is_immutable(value)):
                 del self.live[name]
-        if remnants:
+        if unknown_fields:
             parts = reachable(self.touched_values())
-            self.remnants = {id: fields for id, fields in remnants.items() if id in parts}
+            self.unknown_fields = {
+                id: fields for id, fields in unknown_fields.items() if id in parts
+            }
 
     def roll_back(self) -> None:
         """Forget all that the running turn has changed."""
         self.traces = {} if self.layout.tables else None
-        self.remnants = None
+        self.unknown_fields = None
         for name in self.touched:
             if not self.layout.fields[name].table:
                 del self.live[name]

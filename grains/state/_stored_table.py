@@ -49,10 +49,14 @@ def encode_entries(
 
 
 def _encode(
-    codec: Codec, field: Durable, key: object, value: object, remnants: UnknownFields | None = None
+    codec: Codec,
+    field: Durable,
+    key: object,
+    value: object,
+    unknown_fields: UnknownFields | None = None,
 ) -> bytes:
     try:
-        return codec.encode([key, value], "value", remnants, field.place)
+        return codec.encode([key, value], "value", unknown_fields, field.place)
     except Exception:
         codec.encode(value, f"{field.path}[{repr(key)[:80]}]")  # again, for the path in the error
         raise
@@ -119,9 +123,9 @@ class StoredTable(Table[K, V]):
         self._next = 0
         self._encoded: list[Row] = []
         self._edition: int | None = None  # the codec's, if a key may hold a class of the user's
-        found = SimpleNamespace(remnants=None)
+        found = SimpleNamespace(unknown_fields=None)
         for number, data in sorted(slots):
-            entry = self._decode(data, None if found.remnants else found)
+            entry = self._decode(data, None if found.unknown_fields else found)
             if type(entry) is not list or len(entry) != 2:
                 raise SchemaError(f"its entry {number} is damaged: it is not a key and a value")
             key = entry[0]
@@ -129,7 +133,7 @@ class StoredTable(Table[K, V]):
             self._admit(key)
             self._rows[key] = Row(number, key, data)
             self._next = number + 1
-        self._has_remnants = found.remnants is not None
+        self._has_unknown_fields = found.unknown_fields is not None
 
     def _decode(self, data: bytes, holder: Any = None) -> Any:
         return self._state.layout.codec.decode(data, holder, self._field.place)
@@ -165,7 +169,7 @@ class StoredTable(Table[K, V]):
         held = {self._rows[key].number: value for key, value in self._held.items()}
         self._held = {r.key: held[r.number] for r in fresh._rows.values() if r.number in held}
         self._rows, self._edition = fresh._rows, fresh._edition
-        self._has_remnants = fresh._has_remnants
+        self._has_unknown_fields = fresh._has_unknown_fields
 
     def _check_keys_hold(self, trace: Trace) -> None:
         """Refuse keys that need renewing in mid-turn, when the handler may be walking them."""
@@ -358,9 +362,9 @@ class StoredTable(Table[K, V]):
         for key, value in self._live().items():
             row = self._rows[key]
             key = row.key
-            if row.data and self._has_remnants and self._edition is not None:
+            if row.data and self._has_unknown_fields and self._edition is not None:
                 key = self._decode(row.data, state)[0]  # its class too may lack a stored field
-            data = _encode(codec, self._field, key, value, state.remnants)
+            data = _encode(codec, self._field, key, value, state.unknown_fields)
             if data != row.data:
                 changed[slot_of(self._name, row.number)] = data
                 self._encoded.append(row._replace(data=data))

@@ -20,9 +20,8 @@ from einkorn.supervision import (
     wait,
 )
 
-from .._operations import clear_quarantine, inspect, touch
+from .._operations import clear_quarantine, inspect, learn_name, touch
 from .._ref import GrainRef
-from .._system_messages import christen
 from ._values import flatten_exit, flatten_status, rebuild_exit, rebuild_status
 
 
@@ -35,7 +34,7 @@ class RequestKind(NamedTuple):
 
 
 async def _christen(ref: GrainRef, name: str) -> None:
-    christen(ref, name)
+    learn_name(ref, name)
 
 
 async def _touch(ref: GrainRef, from_now: float) -> None:

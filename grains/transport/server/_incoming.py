@@ -38,8 +38,8 @@ from einkorn.supervision import (
 )
 
 from ..._keys import as_key, digest_of
+from ..._operations import SYSTEM_MESSAGES
 from ..._ref import GrainRef, as_grain_ref
-from ..._system_messages import ERRANDS
 from ...activation._idempotency import IdempotencyCheck
 from ...mail._streams import STREAM_BYTES
 from .._frames import Ask, Tell
@@ -111,7 +111,7 @@ def admit_ask(
     """When this returns, the ask may already have been answered."""
     if host.runtime.closing:
         host.check_admits(peer, frame.chain)
-    if peer is not None and frame.method in ERRANDS:
+    if peer is not None and frame.method in SYSTEM_MESSAGES:
         ref, message = _compose_errand(host, frame)
     else:
         ref, message = _compose(host, frame)
@@ -208,7 +208,9 @@ def _compose(host: Host, frame: Ask | Tell) -> tuple[Ref, IncomingCall]:
 def _compose_errand(host: Host, frame: Ask) -> tuple[Ref, IncomingCall]:
     ref = as_grain_ref(_target(host, frame), "an errand")
     ref._options = Options(frame.timeout)
-    message = IncomingCall(ERRANDS[frame.method], tuple(host.runtime.codec.decode(frame.value)), {})
+    message = IncomingCall(
+        SYSTEM_MESSAGES[frame.method], tuple(host.runtime.codec.decode(frame.value)), {}
+    )
     message.ref, message.awaited = ref, True
     return ref, message
 

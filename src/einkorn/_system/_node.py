@@ -86,8 +86,8 @@ class Node:
             settings.classes,
             settings.max_active,
             settings.idempotency_window,
+            settings.in_sight,
         )
-        self.registry.in_sight = settings.in_sight
 
     async def join_cluster(self, admin: "Admin") -> None:
         """Join the store's cluster, if it has one. Only now may other nodes send work."""

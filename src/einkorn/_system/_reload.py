@@ -9,7 +9,7 @@ from contextlib import suppress
 import trio
 
 from einkorn._core.errors import EinkornError, SchemaError
-from einkorn.grains import GrainSpec, reload_grains
+from einkorn.grains import GrainSpec
 from einkorn.supervision import (
     Runtime,
     Spec,
@@ -31,7 +31,7 @@ async def reload(node: Node, cls: type) -> None:
     runtime.check_open()
     try:
         if isinstance(new, GrainSpec):
-            await reload_grains(node.registry, new)
+            await node.registry.reload(new)
         else:
             await node.registry.shapes.accept_values_of(new)
             _reload_actors(node, new)

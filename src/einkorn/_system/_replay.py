@@ -9,7 +9,8 @@ import trio
 
 from einkorn._core.errors import EinkornError, NotProvided, OutcomeUnknown, SchemaError
 from einkorn._core.failures import ErrorInfo, leaves
-from einkorn.grains import GrainSpec, Recording, Replaying, grain_spec, read_notice
+from einkorn.grains import GrainSpec, Recording, grain_spec, read_notice
+from einkorn.grains._replaying import Replaying
 from einkorn.grains.shapes import recorded_shape
 from einkorn.store import Change, MemoryBackend
 from einkorn.supervision import Handler, Message, Propagated
@@ -104,11 +105,11 @@ async def _run(
         message = _recorded_message(system, spec, recording)
     except (EinkornError, LookupError, TypeError) as error:
         return Replayed("unfinished", obstacle=f"the message no longer fits: {error}")
-    grain = kind.active[recording.id] = Replaying(kind, recording, allow_effects)
+    kind.add(grain := Replaying(kind, recording, allow_effects))
     message.ref, message.awaited = kind.ref(recording.id), True
     grain.admit(message)
     await message.wait(_PATIENCE)
-    grain.lay_out_remains()
+    grain.detach_failed_instance()
     return _verdict(grain, message)
 
 
@@ -139,8 +140,8 @@ async def _nothing(instance: object) -> None:
 
 
 def _verdict(grain: Replaying, message: Message) -> Replayed:
-    if grain.obstacle is not None:
-        return Replayed("unfinished", obstacle=grain.obstacle)
+    if grain.playback.obstacle is not None:
+        return Replayed("unfinished", obstacle=grain.playback.obstacle)
     if message.error is None:
         return Replayed("returned", message.result, fields=dict(grain.fields()))
     never_ran = grain.failure is None and isinstance(message.error, SchemaError | OutcomeUnknown)

@@ -77,7 +77,7 @@ async def _in_good_order(node: Node, began: float, timeout: float) -> None:
     with trio.move_on_at(began + timeout * _ACTORS_BY):
         await registry.drain()
         await _until_drained(node, began + timeout * _ACTORS_BY)
-    registry.draining = False  # for the calls of on_stop hooks
+    registry.stop_draining()  # for the calls of on_stop hooks
     halfway = (trio.current_time() + began + timeout) / 2
     runtime.overdue = not runtime.quiet
     stop = node.root.stop_those_with_hooks if runtime.overdue else node.root.stop_all

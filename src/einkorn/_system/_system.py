@@ -89,7 +89,7 @@ class System:
         kind, _ = self._registry.use(cls, "system.keys")
         if prefix != "":
             check_name(prefix)
-        return self._registry.keys(kind, prefix)
+        return kind.keys(prefix)
 
     async def delete(self, ref: object) -> None:
         """Remove a grain's state, after the mail ahead of this call. Its names stay bound."""

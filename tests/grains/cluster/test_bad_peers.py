@@ -9,7 +9,7 @@ from nodes import key_on, node_id
 from postgres import until
 
 import einkorn as ek
-from einkorn.grains._system_messages import ERRANDS
+from einkorn.grains._operations import SYSTEM_MESSAGES
 from einkorn.grains.cluster import _node
 from einkorn.grains.cluster._router import password
 from einkorn.grains.transport import Ask, Notice, Tell
@@ -182,7 +182,7 @@ async def test_a_client_can_call_only_public_methods_of_hosted_classes(url, node
     system = await nodes.start()
     assert await system.lookup(Locker, 1).add() == 1
     async with dial(system) as peer:
-        for method in "_empty", "on_activate", "n", "__init__", *ERRANDS:
+        for method in "_empty", "on_activate", "n", "__init__", *SYSTEM_MESSAGES:
             for kind in Ask, Tell:
                 answer = await peer.call(blank(kind, method=method))
                 assert isinstance(answer, Raised)

@@ -112,7 +112,7 @@ class Codec:
         self,
         value: Any,
         where: str = "value",
-        remnants: UnknownFields | None = None,
+        unknown_fields: UnknownFields | None = None,
         place: Place | None = None,
     ) -> bytes:
         """Return a value's bytes. `place` is for a grain's state, which has shorter labels."""
@@ -128,7 +128,7 @@ class Codec:
         except Exception:  # a big int, a lone surrogate, another key, a class with no hash
             pass
         outdated = self._names.outdated_met
-        data = self._encode(value, where, remnants=remnants, place=place)
+        data = self._encode(value, where, unknown_fields=unknown_fields, place=place)
         if self._names.outdated_met != outdated and not self.only_looking:
             self._check_readable(value, where)
         return data
@@ -277,13 +277,13 @@ class Codec:
         arguments: Sequence[str] = (),
         form: Form = Form.STORED,
         lent: list[object] | None = None,
-        remnants: UnknownFields | None = None,
+        unknown_fields: UnknownFields | None = None,
         place: Place | None = None,
     ) -> bytes:
         limits = self._for_comparing if form is Form.EQUAL else self._limits
         shapes = self._names if place is None else self._names.in_state_of(place.owner)
         try:
-            return Encoder(shapes, limits, form, lent, remnants).encode(value)
+            return Encoder(shapes, limits, form, lent, unknown_fields).encode(value)
         except Failure as failure:
             error, cause = failure.error(self._limits, where, arguments), failure.__cause__
         except RecursionError:

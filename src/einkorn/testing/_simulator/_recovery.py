@@ -56,7 +56,7 @@ class Recovery(TurnHooks):
         self._faulty = faulty
         for process in self._world.running.values():
             if process.node is not None:
-                process.node.registry.scheduler.parking.injected = (
+                process.node.registry.scheduler.parking.never_park(
                     _INJECTED if faulty else (ProcessKilled,)
                 )
 

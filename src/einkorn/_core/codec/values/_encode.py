@@ -70,7 +70,7 @@ class Encoder:
         "_lent",
         "_limits",
         "_names",
-        "_remnants",
+        "_unknown_fields",
         "_shared",
         "_sorted",
     )
@@ -81,7 +81,7 @@ class Encoder:
         limits: Limits,
         form: Form,
         lent: list[object] | None,
-        remnants: UnknownFields | None,
+        unknown_fields: UnknownFields | None,
     ) -> None:
         self._names = names
         self._limits = limits
@@ -89,7 +89,7 @@ class Encoder:
         self._equal = form is _EQUAL
         self._as_they_are = _ONLY_NONE if self._equal else AS_THEY_ARE
         self._lent = lent
-        self._remnants = remnants
+        self._unknown_fields = unknown_fields
         self._items = limits.max_items
         # Only payloads are charged. That bounds memory; the packed length gives the verdict.
         self._bytes = limits.max_bytes
@@ -99,7 +99,7 @@ class Encoder:
         data = _wire.pack(self._tree(value, self._limits.max_depth))
         if len(data) > self._limits.max_bytes:
             raise Failure(limit="max_bytes")
-        if self._remnants:
+        if self._unknown_fields:
             _wire.screen(data, self._limits)  # their items have not been counted
         return data
 
@@ -269,10 +269,10 @@ class Encoder:
         cells = [*_flat(state.items())]
         trees = self._cells(value, cells, len(state), depth, _field_step)
         tree = [head, *(self._without_defaults(trees, shape) if self._equal else trees)]
-        if self._remnants and id(value) in self._remnants:
-            remnant = cells_beside(state, self._remnants[id(value)][1], depth - 1)
-            self._spend(0, len(_wire.pack(remnant)))
-            tree += remnant
+        if self._unknown_fields and id(value) in self._unknown_fields:
+            unknown = cells_beside(state, self._unknown_fields[id(value)][1], depth - 1)
+            self._spend(0, len(_wire.pack(unknown)))
+            tree += unknown
         return tree
 
     def _without_defaults(self, trees: list[Any], shape: Record) -> list[Any]:

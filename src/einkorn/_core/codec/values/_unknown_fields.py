@@ -23,13 +23,13 @@ _SEQUENCES = (list, tuple, set, frozenset, deque)
 
 
 class Holder(Protocol):
-    remnants: UnknownFields | None
+    unknown_fields: UnknownFields | None
 
 
 def set_aside(holder: Holder, instance: object, dropped: State) -> None:
     if fields := {key: node for key, node in dropped.items() if not key.startswith(NOT_FIELDS)}:
-        holder.remnants = holder.remnants or {}
-        holder.remnants[id(instance)] = instance, fields
+        holder.unknown_fields = holder.unknown_fields or {}
+        holder.unknown_fields[id(instance)] = instance, fields
 
 
 def cells_beside(state: State, fields: State, depth: int) -> list[Any]:
@@ -66,7 +66,7 @@ class MigrationReader:
     def __init__(
         self, decode: Callable[..., Any], shape_of: Callable[[type], Shape | None], max_depth: int
     ) -> None:
-        self.remnants: UnknownFields | None = None
+        self.unknown_fields: UnknownFields | None = None
         self._decode = decode
         self._shape_of = shape_of
         self._max_depth = max_depth
@@ -74,8 +74,8 @@ class MigrationReader:
 
     def decode(self, data: bytes, place: object = None) -> Any:
         value = self._decode(data, self, place)
-        while self.remnants:
-            instance, fields = self.remnants.popitem()[1]
+        while self.unknown_fields:
+            instance, fields = self.unknown_fields.popitem()[1]
             for key, node in fields.items():
                 if hasattr(instance, "__dict__") and not key.startswith(UNSET):
                     self._add(instance, present_name(key), node, place)
