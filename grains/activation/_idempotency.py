@@ -40,6 +40,11 @@ class IdempotencyCheck(CommitParticipant):
         self._message = message
         self._grain: Activation | None = None
         self._has_outcome = False
+        self.call_id: IdempotencyCheck | None = None
+
+    def also_check(self, call_id: "IdempotencyCheck") -> None:
+        """Add the id of a call from another process, which remembers a crash as no key does."""
+        self.call_id = call_id
 
     def _fingerprint_of(self, message: Message) -> bytes:
         assert message.ref is not None
@@ -85,6 +90,8 @@ class IdempotencyCheck(CommitParticipant):
             unique = hashlib.blake2b(key=grain.kind.registry.backend.secret, digest_size=16)
             unique.update(self.digest + f"{grain.spec.first_name}/{grain.id}".encode())
             message.id = unique.hexdigest()
+        if self.call_id is not None:
+            self.call_id.join(grain)
 
     def _remembers(self, failure: Failure) -> bool:
         return failure.refused and not retries_in(failure.error)
@@ -126,7 +133,10 @@ class IdempotencyCheck(CommitParticipant):
 
 async def run_once(grain: "Activation", message: Message) -> None:
     """The chore for a message with a key. No other turn comes between the look and the run."""
-    stored = await look_up(grain, message.once) or await _rival_claim(grain, message.once)
+    once = message.once
+    stored = await look_up(grain, once) or await _rival_claim(grain, once)
+    if stored is None and once.call_id is not None:
+        stored = await look_up(grain, once.call_id)
     if message.stage != QUEUED or grain.leaving:
         return
     grain.take(message)

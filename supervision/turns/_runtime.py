@@ -1,9 +1,11 @@
 """What the cells of one system share. It carries no authority to list or administer."""
 
 import itertools
+import math
 import threading
 from abc import abstractmethod
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -177,8 +179,7 @@ class Runtime(CallerContext):
                         self.start_task(self._unstarted.pop())
         except BaseException:
             # A fault of einkorn's own. Nothing is left to do an orderly shutdown with.
-            self.broken = self.closing = self.closed = True
-            self.interruptible.cancel()
+            self.close(broken=True)
             raise
 
     def start_task(self, function: Callable[[], Awaitable[object]]) -> None:
@@ -268,6 +269,34 @@ class Runtime(CallerContext):
         self.interruption = error
         self.closing = True
         self.interruptible.cancel()
+
+    def begin_shutdown(self) -> None:
+        """Take no more calls from outside."""
+        self.closing = True
+
+    def note_if_overdue(self) -> None:
+        """Note whether work still runs, as the shutdown begins to stop the actors."""
+        self.overdue = not self.quiet
+
+    def close(self, *, broken: bool = False) -> None:
+        """Take no more calls at all. If it is broken, there will be no orderly shutdown either."""
+        self.closing = self.closed = True
+        if broken:
+            self.broken = True
+            self.interruptible.cancel()
+
+    @contextmanager
+    def shielded(self, timeout: float = math.inf) -> Iterator[None]:
+        """Run a stage of the shutdown, which only its timeout, Ctrl-C or `interrupt` can end."""
+        try:
+            with trio.move_on_after(timeout, shield=True) as self.interruptible:
+                yield
+        except KeyboardInterrupt as error:
+            self.interruption = error  # whoever presses Ctrl-C now does not want to wait
+
+    def take_interruption(self) -> BaseException | None:
+        interruption, self.interruption = self.interruption, None
+        return interruption
 
     def take_exit(self, error: SystemExit) -> None:
         """As `interrupt`, for a sink, a migration or a hook of the codec. The shutdown may well

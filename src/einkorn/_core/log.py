@@ -28,8 +28,11 @@ class Log:
     """Throttles the log: each template gets a burst of lines, and then a trickle."""
 
     def __init__(self) -> None:
-        self.muted = False
+        self._muted = False
         self._allowances: dict[str, _Allowance] = {}
+
+    def mute(self) -> None:
+        self._muted = True
 
     def warning(self, template: str, *values: object, details: str = "") -> None:
         self._write(logging.WARNING, template, values, details)
@@ -42,7 +45,7 @@ class Log:
         allowance = self._allowances.setdefault(template, _Allowance(now))
         earned = (now - allowance.updated) / _SECONDS_PER_LINE
         allowance.lines, allowance.updated = min(_BURST, allowance.lines + earned), now
-        if allowance.lines < 1 or self.muted:
+        if allowance.lines < 1 or self._muted:
             allowance.left_out += 1
             return
         allowance.lines -= 1

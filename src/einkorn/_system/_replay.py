@@ -98,7 +98,7 @@ async def _skip_sleeps(clock: "MockClock") -> None:
 async def _run(
     system: System, spec: GrainSpec, recording: Recording, allow_effects: bool
 ) -> Replayed:
-    system._runtime.log.muted = True
+    system._runtime.log.mute()
     system._registry.scheduler.stop()
     kind, _ = system._registry.use(spec.cls, "replay")
     try:

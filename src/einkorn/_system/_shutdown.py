@@ -24,39 +24,31 @@ _NAMED_STRAGGLERS = 20
 async def shut_down(node: Node, raised: BaseException | None) -> BaseException | None:
     """Shut a node down, uncancellably, and return what the block of `open_system` should raise."""
     runtime = node.runtime
-    runtime.closing = True
+    runtime.begin_shutdown()
     raised = _take_interruption(runtime, raised)
     if runtime.broken:
         return raised
-    try:
-        timeout = node.settings.shutdown_timeout
-        with trio.move_on_after(timeout, shield=True) as runtime.interruptible:
-            await _in_good_order(node, trio.current_time(), timeout)
-    except KeyboardInterrupt as error:
-        runtime.interruption = error  # whoever presses Ctrl-C now does not want to wait
+    with runtime.shielded(timeout := node.settings.shutdown_timeout):
+        await _in_good_order(node, trio.current_time(), timeout)
     _cut_short(node)
     node.backend.finish_by(trio.current_time() + _TIME_FOR_THE_STORE)
     while (not runtime.quiet or node.root.children) and not runtime.broken:
-        try:
-            with trio.CancelScope(shield=True) as runtime.interruptible:
-                await runtime.until_quiet()
-                await node.root.stop_all(in_order_until=0)
-        except KeyboardInterrupt as error:
-            runtime.interruption = error
+        with runtime.shielded():
+            await runtime.until_quiet()
+            await node.root.stop_all(in_order_until=0)
     if node.server is not None:
         try:
             await node.cluster.leave()
             await node.server.finish()
         except KeyboardInterrupt as error:
-            runtime.interruption = error
+            runtime.interrupt(error)
     runtime.bus.close()
     runtime.stop_tasks()
     return _take_interruption(runtime, raised)
 
 
 def _take_interruption(runtime: Runtime, raised: BaseException | None) -> BaseException | None:
-    interruption, runtime.interruption = runtime.interruption, None
-    if interruption is None:
+    if (interruption := runtime.take_interruption()) is None:
         return raised
     if raised is not None and not any(isinstance(e, trio.Cancelled) for e in leaves(raised)):
         return chain_after(raised, interruption)
@@ -79,7 +71,7 @@ async def _in_good_order(node: Node, began: float, timeout: float) -> None:
         await _until_drained(node, began + timeout * _ACTORS_BY)
     registry.stop_draining()  # for the calls of on_stop hooks
     halfway = (trio.current_time() + began + timeout) / 2
-    runtime.overdue = not runtime.quiet
+    runtime.note_if_overdue()
     stop = node.root.stop_those_with_hooks if runtime.overdue else node.root.stop_all
     with trio.move_on_at((halfway + began + timeout) / 2):
         await stop(in_order_until=halfway)
@@ -111,7 +103,7 @@ def _listed(names: list[str]) -> str:
 
 def _cut_short(node: Node) -> None:
     runtime = node.runtime
-    runtime.closed = True
+    runtime.close()
     node.registry.scheduler.stop()
     cells: list[Cell] = [*node.root.descendants(), *node.registry.activations()]
     if names := _listed([cell.turn.label for cell in cells if cell.turn is not None]):

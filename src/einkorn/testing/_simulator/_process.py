@@ -142,9 +142,8 @@ class Process:
         self._dead = True
         self.link.cut()
         if self.node is not None:
-            runtime = self.node.runtime
-            runtime.broken = runtime.closing = runtime.closed = runtime.log.muted = True
-            runtime.interruptible.cancel()
-            runtime.stop_tasks()
+            self.node.runtime.log.mute()
+            self.node.runtime.close(broken=True)
+            self.node.runtime.stop_tasks()
         self._scope.cancel()
         self._world.scheduler.thaw(self)
