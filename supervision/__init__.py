@@ -66,6 +66,7 @@ from .turns._runtime import CallerContext, Runtime
 from .turns._send import (
     Sent,
     askers_of,
+    charge,
     dispatch,
     in_transaction,
     now_or_after_commit,

@@ -68,7 +68,7 @@ class RouterOwner(Protocol):
     def forget(self, node: str) -> None: ...
 
     async def introduce(self, name: str, defined_as: str) -> bool:
-        """Have every node that can host the class say so. False if some did not answer."""
+        """Have every node that can host the class say so, and return whether all answered."""
 
 
 def password(cluster: str, direction: str, node: str) -> str:
@@ -272,9 +272,10 @@ class Router:
     def link_to(self, node: str) -> Link:
         if (link := self.links.get(node)) is None:
             calls = CallQueue(self.clock, self.numbers, self._on_retry)
-            link = self.links[node] = Link(partial(self.dial, node), f"node {node}", calls)
-            link.on_change = self._watcher.look_soon
-            link.on_notice = partial(self._local.hear, node)
+            dial, hear = partial(self.dial, node), partial(self._local.hear, node)
+            link = self.links[node] = Link(
+                dial, f"node {node}", calls, hear, self._watcher.look_soon
+            )
             self._tasks.start_task(link.run)
         return link
 
@@ -310,7 +311,7 @@ class Router:
             return
         for call in link.calls.take_waiting():
             self._unrouted.place(call)
-        link.on_change = close
+        link.on_next_loss(close)
         self.clock.call_later(_LAST_WORDS, close)
 
     def _count_silence(self) -> None:

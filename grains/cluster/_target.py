@@ -76,7 +76,7 @@ class OutgoingCall(Call):
             else ref._origin
         )
         resendable = ref._durable and not message.one_way and message.handler.spec is not None
-        super().__init__("", _NO_FRAME_YET, to, resendable=resendable)
+        super().__init__(ref, _NO_FRAME_YET, to, resendable=resendable)
 
     @property
     def label(self) -> str:

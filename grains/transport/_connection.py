@@ -74,6 +74,8 @@ def limits_of(peer: Hello) -> Limits:
 
 
 class Connection:
+    """Sends and receives the frames of one stream."""
+
     def __init__(self, stream: trio.abc.Stream) -> None:
         self.unsent = 0  # bytes
         self.writes = 0  # begun; while it stands still, what was sent since has not left
@@ -93,7 +95,7 @@ class Connection:
 
     @classmethod
     async def greet(cls, stream: trio.abc.Stream, greeting: Greeting) -> Self:
-        """For the side that has dialled."""
+        """Shake hands as the side that has dialled, and return the connection."""
         connection = cls(stream)
         try:
             await connection.shake_hands(greeting, answering=False)
@@ -103,7 +105,7 @@ class Connection:
         return connection
 
     async def shake_hands(self, own: Greeting, *, answering: bool) -> None:
-        """The limits of the side that answers hold in both directions."""
+        """Exchange greetings. The limits of the side that answers hold in both directions."""
         with trio.move_on_after(HANDSHAKE_TIMEOUT):
             await self._stream.send_all(pack(own.hello()))
             while (first := next(self._reader.frames(), None)) is None:
@@ -121,7 +123,7 @@ class Connection:
         return self.unsent > _HIGH_WATER
 
     def send(self, frame: Frame) -> None:
-        """Never waits: whoever can send without end must look at `congested` or `unsent`.
+        """Queue a frame. It never waits, so whoever can send without end must watch `unsent`.
 
         While asks and their results come one at a time, each is written at once.
         """
@@ -143,7 +145,7 @@ class Connection:
             await self._written.park()
 
     async def read(self, on_frame: Callable[[Frame], object], *, answering: bool) -> None:
-        """Until the peer hangs up. The side that answers takes no more while it is congested."""
+        """Pass on each frame until the peer hangs up. The side that answers pauses if congested."""
         with suppress(*BROKEN):
             while True:
                 for count, frame in enumerate(self._reader.frames(), 1):
@@ -156,7 +158,7 @@ class Connection:
                     return
 
     def take_heard(self) -> bool:
-        """Whether anything has come since the last time that this was asked."""
+        """Tell whether anything has come since the last time that this was asked."""
         heard, self._heard = self._heard, False
         return heard
 
@@ -168,7 +170,7 @@ class Connection:
 
     @enable_ki_protection
     async def write(self, on_written: Callable[[], object] = lambda: None) -> None:
-        """A failure ends only the writing, since the peer's last answers may still be unread."""
+        """Write what is queued. A failure ends only this, as answers may still be unread."""
         with suppress(*BROKEN):
             while True:
                 if not self._outgoing:
@@ -209,7 +211,7 @@ class DirectSocket:
                 raise trio.BrokenResourceError(f"the connection broke: {error}") from error
 
     def write_now(self, data: bytes) -> bytes:
-        """Returns what is left. After an error that is all of it, for the general way to fail."""
+        """Write what fits and return the rest: after an error all, for the stream to fail on."""
         try:
             return data[os.write(self._socket.fileno(), data) :]
         except OSError:

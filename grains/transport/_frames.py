@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from einkorn._core.errors import EinkornError
+from einkorn._core.codec import Codec, Limits
+from einkorn._core.errors import EinkornError, OutcomeUnknown
+from einkorn._core.portable import pack_error, unpack_error, without_details
 
 MAGIC = "einkorn"
 VERSION = 2
@@ -25,6 +27,7 @@ MAX_SUBSCRIPTIONS = 4096
 
 _LENGTH_BYTES = 4
 _MAX_FIELDS = 32
+_ANY_SIZE = Codec(Limits(max_bytes=2**31 - 1))  # a host's own may be too tight for a traceback
 
 
 class ProtocolError(EinkornError):
@@ -241,3 +244,18 @@ def _check_envelope(body: bytearray, fields: list[object]) -> None:
     value = fields[-1] if fields else None
     if not isinstance(value, bytes) or len(body) - len(value) > ENVELOPE_BYTES:
         raise ProtocolError("a frame is large, and not because of its value")
+
+
+def encode_error(codec: Codec, error: BaseException) -> bytes:
+    """Encode an exception for a frame, without its details if they overflow it."""
+    packed = pack_error(codec, error)
+    if len(data := _ANY_SIZE.encode(packed)) <= codec.limits.max_bytes + ERROR_BYTES:
+        return data
+    return _ANY_SIZE.encode(without_details(packed))
+
+
+def decode_error(codec: Codec, data: bytes) -> Exception:
+    try:
+        return unpack_error(codec, _ANY_SIZE.decode(data))
+    except EinkornError as error:  # which, as the call's own, would say that it had not run
+        return OutcomeUnknown(f"the call ended with an error that cannot be read: {error}")

@@ -18,7 +18,7 @@ _BACKLOG = 4096
 
 @contextmanager
 def _address(folder: Path) -> Iterator[str]:
-    """A path that is too long for a socket is reached through a descriptor of its folder."""
+    """Give the socket's address, through a descriptor of its folder if the path is too long."""
     if len(os.fsencode(folder / SOCKET)) <= _MAX_ADDRESS_BYTES:
         yield str(folder / SOCKET)
         return
@@ -36,7 +36,7 @@ def _adopt(plain: socket.socket) -> trio.socket.SocketType:
 
 
 def dial(folder: Path) -> trio.SocketStream:
-    """A local connection is made or refused at once."""
+    """Connect to the host of a folder, which succeeds or is refused at once."""
     with ExitStack() as unless_connected, _address(folder) as address:
         plain = unless_connected.enter_context(socket.socket(socket.AF_UNIX))
         plain.setblocking(False)
@@ -46,7 +46,7 @@ def dial(folder: Path) -> trio.SocketStream:
 
 
 class FolderListener(trio.abc.Listener[trio.SocketStream]):
-    """Only for the holder of the store's lock, to whom any socket that is there is stale."""
+    """Listens in a store's folder. Its maker holds the store's lock, so an old socket is stale."""
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / SOCKET

@@ -36,6 +36,8 @@ class Endpoint(NamedTuple):
 
 
 class Network(Protocol):
+    """Connects the nodes and clients of a cluster: `Tcp`, or the simulator's network."""
+
     @property
     def secure(self) -> bool: ...
 
@@ -82,6 +84,8 @@ class Address(NamedTuple):
 
 
 class Tcp:
+    """Listens and dials over TCP, and refuses to go beyond loopback without TLS."""
+
     def __init__(self, listen: object = None, advertise: object = None, tls: object = None) -> None:
         self._listen = Address.parse("127.0.0.1:0" if listen is None else listen, "listen")
         self._advertise = None if advertise is None else Address.parse(advertise, "advertise")

@@ -17,6 +17,8 @@ from ._link import Dial, Link
 
 
 class Caller:
+    """Keeps a client's link to the one host of a store."""
+
     def __init__(self, dial: Dial, where: str) -> None:
         self.clock = Timers()
         self.link = Link(dial, where, CallQueue(self.clock, itertools.count(1)))

@@ -29,9 +29,8 @@ from einkorn.supervision import Ref
 from ..._keys import Key
 from .. import _frames as frames
 from .._connection import Connection
-from .._frames import Request
+from .._frames import Request, decode_error
 from .._requests import REQUESTS, RequestKind
-from .._values import decode_error
 
 # The host knows whether a late call had begun, so its word is worth a short wait.
 GRACE = 0.25
@@ -47,6 +46,8 @@ Answer = frames.Result | frames.Raised
 
 
 class ToGrain(NamedTuple):
+    """The destination that is whichever node owns a grain."""
+
     type: str
     key: Key
     defined_as: str = ""
@@ -57,15 +58,17 @@ Destination = ToGrain | str | None  # a grain's owner, the node with that id, or
 
 
 class Dispatcher(Protocol):
+    """Finds the queue for each call: a router, or the queue of a folder's only host."""
+
     clock: Timers
     numbers: Iterator[int]
 
     @property
     def waiting(self) -> int:
-        """How many calls have not been sent."""
+        """The number of calls that have not been sent."""
 
     def place(self, call: "Call") -> None:
-        """Put it in a queue, or end it."""
+        """Put a call in a queue, or end it."""
 
 
 class Call:
@@ -82,7 +85,7 @@ class Call:
 
     def __init__(
         self,
-        label: str,
+        about: str | Ref,
         frame: frames.CallFrame,
         to: Destination = None,
         *,
@@ -90,14 +93,19 @@ class Call:
         number: int = 0,
     ) -> None:
         self.number = number
-        self._label = label
+        self._about = about
         self.frame = frame
         self.to = to
         self.resendable = resendable
 
     @property
     def label(self) -> str:
-        return self._label
+        about, frame = self._about, self.frame
+        if isinstance(about, str):
+            return about
+        if isinstance(frame, Request):
+            return f"{frame.name} {about._label()}"
+        return f"{about._label()}.{frame.method}"
 
     def start(self, dispatcher: Dispatcher, timeout: float) -> None:
         self.number = self.number or next(dispatcher.numbers)
@@ -107,7 +115,7 @@ class Call:
         dispatcher.place(self)
 
     async def perform(self, dispatcher: Dispatcher, timeout: float) -> Answer:
-        """Cancellation withdraws the call, unless it has begun."""
+        """Send the call and wait for its answer. Cancellation withdraws it, unless it has begun."""
         self.start(dispatcher, timeout)
         if self.timer is not None:
             self._task = trio.lowlevel.current_task()
@@ -122,7 +130,7 @@ class Call:
             del outcome  # or this frame and the traceback would hold each other
 
     def read(self, codec: Codec, answer: Answer) -> Any:
-        """The result; or else it raises."""
+        """Return the result that an answer holds, or raise its error."""
         if type(answer) is frames.Raised:
             raise self._error_of(codec, answer.value)
         try:
@@ -141,7 +149,7 @@ class Call:
     # What a router asks of it.
 
     def stays_here(self) -> bool:
-        """A node's own call ends its journey if the receiver turns out to be on that node."""
+        """Deliver a node's own call if its receiver turns out to be there, and say if it did."""
         return False
 
     @property
@@ -149,7 +157,7 @@ class Call:
         return False
 
     def aim(self, key: Key, shard_epoch: int) -> None:
-        """It is about to go to the owner of a shard, perhaps under the id that its name has."""
+        """Address it to a shard's owner, perhaps under the id that its name has."""
         if type(self.frame) is frames.Ask:
             self.frame = frames.aimed(self.frame, key, shard_epoch)
 
@@ -157,7 +165,7 @@ class Call:
         self.awaits_look = look
 
     def prepare(self) -> None:
-        """It is about to leave the process. This may raise, and that ends it."""
+        """Get the frame ready to leave the process. An error ends the call."""
 
     # Its end.
 
@@ -174,6 +182,7 @@ class Call:
         self.timer = None
 
     def expire(self) -> None:
+        """End the call at its deadline, after a short wait if the host has it."""
         self.deadline = min(self.deadline, trio.current_time())
         if self.queue.has_sent(self):
             self.disarm()
@@ -193,6 +202,7 @@ class Call:
             self.give_up(NoHost, f"no host took it {late} ({queue.absence})")
 
     def give_up(self, kind: type[EinkornError], why: str) -> None:
+        """End the call with that error, or with `OutcomeUnknown` if it may have run."""
         if self.may_have_run:
             self.end(OutcomeUnknown(f"{self.label} may or may not have run: {why}"))
         else:
@@ -332,11 +342,12 @@ async def make_request(
     name: str,
     *subject_and_arguments: object,
 ) -> Any:
+    """Have one of `REQUESTS` done in another process, and return its result."""
     kind = REQUESTS[name]
     frame = Request(name=name, value=ref._runtime.codec.encode(list(subject_and_arguments)))
     endless = name == "wait"  # though each call has its deadline
     while True:
-        call = Call(f"{name} {ref._label()}", frame, to, resendable=kind.repeatable)
+        call = Call(ref, frame, to, resendable=kind.repeatable)
         try:
             plain = await send(call, _LONG_WAIT if endless else ref._options.timeout)
         except (NotDelivered, OutcomeUnknown):

@@ -30,6 +30,7 @@ from einkorn.supervision import (
     Spec,
     Subscription,
     Turn,
+    charge,
     declared,
     encode_event,
     known_actor_spec,
@@ -272,7 +273,8 @@ def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
         if client.home.thread != get_ident():
             return await run_on_loop(ref, ask, (ref, *args), kwargs)
         assert isinstance(client, ClientContext)
-        await spend(client, sender := CURRENT.get())
+        if charge(client, sender := CURRENT.get()):
+            await trio.lowlevel.checkpoint()
         method.check_arguments(args, kwargs)
         value = client.codec.encode(method.name_arguments(args, kwargs), "the message")
         return await client.ask(ref, method.name, value, sender)
@@ -289,8 +291,7 @@ class _Unawaited(Call):
     def __init__(
         self, ref: RemoteRef, frame: Ask, on_end: Callable[[Call, Answer | EinkornError], None]
     ) -> None:
-        to = ref._destination(needs_owner=True)
-        super().__init__(f"{ref._label()}.{frame.method}", frame, to, resendable=False)
+        super().__init__(ref, frame, ref._destination(needs_owner=True), resendable=False)
         self._on_end = on_end
 
     def end(self, outcome: Answer | EinkornError) -> None:

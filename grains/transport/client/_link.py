@@ -31,15 +31,24 @@ class Subscriber(Protocol):
 
 
 class Link:
-    def __init__(self, dial: Dial, where: str, calls: CallQueue) -> None:
+    """Keeps a connection to one host, for its queue of calls and for the subscribers."""
+
+    def __init__(
+        self,
+        dial: Dial,
+        where: str,
+        calls: CallQueue,
+        on_notice: Callable[[frames.Notice], object] = lambda _: None,
+        on_change: Callable[[], object] = lambda: None,
+    ) -> None:
         self.calls = calls
         self.subscribers: dict[int, Subscriber] = {}
         self.connection: Connection | None = None
         self.closed = False
         self.has_failed = False  # since it last had a connection
         self.refusal: str | None = None  # why the latest attempt was turned away, if it was
-        self.on_notice: Callable[[frames.Notice], object] = lambda _: None
-        self.on_change: Callable[[], object] = lambda: None  # it has lost or failed to make contact
+        self._on_notice = on_notice
+        self._on_change = on_change  # it has lost contact, or failed to make it
         self._dial = dial
         self._where = where
         self._first: Connection | None = None
@@ -57,7 +66,7 @@ class Link:
 
     @enable_ki_protection
     async def run(self) -> None:
-        """Until `close`."""
+        """Talk to the host, and dial again whenever the connection ends, until `close`."""
         connection = self._first
         with self._scope:
             while True:
@@ -72,16 +81,20 @@ class Link:
         for subscriber in list(self.subscribers.values()):
             subscriber.close()
 
+    def on_next_loss(self, action: Callable[[], object]) -> None:
+        """Call this in place of `on_change` from now on."""
+        self._on_change = action
+
     def hurry(self) -> None:
-        """There is reason to think that the host is back."""
+        """Dial again now, as there is reason to think that the host is back."""
         self._pause.cancel()
 
     def hang_up(self) -> None:
-        """It dials again."""
+        """End the present connection, after which the link dials again."""
         self._conversation.cancel()
 
     def count_silence(self, seconds: float, most: float) -> None:
-        """For a host that sends pulses. A path that loses everything breaks no connection."""
+        """Hang up on a host whose pulses have stopped, as a dead path breaks no connection."""
         if self.connection is None or self.connection.take_heard():
             self._silence = 0.0
         elif (silence := self._silence + seconds) < most:
@@ -109,12 +122,12 @@ class Link:
                 return await self._dial()
             except (OSError, ProtocolError, NoHost, StoreError, *BROKEN) as raised:
                 error = as_refusal(raised) or raised
-                self.calls.absence = why = _explain(error)
+                self.calls.disconnected(why := _explain(error))
                 self.has_failed = True
                 self.refusal = why if isinstance(error, Refused) else None
                 if isinstance(error, final):
                     raise _verdict(error)(f"found no host at {self._where}: {why}") from None
-            self.on_change()
+            self._on_change()
             await self._rest(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
 
@@ -153,7 +166,7 @@ class Link:
         finally:
             if self.connection is connection:
                 self._detach(why)
-                self.on_change()
+                self._on_change()
             await connection.aclose()
 
     def _receive(self, frame: Frame) -> None:
@@ -165,7 +178,7 @@ class Link:
                 self.subscribers[frame.number]._miss()
             self.calls.receive(frame)
         elif isinstance(frame, frames.Notice):
-            self.on_notice(frame)
+            self._on_notice(frame)
         elif not isinstance(frame, frames.Event):
             raise ProtocolError(f"the host sent a frame of the kind {type(frame).__name__}")
         elif (subscriber := self.subscribers.get(frame.number)) is not None:

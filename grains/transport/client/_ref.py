@@ -82,7 +82,7 @@ class RemoteRef(Ref):
 
     def _call(self, frame: Ask | Tell) -> Call:
         to = self._destination(needs_owner=type(frame) is Ask)
-        return Call(f"{self._label()}.{frame.method}", frame, to, resendable=self._durable)
+        return Call(self, frame, to, resendable=self._durable)
 
     def _request(
         self, send: Callable[[Call, float], Awaitable[Any]], name: str, *about: object

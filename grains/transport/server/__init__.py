@@ -2,5 +2,4 @@
 
 from ._host import Admin, Host
 from ._incoming import IncomingCall
-from ._server import Server
-from ._session import MAX_UNREAD_EVENTS
+from ._server import MAX_UNREAD_EVENTS, Server

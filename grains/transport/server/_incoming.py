@@ -7,8 +7,7 @@ just after the memory was lost.
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import trio
 
@@ -23,17 +22,17 @@ from einkorn._core.errors import (
 )
 from einkorn._core.failures import ErrorInfo, leaves
 from einkorn._core.time import current_calendar
-from einkorn.store import GrainAddress, StoredReply
+from einkorn.store import Change, GrainAddress, StoredReply
 from einkorn.supervision import (
     MIN_PERIOD,
     QUEUED,
+    Cell,
     Failure,
     Message,
     Options,
     Propagated,
     Ref,
     Schedule,
-    dispatch,
     exported_actor,
 )
 
@@ -51,12 +50,56 @@ _CLOCK_DRIFT = 0.001  # at most, between the rates of two machines
 _MAY_LEAD_ELSEWHERE = (NotDelivered, StoreError, SystemClosed)
 
 
-class IncomingCall(Message):
-    """An ask whose answer goes to a callback, so that no task has to wait for it."""
+OnAnswer = Callable[[Any, BaseException | None], object]
 
-    on_answer: Callable[[Any, BaseException | None], object] | None = None
+
+class IncomingCall(Message):
+    """A message from another process. Its answer goes to a callback, so no task waits for it."""
+
+    on_answer: OnAnswer | None = None
     sent_by: str | None = None
     resent = False
+
+    @classmethod
+    def from_frame(cls, host: Host, ref: Ref, frame: Ask | Tell) -> Self:
+        """Make a message of a frame, or raise `SchemaError` if it does not fit the class here."""
+        codec, spec = host.runtime.codec, ref._current_spec()
+        method = spec.methods.get(frame.method)
+        if method is None or frame.method.startswith("_"):
+            why = "it has no such method" if method is None else "it is private"
+            raise SchemaError(
+                f"the host's {spec.name} has no public message {frame.method!r}: {why}"
+            )
+        try:
+            args, kwargs = method.place_arguments(codec.decode(frame.value))
+        except (TypeError, ValueError) as error:
+            raise SchemaError(f"the message does not fit the host's code: {error}") from None
+        is_tell = isinstance(frame, Tell)
+        self = cls(method, args, kwargs, ref, None, True, is_tell)
+        self.trace = frame.trace
+        if frame.propagated:
+            self.propagated = Propagated(codec, frame.propagated)
+        if host.runtime.hooks is not None:
+            self.note_arrival(host.runtime.hooks)
+        copies = codec.copy_arguments(args, kwargs, method.parameters)
+        if copies[0] is not args or copies[1] is not kwargs:
+            self.sent = copies
+        if frame.idempotency_key is not None and ref._durable:
+            self.once = ref._once(self)
+        if is_tell or self.once is None:  # a keyed ask gets its id from the key
+            self.id = frame.id
+        return self
+
+    def run_once(self, host: Host, frame: Ask) -> None:
+        """Have an ask to a grain take effect once, however many of its attempts arrive."""
+        if self.once is None:
+            self.once = _CallId(host, frame, self)
+        elif frame.id:
+            self.once.also_check(_KeyedCallId(host, frame, self))
+
+    def answer_to(self, on_answer: OnAnswer, frame: Ask) -> None:
+        self.on_answer, self.one_way, self.chain = on_answer, frame.one_way, frame.chain
+        self.sent_by, self.resent = frame.sender, frame.resent
 
     def sender_name(self) -> str | None:
         return self.sent_by
@@ -82,82 +125,84 @@ class IncomingCall(Message):
 
 
 class _CallId(IdempotencyCheck):
-    is_first_attempt: Callable[[], bool] | None = None
+    """Checks a call's id as a key, and spares a first attempt the look in the store if it can."""
+
+    def __init__(self, host: Host, frame: Ask, message: Message) -> None:
+        window = frame.timeout + KEPT_PAST_DEADLINE
+        super().__init__(frame.id, message, window, frugal=not frame.resent)
+        self._host, self._frame = host, frame
+        if frame.resent:
+            host.resends.note(frame.id, window)
 
     def is_surely_new(self) -> bool:
-        return self.is_first_attempt is not None and self.is_first_attempt()
+        return not self._frame.resent and self._host.is_first_attempt(self._frame, self._message)
 
     def _fingerprint_of(self, message: Message) -> bytes:
         return b""  # unlike a user's key, an id never comes again with other arguments
 
     def _remembers(self, failure: Failure) -> bool:
-        """A resend's crash too, or a late first attempt could commit what its caller saw fail."""
+        """Remember a resend's crash too, or a late first attempt could commit after it."""
         if self.frugal or failure.cut or _may_pass(failure.error):
             return super()._remembers(failure)
         return True
 
 
+class _KeyedCallId(_CallId):
+    """The id of a call that has a key too, which stores every outcome but a resend's crash."""
+
+    def _fingerprint_of(self, message: Message) -> bytes:
+        return bytes(message.once.fingerprint)
+
+    def prepare(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+        return change if failure is None or self.frugal else super().prepare(change, None, failure)
+
+
 def _may_pass(error: BaseException) -> bool:
-    """With such an error the call may be sent back, for another attempt to do better."""
+    """Tell whether a call with this error may be sent back, for another attempt to do better."""
     return any(isinstance(leaf, (*_MAY_LEAD_ELSEWHERE, OutcomeUnknown)) for leaf in leaves(error))
 
 
-def admit_ask(
-    host: Host,
-    frame: Ask,
-    on_answer: Callable[[Any, BaseException | None], object],
-    peer: str | None,
-) -> IncomingCall:
-    """When this returns, the ask may already have been answered."""
-    if host.runtime.closing:
+def admit_ask(host: Host, frame: Ask, on_answer: OnAnswer, peer: str | None) -> IncomingCall:
+    """Give an ask to its receiver. When this returns, it may already have been answered."""
+    runtime = host.runtime
+    if runtime.closing:
         host.check_admits(peer, frame.chain)
+    ref = _receiver(host, frame)
     if peer is not None and frame.method in SYSTEM_MESSAGES:
-        ref, message = _compose_errand(host, frame)
+        arguments = tuple(runtime.codec.decode(frame.value))
+        grain = as_grain_ref(ref, "a system message")
+        message = IncomingCall(SYSTEM_MESSAGES[frame.method], arguments, {}, grain, None, True)
     else:
-        ref, message = _compose(host, frame)
-        if message.once is None:  # or else its id comes from its key
-            message.id = frame.id
-        if isinstance(ref, GrainRef) and frame.one_way:
-            _check_room_for_newcomer(ref)
-        elif isinstance(ref, GrainRef) and message.once is None:
-            message.once = _call_id(host, frame, message)
-    message.on_answer, message.one_way = on_answer, frame.one_way
-    message.sent_by, message.resent = frame.sender, frame.resent
+        message = IncomingCall.from_frame(host, ref, frame)
+        if ref._durable and frame.one_way:
+            _check_room_to_activate(host, ref)
+        elif ref._durable:
+            message.run_once(host, frame)
+    message.answer_to(on_answer, frame)
     if frame.stream and isinstance(ref, GrainRef):
         told = trio.current_time() - max(0.0, frame.told) * (1 - _CLOCK_DRIFT)
         host.registry.ask_order.follow_tells(ref._kind, ref._key, message, _stream(frame), told)
-    if peer is None and not (host.runtime.closing or frame.one_way):
-        dispatch(ref, message, None)
-    else:
-        message.chain = frame.chain
-        ref._target().admit(message, force=message.handler.spec is None)
+    target = ref._target()
+    may_run_now = peer is None and not (runtime.closing or frame.one_way)
+    if not (may_run_now and isinstance(target, Cell) and target.run_in_callers_stack(message)):
+        target.admit(message, force=message.handler.spec is None)
     if message.awaited:
         message.expire_after(frame.timeout)
     return message
 
 
-def _check_room_for_newcomer(ref: GrainRef) -> None:
-    """A one-way ask is answered once it is queued, so its connection's window does not bound it."""
-    if ref._existing_cell() is None and not ref._kind.registry.seats.takes_newcomers():
+def _check_room_to_activate(host: Host, ref: Ref) -> None:
+    """Bound one-way asks, which a connection's window does not, as each is answered once queued."""
+    if ref._existing_cell() is None and not host.registry.seats.takes_newcomers():
         raise MailboxFull(f"{ref._label()} was not told: too many grains are waiting to be loaded")
 
 
-def _call_id(host: Host, frame: Ask, message: Message) -> _CallId:
-    window = frame.timeout + KEPT_PAST_DEADLINE
-    once = _CallId(frame.id, message, window, frugal=not frame.resent)
-    if frame.resent:
-        host.resends.note(frame.id, window)
-    else:
-        once.is_first_attempt = partial(host.is_first_attempt, frame, message)
-    return once
-
-
 async def admit_tell(host: Host, frame: Tell, peer: str | None) -> str | None:
-    """Return a reminder's uid, which is another than its id if it repeats a pending series."""
+    """Store or queue a tell or a reminder, and return the uid of a reminder's series."""
     if host.runtime.closing:
         host.check_admits(peer, b"")
-    ref, message = _compose(host, frame)
-    message.one_way, message.id = True, frame.id
+    ref = _receiver(host, frame)
+    message = IncomingCall.from_frame(host, ref, frame)
     schedule = _schedule(frame)
     if isinstance(ref, GrainRef):
         stream, receipt = _stream(frame), _receipt(GrainAddress(ref._kind.name, ref._key), frame)
@@ -177,51 +222,18 @@ def _stream(frame: Ask | Tell) -> bytes:
     return frame.stream
 
 
-def _compose(host: Host, frame: Ask | Tell) -> tuple[Ref, IncomingCall]:
-    codec = host.runtime.codec
-    ref = _target(host, frame)
+def _receiver(host: Host, frame: Ask | Tell) -> Ref:
+    """Return a ref of its own for the frame's receiver, with the options that the frame has."""
+    ref: Ref
+    if frame.origin is None:
+        ref = host.hosted_class(frame.type, frame.defined_as).ref(as_key(frame.key))
+    elif frame.origin == host.runtime.id and (actor := exported_actor(host.runtime, frame.key)):
+        ref = actor.ref()._plain()
+    else:
+        raise ActorGone(f"{frame.type}/{frame.key} has ended")
     reminder = frame.reminder if isinstance(frame, Tell) else None
     ref._options = Options(frame.timeout, frame.idempotency_key, reminder)
-    spec = ref._current_spec()
-    method = spec.methods.get(frame.method)
-    if method is None or frame.method.startswith("_"):
-        why = "it has no such method" if method is None else "it is private"
-        raise SchemaError(f"the host's {spec.name} has no public message {frame.method!r}: {why}")
-    try:
-        args, kwargs = method.place_arguments(codec.decode(frame.value))
-    except (TypeError, ValueError) as error:
-        raise SchemaError(f"the message does not fit the host's code: {error}") from None
-    message = IncomingCall(method, args, kwargs)
-    message.ref, message.awaited, message.trace = ref, True, frame.trace
-    if frame.propagated:
-        message.propagated = Propagated(codec, frame.propagated)
-    if host.runtime.hooks is not None:
-        message.note_arrival(host.runtime.hooks)
-    copies = codec.copy_arguments(args, kwargs, method.parameters)
-    if copies[0] is not args or copies[1] is not kwargs:
-        message.sent = copies
-    if frame.idempotency_key is not None and ref._durable:
-        message.once = ref._once(message)
-    return ref, message
-
-
-def _compose_errand(host: Host, frame: Ask) -> tuple[Ref, IncomingCall]:
-    ref = as_grain_ref(_target(host, frame), "an errand")
-    ref._options = Options(frame.timeout)
-    message = IncomingCall(
-        SYSTEM_MESSAGES[frame.method], tuple(host.runtime.codec.decode(frame.value)), {}
-    )
-    message.ref, message.awaited = ref, True
-    return ref, message
-
-
-def _target(host: Host, frame: Ask | Tell) -> Ref:
-    if frame.origin is not None:
-        here = frame.origin == host.runtime.id
-        if not here or (actor := exported_actor(host.runtime, frame.key)) is None:
-            raise ActorGone(f"{frame.type}/{frame.key} has ended")
-        return actor.ref()._plain()
-    return host.hosted_class(frame.type, frame.defined_as).ref(as_key(frame.key))
+    return ref
 
 
 def _schedule(frame: Tell) -> Schedule | None:

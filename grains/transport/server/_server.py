@@ -1,22 +1,37 @@
-"""Accepts connections for a node, from any trio listener."""
+"""Accepts connections from any trio listener, and serves each in a session.
 
-from typing import Any
+Invariant: whatever a peer sends or fails to read, it holds a bounded amount of memory, and can
+end only its own connection. Asks and subscriptions cost no task; the rarer requests get one each.
+"""
+
+import math
+from functools import partial
+from typing import Any, Protocol
 
 import trio
 from trio.lowlevel import enable_ki_protection
 
+from einkorn._core.errors import OutcomeUnknown
 from einkorn._core.failures import ErrorInfo, leaves
 
+from .. import _frames as frames
 from .._connection import BROKEN, Connection, Greeting, as_refusal
-from .._frames import ProtocolError
+from .._frames import Ask, CallFrame, Frame, ProtocolError, Request, Tell, encode_error
+from .._requests import REQUESTS
 from ._host import Host
-from ._session import Session
+from ._incoming import admit_ask, admit_tell
 
+MAX_UNREAD_ANSWERS = 64 * 2**20
+MAX_UNREAD_EVENTS = 8 * 2**20
+_SMALL_ANSWER = 1024  # a whole window of these is within bounds anyway
+_MOVABLE = frozenset([*REQUESTS, "publish"])
 _LAST_ANSWERS = 1.0  # how long a shutdown waits for clients to read them
 _PAUSE_WHEN_OUT_OF_FILES = 0.1
 
 
 class Server:
+    """Runs a session for each connection that a listener accepts."""
+
     def __init__(self, host: Host, listener: trio.abc.Listener[Any], greeting: Greeting) -> None:
         self.sessions: dict[Session, None] = {}
         self._host = host
@@ -26,7 +41,7 @@ class Server:
 
     @enable_ki_protection
     async def run(self) -> None:
-        """Until it is cancelled, with the node's other tasks."""
+        """Accept connections until it is cancelled, with the node's other tasks."""
         async with trio.open_nursery() as nursery, self._listener:
             while True:
                 try:
@@ -36,7 +51,7 @@ class Server:
                     await trio.sleep(_PAUSE_WHEN_OUT_OF_FILES)
 
     async def finish(self) -> None:
-        """The node has answered everyone; give those answers time to leave."""
+        """Give the answers of a node that has answered everyone time to leave."""
         with trio.move_on_after(_LAST_ANSWERS, shield=True):
             for session in list(self.sessions):
                 await session.finish()
@@ -62,3 +77,164 @@ class Server:
             self.sessions.pop(session, None)
             self._host.closed(connection)
             await connection.aclose()
+
+
+def _can_move(frame: CallFrame) -> bool:
+    """Tell whether a call may be sent back, for its caller to try again."""
+    return frame.name in _MOVABLE if isinstance(frame, Request) else frame.origin is None
+
+
+class _Work(Protocol):
+    def cancel(self) -> None: ...
+
+
+class Session:
+    """Serves the calls and subscriptions of one connection."""
+
+    def __init__(self, host: Host, connection: Connection) -> None:
+        self.connection = connection
+        self._host = host
+        self._runtime = host.runtime
+        self._calls: dict[int, CallFrame] = {}
+        self._call_bytes = 0
+        self._work: dict[int, _Work] = {}
+        self._relays: dict[int, _Relay] = {}
+        self._all_answered = trio.lowlevel.ParkingLot()
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as self._nursery:
+            self._nursery.start_soon(self.connection.write)
+            try:
+                await self.connection.read(self._receive, answering=True)
+            finally:
+                for number in [*self._calls, *self._relays]:
+                    self._withdraw(number)
+            self._nursery.cancel_scope.cancel()
+
+    async def finish(self) -> None:
+        """Wait until every call has been answered, and every answer written."""
+        while self._calls:
+            await self._all_answered.park()
+        await self.connection.flushed()
+
+    def _receive(self, frame: Frame) -> None:
+        if isinstance(frame, frames.Withdraw):
+            self._withdraw(frame.number)
+        elif not isinstance(frame, CallFrame):
+            raise ProtocolError(f"a caller sent a frame of the kind {type(frame).__name__}")
+        elif frame.number in self._calls or frame.number in self._relays:
+            raise ProtocolError("a call has the number of one that is not over")
+        elif isinstance(frame, Request) and frame.name == "subscribe":
+            self._subscribe(frame)
+        else:
+            self._begin(frame)
+
+    def _begin(self, frame: CallFrame) -> None:
+        if len(self._calls) >= frames.MAX_CALLS or self._call_bytes >= frames.MAX_CALL_BYTES:
+            raise ProtocolError("the caller has too many calls under way")
+        if not 0 <= frame.timeout < math.inf:
+            raise ProtocolError("a call has no deadline")
+        self._calls[frame.number] = frame
+        self._call_bytes += len(frame.value)
+        if not isinstance(frame, Ask):
+            scope = self._work[frame.number] = trio.CancelScope()
+            self._nursery.start_soon(self._serve_in_a_task, frame, scope)
+            return
+        try:
+            answer = partial(self._answer, frame)
+            message = admit_ask(self._host, frame, answer, self.connection.node)
+        except Exception as error:
+            self._answer(frame, None, error)
+        else:
+            if message.awaited:
+                self._work[frame.number] = message
+
+    def _withdraw(self, number: int) -> None:
+        if (relay := self._relays.pop(number, None)) is not None:
+            self._runtime.bus.remove(relay.topic, relay)
+        elif (frame := self._calls.get(number)) is not None:
+            self._work[number].cancel()
+            self._forget(frame)
+
+    def _forget(self, frame: CallFrame) -> None:
+        del self._calls[frame.number]
+        self._work.pop(frame.number, None)
+        self._call_bytes -= len(frame.value)
+        if not self._calls and self._all_answered:
+            self._all_answered.unpark_all()
+
+    def _answer(self, frame: CallFrame, result: object, error: BaseException | None) -> None:
+        """Send a call's answer. It never raises, as a commit or another's turn may call it."""
+        if self._calls.get(frame.number) is not frame:
+            return
+        self._forget(frame)
+        if error is not None and _can_move(frame) and (back := self._host.redirect(frame, error)):
+            self.connection.send(back)
+            return
+        reply = self._encode(frame.number, result, error)
+        if self.connection.unsent > MAX_UNREAD_ANSWERS and len(reply.value) > _SMALL_ANSWER:
+            self.connection.send(frames.Dropped(frame.number))
+        else:
+            self.connection.send(reply)
+
+    def _encode(
+        self, number: int, result: object, error: BaseException | None
+    ) -> frames.Result | frames.Raised:
+        if error is None:
+            try:
+                return frames.Result(number, self._runtime.codec.encode(result, "the result"))
+            except Exception as unsendable:
+                error = OutcomeUnknown(f"the call ran, but its result cannot be sent: {unsendable}")
+        return frames.Raised(number, encode_error(self._runtime.codec, error))
+
+    @enable_ki_protection
+    async def _serve_in_a_task(self, frame: Tell | Request, scope: trio.CancelScope) -> None:
+        with scope:
+            await trio.lowlevel.checkpoint_if_cancelled()
+            try:
+                result = await self._serve(frame)
+            except Exception as error:
+                self._answer(frame, None, error)
+            else:
+                self._answer(frame, result, None)
+
+    async def _serve(self, frame: Tell | Request) -> object:
+        if isinstance(frame, Tell):
+            return await admit_tell(self._host, frame, self.connection.node)
+        return await self._host.serve(frame)
+
+    def _subscribe(self, frame: Request) -> None:
+        if len(self._relays) >= frames.MAX_SUBSCRIPTIONS or len(frame.text) > 1024:
+            raise ProtocolError("the caller's subscriptions are too many or too long")
+        relay = self._relays[frame.number] = _Relay(self.connection, frame.number, frame.text)
+        self._runtime.bus.add(frame.text, relay)
+        self.connection.send(self._encode(frame.number, None, None))
+
+
+class _Relay:
+    """Listens on the bus for a subscriber at the other end.
+
+    A gap stands for later losses too, but only until it leaves: the subscriber may then read it,
+    catch up from the state, and count on hearing of the next.
+    """
+
+    def __init__(self, connection: Connection, number: int, topic: str) -> None:
+        self.topic = topic
+        self._connection = connection
+        self._number = number
+        self._gap_at: int | None = None  # `writes` at the last gap, until an event follows
+
+    def _hear(self, data: bytes) -> None:
+        if self._connection.unsent > MAX_UNREAD_EVENTS:
+            self._miss()
+        else:
+            self._gap_at = None
+            self._connection.send(frames.Event(self._number, data))
+
+    def _miss(self) -> None:
+        if self._gap_at != self._connection.writes:
+            self._gap_at = self._connection.writes
+            self._connection.send(frames.Event(self._number, None))
+
+    def close(self) -> None:
+        """Do nothing, as the end of the connection tells the subscriber."""

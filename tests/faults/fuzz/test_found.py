@@ -15,7 +15,7 @@ import einkorn as ek
 from einkorn._core.codec import Codec
 from einkorn.grains import MailBody, Recording
 from einkorn.grains.state._state import describe_slots
-from einkorn.grains.transport._values import decode_error
+from einkorn.grains.transport._frames import decode_error
 from einkorn.store import (
     Change,
     GrainAddress,

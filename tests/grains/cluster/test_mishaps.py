@@ -302,6 +302,23 @@ async def test_a_late_first_attempt_does_nothing_once_its_caller_has_heard_of_a_
     assert len(stage.attempts) == 1
 
 
+@pytest.mark.parametrize("caller", ["node", "client"])
+async def test_under_a_key_the_late_attempt_does_nothing_but_a_new_call_runs(two, url, caller):
+    here, there = two
+    async with ek.connect(url) as client:
+        till = (here if caller == "node" else client).lookup(Till, key_on(there, Till))
+        keyed = ek.options(till, idempotency_key="order-7")
+        router = here._node.cluster.router if caller == "node" else client._remote._dispatcher
+        to_owner = router.link_to(node_id(there))
+        async with holding_back_the_first_attempt(to_owner) as held:
+            with pytest.raises(ConnectionError):
+                await keyed.add_unless_first()
+        to_owner.connection.send(held[0]._replace(number=10**9))
+        assert await till.add(0) == 0
+        assert len(stage.attempts) == 1
+        assert [await keyed.add_unless_first() for _ in range(2)] == [1, 1]
+
+
 async def test_a_resend_that_crashes_of_a_move_is_tried_again(two):
     here, there = two
     stage.first_error = ShardMoved("a call that it awaited was rolled back by a drain")

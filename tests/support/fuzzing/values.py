@@ -7,7 +7,7 @@ from everyday import EVERYDAY
 import einkorn as ek
 from einkorn._core.codec import Codec, Limits
 from einkorn._core.failures import ErrorInfo
-from einkorn.grains.transport._values import decode_error, encode_error
+from einkorn.grains.transport._frames import decode_error, encode_error
 
 from . import scene
 from .target import Target, own_errors

@@ -170,7 +170,7 @@ async def test_unread_output_drops_events(mock_clock, host, unread, heard):
 async def test_unread_output_drops_answers(
     mock_clock, host, hatches, scaled, over_by, answer, kind
 ):
-    most = scaled("einkorn.grains.transport.server._session.MAX_UNREAD_ANSWERS", 64 * MIB, MIB)
+    most = scaled("einkorn.grains.transport.server._server.MAX_UNREAD_ANSWERS", 64 * MIB, MIB)
     sizes = [most // 8 - ENVELOPE - HEADER + extra for extra in [over_by, *[0] * 7]]
     peer = await (await Peer.of(host)).greet()
     fillers = [ask(number, size=size) for number, size in enumerate(sizes, 2)]
