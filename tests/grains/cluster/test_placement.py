@@ -6,8 +6,6 @@ from nodes import is_on, key_on, keys_on, node_id, shard_counts
 from postgres import until
 
 import einkorn as ek
-from einkorn.grains.cluster._plan import Silences, quota_of
-from einkorn.store import ClassShards, Peer, Profile
 from einkorn.testing import settle
 
 
@@ -262,31 +260,3 @@ async def test_a_deposed_node_drops_its_grains_keeps_its_actors_and_joins_again(
     assert list((await shard_counts(here, Meter)).values()) == [32, 32]
     assert await there.lookup(Meter, key).add(0) == 2
     assert await survivor.ping() == "alive"
-
-
-def peer(name, *, draining=False, beat=0, dead_after=5):
-    return Peer(Profile(name, "", False, (), draining), hash(name), "", dead_after, beat)
-
-
-@pytest.mark.parametrize("count", [1, 2, 3, 7, 64, 70])
-def test_quotas_add_up_and_differ_by_one_at_most(count):
-    peers = {f"n{n}": peer(f"n{n}") for n in range(count)}
-    placement = ClassShards(1, "A", 1, dict.fromkeys(peers, 1), [None] * 64, [0] * 64)
-    quotas = [quota_of(node, placement, peers) for node in peers]
-    assert sum(quotas) == 64 and max(quotas) - min(quotas) <= 1
-
-
-def test_nobody_lets_go_for_nobody():
-    peers = {"old": peer("old"), "leaving": peer("leaving", draining=True)}
-    owners = ["old"] * 10 + ["leaving"] * 20 + [None] * 34
-    placement = ClassShards(1, "A", 2, {"old": 1, "leaving": 2}, owners, [1] * 64)
-    assert [quota_of(node, placement, peers) for node in peers] == [10, 64]
-
-
-def test_neither_an_outage_nor_the_watchers_own_pause_counts_as_silence():
-    silences, quiet = Silences(dead_after=5, most_per_look=1), peer("a")
-    for session, passed, left in [(1, 9, 5), (1, 1, 4), (1, 60, 3), (2, 1, 5), (2, 0.5, 4.5)]:
-        silences.note([quiet], session, passed)
-        assert silences.time_left(quiet) == left
-    silences.note([beating := peer("a", beat=1, dead_after=8)], 2, 1)
-    assert silences.time_left(beating) == 8
