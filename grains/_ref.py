@@ -43,7 +43,8 @@ class GrainRef(Ref):
         self._key = key
 
     def _target(self) -> Target:
-        return self._kind.active.get(self._key) or self._kind.cell_for(self)
+        kind = self._kind
+        return kind.active.get(self._key) or kind.cell_for(self)
 
     def _existing_cell(self) -> "Activation | None":
         return self._kind.find(self._key)
@@ -86,7 +87,7 @@ class GrainRef(Ref):
 
     def _follow_tells(self, ask: Message, asker: Turn | None) -> None:
         kind = self._kind
-        if earlier := tells_to_follow(self._runtime, asker, kind.spec.first_name):
+        if earlier := tells_to_follow(kind.runtime, asker, kind.spec.first_name):
             kind.registry.ask_order.follow_tells(kind, self._key, ask, *earlier)
 
     def _once(self, message: Message) -> IdempotencyCheck:

@@ -87,6 +87,7 @@ class Registry:
         self._required: list[GrainClass] = []
         self._unhosted: dict[Spec, GrainClass] = {}
         self._by_class: dict[object, tuple[GrainClass, GrainSpec]] = {}
+        runtime.serve_lookups(self)
         runtime.codec.extend(GRAIN_REF_CODE, GrainRef, _export, self._find)
         self._hosts_all = True
         for spec in classes or ():

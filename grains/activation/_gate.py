@@ -11,7 +11,7 @@ import trio
 from einkorn._core.errors import EinkornError, StoreError
 from einkorn._core.failures import clone
 from einkorn.store import ENTRY_OVERHEAD, Backend, Change, Committer, built_on_failure
-from einkorn.supervision import Runtime
+from einkorn.supervision import NodeRuntime
 
 Release = Callable[[EinkornError | None], object]
 
@@ -85,7 +85,7 @@ class FenceCheck:
     answer from memory. Joining the next commit would too, but reads would then wait for syncs.
     """
 
-    def __init__(self, runtime: Runtime, backend: Backend) -> None:
+    def __init__(self, runtime: NodeRuntime, backend: Backend) -> None:
         self._runtime = runtime
         self._backend = backend
         self._waiting: list[Release] = []

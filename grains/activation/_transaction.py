@@ -54,7 +54,7 @@ class Transaction:
     # What every turn reads has a slot, which is quick. The rest costs nothing until it is set.
     __slots__ = (
         *("grain", "message", "participants", "replacement", "outbox", "_slots", "_held"),
-        *("_result", "_error", "_weight", "_later", "_calls", "__dict__"),
+        *("_result", "_error", "_weight", "_later", "calls", "__dict__"),
     )
 
     recorder: Recorder | None = None  # of what the turn learns from outside, for a replay
@@ -74,7 +74,7 @@ class Transaction:
         self._error: BaseException | None = None
         self._weight = 0  # roughly the bytes that wait in memory for the commit
         self._later: list[Callable[[], object]] | None = None
-        self._calls: NotedCalls | None = None
+        self.calls: NotedCalls | None = None
 
     # While the handler runs.
 
@@ -117,13 +117,9 @@ class Transaction:
 
     def note_call(self, coroutine: Any, function: Callable[..., Any], args: Any) -> None:
         """Note a call that the turn must await before it ends."""
-        if self._calls is None:
-            self._calls = NotedCalls()
-        self._calls.add(coroutine, function, args)
-
-    def check_awaited(self, turn: Turn) -> RuntimeError | None:
-        calls, self._calls = self._calls, None
-        return None if calls is None else calls.check(turn)
+        if self.calls is None:
+            self.calls = NotedCalls()
+        self.calls.add(coroutine, function, args)
 
     def start_recording(self) -> Recorder | None:
         """Return the turn's recorder, or None if nothing more is worth recording."""
@@ -293,8 +289,9 @@ def size_of(change: Change | None) -> int:
     if change is None:
         return 0
     size = 0
-    for slot in change.slots.values() if change.slots else ():
-        size += len(slot) if isinstance(slot, bytes) else 8
+    if change.slots:
+        for slot in change.slots.values():
+            size += len(slot) if type(slot) is bytes else 8
     for item in change.sends:
         size += _RECORD_BYTES + (len(item.body) if isinstance(item, NewMail) else 0)
     for reply in change.replies:

@@ -6,7 +6,7 @@ import trio
 
 from einkorn._core.errors import EinkornError, NotDelivered, OutcomeUnknown, TooLarge
 from einkorn.store import CancelMail, Change, GrainAddress, NewMail, StoredMail, StoredReply
-from einkorn.supervision import Failure, Runtime
+from einkorn.supervision import Failure, NodeRuntime
 
 from ..activation._activation import Activation
 from ..activation._transaction import CommitParticipant, size_of
@@ -105,7 +105,7 @@ class Outbox(CommitParticipant):
                     receiver.recall(item)
 
     async def commit_alone(
-        self, runtime: Runtime, timeout: float, receipt: StoredReply | None
+        self, runtime: NodeRuntime, timeout: float, receipt: StoredReply | None
     ) -> None:
         """Commit what no grain's turn has sent. If the receipt is stored already, nothing is."""
         await _wait_for_room(runtime, timeout)  # first, as what has been prepared must be settled
@@ -120,14 +120,14 @@ class Outbox(CommitParticipant):
 
 
 async def commit_change(
-    runtime: Runtime, change: Change, participant: CommitParticipant, timeout: float
+    runtime: NodeRuntime, change: Change, participant: CommitParticipant, timeout: float
 ) -> None:
     """Commit a change that belongs to no grain's turn."""
     await _wait_for_room(runtime, timeout)
     await _Commit(runtime, change, participant, timeout).wait()
 
 
-async def _wait_for_room(runtime: Runtime, timeout: float) -> None:
+async def _wait_for_room(runtime: NodeRuntime, timeout: float) -> None:
     if runtime.committer.congested:
         with trio.move_on_after(timeout) as wait:
             await runtime.committer.wait_for_room()
@@ -140,7 +140,7 @@ class _Commit:
     """Submits one change and waits for it, with a deadline but with no cancel scope of its own."""
 
     def __init__(
-        self, runtime: Runtime, change: Change, participant: CommitParticipant, timeout: float
+        self, runtime: NodeRuntime, change: Change, participant: CommitParticipant, timeout: float
     ) -> None:
         self._runtime, self._participant, self._timeout = runtime, participant, timeout
         self._over = trio.Event()

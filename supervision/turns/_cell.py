@@ -251,7 +251,7 @@ class Cell:
                     self.finish(turn, await turn.run(self.instance, scope))
                 else:
                     self.finish(turn, turn.run_to_end())
-                del turn  # or an idle worker would keep its arguments alive
+                del turn  # or a later step would keep its arguments alive
                 self._count_message()
             elif self.idle_watch is not None and self.idle_watch.due is not None:
                 await self._run_idle_hook(self.idle_watch, self.idle_watch.due)

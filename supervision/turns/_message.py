@@ -9,6 +9,7 @@ caller can leave.
 
 from collections import OrderedDict
 from collections.abc import Awaitable, Iterator
+from contextvars import Context
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
@@ -81,13 +82,17 @@ class Message:
     # What every message reads has a slot, which is quick. The rest costs nothing until it is set.
     __slots__ = (
         *("handler", "args", "kwargs", "sent", "ref", "sender", "target", "stage", "one_way"),
-        *("awaited", "result", "error", "asker", "recipient", "once", "follows", "propagated"),
-        *("held", "sent_at", "_hooks", "_fate", "_caller", "_deadline", "__dict__", "__weakref__"),
+        *("awaited", "error", "recipient", "propagated", "held", "sent_at", "_hooks", "_fate"),
+        *("_deadline", "__dict__", "__weakref__"),
     )
 
     target: Target
     sent_at: float  # by `perf_counter`, while hooks are attached
     _fate: Fate | Literal["waiting", "running"]  # likewise
+    result: Any = None
+    asker: "Turn | None" = None  # the turn that waits for it
+    once: Any = None  # a grain's check that a call with this key has not run before
+    follows: Any = None  # the tells to a grain that must run before this ask
     id: str | None = None
     attempt = 1
     missed = 0
@@ -97,6 +102,7 @@ class Message:
     participants: tuple[Any, ...] = ()  # what a grain commits along with its turn
     away: Any = None  # its call to another node, while that is under way
     expired = False
+    _caller: trio.lowlevel.Task | None = None
     _fault: BaseException | None = None
 
     def __init__(
@@ -118,16 +124,11 @@ class Message:
         self.awaited = awaited  # someone wants the answer or, of a tell, word that it found room
         self.one_way = one_way
         self.stage = NEW
-        self.result: Any = None
         self.error: BaseException | None = None
-        self.asker: Turn | None = None  # the turn that waits for it
         self.recipient: Turn | None = None  # the turn that gets its result
-        self.once: Any = None  # a grain's check that a call with this key has not run before
-        self.follows: Any = None  # the tells to a grain that must run before this ask
         self.propagated: Propagated | None = None
         self.held: Any = None  # the scope of the heap that keeps what it refers to alive
         self._hooks: AttachedHooks | None = None
-        self._caller: trio.lowlevel.Task | None = None
         self._deadline: float | None = None
 
     @property
@@ -153,6 +154,21 @@ class Message:
     def arguments(self) -> dict[str, Any]:
         """Return the arguments by name, as they were sent."""
         return self.handler.name_arguments(*(self.sent or (self.args, self.kwargs)))
+
+    def use_copies(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """Give the handler these, and keep the sender's own for the record of a crash."""
+        self.sent, self.args, self.kwargs = (self.args, self.kwargs), args, kwargs
+
+    def outlive_sender(self) -> None:
+        """Copy the record as well, as the sender goes on and a grain's replay needs it exact."""
+        if self.sent is not None and self.ref is not None and self.ref._durable:
+            self.sent = self.ref._runtime.codec.copy_arguments(*self.sent, ())
+
+    def make_one_way(self, *, is_stored: bool) -> None:
+        """Make it a tell. No handler gets the arguments of one that is stored, so they stay."""
+        self.one_way = True
+        if is_stored:
+            self.sent = None
 
     def hand_over(self) -> None:
         """Make the mutable arguments the receiver's, which copies are already."""
@@ -251,7 +267,8 @@ class Message:
         """Release the reply. This is the one place that does."""
         if self.held is not None and self.stage != RUNNING:
             self.let_go()
-        self.stage, self.recipient = DONE, None
+        self.stage = DONE
+        self.recipient = None
         if self._hooks is not None:
             self.note_answer(error)
         if error is not None and self.one_way and not self.awaited:
@@ -280,40 +297,47 @@ class Message:
 
     def note_arrival(self, hooks: "AttachedHooks") -> None:
         """Start the clock of a message that has been sent, or has come from another process."""
-        self._hooks, self._fate, self.sent_at = hooks, "waiting", perf_counter()
+        self._hooks = hooks
+        self._fate = "waiting"
+        self.sent_at = perf_counter()
 
-    def note_start(self, hooks: "AttachedHooks") -> "AttachedHooks":
-        """Note that its turn begins, and return the hooks that are to hear of that."""
+    def note_start(self, hooks: "AttachedHooks", turn: "Turn", context: Context) -> None:
+        """Tell the hooks that its turn begins, in the context that the handler will have."""
         if self._hooks is None:
             self._hooks, self.sent_at = hooks, perf_counter()
         self._fate = "running"
-        return self._hooks
+        for hook in self._hooks.turn_began:
+            context.run(hook, turn)
 
     def note_end(self, failure: "Failure | None") -> None:
         """Note how its turn ended. The commit may be still to come."""
         if self._hooks is None or self._fate != "running":
             return  # the last hook left while it was queued
-        fate: Fate = "ok"
-        if failure is not None:
-            fate = "crashed" if failure.crashed else "cut" if failure.cut else "refused"
+        if failure is None:
+            self._fate = "ok"
+        else:
+            self._fate = "crashed" if failure.crashed else "cut" if failure.cut else "refused"
             self._fault = failure.error
-        self._fate = fate
-        if self.ref is None or fate == "cut":  # no answer need follow
+        if self.ref is None or (failure is not None and failure.cut):  # no answer need follow
             self.note_answer(None)
 
     def note_answer(self, error: BaseException | None) -> None:
         """Tell the hooks what became of it."""
         hooks = self._hooks
-        if hooks is None or (fate := self._fate) == "running":
+        if hooks is None:
+            return
+        fate = self._fate
+        if fate == "ok":
+            if error is not None:  # it came to light after the handler
+                fate = "cut" if isinstance(error, StoreError | OutcomeUnknown) else "crashed"
+        elif fate == "running":
             return  # a hook's message is over when its turn ends
-        if fate == "waiting":
-            if not isinstance(error, _REJECTIONS) or not hasattr(self, "target"):
-                return
-            fate = "rejected"
-        elif fate != "ok":
+        elif fate != "waiting":
             error = self._fault
-        elif error is not None:  # it came to light after the handler
-            fate = "cut" if isinstance(error, StoreError | OutcomeUnknown) else "crashed"
+        elif isinstance(error, _REJECTIONS) and hasattr(self, "target"):
+            fate = "rejected"
+        else:
+            return
         self._hooks = None
         for hook in hooks.message_over:
             hook(self, fate, error)

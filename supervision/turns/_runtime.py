@@ -19,7 +19,6 @@ from einkorn._core.forking import refuse_in_forks
 from einkorn._core.log import Log
 from einkorn._core.random import unique_id
 from einkorn._core.time import Timer, Timers
-from einkorn.store import Committer
 
 from ..declare._fields import Consumed
 from ..declare._spec import Spec
@@ -46,6 +45,22 @@ class Counters:
 
 class Directory(Protocol):
     def lookup(self, cls: type, key: object) -> Ref: ...
+
+
+class CommitQueue(Protocol):
+    """Is as much of the store's committer as the turn loop needs."""
+
+    @property
+    def congested(self) -> bool: ...
+
+    @property
+    def idle(self) -> bool: ...
+
+    def hurry(self) -> None: ...
+
+    async def wait_until_idle(self) -> None: ...
+
+    async def run(self) -> None: ...
 
 
 class CallerContext:
@@ -124,13 +139,12 @@ class Deadlines:
 class Runtime(CallerContext):
     """Has what the cells of one system share: its timers, its workers and its tasks."""
 
-    # These need the host to be made first, so the system sets them.
     grains: Directory
 
     def __init__(
         self,
         codec: Codec,
-        committer: Committer,
+        committer: CommitQueue,
         log: Log,
         provided: Mapping[Any, object],
         call_timeout: float,
@@ -158,6 +172,10 @@ class Runtime(CallerContext):
         self._working = 0
         self._no_work = trio.lowlevel.ParkingLot()
         self.used: set[Spec] = set()
+
+    def serve_lookups(self, grains: Directory) -> None:
+        """Have `ek.lookup` use this directory, which cannot be made before the runtime is."""
+        self.grains = grains
 
     def attach(self, hooks: TurnHooks) -> None:
         """Let the hooks see turns from now on."""

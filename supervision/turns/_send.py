@@ -1,7 +1,7 @@
 """The three ways to send: ask, tell and try_tell; and what a grain sends after its commit."""
 
 import enum
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from contextlib import suppress
 from functools import partial
 from threading import get_ident
@@ -24,7 +24,7 @@ from einkorn._core.failures import built_in, leaves
 from ..declare._handlers import Handler, Method
 from ..declare._spec import Spec, spec_of
 from ._cell import Cell
-from ._message import WAITING, Message
+from ._message import RUNNING, WAITING, Message
 from ._move import compose_moving
 from ._propagation import PROPAGATED, Propagated, pack_propagated
 from ._ref import Ref, run_on_loop
@@ -32,7 +32,7 @@ from ._runtime import OUTSIDE_REDUCTIONS, CallerContext
 from ._threads import OwnerLoop
 from ._trio import may_be_cancelled
 from ._turn import CURRENT, Turn
-from ._unawaited import mark_as_async, must_be_awaited
+from ._unawaited import mark_as_async
 
 P = ParamSpec("P")
 
@@ -80,10 +80,16 @@ def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
             await checkpoint()
         message = compose(ref, method, args, kwargs, sender)
         if sender is not None and sender.cell.transactional:
+            message.outlive_sender()
             return await sender.cell.ask(sender, message)
         dispatch(ref, message, sender)
         if message.awaited:
-            await wait_for_answer(message, ref._options.timeout)
+            if message.stage != RUNNING:
+                message.outlive_sender()
+            elif sender is None:  # it has run, and only waits for its commit
+                message.target.runtime.committer.hurry()
+            if message.awaited:
+                await wait_for_answer(message, ref._options.timeout)
         return message.result if message.error is None else message.outcome()
 
     asker.__name__ = ask.__name__ = method.name
@@ -160,13 +166,7 @@ def compose(
             message = moving
         else:
             if copies[0] is not args or copies[1] is not kwargs:
-                # The handler may change its arguments before it crashes. A replay needs them
-                # exactly; for an actor's digest the caller's own will do.
-                message.args, message.kwargs = copies
-                exact = ref._durable
-                message.sent = (
-                    runtime.codec.copy_arguments(args, kwargs, ()) if exact else (args, kwargs)
-                )
+                message.use_copies(*copies)
     if PROPAGATED:
         message.propagated = Propagated.read(runtime.codec, pack_propagated(runtime.codec))
     if ref._options.idempotency_key is not None:
@@ -196,7 +196,7 @@ async def compose_tell(
     """Charge for a one-way message, and make it."""
     await spend(ref._runtime, sender)
     message = compose(ref, method, args, kwargs, sender)
-    message.one_way = True
+    message.make_one_way(is_stored=ref._durable)
     ref._runtime.check_open(sender)
     return message
 
@@ -210,7 +210,7 @@ def target_of(bound: object, sender: Turn | None, needed_by: str) -> tuple[Ref, 
     """Take `ref.method` or `self.method` apart."""
     if isinstance(bound, MethodType):
         owner, function = bound.__self__, bound.__func__
-        if hasattr(function, "method") and isinstance(owner, Ref):
+        if isinstance(owner, Ref) and hasattr(function, "method"):
             return owner, function.method
         if sender is not None and isinstance(owner, Ref) and owner._is_own(sender):
             # By name, since a ref has underscore methods too, such as `_remind`.
@@ -235,29 +235,41 @@ def in_transaction(sender: Turn | None) -> bool:
     return sender is not None and sender.transaction is not None
 
 
-@must_be_awaited
-@enable_ki_protection
-async def tell(
+@mark_as_async
+def tell(
     method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
-) -> None:
+) -> Coroutine[Any, Any, None]:
     """Send a message and do not wait for its result."""
+    coroutine = _tell(method, args, kwargs)
+    if (turn := CURRENT.get()) is not None and turn.transaction is not None:
+        turn.transaction.note_call(coroutine, tell, (method,))  # as `must_be_awaited` does
+    return coroutine
+
+
+@enable_ki_protection
+async def _tell(method: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     sender = CURRENT.get()
     ref, handler = target_of(method, sender, "ek.tell")
-    if ref._runtime.home.thread != get_ident():
+    runtime = ref._runtime
+    if runtime.home.thread != get_ident():
         await run_on_loop(ref, tell, (method, *args), kwargs)
         return
-    if charge(ref._runtime, sender):
+    if charge(runtime, sender):
         await checkpoint()
     message = compose(ref, handler, args, kwargs, sender)
-    message.one_way = True
-    if ref._runtime.closing:
-        ref._runtime.check_open(sender)
-    if not ref._is_local_actor or in_transaction(sender):
+    if runtime.closing:
+        runtime.check_open(sender)
+    is_local_actor = ref._is_local_actor
+    message.make_one_way(is_stored=not is_local_actor and ref._durable)
+    if not is_local_actor or (sender is not None and sender.transaction is not None):
         await ref._tell(message, sender)
         return
     ref._target().admit(message)  # as `tell_in_memory` would, but with no coroutine unless it waits
     if message.awaited or message.error is not None:
         await _wait_for_room(ref, message, sender)
+
+
+_tell.__qualname__ = "tell"  # for Python's warning that it was never awaited
 
 
 @enable_ki_protection
@@ -270,7 +282,8 @@ def try_tell(method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs:
     if in_transaction(sender):
         raise RuntimeError("ek.try_tell cannot wait for a grain's commit: use `await ek.tell`")
     message = compose(ref, handler, args, kwargs, sender)
-    message.one_way = True
+    message.make_one_way(is_stored=False)
+    message.outlive_sender()
     if sender is not None:
         sender.cell.reductions -= 1
     try:

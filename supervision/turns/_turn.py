@@ -68,6 +68,10 @@ class OpenTransaction(Protocol):
     """Is as much of a grain's `Transaction` as sending needs."""
 
     @property
+    def calls(self) -> Any:
+        """Return its `NotedCalls`, if it has any."""
+
+    @property
     def has_later_sends(self) -> bool: ...
 
     def send_later(self, send: Callable[[], object], weight: int) -> None: ...
@@ -75,8 +79,6 @@ class OpenTransaction(Protocol):
     def note_ask(self) -> None: ...
 
     def note_call(self, coroutine: Any, function: Callable[..., Any], args: Any) -> None: ...
-
-    def check_awaited(self, turn: "Turn") -> RuntimeError | None: ...
 
 
 class Turn:
@@ -154,18 +156,18 @@ class Turn:
 
     def run_to_end(self) -> Failure | None:
         """Run a handler that cannot suspend, as the cell's turn."""
-        cell = self.cell
+        cell, runtime = self.cell, self.cell.runtime
         cell.turn = self
         self.message.stage = RUNNING
         if cell.transactional:
             self.transaction = cell.begin_transaction(self.message)
-        context = cell.runtime.context.make()
-        if (hooks := cell.runtime.hooks) is not None:
-            self._announce(hooks, context)
+        context = runtime.context.make()
+        if runtime.hooks is not None:
+            self.message.note_start(runtime.hooks, self, context)
         try:
             self.call(cell.instance, context)
         except BaseException as error:
-            return self._wind_up(error)
+            return self._wind_up(self._judge_raised(error, True))
         return self._wind_up(None)
 
     def call(self, instance: object, context: Context) -> None:
@@ -173,11 +175,10 @@ class Turn:
         task = current_task()
         status = cancel_status_of(task)
         try:
-            request = context.run(next, self._handle(instance), _OVER)
+            context.run(next, self._handle(instance), None)
         finally:
             if cancel_status_of(task) is not status:
                 raise close_leftovers(task, status, self.label)
-        assert request is _OVER, f"{self.label} suspended, though its bytecode said it cannot"
 
     @types.coroutine
     def run(
@@ -192,8 +193,8 @@ class Turn:
             if cell.transactional:
                 self.transaction = cell.begin_transaction(message)
         context = cell.runtime.context.make()
-        if (hooks := cell.runtime.hooks) is not None:
-            self._announce(hooks, context)
+        if cell.runtime.hooks is not None:
+            message.note_start(cell.runtime.hooks, self, context)
         if message.is_task and self.verdict is not None:
             return self._wind_up(None)
         self._scope, self.instance = scope, instance
@@ -222,7 +223,7 @@ class Turn:
                 if cancel_status_of(task) is not status:
                     raise close_leftovers(task, status, self.label)
         except BaseException as error:
-            return self._wind_up(error, refusable)
+            return self._wind_up(self._judge_raised(error, refusable))
         return self._wind_up(None)
 
     @types.coroutine
@@ -235,14 +236,13 @@ class Turn:
         if message.sent is not None:
             message.hand_over()
         function: Any = message.handler.function
-        if message.args or message.kwargs:
-            self.result = yield from function(instance, *message.args, **message.kwargs)
+        args = message.args
+        if message.kwargs or len(args) > 1:
+            self.result = yield from function(instance, *args, **message.kwargs)
+        elif args:  # a call with no stars takes half the time
+            self.result = yield from function(instance, args[0])
         else:
             self.result = yield from function(instance)
-
-    def _announce(self, hooks: "AttachedHooks", context: Context) -> None:
-        for hook in self.message.note_start(hooks).turn_began:
-            context.run(hook, self)
 
     def _limit_time(self) -> Timer | None:
         if (limit := self.cell.spec.turn_timeout) is None or self.began is None:
@@ -253,26 +253,29 @@ class Turn:
         limit = f"its turn_timeout of {self.cell.spec.turn_timeout:g} s"
         self.cut(TurnTimeout(f"{self.label} ran past {limit}, and was rolled back"))
 
-    def _wind_up(self, error: BaseException | None, refusable: bool = True) -> Failure | None:
-        """Judge a turn whose handler has returned or raised, and tell the hooks."""
-        cell, failure = self.cell, None
-        hooks = cell.runtime.hooks
+    def _judge_raised(self, error: BaseException, refusable: bool) -> Failure:
+        cell, hooks = self.cell, self.cell.runtime.hooks
         try:
-            if error is not None:
-                for raised in hooks.turn_raised if hooks is not None else ():
-                    raised(self, error)
-                failure = cell.judge(self, error, refusable=refusable)
-        finally:
-            if cell.turn is self:
-                cell.turn = None
-            if hooks is not None:
-                for ended in hooks.turn_ended:
-                    ended(self)
-        if failure is None and self.verdict is not None:
+            for hook in hooks.turn_raised if hooks is not None else ():
+                hook(self, error)
+            return cell.judge(self, error, refusable=refusable)
+        except BaseException:  # a caller's stack has run out, which must not leave the cell busy
+            self._wind_up(None)
+            raise
+
+    def _wind_up(self, failure: Failure | None) -> Failure | None:
+        """End a turn whose handler has returned or raised, and tell the hooks."""
+        cell = self.cell
+        if cell.turn is self:
+            cell.turn = None
+        if cell.runtime.hooks is not None:
+            for hook in cell.runtime.hooks.turn_ended:
+                hook(self)
+        if self.verdict is not None and failure is None:
             failure = cell.judge(self, None)
-        if (transaction := self.transaction) is not None:
-            self.transaction = None
-            if (forgotten := transaction.check_awaited(self)) is not None:
+        if self.transaction is not None:
+            calls, self.transaction = self.transaction.calls, None
+            if calls is not None and (forgotten := calls.check(self)) is not None:
                 failure = failure or Failure(forgotten, crashed=True)
         if self.message._hooks is not None:
             self.message.note_end(failure)

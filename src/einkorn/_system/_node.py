@@ -79,7 +79,7 @@ class Node:
         self.archive = Archive(backend)
         self.cluster: ClusterNode | NoCluster = NoCluster(runtime)  # until it has joined one
         self.placements = _placements(runtime, backend, settings.network)
-        runtime.grains = self.registry = Registry(
+        self.registry = Registry(
             runtime,
             backend,
             self.placements,
