@@ -69,7 +69,7 @@ async def fill(store: Path) -> None:
     async with ek.open_system(store) as system:
         await crash(system, iter([0]))
     async with aclosing(await open_backend(store, "host")) as backend:
-        real = await Archive(backend).exhume(1)
+        real = await Archive(backend).read_full(1)
         assert real is not None
         for start in range(1, CRASHES, KEPT):
             changes = []

@@ -11,10 +11,10 @@ from einkorn.supervision import (
     Inspection,
     Status,
     Target,
+    describe_values,
     inspect_cell,
     ref_class,
     resting_status,
-    reveal_values,
 )
 
 from ._keys import Key, subject_of
@@ -168,7 +168,7 @@ class GrainClass(ActivationTable):
                 slots |= {} if name in found_slots else default
             declared = {k: v for k, v in slots.items() if k.partition("/")[0] in self.spec.fields}
             values = decode_slots(declared, codec.decode, fields=self.spec.fields)
-            state = reveal_values(codec, values, observe.state)
+            state = describe_values(codec, values, observe.state)
         return Inspection(status, None if observe.mailbox == "none" else {}, state)
 
     async def keys(self, prefix: str) -> AsyncIterator[Key]:

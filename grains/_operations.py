@@ -19,6 +19,7 @@ from einkorn.supervision import (
     Message,
     Ref,
     current_turn,
+    gives_ref,
     inspect_cell,
     lift_quarantine,
     raises,
@@ -33,6 +34,7 @@ from .activation._transaction import CommitParticipant, Transaction, transaction
 T = TypeVar("T")
 
 
+@gives_ref
 def lookup(cls: type[T], key: int | str | UUID) -> T:
     """Return the ref of a grain, from inside a handler; outside one, use `system.lookup`."""
     runtime = current_turn("ek.lookup", "system.lookup").cell.runtime

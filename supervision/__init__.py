@@ -24,7 +24,8 @@ from .actors._restart import backoff
 from .actors._runtime import Exports, NodeRuntime
 from .actors._status import cell_status, resting_status
 from .actors._timers import ReminderTick
-from .crashes._describe import if_readable, reveal_values
+from .analysis._promises import gives_ref
+from .crashes._describe import describe_values, if_readable
 from .crashes._recorder import CrashRecorder
 from .crashes._sink import SinkWriter
 from .declare._arguments import fingerprint_arguments, only_arguments
@@ -35,11 +36,11 @@ from .declare._handlers import Handler, Method, is_async
 from .declare._marks import RETRY, check_topic, on, on_idle, raises
 from .declare._ownership import accept, expose, release
 from .declare._policies import Policy, arena, mailbox, observe, reloadable, tombstone
-from .declare._spec import Spec, actor, declared, is_class_variable, spec_of
+from .declare._spec import DEFAULT_GRACE, Spec, actor, declared, is_class_variable, spec_of
 from .declare._status import Lifecycle, Status
-from .declare._supervisor import DEFAULT_GRACE, child, child_spec, supervisor
-from .inspection._outline import glance, is_at_work, outline, shown_mail
+from .declare._supervisor import child, child_spec, supervisor
 from .inspection._status import Inspection, inspect_cell, status
+from .inspection._summaries import describe_tree, is_at_work, shown_mail, summarize_cell
 from .inspection._watchdog import Watchdog
 from .limits._arena import SLOT_BYTES, check_slot_count, keeps_ephemeral, reset_arena, too_large
 from .limits._capabilities import BUILT_IN, requires

@@ -12,6 +12,7 @@ from einkorn._core.time import utc_now
 from .actors._actor import Actor
 from .actors._ref import actor_of, remote_actor
 from .actors._runtime import NodeRuntime
+from .analysis._promises import gives_ref, safe_to_await
 from .tree._owners import Children
 from .tree._spawn import spawn_on
 from .turns._ref import Ref, as_ref, from_any_loop
@@ -30,6 +31,7 @@ async def spawn(cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     return cast(T, await spawn_on(runtime, cls, args, kwargs))
 
 
+@gives_ref
 def ref(instance: T) -> T:
     """The ref of the running handler's `self`."""
     turn = current_turn("ek.ref")
@@ -90,6 +92,7 @@ def _end(verb: str, exit: Exit) -> NoReturn:
     raise Ending(exit)
 
 
+@safe_to_await
 @must_be_awaited
 async def committed() -> None:
     """Wait until the grain's turns before this one are on disk. Use it before an outside effect."""

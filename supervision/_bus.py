@@ -9,6 +9,7 @@ import trio
 from einkorn._core import codec
 from einkorn._core.errors import Lagged, SchemaError
 
+from .analysis._promises import safe_to_await
 from .declare._marks import check_topic
 from .turns._bus import Publication
 from .turns._send import now_or_after_commit, spend
@@ -48,6 +49,7 @@ async def publish_on(runtime: "Runtime", topic: str, event: object) -> None:
     now_or_after_commit(sender, Publication(runtime.bus, topic, data), len(data))
 
 
+@safe_to_await
 @must_be_awaited
 async def publish(topic: str, event: object) -> None:
     """Hand an event to the topic's present subscribers; from a grain, after its commit."""

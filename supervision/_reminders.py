@@ -10,6 +10,7 @@ from einkorn._core.codec import Codec
 from einkorn._core.errors import NotSendable
 from einkorn._core.time import Duration, current_calendar, seconds, timestamp_of
 
+from .analysis._promises import safe_to_await
 from .turns._move import boxes_among
 from .turns._ref import Handle, Schedule, from_any_loop
 from .turns._send import compose_tell, target_of
@@ -41,6 +42,7 @@ def teach_codec_handles(codec: Codec) -> None:
     codec.extend(3, Task, export, lambda parts: Task(*parts))
 
 
+@safe_to_await
 @must_be_awaited
 @from_any_loop
 async def tell_after(
@@ -51,6 +53,7 @@ async def tell_after(
     return await _remind("ek.tell_after", schedule, method, args, kwargs)
 
 
+@safe_to_await
 @must_be_awaited
 @from_any_loop
 async def tell_at(
@@ -61,6 +64,7 @@ async def tell_at(
     return await _remind("ek.tell_at", schedule, method, args, kwargs)
 
 
+@safe_to_await
 @must_be_awaited
 @from_any_loop
 async def tell_every(
@@ -104,6 +108,7 @@ async def _remind(
     return Reminder(ref._plain(), uid, ref._options.reminder)
 
 
+@safe_to_await
 @must_be_awaited
 @enable_ki_protection
 async def start_task(
@@ -119,6 +124,7 @@ async def start_task(
     return Task(ref._plain(), message.message_id())
 
 
+@safe_to_await
 @must_be_awaited
 @from_any_loop
 @enable_ki_protection

@@ -2,9 +2,8 @@
 
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
-from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import trio
 
@@ -12,7 +11,7 @@ from einkorn.store import Backend
 
 from ._classifier import INDEX_SIZE, HotIndex, Sighting
 from ._quarantine import Mark, unpack_marks
-from ._record import Glimpse, Tombstone, as_listed, glimpse, pattern_of, unpack
+from ._record import Summary, Tombstone, as_listed, pattern_of, summarize, unpack
 
 Sink = Callable[[Tombstone], object]
 
@@ -24,16 +23,14 @@ def sighting_of(tombstone: Tombstone) -> Sighting:
     return Sighting(pattern_of(tombstone), tombstone.timestamp.timestamp(), tombstone.sequence)
 
 
-@dataclass(frozen=True, slots=True)
-class Exhumed:
+class FullTombstone(NamedTuple):
     tombstone: Tombstone
     observed: dict[str, Any]  # what the class's @ek.observe lets a listing show
     recording: bytes | None
 
 
-@dataclass(frozen=True, slots=True)
-class Selection:
-    """Which tombstones are wanted. None lets any through."""
+class Selection(NamedTuple):
+    """Says which tombstones are wanted. None lets any through."""
 
     subject: str | None = None
     since: datetime | None = None
@@ -41,7 +38,7 @@ class Selection:
     spec: str | None = None
     error_type: str | None = None
 
-    def among(self, page: list[Glimpse]) -> list[Glimpse]:
+    def among(self, page: list[Summary]) -> list[Summary]:
         if self.subject is not None:
             page = [one for one in page if one[3][0] == self.subject]
         if self.spec is not None:
@@ -58,18 +55,20 @@ class Selection:
 
 
 class Archive:
+    """Reads one store's tombstones, their recordings, and its marks."""
+
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
 
-    async def scan(self, wanted: Selection, after: int = 0) -> AsyncGenerator[list[Glimpse], None]:
-        """Pages of the wanted tombstones with sequences above `after`, newest first."""
+    async def scan(self, wanted: Selection, after: int = 0) -> AsyncGenerator[list[Summary], None]:
+        """Yield pages of the wanted tombstones with sequences above `after`, newest first."""
         before, size = None, _FIRST_PAGE
         while page := await self.backend.tombstones(before, size):
             before, size = page[-1][0], _PAGE
             if before <= after:
-                yield wanted.among(glimpse(row for row in page if row[0] > after))
+                yield wanted.among(summarize(row for row in page if row[0] > after))
                 return
-            yield wanted.among(glimpse(page))
+            yield wanted.among(summarize(page))
             await trio.lowlevel.checkpoint()
 
     async def sequences(self, wanted: Selection, limit: int | None, after: int = 0) -> list[int]:
@@ -93,39 +92,41 @@ class Archive:
         return found
 
     async def newest(self, limit: int) -> list[Tombstone]:
-        """As listings show them."""
+        """Return the latest tombstones, as listings show them."""
         return [as_listed(*unpack(*row)) for row in await self.backend.tombstones(None, limit)]
 
     async def read(self, sequence: int, *, listed: bool = False) -> Tombstone | None:
-        """Cheaper than `exhume`, since the capsule stays in the store."""
+        """Return one tombstone, and leave its recording in the store."""
         page = await self.backend.tombstones(sequence + 1, 1)
         if not page or page[0][0] != sequence:
             return None
         tombstone, observed = unpack(*page[0])
         return as_listed(tombstone, observed) if listed else tombstone
 
-    async def exhume(self, sequence: int) -> Exhumed | None:
+    async def read_full(self, sequence: int) -> FullTombstone | None:
         stored = await self.backend.tombstone(sequence)
         return (
-            None if stored is None else Exhumed(*unpack(sequence, stored.record), stored.recording)
+            None
+            if stored is None
+            else FullTombstone(*unpack(sequence, stored.record), stored.recording)
         )
 
     async def has_recording(self, subject: str) -> bool:
-        """Say whether the capsule of any of this subject's tombstones is still kept."""
+        """Say whether the recording of any of this subject's tombstones is still kept."""
         for sequence in await self.sequences(Selection(subject), None):
             if (stored := await self.backend.tombstone(sequence)) and stored.recording is not None:
                 return True
         return False
 
     async def recent(self) -> HotIndex:
-        """An index of the latest, so that crashes on both sides of a restart add up."""
+        """Index the latest, so that crashes on both sides of a restart add up."""
         index = HotIndex()
         for sequence, record in reversed(await self.backend.tombstones(None, INDEX_SIZE)):
             index.add(sighting_of(unpack(sequence, record)[0]))
         return index
 
     async def marks(self) -> list[Mark]:
-        """Of grains; an actor's mark is in memory, like the actor."""
+        """Return the marks of grains; an actor's mark is in memory, like the actor."""
         found: list[Mark] = []
         after = None
         while page := await self.backend.marked(after, _PAGE):

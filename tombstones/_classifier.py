@@ -15,15 +15,14 @@ class Classification:
     oldest_sequence: int
 
 
-@dataclass(slots=True, eq=False)
 class Sighting:
-    pattern: Pattern
-    time: float
-    sequence: int  # 0 until its commit
+    def __init__(self, pattern: Pattern, time: float, sequence: int) -> None:
+        self.pattern, self.time = pattern, time
+        self.sequence = sequence  # 0 until its commit
 
 
 class HotIndex:
-    """The most recent crashes, by pattern."""
+    """Keeps the most recent crashes, by pattern."""
 
     def __init__(self, size: int = INDEX_SIZE) -> None:
         self._size = size
@@ -41,7 +40,7 @@ class HotIndex:
                 del self._by_pattern[oldest.pattern]
 
     def classify(self, one: Sighting, threshold: int, window: float, now: float) -> Classification:
-        """`one` always counts, whether or not it is still in the index or the window."""
+        """Count the crashes like `one`, which counts even if it has left the index or window."""
         others = [
             other.sequence
             for other in self._by_pattern.get(one.pattern, ())

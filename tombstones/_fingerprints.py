@@ -18,7 +18,7 @@ _PADDING = ("NOP", "EXTENDED_ARG")  # these come and go with lines and docstring
 
 
 def input_digest(secret: bytes, parts: Iterable[bytes]) -> str:
-    """Keyed, so that a reader of the tombstone cannot test guesses at the payload."""
+    """Hash with a key, so that a reader of the tombstone cannot test guesses at the payload."""
     digest = hashlib.blake2b(key=secret, digest_size=12)
     for part in parts:
         digest.update(len(part).to_bytes(8, "big") + part)
@@ -26,7 +26,7 @@ def input_digest(secret: bytes, parts: Iterable[bytes]) -> str:
 
 
 def code_version(members: Mapping[str, object]) -> str:
-    """A hash of what a class's members do: not of their file, lines, comments or docstrings."""
+    """Hash what a class's members do, and not their file, lines, comments or docstrings."""
     digest = hashlib.blake2b(digest_size=6)
     for name, member in sorted(members.items()):
         if name.startswith("__") and not isinstance(member, FunctionType):
@@ -37,7 +37,7 @@ def code_version(members: Mapping[str, object]) -> str:
 
 
 def _describe(value: object, within: tuple[FunctionType, ...]) -> Iterator[str]:
-    """Only what cannot change while the process runs, so that every process agrees."""
+    """Yield only what cannot change while the process runs, so that every process agrees."""
     if isinstance(value, Enum):
         yield f"{type(value).__name__}.{value.name}"
     elif type(value) in _CONSTANTS or type(value) in _VALUES:
@@ -58,7 +58,7 @@ def _describe(value: object, within: tuple[FunctionType, ...]) -> Iterator[str]:
 
 
 def _parts_of(function: FunctionType) -> tuple[object, ...]:
-    """A decorator's wrapper has the user's function in its closure, or as `__wrapped__`."""
+    """Return a function's code and defaults, and the functions that it wraps or encloses."""
     enclosed = []
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # the cell is empty
@@ -78,7 +78,7 @@ def _wrapped_by(value: object) -> object:
 
 
 def _describe_code(code: CodeType) -> Iterator[str]:
-    """Places in the code are counted in steps, not bytes, so that padding moves none."""
+    """Describe the code, with places counted in steps so that padding moves none."""
     yield from code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     bytecode: Any = dis.Bytecode(code)
     steps = [step for step in bytecode if step.opname not in _PADDING]

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from ._archive import Archive
-from ._record import Glimpse
+from ._record import Summary
 
 _SHARED = ("subject", "spec", "reason", "code_version", "input_digest")
 _OF_THE_NEWEST = ("method", "error_type", "error_message")
@@ -15,7 +15,7 @@ Crashes = list[tuple[int, float]]  # the sequence and time of each of one patter
 
 
 class Tally:
-    """Flat lists: with a list for each of 100,000 patterns, the collector adds half the time."""
+    """Counts patterns, in flat lists: with one for each, the collector adds half the time."""
 
     def __init__(self) -> None:
         self._counts = Counter[str]()
@@ -24,11 +24,11 @@ class Tally:
         self._times: list[float] = []
 
     def __len__(self) -> int:
-        """The number of patterns."""
+        """Return the number of patterns."""
         return len(self._counts)
 
-    def add(self, page: list[Glimpse]) -> None:
-        """The pages come newest first."""
+    def add(self, page: list[Summary]) -> None:
+        """Count a page. The pages come newest first."""
         patterns = ["\0".join(pattern) for _, _, _, pattern in page]
         self._counts.update(patterns)
         self._patterns += patterns
@@ -36,7 +36,7 @@ class Tally:
         self._times += [when for _, when, _, _ in page]
 
     def most_frequent(self, limit: int | None) -> list[Crashes]:
-        """Of equals, the latest first."""
+        """Return the commonest patterns' crashes; of equals, the latest first."""
         top: dict[str, Crashes] = {pattern: [] for pattern, _ in self._counts.most_common(limit)}
         rows = zip(self._patterns, self._sequences, self._times, strict=True)
         for pattern, sequence, when in rows:
@@ -46,7 +46,7 @@ class Tally:
 
 
 def _is_deadly(crashes: Crashes, threshold: int, window: float) -> bool:
-    """Whether any window, however long ago, held that many of them."""
+    """Return whether any window, however long ago, held that many of them."""
     times = sorted(when for _, when in crashes)
     return any(b - a <= window for a, b in zip(times, times[threshold - 1 :], strict=False))
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass, fields
 from datetime import UTC, datetime
 from types import GenericAlias
+from typing import NamedTuple
 
 import msgpack
 
@@ -17,7 +18,7 @@ MAX_MARKS = 256  # for each grain; then the oldest goes
 
 @dataclass(frozen=True, slots=True)
 class Mark:
-    """A deadly pattern that is being refused."""
+    """Names a deadly pattern that is being refused."""
 
     timestamp: datetime
     subject: str
@@ -51,9 +52,8 @@ def unpack_marks(data: bytes) -> tuple[Mark, ...]:
         raise StoreError(f"quarantine marks cannot be read: {error}") from error
 
 
-@dataclass(frozen=True, slots=True)
-class Override:
-    """What `system.quarantine.configure` has set. None leaves it to each class."""
+class Override(NamedTuple):
+    """Holds what `system.quarantine.configure` has set. None leaves it to each class."""
 
     enabled: bool | None = None
     threshold: int | None = None

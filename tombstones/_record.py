@@ -13,14 +13,14 @@ from einkorn._core.exits import StopReason
 from einkorn._core.rows import Number, is_moment, pack_row, unpack_row
 
 Pattern = tuple[str, str, str, str, str]
-Glimpse = tuple[int, float, str | None, Pattern]  # sequence, timestamp, error type, pattern
+Summary = tuple[int, float, str | None, Pattern]  # sequence, timestamp, error type, pattern
 
 _LAYOUT = 1
 
 
 @dataclass(frozen=True, slots=True)
 class Tombstone:
-    """The record of one crash. It holds no arguments and no state."""
+    """Records one crash. It holds no arguments and no state."""
 
     sequence: int
     timestamp: datetime
@@ -42,7 +42,7 @@ class Tombstone:
 
 
 def pattern_of(tombstone: Tombstone) -> Pattern:
-    """Crashes of one pattern are the same crash, happening again."""
+    """Return what two crashes share if they are the same crash, happening again."""
     t = tombstone
     return (t.subject, t.spec, t.reason, t.code_version, t.input_digest)
 
@@ -54,7 +54,7 @@ _REASONS = {reason.value: reason for reason in StopReason}
 
 
 def pack(tombstone: Tombstone, observed: dict[str, Any]) -> bytes:
-    """`observed` is what the class's `@ek.observe` lets listings show of message and state."""
+    """Encode a tombstone, with what `@ek.observe` lets listings show of message and state."""
     head = [observed, tombstone.timestamp.timestamp(), tombstone.reason.value]
     return pack_row(_LAYOUT, [*head, *_plain_fields(tombstone)])
 
@@ -69,14 +69,14 @@ def unpack(sequence: int, record: bytes) -> tuple[Tombstone, dict[str, Any]]:
 
 
 def as_listed(tombstone: Tombstone, observed: dict[str, Any]) -> Tombstone:
-    """A class that hides its messages hides their methods, and the traceback that names them."""
+    """Hide the method, and the traceback that names it, if the class hides its messages."""
     hidden = tombstone.method is not None and observed.get("message") is None
     return replace(tombstone, method=None, traceback="") if hidden else tombstone
 
 
-def glimpse(page: Iterable[tuple[int, bytes]]) -> list[Glimpse]:
-    """Just enough to filter and group by, without the cost of making each `Tombstone`."""
-    found: list[Glimpse] = []
+def summarize(page: Iterable[tuple[int, bytes]]) -> list[Summary]:
+    """Read just enough to filter and group by, without the cost of making each `Tombstone`."""
+    found: list[Summary] = []
     unpackb = msgpack.unpackb
     for sequence, record in page:
         try:

@@ -70,7 +70,7 @@ class ClusterNode:
     async def join(self) -> None:
         """Join the cluster, offer this node's classes, and take the shards that are free."""
         runtime = self.runtime
-        runtime.far_actor = RemoteActors(self._placements, self._registry.is_in_sight).find
+        runtime.find_remote_actor = RemoteActors(self._placements, self._registry.is_in_sight).find
         runtime.bus.spread = self.notices.publish
         runtime.crash_recorder.report = self.notices.report_crash
         self.router.start(self)

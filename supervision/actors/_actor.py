@@ -25,9 +25,9 @@ from einkorn._core.time import Timer
 from einkorn.tombstones import Mark
 
 from ..declare._handlers import Handler, Method
-from ..declare._spec import Spec
+from ..declare._spec import DEFAULT_GRACE, Spec
 from ..declare._status import Lifecycle, Status
-from ..declare._supervisor import DEFAULT_GRACE, ChildOptions
+from ..declare._supervisor import ChildOptions
 from ..limits._arena import overflow_of
 from ..turns._cell import Cell, Chore
 from ..turns._message import Message

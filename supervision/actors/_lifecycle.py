@@ -33,7 +33,7 @@ from einkorn._core.failures import ErrorInfo
 from einkorn.tombstones import mark_of
 
 from ..declare._handlers import Handler
-from ..declare._supervisor import DEFAULT_GRACE
+from ..declare._spec import DEFAULT_GRACE
 from ..limits._arena import check_slot_count, overflow_of
 from ..turns import _message
 from ..turns._cell import Chore
@@ -120,9 +120,9 @@ def start(actor: "Actor") -> Turn:
     actor.incarnation += 1
     if actor.sparse is not None:
         actor.final_exit = None
-    actor.change_spec(actor.runtime.successors.get(actor.spec, actor.spec))
-    actor.reductions = actor.spec.reductions
-    handler = actor.start_handler or (_ON_START if "on_start" in actor.spec.hooks else _INIT)
+    actor.change_spec(spec := actor.runtime.successors.get(actor.spec, actor.spec))
+    actor.reductions = spec.reductions
+    handler = actor.start_handler or (_ON_START if "on_start" in spec.hooks else _INIT)
     message = _message.Message(handler, (actor,), {}, None, None, True)
     message.target, message.stage = actor, _message.RUNNING  # no mailbox has it to withdraw from
     turn = Turn(actor, message)

@@ -26,8 +26,10 @@ _RESTARTED: dict[StopReason, tuple[Restart, ...]] = {
 }
 
 
-def wants_restart(restart: Restart, reason: StopReason, *, forgive_pledges: bool = False) -> bool:
-    if forgive_pledges and reason is StopReason.pledge_violated:
+def wants_restart(
+    restart: Restart, reason: StopReason, *, forgive_violations: bool = False
+) -> bool:
+    if forgive_violations and reason is StopReason.pledge_violated:
         reason = StopReason.abnormal
     return restart in _RESTARTED[reason]
 

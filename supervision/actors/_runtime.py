@@ -96,7 +96,7 @@ class NodeRuntime(Runtime):
         self.crash_recorder = crash_recorder
         self.serials = itertools.count(1)
         self.quarantined: dict[Actor, None] = {}
-        self.far_actor: Callable[[str, str, int | str], Ref] | None = None  # in a cluster
+        self.find_remote_actor: Callable[[str, str, int | str], Ref] | None = None  # in a cluster
         self.collector = Collector()
 
     def get_collector(self) -> "ActorCollector":

@@ -30,15 +30,9 @@ from ._bytecode import (
     read_code,
 )
 from ._decorators import closure_of, is_function, is_method, layers_of
-from ._promises import POSSIBLE, Effects
+from ._promises import GIVE_REFS, POSSIBLE, SAFE_TO_AWAIT, Effects
 from ._wrappers import self_of
 
-# By name, as some of them are of the layers above.
-_GIVE_REFS = {"lookup", "ref", "options"}
-_SAFE_TO_AWAIT = {
-    *("tell", "tell_after", "tell_at", "tell_every", "start_task", "cancel", "publish"),
-    *("committed", "status", "_BackEdge.give_way"),
-}
 _IGNORE_FIELDS = (type, id, isinstance)
 _SEE_LOCALS = (locals, vars, eval, exec)
 
@@ -327,11 +321,11 @@ class _Frame:
         return callee in self._survey.wrapped or any(one is callee.value for one in members)
 
     def _call_known(self, function: Any, call: Call) -> _Values | None:
-        if is_function(function) and str(function.__module__).startswith("einkorn."):
+        if is_function(function):
             # These only take `self.method` as an address, and do not run it in this turn.
-            if function.__qualname__ in _GIVE_REFS:
+            if function in GIVE_REFS:
                 return _just(_Is.REF)
-            if function.__qualname__ in _SAFE_TO_AWAIT:
+            if function in SAFE_TO_AWAIT:
                 return _just(_Is.SAFE_TO_AWAIT)
         after = self._closure.get("__class__")
         if function is super and not call.arguments and isinstance(after, type):

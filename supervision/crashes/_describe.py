@@ -4,22 +4,22 @@ import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from types import FrameType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError
 
 from ..declare._arguments import only_arguments
+from ..turns._cell import Cell
 from ..turns._turn import Turn
-
-if TYPE_CHECKING:
-    from ..turns._cell import Cell
 
 _MAX_SHOWN_BYTES = 4096  # of one value
 _MAX_SHOWN_VALUES = 64
 
 
-def reveal_values(codec: Codec, values: Mapping[str, object], level: str) -> dict[str, Any] | None:
+def describe_values(
+    codec: Codec, values: Mapping[str, object], level: str
+) -> dict[str, Any] | None:
     if level not in ("redacted", "full"):
         return None
     names = list(only_arguments(values))[:_MAX_SHOWN_VALUES]
@@ -29,7 +29,7 @@ def reveal_values(codec: Codec, values: Mapping[str, object], level: str) -> dic
 
 
 def _plain(codec: Codec, value: object) -> Any:
-    """Never through the value's own `__repr__`, which could raise or run long."""
+    """Describe a value without its own `__repr__`, which could raise or run long."""
     try:
         data = codec.sample(value)
         if len(data) <= _MAX_SHOWN_BYTES:
@@ -40,39 +40,38 @@ def _plain(codec: Codec, value: object) -> Any:
 
 
 def if_readable(read: Callable[[], Mapping[str, object]]) -> Mapping[str, object]:
-    """A grain's fields and stored arguments are decoded anew, which may fail. Its crash must
-    still be recorded, as must that of an actor with more than names in its `__dict__`."""
+    """Return named values, or none if they cannot be decoded: a crash must still be recorded."""
     try:
         return {name: value for name, value in read().items() if isinstance(name, str)}
     except Exception:
         return {}
 
 
-def reveal_state(cell: "Cell") -> dict[str, Any] | None:
+def describe_state(cell: Cell) -> dict[str, Any] | None:
     if (level := cell.spec.observe.state) == "none":
         return None
-    return reveal_values(cell.runtime.codec, if_readable(cell.fields), level)
+    return describe_values(cell.runtime.codec, if_readable(cell.fields), level)
 
 
-def reveal_message(turn: Turn | None) -> dict[str, Any] | None:
+def describe_message(turn: Turn | None) -> dict[str, Any] | None:
     if turn is None or (level := turn.cell.spec.observe.current_message) == "none":
         return None
     shown: dict[str, Any] = {"method": turn.handler.name}
     if level != "type_only":
-        shown["arguments"] = reveal_values(
+        shown["arguments"] = describe_values(
             turn.cell.runtime.codec, if_readable(turn.message.arguments), level
         )
     return shown
 
 
-def reveal_mailbox(cell: "Cell") -> dict[str, int] | None:
+def describe_mailbox(cell: Cell) -> dict[str, int] | None:
     if cell.spec.observe.mailbox == "none":
         return None
     return dict(Counter(message.handler.name for message in cell.mailbox or ()))
 
 
 def stack_of(turn: Turn | None) -> str:
-    """Where a suspended turn is waiting."""
+    """Return where a suspended turn is waiting."""
     frames = [(frame, frame.f_lineno) for frame in _awaiting(turn and turn.coroutine)]
     shown = [entry for entry in frames if not is_plumbing(entry[0])]
     return "".join(traceback.StackSummary.extract(iter(shown)).format())
@@ -89,5 +88,5 @@ def _awaiting(awaitable: Any) -> Iterator[FrameType]:
 
 
 def _either(awaitable: object, *names: str) -> Any:
-    """Only what its class has, since a proxy's `__getattr__` could raise or answer anything."""
+    """Read an attribute only if its class has it, since a proxy could answer anything."""
     return next((getattr(awaitable, n) for n in names if hasattr(type(awaitable), n)), None)

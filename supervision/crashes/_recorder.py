@@ -1,11 +1,11 @@
-"""Turns a crash into a tombstone: records it, judges its pattern, logs it and mirrors it."""
+"""Turns a crash into a tombstone: records it, judges its pattern, logs it and passes it on."""
 
 import json
 import os
 import socket
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from einkorn._core.errors import EinkornError, SchemaError
 from einkorn._core.exits import Exit, Exited, Faulted, Killed, StartupFailed, StopReason
@@ -24,21 +24,18 @@ from einkorn.tombstones import (
 )
 
 from ..declare._arguments import only_arguments
+from ..turns._cell import Cell
 from ..turns._message import Message
+from ..turns._runtime import Runtime
 from ..turns._turn import Turn
-from ._describe import if_readable, reveal_message, reveal_state, stack_of
+from ._describe import describe_message, describe_state, if_readable, stack_of
 from ._sink import SinkWriter
 
-if TYPE_CHECKING:
-    from ..turns._cell import Cell
-    from ..turns._runtime import Runtime
 
+class PendingTombstone(NamedTuple):
+    """Holds a tombstone that is on its way into the store."""
 
-@dataclass(slots=True)
-class PendingTombstone:
-    """A tombstone on its way into the store."""
-
-    runtime: "Runtime"
+    runtime: Runtime
     tombstone: Tombstone
     stored: StoredTombstone
     sighting: Sighting
@@ -46,28 +43,39 @@ class PendingTombstone:
 
 
 class CrashRecorder:
+    """Records the crashes of one node's actors and grains."""
+
     def __init__(
-        self, committer: Committer, secret: bytes, index: HotIndex, sink: SinkWriter
+        self,
+        committer: Committer,
+        secret: bytes,
+        index: HotIndex,
+        sink: SinkWriter,
+        node: str | None,
     ) -> None:
         self.index = index
-        self.node = f"{socket.gethostname()}:{os.getpid()}"
+        self._node = node or f"{socket.gethostname()}:{os.getpid()}"
         self.override = Override()
         self.report: Callable[[Sighting], object] = lambda _: None  # to the other nodes
         self._committer = committer
         self._secret = secret
         self._sink = sink
 
+    def configure(self, override: Override) -> None:
+        """Set quarantine's terms over those of every class."""
+        self.override = override
+
     def prepare(
         self,
-        cell: "Cell",
+        cell: Cell,
         turn: Turn | None,
         exit: Exit,
-        capsule: bytes | None = None,
+        recording: bytes | None = None,
         error: ErrorInfo | None = None,
     ) -> PendingTombstone | None:
-        """None if the class keeps no tombstones. Call `settled` after the commit."""
+        """Log a crash, and return its tombstone if the class keeps any. Then call `settled`."""
         error = exit.error if isinstance(exit, Faulted | StartupFailed) else error
-        tombstone = self._write(cell, turn, exit, error, replayable=capsule is not None)
+        tombstone = self._write(cell, turn, exit, error, replayable=recording is not None)
         what = cell.subject if turn is None else turn.label
         how = f"{tombstone.error_type}: " * bool(tombstone.error_type) + tombstone.error_message
         cell.runtime.log.error("%s crashed: %s", what, how, details=tombstone.traceback)
@@ -75,44 +83,46 @@ class CrashRecorder:
             return None
         sighting = sighting_of(tombstone)
         self.index.add(sighting)
-        observed = _packable({"message": reveal_message(turn), "state": reveal_state(cell)})
-        stored = StoredTombstone(pack(tombstone, observed), capsule)
+        observed = _packable({"message": describe_message(turn), "state": describe_state(cell)})
+        stored = StoredTombstone(pack(tombstone, observed), recording)
         return PendingTombstone(
             cell.runtime, tombstone, stored, sighting, self._calls_for_quarantine(cell, sighting)
         )
 
-    def settled(self, burial: PendingTombstone, failed: EinkornError | None) -> None:
+    def settled(self, pending: PendingTombstone, failed: EinkornError | None) -> None:
+        """Tell the other nodes and the sink of a tombstone, unless its commit failed."""
         if failed is None:
-            burial.sighting.sequence = burial.stored.sequence
-            self.report(burial.sighting)
+            pending.sighting.sequence = pending.stored.sequence
+            self.report(pending.sighting)
             self._sink.append(
-                burial.runtime, replace(burial.tombstone, sequence=burial.stored.sequence)
+                pending.runtime, replace(pending.tombstone, sequence=pending.stored.sequence)
             )
 
     def commit(
-        self, writer: object, burial: PendingTombstone, then: Callable[[], object] | None
+        self, writer: object, pending: PendingTombstone, then: Callable[[], object] | None
     ) -> None:
-        """For actors. A grain's tombstone goes through its own gate."""
+        """Store an actor's tombstone. A grain's goes through its own gate."""
 
         def settle(failed: EinkornError | None) -> None:
-            self.settled(burial, failed)
+            self.settled(pending, failed)
             if then is not None:
                 then()
 
-        change = Change(tombstone=burial.stored)
-        self._committer.submit(writer, change, len(burial.stored.record), settle)
+        change = Change(tombstone=pending.stored)
+        self._committer.submit(writer, change, len(pending.stored.record), settle)
 
-    def abort_migration(self, cell: "Cell", error: Exception) -> SchemaError:
+    def abort_migration(self, cell: Cell, error: Exception) -> SchemaError:
         """Leave a tombstone for a cell that goes on with its old code, and return the error."""
         info = ErrorInfo.of(error)
-        burial = self.prepare(cell, None, Killed(StopReason.migration_aborted), error=info)
-        if burial is not None:
-            self.commit(cell, burial, None)
+        pending = self.prepare(cell, None, Killed(StopReason.migration_aborted), error=info)
+        if pending is not None:
+            self.commit(cell, pending, None)
         aborted = SchemaError(f"{cell.subject} keeps its old code, as its migration failed: {info}")
         aborted.__cause__ = error
         return aborted
 
-    def digest(self, cell: "Cell", message: Message | None) -> str:
+    def digest(self, cell: Cell, message: Message | None) -> str:
+        """Return the hash of the input, by which one crash is told from another."""
         parts = [b"" if message is None else message.handler.name.encode()]
         includes = cell.spec.tombstone.digest_includes
         if "payload" in includes and message is not None:
@@ -122,13 +132,13 @@ class CrashRecorder:
         return input_digest(self._secret, parts)
 
     def _write(
-        self, cell: "Cell", turn: Turn | None, exit: Exit, error: ErrorInfo | None, replayable: bool
+        self, cell: Cell, turn: Turn | None, exit: Exit, error: ErrorInfo | None, replayable: bool
     ) -> Tombstone:
         return Tombstone(
             sequence=0,
             timestamp=utc_now(),
             reason=exit.reason,
-            node=self.node,
+            node=self._node,
             subject=cell.subject,
             spec=cell.spec.name,
             method=turn.handler.name if turn else None,
@@ -144,7 +154,7 @@ class CrashRecorder:
             replayable=replayable,
         )
 
-    def _calls_for_quarantine(self, cell: "Cell", sighting: Sighting) -> bool:
+    def _calls_for_quarantine(self, cell: Cell, sighting: Sighting) -> bool:
         policy, override = cell.spec.tombstone, self.override
         if not (policy.quarantine if override.enabled is None else override.enabled):
             return False
@@ -153,7 +163,7 @@ class CrashRecorder:
         return self.index.classify(sighting, threshold, window, sighting.time).deadly
 
 
-def _canonical(cell: "Cell", values: Mapping[str, object]) -> Iterator[bytes]:
+def _canonical(cell: Cell, values: Mapping[str, object]) -> Iterator[bytes]:
     for name in sorted(values):
         yield name.encode(errors="surrogatepass")
         try:
@@ -168,7 +178,7 @@ def _describe(exit: Exit) -> str:
 
 
 def _packable(observed: dict[str, Any]) -> Any:
-    """msgpack holds no integer beyond 64 bits, so those become text."""
+    """Turn integers beyond 64 bits into text, since msgpack holds none."""
 
     def parse_int(digits: str) -> int | str:
         return int(digits) if -(2**63) <= int(digits) < 2**64 else digits

@@ -4,21 +4,19 @@ import inspect
 import math
 from collections import deque
 from collections.abc import Awaitable
-from typing import TYPE_CHECKING
 
 import trio
 
 from einkorn._core.failures import ErrorInfo, raise_if_unwinding
 from einkorn.tombstones import Sink, Tombstone
 
-if TYPE_CHECKING:
-    from ..turns._runtime import Runtime
+from ..turns._runtime import Runtime
 
 _MAX_WAITING = 1024
 
 
 class SinkWriter:
-    """The sink is called on the spot. If it is async, a worker awaits the calls in order."""
+    """Calls the sink on the spot. If it is async, a worker awaits the calls in order."""
 
     def __init__(self, sink: Sink | None) -> None:
         self.appends = 0
@@ -28,7 +26,7 @@ class SinkWriter:
         self._scope = trio.CancelScope()
         self._last_moment = math.inf
 
-    def append(self, runtime: "Runtime", tombstone: Tombstone) -> None:
+    def append(self, runtime: Runtime, tombstone: Tombstone) -> None:
         if self._sink is None:
             return
         if len(self._waiting) >= _MAX_WAITING:
@@ -62,17 +60,17 @@ class SinkWriter:
         return False
 
     def finish_by(self, moment: float) -> None:
-        """From then on no call is waited for, so that a stalled sink holds up no shutdown."""
+        """Wait for no call past that moment, so that a stalled sink holds up no shutdown."""
         self._last_moment = moment
         self._scope.deadline = min(self._scope.deadline, moment)
 
     def abort(self) -> None:
         self.finish_by(-math.inf)
 
-    def _raised(self, runtime: "Runtime", error: BaseException) -> None:
+    def _raised(self, runtime: Runtime, error: BaseException) -> None:
         raise_if_unwinding(error, runtime.take_exit)
         self._failed(runtime, ErrorInfo.of(error))
 
-    def _failed(self, runtime: "Runtime", why: object) -> None:
+    def _failed(self, runtime: Runtime, why: object) -> None:
         self.failures += 1
         runtime.log.warning("the tombstone sink failed: %s", why)

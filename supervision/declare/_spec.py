@@ -45,6 +45,8 @@ if TYPE_CHECKING:
     pass
 
 
+DEFAULT_GRACE = 5.0
+
 _NO_DEFAULT = object()
 _serials = itertools.count()
 _latest: "weakref.WeakValueDictionary[str, Spec]" = weakref.WeakValueDictionary()
@@ -246,6 +248,7 @@ class Spec:
 
 class ActorSpec(Spec):
     role = "actor"
+    grace = DEFAULT_GRACE  # how long it may take to stop, unless its parent says otherwise
     hook_arguments = {"on_start": (), "on_stop": ("exit",), "run": ()}
 
     def __init__(self, cls: type) -> None:
@@ -302,7 +305,7 @@ def is_class_variable(annotation: object) -> bool:
 def spec_of(cls: object) -> Spec | None:
     if type(cls) is not type:
         cls = get_origin(cls) or cls  # `Box[int]` is `Box`, for type checkers' sake
-    return vars(cls).get("__einkorn__") if isinstance(cls, type) else None
+    return cls.__dict__.get("__einkorn__") if isinstance(cls, type) else None
 
 
 def declared(role: str, name: str | None = None) -> list[Spec]:

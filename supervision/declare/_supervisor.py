@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, Never, TypeVar, cast, get_args, overload
+from typing import Any, Literal, Never, TypeVar, cast, get_args, overload
 
 from einkorn._core.codec import signature_of
 from einkorn._core.errors import InvalidKey
@@ -11,14 +11,12 @@ from einkorn._core.time import Duration
 from einkorn.store import MAX_NAME_BYTES, check_name
 
 from ._policies import C, Policy
-from ._spec import ActorSpec, spec_of
+from ._spec import DEFAULT_GRACE, ActorSpec, spec_of
 
 T = TypeVar("T")
 
 Restart = Literal["permanent", "transient", "temporary"]
 Strategy = Literal["one_for_one", "one_for_all", "rest_for_one"]
-
-DEFAULT_GRACE = 5.0
 
 
 class SupervisorPolicy(Policy):
@@ -50,14 +48,21 @@ class _ChildRules(Policy):
         return "args", "kwargs", "restart", "shutdown", "start"
 
 
-class ChildOptions(NamedTuple):
-    """Says how a parent runs one child."""
+class ChildOptions:
+    """Says how a parent runs one child. Actors share these, so none is ever changed."""
 
-    restart: Restart = "transient"
-    shutdown: float = DEFAULT_GRACE
-    name: str | None = None
-    args: tuple[Any, ...] = ()
-    kwargs: dict[str, Any] | None = None
+    __slots__ = ("restart", "shutdown", "name", "args", "kwargs")
+
+    def __init__(
+        self,
+        restart: Restart = "transient",
+        shutdown: float = DEFAULT_GRACE,
+        name: str | None = None,
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        self.restart, self.shutdown, self.name = restart, shutdown, name
+        self.args, self.kwargs = args, kwargs
 
 
 NO_ARGUMENTS = ChildOptions()
@@ -72,11 +77,14 @@ class ChildSpec:
         self.spec, self.options, self.start = spec, options, start
 
     def named(self, name: str) -> "ChildSpec":
-        return ChildSpec(self.spec, self.options._replace(name=name), self.start)
+        old = self.options
+        options = ChildOptions(old.restart, old.shutdown, name, old.args, old.kwargs)
+        return ChildSpec(self.spec, options, self.start)
 
 
 class SupervisorSpec(ActorSpec):
     role = "supervisor"
+    grace = math.inf  # as long as its children take, since each of them has a limit
 
     def __init__(self, cls: type, policy: SupervisorPolicy) -> None:
         super().__init__(cls)
@@ -94,11 +102,6 @@ def check_child_name(name: object) -> None:
     except InvalidKey:
         rule = f"must be at most {MAX_NAME_BYTES:,} bytes of UTF-8, with no lone surrogate"
         raise _ChildRules.error("name", rule) from None
-
-
-def default_grace(spec: ActorSpec) -> float:
-    """Return how long it may take to stop. A supervisor has no limit, as its children have."""
-    return math.inf if isinstance(spec, SupervisorSpec) else DEFAULT_GRACE
 
 
 def child(
@@ -128,9 +131,7 @@ def child(
         raise rules.error("args", f"do not fit {spec.name}: {error}") from None
     except ValueError:
         pass  # a base class written in C, with no signature
-    grace = (
-        default_grace(spec) if shutdown is None else rules.duration("shutdown", shutdown, zero=True)
-    )
+    grace = spec.grace if shutdown is None else rules.duration("shutdown", shutdown, zero=True)
     restart = rules.choice("restart", restart, get_args(Restart))
     options = ChildOptions(restart, grace, None, tuple(args), dict(kwargs or {}))
     return cast(T, ChildSpec(spec, options, rules.choice("start", start, (True, False))))

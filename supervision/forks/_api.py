@@ -19,7 +19,7 @@ def single(fn: Closure) -> Handle:
 
 
 def multiple(n: int, fn: Closure) -> Pool:
-    """The same in `n` children. If one cannot be started, none is left running."""
+    """Run `fn(fork)` in `n` children. If one cannot be started, none is left running."""
     count(n, "the number of children in a pool")
     _check(fn, "ek.forks.multiple")
     started: list[Handle] = []
@@ -39,7 +39,7 @@ def detach(fn: Closure) -> Handle:
 
 
 def set_auto_close(enabled: bool) -> None:
-    """Whether tracked children, present and future, end with the program."""
+    """Say whether tracked children, present and future, end with the program."""
     if not isinstance(enabled, bool):
         raise TypeError(f"ek.forks.set_auto_close takes True or False, not {enabled!r}")
     if (caller := sys._getframe(1).f_globals.get("__name__")) != "__main__":
@@ -51,7 +51,7 @@ def set_auto_close(enabled: bool) -> None:
 
 
 def _check(fn: object, needed_by: str) -> None:
-    """A mistake is easier to see here than as the exit of a child."""
+    """Refuse what cannot run, since a mistake is easier to see here than as a child's exit."""
     if inspect.iscoroutine(fn):
         fn.close()
         raise TypeError(f"{needed_by} takes the async function itself, not a call of it")

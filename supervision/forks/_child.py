@@ -26,7 +26,7 @@ class Parent:
 
 @dataclass(frozen=True, slots=True)
 class Fork:
-    """What the closure is given."""
+    """Tells the closure which child it runs in."""
 
     index: int
     parent: Parent
@@ -36,7 +36,7 @@ Closure = Callable[[Fork], object]
 
 
 def leave_the_terminal() -> None:
-    """So that neither Ctrl-C nor a hang-up reaches a detached child."""
+    """Start a session, so that neither Ctrl-C nor a hang-up reaches a detached child."""
     os.setsid()
     if sys.__stdin__ is not None:  # or the number may be some other file's
         point_at_nothing(0, inheritable=True)
@@ -68,7 +68,7 @@ async def _await(awaitable: Awaitable[object]) -> None:
 
 
 def _reset_signals() -> None:
-    """What the parent ignores stays ignored, as `nohup` expects; but SIGTERM always works.
+    """Drop the parent's handlers. What it ignores stays so, as `nohup` expects, but SIGTERM.
 
     Ctrl-C kills outright too. As `KeyboardInterrupt` it would miss a busy child on Python 3.13.0,
     which after a fork goes on telling the parent's main thread of each signal.

@@ -7,7 +7,7 @@ from ._process import ForkExit, Process, kill
 
 
 class Handle:
-    """A child process. Dropping the handle does not end it."""
+    """Refers to a child process. Dropping the handle does not end it."""
 
     __slots__ = ("_process",)
 
@@ -24,7 +24,7 @@ class Handle:
 
     @property
     def exit_code(self) -> int | None:
-        """None while it runs, 1 if it raised, and minus the signal's number if one ended it."""
+        """Return None while it runs, 1 if it raised, or minus a signal's number if one ended it."""
         return None if self.alive else self._process.code
 
     @property
@@ -46,7 +46,7 @@ class Handle:
 
 
 class Pool:
-    """The children of one `multiple`, in the order of their indexes."""
+    """Holds the children of one `multiple`, in the order of their indexes."""
 
     __slots__ = ("_handles",)
 

@@ -28,7 +28,9 @@ from ._streams import flush_streams
 
 
 def launch(closure: Closure, index: int, *, tracked: bool) -> Process:
-    sys.audit("os.fork")  # pledges and replays look for it in the context of the calling turn
+    sys.audit(
+        "os.fork"
+    )  # `@ek.requires` and replays look for it in the context of the calling turn
     flush_streams()
     if sys.version_info >= (3, 12):
         # The manual says what threads mean for a child. `catch_warnings` is not thread-safe.
@@ -97,7 +99,7 @@ class _Helper(threading.Thread):
 
 
 def _wait_until_detached(process: Process) -> None:
-    """Or a signal to the program's group, just after `detach`, would still reach the child."""
+    """Wait until a signal to the program's group can no longer reach the child."""
     with suppress(ProcessLookupError, PermissionError):
         while process.poll() is None and os.getsid(process.pid) != process.pid:
             time.sleep(0.0005)

@@ -18,7 +18,7 @@ _armed = True
 
 
 class Lifeline:
-    """Make it on the thread that will fork its child."""
+    """Ties one child to its parent. Make it on the thread that will fork its child."""
 
     def __init__(self) -> None:
         self._forker = threading.current_thread()
@@ -35,7 +35,7 @@ class Lifeline:
             os.write(self._write, _ARMED if armed else _DISARMED)
 
     def hold(self) -> None:
-        """In the child. If the parent is dead already, closing the last writing end kills it."""
+        """Take hold in the child. If the parent is dead, closing the writing end kills it."""
         if self._by_kernel:
             fcntl.fcntl(self._read, fcntl.F_SETSIG, signal.SIGKILL)
             fcntl.fcntl(self._read, fcntl.F_SETOWN, os.getpid())
@@ -63,7 +63,7 @@ def are_armed() -> bool:
 
 
 def arm_all(armed: bool) -> None:
-    """The present lifelines, and those to come."""
+    """Arm or disarm the present lifelines, and those to come."""
     global _armed
     with _lock:
         _armed = armed

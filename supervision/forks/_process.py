@@ -77,7 +77,7 @@ class Process:
         self._ended.set()
 
     def reap_when_over(self) -> None:
-        """The helper thread's last job: no zombie stays, even if nobody waits."""
+        """Reap the child from the helper thread, so that no zombie stays if nobody waits."""
         if hasattr(os, "waitid"):
             with suppress(ChildProcessError):
                 os.waitid(os.P_PID, self.pid, os.WEXITED | os.WNOWAIT)
@@ -112,7 +112,7 @@ class Process:
         return exit
 
     def _open_pidfd(self) -> int | None:
-        """One for each waiter, since trio lets only one task wait on a descriptor."""
+        """Open a descriptor for one waiter, since trio lets only one task wait on each."""
         with self._lock, suppress(AttributeError, OSError):
             return os.pidfd_open(self.pid) if self._exit is None else None
         return None
@@ -140,7 +140,7 @@ def kill(processes: Iterable[Process]) -> None:
 
 
 def close_tracked() -> None:
-    """The lifelines would kill them a moment later, but then nobody might reap them."""
+    """Kill the tracked children. The lifelines would too, but then nobody might reap them."""
     if are_armed():
         kill(_tracked)
 

@@ -17,7 +17,7 @@ def flush_streams() -> None:
 
 
 def renew_streams() -> None:
-    """In the child. Another thread may have left text in a buffer, and the buffer's lock taken.
+    """Empty and unlock the child's buffers, which another thread may have been writing to.
 
     Initialising a buffer again gives it a new lock. New streams would not do, since logging
     handlers and the like keep the old ones.

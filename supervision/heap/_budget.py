@@ -26,11 +26,11 @@ _IMPORTERS = ("importlib._bootstrap", "_frozen_importlib")
 
 
 class Abort(BaseException):
-    """Raised in a hook whose time is up."""
+    """Unwinds a hook whose time is up."""
 
 
 def is_shielded(frame: FrameType) -> bool:
-    """An abort between two lines of the runtime would leave it broken."""
+    """Return whether it is the runtime's own frame, which an abort would leave broken."""
     return package_of(frame) in ("einkorn", "trio")
 
 
@@ -46,7 +46,7 @@ class Budget:
         self._next_reading = self._start + _READING_EVERY
 
     def is_spent(self, frame: FrameType) -> bool:
-        """Asked at each step. It says yes once, then no during the cleanup, then always yes."""
+        """Say at each step whether to abort: yes once, no during the cleanup, then always yes."""
         if self._relentless:
             return True
         now = perf_counter()
@@ -73,7 +73,7 @@ class Budget:
         return True
 
     def overrun(self) -> float | None:
-        """How long a finished hook took, if too long. Waiting for a processor is not its fault."""
+        """Return how long a hook took, if too long. Waiting for a processor is not its fault."""
         took = perf_counter() - self._start
         if took <= self.limit:
             return None
@@ -82,14 +82,14 @@ class Budget:
 
 
 def _waits() -> int | None:
-    """How often this thread has blocked, where the system says."""
+    """Return how often this thread has blocked, where the system says."""
     if sys.platform == "linux":
         return resource.getrusage(resource.RUSAGE_THREAD).ru_nvcsw
     return None
 
 
 def _modules_in_hook(frame: FrameType) -> list[str]:
-    """Of each frame from this one out to the hook's own."""
+    """Yield the module of each frame from this one out to the hook's own."""
     modules = (str(outer.f_globals.get("__name__")) for outer, _ in walk_stack(frame))
     return list(takewhile(lambda module: module != f"{__package__}._cap", modules))
 

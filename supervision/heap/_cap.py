@@ -23,7 +23,7 @@ class Cap:
         self._monitored = False
 
     def run(self, hook: Callable[[object], object], instance: object) -> list[tuple[str, Source]]:
-        """Returns what went wrong."""
+        """Run a hook, and return what went wrong."""
         self._monitored = self._monitored or _monitoring.start()
         collecting = gc.isenabled()
         gc.disable()  # or the hook would pay for the whole program's garbage, and run finalizers
@@ -43,7 +43,7 @@ class Cap:
     def _call(
         self, budget: Budget, hook: Callable[[object], object], instance: object
     ) -> Iterator[BaseException | None]:
-        """A generator has its own `sys.exception()`, which an abort in a handler may leave set."""
+        """Call the hook in a generator, whose own `sys.exception()` an abort may leave set."""
         try:
             if budget.limit == inf:
                 result = hook(instance)

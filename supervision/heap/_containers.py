@@ -39,7 +39,7 @@ def _reads_all(*names: str) -> Callable[[Any], Any]:
 
 
 def _plain_for_users(cls: Any) -> Any:
-    """`type(items)(members)`, as `dataclasses.asdict` writes it, makes a plain container."""
+    """Have `type(items)(members)`, as in `dataclasses.asdict`, make a plain container."""
     plain = cls.__bases__[-1]
 
     def new(kind: type, /, *args: Any, **kwargs: Any) -> Any:
@@ -132,7 +132,7 @@ class TrackedList(Tracked, list[Any]):
 @_plain_for_users
 @_reads_all("copy", "keys", "values", "items", "__reversed__", "__or__", "__ror__")
 class TrackedDict(Tracked, dict[Any, Any]):
-    """Also `heap.roots`, and the `__dict__` of a managed object, whose node it then shares."""
+    """Tracks a dict, `heap.roots`, or a managed object's `__dict__`, whose node it shares."""
 
     __slots__ = ("_node", "_edges")
 
@@ -347,7 +347,7 @@ _TRACKED: dict[type, type[_Container]] = {
 
 
 def admit(owner: Node, values: Iterable[Any], keys: Iterable[Any] = ()) -> list[Any]:
-    """The values as `owner` is to store them, with containers copied. Keys are only checked."""
+    """Return the values for `owner` to store, with containers copied. Keys are only checked."""
     values = list(values)
     if owner.closed and owner.kind == "container":
         return values  # it is an ordinary container by now
@@ -360,7 +360,7 @@ def admit(owner: Node, values: Iterable[Any], keys: Iterable[Any] = ()) -> list[
 
 
 class _Admission:
-    """Copies are made empty and filled later, so depth and cycles need no recursion.
+    """Makes copies empty and fills them later, so depth and cycles need no recursion.
 
     Each begins as a suspect: after a refusal, the next collection takes it away.
     """

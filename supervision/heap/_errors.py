@@ -22,7 +22,7 @@ class Resurrection(EinkornError):
 
 @dataclass(frozen=True, slots=True)
 class CloseError:
-    """An entry of `heap.errors`. It holds no frames, so it keeps nothing alive."""
+    """Is an entry of `heap.errors`. It holds no frames, so it keeps nothing alive."""
 
     cls: type
     message: str
@@ -46,7 +46,7 @@ def source_of(hook: object) -> Source:
 
 
 def describe(error: BaseException, src: Source) -> tuple[str, Source]:
-    """What was raised, and the last line outside einkorn on its way, or else `src`."""
+    """Return what was raised, and the last line outside einkorn on its way, or else `src`."""
     for frame, line in walk_tb(error.__traceback__):
         if package_of(frame) != "einkorn":
             src = frame.f_code.co_filename, line

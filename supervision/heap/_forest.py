@@ -21,7 +21,7 @@ _MAX_CLIMB = 32
 
 
 class Node:
-    """A managed object, a tracked container, or something foreign such as an actor."""
+    """Stands for a managed object, a tracked container, or something foreign such as an actor."""
 
     __slots__ = (
         "heap",

@@ -27,7 +27,7 @@ _ages = itertools.count()
 
 
 class Heap:
-    """Objects that are closed as soon as no root reaches them. For one thread at a time."""
+    """Closes its objects as soon as no root reaches them. It is for one thread at a time."""
 
     __einkorn_opaque__ = True
 
@@ -38,22 +38,22 @@ class Heap:
 
     @property
     def roots(self) -> dict[Any, Any]:
-        """A dict whose entries are kept alive."""
+        """Return the dict whose entries are kept alive."""
         return self._roots
 
     @property
     def errors(self) -> list[CloseError]:
-        """The last 1,000 things that went wrong in `on_close`, oldest first."""
+        """Return the last 1,000 things that went wrong in `on_close`, oldest first."""
         return list(self._errors)
 
     def scope(self) -> AbstractContextManager[None, None]:
-        """For `with`: keeps what is made or read inside alive until the block ends."""
+        """Return a context manager that keeps alive what is made or read inside it."""
         return Scope(self)
 
     # The next four are how actors join a heap.
 
     def _new_node(self, on_collect: Callable[[], object] | None) -> Node:
-        """A foreign node, with one pin. `on_collect` runs uncapped, in the closing order."""
+        """Make a foreign node, with one pin. `on_collect` runs uncapped, in the closing order."""
         node = Node(self, "foreign", next(_ages), None)
         node.on_collect = on_collect
         node.pins = 1
@@ -108,7 +108,7 @@ class Heap:
 
 
 class _Collection:
-    """All the passes that one drop sets off."""
+    """Runs all the passes that one drop sets off."""
 
     def __init__(self) -> None:
         self.heaps: dict[Heap, None] = {}  # those that are due another pass

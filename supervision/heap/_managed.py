@@ -91,7 +91,7 @@ def _reading(get: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
     return __getattribute__
 
 
-def _writing(change: Callable[..., None], verb: str) -> Callable[..., None]:
+def _writing(change: Callable[..., None], action: str) -> Callable[..., None]:
     """Let the class make the change in its own way, then see what became of the attribute."""
 
     def write(self: Any, name: str, /, *value: Any) -> None:
@@ -99,7 +99,7 @@ def _writing(change: Callable[..., None], verb: str) -> Callable[..., None]:
         if not isinstance(attributes, TrackedDict):
             return change(self, name, *value)
         if attributes._node.closed:
-            raise collected(type(self), f"{verb} .{name}")
+            raise collected(type(self), f"{action} .{name}")
         if name == "__dict__":
             raise AttributeError("the __dict__ of a managed object cannot be replaced; update it")
         old = dict.get(attributes, name, _MISSING)
@@ -127,7 +127,7 @@ def _account_for(attributes: TrackedDict, name: str, old: object) -> None:
 
 
 def _catching_up(init: Callable[..., None]) -> Callable[..., None]:
-    """A frozen dataclass fills itself in with `object.__setattr__`, which the heap cannot see."""
+    """Track what `__init__` set with `object.__setattr__`, as a frozen dataclass does."""
 
     @wraps(init)
     def __init__(self: Any, /, *arguments: Any, **keywords: Any) -> None:

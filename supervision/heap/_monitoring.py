@@ -22,7 +22,9 @@ _watches: dict[int, "Watch"] = {}  # of the running hooks, by thread
 
 
 class Watch:
-    """Python may look for the wrong handler if a JUMP event raises, and so skip a `finally`.
+    """Watches a hook through `sys.monitoring`.
+
+    Python may look for the wrong handler if a JUMP event raises, and so skip a `finally`.
 
     So the first abort, which allows for cleanup, waits for the instruction that is jumped to.
     """

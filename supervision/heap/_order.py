@@ -10,7 +10,7 @@ from ._forest import Node
 
 
 def closing_order(nodes: list[Node]) -> list[Node]:
-    """A container adds no depth. It follows its members, so that it can be cleared of them."""
+    """Order the nodes for closing. A container adds no depth, and follows its members."""
     if len(nodes) < 2:
         return nodes
     depths = dict.fromkeys(nodes, 0)
@@ -27,7 +27,7 @@ def closing_order(nodes: list[Node]) -> list[Node]:
 
 
 def _components(nodes: list[Node]) -> list[list[Node]]:
-    """Strongly connected components, each after all that it reaches (Gabow's path-based search)."""
+    """Find the strongly connected components, each after all that it reaches (after Gabow)."""
     found: list[list[Node]] = []
     unseen = set(nodes)
     places: dict[Node, int] = {}  # of nodes in no component yet; a stack too, by `popitem`

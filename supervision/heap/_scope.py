@@ -69,7 +69,7 @@ def set_ambient_scope(provider: Callable[[], Scope | None]) -> None:
 
 
 def current_scope(heap: "Heap | None" = None) -> Scope | None:
-    """The innermost open scope of this heap, or of any."""
+    """Return the innermost open scope of this heap, or of any."""
     scope = _entered_scope(heap)
     if scope is None and _ambient is not None:
         scope = _ambient()

@@ -31,7 +31,7 @@ _foreign_types: dict[type, Callable[[Any], Node | None]] = {}
 
 
 class Tracked:
-    """A container whose members are edges of its node. `_blank` clears it of closed objects."""
+    """Marks a container whose members are edges of its node. `_blank` drops the closed ones."""
 
     __slots__ = ()
     _node: Node
@@ -67,7 +67,7 @@ def node_of(value: Any) -> Node | None:
 
 
 def edges_to(values: Iterable[object]) -> list[Node]:
-    """The nodes that storing these values refers to. What cannot change is looked through."""
+    """Return the nodes that storing these values refers to, looking through immutables."""
     found = []
     waiting = list(values)
     while waiting:
@@ -95,7 +95,7 @@ def read(owner: Node, value: Any) -> Any:
 
 
 def blanked(value: Any) -> Any:
-    """The value, with `None` for each managed object that is closed."""
+    """Return the value, with `None` for each managed object that is closed."""
     if (node := node_of(value)) is not None:
         return None if node.closed and node.kind == "managed" else value
     if type(value) is frozenset and edges_to(value):
@@ -115,7 +115,7 @@ def map_tuple(change: Callable[[Any], Any], items: tuple[Any, ...]) -> tuple[Any
 
 
 def nodes_in(value: object) -> Iterator[Node]:
-    """Each live managed object and foreign node that containers and plain objects lead to, once.
+    """Yield, once, each live managed object and foreign node that the value leads to.
 
     It follows what Python's own collector sees, and so runs no property and no `__iter__`.
     """

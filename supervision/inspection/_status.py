@@ -5,7 +5,8 @@ from typing import Any
 
 import trio
 
-from ..crashes._describe import reveal_mailbox, reveal_message, reveal_state, stack_of
+from ..analysis._promises import safe_to_await
+from ..crashes._describe import describe_mailbox, describe_message, describe_state, stack_of
 from ..declare._status import Status
 from ..turns._cell import Cell
 from ..turns._ref import as_ref, from_any_loop
@@ -25,12 +26,15 @@ class Inspection:
 
 def inspect_cell(cell: Cell) -> Inspection:
     turn = cell.turn
-    message = reveal_message(turn)
+    message = describe_message(turn)
     age = None if turn is None or turn.began is None else trio.current_time() - turn.began
     stack = None if message is None else stack_of(turn)
-    return Inspection(cell.status(), reveal_mailbox(cell), reveal_state(cell), message, age, stack)
+    return Inspection(
+        cell.status(), describe_mailbox(cell), describe_state(cell), message, age, stack
+    )
 
 
+@safe_to_await
 @from_any_loop
 async def status(ref: object) -> Status:
     """Take a snapshot. It does not queue behind mail, and activates no grain."""

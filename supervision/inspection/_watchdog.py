@@ -9,20 +9,19 @@ import threading
 import time
 import traceback
 from types import FrameType
-from typing import TYPE_CHECKING
 
 from ..crashes._describe import is_plumbing
+from ..turns._runtime import Runtime
 from ..turns._turn import STEPPERS, Turn
 
-if TYPE_CHECKING:
-    from ..turns._runtime import Runtime
-
-_BLOCKED_AFTER = 0.5
+_LIMIT = 0.5
 _LOOK_EVERY = 0.05
 
 
 class Watchdog:
-    def __init__(self, runtime: "Runtime") -> None:
+    """Watches the loop from a thread, for as long as its `with` block lasts."""
+
+    def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._loop_thread = threading.get_ident()
         self._stopped = threading.Event()
@@ -43,17 +42,13 @@ class Watchdog:
 
     def _look(self) -> None:
         turn, frames = _running(sys._current_frames().get(self._loop_thread))
-        step = (
-            (turn, turn.steps) if turn is not None and turn.cell.runtime is self._runtime else None
-        )
-        now = time.monotonic()
+        is_ours = turn is not None and turn.cell.runtime is self._runtime
+        step, now = (turn, turn.steps) if turn and is_ours else None, time.monotonic()
         if step != self._step:
             self._step, self._since = step, now
-        elif (
-            step and self._since and (blocked := now - self._since) >= _BLOCKED_AFTER - _LOOK_EVERY
-        ):
+        elif step and self._since and (blocked := now - self._since + _LOOK_EVERY) >= _LIMIT:
             self._since = None
-            self._report(step[0], frames, blocked + _LOOK_EVERY)
+            self._report(step[0], frames, blocked)
 
     def _report(self, turn: Turn, frames: list[tuple[FrameType, int]], blocked: float) -> None:
         stack = traceback.StackSummary.extract(reversed(frames))
@@ -66,7 +61,7 @@ class Watchdog:
 
 
 def _running(frame: FrameType | None) -> tuple[Turn | None, list[tuple[FrameType, int]]]:
-    """The innermost turn on a stack, and the frames inside it."""
+    """Return the innermost turn on a stack, and the frames inside it."""
     inside: list[tuple[FrameType, int]] = []
     while frame is not None:
         if frame.f_code in STEPPERS:

@@ -47,15 +47,15 @@ def requires(*capabilities: str, **unknown: Never) -> Callable[[C], C]:
 
 @cache
 def _watch() -> None:
-    """An audit hook cannot be removed, so only a process that has a pledge gets one."""
+    """Add the audit hook. It cannot be removed, so only a process that needs it gets one."""
     sys.addaudithook(_audit)
 
 
 def _audit(event: str, args: tuple[object, ...]) -> None:
     if event not in _NEEDS or (turn := CURRENT.get()) is None:
         return
-    pledged, needed = turn.cell.spec.requires, _NEEDS[event]
-    if not pledged or needed in pledged or _is_exempt(event, args, sys._getframe(1)):
+    declared, needed = turn.cell.spec.requires, _NEEDS[event]
+    if not declared or needed in declared or _is_exempt(event, args, sys._getframe(1)):
         return
     what = f"{event} {args[0]!r}" if event == "open" else event
     violation = PledgeViolation(f"{turn.label} used {needed!r} ({what}), which @ek.requires omits")

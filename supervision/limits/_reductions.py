@@ -5,6 +5,7 @@ from typing import Literal, Never
 
 import trio
 
+from ..analysis._promises import safe_to_await
 from ..declare._policies import C, ReductionsPolicy
 from ..declare._spec import Spec
 from ..turns._turn import CURRENT
@@ -41,6 +42,7 @@ class _BackEdge:
         return cell.reductions <= 0
 
     @staticmethod
+    @safe_to_await
     async def give_way() -> None:
         turn = CURRENT.get()
         assert turn is not None

@@ -35,8 +35,8 @@ def _find(runtime: NodeRuntime, address: list[Any]) -> Ref:
     name, origin, serial = address
     if not isinstance(origin, str) or not isinstance(serial, int | str):
         raise TypeError("this is no address of an actor")
-    if origin != runtime.id and runtime.far_actor is not None:
-        return runtime.far_actor(name, origin, serial)
+    if origin != runtime.id and runtime.find_remote_actor is not None:
+        return runtime.find_remote_actor(name, origin, serial)
     actor = exported_actor(runtime, serial) if origin == runtime.id else None
     return ended_actor(runtime, name, origin, serial) if actor is None else actor.ref()
 

@@ -11,23 +11,13 @@ from ..actors._actor import Actor
 from ..actors._runtime import NodeRuntime
 from ..declare._ownership import rule_for
 from ..declare._spec import ActorSpec, spec_of
-from ..declare._supervisor import NO_ARGUMENTS, ChildOptions, default_grace
+from ..declare._supervisor import NO_ARGUMENTS, ChildOptions
 from ..turns._move import unbox_arguments
 from ..turns._ref import Ref
 from ..turns._send import charge
 from ..turns._turn import CURRENT, Turn
 from ._owners import OwnedChildren
 from ._supervisor import make_actor
-
-
-def _actor_spec(cls: object, needed_by: str) -> ActorSpec:
-    spec = spec_of(cls)
-    if isinstance(spec, ActorSpec):
-        return spec
-    name = getattr(cls, "__name__", repr(cls))
-    if spec is not None:
-        raise TypeError(f"{name} is a grain, which needs no {needed_by}: use lookup({name}, key)")
-    raise TypeError(f"{needed_by} takes a class declared with @ek.actor, and {name} is not")
 
 
 @trio.lowlevel.enable_ki_protection
@@ -40,7 +30,8 @@ async def spawn_on(
     at_root: bool = False,
 ) -> Ref:
     """Start an actor, and return its ref once it is running."""
-    spec = _actor_spec(cls, "spawn")
+    if not isinstance(spec := spec_of(cls), ActorSpec):
+        raise _not_an_actor(cls)
     spawner = CURRENT.get()
     if charge(runtime, spawner):
         await trio.lowlevel.checkpoint()
@@ -51,11 +42,15 @@ async def spawn_on(
     if spec.requires and (lack := runtime.lacks(spec)) is not None:
         raise NotDelivered(f"nothing was spawned: {lack}")
     runtime.use(spec)
-    options, grace = NO_ARGUMENTS, default_grace(spec)
-    if args or kwargs or grace != options.shutdown:
+    options = NO_ARGUMENTS
+    if args or kwargs or spec.grace != options.shutdown:
         args, kwargs = unbox_arguments(args, kwargs)
-        options = ChildOptions(shutdown=grace, args=args, kwargs=kwargs or None)
-    child = _place(runtime, spec, options, None if at_root else spawner)
+        options = ChildOptions(shutdown=spec.grace, args=args, kwargs=kwargs or None)
+    if spawner is None or at_root:
+        child = make_actor(runtime, spec, runtime.root, options)
+        runtime.root.adopt(child)
+    else:
+        child = _make_beneath(spawner, runtime, spec, options)
     try:
         turn = lifecycle.start(child)
         if turn.message.awaited or turn.message.error is not None:
@@ -66,21 +61,26 @@ async def spawn_on(
     return child.ref()
 
 
-def _place(
-    runtime: NodeRuntime, spec: ActorSpec, options: ChildOptions, spawner: Turn | None
+def _make_beneath(
+    spawner: Turn, runtime: NodeRuntime, spec: ActorSpec, options: ChildOptions
 ) -> Actor:
-    """Make an actor beneath its owner, or else beneath the root and, from a turn, in the heap."""
-    cell = None if spawner is None else spawner.cell
-    ancestors = cell.and_ancestors() if isinstance(cell, Actor) else ()
+    """Make an actor beneath its owner, or else beneath the root and in the heap."""
     nearest, parent = None, runtime.root
-    for ancestor in ancestors:
+    for ancestor in spawner.cell.and_ancestors() if isinstance(spawner.cell, Actor) else ():
         nearest = nearest or ancestor
         if rule_for(ancestor.spec.accepts, spec.cls):
             parent = ancestor.owned_children or ancestor.become_owner(OwnedChildren(ancestor))
             break
     child = make_actor(runtime, spec, parent, options)
     parent.adopt(child)
-    if spawner is not None and not child.owned:
+    if not child.owned:
         child.place_beneath(nearest)
         runtime.get_collector().adopt(child, spawner)
     return child
+
+
+def _not_an_actor(cls: object) -> TypeError:
+    name = getattr(cls, "__name__", repr(cls))
+    if spec_of(cls) is not None:
+        return TypeError(f"{name} is a grain, which needs no spawn: use lookup({name}, key)")
+    return TypeError(f"spawn takes a class declared with @ek.actor, and {name} is not")

@@ -228,8 +228,8 @@ class Supervisor(Actor):
     def forget(self, child: Actor) -> None:
         self.children.pop(child.options.name or "", None)
         self._started.discard(child)
-        # Its arguments may be live resources.
-        child.replace_options(child.options._replace(args=(), kwargs=None))
+        old = child.options  # whose arguments may be live resources
+        child.replace_options(ChildOptions(old.restart, old.shutdown, old.name))
 
     def will_start(self, child: Actor, *, within: float) -> bool:
         return self._start_at.get(child, math.inf) <= trio.current_time() + within
@@ -256,7 +256,7 @@ class Supervisor(Actor):
         assert culprit.exit is not None
         policy, reason = self.spec.policy, culprit.exit.reason
         forgive = policy.restart_pledge_violations
-        if not wants_restart(culprit.options.restart, reason, forgive_pledges=forgive) or (
+        if not wants_restart(culprit.options.restart, reason, forgive_violations=forgive) or (
             self.runtime.closing and not culprit.worth_a_last_restart()
         ):
             lifecycle.end(culprit)

@@ -28,6 +28,7 @@ import trio
 
 from einkorn._core.time import Duration, seconds
 
+from ..analysis._promises import gives_ref
 from ..declare._handlers import is_async
 from ..declare._spec import Spec
 from ._message import Message, Target
@@ -193,6 +194,7 @@ def as_ref(value: object, needed_by: str) -> Ref:
     return value
 
 
+@gives_ref
 def options(
     ref: T,
     *,

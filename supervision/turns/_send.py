@@ -21,6 +21,7 @@ from einkorn._core.errors import (
 )
 from einkorn._core.failures import built_in, leaves
 
+from ..analysis._promises import safe_to_await
 from ..declare._handlers import Handler, Method
 from ..declare._spec import Spec, spec_of
 from ._cell import Cell
@@ -235,6 +236,7 @@ def in_transaction(sender: Turn | None) -> bool:
     return sender is not None and sender.transaction is not None
 
 
+@safe_to_await
 @mark_as_async
 def tell(
     method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs

@@ -119,7 +119,7 @@ async def crash_and_repeat(case, ref, system):
     case.check("a retry of parked mail")
 
     [tombstone] = await system.tombstones.list(f"{case.grain.__name__}/1")
-    capsule = (await system._node.archive.exhume(tombstone.sequence)).recording
+    capsule = (await system._node.archive.read_full(tombstone.sequence)).recording
     recording = base64.b64encode(capsule).decode()
     await trio.to_thread.run_sync(ek.testing.replay, case.grain, recording)
     case.check("a replay")

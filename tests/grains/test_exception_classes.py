@@ -100,7 +100,7 @@ async def test_in_a_replay():
     async with ek.open_system(":memory:") as system:
         await caught(system.lookup(Asker, 1).ask_all())
         [tombstone] = await system.tombstones.list()
-        capsule = (await system._node.archive.exhume(tombstone.sequence)).recording
+        capsule = (await system._node.archive.read_full(tombstone.sequence)).recording
     heard.clear()
     with pytest.raises(RuntimeError, match="to be replayed"):
         await trio.to_thread.run_sync(ek.testing.replay, Asker, base64.b64encode(capsule).decode())

@@ -25,6 +25,7 @@ trio.run(main)
 print(*sys.modules)
 """
 NOT_NEEDED = (
+    *(f"einkorn.supervision.{part}" for part in ("forks", "heap", "analysis._bytecode")),
     *("asyncio", "einkorn.testing", "einkorn._bridge", "einkorn.grains.cluster"),
     *("einkorn._system._client", "einkorn._system._replay", "einkorn._system.admin"),
     *("einkorn._core.codec.text", "einkorn._core.codec.libraries._standard"),

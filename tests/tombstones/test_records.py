@@ -108,7 +108,7 @@ async def test_any_value_can_be_observed_in_a_crash(location, declare):
         ref = await ref_to(system, cls)
         for value in [2**100, {1: -(2**70)}, "\ud800", b"\xff", float("nan"), "x" * 9999, ref]:
             t = await crash(system, ref.swallow, value)
-            observed = (await system._node.archive.exhume(t.sequence)).observed
+            observed = (await system._node.archive.read_full(t.sequence)).observed
             assert list(observed["message"]["arguments"]) == ["things"]
 
 

@@ -47,6 +47,7 @@ class Settings(NamedTuple):
     tombstone_sink: Sink | None
     tracer: TurnHooks | None
     expected: Sequence[GrainSpec] = ()  # checked as `classes` are, but others are hosted too
+    name: str | None = None  # in its tombstones, if not its machine and process
     on_node: "Callable[[Node], object]" = lambda _: None  # before it has done anything
 
 
@@ -70,7 +71,9 @@ class Node:
             capabilities=settings.capabilities,
             root=self.root,
             exports=Exports(),
-            crash_recorder=CrashRecorder(committer, backend.secret, index, self.sink),
+            crash_recorder=CrashRecorder(
+                committer, backend.secret, index, self.sink, settings.name
+            ),
         )
         if settings.tracer is not None:
             runtime.attach(settings.tracer)

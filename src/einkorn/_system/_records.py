@@ -84,10 +84,12 @@ class Quarantine:
             raise TypeError(f"enabled must be True or False, not {enabled!r}")
         crash_recorder = self._node.runtime.crash_recorder
         old = crash_recorder.override
-        crash_recorder.override = Override(
-            old.enabled if enabled is None else enabled,
-            old.threshold if threshold is None else count(threshold, "threshold"),
-            old.window if window is None else seconds(window, "window"),
+        crash_recorder.configure(
+            Override(
+                old.enabled if enabled is None else enabled,
+                old.threshold if threshold is None else count(threshold, "threshold"),
+                old.window if window is None else seconds(window, "window"),
+            )
         )
 
     async def list(self) -> builtins.list[Mark]:

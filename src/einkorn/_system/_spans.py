@@ -27,8 +27,8 @@ from einkorn.supervision import (
     Spec,
     Turn,
     TurnHooks,
+    describe_values,
     if_readable,
-    reveal_values,
 )
 
 _SPAN_KINDS = {"ask": SpanKind.SERVER, "hook": SpanKind.INTERNAL}  # the rest is consumed
@@ -153,7 +153,7 @@ def _details(message: Message) -> dict[str, Any]:
     if isinstance(message, Delivery):
         details |= {"einkorn.message_id": message.id, "einkorn.attempt": message.attempt}
     if level in ("redacted", "full"):
-        shown = reveal_values(cell.runtime.codec, if_readable(message.arguments), level)
+        shown = describe_values(cell.runtime.codec, if_readable(message.arguments), level)
         details["einkorn.arguments"] = json.dumps(shown)
     if level == "full":
         details["einkorn.key"] = printable(cell.subject.removeprefix(f"{cell.spec.name}/"))

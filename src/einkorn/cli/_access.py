@@ -35,7 +35,7 @@ from einkorn.store import (
     open_roster_reader,
     who_locks,
 )
-from einkorn.tombstones import Archive, Exhumed
+from einkorn.tombstones import Archive, FullTombstone
 
 from ._command import Absent, Problem, common_options, on_trio, stacked
 from ._options import Span
@@ -215,10 +215,10 @@ async def looking(store: str) -> AsyncIterator[RosterReader]:
         yield roster_reader
 
 
-async def exhume(store: str, sequence: int) -> Exhumed:
+async def read_full(store: str, sequence: int) -> FullTombstone:
     async with reading(store) as backend:
-        if (exhumed := await Archive(backend).exhume(sequence)) is not None:
-            return exhumed
+        if (full := await Archive(backend).read_full(sequence)) is not None:
+            return full
         newest = await backend.tombstones(None, 1)
     if not newest:
         raise Problem(

@@ -14,9 +14,9 @@ from einkorn._system import System
 from einkorn.store import Backend
 from einkorn.supervision import declared
 from einkorn.tombstones import (
-    Exhumed,
-    Glimpse,
+    FullTombstone,
     Selection,
+    Summary,
     Tally,
     Tombstone,
     as_listed,
@@ -35,7 +35,7 @@ class Crashes:
     def __init__(self, system: System) -> None:
         self._system = system
         self._archive = system._node.archive
-        self._known: list[Glimpse] = []  # newest first
+        self._known: list[Summary] = []  # newest first
         self._ranking: dict[str, Any] = {"patterns": [], "pattern_count": 0, "ranked": 0}
 
     async def latest(self, limit: int) -> list[dict[str, Any]]:
@@ -47,12 +47,12 @@ class Crashes:
             self._ranking, self._known = await self._rank(known), known
         return self._ranking
 
-    async def _read_news(self) -> list[Glimpse]:
+    async def _read_news(self) -> list[Summary]:
         known = self._known
         if known and await self._archive.read(known[-1][0]) is None:
             known = await self._without_the_pruned(known)
         older = known[_OVERLAP:]
-        news: list[Glimpse] = []
+        news: list[Summary] = []
         async with aclosing(self._archive.scan(Selection(), older[0][0] if older else 0)) as pages:
             async for page in pages:
                 news += page
@@ -60,7 +60,7 @@ class Crashes:
                     break
         return (news + older)[:RANKED]
 
-    async def _without_the_pruned(self, known: list[Glimpse]) -> list[Glimpse]:
+    async def _without_the_pruned(self, known: list[Summary]) -> list[Summary]:
         """Drop those that have been pruned. They go oldest first, so a bisection finds them."""
         kept, gone = 0, len(known) - 1
         while kept < gone:
@@ -71,7 +71,7 @@ class Crashes:
                 kept = middle + 1
         return known[:kept]
 
-    async def _rank(self, known: list[Glimpse]) -> dict[str, Any]:
+    async def _rank(self, known: list[Summary]) -> dict[str, Any]:
         tally = Tally()
         for start in range(0, len(known), _STEP):
             tally.add(known[start : start + _STEP])
@@ -82,19 +82,19 @@ class Crashes:
 
     async def detail(self, sequence: int) -> dict[str, Any] | None:
         """Describe a tombstone, but not its recording, which holds what `@ek.observe` hides."""
-        if (exhumed := await self._archive.exhume(sequence)) is None:
+        if (full := await self._archive.read_full(sequence)) is None:
             return None
-        observed = exhumed.observed
+        observed = full.observed
         return {
-            **asdict(as_listed(exhumed.tombstone, observed)),
+            **asdict(as_listed(full.tombstone, observed)),
             "arguments": _as_text((observed["message"] or {}).get("arguments")),
             "state": _as_text(observed["state"]),
-            **self._how_to_replay(exhumed),
+            **self._how_to_replay(full),
         }
 
-    def _how_to_replay(self, exhumed: Exhumed) -> dict[str, str | None]:
-        tombstone = exhumed.tombstone
-        if exhumed.recording is None:
+    def _how_to_replay(self, full: FullTombstone) -> dict[str, str | None]:
+        tombstone = full.tombstone
+        if full.recording is None:
             return {"replay": None, "advice": "No recording of this turn is kept to replay."}
         if (store := _store_argument(self._system._node.backend)) is None:
             advice = "A store in memory is out of the command's reach; use a folder to replay."

@@ -12,7 +12,7 @@ from typing import Any
 
 import trio
 
-from einkorn.supervision import Cell, Turn, TurnHooks, glance, is_at_work, shown_mail
+from einkorn.supervision import Cell, Turn, TurnHooks, is_at_work, shown_mail, summarize_cell
 
 from ._history import RECENT
 
@@ -49,8 +49,10 @@ class Spotlight(TurnHooks):
             longest = nlargest(_ROWS, longest + at_work, key=_earliness)
             await trio.lowlevel.checkpoint()
         self._recent.append(Counter({cell.subject: calls[cell] for cell in busiest}))
-        self.fullest = [glance(cell) for cell in fullest if shown_mail(cell)]
-        self.longest = [row for row in map(glance, longest) if (row["age"] or 0) >= _LONG_TURN]
+        self.fullest = [summarize_cell(cell) for cell in fullest if shown_mail(cell)]
+        self.longest = [
+            row for row in map(summarize_cell, longest) if (row["age"] or 0) >= _LONG_TURN
+        ]
 
     def busiest(self, seconds: float) -> list[dict[str, Any]]:
         """`seconds` is the time that the recent sweeps span."""

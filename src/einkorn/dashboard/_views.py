@@ -13,7 +13,7 @@ from einkorn._core.errors import EinkornError
 from einkorn._core.time import current_calendar
 from einkorn._system import System
 from einkorn._system.admin import is_ready, survey
-from einkorn.supervision import outline
+from einkorn.supervision import describe_tree
 
 from ._blocked import parked, quarantine
 from ._crashes import RANKED, Crashes
@@ -100,7 +100,7 @@ class Views:
         }
 
     async def _supervision(self) -> Data:
-        return {"tree": outline(self._system._node.root)}
+        return {"tree": describe_tree(self._system._node.root)}
 
     async def _tombstones(self) -> Data:
         patterns = await self.crashes.patterns()

@@ -94,7 +94,7 @@ async def record(system, cls, *args, fill=(3,)):
 
 async def recording(system):
     [tombstone] = await system.tombstones.list("Desk/d", limit=1)
-    capsule = (await system._node.archive.exhume(tombstone.sequence)).recording
+    capsule = (await system._node.archive.read_full(tombstone.sequence)).recording
     assert tombstone.replayable == (capsule is not None)
     return capsule and base64.b64encode(capsule).decode()
 

@@ -146,9 +146,9 @@ async def test_a_ref_reaches_only_public_async_methods(system, name):
 
 
 async def test_the_verbs_of_a_handler_refuse_to_work_outside_one(system):
-    for verb in (ek.context, ek.terminate, ek.abandon, lambda: ek.ref(object())):
+    for action in (ek.context, ek.terminate, ek.abandon, lambda: ek.ref(object())):
         with pytest.raises(RuntimeError, match="handler"):
-            verb()
+            action()
     with pytest.raises(RuntimeError, match=r"system\.spawn"):
         await ek.spawn(Worker, [])
 

@@ -76,9 +76,9 @@ async def test_reminders_follow_the_real_calendar_when_it_jumps(monkeypatch):
         assert await anext(rings) == 99  # it would be 100 had the timer run its ten seconds out
 
 
-@pytest.mark.parametrize("verb", [ek.tell_after, ek.tell_every])
-async def test_a_cancel_withdraws_a_firing_that_is_queued(autojump_clock, clerk, world, verb):
-    reminder = await verb(5, clerk.take, "x")
+@pytest.mark.parametrize("action", [ek.tell_after, ek.tell_every])
+async def test_a_cancel_withdraws_a_firing_that_is_queued(autojump_clock, clerk, world, action):
+    reminder = await action(5, clerk.take, "x")
     await clerk.cancel_after(7, reminder)
     await trio.sleep(100)
     await ek.cancel(reminder)

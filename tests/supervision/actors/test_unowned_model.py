@@ -29,12 +29,12 @@ class Vertex:
         self.links = {}
         living()[name] = self
 
-    async def at(self, path: list[int], verb: str, *args):
+    async def at(self, path: list[int], action: str, *args):
         if path:
             await trio.lowlevel.checkpoint()
-            await ek.tell(unpacked(self.links[path[0]]).at, path[1:], verb, *args)
+            await ek.tell(unpacked(self.links[path[0]]).at, path[1:], action, *args)
         else:
-            await getattr(self, verb)(*args)
+            await getattr(self, action)(*args)
 
     async def carry(self, source: list[int], holder: list[int], name: int, crated: bool):
         await self.at(source, "introduce", ek.ref(self), holder, name, crated)

@@ -178,7 +178,7 @@ async def test_a_killed_host_s_busy_forks_are_gone_and_its_store_opens_again(sta
 
 
 def test_an_audit_hook_sees_the_fork_in_the_calling_turn_and_can_stop_it(start):
-    """That is how replays and pledges learn of it."""
+    """That is how replays and `@ek.requires` learn of it."""
     program = start("""
         @ek.grain
         class Forker:

@@ -9,9 +9,9 @@ import einkorn as ek
 
 ROOTS = -1
 BOXES = [lambda x: x, lambda x: [x, x], lambda x: {"k": [x]}, lambda x: {x}, lambda x: (0, [x])]
-VERBS = ["make"] * 4 + ["link"] * 4 + ["root", "cut", "cut", "unroot", "read", "open", "close"]
+ACTIONS = ["make"] * 4 + ["link"] * 4 + ["root", "cut", "cut", "unroot", "read", "open", "close"]
 NUMBER = st.integers(0, 1_000)
-STEP = st.tuples(st.sampled_from(VERBS), NUMBER, NUMBER, st.sampled_from("abc"), NUMBER)
+STEP = st.tuples(st.sampled_from(ACTIONS), NUMBER, NUMBER, st.sampled_from("abc"), NUMBER)
 
 
 def reach(edges, starts):
@@ -51,22 +51,22 @@ class World:
 
         self.Thing = Thing
 
-    def step(self, verb, first, second, key, box):
+    def step(self, action, first, second, key, box):
         names = list(self.things)
         source, target = (names[n % len(names)] if names else None for n in (first, second))
-        if verb == "open":
+        if action == "open":
             self.open()
-        elif verb == "close" and self.scopes:
+        elif action == "close" and self.scopes:
             self.close()
-        elif verb == "make":
+        elif action == "make":
             self.make(ROOTS if source is None else source, key, box)
-        elif verb in ("link", "root") and names:
-            self.link(source if verb == "link" else ROOTS, key, target, box)
-        elif verb == "unroot" and self.edges[ROOTS].pop(key, None) is not None:
+        elif action in ("link", "root") and names:
+            self.link(source if action == "link" else ROOTS, key, target, box)
+        elif action == "unroot" and self.edges[ROOTS].pop(key, None) is not None:
             del self.heap.roots[key]
-        elif verb == "cut" and names and self.edges[source].pop(key, None) is not None:
+        elif action == "cut" and names and self.edges[source].pop(key, None) is not None:
             delattr(self.things[source], key)
-        elif verb == "read" and names and self.scopes and key in self.edges[source]:
+        elif action == "read" and names and self.scopes and key in self.edges[source]:
             getattr(self.things[source], key)
             self.scopes[-1][1].add(self.edges[source][key])
         self.check()

@@ -205,17 +205,17 @@ async def test_a_missing_provider_fails_the_start_by_name(system):
         await system.spawn(Probe)
 
 
-@pytest.mark.parametrize("verb", ["call", "tell"])
-async def test_talk_is_vertical(system, verb):
+@pytest.mark.parametrize("action", ["call", "tell"])
+async def test_talk_is_vertical(system, action):
     world, outsider = await system.spawn(World), await system.spawn(Agent)
     fleet, other_fleet = await world.make("Fleet"), await world.make("Fleet")
     ship, sibling, cousin = [await owner.make("Ship") for owner in (fleet, fleet, other_fleet)]
     for sender, target in [(ship, fleet), (ship, world), (world, ship), (ship, outsider)]:
-        await getattr(sender, verb)(target)
-    await getattr(outsider, verb)(ship)
+        await getattr(sender, action)(target)
+    await getattr(outsider, action)(ship)
     for target in (sibling, cousin, other_fleet):
         with pytest.raises(ek.NotSendable, match="talk is vertical"):
-            await getattr(ship, verb)(target)
+            await getattr(ship, action)(target)
 
 
 async def test_a_supervisors_children_may_talk_to_each_other(system):

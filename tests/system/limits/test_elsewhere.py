@@ -13,7 +13,7 @@ from einkorn.dashboard._history import History
 from einkorn.dashboard._meter import Meter
 from einkorn.grains.cluster._plan import quota_of
 from einkorn.store import Change, ClassShards, Peer, Profile, StoredTombstone
-from einkorn.supervision import outline
+from einkorn.supervision import describe_tree
 from einkorn.tombstones import pack
 
 
@@ -74,7 +74,7 @@ async def test_the_levels_of_the_dashboards_tree(system, levels):
     bough = await system.spawn(Bough)
     for _ in range(levels - 1):
         bough = await ek.start_child(bough, "next", ek.child(Bough))
-    assert len(rows_of(outline(system._node.root))) == 16
+    assert len(rows_of(describe_tree(system._node.root))) == 16
 
 
 @pytest.mark.parametrize("actors", [500, 501])
@@ -82,14 +82,14 @@ async def test_the_actors_of_the_dashboards_tree(system, actors):
     boughs = [await system.spawn(Bough) for _ in range(10)]
     for number in range(actors - 10):
         await ek.start_child(boughs[number % 10], f"n{number}", ek.child(Display))
-    assert len(rows_of(outline(system._node.root))) == 500
+    assert len(rows_of(describe_tree(system._node.root))) == 500
 
 
 async def test_the_siblings_of_the_dashboards_tree(system):
     displays = [await system.spawn(Display) for _ in range(2001)]
     for display in displays[-2:]:
         await ek.fail(display)
-    shown = [row["subject"] for row in outline(system._node.root)["children"]]
+    shown = [row["subject"] for row in describe_tree(system._node.root)["children"]]
     assert (len(shown), shown[-1]) == (50, "Display/2000")
 
 

@@ -11,7 +11,7 @@ from einkorn import grains
 from einkorn._core.errors import NotDelivered, OutcomeUnknown
 from einkorn.grains import GrainRef, Key, MailBody, subject_of
 from einkorn.store import Backend, Change
-from einkorn.supervision import Inspection, Status, outline, status, stop
+from einkorn.supervision import Inspection, Status, describe_tree, status, stop
 from einkorn.tombstones import pack_marks
 
 from .._records import marks_of_actors
@@ -83,7 +83,7 @@ async def _clear_own_actor(system: System, subject: str) -> bool:
 
 
 async def _supervisors(system: System) -> dict[str, Any]:
-    return outline(system._node.root)
+    return describe_tree(system._node.root)
 
 
 async def _find_hosts(system: System, name: str) -> bool:

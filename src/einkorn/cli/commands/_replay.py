@@ -13,10 +13,10 @@ from einkorn._core.errors import EinkornError
 from einkorn._core.failures import ErrorInfo
 from einkorn._system._replay import Replayed, replay_turn
 from einkorn.grains import Recording, grain_spec
-from einkorn.supervision import reveal_values
-from einkorn.tombstones import Exhumed, Tombstone
+from einkorn.supervision import describe_values
+from einkorn.tombstones import FullTombstone, Tombstone
 
-from .._access import exhume
+from .._access import read_full
 from .._app import load_app
 from .._command import SEQUENCE, Problem, common_options, examples, reveal_option
 from .._output import print_json, print_traceback, print_values, remark, say
@@ -52,14 +52,14 @@ def replay(store: str, sequence: int, **options: Any) -> None:
     if options["debug"] + options["as_test"] + options["as_json"] > 1:
         raise click.UsageError("give only one of --pdb, --as-test and --json")
     try:
-        exit_code = _replay(trio.run(exhume, store, sequence), **options)
+        exit_code = _replay(trio.run(read_full, store, sequence), **options)
     except (Problem, EinkornError) as error:  # 1 would say that it still crashes
         raise Problem(str(error), _UNFINISHED) from None
     raise click.exceptions.Exit(exit_code)
 
 
 def _replay(
-    exhumed: Exhumed,
+    full: FullTombstone,
     app: str,
     debug: bool,
     as_test: bool,
@@ -67,7 +67,7 @@ def _replay(
     reveal: bool,
     as_json: bool,
 ) -> int:
-    tombstone, recording = exhumed.tombstone, _recording_of(exhumed)
+    tombstone, recording = full.tombstone, _recording_of(full)
     # What the user's code prints must not get into a test or into JSON.
     users_output = redirect_stdout(sys.stderr if as_test or as_json else sys.stdout)
     with users_output:
@@ -89,12 +89,12 @@ def _replay(
     return _EXIT_CODES[replayed.outcome]
 
 
-def _recording_of(exhumed: Exhumed) -> Recording:
-    if exhumed.recording is not None:
-        return Recording.unpack(exhumed.recording)
-    sequence = exhumed.tombstone.sequence
+def _recording_of(full: FullTombstone) -> Recording:
+    if full.recording is not None:
+        return Recording.unpack(full.recording)
+    sequence = full.tombstone.sequence
     why = "only a grain's crashed turn is recorded, up to 1 MiB and unless replay=False"
-    if exhumed.tombstone.replayable:
+    if full.tombstone.replayable:
         why = "its recording was removed, with its grain or to make room for newer ones"
     advice = f"`einkorn tombstones show {sequence}` has what is known"
     raise Problem(f"tombstone {sequence} cannot be replayed: {why}; {advice}")
@@ -114,8 +114,8 @@ def _verdict(tombstone: Tombstone, cls: type, replayed: Replayed, reveal: bool) 
         "obstacle": replayed.obstacle,
     }
     if reveal and replayed.fields is not None:
-        result = reveal_values(Codec(), {"result": replayed.result}, "full") or {}
-        return verdict | result | {"fields": reveal_values(Codec(), replayed.fields, "full")}
+        result = describe_values(Codec(), {"result": replayed.result}, "full") or {}
+        return verdict | result | {"fields": describe_values(Codec(), replayed.fields, "full")}
     return verdict
 
 

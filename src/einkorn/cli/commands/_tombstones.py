@@ -11,9 +11,9 @@ import trio
 
 from einkorn._core.text import shorten
 from einkorn.grains import Recording
-from einkorn.tombstones import Archive, Exhumed, Selection, Tally, as_listed, describe_groups
+from einkorn.tombstones import Archive, FullTombstone, Selection, Tally, as_listed, describe_groups
 
-from .._access import Operate, exhume, operates, reading
+from .._access import Operate, operates, read_full, reading
 from .._command import (
     SEQUENCE,
     common_options,
@@ -67,20 +67,20 @@ def tombstones() -> None:
     """List, group and replay the records of crashes."""
 
 
-def _row(exhumed: Exhumed, reveal: bool) -> Row:
+def _row(full: FullTombstone, reveal: bool) -> Row:
     """Describe a tombstone. Its recording may have been removed, to make room for newer ones."""
-    tombstone = exhumed.tombstone if reveal else as_listed(exhumed.tombstone, exhumed.observed)
-    row = as_dict(replace(tombstone, replayable=exhumed.recording is not None))
-    row["observed"] = exhumed.observed
-    if reveal and exhumed.recording is not None:
-        row |= Recording.unpack(exhumed.recording).describe()
+    tombstone = full.tombstone if reveal else as_listed(full.tombstone, full.observed)
+    row = as_dict(replace(tombstone, replayable=full.recording is not None))
+    row["observed"] = full.observed
+    if reveal and full.recording is not None:
+        row |= Recording.unpack(full.recording).describe()
     return row
 
 
 async def _rows(archive: Archive, sequences: Iterable[int], reveal: bool) -> AsyncIterator[Row]:
     for sequence in sequences:
-        if (exhumed := await archive.exhume(sequence)) is not None:
-            yield _row(exhumed, reveal)
+        if (full := await archive.read_full(sequence)) is not None:
+            yield _row(full, reveal)
 
 
 def _none_found(wanted: Selection) -> str:
@@ -120,7 +120,7 @@ async def list_(store: str, as_json: bool, limit: int | None, reveal: bool, **fi
 @on_trio
 async def show(store: str, as_json: bool, sequence: int, reveal: bool) -> None:
     """Show one crash, with its traceback."""
-    row = _row(await exhume(store, sequence), reveal)
+    row = _row(await read_full(store, sequence), reveal)
     if as_json:
         print_json(row)
     else:

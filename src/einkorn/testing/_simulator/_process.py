@@ -63,7 +63,7 @@ class Process:
         block: Any = opened_in_sight_of(
             setup.module, world.in_sight, open_system, (backend,), setup.options
         )
-        block.adjust(network=network, on_node=self._prepare)
+        block.adjust(network=network, name=self.machine, on_node=self._prepare)
         async with block as system, trio.open_nursery() as self._visits:
             if setup.nodes == 1:
                 serve_clients(system, network.open_listener())
@@ -75,7 +75,6 @@ class Process:
 
     def _prepare(self, node: Node) -> None:
         self.node = node
-        node.runtime.crash_recorder.node = self.machine
         node.runtime.attach(TurnWriter(self._world.trace, self))
         self._world.prepare(node)
 

@@ -26,7 +26,7 @@ _DEEPEST = 16
 
 
 def is_at_work(cell: Cell) -> bool:
-    """Whether it has a turn or mail, or could get mail that it will not begin at once."""
+    """Return whether it has a turn or mail, or could get mail that it will not begin at once."""
     return cell.turn is not None or cell.mailbox is not None or _is_restarting(cell)
 
 
@@ -35,13 +35,13 @@ def _is_restarting(cell: Cell) -> bool:
 
 
 def shown_mail(cell: Cell) -> int:
-    """How many messages wait, in its mailbox or in line for it; 0 if the class hides that."""
+    """Count the messages that wait, in its mailbox or in line; 0 if the class hides them."""
     if (mailbox := cell.mailbox) is None or cell.spec.observe.mailbox == "none":
         return 0
     return len(mailbox.queue) + len(mailbox.line or ())
 
 
-def glance(cell: Cell) -> dict[str, Any]:
+def summarize_cell(cell: Cell) -> dict[str, Any]:
     turn, waiting = cell.turn, shown_mail(cell)
     first = islice(cell.mailbox or (), min(waiting, _MAIL_SAMPLE))
     hidden = cell.spec.observe.current_message == "none"
@@ -55,8 +55,8 @@ def glance(cell: Cell) -> dict[str, Any]:
     }
 
 
-def outline(root: Root) -> dict[str, Any]:
-    """The top of the tree, level by level. Each node counts its children, and lists some."""
+def describe_tree(root: Root) -> dict[str, Any]:
+    """Describe the top of the tree, level by level. A node counts its children, and lists some."""
     top: dict[str, Any] = {"count": len(root.children), "children": []}
     waiting: deque[tuple[dict[str, Any], Iterable[Actor], int]] = deque([(top, root.children, 1)])
     rows, looks = _MOST_ROWS, _MOST_LOOKED_AT
@@ -73,7 +73,7 @@ def outline(root: Root) -> dict[str, Any]:
 
 
 def _most_telling(actors: list[Actor], room: int) -> list[Actor]:
-    """Those in trouble go first, then those with children; the order stays that of their start."""
+    """Choose those in trouble, then those with children, and keep the order of their start."""
     if len(actors) <= room:
         return actors
     ranked = sorted(actors, key=lambda a: (not _is_troubled(a), not a.count_children()))
