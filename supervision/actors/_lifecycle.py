@@ -19,16 +19,7 @@ import trio
 
 from einkorn._core.codec import signature_of
 from einkorn._core.errors import ActorGone, OutcomeUnknown, SystemClosed
-from einkorn._core.exits import (
-    CLEAN_REASONS,
-    Abandoned,
-    Exit,
-    Exited,
-    Faulted,
-    Killed,
-    StartupFailed,
-    StopReason,
-)
+from einkorn._core.exits import CLEAN_REASONS, Exit, Faulted, Killed, StartupFailed, StopReason
 from einkorn._core.failures import ErrorInfo
 from einkorn.tombstones import mark_of
 
@@ -393,8 +384,7 @@ def dismiss(actor: "Actor", reason: StopReason = StopReason.shutdown) -> None:
     """End the actor for good, ahead of its mail."""
     if actor.state is ENDED:
         return
-    own_exit = isinstance(actor.exit, Exited | Abandoned | StartupFailed)
-    by_itself = actor.state is STOPPING and own_exit
+    by_itself = actor.state is STOPPING and not isinstance(actor.exit, Killed | Faulted)
     if not by_itself and (actor.final_exit is None or reason is StopReason.killed):
         actor.final_exit = Killed(reason)
     actor.gone = True

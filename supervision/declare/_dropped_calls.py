@@ -18,8 +18,9 @@ def replace_dropped(cls: type, replace: Callable[[Any], Any]) -> None:
     if cls in _done:
         return
     _done.add(cls)
-    members = [member for base in cls.__mro__ for member in vars(base).values()]
-    pending = [layer for member in members if is_method(member) for layer in layers_of(member)]
+    methods = (one for base in cls.__mro__ for one in vars(base).values() if is_method(one))
+    own = (one for one in methods if not str(getattr(one, "__module__", "")).startswith("einkorn."))
+    pending = [layer for method in own for layer in layers_of(method)]
     seen: set[FunctionType] = set()
     while pending:
         if not is_function(function := pending.pop()) or function in seen:

@@ -12,7 +12,7 @@ import trio
 from einkorn._core.errors import DeclarationError, Refusal, Retry
 from einkorn._core.failures import leaves
 
-from ..analysis._decorators import bind, find_member, is_function, layers_of, same_binding
+from ..analysis._decorators import bind, find_member, is_function, layers_of, mark_of, same_binding
 from ..analysis._promises import POSSIBLE, Effects
 from ._arguments import Parameters
 from ._behaviour import guard_by_state
@@ -55,9 +55,9 @@ class Handler:
         answers = (Refusal, Retry, *self.raises)
         if self.spec is not None:
             answers += self.spec.raises
-        if isinstance(error, answers):
-            return True
-        return all(isinstance(leaf, answers) for leaf in leaves(error))
+        return isinstance(error, answers) or all(
+            isinstance(leaf, answers) for leaf in leaves(error)
+        )
 
 
 class Hook(Handler):
@@ -69,11 +69,7 @@ class Hook(Handler):
         super().__init__(name, _call_by_name(spec.cls, name), spec, suspends=True)
         self.as_written = member
         self.layers = layers_of(member)
-        self.raises = self.mark(RAISES) or ()
-
-    def mark(self, name: str) -> Any:
-        """Return what one of einkorn's decorators left on the method, or None."""
-        return next((getattr(layer, name) for layer in self.layers if hasattr(layer, name)), None)
+        self.raises = mark_of(member, RAISES, ())
 
     def effects(self) -> Effects:
         is_patched = find_member(self.spec.cls, self.name) is not self.as_written
@@ -103,6 +99,7 @@ class Method(Hook):
             raise DeclarationError(f"{self.label} must take self", field=name)
         self.signature, self.parameters = self.takes.signature, self.takes.names
         self.good_shapes = self.takes.good_shapes
+        self.place_arguments, self.check_arguments = self.takes.place, self.takes.check
         self.function.__doc__ = member.__doc__
         self.function = guard_by_state(spec, name, self.function)
         self._by_name: Method | None = None
@@ -124,14 +121,6 @@ class Method(Hook):
     def name_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
         """Return the arguments by name, as they are stored and sent."""
         return self.takes.name(args, kwargs)
-
-    def place_arguments(self, named: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """Return named arguments as a call, or raise `TypeError` if the method no longer fits."""
-        return self.takes.place(named)
-
-    def check_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        """Raise `TypeError` for wrong arguments, which must not crash the receiver."""
-        self.takes.check(args, kwargs)
 
 
 def _call_by_name(cls: type, name: str) -> AsyncFunction:

@@ -19,7 +19,7 @@ class Rule(NamedTuple):
     """Names the method that is called for the children of one class, and of its subclasses."""
 
     child: type | str
-    method: Callable[..., Any]
+    method: str
 
     def distance(self, cls: type) -> int | None:
         """Return how many bases up from `cls` the rule's class is, or None if it does not apply.

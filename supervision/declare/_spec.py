@@ -5,10 +5,9 @@ import itertools
 import re
 import sys
 import weakref
-from collections.abc import Callable
 from functools import cached_property
 from types import FrameType, GenericAlias, MethodType, UnionType
-from typing import TYPE_CHECKING, Any, ClassVar, get_origin
+from typing import Any, ClassVar, TypeVar, get_origin
 
 import trio
 
@@ -16,34 +15,16 @@ from einkorn._core import codec
 from einkorn._core.errors import DeclarationError
 from einkorn.tombstones import code_version
 
-from ..analysis._decorators import (
-    bind,
-    find_member,
-    is_async_method,
-    is_function,
-    is_method,
-    mark_of,
-)
+from ..analysis._decorators import is_async_method, is_function, is_method, mark_of
+from . import _policies
 from ._arguments import own_signature
 from ._fields import Consumed, Ephemeral, consumed_parameters
 from ._handlers import Handler, Hook, Method, can_suspend, can_take
 from ._marks import ON, ON_IDLE, RAISES, RETRY
 from ._ownership import ACCEPTS, RELEASES, Exposed, Rule
-from ._policies import (
-    ArenaPolicy,
-    C,
-    MailboxPolicy,
-    ObservePolicy,
-    ReductionsPolicy,
-    ReloadPolicy,
-    RequiresPolicy,
-    TombstonePolicy,
-    policies_of,
-)
+from ._policies import C, policies_of
 
-if TYPE_CHECKING:
-    pass
-
+P = TypeVar("P")
 
 DEFAULT_GRACE = 5.0
 
@@ -67,9 +48,8 @@ class Spec:
         self.first_name = self.name  # for what a rename must not change
         self.serial = next(_serials)
         self.namespace = _local_types(cls)
-        self.members: dict[str, Any] = {}
-        for base in reversed(cls.__mro__[:-1]):
-            self.members.update(vars(base))
+        bases = reversed(cls.__mro__[:-1])
+        self.members: dict[str, Any] = {n: m for base in bases for n, m in vars(base).items()}
         self.methods: dict[str, Method] = {}
         self.hooks: dict[str, Handler] = {}
         self.idle_hooks: list[tuple[float, Handler]] = []
@@ -101,14 +81,13 @@ class Spec:
         self.policies = policies_of(self.cls)
         for policy in self.policies.values():
             policy.check_class(self)
-        self.reload: ReloadPolicy = self.policies.get(ReloadPolicy, ReloadPolicy())
-        self.observe: ObservePolicy = self.policies.get(ObservePolicy, ObservePolicy())
-        self.tombstone: TombstonePolicy = self.policies.get(TombstonePolicy, TombstonePolicy())
-        self.mailbox: MailboxPolicy = self.policies.get(MailboxPolicy, MailboxPolicy())
-        self.arena: ArenaPolicy = self.policies.get(ArenaPolicy, ArenaPolicy())
-        needs: RequiresPolicy = self.policies.get(RequiresPolicy, RequiresPolicy())
-        self.requires = needs.capabilities
-        budget: ReductionsPolicy = self.policies.get(ReductionsPolicy, ReductionsPolicy())
+        self.reload = self.policy_of(_policies.ReloadPolicy)
+        self.observe = self.policy_of(_policies.ObservePolicy)
+        self.tombstone = self.policy_of(_policies.TombstonePolicy)
+        self.mailbox = self.policy_of(_policies.MailboxPolicy)
+        self.arena = self.policy_of(_policies.ArenaPolicy)
+        self.requires = self.policy_of(_policies.RequiresPolicy).capabilities
+        budget = self.policy_of(_policies.ReductionsPolicy)
         self.reductions, self.preemptible = budget.limit, budget.yield_at is not None
         if budget.yield_at is not None:
             budget.yield_at(self)
@@ -116,6 +95,11 @@ class Spec:
                 method.suspends = can_suspend(method.as_written)
         self.raises: tuple[type[Exception], ...] = getattr(self.cls, RAISES, ())
         self.turn_timeout: float | None = None
+
+    def policy_of(self, kind: type[P]) -> P:
+        """Return the class's policy of that kind, or the default one."""
+        policy: P = self.policies.get(kind) or kind()
+        return policy
 
     @cached_property
     def declared_fields(self) -> list[str]:
@@ -159,8 +143,8 @@ class Spec:
 
     def mark_on(self, method: str, name: str) -> Any:
         """Return what one of einkorn's decorators left on a method, or None."""
-        handler = self.methods.get(method) or self.hooks.get(method)
-        return handler.mark(name) if isinstance(handler, Hook) else None
+        is_handler = method in self.methods or method in self.hooks
+        return mark_of(self.members[method], name) if is_handler else None
 
     def method_bound_as(self, bound: object, instance: object) -> Method | None:
         """Return the method whose name on the instance gave `bound`, be that a mock."""
@@ -202,7 +186,7 @@ class Spec:
             name = self.ephemeral[0]
             problem = "is ephemeral, so the class needs a `def reconstruct(self)` that builds it"
             raise DeclarationError(f"{self.name}.{name} {problem}", "E_CLUSTER_MEMTAG", name)
-        rules = [rule.method.__name__ for rule in (*self.accepts, *self.releases)]
+        rules = [rule.method for rule in (*self.accepts, *self.releases)]
         if self.role == "grain" and (names := [*self.exposed, *rules]):
             problem = "is for actors: a grain comes and goes, so it neither owns nor is owned"
             raise DeclarationError(f"{self.name}.{names[0]} {problem}", field=names[0])
@@ -225,7 +209,7 @@ class Spec:
         for mark, rules in ((ACCEPTS, self.accepts), (RELEASES, self.releases)):
             for child in mark_of(member, mark, ()):
                 self._hook(name, member, ("child",))
-                rules.append(Rule(child, _rule_method(self.cls, name)))
+                rules.append(Rule(child, name))
         for topic in mark_of(member, ON, ()):
             self.subscriptions.append((topic, self._event_handler(name)))
 
@@ -264,16 +248,6 @@ def actor(cls: C) -> C:
     """Declare an actor: state in memory, one message at a time, restarted after a crash."""
     ActorSpec(cls).publish()
     return cls
-
-
-def _rule_method(cls: type, name: str) -> Callable[..., Any]:
-    """Return a function that calls whatever the class then has under the name, such as a mock."""
-
-    def call(instance: object, child: object) -> Any:
-        return bind(find_member(cls, name), instance)(child)
-
-    call.__name__ = name
-    return call
 
 
 def _local_types(cls: type) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from einkorn._core.exits import Exited, StopReason
 from ..actors import _lifecycle as lifecycle
 from ..actors._actor import Actor
 from ..actors._ref import ActorRef
+from ..analysis._decorators import bind, find_member
 from ..declare._handlers import Handler
 from ..declare._ownership import Rule, rule_for
 from ..turns._cell import Cell
@@ -99,9 +100,9 @@ class OwnedChildren(Root):
 
 def _turn_of(owner: Actor, rule: Rule, child: Actor) -> Turn:
     async def call(instance: object) -> None:
-        rule.method(instance, child.ref())
+        bind(find_member(owner.spec.cls, rule.method), instance)(child.ref())
 
-    return owner.hook_turn(Handler(rule.method.__name__, call, owner.spec, suspends=False))
+    return owner.hook_turn(Handler(rule.method, call, owner.spec, suspends=False))
 
 
 def _call_directly(owner: Actor, turn: Turn) -> None:

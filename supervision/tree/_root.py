@@ -3,7 +3,7 @@
 It has no cell and no task. Its children are unrelated, so none waits for another's restart.
 """
 
-import weakref
+from weakref import WeakKeyDictionary
 
 import trio
 
@@ -22,9 +22,7 @@ class Root:
 
     def __init__(self) -> None:
         self.children: dict[Actor, None] = {}
-        self._revivable: weakref.WeakKeyDictionary[Actor, ChildOptions] = (
-            weakref.WeakKeyDictionary()
-        )
+        self._revivable: WeakKeyDictionary[Actor, ChildOptions] = WeakKeyDictionary()
 
     def adopt(self, child: Actor) -> None:
         self.children[child] = None
