@@ -99,7 +99,7 @@ class GrainClass(ActivationTable):
                     self.slot_names(grain.spec).to_store(grain.state.stored_slots())
                 )
                 try:
-                    changed = migrated(grain.subject, new, layout, grain.version, slots)
+                    changed = migrated(grain.subject, new, layout, grain.version, slots, names)
                     State(grain, layout, slots if changed is None else changed)
                 except SchemaError as error:
                     raise grain.runtime.crash_recorder.abort_migration(

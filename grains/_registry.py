@@ -105,6 +105,8 @@ class Registry:
         """Store the shapes of the checked classes, and take up the mail that the last host left."""
         for kind in self._required:
             await kind.adopt()
+        if self._hosts_all:
+            await self.shapes.note_first_shapes()
         self.scheduler.start()
         for name in await self.backend.mail_types():
             self.look_for_mail(name)

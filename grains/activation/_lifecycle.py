@@ -204,8 +204,9 @@ def read_state(grain: "Activation", slots: Slots) -> State:
     """Make the state from stored slots. A migration commits at once, so that it runs only once."""
     spec = grain.spec
     layout = grain.kind.layout_of(spec)
-    slots = grain.kind.slot_names(spec).from_store(slots)  # the gate translates them back
-    new = migrated(grain.subject, spec, layout, grain.version, slots)
+    names = grain.kind.slot_names(spec)
+    slots = names.from_store(slots)  # the gate translates them back
+    new = migrated(grain.subject, spec, layout, grain.version, slots, names)
     state = State(grain, layout, slots if new is None else dict(new), grain.make_table)
     if new is not None:
         changed = {name: slot for name, slot in new.items() if slots.get(name) != slot}

@@ -10,6 +10,7 @@ from einkorn._core.failures import ErrorInfo, call_outside_turn, is_passing
 from einkorn.store import SlotValue, check_label
 from einkorn.supervision import Policy, is_async
 
+from ..state._slot_names import SlotNames
 from ..state._state import Layout, Slots, decode_slots, encode_field
 
 if TYPE_CHECKING:
@@ -76,24 +77,50 @@ def persist(
     )
 
 
+class _Fields(dict[str, Any]):
+    """Refuses a look for a renamed field by its old name, which would pass for a missing one."""
+
+    def __init__(self, values: dict[str, Any], renamed: dict[str, str]) -> None:
+        super().__init__(values)
+        self._renamed = renamed
+
+    def __contains__(self, name: Any) -> bool:
+        if not super().__contains__(name) and name in self._renamed:
+            raise LookupError(f"migrate gets {name!r} by its new name, {self._renamed[name]!r}")
+        return super().__contains__(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return super().get(name) if name in self else default
+
+    def pop(self, name: str, *default: Any) -> Any:
+        return super().pop(name) if name in self else super().pop(name, *default)
+
+
 def migrated(
-    subject: str, spec: "GrainSpec", layout: Layout, version: int | None, slots: Slots
+    subject: str,
+    spec: "GrainSpec",
+    layout: Layout,
+    version: int | None,
+    slots: Slots,
+    names: SlotNames,
 ) -> Slots | None:
-    """The slots as this version of the class has them, or None if they need no change."""
+    """Return the slots as this version of the class has them, or None if they need no change."""
     if version is not None and version > spec.version:
         versions = f"version {version} of its class, and this is {spec.version}"
         raise SchemaError(f"{subject} was stored by {versions}; it stays as it is")
     if version is None or version == spec.version or spec.migrate is None:
         return None
     try:
-        return _migrate(spec, layout, version, slots)
+        return _migrate(spec, layout, version, slots, names)
     except Exception as error:
         step = f"from version {version} to {spec.version}"
         problem = f"{subject} could not be migrated {step}, and stays as it is"
         raise SchemaError(f"{problem}: {ErrorInfo.of(error)}") from error
 
 
-def _migrate(spec: "GrainSpec", layout: Layout, version: int, slots: Slots) -> Slots:
+def _migrate(
+    spec: "GrainSpec", layout: Layout, version: int, slots: Slots, names: SlotNames
+) -> Slots:
     assert spec.migrate is not None
     by_field: dict[str, Slots] = {}
     for name, slot in slots.items():
@@ -108,10 +135,17 @@ def _migrate(spec: "GrainSpec", layout: Layout, version: int, slots: Slots) -> S
             if name in spec.fields or is_passing(error):
                 raise
     unreadable = by_field.keys() - old.keys()
-    new = call_outside_turn("migrate", layout.codec.on_exit, spec.migrate, version, old)
+    former = spec.changes.former_names(spec.fields)
+    renamed = {
+        was: now for now in former if now in old for was in former[now] if was not in spec.fields
+    }
+    given = _Fields(old, renamed) if renamed else dict(old)
+    new = call_outside_turn("migrate", layout.codec.on_exit, spec.migrate, version, given)
     if not isinstance(new, dict):
         raise TypeError(f"migrate must return the dict of fields, not {new!r}")
     reader.take_back(new)
+    if names.check_migration is not None:
+        names.check_migration(version, old, new)
     result: dict[str, SlotValue] = {}
     for name in (*new, *unreadable):
         if name in spec.fields:

@@ -5,8 +5,8 @@ A history binds a class only once the class has stored something, or could at an
 
 from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import replace
+from typing import NamedTuple
 
 import trio
 
@@ -19,25 +19,25 @@ from ._code import Code
 from ._compare import Verdict, begins_an_era, compare
 from ._history import History
 from ._renamed_class import StoredClass, earlier_name
-from ._samples import Samples, instances_in
+from ._samples import Failure, Samples, Trial, instances_in
 
 _SAMPLES = 8
 _PAGE = 256
+_TRIED = 64
 _MOST_GRAINS_TO_SEARCH = 10_000
 
 
-@dataclass(frozen=True)
-class Snapshot:
+class Snapshot(NamedTuple):
     """What a store said of its classes at one time."""
 
-    shapes: Mapping[str, bytes] = field(default_factory=dict)
-    nodes: Mapping[str, int] = field(default_factory=dict)  # of the cluster, each with its beat
-    stored: Collection[str] = ()  # the classes that have stored something
-    aliases: Mapping[str, str] = field(default_factory=dict)
+    shapes: Mapping[str, bytes]
+    nodes: Mapping[str, int]  # of the cluster, each with its beat
+    stored: Collection[str]  # the classes that have stored something
+    aliases: Mapping[str, str]
 
     @classmethod
-    async def read(cls, backend: Backend) -> Self:
-        """In this order, a node that had taken up a shape is either seen, or has done writing."""
+    async def read(cls, backend: Backend) -> "Snapshot":
+        """Read it in such an order that a node with a shape is either seen, or has done writing."""
         shapes = await backend.shapes()
         peers = {} if backend.membership is None else (await backend.membership.roster()).nodes
         beats = {node: peer.beat for node, peer in peers.items()}
@@ -61,7 +61,7 @@ class Checker:
     async def judge(
         self, code: Code, snapshot: Snapshot, in_use: Collection[Spec], *, is_busy: bool = False
     ) -> Verdict:
-        """`is_busy` says that earlier code of the class runs, and may store something."""
+        """Compare a class with the store. `is_busy`: earlier code runs, and may store something."""
         name = snapshot.name_of(code.spec)
         has_stored = name in snapshot.stored
         if (has_stored or is_busy) and (history := snapshot.history_of(name)) is not None:
@@ -72,7 +72,7 @@ class Checker:
             return await self._against_samples(code, name)
         verdict = compare(code.shape, History(), {}, has_mail=False)
         stored = [await self._stored_class(other, snapshot) for other in sorted(snapshot.stored)]
-        if (finding := earlier_name(code.spec, stored, in_use)) is not None:
+        if (finding := earlier_name(code.spec, code.shape.grain, stored, in_use)) is not None:
             (verdict.problems if finding.is_certain else verdict.warnings).append(finding.text)
         return verdict
 
@@ -86,7 +86,33 @@ class Checker:
             # The first code on a store of format 1 may have been the mistake that this one mends.
             history = history.only(await self._written_names(name))
             verdict = compare(code.shape, history, meanings, has_mail=has_mail)
+        if not verdict.problems and verdict.history.is_ahead_of(history):
+            await self._judge_lost_classes(code, name, history, verdict)
         return verdict
+
+    async def _judge_lost_classes(
+        self, code: Code, name: str, history: History, verdict: Verdict
+    ) -> None:
+        """Judge the value classes that are gone, which matters only if a grain still holds one."""
+        stored, lost = history.eras[-1].ledgers, code.lost(history)
+        new = [cls for key, cls in code.shape.classes.items() if key not in stored]
+        for key in lost:
+            alike = [cls for cls in new if cls.fields.keys() == stored[key].recent[-1].keys()]
+            if len(alike) == 1 and alike[0].key[0] != key[0]:
+                verdict.warnings.append(
+                    f"{alike[0].label} is new, and has just the fields of {key[0]}, which is gone. "
+                    f"If it was renamed, write {alike[0].declaration(name=key[0])}."
+                )
+        failures = await self.try_grains(Trial(code, verdict), name) if lost else []
+        verdict.problems += (text for text, cause in failures if cause == "lost class")
+
+    async def try_grains(self, trial: Trial, name: str, *, migrate: bool = False) -> list[Failure]:
+        """Load the first few grains of a class, and give the distinct reasons why some fail."""
+        failures = []
+        with suppress(StoreError):  # damage is for the grain's own load to report
+            async for grain in self._grains(name, _TRIED):
+                failures.append(trial.load(grain, migrate=migrate))
+        return list(dict.fromkeys(filter(None, failures)))
 
     async def _against_samples(self, code: Code, name: str) -> Verdict:
         samples = Samples()

@@ -1,10 +1,9 @@
 """A grain class with its value classes, and what the codec and its history tell each other."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple
 
-from einkorn._core.codec import Codec
+from einkorn._core.codec import Codec, awaits_import
 from einkorn.supervision import Spec
 
 from ..declare._spec import GrainSpec
@@ -12,29 +11,30 @@ from ..state._slot_names import SlotNames
 from ._compare import Meanings, Verdict
 from ._describe import key_of, shape_of, value_shape, values_of
 from ._history import History
+from ._overlooked import Overlooked
 from ._shape import GRAIN, Shape
 from ._stored_names import slot_names
 from ._types import ClassKey
 
 
-@dataclass(frozen=True)
-class Code:
+class Code(NamedTuple):
     spec: GrainSpec
     shape: Shape
     values: Mapping[ClassKey, type]
 
     @classmethod
-    def of(cls, spec: GrainSpec) -> Self:
+    def of(cls, spec: GrainSpec) -> "Code":
         values = values_of(spec)
         return cls(spec, shape_of(spec, values.values()), values)
 
     def beside(self, newer: Spec, values: Mapping[ClassKey, type]) -> "Code | None":
         """Give what this becomes if the values of a newer class redefine some of its own."""
         shared = {k: v for k, v in values.items() if self.values.get(k, v) is not v}
-        if not shared:
-            return None
-        shape = self.shape.with_values({k: value_shape(v, newer) for k, v in shared.items()})
-        return Code(self.spec, shape, {**self.values, **shared})
+        return self.with_values(shared, newer) if shared else None
+
+    def with_values(self, values: Mapping[ClassKey, type], user: Spec) -> "Code":
+        shape = self.shape.with_values({k: value_shape(v, user) for k, v in values.items()})
+        return Code(self.spec, shape, {**self.values, **values})
 
     def meanings(self, history: History) -> Meanings:
         """Find the class that each stored value class comes back as, if there is one."""
@@ -53,6 +53,12 @@ class Code:
                 if meant is not None and (present := key_of(meant)):
                     meanings[key] = classes.get(present) or value_shape(meant, self.spec)
         return meanings
+
+    def lost(self, history: History) -> list[ClassKey]:
+        """Find the stored value classes that are gone, and that no later import will bring."""
+        meanings = self.meanings(history)
+        keys = (key for key in history.eras[-1].ledgers if key != GRAIN and key not in meanings)
+        return [key for key in keys if "<locals>" not in key[1] and not awaits_import(key[1])]
 
     def _successors(self, key: ClassKey, history: History) -> Iterator[ClassKey]:
         """Find the value classes that stand in the annotations where that one stood."""
@@ -79,7 +85,11 @@ class Code:
             has_other_names = any(field.aliases or field.former for field in cls.fields.values())
             if cls.kind == "record" and has_other_names:
                 codec.store_fields_as(self.spec.cls, value, names, retired)
-        return slot_names(verdict.names[GRAIN], era.ledgers[GRAIN])
+        check = None
+        if self.shape.migrates:
+            meanings = self.meanings(verdict.history)
+            check = Overlooked(self.shape, self.values, verdict, meanings).check
+        return slot_names(verdict.names[GRAIN], era.ledgers[GRAIN], check)
 
     def _remember(self, codec: Codec, history: History) -> None:
         for added in history.origins:

@@ -42,11 +42,11 @@ def compare(shape: Shape, history: History, meanings: Meanings, *, has_mail: boo
         migration: Migration = "none"
         if migrating:
             migration = "misses_mail" if has_mail and key in shape.in_mail else "covers"
-        comparison = _beside(cls, era, history, meanings, migration)
+        comparison = beside(cls, era, history, meanings, migration)
         before = era.accepted.get(key, {}).get(_digest(shape, cls), Accepted((), {}))
         if going_back := release in before.releases:
             names = {name: before.stored.get(name, name) for name in cls.fields}
-            comparison = replace(comparison, names=names)
+            comparison = comparison._replace(names=names)
         else:
             verdict.problems += comparison.problems()
             verdict.warnings += comparison.warnings() if key in shape.in_state else ()
@@ -60,7 +60,12 @@ def compare(shape: Shape, history: History, meanings: Meanings, *, has_mail: boo
     if earlier is None and not shape.migrates and not verdict.problems:
         verdict.problems += _unmigrated(shape, history, era, meanings)
     verdict.problems = list(dict.fromkeys(verdict.problems))
-    era = Era(era.since, ledgers, accepted, max(release, era.releases))
+    if migrating:
+        has = verdict.names[GRAIN].values()
+        had = [placed.stored for placed in history.latest_fields().values()]
+        went = tuple(stored for stored in had if stored not in has)
+        era = replace(era, went=went, came=tuple(stored for stored in has if stored not in had))
+    era = replace(era, ledgers=ledgers, accepted=accepted, releases=max(release, era.releases))
     verdict.history = _with_era(history, shape, era)
     return verdict
 
@@ -70,8 +75,10 @@ def _digest(shape: Shape, cls: ClassShape) -> str:
 
 
 def _earlier_release(shape: Shape, era: Era) -> int | None:
-    """Find an accepted release that had all these shapes. Which subclasses of its value classes a
-    process has imported may vary, so a class that no release had does not count."""
+    """Find an accepted release that had all these shapes.
+
+    A class that no release had does not count, as a process may import a subclass or not.
+    """
     known = [cls for key, cls in shape.classes.items() if key in era.accepted]
     shapes = [era.accepted[cls.key].get(_digest(shape, cls)) for cls in known]
     releases = [set(accepted.releases if accepted else ()) for accepted in shapes]
@@ -84,7 +91,7 @@ def _former_keys(cls: ClassShape, era: Era, meanings: Meanings) -> list[ClassKey
     return [key for key in moved if key in era.ledgers]
 
 
-def _beside(
+def beside(
     cls: ClassShape, era: Era, history: History, meanings: Meanings, migration: Migration = "none"
 ) -> Comparison:
     def lineage(key: ClassKey) -> tuple[Type, ...]:
@@ -93,7 +100,7 @@ def _beside(
     keys = [*_former_keys(cls, era, meanings), cls.key]
     ledger = _merged([era.ledgers[key] for key in keys if key in era.ledgers] or [Ledger(cls.kind)])
     if cls.kind in ("enum", "flag"):
-        names = {name: f.declared if cls.kind == "enum" else name for name, f in cls.fields.items()}
+        names = {name: f.declared for name, f in cls.fields.items()}
     else:
         ledger = _with_declared_names(cls, ledger) if history.inherited else ledger
         names = stored_names(cls, ledger, migrating=migration != "none")
@@ -116,7 +123,7 @@ def _joined(slot: Slot | None, later: Slot) -> Slot:
 
 
 def _with_declared_names(cls: ClassShape, ledger: Ledger) -> Ledger:
-    """A history that began late may not know the old name, and grains may hold it all the same."""
+    """Add the declared old names, which grains may hold though a late history lacks them."""
     known = {name for stored, slot in ledger.slots.items() for name in (stored, *slot.names)}
     renamed = [f for f in cls.fields.values() if f.former and known.isdisjoint(f.former)]
     slots = {f.declared: Slot((f.declared,), ()) for f in renamed if cls.kind == "grain"}
@@ -145,15 +152,15 @@ def _entered(comparison: Comparison, *, going_back: bool) -> Ledger:
 
 
 def _unmigrated(shape: Shape, history: History, era: Era, meanings: Meanings) -> Iterator[str]:
-    """Code with no `migrate` would read the grains of earlier eras as they are."""
+    """Refuse code with no `migrate` that would misread the grains of earlier eras."""
     for earlier, later in zip(history.eras, history.eras[1:], strict=False):
         classes = (cls for key, cls in shape.classes.items() if key in (GRAIN, *shape.in_state))
-        comparisons = (_beside(cls, earlier, history, meanings) for cls in classes)
+        comparisons = (beside(cls, earlier, history, meanings) for cls in classes)
         if later.since <= era.since and any(any(c.problems()) for c in comparisons):
             yield (
                 f"{shape.grain.label} has no migrate any more, and grains from before version "
                 f"{later.since} may still be stored, with other fields or types. Keep it: "
-                f"@ek.persist(version={shape.version}, migrate=...)."
+                f"{shape.grain.declaration(version=shape.version, migrate=...)}."
             )
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 
 from einkorn._core.errors import StoreError
 
-from ._shape import GRAIN, ClassKind
+from ._shape import GRAIN
 from ._types import ClassKey, Type
 
 _LAYOUT = 1
@@ -38,7 +38,7 @@ Fields = dict[str, Placed]
 
 @dataclass(frozen=True)
 class Ledger:
-    kind: ClassKind
+    kind: str
     slots: dict[str, Slot] = field(default_factory=dict)
     # The last new release, and those gone back to since: the next may descend from any of them.
     recent: tuple[Fields, ...] = ()
@@ -66,6 +66,9 @@ class Era:
     ledgers: dict[ClassKey, Ledger] = field(default_factory=dict)
     accepted: dict[ClassKey, dict[str, Accepted]] = field(default_factory=dict)  # by digest
     releases: int = 0
+    # The stored names of the grain's fields that went, and that came, with its migration.
+    went: tuple[str, ...] = ()
+    came: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -85,8 +88,13 @@ class History:
 
     @property
     def is_a_guess(self) -> bool:
-        """Whether all that it knows comes from the first code that opened a store of format 1."""
+        """Say whether it knows only the first code that opened a store of format 1."""
         return self.inherited and [era.releases for era in self.eras] == [1]
+
+    def is_ahead_of(self, earlier: "History") -> bool:
+        """Say whether it has a release or a value class that the other lacks."""
+        releases = ([era.releases for era in history.eras] for history in (self, earlier))
+        return next(releases) != next(releases) or self.origins != earlier.origins
 
     def only(self, written: Mapping[str, Collection[str]]) -> Self:
         """Give a history of one era without the fields that no stored instance has.
@@ -122,7 +130,7 @@ def _pack_era(era: Era) -> list[Any]:
         [key, ledger.kind, _pack_slots(ledger.slots), ledger.recent]
         for key, ledger in era.ledgers.items()
     ]
-    return [era.since, ledgers, list(era.accepted.items()), era.releases]
+    return [era.since, ledgers, list(era.accepted.items()), era.releases, era.went, era.came]
 
 
 def _pack_slots(slots: dict[str, Slot]) -> dict[str, Any]:
@@ -134,16 +142,18 @@ def _pack_type(type: Type) -> list[Any]:
 
 
 def _unpack_era(tree: Any) -> Era:
-    since, ledgers, accepted, releases = tree
+    since, ledgers, accepted, releases, went, came = tree
     return Era(
         int(since),
         {(name, origin): _unpack_ledger(*rest) for (name, origin), *rest in ledgers},
         {(name, origin): _unpack_accepted(shapes) for (name, origin), shapes in accepted},
         int(releases),
+        tuple(went),
+        tuple(came),
     )
 
 
-def _unpack_ledger(kind: ClassKind, slots: Any, recent: Any) -> Ledger:
+def _unpack_ledger(kind: str, slots: Any, recent: Any) -> Ledger:
     return Ledger(
         kind,
         {

@@ -1,9 +1,9 @@
 """The changes to one class that could misread stored values, each with the line that settles it."""
 
-import json
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Literal, NamedTuple
+
+from einkorn._core.codec import dotted
 
 from ._history import Fields, Ledger
 from ._shape import ClassShape, Field
@@ -21,8 +21,7 @@ _KINDS = {
 Migration = Literal["none", "covers", "misses_mail"]
 
 
-@dataclass(frozen=True)
-class Comparison:
+class Comparison(NamedTuple):
     """One class of the code beside its ledger."""
 
     cls: ClassShape
@@ -36,8 +35,8 @@ class Comparison:
         cls = self.cls
         if self.ledger.kind != cls.kind:
             yield (
-                f"{cls.label} was stored as {_KINDS[self.ledger.kind]}, and is now "
-                f"{_KINDS[cls.kind]}. Keep the old class under the stored name {cls.key[0]!r}, and "
+                f"{cls.label} was stored as {_kind(self.ledger.kind)}, and is now "
+                f"{_kind(cls.kind)}. Keep the old class under the stored name {cls.key[0]!r}, and "
                 f"give this one another, as with ek.register({cls.label}, "
                 f'name="{cls.key[0]}{self.next_version}").'
             )
@@ -68,7 +67,7 @@ class Comparison:
         return all(placed.stored != self.names[field.name] for placed in fields.values())
 
     def _replaced_fields(self, fields: Fields) -> Iterator[str]:
-        """One field went and another came, which is what a rename looks like."""
+        """Refuse a field that went as another came, which is what a rename looks like."""
         cls, kept = self.cls, {*self.names.values()}
         gone = {
             name: placed.stored
@@ -78,31 +77,25 @@ class Comparison:
         new = [field for field in cls.fields.values() if gone and self._is_new(field, fields)]
         if not new:
             return
-        pairs = self._likely_renames(gone, new)
+
+        def may_be(name: str, now: str) -> bool:
+            return not self.misfit(gone[name], cls.fields[now].type)
+
+        pairs = likely_renames(gone, [field.name for field in new], may_be)
         others = [name for name in gone if name not in pairs]
         renamed = {(n if cls.kind == "grain" else gone[n]): new for n, new in pairs.items()}
         removed = {"removed": [*cls.changes.removed, *others]} if others else {}
+        rename = cls.declaration(renamed={**cls.changes.renamed, **renamed}, **removed)
+        give_up = cls.declaration(removed=[*cls.changes.removed, *gone])
         yield (
             f"{cls.label} no longer has the stored {_fields(list(gone))}, and has the new "
-            f"{_fields([field.name for field in new])}. For a rename, write "
-            f"{self._line(renamed={**cls.changes.renamed, **renamed}, **removed)}. If the stored "
-            f"values are not wanted, write {self._line(removed=[*cls.changes.removed, *gone])}."
+            f"{_fields([field.name for field in new])}. For a rename, write {rename}. If the "
+            f"stored values are not wanted, write {give_up}."
             + (f" To convert them, write {self._migration()}." if cls.kind == "grain" else "")
         )
 
-    def _likely_renames(self, gone: Mapping[str, str], new: list[Field]) -> dict[str, str]:
-        """Pair them up in order, first those whose types fit."""
-        pairs: dict[str, str] = {}
-        for by_type in (True, False):
-            for name, stored in gone.items():
-                free = (field for field in new if field.name not in pairs.values())
-                fitting = (f for f in free if not (by_type and self._misfit(stored, f.type)))
-                if name not in pairs and (field := next(fitting, None)) is not None:
-                    pairs[name] = field.name
-        return pairs
-
     def _displaced_fields(self, fields: Fields) -> Iterator[str]:
-        """A name is still there, and would stand for other stored values than it did."""
+        """Refuse a name that would stand for other stored values than it did."""
         cls = self.cls
         for name, field in cls.fields.items():
             if name not in fields or (stored := fields[name].stored) == self.names[name]:
@@ -111,20 +104,21 @@ class Comparison:
                 yield (
                     f"{cls.label}.{name} has stored values of its own, which those of "
                     f"{self.ledger.slots[self.names[name]].names[-1]!r} would hide. To give them "
-                    f"up, write {self._line(removed=[*cls.changes.removed, name])}."
+                    f"up, write {cls.declaration(removed=[*cls.changes.removed, name])}."
                     if self.names[name] in self.ledger.slots
                     else f"{cls.label}.{name} is stored as {stored!r}, and would lose its values. "
-                    f"Write {self._line(renamed={**cls.changes.renamed, stored: name})}."
+                    f"Write {cls.declaration(renamed={**cls.changes.renamed, stored: name})}."
                 )
             elif not field.former and self.names[name] in {p.stored for p in fields.values()}:
+                line = cls.declaration(renamed={**cls.changes.renamed, name: name})
                 yield (
                     f"{cls.label}.{name} was stored as {stored!r} by one recent release, and as "
                     f"{self.names[name]!r} by another. Declare the rename again, or to go on "
-                    f"without it write {self._line(renamed={**cls.changes.renamed, name: name})}."
+                    f"without it write {line}."
                 )
 
     def _undeclared_names(self) -> Iterator[str]:
-        """A value also travels to clients, which have only the code to go by."""
+        """Refuse a value class that no longer declares a rename, as clients have only the code."""
         if self.cls.kind != "record":
             return
         for name, field in self.cls.fields.items():
@@ -132,9 +126,10 @@ class Comparison:
             readable = stored in (name, *field.former, *field.aliases)
             if stored != field.declared and (not readable or field.declared in self.ledger.slots):
                 renamed = {old: new for new, old in self.names.items() if old != new}
+                line = self.cls.declaration(renamed=renamed)
                 yield (
                     f"{self.cls.label}.{name} has the stored name {stored!r}, and a value class "
-                    f"must go on saying so. Write {self._line(renamed=renamed)}."
+                    f"must go on saying so. Write {line}."
                 )
 
     def is_retyped(self, name: str) -> bool:
@@ -151,27 +146,33 @@ class Comparison:
             if other := [old for old in self._types(stored) if (old.kind == "table") != is_table]:
                 change = _change(f"{self.cls.label}.{name}", other[-1], field.type)
                 yield f"{change}, so it needs a migration. Write {self._migration()}."
-            elif (old := self._misfit(stored, field.type)) and not self.is_retyped(name):
+            elif (old := self.misfit(stored, field.type)) and not self.is_retyped(name):
                 yield self._changed_type(field, old)
 
     def _changed_type(self, field: Field, old: Type) -> str:
         change = _change(f"{self.cls.label}.{field.name}", old, field.type)
-        convert = f"To convert them, write {self._migration()} on the grain class"
+        convert = f"To convert them, write {self._migration()}"
+        if unknown := [key for key in old.value_classes() if not self.lineage(key)]:
+            where = dotted(unknown[0][1])
+            convert = (
+                f"{where} is not known here. If it moved, import it in its old module, and "
+                f"import that. To convert them, keep it and write {self._migration()}"
+            )
         if self.migration == "misses_mail":
             convert = "Stored messages may hold one, and migrate does not see those: let them run"
-        retyped = self._line(retyped=[*self.cls.changes.retyped, field.name])
+        retyped = self.cls.declaration(retyped=[*self.cls.changes.retyped, field.name])
         advice = f"{convert}. If they all fit, write {retyped}."
         if field.name in self.cls.changes.retyped:
             advice += " The mention that it has now was for an earlier change."
         lost = [key for key in old.value_classes() if key not in field.type.value_classes()]
         come = [key for key in field.type.value_classes() if key not in old.value_classes()]
-        if lost and come and lost[0][0] != come[0][0]:
+        if len(lost) == len(come) == 1 and lost[0][0] != come[0][0]:
             advice += (
                 f' If the class was renamed, write ek.register({come[0][0]}, name="{lost[0][0]}").'
             )
         return f"{change}, which its stored values may not fit. {advice}"
 
-    def _misfit(self, stored: str, new: Type) -> Type | None:
+    def misfit(self, stored: str, new: Type) -> Type | None:
         types = reversed(self._types(stored))
         return next((old for old in types if not fits(old, new, self.lineage)), None)
 
@@ -180,53 +181,66 @@ class Comparison:
 
     def _lost_members(self) -> Iterator[str]:
         cls = self.cls
-        if not (
-            lost := [
-                name for name in lost_members(cls, self.ledger) if name not in cls.changes.removed
-            ]
-        ):
+        slots = self.ledger.slots
+        lost = {slots[stored].names[-1]: stored for stored in lost_members(cls, self.ledger)}
+        lost = {
+            n: stored for n, stored in lost.items() if {n, stored}.isdisjoint(cls.changes.removed)
+        }
+        if not lost:
             return
-        new = [name for name in cls.fields if self.names[name] not in self.ledger.slots]
-        renamed = {**cls.changes.renamed, **dict(zip(lost, new, strict=False))}
-        mend = f"For a rename, write {self._line(renamed=renamed)}" if new else "Bring it back"
-        give_up = self._line(removed=[*cls.changes.removed, *lost])
+        new = [name for name in cls.fields if self.names[name] not in slots]
+        pairs = likely_renames(
+            lost.values(), new, lambda stored, now: not self.misfit(stored, cls.fields[now].type)
+        )
+        renamed = {**cls.changes.renamed, **pairs}
+        mend = f"For a rename, write {cls.declaration(renamed=renamed)}" if new else "Bring it back"
+        give_up = cls.declaration(removed=[*cls.changes.removed, *lost])
         yield (
-            f"{cls.label} no longer has the {_fields(lost, 'member')}, which stored values may "
-            f"hold. {mend}. If none does, write {give_up}."
+            f"{cls.label} no longer has the {_fields(list(lost), 'member')}, which stored values "
+            f"may hold. {mend}. If none does, write {give_up}."
         )
 
     def _moved_bits(self) -> Iterator[str]:
         cls = self.cls
         for name, field in cls.fields.items():
-            if (old := self._misfit(name, field.type)) and not self.is_retyped(name):
+            if (old := self.misfit(self.names[name], field.type)) and not self.is_retyped(name):
                 yield (
                     f"{cls.label}.{name} was {old.name}, and is now {field.type.name}. A Flag is "
                     "stored as its number, so keep its bits. If no stored value has the old one, "
-                    f"write {self._line(retyped=[*cls.changes.retyped, name])}."
+                    f"write {cls.declaration(retyped=[*cls.changes.retyped, name])}."
                 )
 
-    def _line(self, **arguments: object) -> str:
-        return declaration(self.cls, **arguments)
-
     def _migration(self) -> str:
-        return f"@ek.persist(version={self.next_version}, migrate=...)"
+        if self.cls.kind == "grain":
+            return self.cls.declaration(version=self.next_version, migrate=...)
+        return f"version={self.next_version}, migrate=... in the grain class's @ek.persist"
+
+
+def likely_renames(
+    gone: Collection[str], new: Collection[str], may_be: Callable[[str, str], bool] | None = None
+) -> dict[str, str]:
+    """Pair old names with new ones where that is evident, and elsewhere leave a choice."""
+    fitting = {old: [now for now in new if may_be is None or may_be(old, now)] for old in gone}
+    offered = [now for names in fitting.values() for now in names]
+    pairs = {o: ns[0] for o, ns in fitting.items() if len(ns) == 1 == offered.count(ns[0])}
+    rest = [old for old in gone if old not in pairs]
+    if not (free := [now for now in new if now not in pairs.values()]):
+        return pairs
+    choice = free[0] if len(rest) == len(free) == 1 else f"<{' or '.join(free)}?>"
+    return pairs | dict.fromkeys(rest, choice)
 
 
 def lost_members(cls: ClassShape, ledger: Ledger) -> list[str]:
     """Find the stored members that an enum cannot read any more."""
     fields = cls.fields.values()
-    readable = {name for field in fields for name in (field.name, *field.former, *field.aliases)}
-    bits = {field.type for field in fields} if cls.kind == "flag" else set()
-    slots = ledger.slots.items()
-    return [name for name, slot in slots if name not in readable and bits.isdisjoint(slot.types)]
+    readable = {
+        name for field in fields for name in (field.declared, *field.former, *field.aliases)
+    }
+    return [name for name in ledger.slots if name not in readable and name not in cls.fields]
 
 
-def declaration(cls: ClassShape, **arguments: object) -> str:
-    """Spell the line that declares these changes of a class."""
-    listed = ", ".join(f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in arguments.items())
-    return (
-        f"@ek.persist({listed})" if cls.kind == "grain" else f"ek.register({cls.label}, {listed})"
-    )
+def _kind(kind: str) -> str:
+    return _KINDS.get(kind, f"a subclass of {kind}")
 
 
 def _fields(names: list[str], noun: str = "field") -> str:

@@ -1,25 +1,33 @@
-"""What a few grains say of a class that has stored something, and has no shape: one of format 1."""
+"""Looks at a few stored grains and messages, for what shapes cannot tell.
+
+A store of format 1 has no shapes, and none says what a `migrate` does or which values are stored.
+"""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 from itertools import islice
+from typing import Any, Literal, NamedTuple
 
-from einkorn._core.codec import Codec, Limits
-from einkorn._core.errors import EinkornError
+from einkorn._core.codec import Codec, Limits, Place, UnknownClass
+from einkorn._core.errors import EinkornError, SchemaError
 from einkorn.store import SlotValue, StoredGrain
 
+from ..declare._migration import migrated
+from ..state._state import Layout, decode_slots
+from ._code import Code
+from ._compare import Verdict
 from ._history import Era, History, Ledger, Slot
-from ._rules import declaration
+from ._rules import likely_renames
 from ._shape import GRAIN, ClassShape, Shape
 
 _SLOTS_PER_GRAIN = 256
+_HANDLE_CODES = 16
 
 
-@dataclass
 class Samples:
     """The names that stored instances have, by class. The grain class goes by the empty name."""
 
-    found: dict[str, set[tuple[str, ...]]] = field(default_factory=dict)
+    def __init__(self) -> None:
+        self.found: dict[str, set[tuple[str, ...]]] = {}
 
     def add(self, shape: Shape, grain: StoredGrain) -> None:
         if grain.version is None or grain.version > shape.version:
@@ -35,7 +43,7 @@ class Samples:
         return sorted(self.found.get(cls.key[0], ())) if cls.kind in ("grain", "record") else []
 
     def history(self, shape: Shape) -> History:
-        """Begin one that knows these names, and nothing of their types."""
+        """Begin a history that knows these names, and nothing of their types."""
         ledgers = {
             key: Ledger(cls.kind, {n: Slot((n,), ()) for names in self._of(cls) for n in names})
             for key, cls in shape.classes.items()
@@ -52,11 +60,11 @@ class Samples:
                 f for f, stored in stored_names.items() if stored not in names and f not in names
             ]
             if gone and new:
-                renamed = {**cls.changes.renamed, **dict(zip(gone, new, strict=False))}
+                renamed = {**cls.changes.renamed, **likely_renames(gone, new)}
                 return (
                     f"a stored {cls.label} has {', '.join(map(repr, gone))}, which the "
                     f"class lacks, and lacks {', '.join(map(repr, new))}, which takes its "
-                    f"default. If that was a rename, write {declaration(cls, renamed=renamed)}"
+                    f"default. If that was a rename, write {cls.declaration(renamed=renamed)}"
                 )
         return None
 
@@ -77,3 +85,72 @@ def instances_in(slots: Mapping[str, SlotValue]) -> Iterator[tuple[str, list[str
                 pending += node.values()
                 if isinstance(cls := node.get("$class"), str):
                     yield cls, [key for key in node if key != "$class"]
+
+
+class _Handle:
+    """Stands in for a ref, which only a system can make."""
+
+    def __init__(self, address: object) -> None:
+        self.address = address
+
+
+class Failure(NamedTuple):
+    text: str
+    cause: Literal["lost class", "unknown class", "other"]  # the program may yet import the second
+
+
+class Trial:
+    """Tries an accepted class on what is stored, with a codec of its own."""
+
+    def __init__(self, code: Code, verdict: Verdict) -> None:
+        self._spec = code.spec
+        self.lost = code.lost(verdict.history)
+        self._codec = Codec(Limits.widest())
+        self._has_met_a_ref = False
+        for number in range(_HANDLE_CODES):
+            self._stand_in(number)
+        self._codec.learn(code.spec.cls)
+        self._names = code.take_up(verdict, self._codec)
+
+    def _stand_in(self, number: int) -> None:
+        def decode(address: object) -> object:
+            self._has_met_a_ref = True
+            return cls(address)
+
+        cls: Any = type("Ref", (_Handle,), {})
+        self._codec.extend(number, cls, lambda handle: handle.address, decode)
+
+    def load(self, grain: StoredGrain, *, migrate: bool) -> Failure | None:
+        """Read a grain's fields, and migrate them if asked. Give the reason if that fails."""
+        spec, subject = self._spec, f"a stored {self._spec.name}"
+        if grain.version is None or grain.version > spec.version:
+            return None
+        slots, self._has_met_a_ref = self._names.from_store(grain.slots), False
+        own = {name: slot for name, slot in slots.items() if name.partition("/")[0] in spec.fields}
+        try:
+            decode_slots(own, self._codec.decode, fields=spec.fields)
+        except EinkornError as error:
+            text = f"{subject} cannot be read, not even by a migrate: {error}."
+            if not isinstance(cause := error.__cause__, UnknownClass):
+                return Failure(text, "other")
+            is_lost = any(origin in cause.args for _, origin in self.lost)
+            return Failure(text, "lost class" if is_lost else "unknown class")
+        if migrate:
+            try:
+                layout = Layout(self._codec, spec.fields)
+                migrated(subject, spec, layout, grain.version, slots, self._names)
+            except SchemaError as error:
+                lacks_a_ref = self._has_met_a_ref and isinstance(error.__cause__, AttributeError)
+                return None if lacks_a_ref else Failure(str(error), "other")
+        return None
+
+    def deliver(self, method: str, arguments: bytes) -> str | None:
+        """Read a stored message for the class. Give the reason if it would be parked."""
+        spec = self._spec
+        try:
+            handler = spec.methods[method]
+            handler.place_arguments(self._codec.decode(arguments, place=Place(spec.cls, method)))
+        except (KeyError, TypeError, EinkornError) as error:
+            why = "the class has no such method" if isinstance(error, KeyError) else error
+            return f"a pending message for {spec.name}.{method} would be parked: {why}"
+        return None

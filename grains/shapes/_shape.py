@@ -1,10 +1,11 @@
 """The shape of one release of a grain class: its fields, and those of its value classes."""
 
 import hashlib
+import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import NamedTuple
 
 from einkorn._core.codec import Changes
 
@@ -12,11 +13,8 @@ from ._types import ClassKey, Type
 
 GRAIN: ClassKey = ("", "")  # the grain class itself, which keeps this key through any rename
 
-ClassKind = Literal["grain", "record", "enum", "flag", "custom"]
 
-
-@dataclass(frozen=True)
-class Field:
+class Field(NamedTuple):
     """A field, or a member of an enum."""
 
     name: str
@@ -25,6 +23,10 @@ class Field:
     former: tuple[str, ...] = ()  # from `renamed`, oldest first
     aliases: tuple[str, ...] = ()  # other names that are read as it
     required: bool = False
+
+
+def source_of(value: object) -> str:
+    return "..." if value is ... else json.dumps(value, ensure_ascii=False)
 
 
 def marks_of(name: str, former: tuple[str, ...], changes: Changes) -> tuple[str, ...]:
@@ -36,17 +38,28 @@ def marks_of(name: str, former: tuple[str, ...], changes: Changes) -> tuple[str,
 class ClassShape:
     key: ClassKey
     label: str  # the class's name in the code
-    kind: ClassKind
+    kind: str  # "grain", or as in `Outline`
     fields: Mapping[str, Field]
-    changes: Changes = field(default_factory=Changes)
+    changes: Changes
+    arguments: Mapping[str, str]  # the source of the others in its declaration
     lineage: tuple[Type, ...] = ()  # of a value class: itself, and its bases
 
     def marks(self, name: str) -> tuple[str, ...]:
         return marks_of(name, self.fields[name].former, self.changes)
 
+    def declaration(self, **changed: object) -> str:
+        """Spell its whole `@ek.persist` or `ek.register`, with these arguments changed."""
+        changes = self.changes
+        own = {"renamed": changes.renamed, "removed": changes.removed, "retyped": changes.retyped}
+        source = {name: source_of(value) for name, value in (own | changed).items() if value}
+        listed = ", ".join(f"{name}={text}" for name, text in {**self.arguments, **source}.items())
+        if self.kind == "grain":
+            return f"@ek.persist({listed})"
+        return f"ek.register({self.label}, {listed})"
+
     @cached_property
     def digest(self) -> str:
-        """Equal for two releases that store the class alike."""
+        """Give text that is equal for two releases that store the class alike."""
         fields = [
             (name, field.type.text(origins=True), self.marks(name), field.aliases)
             for name, field in sorted(self.fields.items())
@@ -73,6 +86,13 @@ class Shape:
     @cached_property
     def in_mail(self) -> set[ClassKey]:
         return self._reached(self.parameters)
+
+    @cached_property
+    def mentioned(self) -> set[ClassKey]:
+        """Find the classes in its annotations whose subclasses are value classes of its own."""
+        types = [field.type for cls in self.classes.values() for field in cls.fields.values()]
+        parts = (part for type in (*types, *self.parameters) for part in type.walk())
+        return {part.key for part in parts if part.kind in ("value", "base")}
 
     def _reached(self, types: Iterable[Type]) -> set[ClassKey]:
         """Find the value classes that values of these types may hold."""

@@ -5,20 +5,24 @@ its cluster, and only if the history is still as it was read.
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import trio
 
-from einkorn._core.errors import OutcomeUnknown, StoreError
+from einkorn._core.errors import OutcomeUnknown, SchemaError, StoreError
 from einkorn.store import Backend
-from einkorn.supervision import Runtime, Spec
+from einkorn.supervision import Runtime, Spec, declared
 
 from ..declare._spec import GrainSpec
 from ..state._slot_names import SlotNames
 from ._check import Checker, Snapshot, refusal
 from ._code import Code
 from ._compare import Verdict, compare
-from ._describe import values_of
+from ._describe import class_type, key_of, values_of
+from ._history import History
+from ._renamed_class import is_in_its_module
 
 
 class StoredShapes:
@@ -26,11 +30,13 @@ class StoredShapes:
         self._runtime = runtime
         self._backend = backend
         self._checker = Checker(backend)
-        self._snapshot = Snapshot()
+        self._snapshot = Snapshot({}, {}, (), {})
         self._in_use: dict[GrainSpec, Code] = {}
+        self._histories: dict[GrainSpec, History] = {}  # of those in use, as last written
         self._checked: dict[GrainSpec, Code] = {}  # so that opening reads each class once
         self._passed: dict[GrainSpec, Snapshot] = {}
         self._writing = trio.Lock()
+        runtime.codec.before_first_use(self._meet)
 
     async def check(self, specs: Iterable[GrainSpec]) -> None:
         """Raise `SchemaError` with all that is wrong with any of the classes. Write nothing."""
@@ -43,7 +49,7 @@ class StoredShapes:
         self._checked = {code.spec: code for code in codes}
 
     def check_at_once(self, spec: GrainSpec) -> None:
-        """As `check`, by what the store last said: for a caller that cannot wait."""
+        """Do as `check`, by what the store last said: for a caller that cannot wait."""
         snapshot = self._snapshot
         if self._passed.get(spec) is not snapshot:
             name = snapshot.name_of(spec)
@@ -54,7 +60,7 @@ class StoredShapes:
             self._passed[spec] = snapshot
 
     async def try_out(self, spec: GrainSpec, *, is_busy: bool) -> SlotNames:
-        """As `accept`, but write nothing: for a rehearsal of new code."""
+        """Do as `accept`, but write nothing: for a rehearsal of new code."""
         self._snapshot = await Snapshot.read(self._backend)
         codes = self._affected_by(spec)
         verdicts = [await self._judge(code, is_busy=is_busy) for code in codes]
@@ -70,7 +76,7 @@ class StoredShapes:
             names = await self._accept(self._affected_by(spec), is_busy=is_busy)
             earlier = [old for old in self._in_use if old is not spec and old.shares_a_name(spec)]
             for old in earlier:
-                del self._in_use[old]
+                del self._in_use[old], self._histories[old]
         return names[0]
 
     async def accept_values_of(self, actor: Spec) -> None:
@@ -80,6 +86,37 @@ class StoredShapes:
             async with self._writing:
                 await self._accept(codes, is_busy=False)
 
+    async def note_first_shapes(self) -> None:
+        """Store the shape of each imported class that has stored something, and has none yet."""
+        for name in {*await self._backend.types()}.difference(await self._backend.shapes()):
+            specs = [spec for spec in declared("grain", name) if is_in_its_module(spec)]
+            if len(specs) == 1 and isinstance(specs[0], GrainSpec):
+                with suppress(SchemaError):  # its first use reports that
+                    async with self._writing:
+                        await self._write([Code.of(specs[0])], is_busy=False)
+
+    def _meet(self, cls: type) -> None:
+        """Compare a subclass that was imported late, and store its shape."""
+        if len(cls.__mro__) < 3 or not self._in_use or (key := key_of(cls)) is None:
+            return
+        bases = {class_type(base).key for base in cls.__mro__[1:-1]}
+        for spec, code in list(self._in_use.items()):
+            if key not in code.values and bases & code.shape.mentioned:
+                late = {k: v for k, v in values_of(spec).items() if k not in code.values}
+                if key in late:
+                    code, history = code.with_values(late, spec), self._histories[spec]
+                    _settle([compare(code.shape, history, code.meanings(history), has_mail=False)])
+                    self._in_use[spec] = code
+                    self._runtime.start_work(partial(self._accept_again, spec))
+
+    async def _accept_again(self, spec: GrainSpec) -> None:
+        async with self._writing:
+            try:
+                if spec in self._in_use:
+                    await self._write([self._in_use[spec]], is_busy=True)
+            except (SchemaError, StoreError) as error:
+                self._runtime.log.error("the shape of %s was not stored: %s", spec.name, error)
+
     def _affected_by(self, spec: GrainSpec) -> list[Code]:
         """Give the class, and then the others in use whose value classes it redefines."""
         new = self._checked.pop(spec, None) or Code.of(spec)
@@ -87,17 +124,21 @@ class StoredShapes:
         return [new, *filter(None, (code.beside(spec, new.values) for code in others))]
 
     async def _accept(self, codes: list[Code], *, is_busy: bool) -> list[SlotNames]:
+        judged = list(zip(codes, await self._write(codes, is_busy=is_busy), strict=True))
+        for code, verdict in judged:
+            self._in_use[code.spec], self._histories[code.spec] = code, verdict.history
+        return [code.take_up(verdict, self._runtime.codec) for code, verdict in judged]
+
+    async def _write(self, codes: list[Code], *, is_busy: bool) -> list[Verdict]:
         verdicts = None
         while verdicts is None:
             verdicts = await self._write_verdicts(codes, is_busy=is_busy)
-        self._in_use |= {code.spec: code for code in codes}
         for warning in (warning for verdict in verdicts for warning in verdict.warnings):
             self._runtime.log.warning("%s", warning)
-        judged = zip(codes, verdicts, strict=True)
-        return [code.take_up(verdict, self._runtime.codec) for code, verdict in judged]
+        return verdicts
 
     async def _write_verdicts(self, codes: list[Code], *, is_busy: bool) -> list[Verdict] | None:
-        """Give None if another node has done something meanwhile."""
+        """Judge the classes and store their histories; give None if another node came between."""
         snapshot = self._snapshot = await Snapshot.read(self._backend)
         verdicts = [await self._judge(code, is_busy=is_busy) for code in codes]
         if any(verdict.problems for verdict in verdicts):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from einkorn._core.codec import unused_name
 
-from ..state._slot_names import SlotNames
+from ..state._slot_names import MigrationCheck, SlotNames
 from ._history import Ledger
 from ._shape import ClassShape, Field
 
@@ -43,7 +43,7 @@ def stored_names(cls: ClassShape, ledger: Ledger, *, migrating: bool) -> dict[st
         return [] if field.name in cls.changes.removed else [field.name]
 
     def rename_undone(field: Field) -> Iterator[str]:
-        """This is older code, which the store has not seen, as the newer one came first."""
+        """Match older code that the store has not seen, as the newer one came first."""
         known = (*cls.fields, *cls.changes.removed)
         gone = (placed for fields in recent for name, placed in fields.items() if name not in known)
         return (
@@ -92,6 +92,10 @@ def private_part(name: str) -> str:
     return private[1] if (private := _PRIVATE.fullmatch(name)) else name
 
 
-def slot_names(fields: Mapping[str, str], ledger: Ledger) -> SlotNames:
+def slot_names(
+    fields: Mapping[str, str], ledger: Ledger, check: MigrationCheck | None = None
+) -> SlotNames:
     """Return the translation for fields with these stored names, and for the ledger's others."""
-    return SlotNames(fields, [(stored, slot.names[-1]) for stored, slot in ledger.slots.items()])
+    return SlotNames(
+        fields, [(stored, slot.names[-1]) for stored, slot in ledger.slots.items()], check
+    )

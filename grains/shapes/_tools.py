@@ -1,9 +1,10 @@
 """Shapes for those who work on a store from outside a system: commands, and replays."""
 
 import json
-from collections.abc import Collection, Sequence
+import sys
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from einkorn._core.codec import Changes, Codec
 from einkorn._core.errors import DeclarationError, SchemaError, StoreError
@@ -15,8 +16,18 @@ from ._check import Checker, Snapshot
 from ._code import Code
 from ._compare import compare
 from ._history import Era, History, Ledger, Placed, Slot
+from ._samples import Trial
 from ._shape import GRAIN, marks_of
 from ._stored_names import slot_names
+
+_RECEIVERS = 64
+_MESSAGES_EACH = 64
+_BYTES_EACH = 2**20
+
+
+class MailBody(Protocol):
+    method: str
+    arguments: bytes
 
 
 class Findings(NamedTuple):
@@ -25,20 +36,40 @@ class Findings(NamedTuple):
     warnings: list[str]
 
 
-async def check_classes(backend: Backend, specs: Sequence[GrainSpec]) -> list[Findings]:
-    """Make the comparison that a system would make as it opens, and write nothing."""
+async def check_classes(
+    backend: Backend, specs: Sequence[GrainSpec], unpack: Callable[[bytes], MailBody]
+) -> list[Findings]:
+    """Compare classes as a system would, and try them on some grains and mail. Write nothing."""
     checker, snapshot = Checker(backend), await Snapshot.read(backend)
     findings, codec = [], Codec()
     for spec in specs:
         try:
             _refuse_namesakes(spec, specs)
             codec.learn(spec.cls)
-            verdict = await checker.judge(Code.of(spec), snapshot, specs)
+            verdict = await checker.judge(code := Code.of(spec), snapshot, specs)
+            if not verdict.problems:
+                trial, name = Trial(code, verdict), snapshot.name_of(spec)
+                for text, cause in await checker.try_grains(trial, name, migrate=True):
+                    (verdict.warnings if cause == "unknown class" else verdict.problems).append(
+                        text
+                    )
+                bodies = [unpack(body) async for body in _some_mail(backend, name)]
+                reasons = (trial.deliver(body.method, body.arguments) for body in bodies)
+                verdict.warnings += dict.fromkeys(filter(None, reasons))
         except (DeclarationError, SchemaError) as error:
             findings.append(Findings(spec.name, [str(error)], []))
         else:
             findings.append(Findings(spec.name, verdict.problems, verdict.warnings))
     return findings
+
+
+async def _some_mail(backend: Backend, name: str) -> AsyncIterator[bytes]:
+    """Give the bodies of a class's first pending messages, whenever they are due."""
+    ever = sys.float_info.max
+    with suppress(StoreError):  # damage is for `store verify` to report
+        for id in (await backend.due_receivers(name, ever, (), _RECEIVERS))[0]:
+            for mail in await backend.due_mail(name, id, ever, _MESSAGES_EACH, _BYTES_EACH):
+                yield mail.body
 
 
 def _refuse_namesakes(spec: GrainSpec, specs: Sequence[GrainSpec]) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 # A "base" is a class that no value is an instance of but through a subclass, such as a protocol.
-GrainClass = Literal["any", "union", "literal", "table", "class", "value", "base", "ref"]
+TypeKind = Literal["any", "union", "literal", "table", "class", "value", "base", "ref"]
 
 ClassKey = tuple[str, str]  # a value class's stored name, and where it is defined
 
@@ -18,7 +18,7 @@ _WIDER = {"int": ("float", "complex"), "float": ("complex",)}
 
 @dataclass(frozen=True, slots=True)
 class Type:
-    kind: GrainClass
+    kind: TypeKind
     name: str = ""
     args: tuple["Type", ...] = ()  # of a literal, the one type that its value has
     origin: str = ""
@@ -84,9 +84,9 @@ def _is_subclass(old: Type, new: Type, lineage: Lineage) -> bool:
         return new.kind == "base" or (new.kind == "ref" and new.name in (old.name, *old.bases))
     if new.kind not in ("class", "table"):
         return False
-    if (old.name, new.name) == ("datetime", "date"):
-        return False  # a subclass, but the two cannot be compared
     names = (old.name, *old.bases)
+    if "datetime" in names and new.name == "date":
+        return False  # a subclass, but the two cannot be compared
     if new.name == "tuple" and not _lengths_fit(old, new):
         return False
     return any(new.name == name or new.name in _WIDER.get(name, ()) for name in names)

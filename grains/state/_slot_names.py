@@ -1,11 +1,14 @@
 """Translates the names of a grain's slots, as a renamed field keeps its stored name."""
 
-from collections.abc import Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 from einkorn._core.codec import unused_name
 
 V = TypeVar("V")
+
+# Given the old version, and the fields before and after `migrate`: raises if it has overlooked one.
+MigrationCheck = Callable[[int, dict[str, Any], dict[str, Any]], None]
 
 
 class SlotNames:
@@ -15,8 +18,14 @@ class SlotNames:
     field has that name now.
     """
 
-    def __init__(self, fields: Mapping[str, str], known: Sequence[tuple[str, str]] = ()) -> None:
-        """`known` has every stored name, oldest first, with the last name of its field."""
+    def __init__(
+        self,
+        fields: Mapping[str, str],
+        known: Sequence[tuple[str, str]] = (),
+        check_migration: MigrationCheck | None = None,
+    ) -> None:
+        """Take the fields' stored names, and all `known` ones, oldest first, with their fields."""
+        self.check_migration = check_migration
         names = dict(fields)
         claimed = set(names.values())
         for stored, name in reversed(known):

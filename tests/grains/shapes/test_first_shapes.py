@@ -37,6 +37,14 @@ async def test_the_same_code_opens_quietly_and_binds_the_next(funded, caplog):
         await funded(program("funds", "qty"), "get", "funds")
 
 
+async def test_an_imported_class_gets_its_shape_without_being_called(funded, release, location):
+    release(*program("balance", "qty"))
+    async with ek.open_system(location):
+        pass
+    with pytest.raises(ek.SchemaError, match=RENAMED):
+        await funded(program("funds", "qty"), "get", "funds")
+
+
 async def test_a_declared_rename_is_followed(funded, caplog):
     assert await funded(program("funds", "qty", RENAMED), "get", "funds") == 100
     assert not caplog.text

@@ -1,6 +1,7 @@
 """New code is compared with the shapes in the store: it reads what is there, or is refused."""
 
 import re
+import sys
 
 import pytest
 import trio
@@ -197,6 +198,10 @@ FITTING = [
     ("Dog", "Animal | None"),
     ("TypedDict('Row', {'a': int})", "dict[str, int]"),
     ("int", "Json"),
+    ("datetime", "pydantic.AwareDatetime"),
+    ("pendulum.DateTime", "datetime"),
+    ("'list[int]'", "'list[Hidden[int]] | hidden.Thing'"),
+    ("'tuple[int, Hidden]'", "'tuple[Hidden, ...]'"),
 ]
 MISFITS = [
     ("str", "int"),
@@ -217,6 +222,12 @@ MISFITS = [
     ("str", "Dog"),
     ("'Sack'", "str"),
     ("bytes", "Json"),
+    ("str", "pydantic.AwareDatetime"),
+    ("pendulum.DateTime", "str"),
+    ("pendulum.DateTime", "date"),
+    ("'list[Hidden]'", "'dict[str, Hidden]'"),
+    ("'Optional[Hidden]'", "str"),
+    ("'dict[str, Hidden] | None'", "'dict[int, Hidden] | None'"),
 ]
 TYPES = """
 @dataclass
@@ -232,8 +243,9 @@ async def test_a_type_may_widen_and_not_narrow(deploy, refusal):
         return "\n".join(f"f{n}: {pair[side]} = 0" for n, pair in enumerate(pairs))
 
     pairs = MISFITS + FITTING
-    await deploy([TYPES, sack(fields(pairs, 0))], "put", f0=1)
-    text = await refusal(TYPES, sack(fields(pairs, 1)))
+    types = "import pendulum, pydantic" + TYPES
+    await deploy([types, sack(fields(pairs, 0))], "put", f0=1)
+    text = await refusal(types, sack(fields(pairs, 1)))
     assert [pairs[int(n)] for n in re.findall(r"Sack\.f(\d+) was", text)] == MISFITS
 
 
@@ -287,6 +299,65 @@ async def test_a_migration_is_needed_for_as_long_as_older_grains_may_remain(depl
     assert await deploy(sack("x: int = 0; y: int = 0", TO_INT), "get", "x") == 12
 
 
+def migrating(result, more=""):
+    return f"version=2, migrate=lambda version, old: {result}, {more}"
+
+
+@pytest.mark.parametrize("look", ["old.pop('cents', 0)", "old.get('cents', 0)", "'cents' in old"])
+async def test_migrate_cannot_miss_a_field_by_its_old_name(deploy, look):
+    renamed = 'renamed={"cents": "x"}'
+    await deploy(sack("cents: int = 0"), "put", cents=500)
+    with pytest.raises(ek.SchemaError, match="'cents' by its new name, 'x'"):
+        await deploy(sack("x: int = 0", migrating(f"{{'x': {look}}}", renamed)), "get", "x")
+    assert (
+        await deploy(sack("x: int = 0", migrating("{'x': old.pop('x')}", renamed)), "get", "x")
+        == 500
+    )
+
+
+@pytest.mark.parametrize(
+    ("result", "declared", "holder"),
+    [("{'holder': old['owner']}", "", "ann"), ("{}", "", ""), ("old", 'removed=["owner"]', "")],
+)
+async def test_a_new_version_does_not_hide_a_rename(deploy, result, declared, holder):
+    await deploy(sack("owner: str = ''"), "put", owner="ann")
+    with pytest.raises(ek.SchemaError, match=r"migrate keeps 'owner'.* 'holder'"):
+        await deploy(sack("holder: str = ''", AS_IT_IS), "get", "holder")
+    assert (
+        await deploy(sack("holder: str = ''", migrating(result, declared)), "get", "holder")
+        == holder
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "value", "new", "converted"),
+    [
+        ("float = 0", "1.5", "Decimal = 0", "Decimal(old['x'])"),
+        ("list[int] = []", "[1]", "list[str] = []", "['1']"),
+        ("ek.Table[int, int] = ek.Table()", "{1: 2}", "dict[int, str] = {}", "{1: '2'}"),
+    ],
+)
+async def test_a_new_version_does_not_hide_a_changed_type(deploy, old, value, new, converted):
+    await deploy(sack(f"x: {old}"), "run", f"self.x = {value}")
+    with pytest.raises(ek.SchemaError, match=r"migrate leaves .* in Sack\.x"):
+        await deploy(sack(f"x: {new}", AS_IT_IS), "get", "x")
+    found = await deploy(sack(f"x: {new}", migrating(f"{{'x': {converted}}}")), "get", "x")
+    assert repr(found) in ("Decimal('1.5')", converted)
+
+
+async def test_a_migration_may_copy_a_field_in_a_release_that_adds_another(deploy):
+    await deploy(sack("a: int = 0"), "put", a=3)
+    assert (
+        await deploy(sack("b: int = 0; c: int = 0", migrating("old | {'b': old['a']}")), "get", "b")
+        == 3
+    )
+
+
+async def test_a_migration_may_leave_the_values_that_fit(deploy):
+    await deploy(sack("x: int | None = 0; y: str = ''"), "put", x=3, y="a")
+    assert await deploy(sack("x: ek.u64 = 0; y: Literal['a'] = 'a'", AS_IT_IS), "get", "x") == 3
+
+
 # Value classes.
 
 
@@ -323,6 +394,8 @@ async def test_a_renamed_field_of_a_value_does_not_read_a_removed_one(deploy):
 async def test_migrate_gets_the_old_values_of_a_value_class(deploy, refusal):
     await deploy([line("price: float = 0"), LINES], "run", "self.lines = [Line(1.5)]")
     assert 'ek.register(Line, retyped=["price"])' in await refusal(line("price: Decimal"), LINES)
+    with pytest.raises(ek.SchemaError, match=r"migrate leaves float in Line\.price"):
+        await deploy([line("price: Decimal"), sack("lines: list[Line] = []", AS_IT_IS)], "run", "")
     migration = "lambda v, old: {'lines': [Line(Decimal(str(x.price))) for x in old['lines']]}"
     second = sack("lines: list[Line] = []", f"version=2, migrate={migration}")
     assert repr((await deploy([line("price: Decimal"), second], "get", "lines"))[0].price) == (
@@ -414,7 +487,134 @@ async def test_a_flag_keeps_its_bits(deploy, refusal):
     assert "Status.READ was 1, and is now 2" in await refusal(
         *status("WRITE = 1; READ = 2", "Flag")
     )
-    assert (await deploy(status("VIEW = 1; WRITE = 2", "Flag"), "get", "status")).name == "VIEW"
+    renamed = 'renamed={"READ": "VIEW"}'
+    assert renamed in await refusal(*status("ADMIN = 4; VIEW = 1; WRITE = 2", "Flag"))
+    assert "was 1, and is now 4" in await refusal(*status("VIEW = 4; WRITE = 2", "Flag", renamed))
+    for members in ("VIEW = 1; WRITE = 2; ALL = 3", "VIEW = 1; WRITE = 2; MORE = 4; ALL = 7"):
+        assert (await deploy(status(members, "Flag", renamed), "get", "status")).name == "VIEW"
+
+
+async def test_no_pairing_is_suggested_that_is_not_evident(deploy, refusal):
+    await deploy(status("PAID = 1"), "run", "self.status = Status.PAID")
+    assert '{"PAID": "<DRAFT or DONE?>"}' in await refusal(*status("DRAFT = 1; DONE = 2"))
+    paid = status("PAID = 1")[0]
+    await deploy([paid, sack("a: int = 0; b: int = 0", 'removed=["status"]')], "put", a=1)
+    text = await refusal(paid, sack("y: int = 0; x: int = 0"))
+    assert '{"a": "<y or x?>", "b": "<y or x?>"}' in text
+
+
+async def test_a_new_member_may_take_the_name_that_a_renamed_one_had(deploy):
+    await deploy(status("A = 1"), "run", "self.status = Status.A")
+    renamed = 'renamed={"A": "B"}'
+    await deploy(status("B = 1; A = 2", declared=renamed), "run", "self.status = Status.A", key="b")
+    last = status("B = 1; A = 2; C = 3", declared=renamed)
+    assert [(await deploy(last, "get", "status", key=key)).name for key in "ab"] == ["B", "A"]
+
+
+async def test_the_line_in_the_error_keeps_the_other_arguments(deploy, refusal):
+    given = 'name="Sack", aliases=["Bag"], version=3, renamed={"o": "n"}'
+    await deploy(
+        [line("q: int = 0", 'name="Row"'), sack("n: Line = Line(); a: int = 0", given)], "put", a=1
+    )
+    text = await refusal(
+        line("r: int = 0", 'name="Row"'), sack("n: Line = Line(); b: int = 0", given)
+    )
+    assert f'@ek.persist({given}, removed=["a"])' in text
+    assert 'ek.register(Line, name="Row", renamed={"q": "r"})' in text
+
+
+async def test_a_private_attribute_of_a_model_is_compared_and_can_be_renamed(deploy, refusal):
+    def model(member, declared=""):
+        source = f"from pydantic import BaseModel\nclass Line(BaseModel):\n    {member}\n"
+        return [source, f"ek.register(Line, {declared})", LINES]
+
+    first = model("_balance: int = 0")
+    await deploy(first, "run", "self.lines = [Line()]; self.lines[0]._balance = 100")
+    assert '{"_balance": "_funds"}' in await refusal(*model("_funds: int = 0"))
+    assert "was int, and is now str" in await refusal(*model("_balance: str = ''"))
+    for name in ("_funds", "funds"):
+        renamed = model(f"{name}: int = 0", f'renamed={{"_balance": "{name}"}}')
+        await deploy(renamed, "run", f"self.lines[0].{name} += 1")
+    assert (await deploy(first, "get", "lines"))[0]._balance == 102
+
+
+async def test_a_subclass_of_a_scalar_keeps_its_base(deploy, refusal):
+    holder = sack("x: Sku | None = None")
+    await deploy(["class Sku(str): ...", holder], "run", "self.x = Sku('1')")
+    assert "stored as a subclass of str" in await refusal("class Sku(int): ...", holder)
+
+
+async def test_a_subclass_that_is_imported_late_is_compared(release, location):
+    def import_cat(field, declared=""):
+        cat = f"@ek.register({declared})" * bool(declared) + "\n@dataclass\nclass Cat(Animal):"
+        return release("from bank import Animal", f"{cat}\n    {field}: int = 0", module="cats").Cat
+
+    cls = release(TYPES, sack("pets: list[Animal] = []")).Sack
+    async with ek.open_system(location, classes=[cls]) as system:
+        await system.lookup(cls, "a").put(pets=[import_cat("age")(3)])
+    cls = release(TYPES, sack("pets: list[Animal] = []")).Sack
+    async with ek.open_system(location, classes=[cls]) as system:
+        cat = import_cat("years")
+        with pytest.raises(ek.SchemaError, match=r'{"age": "years"}'):
+            await system.lookup(cls, "a").get("pets")
+    cls = release(TYPES, sack("pets: list[Animal] = []")).Sack
+    async with ek.open_system(location, classes=[cls]) as system:
+        cat = import_cat("years", 'renamed={"age": "years"}')
+        assert await system.lookup(cls, "a").get("pets") == [cat(3)]
+
+
+# Classes of one name.
+
+OPEN = "class Status(enum.Enum):\n    OPEN = 1"
+
+
+@pytest.fixture
+def either(release):
+    """The source of a grain whose list takes the `Status` of two modules, the only ones left."""
+    loaded = []
+
+    def either(one, other, more=""):
+        for module in loaded:
+            release(module=module)
+        loaded[:] = one, other
+        for module in loaded:
+            release(OPEN, module=module)
+        imports = f"import {one} as one, {other} as other"
+        return [imports, more, sack("x: list[one.Status | other.Status] = []")]
+
+    return either
+
+
+@pytest.mark.parametrize(
+    ("modules", "more"),
+    [
+        (["orders", "helpdesk"], ""),
+        (["orders", "helpdesk"], "ek.register(one.Status, name='Status')"),
+        (["shop_orders", "shop_tickets"], ""),
+    ],
+)
+async def test_namesakes_in_one_union_may_move(deploy, either, modules, more):
+    await deploy(either("orders", "tickets"), "run", "self.x = [one.Status(1), other.Status(1)]")
+    found = await deploy(either(*modules, more), "get", "x")
+    assert [type(value).__module__ for value in found] == modules
+
+
+async def test_a_class_has_not_moved_while_its_module_defines_it(
+    deploy, refusal, release, tmp_path_factory, monkeypatch
+):
+    source = tmp_path_factory.mktemp("code") / "orders.py"
+    source.write_text(OPEN)
+    monkeypatch.syspath_prepend(source.parent)
+    for module in ("orders", "tickets"):
+        release(OPEN, module=module)
+    holder = sack("x: Status | None = None")
+    await deploy(["from orders import Status", holder], "run", "self.x = Status.OPEN")
+    with monkeypatch.context() as patch:
+        patch.delitem(sys.modules, "orders")
+        assert "was orders.Status" in await refusal("from tickets import Status", holder)
+        source.write_text("")
+        moved = await deploy(["from tickets import Status", holder], "get", "x")
+    assert type(moved).__module__ == "tickets"
 
 
 async def test_a_new_field_with_no_default_is_warned_of(deploy, caplog):
@@ -436,6 +636,13 @@ async def test_a_class_that_looks_renamed_is_refused_until_it_says_which(
         cls = release(sack("coins: int = 0", persist, called="Wallet")).Wallet
         assert await call(location, cls, "get", "coins") == coins
     assert '{"coins": "cash"}' in await refusal(sack("cash: int = 0"))  # under its old name
+
+
+async def test_a_class_that_is_renamed_and_changed_is_warned_of(deploy, release, location, caplog):
+    await deploy(sack("coins: int = 0"), "put", coins=5)
+    cls = release(sack("cash: int = 0; note: str = ''", called="Wallet")).Wallet
+    assert await call(location, cls, "get", "cash") == 0
+    assert 'aliases=["Sack"]' in caplog.text
 
 
 async def test_a_new_class_beside_its_like_is_accepted(deploy, release, location, caplog):

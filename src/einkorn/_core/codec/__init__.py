@@ -4,9 +4,11 @@ from ._codec import Codec
 from .classes._annotations import annotations_of, resolve_annotation, signature_of
 from .classes._catalogue import declare, register
 from .classes._changes import Changes, unused_name
+from .classes._origins import awaits_import, dotted
 from .classes._outline import FieldOutline, Outline, outline
 from .format._leaves import is_immutable
 from .format._limits import Limits
 from .names._ambiguity import Place
+from .names._meanings import UnknownClass
 from .values._encode import send_as
 from .values._unknown_fields import UnknownFields

@@ -69,6 +69,10 @@ class Codec:
         """Note the names and origins of the value classes of a grain's releases, oldest first."""
         self._names.remember(grain, classes)
 
+    def before_first_use(self, check: Callable[[type], None]) -> None:
+        """Have each value class pass `check` before its instances are read or written."""
+        self._names.on_first_use = check
+
     def means(
         self, grain: type, name: str, origin: str, among: Collection[type] = ()
     ) -> type | None:

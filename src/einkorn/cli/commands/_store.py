@@ -9,6 +9,7 @@ import trio
 
 from einkorn import store as stores
 from einkorn.grains import GrainSpec
+from einkorn.grains.mail._body import MailBody
 from einkorn.grains.shapes import Findings, check_classes
 
 from .._access import finding, reading
@@ -33,7 +34,8 @@ def check(store: str, as_json: bool, app: str, classes: list[str] | None) -> Non
     """Check that APP can use the store; exit 1 if not.
 
     It compares the grain classes of APP, a file or a module, with their stored shapes, as a node
-    does when it starts. It writes nothing, and the running node need not stop.
+    does when it starts, and tries them on a few grains and messages. It writes nothing, and the
+    running node need not stop.
     """
     findings = trio.run(_compare, store, load_app(app).grains(classes))
     refused = [found.name for found in findings if found.problems]
@@ -49,7 +51,7 @@ def check(store: str, as_json: bool, app: str, classes: list[str] | None) -> Non
 
 async def _compare(store: str, specs: list[GrainSpec]) -> list[Findings]:
     async with reading(store) as backend:
-        return sorted(await check_classes(backend, specs))
+        return sorted(await check_classes(backend, specs, MailBody.unpack))
 
 
 def _print_findings(findings: list[Findings]) -> None:

@@ -1,11 +1,12 @@
 """What a value class stores and declares, for comparing one release of it with another."""
 
 from enum import Enum, Flag
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from einkorn._core.codec.classes._changes import Changes
 
 from . import _catalogue
+from ._subclasses import SCALAR_BASES, base_of
 
 
 class FieldOutline(NamedTuple):
@@ -18,9 +19,10 @@ class FieldOutline(NamedTuple):
 class Outline(NamedTuple):
     name: str
     origin: str
-    kind: Literal["record", "enum", "flag", "custom"]
+    kind: str  # "record", "enum", "flag", "custom", or the name of the scalar that it extends
     fields: dict[str, FieldOutline]  # an enum's members, aliases included
     changes: Changes
+    given_name: str | None
 
 
 def outline(cls: type) -> Outline | None:
@@ -28,14 +30,16 @@ def outline(cls: type) -> Outline | None:
     if not _catalogue.is_value_class(cls):
         return None
     name, origin = _catalogue.key_of(cls)
+    given = _catalogue.given_name(cls)
     if _catalogue.hooks_of(cls, name):
-        return Outline(name, origin, "custom", {}, Changes())
+        return Outline(name, origin, "custom", {}, Changes(), given)
     changes, required = _catalogue.changes_of(cls), _catalogue.fields_of(cls)
     stored, former = changes.stored_names(required), changes.former_names(required)
     fields = {
         field: FieldOutline(stored[field], former.get(field, ()), aliases, required[field])
         for field, aliases in _catalogue.aliases_of(cls).items()
     }
+    kind = base.__name__ if (base := base_of(cls)) and base in SCALAR_BASES else "record"
     if issubclass(cls, Enum):
-        return Outline(name, origin, "flag" if issubclass(cls, Flag) else "enum", fields, changes)
-    return Outline(name, origin, "record", fields, changes)
+        kind = "flag" if issubclass(cls, Flag) else "enum"
+    return Outline(name, origin, kind, fields, changes, given)

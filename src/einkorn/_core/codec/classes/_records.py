@@ -65,8 +65,12 @@ class Record:
     def use_keys(self, keys: FieldKeys) -> None:
         self.field_keys = keys
         if keys.differ:
-            self.keys = list(keys.written.values())
-            self.written, self.digested = _with_unset(keys.written), _with_unset(keys.stored)
+            self.written, self.digested = self._marked(keys.written), self._marked(keys.stored)
+            self.keys = [self.written[name] for name in self.fields]
+
+    def _marked(self, names: dict[str, str]) -> dict[str, str]:
+        """Turn a mapping of names into one of the keys that a state may have for them."""
+        return names | {UNSET + one: UNSET + other for one, other in names.items()}
 
     def sort_stored(self, stored: State) -> tuple[State, State]:
         """Split what was stored into a state for `build`, and what this class has no use for."""
@@ -82,9 +86,9 @@ class Record:
 
     def _names_for(self, keys: tuple[str, ...]) -> dict[str, str]:
         """Return what each stored key that this class has a use for is called in a state."""
-        bare = [key.removeprefix(UNSET) for key in keys if not key.startswith(NOT_FIELDS)]
-        names = _with_unset(self.field_keys.match(bare))
-        names |= {key: key for key in keys if key.startswith(NOT_FIELDS)}
+        names = {key: key for key in keys if key.startswith((ATTRIBUTE, EXTRA, "="))}
+        bare = [key.lstrip(UNSET + PRIVATE) for key in keys if key not in names]
+        names |= self._marked(self.field_keys.match(bare))
         return {key: names[key] for key in keys if key in names and self.keeps(names[key])}
 
     def read(self, instance: Any) -> State:
@@ -133,7 +137,7 @@ class Record:
 
     def _put_attributes(self, instance: Any, state: State) -> Any:
         if state.keys() != self._field_set:
-            for name, value in _marked(state, ATTRIBUTE).items():
+            for name, value in _with_mark(state, ATTRIBUTE).items():
                 if name not in self._field_set:
                     self._put(instance, name, value)
         return instance
@@ -189,6 +193,13 @@ class _Model(Record):
         self._all_in_dict = not self._slots
         self._private = cls.__private_attributes__
         self._allows_extra = cls.model_config.get("extra") == "allow"
+        self.required |= dict.fromkeys(self._private, False)
+
+    def _marked(self, names: dict[str, str]) -> dict[str, str]:
+        def key(name: str) -> str:
+            return PRIVATE + name if name.startswith("_") else name
+
+        return super()._marked({key(one): key(other) for one, other in names.items()})
 
     def read(self, instance: Any) -> State:
         state = dict(super().read(instance))
@@ -203,7 +214,7 @@ class _Model(Record):
         return state
 
     def build(self, state: State) -> Any:
-        extra = _marked(state, EXTRA)
+        extra = _with_mark(state, EXTRA)
         promoted = {name: extra.pop(name) for name in self._field_set.intersection(extra)}
         state = promoted | state
         instance = super().build(state)
@@ -225,7 +236,7 @@ class _Model(Record):
         return key == FIELDS_SET or key.startswith(EXTRA) or super().keeps(key)
 
     def _private_from(self, state: State, instance: Any) -> State:
-        private = _marked(state, PRIVATE)
+        private = _with_mark(state, PRIVATE)
         for name, attribute in self._private.items():
             if name not in private and (default := _model_default(attribute)):
                 private[name] = default(instance, instance.__dict__ | private)
@@ -238,10 +249,6 @@ def under_keys(state: State, keys: dict[str, str]) -> State:
     if FIELDS_SET in state:
         keyed[FIELDS_SET] = [keys.get(name, name) for name in state[FIELDS_SET]]
     return keyed
-
-
-def _with_unset(names: dict[str, str]) -> dict[str, str]:
-    return names | {UNSET + one: UNSET + other for one, other in names.items()}
 
 
 def validation_aliases(cls: Any, name: str) -> list[str]:
@@ -330,7 +337,7 @@ def _model_default(field: Any) -> Default | None:
     return lambda instance, so_far: field.default_factory()
 
 
-def _marked(state: State, mark: str) -> State:
+def _with_mark(state: State, mark: str) -> State:
     return {key[1:]: value for key, value in state.items() if key.startswith(mark)}
 
 

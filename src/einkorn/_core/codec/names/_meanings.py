@@ -4,7 +4,8 @@ Invariant: a label means the class of its name and origin. It means another only
 is gone from its place, and a namesake has taken over its use: then it has moved.
 """
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Collection, Iterable, Sequence
 from itertools import permutations, product
 
 from einkorn._core.errors import SchemaError
@@ -25,6 +26,7 @@ from ._labels import Label, clue
 from ._reach import Reach
 
 SCRIPT_CLUE = clue("__main__")
+NO_CLUE = clue()  # its namesakes have all the same ones, as in one union
 
 
 class Ambiguous(Exception):
@@ -39,18 +41,25 @@ class Ambiguous(Exception):
         )
 
 
+class UnknownClass(LookupError):
+    """Is the cause of the `SchemaError` for a label that fits no class, and has its origin."""
+
+
 class Meanings:
     def __init__(self, known: KnownClasses) -> None:
         self._known = known
         # What the store says, by name: which origins it has held, and which are other classes'.
         self._remembered: dict[str, set[str]] = {}
         self._distinct: set[tuple[str, str, str]] = set()
+        self._holders: dict[Key, set[str]] = {}  # the clues of the grains that have held each
         self._first: dict[type, dict[str, str]] = {}  # what format 1's names mean in each grain
         self._alone: dict[tuple[type, str], set[str]] = {}  # where the only one of a name has been
 
     def remember(self, grain: type, keys: Iterable[Key]) -> None:
         by_name: dict[str, set[str]] = {}
+        owners = [clue(owner, "") for owner in _catalogue.owner_names(grain)]
         for name, origin in keys:
+            self._holders.setdefault((name, origin), set()).update(owners)
             by_name.setdefault(name, set()).add(origin)
         for name, origins in by_name.items():
             self._remembered.setdefault(name, set()).update(origins)
@@ -64,7 +73,7 @@ class Meanings:
         self._first.setdefault(grain, alone)
 
     def of(self, label: Label) -> type:
-        """Raises `SchemaError`, or `Ambiguous`."""
+        """Return the class that a label means. Raises `SchemaError`, or `Ambiguous`."""
         for is_last in (False, True):
             try:
                 cls = self._of_bare(label.name) if label.is_bare else self._of_tagged(label)
@@ -142,13 +151,27 @@ class Meanings:
                 return found
             raise _unknown(label, origin, namesakes)
         others = {o: c for o, c in namesakes.items() if (name, origin, o) not in self._distinct}
-        named = {o: cls for o, cls in namesakes.items() if given_name(cls) == name}
-        moved = self._moved(label, origin, others | named)
-        if len(moved) > 1 and len(moved := [c for c in moved if c in named.values()] or moved) > 1:
+        if has_no_clue := set(label.clues) <= {NO_CLUE, SCRIPT_CLUE}:
+            label = label._replace(clues=(*label.clues, *self._holders.get((name, origin), ())))
+        moved = self._moved(label, origin, others)
+        if rivals := self._rivals(name, origin, namesakes):
+            evident = [cls for cls in moved if _is_evident(origin_of(cls), origin, rivals)]
+            moved = evident if evident or has_no_clue else moved
+        elif len(moved) > 1:
+            moved = [cls for cls in moved if given_name(cls) == name] or moved
+        if len(moved) > 1:
             raise Ambiguous(name, moved)
         if cls := next(iter(moved), exact):
             return cls
         raise _unknown(label, origin, namesakes)
+
+    def _rivals(self, name: str, origin: str, present: Collection[str]) -> list[str]:
+        """Find the other stored classes of a name that may have moved to where this one has."""
+        stored = self._remembered.get(name, ())
+        others = {other for other in stored if (name, origin, other) in self._distinct}
+        heirs = others.intersection(present)  # of another, as they cannot be this one's
+        gone = (other for other in others - heirs if not self._still_defined(name, other))
+        return [one for one in gone if all((name, one, heir) in self._distinct for heir in heirs)]
 
     def _still_defined(self, name: str, origin: str) -> type | None:
         cls = defined_at(origin)
@@ -164,8 +187,9 @@ class Meanings:
             for own, cls in reach.by_name[label.name].items()
             if own in namesakes
         ]
-        found = [now for reach, cls, now in ways if clues.intersection(reach.firm_clues(cls))]
-        if not found:
+        firm = [(reach, now) for reach, cls, now in ways if clues & {*reach.firm_clues(cls)}]
+        found = [now for reach, now in firm if _has_left(origin, now, reach.root)]
+        if not firm:
             found = [now for reach, cls, now in ways if _fits_loosely(reach, cls, clues)]
             found = found or [cls for cls in namesakes.values() if given_name(cls) == label.name]
             if found and awaits_import(origin):  # but a script is no module to be imported
@@ -173,8 +197,7 @@ class Meanings:
         return list(dict.fromkeys(found))
 
     def _unevaluated_generic(self, label: Label) -> type | None:
-        """Pydantic makes the class `Page[int]` only once that is evaluated, which this process
-        may not have done. An instance of `Page` with the same fields is equal."""
+        """Return `Page` for `Page[int]`, which pydantic makes only once that is evaluated."""
         if "[" not in label.name:
             return None
         base = self.of(label.without_arguments())
@@ -183,6 +206,19 @@ class Meanings:
 
 def _from_origin(label: Label, classes: dict[str, type]) -> type | None:
     return next((cls for origin, cls in classes.items() if label.is_from(origin)), None)
+
+
+def _has_left(origin: str, successor: type, user: type) -> bool:
+    """Say whether a class is gone from its module, or that is another release of its user's."""
+    if given_name(successor) or is_from_script(successor) or not awaits_import(origin):
+        return True
+    return awaits_import(f"{origin.partition(':')[0]}:{user.__qualname__}")
+
+
+def _is_evident(new: str, old: str, rivals: list[str]) -> bool:
+    """Say whether an origin keeps a word that set the old one apart, as `shop.orders` does."""
+    now, own, others = (set(re.findall(r"[^\W_]+", text)) for text in (new, old, " ".join(rivals)))
+    return bool(now & own - others) and not now & others - own
 
 
 def _fits_loosely(reach: Reach, cls: type, clues: set[str]) -> bool:
@@ -196,9 +232,13 @@ def _unknown(label: Label, origin: str, namesakes: Iterable[str]) -> SchemaError
     name = label.name[:200]
     stored = f"{dotted(origin)[:200]!r}" if origin else repr(name)
     remedy = "import it, and name it in an annotation of a grain or actor or call ek.register"
+    text = f"the stored class {stored} is not known here; {remedy}(cls, name={name!r})"
     if listed := " or ".join(sorted(map(dotted, namesakes))):
-        return SchemaError(
+        text = (
             f"the stored class {stored} is not known here, and is not taken for {listed}; {remedy}"
-            f". If it has only moved, call ek.register(cls, name={name!r}) for the new one"
+            ". If it has only moved, import it in its old module, and import that; or, if no other "
+            f"stored class has its name, call ek.register(cls, name={name!r}) for the new one"
         )
-    return SchemaError(f"the stored class {stored} is not known here; {remedy}(cls, name={name!r})")
+    error = SchemaError(text)
+    error.__cause__ = UnknownClass(origin)
+    return error

@@ -1,7 +1,7 @@
 """One system's way from a class to its stored form, and from a label back to a class."""
 
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Protocol
 
 from ..classes import _catalogue
@@ -10,13 +10,12 @@ from ..classes._field_keys import StoredKeys
 from ..classes._origins import is_from_script
 from ..classes._shapes import Handle, NamedShape, Shape
 from ._known import KnownClasses
-from ._labels import Label, clue, digest_of
-from ._meanings import SCRIPT_CLUE, Meanings
+from ._labels import Label, digest_of
+from ._meanings import NO_CLUE, SCRIPT_CLUE, Meanings
 from ._reach import Reach
 
 _MOST_CLUES = 4
 _MOST_LABELS = 10_000  # a peer could send any number that mean one class
-_NO_CLUE = clue()
 
 
 class ShapeFinder(Protocol):
@@ -29,6 +28,7 @@ class Names:
     def __init__(self) -> None:
         self.handles: dict[bytes, Handle] = {}
         self.outdated_met = 0  # grows with each instance that may come back as a redefinition
+        self.on_first_use: Callable[[type], None] = lambda cls: None  # may raise `SchemaError`
         self.known = KnownClasses()
         self.meanings = Meanings(self.known)
         self._states: dict[type, StateNames] = {}
@@ -101,6 +101,7 @@ class Names:
         if shape is None:
             label = Label.parse(payload)
             cls = self._settle(self.meanings.of(label))
+            self.on_first_use(cls)
             if len(self._by_label) >= _MOST_LABELS:
                 self._by_label.clear()
             shape = shape_of(cls, label.name, self._stored_keys(cls), spelt_out=bool(label.origin))
@@ -196,7 +197,7 @@ class StateNames:
             digest_of(other) for other in {*namesakes, *self._names.known.near_classes(name)}
         ]
         if namesakes[origin] in reach.named and digests.count(digest_of(origin)) == 1:
-            return Label(name, "", digest_of(origin), (next(iter(clues), _NO_CLUE),))
+            return Label(name, "", digest_of(origin), (next(iter(clues), NO_CLUE),))
         return Label(name, origin, "", (*clues, *[SCRIPT_CLUE] * is_from_script(namesakes[origin])))
 
 

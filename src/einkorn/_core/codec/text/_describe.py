@@ -105,6 +105,7 @@ def _record(name: str, cells: list[Any]) -> object:
         if key == BASE_VALUE:
             shown["value"] = value
         elif key != FIELDS_SET and not key.startswith(UNSET):
-            bare = key[1:] if key.startswith((ATTRIBUTE, EXTRA, PRIVATE)) else present_name(key)
+            is_attribute = key.startswith((ATTRIBUTE, EXTRA))
+            bare = key[1:] if is_attribute else present_name(key.removeprefix(PRIVATE))
             shown[key if bare in shown else bare] = value
     return shown
