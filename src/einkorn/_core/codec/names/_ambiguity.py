@@ -20,7 +20,7 @@ _LABELLED = (_wire.RECORD, _wire.ENUM_VALUE, _wire.CUSTOM)
 
 
 class Place(NamedTuple):
-    """The field of a grain class that bytes belong to, or the method that they are for."""
+    """Names the field of a grain class that bytes belong to, or the method that they are for."""
 
     owner: type
     member: str

@@ -104,7 +104,7 @@ class KnownClasses:
         return cls if newest in self._passed_over else newest
 
     def _successors(self, left: set[type], reach: Reach, others: list[type]) -> dict[type, Key]:
-        """Of the classes that a new release has left behind, find those it redefined or moved."""
+        """Find which of the classes that a new release left behind it has redefined or moved."""
         successors = {}
         for cls in left:
             name, origin = key_of(cls)

@@ -61,7 +61,7 @@ def name_in(label: str) -> str:
 
 
 def digest_of(origin: str) -> str:
-    """That of a generic model begins with that of its base."""
+    """Return an origin's short hash. That of a generic model begins with that of its base."""
     base, bracket, _ = origin.partition("[")
     return _hashed(base, _DIGEST_LENGTH) + (_hashed(origin, _DIGEST_LENGTH) if bracket else "")
 

@@ -197,7 +197,7 @@ class Meanings:
         return list(dict.fromkeys(found))
 
     def _unevaluated_generic(self, label: Label) -> type | None:
-        """Return `Page` for `Page[int]`, which pydantic makes only once that is evaluated."""
+        """Return `Page` for a `Page[int]` that pydantic has not made here; instances are equal."""
         if "[" not in label.name:
             return None
         base = self.of(label.without_arguments())

@@ -126,7 +126,7 @@ class Names:
         return shape
 
     def _settle(self, cls: type) -> type:
-        """A class can be redefined with no new declaration, and then this is the first sign."""
+        """Note the class that a label means, and notice if it was redefined unannounced."""
         key = key_of(cls)
         if self._meant.get(key, cls) is not cls:
             self._forget()

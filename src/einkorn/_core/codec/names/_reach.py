@@ -50,7 +50,7 @@ class Reach:
 
     @cached_property
     def by_name(self) -> dict[str, dict[str, type]]:
-        """The classes, by their stored names and then by their origins."""
+        """Return the classes, by their stored names and then by their origins."""
         found: dict[str, dict[str, type]] = {}
         for cls in self.classes:
             name, origin = key_of(cls)
