@@ -1,4 +1,4 @@
-"""State that outlives its code: `@ek.persist`, and migrating a grain as it is loaded."""
+"""Declares how a grain class has changed, with `@ek.persist`, and migrates a grain as it loads."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field

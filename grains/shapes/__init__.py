@@ -1,4 +1,4 @@
-"""The stored shapes of grain classes, which keep new code from misreading what old code stored.
+"""Keeps new code from misreading what old code stored, by storing the shapes of grain classes.
 
 `_describe` reads a class's shape from its code, `_compare` and `_rules` judge it by the class's
 `_history` with no I/O, and `_check` and `_stored` read and write the store.

@@ -28,7 +28,7 @@ _MOST_GRAINS_TO_SEARCH = 10_000
 
 
 class Snapshot(NamedTuple):
-    """What a store said of its classes at one time."""
+    """Holds what a store said of its classes at one time."""
 
     shapes: Mapping[str, bytes]
     nodes: Mapping[str, int]  # of the cluster, each with its beat

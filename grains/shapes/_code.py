@@ -1,4 +1,4 @@
-"""A grain class with its value classes, and what the codec and its history tell each other."""
+"""Joins a grain class with its value classes, and goes between the codec and its history."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""What a store remembers of one grain class, and its stored form.
+"""Holds what a store remembers of one grain class, and its stored form.
 
 Data outlives many releases, so the last shape is not enough: a field may come back, years after it
 went, to values of another type. So each class has a ledger of every name that it has stored under.
@@ -19,14 +19,14 @@ _LAYOUT = 1
 
 
 class Slot(NamedTuple):
-    """All that is known of one stored name."""
+    """Holds all that is known of one stored name."""
 
     names: tuple[str, ...]  # of the field that it has held, the latest last
     types: tuple[Type, ...]  # that its values may have
 
 
 class Placed(NamedTuple):
-    """A field as one release had it."""
+    """Records a field as one release had it."""
 
     stored: str
     marks: tuple[str, ...] = ()
@@ -52,7 +52,7 @@ class Ledger:
 
 
 class Accepted(NamedTuple):
-    """One shape of one class."""
+    """Records one accepted shape of one class."""
 
     releases: tuple[int, ...]  # that had it
     stored: dict[str, str]  # the stored names that are not the fields' own
@@ -60,7 +60,7 @@ class Accepted(NamedTuple):
 
 @dataclass(frozen=True)
 class Era:
-    """The versions from one migration up to the next."""
+    """Covers the versions from one migration up to the next."""
 
     since: int
     ledgers: dict[ClassKey, Ledger] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""The changes to one class that could misread stored values, each with the line that settles it."""
+"""Finds the changes to a class that could misread stored values, and the line that settles each."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Literal, NamedTuple
@@ -22,7 +22,7 @@ Migration = Literal["none", "covers", "misses_mail"]
 
 
 class Comparison(NamedTuple):
-    """One class of the code beside its ledger."""
+    """Compares one class of the code with its ledger."""
 
     cls: ClassShape
     ledger: Ledger

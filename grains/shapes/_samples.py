@@ -24,7 +24,7 @@ _HANDLE_CODES = 16
 
 
 class Samples:
-    """The names that stored instances have, by class. The grain class goes by the empty name."""
+    """Collects the names that stored instances have, by class; the grain's has the empty name."""
 
     def __init__(self) -> None:
         self.found: dict[str, set[tuple[str, ...]]] = {}

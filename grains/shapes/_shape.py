@@ -1,4 +1,4 @@
-"""The shape of one release of a grain class: its fields, and those of its value classes."""
+"""Holds the shape of one release of a grain class: its fields, and those of its value classes."""
 
 import hashlib
 import json
@@ -15,7 +15,7 @@ GRAIN: ClassKey = ("", "")  # the grain class itself, which keeps this key throu
 
 
 class Field(NamedTuple):
-    """A field, or a member of an enum."""
+    """Describes a field, or a member of an enum."""
 
     name: str
     type: Type

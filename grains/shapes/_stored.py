@@ -1,4 +1,4 @@
-"""The shapes of one system's classes: each is compared with the store, and then kept there.
+"""Compares the shapes of one system's classes with the store, and then keeps them there.
 
 Two nodes must not both miss each other's shape. So a node writes a history only after it has joined
 its cluster, and only if the history is still as it was read.

@@ -1,4 +1,4 @@
-"""Shapes for those who work on a store from outside a system: commands, and replays."""
+"""Offers shapes to those who work on a store from outside a system: commands, and replays."""
 
 import json
 import sys

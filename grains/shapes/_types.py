@@ -1,4 +1,4 @@
-"""An annotation as plain data, and whether the values of one type all fit another.
+"""Holds an annotation as plain data, and says whether the values of one type all fit another.
 
 Whatever cannot be judged is `ANY`, which fits everything and which everything fits. A class goes by
 its bare name, so that moving it changes nothing; only a value class also has its origin.

@@ -84,7 +84,7 @@ def is_foundation(cls: type) -> bool:
 
 
 class Mentions:
-    """The classes named by each field of a class, and by each of its methods if asked."""
+    """Collects the classes named by each field of a class, and by each of its methods if asked."""
 
     def __init__(self, cls: type, namespace: Namespace | None, *, methods: bool) -> None:
         self.found: dict[tuple[str, type], None] = {}
@@ -128,7 +128,7 @@ class Mentions:
             self._visit_parts(annotation, scope)
 
     def _met_before(self, annotation: object, scope: "ChainMap[str, Any]") -> bool:
-        """Aliases may be recursive. What a string means depends on where it stands."""
+        """Say whether an annotation was visited, as aliases may recur. Text counts per module."""
         is_text = isinstance(annotation, str)
         if is_text and _MADE_UP_NAME in str(annotation):
             return False
@@ -183,7 +183,7 @@ def _is_alias(annotation: object) -> bool:
 
 
 def _names_in(text: str) -> list[str]:
-    """The largest pieces of an annotation that might be evaluated by themselves."""
+    """Return the largest pieces of an annotation that might be evaluated by themselves."""
     try:
         node = ast.parse(text.strip(), mode="eval").body
     except (SyntaxError, ValueError):
@@ -252,7 +252,7 @@ def _functions(cls: type) -> Iterator[tuple[str, FunctionType]]:
 
 
 def _library_annotations(cls: Any) -> dict[str, object]:
-    """Those that pydantic resolved or filled in for a generic, and attrs' `type=`."""
+    """Return the annotations that pydantic resolved or filled in, and attrs' `type=`."""
     if is_model(cls):
         return {name: field.annotation for name, field in cls.model_fields.items()}
     return {field.name: field.type for field in getattr(cls, "__attrs_attrs__", ())}

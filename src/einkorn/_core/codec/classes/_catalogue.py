@@ -1,4 +1,4 @@
-"""The value classes that this process knows: those registered, and those that annotations name.
+"""Lists the value classes of this process: those registered, and those that annotations name.
 
 Annotations are followed on demand, never at declaration, when forward references are still loose
 and subclasses unwritten. Classes are held weakly, but for those with hooks, and the newest

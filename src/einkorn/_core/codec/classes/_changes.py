@@ -1,4 +1,4 @@
-"""What a class declares about its earlier releases: `renamed`, `removed` and `retyped`."""
+"""Holds what a class declares about its earlier releases: `renamed`, `removed` and `retyped`."""
 
 from collections.abc import Callable, Collection, Mapping
 from itertools import count
@@ -71,7 +71,7 @@ def unused_name(name: str, taken: Collection[str]) -> str:
 
 
 def _is_name(name: object) -> bool:
-    """A stored name may stand where a field's does."""
+    """Say whether it is a field's name, or a stored name such as `price~2`."""
     return isinstance(name, str) and name.replace("~", "_").isidentifier()
 
 

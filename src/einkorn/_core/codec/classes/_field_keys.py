@@ -1,4 +1,4 @@
-"""The keys that a class's fields are stored under, which outlive a change of their names.
+"""Chooses the keys that a class's fields are stored under, which outlive a change of their names.
 
 A reader that does not know of a rename would take a field for missing, and give it its default. So
 unless the store vouches for one name, a key spells out all that the field goes by: the stored one,
@@ -15,14 +15,14 @@ _SEPARATORS = re.compile("[>|]")
 
 
 class StoredKeys(NamedTuple):
-    """What a store knows of the keys in one grain class's state."""
+    """Holds what a store knows of the keys in one grain class's state."""
 
     by_field: Mapping[str, str]
     retired: Collection[str]  # those of fields that are gone
 
 
 class FieldKeys:
-    """`aliases` has every field. `known` has the keys that a store is known to use."""
+    """Matches fields with keys. `aliases` has every field, and `known` the keys in a store."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Where a class is defined, which is what tells it from other classes of its name.
+"""Finds where a class is defined, which is what tells it from other classes of its name.
 
 Nothing here imports a module: an origin may come from stored bytes.
 """
@@ -30,7 +30,7 @@ def generic_base(cls: type) -> type | None:
 
 
 def _classes_in(annotations: Iterable[Any]) -> Iterator[type]:
-    """Leave out those of Python's own that the name of a generic model already tells apart."""
+    """Yield the classes in annotations, but for Python's own, which a model's name shows."""
     for annotation in annotations:
         if arguments := typing.get_args(annotation):
             yield from _classes_in(arguments)
@@ -39,7 +39,7 @@ def _classes_in(annotations: Iterable[Any]) -> Iterator[type]:
 
 
 def _importable_name(module: str) -> str:
-    """A script is `app` to the processes that import it."""
+    """Return the name that a module is imported by, which for the script `app.py` is `app`."""
     if module not in _SCRIPTS:
         return module
     script = sys.modules.get(module)

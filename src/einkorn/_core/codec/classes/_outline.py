@@ -1,4 +1,4 @@
-"""What a value class stores and declares, for comparing one release of it with another."""
+"""Describes what a value class stores and declares, for comparing one release of it with another."""
 
 from enum import Enum, Flag
 from typing import NamedTuple

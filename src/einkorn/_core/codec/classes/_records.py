@@ -1,4 +1,4 @@
-"""Instances that are stored by field name: dataclasses, attrs classes, models, named tuples.
+"""Stores instances by field name: those of dataclasses, attrs classes, models and named tuples.
 
 An instance is taken apart into a state, a dict, and put together again without running any of the
 class's own code but its default factories. A key of the state is a field's name, or begins with a
@@ -39,7 +39,7 @@ _set = object.__setattr__
 
 
 class Record:
-    """How the instances of one class are taken apart and put together."""
+    """Takes the instances of one class apart, and puts them together."""
 
     def __init__(self, cls: Any, name: str, defaults: dict[str, Default | None]) -> None:
         self.cls = cls
@@ -92,7 +92,7 @@ class Record:
         return {key: names[key] for key in keys if key in names and self.keeps(names[key])}
 
     def read(self, instance: Any) -> State:
-        """The instance's state, which the caller must not change."""
+        """Return the instance's state, which the caller must not change."""
         if self._all_in_dict and instance.__dict__.keys() == self._field_set:
             return instance.__dict__  # type: ignore[no-any-return]
         state: State = {}
@@ -117,7 +117,7 @@ class Record:
         return self._put_attributes(instance, state)
 
     def keeps(self, key: str) -> bool:
-        """Whether today's class has a use for this key of a stored state."""
+        """Say whether today's class has a use for this key of a stored state."""
         if key.startswith(ATTRIBUTE):
             name = key[1:]
             if name in self._not_attributes:
@@ -342,7 +342,7 @@ def _with_mark(state: State, mark: str) -> State:
 
 
 def _slots(cls: type) -> Iterator[tuple[str, MemberDescriptorType]]:
-    """The slots in use: a subclass that gives a field a new default hides its slot."""
+    """Yield the slots in use: a subclass that gives a field a new default hides its slot."""
     members = {name: member for base in cls.__mro__[::-1] for name, member in vars(base).items()}
     for name, member in members.items():
         if isinstance(member, MemberDescriptorType) and not name.startswith("__pydantic_"):
@@ -350,7 +350,7 @@ def _slots(cls: type) -> Iterator[tuple[str, MemberDescriptorType]]:
 
 
 def _caches(cls: type) -> Iterator[str]:
-    """The attributes that are left behind, since they are bookkeeping or come back when read."""
+    """Yield the attributes that are not stored: bookkeeping, and what comes back when read."""
     yield from ("__orig_class__", "__pydantic_private__", "__pydantic_extra__", _ATTRS_HASH)
     for base in cls.__mro__:
         members = vars(base)

@@ -1,4 +1,4 @@
-"""How the instances of a class that is not built in are stored."""
+"""Says how the instances of a class that is not built in are stored."""
 
 from collections.abc import Callable
 from enum import Enum
@@ -15,7 +15,7 @@ Hook = Callable[[Any], Any]
 
 
 class Enumeration:
-    """Members go by name, so that they can be renumbered. Flags and the nameless go by value."""
+    """Stores members by name, so that they can be renumbered; flags and the nameless by value."""
 
     def __init__(self, cls: type[Enum], name: str, keys: FieldKeys, by_name: bool) -> None:
         self.cls = cls
@@ -43,7 +43,7 @@ class Enumeration:
 
 
 class Custom:
-    """A class that was registered with hooks of its own."""
+    """Stores a class that was registered with hooks of its own."""
 
     def __init__(self, cls: type, name: str, encode: Hook, decode: Hook) -> None:
         self.cls = cls
@@ -57,7 +57,7 @@ class Custom:
 
 
 class Handle:
-    """A family of immutable classes that an upper layer added, such as refs."""
+    """Stores a family of immutable classes that an upper layer added, such as refs."""
 
     def __init__(self, code: int, base: type, encode: Hook, decode: Hook) -> None:
         self.cls = base

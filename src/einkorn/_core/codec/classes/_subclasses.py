@@ -1,4 +1,4 @@
-"""Instances of a user's subclass of a scalar, such as `class Sku(str)`, or of a URL or a secret.
+"""Stores instances of a user's subclass of a scalar, such as `class Sku(str)`, a URL or a secret.
 
 One is stored as a record with no fields: what it would be as an instance of its base, and then its
 attributes. As with any record, the class's own `__new__` and `__init__` do not run again.
