@@ -1,4 +1,4 @@
-"""Describes what a value class stores and declares, for comparing one release of it with another."""
+"""Describes what a value class stores and declares, for comparing its releases."""
 
 from enum import Enum, Flag
 from typing import NamedTuple
