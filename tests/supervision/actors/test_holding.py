@@ -8,7 +8,7 @@ import pytest
 import trio
 
 import einkorn as ek
-from einkorn.supervision import Actor
+from einkorn.supervision.actors._actor import Actor
 from einkorn.testing import settle
 
 LOG = []
