@@ -53,7 +53,7 @@ def delete_self() -> None:
 
 
 async def inspect(ref: Ref) -> Inspection:
-    if await ref._is_far():
+    if await ref._is_remote():
         seen: Inspection = await ref._perform("inspect")
         return seen
     if isinstance(ref, ActorRef):
@@ -125,7 +125,7 @@ async def bind(name: str, ref: GrainRef) -> None:
     kind = ref._kind
     id = await _ask(ref, "<settle_id>")
     await _ask(kind.ref(str.__str__(name)), "<bind>", name, id)
-    if await (named := kind.ref(id))._is_far():
+    if await (named := kind.ref(id))._is_remote():
         with suppress(EinkornError):  # it is bound, and the grain's next load finds that out
             await named._perform("christen", name)
 

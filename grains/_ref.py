@@ -49,14 +49,14 @@ class GrainRef(Ref):
     def _existing_cell(self) -> "Activation | None":
         return self._kind.find(self._key)
 
-    async def _is_far(self) -> bool:
+    async def _is_remote(self) -> bool:
         return await self._kind.placement.is_remote(self._key)
 
-    async def _perform(self, verb: str, *arguments: object) -> Any:
-        return await self._kind.placement.request(self, verb, *arguments)
+    async def _perform(self, name: str, *arguments: object) -> Any:
+        return await self._kind.placement.request(self, name, *arguments)
 
     async def _status(self) -> Status:
-        if await self._is_far():
+        if await self._is_remote():
             status: Status = await self._perform("status")
             return status
         return await self._kind.status_of(self._key)
@@ -67,7 +67,7 @@ class GrainRef(Ref):
     def _has_room(self) -> bool:
         cell = self._existing_cell()
         if cell is None and self._kind.placement.is_here(self._key):
-            return self._kind.registry.seats.takes_newcomers()
+            return self._kind.registry.capacity.takes_more()
         return self._target().has_room()
 
     async def _find_cell(self) -> "Activation | None":

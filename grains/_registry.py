@@ -74,7 +74,7 @@ class Registry:
         self.backend = backend
         self.placements = placements
         self.kinds: dict[str, GrainClass] = {}
-        self.seats = ActivationLimit(max_active, self.kinds.values(), runtime.clock)
+        self.capacity = ActivationLimit(max_active, self.kinds.values(), runtime.timers)
         self.idempotency_window = idempotency_window
         self.fence = FenceCheck(runtime, backend)
         self.shapes = StoredShapes(runtime, backend)
@@ -278,7 +278,7 @@ class Registry:
                 due = [id for id in ids[start : start + _PAGE] if kind.is_due(id, now)]
                 for grain in [kind.passivate_idle(id) for id in due]:
                     if grain is not None:
-                        await grain.wait_until_retired()
+                        await grain.wait_until_removed()
                 gone += len(due)
                 await trio.lowlevel.checkpoint()
         return gone

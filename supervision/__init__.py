@@ -56,7 +56,7 @@ from .tree._owners import view
 from .tree._root import Root
 from .tree._spawn import spawn_on
 from .turns._bus import lose_events
-from .turns._cell import Cell, Chore
+from .turns._cell import Cell, Step
 from .turns._deadlock import chain_of, classes_waiting_for, passes_through
 from .turns._message import NEW, QUEUED, WAITING, Fate, Message, Target
 from .turns._move import move
@@ -84,7 +84,7 @@ from .turns._threads import (
     TELLER,
     ThreadPortal,
     closed_error,
-    current_home,
+    current_loop,
     require_trio,
 )
 from .turns._turn import CURRENT, Crash, Failure, Turn, TurnHooks, current_turn

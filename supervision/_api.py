@@ -33,7 +33,7 @@ async def spawn(cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
 
 @gives_ref
 def ref(instance: T) -> T:
-    """The ref of the running handler's `self`."""
+    """Return the ref of the running handler's `self`."""
     turn = current_turn("ek.ref")
     if not turn.owns(instance):
         raise TypeError(f"ek.ref takes the running handler's self, not {instance!r}")
@@ -47,7 +47,7 @@ async def stop(ref: object, reason: StopReason | str = "shutdown") -> None:
     """End an actor for good, ahead of its mail. Of a grain, end the present activation."""
     target, why = as_ref(ref, "ek.stop"), StopReason(reason)
     await trio.lowlevel.checkpoint_if_cancelled()
-    if await target._is_far():
+    if await target._is_remote():
         await target._perform("stop", why.value)
     elif (cell := await target._find_cell()) is not None:
         await cell.stop(why, CURRENT.get())
@@ -84,10 +84,10 @@ def abandon() -> NoReturn:
     _end("ek.abandon", Abandoned())
 
 
-def _end(verb: str, exit: Exit) -> NoReturn:
-    turn = current_turn(verb)
+def _end(needed_by: str, exit: Exit) -> NoReturn:
+    turn = current_turn(needed_by)
     if not isinstance(turn.cell, Actor):
-        raise RuntimeError(f"{verb} is for actors; a grain has ek.delete_self")
+        raise RuntimeError(f"{needed_by} is for actors; a grain has ek.delete_self")
     turn.cut(Ending(exit))
     raise Ending(exit)
 
@@ -100,13 +100,13 @@ async def committed() -> None:
 
 
 def now() -> datetime:
-    """The time in UTC, which follows trio's clock when that is virtual."""
+    """Return the time in UTC, which follows trio's clock when that is virtual."""
     turn = CURRENT.get()
     return utc_now() if turn is None else turn.cell.now(turn)
 
 
 class Context:
-    """What a handler can know about its turn."""
+    """Tells a handler about its turn."""
 
     __slots__ = ("_turn",)
 
@@ -119,17 +119,17 @@ class Context:
 
     @property
     def name(self) -> str:
-        """A grain's first name, or else its id as text."""
+        """Return a grain's first name, or else its id as text."""
         return self._turn.cell.identity[1]
 
     @property
     def key(self) -> int | str:
-        """The key with which `ek.lookup` finds this grain."""
+        """Return the key with which `ek.lookup` finds this grain."""
         return self._turn.cell.own_key
 
     @property
     def message_id(self) -> str:
-        """Unique to this message, everywhere and for ever, and the same on every attempt."""
+        """Return an id that no other message ever has, and is the same on every attempt."""
         return self._turn.message.message_id()
 
     @property
@@ -139,12 +139,12 @@ class Context:
 
     @property
     def missed(self) -> int:
-        """How many ticks of a periodic reminder this firing stands in for, besides its own."""
+        """Return how many ticks of a series this one stands in for, besides its own."""
         return self._turn.message.missed
 
     @property
     def children(self) -> Children:
-        """The actors that this one owns or supervises."""
+        """Return the actors that this one owns or supervises."""
         return Children(self._turn.cell)
 
     def __repr__(self) -> str:

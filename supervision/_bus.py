@@ -26,7 +26,7 @@ MAX_WAITING_BYTES = 64 * 2**20
 
 
 def make_known(runtime: "CallerContext", cls: type) -> None:
-    """An event's class need not appear in any handler's annotations."""
+    """Teach the codec an event's class, which need not appear in any handler's annotations."""
     if cls not in runtime.event_classes:
         carrier = type("Event", (), {"__annotations__": {"event": cls}})
         codec.declare(carrier)
@@ -57,7 +57,7 @@ async def publish(topic: str, event: object) -> None:
 
 
 class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic[T]):
-    """The events of one topic, from entering the block until leaving it."""
+    """Gives the events of one topic, from entering the block until leaving it."""
 
     def __init__(self, runtime: "CallerContext", topic: str, event_type: type[T] | None) -> None:
         check_topic(topic)
@@ -120,7 +120,7 @@ class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic
         return found[0]
 
     def _take(self) -> tuple[T] | None:
-        """The next event of the wanted type, if one has come."""
+        """Take the next event of the wanted type, if one has come."""
         while self._waiting:
             data = self._waiting.popleft()
             if data is None:
@@ -137,12 +137,12 @@ class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic
         return None
 
     def _is_wanted_class(self, data: bytes) -> bool:
-        """An unreadable event of another class is only one more that was not asked for."""
+        """Guess whether an unreadable event was asked for, as any other can be skipped."""
         assert self._event_type is not None
         return self._event_type.__name__.encode() in data
 
     async def receive(self) -> T:
-        """The next event. Raises `trio.EndOfChannel` once the subscription has ended."""
+        """Wait for the next event. Raises `trio.EndOfChannel` once the subscription has ended."""
         try:
             return await self.__anext__()
         except StopAsyncIteration:

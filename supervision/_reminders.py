@@ -1,4 +1,4 @@
-"""Reminders and tasks: the verbs, and the handles that they return. Each target keeps its own."""
+"""Reminders and tasks: the functions that start them, and their handles."""
 
 from collections.abc import Awaitable, Callable
 from datetime import datetime
@@ -23,13 +23,13 @@ MIN_PERIOD = 0.001
 
 
 class Reminder(Handle):
-    """A pending `tell_after`, `tell_at` or `tell_every`, for `ek.cancel`."""
+    """Names a pending `tell_after`, `tell_at` or `tell_every`, for `ek.cancel`."""
 
     __slots__ = ()
 
 
 class Task(Handle):
-    """A task from `ek.start_task`, for `ek.cancel`."""
+    """Names a task from `ek.start_task`, for `ek.cancel`."""
 
     __slots__ = ()
 
@@ -95,12 +95,16 @@ def _period(value: object) -> float:
 
 @enable_ki_protection
 async def _remind(
-    verb: str, schedule: Schedule, method: object, args: tuple[Any, ...], kwargs: dict[str, Any]
+    needed_by: str,
+    schedule: Schedule,
+    method: object,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
 ) -> Reminder:
     sender = CURRENT.get()
-    ref, handler = target_of(method, sender, verb)
+    ref, handler = target_of(method, sender, needed_by)
     if boxes_among(args, kwargs):
-        raise NotSendable(f"{verb} cannot take an ek.move: a reminder copies its arguments")
+        raise NotSendable(f"{needed_by} cannot take an ek.move: a reminder copies its arguments")
     message = await compose_tell(ref, handler, args, kwargs, sender)
     if schedule.period is not None:
         message.propagated = None  # a request's id or user must not go on for ever

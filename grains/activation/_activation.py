@@ -36,13 +36,13 @@ from einkorn.supervision import (
     DEFAULT_GRACE,
     QUEUED,
     Cell,
-    Chore,
     Crash,
     Failure,
     Message,
     NodeRuntime,
     Ref,
     Status,
+    Step,
     Turn,
     cell_status,
     dispatch,
@@ -78,7 +78,7 @@ class MailSource(Protocol):
     @property
     def page(self) -> deque[StoredMail]: ...
 
-    def next_chore(self) -> Chore | None: ...
+    def next_step(self) -> Step | None: ...
 
     async def fetch(self) -> None: ...
 
@@ -112,8 +112,8 @@ class Activation(Cell):
 
     __slots__ = (
         *("kind", "key", "aliases", "id", "name", "name_stored", "version", "phase", "stored"),
-        *("state", "gate", "seated", "leaving", "used", "used_at", "setback", "_changed"),
-        *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_outcomes"),
+        *("state", "gate", "admitted", "leaving", "used", "used_at", "last_failure", "_changed"),
+        *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_replies"),
         *("held", "found_no_mail", "transaction", "task_changes", "is_old"),
     )
 
@@ -135,21 +135,21 @@ class Activation(Cell):
         self.state: State | None = None
         self.gate = Gate(kind.runtime.committer)
         self.transaction: Transaction | None = None  # of the running turn
-        self.seated = False
+        self.admitted = False
         self.leaving = False
         self.used = True  # since it last rested; idle turns do not count
         self.used_at = 0.0
         self.is_old = False  # it is idle, and among those that have been for longest
-        self.setback: ActivationFailure | None = None
+        self.last_failure: ActivationFailure | None = None
         self.marks: tuple[Mark, ...] = ()
         self.crashes: int = 0
         self.last_exit: Exit | None = None
-        self.inbox: MailSource | None = None  # during a round of durable mail
+        self.inbox: MailSource | None = None  # during a batch of durable mail
         self.held: dict[Message, None] | None = None  # asks that wait for their senders' tells
         self.found_no_mail = -math.inf  # when the last look at the store began, if none was due
         self.tasks: dict[str, Turn] | None = None
         self.task_changes: TaskChanges | None = None  # while tasks may hold durable objects
-        self.uncommitted_outcomes: dict[bytes, bytes] | None = None
+        self.uncommitted_replies: dict[bytes, bytes] | None = None
         self._changed: trio.lowlevel.ParkingLot | None = None
 
     @property
@@ -173,9 +173,9 @@ class Activation(Cell):
     # The seams of the turn loop.
 
     def takes_mail(self) -> bool:
-        return self.seated
+        return self.admitted
 
-    def next_chore(self) -> Chore | None:
+    def next_step(self) -> Step | None:
         if self.phase is not _ACTIVE or self.leaving or self.outdated == "message":
             return _lifecycle.next_step(self)
         idle = self.idle_watch
@@ -183,8 +183,8 @@ class Activation(Cell):
             return None
         if self.runtime.committer.congested:
             return self.runtime.committer.wait_for_room
-        if self.inbox is not None and (chore := self.inbox.next_chore()) is not None:
-            return chore
+        if self.inbox is not None and (step := self.inbox.next_step()) is not None:
+            return step
         if self.mailbox is None:
             return None
         if self.held:
@@ -357,8 +357,8 @@ class Activation(Cell):
         registry = self.kind.registry
         if registry.draining and (self.kind, self.id) not in registry.departed:
             self.passivate()
-        elif registry.seats.waiting or registry.seats.taken > registry.seats.limit:
-            registry.seats.make_room()
+        elif registry.capacity.waiting or registry.capacity.taken > registry.capacity.limit:
+            registry.capacity.make_room()
 
     def roll_back(self) -> None:
         message = None if self.transaction is None else self.transaction.message
@@ -426,7 +426,7 @@ class Activation(Cell):
         return [own.get(name) for name in self.spec.ephemeral]
 
     def status(self) -> Status:
-        lifecycle = lifecycle_of(self.marks, "failed" if self.setback else "running")
+        lifecycle = lifecycle_of(self.marks, "failed" if self.last_failure else "running")
         status = cell_status(self, self.subject, "permanent", lifecycle)
         crashes = self.crashes
         return replace(status, incarnation=1 + crashes, restarts=crashes, last_exit=self.last_exit)
@@ -471,7 +471,7 @@ class Activation(Cell):
     def clear_marks(self) -> None:
         """End the quarantine, and let the grain try to activate at once."""
         self.set_marks(())
-        self.setback = None
+        self.last_failure = None
 
     def set_marks(self, marks: tuple[Mark, ...]) -> None:
         self.marks = marks
@@ -479,17 +479,17 @@ class Activation(Cell):
 
     # Durable mail and tasks.
 
-    def begin_round(self, inbox: MailSource) -> None:
+    def begin_batch(self, inbox: MailSource) -> None:
         self.inbox = inbox
         self.kind.note_use(self)
         self.used = True
         self.wake()
 
-    def give_up_round(self) -> None:
+    def give_up_batch(self) -> None:
         if self.inbox is not None:
             self.inbox.give_up()
 
-    def end_round(self, *, troubled: bool) -> None:
+    def end_batch(self, *, troubled: bool) -> None:
         inbox, self.inbox = self.inbox, None
         if inbox is not None:
             self.release_held()
@@ -554,12 +554,12 @@ class Activation(Cell):
 
     def set_admitted(self, is_admitted: bool) -> None:
         """Learn that it counts, or no longer counts, towards `max_active`."""
-        self.seated = is_admitted
+        self.admitted = is_admitted
         if is_admitted:
             self.wake()
 
-    async def wait_until_retired(self) -> None:
-        while self.phase is not Phase.RETIRED:
+    async def wait_until_removed(self) -> None:
+        while self.phase is not Phase.REMOVED:
             await self.until_changed()
 
     async def until_changed(self) -> None:
@@ -579,10 +579,10 @@ class Activation(Cell):
             if reason is StopReason.killed:
                 cut()
             else:
-                self.runtime.clock.call_later(DEFAULT_GRACE, cut)
+                self.runtime.timers.call_later(DEFAULT_GRACE, cut)
         self.passivate()
         if asker is None or asker.cell is not self:
-            await self.wait_until_retired()
+            await self.wait_until_removed()
 
     def _cut_short(self, turn: Turn, reason: StopReason) -> None:
         if self.turn is turn:

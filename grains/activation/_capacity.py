@@ -20,21 +20,21 @@ if TYPE_CHECKING:
     from ._table import ActivationTable
 
 _PATIENCE = 1.0
-_MAX_NEWCOMERS = 65_536  # for senders that do not wait; the others are bounded by their tasks
-_MOST_RESTING = 16_384  # each costs a full garbage collection some 2 µs, until it is packed
+_MAX_UNADMITTED = 65_536  # for senders that do not wait; the others are bounded by their tasks
+_MOST_RESTING = 8192  # each adds some 3 µs to a full garbage collection, until it is packed
 
 
 class ActivationLimit:
     """Counts the grains in memory, of all classes, and decides which must leave or be packed."""
 
-    def __init__(self, limit: int, kinds: "Iterable[ActivationTable]", clock: Timers) -> None:
+    def __init__(self, limit: int, kinds: "Iterable[ActivationTable]", timers: Timers) -> None:
         self.limit = limit
         self.taken = 0
         self.freeing = 0  # taken by grains that are on their way out
-        self.activations = 0  # seated or not
+        self.activations = 0  # admitted or not
         self.waiting: OrderedDict[Activation, None] = OrderedDict()
         self._kinds = kinds
-        self._clock = clock
+        self._timers = timers
         self._patience: Timer | None = None
         self._evicting = False
 
@@ -42,7 +42,7 @@ class ActivationLimit:
         self.activations += 1
 
     def count_leaving(self, activation: "Activation") -> None:
-        self.freeing += activation.seated
+        self.freeing += activation.admitted
 
     def limit_resting(self) -> None:
         """Pack the grains that have been idle longest, while there are too many that are not."""
@@ -52,42 +52,42 @@ class ActivationLimit:
             if not oldest.age_oldest():
                 return
 
-    def takes_newcomers(self) -> bool:
-        return self.activations - self.taken < _MAX_NEWCOMERS
+    def takes_more(self) -> bool:
+        return self.activations - self.taken < _MAX_UNADMITTED
 
     def request(self, activation: "Activation") -> bool:
         """Admit it and return True, or wake it later, once it is admitted."""
-        if not activation.seated:
+        if not activation.admitted:
             self.waiting[activation] = None
             self.make_room()
-        if not activation.seated and _holds_up_a_grain(activation):
+        if not activation.admitted and _holds_up_a_grain(activation):
             del self.waiting[activation]
-            self._seat(activation)
+            self._admit(activation)
         if self.waiting and self._patience is None:
-            self._patience = self._clock.call_later(_PATIENCE, self._lose_patience)
-        return activation.seated
+            self._patience = self._timers.call_later(_PATIENCE, self._lose_patience)
+        return activation.admitted
 
     def _lose_patience(self) -> None:
         self._patience = None
-        for newcomer in list(self.waiting):
-            # Its asker may be an actor that a seated grain is waiting for.
-            if any(message.holds_up_a_turn for message in newcomer.mailbox or ()):
-                del self.waiting[newcomer]
-                self._seat(newcomer)
-        seated = (a for kind in list(self._kinds) for a in kind.activations() if a.seated)
+        for waiting in list(self.waiting):
+            # Its asker may be an actor that a admitted grain is waiting for.
+            if any(message.holds_up_a_turn for message in waiting.mailbox or ()):
+                del self.waiting[waiting]
+                self._admit(waiting)
+        admitted = (a for kind in list(self._kinds) for a in kind.activations() if a.admitted)
         # One that is still activating has served nobody yet, and would only have to begin again.
-        willing = (a for a in seated if a.phase is Phase.ACTIVE and not (a.leaving or a.tasks))
+        willing = (a for a in admitted if a.phase is Phase.ACTIVE and not (a.leaving or a.tasks))
         for activation in list(islice(willing, len(self.waiting))):
             activation.passivate()
         if self.waiting:
-            self._patience = self._clock.call_later(_PATIENCE, self._lose_patience)
+            self._patience = self._timers.call_later(_PATIENCE, self._lose_patience)
 
     def release(self, activation: "Activation | None") -> None:
         """Count out a grain that has left memory. None stands for a packed one."""
         self.activations -= 1
         if activation is not None:
             self.waiting.pop(activation, None)
-            if not activation.seated:
+            if not activation.admitted:
                 return
             activation.set_admitted(False)
             self.freeing -= activation.leaving
@@ -107,9 +107,9 @@ class ActivationLimit:
             kind.passivate_idle(id)
         self._evicting = False
         while self.waiting and self.taken < self.limit:
-            self._seat(self.waiting.popitem(last=False)[0])
+            self._admit(self.waiting.popitem(last=False)[0])
 
-    def _seat(self, activation: "Activation") -> None:
+    def _admit(self, activation: "Activation") -> None:
         self.taken += 1
         self.freeing += activation.leaving
         activation.set_admitted(True)

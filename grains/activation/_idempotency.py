@@ -26,20 +26,28 @@ _FORMAT_1_BYTES = 16  # of a fingerprint; today's are longer
 
 
 class IdempotencyCheck(CommitParticipant):
-    """`frugal` is for the id of a call from another process, sent for the first time: there is
-    no need to remember a turn that had no effect."""
+    """Checks a call's key before its turn, and commits the reply under that key.
+
+    `skip_if_no_effect` is for the id of a call from another process, sent for the first time.
+    """
 
     def __init__(
-        self, key: str, message: Message, window: float, *, frugal: bool = False, tick: int = 0
+        self,
+        key: str,
+        message: Message,
+        window: float,
+        *,
+        skip_if_no_effect: bool = False,
+        tick: int = 0,
     ) -> None:
         self.key = key
         self.digest = digest_of(f"tick {tick}" if tick else "outcome", message.handler.name, key)
         self.fingerprint = self._fingerprint_of(message)
         self.window = window
-        self.frugal = frugal
+        self.skip_if_no_effect = skip_if_no_effect
         self._message = message
         self._grain: Activation | None = None
-        self._has_outcome = False
+        self._has_reply = False
         self.call_id: IdempotencyCheck | None = None
 
     def also_check(self, call_id: "IdempotencyCheck") -> None:
@@ -69,12 +77,12 @@ class IdempotencyCheck(CommitParticipant):
         return digest_of("claim", self.digest.hex())
 
     def is_surely_new(self) -> bool:
-        """So that there is no need to look in the store."""
+        """Return whether there is no need to look in the store."""
         return False
 
     def joins_at_once(self, grain: "Activation") -> bool:
-        """For a call that is about to run in its caller's stack, and so cannot have a chore."""
-        if new := self.frugal and self.is_surely_new():
+        """Join a call that is about to run in its caller's stack, if that takes no look."""
+        if new := self.skip_if_no_effect and self.is_surely_new():
             self.join(grain)
         return new
 
@@ -83,7 +91,7 @@ class IdempotencyCheck(CommitParticipant):
         return KeyReused(f"the key {self.key!r} was used for {call} with other arguments")
 
     def join(self, grain: "Activation") -> None:
-        """The call is new: remember what comes of it."""
+        """Have the reply of a new call stored with its turn."""
         self._grain, message = grain, self._message
         message.participants += (self,)
         if message.id is None:
@@ -102,7 +110,11 @@ class IdempotencyCheck(CommitParticipant):
         if failure is not None and not self._remembers(failure):
             return change
         transaction = grain.transaction
-        if self.frugal and change is None and not (transaction and transaction.reaches_others):
+        if (
+            self.skip_if_no_effect
+            and change is None
+            and not (transaction and transaction.reaches_others)
+        ):
             return change
         codec = grain.runtime.codec
         try:
@@ -114,9 +126,9 @@ class IdempotencyCheck(CommitParticipant):
         except EinkornError:  # only a tell's result has not been checked, and nobody gets that
             answer = [codec.encode(None), None]
         body = msgpack.packb([self.fingerprint, *answer], unicode_errors="surrogatepass")
-        grain.uncommitted_outcomes = grain.uncommitted_outcomes or {}
-        grain.uncommitted_outcomes[self.digest] = body
-        self._has_outcome = True
+        grain.uncommitted_replies = grain.uncommitted_replies or {}
+        grain.uncommitted_replies[self.digest] = body
+        self._has_reply = True
         change, now = change or grain.new_change(), current_calendar()
         outcome = StoredReply(
             GrainAddress(grain.kind.name, grain.id), self.digest, body, now, now + self.window
@@ -126,13 +138,13 @@ class IdempotencyCheck(CommitParticipant):
 
     def after_commit(self, failed: EinkornError | None) -> None:
         # After an attempt that left none, the outcome there is a later one's, not yet on disk.
-        if self._has_outcome and self._grain is not None and self._grain.uncommitted_outcomes:
-            self._grain.uncommitted_outcomes.pop(self.digest, None)
+        if self._has_reply and self._grain is not None and self._grain.uncommitted_replies:
+            self._grain.uncommitted_replies.pop(self.digest, None)
         self._message.once = None
 
 
 async def run_once(grain: "Activation", message: Message) -> None:
-    """The chore for a message with a key. No other turn comes between the look and the run."""
+    """Run a message that has a key, or repeat its reply. No other turn comes in between."""
     once = message.once
     stored = await look_up(grain, once) or await _rival_claim(grain, once)
     if stored is None and once.call_id is not None:
@@ -149,16 +161,16 @@ async def run_once(grain: "Activation", message: Message) -> None:
 
 
 async def look_up(grain: "Activation", once: IdempotencyCheck) -> bytes | EinkornError | None:
-    if body := (grain.uncommitted_outcomes or {}).get(once.digest):
+    if body := (grain.uncommitted_replies or {}).get(once.digest):
         return body
     return None if once.is_surely_new() else await _read(grain, once.digest)
 
 
 async def _rival_claim(grain: "Activation", once: IdempotencyCheck) -> bytes | EinkornError | None:
-    """That of a tell with this key and other arguments, which has been accepted but has not run."""
-    claim = None if once.frugal else await _read(grain, once.claim)
+    """Return the claim of a tell with this key and other arguments, which is yet to run."""
+    claim = None if once.skip_if_no_effect else await _read(grain, once.claim)
     with suppress(SchemaError):  # `repeat` reports the damage
-        if isinstance(claim, bytes) and once.matches(_read_outcome(claim)[0]):
+        if isinstance(claim, bytes) and once.matches(_read_reply(claim)[0]):
             return None
     return claim
 
@@ -178,7 +190,7 @@ def repeat(grain: "Activation", message: Message, stored: bytes | EinkornError) 
         if isinstance(stored, EinkornError):
             grain.answer_unrun(message, Failure(stored, crashed=False, cut=True))
             return
-        fingerprint, result, refusal = _read_outcome(stored)
+        fingerprint, result, refusal = _read_reply(stored)
         if not message.once.matches(fingerprint):
             raise message.once.reused()
         if refusal is not None:
@@ -191,8 +203,8 @@ def repeat(grain: "Activation", message: Message, stored: bytes | EinkornError) 
         Transaction(grain, message).repeat(result, len(stored))
 
 
-def _read_outcome(body: bytes) -> list[Any]:
-    """The fingerprint, the result and the refusal. A claim has only the first."""
+def _read_reply(body: bytes) -> list[Any]:
+    """Read the fingerprint, the result and the refusal. A claim has only the first."""
     try:
         found = unpack_shaped(body, tuple[bytes, bytes | None, object] | tuple[bytes])
     except ValueError as error:
@@ -203,13 +215,13 @@ def _read_outcome(body: bytes) -> list[Any]:
 async def claim_key(
     kind: "ActivationTable", key: Key, once: IdempotencyCheck
 ) -> StoredReply | None:
-    """A tell returns before it runs, so a key's misuse is looked for when it is sent."""
+    """Claim a tell's key as it is sent, since its sender will not hear of a misuse later."""
     id = key if isinstance(key, int) else (await kind.find_id(key))[0]
     claim, now = once.claim, current_calendar()
     for digest in (claim, once.digest):
         body = await kind.registry.backend.stored_reply(kind.name, id, digest, now)
         if body is not None:
-            if not once.matches(_read_outcome(body)[0]):
+            if not once.matches(_read_reply(body)[0]):
                 raise once.reused()
             return None  # a repeat does not prolong the key's life
     body = msgpack.packb([once.fingerprint])

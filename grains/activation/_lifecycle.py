@@ -1,6 +1,6 @@
 """The life of an activation: its phases, and every move from one to another.
 
-    NEW -> LOCATED -> LOADED -> ACTIVE <-> STALE        any of them -> RETIRED
+    NEW -> LOCATED -> LOADED -> ACTIVE <-> STALE        any of them -> REMOVED
                                 ACTIVE -> PACKED
 
 Invariant: only this file changes an activation's phase, id, name and instance. Leaving memory is
@@ -24,10 +24,10 @@ from einkorn._core.errors import NotProvided, Quarantined, SchemaError, StoreErr
 from einkorn._core.exits import StartupFailed
 from einkorn.store import Change
 from einkorn.supervision import (
-    Chore,
     Failure,
     Handler,
     Message,
+    Step,
     backoff,
     check_slot_count,
     keeps_ephemeral,
@@ -59,17 +59,17 @@ class Phase(enum.Enum):
     ACTIVE = enum.auto()
     STALE = enum.auto()  # a turn rolled back, so the ephemeral fields must be built again
     PACKED = enum.auto()  # it is idle, and bytes stand for it: a new object will carry on
-    RETIRED = enum.auto()
+    REMOVED = enum.auto()
 
 
 _NEXT = {
-    Phase.NEW: (Phase.LOCATED, Phase.ACTIVE, Phase.RETIRED),  # ACTIVE as it is unpacked
-    Phase.LOCATED: (Phase.LOADED, Phase.ACTIVE, Phase.RETIRED),
-    Phase.LOADED: (Phase.ACTIVE, Phase.LOADED, Phase.RETIRED),
-    Phase.ACTIVE: (Phase.STALE, Phase.PACKED, Phase.RETIRED),
-    Phase.STALE: (Phase.ACTIVE, Phase.LOADED, Phase.RETIRED),
+    Phase.NEW: (Phase.LOCATED, Phase.ACTIVE, Phase.REMOVED),  # ACTIVE as it is unpacked
+    Phase.LOCATED: (Phase.LOADED, Phase.ACTIVE, Phase.REMOVED),
+    Phase.LOADED: (Phase.ACTIVE, Phase.LOADED, Phase.REMOVED),
+    Phase.ACTIVE: (Phase.STALE, Phase.PACKED, Phase.REMOVED),
+    Phase.STALE: (Phase.ACTIVE, Phase.LOADED, Phase.REMOVED),
     Phase.PACKED: (),
-    Phase.RETIRED: (),
+    Phase.REMOVED: (),
 }
 
 
@@ -87,10 +87,10 @@ class ActivationFailure(NamedTuple):
     retry_at: float
 
 
-def next_step(grain: "Activation") -> Chore | None:
+def next_step(grain: "Activation") -> Step | None:
     """Return the next step of a grain that is not simply active, or None if it must wait."""
     phase, inbox = grain.phase, grain.inbox
-    if phase is Phase.RETIRED or phase is Phase.PACKED:
+    if phase is Phase.REMOVED or phase is Phase.PACKED:
         return None
     if grain.leaving:
         return partial(leave, grain)
@@ -102,11 +102,11 @@ def next_step(grain: "Activation") -> Chore | None:
         inbox.close()
         inbox = None
     if grain.mailbox is None and inbox is None:
-        return None if grain.setback or grain.tasks or grain.held else partial(leave, grain)
+        return None if grain.last_failure or grain.tasks or grain.held else partial(leave, grain)
     if phase is Phase.NEW:
         return partial(locate, grain)
     if phase is Phase.LOCATED:
-        return partial(load, grain) if grain.kind.registry.seats.request(grain) else None
+        return partial(load, grain) if grain.kind.registry.capacity.request(grain) else None
     if grain.mailbox is not None and (first := grain.mailbox.first()).handler.spec is None:
         # A system message needs none of the user's code, which may be what is broken.
         order = grain.kind.registry.ask_order
@@ -128,7 +128,7 @@ async def locate(grain: "Activation") -> None:
     if grain.name_stored:
         grain.kind.placement.learn_name(grain.name, grain.id)
     if not grain.kind.placement.enter(grain, grain.id):
-        _retire(grain)  # its mail follows the id, to another node if need be
+        _remove(grain)  # its mail follows the id, to another node if need be
         return
     holder = grain.kind.find(grain.id) or grain
     if holder is grain:
@@ -141,7 +141,7 @@ async def locate(grain: "Activation") -> None:
             return
         holder.name = grain.name
     _add_alias(holder, grain.key)
-    _retire(grain)
+    _remove(grain)
 
 
 def _add_alias(grain: "Activation", key: int | str) -> None:
@@ -222,8 +222,8 @@ async def activate(grain: "Activation") -> None:
     if (refusal := activation_refusal(grain.marks)) is not None:
         await _fail_to_activate(grain, Failure(refusal, crashed=False))
         return
-    if grain.setback is not None and trio.current_time() < grain.setback.retry_at:
-        await _back_off(grain, grain.setback)
+    if grain.last_failure is not None and trio.current_time() < grain.last_failure.retry_at:
+        await _back_off(grain, grain.last_failure)
         return
     if grain.version is None and grain.phase is Phase.LOADED and not await _may_be_new(grain):
         return
@@ -248,7 +248,7 @@ async def activate(grain: "Activation") -> None:
         await _fail_to_activate(grain, failure)
         return
     _enter(grain, Phase.ACTIVE)
-    grain.setback = None
+    grain.last_failure = None
     if fresh:
         grain.watch_idleness(True)
     if erased:
@@ -269,11 +269,11 @@ async def _may_be_new(grain: "Activation") -> bool:
     return refusal is None and not grain.leaving
 
 
-async def _back_off(grain: "Activation", setback: ActivationFailure) -> None:
-    if backoff(setback.streak) > _LONGEST_WAIT_FOR_RETRY:
-        _fail_users_mail(grain, setback.error)
+async def _back_off(grain: "Activation", last_failure: ActivationFailure) -> None:
+    if backoff(last_failure.streak) > _LONGEST_WAIT_FOR_RETRY:
+        _fail_users_mail(grain, last_failure.error)
     else:
-        await trio.sleep_until(setback.retry_at)
+        await trio.sleep_until(last_failure.retry_at)
 
 
 def _make_instance(grain: "Activation") -> Failure | None:
@@ -313,8 +313,8 @@ async def _fail_to_activate(grain: "Activation", failure: Failure) -> None:
     grain.watch_idleness(False)
     _enter(grain, Phase.LOADED)
     if failure.crashed:
-        streak = 1 if grain.setback is None else grain.setback.streak + 1
-        grain.setback = ActivationFailure(
+        streak = 1 if grain.last_failure is None else grain.last_failure.streak + 1
+        grain.last_failure = ActivationFailure(
             failure.error, streak, trio.current_time() + backoff(streak)
         )
     error = failure.error
@@ -342,8 +342,8 @@ def _fail_users_mail(grain: "Activation", error: BaseException) -> None:
         return
     if isinstance(error, Quarantined) and activation_refusal(grain.marks) is not None:
         grain.inbox.park_all(error)
-    elif grain.setback is not None and grain.setback.error is error:
-        grain.inbox.put_off(max(0.001, grain.setback.retry_at - trio.current_time()))
+    elif grain.last_failure is not None and grain.last_failure.error is error:
+        grain.inbox.put_off(max(0.001, grain.last_failure.retry_at - trio.current_time()))
     else:
         grain.inbox.put_off(_PAUSE_FOR_STORED_MAIL)
 
@@ -396,7 +396,7 @@ async def take_up_new_code(grain: "Activation") -> None:
         grain.runtime.crash_recorder.abort_migration(grain, root_cause(error))
     else:
         grain.cut_off_tasks(old_state, may_have_run=False)
-        grain.setback = None
+        grain.last_failure = None
         if grain.phase is Phase.ACTIVE and not (keeps and _carry_over(grain)):
             _enter(grain, Phase.STALE)
         grain.watch_idleness(grain.phase in (Phase.ACTIVE, Phase.STALE))
@@ -454,7 +454,7 @@ def _can_be_packed(grain: "Activation", state: State) -> bool:
         return False
     if grain.idle_watch or grain.outdated or grain.marks or grain.last_exit or state.touched:
         return False
-    if grain.tasks or grain.held or grain.inbox is not None or grain.uncommitted_outcomes:
+    if grain.tasks or grain.held or grain.inbox is not None or grain.uncommitted_replies:
         return False
     if any(len(state.live[name]._rows) > _MOST_PACKED_ROWS for name in state.layout.tables):
         return False
@@ -482,7 +482,7 @@ def unpack(grain: "Activation", packed: PackedGrain) -> bool:
     grain.name, grain.name_stored = packed.name, packed.name_stored
     grain.used_at, grain.found_no_mail = packed.used_at, packed.found_no_mail
     grain.reductions, grain.yields = packed.reductions, packed.yields
-    grain.seated = grain.is_old = grain.ready = True
+    grain.admitted = grain.is_old = grain.ready = True
     grain.used = False
     _enter(grain, Phase.ACTIVE)
     try:
@@ -502,14 +502,14 @@ def unpack(grain: "Activation", packed: PackedGrain) -> bool:
 
 def passivate(grain: "Activation") -> None:
     """Have the grain leave memory after its running turn."""
-    if grain.leaving or grain.phase in (Phase.RETIRED, Phase.PACKED):
+    if grain.leaving or grain.phase in (Phase.REMOVED, Phase.PACKED):
         return
     grain.leaving = True
     grain.kind.note_use(grain)
-    grain.kind.registry.seats.count_leaving(grain)
+    grain.kind.registry.capacity.count_leaving(grain)
     at_rest = grain.ready or not (grain.scheduled or grain.phase is Phase.ACTIVE)
     if at_rest and not (grain.gate.uncommitted or grain.tasks or _owes_hook(grain)):
-        _retire(grain)
+        _remove(grain)
     else:
         grain.wake()
 
@@ -528,7 +528,7 @@ def _owes_hook(grain: "Activation") -> bool:
 async def leave(grain: "Activation") -> None:
     """End the tasks, run `on_deactivate`, wait for the commits, and go."""
     grain.passivate()
-    grain.give_up_round()
+    grain.give_up_batch()
     while grain.tasks:  # their rows stay, so a successor starts them again
         for task in grain.tasks.values():
             task.interrupt()
@@ -543,18 +543,18 @@ async def leave(grain: "Activation") -> None:
     while grain.gate.uncommitted and grain.gate.broken is None:
         with suppress(StoreError):  # the turns that it concerns have been told
             await grain.gate.drained()
-    _retire(grain)
+    _remove(grain)
 
 
-def _retire(grain: "Activation") -> None:
+def _remove(grain: "Activation") -> None:
     """Take the grain out of memory, and send its waiting mail to a successor."""
-    _enter(grain, Phase.RETIRED)
+    _enter(grain, Phase.REMOVED)
     grain.ready = False
-    grain.instance = grain.state = grain.stored = grain.setback = None
+    grain.instance = grain.state = grain.stored = grain.last_failure = None
     grain.watch_idleness(False)
     grain.announce_end()
     grain.kind.remove(grain)
     for message in grain.take_all_mail():
         reroute(message)
-    grain.end_round(troubled=grain.gate.broken is not None)
+    grain.end_batch(troubled=grain.gate.broken is not None)
     grain.announce_change()

@@ -47,7 +47,7 @@ class GrainHost(Protocol):
 
     runtime: NodeRuntime
     backend: Backend
-    seats: ActivationLimit
+    capacity: ActivationLimit
     fence: FenceCheck
     draining: bool  # each grain leaves as soon as it is idle
     departed: "set[tuple[ActivationTable, int]]"  # by `on_deactivate`, in this round of a drain
@@ -118,7 +118,7 @@ class ActivationTable:
 
     def add(self, grain: Activation) -> Activation:
         self.active[grain.key] = grain
-        self.registry.seats.count_new()
+        self.registry.capacity.count_new()
         self.placement.enter(grain, grain.key)
         return grain
 
@@ -129,7 +129,7 @@ class ActivationTable:
         for key in (grain.key, *grain.aliases):
             if self.active.get(key) is grain:
                 del self.active[key]
-        self.registry.seats.release(grain)
+        self.registry.capacity.release(grain)
         self.placement.leave(grain)
 
     def activations(self) -> list[Activation]:
@@ -208,7 +208,7 @@ class ActivationTable:
             self._arm()
         self._rests += 1
         if not self._rests % _RESTS_BETWEEN_PACKINGS and not self.registry.draining:
-            self.registry.seats.limit_resting()
+            self.registry.capacity.limit_resting()
 
     def note_use(self, grain: Activation) -> None:
         """Take a grain from among the idle ones."""
@@ -261,7 +261,7 @@ class ActivationTable:
             self._old.take(id)
             self._old.remove(id)
             self.placement.unpack(id, None)
-            self.registry.seats.release(None)
+            self.registry.capacity.release(None)
             return None
         if (grain := self.find(id)) is not None and self.is_idle(grain):
             grain.passivate()
@@ -276,13 +276,13 @@ class ActivationTable:
         for grain in self.activations():
             boundary = grain.spec.reload.boundary  # it may be several reloads behind
             grain.outdate(boundary if grain.instance is not None else "message")
-        self.runtime.clock.cancel(self._timer)  # the idle_timeout may be another
+        self.runtime.timers.cancel(self._timer)  # the idle_timeout may be another
         self._arm()
 
     def _arm(self) -> None:
         self._timer = None
         if (timeout := self.spec.idle_timeout) is not None and (oldest := self.longest_idle()):
-            self._timer = self.runtime.clock.call_at(oldest[0] + timeout, self._passivate_due)
+            self._timer = self.runtime.timers.call_at(oldest[0] + timeout, self._passivate_due)
 
     def _passivate_due(self) -> None:
         now, timeout = self.runtime.now(), self.spec.idle_timeout

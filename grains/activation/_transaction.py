@@ -109,7 +109,7 @@ class Transaction:
 
     @property
     def reaches_others(self) -> bool:
-        """Whether the turn may have an effect even if it stores nothing."""
+        """Return whether the turn may have an effect even if it stores nothing."""
         return self._has_asked or self._later is not None
 
     def note_ask(self) -> None:

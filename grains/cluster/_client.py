@@ -47,7 +47,7 @@ class ClusterCaller(Caller):
             self.link.count_silence(
                 self.watcher.tick, self.watcher.tick + (peer.dead_after if peer else 0)
             )
-        self.clock.call_later(self.watcher.tick, self._count_silence)
+        self.timers.call_later(self.watcher.tick, self._count_silence)
 
     async def _dial_any(self) -> Connection:
         """Connect to some node. The tries overlap, since a paused one takes long to say nothing."""

@@ -83,7 +83,7 @@ class ClusterHost(Host):
     async def _check_request(self, ref: Ref, only_reads: bool) -> None:
         if only_reads or isinstance(ref, GrainRef):  # an actor has no next host to wait for
             await super()._check_request(ref, only_reads)
-        if isinstance(ref, GrainRef) and await ref._is_far():
+        if isinstance(ref, GrainRef) and await ref._is_remote():
             raise self._placements.of(ref._kind).moved(ref._key)
 
 

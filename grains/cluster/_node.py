@@ -194,7 +194,7 @@ class ClusterNode:
 
     def _pulse(self) -> None:
         self.notices.pulse()
-        self.runtime.clock.call_later(self.watcher.tick, self._pulse)
+        self.runtime.timers.call_later(self.watcher.tick, self._pulse)
 
     # Mail that other nodes have stored.
 

@@ -94,7 +94,7 @@ class Notices:
         """
         if owner != self._runtime.id:
             if not self._hints:
-                self._runtime.clock.call_later(0, self._send_hints)
+                self._runtime.timers.call_later(0, self._send_hints)
             self._hints[owner, type] = None
 
     def _send_hints(self) -> None:

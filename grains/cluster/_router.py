@@ -46,7 +46,7 @@ _LAST_WORDS = 0.2  # how long the link to a node that has left stays open, for a
 class Tasks(Protocol):
     """Runs a router's timers and tasks: a node's `Runtime`, or a client."""
 
-    clock: Timers
+    timers: Timers
 
     def start_task(self, function: Callable[[], Awaitable[object]]) -> None: ...
 
@@ -80,13 +80,13 @@ class Router:
     """The `Dispatcher` of a node, or of a cluster's client: it keeps a link to each node."""
 
     def __init__(self, watcher: RosterWatcher, network: Network, tasks: Tasks) -> None:
-        self.clock = clock = tasks.clock
+        self.timers = timers = tasks.timers
         self.numbers: Iterator[int] = itertools.count(1)
         self.links: dict[str, Link] = {}
         self._watcher = watcher
         self._network = network
         self._tasks = tasks
-        self._unrouted = CallQueue(clock, self.numbers)
+        self._unrouted = CallQueue(timers, self.numbers)
         self._aliases: OrderedDict[tuple[str, str], int] = OrderedDict()
         self._once_hosted: set[str] = set()
         self._seeking: set[str] = set()
@@ -224,7 +224,7 @@ class Router:
     def follow(self, roster: Roster) -> None:
         self._once_hosted.update(name for name, p in roster.classes.items() if able_hosts(p))
         for node in [node for node in self.links if node not in roster.nodes]:
-            self._retire(node)
+            self._remove(node)
         self.place_all()
 
     def close(self, why: str) -> None:
@@ -253,7 +253,7 @@ class Router:
         except Exception as error:
             refusal = error
         if refusal is None:
-            self.clock.call_later(self._watcher.tick, partial(self._seeking.discard, type))
+            self.timers.call_later(self._watcher.tick, partial(self._seeking.discard, type))
         else:
             self._seeking.discard(type)
             self._refuse_calls_to(type, refusal)
@@ -271,7 +271,7 @@ class Router:
 
     def link_to(self, node: str) -> Link:
         if (link := self.links.get(node)) is None:
-            calls = CallQueue(self.clock, self.numbers, self._on_retry)
+            calls = CallQueue(self.timers, self.numbers, self._on_retry)
             dial, hear = partial(self.dial, node), partial(self._local.hear, node)
             link = self.links[node] = Link(
                 dial, f"node {node}", calls, hear, self._watcher.look_soon
@@ -295,7 +295,7 @@ class Router:
         greeting = Greeting(local.limits, local.id, *passwords, node)
         return await Connection.greet(stream, greeting)
 
-    def _retire(self, node: str) -> None:
+    def _remove(self, node: str) -> None:
         link = self.links.pop(node)
 
         def close() -> None:
@@ -312,13 +312,13 @@ class Router:
         for call in link.calls.take_waiting():
             self._unrouted.place(call)
         link.on_next_loss(close)
-        self.clock.call_later(_LAST_WORDS, close)
+        self.timers.call_later(_LAST_WORDS, close)
 
     def _count_silence(self) -> None:
         for node, link in self.links.items():
             if (peer := self._watcher.roster.nodes.get(node)) is not None:
                 link.count_silence(self._watcher.tick, peer.dead_after + self._watcher.tick)
-        self.clock.call_later(self._watcher.tick, self._count_silence)
+        self.timers.call_later(self._watcher.tick, self._count_silence)
 
 
 def _unhosted(type: str, shards: ClassShards | None) -> EinkornError:

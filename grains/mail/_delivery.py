@@ -76,7 +76,7 @@ class Delivery(Message, CommitParticipant):
         grain = self._grain
         if failure is not None and failure.cut and not self._was_stopped(failure):
             self.interrupted = True
-            grain.give_up_round()
+            grain.give_up_batch()
             if grain.inbox is not None:
                 grain.inbox.troubled = True
             return change

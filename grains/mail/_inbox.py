@@ -18,7 +18,7 @@ from einkorn._core.errors import EinkornError, SchemaError, StoreError
 from einkorn._core.failures import is_passing
 from einkorn._core.time import current_calendar
 from einkorn.store import AT_ONCE, CancelMail, StoredMail
-from einkorn.supervision import Chore, Ref
+from einkorn.supervision import Ref, Step
 
 from ..activation._activation import Activation
 from ..activation._idempotency import look_up, repeat
@@ -57,7 +57,7 @@ class Inbox(CommitParticipant):
         self._latest: Delivery | None = None
         self._ends_at: float | None = None
 
-    def next_chore(self) -> Chore | None:
+    def next_step(self) -> Step | None:
         """Return the next step for a grain that is active, or None if its mailbox goes first."""
         if not self.fetched:
             return self.fetch
@@ -241,7 +241,7 @@ class Inbox(CommitParticipant):
 
     def after_commit(self, failed: EinkornError | None) -> None:
         if self._grain.inbox is self:
-            self._grain.end_round(troubled=failed is not None)
+            self._grain.end_batch(troubled=failed is not None)
 
     def end(self, troubled: bool) -> None:
         """Tell the scheduler that the grain is done with this batch."""

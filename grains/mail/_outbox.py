@@ -145,11 +145,11 @@ class _Commit:
         self._runtime, self._participant, self._timeout = runtime, participant, timeout
         self._over = trio.Event()
         self._error: EinkornError | None = None
-        self._timer = runtime.clock.call_later(timeout, self._expire)
+        self._timer = runtime.timers.call_later(timeout, self._expire)
         runtime.committer.submit(self, change, size_of(change), self._settle)
 
     def _settle(self, failed: EinkornError | None) -> None:
-        self._runtime.clock.cancel(self._timer)
+        self._runtime.timers.cancel(self._timer)
         self._participant.after_commit(failed)
         self._error = failed
         self._over.set()

@@ -63,7 +63,7 @@ class MailScheduler:
         self.idempotency_window = idempotency_window
         self.parking = Parking()
         self.tasks = Tasks(self.poke, lambda: self.stopped)
-        self.isolation = IsolationLock(runtime.clock, self._let_go)
+        self.isolation = IsolationLock(runtime.timers, self._let_go)
         self.ask_order = AskOrdering(backend, self._serve_now)
         self.unhosted = UnhostedMail(runtime, backend, is_hosted)
         self._runtime = runtime
@@ -102,7 +102,7 @@ class MailScheduler:
                 await self._poll(kind)
             except EinkornError as error:
                 self._runtime.log.error("the mail of %s cannot be read: %s", kind.name, error)
-                self._runtime.clock.call_later(2 * _PAUSE_AFTER_TROUBLE, partial(self.poke, kind))
+                self._runtime.timers.call_later(2 * _PAUSE_AFTER_TROUBLE, partial(self.poke, kind))
         self._polling = False
         return False
 
@@ -124,8 +124,8 @@ class MailScheduler:
         page_size = _page_size(len(serving))
         for id in ids:
             grain = kind.find(id) or kind.new_activation(id)
-            grain.begin_round(Inbox(self, grain, page_size))
-        self._runtime.clock.cancel(window.next_due)
+            grain.begin_batch(Inbox(self, grain, page_size))
+        self._runtime.timers.cancel(window.next_due)
         if later is not None:
             self._look_again_at(kind, later)
         if len(found) == room:
@@ -136,7 +136,7 @@ class MailScheduler:
         serving = self._windows[grain.kind].serving
         if grain.id not in serving:
             serving.add(grain.id)
-            grain.begin_round(Inbox(self, grain, _page_size(len(serving))))
+            grain.begin_batch(Inbox(self, grain, _page_size(len(serving))))
 
     def _watch_for_standstill(self, kind: "ActivationTable", window: _Window) -> None:
         """Widen a window that stays full, as slow receivers must not keep the others waiting."""
@@ -147,7 +147,7 @@ class MailScheduler:
             self.poke(kind)
 
         if window.standstill is None and window.width < _WIDEST:
-            window.standstill = self._runtime.clock.call_later(_STANDSTILL, widen)
+            window.standstill = self._runtime.timers.call_later(_STANDSTILL, widen)
 
     def _look_again_at(self, kind: "ActivationTable", moment: float) -> None:
         def look() -> None:
@@ -156,7 +156,7 @@ class MailScheduler:
             else:
                 self.poke(kind)
 
-        timer = self._runtime.clock.call_by_calendar(moment, look, _CALENDAR_RECHECK)
+        timer = self._runtime.timers.call_by_calendar(moment, look, _CALENDAR_RECHECK)
         self._windows[kind].next_due = timer
 
     def end_batch(self, kind: "ActivationTable", id: int, troubled: bool, wants_lock: bool) -> None:
@@ -168,7 +168,7 @@ class MailScheduler:
             if len(self._pauses) >= _WIDEST:
                 self._pauses.clear()
             self._pauses[receiver] = min(4 * pause, _PAUSE_AFTER_TROUBLE)
-            self._runtime.clock.call_later(pause, partial(self._let_go, kind, id))
+            self._runtime.timers.call_later(pause, partial(self._let_go, kind, id))
         elif wants_lock:
             self.isolation.wait(receiver)
         else:
@@ -180,7 +180,7 @@ class MailScheduler:
         if (grain := kind.find(id)) is not None and grain.held:
             self._serve_now(grain)
         if window.standstill is not None:
-            self._runtime.clock.cancel(window.standstill)
+            self._runtime.timers.cancel(window.standstill)
             window.standstill = None
         self.poke(kind)
 

@@ -101,7 +101,7 @@ class Tasks:
                 self._poke(kind)
             elif not self._is_stopped() and kind.placement.may_own(task.id):  # else the next host
                 again = partial(self._hand_back, kind, task)
-                kind.runtime.clock.call_later(_WAIT_FOR_STORE, again)
+                kind.runtime.timers.call_later(_WAIT_FOR_STORE, again)
 
         change = Change(rewrite=(replace(task, due=AT_ONCE),))
         kind.runtime.committer.submit(object(), change, len(task.body), settle)

@@ -54,8 +54,8 @@ class UnhostedMail:
             self._look_in(_REPEAT_AFTER)
 
     def _look_in(self, seconds: float) -> None:
-        self._runtime.clock.cancel(self._timer)
-        self._timer = self._runtime.clock.call_later(seconds, self._start_look)
+        self._runtime.timers.cancel(self._timer)
+        self._timer = self._runtime.timers.call_later(seconds, self._start_look)
 
     def _start_look(self) -> None:
         if not self._runtime.closing:

@@ -29,7 +29,7 @@ from ..declare._spec import DEFAULT_GRACE, Spec
 from ..declare._status import Lifecycle, Status
 from ..declare._supervisor import ChildOptions
 from ..limits._arena import overflow_of
-from ..turns._cell import Cell, Chore
+from ..turns._cell import Cell, Step
 from ..turns._message import Message
 from ..turns._move import MoveBox, unbox
 from ..turns._ref import Ref, Schedule
@@ -293,7 +293,7 @@ class Actor(Cell):
     def takes_mail(self) -> bool:
         return self.state is RUNNING
 
-    def next_chore(self) -> Chore | None:
+    def next_step(self) -> Step | None:
         if self.state is RUNNING:
             if self.outdated == "message":
                 return self._take_up_new_code

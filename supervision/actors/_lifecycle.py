@@ -27,7 +27,7 @@ from ..declare._handlers import Handler
 from ..declare._spec import DEFAULT_GRACE
 from ..limits._arena import check_slot_count, overflow_of
 from ..turns import _message
-from ..turns._cell import Chore
+from ..turns._cell import Step
 from ..turns._send import wait_for_answer
 from ..turns._turn import Crash, Ending, Failure, Turn
 from ._restart import STABLE_AFTER
@@ -74,15 +74,15 @@ def _enter(actor: "Actor", state: State) -> None:
 def _set_timer(actor: "Actor", delay: float, callback: Callable[[], object]) -> None:
     """Begin a grace period or a back-off. It lapses with the state in which it was set."""
     _clear_timer(actor)
-    actor.timer = actor.runtime.clock.call_later(delay, callback)
+    actor.timer = actor.runtime.timers.call_later(delay, callback)
 
 
 def _clear_timer(actor: "Actor") -> None:
-    actor.runtime.clock.cancel(actor.timer)
+    actor.runtime.timers.cancel(actor.timer)
     actor.timer = None
 
 
-def next_step(actor: "Actor") -> Chore | None:
+def next_step(actor: "Actor") -> Step | None:
     """Return the work of starting or stopping that goes before any mail."""
     if actor.state is RUNNING and actor.leaving and actor.mailbox is None:
         if actor.leaving == "flow" and actor.owner is not None:

@@ -98,14 +98,14 @@ class ActorTimers:
             self.cancel(uid)
 
     def _forget(self, alarm: Alarm) -> None:
-        self._actor.runtime.clock.cancel(alarm.timer)
+        self._actor.runtime.timers.cancel(alarm.timer)
         self._own.pop(alarm.series, None)
         if self._alarms.pop(alarm.message.message_id(), None) and alarm.name is not None:
             del self._named[alarm.name]
         self._reminder_over(alarm.message)
 
     def _arm(self, alarm: Alarm) -> None:
-        clock, due = self._actor.runtime.clock, alarm.schedule.due(alarm.tick)
+        clock, due = self._actor.runtime.timers, alarm.schedule.due(alarm.tick)
         # The calendar may jump. Each alarm looks for itself, so a distant one looks seldom.
         recheck = min(max((due - current_calendar()) / 10, 1.0), 60.0)
         alarm.timer = clock.call_by_calendar(due, partial(self._fire, alarm), recheck)

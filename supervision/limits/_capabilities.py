@@ -59,7 +59,7 @@ def _audit(event: str, args: tuple[object, ...]) -> None:
         return
     what = f"{event} {args[0]!r}" if event == "open" else event
     violation = PledgeViolation(f"{turn.label} used {needed!r} ({what}), which @ek.requires omits")
-    if threading.get_ident() == turn.cell.runtime.home.thread:
+    if threading.get_ident() == turn.cell.runtime.loop.thread:
         turn.cut(violation)
     elif turn.verdict is None:
         turn.verdict = violation  # only the loop's thread may cancel

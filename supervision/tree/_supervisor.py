@@ -162,7 +162,7 @@ class Supervisor(Actor):
         self._started.clear()
         self._exits.clear()
         self._start_at.clear()
-        self.runtime.clock.cancel(self._backoff)
+        self.runtime.timers.cancel(self._backoff)
 
     async def _stop_in_reverse(self) -> None:
         for child in reversed(list(self.children.values())):
@@ -247,8 +247,8 @@ class Supervisor(Actor):
         for child, due in self._start_at.items():
             if due <= now:
                 return partial(self._restart, child)
-        self.runtime.clock.cancel(self._backoff)
-        self._backoff = self.runtime.clock.call_at(min(self._start_at.values()), self.queue.wake)
+        self.runtime.timers.cancel(self._backoff)
+        self._backoff = self.runtime.timers.call_at(min(self._start_at.values()), self.queue.wake)
         return None
 
     async def _decide(self, culprit: Actor) -> None:

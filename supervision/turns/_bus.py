@@ -5,7 +5,7 @@ from typing import Protocol
 
 
 class Listener(Protocol):
-    """Users hold one kind, the `Subscription`, so what only the bus may call is private."""
+    """Hears the events of a topic. Users hold a `Subscription`, so the names are private."""
 
     def _hear(self, data: bytes) -> None: ...
 
@@ -38,7 +38,7 @@ class Bus:
             listener._hear(data)
 
     def lose(self, topic: str) -> None:
-        """An event of this node's will never go out."""
+        """Tell the listeners that an event of this node's will never go out."""
         if self.spread is not None:
             self.spread(topic, None)
         for listener in list(self._topics.get(topic, ())):
@@ -67,7 +67,7 @@ class Publication:
 
 
 def lose_events(sends: Iterable[object]) -> None:
-    """For a turn that may have been committed: its events can be neither sent nor passed over."""
+    """Report as lost the events of a turn that may or may not have been committed."""
     places = ((send.bus, send.topic) for send in sends if isinstance(send, Publication))
     for bus, topic in dict.fromkeys(places):
         bus.lose(topic)

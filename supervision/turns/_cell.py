@@ -2,7 +2,7 @@
 
 Invariant: a cell runs one turn at a time. It is `ready` (nothing to do, open for mail),
 or `scheduled` (one worker has it or is coming), or closed to mail until something wakes it.
-A subclass joins the loop at four seams: `next_chore`, `takes_mail`, `finish` and `rest`.
+A subclass joins the loop at four seams: `next_step`, `takes_mail`, `finish` and `rest`.
 """
 
 from abc import abstractmethod
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from ._ref import Ref
     from ._runtime import Runtime
 
-Chore = Callable[[], Awaitable[object]]
+Step = Callable[[], Awaitable[object]]
 
 
 class Cell:
@@ -63,7 +63,7 @@ class Cell:
     @property
     @abstractmethod
     def identity(self) -> tuple[int, str]:
-        """Its id and its name."""
+        """Return its id and its name."""
 
     @property
     def subject(self) -> str:
@@ -75,7 +75,7 @@ class Cell:
 
     @property
     def own_key(self) -> int | str:
-        """The key that leads to it, which only a grain has."""
+        """Return the key that leads to it, which only a grain has."""
         raise RuntimeError(f"{self.subject} is an actor, and has no key; use ek.ref(self)")
 
     @abstractmethod
@@ -83,14 +83,14 @@ class Cell:
 
     @abstractmethod
     def fields(self) -> Mapping[str, object]:
-        """The user's state, for digests and observers."""
+        """Return the user's state, for digests and inspection."""
 
     @abstractmethod
     def status(self) -> "Status": ...
 
     @abstractmethod
-    def next_chore(self) -> Chore | None:
-        """Lifecycle work that goes before any mail."""
+    def next_step(self) -> Step | None:
+        """Return the lifecycle step that goes before any mail, if there is one."""
 
     @abstractmethod
     def takes_mail(self) -> bool: ...
@@ -104,7 +104,7 @@ class Cell:
 
     @abstractmethod
     def abort(self) -> None:
-        """Time is up: cut the running turn short, answer all callers, and run no more hooks."""
+        """Cut the running turn short, answer all callers, and run no more hooks."""
 
     async def committed(self) -> None:
         """Wait until the turns before the running one are on disk."""
@@ -128,7 +128,7 @@ class Cell:
         return utc_now()
 
     def allow_effect(self, what: str) -> None:
-        """Asked before a turn reaches outside the system. Only a replay says no."""
+        """Raise if a turn may not reach outside the system, as in a replay."""
 
     def held_back(self) -> Iterable[Message]:
         """Return the asks that wait, outside the mailbox, for their senders' tells to run."""
@@ -139,15 +139,15 @@ class Cell:
         return False
 
     def holdings(self) -> object:
-        """What the heap looks through for the things that this cell keeps alive."""
+        """Return what the heap looks through for the things that this cell keeps alive."""
         return None
 
     def is_above(self, other: "Cell") -> bool:
-        """Whether it is the other, or that one's owner or supervisor at any remove."""
+        """Return whether it is the other, or that one's owner or supervisor at any remove."""
         return other is self
 
     def check_vertical(self, target: "Ref") -> None:
-        """Asked before an owned cell sends."""
+        """Raise if an owned cell may not send to that target."""
 
     def list_children(self) -> "list[Cell]":
         return []
@@ -222,7 +222,7 @@ class Cell:
             self.scheduled = True
 
     def rest(self) -> None:
-        """There is nothing to do, and the cell is open for mail."""
+        """Open the cell for mail, as it has nothing to do."""
         self.ready = True
         if self.outdated == "idle":
             self.outdate("message")
@@ -238,8 +238,8 @@ class Cell:
                 self.refill()
                 self.yielded = True
                 return True
-            if (chore := self.next_chore()) is not None:
-                await chore()
+            if (step := self.next_step()) is not None:
+                await step()
             elif not self.takes_mail():
                 self.scheduled = False
                 return False
@@ -396,10 +396,10 @@ class IdleWatch:
         when, _ = self._next()
         if self._timer is None or when < self._timer[0]:
             self.disarm()
-            self._timer = self._cell.runtime.clock.call_at(when, self._fire)
+            self._timer = self._cell.runtime.timers.call_at(when, self._fire)
 
     def disarm(self) -> None:
-        self._cell.runtime.clock.cancel(self._timer)
+        self._cell.runtime.timers.cancel(self._timer)
         self._timer = None
 
     def _next(self) -> tuple[float, Handler]:

@@ -74,7 +74,7 @@ class MoveBox:
 
 
 def move(obj: T) -> T:
-    """A box to pass as an argument, or return, in the object's place. The receiver gets `obj`."""
+    """Return a box to pass or return in the object's place. The receiver gets `obj` itself."""
     return obj if isinstance(obj, MoveBox) else cast(T, MoveBox(obj))
 
 
@@ -86,7 +86,7 @@ def unbox(box: MoveBox) -> Any:
 def unbox_arguments(
     args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """For a spawn, whose other arguments are passed as they are."""
+    """Empty the boxes among a spawn's arguments. The others are passed as they are."""
     if not (boxes := boxes_among(args, kwargs)):
         return args, kwargs
 

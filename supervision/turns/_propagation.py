@@ -42,7 +42,7 @@ def context_for_turns() -> ContextSnapshot:
 
 
 class Propagated:
-    """The values that one message carries, as bytes and as its receiver's own copies."""
+    """Holds the values that one message carries, as bytes and as its receiver's own copies."""
 
     __slots__ = ("data", "_values")
 

@@ -53,7 +53,7 @@ class Options:
 
 
 class Ref:
-    """A target for messages."""
+    """Leads to an actor or a grain, wherever that is."""
 
     __slots__ = ("_runtime", "_options")
 
@@ -70,17 +70,17 @@ class Ref:
 
     @abstractmethod
     def _existing_cell(self) -> "Cell | None":
-        """Its cell, if it has one; this makes none."""
+        """Return its cell if it has one, and make none."""
 
     async def _find_cell(self) -> "Cell | None":
-        """The same, if need be after a look in the store."""
+        """Return its cell if it has one, if need be after a look in the store."""
         return self._existing_cell()
 
-    async def _is_far(self) -> bool:
-        """Whether it leads to another process, where `_perform` has things done."""
+    async def _is_remote(self) -> bool:
+        """Return whether it leads to another process, which takes requests."""
         return False
 
-    async def _perform(self, verb: str, *arguments: object) -> Any:
+    async def _perform(self, name: str, *arguments: object) -> Any:
         raise AssertionError(f"{self!r} is in this process")
 
     @abstractmethod
@@ -88,13 +88,13 @@ class Ref:
 
     @abstractmethod
     def _label(self) -> str:
-        """As "Account/alice"."""
+        """Return its name, as "Account/alice"."""
 
     @abstractmethod
     def _has_room(self) -> bool: ...
 
     def _tell_now(self, message: Message, sender: Turn | None) -> None:
-        """In memory, given that there is room."""
+        """Queue a tell in memory, given that there is room."""
         self._target().admit(message)
 
     @abstractmethod
@@ -112,20 +112,20 @@ class Ref:
 
     @abstractmethod
     def _current_spec(self) -> Spec:
-        """Its class as it is now, which a reload may have changed."""
+        """Return its class as it is now, which a reload may have changed."""
 
     @abstractmethod
     def __copy__(self) -> Self: ...
 
     def _once(self, message: Message) -> object:
-        """The check of an idempotency key. Only a grain has one."""
+        """Make the check of an idempotency key, which only a grain has."""
         raise AssertionError(f"{self!r} has no idempotency keys")
 
     def _follow_tells(self, ask: Message, asker: Turn | None) -> None:
         """Have an ask run after its sender's tells. Only a grain's do not share its mailbox."""
 
     def _plain(self) -> Self:
-        """Without the options."""
+        """Return the same ref without the options."""
         twin = copy.copy(self)
         twin._options = self._runtime.options
         return twin
@@ -142,7 +142,7 @@ class Ref:
             return self._attribute(name)
 
     def _attribute(self, name: str) -> Any:
-        """Not a message of the class that the ref was made for; a reload may have added it."""
+        """Find what the ref's class lacks: a message that a reload added, or one's own method."""
         if not name.startswith("_") and name in (spec := self._current_spec()).methods:
             return MethodType(spec.methods[name].asker, self)
         sender = CURRENT.get() if name.startswith("_") else None
@@ -151,7 +151,7 @@ class Ref:
         raise AttributeError(self._why_not(name), name=name, obj=self)
 
     def _is_own(self, turn: Turn) -> bool:
-        """Whether it leads to the grain or actor that is running the turn."""
+        """Return whether it leads to the grain or actor that is running the turn."""
         cell = turn.cell
         return self._runtime is cell.runtime and (
             self._existing_cell() is cell or self == cell.ref()
@@ -175,7 +175,7 @@ class Ref:
 
 
 def _only_a_target(name: str) -> Callable[..., NoReturn]:
-    """An underscore method on one's own ref, which is how it gets the ref's options."""
+    """Stand in for an underscore method on one's own ref, so that it gets the ref's options."""
 
     def target(ref: Ref, /, *args: object, **kwargs: object) -> NoReturn:
         problem = "is private, so it cannot be asked"
@@ -202,7 +202,7 @@ def options(
     idempotency_key: str | int | UUID | None = None,
     reminder: str | None = None,
 ) -> T:
-    """A ref to the same target whose calls have another deadline, a key or a reminder's name."""
+    """Return a ref to the same target, with another deadline, a key or a reminder's name."""
     twin = copy.copy(as_ref(ref, "ek.options"))
     chosen = twin._options
     if timeout is not None:
@@ -228,7 +228,7 @@ def _short_text(value: object, what: str) -> str:
 
 
 class Schedule(NamedTuple):
-    """Tick n, from 0, is due at `first + n * period`; so no delay adds up to a drift."""
+    """Says when a reminder is due: tick n at `first + n * period`, so that no delays add up."""
 
     first: float
     period: float | None = None
@@ -237,14 +237,14 @@ class Schedule(NamedTuple):
         return self.first + tick * (self.period or 0)
 
     def missed(self, tick: int, now: float) -> int:
-        """How many later ticks are already due."""
+        """Count the later ticks that are already due."""
         if not self.period or now <= self.first:
             return 0
         return max(0, math.floor((now - self.first) / self.period) - tick)
 
 
 class Handle:
-    """A value like any other: it can be compared, sent and stored."""
+    """Names a reminder or a task. It is a value: it can be compared, sent and stored."""
 
     __slots__ = ("_ref", "_uid", "_name")
 
@@ -270,14 +270,14 @@ def from_any_loop(
 
     @wraps(function)
     @trio.lowlevel.enable_ki_protection
-    async def at_home(*args: P.args, **kwargs: P.kwargs) -> T:
+    async def on_loop(*args: P.args, **kwargs: P.kwargs) -> T:
         ref = _ref_among((*args, *kwargs.values()) if kwargs else args)
-        if ref is None or ref._runtime.home.thread == get_ident():
+        if ref is None or ref._runtime.loop.thread == get_ident():
             return await function(*args, **kwargs)
         result: T = await run_on_loop(ref, function, args, kwargs)
         return result
 
-    return at_home
+    return on_loop
 
 
 def _ref_among(values: tuple[object, ...]) -> Ref | None:
@@ -294,4 +294,4 @@ def run_on_loop(
     ref: Ref, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Awaitable[Any]:
     """Run a function on the ref's loop, for a caller that is elsewhere."""
-    return ref._runtime.home.portal.run_on_loop(ref._runtime.codec, function, args, kwargs)
+    return ref._runtime.loop.portal.run_on_loop(ref._runtime.codec, function, args, kwargs)

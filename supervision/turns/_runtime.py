@@ -26,7 +26,7 @@ from ._bus import Bus
 from ._message import Message
 from ._propagation import context_for_turns
 from ._ref import Options, Ref
-from ._threads import current_home
+from ._threads import current_loop
 from ._trio import check_trio
 from ._turn import AttachedHooks, Turn, TurnHooks
 from ._workers import Workers
@@ -71,7 +71,7 @@ class CallerContext:
         self.codec = codec
         self.log = log
         self.options = Options(call_timeout)
-        self.home = current_home()
+        self.loop = current_loop()
         self.reductions = OUTSIDE_REDUCTIONS
         self.event_classes: dict[type, type] = {}
         self.successors: dict[Spec, Spec] = {}  # what each reloaded class has become
@@ -105,8 +105,8 @@ class CallerContext:
 class Deadlines:
     """Expires messages. Those with the usual timeout come in order, so they share one timer."""
 
-    def __init__(self, clock: Timers, now: Callable[[], float], usual: float) -> None:
-        self._clock, self._now, self._usual = clock, now, usual
+    def __init__(self, timers: Timers, now: Callable[[], float], usual: float) -> None:
+        self._timers, self._now, self._usual = timers, now, usual
         self._in_order: dict[Message, float] = {}
         self._timer: Timer | None = None
         self._others: dict[Message, Timer] = {}
@@ -115,16 +115,16 @@ class Deadlines:
         """Expire the message after that long, and return when that is."""
         deadline = self._now() + timeout
         if timeout != self._usual:
-            self._others[message] = self._clock.call_at(deadline, partial(message.expire, timeout))
+            self._others[message] = self._timers.call_at(deadline, partial(message.expire, timeout))
         else:
             self._in_order[message] = deadline
             if self._timer is None:
-                self._timer = self._clock.call_at(deadline, self._expire_due)
+                self._timer = self._timers.call_at(deadline, self._expire_due)
         return deadline
 
     def remove(self, message: Message) -> None:
         if self._in_order.pop(message, None) is None:
-            self._clock.cancel(self._others.pop(message, None))
+            self._timers.cancel(self._others.pop(message, None))
 
     def _expire_due(self) -> None:
         now, waiting = self._now(), self._in_order
@@ -133,7 +133,7 @@ class Deadlines:
             if waiting.pop(message, None) is not None:
                 message.expire(self._usual)
         first = next(iter(waiting.values()), None)
-        self._timer = None if first is None else self._clock.call_at(first, self._expire_due)
+        self._timer = None if first is None else self._timers.call_at(first, self._expire_due)
 
 
 class Runtime(CallerContext):
@@ -154,9 +154,9 @@ class Runtime(CallerContext):
         codec.on_exit = self.take_exit
         self.committer = committer
         self.context = context_for_turns()
-        self.clock = Timers()
+        self.timers = Timers()
         self.now = trio.lowlevel.current_clock().current_time  # as trio's, but sooner
-        self.deadlines = Deadlines(self.clock, self.now, call_timeout)
+        self.deadlines = Deadlines(self.timers, self.now, call_timeout)
         self.workers = Workers(self.start_task)
         self.overdue = False  # the shutdown is stopping actors under work that still runs
         self.closed = False  # no more calls at all
@@ -164,7 +164,7 @@ class Runtime(CallerContext):
         self.interruption: BaseException | None = None
         self.interruptible = trio.CancelScope()
         self._nursery: trio.Nursery | None = None
-        self._unstarted: list[Callable[[], Awaitable[object]]] = [self.clock.run, committer.run]
+        self._unstarted: list[Callable[[], Awaitable[object]]] = [self.timers.run, committer.run]
         # Cancelling the user's block must end in an orderly shutdown, not in torn turns.
         self._tasks = trio.CancelScope(shield=True)
         self._provided = provided
@@ -218,7 +218,7 @@ class Runtime(CallerContext):
         self.end_work()
 
     def begin_work(self) -> None:
-        """Until `end_work`, the system is not quiet."""
+        """Keep the system from being quiet until `end_work`."""
         self._working += 1
 
     def end_work(self) -> None:
@@ -242,7 +242,7 @@ class Runtime(CallerContext):
         self._tasks.cancel()
 
     def use(self, spec: Spec) -> None:
-        """From its first use, a class claims the names of the value classes that it mentions."""
+        """Let a class claim the names of the value classes that it mentions, at its first use."""
         if spec not in self.used:
             self.codec.learn(spec.cls)
             self.used.add(spec)
@@ -250,7 +250,7 @@ class Runtime(CallerContext):
     def provide_for(
         self, spec: Spec, instance: object, inherited: Mapping[str, object] | None = None
     ) -> None:
-        """`inherited` is what the actor's ancestors expose, which goes before `provide`."""
+        """Set the consumed fields. `inherited`, which its ancestors expose, goes first."""
         for field in spec.consumed:
             if inherited and field.name in inherited:
                 value = inherited[field.name]
@@ -261,7 +261,7 @@ class Runtime(CallerContext):
             object.__setattr__(instance, field.name, value)
 
     def admits(self, sender: Turn | None) -> bool:
-        """While closing, only the calls of work that was already accepted get in."""
+        """Admit, while closing, only the calls of work that was already accepted."""
         if not self.closing:
             return True
         if self.closed or sender is None:
@@ -283,7 +283,7 @@ class Runtime(CallerContext):
             raise SystemClosed("the system has shut down, and its store is closed")
 
     def interrupt(self, error: BaseException) -> None:
-        """A handler met Ctrl-C or `sys.exit`: end the block of `open_system` with it."""
+        """End the block of `open_system` with the Ctrl-C or `sys.exit` that a handler met."""
         self.interruption = error
         self.closing = True
         self.interruptible.cancel()
@@ -317,9 +317,11 @@ class Runtime(CallerContext):
         return interruption
 
     def take_exit(self, error: SystemExit) -> None:
-        """As `interrupt`, for a sink, a migration or a hook of the codec. The shutdown may well
-        call the same code again, so a second exit does not hurry it."""
-        if threading.get_ident() != self.home.thread or self._tasks.cancel_called:
+        """Interrupt for a sink, a migration or a hook of the codec that has called `sys.exit`.
+
+        The shutdown may well call the same code again, so a second exit does not hurry it.
+        """
+        if threading.get_ident() != self.loop.thread or self._tasks.cancel_called:
             raise error  # it is in no task of the runtime's
         if self.closing:
             self.interruption = self.interruption or error
@@ -327,7 +329,7 @@ class Runtime(CallerContext):
             self.interrupt(error)
 
     def tell_failed(self, message: Message, error: BaseException) -> None:
-        """No caller will hear of it, so the log must."""
+        """Log the failure of a tell, of which no caller will hear."""
         self.counters.failed_tells += 1
         name = type(error).__name__
         self.log.warning("a tell to %s ended in %s: %s", message.label, name, text_of(error))

@@ -37,11 +37,11 @@ from ._unawaited import mark_as_async
 
 P = ParamSpec("P")
 
-_MAX_DEFERRED_IN_LINE = 1024
+_MAX_LATER_SENDS_IN_LINE = 1024
 
 
 class Sent(enum.Enum):
-    """What became of a `try_tell`."""
+    """Says what became of a `try_tell`."""
 
     ACCEPTED = "accepted"
     FULL = "full"
@@ -74,7 +74,7 @@ def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
     @enable_ki_protection
     async def ask(ref: Ref, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         runtime = ref._runtime
-        if runtime.home.thread != get_ident():
+        if runtime.loop.thread != get_ident():
             return await run_on_loop(ref, asker, (ref, *args), kwargs)
         sender = CURRENT.get()
         if charge(runtime, sender):
@@ -253,7 +253,7 @@ async def _tell(method: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -
     sender = CURRENT.get()
     ref, handler = target_of(method, sender, "ek.tell")
     runtime = ref._runtime
-    if runtime.home.thread != get_ident():
+    if runtime.loop.thread != get_ident():
         await run_on_loop(ref, tell, (method, *args), kwargs)
         return
     if charge(runtime, sender):
@@ -279,8 +279,8 @@ def try_tell(method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs:
     """Queue a message in memory if there is room right now."""
     sender = CURRENT.get()
     ref, handler = target_of(method, sender, "ek.try_tell")
-    if (home := ref._runtime.home).thread != get_ident():
-        return _try_tell_from_afar(home, (method, *args), kwargs)
+    if (loop := ref._runtime.loop).thread != get_ident():
+        return _try_tell_from_a_thread(loop, (method, *args), kwargs)
     if in_transaction(sender):
         raise RuntimeError("ek.try_tell cannot wait for a grain's commit: use `await ek.tell`")
     message = compose(ref, handler, args, kwargs, sender)
@@ -299,9 +299,9 @@ def try_tell(method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs:
     return Sent.ACCEPTED
 
 
-def _try_tell_from_afar(home: OwnerLoop, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Sent:
+def _try_tell_from_a_thread(loop: OwnerLoop, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Sent:
     try:
-        return Sent(home.portal.run_on_loop_now(try_tell, args, kwargs))
+        return Sent(loop.portal.run_on_loop_now(try_tell, args, kwargs))
     except SystemClosed:
         return Sent.CLOSED
 
@@ -355,10 +355,10 @@ _PLACE_IN_LINE = Handler("<tell>", _nothing, suspends=False)
 
 
 async def _wait_while_flooded(ref: Ref) -> None:
-    """A deferred tell joins the line with no task behind it, so its grain waits beforehand."""
+    """Wait while the line is long, since a later send joins it with no task to hold back."""
     try:
         cell = ref._target().local_cell
-        if cell and cell.mailbox and len(cell.mailbox.line or ()) >= _MAX_DEFERRED_IN_LINE:
+        if cell and cell.mailbox and len(cell.mailbox.line or ()) >= _MAX_LATER_SENDS_IN_LINE:
             place = Message(_PLACE_IN_LINE, (), {}, awaited=True, one_way=True)
             await tell_in_memory(ref, place, None)
     except ActorGone:

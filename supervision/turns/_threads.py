@@ -17,12 +17,12 @@ from einkorn._core.errors import SystemClosed
 from einkorn._core.failures import leaves
 
 # The asyncio task or the thread that the running trio task is standing in for.
-FOREIGN_CALLER: ContextVar[object | None] = ContextVar("einkorn.visitor", default=None)
+FOREIGN_CALLER: ContextVar[object | None] = ContextVar("einkorn.foreign_caller", default=None)
 
 # The asyncio task that last told, among that one and those that it descends from.
 TELLER: ContextVar[object | None] = ContextVar("einkorn.teller", default=None)
 
-_homes: "trio.lowlevel.RunVar[OwnerLoop]" = trio.lowlevel.RunVar("einkorn.home")
+_loops: "trio.lowlevel.RunVar[OwnerLoop]" = trio.lowlevel.RunVar("einkorn.loop")
 
 
 class ThreadPortal(Protocol):
@@ -46,13 +46,13 @@ class OwnerLoop(trio.abc.Instrument):
         self.thread = None  # or asyncio could follow on this thread, and pass for the loop
 
 
-def current_home() -> OwnerLoop:
+def current_loop() -> OwnerLoop:
     try:
-        return _homes.get()
+        return _loops.get()
     except LookupError:
-        _homes.set(home := OwnerLoop())
-        trio.lowlevel.add_instrument(home)
-        return home
+        _loops.set(loop := OwnerLoop())
+        trio.lowlevel.add_instrument(loop)
+        return loop
 
 
 def require_trio(name: str) -> None:
@@ -61,11 +61,11 @@ def require_trio(name: str) -> None:
 
 
 class _NoPortal:
-    def __init__(self, home: OwnerLoop) -> None:
-        self._home = home
+    def __init__(self, loop: OwnerLoop) -> None:
+        self._loop = loop
 
     def run_on_loop(self, *_: Any, **__: Any) -> Any:
-        if self._home.thread is None:
+        if self._loop.thread is None:
             raise closed_error()
         raise RuntimeError(
             "this ref belongs to the trio loop of another thread, so nothing was sent. Open the "

@@ -1,6 +1,6 @@
 """What the turn loop needs from trio's private attributes, for want of a public way.
 
-Only `_shortcut.py` reads them too, to save the calls. `check_trio` speaks for both.
+No other file reads them. `check_trio` tries them out when a system opens.
 """
 
 from operator import attrgetter
@@ -39,13 +39,13 @@ def _behave_as_expected() -> bool:
 
 
 def may_be_cancelled() -> bool:
-    """The test of `checkpoint_if_cancelled`, without the cost of a coroutine at every send."""
+    """Test what `checkpoint_if_cancelled` does, without the cost of a coroutine."""
     task: Any = current_task()
     return task._cancel_status.effectively_cancelled or task._runner.ki_pending  # type: ignore[no-any-return]
 
 
 def was_cancelled(scope: Any) -> bool:
-    """`cancel_called` of a scope that has no deadline, without a look at the clock."""
+    """Return `cancel_called` of a scope that has no deadline, without a look at the clock."""
     return scope._cancel_called  # type: ignore[no-any-return]
 
 

@@ -219,7 +219,7 @@ class Turn:
             finally:
                 self._scope = self.coroutine = self.task = self.instance = value = None
                 if time_limit is not None:
-                    cell.runtime.clock.cancel(time_limit)
+                    cell.runtime.timers.cancel(time_limit)
                 if cancel_status_of(task) is not status:
                     raise close_leftovers(task, status, self.label)
         except BaseException as error:
@@ -247,7 +247,7 @@ class Turn:
     def _limit_time(self) -> Timer | None:
         if (limit := self.cell.spec.turn_timeout) is None or self.began is None:
             return None
-        return self.cell.runtime.clock.call_at(self.began + limit, self._time_out)
+        return self.cell.runtime.timers.call_at(self.began + limit, self._time_out)
 
     def _time_out(self) -> None:
         limit = f"its turn_timeout of {self.cell.spec.turn_timeout:g} s"

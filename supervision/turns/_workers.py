@@ -17,7 +17,7 @@ _CELLS_BETWEEN_YIELDS = 128
 
 
 class Work(Protocol):
-    """A cell, mostly."""
+    """Needs a worker, as a cell with mail does."""
 
     async def serve(self, scope: trio.CancelScope) -> bool:
         """Return True to be served again once the others have run."""
@@ -54,7 +54,7 @@ class Workers:
             self._summon()
 
     def _summon(self) -> None:
-        """Changes nothing if it fails, as it does in a sender that has used up its stack."""
+        """Wake or start a worker, or change nothing if the sender has used up its stack."""
         if self._parked:
             task = self._parked.popitem()[0]
             try:

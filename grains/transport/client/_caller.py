@@ -20,8 +20,8 @@ class Caller:
     """Keeps a client's link to the one host of a store."""
 
     def __init__(self, dial: Dial, where: str) -> None:
-        self.clock = Timers()
-        self.link = Link(dial, where, CallQueue(self.clock, itertools.count(1)))
+        self.timers = Timers()
+        self.link = Link(dial, where, CallQueue(self.timers, itertools.count(1)))
         self.dispatcher: Dispatcher = self.link.calls
         self.limits = Limits()  # the host's, once it has said them
         self._scopes: set[trio.CancelScope] = set()
@@ -30,7 +30,7 @@ class Caller:
     async def open(self, timeout: float, *, wait: bool) -> None:
         """Reach a host, or raise `NoHost` and need no closing."""
         try:
-            self.start_task(self.clock.run)
+            self.start_task(self.timers.run)
             self.limits = (await self.link.open(timeout, wait=wait)).limits
             self.start_task(self.link.run)
         except BaseException:

@@ -60,7 +60,7 @@ Destination = ToGrain | str | None  # a grain's owner, the node with that id, or
 class Dispatcher(Protocol):
     """Finds the queue for each call: a router, or the queue of a folder's only host."""
 
-    clock: Timers
+    timers: Timers
     numbers: Iterator[int]
 
     @property
@@ -110,8 +110,8 @@ class Call:
     def start(self, dispatcher: Dispatcher, timeout: float) -> None:
         self.number = self.number or next(dispatcher.numbers)
         self.timeout, self.deadline = timeout, trio.current_time() + timeout
-        self._clock = dispatcher.clock
-        self.timer = self._clock.call_at(self.deadline, self.expire)
+        self._timers = dispatcher.timers
+        self.timer = self._timers.call_at(self.deadline, self.expire)
         dispatcher.place(self)
 
     async def perform(self, dispatcher: Dispatcher, timeout: float) -> Answer:
@@ -178,7 +178,7 @@ class Call:
         self.queue.withdraw(self)
 
     def disarm(self) -> None:
-        self._clock.cancel(self.timer)
+        self._timers.cancel(self.timer)
         self.timer = None
 
     def expire(self) -> None:
@@ -186,7 +186,7 @@ class Call:
         self.deadline = min(self.deadline, trio.current_time())
         if self.queue.has_sent(self):
             self.disarm()
-            self.timer = self._clock.call_later(GRACE, self._expire_for_good)
+            self.timer = self._timers.call_later(GRACE, self._expire_for_good)
         else:
             self._expire_for_good()
 
@@ -222,9 +222,9 @@ class CallQueue:
     """The calls for one host. One that needs another attempt goes to `on_retry`, or waits here."""
 
     def __init__(
-        self, clock: Timers, numbers: Iterator[int], on_retry: OnRetry | None = None
+        self, timers: Timers, numbers: Iterator[int], on_retry: OnRetry | None = None
     ) -> None:
-        self.clock = clock
+        self.timers = timers
         self.numbers = numbers
         self.absence: str | None = "it does not answer"  # why there is no host to send to
         self._on_retry = on_retry

@@ -270,7 +270,7 @@ def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
     @enable_ki_protection
     async def ask(ref: RemoteRef, /, *args: Any, **kwargs: Any) -> Any:
         client = ref._runtime
-        if client.home.thread != get_ident():
+        if client.loop.thread != get_ident():
             return await run_on_loop(ref, ask, (ref, *args), kwargs)
         assert isinstance(client, ClientContext)
         if charge(client, sender := CURRENT.get()):

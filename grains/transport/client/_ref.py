@@ -126,7 +126,7 @@ class RemoteRef(Ref):
     async def _start_task(self, message: Message, sender: Turn) -> NoReturn:
         raise TypeError(f"ek.start_task takes a method of self, not one of {self!r}")
 
-    async def _is_far(self) -> bool:
+    async def _is_remote(self) -> bool:
         return True
 
     def _existing_cell(self) -> None:

@@ -129,7 +129,7 @@ class _CallId(IdempotencyCheck):
 
     def __init__(self, host: Host, frame: Ask, message: Message) -> None:
         window = frame.timeout + KEPT_PAST_DEADLINE
-        super().__init__(frame.id, message, window, frugal=not frame.resent)
+        super().__init__(frame.id, message, window, skip_if_no_effect=not frame.resent)
         self._host, self._frame = host, frame
         if frame.resent:
             host.resends.note(frame.id, window)
@@ -142,7 +142,7 @@ class _CallId(IdempotencyCheck):
 
     def _remembers(self, failure: Failure) -> bool:
         """Remember a resend's crash too, or a late first attempt could commit after it."""
-        if self.frugal or failure.cut or _may_pass(failure.error):
+        if self.skip_if_no_effect or failure.cut or _may_pass(failure.error):
             return super()._remembers(failure)
         return True
 
@@ -154,7 +154,11 @@ class _KeyedCallId(_CallId):
         return bytes(message.once.fingerprint)
 
     def prepare(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
-        return change if failure is None or self.frugal else super().prepare(change, None, failure)
+        return (
+            change
+            if failure is None or self.skip_if_no_effect
+            else super().prepare(change, None, failure)
+        )
 
 
 def _may_pass(error: BaseException) -> bool:
@@ -193,7 +197,7 @@ def admit_ask(host: Host, frame: Ask, on_answer: OnAnswer, peer: str | None) -> 
 
 def _check_room_to_activate(host: Host, ref: Ref) -> None:
     """Bound one-way asks, which a connection's window does not, as each is answered once queued."""
-    if ref._existing_cell() is None and not host.registry.seats.takes_newcomers():
+    if ref._existing_cell() is None and not host.registry.capacity.takes_more():
         raise MailboxFull(f"{ref._label()} was not told: too many grains are waiting to be loaded")
 
 

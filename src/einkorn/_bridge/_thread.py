@@ -29,7 +29,7 @@ from einkorn.supervision import (
     ThreadPortal,
     Workers,
     closed_error,
-    current_home,
+    current_loop,
     stop,
 )
 
@@ -268,8 +268,8 @@ class Bridge(trio.abc.Instrument):
         self.ended.set_result(None)
 
     async def _main(self) -> None:
-        self.home = current_home()
-        self.home.portal = self._portal
+        self.loop = current_loop()
+        self.loop.portal = self._portal
         self._token = trio.lowlevel.current_trio_token()
         async with trio.open_nursery() as nursery:
             self._workers = Workers(nursery.start_soon)

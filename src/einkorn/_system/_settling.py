@@ -38,5 +38,5 @@ async def _until_nothing_is_due(node: Node) -> None:
         await runtime.until_quiet()
         if restarting := [a for a in node.root.descendants() if restarts_promptly(a)]:
             await restarting[0].until_changed()
-        elif runtime.closed or not runtime.clock.has_due():  # once it is closed, no timer fires
+        elif runtime.closed or not runtime.timers.has_due():  # once it is closed, no timer fires
             return

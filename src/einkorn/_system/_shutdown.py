@@ -90,7 +90,7 @@ async def _until_drained(node: Node, deadline: float) -> None:
     for rounds_left in range(_ROUNDS, 1, -1):
         with trio.move_on_after(max(0.0, deadline - trio.current_time()) / rounds_left):
             await node.runtime.until_quiet()
-        if node.runtime.quiet and not node.registry.seats.activations:
+        if node.runtime.quiet and not node.registry.capacity.activations:
             break
         node.registry.drain_again()
     await node.runtime.until_quiet()

@@ -131,7 +131,7 @@ class System:
     def statistics(self) -> Statistics:
         runtime, backlog = self._runtime, self._node.backend.backlog()
         return Statistics(
-            active_grains=self._registry.seats.taken,
+            active_grains=self._registry.capacity.taken,
             turns=runtime.counters.turns,
             commits=runtime.committer.commits,
             load_failures=runtime.counters.load_failures,

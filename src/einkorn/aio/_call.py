@@ -12,7 +12,7 @@ from typing import Generic, ParamSpec, TypeVar
 import trio
 
 from einkorn._bridge import Pacer
-from einkorn.supervision import CURRENT, current_home
+from einkorn.supervision import CURRENT, current_loop
 
 from ._portal import AsyncioPortal, GilPacer
 
@@ -117,7 +117,7 @@ class _AsyncioCall(Generic[T]):
 
 
 def _choose_loop() -> asyncio.AbstractEventLoop:
-    portal = current_home().portal
+    portal = current_loop().portal
     if (
         isinstance(portal, AsyncioPortal)
         and (waiter := portal.waiter) is not None
@@ -163,7 +163,7 @@ _pacing = trio.lowlevel.RunVar("einkorn.aio.pacing", None)
 @contextmanager
 def _paced() -> Iterator[None]:
     """Have a loop that is not a bridge's pause for other threads while it has calls out."""
-    if hasattr(current_home().portal, "bridge"):
+    if hasattr(current_loop().portal, "bridge"):
         yield
         return
     _count_calls(+1)

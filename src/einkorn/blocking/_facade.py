@@ -207,7 +207,7 @@ def guarded(value: T) -> T:
 def check_home(method: object, bridge: Bridge) -> None:
     """Refuse another system's ref, with better advice than to write `system.call`."""
     ref = getattr(method, "__self__", None)
-    if isinstance(ref, Ref) and (home := ref._runtime.home) is not bridge.home:
+    if isinstance(ref, Ref) and (home := ref._runtime.loop) is not bridge.loop:
         if home.thread is None:
             raise closed_error()
         raise RuntimeError(
@@ -219,7 +219,7 @@ def check_home(method: object, bridge: Bridge) -> None:
 def _guard(ask: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(ask)
     def guard(ref: Ref, /, *args: Any, **kwargs: Any) -> Any:
-        if ref._runtime.home.thread == get_ident():
+        if ref._runtime.loop.thread == get_ident():
             return ask(ref, *args, **kwargs)
         name = ask.__name__
         raise TypeError(

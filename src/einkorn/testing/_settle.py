@@ -29,8 +29,8 @@ async def settle(system: "System | blocking.System", *, after: Duration = 0) -> 
         await simulated(span)
     elif not hasattr(system, "_runtime"):
         raise TypeError(f"settle takes what open_system gives, not {type(system).__name__}")
-    elif (runtime := system._runtime).home.thread != get_ident():
-        await runtime.home.portal.run_on_loop(runtime.codec, _settle, (system._node, span), {})
+    elif (runtime := system._runtime).loop.thread != get_ident():
+        await runtime.loop.portal.run_on_loop(runtime.codec, _settle, (system._node, span), {})
     else:
         await _settle(system._node, span)
 

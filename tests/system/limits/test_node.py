@@ -59,7 +59,7 @@ def open_system(barrier, **options):
 
 
 async def test_grains_that_wait_for_room(barrier, mock_clock, scaled):
-    most = scaled("einkorn.grains.activation._capacity._MAX_NEWCOMERS", 65_536, 5)
+    most = scaled("einkorn.grains.activation._capacity._MAX_UNADMITTED", 65_536, 5)
     async with open_system(barrier, max_active=1) as system:
         ek.try_tell(system.lookup(Sprinter, "seated").wait)
         await wait_all_tasks_blocked()

@@ -101,7 +101,7 @@ async def _delete_grain(system: System, type: str, id: int) -> None:
 
 async def _stop_grain(system: System, type: str, key: Key) -> bool:
     ref = _hosted_ref(system, type, key)
-    if await ref._is_far():
+    if await ref._is_remote():
         was_active = (await status(ref)).lifecycle != "stopped"
     else:
         was_active = await ref._find_cell() is not None
