@@ -248,7 +248,7 @@ class Backend(GrainRecords, ClassRecords, TombstoneRecords, MailRecords):
         """
 
     def finish_by(self, deadline: float) -> None:
-        """At that time on trio's clock, fail whatever still waits, if the store can.
+        """Fail whatever still waits at that time on trio's clock, if the store can.
 
         A commit then raises `OutcomeUnknown`. One to a folder cannot be given up, since its thread
         would go on writing after the lock was gone.

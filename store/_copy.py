@@ -21,8 +21,7 @@ from ._backend import who_locks
 from ._locations import folder_at, is_postgres
 from ._open import DEAD_AFTER, needing_postgres
 from ._rows import Destination, Export, ExportRow, Manifest, Source
-from .lmdb._export import lmdb_source
-from .lmdb._import import lmdb_destination
+from .lmdb._transfer import lmdb_destination, lmdb_source
 from .lmdb._verify import Progress
 
 Stage = Callable[[str], AbstractContextManager[Progress]]  # is given the title of what comes next
@@ -128,7 +127,8 @@ def _source(location: str, stage: Stage, live: bool) -> AbstractAsyncContextMana
     if not is_postgres(location):
         return lmdb_source(folder_at(location), stage("Verifying the source"))
     with needing_postgres():
-        from .postgres import parse_url, postgres_source
+        from .postgres._transfer import postgres_source
+        from .postgres._url import parse_url
     return postgres_source(parse_url(location), DEAD_AFTER, live=live)
 
 
@@ -136,5 +136,6 @@ def _destination(location: str) -> AbstractAsyncContextManager[Destination]:
     if not is_postgres(location):
         return lmdb_destination(folder_at(location))
     with needing_postgres():
-        from .postgres import parse_url, postgres_destination
+        from .postgres._transfer import postgres_destination
+        from .postgres._url import parse_url
     return postgres_destination(parse_url(location), DEAD_AFTER)

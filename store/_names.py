@@ -97,10 +97,11 @@ def twin_conflict(type: str, twin: int | str) -> InvalidKey:
     )
 
 
-def has_earlier_twin(change: Change, earlier: Sequence[Change]) -> bool:
-    """Say whether the twin of a change is among the members before it in its group."""
-    mirror = str(change.twin) if isinstance(change.twin, int) else int(change.twin or 0)
-    return any(other.twin == mirror and other.type == change.type for other in earlier)
+def second_twins(group: Sequence[Change]) -> set[int]:
+    """Find the places of the members whose twin comes before them in their group."""
+    firsts: dict[tuple[str, str], int | str] = {}  # twins name each other as 7 and as "7"
+    twins = ((n, one.type, one.twin) for n, one in enumerate(group) if one.twin is not None)
+    return {n for n, type, twin in twins if firsts.setdefault((type, str(twin)), twin) != twin}
 
 
 def adoption(

@@ -31,7 +31,9 @@ async def open_backend(
     if mode not in ("node", "host", "guest", "read"):
         raise ValueError(f'mode must be "node", "host", "guest" or "read", not {mode!r}')
     if is_postgres(location):
-        backend = await _open_postgres(str(location), dead_after or DEAD_AFTER, mode)
+        with needing_postgres():
+            from .postgres._backend import PostgresBackend
+        backend: Backend = await PostgresBackend.open(str(location), dead_after or DEAD_AFTER, mode)
     elif dead_after is not None:
         check_location(location)
         raise ValueError("dead_after is only for a store at a postgresql:// URL")
@@ -54,20 +56,12 @@ async def open_backend(
 
 
 def _open_folder(folder: Path, mode: Literal["host", "guest", "read"]) -> Backend:
-    try:
-        from .lmdb._backend import (
-            LmdbBackend,  # clients, cluster nodes and most tests never need it
-        )
+    try:  # clients, cluster nodes and most tests never need it
+        from .lmdb._backend import LmdbBackend
     except OSError as error:  # with no descriptor to spare, this is the first thing to fail
         why = (error.strerror or str(error)).lower()
         raise StoreError(f"the store at {folder} cannot be opened: {why}") from error
     return LmdbBackend(folder, mode)
-
-
-async def _open_postgres(url: str, dead_after: float, mode: str) -> Backend:
-    with needing_postgres():
-        from .postgres import PostgresBackend
-    return await PostgresBackend.open(url, dead_after, mode)
 
 
 async def open_roster_reader(location: "str | RosterReader") -> "RosterReader":
@@ -75,7 +69,7 @@ async def open_roster_reader(location: "str | RosterReader") -> "RosterReader":
     if not isinstance(location, str):
         return location
     with needing_postgres():
-        from .postgres import PostgresRosterReader
+        from .postgres._membership import PostgresRosterReader
     return await PostgresRosterReader.open(location)
 
 

@@ -14,10 +14,10 @@ from einkorn._core.errors import EinkornError, StoreError
 
 from .._backend import Backlog, TombstoneRecords
 from .._change import Change, Group, StoredTombstone, find_failures, grains_of
-from .._names import has_earlier_twin, names_of, naming_conflict, twin_conflict, under_current_names
+from .._names import names_of, naming_conflict, second_twins, twin_conflict, under_current_names
 from ._classes import Classes, Numbers
 from ._grains import GrainWrites
-from ._layout import named
+from ._layout import Counters, named
 from ._mail_writes import MailWrites
 from ._map import Damage, OrderedMap
 from ._tombstones import Tombstones
@@ -102,14 +102,12 @@ class Commit:
 
     def _check(self, group: Sequence[Change]) -> dict[tuple[str, str], int] | EinkornError:
         """Return the names that a group would bind, with their ids, or else its refusal."""
-        grains = self._grains
+        grains, clashes = self._grains, second_twins(group) if len(group) > 1 else ()
         new_names: dict[tuple[str, str], int] = {}
         own_names: dict[tuple[str, int], str] = {}
         for place, change in enumerate(group):
             type, id, name, twin = change.type, change.id, change.name, change.twin
-            if twin is not None and (
-                grains.has_twin(type, twin) or has_earlier_twin(change, group[:place])
-            ):
+            if twin is not None and (place in clashes or grains.has_twin(type, twin)):
                 return twin_conflict(type, twin)
             own_name = grains.check_head(type, id).name if _touches_head(change) else None
             if name is not None:
@@ -119,11 +117,14 @@ class Commit:
                     return conflict
                 if holder is None:
                     new_names[type, name], own_names[type, id] = id, own_name or name
+            if change.erase:
+                Counters.read(self._map)  # as erasing its recordings will
             if _touches_mail(change):
                 (self._mail or self._begin_mail()).check(change)
         return new_names
 
     def _write(self, change: Change) -> None:
+        """Write the parts that need no check."""
         if change.slots:
             self._grains.set_slots((change.type, change.id), change.slots)
         if (tombstone := change.tombstone) is not None:

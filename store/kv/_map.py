@@ -1,14 +1,14 @@
 """The ordered map of bytes that the rules in this folder are written over."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from typing import Protocol
 
 
 class Damage(Exception):
     """The bytes on disk are not what was written. The text says which bytes."""
 
 
-class OrderedMap(ABC):
+class OrderedMap(Protocol):
     """Shows one commit of a store, or the one that is being written.
 
     Whatever returns a body raises `Damage` if that is not as it was put. Keys are not checked,
@@ -17,40 +17,30 @@ class OrderedMap(ABC):
 
     __slots__ = ()
 
-    @abstractmethod
     def get(self, key: bytes) -> bytes | None: ...
 
-    @abstractmethod
     def find(self, key: bytes) -> bytes | None:
         """Get a body, and raise `Damage` too if a damaged key may be hiding the record."""
 
-    @abstractmethod
     def family(self, key: bytes) -> list[tuple[bytes, bytes]]:
         """Read the record with this key and all whose keys extend it, with the care of `find`."""
 
-    @abstractmethod
     def first(self, prefix: bytes) -> bytes | None:
         """Find the lowest key with this prefix."""
 
-    @abstractmethod
     def before(self, key: bytes) -> bytes | None:
         """Find the highest key below this one."""
 
-    @abstractmethod
     def keys(self, prefix: bytes, start: bytes = b"") -> Iterator[bytes]:
         """Yield the keys with this prefix, from `prefix + start` up, until the next write."""
 
-    @abstractmethod
     def items(self, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
         """Yield the keys as `keys` does, each with its body."""
 
-    @abstractmethod
     def put(self, key: bytes, body: bytes) -> None: ...
 
-    @abstractmethod
     def put_many(self, records: Iterable[tuple[bytes, bytes]]) -> None: ...
 
-    @abstractmethod
     def pop(self, key: bytes) -> bytes | None:
         """Remove a record, and return its body if it was there."""
 

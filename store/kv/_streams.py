@@ -31,8 +31,6 @@ class Streams:
         key = stream + counters.next_sequence.to_bytes(8)
         counters.next_sequence += 1
         if stream not in self._old_heads and self._map.first(stream) is None:
-            if len(self._old_heads) >= _MAX_UNSETTLED:
-                self.settle()
             self._old_heads[stream], self._new_heads[stream] = _NONE, head_key(key, row)
         self._map.put(key, row)
         if kind == "tell":

@@ -19,9 +19,8 @@ from ..kv._mail_layout import MailCounters
 from ..kv._map import Damage, OrderedMap
 from ._environment import Environment
 from ._errors import FAILURES, MALFORMED, failure, translated
-from ._folder import create_store, has_store
+from ._folder import HostLock, create_store, has_store
 from ._format import read_format, require_store, upgrade
-from ._lock import HostLock
 from ._writer import Job, WriterThread, wait_for
 
 T = TypeVar("T")

@@ -1,4 +1,4 @@
-"""The files of a store's folder, and how they come to be.
+"""The files of a store's folder, how they come to be, and the host's lock on them.
 
 A data file gets its real name only when it is whole and on disk. So a kill at any moment leaves
 either no store or a good one, and an empty or short data file is always damage. Letting LMDB
@@ -25,12 +25,15 @@ DATA = "data.mdb"
 READERS = "lock.mdb"
 DRAFT = "data.mdb.new"
 PARTIALS = {"backup": "backup.partial", "copy": "copy.partial"}
-PID = "host.pid"
+PID = "host.pid"  # only to make an error helpful
 
 PRIVATE_FILE = 0o600
 PRIVATE_FOLDER = 0o700
 _READERS_BYTES = 8192  # what LMDB needs for its 126 readers
 _CREATION_WAIT = 10  # seconds, for another process that is creating the same store
+_ATTEMPTS = 20  # at the host's lock; a winner needs a moment to write its pid
+
+_held: set["HostLock"] = set()
 
 
 def has_store(folder: Path) -> bool:
@@ -128,16 +131,16 @@ def sole_creator(folder: Path) -> Iterator[None]:
     fd = os.open(folder, os.O_RDONLY)
     try:
         deadline = time.monotonic() + _CREATION_WAIT
-        while not try_lock(fd):
+        while not _try_lock(fd):
             if time.monotonic() > deadline:
                 raise StoreLocked(f"another process is still creating the store at {folder}")
             time.sleep(0.002)
         yield
     finally:
-        unlock_and_close(fd)
+        _unlock_and_close(fd)
 
 
-def try_lock(fd: int) -> bool:
+def _try_lock(fd: int) -> bool:
     try:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -145,7 +148,7 @@ def try_lock(fd: int) -> bool:
     return True
 
 
-def unlock_and_close(fd: int) -> None:
+def _unlock_and_close(fd: int) -> None:
     # Closing alone would leave the lock with a child that was forked a moment ago.
     with suppress(OSError):
         fcntl.flock(fd, fcntl.LOCK_UN)
@@ -158,3 +161,69 @@ def _sync(path: Path) -> None:
         os.fsync(fd)
     finally:
         os.close(fd)
+
+
+class HostLock:
+    """Makes one back end the only writer of a store.
+
+    It is an `flock` on the data file, so it ends with its process and keeps out a second back end
+    in that process too. A lock file was rejected: deleting it as "stale" lets a second host in.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._fd = os.open(folder / DATA, os.O_RDWR)
+        _held.add(self)
+        try:
+            self._acquire()
+        except BaseException:
+            self.disown()
+            raise
+        with suppress(OSError):  # a store on a full disk must still open
+            self._write_pid()
+
+    def _acquire(self) -> None:
+        for _ in range(_ATTEMPTS):
+            if _try_lock(self._fd):
+                return
+            if pid := self._read_pid():
+                break
+            time.sleep(0.002)
+        holder = f"process {pid}" if pid else "another process"
+        raise StoreLocked(
+            f"the store at {self._folder} is locked by {holder}"
+            f"{' (this one)' if pid == os.getpid() else ''}; "
+            "stop that host, or reach its grains with ek.connect"
+        )
+
+    def _write_pid(self) -> None:
+        fd = os.open(self._folder / PID, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, PRIVATE_FILE)
+        with open(fd, "w") as file:
+            file.write(f"{os.getpid()}\n")
+
+    def _read_pid(self) -> int | None:
+        try:
+            return int((self._folder / PID).read_bytes())
+        except (OSError, ValueError):
+            return None
+
+    def release(self) -> None:
+        if self in _held:
+            _held.remove(self)
+            with suppress(OSError):
+                (self._folder / PID).unlink()
+            _unlock_and_close(self._fd)
+
+    def disown(self) -> None:
+        """Close this descriptor, and leave the lock to whoever has it."""
+        _held.remove(self)
+        os.close(self._fd)
+
+
+def _leave_locks_to_the_parent() -> None:
+    # Otherwise a child that outlives a killed host would keep its store locked.
+    for lock in list(_held):
+        lock.disown()
+
+
+os.register_at_fork(after_in_child=_leave_locks_to_the_parent)

@@ -38,6 +38,8 @@ def unseal(key: bytes, value: bytes) -> bytes:
 
 
 class LmdbMap(OrderedMap):
+    """Adds and checks the checksums of one transaction's records."""
+
     __slots__ = ("_txn", "_cursor")
 
     def __init__(self, txn: Txn) -> None:

@@ -37,11 +37,11 @@ Record = tuple[bytes, bytes]
 
 
 class NamedDatabase(Damage):
-    """Einkorn makes none."""
+    """The file holds a named database, of which einkorn makes none."""
 
 
 class Meta(NamedTuple):
-    """One of the two pages that say where a committed state begins."""
+    """Holds one of the two pages that say where a committed state begins."""
 
     magic: int
     version: int
@@ -55,7 +55,7 @@ class Meta(NamedTuple):
 
 
 def read_metas(fd: int) -> list[Meta]:
-    """Both meta pages, the older first."""
+    """Read both meta pages, the older first."""
     page_size = _page_size(os.pread(fd, _META.size, 0))
     # A writer may be in the middle of one of them.
     data, before = os.pread(fd, _META_PAGES * page_size, 0), None
@@ -101,7 +101,7 @@ class _Node(NamedTuple):
 
 
 class Pages:
-    """One walk over one committed state, whose pages the caller keeps from being reused.
+    """Walks one committed state, whose pages the caller keeps from being reused.
 
     If `on_damage` returns, the walk goes on past the page at fault.
     """
@@ -115,7 +115,7 @@ class Pages:
         self._used: bytearray | None = None
 
     def check_length(self) -> None:
-        """The file may end early only by pages that were freed before they were ever written."""
+        """Check that the file lacks only pages that were freed before they were ever written."""
         missing = range(self._file_pages, self._meta.last_page + 1)
         if missing and not self._are_free(missing):
             expected = missing.stop * self._meta.page_size
@@ -130,7 +130,7 @@ class Pages:
             return False
 
     def records(self) -> Iterator[Record]:
-        """Every key and value, in order."""
+        """Yield every key and value, in order."""
         count = 0
         for record in self._tree(self._meta.root, bytes):
             count += 1
@@ -139,7 +139,7 @@ class Pages:
             self._on_damage(Damage(f"{count:,} of {self._meta.entries:,} records can be found"))
 
     def audit(self) -> Iterator[Record]:
-        """As `records`, and check too that each page is used once or is free."""
+        """Yield the records, and check too that each page is used once or is free."""
         self._used = used = bytearray(min(self._file_pages, self._meta.last_page + 1))
         yield from self.records()
         try:

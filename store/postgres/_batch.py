@@ -23,9 +23,9 @@ from .._change import (
 )
 from .._membership import handled_mail, only_adds_an_alias
 from .._names import (
-    has_earlier_twin,
     id_for_name,
     naming_conflict,
+    second_twins,
     shard_of,
     twin_conflict,
     under_current_names,
@@ -137,9 +137,12 @@ class Batch:
             for reply in change.replies if change.once else ():
                 to = _to(reply.of, numbers)
                 self._add_step(first, Step("once", *to, reply.digest, last, written=reply.written))
+        clashes = second_twins(members(item)) if is_group else ()
         for n, change in group:
-            if change.twin is not None:
-                self._add_step(n, _twin_check(change, members(item)[: n - first], numbers))
+            if (twin := change.twin) is not None:  # both twins take the latch of the id
+                name = utf8(twin) if isinstance(twin, str) else None
+                step = Step("twin", numbers[change.type], signed(int(twin)), name)
+                self._add_step(n, step._replace(number=int(n - first in clashes)))
             if is_group and change.name is not None:
                 self._add_step(n, _binding("reserve", change, numbers))
         if is_group and group:
@@ -239,13 +242,6 @@ def _refusal(what: str, change: Change, holder: int | None, own_name: bytes | No
 def _not_the_owner(change: Change) -> StoreError:
     whose = f"{change.type}/{change.id}" if change.type else "the receiver"
     return StoreError(f"this node does not own the shard of {whose}, so nothing was written to it")
-
-
-def _twin_check(change: Change, earlier: Sequence[Change], numbers: Mapping[str, int]) -> Step:
-    """Make the step that checks a twin. It has the id for both twins, so they take one latch."""
-    twin = change.twin or 0
-    name, is_here = utf8(twin) if isinstance(twin, str) else None, has_earlier_twin(change, earlier)
-    return Step("twin", numbers[change.type], signed(int(twin)), name, number=int(is_here))
 
 
 def _binding(op: str, change: Change, numbers: Mapping[str, int]) -> Step:

@@ -28,7 +28,7 @@ Parameter = Encoded | bool | int | float | bytes | str | None
 
 
 def signed(u64: int) -> int:
-    """An id as a bigint, in the same order. Named ids are those from 0 up."""
+    """Turn an id into a bigint, keeping the order. Named ids are those from 0 up."""
     return u64 - _ID_OFFSET
 
 
@@ -37,7 +37,7 @@ def unsigned(bigint: int) -> int:
 
 
 def clamped(number: int) -> int:
-    """A sequence or a limit from outside, which may be past what any row has."""
+    """Fit a sequence or a limit into a bigint, as a caller's may be past what any row has."""
     return max(-1, min(number, 2**63 - 1))
 
 
@@ -66,7 +66,7 @@ Column = Callable[[Sequence[Any]], Encoded]
 
 
 def columns(rows: Sequence[Row], types: Sequence[Column]) -> list[Encoded]:
-    """One array for each column, which `unnest` turns into rows again, padded with nulls."""
+    """Make an array for each column, which `unnest` turns into rows again, padded with nulls."""
     transposed = zip(*rows, strict=True) if rows else [()] * len(types)
     nulls = (None,) * len(rows)
     return [

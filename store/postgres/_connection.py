@@ -37,7 +37,7 @@ class Deadlocked(StoreError):
 
 
 class Connection:
-    """For one task at a time. In a statement, `@.` stands for the store's schema."""
+    """Runs statements for one task at a time. In them, `@.` stands for the store's schema."""
 
     def __init__(self, target: DatabaseUrl, name: str, patience: float = PATIENCE) -> None:
         self.sessions = 0  # how often it has connected
@@ -111,7 +111,7 @@ class Connection:
         self._waiting.cancel()
 
     def distrust(self) -> None:
-        """Its path may be dead. Unless an answer comes first, the next statement connects anew."""
+        """Make the next statement connect anew, unless an answer shows that the path is alive."""
         self._distrusted = self.connected
 
     def stop_waiting_if_distrusted(self) -> None:
@@ -142,7 +142,7 @@ class Connection:
         self._unreplicated |= notice.error_field(_Field.SOURCE_FUNCTION) == b"SyncRepWaitForLSN"
 
     def _if_still_open(self) -> PGconn | None:
-        """Sending to a server that has said goodbye would make an outcome unknown for nothing."""
+        """Notice a server's goodbye, after which a statement's outcome would be unknown."""
         if self._distrusted:
             self.close()
         if self._libpq is not None:
@@ -238,7 +238,7 @@ async def _exchange(
 
 
 def _was_rolled_back(result: PGresult) -> bool:
-    """Not so for the end of a session, which may follow the commit, or for a broken link."""
+    """Say whether an error surely undid its statement. The end of a session may follow a commit."""
     code = result.error_field(_Field.SQLSTATE) or b"08"
     return result.error_field(_Field.SEVERITY_NONLOCALIZED) == b"ERROR" and code[:2] != b"08"
 

@@ -167,7 +167,7 @@ class Member:
                 yield
 
     async def write(self, function: str, *arguments: Parameter) -> list[Row]:
-        """Within `writing`: call a function that takes the node and its epoch first."""
+        """Call a function that takes the node and its epoch first. Use it within `writing`."""
         arguments = self.id, self.fence.epoch, *arguments
         statement = f"select * from @.{function}({_places(arguments)})"
         try:
@@ -251,7 +251,7 @@ class Member:
         return rows
 
     async def register(self, types: Iterable[str]) -> None:
-        """Within `writing`: see that each of these classes has a number."""
+        """See that each of these classes has a number. Use it within `writing`."""
         if new := [utf8(type) for type in types if type not in self.numbers]:
             await self._rearrange("register", blobs(new))
 

@@ -38,7 +38,7 @@ class Reader:
         self._connection = connection
         self._beforehand = beforehand
         self._reads: deque[_Read] = deque()
-        self._unsent: dict[str, _Read] = {}  # not yet sent, so it will see every commit so far
+        self._unsent: dict[str, _Read] = {}  # these will see every commit so far
         self._work = trio.lowlevel.ParkingLot()
         self._closed = False
         self._task = Background(self._serve)

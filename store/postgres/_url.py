@@ -31,7 +31,7 @@ class DatabaseUrl:
         return f"postgresql://{server}/{database or ''}?schema={self.schema}"
 
     def for_writing(self) -> "DatabaseUrl":
-        """A writer must not read from a standby either, or it would build on old state."""
+        """Rule out standbys, even for reads, or a writer would build on old state."""
         return replace(self, options=self.options | {"target_session_attrs": "read-write"})
 
 

@@ -24,7 +24,7 @@ _PULSES = """
 
 
 def sessions_of(node: int, role: str) -> str:
-    """The `application_name` by which a node's sessions are found, to end them."""
+    """Make the `application_name` by which a node's sessions are found, to end them."""
     return f"einkorn {node:016x} {role}"
 
 

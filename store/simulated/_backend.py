@@ -14,8 +14,7 @@ from ..kv._mail_reads import MailReads
 from ..kv._map import OrderedMap
 from ._database import Database, TermRecord
 from ._link import DatabaseLink, Operation
-from ._member import Member
-from ._membership import SimulatedMembership
+from ._membership import Member, SimulatedMembership
 
 T = TypeVar("T")
 

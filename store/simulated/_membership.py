@@ -1,7 +1,8 @@
-"""The cluster's view of the simulated database."""
+"""One process's standing with the simulated database, and the cluster's view of that."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from typing import TypeVar
 
 import trio
 
@@ -9,10 +10,80 @@ from einkorn._core.errors import StoreError
 from einkorn._core.failures import clone
 
 from .._change import StoredMail
-from .._membership import Membership, Peer, Profile, Roster, RosterReader
+from .._membership import Deposed, Membership, Peer, Profile, Roster, RosterReader
 from ._database import Database, TermRecord
-from ._link import DatabaseLink
-from ._member import Member
+from ._link import DatabaseLink, Operation
+
+T = TypeVar("T")
+
+
+class Member:
+    """Keeps a process's term, and makes its writes one at a time."""
+
+    def __init__(self, database: Database, link: DatabaseLink, process: str) -> None:
+        self.database = database
+        self.link = link
+        self.term: TermRecord | None = None
+        self.end: StoreError | None = None
+        self.ended = trio.Event()
+        self._process = process
+        self._turn = trio.StrictFIFOLock()
+
+    async def join(self, profile: Profile | None, dead_after: float = 0.0) -> None:
+        def join() -> None:
+            for earlier in list(self.database.terms.values()):
+                if profile is None or earlier is self.term:
+                    self.database.end(earlier)
+            self.term = self.database.join(self._process, profile, dead_after)
+
+        await self._in_turn("arrange", join)
+        self.end, self.ended = None, trio.Event()
+
+    async def leave(self) -> None:
+        was_in_force, term = self.end is None, self.term
+        self.finish(StoreError("the store is closed"))
+        if was_in_force and term is not None:
+            try:
+                await self._in_turn("arrange", lambda: self.database.end(term))
+            except StoreError:
+                return  # the others will take it for dead
+
+    def finish(self, why: StoreError) -> None:
+        self.end = self.end or why
+        self.ended.set()
+
+    def check_not_ended(self) -> None:
+        if self.end is not None:
+            raise clone(self.end)
+
+    async def write(self, operation: Operation, action: Callable[[TermRecord], T]) -> T:
+        with trio.CancelScope(shield=True):
+            async with self._turn:
+                result = await self.while_in_force(operation, action)
+        return result
+
+    async def while_in_force(self, operation: Operation, action: Callable[[TermRecord], T]) -> T:
+        """Run an action behind the fence, which checks the term where and when the action runs."""
+        self.check_not_ended()
+        if (term := self.term) is None:
+            raise StoreError("this node has yet to join the cluster")
+
+        def fenced() -> T:
+            if term.number not in self.database.terms:
+                raise Deposed("this process was silent for too long, so another took over")
+            return action(term)
+
+        try:
+            return await self.link.perform(operation, fenced)
+        except Deposed as deposed:
+            if self.term is term:
+                self.finish(clone(deposed))
+            raise
+
+    async def _in_turn(self, operation: Operation, action: Callable[[], object]) -> None:
+        with trio.CancelScope(shield=True):
+            async with self._turn:
+                await self.link.perform(operation, action)
 
 
 class SimulatedRosterReader(RosterReader):

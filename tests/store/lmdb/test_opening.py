@@ -198,7 +198,7 @@ def test_a_kill_at_any_line_of_the_creation_leaves_something_that_opens(folder, 
             lines = itertools.count()
 
             def trace(frame, event, argument):
-                if frame.f_code.co_filename.endswith(("lmdb/_folder.py", "lmdb/_lock.py")):
+                if frame.f_code.co_filename.endswith("lmdb/_folder.py"):
                     if event == "line" and next(lines) == line:
                         os.kill(os.getpid(), signal.SIGKILL)
                     return trace

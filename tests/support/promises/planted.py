@@ -17,7 +17,7 @@ from einkorn.grains.transport.server._incoming import _CallId
 from einkorn.store import Change, Committer
 from einkorn.store.kv._mail_writes import MailWrites
 from einkorn.store.simulated import Database, SimulatedBackend
-from einkorn.store.simulated._member import Member
+from einkorn.store.simulated._membership import Member
 from einkorn.supervision import Cell
 
 PLANTED = {}
