@@ -109,7 +109,9 @@ class GrainClass(ActivationTable):
                 await trio.lowlevel.checkpoint()
 
     def ref(self, key: Key, spec: GrainSpec | None = None) -> GrainRef:
-        ref: GrainRef = ref_class(spec or self.spec, GrainRef)(self, key, self.runtime.options)
+        spec = spec or self.spec
+        cls = spec.ref_class or ref_class(spec, GrainRef)
+        ref: GrainRef = cls(self, key, self.runtime.options)
         return ref
 
     def cell_for(self, ref: GrainRef) -> Target:

@@ -16,6 +16,9 @@ _NEEDS_A_PREFIX = re.compile(rf"(?:name:|id:)*(?:{_NUMBER.pattern})")
 
 
 def as_key(key: object) -> Key:
+    """Return a key as a plain `int` or `str`, or raise `InvalidKey`."""
+    if type(key) is int and 0 <= key < U64_END:
+        return key
     if isinstance(key, UUID):
         return str(key)
     if isinstance(key, str):

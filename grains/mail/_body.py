@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, fields
 from operator import attrgetter
-from typing import Self
+from typing import Self, get_args
 
 from einkorn._core.errors import SchemaError
 from einkorn._core.rows import Number, is_moment, pack_row, unpack_row
@@ -61,5 +61,5 @@ class MailBody:
         return period_fits and 0 <= self.tick < 2**63
 
 
-_TYPES = tuple(field.type for field in fields(MailBody))
+_TYPES = tuple(get_args(f.type) or f.type for f in fields(MailBody))  # quicker than unions
 _values = attrgetter(*(field.name for field in fields(MailBody)))

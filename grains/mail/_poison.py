@@ -43,7 +43,7 @@ def _is_watched(mail: StoredMail) -> bool:
 
 
 def needs_watching(page: Iterable[StoredMail]) -> bool:
-    return any(map(_is_watched, page))
+    return any(mail.inherited or mail.deaths for mail in page if mail.kind != "task")
 
 
 def deaths_of(mail: StoredMail) -> int:

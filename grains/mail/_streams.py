@@ -11,7 +11,8 @@ from .._keys import digest_of
 
 STREAM_BYTES = 16
 
-_senders: "weakref.WeakKeyDictionary[object, Sender]" = weakref.WeakKeyDictionary()
+# Every ask looks here, and a `WeakKeyDictionary` would double the cost of that.
+_senders: "dict[weakref.ref[object], Sender]" = {}
 
 
 class Sender:
@@ -32,7 +33,7 @@ class Sender:
     def note_told(self, type: str) -> None:
         """Note that a tell to that class is on disk."""
         self._follow_clock()
-        self._told[type] = trio.current_time()
+        self._told[type] = self._clock.current_time()
 
     def last_told(self, type: str) -> float | None:
         """Return a time by which all its tells to that class were on disk, if it has any."""
@@ -47,15 +48,15 @@ class Sender:
 
 def sender_of(runtime: CallerContext, turn: Turn | None) -> Sender:
     """Return the turn's grain or actor as a sender or, outside any turn, the calling task."""
-    who = _who_sends(turn)
-    if (sender := _senders.get(who)) is None:
+    who = _caller() if turn is None else turn.cell
+    if (sender := _senders.get(weakref.ref(who))) is None:
         if turn is None:
             sender = Sender(digest_of("task", runtime.new_id()), has_a_past=False)
         else:
             cell = turn.cell
             origin = cell.spec.first_name if cell.transactional else cell.runtime.id
             sender = Sender(cell_stream(origin, cell.identity[0]), has_a_past=cell.transactional)
-        _senders[who] = sender
+        _senders[weakref.ref(who, _senders.pop)] = sender
     return sender
 
 
@@ -65,21 +66,19 @@ def tells_to_follow(
     """Return the stream that an ask to that class must follow, and when it was last added to."""
     if turn is not None and turn.cell.transactional:
         sender = sender_of(runtime, turn)
-    elif (known := _senders.get(_who_sends(turn)) or _teller_above(turn)) is not None:
-        sender = known
     else:
-        return None
+        known = _senders.get(weakref.ref(_caller() if turn is None else turn.cell))
+        if known is None and turn is None and (teller := TELLER.get()) is not None:
+            known = _senders.get(weakref.ref(teller))
+        if known is None:
+            return None
+        sender = known
     told = sender.last_told(type)
     return None if told is None else (sender.stream, told)
 
 
-def _teller_above(turn: Turn | None) -> Sender | None:
-    teller = TELLER.get() if turn is None else None
-    return None if teller is None else _senders.get(teller)
-
-
-def _who_sends(turn: Turn | None) -> object:
-    return (FOREIGN_CALLER.get() or trio.lowlevel.current_task()) if turn is None else turn.cell
+def _caller() -> object:
+    return FOREIGN_CALLER.get() or trio.lowlevel.current_task()
 
 
 @lru_cache(maxsize=4096)

@@ -239,23 +239,20 @@ class State:
         return changed, held
 
     def _changes(self, store_defaults: bool) -> dict[str, SlotValue | None]:
-        layout = self.layout
+        layout, live, saved = self.layout, self.live, self.saved
         changed: dict[str, SlotValue | None] = {}
+        slot: SlotValue
         for name, assigned in self.touched.items():
             field = layout.fields[name]
-            if field.table:
-                changed |= self.live[name]._changes()
+            if field.native:
+                slot = _check_u64(field, live[name])
+            elif not field.table:
+                slot = layout.codec.encode(live[name], field.path, self.unknown_fields, field.place)
+            else:
+                changed |= live[name]._changes()
                 store_defaults |= assigned
                 continue
-            slot: SlotValue
-            if field.native:
-                slot = _check_u64(field, self.live[name])
-            else:
-                slot = layout.codec.encode(
-                    self.live[name], field.path, self.unknown_fields, field.place
-                )
-            saved = self.saved.get(name)
-            if slot != saved and (saved is not None or assigned or slot != layout.defaults[name]):
+            if slot != saved[name] if name in saved else assigned or slot != layout.defaults[name]:
                 changed[name] = slot
         if self.complete or not (changed or store_defaults):
             return changed
@@ -274,16 +271,16 @@ class State:
 
     def keep(self, changed: dict[str, SlotValue | None], held: Collection[int] = ()) -> None:
         """End the turn. The values that lead to one of the `held` ids stay in memory."""
-        fields, live = self.layout.fields, self.live
-        for name, slot in changed.items():
-            if name in fields and slot is not None:
-                self.saved[name] = slot
-                self.complete = True
+        layout, live = self.layout, self.live
+        if changed:
+            own: Any = changed  # only a table's entries are removed, or are not fields
+            self.saved |= {n: own[n] for n in own if n in layout.fields} if layout.tables else own
+            self.complete = True
         if held:
             self._hold(held)
             return
         for name, assigned in self.touched.items():
-            if fields[name].table:
+            if name in layout.tables:
                 live[name]._keep()
             elif not (assigned and is_immutable(live[name])):
                 del live[name]
