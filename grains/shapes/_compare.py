@@ -4,7 +4,7 @@ It is pure: what it needs to know of the store and of the codec comes in its arg
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from ._history import Accepted, Era, History, Ledger, Placed, Slot
 from ._rules import Comparison, Migration, lost_members
@@ -64,8 +64,8 @@ def compare(shape: Shape, history: History, meanings: Meanings, *, has_mail: boo
         has = verdict.names[GRAIN].values()
         had = [placed.stored for placed in history.latest_fields().values()]
         went = tuple(stored for stored in had if stored not in has)
-        era = replace(era, went=went, came=tuple(stored for stored in has if stored not in had))
-    era = replace(era, ledgers=ledgers, accepted=accepted, releases=max(release, era.releases))
+        era = era._replace(went=went, came=tuple(stored for stored in has if stored not in had))
+    era = era._replace(ledgers=ledgers, accepted=accepted, releases=max(release, era.releases))
     verdict.history = _with_era(history, shape, era)
     return verdict
 
@@ -127,7 +127,7 @@ def _with_declared_names(cls: ClassShape, ledger: Ledger) -> Ledger:
     known = {name for stored, slot in ledger.slots.items() for name in (stored, *slot.names)}
     renamed = [f for f in cls.fields.values() if f.former and known.isdisjoint(f.former)]
     slots = {f.declared: Slot((f.declared,), ()) for f in renamed if cls.kind == "grain"}
-    return replace(ledger, slots=ledger.slots | slots)
+    return ledger._replace(slots={**ledger.slots, **slots})
 
 
 def _entered(comparison: Comparison, *, going_back: bool) -> Ledger:
@@ -170,8 +170,7 @@ def _with_era(history: History, shape: Shape, era: Era) -> History:
     new_names = {key[0] for key in shape.classes if key not in known}
     # With their namesakes, so that one is not taken for where the other has moved to.
     added = tuple(key for key in shape.classes if key != GRAIN and key[0] in new_names)
-    return replace(
-        history,
+    return history._replace(
         module=shape.module,
         version=max(history.version, shape.version),
         eras=tuple(eras),

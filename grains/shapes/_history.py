@@ -7,7 +7,6 @@ A migration rewrites the state, and so begins a new era, with ledgers of its own
 
 import json
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 from einkorn._core.errors import StoreError
@@ -36,10 +35,9 @@ class Placed(NamedTuple):
 Fields = dict[str, Placed]
 
 
-@dataclass(frozen=True)
-class Ledger:
+class Ledger(NamedTuple):
     kind: str
-    slots: dict[str, Slot] = field(default_factory=dict)
+    slots: Mapping[str, Slot] = {}
     # The last new release, and those gone back to since: the next may descend from any of them.
     recent: tuple[Fields, ...] = ()
 
@@ -48,7 +46,7 @@ class Ledger:
             return self  # only mail may hold such a class
         slots = {stored: slot for stored, slot in self.slots.items() if stored in written}
         recent = [{n: p for n, p in one.items() if p.stored in written} for one in self.recent]
-        return replace(self, slots=slots, recent=tuple(recent))
+        return self._replace(slots=slots, recent=tuple(recent))
 
 
 class Accepted(NamedTuple):
@@ -58,21 +56,19 @@ class Accepted(NamedTuple):
     stored: dict[str, str]  # the stored names that are not the fields' own
 
 
-@dataclass(frozen=True)
-class Era:
+class Era(NamedTuple):
     """Covers the versions from one migration up to the next."""
 
     since: int
-    ledgers: dict[ClassKey, Ledger] = field(default_factory=dict)
-    accepted: dict[ClassKey, dict[str, Accepted]] = field(default_factory=dict)  # by digest
+    ledgers: Mapping[ClassKey, Ledger] = {}
+    accepted: Mapping[ClassKey, dict[str, Accepted]] = {}  # by digest
     releases: int = 0
     # The stored names of the grain's fields that went, and that came, with its migration.
     went: tuple[str, ...] = ()
     came: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
-class History:
+class History(NamedTuple):
     module: str = ""
     version: int = 0  # the highest so far
     eras: tuple[Era, ...] = ()  # oldest first
@@ -103,7 +99,7 @@ class History:
         """
         [era] = self.eras
         ledgers = {key: one.only(written.get(key[0], ())) for key, one in era.ledgers.items()}
-        return replace(self, eras=(replace(era, ledgers=ledgers, accepted={}),))
+        return self._replace(eras=(era._replace(ledgers=ledgers, accepted={}),))
 
     def pack(self) -> bytes:
         own = [self.module, self.version, self.origins, self.inherited, self.nodes]
@@ -133,7 +129,7 @@ def _pack_era(era: Era) -> list[Any]:
     return [era.since, ledgers, list(era.accepted.items()), era.releases, era.went, era.came]
 
 
-def _pack_slots(slots: dict[str, Slot]) -> dict[str, Any]:
+def _pack_slots(slots: Mapping[str, Slot]) -> dict[str, Any]:
     return {stored: [slot.names, [*map(_pack_type, slot.types)]] for stored, slot in slots.items()}
 
 

@@ -6,7 +6,6 @@ its cluster, and only if the history is still as it was read.
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import trio
@@ -149,8 +148,8 @@ class StoredShapes:
         for code, verdict in zip(codes, verdicts, strict=True):
             name, history = snapshot.name_of(code.spec), verdict.history
             if name not in snapshot.stored and self._backend.membership is not None:
-                history = replace(
-                    history, nodes=(*sorted(self._other_users(code)), self._runtime.id)
+                history = history._replace(
+                    nodes=(*sorted(self._other_users(code)), self._runtime.id)
                 )
             data, before = history.pack(), snapshot.shapes.get(name)
             if data != before and not await self._put(name, data, before):

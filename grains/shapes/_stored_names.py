@@ -37,7 +37,7 @@ def stored_names(cls: ClassShape, ledger: Ledger, *, migrating: bool) -> dict[st
 
     def last_called(names: Iterable[str]) -> Iterator[str]:
         slots = ledger.slots.items()
-        return (s for name in names for s, slot in reversed(slots) if slot.names[-1] == name)
+        return (s for name in names for s, slot in reversed([*slots]) if slot.names[-1] == name)
 
     def own_name(field: Field) -> list[str]:
         return [] if field.name in cls.changes.removed else [field.name]
