@@ -20,10 +20,10 @@ def opened(request, tmp_path):
     @asynccontextmanager
     async def opened():
         async with AsyncExitStack() as stack:
-            front = await stack.enter_async_context(ek.aio.open_system(tmp_path, classes=[Till]))
+            facade = await stack.enter_async_context(ek.aio.open_system(tmp_path, classes=[Till]))
             if request.param == "client":
-                front = await stack.enter_async_context(ek.aio.connect(tmp_path))
-            yield front
+                facade = await stack.enter_async_context(ek.aio.connect(tmp_path))
+            yield facade
 
     return opened
 
@@ -35,17 +35,17 @@ async def until(condition):
 
 @on_asyncio
 async def test_each_of_many_callers_gets_its_own_answer_and_all_are_stored(opened):
-    async with opened() as front:
-        answers = await asyncio.gather(*(front.lookup(Till, n % 7).add(1) for n in range(700)))
+    async with opened() as facade:
+        answers = await asyncio.gather(*(facade.lookup(Till, n % 7).add(1) for n in range(700)))
         assert all(sorted(answers[n::7]) == list(range(1, 101)) for n in range(7))
-    async with opened() as front:
-        assert await front.lookup(Till, 3).add() == 100
+    async with opened() as facade:
+        assert await facade.lookup(Till, 3).add() == 100
 
 
 @on_asyncio
 async def test_exceptions_keep_their_types(opened):
-    async with opened() as front:
-        till = front.lookup(Till, "a")
+    async with opened() as facade:
+        till = facade.lookup(Till, "a")
         with pytest.raises(TillIsShort, match="0"):
             await till.add(-1)
         with pytest.raises(ZeroDivisionError):
@@ -55,13 +55,13 @@ async def test_exceptions_keep_their_types(opened):
         with pytest.raises(ek.NotSendable):
             await till.note(threading.Lock())
         with pytest.raises(ek.InvalidKey):
-            front.lookup(Till, "")
+            facade.lookup(Till, "")
 
 
 @on_asyncio
 async def test_refs_work_from_inside_arguments_results_and_events(opened):
-    async with opened() as front, front.subscribe("tills", TillOpened) as events:
-        payer, payee = front.lookup(Till, "a"), front.lookup(Till, "b")
+    async with opened() as facade, facade.subscribe("tills", TillOpened) as events:
+        payer, payee = facade.lookup(Till, "a"), facade.lookup(Till, "b")
         result = await payer.pay([payee, payee])
         assert await payee.add() == 2
         assert result == {"payer": payer}
@@ -72,8 +72,8 @@ async def test_refs_work_from_inside_arguments_results_and_events(opened):
 
 @on_asyncio
 async def test_the_verbs_work_on_refs(opened):
-    async with opened() as front, front.subscribe("bell") as bell:
-        till = front.lookup(Till, "a")
+    async with opened() as facade, facade.subscribe("bell") as bell:
+        till = facade.lookup(Till, "a")
         once = ek.options(till, idempotency_key="k")
         assert [await once.add(1), await once.add(1)] == [1, 1]
         await ek.cancel(handle=await ek.tell_after(timedelta(hours=1), till.ring, "never"))
@@ -94,8 +94,8 @@ async def test_the_verbs_work_on_refs(opened):
 
 @on_asyncio
 async def test_a_tell_waits_behind_those_of_its_own_task_and_no_others(opened):
-    async with opened() as front, front.subscribe("quiet") as quiet:
-        till = front.lookup(Till, "a")
+    async with opened() as facade, facade.subscribe("quiet") as quiet:
+        till = facade.lookup(Till, "a")
         await ek.tell(till.put_off)
         # These occupy the trio tasks that have been used so far, so the next tell gets another.
         readers = [asyncio.create_task(anext(quiet, None)) for _ in range(10)]
@@ -109,9 +109,9 @@ async def test_a_tell_waits_behind_those_of_its_own_task_and_no_others(opened):
 
 @on_asyncio
 async def test_arguments_are_taken_as_they_are_at_the_call(opened):
-    async with opened() as front, front.subscribe("news") as news:
+    async with opened() as facade, facade.subscribe("news") as news:
         things = ["before"]
-        sends = [front.lookup(Till, "a").note(things), front.publish("news", things)]
+        sends = [facade.lookup(Till, "a").note(things), facade.publish("news", things)]
         asking, _ = tasks = [asyncio.create_task(send) for send in sends]
         await asyncio.sleep(0)
         things[0] = "after"
@@ -121,15 +121,15 @@ async def test_arguments_are_taken_as_they_are_at_the_call(opened):
 
 @on_asyncio
 async def test_a_reader_that_keeps_timing_out_loses_no_event(opened):
-    async with opened() as front, front.subscribe("n") as events:
+    async with opened() as facade, facade.subscribe("n") as events:
         heard = []
         for number in range(100):
             reading = asyncio.create_task(events.receive())
-            await front.publish("n", number)
+            await facade.publish("n", number)
             reading.cancel()
             with suppress(asyncio.CancelledError):
                 heard.append(await reading)
-        await front.publish("n", 100)
+        await facade.publish("n", 100)
         while 100 not in heard:
             heard.append(await events.receive())
         assert heard == list(range(101))
@@ -137,19 +137,19 @@ async def test_a_reader_that_keeps_timing_out_loses_no_event(opened):
 
 @on_asyncio
 async def test_an_event_is_not_held_back_by_one_of_another_type_behind_it(opened):
-    async with opened() as front, front.subscribe("n", int) as numbers, front.subscribe("n") as all:
+    async with opened() as facade, facade.subscribe("n", int) as numbers, facade.subscribe("n") as all:
         for event in (1, "no number"):
-            await front.publish("n", event)
+            await facade.publish("n", event)
             assert await all.receive() == event
         assert await asyncio.wait_for(numbers.receive(), PATIENCE) == 1
 
 
 @on_asyncio
 async def test_readers_that_share_a_subscription_each_get_one_of_a_batch(opened):
-    async with opened() as front, front.subscribe("bell") as bell:
+    async with opened() as facade, facade.subscribe("bell") as bell:
         readers = asyncio.gather(bell.receive(), bell.receive())
-        await front.lookup(Till, "a").add()  # by now both wait
-        await front.lookup(Till, "a").ring("ding", "dong")
+        await facade.lookup(Till, "a").add()  # by now both wait
+        await facade.lookup(Till, "a").ring("ding", "dong")
         assert sorted(await asyncio.wait_for(readers, PATIENCE)) == ["ding", "dong"]
 
 

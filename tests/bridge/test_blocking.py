@@ -14,47 +14,47 @@ import einkorn as ek
 
 
 @pytest.fixture(params=["host", "client"])
-def front(request, tmp_path):
+def facade(request, tmp_path):
     with ExitStack() as stack:
-        front = stack.enter_context(ek.blocking.open_system(tmp_path, classes=[Till]))
+        facade = stack.enter_context(ek.blocking.open_system(tmp_path, classes=[Till]))
         if request.param == "client":
-            front = stack.enter_context(ek.blocking.connect(tmp_path))
-        yield front
+            facade = stack.enter_context(ek.blocking.connect(tmp_path))
+        yield facade
 
 
-def test_threads_share_it(front):
-    till = front.lookup(Till, "a")
+def test_threads_share_it(facade):
+    till = facade.lookup(Till, "a")
     with ThreadPoolExecutor(8) as pool:
-        totals = pool.map(lambda _: front.call(till.add, amount=1), range(200))
+        totals = pool.map(lambda _: facade.call(till.add, amount=1), range(200))
     assert sorted(totals) == list(range(1, 201))
     with pytest.raises(TillIsShort):
-        front.call(till.add, -201)
+        facade.call(till.add, -201)
 
 
-def test_refs_work_from_inside_arguments_results_and_events(front):
-    payer, payee = front.lookup(Till, "a"), front.lookup(Till, "b")
-    with front.subscribe("tills", TillOpened) as events:
-        assert front.call(payer.pay, [payee]) == {"payer": payer}
-        assert front.call(next(events).till.add, 5) == 5
-    assert front.call(payee.add) == 1
-    assert front.call(payee.note, payer) == [payer]
-    assert front.call(front.call(payer.hire).see, "me") == ["me"]
+def test_refs_work_from_inside_arguments_results_and_events(facade):
+    payer, payee = facade.lookup(Till, "a"), facade.lookup(Till, "b")
+    with facade.subscribe("tills", TillOpened) as events:
+        assert facade.call(payer.pay, [payee]) == {"payer": payer}
+        assert facade.call(next(events).till.add, 5) == 5
+    assert facade.call(payee.add) == 1
+    assert facade.call(payee.note, payer) == [payer]
+    assert facade.call(facade.call(payer.hire).see, "me") == ["me"]
 
 
-def test_tells_verbs_and_events(front):
-    till = front.lookup(Till, "a")
+def test_tells_verbs_and_events(facade):
+    till = facade.lookup(Till, "a")
     once = ek.options(till, idempotency_key="k")
-    assert [front.call(once.add, 1), front.call(once.add, 1)] == [1, 1]
-    assert front.call(ek.status, till).lifecycle == "running"
-    with front.subscribe("bell") as bell:
-        front.call(ek.cancel, front.call(ek.tell_after, 3600, till.ring, "never"))
+    assert [facade.call(once.add, 1), facade.call(once.add, 1)] == [1, 1]
+    assert facade.call(ek.status, till).lifecycle == "running"
+    with facade.subscribe("bell") as bell:
+        facade.call(ek.cancel, facade.call(ek.tell_after, 3600, till.ring, "never"))
         with pytest.raises(TimeoutError):
             bell.receive(timeout=0.01)
-        front.tell(till.ring, "told")
+        facade.tell(till.ring, "told")
         assert bell.receive() == "told"
-        front.call(ek.tell_after, 0.001, till.ring, "reminded")
+        facade.call(ek.tell_after, 0.001, till.ring, "reminded")
         assert bell.receive(timeout=60) == "reminded"
-        front.publish("bell", "last")
+        facade.publish("bell", "last")
         assert next(bell) == "last"
         threading.Timer(0.01, bell.close).start()
         assert list(bell) == []
@@ -72,13 +72,13 @@ def test_a_timeout_of_zero_takes_what_is_there():
 def test_the_events_that_came_before_the_end_can_be_read_after_it(tmp_path, way):
     with ExitStack() as outer:
         with ExitStack() as stack:
-            front = stack.enter_context(ek.blocking.open_system(tmp_path, classes=[Till]))
+            facade = stack.enter_context(ek.blocking.open_system(tmp_path, classes=[Till]))
             if way == "client":
-                front = stack.enter_context(ek.blocking.connect(tmp_path))
-            events = outer.enter_context(front.subscribe("n"))
-            with front.subscribe("n") as witness:
+                facade = stack.enter_context(ek.blocking.connect(tmp_path))
+            events = outer.enter_context(facade.subscribe("n"))
+            with facade.subscribe("n") as witness:
                 for number in range(300):
-                    front.publish("n", number)
+                    facade.publish("n", number)
                     assert witness.receive() == number
         assert list(events) == list(range(300))
 
@@ -114,9 +114,9 @@ def test_it_has_every_method_that_trios_system_and_client_have(tmp_path):
         return {name for name in dir(thing) if not name.startswith("_")}
 
     with ek.blocking.open_system(tmp_path) as system, ek.blocking.connect(tmp_path) as client:
-        for front in (system, client, system.tombstones, system.parked, system.quarantine):
-            assert public(front._inner) - public(front) <= {"heap"}
-            assert not any(inspect.iscoroutinefunction(getattr(front, n)) for n in public(front))
+        for facade in (system, client, system.tombstones, system.parked, system.quarantine):
+            assert public(facade._inner) - public(facade) <= {"heap"}
+            assert not any(inspect.iscoroutinefunction(getattr(facade, n)) for n in public(facade))
 
 
 def test_a_system_that_ends_by_itself_refuses_calls_and_raises_at_the_end():

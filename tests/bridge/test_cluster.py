@@ -21,14 +21,14 @@ async def test_nodes_and_clients_on_asyncio_and_on_threads_make_one_cluster():
         ek.aio.open_system(url, **options) as two,
         ek.aio.connect(url) as client,
     ):
-        for total, front in enumerate([one, two, client], start=1):
-            totals = await asyncio.gather(*(front.lookup(Till, n).add(1) for n in range(20)))
+        for total, facade in enumerate([one, two, client], start=1):
+            totals = await asyncio.gather(*(facade.lookup(Till, n).add(1) for n in range(20)))
             assert totals == [total] * 20
         assert await asyncio.to_thread(add_from_a_thread) == [4] * 20
 
-        for front in (one, two, client):
-            doormen = await asyncio.gather(*(front.lookup(Till, n).hire() for n in range(8)))
+        for facade in (one, two, client):
+            doormen = await asyncio.gather(*(facade.lookup(Till, n).hire() for n in range(8)))
             assert [await doorman.see("me") for doorman in doormen] == [["me"]] * 8
-            async with front.subscribe("bell") as bell:
-                await ek.tell(front.lookup(Till, 0).ring, "told")
+            async with facade.subscribe("bell") as bell:
+                await ek.tell(facade.lookup(Till, 0).ring, "told")
                 assert await bell.receive() == "told"

@@ -22,7 +22,7 @@ import trio
 from einkorn._core.context import ContextSnapshot
 from einkorn._core.errors import OutcomeUnknown, SystemClosed
 from einkorn._core.forking import refuse_in_forks
-from einkorn._system import System
+from einkorn._system import Statistics, System
 from einkorn.supervision import (
     CURRENT,
     FOREIGN_CALLER,
@@ -173,9 +173,7 @@ class Bridge(trio.abc.Instrument):
 
     def start_soon(self, function: Callable[[], Any]) -> None:
         """Run an async function whose outcome nobody wants."""
-        signal = threading.Lock()
-        signal.acquire()
-        self.post(Job(function, (), {}, None, _THREADS, signal))
+        self.post(Job(function, (), {}, None, _THREADS, threading.Semaphore(0)))
         self.nudge()
 
     def abandon(self, job: Job) -> None:
@@ -225,11 +223,12 @@ class Bridge(trio.abc.Instrument):
         self._seen.add(cls)
         return ref
 
-    def statistics(self) -> Any:
+    def statistics(self) -> Statistics:
+        system: System = self.inner
         try:
-            return self.run_sync(self.inner.statistics)
+            return self.run_sync(system.statistics)
         except SystemClosed:
-            return self.inner.statistics()  # the loop has ended, and the counts are final
+            return system.statistics()  # the loop has ended, and the counts are final
 
     def raise_its_error(self) -> None:
         """Raise what the loop ended with, if anything. It must have ended."""

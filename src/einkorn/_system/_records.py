@@ -126,10 +126,10 @@ class ParkedMail:
         )
         return len(found)
 
-    async def _commit(self, change: Change, rider: CommitParticipant) -> None:
+    async def _commit(self, change: Change, participant: CommitParticipant) -> None:
         if change.retry or change.drop:
             await commit_change(
-                self._node.runtime, change, rider, self._node.runtime.options.timeout
+                self._node.runtime, change, participant, self._node.runtime.options.timeout
             )
 
     async def _find(self, messages: Iterable[Which | Iterable[Which]]) -> builtins.list[Parked]:

@@ -16,7 +16,7 @@ _MAIL_BY = 0.1  # durable mail that is not delivered by then is safe in the stor
 _GRAINS_BY = 0.5  # passivating early does no harm: a call brings the grain back
 _ACTORS_BY = 0.9  # an actor that has stopped cannot come back, so this is as late as can be
 _TIME_FOR_THE_STORE = 5.0  # seconds past the timeout, after which a database is given up
-_ROUNDS = 32  # of one drain, each for the grains that the hooks of the last have called back
+_PASSES = 32  # of one drain, each for the grains that the hooks of the last have called back
 _NAMED_STRAGGLERS = 20
 
 
@@ -87,8 +87,8 @@ async def _in_good_order(node: Node, began: float, timeout: float) -> None:
 
 async def _until_drained(node: Node, deadline: float) -> None:
     """Drain the grains again and again, each time until all is quiet or its share of time is up."""
-    for rounds_left in range(_ROUNDS, 1, -1):
-        with trio.move_on_after(max(0.0, deadline - trio.current_time()) / rounds_left):
+    for passes_left in range(_PASSES, 1, -1):
+        with trio.move_on_after(max(0.0, deadline - trio.current_time()) / passes_left):
             await node.runtime.until_quiet()
         if node.runtime.quiet and not node.registry.capacity.activations:
             break

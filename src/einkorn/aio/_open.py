@@ -1,19 +1,28 @@
-"""Opens a bridge that lasts as long as a block of asyncio code."""
+"""Opens a system or client for a block of asyncio code, and shows it there as the same class.
+
+The facade's methods are derived, so one that `System` or `Client` gains is here too.
+"""
 
 import asyncio
+import inspect
 import sys
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, suppress
-from typing import Any
+from functools import cache, wraps
+from typing import Any, NoReturn, Self
+
+import trio
 
 from einkorn import _system
-from einkorn._bridge import Opener, opened_in_sight_of, with_parameters_of
+from einkorn._bridge import EventBuffer, Opener, next_keys, opened_in_sight_of, with_parameters_of
 from einkorn._core.checks import AsyncBlock
+from einkorn._core.errors import SystemClosed
 from einkorn._core.log import logger
 from einkorn._system import System, _client
 from einkorn._system._client import Client
+from einkorn.supervision import make_known
 
-from ._facade import facade_of
 from ._portal import AsyncioPortal
 
 
@@ -102,3 +111,115 @@ def _following(source: Future[None]) -> asyncio.Future[None]:
 
     source.add_done_callback(notify)
     return future
+
+
+def facade_of(inner: Any, portal: AsyncioPortal) -> Any:
+    cls: type = type(inner)
+    facade: Any = object.__new__(_facade_class(cls))
+    for name, value in vars(inner).items():  # such as `tombstones`
+        is_part = not name.startswith("_") and type(value).__module__.startswith("einkorn._system")
+        setattr(facade, name, facade_of(value, portal) if is_part else value)
+    vars(facade).update(_inner=inner, _portal=portal)
+    return facade
+
+
+@cache
+def _facade_class(cls: type) -> type:
+    members: dict[str, object] = {"__module__": "einkorn.aio"}
+    for name, member in inspect.getmembers(cls):
+        if name.startswith("_"):
+            continue
+        if name in vars(_ByHand):
+            members[name] = vars(_ByHand)[name]
+        elif inspect.isfunction(member):
+            members[name] = _on_the_loop(member)
+    return type(cls.__name__, (cls,), members)
+
+
+def _on_the_loop(method: Callable[..., Any]) -> Callable[..., Any]:
+    async def awaited(self: _ByHand, /, *args: Any, **kwargs: Any) -> Any:
+        return await self._portal.run(method, (self._inner, *args), kwargs)
+
+    def immediate(self: _ByHand, /, *args: Any, **kwargs: Any) -> Any:
+        return self._portal.bridge.run_sync(method, self._inner, *args, **kwargs)
+
+    return wraps(method)(awaited if inspect.iscoroutinefunction(method) else immediate)
+
+
+class _ByHand:
+    _inner: Any
+    _portal: AsyncioPortal
+
+    def lookup(self, cls: type, key: object) -> Any:
+        return self._portal.bridge.lookup(cls, key)
+
+    def statistics(self) -> Any:
+        return self._portal.bridge.statistics()
+
+    async def publish(self, topic: str, event: object) -> None:
+        inner = self._inner
+        runtime = inner._runtime if isinstance(inner, System) else inner._remote
+        if type(event) not in runtime.event_classes:  # or the codec could not copy it
+            self._portal.bridge.run_sync(make_known, runtime, type(event))
+        await self._portal.run_on_loop(runtime.codec, inner.publish, (topic, event), {})
+
+    def subscribe(self, topic: str, EventType: type | None = None) -> "Subscription":
+        subscription = self._portal.bridge.run_sync(self._inner.subscribe, topic, EventType)
+        return Subscription(EventBuffer(subscription, self._portal.bridge), self._portal)
+
+    def keys(self, cls: type, prefix: str = "") -> AsyncIterator[int | str]:
+        return _keys(self._portal.bridge.run_sync(self._inner.keys, cls, prefix), self._portal)
+
+    @property
+    def heap(self) -> NoReturn:
+        raise AttributeError("the heap belongs to the handlers' thread, and asyncio cannot use it")
+
+
+async def _keys(keys: Any, portal: AsyncioPortal) -> AsyncIterator[int | str]:
+    try:
+        while page := await portal.run(next_keys, (keys,), {}):
+            for key in page:
+                yield key
+    finally:
+        portal.bridge.start_soon(keys.aclose)
+
+
+class Subscription:
+    def __init__(self, events: EventBuffer, portal: AsyncioPortal) -> None:
+        self._events = events
+        self._portal = portal
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._portal.run(self._events.enter, (), {})
+        except RuntimeError:
+            raise  # it was entered before, or from the wrong loop
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._events.close()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Any:
+        while (event := self._events.take()) is EventBuffer.NOTHING:
+            if self._events.over:
+                raise StopAsyncIteration
+            try:
+                await self._portal.run(self._events.fill, (), {})
+            except SystemClosed:
+                self._events.end()
+        return event
+
+    async def receive(self) -> Any:
+        try:
+            return await self.__anext__()
+        except StopAsyncIteration:
+            raise trio.EndOfChannel from None

@@ -138,7 +138,7 @@ class System(Client):
             self._bridge.start_soon(keys.aclose)
 
     def statistics(self) -> Statistics:
-        return cast(Statistics, self._bridge.statistics())
+        return self._bridge.statistics()
 
 
 class Subscription(AbstractContextManager["Subscription[T]", None], Generic[T]):

@@ -177,10 +177,8 @@ async def operating(store: str, timeout: float, tls: str | None) -> AsyncIterato
     tls = checked_tls(store, tls)
     async with AsyncExitStack() as stack:
         backend = await stack.enter_async_context(reading(store))
-        roster_reader = (
-            await stack.enter_async_context(looking(store)) if is_postgres(store) else None
-        )
-        yield Operator(store, backend, roster_reader, timeout, tls)
+        reader = await stack.enter_async_context(looking(store)) if is_postgres(store) else None
+        yield Operator(store, backend, reader, timeout, tls)
 
 
 @contextmanager

@@ -7,13 +7,14 @@ that stops reading keeps it alive for ever, and it swallows Ctrl-C.
 
 import socket
 from contextlib import closing
+from typing import Any
 
 import trio
 from hypercorn.app_wrappers import ASGIWrapper
 from hypercorn.config import Config
 from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
-from hypercorn.typing import ASGIFramework, ConnectionState
+from hypercorn.typing import ConnectionState
 
 from einkorn._core.forking import keep_from_forks
 from einkorn._core.log import Log, logger
@@ -24,8 +25,8 @@ _PAUSE_AFTER_AN_ERROR = 0.1
 
 
 class HttpServer:
-    def __init__(self, app: ASGIFramework, log: Log) -> None:
-        self._app = ASGIWrapper(app)
+    def __init__(self, app: Any, log: Log) -> None:
+        self._app = ASGIWrapper(app)  # Starlette and Hypercorn type ASGI differently
         self._log = log
         self._open = 0
         self._context = WorkerContext(None)

@@ -2,10 +2,8 @@
 
 import socket
 from functools import partial
-from typing import cast
 
 import trio
-from hypercorn.typing import ASGIFramework
 
 from einkorn._core.failures import ErrorInfo
 from einkorn._system import System
@@ -21,7 +19,7 @@ from ._views import Views
 def start_site(system: System, listening: socket.socket, access: Access, page: bool) -> None:
     runtime, meter = system._runtime, Meter()
     views = Views(system, meter) if page else None
-    server = HttpServer(cast(ASGIFramework, App(system, access, meter, views)), runtime.log)
+    server = HttpServer(App(system, access, meter, views), runtime.log)
     runtime.attach(meter)
     runtime.start_task(partial(_run, runtime, server, listening, views))
 

@@ -49,7 +49,7 @@ def _einkorn_on_a_thread(
     """Open a system with no asyncio loop, so that it suits any plugin and any scope of loop."""
     from trio.testing import MockClock
 
-    from einkorn.aio._facade import facade_of
+    from einkorn.aio._open import facade_of
     from einkorn.aio._portal import AsyncioPortal
     from einkorn.blocking import System
     from einkorn.blocking._open import Block, BlockingPortal

@@ -62,7 +62,7 @@ def run(app: str, store: str, reload: bool, **options: Any) -> None:
     loaded = load_app(app)
     settings = _settings(loaded, options)
     if reload:
-        from .._watching import Watcher
+        from .._reloading import Watcher
 
         services.append(Watcher(loaded).follow)
     _log_to_stderr()

@@ -169,16 +169,12 @@ class _Parked(_Part):
     async def drop(self, *messages: ParkedMessage | int | Iterable[ParkedMessage | int]) -> int:
         return await self._operator.act(lambda system: system.parked.drop(*messages))
 
-    async def list(
-        self, subject: str | None = None, limit: int | None = None
-    ) -> builtins.list[ParkedMessage]:
-        async def read(system: System) -> Any:
-            found = await system.parked.list(subject, limit)
-            return [
-                replace(m, arguments=self._operator.outward(system, m.arguments)) for m in found
-            ]
+    async def list(self, *args: Any, **kwargs: Any) -> builtins.list[ParkedMessage]:
+        async def read(system: System) -> builtins.list[ParkedMessage]:
+            found, outward = await system.parked.list(*args, **kwargs), self._operator.outward
+            return [replace(one, arguments=outward(system, one.arguments)) for one in found]
 
-        return cast(list[ParkedMessage], await self._operator.read(read))
+        return await self._operator.read(read)
 
 
 class _Quarantine(_Part):

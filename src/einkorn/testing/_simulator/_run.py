@@ -2,10 +2,14 @@
 
 import gc
 import random
-from collections.abc import Iterator, Sequence
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import aclosing, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from types import FrameType
 
 import trio
 
@@ -20,7 +24,6 @@ from einkorn.store.simulated import SimulatedRosterReader
 
 from ._facade import SimulatedSystem
 from ._faults import Fault
-from ._interruptions import heeding_the_alarm, is_for_the_runner
 from ._nemesis import Nemesis, plan_faults
 from ._network import Interface
 from ._recovery import Recovery
@@ -29,6 +32,13 @@ from ._world import CLIENT, Setup, World
 
 _DAWN = datetime(2030, 1, 1, tzinfo=UTC).timestamp()
 _TIME_TO_CONNECT = 30.0
+# By module, since none of them need be imported.
+_FOR_THE_RUNNER = {
+    "builtins": ("KeyboardInterrupt", "SystemExit"),
+    "_pytest.outcomes": ("Skipped", "XFailed", "Exit"),
+    "unittest": ("SkipTest",),
+    "bdb": ("BdbQuit",),
+}
 
 
 class Stuck(Exception):
@@ -162,3 +172,38 @@ class _Director:
             world.abandon(Stuck("a task ignores its cancellation"))
         else:
             world.fail(error := Stuck(f"the scenario hangs: {why}"), str(error))
+
+
+def is_for_the_runner(error: BaseException) -> bool:
+    return any(
+        isinstance(error, getattr(sys.modules.get(module), name, ()))
+        for module, names in _FOR_THE_RUNNER.items()
+        for name in names
+    )
+
+
+@contextmanager
+def heeding_the_alarm(on_error: Callable[[BaseException], object]) -> Iterator[None]:
+    """Keep a test's timeout, which a handler of SIGALRM raises anywhere, from being swallowed.
+
+    It would pass for the scenario's own `pytest.fail` or for a grain's crash, or break trio. So
+    it is reported here, and raised on the spot only where a Ctrl-C would be.
+    """
+    handler = signal.getsignal(signal.SIGALRM)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def ring(number: int, frame: FrameType | None) -> None:
+        try:
+            handler(number, frame)
+        except BaseException as error:
+            on_error(error)
+            if not trio.lowlevel.currently_ki_protected():
+                raise
+
+    signal.signal(signal.SIGALRM, ring)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGALRM, handler)

@@ -13,6 +13,7 @@ from ._world import Setup
 
 _MOST_TRIES = 100
 _LINES_SHOWN = 120
+_CALL_ERRORS = StoreError, OutcomeUnknown, NotDelivered
 _ADVICE = (
     "As in production, a call can fail while there are faults. Catch the error, and call again "
     "with the same idempotency key."
@@ -60,11 +61,6 @@ def _signature(run: Run) -> object:
     return type(error), places[-1:]
 
 
-def _is_a_failed_call(error: BaseException | None) -> bool:
-    kinds = StoreError, OutcomeUnknown, NotDelivered
-    return error is not None and isinstance(next(leaves(error)), kinds)
-
-
 def failure_of(run: Run, planned: int) -> SimulationFailure:
     lines, faults = run.trace.lines(), tuple(run.faults.values())
     parts = [f"seed {run.seed} fails: {run.summary}"]
@@ -73,7 +69,7 @@ def failure_of(run: Run, planned: int) -> SimulationFailure:
         parts += (f"  {fault}" for fault in faults)
     else:
         parts.append("It takes no fault.")
-    if faults and _is_a_failed_call(run.failure):
+    if faults and run.failure is not None and isinstance(next(leaves(run.failure)), _CALL_ERRORS):
         parts.append(_ADVICE)
     parts.append(f"To see it again, give simulate seeds=[{run.seed}].")
     if (hidden := len(lines) - _LINES_SHOWN) > 0:

@@ -22,7 +22,7 @@ Reader = Callable[[str], object]
 _LONGEST_EXPONENT = 10_000
 
 
-def _bytes(text: str) -> bytes:
+def read_bytes(text: str) -> bytes:
     return text.encode(errors="surrogateescape")
 
 
@@ -73,7 +73,7 @@ def _validate(hint: Any, text: str) -> object:
 
 # By the start of an adapter's name.
 _READERS: dict[str, Callable[[Any, str], object]] = {
-    "builtins.bytearray": lambda cls, text: bytearray(_bytes(text)),
+    "builtins.bytearray": lambda cls, text: bytearray(read_bytes(text)),
     "builtins.range": _range,
     "fractions.": _fraction,
     "numpy.generic": _numpy_scalar,
@@ -91,7 +91,7 @@ def reader_for(hint: object, cls: Any) -> Reader | None:
     if base is not None and base in SCALAR_BASES:
         if base is float:
             return lambda text: cls(_finite(float(text), text))
-        plain = _bytes if base is bytes else base
+        plain = read_bytes if base is bytes else base
         return lambda text: cls(plain(text))
     adapter = adapter_for(base or cls)
     name = adapter.name if adapter else f"{cls.__module__}."

@@ -29,7 +29,7 @@ from ..classes._catalogue import BUILT_IN, is_grain_or_actor, is_value_class, sh
 from ..classes._origins import dotted, origin_of
 from ..classes._records import is_model
 from ..classes._shapes import Custom
-from ._library_words import reader_for
+from ._library_words import read_bytes, reader_for
 
 # Such as 20260301 or 20260301220000.
 _DATE_IN_DIGITS = re.compile(r"\b(?:19|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6})?\b")
@@ -82,7 +82,7 @@ def _uuid(text: str) -> UUID:
 # What reads it from text, whether JSON may give it as a number or as a string, and its description.
 _SCALARS: dict[object, tuple[Callable[[str], object], tuple[type, ...], str]] = {
     str: (str, (str,), "a string"),
-    bytes: (lambda text: text.encode(errors="surrogateescape"), (str,), "a string"),
+    bytes: (read_bytes, (str,), "a string"),
     int: (int, (int,), "a whole number"),
     float: (_float, (int, _Fraction), "a number"),
     bool: (lambda text: _BOOLEANS[text.lower()], (bool,), "true or false"),
