@@ -137,7 +137,11 @@ async def test_a_reader_that_keeps_timing_out_loses_no_event(opened):
 
 @on_asyncio
 async def test_an_event_is_not_held_back_by_one_of_another_type_behind_it(opened):
-    async with opened() as facade, facade.subscribe("n", int) as numbers, facade.subscribe("n") as all:
+    async with (
+        opened() as facade,
+        facade.subscribe("n", int) as numbers,
+        facade.subscribe("n") as all,
+    ):
         for event in (1, "no number"):
             await facade.publish("n", event)
             assert await all.receive() == event

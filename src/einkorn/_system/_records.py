@@ -112,25 +112,23 @@ class ParkedMail:
         self._node = node
 
     async def retry(self, *messages: Which | Iterable[Which]) -> int:
-        """Send them again, with fresh attempts, behind their senders' other mail. Counts them."""
+        """Send messages again, behind their senders' other mail, and count them."""
         found = await self._find(messages)
         wake = _Wake(self._node, {parked.mail.type for parked in found})
         await self._commit(Change(retry=[parked.mail.sequence for parked in found]), wake)
         return len(found)
 
     async def drop(self, *messages: Which | Iterable[Which]) -> int:
-        """Remove them for good, and count those that were still there."""
+        """Remove messages for good, and count those that were still there."""
         found = await self._find(messages)
-        await self._commit(
-            Change(drop=[parked.mail.sequence for parked in found]), CommitParticipant()
-        )
+        sequences = [parked.mail.sequence for parked in found]
+        await self._commit(Change(drop=sequences), CommitParticipant())
         return len(found)
 
     async def _commit(self, change: Change, participant: CommitParticipant) -> None:
         if change.retry or change.drop:
-            await commit_change(
-                self._node.runtime, change, participant, self._node.runtime.options.timeout
-            )
+            runtime = self._node.runtime
+            await commit_change(runtime, change, participant, runtime.options.timeout)
 
     async def _find(self, messages: Iterable[Which | Iterable[Which]]) -> builtins.list[Parked]:
         each = [

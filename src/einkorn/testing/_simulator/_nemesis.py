@@ -65,7 +65,7 @@ class Nemesis(TurnHooks):
         self._count_moment(self._world.scheduler.owner)
 
     def message_over(self, message: Message, fate: Fate, error: BaseException | None) -> None:
-        """A fault is most likely to find something in the clean-up after another."""
+        """Count a cut turn as several moments: faults find most in the clean-up after others."""
         if fate == "cut":
             self._count_moment(self._world.scheduler.owner, _WORTH_OF_A_CUT)
 
