@@ -1,8 +1,10 @@
 """Defines the ref of a grain: a class and a key, with no tie to any activation."""
 
 from collections.abc import Coroutine
-from typing import TYPE_CHECKING, Any, Self
+from contextlib import closing
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+from einkorn._core.errors import KeyReused, StoreError
 from einkorn.supervision import (
     Handle,
     Message,
@@ -20,11 +22,14 @@ from einkorn.supervision import (
 
 from ._keys import Key, subject_of
 from .activation._idempotency import IdempotencyCheck
+from .activation._transaction import transaction_of
 from .mail._streams import tells_to_follow
 
 if TYPE_CHECKING:
     from ._class import GrainClass
     from .activation._activation import Activation
+
+T = TypeVar("T")
 
 
 class GrainRef(Ref):
@@ -74,16 +79,35 @@ class GrainRef(Ref):
         return await self._kind.find_activation(self._key)
 
     def _tell(self, message: Message, sender: Turn | None) -> Coroutine[Any, Any, None]:
-        return self._kind.mail.tell(self._key, message, sender)
+        sending = self._kind.mail.tell(self._key, message, sender)
+        reads_store = self._kind.unadopted or message.once is not None
+        return self._recorded(sending, message.handler.name, sender) if reads_store else sending
 
     async def _remind(self, message: Message, sender: Turn | None, schedule: Schedule) -> str:
-        return await self._kind.mail.remind(self._key, message, sender, schedule)
+        sending = self._kind.mail.remind(self._key, message, sender, schedule)
+        return await self._recorded(sending, message.handler.name, sender)
 
     async def _start_task(self, message: Message, sender: Turn) -> None:
-        await self._kind.mail.start_task(self._key, message, sender)
+        sending = self._kind.mail.start_task(self._key, message, sender)
+        await self._recorded(sending, message.handler.name, sender)
 
     async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
-        await self._kind.mail.cancel(self, self._key, handle, sender)
+        sending = self._kind.mail.cancel(self, self._key, handle, sender)
+        await self._recorded(sending, "<cancel>", sender)
+
+    async def _recorded(self, sending: Coroutine[Any, Any, T], name: str, sender: Turn | None) -> T:
+        """Make a send that reads the store, so that a replay of its turn fails as it did."""
+        if (transaction := transaction_of(sender)) is None:
+            return await sending
+        call = f"a send to {self._label()}.{name}"
+        with closing(sending):
+            transaction.grain.before_send(call)
+            try:
+                return await sending
+            except (StoreError, KeyReused) as error:
+                if (recorder := transaction.start_recording()) is not None:
+                    recorder.note_error(recorder.note_call(call), error)
+                raise
 
     def _follow_tells(self, ask: Message, asker: Turn | None) -> None:
         kind = self._kind

@@ -53,6 +53,9 @@ class Replaying(Activation):
     async def ask(self, turn: Turn, message: Message) -> Any:
         return await self.playback.answer(message)
 
+    def before_send(self, call: str) -> None:
+        self.playback.raise_if_failed(call)
+
     def judge(self, turn: Turn, error: BaseException | None, *, refusable: bool = True) -> Failure:
         self.playback.note_raised(error)
         if self.playback.obstacle is not None:

@@ -412,6 +412,9 @@ class Activation(Cell):
             recorder.note_time(moment)
         return moment
 
+    def before_send(self, call: str) -> None:
+        """Let a replay raise what a durable send raised when it was recorded."""
+
     def provide(self, instance: object) -> None:
         self.runtime.provide_for(self.spec, instance)
 

@@ -69,6 +69,12 @@ class Playback:
         except EinkornError as unreadable:
             self.give_up(f"the answer of {call} cannot be read: {unreadable}")
 
+    def raise_if_failed(self, send: str) -> None:
+        """Raise the error that this send met in the store, if it met one."""
+        for rank, answer in self._answers.items():
+            if answer[0] == send:
+                raise self._rebuild(send, self._answers.pop(rank)[3])
+
     def _rebuild(self, call: str, packed: Any) -> Exception:
         error = unpack_error(self._codec, packed)
         if isinstance(error, RemoteRefusal) and packed[1] != RemoteRefusal.__qualname__:

@@ -43,7 +43,10 @@ class Recorder:
         self.size += 9
 
     def note_ask(self, message: Message) -> Answer:
-        entry: Answer = [*describe_ask(self._codec, message), None, None]
+        return self.note_call(*describe_ask(self._codec, message))
+
+    def note_call(self, call: str, arguments: int = 0) -> Answer:
+        entry: Answer = [call, arguments, None, None]
         self._answers[id(entry)] = entry
         self.size += len(entry[0]) + 16
         return entry

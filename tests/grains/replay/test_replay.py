@@ -135,6 +135,19 @@ async def test_it_starts_from_the_state_and_arguments_before_the_turn(location):
     assert replayed.fields == {"total": 7, "notes": ["seen"], "book": {0: "0!", 1: "1", 2: "2"}}
 
 
+async def test_a_send_that_failed_in_the_store_fails_again(system, monkeypatch):
+    async def script(self):
+        await ek.tell_every(60, self.act)
+
+    async def unreadable(*_):
+        raise ek.StoreError("the read failed")
+
+    monkeypatch.setattr(system._node.backend, "stream_ends", unreadable)
+    _, recorded = await record(system, desk(script))
+    with pytest.raises(ek.StoreError, match="the read failed"):
+        await replay(desk(script), recorded)
+
+
 async def test_a_durable_message_is_recorded_as_it_was_sent(system):
     async def script(self, items):
         return items.pop(), ek.context().attempt
