@@ -61,8 +61,8 @@ class Turnstile:
 
     async def push(self) -> int:
         self.passed += 1
-        if not history.now.stumbled:
-            history.now.stumbled = True
+        if not history.now.stumbled.is_set():
+            history.now.stumbled.set()
             raise Boom
         return self.passed
 
@@ -75,17 +75,18 @@ class Crowd:
         push = ek.options(ek.lookup(Turnstile, 1), idempotency_key="once").push
         answers = []
 
-        async def get_through(delay):
-            await trio.sleep(delay)
+        async def get_through():
             for _ in range(2):
                 with suppress(Boom, *FAULTS):
                     answers.append(await push())
                     return
 
         async with trio.open_nursery() as callers:
-            callers.start_soon(get_through, 0)
-            # So as to miss the commit of the crash, and take the next.
-            callers.start_soon(get_through, _A_MOMENT)
+            callers.start_soon(get_through)
+            with trio.move_on_after(0.1):
+                await history.now.stumbled.wait()
+            await trio.sleep(_A_MOMENT)  # so as to miss the commit of the crash, and take the next
+            await get_through()
         return answers
 
 

@@ -44,7 +44,7 @@ class History:
         self.logs = defaultdict(list)
         self.tombstones = []
         self.springs = 0  # of the trap
-        self.stumbled = False  # the turnstile
+        self.stumbled = trio.Event()  # the turnstile
         self.lodger_stored = False
         self.lodger_parked = trio.Event()
         self._checkers = [checker(self) for checker in checkers]
