@@ -94,6 +94,18 @@ async def test_a_grain_that_is_a_reload_behind_keeps_the_boundary_of_its_own_cod
     assert await meter.add(1) == "newer"
 
 
+async def test_a_packed_grain_is_rehearsed_and_takes_up_the_new_code(virtual, monkeypatch):
+    monkeypatch.setattr("einkorn.grains.activation._capacity._MOST_RESTING", 0)
+    monkeypatch.setattr("einkorn.grains.activation._table._RESTS_BETWEEN_PACKINGS", 1)
+    meter = virtual.lookup(old := release("old"), "a")
+    await meter.add(1)
+    await virtual.lookup(old, "stores nothing").read()
+    with pytest.raises(ek.SchemaError, match="Meter/a keeps its old code"):
+        await virtual.reload(release("bad", version=2, migrate=lambda *_: 1 / 0))
+    await virtual.reload(release("new", version=2, migrate=in_cents))
+    assert await meter.read() == ("new", 100, [1])
+
+
 async def test_a_migration_whose_commit_fails_is_done_again_from_the_store(system, store):
     meter = system.lookup(release("old"), "a")
     await meter.add(1)
