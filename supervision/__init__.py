@@ -25,21 +25,38 @@ from .actors._status import cell_status, resting_status
 from .actors._timers import ReminderTick
 from .analysis._promises import gives_ref
 from .crashes._describe import describe_values, if_readable
-from .crashes._recorder import CrashRecorder
-from .crashes._sink import SinkWriter
+from .crashes._recorder import CrashRecorder, SinkWriter
 from .declare._arguments import fingerprint_arguments, only_arguments
 from .declare._behaviour import behaviour, in_state
 from .declare._call_graph import awaits_only_once, classes_asked_by
 from .declare._fields import WITHHELD, Consumed, Ephemeral, consume, ephemeral
 from .declare._handlers import Handler, Method, is_async
-from .declare._marks import RETRY, check_topic, on, on_idle, raises
 from .declare._ownership import accept, expose, release
-from .declare._policies import Policy, arena, mailbox, observe, reloadable, tombstone
+from .declare._policies import (
+    RETRY,
+    Policy,
+    arena,
+    check_topic,
+    mailbox,
+    observe,
+    on,
+    on_idle,
+    raises,
+    reloadable,
+    tombstone,
+)
 from .declare._spec import DEFAULT_GRACE, Spec, actor, declared, is_class_variable, spec_of
 from .declare._status import Lifecycle, Status
 from .declare._supervisor import child, child_spec, supervisor
-from .inspection._status import Inspection, inspect_cell, status
-from .inspection._summaries import describe_tree, is_at_work, shown_mail, summarize_cell
+from .inspection._status import (
+    Inspection,
+    describe_tree,
+    inspect_cell,
+    is_at_work,
+    shown_mail,
+    status,
+    summarize_cell,
+)
 from .inspection._watchdog import Watchdog
 from .limits._arena import SLOT_BYTES, check_slot_count, keeps_ephemeral, reset_arena, too_large
 from .limits._capabilities import BUILT_IN, requires

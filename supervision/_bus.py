@@ -10,7 +10,7 @@ from einkorn._core import codec
 from einkorn._core.errors import Lagged, SchemaError
 
 from .analysis._promises import safe_to_await
-from .declare._marks import check_topic
+from .declare._policies import check_topic
 from .turns._bus import Publication
 from .turns._send import now_or_after_commit, spend
 from .turns._turn import CURRENT, current_turn

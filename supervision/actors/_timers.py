@@ -105,10 +105,10 @@ class ActorTimers:
         self._reminder_over(alarm.message)
 
     def _arm(self, alarm: Alarm) -> None:
-        clock, due = self._actor.runtime.timers, alarm.schedule.due(alarm.tick)
+        timers, due = self._actor.runtime.timers, alarm.schedule.due(alarm.tick)
         # The calendar may jump. Each alarm looks for itself, so a distant one looks seldom.
         recheck = min(max((due - current_calendar()) / 10, 1.0), 60.0)
-        alarm.timer = clock.call_by_calendar(due, partial(self._fire, alarm), recheck)
+        alarm.timer = timers.call_by_calendar(due, partial(self._fire, alarm), recheck)
 
     def _fire(self, alarm: Alarm) -> None:
         now = current_calendar()
@@ -129,13 +129,13 @@ class ActorTimers:
 
     def _firing(self, alarm: Alarm, missed: int) -> Message:
         original = alarm.message
-        turn = ReminderTick(original.handler, original.args, original.kwargs)
-        turn.ref, turn.sender, turn.one_way = original.ref, original.sender, True
-        turn.id, turn.missed = f"{original.message_id()}.{alarm.tick}", missed
-        turn.trace, turn.propagated = original.trace, original.propagated
+        tick = ReminderTick(original.handler, original.args, original.kwargs)
+        tick.ref, tick.sender, tick.one_way = original.ref, original.sender, True
+        tick.id, tick.missed = f"{original.message_id()}.{alarm.tick}", missed
+        tick.trace, tick.propagated = original.trace, original.propagated
         if alarm.schedule.period is None:
-            turn.spent = partial(self._forget, alarm)  # until then it can still be cancelled
-        return turn
+            tick.spent = partial(self._forget, alarm)  # until then it can still be cancelled
+        return tick
 
     def _deliver(self, firing: Message) -> None:
         firing.target, codec = self._actor, self._actor.runtime.codec

@@ -20,9 +20,9 @@ from ._bytecode import (
     Term,
     Variable,
     read_code,
+    self_of,
 )
 from ._decorators import closure_of
-from ._wrappers import self_of
 
 _NOT_THE_USERS = {"einkorn", "trio", *sys.stdlib_module_names}
 

@@ -28,10 +28,10 @@ from ._bytecode import (
     Variable,
     parameters_of,
     read_code,
+    self_of,
 )
 from ._decorators import closure_of, is_function, is_method, layers_of
 from ._promises import GIVE_REFS, POSSIBLE, SAFE_TO_AWAIT, Effects
-from ._wrappers import self_of
 
 _IGNORE_FIELDS = (type, id, isinstance)
 _SEE_LOCALS = (locals, vars, eval, exec)

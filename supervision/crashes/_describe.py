@@ -58,9 +58,8 @@ def describe_message(turn: Turn | None) -> dict[str, Any] | None:
         return None
     shown: dict[str, Any] = {"method": turn.handler.name}
     if level != "type_only":
-        shown["arguments"] = describe_values(
-            turn.cell.runtime.codec, if_readable(turn.message.arguments), level
-        )
+        arguments = if_readable(turn.message.arguments)
+        shown["arguments"] = describe_values(turn.cell.runtime.codec, arguments, level)
     return shown
 
 

@@ -211,6 +211,6 @@ def _leading_count(wrapper: Any, inner: object) -> int:
         return 1 + len(wrapper.args)
     if not is_function(wrapper):
         return 1
-    from ..analysis._wrappers import count_leading  # most programs need no reader of bytecode
+    from ..analysis._bytecode import count_leading  # most programs need no reader of bytecode
 
     return count_leading(wrapper, inner)

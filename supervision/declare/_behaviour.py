@@ -10,8 +10,7 @@ from einkorn._core.codec import annotations_of, resolve_annotation
 from einkorn._core.errors import WrongState
 
 from ..analysis._decorators import is_async_method, mark_of
-from ._marks import F
-from ._policies import C, Policy
+from ._policies import C, F, Policy
 
 if TYPE_CHECKING:
     from ._spec import Spec

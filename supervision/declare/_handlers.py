@@ -16,7 +16,7 @@ from ..analysis._decorators import bind, find_member, is_function, layers_of, ma
 from ..analysis._promises import POSSIBLE, Effects
 from ._arguments import Parameters
 from ._behaviour import guard_by_state
-from ._marks import RAISES
+from ._policies import RAISES
 
 if TYPE_CHECKING:
     from ._spec import Spec

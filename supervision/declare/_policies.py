@@ -1,10 +1,10 @@
-"""The decorators that say how a class runs. Each is checked when the class is defined."""
+"""The decorators that say how a class and its methods run, checked when it is defined."""
 
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Never, TypeVar, get_args
 
-from einkorn._core.errors import DeclarationError
+from einkorn._core.errors import DeclarationError, TooLarge
 from einkorn._core.time import Duration, seconds
 
 if TYPE_CHECKING:
@@ -21,6 +21,13 @@ Boundary = Literal["message", "idle", "supervised_restart", "forbidden"]
 Migration = Callable[[dict[str, Any]], dict[str, Any]]
 
 _POLICIES = "__einkorn_policies__"
+F = TypeVar("F", bound=Callable[..., Any])
+
+RAISES = "__einkorn_raises__"
+RETRY = "__einkorn_retry__"
+ON = "__einkorn_on__"
+ON_IDLE = "__einkorn_on_idle__"
+MAX_TOPIC_BYTES = 1024
 
 
 class Policy:
@@ -38,7 +45,7 @@ class Policy:
         if type(self) in own:
             raise self.error(None, f"is given twice on {cls.__name__}")
         setattr(cls, _POLICIES, {**own, type(self): self})
-        refresh(cls)
+        _refresh(cls)
         return cls
 
     def check_class(self, spec: "Spec") -> None:
@@ -88,7 +95,7 @@ class Policy:
         return cls.error(field, f"must be {wanted}, not {value!r}{hint}")
 
 
-def refresh(cls: type) -> None:
+def _refresh(cls: type) -> None:
     """Have a class that is already declared look again, since decorators stack in any order."""
     if (spec := vars(cls).get("__einkorn__")) is not None:
         spec.read_policies()
@@ -255,3 +262,62 @@ def tombstone(
     return TombstonePolicy(
         enabled, digest_includes, retention_window, deadly_threshold, quarantine, replay
     )
+
+
+def raises(*errors: type[Exception]) -> Callable[[F], F]:
+    """Make these exceptions answers, not crashes, for one method or a whole class."""
+    if not errors:
+        raise DeclarationError("@ek.raises needs at least one exception class", field="raises")
+    for error in errors:
+        if not (isinstance(error, type) and issubclass(error, Exception)):
+            problem = f"@ek.raises takes subclasses of Exception, not {error!r}"
+            raise DeclarationError(problem, field="raises")
+
+    def mark(target: F) -> F:
+        setattr(target, RAISES, getattr(target, RAISES, ()) + errors)
+        if isinstance(target, type):
+            _refresh(target)
+        return target
+
+    return mark
+
+
+def on_idle(seconds: Duration) -> Callable[[F], F]:
+    """Run this method as a turn each time the mailbox has been empty that long."""
+    period = _IdlePolicy.duration("seconds", seconds)
+
+    def mark(method: F) -> F:
+        if isinstance(method, type) or not callable(method):
+            raise _IdlePolicy.error(None, f"belongs on a method, not on {method!r}")
+        setattr(method, ON_IDLE, period)
+        return method
+
+    return mark
+
+
+def check_topic(topic: object) -> None:
+    if not isinstance(topic, str):
+        raise TypeError(f"a topic must be text, not {topic!r}")
+    if not topic:
+        raise ValueError("a topic cannot be empty")
+    if (size := len(topic.encode())) > MAX_TOPIC_BYTES:
+        raise TooLarge(f"a topic has at most {MAX_TOPIC_BYTES:,} bytes, and this one has {size:,}")
+
+
+def on(topic: str) -> Callable[[F], F]:
+    """Have an actor's method told each event of this topic."""
+    try:
+        check_topic(topic)
+    except (TypeError, ValueError, TooLarge) as error:
+        raise DeclarationError(f"@ek.on: {error}", field="topic") from None
+
+    def mark(method: F) -> F:
+        setattr(method, ON, (*getattr(method, ON, ()), topic))
+        return method
+
+    return mark
+
+
+class _IdlePolicy(Policy):
+    decorator = "on_idle"
+    code = "E_DECLARATION"

@@ -20,9 +20,8 @@ from . import _policies
 from ._arguments import own_signature
 from ._fields import Consumed, Ephemeral, consumed_parameters
 from ._handlers import Handler, Hook, Method, can_suspend, can_take
-from ._marks import ON, ON_IDLE, RAISES, RETRY
 from ._ownership import ACCEPTS, RELEASES, Exposed, Rule
-from ._policies import C, policies_of
+from ._policies import ON, ON_IDLE, RAISES, RETRY, C, policies_of
 
 P = TypeVar("P")
 

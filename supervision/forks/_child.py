@@ -1,6 +1,7 @@
 """The child's side: shed the parent's signal handling, run the closure, and say how it went."""
 
 import inspect
+import io
 import os
 import signal
 import sys
@@ -15,8 +16,6 @@ import trio
 from einkorn._core.exits import Exited, Faulted
 from einkorn._core.failures import ErrorInfo, leaves
 from einkorn._core.forking import point_at_nothing
-
-from ._streams import renew_streams
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,3 +95,28 @@ def _exit_for(error: BaseException, fork: Fork) -> Exited | Faulted:
 def _complain(text: str) -> None:
     with suppress(AttributeError, OSError, ValueError):
         sys.stderr.write(text + "\n")
+
+
+def _streams() -> list[Any]:
+    return [sys.stdout, sys.stderr, sys.__stdout__, sys.__stderr__]
+
+
+def flush_streams() -> None:
+    for stream in _streams():
+        with suppress(AttributeError, OSError, ValueError):  # None, broken or closed
+            stream.flush()
+
+
+def renew_streams() -> None:
+    """Empty and unlock the child's buffers, which another thread may have been writing to.
+
+    Initialising a buffer again gives it a new lock. New streams would not do, since logging
+    handlers and the like keep the old ones.
+    """
+    for stream in _streams():
+        buffer: Any = getattr(stream, "buffer", None)
+        if type(buffer) is io.BufferedWriter and not buffer.closed:
+            raw, initialise = buffer.raw, io.BufferedWriter.__init__
+            initialise(buffer, io.BytesIO())
+            stream.flush()
+            initialise(buffer, raw)

@@ -20,11 +20,9 @@ from typing import NoReturn
 from einkorn._core.context import ContextSnapshot
 
 from . import _child
-from ._child import Closure, Fork, Parent
+from ._child import Closure, Fork, Parent, flush_streams
 from ._lifeline import Lifeline
-from ._process import Process, close_tracked, code_of
-from ._report import Report
-from ._streams import flush_streams
+from ._process import Process, Report, close_tracked, code_of
 
 
 def launch(closure: Closure, index: int, *, tracked: bool) -> Process:

@@ -6,19 +6,22 @@ the child's helper thread was rejected, because a busy event loop can starve a t
 """
 
 import atexit
+import marshal
+import mmap
 import os
 import signal
 import threading
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import astuple
 
 import trio
 
 from einkorn._core.exits import Exited, Faulted, Killed, StopReason
+from einkorn._core.failures import ErrorInfo
 
 from ._lifeline import Lifeline, are_armed
-from ._report import Report
 
 ForkExit = Exited | Faulted | Killed
 
@@ -26,6 +29,27 @@ _POLL_SECONDS = 0.01  # where the platform has nothing to wait on
 _DYING_SECONDS = 5.0  # only a process that is stuck in the kernel outlasts a SIGKILL
 
 _tracked: set["Process"] = set()
+_BYTES = 2**17  # more than any ErrorInfo takes; only the pages that are written cost memory
+
+
+class Report:
+    """Takes a child's last word in shared memory, which unlike a pipe cannot fill and block it."""
+
+    def __init__(self) -> None:
+        self._memory = mmap.mmap(-1, _BYTES)
+
+    def write(self, exit: Exited | Faulted) -> None:
+        data = marshal.dumps(exit.code if isinstance(exit, Exited) else astuple(exit.error))
+        self._memory[1 : 1 + len(data)] = data
+        self._memory[0] = True  # last, as the child can be killed at any point
+
+    def take(self) -> Exited | Faulted | None:
+        """Read it, once, after the child has ended."""
+        with self._memory as memory:
+            if not memory[0]:
+                return None
+            word = marshal.loads(memory[1:])
+        return Exited(word) if isinstance(word, int) else Faulted(ErrorInfo(*word))
 
 
 class Process:

@@ -15,9 +15,8 @@ from ..actors._ref import actor_of, remote_actor
 from ..declare._supervisor import ChildSpec, check_child_name
 from ..turns._ref import as_ref, from_any_loop
 from ..turns._turn import CURRENT
-from ._queue import Job
 from ._root import Root
-from ._supervisor import Supervisor
+from ._supervisor import Job, Supervisor
 
 
 @from_any_loop
@@ -173,7 +172,5 @@ async def _request(ref: object, supervisor: Supervisor, job: Job, *, wait: bool 
     supervisor.runtime.check_open(CURRENT.get())
     if supervisor.gone:
         raise supervisor.gone_error()
-    request = supervisor.queue.submit(job)
-    if not wait:
-        return None
-    return await supervisor.queue.result_of(request, as_ref(ref, "a request")._options.timeout)
+    timeout = as_ref(ref, "a request")._options.timeout
+    return await supervisor.queue.submit(job, timeout if wait else None)

@@ -28,7 +28,7 @@ from einkorn._core.errors import (
 )
 
 from ..declare._handlers import Handler, Method
-from ..declare._marks import raises
+from ..declare._policies import raises
 from ..declare._spec import Spec
 from ._propagation import Propagated
 
