@@ -10,9 +10,8 @@ from ._ref import GrainRef, as_grain_ref
 from ._registry import Registry, grain_spec
 from .activation._transaction import CommitParticipant
 from .declare._migration import persist
-from .declare._replication import replicate
 from .declare._retry import retry
-from .declare._spec import GrainSpec, grain, lifecycle
+from .declare._spec import GrainSpec, grain, lifecycle, replicate
 from .mail._body import MailBody
 from .mail._delivery import Delivery
 from .mail._outbox import commit_change

@@ -95,16 +95,14 @@ class GrainClass(ActivationTable):
         layout = Layout(self.runtime.codec, new.fields)
         for count, grain in enumerate(self.look_at_all(), 1):
             if grain.state is not None:
-                slots = names.from_store(
-                    self.slot_names(grain.spec).to_store(grain.state.stored_slots())
-                )
+                stored = self.slot_names(grain.spec).to_store(grain.state.stored_slots())
+                slots = names.from_store(stored)
                 try:
                     changed = migrated(grain.subject, new, layout, grain.version, slots, names)
                     State(grain, layout, slots if changed is None else changed)
                 except SchemaError as error:
-                    raise grain.runtime.crash_recorder.abort_migration(
-                        grain, root_cause(error)
-                    ) from error
+                    cause = root_cause(error)
+                    raise self.runtime.crash_recorder.abort_migration(grain, cause) from error
             if count % _GRAINS_PER_STEP == 0:
                 await trio.lowlevel.checkpoint()
 

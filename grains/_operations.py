@@ -4,6 +4,7 @@ Whatever writes is a *system message*, a turn in the grain's mailbox, so that it
 """
 
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 from uuid import UUID
 
@@ -29,7 +30,7 @@ from einkorn.supervision import (
 from ._ref import GrainRef, as_grain_ref
 from .activation._activation import Activation
 from .activation._lifecycle import set_name
-from .activation._transaction import CommitParticipant, Transaction, transaction_of
+from .activation._transaction import AfterCommit, Transaction, transaction_of
 
 T = TypeVar("T")
 
@@ -144,18 +145,12 @@ async def _settle_id(_: object) -> int:
     return grain.id
 
 
-class _FirstName(CommitParticipant):
-    """Tells a grain its name once that is bound, in case whoever asked has stopped waiting."""
-
-    def __init__(self, ref: GrainRef, name: str) -> None:
-        self._ref, self._name = ref, name
-
-    def after_commit(self, failed: EinkornError | None) -> None:
-        ref, placement = self._ref, self._ref._kind.placement
-        if failed is None:
-            learn_name(ref, self._name)
-            if not placement.is_here(ref._key):
-                placement.request_later(ref, "christen", self._name)
+def _announce_name(ref: GrainRef, name: str, failed: EinkornError | None) -> None:
+    """Tell a grain its name once that is bound, in case whoever asked has stopped waiting."""
+    if failed is None:
+        learn_name(ref, name)
+        if not (placement := ref._kind.placement).is_here(ref._key):
+            placement.request_later(ref, "christen", name)
 
 
 @raises(NameTaken)
@@ -164,7 +159,8 @@ async def _bind(_: object, name: str, id: int) -> None:
     transaction, grain = _here()
     if grain.name == name and not grain.name_stored:
         transaction.replace_change(Change(grain.kind.name, id, name=name, alias=True))
-        transaction.join(_FirstName(as_grain_ref(grain.kind.ref(id), "bind"), name))
+        named = as_grain_ref(grain.kind.ref(id), "bind")
+        transaction.join(AfterCommit(partial(_announce_name, named, name)))
         grain.discard()
     elif grain.id != id:
         raise NameTaken(f"{name!r} already names the {grain.kind.name} with id {grain.id}")
@@ -172,11 +168,8 @@ async def _bind(_: object, name: str, id: int) -> None:
 
 # By the names under which they go to other nodes, which no method can have.
 SYSTEM_MESSAGES = {
-    handler.name: handler
-    for handler in (
-        Handler("<delete>", _delete, suspends=False),
-        Handler("<clear_marks>", _clear_marks, suspends=False),
-        Handler("<settle_id>", _settle_id, suspends=False),
-        Handler("<bind>", _bind, suspends=False),
-    )
+    "<delete>": Handler("<delete>", _delete, suspends=False),
+    "<clear_marks>": Handler("<clear_marks>", _clear_marks, suspends=False),
+    "<settle_id>": Handler("<settle_id>", _settle_id, suspends=False),
+    "<bind>": Handler("<bind>", _bind, suspends=False),
 }

@@ -29,8 +29,7 @@ from .activation._activation import Activation
 from .activation._capacity import ActivationLimit
 from .activation._gate import FenceCheck
 from .activation._table import ActivationTable
-from .declare._replication import check_replication
-from .declare._spec import GrainSpec, clash
+from .declare._spec import GrainSpec, check_replication, clash
 from .mail._scheduler import MailScheduler
 from .shapes import StoredShapes
 

@@ -52,9 +52,9 @@ from einkorn.tombstones import MAX_MARKS, Mark, Tombstone, mark_of, pack_marks
 
 from .._keys import Key, subject_of
 from ..declare._spec import GrainSpec
+from ..state._holding import TaskChanges
 from ..state._state import State
 from ..state._stored_table import StoredTable
-from ..state._task_changes import TaskChanges
 from . import _lifecycle
 from ._gate import Gate
 from ._idempotency import run_once

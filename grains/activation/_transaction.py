@@ -24,8 +24,7 @@ from einkorn.supervision import (
     weigh_error,
 )
 
-from ..replay._recorder import Recorder
-from ..replay._recording import seal
+from ..replay._recording import Recorder, seal
 from ._lifecycle import forget_state
 
 if TYPE_CHECKING:
@@ -43,6 +42,16 @@ class CommitParticipant:
 
     def after_commit(self, failed: EinkornError | None) -> None:
         """Learn that the commit is over, just before the turn is answered."""
+
+
+class AfterCommit(CommitParticipant):
+    """Only calls a function once the commit is over."""
+
+    def __init__(self, action: Callable[[EinkornError | None], None]) -> None:
+        self._action = action
+
+    def after_commit(self, failed: EinkornError | None) -> None:
+        self._action(failed)
 
 
 class Transaction:

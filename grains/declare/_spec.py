@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
 from functools import cached_property
 from types import FunctionType
-from typing import Any, Never, TypeVar, get_origin
+from typing import Any, Literal, Never, TypeVar, get_origin
 
 from einkorn._core import codec
 from einkorn._core.codec import Changes
 from einkorn._core.errors import DeclarationError, NotSendable, TooLarge
 from einkorn._core.time import Duration
-from einkorn.store import MAX_LABEL_BYTES
+from einkorn.store import MAX_LABEL_BYTES, Backend
 from einkorn.supervision import (
     Consumed,
     Ephemeral,
@@ -59,6 +59,38 @@ def lifecycle(
         None if idle_timeout is None else policy.duration("idle_timeout", idle_timeout),
         None if turn_timeout is None else policy.duration("turn_timeout", turn_timeout),
     )
+
+
+_NEEDS = {
+    "wing": "a store that outlives the node, such as PostgreSQL",
+    "cluster": "PostgreSQL with a synchronous standby (synchronous_standby_names)",
+}
+
+
+class ReplicatePolicy(Policy):
+    decorator = "replicate"
+    code = "E_CLUSTER_REPLICATE"
+    roles = ("grain",)
+
+    def __init__(self, scope: str) -> None:
+        self.scope = self.choice("scope", scope, tuple(_NEEDS))
+
+
+def replicate(scope: Literal["wing", "cluster"] = "wing", **unknown: Never) -> Callable[[C], C]:
+    """Say what loss this class's state must survive: the node's, or also the database's."""
+    policy = ReplicatePolicy
+    for field, name in ("scope", "swarm"), ("protocol", "pbft"):
+        if {"scope": scope, **unknown}.get(field) == name:
+            raise policy.error(field, f"{name!r} is refused, as no store offers it")
+    policy.refuse_unknown(unknown)
+    return policy(scope)
+
+
+def check_replication(spec: Spec, backend: Backend) -> None:
+    policy: ReplicatePolicy | None = spec.policies.get(ReplicatePolicy)
+    if policy is not None and policy.scope not in backend.scopes:
+        problem = f"{policy.scope!r} of {spec.name} needs {_NEEDS[policy.scope]}"
+        raise policy.error("scope", f"{problem}, and this store is not that")
 
 
 class GrainSpec(Spec):

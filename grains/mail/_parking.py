@@ -123,11 +123,8 @@ class Parking:
             )
             mail = replace(mail, body=replace(body, period=None, name=None).pack())
         parked = Parked(mail, reason)
-        if (
-            NOTICE in grain.spec.hooks
-            and body.method != NOTICE
-            and not activation_refusal(grain.marks)
-        ):
+        has_hook = NOTICE in grain.spec.hooks and not activation_refusal(grain.marks)
+        if has_hook and body.method != NOTICE:
             sends.append(_notice(grain, parked, error, here, body))
         change.park, change.sends = (*change.park, parked), (*change.sends, *sends)
         grain.runtime.log.error(

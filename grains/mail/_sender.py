@@ -49,21 +49,22 @@ class MailSender:
         self._backend = scheduler.backend
         self._series_being_set: dict[tuple[Key, str], trio.Event] = {}
 
-    async def tell(self, key: Key, message: Message, sender: Turn | None) -> None:
-        """Send a tell, behind the earlier ones of its sender."""
+    async def tell(
+        self,
+        key: Key,
+        message: Message,
+        sender: Turn | None,
+        stream: bytes | None = None,
+        receipt: StoredReply | None = None,
+    ) -> None:
+        """Send a tell behind its sender's earlier ones. Another process names its own stream."""
         if self._kind.unadopted:
             await self._kind.adopt()
-        teller = sender_of(self._runtime, sender)
-        mail = self._row(key, message, "tell", teller.stream, self._body(key, message, sender))
-        await self._post(mail, message, sender, teller=teller)
-
-    async def tell_from_wire(
-        self, key: Key, message: Message, stream: bytes, receipt: StoredReply
-    ) -> None:
-        """Send a tell of another process, which knows its own stream."""
-        await self._kind.adopt()
-        mail = self._row(key, message, "tell", stream, self._body(key, message, None))
-        await self._post(mail, message, None, receipt=receipt)
+        teller = None
+        if stream is None:
+            stream = (teller := sender_of(self._runtime, sender)).stream
+        mail = self._row(key, message, "tell", stream, self._body(key, message, sender))
+        await self._post(mail, message, sender, teller=teller, receipt=receipt)
 
     async def start_task(self, key: Key, message: Message, sender: Turn) -> None:
         await self._kind.adopt()

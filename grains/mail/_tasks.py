@@ -13,8 +13,8 @@ from einkorn.store import AT_ONCE, RUNNING, CancelMail, Change, GrainAddress, St
 from einkorn.supervision import Failure, Turn
 
 from ..activation._activation import Activation
-from ..activation._transaction import CommitParticipant, Transaction
-from ..state._task_changes import held_values
+from ..activation._transaction import AfterCommit, Transaction
+from ..state._holding import held_values
 from ._delivery import Delivery
 from ._parking import postpone, rewrite
 
@@ -66,7 +66,7 @@ class Tasks:
                 grain.runtime.start_work(run)
 
             row = replace(mail, due=RUNNING, deaths=mail.deaths + 1)
-            grain.write(Change(grain.kind.name, grain.id, rewrite=(row,)), _Then(begin))
+            grain.write(Change(grain.kind.name, grain.id, rewrite=(row,)), AfterCommit(begin))
 
     @trio.lowlevel.enable_ki_protection
     async def _run(self, grain: Activation, task: Delivery, turn: Turn, instance: object) -> None:
@@ -78,7 +78,7 @@ class Tasks:
             self._hand_back(grain.kind, task.mail)
         else:
             transaction = Transaction(grain, task)
-            transaction.join(_Then(partial(self._after_its_end, grain, task.mail)))
+            transaction.join(AfterCommit(partial(self._after_its_end, grain, task.mail)))
             transaction.conclude_task(turn, failure)
         del self._running[turn]
         grain.task_ended(task.mail.uid)
@@ -111,7 +111,7 @@ async def _check_changes(grain: Activation, task: Delivery) -> Failure | None:
     """Return the failure of a task that has ended, if its changes to held objects may be lost."""
     if grain.transaction is not None and grain.state is not None and held_values(grain.state):
         turn_is_over = trio.Event()  # it commits those changes, or rolls them back
-        grain.transaction.join(_Then(lambda _: turn_is_over.set()))
+        grain.transaction.join(AfterCommit(lambda _: turn_is_over.set()))
         await turn_is_over.wait()
     state, changes = grain.state, grain.task_changes
     if state is None or changes is None or not changes.are_lost(state, task.mail.uid):
@@ -129,11 +129,3 @@ def key_is_taken(grain: Activation, task: Delivery) -> bool:
         return False
     others = (other.message.once for uid, other in grain.tasks.items() if uid != task.mail.uid)
     return any(once is not None and once.digest == task.once.digest for once in others)
-
-
-class _Then(CommitParticipant):
-    def __init__(self, action: Callable[[EinkornError | None], None]) -> None:
-        self._action = action
-
-    def after_commit(self, failed: EinkornError | None) -> None:
-        self._action(failed)

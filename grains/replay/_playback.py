@@ -13,8 +13,7 @@ from einkorn.supervision import Message
 from ..state._state import State
 from ..state._stored_table import StoredTable
 from ._excerpts import PartialTable
-from ._recorder import Answer, describe_ask
-from ._recording import Recording
+from ._recording import Answer, Recording, describe_ask
 
 _STEPS_FOR_SIBLINGS = 3  # enough for the tasks that began with an asker to reach their own asks
 

@@ -212,7 +212,7 @@ async def admit_tell(host: Host, frame: Tell, peer: str | None) -> str | None:
         stream, receipt = _stream(frame), _receipt(GrainAddress(ref._kind.name, ref._key), frame)
         if schedule is not None:
             return await ref._kind.mail.remind(ref._key, message, None, schedule, receipt)
-        await ref._kind.mail.tell_from_wire(ref._key, message, stream, receipt)
+        await ref._kind.mail.tell(ref._key, message, None, stream, receipt)
         return None
     if schedule is not None:
         return await ref._remind(message, None, schedule)
