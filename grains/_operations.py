@@ -48,7 +48,7 @@ def delete_self() -> None:
     if transaction is None:
         raise RuntimeError("ek.delete_self only works in a grain's turn; an actor has ek.terminate")
     grain = transaction.grain
-    transaction.replace_change(Change(grain.kind.name, grain.id, erase=True))
+    transaction.replace_change(Change(grain.grain_class.name, grain.id, erase=True))
     if transaction.outbox is not None:
         transaction.outbox.drop_if_to_the_erased()
 
@@ -60,7 +60,7 @@ async def inspect(ref: Ref) -> Inspection:
     if isinstance(ref, ActorRef):
         return inspect_cell(ref._actor)
     grain = as_grain_ref(ref, "system.inspect")
-    return await grain._kind.inspect(grain._key)
+    return await grain._class.inspect(grain._key)
 
 
 async def clear_quarantine(ref: Ref) -> bool:
@@ -73,11 +73,11 @@ async def clear_quarantine(ref: Ref) -> bool:
 
 
 def touch(ref: GrainRef, when: float) -> None:
-    kind, grain = ref._kind, ref._existing_cell()
+    grain_class, grain = ref._class, ref._existing_cell()
     if grain is not None:
         grain.touch(when)
-    elif not kind.placement.is_here(ref._key):
-        kind.placement.request_later(ref, "touch", when - trio.current_time())
+    elif not grain_class.placement.is_here(ref._key):
+        grain_class.placement.request_later(ref, "touch", when - trio.current_time())
 
 
 # System messages.
@@ -109,24 +109,24 @@ async def delete(ref: GrainRef) -> None:
 
 async def _delete(_: object) -> None:
     transaction, grain = _here()
-    transaction.replace_change(Change(grain.kind.name, grain.id, erase=True))
+    transaction.replace_change(Change(grain.grain_class.name, grain.id, erase=True))
 
 
 async def _clear_marks(_: object) -> bool:
     transaction, grain = _here()
     if not grain.marks:
         return False
-    transaction.replace_change(Change(grain.kind.name, grain.id, marks=b""))
+    transaction.replace_change(Change(grain.grain_class.name, grain.id, marks=b""))
     grain.clear_marks()
     return True
 
 
 async def bind(name: str, ref: GrainRef) -> None:
     check_name(name)
-    kind = ref._kind
+    grain_class = ref._class
     id = await _ask(ref, "<settle_id>")
-    await _ask(kind.ref(str.__str__(name)), "<bind>", name, id)
-    if await (named := kind.ref(id))._is_remote():
+    await _ask(grain_class.ref(str.__str__(name)), "<bind>", name, id)
+    if await (named := grain_class.ref(id))._is_remote():
         with suppress(EinkornError):  # it is bound, and the grain's next load finds that out
             await named._perform("christen", name)
 
@@ -149,7 +149,7 @@ def _announce_name(ref: GrainRef, name: str, failed: EinkornError | None) -> Non
     """Tell a grain its name once that is bound, in case whoever asked has stopped waiting."""
     if failed is None:
         learn_name(ref, name)
-        if not (placement := ref._kind.placement).is_here(ref._key):
+        if not (placement := ref._class.placement).is_here(ref._key):
             placement.request_later(ref, "christen", name)
 
 
@@ -158,12 +158,12 @@ async def _bind(_: object, name: str, id: int) -> None:
     """Bind a name to an id, in a turn of the grain that the name leads to now."""
     transaction, grain = _here()
     if grain.name == name and not grain.name_stored:
-        transaction.replace_change(Change(grain.kind.name, id, name=name, alias=True))
-        named = as_grain_ref(grain.kind.ref(id), "bind")
+        transaction.replace_change(Change(grain.grain_class.name, id, name=name, alias=True))
+        named = as_grain_ref(grain.grain_class.ref(id), "bind")
         transaction.join(AfterCommit(partial(_announce_name, named, name)))
         grain.discard()
     elif grain.id != id:
-        raise NameTaken(f"{name!r} already names the {grain.kind.name} with id {grain.id}")
+        raise NameTaken(f"{name!r} already names the {grain.grain_class.name} with id {grain.id}")
 
 
 # By the names under which they go to other nodes, which no method can have.

@@ -73,7 +73,7 @@ class SingleNode:
     has_shards = True
     is_owned_anywhere = False
 
-    def of(self, kind: object) -> "SingleNode":
+    def of(self, grain_class: object) -> "SingleNode":
         return self
 
     def is_offered(self, name: str) -> bool:

@@ -36,63 +36,63 @@ class GrainRef(Ref):
     """Sends asks to the activation that its key leads to, and all else as durable mail."""
 
     __einkorn_opaque__ = True  # the heap does not look into it
-    __slots__ = ("_kind", "_key")
+    __slots__ = ("_class", "_key")
 
     _durable = True
     _runtime: Runtime
 
-    def __init__(self, kind: "GrainClass", key: Key, options: Options) -> None:
-        self._runtime = kind.runtime
+    def __init__(self, grain_class: "GrainClass", key: Key, options: Options) -> None:
+        self._runtime = grain_class.runtime
         self._options = options
-        self._kind = kind
+        self._class = grain_class
         self._key = key
 
     def _target(self) -> Target:
-        kind = self._kind
-        return kind.active.get(self._key) or kind.cell_for(self)
+        grain_class = self._class
+        return grain_class.active.get(self._key) or grain_class.cell_for(self)
 
     def _existing_cell(self) -> "Activation | None":
-        return self._kind.find(self._key)
+        return self._class.find(self._key)
 
     async def _is_remote(self) -> bool:
-        return await self._kind.placement.is_remote(self._key)
+        return await self._class.placement.is_remote(self._key)
 
     async def _perform(self, name: str, *arguments: object) -> Any:
-        return await self._kind.placement.request(self, name, *arguments)
+        return await self._class.placement.request(self, name, *arguments)
 
     async def _status(self) -> Status:
         if await self._is_remote():
             status: Status = await self._perform("status")
             return status
-        return await self._kind.status_of(self._key)
+        return await self._class.status_of(self._key)
 
     def _label(self) -> str:
-        return subject_of(self._kind.name, self._key)
+        return subject_of(self._class.name, self._key)
 
     def _has_room(self) -> bool:
         cell = self._existing_cell()
-        if cell is None and self._kind.placement.is_here(self._key):
-            return self._kind.registry.capacity.takes_more()
+        if cell is None and self._class.placement.is_here(self._key):
+            return self._class.registry.capacity.takes_more()
         return self._target().has_room()
 
     async def _find_cell(self) -> "Activation | None":
-        return await self._kind.find_activation(self._key)
+        return await self._class.find_activation(self._key)
 
     def _tell(self, message: Message, sender: Turn | None) -> Coroutine[Any, Any, None]:
-        sending = self._kind.mail.tell(self._key, message, sender)
-        reads_store = self._kind.unadopted or message.once is not None
+        sending = self._class.mail.tell(self._key, message, sender)
+        reads_store = self._class.unadopted or message.once is not None
         return self._recorded(sending, message.handler.name, sender) if reads_store else sending
 
     async def _remind(self, message: Message, sender: Turn | None, schedule: Schedule) -> str:
-        sending = self._kind.mail.remind(self._key, message, sender, schedule)
+        sending = self._class.mail.remind(self._key, message, sender, schedule)
         return await self._recorded(sending, message.handler.name, sender)
 
     async def _start_task(self, message: Message, sender: Turn) -> None:
-        sending = self._kind.mail.start_task(self._key, message, sender)
+        sending = self._class.mail.start_task(self._key, message, sender)
         await self._recorded(sending, message.handler.name, sender)
 
     async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
-        sending = self._kind.mail.cancel(self, self._key, handle, sender)
+        sending = self._class.mail.cancel(self, self._key, handle, sender)
         await self._recorded(sending, "<cancel>", sender)
 
     async def _recorded(self, sending: Coroutine[Any, Any, T], name: str, sender: Turn | None) -> T:
@@ -110,33 +110,33 @@ class GrainRef(Ref):
                 raise
 
     def _follow_tells(self, ask: Message, asker: Turn | None) -> None:
-        kind = self._kind
-        if earlier := tells_to_follow(kind.runtime, asker, kind.spec.first_name):
-            kind.registry.ask_order.follow_tells(kind, self._key, ask, *earlier)
+        grain_class = self._class
+        if earlier := tells_to_follow(grain_class.runtime, asker, grain_class.spec.first_name):
+            grain_class.registry.ask_order.follow_tells(grain_class, self._key, ask, *earlier)
 
     def _once(self, message: Message) -> IdempotencyCheck:
         assert self._options.idempotency_key is not None
         return IdempotencyCheck(
-            self._options.idempotency_key, message, self._kind.registry.idempotency_window
+            self._options.idempotency_key, message, self._class.registry.idempotency_window
         )
 
     def _current_spec(self) -> Spec:
-        ref_class(self._kind.spec, GrainRef)
-        return self._kind.spec
+        ref_class(self._class.spec, GrainRef)
+        return self._class.spec
 
     def __copy__(self) -> Self:
-        return type(self)(self._kind, self._key, self._options)
+        return type(self)(self._class, self._key, self._options)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, GrainRef):
             return NotImplemented
-        return self._key == other._key and self._kind.name == other._kind.name
+        return self._key == other._key and self._class.name == other._class.name
 
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __repr__(self) -> str:
-        return f"<grain {self._kind.name} {self._key!r}>"
+        return f"<grain {self._class.name} {self._key!r}>"
 
 
 def as_grain_ref(value: object, needed_by: str) -> GrainRef:

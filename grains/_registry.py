@@ -50,7 +50,7 @@ def grain_spec(cls: object, needed_by: str) -> GrainSpec:
 class Placements(Protocol):
     """Places the classes of one system: `SingleNode`, or the cluster."""
 
-    def of(self, kind: GrainClass) -> Placement[Activation]: ...
+    def of(self, grain_class: GrainClass) -> Placement[Activation]: ...
 
     def is_offered(self, name: str) -> bool:
         """Tell whether a node of a cluster offers to host the class with that stored name."""
@@ -72,8 +72,8 @@ class Registry:
         self.runtime = runtime
         self.backend = backend
         self.placements = placements
-        self.kinds: dict[str, GrainClass] = {}
-        self.capacity = ActivationLimit(max_active, self.kinds.values(), runtime.timers)
+        self.classes: dict[str, GrainClass] = {}
+        self.capacity = ActivationLimit(max_active, self.classes.values(), runtime.timers)
         self.idempotency_window = idempotency_window
         self.fence = FenceCheck(runtime, backend)
         self.shapes = StoredShapes(runtime, backend)
@@ -97,13 +97,13 @@ class Registry:
         """Put these classes in use too, and compare all with the store before it is written to."""
         for spec in expected:
             self._use(spec)
-        self._required = list(self.kinds.values())
-        await self.shapes.check(kind.spec for kind in self._required)
+        self._required = list(self.classes.values())
+        await self.shapes.check(grain_class.spec for grain_class in self._required)
 
     async def start(self) -> None:
         """Store the shapes of the checked classes, and take up the mail that the last host left."""
-        for kind in self._required:
-            await kind.adopt()
+        for grain_class in self._required:
+            await grain_class.adopt()
         if self._hosts_all:
             await self.shapes.note_first_shapes()
         self.scheduler.start()
@@ -113,113 +113,113 @@ class Registry:
 
     def look_for_mail(self, name: str) -> None:
         try:
-            self.scheduler.poke(self.kind_named(name))
+            self.scheduler.poke(self.class_named(name))
         except EinkornError as error:
             self.runtime.log.warning("stored mail waits for a lookup of its class: %s", error)
 
     def _is_hosted(self, name: str) -> bool:
-        kinds = self.kinds.values()
-        here = any(kind.hosted and name in (kind.name, *kind.spec.former_names) for kind in kinds)
+        classes = self.classes.values()
+        here = any(one.hosted and name in (one.name, *one.spec.former_names) for one in classes)
         return here or self.placements.is_offered(name)
 
     def lookup(self, cls: type, key: object) -> GrainRef:
-        kind, spec = self.use(cls, "lookup")
-        return kind.ref(as_key(key), spec)
+        grain_class, spec = self.use(cls, "lookup")
+        return grain_class.ref(as_key(key), spec)
 
     def use(self, cls: type, needed_by: str) -> tuple[GrainClass, GrainSpec]:
         known = self._by_class.get(cls) if isinstance(cls, type) else None
         return known or self._use(grain_spec(cls, needed_by))
 
     def _use(self, spec: GrainSpec) -> tuple[GrainClass, GrainSpec]:
-        kind = self._kind_for(spec)
-        if kind is not None and not spec.redefines(kind.spec):
-            raise clash([kind.spec, spec])
-        succeeds = kind is not None and spec.serial > kind.spec.serial
-        if kind is not None and succeeds:
-            self._check_successor(kind, spec)
-        elif self._hosts_all or (kind is not None and kind.hosted):
+        grain_class = self._class_for(spec)
+        if grain_class is not None and not spec.redefines(grain_class.spec):
+            raise clash([grain_class.spec, spec])
+        succeeds = grain_class is not None and spec.serial > grain_class.spec.serial
+        if grain_class is not None and succeeds:
+            self._check_successor(grain_class, spec)
+        elif self._hosts_all or (grain_class is not None and grain_class.hosted):
             check_replication(spec, self.backend)
         self.runtime.use(spec)
         watch_dropped_calls(spec.cls)
-        if kind is None:
-            kind = self.kinds[spec.name] = GrainClass(self, spec, self._hosts_all)
-            self.scheduler.poke(kind)
+        if grain_class is None:
+            grain_class = self.classes[spec.name] = GrainClass(self, spec, self._hosts_all)
+            self.scheduler.poke(grain_class)
         elif succeeds:
-            self._replace(kind, spec, is_introduced=False)
-        self._by_class[spec.cls] = kind, spec
-        return kind, spec
+            self._replace(grain_class, spec, is_introduced=False)
+        self._by_class[spec.cls] = grain_class, spec
+        return grain_class, spec
 
     async def reload(self, new: GrainSpec) -> None:
         """Swap in new code of a class. Each activation takes it up before its next turn."""
         async with self._reloading:
             if new.former_names:  # if two of its names have stored something, this says it best
                 adoption({}, await self.backend.types(), new.name, new.former_names)
-            kind = self._kind_for(new)
-            if kind is None or kind.spec is new:
+            grain_class = self._class_for(new)
+            if grain_class is None or grain_class.spec is new:
                 await self.shapes.try_out(new, is_busy=False)
                 await self.use(new.cls, "system.reload")[0].adopt()
             else:
-                await self._swap(kind, new)
+                await self._swap(grain_class, new)
 
-    async def _swap(self, kind: GrainClass, new: GrainSpec) -> None:
+    async def _swap(self, grain_class: GrainClass, new: GrainSpec) -> None:
         """Replace a running class. Whatever can refuse the new one comes before any change."""
-        old, runtime = kind.spec, self.runtime
-        self.hold_back(kind, new)
-        self._check_successor(kind, new)
-        names = await self.shapes.try_out(new, is_busy=kind.is_busy)
+        old, runtime = grain_class.spec, self.runtime
+        self.hold_back(grain_class, new)
+        self._check_successor(grain_class, new)
+        names = await self.shapes.try_out(new, is_busy=grain_class.is_busy)
         runtime.codec.learn(new.cls)
         try:
-            await kind.rehearse(new, names)
-            await kind.introduce(new)
+            await grain_class.rehearse(new, names)
+            await grain_class.introduce(new)
         except BaseException:
             runtime.codec.learn(old.cls)
             raise
         runtime.used.add(new)
         watch_dropped_calls(new.cls)
-        self._replace(kind, new, is_introduced=True)
+        self._replace(grain_class, new, is_introduced=True)
 
-    def _check_successor(self, kind: GrainClass, new: GrainSpec) -> None:
+    def _check_successor(self, grain_class: GrainClass, new: GrainSpec) -> None:
         """Refuse new code that cannot succeed the old, whether a reload or a lookup brings it."""
-        old = kind.spec
+        old = grain_class.spec
         boundary_between(old, new)  # raises if it is forbidden
         if new.version < old.version:
             raise SchemaError(
                 f"{old.name} runs at version {old.version}, and cannot go back to {new.version}"
             )
-        if kind.hosted:
+        if grain_class.hosted:
             check_replication(new, self.backend)
             check_granted(self.runtime, new)
             self.runtime.provide_for(new, SimpleNamespace())
 
-    def hold_back(self, kind: GrainClass, spec: GrainSpec) -> None:
+    def hold_back(self, grain_class: GrainClass, spec: GrainSpec) -> None:
         """Let only a reload swap this code in.
 
         After a module has been run again, even the old code finds the new class under its name,
         and its lookups must not undo a refusal.
         """
-        self._by_class.setdefault(spec.cls, (kind, kind.spec))
+        self._by_class.setdefault(spec.cls, (grain_class, grain_class.spec))
 
-    def _replace(self, kind: GrainClass, spec: GrainSpec, *, is_introduced: bool) -> None:
-        self.kinds[spec.name] = self.kinds.pop(kind.spec.name)
-        self._by_class[spec.cls] = kind, spec
-        self.runtime.successors[kind.spec] = spec
-        kind.redefine(spec, is_introduced=is_introduced)
+    def _replace(self, grain_class: GrainClass, spec: GrainSpec, *, is_introduced: bool) -> None:
+        self.classes[spec.name] = self.classes.pop(grain_class.spec.name)
+        self._by_class[spec.cls] = grain_class, spec
+        self.runtime.successors[grain_class.spec] = spec
+        grain_class.redefine(spec, is_introduced=is_introduced)
 
-    def _kind_for(self, spec: GrainSpec) -> GrainClass | None:
+    def _class_for(self, spec: GrainSpec) -> GrainClass | None:
         """Return the class in use that shares a name with it, present or former."""
-        kinds = dict.fromkeys(filter(None, map(self._in_use, (spec.name, *spec.former_names))))
-        if len(kinds) > 1:
-            raise clash([list(kinds)[-1].spec, spec])
-        return next(iter(kinds), None)
+        classes = dict.fromkeys(filter(None, map(self._in_use, (spec.name, *spec.former_names))))
+        if len(classes) > 1:
+            raise clash([list(classes)[-1].spec, spec])
+        return next(iter(classes), None)
 
     def _in_use(self, name: str) -> GrainClass | None:
-        heirs = (kind for kind in self.kinds.values() if name in kind.spec.former_names)
-        return self.kinds.get(name) or next(heirs, None)
+        heirs = (one for one in self.classes.values() if name in one.spec.former_names)
+        return self.classes.get(name) or next(heirs, None)
 
-    def kind_named(self, name: str, defined_as: str | None = None) -> GrainClass:
+    def class_named(self, name: str, defined_as: str | None = None) -> GrainClass:
         """Return the class for a name from the store, or a stand-in if this process lacks it."""
-        if (kind := self._in_use(name)) is not None:
-            return kind
+        if (grain_class := self._in_use(name)) is not None:
+            return grain_class
         candidates = declared("grain", name)
         candidates = [spec for spec in candidates if spec.defined_as == defined_as] or candidates
         if len(candidates) > 1:
@@ -232,9 +232,9 @@ class Registry:
         if not candidates:
             return GrainClass(self, GrainSpec(type(name, (), {})), hosted=False, is_guess=True)
         spec = grain_spec(candidates[0].cls, "lookup")
-        return self.use(spec.cls, "lookup")[0] if self._hosts_all else self._unhosted_kind(spec)
+        return self.use(spec.cls, "lookup")[0] if self._hosts_all else self._unhosted_class(spec)
 
-    def _unhosted_kind(self, spec: GrainSpec) -> GrainClass:
+    def _unhosted_class(self, spec: GrainSpec) -> GrainClass:
         """Return a guess from a stored name, which must not claim that name against a lookup."""
         if spec not in self._unhosted:
             self._unhosted[spec] = GrainClass(self, spec, hosted=False, is_guess=True)
@@ -252,30 +252,30 @@ class Registry:
 
     def _find(self, address: list[Any]) -> GrainRef:
         name, key = address
-        return self.kind_named(name).ref(as_key(key))
+        return self.class_named(name).ref(as_key(key))
 
     def has_lapsed(self, mark: Mark) -> bool:
         """Tell whether a mark's class has changed since. The store finds out at the next load."""
         specs = (
-            [self.kinds[mark.spec].spec]
-            if mark.spec in self.kinds
+            [self.classes[mark.spec].spec]
+            if mark.spec in self.classes
             else declared("grain", mark.spec)
         )
         return bool(specs) and all(spec.code_version != mark.code_version for spec in specs)
 
     def activations(self) -> Iterator[Activation]:
-        for kind in list(self.kinds.values()):
-            yield from kind.activations()
+        for grain_class in list(self.classes.values()):
+            yield from grain_class.activations()
 
     @trio.lowlevel.enable_ki_protection
     async def passivate_idle(self, now: float) -> int:
         """Have the grains leave that have been idle too long at that time, and count them."""
         gone = 0
-        for kind in list(self.kinds.values()):
-            ids = kind.idle_ids()
+        for grain_class in list(self.classes.values()):
+            ids = grain_class.idle_ids()
             for start in range(0, len(ids), _PAGE):
-                due = [id for id in ids[start : start + _PAGE] if kind.is_due(id, now)]
-                for grain in [kind.passivate_idle(id) for id in due]:
+                due = [id for id in ids[start : start + _PAGE] if grain_class.is_due(id, now)]
+                for grain in [grain_class.passivate_idle(id) for id in due]:
                     if grain is not None:
                         await grain.wait_until_removed()
                 gone += len(due)
@@ -286,12 +286,12 @@ class Registry:
         """Have each grain leave as soon as it is idle."""
         self.draining = True
         self.departed.clear()
-        for kind in list(self.kinds.values()):
-            for grain in kind.activations():
+        for grain_class in list(self.classes.values()):
+            for grain in grain_class.activations():
                 if grain.tasks and not grain.scheduled:
                     grain.passivate()
-            for count, id in enumerate(kind.idle_ids(), 1):
-                kind.passivate_idle(id)
+            for count, id in enumerate(grain_class.idle_ids(), 1):
+                grain_class.passivate_idle(id)
                 if not count % _PAGE:
                     await trio.lowlevel.checkpoint()
 
@@ -303,7 +303,7 @@ class Registry:
 
         If they left at once, hooks that call each other would never end.
         """
-        return [grain for kind in self.kinds.values() for grain in kind.resting]
+        return [grain for grain_class in self.classes.values() for grain in grain_class.resting]
 
     def drain_again(self) -> None:
         self.departed.clear()
@@ -312,5 +312,5 @@ class Registry:
 
 
 def _export(ref: GrainRef) -> list[object]:
-    kind = ref._kind
-    return [kind.spec.first_name if kind.runtime.codec.digesting else kind.name, ref._key]
+    is_digest = ref._runtime.codec.digesting
+    return [ref._class.spec.first_name if is_digest else ref._class.name, ref._key]

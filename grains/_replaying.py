@@ -18,8 +18,10 @@ from .state._stored_table import StoredTable
 class Replaying(Activation):
     """Is the grain of a recording, alone in a system that keeps nothing."""
 
-    def __init__(self, kind: ActivationTable, recording: Recording, allow_effects: bool) -> None:
-        super().__init__(kind, recording.id)
+    def __init__(
+        self, grain_class: ActivationTable, recording: Recording, allow_effects: bool
+    ) -> None:
+        super().__init__(grain_class, recording.id)
         self.playback = Playback(self.runtime.codec, recording)
         self.failure: Failure | None = None
         self._guard = None if allow_effects else EffectGuard(self.runtime, self._refuse_effect)

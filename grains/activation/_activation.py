@@ -111,7 +111,17 @@ class Activation(Cell):
     """Is one grain in memory."""
 
     __slots__ = (
-        *("kind", "key", "aliases", "id", "name", "name_stored", "version", "phase", "stored"),
+        *(
+            "grain_class",
+            "key",
+            "aliases",
+            "id",
+            "name",
+            "name_stored",
+            "version",
+            "phase",
+            "stored",
+        ),
         *("state", "gate", "admitted", "leaving", "used", "used_at", "last_failure", "_changed"),
         *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_replies"),
         *("held", "found_no_mail", "transaction", "task_changes", "is_old"),
@@ -121,11 +131,11 @@ class Activation(Cell):
     transactional = True
     spec: GrainSpec
 
-    def __init__(self, kind: "ActivationTable", key: Key) -> None:
-        super().__init__(kind.runtime, kind.spec)
-        self.kind: ActivationTable = kind
+    def __init__(self, grain_class: "ActivationTable", key: Key) -> None:
+        super().__init__(grain_class.runtime, grain_class.spec)
+        self.grain_class: ActivationTable = grain_class
         self.key = key
-        self.aliases: tuple[Key, ...] = ()  # the other keys that lead here in `kind.active`
+        self.aliases: tuple[Key, ...] = ()  # the other keys that lead here in `grain_class.active`
         self.id = key if isinstance(key, int) else 0
         self.name = key if isinstance(key, str) else None
         self.name_stored = False
@@ -133,7 +143,7 @@ class Activation(Cell):
         self.phase = Phase.LOCATED if isinstance(key, int) else Phase.NEW
         self.stored: StoredGrain | None = None  # from the load until it is decoded
         self.state: State | None = None
-        self.gate = Gate(kind.runtime.committer)
+        self.gate = Gate(grain_class.runtime.committer)
         self.transaction: Transaction | None = None  # of the running turn
         self.admitted = False
         self.leaving = False
@@ -168,7 +178,7 @@ class Activation(Cell):
         return self.name if named and self.name is not None else self.id
 
     def ref(self) -> Ref:
-        return self.kind.ref(self.own_key, self.spec)
+        return self.grain_class.ref(self.own_key, self.spec)
 
     # The seams of the turn loop.
 
@@ -188,10 +198,10 @@ class Activation(Cell):
         if self.mailbox is None:
             return None
         if self.held:
-            self.kind.registry.ask_order.let_asks_go_first(self, self.mailbox.first())
+            self.grain_class.registry.ask_order.let_asks_go_first(self, self.mailbox.first())
         message = self.mailbox.first()
         if message.follows is not None:
-            return partial(self.kind.registry.ask_order.keep_order, self, message)
+            return partial(self.grain_class.registry.ask_order.keep_order, self, message)
         if self.marks and (error := self.refusal_of(message)) is not None:
             return partial(self._refuse, message, error)
         if self.gate.uncommitted and self.must_wait(message):
@@ -235,7 +245,7 @@ class Activation(Cell):
 
     def admit(self, message: Message, *, force: bool = False) -> None:
         Cell.admit(self, message, force=force)
-        self.kind.note_use(self)
+        self.grain_class.note_use(self)
         self.used = True
 
     def hold(self, ask: Message) -> None:
@@ -284,7 +294,7 @@ class Activation(Cell):
         return self.held or ()
 
     def give_way(self, asker: Cell | None, newest: Message | None) -> bool:
-        return self.kind.registry.ask_order.give_way(self, asker, newest)
+        return self.grain_class.registry.ask_order.give_way(self, asker, newest)
 
     def begin_transaction(self, message: Message) -> Transaction:
         if self.task_changes is not None:
@@ -324,7 +334,7 @@ class Activation(Cell):
 
     def new_change(self) -> Change:
         """Begin a change of this grain, which binds its name if no earlier one has."""
-        change = Change(self.kind.name, self.id)
+        change = Change(self.grain_class.name, self.id)
         if not self.name_stored and self.name is not None:
             change.name = self.name
             _lifecycle.set_name(self, self.name)
@@ -336,7 +346,7 @@ class Activation(Cell):
         change.slots = slots
         if self.version != self.spec.version:
             if self.version is None:
-                self.kind.exclude_twin(self, change)
+                self.grain_class.exclude_twin(self, change)
             change.version = self.version = self.spec.version
         return change
 
@@ -353,9 +363,9 @@ class Activation(Cell):
         if self.used and not self.tasks:
             self.used = False
             self.used_at = self.runtime.now()
-            self.kind.note_rest(self, self.used_at)
-        registry = self.kind.registry
-        if registry.draining and (self.kind, self.id) not in registry.departed:
+            self.grain_class.note_rest(self, self.used_at)
+        registry = self.grain_class.registry
+        if registry.draining and (self.grain_class, self.id) not in registry.departed:
             self.passivate()
         elif registry.capacity.waiting or registry.capacity.taken > registry.capacity.limit:
             registry.capacity.make_room()
@@ -484,7 +494,7 @@ class Activation(Cell):
 
     def begin_batch(self, inbox: MailSource) -> None:
         self.inbox = inbox
-        self.kind.note_use(self)
+        self.grain_class.note_use(self)
         self.used = True
         self.wake()
 
@@ -551,9 +561,9 @@ class Activation(Cell):
 
     def touch(self, when: float) -> None:
         """Count an idle grain as used at that time."""
-        if self.kind.is_idle(self):
+        if self.grain_class.is_idle(self):
             self.used_at = when
-            self.kind.note_rest(self, self.runtime.now())
+            self.grain_class.note_rest(self, self.runtime.now())
 
     def set_admitted(self, is_admitted: bool) -> None:
         """Learn that it counts, or no longer counts, towards `max_active`."""

@@ -27,13 +27,13 @@ _MOST_RESTING = 8192  # each adds some 3 µs to a full garbage collection, until
 class ActivationLimit:
     """Counts the grains in memory, of all classes, and decides which must leave or be packed."""
 
-    def __init__(self, limit: int, kinds: "Iterable[ActivationTable]", timers: Timers) -> None:
+    def __init__(self, limit: int, classes: "Iterable[ActivationTable]", timers: Timers) -> None:
         self.limit = limit
         self.taken = 0
         self.freeing = 0  # taken by grains that are on their way out
         self.activations = 0  # admitted or not
         self.waiting: OrderedDict[Activation, None] = OrderedDict()
-        self._kinds = kinds
+        self._classes = classes
         self._timers = timers
         self._patience: Timer | None = None
         self._evicting = False
@@ -46,9 +46,11 @@ class ActivationLimit:
 
     def limit_resting(self) -> None:
         """Pack the grains that have been idle longest, while there are too many that are not."""
-        kinds = [kind for kind in self._kinds if kind.resting]
-        for _ in range(sum(len(kind.resting) for kind in kinds) - _MOST_RESTING):
-            oldest = min(kinds, key=lambda kind: next(iter(kind.resting.values()), math.inf))
+        classes = [grain_class for grain_class in self._classes if grain_class.resting]
+        for _ in range(sum(len(grain_class.resting) for grain_class in classes) - _MOST_RESTING):
+            oldest = min(
+                classes, key=lambda grain_class: next(iter(grain_class.resting.values()), math.inf)
+            )
             if not oldest.age_oldest():
                 return
 
@@ -74,7 +76,12 @@ class ActivationLimit:
             if any(message.holds_up_a_turn for message in waiting.mailbox or ()):
                 del self.waiting[waiting]
                 self._admit(waiting)
-        admitted = (a for kind in list(self._kinds) for a in kind.activations() if a.admitted)
+        admitted = (
+            a
+            for grain_class in list(self._classes)
+            for a in grain_class.activations()
+            if a.admitted
+        )
         # One that is still activating has served nobody yet, and would only have to begin again.
         willing = (a for a in admitted if a.phase is Phase.ACTIVE and not (a.leaving or a.tasks))
         for activation in list(islice(willing, len(self.waiting))):
@@ -100,11 +107,15 @@ class ActivationLimit:
             return  # a grain with nothing to finish leaves within `passivate`
         self._evicting = True
         while self.taken - self.freeing + len(self.waiting) > self.limit:
-            idle = [(oldest, kind) for kind in self._kinds if (oldest := kind.longest_idle())]
+            idle = [
+                (oldest, grain_class)
+                for grain_class in self._classes
+                if (oldest := grain_class.longest_idle())
+            ]
             if not idle:
                 break
-            (_, id), kind = min(idle, key=lambda pair: pair[0][0])
-            kind.passivate_idle(id)
+            (_, id), grain_class = min(idle, key=lambda pair: pair[0][0])
+            grain_class.passivate_idle(id)
         self._evicting = False
         while self.waiting and self.taken < self.limit:
             self._admit(self.waiting.popitem(last=False)[0])

@@ -95,7 +95,7 @@ class IdempotencyCheck(CommitParticipant):
         self._grain, message = grain, self._message
         message.participants += (self,)
         if message.id is None:
-            unique = hashlib.blake2b(key=grain.kind.registry.backend.secret, digest_size=16)
+            unique = hashlib.blake2b(key=grain.grain_class.registry.backend.secret, digest_size=16)
             unique.update(self.digest + f"{grain.spec.first_name}/{grain.id}".encode())
             message.id = unique.hexdigest()
         if self.call_id is not None:
@@ -131,7 +131,11 @@ class IdempotencyCheck(CommitParticipant):
         self._has_reply = True
         change, now = change or grain.new_change(), current_calendar()
         outcome = StoredReply(
-            GrainAddress(grain.kind.name, grain.id), self.digest, body, now, now + self.window
+            GrainAddress(grain.grain_class.name, grain.id),
+            self.digest,
+            body,
+            now,
+            now + self.window,
         )
         change.replies = [*change.replies, outcome]
         return change
@@ -176,9 +180,11 @@ async def _rival_claim(grain: "Activation", once: IdempotencyCheck) -> bytes | E
 
 
 async def _read(grain: "Activation", digest: bytes) -> bytes | EinkornError | None:
-    backend = grain.kind.registry.backend
+    backend = grain.grain_class.registry.backend
     try:
-        return await backend.stored_reply(grain.kind.name, grain.id, digest, current_calendar())
+        return await backend.stored_reply(
+            grain.grain_class.name, grain.id, digest, current_calendar()
+        )
     except EinkornError as error:
         grain.runtime.counters.load_failures += 1
         return error
@@ -213,16 +219,16 @@ def _read_reply(body: bytes) -> list[Any]:
 
 
 async def claim_key(
-    kind: "ActivationTable", key: Key, once: IdempotencyCheck
+    grain_class: "ActivationTable", key: Key, once: IdempotencyCheck
 ) -> StoredReply | None:
     """Claim a tell's key as it is sent, since its sender will not hear of a misuse later."""
-    id = key if isinstance(key, int) else (await kind.find_id(key))[0]
+    id = key if isinstance(key, int) else (await grain_class.find_id(key))[0]
     claim, now = once.claim, current_calendar()
     for digest in (claim, once.digest):
-        body = await kind.registry.backend.stored_reply(kind.name, id, digest, now)
+        body = await grain_class.registry.backend.stored_reply(grain_class.name, id, digest, now)
         if body is not None:
             if not once.matches(_read_reply(body)[0]):
                 raise once.reused()
             return None  # a repeat does not prolong the key's life
     body = msgpack.packb([once.fingerprint])
-    return StoredReply(GrainAddress(kind.name, key), claim, body, now, now + once.window)
+    return StoredReply(GrainAddress(grain_class.name, key), claim, body, now, now + once.window)

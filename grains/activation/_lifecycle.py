@@ -106,10 +106,10 @@ def next_step(grain: "Activation") -> Step | None:
     if phase is Phase.NEW:
         return partial(locate, grain)
     if phase is Phase.LOCATED:
-        return partial(load, grain) if grain.kind.registry.capacity.request(grain) else None
+        return partial(load, grain) if grain.grain_class.registry.capacity.request(grain) else None
     if grain.mailbox is not None and (first := grain.mailbox.first()).handler.spec is None:
         # A system message needs none of the user's code, which may be what is broken.
-        order = grain.kind.registry.ask_order
+        order = grain.grain_class.registry.ask_order
         return None if first.follows is None else partial(order.keep_order, grain, first)
     return inbox.fetch if inbox is not None and not inbox.fetched else partial(activate, grain)
 
@@ -121,16 +121,16 @@ async def locate(grain: "Activation") -> None:
     """Claim the name's id or, if another activation has it, hand over to that one."""
     assert grain.name is not None
     try:
-        grain.id, grain.name_stored = await grain.kind.find_id(grain.name)
+        grain.id, grain.name_stored = await grain.grain_class.find_id(grain.name)
     except Exception as error:
         _fail_to_load(grain, error)
         return
     if grain.name_stored:
-        grain.kind.placement.learn_name(grain.name, grain.id)
-    if not grain.kind.placement.enter(grain, grain.id):
+        grain.grain_class.placement.learn_name(grain.name, grain.id)
+    if not grain.grain_class.placement.enter(grain, grain.id):
         _remove(grain)  # its mail follows the id, to another node if need be
         return
-    holder = grain.kind.find(grain.id) or grain
+    holder = grain.grain_class.find(grain.id) or grain
     if holder is grain:
         _add_alias(grain, grain.id)
         _enter(grain, Phase.LOCATED)
@@ -146,7 +146,7 @@ async def locate(grain: "Activation") -> None:
 
 def _add_alias(grain: "Activation", key: int | str) -> None:
     grain.aliases += (key,)
-    grain.kind.add_key(key, grain)
+    grain.grain_class.add_key(key, grain)
 
 
 def set_name(grain: "Activation", name: str) -> None:
@@ -156,11 +156,11 @@ def set_name(grain: "Activation", name: str) -> None:
 
 async def load(grain: "Activation") -> None:
     """Read the grain from the store."""
-    kind = grain.kind
+    grain_class = grain.grain_class
     try:
-        if kind.unadopted:
-            await kind.adopt()
-        stored = await kind.registry.backend.load(kind.name, grain.id)
+        if grain_class.unadopted:
+            await grain_class.adopt()
+        stored = await grain_class.registry.backend.load(grain_class.name, grain.id)
         _load_marks(grain, stored.marks)
     except Exception as error:
         _fail_to_load(grain, error)
@@ -170,7 +170,7 @@ async def load(grain: "Activation") -> None:
             grain.passivate()  # another name took this id after it was found free: look again
             return
         grain.name, grain.name_stored = stored.name, True
-        if kind.find(stored.name) is None:
+        if grain_class.find(stored.name) is None:
             _add_alias(grain, stored.name)
     grain.stored = stored
     grain.version = stored.version
@@ -181,7 +181,7 @@ def _load_marks(grain: "Activation", data: bytes) -> None:
     if data:
         grain.set_marks(in_force(grain.spec, data))
         if (kept := pack_marks(grain.marks)) != data:
-            grain.write(Change(grain.kind.name, grain.id, marks=kept))
+            grain.write(Change(grain.grain_class.name, grain.id, marks=kept))
 
 
 def _fail_to_load(grain: "Activation", error: Exception) -> None:
@@ -203,14 +203,14 @@ def _fail_to_load(grain: "Activation", error: Exception) -> None:
 def read_state(grain: "Activation", slots: Slots) -> State:
     """Make the state from stored slots. A migration commits at once, so that it runs only once."""
     spec = grain.spec
-    layout = grain.kind.layout_of(spec)
-    names = grain.kind.slot_names(spec)
+    layout = grain.grain_class.layout_of(spec)
+    names = grain.grain_class.slot_names(spec)
     slots = names.from_store(slots)  # the gate translates them back
     new = migrated(grain.subject, spec, layout, grain.version, slots, names)
     state = State(grain, layout, slots if new is None else dict(new), grain.make_table)
     if new is not None:
         changed = {name: slot for name, slot in new.items() if slots.get(name) != slot}
-        change = Change(grain.kind.name, grain.id, version=spec.version)
+        change = Change(grain.grain_class.name, grain.id, version=spec.version)
         change.slots = dict.fromkeys(slots.keys() - new.keys()) | changed
         grain.version = spec.version
         grain.write(change)
@@ -258,7 +258,7 @@ async def activate(grain: "Activation") -> None:
 async def _may_be_new(grain: "Activation") -> bool:
     """Check that a grain with no state has no twin with some, and fail its mail if it has."""
     try:
-        refusal = await grain.kind.twin_refusal(grain)
+        refusal = await grain.grain_class.twin_refusal(grain)
     except Exception as error:
         _fail_to_load(grain, error)
         return False
@@ -377,19 +377,19 @@ def forget_state(grain: "Activation", *, in_on_activate: bool) -> None:
 async def take_up_new_code(grain: "Activation") -> None:
     """Move to the class's new code in place, with no hook but `reconstruct`, keeping its tasks."""
     try:
-        await grain.kind.adopt()  # a lookup has brought code that the store has not seen
+        await grain.grain_class.adopt()  # a lookup has brought code that the store has not seen
     except Exception as error:
         grain.fail_all_mail(error)
         grain.passivate()
         return
     grain.commit_task_changes()
-    old, new, old_state = grain.spec, grain.kind.spec, grain.state
+    old, new, old_state = grain.spec, grain.grain_class.spec, grain.state
     grain.outdated, grain.spec = None, new
     keeps = keeps_ephemeral(old, new) and not holds_durable_objects(grain.state, grain.instance)
     try:
         if grain.state is not None:
             grain.state = read_state(
-                grain, grain.kind.slot_names(old).to_store(grain.state.stored_slots())
+                grain, grain.grain_class.slot_names(old).to_store(grain.state.stored_slots())
             )
     except Exception as error:
         grain.spec = old
@@ -486,13 +486,13 @@ def unpack(grain: "Activation", packed: PackedGrain) -> bool:
     grain.used = False
     _enter(grain, Phase.ACTIVE)
     try:
-        grain.state = State(grain, grain.kind.layout_of(spec), packed.slots, is_checked=True)
+        grain.state = State(grain, grain.grain_class.layout_of(spec), packed.slots, is_checked=True)
     except SchemaError:  # the class of a table's keys has been redefined since
         return False
     grain.instance = object.__new__(spec.cls)
     grain.provide(grain.instance)
     vars(grain.instance).update({STATE: grain.state, **packed.plain, **(packed.objects or {})})
-    if spec is not grain.kind.spec:
+    if spec is not grain.grain_class.spec:
         grain.outdate(spec.reload.boundary)
     return True
 
@@ -505,8 +505,8 @@ def passivate(grain: "Activation") -> None:
     if grain.leaving or grain.phase in (Phase.REMOVED, Phase.PACKED):
         return
     grain.leaving = True
-    grain.kind.note_use(grain)
-    grain.kind.registry.capacity.count_leaving(grain)
+    grain.grain_class.note_use(grain)
+    grain.grain_class.registry.capacity.count_leaving(grain)
     at_rest = grain.ready or not (grain.scheduled or grain.phase is Phase.ACTIVE)
     if at_rest and not (grain.gate.uncommitted or grain.tasks or _owes_hook(grain)):
         _remove(grain)
@@ -536,8 +536,8 @@ async def leave(grain: "Activation") -> None:
     if grain.phase is Phase.STALE and _owes_hook(grain):
         await activate(grain)
     if _owes_hook(grain):
-        if grain.kind.registry.draining:
-            grain.kind.registry.departed.add((grain.kind, grain.id))
+        if grain.grain_class.registry.draining:
+            grain.grain_class.registry.departed.add((grain.grain_class, grain.id))
         turn = grain.hook_turn(grain.spec.hooks["on_deactivate"])
         grain.conclude(turn, await grain.run_hook(turn))
     while grain.gate.uncommitted and grain.gate.broken is None:
@@ -553,7 +553,7 @@ def _remove(grain: "Activation") -> None:
     grain.instance = grain.state = grain.stored = grain.last_failure = None
     grain.watch_idleness(False)
     grain.announce_end()
-    grain.kind.remove(grain)
+    grain.grain_class.remove(grain)
     for message in grain.take_all_mail():
         reroute(message)
     grain.end_batch(troubled=grain.gate.broken is not None)

@@ -229,7 +229,7 @@ class Transaction:
         for participant in self.participants:
             change = participant.prepare(change, self._result, failure)
         grain, message = self.grain, self.message
-        gate, kind = grain.gate, grain.kind
+        gate, grain_class = grain.gate, grain.grain_class
         if failure is not None:
             self._error = failure.error
         if gate.broken is not None:
@@ -239,8 +239,8 @@ class Transaction:
         if not (has_commits or grain.runtime.committer.fenced):
             self._release(None)
             return
-        if kind.renames_slots and change is not None and change.slots:
-            change.slots = kind.slot_names(grain.spec).to_store(change.slots)
+        if grain_class.renames_slots and change is not None and change.slots:
+            change.slots = grain_class.slot_names(grain.spec).to_store(change.slots)
         if message is not None:
             if message.one_way:
                 self._result = None
@@ -251,9 +251,9 @@ class Transaction:
         if failure is not None:
             self._weight += weigh_error(grain.runtime.codec, failure.error)
         only_answers = not has_commits and message is not None and self._later is None
-        if only_answers and kind.registry.fence.has_room():
+        if only_answers and grain_class.registry.fence.has_room():
             # It sends nothing, so the turns after it may overtake it.
-            kind.registry.fence.then(self._release, self._weight)
+            grain_class.registry.fence.then(self._release, self._weight)
         else:
             gate.submit(change, size_of(change) + self._weight, self._settle)
 
@@ -332,7 +332,7 @@ class TombstoneWrite(CommitParticipant):
     def prepare(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
         if self._pending is None:
             return change
-        change = change or Change(self._grain.kind.name, self._grain.id)
+        change = change or Change(self._grain.grain_class.name, self._grain.id)
         change.tombstone, change.marks = self._pending.stored, self._marks
         return change
 

@@ -75,25 +75,25 @@ class ShardBalancer:
         classes = self._watcher.roster.classes
         wanted = classes.get(name)
         same = (k for k in self._offers if wanted is not None and classes.get(k.name) is wanted)
-        kind = self._registry.kinds.get(name)
-        return kind if kind in self._offers else next(same, None)
+        grain_class = self._registry.classes.get(name)
+        return grain_class if grain_class in self._offers else next(same, None)
 
-    async def offer(self, kind: GrainClass) -> None:
+    async def offer(self, grain_class: GrainClass) -> None:
         """Say in the store that this node can host the class, unless it cannot or has said so."""
-        offer, version = self._offers.get(kind), kind.spec.version
-        if kind.hosted and (offer is None or offer.version != version):
-            self._all_offered_at.setdefault(kind, trio.current_time() + self._watcher.tick)
-            await kind.adopt()
-            await self._store_offer(kind, version)
+        offer, version = self._offers.get(grain_class), grain_class.spec.version
+        if grain_class.hosted and (offer is None or offer.version != version):
+            self._all_offered_at.setdefault(grain_class, trio.current_time() + self._watcher.tick)
+            await grain_class.adopt()
+            await self._store_offer(grain_class, version)
 
-    async def _store_offer(self, kind: GrainClass, version: int) -> None:
-        await self._in_this_term(self._membership.claim(kind.name, version, 0))
-        self._offers[kind] = _Offer(version, self._watcher.begun)
+    async def _store_offer(self, grain_class: GrainClass, version: int) -> None:
+        await self._in_this_term(self._membership.claim(grain_class.name, version, 0))
+        self._offers[grain_class] = _Offer(version, self._watcher.begun)
 
     def note_all_offered(self, name: str) -> None:
         """Let a new class be claimed at once, as every node has had its chance to offer it."""
-        if (kind := self.offered(name) or self._registry.kinds.get(name)) is not None:
-            self._all_offered_at[kind] = -math.inf
+        if (grain_class := self.offered(name) or self._registry.classes.get(name)) is not None:
+            self._all_offered_at[grain_class] = -math.inf
         self._watcher.look_now()
 
     async def offer_all(self, roster: Roster) -> bool:
@@ -101,7 +101,7 @@ class ShardBalancer:
         before = dict(self._offers)
         for name in roster.classes:
             try:
-                await self.offer(self.offered(name) or self._registry.kind_named(name))
+                await self.offer(self.offered(name) or self._registry.class_named(name))
             except StoreError:
                 raise
             except EinkornError as error:
@@ -134,85 +134,97 @@ class ShardBalancer:
                 self._draining_since = trio.current_time()
             if await self.offer_all(roster):
                 self._cluster.roster_has_changed()
-            for kind, offer in list(self._offers.items()):
-                if (shards := roster.classes.get(kind.name)) is None or kind in self._handing_over:
+            for grain_class, offer in list(self._offers.items()):
+                if (
+                    shards := roster.classes.get(grain_class.name)
+                ) is None or grain_class in self._handing_over:
                     continue
                 if self._runtime.id in shards.hosts:
-                    await self._balance(kind, shards, roster, at_once)
+                    await self._balance(grain_class, shards, roster, at_once)
                 elif look > offer.looks:
                     # Another node's rename has merged it into a class, without offers or shards.
-                    await self._store_offer(kind, kind.spec.version)
-                    await self._read_owned(kind)
+                    await self._store_offer(grain_class, grain_class.spec.version)
+                    await self._read_owned(grain_class)
                     self._cluster.roster_has_changed()
         self._on_balanced()
 
     async def _balance(
-        self, kind: GrainClass, shards: ClassShards, roster: Roster, at_once: bool
+        self, grain_class: GrainClass, shards: ClassShards, roster: Roster, at_once: bool
     ) -> None:
         node = self._runtime.id
-        if shards.owners.count(node) != self._held(kind):
-            await self._read_owned(kind)
-        all_offered = at_once or trio.current_time() >= self._all_offered_at[kind]
-        plan = plan_for(node, shards, roster.nodes, self._held(kind), all_offered=all_offered)
+        if shards.owners.count(node) != self._held(grain_class):
+            await self._read_owned(grain_class)
+        all_offered = at_once or trio.current_time() >= self._all_offered_at[grain_class]
+        plan = plan_for(
+            node, shards, roster.nodes, self._held(grain_class), all_offered=all_offered
+        )
         if plan.release:
-            self._begin_handover(kind, plan.release)
+            self._begin_handover(grain_class, plan.release)
         elif plan.claim_up_to:
-            await self._claim(kind, plan.claim_up_to)
+            await self._claim(grain_class, plan.claim_up_to)
 
-    def _held(self, kind: GrainClass) -> int:
-        return len(self._cluster.of(kind).shards)
+    def _held(self, grain_class: GrainClass) -> int:
+        return len(self._cluster.of(grain_class).shards)
 
-    async def _claim(self, kind: GrainClass, quota: int) -> None:
-        before, offer = self._held(kind), self._offers.get(kind)
+    async def _claim(self, grain_class: GrainClass, quota: int) -> None:
+        before, offer = self._held(grain_class), self._offers.get(grain_class)
         self._runtime.begin_work()
         try:
-            await self._membership.claim(kind.name, (offer or kind.spec).version, quota)
-            await self._read_owned(kind)
+            await self._membership.claim(
+                grain_class.name, (offer or grain_class.spec).version, quota
+            )
+            await self._read_owned(grain_class)
         finally:
             self._runtime.end_work()
-        if self._held(kind) != before:
+        if self._held(grain_class) != before:
             self._cluster.roster_has_changed()
 
-    async def _read_owned(self, kind: GrainClass) -> None:
-        if self._cluster.of(kind).hold(await self._in_this_term(self._membership.owned(kind.name))):
-            self._serve_what_waited(kind)
+    async def _read_owned(self, grain_class: GrainClass) -> None:
+        if self._cluster.of(grain_class).hold(
+            await self._in_this_term(self._membership.owned(grain_class.name))
+        ):
+            self._serve_what_waited(grain_class)
 
-    def _serve_what_waited(self, kind: GrainClass) -> None:
-        self._registry.scheduler.poke(kind)
+    def _serve_what_waited(self, grain_class: GrainClass) -> None:
+        self._registry.scheduler.poke(grain_class)
         self._cluster.router.place_all()
 
-    def _begin_handover(self, kind: GrainClass, count: int) -> None:
+    def _begin_handover(self, grain_class: GrainClass, count: int) -> None:
         now, since = trio.current_time(), self._draining_since
-        if (pause := self._no_handover_until.get(kind, now) - now) > 0:
+        if (pause := self._no_handover_until.get(grain_class, now) - now) > 0:
             self._watcher.look_within(pause)
             return
         is_overdue = since is not None and now >= since + self._longest_turn
         by_force = is_overdue and not self._runtime.closing  # a shutdown has its own deadline
-        held = list(self._cluster.of(kind).shards.values())
+        held = list(self._cluster.of(grain_class).shards.values())
         any_tasks = bool(self._registry.scheduler.tasks)
         if shards := held[:count] if by_force else choose_shards(held, count, any_tasks):
-            self._handing_over.add(kind)
-            self._runtime.start_work(partial(self._hand_over, kind, shards, by_force))
+            self._handing_over.add(grain_class)
+            self._runtime.start_work(partial(self._hand_over, grain_class, shards, by_force))
         else:
             self._watcher.look_soon()
 
-    async def _hand_over(self, kind: GrainClass, shards: list[Shard], by_force: bool) -> None:
+    async def _hand_over(
+        self, grain_class: GrainClass, shards: list[Shard], by_force: bool
+    ) -> None:
         patience = min(patience_for(shards), max(self._longest_turn, _PAUSE_AFTER_REOPENING))
         done = False
         with suppress(StoreError):
-            done = await Handover(self._cluster, kind, shards).run(patience, by_force=by_force)
-        self._handing_over.discard(kind)
+            done = await Handover(self._cluster, grain_class, shards).run(
+                patience, by_force=by_force
+            )
+        self._handing_over.discard(grain_class)
         if not done:
-            self._no_handover_until[kind] = trio.current_time() + _PAUSE_AFTER_REOPENING
-            self._serve_what_waited(kind)
+            self._no_handover_until[grain_class] = trio.current_time() + _PAUSE_AFTER_REOPENING
+            self._serve_what_waited(grain_class)
         self._cluster.roster_has_changed()
 
     def has_more_than_its_quota(self) -> bool:
         roster = self._watcher.roster
         return bool(self._handing_over) or any(
-            self._held(kind) > quota_of(self._runtime.id, shards, roster.nodes)
-            for kind in self._offers
-            if (shards := roster.classes.get(kind.name))
+            self._held(grain_class) > quota_of(self._runtime.id, shards, roster.nodes)
+            for grain_class in self._offers
+            if (shards := roster.classes.get(grain_class.name))
         )
 
     def drop_everything(self, why: StoreError) -> None:

@@ -50,9 +50,11 @@ def patience_for(shards: list[Shard]) -> float:
 class Handover:
     """One attempt to release some shards of a class."""
 
-    def __init__(self, cluster: ClusterPlacements, kind: GrainClass, shards: list[Shard]) -> None:
+    def __init__(
+        self, cluster: ClusterPlacements, grain_class: GrainClass, shards: list[Shard]
+    ) -> None:
         self._cluster = cluster
-        self._kind = kind
+        self._class = grain_class
         self._closed = shards
         self._emptied = trio.Event()
 
@@ -74,7 +76,7 @@ class Handover:
             shard.close(lambda: self._emptied.set())
         grains = [grain for shard in self._closed for grain in shard.residents]
         packed = [id for shard in self._closed for id in shard.packed]
-        for count, grain in enumerate(chain(grains, map(self._kind.find, packed)), 1):
+        for count, grain in enumerate(chain(grains, map(self._class.find, packed)), 1):
             if grain is not None:
                 grain.passivate()
             if count % _GRAINS_PER_STEP == 0:
@@ -97,8 +99,8 @@ class Handover:
         await self._cluster.runtime.committer.commit(object(), None)
         self._closed = [shard for shard in self._closed if shard not in empty]
         # Whatever becomes of the release, only the store can say that they are still this node's.
-        numbers = self._cluster.of(self._kind).let_go(empty)
-        await self._cluster.membership.release(self._kind.name, numbers)
+        numbers = self._cluster.of(self._class).let_go(empty)
+        await self._cluster.membership.release(self._class.name, numbers)
         self._cluster.roster_has_changed()
 
     def _roll_back(self) -> None:

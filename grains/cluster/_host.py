@@ -52,9 +52,9 @@ class ClusterHost(Host):
             self.runtime.check_open()
 
     def hosted_class(self, name: str, defined_as: str) -> GrainClass:
-        if not (kind := self._node.class_named(name, defined_as)).hosted:
+        if not (grain_class := self._node.class_named(name, defined_as)).hosted:
             raise ShardMoved(f"this node does not host {name}")
-        return kind
+        return grain_class
 
     def is_first_attempt(self, frame: Ask, message: Message) -> bool:
         # A resend has come to this node too, unless the shard has been elsewhere in between.
@@ -62,8 +62,8 @@ class ClusterHost(Host):
         assert isinstance(grain, Activation)
         if isinstance(frame.key, str) and id_for_name(frame.key) != grain.id:
             return False  # under an alias, the frame's epoch may be that of another shard
-        assert isinstance(grain.kind, GrainClass)
-        epoch = self._placements.of(grain.kind).epoch_of(grain)
+        assert isinstance(grain.grain_class, GrainClass)
+        epoch = self._placements.of(grain.grain_class).epoch_of(grain)
         return epoch == frame.shard_epoch and frame.id not in self.resends
 
     def redirect(self, frame: CallFrame, error: BaseException) -> Elsewhere | None:
@@ -84,7 +84,7 @@ class ClusterHost(Host):
         if only_reads or isinstance(ref, GrainRef):  # an actor has no next host to wait for
             await super()._check_request(ref, only_reads)
         if isinstance(ref, GrainRef) and await ref._is_remote():
-            raise self._placements.of(ref._kind).moved(ref._key)
+            raise self._placements.of(ref._class).moved(ref._key)
 
 
 def _can_be_repeated(frame: CallFrame) -> bool:

@@ -103,8 +103,8 @@ class ClusterNode:
         return False
 
     async def _take_a_share(self) -> None:
-        for kind in list(self._registry.kinds.values()):
-            await self.balancer.offer(kind)
+        for grain_class in list(self._registry.classes.values()):
+            await self.balancer.offer(grain_class)
         await self.balancer.offer_all(self.roster)
         await self.watcher.look()
         await self.balancer.balance(at_once=True)
@@ -218,8 +218,8 @@ class ClusterNode:
                     task.interrupt()
 
     def _deliver_mail(self, name: str) -> None:
-        if (kind := self.balancer.offered(name)) is not None:
-            self._registry.scheduler.poke(kind)
+        if (grain_class := self.balancer.offered(name)) is not None:
+            self._registry.scheduler.poke(grain_class)
 
     def announce_mail(self, name: str) -> None:
         self.notices.hint_at_mail(None, name)
@@ -246,7 +246,7 @@ class ClusterNode:
         return answers
 
     def class_named(self, name: str, defined_as: str) -> GrainClass:
-        return self.balancer.offered(name) or self._registry.kind_named(name, defined_as)
+        return self.balancer.offered(name) or self._registry.class_named(name, defined_as)
 
     async def offer(self, name: str, defined_as: str) -> None:
         """Say in the store that this node can host the class, if it can."""
@@ -317,8 +317,8 @@ class ClusterNode:
                 self._deliver_mail(text)
             case "recall":
                 key, stream, uid = msgpack.unpackb(value)
-                kind = self.balancer.offered(text)
-                if kind is not None and (grain := kind.find(key)) is not None:
+                grain_class = self.balancer.offered(text)
+                if grain_class is not None and (grain := grain_class.find(key)) is not None:
                     grain.recall(CancelMail(GrainAddress(text, key), stream, uid))
             case "crash":
                 pattern, time, sequence = msgpack.unpackb(value, unicode_errors="surrogatepass")

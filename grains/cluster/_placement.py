@@ -64,10 +64,12 @@ class ClusterPlacements:
         self.background = BackgroundRequests(runtime)
         self.hosted: dict[GrainClass, ClassPlacement] = {}
 
-    def of(self, kind: GrainClass) -> "ClassPlacement":
-        placement = self.hosted.get(kind) or ClassPlacement(self, kind)
-        if kind.hosted:  # any name in a frame makes one that is not, so those must not be kept
-            self.hosted[kind] = placement
+    def of(self, grain_class: GrainClass) -> "ClassPlacement":
+        placement = self.hosted.get(grain_class) or ClassPlacement(self, grain_class)
+        if (
+            grain_class.hosted
+        ):  # any name in a frame makes one that is not, so those must not be kept
+            self.hosted[grain_class] = placement
         return placement
 
     def is_offered(self, name: str) -> bool:
@@ -88,8 +90,8 @@ class ClassPlacement:
 
     is_shared = True
 
-    def __init__(self, cluster: ClusterPlacements, kind: GrainClass) -> None:
-        self.kind = kind
+    def __init__(self, cluster: ClusterPlacements, grain_class: GrainClass) -> None:
+        self.grain_class = grain_class
         self.shards: dict[int, Shard] = {}
         self._cluster = cluster
         self._router = cluster.router
@@ -100,7 +102,7 @@ class ClassPlacement:
     def hold(self, epochs: Mapping[int, int]) -> bool:
         """Make the held shards those that the store has just named. Return whether any is new."""
         lost = [s for s in self.shards.values() if epochs.get(s.number) != s.epoch]
-        self.evict(lost, StoreError(f"this node has lost a shard of {self.kind.name}"))
+        self.evict(lost, StoreError(f"this node has lost a shard of {self.grain_class.name}"))
         new = {n: Shard(n, epoch) for n, epoch in epochs.items() if n not in self.shards}
         self.shards.update(new)
         return bool(new)
@@ -109,7 +111,7 @@ class ClassPlacement:
         """Drop shards that are another node's now, so that their grains commit nothing more."""
         for shard in list(shards):
             for id in list(shard.packed):
-                self.kind.find(id)
+                self.grain_class.find(id)
             del self.shards[shard.number]
             for grain in list(shard.residents):
                 grain.shut_gate(why)
@@ -127,16 +129,16 @@ class ClassPlacement:
         return None if shard is None else shard.epoch
 
     def _open_shard(self, key: Key) -> Shard | None:
-        shard = self.shards.get(self._router.shard_of(self.kind.name, key))
+        shard = self.shards.get(self._router.shard_of(self.grain_class.name, key))
         return shard if shard is not None and shard.on_empty is None else None
 
     def _holds(self, key: Key) -> bool:
-        return self._router.shard_of(self.kind.name, key) in self.shards
+        return self._router.shard_of(self.grain_class.name, key) in self.shards
 
     def moved(self, key: Key) -> ShardMoved:
         """Return the error that sends a caller on another node to the grain's owner."""
-        error = ShardMoved(f"{subject_of(self.kind.name, key)} is not on this node")
-        if isinstance(id := self._router.unalias(self.kind.name, key), int):
+        error = ShardMoved(f"{subject_of(self.grain_class.name, key)} is not on this node")
+        if isinstance(id := self._router.unalias(self.grain_class.name, key), int):
             error.id = id
         return error
 
@@ -148,22 +150,24 @@ class ClassPlacement:
 
     @property
     def is_owned_anywhere(self) -> bool:
-        return self._router.has_owners(self.kind.name)
+        return self._router.has_owners(self.grain_class.name)
 
     def is_here(self, key: Key) -> bool:
         return self._open_shard(key) is not None
 
     def may_own(self, key: Key) -> bool:
-        owner = self._router.owner_of(self.kind.name, key)
+        owner = self._router.owner_of(self.grain_class.name, key)
         return self._holds(key) or owner == self._cluster.runtime.id
 
     async def is_remote(self, key: Key) -> bool:
-        kind, runtime = self.kind, self._cluster.runtime
-        if isinstance(key, str) and kind.find(key) is None and not runtime.closed:
-            await kind.adopt()
-            if (id := await kind.registry.backend.resolve(kind.name, key)) is not None:
+        grain_class, runtime = self.grain_class, self._cluster.runtime
+        if isinstance(key, str) and grain_class.find(key) is None and not runtime.closed:
+            await grain_class.adopt()
+            if (
+                id := await grain_class.registry.backend.resolve(grain_class.name, key)
+            ) is not None:
                 self.learn_name(key, id)
-        if kind.find(key) is not None or self._holds(key):
+        if grain_class.find(key) is not None or self._holds(key):
             return False
         return self.is_owned_anywhere and not runtime.closed
 
@@ -186,7 +190,7 @@ class ClassPlacement:
         self.leave(grain)
 
     def unpack(self, id: int, grain: Activation | None) -> None:
-        shard = self.shards[self._router.shard_of(self.kind.name, id)]
+        shard = self.shards[self._router.shard_of(self.grain_class.name, id)]
         del shard.packed[id]
         if grain is not None:
             self._shard_of[grain], shard.residents[grain] = shard, None
@@ -194,16 +198,16 @@ class ClassPlacement:
             shard.on_empty()
 
     def learn_name(self, name: str, id: int) -> None:
-        self._router.learn_name(self.kind.name, name, id)
+        self._router.learn_name(self.grain_class.name, name, id)
 
     def remote_target(self, ref: Ref) -> Target:
         assert isinstance(ref, GrainRef)
         return RemoteTarget(self._cluster.runtime, self._router, ref, self.moved)
 
     def announce(self, item: NewMail | CancelMail) -> None:
-        name, notices = self.kind.name, self._cluster.notices
+        name, notices = self.grain_class.name, self._cluster.notices
         if (owner := self._router.owner_of(name, item.to.key)) is None:
-            self._router.seek_host(name, self.kind.spec.defined_as)
+            self._router.seek_host(name, self.grain_class.spec.defined_as)
         elif isinstance(item, NewMail):
             notices.hint_at_mail(owner, name)
         else:
@@ -211,7 +215,7 @@ class ClassPlacement:
 
     async def request(self, ref: Ref, name: str, *arguments: object) -> Any:
         assert isinstance(ref, GrainRef)
-        to = ToGrain(self.kind.name, ref._key, ref._spec.defined_as)
+        to = ToGrain(self.grain_class.name, ref._key, ref._spec.defined_as)
         return await make_request(self._cluster.call, ref, to, name, ref, *arguments)
 
     def request_later(self, ref: Ref, name: str, *arguments: object) -> None:

@@ -71,7 +71,7 @@ class OutgoingCall(Call):
         self._forced = forced
         self._is_being_sent = False
         to = (
-            ToGrain(ref._kind.name, ref._key, ref._spec.defined_as)
+            ToGrain(ref._class.name, ref._key, ref._spec.defined_as)
             if isinstance(ref, GrainRef)
             else ref._origin
         )
@@ -113,7 +113,7 @@ class OutgoingCall(Call):
     def stays_here(self) -> bool:
         ref = self._ref
         if not (
-            self.can_stay and isinstance(ref, GrainRef) and ref._kind.placement.is_here(ref._key)
+            self.can_stay and isinstance(ref, GrainRef) and ref._class.placement.is_here(ref._key)
         ):
             return False
         if self._message.expired:
@@ -141,7 +141,7 @@ class OutgoingCall(Call):
         # Not `message.arguments()`: for an actor, those are the sender's own objects.
         arguments = handler.name_arguments(args, message.kwargs) if handler.spec else list(args)
         self.frame = Ask(
-            type=ref._kind.name if isinstance(ref, GrainRef) else ref._spec.name,
+            type=ref._class.name if isinstance(ref, GrainRef) else ref._spec.name,
             key=self._key,
             shard_epoch=self._shard_epoch,
             origin=None if isinstance(ref, GrainRef) else ref._origin,

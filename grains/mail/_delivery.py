@@ -80,7 +80,7 @@ class Delivery(Message, CommitParticipant):
             if grain.inbox is not None:
                 grain.inbox.troubled = True
             return change
-        change = change or Change(grain.kind.name, grain.id)
+        change = change or Change(grain.grain_class.name, grain.id)
         if failure is not None and (not failure.refused or retries_in(failure.error)):
             self._try_again_or_park(change, failure.error)
             return change

@@ -106,7 +106,7 @@ class Inbox(CommitParticipant):
         """Read what is due. At minus infinity, that is what timed streams would crowd out."""
         grain, size = self._grain, self._page_size
         return await self._scheduler.backend.due_mail(
-            grain.kind.name, grain.id, moment, size, size * _BYTES_PER_ROW
+            grain.grain_class.name, grain.id, moment, size, size * _BYTES_PER_ROW
         )
 
     def _fill_a_page(self, rows: list[StoredMail]) -> bool:
@@ -246,8 +246,8 @@ class Inbox(CommitParticipant):
     def end(self, troubled: bool) -> None:
         """Tell the scheduler that the grain is done with this batch."""
         wants_lock = self._search is not None and self._search.wants_lock
-        grain = self._grain
-        self._scheduler.end_batch(grain.kind, grain.id, troubled or self.troubled, wants_lock)
+        grain, troubled = self._grain, troubled or self.troubled
+        self._scheduler.end_batch(grain.grain_class, grain.id, troubled, wants_lock)
 
 
 def _timed_streams(rows: Iterable[StoredMail]) -> set[bytes]:

@@ -10,7 +10,6 @@ rejected: every ask would then cost two commits.
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import trio
 
@@ -27,10 +26,8 @@ from einkorn.supervision import (
 )
 
 from ..activation._activation import Activation
+from ..activation._table import ActivationTable
 from ._delivery import Delivery
-
-if TYPE_CHECKING:
-    from ..activation._table import ActivationTable
 
 
 class EarlierTells:
@@ -52,13 +49,18 @@ class AskOrdering:
         self._serve_now = serve_now
 
     def follow_tells(
-        self, kind: "ActivationTable", key: int | str, ask: Message, stream: bytes, told: float
+        self,
+        grain_class: ActivationTable,
+        key: int | str,
+        ask: Message,
+        stream: bytes,
+        told: float,
     ) -> None:
         """Mark the ask as following that stream, unless nothing of it can be pending."""
-        grain = kind.find(key)
+        grain = grain_class.find(key)
         if grain is not None and told < grain.found_no_mail:
             return
-        if kind.placement.is_shared or self._backend.backlog().tells:
+        if grain_class.placement.is_shared or self._backend.backlog().tells:
             ask.follows = EarlierTells(stream, told)
 
     async def keep_order(self, grain: Activation, ask: Message) -> None:
@@ -81,16 +83,16 @@ class AskOrdering:
             ask.follows = None
 
     async def _has_pending(self, grain: Activation, earlier: EarlierTells) -> bool:
-        kind, backend = grain.kind, self._backend
+        grain_class, backend = grain.grain_class, self._backend
         if earlier.told < grain.found_no_mail:
             return False
         if grain.inbox is None:
             began = trio.current_time()
             with suppress(StoreError):  # the damage may be in another sender's stream
-                if not await backend.due_mail(kind.name, grain.id, current_calendar(), 1, 0):
+                if not await backend.due_mail(grain_class.name, grain.id, current_calendar(), 1, 0):
                     grain.note_no_mail(began)
                     return False
-        if (ends := await backend.stream_ends(kind.name, grain.id, earlier.stream)) is None:
+        if (ends := await backend.stream_ends(grain_class.name, grain.id, earlier.stream)) is None:
             return False
         first, last = ends
         earlier.last = min(earlier.last, last)
@@ -114,7 +116,7 @@ class AskOrdering:
         # A cycle on one node is seen as the turn's only ask is sent, before that has done anything.
         can_roll_back = (
             isinstance(turn, Delivery)
-            and not grain.kind.placement.is_shared
+            and not grain.grain_class.placement.is_shared
             and awaits_only_once(spec, turn.handler.name)
             and not grain.may_act_outside(turn)
         )

@@ -1,6 +1,6 @@
 """Collects the durable mail that commits together: a turn's, or that of one call from outside."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import trio
 
@@ -9,13 +9,11 @@ from einkorn.store import CancelMail, Change, GrainAddress, NewMail, StoredMail,
 from einkorn.supervision import Failure, NodeRuntime
 
 from ..activation._activation import Activation
+from ..activation._table import ActivationTable
 from ..activation._transaction import CommitParticipant, size_of
 from ._parking import cancels, leads_to
 from ._scheduler import MailScheduler
 from ._streams import Sender
-
-if TYPE_CHECKING:
-    from ..activation._table import ActivationTable
 
 
 class Outbox(CommitParticipant):
@@ -31,13 +29,16 @@ class Outbox(CommitParticipant):
         self._has_cancels = False
 
     def add(
-        self, kind: "ActivationTable", item: NewMail | CancelMail, teller: Sender | None = None
+        self,
+        grain_class: ActivationTable,
+        item: NewMail | CancelMail,
+        teller: Sender | None = None,
     ) -> None:
         """Take a send. The `teller` of a tell learns when it is on disk, for its later asks."""
-        if len(self._sends) >= (limit := kind.runtime.codec.limits.max_items):
+        if len(self._sends) >= (limit := grain_class.runtime.codec.limits.max_items):
             raise TooLarge(f"one turn cannot send more than max_items={limit} messages")
         self._sends.append(item)
-        self._receivers.append(kind)
+        self._receivers.append(grain_class)
         self._teller = teller or self._teller
         self._has_cancels |= type(item) is CancelMail
 
@@ -83,23 +84,23 @@ class Outbox(CommitParticipant):
     def after_commit(self, failed: EinkornError | None) -> None:
         """Announce the mail, after a failure too, as the commit may have gone through."""
         latest = None
-        for kind, item in zip(self._receivers, self._sends, strict=True):
-            if kind.placement.is_shared and not kind.placement.is_here(item.to.key):
-                kind.placement.announce(item)
-            if kind is not latest and type(item) is NewMail:
-                self._scheduler.note_new_mail(latest := kind)
+        for grain_class, item in zip(self._receivers, self._sends, strict=True):
+            if grain_class.placement.is_shared and not grain_class.placement.is_here(item.to.key):
+                grain_class.placement.announce(item)
+            if grain_class is not latest and type(item) is NewMail:
+                self._scheduler.note_new_mail(latest := grain_class)
                 if self._teller is not None:
-                    self._teller.note_told(kind.spec.first_name)
+                    self._teller.note_told(grain_class.spec.first_name)
         if self._has_cancels:
             self._scheduler.parking.forget_cancels(self._sends)
             self._announce_cancels()  # again, for a page that was read in between
 
     def _announce_cancels(self) -> None:
         """Stop what has been read already. What is still in the store is then read again."""
-        for kind, item in zip(self._receivers, self._sends, strict=True):
+        for grain_class, item in zip(self._receivers, self._sends, strict=True):
             if isinstance(item, CancelMail):
-                receiver = kind.find(item.to.key)
-                if receiver is None and self._grain is not None and self._grain.kind is kind:
+                receiver = grain_class.find(item.to.key)
+                if receiver is None and self._grain and self._grain.grain_class is grain_class:
                     receiver = self._grain  # the key may be an alias of its own
                 if receiver is not None:
                     receiver.recall(item)

@@ -95,7 +95,7 @@ class Parking:
 
     def park_now(self, grain: Activation, mail: StoredMail, error: BaseException) -> None:
         """Park a message that has had no turn, in a commit of its own."""
-        change = Change(grain.kind.name, grain.id)
+        change = Change(grain.grain_class.name, grain.id)
         self.park(grain, change, mail, error)
         grain.write(change)
 
@@ -109,7 +109,7 @@ class Parking:
         reason = msgpack.packb(
             [now, grain.subject, info.type, info.text], unicode_errors="surrogatepass"
         )
-        here, sends = GrainAddress(grain.kind.name, grain.id), []
+        here, sends = GrainAddress(grain.grain_class.name, grain.id), []
         try:
             body = MailBody.unpack(mail.body)
         except SchemaError:
@@ -136,7 +136,7 @@ def rewrite(grain: Activation, rows: Collection[StoredMail]) -> None:
     """Store these rows as they are now."""
     if rows:
         copies = [replace(mail) for mail in rows]  # a thread may write them after they change
-        grain.write(Change(grain.kind.name, grain.id, rewrite=copies))
+        grain.write(Change(grain.grain_class.name, grain.id, rewrite=copies))
 
 
 def postpone(grain: Activation, mail: StoredMail, seconds: float) -> None:
@@ -149,7 +149,7 @@ def cancels(cancel: CancelMail, row: StoredMail | NewMail) -> bool:
 
 def leads_to(address: GrainAddress, grain: Activation) -> bool:
     keys = (grain.key, grain.own_key, *grain.aliases)
-    return address.type == grain.kind.name and address.key in keys
+    return address.type == grain.grain_class.name and address.key in keys
 
 
 async def find_parked(backend: Backend, sequences: Iterable[int]) -> list[Parked]:

@@ -12,21 +12,18 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import takewhile
-from typing import TYPE_CHECKING
 
 from einkorn._core.errors import ProcessKilled, SchemaError
 from einkorn._core.time import Timer, Timers
 from einkorn.store import AT_ONCE, StoredMail
 
 from ..activation._activation import Activation
+from ..activation._table import ActivationTable
 from ..declare._retry import RetryPolicy, retry_policy
 from ._body import MailBody
 from ._parking import Parking, postpone, rewrite
 
-if TYPE_CHECKING:
-    from ..activation._table import ActivationTable
-
-_Receiver = tuple["ActivationTable", int]
+_Receiver = tuple[ActivationTable, int]
 
 _TIME_TO_STEP_UP = 1.0
 _WAIT_FOR_LOCK = 0.1
@@ -61,7 +58,7 @@ def set_flag(mail: StoredMail, flagged: bool) -> None:
 class IsolationLock:
     """Lets one candidate run at a time, so that each dies alone. Grains serve calls meanwhile."""
 
-    def __init__(self, clock: Timers, call_up: Callable[["ActivationTable", int], None]) -> None:
+    def __init__(self, clock: Timers, call_up: Callable[[ActivationTable, int], None]) -> None:
         self.waiting: OrderedDict[_Receiver, None] = OrderedDict()
         self._clock = clock
         self._call_up = call_up
@@ -158,7 +155,8 @@ class PoisonSearch:
         if policy.has_killed_too_often(mail.failures, deaths) and self._blames_deaths():
             self._park(mail, deaths + 1)
             return False
-        self.wants_lock = not self._lock.take((grain.kind, grain.id), policy.time_alone(deaths))
+        receiver = grain.grain_class, grain.id
+        self.wants_lock = not self._lock.take(receiver, policy.time_alone(deaths))
         return not self.wants_lock
 
     def _policy(self, mail: StoredMail) -> RetryPolicy:

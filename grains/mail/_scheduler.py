@@ -8,7 +8,6 @@ and one found after a restart take the same path.
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import trio
 
@@ -18,15 +17,13 @@ from einkorn.store import Backend
 from einkorn.supervision import Runtime
 
 from ..activation._activation import Activation
+from ..activation._table import ActivationTable
 from ._inbox import Inbox
 from ._ordering import AskOrdering
 from ._parking import Parking
 from ._poison import IsolationLock
 from ._tasks import Tasks
 from ._unhosted import UnhostedMail
-
-if TYPE_CHECKING:
-    from ..activation._table import ActivationTable
 
 _WINDOW = 1024
 _WIDEST = 16 * _WINDOW
@@ -70,9 +67,7 @@ class MailScheduler:
         self._windows: defaultdict[ActivationTable, _Window] = defaultdict(_Window)
         self._to_poll: dict[ActivationTable, None] = {}
         self._polling = False
-        self._pauses: dict[
-            tuple[ActivationTable, int], float
-        ] = {}  # after a batch that had trouble
+        self._pauses: dict[tuple[ActivationTable, int], float] = {}  # after troubled batches
 
     def start(self) -> None:
         self.stopped = False
@@ -80,109 +75,112 @@ class MailScheduler:
     def stop(self) -> None:
         self.stopped = True
 
-    def note_new_mail(self, kind: "ActivationTable") -> None:
-        if not kind.hosted and not kind.placement.is_shared:
-            self.unhosted.notice(kind.name)
-        elif kind not in self._to_poll:
-            self.poke(kind)
+    def note_new_mail(self, grain_class: ActivationTable) -> None:
+        if not grain_class.hosted and not grain_class.placement.is_shared:
+            self.unhosted.notice(grain_class.name)
+        elif grain_class not in self._to_poll:
+            self.poke(grain_class)
 
-    def poke(self, kind: "ActivationTable") -> None:
+    def poke(self, grain_class: ActivationTable) -> None:
         """Look soon for the mail of a class."""
-        if kind.hosted and not self.stopped and kind.placement.has_shards:
-            self._to_poll[kind] = None
+        if grain_class.hosted and not self.stopped and grain_class.placement.has_shards:
+            self._to_poll[grain_class] = None
             if not self._polling:
                 self._polling = True
                 self._runtime.workers.schedule(self)
 
     async def serve(self, scope: trio.CancelScope) -> bool:
         while self._to_poll and not self.stopped:
-            kind = next(iter(self._to_poll))
-            del self._to_poll[kind]
+            grain_class = next(iter(self._to_poll))
+            del self._to_poll[grain_class]
             try:
-                await self._poll(kind)
+                await self._poll(grain_class)
             except EinkornError as error:
-                self._runtime.log.error("the mail of %s cannot be read: %s", kind.name, error)
-                self._runtime.timers.call_later(2 * _PAUSE_AFTER_TROUBLE, partial(self.poke, kind))
+                name, again = grain_class.name, partial(self.poke, grain_class)
+                self._runtime.log.error("the mail of %s cannot be read: %s", name, error)
+                self._runtime.timers.call_later(2 * _PAUSE_AFTER_TROUBLE, again)
         self._polling = False
         return False
 
-    async def _poll(self, kind: "ActivationTable") -> None:
-        window = self._windows[kind]
+    async def _poll(self, grain_class: ActivationTable) -> None:
+        window = self._windows[grain_class]
         if len(serving := window.serving) < _WINDOW:
             window.width = _WINDOW
         if (room := window.width - len(serving)) <= 0:
-            self._watch_for_standstill(kind, window)
+            self._watch_for_standstill(grain_class, window)
             return
-        await kind.adopt()
+        await grain_class.adopt()
         found, later = await self.backend.due_receivers(
-            kind.name, current_calendar(), serving, room
+            grain_class.name, current_calendar(), serving, room
         )
         if self.stopped:
             return
-        ids = [id for id in found if id not in serving and kind.placement.is_here(id)]
+        ids = [id for id in found if id not in serving and grain_class.placement.is_here(id)]
         serving.update(ids)
         page_size = _page_size(len(serving))
         for id in ids:
-            grain = kind.find(id) or kind.new_activation(id)
+            grain = grain_class.find(id) or grain_class.new_activation(id)
             grain.begin_batch(Inbox(self, grain, page_size))
         self._runtime.timers.cancel(window.next_due)
         if later is not None:
-            self._look_again_at(kind, later)
+            self._look_again_at(grain_class, later)
         if len(found) == room:
-            self._watch_for_standstill(kind, window)
+            self._watch_for_standstill(grain_class, window)
 
     def _serve_now(self, grain: Activation) -> None:
         """Begin a batch for a grain that holds an ask back, whoever else has mail waiting."""
-        serving = self._windows[grain.kind].serving
+        serving = self._windows[grain.grain_class].serving
         if grain.id not in serving:
             serving.add(grain.id)
             grain.begin_batch(Inbox(self, grain, _page_size(len(serving))))
 
-    def _watch_for_standstill(self, kind: "ActivationTable", window: _Window) -> None:
+    def _watch_for_standstill(self, grain_class: ActivationTable, window: _Window) -> None:
         """Widen a window that stays full, as slow receivers must not keep the others waiting."""
 
         def widen() -> None:
             window.standstill = None
             window.width += _WINDOW
-            self.poke(kind)
+            self.poke(grain_class)
 
         if window.standstill is None and window.width < _WIDEST:
             window.standstill = self._runtime.timers.call_later(_STANDSTILL, widen)
 
-    def _look_again_at(self, kind: "ActivationTable", moment: float) -> None:
+    def _look_again_at(self, grain_class: ActivationTable, moment: float) -> None:
         def look() -> None:
             if current_calendar() < moment:
-                self._look_again_at(kind, moment)
+                self._look_again_at(grain_class, moment)
             else:
-                self.poke(kind)
+                self.poke(grain_class)
 
         timer = self._runtime.timers.call_by_calendar(moment, look, _CALENDAR_RECHECK)
-        self._windows[kind].next_due = timer
+        self._windows[grain_class].next_due = timer
 
-    def end_batch(self, kind: "ActivationTable", id: int, troubled: bool, wants_lock: bool) -> None:
+    def end_batch(
+        self, grain_class: ActivationTable, id: int, troubled: bool, wants_lock: bool
+    ) -> None:
         """Let a grain have its next batch: now, after a pause, or once it may run alone."""
-        receiver = kind, id
+        receiver = grain_class, id
         self.isolation.leave(receiver)
         pause = self._pauses.pop(receiver, _FIRST_PAUSE)
         if troubled:
             if len(self._pauses) >= _WIDEST:
                 self._pauses.clear()
             self._pauses[receiver] = min(4 * pause, _PAUSE_AFTER_TROUBLE)
-            self._runtime.timers.call_later(pause, partial(self._let_go, kind, id))
+            self._runtime.timers.call_later(pause, partial(self._let_go, grain_class, id))
         elif wants_lock:
             self.isolation.wait(receiver)
         else:
-            self._let_go(kind, id)
+            self._let_go(grain_class, id)
 
-    def _let_go(self, kind: "ActivationTable", id: int) -> None:
-        window = self._windows[kind]
+    def _let_go(self, grain_class: ActivationTable, id: int) -> None:
+        window = self._windows[grain_class]
         window.serving.discard(id)
-        if (grain := kind.find(id)) is not None and grain.held:
+        if (grain := grain_class.find(id)) is not None and grain.held:
             self._serve_now(grain)
         if window.standstill is not None:
             self._runtime.timers.cancel(window.standstill)
             window.standstill = None
-        self.poke(kind)
+        self.poke(grain_class)
 
 
 def _page_size(batches: int) -> int:

@@ -12,7 +12,6 @@ period, so either is found with one read however many reminders there are.
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import trio
 
@@ -26,14 +25,12 @@ from .._keys import Key, digest_of
 from ..activation._activation import Activation
 from ..activation._idempotency import IdempotencyCheck, claim_key
 from ..activation._lifecycle import Phase
+from ..activation._table import ActivationTable
 from ..activation._transaction import Transaction, transaction_of
 from ._body import MailBody
 from ._outbox import Outbox
 from ._scheduler import MailScheduler
 from ._streams import Sender, handle_stream, sender_of
-
-if TYPE_CHECKING:
-    from ..activation._table import ActivationTable
 
 _SEARCHED_ROWS = 256
 _SEARCHED_BYTES = 2**20
@@ -42,10 +39,10 @@ _SEARCHED_BYTES = 2**20
 class MailSender:
     """Sends mail to the grains of one class. `sender` is the sending turn, if there is one."""
 
-    def __init__(self, kind: "ActivationTable", scheduler: MailScheduler) -> None:
-        self._kind = kind
+    def __init__(self, grain_class: ActivationTable, scheduler: MailScheduler) -> None:
+        self._class = grain_class
         self._scheduler = scheduler
-        self._runtime = kind.runtime
+        self._runtime = grain_class.runtime
         self._backend = scheduler.backend
         self._series_being_set: dict[tuple[Key, str], trio.Event] = {}
 
@@ -58,8 +55,8 @@ class MailSender:
         receipt: StoredReply | None = None,
     ) -> None:
         """Send a tell behind its sender's earlier ones. Another process names its own stream."""
-        if self._kind.unadopted:
-            await self._kind.adopt()
+        if self._class.unadopted:
+            await self._class.adopt()
         teller = None
         if stream is None:
             stream = (teller := sender_of(self._runtime, sender)).stream
@@ -67,7 +64,7 @@ class MailSender:
         await self._post(mail, message, sender, teller=teller, receipt=receipt)
 
     async def start_task(self, key: Key, message: Message, sender: Turn) -> None:
-        await self._kind.adopt()
+        await self._class.adopt()
         stream = handle_stream(message.message_id(), None)
         mail = self._row(key, message, "task", stream, self._body(key, message, sender))
         await self._post(mail, message, sender)
@@ -81,7 +78,7 @@ class MailSender:
         receipt: StoredReply | None = None,
     ) -> str:
         """Set a reminder, and return its uid or that of the pending series that it repeats."""
-        await self._kind.adopt()
+        await self._class.adopt()
         body, name = self._body(key, message, sender), _ref_of(message)._options.reminder
         body.name, (body.first, body.period) = name, schedule
         mail = self._row(key, message, "reminder", handle_stream(message.message_id(), name), body)
@@ -102,10 +99,10 @@ class MailSender:
 
     async def cancel(self, ref: Ref, key: Key, handle: Handle, sender: Turn | None) -> None:
         """Cancel a reminder or a task."""
-        await self._kind.adopt()
+        await self._class.adopt()
         to, transaction = await self._address_to_cancel(key), transaction_of(sender)
         stream, outbox = handle_stream(handle._uid, handle._name), self._outbox_of(transaction, ref)
-        outbox.add(self._kind, CancelMail(to, stream, handle._uid))
+        outbox.add(self._class, CancelMail(to, stream, handle._uid))
         if transaction is None:
             await outbox.commit_alone(self._runtime, ref._options.timeout, None)
 
@@ -123,7 +120,7 @@ class MailSender:
     def _row(
         self, key: Key, message: Message, kind: MailKind, stream: bytes, body: MailBody
     ) -> NewMail:
-        to = GrainAddress(self._kind.name, key)
+        to = GrainAddress(self._class.name, key)
         return NewMail(to, stream, message.message_id(), kind, body.pack())
 
     async def _post(
@@ -140,7 +137,7 @@ class MailSender:
         """Put a row in its outbox. `replaces` is a receiver whose rows in that stream must go."""
         ref, once, claim = _ref_of(message), message.once, None
         if once is not None:
-            claim = await claim_key(self._kind, mail.to.key, once)
+            claim = await claim_key(self._class, mail.to.key, once)
             if claim is None and not is_series and await self._has_run(mail.to.key, once):
                 return  # stored, it might outwait the reply by which it is known as a repeat
         if receipt is not None:
@@ -150,8 +147,8 @@ class MailSender:
         if claim is not None and outbox.claims_otherwise(claim):
             raise once.reused()
         if replaces is not None:
-            outbox.add(self._kind, CancelMail(replaces, mail.stream, None))
-        outbox.add(self._kind, mail, teller)
+            outbox.add(self._class, CancelMail(replaces, mail.stream, None))
+        outbox.add(self._class, mail, teller)
         if claim is not None:
             outbox.add_claim(claim)
         if transaction is None:
@@ -171,13 +168,13 @@ class MailSender:
         return outbox
 
     async def _has_run(self, key: Key, once: IdempotencyCheck) -> bool:
-        id = key if isinstance(key, int) else (await self._kind.find_id(key))[0]
-        name, now = self._kind.name, current_calendar()
+        id = key if isinstance(key, int) else (await self._class.find_id(key))[0]
+        name, now = self._class.name, current_calendar()
         return await self._backend.stored_reply(name, id, once.digest, now) is not None
 
     async def _address_to_cancel(self, key: Key) -> GrainAddress:
         """Give the id if it is known, as a grain that mail woke may not know this name."""
-        name, grain = self._kind.name, self._kind.find(key)
+        name, grain = self._class.name, self._class.find(key)
         if isinstance(key, str) and (grain is None or grain.phase is Phase.NEW):
             id = await self._backend.resolve(name, key)
             return GrainAddress(name, key if id is None else id)
@@ -206,7 +203,7 @@ class MailSender:
             )
             return mail.uid
         if message.once is not None:
-            await claim_key(self._kind, key, message.once)  # raises if the key is misused
+            await claim_key(self._class, key, message.once)  # raises if the key is misused
         if receipt is not None:  # or a late copy of the call could undo a later cancel
             outbox = Outbox(self._scheduler, None)
             await outbox.commit_alone(self._runtime, ref._options.timeout, receipt)
@@ -241,7 +238,7 @@ class MailSender:
         one with an argument whose class has gained a field since.
         """
         rows = await self._backend.due_mail(
-            self._kind.name, grain.id, sys.float_info.max, _SEARCHED_ROWS, _SEARCHED_BYTES
+            self._class.name, grain.id, sys.float_info.max, _SEARCHED_ROWS, _SEARCHED_BYTES
         )
         names = grain.spec.name, *grain.spec.former_names
         own = {grain.subject, *(f"{name}/{grain.identity[1]}" for name in names)}

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import trio
 
@@ -13,13 +12,11 @@ from einkorn.store import AT_ONCE, RUNNING, CancelMail, Change, GrainAddress, St
 from einkorn.supervision import Failure, Turn
 
 from ..activation._activation import Activation
+from ..activation._table import ActivationTable
 from ..activation._transaction import AfterCommit, Transaction
 from ..state._holding import held_values
 from ._delivery import Delivery
 from ._parking import postpone, rewrite
-
-if TYPE_CHECKING:
-    from ..activation._table import ActivationTable
 
 _MAX_RUNNING_TASKS = 10_000  # on one node; more wait in the store
 _WAIT_FOR_ROOM = 1.0
@@ -30,7 +27,7 @@ class Tasks:
     """Starts and ends the tasks of one node."""
 
     def __init__(
-        self, poke: Callable[["ActivationTable"], None], is_stopped: Callable[[], bool]
+        self, poke: Callable[[ActivationTable], None], is_stopped: Callable[[], bool]
     ) -> None:
         self._running: dict[Turn, StoredMail] = {}
         self._poke = poke
@@ -66,7 +63,8 @@ class Tasks:
                 grain.runtime.start_work(run)
 
             row = replace(mail, due=RUNNING, deaths=mail.deaths + 1)
-            grain.write(Change(grain.kind.name, grain.id, rewrite=(row,)), AfterCommit(begin))
+            change = Change(grain.grain_class.name, grain.id, rewrite=(row,))
+            grain.write(change, AfterCommit(begin))
 
     @trio.lowlevel.enable_ki_protection
     async def _run(self, grain: Activation, task: Delivery, turn: Turn, instance: object) -> None:
@@ -75,7 +73,7 @@ class Tasks:
         if failure is None and grain.task_changes is not None:
             failure = await _check_changes(grain, task)
         if failure is not None and failure.cut:
-            self._hand_back(grain.kind, task.mail)
+            self._hand_back(grain.grain_class, task.mail)
         else:
             transaction = Transaction(grain, task)
             transaction.join(AfterCommit(partial(self._after_its_end, grain, task.mail)))
@@ -87,24 +85,24 @@ class Tasks:
         self, grain: Activation, mail: StoredMail, failed: EinkornError | None
     ) -> None:
         if failed is not None:
-            self._hand_back(grain.kind, mail)
+            self._hand_back(grain.grain_class, mail)
             return
         # If it was handed back late, its row was due while it ran, and may have been read.
         grain.recall(CancelMail(GrainAddress(mail.type, mail.id), mail.stream, mail.uid))
-        self._poke(grain.kind)  # for its retry, or the notice of its parking
+        self._poke(grain.grain_class)  # for its retry, or the notice of its parking
 
-    def _hand_back(self, kind: "ActivationTable", task: StoredMail) -> None:
-        """Make a task due again, with no attempt counted, as it was not at fault."""
+    def _hand_back(self, grain_class: ActivationTable, task: StoredMail) -> None:
+        """Make a task that was not at fault due again, or leave that to the next host."""
 
         def settle(failed: EinkornError | None) -> None:
             if failed is None:
-                self._poke(kind)
-            elif not self._is_stopped() and kind.placement.may_own(task.id):  # else the next host
-                again = partial(self._hand_back, kind, task)
-                kind.runtime.timers.call_later(_WAIT_FOR_STORE, again)
+                self._poke(grain_class)
+            elif not self._is_stopped() and grain_class.placement.may_own(task.id):
+                again = partial(self._hand_back, grain_class, task)
+                grain_class.runtime.timers.call_later(_WAIT_FOR_STORE, again)
 
         change = Change(rewrite=(replace(task, due=AT_ONCE),))
-        kind.runtime.committer.submit(object(), change, len(task.body), settle)
+        grain_class.runtime.committer.submit(object(), change, len(task.body), settle)
 
 
 async def _check_changes(grain: Activation, task: Delivery) -> Failure | None:

@@ -81,13 +81,13 @@ def node_id(system):
 
 def is_on(system, cls, key):
     """Whether that grain's shard is open on this node."""
-    return system.lookup(cls, key)._kind.placement.is_here(key)
+    return system.lookup(cls, key)._class.placement.is_here(key)
 
 
 def keys_on(system, cls, prefix="k"):
     """Names that lead to this node, without end."""
     names = (f"{prefix}{n}" for n in itertools.count())
-    assert system.lookup(cls, 0)._kind.placement.shards, f"the node has no shard of {cls.__name__}"
+    assert system.lookup(cls, 0)._class.placement.shards, f"the node has no shard of {cls.__name__}"
     return (name for name in names if is_on(system, cls, name))
 
 

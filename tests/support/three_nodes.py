@@ -92,7 +92,7 @@ def _speak_for_all(front, others, hosts):
     def touch(ref, now=None):
         """Or else it would still be on its way when the test goes on."""
         for node in others:
-            if (own := node._registry.kinds[ref._kind.name].ref(ref._key))._existing_cell():
+            if (own := node._registry.classes[ref._class.name].ref(ref._key))._existing_cell():
                 node.touch(own, now)
 
     async def passivate_idle(now=None):

@@ -157,7 +157,7 @@ class RemoteRef(Ref):
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, GrainRef):
-            return self._as_value() == [other._kind.name, other._key]
+            return self._as_value() == [other._class.name, other._key]
         if not isinstance(other, RemoteRef):
             return NotImplemented
         return self._as_value() == other._as_value()

@@ -43,9 +43,9 @@ class Host:
 
     def hosted_class(self, name: str, defined_as: str) -> GrainClass:
         """Return the class that a frame names, or raise if it is not hosted here."""
-        if not (kind := self.registry.kind_named(name, defined_as)).hosted:
+        if not (grain_class := self.registry.class_named(name, defined_as)).hosted:
             raise NotDelivered(f"nothing hosts {name}: the host must import and host it")
-        return kind
+        return grain_class
 
     def is_first_attempt(self, frame: Ask, message: Message) -> bool:
         """Tell, with no look in the store, that no resend has overtaken this first attempt."""
@@ -67,12 +67,12 @@ class Host:
             check_topic(request.text)
             runtime.bus.deliver(request.text, request.value)
             return None
-        if (kind := REQUESTS.get(request.name)) is None:
+        if (grain_class := REQUESTS.get(request.name)) is None:
             raise ValueError(f"the host knows no request {request.name!r}")
         subject, *arguments = runtime.codec.decode(request.value)
         ref = subject._ref if isinstance(subject, Handle) else as_ref(subject, "a request")
-        await self._check_request(ref, kind.only_reads)
-        return kind.flatten(await kind.run(subject, *arguments))
+        await self._check_request(ref, grain_class.only_reads)
+        return grain_class.flatten(await grain_class.run(subject, *arguments))
 
     async def _check_request(self, ref: Ref, only_reads: bool) -> None:
         if only_reads:

@@ -185,7 +185,7 @@ def admit_ask(host: Host, frame: Ask, on_answer: OnAnswer, peer: str | None) -> 
     message.answer_to(on_answer, frame)
     if frame.stream and isinstance(ref, GrainRef):
         told = trio.current_time() - max(0.0, frame.told) * (1 - _CLOCK_DRIFT)
-        host.registry.ask_order.follow_tells(ref._kind, ref._key, message, _stream(frame), told)
+        host.registry.ask_order.follow_tells(ref._class, ref._key, message, _stream(frame), told)
     target = ref._target()
     may_run_now = peer is None and not (runtime.closing or frame.one_way)
     if not (may_run_now and isinstance(target, Cell) and target.run_in_callers_stack(message)):
@@ -209,10 +209,10 @@ async def admit_tell(host: Host, frame: Tell, peer: str | None) -> str | None:
     message = IncomingCall.from_frame(host, ref, frame)
     schedule = _schedule(frame)
     if isinstance(ref, GrainRef):
-        stream, receipt = _stream(frame), _receipt(GrainAddress(ref._kind.name, ref._key), frame)
+        stream, receipt = _stream(frame), _receipt(GrainAddress(ref._class.name, ref._key), frame)
         if schedule is not None:
-            return await ref._kind.mail.remind(ref._key, message, None, schedule, receipt)
-        await ref._kind.mail.tell(ref._key, message, None, stream, receipt)
+            return await ref._class.mail.remind(ref._key, message, None, schedule, receipt)
+        await ref._class.mail.tell(ref._key, message, None, stream, receipt)
         return None
     if schedule is not None:
         return await ref._remind(message, None, schedule)

@@ -100,13 +100,13 @@ async def _run(
 ) -> Replayed:
     system._runtime.log.mute()
     system._registry.scheduler.stop()
-    kind, _ = system._registry.use(spec.cls, "replay")
+    grain_class, _ = system._registry.use(spec.cls, "replay")
     try:
         message = _recorded_message(system, spec, recording)
     except (EinkornError, LookupError, TypeError) as error:
         return Replayed("unfinished", obstacle=f"the message no longer fits: {error}")
-    kind.add(grain := Replaying(kind, recording, allow_effects))
-    message.ref, message.awaited = kind.ref(recording.id), True
+    grain_class.add(grain := Replaying(grain_class, recording, allow_effects))
+    message.ref, message.awaited = grain_class.ref(recording.id), True
     grain.admit(message)
     await message.wait(_PATIENCE)
     grain.detach_failed_instance()

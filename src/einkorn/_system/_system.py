@@ -76,20 +76,20 @@ class System:
 
     async def resolve(self, cls: type, name: str | UUID) -> int | None:
         """Return the id that a name is bound to, if it is."""
-        kind, _ = self._registry.use(cls, "system.resolve")
+        grain_class, _ = self._registry.use(cls, "system.resolve")
         name = str(name) if isinstance(name, UUID) else name
         check_name(name)
         await trio.lowlevel.checkpoint()
         self._runtime.check_open()
-        await kind.adopt()
-        return await self._node.backend.resolve(kind.name, name)
+        await grain_class.adopt()
+        return await self._node.backend.resolve(grain_class.name, name)
 
     def keys(self, cls: type, prefix: str = "") -> AsyncIterator[int | str]:
         """Yield each stored grain's key: names in order, then ids. A prefix leaves only names."""
-        kind, _ = self._registry.use(cls, "system.keys")
+        grain_class, _ = self._registry.use(cls, "system.keys")
         if prefix != "":
             check_name(prefix)
-        return kind.keys(prefix)
+        return grain_class.keys(prefix)
 
     async def delete(self, ref: object) -> None:
         """Remove a grain's state, after the mail ahead of this call. Its names stay bound."""

@@ -133,8 +133,8 @@ async def _swap_in(system: System, specs: list[Spec]) -> list[str]:
     registry, swapped = system._registry, []
     for spec in specs:
         # Or a lookup by the first one's new code would swap the second in, with no trial.
-        if isinstance(spec, GrainSpec) and (kind := registry.kinds.get(spec.name)) is not None:
-            registry.hold_back(kind, spec)
+        if isinstance(spec, GrainSpec) and (running := registry.classes.get(spec.name)):
+            registry.hold_back(running, spec)
     for spec in specs:
         try:
             await system.reload(spec.cls)

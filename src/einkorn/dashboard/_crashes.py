@@ -104,8 +104,8 @@ class Crashes:
         return {"replay": command, "advice": "Add --pdb to debug it, or --as-test for a test."}
 
     def _file_of(self, name: str) -> str | None:
-        kind = self._system._registry.kinds.get(name)
-        for spec in declared("grain", name) if kind is None else [kind.spec]:
+        grain_class = self._system._registry.classes.get(name)
+        for spec in declared("grain", name) if grain_class is None else [grain_class.spec]:
             return getattr(sys.modules.get(spec.cls.__module__), "__file__", None)
         return None
 

@@ -107,7 +107,7 @@ class Views:
         return {**patterns, "most_ranked": RANKED, "latest": await self.crashes.latest(20)}
 
     async def _nodes(self) -> Data:
-        hosted = [kind.spec for kind in self._system._registry.kinds.values() if kind.hosted]
+        hosted = [one.spec for one in self._system._registry.classes.values() if one.hosted]
         return {
             "cluster": await survey(self._system),
             "process": f"{socket.gethostname()}:{os.getpid()}",

@@ -165,7 +165,7 @@ async def test_try_tell_reaches_another_node(two):
 
 async def test_an_alias_leads_from_one_node_to_a_grain_on_another(three):
     caller, home, owner = three
-    id = next(id for id in range(999) if owner.lookup(Booth, id)._kind.placement.is_here(id))
+    id = next(id for id in range(999) if owner.lookup(Booth, id)._class.placement.is_here(id))
     alias = key_on(home, Booth)
     await caller.lookup(Booth, id).add(10)
     await caller.bind(alias, caller.lookup(Booth, id))

@@ -111,7 +111,7 @@ async def test_a_drain_that_is_overdue_still_spares_a_brief_turn(nodes, sql, mon
         nursery.start_soon(till.charge)
         await until(lambda: stage.attempts)
         drain(sql, there)
-        await until(lambda: not till._kind.placement.is_here(key))
+        await until(lambda: not till._class.placement.is_here(key))
         stage.go_on.set()
     assert await till.add(0) == 1
 
@@ -270,7 +270,7 @@ async def test_a_late_first_attempt_under_an_alias_does_nothing(nodes, two, sql)
     assert await till.add(0) == 1
     # It carries the epoch of the name's shard, which may well equal that of the grain's.
     ref = home.lookup(Till, id)
-    shard_epoch = ref._kind.placement.epoch_of(ref._existing_cell())
+    shard_epoch = ref._class.placement.epoch_of(ref._existing_cell())
     link(caller, home).connection.send(late[0]._replace(number=10**9, shard_epoch=shard_epoch))
     await settle(caller)
     assert await till.add(0) == 1
@@ -363,7 +363,7 @@ async def test_a_node_that_is_deposed_as_it_opens_joins_again(nodes, sql, monkey
 
     monkeypatch.setattr(Member, "claim", be_taken_for_dead_first)
     system = await nodes.start()
-    assert len(system.lookup(Till, 1)._kind.placement.shards) == 64
+    assert len(system.lookup(Till, 1)._class.placement.shards) == 64
     assert await system.lookup(Till, 1).add() == 1
 
 

@@ -168,7 +168,7 @@ async def test_a_slow_turn_does_not_keep_its_shard_closed(nodes, two, sql, nurse
     nursery.start_soon(stall)
     await until(lambda: scene.begun)
     sql("update nodes set draining = true where name = %s", node_id(there))
-    await until(lambda: len(slow._kind.placement.shards) == 1)
+    await until(lambda: len(slow._class.placement.shards) == 1)
     assert await here.lookup(Meter, neighbour).add() == 1
     scene.go_on.set()
     await nodes.balanced()

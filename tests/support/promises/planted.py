@@ -116,8 +116,8 @@ def drop_a_reminder():
 def activate_before_the_last_has_left():
     def passivate(original, grain):
         original(grain)
-        for key in [key for key, other in grain.kind.active.items() if other is grain]:
-            del grain.kind.active[key]
+        for key in [key for key, other in grain.grain_class.active.items() if other is grain]:
+            del grain.grain_class.active[key]
 
     yield Activation, "passivate", passivate
 

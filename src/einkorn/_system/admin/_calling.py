@@ -53,7 +53,7 @@ async def call_grain(
 def _find_grain(system: System, type: str, key: Key) -> GrainRef:
     with suppress(UnicodeError):  # no class can have such a name
         if declared("grain", type):
-            return system._registry.kind_named(type).ref(key)
+            return system._registry.class_named(type).ref(key)
     known = (spec.name for spec in declared("grain"))
     raise _Unknown(f"the node has no grain class {type}; {_advice(type, known)}")
 

@@ -31,11 +31,11 @@ async def handle(system: System, operation: str, arguments: dict[str, Any]) -> o
 
 
 def _ref(system: System, type: str, key: Key) -> GrainRef:
-    return system._registry.kind_named(type).ref(key)
+    return system._registry.class_named(type).ref(key)
 
 
 def _is_hosted(ref: GrainRef) -> bool:
-    return ref._kind.hosted or ref._kind.placement.is_owned_anywhere
+    return ref._class.hosted or ref._class.placement.is_owned_anywhere
 
 
 def _hosted_ref(system: System, type: str, key: Key) -> GrainRef:
@@ -112,7 +112,7 @@ async def _stop_grain(system: System, type: str, key: Key) -> bool:
 async def _inspect_grain(system: System, type: str, key: Key) -> dict[str, Any]:
     ref = _hosted_ref(system, type, key)
     seen = await grains.inspect(ref)
-    backend, name = system._node.backend, ref._kind.name
+    backend, name = system._node.backend, ref._class.name
     stored = None if seen.mailbox is None else await _stored_tells(backend, name, ref._key)
     return asdict(seen) | {"status": _plain_status(seen.status), "stored_tells": stored}
 

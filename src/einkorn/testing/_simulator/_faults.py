@@ -132,8 +132,8 @@ def clock_jump(aim: Aim) -> Strike:
     def recheck() -> None:
         for process in aim.world.serving():
             assert process.node is not None
-            for kind in process.node.registry.kinds.values():
-                process.node.registry.scheduler.poke(kind)
+            for grain_class in process.node.registry.classes.values():
+                process.node.registry.scheduler.poke(grain_class)
 
     size = aim.random.uniform(0, _LONGEST_JUMP)
     if aim.random.random() < 0.5:
