@@ -59,7 +59,6 @@ from . import _lifecycle
 from ._gate import Gate
 from ._idempotency import run_once
 from ._lifecycle import ActivationFailure, Phase
-from ._outside import may_act_outside
 from ._quarantine import lifecycle_of, refusal
 from ._transaction import CommitParticipant, TombstoneWrite, Transaction, transaction_of
 
@@ -215,7 +214,22 @@ class Activation(Cell):
         return message.handler.spec is not self.spec or self.may_act_outside(message)
 
     def may_act_outside(self, message: Message) -> bool:
-        return may_act_outside(message, self.runtime, self._peek)
+        """Return whether a turn that is about to begin could show the state to the outside.
+
+        The code shows that `await friend.greet()` is safe if `friend` is a ref, as an ask waits
+        for the earlier commits by itself. Only the arguments and the fields show whether it is.
+        """
+        possible, arguments, fields = message.handler.effects()
+        if possible or not (arguments or fields):
+            return possible
+        try:
+            awaited = [*map(message.argument, arguments), *map(self._peek, fields)]
+        except EinkornError:  # the turn will meet that itself
+            return True
+        return not all(
+            one is None or (isinstance(one, Ref) and one._runtime is self.runtime)
+            for one in awaited
+        )
 
     def _peek(self, field: str) -> object:
         """Return a field's value between two turns, and leave it untouched."""
@@ -324,8 +338,7 @@ class Activation(Cell):
     def write(self, change: Change | None, *participants: CommitParticipant) -> None:
         """Commit something of the runtime's own, in order with the grain's turns."""
         transaction = Transaction(self, None)
-        for participant in participants:
-            transaction.join(participant)
+        transaction.join(*participants)
         transaction.submit(change)
 
     def answer_unrun(self, message: Message, failure: Failure) -> None:
@@ -412,9 +425,8 @@ class Activation(Cell):
             await self.gate.drained()
             return max(0.0, deadline - trio.current_time())
         late = f"the store took over {timeout:g} s to commit the turns before this one"
-        raise NotDelivered(
-            f"the call of {message.handler.name} on {message.ref!r} was not sent: {late}"
-        )
+        call = f"the call of {message.handler.name} on {message.ref!r}"
+        raise NotDelivered(f"{call} was not sent: {late}")
 
     def now(self, turn: Turn) -> datetime:
         moment = super().now(turn)

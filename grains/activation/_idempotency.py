@@ -109,12 +109,8 @@ class IdempotencyCheck(CommitParticipant):
         assert grain is not None
         if failure is not None and not self._remembers(failure):
             return change
-        transaction = grain.transaction
-        if (
-            self.skip_if_no_effect
-            and change is None
-            and not (transaction and transaction.reaches_others)
-        ):
+        reaches_others = grain.transaction is not None and grain.transaction.reaches_others
+        if self.skip_if_no_effect and change is None and not reaches_others:
             return change
         codec = grain.runtime.codec
         try:

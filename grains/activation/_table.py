@@ -257,7 +257,8 @@ class ActivationTable:
 
     def passivate_idle(self, id: int) -> Activation | None:
         """Have a grain leave memory if it is idle, and return its activation if that took one."""
-        if (spec := self._old.spec_of(id)) is not None and not self._owes_hook(spec):
+        spec = self._old.spec_of(id)
+        if spec is not None and "on_deactivate" not in spec.hooks:  # there is no need to unpack it
             self._old.take(id)
             self._old.remove(id)
             self.placement.unpack(id, None)
@@ -266,9 +267,6 @@ class ActivationTable:
         if (grain := self.find(id)) is not None and self.is_idle(grain):
             grain.passivate()
         return grain
-
-    def _owes_hook(self, spec: GrainSpec) -> bool:
-        return "on_deactivate" in spec.hooks and not self.runtime.closed
 
     def take_up(self, spec: GrainSpec, name: str) -> None:
         """Have each grain take up new code at its boundary. A packed one learns when unpacked."""

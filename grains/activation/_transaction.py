@@ -73,8 +73,8 @@ class Transaction:
         self.grain = grain
         self.message = message
         self.participants: tuple[CommitParticipant, ...] = ()
-        if message is not None and message.participants:
-            self.participants = message.take_participants()
+        if message is not None and message.participants:  # moved, as they refer to the message
+            self.participants, message.participants = message.participants, ()
         self.replacement: Change | None = None  # what is committed in place of the fields
         self.outbox: Any = None  # the participant that has its durable mail
         self._slots: dict[str, SlotValue | None] | None = None
@@ -87,8 +87,8 @@ class Transaction:
 
     # While the handler runs.
 
-    def join(self, participant: CommitParticipant) -> None:
-        self.participants = (*self.participants, participant)
+    def join(self, *participants: CommitParticipant) -> None:
+        self.participants += participants
 
     def add_outbox(self, outbox: CommitParticipant) -> None:
         """Take in the turn's durable mail, which the others may then see in the change."""
@@ -187,9 +187,8 @@ class Transaction:
     def _prepare_slots(self, turn: Turn) -> None:
         state, has_mail = self.grain.state, self.outbox is not None
         if state is not None and (state.touched or has_mail):
-            self._slots, self._held = state.prepare(
-                turn.message.args, turn.message.kwargs, has_mail
-            )
+            message = turn.message
+            self._slots, self._held = state.prepare(message.args, message.kwargs, has_mail)
 
     def commit(self) -> None:
         """Keep what was prepared, and send it on its way to the disk."""

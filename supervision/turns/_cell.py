@@ -48,7 +48,7 @@ class Cell:
     def __init__(self, runtime: "Runtime", spec: Spec) -> None:
         self.runtime = runtime
         self.spec = spec
-        self.inline_spec: Spec | None = spec  # whose handlers may take the fast path
+        self.inline_spec: Spec | None = spec  # whose handlers may run in a caller's stack
         self.instance: Any = None
         self.mailbox: Mailbox | None = None
         self.turn: Turn | None = None

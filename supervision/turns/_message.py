@@ -155,6 +155,14 @@ class Message:
         """Return the arguments by name, as they were sent."""
         return self.handler.name_arguments(*(self.sent or (self.args, self.kwargs)))
 
+    def argument(self, name: str) -> object:
+        """Return what the handler will get for one parameter. A hook's are not looked at."""
+        if not isinstance(self.handler, Method):
+            return NotImplemented
+        passed = self.handler.takes.bind(self.args, self.kwargs)
+        passed.apply_defaults()
+        return passed.arguments.get(name, NotImplemented)
+
     def use_copies(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         """Give the handler these, and keep the sender's own for the record of a crash."""
         self.sent, self.args, self.kwargs = (self.args, self.kwargs), args, kwargs
@@ -176,10 +184,6 @@ class Message:
     def drop_arguments(self) -> None:
         """Free the arguments while the reply waits for a commit."""
         self.args, self.kwargs, self.sent = (), {}, None
-
-    def take_participants(self) -> tuple[Any, ...]:
-        participants, self.participants = self.participants, ()
-        return participants
 
     def readdress(self, spec: Spec) -> None:
         """Fit a message for another definition of its class to this one, or have it refused."""
@@ -205,11 +209,11 @@ class Message:
     def wait(self, timeout: float) -> Awaitable[None]:
         """Wait for the answer. Cancellation withdraws the message, unless it has begun."""
         self._caller = current_task()
-        self._deadline = self.target.runtime.deadlines.add(self, timeout)
+        self.expire_after(timeout)
         return wait_task_rescheduled(self._caller_cancelled)
 
     def expire_after(self, timeout: float) -> None:
-        """Set the deadline of a message that no task waits for."""
+        """Set the deadline."""
         self._deadline = self.target.runtime.deadlines.add(self, timeout)
 
     @property
