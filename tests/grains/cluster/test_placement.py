@@ -91,6 +91,20 @@ async def test_quotas_follow_joins_and_departures_and_hooks_run_at_each_move(nod
     assert [await third.lookup(Meter, key).add() for key in range(40)] == [3] * 40
 
 
+async def test_idle_grains_that_are_packed_move_with_their_shards(nodes, monkeypatch):
+    monkeypatch.setattr("einkorn.grains.activation._capacity._MOST_RESTING", 0)
+    monkeypatch.setattr("einkorn.grains.activation._table._RESTS_BETWEEN_PACKINGS", 1)
+    first = await nodes.start()
+    for key in range(80):
+        await first.lookup(Meter, key).add()
+    second = await nodes.start()
+    await nodes.balanced()
+    stayed = [is_on(first, Meter, key) for key in range(80)]
+    assert 0 < first.statistics().active_grains == sum(stayed) < 80
+    assert [await second.lookup(Meter, key).add() for key in range(80)] == [2] * 80
+    assert [await first.lookup(Meter, key).count_moves() == 0 for key in range(80)] == stayed
+
+
 async def test_a_class_goes_only_to_nodes_that_host_it_and_grant_what_it_requires(nodes):
     front = await nodes.start(classes=[])
     plain = await nodes.start()
