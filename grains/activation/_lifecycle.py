@@ -437,7 +437,7 @@ def pack(grain: "Activation") -> PackedGrain | None:
     names = [name for name in own if name not in given or own[name] is not given[name]]
     plain = {name: own[name] for name in names if _is_plain(own, name)}
     objects = {name: own[name] for name in names if name not in plain}
-    if objects and (state.layout.tables or grain.runtime.collector is not None):
+    if (objects and state.layout.tables) or grain.runtime.collector.follows(grain):
         return None  # they may lead to a table, or keep something of the heap alive
     _enter(grain, Phase.PACKED)
     grain.instance = grain.state = None

@@ -128,6 +128,9 @@ class ActorCollector(Collector):
         self._edges[cell] = edges
         self.heap._set_edges(node, edges)
 
+    def follows(self, cell: Cell) -> bool:
+        return cell in self._edges
+
     def reminder_set(self, actor: Actor, message: Message) -> None:
         if _carries_nodes(message):
             self.look_over(actor, only_adding=True)

@@ -13,6 +13,7 @@ from einkorn.store import Committer
 
 from ..crashes._recorder import CrashRecorder
 from ..declare._spec import Spec
+from ..turns._cell import Cell
 from ..turns._message import Message
 from ..turns._ref import Ref
 from ..turns._runtime import Runtime
@@ -59,6 +60,10 @@ class Collector(TurnHooks):
 
     def hand_value_to(self, turn: Turn | None, value: object) -> None:
         """Keep what a value refers to for that turn or, outside any, for good."""
+
+    def follows(self, cell: Cell) -> bool:
+        """Return whether the heap knows the cell as one that holds its objects."""
+        return False
 
     def reminder_set(self, actor: "Actor", message: Message) -> None:
         """Keep a new reminder's arguments alive."""

@@ -105,6 +105,14 @@ async def test_the_collector_has_no_more_objects_for_more_idle_grains(tmp_path):
         assert active(system) == 320
 
 
+async def test_a_grain_that_holds_an_object_is_packed_around_it():
+    async with ek.open_system(":memory:", provide={Toolbox: Toolbox()}) as system:
+        for id in range(50):
+            await system.lookup(Holder, id).hold("deque")
+        gc.collect()
+        assert sum(type(found) is Holder for found in gc.get_objects()) <= 2
+
+
 @pytest.mark.parametrize("key", [7, "seven"])
 async def test_it_goes_on_as_it_was_and_is_not_activated_again(system, key):
     sleeper = system.lookup(Sleeper, key)
