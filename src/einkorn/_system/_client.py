@@ -21,14 +21,7 @@ from einkorn.grains.transport.client import (
     ToGrain,
 )
 from einkorn.grains.transport.tcp import Network
-from einkorn.store import (
-    MEMORY,
-    DatabaseDown,
-    NoStore,
-    RosterReader,
-    folder_at,
-    open_roster_reader,
-)
+from einkorn.store import MEMORY, DatabaseDown, NoStore, RosterReader, folder_at, open_roster_reader
 from einkorn.supervision import Subscription, require_trio
 
 from ._listen import network_for

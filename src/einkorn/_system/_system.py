@@ -9,13 +9,7 @@ import trio
 
 from einkorn import grains
 from einkorn.store import check_name
-from einkorn.supervision import (
-    Inspection,
-    Subscription,
-    as_ref,
-    publish_on,
-    spawn_on,
-)
+from einkorn.supervision import Inspection, Subscription, as_ref, publish_on, spawn_on
 
 from ._node import Node
 from ._records import ParkedMail, Quarantine, Tombstones

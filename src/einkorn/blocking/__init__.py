@@ -1,6 +1,5 @@
 """einkorn from threads and scripts. Handlers run on trio, in a thread of their own."""
 
-from ._facade import Client, System
-from ._open import connect, open_system
+from ._open import Client, System, connect, open_system
 
 __all__ = ["Client", "System", "connect", "open_system"]

@@ -19,9 +19,8 @@ from .commands._call import call
 from .commands._certs import certs
 from .commands._cluster import cluster
 from .commands._grains import grains
-from .commands._parked import parked
+from .commands._mail import parked, reminders
 from .commands._quarantine import quarantine
-from .commands._reminders import reminders
 from .commands._replay import replay
 from .commands._run import run
 from .commands._store import store

@@ -1,8 +1,13 @@
-"""Routes requests, behind the checks of host and token. Only GET and HEAD lead anywhere."""
+"""Routes requests, behind the checks of host and token. Only GET and HEAD lead anywhere.
+
+It runs among the system's own tasks, so that it answers all through a shutdown.
+"""
 
 import json
+import socket
 from collections.abc import Awaitable, Callable
 from datetime import datetime
+from functools import partial
 from importlib.resources import files
 from pathlib import PurePath
 
@@ -14,10 +19,13 @@ from starlette.routing import Route, Router
 from starlette.types import Message, Receive, Scope, Send
 
 from einkorn._core.errors import EinkornError
+from einkorn._core.failures import ErrorInfo
 from einkorn._system import System
 from einkorn._system.admin import is_ready
+from einkorn.supervision import Runtime
 
 from ._access import Access
+from ._http import HttpServer
 from ._meter import Meter
 from ._serve import require
 from ._views import Data, Views
@@ -142,3 +150,28 @@ def _json(data: Data, status: int = 200) -> Response:
     """Answer with JSON that is all ASCII, since a user's text may hold a lone surrogate."""
     text = json.dumps(data, separators=(",", ":"), default=datetime.timestamp)
     return Response(text, status, media_type="application/json")
+
+
+def start_site(system: System, listening: socket.socket, access: Access, page: bool) -> None:
+    runtime, meter = system._runtime, Meter()
+    views = Views(system, meter) if page else None
+    server = HttpServer(App(system, access, meter, views), runtime.log)
+    runtime.attach(meter)
+    runtime.start_task(partial(_run, runtime, server, listening, views))
+
+
+@trio.lowlevel.enable_ki_protection
+async def _run(
+    runtime: Runtime, server: HttpServer, listening: socket.socket, views: Views | None
+) -> None:
+    """Serve the dashboard. Whatever goes wrong in here, the system goes on."""
+    try:
+        async with trio.open_nursery() as nursery:
+            if views is not None:
+                nursery.start_soon(views.keep_sampling)
+            await server.run(listening)
+    except* KeyboardInterrupt:  # it lands in whichever task runs, but is meant for the program
+        runtime.interrupt(KeyboardInterrupt())
+    except* Exception as errors:
+        info = ErrorInfo.of(errors)
+        runtime.log.error("the dashboard has stopped: %s", info, details=info.traceback)

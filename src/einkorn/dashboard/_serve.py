@@ -51,7 +51,7 @@ class Site:
             require("metrics", "starlette", "hypercorn", "prometheus_client")
 
     def serve(self, system: System) -> str:
-        from ._site import start_site
+        from ._app import start_site
 
         system._runtime.check_open()
         listening = _listen(self._address, self._family, self._resolved)

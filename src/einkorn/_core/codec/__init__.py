@@ -5,7 +5,7 @@ from .classes._annotations import annotations_of, resolve_annotation, signature_
 from .classes._catalogue import declare, register
 from .classes._changes import Changes, unused_name
 from .classes._origins import awaits_import, dotted
-from .classes._outline import FieldOutline, Outline, outline
+from .classes._outline import Outline, outline
 from .format._leaves import is_immutable
 from .format._limits import Limits
 from .names._ambiguity import Place

@@ -14,8 +14,17 @@ from einkorn.store import ClassShards, Peer, Roster, RosterReader
 
 from .._access import checked_tls, looking, timeout_option, tls_option
 from .._command import Problem, common_options, examples, on_trio
-from .._listing import Column, Listing, Row
-from .._output import counted, print_heading, print_json, progress_bar, report, say
+from .._output import (
+    Column,
+    Listing,
+    Row,
+    counted,
+    print_heading,
+    print_json,
+    progress_bar,
+    report,
+    say,
+)
 
 SHORT_ID = 8
 

@@ -16,15 +16,7 @@ from einkorn.store import Backend, Change
 from einkorn.tombstones import Archive
 
 from .._access import Operate, operates, reading
-from .._command import (
-    Problem,
-    common_options,
-    confirm,
-    examples,
-    limit_option,
-    on_trio,
-    yes_option,
-)
+from .._command import Problem, common_options, confirm, examples, limit_option, on_trio, yes_option
 from .._keys import (
     check_type,
     complete_type,
@@ -34,8 +26,10 @@ from .._keys import (
     parse_key,
     show_argument,
 )
-from .._listing import Column, Listing, Row
 from .._output import (
+    Column,
+    Listing,
+    Row,
     print_facts,
     print_heading,
     print_json,
@@ -44,7 +38,7 @@ from .._output import (
     remark,
     report,
 )
-from ._parked import parked_pages
+from ._mail import parked_pages
 
 _PAGE = 1024
 _COLUMNS = (

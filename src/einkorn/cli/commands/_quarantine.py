@@ -8,15 +8,9 @@ from einkorn.store import Backend, Change
 from einkorn.tombstones import Archive, Mark, unpack_marks
 
 from .._access import Operate, Operator, operates
-from .._command import (
-    Problem,
-    exactly_one,
-    examples,
-    subject_options,
-)
+from .._command import Problem, exactly_one, examples, subject_options
 from .._keys import complete_type, find_id, id_hint, id_option, parse_key
-from .._listing import METHOD, SUBJECT, TIME, Column, Listing
-from .._output import as_dict, counted, remark, report
+from .._output import METHOD, SUBJECT, TIME, Column, Listing, as_dict, counted, remark, report
 
 _COLUMNS = (
     TIME,

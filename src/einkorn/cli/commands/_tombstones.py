@@ -27,11 +27,19 @@ from .._command import (
     subject_options,
     yes_option,
 )
-from .._listing import ERROR, METHOD, SEQ, SUBJECT, TIME, Column, Listing, Row, error_of
 from .._options import Moment, Span
 from .._output import (
+    ERROR,
+    METHOD,
+    SEQ,
+    SUBJECT,
+    TIME,
+    Column,
+    Listing,
+    Row,
     as_dict,
     counted,
+    error_of,
     print_facts,
     print_json,
     print_traceback,
