@@ -90,18 +90,11 @@ class SingleNode:
     def enter(self, grain: object, key: Key) -> bool:
         return True
 
-    def leave(self, grain: object) -> None:
-        pass
-
-    def pack(self, id: int, grain: object) -> None:
-        pass
-
-    unpack = pack
-
-    def learn_name(self, name: str, id: int) -> None:
+    def _do_nothing(self, *arguments: object, **named: object) -> None:
         pass
 
     def _no_other_node(self, *arguments: object, **named: object) -> NoReturn:
         raise AssertionError("a store with one host has no grain elsewhere")
 
+    leave = pack = unpack = learn_name = _do_nothing
     remote_target = announce = request = request_later = _no_other_node

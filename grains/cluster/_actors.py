@@ -25,7 +25,7 @@ from einkorn.supervision import (
 
 from .._keys import Key
 from ..transport import REQUESTS
-from ..transport.client import RemoteRef, remote_ref_class
+from ..transport.client import Dispatcher, RemoteRef, remote_ref_class
 from ._placement import ClusterPlacements
 from ._target import RemoteTarget
 
@@ -44,6 +44,7 @@ class RemoteActors:
 
     def __init__(self, cluster: ClusterPlacements, is_in_sight: Callable[[Spec], bool]) -> None:
         self.runtime = cluster.runtime
+        self.dispatcher: Dispatcher = cluster.router
         self._cluster = cluster
         self._is_in_sight = is_in_sight
         self._classes: dict[Spec, type[RemoteRef]] = {}
@@ -65,9 +66,6 @@ class RemoteActors:
 
     def target(self, ref: RemoteRef) -> RemoteTarget:
         return RemoteTarget(self.runtime, self._cluster.router, ref)
-
-    def has_room(self, ref: RemoteRef) -> bool:
-        return self.target(ref).has_room()
 
     def tell_now(self, ref: RemoteRef, message: Message, sender: Turn | None) -> None:
         self.target(ref).admit(message)

@@ -8,20 +8,40 @@ from typing import Any
 import msgpack
 import trio
 
-from einkorn._core.errors import StoreError
-from einkorn.store import CancelMail, Change, Deposed, GrainAddress, Peer, Profile, Roster
-from einkorn.supervision import passes_through
+from einkorn._core.errors import OutcomeUnknown, ShardMoved, StoreError
+from einkorn.store import (
+    CancelMail,
+    Deposed,
+    GrainAddress,
+    Peer,
+    Profile,
+    Roster,
+    id_for_name,
+)
+from einkorn.supervision import Message, Ref, passes_through
 from einkorn.tombstones import Sighting
 
 from .._class import GrainClass
+from .._operations import SYSTEM_MESSAGES
+from .._ref import GrainRef
 from .._registry import Registry
-from ..transport import Greeting, Notice, ProtocolError, Request
+from ..activation._activation import Activation
+from ..transport import (
+    Ask,
+    CallFrame,
+    Connection,
+    Elsewhere,
+    Greeting,
+    Notice,
+    ProtocolError,
+    Request,
+    Tell,
+)
 from ..transport.client import Call
-from ..transport.server import Admin, Server
+from ..transport.server import Admin, Host, Server
 from ..transport.tcp import Endpoint
 from ._actors import RemoteActors
 from ._balancer import ShardBalancer
-from ._host import ClusterHost
 from ._member import Member
 from ._notices import EventCounts
 from ._placement import ClusterPlacements
@@ -57,6 +77,10 @@ class ClusterNode:
         self._counts = EventCounts(runtime.bus.report_gap)
         self._handing_over = False
         self.balancer = ShardBalancer(registry, placements, longest_turn, self._changed.unpark_all)
+        self.commit_unhosted = self.balancer.commit_unhosted
+        self.announce_mail = partial(self.notices.hint_at_mail, None)
+        self.end_calls = partial(self.router.close, "the system has shut down")
+        self.forget = self._counts.forget
         capabilities = tuple(sorted(runtime.capabilities))
         profile = Profile(self.id, endpoint.address, placements.network.secure, capabilities)
         self.member = Member(registry, placements, profile)
@@ -143,9 +167,6 @@ class ClusterNode:
     def _has_handed_over(self) -> bool:
         return self.watcher.error is not None or not self.balancer.has_more_than_its_quota()
 
-    def end_calls(self) -> None:
-        self.router.close("the system has shut down")
-
     async def leave(self) -> None:
         """Leave the cluster, at the end of a shutdown, when every turn is over."""
         self.notices.say_farewell()
@@ -221,9 +242,6 @@ class ClusterNode:
         if (grain_class := self.balancer.offered(name)) is not None:
             self._registry.scheduler.poke(grain_class)
 
-    def announce_mail(self, name: str) -> None:
-        self.notices.hint_at_mail(None, name)
-
     # Requests of the system and of other nodes.
 
     async def ask_others(
@@ -268,9 +286,6 @@ class ClusterNode:
         await self.introduce(name, "")
         return self._placements.is_offered(name)
 
-    async def commit_unhosted(self, change: Change) -> None:
-        await self.balancer.commit_unhosted(change)
-
     def admits_while_closing(self, peer: str | None, chain: bytes) -> bool:
         """Tell whether a call follows from accepted work, here or on another node that leaves."""
         caller = self.roster.nodes.get(peer or "")
@@ -289,9 +304,6 @@ class ClusterNode:
             if (link := self.router.links.get(node)) is not None:
                 link.hurry()
         self._changed.unpark_all()
-
-    def forget(self, node: str) -> None:
-        self._counts.forget(node)
 
     def hear(self, node: str, notice: Notice) -> None:
         """Act on another node's notice. One with an unknown name is ignored."""
@@ -324,3 +336,67 @@ class ClusterNode:
                 pattern, time, sequence = msgpack.unpackb(value, unicode_errors="surrogatepass")
                 sighting = Sighting(tuple(map(str, pattern)), float(time), int(sequence))  # type: ignore[arg-type]
                 self.runtime.crash_recorder.index.add(sighting)
+
+
+class ClusterHost(Host):
+    """Sends back the calls that are another node's, and answers the requests between nodes."""
+
+    def __init__(
+        self, registry: Registry, admin: Admin, placements: ClusterPlacements, node: ClusterNode
+    ) -> None:
+        super().__init__(registry, admin)
+        self._placements = placements
+        self._node = node
+
+    def opened(self, connection: Connection) -> None:
+        self._placements.notices.add(connection)
+        self._node.met(connection.node)
+
+    def closed(self, connection: Connection) -> None:
+        self._placements.notices.remove(connection)
+
+    def check_admits(self, peer: str | None, chain: bytes) -> None:
+        if self.runtime.closed or not self._node.admits_while_closing(peer, chain):
+            self.runtime.check_open()
+
+    def hosted_class(self, name: str, defined_as: str) -> GrainClass:
+        if not (grain_class := self._node.class_named(name, defined_as)).hosted:
+            raise ShardMoved(f"this node does not host {name}")
+        return grain_class
+
+    def is_first_attempt(self, frame: Ask, message: Message) -> bool:
+        # A resend has come to this node too, unless the shard has been elsewhere in between.
+        grain = message.target
+        assert isinstance(grain, Activation)
+        if isinstance(frame.key, str) and id_for_name(frame.key) != grain.id:
+            return False  # under an alias, the frame's epoch may be that of another shard
+        assert isinstance(grain.grain_class, GrainClass)
+        epoch = self._placements.of(grain.grain_class).epoch_of(grain)
+        return epoch == frame.shard_epoch and frame.id not in self.resends
+
+    def redirect(self, frame: CallFrame, error: BaseException) -> Elsewhere | None:
+        if isinstance(error, ShardMoved):
+            return Elsewhere(frame.number, False, error.id)
+        is_lost = isinstance(error, StoreError | OutcomeUnknown)
+        if is_lost and self._placements.membership.cut_off and _can_be_repeated(frame):
+            return Elsewhere(frame.number, True, None)
+        return super().redirect(frame, error)
+
+    async def serve(self, request: Request) -> object:
+        if request.name not in ("offer", "introduce"):
+            return await super().serve(request)
+        act = self._node.offer if request.name == "offer" else self._node.introduce
+        return await act(request.text, str(self.runtime.codec.decode(request.value)))
+
+    async def _check_request(self, ref: Ref, only_reads: bool) -> None:
+        if only_reads or isinstance(ref, GrainRef):  # an actor has no next host to wait for
+            await super()._check_request(ref, only_reads)
+        if isinstance(ref, GrainRef) and await ref._is_remote():
+            raise self._placements.of(ref._class).moved(ref._key)
+
+
+def _can_be_repeated(frame: CallFrame) -> bool:
+    """Tell whether the call has one effect however often it arrives."""
+    if isinstance(frame, Ask):
+        return not frame.one_way and frame.method not in SYSTEM_MESSAGES
+    return isinstance(frame, Tell)

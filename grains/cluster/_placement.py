@@ -18,8 +18,7 @@ from .._ref import GrainRef
 from ..activation._activation import Activation
 from ..transport.client import Call, ToGrain, make_request
 from ..transport.tcp import Network
-from ._background import BackgroundRequests
-from ._notices import Notices
+from ._notices import BackgroundRequests, Notices
 from ._roster import RosterWatcher
 from ._router import Router
 from ._target import RemoteTarget
@@ -66,9 +65,7 @@ class ClusterPlacements:
 
     def of(self, grain_class: GrainClass) -> "ClassPlacement":
         placement = self.hosted.get(grain_class) or ClassPlacement(self, grain_class)
-        if (
-            grain_class.hosted
-        ):  # any name in a frame makes one that is not, so those must not be kept
+        if grain_class.hosted:  # any name in a frame makes one that is not, so they are not kept
             self.hosted[grain_class] = placement
         return placement
 
@@ -163,9 +160,8 @@ class ClassPlacement:
         grain_class, runtime = self.grain_class, self._cluster.runtime
         if isinstance(key, str) and grain_class.find(key) is None and not runtime.closed:
             await grain_class.adopt()
-            if (
-                id := await grain_class.registry.backend.resolve(grain_class.name, key)
-            ) is not None:
+            id = await grain_class.registry.backend.resolve(grain_class.name, key)
+            if id is not None:
                 self.learn_name(key, id)
         if grain_class.find(key) is not None or self._holds(key):
             return False

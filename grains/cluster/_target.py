@@ -112,9 +112,8 @@ class OutgoingCall(Call):
 
     def stays_here(self) -> bool:
         ref = self._ref
-        if not (
-            self.can_stay and isinstance(ref, GrainRef) and ref._class.placement.is_here(ref._key)
-        ):
+        is_here = isinstance(ref, GrainRef) and ref._class.placement.is_here(ref._key)
+        if not (is_here and self.can_stay):
             return False
         if self._message.expired:
             self.give_up(NotDelivered, f"it did not begin within {self.timeout:g} s")

@@ -14,15 +14,7 @@ import trio
 
 from einkorn._core import errors
 from einkorn._core.codec import Codec
-from einkorn._core.errors import (
-    EinkornError,
-    NoHost,
-    NotDelivered,
-    OutcomeUnknown,
-    SchemaError,
-    SystemClosed,
-    TooLarge,
-)
+from einkorn._core.errors import EinkornError, NoHost, NotDelivered, OutcomeUnknown, SystemClosed
 from einkorn._core.time import Timer, Timers
 from einkorn.supervision import Ref
 
@@ -30,7 +22,7 @@ from ..._keys import Key
 from .. import _frames as frames
 from .._connection import Connection
 from .._frames import Request, decode_error
-from .._requests import REQUESTS, RequestKind
+from .._requests import REQUESTS
 
 # The host knows whether a late call had begun, so its word is worth a short wait.
 GRACE = 0.25
@@ -262,9 +254,8 @@ class CallQueue:
         while self._waiting and connection is not None and self._has_room(connection):
             number, call = self._waiting.popitem(last=False)
             if (size := len(call.frame.value)) > connection.max_value:
-                call.give_up(
-                    TooLarge, f"it is over the host's max_bytes of {connection.max_value:,}"
-                )
+                limit = f"the host's max_bytes of {connection.max_value:,}"
+                call.give_up(errors.TooLarge, f"it is over {limit}")
                 continue
             self._sent[number] = call
             self._sent_bytes += size
@@ -354,11 +345,8 @@ async def make_request(
             if not endless or trio.current_time() < call.deadline:
                 raise
         else:
-            return _rebuilt(kind, plain, call)
-
-
-def _rebuilt(kind: RequestKind, plain: object, call: Call) -> Any:
+            break
     try:
         return kind.rebuild(plain)
     except (TypeError, ValueError, LookupError) as error:
-        raise SchemaError(f"the answer to {call.label} is malformed: {error!r}") from error
+        raise errors.SchemaError(f"the answer to {call.label} is malformed: {error!r}") from error

@@ -46,10 +46,9 @@ from ..._keys import Key, as_key
 from ..._registry import GRAIN_REF_CODE, grain_spec
 from ...declare._spec import GrainSpec
 from ...mail._streams import sender_of, tells_to_follow
-from .. import _frames as frames
 from .._frames import MAX_SUBSCRIPTIONS, Ask, Request, Tell
-from ._caller import Caller
 from ._calls import Answer, Call, Destination, make_request
+from ._link import Caller
 from ._ref import RemoteRef, remote_ref_class
 
 T = TypeVar("T")
@@ -80,7 +79,7 @@ class ClientContext(CallerContext):
         super().__init__(Codec(caller.limits), Log(), call_timeout)
         self.link = caller.link
         self._caller = caller
-        self._dispatcher = caller.dispatcher
+        self.dispatcher = caller.dispatcher
         self._traced = traced
         self._used: dict[Spec, type[RemoteRef]] = {}
         self._grains: dict[str, Spec] = {}
@@ -203,15 +202,12 @@ class ClientContext(CallerContext):
                 sender.transaction.note_ask()
                 await sender.cell.committed()
         self.check_open()
-        return call.read(self.codec, await call.perform(self._dispatcher, timeout))
+        return call.read(self.codec, await call.perform(self.dispatcher, timeout))
 
     def target(self, ref: RemoteRef) -> NoReturn:
         raise TypeError(f"{ref!r} is in another process")
 
     # Tells that no task waits for.
-
-    def has_room(self, ref: RemoteRef) -> bool:
-        return self._dispatcher.waiting < frames.MAX_CALLS
 
     def tell_now(self, ref: RemoteRef, message: Message, sender: Turn | None) -> None:
         if sender is not None:
@@ -219,7 +215,7 @@ class ClientContext(CallerContext):
         value = self.codec.encode(message.arguments(), "the message")
         frame = self._ask_frame(ref, message.handler.name, value, None, one_way=True)
         self._tells += 1
-        _Unawaited(ref, frame, self._told).start(self._dispatcher, ref._options.timeout)
+        _Unawaited(ref, frame, self._told).start(self.dispatcher, ref._options.timeout)
 
     def _told(self, call: Call, outcome: Answer | EinkornError) -> None:
         self._tells -= 1

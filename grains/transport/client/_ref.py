@@ -20,12 +20,15 @@ from einkorn.supervision import (
 
 from ..._keys import Key, subject_of
 from ..._ref import GrainRef
+from .. import _frames as frames
 from .._frames import Ask, Tell
-from ._calls import Call, Destination, ToGrain, make_request
+from ._calls import Call, Destination, Dispatcher, ToGrain, make_request
 
 
 class Route(Protocol):
     """Sends for the remote refs of one client or node. `Ref` says what each method does."""
+
+    dispatcher: Dispatcher
 
     @property
     def runtime(self) -> CallerContext: ...
@@ -33,8 +36,6 @@ class Route(Protocol):
     def ref(self, spec: Spec, key: Key, origin: str | None) -> "RemoteRef": ...
 
     def target(self, ref: "RemoteRef") -> Target: ...
-
-    def has_room(self, ref: "RemoteRef") -> bool: ...
 
     def tell_now(self, ref: "RemoteRef", message: Message, sender: Turn | None) -> None: ...
 
@@ -102,7 +103,7 @@ class RemoteRef(Ref):
         return self._route.target(self)
 
     def _has_room(self) -> bool:
-        return self._route.has_room(self)
+        return self._route.dispatcher.waiting < frames.MAX_CALLS
 
     def _tell_now(self, message: Message, sender: Turn | None) -> None:
         self._route.tell_now(self, message, sender)

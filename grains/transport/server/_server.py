@@ -18,8 +18,7 @@ from .. import _frames as frames
 from .._connection import BROKEN, Connection, Greeting, as_refusal
 from .._frames import Ask, CallFrame, Frame, ProtocolError, Request, Tell, encode_error
 from .._requests import REQUESTS
-from ._host import Host
-from ._incoming import admit_ask, admit_tell
+from ._incoming import Host, admit_ask, admit_tell
 
 MAX_UNREAD_ANSWERS = 64 * 2**20
 MAX_UNREAD_EVENTS = 8 * 2**20

@@ -10,8 +10,8 @@ from postgres import PATIENCE, until
 import einkorn as ek
 from einkorn._core.errors import ShardMoved
 from einkorn._system.admin._operations import handle
-from einkorn.grains.activation import _capacity as _seats
-from einkorn.grains.cluster import _client, _handover
+from einkorn.grains.activation import _capacity
+from einkorn.grains.cluster import _balancer, _client
 from einkorn.grains.transport import REQUESTS
 from einkorn.store.postgres._member import Member
 from einkorn.testing import settle
@@ -104,7 +104,7 @@ async def test_a_call_keeps_its_message_id_when_its_grain_moves_to_the_caller(no
 
 
 async def test_a_drain_that_is_overdue_still_spares_a_brief_turn(nodes, sql, monkeypatch):
-    monkeypatch.setattr(_handover, "_FIRST_PATIENCE", PATIENCE)
+    monkeypatch.setattr(_balancer, "_FIRST_PATIENCE", PATIENCE)
     _, there = await nodes.start_many(2, shutdown_timeout=0)
     till = there.lookup(Till, key := key_on(there, Till))
     async with trio.open_nursery() as nursery:
@@ -151,7 +151,7 @@ async def test_a_tell_that_is_dropped_is_no_error_from_another_node_either(two):
 
 async def test_try_tell_cannot_flood_another_node_with_new_grains(two, monkeypatch):
     here, there = two
-    monkeypatch.setattr(_seats, "_MAX_NEWCOMERS", 0)
+    monkeypatch.setattr(_capacity, "_MAX_UNADMITTED", 0)
     till = here.lookup(Till, key_on(there, Till))
     ek.try_tell(till.add)
     await settle(here)
@@ -308,7 +308,7 @@ async def test_under_a_key_the_late_attempt_does_nothing_but_a_new_call_runs(two
     async with ek.connect(url) as client:
         till = (here if caller == "node" else client).lookup(Till, key_on(there, Till))
         keyed = ek.options(till, idempotency_key="order-7")
-        router = here._node.cluster.router if caller == "node" else client._remote._dispatcher
+        router = here._node.cluster.router if caller == "node" else client._remote.dispatcher
         to_owner = router.link_to(node_id(there))
         async with holding_back_the_first_attempt(to_owner) as held:
             with pytest.raises(ConnectionError):

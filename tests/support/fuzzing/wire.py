@@ -6,7 +6,6 @@ changed inputs would otherwise get past the first length.
 
 import math
 from contextlib import asynccontextmanager, suppress
-from dataclasses import replace
 from functools import cache, partial
 
 import msgpack
@@ -65,9 +64,7 @@ async def _host(*, in_a_cluster=False):
     network = MemoryNetwork()
     store = SimulatedBackend(Database(shards=1), dead_after=5) if in_a_cluster else ":memory:"
     block = scene.open_pantry(store)
-    block.settings = replace(
-        block.settings, network=network, on_node=lambda node: setattr(node.runtime, "id", _NODE)
-    )
+    block.adjust(network=network, on_node=lambda node: setattr(node.runtime, "id", _NODE))
     async with block as system:
         if not in_a_cluster:
             serve_clients(system, network)
