@@ -37,7 +37,7 @@ _KEYS_PER_PAGE = 1024
 
 
 class GrainClass(ActivationTable):
-    """Is one grain class as a system runs it.
+    """Runs one grain class in one system.
 
     `is_guess` says that only a stored name led to the class, so it vouches for no shape.
     """

@@ -16,7 +16,7 @@ from .state._stored_table import StoredTable
 
 
 class Replaying(Activation):
-    """Is the grain of a recording, alone in a system that keeps nothing."""
+    """Runs the grain of a recording, alone in a system that keeps nothing."""
 
     def __init__(
         self, grain_class: ActivationTable, recording: Recording, allow_effects: bool

@@ -1,1 +1,1 @@
-"""What a grain class declares, checked when it is defined. Nothing here has running state."""
+"""Reads and checks what a grain class declares. Nothing here has running state."""

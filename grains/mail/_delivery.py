@@ -21,7 +21,7 @@ from ._streams import cell_stream
 
 
 class Delivery(Message, CommitParticipant):
-    """Is the message that a row holds, and commits the row's fate along with its turn."""
+    """Makes a message of a row, and commits the row's fate along with its turn."""
 
     interrupted = False  # it was cut short through no fault of its own, and its row is as it was
     cancelled = False  # a cancel came while it ran

@@ -110,7 +110,7 @@ class Trace:
 
 
 class StoredTable(Table[K, V]):
-    """Is a grain's table. Handlers hold it, so what the state needs of it has private names."""
+    """Keeps a grain's table. Handlers hold it, so what the state needs has private names."""
 
     def __init__(self, state: "State", name: str, slots: Iterable[tuple[int, bytes]]) -> None:
         self._name = name
