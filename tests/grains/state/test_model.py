@@ -87,7 +87,7 @@ class Node:
     def __init__(self, location):
         self._pool, self._clock = ThreadPoolExecutor(1), trio.testing.MockClock(rate=1)
         self._opened = Future()
-        self._ended = self._pool.submit(trio.run, self._runtime, location, clock=self._clock)
+        self._ended = self._pool.submit(trio.run, self._host, location, clock=self._clock)
         self._ended.add_done_callback(lambda _: self._opened.cancel())
         self._opened.result()
 
