@@ -89,21 +89,17 @@ class OldGrains:
         return key if len(self._records.get(key, b"")) > _HEADER.size else None
 
     def used_at(self, id: int) -> float:
-        used_at: float = _HEADER.unpack_from(self._records[id])[1]
-        return used_at
+        return float(_HEADER.unpack_from(self._records[id])[1])
 
     def spec_of(self, id: int) -> GrainSpec | None:
         """Return the definition that a grain runs, if it is packed."""
         if self.packed_id(id) is None:
             return None
-        spec: GrainSpec = self._specs[_HEADER.unpack_from(self._records[id])[2]]
-        return spec
+        return self._specs[int(_HEADER.unpack_from(self._records[id])[2])]
 
     def read(self, id: int) -> PackedGrain:
-        record = self._records[id]
-        spec = self._specs[_HEADER.unpack_from(record)[2]]
-        fields = marshal.loads(record[_HEADER.size :])
-        return PackedGrain._make((*fields, self._objects.get(id), spec))
+        fields = marshal.loads(self._records[id][_HEADER.size :])
+        return PackedGrain._make((*fields, self._objects.get(id), self.spec_of(id)))
 
     def take(self, id: int) -> PackedGrain:
         """Take a packed grain out. It keeps its place on the list."""

@@ -22,7 +22,15 @@ F = TypeVar("F", bound=Callable[..., Awaitable[Any]])
 
 def must_be_awaited(function: F) -> F:
     """Make a grain's turn crash if it calls this async function and never awaits the call."""
-    return cast(F, mark_as_async(_noting_calls(function)))
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        coroutine = function(*args, **kwargs)
+        if (turn := CURRENT.get()) is not None and turn.transaction is not None:
+            turn.transaction.note_call(coroutine, call, args)
+        return coroutine
+
+    return cast(F, mark_as_async(call))
 
 
 def mark_as_async(function: F) -> F:
@@ -41,18 +49,6 @@ def watch_dropped_calls(cls: type) -> None:
     The others are left as they are, and so cost nothing.
     """
     replace_dropped(cls, must_be_awaited)
-
-
-def _noting_calls(function: Callable[..., Any]) -> Any:
-    @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        coroutine = function(*args, **kwargs)
-        turn = CURRENT.get()
-        if turn is not None and turn.transaction is not None:
-            turn.transaction.note_call(coroutine, call, args)
-        return coroutine
-
-    return call
 
 
 class NotedCalls:
