@@ -349,8 +349,9 @@ class Cell:
     async def run_hook(self, turn: Turn) -> Failure | None:
         """Run a turn in a scope of its own, so that the step outlives its being cut short."""
         with trio.CancelScope() as scope:
-            return await turn.run(self.instance, scope)
-        raise AssertionError("a turn catches its own cancellation")
+            failure = await turn.run(self.instance, scope)
+        turn.take_result()  # nobody gets a hook's, so it need not be a value
+        return failure
 
     async def run_beside_mailbox(
         self, turn: Turn, instance: object, *, refusable: bool = True
@@ -359,8 +360,9 @@ class Cell:
         message = turn.message
         message.handler, message.is_task = message.handler.current(), True
         with trio.CancelScope() as scope:
-            return await turn.run(instance, scope, refusable)
-        raise AssertionError("a turn catches its own cancellation")
+            failure = await turn.run(instance, scope, refusable)
+        turn.take_result()  # nobody gets that either
+        return failure
 
     def judge(self, turn: Turn, error: BaseException | None, *, refusable: bool = True) -> Failure:
         """Decide what an exception, or a turn's being cut short, amounts to."""
