@@ -6,7 +6,7 @@ Only what `__all__` lists is public. The other names are for the layers above.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ._backend import Backend, Backlog, NoStore, StoredGrain, who_locks
+from ._backend import Backend, NoStore, StoredGrain, who_locks
 from ._change import (
     AT_ONCE,
     RUNNING,

@@ -71,11 +71,6 @@ def _check_text(text: object, what: str, limit: int) -> None:
         raise InvalidKey(f"{what} must be 1 to {limit:,} bytes of UTF-8, not {size:,}")
 
 
-def listed_key(id: int, name: str | None) -> int | str:
-    """Give the key under which a grain with this first name is listed, if it has state."""
-    return name if name is not None and id >= FIRST_NAMED_ID else id
-
-
 def naming_conflict(change: Change, owner: int | None, own_name: str | None) -> NameTaken | None:
     """Say why a change cannot bind its name, given the id that has it and the grain's own name."""
     name, grain = change.name, f"{change.type}/{change.id}"

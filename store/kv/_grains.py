@@ -10,7 +10,7 @@ from itertools import groupby, islice
 
 from .._backend import StoredGrain
 from .._change import Change, SlotValue
-from .._names import U64_END, id_for_name, listed_key, next_id_in_shard
+from .._names import FIRST_NAMED_ID, U64_END, id_for_name, next_id_in_shard
 from . import _layout as layout
 from ._classes import Classes
 from ._layout import ENCODED, GRAIN, GRAIN_KEY_BYTES, LISTED_ID, MARKED, NAME_CUT, SLOT, U64
@@ -178,4 +178,7 @@ class GrainWrites(GrainReads):
 
 
 def _listing(id: int, head: StoredGrain) -> int | str | None:
-    return None if head.version is None else listed_key(id, head.name)
+    """Give the key under which a grain is listed, or None if it has no state."""
+    if head.version is None:
+        return None
+    return head.name if head.name is not None and id >= FIRST_NAMED_ID else id

@@ -53,7 +53,7 @@ def verify(path: str | os.PathLike[str], progress: Progress | None = None) -> Ve
         require_store(folder)
         with closing(Environment.share(folder)) as env:
             try:
-                return env.read_file(lambda meta: _Check(folder, env.fd, meta).run(progress))
+                return env.read_file(lambda meta: _Check().run(folder, env.fd, meta, progress))
             except DAMAGE as damage:
                 size = os.fstat(env.fd).st_size
                 return VerifyReport(file_bytes=size, problem_count=1, problems=[str(damage)])
@@ -71,11 +71,8 @@ def with_progress(
 
 
 class _Check:
-    def __init__(self, folder: Path, fd: int, meta: Meta) -> None:
-        self._folder = folder
-        self._fd = fd
-        self._meta = meta
-        self._report = VerifyReport(file_bytes=os.fstat(fd).st_size)
+    def __init__(self) -> None:
+        self._report = VerifyReport()
         self._damage: list[Damage] = []
         self._numbers: dict[str, bytes] = {}
         self._aliases = self._shapes = 0
@@ -84,22 +81,23 @@ class _Check:
         self._counters: records.Counters | None = None
         self._mail = MailAudit()
 
-    def run(self, progress: Progress | None) -> VerifyReport:
+    def run(self, folder: Path, fd: int, meta: Meta, progress: Progress | None) -> VerifyReport:
+        report, mail = self._report, self._mail
+        report.file_bytes = os.fstat(fd).st_size
         try:
-            self._format, _ = read_format(self._folder, self._fd, self._meta)
+            self._format, _ = read_format(folder, fd, meta)
         except Damage as damage:
             self._note(damage)
-        found = Pages(self._fd, self._meta, self._note).audit()
-        for key, value in with_progress(found, self._meta.entries, progress):
+        found = Pages(fd, meta, self._note).audit()
+        for key, value in with_progress(found, meta.entries, progress):
             self._check(key, value)
-        report, mail = self._report, self._mail
         report.mail, report.parked, report.outcomes = mail.rows, mail.parked, mail.replies
         if report.ok:  # a damaged record would be reported once more for each index
             for problem in (*self._index_problems(), *mail.problems()):
                 self._note(Damage(problem))
         # The names of the classes come after their grains, so only now can the damage be named.
-        self._report.problems = [str(records.named(d, self._numbers)) for d in self._damage]
-        return self._report
+        report.problems = [str(records.named(d, self._numbers)) for d in self._damage]
+        return report
 
     def _index_problems(self) -> Iterator[str]:
         if (counters := self._counters) is None:

@@ -42,7 +42,7 @@ def clamped(number: int) -> int:
 
 
 def utf8(text: str) -> bytes:
-    """Names are stored as bytes: `text` can hold no NUL, and sorts by the database's locale."""
+    """Encode a name, since `text` can hold no NUL, and sorts by the database's locale."""
     return text.encode(errors="surrogatepass")
 
 
@@ -73,6 +73,10 @@ def columns(rows: Sequence[Row], types: Sequence[Column]) -> list[Encoded]:
         array(() if values == nulls else values)
         for array, values in zip(types, transposed, strict=True)
     ]
+
+
+def placeholders(parameters: Sequence[object]) -> str:
+    return ", ".join(f"${n + 1}" for n in range(len(parameters)))
 
 
 def _array(oid: int, elements: list[bytes]) -> Encoded:

@@ -18,7 +18,7 @@ from einkorn._core.errors import OutcomeUnknown, StoreError
 from einkorn._core.failures import clone
 
 from .._membership import Deposed, Profile, tick_for
-from ._binary import Parameter, Row, blobs, ints, texts, utf8
+from ._binary import Parameter, Row, blobs, ints, placeholders, texts, utf8
 from ._connection import Background, Connection, Deadlocked
 from ._definitions import REVISION
 from ._url import DatabaseUrl
@@ -49,7 +49,8 @@ class Member:
         self.shards: dict[Shard, Fence] = {}
         self.numbers: dict[str, int] = {}  # of the classes, by any of their names
         self.aliases: dict[str, str] = {}  # the current names, by the earlier ones
-        self.connection = Connection(target, sessions_of(self.id, "writes"))
+        self._writes = sessions_of(self.id, "writes")  # the name of its sessions, past and present
+        self.connection = Connection(target, self._writes)
         self.same_path = [self.connection]  # the connections that share the heartbeat's fate
         self._target = target
         self.dead_after = dead_after
@@ -80,7 +81,7 @@ class Member:
             if self.joined:
                 return
             self._alone, self._may_have_joined = alone, True
-            joining = f"select @.join_nodes({_places(details)})"
+            joining = f"select @.join_nodes({placeholders(details)})"
             while not (await self.connection.read(joining, *details))[0][0]:
                 await wait_for_the_dead(self.connection, self._target, self.dead_after, alone)
             self.joined, self._heart = True, Background(self._beat)
@@ -101,8 +102,7 @@ class Member:
                     self._may_have_joined = False
                     self.connection.finish_by(trio.current_time() + _TIME_TO_LEAVE)
                     with suppress(StoreError):
-                        leaving = "select @.leave($1, $2)"
-                        await self.connection.read(leaving, self.id, self._old_writes)
+                        await self.connection.read("select @.leave($1, $2)", self.id, self._writes)
                 self.connection.close()
 
     async def until_ended(self) -> StoreError:
@@ -169,7 +169,7 @@ class Member:
     async def write(self, function: str, *arguments: Parameter) -> list[Row]:
         """Call a function that takes the node and its epoch first. Use it within `writing`."""
         arguments = self.id, self.fence.epoch, *arguments
-        statement = f"select * from @.{function}({_places(arguments)})"
+        statement = f"select * from @.{function}({placeholders(arguments)})"
         try:
             for _ in range(_TRIES_AFTER_A_DEADLOCK):
                 with suppress(Deadlocked):
@@ -193,9 +193,8 @@ class Member:
     async def confirm(self, read: Callable[[str, int], Awaitable[list[Row]]]) -> None:
         """Check the node's own row, which speaks for its shards, as none leaves it unasked."""
         acknowledged = self.fence.seq  # a commit may end while this is on its way
-        self._judge(
-            await read("select epoch, seq from @.nodes where id = $1", self.id), acknowledged
-        )
+        rows = await read("select epoch, seq from @.nodes where id = $1", self.id)
+        self._judge(rows, acknowledged)
 
     def _judge(self, rows: list[Row], acknowledged: int) -> Fence:
         if not rows:
@@ -210,13 +209,9 @@ class Member:
         self._check_not_ended()
         return Fence(*rows[0])
 
-    @property
-    def _old_writes(self) -> str:
-        return sessions_of(self.id, "writes")
-
     async def _raise_epoch(self) -> None:
         raising = "select * from @.raise_epoch($1, $2)"
-        rows = await self.connection.read(raising, self.id, self._old_writes)
+        rows = await self.connection.read(raising, self.id, self._writes)
         self.fence = self._judge(rows, self.fence.seq)
         await self._take_stock()
 
@@ -294,7 +289,3 @@ class Member:
         """Free these shards. The caller has settled their turns, and dropped their grains."""
         async with self.writing():
             await self._rearrange("release", self.numbers[type], ints(list(shards)))
-
-
-def _places(parameters: Sequence[Parameter]) -> str:
-    return ", ".join(f"${n + 1}" for n in range(len(parameters)))

@@ -35,10 +35,7 @@ class Store(NamedTuple):
 
 
 async def find_store(connection: Connection, target: DatabaseUrl, *, create: bool) -> Store:
-    ((relations, ours, server, isolation, *durability),) = await connection.read(
-        _SURVEY, target.schema
-    )
-    _check_server(target, server, isolation)
+    relations, ours, durability = await _survey(connection, target)
     if not relations and not create:
         raise NoStore(f"there is no store at {target}")
     if relations and not ours:
@@ -55,10 +52,7 @@ async def find_store(connection: Connection, target: DatabaseUrl, *, create: boo
 
 async def find_room(connection: Connection, target: DatabaseUrl) -> None:
     """See that the schema holds an unfinished store, for a copy: a new one, or one left behind."""
-    ((relations, ours, server, isolation, *durability),) = await connection.read(
-        _SURVEY, target.schema
-    )
-    _check_server(target, server, isolation)
+    relations, ours, durability = await _survey(connection, target)
     if not relations:
         await connection.read(creation(target.schema, UNFINISHED))
     if (relations and not ours) or await _read_format(connection) != UNFINISHED:
@@ -114,7 +108,9 @@ async def _read_store(connection: Connection, target: DatabaseUrl) -> Store:
     return Store(secret, shards, cluster, await read_revision(connection, target))
 
 
-def _check_server(target: DatabaseUrl, version: int, isolation: str) -> None:
+async def _survey(connection: Connection, target: DatabaseUrl) -> tuple[int, bool, list[str]]:
+    """Refuse an unfit server. Return the schema's size, whether it is ours, and the durability."""
+    ((relations, ours, version, isolation, *kept),) = await connection.read(_SURVEY, target.schema)
     if version < _OLDEST_SERVER:
         raise StoreError(
             f"{target} is PostgreSQL {version}; einkorn needs {_OLDEST_SERVER} or later"
@@ -124,6 +120,7 @@ def _check_server(target: DatabaseUrl, version: int, isolation: str) -> None:
             f"transactions at {target} are {isolation}; einkorn needs "
             "default_transaction_isolation = 'read committed', which ALTER ROLE can set"
         )
+    return relations, ours, kept
 
 
 def _warn_of_losses(target: DatabaseUrl, fsync: str, synchronous_commit: str) -> None:

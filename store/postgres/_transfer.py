@@ -24,6 +24,7 @@ from ._binary import (
     columns,
     floats,
     ints,
+    placeholders,
     signed,
     texts,
     unsigned,
@@ -86,8 +87,7 @@ TABLES = GRAINS, SLOTS, NAMES, MAIL, PARKED, REPLIES, TOMBSTONES
 
 def _page_query(table: Table, after: Row) -> str:
     """Write the query for a page. Each row ends with its key, after which the next page begins."""
-    places = ", ".join(f"${n + 1}" for n in range(len(after)))
-    rest = f"where ({table.key}) > ({places})" if after else ""
+    rest = f"where ({table.key}) > ({placeholders(after)})" if after else ""
     size = " + ".join(f"coalesce(length({blob}), 0)" for blob in table.blobs.split(", "))
     return f"""
         select {table.columns}, {table.key} from (
@@ -128,9 +128,8 @@ class PostgresExport:
         classes = sorted({current.decode() for _, _, current, stored in names if stored})
         aliases = {name.decode(): now.decode() for name, _, now, _ in names if name != now}
         ((secret, *counters),) = await self.connection.read(_COUNTERS)
-        return Manifest(
-            secret, classes, aliases, await read_shapes(self.connection.read), *counters
-        )
+        shapes = await read_shapes(self.connection.read)
+        return Manifest(secret, classes, aliases, shapes, *counters)
 
     async def pages(self) -> AsyncGenerator[list[ExportRow], None]:
         read = self.connection.read
@@ -300,7 +299,7 @@ def _insertion(table: Table) -> str:
     names = values = table.columns
     if table in (MAIL, PARKED):
         names, values = f"{names}, shard, head", f"{names}, shard, head = 1"
-    arrays = ", ".join(f"${n + 1}" for n in range(len(_COLUMNS[table])))
+    arrays = placeholders(_COLUMNS[table])
     return f"""
         with added as (
             insert into @.{table.name} ({names}) overriding system value

@@ -2,7 +2,6 @@
 
 from ._backend import SimulatedBackend
 from ._database import Database
-from ._link import DatabaseLink, Operation
-from ._membership import SimulatedRosterReader
+from ._membership import DatabaseLink, Operation, SimulatedRosterReader
 
 __all__ = ["Database", "DatabaseLink", "Operation", "SimulatedBackend", "SimulatedRosterReader"]

@@ -13,8 +13,7 @@ from ..kv._classes import Classes
 from ..kv._mail_reads import MailReads
 from ..kv._map import OrderedMap
 from ._database import Database, TermRecord
-from ._link import DatabaseLink, Operation
-from ._membership import Member, SimulatedMembership
+from ._membership import DatabaseLink, Member, Operation, SimulatedMembership
 
 T = TypeVar("T")
 

@@ -1,4 +1,4 @@
-"""What postgres/members.sql and the fence of commit.sql do, on top of the memory store.
+"""What postgres/sql/members.sql and the fence of commit.sql do, on top of the memory store.
 
 One counter numbers terms and claims, and every row of mail is stamped with its present value. So
 a row was written before a shard's epoch began exactly if its stamp is the lower number.
@@ -223,9 +223,8 @@ class Database(MemoryBackend):
                 return self._since(term, type, id) or self._counter
             return None
 
-        return _OwnReads(self.map, self._classes, since_if_ours).due_receivers(
-            type, now, skip, limit
-        )
+        reads = _OwnReads(self.map, self._classes, since_if_ours)
+        return reads.due_receivers(type, now, skip, limit)
 
     def mail_for(
         self, term: TermRecord | None, type: str, id: int, now: float, limit: int, max_bytes: int

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import trio
 
@@ -12,9 +12,22 @@ from einkorn._core.failures import clone
 from .._change import StoredMail
 from .._membership import Deposed, Membership, Peer, Profile, Roster, RosterReader
 from ._database import Database, TermRecord
-from ._link import DatabaseLink, Operation
 
 T = TypeVar("T")
+
+# A "look" is at the roster or a heartbeat; "arrange" changes who owns what.
+Operation = Literal["commit", "read", "look", "arrange"]
+
+
+class DatabaseLink:
+    """Leads from one process to the database. This one is instant, and never fails."""
+
+    breaks = 0  # how often contact has been lost
+    just_broke = False
+
+    async def perform(self, operation: Operation, action: Callable[[], T]) -> T:
+        """Have the database do something. Only a commit's failure is ever `OutcomeUnknown`."""
+        return action()
 
 
 class Member:
@@ -36,17 +49,15 @@ class Member:
                     self.database.end(earlier)
             self.term = self.database.join(self._process, profile, dead_after)
 
-        await self._in_turn("arrange", join)
+        await self._arrange(join)
         self.end, self.ended = None, trio.Event()
 
     async def leave(self) -> None:
         was_in_force, term = self.end is None, self.term
         self.finish(StoreError("the store is closed"))
         if was_in_force and term is not None:
-            try:
-                await self._in_turn("arrange", lambda: self.database.end(term))
-            except StoreError:
-                return  # the others will take it for dead
+            with suppress(StoreError):  # the others will take it for dead
+                await self._arrange(lambda: self.database.end(term))
 
     def finish(self, why: StoreError) -> None:
         self.end = self.end or why
@@ -80,10 +91,10 @@ class Member:
                 self.finish(clone(deposed))
             raise
 
-    async def _in_turn(self, operation: Operation, action: Callable[[], object]) -> None:
+    async def _arrange(self, action: Callable[[], object]) -> None:
         with trio.CancelScope(shield=True):
             async with self._turn:
-                await self.link.perform(operation, action)
+                await self.link.perform("arrange", action)
 
 
 class SimulatedRosterReader(RosterReader):
