@@ -104,12 +104,9 @@ class Archive:
         return as_listed(tombstone, observed) if listed else tombstone
 
     async def read_full(self, sequence: int) -> FullTombstone | None:
-        stored = await self.backend.tombstone(sequence)
-        return (
-            None
-            if stored is None
-            else FullTombstone(*unpack(sequence, stored.record), stored.recording)
-        )
+        if (stored := await self.backend.tombstone(sequence)) is None:
+            return None
+        return FullTombstone(*unpack(sequence, stored.record), stored.recording)
 
     async def has_recording(self, subject: str) -> bool:
         """Say whether the recording of any of this subject's tombstones is still kept."""

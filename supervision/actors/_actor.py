@@ -385,9 +385,8 @@ class Actor(Cell):
         return "stopped" if self.exit.reason in CLEAN_REASONS else "failed"
 
     def status(self) -> Status:
-        status = cell_status(
-            self, self.options.name or self.subject, self.options.restart, self.lifecycle
-        )
+        name = self.options.name or self.subject
+        status = cell_status(self, name, self.options.restart, self.lifecycle)
         task_state = status.task_state
         if self.state is ENDED:
             task_state = "cancelled" if isinstance(self.exit, Killed) else "completed"

@@ -5,8 +5,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from ..declare._spec import Spec
+from ..declare._status import Status
 from ..turns._message import Message
-from ..turns._ref import Options, Ref, as_ref
+from ..turns._ref import Handle, Options, Ref, Schedule, as_ref
+from ..turns._runtime import Runtime
 from ..turns._send import (
     in_transaction,
     now_or_after_commit,
@@ -17,9 +19,6 @@ from ..turns._send import (
 from ..turns._turn import Turn
 
 if TYPE_CHECKING:
-    from ..declare._status import Status
-    from ..turns._ref import Handle, Schedule
-    from ..turns._runtime import Runtime
     from ._actor import Actor
 
 
@@ -45,7 +44,7 @@ class ActorRef(AnyActorRef):
     __slots__ = ("_actor",)
 
     _is_local_actor = True
-    _runtime: "Runtime"
+    _runtime: Runtime
 
     def __init__(self, actor: "Actor", options: Options) -> None:
         self._runtime = actor.runtime
@@ -61,7 +60,7 @@ class ActorRef(AnyActorRef):
     def _existing_cell(self) -> "Actor":
         return self._actor
 
-    async def _status(self) -> "Status":
+    async def _status(self) -> Status:
         return self._actor.status()
 
     def _attribute(self, name: str) -> Any:
@@ -77,7 +76,7 @@ class ActorRef(AnyActorRef):
     async def _tell(self, message: Message, sender: Turn | None) -> None:
         await tell_in_memory(self, message, sender)
 
-    async def _remind(self, message: Message, sender: Turn | None, schedule: "Schedule") -> str:
+    async def _remind(self, message: Message, sender: Turn | None, schedule: Schedule) -> str:
         remind = partial(self._actor.remind, message, schedule, self._options.reminder)
         if in_transaction(sender):
             now_or_after_commit(sender, remind, weigh_message(self._runtime.codec, message))
@@ -91,7 +90,7 @@ class ActorRef(AnyActorRef):
     async def _start_task(self, message: Message, sender: Turn) -> None:
         self._actor.start_task(message)
 
-    async def _cancel(self, handle: "Handle", sender: Turn | None) -> None:
+    async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
         now_or_after_commit(sender, partial(self._actor.cancel, handle._uid))
 
     def _current_spec(self) -> Spec:

@@ -9,28 +9,28 @@ from einkorn._core.errors import EinkornError
 from einkorn._core.failures import call_outside_turn
 
 from ..declare._policies import Boundary, Migration, ReloadPolicy, RequiresPolicy
+from ..declare._spec import Spec
 from ..limits._arena import keeps_ephemeral
 
 if TYPE_CHECKING:
-    from ..declare._spec import Spec
     from ._actor import Actor
     from ._runtime import NodeRuntime
 
 
-def boundary_between(old: "Spec", new: "Spec") -> Boundary:
+def boundary_between(old: Spec, new: Spec) -> Boundary:
     """Return where the running code is safe to leave, unless either side forbids the reload."""
     if "forbidden" in (old.reload.boundary, new.reload.boundary):
         raise ReloadPolicy.error("boundary", f"is 'forbidden' for {old.name}; restart the node")
     return old.reload.boundary
 
 
-def check_granted(runtime: "NodeRuntime", new: "Spec") -> None:
+def check_granted(runtime: "NodeRuntime", new: Spec) -> None:
     """Refuse new code that this node cannot run in place of some that it can."""
     if (lack := runtime.lacks(new)) is not None:
         raise RequiresPolicy.error("capabilities", f"are lacking, so the old code stays: {lack}")
 
 
-def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:
+def migrated_attributes(actor: "Actor", new: Spec) -> dict[str, Any]:
     """Return the attributes for the new code. The migration gets copies, so nothing changes."""
     _check_layout(actor.instance, new)
     consumed = {field.name for field in actor.spec.consumed}
@@ -46,7 +46,7 @@ def migrated_attributes(actor: "Actor", new: "Spec") -> dict[str, Any]:
     return attributes
 
 
-def _check_layout(instance: object, new: "Spec") -> None:
+def _check_layout(instance: object, new: Spec) -> None:
     """Raise now what `with_new_code` would, when it is too late to fail."""
     old = type(instance)
     if _of_class(instance, new) is instance:
@@ -66,7 +66,7 @@ def _migrate(actor: "Actor", migrate: Migration, attributes: dict[str, Any]) -> 
     return migrated
 
 
-def _of_class(instance: object, new: "Spec") -> object:
+def _of_class(instance: object, new: Spec) -> object:
     """Return an instance of the new class: the same object if it can be, as its tasks hold it."""
     try:
         object.__setattr__(instance, "__class__", new.cls)
@@ -75,7 +75,7 @@ def _of_class(instance: object, new: "Spec") -> object:
     return instance
 
 
-def with_new_code(instance: object, spec: "Spec", attributes: dict[str, Any]) -> object:
+def with_new_code(instance: object, spec: Spec, attributes: dict[str, Any]) -> object:
     """Give an instance its new class and attributes. It is too late to fail, so no setter runs."""
     instance = _of_class(instance, spec)
     slots = {name: slot for name, slot in spec.members.items() if inspect.ismemberdescriptor(slot)}

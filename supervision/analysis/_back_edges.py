@@ -9,10 +9,10 @@ import ast
 import inspect
 import linecache
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from types import CodeType, FunctionType
 
-from ._decorators import is_function, is_method, layers_of
+from ._decorators import codes_in, is_function, is_method, layers_of
 
 _PLACEHOLDER = "<einkorn back edge>"
 _CHECK = f"if {_PLACEHOLDER!r}.is_due(): await {_PLACEHOLDER!r}.give_way()"
@@ -60,7 +60,7 @@ def _compile_again(filename: str, functions: list[FunctionType]) -> dict[tuple[s
             module = compile(tree, filename, "exec", flags, dont_inherit=True)
         except SyntaxError as error:
             raise NoSource(f"{filename} has changed since it was imported: {error}") from None
-    return {(code.co_name, code.co_firstlineno): code for code in _codes_in(module)}
+    return {(code.co_name, code.co_firstlineno): code for code in codes_in(module)}
 
 
 def _place(node: ast.AsyncFunctionDef) -> tuple[str, int]:
@@ -82,19 +82,12 @@ def _add_checks(node: ast.AST) -> None:
         node.body.insert(0, check)
 
 
-def _codes_in(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _codes_in(constant)
-
-
 def _shape(code: CodeType) -> object:
     return code.co_freevars, code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
 
 
 def _has(code: CodeType, check: object) -> bool:
-    return any(c is check for inner in _codes_in(code) for c in inner.co_consts)
+    return any(c is check for inner in codes_in(code) for c in inner.co_consts)
 
 
 def _with(code: CodeType, check: object) -> CodeType:

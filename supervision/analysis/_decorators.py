@@ -1,9 +1,10 @@
 """Looks through the decorators of a class's member, and calls the member as Python would."""
 
 import inspect
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, partial, partialmethod, singledispatchmethod
-from types import FunctionType, MethodType
+from types import CodeType, FunctionType, MethodType
 from typing import Any, TypeGuard
 
 _MAX_LAYERS = 64  # a cycle, or an object that makes up any attribute, has no innermost
@@ -78,6 +79,14 @@ def closure_of(function: FunctionType) -> dict[str, object]:
         with suppress(ValueError):  # the cell is empty
             found[name] = cell.cell_contents
     return found
+
+
+def codes_in(code: CodeType) -> Iterator[CodeType]:
+    """Yield a function's code, and that of the functions nested in it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from codes_in(constant)
 
 
 def find_member(cls: type, name: str) -> Any:

@@ -156,28 +156,23 @@ class CrashRecorder:
         self.index.add(sighting)
         observed = _packable({"message": describe_message(turn), "state": describe_state(cell)})
         stored = StoredTombstone(pack(tombstone, observed), recording)
-        return PendingTombstone(
-            cell.runtime, tombstone, stored, sighting, self._calls_for_quarantine(cell, sighting)
-        )
+        quarantine = self._calls_for_quarantine(cell, sighting)
+        return PendingTombstone(cell.runtime, tombstone, stored, sighting, quarantine)
 
     def settled(self, pending: PendingTombstone, failed: EinkornError | None) -> None:
         """Tell the other nodes and the sink of a tombstone, unless its commit failed."""
         if failed is None:
             pending.sighting.sequence = pending.stored.sequence
             self.report(pending.sighting)
-            self._sink.append(
-                pending.runtime, replace(pending.tombstone, sequence=pending.stored.sequence)
-            )
+            numbered = replace(pending.tombstone, sequence=pending.stored.sequence)
+            self._sink.append(pending.runtime, numbered)
 
-    def commit(
-        self, writer: object, pending: PendingTombstone, then: Callable[[], object] | None
-    ) -> None:
+    def commit(self, writer: object, pending: PendingTombstone, then: Callable[[], object]) -> None:
         """Store an actor's tombstone. A grain's goes through its own gate."""
 
         def settle(failed: EinkornError | None) -> None:
             self.settled(pending, failed)
-            if then is not None:
-                then()
+            then()
 
         change = Change(tombstone=pending.stored)
         self._committer.submit(writer, change, len(pending.stored.record), settle)
@@ -187,7 +182,7 @@ class CrashRecorder:
         info = ErrorInfo.of(error)
         pending = self.prepare(cell, None, Killed(StopReason.migration_aborted), error=info)
         if pending is not None:
-            self.commit(cell, pending, None)
+            self.commit(cell, pending, lambda: None)
         aborted = SchemaError(f"{cell.subject} keeps its old code, as its migration failed: {info}")
         aborted.__cause__ = error
         return aborted

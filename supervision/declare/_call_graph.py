@@ -7,6 +7,7 @@ time. So it may name too many classes, and misses an ask that is made by `getatt
 import dis
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import takewhile
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -68,17 +69,12 @@ def _read(code: CodeType) -> _Awaits:
     callees = [term.callee for term in awaited if isinstance(term, Call)]
     methods = [callee for callee in callees if isinstance(callee, Attribute)]
     steps = [step.opname for step in dis.get_instructions(code)]
-    loops = any(
-        "JUMP_BACKWARD" in name and "NO_INTERRUPT" not in name for name in steps[: _end(steps)]
-    )
+    # From Python 3.12 an `await` jumps back from a clean-up, which follows the handler's own code.
+    own_steps = takewhile(lambda name: name != "CLEANUP_THROW", steps)
+    loops = any("JUMP_BACKWARD" in name and "NO_INTERRUPT" not in name for name in own_steps)
     return _Awaits(
         frozenset(one.name for one in methods if one.of == own),
         frozenset(one.name for one in methods if one.of != own),
         frozenset(callee.name for callee in callees if isinstance(callee, Global)),
         steps.count("YIELD_VALUE") == 1 and not loops,
     )
-
-
-def _end(steps: list[str]) -> int:
-    """Return where the handler's own code ends. From Python 3.12 an `await` jumps back after it."""
-    return steps.index("CLEANUP_THROW") if "CLEANUP_THROW" in steps else len(steps)

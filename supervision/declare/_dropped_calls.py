@@ -1,11 +1,18 @@
 """Finds the forgotten `await`s of a class's own helpers, any of which may hold a tell."""
 
-from collections.abc import Callable, Iterator
-from types import CodeType, FunctionType, ModuleType
+from collections.abc import Callable
+from types import FunctionType, ModuleType
 from typing import Any
 from weakref import WeakSet
 
-from ..analysis._decorators import find_member, is_async_method, is_function, is_method, layers_of
+from ..analysis._decorators import (
+    codes_in,
+    find_member,
+    is_async_method,
+    is_function,
+    is_method,
+    layers_of,
+)
 
 _done: WeakSet[type] = WeakSet()
 
@@ -26,7 +33,8 @@ def replace_dropped(cls: type, replace: Callable[[Any], Any]) -> None:
         if not is_function(function := pending.pop()) or function in seen:
             continue
         seen.add(function)
-        names, variables = set(_names_in(function.__code__)), function.__globals__
+        names = {name for code in codes_in(function.__code__) for name in code.co_names}
+        variables = function.__globals__
         named = [variables[name] for name in names if name in variables]
         pending += [one for one in named if is_function(one) and one.__globals__ is variables]
         modules = [vars(one) for one in named if type(one) is ModuleType]
@@ -50,10 +58,3 @@ def _is_async(member: object) -> bool:
     if not is_function(member) or member.__globals__.get("__name__", "").startswith("einkorn."):
         return False
     return is_async_method(member)
-
-
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names_in(constant)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal, Never, TypeVar, cast, get_args, overload
+from typing import Any, Literal, NamedTuple, Never, TypeVar, cast, get_args, overload
 
 from einkorn._core.codec import signature_of
 from einkorn._core.errors import InvalidKey
@@ -48,21 +48,14 @@ class _ChildRules(Policy):
         return "args", "kwargs", "restart", "shutdown", "start"
 
 
-class ChildOptions:
-    """Says how a parent runs one child. Actors share these, so none is ever changed."""
+class ChildOptions(NamedTuple):
+    """Says how a parent runs one child."""
 
-    __slots__ = ("restart", "shutdown", "name", "args", "kwargs")
-
-    def __init__(
-        self,
-        restart: Restart = "transient",
-        shutdown: float = DEFAULT_GRACE,
-        name: str | None = None,
-        args: tuple[Any, ...] = (),
-        kwargs: dict[str, Any] | None = None,
-    ) -> None:
-        self.restart, self.shutdown, self.name = restart, shutdown, name
-        self.args, self.kwargs = args, kwargs
+    restart: Restart = "transient"
+    shutdown: float = DEFAULT_GRACE
+    name: str | None = None
+    args: tuple[Any, ...] = ()
+    kwargs: dict[str, Any] | None = None
 
 
 NO_ARGUMENTS = ChildOptions()
@@ -77,9 +70,7 @@ class ChildSpec:
         self.spec, self.options, self.start = spec, options, start
 
     def named(self, name: str) -> "ChildSpec":
-        old = self.options
-        options = ChildOptions(old.restart, old.shutdown, name, old.args, old.kwargs)
-        return ChildSpec(self.spec, options, self.start)
+        return ChildSpec(self.spec, self.options._replace(name=name), self.start)
 
 
 class SupervisorSpec(ActorSpec):

@@ -26,9 +26,7 @@ from ._process import Process, Report, close_tracked, code_of
 
 
 def launch(closure: Closure, index: int, *, tracked: bool) -> Process:
-    sys.audit(
-        "os.fork"
-    )  # `@ek.requires` and replays look for it in the context of the calling turn
+    sys.audit("os.fork")  # here, in the calling turn's context, for `@ek.requires` and replays
     flush_streams()
     if sys.version_info >= (3, 12):
         # The manual says what threads mean for a child. `catch_warnings` is not thread-safe.

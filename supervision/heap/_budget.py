@@ -89,7 +89,7 @@ def _waits() -> int | None:
 
 
 def _modules_in_hook(frame: FrameType) -> list[str]:
-    """Yield the module of each frame from this one out to the hook's own."""
+    """Return the module of each frame from this one out to the hook's own."""
     modules = (str(outer.f_globals.get("__name__")) for outer, _ in walk_stack(frame))
     return list(takewhile(lambda module: module != f"{__package__}._cap", modules))
 

@@ -336,14 +336,8 @@ class TrackedSet(Tracked, set[Any]):
 
 
 _Container = TrackedList | TrackedDict | TrackedSet
-_TRACKED: dict[type, type[_Container]] = {
-    list: TrackedList,
-    dict: TrackedDict,
-    set: TrackedSet,
-    TrackedList: TrackedList,
-    TrackedDict: TrackedDict,
-    TrackedSet: TrackedSet,
-}
+_TRACKED: dict[type, type[_Container]] = {list: TrackedList, dict: TrackedDict, set: TrackedSet}
+_TRACKED |= {tracked: tracked for tracked in _TRACKED.values()}
 
 
 def admit(owner: Node, values: Iterable[Any], keys: Iterable[Any] = ()) -> list[Any]:

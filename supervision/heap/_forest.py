@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Literal
 if TYPE_CHECKING:
     from ._heap import Heap
 
-GrainClass = Literal["managed", "container", "foreign"]
+NodeKind = Literal["managed", "container", "foreign"]
 
 _MAX_CLIMB = 32
 
@@ -39,7 +39,7 @@ class Node:
         "closed",
     )
 
-    def __init__(self, heap: "Heap", kind: GrainClass, age: int, value: Any) -> None:
+    def __init__(self, heap: "Heap", kind: NodeKind, age: int, value: Any) -> None:
         self.heap = heap
         self.kind = kind
         self.age = age  # lower is older

@@ -24,9 +24,8 @@ _watches: dict[int, "Watch"] = {}  # of the running hooks, by thread
 class Watch:
     """Watches a hook through `sys.monitoring`.
 
-    Python may look for the wrong handler if a JUMP event raises, and so skip a `finally`.
-
-    So the first abort, which allows for cleanup, waits for the instruction that is jumped to.
+    Python may look for the wrong handler if a JUMP event raises, and so skip a `finally`. So the
+    first abort, which allows for cleanup, waits for the instruction that is jumped to.
     """
 
     def __init__(self, budget: Budget) -> None:

@@ -70,7 +70,7 @@ class _Rearm:
         self._tracer, self._frame, self._step = tracer, frame, step
 
     def __call__(self, frame: FrameType, event: str, arg: object) -> None:
-        """Only there to make it a trace function; it is dropped before any event."""
+        """Do nothing: this only makes it a trace function, which is dropped before any event."""
 
     def __del__(self) -> None:
         sys.settrace(self._tracer)

@@ -65,10 +65,8 @@ async def status(ref: object) -> Status:
 
 def is_at_work(cell: Cell) -> bool:
     """Return whether it has a turn or mail, or could get mail that it will not begin at once."""
-    return cell.turn is not None or cell.mailbox is not None or _is_restarting(cell)
-
-
-def _is_restarting(cell: Cell) -> bool:
+    if cell.turn is not None or cell.mailbox is not None:
+        return True
     return isinstance(cell, Actor) and cell.state in (STOPPING, DOWN)
 
 

@@ -1,4 +1,4 @@
-"""Holds a class to its `@ek.arena`: a ceiling on a class's fields."""
+"""Holds a class to its `@ek.arena`, a ceiling on the size of its fields."""
 
 from einkorn._core.errors import TooLarge
 

@@ -1,1 +1,1 @@
-"""Parents and children: who restarts whom, and the record of a crash."""
+"""Parents and children: who starts, restarts and stops whom."""

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import trio
 
@@ -23,14 +23,12 @@ from ..actors import _lifecycle as lifecycle
 from ..actors._actor import Actor, Parent
 from ..actors._lifecycle import ALIVE, DOWN, RUNNING, STARTING, STOPPING
 from ..actors._restart import RestartBudget, restart_group, wants_restart
+from ..actors._runtime import NodeRuntime
 from ..declare._handlers import Handler
 from ..declare._spec import ActorSpec
 from ..declare._status import Lifecycle, Status
 from ..declare._supervisor import ChildOptions, ChildSpec, SupervisorSpec
 from ..turns._turn import CURRENT
-
-if TYPE_CHECKING:
-    from ..actors._runtime import NodeRuntime
 
 _STATES: dict[Lifecycle, Literal["running", "stopped", "failed"]] = {
     "configured": "stopped",
@@ -132,11 +130,10 @@ class SupervisorQueue:
 
 
 def make_actor(
-    runtime: "NodeRuntime", spec: ActorSpec, parent: Parent, options: ChildOptions
+    runtime: NodeRuntime, spec: ActorSpec, parent: Parent, options: ChildOptions
 ) -> Actor:
-    return (Supervisor if isinstance(spec, SupervisorSpec) else Actor)(
-        runtime, spec, parent, options
-    )
+    cls = Supervisor if isinstance(spec, SupervisorSpec) else Actor
+    return cls(runtime, spec, parent, options)
 
 
 async def _start(_: None, supervisor: "Supervisor") -> None:
@@ -157,7 +154,7 @@ class Supervisor(Actor):
     start_handler = Handler("on_start", _start, suspends=True)
 
     def __init__(
-        self, runtime: "NodeRuntime", spec: ActorSpec, parent: Parent, options: ChildOptions
+        self, runtime: NodeRuntime, spec: ActorSpec, parent: Parent, options: ChildOptions
     ) -> None:
         super().__init__(runtime, spec, parent, options)
         self.children: dict[str, Actor] = {}
@@ -317,8 +314,7 @@ class Supervisor(Actor):
     def forget(self, child: Actor) -> None:
         self.children.pop(child.options.name or "", None)
         self._started.discard(child)
-        old = child.options  # whose arguments may be live resources
-        child.replace_options(ChildOptions(old.restart, old.shutdown, old.name))
+        child.replace_options(child.options._replace(args=(), kwargs=None))  # may be live resources
 
     def will_start(self, child: Actor, *, within: float) -> bool:
         return self._start_at.get(child, math.inf) <= trio.current_time() + within
