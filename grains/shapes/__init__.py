@@ -7,10 +7,4 @@
 from ._stored import StoredShapes
 from ._tools import Findings, check_classes, latest_slot_names, recorded_shape
 
-__all__ = [
-    "Findings",
-    "StoredShapes",
-    "check_classes",
-    "latest_slot_names",
-    "recorded_shape",
-]
+__all__ = ["Findings", "StoredShapes", "check_classes", "latest_slot_names", "recorded_shape"]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import trio
 
-from einkorn._core.errors import SchemaError, StoreError
+from einkorn._core.errors import StoreError
 from einkorn.store import Backend, StoredGrain, adoption
 from einkorn.supervision import Spec
 
@@ -65,12 +65,11 @@ class Checker:
         name = snapshot.name_of(code.spec)
         has_stored = name in snapshot.stored
         if (has_stored or is_busy) and (history := snapshot.history_of(name)) is not None:
-            return await self._against_history(
-                code, name, history, is_alone=len(snapshot.nodes) < 2
-            )
+            is_alone = len(snapshot.nodes) < 2
+            return await self._against_history(code, name, history, is_alone=is_alone)
         if has_stored:
             return await self._against_samples(code, name)
-        verdict = compare(code.shape, History(), {}, has_mail=False)
+        verdict = compare(code.shape, History(), {})
         stored = [await self._stored_class(other, snapshot) for other in sorted(snapshot.stored)]
         if (finding := earlier_name(code.spec, code.shape.grain, stored, in_use)) is not None:
             (verdict.problems if finding.is_certain else verdict.warnings).append(finding.text)
@@ -119,7 +118,7 @@ class Checker:
         with suppress(StoreError):  # damage is for the grain's own load to report
             async for grain in self._grains(name, _SAMPLES):
                 samples.add(code.shape, grain)
-        verdict = compare(code.shape, samples.history(code.shape), {}, has_mail=False)
+        verdict = compare(code.shape, samples.history(code.shape), {})
         warnings = (samples.warning(cls, verdict.names[k]) for k, cls in code.shape.classes.items())
         return replace(verdict, problems=[], warnings=list(filter(None, warnings)))
 
@@ -160,12 +159,7 @@ class Checker:
         while most and (page := await backend.keys(name, "", key, min(most, _PAGE))):
             most -= len(page)
             for key in page:
-                if (
-                    id := key if isinstance(key, int) else await backend.resolve(name, key)
-                ) is not None:
+                id = key if isinstance(key, int) else await backend.resolve(name, key)
+                if id is not None:
                     yield await backend.load(name, id)
             await trio.lowlevel.checkpoint()
-
-
-def refusal(problems: Collection[str]) -> SchemaError:
-    return SchemaError(" ".join([*dict.fromkeys(problems), "The store is unchanged."]))

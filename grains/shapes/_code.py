@@ -1,6 +1,7 @@
-"""Joins a grain class with its value classes, and goes between the codec and its history."""
+"""Joins a grain class with its value classes, and tells the codec what its history means."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from einkorn._core.codec import Codec, awaits_import
@@ -33,7 +34,8 @@ class Code(NamedTuple):
         return self.with_values(shared, newer) if shared else None
 
     def with_values(self, values: Mapping[ClassKey, type], user: Spec) -> "Code":
-        shape = self.shape.with_values({k: value_shape(v, user) for k, v in values.items()})
+        shapes = {key: value_shape(value, user) for key, value in values.items()}
+        shape = replace(self.shape, classes={**self.shape.classes, **shapes})
         return Code(self.spec, shape, {**self.values, **values})
 
     def meanings(self, history: History) -> Meanings:

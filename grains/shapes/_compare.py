@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from ._history import Accepted, Era, History, Ledger, Placed, Slot
-from ._rules import Comparison, Migration, lost_members
+from ._rules import Comparison, Migration
 from ._shape import GRAIN, ClassShape, Shape
 from ._stored_names import stored_names
 from ._types import ClassKey, Type
@@ -29,7 +29,9 @@ def begins_an_era(shape: Shape, history: History) -> bool:
     return shape.migrates and 0 < history.version < shape.version
 
 
-def compare(shape: Shape, history: History, meanings: Meanings, *, has_mail: bool) -> Verdict:
+def compare(
+    shape: Shape, history: History, meanings: Meanings, *, has_mail: bool = False
+) -> Verdict:
     migrating = begins_an_era(shape, history)
     era = history.era_of(shape.version) or Era(shape.version if shape.migrates else 0)
     if migrating:
@@ -99,7 +101,7 @@ def beside(
 
     keys = [*_former_keys(cls, era, meanings), cls.key]
     ledger = _merged([era.ledgers[key] for key in keys if key in era.ledgers] or [Ledger(cls.kind)])
-    if cls.kind in ("enum", "flag"):
+    if cls.is_enum:
         names = {name: f.declared for name, f in cls.fields.items()}
     else:
         ledger = _with_declared_names(cls, ledger) if history.inherited else ledger
@@ -134,8 +136,8 @@ def _entered(comparison: Comparison, *, going_back: bool) -> Ledger:
     """Give the ledger with what this release may write."""
     cls, ledger = comparison.cls, comparison.ledger
     slots = dict(ledger.slots)
-    if cls.kind in ("enum", "flag") and not going_back:
-        for name in lost_members(cls, ledger):
+    if cls.is_enum and not going_back:
+        for name in comparison.lost_members():
             del slots[name]
     for name, stored in comparison.names.items():
         slot = slots.get(stored)

@@ -48,7 +48,7 @@ def shape_of(spec: GrainSpec, value_classes: Iterable[type]) -> Shape:
 
 
 def _parameter_annotations(spec: GrainSpec) -> Iterator[object]:
-    """Give those of each handler, and of the function beneath its decorators."""
+    """Give the annotations of each handler's parameters, also beneath its decorators."""
     for name, method in spec.methods.items():
         parameters = method.signature.parameters.values()
         yield from (each.annotation for each in parameters if each.annotation is not each.empty)
@@ -192,15 +192,12 @@ def _members(cls: Any, found: Outline) -> Iterator[Field]:
     aliases: dict[str, list[str]] = {}
     for name, member in cls.__members__.items():
         aliases.setdefault(member._name_, []).append(name)
-    single_bits = sum(member._value_ for member in cls) if issubclass(cls, Flag) else None
+    is_flag = issubclass(cls, Flag)
+    single_bits = sum(member._value_ for member in cls) if is_flag else 0
     for name, (_, *others) in aliases.items():
-        if (
-            single_bits is not None
-            and cls[name] not in [*cls]
-            and not cls[name].value & ~single_bits
-        ):
+        if is_flag and cls[name] not in [*cls] and not cls[name].value & ~single_bits:
             continue  # it only combines other members
-        bits = Type("literal", str(cls[name]._value_), (ANY,)) if issubclass(cls, Flag) else ANY
+        bits = Type("literal", str(cls[name]._value_), (ANY,)) if is_flag else ANY
         own = found.fields[name]
         yield Field(name, bits, own.stored, own.former, tuple(others))
 

@@ -89,8 +89,8 @@ class History(NamedTuple):
 
     def is_ahead_of(self, earlier: "History") -> bool:
         """Say whether it has a release or a value class that the other lacks."""
-        releases = ([era.releases for era in history.eras] for history in (self, earlier))
-        return next(releases) != next(releases) or self.origins != earlier.origins
+        now, before = ([era.releases for era in history.eras] for history in (self, earlier))
+        return now != before or self.origins != earlier.origins
 
     def only(self, written: Mapping[str, Collection[str]]) -> Self:
         """Give a history of one era without the fields that no stored instance has.

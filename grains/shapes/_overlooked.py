@@ -17,6 +17,9 @@ from ._rules import Comparison
 from ._shape import GRAIN, Shape
 from ._types import ClassKey, Type, fits
 
+_Fields = dict[str, Any]
+_Retyped = dict[ClassKey, tuple[Comparison, list[str]]]
+
 
 class Overlooked:
     def __init__(
@@ -24,20 +27,15 @@ class Overlooked:
     ) -> None:
         self._shape, self._values, self._meanings = shape, values, meanings
         self._history, self._names = verdict.history, verdict.names[GRAIN]
-        self._retyped: dict[int, dict[ClassKey, tuple[Comparison, list[str]]]] = {}  # by version
+        self._retyped: dict[int, _Retyped] = {}  # by version
 
-    def check(self, version: int, before: dict[str, Any], after: dict[str, Any]) -> None:
+    def check(self, version: int, before: _Fields, after: _Fields) -> None:
         """Raise `TypeError` if the fields after a migration still have something of the old."""
-        problems = (
-            *self._unmoved(version, before, after),
-            *self._unconverted(version, before, after),
-        )
-        if problems:
+        unmoved = self._unmoved(version, before, after)
+        if problems := [*unmoved, *self._unconverted(version, before, after)]:
             raise TypeError(" ".join(dict.fromkeys(problems)))
 
-    def _unmoved(
-        self, version: int, before: dict[str, Any], after: dict[str, Any]
-    ) -> Iterator[str]:
+    def _unmoved(self, version: int, before: _Fields, after: _Fields) -> Iterator[str]:
         grain = self._shape.grain
         for era in self._history.eras:
             if version < era.since <= self._shape.version:
@@ -53,11 +51,9 @@ class Overlooked:
                         f"new {empty[0]!r}. Have it move the value, or delete {left[0]!r}."
                     )
 
-    def _unconverted(
-        self, version: int, before: dict[str, Any], after: dict[str, Any]
-    ) -> Iterator[str]:
+    def _unconverted(self, version: int, before: _Fields, after: _Fields) -> Iterator[str]:
         if version not in self._retyped:
-            self._retyped[version] = dict(self._retyped_since(version))
+            self._retyped[version] = self._retyped_since(version)
         retyped = self._retyped[version]
         if GRAIN in retyped:
             untouched = {n: value for n, value in after.items() if before.get(n, self) is value}
@@ -65,22 +61,19 @@ class Overlooked:
         by_class = {self._values[key]: found for key, found in retyped.items() if key != GRAIN}
         for instance in reachable(after.values()).values() if by_class else ():
             if found := by_class.get(type(instance)):
-                values = {
-                    name: getattr(instance, name) for name in found[1] if hasattr(instance, name)
-                }
+                values = {n: getattr(instance, n) for n in found[1] if hasattr(instance, n)}
                 yield from _misfits(*found, values)
 
-    def _retyped_since(
-        self, version: int
-    ) -> Iterator[tuple[ClassKey, tuple[Comparison, list[str]]]]:
+    def _retyped_since(self, version: int) -> _Retyped:
         """Find the fields of each class whose values of that version may not fit their types."""
-        era = self._history.era_of(version)
+        era, retyped = self._history.era_of(version), {}
         for key, cls in self._shape.classes.items():
             if era is not None and cls.kind in ("grain", "record"):
                 old = beside(cls, era, self._history, self._meanings)
                 names = [n for n, f in cls.fields.items() if old.misfit(old.names[n], f.type)]
                 if names := [name for name in names if name not in cls.changes.retyped]:
-                    yield key, (old, names)
+                    retyped[key] = old, names
+        return retyped
 
 
 def _misfits(old: Comparison, names: list[str], values: Mapping[str, object]) -> Iterator[str]:

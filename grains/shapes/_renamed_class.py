@@ -54,9 +54,8 @@ def _fate(
 ) -> Literal["defined", "gone", "unknown"]:
     """Say whether a stored class is defined. It may linger after its module has run without it."""
     heirs = [spec for spec in declared("grain", old.name) if _may_be(spec, old)]
-    if any(old.name in (spec.name, *spec.former_names) for spec in in_use):
-        return "defined"
-    if any(map(is_in_its_module, heirs)):
+    is_in_use = any(old.name in (spec.name, *spec.former_names) for spec in in_use)
+    if is_in_use or any(map(is_in_its_module, heirs)):
         return "defined"
     if is_in_its_module(new):
         return "gone"

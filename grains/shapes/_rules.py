@@ -40,8 +40,8 @@ class Comparison(NamedTuple):
                 f"give this one another, as with ek.register({cls.label}, "
                 f'name="{cls.key[0]}{self.next_version}").'
             )
-        elif cls.kind in ("enum", "flag"):
-            yield from self._lost_members()
+        elif cls.is_enum:
+            yield from self._undeclared_losses()
             yield from self._moved_bits()
         elif cls.kind == "record" or self.migration == "none":
             for fields in reversed(self.ledger.recent):
@@ -52,19 +52,19 @@ class Comparison(NamedTuple):
 
     def warnings(self) -> Iterator[str]:
         """Find what is accepted, and may yet not be what was meant."""
+        recent = self.ledger.recent
         for field in self.cls.fields.values():
-            if (
-                field.required
-                and self.ledger.recent
-                and self._is_new(field, self.ledger.recent[-1])
-            ):
+            if field.required and recent and self._is_new(field.name, recent[-1]):
                 yield (
                     f"{self.cls.label}.{field.name} is new and has no default, so a grain that "
                     f"holds an older {self.cls.label} raises SchemaError; give the field a default"
                 )
 
-    def _is_new(self, field: Field, fields: Fields) -> bool:
-        return all(placed.stored != self.names[field.name] for placed in fields.values())
+    def _is_new(self, name: str, fields: Fields) -> bool:
+        return all(placed.stored != self.names[name] for placed in fields.values())
+
+    def _may_hold(self, stored: str, name: str) -> bool:
+        return not self.misfit(stored, self.cls.fields[name].type)
 
     def _replaced_fields(self, fields: Fields) -> Iterator[str]:
         """Refuse a field that went as another came, which is what a rename looks like."""
@@ -74,14 +74,10 @@ class Comparison(NamedTuple):
             for name, placed in fields.items()
             if placed.stored not in kept and name not in (*cls.fields, *cls.changes.removed)
         }
-        new = [field for field in cls.fields.values() if gone and self._is_new(field, fields)]
+        new = [name for name in cls.fields if gone and self._is_new(name, fields)]
         if not new:
             return
-
-        def may_be(name: str, now: str) -> bool:
-            return not self.misfit(gone[name], cls.fields[now].type)
-
-        pairs = likely_renames(gone, [field.name for field in new], may_be)
+        pairs = likely_renames(gone, new, lambda name, now: self._may_hold(gone[name], now))
         others = [name for name in gone if name not in pairs]
         renamed = {(n if cls.kind == "grain" else gone[n]): new for n, new in pairs.items()}
         removed = {"removed": [*cls.changes.removed, *others]} if others else {}
@@ -89,7 +85,7 @@ class Comparison(NamedTuple):
         give_up = cls.declaration(removed=[*cls.changes.removed, *gone])
         yield (
             f"{cls.label} no longer has the stored {_fields(list(gone))}, and has the new "
-            f"{_fields([field.name for field in new])}. For a rename, write {rename}. If the "
+            f"{_fields(new)}. For a rename, write {rename}. If the "
             f"stored values are not wanted, write {give_up}."
             + (f" To convert them, write {self._migration()}." if cls.kind == "grain" else "")
         )
@@ -167,9 +163,8 @@ class Comparison(NamedTuple):
         lost = [key for key in old.value_classes() if key not in field.type.value_classes()]
         come = [key for key in field.type.value_classes() if key not in old.value_classes()]
         if len(lost) == len(come) == 1 and lost[0][0] != come[0][0]:
-            advice += (
-                f' If the class was renamed, write ek.register({come[0][0]}, name="{lost[0][0]}").'
-            )
+            line = f'ek.register({come[0][0]}, name="{lost[0][0]}")'
+            advice += f" If the class was renamed, write {line}."
         return f"{change}, which its stored values may not fit. {advice}"
 
     def misfit(self, stored: str, new: Type) -> Type | None:
@@ -179,20 +174,20 @@ class Comparison(NamedTuple):
     def _types(self, stored: str) -> tuple[Type, ...]:
         return self.ledger.slots[stored].types if stored in self.ledger.slots else ()
 
-    def _lost_members(self) -> Iterator[str]:
-        cls = self.cls
-        slots = self.ledger.slots
-        lost = {slots[stored].names[-1]: stored for stored in lost_members(cls, self.ledger)}
-        lost = {
-            n: stored for n, stored in lost.items() if {n, stored}.isdisjoint(cls.changes.removed)
-        }
+    def lost_members(self) -> list[str]:
+        """Find the stored members that an enum cannot read any more."""
+        fields = self.cls.fields.values()
+        readable = {name for f in fields for name in (f.name, f.declared, *f.former, *f.aliases)}
+        return [name for name in self.ledger.slots if name not in readable]
+
+    def _undeclared_losses(self) -> Iterator[str]:
+        cls, slots = self.cls, self.ledger.slots
+        lost = {slots[stored].names[-1]: stored for stored in self.lost_members()}
+        lost = {n: s for n, s in lost.items() if {n, s}.isdisjoint(cls.changes.removed)}
         if not lost:
             return
         new = [name for name in cls.fields if self.names[name] not in slots]
-        pairs = likely_renames(
-            lost.values(), new, lambda stored, now: not self.misfit(stored, cls.fields[now].type)
-        )
-        renamed = {**cls.changes.renamed, **pairs}
+        renamed = {**cls.changes.renamed, **likely_renames(lost.values(), new, self._may_hold)}
         mend = f"For a rename, write {cls.declaration(renamed=renamed)}" if new else "Bring it back"
         give_up = cls.declaration(removed=[*cls.changes.removed, *lost])
         yield (
@@ -228,15 +223,6 @@ def likely_renames(
         return pairs
     choice = free[0] if len(rest) == len(free) == 1 else f"<{' or '.join(free)}?>"
     return pairs | dict.fromkeys(rest, choice)
-
-
-def lost_members(cls: ClassShape, ledger: Ledger) -> list[str]:
-    """Find the stored members that an enum cannot read any more."""
-    fields = cls.fields.values()
-    readable = {
-        name for field in fields for name in (field.declared, *field.former, *field.aliases)
-    }
-    return [name for name in ledger.slots if name not in readable and name not in cls.fields]
 
 
 def _kind(kind: str) -> str:

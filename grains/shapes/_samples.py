@@ -56,9 +56,7 @@ class Samples:
         known = {*stored_names.values(), *cls.changes.removed, *cls.fields}
         for names in self._of(cls):
             gone = [name for name in names if name not in known]
-            new = [
-                f for f, stored in stored_names.items() if stored not in names and f not in names
-            ]
+            new = [f for f, stored in stored_names.items() if {f, stored}.isdisjoint(names)]
             if gone and new:
                 renamed = {**cls.changes.renamed, **likely_renames(gone, new)}
                 return (

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ def source_of(value: object) -> str:
 
 
 def marks_of(name: str, former: tuple[str, ...], changes: Changes) -> tuple[str, ...]:
-    """Give what is declared of a field's past. The same again is no second rename."""
+    """Give what is declared of a field's past, so that a repeat is not taken for a new rename."""
     return (*former, "") if name in changes.removed else former
 
 
@@ -43,6 +43,10 @@ class ClassShape:
     changes: Changes
     arguments: Mapping[str, str]  # the source of the others in its declaration
     lineage: tuple[Type, ...] = ()  # of a value class: itself, and its bases
+
+    @property
+    def is_enum(self) -> bool:
+        return self.kind in ("enum", "flag")
 
     def marks(self, name: str) -> tuple[str, ...]:
         return marks_of(name, self.fields[name].former, self.changes)
@@ -109,6 +113,3 @@ class Shape:
                     found.add(cls.key)
                     pending += (field.type for field in cls.fields.values())
         return found
-
-    def with_values(self, values: Mapping[ClassKey, ClassShape]) -> "Shape":
-        return replace(self, classes={**self.classes, **values})

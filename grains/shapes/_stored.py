@@ -16,7 +16,7 @@ from einkorn.supervision import Runtime, Spec, declared
 
 from ..declare._spec import GrainSpec
 from ..state._slot_names import SlotNames
-from ._check import Checker, Snapshot, refusal
+from ._check import Checker, Snapshot
 from ._code import Code
 from ._compare import Verdict, compare
 from ._describe import class_type, key_of, values_of
@@ -33,7 +33,7 @@ class StoredShapes:
         self._in_use: dict[GrainSpec, Code] = {}
         self._histories: dict[GrainSpec, History] = {}  # of those in use, as last written
         self._checked: dict[GrainSpec, Code] = {}  # so that opening reads each class once
-        self._passed: dict[GrainSpec, Snapshot] = {}
+        self._passed: set[GrainSpec] = set()  # by `check_at_once`, against this snapshot
         self._writing = trio.Lock()
         runtime.codec.before_first_use(self._meet)
 
@@ -41,26 +41,22 @@ class StoredShapes:
         """Raise `SchemaError` with all that is wrong with any of the classes. Write nothing."""
         codes = [Code.of(spec) for spec in specs]
         if codes or self._backend.membership is not None:
-            snapshot = self._snapshot = await Snapshot.read(self._backend)
-            _settle(
-                [await self._checker.judge(code, snapshot, self._runtime.used) for code in codes]
-            )
+            snapshot, used = await self._read(), self._runtime.used
+            _settle([await self._checker.judge(code, snapshot, used) for code in codes])
         self._checked = {code.spec: code for code in codes}
 
     def check_at_once(self, spec: GrainSpec) -> None:
         """Do as `check`, by what the store last said: for a caller that cannot wait."""
-        snapshot = self._snapshot
-        if self._passed.get(spec) is not snapshot:
-            name = snapshot.name_of(spec)
-            history = snapshot.history_of(name) if name in snapshot.stored else None
+        if spec not in self._passed:
+            name = self._snapshot.name_of(spec)
+            history = self._snapshot.history_of(name) if name in self._snapshot.stored else None
             if history is not None and not history.is_a_guess:
-                code = Code.of(spec)
-                _settle([compare(code.shape, history, code.meanings(history), has_mail=False)])
-            self._passed[spec] = snapshot
+                _refuse_misreading(Code.of(spec), history)
+            self._passed.add(spec)
 
     async def try_out(self, spec: GrainSpec, *, is_busy: bool) -> SlotNames:
         """Do as `accept`, but write nothing: for a rehearsal of new code."""
-        self._snapshot = await Snapshot.read(self._backend)
+        await self._read()
         codes = self._affected_by(spec)
         verdicts = [await self._judge(code, is_busy=is_busy) for code in codes]
         _settle(verdicts)
@@ -94,6 +90,11 @@ class StoredShapes:
                     async with self._writing:
                         await self._write([Code.of(specs[0])], is_busy=False)
 
+    async def _read(self) -> Snapshot:
+        self._snapshot = await Snapshot.read(self._backend)
+        self._passed.clear()
+        return self._snapshot
+
     def _meet(self, cls: type) -> None:
         """Compare a subclass that was imported late, and store its shape."""
         if len(cls.__mro__) < 3 or not self._in_use or (key := key_of(cls)) is None:
@@ -103,8 +104,8 @@ class StoredShapes:
             if key not in code.values and bases & code.shape.mentioned:
                 late = {k: v for k, v in values_of(spec).items() if k not in code.values}
                 if key in late:
-                    code, history = code.with_values(late, spec), self._histories[spec]
-                    _settle([compare(code.shape, history, code.meanings(history), has_mail=False)])
+                    code = code.with_values(late, spec)
+                    _refuse_misreading(code, self._histories[spec])
                     self._in_use[spec] = code
                     self._runtime.start_work(partial(self._accept_again, spec))
 
@@ -138,7 +139,7 @@ class StoredShapes:
 
     async def _write_verdicts(self, codes: list[Code], *, is_busy: bool) -> list[Verdict] | None:
         """Judge the classes and store their histories; give None if another node came between."""
-        snapshot = self._snapshot = await Snapshot.read(self._backend)
+        snapshot = await self._read()
         verdicts = [await self._judge(code, is_busy=is_busy) for code in codes]
         if any(verdict.problems for verdict in verdicts):
             rivals = {node for code in codes for node in self._other_users(code)}
@@ -148,9 +149,8 @@ class StoredShapes:
         for code, verdict in zip(codes, verdicts, strict=True):
             name, history = snapshot.name_of(code.spec), verdict.history
             if name not in snapshot.stored and self._backend.membership is not None:
-                history = history._replace(
-                    nodes=(*sorted(self._other_users(code)), self._runtime.id)
-                )
+                nodes = (*sorted(self._other_users(code)), self._runtime.id)
+                history = history._replace(nodes=nodes)
             data, before = history.pack(), snapshot.shapes.get(name)
             if data != before and not await self._put(name, data, before):
                 return None
@@ -164,14 +164,10 @@ class StoredShapes:
         """Find the other nodes that have taken up a class which has stored nothing yet."""
         snapshot = self._snapshot
         name = snapshot.name_of(code.spec)
-        history = (
-            snapshot.history_of(name) if snapshot.nodes and name not in snapshot.stored else None
-        )
-        return (
-            {n for n in history.nodes if n in snapshot.nodes} - {self._runtime.id}
-            if history
-            else set()
-        )
+        if not snapshot.nodes or name in snapshot.stored or name not in snapshot.shapes:
+            return set()
+        users = History.unpack(name, snapshot.shapes[name]).nodes
+        return {node for node in users if node in snapshot.nodes and node != self._runtime.id}
 
     async def _outlast(self, nodes: set[str]) -> bool:
         """Wait until one of the nodes beats, or all prove to be dead. Say whether they did."""
@@ -192,6 +188,10 @@ class StoredShapes:
             raise StoreError(f"the shape of {name} could not be stored: {error}") from error
 
 
+def _refuse_misreading(code: Code, history: History) -> None:
+    _settle([compare(code.shape, history, code.meanings(history))])
+
+
 def _settle(verdicts: list[Verdict]) -> None:
     if problems := [problem for verdict in verdicts for problem in verdict.problems]:
-        raise refusal(problems)
+        raise SchemaError(" ".join([*dict.fromkeys(problems), "The store is unchanged."]))

@@ -44,15 +44,16 @@ async def check_classes(
     findings, codec = [], Codec()
     for spec in specs:
         try:
-            _refuse_namesakes(spec, specs)
+            for other in specs:
+                if other is not spec and spec.shares_a_name(other):
+                    raise clash([spec, other])
             codec.learn(spec.cls)
             verdict = await checker.judge(code := Code.of(spec), snapshot, specs)
             if not verdict.problems:
                 trial, name = Trial(code, verdict), snapshot.name_of(spec)
                 for text, cause in await checker.try_grains(trial, name, migrate=True):
-                    (verdict.warnings if cause == "unknown class" else verdict.problems).append(
-                        text
-                    )
+                    found = verdict.warnings if cause == "unknown class" else verdict.problems
+                    found.append(text)
                 bodies = [unpack(body) async for body in _some_mail(backend, name)]
                 reasons = (trial.deliver(body.method, body.arguments) for body in bodies)
                 verdict.warnings += dict.fromkeys(filter(None, reasons))
@@ -70,12 +71,6 @@ async def _some_mail(backend: Backend, name: str) -> AsyncIterator[bytes]:
         for id in (await backend.due_receivers(name, ever, (), _RECEIVERS))[0]:
             for mail in await backend.due_mail(name, id, ever, _MESSAGES_EACH, _BYTES_EACH):
                 yield mail.body
-
-
-def _refuse_namesakes(spec: GrainSpec, specs: Sequence[GrainSpec]) -> None:
-    for other in specs:
-        if other is not spec and spec.shares_a_name(other):
-            raise clash([spec, other])
 
 
 async def latest_slot_names(backend: Backend, type: str, version: int) -> SlotNames:
@@ -107,6 +102,6 @@ def recorded_shape(
     placed = {name: Placed(name, marks_of(name, former.get(name, ()), changes)) for name in fields}
     ledger = Ledger("grain", {name: Slot((name,), ()) for name in fields}, (placed,))
     history = History(version=version, eras=(Era(0, {GRAIN: ledger}),))
-    verdict = compare(Code.of(spec).shape, history, {}, has_mail=False)
+    verdict = compare(Code.of(spec).shape, history, {})
     names = slot_names(verdict.names[GRAIN], ledger)
     return RecordedShape(verdict.history.pack(), names, verdict.problems)

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
+from einkorn._core.codec import dotted
+
 # A "base" is a class that no value is an instance of but through a subclass, such as a protocol.
 TypeKind = Literal["any", "union", "literal", "table", "class", "value", "base", "ref"]
 
@@ -28,11 +30,8 @@ class Type:
     def key(self) -> ClassKey:
         return self.name, self.origin
 
-    def value_classes(self) -> Iterator[ClassKey]:
-        if self.kind == "value":
-            yield self.key
-        for argument in self.args:
-            yield from argument.value_classes()
+    def value_classes(self) -> list[ClassKey]:
+        return [part.key for part in self.walk() if part.kind == "value"]
 
     def walk(self) -> Iterator["Type"]:
         yield self
@@ -46,7 +45,7 @@ class Type:
             return " | ".join(arguments)
         if self.kind == "literal":
             return f"Literal[{self.name}]"
-        name = self.origin.replace(":", ".") if origins and self.origin else self.name
+        name = dotted(self.origin) if origins and self.origin else self.name
         return f"{name}[{', '.join(arguments)}]" if arguments else name
 
 

@@ -14,16 +14,17 @@ from functools import lru_cache, partial
 from types import CodeType, FunctionType
 from typing import Any, ForwardRef
 
+from ._origins import generic_base
 from ._records import is_model
 
 Namespace = Mapping[str, object]
+_Scope = ChainMap[str, Any]
 
 # Their annotations say nothing of a user's values, and nor does being their subclass.
 _FOUNDATIONS = frozenset(
     ["builtins", "abc", "collections", "enum", "pydantic", "typing", "typing_extensions"]
 )
 
-_GENERIC = "__pydantic_generic_metadata__"
 _MADE_UP_NAME = "__annotationlib_name_"  # each reference numbers its own from 1
 
 # Since Python 3.14, annotations are evaluated when read, and may name what is not defined yet.
@@ -64,9 +65,7 @@ def resolve_annotation(cls: type, annotation: object, namespace: Namespace | Non
     return annotation
 
 
-def _follow_reference(
-    reference: Any, scope: "ChainMap[str, Any]"
-) -> "tuple[object, ChainMap[str, Any]]":
+def _follow_reference(reference: Any, scope: _Scope) -> tuple[object, _Scope]:
     """Return what a ForwardRef stands for, or else its text; and the scope for any text."""
     if getattr(reference, "__owner__", None) is not None:  # it was not quoted, and has its closure
         with suppress(Exception):
@@ -109,11 +108,11 @@ class Mentions:
             inner = ChainMap(_type_parameters(function), scope, function.__globals__)
             self._visit_member(name, list(annotations_of(function).values()), inner)
 
-    def _visit_member(self, name: str, annotation: object, scope: "ChainMap[str, Any]") -> None:
+    def _visit_member(self, name: str, annotation: object, scope: _Scope) -> None:
         self._member, self._seen = name, {}
         self._visit(annotation, scope)
 
-    def _visit(self, annotation: Any, scope: "ChainMap[str, Any]") -> None:
+    def _visit(self, annotation: Any, scope: _Scope) -> None:
         if isinstance(annotation, ForwardRef):
             annotation, scope = _follow_reference(annotation, scope)
         if self._met_before(annotation, scope):
@@ -123,22 +122,22 @@ class Mentions:
         elif isinstance(annotation, type):
             self.found[self._member, annotation] = None
             if is_model(annotation):  # to pydantic `Page[int]` is a class, and `Page` its base
-                self._visit(vars(annotation).get(_GENERIC, {}).get("origin"), scope)
+                self._visit(generic_base(annotation), scope)
         else:
             self._visit_parts(annotation, scope)
 
-    def _met_before(self, annotation: object, scope: "ChainMap[str, Any]") -> bool:
+    def _met_before(self, annotation: object, scope: _Scope) -> bool:
         """Say whether an annotation was visited, as aliases may recur. Text counts per module."""
         is_text = isinstance(annotation, str)
         if is_text and _MADE_UP_NAME in str(annotation):
             return False
-        key = (annotation, _module_name(scope)) if is_text else id(annotation)
+        key = (annotation, scope.get("__name__")) if is_text else id(annotation)
         if key in self._seen:
             return True
         self._seen[key] = annotation  # held, so that its id is not used again
         return False
 
-    def _visit_text(self, text: str, scope: "ChainMap[str, Any]") -> None:
+    def _visit_text(self, text: str, scope: _Scope) -> None:
         try:
             annotation = _evaluate(text, scope)
         except Exception:
@@ -146,7 +145,7 @@ class Mentions:
             annotation = _names_in(text)  # dict[Unknown, Item] still names Item
         self._visit(annotation, scope)
 
-    def _visit_parts(self, annotation: Any, scope: "ChainMap[str, Any]") -> None:
+    def _visit_parts(self, annotation: Any, scope: _Scope) -> None:
         try:
             parts = _parts(annotation)
         except Exception:  # `type` aliases and bounds are evaluated on demand
@@ -213,7 +212,7 @@ def _evaluate(text: str, scope: Mapping[str, Any]) -> object:
         raise NameError(f"cannot resolve the annotation {text!r}: {error}") from error
 
 
-def _scope(cls: type, namespace: Namespace | None) -> "ChainMap[str, Any]":
+def _scope(cls: type, namespace: Namespace | None) -> _Scope:
     # Only nested classes hide the module's names: in `date: date = None` the default must not.
     members = dict(vars(cls))
     nested = {name: member for name, member in members.items() if isinstance(member, type)}
@@ -222,10 +221,6 @@ def _scope(cls: type, namespace: Namespace | None) -> "ChainMap[str, Any]":
     if "<locals>" not in cls.__qualname__:  # then it never saw the function's names
         outer.reverse()
     return ChainMap(own, *outer, vars(builtins), members)
-
-
-def _module_name(scope: Mapping[str, Any]) -> object:
-    return scope.get("__name__")
 
 
 def _module_globals(cls: type) -> dict[str, Any]:

@@ -6,19 +6,18 @@ of each registration.
 """
 
 import threading
-import typing
-import weakref
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from enum import Enum, Flag
 from functools import partial
 from typing import Any, NamedTuple, TypeVar, overload
+from weakref import WeakKeyDictionary, ref
 
-from einkorn._core.codec.classes._changes import Changes
 from einkorn._core.errors import DeclarationError
 
 from ..format._leaves import WRITERS
 from ._annotations import Mentions, Namespace, is_foundation
+from ._changes import Changes
 from ._field_keys import FieldKeys, StoredKeys
 from ._origins import is_current, is_superseded, origin_of
 from ._records import is_record, record_of, validation_aliases
@@ -50,11 +49,10 @@ class _Registration(NamedTuple):
 
 
 _lock = threading.RLock()
-_roots: "weakref.WeakKeyDictionary[type, None]" = weakref.WeakKeyDictionary()  # oldest first
-_registrations: "weakref.WeakKeyDictionary[type, _Registration]" = weakref.WeakKeyDictionary()
+_roots: WeakKeyDictionary[type, None] = WeakKeyDictionary()  # oldest first
+_registrations: WeakKeyDictionary[type, _Registration] = WeakKeyDictionary()
 _newest: dict[Key, type] = {}
-_mentions: "weakref.WeakKeyDictionary[type, list[tuple[str, weakref.ref[type]]]]"
-_mentions = weakref.WeakKeyDictionary()
+_mentions: WeakKeyDictionary[type, list[tuple[str, ref[type]]]] = WeakKeyDictionary()
 
 # Grows with each change, so that codecs know when to look again.
 generation = 0
@@ -300,12 +298,8 @@ def subclasses(classes: Iterable[type]) -> Iterator[type]:
             yield from (sub for sub in found if not is_grain_or_actor(sub))
 
 
-def has_fields(cls: type) -> bool:
-    return is_record(cls) or is_typed_dict(cls)
-
-
 def is_typed_dict(cls: type) -> bool:
-    return typing.is_typeddict(cls) or (issubclass(cls, dict) and hasattr(cls, "__total__"))
+    return issubclass(cls, dict) and hasattr(cls, "__total__")  # typing's, or typing_extensions'
 
 
 def namespace_of(cls: type) -> Namespace:
@@ -319,13 +313,13 @@ def namespace_of(cls: type) -> Namespace:
 def mentioned_by(cls: type, namespace: Namespace) -> list[tuple[str, type]]:
     """Return each member of a class with each class that its annotations name."""
     if cls in _mentions:
-        alive = [(member, named) for member, ref in _mentions[cls] if (named := ref())]
+        alive = [(member, named) for member, weak in _mentions[cls] if (named := weak())]
         if len(alive) == len(_mentions[cls]):
             return alive
     mentions = Mentions(cls, namespace, methods=not is_value_class(cls))
     found = [(member, named) for member, named in mentions.found if _leads_to_values(named)]
     if mentions.complete:
-        _mentions[cls] = [(member, weakref.ref(named)) for member, named in found]
+        _mentions[cls] = [(member, ref(named)) for member, named in found]
     return found
 
 

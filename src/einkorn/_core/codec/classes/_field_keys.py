@@ -9,7 +9,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from einkorn._core.codec.classes._changes import Changes
+from ._changes import Changes
 
 _SEPARATORS = re.compile("[>|]")
 

@@ -3,9 +3,8 @@
 from enum import Enum, Flag
 from typing import NamedTuple
 
-from einkorn._core.codec.classes._changes import Changes
-
 from . import _catalogue
+from ._changes import Changes
 from ._subclasses import SCALAR_BASES, base_of
 
 

@@ -219,9 +219,8 @@ class _Model(Record):
         state = promoted | state
         instance = super().build(state)
         stored = extra.keys() | self._field_set.intersection(state)
-        _set(
-            instance, "__pydantic_fields_set__", stored.intersection(state.get(FIELDS_SET, stored))
-        )
+        fields_set = stored.intersection(state.get(FIELDS_SET, stored))
+        _set(instance, "__pydantic_fields_set__", fields_set)
         # A root model has class attributes in the place of these two slots.
         if not self.cls.__pydantic_root_model__:
             _set(instance, "__pydantic_extra__", extra if extra or self._allows_extra else None)
@@ -278,8 +277,9 @@ def is_record(cls: type) -> bool:
 
 
 def record_of(cls: Any, name: str) -> Record:
-    if issubclass(cls, tuple):
-        return _NamedTuple(cls, name, dict(_tuple_defaults(cls)))
+    if tuple in cls.__mro__:
+        given = {field: _constant(value) for field, value in cls._field_defaults.items()}
+        return _NamedTuple(cls, name, {field: given.get(field) for field in cls._fields})
     if is_model(cls):
         return _Model(cls, name, {n: _model_default(f) for n, f in cls.model_fields.items()})
     defaults: dict[str, Default | None] = {}
@@ -287,12 +287,6 @@ def record_of(cls: Any, name: str) -> Record:
         defaults |= {field.name: _dataclass_default(field) for field in dataclasses.fields(cls)}
     defaults |= {field.name: _attrs_default(field) for field in getattr(cls, "__attrs_attrs__", ())}
     return Record(cls, name, defaults)
-
-
-def _tuple_defaults(cls: Any) -> Iterator[tuple[str, Default | None]]:
-    defaults = cls._field_defaults
-    for name in cls._fields:
-        yield name, _constant(defaults[name]) if name in defaults else None
 
 
 def _constant(value: object) -> Default:
@@ -360,6 +354,6 @@ def _caches(cls: type) -> Iterator[str]:
 
 
 def _names_in_hash(cls: Any) -> tuple[object, ...]:
-    """attrs shows that a class caches its hash only in the code that it generates."""
+    """Return the names that `__hash__` uses: only they show that attrs caches the hash."""
     code = getattr(cls.__hash__, "__code__", None)
     return code.co_names if code else ()

@@ -1,4 +1,4 @@
-"""The value classes that one system knows, and which definition of each is the one in use.
+"""Tracks the value classes that one system knows, and which definition of each is in use.
 
 The classes that its own grains and actors lead to are near, and all others in the process are far.
 Invariant: a name and an origin stand for one class at a time. A second class with both takes over
@@ -44,6 +44,10 @@ class KnownClasses:
         roots = [root for root in _catalogue.roots() if root not in learnt]
         return [reach for reach in map(self.reach, roots) if name in reach.by_name]
 
+    def far_in_date(self, name: str) -> list[Reach]:
+        """Return the far ways but those from other releases of a grain or actor in use."""
+        return [reach for reach in self.far(name) if not self._is_outdated(reach)]
+
     def near_classes(self, name: str) -> dict[str, type]:
         """Return the classes of a name that this system has a part in, by their origins."""
         reaches = self.near(name)
@@ -63,10 +67,10 @@ class KnownClasses:
         return any(
             cls in reach.classes and (is_current(reach.root) or not is_current(cls))
             for reach in self.far(key_of(cls)[0])
-            if self.is_outdated(reach)
+            if self._is_outdated(reach)
         )
 
-    def is_outdated(self, reach: Reach) -> bool:
+    def _is_outdated(self, reach: Reach) -> bool:
         return any(stands_in_for(root, reach.root) for root in self._learnt)
 
     def learn(self, root: type) -> None:

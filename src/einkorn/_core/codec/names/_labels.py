@@ -1,4 +1,4 @@
-"""What stands for a class in the bytes: its name, its origin, and clues to what it is used for.
+"""Writes and reads what stands for a class in the bytes: its name, origin, and clues to its use.
 
 The origin tells a class from its namesakes. The clues find it again when it has moved, with no
 table that a client or an older node would lack. Format 1 has only the name.

@@ -1,4 +1,4 @@
-"""Which class a label means to one system.
+"""Decides which class a label means to one system.
 
 Invariant: a label means the class of its name and origin. It means another only where that class
 is gone from its place, and a namesake has taken over its use: then it has moved.
@@ -6,6 +6,7 @@ is gone from its place, and a namesake has taken over its use: then it has moved
 
 import re
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from itertools import permutations, product
 
 from einkorn._core.errors import SchemaError
@@ -30,7 +31,7 @@ NO_CLUE = clue()  # its namesakes have all the same ones, as in one union
 
 
 class Ambiguous(Exception):
-    """A label fits several classes. The annotation that its value stands under may say which."""
+    """Says that a label fits several classes. The annotation above its value may say which."""
 
     def __init__(self, name: str, classes: Iterable[type]) -> None:
         self.classes = list(classes)
@@ -74,27 +75,26 @@ class Meanings:
 
     def of(self, label: Label) -> type:
         """Return the class that a label means. Raises `SchemaError`, or `Ambiguous`."""
-        for is_last in (False, True):
-            try:
-                cls = self._of_bare(label.name) if label.is_bare else self._of_tagged(label)
-            except SchemaError:
-                if is_last and (generic := self._unevaluated_generic(label)):
-                    return generic
-                if is_last:
-                    raise
-                self._known.look_again()
-            else:
-                break
+        with suppress(SchemaError):
+            return self._find(label)
+        self._known.look_again()
+        try:
+            return self._find(label)
+        except SchemaError:
+            # pydantic may not have made `Page[int]` here, and its instances equal those of `Page`.
+            if "[" in label.name and is_model(base := self.of(label.without_arguments())):
+                return base
+            raise
+
+    def _find(self, label: Label) -> type:
+        cls = self._of_bare(label.name) if label.is_bare else self._of_tagged(label)
         return self._known.newest(cls)
 
     def stored_by(self, grain: type, name: str, origin: str) -> type:
         """Return what a class that a grain stored is now. Raises as `of` does."""
         reach = self._known.reach(grain)
-        clues = (
-            *(clue(owner, "") for owner in reach.owners),
-            *reach.loose_clues(grain, lasting=True),
-        )
-        return self.of(Label(name, origin, "", clues))
+        owners = [clue(owner, "") for owner in reach.owners]
+        return self.of(Label(name, origin, "", (*owners, *reach.loose_clues(grain, lasting=True))))
 
     def choose(
         self, label: Label, classes: list[type], grain: type | None, annotated: Sequence[list[type]]
@@ -120,11 +120,9 @@ class Meanings:
     def _of_bare(self, name: str) -> type:
         near = self._known.near_classes(name)
         far = {o: c for o, c in self._known.far_classes(name).items() if o not in near}
-        classes = (
-            near | {o: cls for o, cls in far.items() if not self._known.is_retired(cls)} or far
-        )
+        classes = near | self._unretired(far) or far
         for origin in self._remembered.get(name, set()) - classes.keys() - far.keys():
-            if cls := self._still_defined(name, origin):
+            if cls := _still_defined(name, origin):
                 classes[origin] = cls
         if not classes:
             raise _unknown(Label(name), "", [])
@@ -145,8 +143,8 @@ class Meanings:
             return exact
         remembered = next(filter(label.is_from, self._remembered.get(name, ())), "")
         origin = label.origin or remembered
-        namesakes = {o: cls for o, cls in far.items() if not known.is_retired(cls)} | near
-        if not exact and (there := self._still_defined(name, origin)):
+        namesakes = self._unretired(far) | near
+        if not exact and (there := _still_defined(name, origin)):
             if found := namesakes.get(origin_of(there)) or (remembered and there):
                 return found
             raise _unknown(label, origin, namesakes)
@@ -165,25 +163,23 @@ class Meanings:
             return cls
         raise _unknown(label, origin, namesakes)
 
+    def _unretired(self, far: dict[str, type]) -> dict[str, type]:
+        return {origin: cls for origin, cls in far.items() if not self._known.is_retired(cls)}
+
     def _rivals(self, name: str, origin: str, present: Collection[str]) -> list[str]:
         """Find the other stored classes of a name that may have moved to where this one has."""
         stored = self._remembered.get(name, ())
         others = {other for other in stored if (name, origin, other) in self._distinct}
         heirs = others.intersection(present)  # of another, as they cannot be this one's
-        gone = (other for other in others - heirs if not self._still_defined(name, other))
+        gone = (other for other in others - heirs if not _still_defined(name, other))
         return [one for one in gone if all((name, one, heir) in self._distinct for heir in heirs)]
-
-    def _still_defined(self, name: str, origin: str) -> type | None:
-        cls = defined_at(origin)
-        return cls if cls and is_value_class(cls) and key_of(cls)[0] == name else None
 
     def _moved(self, label: Label, origin: str, namesakes: dict[str, type]) -> list[type]:
         """Return the namesakes that are used here as the label's class was where it was written."""
         known, clues = self._known, set(label.clues)
-        far = [reach for reach in known.far(label.name) if not known.is_outdated(reach)]
         ways = [
             (reach, cls, namesakes[own])
-            for reach in (*known.near(label.name), *far)
+            for reach in (*known.near(label.name), *known.far_in_date(label.name))
             for own, cls in reach.by_name[label.name].items()
             if own in namesakes
         ]
@@ -196,12 +192,10 @@ class Meanings:
                 found = [cls for cls in found if SCRIPT_CLUE in clues and is_from_script(cls)]
         return list(dict.fromkeys(found))
 
-    def _unevaluated_generic(self, label: Label) -> type | None:
-        """Return `Page` for a `Page[int]` that pydantic has not made here; instances are equal."""
-        if "[" not in label.name:
-            return None
-        base = self.of(label.without_arguments())
-        return base if is_model(base) else None
+
+def _still_defined(name: str, origin: str) -> type | None:
+    cls = defined_at(origin)
+    return cls if cls and is_value_class(cls) and key_of(cls)[0] == name else None
 
 
 def _from_origin(label: Label, classes: dict[str, type]) -> type | None:

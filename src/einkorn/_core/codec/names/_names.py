@@ -1,4 +1,4 @@
-"""One system's way from a class to its stored form, and from a label back to a class."""
+"""Finds how one system stores a class, and how it reads what is stored under a label."""
 
 import weakref
 from collections.abc import Callable, Iterable
@@ -145,7 +145,7 @@ class Names:
             registered = map(known.reach, _catalogue.registered_as(name).values())
             reaches += [reach for reach in registered if name in reach.by_name]
         else:
-            reaches += [reach for reach in known.far(name) if not known.is_outdated(reach)]
+            reaches += known.far_in_date(name)
         clues = dict.fromkeys(_own_clues(key, reaches, lasting=lasting))
         classes = [reach.by_name[name].get(origin) for reach in reaches]
         is_script = any(cls and is_from_script(cls) for cls in classes)
@@ -193,9 +193,7 @@ class StateNames:
         if origin not in namesakes:
             return self._names.label_for(key, lasting=True)
         clues = list(_own_clues(key, [reach], lasting=True))
-        digests = [
-            digest_of(other) for other in {*namesakes, *self._names.known.near_classes(name)}
-        ]
+        digests = list(map(digest_of, {*namesakes, *self._names.known.near_classes(name)}))
         if namesakes[origin] in reach.named and digests.count(digest_of(origin)) == 1:
             return Label(name, "", digest_of(origin), (next(iter(clues), NO_CLUE),))
         return Label(name, origin, "", (*clues, *[SCRIPT_CLUE] * is_from_script(namesakes[origin])))

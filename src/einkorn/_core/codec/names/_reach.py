@@ -1,4 +1,4 @@
-"""The value classes that one class's annotations lead to, and the clues that say how.
+"""Finds the value classes that one class's annotations lead to, and the clues that say how.
 
 A clue is what stays the same when a class moves to another module. A firm one names the grain or
 actor whose annotations name the class, or the very field or method. A class that is only
@@ -11,6 +11,7 @@ from functools import cached_property
 from ..classes import _catalogue
 from ..classes._catalogue import key_of, stored_name
 from ..classes._outline import outline
+from ..classes._records import is_record
 from ._labels import clue
 
 
@@ -38,7 +39,7 @@ class Reach:
         pending = list(start)
         while pending:
             owner = pending.pop()
-            if owner is self.root or _catalogue.has_fields(owner):
+            if owner is self.root or is_record(owner) or _catalogue.is_typed_dict(owner):
                 for member, cls in _catalogue.mentioned_by(owner, self._namespace):
                     if cls not in self._sites:
                         pending.append(cls)
@@ -67,7 +68,7 @@ class Reach:
         return found
 
     def firm_clues(self, cls: type) -> list[str]:
-        """Return those of a class that an annotation names, the most general first."""
+        """Return the clues of a class that an annotation names, the most general first."""
         if cls not in self.named:
             return []
         sites = [
@@ -77,7 +78,7 @@ class Reach:
         return [clue(owner, site) for site in ("", *sites) for owner in self.owners]
 
     def loose_clues(self, cls: type, *, lasting: bool) -> list[str]:
-        """Return those of any class that this reaches.
+        """Return the clues of any class that this reaches.
 
         They stand for its fields too, in which a namesake is likely to differ, unless they are for
         state, which lasts through changes to the fields.
