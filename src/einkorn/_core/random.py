@@ -1,4 +1,4 @@
-"""All the chance that reaches the runtime's behaviour is drawn here, so that a seed can fix it."""
+"""Draws all the chance that reaches the runtime's behaviour, so that a seed can fix it."""
 
 import os
 from collections.abc import Callable

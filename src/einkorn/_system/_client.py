@@ -151,7 +151,7 @@ async def admin_request(
     tls: str | os.PathLike[str] | None = None,
     node: str | None = None,
 ) -> Any:
-    """Have a running node do one operation of `_admin.py`. `NoHost` at once if there is none.
+    """Have a running node do one operation of `admin`, or raise `NoHost` at once if there is none.
 
     In a cluster it is the node with that id, or else the owner of the grain that is named, or any.
     """

@@ -53,7 +53,6 @@ def listen_in_folder(system: System, store: str | os.PathLike[str] | Backend) ->
 
 
 def serve_clients(system: System, listener: trio.abc.Listener[Any]) -> None:
-
     system._node.serve(listener, partial(_administer, system))
 
 

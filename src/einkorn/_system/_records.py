@@ -34,6 +34,13 @@ def marks_of_actors(node: Node) -> list[Mark]:
     return [actor.mark for actor in node.runtime.quarantined if actor.mark]
 
 
+def _check_filters(subject: object, limit: object) -> None:
+    if not isinstance(subject, str | None):
+        raise TypeError(f'subject must be text such as "Account/alice", not {subject!r}')
+    if limit is not None:
+        count(limit, "limit", least=0)
+
+
 class Tombstones:
     def __init__(self, node: Node) -> None:
         self._node = node
@@ -42,12 +49,9 @@ class Tombstones:
         self, subject: str | None = None, since: datetime | None = None, limit: int | None = 100
     ) -> builtins.list[Tombstone]:
         """List the stored tombstones, newest first. A subject is written as "Account/alice"."""
-        if not isinstance(subject, str | None):
-            raise TypeError(f'subject must be text such as "Account/alice", not {subject!r}')
+        _check_filters(subject, limit)
         if since is not None:
             timestamp_of(since, "since")
-        if limit is not None:
-            count(limit, "limit", least=0)
         await trio.lowlevel.checkpoint()
         self._node.runtime.check_readable()
         return await self._node.archive.find(subject, since, limit)
@@ -143,10 +147,7 @@ class ParkedMail:
         self, subject: str | None = None, limit: int | None = None
     ) -> builtins.list[ParkedMessage]:
         """List the parked messages, oldest first. A subject is written as "Account/alice"."""
-        if not isinstance(subject, str | None):
-            raise TypeError(f'subject is text, such as "Account/alice", and not {subject!r}')
-        if limit is not None:
-            count(limit, "limit", least=0)
+        _check_filters(subject, limit)
         found: list[ParkedMessage] = []
         after, runtime = 0, self._node.runtime
         while limit is None or len(found) < limit:

@@ -25,18 +25,13 @@ async def until_settled(node: Node) -> None:
 
 async def until_settled_here(node: Node) -> list[int]:
     """Wait until this node has nothing due, and return counters that change with any work."""
-    if not node.runtime.closed:
-        await node.cluster.catch_up()
-    await _until_nothing_is_due(node)
-    return [node.runtime.counters.turns, node.runtime.committer.commits]
-
-
-async def _until_nothing_is_due(node: Node) -> None:
     runtime = node.runtime
+    if not runtime.closed:
+        await node.cluster.catch_up()
     while True:
         await trio.lowlevel.checkpoint()
         await runtime.until_quiet()
         if restarting := [a for a in node.root.descendants() if restarts_promptly(a)]:
             await restarting[0].until_changed()
         elif runtime.closed or not runtime.timers.has_due():  # once it is closed, no timer fires
-            return
+            return [runtime.counters.turns, runtime.committer.commits]

@@ -105,17 +105,15 @@ class Operator:
 
     async def _why_absent(self, error: NoHost, deadline: float) -> str | None:
         """Say why no node answers, by their beats, or return None if another try may do better."""
-        final = isinstance(error, NoNode | TurnedAway)
+        reader, final = self._roster_reader, isinstance(error, NoNode | TurnedAway)
         if not final and trio.current_time() + _PAUSE >= deadline:
             silent = f"the node on {self._shown} did not answer in {self._timeout:g} s"
             advice = "its log names a handler that blocks it, or try a longer --timeout"
             raise Problem(f"{silent}, and nothing was done; {advice} ({error})")
         if isinstance(error, NoNode):
-            if self._roster_reader is None or not await _any_beats(
-                self._roster_reader, _THREE_BEATS
-            ):
+            if reader is None or not await _any_beats(reader, _THREE_BEATS):
                 return f"no node is running on {self._shown}"
-        elif self._roster_reader is not None and not await _any_beats(self._roster_reader):
+        elif reader is not None and not await _any_beats(reader):
             return f"no node on {self._shown} shows a sign of life"
         if final:
             raise Problem(f"a node is running, but cannot be reached: {error}")

@@ -30,7 +30,7 @@ class Problem(click.ClickException):
 
 
 class Absent(Problem):
-    """There is no store, or no node on it, so nothing was done."""
+    """Says that there is no store, or no node on it, so nothing was done."""
 
 
 def examples(*lines: str) -> str:
@@ -63,9 +63,9 @@ def exactly_one(given: dict[str, bool]) -> None:
 
 
 def _require_store(ctx: click.Context, _: click.Parameter, store: str | None) -> str | None:
-    if store is None and not ctx.resilient_parsing:
-        raise Problem("no store was named: give --store PATH, or set EINKORN_STORE", 2)
     if not ctx.resilient_parsing:
+        if store is None:
+            raise Problem("no store was named: give --store PATH, or set EINKORN_STORE", 2)
         check_location(store)
     return store
 

@@ -1,4 +1,4 @@
-"""Helpers for the tests of programs that use einkorn."""
+"""Helps to test programs that use einkorn."""
 
 from ._failure import SimulationFailure
 from ._replay import replay

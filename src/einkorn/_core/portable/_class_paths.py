@@ -10,8 +10,9 @@ from collections import defaultdict
 from pathlib import PurePath
 from typing import NamedTuple
 
+from ..codec.classes._origins import SCRIPTS, class_at
+
 _LOADED_ON_USE = "einkorn.supervision.heap._errors"
-_MAIN = ("__main__", "__mp_main__")
 # Store format 1 names these modules for errors that are now in `errors.py`.
 _FORMER_ERROR_MODULES = [
     f"einkorn.grains.{name}"
@@ -34,7 +35,7 @@ PackedPath = tuple[str, str, str, str, str, int]
 def path_of(cls: type) -> ClassPath:
     """Describe a class so that `ClassFinder` can find it, here or in another process."""
     module, qualname = str(cls.__module__), cls.__qualname__
-    script, bases = (_import_name(module), _bases(cls)) if module in _MAIN else ("", "")
+    script, bases = (_import_name(module), _bases(cls)) if module in SCRIPTS else ("", "")
     if _follow(module, qualname) is cls:
         return ClassPath(module, qualname, script, bases)
     names = dict(getattr(sys.modules.get(module), "__dict__", {}))
@@ -56,13 +57,13 @@ class ClassFinder:
         modules = _modules_for(path)
         for module in modules:
             found = None if path.address else _follow(module, path.variable or path.qualname)
-            if isinstance(found, type) and self._base in found.__mro__:
+            if found is not None and self._base in found.__mro__:
                 return found
         namesakes = self._namesakes(path.qualname)
         for module in modules:
             if fitting := [cls for cls in namesakes if cls.__module__ == module]:
                 return _only(fitting, path)
-        if path.module in _MAIN:
+        if path.module in SCRIPTS:
             # A script does not know its package, and its classes may have moved to a module since.
             last = path.script.rpartition(".")[2]
             same_file = [cls for cls in namesakes if cls.__module__.rpartition(".")[2] == last]
@@ -113,11 +114,11 @@ def _modules_for(path: ClassPath) -> list[str]:
     """Return the modules that may define the class here, the likeliest first."""
     if path.module in _FORMER_ERROR_MODULES:
         return ["einkorn._core.errors"]
-    if path.module not in _MAIN:
-        return [path.module, *_MAIN]
+    if path.module not in SCRIPTS:
+        return [path.module, *SCRIPTS]
     if path.script in ("", _import_name("__main__")):
-        return [*_MAIN, path.script]
-    return [path.script, *_MAIN]
+        return [*SCRIPTS, path.script]
+    return [path.script, *SCRIPTS]
 
 
 def _import_name(module: str) -> str:
@@ -128,11 +129,9 @@ def _import_name(module: str) -> str:
     return file.stem if file.suffix == ".py" else ""
 
 
-def _follow(module: str, qualname: str) -> object:
-    found: object = sys.modules.get(module)
-    for part in qualname.split("."):
-        found = getattr(found, "__dict__", {}).get(part)
+def _follow(module: str, qualname: str) -> type | None:
+    found = class_at(module, qualname)
     # `from requests import Timeout` in a script does not make that the script's own class.
-    if module in _MAIN and isinstance(found, type) and found.__module__ not in _MAIN:
+    if module in SCRIPTS and found is not None and found.__module__ not in SCRIPTS:
         return None
     return found

@@ -14,9 +14,8 @@ from einkorn._core.failures import unless_it_fails
 from einkorn._core.portable._class_paths import ClassFinder, ClassPath, path_of
 
 from ..codec._codec import Codec
-from ..codec.classes._catalogue import is_grain_or_actor, shape_of, stored_name
+from ..codec.classes._catalogue import has_hooks, is_grain_or_actor, shape_of, stored_name
 from ..codec.classes._records import Record, is_record
-from ..codec.classes._shapes import Custom
 from ..codec.values._collisions import collide
 
 MAX_DEPTH = 32
@@ -140,9 +139,8 @@ def _goes_by_path(cls: type) -> bool:
     # A finalizer would act on fields that the bytes chose: it might delete a file, say.
     if is_grain_or_actor(cls) or hasattr(cls, "__del__"):
         return False
-    if not (issubclass(cls, Enum) or is_record(cls)):
-        return False
-    return not isinstance(shape_of(cls, stored_name(cls)), Custom)  # its hooks say what travels
+    # If it has hooks, they say what travels.
+    return (issubclass(cls, Enum) or is_record(cls)) and not has_hooks(cls)
 
 
 def _record(cls: type) -> Record:

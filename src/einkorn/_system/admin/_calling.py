@@ -19,7 +19,7 @@ _MOST_NAMED = 12
 
 
 class _Unknown(Exception):
-    """There is no such class or method."""
+    """Says that there is no such class or method."""
 
 
 async def call_grain(
@@ -78,7 +78,8 @@ def _read_arguments(
     system: System, method: Method, words: list[str]
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """Turn words into a method's arguments, or raise `ValueError`."""
-    reader = _reader(system, method)
+    assert method.spec is not None
+    reader = WordReader(method.spec.cls, method.spec.namespace, system.lookup)
     try:
         positional, named = _split(words)
         method.takes.bind(positional, named, partial=True)  # first, as a typo leaves one missing
@@ -87,11 +88,6 @@ def _read_arguments(
         return args, {name: _read(reader, method, name, word) for name, word in named.items()}
     except (TypeError, Misfit) as error:
         raise ValueError(f"{method.label}({_usage(method)}): {error}") from None
-
-
-def _reader(system: System, method: Method) -> WordReader:
-    assert method.spec is not None
-    return WordReader(method.spec.cls, method.spec.namespace, system.lookup)
 
 
 def _split(words: list[str]) -> tuple[list[str], dict[str, str]]:

@@ -242,7 +242,11 @@ def registered_as(name: str) -> dict[str, type]:
         return {key[1]: cls for key, cls in _newest.items() if key[0] == name}
 
 
-def hooks_of(cls: type, name: str) -> Hooks | None:
+def has_hooks(cls: type) -> bool:
+    return _hooks_of(cls, stored_name(cls)) is not None
+
+
+def _hooks_of(cls: type, name: str) -> Hooks | None:
     if cls not in _registrations and not _needs_no_hooks(cls):
         cls = _newest.get((name, origin_of(cls)), cls)
     return _registrations[cls].hooks if cls in _registrations else None
@@ -276,7 +280,7 @@ def shape_of(
     cls: type, name: str, known: Iterable[StoredKeys] = (), *, spelt_out: bool = True
 ) -> NamedShape:
     """Say how to store a class's instances. The options are those of `FieldKeys`."""
-    if hooks := hooks_of(cls, name):
+    if hooks := _hooks_of(cls, name):
         return Custom(cls, name, *hooks)
     keys = FieldKeys(aliases_of(cls), changes_of(cls), known, spelt_out)
     if issubclass(cls, Enum):

@@ -11,7 +11,7 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
-_SCRIPTS = ("__main__", "__mp_main__")  # multiprocessing runs a script again as the second
+SCRIPTS = ("__main__", "__mp_main__")  # multiprocessing runs a script again as the second
 
 
 def origin_of(cls: type) -> str:
@@ -40,7 +40,7 @@ def _classes_in(annotations: Iterable[Any]) -> Iterator[type]:
 
 def _importable_name(module: str) -> str:
     """Return the name that a module is imported by, which for the script `app.py` is `app`."""
-    if module not in _SCRIPTS:
+    if module not in SCRIPTS:
         return module
     script = sys.modules.get(module)
     if spec := getattr(script, "__spec__", None):
@@ -50,7 +50,7 @@ def _importable_name(module: str) -> str:
 
 
 def is_from_script(cls: type) -> bool:
-    return cls.__module__ in _SCRIPTS
+    return cls.__module__ in SCRIPTS
 
 
 def dotted(origin: str) -> str:
@@ -61,11 +61,12 @@ def dotted(origin: str) -> str:
 def defined_at(origin: str) -> type | None:
     """Return the class that a loaded module has in that place, be it only by an import."""
     module, _, qualname = origin.partition(":")
-    names = [module, *(script for script in _SCRIPTS if _importable_name(script) == module)]
-    return next(filter(None, (_class_at(name, qualname) for name in names)), None)
+    names = [module, *(script for script in SCRIPTS if _importable_name(script) == module)]
+    return next(filter(None, (class_at(name, qualname) for name in names)), None)
 
 
-def _class_at(module: str, qualname: str) -> type | None:
+def class_at(module: str, qualname: str) -> type | None:
+    """Return the class that a name leads to in a loaded module, if it leads to one."""
     found: object = sys.modules.get(module)
     for name in qualname.split("."):
         found = getattr(found, "__dict__", {}).get(name)  # a module's `__getattr__` might import
@@ -74,12 +75,12 @@ def _class_at(module: str, qualname: str) -> type | None:
 
 def is_current(cls: type) -> bool:
     """Say whether this is the definition that code gets when it writes the class's name."""
-    return _class_at(cls.__module__, cls.__qualname__) is cls
+    return class_at(cls.__module__, cls.__qualname__) is cls
 
 
 def is_superseded(cls: type) -> bool:
     """Say whether its module has defined the class again, and has no other name for this one."""
-    if _class_at(cls.__module__, cls.__qualname__) in (None, cls):
+    if class_at(cls.__module__, cls.__qualname__) in (None, cls):
         return False
     return not any(value is cls for value in list(vars(sys.modules[cls.__module__]).values()))
 

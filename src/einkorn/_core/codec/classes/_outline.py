@@ -30,7 +30,7 @@ def outline(cls: type) -> Outline | None:
         return None
     name, origin = _catalogue.key_of(cls)
     given = _catalogue.given_name(cls)
-    if _catalogue.hooks_of(cls, name):
+    if _catalogue.has_hooks(cls):
         return Outline(name, origin, "custom", {}, Changes(), given)
     changes, required = _catalogue.changes_of(cls), _catalogue.fields_of(cls)
     stored, former = changes.stored_names(required), changes.former_names(required)

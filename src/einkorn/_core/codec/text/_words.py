@@ -19,17 +19,18 @@ from types import NoneType, UnionType
 from typing import Any
 from uuid import UUID
 
-from einkorn._core.codec.text._times import read_date, read_datetime, read_seconds, read_time
 from einkorn._core.errors import EinkornError
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.text import shorten
 
+from ..classes import _catalogue
 from ..classes._annotations import Namespace, annotations_of, resolve_annotation, signature_of
 from ..classes._catalogue import BUILT_IN, is_grain_or_actor, is_value_class, shape_of, stored_name
 from ..classes._origins import dotted, origin_of
 from ..classes._records import is_model
 from ..classes._shapes import Custom
 from ._library_words import read_bytes, reader_for
+from ._times import read_date, read_datetime, read_seconds, read_time
 
 # Such as 20260301 or 20260301220000.
 _DATE_IN_DIGITS = re.compile(r"\b(?:19|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6})?\b")
@@ -128,7 +129,7 @@ class WordReader:
             return self._container(_json(data, list, path), kind, parts, path)
         if kind in (dict, abc.Mapping, abc.MutableMapping):
             return self._mapping(_json(data, dict, path), parts or (str, Any), path)
-        if isinstance(kind, type) and not _has_hooks(kind):
+        if isinstance(kind, type) and not _catalogue.has_hooks(kind):
             if kind in (Counter, OrderedDict, defaultdict):
                 return self._other_mapping(_json(data, dict, path), kind, parts, path)
             if read := reader_for(hint, kind):
@@ -248,10 +249,6 @@ def _scalar(data: object, kind: object, path: str) -> object:
             if kind is float and isinstance(error, OverflowError):
                 raise Misfit(f"{path} must be a number, and {error}") from None
     raise _misfit(path, wanted, data)
-
-
-def _has_hooks(cls: type) -> bool:
-    return is_value_class(cls) and isinstance(shape_of(cls, stored_name(cls)), Custom)
 
 
 def _text(data: object, path: str) -> str:
