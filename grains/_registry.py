@@ -113,7 +113,7 @@ class Registry:
 
     def look_for_mail(self, name: str) -> None:
         try:
-            self.scheduler.poke(self.class_named(name))
+            self.scheduler.poll_soon(self.class_named(name))
         except EinkornError as error:
             self.runtime.log.warning("stored mail waits for a lookup of its class: %s", error)
 
@@ -143,7 +143,7 @@ class Registry:
         watch_dropped_calls(spec.cls)
         if grain_class is None:
             grain_class = self.classes[spec.name] = GrainClass(self, spec, self._hosts_all)
-            self.scheduler.poke(grain_class)
+            self.scheduler.poll_soon(grain_class)
         elif succeeds:
             self._replace(grain_class, spec, is_introduced=False)
         self._by_class[spec.cls] = grain_class, spec

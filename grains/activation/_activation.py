@@ -81,7 +81,7 @@ class MailSource(Protocol):
 
     async def fetch(self) -> None: ...
 
-    def recall(self, recall: CancelMail) -> None: ...
+    def cancel_mail(self, cancel: CancelMail) -> None: ...
 
     def drop_stream(self, stream: bytes) -> None: ...
 
@@ -110,20 +110,10 @@ class Activation(Cell):
     """Is one grain in memory."""
 
     __slots__ = (
-        *(
-            "grain_class",
-            "key",
-            "aliases",
-            "id",
-            "name",
-            "name_stored",
-            "version",
-            "phase",
-            "stored",
-        ),
+        *("grain_class", "key", "aliases", "id", "name", "name_stored", "version", "phase"),
         *("state", "gate", "admitted", "leaving", "used", "used_at", "last_failure", "_changed"),
         *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_replies"),
-        *("held", "found_no_mail", "transaction", "task_changes", "is_old"),
+        *("held", "found_no_mail", "transaction", "task_changes", "is_old", "stored"),
     )
 
     runtime: NodeRuntime
@@ -296,12 +286,12 @@ class Activation(Cell):
 
     def fail_all_mail(self, error: BaseException) -> None:
         """Fail the mail. A held system message goes ahead, as the tells before it cannot run."""
-        spared = [ask for ask in self.held or () if ask.handler.spec is None]
-        for message in spared:
+        system_messages = [ask for ask in self.held or () if ask.handler.spec is None]
+        for message in system_messages:
             self.withdraw(message)
             message.follows = None
         super().fail_all_mail(error)
-        for message in spared:
+        for message in system_messages:
             self.readmit(message)
 
     def held_back(self) -> Iterable[Message]:
@@ -520,11 +510,11 @@ class Activation(Cell):
             self.release_held()
             inbox.end(troubled)
 
-    def recall(self, recall: CancelMail) -> None:
+    def cancel_mail(self, cancel: CancelMail) -> None:
         if self.inbox is not None:
-            self.inbox.recall(recall)
-        if self.tasks and recall.uid in self.tasks:
-            self.tasks[recall.uid].interrupt()
+            self.inbox.cancel_mail(cancel)
+        if self.tasks and cancel.uid in self.tasks:
+            self.tasks[cancel.uid].interrupt()
 
     def task_began(self, uid: str, task: Turn) -> None:
         self.tasks = self.tasks or {}

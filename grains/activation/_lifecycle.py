@@ -205,7 +205,7 @@ def read_state(grain: "Activation", slots: Slots) -> State:
     spec = grain.spec
     layout = grain.grain_class.layout_of(spec)
     names = grain.grain_class.slot_names(spec)
-    slots = names.from_store(slots)  # the gate translates them back
+    slots = names.from_store(slots)  # `Transaction.submit` translates them back
     new = migrated(grain.subject, spec, layout, grain.version, slots, names)
     state = State(grain, layout, slots if new is None else dict(new), grain.make_table)
     if new is not None:
@@ -328,11 +328,11 @@ async def _fail_to_activate(grain: "Activation", failure: Failure) -> None:
 
 def _fail_all_but_system_messages(grain: "Activation", error: BaseException) -> None:
     """Fail the mail but for system messages, as a grain that cannot activate can be deleted."""
-    spared = [message for message in grain.mailbox or () if message.handler.spec is None]
-    for message in spared:
+    system_messages = [message for message in grain.mailbox or () if message.handler.spec is None]
+    for message in system_messages:
         grain.withdraw(message)
     grain.fail_all_mail(error)
-    for message in spared:
+    for message in system_messages:
         grain.admit(message, force=True)
 
 

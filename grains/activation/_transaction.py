@@ -185,6 +185,7 @@ class Transaction:
             self._prepare_slots(turn)
 
     def _prepare_slots(self, turn: Turn) -> None:
+        """Encode the changed slots, while the state still has the old ones beside them."""
         state, has_mail = self.grain.state, self.outbox is not None
         if state is not None and (state.touched or has_mail):
             message = turn.message
@@ -195,8 +196,6 @@ class Transaction:
         grain, change, slots = self.grain, self.replacement, self._slots
         if slots is not None:
             assert grain.state is not None
-            # The state has the old slots until here, so this is where an index's entries are
-            # worked out, and added to the change.
             grain.state.keep(slots, self._held)
             if slots:
                 change = grain.change_of(slots)

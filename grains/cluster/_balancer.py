@@ -193,7 +193,7 @@ class ShardBalancer:
             self._serve_what_waited(grain_class)
 
     def _serve_what_waited(self, grain_class: GrainClass) -> None:
-        self._registry.scheduler.poke(grain_class)
+        self._registry.scheduler.poll_soon(grain_class)
         self._cluster.router.place_all()
 
     def _begin_handover(self, grain_class: GrainClass, count: int) -> None:

@@ -240,7 +240,7 @@ class ClusterNode:
 
     def _deliver_mail(self, name: str) -> None:
         if (grain_class := self.balancer.offered(name)) is not None:
-            self._registry.scheduler.poke(grain_class)
+            self._registry.scheduler.poll_soon(grain_class)
 
     # Requests of the system and of other nodes.
 
@@ -331,7 +331,7 @@ class ClusterNode:
                 key, stream, uid = msgpack.unpackb(value)
                 grain_class = self.balancer.offered(text)
                 if grain_class is not None and (grain := grain_class.find(key)) is not None:
-                    grain.recall(CancelMail(GrainAddress(text, key), stream, uid))
+                    grain.cancel_mail(CancelMail(GrainAddress(text, key), stream, uid))
             case "crash":
                 pattern, time, sequence = msgpack.unpackb(value, unicode_errors="surrogatepass")
                 sighting = Sighting(tuple(map(str, pattern)), float(time), int(sequence))  # type: ignore[arg-type]

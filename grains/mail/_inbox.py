@@ -100,7 +100,7 @@ class Inbox(CommitParticipant):
         self._cancels, self._ref = None, self._grain.ref()
         self.page.extend([mail for mail in rows if mail.kind != "reminder" or mail.due <= now])
         for cancel in cancels:
-            self.recall(cancel)
+            self.cancel_mail(cancel)
 
     async def _due_at(self, moment: float) -> list[StoredMail]:
         """Read what is due. At minus infinity, that is what timed streams would crowd out."""
@@ -201,7 +201,7 @@ class Inbox(CommitParticipant):
     def drop_stream(self, stream: bytes) -> None:
         self.page = deque(mail for mail in self.page if mail.stream != stream)
 
-    def recall(self, cancel: CancelMail) -> None:
+    def cancel_mail(self, cancel: CancelMail) -> None:
         """Keep mail that has been read, and then cancelled, from running."""
         if self._cancels is not None:
             self._cancels.append(cancel)

@@ -31,16 +31,17 @@ class Outbox(CommitParticipant):
     def add(
         self,
         grain_class: ActivationTable,
-        item: NewMail | CancelMail,
+        items: list[NewMail | CancelMail],
         teller: Sender | None = None,
     ) -> None:
-        """Take a send. The `teller` of a tell learns when it is on disk, for its later asks."""
-        if len(self._sends) >= (limit := grain_class.runtime.codec.limits.max_items):
+        """Take all these sends or none. A tell's `teller` learns when it is on disk."""
+        if len(self._sends) + len(items) > (limit := grain_class.runtime.codec.limits.max_items):
             raise TooLarge(f"one turn cannot send more than max_items={limit} messages")
-        self._sends.append(item)
-        self._receivers.append(grain_class)
+        for item in items:
+            self._sends.append(item)
+            self._receivers.append(grain_class)
+            self._has_cancels |= type(item) is CancelMail
         self._teller = teller or self._teller
-        self._has_cancels |= type(item) is CancelMail
 
     def claims_otherwise(self, claim: StoredReply) -> bool:
         """Tell whether an earlier send here has that idempotency key, with other arguments."""
@@ -103,13 +104,14 @@ class Outbox(CommitParticipant):
                 if receiver is None and self._grain and self._grain.grain_class is grain_class:
                     receiver = self._grain  # the key may be an alias of its own
                 if receiver is not None:
-                    receiver.recall(item)
+                    receiver.cancel_mail(item)
 
     async def commit_alone(
         self, runtime: NodeRuntime, timeout: float, receipt: StoredReply | None
     ) -> None:
         """Commit what no grain's turn has sent. If the receipt is stored already, nothing is."""
-        await _wait_for_room(runtime, timeout)  # first, as what has been prepared must be settled
+        commit = _Commit(runtime, self, timeout)
+        await commit.wait_for_room()  # first, as what has been prepared must be settled
         change = self.prepare(None, None, None)
         assert change is not None
         if receipt is not None:
@@ -117,37 +119,45 @@ class Outbox(CommitParticipant):
                 claims = Change(replies=change.replies)
                 runtime.committer.submit(object(), claims, size_of(claims), lambda _: None)
             change.replies, change.once = [receipt], True
-        await _Commit(runtime, change, self, timeout).wait()
+        await commit.run(change)
 
 
 async def commit_change(
     runtime: NodeRuntime, change: Change, participant: CommitParticipant, timeout: float
 ) -> None:
     """Commit a change that belongs to no grain's turn."""
-    await _wait_for_room(runtime, timeout)
-    await _Commit(runtime, change, participant, timeout).wait()
-
-
-async def _wait_for_room(runtime: NodeRuntime, timeout: float) -> None:
-    if runtime.committer.congested:
-        with trio.move_on_after(timeout) as wait:
-            await runtime.committer.wait_for_room()
-        if wait.cancelled_caught:
-            raise NotDelivered(f"nothing was sent: the store had no room within {timeout:g} s")
-    runtime.check_readable()
+    commit = _Commit(runtime, participant, timeout)
+    await commit.wait_for_room()
+    await commit.run(change)
 
 
 class _Commit:
-    """Submits one change and waits for it, with a deadline but with no cancel scope of its own."""
+    """Waits for room and then for one change's commit, with one deadline for both."""
 
     def __init__(
-        self, runtime: NodeRuntime, change: Change, participant: CommitParticipant, timeout: float
+        self, runtime: NodeRuntime, participant: CommitParticipant, timeout: float
     ) -> None:
         self._runtime, self._participant, self._timeout = runtime, participant, timeout
+        self._deadline = runtime.now() + timeout
         self._over = trio.Event()
         self._error: EinkornError | None = None
-        self._timer = runtime.timers.call_later(timeout, self._expire)
-        runtime.committer.submit(self, change, size_of(change), self._settle)
+
+    async def wait_for_room(self) -> None:
+        if self._runtime.committer.congested:
+            with trio.move_on_at(self._deadline) as wait:
+                await self._runtime.committer.wait_for_room()
+            if wait.cancelled_caught:
+                late = f"the store had no room within {self._timeout:g} s"
+                raise NotDelivered(f"nothing was sent: {late}")
+        self._runtime.check_readable()
+
+    async def run(self, change: Change) -> None:
+        # A timer costs less than a cancel scope.
+        self._timer = self._runtime.timers.call_at(self._deadline, self._expire)
+        self._runtime.committer.submit(self, change, size_of(change), self._settle)
+        await self._over.wait()
+        if self._error is not None:
+            raise self._error
 
     def _settle(self, failed: EinkornError | None) -> None:
         self._runtime.timers.cancel(self._timer)
@@ -159,8 +169,3 @@ class _Commit:
         late = f"the store did not commit within {self._timeout:g} s"
         self._error = OutcomeUnknown(f"{late}; it may yet take effect")
         self._over.set()
-
-    async def wait(self) -> None:
-        await self._over.wait()
-        if self._error is not None:
-            raise self._error

@@ -59,7 +59,7 @@ class MailScheduler:
         self.backend = backend
         self.idempotency_window = idempotency_window
         self.parking = Parking()
-        self.tasks = Tasks(self.poke, lambda: self.stopped)
+        self.tasks = Tasks(self.poll_soon, lambda: self.stopped)
         self.isolation = IsolationLock(runtime.timers, self._let_go)
         self.ask_order = AskOrdering(backend, self._serve_now)
         self.unhosted = UnhostedMail(runtime, backend, is_hosted)
@@ -79,9 +79,9 @@ class MailScheduler:
         if not grain_class.hosted and not grain_class.placement.is_shared:
             self.unhosted.notice(grain_class.name)
         elif grain_class not in self._to_poll:
-            self.poke(grain_class)
+            self.poll_soon(grain_class)
 
-    def poke(self, grain_class: ActivationTable) -> None:
+    def poll_soon(self, grain_class: ActivationTable) -> None:
         """Look soon for the mail of a class."""
         if grain_class.hosted and not self.stopped and grain_class.placement.has_shards:
             self._to_poll[grain_class] = None
@@ -96,7 +96,7 @@ class MailScheduler:
             try:
                 await self._poll(grain_class)
             except EinkornError as error:
-                name, again = grain_class.name, partial(self.poke, grain_class)
+                name, again = grain_class.name, partial(self.poll_soon, grain_class)
                 self._runtime.log.error("the mail of %s cannot be read: %s", name, error)
                 self._runtime.timers.call_later(2 * _PAUSE_AFTER_TROUBLE, again)
         self._polling = False
@@ -140,7 +140,7 @@ class MailScheduler:
         def widen() -> None:
             window.standstill = None
             window.width += _WINDOW
-            self.poke(grain_class)
+            self.poll_soon(grain_class)
 
         if window.standstill is None and window.width < _WIDEST:
             window.standstill = self._runtime.timers.call_later(_STANDSTILL, widen)
@@ -150,7 +150,7 @@ class MailScheduler:
             if current_calendar() < moment:
                 self._look_again_at(grain_class, moment)
             else:
-                self.poke(grain_class)
+                self.poll_soon(grain_class)
 
         timer = self._runtime.timers.call_by_calendar(moment, look, _CALENDAR_RECHECK)
         self._windows[grain_class].next_due = timer
@@ -180,7 +180,7 @@ class MailScheduler:
         if window.standstill is not None:
             self._runtime.timers.cancel(window.standstill)
             window.standstill = None
-        self.poke(grain_class)
+        self.poll_soon(grain_class)
 
 
 def _page_size(batches: int) -> int:

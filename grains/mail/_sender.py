@@ -61,13 +61,13 @@ class MailSender:
         if stream is None:
             stream = (teller := sender_of(self._runtime, sender)).stream
         mail = self._row(key, message, "tell", stream, self._body(key, message, sender))
-        await self._post(mail, message, sender, teller=teller, receipt=receipt)
+        await self._add_to_outbox(mail, message, sender, teller=teller, receipt=receipt)
 
     async def start_task(self, key: Key, message: Message, sender: Turn) -> None:
         await self._class.adopt()
         stream = handle_stream(message.message_id(), None)
         mail = self._row(key, message, "task", stream, self._body(key, message, sender))
-        await self._post(mail, message, sender)
+        await self._add_to_outbox(mail, message, sender)
 
     async def remind(
         self,
@@ -85,7 +85,7 @@ class MailSender:
         mail.due = schedule.first
         if schedule.period is None:
             replaces = None if name is None else await self._address_to_cancel(key)
-            await self._post(mail, message, sender, replaces=replaces, receipt=receipt)
+            await self._add_to_outbox(mail, message, sender, replaces=replaces, receipt=receipt)
             return mail.uid
         if name is None or transaction_of(sender) is not None:
             return await self._set_series(mail, body, message, sender, receipt)
@@ -102,7 +102,7 @@ class MailSender:
         await self._class.adopt()
         to, transaction = await self._address_to_cancel(key), transaction_of(sender)
         stream, outbox = handle_stream(handle._uid, handle._name), self._outbox_of(transaction, ref)
-        outbox.add(self._class, CancelMail(to, stream, handle._uid))
+        outbox.add(self._class, [CancelMail(to, stream, handle._uid)])
         if transaction is None:
             await outbox.commit_alone(self._runtime, ref._options.timeout, None)
 
@@ -123,7 +123,7 @@ class MailSender:
         to = GrainAddress(self._class.name, key)
         return NewMail(to, stream, message.message_id(), kind, body.pack())
 
-    async def _post(
+    async def _add_to_outbox(
         self,
         mail: NewMail,
         message: Message,
@@ -146,9 +146,8 @@ class MailSender:
         outbox = self._outbox_of(transaction, ref)
         if claim is not None and outbox.claims_otherwise(claim):
             raise once.reused()
-        if replaces is not None:
-            outbox.add(self._class, CancelMail(replaces, mail.stream, None))
-        outbox.add(self._class, mail, teller)
+        cancels = [] if replaces is None else [CancelMail(replaces, mail.stream, None)]
+        outbox.add(self._class, [*cancels, mail], teller)
         if claim is not None:
             outbox.add_claim(claim)
         if transaction is None:
@@ -198,7 +197,7 @@ class MailSender:
             mail.stream, replaces = handle_stream(mail.uid, None), mail.to
         rows = [] if replaces is None else await self._pending(replaces, mail, body, sender, own)
         if (kept := _first_match(codec, body, rows)) is None:
-            await self._post(
+            await self._add_to_outbox(
                 mail, message, sender, replaces=replaces, receipt=receipt, is_series=True
             )
             return mail.uid

@@ -27,10 +27,10 @@ class Tasks:
     """Starts and ends the tasks of one node."""
 
     def __init__(
-        self, poke: Callable[[ActivationTable], None], is_stopped: Callable[[], bool]
+        self, poll_soon: Callable[[ActivationTable], None], is_stopped: Callable[[], bool]
     ) -> None:
         self._running: dict[Turn, StoredMail] = {}
-        self._poke = poke
+        self._poll_soon = poll_soon
         self._is_stopped = is_stopped
 
     def __len__(self) -> int:
@@ -88,15 +88,15 @@ class Tasks:
             self._hand_back(grain.grain_class, mail)
             return
         # If it was handed back late, its row was due while it ran, and may have been read.
-        grain.recall(CancelMail(GrainAddress(mail.type, mail.id), mail.stream, mail.uid))
-        self._poke(grain.grain_class)  # for its retry, or the notice of its parking
+        grain.cancel_mail(CancelMail(GrainAddress(mail.type, mail.id), mail.stream, mail.uid))
+        self._poll_soon(grain.grain_class)  # for its retry, or the notice of its parking
 
     def _hand_back(self, grain_class: ActivationTable, task: StoredMail) -> None:
         """Make a task that was not at fault due again, or leave that to the next host."""
 
         def settle(failed: EinkornError | None) -> None:
             if failed is None:
-                self._poke(grain_class)
+                self._poll_soon(grain_class)
             elif not self._is_stopped() and grain_class.placement.may_own(task.id):
                 again = partial(self._hand_back, grain_class, task)
                 grain_class.runtime.timers.call_later(_WAIT_FOR_STORE, again)

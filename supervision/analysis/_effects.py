@@ -50,11 +50,11 @@ def effects_of(member: object, outline: Outline) -> Effects:
     """Judge one member of a class."""
     try:
         return _Survey(outline).judge(member)
-    except (_Doubt, RecursionError):
+    except (_MayHaveEffect, RecursionError):
         return POSSIBLE
 
 
-class _Doubt(Exception):
+class _MayHaveEffect(Exception):
     """Says that the handler may have an effect."""
 
 
@@ -136,7 +136,7 @@ class _Survey:
             for value in set().union(*(self.assigned.get(name, ()) for name in fields)):
                 self._require(value, _Is.REF)
         if checked and self._self_escapes:  # so anything may be assigned to them
-            raise _Doubt
+            raise _MayHaveEffect
         held_by_arguments = (held.name for held in self._must_be_refs if not held.is_field)
         return Effects(False, frozenset(held_by_arguments), frozenset(checked))
 
@@ -148,7 +148,7 @@ class _Survey:
         if isinstance(value, _Held) and value.stands_for is wanted:
             self._must_be_refs.add(value)
         elif value not in (wanted, _Is.NONE):
-            raise _Doubt
+            raise _MayHaveEffect
 
     def escape(self, values: Iterable[_Value]) -> None:
         """Note that code which is not followed gets these."""
@@ -158,7 +158,7 @@ class _Survey:
             elif value is _Is.SELF or isinstance(value, _Super):
                 self._self_escapes = True
                 if self.withheld:
-                    raise _Doubt
+                    raise _MayHaveEffect
 
     def enter(self, member: Any, arguments: _Bindings) -> _Values:
         """Follow a call of one of self's methods, and return what it may give."""
@@ -173,7 +173,7 @@ class _Survey:
             self._results[key] = _just(_Is.SAFE_TO_AWAIT) if is_async else _UNKNOWN  # if it recurs
             self.wrapped.update(map(_Known, layers_of(member)[1:]))
             if (reading := read_code(member.__code__)) is None:
-                raise _Doubt
+                raise _MayHaveEffect
             returned = _Frame(self, member, reading, {**arguments, own.name: _SELF}).survey()
             if is_async or member.__code__.co_flags & inspect.CO_ASYNC_GENERATOR:
                 self.escape(returned)
@@ -233,7 +233,7 @@ class _Frame:
         """Note all that the function does, and return what it may return."""
         survey, reading = self._survey, self._reading
         if any(attribute.name in survey.withheld for attribute in reading.attributes):
-            raise _Doubt
+            raise _MayHaveEffect
         self._assign_variables()
         self._all((*reading.attributes, *reading.calls))
         for target, terms in reading.assigned.items():

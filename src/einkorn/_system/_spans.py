@@ -109,7 +109,7 @@ class Tracer(TurnHooks):
 
 
 def _deserves_span(message: Message) -> bool:
-    """Not the runtime's own errands, nor an actor's `run`, which may last for ever."""
+    """Not a system message, nor an actor's `run`, which may last for ever."""
     return (
         message.handler.spec is not None
         and message.handler is not message.target.spec.hooks.get("run")

@@ -272,8 +272,8 @@ def guarded(value: T) -> T:
 def check_home(method: object, bridge: Bridge) -> None:
     """Refuse another system's ref, with better advice than to write `system.call`."""
     ref = getattr(method, "__self__", None)
-    if isinstance(ref, Ref) and (home := ref._runtime.loop) is not bridge.loop:
-        if home.thread is None:
+    if isinstance(ref, Ref) and (loop := ref._runtime.loop) is not bridge.loop:
+        if loop.thread is None:
             raise closed_error()
         raise RuntimeError(
             f"{ref!r} belongs to another system or client, so nothing was sent. Send it through "

@@ -31,10 +31,10 @@ def serve(
     inner = getattr(system, "_inner", system)  # behind the facade of ek.aio or ek.blocking
     if not isinstance(inner, System):
         raise TypeError(f"serve takes what open_system gives, not {type(system).__name__}")
-    site, home = Site(address, token, hosts, page), inner._runtime.loop
-    if home.thread == threading.get_ident():
+    site, loop = Site(address, token, hosts, page), inner._runtime.loop
+    if loop.thread == threading.get_ident():
         return site.serve(inner)
-    return str(home.portal.run_on_loop_now(site.serve, (inner,), {}))
+    return str(loop.portal.run_on_loop_now(site.serve, (inner,), {}))
 
 
 class Site:

@@ -19,7 +19,7 @@ from ._blocked import parked, quarantine
 from ._crashes import RANKED, Crashes
 from ._history import History
 from ._meter import Meter
-from ._spotlight import Spotlight
+from ._top import Top
 
 Data = dict[str, Any]
 
@@ -49,7 +49,7 @@ class Views:
     def __init__(self, system: System, meter: Meter) -> None:
         self._system = system
         self._history = History(system, meter)
-        self._spotlight = Spotlight()
+        self._top = Top()
         self.crashes = Crashes(system)
         self.by_name = {
             "overview": SharedView(self._overview),
@@ -60,13 +60,13 @@ class Views:
             "parked": SharedView(partial(parked, system)),
             "nodes": SharedView(self._nodes),
         }
-        system._runtime.attach(self._spotlight)
+        system._runtime.attach(self._top)
 
     async def keep_sampling(self) -> None:
         while True:
             await trio.sleep(_SAMPLE_SECONDS)
             self._history.sample()
-            await self._spotlight.sweep()
+            await self._top.sweep()
 
     def header(self) -> Data:
         """Return what goes with every view."""
@@ -79,7 +79,7 @@ class Views:
         }
 
     def _busiest(self) -> list[Data]:
-        return self._spotlight.busiest(self._history.recent_seconds)
+        return self._top.busiest(self._history.recent_seconds)
 
     async def _overview(self) -> Data:
         """Return the charts, even if the store is in trouble, which is when they matter most."""
@@ -95,8 +95,8 @@ class Views:
         return {
             "methods": self._history.methods(),
             "busiest": self._busiest(),
-            "fullest": self._spotlight.fullest,
-            "longest": self._spotlight.longest,
+            "fullest": self._top.fullest,
+            "longest": self._top.longest,
         }
 
     async def _supervision(self) -> Data:

@@ -346,3 +346,24 @@ async def test_idle_turns_wait_for_room_too(autojump_clock):
             assert len(turns) == 3
         await trio.sleep(5)
         assert len(turns) > 5
+
+
+async def test_a_tell_that_waits_for_room_keeps_its_one_deadline(autojump_clock):
+    store = await FlakyStore.open(":memory:")
+    async with ek.open_system(store, max_uncommitted=1) as system, trio.open_nursery() as nursery:
+        safe = system.lookup(Safe, 1)
+        await safe.add()
+        commit = store.commit
+
+        async def slow_commit(changes):
+            await trio.sleep(8)
+            return await commit(changes)
+
+        store.commit = slow_commit
+        nursery.start_soon(safe.add)
+        await trio.testing.wait_all_tasks_blocked()
+        began = trio.current_time()
+        with pytest.raises(ek.OutcomeUnknown, match="within 10 s"):
+            await ek.tell(ek.options(safe, timeout=10).add)
+        assert trio.current_time() - began == 10
+        store.commit = commit

@@ -321,3 +321,33 @@ async def test_a_wrong_time_is_refused_and_stores_nothing(virtual, verb, when, e
     with pytest.raises(error, match=words):
         await verb(when, virtual.lookup(Racer, 1).ring)
     assert virtual.statistics().commits == 0
+
+
+async def test_a_replacement_that_is_refused_leaves_the_reminder_as_it_was(autojump_clock):
+    @ek.grain
+    class Kettle:
+        heard: list[str] = []
+
+        async def hear(self, what):
+            self.heard.append(what)
+
+        async def idle(self):
+            pass
+
+        async def set(self, what, other_tells=0):
+            for _ in range(other_tells):
+                await ek.tell(self.idle)
+            try:
+                await ek.tell_after(60, ek.options(ek.ref(self), reminder="boil").hear, what)
+            except ek.TooLarge:
+                return "refused"
+
+        async def read(self):
+            return self.heard
+
+    async with ek.open_system(":memory:", max_items=30) as system:
+        kettle = system.lookup(Kettle, 1)
+        await kettle.set("first")
+        assert await kettle.set("second", other_tells=29) == "refused"
+        await trio.sleep(61)
+        assert await kettle.read() == ["first"]

@@ -175,11 +175,11 @@ def keep_the_mail_of_a_deleted_grain():
 
 @plant(4)
 def let_a_cancelled_task_run_on():
-    def recall(original, grain, recall):
+    def cancel_mail(original, grain, cancel):
         if grain.inbox is not None:
-            grain.inbox.recall(recall)
+            grain.inbox.cancel_mail(cancel)
 
-    yield Activation, "recall", recall
+    yield Activation, "cancel_mail", cancel_mail
 
 
 @plant(5, shown_by=("pause",))

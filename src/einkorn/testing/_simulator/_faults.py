@@ -133,7 +133,7 @@ def clock_jump(aim: Aim) -> Strike:
         for process in aim.world.serving():
             assert process.node is not None
             for grain_class in process.node.registry.classes.values():
-                process.node.registry.scheduler.poke(grain_class)
+                process.node.registry.scheduler.poll_soon(grain_class)
 
     size = aim.random.uniform(0, _LONGEST_JUMP)
     if aim.random.random() < 0.5:

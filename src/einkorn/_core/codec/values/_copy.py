@@ -17,8 +17,8 @@ from ..names._names import Names
 from ._collisions import collide
 
 
-class Doubt(Exception):
-    pass
+class NeedsRoundTrip(Exception):
+    """Says that only encoding and decoding can tell what becomes of the value."""
 
 
 class Copier:
@@ -52,7 +52,7 @@ class Copier:
     def cells(self, cells: Collection[Any], depth: int) -> list[Any]:
         self.budget -= ITEM_BYTES * len(cells)
         if self.budget < 0 or not depth:
-            raise Doubt
+            raise NeedsRoundTrip
         copies = []
         characters = 0
         for cell in cells:
@@ -64,13 +64,13 @@ class Copier:
             copies.append(cell)
         self.budget -= 4 * characters
         if self.budget < 0:
-            raise Doubt
+            raise NeedsRoundTrip
         return copies
 
     def _spend(self, size: int) -> None:
         self.budget -= size
         if self.budget < 0:
-            raise Doubt
+            raise NeedsRoundTrip
 
     def _dict(self, value: dict[Any, Any], depth: int) -> Any:
         characters = 0
@@ -80,7 +80,7 @@ class Copier:
             characters += len(key)
         self.budget -= ITEM_BYTES * len(value)
         if self.budget < 0 or not depth:
-            raise Doubt
+            raise NeedsRoundTrip
         copy = value.copy()
         for key, cell in value.items():
             kind = type(cell)
@@ -90,7 +90,7 @@ class Copier:
                 copy[key] = self.copy(cell, depth - 1)
         self.budget -= 4 * characters
         if self.budget < 0:
-            raise Doubt
+            raise NeedsRoundTrip
         return copy
 
     def _pairs(self, value: dict[Any, Any], depth: int) -> Any:
@@ -99,7 +99,7 @@ class Copier:
 
     def _keyed(self, kind: Any, keys: list[Any], contents: object) -> Any:
         if collide(keys, self._max_collisions) or len(copy := kind(contents)) != len(keys):
-            raise Doubt
+            raise NeedsRoundTrip
         return copy
 
     def _instance(self, value: Any, depth: int) -> Any:
@@ -108,15 +108,15 @@ class Copier:
             self._spend(ITEM_BYTES)
             return value
         if shape is None or type(shape) is Handle:
-            raise Doubt
+            raise NeedsRoundTrip
         name = shape.head.data
         if self._names.for_name(name).cls is not shape.cls:  # it comes back as its redefinition
-            raise Doubt
+            raise NeedsRoundTrip
         if isinstance(shape, Record):
             self.budget -= len(name)
             return shape.build(self._dict(shape.read(value), depth))
         if type(shape) is not Enumeration:
-            raise Doubt
+            raise NeedsRoundTrip
         if leaf := shape.leaves.get(id(value)):
             self._spend(len(leaf.data))
             return value

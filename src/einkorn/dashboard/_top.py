@@ -23,7 +23,7 @@ _MOST_STEPS = 32  # or the calls between its steps could outrun the sweep
 _LONG_TURN = 0.1
 
 
-class Spotlight(TurnHooks):
+class Top(TurnHooks):
     def __init__(self) -> None:
         self.fullest: list[dict[str, Any]] = []
         self.longest: list[dict[str, Any]] = []
