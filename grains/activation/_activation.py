@@ -284,14 +284,19 @@ class Activation(Cell):
         held, self.held = self.held, None
         return [*(held or ()), *super().take_all_mail()]
 
-    def fail_all_mail(self, error: BaseException) -> None:
-        """Fail the mail. A held system message goes ahead, as the tells before it cannot run."""
-        system_messages = [ask for ask in self.held or () if ask.handler.spec is None]
-        for message in system_messages:
-            self.withdraw(message)
+    def fail_all_mail(self, error: BaseException, *, but_system_messages: bool = False) -> None:
+        """Fail the mail, or only the users', as a grain that cannot activate can be deleted.
+
+        A held system message always goes ahead, as the tells before it cannot run.
+        """
+        held = [ask for ask in self.held or () if ask.handler.spec is None]
+        queued = [m for m in self.mailbox or () if but_system_messages and m.handler.spec is None]
+        for message in held:
             message.follows = None
+        for message in held + queued:
+            self.withdraw(message)
         super().fail_all_mail(error)
-        for message in system_messages:
+        for message in held + queued:
             self.readmit(message)
 
     def held_back(self) -> Iterable[Message]:
@@ -553,13 +558,8 @@ class Activation(Cell):
 
     # Leaving memory.
 
-    def passivate(self) -> None:
-        """Leave memory after the running turn."""
-        _lifecycle.passivate(self)
-
-    def discard(self) -> None:
-        """Leave memory with no `on_deactivate`."""
-        _lifecycle.discard(self)
+    passivate = _lifecycle.passivate
+    discard = _lifecycle.discard
 
     def touch(self, when: float) -> None:
         """Count an idle grain as used at that time."""

@@ -46,11 +46,9 @@ class ActivationLimit:
 
     def limit_resting(self) -> None:
         """Pack the grains that have been idle longest, while there are too many that are not."""
-        classes = [grain_class for grain_class in self._classes if grain_class.resting]
-        for _ in range(sum(len(grain_class.resting) for grain_class in classes) - _MOST_RESTING):
-            oldest = min(
-                classes, key=lambda grain_class: next(iter(grain_class.resting.values()), math.inf)
-            )
+        tables = [table for table in self._classes if table.resting]
+        for _ in range(sum(len(table.resting) for table in tables) - _MOST_RESTING):
+            oldest = min(tables, key=lambda table: next(iter(table.resting.values()), math.inf))
             if not oldest.age_oldest():
                 return
 
@@ -72,16 +70,11 @@ class ActivationLimit:
     def _lose_patience(self) -> None:
         self._patience = None
         for waiting in list(self.waiting):
-            # Its asker may be an actor that a admitted grain is waiting for.
+            # Its asker may be an actor that an admitted grain is waiting for.
             if any(message.holds_up_a_turn for message in waiting.mailbox or ()):
                 del self.waiting[waiting]
                 self._admit(waiting)
-        admitted = (
-            a
-            for grain_class in list(self._classes)
-            for a in grain_class.activations()
-            if a.admitted
-        )
+        admitted = (a for table in list(self._classes) for a in table.activations() if a.admitted)
         # One that is still activating has served nobody yet, and would only have to begin again.
         willing = (a for a in admitted if a.phase is Phase.ACTIVE and not (a.leaving or a.tasks))
         for activation in list(islice(willing, len(self.waiting))):
@@ -107,15 +100,11 @@ class ActivationLimit:
             return  # a grain with nothing to finish leaves within `passivate`
         self._evicting = True
         while self.taken - self.freeing + len(self.waiting) > self.limit:
-            idle = [
-                (oldest, grain_class)
-                for grain_class in self._classes
-                if (oldest := grain_class.longest_idle())
-            ]
+            idle = [(oldest, table) for table in self._classes if (oldest := table.longest_idle())]
             if not idle:
                 break
-            (_, id), grain_class = min(idle, key=lambda pair: pair[0][0])
-            grain_class.passivate_idle(id)
+            (_, id), table = min(idle, key=lambda pair: pair[0][0])
+            table.passivate_idle(id)
         self._evicting = False
         while self.waiting and self.taken < self.limit:
             self._admit(self.waiting.popitem(last=False)[0])

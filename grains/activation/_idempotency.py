@@ -1,4 +1,4 @@
-"""Idempotency keys: a call's outcome commits with its turn, and a repeat gets that instead."""
+"""Idempotency keys: a call's reply commits with its turn, and a repeat gets that instead."""
 
 import hashlib
 from contextlib import suppress
@@ -114,30 +114,22 @@ class IdempotencyCheck(CommitParticipant):
             return change
         codec = grain.runtime.codec
         try:
-            answer = (
-                [None, pack_error(codec, failure.error)]
-                if failure
-                else [codec.encode(result), None]
-            )
+            refusal = None if failure is None else pack_error(codec, failure.error)
+            encoded = codec.encode(result) if failure is None else None
         except EinkornError:  # only a tell's result has not been checked, and nobody gets that
-            answer = [codec.encode(None), None]
-        body = msgpack.packb([self.fingerprint, *answer], unicode_errors="surrogatepass")
+            encoded, refusal = codec.encode(None), None
+        body = msgpack.packb([self.fingerprint, encoded, refusal], unicode_errors="surrogatepass")
         grain.uncommitted_replies = grain.uncommitted_replies or {}
         grain.uncommitted_replies[self.digest] = body
         self._has_reply = True
         change, now = change or grain.new_change(), current_calendar()
-        outcome = StoredReply(
-            GrainAddress(grain.grain_class.name, grain.id),
-            self.digest,
-            body,
-            now,
-            now + self.window,
-        )
-        change.replies = [*change.replies, outcome]
+        of = GrainAddress(grain.grain_class.name, grain.id)
+        reply = StoredReply(of, self.digest, body, now, now + self.window)
+        change.replies = [*change.replies, reply]
         return change
 
     def after_commit(self, failed: EinkornError | None) -> None:
-        # After an attempt that left none, the outcome there is a later one's, not yet on disk.
+        # After an attempt that left none, the reply there is a later one's, not yet on disk.
         if self._has_reply and self._grain is not None and self._grain.uncommitted_replies:
             self._grain.uncommitted_replies.pop(self.digest, None)
         self._message.once = None
@@ -176,11 +168,9 @@ async def _rival_claim(grain: "Activation", once: IdempotencyCheck) -> bytes | E
 
 
 async def _read(grain: "Activation", digest: bytes) -> bytes | EinkornError | None:
-    backend = grain.grain_class.registry.backend
+    backend, name = grain.grain_class.registry.backend, grain.grain_class.name
     try:
-        return await backend.stored_reply(
-            grain.grain_class.name, grain.id, digest, current_calendar()
-        )
+        return await backend.stored_reply(name, grain.id, digest, current_calendar())
     except EinkornError as error:
         grain.runtime.counters.load_failures += 1
         return error

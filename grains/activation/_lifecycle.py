@@ -169,7 +169,7 @@ async def load(grain: "Activation") -> None:
         if grain.name not in (None, stored.name) and not grain.name_stored:
             grain.passivate()  # another name took this id after it was found free: look again
             return
-        grain.name, grain.name_stored = stored.name, True
+        set_name(grain, stored.name)
         if grain_class.find(stored.name) is None:
             _add_alias(grain, stored.name)
     grain.stored = stored
@@ -190,10 +190,8 @@ def _fail_to_load(grain: "Activation", error: Exception) -> None:
         error.__cause__ = cause
     grain.runtime.counters.load_failures += 1
     grain.runtime.log.error("%s could not be loaded: %s", grain.subject, error)
-    if grain.phase is Phase.LOADED:  # the store gave it, and the class cannot read it
-        _fail_all_but_system_messages(grain, error)
-    else:
-        grain.fail_all_mail(error)
+    is_unreadable = grain.phase is Phase.LOADED  # the store gave it, and the class cannot read it
+    grain.fail_all_mail(error, but_system_messages=is_unreadable)
     if grain.inbox is not None:
         grain.inbox.troubled = not grain.inbox.page
         grain.inbox.put_off(_PAUSE_FOR_STORED_MAIL)
@@ -222,8 +220,11 @@ async def activate(grain: "Activation") -> None:
     if (refusal := activation_refusal(grain.marks)) is not None:
         await _fail_to_activate(grain, Failure(refusal, crashed=False))
         return
-    if grain.last_failure is not None and trio.current_time() < grain.last_failure.retry_at:
-        await _back_off(grain, grain.last_failure)
+    if (last := grain.last_failure) is not None and trio.current_time() < last.retry_at:
+        if backoff(last.streak) > _LONGEST_WAIT_FOR_RETRY:
+            _fail_users_mail(grain, last.error)
+        else:
+            await trio.sleep_until(last.retry_at)
         return
     if grain.version is None and grain.phase is Phase.LOADED and not await _may_be_new(grain):
         return
@@ -263,17 +264,10 @@ async def _may_be_new(grain: "Activation") -> bool:
         _fail_to_load(grain, error)
         return False
     if refusal is not None:
-        _fail_all_but_system_messages(grain, refusal)
+        grain.fail_all_mail(refusal, but_system_messages=True)
         if grain.inbox is not None and grain.inbox.fetched:
             grain.inbox.park_all(refusal)
     return refusal is None and not grain.leaving
-
-
-async def _back_off(grain: "Activation", last_failure: ActivationFailure) -> None:
-    if backoff(last_failure.streak) > _LONGEST_WAIT_FOR_RETRY:
-        _fail_users_mail(grain, last_failure.error)
-    else:
-        await trio.sleep_until(last_failure.retry_at)
 
 
 def _make_instance(grain: "Activation") -> Failure | None:
@@ -314,9 +308,8 @@ async def _fail_to_activate(grain: "Activation", failure: Failure) -> None:
     _enter(grain, Phase.LOADED)
     if failure.crashed:
         streak = 1 if grain.last_failure is None else grain.last_failure.streak + 1
-        grain.last_failure = ActivationFailure(
-            failure.error, streak, trio.current_time() + backoff(streak)
-        )
+        retry_at = trio.current_time() + backoff(streak)
+        grain.last_failure = ActivationFailure(failure.error, streak, retry_at)
     error = failure.error
     try:
         await grain.gate.drained()
@@ -326,18 +319,8 @@ async def _fail_to_activate(grain: "Activation", failure: Failure) -> None:
     _fail_users_mail(grain, error)
 
 
-def _fail_all_but_system_messages(grain: "Activation", error: BaseException) -> None:
-    """Fail the mail but for system messages, as a grain that cannot activate can be deleted."""
-    system_messages = [message for message in grain.mailbox or () if message.handler.spec is None]
-    for message in system_messages:
-        grain.withdraw(message)
-    grain.fail_all_mail(error)
-    for message in system_messages:
-        grain.admit(message, force=True)
-
-
 def _fail_users_mail(grain: "Activation", error: BaseException) -> None:
-    _fail_all_but_system_messages(grain, error)
+    grain.fail_all_mail(error, but_system_messages=True)
     if grain.inbox is None or not grain.inbox.fetched:
         return
     if isinstance(error, Quarantined) and activation_refusal(grain.marks) is not None:
@@ -388,9 +371,8 @@ async def take_up_new_code(grain: "Activation") -> None:
     keeps = keeps_ephemeral(old, new) and not holds_durable_objects(grain.state, grain.instance)
     try:
         if grain.state is not None:
-            grain.state = read_state(
-                grain, grain.grain_class.slot_names(old).to_store(grain.state.stored_slots())
-            )
+            slots = grain.grain_class.slot_names(old).to_store(grain.state.stored_slots())
+            grain.state = read_state(grain, slots)
     except Exception as error:
         grain.spec = old
         grain.runtime.crash_recorder.abort_migration(grain, root_cause(error))
@@ -421,10 +403,6 @@ def root_cause(error: Exception) -> Exception:
 
 
 # While it is idle.
-
-
-def set_old(grain: "Activation", is_old: bool) -> None:
-    grain.is_old = is_old
 
 
 def pack(grain: "Activation") -> PackedGrain | None:

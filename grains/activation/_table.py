@@ -214,7 +214,7 @@ class ActivationTable:
         """Take a grain from among the idle ones."""
         if grain.is_old:
             self._old.remove(grain.id)
-            _lifecycle.set_old(grain, False)
+            grain.is_old = False
         else:
             self.resting.pop(grain, None)
 
@@ -231,7 +231,7 @@ class ActivationTable:
         packed = _lifecycle.pack(grain) if self.placement.is_here(grain.id) else None
         self._old.add(grain.id, since, grain.used_at, packed)
         if packed is None:
-            _lifecycle.set_old(grain, True)
+            grain.is_old = True
             return True
         for key in keys:
             self.active.pop(key, None)

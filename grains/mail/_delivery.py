@@ -132,9 +132,8 @@ class _UnlessRefused(IdempotencyCheck):
 def _next_tick(mail: StoredMail, body: MailBody, missed: int) -> StoredMail:
     schedule, tick = body.schedule, body.tick + missed + 1
     assert schedule is not None
-    return replace(
-        mail, body=replace(body, tick=tick).pack(), due=schedule.due(tick), failures=0, deaths=0
-    )
+    packed = replace(body, tick=tick).pack()
+    return replace(mail, body=packed, due=schedule.due(tick), failures=0, deaths=0)
 
 
 def _arguments(grain: Cell, body: MailBody) -> dict[str, Any]:

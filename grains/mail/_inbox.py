@@ -24,7 +24,7 @@ from ..activation._activation import Activation
 from ..activation._idempotency import look_up, repeat
 from ..activation._transaction import CommitParticipant
 from ._delivery import Delivery
-from ._parking import postpone, rewrite
+from ._parking import cancels, postpone, rewrite
 from ._poison import PoisonSearch, needs_watching, set_flag
 from ._tasks import key_is_taken
 
@@ -90,8 +90,8 @@ class Inbox(CommitParticipant):
 
     async def _read_page(self) -> None:
         now = current_calendar()
-        cancels: list[CancelMail] = []
-        self._cancels = cancels
+        meanwhile: list[CancelMail] = []
+        self._cancels = meanwhile
         rows = await self._due_at(now)
         if rows and rows[-1].stream in _timed_streams(rows) and self._fill_a_page(rows):
             seen = {mail.stream for mail in rows}
@@ -99,7 +99,7 @@ class Inbox(CommitParticipant):
                 rows += [mail for mail in await self._due_at(-math.inf) if mail.stream not in seen]
         self._cancels, self._ref = None, self._grain.ref()
         self.page.extend([mail for mail in rows if mail.kind != "reminder" or mail.due <= now])
-        for cancel in cancels:
+        for cancel in meanwhile:
             self.cancel_mail(cancel)
 
     async def _due_at(self, moment: float) -> list[StoredMail]:
@@ -205,8 +205,8 @@ class Inbox(CommitParticipant):
         """Keep mail that has been read, and then cancelled, from running."""
         if self._cancels is not None:
             self._cancels.append(cancel)
-        if (latest := self._latest) is not None and latest.mail.stream == cancel.stream:
-            latest.cancelled |= cancel.uid in (None, latest.mail.uid)
+        if self._latest is not None and cancels(cancel, self._latest.mail):
+            self._latest.cancelled = True
         if cancel.uid is None or any(mail.uid == cancel.uid for mail in self.page):
             self.drop_stream(cancel.stream)
 

@@ -25,6 +25,7 @@ from einkorn.supervision import (
     classes_waiting_for,
 )
 
+from .._keys import Key
 from ..activation._activation import Activation
 from ..activation._table import ActivationTable
 from ._delivery import Delivery
@@ -49,12 +50,7 @@ class AskOrdering:
         self._serve_now = serve_now
 
     def follow_tells(
-        self,
-        grain_class: ActivationTable,
-        key: int | str,
-        ask: Message,
-        stream: bytes,
-        told: float,
+        self, grain_class: ActivationTable, key: Key, ask: Message, stream: bytes, told: float
     ) -> None:
         """Mark the ask as following that stream, unless nothing of it can be pending."""
         grain = grain_class.find(key)
@@ -108,9 +104,7 @@ class AskOrdering:
         if not turn.handler.suspends or (spec := turn.handler.spec) is None:
             return False
         queued = grain.mailbox.queue if isinstance(turn, Delivery) and grain.mailbox else ()
-        asks = [
-            ask for ask in (*(grain.held or ()), *queued) if ask.follows and ask.holds_up_a_turn
-        ]
+        asks = [ask for ask in (*grain.held_back(), *queued) if ask.follows and ask.holds_up_a_turn]
         if not asks:
             return False
         # A cycle on one node is seen as the turn's only ask is sent, before that has done anything.
@@ -145,21 +139,18 @@ class AskOrdering:
         is_harmless = spec is not None and awaits_only_once(spec, delivery.handler.name)
         # An ask that closes the cycle itself can be refused, which repeats nothing.
         queued = [*(grain.mailbox or ()), *([newest] if newest is not None and is_harmless else [])]
-        behind_it = [
-            ask for ask in queued if ask.follows and ask.follows.stream == delivery.mail.stream
-        ]
+        stream = delivery.mail.stream
+        behind_it = [ask for ask in queued if ask.follows and ask.follows.stream == stream]
         asks = [
             ask
-            for ask in (*(grain.held or ()), *behind_it)
+            for ask in (*grain.held_back(), *behind_it)
             if ask.holds_up_a_turn and asker in (None, ask.asker and ask.asker.cell)
         ]
         if not asks:
             return False
         if not is_harmless:
-            template = (
-                "%s runs again, with any asks that it has made, as its sender was waiting for it"
-            )
-            grain.runtime.log.warning(template, delivery.label)
+            text = "%s runs again, with any asks that it has made, as its sender was waiting for it"
+            grain.runtime.log.warning(text, delivery.label)
         turn.cut(NotDelivered(f"{delivery.label} gave way to an ask that it was waiting for"))
         for ask in asks:
             ask.follows = None

@@ -11,7 +11,7 @@ from einkorn.supervision import Failure, NodeRuntime
 from ..activation._activation import Activation
 from ..activation._table import ActivationTable
 from ..activation._transaction import CommitParticipant, size_of
-from ._parking import cancels, leads_to
+from ._parking import Send, cancels, leads_to
 from ._scheduler import MailScheduler
 from ._streams import Sender
 
@@ -22,17 +22,14 @@ class Outbox(CommitParticipant):
     def __init__(self, scheduler: MailScheduler, grain: Activation | None) -> None:
         self._scheduler = scheduler
         self._grain = grain
-        self._sends: list[NewMail | CancelMail] = []
+        self._sends: list[Send] = []
         self._receivers: list[ActivationTable] = []  # the class of each of the sends
         self._claims: dict[tuple[GrainAddress, bytes], StoredReply] = {}
         self._teller: Sender | None = None
         self._has_cancels = False
 
     def add(
-        self,
-        grain_class: ActivationTable,
-        items: list[NewMail | CancelMail],
-        teller: Sender | None = None,
+        self, grain_class: ActivationTable, items: list[Send], teller: Sender | None = None
     ) -> None:
         """Take all these sends or none. A tell's `teller` learns when it is on disk."""
         if len(self._sends) + len(items) > (limit := grain_class.runtime.codec.limits.max_items):

@@ -22,6 +22,8 @@ from ..activation._activation import Activation
 from ..activation._quarantine import activation_refusal
 from ._body import MailBody
 
+Send = NewMail | CancelMail
+
 NOTICE = "on_parked"
 _NOTED_ROW = tuple[int, str, str, bytes, int, bytes]
 
@@ -74,16 +76,16 @@ class Parking:
 
     def __init__(self) -> None:
         self.injected: tuple[type[Exception], ...] = ()  # a simulator's faults, which park nothing
-        self._committing: dict[int, list[NewMail | CancelMail]] = {}  # sends with cancels, by id
+        self._committing: dict[int, list[Send]] = {}  # sends with cancels, by id
 
     def never_park(self, injected: tuple[type[Exception], ...]) -> None:
         self.injected = injected
 
-    def note_cancels(self, sends: list[NewMail | CancelMail]) -> None:
+    def note_cancels(self, sends: list[Send]) -> None:
         """Note that the cancels among these sends are on their way to the disk."""
         self._committing[id(sends)] = sends
 
-    def forget_cancels(self, sends: list[NewMail | CancelMail]) -> None:
+    def forget_cancels(self, sends: list[Send]) -> None:
         del self._committing[id(sends)]
 
     def _is_cancelled(self, grain: Activation, mail: StoredMail) -> bool:
@@ -117,19 +119,16 @@ class Parking:
         if (schedule := body.schedule) is not None and body.period is not None:
             # Only this tick is parked, as a reminder of its own; the series goes on.
             tick = body.tick + schedule.missed(body.tick, now) + 1
-            series = replace(body, tick=tick).pack()
-            sends.append(
-                NewMail(here, mail.stream, mail.uid, "reminder", series, schedule.due(tick))
-            )
+            series, due = replace(body, tick=tick).pack(), schedule.due(tick)
+            sends.append(NewMail(here, mail.stream, mail.uid, "reminder", series, due))
             mail = replace(mail, body=replace(body, period=None, name=None).pack())
         parked = Parked(mail, reason)
         has_hook = NOTICE in grain.spec.hooks and not activation_refusal(grain.marks)
         if has_hook and body.method != NOTICE:
             sends.append(_notice(grain, parked, error, here, body))
         change.park, change.sends = (*change.park, parked), (*change.sends, *sends)
-        grain.runtime.log.error(
-            "a message to %s.%s is parked: %s", grain.subject, body.method, info
-        )
+        template = "a message to %s.%s is parked: %s"
+        grain.runtime.log.error(template, grain.subject, body.method, info)
 
 
 def rewrite(grain: Activation, rows: Collection[StoredMail]) -> None:

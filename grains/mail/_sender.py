@@ -60,13 +60,13 @@ class MailSender:
         teller = None
         if stream is None:
             stream = (teller := sender_of(self._runtime, sender)).stream
-        mail = self._row(key, message, "tell", stream, self._body(key, message, sender))
+        mail = self._row(message, "tell", stream, self._body(key, message, sender))
         await self._add_to_outbox(mail, message, sender, teller=teller, receipt=receipt)
 
     async def start_task(self, key: Key, message: Message, sender: Turn) -> None:
         await self._class.adopt()
         stream = handle_stream(message.message_id(), None)
-        mail = self._row(key, message, "task", stream, self._body(key, message, sender))
+        mail = self._row(message, "task", stream, self._body(key, message, sender))
         await self._add_to_outbox(mail, message, sender)
 
     async def remind(
@@ -81,7 +81,7 @@ class MailSender:
         await self._class.adopt()
         body, name = self._body(key, message, sender), _ref_of(message)._options.reminder
         body.name, (body.first, body.period) = name, schedule
-        mail = self._row(key, message, "reminder", handle_stream(message.message_id(), name), body)
+        mail = self._row(message, "reminder", handle_stream(message.message_id(), name), body)
         mail.due = schedule.first
         if schedule.period is None:
             replaces = None if name is None else await self._address_to_cancel(key)
@@ -108,19 +108,16 @@ class MailSender:
 
     def _body(self, key: Key, message: Message, sender: Turn | None) -> MailBody:
         arguments = self._runtime.codec.encode(message.arguments(), "the message")
-        body = MailBody(
-            message.handler.name, arguments, key, message.sender_name(), current_calendar()
-        )
+        method = message.handler.name
+        body = MailBody(method, arguments, key, message.sender_name(), current_calendar())
         body.trace, body.propagated = message.trace, message.packed_variables()
         body.from_grain = sender is not None and sender.cell.transactional
         if message.once is not None:
             body.idempotency_key = message.once.key
         return body
 
-    def _row(
-        self, key: Key, message: Message, kind: MailKind, stream: bytes, body: MailBody
-    ) -> NewMail:
-        to = GrainAddress(self._class.name, key)
+    def _row(self, message: Message, kind: MailKind, stream: bytes, body: MailBody) -> NewMail:
+        to = GrainAddress(self._class.name, body.key)
         return NewMail(to, stream, message.message_id(), kind, body.pack())
 
     async def _add_to_outbox(

@@ -108,7 +108,10 @@ def _find_path(target: "Cell", asker: "Cell") -> "list[Cell]":
         if cell.turn is None or cell.turn.verdict is not None:
             continue  # a turn that is being cut short will wait no longer
         if cell is asker:
-            return _path_to(cell, came_from)
+            path = [cell]
+            while (earlier := came_from[path[-1]]) is not None:
+                path.append(earlier)
+            return path[::-1]
         for other in _waited_for(cell.turn):
             if other not in came_from:
                 came_from[other] = cell
@@ -122,12 +125,3 @@ def _waited_for(turn: Turn) -> "Iterator[Cell]":
             continue
         if ask.stage in (WAITING, QUEUED) or (cell.turn and cell.turn.message is ask):
             yield cell
-
-
-def _path_to(last: "Cell", came_from: "dict[Cell, Cell | None]") -> "list[Cell]":
-    path = []
-    cell: Cell | None = last
-    while cell is not None:
-        path.append(cell)
-        cell = came_from[cell]
-    return path[::-1]

@@ -68,9 +68,8 @@ class MoveBox:
         return bool(self.value)
 
     def __repr__(self) -> str:
-        return (
-            "<moved>" if self._object is _EMPTY else f"<ek.move of a {type(self._object).__name__}>"
-        )
+        is_moved = self._object is _EMPTY
+        return "<moved>" if is_moved else f"<ek.move of a {type(self._object).__name__}>"
 
 
 def move(obj: T) -> T:

@@ -11,17 +11,7 @@ from dataclasses import dataclass, replace
 from functools import wraps
 from threading import get_ident
 from types import MethodType
-from typing import (
-    TYPE_CHECKING,
-    Any,
-    ClassVar,
-    NamedTuple,
-    NoReturn,
-    ParamSpec,
-    Self,
-    TypeVar,
-    cast,
-)
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Never, ParamSpec, Self, TypeVar, cast
 from uuid import UUID
 
 import trio
@@ -133,7 +123,7 @@ class Ref:
     def __deepcopy__(self, memo: object) -> Self:
         return self
 
-    def __reduce__(self) -> NoReturn:
+    def __reduce__(self) -> Never:
         raise TypeError(f"{self!r} belongs to a running system, and cannot be pickled")
 
     if not TYPE_CHECKING:
@@ -174,10 +164,10 @@ class Ref:
         return f"{spec.name}.{name} is {what}: a ref reaches only public `async def` methods"
 
 
-def _only_a_target(name: str) -> Callable[..., NoReturn]:
+def _only_a_target(name: str) -> Callable[..., Never]:
     """Stand in for an underscore method on one's own ref, so that it gets the ref's options."""
 
-    def target(ref: Ref, /, *args: object, **kwargs: object) -> NoReturn:
+    def target(ref: Ref, /, *args: object, **kwargs: object) -> Never:
         problem = "is private, so it cannot be asked"
         raise AttributeError(f"{ref._spec.name}.{name} {problem}: use ek.tell, or call self.{name}")
 

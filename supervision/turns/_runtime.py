@@ -182,9 +182,8 @@ class Runtime(CallerContext):
         self.hooks = AttachedHooks((*(self.hooks.every if self.hooks else ()), hooks))
 
     def detach(self, hooks: TurnHooks) -> None:
-        rest = (
-            tuple(other for other in self.hooks.every if other is not hooks) if self.hooks else ()
-        )
+        attached = self.hooks.every if self.hooks else ()
+        rest = tuple(other for other in attached if other is not hooks)
         self.hooks = AttachedHooks(rest) if rest else None
 
     @trio.lowlevel.enable_ki_protection
