@@ -232,10 +232,9 @@ class Registry:
         if not candidates:
             return GrainClass(self, GrainSpec(type(name, (), {})), hosted=False, is_guess=True)
         spec = grain_spec(candidates[0].cls, "lookup")
-        return self.use(spec.cls, "lookup")[0] if self._hosts_all else self._unhosted_class(spec)
-
-    def _unhosted_class(self, spec: GrainSpec) -> GrainClass:
-        """Return a guess from a stored name, which must not claim that name against a lookup."""
+        if self._hosts_all:
+            return self.use(spec.cls, "lookup")[0]
+        # A guess from a stored name must not claim that name against a lookup.
         if spec not in self._unhosted:
             self._unhosted[spec] = GrainClass(self, spec, hosted=False, is_guess=True)
         return self._unhosted[spec]
@@ -256,11 +255,8 @@ class Registry:
 
     def has_lapsed(self, mark: Mark) -> bool:
         """Tell whether a mark's class has changed since. The store finds out at the next load."""
-        specs = (
-            [self.classes[mark.spec].spec]
-            if mark.spec in self.classes
-            else declared("grain", mark.spec)
-        )
+        in_use = self.classes.get(mark.spec)
+        specs = declared("grain", mark.spec) if in_use is None else [in_use.spec]
         return bool(specs) and all(spec.code_version != mark.code_version for spec in specs)
 
     def activations(self) -> Iterator[Activation]:

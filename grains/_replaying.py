@@ -1,18 +1,28 @@
-"""Runs one recorded turn again, in an activation whose outside is a `Playback`."""
+"""Runs one recorded turn again. For all that is outside, it gives what was recorded or gives up."""
 
-from datetime import datetime
-from typing import Any
+from datetime import UTC, datetime
+from typing import Any, NoReturn
 
+import trio
+
+from einkorn._core.errors import EinkornError
+from einkorn._core.portable import RemoteRefusal, unpack_error
 from einkorn.supervision import WITHHELD, Failure, Message, Turn
 
 from .activation._activation import Activation
 from .activation._table import ActivationTable
 from .replay._effects import EffectGuard
-from .replay._playback import Playback
-from .replay._recording import Recording
+from .replay._excerpts import PartialTable
+from .replay._recording import Answer, Recording, describe_ask
 from .state._fields import STATE
 from .state._state import State
 from .state._stored_table import StoredTable
+
+_STEPS_FOR_SIBLINGS = 3  # enough for the tasks that began with an asker to reach their own asks
+
+
+class _Unfinished(BaseException):
+    """Unwinds a replay that cannot go on. It is no `Exception`, so handlers seldom catch it."""
 
 
 class Replaying(Activation):
@@ -22,14 +32,22 @@ class Replaying(Activation):
         self, grain_class: ActivationTable, recording: Recording, allow_effects: bool
     ) -> None:
         super().__init__(grain_class, recording.id)
-        self.playback = Playback(self.runtime.codec, recording)
+        self.obstacle: str | None = None  # stands even if the handler swallows `_Unfinished`
         self.failure: Failure | None = None
+        self._recording = recording
+        self._answers = dict(enumerate(recording.answers))
+        self._awaited: set[int] = set()
+        self._stand_ins: list[tuple[Exception, str]] = []
+        self._times = list(recording.times) or [recording.crashed_at]
         self._guard = None if allow_effects else EffectGuard(self.runtime, self._refuse_effect)
         self._failed: tuple[object, dict[str, Any]] | None = None  # `self`, and its fields then
 
+    def _give_up(self, obstacle: str) -> NoReturn:
+        self.obstacle = self.obstacle or obstacle
+        raise _Unfinished(obstacle)
+
     def _refuse_effect(self, what: str) -> None:
-        rule = "which a replay refuses unless effects are allowed"
-        self.playback.give_up(f"the turn uses {what}, {rule}")
+        self._give_up(f"the turn uses {what}, which a replay refuses unless effects are allowed")
 
     def provide(self, instance: object) -> None:
         if self._guard is None:
@@ -39,7 +57,7 @@ class Replaying(Activation):
 
     def runs_hook(self, name: str) -> bool:
         """Run no hook but a recorded `on_activate`, as the state shows what the others did."""
-        return name == self.playback.recording.method == "on_activate" and super().runs_hook(name)
+        return name == self._recording.method == "on_activate" and super().runs_hook(name)
 
     def watch_idleness(self, on: bool) -> None:
         pass
@@ -47,21 +65,65 @@ class Replaying(Activation):
     def make_table(
         self, state: State, name: str, slots: list[tuple[int, bytes]]
     ) -> StoredTable[Any, Any]:
-        return self.playback.make_table(state, name, slots)
+        if name not in self._recording.excerpts:
+            return StoredTable(state, name, slots)
+        return PartialTable(state, name, slots, self._recording.excerpts[name], self._give_up)
 
     def now(self, turn: Turn) -> datetime:
-        return self.playback.now(turn.handler.name)
+        its_own = turn.handler.name == self._recording.method  # and not `reconstruct` before it
+        moment = self._times.pop(0) if its_own and len(self._times) > 1 else self._times[0]
+        return datetime.fromtimestamp(moment, UTC)
 
     async def ask(self, turn: Turn, message: Message) -> Any:
-        return await self.playback.answer(message)
+        rank, (call, _, result, error) = self._take_answer(message)
+        if result is None and error is None:
+            await trio.sleep_forever()  # it never came, so the handler's own timeout must end it
+        await self._wait_for_earlier_answers(rank)
+        if error is not None:
+            raise self._rebuild(call, error)
+        try:
+            return self.runtime.codec.decode(result)
+        except EinkornError as unreadable:
+            self._give_up(f"the answer of {call} cannot be read: {unreadable}")
 
     def before_send(self, call: str) -> None:
-        self.playback.raise_if_failed(call)
+        """Raise the error that this send met in the store, if it met one."""
+        for rank, answer in self._answers.items():
+            if answer[0] == call:
+                raise self._rebuild(call, self._answers.pop(rank)[3])
+
+    def _rebuild(self, call: str, packed: Any) -> Exception:
+        error = unpack_error(self.runtime.codec, packed)
+        if isinstance(error, RemoteRefusal) and packed[1] != RemoteRefusal.__qualname__:
+            self._stand_ins.append((error, f"the {packed[1]} from {call} cannot be rebuilt"))
+        return error
+
+    def _take_answer(self, message: Message) -> tuple[int, Answer]:
+        """Find the answer to an ask. Mended code may pass other arguments, so those may differ."""
+        call, arguments = describe_ask(self.runtime.codec, message)
+        ranks = [rank for rank, answer in self._answers.items() if answer[0] == call]
+        if not ranks:
+            self._give_up(f"the turn calls {call}, to which no answer was recorded")
+        rank = next((rank for rank in ranks if self._answers[rank][1] == arguments), ranks[0])
+        return rank, self._answers.pop(rank)
+
+    async def _wait_for_earlier_answers(self, rank: int) -> None:
+        """Give asks that are under way together their answers in the recorded order."""
+        self._awaited.add(rank)
+        try:
+            for _ in range(_STEPS_FOR_SIBLINGS):
+                await trio.lowlevel.checkpoint()
+            while min(self._awaited) != rank:
+                await trio.lowlevel.checkpoint()
+        finally:
+            self._awaited.remove(rank)
 
     def judge(self, turn: Turn, error: BaseException | None, *, refusable: bool = True) -> Failure:
-        self.playback.note_raised(error)
-        if self.playback.obstacle is not None:
-            return Failure(RuntimeError(self.playback.obstacle), crashed=False)
+        for stand_in, obstacle in self._stand_ins:
+            if stand_in is error:  # it has slipped past the `except` that caught the real error
+                self.obstacle = self.obstacle or obstacle
+        if self.obstacle is not None:
+            return Failure(RuntimeError(self.obstacle), crashed=False)
         self.failure = super().judge(turn, error, refusable=refusable)
         if self.state is not None and self.instance is not None:
             self._failed = self.instance, self.state.present_values()

@@ -72,9 +72,7 @@ def persist(
     stored_as = None if name is None else rules.label("name", name)
     earlier = tuple(rules.label("aliases", alias) for alias in aliases)
     changes = Changes.of(renamed, removed, retyped, rules.error)
-    return rules(
-        stored_as, earlier, version, migrate, changes.renamed, changes.removed, changes.retyped
-    )
+    return rules(stored_as, earlier, version, migrate, *changes)
 
 
 class _Fields(dict[str, Any]):

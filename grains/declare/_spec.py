@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
 from functools import cached_property
 from types import FunctionType
-from typing import Any, Literal, Never, TypeVar, get_origin
+from typing import Literal, Never, TypeVar, get_origin
 
 from einkorn._core import codec
 from einkorn._core.codec import Changes
@@ -44,21 +44,20 @@ class LifecyclePolicy(Policy):
     code = "E_CLUSTER_LIFECYCLE"
     roles = ("grain",)
 
-    def __init__(self, idle_timeout: float | None = 300.0, turn_timeout: float | None = 300.0):
-        self.idle_timeout = idle_timeout
-        self.turn_timeout = turn_timeout
+    def __init__(self, idle_timeout: Duration | None = 300, turn_timeout: Duration | None = 300):
+        self.idle_timeout = self._limit("idle_timeout", idle_timeout)
+        self.turn_timeout = self._limit("turn_timeout", turn_timeout)
+
+    def _limit(self, field: str, value: Duration | None) -> float | None:
+        return None if value is None else self.duration(field, value)
 
 
 def lifecycle(
     idle_timeout: Duration | None = 300, turn_timeout: Duration | None = 300, **unknown: Never
 ) -> Callable[[C], C]:
     """Limit how long a grain stays in memory unused, and a turn may take. None is for ever."""
-    policy = LifecyclePolicy
-    policy.refuse_unknown(unknown)
-    return policy(
-        None if idle_timeout is None else policy.duration("idle_timeout", idle_timeout),
-        None if turn_timeout is None else policy.duration("turn_timeout", turn_timeout),
-    )
+    LifecyclePolicy.refuse_unknown(unknown)
+    return LifecyclePolicy(idle_timeout, turn_timeout)
 
 
 _NEEDS = {
@@ -112,15 +111,16 @@ class GrainSpec(Spec):
         annotations = _annotations(cls)
         for name in {**annotations, **self.members}:
             if not (name.startswith("__") and name.endswith("__")):
-                self._read_attribute(name, annotations.get(name, _MISSING))
+                self._read_attribute(name, annotations.get(name))
         self._has_fields = True
         self._check_changes()
-        self._check_reconstruct()
+        if is_async(self.members.get("reconstruct")):
+            raise self._error("reconstruct", "must be a plain `def`, not async", _MEMTAG)
 
     def read_policies(self) -> None:
         super().read_policies()
-        policy: LifecyclePolicy = self.policies.get(LifecyclePolicy, LifecyclePolicy())
-        persist: PersistPolicy = self.policies.get(PersistPolicy, PersistPolicy())
+        policy = self.policy_of(LifecyclePolicy)
+        persist = self.policy_of(PersistPolicy)
         self.name = persist.name or self.cls.__name__
         self.given_name = persist.name
         self.former_names = tuple(name for name in persist.aliases if name != self.name)
@@ -175,11 +175,11 @@ class GrainSpec(Spec):
             if getattr(self.members.get(name), "__module__", "typing") != "typing":
                 raise self._error(name, f"would never run: {remedy}")
 
-    def _read_attribute(self, name: str, annotation: tuple[type, object] | object) -> None:
+    def _read_attribute(self, name: str, annotation: tuple[type, object] | None) -> None:
         value = self.members.get(name, _MISSING)
         if isinstance(value, Ephemeral | Consumed):
             pass
-        elif isinstance(annotation, tuple) and not is_class_variable(annotation[1]):
+        elif annotation is not None and not is_class_variable(annotation[1]):
             self.fields[name] = self._durable(name, value, *annotation)
         elif isinstance(value, Default):
             raise self._error(name, "needs an annotation to be a durable field", _MEMTAG)
@@ -198,10 +198,8 @@ class GrainSpec(Spec):
             raise self._error(name, "takes its default bare, or in ek.field(), as in `= []`")
         if len(name.encode()) > _LONGEST_NAME:
             raise self._error(name, f"has a name longer than {_LONGEST_NAME} bytes")
-        if isinstance(value, Durable):
+        if isinstance(value, Durable | Default):
             value = value.default
-        elif isinstance(value, Default):
-            value = value.value
         if _is_table(annotation) and not isinstance(value, Table):
             raise self._error(name, "is a Table, so its default must be ek.Table()")
         return Durable(name, value, self._is_native(owner, annotation), codec.Place(self.cls, name))
@@ -212,12 +210,8 @@ class GrainSpec(Spec):
         except Exception:
             return is_u64(getattr(annotation, "__forward_arg__", annotation))
 
-    def _check_reconstruct(self) -> None:
-        if is_async(self.members.get("reconstruct")):
-            raise self._error("reconstruct", "must be a plain `def`, not async", _MEMTAG)
-
     def _check_defaults(self) -> None:
-        trial = codec.Codec(_NO_SIZE_LIMIT)
+        trial = codec.Codec(codec.Limits(max_bytes=2**31 - 1))  # any size may fit some system
         if not all(codec.is_immutable(field.default) for field in self.fields.values()):
             codec.declare(self.cls, self.namespace)
             trial.learn(self.cls)
@@ -228,15 +222,10 @@ class GrainSpec(Spec):
                 raise self._error(name, f"has a default that cannot be stored: {error}") from None
 
 
-_NO_SIZE_LIMIT = codec.Limits(max_bytes=2**31 - 1)
-
-
 def _annotations(cls: type) -> dict[str, tuple[type, object]]:
     """Return each annotation, inherited ones too, with the class that wrote it."""
-    found: dict[str, Any] = {}
-    for base in reversed(cls.__mro__[:-1]):
-        found.update({name: (base, a) for name, a in codec.annotations_of(base).items()})
-    return found
+    bases = reversed(cls.__mro__[:-1])
+    return {name: (base, a) for base in bases for name, a in codec.annotations_of(base).items()}
 
 
 def _is_table(annotation: object) -> bool:

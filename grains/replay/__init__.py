@@ -1,1 +1,1 @@
-"""Records what a turn learns from outside, and plays that back after a crash."""
+"""Records what a turn learns from outside, so that it can be run again after a crash."""

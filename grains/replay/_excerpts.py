@@ -3,14 +3,12 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from einkorn._core.codec import Codec
 
+from ..state._state import Slots, State
 from ..state._stored_table import Row, StoredTable, Trace
-
-if TYPE_CHECKING:
-    from ..state._state import Slots, State
 
 # A small table goes whole, so that mended code can read other entries than the old code did.
 _WHOLE_ROWS = 64
@@ -22,7 +20,7 @@ Excerpt = list[Any]
 
 def take_excerpt(
     codec: Codec, table: StoredTable[Any, Any], trace: Trace | None
-) -> "tuple[Slots, Excerpt | None]":
+) -> tuple[Slots, Excerpt | None]:
     rows, trace = table._rows, trace or Trace({})
     if len(rows) <= _WHOLE_ROWS and sum(len(row.data) for row in rows.values()) <= _WHOLE_BYTES:
         return table._slots(), None
@@ -42,7 +40,7 @@ class PartialTable(StoredTable[Any, Any]):
 
     def __init__(
         self,
-        state: "State",
+        state: State,
         name: str,
         slots: Iterable[tuple[int, bytes]],
         excerpt: Excerpt,

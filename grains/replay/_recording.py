@@ -39,18 +39,13 @@ _SHAPES = (
 class Recorder:
     """Collects one turn's times, and the answers to its asks."""
 
-    __slots__ = ("_answers", "times", "size", "_codec")
+    __slots__ = ("answers", "times", "size", "_codec")
 
     def __init__(self, codec: Codec) -> None:
-        self._answers: dict[int, Answer] = {}
+        self.answers: dict[int, Answer] = {}  # by id, in order of arrival: a turn may depend on it
         self.times: list[float] = []
         self.size = 0
         self._codec = codec
-
-    @property
-    def answers(self) -> list[Answer]:
-        """Give the answers in the order in which they came, since a turn may depend on it."""
-        return list(self._answers.values())
 
     @property
     def is_full(self) -> bool:
@@ -65,7 +60,7 @@ class Recorder:
 
     def note_call(self, call: str, arguments: int = 0) -> Answer:
         entry: Answer = [call, arguments, None, None]
-        self._answers[id(entry)] = entry
+        self.answers[id(entry)] = entry
         self.size += len(entry[0]) + 16
         return entry
 
@@ -83,7 +78,7 @@ class Recorder:
         self.size += len(msgpack.packb(entry[3], unicode_errors="surrogatepass"))
 
     def _move_to_end(self, entry: Answer) -> None:
-        self._answers[id(entry)] = self._answers.pop(id(entry))
+        self.answers[id(entry)] = self.answers.pop(id(entry))
 
 
 def describe_ask(codec: Codec, message: Message) -> tuple[str, int]:
@@ -139,12 +134,10 @@ class Recording:
         _ = self.limits  # raises if one is out of range
         if self.name is not None:
             check_name(self.name)
-        context = [self.context.get(key) for key in ("id", "attempt", "missed")]
-        context.append(self.propagated)
-        moments = all(map(is_moment, [*self.times, self.crashed_at]))
-        return (
-            0 <= self.id < U64_END and moments and has_shape(context, tuple[str, int, int, bytes])
-        )
+        context = [*map(self.context.get, ("id", "attempt", "missed")), self.propagated]
+        has_context = has_shape(context, tuple[str, int, int, bytes])
+        has_moments = all(map(is_moment, [*self.times, self.crashed_at]))
+        return 0 <= self.id < U64_END and has_moments and has_context
 
     def describe(self) -> dict[str, Any]:
         """Return its payloads as plain data, with no need of the user's classes."""
@@ -190,7 +183,7 @@ def seal(
         arguments = {name: codec.sample(value) for name, value in message.arguments().items()}
     except EinkornError:
         return None
-    heard = (recorder.answers, recorder.times, current_calendar())
+    heard = (list(recorder.answers.values()), recorder.times, current_calendar())
     context: dict[str, Any] = {"id": message.message_id()}
     context |= {"attempt": message.attempt, "missed": message.missed}
     if renames := spec.renames:

@@ -16,7 +16,7 @@ from einkorn.supervision import Spec
 
 from ..declare._spec import GrainSpec
 from ._code import Code
-from ._compare import Verdict, begins_an_era, compare
+from ._compare import Verdict, compare, has_new_migration
 from ._history import History
 from ._renamed_class import StoredClass, earlier_name
 from ._samples import Failure, Samples, Trial, instances_in
@@ -78,7 +78,7 @@ class Checker:
     async def _against_history(
         self, code: Code, name: str, history: History, *, is_alone: bool
     ) -> Verdict:
-        has_mail = begins_an_era(code.shape, history) and await self._has_mail(name)
+        has_mail = has_new_migration(code.shape, history) and await self._has_mail(name)
         meanings = code.meanings(history)
         verdict = compare(code.shape, history, meanings, has_mail=has_mail)
         if verdict.problems and history.is_a_guess and is_alone:
@@ -93,7 +93,7 @@ class Checker:
         self, code: Code, name: str, history: History, verdict: Verdict
     ) -> None:
         """Judge the value classes that are gone, which matters only if a grain still holds one."""
-        stored, lost = history.eras[-1].ledgers, code.lost(history)
+        stored, lost = history.ranges[-1].schemas, code.lost(history)
         new = [cls for key, cls in code.shape.classes.items() if key not in stored]
         for key in lost:
             alike = [cls for cls in new if cls.fields.keys() == stored[key].recent[-1].keys()]

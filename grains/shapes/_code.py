@@ -59,16 +59,16 @@ class Code(NamedTuple):
     def lost(self, history: History) -> list[ClassKey]:
         """Find the stored value classes that are gone, and that no later import will bring."""
         meanings = self.meanings(history)
-        keys = (key for key in history.eras[-1].ledgers if key != GRAIN and key not in meanings)
+        keys = (key for key in history.ranges[-1].schemas if key != GRAIN and key not in meanings)
         return [key for key in keys if "<locals>" not in key[1] and not awaits_import(key[1])]
 
     def _successors(self, key: ClassKey, history: History) -> Iterator[ClassKey]:
         """Find the value classes that stand in the annotations where that one stood."""
-        ledgers = (entry for era in history.eras for entry in era.ledgers.items())
+        schemas = (entry for versions in history.ranges for entry in versions.schemas.items())
         places = {
             (owner[0], slot.names[-1])
-            for owner, ledger in ledgers
-            for slot in ledger.slots.values()
+            for owner, schema in schemas
+            for slot in schema.slots.values()
             if any(key in type.value_classes() for type in slot.types)
         }
         for owner, cls in self.shape.classes.items():
@@ -78,12 +78,12 @@ class Code(NamedTuple):
 
     def take_up(self, verdict: Verdict, codec: Codec) -> SlotNames:
         """Tell the codec what the store's names mean, and give the same for the grain's slots."""
-        era = verdict.history.era_of(self.shape.version)
-        assert era is not None
+        versions = verdict.history.range_of(self.shape.version)
+        assert versions is not None
         self._remember(codec, verdict.history)
         for key, value in self.values.items():
             cls, names = self.shape.classes[key], verdict.names[key]
-            retired = frozenset(era.ledgers[key].slots.keys() - names.values())
+            retired = frozenset(versions.schemas[key].slots.keys() - names.values())
             has_other_names = any(field.aliases or field.former for field in cls.fields.values())
             if cls.kind == "record" and has_other_names:
                 codec.store_fields_as(self.spec.cls, value, names, retired)
@@ -91,7 +91,7 @@ class Code(NamedTuple):
         if self.shape.migrates:
             meanings = self.meanings(verdict.history)
             check = Overlooked(self.shape, self.values, verdict, meanings).check
-        return slot_names(verdict.names[GRAIN], era.ledgers[GRAIN], check)
+        return slot_names(verdict.names[GRAIN], versions.schemas[GRAIN], check)
 
     def _remember(self, codec: Codec, history: History) -> None:
         for added in history.origins:

@@ -1,12 +1,13 @@
 """Holds what a store remembers of one grain class, and its stored form.
 
 Data outlives many releases, so the last shape is not enough: a field may come back, years after it
-went, to values of another type. So each class has a ledger of every name that it has stored under.
-A migration rewrites the state, and so begins a new era, with ledgers of its own.
+went, to values of another type. So each class has a `Schema`, with every name that it has stored
+under. A migration rewrites the state, and so begins a `VersionRange` with schemas of its own.
 """
 
 import json
 from collections.abc import Collection, Mapping
+from dataclasses import astuple
 from typing import Any, NamedTuple, Self
 
 from einkorn._core.errors import StoreError
@@ -35,7 +36,9 @@ class Placed(NamedTuple):
 Fields = dict[str, Placed]
 
 
-class Ledger(NamedTuple):
+class Schema(NamedTuple):
+    """Lists every name that one class has stored under."""
+
     kind: str
     slots: Mapping[str, Slot] = {}
     # The last new release, and those gone back to since: the next may descend from any of them.
@@ -56,11 +59,11 @@ class Accepted(NamedTuple):
     stored: dict[str, str]  # the stored names that are not the fields' own
 
 
-class Era(NamedTuple):
+class VersionRange(NamedTuple):
     """Covers the versions from one migration up to the next."""
 
     since: int
-    ledgers: Mapping[ClassKey, Ledger] = {}
+    schemas: Mapping[ClassKey, Schema] = {}
     accepted: Mapping[ClassKey, dict[str, Accepted]] = {}  # by digest
     releases: int = 0
     # The stored names of the grain's fields that went, and that came, with its migration.
@@ -71,77 +74,66 @@ class Era(NamedTuple):
 class History(NamedTuple):
     module: str = ""
     version: int = 0  # the highest so far
-    eras: tuple[Era, ...] = ()  # oldest first
+    ranges: tuple[VersionRange, ...] = ()  # oldest first
     origins: tuple[tuple[ClassKey, ...], ...] = ()  # the value classes that each release added
     inherited: bool = False  # it began after the class had stored something
     nodes: tuple[str, ...] = ()  # that took up the class while it had stored nothing
 
-    def era_of(self, version: int) -> Era | None:
-        return next((era for era in reversed(self.eras) if era.since <= version), None)
+    def range_of(self, version: int) -> VersionRange | None:
+        return next((one for one in reversed(self.ranges) if one.since <= version), None)
 
     def latest_fields(self) -> Fields:
-        return self.eras[-1].ledgers[GRAIN].recent[-1]
+        return self.ranges[-1].schemas[GRAIN].recent[-1]
 
     @property
     def is_a_guess(self) -> bool:
         """Say whether it knows only the first code that opened a store of format 1."""
-        return self.inherited and [era.releases for era in self.eras] == [1]
+        return self.inherited and [one.releases for one in self.ranges] == [1]
 
     def is_ahead_of(self, earlier: "History") -> bool:
         """Say whether it has a release or a value class that the other lacks."""
-        now, before = ([era.releases for era in history.eras] for history in (self, earlier))
+        now, before = ([one.releases for one in history.ranges] for history in (self, earlier))
         return now != before or self.origins != earlier.origins
 
     def only(self, written: Mapping[str, Collection[str]]) -> Self:
-        """Give a history of one era without the fields that no stored instance has.
+        """Give a history with no migration, less the fields that no stored instance has.
 
         `written` has the stored names that were found, by the names of their classes.
         """
-        [era] = self.eras
-        ledgers = {key: one.only(written.get(key[0], ())) for key, one in era.ledgers.items()}
-        return self._replace(eras=(era._replace(ledgers=ledgers, accepted={}),))
+        [versions] = self.ranges
+        schemas = {key: one.only(written.get(key[0], ())) for key, one in versions.schemas.items()}
+        return self._replace(ranges=(versions._replace(schemas=schemas, accepted={}),))
 
     def pack(self) -> bytes:
         own = [self.module, self.version, self.origins, self.inherited, self.nodes]
-        tree = [_LAYOUT, *own, [_pack_era(era) for era in self.eras]]
-        return json.dumps(tree, separators=(",", ":")).encode()
+        tree = [_LAYOUT, *own, [*map(_pack_range, self.ranges)]]
+        return json.dumps(tree, separators=(",", ":"), default=astuple).encode()  # for each `Type`
 
     @classmethod
     def unpack(cls, name: str, data: bytes) -> Self:
         try:
-            layout, module, version, origins, inherited, nodes, eras = json.loads(data)
+            layout, module, version, origins, inherited, nodes, ranges = json.loads(data)
             if layout != _LAYOUT:
                 raise ValueError(f"its layout is {layout!r}, which a later einkorn wrote")
             added = tuple(tuple((name, origin) for name, origin in keys) for keys in origins)
-            eras = tuple(map(_unpack_era, eras))
-            history = cls(module, version, eras, added, inherited, tuple(nodes))
+            ranges = tuple(map(_unpack_range, ranges))
+            history = cls(module, version, ranges, added, inherited, tuple(nodes))
             history.latest_fields()
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
             raise StoreError(f"the stored shape of {name} cannot be read: {error}") from error
         return history
 
 
-def _pack_era(era: Era) -> list[Any]:
-    ledgers = [
-        [key, ledger.kind, _pack_slots(ledger.slots), ledger.recent]
-        for key, ledger in era.ledgers.items()
-    ]
-    return [era.since, ledgers, list(era.accepted.items()), era.releases, era.went, era.came]
+def _pack_range(versions: VersionRange) -> list[Any]:
+    since, schemas, accepted, *rest = versions
+    return [since, [[key, *one] for key, one in schemas.items()], list(accepted.items()), *rest]
 
 
-def _pack_slots(slots: Mapping[str, Slot]) -> dict[str, Any]:
-    return {stored: [slot.names, [*map(_pack_type, slot.types)]] for stored, slot in slots.items()}
-
-
-def _pack_type(type: Type) -> list[Any]:
-    return [type.kind, type.name, [*map(_pack_type, type.args)], type.origin, type.bases]
-
-
-def _unpack_era(tree: Any) -> Era:
-    since, ledgers, accepted, releases, went, came = tree
-    return Era(
+def _unpack_range(tree: Any) -> VersionRange:
+    since, schemas, accepted, releases, went, came = tree
+    return VersionRange(
         int(since),
-        {(name, origin): _unpack_ledger(*rest) for (name, origin), *rest in ledgers},
+        {(name, origin): _unpack_schema(*rest) for (name, origin), *rest in schemas},
         {(name, origin): _unpack_accepted(shapes) for (name, origin), shapes in accepted},
         int(releases),
         tuple(went),
@@ -149,15 +141,10 @@ def _unpack_era(tree: Any) -> Era:
     )
 
 
-def _unpack_ledger(kind: str, slots: Any, recent: Any) -> Ledger:
-    return Ledger(
-        kind,
-        {
-            s: Slot(tuple(names), (*map(_unpack_type, types),))
-            for s, (names, types) in slots.items()
-        },
-        tuple({name: _unpack_placed(*placed) for name, placed in one.items()} for one in recent),
-    )
+def _unpack_schema(kind: str, slots: Any, recent: Any) -> Schema:
+    known = {s: Slot(tuple(names), _unpack_types(types)) for s, (names, types) in slots.items()}
+    fields = ({name: _unpack_placed(*placed) for name, placed in one.items()} for one in recent)
+    return Schema(kind, known, tuple(fields))
 
 
 def _unpack_placed(stored: str, marks: list[str], retyped: int) -> Placed:
@@ -168,6 +155,8 @@ def _unpack_accepted(shapes: Any) -> dict[str, Accepted]:
     return {d: Accepted(tuple(releases), dict(names)) for d, (releases, names) in shapes.items()}
 
 
-def _unpack_type(tree: Any) -> Type:
-    kind, name, args, origin, bases = tree
-    return Type(kind, name, tuple(map(_unpack_type, args)), origin, tuple(bases))
+def _unpack_types(trees: Any) -> tuple[Type, ...]:
+    return tuple(
+        Type(kind, name, _unpack_types(args), origin, tuple(bases))
+        for kind, name, args, origin, bases in trees
+    )

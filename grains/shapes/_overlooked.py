@@ -27,7 +27,7 @@ class Overlooked:
     ) -> None:
         self._shape, self._values, self._meanings = shape, values, meanings
         self._history, self._names = verdict.history, verdict.names[GRAIN]
-        self._retyped: dict[int, _Retyped] = {}  # by version
+        self._retyped = cache(self._retyped_since)
 
     def check(self, version: int, before: _Fields, after: _Fields) -> None:
         """Raise `TypeError` if the fields after a migration still have something of the old."""
@@ -37,12 +37,13 @@ class Overlooked:
 
     def _unmoved(self, version: int, before: _Fields, after: _Fields) -> Iterator[str]:
         grain = self._shape.grain
-        for era in self._history.eras:
-            if version < era.since <= self._shape.version:
-                slots, known = era.ledgers[GRAIN].slots, (*grain.fields, *grain.changes.removed)
-                went = {slots[stored].names[-1] for stored in era.went}.difference(known)
+        for versions in self._history.ranges:
+            if version < versions.since <= self._shape.version:
+                slots = versions.schemas[GRAIN].slots
+                known = (*grain.fields, *grain.changes.removed)
+                went = {slots[stored].names[-1] for stored in versions.went}.difference(known)
                 went &= before.keys()
-                came = {name for name, stored in self._names.items() if stored in era.came}
+                came = {name for name, stored in self._names.items() if stored in versions.came}
                 left, empty = sorted(went & after.keys()), sorted(came - after.keys())
                 # It may have copied each old field to a new one, and not bothered to delete it.
                 if left and empty and len(went) > len(came) - len(empty):
@@ -52,9 +53,7 @@ class Overlooked:
                     )
 
     def _unconverted(self, version: int, before: _Fields, after: _Fields) -> Iterator[str]:
-        if version not in self._retyped:
-            self._retyped[version] = self._retyped_since(version)
-        retyped = self._retyped[version]
+        retyped = self._retyped(version)
         if GRAIN in retyped:
             untouched = {n: value for n, value in after.items() if before.get(n, self) is value}
             yield from _misfits(*retyped[GRAIN], untouched)
@@ -66,10 +65,10 @@ class Overlooked:
 
     def _retyped_since(self, version: int) -> _Retyped:
         """Find the fields of each class whose values of that version may not fit their types."""
-        era, retyped = self._history.era_of(version), {}
+        versions, retyped = self._history.range_of(version), {}
         for key, cls in self._shape.classes.items():
-            if era is not None and cls.kind in ("grain", "record"):
-                old = beside(cls, era, self._history, self._meanings)
+            if versions is not None and cls.kind in ("grain", "record"):
+                old = beside(cls, versions, self._history, self._meanings)
                 names = [n for n, f in cls.fields.items() if old.misfit(old.names[n], f.type)]
                 if names := [name for name in names if name not in cls.changes.retyped]:
                     retyped[key] = old, names
@@ -81,7 +80,7 @@ def _misfits(old: Comparison, names: list[str], values: Mapping[str, object]) ->
     for name in names:
         if name in values:
             found, new = _type_of(values[name], cache(class_type)), cls.fields[name].type
-            was = old.ledger.slots[old.names[name]].types
+            was = old.schema.slots[old.names[name]].types
             if not fits(found, _loosened(new), old.lineage) and any(
                 fits(found, _loosened(type), old.lineage) for type in was
             ):

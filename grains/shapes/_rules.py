@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from einkorn._core.codec import dotted
 
-from ._history import Fields, Ledger
+from ._history import Fields, Schema
 from ._shape import ClassShape, Field
 from ._types import Lineage, Type, fits
 
@@ -22,10 +22,10 @@ Migration = Literal["none", "covers", "misses_mail"]
 
 
 class Comparison(NamedTuple):
-    """Compares one class of the code with its ledger."""
+    """Compares one class of the code with its schema."""
 
     cls: ClassShape
-    ledger: Ledger
+    schema: Schema
     names: Mapping[str, str]  # the stored name of each field
     lineage: Lineage
     next_version: int
@@ -33,9 +33,9 @@ class Comparison(NamedTuple):
 
     def problems(self) -> Iterator[str]:
         cls = self.cls
-        if self.ledger.kind != cls.kind:
+        if self.schema.kind != cls.kind:
             yield (
-                f"{cls.label} was stored as {_kind(self.ledger.kind)}, and is now "
+                f"{cls.label} was stored as {_kind(self.schema.kind)}, and is now "
                 f"{_kind(cls.kind)}. Keep the old class under the stored name {cls.key[0]!r}, and "
                 f"give this one another, as with ek.register({cls.label}, "
                 f'name="{cls.key[0]}{self.next_version}").'
@@ -44,7 +44,7 @@ class Comparison(NamedTuple):
             yield from self._undeclared_losses()
             yield from self._moved_bits()
         elif cls.kind == "record" or self.migration == "none":
-            for fields in reversed(self.ledger.recent):
+            for fields in reversed(self.schema.recent):
                 yield from self._replaced_fields(fields)
                 yield from self._displaced_fields(fields)
             yield from self._undeclared_names()
@@ -52,7 +52,7 @@ class Comparison(NamedTuple):
 
     def warnings(self) -> Iterator[str]:
         """Find what is accepted, and may yet not be what was meant."""
-        recent = self.ledger.recent
+        recent = self.schema.recent
         for field in self.cls.fields.values():
             if field.required and recent and self._is_new(field.name, recent[-1]):
                 yield (
@@ -99,9 +99,9 @@ class Comparison(NamedTuple):
             if stored not in self.names.values() and name not in cls.changes.removed:
                 yield (
                     f"{cls.label}.{name} has stored values of its own, which those of "
-                    f"{self.ledger.slots[self.names[name]].names[-1]!r} would hide. To give them "
+                    f"{self.schema.slots[self.names[name]].names[-1]!r} would hide. To give them "
                     f"up, write {cls.declaration(removed=[*cls.changes.removed, name])}."
-                    if self.names[name] in self.ledger.slots
+                    if self.names[name] in self.schema.slots
                     else f"{cls.label}.{name} is stored as {stored!r}, and would lose its values. "
                     f"Write {cls.declaration(renamed={**cls.changes.renamed, stored: name})}."
                 )
@@ -120,7 +120,7 @@ class Comparison(NamedTuple):
         for name, field in self.cls.fields.items():
             stored = self.names[name]
             readable = stored in (name, *field.former, *field.aliases)
-            if stored != field.declared and (not readable or field.declared in self.ledger.slots):
+            if stored != field.declared and (not readable or field.declared in self.schema.slots):
                 renamed = {old: new for new, old in self.names.items() if old != new}
                 line = self.cls.declaration(renamed=renamed)
                 yield (
@@ -130,11 +130,10 @@ class Comparison(NamedTuple):
 
     def is_retyped(self, name: str) -> bool:
         """Say whether `retyped` names a field anew. A mention that was left in excuses nothing."""
-        places = (placed for fields in self.ledger.recent for placed in fields.values())
+        places = (placed for fields in self.schema.recent for placed in fields.values())
         before = (placed.retyped for placed in places if placed.stored == self.names[name])
-        return name in self.cls.changes.retyped and (
-            self.cls.changes.retyped.count(name) > min(before, default=0)
-        )
+        mentions = self.cls.changes.retyped.count(name)
+        return mentions > 0 and mentions > min(before, default=0)
 
     def _changed_types(self) -> Iterator[str]:
         for name, field in self.cls.fields.items() if self.migration != "covers" else ():
@@ -172,16 +171,16 @@ class Comparison(NamedTuple):
         return next((old for old in types if not fits(old, new, self.lineage)), None)
 
     def _types(self, stored: str) -> tuple[Type, ...]:
-        return self.ledger.slots[stored].types if stored in self.ledger.slots else ()
+        return self.schema.slots[stored].types if stored in self.schema.slots else ()
 
     def lost_members(self) -> list[str]:
         """Find the stored members that an enum cannot read any more."""
         fields = self.cls.fields.values()
         readable = {name for f in fields for name in (f.name, f.declared, *f.former, *f.aliases)}
-        return [name for name in self.ledger.slots if name not in readable]
+        return [name for name in self.schema.slots if name not in readable]
 
     def _undeclared_losses(self) -> Iterator[str]:
-        cls, slots = self.cls, self.ledger.slots
+        cls, slots = self.cls, self.schema.slots
         lost = {slots[stored].names[-1]: stored for stored in self.lost_members()}
         lost = {n: s for n, s in lost.items() if {n, s}.isdisjoint(cls.changes.removed)}
         if not lost:

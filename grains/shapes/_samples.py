@@ -15,7 +15,7 @@ from ..declare._migration import migrated
 from ..state._state import Layout, decode_slots
 from ._code import Code
 from ._compare import Verdict
-from ._history import Era, History, Ledger, Slot
+from ._history import History, Schema, Slot, VersionRange
 from ._rules import likely_renames
 from ._shape import GRAIN, ClassShape, Shape
 
@@ -44,12 +44,12 @@ class Samples:
 
     def history(self, shape: Shape) -> History:
         """Begin a history that knows these names, and nothing of their types."""
-        ledgers = {
-            key: Ledger(cls.kind, {n: Slot((n,), ()) for names in self._of(cls) for n in names})
+        schemas = {
+            key: Schema(cls.kind, {n: Slot((n,), ()) for names in self._of(cls) for n in names})
             for key, cls in shape.classes.items()
         }
-        era = Era(shape.version if shape.migrates else 0, ledgers)
-        return History(eras=(era,), inherited=True)
+        versions = VersionRange(shape.version if shape.migrates else 0, schemas)
+        return History(ranges=(versions,), inherited=True)
 
     def warning(self, cls: ClassShape, stored_names: dict[str, str]) -> str | None:
         """Say so if an instance has a name that the class lacks, and lacks one that it has."""

@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from einkorn._core.codec import unused_name
 
 from ..state._slot_names import MigrationCheck, SlotNames
-from ._history import Ledger
+from ._history import Schema
 from ._shape import ClassShape, Field
 
 _PRIVATE = re.compile(r"_[^\W_]\w*?(__\w+)")  # Python writes `__secret` as `_Class__secret`
 
 
-def stored_names(cls: ClassShape, ledger: Ledger, *, migrating: bool) -> dict[str, str]:
+def stored_names(cls: ClassShape, schema: Schema, *, migrating: bool) -> dict[str, str]:
     """Match the fields with the stored names. The stronger kinds of evidence choose first."""
-    recent = ledger.recent[::-1]
+    recent = schema.recent[::-1]
 
     def renamed_already(field: Field) -> Iterator[str]:
         marks = set(cls.marks(field.name))
@@ -29,14 +29,14 @@ def stored_names(cls: ClassShape, ledger: Ledger, *, migrating: bool) -> dict[st
             yield from recently([old])
         for old in reversed(field.former):
             yield from last_called([old])
-            yield from [old] if old in ledger.slots else []
-            yield from (stored for stored, slot in ledger.slots.items() if old in slot.names)
+            yield from [old] if old in schema.slots else []
+            yield from (stored for stored, slot in schema.slots.items() if old in slot.names)
 
     def recently(names: Iterable[str]) -> Iterator[str]:
         return (fields[name].stored for name in names for fields in recent if name in fields)
 
     def last_called(names: Iterable[str]) -> Iterator[str]:
-        slots = ledger.slots.items()
+        slots = schema.slots.items()
         return (s for name in names for s, slot in reversed([*slots]) if slot.names[-1] == name)
 
     def own_name(field: Field) -> list[str]:
@@ -46,14 +46,12 @@ def stored_names(cls: ClassShape, ledger: Ledger, *, migrating: bool) -> dict[st
         """Match older code that the store has not seen, as the newer one came first."""
         known = (*cls.fields, *cls.changes.removed)
         gone = (placed for fields in recent for name, placed in fields.items() if name not in known)
-        return (
-            placed.stored for placed in gone if placed.stored in own_name(field) and not migrating
-        )
+        return (p.stored for p in gone if p.stored in own_name(field) and not migrating)
 
     def private_in_another_class(field: Field) -> Iterator[str]:
         # A migration does this itself, and looks for the old name.
         if not migrating and (own := private_part(field.name)) != field.name:
-            names = [slot.names[-1] for slot in ledger.slots.values()]
+            names = [slot.names[-1] for slot in schema.slots.values()]
             alike = [name for name in names if name != own and private_part(name) == own]
             yield from recently(alike)
             yield from last_called(alike)
@@ -64,7 +62,7 @@ def stored_names(cls: ClassShape, ledger: Ledger, *, migrating: bool) -> dict[st
         lambda field: recently(own_name(field)),
         lambda field: recently(field.aliases),
         lambda field: last_called(own_name(field)),
-        lambda field: (alias for alias in field.aliases if alias in ledger.slots),
+        lambda field: (alias for alias in field.aliases if alias in schema.slots),
         rename_undone,
         private_in_another_class,
     ]
@@ -78,7 +76,7 @@ def stored_names(cls: ClassShape, ledger: Ledger, *, migrating: bool) -> dict[st
             else:
                 owners[stored] = field.name
         pending = unmatched
-    taken = {*ledger.slots, *owners}
+    taken = {*schema.slots, *owners}
     for field in pending:
         free = field.declared not in taken
         stored = field.declared if free else unused_name(field.name, taken)
@@ -93,9 +91,8 @@ def private_part(name: str) -> str:
 
 
 def slot_names(
-    fields: Mapping[str, str], ledger: Ledger, check: MigrationCheck | None = None
+    fields: Mapping[str, str], schema: Schema, check: MigrationCheck | None = None
 ) -> SlotNames:
-    """Return the translation for fields with these stored names, and for the ledger's others."""
-    return SlotNames(
-        fields, [(stored, slot.names[-1]) for stored, slot in ledger.slots.items()], check
-    )
+    """Return the translation for fields with these stored names, and for the schema's others."""
+    known = [(stored, slot.names[-1]) for stored, slot in schema.slots.items()]
+    return SlotNames(fields, known, check)

@@ -15,7 +15,7 @@ from ..state._slot_names import SlotNames
 from ._check import Checker, Snapshot
 from ._code import Code
 from ._compare import compare
-from ._history import Era, History, Ledger, Placed, Slot
+from ._history import History, Placed, Schema, Slot, VersionRange
 from ._samples import Trial
 from ._shape import GRAIN, marks_of
 from ._stored_names import slot_names
@@ -77,9 +77,9 @@ async def latest_slot_names(backend: Backend, type: str, version: int) -> SlotNa
     """Give the names that the latest code of that version has for a class's slots."""
     name, shapes = (await backend.aliases()).get(type, type), await backend.shapes()
     with suppress(StoreError):  # the stored names will do
-        if era := name in shapes and History.unpack(name, shapes[name]).era_of(version):
-            ledger = era.ledgers[GRAIN]
-            return slot_names({n: placed.stored for n, placed in ledger.recent[-1].items()}, ledger)
+        if versions := name in shapes and History.unpack(name, shapes[name]).range_of(version):
+            schema = versions.schemas[GRAIN]
+            return slot_names({n: placed.stored for n, placed in schema.recent[-1].items()}, schema)
     return SlotNames({})
 
 
@@ -100,8 +100,8 @@ def recorded_shape(
         raise StoreError(f"the recording of the turn cannot be read: {error}") from error
     former = changes.former_names(fields)
     placed = {name: Placed(name, marks_of(name, former.get(name, ()), changes)) for name in fields}
-    ledger = Ledger("grain", {name: Slot((name,), ()) for name in fields}, (placed,))
-    history = History(version=version, eras=(Era(0, {GRAIN: ledger}),))
+    schema = Schema("grain", {name: Slot((name,), ()) for name in fields}, (placed,))
+    history = History(version=version, ranges=(VersionRange(0, {GRAIN: schema}),))
     verdict = compare(Code.of(spec).shape, history, {})
-    names = slot_names(verdict.names[GRAIN], ledger)
+    names = slot_names(verdict.names[GRAIN], schema)
     return RecordedShape(verdict.history.pack(), names, verdict.problems)

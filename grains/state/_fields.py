@@ -37,8 +37,8 @@ def is_u64(annotation: object) -> bool:
 class Default:
     only_in = "grain"
 
-    def __init__(self, value: object) -> None:
-        self.value = value
+    def __init__(self, default: object) -> None:
+        self.default = default
 
 
 def field(default: T) -> T:
@@ -51,9 +51,7 @@ class Durable:
 
     __slots__ = ("name", "default", "native", "table", "path", "place")
 
-    def __init__(
-        self, name: str, default: object, native: bool, place: Place | None = None
-    ) -> None:
+    def __init__(self, name: str, default: object, native: bool, place: Place) -> None:
         self.name = name
         self.default = default
         self.native = native

@@ -35,10 +35,7 @@ class SlotNames:
             names[unused_name(f"{name}~old", names)] = name
         self._stored = {name: stored for name, stored in names.items() if name != stored}
         self._present = {stored: name for name, stored in self._stored.items()}
-
-    @property
-    def differ(self) -> bool:
-        return bool(self._stored)
+        self.differ = bool(self._stored)
 
     def to_store(self, slots: Mapping[str, V]) -> dict[str, V]:
         return _translated(slots, self._stored)

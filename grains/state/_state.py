@@ -23,6 +23,7 @@ from ._reachability import holds_any, reachable
 from ._stored_table import MARKER, StoredTable, Trace, check_stored_key, encode_entries, slot_of
 
 Slots = dict[str, SlotValue]
+_Entries = dict[str, list[tuple[int, bytes]]]  # by table, each with its number
 MakeTable = Callable[["State", str, list[tuple[int, bytes]]], StoredTable[Any, Any]]
 
 
@@ -46,12 +47,10 @@ def _check_u64(field: Durable, value: object) -> int:
     raise NotSendable(f"self.{field.name} is an ek.u64, from 0 to 2**64-1, and cannot hold {shown}")
 
 
-def _split_slots(
-    slots: Mapping[str, SlotValue],
-) -> tuple[Slots, dict[str, list[tuple[int, bytes]]]]:
+def _split_slots(slots: Mapping[str, SlotValue]) -> tuple[Slots, _Entries]:
     """Separate the fields' own slots from the entries of each table."""
     own: Slots = {}
-    entries: dict[str, list[tuple[int, bytes]]] = {}
+    entries: _Entries = {}
     for name, slot in slots.items():
         table, _, number = name.partition("/")
         if number and isinstance(slot, bytes) and slots.get(table) == MARKER:
@@ -140,7 +139,7 @@ class State:
         `is_checked` says that a state of this process has had these slots before.
         """
         layout = self.layout
-        self.orphans: dict[str, list[tuple[int, bytes]]] | None  # entries of removed tables
+        self.orphans: _Entries | None  # of removed tables
         self.saved, self.orphans = (
             _split_slots(slots) if MARKER in slots.values() else (slots, None)
         )
@@ -165,11 +164,9 @@ class State:
         self.roll_back()
 
     def _take_entries(self, name: str) -> list[tuple[int, bytes]]:
-        stored = name in self.saved
-        entries = (
-            (self.orphans or {}) if stored else _split_slots(self.layout.default_slots[name])[1]
-        )
-        return entries.pop(name, [])
+        if name in self.saved:
+            return (self.orphans or {}).pop(name, [])
+        return _split_slots(self.layout.default_slots[name])[1].get(name, [])
 
     def check_turn(self, name: str) -> None:
         turn = CURRENT.get()
@@ -298,9 +295,7 @@ class State:
                 del self.live[name]
         if unknown_fields:
             parts = reachable(self.touched_values())
-            self.unknown_fields = {
-                id: fields for id, fields in unknown_fields.items() if id in parts
-            }
+            self.unknown_fields = {id: own for id, own in unknown_fields.items() if id in parts}
 
     def roll_back(self) -> None:
         """Forget all that the running turn has changed."""

@@ -21,10 +21,12 @@ from ._reachability import holds_any, reachable
 from ._table import Table
 
 if TYPE_CHECKING:
-    from ._state import State
+    from ._state import Slots, State
 
 K = TypeVar("K")
 V = TypeVar("V")
+
+Changed = dict[str, SlotValue | None]  # None for a slot that is removed
 
 MARKER = b""  # in the field's own slot; no encoded value is empty
 SLOT_SUFFIX_BYTES = 17
@@ -40,9 +42,7 @@ def slot_of(name: str, number: int) -> str:
     return f"{name}/{number:016x}"
 
 
-def encode_entries(
-    codec: Codec, field: Durable, entries: Mapping[Any, Any]
-) -> dict[str, SlotValue]:
+def encode_entries(codec: Codec, field: Durable, entries: Mapping[Any, Any]) -> "Slots":
     """Return all the slots of a table, its marker among them."""
     name, rows = field.name, enumerate(entries.items())
     return {name: MARKER, **{slot_of(name, n): _encode(codec, field, k, v) for n, (k, v) in rows}}
@@ -339,24 +339,20 @@ class StoredTable(Table[K, V]):
         if self._assigned is not None:
             yield self._assigned.mapping
 
-    def _slots(self, rows: Iterable[Row] | None = None) -> dict[str, SlotValue]:
+    def _slots(self, rows: Iterable[Row] | None = None) -> "Slots":
         """Return the entries' slots as the last finished turn left them."""
         before = self._trace.before if self._trace else {}
-        kept = (
-            [row for row in self._rows.values() if row.key not in before] if rows is None else rows
-        )
-        return {
-            slot_of(self._name, r.number): r.data for r in (*kept, *filter(None, before.values()))
-        }
+        if rows is None:
+            rows = (row for row in self._rows.values() if row.key not in before)
+        removed = filter(None, before.values())
+        return {slot_of(self._name, row.number): row.data for row in (*rows, *removed)}
 
-    def _changes(self) -> dict[str, SlotValue | None]:
+    def _changes(self) -> Changed:
         if self._assigned is not None:
             self._follow(self._assigned.changes())
             self._assigned.check_stale_values(lambda: reachable(self._live().values()))
         removed = filter(None, self._trace.before.values()) if self._trace else ()
-        changed: dict[str, SlotValue | None] = {
-            slot_of(self._name, r.number): None for r in removed
-        }
+        changed: Changed = {slot_of(self._name, row.number): None for row in removed}
         self._encoded = []
         state, codec = self._state, self._state.layout.codec
         for key, value in self._live().items():

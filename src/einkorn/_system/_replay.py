@@ -140,8 +140,8 @@ async def _nothing(instance: object) -> None:
 
 
 def _verdict(grain: Replaying, message: Message) -> Replayed:
-    if grain.playback.obstacle is not None:
-        return Replayed("unfinished", obstacle=grain.playback.obstacle)
+    if grain.obstacle is not None:
+        return Replayed("unfinished", obstacle=grain.obstacle)
     if message.error is None:
         return Replayed("returned", message.result, fields=dict(grain.fields()))
     never_ran = grain.failure is None and isinstance(message.error, SchemaError | OutcomeUnknown)
