@@ -99,7 +99,6 @@ from .turns._send import (
 from .turns._threads import (
     FOREIGN_CALLER,
     TELLER,
-    ThreadPortal,
     closed_error,
     current_loop,
     require_trio,

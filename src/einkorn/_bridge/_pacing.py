@@ -29,17 +29,17 @@ class Pacer(trio.abc.Instrument):
     def before_io_wait(self, timeout: float) -> None:
         self.pause_if_due(timeout, answered=False)
 
-    def expect_word(self) -> None:
-        """Forget any `go_on` that came too late for its pause, before answers go out."""
+    def prepare_pause(self) -> None:
+        """Forget any `end_pause` that came too late for its pause, before answers go out."""
         self._resume.acquire(False)
 
     def pause_if_due(self, timeout: float, *, answered: bool) -> None:
-        """Let other threads run. Those just answered have the GIL until they say `go_on`."""
+        """Let other threads run. Those just answered have the GIL until they end the pause."""
         ran = perf_counter() - self._busy_since
         if answered and timeout == 0 and ran > INSTANT:
             self._pause(min(2 * ran, SLICE))
         elif ran > SLICE and not (self._rested and timeout > 0):
-            self.expect_word()
+            self.prepare_pause()
             self._pause(INSTANT)
         self.awake = timeout == 0
         self._poll_began = perf_counter()
@@ -56,8 +56,8 @@ class Pacer(trio.abc.Instrument):
         if self._rested:
             self._busy_since = now
 
-    def go_on(self) -> None:
-        """End the pause. Any thread may call this."""
+    def end_pause(self) -> None:
+        """Let the loop go on. Any thread may call this."""
         if self._resume.locked():
             with suppress(RuntimeError):  # another thread was quicker
                 self._resume.release()

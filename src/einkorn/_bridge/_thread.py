@@ -10,8 +10,9 @@ each call, and three rounds of a busy loop where this needs one.
 
 import threading
 import types
+from abc import abstractmethod
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Awaitable, Callable, Generator
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, suppress
 from contextvars import copy_context
@@ -19,19 +20,12 @@ from typing import Any, Protocol, TypeVar
 
 import trio
 
+from einkorn._core.codec import Codec
 from einkorn._core.context import ContextSnapshot
 from einkorn._core.errors import OutcomeUnknown, SystemClosed
 from einkorn._core.forking import refuse_in_forks
 from einkorn._system import Statistics, System
-from einkorn.supervision import (
-    CURRENT,
-    FOREIGN_CALLER,
-    ThreadPortal,
-    Workers,
-    closed_error,
-    current_loop,
-    stop,
-)
+from einkorn.supervision import CURRENT, FOREIGN_CALLER, Workers, closed_error, current_loop, stop
 
 from ._pacing import Pacer
 
@@ -123,16 +117,16 @@ def _be_outside_any_turn(caller: object) -> None:
 
 
 class Bridge(trio.abc.Instrument):
-    def __init__(
-        self, opener: Opener, portal: ThreadPortal, clock: trio.abc.Clock | None = None
-    ) -> None:
+    """Runs a system or client, and is the `ThreadPortal` of its loop."""
+
+    def __init__(self, opener: Opener, clock: trio.abc.Clock | None = None) -> None:
         self.inner: Any = None  # the system or client
         self.opened: Future[None] = Future()  # or failed to
         self.ended: Future[None] = Future()
         self.error: BaseException | None = None  # what it ended with
         self.pacer = Pacer()
         self.before_end: set[Callable[[], object]] = set()  # for the loop, before it ends
-        self._opener, self._portal, self._clock = opener, portal, clock
+        self._opener, self._clock = opener, clock
         self._inbox: deque[Job | Callable[[], object]] = deque()
         self._finished: dict[Waiter, list[Job]] = {}
         self._asleep = False
@@ -162,7 +156,7 @@ class Bridge(trio.abc.Instrument):
             self._refuse_the_rest()
 
     def nudge(self) -> None:
-        self.pacer.go_on()
+        self.pacer.end_pause()
         if self._asleep and self._inbox:
             self._asleep = False
             self._wake()
@@ -206,7 +200,7 @@ class Bridge(trio.abc.Instrument):
         except BaseException:
             self.abandon(job)
             raise
-        self.pacer.go_on()
+        self.pacer.end_pause()
         return job.outcome()
 
     def run_sync(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
@@ -214,6 +208,17 @@ class Bridge(trio.abc.Instrument):
             return function(*args, **kwargs)
         result: T = self.run(_call, (function, args, kwargs), {})
         return result
+
+    def run_on_loop_now(
+        self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]
+    ) -> Any:
+        return self.run_sync(function, *args, **kwargs)
+
+    @abstractmethod
+    def run_on_loop(
+        self, codec: Codec, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]
+    ) -> Awaitable[Any]:
+        """Take a call that is awaited on another thread, or refuse it."""
 
     def lookup(self, cls: type, key: Any) -> Any:
         """Return a grain's ref. Only a class's first lookup changes the system, and crosses."""
@@ -268,7 +273,7 @@ class Bridge(trio.abc.Instrument):
 
     async def _main(self) -> None:
         self.loop = current_loop()
-        self.loop.portal = self._portal
+        self.loop.portal = self
         self._token = trio.lowlevel.current_trio_token()
         async with trio.open_nursery() as nursery:
             self._workers = Workers(nursery.start_soon)
@@ -306,10 +311,10 @@ class Bridge(trio.abc.Instrument):
                 item()
 
     def _finish(self, job: Job) -> None:
-        if not job.abandoned:
-            self._finished.setdefault(job.waiter, []).append(job)
-        else:
+        if job.abandoned:
             self._stop_unclaimed_actor(job)
+        else:
+            self._finished.setdefault(job.waiter, []).append(job)
 
     def _stop_unclaimed_actor(self, job: Job) -> None:
         """Stop an actor whose spawn succeeded just as its caller gave up."""
@@ -320,7 +325,7 @@ class Bridge(trio.abc.Instrument):
 
     def before_io_wait(self, timeout: float) -> None:
         if answered := bool(self._finished):
-            self.pacer.expect_word()
+            self.pacer.prepare_pause()
             self._hand_back()
         self.pacer.pause_if_due(timeout, answered=answered)
         if timeout > 0:

@@ -11,10 +11,10 @@ from typing import Generic, ParamSpec, TypeVar
 
 import trio
 
-from einkorn._bridge import Pacer
+from einkorn._bridge import Bridge, Pacer
 from einkorn.supervision import CURRENT, current_loop
 
-from ._portal import AsyncioPortal, GilPacer
+from ._bridge import AsyncioBridge, GilPacer
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -119,7 +119,7 @@ class _AsyncioCall(Generic[T]):
 def _choose_loop() -> asyncio.AbstractEventLoop:
     portal = current_loop().portal
     if (
-        isinstance(portal, AsyncioPortal)
+        isinstance(portal, AsyncioBridge)
         and (waiter := portal.waiter) is not None
         and waiter.loop.is_running()
     ):
@@ -163,7 +163,7 @@ _pacing = trio.lowlevel.RunVar("einkorn.aio.pacing", None)
 @contextmanager
 def _paced() -> Iterator[None]:
     """Have a loop that is not a bridge's pause for other threads while it has calls out."""
-    if hasattr(current_loop().portal, "bridge"):
+    if isinstance(current_loop().portal, Bridge):
         yield
         return
     _count_calls(+1)

@@ -7,8 +7,7 @@ import asyncio
 import inspect
 import sys
 from collections.abc import AsyncIterator, Callable
-from concurrent.futures import Future
-from contextlib import AbstractAsyncContextManager, suppress
+from contextlib import AbstractAsyncContextManager
 from functools import cache, wraps
 from typing import Any, NoReturn, Self
 
@@ -23,7 +22,7 @@ from einkorn._system import System, _client
 from einkorn._system._client import Client
 from einkorn.supervision import make_known
 
-from ._portal import AsyncioPortal
+from ._bridge import AsyncioBridge
 
 
 @with_parameters_of(_system.open_system)
@@ -42,8 +41,7 @@ def connect(*args: Any, **kwargs: Any) -> AbstractAsyncContextManager[Client, No
 
 class _Block(AsyncBlock[Any]):
     def __init__(self, opener: Opener) -> None:
-        self._portal = AsyncioPortal(opener)
-        self._bridge = self._portal.bridge
+        self._bridge = AsyncioBridge(opener)
         self._task: asyncio.Task[Any] | None = None  # while it is inside the block
         self._interrupted: asyncio.Task[Any] | None = None
 
@@ -51,11 +49,11 @@ class _Block(AsyncBlock[Any]):
         if asyncio._get_running_loop() is None:
             raise RuntimeError("ek.aio is for asyncio; on trio, use ek.open_system or ek.connect")
         self._bridge.check_unused()
-        self._portal.attach()  # first, or a resource's `ek.aio.call` could find no loop here
+        self._bridge.attach()  # first, or a resource's `ek.aio.call` could find no loop here
         self._bridge.start()
-        self._ended = _following(self._bridge.ended)
+        self._ended = asyncio.wrap_future(self._bridge.ended)
         try:
-            await _following(self._bridge.opened)
+            await asyncio.shield(asyncio.wrap_future(self._bridge.opened))
         except BaseException:
             await self._close()
             raise
@@ -63,7 +61,7 @@ class _Block(AsyncBlock[Any]):
             await self._close()  # which raises the reason
         self._task = asyncio.current_task()
         self._ended.add_done_callback(self._interrupt)
-        return facade_of(self._bridge.inner, self._portal)
+        return facade_of(self._bridge.inner, self._bridge)
 
     def _interrupt(self, _: object) -> None:
         """End the block, as on trio, when the system has ended by itself."""
@@ -90,36 +88,19 @@ class _Block(AsyncBlock[Any]):
                 # At a second Ctrl-C, `asyncio.run` cancels every task while it handles that.
                 if isinstance(error.__context__, KeyboardInterrupt):
                     self._bridge.cut_short()
-        self._portal.detach()
+        self._bridge.detach()
         self._bridge.raise_its_error()
         if cancelled is not None:
             raise cancelled
 
 
-def _following(source: Future[None]) -> asyncio.Future[None]:
-    """Return a future that follows `source`, and whose cancellation leaves that alone."""
-    loop = asyncio.get_running_loop()
-    future = loop.create_future()
-
-    def finish() -> None:
-        if not future.done():
-            future.set_result(None)
-
-    def notify(_: object) -> None:
-        with suppress(RuntimeError):  # the loop is closed
-            loop.call_soon_threadsafe(finish)
-
-    source.add_done_callback(notify)
-    return future
-
-
-def facade_of(inner: Any, portal: AsyncioPortal) -> Any:
+def facade_of(inner: Any, bridge: AsyncioBridge) -> Any:
     cls: type = type(inner)
     facade: Any = object.__new__(_facade_class(cls))
     for name, value in vars(inner).items():  # such as `tombstones`
         is_part = not name.startswith("_") and type(value).__module__.startswith("einkorn._system")
-        setattr(facade, name, facade_of(value, portal) if is_part else value)
-    vars(facade).update(_inner=inner, _portal=portal)
+        setattr(facade, name, facade_of(value, bridge) if is_part else value)
+    vars(facade).update(_inner=inner, _bridge=bridge)
     return facade
 
 
@@ -138,60 +119,60 @@ def _facade_class(cls: type) -> type:
 
 def _on_the_loop(method: Callable[..., Any]) -> Callable[..., Any]:
     async def awaited(self: _ByHand, /, *args: Any, **kwargs: Any) -> Any:
-        return await self._portal.run(method, (self._inner, *args), kwargs)
+        return await self._bridge.call(method, (self._inner, *args), kwargs)
 
     def immediate(self: _ByHand, /, *args: Any, **kwargs: Any) -> Any:
-        return self._portal.bridge.run_sync(method, self._inner, *args, **kwargs)
+        return self._bridge.run_sync(method, self._inner, *args, **kwargs)
 
     return wraps(method)(awaited if inspect.iscoroutinefunction(method) else immediate)
 
 
 class _ByHand:
     _inner: Any
-    _portal: AsyncioPortal
+    _bridge: AsyncioBridge
 
     def lookup(self, cls: type, key: object) -> Any:
-        return self._portal.bridge.lookup(cls, key)
+        return self._bridge.lookup(cls, key)
 
     def statistics(self) -> Any:
-        return self._portal.bridge.statistics()
+        return self._bridge.statistics()
 
     async def publish(self, topic: str, event: object) -> None:
         inner = self._inner
         runtime = inner._runtime if isinstance(inner, System) else inner._remote
         if type(event) not in runtime.event_classes:  # or the codec could not copy it
-            self._portal.bridge.run_sync(make_known, runtime, type(event))
-        await self._portal.run_on_loop(runtime.codec, inner.publish, (topic, event), {})
+            self._bridge.run_sync(make_known, runtime, type(event))
+        await self._bridge.run_on_loop(runtime.codec, inner.publish, (topic, event), {})
 
     def subscribe(self, topic: str, EventType: type | None = None) -> "Subscription":
-        subscription = self._portal.bridge.run_sync(self._inner.subscribe, topic, EventType)
-        return Subscription(EventBuffer(subscription, self._portal.bridge), self._portal)
+        subscription = self._bridge.run_sync(self._inner.subscribe, topic, EventType)
+        return Subscription(EventBuffer(subscription, self._bridge), self._bridge)
 
     def keys(self, cls: type, prefix: str = "") -> AsyncIterator[int | str]:
-        return _keys(self._portal.bridge.run_sync(self._inner.keys, cls, prefix), self._portal)
+        return _keys(self._bridge.run_sync(self._inner.keys, cls, prefix), self._bridge)
 
     @property
     def heap(self) -> NoReturn:
         raise AttributeError("the heap belongs to the handlers' thread, and asyncio cannot use it")
 
 
-async def _keys(keys: Any, portal: AsyncioPortal) -> AsyncIterator[int | str]:
+async def _keys(keys: Any, bridge: AsyncioBridge) -> AsyncIterator[int | str]:
     try:
-        while page := await portal.run(next_keys, (keys,), {}):
+        while page := await bridge.call(next_keys, (keys,), {}):
             for key in page:
                 yield key
     finally:
-        portal.bridge.start_soon(keys.aclose)
+        bridge.start_soon(keys.aclose)
 
 
 class Subscription:
-    def __init__(self, events: EventBuffer, portal: AsyncioPortal) -> None:
+    def __init__(self, events: EventBuffer, bridge: AsyncioBridge) -> None:
         self._events = events
-        self._portal = portal
+        self._bridge = bridge
 
     async def __aenter__(self) -> Self:
         try:
-            await self._portal.run(self._events.enter, (), {})
+            await self._bridge.call(self._events.enter, (), {})
         except RuntimeError:
             raise  # it was entered before, or from the wrong loop
         except BaseException:
@@ -213,7 +194,7 @@ class Subscription:
             if self._events.over:
                 raise StopAsyncIteration
             try:
-                await self._portal.run(self._events.fill, (), {})
+                await self._bridge.call(self._events.fill, (), {})
             except SystemClosed:
                 self._events.end()
         return event

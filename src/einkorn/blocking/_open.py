@@ -19,7 +19,6 @@ from einkorn import _system, supervision
 from einkorn._bridge import (
     Bridge,
     EventBuffer,
-    Opener,
     next_keys,
     opened_in_sight_of,
     with_parameters_of,
@@ -34,24 +33,16 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 
-class BlockingPortal:
-    """Lets threads reach a bridge, and refuses the refs that they await."""
-
-    def __init__(self, opener: Opener, clock: trio.abc.Clock | None = None) -> None:
-        self.bridge = Bridge(opener, self, clock)
+class BlockingBridge(Bridge):
+    """Serves threads, and refuses the refs that they await."""
 
     def run_on_loop(self, *_: Any, **__: Any) -> NoReturn:
-        if self.bridge.ended.done():
+        if self.ended.done():
             raise closed_error()
         raise RuntimeError(
             "this ref is from ek.blocking, and cannot be awaited, so nothing was sent. Use "
             "system.call(ref.method, ...), or open the system with ek.aio for asyncio"
         )
-
-    def run_on_loop_now(
-        self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]
-    ) -> Any:
-        return self.bridge.run_sync(function, *args, **kwargs)
 
 
 class Block(AbstractContextManager[T, None]):
@@ -119,7 +110,7 @@ class Client(_Facade):
 
     def lookup(self, cls: type[T], key: int | str | UUID) -> T:
         """Return the ref of a grain. It does no I/O."""
-        return cast(T, guarded(self._bridge.lookup(cls, key)))
+        return cast(T, _guarded_ref(self._bridge.lookup(cls, key)))
 
     def call(self, method: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Ask, as in `call(ref.deposit, 5)`; or run a function, as in `call(ek.status, ref)`."""
@@ -128,14 +119,14 @@ class Client(_Facade):
             raise TypeError("call takes the method and its arguments: call(ref.method, 1, 2)")
         if not supervision.is_async(method):
             raise TypeError(f"call takes a ref's method, or ek.status or the like, not {method!r}")
-        check_home(method, self._bridge)
-        return cast(T, guarded(self._bridge.run(method, args, kwargs)))
+        _check_owner(method, self._bridge)
+        return cast(T, _guarded_ref(self._bridge.run(method, args, kwargs)))
 
     def tell(
         self, method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
     ) -> None:
         """Send a tell as `ek.tell` does. To a grain, it returns once the message is on disk."""
-        check_home(method, self._bridge)
+        _check_owner(method, self._bridge)
         self._bridge.run(supervision.tell, (method, *args), kwargs)
 
     def publish(self, topic: str, event: object) -> None:
@@ -189,7 +180,7 @@ class System(Client):
 
     def spawn(self, cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Start an actor, and return its ref once `__init__` and `on_start` are done."""
-        return cast(T, guarded(self._bridge.run(self._inner.spawn, (cls, *args), kwargs)))
+        return cast(T, _guarded_ref(self._bridge.run(self._inner.spawn, (cls, *args), kwargs)))
 
     def keys(self, cls: type, prefix: str = "") -> Iterator[int | str]:
         """Yield each stored grain's key: names in order, then ids. A prefix leaves only names."""
@@ -236,15 +227,14 @@ class Subscription(AbstractContextManager["Subscription[T]", None], Generic[T]):
     def receive(self, timeout: Duration | None = None) -> T:
         """Return the next event. Raises `TimeoutError`, or `trio.EndOfChannel` at the end."""
         limit = None if timeout is None else seconds(timeout, "timeout", zero=True)
-        while True:
-            if (found := self._events.take()) is not EventBuffer.NOTHING:
-                return cast(T, found)
+        while (event := self._events.take()) is EventBuffer.NOTHING:
             if self._events.over:
                 raise trio.EndOfChannel
             try:
                 self._bridge.run(self._fill, (limit,), {})
             except SystemClosed:
                 self._events.end()
+        return cast(T, event)
 
     async def _fill(self, limit: float | None) -> None:
         with trio.move_on_after(math.inf if limit is None else limit) as waiting:
@@ -253,7 +243,7 @@ class Subscription(AbstractContextManager["Subscription[T]", None], Generic[T]):
             raise TimeoutError(f"no event came within {limit:g} s")
 
 
-def guarded(value: T) -> T:
+def _guarded_ref(value: T) -> T:
     """Return a ref that refuses `ref.method(...)` outside handlers, where it would do nothing."""
     if not isinstance(value, Ref):
         return value
@@ -269,7 +259,7 @@ def guarded(value: T) -> T:
     return cast(T, twin)
 
 
-def check_home(method: object, bridge: Bridge) -> None:
+def _check_owner(method: object, bridge: Bridge) -> None:
     """Refuse another system's ref, with better advice than to write `system.call`."""
     ref = getattr(method, "__self__", None)
     if isinstance(ref, Ref) and (loop := ref._runtime.loop) is not bridge.loop:
@@ -301,10 +291,10 @@ def open_system(*args: Any, **kwargs: Any) -> AbstractContextManager[System, Non
     caller = sys._getframe(1)
     names = caller.f_globals, caller.f_locals
     opener = opened_in_sight_of(*names, _system.open_system, args, kwargs)
-    return Block(BlockingPortal(opener).bridge, System)
+    return Block(BlockingBridge(opener), System)
 
 
 @with_parameters_of(_client.connect)
 def connect(*args: Any, **kwargs: Any) -> AbstractContextManager[Client, None]:
     """Connect as `ek.connect` does, for a plain `with` and any number of threads."""
-    return Block(BlockingPortal(_client.connect(*args, **kwargs)).bridge, Client)
+    return Block(BlockingBridge(_client.connect(*args, **kwargs)), Client)

@@ -49,20 +49,20 @@ def _einkorn_on_a_thread(
     """Open a system with no asyncio loop, so that it suits any plugin and any scope of loop."""
     from trio.testing import MockClock
 
+    from einkorn.aio._bridge import AsyncioBridge
     from einkorn.aio._open import facade_of
-    from einkorn.aio._portal import AsyncioPortal
     from einkorn.blocking import System
-    from einkorn.blocking._open import Block, BlockingPortal
+    from einkorn.blocking._open import Block, BlockingBridge
 
     # The test's own waits are real, so this clock keeps step with them until `settle` moves it.
     clock, opener = MockClock(rate=1), _opener(request, einkorn_options)
     block: Block[Any]
     if _is_async(request.function):
-        portal = AsyncioPortal(opener, clock, any_loop=True)
-        request.addfinalizer(portal.detach)
-        block = Block(portal.bridge, lambda bridge: facade_of(bridge.inner, portal))
+        bridge = AsyncioBridge(opener, clock, any_loop=True)
+        request.addfinalizer(bridge.detach)
+        block = Block(bridge, lambda _: facade_of(bridge.inner, bridge))
     else:
-        block = Block(BlockingPortal(opener, clock).bridge, System)
+        block = Block(BlockingBridge(opener, clock), System)
     with block as system, _calendar_of(block.bridge, clock):
         yield system
 

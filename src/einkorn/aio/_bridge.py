@@ -22,19 +22,19 @@ _LOOK_EVERY = 0.025  # while the loop is mostly idle
 _BUSY = 0.25  # of a core
 
 
-class AsyncioPortal:
-    """Open to one loop. With `any_loop`, as for tests, that is whichever called last."""
+class AsyncioBridge(Bridge):
+    """Serves one asyncio loop. With `any_loop`, as for tests, that is whichever called last."""
 
     def __init__(
         self, opener: Opener, clock: trio.abc.Clock | None = None, *, any_loop: bool = False
     ) -> None:
-        self.bridge = Bridge(opener, self, clock)
+        super().__init__(opener, clock)
         self.waiter: LoopWaiter | None = None
         self._any_loop = any_loop
 
     def attach(self) -> "LoopWaiter":
         self.detach()
-        self.waiter = LoopWaiter(asyncio.get_running_loop(), self.bridge)
+        self.waiter = LoopWaiter(asyncio.get_running_loop(), self)
         return self.waiter
 
     def detach(self) -> None:
@@ -49,14 +49,10 @@ class AsyncioPortal:
         args = [a if type(a) in _UNCHANGING else _snapshot(codec, a) for a in args]
         if kwargs:
             kwargs = {name: _snapshot(codec, value) for name, value in kwargs.items()}
-        return self.run(function, args, kwargs)
+        return self.call(function, args, kwargs)
 
-    def run_on_loop_now(
-        self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]
-    ) -> Any:
-        return self.bridge.run_sync(function, *args, **kwargs)
-
-    async def run(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+    async def call(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+        """Run an async function on the trio loop, and have this task wait for it."""
         waiter, loop = self.waiter, asyncio._get_running_loop()
         if waiter is None or waiter.loop is not loop:
             waiter = self._waiter_for_another_loop(loop)
@@ -64,17 +60,17 @@ class AsyncioPortal:
         if function is tell:  # `wait_for` and `gather` make their asks in child tasks
             TELLER.set(asyncio.current_task(loop))
         job = Job(function, args, kwargs, asyncio.current_task(loop), waiter, signal)
-        self.bridge.post(job)
+        self.post(job)
         waiter.nudge_soon()
         try:
             await signal
         except BaseException:
-            self.bridge.abandon(job)
+            self.abandon(job)
             raise
         return job.outcome()
 
     def _waiter_for_another_loop(self, loop: asyncio.AbstractEventLoop | None) -> "LoopWaiter":
-        if self.bridge.ended.done():
+        if self.ended.done():
             raise closed_error()
         if loop is not None and self._any_loop:
             return self.attach()
