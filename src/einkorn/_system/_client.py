@@ -1,8 +1,9 @@
 """Connects to the grains, actors and bus of a node that another process hosts."""
 
 import os
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, aclosing
-from typing import TYPE_CHECKING, Any, TypeVar, cast, overload
+from typing import Any, TypeVar, cast, overload
 from uuid import UUID
 
 import trio
@@ -26,9 +27,6 @@ from einkorn.supervision import Subscription, require_trio
 
 from ._listen import network_for
 from ._tracing import TracerProvider, tracer_for
-
-if TYPE_CHECKING:
-    from ._spans import Tracer
 
 T = TypeVar("T")
 Location = str | os.PathLike[str] | RosterReader
@@ -69,17 +67,18 @@ def connect(
 ) -> AbstractAsyncContextManager[Client, None]:
     """Reach the host of a folder or the nodes at a URL, waiting up to `call_timeout` for one."""
     timeout, tracer = seconds(call_timeout, "call_timeout"), tracer_for(tracing)
-    return _Block(store, timeout, network_for(store, tls=tls), tracer)
+    network = network_for(store, tls=tls)
+
+    async def reach() -> ClientContext:
+        caller = await _open(store, network, timeout, wait=True)
+        return ClientContext(caller, timeout, tracer.call if tracer else None)
+
+    return _Block(reach)
 
 
 class _Block(AsyncBlock[Client]):
-    def __init__(
-        self, store: Location, call_timeout: float, network: Network | None, tracer: "Tracer | None"
-    ) -> None:
-        self._store = store
-        self._call_timeout = call_timeout
-        self._network = network
-        self._tracer = tracer
+    def __init__(self, reach: Callable[[], Awaitable[ClientContext]]) -> None:
+        self._reach = reach
         self._entered = False
 
     @trio.lowlevel.enable_ki_protection
@@ -88,9 +87,7 @@ class _Block(AsyncBlock[Client]):
         if self._entered:
             raise RuntimeError("each ek.connect(...) can be entered only once")
         self._entered = True
-        caller = await _open(self._store, self._network, self._call_timeout, wait=True)
-        traced = self._tracer.call if self._tracer else None
-        self._remote = ClientContext(caller, self._call_timeout, traced)
+        self._remote = await self._reach()
         return Client(self._remote)
 
     @trio.lowlevel.enable_ki_protection
@@ -134,11 +131,7 @@ def _caller_of_folder(store: str | os.PathLike[str]) -> Caller:
     if store == MEMORY:
         raise StoreError(f'a system in "{MEMORY}" has no clients; host a folder, and connect to it')
     folder = folder_at(store)
-
-    async def dial_folder() -> Connection:
-        return await Connection.greet(dial(folder), Greeting(Limits()))
-
-    return Caller(dial_folder, str(folder))
+    return Caller(lambda: Connection.greet(dial(folder), Greeting(Limits())), str(folder))
 
 
 @trio.lowlevel.enable_ki_protection

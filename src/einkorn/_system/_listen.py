@@ -30,7 +30,7 @@ def network_for(store: object, **options: object) -> "Network | None":
     return None
 
 
-async def _administer(system: System, operation: str, arguments: dict[str, Any]) -> object:
+async def administer(system: System, operation: str, arguments: dict[str, Any]) -> object:
     from .admin import handle
 
     return await handle(system, operation, arguments)
@@ -53,8 +53,4 @@ def listen_in_folder(system: System, store: str | os.PathLike[str] | Backend) ->
 
 
 def serve_clients(system: System, listener: trio.abc.Listener[Any]) -> None:
-    system._node.serve(listener, partial(_administer, system))
-
-
-async def join_cluster(system: System) -> None:
-    await system._node.join_cluster(partial(_administer, system))
+    system._node.serve(listener, partial(administer, system))

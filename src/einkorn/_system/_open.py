@@ -5,6 +5,7 @@ import sys
 from collections import ChainMap
 from collections.abc import AsyncGenerator, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
+from functools import partial
 from types import FrameType
 from typing import Any
 
@@ -19,7 +20,7 @@ from einkorn.store import MAX_UNCOMMITTED_BYTES, open_backend
 from einkorn.supervision import BUILT_IN, require_trio
 from einkorn.tombstones import Sink
 
-from ._listen import join_cluster, listen_in_folder, network_for
+from ._listen import administer, listen_in_folder, network_for
 from ._node import Node, Settings
 from ._resources import Resources
 from ._shutdown import shut_down
@@ -157,7 +158,8 @@ class _Block(AsyncBlock[System]):
                 with node.runtime.interruptible:
                     try:
                         await resources.enter(nursery, node.runtime)
-                        await join_cluster(system := System(node))
+                        system = System(node)
+                        await node.join_cluster(partial(administer, system))
                         await node.registry.start()  # only now can a turn be provided for
                         await trio.lowlevel.checkpoint()  # the system's own tasks begin
                         listen_in_folder(system, store)

@@ -41,10 +41,12 @@ def _check_filters(subject: object, limit: object) -> None:
         count(limit, "limit", least=0)
 
 
-class Tombstones:
+class _Records:
     def __init__(self, node: Node) -> None:
         self._node = node
 
+
+class Tombstones(_Records):
     async def list(
         self, subject: str | None = None, since: datetime | None = None, limit: int | None = 100
     ) -> builtins.list[Tombstone]:
@@ -73,10 +75,7 @@ class Tombstones:
         )
 
 
-class Quarantine:
-    def __init__(self, node: Node) -> None:
-        self._node = node
-
+class Quarantine(_Records):
     def configure(
         self,
         enabled: bool | None = None,
@@ -111,10 +110,7 @@ class Quarantine:
         return await grains.clear_quarantine(as_ref(ref, "system.quarantine.clear"))
 
 
-class ParkedMail:
-    def __init__(self, node: Node) -> None:
-        self._node = node
-
+class ParkedMail(_Records):
     async def retry(self, *messages: Which | Iterable[Which]) -> int:
         """Send messages again, behind their senders' other mail, and count them."""
         found = await self._find(messages)

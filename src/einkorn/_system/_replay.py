@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import trio
 
+from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError, NotProvided, OutcomeUnknown, SchemaError
 from einkorn._core.failures import ErrorInfo, leaves
 from einkorn.grains import GrainSpec, Recording, grain_spec, read_notice
@@ -21,7 +22,7 @@ from ._system import System
 if TYPE_CHECKING:
     from trio.testing import MockClock
 
-_PATIENCE = 7 * 86400  # virtual seconds, for a class with no turn_timeout
+_LONGEST_TURN = 7 * 86400  # virtual seconds, for a class with no turn_timeout
 
 
 @dataclass(frozen=True)
@@ -102,27 +103,26 @@ async def _run(
     system._registry.scheduler.stop()
     grain_class, _ = system._registry.use(spec.cls, "replay")
     try:
-        message = _recorded_message(system, spec, recording)
+        message = _recorded_message(system._runtime.codec, spec, recording)
     except (EinkornError, LookupError, TypeError) as error:
         return Replayed("unfinished", obstacle=f"the message no longer fits: {error}")
     grain_class.add(grain := Replaying(grain_class, recording, allow_effects))
     message.ref, message.awaited = grain_class.ref(recording.id), True
     grain.admit(message)
-    await message.wait(_PATIENCE)
+    await message.wait(_LONGEST_TURN)
     grain.detach_failed_instance()
     return _verdict(grain, message)
 
 
-def _recorded_message(system: System, spec: GrainSpec, recording: Recording) -> Message:
+def _recorded_message(codec: Codec, spec: GrainSpec, recording: Recording) -> Message:
     hooks = {hook.name: hook for _, hook in spec.idle_hooks} | spec.hooks
     if recording.method in ("on_activate", "reconstruct"):
         message = Message(Handler(recording.method, _nothing, spec, suspends=False), (), {})
     elif recording.method in spec.methods:
-        method, decode = spec.methods[recording.method], system._runtime.codec.decode
-        arguments = {name: decode(data) for name, data in recording.arguments.items()}
+        method = spec.methods[recording.method]
+        arguments = {name: codec.decode(data) for name, data in recording.arguments.items()}
         message = Message(method, *method.place_arguments(arguments))
     elif recording.method == "on_parked" and recording.method in hooks:
-        codec = system._runtime.codec
         notice = {name: codec.decode(data) for name, data in recording.arguments.items()}
         message = Message(hooks[recording.method], read_notice(codec, notice), {})
     elif recording.method in hooks:
@@ -131,7 +131,7 @@ def _recorded_message(system: System, spec: GrainSpec, recording: Recording) -> 
         raise LookupError(f"{spec.name} has no method {recording.method}")
     message.id, message.attempt = recording.context["id"], recording.context["attempt"]
     message.missed = recording.context["missed"]
-    message.propagated = Propagated.read(system._runtime.codec, recording.propagated)
+    message.propagated = Propagated.read(codec, recording.propagated)
     return message
 
 

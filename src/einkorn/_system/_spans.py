@@ -45,10 +45,10 @@ class Tracer(TurnHooks):
 
     def turn_began(self, turn: Turn) -> None:
         message = turn.message
-        if _deserves_span(message) and (span := self._guarded(self._start, message)) is not None:
-            self._open[message] = _TurnSpan(span, perf_counter())
-            message.trace = _traceparent(span)  # for its tombstone, as it may begin a trace
-            context.attach(trace.set_span_in_context(span))  # the context ends with the turn
+        if _deserves_span(message) and (opened := self._guarded(self._start, message)):
+            self._open[message] = opened
+            message.trace = _traceparent(opened.span)  # for its tombstone, as it may begin a trace
+            context.attach(trace.set_span_in_context(opened.span))  # the context ends with the turn
 
     def turn_ended(self, turn: Turn) -> None:
         if turn.cell.transactional and turn.message.ref is not None and turn.message in self._open:
@@ -57,8 +57,7 @@ class Tracer(TurnHooks):
     def message_over(self, message: Message, fate: Fate, error: BaseException | None) -> None:
         opened = self._open.pop(message, None)
         if fate == "rejected" and _deserves_span(message):
-            span = self._guarded(self._start, message)
-            opened = None if span is None else _TurnSpan(span, perf_counter())
+            opened = self._guarded(self._start, message)
         if opened is not None:
             self._guarded(opened.end, message, fate, error)
 
@@ -69,7 +68,7 @@ class Tracer(TurnHooks):
         one_way: bool,
         perform: Callable[[str | None], Awaitable[Any]],
     ) -> Any:
-        """A client's. See `Traced`."""
+        """Make a client's call inside a span, as `Traced` describes."""
         name, attributes = _identify(spec, method)
         kind = SpanKind.PRODUCER if one_way else SpanKind.CLIENT
         span = self._guarded(self._tracer.start_span, name, context.get_current(), kind, attributes)
@@ -92,7 +91,7 @@ class Tracer(TurnHooks):
             self._log.warning("a span was lost: %s", ErrorInfo.of(error))
             return None
 
-    def _start(self, message: Message) -> Span:
+    def _start(self, message: Message) -> "_TurnSpan":
         name, attributes = _identify(message.target.spec, message.handler.name)
         kind, origin = _kind_of(message), _span_context(_cause_of(message))
         attributes["einkorn.kind"] = kind
@@ -105,7 +104,7 @@ class Tracer(TurnHooks):
         span = self._tracer.start_span(name, parent, span_kind, attributes, links)
         if span.is_recording():
             span.set_attributes(_details(message))
-        return span
+        return _TurnSpan(span, perf_counter())
 
 
 def _deserves_span(message: Message) -> bool:

@@ -26,9 +26,10 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
-def _split(authority: str) -> tuple[str, int | None] | None:
+def _split(authority: str) -> tuple[str, int | None]:
+    """Return the host and the port. Text that is malformed has neither."""
     if (parts := _AUTHORITY.fullmatch(authority.lower())) is None:
-        return None
+        return "", None
     return (parts[1] or parts[2]).removesuffix("."), int(parts[3]) if parts[3] else None
 
 
@@ -37,7 +38,7 @@ def parse_address(given: object) -> Address:
     if not isinstance(given, str | int) or isinstance(given, bool):
         raise TypeError(f'the address must be a port or text such as "{LOOPBACK}:8765": {given!r}')
     text = str(given)
-    host, port = _split(f":{text}" if text.isdigit() else text) or ("", None)
+    host, port = _split(f":{text}" if text.isdigit() else text)
     if port is None or port > 65535:
         forms = f"8765, {LOOPBACK}:8765 or [::1]:8765"
         raise ValueError(f"{text!r} is no address to listen on; write it as {forms}")
@@ -70,7 +71,7 @@ class Access:
 
     def knows_host(self, header: str) -> bool:
         """Say whether a Host header is ours, at any port. A number cannot be rebound."""
-        host, _ = _split(header) or ("", None)
+        host, _ = _split(header)
         return host in self._names or (is_loopback if self._local else _is_numeric)(host)
 
     def admits(self, authorization: str) -> bool:
@@ -93,7 +94,7 @@ def _checked_names(hosts: object) -> list[str]:
         raise TypeError(f'hosts must be a list of names such as "shop.example", not {hosts!r}')
     names = []
     for given in hosts:
-        name, _ = (_split(given) if isinstance(given, str) else None) or ("", None)
+        name = _split(given)[0] if isinstance(given, str) else ""
         if not name:
             raise ValueError(f'{given!r} is no host name; write it as "shop.example"')
         names.append(name)

@@ -30,7 +30,7 @@ from ._meter import Meter
 from ._serve import require
 from ._views import Data, Views
 
-_PATIENCE = 10
+_STORE_TIMEOUT = 10
 _OPEN_PATHS = ("/healthz", "/readyz")  # a prober knows neither token nor name, and learns one bit
 _MEDIA = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _MEDIA[".svg"] = "image/svg+xml"
@@ -137,8 +137,8 @@ def _page(views: Views) -> list[Route]:
 
 
 async def _answer(views: Views, work_out: Callable[[], Awaitable[Data]]) -> Response:
-    problem = f"The store gave no answer in {_PATIENCE} seconds."
-    with trio.move_on_after(_PATIENCE):
+    problem = f"The store gave no answer in {_STORE_TIMEOUT} seconds."
+    with trio.move_on_after(_STORE_TIMEOUT):
         try:
             return _json({**await work_out(), **views.header()})
         except EinkornError as error:

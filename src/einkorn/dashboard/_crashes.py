@@ -18,7 +18,6 @@ from einkorn.tombstones import (
     Selection,
     Summary,
     Tally,
-    Tombstone,
     as_listed,
     describe_groups,
 )
@@ -39,26 +38,28 @@ class Crashes:
         self._ranking: dict[str, Any] = {"patterns": [], "pattern_count": 0, "ranked": 0}
 
     async def latest(self, limit: int) -> list[dict[str, Any]]:
-        return [_headline(one) for one in await self._archive.newest(limit)]
+        shown = ("sequence", "timestamp", "subject", "method", "error_type", "error_message")
+        newest = await self._archive.newest(limit)
+        return [{name: getattr(tombstone, name) for name in shown} for tombstone in newest]
 
     async def patterns(self) -> dict[str, Any]:
-        known = await self._read_news()
+        known = await self._read_newest()
         if known != self._known:
             self._ranking, self._known = await self._rank(known), known
         return self._ranking
 
-    async def _read_news(self) -> list[Summary]:
+    async def _read_newest(self) -> list[Summary]:
         known = self._known
         if known and await self._archive.read(known[-1][0]) is None:
             known = await self._without_the_pruned(known)
         older = known[_OVERLAP:]
-        news: list[Summary] = []
+        newer: list[Summary] = []
         async with aclosing(self._archive.scan(Selection(), older[0][0] if older else 0)) as pages:
             async for page in pages:
-                news += page
-                if len(news) >= RANKED:
+                newer += page
+                if len(newer) >= RANKED:
                     break
-        return (news + older)[:RANKED]
+        return (newer + older)[:RANKED]
 
     async def _without_the_pruned(self, known: list[Summary]) -> list[Summary]:
         """Drop those that have been pruned. They go oldest first, so a bisection finds them."""
@@ -115,11 +116,6 @@ def _store_argument(backend: Backend) -> str | None:
     if backend.folder is not None:
         return shlex.quote(str(backend.folder))
     return '"$EINKORN_STORE"' if backend.fenced else None
-
-
-def _headline(tombstone: Tombstone) -> dict[str, Any]:
-    names = ("sequence", "timestamp", "subject", "method", "error_type", "error_message")
-    return {name: getattr(tombstone, name) for name in names}
 
 
 def _as_text(values: dict[str, Any] | None) -> list[tuple[str, str]]:

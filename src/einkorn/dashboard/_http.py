@@ -28,7 +28,6 @@ class HttpServer:
     def __init__(self, app: Any, log: Log) -> None:
         self._app = ASGIWrapper(app)  # Starlette and Hypercorn type ASGI differently
         self._log = log
-        self._open = 0
         self._context = WorkerContext(None)
         self._config = Config()
         self._config.errorlog = logger
@@ -41,35 +40,30 @@ class HttpServer:
             listener = trio.SocketListener(own)
             async with trio.open_nursery() as nursery:
                 while True:
-                    if (stream := await self._accept(listener)) is not None:
-                        self._open += 1
-                        nursery.start_soon(self._attend, stream)
+                    await self._accept(listener, nursery)
 
-    async def _accept(self, listener: trio.SocketListener) -> trio.SocketStream | None:
+    async def _accept(self, listener: trio.SocketListener, nursery: trio.Nursery) -> None:
         try:
             stream = await listener.accept()
         except OSError as error:
             self._log.warning("the dashboard cannot accept a connection: %s", error)
             await trio.sleep(_PAUSE_AFTER_AN_ERROR)
-            return None
-        if self._open >= MAX_CONNECTIONS:
+            return
+        if (connections := len(nursery.child_tasks)) >= MAX_CONNECTIONS:
             stream.socket.close()
-            self._log.warning("the dashboard has %d connections, and refuses more", self._open)
-            return None
-        keep_from_forks(stream.socket)
-        return stream
+            self._log.warning("the dashboard has %d connections, and refuses more", connections)
+        else:
+            keep_from_forks(stream.socket)
+            nursery.start_soon(self._serve_until_deadline, stream)
 
-    async def _attend(self, stream: trio.SocketStream) -> None:
-        try:
-            with trio.move_on_after(CONNECTION_SECONDS) as scope:
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(self._converse, stream, scope)
-                    with closing(stream.socket):  # closing it is what ends a shielded write
-                        await trio.sleep_forever()
-        finally:
-            self._open -= 1
+    async def _serve_until_deadline(self, stream: trio.SocketStream) -> None:
+        with trio.move_on_after(CONNECTION_SECONDS) as scope:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._serve, stream, scope)
+                with closing(stream.socket):  # closing it is what ends a shielded write
+                    await trio.sleep_forever()
 
-    async def _converse(self, stream: trio.SocketStream, scope: trio.CancelScope) -> None:
+    async def _serve(self, stream: trio.SocketStream, scope: trio.CancelScope) -> None:
         state = ConnectionState({})
         try:
             await TCPServer(self._app, self._config, self._context, state, stream)  # type: ignore[arg-type]

@@ -54,8 +54,14 @@ class Site:
         from ._app import start_site
 
         system._runtime.check_open()
-        listening = _listen(self._address, self._family, self._resolved)
-        bound = Address(_reachable(self._address.host), listening.getsockname()[1])
+        host, port = self._address
+        try:
+            listening = socket.create_server((self._resolved, port), family=self._family)
+        except OSError as error:
+            why = os.strerror(error.errno) if error.errno else error
+            raise OSError(f"cannot listen on {self._address}: {why}") from None
+        reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        bound = Address(reachable, listening.getsockname()[1])
         start_site(system, listening, self._access, self.page)
         return f"http://{bound}/"
 
@@ -78,15 +84,3 @@ def _resolve(address: Address) -> tuple[socket.AddressFamily, str]:
         raise OSError(f"cannot listen on {address}: {error}") from None
     family, _, _, _, where = min(found, key=lambda one: one[0] != socket.AF_INET)
     return family, str(where[0])
-
-
-def _listen(address: Address, family: socket.AddressFamily, resolved: str) -> socket.socket:
-    try:
-        return socket.create_server((resolved, address.port), family=family)
-    except OSError as error:
-        why = os.strerror(error.errno) if error.errno else error
-        raise OSError(f"cannot listen on {address}: {why}") from None
-
-
-def _reachable(host: str) -> str:
-    return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)

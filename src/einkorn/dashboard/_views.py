@@ -25,7 +25,7 @@ Data = dict[str, Any]
 
 _SAMPLE_SECONDS = 1.0
 _FRESH_SECONDS = 0.5
-_GLANCE_SECONDS = 2.0
+_OVERVIEW_TIMEOUT = 2.0
 
 
 class SharedView:
@@ -84,7 +84,7 @@ class Views:
     async def _overview(self) -> Data:
         """Return the charts, even if the store is in trouble, which is when they matter most."""
         crashes: Data = {"latest_error": "The store is slow to answer."}
-        with trio.move_on_after(_GLANCE_SECONDS):
+        with trio.move_on_after(_OVERVIEW_TIMEOUT):
             try:
                 crashes = {"latest": await self.crashes.latest(5)}
             except EinkornError as error:

@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from difflib import get_close_matches
 from typing import Any
 
 from einkorn._core.codec.text._words import Misfit, WordReader
@@ -67,8 +68,6 @@ def _find_method(ref: GrainRef, name: str) -> Method:
 
 
 def _advice(given: str, known: Iterable[str]) -> str:
-    from difflib import get_close_matches  # not with every `import einkorn`
-
     names = sorted(set(known))
     likely = get_close_matches(given[:100], names) or names[:_MOST_NAMED]
     return f"try {', '.join(likely)}" if likely else "it has none"

@@ -27,7 +27,8 @@ _MOST_MAIL_BYTES = 16 * 2**20
 async def handle(system: System, operation: str, arguments: dict[str, Any]) -> object:
     if operation not in _OPERATIONS:
         raise ValueError(f"the node has no operation {operation!r}; is it an older release?")
-    return await _OPERATIONS[operation](system, **arguments)
+    result = _OPERATIONS[operation](system, **arguments)
+    return await result if isinstance(result, Awaitable) else result
 
 
 def _ref(system: System, type: str, key: Key) -> GrainRef:
@@ -43,14 +44,6 @@ def _hosted_ref(system: System, type: str, key: Key) -> GrainRef:
         if _is_hosted(ref := _ref(system, type, key)):
             return ref
     raise NotDelivered(f"the node hosts no grain class {type}; see `einkorn grains list`")
-
-
-async def _actor_marks(system: System) -> bytes:
-    return pack_marks(marks_of_actors(system._node))
-
-
-async def _statistics(system: System) -> dict[str, Any]:
-    return asdict(system.statistics())
 
 
 async def _list_marks(system: System) -> bytes:
@@ -80,15 +73,6 @@ async def _clear_own_actor(system: System, subject: str) -> bool:
     for actor in marked:
         await system.quarantine.clear(actor.ref())
     return bool(marked)
-
-
-async def _supervisors(system: System) -> dict[str, Any]:
-    return describe_tree(system._node.root)
-
-
-async def _find_hosts(system: System, name: str) -> bool:
-    """Have the nodes offer a class that may never have been used, and say whether any does."""
-    return await system._node.cluster.find_hosts(name)
 
 
 async def _delete_grain(system: System, type: str, id: int) -> None:
@@ -138,17 +122,18 @@ async def _stored_tells(backend: Backend, type: str, key: Key) -> dict[str, int]
     return dict(Counter(MailBody.unpack(one.body).method for one in mail if one.kind == "tell"))
 
 
-_OPERATIONS: dict[str, Callable[..., Awaitable[Any]]] = {
-    "statistics": _statistics,
+_OPERATIONS: dict[str, Callable[..., object]] = {
+    "statistics": lambda system: asdict(system.statistics()),
     "prune_tombstones": lambda system, before: system._node.backend.prune_tombstones(before),
     "settle": lambda system: until_settled_here(system._node),
-    "actor_marks": _actor_marks,
+    "actor_marks": lambda system: pack_marks(marks_of_actors(system._node)),
     "list_marks": _list_marks,
     "clear_grain": _clear_grain,
     "clear_actor": _clear_actor,
     "clear_own_actor": _clear_own_actor,
-    "supervisors": _supervisors,
-    "find_hosts": _find_hosts,
+    "supervisors": lambda system: describe_tree(system._node.root),
+    # This has the nodes offer a class that may never have been used, and says whether any does.
+    "find_hosts": lambda system, name: system._node.cluster.find_hosts(name),
     "delete_grain": _delete_grain,
     "call_grain": call_grain,
     "stop_grain": _stop_grain,
