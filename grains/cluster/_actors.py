@@ -1,6 +1,6 @@
 """How a node reaches the actors of other nodes. Actors never move, so a ref names the node."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -26,17 +26,52 @@ from einkorn.supervision import (
 from .._keys import Key
 from ..transport import REQUESTS
 from ..transport.client import Dispatcher, RemoteRef, remote_ref_class
+from ._notices import Send
 from ._placement import ClusterPlacements
 from ._target import RemoteTarget
 
 
 class _NodeActorRef(AnyActorRef, RemoteRef):
-    """Marks a remote ref as one that a node's codec encodes, and compares, as its own actors'."""
+    """A ref to another node's actor, which the codec encodes and compares as a local actor's."""
 
     __slots__ = ()
+    _route: "RemoteActors"
 
     def _address(self) -> tuple[str, str, int | str]:
         return self._spec.name, str(self._origin), self._key
+
+    def _target(self) -> RemoteTarget:
+        return RemoteTarget(self._route.runtime, self._route.cluster.router, self)
+
+    async def _tell(self, message: Message, sender: Turn | None) -> None:
+        await tell_in_memory(self, message, sender)
+
+    async def _remind(self, message: Message, sender: Turn | None, schedule: Schedule) -> str:
+        frame = self._tell_frame(message, b"", schedule)
+        send = partial(self._route.cluster.call, self._call(frame), self._options.timeout)
+        return str(await self._send(sender, send, len(frame.value)) or message.message_id())
+
+    async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
+        async def send() -> None:
+            with suppress(NodeGone):
+                await self._request(self._route.cluster.call, "cancel", handle)
+
+        await self._send(sender, send, 0)
+
+    async def _perform(self, name: str, *arguments: object) -> Any:
+        try:
+            return await self._request(self._route.cluster.call, name, self, *arguments)
+        except NodeGone:  # and its actors with it
+            ended = ended_actor(self._route.runtime, *self._address())
+        return await REQUESTS[name].run(ended, *arguments)
+
+    async def _send(self, sender: Turn | None, send: Send, size: int) -> object:
+        """Return the other node's answer, or None if the send waits for a commit."""
+        if not in_transaction(sender):
+            return await send()
+        background = self._route.cluster.background
+        now_or_after_commit(sender, partial(background.add, self._origin, send), size)
+        return None
 
 
 class RemoteActors:
@@ -45,7 +80,7 @@ class RemoteActors:
     def __init__(self, cluster: ClusterPlacements, is_in_sight: Callable[[Spec], bool]) -> None:
         self.runtime = cluster.runtime
         self.dispatcher: Dispatcher = cluster.router
-        self._cluster = cluster
+        self.cluster = cluster
         self._is_in_sight = is_in_sight
         self._classes: dict[Spec, type[RemoteRef]] = {}
 
@@ -63,42 +98,3 @@ class RemoteActors:
                 self.runtime.use(spec)
                 self._classes[spec] = cls
         return cls(self, key, origin, self.runtime.options)
-
-    def target(self, ref: RemoteRef) -> RemoteTarget:
-        return RemoteTarget(self.runtime, self._cluster.router, ref)
-
-    def tell_now(self, ref: RemoteRef, message: Message, sender: Turn | None) -> None:
-        self.target(ref).admit(message)
-
-    async def tell(self, ref: RemoteRef, message: Message, sender: Turn | None) -> None:
-        await tell_in_memory(ref, message, sender)
-
-    async def remind(
-        self, ref: RemoteRef, message: Message, sender: Turn | None, schedule: Schedule
-    ) -> str:
-        frame = ref._tell_frame(message, b"", schedule)
-        send = partial(self._cluster.call, ref._call(frame), ref._options.timeout)
-        return str(await self._send(ref, sender, send, len(frame.value)) or message.message_id())
-
-    async def cancel(self, ref: RemoteRef, handle: Handle, sender: Turn | None) -> None:
-        async def send() -> None:
-            with suppress(NodeGone):
-                await ref._request(self._cluster.call, "cancel", handle)
-
-        await self._send(ref, sender, send, 0)
-
-    async def request(self, ref: RemoteRef, name: str, *arguments: object) -> Any:
-        try:
-            return await ref._request(self._cluster.call, name, ref, *arguments)
-        except NodeGone:  # and its actors with it
-            ended = ended_actor(self.runtime, ref._spec.name, str(ref._origin), ref._key)
-        return await REQUESTS[name].run(ended, *arguments)
-
-    async def _send(
-        self, ref: RemoteRef, sender: Turn | None, send: Callable[[], Awaitable[object]], size: int
-    ) -> object:
-        """Return the other node's answer, or None if the send waits for a commit."""
-        if not in_transaction(sender):
-            return await send()
-        now_or_after_commit(sender, partial(self._cluster.background.add, ref._origin, send), size)
-        return None

@@ -142,9 +142,8 @@ class ShardBalancer:
             if await self.offer_all(roster):
                 self._cluster.roster_has_changed()
             for grain_class, offer in list(self._offers.items()):
-                if (
-                    shards := roster.classes.get(grain_class.name)
-                ) is None or grain_class in self._handing_over:
+                shards = roster.classes.get(grain_class.name)
+                if shards is None or grain_class in self._handing_over:
                     continue
                 if self._runtime.id in shards.hosts:
                     await self._balance(grain_class, shards, roster, at_once)
@@ -162,9 +161,8 @@ class ShardBalancer:
         if shards.owners.count(node) != self._held(grain_class):
             await self._read_owned(grain_class)
         all_offered = at_once or trio.current_time() >= self._all_offered_at[grain_class]
-        plan = plan_for(
-            node, shards, roster.nodes, self._held(grain_class), all_offered=all_offered
-        )
+        held = self._held(grain_class)
+        plan = plan_for(node, shards, roster.nodes, held, all_offered=all_offered)
         if plan.release:
             self._begin_handover(grain_class, plan.release)
         elif plan.claim_up_to:
@@ -174,12 +172,11 @@ class ShardBalancer:
         return len(self._cluster.of(grain_class).shards)
 
     async def _claim(self, grain_class: GrainClass, quota: int) -> None:
-        before, offer = self._held(grain_class), self._offers.get(grain_class)
+        before = self._held(grain_class)
+        version = (self._offers.get(grain_class) or grain_class.spec).version
         self._runtime.begin_work()
         try:
-            await self._membership.claim(
-                grain_class.name, (offer or grain_class.spec).version, quota
-            )
+            await self._membership.claim(grain_class.name, version, quota)
             await self._read_owned(grain_class)
         finally:
             self._runtime.end_work()
@@ -187,9 +184,8 @@ class ShardBalancer:
             self._cluster.roster_has_changed()
 
     async def _read_owned(self, grain_class: GrainClass) -> None:
-        if self._cluster.of(grain_class).hold(
-            await self._in_this_term(self._membership.owned(grain_class.name))
-        ):
+        epochs = await self._in_this_term(self._membership.owned(grain_class.name))
+        if self._cluster.of(grain_class).hold(epochs):
             self._serve_what_waited(grain_class)
 
     def _serve_what_waited(self, grain_class: GrainClass) -> None:
@@ -207,19 +203,15 @@ class ShardBalancer:
         any_tasks = bool(self._registry.scheduler.tasks)
         if shards := held[:count] if by_force else choose_shards(held, count, any_tasks):
             self._handing_over.add(grain_class)
-            self._runtime.start_work(partial(self._hand_over, grain_class, shards, by_force))
+            handover = Handover(self._cluster, grain_class, shards, by_force)
+            self._runtime.start_work(partial(self._hand_over, grain_class, handover))
         else:
             self._watcher.look_soon()
 
-    async def _hand_over(
-        self, grain_class: GrainClass, shards: list[Shard], by_force: bool
-    ) -> None:
-        patience = min(patience_for(shards), max(self._longest_turn, _PAUSE_AFTER_REOPENING))
+    async def _hand_over(self, grain_class: GrainClass, handover: "Handover") -> None:
         done = False
         with suppress(StoreError):
-            done = await Handover(self._cluster, grain_class, shards).run(
-                patience, by_force=by_force
-            )
+            done = await handover.run(max(self._longest_turn, _PAUSE_AFTER_REOPENING))
         self._handing_over.discard(grain_class)
         if not done:
             self._no_handover_until[grain_class] = trio.current_time() + _PAUSE_AFTER_REOPENING
@@ -289,26 +281,24 @@ def _is_held_up(shard: Shard) -> bool:
     return shard.reopened > 0 and any(g.leaving and g.turn is not None for g in shard.residents)
 
 
-def patience_for(shards: list[Shard]) -> float:
-    return _FIRST_PATIENCE * 2.0 ** min(shards[0].reopened, 16)
-
-
 class Handover:
     """One attempt to release some shards of a class."""
 
     def __init__(
-        self, cluster: ClusterPlacements, grain_class: GrainClass, shards: list[Shard]
+        self, cluster: ClusterPlacements, grain_class: GrainClass, shards: list[Shard], force: bool
     ) -> None:
         self._cluster = cluster
         self._class = grain_class
         self._closed = shards
+        self._force = force
         self._emptied = trio.Event()
 
-    async def run(self, patience: float, *, by_force: bool) -> bool:
-        """Return whether all were released. With `by_force`, lingering turns are rolled back."""
+    async def run(self, most_patience: float) -> bool:
+        """Return whether all were released. With `force`, lingering turns are rolled back."""
+        patience = min(_FIRST_PATIENCE * 2.0 ** min(self._closed[0].reopened, 16), most_patience)
         try:
             await self._close()
-            if by_force:
+            if self._force:
                 await self._release_as_they_empty(_FIRST_PATIENCE)
                 self._roll_back()
             await self._release_as_they_empty(patience)

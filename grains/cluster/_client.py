@@ -1,7 +1,5 @@
 """A client of a cluster. It reads the roster from the store, and calls each owner itself."""
 
-from collections.abc import Awaitable, Callable
-
 import trio
 
 from einkorn._core.codec import Codec
@@ -42,21 +40,19 @@ class ClusterCaller(Caller):
         self.router.follow(roster)
 
     def _count_silence(self) -> None:
+        tick = self.watcher.tick
         if (connection := self.link.connection) is not None:
             peer = self.watcher.roster.nodes.get(connection.node or "")
-            self.link.count_silence(
-                self.watcher.tick, self.watcher.tick + (peer.dead_after if peer else 0)
-            )
-        self.timers.call_later(self.watcher.tick, self._count_silence)
+            self.link.count_silence(tick, tick + (peer.dead_after if peer else 0))
+        self.timers.call_later(tick, self._count_silence)
 
     async def _dial_any(self) -> Connection:
         """Connect to some node. The tries overlap, since a paused one takes long to say nothing."""
         nodes = list((await self.watcher.look()).nodes.values())
         if not nodes:
             raise NoNode("no node is running")
-        staying = [peer for peer in nodes if not peer.profile.draining]
         first = self.router.any_node()
-        nodes.sort(key=lambda peer: (peer not in staying, peer.profile.id != first))
+        nodes.sort(key=lambda peer: (peer.profile.draining, peer.profile.id != first))
         connections: list[Connection] = []
         errors: list[Exception] = []
 
@@ -81,8 +77,7 @@ class ClusterCaller(Caller):
 
     # What the router needs.
 
-    def start_work(self, function: Callable[[], Awaitable[object]]) -> None:
-        self.start_task(function)
+    start_work = Caller.start_task
 
     def address_of(self, peer: Peer) -> str:
         return peer.profile.address

@@ -9,15 +9,7 @@ import msgpack
 import trio
 
 from einkorn._core.errors import OutcomeUnknown, ShardMoved, StoreError
-from einkorn.store import (
-    CancelMail,
-    Deposed,
-    GrainAddress,
-    Peer,
-    Profile,
-    Roster,
-    id_for_name,
-)
+from einkorn.store import CancelMail, Deposed, GrainAddress, Peer, Profile, Roster, id_for_name
 from einkorn.supervision import Message, Ref, passes_through
 from einkorn.tombstones import Sighting
 
@@ -70,8 +62,8 @@ class ClusterNode:
         self.router = placements.router
         self.notices = placements.notices
         self.roster_has_changed = placements.roster_has_changed
+        self.placements = placements
         self._registry = registry
-        self._placements = placements
         self._endpoint = endpoint
         self._changed = trio.lowlevel.ParkingLot()  # the roster, the links or this node's shards
         self._counts = EventCounts(runtime.bus.report_gap)
@@ -86,7 +78,7 @@ class ClusterNode:
         self.member = Member(registry, placements, profile)
         passwords = (password(self.membership.cluster, way, self.id) for way in ("from", "to"))
         self.limits = runtime.codec.limits
-        host = ClusterHost(registry, admin, placements, self)
+        host = ClusterHost(registry, admin, self)
         self.server = Server(host, endpoint.listener, Greeting(self.limits, self.id, *passwords))
 
     # Coming and going.
@@ -94,7 +86,7 @@ class ClusterNode:
     async def join(self) -> None:
         """Join the cluster, offer this node's classes, and take the shards that are free."""
         runtime = self.runtime
-        runtime.find_remote_actor = RemoteActors(self._placements, self._registry.is_in_sight).find
+        runtime.find_remote_actor = RemoteActors(self.placements, self._registry.is_in_sight).find
         runtime.bus.spread = self.notices.publish
         runtime.crash_recorder.report = self.notices.report_crash
         self.router.start(self)
@@ -254,7 +246,7 @@ class ClusterNode:
             frame = Request(name=name, text=text, value=self.runtime.codec.encode(value))
             call = Call(f"{name} {text}", frame, node, resendable=True)
             try:
-                answers[node] = await self._placements.call(call, timeout)
+                answers[node] = await self.placements.call(call, timeout)
             except Exception as error:
                 answers[node] = error
 
@@ -284,7 +276,7 @@ class ClusterNode:
     async def find_hosts(self, name: str) -> bool:
         """Introduce a class that is known only by its name, and tell whether any node offers it."""
         await self.introduce(name, "")
-        return self._placements.is_offered(name)
+        return self.placements.is_offered(name)
 
     def admits_while_closing(self, peer: str | None, chain: bytes) -> bool:
         """Tell whether a call follows from accepted work, here or on another node that leaves."""
@@ -341,11 +333,9 @@ class ClusterNode:
 class ClusterHost(Host):
     """Sends back the calls that are another node's, and answers the requests between nodes."""
 
-    def __init__(
-        self, registry: Registry, admin: Admin, placements: ClusterPlacements, node: ClusterNode
-    ) -> None:
+    def __init__(self, registry: Registry, admin: Admin, node: ClusterNode) -> None:
         super().__init__(registry, admin)
-        self._placements = placements
+        self._placements = node.placements
         self._node = node
 
     def opened(self, connection: Connection) -> None:

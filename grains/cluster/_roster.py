@@ -58,11 +58,8 @@ class RosterWatcher:
         with following_clock() as set_calendar:
             while True:
                 self.begun += 1
-                self._is_wanted, self._next_look, self._backoff = (
-                    False,
-                    math.inf,
-                    trio.CancelScope(),
-                )
+                self._is_wanted, self._next_look = False, math.inf
+                self._backoff = trio.CancelScope()
                 try:
                     asked = trio.current_time()
                     roster = await self.reader.roster()

@@ -40,7 +40,7 @@ from ._roster import RosterWatcher
 NO_ANSWER = (NotDelivered, OutcomeUnknown, StoreError, SystemClosed)  # as opposed to a refusal
 
 _MOST_ALIASES = 65_536
-_LAST_WORDS = 0.2  # how long the link to a node that has left stays open, for answers on their way
+_TIME_FOR_LAST_ANSWERS = 0.2  # how long the link to a node that has left stays open
 
 
 class Tasks(Protocol):
@@ -80,14 +80,14 @@ class Router:
     """The `Dispatcher` of a node, or of a cluster's client: it keeps a link to each node."""
 
     def __init__(self, watcher: RosterWatcher, network: Network, tasks: Tasks) -> None:
-        self.timers = timers = tasks.timers
+        self.timers = tasks.timers
         self.numbers: Iterator[int] = itertools.count(1)
         self.links: dict[str, Link] = {}
         self._watcher = watcher
         self._network = network
         self._tasks = tasks
-        self._unrouted = CallQueue(timers, self.numbers)
-        self._aliases: OrderedDict[tuple[str, str], int] = OrderedDict()
+        self._unrouted = CallQueue(self.timers, self.numbers)
+        self._aliases: OrderedDict[tuple[str, Key], int] = OrderedDict()
         self._once_hosted: set[str] = set()
         self._seeking: set[str] = set()
         self._closed: str | None = None
@@ -114,15 +114,12 @@ class Router:
                 self._aliases.popitem(last=False)
 
     def unalias(self, type: str, key: Key) -> Key:
-        return (
-            self._aliases.get((type, key), key) if self._aliases and isinstance(key, str) else key
-        )
+        return self._aliases.get((type, key), key) if self._aliases else key
 
     def shard_of(self, type: str, key: Key) -> int:
         key = self.unalias(type, key)
-        return shard_of(
-            key if isinstance(key, int) else id_for_name(key), self._watcher.reader.shards
-        )
+        id = key if isinstance(key, int) else id_for_name(key)
+        return shard_of(id, self._watcher.reader.shards)
 
     def owner_of(self, type: str, key: Key) -> str | None:
         shards = self._watcher.roster.classes.get(type)
@@ -199,8 +196,8 @@ class Router:
             return "no node is running"
         return "its shard has no owner yet" if isinstance(to, ToGrain) else "its node is not there"
 
-    def _on_retry(self, call: Call, bounce: Elsewhere | None) -> None:
-        if bounce is None or self._learns_id(call.to, bounce.id):
+    def _on_retry(self, call: Call, redirect: Elsewhere | None) -> None:
+        if redirect is None or self._learns_id(call.to, redirect.id):
             self.place(call)
         else:
             self._unrouted.hold(call, str(self._watcher.error or "its shard is on the move"))
@@ -273,22 +270,18 @@ class Router:
         if (link := self.links.get(node)) is None:
             calls = CallQueue(self.timers, self.numbers, self._on_retry)
             dial, hear = partial(self.dial, node), partial(self._local.hear, node)
-            link = self.links[node] = Link(
-                dial, f"node {node}", calls, hear, self._watcher.look_soon
-            )
+            link = Link(dial, f"node {node}", calls, hear, self._watcher.look_soon)
+            self.links[node] = link
             self._tasks.start_task(link.run)
         return link
 
     async def dial(self, node: str) -> Connection:
         if (peer := self._watcher.roster.nodes.get(node)) is None:
             raise trio.BrokenResourceError("it has left the cluster")
-        if peer.profile.secure != self._network.secure:
-            has = (
-                "uses TLS, and this side has no"
-                if peer.profile.secure
-                else "has no TLS, but this side has"
-            )
-            raise Refused(f"the node at {peer.profile.address} {has} tls=")
+        if peer.profile.secure and not self._network.secure:
+            raise Refused(f"the node at {peer.profile.address} uses TLS, and this side has no tls=")
+        if self._network.secure and not peer.profile.secure:
+            raise Refused(f"the node at {peer.profile.address} has no TLS, but this side has tls=")
         cluster, local = self._watcher.reader.cluster, self._local
         passwords = password(cluster, "to", node), password(cluster, "from", node)
         stream = await self._network.dial(local.address_of(peer))
@@ -312,7 +305,7 @@ class Router:
         for call in link.calls.take_waiting():
             self._unrouted.place(call)
         link.on_next_loss(close)
-        self.timers.call_later(_LAST_WORDS, close)
+        self.timers.call_later(_TIME_FOR_LAST_ANSWERS, close)
 
     def _count_silence(self) -> None:
         for node, link in self.links.items():

@@ -79,7 +79,6 @@ class Connection:
     def __init__(self, stream: trio.abc.Stream) -> None:
         self.unsent = 0  # bytes
         self.writes = 0  # begun; while it stands still, what was sent since has not left
-        self.max_value = 0
         self.limits = Limits()
         self.node: str | None = None  # the peer's id, unless it is a client
         self._heard = False
@@ -113,8 +112,7 @@ class Connection:
                     raise trio.BrokenResourceError("the peer hung up")
             peer = own.check(first)
             self.node, self.limits = peer.node, own.limits if answering else limits_of(peer)
-            self.max_value = self.limits.max_bytes
-            self._reader.allow_values_of(self.max_value)
+            self._reader.allow_values_of(self.limits.max_bytes)
             return
         raise trio.BrokenResourceError(f"the peer said nothing for {HANDSHAKE_TIMEOUT:g} s")
 

@@ -22,7 +22,6 @@ from ._frames import Refused
 AUTHORITY, CERTIFICATE, KEY = "ca.pem", "node.pem", "node.key"
 MAKE_THEM = "`einkorn cluster certs DIR` makes them"
 
-_SIDES = ssl.PROTOCOL_TLS_CLIENT, ssl.PROTOCOL_TLS_SERVER
 _ROUND_TRIPS = 3  # of a handshake, at most
 _TIME_FOR_AN_ALERT = 0.5
 _UNUSABLE = (*BROKEN, trio.BusyResourceError)
@@ -89,7 +88,7 @@ class Tcp:
     def __init__(self, listen: object = None, advertise: object = None, tls: object = None) -> None:
         self._listen = Address.parse("127.0.0.1:0" if listen is None else listen, "listen")
         self._advertise = None if advertise is None else Address.parse(advertise, "advertise")
-        self._contexts = None if tls is None else load_contexts(tls)
+        self._dialling, self._answering = load_contexts(tls)
         for what, address in ("listen", self._listen), ("advertise", self._advertise):
             if address is not None and not (address.is_loopback or self.secure):
                 problem = f"{what}={str(address)!r} is beyond loopback, which needs mutual TLS"
@@ -100,7 +99,7 @@ class Tcp:
 
     @property
     def secure(self) -> bool:
-        return self._contexts is not None
+        return self._dialling is not None
 
     async def listen(self) -> Endpoint:
         try:
@@ -114,13 +113,11 @@ class Tcp:
             listener.socket.close()
         keep_from_forks(first.socket)
         inner = Address(*first.socket.getsockname()[:2])
-        outer = self._advertise or inner._replace(port=0)
-        if self._advertise is None and not self._listen.is_loopback:
-            outer = self._listen
+        outer = self._advertise or (inner if self._listen.is_loopback else self._listen)
         if inner.is_wildcard:
             inner = inner._replace(host="::1" if ":" in inner.host else "127.0.0.1")
-        listener_ = _Listener(first, self._contexts and self._contexts.answering)
-        return Endpoint(listener_, str(outer._replace(port=outer.port or inner.port)), str(inner))
+        outer = outer._replace(port=outer.port or inner.port)
+        return Endpoint(_Listener(first, self._answering), str(outer), str(inner))
 
     async def dial(self, address: str) -> trio.abc.Stream:
         try:
@@ -130,9 +127,7 @@ class Tcp:
         if not (self.secure or place.is_loopback):
             raise Refused(f"{place} is beyond loopback, and so needs tls=; {MAKE_THEM}")
         with trio.move_on_after(HANDSHAKE_TIMEOUT):
-            stream = await _connect(place)
-            keep_from_forks(stream.socket)
-            return stream if self._contexts is None else secured(stream, self._contexts.dialling)
+            return _adopt(await _connect(place), self._dialling)
         raise trio.BrokenResourceError(f"{place} did not answer in {HANDSHAKE_TIMEOUT:g} s")
 
 
@@ -152,35 +147,32 @@ class _Listener(trio.abc.Listener[trio.abc.Stream]):
         self._context = context
 
     async def accept(self) -> trio.abc.Stream:
-        stream = await self._plain.accept()
-        keep_from_forks(stream.socket)
-        return stream if self._context is None else secured(stream, self._context)
+        return _adopt(await self._plain.accept(), self._context)
 
     async def aclose(self) -> None:
         await self._plain.aclose()
 
 
-class Contexts(NamedTuple):
-    dialling: ssl.SSLContext
-    answering: ssl.SSLContext
-
-
-def load_contexts(folder: object) -> Contexts:
+def load_contexts(folder: object) -> tuple[ssl.SSLContext | None, ssl.SSLContext | None]:
+    """Return the contexts for dialling and for answering, which are None with no folder."""
+    if folder is None:
+        return None, None
     if not isinstance(folder, str | os.PathLike):
         raise TypeError(f"tls must be the path of a folder of certificates, not {folder!r}")
     path = Path(folder)
     if missing := [name for name in (AUTHORITY, CERTIFICATE, KEY) if not (path / name).is_file()]:
         raise ValueError(f"the tls folder {path} lacks {' and '.join(missing)}; {MAKE_THEM}")
     try:
-        contexts = Contexts(*(_context(side, path) for side in _SIDES))
-        _rehearse(contexts)
+        dialling = _context(ssl.PROTOCOL_TLS_CLIENT, path)
+        answering = _context(ssl.PROTOCOL_TLS_SERVER, path)
+        _try_a_handshake(dialling, answering)
     except OSError as error:
         why = getattr(error, "verify_message", None) or getattr(error, "reason", None)
         wanted = f"{AUTHORITY}, a valid {CERTIFICATE} from it and its unencrypted {KEY}, all in PEM"
         raise ValueError(
             f"the tls folder {path} cannot be used ({why or error.strerror}): it needs {wanted}"
         ) from None
-    return contexts
+    return dialling, answering
 
 
 def _context(side: ssl._SSLMethod, folder: Path) -> ssl.SSLContext:
@@ -194,25 +186,28 @@ def _context(side: ssl._SSLMethod, folder: Path) -> ssl.SSLContext:
     return context
 
 
-def _rehearse(contexts: Contexts) -> None:
+def _try_a_handshake(dialling: ssl.SSLContext, answering: ssl.SSLContext) -> None:
     """Shake hands with oneself, or a first node could take shards that nobody can ever reach."""
     there, back = ssl.MemoryBIO(), ssl.MemoryBIO()
-    dialling = contexts.dialling.wrap_bio(back, there)
-    answering = contexts.answering.wrap_bio(there, back, server_side=True)
-    for side in (dialling, answering) * _ROUND_TRIPS:
+    sides = dialling.wrap_bio(back, there), answering.wrap_bio(there, back, server_side=True)
+    for side in sides * _ROUND_TRIPS:
         with suppress(ssl.SSLWantReadError):
             side.do_handshake()
 
 
-def secured(stream: trio.SocketStream, context: ssl.SSLContext) -> trio.abc.Stream:
+def _adopt(stream: trio.SocketStream, context: ssl.SSLContext | None) -> trio.abc.Stream:
+    """Keep a new stream from forks, and wrap it in TLS if there is a context."""
+    keep_from_forks(stream.socket)
+    if context is None:
+        return stream
     # Frames say where they end, so a missing farewell of TLS's own can cut nothing short unseen.
-    answering, carrier = context.protocol == ssl.PROTOCOL_TLS_SERVER, _Carrier(stream)
-    secure = trio.SSLStream(carrier, context, server_side=answering, https_compatible=True)
-    carrier.unsent = secure._outgoing
+    answering, plain = context.protocol == ssl.PROTOCOL_TLS_SERVER, _AlertSender(stream)
+    secure = trio.SSLStream(plain, context, server_side=answering, https_compatible=True)
+    plain.unsent = secure._outgoing
     return secure
 
 
-class _Carrier(trio.abc.Stream):
+class _AlertSender(trio.abc.Stream):
     """Sends the alert of a failed handshake, which trio leaves unsent.
 
     Without it, a peer whose certificate was refused could not tell that from a node's death.

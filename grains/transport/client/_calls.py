@@ -253,9 +253,9 @@ class CallQueue:
         connection = self._connection
         while self._waiting and connection is not None and self._has_room(connection):
             number, call = self._waiting.popitem(last=False)
-            if (size := len(call.frame.value)) > connection.max_value:
-                limit = f"the host's max_bytes of {connection.max_value:,}"
-                call.give_up(errors.TooLarge, f"it is over {limit}")
+            size, limit = len(call.frame.value), connection.limits.max_bytes
+            if size > limit:
+                call.give_up(errors.TooLarge, f"it is over the host's max_bytes of {limit:,}")
                 continue
             self._sent[number] = call
             self._sent_bytes += size
@@ -312,12 +312,12 @@ class CallQueue:
         else:
             call.give_up(OutcomeUnknown, why)
 
-    def _try_again(self, call: Call, bounce: frames.Elsewhere | None) -> None:
+    def _try_again(self, call: Call, redirect: frames.Elsewhere | None) -> None:
         if self._on_retry is not None:
-            self._on_retry(call, bounce)
+            self._on_retry(call, redirect)
             return
         self._waiting[call.number] = call
-        if bounce is not None:
+        if redirect is not None:
             self.absence = "the host is shutting down"
 
     def _take(self, number: int) -> Call | None:
@@ -341,11 +341,10 @@ async def make_request(
         call = Call(ref, frame, to, resendable=kind.repeatable)
         try:
             plain = await send(call, _LONG_WAIT if endless else ref._options.timeout)
+            break
         except (NotDelivered, OutcomeUnknown):
             if not endless or trio.current_time() < call.deadline:
                 raise
-        else:
-            break
     try:
         return kind.rebuild(plain)
     except (TypeError, ValueError, LookupError) as error:

@@ -7,7 +7,6 @@ import itertools
 import weakref
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from functools import partial
 from threading import get_ident
 from typing import Any, NoReturn, Self, TypeVar
 
@@ -63,17 +62,69 @@ _AN_OUTSIDE_EFFECT = "a call through ek.connect"  # to a handler of another syst
 _classes: "weakref.WeakValueDictionary[int, type[RemoteRef]]" = weakref.WeakValueDictionary()
 
 
-class _ToGrain(RemoteRef):
+class _ClientRef(RemoteRef):
+    """A client's ref, which sends through its `ClientContext`."""
+
+    __slots__ = ()
+    _runtime: "ClientContext"
+
+    def _target(self) -> NoReturn:
+        raise TypeError(f"{self!r} is in another process")
+
+    def _ask_frame(self, method: str, value: bytes, sender: Turn | None, *, one_way: bool) -> Ask:
+        client = self._runtime
+        earlier = None if one_way else tells_to_follow(client, sender, self._spec.first_name)
+        return Ask(
+            type=self._spec.name,
+            key=self._key,
+            origin=self._origin,
+            defined_as=self._spec.defined_as,
+            method=method,
+            id=client.new_id(),
+            idempotency_key=self._options.idempotency_key,
+            propagated=pack_propagated(client.codec) if PROPAGATED else b"",
+            one_way=one_way,
+            stream=earlier[0] if earlier else b"",
+            told=trio.current_time() - earlier[1] if earlier else 0.0,
+            value=value,
+        )
+
+    def _tell_now(self, message: Message, sender: Turn | None) -> None:
+        if sender is not None:
+            sender.cell.allow_effect(_AN_OUTSIDE_EFFECT)
+        value = self._runtime.codec.encode(message.arguments(), "the message")
+        frame = self._ask_frame(message.handler.name, value, sender, one_way=True)
+        self._runtime.send_unawaited(self, frame)
+
+    async def _tell(self, message: Message, sender: Turn | None) -> None:
+        teller = sender_of(self._runtime, sender)
+        try:
+            await self._runtime.send(self, self._tell_frame(message, teller.stream, None))
+        finally:  # it may be on disk, whatever became of the answer
+            teller.note_told(self._spec.first_name)
+
+    async def _remind(self, message: Message, sender: Turn | None, schedule: Schedule) -> str:
+        stream = sender_of(self._runtime, sender).stream
+        return str(await self._runtime.send(self, self._tell_frame(message, stream, schedule)))
+
+    async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
+        await self._runtime.request(self, "cancel", handle)
+
+    async def _perform(self, name: str, *arguments: object) -> Any:
+        return await self._runtime.request(self, name, self, *arguments)
+
+
+class _ToGrain(_ClientRef):
     __slots__ = ()
     _durable = True
 
 
-class _ToActor(RemoteRef):
+class _ToActor(_ClientRef):
     __slots__ = ()
 
 
 class ClientContext(CallerContext):
-    """What the refs of one client share, as those of a system share its `Runtime`; their route."""
+    """What the refs of one client share, as those of a system share its `Runtime`."""
 
     def __init__(self, caller: Caller, call_timeout: float, traced: Traced | None = None) -> None:
         super().__init__(Codec(caller.limits), Log(), call_timeout)
@@ -143,57 +194,14 @@ class ClientContext(CallerContext):
 
     # Messages.
 
-    def ask(self, ref: RemoteRef, method: str, value: bytes, sender: Turn | None) -> Awaitable[Any]:
-        earlier = tells_to_follow(self, sender, ref._spec.first_name)
-        return self._send(ref, self._ask_frame(ref, method, value, earlier, one_way=False))
-
-    def _ask_frame(
-        self,
-        ref: RemoteRef,
-        method: str,
-        value: bytes,
-        earlier: tuple[bytes, float] | None,
-        *,
-        one_way: bool,
-    ) -> Ask:
-        return Ask(
-            type=ref._spec.name,
-            key=ref._key,
-            origin=ref._origin,
-            defined_as=ref._spec.defined_as,
-            method=method,
-            id=self.new_id(),
-            idempotency_key=ref._options.idempotency_key,
-            propagated=pack_propagated(self.codec) if PROPAGATED else b"",
-            one_way=one_way,
-            stream=earlier[0] if earlier else b"",
-            told=trio.current_time() - earlier[1] if earlier else 0.0,
-            value=value,
-        )
-
-    async def tell(self, ref: RemoteRef, message: Message, sender: Turn | None) -> None:
-        teller = sender_of(self, sender)
-        try:
-            await self._send(ref, ref._tell_frame(message, teller.stream, None))
-        finally:  # it may be on disk, whatever became of the answer
-            teller.note_told(ref._spec.first_name)
-
-    async def remind(
-        self, ref: RemoteRef, message: Message, sender: Turn | None, schedule: Schedule
-    ) -> str:
-        stream = sender_of(self, sender).stream
-        return str(await self._send(ref, ref._tell_frame(message, stream, schedule)))
-
-    def _send(self, ref: RemoteRef, frame: Ask | Tell) -> Awaitable[Any]:
+    def send(self, ref: RemoteRef, frame: Ask | Tell) -> Awaitable[Any]:
         if self._traced is None:
             return self._perform(ref._call(frame), ref._options.timeout)
-        send = partial(self._send_in_trace, ref, frame)
-        return self._traced(ref._spec, frame.method, type(frame) is Tell, send)
 
-    def _send_in_trace(
-        self, ref: RemoteRef, frame: Ask | Tell, trace: str | None
-    ) -> Awaitable[Any]:
-        return self._perform(ref._call(frame._replace(trace=trace)), ref._options.timeout)
+        def in_trace(trace: str | None) -> Awaitable[Any]:
+            return self._perform(ref._call(frame._replace(trace=trace)), ref._options.timeout)
+
+        return self._traced(ref._spec, frame.method, type(frame) is Tell, in_trace)
 
     async def _perform(self, call: Call, timeout: float) -> Any:
         if (sender := CURRENT.get()) is not None:
@@ -204,16 +212,9 @@ class ClientContext(CallerContext):
         self.check_open()
         return call.read(self.codec, await call.perform(self.dispatcher, timeout))
 
-    def target(self, ref: RemoteRef) -> NoReturn:
-        raise TypeError(f"{ref!r} is in another process")
-
     # Tells that no task waits for.
 
-    def tell_now(self, ref: RemoteRef, message: Message, sender: Turn | None) -> None:
-        if sender is not None:
-            sender.cell.allow_effect(_AN_OUTSIDE_EFFECT)
-        value = self.codec.encode(message.arguments(), "the message")
-        frame = self._ask_frame(ref, message.handler.name, value, None, one_way=True)
+    def send_unawaited(self, ref: RemoteRef, frame: Ask) -> None:
         self._tells += 1
         _Unawaited(ref, frame, self._told).start(self.dispatcher, ref._options.timeout)
 
@@ -229,19 +230,13 @@ class ClientContext(CallerContext):
             self.log.warning("a tell of %s failed: %s", call.label, ErrorInfo.of(error))
 
     async def finish_tells(self) -> None:
-        """Wait until the tells of `tell_now` have been queued, or have failed."""
+        """Wait until the tells of `send_unawaited` have been queued, or have failed."""
         while self._tells:
             await self._all_told.park()
 
     # Requests.
 
-    async def cancel(self, ref: RemoteRef, handle: Handle, sender: Turn | None) -> None:
-        await self._request_about(ref, "cancel", handle)
-
-    async def request(self, ref: RemoteRef, name: str, *arguments: object) -> Any:
-        return await self._request_about(ref, name, ref, *arguments)
-
-    async def _request_about(self, ref: RemoteRef, name: str, *about: object) -> Any:
+    async def request(self, ref: RemoteRef, name: str, *about: object) -> Any:
         try:
             return await ref._request(self._spend_and_perform, name, *about)
         except NodeGone:  # any node can say what holds for an actor that has ended
@@ -264,16 +259,15 @@ class ClientContext(CallerContext):
 
 def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
     @enable_ki_protection
-    async def ask(ref: RemoteRef, /, *args: Any, **kwargs: Any) -> Any:
+    async def ask(ref: _ClientRef, /, *args: Any, **kwargs: Any) -> Any:
         client = ref._runtime
         if client.loop.thread != get_ident():
             return await run_on_loop(ref, ask, (ref, *args), kwargs)
-        assert isinstance(client, ClientContext)
         if charge(client, sender := CURRENT.get()):
             await trio.lowlevel.checkpoint()
         method.check_arguments(args, kwargs)
         value = client.codec.encode(method.name_arguments(args, kwargs), "the message")
-        return await client.ask(ref, method.name, value, sender)
+        return await client.send(ref, ref._ask_frame(method.name, value, sender, one_way=False))
 
     ask.__name__, ask.__qualname__ = method.name, method.label
     ask.__doc__ = method.function.__doc__
@@ -287,7 +281,7 @@ class _Unawaited(Call):
     def __init__(
         self, ref: RemoteRef, frame: Ask, on_end: Callable[[Call, Answer | EinkornError], None]
     ) -> None:
-        super().__init__(ref, frame, ref._destination(needs_owner=True), resendable=False)
+        super().__init__(ref, frame, ref._destination(), resendable=False)
         self._on_end = on_end
 
     def end(self, outcome: Answer | EinkornError) -> None:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Awaitable, Callable
-from typing import Protocol
+from typing import Any
 
 import trio
 from trio.lowlevel import enable_ki_protection
@@ -11,26 +11,17 @@ from einkorn._core.codec import Limits
 from einkorn._core.errors import NoHost, NoNode, StoreError, TurnedAway
 from einkorn._core.failures import leaves
 from einkorn._core.time import Timers
+from einkorn.supervision import Subscription
 
 from .. import _frames as frames
 from .._connection import BROKEN, Connection, as_refusal
-from .._frames import Frame, ProtocolError, Refused
+from .._frames import Frame, ProtocolError, Refused, Request
 from ._calls import Call, CallQueue, Dispatcher
 
 Dial = Callable[[], Awaitable[Connection]]  # it connects, and shakes hands
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.01, 0.2
 _NO_POINT_IN_WAITING = (Refused, PermissionError, NotADirectoryError)
-
-
-class Subscriber(Protocol):
-    _topic: str
-
-    def _hear(self, data: bytes) -> None: ...
-
-    def _miss(self) -> None: ...
-
-    def close(self) -> None: ...
 
 
 class Link:
@@ -45,7 +36,7 @@ class Link:
         on_change: Callable[[], object] = lambda: None,
     ) -> None:
         self.calls = calls
-        self.subscribers: dict[int, Subscriber] = {}
+        self.subscribers: dict[int, Subscription[Any]] = {}
         self.connection: Connection | None = None
         self.closed = False
         self.has_failed = False  # since it last had a connection
@@ -56,7 +47,7 @@ class Link:
         self._where = where
         self._first: Connection | None = None
         self._silence = 0.0
-        self._conversation = trio.CancelScope()
+        self._exchanging = trio.CancelScope()
         self._pause = trio.CancelScope()
         self._scope = trio.CancelScope()
 
@@ -73,9 +64,9 @@ class Link:
         connection = self._first
         with self._scope:
             while True:
-                await self._converse(connection or self._attach(await self._connect(final=())))
+                await self._exchange(connection or self._attach(await self._connect(final=())))
                 connection = None
-                await self._rest(_FIRST_PAUSE)
+                await self._sleep(_FIRST_PAUSE)
 
     def close(self, why: str) -> None:
         self.closed = True
@@ -94,7 +85,7 @@ class Link:
 
     def hang_up(self) -> None:
         """End the present connection, after which the link dials again."""
-        self._conversation.cancel()
+        self._exchanging.cancel()
 
     def count_silence(self, seconds: float, most: float) -> None:
         """Hang up on a host whose pulses have stopped, as a dead path breaks no connection."""
@@ -105,14 +96,12 @@ class Link:
         else:
             self.hang_up()
 
-    def subscribe(self, subscriber: Subscriber) -> Call:
+    def subscribe(self, subscriber: Subscription[Any]) -> Call:
         """Take a subscriber on, and return the call that tells the host."""
-        frame = frames.Request(name="subscribe", text=subscriber._topic)
-        call = Call(
-            f"subscribe {frame.text}", frame, resendable=True, number=next(self.calls.numbers)
-        )
-        self.subscribers[call.number] = subscriber
-        return call
+        frame = Request(name="subscribe", text=subscriber._topic)
+        number = next(self.calls.numbers)
+        self.subscribers[number] = subscriber
+        return Call(f"subscribe {frame.text}", frame, resendable=True, number=number)
 
     def unsubscribe(self, number: int) -> None:
         if self.subscribers.pop(number, None) is not None and self.connection is not None:
@@ -129,25 +118,23 @@ class Link:
                 self.has_failed = True
                 self.refusal = why if isinstance(error, Refused) else None
                 if isinstance(error, final):
-                    raise _verdict(error)(f"found no host at {self._where}: {why}") from None
+                    raise _error_class(error)(f"found no host at {self._where}: {why}") from None
             self._on_change()
-            await self._rest(pause)
+            await self._sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
 
-    async def _rest(self, seconds: float) -> None:
+    async def _sleep(self, seconds: float) -> None:
         with trio.move_on_after(seconds) as self._pause:
             await trio.sleep_forever()
 
     def _attach(self, connection: Connection) -> Connection:
         if self.closed:
-            return connection  # for `_converse` to close
+            return connection  # for `_exchange` to close
         self.connection, self.refusal, self.has_failed = connection, None, False
         self._silence = 0.0
         for number, subscriber in self.subscribers.items():
             if number not in self.calls:
-                again = frames.Request(
-                    number, resent=True, name="subscribe", text=subscriber._topic
-                )
+                again = Request(number, resent=True, name="subscribe", text=subscriber._topic)
                 connection.send(again)
         self.calls.connected(connection)
         return connection
@@ -156,11 +143,11 @@ class Link:
         self.connection = None
         self.calls.disconnected(why)
 
-    async def _converse(self, connection: Connection) -> None:
+    async def _exchange(self, connection: Connection) -> None:
         why = "the connection to the host was lost"
         try:
             async with trio.open_nursery() as nursery:
-                self._conversation = nursery.cancel_scope
+                self._exchanging = nursery.cancel_scope
                 nursery.start_soon(connection.write, self.calls.send_waiting)
                 await connection.read(self._receive, answering=False)
                 nursery.cancel_scope.cancel()
@@ -195,7 +182,7 @@ _ANSWERS = (frames.Result, frames.Raised, frames.Elsewhere, frames.Dropped)
 _NOBODY_THERE = (FileNotFoundError, ConnectionRefusedError, NoNode)
 
 
-def _verdict(error: BaseException) -> type[NoHost]:
+def _error_class(error: BaseException) -> type[NoHost]:
     if isinstance(error, _NOBODY_THERE):
         return NoNode
     return TurnedAway if isinstance(error, _NO_POINT_IN_WAITING) else NoHost

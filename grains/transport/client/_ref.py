@@ -5,14 +5,12 @@ from typing import Any, NoReturn, Protocol, Self
 
 from einkorn.supervision import (
     CallerContext,
-    Handle,
     Message,
     Options,
     Ref,
     Schedule,
     Spec,
     Status,
-    Target,
     Turn,
     child_spec,
     spec_of,
@@ -26,7 +24,7 @@ from ._calls import Call, Destination, Dispatcher, ToGrain, make_request
 
 
 class Route(Protocol):
-    """Sends for the remote refs of one client or node. `Ref` says what each method does."""
+    """What the remote refs of one client or node share."""
 
     dispatcher: Dispatcher
 
@@ -35,23 +33,9 @@ class Route(Protocol):
 
     def ref(self, spec: Spec, key: Key, origin: str | None) -> "RemoteRef": ...
 
-    def target(self, ref: "RemoteRef") -> Target: ...
-
-    def tell_now(self, ref: "RemoteRef", message: Message, sender: Turn | None) -> None: ...
-
-    async def tell(self, ref: "RemoteRef", message: Message, sender: Turn | None) -> None: ...
-
-    async def remind(
-        self, ref: "RemoteRef", message: Message, sender: Turn | None, schedule: Schedule
-    ) -> str: ...
-
-    async def cancel(self, ref: "RemoteRef", handle: Handle, sender: Turn | None) -> None: ...
-
-    async def request(self, ref: "RemoteRef", name: str, *arguments: object) -> Any: ...
-
 
 class RemoteRef(Ref):
-    """Knows its receiver's address and makes its calls; its route sends them."""
+    """Knows its receiver's address and makes its calls. A subclass sends them."""
 
     __einkorn_opaque__ = True  # the heap does not look into it
     __slots__ = ("_route", "_key", "_origin")
@@ -88,9 +72,9 @@ class RemoteRef(Ref):
     def _request(
         self, send: Callable[[Call, float], Awaitable[Any]], name: str, *about: object
     ) -> Awaitable[Any]:
-        return make_request(send, self, self._destination(needs_owner=True), name, *about)
+        return make_request(send, self, self._destination(), name, *about)
 
-    def _destination(self, *, needs_owner: bool) -> Destination:
+    def _destination(self, *, needs_owner: bool = True) -> Destination:
         spec = self._spec
         return self._origin or ToGrain(spec.name, self._key, spec.defined_as, needs_owner)
 
@@ -99,26 +83,8 @@ class RemoteRef(Ref):
         name = self._spec.name
         return [name, self._key] if self._durable else [name, self._origin, self._key]
 
-    def _target(self) -> Target:
-        return self._route.target(self)
-
     def _has_room(self) -> bool:
         return self._route.dispatcher.waiting < frames.MAX_CALLS
-
-    def _tell_now(self, message: Message, sender: Turn | None) -> None:
-        self._route.tell_now(self, message, sender)
-
-    async def _tell(self, message: Message, sender: Turn | None) -> None:
-        await self._route.tell(self, message, sender)
-
-    async def _remind(self, message: Message, sender: Turn | None, schedule: Schedule) -> str:
-        return await self._route.remind(self, message, sender, schedule)
-
-    async def _cancel(self, handle: Handle, sender: Turn | None) -> None:
-        await self._route.cancel(self, handle, sender)
-
-    async def _perform(self, name: str, *arguments: object) -> Any:
-        return await self._route.request(self, name, *arguments)
 
     async def _status(self) -> Status:
         status: Status = await self._perform("status")

@@ -55,12 +55,10 @@ KEPT_PAST_DEADLINE = 60.0
 
 _CLOCK_DRIFT = 0.001  # at most, between the rates of two machines
 _MAY_LEAD_ELSEWHERE = (NotDelivered, StoreError, SystemClosed)
-
+_MOST_RESENDS = 100_000
 
 OnAnswer = Callable[[Any, BaseException | None], object]
 Admin = Callable[[str, dict[str, Any]], Awaitable[object]]
-
-_MOST_RESENDS = 100_000
 
 
 class Host:
@@ -108,12 +106,12 @@ class Host:
             check_topic(request.text)
             runtime.bus.deliver(request.text, request.value)
             return None
-        if (grain_class := REQUESTS.get(request.name)) is None:
+        if (kind := REQUESTS.get(request.name)) is None:
             raise ValueError(f"the host knows no request {request.name!r}")
         subject, *arguments = runtime.codec.decode(request.value)
         ref = subject._ref if isinstance(subject, Handle) else as_ref(subject, "a request")
-        await self._check_request(ref, grain_class.only_reads)
-        return grain_class.flatten(await grain_class.run(subject, *arguments))
+        await self._check_request(ref, kind.only_reads)
+        return kind.flatten(await kind.run(subject, *arguments))
 
     async def _check_request(self, ref: Ref, only_reads: bool) -> None:
         if only_reads:
@@ -243,11 +241,9 @@ class _KeyedCallId(_CallId):
         return bytes(message.once.fingerprint)
 
     def prepare(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
-        return (
-            change
-            if failure is None or self.skip_if_no_effect
-            else super().prepare(change, None, failure)
-        )
+        if failure is None or self.skip_if_no_effect:
+            return change
+        return super().prepare(change, None, failure)
 
 
 def _may_pass(error: BaseException) -> bool:

@@ -6,7 +6,7 @@ end only its own connection. Asks and subscriptions cost no task; the rarer requ
 
 import math
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import trio
 from trio.lowlevel import enable_ki_protection
@@ -18,7 +18,7 @@ from .. import _frames as frames
 from .._connection import BROKEN, Connection, Greeting, as_refusal
 from .._frames import Ask, CallFrame, Frame, ProtocolError, Request, Tell, encode_error
 from .._requests import REQUESTS
-from ._incoming import Host, admit_ask, admit_tell
+from ._incoming import Host, IncomingCall, admit_ask, admit_tell
 
 MAX_UNREAD_ANSWERS = 64 * 2**20
 MAX_UNREAD_EVENTS = 8 * 2**20
@@ -83,10 +83,6 @@ def _can_move(frame: CallFrame) -> bool:
     return frame.name in _MOVABLE if isinstance(frame, Request) else frame.origin is None
 
 
-class _Work(Protocol):
-    def cancel(self) -> None: ...
-
-
 class Session:
     """Serves the calls and subscriptions of one connection."""
 
@@ -96,7 +92,7 @@ class Session:
         self._runtime = host.runtime
         self._calls: dict[int, CallFrame] = {}
         self._call_bytes = 0
-        self._work: dict[int, _Work] = {}
+        self._work: dict[int, IncomingCall | trio.CancelScope] = {}
         self._relays: dict[int, _Relay] = {}
         self._all_answered = trio.lowlevel.ParkingLot()
 
@@ -191,16 +187,14 @@ class Session:
         with scope:
             await trio.lowlevel.checkpoint_if_cancelled()
             try:
-                result = await self._serve(frame)
+                if isinstance(frame, Tell):
+                    result: object = await admit_tell(self._host, frame, self.connection.node)
+                else:
+                    result = await self._host.serve(frame)
             except Exception as error:
                 self._answer(frame, None, error)
             else:
                 self._answer(frame, result, None)
-
-    async def _serve(self, frame: Tell | Request) -> object:
-        if isinstance(frame, Tell):
-            return await admit_tell(self._host, frame, self.connection.node)
-        return await self._host.serve(frame)
 
     def _subscribe(self, frame: Request) -> None:
         if len(self._relays) >= frames.MAX_SUBSCRIPTIONS or len(frame.text) > 1024:
