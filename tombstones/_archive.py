@@ -9,18 +9,14 @@ import trio
 
 from einkorn.store import Backend
 
-from ._classifier import INDEX_SIZE, HotIndex, Sighting
+from ._classifier import INDEX_SIZE, HotIndex, sighting_of
 from ._quarantine import Mark, unpack_marks
-from ._record import Summary, Tombstone, as_listed, pattern_of, summarize, unpack
+from ._record import Summary, Tombstone, as_listed, summarize, unpack
 
 Sink = Callable[[Tombstone], object]
 
 _PAGE = 512
 _FIRST_PAGE = 32  # small, since whoever follows new tombstones asks often
-
-
-def sighting_of(tombstone: Tombstone) -> Sighting:
-    return Sighting(pattern_of(tombstone), tombstone.timestamp.timestamp(), tombstone.sequence)
 
 
 class FullTombstone(NamedTuple):

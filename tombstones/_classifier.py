@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import dataclass
 
-from ._record import Pattern
+from ._record import Pattern, Tombstone
 
 INDEX_SIZE = 4096
 
@@ -21,18 +21,22 @@ class Sighting:
         self.sequence = sequence  # 0 until its commit
 
 
+def sighting_of(t: Tombstone) -> Sighting:
+    pattern = t.subject, t.spec, t.reason, t.code_version, t.input_digest
+    return Sighting(pattern, t.timestamp.timestamp(), t.sequence)
+
+
 class HotIndex:
     """Keeps the most recent crashes, by pattern."""
 
-    def __init__(self, size: int = INDEX_SIZE) -> None:
-        self._size = size
+    def __init__(self) -> None:
         self._all: deque[Sighting] = deque()
         self._by_pattern: dict[Pattern, list[Sighting]] = {}
 
     def add(self, sighting: Sighting) -> None:
         self._all.append(sighting)
         self._by_pattern.setdefault(sighting.pattern, []).append(sighting)
-        if len(self._all) > self._size:
+        if len(self._all) > INDEX_SIZE:
             oldest = self._all.popleft()
             same = self._by_pattern[oldest.pattern]
             del same[0]

@@ -12,7 +12,7 @@ from einkorn._core.errors import StoreError
 from einkorn._core.exits import StopReason
 from einkorn._core.rows import Number, is_moment, pack_row, unpack_row
 
-Pattern = tuple[str, str, str, str, str]
+Pattern = tuple[str, str, str, str, str]  # what two crashes share if they are the same crash
 Summary = tuple[int, float, str | None, Pattern]  # sequence, timestamp, error type, pattern
 
 _LAYOUT = 1
@@ -39,12 +39,6 @@ class Tombstone:
     sender: str | None
     trace_id: str | None
     replayable: bool
-
-
-def pattern_of(tombstone: Tombstone) -> Pattern:
-    """Return what two crashes share if they are the same crash, happening again."""
-    t = tombstone
-    return (t.subject, t.spec, t.reason, t.code_version, t.input_digest)
 
 
 # The order of the fields above is the stored order.

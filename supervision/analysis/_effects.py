@@ -8,12 +8,12 @@ functions are not: one that is awaited could do anything, with or without awaiti
 
 import builtins
 import inspect
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partialmethod
 from types import FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 from ._bytecode import (
     UNKNOWN,
@@ -35,23 +35,6 @@ from ._promises import GIVE_REFS, POSSIBLE, SAFE_TO_AWAIT, Effects
 
 _IGNORE_FIELDS = (type, id, isinstance)
 _SEE_LOCALS = (locals, vars, eval, exec)
-
-
-class Outline(NamedTuple):
-    """Holds what must be known of a class to judge its handlers."""
-
-    cls: type
-    members: Mapping[str, object]
-    fields: Collection[str]
-    withheld: Collection[str]  # the fields that lead outside
-
-
-def effects_of(member: object, outline: Outline) -> Effects:
-    """Judge one member of a class."""
-    try:
-        return _Survey(outline).judge(member)
-    except (_MayHaveEffect, RecursionError):
-        return POSSIBLE
 
 
 class _MayHaveEffect(Exception):
@@ -114,41 +97,46 @@ def _just(value: _Value) -> _Values:
 _UNKNOWN, _SELF = _just(_Is.UNKNOWN), _just(_Is.SELF)
 
 
-class _Survey:
-    """Gathers all that is found about one handler."""
+class Survey:
+    """Gathers all that is found about one handler of a class."""
 
-    def __init__(self, outline: Outline) -> None:
-        self.cls, self.members, self.fields, self.withheld = outline
+    def __init__(
+        self, cls: type, members: Mapping[str, object], fields: set[str], withheld: set[str]
+    ) -> None:
+        self.cls, self.members, self.fields = cls, members, fields
+        self.withheld = withheld  # the fields that lead outside
         self.wrapped: set[_Known] = set()  # the functions beneath the decorators met so far
         self.assigned: dict[str, set[_Value]] = {}  # to fields
         self._must_be_refs: set[_Held] = set()
         self._self_escapes = False
         self._results: dict[object, _Values] = {}
 
-    def judge(self, member: Any) -> Effects:
+    def effects_of(self, member: object) -> Effects:
+        try:
+            return self._judge(member)
+        except (_MayHaveEffect, RecursionError):
+            return POSSIBLE
+
+    def _judge(self, member: Any) -> Effects:
         code = member.__code__ if is_function(member) else None
         names = code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount] if code else ()
         arguments = {name: _just(_Held(False, name)) for name in names}
-        self.require_safe(self.enter(member, arguments))
+        self.require(self.enter(member, arguments), _Is.SAFE_TO_AWAIT)
         checked: set[str] = set()
         while fields := {held.name for held in self._must_be_refs if held.is_field} - checked:
             checked |= fields
-            for value in set().union(*(self.assigned.get(name, ()) for name in fields)):
-                self._require(value, _Is.REF)
+            self.require(set().union(*(self.assigned.get(name, ()) for name in fields)), _Is.REF)
         if checked and self._self_escapes:  # so anything may be assigned to them
             raise _MayHaveEffect
         held_by_arguments = (held.name for held in self._must_be_refs if not held.is_field)
         return Effects(False, frozenset(held_by_arguments), frozenset(checked))
 
-    def require_safe(self, awaited: _Values) -> None:
-        for value in awaited:
-            self._require(value, _Is.SAFE_TO_AWAIT)
-
-    def _require(self, value: _Value, wanted: _Is) -> None:
-        if isinstance(value, _Held) and value.stands_for is wanted:
-            self._must_be_refs.add(value)
-        elif value not in (wanted, _Is.NONE):
-            raise _MayHaveEffect
+    def require(self, values: Iterable[_Value], wanted: _Is) -> None:
+        for value in values:
+            if isinstance(value, _Held) and value.stands_for is wanted:
+                self._must_be_refs.add(value)
+            elif value not in (wanted, _Is.NONE):
+                raise _MayHaveEffect
 
     def escape(self, values: Iterable[_Value]) -> None:
         """Note that code which is not followed gets these."""
@@ -215,7 +203,7 @@ class _Frame:
     """Follows one function, with what is known of its arguments."""
 
     def __init__(
-        self, survey: _Survey, function: FunctionType, reading: Reading, arguments: _Bindings
+        self, survey: Survey, function: FunctionType, reading: Reading, arguments: _Bindings
     ) -> None:
         self._survey = survey
         self._function = function
@@ -226,8 +214,7 @@ class _Frame:
             for name in parameters_of(function.__code__)
         }
         for name in function.__code__.co_freevars:
-            known = name in self._closure
-            self._variables[Variable(name)] = _named(self._closure[name]) if known else _UNKNOWN
+            self._variables[Variable(name)] = _named(self._closure.get(name))
 
     def survey(self) -> _Values:
         """Note all that the function does, and return what it may return."""
@@ -240,7 +227,7 @@ class _Frame:
             if isinstance(target, Attribute) and _Is.SELF in self._evaluate(target.of):
                 survey.assign_member(target.name, self._all(terms))
         survey.escape(self._all(reading.escaped))
-        survey.require_safe(self._all(reading.awaited))
+        survey.require(self._all(reading.awaited), _Is.SAFE_TO_AWAIT)
         return self._all(reading.returned)
 
     def _assign_variables(self) -> None:
@@ -349,5 +336,5 @@ class _Frame:
 
 
 def _named(value: object) -> _Values:
-    # None may be a global that is assigned later.
+    # None may be a variable that is assigned later.
     return _UNKNOWN if value is None else _just(_Known(value))

@@ -77,14 +77,14 @@ class Hook(Handler):
 
     @cached_property
     def _effects(self) -> Effects:
-        from ..analysis._effects import Outline, effects_of  # only a busy grain ever asks
+        from ..analysis._effects import Survey  # only a busy grain ever asks
 
         spec = self.spec
         consumed = [field.name for field in spec.consumed]
         # `reconstruct` may have built an ephemeral field from a consumed one.
         withheld = {*consumed, *spec.ephemeral} if consumed else set()
         fields = {*spec.declared_fields, *spec.ephemeral, *consumed}
-        return effects_of(self.as_written, Outline(spec.cls, spec.members, fields, withheld))
+        return Survey(spec.cls, spec.members, fields, withheld).effects_of(self.as_written)
 
 
 class Method(Hook):

@@ -84,15 +84,15 @@ def _exit_for(error: BaseException, fork: Fork) -> Exited | Faulted:
     if isinstance(first, SystemExit) and not others:
         if isinstance(first.code, int | None):
             return Exited((first.code or 0) % 256)
-        _complain(str(first.code))
+        _print_error(str(first.code))
         return Exited(1)
     info = ErrorInfo.of(error)
     # Nobody may ever wait for this child, and its failure must not pass in silence.
-    _complain(f"Fork {fork.index} (pid {os.getpid()}) failed:\n{info.traceback.rstrip()}")
+    _print_error(f"Fork {fork.index} (pid {os.getpid()}) failed:\n{info.traceback.rstrip()}")
     return Faulted(info)
 
 
-def _complain(text: str) -> None:
+def _print_error(text: str) -> None:
     with suppress(AttributeError, OSError, ValueError):
         sys.stderr.write(text + "\n")
 

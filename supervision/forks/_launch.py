@@ -31,67 +31,64 @@ def launch(closure: Closure, index: int, *, tracked: bool) -> Process:
     if sys.version_info >= (3, 12):
         # The manual says what threads mean for a child. `catch_warnings` is not thread-safe.
         warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning, __name__)
-    helper = _Helper(closure, Fork(index, Parent(os.getpid())), tracked)
-    helper.start()
-    if isinstance(outcome := helper.outcome.get(), BaseException):
+    fork, variables = Fork(index, Parent(os.getpid())), ContextSnapshot().make()
+    outcomes: SimpleQueue[Process | BaseException] = SimpleQueue()
+
+    def fork_and_reap() -> None:
+        nonlocal closure
+        # Until the child has handlers of its own, a signal would run the parent's.
+        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        try:
+            process = variables.run(_make_child, closure, fork, tracked)
+        except BaseException as error:
+            outcomes.put(error)
+            return
+        del closure  # what it captured need not live as long as the child
+        outcomes.put(process)
+        process.reap_when_over()
+
+    threading.Thread(target=fork_and_reap, name="einkorn fork", daemon=True).start()
+    if isinstance(outcome := outcomes.get(), BaseException):
         raise outcome
     return outcome
 
 
-class _Helper(threading.Thread):
-    def __init__(self, closure: Closure, fork: Fork, tracked: bool) -> None:
-        super().__init__(name="einkorn fork", daemon=True)
-        self.outcome: SimpleQueue[Process | BaseException] = SimpleQueue()
-        self._closure = closure
-        self._fork = fork
-        self._tracked = tracked
-        self._variables = ContextSnapshot().make()
+def _make_child(closure: Closure, fork: Fork, tracked: bool) -> Process:
+    report = Report()
+    lifeline = Lifeline() if tracked else None
+    try:
+        pid = os.fork()
+    except BaseException:
+        if lifeline is not None:
+            lifeline.close()
+        raise
+    if pid == 0:
+        _be_the_child(closure, fork, report, lifeline)
+    process = Process(pid, report, lifeline)
+    if lifeline is None:
+        _wait_until_detached(process)
+    return process
 
-    def run(self) -> None:
-        # Until the child has handlers of its own, a signal would run the parent's.
-        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
-        try:
-            process = self._variables.run(self._make_child)
-        except BaseException as error:
-            self.outcome.put(error)
-            return
-        del self._closure  # what it captured need not live as long as the child
-        self.outcome.put(process)
-        process.reap_when_over()
 
-    def _make_child(self) -> Process:
-        report = Report()
-        lifeline = Lifeline() if self._tracked else None
-        try:
-            pid = os.fork()
-        except BaseException:
-            if lifeline is not None:
-                lifeline.close()
-            raise
-        if pid == 0:
-            self._be_the_child(report, lifeline)
-        process = Process(pid, report, lifeline)
+def _be_the_child(
+    closure: Closure, fork: Fork, report: Report, lifeline: Lifeline | None
+) -> NoReturn:
+    code = 1
+    try:
+        gc.freeze()  # the finalizers of the parent's garbage are the parent's to run
         if lifeline is None:
-            _wait_until_detached(process)
-        return process
-
-    def _be_the_child(self, report: Report, lifeline: Lifeline | None) -> NoReturn:
-        code = 1
-        try:
-            gc.freeze()  # the finalizers of the parent's garbage are the parent's to run
-            if lifeline is None:
-                _child.leave_the_terminal()
-            else:
-                lifeline.hold()
-            pid = os.getpid()
-            exit = _child.run(self._closure, self._fork)
-            close_tracked()
-            flush_streams()
-            code = code_of(exit)
-            if os.getpid() == pid:  # and not a plain fork that the closure made
-                report.write(exit)
-        finally:
-            os._exit(code)  # the parent's exit handlers and buffers are not the child's
+            _child.leave_the_terminal()
+        else:
+            lifeline.hold()
+        pid = os.getpid()
+        exit = _child.run(closure, fork)
+        close_tracked()
+        flush_streams()
+        code = code_of(exit)
+        if os.getpid() == pid:  # and not a plain fork that the closure made
+            report.write(exit)
+    finally:
+        os._exit(code)  # the parent's exit handlers and buffers are not the child's
 
 
 def _wait_until_detached(process: Process) -> None:

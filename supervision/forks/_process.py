@@ -33,7 +33,7 @@ _BYTES = 2**17  # more than any ErrorInfo takes; only the pages that are written
 
 
 class Report:
-    """Takes a child's last word in shared memory, which unlike a pipe cannot fill and block it."""
+    """Takes a child's exit in shared memory, which unlike a pipe cannot fill and block it."""
 
     def __init__(self) -> None:
         self._memory = mmap.mmap(-1, _BYTES)
@@ -48,8 +48,8 @@ class Report:
         with self._memory as memory:
             if not memory[0]:
                 return None
-            word = marshal.loads(memory[1:])
-        return Exited(word) if isinstance(word, int) else Faulted(ErrorInfo(*word))
+            data = marshal.loads(memory[1:])
+        return Exited(data) if isinstance(data, int) else Faulted(ErrorInfo(*data))
 
 
 class Process:
@@ -89,15 +89,17 @@ class Process:
                 self._end(os.waitstatus_to_exitcode(status))
 
     def _end(self, code: int | None) -> None:
-        said = self._report.take()
-        self.code = code if code is not None else -signal.SIGKILL if said is None else code_of(said)
+        reported = self._report.take()
+        if code is None:
+            code = -signal.SIGKILL if reported is None else code_of(reported)
+        self.code = code
         if self._lifeline is not None:
             self._lifeline.close()
             _tracked.discard(self)
         if self.code < 0:
             self._exit = Killed(StopReason.killed)
         else:
-            self._exit = said if isinstance(said, Faulted) else Exited(self.code)
+            self._exit = reported if isinstance(reported, Faulted) else Exited(self.code)
         self._ended.set()
 
     def reap_when_over(self) -> None:
@@ -154,11 +156,11 @@ def code_of(exit: Exited | Faulted) -> int:
 
 def kill(processes: Iterable[Process]) -> None:
     """Kill them all, and then see them gone."""
-    doomed = list(processes)
-    for process in doomed:
+    targets = list(processes)
+    for process in targets:
         process._send_kill()
     deadline = time.monotonic() + _DYING_SECONDS
-    for process in doomed:
+    for process in targets:
         if process.poll() is None:
             process._ended.wait(deadline - time.monotonic())
 

@@ -9,16 +9,3 @@ from ._heap import Heap
 from ._managed import managed
 from ._scope import Scope, set_ambient_scope
 from ._values import add_foreign_type, never_look_into, nodes_in
-
-__all__ = [
-    "Collected",
-    "Heap",
-    "Node",
-    "Resurrection",
-    "Scope",
-    "add_foreign_type",
-    "managed",
-    "never_look_into",
-    "nodes_in",
-    "set_ambient_scope",
-]

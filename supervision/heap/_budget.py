@@ -38,7 +38,7 @@ class Budget:
     def __init__(self) -> None:
         self.limit = inf if _is_debugging() else _CAP_WHEN_TRACED if _is_traced() else CAP
         self.aborted_at: Source | None = None
-        self._relentless = False
+        self._cleanup_is_over = False
         self._left = self.limit
         self._waits = _waits()
         self._cpu_at_start = self._cpu = thread_time()
@@ -47,7 +47,7 @@ class Budget:
 
     def is_spent(self, frame: FrameType) -> bool:
         """Say at each step whether to abort: yes once, no during the cleanup, then always yes."""
-        if self._relentless:
+        if self._cleanup_is_over:
             return True
         now = perf_counter()
         if now < self._next_reading:
@@ -69,7 +69,7 @@ class Budget:
             self.aborted_at = frame.f_code.co_filename, frame.f_lineno
             self._left = _CLEANUP * self.limit / CAP
         else:
-            self._relentless = True
+            self._cleanup_is_over = True
         return True
 
     def overrun(self) -> float | None:

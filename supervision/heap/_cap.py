@@ -7,6 +7,7 @@ exceptions, which arrive once and can be caught, and of which the first need the
 
 import gc
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from math import inf
 from types import CoroutineType, GeneratorType
 
@@ -16,47 +17,34 @@ from ._errors import Source, describe, source_of
 from ._tracing import Tracer
 
 
-class Cap:
-    """Runs the hooks of one collection. `release` it afterwards."""
+def run_capped(hook: Callable[[object], object], instance: object) -> list[tuple[str, Source]]:
+    """Run a hook, and return what went wrong. Call `_monitoring.stop` after the last hook."""
+    watcher = _monitoring.Watch if _monitoring.start() else Tracer
+    collecting = gc.isenabled()
+    gc.disable()  # or the hook would pay for the whole program's garbage, and run finalizers
+    try:
+        budget = Budget()
+        [error] = _call(hook, instance, nullcontext() if budget.limit == inf else watcher(budget))
+        return _faults(budget, error, source_of(hook))
+    finally:
+        if collecting:
+            gc.enable()
 
-    def __init__(self) -> None:
-        self._monitored = False
 
-    def run(self, hook: Callable[[object], object], instance: object) -> list[tuple[str, Source]]:
-        """Run a hook, and return what went wrong."""
-        self._monitored = self._monitored or _monitoring.start()
-        collecting = gc.isenabled()
-        gc.disable()  # or the hook would pay for the whole program's garbage, and run finalizers
-        try:
-            budget = Budget()
-            [error] = self._call(budget, hook, instance)
-            return _faults(budget, error, source_of(hook))
-        finally:
-            if collecting:
-                gc.enable()
-
-    def release(self) -> None:
-        if self._monitored:
-            self._monitored = False
-            _monitoring.stop()
-
-    def _call(
-        self, budget: Budget, hook: Callable[[object], object], instance: object
-    ) -> Iterator[BaseException | None]:
-        """Call the hook in a generator, whose own `sys.exception()` an abort may leave set."""
-        try:
-            if budget.limit == inf:
-                result = hook(instance)
-            else:
-                with _monitoring.Watch(budget) if self._monitored else Tracer(budget):
-                    result = hook(instance)
-            if isinstance(result, CoroutineType | GeneratorType):
-                result.close()
-                raise TypeError("on_close must be a plain method, with no async and no yield")
-        except BaseException as error:
-            yield error
-        else:
-            yield None
+def _call(
+    hook: Callable[[object], object], instance: object, watching: AbstractContextManager[None]
+) -> Iterator[BaseException | None]:
+    """Call the hook in a generator, whose own `sys.exception()` an abort may leave set."""
+    try:
+        with watching:
+            result = hook(instance)
+        if isinstance(result, CoroutineType | GeneratorType):
+            result.close()
+            raise TypeError("on_close must be a plain method, with no async and no yield")
+    except BaseException as error:
+        yield error
+    else:
+        yield None
 
 
 def _faults(budget: Budget, error: BaseException | None, src: Source) -> list[tuple[str, Source]]:

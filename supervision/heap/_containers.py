@@ -38,19 +38,6 @@ def _reads_all(*names: str) -> Callable[[Any], Any]:
     return decorate
 
 
-def _plain_for_users(cls: Any) -> Any:
-    """Have `type(items)(members)`, as in `dataclasses.asdict`, make a plain container."""
-    plain = cls.__bases__[-1]
-
-    def new(kind: type, /, *args: Any, **kwargs: Any) -> Any:
-        ours = args and isinstance(args[0], Node)
-        return plain.__new__(kind) if ours else plain(*args, **kwargs)
-
-    cls.__new__ = staticmethod(new)
-    return cls
-
-
-@_plain_for_users
 @_reads_all("copy", "__add__", "__mul__", "__rmul__")
 class TrackedList(Tracked, list[Any]):
     __slots__ = ("_node",)
@@ -66,9 +53,6 @@ class TrackedList(Tracked, list[Any]):
         if isinstance(index, slice):
             return [read(self._node, item) for item in found]
         return read(self._node, found)
-
-    def __iter__(self) -> Iterator[Any]:
-        return map(partial(read, self._node), list.__iter__(self))
 
     def __reversed__(self) -> Iterator[Any]:
         return map(partial(read, self._node), list.__reversed__(self))
@@ -129,7 +113,6 @@ class TrackedList(Tracked, list[Any]):
         list.__setitem__(self, slice(None), [blanked(item) for item in list.__iter__(self)])
 
 
-@_plain_for_users
 @_reads_all("copy", "keys", "values", "items", "__reversed__", "__or__", "__ror__")
 class TrackedDict(Tracked, dict[Any, Any]):
     """Tracks a dict, `heap.roots`, or a managed object's `__dict__`, whose node it shares."""
@@ -150,9 +133,6 @@ class TrackedDict(Tracked, dict[Any, Any]):
 
     def __getitem__(self, key: Any) -> Any:
         return read(self._node, dict.__getitem__(self, key))
-
-    def __iter__(self) -> Iterator[Any]:
-        return map(partial(read, self._node), dict.__iter__(self))
 
     def get(self, key: Any, default: Any = None, /) -> Any:
         return read(self._node, dict.get(self, key, default))
@@ -233,7 +213,6 @@ class TrackedDict(Tracked, dict[Any, Any]):
         self._edges.clear()
 
 
-@_plain_for_users
 @_reads_all("copy", "union", "intersection", "difference", "symmetric_difference")
 @_reads_all("__or__", "__and__", "__sub__", "__xor__", "__ror__", "__rand__", "__rxor__")
 class TrackedSet(Tracked, set[Any]):
@@ -248,9 +227,6 @@ class TrackedSet(Tracked, set[Any]):
 
     def __repr__(self) -> str:
         return repr(set(self))
-
-    def __iter__(self) -> Iterator[Any]:
-        return map(partial(read, self._node), set.__iter__(self))
 
     def add(self, member: Any) -> None:
         self._change((), {member})
@@ -400,7 +376,7 @@ class _Admission:
     def fill_copies(self) -> None:
         for copy, source in self._unfilled:  # which grows
             for target in copy._fill(source, self.convert):
-                self._heap._link(copy._node, target)
+                self._heap._forest.link(copy._node, target)
 
     def _can_share(self, node: Node) -> bool:
         return node.kind == "container" and node.heap is self._heap and not node.collected

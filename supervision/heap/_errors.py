@@ -5,11 +5,10 @@ from traceback import walk_tb
 from types import FrameType
 
 from einkorn._core.errors import EinkornError
+from einkorn._core.failures import MAX_TEXT
 from einkorn._core.text import shorten
 
 Source = tuple[str, int]
-
-_MAX_MESSAGE = 2_000
 
 
 class Collected(EinkornError):
@@ -51,7 +50,7 @@ def describe(error: BaseException, src: Source) -> tuple[str, Source]:
         if package_of(frame) != "einkorn":
             src = frame.f_code.co_filename, line
     try:
-        text = shorten(str(error), _MAX_MESSAGE)
+        text = shorten(str(error), MAX_TEXT)
     except Exception:
         text = "<its __str__ failed>"
     name = type(error).__name__

@@ -60,7 +60,7 @@ class Forest:
         self.suspects: dict[Node, None] = {}
 
     def link(self, source: Node, target: Node) -> None:
-        if not (source.collected or target.collected):
+        if source.heap is target.heap and not (source.collected or target.collected):
             source.targets[target] = source.targets.get(target, 0) + 1
             target.referrers[source] = None
 

@@ -12,7 +12,8 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from typing import Any
 
-from ._cap import Cap
+from . import _monitoring
+from ._cap import run_capped
 from ._containers import TrackedDict
 from ._errors import CloseError, describe, source_of
 from ._forest import Forest, Node
@@ -79,7 +80,7 @@ class Heap:
 
     def _new_managed(self, instance: object) -> Node:
         if _thread.collection is not None:
-            _thread.collection.count_birth()
+            _thread.collection.count_new_object()
         return Node(self, "managed", next(_ages), instance)
 
     def _new_container(self) -> Node:
@@ -87,13 +88,9 @@ class Heap:
         self._forest.suspects[node] = None
         return node
 
-    def _link(self, source: Node, target: Node) -> None:
-        if target.heap is self:
-            self._forest.link(source, target)
-
     def _move_edges(self, source: Node, old: Iterable[Node], new: Iterable[Node]) -> None:
         for target in new:
-            self._link(source, target)
+            self._forest.link(source, target)
         for target in old:
             self._forest.unlink(source, target)
         self._collect()
@@ -112,9 +109,8 @@ class _Collection:
 
     def __init__(self) -> None:
         self.heaps: dict[Heap, None] = {}  # those that are due another pass
-        self._cap = Cap()
         self._began = next(_ages)
-        self._closing_newborn = False
+        self._closing_hook_made = False
         self._descendants = 0
 
     def run(self, heap: Heap, unreachable: list[Node]) -> None:
@@ -126,11 +122,11 @@ class _Collection:
                 self._pass(heap, heap._forest.take_unreachable())
         finally:
             _thread.collection = None
-            self._cap.release()
+            _monitoring.stop()
 
-    def count_birth(self) -> None:
-        self._descendants += self._closing_newborn
-        if self._closing_newborn and self._descendants > _MAX_DESCENDANTS:
+    def count_new_object(self) -> None:
+        self._descendants += self._closing_hook_made
+        if self._closing_hook_made and self._descendants > _MAX_DESCENDANTS:
             raise RuntimeError(
                 f"on_close keeps making objects whose on_close makes more; after "
                 f"{_MAX_DESCENDANTS:,} of them no more are allowed, so that the collection ends"
@@ -139,7 +135,7 @@ class _Collection:
     def _pass(self, heap: Heap, unreachable: list[Node]) -> None:
         with Scope(heap):
             for node in closing_order(unreachable):
-                self._closing_newborn = node.age > self._began
+                self._closing_hook_made = node.age > self._began
                 try:
                     self._close(node)
                 except BaseException as error:
@@ -154,7 +150,7 @@ class _Collection:
             node.on_collect()
         elif node.kind == "managed" and (hook := getattr(node.cls, "on_close", None)) is not None:
             _blank_what_it_holds(node)
-            for message, src in self._cap.run(hook, node.value):
+            for message, src in run_capped(hook, node.value):
                 node.heap._errors.append(CloseError(node.cls, message, src))
 
 

@@ -29,7 +29,7 @@ def managed(cls: type[T]) -> type[T]:
         target.__new__ = staticmethod(_joining(target.__new__))
         target.__getattribute__ = _reading(target.__getattribute__)
     if target.__setattr__ is not object.__setattr__ and "__init__" in vars(cls):
-        target.__init__ = _catching_up(target.__init__)
+        target.__init__ = _tracking_init(target.__init__)
     target.__setattr__ = _writing(target.__setattr__, "set")
     target.__delattr__ = _writing(target.__delattr__, "delete")
     setattr(cls, MANAGED_MARK, True)
@@ -53,7 +53,7 @@ def _check(cls: object) -> None:
 
 
 def _joining(make: Callable[..., Any]) -> Callable[..., Any]:
-    def __new__(cls: type, /, *arguments: Any, **keywords: Any) -> Any:
+    def __new__(cls: Any, /, *arguments: Any, **keywords: Any) -> Any:
         scope = current_scope()
         if scope is None:
             raise RuntimeError(
@@ -68,15 +68,11 @@ def _joining(make: Callable[..., Any]) -> Callable[..., Any]:
             object.__setattr__(instance, "__dict__", TrackedDict(node))
             if early:
                 attributes_of(instance).update(early)
-        if (arguments or keywords) and make is object.__new__ and not _has_init(cls):
+        if (arguments or keywords) and make is object.__new__ and cls.__init__ is object.__init__:
             raise TypeError(f"{cls.__qualname__}() takes no arguments")
         return instance
 
     return __new__
-
-
-def _has_init(cls: Any) -> bool:
-    return cls.__init__ is not object.__init__
 
 
 def _reading(get: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
@@ -126,7 +122,7 @@ def _account_for(attributes: TrackedDict, name: str, old: object) -> None:
     attributes[name] = new
 
 
-def _catching_up(init: Callable[..., None]) -> Callable[..., None]:
+def _tracking_init(init: Callable[..., None]) -> Callable[..., None]:
     """Track what `__init__` set with `object.__setattr__`, as a frozen dataclass does."""
 
     @wraps(init)

@@ -70,8 +70,9 @@ def start() -> bool:
 
 
 def stop() -> None:
-    _collections.discard(threading.get_ident())
-    _switch()
+    if threading.get_ident() in _collections:
+        _collections.remove(threading.get_ident())
+        _switch()
 
 
 def _switch() -> None:

@@ -3,6 +3,7 @@
 import gc
 import types
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 from ._forest import Node
@@ -31,10 +32,19 @@ _foreign_types: dict[type, Callable[[Any], Node | None]] = {}
 
 
 class Tracked:
-    """Marks a container whose members are edges of its node. `_blank` drops the closed ones."""
+    """Makes a container's members edges of its node. Its `_blank` drops the closed ones."""
 
     __slots__ = ()
     _node: Node
+
+    def __new__(cls, /, *args: Any, **kwargs: Any) -> Any:
+        """Have `type(items)(members)`, as in `dataclasses.asdict`, make a plain container."""
+        plain: Any = cls.__bases__[-1]
+        ours = args and isinstance(args[0], Node)
+        return plain.__new__(cls) if ours else plain(*args, **kwargs)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(partial(read, self._node), super().__iter__())  # type: ignore[misc]
 
 
 def add_foreign_type(cls: type, node_of: Callable[[Any], Node | None]) -> None:

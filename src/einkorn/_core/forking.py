@@ -4,23 +4,17 @@ import os
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 from .errors import SystemClosed
-
-T = TypeVar("T")
 
 
 class HasDescriptor(Protocol):
     def fileno(self) -> int: ...
 
 
+# Each child calls `action(owner)` for the owners that were alive when it was forked.
 _actions: weakref.WeakKeyDictionary[Any, Callable[[Any], object]] = weakref.WeakKeyDictionary()
-
-
-def _when_forked(owner: T, action: Callable[[T], object]) -> None:
-    """Call `action(owner)` in each child that is forked while the owner lives. One for each."""
-    _actions[owner] = action
 
 
 def refuse_in_forks(owner: object) -> None:
@@ -28,7 +22,7 @@ def refuse_in_forks(owner: object) -> None:
 
     A flag was rejected. Every path would need a check of its own, and the parent would pay for it.
     """
-    _when_forked(owner, _seal)
+    _actions[owner] = _seal
 
 
 def _seal(owner: object) -> None:
@@ -47,7 +41,7 @@ def _refuse(owner: object, name: str) -> object:
 
 def keep_from_forks(socket: HasDescriptor) -> None:
     """Keep forked children from holding a socket open. Closing it needs no further call."""
-    _when_forked(socket, _blank)
+    _actions[socket] = _blank
 
 
 def _blank(socket: HasDescriptor) -> None:

@@ -15,7 +15,7 @@ Duration = float | timedelta
 Timer = list[Any]  # [when, serial, callback or None]: a list, so that the heap compares it in C
 
 _FIRINGS_PER_STEP = 1024
-_CALENDAR_GRAIN = 1e-6
+_CALENDAR_RESOLUTION = 1e-6
 
 
 def seconds(value: object, what: str, *, zero: bool = False) -> float:
@@ -131,7 +131,7 @@ class Timers:
         ahead = moment - current_calendar()
         if ahead > recheck and _is_real():
             ahead = recheck
-        return self.call_later(max(ahead, _CALENDAR_GRAIN) if ahead > 0 else 0, callback)
+        return self.call_later(max(ahead, _CALENDAR_RESOLUTION) if ahead > 0 else 0, callback)
 
     def has_due(self) -> bool:
         return bool(self._heap) and self._heap[0][0] <= trio.current_time()

@@ -172,8 +172,8 @@ class _Packer:
             if detail is None:
                 left_out.append(f"a {type(value).__name__}" if opaque else f"args[{index}]")
             # The receiver may lack a class that the detail names.
-            doubtful = detail is None or type(value) not in (str, int, list, dict)
-            shown = self._shown(value, text) if doubtful else ""
+            may_be_lost = detail is None or type(value) not in (str, int, list, dict)
+            shown = self._shown(value, text) if may_be_lost else ""
             self._room -= 4 * len(shown)
             args.append([detail, shown])
         return args
@@ -195,8 +195,10 @@ class _Packer:
                 continue
             detail = self._detail(value, depth)
             if detail is None:
-                spare = unless_it_fails(self._on_exit, _as_pickled, error, name)
-                detail = None if spare is None or spare is value else self._detail(spare, depth)
+                pickled = unless_it_fails(self._on_exit, _as_pickled, error, name)
+                detail = (
+                    None if pickled is None or pickled is value else self._detail(pickled, depth)
+                )
             if detail is None:
                 left_out.append(name)
             else:
