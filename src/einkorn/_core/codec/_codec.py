@@ -35,21 +35,18 @@ _SCALARS = AS_THEY_ARE | {str, bytes}
 
 class Codec:
     def __init__(self, limits: Limits = _DEFAULT_LIMITS) -> None:
-        self._limits = limits
+        self.limits = limits
         self._for_comparing = limits.for_comparing()
         self.only_looking = False  # tells an extension that its handle is not leaving the system
         self.digesting = False  # and that it must give the same bytes after a rename
         self.on_exit: OnExit | None = None  # for a `sys.exit` in a hook
         self._names = Names()
         self._decoder = Decoder(self._names, limits)
-        self._budget = _plain.budget_of(limits)
+        # The estimated size up to which a value is within `max_bytes` and `max_items`.
+        self._budget = min(limits.max_bytes, limits.max_items * ITEM_BYTES) - ITEM_BYTES
         # So many scalars, each so short, are within the limits without any counting.
         self._few = min(_FEW_ARGUMENTS, self._budget // ITEM_BYTES)
         self._short = (self._budget // max(self._few, 1) - ITEM_BYTES) // 4
-
-    @property
-    def limits(self) -> Limits:
-        return self._limits
 
     @property
     def edition(self) -> int:
@@ -82,8 +79,8 @@ class Codec:
         """
         try:
             return self._names.meanings.stored_by(grain, name, origin)
-        except Ambiguous as doubt:
-            fitting = [cls for cls in doubt.classes if cls in among]
+        except Ambiguous as error:
+            fitting = [cls for cls in error.classes if cls in among]
             return fitting[0] if len(fitting) == 1 else None
         except SchemaError:
             return None
@@ -95,7 +92,7 @@ class Codec:
         self._names.store_fields_as(grain, cls, StoredKeys(keys, retired))
 
     def migration_reader(self) -> MigrationReader:
-        return MigrationReader(self.decode, self._names.for_class, self._limits.max_depth)
+        return MigrationReader(self.decode, self._names.for_class, self.limits.max_depth)
 
     def extend(
         self,
@@ -123,7 +120,7 @@ class Codec:
         kind = type(value)
         try:
             if kind is list or kind is dict:
-                if _plain.fits(value, self._budget, self._limits.max_depth):
+                if _plain.fits(value, self._budget, self.limits.max_depth):
                     return _wire.pack(value)
             elif (kind in FIXED_SIZE and self._budget >= 0) or (
                 (kind is str or kind is bytes) and 4 * len(value) <= self._budget
@@ -174,22 +171,22 @@ class Codec:
         The annotation at `place` says which class is meant by a name that fits several.
         """
         try:
-            if data[0] in _wire.SCALARS and len(data) <= self._limits.max_bytes:
+            if data[0] in _wire.SCALARS and len(data) <= self.limits.max_bytes:
                 return msgpack.unpackb(data)
             data = bytes(data)
-            _wire.screen(data, self._limits)
+            _wire.screen(data, self.limits)
             if data[0] not in _wire.EXTENSIONS and not _has_head(data):
-                value = _plain.decode(data, self._limits.max_depth)
+                value = _plain.decode(data, self.limits.max_depth)
                 if value is not NOT_PLAIN:
                     return value
             decoder = self._decoder
             if holder is not None:
-                decoder = Decoder(self._names, self._limits, (), holder)
+                decoder = Decoder(self._names, self.limits, (), holder)
             try:
-                return decoder.value(_wire.unpack(data), self._limits.max_depth)
+                return decoder.value(_wire.unpack(data), self.limits.max_depth)
             except Ambiguous:
                 tree = settle_labels(_wire.unpack(data), self._names, place)
-            return decoder.value(tree, self._limits.max_depth)
+            return decoder.value(tree, self.limits.max_depth)
         except (SchemaError, TooLarge):
             raise
         except BaseException as error:
@@ -201,8 +198,8 @@ class Codec:
         from .text._describe import describe
 
         try:
-            _wire.screen(data, self._limits)
-            return describe(_wire.unpack(data), self._limits.max_depth, self._limits)
+            _wire.screen(data, self.limits)
+            return describe(_wire.unpack(data), self.limits.max_depth, self.limits)
         except TooLarge:
             raise
         except Exception as error:
@@ -236,8 +233,8 @@ class Codec:
     def _copy(self, value: Any, where: str) -> tuple[Any, int]:
         try:
             if type(value) not in _SCALARS:
-                copier = Copier(self._names, self._budget, self._limits.max_collisions)
-                return copier.copy(value, self._limits.max_depth), self._budget - copier.budget
+                copier = Copier(self._names, self._budget, self.limits.max_collisions)
+                return copier.copy(value, self.limits.max_depth), self._budget - copier.budget
         except BaseException as error:
             raise_if_unwinding(error, self.on_exit)
         return self._round_trip(value, where)
@@ -261,8 +258,8 @@ class Codec:
             if len(values) <= self._few:
                 return args, kwargs
         try:
-            copier = Copier(self._names, self._budget, self._limits.max_collisions)
-            copies = copier.cells(values, self._limits.max_depth)
+            copier = Copier(self._names, self._budget, self.limits.max_collisions)
+            copies = copier.cells(values, self.limits.max_depth)
         except BaseException as error:
             raise_if_unwinding(error, self.on_exit)
             copies = None
@@ -280,16 +277,16 @@ class Codec:
         where: str,
         arguments: Sequence[str] = (),
         form: Form = Form.STORED,
-        lent: list[object] | None = None,
+        handles: list[object] | None = None,
         unknown_fields: UnknownFields | None = None,
         place: Place | None = None,
     ) -> bytes:
-        limits = self._for_comparing if form is Form.EQUAL else self._limits
+        limits = self._for_comparing if form is Form.EQUAL else self.limits
         shapes = self._names if place is None else self._names.in_state_of(place.owner)
         try:
-            return Encoder(shapes, limits, form, lent, unknown_fields).encode(value)
+            return Encoder(shapes, limits, form, handles, unknown_fields).encode(value)
         except Failure as failure:
-            error, cause = failure.error(self._limits, where, arguments), failure.__cause__
+            error, cause = failure.error(self.limits, where, arguments), failure.__cause__
         except RecursionError:
             error, cause = out_of_stack(where), None
         except EinkornError:
@@ -306,11 +303,11 @@ class Codec:
         self, value: object, where: str, arguments: Sequence[str] = ()
     ) -> tuple[Any, int]:
         """Return the value as it comes back, and its encoded length."""
-        lent: list[object] = []
-        data = self._encode(value, where, arguments, lent=lent)
+        handles: list[object] = []
+        data = self._encode(value, where, arguments, handles=handles)
         try:
-            decoder = Decoder(self._names, self._limits, lent)
-            return decoder.value(_wire.unpack(data), self._limits.max_depth), len(data)
+            decoder = Decoder(self._names, self.limits, handles)
+            return decoder.value(_wire.unpack(data), self.limits.max_depth), len(data)
         except (SchemaError, TooLarge):
             raise
         except BaseException as error:
@@ -321,7 +318,7 @@ class Codec:
         if isinstance(error, Ambiguous):
             return SchemaError(str(error))
         if isinstance(error, msgpack.StackError):
-            return too_large(self._limits, "max_depth")
+            return too_large(self.limits, "max_depth")
         if isinstance(error, RecursionError):
             return out_of_stack()
         return SchemaError(

@@ -8,7 +8,7 @@ of each registration.
 import threading
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from enum import Enum, Flag
+from enum import Enum
 from functools import partial
 from typing import Any, NamedTuple, TypeVar, overload
 from weakref import WeakKeyDictionary, ref
@@ -28,6 +28,7 @@ T = TypeVar("T")
 
 # What a class has in common with its redefinitions: its stored name and its origin.
 Key = tuple[str, str]
+Hooks = tuple[Hook, Hook]  # encode and decode
 
 BUILT_IN = frozenset(
     [type(None), bool, float, bytes, list, tuple, dict, set, frozenset, deque, *WRITERS]
@@ -35,11 +36,6 @@ BUILT_IN = frozenset(
 
 # The namespace lives on the class: its classes may refer back, and would pin a weak key.
 _NAMESPACE = "__einkorn_namespace__"
-
-
-class Hooks(NamedTuple):
-    encode: Hook
-    decode: Hook
 
 
 class _Registration(NamedTuple):
@@ -154,7 +150,7 @@ def _checked_hooks(cls: type, encode: Any, decode: Any) -> Hooks | None:
     for field, hook in (("encode", encode), ("decode", decode)):
         if not callable(hook):
             raise _refusal(cls, field, f"must be a function, not {hook!r}")
-    return Hooks(encode, decode)
+    return encode, decode
 
 
 def _checked_changes(
@@ -277,16 +273,16 @@ def aliases_of(cls: type) -> dict[str, tuple[str, ...]]:
 
 
 def shape_of(
-    cls: type, name: str, known: Iterable[StoredKeys] = (), *, spelt_out: bool = True
+    cls: type, name: str, label: bytes = b"", known: Iterable[StoredKeys] = (), terse: bool = False
 ) -> NamedShape:
-    """Say how to store a class's instances. The options are those of `FieldKeys`."""
+    """Say how to store a class's instances. Only writing needs `label`; see also `FieldKeys`."""
     if hooks := _hooks_of(cls, name):
-        return Custom(cls, name, *hooks)
-    keys = FieldKeys(aliases_of(cls), changes_of(cls), known, spelt_out)
+        return Custom(cls, name, label, *hooks)
+    keys = FieldKeys(aliases_of(cls), changes_of(cls), known, terse)
     if issubclass(cls, Enum):
-        return Enumeration(cls, name, keys, by_name=not issubclass(cls, Flag))
+        return Enumeration(cls, name, label, keys)
     record = Subclass(cls, name) if base_of(cls) else record_of(cls, name)
-    record.use_keys(keys)
+    record.store_as(label, keys)
     return record
 
 

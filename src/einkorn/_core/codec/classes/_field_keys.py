@@ -22,14 +22,17 @@ class StoredKeys(NamedTuple):
 
 
 class FieldKeys:
-    """Matches fields with keys. `aliases` has every field, and `known` the keys in a store."""
+    """Matches fields with keys. `aliases` has every field, and `known` the keys in a store.
+
+    If `terse`, a field is written under its stored name alone.
+    """
 
     def __init__(
         self,
         aliases: Mapping[str, tuple[str, ...]],
         changes: Changes,
-        known: Iterable[StoredKeys] = (),
-        spelt_out: bool = True,
+        known: Iterable[StoredKeys],
+        terse: bool,
     ) -> None:
         declared, former = changes.stored_names(aliases), changes.former_names(aliases)
         self.stored = dict(declared)
@@ -48,7 +51,7 @@ class FieldKeys:
                     self.claims.setdefault(key, (0, field))
                 elif key not in retired:
                     self.claims.setdefault(key, (2 + rank, field))
-        self.written = {f: _spell(names[f]) for f in names} if spelt_out else self.stored
+        self.written = self.stored if terse else {f: _spell(names[f]) for f in names}
         self.differ = any(key != field for key, (_, field) in self.claims.items())
 
     def match(self, keys: Iterable[str]) -> dict[str, str]:

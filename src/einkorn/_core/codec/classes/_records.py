@@ -16,7 +16,6 @@ from typing import Any
 from einkorn._core.errors import SchemaError
 
 from ..format import _wire
-from ..format._leaves import text_bytes
 from ._field_keys import FieldKeys
 
 ATTRIBUTE = "."  # an attribute that is not a field
@@ -44,25 +43,25 @@ class Record:
     def __init__(self, cls: Any, name: str, defaults: dict[str, Default | None]) -> None:
         self.cls = cls
         self.name = name
+        self.head = _wire.extension(_wire.RECORD)
         self.fields = list(defaults)
         self.keys = self.fields  # as they are written
         self.written: dict[str, str] = {}  # the key of each field, if any differs from its name
         self.digested: dict[str, str] = {}  # the same for digests, which a rename must not change
         self._names_by_keys: dict[tuple[str, ...], dict[str, str]] = {}
         self.required = {name: default is None for name, default in defaults.items()}
-        self.use_label(text_bytes(name))
         self._defaults = defaults
         self._field_set = frozenset(defaults)
         self._slots = dict(_slots(cls))
         self._has_dict = cls.__dictoffset__ != 0
         self._not_attributes = self._field_set.union(_caches(cls))
-        self._caches_hash = _ATTRS_HASH in _names_in_hash(cls)
+        # Only the names that `__hash__` uses show that attrs caches the hash.
+        code = getattr(cls.__hash__, "__code__", None)
+        self._caches_hash = code is not None and _ATTRS_HASH in code.co_names
         self._all_in_dict = self._has_dict and not self._slots and not self._caches_hash
 
-    def use_label(self, label: bytes) -> None:
+    def store_as(self, label: bytes, keys: FieldKeys) -> None:
         self.head = _wire.extension(_wire.RECORD, label)
-
-    def use_keys(self, keys: FieldKeys) -> None:
         self.field_keys = keys
         if keys.differ:
             self.written, self.digested = self._marked(keys.written), self._marked(keys.stored)
@@ -157,18 +156,14 @@ class Record:
                 continue
             elif ATTRIBUTE + name in state:
                 so_far[name] = state[ATTRIBUTE + name]
+            elif default := self._defaults[name]:
+                so_far[name] = default(instance, so_far)
             else:
-                so_far[name] = self._default(name, instance, so_far)
+                raise SchemaError(
+                    f"the stored {self.name} has no field {name!r}, and {self.cls.__qualname__} "
+                    "has no default for it; give the field a default"
+                )
             yield name, so_far[name]
-
-    def _default(self, name: str, instance: Any, so_far: State) -> object:
-        default = self._defaults[name]
-        if default is None:
-            raise SchemaError(
-                f"the stored {self.name} has no field {name!r}, and {self.cls.__qualname__} has "
-                "no default for it; give the field a default"
-            )
-        return default(instance, so_far)
 
 
 class _NamedTuple(Record):
@@ -351,9 +346,3 @@ def _caches(cls: type) -> Iterator[str]:
         yield from (name for name, member in members.items() if isinstance(member, cached_property))
         if "__attrs_attrs__" in members and "__getattr__" in members:
             yield from members.get("__slots__", ())  # attrs turns cached properties into slots
-
-
-def _names_in_hash(cls: Any) -> tuple[object, ...]:
-    """Return the names that `__hash__` uses: only they show that attrs caches the hash."""
-    code = getattr(cls.__hash__, "__code__", None)
-    return code.co_names if code else ()

@@ -1,7 +1,7 @@
 """Says how the instances of a class that is not built in are stored."""
 
 from collections.abc import Callable
-from enum import Enum
+from enum import Enum, Flag
 from typing import Any
 
 from einkorn._core.errors import SchemaError
@@ -17,16 +17,13 @@ Hook = Callable[[Any], Any]
 class Enumeration:
     """Stores members by name, so that they can be renumbered; flags and the nameless by value."""
 
-    def __init__(self, cls: type[Enum], name: str, keys: FieldKeys, by_name: bool) -> None:
+    def __init__(self, cls: type[Enum], name: str, label: bytes, keys: FieldKeys) -> None:
         self.cls = cls
         self.name = name
         self._members = {key: cls.__members__[own] for key, (_, own) in keys.claims.items()}
         # Keyed by id, since a member need not be hashable. Of its aliases the first counts.
-        members = [*cls.__members__.items()][::-1] if by_name else []
+        members = [] if issubclass(cls, Flag) else [*cls.__members__.items()][::-1]
         self.stored_names = {id(member): keys.stored[own] for own, member in members}
-        self.use_label(text_bytes(name))
-
-    def use_label(self, label: bytes) -> None:
         self.head = _wire.extension(_wire.ENUM_VALUE, label)
         self.leaves = {
             member: _wire.extension(_wire.MEMBER, label + b"\0" + text_bytes(name))
@@ -45,15 +42,12 @@ class Enumeration:
 class Custom:
     """Stores a class that was registered with hooks of its own."""
 
-    def __init__(self, cls: type, name: str, encode: Hook, decode: Hook) -> None:
+    def __init__(self, cls: type, name: str, label: bytes, encode: Hook, decode: Hook) -> None:
         self.cls = cls
         self.name = name
+        self.head = _wire.extension(_wire.CUSTOM, label)
         self.encode = encode
         self.decode = decode
-        self.use_label(text_bytes(name))
-
-    def use_label(self, label: bytes) -> None:
-        self.head = _wire.extension(_wire.CUSTOM, label)
 
 
 class Handle:

@@ -60,15 +60,12 @@ def _write_zone(zone: Any) -> bytes:
     if zone is UTC:
         return b"U"
     if type(zone) is timezone:
-        return _write_fixed_zone(*zone.__getinitargs__())  # type: ignore[attr-defined]
+        offset, *name = zone.__getinitargs__()  # type: ignore[attr-defined]
+        packed = _OFFSET.pack(offset // _MICROSECOND)
+        return b"N" + packed + text_bytes(name[0]) if name else b"F" + packed
     if type(zone) is loaded("pydantic_core", "TzInfo"):
         return b"P" + _OFFSET.pack(zone.utcoffset(None) // _MICROSECOND)
     return b"Z" + text_bytes(zone.key)
-
-
-def _write_fixed_zone(offset: timedelta, name: str | None = None) -> bytes:
-    packed = _OFFSET.pack(offset // _MICROSECOND)
-    return b"F" + packed if name is None else b"N" + packed + text_bytes(name)
 
 
 def _read_zone(payload: bytes) -> tzinfo | None:
@@ -85,16 +82,11 @@ def _read_zone(payload: bytes) -> tzinfo | None:
     if kind == b"F":
         return timezone(offset)
     if kind == b"P":
-        return _pydantic_zone(offset)
+        try:
+            return loaded("pydantic_core", "TzInfo")(offset.total_seconds())  # type: ignore[no-any-return]
+        except TypeError:  # pydantic is not loaded here; this zone is equal to its own
+            return timezone(offset)
     raise ValueError(f"unknown kind of time zone {kind!r}")
-
-
-def _pydantic_zone(offset: timedelta) -> tzinfo:
-    try:
-        zone: tzinfo = loaded("pydantic_core", "TzInfo")(offset.total_seconds())
-    except TypeError:  # pydantic is not loaded here; this zone is equal to its own
-        return timezone(offset)
-    return zone
 
 
 def _write_datetime(at: Any) -> bytes:

@@ -1,6 +1,6 @@
 """Gives the fast path for what msgpack has itself: scalars, lists, and dicts keyed by str.
 
-Nothing here refuses a value. In any doubt it gives up, and the general path gives the verdict.
+Nothing here refuses a value. In any doubt it gives up, and the general path decides.
 """
 
 import gc
@@ -9,7 +9,6 @@ from typing import Any
 import msgpack
 
 from . import _wire
-from ._limits import Limits
 
 # No item packs to more than this, apart from its text. No character packs to more than 4 bytes.
 ITEM_BYTES = 32
@@ -21,11 +20,6 @@ NOT_PLAIN = object()
 _NOT_CONTAINERS = bytes(frozenset(range(256)) - _wire.ARRAYS - _wire.MAPS)
 _CONTAINERS = frozenset([list, dict])
 _WORTH_A_SWEEP = 24
-
-
-def budget_of(limits: Limits) -> int:
-    """Return the estimated size up to which a value is within `max_bytes` and `max_items`."""
-    return min(limits.max_bytes, limits.max_items * ITEM_BYTES) - ITEM_BYTES
 
 
 def fits(value: Any, budget: int, depth: int) -> bool:

@@ -61,6 +61,6 @@ def construct(cls: Any, *parts: object) -> object:
     return cls(*parts)
 
 
-def as_text(name: str, **options: Any) -> Adapter:
+def as_text(name: str, join: Callable[[Any, str], object] = construct, **options: Any) -> Adapter:
     """Make the adapter of a class that reads what `str` gives for its instances."""
-    return Adapter(name, (str,), lambda value: [str(value)], construct, **options)
+    return Adapter(name, (str,), lambda value: [str(value)], join, **options)

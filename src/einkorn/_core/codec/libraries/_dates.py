@@ -68,18 +68,6 @@ def _join_duration(cls: Any, years: int, months: int, rest: timedelta) -> object
     return cls(rest.days, rest.seconds, rest.microseconds, years=years, months=months)
 
 
-def _split_timestamp(at: Any) -> list[Any]:
-    return [with_storable_zone(_plain_datetime(at)), at.nanosecond, at.unit]
-
-
-def _join_timestamp(cls: Any, at: Any, nanosecond: int, unit: str) -> object:
-    return cls(at, nanosecond=nanosecond).as_unit(unit)
-
-
-def _split_pandas_span(span: Any) -> list[Any]:
-    return [int(span.asm8.view("i8")), span.unit]
-
-
 def _split_relative(delta: Any) -> list[Any]:
     terms = {name: getattr(delta, name) for name in _RELATIVE if getattr(delta, name)}
     terms |= {name: getattr(delta, name) for name in _ABSOLUTE if getattr(delta, name) is not None}
@@ -122,15 +110,15 @@ ADAPTERS = [
     Adapter(
         "pandas.Timestamp",
         (Real.datetime, int, str),
-        _split_timestamp,
-        _join_timestamp,
+        lambda at: [with_storable_zone(_plain_datetime(at)), at.nanosecond, at.unit],
+        lambda cls, at, nanosecond, unit: cls(at, nanosecond=nanosecond).as_unit(unit),
         show=lambda at, nanosecond, unit: f"{at} + {nanosecond} ns" if nanosecond else at,
         simplify=lambda at: at if at.nanosecond else _plain_datetime(at),
     ),
     Adapter(
         "pandas.Timedelta",
         (int, str),
-        _split_pandas_span,
+        lambda span: [int(span.asm8.view("i8")), span.unit],
         lambda cls, count, unit: cls(count, unit).as_unit(unit),
         show="{} {}".format,
         simplify=lambda span: span if span.nanoseconds else span.to_pytimedelta(),

@@ -5,7 +5,7 @@ from datetime import timedelta, timezone
 from typing import Any
 
 from ..format._secrets import SECRET_NAMES
-from ._adapter import Adapter, construct
+from ._adapter import Adapter, as_text, construct
 
 _URLS = (
     *("AnyUrl", "AnyHttpUrl", "HttpUrl", "AnyWebsocketUrl", "WebsocketUrl", "FileUrl", "FtpUrl"),
@@ -28,7 +28,7 @@ def _url(name: str, parser: str) -> Adapter:
         url._url = _parse_url(getattr(sys.modules["pydantic_core"], parser), text)
         return url
 
-    return Adapter(f"pydantic.networks.{name}", (str,), lambda url: [str(url)], join, inner="_url")
+    return as_text(f"pydantic.networks.{name}", join, inner="_url")
 
 
 def _secret(name: str) -> Adapter:
@@ -49,8 +49,8 @@ ADAPTERS = [
     *(_url(name, "Url") for name in _URLS),
     *(_url(name, "MultiHostUrl") for name in _MULTI_HOST_URLS),
     *map(_secret, SECRET_NAMES),
-    Adapter("pydantic_core.Url", (str,), lambda url: [str(url)], _parse_url),
-    Adapter("pydantic_core.MultiHostUrl", (str,), lambda url: [str(url)], _parse_url),
+    as_text("pydantic_core.Url", _parse_url),
+    as_text("pydantic_core.MultiHostUrl", _parse_url),
     Adapter(
         "pydantic_core.TzInfo",
         (timedelta,),
@@ -66,13 +66,7 @@ ADAPTERS = [
         show="{} <{}>".format,
     ),
     Adapter("pydantic.types.ByteSize", (int,), lambda size: [int(size)], construct, simplify=int),
-    Adapter(
-        "pydantic.types.PaymentCardNumber",
-        (str,),
-        lambda card: [str(card)],
-        _join_deprecated,
-        simplify=str,
-    ),
+    as_text("pydantic.types.PaymentCardNumber", _join_deprecated, simplify=str),
     Adapter(
         "pydantic.color.Color",
         (object,),

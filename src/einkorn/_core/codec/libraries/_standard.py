@@ -1,7 +1,6 @@
 """Adapts the standard library's types."""
 
 import re
-from collections import Counter
 from datetime import timedelta
 from itertools import chain
 from pathlib import PurePosixPath
@@ -44,10 +43,6 @@ def _split_zone(zone: Any) -> list[Any]:
     return [zone.key]
 
 
-def _compared_counts(counts: Counter[Any]) -> list[Any]:
-    return [{key: count for key, count in counts.items() if count != 0}]
-
-
 ADAPTERS = [
     Adapter("builtins.bytearray", (bytes,), lambda data: [bytes(data)], construct, simplify=bytes),
     Adapter(
@@ -79,7 +74,7 @@ ADAPTERS = [
         (dict,),
         lambda counts: [dict(counts)],
         construct,
-        compared=_compared_counts,
+        compared=lambda counts: [{key: count for key, count in counts.items() if count != 0}],
     ),
     Adapter(
         "collections.OrderedDict",

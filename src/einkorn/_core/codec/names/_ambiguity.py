@@ -83,9 +83,9 @@ class _Settler:
             self._names.for_name(payload)
         except SchemaError:
             pass
-        except Ambiguous as doubt:
+        except Ambiguous as error:
             label = Label.parse(payload)
             with suppress(SchemaError):
-                if cls := self._names.meanings.choose(label, doubt.classes, self._grain, annotated):
+                if cls := self._names.meanings.choose(label, error.classes, self._grain, annotated):
                     return Label(*key_of(cls)).pack()
         return payload

@@ -85,13 +85,13 @@ class KnownClasses:
         replaced = self._successors(left, reach, staying)
         for cls in reach.named:
             key = key_of(cls)
-            rival = in_use.setdefault(key, cls)
-            if rival is cls or cls in self._replaced:
+            other = in_use.setdefault(key, cls)
+            if other is cls or cls in self._replaced:
                 continue
-            if self._redefines(cls, rival):
-                in_use[key], replaced[rival] = cls, key
-            elif not self._redefines(rival, cls):
-                raise DeclarationError(f"{root.__name__} {_twins(key)}", field=key[0])
+            if self._redefines(cls, other):
+                in_use[key], replaced[other] = cls, key
+            elif not self._redefines(other, cls):
+                raise DeclarationError(f"{root.__name__} {_clash(key)}", field=key[0])
         self._learnt = [*staying, root]
         kept = {key: cls for key, cls in self._in_use.items() if cls not in replaced}
         self._in_use = kept | in_use
@@ -138,7 +138,7 @@ class KnownClasses:
             self._in_use[key] = cls
             self._note_use(cls)
         elif self._in_use.get(key) is not cls and not self._redefines(meant, cls):
-            raise NotSendable(f"a value {_twins(key)}")
+            raise NotSendable(f"a value {_clash(key)}")
         return key
 
     def _find(self, name: str, origin: str) -> type | None:
@@ -150,14 +150,14 @@ class KnownClasses:
             self._once_current.add(cls)
 
     def _redefines(self, new: type, old: type) -> bool:
-        if generic_base(new):  # its arguments' own instances are refused, if they are twins
+        if generic_base(new):  # its arguments' own instances are refused, if they clash
             return True
         if is_current(old) or new.__module__ != old.__module__:
             return False
         return is_superseded(old) or (old in self._once_current and is_current(new))
 
 
-def _twins(key: Key) -> str:
+def _clash(key: Key) -> str:
     name, origin = key
     return (
         f"has one of two classes that are both {dotted(origin)}, so their values could not be told "

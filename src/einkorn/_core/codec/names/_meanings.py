@@ -170,9 +170,9 @@ class Meanings:
         """Find the other stored classes of a name that may have moved to where this one has."""
         stored = self._remembered.get(name, ())
         others = {other for other in stored if (name, origin, other) in self._distinct}
-        heirs = others.intersection(present)  # of another, as they cannot be this one's
-        gone = (other for other in others - heirs if not _still_defined(name, other))
-        return [one for one in gone if all((name, one, heir) in self._distinct for heir in heirs)]
+        moved_to = others.intersection(present)  # by another class, as this one is distinct
+        gone = (other for other in others - moved_to if not _still_defined(name, other))
+        return [old for old in gone if all((name, old, new) in self._distinct for new in moved_to)]
 
     def _moved(self, label: Label, origin: str, namesakes: dict[str, type]) -> list[type]:
         """Return the namesakes that are used here as the label's class was where it was written."""

@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Callable, Iterable
-from typing import Protocol
 
 from ..classes import _catalogue
 from ..classes._catalogue import Key, aliases_of, key_of, shape_of
@@ -16,10 +15,6 @@ from ._reach import Reach
 
 _MOST_CLUES = 4
 _MOST_LABELS = 10_000  # a peer could send any number that mean one class
-
-
-class ShapeFinder(Protocol):
-    def for_class(self, cls: type) -> Shape | None: ...
 
 
 class Names:
@@ -104,7 +99,8 @@ class Names:
             self.on_first_use(cls)
             if len(self._by_label) >= _MOST_LABELS:
                 self._by_label.clear()
-            shape = shape_of(cls, label.name, self._stored_keys(cls), spelt_out=bool(label.origin))
+            known = self._stored_keys(cls)
+            shape = shape_of(cls, label.name, known=known, terse=not label.origin)
             self._by_label[payload] = shape
         return shape
 
@@ -121,9 +117,7 @@ class Names:
         if any(s.cls is not meant and s.name == key[0] for s in self._by_label.values()):
             self._by_label.clear()  # it was not known when they were read
         self._settle(meant)
-        shape = shape_of(cls, key[0], self._stored_keys(cls))
-        shape.use_label(label.pack())
-        return shape
+        return shape_of(cls, key[0], label.pack(), self._stored_keys(cls))
 
     def _settle(self, cls: type) -> type:
         """Note the class that a label means, and notice if it was redefined unannounced."""
@@ -183,9 +177,7 @@ class StateNames:
             self._labels[key] = self._label_for(key, reach).pack()
         known = [self.keys[cls]] if cls in self.keys else []
         is_vouched = known or (cls in reach.named and not any(aliases_of(cls).values()))
-        shape = shape_of(cls, sent.name, known, spelt_out=not is_vouched)
-        shape.use_label(self._labels[key])
-        return shape
+        return shape_of(cls, sent.name, self._labels[key], known, terse=bool(is_vouched))
 
     def _label_for(self, key: Key, reach: Reach) -> Label:
         name, origin = key
@@ -197,6 +189,9 @@ class StateNames:
         if namesakes[origin] in reach.named and digests.count(digest_of(origin)) == 1:
             return Label(name, "", digest_of(origin), (next(iter(clues), NO_CLUE),))
         return Label(name, origin, "", (*clues, *[SCRIPT_CLUE] * is_from_script(namesakes[origin])))
+
+
+ShapeFinder = Names | StateNames
 
 
 def _own_clues(key: Key, reaches: list[Reach], *, lasting: bool) -> Iterable[str]:

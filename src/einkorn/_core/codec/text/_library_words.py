@@ -11,11 +11,10 @@ from functools import partial
 from pathlib import Path, PurePath
 from typing import Any
 
-from einkorn._core.codec.text._times import read_date, read_datetime, read_seconds
-
 from ..classes._subclasses import SCALAR_BASES, base_of
 from ..libraries._adapter import construct
 from ..libraries._lookup import adapter_for
+from ._times import read_date, read_datetime, read_seconds
 
 Reader = Callable[[str], object]
 

@@ -16,18 +16,18 @@ def collide(keys: Collection[object], allowed: int) -> bool:
     """
     if len(set(map(hash, keys))) == len(keys):
         return False
-    crowds = Counter(map(hash, keys))
-    if max(crowds.values()) > allowed:
+    counts = Counter(map(hash, keys))
+    if max(counts.values()) > allowed:
         return True
-    sizes = ((crowds[hash(key)], key) for key in keys)
-    return any(size * _crowding(key) > allowed for size, key in sizes if size > 1)
+    sizes = ((counts[hash(key)], key) for key in keys)
+    return any(size * _inner_collisions(key) > allowed for size, key in sizes if size > 1)
 
 
-def _crowding(key: object) -> int:
+def _inner_collisions(key: object) -> int:
     if type(key) is frozenset:
-        crowds = Counter(map(hash, key))
-        return max([crowds[hash(member)] * _crowding(member) for member in key], default=1)
-    return max(map(_crowding, _parts(key)), default=1)
+        counts = Counter(map(hash, key))
+        return max([counts[hash(member)] * _inner_collisions(member) for member in key], default=1)
+    return max(map(_inner_collisions, _parts(key)), default=1)
 
 
 def _parts(key: object) -> Iterator[object]:

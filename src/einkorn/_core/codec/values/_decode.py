@@ -29,19 +29,19 @@ UNFINISHED = frozenset([list, dict, tuple, msgpack.Timestamp])
 
 
 class Decoder:
-    __slots__ = ("_holder", "_lent", "_limits", "_names")
+    __slots__ = ("_holder", "_handles", "_limits", "_names")
 
     def __init__(
         self,
         names: Names,
         limits: Limits,
-        lent: Sequence[object] = (),
+        handles: Sequence[object] = (),
         holder: Holder | None = None,
     ) -> None:
         self._holder = holder
         self._names = names
         self._limits = limits
-        self._lent = lent
+        self._handles = handles
 
     def value(self, node: Any, depth: int) -> Any:
         kind = type(node)
@@ -131,7 +131,7 @@ class Decoder:
 
     def _handle(self, code: bytes, cells: list[Any]) -> object:
         if not code:
-            return self._lent[cells[0]]
+            return self._handles[cells[0]]
         handle = self._names.handles.get(code)
         if handle is None:
             raise SchemaError(f"the value holds a handle of kind {code[0]}, which is unknown here")

@@ -1,4 +1,4 @@
-"""Turns any value into a tree that msgpack can pack. Every verdict on a value is made here."""
+"""Turns any value into a tree that msgpack can pack. Only this refuses a value."""
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection
@@ -29,7 +29,7 @@ from ._unknown_fields import UnknownFields, cells_beside
 _TUPLE = _wire.extension(_wire.TUPLE)
 _DICT = _wire.extension(_wire.DICT)
 _SETS = {set: _wire.extension(_wire.SET), frozenset: _wire.extension(_wire.FROZENSET)}
-_LENT = _wire.extension(_wire.HANDLE)
+_LISTED = _wire.extension(_wire.HANDLE)  # heads an index into `handles`
 _HOOKED_SECRET = _wire.extension(_wire.LIBRARY)
 
 _flat = chain.from_iterable
@@ -60,14 +60,14 @@ _STORED, _EQUAL = Form.STORED, Form.EQUAL  # a member is slow to look up
 
 
 class Encoder:
-    """Encodes one value. With `lent`, handles are put on that list, and their hooks not run."""
+    """Encodes one value. With `handles`, each is put on that list, and its hook is not run."""
 
     __slots__ = (
         "_as_they_are",
         "_bytes",
         "_equal",
         "_items",
-        "_lent",
+        "_handles",
         "_limits",
         "_names",
         "_unknown_fields",
@@ -80,7 +80,7 @@ class Encoder:
         names: ShapeFinder,
         limits: Limits,
         form: Form,
-        lent: list[object] | None,
+        handles: list[object] | None,
         unknown_fields: UnknownFields | None,
     ) -> None:
         self._names = names
@@ -88,10 +88,10 @@ class Encoder:
         self._sorted = form is not _STORED
         self._equal = form is _EQUAL
         self._as_they_are = _ONLY_NONE if self._equal else AS_THEY_ARE
-        self._lent = lent
+        self._handles = handles
         self._unknown_fields = unknown_fields
         self._items = limits.max_items
-        # Only payloads are charged. That bounds memory; the packed length gives the verdict.
+        # Only payloads are charged. That bounds memory; the packed length decides.
         self._bytes = limits.max_bytes
         self._shared: dict[tuple[int, int], tuple[object, object, int, int]] = {}
 
@@ -246,10 +246,10 @@ class Encoder:
 
     def _check_keys(self, owner: object, keys: Collection[object]) -> None:
         try:
-            crowded = collide(keys, self._limits.max_collisions)
+            too_many = collide(keys, self._limits.max_collisions)
         except Exception as error:
             raise broken(owner, error) from error
-        if crowded:
+        if too_many:
             raise Failure(limit="max_collisions")
 
     def _record(self, value: object, depth: int, shape: Record) -> Any:
@@ -295,9 +295,9 @@ class Encoder:
         return [head, *self._cells(value, [value._value_], 1, depth, "{encoded}")]
 
     def _hooked(self, value: object, depth: int, shape: Custom | Handle) -> Any:
-        if self._lent is not None and type(shape) is Handle:
-            self._lent.append(value)
-            return [_LENT, *self._cells(value, [len(self._lent) - 1], 1, depth, "{encoded}")]
+        if self._handles is not None and type(shape) is Handle:
+            self._handles.append(value)
+            return [_LISTED, *self._cells(value, [len(self._handles) - 1], 1, depth, "{encoded}")]
         try:
             plain = shape.encode(value)
         except Exception as error:

@@ -74,9 +74,8 @@ def compared_state(value: Any, state: State, stored_names: dict[str, str]) -> St
         if not field.compare:
             state.pop(stored_names.get(field.name, field.name), None)
     for attribute in getattr(cls, "__attrs_attrs__", ()):
-        key = stored_names.get(attribute.name, attribute.name)
         if not attribute.eq:
-            state.pop(key, None)
+            state.pop(stored_names.get(attribute.name, attribute.name), None)
     return {key: state[key] for key in sorted(state) if not key.startswith(ATTRIBUTE)}
 
 

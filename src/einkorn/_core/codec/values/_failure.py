@@ -99,11 +99,7 @@ def _remedy(cls: type) -> str:
         )
     if issubclass(cls, tzinfo):
         return "use a zoneinfo.ZoneInfo in its place"
-    hooks = f"call ek.register({cls.__name__}, encode=..., decode=...)"
     base: type | None = bytes if cls is memoryview else None
     base = next((parent for parent in cls.__mro__ if parent in BUILT_IN), base)
-    return (
-        f"convert it to a plain {base.__name__}, or {hooks}"
-        if base
-        else f"leave it out, or {hooks}"
-    )
+    simplest = f"convert it to a plain {base.__name__}" if base else "leave it out"
+    return f"{simplest}, or call ek.register({cls.__name__}, encode=..., decode=...)"

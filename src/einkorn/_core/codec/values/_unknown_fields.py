@@ -19,7 +19,6 @@ from ._failure import Failure
 
 # By id: the instance, held so that its id is not used again, and its fields as they were unpacked.
 UnknownFields = dict[int, tuple[object, State]]
-_SEQUENCES = (list, tuple, set, frozenset, deque)
 
 
 class Holder(Protocol):
@@ -108,7 +107,7 @@ class MigrationReader:
     def _parts_of(self, value: Any) -> list[object]:
         if isinstance(value, Mapping):
             return [*value.keys(), *value.values()]
-        if isinstance(value, _SEQUENCES):
+        if isinstance(value, (list, tuple, set, frozenset, deque)):
             return list(value)
         shape = self._shape_of(type(value))
         return list(shape.read(value).values()) if isinstance(shape, Record) else []
