@@ -518,3 +518,15 @@ def test_only_known_scalars_count_as_immutable():
     scalars = [None, 1, 1.0, "", b"", Decimal(1), UUID(int=1), date.min, time(tzinfo=BERLIN)]
     others = [[], (), frozenset(), Cell(1), Text(), Tint.RED, time(tzinfo=Elsewhere())]
     assert all(map(is_immutable, scalars)) and not any(map(is_immutable, others))
+
+
+def test_an_argument_whose_class_has_no_hash_is_not_sendable():
+    class Comparing(type):
+        def __eq__(cls, other):
+            return cls is other
+
+    class Odd(metaclass=Comparing):
+        pass
+
+    with pytest.raises(NotSendable, match="unhashable type"):
+        Codec().copy_arguments((1, Odd()), {}, ["n", "odd"])

@@ -252,8 +252,8 @@ class Codec:
             elif kind is str or kind is bytes:
                 if len(value) > self._short:
                     break
-            elif kind not in AS_THEY_ARE:
-                break
+            elif value is not None and kind is not float and kind is not bool:
+                break  # found without a set, as a class need not have a hash
         else:
             if len(values) <= self._few:
                 return args, kwargs
