@@ -7,13 +7,8 @@ makes the command fail, with nothing written.
 
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import (
-    AbstractAsyncContextManager,
-    AsyncExitStack,
-    aclosing,
-    asynccontextmanager,
-    contextmanager,
-)
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, contextmanager
+from dataclasses import dataclass
 from functools import partial, wraps
 from typing import Any
 
@@ -26,7 +21,6 @@ from einkorn.grains.transport.tcp import Tcp
 from einkorn.store import (
     MEMORY,
     Backend,
-    Change,
     NoStore,
     RosterReader,
     folder_at,
@@ -37,7 +31,7 @@ from einkorn.store import (
 )
 from einkorn.tombstones import Archive, FullTombstone
 
-from ._command import Absent, Problem, common_options, on_trio, stacked
+from ._command import Absent, Problem, stacked, store_command
 from ._options import Span
 
 _TLS_VARIABLE = "EINKORN_TLS"
@@ -73,48 +67,41 @@ def checked_tls(store: str, tls: str | None) -> str | None:
     return tls
 
 
+@dataclass
 class Operator:
-    def __init__(
-        self,
-        store: str,
-        backend: Backend,
-        roster_reader: RosterReader | None,
-        timeout: float,
-        tls: str | None,
-    ) -> None:
-        self.backend = backend  # for reading
-        self.wrote_directly = False
-        self._store = store
-        self._roster_reader = roster_reader
-        self._shown = store if roster_reader is None else roster_reader.where
-        self._timeout = timeout
-        self._tls = tls
-        self._absence: str | None = None  # found out once, as that can take seconds
+    store: str
+    backend: Backend  # for reading
+    timeout: float
+    tls: str | None
+    roster_reader: RosterReader | None = None  # if the store has a cluster
+    wrote_directly: bool = False
+    _absence: str | None = None  # found out once, as that can take seconds
 
     async def ask(self, operation: str, **arguments: object) -> Any:
         """Have a node do an operation, or raise `NoNode` if none is running."""
         # A greeting has a deadline of its own, which may be shorter than the command's.
-        deadline = trio.current_time() + self._timeout
+        deadline = trio.current_time() + self.timeout
         while self._absence is None:
             left = max(deadline - trio.current_time(), _PAUSE)
             try:
-                return await admin_request(self._store, operation, arguments, left, tls=self._tls)
+                return await admin_request(self.store, operation, arguments, left, tls=self.tls)
             except NoHost as error:
                 self._absence = await self._why_absent(error, deadline)
         raise NoNode(self._absence)
 
     async def _why_absent(self, error: NoHost, deadline: float) -> str | None:
         """Say why no node answers, by their beats, or return None if another try may do better."""
-        reader, final = self._roster_reader, isinstance(error, NoNode | TurnedAway)
+        reader, final = self.roster_reader, isinstance(error, NoNode | TurnedAway)
+        where = self.store if reader is None else reader.where
         if not final and trio.current_time() + _PAUSE >= deadline:
-            silent = f"the node on {self._shown} did not answer in {self._timeout:g} s"
+            silent = f"the node on {where} did not answer in {self.timeout:g} s"
             advice = "its log names a handler that blocks it, or try a longer --timeout"
             raise Problem(f"{silent}, and nothing was done; {advice} ({error})")
         if isinstance(error, NoNode):
             if reader is None or not await _any_beats(reader, _THREE_BEATS):
-                return f"no node is running on {self._shown}"
+                return f"no node is running on {where}"
         elif reader is not None and not await _any_beats(reader):
-            return f"no node on {self._shown} shows a sign of life"
+            return f"no node on {where} shows a sign of life"
         if final:
             raise Problem(f"a node is running, but cannot be reached: {error}")
         await trio.sleep(_PAUSE)
@@ -129,27 +116,20 @@ class Operator:
 
     async def find_hosts(self, type: str) -> bool:
         """Say whether some node of a cluster offers a class, now that all have been asked."""
-        if self._roster_reader is None or not type.isprintable():
+        if self.roster_reader is None or not type.isprintable():
             return False
         return bool(await self.ask("find_hosts", name=type))
-
-    async def commit(self, change: Change, operation: str, **arguments: object) -> Any:
-        """Have a node do the operation or, if there is none, commit the change and return None."""
-
-        async def commit(backend: Backend) -> None:
-            await backend.commit([change])
-
-        return await self.write(commit, operation, **arguments)
 
     async def write(
         self, directly: Callable[[Backend], Awaitable[Any]], operation: str, **arguments: object
     ) -> Any:
+        """Have a node do the operation or, if there is none, write to the store directly."""
         try:
             return await self.ask(operation, **arguments)
         except NoNode:
             self.wrote_directly = True
         try:
-            async with aclosing(await open_backend(self._store, "guest")) as backend:
+            async with aclosing(await open_backend(self.store, "guest")) as backend:
                 return await directly(backend)
         except StoreLocked as error:
             advice = "it may be starting or stopping, so try again"
@@ -173,10 +153,12 @@ async def _any_beats(roster_reader: RosterReader, seconds: float | None = None) 
 async def operating(store: str, timeout: float, tls: str | None) -> AsyncIterator[Operator]:
     """Give an `Operator`. It opens the store to read first, so a typo never makes a new one."""
     tls = checked_tls(store, tls)
-    async with AsyncExitStack() as stack:
-        backend = await stack.enter_async_context(reading(store))
-        reader = await stack.enter_async_context(looking(store)) if is_postgres(store) else None
-        yield Operator(store, backend, reader, timeout, tls)
+    async with reading(store) as backend:
+        if is_postgres(store):
+            async with reading_roster(store) as roster_reader:
+                yield Operator(store, backend, timeout, tls, roster_reader)
+        else:
+            yield Operator(store, backend, timeout, tls)
 
 
 @contextmanager
@@ -200,7 +182,7 @@ async def reading(store: str) -> AsyncIterator[Backend]:
 
 
 @asynccontextmanager
-async def looking(store: str) -> AsyncIterator[RosterReader]:
+async def reading_roster(store: str) -> AsyncIterator[RosterReader]:
     if not is_postgres(store):
         if store != MEMORY:
             folder_at(store)  # which explains a URL that is mistyped
@@ -231,8 +213,7 @@ def operates(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
     """Give a command the options that reach a store and its node, and `operate` in their place."""
 
     @node_options
-    @common_options
-    @on_trio
+    @store_command
     @wraps(command)
     async def run(store: str, timeout: float, tls: str | None, **options: Any) -> None:
         await command(partial(operating, store, timeout, tls), **options)

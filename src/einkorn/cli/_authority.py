@@ -51,29 +51,24 @@ class Credentials(NamedTuple):
 
 
 def new_authority() -> Credentials:
-    key, name = ec.generate_private_key(ec.SECP256R1()), _new_name("authority")
-    draft = _draft(name, key, datetime.now(UTC) + _AUTHORITY_LIFE, is_authority=True)
-    return Credentials(_signed(draft, name, key), key)
+    return _make(datetime.now(UTC) + _AUTHORITY_LIFE, issuer=None)
 
 
 def issue(authority: Credentials, days: int) -> Credentials:
     """Issue a certificate for a node or a client. It does not outlast its authority."""
+    return _make(min(datetime.now(UTC) + timedelta(days=days), authority.expires), authority)
+
+
+def _make(until: datetime, issuer: Credentials | None) -> Credentials:
+    """Make a key and its certificate. With no issuer it is an authority, and signs for itself.
+
+    It has the extensions that strict checks need from Python 3.13 on.
+    """
+    is_authority = issuer is None
     key = ec.generate_private_key(ec.SECP256R1())
-    until = min(datetime.now(UTC) + timedelta(days=days), authority.expires)
-    draft = _draft(_new_name("member"), key, until, is_authority=False)
-    draft = draft.add_extension(x509.ExtendedKeyUsage(_BOTH_SIDES), critical=False)
-    return Credentials(_signed(draft, authority.certificate.subject, authority.key), key)
-
-
-def _new_name(role: str) -> x509.Name:
-    text = f"einkorn {role} {secrets.token_hex(6)}"
-    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, text)])
-
-
-def _draft(
-    name: x509.Name, key: ec.EllipticCurvePrivateKey, until: datetime, *, is_authority: bool
-) -> x509.CertificateBuilder:
-    """Begin a certificate, with the extensions that strict checks need from Python 3.13 on."""
+    text = f"einkorn {'authority' if is_authority else 'member'} {secrets.token_hex(6)}"
+    name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, text)])
+    issuer_name, signer = (issuer.certificate.subject, issuer.key) if issuer else (name, key)
     usage = x509.KeyUsage(
         digital_signature=not is_authority,
         key_cert_sign=is_authority,
@@ -86,9 +81,10 @@ def _draft(
         decipher_only=False,
     )
     constraints = x509.BasicConstraints(ca=is_authority, path_length=0 if is_authority else None)
-    return (
+    draft = (
         x509.CertificateBuilder()
         .subject_name(name)
+        .issuer_name(issuer_name)
         .public_key(key.public_key())
         .serial_number(x509.random_serial_number())
         .not_valid_before(datetime.now(UTC) - _BACKDATED)
@@ -97,11 +93,8 @@ def _draft(
         .add_extension(usage, critical=True)
         .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
     )
-
-
-def _signed(
-    draft: x509.CertificateBuilder, issuer: x509.Name, key: ec.EllipticCurvePrivateKey
-) -> x509.Certificate:
-    identifier = x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key())
-    draft = draft.issuer_name(issuer).add_extension(identifier, critical=False)
-    return draft.sign(key, hashes.SHA256())
+    if not is_authority:
+        draft = draft.add_extension(x509.ExtendedKeyUsage(_BOTH_SIDES), critical=False)
+    identifier = x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key())
+    draft = draft.add_extension(identifier, critical=False)
+    return Credentials(draft.sign(signer, hashes.SHA256()), key)

@@ -4,7 +4,7 @@ import functools
 import re
 import sys
 from collections.abc import Awaitable, Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import click
 import trio
@@ -13,8 +13,6 @@ from click.shell_completion import CompletionItem
 from einkorn._core.text import printable, shorten
 from einkorn.store import check_location
 
-P = ParamSpec("P")
-T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 SEQUENCE = click.IntRange(1, 2**63 - 1)
@@ -36,14 +34,6 @@ class Absent(Problem):
 def examples(*lines: str) -> str:
     title = "Example:" if len(lines) == 1 else "Examples:"
     return "\n  ".join((f"\b\n{title}", *lines))
-
-
-def on_trio(command: Callable[P, Awaitable[T]]) -> Callable[P, T]:
-    @functools.wraps(command)
-    def run(*args: P.args, **kwargs: P.kwargs) -> T:
-        return trio.run(functools.partial(command, *args, **kwargs))
-
-    return run
 
 
 def stacked(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
@@ -85,6 +75,17 @@ subject_options = stacked(
     click.option("--class", "spec", metavar="TYPE", help="Only this class."),
 )
 yes_option = click.option("-y", "--yes", is_flag=True, help="Do not ask first.")
+
+
+def store_command(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
+    """Give an async command the options --store and --json, and run it on trio."""
+
+    @common_options
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        trio.run(functools.partial(command, **options))
+
+    return run
 
 
 def reveal_option(what: str) -> Callable[[F], F]:

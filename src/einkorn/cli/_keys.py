@@ -7,7 +7,7 @@ import click
 import trio
 
 from einkorn._core.errors import EinkornError, InvalidKey
-from einkorn.grains import Key, read_key, show_key
+from einkorn.grains import Key, read_key
 from einkorn.store import Backend, check_id, check_name, id_for_name, next_id_in_shard
 
 from ._access import reading
@@ -43,11 +43,6 @@ def parse_key(text: str, is_id: bool) -> Key:
     except ValueError:
         raise Problem(f"with --id, KEY is a whole number, and {text!r} is not", 2) from None
     return key
-
-
-def show_argument(key: Key) -> str:
-    """Write a key as it is typed for KEY, where bare digits are a name."""
-    return f"id:{key}" if isinstance(key, int) else show_key(key)
 
 
 async def check_type(backend: Backend, type: str) -> None:

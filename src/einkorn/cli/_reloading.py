@@ -75,7 +75,7 @@ class Watcher:
         was_failing, self._failing = self._failing, False
         if not (changed := self._modules.changed()):
             if was_failing:
-                _report("The files match the running code again", "green")
+                say("The files match the running code again", "green")
             return
         running = _classes()
         try:
@@ -85,12 +85,12 @@ class Watcher:
             for spec in running:
                 Spec.publish(spec)  # the import may have defined it again before it failed
             self._failing = True
-            _report(f"Still on the old code: {problem.message}", "red")
+            say(f"Still on the old code: {problem.message}", "red")
             return
         specs = [spec for spec in _classes() if _is_from(spec, imported)]
         swapped = ", ".join(await _swap_in(system, specs)) or "no class"
         files = ", ".join(sorted(path.name for path in changed.values()))
-        _report(f"Reloaded {swapped}, as {files} changed", "green")
+        say(f"Reloaded {swapped}, as {files} changed", "green")
 
     def _carry_provisions_over(self, system: System) -> None:
         """Keep what is provided, under keys that may be classes that were just defined again."""
@@ -102,7 +102,7 @@ class Watcher:
             if repr(key) in by_name:
                 provided.setdefault(key, by_name[repr(key)])
             else:
-                _report(f"`provide` has gained {key!r}, which takes a restart", "red")
+                say(f"`provide` has gained {key!r}, which takes a restart", "red")
 
 
 class _Cancellation:
@@ -139,15 +139,10 @@ async def _swap_in(system: System, specs: list[Spec]) -> list[str]:
         try:
             await system.reload(spec.cls)
         except EinkornError as error:
-            _report(f"{spec.name} was not reloaded: {error}", "red")
+            say(f"{spec.name} was not reloaded: {error}", "red")
         else:
             swapped.append(spec.name)
     return sorted(swapped)
-
-
-def _report(text: str, style: str) -> None:
-    say(text, style)
-    sys.stdout.flush()
 
 
 @dataclass(frozen=True)
@@ -205,7 +200,9 @@ class Modules:
 
         If an import raises `Problem`, or `accept` does after them, the old modules are back.
         """
-        stale = self._with_dependants(changed)
+        stale = set(changed)
+        while importers := {n for n, s in self._sources.items() if s.needs & stale} - stale:
+            stale |= importers
         old = {name: sys.modules[name] for name in stale if name in sys.modules}
         before = sys.modules.copy().keys() - stale
         texts = {name: _read(self._sources[name].path) for name in stale}  # a save may follow
@@ -230,12 +227,6 @@ class Modules:
         self._seen -= stale
         self.take_in_new(texts)
         return sys.modules.copy().keys() - before
-
-    def _with_dependants(self, changed: set[str]) -> set[str]:
-        stale = set(changed)
-        while more := {n for n, s in self._sources.items() if s.needs & stale} - stale:
-            stale |= more
-        return stale
 
 
 def _put(name: str, module: ModuleType | None) -> None:

@@ -12,12 +12,12 @@ from einkorn._core.codec import Codec, Limits
 from einkorn.grains import subject_of
 
 from .._access import Operator, node_options, operating
-from .._command import Absent, Problem, common_options, examples, on_trio
+from .._command import Absent, Problem, examples, store_command
 from .._keys import grain_arguments, parse_key
 from .._output import console, print_json, show_value
 
 _NEGATIVE = re.compile(r"-\.?\d")
-_SHIELD = "\0"  # no argument of a process can hold it
+_ESCAPE = "\0"  # no argument of a process can hold it
 _TIME_TO_START = 5.0  # less than --timeout, as the store may only be mistyped
 _PAUSE = 0.1
 
@@ -31,11 +31,11 @@ class _Call(click.Command):
             if isinstance(option, click.Option) and not option.is_flag
             for name in option.opts
         }
-        shielded = [
-            _SHIELD + word if _NEGATIVE.match(word) and before not in takes_value else word
+        escaped = [
+            _ESCAPE + word if _NEGATIVE.match(word) and before not in takes_value else word
             for before, word in zip(["", *args], args, strict=False)
         ]
-        return super().parse_args(ctx, shielded)
+        return super().parse_args(ctx, escaped)
 
 
 @click.command(
@@ -51,8 +51,7 @@ class _Call(click.Command):
 @click.argument("words", nargs=-1, metavar="[ARG]...")
 @click.option("--idempotency-key", metavar="TEXT", help="A repeat gets the first answer.")
 @node_options
-@common_options
-@on_trio
+@store_command
 async def call(
     type: str,
     key: str,
@@ -70,12 +69,16 @@ async def call(
     Each ARG is a value or NAME=VALUE, and is read as the method's annotation says. Lists, dicts and
     classes are written as JSON.
     """
-    type, key, method, *rest = (word.removeprefix(_SHIELD) for word in (type, key, method, *words))
+    type, key, method, *rest = (word.removeprefix(_ESCAPE) for word in (type, key, method, *words))
     grain = parse_key(key, is_id)
     message = {"key": grain, "method": method, "words": rest, "idempotency_key": idempotency_key}
     outcome, answer = await _ask_when_up(store, timeout, tls, type, message)
+    if outcome in ("unknown", "misused"):
+        raise Problem(answer, 2 if outcome == "misused" else 1)
     if outcome != "returned":
-        raise _problem(outcome, answer, type, f"{subject_of(type, grain)}.{method}")
+        problem = f"{subject_of(type, grain)}.{method} {outcome} with {answer}"
+        advice = f"see `einkorn tombstones list --class {shlex.quote(type)}`"
+        raise Problem(f"{problem}; {advice}" if outcome == "crashed" else problem)
     result = Codec(Limits.widest()).describe(answer)
     if as_json:
         print_json(result)
@@ -105,10 +108,3 @@ async def _ask(operator: Operator, type: str, **arguments: object) -> Any:
     if outcome == "unknown" and await operator.find_hosts(type):
         return await ask()
     return outcome, answer
-
-
-def _problem(outcome: str, text: str, type: str, label: str) -> Problem:
-    if outcome in ("unknown", "misused"):
-        return Problem(text, 2 if outcome == "misused" else 1)
-    advice = f"; see `einkorn tombstones list --class {shlex.quote(type)}`"
-    return Problem(f"{label} {outcome} with {text}{advice if outcome == 'crashed' else ''}")

@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
@@ -11,9 +10,6 @@ from einkorn.store import is_postgres
 
 from .._command import Problem, examples, json_option
 from .._output import remark, report
-
-if TYPE_CHECKING:
-    from .._authority import Credentials
 
 _AUTHORITY_KEY = "ca.key"
 
@@ -43,7 +39,7 @@ def certs(
     one. No file is ever overwritten.
     """
     try:
-        from .._authority import issue, new_authority
+        from .._authority import Credentials, issue, new_authority
     except ImportError:
         install = 'pip install "/path/to/einkorn[certs]"'
         raise Problem(f"making certificates needs cryptography: {install}") from None
@@ -51,8 +47,13 @@ def certs(
         issuer = new_authority()
         files = {_AUTHORITY_KEY: issuer.key_pem(), AUTHORITY: issuer.certificate_pem()}
     else:
-        issuer, trusted = _read_authority(authority)
-        files = {AUTHORITY: trusted}
+        trusted, key = _read_authority(authority)
+        try:
+            issuer = Credentials.from_pem(trusted, key)
+        except ValueError as error:
+            both = f"{AUTHORITY} and {_AUTHORITY_KEY} in {authority}"
+            raise Problem(f"{both} cannot be used: {error}") from None
+        files = {AUTHORITY: trusted}  # the whole file, which may name further ones to trust
     member = issue(issuer, days)
     files |= {CERTIFICATE: member.certificate_pem(), KEY: member.key_pem()}
     _write_all(folder, files)
@@ -61,30 +62,19 @@ def certs(
     report(as_json, result, f"{made}. The certificate expires on {member.expires:%Y-%m-%d}.")
     if authority is None:
         remark(f"Nodes and clients need all but {_AUTHORITY_KEY}. Keep that safe, to issue more.")
-    if store is not None:
-        remark(_advice(store, folder))
+    if store is not None and is_postgres(store):
+        remark(f"Start each node and client of that cluster with --tls {folder}.")
+    elif store is not None:
+        why = "That store is a folder, whose clients use a private socket"
+        remark(f"{why}: only a cluster needs these.")
 
 
-def _advice(store: str, folder: Path) -> str:
-    if is_postgres(store):
-        return f"Start each node and client of that cluster with --tls {folder}."
-    return "That store is a folder, whose clients use a private socket: only a cluster needs these."
-
-
-def _read_authority(folder: Path) -> tuple["Credentials", bytes]:
-    """Return an authority and its whole file, which may name further ones to trust."""
-    from .._authority import Credentials
-
+def _read_authority(folder: Path) -> tuple[bytes, bytes]:
+    """Return an authority's certificate and its key."""
     if missing := [name for name in (AUTHORITY, _AUTHORITY_KEY) if not (folder / name).is_file()]:
         advice = "give --authority the folder that this command made first"
         raise Problem(f"{folder} lacks {' and '.join(missing)}; {advice}")
-    trusted = (folder / AUTHORITY).read_bytes()
-    try:
-        return Credentials.from_pem(trusted, (folder / _AUTHORITY_KEY).read_bytes()), trusted
-    except ValueError as error:
-        raise Problem(
-            f"{AUTHORITY} and {_AUTHORITY_KEY} in {folder} cannot be used: {error}"
-        ) from None
+    return (folder / AUTHORITY).read_bytes(), (folder / _AUTHORITY_KEY).read_bytes()
 
 
 def _write_all(folder: Path, files: dict[str, bytes]) -> None:

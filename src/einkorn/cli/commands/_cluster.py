@@ -1,6 +1,6 @@
 """Defines `einkorn cluster`, with `status` and `drain`. Both work from the database alone."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import click
@@ -12,19 +12,10 @@ from einkorn._system.admin import describe_cluster
 from einkorn.grains.cluster import willing_hosts
 from einkorn.store import ClassShards, Peer, Roster, RosterReader
 
-from .._access import checked_tls, looking, timeout_option, tls_option
-from .._command import Problem, common_options, examples, on_trio
-from .._output import (
-    Column,
-    Listing,
-    Row,
-    counted,
-    print_heading,
-    print_json,
-    progress_bar,
-    report,
-    say,
-)
+from .._access import checked_tls, reading_roster, timeout_option, tls_option
+from .._command import Problem, examples, store_command
+from .._listing import Column, Listing, Row
+from .._output import counted, print_heading, print_json, progress_bar, report, say
 
 SHORT_ID = 8
 
@@ -61,19 +52,18 @@ def cluster() -> None:
 @cluster.command(epilog=examples("einkorn cluster status --store postgresql://db/shop --tls certs"))
 @timeout_option(3, "each node")
 @tls_option
-@common_options
-@on_trio
+@store_command
 async def status(store: str, as_json: bool, timeout: float, tls: str | None) -> None:
     """Show the nodes, their shards and their supervisors.
 
     Nodes and shards are read from the database, so it works with no node running. Only the
     supervisors come from the nodes, and one that does not answer is marked.
     """
-    async with looking(store) as roster_reader:
+    async with reading_roster(store) as roster_reader:
         seen = describe_cluster(await roster_reader.roster())
     tls, limiter = checked_tls(store, tls), trio.CapacityLimiter(_MOST_AT_ONCE)
 
-    async def question(node: dict[str, Any]) -> None:
+    async def ask(node: dict[str, Any]) -> None:
         del node["this"]
         node |= {"supervisors": None, "trouble": None}
         try:
@@ -85,7 +75,7 @@ async def status(store: str, as_json: bool, timeout: float, tls: str | None) -> 
 
     async with trio.open_nursery() as nursery:
         for node in seen["nodes"]:
-            nursery.start_soon(question, node)
+            nursery.start_soon(ask, node)
     if as_json:
         print_json(seen)
     else:
@@ -93,9 +83,10 @@ async def status(store: str, as_json: bool, timeout: float, tls: str | None) -> 
 
 
 def _print_status(nodes: Sequence[Row], classes: Sequence[Row]) -> None:
-    _print_table(_NODES, nodes, "No node is running.")
+    Listing(_NODES, as_json=False, if_empty="No node is running.").close(nodes)
     say()
-    _print_table(_SHARDS, _shard_rows(nodes, classes), "No class has been used yet.")
+    shards = _shard_rows(nodes, classes)
+    Listing(_SHARDS, as_json=False, if_empty="No class has been used yet.").close(shards)
     for node in nodes:
         tree, name = node["supervisors"], node["id"][:SHORT_ID]
         if tree is None:
@@ -104,13 +95,6 @@ def _print_status(nodes: Sequence[Row], classes: Sequence[Row]) -> None:
         elif tree["count"]:
             print_heading(f"Supervisors and actors of {name}")
             _print_children(tree, "  ")
-
-
-def _print_table(columns: Sequence[Column], rows: Iterable[Row], if_empty: str) -> None:
-    listing = Listing(columns, False, if_empty)
-    for row in rows:
-        listing.add(row)
-    listing.close()
 
 
 def _shard_rows(nodes: Sequence[Row], classes: Sequence[Row]) -> Iterator[Row]:
@@ -152,24 +136,20 @@ def _facts_of(actor: Row) -> Iterator[str]:
 )
 @click.argument("node")
 @timeout_option(60, "it to empty")
-@common_options
-@on_trio
+@store_command
 async def drain(store: str, as_json: bool, node: str, timeout: float) -> None:
     """Move a node's shards to the others, and wait.
 
     NODE is its id, the start of that, or its address. It goes on running, with its actors, and gets
     no more shards while another node can take them. Only a restart undoes that.
     """
-    async with looking(store) as roster_reader:
+    async with reading_roster(store) as roster_reader:
         roster = await roster_reader.roster()
         id = _find_node(roster, node).profile.id
-        _check_heirs(roster, id, "nothing was changed")
+        _check_other_hosts(roster, id, "nothing was changed")
         shards = _count_shards(roster, id)
         await roster_reader.drain(id)
-        with progress_bar("Draining") as progress:
-            is_there = await _until_empty(
-                roster_reader, id, timeout, lambda n: progress(shards - n, shards)
-            )
+        is_there = await _until_empty(roster_reader, id, shards, timeout)
     done = "is empty, and can be stopped" if is_there else "has left the cluster"
     sentence = f"Node {id[:SHORT_ID]} {done}; it had {counted(shards, 'shard')}."
     report(as_json, {"drained": id, "shards": shards}, sentence)
@@ -201,27 +181,27 @@ def _count_shards(roster: Roster, node: str) -> int:
     return sum(placement.owners.count(node) for placement in _classes_on(roster, node))
 
 
-def _check_heirs(roster: Roster, node: str, consequence: str) -> None:
-    orphans = [
+def _check_other_hosts(roster: Roster, node: str, consequence: str) -> None:
+    unhosted = [
         placement.name + (f" (version {placement.version} or later)" * (placement.version > 1))
         for placement in _classes_on(roster, node)
         if not set(willing_hosts(placement, roster.nodes)) - {node}
     ]
-    if orphans:
-        problem = f"no other node can take over {', '.join(sorted(orphans))}"
+    if unhosted:
+        problem = f"no other node can take over {', '.join(sorted(unhosted))}"
         raise Problem(f"{problem}, so {consequence}; start one that hosts the same classes")
 
 
-async def _until_empty(
-    roster_reader: RosterReader, node: str, timeout: float, on_count: Callable[[int], object]
-) -> bool:
+async def _until_empty(roster_reader: RosterReader, node: str, shards: int, timeout: float) -> bool:
     """Wait until a node has no shards, and say whether it is still in the cluster."""
     deadline, name = trio.current_time() + timeout, node[:SHORT_ID]
-    while left := _count_shards(roster := await roster_reader.roster(), node):
-        _check_heirs(roster, node, f"{name} goes on serving until one can")
-        if trio.current_time() >= deadline:
-            problem = f"{name} still has {counted(left, 'shard')} after {timeout:g} s"
-            raise Problem(f"{problem}, and is still marked to drain; see `einkorn cluster status`")
-        on_count(left)
-        await trio.sleep(_PAUSE)
+    with progress_bar("Draining") as progress:
+        while left := _count_shards(roster := await roster_reader.roster(), node):
+            _check_other_hosts(roster, node, f"{name} goes on serving until one can")
+            if trio.current_time() >= deadline:
+                problem = f"{name} still has {counted(left, 'shard')} after {timeout:g} s"
+                advice = "see `einkorn cluster status`"
+                raise Problem(f"{problem}, and is still marked to drain; {advice}")
+            progress(shards - left, shards)
+            await trio.sleep(_PAUSE)
     return node in roster.nodes

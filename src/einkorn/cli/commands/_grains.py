@@ -10,26 +10,16 @@ import trio
 
 from einkorn._core.errors import NoNode
 from einkorn._system.admin import inspect_without_node
-from einkorn.grains import Key, describe_slots, subject_of
+from einkorn.grains import Key, describe_slots, show_key, subject_of
 from einkorn.grains.shapes import latest_slot_names
 from einkorn.store import Backend, Change
 from einkorn.tombstones import Archive
 
 from .._access import Operate, operates, reading
-from .._command import Problem, common_options, confirm, examples, limit_option, on_trio, yes_option
-from .._keys import (
-    check_type,
-    complete_type,
-    find_id,
-    grain_arguments,
-    id_hint,
-    parse_key,
-    show_argument,
-)
+from .._command import Problem, confirm, examples, limit_option, store_command, yes_option
+from .._keys import check_type, complete_type, find_id, grain_arguments, id_hint, parse_key
+from .._listing import Column, Listing, Row
 from .._output import (
-    Column,
-    Listing,
-    Row,
     print_facts,
     print_heading,
     print_json,
@@ -41,9 +31,16 @@ from .._output import (
 from ._mail import parked_pages
 
 _PAGE = 1024
+
+
+def _key_as_typed(row: Row) -> str:
+    """Write a key as it is typed for KEY, where bare digits are a name."""
+    return f"id:{row['key']}" if isinstance(row["key"], int) else show_key(row["key"])
+
+
 _COLUMNS = (
     Column("TYPE", "type", give=1),
-    Column("KEY", lambda row: show_argument(row["key"]), "cyan", give=1),
+    Column("KEY", _key_as_typed, "cyan", give=1),
     Column("ID", "id", "dim", right=True),
 )
 
@@ -57,8 +54,7 @@ def grains() -> None:
 @click.argument("type", required=False, shell_complete=complete_type)
 @click.option("--prefix", default="", help="Only the names that begin so.")
 @limit_option(None)
-@common_options
-@on_trio
+@store_command
 async def list_(
     store: str, as_json: bool, type: str | None, prefix: str, limit: int | None
 ) -> None:
@@ -94,8 +90,7 @@ def _no_such_grain(type: str, key: Key) -> Problem:
     )
 )
 @grain_arguments
-@common_options
-@on_trio
+@store_command
 async def show(store: str, as_json: bool, type: str, key: str, is_id: bool) -> None:
     """Show a grain's stored fields."""
     wanted = parse_key(key, is_id)
@@ -189,7 +184,10 @@ async def delete(
         if not await _has_anything(operator.backend, type, id, wanted):
             raise _no_such_grain(type, wanted)
         confirm(f"Delete {subject_of(type, wanted)} for good?", yes)
-        await operator.commit(Change(type, id, erase=True), "delete_grain", type=type, id=id)
+        erase = [Change(type, id, erase=True)]
+        await operator.write(
+            lambda backend: backend.commit(erase), "delete_grain", type=type, id=id
+        )
     report(as_json, {"deleted": True}, f"Deleted {subject_of(type, wanted)}.")
 
 

@@ -20,34 +20,19 @@ from .._access import Operate, Operator, operates, reading
 from .._command import (
     SEQUENCE,
     Problem,
-    common_options,
     confirm,
     exactly_one,
     examples,
     limit_option,
-    on_trio,
     reveal_option,
     stacked,
+    store_command,
     subject_options,
     yes_option,
 )
 from .._keys import find_id, parse_key
-from .._output import (
-    ERROR,
-    METHOD,
-    SEQ,
-    SUBJECT,
-    TIME,
-    Column,
-    Listing,
-    Row,
-    as_dict,
-    counted,
-    progress_bar,
-    remark,
-    report,
-    show_span,
-)
+from .._listing import ERROR, METHOD, SEQ, SUBJECT, TIME, Column, Listing, Row
+from .._output import as_dict, counted, progress_bar, remark, report, show_span
 
 _PAGE = 256
 _BATCH = 1024
@@ -88,8 +73,7 @@ async def parked_pages(
 @subject_options
 @limit_option(None)
 @reveal_option("the arguments")
-@common_options
-@on_trio
+@store_command
 async def list_parked(
     store: str,
     as_json: bool,
@@ -189,8 +173,7 @@ def reminders() -> None:
 @subject_options
 @limit_option(100)
 @reveal_option("the arguments")
-@common_options
-@on_trio
+@store_command
 async def list_reminders(
     store: str,
     as_json: bool,

@@ -10,7 +10,8 @@ from einkorn.tombstones import Archive, Mark, unpack_marks
 from .._access import Operate, Operator, operates
 from .._command import Problem, exactly_one, examples, subject_options
 from .._keys import complete_type, find_id, id_hint, id_option, parse_key
-from .._output import METHOD, SUBJECT, TIME, Column, Listing, as_dict, counted, remark, report
+from .._listing import METHOD, SUBJECT, TIME, Column, Listing
+from .._output import as_dict, counted, remark, report
 
 _COLUMNS = (
     TIME,
@@ -45,10 +46,8 @@ async def list_(operate: Operate, as_json: bool, subject: str | None, spec: str 
     async with operate() as operator:
         marks = await _marks(operator)
     listing = Listing(_COLUMNS, as_json, "No marks match." if marks else "Nothing is quarantined.")
-    for mark in sorted(marks, key=lambda mark: mark.timestamp, reverse=True):
-        if subject in (None, mark.subject) and spec in (None, mark.spec):
-            listing.add(as_dict(mark))
-    listing.close()
+    marks = [one for one in marks if subject in (None, one.subject) and spec in (None, one.spec)]
+    listing.close(map(as_dict, sorted(marks, key=lambda mark: mark.timestamp, reverse=True)))
 
 
 @quarantine.command(
@@ -113,4 +112,6 @@ async def _clear(operator: Operator, mark: Mark) -> None:
         return
     id = await find_id(operator.backend, mark.spec, mark.key)
     change = Change(mark.spec, id, marks=b"")
-    await operator.commit(change, "clear_grain", type=mark.spec, id=id)
+    await operator.write(
+        lambda backend: backend.commit([change]), "clear_grain", type=mark.spec, id=id
+    )

@@ -185,15 +185,16 @@ def write_test(
     options = ", allow_effects=True" * effects + ", provide=provide" * provided
     title = re.sub(r"[^a-z0-9]+", "_", f"{tombstone.spec} {tombstone.method}".lower()).strip("_")
     masked = Recording(*Codec.without_secrets(astuple(recording)))
+    encoded, step = base64.b64encode(masked.pack()).decode(), _WIDTH - 8
     lines = [
         f'"""The crash of tombstone {tombstone.sequence}, replayed. It needs no store."""',
         "",
         *imports,
         "",
-        *(f"# {printable(line)}".rstrip() for line in _story(tombstone, recording)),
+        *(f"# {printable(line)}".rstrip() for line in _description(tombstone, recording)),
         *(_STAND_INS if masked != recording else ()),
         "RECORDING = (",
-        *(f'    "{line}"' for line in _as_base64(masked)),
+        *(f'    "{encoded[start : start + step]}"' for start in range(0, len(encoded), step)),
         ")",
         "",
         "",
@@ -204,11 +205,6 @@ def write_test(
         '    assert replayed.outcome in ("returned", "refused")',
     ]
     return "\n".join(lines)
-
-
-def _as_base64(recording: Recording) -> Iterator[str]:
-    text, step = base64.b64encode(recording.pack()).decode(), _WIDTH - 8
-    return (text[start : start + step] for start in range(0, len(text), step))
 
 
 def _imports(app: App, cls: type, also: list[str]) -> tuple[list[str], str]:
@@ -238,7 +234,7 @@ def _import_from(module: str, names: list[str]) -> list[str]:
     return [f"{name} = {imported}.{name}" for name in names] or [imported]
 
 
-def _story(tombstone: Tombstone, recording: Recording) -> Iterator[str]:
+def _description(tombstone: Tombstone, recording: Recording) -> Iterator[str]:
     described, when = recording.describe(), f"{tombstone.timestamp:%Y-%m-%d %H:%M:%S} UTC"
     yield f"{tombstone.subject}.{tombstone.method} crashed on {when} with"
     error = printable(shorten(f"{tombstone.error_type}: {tombstone.error_message}", 400))

@@ -3,7 +3,6 @@
 import logging
 import os
 import signal
-import sys
 import traceback
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, suppress
@@ -58,14 +57,16 @@ def run(app: str, store: str, reload: bool, **options: Any) -> None:
     """
     if options["dead_after"] is not None and not is_postgres(store):
         raise Problem("--dead-after is only for a store at a postgresql:// URL", 2)
-    services = take_sites(options)
+    services = _take_sites(options)
     loaded = load_app(app)
     settings = _settings(loaded, options)
     if reload:
         from .._reloading import Watcher
 
         services.append(Watcher(loaded).follow)
-    _log_to_stderr()
+    if not logger.hasHandlers():  # the app may have set logging up for itself
+        logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+        logger.setLevel(logging.INFO)
     with suppress(KeyboardInterrupt):
         try:
             trio.run(_Hosting(store, settings, services).run)
@@ -81,13 +82,6 @@ def _settings(app: App, options: dict[str, Any]) -> dict[str, Any]:
     if "classes" in settings:
         settings["classes"] = [spec.cls for spec in specs]
     return settings | {"provide": app.provide}
-
-
-def _log_to_stderr() -> None:
-    """Log to stderr, unless the app has set logging up for itself."""
-    if not logger.hasHandlers():
-        logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
-        logger.setLevel(logging.INFO)
 
 
 class _Hosting:
@@ -145,7 +139,6 @@ class _Hosting:
         lacking = {spec.name: system._runtime.lacks(spec) for spec in specs}
         names = ", ".join(sorted(name for name, lack in lacking.items() if lack is None))
         say(f"Hosting {names or 'no class'} on {without_password(self._store)} (pid {os.getpid()})")
-        sys.stdout.flush()
         for name in sorted(name for name, lack in lacking.items() if lack is not None):
             remark(f"{name} is not hosted, as --capabilities does not grant all that it requires")
         if self._store == MEMORY:
@@ -164,7 +157,7 @@ def _cannot_start(error: BaseException) -> BaseException:
     return Problem(f"the node could not start: {ErrorInfo.of(error)} ({where})")
 
 
-def take_sites(options: dict[str, Any]) -> list[Service]:
+def _take_sites(options: dict[str, Any]) -> list[Service]:
     """Take the dashboard's options out, and refuse bad ones before the store opens."""
     pages = [(options.pop("dashboard"), True), (options.pop("metrics"), False)]
     token, hosts = options.pop("dashboard_token"), options.pop("dashboard_hosts") or ()
@@ -185,4 +178,3 @@ def take_sites(options: dict[str, Any]) -> list[Service]:
 async def _serve(site: Site, system: System) -> None:
     url = site.serve(system)
     say(f"Dashboard at {url}" if site.page else f"Metrics at {url}metrics")
-    sys.stdout.flush()

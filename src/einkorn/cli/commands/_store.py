@@ -14,7 +14,7 @@ from einkorn.grains.shapes import Findings, check_classes
 
 from .._access import finding, reading
 from .._app import load_app
-from .._command import Problem, common_options, examples, on_trio
+from .._command import Problem, common_options, examples, store_command
 from .._options import Names, setting
 from .._output import as_dict, counted, print_facts, print_json, progress_bar, report, say
 
@@ -42,7 +42,10 @@ def check(store: str, as_json: bool, app: str, classes: list[str] | None) -> Non
     if as_json:
         print_json({"ok": not refused, "classes": [found._asdict() for found in findings]})
     else:
-        _print_findings(findings)
+        for problem in dict.fromkeys(text for found in findings for text in found.problems):
+            say(problem, "red")
+        for warning in dict.fromkeys(text for found in findings for text in found.warnings):
+            say(f"Warning: {warning}", "yellow")
     if refused:
         raise Problem(f"{app} does not fit the store: a node would refuse {', '.join(refused)}")
     if not as_json:
@@ -54,13 +57,6 @@ async def _compare(store: str, specs: list[GrainSpec]) -> list[Findings]:
         return sorted(await check_classes(backend, specs, MailBody.unpack))
 
 
-def _print_findings(findings: list[Findings]) -> None:
-    for problem in dict.fromkeys(text for found in findings for text in found.problems):
-        say(problem, "red")
-    for warning in dict.fromkeys(text for found in findings for text in found.warnings):
-        say(f"Warning: {warning}", "yellow")
-
-
 @store.command(epilog=examples("einkorn store verify --store data"))
 @common_options
 def verify(store: str, as_json: bool) -> None:
@@ -69,7 +65,12 @@ def verify(store: str, as_json: bool) -> None:
     Of a store in PostgreSQL, it copies one snapshot to a temporary folder and checks that.
     """
     with finding(store):
-        found = _verify_snapshot(store) if stores.is_postgres(store) else _verify_folder(store)
+        if stores.is_postgres(store):
+            with TemporaryDirectory(prefix="einkorn-verify-") as folder:
+                _snapshot(store, folder)
+                found = replace(_verify_folder(folder), file_bytes=0)
+        else:
+            found = _verify_folder(store)
     if as_json:
         print_json({"ok": found.ok} | as_dict(found))
     else:
@@ -84,22 +85,11 @@ def _verify_folder(folder: str) -> stores.VerifyReport:
         return stores.verify(folder, progress)
 
 
-def _verify_snapshot(url: str) -> stores.VerifyReport:
-    with TemporaryDirectory(prefix="einkorn-verify-") as folder:
-        _snapshot(url, folder)
-        return replace(_verify_folder(folder), file_bytes=0)
-
-
 def _snapshot(url: str, destination: str) -> int:
     """Copy a database to a folder while it is in use, and return the number of rows."""
     folder = str(stores.folder_at(destination))  # which refuses a URL
     copied = trio.run(partial(stores.copy_store, url, folder, progress_bar, live=True))
     return sum(copied.counts.values())
-
-
-def _backup_folder(folder: str, destination: str) -> int:
-    with progress_bar("Copying") as progress:
-        return stores.backup(folder, destination, progress)
 
 
 def _print_report(found: stores.VerifyReport, *, has_file: bool) -> None:
@@ -124,7 +114,11 @@ def backup(store: str, as_json: bool, destination: str) -> None:
     The node need not stop.
     """
     with finding(store):
-        records = (_snapshot if stores.is_postgres(store) else _backup_folder)(store, destination)
+        if stores.is_postgres(store):
+            records = _snapshot(store, destination)
+        else:
+            with progress_bar("Copying") as progress:
+                records = stores.backup(store, destination, progress)
     sentence = f"Copied {counted(records, 'record')} to {destination}."
     report(as_json, {"records": records, "destination": destination}, sentence)
 
@@ -136,8 +130,7 @@ def backup(store: str, as_json: bool, destination: str) -> None:
     ),
 )
 @click.argument("destination", metavar="DEST")
-@common_options
-@on_trio
+@store_command
 async def copy(store: str, as_json: bool, destination: str) -> None:
     """Copy everything to or from PostgreSQL.
 

@@ -16,30 +16,21 @@ from einkorn.tombstones import Archive, FullTombstone, Selection, Tally, as_list
 from .._access import Operate, operates, read_full, reading
 from .._command import (
     SEQUENCE,
-    common_options,
     confirm,
     exactly_one,
     examples,
     limit_option,
-    on_trio,
     reveal_option,
     stacked,
+    store_command,
     subject_options,
     yes_option,
 )
+from .._listing import ERROR, METHOD, SEQ, SUBJECT, TIME, Column, Listing, Row, error_of
 from .._options import Moment, Span
 from .._output import (
-    ERROR,
-    METHOD,
-    SEQ,
-    SUBJECT,
-    TIME,
-    Column,
-    Listing,
-    Row,
     as_dict,
     counted,
-    error_of,
     print_facts,
     print_json,
     print_traceback,
@@ -105,8 +96,7 @@ def _none_found(wanted: Selection) -> str:
 @_filters
 @limit_option(100)
 @reveal_option("the arguments")
-@common_options
-@on_trio
+@store_command
 async def list_(store: str, as_json: bool, limit: int | None, reveal: bool, **filters: Any) -> None:
     """List crashes, newest first."""
     wanted = Selection(**filters)
@@ -124,8 +114,7 @@ async def list_(store: str, as_json: bool, limit: int | None, reveal: bool, **fi
 @tombstones.command(epilog=examples("einkorn tombstones show 42 --store data --reveal"))
 @click.argument("sequence", metavar="SEQ", type=SEQUENCE)
 @reveal_option("payloads and state")
-@common_options
-@on_trio
+@store_command
 async def show(store: str, as_json: bool, sequence: int, reveal: bool) -> None:
     """Show one crash, with its traceback."""
     row = _row(await read_full(store, sequence), reveal)
@@ -165,8 +154,7 @@ def _print_tombstone(row: Row) -> None:
 )
 @click.option("--window", type=Span(), default="60s", help="Its length. Default: 60s.")
 @limit_option(100)
-@common_options
-@on_trio
+@store_command
 async def groups(
     store: str, as_json: bool, threshold: int, window: float, limit: int | None, **filters: Any
 ) -> None:
@@ -201,8 +189,7 @@ async def groups(
     help="Begin with this many earlier ones. Default: 10.",
 )
 @reveal_option("the arguments")
-@common_options
-@on_trio
+@store_command
 async def tail(store: str, as_json: bool, last: int, reveal: bool, **filters: Any) -> None:
     """Print crashes as they happen, until Ctrl-C.
 
@@ -261,16 +248,16 @@ async def prune(
     exactly_one({"--before": before is not None, "--keep": keep is not None, "--all": everything})
     async with operate() as operator:
         pruned = 0
-        if doomed := await _doomed(Archive(operator.backend), before, keep or 0):
-            confirm(f"Remove {counted(len(doomed), 'tombstone')} for good?", yes)
-            end = doomed[0] + 1
+        if oldest := await _to_prune(Archive(operator.backend), before, keep or 0):
+            confirm(f"Remove {counted(len(oldest), 'tombstone')} for good?", yes)
+            end = oldest[0] + 1
             pruned = await operator.write(
                 lambda backend: backend.prune_tombstones(end), "prune_tombstones", before=end
             )
     report(as_json, {"pruned": pruned}, f"Pruned {counted(pruned, 'tombstone')}.")
 
 
-async def _doomed(archive: Archive, before: datetime | None, keep: int) -> list[int]:
+async def _to_prune(archive: Archive, before: datetime | None, keep: int) -> list[int]:
     """Return those to remove, newest first. If the clock was set back, some old ones stay."""
     stored = [one async for page in archive.scan(Selection()) for one in page]
     if before is not None:
