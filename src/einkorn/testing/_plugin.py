@@ -1,15 +1,14 @@
 """Gives pytest its fixtures. It imports no other plugin, and touches only tests that use them."""
 
 import inspect
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Iterator, Mapping
 from typing import Any
 
 import pytest
 import trio
 
 from einkorn import _system
-from einkorn._bridge import Bridge, Opener, opened_in_sight_of
+from einkorn._bridge import Opener, opened_in_sight_of
 from einkorn._core import time as calendar
 
 
@@ -24,7 +23,7 @@ def einkorn_system(request: pytest.FixtureRequest, einkorn_options: Mapping[str,
     """Give a system in memory on a virtual clock: for trio, for asyncio, or for a plain `def`."""
     if trio.lowlevel.in_trio_task():  # the options need a trio fixture, so pytest-trio runs this
         return _on_this_loop(_opener(request, einkorn_options))
-    if _runs_on_pytest_trio(request.node) or _anyio_backend(request) == "trio":
+    if request.node.get_closest_marker("trio") or _anyio_backend(request) == "trio":
         return request.getfixturevalue("_einkorn_on_trio")
     return request.getfixturevalue("_einkorn_on_a_thread")
 
@@ -63,17 +62,11 @@ def _einkorn_on_a_thread(
         block = Block(bridge, lambda _: facade_of(bridge.inner, bridge))
     else:
         block = Block(BlockingBridge(opener, clock), System)
-    with block as system, _calendar_of(block.bridge, clock):
-        yield system
-
-
-@contextmanager
-def _calendar_of(bridge: Bridge, clock: trio.abc.Clock) -> Iterator[None]:
-    """Make `ek.now()` in the test agree with `ek.now()` in a handler."""
-    offset = bridge.run_sync(lambda: calendar.current_calendar() - clock.current_time())
-    with pytest.MonkeyPatch.context() as patch:
+    with block as system, pytest.MonkeyPatch.context() as patch:
+        # Make `ek.now()` in the test agree with `ek.now()` in a handler.
+        offset = block.bridge.run_sync(lambda: calendar.current_calendar() - clock.current_time())
         patch.setattr(calendar, "calendar_off_trio", lambda: offset + clock.current_time())
-        yield
+        yield system
 
 
 def _opener(request: pytest.FixtureRequest, options: Mapping[str, Any]) -> Opener:
@@ -95,28 +88,21 @@ def _anyio_backend(request: pytest.FixtureRequest) -> object:
     return backend[0] if isinstance(backend, tuple) else backend
 
 
-def _runs_on_pytest_trio(item: pytest.Item) -> bool:
-    return item.get_closest_marker("trio") is not None
-
-
 @pytest.hookimpl(trylast=True)
 def pytest_runtest_setup(item: pytest.Item) -> None:
     """Give pytest-trio another `run`, as it takes a clock only from the test's own arguments."""
     fixtures = getattr(item, "funcargs", None) or {}
-    if "einkorn_system" not in fixtures or not _runs_on_pytest_trio(item):
+    if "einkorn_system" not in fixtures or not item.get_closest_marker("trio"):
         return
+    from trio.testing import MockClock
+
     runs = (mark.kwargs["run"] for mark in item.iter_markers("trio") if "run" in mark.kwargs)
     # One that a fixture of the test has asked for is meant to be the test's.
     clocks = (value for value in fixtures.values() if isinstance(value, trio.abc.Clock))
-    run = _with_a_clock(next(runs, trio.run), next(clocks, None))
-    item.add_marker(pytest.mark.trio(run=run), append=False)
-
-
-def _with_a_clock(run: Callable[..., Any], asked_for: trio.abc.Clock | None) -> Callable[..., Any]:
-    from trio.testing import MockClock
+    run, asked_for = next(runs, trio.run), next(clocks, None)
 
     def run_virtually(test: Any, *, clock: trio.abc.Clock | None = None, **options: Any) -> Any:
         __tracebackhide__ = True
         return run(test, clock=clock or asked_for or MockClock(autojump_threshold=0), **options)
 
-    return run_virtually
+    item.add_marker(pytest.mark.trio(run=run_virtually), append=False)

@@ -8,7 +8,7 @@ import trio
 
 import einkorn as ek
 from einkorn.testing._simulator import Setup, failure_of, plan_faults, run_once
-from einkorn.testing._simulator._faults import Aim, join, store_outage
+from einkorn.testing._simulator._faults import FaultContext, join, store_outage
 
 
 def play(scenario, nodes, **options):
@@ -18,9 +18,9 @@ def play(scenario, nodes, **options):
 
 
 def inject(world, fault, victim, seconds):
-    strike = fault(Aim(world, victim, seconds, Random(0)))
-    if strike.end is not None:
-        world.scheduler.call_later(seconds, strike.end)
+    effect = fault(FaultContext(world, victim, seconds, Random(0)))
+    if effect.end is not None:
+        world.scheduler.call_later(seconds, effect.end)
 
 
 def test_a_task_goes_on_after_a_handover_that_an_outage_broke_off():

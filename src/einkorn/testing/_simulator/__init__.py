@@ -4,7 +4,7 @@ Invariant: a run is a function of its seed and its list of faults. All nodes and
 tasks of one trio loop, and whatever lies between them is a timer of the scheduler.
 """
 
-from ._nemesis import plan_faults
+from ._injector import plan_faults
 from ._run import Run, run_once
 from ._search import failure_of, search, shrink
 from ._world import Setup

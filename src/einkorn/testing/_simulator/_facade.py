@@ -62,11 +62,6 @@ class _Operator:
             self._remote.codec.learn(spec.cls)
         return self._remote.codec.decode(system._runtime.codec.encode(value))
 
-    def latest(self) -> System:
-        """Return the newest node, which may be dead, for what needs only its memory."""
-        nodes = [p.node for p in self.world.serving() or self.world.processes if p.node is not None]
-        return System(nodes[-1])
-
 
 class SimulatedSystem(Client):
     def __init__(
@@ -159,7 +154,9 @@ class _Tombstones(_Part):
         return await self._operator.read(lambda system: system.tombstones.list(*args, **kwargs))
 
     def classify(self, *args: Any, **kwargs: Any) -> Classification:
-        return self._operator.latest().tombstones.classify(*args, **kwargs)
+        world = self._operator.world  # a dead node will do, as this needs only its memory
+        nodes = [p.node for p in world.serving() or world.processes if p.node is not None]
+        return System(nodes[-1]).tombstones.classify(*args, **kwargs)
 
 
 class _Parked(_Part):

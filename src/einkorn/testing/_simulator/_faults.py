@@ -1,6 +1,5 @@
 """Defines each fault that can be injected: what it does, and what ends it."""
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +9,7 @@ from typing import NamedTuple
 from einkorn._core.time import current_calendar, set_calendar
 from einkorn.store.simulated import Operation
 
-from ._link import Mishap
+from ._link import Failure, StoreFault
 from ._network import Way
 from ._process import Process
 from ._world import CLIENT, World
@@ -22,18 +21,18 @@ _CALENDAR_RECHECK = 1.0  # a real node's, which it spares a virtual clock
 @dataclass(frozen=True)
 class Fault:
     kind: str
-    moment: int  # it strikes after this many turns and commits,
+    moment: int  # it comes after this many turns and commits,
     steps: int  # and then this many steps of any task
-    luck: int  # seeds its details
+    seed: int  # of its details
 
 
-class Strike(NamedTuple):
+class Effect(NamedTuple):
     text: str
     end: Callable[[], object] | None = None  # called when it has lasted its time, or by `settle`
 
 
 @dataclass(frozen=True)
-class Aim:
+class FaultContext:
     world: World
     victim: Process
     seconds: float
@@ -54,151 +53,145 @@ class Aim:
 # Processes.
 
 
-def crash(aim: Aim) -> Strike:
-    world, machine = aim.world, aim.victim.machine
+def crash(ctx: FaultContext) -> Effect:
+    world, machine = ctx.world, ctx.victim.machine
     wanted = machine in world.machines
     if wanted:
         world.machines.remove(machine)
-    if aim.random.random() < 0.5:
-        world.wires.cut(aim.both_ways(aim.others()))
-    aim.victim.kill()
+    if ctx.random.random() < 0.5:
+        world.wires.cut(ctx.both_ways(ctx.others()))
+    ctx.victim.kill()
 
     def restart() -> None:
         if wanted:
             world.machines.append(machine)
             world.start_missing()
 
-    return Strike(f"{machine} is killed, and stays down {aim.span}", restart)
+    return Effect(f"{machine} is killed, and stays down {ctx.span}", restart)
 
 
-def power_cut(aim: Aim) -> Strike:
+def power_cut(ctx: FaultContext) -> Effect:
     """Kill a machine which, unlike a killed process, resets no connection."""
-    silence, death = isolation(aim), crash(aim)
+    effects = isolation(ctx), crash(ctx)
 
     def restart() -> None:
-        for strike in silence, death:
-            assert strike.end is not None
-            strike.end()
+        for effect in effects:
+            assert effect.end is not None
+            effect.end()
 
-    return Strike(f"{aim.victim} dies in silence, and stays down {aim.span}", restart)
-
-
-def restart(aim: Aim) -> Strike:
-    aim.victim.stop()
-    return Strike(f"{aim.victim} is shut down and started again")
+    return Effect(f"{ctx.victim} dies in silence, and stays down {ctx.span}", restart)
 
 
-def pause(aim: Aim) -> Strike:
-    aim.victim.pause()
-    return Strike(f"{aim.victim} is paused {aim.span}", aim.victim.resume)
+def restart(ctx: FaultContext) -> Effect:
+    ctx.victim.stop()
+    return Effect(f"{ctx.victim} is shut down and started again")
 
 
-def join(aim: Aim) -> Strike:
-    world = aim.world
+def pause(ctx: FaultContext) -> Effect:
+    ctx.victim.pause()
+    return Effect(f"{ctx.victim} is paused {ctx.span}", ctx.victim.resume)
+
+
+def join(ctx: FaultContext) -> Effect:
+    world = ctx.world
     machine = f"node{1 + len({process.machine for process in world.processes})}"
     world.machines.append(machine)
     world.start_missing()
-    return Strike(f"{machine} joins")
+    return Effect(f"{machine} joins")
 
 
-def drain(aim: Aim) -> Strike | None:
-    if (node := aim.victim.node) is None or not aim.world.database.drain(node.runtime.id):
+def drain(ctx: FaultContext) -> Effect | None:
+    if (node := ctx.victim.node) is None or not ctx.world.database.drain(node.runtime.id):
         return None
     node.cluster.roster_has_changed()
-    return Strike(
-        f"{aim.victim} is drained, and restarted after {aim.seconds:.3g} s", aim.victim.stop
-    )
+    text = f"{ctx.victim} is drained, and restarted after {ctx.seconds:.3g} s"
+    return Effect(text, ctx.victim.stop)
 
 
-def passivation(aim: Aim) -> Strike | None:
-    node = aim.victim.node
+def passivation(ctx: FaultContext) -> Effect | None:
+    node = ctx.victim.node
     if node is None or not (grains := list(node.registry.activations())):
         return None
     busy = [grain for grain in grains if not grain.ready]
-    chosen = grains if aim.random.random() < 0.5 else [aim.random.choice(busy or grains)]
+    chosen = grains if ctx.random.random() < 0.5 else [ctx.random.choice(busy or grains)]
     which = chosen[0].subject if len(chosen) == 1 else f"all its {len(chosen)} grains"
     for grain in chosen:
         grain.passivate()
-    return Strike(f"{aim.victim} passivates {which}")
+    return Effect(f"{ctx.victim} passivates {which}")
 
 
-def clock_jump(aim: Aim) -> Strike:
+def clock_jump(ctx: FaultContext) -> Effect:
     """Move the calendar. A jump back is undone, so that what was due is due in `settle` too."""
 
     def jump(seconds: float) -> None:
         set_calendar(current_calendar() + seconds)
-        aim.world.scheduler.call_later(_CALENDAR_RECHECK, recheck)
+        ctx.world.scheduler.call_later(_CALENDAR_RECHECK, recheck)
 
     def recheck() -> None:
-        for process in aim.world.serving():
+        for process in ctx.world.serving():
             assert process.node is not None
             for grain_class in process.node.registry.classes.values():
                 process.node.registry.scheduler.poll_soon(grain_class)
 
-    size = aim.random.uniform(0, _LONGEST_JUMP)
-    if aim.random.random() < 0.5:
+    size = ctx.random.uniform(0, _LONGEST_JUMP)
+    if ctx.random.random() < 0.5:
         jump(size)
-        return Strike(f"the calendar jumps ahead by {size:.3g} s")
-    aim.world.note_calendar()
+        return Effect(f"the calendar jumps ahead by {size:.3g} s")
+    ctx.world.note_calendar()
     jump(-size)
-    return Strike(f"the calendar is set back by {size:.3g} s, {aim.span}", partial(jump, size))
+    return Effect(f"the calendar is set back by {size:.3g} s, {ctx.span}", partial(jump, size))
 
 
 # The store.
 
 
-def _mishap(operation: Operation, mishap: Mishap, text: str, aim: Aim) -> Strike:
-    aim.victim.link.mishaps.setdefault(operation, deque()).append(mishap)
-    return Strike(f"{aim.victim}'s next {text}")
+def _fail_next(operation: Operation, what: Failure, text: str, ctx: FaultContext) -> Effect:
+    ctx.victim.link.faults[operation].append(StoreFault(what))
+    return Effect(f"{ctx.victim}'s next {text}")
 
 
-def slow_commit(aim: Aim) -> Strike:
-    text = f"commit takes about {aim.seconds:.3g} s"
-    return _mishap("commit", Mishap("slow", aim.seconds), text, aim)
+def _slow_next(operation: Operation, ctx: FaultContext) -> Effect:
+    ctx.victim.link.faults[operation].append(StoreFault(delay=ctx.seconds))
+    return Effect(f"{ctx.victim}'s next {operation} takes about {ctx.seconds:.3g} s")
 
 
-def slow_read(aim: Aim) -> Strike:
-    text = f"read takes about {aim.seconds:.3g} s"
-    return _mishap("read", Mishap("slow", aim.seconds), text, aim)
-
-
-def store_outage(aim: Aim) -> Strike:
-    aim.victim.link.cut()
-    return Strike(f"{aim.victim} cannot reach the store {aim.span}", aim.victim.link.mend)
+def store_outage(ctx: FaultContext) -> Effect:
+    ctx.victim.link.cut()
+    return Effect(f"{ctx.victim} cannot reach the store {ctx.span}", ctx.victim.link.mend)
 
 
 # The network.
 
 
-def lost_traffic(aim: Aim) -> Strike:
-    other = aim.random.choice(aim.others())
-    aim.world.wires.cut(aim.both_ways([other]))
-    return Strike(f"what is on its way between {aim.victim} and {other} is lost")
+def lost_traffic(ctx: FaultContext) -> Effect:
+    other = ctx.random.choice(ctx.others())
+    ctx.world.wires.cut(ctx.both_ways([other]))
+    return Effect(f"what is on its way between {ctx.victim} and {other} is lost")
 
 
-def late_traffic(aim: Aim) -> Strike:
-    way, wires = aim.random.choice(aim.both_ways(aim.others())), aim.world.wires
-    lag = aim.seconds / 4
+def late_traffic(ctx: FaultContext) -> Effect:
+    way, wires = ctx.random.choice(ctx.both_ways(ctx.others())), ctx.world.wires
+    lag = ctx.seconds / 4
     wires.set_lag([way], lag)
-    text = f"traffic from {way[0]} to {way[1]} is {lag:.3g} s late, {aim.span}"
-    return Strike(text, partial(wires.set_lag, [way], 0.0))
+    text = f"traffic from {way[0]} to {way[1]} is {lag:.3g} s late, {ctx.span}"
+    return Effect(text, partial(wires.set_lag, [way], 0.0))
 
 
-def one_way_traffic(aim: Aim) -> Strike:
-    way = aim.random.choice(aim.both_ways(aim.others()))
-    return _block(aim, [way], f"nothing gets from {way[0]} to {way[1]}")
+def one_way_traffic(ctx: FaultContext) -> Effect:
+    way = ctx.random.choice(ctx.both_ways(ctx.others()))
+    return _block(ctx, [way], f"nothing gets from {way[0]} to {way[1]}")
 
 
-def isolation(aim: Aim) -> Strike:
-    return _block(aim, aim.both_ways(aim.others()), f"{aim.victim} reaches only the store")
+def isolation(ctx: FaultContext) -> Effect:
+    return _block(ctx, ctx.both_ways(ctx.others()), f"{ctx.victim} reaches only the store")
 
 
-def _block(aim: Aim, ways: list[Way], text: str) -> Strike:
-    aim.world.wires.block(ways)
-    return Strike(f"{text} {aim.span}", partial(aim.world.wires.unblock, ways))
+def _block(ctx: FaultContext, ways: list[Way], text: str) -> Effect:
+    ctx.world.wires.block(ways)
+    return Effect(f"{text} {ctx.span}", partial(ctx.world.wires.unblock, ways))
 
 
-Injection = Callable[[Aim], Strike | None]  # None if there was nothing to strike
+Injection = Callable[[FaultContext], Effect | None]  # None if there was nothing to act on
 
 _UNHEARD = "is written, but it hears nothing"
 ON_ANY: dict[str, Injection] = {
@@ -207,13 +200,13 @@ ON_ANY: dict[str, Injection] = {
     "pause": pause,
     "passivation": passivation,
     "clock jump": clock_jump,
-    "failed commit": partial(_mishap, "commit", Mishap("refused"), "commit fails"),
+    "failed commit": partial(_fail_next, "commit", "refused", "commit fails"),
     "lost commit": partial(
-        _mishap, "commit", Mishap("request lost"), "commit is lost, and it hears nothing"
+        _fail_next, "commit", "request lost", "commit is lost, and it hears nothing"
     ),
-    "ambiguous commit": partial(_mishap, "commit", Mishap("answer lost"), f"commit {_UNHEARD}"),
-    "slow commit": slow_commit,
-    "failed read": partial(_mishap, "read", Mishap("refused"), "read fails"),
+    "ambiguous commit": partial(_fail_next, "commit", "answer lost", f"commit {_UNHEARD}"),
+    "slow commit": partial(_slow_next, "commit"),
+    "failed read": partial(_fail_next, "read", "refused", "read fails"),
     "lost traffic": lost_traffic,
     "late traffic": late_traffic,
     "one-way traffic": one_way_traffic,
@@ -224,8 +217,8 @@ ON_A_CLUSTER: dict[str, Injection] = ON_ANY | {
     "drain": drain,
     "isolation": isolation,
     "store outage": store_outage,
-    "slow read": slow_read,
+    "slow read": partial(_slow_next, "read"),
     "ambiguous claim": partial(
-        _mishap, "arrange", Mishap("answer lost"), f"claim or release {_UNHEARD}"
+        _fail_next, "arrange", "answer lost", f"claim or release {_UNHEARD}"
     ),
 }

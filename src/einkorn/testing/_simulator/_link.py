@@ -1,11 +1,10 @@
 """Links a simulated process to its store, slowly and at times not at all."""
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
-from dataclasses import dataclass
 from random import Random
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import trio
 
@@ -15,24 +14,24 @@ from einkorn.store.simulated import DatabaseLink, Operation
 from ._scheduler import Scheduler
 
 T = TypeVar("T")
+Failure = Literal["refused", "request lost", "answer lost"]
 
 _JUST_NOW = 1.0
 _TIME_TO_FAIL = 0.05
 
 
-@dataclass(frozen=True)
-class Mishap:
+class StoreFault(NamedTuple):
     """Says what will go wrong with the next operation of a kind."""
 
-    what: Literal["refused", "request lost", "answer lost", "slow"]
-    seconds: float = 0.0
+    failure: Failure | None = None
+    delay: float = 0.0
 
 
 class UnsteadyLink(DatabaseLink):
     """Links a process to a disk, which a read need not wait for, or to a server."""
 
     def __init__(self, scheduler: Scheduler, random: Random, usual: float, *, remote: bool) -> None:
-        self.mishaps: dict[Operation, deque[Mishap]] = {}
+        self.faults: dict[Operation, deque[StoreFault]] = defaultdict(deque)
         self.outages = 0
         self._scheduler = scheduler
         self._random = random
@@ -51,21 +50,24 @@ class UnsteadyLink(DatabaseLink):
         self.outages -= 1
 
     async def perform(self, operation: Operation, action: Callable[[], T]) -> T:
-        planned = self.mishaps.get(operation)
-        mishap = planned.popleft() if planned else None
-        if operation == "read" and not (self._remote or mishap or self.outages):
+        planned = self.faults[operation]
+        fault = planned.popleft() if planned else None
+        if operation == "read" and not (self._remote or fault or self.outages):
             return action()
         if self.outages:
             await trio.sleep(_TIME_TO_FAIL)
             raise self._break("read")  # nothing was sent
+        failure, delay = fault or StoreFault()
+        usual = self._usual if operation == "commit" else self._usual / 4
+        longest = (usual + delay / 2) * 2  # each way
         outcome: list[Any] = []
         answered = trio.Event()
 
         def arrive() -> None:  # even if the sender has died meanwhile
-            outcome.extend(self._perform(operation, action, mishap))
-            self._scheduler.call_later(self._delay(operation, mishap), answered.set)
+            outcome.extend(self._perform(operation, action, failure))
+            self._scheduler.call_later(longest * self._random.random(), answered.set)
 
-        self._scheduler.call_later(self._delay(operation, mishap), arrive)
+        self._scheduler.call_later(longest * self._random.random(), arrive)
         await answered.wait()
         if outcome[1] is not None:
             raise outcome.pop()
@@ -74,23 +76,18 @@ class UnsteadyLink(DatabaseLink):
         result: T = outcome[0]
         return result
 
-    def _delay(self, operation: Operation, mishap: Mishap | None) -> float:
-        usual = self._usual if operation == "commit" else self._usual / 4
-        return (usual + (mishap.seconds / 2 if mishap else 0)) * 2 * self._random.random()
-
     def _perform(
-        self, operation: Operation, action: Callable[[], object], mishap: Mishap | None
+        self, operation: Operation, action: Callable[[], object], failure: Failure | None
     ) -> tuple[object, Exception | None]:
-        what = mishap and mishap.what
-        if what == "refused":
+        if failure == "refused":
             return None, StoreError(f"the {operation} failed (a simulated fault)")
-        if what == "request lost" or self.outages:
+        if failure == "request lost" or self.outages:
             return None, self._break(operation)
         try:
             result = action()
         except Exception as error:
             return None, error
-        return result, self._break(operation) if what == "answer lost" else None
+        return result, self._break(operation) if failure == "answer lost" else None
 
     def _break(self, operation: Operation) -> Exception:
         self.breaks += 1

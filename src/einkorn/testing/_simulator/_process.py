@@ -1,7 +1,6 @@
 """Runs one life of one node: a real `open_system`, from its start to its shutdown or death."""
 
 from collections.abc import Awaitable, Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import trio
@@ -76,7 +75,8 @@ class Process:
     def _prepare(self, node: Node) -> None:
         self.node = node
         node.runtime.attach(TurnWriter(self._world.trace, self))
-        self._world.prepare(node)
+        for hook in self._world.on_node:
+            hook(node)
 
     def _end(self) -> None:
         self.over, self.system = True, None
@@ -89,7 +89,7 @@ class Process:
 
     async def visit(self, action: Callable[[System], Awaitable[T]]) -> T:
         """Run something as one of this node's tasks, which shares its fate."""
-        system, changed = self.system, self._world.changed
+        system, world = self.system, self._world
         assert system is not None
         outcomes: list[tuple[Any, Exception | None]] = []
         scope = trio.CancelScope()
@@ -100,12 +100,11 @@ class Process:
                     outcomes.append((await action(system), None))
                 except Exception as error:
                     outcomes.append((None, error))
-                changed.unpark_all()
+                world.changed.unpark_all()
 
-        self._visits.start_soon(partial(perform, system))
+        self._visits.start_soon(perform, system)
         try:
-            while not (outcomes or self.over):
-                await changed.park()
+            await world.until(lambda: outcomes or self.over)
         finally:
             scope.cancel()
         if not outcomes:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import aclosing, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from types import FrameType
 
 import trio
@@ -24,13 +25,13 @@ from einkorn.store.simulated import SimulatedRosterReader
 
 from ._facade import SimulatedSystem
 from ._faults import Fault
-from ._nemesis import Nemesis, plan_faults
+from ._injector import FaultInjector, plan_faults
 from ._network import Interface
 from ._recovery import Recovery
 from ._trace import Trace, describe_error
 from ._world import CLIENT, Setup, World
 
-_DAWN = datetime(2030, 1, 1, tzinfo=UTC).timestamp()
+_START = datetime(2030, 1, 1, tzinfo=UTC).timestamp()
 _TIME_TO_CONNECT = 30.0
 # By module, since none of them need be imported.
 _FOR_THE_RUNNER = {
@@ -48,7 +49,7 @@ class Stuck(Exception):
 @dataclass(frozen=True)
 class Run:
     seed: int
-    faults: dict[Fault, str]  # those that struck, each with its description
+    faults: dict[Fault, str]  # those that were injected, each with its description
     trace: Trace
     failure: BaseException | None
     summary: str
@@ -58,26 +59,27 @@ class Run:
 
 def run_once(setup: Setup, seed: int, faults: Sequence[Fault] | None = None) -> Run:
     world = World(setup, seed)
-    nemesis = Nemesis(world, plan_faults(seed, setup.nodes) if faults is None else faults)
+    injector = FaultInjector(world, plan_faults(seed, setup.nodes) if faults is None else faults)
     scheduler, trace = world.scheduler, world.trace
-    director = _Director(world, nemesis)
+    driver = _Driver(world, injector)
     with (
-        _nothing_left_to_chance(seed),
+        _deterministic(seed),
         trace.taking_the_log(lambda: scheduler.owner or CLIENT),
-        heeding_the_alarm(director.time_out),
+        _reporting_timeouts(driver.time_out),
     ):
-        scheduler.run(director.main, director.after_step, director.stand_still)
-    if director.timeout is not None:
-        raise director.timeout
+        main = partial(world.run, driver.run_scenario)
+        scheduler.run(main, driver.after_step, driver.stand_still)
+    if driver.timeout is not None:
+        raise driver.timeout
     for leaf in leaves(world.failure) if world.failure is not None else ():
-        if is_for_the_runner(leaf):
+        if _is_for_the_runner(leaf):
             raise leaf
     ending = world.failure, world.summary, scheduler.steps, scheduler.current_time()
-    return Run(seed, nemesis.struck, trace, *ending)
+    return Run(seed, injector.injected, trace, *ending)
 
 
 @contextmanager
-def _nothing_left_to_chance(seed: int) -> Iterator[None]:
+def _deterministic(seed: int) -> Iterator[None]:
     """Seed `random` and stop the collector, which runs unforeseeably and can close generators."""
     state, collecting = random.getstate(), gc.isenabled()
     random.seed(seed)
@@ -90,23 +92,19 @@ def _nothing_left_to_chance(seed: int) -> Iterator[None]:
             gc.enable()
 
 
-class _Director:
-    def __init__(self, world: World, nemesis: Nemesis) -> None:
+class _Driver:
+    def __init__(self, world: World, injector: FaultInjector) -> None:
         self.timeout: BaseException | None = None  # the test's, in real time
         self._world = world
-        self._nemesis = nemesis
+        self._injector = injector
         self._recovery = Recovery(world)
         self._client: Caller
         self._has_waited = False
 
-    async def main(self) -> None:
+    async def run_scenario(self) -> None:
         world = self._world
-        set_calendar(_DAWN)
-        random_source.set(world.dice("ids").randbytes)
-        await world.run(self._play)
-
-    async def _play(self) -> None:
-        world = self._world
+        set_calendar(_START)
+        random_source.set(world.random_for("ids").randbytes)
         world.start_missing()
         await world.until_all_are_up()
         self._client = self._new_client()
@@ -121,7 +119,7 @@ class _Director:
                 world.fail(error, describe_error(error))
                 return
         world.trace.add(CLIENT, "is done")
-        self._nemesis.relent()
+        self._injector.end_all()
         await world.shut_down()
 
     def _new_client(self) -> Caller:
@@ -138,7 +136,7 @@ class _Director:
 
     async def _settle(self, after: float) -> None:
         self._world.trace.add(CLIENT, "settles")
-        self._nemesis.relent()
+        self._injector.end_all()
         await self._recovery.wait(self._client)
         if after:
             await trio.sleep(after)
@@ -155,7 +153,7 @@ class _Director:
         if self.timeout is not None:
             world.fail(self.timeout, "the test has run out of time")
         try:
-            self._nemesis.strike_if_due()
+            self._injector.inject_if_due()
         except Exception as error:  # trio would only log it
             world.fail(error, f"a fault could not be injected: {describe_error(error)}")
         if world.scheduler.steps % world.setup.max_steps == 0:
@@ -174,7 +172,7 @@ class _Director:
             world.fail(error := Stuck(f"the scenario hangs: {why}"), str(error))
 
 
-def is_for_the_runner(error: BaseException) -> bool:
+def _is_for_the_runner(error: BaseException) -> bool:
     return any(
         isinstance(error, getattr(sys.modules.get(module), name, ()))
         for module, names in _FOR_THE_RUNNER.items()
@@ -183,7 +181,7 @@ def is_for_the_runner(error: BaseException) -> bool:
 
 
 @contextmanager
-def heeding_the_alarm(on_error: Callable[[BaseException], object]) -> Iterator[None]:
+def _reporting_timeouts(on_error: Callable[[BaseException], object]) -> Iterator[None]:
     """Keep a test's timeout, which a handler of SIGALRM raises anywhere, from being swallowed.
 
     It would pass for the scenario's own `pytest.fail` or for a grain's crash, or break trio. So
@@ -194,7 +192,7 @@ def heeding_the_alarm(on_error: Callable[[BaseException], object]) -> Iterator[N
         yield
         return
 
-    def ring(number: int, frame: FrameType | None) -> None:
+    def on_alarm(number: int, frame: FrameType | None) -> None:
         try:
             handler(number, frame)
         except BaseException as error:
@@ -202,7 +200,7 @@ def heeding_the_alarm(on_error: Callable[[BaseException], object]) -> Iterator[N
             if not trio.lowlevel.currently_ki_protected():
                 raise
 
-    signal.signal(signal.SIGALRM, ring)
+    signal.signal(signal.SIGALRM, on_alarm)
     try:
         yield
     finally:

@@ -43,11 +43,11 @@ class World:
     def __init__(self, setup: Setup, seed: int) -> None:
         self.setup = setup
         self.seed = seed
-        self.scheduler = Scheduler(self.dice("schedule"))
+        self.scheduler = Scheduler(self.random_for("schedule"))
         self.trace = Trace(self.scheduler.current_time)
-        self.wires = Wires(self.scheduler, self.dice("network"))
+        self.wires = Wires(self.scheduler, self.random_for("network"))
         self.database = Database(_SHARDS_PER_NODE * setup.nodes)
-        self.database.secret = self.dice("secret").randbytes(32)
+        self.database.secret = self.random_for("secret").randbytes(32)
         self.database.on_commit.append(self._note_commit)
         self.in_sight = dict(setup.classes_in_sight)
         self.machines = [f"node{n + 1}" for n in range(setup.nodes)]  # those that are to be up
@@ -60,11 +60,11 @@ class World:
         self.calendar_peak = 0.0  # the latest moment from which it has been set back
         self.failure: BaseException | None = None
         self.summary = ""
-        self._verdict = trio.CancelScope()  # around all that a failure ends
-        self._store_dice = self.dice("store")
-        self._commit_time = self._store_dice.choice((0.0002, 0.002, 0.01))
+        self._scope = trio.CancelScope()  # around all that a failure ends
+        self._store_random = self.random_for("store")
+        self._commit_time = self._store_random.choice((0.0002, 0.002, 0.01))
 
-    def dice(self, purpose: str) -> Random:
+    def random_for(self, purpose: str) -> Random:
         """Return a generator for one purpose, so that leaving out a fault disturbs less."""
         return Random(f"{self.seed} {purpose}")
 
@@ -72,7 +72,7 @@ class World:
         """Run a scenario until it ends or anything fails, and then end every process."""
         async with trio.open_nursery() as self._nursery:
             try:
-                with self._verdict:
+                with self._scope:
                     await scenario()
             except BaseException as error:
                 self.fail(error, describe_error(error))
@@ -100,7 +100,7 @@ class World:
             self.failure, self.summary = error, summary
             self.trace.add("FAILURE", summary)
             self.trace.close()
-            self._verdict.cancel()
+            self._scope.cancel()
 
     def _note_commit(self, term: TermRecord, changes: list[Change]) -> None:
         turns = "1 change" if len(changes) == 1 else f"{len(changes)} changes"
@@ -110,11 +110,7 @@ class World:
 
     def new_link(self) -> UnsteadyLink:
         remote = self.setup.nodes > 1
-        return UnsteadyLink(self.scheduler, self._store_dice, self._commit_time, remote=remote)
-
-    def prepare(self, node: Node) -> None:
-        for step in self.on_node:
-            step(node)
+        return UnsteadyLink(self.scheduler, self._store_random, self._commit_time, remote=remote)
 
     def start_missing(self) -> None:
         for machine in self.machines:

@@ -10,12 +10,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from random import Random
 
-from einkorn._system import Node
 from einkorn.store import Change
 from einkorn.store.simulated._database import TermRecord
 from einkorn.supervision import Fate, Message, Turn, TurnHooks
 
-from ._faults import ON_A_CLUSTER, ON_ANY, Aim, Fault
+from ._faults import ON_A_CLUSTER, ON_ANY, Fault, FaultContext
 from ._process import Process
 from ._world import World
 
@@ -47,19 +46,16 @@ def _spread(random: Random, least: float, most: float) -> float:
     return math.exp(random.uniform(math.log(least), math.log(most)))
 
 
-class Nemesis(TurnHooks):
+class FaultInjector(TurnHooks):
     def __init__(self, world: World, faults: Sequence[Fault]) -> None:
-        self.struck: dict[Fault, str] = {}
+        self.injected: dict[Fault, str] = {}
         self._world = world
         self._planned = deque(faults)
         self._armed: list[tuple[int, Fault, object]] = []  # with its step, and who was at work
         self._ends: dict[Fault, Callable[[], object]] = {}
         self._moments = 0
-        world.on_node.append(self._watch)
+        world.on_node.append(lambda node: node.runtime.attach(self))
         world.database.on_commit.append(self._committed)
-
-    def _watch(self, node: Node) -> None:
-        node.runtime.attach(self)
 
     def turn_began(self, turn: Turn) -> None:
         self._count_moment(self._world.scheduler.owner)
@@ -78,14 +74,14 @@ class Nemesis(TurnHooks):
             fault = self._planned.popleft()
             self._armed.append((self._world.scheduler.steps + fault.steps, fault, at_work))
 
-    def strike_if_due(self) -> None:
+    def inject_if_due(self) -> None:
         """Inject the faults that are due. This runs between two steps."""
         for armed in [armed for armed in self._armed if armed[0] <= self._world.scheduler.steps]:
             self._armed.remove(armed)
-            self._strike(*armed[1:])
+            self._inject(*armed[1:])
 
-    def _strike(self, fault: Fault, at_work: object) -> None:
-        world, random = self._world, Random(fault.luck)
+    def _inject(self, fault: Fault, at_work: object) -> None:
+        world, random = self._world, Random(fault.seed)
         if not world.running or world.trace.closed:
             return
         victim = list(world.running.values())[int(random.random() * len(world.running))]
@@ -94,13 +90,14 @@ class Nemesis(TurnHooks):
         longest = 2 * world.setup.dead_after
         brief = _spread(random, min(_SHORTEST, longest), longest)
         seconds = brief if random.random() < 0.7 else random.uniform(longest / 2, longest)
-        if (strike := ON_A_CLUSTER[fault.kind](Aim(world, victim, seconds, random))) is None:
+        effect = ON_A_CLUSTER[fault.kind](FaultContext(world, victim, seconds, random))
+        if effect is None:
             return
         world.note_fault()
-        self.struck[fault] = f"at {world.scheduler.current_time():.4f} {strike.text}"
-        world.trace.add("FAULT", strike.text)
-        if strike.end is not None:
-            self._ends[fault] = strike.end
+        self.injected[fault] = f"at {world.scheduler.current_time():.4f} {effect.text}"
+        world.trace.add("FAULT", effect.text)
+        if effect.end is not None:
+            self._ends[fault] = effect.end
             world.scheduler.call_later(seconds, partial(self._end, fault))
 
     def _end(self, fault: Fault) -> None:
@@ -108,12 +105,12 @@ class Nemesis(TurnHooks):
             self._world.trace.add("fault", f"the {fault.kind} is over")
             end()
 
-    def relent(self) -> None:
+    def end_all(self) -> None:
         """End all faults for good."""
         self._planned.clear()
         self._armed.clear()
         for fault in list(self._ends):
             self._end(fault)
         for process in self._world.running.values():
-            process.link.mishaps.clear()
+            process.link.faults.clear()
         self._world.wires.hurry()
