@@ -2,7 +2,7 @@
 
 from collections import deque
 from contextlib import AbstractAsyncContextManager
-from typing import TYPE_CHECKING, Generic, Self, TypeVar
+from typing import Generic, Self, TypeVar
 
 import trio
 
@@ -12,12 +12,10 @@ from einkorn._core.errors import Lagged, SchemaError
 from .analysis._promises import safe_to_await
 from .declare._policies import check_topic
 from .turns._bus import Publication
+from .turns._runtime import CallerContext, Runtime
 from .turns._send import now_or_after_commit, spend
 from .turns._turn import CURRENT, current_turn
 from .turns._unawaited import must_be_awaited
-
-if TYPE_CHECKING:
-    from .turns._runtime import CallerContext, Runtime
 
 T = TypeVar("T")
 
@@ -25,7 +23,7 @@ MAX_WAITING_EVENTS = 1024
 MAX_WAITING_BYTES = 64 * 2**20
 
 
-def make_known(runtime: "CallerContext", cls: type) -> None:
+def make_known(runtime: CallerContext, cls: type) -> None:
     """Teach the codec an event's class, which need not appear in any handler's annotations."""
     if cls not in runtime.event_classes:
         carrier = type("Event", (), {"__annotations__": {"event": cls}})
@@ -34,14 +32,14 @@ def make_known(runtime: "CallerContext", cls: type) -> None:
         runtime.event_classes[cls] = carrier
 
 
-def encode_event(runtime: "CallerContext", topic: str, event: object) -> bytes:
+def encode_event(runtime: CallerContext, topic: str, event: object) -> bytes:
     check_topic(topic)
     make_known(runtime, type(event))
     return runtime.codec.encode(event, "event")
 
 
 @trio.lowlevel.enable_ki_protection
-async def publish_on(runtime: "Runtime", topic: str, event: object) -> None:
+async def publish_on(runtime: Runtime, topic: str, event: object) -> None:
     sender = CURRENT.get()
     await spend(runtime, sender)
     runtime.check_open(sender)
@@ -59,7 +57,7 @@ async def publish(topic: str, event: object) -> None:
 class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic[T]):
     """Gives the events of one topic, from entering the block until leaving it."""
 
-    def __init__(self, runtime: "CallerContext", topic: str, event_type: type[T] | None) -> None:
+    def __init__(self, runtime: CallerContext, topic: str, event_type: type[T] | None) -> None:
         check_topic(topic)
         if not isinstance(event_type, type | None):
             raise TypeError(f"the type of the events must be a class, not {event_type!r}")
@@ -121,25 +119,21 @@ class Subscription(AbstractAsyncContextManager["Subscription[T]", None], Generic
 
     def _take(self) -> tuple[T] | None:
         """Take the next event of the wanted type, if one has come."""
+        wanted = self._event_type
         while self._waiting:
-            data = self._waiting.popleft()
-            if data is None:
+            if (data := self._waiting.popleft()) is None:
                 raise Lagged(f"events of the topic {self._topic!r} were lost at this point")
             self._bytes -= len(data)
             try:
                 event: T = self._runtime.codec.decode(data)
             except SchemaError:
-                if self._event_type is None or self._is_wanted_class(data):
+                # Guess whether an unreadable event was asked for, as any other can be skipped.
+                if wanted is None or wanted.__name__.encode() in data:
                     raise
                 continue
-            if self._event_type is None or isinstance(event, self._event_type):
+            if wanted is None or isinstance(event, wanted):
                 return (event,)
         return None
-
-    def _is_wanted_class(self, data: bytes) -> bool:
-        """Guess whether an unreadable event was asked for, as any other can be skipped."""
-        assert self._event_type is not None
-        return self._event_type.__name__.encode() in data
 
     async def receive(self) -> T:
         """Wait for the next event. Raises `trio.EndOfChannel` once the subscription has ended."""

@@ -8,7 +8,8 @@ from trio.lowlevel import checkpoint_if_cancelled, enable_ki_protection
 
 from einkorn._core.codec import Codec
 from einkorn._core.errors import NotSendable
-from einkorn._core.time import Duration, current_calendar, seconds, timestamp_of
+from einkorn._core.time import Duration, current_calendar, timestamp_of
+from einkorn._core.time import seconds as as_seconds
 
 from .analysis._promises import safe_to_await
 from .turns._move import boxes_among
@@ -49,7 +50,8 @@ async def tell_after(
     seconds: Duration, method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
 ) -> Reminder:
     """Tell once, after that long. For a grain the reminder is durable."""
-    schedule = Schedule(current_calendar() + _delay(seconds))
+    delay = as_seconds(seconds, "the delay of ek.tell_after", zero=True)
+    schedule = Schedule(current_calendar() + delay)
     return await _remind("ek.tell_after", schedule, method, args, kwargs)
 
 
@@ -74,23 +76,11 @@ async def tell_every(
 
     Setting a pending series again keeps it, if it is named or the receiver sets it for itself.
     """
-    period = _period(seconds)
-    return await _remind(
-        "ek.tell_every", Schedule(current_calendar() + period, period), method, args, kwargs
-    )
-
-
-def _delay(value: object) -> float:
-    return seconds(value, "the delay of ek.tell_after", zero=True)
-
-
-def _period(value: object) -> float:
-    period = seconds(value, "the period of ek.tell_every")
-    if period < MIN_PERIOD:
-        raise ValueError(
-            f"the period of ek.tell_every must be {MIN_PERIOD} s or more, not {period}"
-        )
-    return period
+    what = "the period of ek.tell_every"
+    if (period := as_seconds(seconds, what)) < MIN_PERIOD:
+        raise ValueError(f"{what} must be {MIN_PERIOD} s or more, not {period}")
+    schedule = Schedule(current_calendar() + period, period)
+    return await _remind("ek.tell_every", schedule, method, args, kwargs)
 
 
 @enable_ki_protection

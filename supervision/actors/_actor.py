@@ -36,7 +36,7 @@ from ..turns._ref import Ref, Schedule
 from ..turns._send import ref_class
 from ..turns._turn import Failure, Turn
 from . import _lifecycle
-from ._lifecycle import ALIVE, CONFIGURED, DOWN, ENDED, RUNNING, STARTING, STOPPING
+from ._lifecycle import ALIVE, CONFIGURED, ENDED, RUNNING, STARTING, STOPPING
 from ._ref import ActorRef
 from ._reload import migrated_attributes, with_new_code
 from ._restart import backoff
@@ -415,11 +415,6 @@ class Actor(Cell):
 
     def restart_delay(self) -> float:
         return backoff(self.streak, by_mail=self.crashed_by_mail)
-
-    def restarts_soon(self) -> bool:
-        """Return whether it is down for a short back-off."""
-        crashed = self.exit is not None and self.exit.reason not in CLEAN_REASONS
-        return self.state is DOWN and crashed and self.restart_delay() <= 1
 
     def worth_a_last_restart(self) -> bool:
         """Return whether to restart it while closing: work may yet call it, but must not loop."""

@@ -32,7 +32,10 @@ def check_granted(runtime: "NodeRuntime", new: Spec) -> None:
 
 def migrated_attributes(actor: "Actor", new: Spec) -> dict[str, Any]:
     """Return the attributes for the new code. The migration gets copies, so nothing changes."""
-    _check_layout(actor.instance, new)
+    # Raise now what `with_new_code` would, when it is too late to fail.
+    old_class = type(actor.instance)
+    if _of_class(actor.instance, new) is actor.instance:
+        object.__setattr__(actor.instance, "__class__", old_class)
     consumed = {field.name for field in actor.spec.consumed}
     attributes = {k: v for k, v in actor.attributes().items() if k not in consumed}
     if new.reload.migrate is not None:
@@ -44,13 +47,6 @@ def migrated_attributes(actor: "Actor", new: Spec) -> dict[str, Any]:
             call_outside_turn("reconstruct", actor.runtime.take_exit, new.rebuild_ephemeral, trial)
             attributes |= {k: v for k, v in vars(trial).items() if k in new.ephemeral}
     return attributes
-
-
-def _check_layout(instance: object, new: Spec) -> None:
-    """Raise now what `with_new_code` would, when it is too late to fail."""
-    old = type(instance)
-    if _of_class(instance, new) is instance:
-        object.__setattr__(instance, "__class__", old)
 
 
 def _migrate(actor: "Actor", migrate: Migration, attributes: dict[str, Any]) -> dict[str, Any]:

@@ -17,19 +17,18 @@ from ..turns._send import deliver_late
 from ..turns._turn import Ending, Turn
 
 
-class Alarm:
+class PendingReminder:
     """Holds one reminder, and its timer."""
 
-    __slots__ = ("message", "schedule", "name", "tick", "timer", "firing", "series")
+    __slots__ = ("message", "schedule", "key", "next_number", "timer", "tick")
 
-    def __init__(self, message: Message, schedule: Schedule, name: str | None) -> None:
+    def __init__(self, message: Message, schedule: Schedule, key: object) -> None:
         self.message = message
         self.schedule = schedule
-        self.name = name
-        self.tick = 0
-        self.series: object = None  # what it is known by, if the actor set it for itself
+        self.key = key  # its name, or what a series that the actor set for itself is known by
+        self.next_number = 0
         self.timer: Timer | None = None
-        self.firing: Message | None = None
+        self.tick: Message | None = None  # the latest that was sent
 
 
 class ActorTimers:
@@ -40,34 +39,32 @@ class ActorTimers:
     ) -> None:
         self._actor = actor
         self._reminder_over, self._task_over = reminder_over, task_over
-        self._alarms: dict[str, Alarm] = {}
-        self._named: dict[str, str] = {}
-        self._own: dict[object, Alarm] = {}
+        self._pending: dict[str, PendingReminder] = {}
+        self._by_key: dict[object, PendingReminder] = {}
         self.tasks: dict[str, Turn] = {}
 
     def remind(self, message: Message, schedule: Schedule, name: str | None) -> None:
-        uid, tick = message.message_id(), 0
+        reminder = PendingReminder(message, schedule, name or self._own_series(message, schedule))
         # A grain has handed out this one's handle before its commit, so only the phase is kept.
         if (same := self.find_series(message, schedule, name)) is not None:
-            schedule, tick = same.schedule, same.tick
-        if name is not None:
-            self.cancel(self._named.get(name, ""))
-            self._named[name] = uid
-        alarm = self._alarms[uid] = Alarm(message, schedule, name)
-        alarm.tick = tick
-        if name is None and (series := self._own_series(message, schedule)) is not None:
-            alarm.series, self._own[series] = series, alarm
-        self._arm(alarm)
+            reminder.schedule, reminder.next_number = same.schedule, same.next_number
+        if name in self._by_key:
+            self.cancel(self._by_key[name].message.message_id())
+        self._pending[message.message_id()] = reminder
+        if reminder.key is not None:
+            self._by_key[reminder.key] = reminder
+        self._arm(reminder)
 
-    def find_series(self, message: Message, schedule: Schedule, name: str | None) -> Alarm | None:
+    def find_series(
+        self, message: Message, schedule: Schedule, name: str | None
+    ) -> PendingReminder | None:
         """Return the pending series that this one repeats: a named one, or the actor's own."""
         if name is None:
-            return self._own.get(self._own_series(message, schedule))
-        alarm = self._alarms.get(self._named.get(name, ""))
-        if alarm is None or schedule.period is None:
+            return self._by_key.get(self._own_series(message, schedule))
+        if schedule.period is None or (named := self._by_key.get(name)) is None:
             return None
-        same = self._describe(alarm.message, alarm.schedule) == self._describe(message, schedule)
-        return alarm if same else None
+        same = self._describe(named.message, named.schedule) == self._describe(message, schedule)
+        return named if same else None
 
     def _own_series(self, message: Message, schedule: Schedule) -> object:
         is_own = schedule.period is not None and message.sender is self._actor
@@ -84,67 +81,61 @@ class ActorTimers:
     def cancel(self, uid: str) -> None:
         if (task := self.tasks.get(uid)) is not None:
             task.interrupt()
-        if (alarm := self._alarms.get(uid)) is None:
-            return
-        self._forget(alarm)
-        if alarm.firing is not None and alarm.firing.stage in (WAITING, QUEUED):
-            alarm.firing.withdraw()
+        if (reminder := self._pending.get(uid)) is not None:
+            self._forget(reminder)
+            if reminder.tick is not None:
+                reminder.tick.withdraw()
 
     def arguments(self) -> list[object]:
-        return [(alarm.message.args, alarm.message.kwargs) for alarm in self._alarms.values()]
+        return [(one.message.args, one.message.kwargs) for one in self._pending.values()]
 
     def cancel_reminders(self) -> None:
-        for uid in list(self._alarms):
+        for uid in list(self._pending):
             self.cancel(uid)
 
-    def _forget(self, alarm: Alarm) -> None:
-        self._actor.runtime.timers.cancel(alarm.timer)
-        self._own.pop(alarm.series, None)
-        if self._alarms.pop(alarm.message.message_id(), None) and alarm.name is not None:
-            del self._named[alarm.name]
-        self._reminder_over(alarm.message)
+    def _forget(self, reminder: PendingReminder) -> None:
+        self._actor.runtime.timers.cancel(reminder.timer)
+        if self._pending.pop(reminder.message.message_id(), None):
+            self._by_key.pop(reminder.key, None)
+        self._reminder_over(reminder.message)
 
-    def _arm(self, alarm: Alarm) -> None:
-        timers, due = self._actor.runtime.timers, alarm.schedule.due(alarm.tick)
-        # The calendar may jump. Each alarm looks for itself, so a distant one looks seldom.
+    def _arm(self, reminder: PendingReminder) -> None:
+        timers, due = self._actor.runtime.timers, reminder.schedule.due(reminder.next_number)
+        # The calendar may jump. Each reminder looks for itself, so a distant one looks seldom.
         recheck = min(max((due - current_calendar()) / 10, 1.0), 60.0)
-        alarm.timer = timers.call_by_calendar(due, partial(self._fire, alarm), recheck)
+        reminder.timer = timers.call_by_calendar(due, partial(self._tick_if_due, reminder), recheck)
 
-    def _fire(self, alarm: Alarm) -> None:
+    def _tick_if_due(self, reminder: PendingReminder) -> None:
         now = current_calendar()
-        if now < alarm.schedule.due(alarm.tick):
-            self._arm(alarm)
+        if now < reminder.schedule.due(reminder.next_number):
+            self._arm(reminder)
             return
         if self._actor.runtime.closing:
             return
-        missed = alarm.schedule.missed(alarm.tick, now)
-        if alarm.firing is not None and alarm.firing.stage in (WAITING, QUEUED):
-            alarm.firing.missed += missed + 1  # a slow actor gets one firing, not a heap of them
+        missed = reminder.schedule.missed(reminder.next_number, now)
+        if reminder.tick is not None and reminder.tick.stage in (WAITING, QUEUED):
+            reminder.tick.missed += missed + 1  # a slow actor gets one tick, not a heap of them
         else:
-            alarm.firing = self._firing(alarm, missed)
-            self._deliver(alarm.firing)
-        if alarm.schedule.period is not None:
-            alarm.tick += missed + 1
-            self._arm(alarm)
+            self._send_tick(reminder, missed)
+        if reminder.schedule.period is not None:
+            reminder.next_number += missed + 1
+            self._arm(reminder)
 
-    def _firing(self, alarm: Alarm, missed: int) -> Message:
-        original = alarm.message
-        tick = ReminderTick(original.handler, original.args, original.kwargs)
+    def _send_tick(self, reminder: PendingReminder, missed: int) -> None:
+        original, codec = reminder.message, self._actor.runtime.codec
+        tick = reminder.tick = ReminderTick(original.handler, original.args, original.kwargs)
         tick.ref, tick.sender, tick.one_way = original.ref, original.sender, True
-        tick.id, tick.missed = f"{original.message_id()}.{alarm.tick}", missed
+        tick.id, tick.missed = f"{original.message_id()}.{reminder.next_number}", missed
         tick.trace, tick.propagated = original.trace, original.propagated
-        if alarm.schedule.period is None:
-            tick.spent = partial(self._forget, alarm)  # until then it can still be cancelled
-        return tick
-
-    def _deliver(self, firing: Message) -> None:
-        firing.target, codec = self._actor, self._actor.runtime.codec
+        tick.target = self._actor
+        if reminder.schedule.period is None:
+            tick.spent = partial(self._forget, reminder)  # until then it can still be cancelled
         try:
-            firing.args, firing.kwargs = codec.copy_arguments(firing.args, firing.kwargs, ())
+            tick.args, tick.kwargs = codec.copy_arguments(tick.args, tick.kwargs, ())
         except EinkornError as error:  # the class of an argument has been redefined since
-            firing.answer(None, error)
+            tick.answer(None, error)
         else:
-            deliver_late(firing)
+            deliver_late(tick)
 
     def start_task(self, message: Message) -> None:
         message.target, message.awaited = self._actor, False
@@ -163,7 +154,7 @@ class ActorTimers:
 
 
 class ReminderTick(Message):
-    """Is one firing of a reminder."""
+    """Is the message that a reminder sends each time that it is due."""
 
     spent: Callable[[], None] | None = None
 

@@ -1,7 +1,6 @@
 """What an observer may see of a cell, as plain data, under its class's `@ek.observe`."""
 
 import traceback
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from types import FrameType
 from typing import Any
@@ -63,17 +62,11 @@ def describe_message(turn: Turn | None) -> dict[str, Any] | None:
     return shown
 
 
-def describe_mailbox(cell: Cell) -> dict[str, int] | None:
-    if cell.spec.observe.mailbox == "none":
-        return None
-    return dict(Counter(message.handler.name for message in cell.mailbox or ()))
-
-
 def stack_of(turn: Turn | None) -> str:
     """Return where a suspended turn is waiting."""
-    frames = [(frame, frame.f_lineno) for frame in _awaiting(turn and turn.coroutine)]
-    shown = [entry for entry in frames if not is_plumbing(entry[0])]
-    return "".join(traceback.StackSummary.extract(iter(shown)).format())
+    frames = _awaiting(turn and turn.coroutine)
+    shown = ((frame, frame.f_lineno) for frame in frames if not is_plumbing(frame))
+    return "".join(traceback.StackSummary.extract(shown).format())
 
 
 def is_plumbing(frame: FrameType) -> bool:

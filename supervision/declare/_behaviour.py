@@ -68,8 +68,8 @@ def guard_by_state(spec: "Spec", name: str, function: Callable[..., Any]) -> Any
     if not allowed:
         return function
     label, states = f"{spec.name}.{name}", _state_enum(spec)
-    if strangers := [state for state in allowed if not isinstance(state, states)]:
-        problem = f"on {label} names {strangers[0]!r}, which is no {states.__name__}"
+    if foreign := [state for state in allowed if not isinstance(state, states)]:
+        problem = f"on {label} names {foreign[0]!r}, which is no {states.__name__}"
         raise BehaviourPolicy.error("in_state", problem)
 
     @functools.wraps(function)

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 from einkorn._core.codec import is_immutable
 from einkorn._core.errors import DeclarationError
 
-F = TypeVar("F", bound=Callable[..., Any])
+from ._policies import F
+
 T = TypeVar("T")
 
 ACCEPTS = "__einkorn_accepts__"
@@ -21,26 +22,16 @@ class Rule(NamedTuple):
     child: type | str
     method: str
 
-    def distance(self, cls: type) -> int | None:
-        """Return how many bases up from `cls` the rule's class is, or None if it does not apply.
-
-        Classes match by name, so that a rule holds across a reload and can name its own class.
-        """
-        wanted = self.child
-        for steps, base in enumerate(cls.__mro__):
-            if isinstance(wanted, str):
-                if base.__name__ == wanted:
-                    return steps
-            elif (base.__module__, base.__qualname__) == (wanted.__module__, wanted.__qualname__):
-                return steps
-        return None
+    def names(self, cls: type) -> bool:
+        """Match by name, so that a rule holds across a reload and can name its own class."""
+        if isinstance(child := self.child, str):
+            return cls.__name__ == child
+        return (cls.__module__, cls.__qualname__) == (child.__module__, child.__qualname__)
 
 
 def rule_for(rules: list[Rule], cls: type) -> Rule | None:
-    fitting = [
-        (steps, n) for n, rule in enumerate(rules) if (steps := rule.distance(cls)) is not None
-    ]
-    return rules[min(fitting)[1]] if fitting else None
+    """Return the first rule for the class, or else for the nearest of its bases that has one."""
+    return next((rule for base in cls.__mro__ for rule in rules if rule.names(base)), None)
 
 
 def accept(cls: type | str) -> Callable[[F], F]:

@@ -15,7 +15,7 @@ import trio
 from ..actors._actor import Actor
 from ..actors._lifecycle import DOWN, STOPPING
 from ..analysis._promises import safe_to_await
-from ..crashes._describe import describe_mailbox, describe_message, describe_state, stack_of
+from ..crashes._describe import describe_message, describe_state, stack_of
 from ..declare._status import Status
 from ..tree._root import Root
 from ..tree._supervisor import Supervisor
@@ -43,13 +43,17 @@ class Inspection:
 
 
 def inspect_cell(cell: Cell) -> Inspection:
+    mail = None
+    if cell.spec.observe.mailbox != "none":
+        mail = dict(Counter(waiting.handler.name for waiting in cell.mailbox or ()))
+    message, age = describe_message(cell.turn), _turn_age(cell)
+    stack = None if message is None else stack_of(cell.turn)
+    return Inspection(cell.status(), mail, describe_state(cell), message, age, stack)
+
+
+def _turn_age(cell: Cell) -> float | None:
     turn = cell.turn
-    message = describe_message(turn)
-    age = None if turn is None or turn.began is None else trio.current_time() - turn.began
-    stack = None if message is None else stack_of(turn)
-    return Inspection(
-        cell.status(), describe_mailbox(cell), describe_state(cell), message, age, stack
-    )
+    return None if turn is None or turn.began is None else trio.current_time() - turn.began
 
 
 @safe_to_await
@@ -87,7 +91,7 @@ def summarize_cell(cell: Cell) -> dict[str, Any]:
         "capacity": cell.spec.mailbox.capacity,
         "mostly": [name for name, _ in Counter(m.handler.name for m in first).most_common(3)],
         "method": None if turn is None or hidden else turn.handler.name,
-        "age": None if turn is None or turn.began is None else trio.current_time() - turn.began,
+        "age": _turn_age(cell),
     }
 
 

@@ -50,8 +50,7 @@ def keeps_ephemeral(old: Spec, new: Spec) -> bool:
 
 def reset_arena() -> None:
     """Drop the ephemeral fields, and build them again with `reconstruct`."""
-    turn = current_turn("ek.reset_arena")
-    cell = turn.cell
+    cell = current_turn("ek.reset_arena").cell
     if cell.spec.arena.reset != "manual":
         raise RuntimeError(f"ek.reset_arena needs @ek.arena(reset='manual') on {cell.spec.name}")
     cell.spec.rebuild_ephemeral(cell.instance)

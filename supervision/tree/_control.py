@@ -6,7 +6,7 @@ from typing import Any
 import trio
 
 from einkorn._core.errors import NameTaken, NotDelivered, NotSendable
-from einkorn._core.exits import StopReason
+from einkorn._core.exits import CLEAN_REASONS, StopReason
 
 from ..actors import _lifecycle as lifecycle
 from ..actors._actor import Actor
@@ -154,10 +154,10 @@ async def _until_settled(actor: Actor) -> None:
 
 def restarts_promptly(actor: Actor) -> bool:
     """Return whether it is down for a back-off that is short enough for a test to wait out."""
-    parent = actor.parent
-    if isinstance(parent, Supervisor):
-        return parent.will_start(actor, within=1)
-    return actor.restarts_soon()
+    if isinstance(actor.parent, Supervisor):
+        return actor.parent.will_start(actor, within=1)
+    crashed = actor.exit is not None and actor.exit.reason not in CLEAN_REASONS
+    return actor.state is DOWN and crashed and actor.restart_delay() <= 1
 
 
 def _supervisor_of(ref: object, needed_by: str) -> Supervisor:

@@ -166,7 +166,7 @@ class Supervisor(Actor):
         self._exits: dict[Actor, None] = {}  # not yet decided
         self._start_at: dict[Actor, float] = {}  # in the order of starting
         self._backoff: Timer | None = None
-        self._brutal = False
+        self._out_of_time = False
         self._children_up = False
         for declared in self.spec.children.values():
             self.configure(declared)
@@ -214,7 +214,7 @@ class Supervisor(Actor):
 
     async def start_children(self) -> None:
         self.budget = RestartBudget(self.spec.policy.max_restarts, self.spec.policy.window)
-        self.exhausted = self._brutal = False
+        self.exhausted = self._out_of_time = False
         for name, declared in self.spec.children.items():
             child = self.children[name]
             if declared.start and child.mark is None:
@@ -252,7 +252,7 @@ class Supervisor(Actor):
 
     async def _stop_in_reverse(self) -> None:
         for child in reversed(list(self.children.values())):
-            if child.state in ALIVE and self.leaving and not self._brutal:
+            if child.state in ALIVE and self.leaving and not self._out_of_time:
                 lifecycle.leave(child)  # its younger siblings' last words may be in its mailbox
                 with trio.move_on_after(child.options.shutdown):
                     await child.wait_until_down()
@@ -266,7 +266,7 @@ class Supervisor(Actor):
             lifecycle.dismiss(child)
         else:
             lifecycle.kill(child, StopReason.shutdown)
-        if self._brutal:
+        if self._out_of_time:
             child.cut_short()
         await child.wait_until_down()
         if blameless:
@@ -278,7 +278,7 @@ class Supervisor(Actor):
 
     def _hasten_children(self) -> None:
         """Give its children no time to stop, as its own is up."""
-        self._brutal = True
+        self._out_of_time = True
         for child in list(self.children.values()):
             if child.state is STOPPING:
                 child.cut_short()
