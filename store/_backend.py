@@ -2,7 +2,7 @@
 
 A back end sees only opaque bytes and u64s, and has one writer: `commit` is never called again
 before the last call has returned. A read sees every commit that has returned, and never part of
-one. Each kind of record has a part of the interface here for its reads, and `Backend` joins them.
+one.
 """
 
 from abc import ABC, abstractmethod
@@ -43,8 +43,68 @@ class Backlog(NamedTuple):
     parked: int
 
 
-class GrainRecords(ABC):
-    """Reads the state, names and marks of grains."""
+class Backend(ABC):
+    """Stands for an open store. A read that fails, or meets a damaged record, raises `StoreError`.
+
+    One of an older format is read as it is, and upgraded by the first write or by joining it.
+    """
+
+    secret: bytes  # 32 random bytes, made with the store, which key its digests
+    folder: Path | None = None  # if it lives in one
+    # Whether a host can lose the store while it runs. Its memory may then be out of date, so a
+    # reply must wait for a commit or a `confirm` that began after the call arrived.
+    fenced: bool = False
+    scopes: Collection[str] = ()  # those of `@ek.replicate` that it can keep
+    membership: "Membership | None" = None  # if it was opened as one node of a cluster
+
+    # Writing.
+
+    @abstractmethod
+    async def commit(self, changes: Sequence[Change | Group]) -> Mapping[int, EinkornError]:
+        """Apply the changes in order, as one transaction that is durable on return.
+
+        Returns the changes and groups that were left out, by index, each with its reason:
+        `NameTaken`, `InvalidKey` for a twin, or `StoreError` for a shard that is not this node's.
+        Once one is left out, so is every later one that names any of its grains.
+        Raises `StoreError` if nothing was written and `OutcomeUnknown` if all may have been.
+        Either way the next commit may succeed. Once begun, it is not cancelled.
+        """
+
+    def can_commit_now(self) -> bool:
+        """Say whether `commit_now` is likely to be done in time."""
+        return False
+
+    def commit_now(self, changes: Sequence[Change | Group]) -> Mapping[int, EinkornError] | None:
+        """Begin a commit, and hold the loop for it for about a millisecond at most.
+
+        Returns None if it is not done by then. `commit` must then be given the same changes.
+        """
+        return None
+
+    async def confirm(self) -> None:
+        """Raise `StoreError` unless this is still the host. It may be called beside a commit."""
+        return
+
+    @abstractmethod
+    async def take_over(self) -> None:
+        """Begin as the host: all mail is now `inherited`, and what was RUNNING is due at once.
+
+        `open_backend` calls it. It costs the same however much mail there is.
+        """
+
+    def finish_by(self, deadline: float) -> None:
+        """Fail whatever still waits at that time on trio's clock, if the store can.
+
+        A commit then raises `OutcomeUnknown`. One to a folder cannot be given up, since its thread
+        would go on writing after the lock was gone.
+        """
+        return
+
+    @abstractmethod
+    async def aclose(self) -> None:
+        """Let go of the store, even if cancelled."""
+
+    # Grains.
 
     @abstractmethod
     async def load(self, type: str, id: int) -> StoredGrain:
@@ -75,9 +135,7 @@ class GrainRecords(ABC):
     ) -> list[tuple[str, int, bytes]]:
         """Read a page of (type, id, marks) of the grains with marks; an empty page is the end."""
 
-
-class ClassRecords(ABC):
-    """Keeps the names and shapes of classes."""
+    # Classes.
 
     @abstractmethod
     async def types(self) -> list[str]:
@@ -111,9 +169,7 @@ class ClassRecords(ABC):
         commit, and by any node of a cluster, even before it has joined.
         """
 
-
-class TombstoneRecords(ABC):
-    """Reads and prunes the records of crashes."""
+    # Tombstones.
 
     max_tombstones: int = 100_000  # past this many, a commit removes the oldest
     max_recording_bytes: int = 256 * 2**20  # past this total, the oldest recordings go
@@ -137,9 +193,7 @@ class TombstoneRecords(ABC):
         It may be called while a commit is under way, and then waits for it.
         """
 
-
-class MailRecords(ABC):
-    """Reads pending mail, parked mail and stored replies."""
+    # Mail and stored replies.
 
     @abstractmethod
     async def mail_types(self) -> list[str]:
@@ -198,63 +252,3 @@ class MailRecords(ABC):
     @abstractmethod
     def backlog(self) -> Backlog:
         """Count the mail. It never waits, and costs the same however much there is."""
-
-
-class Backend(GrainRecords, ClassRecords, TombstoneRecords, MailRecords):
-    """Stands for an open store. A read that fails, or meets a damaged record, raises `StoreError`.
-
-    One of an older format is read as it is, and upgraded by the first write or by joining it.
-    """
-
-    secret: bytes  # 32 random bytes, made with the store, which key its digests
-    folder: Path | None = None  # if it lives in one
-    # Whether a host can lose the store while it runs. Its memory may then be out of date, so a
-    # reply must wait for a commit or a `confirm` that began after the call arrived.
-    fenced: bool = False
-    scopes: Collection[str] = ()  # those of `@ek.replicate` that it can keep
-    membership: "Membership | None" = None  # if it was opened as one node of a cluster
-
-    @abstractmethod
-    async def commit(self, changes: Sequence[Change | Group]) -> Mapping[int, EinkornError]:
-        """Apply the changes in order, as one transaction that is durable on return.
-
-        Returns the changes and groups that were left out, by index, each with its reason:
-        `NameTaken`, `InvalidKey` for a twin, or `StoreError` for a shard that is not this node's.
-        Once one is left out, so is every later one that names any of its grains.
-        Raises `StoreError` if nothing was written and `OutcomeUnknown` if all may have been.
-        Either way the next commit may succeed. Once begun, it is not cancelled.
-        """
-
-    def can_commit_now(self) -> bool:
-        """Say whether `commit_now` is likely to be done in time."""
-        return False
-
-    def commit_now(self, changes: Sequence[Change | Group]) -> Mapping[int, EinkornError] | None:
-        """Begin a commit, and hold the loop for it for about a millisecond at most.
-
-        Returns None if it is not done by then. `commit` must then be given the same changes.
-        """
-        return None
-
-    async def confirm(self) -> None:
-        """Raise `StoreError` unless this is still the host. It may be called beside a commit."""
-        return
-
-    @abstractmethod
-    async def take_over(self) -> None:
-        """Begin as the host: all mail is now `inherited`, and what was RUNNING is due at once.
-
-        `open_backend` calls it. It costs the same however much mail there is.
-        """
-
-    def finish_by(self, deadline: float) -> None:
-        """Fail whatever still waits at that time on trio's clock, if the store can.
-
-        A commit then raises `OutcomeUnknown`. One to a folder cannot be given up, since its thread
-        would go on writing after the lock was gone.
-        """
-        return
-
-    @abstractmethod
-    async def aclose(self) -> None:
-        """Let go of the store, even if cancelled."""

@@ -9,7 +9,10 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import trio
+
 from einkorn._core.errors import StoreError, StoreLocked
+from einkorn._core.failures import clone
 
 from ._change import Change, StoredMail
 
@@ -37,6 +40,27 @@ class DatabaseDown(StoreError):
 
 class Deposed(StoreLocked):
     """The others took this process for dead. Nothing that it sends is written any more."""
+
+
+class TermEnd:
+    """Keeps the first reason for which a node's term has ended, once there is one."""
+
+    def __init__(self) -> None:
+        self.reason: StoreError | None = None
+        self._event = trio.Event()
+
+    def set(self, reason: StoreError) -> None:
+        self.reason = self.reason or reason
+        self._event.set()
+
+    def raise_if_set(self) -> None:
+        if self.reason is not None:
+            raise clone(self.reason)
+
+    async def wait(self) -> StoreError:
+        await self._event.wait()
+        assert self.reason is not None
+        return clone(self.reason)
 
 
 @dataclass(frozen=True, slots=True)

@@ -116,10 +116,6 @@ class MemoryMap(OrderedMap):
                 self._runs[n : n + 1] = run[:_RUN], run[_RUN:]
                 self._bounds.insert(n, run[_RUN - 1])
 
-    def put_many(self, records: Iterable[tuple[bytes, bytes]]) -> None:
-        for key, body in records:
-            self.put(key, body)
-
     def pop(self, key: bytes) -> bytes | None:
         if (body := self._bodies.pop(key, None)) is not None:
             self._undo.setdefault(key, body)

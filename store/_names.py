@@ -20,12 +20,19 @@ Aliases = Mapping[str, str]  # an earlier name of a class -> the current one
 
 def check_name(name: object) -> None:
     """Raise `InvalidKey` unless this is text of 1 to 1,024 UTF-8 bytes."""
-    _check_text(name, "a grain's name", MAX_NAME_BYTES)
+    check_label(name, "a grain's name", MAX_NAME_BYTES)
 
 
-def check_label(label: object, what: str) -> None:
+def check_label(text: object, what: str, limit: int = MAX_LABEL_BYTES) -> None:
     """Raise `InvalidKey` unless this can be the stored name of a class or of a slot."""
-    _check_text(label, what, MAX_LABEL_BYTES)
+    if not isinstance(text, str):
+        raise InvalidKey(f"{what} must be a str, not {type(text).__name__}")
+    try:
+        size = len(text.encode())
+    except UnicodeEncodeError:
+        raise InvalidKey(f"{what} cannot hold a lone surrogate: {reprlib.repr(text)}") from None
+    if not 1 <= size <= limit:
+        raise InvalidKey(f"{what} must be 1 to {limit:,} bytes of UTF-8, not {size:,}")
 
 
 def check_id(id: object) -> None:
@@ -58,17 +65,6 @@ def show_int(number: int) -> str:
     """Write an int for an error message. Python refuses one of more than 4,300 digits."""
     bits = number.bit_length()
     return str(number) if bits <= 128 else f"a number of {bits:,} bits"
-
-
-def _check_text(text: object, what: str, limit: int) -> None:
-    if not isinstance(text, str):
-        raise InvalidKey(f"{what} must be a str, not {type(text).__name__}")
-    try:
-        size = len(text.encode())
-    except UnicodeEncodeError:
-        raise InvalidKey(f"{what} cannot hold a lone surrogate: {reprlib.repr(text)}") from None
-    if not 1 <= size <= limit:
-        raise InvalidKey(f"{what} must be 1 to {limit:,} bytes of UTF-8, not {size:,}")
 
 
 def naming_conflict(change: Change, owner: int | None, own_name: str | None) -> NameTaken | None:
@@ -116,20 +112,9 @@ def adoption(
     return after, holders[0] if holders and holders[0] != type else None
 
 
-def shapes_after_adoption(
-    shapes: Mapping[str, bytes], aliases: Aliases, type: str, renamed: str | None
-) -> dict[str, bytes]:
-    """Merge the shapes of the names that now mean `type`, given what `adoption` returned."""
-    earlier = sorted(name for name in shapes if aliases.get(name) == type)
-    after = {name: shape for name, shape in shapes.items() if name not in earlier}
-    if kept := next((name for name in (renamed, type, *earlier) if name in shapes), None):
-        after[type] = shapes[kept]
-    return after
-
-
 def names_of(type: str, aliases: Aliases) -> list[str]:
-    """List the current name of a class, and all its earlier ones."""
-    return [type, *(old for old, current in aliases.items() if current == type)]
+    """List the current name of a class, and then its earlier ones, sorted."""
+    return [type, *sorted(old for old, current in aliases.items() if current == type)]
 
 
 def under_current_names(item: Change | Group, aliases: Aliases) -> Change | Group:

@@ -22,8 +22,7 @@ class MailAudit:
     """Finds what does not add up. Give it every record, in the order of the keys."""
 
     def __init__(self) -> None:
-        self.rows = self.parked = self.replies = 0
-        self._tells = self._last_sequence = 0
+        self._tells = self._parked = self._last_sequence = 0
         self._counters: MailCounters | None = None
         self._balances = dict.fromkeys(_INDEXES, 0)
         self._lane = self._stream = b""
@@ -38,18 +37,16 @@ class MailAudit:
         elif kind == layout.ROW:
             self._see_row(key, body)
         elif kind == layout.PARKED:
-            self.parked += 1
+            self._parked += 1
             self._last_sequence = max(self._last_sequence, int.from_bytes(key[1:]))
             self._expect(layout.parked_at_key(layout.parked_row_key(key, body)))
         elif kind == layout.REPLY:
-            self.replies += 1
             self._expect(layout.expiry_key(key, body))
         elif key == layout.COUNTERS_KEY:
-            self._counters = MailCounters.parse(body)
+            self._counters = MailCounters(body)
 
     def _see_row(self, key: bytes, row: bytes) -> None:
         mail = layout.parse_row("", key, row, 0)
-        self.rows += 1
         self._last_sequence = max(self._last_sequence, mail.sequence)
         if mail.kind == "tell":
             self._tells += 1
@@ -71,7 +68,7 @@ class MailAudit:
             return
         if counters.tells != self._tells:
             yield f"{counters.tells:,} tells are counted, but {self._tells:,} are stored"
-        if counters.parked != self.parked:
-            yield f"{counters.parked:,} parked messages are counted, but {self.parked:,} are stored"
+        if counters.parked != (parked := self._parked):
+            yield f"{counters.parked:,} parked messages are counted, but {parked:,} are stored"
         if counters.next_sequence <= self._last_sequence:
             yield f"the sequence {self._last_sequence} is in use, but would be given again"

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .._names import adoption, names_of, shapes_after_adoption
+from .._names import adoption, names_of
 from ._layout import ALIAS, CLASS_BYTES, COUNTERS_KEY, SHAPE, TYPE, Counters
 from ._map import Damage, OrderedMap
 
@@ -81,14 +81,16 @@ class Classes:
         after, renamed = adoption(known, numbers, type, aliases)
         if after == known:
             return
-        shapes = shapes_after_adoption(self.shapes(), after, type, renamed)
+        shapes, names = self.shapes(), names_of(type, after)
         for name in known.keys() | after.keys():
             self._map.set(ALIAS + name.encode(), after[name].encode() if name in after else None)
         if renamed is not None:
             self._map.pop(TYPE + renamed.encode())
             self._map.put(TYPE + type.encode(), numbers[renamed])
-        for name in names_of(type, after):
-            self._map.set(SHAPE + name.encode(), shapes.get(name))
+        kept = next((shapes[name] for name in (renamed, *names) if name in shapes), None)
+        for name in names:
+            self._map.set(SHAPE + name.encode(), kept if name == type else None)
         counters = Counters.read(self._map)
-        counters.aliases, counters.shapes = len(after), len(shapes)
+        counters.aliases = len(after)
+        counters.shapes = len(shapes.keys() - names) + (kept is not None)
         self._map.put(COUNTERS_KEY, counters.body())

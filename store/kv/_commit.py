@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 
 from einkorn._core.errors import EinkornError, StoreError
 
-from .._backend import Backlog, TombstoneRecords
+from .._backend import Backend, Backlog
 from .._change import Change, Group, StoredTombstone, find_failures, grains_of
 from .._names import names_of, naming_conflict, second_twins, twin_conflict, under_current_names
 from ._classes import Classes, Numbers
@@ -29,7 +29,7 @@ class Commit:
     """Applies one batch. `limits` says how many tombstones and recordings to keep."""
 
     def __init__(
-        self, map: OrderedMap, numbers: Numbers, host_epoch: int | None, limits: TombstoneRecords
+        self, map: OrderedMap, numbers: Numbers, host_epoch: int | None, limits: Backend
     ) -> None:
         self.left_out: dict[int, EinkornError] = {}
         self.backlog: Backlog | None = None  # afterwards, if the changes touched mail

@@ -55,19 +55,14 @@ class MailCounters:
 
     __slots__ = ("next_sequence", "epoch", "tells", "parked")
 
-    def __init__(self, next_sequence: int = 1, epoch: int = 0, tells: int = 0, parked: int = 0):
-        self.next_sequence, self.epoch = next_sequence, epoch
-        self.tells, self.parked = tells, parked
+    def __init__(self, body: bytes = _COUNTERS.pack(1, 0, 0, 0)) -> None:
+        self.next_sequence, self.epoch, self.tells, self.parked = _COUNTERS.unpack(body)
 
     @classmethod
     def read(cls, map: OrderedMap) -> "MailCounters":
-        return cls.parse(map.get(COUNTERS_KEY))
-
-    @classmethod
-    def parse(cls, body: bytes | None) -> "MailCounters":
-        if body is None:
+        if (body := map.get(COUNTERS_KEY)) is None:
             raise Damage("the record of the mail's counters is missing")
-        return cls(*_COUNTERS.unpack(body))
+        return cls(body)
 
     def backlog(self) -> Backlog:
         return Backlog(self.tells, self.parked)

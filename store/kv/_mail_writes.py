@@ -24,8 +24,8 @@ class MailWrites:
         self._map = map
         self._classes = classes
         self._grains = grains
-        self._old_counters = map.get(layout.COUNTERS_KEY)
-        self._counters = MailCounters.parse(self._old_counters)
+        self._counters = MailCounters.read(map)
+        self._old_counters = self._counters.body()
         self._epoch = host_epoch or self._counters.epoch
         self._streams = Streams(map, self._counters)
         self._replies = Replies(map)

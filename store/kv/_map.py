@@ -39,7 +39,9 @@ class OrderedMap(Protocol):
 
     def put(self, key: bytes, body: bytes) -> None: ...
 
-    def put_many(self, records: Iterable[tuple[bytes, bytes]]) -> None: ...
+    def put_many(self, records: Iterable[tuple[bytes, bytes]]) -> None:
+        for key, body in records:
+            self.put(key, body)
 
     def pop(self, key: bytes) -> bytes | None:
         """Remove a record, and return its body if it was there."""

@@ -45,7 +45,12 @@ class LmdbBackend(KvBackend):
         with translated(folder, "opened"):
             self._env = Environment.share(folder)
         try:
-            self._start()
+            if mode == "host":
+                with translated(folder, "written"):
+                    self._lock = self._take_lock()
+            _, self.secret = self._read_format()
+            if mode == "host":
+                self._become_writer()
         except BaseException:
             self._release()
             raise
@@ -58,14 +63,6 @@ class LmdbBackend(KvBackend):
                 return None
         with translated(self.folder, "written"):
             return create_store(self.folder)
-
-    def _start(self) -> None:
-        if self._mode == "host":
-            with translated(self.folder, "written"):
-                self._lock = self._take_lock()
-        _, self.secret = self._read_format()
-        if self._mode == "host":
-            self._become_writer()
 
     def _read_format(self) -> tuple[int, bytes]:
         with translated(self.folder, "opened"):

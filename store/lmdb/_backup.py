@@ -18,7 +18,7 @@ from einkorn._core.errors import StoreError
 from .._locations import folder_at
 from ._environment import Environment
 from ._errors import cause, translated
-from ._folder import PARTIALS, draft, make_folder, sole_creator
+from ._folder import PARTIALS, draft, sole_creator
 from ._format import read_format, require_store
 from ._map import unseal
 from ._pages import Meta, Pages, Record
@@ -53,7 +53,6 @@ def new_store(target: Path, what: Literal["backup", "copy"]) -> Iterator[lmdb.En
     try:
         if not is_ours:
             _require_empty(target, what)
-        make_folder(target)
         with sole_creator(target):
             _require_empty(target, what)
             with draft(target / PARTIALS[what]) as copy:

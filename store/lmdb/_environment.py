@@ -81,8 +81,7 @@ class Environment:
     def make_writable(self) -> None:
         with self._writing, self._reading:
             if not self._writable:  # if this fails, the next read opens it read-only again
-                self._unmap()
-                self._open(writable=True)
+                self._reopen(writable=True)
 
     def read(self, action: Callable[[OrderedMap], T]) -> T:
         """Run a short read against the latest commit."""
@@ -145,8 +144,7 @@ class Environment:
             if (txn := self._begin_read()) is not None:
                 txn.abort()  # another thread was first
             else:
-                self._unmap()
-                self._open(self._writable)
+                self._reopen(self._writable)
 
     def write(self, action: Callable[[OrderedMap], T], on_sync: Callable[[], None]) -> T:
         """Commit what `action` puts. It is run again each time that the map has to grow."""
@@ -171,7 +169,7 @@ class Environment:
     def _begin_write(self) -> Txn:
         if (env := self._env) is None:
             with self._reading:
-                env = self._open(writable=True)
+                env = self._reopen(writable=True)
         if self._in_doubt:
             # The disk may hold the doubtful commit, whose pages the next one is about to reuse.
             env.sync(True)
@@ -217,7 +215,8 @@ class Environment:
     def _map_size(self) -> int:
         return max(MIN_MAP_BYTES, 2 * os.fstat(self.fd).st_size)
 
-    def _open(self, writable: bool) -> lmdb.Environment:
+    def _reopen(self, writable: bool) -> lmdb.Environment:
+        self._unmap()
         self.check_process()
         # LMDB would make an empty store of a missing or empty file.
         if not os.path.samestat(os.stat(self.folder / DATA), os.fstat(self.fd)):

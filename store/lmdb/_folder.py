@@ -67,20 +67,11 @@ def _refuse_remains(folder: Path, had_store: bool) -> None:
 
 
 def create_store(folder: Path) -> None:
-    make_folder(folder)
     with sole_creator(folder):
         if has_store(folder):
             return
         with draft(folder / DRAFT) as env, env.begin(write=True) as txn:
             LmdbMap(txn).put_many(first_records(os.urandom(32)))
-
-
-def make_folder(folder: Path) -> None:
-    missing = [path for path in folder.parents if not path.exists()]
-    folder.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
-    for path in (folder, *missing):
-        with suppress(PermissionError):  # a parent need not be readable
-            _sync(path.parent)
 
 
 def reserve_readers(folder: Path) -> None:
@@ -127,7 +118,15 @@ def draft(path: Path) -> Iterator[lmdb.Environment]:
 
 @contextmanager
 def sole_creator(folder: Path) -> Iterator[None]:
-    """Keep other creators out. It is not the host's lock, as a guest must not turn a host away."""
+    """Make the folder, and keep other creators out.
+
+    It is not the host's lock, as a guest must not turn a host away.
+    """
+    missing = [path for path in folder.parents if not path.exists()]
+    folder.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
+    for path in (folder, *missing):
+        with suppress(PermissionError):  # a parent need not be readable
+            _sync(path.parent)
     fd = os.open(folder, os.O_RDONLY)
     try:
         deadline = time.monotonic() + _CREATION_WAIT
@@ -180,7 +179,9 @@ class HostLock:
             self.disown()
             raise
         with suppress(OSError):  # a store on a full disk must still open
-            self._write_pid()
+            fd = os.open(folder / PID, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, PRIVATE_FILE)
+            with open(fd, "w") as file:
+                file.write(f"{os.getpid()}\n")
 
     def _acquire(self) -> None:
         for _ in range(_ATTEMPTS):
@@ -195,11 +196,6 @@ class HostLock:
             f"{' (this one)' if pid == os.getpid() else ''}; "
             "stop that host, or reach its grains with ek.connect"
         )
-
-    def _write_pid(self) -> None:
-        fd = os.open(self._folder / PID, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, PRIVATE_FILE)
-        with open(fd, "w") as file:
-            file.write(f"{os.getpid()}\n")
 
     def _read_pid(self) -> int | None:
         try:

@@ -24,10 +24,24 @@ def read_format(folder: Path, fd: int, meta: Meta) -> tuple[int, bytes]:
     """Check the file's length and format, from a few pages, and return the version and secret."""
     pages = Pages(fd, meta)
     pages.check_length()
-    return parse_format(folder, _format_record(pages, meta))
+    found = pages.records()
+    try:
+        key, value = next(found, (b"", b""))
+        # If the first record is not ours but the second is, that is damage.
+        if key != FORMAT_KEY and not is_sealed(*next(found, (b"", b""))):
+            raise Foreign
+    except Damage as damage:
+        if meta.flags or isinstance(damage, NamedDatabase):
+            raise Foreign from None
+        raise
+    if meta.flags:
+        raise Damage("the flags of the database have changed")
+    if key != FORMAT_KEY:
+        raise Damage("the format record is missing")
+    return _parse_format(folder, unseal(key, value))
 
 
-def parse_format(folder: Path, body: bytes) -> tuple[int, bytes]:
+def _parse_format(folder: Path, body: bytes) -> tuple[int, bytes]:
     """Split the format record into the version and the secret, and refuse a newer version."""
     if len(body) < FORMAT.size:
         raise Damage("the format record is too short")
@@ -47,25 +61,7 @@ def upgrade(folder: Path, map: OrderedMap) -> None:
     refused at the start, still opens in the release that wrote it. The format is read again, as
     another process may have changed it before this one took the host's lock.
     """
-    version, secret = parse_format(folder, map.get(FORMAT_KEY) or b"")
+    version, secret = _parse_format(folder, map.get(FORMAT_KEY) or b"")
     if version < FORMAT_VERSION:
         index_recordings(map)
         map.put(FORMAT_KEY, format_body(secret))
-
-
-def _format_record(pages: Pages, meta: Meta) -> bytes:
-    found = pages.records()
-    try:
-        key, value = next(found, (b"", b""))
-        # If the first record is not ours but the second is, that is damage.
-        if key != FORMAT_KEY and not is_sealed(*next(found, (b"", b""))):
-            raise Foreign
-    except Damage as damage:
-        if meta.flags or isinstance(damage, NamedDatabase):
-            raise Foreign from None
-        raise
-    if meta.flags:
-        raise Damage("the flags of the database have changed")
-    if key != FORMAT_KEY:
-        raise Damage("the format record is missing")
-    return unseal(key, value)

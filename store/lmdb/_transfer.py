@@ -93,7 +93,7 @@ async def lmdb_source(
 
 def _manifest(map: OrderedMap) -> Manifest:
     classes, mail = Classes(map, {}), MailCounters.read(map)
-    (numbers, aliases), counters = classes.read_all(), records.Counters.read(map)
+    (numbers, aliases), counters = classes.read_all(), Counters.read(map)
     return Manifest(
         secret=(map.get(records.FORMAT_KEY) or b"")[records.FORMAT.size :],
         classes=sorted(numbers),
@@ -165,7 +165,6 @@ class _Destination(_Export):
         super().__init__(folder, self._read_draft)
         self._env = env
         self._numbers: dict[str, bytes] = {}
-        self._counters = Counters()
 
     def _read_draft(self, action: Callable[[OrderedMap], T]) -> T:
         with self._env.begin() as txn:
@@ -180,17 +179,20 @@ class _Destination(_Export):
                 self._env.set_mapsize(2 * self._env.info()["map_size"])
 
     async def begin(self, manifest: Manifest) -> None:
-        classes, counters = manifest.classes, self._counters
-        self._numbers = {type: n.to_bytes(records.CLASS_BYTES) for n, type in enumerate(classes, 1)}
-        counters.classes, counters.aliases = len(classes), len(manifest.aliases)
-        counters.first_sequence = counters.next_sequence = manifest.next_tombstone
-        counters.recording_bytes, counters.shapes = manifest.recording_bytes, len(manifest.shapes)
+        numbered = enumerate(manifest.classes, 1)
+        self._numbers = {type: n.to_bytes(records.CLASS_BYTES) for n, type in numbered}
         self._write(lambda map: self._put_manifest(map, manifest))
 
     def _put_manifest(self, map: OrderedMap, manifest: Manifest) -> None:
-        mail = manifest.next_mail, manifest.last_epoch, manifest.tells, manifest.parked
+        counters, mail = Counters(), MailCounters()
+        counters.classes, counters.aliases = len(manifest.classes), len(manifest.aliases)
+        counters.first_sequence = counters.next_sequence = manifest.next_tombstone
+        counters.recording_bytes, counters.shapes = manifest.recording_bytes, len(manifest.shapes)
+        mail.next_sequence, mail.epoch = manifest.next_mail, manifest.last_epoch
+        mail.tells, mail.parked = manifest.tells, manifest.parked
         map.put(records.FORMAT_KEY, records.format_body(manifest.secret))
-        map.put(layout.COUNTERS_KEY, MailCounters(*mail).body())
+        map.put(records.COUNTERS_KEY, counters.body())
+        map.put(layout.COUNTERS_KEY, mail.body())
         for type, number in self._numbers.items():
             map.put(records.TYPE + type.encode(), number)
         for old, current in manifest.aliases.items():
@@ -206,7 +208,7 @@ class _Destination(_Export):
 
     def _close_tombstones(self, map: OrderedMap) -> None:
         """Mark the sequences that PostgreSQL skipped, since here a gap would pass for damage."""
-        counters = self._counters
+        counters = Counters.read(map)
         if (first := map.first(records.TOMBSTONE)) is not None:
             counters.first_sequence = int.from_bytes(first[1:])
         for sequence in range(counters.first_sequence, counters.next_sequence):

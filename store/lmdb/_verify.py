@@ -1,6 +1,7 @@
 """Checks every page and every record of a store, beside a running node if there is one."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -9,6 +10,8 @@ from pathlib import Path
 from .._locations import folder_at
 from ..kv import _layout as records
 from ..kv._audit import MailAudit
+from ..kv._layout import ALIAS, SHAPE
+from ..kv._mail_layout import PARKED, REPLY, ROW
 from ..kv._map import Damage
 from ._environment import Environment
 from ._errors import DAMAGE, MALFORMED, translated
@@ -75,14 +78,14 @@ class _Check:
         self._report = VerifyReport()
         self._damage: list[Damage] = []
         self._numbers: dict[str, bytes] = {}
-        self._aliases = self._shapes = 0
+        self._seen: Counter[bytes] = Counter()  # the sound records of each kind
         self._format = 0
         self._recording_balance = 0  # a sum of hashes, as in `MailAudit`
         self._counters: records.Counters | None = None
         self._mail = MailAudit()
 
     def run(self, folder: Path, fd: int, meta: Meta, progress: Progress | None) -> VerifyReport:
-        report, mail = self._report, self._mail
+        report, seen = self._report, self._seen
         report.file_bytes = os.fstat(fd).st_size
         try:
             self._format, _ = read_format(folder, fd, meta)
@@ -91,9 +94,10 @@ class _Check:
         found = Pages(fd, meta, self._note).audit()
         for key, value in with_progress(found, meta.entries, progress):
             self._check(key, value)
-        report.mail, report.parked, report.outcomes = mail.rows, mail.parked, mail.replies
+        report.names, report.tombstones = seen[records.NAME], seen[records.TOMBSTONE]
+        report.mail, report.parked, report.outcomes = seen[ROW], seen[PARKED], seen[REPLY]
         if report.ok:  # a damaged record would be reported once more for each index
-            for problem in (*self._index_problems(), *mail.problems()):
+            for problem in (*self._index_problems(), *self._mail.problems()):
                 self._note(Damage(problem))
         # The names of the classes come after their grains, so only now can the damage be named.
         report.problems = [str(records.named(d, self._numbers)) for d in self._damage]
@@ -102,9 +106,9 @@ class _Check:
     def _index_problems(self) -> Iterator[str]:
         if (counters := self._counters) is None:
             yield "the record of counters is missing"
-        elif (counters.classes, counters.aliases) != (len(self._numbers), self._aliases):
+        elif counters.classes != len(self._numbers) or counters.aliases != self._seen[ALIAS]:
             yield "the record of a class is missing"
-        elif counters.shapes != self._shapes:
+        elif counters.shapes != self._seen[SHAPE]:
             yield "the shape of a class is missing"
         if self._recording_balance and self._format > 1:
             yield "the index of recordings does not match the records"
@@ -124,16 +128,8 @@ class _Check:
             report.slots += 1
         elif kind == records.GRAIN:
             report.grains += records.parse_head(body).version is not None
-        elif kind == records.NAME:
-            report.names += 1
-        elif kind == records.TOMBSTONE:
-            report.tombstones += 1
         elif kind == records.TYPE:
             self._numbers[key[1:].decode()] = body
-        elif kind == records.ALIAS:
-            self._aliases += 1
-        elif kind == records.SHAPE:
-            self._shapes += 1
         elif kind == records.RECORDING_OF:
             self._recording_balance -= hash(key)
         elif kind == records.RECORDING:
@@ -142,6 +138,7 @@ class _Check:
             self._counters = records.Counters(body)
         else:
             self._mail.see(key, body)
+        self._seen[kind] += 1
 
     def _note(self, damage: Damage) -> None:
         if self._damage and damage.args == self._damage[0].args:

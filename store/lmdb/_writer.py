@@ -87,7 +87,13 @@ class WriterThread:
         """Hand work to the thread, and block for as long as that is worth it."""
         job = Job(work)
         self._jobs.put(job)
-        self._block(job)
+        if self.is_quick:
+            job.block(QUICK_SYNC)  # a small commit ends in this, for one wake-up instead of two
+            if not job.done:
+                job.block_for_puts(PUTS_WAIT - QUICK_SYNC)
+                job.block(job.sync_began + QUICK_SYNC - perf_counter())
+        else:
+            job.block_for_puts(PUTS_WAIT)
         return job
 
     @trio.lowlevel.enable_ki_protection
@@ -95,15 +101,6 @@ class WriterThread:
         """Finish the jobs that were given, and end the thread."""
         await wait_for(self.start(lambda on_sync: setattr(self, "_stopped", True)))
         self._thread.join()
-
-    def _block(self, job: Job[T]) -> None:
-        if not self.is_quick:
-            job.block_for_puts(PUTS_WAIT)
-            return
-        job.block(QUICK_SYNC)  # a small commit ends within this, for one wake-up instead of two
-        if not job.done:
-            job.block_for_puts(PUTS_WAIT - QUICK_SYNC)
-            job.block(job.sync_began + QUICK_SYNC - perf_counter())
 
     def _serve(self) -> None:
         while not self._stopped:

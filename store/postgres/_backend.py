@@ -73,7 +73,7 @@ class PostgresBackend(Backend):
     async def member_for_a_new_term(self) -> Member:
         """Return the member to join as. One that was taken for dead comes back under another id."""
         await self._upgrade()
-        if self.member.ended:
+        if self.member.end.reason is not None:
             await self.member.leave()
             self.member = Member(self._target, self.member.dead_after)
             self.member.connection.finish_by(self._reads.deadline)
@@ -83,7 +83,7 @@ class PostgresBackend(Backend):
     @property
     def cut_off(self) -> bool:
         lost_at = max(self.member.connection.lost_at, self._reads.lost_at)
-        return self.member.ended or trio.current_time() - lost_at < _JUST_NOW
+        return self.member.end.reason is not None or trio.current_time() - lost_at < _JUST_NOW
 
     # Writing.
 

@@ -16,7 +16,6 @@ from .._change import (
     NewMail,
     SlotValue,
     StoredMail,
-    StoredReply,
     find_failures,
     grains_of,
     members,
@@ -274,7 +273,8 @@ def _steps_of(change: Change, numbers: Mapping[str, int]) -> Iterator[Step]:
     for sequence in change.drop:
         yield Step("drop", number=clamped(sequence))
     for reply in change.replies:
-        yield _storing(reply, numbers)
+        to, body, written = _to(reply.of, numbers), reply.body, reply.written
+        yield Step("reply", *to, reply.digest, body=body, due=reply.expires, written=written)
 
 
 def _follows(item: NewMail | CancelMail, change: Change) -> bool:
@@ -306,8 +306,3 @@ def _sending(item: NewMail | CancelMail, numbers: Mapping[str, int]) -> Step:
     return Step(
         "send", *to, item.stream, body=item.body, uid=item.uid, kind=item.kind, due=item.due
     )
-
-
-def _storing(reply: StoredReply, numbers: Mapping[str, int]) -> Step:
-    to, body, written = _to(reply.of, numbers), reply.body, reply.written
-    return Step("reply", *to, reply.digest, body=body, due=reply.expires, written=written)

@@ -9,15 +9,14 @@ import os
 import secrets
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import dataclass
 
 import trio
 
 from einkorn._core.errors import OutcomeUnknown, StoreError
-from einkorn._core.failures import clone
 
-from .._membership import Deposed, Profile, tick_for
+from .._membership import Deposed, Profile, TermEnd, tick_for
 from ._binary import Parameter, Row, blobs, ints, placeholders, texts, utf8
 from ._connection import Background, Connection, Deadlocked
 from ._definitions import REVISION
@@ -45,6 +44,7 @@ class Member:
     def __init__(self, target: DatabaseUrl, dead_after: float) -> None:
         self.id = secrets.randbits(63)
         self.joined = False
+        self.end = TermEnd()
         self.fence = Fence(1, 0)
         self.shards: dict[Shard, Fence] = {}
         self.numbers: dict[str, int] = {}  # of the classes, by any of their names
@@ -59,8 +59,6 @@ class Member:
         self._in_doubt = False
         self._turn = trio.Lock()
         self._heart: Background | None = None
-        self._end: StoreError | None = None
-        self._ended = trio.Event()
 
     # Coming and going.
 
@@ -77,7 +75,7 @@ class Member:
         if revision:  # format 1 has no such parameter
             details.append(revision)
         async with self._turn:
-            self._check_not_ended()
+            self.end.raise_if_set()
             if self.joined:
                 return
             self._alone, self._may_have_joined = alone, True
@@ -87,13 +85,9 @@ class Member:
             self.joined, self._heart = True, Background(self._beat)
             await self._take_stock()
 
-    @property
-    def ended(self) -> bool:
-        return self._end is not None
-
     async def leave(self) -> None:
         """Free the shards for a successor. If that fails, it has to wait for `dead_after`."""
-        self._finish(StoreError("the store is closed"))
+        self.end.set(StoreError("the store is closed"))
         if self._heart is not None:
             await self._heart.stop()
         with trio.CancelScope(shield=True):
@@ -105,48 +99,32 @@ class Member:
                         await self.connection.read("select @.leave($1, $2)", self.id, self._writes)
                 self.connection.close()
 
-    async def until_ended(self) -> StoreError:
-        await self._ended.wait()
-        assert self._end is not None
-        return clone(self._end)
-
     async def _beat(self) -> None:
         """Beat on the event loop, so that a node which is wedged looks as dead as it is."""
         patience = max(1.0, self.dead_after / 2)
-        connection = Connection(self._target, sessions_of(self.id, "beats"), patience)
-        try:
-            while self._end is None:
+        with closing(Connection(self._target, sessions_of(self.id, "beats"), patience)) as heart:
+            while self.end.reason is None:
                 await trio.sleep(tick_for(self.dead_after))
                 with suppress(StoreError):  # an outage deposes nobody, and calls report it
-                    if not await self._beat_once(connection):
-                        self._finish(self._deposed())
-                        self.connection.stop_waiting()  # its session has been ended
-        finally:
-            connection.close()
+                    await self._beat_once(heart)
 
-    async def _beat_once(self, heart: Connection) -> bool:
-        """Beat, and say whether it is still a node.
+    async def _beat_once(self, heart: Connection) -> None:
+        """Beat, and end the term if it is no longer a node.
 
         A failover or a firewall can silence all the old connections while new ones work. The node
         would then look alive, and hold its grains up until each had run out of patience.
         """
         try:
             ((alive,),) = await heart.run("select @.beat($1)", self.id)
-        except OutcomeUnknown as error:
+        except OutcomeUnknown:
             for connection in self.same_path:
                 connection.distrust()
-            raise StoreError(str(error)) from None
+            return
         for connection in self.same_path:
             connection.stop_waiting_if_distrusted()
-        return bool(alive)
-
-    def _finish(self, why: StoreError) -> None:
-        self._end = self._end or why
-        self._ended.set()
-
-    def _check_not_ended(self) -> None:
-        if self._end is not None:
-            raise clone(self._end)
+        if not alive:
+            self.end.set(self._deposed())
+            self.connection.stop_waiting()  # its session has been ended
 
     def _deposed(self) -> Deposed:
         return Deposed(
@@ -161,7 +139,7 @@ class Member:
         """Give the sole use of the connection, with no doubt left. The block is not cancelled."""
         with trio.CancelScope(shield=True):
             async with self._turn:
-                self._check_not_ended()
+                self.end.raise_if_set()
                 if self._in_doubt:
                     await self._raise_epoch()
                 yield
@@ -185,7 +163,7 @@ class Member:
             raise
 
     async def settle_doubt(self) -> None:
-        self._check_not_ended()
+        self.end.raise_if_set()
         if self._in_doubt:
             async with self.writing():
                 pass
@@ -198,15 +176,15 @@ class Member:
 
     def _judge(self, rows: list[Row], acknowledged: int) -> Fence:
         if not rows:
-            self._finish(self._deposed())
+            self.end.set(self._deposed())
         elif rows[0][1] < acknowledged:
-            self._finish(
+            self.end.set(
                 StoreError(
                     f"the database at {self._target} has lost commits that it acknowledged, as "
                     "after a restore or a failover to a replica that was behind; open it again"
                 )
             )
-        self._check_not_ended()
+        self.end.raise_if_set()
         return Fence(*rows[0])
 
     async def _raise_epoch(self) -> None:

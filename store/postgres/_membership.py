@@ -104,7 +104,7 @@ class PostgresMembership(PostgresRosterReader, Membership):
         await self._backend.member.leave()
 
     async def until_ended(self) -> StoreError:
-        return await self._backend.member.until_ended()
+        return await self._backend.member.end.wait()
 
     async def mark_dead(self, peer: Peer) -> None:
         async with self._turn:

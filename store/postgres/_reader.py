@@ -14,6 +14,7 @@ from ._binary import Column, Parameter, Row, columns
 from ._connection import Background, Connection
 
 _MOST_AT_ONCE = 512
+_CLOSED = "the store is closed"
 
 
 class Lookup(NamedTuple):
@@ -57,11 +58,11 @@ class Reader:
         self._closed = True
         await self._task.stop()
         self._connection.close()
-        self._fail_all(_closed())
+        self._fail_all(StoreError(_CLOSED))
 
     def _add(self, read: _Read) -> _Read:
         if self._closed:
-            raise _closed()
+            raise StoreError(_CLOSED)
         self._reads.append(read)
         self._work.unpark()
         return read
@@ -107,7 +108,3 @@ class Reader:
             read = self._reads.popleft()
             read.error = error
             read.done.set()
-
-
-def _closed() -> StoreError:
-    return StoreError("the store is closed")

@@ -119,10 +119,6 @@ class PostgresExport:
     async def confirm(self) -> None:
         await self.member.confirm(self.connection.read)
 
-    async def count_rows(self) -> None:
-        for table in TABLES:
-            self.rows += (await self.connection.read(f"select count(*) from @.{table.name}"))[0][0]
-
     async def manifest(self) -> Manifest:
         names = await self.connection.read(_CLASSES)
         classes = sorted({current.decode() for _, _, current, stored in names if stored})
@@ -153,7 +149,8 @@ async def postgres_source(
     with closing(source.connection) as connection:
         source.revision = (await find_store(connection, target, create=False)).revision
         async with source.held():
-            await source.count_rows()
+            for table in TABLES:
+                source.rows += (await connection.read(f"select count(*) from @.{table.name}"))[0][0]
             yield source
 
 

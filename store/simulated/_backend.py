@@ -70,7 +70,7 @@ class SimulatedBackend(KvBackend):
     # Reading.
 
     async def _read(self, action: Callable[[OrderedMap], T]) -> T:
-        self._member.check_not_ended()
+        self._member.end.raise_if_set()
         return await self._member.link.perform("read", partial(action, self._database.map))
 
     def _mail(self, map: OrderedMap) -> MailReads:

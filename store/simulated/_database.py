@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from einkorn._core.errors import EinkornError, StoreError
 from einkorn._core.time import current_calendar
 
-from .._backend import TombstoneRecords
+from .._backend import Backend
 from .._change import RUNNING, Change, Group, NewMail, StoredMail, members
 from .._membership import ClassShards, Peer, Profile, Roster, handled_mail, only_adds_an_alias
 from .._memory import MemoryBackend
@@ -157,7 +157,7 @@ class Database(MemoryBackend):
     # Writing.
 
     def commit_as(
-        self, term: TermRecord, changes: Sequence[Change | Group], limits: TombstoneRecords
+        self, term: TermRecord, changes: Sequence[Change | Group], limits: Backend
     ) -> Mapping[int, EinkornError]:
         """Commit as `commit_batch` does: what passes the fence meets the rules of any store."""
         commit = Commit(self.map, self._numbers, self._host_epoch, limits)

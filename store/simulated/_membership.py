@@ -10,7 +10,7 @@ from einkorn._core.errors import StoreError
 from einkorn._core.failures import clone
 
 from .._change import StoredMail
-from .._membership import Deposed, Membership, Peer, Profile, Roster, RosterReader
+from .._membership import Deposed, Membership, Peer, Profile, Roster, RosterReader, TermEnd
 from ._database import Database, TermRecord
 
 T = TypeVar("T")
@@ -37,8 +37,7 @@ class Member:
         self.database = database
         self.link = link
         self.term: TermRecord | None = None
-        self.end: StoreError | None = None
-        self.ended = trio.Event()
+        self.end = TermEnd()
         self._process = process
         self._turn = trio.StrictFIFOLock()
 
@@ -50,22 +49,14 @@ class Member:
             self.term = self.database.join(self._process, profile, dead_after)
 
         await self._arrange(join)
-        self.end, self.ended = None, trio.Event()
+        self.end = TermEnd()
 
     async def leave(self) -> None:
-        was_in_force, term = self.end is None, self.term
-        self.finish(StoreError("the store is closed"))
+        was_in_force, term = self.end.reason is None, self.term
+        self.end.set(StoreError("the store is closed"))
         if was_in_force and term is not None:
             with suppress(StoreError):  # the others will take it for dead
                 await self._arrange(lambda: self.database.end(term))
-
-    def finish(self, why: StoreError) -> None:
-        self.end = self.end or why
-        self.ended.set()
-
-    def check_not_ended(self) -> None:
-        if self.end is not None:
-            raise clone(self.end)
 
     async def write(self, operation: Operation, action: Callable[[TermRecord], T]) -> T:
         with trio.CancelScope(shield=True):
@@ -75,7 +66,7 @@ class Member:
 
     async def while_in_force(self, operation: Operation, action: Callable[[TermRecord], T]) -> T:
         """Run an action behind the fence, which checks the term where and when the action runs."""
-        self.check_not_ended()
+        self.end.raise_if_set()
         if (term := self.term) is None:
             raise StoreError("this node has yet to join the cluster")
 
@@ -88,7 +79,7 @@ class Member:
             return await self.link.perform(operation, fenced)
         except Deposed as deposed:
             if self.term is term:
-                self.finish(clone(deposed))
+                self.end.set(clone(deposed))
             raise
 
     async def _arrange(self, action: Callable[[], object]) -> None:
@@ -125,7 +116,7 @@ class SimulatedMembership(SimulatedRosterReader, Membership):
 
     @property
     def cut_off(self) -> bool:
-        return self._member.end is not None or self._link.just_broke
+        return self._member.end.reason is not None or self._link.just_broke
 
     async def join(self, profile: Profile) -> None:
         self._heart.cancel()
@@ -138,7 +129,7 @@ class SimulatedMembership(SimulatedRosterReader, Membership):
             term.beat += 1
 
         with scope:
-            while self._member.end is None:
+            while self._member.end.reason is None:
                 await trio.sleep(self.tick)
                 with suppress(StoreError):
                     await self._member.while_in_force("look", beat)
@@ -148,9 +139,7 @@ class SimulatedMembership(SimulatedRosterReader, Membership):
         await self._member.leave()
 
     async def until_ended(self) -> StoreError:
-        await self._member.ended.wait()
-        assert self._member.end is not None
-        return clone(self._member.end)
+        return await self._member.end.wait()
 
     async def mark_dead(self, peer: Peer) -> None:
         await self._link.perform("look", lambda: self._database.mark_dead(peer))
