@@ -25,6 +25,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from einkorn._core.codec import Codec, Limits, is_immutable, register
+from einkorn._core.codec.classes import _catalogue
 from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -464,6 +465,14 @@ def test_arbitrary_bytes_raise_only_our_errors(data):
     read_or_refuse(data)
 
 
+@pytest.fixture
+def only_these_classes(monkeypatch):
+    """Hide the other tests' classes, as each unknown name is looked for among all of them."""
+    own = [cls for cls in _catalogue.roots() if cls.__module__ == __name__]
+    monkeypatch.setattr(_catalogue, "roots", lambda: own)
+
+
+@pytest.mark.usefixtures("only_these_classes")
 @given(values, st.randoms(use_true_random=True))
 def test_mutated_bytes_raise_only_our_errors(value, random):
     data = Codec().encode(value)
