@@ -67,7 +67,7 @@ def checked_tls(store: str, tls: str | None) -> str | None:
     return tls
 
 
-@dataclass
+@dataclass(repr=False, eq=False)  # a repr would show the password in `store`
 class Operator:
     store: str
     backend: Backend  # for reading
