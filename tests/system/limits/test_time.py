@@ -1,7 +1,6 @@
 """Each time at its default, on a virtual clock."""
 
 from contextlib import AsyncExitStack, nullcontext, suppress
-from dataclasses import replace
 
 import pytest
 import trio
@@ -125,7 +124,7 @@ async def test_a_silent_node(autojump_clock, silence, deposed):
         for line in lines:
             store = SimulatedBackend(database, line, dead_after=DEAD_AFTER)
             block = ek.open_system(store, classes=[Oven])
-            block.settings = replace(block.settings, network=MemoryNetwork(directory))
+            block.adjust(network=MemoryNetwork(directory))
             await stack.enter_async_context(block)
         await trio.sleep(10)
         first = min(database.terms)
