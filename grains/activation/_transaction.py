@@ -256,12 +256,14 @@ class Transaction:
             gate.submit(change, size_of(change) + self._weight, self._settle)
 
     def _settle(self, failed: EinkornError | None) -> None:
-        self.grain.gate.count_commit()
-        if failed is not None:
-            self.grain.shut_gate(failed)
+        grain = self.grain
+        grain.gate.count_commit()
+        if failed is not None and grain.gate.broken is None:
+            grain.shut_gate(failed)
+            grain.grain_class.registry.ask_order.commit_failed(grain, failed)
         self._release(failed)
         if failed is not None:
-            self.grain.passivate()
+            grain.passivate()
 
     def _release(self, failed: EinkornError | None) -> None:
         """Let out the later sends and the reply, or the error of a commit that failed."""

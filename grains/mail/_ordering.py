@@ -13,9 +13,9 @@ from contextlib import suppress
 
 import trio
 
-from einkorn._core.errors import NotDelivered, StoreError
+from einkorn._core.errors import EinkornError, NotDelivered, StoreError
 from einkorn._core.time import current_calendar
-from einkorn.store import Backend
+from einkorn.store import Backend, built_on_failure
 from einkorn.supervision import (
     QUEUED,
     Cell,
@@ -34,12 +34,13 @@ from ._delivery import Delivery
 class EarlierTells:
     """Names the tells that an ask must follow."""
 
-    __slots__ = ("stream", "told", "last")
+    __slots__ = ("stream", "told", "last", "has_failed")
 
     def __init__(self, stream: bytes, told: float) -> None:
         self.stream = stream
         self.told = told  # on this node's clock; they were all on disk by then
         self.last = math.inf  # the sequence of the last, once known; later ones do not count
+        self.has_failed = False  # a commit has, while the ask waited for them
 
 
 class AskOrdering:
@@ -94,6 +95,18 @@ class AskOrdering:
         earlier.last = min(earlier.last, last)
         is_held_by_retry = first.due > current_calendar()
         return first.sequence <= earlier.last and not is_held_by_retry
+
+    def commit_failed(self, grain: Activation, error: EinkornError) -> None:
+        """Fail the held asks that meet this a second time, or an outage would use up their time.
+
+        After one failure the tells may well run in the grain's successor, here or on another node.
+        """
+        for ask in list(grain.held_back()):
+            if ask.follows is not None and ask.follows.has_failed:
+                grain.take(ask)
+                ask.answer(None, built_on_failure(error))
+            elif ask.follows is not None:
+                ask.follows.has_failed = True
 
     def let_asks_go_first(self, grain: Activation, turn: Message) -> bool:
         """Put first the asks whose senders this turn may call back, and tell whether there are any.

@@ -5,6 +5,7 @@ import asyncio
 import postgres
 import pytest
 import trio
+from flaky_store import FlakyStore
 from nodes import key_on, open_nodes
 from post import Desk
 
@@ -280,3 +281,21 @@ async def test_nor_does_it_across_nodes():
         assert await clerk.notify_and_read(tally) == 1
         await until_heard(tally, [7])
         assert await near.tombstones.list() == []
+
+
+@pytest.mark.parametrize("failures", [1, 10_000])
+async def test_an_ask_outlasts_one_failed_commit_of_its_tells_and_hears_of_an_outage(
+    autojump_clock, failures
+):
+    store = await FlakyStore.open(":memory:")
+    async with ek.open_system(store) as system:
+        tally = system.lookup(Tally, 1)
+        await tally.add()
+        store.fates.extend(["ok", *["fail"] * failures])
+        await ek.tell(tally.add)
+        if failures > 1:
+            with pytest.raises(ek.StoreError, match="did not take effect"):
+                await tally.read()
+            store.fates.clear()
+        assert await tally.read() == 2
+        assert not store.fates
