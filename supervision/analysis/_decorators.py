@@ -67,7 +67,7 @@ def _wrapped_in_closure(wrapper: FunctionType) -> object:
     enclosed = [one for one in closure_of(wrapper).values() if callable(one) and is_method(one)]
     if not enclosed:
         return None
-    from ._bytecode import find_wrapped  # most programs need no reader of bytecode
+    from ._bytecode import find_wrapped  # here, as it imports this module
 
     return find_wrapped(wrapper, enclosed)
 

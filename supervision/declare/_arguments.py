@@ -19,6 +19,7 @@ from typing import Any
 
 from einkorn._core.codec import Codec, signature_of
 
+from ..analysis._bytecode import count_leading
 from ..analysis._decorators import is_function, layers_of
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]
@@ -211,6 +212,4 @@ def _leading_count(wrapper: Any, inner: object) -> int:
         return 1 + len(wrapper.args)
     if not is_function(wrapper):
         return 1
-    from ..analysis._bytecode import count_leading  # most programs need no reader of bytecode
-
     return count_leading(wrapper, inner)

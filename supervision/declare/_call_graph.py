@@ -11,6 +11,7 @@ from itertools import takewhile
 from types import CodeType
 from typing import Any, NamedTuple
 
+from ..analysis._bytecode import Attribute, Call, Global, Variable, read_code
 from ..analysis._decorators import is_function, layers_of
 from ._spec import Spec, declared
 
@@ -60,8 +61,6 @@ def _asked_names(spec: Spec, method: str) -> set[str]:
 
 @lru_cache(maxsize=4096)
 def _read(code: CodeType) -> _Awaits:
-    from ..analysis._bytecode import Attribute, Call, Global, Variable, read_code  # seldom needed
-
     own = Variable("self")
     if (reading := read_code(code)) is None:
         return _Awaits(frozenset(), frozenset(code.co_names), frozenset(), False)

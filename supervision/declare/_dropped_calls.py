@@ -13,6 +13,7 @@ from ..analysis._decorators import (
     is_method,
     layers_of,
 )
+from ..analysis._dropped import find_dropped
 
 _done: WeakSet[type] = WeakSet()
 
@@ -44,8 +45,6 @@ def replace_dropped(cls: type, replace: Callable[[Any], Any]) -> None:
 
 
 def _replace_in(function: FunctionType, cls: type, replace: Callable[[Any], Any]) -> None:
-    from ..analysis._dropped import find_dropped  # many classes need no reader of bytecode
-
     for owner, name in find_dropped(function, cls):
         if isinstance(owner, type) and _is_async(callee := find_member(owner, name)):
             setattr(owner, name, replace(callee))

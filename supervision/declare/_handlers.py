@@ -13,6 +13,7 @@ from einkorn._core.errors import DeclarationError, Refusal, Retry
 from einkorn._core.failures import leaves
 
 from ..analysis._decorators import bind, find_member, is_function, layers_of, mark_of, same_binding
+from ..analysis._effects import Survey
 from ..analysis._promises import POSSIBLE, Effects
 from ._arguments import Parameters
 from ._behaviour import guard_by_state
@@ -77,8 +78,6 @@ class Hook(Handler):
 
     @cached_property
     def _effects(self) -> Effects:
-        from ..analysis._effects import Survey  # only a busy grain ever asks
-
         spec = self.spec
         consumed = [field.name for field in spec.consumed]
         # `reconstruct` may have built an ephemeral field from a consumed one.

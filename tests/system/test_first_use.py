@@ -25,10 +25,9 @@ trio.run(main)
 print(*sys.modules)
 """
 NOT_NEEDED = (
-    *(f"einkorn.supervision.{part}" for part in ("forks", "heap", "analysis._bytecode")),
+    *(f"einkorn.supervision.{part}" for part in ("forks", "heap")),
     *("asyncio", "einkorn.testing", "einkorn._bridge", "einkorn.grains.cluster"),
     *("einkorn._system._client", "einkorn._system._replay", "einkorn._system.admin"),
-    *("einkorn._core.codec.text", "einkorn._core.codec.libraries._standard"),
 )
 
 
@@ -37,6 +36,44 @@ def test_a_first_call_loads_no_tools_clients_or_cluster(in_memory, tmp_path):
     loaded = python("-c", FIRST_CALL, ":memory:" if in_memory else tmp_path).stdout.split()
     assert [name for name in NOT_NEEDED if name in loaded] == []
     assert ("einkorn.grains.transport" in loaded) is not in_memory
+
+
+SERVING = """
+import fractions, sys, trio, einkorn as ek
+
+async def helper(): ...
+
+@ek.grain
+class Scale:
+    total: fractions.Fraction = fractions.Fraction(0)
+
+    async def add(self, amount):
+        self.total += amount
+        await helper()
+
+    async def tell_and_ask(self, other):
+        await ek.tell(other.add, 1)
+        await other.add(1)
+
+async def main():
+    async with ek.open_system(sys.argv[1]) as system:
+        before = set(sys.modules)
+        scale = system.lookup(Scale, "a")
+        async with trio.open_nursery() as nursery:
+            for _ in range(5):
+                nursery.start_soon(scale.add, fractions.Fraction(1, 3))
+                nursery.start_soon(system.lookup(Scale, "b").tell_and_ask, scale)
+        try:
+            await scale.add(["no number"])
+        except TypeError:
+            print("crashed", *[name for name in set(sys.modules) - before if "einkorn" in name])
+
+trio.run(main)
+"""
+
+
+def test_turns_and_crashes_load_nothing_as_there_may_be_no_descriptor_left(tmp_path):
+    assert python("-c", SERVING, tmp_path).stdout.split() == ["crashed"]
 
 
 def test_dir_and_import_star_have_every_public_name_from_the_start():

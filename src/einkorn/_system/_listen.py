@@ -40,10 +40,11 @@ def listen_in_folder(system: System, store: str | os.PathLike[str] | Backend) ->
     node = system._node
     if isinstance(store, Backend) or store == MEMORY or node.server is not None:
         return
-    from einkorn.grains.transport import FolderListener
-
     folder = folder_at(store)
-    try:
+    try:  # the imports need a descriptor too, and the socket may take the last
+        import einkorn.grains.transport.server  # noqa: F401
+        from einkorn.grains.transport import FolderListener
+
         listener = FolderListener(folder)
     except OSError as error:
         template = "no socket can be made in %s, so ek.connect cannot reach this host: %s"

@@ -22,6 +22,7 @@ from .names._ambiguity import Place, settle_labels
 from .names._meanings import Ambiguous
 from .names._names import Names
 from .names._reach import Reach
+from .text._describe import describe
 from .values._copy import Copier
 from .values._decode import Decoder
 from .values._encode import Encoder, Form
@@ -195,8 +196,6 @@ class Codec:
 
     def describe(self, data: bytes) -> Any:
         """Return what the bytes hold as JSON-able data for people, without its classes."""
-        from .text._describe import describe
-
         try:
             _wire.screen(data, self.limits)
             return describe(_wire.unpack(data), self.limits.max_depth, self.limits)

@@ -4,31 +4,19 @@ Encoding imports nothing: a class that has an instance has been imported. Decodi
 library of a type that it meets, but only one of those that these adapters name.
 """
 
-from functools import cache
-
+from . import _dates, _numpy, _pydantic, _standard
 from ._adapter import Adapter
 
+_ADAPTERS = (*_standard.ADAPTERS, *_pydantic.ADAPTERS, *_dates.ADAPTERS, *_numpy.ADAPTERS)
+_BY_NAME = {adapter.name: adapter for adapter in _ADAPTERS}
+_BY_SHORT_NAME = {name.rpartition(".")[2]: adapter for name, adapter in _BY_NAME.items()}
 _by_class: dict[type, Adapter] = {}
-
-
-@cache
-def _adapters() -> dict[str, Adapter]:
-    """Load the adapters, which most programs never need, and return them by name."""
-    from . import _dates, _numpy, _pydantic, _standard
-
-    modules = _standard, _pydantic, _dates, _numpy
-    return {adapter.name: adapter for module in modules for adapter in module.ADAPTERS}
-
-
-@cache
-def _by_short_name() -> dict[str, Adapter]:
-    return {name.rpartition(".")[2]: adapter for name, adapter in _adapters().items()}
 
 
 def adapter_for(cls: type) -> Adapter | None:
     """Return the adapter of exactly this class, if it has one."""
     if cls not in _by_class:
-        adapter, scalar = _by_short_name().get(cls.__name__), _adapters()["numpy.generic"]
+        adapter, scalar = _BY_SHORT_NAME.get(cls.__name__), _BY_NAME["numpy.generic"]
         if cls.__module__ == "numpy" and scalar.loaded_class() in cls.__mro__:
             adapter = scalar
         elif adapter is None or adapter.loaded_class() is not cls:
@@ -38,7 +26,7 @@ def adapter_for(cls: type) -> Adapter | None:
 
 
 def adapter_named(name: bytes) -> Adapter:
-    adapter = _adapters().get(name.decode())
+    adapter = _BY_NAME.get(name.decode())
     if adapter is None:
         raise ValueError(f"unknown type {name[:100]!r}")
     return adapter

@@ -18,6 +18,7 @@ from ..format._limits import Limits
 from ..format._plain import AS_THEY_ARE
 from ..format._secrets import is_secret
 from ..libraries._adapter import Adapter
+from ..libraries._dates import unfrozen
 from ..libraries._lookup import adapter_for
 from ..names._names import ShapeFinder
 from ._collisions import collide
@@ -337,8 +338,6 @@ def send_as(kind: type, plain: type) -> None:
 
 def _unfrozen(value: object) -> object:
     """Return the real date that one of freezegun's stands for. Refuse anything else."""
-    from ..libraries._dates import unfrozen
-
     if (real := unfrozen(value)) is None:
         raise unknown(type(value))
     return real
