@@ -1,6 +1,7 @@
 import signal
 
 import hypothesis
+import postgres
 import pytest
 import stores
 
@@ -60,3 +61,15 @@ async def system():
     """A system in memory."""
     async with ek.open_system(":memory:") as system:
         yield system
+
+
+@pytest.fixture
+def sql(url):
+    """Run a statement in the store's schema, behind einkorn's back."""
+    with postgres.shared().connect(url) as connection:
+
+        def sql(statement, *parameters):
+            cursor = connection.execute(statement, parameters or None)
+            return cursor.fetchall() if cursor.description else None
+
+        yield sql

@@ -80,18 +80,6 @@ def url(postgres_location):
 
 
 @pytest.fixture
-def sql(url):
-    """Run a statement in the store's schema, behind einkorn's back."""
-    with postgres.shared().connect(url) as connection:
-
-        def sql(statement, *parameters):
-            cursor = connection.execute(statement, parameters or None)
-            return cursor.fetchall() if cursor.description else None
-
-        yield sql
-
-
-@pytest.fixture
 def own_server():
     """A PostgreSQL that the test may harm."""
     with closing(postgres.Server()) as server:

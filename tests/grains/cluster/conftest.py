@@ -9,18 +9,6 @@ def url():
 
 
 @pytest.fixture
-def sql(url):
-    """Run a statement in the store's schema, behind einkorn's back."""
-    with postgres.shared().connect(url) as connection:
-
-        def sql(statement, *parameters):
-            cursor = connection.execute(statement, parameters or None)
-            return cursor.fetchall() if cursor.description else None
-
-        yield sql
-
-
-@pytest.fixture
 async def nodes(url, request):
     """None is running yet. They host the `CLASSES` of the test's module."""
     async with open_nodes(url, classes=getattr(request.module, "CLASSES", None)) as nodes:
