@@ -19,10 +19,10 @@ import trio
 from einkorn._core.errors import EinkornError, ShardMoved, StoreError
 from einkorn.store import Change, ClassShards, Roster, shard_of
 
-from .._class import GrainClass
-from .._registry import Registry
 from ..activation._activation import Activation
 from ..activation._transaction import CommitParticipant
+from ..classes._class import GrainClass
+from ..classes._registry import Registry
 from ..mail._outbox import commit_change
 from ._placement import ClusterPlacements, Shard
 from ._plan import plan_for, quota_of

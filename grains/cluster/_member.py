@@ -9,7 +9,7 @@ import trio
 from einkorn._core.errors import StoreError
 from einkorn.store import Deposed, Profile, Roster
 
-from .._registry import Registry
+from ..classes._registry import Registry
 from ._placement import ClusterPlacements
 from ._plan import Silences
 

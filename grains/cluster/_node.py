@@ -13,11 +13,11 @@ from einkorn.store import CancelMail, Deposed, GrainAddress, Peer, Profile, Rost
 from einkorn.supervision import Message, Ref, passes_through
 from einkorn.tombstones import Sighting
 
-from .._class import GrainClass
-from .._operations import SYSTEM_MESSAGES
-from .._ref import GrainRef
-from .._registry import Registry
 from ..activation._activation import Activation
+from ..classes._class import GrainClass
+from ..classes._ref import GrainRef
+from ..classes._registry import Registry
+from ..operations._managing import SYSTEM_MESSAGES
 from ..transport import (
     TRANSACTION_REQUESTS,
     Ask,

@@ -14,10 +14,10 @@ from einkorn._core.errors import ShardMoved, StoreError
 from einkorn.store import CancelMail, Deposed, Membership, NewMail
 from einkorn.supervision import Message, NodeRuntime, Ref, Target
 
-from .._class import GrainClass
 from .._keys import Key, subject_of
-from .._ref import GrainRef
 from ..activation._activation import Activation
+from ..classes._class import GrainClass
+from ..classes._ref import GrainRef
 from ..transport.client import Call, ToGrain, make_request
 from ..transport.tcp import Network
 from ._notices import BackgroundRequests, Notices

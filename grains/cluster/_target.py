@@ -13,8 +13,8 @@ from einkorn._core.errors import EinkornError, MailboxFull, NotDelivered, ShardM
 from einkorn.supervision import NEW, QUEUED, RUNNING, WAITING, Message, NodeRuntime, chain_of
 
 from .._keys import Key
-from .._ref import GrainRef
 from ..activation._activation import Activation
+from ..classes._ref import GrainRef
 from ..transport import MAX_CALLS, Ask
 from ..transport.client import Answer, Call, RemoteRef, ToGrain
 from ..transport.server import KEPT_PAST_DEADLINE, IncomingCall

@@ -24,8 +24,8 @@ from einkorn.supervision import (
     wait,
 )
 
-from .._operations import clear_quarantine, inspect, learn_name, touch
-from .._ref import GrainRef
+from ..classes._ref import GrainRef
+from ..operations._managing import clear_quarantine, inspect, learn_name, touch
 
 _EXITS = {cls.__name__: cls for cls in get_args(Exit)}
 

@@ -7,9 +7,9 @@ of a stored message have a second mark, or two deaths by chance would park it wi
 
 from einkorn.supervision import Message, Step
 
-from ..._ref import GrainRef
 from ...activation._activation import Activation
 from ...activation.suspects._suspects import Suspect
+from ...classes._ref import GrainRef
 
 WINDOW = 300.0  # for which a lost call, and its mark, are remembered
 

@@ -7,8 +7,8 @@ from einkorn._core.errors import ShardMoved, StoreError
 from einkorn._core.rows import unpack_shaped
 from einkorn.supervision import Target
 
-from ..._ref import GrainRef
 from ...atomic import Attempt, JoinedCall, RootTurn
+from ...classes._ref import GrainRef
 from ...transport import Ask, Request
 from ...transport.server import Host, joined_message
 from .._target import RemoteTarget

@@ -51,7 +51,7 @@ from einkorn.supervision import (
 )
 
 from ..._keys import Key, as_key
-from ..._registry import GRAIN_REF_CODE, grain_spec
+from ...classes._registry import GRAIN_REF_CODE, grain_spec
 from ...declare._spec import GrainSpec
 from ...mail._streams import sender_of, tells_to_follow
 from .._frames import MAX_SUBSCRIPTIONS, Ask, Request, Tell, new_ask

@@ -17,7 +17,7 @@ from einkorn.supervision import (
 )
 
 from ..._keys import Key, subject_of
-from ..._ref import GrainRef
+from ...classes._ref import GrainRef
 from .. import _frames as frames
 from .._frames import Ask, Tell
 from ._calls import Call, Destination, Dispatcher, ToGrain, make_request

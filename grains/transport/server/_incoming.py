@@ -45,15 +45,15 @@ from einkorn.supervision import (
     exported_actor,
 )
 
-from ..._class import GrainClass
 from ..._keys import as_key, digest_of
-from ..._operations import SYSTEM_MESSAGES
-from ..._ref import GrainRef, as_grain_ref
-from ..._registry import Registry
 from ...activation._activation import Activation
 from ...activation._idempotency import IdempotencyCheck
 from ...activation.suspects._suspects import Suspect
+from ...classes._class import GrainClass
+from ...classes._ref import GrainRef, as_grain_ref
+from ...classes._registry import Registry
 from ...mail._streams import STREAM_BYTES
+from ...operations._managing import SYSTEM_MESSAGES
 from .._connection import Connection
 from .._frames import Ask, CallFrame, Elsewhere, Request, Tell
 from .._host_clock import CLOCK_DRIFT

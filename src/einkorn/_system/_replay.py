@@ -11,7 +11,7 @@ from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError, NotProvided, OutcomeUnknown, SchemaError
 from einkorn._core.failures import ErrorInfo, leaves
 from einkorn.grains import GrainSpec, Recording, grain_spec, read_notice
-from einkorn.grains._replaying import Replaying
+from einkorn.grains.operations._replaying import Replaying
 from einkorn.grains.shapes import recorded_shape
 from einkorn.store import Change, MemoryBackend
 from einkorn.supervision import Handler, Message, Propagated

@@ -10,9 +10,9 @@ from nodes import key_on, node_id
 from postgres import until
 
 import einkorn as ek
-from einkorn.grains._operations import SYSTEM_MESSAGES
 from einkorn.grains.cluster import _node
 from einkorn.grains.cluster._router import password
+from einkorn.grains.operations._managing import SYSTEM_MESSAGES
 from einkorn.grains.transport import Ask, Notice, Tell
 from einkorn.grains.transport._connection import Greeting
 from einkorn.grains.transport._frames import FrameReader, Hello, Raised, Result, pack

@@ -11,16 +11,16 @@ from einkorn._core.errors import EinkornError
 from einkorn._core.portable import RemoteRefusal, unpack_error
 from einkorn.supervision import WITHHELD, Failure, Message, Turn
 
-from .activation._activation import Activation
-from .activation._table import ActivationTable
-from .activation._transaction import Transaction
-from .atomic._root import RootTurn
-from .replay._effects import EffectGuard
-from .replay._excerpts import PartialTable
-from .replay._recording import FAILED_AT_ONCE, FAILED_AT_THE_END, Answer, Recording, describe_ask
-from .state._fields import STATE
-from .state._state import State
-from .state._stored_table import StoredTable
+from ..activation._activation import Activation
+from ..activation._table import ActivationTable
+from ..activation._transaction import Transaction
+from ..atomic._root import RootTurn
+from ..replay._effects import EffectGuard
+from ..replay._excerpts import PartialTable
+from ..replay._recording import FAILED_AT_ONCE, FAILED_AT_THE_END, Answer, Recording, describe_ask
+from ..state._fields import STATE
+from ..state._state import State
+from ..state._stored_table import StoredTable
 
 _STEPS_FOR_SIBLINGS = 3  # enough for the tasks that began with an asker to reach their own asks
 

@@ -22,19 +22,19 @@ from einkorn.supervision import (
 )
 from einkorn.tombstones import Mark
 
+from .._keys import as_key
+from ..activation._activation import Activation
+from ..activation._capacity import ActivationLimit
+from ..activation._gate import FenceCheck
+from ..activation._placement import Placement
+from ..activation._table import ActivationTable
+from ..activation.loading._tidying import Sweeper
+from ..activation.suspects._suspects import Suspects
+from ..declare._spec import GrainSpec, check_replication, clash
+from ..mail._scheduler import MailScheduler
+from ..shapes import StoredShapes
 from ._class import GrainClass
-from ._keys import as_key
 from ._ref import GrainRef
-from .activation._activation import Activation
-from .activation._capacity import ActivationLimit
-from .activation._gate import FenceCheck
-from .activation._placement import Placement
-from .activation._table import ActivationTable
-from .activation.loading._tidying import Sweeper
-from .activation.suspects._suspects import Suspects
-from .declare._spec import GrainSpec, check_replication, clash
-from .mail._scheduler import MailScheduler
-from .shapes import StoredShapes
 
 GRAIN_REF_CODE = 1
 _PAGE = 1024

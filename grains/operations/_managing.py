@@ -27,10 +27,10 @@ from einkorn.supervision import (
     wait_for_answer,
 )
 
-from ._ref import GrainRef, as_grain_ref
-from .activation._activation import Activation
-from .activation._lifecycle import set_name
-from .activation._transaction import AfterCommit, Transaction, transaction_of
+from ..activation._activation import Activation
+from ..activation._lifecycle import set_name
+from ..activation._transaction import AfterCommit, Transaction, transaction_of
+from ..classes._ref import GrainRef, as_grain_ref
 
 T = TypeVar("T")
 

@@ -21,11 +21,11 @@ from einkorn.supervision import (
     ref_class,
 )
 
-from ._keys import Key, subject_of
-from .activation._activation import Activation
-from .activation._idempotency import IdempotencyCheck
-from .activation._transaction import transaction_of
-from .mail._streams import tells_to_follow
+from .._keys import Key, subject_of
+from ..activation._activation import Activation
+from ..activation._idempotency import IdempotencyCheck
+from ..activation._transaction import transaction_of
+from ..mail._streams import tells_to_follow
 
 if TYPE_CHECKING:
     from ._class import GrainClass

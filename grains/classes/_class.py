@@ -17,21 +17,21 @@ from einkorn.supervision import (
     resting_status,
 )
 
-from ._keys import Key, subject_of
+from .._keys import Key, subject_of
+from ..activation._activation import Activation
+from ..activation._lifecycle import Phase, root_cause
+from ..activation._quarantine import Marks
+from ..activation._table import ActivationTable
+from ..activation.loading._tidying import free_later
+from ..declare._migration import migrated
+from ..declare._spec import GrainSpec
+from ..mail._sender import MailSender
+from ..state._contents import Contents
+from ..state._outline import read_outline
+from ..state._slot_names import SlotNames
+from ..state._state import Layout, State
+from ..state._steps import Steps
 from ._ref import GrainRef
-from .activation._activation import Activation
-from .activation._lifecycle import Phase, root_cause
-from .activation._quarantine import Marks
-from .activation._table import ActivationTable
-from .activation.loading._tidying import free_later
-from .declare._migration import migrated
-from .declare._spec import GrainSpec
-from .mail._sender import MailSender
-from .state._contents import Contents
-from .state._outline import read_outline
-from .state._slot_names import SlotNames
-from .state._state import Layout, State
-from .state._steps import Steps
 
 if TYPE_CHECKING:
     from ._registry import Registry

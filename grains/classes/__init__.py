@@ -1,0 +1,1 @@
+"""The grain classes of one system, and their refs."""

@@ -1,0 +1,1 @@
+"""What is done to a grain other than calling its methods."""
