@@ -27,7 +27,6 @@ from einkorn.store import (
     FIRST_NAMED_ID,
     CancelMail,
     Change,
-    SlotValue,
     StoredGrain,
     built_on_failure,
 )
@@ -51,6 +50,8 @@ from einkorn.tombstones import Tombstone, pack_marks
 
 from .._keys import Key, subject_of
 from ..declare._spec import GrainSpec
+from ..state._contents import Changed, Contents, Slots
+from ..state._edit import Edit, StateObserver, needs_old_slots
 from ..state._state import State
 from ..state._stored_table import StoredTable
 from . import _lifecycle
@@ -88,7 +89,7 @@ class Activation(Cell):
         *("state", "gate", "admitted", "leaving", "used", "used_at", "last_failure", "_changed"),
         *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_replies"),
         *("held", "found_no_mail", "transaction", "is_old", "stored", "began_last_hook"),
-        *("holder", "waiters", "_is_wanted", "is_in_step"),
+        *("holder", "waiters", "_is_wanted", "is_in_step", "observers"),
     )
 
     runtime: NodeRuntime
@@ -107,6 +108,7 @@ class Activation(Cell):
         self.phase = Phase.LOCATED if isinstance(key, int) else Phase.NEW
         self.stored: StoredGrain | None = None  # its first page, until it is decoded
         self.state: State | None = None
+        self.observers: tuple[StateObserver, ...] = ()  # of its state, once it is loaded
         self.gate = Gate(grain_class.runtime.committer)
         self.transaction: Transaction | None = None  # of the running turn
         self.holder: Holder | None = None  # the transaction that it serves alone
@@ -367,7 +369,30 @@ class Activation(Cell):
             _lifecycle.set_name(self, self.name)
         return change
 
-    def change_of(self, slots: dict[str, SlotValue | None]) -> Change:
+    def edit_of(
+        self, slots: Changed, message: Message | None = None, earlier: Edit | None = None
+    ) -> Edit | None:
+        """Show its observers the slots that are about to be kept. Any of them may raise."""
+        if not (self.observers and slots):
+            return None
+        edit = Edit("change", self.state, Changed(slots), self.version, message, earlier)
+        return edit.check(self, self.observers)
+
+    def deletion_edit(self, message: Message, earlier: Edit | None) -> Edit:
+        """Show its observers that it is about to be deleted, though it may have no state."""
+        edit = Edit("deletion", None, {}, self.version, message, earlier)
+        if needs_old_slots(self.observers):
+            edit.replacing(self._stored_slots())
+        return edit.check(self, self.observers)
+
+    def _stored_slots(self) -> Slots:
+        if self.state is not None:
+            return self.state.contents().slots()
+        assert self.stored is not None
+        names = self.grain_class.slot_names(self.spec)
+        return Contents(self.stored.slots).renamed(names.from_store).slots()
+
+    def change_of(self, slots: Changed, edit: Edit | None) -> Change:
         """Make the change that stores these slots, at the version of the running code."""
         change = self.new_change()
         change.slots = slots
@@ -375,7 +400,7 @@ class Activation(Cell):
             if self.version is None:
                 self.grain_class.exclude_twin(self, change)
             change.version = self.version = self.spec.version
-        return change
+        return change if edit is None else edit.add_to(change, self, self.observers)
 
     def shut_gate(self, why: EinkornError) -> None:
         """Fail all that has not committed, as memory may be ahead of the disk."""
@@ -591,8 +616,10 @@ class Activation(Cell):
 
     def commit_task_changes(self) -> None:
         """Commit what tasks have changed, so that no rollback of a later turn undoes it."""
-        if self.tasks and self.holder is None and (slots := self.tasks.take_changes(self.state)):
-            self.write(self.change_of(slots))
+        if self.tasks and self.holder is None:
+            slots, edit = self.tasks.take_changes(self.state, self.edit_of)
+            if slots:
+                self.write(self.change_of(slots, edit))
 
     def task_ended(self, uid: str) -> None:
         assert self.tasks is not None

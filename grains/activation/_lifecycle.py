@@ -11,6 +11,7 @@ in place would take a path for each.
 
 import enum
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -32,6 +33,7 @@ from einkorn.supervision import (
 from einkorn.tombstones import pack_marks
 
 from ..state._contents import PAGE, Contents, gaps_in
+from ..state._edit import StateObserver, needs_old_slots
 from ..state._fields import STATE
 from ..state._holding import find_held, holds_durable_objects
 from ..state._state import State
@@ -105,6 +107,8 @@ def next_step(grain: "Activation") -> Step | None:
         return partial(load, grain) if grain.grain_class.registry.capacity.request(grain) else None
     if grain.mailbox is not None and (first := grain.mailbox.first()).handler.spec is None:
         # A system message needs none of the user's code, which may be what is broken.
+        if first.handler.name == "<delete>" and _lacks_old_slots(grain):
+            return partial(_read_old_slots, grain)
         order = grain.grain_class.registry.ask_order
         return None if first.follows is None else partial(order.keep_order, grain, first)
     if inbox is not None and not inbox.fetched:
@@ -164,6 +168,8 @@ async def load(grain: "Activation") -> None:
         if stored.has_remains:  # or its first commit would have to remove them all at once
             await grain_class.registry.sweeper.sweep(grain_class.name, grain.id)
             return
+        if grain.spec.observing:
+            grain.observers = await _load_observers(grain)
         _load_marks(grain, stored.marks)
     except Exception as error:
         _fail_to_load(grain, error)
@@ -178,6 +184,34 @@ async def load(grain: "Activation") -> None:
     grain.stored = stored
     grain.version = stored.version
     _enter(grain, Phase.LOADED)
+
+
+def _make_observers(grain: "Activation") -> tuple[StateObserver, ...]:
+    return tuple(policy.make_observer(grain) for policy in grain.spec.observing)
+
+
+async def _load_observers(grain: "Activation") -> tuple[StateObserver, ...]:
+    for observer in (observers := _make_observers(grain)):
+        await observer.load(grain)
+    return observers
+
+
+def _lacks_old_slots(grain: "Activation") -> bool:
+    return grain.stored is not None and grain.stored.has_more and needs_old_slots(grain.observers)
+
+
+async def _read_old_slots(grain: "Activation") -> None:
+    """Read the rest of a grain that is to be deleted, as an observer must see all that goes."""
+    assert grain.stored is not None
+    try:
+        slots = (await read_contents(grain, grain.stored)).slots()
+    except Abandoned:
+        return
+    except Exception as error:
+        grain.fail_all_mail(error)
+        _fail_to_load(grain, error)
+    else:
+        grain.stored = replace(grain.stored, slots=slots, has_more=False)
 
 
 def _load_marks(grain: "Activation", data: bytes) -> None:
@@ -369,16 +403,19 @@ async def take_up_new_code(grain: "Activation") -> None:
         return
     grain.commit_task_changes()
     old, new, old_state = grain.spec, grain.grain_class.spec, grain.state
-    grain.outdated, grain.spec = None, new
+    old_observers, grain.outdated, grain.spec = grain.observers, None, new
     keeps = keeps_ephemeral(old, new) and not holds_durable_objects(grain.state, grain.instance)
     try:
+        if grain.phase not in (Phase.NEW, Phase.LOCATED):
+            await _renew_observers(grain)
         if old_state is not None:
             stored = old_state.contents().renamed(grain.grain_class.slot_names(old).to_store)
             await _replace_state(grain, stored)
     except (Abandoned, StoreError):  # it is leaving, and a successor will try again
-        grain.spec = old
+        grain.spec, grain.observers = old, old_observers
+        grain.passivate()
     except Exception as error:
-        grain.spec = old
+        grain.spec, grain.observers = old, old_observers
         grain.runtime.crash_recorder.abort_migration(grain, root_cause(error))
     else:
         if grain.tasks:
@@ -388,6 +425,12 @@ async def take_up_new_code(grain: "Activation") -> None:
             _enter(grain, Phase.STALE)
         grain.watch_idleness(grain.phase in (Phase.ACTIVE, Phase.STALE))
     grain.set_marks(grain.marks.in_force(grain.spec))
+
+
+async def _renew_observers(grain: "Activation") -> None:
+    if grain.spec.observing:
+        await grain.gate.drained()
+    grain.observers = await _load_observers(grain)
 
 
 def _carry_over(grain: "Activation") -> bool:
@@ -424,7 +467,7 @@ def pack(grain: "Activation") -> PackedGrain | None:
     return PackedGrain(
         *(grain.key, grain.aliases, grain.id, grain.name, grain.name_stored, grain.version),
         *(state.contents().slots(), grain.used_at, grain.found_no_mail, grain.reductions),
-        *(grain.yields, *attributes, grain.spec),
+        *(grain.yields, tuple(one.pack() for one in grain.observers), *attributes, grain.spec),
     )
 
 
@@ -446,6 +489,10 @@ def unpack(grain: "Activation", packed: PackedGrain) -> bool:
     grain.reductions, grain.yields = packed.reductions, packed.yields
     grain.admitted = grain.is_old = grain.ready = True
     grain.used = False
+    if packed.observed:
+        grain.observers = _make_observers(grain)
+        for observer, known in zip(grain.observers, packed.observed, strict=True):
+            observer.unpack(known)
     _enter(grain, Phase.ACTIVE)
     try:
         state = State(grain, grain.grain_class.layout_of(spec))

@@ -47,6 +47,7 @@ class PackedGrain(NamedTuple):
     found_no_mail: float
     reductions: int
     yields: int
+    observed: tuple[object, ...]  # what each observer of its state knows
     plain: dict[str, Any]  # the instance's attributes that bytes can stand for
     objects: dict[str, Any] | None  # its other attributes
     spec: GrainSpec

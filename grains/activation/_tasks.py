@@ -1,8 +1,11 @@
 """The tasks that run beside one grain's turns, and the changes that they make to its objects."""
 
+from collections.abc import Callable
+
 from einkorn.supervision import Turn
 
 from ..state._contents import Changed
+from ..state._edit import Edit
 from ..state._holding import TaskChanges
 from ..state._state import State
 
@@ -28,18 +31,21 @@ class RunningTasks(dict[str, Turn]):
         for task in self.values():
             task.interrupt()
 
-    def take_changes(self, state: State | None) -> Changed:
+    def take_changes(
+        self, state: State | None, edit_of: Callable[[Changed], Edit | None]
+    ) -> tuple[Changed, Edit | None]:
         """Keep what they have changed, and return the slots for the caller to commit."""
         if state is None or self.changes is None:
-            return {}
+            return {}, None
         try:
             slots, held = state.prepare((), {})
+            edit = edit_of(slots)
         except Exception:  # the turn will meet that itself
             self.changes.before_turn(state, are_committed=False)
-            return {}
+            return {}, None
         state.keep(slots, held)
         self.changes.before_turn(state, are_committed=True)
-        return slots
+        return slots, edit
 
     def cut_off(self, state: State | None, *, may_have_run: bool) -> None:
         """Note that the objects which they hold of this state are the grain's no more."""

@@ -25,6 +25,7 @@ from einkorn.supervision import (
 )
 
 from ..replay._recording import Recorder, seal
+from ..state._edit import Edit
 from ._gate import Release
 from ._lifecycle import forget_state
 from .loading._tidying import tidy_cleared_tables
@@ -74,7 +75,7 @@ class Transaction:
     # What every turn reads has a slot, which is quick. The rest costs nothing until it is set.
     __slots__ = (
         *("grain", "message", "participants", "replacement", "outbox", "_slots", "_held"),
-        *("_result", "_error", "_weight", "_later", "calls", "__dict__"),
+        *("_result", "_error", "_weight", "_later", "calls", "_edit", "__dict__"),
     )
 
     recorder: Recorder | None = None  # of what the turn learns from outside, for a replay
@@ -91,6 +92,7 @@ class Transaction:
         self.replacement: Change | None = None  # what is committed in place of the fields
         self.outbox: Any = None  # the participant that has its durable mail
         self._slots: dict[str, SlotValue | None] | None = None
+        self._edit: Edit | None = None  # what the grain's observers have seen of the turn
         self._held: Collection[int] = ()
         self._result: Any = None
         self._error: BaseException | None = None
@@ -238,6 +240,12 @@ class Transaction:
                 self._weight += weight
         if self.replacement is None:
             self._prepare_slots(turn)
+        elif self.replacement.erase and self.grain.observers:
+            self._edit = self.grain.deletion_edit(turn.message, self._earlier_edit())
+
+    def _earlier_edit(self) -> Edit | None:
+        """Return what other turns have done to the grain that will commit with this one."""
+        return None
 
     def _prepare_slots(self, turn: Turn) -> None:
         """Encode the changed slots, while the state still has the old ones beside them."""
@@ -245,6 +253,8 @@ class Transaction:
         if state is not None and (state.touched or has_mail):
             message, early = turn.message, self._slots if self._is_prepared_early else None
             self._slots, self._held = state.prepare(message.args, message.kwargs, has_mail, early)
+            if self.grain.observers:
+                self._edit = self.grain.edit_of(self._slots, message, self._earlier_edit())
 
     def commit(self) -> None:
         """Keep what was prepared, and send it on its way to the disk."""
@@ -253,15 +263,18 @@ class Transaction:
             assert grain.state is not None
             grain.state.keep(slots, self._held)
             if slots:
-                change = grain.change_of(slots)
+                change = grain.change_of(slots, self._edit)
                 if grain.state.cleared:
                     tidy_cleared_tables(grain, grain.state)
         elif change is not None and change.erase:
-            self.follow_up_deletion()
+            self.follow_up_deletion(change)
+        self._edit = None  # which would wait in memory for the commit
         self.submit(change)
 
-    def follow_up_deletion(self) -> None:
+    def follow_up_deletion(self, change: Change) -> None:
         assert self.message is not None
+        if self._edit is not None:
+            self._edit.add_to(change, self.grain, self.grain.observers)
         forget_state(self.grain, in_on_activate=self.message.handler.name == "on_activate")
         self.join(AfterCommit(self.grain.grain_class.registry.sweeper.wake))
 

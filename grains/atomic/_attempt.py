@@ -32,6 +32,7 @@ from ..activation._activation import Activation
 from ..activation._gate import Gate
 from ..activation._lifecycle import Phase, activate
 from ..state._contents import Changed
+from ..state._edit import Edit
 from ..state._state import Savepoint
 from ._delays import delayed_by
 from ._nodes import OtherNodes
@@ -73,12 +74,13 @@ class Coordinator(Protocol):
 class Member:
     """Has what a transaction has done to one grain."""
 
-    __slots__ = ("grain", "is_in_call", "slots", "is_deleted", "replies", "_savepoint")
+    __slots__ = ("grain", "is_in_call", "slots", "edit", "is_deleted", "replies", "_savepoint")
 
     def __init__(self, grain: Activation) -> None:
         self.grain = grain
         self.is_in_call = True
         self.slots: Changed = {}  # that its joined turns have changed
+        self.edit: Edit | None = None  # the same, as the grain's observers see it
         self.is_deleted = False
         self.replies: dict[bytes, bytes] | None = None  # of its keyed calls, by digest
         self._savepoint: Savepoint | None = None  # once a joined turn has been kept
@@ -92,6 +94,10 @@ class Member:
         if slots is not None:
             state.keep_after(self._savepoint, slots, held)
             self.slots |= slots
+
+    def keep_edit(self, edit: Edit) -> Edit:
+        self.edit = edit.merged()
+        return self.edit
 
     def keep_deletion(self) -> None:
         assert self.grain.state is not None

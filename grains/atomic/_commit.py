@@ -55,7 +55,7 @@ class GroupCommit:
     def _add_slots(self, member: Member) -> None:
         grain = member.grain
         assert grain.state is not None
-        change = grain.change_of(member.slots)
+        change = grain.change_of(member.slots, member.edit)
         if grain.state.cleared:
             tidy_cleared_tables(grain, grain.state)
         if grain.grain_class.renames_slots:

@@ -17,6 +17,7 @@ from einkorn.supervision import Crash, Failure, Message, Turn, is_cancelled
 
 from ..activation._activation import Activation
 from ..activation._transaction import Transaction, size_of
+from ..state._edit import Edit
 from . import _call
 from ._attempt import Attempt
 from ._nodes import OtherNodes
@@ -171,7 +172,7 @@ class AtomicTurn(Transaction):
     def make_change(self) -> tuple[Change | None, int]:
         """Return what it adds to the commit, and the bytes that wait for that."""
         if (change := self.replacement) is not None:
-            self.follow_up_deletion()
+            self.follow_up_deletion(change)
         for participant in self.participants:
             change = participant.prepare(change, None, None)
         return change, size_of(change) + self._weight
@@ -227,8 +228,13 @@ class JoinedTurn(AtomicTurn):
             raise TooLarge(f"a transaction has more than max_items={limit} calls that send")
         AtomicTurn.prepare(self, turn)
 
+    def _earlier_edit(self) -> Edit | None:
+        return self.call.member.edit
+
     def commit(self) -> None:
         member = self.call.member
+        if self._edit is not None:
+            self._edit = member.keep_edit(self._edit)
         if self.replacement is None:
             member.keep(self._slots, self._held)
         else:

@@ -25,6 +25,7 @@ from einkorn.supervision import (
 )
 
 from ..state._contents import SLOT_SUFFIX_BYTES, Contents, encode_field
+from ..state._edit import ObserverPolicy
 from ..state._fields import Default, Durable, guard_attributes, is_u64, make_copyable
 from ..state._steps import at_once
 from ..state._table import Table
@@ -130,6 +131,7 @@ class GrainSpec(Spec):
         self.idle_timeout = policy.idle_timeout
         self.turn_timeout = policy.turn_timeout
         self.changes = Changes(persist.renamed, persist.removed, persist.retyped)
+        self.observing = [one for one in self.policies.values() if isinstance(one, ObserverPolicy)]
         if self._has_fields:  # the decorator stands above @ek.grain
             self._check_changes()
 

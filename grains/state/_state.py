@@ -269,6 +269,19 @@ class State:
             missing.update(slots_of(name, live[name]._snapshot()))
         return missing | changed
 
+    def slots_before(self, changed: Changed) -> Changed:
+        """Return what is stored in the slots that the running turn has changed, or has hidden."""
+        old: Changed = {}
+        for name in changed:
+            table, _, digits = name.partition("/")
+            if not digits or table not in self.saved:
+                old[name] = self.saved.get(name)
+            elif digits.startswith("-"):
+                old.update(slots_of(table, self.live[table]._snapshot()))
+            else:
+                old[name] = self.live[table]._stored_entry(int(digits, 16))
+        return old
+
     def touched_values(self) -> Iterator[object]:
         """Give the objects that the turn has had in hand, once for each reference from here."""
         for name in self.touched:

@@ -338,6 +338,13 @@ class StoredTable(Table[K, V]):
             entries.swap(row.number, row.data or ABSENT)
         return entries
 
+    def _stored_entry(self, number: int) -> bytes | None:
+        """Return one entry as the last finished turn left it."""
+        if (trace := self._trace) is None:
+            return self._rows.entries.get(number) or None
+        row = trace.before.get(number)
+        return (trace.rows.entries.get(number) if row is None else row.data) or None
+
     def _changes(self) -> Changed:
         if self._assigned is not None:
             self._follow(self._assigned.changes())

@@ -13,6 +13,7 @@ from einkorn.store import Change, StoredGrain
 
 from ...declare._migration import migrated
 from ...state._contents import PAGE, Contents
+from ...state._edit import Edit, needs_old_slots
 from ...state._rewriting import Rewriting, plan_rewriting
 from ...state._state import State
 from ...state._steps import Steps, at_once
@@ -49,31 +50,35 @@ async def load_state(grain: SlotWriter, state: State, stored: Contents, *, may_p
     spec, layout, names = grain.spec, state.layout, grain.grain_class.slot_names(grain.spec)
     stored.renamed(names.from_store)  # `Transaction.submit` translates them back
 
-    def steps() -> Steps[Rewriting | None]:
+    def steps() -> Steps[tuple[Rewriting, Edit] | None]:
         new = yield from migrated(grain.subject, spec, layout, grain.version, stored, names)
         rewriting = None if new is None else (yield from plan_rewriting(stored, new))
         yield from state.load(new or stored, grain.make_table)
-        if new is not None:
-            yield from stored.free()
-        return rewriting
+        if rewriting is None:
+            return None
+        edit = Edit("migration", state, rewriting.last, grain.version)
+        if needs_old_slots(grain.observers):
+            edit.replacing(stored.slots())
+        yield from stored.free()
+        return rewriting, edit.check(grain, grain.observers)
 
     try:
-        rewriting = await _take(grain, steps()) if may_pause else at_once(steps())
-        if rewriting is not None:
-            await _rewrite(grain, rewriting, may_pause)
+        migration = await _take(grain, steps()) if may_pause else at_once(steps())
+        if migration is not None:
+            await _rewrite(grain, *migration, may_pause)
     except Exception:
         free_later(grain.runtime, state)
         free_later(grain.runtime, stored)
         raise
 
 
-async def _rewrite(grain: SlotWriter, rewriting: Rewriting, may_pause: bool) -> None:
+async def _rewrite(grain: SlotWriter, rewriting: Rewriting, edit: Edit, may_pause: bool) -> None:
     for slots in rewriting.earlier():
         grain.write(Change(grain.grain_class.name, grain.id, slots=slots))
         if may_pause:
             await grain.gate.drained()
             await _pause(grain)
-    grain.write(grain.change_of(rewriting.last))
+    grain.write(grain.change_of(rewriting.last, edit))
 
 
 async def _take(grain: SlotWriter, steps: Steps[T]) -> T:

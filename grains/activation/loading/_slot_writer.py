@@ -7,6 +7,7 @@ from einkorn.supervision import NodeRuntime
 
 from ...declare._spec import GrainSpec
 from ...state._contents import Changed
+from ...state._edit import Edit, StateObserver
 from ...state._slot_names import SlotNames
 from ...state._state import State
 from ...state._stored_table import StoredTable
@@ -30,6 +31,7 @@ class SlotWriter(Protocol):
     id: int
     version: int | None
     state: State | None
+    observers: tuple[StateObserver, ...]
     gate: Gate
     leaving: bool
 
@@ -41,7 +43,7 @@ class SlotWriter(Protocol):
 
     def make_table(self, state: State, name: str) -> StoredTable[Any, Any]: ...
 
-    def change_of(self, slots: Changed) -> Change: ...
+    def change_of(self, slots: Changed, edit: Edit | None) -> Change: ...
 
     async def outlast_holder(self) -> None: ...
 

@@ -1,0 +1,109 @@
+"""The seam by which observers of a grain's state, as indexes and history, add to its commits.
+
+Invariant: whatever changes a grain's fields makes an `Edit` while it can still fail, and adds that
+to the very `Change` that has the slots. So an observer's records never lag behind the state.
+Writes that only tidy up behind a gap change no field, and make none.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from einkorn.store import Change
+from einkorn.supervision import Message, Policy
+
+from ._contents import Changed, Slots
+from ._state import State
+
+
+class StateObserver:
+    """Watches the fields of one activation, to which it must keep no reference."""
+
+    __slots__ = ()
+
+    needs_old_slots = False  # which costs a deletion or a migration a copy of the whole state
+
+    async def load(self, grain: Any) -> None:
+        """Read what it needs from the store, before any edit. No commit of the grain is pending."""
+
+    def pack(self) -> object:
+        """Return what it must know after its idle grain was packed, as data for `marshal`."""
+        return None
+
+    def unpack(self, packed: Any) -> None:
+        """Take what `pack` has returned, in place of a `load`."""
+
+    def check(self, grain: Any, edit: "Edit") -> None:
+        """Do all that can fail, and keep the results in `edit.notes`, as it may yet be undone."""
+
+    def add_records(self, grain: Any, edit: "Edit", change: Change) -> None:
+        """Add to the change that commits the edit, once for each commit. It must not fail."""
+
+
+class ObserverPolicy(Policy):
+    """Is a decorator that gives each grain of a class an observer."""
+
+    roles = ("grain",)
+
+    def make_observer(self, grain: Any) -> StateObserver:
+        """Make the observer of an activation, for the code that it runs."""
+        raise NotImplementedError
+
+
+class Edit:
+    """Says how one commit changes one grain's fields. Slots go by the names of the code."""
+
+    __slots__ = ("kind", "state", "slots", "old", "version", "message", "earlier", "notes")
+
+    def __init__(
+        self,
+        kind: Literal["change", "migration", "deletion"],
+        state: State | None,
+        slots: Changed,
+        version: int | None,
+        message: Message | None = None,
+        earlier: "Edit | None" = None,
+    ) -> None:
+        self.kind = kind
+        self.state = state  # has the fields that are not in `slots`; None for a deletion
+        self.slots = slots  # as they are written
+        # If an observer needs them: what was stored in those slots, and behind any new gap. For a
+        # deletion or a migration, all the slots. One that was not stored is None, or missing.
+        self.old: Changed = {}
+        self.version = version  # as stored before; None if the grain had no state
+        self.message = message  # None for a migration, and for what tasks changed before a turn
+        self.earlier = earlier  # of the turns before it in the same transaction across grains
+        self.notes: dict[StateObserver, Any] = {}
+
+    def check(self, grain: object, observers: Sequence[StateObserver]) -> "Edit":
+        """Show it to the observers, any of which may raise."""
+        if self.kind == "change" and needs_old_slots(observers):
+            assert self.state is not None
+            self.old = self.state.slots_before(self.slots)
+        for observer in observers:
+            observer.check(grain, self)
+        return self
+
+    def replacing(self, old: Slots) -> "Edit":
+        self.old = Changed(old)
+        return self
+
+    def merged(self) -> "Edit":
+        """Return one edit for it and the earlier ones, with the first one's message."""
+        if (whole := self.earlier) is None:
+            return self
+        for name, slot in self.old.items():
+            whole.old.setdefault(name, slot)
+        whole.slots = {} if self.state is None else whole.slots
+        whole.slots |= self.slots
+        whole.notes |= self.notes
+        whole.kind, whole.state = self.kind, self.state
+        return whole
+
+    def add_to(self, change: Change, grain: object, observers: Sequence[StateObserver]) -> Change:
+        for observer in observers:
+            observer.add_records(grain, self, change)
+        return change
+
+
+def needs_old_slots(observers: Sequence[StateObserver]) -> bool:
+    return any(observer.needs_old_slots for observer in observers)
