@@ -6,7 +6,7 @@ Only what `__all__` lists is public. The other names are for the layers above.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ._backend import Backend, NoStore, StoredGrain, who_locks
+from ._backend import PAGE_BYTES, Backend, GrainRow, NoStore, Snapshot, StoredGrain, who_locks
 from ._change import (
     AT_ONCE,
     RUNNING,
@@ -41,10 +41,30 @@ from ._names import (
     twin_conflict,
 )
 from ._open import open_backend, open_roster_reader
+from ._records import (
+    CLAIM,
+    DROPPING,
+    ENTRY,
+    FEED,
+    GRAIN_SPACES,
+    LOG,
+    MAX_RECORD_KEY,
+    META,
+    REVISION,
+    RUN,
+    STEP,
+    DropRecord,
+    DropRecords,
+    Expect,
+    PutRecord,
+    Record,
+    RecordWrite,
+    Unexpected,
+    grain_key,
+    prefix_end,
+)
 
 if TYPE_CHECKING:
-    from ._copy import copy_store
-    from ._grain_store import GrainStore
     from ._membership import (
         ClassShards,
         DatabaseDown,
@@ -59,13 +79,15 @@ if TYPE_CHECKING:
     from ._memory import MemoryBackend
     from .lmdb._backup import backup
     from .lmdb._verify import VerifyReport, verify
+    from .tools._copy import copy_store
+    from .tools._grain_store import GrainStore
 else:
     _CLUSTER = (
         "ClassShards DatabaseDown Deposed Membership Peer Profile Roster RosterReader tick_for"
     )
     _LAZY = dict.fromkeys(_CLUSTER.split(), "._membership") | {
-        "copy_store": "._copy",
-        "GrainStore": "._grain_store",
+        "copy_store": ".tools._copy",
+        "GrainStore": ".tools._grain_store",
         "MemoryBackend": "._memory",
         "backup": ".lmdb._backup",
         "verify": ".lmdb._verify",

@@ -7,6 +7,7 @@ one.
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -14,11 +15,13 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError, StoreLocked
 
 from ._change import REMAINS, Change, Group, Parked, SlotValue, StoredMail, StoredTombstone
+from ._names import FIRST_NAMED_ID
+from ._records import DropRecords, Record
 
 if TYPE_CHECKING:
     from ._membership import Membership
 
-PAGE_BYTES = 2**20  # a page of slots ends with the one that takes it past this
+PAGE_BYTES = 2**20  # a page of slots or records ends with the one that takes it past this
 
 
 class NoStore(StoreError):
@@ -50,6 +53,75 @@ class StoredGrain:
         return self
 
 
+class GrainRow(NamedTuple):
+    """Holds a grain that has state, without the entries of its Tables."""
+
+    id: int
+    name: str | None  # the first one bound
+    version: int
+    slots: dict[str, SlotValue]  # those with no "/" in their names, in the order of their names
+
+    @property
+    def key(self) -> int | str:
+        """Give the key under which the grain is listed."""
+        return self.name if self.name is not None and self.id >= FIRST_NAMED_ID else self.id
+
+
+class Reads(ABC):
+    """Has the reads that a store and a snapshot of it share."""
+
+    @abstractmethod
+    async def load(
+        self, type: str, id: int, after: str = "", limit: int | None = None
+    ) -> StoredGrain:
+        """Read one grain. An id that was never written gives an empty one.
+
+        With a limit, it reads only a page of the slots: the first, or those that follow `after`.
+        Only the first page tells of remains.
+        """
+
+    @abstractmethod
+    async def resolve(self, type: str, name: str) -> int | None:
+        """Find the id that a name is bound to."""
+
+    async def record(self, type: str, key: bytes) -> bytes | None:
+        """Read the value of one record."""
+        raise NotImplementedError
+
+    async def records(
+        self,
+        type: str,
+        low: bytes,
+        high: bytes,
+        limit: int,
+        *,
+        reverse: bool = False,
+        max_bytes: int = PAGE_BYTES,
+    ) -> list[Record]:
+        """Read a page of the records from `low` up to but not including `high`, or from there down.
+
+        It stops at `limit`, or with the record that takes the values past `max_bytes`.
+        """
+        raise NotImplementedError
+
+
+class Snapshot(Reads):
+    """Reads one commit of a store, whatever is committed later. One task uses it at a time."""
+
+    @abstractmethod
+    async def grains(self, type: str, ids: Sequence[int]) -> list[GrainRow | None]:
+        """Read these grains, with None for each that has no state."""
+
+    @abstractmethod
+    async def scan(
+        self, type: str, after: int | None, limit: int, max_bytes: int = PAGE_BYTES
+    ) -> list[GrainRow]:
+        """Read a page of the grains with state, by rising id; an empty page is the end.
+
+        It stops at `limit`, or with the grain that takes the slots past about `max_bytes`.
+        """
+
+
 class Backlog(NamedTuple):
     tells: int  # pending, whether or not due
     parked: int
@@ -68,7 +140,7 @@ class BatchSizer(ABC):
         """Choose how many pending entries the next batch takes. The one after it takes the rest."""
 
 
-class Backend(ABC):
+class Backend(Reads):
     """Stands for an open store. A read that fails, or meets a damaged record, raises `StoreError`.
 
     One of an older format is read as it is, and upgraded by the first write or by joining it.
@@ -90,8 +162,8 @@ class Backend(ABC):
         """Apply the changes in order, as one transaction that is durable on return.
 
         Returns the changes and groups that were left out, by index, each with its reason:
-        `NameTaken`, `InvalidKey` for a twin, or `StoreError` for a shard that is not this node's.
-        Once one is left out, so is every later one that names any of its grains.
+        `NameTaken`, `InvalidKey` for a twin, `Unexpected`, or `StoreError` for a shard that is not
+        this node's. Once one is left out, so is every later one that names any of its grains.
         Raises `StoreError` if nothing was written and `OutcomeUnknown` if all may have been.
         Either way the next commit may succeed. Once begun, it is not cancelled.
         """
@@ -138,25 +210,23 @@ class Backend(ABC):
     async def aclose(self) -> None:
         """Let go of the store, even if cancelled."""
 
-    # Grains.
+    def snapshot(self) -> AbstractAsyncContextManager[Snapshot]:
+        """Hold one commit until the block ends. It has all that had returned when the block began.
 
-    @abstractmethod
-    async def load(
-        self, type: str, id: int, after: str = "", limit: int | None = None
-    ) -> StoredGrain:
-        """Read one grain. An id that was never written gives an empty one.
-
-        With a limit, it reads only a page of the slots: the first, or those that follow `after`.
-        Only the first page tells of remains.
+        That holds up no commit and no other read. It may wait for another snapshot to end, so never
+        take one inside another.
         """
+        raise NotImplementedError
+
+    async def find_drop(self) -> tuple[str, DropRecords] | None:
+        """Find a class, and a range of its records that is still being dropped."""
+        raise NotImplementedError
+
+    # Grains.
 
     @abstractmethod
     async def find_remains(self) -> tuple[str, int] | None:
         """Find the class and the id of a grain of which an erase has left something to sweep."""
-
-    @abstractmethod
-    async def resolve(self, type: str, name: str) -> int | None:
-        """Find the id that a name is bound to."""
 
     @abstractmethod
     async def id_with_state(self, type: str, key: int | str) -> int | None:

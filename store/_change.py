@@ -9,11 +9,13 @@ that waits for its retry holds back the ones behind it, and no others.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeVar
 
 from einkorn._core.errors import EinkornError, StoreError
+
+from ._records import DropRecord, Expect, PutRecord, RecordWrite, check_keys
 
 T = TypeVar("T")
 
@@ -154,14 +156,17 @@ class Change:
     # In a cluster, for another node's grain: it is refused unless this is in force, and is from the
     # node that owns the grain.
     grant: Grant | None = None
+    expects: Sequence[Expect] = ()  # it is refused, with `Unexpected`, unless all of these hold
+    records: Sequence[RecordWrite] = ()  # in this order
+    records_of: str = ""  # the class of those two, if it is not `type`. This names no grain
 
 
 class Group(tuple[Change, ...]):
     """Holds changes, of any grains, that are all written or all left out.
 
-    Every member's fence, `once`, twin and name pass before anything else of the group is written.
-    So a refusal of one member refuses the group, and a `once` that finds its reply turns the whole
-    group into nothing. The members then apply in their order.
+    Every member's fence, `once`, twin, name and expectations pass before anything else of the
+    group is written. So a refusal of one member refuses the group, and a `once` that finds its
+    reply turns the whole group into nothing. The members then apply in their order.
     """
 
     __slots__ = ()
@@ -175,6 +180,24 @@ def members(item: Change | Group) -> Sequence[Change]:
 def grains_of(item: Change | Group) -> list[tuple[str, int]]:
     """List the grains that a change or a group names."""
     return [(change.type, change.id) for change in members(item) if change.type]
+
+
+def expectations(group: Sequence[Change]) -> Iterator[tuple[int, str, Expect, bool | None]]:
+    """Yield what the members expect, each with its member's place and its class.
+
+    The last item says whether it holds, if an earlier member writes that record. Otherwise it is
+    None, and the store must look.
+    """
+    written: dict[tuple[str, bytes], bytes | None] = {}
+    for place, change in enumerate(group, 1):
+        type = change.records_of or change.type
+        for expect in change.expects:
+            check_keys(expect.key)
+            at = type, expect.key
+            yield place - 1, type, expect, written[at] in expect.allowed if at in written else None
+        for write in change.records if place < len(group) else ():
+            if isinstance(write, PutRecord | DropRecord):
+                written[type, write.key] = write.value if isinstance(write, PutRecord) else None
 
 
 def find_failures(

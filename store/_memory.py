@@ -2,13 +2,15 @@
 
 import os
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator
+from collections import ChainMap
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, MutableMapping
+from contextlib import asynccontextmanager, contextmanager
 from typing import TypeVar
 
 from einkorn._core.errors import EinkornError, StoreError
 
 from ._backend import Backlog
-from .kv._backend import KvBackend
+from .kv._backend import KvBackend, Read
 from .kv._layout import first_records
 from .kv._mail_layout import MailCounters
 from .kv._map import OrderedMap
@@ -31,6 +33,14 @@ class MemoryBackend(KvBackend):
     async def _read(self, action: Callable[[OrderedMap], T]) -> T:
         return action(self.map)
 
+    @asynccontextmanager
+    async def _hold(self) -> AsyncIterator[Read]:
+        async def read(action: Callable[[OrderedMap], T]) -> T:
+            return action(earlier)
+
+        with self.map.frozen() as earlier:
+            yield read
+
     async def _write(self, action: Callable[[OrderedMap], T]) -> T:
         return self.map.write(action)
 
@@ -44,17 +54,54 @@ class MemoryBackend(KvBackend):
         pass
 
 
+class _EarlierBodies(ChainMap[bytes, bytes]):
+    """Shows the bodies of a map as they were, if it is told of each key before that changes."""
+
+    def __init__(self, present: MutableMapping[bytes, bytes]) -> None:
+        super().__init__({}, present)
+        self._added: set[bytes] = set()
+
+    def __contains__(self, key: object) -> bool:
+        return key not in self._added and super().__contains__(key)
+
+    def keep(self, key: bytes) -> None:
+        if key in self:
+            self[key] = self[key]
+        else:
+            self._added.add(key)
+
+
 class MemoryMap(OrderedMap):
     """Keeps its keys in short sorted runs, since one long list would be moved by every insert."""
 
-    __slots__ = ("_bodies", "_runs", "_bounds", "_undo")
+    __slots__ = ("_bodies", "_runs", "_bounds", "_undo", "_frozen", "_shared")
 
     def __init__(self, records: Iterable[tuple[bytes, bytes]]) -> None:
-        self._bodies: dict[bytes, bytes] = {}
+        self._bodies: MutableMapping[bytes, bytes] = {}
         self._runs: list[list[bytes]] = [[]]  # only the last can be empty
         self._bounds: list[bytes] = []  # no key of run n is above bound n; the last run has none
         self._undo: dict[bytes, bytes | None] = {}  # the bodies before the present `write`
+        self._frozen: dict[int, _EarlierBodies] = {}  # of each map that `frozen` has given, by id
+        self._shared: set[int] = set()  # the ids of the runs that those maps have too
         self.put_many(records)
+
+    @contextmanager
+    def frozen(self) -> Iterator[OrderedMap]:
+        """Give a map that stays as this one is now. Runs and bodies are copied as they change."""
+        earlier, bodies = MemoryMap(()), _EarlierBodies(self._bodies)
+        earlier._bodies, earlier._runs, earlier._bounds = bodies, [*self._runs], [*self._bounds]
+        self._frozen[id(earlier)], self._shared = bodies, set(map(id, self._runs))
+        try:
+            yield earlier
+        finally:
+            del self._frozen[id(earlier)]
+
+    def _preserve(self, key: bytes) -> None:
+        for bodies in self._frozen.values():
+            bodies.keep(key)
+        n = bisect_left(self._bounds, key)
+        if id(self._runs[n]) in self._shared:
+            self._runs[n] = [*self._runs[n]]
 
     def write(self, action: Callable[[OrderedMap], T]) -> T:
         """Keep all that an action puts, or nothing if it raises."""
@@ -102,6 +149,8 @@ class MemoryMap(OrderedMap):
             yield key, self._bodies[key]
 
     def put(self, key: bytes, body: bytes) -> None:
+        if self._frozen:
+            self._preserve(key)
         old = self._bodies.get(key)
         self._undo.setdefault(key, old)
         self._bodies[key] = body
@@ -114,6 +163,8 @@ class MemoryMap(OrderedMap):
                 self._bounds.insert(n, run[_RUN - 1])
 
     def pop(self, key: bytes) -> bytes | None:
+        if self._frozen:
+            self._preserve(key)
         if (body := self._bodies.pop(key, None)) is not None:
             self._undo.setdefault(key, body)
             n = bisect_left(self._bounds, key)

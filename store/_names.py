@@ -121,6 +121,8 @@ def under_current_names(item: Change | Group, aliases: Aliases) -> Change | Grou
     """Replace earlier names of classes, so that a grain is one (type, id) all through a commit."""
 
     def renamed(change: Change) -> Change:
+        if change.records_of in aliases:
+            change = replace(change, records_of=aliases[change.records_of])
         return replace(change, type=aliases[change.type]) if change.type in aliases else change
 
     return Group(map(renamed, item)) if isinstance(item, Group) else renamed(item)

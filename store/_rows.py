@@ -27,7 +27,7 @@ class Manifest(NamedTuple):
     recording_bytes: int
 
 
-class GrainRow(NamedTuple):
+class HeadRow(NamedTuple):
     type: str
     id: int
     name: bytes | None
@@ -85,7 +85,7 @@ class TombstoneRow(NamedTuple):
     recording: bytes | None
 
 
-ExportRow = GrainRow | SlotRow | NameRow | MailRow | ParkedRow | ReplyRow | TombstoneRow
+ExportRow = HeadRow | SlotRow | NameRow | MailRow | ParkedRow | ReplyRow | TombstoneRow
 
 
 class Export(Protocol):

@@ -1,20 +1,23 @@
 """The `Backend` of any store that is an ordered map."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from functools import partial
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from einkorn._core.errors import EinkornError
 
-from .._backend import Backend, StoredGrain
+from .._backend import PAGE_BYTES, Backend, GrainRow, Reads, Snapshot, StoredGrain
 from .._change import Change, Group, Parked, StoredMail, StoredTombstone
 from .._names import adoption
+from .._records import DropRecords, Record
 from ._classes import Classes, Numbers
 from ._commit import Commit
 from ._grains import GrainReads
 from ._mail_reads import MailReads
 from ._map import OrderedMap
+from ._records import RecordReads
 from ._remains import first_address
 from ._tombstones import Tombstones
 
@@ -23,16 +26,75 @@ T = TypeVar("T")
 _NAMES_AT_A_TIME = 1000
 
 
-class KvBackend(Backend):
-    """Answers every call with one action on a map. A subclass says where the map is."""
+class Read(Protocol):
+    def __call__(self, action: Callable[[OrderedMap], T], /) -> Awaitable[T]: ...
 
-    def __init__(self) -> None:
-        self._numbers: Numbers = {}
-        self._host_epoch: int | None = None  # once it has taken the store over
+
+class _KvReads(Reads):
+    _numbers: Numbers
 
     @abstractmethod
     async def _read(self, action: Callable[[OrderedMap], T]) -> T:
-        """Run an action on the latest commit."""
+        """Run an action on the latest commit, or on that of a snapshot."""
+
+    def _grains(self, map: OrderedMap) -> GrainReads:
+        return GrainReads(map, Classes(map, self._numbers))
+
+    def _records(self, map: OrderedMap) -> RecordReads:
+        return RecordReads(map, Classes(map, self._numbers))
+
+    async def load(
+        self, type: str, id: int, after: str = "", limit: int | None = None
+    ) -> StoredGrain:
+        return await self._read(lambda map: self._grains(map).load(type, id, after, limit))
+
+    async def resolve(self, type: str, name: str) -> int | None:
+        return await self._read(lambda map: self._grains(map).resolve(type, name))
+
+    async def record(self, type: str, key: bytes) -> bytes | None:
+        return await self._read(lambda map: self._records(map).get(type, key))
+
+    async def records(
+        self,
+        type: str,
+        low: bytes,
+        high: bytes,
+        limit: int,
+        *,
+        reverse: bool = False,
+        max_bytes: int = PAGE_BYTES,
+    ) -> list[Record]:
+        asked = type, low, high, limit, reverse, max_bytes
+        return await self._read(lambda map: self._records(map).page(*asked))
+
+
+class _KvSnapshot(_KvReads, Snapshot):
+    def __init__(self, read: Read, numbers: Numbers) -> None:
+        self._read_held = read
+        self._numbers = numbers
+
+    async def _read(self, action: Callable[[OrderedMap], T]) -> T:
+        return await self._read_held(action)
+
+    async def grains(self, type: str, ids: Sequence[int]) -> list[GrainRow | None]:
+        return await self._read(lambda map: self._grains(map).rows(type, ids))
+
+    async def scan(
+        self, type: str, after: int | None, limit: int, max_bytes: int = PAGE_BYTES
+    ) -> list[GrainRow]:
+        return await self._read(lambda map: self._grains(map).scan(type, after, limit, max_bytes))
+
+
+class KvBackend(_KvReads, Backend):
+    """Answers every call with one action on a map. A subclass says where the map is."""
+
+    def __init__(self) -> None:
+        self._numbers = {}
+        self._host_epoch: int | None = None  # once it has taken the store over
+
+    @abstractmethod
+    def _hold(self) -> AbstractAsyncContextManager[Read]:
+        """Give a function that runs actions on what is now the latest commit."""
 
     @abstractmethod
     async def _write(self, action: Callable[[OrderedMap], T]) -> T:
@@ -47,15 +109,15 @@ class KvBackend(Backend):
     def _apply(self, changes: Sequence[Change | Group], map: OrderedMap) -> Commit:
         return Commit(map, self._numbers, self._host_epoch, self).apply(changes)
 
+    @asynccontextmanager
+    async def snapshot(self) -> AsyncIterator[Snapshot]:
+        async with self._hold() as read:
+            yield _KvSnapshot(read, self._numbers)
+
+    async def find_drop(self) -> tuple[str, DropRecords] | None:
+        return await self._read(lambda map: self._records(map).find_drop())
+
     # Grains.
-
-    def _grains(self, map: OrderedMap) -> GrainReads:
-        return GrainReads(map, Classes(map, self._numbers))
-
-    async def load(
-        self, type: str, id: int, after: str = "", limit: int | None = None
-    ) -> StoredGrain:
-        return await self._read(lambda map: self._grains(map).load(type, id, after, limit))
 
     async def find_remains(self) -> tuple[str, int] | None:
         def find(map: OrderedMap) -> tuple[str, int] | None:
@@ -65,9 +127,6 @@ class KvBackend(Backend):
             return None if type is None else (type, int.from_bytes(address[-8:]))
 
         return await self._read(find)
-
-    async def resolve(self, type: str, name: str) -> int | None:
-        return await self._read(lambda map: self._grains(map).resolve(type, name))
 
     async def id_with_state(self, type: str, key: int | str) -> int | None:
         return await self._read(lambda map: self._grains(map).id_with_state(type, key))

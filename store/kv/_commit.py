@@ -20,6 +20,7 @@ from ._grains import GrainWrites
 from ._layout import Counters, named
 from ._mail_writes import MailWrites
 from ._map import Damage, OrderedMap
+from ._records import RecordWrites
 from ._remains import dead_below
 from ._tombstones import Tombstones
 
@@ -42,6 +43,7 @@ class Commit:
         self._aliases = self._classes.aliases()
         self._grains = GrainWrites(map, self._classes)
         self._mail: MailWrites | None = None
+        self._records: RecordWrites | None = None
         self._sequences: list[tuple[StoredTombstone, int]] = []
 
     def apply(self, changes: Sequence[Change | Group], attempt: Attempt | None = None) -> "Commit":
@@ -50,6 +52,8 @@ class Commit:
             changes = [under_current_names(item, self._aliases) for item in changes]
         self.left_out = find_failures(changes, grains_of, attempt or self.attempt)
         self._grains.finish()
+        if self._records is not None:
+            self._records.finish()
         if self._mail is not None:
             self.backlog = self._mail.finish()
         return self
@@ -69,7 +73,7 @@ class Commit:
             for change in item:
                 self._write(change)
             return None
-        if item.once or item.twin is not None or _touches_head(item):
+        if item.once or item.twin is not None or item.expects or _touches_head(item):
             return self._attempt_group((item,))
         # Most changes are these: only damage can refuse them, and they leave the head alone.
         if _touches_mail(item):
@@ -128,12 +132,16 @@ class Commit:
                 Counters.read(self._map)  # as erasing its recordings will
             if _touches_mail(change):
                 (self._mail or self._begin_mail()).check(change)
+        if any(change.expects for change in group):
+            return (self._records or self._begin_records()).check(group) or new_names
         return new_names
 
     def _write(self, change: Change) -> None:
         """Write the parts that need no check."""
         if change.slots:
             self._grains.set_slots((change.type, change.id), change.slots)
+        if change.records:
+            (self._records or self._begin_records()).apply(change)
         if (tombstone := change.tombstone) is not None:
             limits = self._limits.max_tombstones, self._limits.max_recording_bytes
             self._sequences.append((tombstone, Tombstones(self._map).add(tombstone, *limits)))
@@ -148,12 +156,17 @@ class Commit:
         self._mail = MailWrites(self._map, self._classes, self._grains, self._host_epoch)
         return self._mail
 
+    def _begin_records(self) -> RecordWrites:
+        self._records = RecordWrites(self._map, self._classes)
+        return self._records
+
     def _damaged(self, damage: Damage) -> StoreError:
         return StoreError(f"the store is damaged: {named(damage, self._classes.numbers)}")
 
 
 def _may_be_refused(change: Change) -> object:
-    return change.once or change.twin is not None or _touches_head(change) or _touches_mail(change)
+    is_checked = change.once or change.twin is not None or change.expects
+    return is_checked or _touches_head(change) or _touches_mail(change)
 
 
 def _touches_head(change: Change) -> object:

@@ -5,10 +5,10 @@ every turn would rewrite it.
 """
 
 import heapq
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby, islice
 
-from .._backend import PAGE_BYTES, StoredGrain
+from .._backend import PAGE_BYTES, GrainRow, StoredGrain
 from .._change import Change, SlotValue
 from .._names import FIRST_NAMED_ID, U64_END, id_for_name, next_id_in_shard
 from . import _layout as layout
@@ -40,6 +40,43 @@ class GrainReads:
                 grain.slots[key[GRAIN_KEY_BYTES + 1 :].decode()] = layout.parse_slot(body)
                 size += len(body) - 1
         return grain.as_read(limit, size)
+
+    def rows(self, type: str, ids: Sequence[int]) -> list[GrainRow | None]:
+        if (number := self._classes.number(type)) is None:
+            return [None] * len(ids)
+        pages = (self._rows(GRAIN + number + id.to_bytes(8), b"", 1, 0) for id in ids)
+        return [page[0] if page else None for page in pages]
+
+    def scan(self, type: str, after: int | None, limit: int, max_bytes: int) -> list[GrainRow]:
+        first = 0 if after is None else after + 1
+        if (number := self._classes.number(type)) is None or first == U64_END:
+            return []
+        return self._rows(GRAIN + number, first.to_bytes(8), limit, max_bytes)
+
+    def _rows(self, prefix: bytes, start: bytes, limit: int, room: int) -> list[GrainRow]:
+        """Read grains in one pass, which jumps over the entries of a Table and over remains."""
+        page: list[GrainRow] = []
+        slots: dict[str, SlotValue] = {}
+        head = b"\0"  # the key of the last head with state
+        while True:
+            for key, body in self._map.family(prefix, start):
+                if len(key) == GRAIN_KEY_BYTES:
+                    if len(page) >= limit or room < 0:
+                        return page
+                    if (state := layout.name_and_version(body)) is not None:
+                        head, slots = key, {}
+                        page.append(GrainRow(int.from_bytes(key[-8:]), *state, slots))
+                elif not key.startswith(head):
+                    start = key[len(prefix) : GRAIN_KEY_BYTES] + b"\xff"
+                    break
+                elif "/" in (slot := key[GRAIN_KEY_BYTES + 1 :].decode()):
+                    start = key[len(prefix) : key.index(b"/", GRAIN_KEY_BYTES)] + b"0"  # after "/"
+                    break
+                else:  # as `parse_slot`, without a call for each slot
+                    slots[slot] = int.from_bytes(body[1:]) if body[:1] == U64 else body[1:]
+                    room -= len(body)
+            else:
+                return page
 
     def head(self, type: str, id: int) -> StoredGrain:
         number = self._classes.number(type)

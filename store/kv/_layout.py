@@ -38,6 +38,7 @@ NAME = b"N"  # + class + name
 TOMBSTONE = b"R"  # + sequence
 SKIPPED = b"S"  # + sequence: no tombstone had it in the store that this one was copied from
 TYPE = b"T"  # + the class's name: its number
+RECORD = b"X"  # + class + the key of one of the records of store/_records.py
 SLOT = b"s"
 # The kinds in lower case are those of _mail_layout.
 
@@ -141,6 +142,13 @@ def parse_head(body: bytes | None) -> StoredGrain:
     return StoredGrain(name or None, version if has_state else None, {}, body[name_end:])
 
 
+def name_and_version(head: bytes) -> tuple[str | None, int] | None:
+    """Unpack only these from the body of a head, or return None if the grain has no state."""
+    has_state, version, name_length = _HEAD.unpack_from(head)
+    name = head[_HEAD.size : _HEAD.size + name_length].decode() if name_length else None
+    return (name, version) if has_state else None
+
+
 def slot_body(value: SlotValue) -> bytes:
     return U64 + value.to_bytes(8) if isinstance(value, int) else ENCODED + value
 
@@ -181,6 +189,7 @@ def describe(key: bytes, numbers: Mapping[str, bytes]) -> str:
         LISTED_ID: f"the listing of {grain}",
         MARKED: f"the listing of the marks of {grain}",
         NAME: f"the name {_quote(rest[:NAME_CUT])} of {type}",
+        RECORD: f"the record {rest[:32].hex()} of {type}",
         TOMBSTONE: f"tombstone {sequence}",
         SKIPPED: f"the gap at tombstone {sequence}",
         ALIAS: f"the class alias {_quote(key[1:])}",

@@ -26,6 +26,13 @@ class OrderedMap(Protocol):
         """Yield the records as `items` does, with the care of `find` at both ends."""
         return self.items(prefix, start)
 
+    def backwards(self, prefix: bytes, end: bytes) -> Iterator[tuple[bytes, bytes]]:
+        """Yield the records with this prefix that are below `prefix + end`, the highest first."""
+        key = self.before(prefix + end)
+        while key is not None and key.startswith(prefix):
+            yield key, self.get(key) or b""
+            key = self.before(key)
+
     def first(self, prefix: bytes) -> bytes | None:
         """Find the lowest key with this prefix."""
 

@@ -1,7 +1,7 @@
 """The LMDB back end: reads on the loop, commits in one thread, behind the host's lock."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Literal, TypeVar
@@ -12,7 +12,7 @@ from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError, Store
 
 from .._backend import Backlog, who_locks
 from .._change import Change, Group, find_failures, grains_of
-from ..kv._backend import KvBackend
+from ..kv._backend import KvBackend, Read
 from ..kv._commit import Commit
 from ..kv._layout import FORMAT_VERSION, named
 from ..kv._mail_layout import MailCounters
@@ -21,6 +21,7 @@ from ._environment import Environment
 from ._errors import FAILURES, MALFORMED, failure, translated
 from ._folder import HostLock, create_store, has_store
 from ._format import read_format, require_store, upgrade
+from ._held import HeldCommit
 from ._writer import Job, Work, WriterThread, wait_for
 
 T = TypeVar("T")
@@ -194,10 +195,23 @@ class LmdbBackend(KvBackend):
     async def _pause(self) -> None:
         await trio.lowlevel.checkpoint()
 
-    def _read_now(self, action: Callable[[OrderedMap], T]) -> T:
+    @asynccontextmanager
+    async def _hold(self) -> AsyncIterator[Read]:
+        async def read(action: Callable[[OrderedMap], T]) -> T:
+            return self._read_now(action, held)
+
+        self._check_open()
+        with translated(self.folder, "read"):
+            held = self._env.hold()
+        try:
+            yield read
+        finally:
+            self._env.let_go(held)
+
+    def _read_now(self, action: Callable[[OrderedMap], T], held: HeldCommit | None = None) -> T:
         self._check_open()
         try:
-            return self._env.read(action)
+            return self._env.read(action) if held is None else self._env.read_held(held, action)
         except FAILURES as error:
             raise self._failure("read", error) from error
         except MALFORMED as error:

@@ -29,6 +29,7 @@ from einkorn._core.log import Log
 from ..kv._map import Damage, OrderedMap
 from ._errors import FAILURES, cause, failure
 from ._folder import DATA, PRIVATE_FILE, READERS
+from ._held import FileMap, HeldCommit
 from ._map import LmdbMap, Txn
 from ._meta import Meta, read_metas, snapshot_meta, write_receipt
 from ._pages import Pages
@@ -39,6 +40,7 @@ T = TypeVar("T")
 
 MIN_MAP_BYTES = 2**28  # of address space; the file grows only as it is written
 READER_CHECK_SECONDS = 1.0
+_MOST_HELD_IN_TABLE = 64  # LMDB's table has room for 126 readers, and short reads must find some
 
 _shared: dict[tuple[int, int], "Environment"] = {}
 _sharing = threading.Lock()
@@ -57,6 +59,7 @@ class Environment:
         self._keeper: PinKeeper | None = None  # while it is open for writing
         self._pins: Pins | None = None  # while it is open without LMDB's locks
         self._reads = 0  # that are under way
+        self._held: dict[HeldCommit, int] = {}  # those whose pages are kept, with their numbers
         self._page_size = 0
         self._checked = CheckedRanges(self.fd, partial(_log_damage, Log(), folder))
         self.inherited = False  # by a forked child
@@ -103,6 +106,7 @@ class Environment:
         with self._writing, self._reading:
             if self._write_fd is not None:
                 self._write_fd = None
+                self._held.clear()
                 self._unmap()
 
     def read(self, action: Callable[[OrderedMap], T]) -> T:
@@ -117,6 +121,42 @@ class Environment:
                     finally:
                         self._end_read(txn, txn_id, pins)
             self._refresh(env)
+
+    def hold(self) -> HeldCommit:
+        """Keep the latest commit readable until `let_go`."""
+        while True:
+            txn, txn_id, pins = self._begin_long_read()
+            held = HeldCommit(txn, txn_id, pins)
+            self._held[held] = txn_id  # first, so that a commit which misses it is a recent one
+            try:
+                held.meta = snapshot_meta(self.fd, txn_id)
+            except BaseException:
+                self.let_go(held)
+                raise
+            if held.meta.txn_id == txn_id:
+                if self._keeper is not None and len(self._held) > _MOST_HELD_IN_TABLE:
+                    txn.abort()
+                return held
+            self.let_go(held)
+
+    def read_held(self, held: HeldCommit, action: Callable[[OrderedMap], T]) -> T:
+        with self._reading:
+            try:
+                if _is_live(held.txn):
+                    return action(LmdbMap(held.txn, self._checked.checker(held.txn_id)))
+                return action(FileMap(Pages(self.fd, held.meta)))
+            finally:  # afterwards, as the pin may be lost during the read
+                if held not in self._held or not (held.pins is None or held.pins.are_seen()):
+                    raise StoreError(
+                        f"the store at {self.folder} changed its host during a long read; "
+                        "begin the read again"
+                    )
+
+    def let_go(self, held: HeldCommit) -> None:
+        with self._reading:
+            self._held.pop(held, None)
+            if not self.inherited:
+                self._end_read(held.txn, held.txn_id, held.pins)
 
     def read_file(self, action: Callable[[Meta], T]) -> T:
         """Run a read of any length on the pages of the latest commit. It may be run again."""
@@ -188,7 +228,7 @@ class Environment:
         txn = self._begin_write()
         try:
             assert self._keeper is not None
-            self._keeper.protect(latest := txn.id() - 1)
+            self._keeper.protect(latest := txn.id() - 1, [*self._held.values()])
             result = action(LmdbMap(txn, self._checked.checker(latest)))
         except BaseException:
             txn.abort()
@@ -243,7 +283,13 @@ class Environment:
             self._reopen(writable=True, least_bytes=2 * self._env.info()["map_size"])
 
     def _reopen(self, writable: bool, least_bytes: int = 0) -> lmdb.Environment:
+        pins = self._pins if not writable and self._pins and self._pins.are_seen() else None
+        if pins is not None:
+            self._pins = None  # so that it stays open, and the commits that are held stay pinned
+        elif not writable:
+            self._held.clear()
         self._unmap()
+        self._pins = pins
         self.check_process()
         # LMDB would make an empty store of a missing or empty file.
         if not os.path.samestat(os.stat(self.folder / DATA), os.fstat(self.fd)):
@@ -254,7 +300,7 @@ class Environment:
             if writable:
                 Pages(self.fd, newer).recent_frees()  # which every commit trusts
                 self._keeper = PinKeeper(self.folder)
-            elif older.receipt or newer.receipt or not self._can_join_table():
+            elif not pins and (older.receipt or newer.receipt or not self._can_join_table()):
                 self._pins = Pins(self.folder, self.fd)
             self._env = lmdb.open(
                 os.fsencode(self.folder),
@@ -268,6 +314,8 @@ class Environment:
             if self._keeper is not None:
                 self._keeper.take_slot(self._env)
         except BaseException:
+            if not writable:
+                self._held.clear()
             self._unmap()
             raise
         return self._env

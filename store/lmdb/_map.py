@@ -70,12 +70,31 @@ class LmdbMap(OrderedMap):
         key, value = cursor.item() if self._seek(cursor, start) else (b"", b"")
         if key != start:
             self._check_before(start)
-        while key.startswith(prefix):
-            yield key, unseal(key, value)
+        check_pages = self._check_pages
+        for key, value in cursor.iternext() if key else ():  # noqa: B020
+            if not key.startswith(prefix):
+                return self._check_after(start, key, value)
+            if crc32(body := value[:-4], crc32(key)).to_bytes(4) != value[-4:]:  # as `unseal`
+                raise BadRecord(key)
+            yield key, body
+            if check_pages:
+                check_pages(key)
+
+    def backwards(self, prefix: bytes, end: bytes) -> Iterator[tuple[bytes, bytes]]:
+        cursor, above = self._txn.cursor(), prefix + end
+        if found := self._seek(cursor, above):
+            self._check_after(above, *cursor.item())
+        found = cursor.prev() if found else cursor.last()
+        while found:
+            key, value = cursor.item()
+            if key >= above or not is_sealed(key, value):
+                raise BadRecord(key, _UNSOUND)
+            if not key.startswith(prefix):
+                return
+            yield (above := key), value[:-4]
             if self._check_pages:
                 self._check_pages(key)
-            key, value = cursor.item() if cursor.next() else (b"", b"")
-        self._check_after(start, key, value)
+            found = cursor.prev()
 
     def _seek(self, cursor: Cursor, key: bytes) -> bool:
         if self._check_pages:

@@ -10,9 +10,10 @@ This is the format of LMDB 0.9 on a 64-bit machine, without duplicates or named 
 import os
 import struct
 import sys
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -99,6 +100,14 @@ def _parse(number: int, page: bytes) -> tuple[int, list[_Node]]:
     if room:
         raise Damage(f"the records on page {number} do not fill it as they should")
     return kind, nodes
+
+
+@lru_cache(64)  # by content, so it is never out of date
+def _parse_in_order(number: int, page: bytes) -> tuple[int, list[_Node], list[bytes]]:
+    kind, nodes = _parse(number, page)
+    if not _in_order(b"", keys := [key for key, _, _ in nodes[kind == _BRANCH :]], None):
+        raise Damage(f"the keys on page {number} are out of order")
+    return kind, nodes, keys
 
 
 def _fail(damage: Damage) -> None:
@@ -188,6 +197,25 @@ class Pages:
             yield record
         if count != self.meta.entries:
             self._on_damage(Damage(f"{count:,} of {self.meta.entries:,} records can be found"))
+
+    def walk(
+        self, key: bytes, reverse: bool = False
+    ) -> Iterator[tuple[bytes, Callable[[], bytes]]]:
+        """Yield the keys from this one up, or those below it, each with a reader of its value."""
+        stack = [(self.meta.root, 1)]
+        while stack:
+            number, depth = stack.pop()
+            kind, nodes, keys = _parse_in_order(number, self.read(number))
+            if (kind == _LEAF) != (depth == self.meta.depth):
+                raise Damage(f"page {number} is out of place")
+            if kind == _BRANCH:
+                at = bisect_right(keys, key)
+                children = nodes[: at + 1] if reverse else reversed(nodes[at:])
+                stack += [(child, depth + 1) for _, child, _ in children]
+            else:
+                at = bisect_left(keys, key)
+                for found, size, value in reversed(nodes[:at]) if reverse else nodes[at:]:
+                    yield found, partial(self._value, size, value)
 
     def audit(self) -> Iterator[Record]:
         """Yield the records, and check too that each page is used once or is free."""

@@ -100,7 +100,8 @@ class PinKeeper:
         self._fd = open_readers(folder)
         self._slot_holder: Txn | None = None
         self._slots: list[int] = []  # their offsets; a killed host with this pid may have left one
-        self._oldest = _NO_COMMIT
+        self._pinned = _NO_COMMIT  # the oldest commit that another process has pinned
+        self._oldest = _NO_COMMIT  # that is entered in the table
 
     def take_slot(self, env: lmdb.Environment) -> None:
         """Take a slot in the table of a new map, on which no other transaction has begun."""
@@ -113,15 +114,14 @@ class PinKeeper:
             )
         self._enter(_NO_COMMIT)
 
-    def protect(self, latest: int) -> None:
-        """Keep the next commit from reusing pages that are pinned."""
+    def protect(self, latest: int, own: list[int]) -> None:
+        """Keep the next commit from reusing pages that are pinned, or are of `own` commits."""
         recent = latest - 1  # LMDB spares this commit and the latest by itself
-        if self._oldest < recent and self._is_pinned_below(self._oldest + 1):
-            return
-        oldest = _NO_COMMIT
-        if recent > 0 and self._is_pinned_below(recent):
-            oldest = bisect_left(range(1, recent + 1), True, key=self._is_pinned_below)
-        if oldest != self._oldest:
+        if not (self._pinned < recent and self._is_pinned_below(self._pinned + 1)):
+            self._pinned = _NO_COMMIT
+            if recent > 0 and self._is_pinned_below(recent):
+                self._pinned = bisect_left(range(1, recent + 1), True, key=self._is_pinned_below)
+        if (oldest := min(self._pinned, *own) if own else self._pinned) != self._oldest:
             self._enter(oldest)
 
     def _is_pinned_below(self, txn_id: int) -> bool:

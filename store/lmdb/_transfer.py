@@ -140,7 +140,7 @@ def _row(types: dict[bytes, str], key: bytes, body: bytes) -> ExportRow:
         case records.GRAIN, b"":
             head = records.parse_head(body)
             own_name = head.name.encode() if head.name else None
-            return export.GrainRow(type, id, own_name, head.version, head.marks or None)
+            return export.HeadRow(type, id, own_name, head.version, head.marks or None)
         case records.GRAIN, slot:
             return export.SlotRow(type, id, slot[1:], records.parse_slot(body))
         case layout.REPLY, digest:
@@ -236,7 +236,7 @@ class _Page:
     def _put(self, row: ExportRow) -> None:
         put = self._map.put
         match row:
-            case export.GrainRow():
+            case export.HeadRow():
                 own_name = row.name.decode() if row.name else None
                 head = StoredGrain(own_name, row.version, marks=row.marks or b"")
                 self._grains.put_head(row.type, row.id, StoredGrain(), head)

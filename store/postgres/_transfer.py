@@ -71,7 +71,7 @@ def _parked(*row: Any) -> ExportRow:
 
 
 _MAIL = "class, id, stream, sequence, uid, kind, body, due, failures, deaths, tenure"
-GRAINS = Table("grains", "class, id, name, version, marks", "class, id", "marks", export.GrainRow)
+GRAINS = Table("grains", "class, id, name, version, marks", "class, id", "marks", export.HeadRow)
 SLOTS = Table("slots", "class, id, slot, number, value", "class, id, slot", "value", _slot)
 NAMES = Table("names", "class, id, name", "class, name", "name", export.NameRow)
 MAIL = Table("mail", _MAIL, "class, id, stream, sequence", "body", export.MailRow)
@@ -269,7 +269,7 @@ class _Destination(PostgresExport):
 
     def _stored(self, row: ExportRow) -> tuple[Table, Row]:
         match row:
-            case export.GrainRow():
+            case export.HeadRow():
                 number = self._numbers[row.type]
                 self._versions[number] = max(self._versions[number], row.version or 0)
                 return GRAINS, self._addressed(row)

@@ -1,6 +1,7 @@
 """One process's `Backend` on the simulated database."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Mapping, Sequence
+from contextlib import asynccontextmanager
 from functools import partial
 from typing import TypeVar
 
@@ -8,7 +9,7 @@ from einkorn._core.errors import EinkornError
 
 from .._backend import Backlog
 from .._change import Change, Group, StoredMail
-from ..kv._backend import KvBackend
+from ..kv._backend import KvBackend, Read
 from ..kv._classes import Classes
 from ..kv._mail_reads import MailReads
 from ..kv._map import OrderedMap
@@ -81,8 +82,20 @@ class SimulatedBackend(KvBackend):
     # Reading.
 
     async def _read(self, action: Callable[[OrderedMap], T]) -> T:
+        return await self._read_from(self._database.map, action)
+
+    async def _read_from(self, map: OrderedMap, action: Callable[[OrderedMap], T]) -> T:
         self._member.end.raise_if_set()
-        return await self._member.perform("read", partial(action, self._database.map))
+        return await self._member.perform("read", partial(action, map))
+
+    @asynccontextmanager
+    async def _hold(self) -> AsyncIterator[Read]:
+        async def read(action: Callable[[OrderedMap], T]) -> T:
+            return await self._read_from(earlier, action)
+
+        await self._read(lambda _: None)  # which waits out a commit that is in doubt
+        with self._database.map.frozen() as earlier:
+            yield read
 
     def _mail(self, map: OrderedMap) -> MailReads:
         return self._database.mail_reads()

@@ -140,4 +140,4 @@ def test_the_bars_of_the_chart_are_in_proportion_to_the_medians(command):
 
 def test_importing_einkorn_loads_nothing_that_only_some_programs_need():
     loaded = set(python("-c", "import sys, einkorn; print(*sys.modules)").stdout.split())
-    assert not loaded & {"asyncio", "click", "lmdb", "psycopg", "einkorn.store._copy"}
+    assert not loaded & {"asyncio", "click", "lmdb", "psycopg", "einkorn.store.tools._copy"}

@@ -15,11 +15,11 @@ from einkorn.store import (
     GrainAddress,
     NewMail,
     StoredTombstone,
-    _copy,
     copy_store,
     open_backend,
     verify,
 )
+from einkorn.store.tools import _copy
 
 KILLED = """
 import contextlib, signal, sys, trio

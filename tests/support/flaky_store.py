@@ -2,7 +2,7 @@
 
 from collections import deque
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 
 import trio
 import trio.testing
@@ -143,6 +143,18 @@ class FlakyStore(Backend):
 
     async def find_remains(self):
         return await self.real.find_remains()
+
+    async def find_drop(self):
+        return await self.real.find_drop()
+
+    async def record(self, type, key):
+        return await self._call(self.real.record, type, key)
+
+    async def records(self, *asked, **options):
+        return await self._call(partial(self.real.records, **options), *asked)
+
+    def snapshot(self):
+        return self.real.snapshot()
 
     async def confirm(self):
         await self.real.confirm()

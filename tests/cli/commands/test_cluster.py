@@ -9,7 +9,8 @@ import postgres
 import pytest
 from processes import PATIENCE, Child
 
-from einkorn.store import _copy, _open
+from einkorn.store import _open
+from einkorn.store.tools import _copy
 
 
 @pytest.fixture

@@ -9,10 +9,10 @@ import trio
 
 from einkorn._core.errors import SchemaError, StoreError
 
-from ._backend import Backend, StoredGrain
-from ._change import Change
-from ._names import U64_END, check_id, check_label, check_name, show_int
-from ._open import open_backend
+from .._backend import Backend, StoredGrain
+from .._change import Change
+from .._names import U64_END, check_id, check_label, check_name, show_int
+from .._open import open_backend
 
 FIRST_VERSION = 1
 

@@ -16,18 +16,18 @@ import msgpack
 
 from einkorn._core.errors import StoreError, StoreLocked
 
-from . import _rows as export
-from ._backend import who_locks
-from ._locations import folder_at, is_postgres
-from ._open import DEAD_AFTER, needing_postgres
-from ._rows import Destination, Export, ExportRow, Manifest, Source
-from .lmdb._transfer import lmdb_destination, lmdb_source
-from .lmdb._verify import Progress
+from .. import _rows as export
+from .._backend import who_locks
+from .._locations import folder_at, is_postgres
+from .._open import DEAD_AFTER, needing_postgres
+from .._rows import Destination, Export, ExportRow, Manifest, Source
+from ..lmdb._transfer import lmdb_destination, lmdb_source
+from ..lmdb._verify import Progress
 
 Stage = Callable[[str], AbstractContextManager[Progress]]  # is given the title of what comes next
 
 _KINDS: dict[type, str] = {
-    export.GrainRow: "grains",
+    export.HeadRow: "grains",
     export.SlotRow: "slots",
     export.NameRow: "names",
     export.TombstoneRow: "tombstones",
@@ -54,7 +54,7 @@ class _Inventory:
     async def add(self, page: Sequence[ExportRow]) -> None:
         for row in page:
             kind = _KINDS[type(row)]
-            self.counts[kind] += not isinstance(row, export.GrainRow) or row.version is not None
+            self.counts[kind] += not isinstance(row, export.HeadRow) or row.version is not None
             self.sums[kind] += int.from_bytes(hashlib.sha256(msgpack.packb(row)).digest())
 
     def differences(self, other: "_Inventory") -> list[str]:
@@ -127,8 +127,8 @@ def _source(location: str, stage: Stage, live: bool) -> AbstractAsyncContextMana
     if not is_postgres(location):
         return lmdb_source(folder_at(location), stage("Verifying the source"))
     with needing_postgres():
-        from .postgres._transfer import postgres_source
-        from .postgres.connection._url import parse_url
+        from ..postgres._transfer import postgres_source
+        from ..postgres.connection._url import parse_url
     return postgres_source(parse_url(location), DEAD_AFTER, live=live)
 
 
@@ -136,6 +136,6 @@ def _destination(location: str) -> AbstractAsyncContextManager[Destination]:
     if not is_postgres(location):
         return lmdb_destination(folder_at(location))
     with needing_postgres():
-        from .postgres._transfer import postgres_destination
-        from .postgres.connection._url import parse_url
+        from ..postgres._transfer import postgres_destination
+        from ..postgres.connection._url import parse_url
     return postgres_destination(parse_url(location), DEAD_AFTER)

@@ -1,0 +1,1 @@
+"""What works on a whole store with no node: copying it, and the low-level `GrainStore`."""
