@@ -129,6 +129,16 @@ from .turns._threads import (
     require_trio,
 )
 from .turns._trio import forget_trio_run, is_cancelled, spawn_parked, suspend, swap_task, take
-from .turns._turn import CURRENT, Crash, Failure, Turn, TurnHooks, current_turn
+from .turns._turn import (
+    AWAITED_BY,
+    CURRENT,
+    STARTED_BY,
+    Crash,
+    Failure,
+    Turn,
+    TurnHooks,
+    current_turn,
+    transaction_at_work,
+)
 from .turns._unawaited import NotedCalls, mark_as_async, must_be_awaited, watch_dropped_calls
 from .turns._workers import Workers

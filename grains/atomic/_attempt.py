@@ -37,6 +37,7 @@ from ..state._state import Savepoint
 from ._delays import delayed_by
 from ._nodes import OtherNodes
 from ._rule import MAX_JOINED, Age, Blocked, choose_to_unblock
+from ._threads import follow_threads
 from ._waiting import Ticket, note_taken, oldest_ticket
 
 if TYPE_CHECKING:
@@ -125,6 +126,7 @@ class Attempt:
     )
 
     def __init__(self, age: Age, began: float, timeout: float, coordinator: Coordinator) -> None:
+        follow_threads()
         self.age = age
         self.began = began  # on this node
         self.timeout = timeout

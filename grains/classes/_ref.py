@@ -1,5 +1,6 @@
 """Defines the ref of a grain: a class and a key, with no tie to any activation."""
 
+import weakref
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import closing
 from dataclasses import replace
@@ -37,7 +38,7 @@ class GrainRef(Ref):
     """Sends asks to the activation that its key leads to, and all else as durable mail."""
 
     __einkorn_opaque__ = True  # the heap does not look into it
-    __slots__ = ("_class", "_key")
+    __slots__ = ("_class", "_key", "_finder")
 
     _durable = True
     _runtime: Runtime
@@ -47,6 +48,10 @@ class GrainRef(Ref):
         self._options = options
         self._class = grain_class
         self._key = key
+        self._finder = None
+
+    def _found_by(self, turn: Turn) -> None:
+        self._finder = weakref.ref(turn)
 
     def _target(self) -> Target:
         grain_class = self._class
@@ -160,7 +165,9 @@ class GrainRef(Ref):
         return spec
 
     def __copy__(self) -> Self:
-        return type(self)(self._class, self._key, self._options)
+        twin = type(self)(self._class, self._key, self._options)
+        twin._finder = self._finder
+        return twin
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, GrainRef):

@@ -38,8 +38,11 @@ T = TypeVar("T")
 @gives_ref
 def lookup(cls: type[T], key: int | str | UUID) -> T:
     """Return the ref of a grain, from inside a handler; outside one, use `system.lookup`."""
-    runtime = current_turn("ek.lookup", "system.lookup").cell.runtime
-    return cast(T, runtime.grains.lookup(cls, key))
+    turn = current_turn("ek.lookup", "system.lookup")
+    ref = turn.cell.runtime.grains.lookup(cls, key)
+    if turn.transaction is not None and turn.transaction.is_atomic and isinstance(ref, GrainRef):
+        ref._found_by(turn)
+    return cast(T, ref)
 
 
 def delete_self() -> None:

@@ -6,6 +6,7 @@ Everything of a ref's own begins with an underscore, which no message does.
 import copy
 import inspect
 import math
+import weakref
 from abc import abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass, replace
@@ -54,6 +55,7 @@ class Ref:
     _einkorn_remedy = "it is a ref of another client or system; look it up in this one"
     _runtime: "CallerContext"
     _options: Options
+    _finder: "weakref.ref[Turn] | None" = None  # the turn of a transaction that looked it up
 
     @abstractmethod
     def _target(self) -> Target:

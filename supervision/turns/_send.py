@@ -33,7 +33,7 @@ from ._ref import Ref, run_on_loop
 from ._runtime import OUTSIDE_REDUCTIONS, CallerContext
 from ._threads import OwnerLoop
 from ._trio import may_be_cancelled
-from ._turn import CURRENT, Turn
+from ._turn import AWAITED_BY, CURRENT, STARTED_BY, Turn, transaction_at_work
 from ._unawaited import mark_as_async
 
 P = ParamSpec("P")
@@ -167,7 +167,10 @@ def compose(
         method = as_reloaded(ref, method, args, kwargs)
     if kwargs or len(args) not in method.good_shapes:
         method.check_arguments(args, kwargs)
-    if sender is not None and (cell := sender.cell).owned:
+    if sender is None:
+        if ref._durable and (ref._finder or STARTED_BY.get() or AWAITED_BY.get()):
+            _refuse_if_astray(ref)
+    elif (cell := sender.cell).owned:
         cell.check_vertical(ref)
     message = Message(method, args, kwargs, ref, cell, True)
     if args or kwargs:
@@ -190,6 +193,17 @@ def compose(
         for hook in hooks.message_sent:
             hook(message)
     return message
+
+
+def _refuse_if_astray(ref: Ref) -> None:
+    """Raise for a send that would commit by itself, although a transaction has caused it."""
+    if (turn := transaction_at_work(ref._finder)) is not None:
+        raise RuntimeError(
+            f"a call to {ref._label()} from a thread cannot join the transaction of {turn.label}, "
+            "nor can one through a client or from a task that is not the handler's, so it was not "
+            "sent. Await it in the handler, or hand it back to the loop from a thread of "
+            "to_thread or run_in_executor. For work outside the transaction, use ek.start_task"
+        )
 
 
 def as_reloaded(ref: Ref, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Method:

@@ -9,6 +9,7 @@ import types
 from collections.abc import Callable, Generator
 from contextvars import Context, ContextVar
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from weakref import ref
 
 import trio
 from trio.lowlevel import current_task
@@ -35,6 +36,12 @@ if TYPE_CHECKING:
     from ._cell import Cell
 
 CURRENT: "ContextVar[Turn | None]" = ContextVar("einkorn.turn", default=None)
+
+# Holds the turn of a transaction that awaits `ek.aio.call`, for as long as it does.
+AWAITED_BY: "ContextVar[list[Turn] | None]" = ContextVar("einkorn.awaited_by", default=None)
+
+# The turn of a transaction whose thread this is, or has sent this, and which it cannot join.
+STARTED_BY: "ContextVar[ref[Turn] | None]" = ContextVar("einkorn.started_by", default=None)
 
 Crash = type[Faulted] | type[StartupFailed]
 
@@ -445,6 +452,19 @@ def current_turn(needed_by: str, outside: str = "") -> Turn:
         hint = f"; elsewhere use {outside}" if outside else ""
         raise RuntimeError(f"{needed_by} only works inside a handler of an actor or grain{hint}")
     return turn
+
+
+def transaction_at_work(clue: "ref[Turn] | None" = None) -> Turn | None:
+    """Return the running turn of a transaction across grains that the caller works for, if any.
+
+    `clue` is believed only of a caller whose context says nothing of where it comes from.
+    """
+    if (turn := CURRENT.get()) is None:
+        if awaiting := AWAITED_BY.get():
+            turn = awaiting[0]
+        elif origin := STARTED_BY.get() or (clue if awaiting is None else None):
+            turn = origin()
+    return turn if turn and turn.transaction and turn.transaction.is_atomic else None
 
 
 class TurnHooks:

@@ -1,6 +1,7 @@
 """Defines one call that trio runs for an asyncio task or a thread."""
 
 import types
+import weakref
 from collections.abc import Callable, Generator
 from contextvars import copy_context
 from typing import Any, Protocol
@@ -8,7 +9,7 @@ from typing import Any, Protocol
 import trio
 
 from einkorn._core.errors import OutcomeUnknown
-from einkorn.supervision import CURRENT, FOREIGN_CALLER, Ref
+from einkorn.supervision import CURRENT, FOREIGN_CALLER, STARTED_BY
 
 
 class Waiter(Protocol):
@@ -34,10 +35,6 @@ class Job:
         waiter: Waiter,
         signal: Any,
     ) -> None:
-        if (turn := CURRENT.get()) is not None and turn.transaction is not None:
-            ref = getattr(function, "__self__", args[0] if args else None)
-            if hasattr(function, "method") and isinstance(ref, Ref) and ref._durable:
-                turn.transaction.check_may_leave_out(f"a call to {ref._label()} from a thread")
         self.function, self.args, self.kwargs = function, args, kwargs
         self.waiter, self.signal = waiter, signal
         self.context = copy_context()  # so that a trace follows the call
@@ -92,5 +89,6 @@ class Job:
 
 def _be_outside_any_turn(caller: object) -> None:
     FOREIGN_CALLER.set(caller)
-    if CURRENT.get() is not None:  # a handler's worker thread has its context
+    if (turn := CURRENT.get()) is not None:  # a handler's worker thread has its context
+        STARTED_BY.set(weakref.ref(turn))
         CURRENT.set(None)

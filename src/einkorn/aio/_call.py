@@ -8,9 +8,9 @@ from typing import ParamSpec, TypeVar
 
 import trio
 
-from einkorn.supervision import CURRENT, from_any_task
+from einkorn.supervision import AWAITED_BY, CURRENT, from_any_task
 
-from ._interop import AWAITED_BY, AsyncioTask, current_side
+from ._interop import AsyncioTask, current_side
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -7,6 +7,7 @@ from contextvars import Context, copy_context
 from typing import Any
 
 from einkorn.supervision import (
+    AWAITED_BY,
     CURRENT,
     FOREIGN_CALLER,
     TELLER,
@@ -16,7 +17,6 @@ from einkorn.supervision import (
     tell,
 )
 
-from ._joining import AWAITED_BY
 from ._proxy import Call, Proxy
 from ._stepped import SteppedLoop
 

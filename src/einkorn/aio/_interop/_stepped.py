@@ -14,8 +14,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent import futures
-from contextvars import Context, copy_context
+from contextvars import Context
 from functools import partial
 from threading import get_ident
 from typing import Any
@@ -26,17 +25,8 @@ from trio.lowlevel import Abort, current_task, in_trio_task, reschedule, wait_ta
 from einkorn._core.time import clock_is_real
 from einkorn.supervision import swap_task
 
-from ._joining import works_for_transaction
-
 _BEFORE_JUMPING = 1.0  # real seconds for which sockets and threads hold a virtual clock back
 _TIME_TO_CLOSE = 1.0  # for the tasks that are left when trio ends
-
-
-def _runs_in_threads(executor: object) -> bool:
-    """Tell whether it is sure to share this interpreter, as a context cannot be pickled."""
-    if isinstance(executor, getattr(futures, "InterpreterPoolExecutor", ())):  # from Python 3.14
-        return False
-    return executor is None or isinstance(executor, futures.ThreadPoolExecutor)
 
 
 class SteppedLoop(asyncio.SelectorEventLoop):
@@ -90,9 +80,6 @@ class SteppedLoop(asyncio.SelectorEventLoop):
         return super().call_at(when, callback, *args, context=context)
 
     def run_in_executor(self, executor: Any, func: Any, *args: Any) -> Any:  # type: ignore[override]
-        """Give a transaction's threads its context, or their calls would commit by themselves."""
-        if works_for_transaction() and _runs_in_threads(executor):
-            func = partial(copy_context().run, func)
         future = super().run_in_executor(executor, func, *args)
         if self._is_virtual:
             self._count_threads(+1)
