@@ -8,7 +8,7 @@ each of those.
 
 import gc
 from bisect import bisect_left, insort
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Self
 from zlib import crc32
 
@@ -107,6 +107,14 @@ class Entries(_Sparse):
             self.weight += max(SLOT_BYTES, len(value))
             self.checksum += crc32(value)  # with XOR, two values could be swapped unnoticed
         return old
+
+    def salvage(self) -> list[tuple[int, bytes]]:
+        """Become empty, and return what the pages held, trusting nothing that is derived."""
+        self._order = sorted(self._pages)
+        items = list(self.items())
+        self._pages, self._order = {}, []
+        self.count = self.weight = self.checksum = 0
+        return items
 
     def copy(self) -> Self:
         """Take a snapshot, which shares the pages."""
@@ -217,6 +225,17 @@ class Rows:
             shard[hashed] = tuple(number for number in found if number != row.number)
         self._keys.swap(row.number, ABSENT)
         self.entries.swap(row.number, ABSENT)
+
+    def repair(self, before: Iterable[Row]) -> None:
+        """Undo a turn that left a change half done, from the pages, each of which is whole."""
+        entries = self.entries
+        earlier = dict(entries.salvage()) | {row.number: row.data for row in before}
+        for number, data in sorted(earlier.items()):
+            entries.swap(number, data or ABSENT)
+        self._keys, self._shards = _Sparse(), [{}]
+        self._changes += 1
+        for number, _ in entries.items():
+            self.index(self.row(number))
 
     def free(self) -> Steps[None]:
         """Let go of all that it holds. It is of no use afterwards."""

@@ -177,9 +177,9 @@ class State:
         value = slot = self.slot(name)
         if not isinstance(slot, int):
             value = self.layout.codec.decode(slot, self, self.layout.fields[name].place)
-        self.live[name] = value
         if not is_immutable(value):
             self.touched[name] = False
+        self.live[name] = value  # with no call since, in which Ctrl-C could part the two
         return value
 
     def bytes_of(self, value: object) -> bytes | None:

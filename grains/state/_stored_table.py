@@ -1,7 +1,9 @@
 """Makes a grain's `ek.Table` of its stored entries, each of which holds a key and a value.
 
 As with fields, the truth between turns is the bytes. Changes are made in place and noted, so that
-a turn costs what it touched, whether it commits or rolls back.
+a turn costs what it touched, whether it commits or rolls back. An exception can come up in the
+middle of a change (Ctrl-C, `RecursionError`), so each is marked while it is under way. Holding
+Ctrl-C back there instead would let a handler that spins on its table miss it.
 """
 
 import weakref
@@ -47,6 +49,7 @@ class Trace:
         self.seen: set[Any] = set()  # asked for, whether there or not
         self.walked = [0, 0]  # from the front, from the back
         self.edition: int | None = None  # the codec's latest for which the keys are known to hold
+        self.is_mid_change = False
 
 
 class KeptTurn(NamedTuple):
@@ -163,7 +166,13 @@ class StoredTable(Table[K, V]):
                 self._renew_keys()
             self._trace, self._held = Trace(self._held, self._rows, self._next), {}
             self._state.touched[self._name] = False
+        elif self._trace.is_mid_change:
+            raise self._half_done()
         return self._trace
+
+    def _half_done(self) -> RuntimeError:
+        problem = f"an exception left a change to self.{self._name} half done"
+        return RuntimeError(f"{problem}, so this turn cannot go on")
 
     def _check_is_current(self) -> None:
         """Refuse a table that something has kept from before the grain was read anew."""
@@ -216,10 +225,11 @@ class StoredTable(Table[K, V]):
             if self._edition is not None:
                 self._check_keys_hold(trace)
             row = trace.before[self._next] = Row(self._next, key, b"")
+            trace.is_mid_change = True
             self._rows.add(row)
             self._next += 1
         trace.live[row.key] = value
-        self._state.touched[self._name] = True
+        self._state.touched[self._name], trace.is_mid_change = True, False
         return row
 
     def __delitem__(self, key: K) -> None:
@@ -231,22 +241,24 @@ class StoredTable(Table[K, V]):
             self._assigned.note_table_changed(row.key)
 
     def _remove(self, row: Row, trace: Trace) -> None:
+        trace.is_mid_change = True
         if trace.before.pop(row.number, None) is None:
             trace.before[row.number] = row
         trace.live.pop(row.key, None)
         self._rows.remove(row)
-        self._state.touched[self._name] = True
+        self._state.touched[self._name], trace.is_mid_change = True, False
 
     def clear(self) -> None:
         trace = self._touch()
         if self._assigned is not None:
             super().clear()  # the mapping must hear of each key
         elif self._rows:
+            trace.is_mid_change = True
             self._undo(trace)
             self._rows.end_walks()
             self._rows = Rows(Entries(), self._decode)
             trace.live.clear()
-            self._state.touched[self._name] = True
+            self._state.touched[self._name], trace.is_mid_change = True, False
 
     def __len__(self) -> int:
         self._touch()
@@ -346,6 +358,8 @@ class StoredTable(Table[K, V]):
         return (trace.rows.entries.get(number) if row is None else row.data) or None
 
     def _changes(self) -> Changed:
+        if self._trace is not None and self._trace.is_mid_change:
+            raise self._half_done()
         if self._assigned is not None:
             self._follow(self._assigned.changes())
             self._assigned.check_stale_values(lambda: reachable(self._live().values()))
@@ -413,6 +427,9 @@ class StoredTable(Table[K, V]):
         trace, self._trace = self._trace, None
         self._held, self._assigned, self._encoded = {}, None, []
         if trace is not None:
+            if trace.is_mid_change:
+                self._rows.repair(trace.before.values())
+                trace.before.clear()
             self._undo(trace)
             self._rows = trace.rows
         return trace
