@@ -41,6 +41,7 @@ def test_workloads_of_each_group_are_measured_and_compared(tmp_path):
     assert "not measured" not in report
 
 
+@pytest.mark.full
 def test_the_baseline_runs_the_same_workloads_beside_the_checkout(tmp_path):
     names = ["durable-dict", "transfers", "first-call"]
     report = python("-c", PROGRAM, tmp_path, *names, cwd=ROOT).stdout

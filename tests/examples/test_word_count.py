@@ -27,9 +27,10 @@ def printed_counts(done):
     return {word: int(count.replace(",", "")) for count, word in rows}
 
 
-def test_it_agrees_with_a_counter_after_a_restart(word_count):
+def test_it_agrees_with_a_counter_after_a_restart(word_count, full):
     text = "\n".join(topics.values()).encode("ascii", "replace")
     text *= 1 + 2**19 // len(text)  # the manual's size depends on the version of Python
+    text = text if full else text[: 2**17]
     expected = Counter(re.findall(r"[a-z0-9]+(?:'[a-z0-9]+)*", text.decode().lower()))
     word_count(text)
     counts = printed_counts(word_count(b""))

@@ -135,7 +135,9 @@ LIVES = {
 }
 
 
-@pytest.mark.parametrize("life", LIVES)
+@pytest.mark.parametrize(
+    "life", ["processes", pytest.param("cuts", marks=pytest.mark.full), "everything"]
+)
 def test_no_fault_shows_in_the_history(life, full):
     harms_it = restart_the_database in LIVES[life]
     server = closing(postgres.Server()) if harms_it else nullcontext(postgres.shared())

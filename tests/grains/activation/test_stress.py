@@ -104,7 +104,9 @@ async def storm(system, rng, tokens, answers, undone):
             undone.add(token)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, *(pytest.param(seed, marks=pytest.mark.full) for seed in (3, 4, 5))]
+)
 async def test_every_answer_stands_and_every_failure_left_nothing(mock_clock, location, seed):
     mock_clock.rate = 1
     rng, watch, answers, undone = random.Random(seed), Watch(), [], set()

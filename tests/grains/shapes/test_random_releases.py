@@ -257,7 +257,7 @@ async def play(seed, location, release_module):
 
 @pytest.mark.parametrize("batch", range(4))
 async def test_each_release_is_refused_or_reads_every_stored_value(batch, full):
-    seeds = range(batch, 400 if full else 40, 4)
+    seeds = range(batch, 400 if full else 20, 4)
     refusals = 0
     for seed in seeds:
         print("seed", seed)
