@@ -23,6 +23,7 @@ from ._change import (
     StoredMail,
     StoredReply,
     StoredTombstone,
+    next_batch,
 )
 from ._commit import ENTRY_OVERHEAD, MAX_UNCOMMITTED_BYTES, Committer, built_on_failure
 from ._locations import MEMORY, check_location, folder_at, is_postgres

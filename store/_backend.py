@@ -84,10 +84,11 @@ class Reads(ABC):
     async def resolve(self, type: str, name: str) -> int | None:
         """Find the id that a name is bound to."""
 
+    @abstractmethod
     async def record(self, type: str, key: bytes) -> bytes | None:
         """Read the value of one record."""
-        raise NotImplementedError
 
+    @abstractmethod
     async def records(
         self,
         type: str,
@@ -102,11 +103,14 @@ class Reads(ABC):
 
         It stops at `limit`, or with the record that takes the values past `max_bytes`.
         """
-        raise NotImplementedError
 
 
 class Snapshot(Reads):
     """Reads one commit of a store, whatever is committed later. One task uses it at a time."""
+
+    @abstractmethod
+    async def records_at(self, type: str, keys: Sequence[bytes]) -> list[bytes | None]:
+        """Read the values of these records, with None for each that is absent."""
 
     @abstractmethod
     async def grains(self, type: str, ids: Sequence[int]) -> list[GrainRow | None]:
@@ -210,17 +214,17 @@ class Backend(Reads):
     async def aclose(self) -> None:
         """Let go of the store, even if cancelled."""
 
+    @abstractmethod
     def snapshot(self) -> AbstractAsyncContextManager[Snapshot]:
         """Hold one commit until the block ends. It has all that had returned when the block began.
 
         That holds up no commit and no other read. It may wait for another snapshot to end, so never
         take one inside another.
         """
-        raise NotImplementedError
 
+    @abstractmethod
     async def find_drop(self) -> tuple[str, DropRecords] | None:
         """Find a class, and a range of its records that is still being dropped."""
-        raise NotImplementedError
 
     # Grains.
 

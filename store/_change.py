@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple, TypeVar
 
 from einkorn._core.errors import EinkornError, StoreError
 
-from ._records import DropRecord, Expect, PutRecord, RecordWrite, check_keys
+from ._records import DROPPING, DropRecord, DropRecords, Expect, PutRecord, RecordWrite, check_keys
 
 T = TypeVar("T")
 
@@ -170,6 +170,12 @@ class Group(tuple[Change, ...]):
     """
 
     __slots__ = ()
+
+
+def next_batch(type: str, drop: DropRecords) -> Change:
+    """Make the change that goes on with a drop, unless that is over and its range in use again."""
+    note = Expect(DROPPING + drop.low, (drop.high,))
+    return Change(records_of=type, expects=[note], records=[drop])
 
 
 def members(item: Change | Group) -> Sequence[Change]:

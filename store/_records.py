@@ -20,7 +20,7 @@ ENTRY, CLAIM, FEED, RUN, META = b"E", b"C", b"F", b"R", b"M"
 DROPPING = b"\0"
 # In these, an `Expect` holds against every write of another node. In the others it holds only
 # against writers that expect the key too, so that plain writes take no lock.
-CONTENDED = CLAIM, META, DROPPING
+CONTENDED = CLAIM, META
 
 Record = tuple[bytes, bytes]
 

@@ -77,6 +77,12 @@ class ReplyRow(NamedTuple):
     expires: float
 
 
+class RecordRow(NamedTuple):
+    type: str
+    key: bytes
+    value: bytes
+
+
 class TombstoneRow(NamedTuple):
     """Holds a tombstone. They come in the order of their sequences."""
 
@@ -85,7 +91,7 @@ class TombstoneRow(NamedTuple):
     recording: bytes | None
 
 
-ExportRow = HeadRow | SlotRow | NameRow | MailRow | ParkedRow | ReplyRow | TombstoneRow
+ExportRow = HeadRow | SlotRow | NameRow | MailRow | ParkedRow | ReplyRow | RecordRow | TombstoneRow
 
 
 class Export(Protocol):

@@ -76,6 +76,9 @@ class _KvSnapshot(_KvReads, Snapshot):
     async def _read(self, action: Callable[[OrderedMap], T]) -> T:
         return await self._read_held(action)
 
+    async def records_at(self, type: str, keys: Sequence[bytes]) -> list[bytes | None]:
+        return await self._read(lambda map: [self._records(map).get(type, key) for key in keys])
+
     async def grains(self, type: str, ids: Sequence[int]) -> list[GrainRow | None]:
         return await self._read(lambda map: self._grains(map).rows(type, ids))
 

@@ -36,7 +36,10 @@ from ._verify import Progress, verify
 
 T = TypeVar("T")
 
-_KINDS = records.GRAIN, records.NAME, records.TOMBSTONE, layout.REPLY, layout.PARKED, layout.ROW
+_KINDS = (
+    *(records.GRAIN, records.NAME, records.TOMBSTONE, records.RECORD),
+    *(layout.REPLY, layout.PARKED, layout.ROW),
+)
 
 
 class _Export:
@@ -88,7 +91,7 @@ async def lmdb_source(
             problem = found.problems[0]
             raise StoreError(f"the store at {folder} is damaged: {problem}; restore a backup")
         source.rows = found.grains + found.slots + found.names + found.tombstones
-        source.rows += found.mail + found.parked + found.outcomes
+        source.rows += found.mail + found.parked + found.outcomes + found.entries
         yield source
 
 
@@ -134,6 +137,8 @@ def _row(types: dict[bytes, str], key: bytes, body: bytes) -> ExportRow:
         return export.ParkedRow(_mail(types, layout.parked_row_key(key, body), row), reason)
     type, id = types[key[1:5]], int.from_bytes(key[5:GRAIN_KEY_BYTES])
     match key[:1], key[GRAIN_KEY_BYTES:]:
+        case records.RECORD, _:
+            return export.RecordRow(type, key[5:], body)
         case records.NAME, _:
             name, id = records.parse_name(key, body)
             return export.NameRow(type, id, name)
@@ -257,6 +262,8 @@ class _Page:
                 key = layout.REPLY + self._address(type, id) + digest
                 put(key, body := layout.reply_body(expires, answer))
                 put(layout.expiry_key(key, body), b"")
+            case export.RecordRow(type, key, value):
+                put(records.RECORD + self._numbers[type] + key, value)
             case export.TombstoneRow(sequence, record, recording):
                 put_tombstone(self._map, sequence, record, recording)
 

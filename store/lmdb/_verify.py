@@ -41,6 +41,7 @@ class VerifyReport:
     file_bytes: int = 0
     problem_count: int = 0
     problems: list[str] = field(default_factory=list)  # the first 100
+    entries: int = 0  # of indexes, history, Logs and workflows
 
     @property
     def ok(self) -> bool:
@@ -97,6 +98,7 @@ class _Check:
             self._check(key, value)
         report.names, report.tombstones = seen[records.NAME], seen[records.TOMBSTONE]
         report.mail, report.parked, report.outcomes = seen[ROW], seen[PARKED], seen[REPLY]
+        report.entries = seen[records.RECORD]
         if report.ok:  # a damaged record would be reported once more for each index
             for problem in (*self._index_problems(), *self._mail.problems()):
                 self._note(Damage(problem))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 from typing import Self
 
@@ -9,26 +10,28 @@ import trio
 
 from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError
 
-from .._backend import PAGE_BYTES, Backend, Backlog, StoredGrain
+from .._backend import Backend, Backlog, Snapshot
 from .._change import AT_ONCE, RUNNING, Change, Group, Parked, StoredMail, StoredTombstone
 from .._names import U64_END, adoption
-from . import _queries as queries
+from .._records import DropRecords
 from ._batch import Batch, types_in
 from ._definitions import REVISION
 from ._member import Fence, Member
 from ._membership import PostgresMembership
 from ._overlap import Overlap
-from ._reader import Reader
 from ._schema import find_store, has_standby, read_shapes, upgrade
 from ._watch import sessions_of
-from .connection._binary import Row, clamped, ints, signed, unsigned, utf8
+from .connection._binary import Parameter, Row, clamped, ints, signed, unsigned, utf8
 from .connection._connection import Connection
 from .connection._url import DatabaseUrl, parse_url
+from .reading import _queries as queries
+from .reading._reader import Lookup, Reader
+from .reading._snapshots import PostgresReads, Snapshots
 
 _JUST_NOW = 1.0
 
 
-class PostgresBackend(Backend):
+class PostgresBackend(PostgresReads, Backend):
     """Keeps a store in one schema of a database. Get one from `open`."""
 
     fenced = True
@@ -40,7 +43,6 @@ class PostgresBackend(Backend):
         self._target = target
         self._read_only = read_only
         self._shard_count = 0
-        self._is_outdated = False
         self._backlog = Backlog(0, 0)
         self._in_doubt: tuple[Batch, Member, Fence] | None = None  # the last commit, if it is
         self._in_doubt_until = -math.inf
@@ -48,6 +50,10 @@ class PostgresBackend(Backend):
         self._shared = [self._reads]  # the connections that outlast a term
         self.member.also_needs(self._reads)
         self.reader = Reader(self._reads, lambda: self.member.settle_doubt())
+        self._snapshots = Snapshots(
+            lambda: Connection(target, sessions_of(self.member.id, "snapshots")),
+            lambda: self.member.settle_doubt(),
+        )
 
     @classmethod
     async def open(cls, url: str, dead_after: float, mode: str) -> Self:
@@ -55,7 +61,7 @@ class PostgresBackend(Backend):
         try:
             store = await find_store(self._reads, self._target, create=mode != "read")
             self.secret, self._shard_count = store.secret, store.shards
-            self._is_outdated = store.revision < REVISION
+            self.revision = store.revision
             if mode == "node":
                 self.membership = PostgresMembership(self, self._target, store)
             self.scopes = ("wing", "cluster") if await has_standby(self._reads) else ("wing",)
@@ -67,11 +73,13 @@ class PostgresBackend(Backend):
 
     def finish_by(self, deadline: float) -> None:
         self._reads.finish_by(deadline)
+        self._snapshots.finish_by(deadline)
         self.member.connection.finish_by(deadline)
         if isinstance(self.membership, PostgresMembership):
             self.membership.finish_by(deadline)
 
     async def aclose(self) -> None:
+        self._snapshots.close()
         await self.member.leave()
         await self.reader.aclose()
         if self.membership is not None:
@@ -115,9 +123,9 @@ class PostgresBackend(Backend):
         await self.member.join()
 
     async def _upgrade(self) -> None:
-        if self._is_outdated:
+        if self.revision < REVISION:
             await upgrade(self._target, self.member.dead_after)
-            self._is_outdated = False
+            self.revision = REVISION
 
     async def commit(self, changes: Sequence[Change | Group]) -> Mapping[int, EinkornError]:
         await self._become_the_writer()
@@ -160,6 +168,21 @@ class PostgresBackend(Backend):
     async def aliases(self) -> dict[str, str]:
         return {old.decode(): now.decode() for old, now in await self.reader.query(queries.ALIASES)}
 
+    # Reading.
+
+    async def _query(self, statement: str, *parameters: Parameter) -> list[Row]:
+        return await self.reader.query(statement, *parameters)
+
+    async def _look_up(self, lookup: Lookup, *arguments: object) -> list[Row]:
+        return await self.reader.look_up(lookup, *arguments)
+
+    def snapshot(self) -> AbstractAsyncContextManager[Snapshot]:
+        return self._snapshots.take(self.revision)
+
+    async def find_drop(self) -> tuple[str, DropRecords] | None:
+        rows = await self._query(queries.FIND_DROP) if await self._has_records() else None
+        return (rows[0][0].decode(), DropRecords(*rows[0][1:])) if rows else None
+
     # Shapes.
 
     async def shapes(self) -> dict[str, bytes]:
@@ -171,31 +194,9 @@ class PostgresBackend(Backend):
 
     # Grains.
 
-    async def load(
-        self, type: str, id: int, after: str = "", limit: int | None = None
-    ) -> StoredGrain:
-        grain, slots, size, asked = StoredGrain(), [], 0, (utf8(type), signed(id))
-        if limit is None or self._is_outdated:
-            rows, limit = await self.reader.look_up(queries.LOAD, *asked), None
-        else:
-            first = utf8(after and after + "\0")
-            rows = await self.reader.look_up(queries.LOAD_PAGE, *asked, first, limit, PAGE_BYTES)
-        for slot, number, value, name in rows:
-            if slot is None:
-                grain = StoredGrain(name and name.decode(), number, marks=value or b"")
-            else:
-                slots.append((slot.decode(), value if number is None else unsigned(number)))
-                size += len(value or b"")
-        grain.slots = dict(sorted(slots))
-        return grain.as_read(limit, size)
-
     async def find_remains(self) -> tuple[str, int] | None:
         rows = await self.reader.query(queries.FIND_REMAINS)
         return (rows[0][0].decode(), unsigned(rows[0][1])) if rows else None
-
-    async def resolve(self, type: str, name: str) -> int | None:
-        ((id,),) = await self.reader.look_up(queries.RESOLVE, utf8(type), utf8(name))
-        return None if id is None else unsigned(id)
 
     async def id_with_state(self, type: str, key: int | str) -> int | None:
         asked = (None, utf8(key)) if isinstance(key, str) else (signed(key), None)

@@ -17,6 +17,7 @@ from .._change import (
     NewMail,
     SlotValue,
     StoredMail,
+    expectations,
     find_failures,
     grains_of,
     members,
@@ -30,7 +31,9 @@ from .._names import (
     twin_conflict,
     under_current_names,
 )
+from .._records import DropRecords, PutRecord, Unexpected, check_keys
 from ._member import Fence, Member, Shard
+from ._records import BatchRecords, allowed_text
 from .connection._binary import (
     Parameter,
     Row,
@@ -57,13 +60,13 @@ class Step(NamedTuple):
     type: int | None = None  # the class's number
     id: int | None = None  # with a name, that name's home; when binding, the grain
     name: bytes | None = None
-    key: bytes | None = None  # a stream, a reply's digest, or an erased id in msgpack
+    key: bytes | None = None  # a stream, a digest, a record's key, or an erased id in msgpack
     # A sequence, a version, an id not to send to, or the last change of a group; or 1 for an
     # alias, for a twin that is in the same group, and for an erase that must leave no remains.
     number: int | None = None
-    body: bytes | None = None  # also marks, or a tombstone's record
+    body: bytes | None = None  # also marks, a tombstone, a record's value, or a range's end
     extra: bytes | None = None  # a recording, or the reason for parking
-    uid: str | None = None
+    uid: str | None = None  # also the values that are expected
     kind: str | None = None
     due: float | None = None  # also when a reply expires
     written: float | None = None
@@ -88,6 +91,8 @@ def types_in(items: Sequence[Change | Group]) -> set[str]:
             types.add(reply.of.type)
         if change.consume or change.rewrite or change.park:
             types.update(mail.type for mail in handled_mail(change))
+        if change.records_of:
+            types.add(change.records_of)
         if change.sweep:
             types.add(change.sweep[0])
     return types - {""}
@@ -113,8 +118,11 @@ class Batch:
         self._slots: list[Row] = []
         # Where a writer's slots are in `_slots`, since the last change that could fail alone.
         self._runs: dict[int, dict[str, int]] = {}
+        self._records = BatchRecords(
+            (one for item in items for one in members(item)), member.numbers
+        )
         for index, item in enumerate(items):
-            if isinstance(item, Group) or item.once or item.twin is not None:
+            if isinstance(item, Group) or item.once or item.twin is not None or item.expects:
                 self._add_with_checks(index, item)
             else:
                 self._add_writes(self._add_change(index, item), item, may_be_skipped=False)
@@ -128,6 +136,7 @@ class Batch:
             ints(sorted(grantors)),
             *columns([(*gate, index) for gate, index in self._gates.items()], [ints] * 3),
             *columns(self._slots, _SLOT_COLUMNS),
+            *self._records.arguments(),
             *columns(self._steps, _STEP_COLUMNS),
         ]
 
@@ -143,10 +152,17 @@ class Batch:
         group = [(self._add_change(index, change), change) for change in members(item)]
         if any(one.once or one.twin is not None or one.name is not None for _, one in group):
             self._add_checks(item, group)
+        for place, type, expect, holds in expectations(members(item)):
+            if not holds:
+                allowed = allowed_text(expect) if holds is None else ""
+                step = Step("expect", self._member.numbers[type], key=expect.key, uid=allowed)
+                self._add_step(first + place, step)
         if is_group and group:
             self._add_step(first, Step("group", number=len(self._changes)))
         for n, change in group:
-            self._add_writes(n, change, may_be_skipped=is_group or change.once)
+            self._add_writes(
+                n, change, may_be_skipped=is_group or change.once or bool(change.expects)
+            )
 
     def _add_checks(self, item: Change | Group, group: list[tuple[int, Change]]) -> None:
         numbers, is_group = self._member.numbers, isinstance(item, Group)
@@ -186,12 +202,26 @@ class Batch:
         numbers, writer = self._member.numbers, self._writer_of[n - 1]
         for step in _steps_of(change, numbers):
             self._add_step(n, step)
+        if change.records:
+            self._add_records((n, writer, numbers[change.records_of or change.type]), change)
         if change.name is not None or change.twin is not None or change.erase or may_be_skipped:
             self._runs.pop(writer, None)
         if change.slots:
             self._add_slots((n, writer, numbers[change.type], signed(change.id)), change.slots)
         if may_be_skipped:
             self._runs.pop(writer, None)
+
+    def _add_records(self, whose: Row, change: Change) -> None:
+        n, _, number = whose
+        for write in change.records:
+            if isinstance(write, DropRecords):
+                check_keys(*write)
+                self._add_step(n, Step("drop records", number, key=write.low, body=write.high))
+                continue
+            check_keys(write.key)
+            value = write.value if isinstance(write, PutRecord) else None
+            if not self._records.take(whose, write.key, value):
+                self._add_step(n, Step("record", number, key=write.key, body=value))
 
     def _gate(self, index: int, writer: int, number: int, id: int, grant: Grant | None) -> None:
         shard = number, shard_of(id, self._shard_count)
@@ -236,6 +266,8 @@ class Batch:
             elif what in ("taken", "twin"):
                 index, change = self._changes[which]
                 refused.setdefault(index, _refusal(what, change, amount, label))
+            elif what == "unexpected":
+                refused.setdefault(self._changes[which][0], Unexpected(label))
             elif what == "tombstone" and (tombstone := self._changes[which][1].tombstone):
                 tombstone.sequence = amount
         indexes = range(len(self._items) if refused else 0)

@@ -9,23 +9,32 @@ import re
 from importlib.resources import files
 
 from .._change import MAIL_PER_SWEEP, SLOTS_PER_SWEEP
+from .._records import RECORDS_PER_SWEEP
 
 FORMAT = 2
 UNFINISHED = 0  # the format of a store while it is being copied into
 # Raise this with every change to the scripts, or the change reaches no store that exists.
-REVISION = 7  # format 1 had none, which counts as 0
+REVISION = 8  # format 1 had none, which counts as 0
+FIRST_WITH_RECORDS = 8
 
 SHARDS = 64  # of each class, in a new store
 
-_SCRIPTS = ("additions.sql", "capsules.sql", "members.sql", "commit.sql", "reads.sql")
+_SCRIPTS = (
+    "additions.sql",
+    "capsules.sql",
+    "members.sql",
+    "records.sql",
+    "commit.sql",
+    "reads.sql",
+)
 
 # A function's plans are cached, and one made while a table was empty must still suit it when it
 # is huge. These settings leave the planner only the indexes, and end with the function.
-_SETTINGS = """
-    set search_path from current set plan_cache_mode = force_generic_plan set jit = off
-    set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off
-    set enable_hashjoin = off set enable_mergejoin = off
-"""
+_RULED_OUT = "seqscan", "bitmapscan", "sort", "hashjoin", "mergejoin"
+PLANNER_SETTINGS = ["jit = off", *(f"enable_{plan} = off" for plan in _RULED_OUT)]
+_SETTINGS = " set ".join(
+    ["set search_path from current", "plan_cache_mode = force_generic_plan", *PLANNER_SETTINGS]
+)
 
 # A name cannot be a parameter; `parse_url` has let only a plain one through. The catalogue is
 # queried as tables, since its caches may be older than the lock.
@@ -111,6 +120,7 @@ def upgrading(schema: str) -> str:
 def _definitions() -> str:
     text = "\n".join(map(_script, _SCRIPTS)).replace("/* settings */", _SETTINGS)
     text = text.replace("/* slots per sweep */", str(SLOTS_PER_SWEEP))
+    text = text.replace("/* records per sweep */", str(RECORDS_PER_SWEEP))
     return text.replace("/* mail per sweep */", str(MAIL_PER_SWEEP))
 
 

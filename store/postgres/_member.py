@@ -20,11 +20,11 @@ from .._membership import Deposed, Profile, TermEnd
 from ._definitions import REVISION
 from ._heartbeat import Heartbeat
 from ._promotions import PromotionWatcher
-from ._queries import ANSWER, IS_WRITTEN
 from ._watch import sessions_of, wait_for_the_dead
 from .connection._binary import Parameter, Row, blobs, ints, placeholders, texts, utf8
 from .connection._connection import Background, Connection, Deadlocked
 from .connection._url import DatabaseUrl
+from .reading._queries import ANSWER, IS_WRITTEN
 
 _TIME_TO_LEAVE = 2.0
 _TRIES_AFTER_A_DEADLOCK = 4

@@ -10,12 +10,12 @@ from einkorn._core.errors import StoreError
 from .._backend import Backlog
 from .._change import Grant, StoredMail
 from .._membership import ClassShards, DatabaseDown, Membership, Peer, Profile, Roster, RosterReader
-from ._queries import MISSING_MAIL
 from ._schema import Store, find_store
 from ._watch import mark_dead, sessions_of
 from .connection._binary import Parameter, Row, blobs, columns, ints, signed, utf8
 from .connection._connection import Connection
 from .connection._url import DatabaseUrl, parse_url
+from .reading._queries import MISSING_MAIL
 
 if TYPE_CHECKING:
     from ._backend import PostgresBackend

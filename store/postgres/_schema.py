@@ -17,7 +17,7 @@ from .connection._url import DatabaseUrl
 _OLDEST_SERVER = 13
 _PATIENCE = 600.0  # an upgrade indexes the recordings in its one statement
 
-_REVISION = f"select {STORED_REVISION} from @.einkorn_store s"
+READ_REVISION = f"select {STORED_REVISION} from @.einkorn_store s"
 _SURVEY = """
     select count(*), count(*) filter (where relname = 'einkorn_store') > 0,
         current_setting('server_version_num')::int / 10000,
@@ -71,7 +71,7 @@ async def has_standby(connection: Connection) -> bool:
 
 async def read_revision(connection: Connection, target: DatabaseUrl) -> int:
     """Read the revision of the store's tables and functions, and refuse a newer one."""
-    ((revision,),) = await connection.read(_REVISION)
+    ((revision,),) = await connection.read(READ_REVISION)
     if revision > REVISION:
         raise StoreError(
             f"the store at {target} was upgraded by a newer einkorn, to revision {revision} of its "
@@ -82,7 +82,7 @@ async def read_revision(connection: Connection, target: DatabaseUrl) -> int:
 
 async def read_shapes(read: Callable[[str], Awaitable[list[Row]]]) -> dict[str, bytes]:
     """Read the shapes, for which format 1 has no table."""
-    if await read(_REVISION) == [(0,)]:
+    if await read(READ_REVISION) == [(0,)]:
         return {}
     return {name.decode(): shape for name, shape in await read("select name, shape from @.shapes")}
 

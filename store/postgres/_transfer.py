@@ -16,7 +16,7 @@ from einkorn._core.errors import StoreError
 from .. import _rows as export
 from .._names import shard_of
 from .._rows import PAGE_BYTES, PAGE_ROWS, ExportRow, Manifest
-from ._definitions import FORMAT, REVISION, SHARDS, UNFINISHED
+from ._definitions import FIRST_WITH_RECORDS, FORMAT, REVISION, SHARDS, UNFINISHED
 from ._member import Member
 from ._schema import find_room, find_store, read_shapes, upgrade
 from ._watch import sessions_of
@@ -82,7 +82,8 @@ REPLIES = Table(
 TOMBSTONES = Table(
     "tombstones", "sequence, record, capsule", "sequence", "record, capsule", export.TombstoneRow
 )
-TABLES = GRAINS, SLOTS, NAMES, MAIL, PARKED, REPLIES, TOMBSTONES
+RECORDS = Table("records", "class, key, value", "class, key", "value", export.RecordRow)
+TABLES = GRAINS, SLOTS, NAMES, MAIL, PARKED, REPLIES, TOMBSTONES, RECORDS
 
 
 def _page_query(table: Table, after: Row) -> str:
@@ -107,6 +108,10 @@ class PostgresExport:
         self.member = Member(target, dead_after)
         self.connection = Connection(target, sessions_of(self.member.id, "copies"), _PATIENCE)
 
+    @property
+    def tables(self) -> Sequence[Table]:
+        return TABLES if self.revision >= FIRST_WITH_RECORDS else TABLES[:-1]
+
     @asynccontextmanager
     async def held(self) -> AsyncIterator[None]:
         """Hold the store as its only node, which keeps hosts and other copies out."""
@@ -130,13 +135,15 @@ class PostgresExport:
     async def pages(self) -> AsyncGenerator[list[ExportRow], None]:
         read = self.connection.read
         types = {number: current.decode() for _, number, current, _ in await read(_CLASSES)}
-        for table in TABLES:
+        for table in self.tables:
             width = len(table.columns.split(", "))
             after: Row = ()
             while rows := await read(_page_query(table, after), *after):
                 after = rows[-1][width:]
                 if table is TOMBSTONES:
                     yield [table.row(*row[:width]) for row in rows]
+                elif table is RECORDS:
+                    yield [table.row(types[r[0]], *r[1:width]) for r in rows]
                 else:
                     yield [table.row(types[r[0]], unsigned(r[1]), *r[2:width]) for r in rows]
 
@@ -149,7 +156,7 @@ async def postgres_source(
     with closing(source.connection) as connection:
         source.revision = (await find_store(connection, target, create=False)).revision
         async with source.held():
-            for table in TABLES:
+            for table in source.tables:
                 source.rows += (await connection.read(f"select count(*) from @.{table.name}"))[0][0]
             yield source
 
@@ -182,6 +189,7 @@ _COLUMNS: dict[Table, Sequence[Column]] = {
     PARKED: (*_MAIL_TYPES, blobs, *_PLACE),
     REPLIES: (ints, ints, blobs, blobs, floats),
     TOMBSTONES: (ints, blobs, blobs),
+    RECORDS: (ints, blobs, blobs),
 }
 _FILLED = ", ".join(f"@.{table.name}" for table in TABLES)
 
@@ -285,6 +293,8 @@ class _Destination(PostgresExport):
                 return PARKED, (*self._addressed(mail), reason, shard_of(mail.id, SHARDS), 0)
             case export.ReplyRow():
                 return REPLIES, self._addressed(row)
+            case export.RecordRow(type, key, value):
+                return RECORDS, (self._numbers[type], key, value)
             case export.TombstoneRow():
                 return TOMBSTONES, row
 

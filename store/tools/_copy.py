@@ -34,6 +34,7 @@ _KINDS: dict[type, str] = {
     export.MailRow: "mail",
     export.ParkedRow: "parked",
     export.ReplyRow: "outcomes",
+    export.RecordRow: "entries",
 }
 
 

@@ -12,7 +12,7 @@ from typing import Protocol
 import trio
 
 from einkorn._core.errors import EinkornError, StoreError
-from einkorn.store import Backend, Change
+from einkorn.store import DROPPING, Backend, Change, DropRecords, Unexpected, next_batch
 from einkorn.supervision import NodeRuntime
 
 from ...state._contents import PAGE, Changed, Gap, Slots, slot_of
@@ -79,7 +79,7 @@ async def _empty_gap(grain: SlotWriter, saved: Slots, own_slot: str, gap: Gap) -
 
 
 class Sweeper:
-    """Removes the remains of deleted grains, of any class and on any node, one batch a commit."""
+    """Removes remains and dropped ranges, of any class and on any node, one batch a commit."""
 
     def __init__(self, runtime: NodeRuntime, backend: Backend) -> None:
         self._runtime = runtime
@@ -101,6 +101,9 @@ class Sweeper:
                 if (grain := await self._backend.find_remains()) is not None:
                     self._is_wanted = True
                     await self.sweep(*grain)
+                if (drop := await self._backend.find_drop()) is not None:
+                    self._is_wanted = True
+                    await self._go_on_dropping(*drop)
         except EinkornError:
             self._runtime.timers.call_later(_PAUSE_AFTER_TROUBLE, self.wake)
         self._is_running = False
@@ -109,3 +112,14 @@ class Sweeper:
         """Remove one batch of a grain's remains."""
         async with self._one_at_a_time:
             await self._runtime.committer.commit(object(), Change(sweep=(type, id)))
+
+    async def finish_drops(self, type: str, low: bytes, high: bytes) -> None:
+        """Finish the drops that begin in this range, after which their keys may be used again."""
+        while notes := await self._backend.records(type, DROPPING + low, DROPPING + high, 1):
+            [(note, end)] = notes
+            await self._go_on_dropping(type, DropRecords(note[1:], end))
+
+    async def _go_on_dropping(self, type: str, drop: DropRecords) -> None:
+        async with self._one_at_a_time:
+            with suppress(Unexpected):
+                await self._runtime.committer.commit(object(), next_batch(type, drop))

@@ -65,14 +65,14 @@ class Connection:
             raise StoreError(f"nothing was sent to {self._target}, as the shutdown's time is up")
         return self._if_still_open() or await self._dial()
 
-    async def run(self, statement: str, *parameters: Parameter) -> list[Row]:
-        """Run one statement as a transaction of its own."""
+    async def run(self, statement: str, *parameters: Parameter, several: bool = False) -> list[Row]:
+        """Run one statement as a transaction of its own, or `several` that have no parameters."""
         command = statement.replace("@.", f'"{self._target.schema}".').encode()
         libpq = await self.connect()
         self._unreplicated = False
         try:
             with self._wait_for(self._patience):
-                results = await exchange(libpq, command, parameters)
+                results = await exchange(libpq, command, parameters, several)
                 self._distrusted = False
                 return self._rows_of(results)
             trouble = self._why_given_up()
@@ -89,10 +89,12 @@ class Connection:
         self.lost_at = self._driver.current_time()
         raise OutcomeUnknown(f"the connection to {self._target} was lost ({trouble})")
 
-    async def read(self, statement: str, *parameters: Parameter) -> list[Row]:
+    async def read(
+        self, statement: str, *parameters: Parameter, several: bool = False
+    ) -> list[Row]:
         """Run a statement whose outcome, if it is lost, matters to nobody."""
         try:
-            return await self.run(statement, *parameters)
+            return await self.run(statement, *parameters, several=several)
         except OutcomeUnknown as error:
             raise StoreError(str(error)) from None
 

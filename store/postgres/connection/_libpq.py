@@ -37,13 +37,16 @@ async def handshake(conninfo: str) -> PGconn:
 
 
 async def exchange(
-    libpq: PGconn, command: bytes, parameters: Sequence[Parameter] = ()
+    libpq: PGconn, command: bytes, parameters: Sequence[Parameter] = (), several: bool = False
 ) -> list[PGresult]:
-    """Send one statement, and return its results."""
+    """Send one statement, or `several` with no parameters, and return the results."""
     encoded = [encode(parameter) for parameter in parameters]
     values, types = [e.data for e in encoded], [e.oid for e in encoded]
     binary = pq.Format.BINARY
-    libpq.send_query_params(command, values, types, [binary] * len(values), binary)
+    if several:
+        libpq.send_query(command)
+    else:
+        libpq.send_query_params(command, values, types, [binary] * len(values), binary)
     while libpq.flush():
         await current_driver().wait_writable(libpq.socket)
         libpq.consume_input()

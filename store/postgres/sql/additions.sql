@@ -56,3 +56,10 @@ create trigger departure after delete on nodes for each row execute function not
 drop index if exists mail_due;
 create index if not exists mail_due_in_shard on mail (class, shard, due, sequence)
     where head and shard >= 0;
+
+create table if not exists records (
+    class bigint,
+    key bytea,
+    value bytea not null,
+    primary key (class, key)
+) with (autovacuum_vacuum_scale_factor = 0.05);

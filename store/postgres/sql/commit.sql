@@ -372,6 +372,7 @@ end $$;
 --   'fenced', a fence that did not pass
 --   'taken', a change, the id that holds its name, the grain's own name
 --   'twin', a change whose twin has state
+--   'unexpected', a change, the key of a record
 --   'tombstone', a change, its tombstone's sequence
 --   'backlog', the pending tells, the parked mail
 create or replace function commit_batch(
@@ -383,6 +384,8 @@ create or replace function commit_batch(
     gate_fence bigint[], gate_writer bigint[], gate_change bigint[],
     slot_change bigint[], slot_writer bigint[], slot_class bigint[], slot_id bigint[],
     slot_name bytea[], slot_number bigint[], slot_value bytea[],
+    record_latches bigint[], shared_latches bigint[], record_change bigint[], record_writer bigint[],
+    record_class bigint[], record_key bytea[], record_value bytea[],
     ops text[], changes bigint[], step_writers bigint[], step_classes bigint[], ids bigint[],
     step_names bytea[], keys bytea[], numbers bigint[], bodies bytea[], extras bytea[],
     uids text[], kinds text[], dues float8[], writtens float8[], failure_counts bigint[],
@@ -442,6 +445,9 @@ begin
         end loop;
     end loop;
     perform latch(latches, latch_names, latch_classes);
+    if cardinality(record_latches) > 0 then
+        perform latch_records(record_latches, shared_latches);
+    end if;
 
     for s in select * from unnest(
         ops, changes, step_writers, step_classes, ids, step_names, keys, numbers, bodies, extras,
@@ -494,6 +500,16 @@ begin
                 return query select * from answer(me, my_seq, 'taken', s.change, r.holder, r.own_name);
                 continue;
             end if;
+        when 'expect' then
+            if not is_as_expected(s.class, s.key, s.uid) then
+                cut[s.writer] := s.change;
+                has_cuts := true;
+                return query select * from answer(me, my_seq, 'unexpected', s.change, null, s.key);
+            end if;
+        when 'record' then
+            perform set_record(s.class, s.key, s.body);
+        when 'drop records' then
+            perform drop_records(s.class, s.key, s.body);
         when 'erase' then
             perform erase_state(s);
             erased[s.writer] := s.change;
@@ -545,7 +561,7 @@ begin
             end if;
         end if;
         if s.class <> all(written) and (
-            s.op in ('name', 'send', 'reply')
+            s.op in ('name', 'send', 'reply', 'record')
             or s.op = 'head' and (s.number is not null or s.body <> '')
         ) then
             written := written || s.class;
@@ -572,6 +588,11 @@ begin
         written := write_slots(
             written, cut, erased, repeats,
             slot_change, slot_writer, slot_class, slot_id, slot_name, slot_number, slot_value
+        );
+    end if;
+    if cardinality(record_change) > 0 then
+        written := write_records(
+            written, cut, repeats, record_change, record_writer, record_class, record_key, record_value
         );
     end if;
 

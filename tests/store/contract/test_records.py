@@ -7,7 +7,6 @@ import pytest
 from einkorn import StoreError
 from einkorn.store import (
     CLAIM,
-    DROPPING,
     ENTRY,
     LOG,
     MAX_RECORD_KEY,
@@ -19,6 +18,7 @@ from einkorn.store import (
     PutRecord,
     Unexpected,
     grain_key,
+    next_batch,
     prefix_end,
 )
 
@@ -103,10 +103,13 @@ async def test_a_large_range_goes_in_batches_by_a_note_that_outlasts_the_host(lo
         batches = 0
         while (found := await backend.find_drop()) is not None:
             assert found == ("A", drop)
-            await backend.commit([writing(drop, expects=[Expect(DROPPING + low, (drop.high,))])])
+            await backend.commit([next_batch(*found)])
             batches += 1
         assert batches == 2
         assert await backend.records("A", b"", b"\xff", 9) == [(key, b"x") for key in sides]
+        await backend.commit([writing(PutRecord(low, b"new"))])
+        assert list(await backend.commit([next_batch("A", drop)])) == [0]
+        assert await backend.record("A", low) == b"new"
 
 
 async def test_random_batches_agree_with_a_dict(backend):

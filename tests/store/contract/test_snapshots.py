@@ -26,6 +26,7 @@ async def test_a_snapshot_keeps_its_commit_while_others_go_on(backend):
         assert await first.scan("A", None, 9) == [(1, None, 2, {"n": 1}), (2, None, 2, {"n": 2})]
         assert await first.records("A", *ALL, 9999) == puts
         assert await first.records("A", *ALL, 9999, reverse=True) == puts[::-1]
+        assert await first.records_at("A", [writes[1].key, puts[0].key]) == [None, b"old"]
         assert await first.record("A", writes[1].key) is await first.resolve("A", "c") is None
         assert (await first.load("A", 2)).slots == (await first.load("A", 2, limit=5)).slots
         assert (await first.load("A", 2)).slots == {"n": 2}

@@ -18,7 +18,17 @@ from .._command import Problem, common_options, examples, store_command, wants_j
 from .._options import names, setting
 from .._output import as_dict, counted, print_facts, print_json, progress_bar, report, say
 
-_COUNTS = ("records", "grains", "slots", "names", "tombstones", "mail", "parked", "outcomes")
+_COUNTS = [
+    "records",
+    "grains",
+    "slots",
+    "names",
+    "tombstones",
+    "mail",
+    "parked",
+    "outcomes",
+    "entries",
+]
 
 
 @click.group(epilog=examples("einkorn store backup backups/monday --store data"))

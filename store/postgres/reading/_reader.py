@@ -10,8 +10,8 @@ import trio
 from einkorn._core.errors import StoreError
 from einkorn._core.failures import clone
 
-from .connection._binary import Column, Parameter, Row, columns
-from .connection._connection import Background, Connection
+from ..connection._binary import Column, Parameter, Row, columns
+from ..connection._connection import Background, Connection
 
 _MOST_AT_ONCE = 512
 _CLOSED = "the store is closed"

@@ -1,7 +1,7 @@
 """The statements that read. The frequent ones call reads.sql, whose plans the server keeps."""
 
+from ..connection._binary import blobs, floats, ints
 from ._reader import Lookup
-from .connection._binary import blobs, floats, ints
 
 LOAD = Lookup("select * from @.load_grains($1, $2)", (blobs, ints))
 LOAD_PAGE = Lookup(
@@ -11,6 +11,8 @@ RESOLVE = Lookup("select * from @.resolve_names($1, $2)", (blobs, blobs))
 STORED_REPLY = Lookup("select * from @.find_outcomes($1, $2, $3, $4)", (blobs, ints, blobs, floats))
 DUE_MAIL = Lookup("select * from @.due_mail($1, $2, $3, $4, $5)", (blobs, ints, floats, ints, ints))
 STREAM_ENDS = Lookup("select * from @.stream_ends($1, $2, $3)", (blobs, ints, blobs))
+RECORD = Lookup("select * from @.find_records($1, $2)", (blobs, blobs))
+RECORDS = "select * from @.read_records($1, $2, $3, $4, $5, $6)"
 DUE_RECEIVERS = "select * from @.due_receivers($1, $2, $3, $4, $5)"
 
 # Null while the commit could still go through: until the node has raised its epoch, or is dead.
@@ -38,6 +40,11 @@ MAIL_TYPES = """
 FIND_REMAINS = """
     select (select name from @.classes where number = class), id from @.slots where slot = ''
     order by class, id limit 1
+"""
+FIND_DROP = r"""
+    select name, substr(key, 2), value from @.classes, lateral (
+        select * from @.records where class = number and key < '\x01' order by key limit 1
+    ) note limit 1
 """
 # A row of mail, `m`, is not among the remains of its grain. No function, for a store of format 1.
 _IS_ALIVE = """int8send(m.sequence) >= coalesce(
@@ -90,6 +97,51 @@ MARKED = """
         order by id limit $3
     ) page
     where c.name >= $1 order by c.name, id limit $3
+"""
+
+# The slots of the grain `g` that are not a Table's entries, as one msgpack map, which takes the
+# node a fraction of the time that a row for each would. Few slots are read at a stretch. Of many,
+# each is sought, so that a Table is stepped over.
+_IS_OWN = "position('/' in slot) = 0"
+_PACKED = rf"""
+    '\xdf'::bytea || int4send(count(*) filter (where {_IS_OWN})::int) || coalesce(string_agg(
+        '\xda'::bytea || int2send(length(slot)::smallint) || slot || coalesce(
+            '\xcf'::bytea || int8send(number # (1::bigint << 63)),
+            '\xc6'::bytea || int4send(length(value)) || value
+        ), ''
+    ) filter (where {_IS_OWN}), '')
+"""
+_SLOTS = "select slot, number, value from @.slots where class = g.class and id = g.id"
+_OWN_SLOTS = rf"""
+    select case when count(*) < 64 then {_PACKED} else (
+        with recursive sought as (
+            ({_SLOTS} order by slot limit 1)
+            union all
+            select next.* from sought s, lateral ({_SLOTS} and slot >= case position('/' in s.slot)
+                when 0 then s.slot || '\x00'::bytea
+                else substr(s.slot, 1, position('/' in s.slot) - 1) || '0'::bytea
+            end order by slot limit 1) next
+        )
+        select {_PACKED} from sought
+    ) end as slots from ({_SLOTS} order by slot limit 64) first offset 0
+"""
+GRAINS = f"""
+    select g.id, name, version, slots from unnest($2) asked (id),
+        lateral (select * from @.grains where {_WITH_STATE} and id = asked.id offset 0) g,
+        lateral ({_OWN_SLOTS}) own
+"""
+SCAN = f"""
+    with recursive page (id, name, version, slots, next, count, room) as (
+        select null::bigint, null::bytea, null::bigint, null::bytea, $2, 0, $4
+        union all
+        select g.id, g.name, g.version, own.slots, nullif(g.id, {2**63 - 1}) + 1, count + 1,
+            room - length(own.slots)
+        from page,
+            lateral (select * from @.grains where {_WITH_STATE} and id >= next order by id limit 1)
+            g, lateral ({_OWN_SLOTS}) own
+        where count < $3 and room >= 0
+    )
+    select id, name, version, slots from page where count > 0
 """
 
 TOMBSTONES = """
