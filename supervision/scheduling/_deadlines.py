@@ -1,6 +1,7 @@
-"""Expires calls. Nearly all are answered long before that, and never cost a timer of their own."""
+"""Expires calls and turns. Nearly all end long before that, and never cost a timer of their own."""
 
 import math
+from functools import partial
 from typing import Protocol
 
 from einkorn._core.time import Timer, Timers
@@ -33,4 +34,8 @@ class Deadlines:
     def _set_timers(self) -> None:
         new, self._new, self._earliest = self._new, {}, math.inf
         for call, deadline in new.items():
-            self._old[call] = self._timers.call_at(deadline, call.expire)
+            self._old[call] = self._timers.call_at(deadline, partial(self._expire, call))
+
+    def _expire(self, call: Expiring) -> None:
+        del self._old[call]  # first, as it may add itself again with a later deadline
+        call.expire()

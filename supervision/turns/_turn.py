@@ -24,7 +24,6 @@ from einkorn._core.errors import (
 from einkorn._core.exits import Exit, Faulted, StartupFailed, StopReason
 from einkorn._core.failures import ErrorInfo, leaves
 from einkorn._core.portable import detach
-from einkorn._core.time import Timer
 
 from ..declare._handlers import Handler
 from ..declare._spec import Spec
@@ -115,7 +114,7 @@ class Turn:
     asks: dict[Message, None] | None = None  # those that it waits for
     instance: object = None  # a task may outlast its cell's
     _scope: trio.CancelScope | None = None
-    _time_limit: Timer | None = None
+    _has_time_limit = False
     _wrapper: Callable[[Generator[Any, Any, None]], Generator[Any, Any, None]] | None = None
     incarnation = 0  # the actor's, as a handler on asyncio ended
     _forgotten: RuntimeError | None = None  # for a call that a handler on asyncio never awaited
@@ -311,9 +310,8 @@ class Turn:
                 pass
             finally:
                 self._scope = self.coroutine = self.task = self.instance = value = None
-                if self._time_limit is not None:
-                    cell.runtime.timers.cancel(self._time_limit)
-                    self._time_limit = None
+                if self._has_time_limit:
+                    cell.runtime.deadlines.remove(self)
                 if cancel_status_of(task) is not status:
                     raise close_leftovers(task, status, self.label)
         except BaseException as error:
@@ -348,14 +346,16 @@ class Turn:
 
     def _limit_time(self) -> None:
         if (limit := self.cell.spec.turn_timeout) is not None and self.began is not None:
-            self._time_limit = self.cell.runtime.timers.call_at(self.began + limit, self._time_out)
+            self._has_time_limit = True
+            self.cell.runtime.deadlines.add(self, self.began + limit)
 
-    def _time_out(self) -> None:
+    def expire(self) -> None:
+        """Act on its `turn_timeout`."""
         runtime, allowed = self.cell.runtime, self.cell.spec.turn_timeout
         assert self.began is not None and allowed is not None
         excused = 0.0 if self.transaction is None else self.transaction.excuse_delay()
         if excused and (deadline := self.began + allowed + excused) > runtime.now():
-            self._time_limit = runtime.timers.call_at(deadline, self._time_out)
+            runtime.deadlines.add(self, deadline)
             return
         limit = f"its turn_timeout of {allowed:g} s"
         self.cut(TurnTimeout(f"{self.label} ran past {limit}, and was rolled back"))

@@ -1,6 +1,8 @@
 """Transactions that want the same grains wait or run again, and their callers see none of it."""
 
+import gc
 import random
+import weakref
 
 import pytest
 import trio
@@ -160,6 +162,21 @@ async def test_waiting_for_another_does_not_count_towards_the_timeout(
         await begin(virtual.lookup(Box, "a").patiently, script(slow), held_for)
         await virtual.lookup(Box, "b").atomically(script(slow), 5)
     assert (await counts(virtual, "x"), await crashes(virtual)) == ([4], [])
+
+
+async def test_one_that_has_outlasted_its_timeout_by_waiting_is_not_kept_in_memory(
+    autojump_clock, virtual, begin
+):
+    async def slow(self, seconds):
+        await box("x").add()
+        await trio.sleep(seconds)
+        return {"a set can have a weak reference"}
+
+    await begin(virtual.lookup(Box, "a").patiently, script(slow), 8)
+    result = weakref.ref(await virtual.lookup(Box, "b").atomically(script(slow), 5))
+    await trio.sleep(1)
+    gc.collect()
+    assert result() is None
 
 
 async def test_transactions_do_not_starve_a_grain_s_own_mail(autojump_clock, virtual, nursery):
