@@ -43,9 +43,9 @@ class SteppedLoop(asyncio.SelectorEventLoop):
     def __init__(self, count_waiting_for_engine: Callable[[], int]) -> None:
         self._count_waiting_for_engine = count_waiting_for_engine
         self._now = trio.lowlevel.current_clock().current_time
-        self._is_virtual = not clock_is_real()
+        self.is_virtual = not clock_is_real()
         # Trio's clock is hours ahead on purpose, but programs give asyncio `time.monotonic()`.
-        self._ahead = 0.0 if self._is_virtual else self._now() - time.monotonic()
+        self._ahead = 0.0 if self.is_virtual else self._now() - time.monotonic()
         self._sleeper: trio.lowlevel.Task | None = None
         self._watch, self._watch_until = trio.CancelScope(), math.inf
         self._hold, self._holds_clock = trio.CancelScope(), False
@@ -81,7 +81,7 @@ class SteppedLoop(asyncio.SelectorEventLoop):
 
     def run_in_executor(self, executor: Any, func: Any, *args: Any) -> Any:  # type: ignore[override]
         future = super().run_in_executor(executor, func, *args)
-        if self._is_virtual:
+        if self.is_virtual:
             self._count_threads(+1)
             future.add_done_callback(lambda _: self._count_threads(-1), context=Context())
         return future
@@ -131,7 +131,7 @@ class SteppedLoop(asyncio.SelectorEventLoop):
     async def _step_until(self, end: asyncio.Future[None]) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._step_on_events)
-            if self._is_virtual:
+            if self.is_virtual:
                 nursery.start_soon(self._hold_clock)
             self._step()
             while not end.done():
@@ -188,7 +188,7 @@ class SteppedLoop(asyncio.SelectorEventLoop):
         due = self._scheduled[0].when() + self._ahead if self._scheduled else math.inf
         if due != self._watch_until:
             self._watch_until = self._watch.deadline = due
-        if self._is_virtual:
+        if self.is_virtual:
             self._note_outside_waits()
 
     def _swap_asyncio_task(self, task: object) -> object:

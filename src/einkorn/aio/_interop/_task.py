@@ -22,7 +22,10 @@ CLEAN_UP = 5.0  # how long a cancelled task is waited for
 class AsyncioTask(Generic[T]):
     """Runs what `begin` returns as a task on that loop."""
 
-    __slots__ = ("error", "is_done", "_result", "_begin", "_has_begun", "_task", "_waiter")
+    __slots__ = (
+        *("error", "is_done", "_result", "_begin"),
+        *("_has_begun", "_task", "_waiter", "_counter"),
+    )
 
     def __init__(
         self,
@@ -39,11 +42,9 @@ class AsyncioTask(Generic[T]):
         self._task = asyncio.Task(self._run(), loop=loop, name=name, context=context)
         # Many programs end by cancelling all tasks, before the system's orderly shutdown.
         asyncio._unregister_task(self._task)
-        self._count(+1)
-
-    def _count(self, change: int) -> None:
-        if isinstance(loop := self._task.get_loop(), SteppedLoop):
-            loop.count_unlisted_tasks(change)
+        self._counter = loop if type(loop) is SteppedLoop and loop.is_virtual else None
+        if self._counter is not None:
+            self._counter.count_unlisted_tasks(+1)
 
     async def _run(self) -> None:
         self._has_begun = True
@@ -52,7 +53,8 @@ class AsyncioTask(Generic[T]):
         except BaseException as error:  # a task's `SystemExit` would stop the loop
             self.error = error
         self.is_done = True
-        self._count(-1)
+        if self._counter is not None:
+            self._counter.count_unlisted_tasks(-1)
         del self._begin
         if self._waiter is not None:
             reschedule(self._waiter)
