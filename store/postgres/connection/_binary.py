@@ -1,8 +1,9 @@
 """Parameters and results in PostgreSQL's binary format, for the few types that the store uses."""
 
 import struct
+from array import array
 from collections.abc import Callable, Sequence
-from itertools import repeat
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from psycopg.pq.abc import PGresult
@@ -13,9 +14,10 @@ _BOOL, _BYTEA, _BIGINT, _INT, _TEXT, _FLOAT, _VOID = 16, 17, 20, 23, 25, 701, 22
 _ARRAY_OF = {_BYTEA: 1001, _BIGINT: 1016, _TEXT: 1009, _FLOAT: 1022}
 _NULL = b"\xff\xff\xff\xff"
 _ID_OFFSET = 2**63
+_FEW = 16  # numbers, which are quicker to pack one by one
 
-_sized_int = struct.Struct("!iq").pack
-_sized_float = struct.Struct("!id").pack
+_SIZED = {code: struct.Struct(f"!i{code}").pack for code in "qd"}
+_size = struct.Struct("!i").pack
 _float = struct.Struct("!d")
 _array_header = struct.Struct("!iiiii").pack
 
@@ -48,17 +50,27 @@ def utf8(text: str) -> bytes:
 
 
 def ints(values: Sequence[int | None]) -> Encoded:
-    if None not in values:
-        return _array(_BIGINT, list(map(_sized_int, repeat(8), values)))
-    return _array(_BIGINT, [_NULL if n is None else _sized_int(8, n) for n in values])
+    return _numbers(_BIGINT, "q", values)
 
 
 def floats(values: Sequence[float | None]) -> Encoded:
-    return _array(_FLOAT, [_NULL if x is None else _sized_float(8, x) for x in values])
+    return _numbers(_FLOAT, "d", values)
+
+
+def _numbers(oid: int, code: str, values: Sequence[float | None]) -> Encoded:
+    """Make an array of numbers of 8 bytes. Many are packed at once, unless one is null."""
+    if len(values) > _FEW:
+        with suppress(struct.error):
+            halves = array("I", struct.pack(f"!{len(values)}{code}", *values))
+            words = array("I", _size(8)) * (3 * len(values))
+            words[1::3], words[2::3] = halves[::2], halves[1::2]  # each number follows its size
+            return _array(oid, len(values), [words.tobytes()])
+    pack = _SIZED[code]
+    return _array(oid, len(values), [_NULL if n is None else pack(8, n) for n in values])
 
 
 def blobs(values: Sequence[bytes | None], oid: int = _BYTEA) -> Encoded:
-    return _array(oid, [_NULL if b is None else len(b).to_bytes(4) + b for b in values])
+    return _array(oid, len(values), [_NULL if b is None else _size(len(b)) + b for b in values])
 
 
 def texts(values: Sequence[str | None]) -> Encoded:
@@ -73,8 +85,8 @@ def columns(rows: Sequence[Row], types: Sequence[Column]) -> list[Encoded]:
     transposed = zip(*rows, strict=True) if rows else [()] * len(types)
     nulls = (None,) * len(rows)
     return [
-        array(() if values == nulls else values)
-        for array, values in zip(types, transposed, strict=True)
+        column(() if values == nulls else values)
+        for column, values in zip(types, transposed, strict=True)
     ]
 
 
@@ -82,10 +94,8 @@ def placeholders(parameters: Sequence[object]) -> str:
     return ", ".join(f"${n + 1}" for n in range(len(parameters)))
 
 
-def _array(oid: int, elements: list[bytes]) -> Encoded:
-    return Encoded(
-        _ARRAY_OF[oid], b"".join([_array_header(1, 1, oid, len(elements), 1), *elements])
-    )
+def _array(oid: int, count: int, parts: list[bytes]) -> Encoded:
+    return Encoded(_ARRAY_OF[oid], b"".join([_array_header(1, 1, oid, count, 1), *parts]))
 
 
 def encode(value: Parameter) -> Encoded:
