@@ -466,7 +466,7 @@ def pack(grain: "Activation") -> PackedGrain | None:
     grain.ready = False
     return PackedGrain(
         *(grain.key, grain.aliases, grain.id, grain.name, grain.name_stored, grain.version),
-        *(state.contents().slots(), grain.used_at, grain.found_no_mail, grain.reductions),
+        *(state.slots(), grain.used_at, grain.found_no_mail, grain.reductions),
         *(grain.yields, tuple(one.pack() for one in grain.observers), *attributes, grain.spec),
     )
 

@@ -57,8 +57,10 @@ def pack_attributes(grain: Cell, state: State) -> tuple[Attributes, Attributes] 
     """Return an instance's plain attributes and its others, unless packing it could be noticed."""
     if not (_is_small(state) and _is_unknown(grain)):
         return None
-    own, provided = vars(grain.instance), SimpleNamespace()
-    grain.runtime.provide_for(grain.spec, provided)
+    own = vars(grain.instance)
+    if len(own) == 1 and own.get(STATE) is state:
+        return {}, {}
+    grain.runtime.provide_for(grain.spec, provided := SimpleNamespace())
     given = {STATE: state, **vars(provided)}
     names = [name for name in own if name not in given or own[name] is not given[name]]
     plain = {name: own[name] for name in names if _is_plain(own, name)}
@@ -68,8 +70,11 @@ def pack_attributes(grain: Cell, state: State) -> tuple[Attributes, Attributes] 
 
 def _is_small(state: State) -> bool:
     """Return whether the state is all in a few bytes, with nothing left to tidy."""
-    if state.touched or gaps_in(state.saved.keys() - state.layout.fields.keys()):
+    others = state.saved.keys() - state.layout.fields.keys()
+    if state.touched or (others and gaps_in(others)):
         return False
+    if not (state.layout.tables or state.orphans):
+        return True
     return all(entries.count <= _MOST_PACKED_ROWS for entries in state.entries())
 
 

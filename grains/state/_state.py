@@ -202,6 +202,10 @@ class State:
         contents.tables |= {name: self.live[name]._snapshot() for name in stored}
         return contents
 
+    def slots(self) -> Slots:
+        """Return the same as the store has it, for reading only."""
+        return self.contents().slots() if self.layout.tables or self.orphans else self.saved
+
     def outline(self) -> dict[str, Any]:
         """Return the fields as the last finished turn left them, without any large table."""
         values = self.layout.outline(contents := self.contents())
