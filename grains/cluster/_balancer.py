@@ -79,11 +79,12 @@ class ShardBalancer:
 
     def offered(self, name: str) -> GrainClass | None:
         """Find a class that this node offers, by any name that it has on any node."""
+        if (grain_class := self._registry.classes.get(name)) in self._offers:
+            return grain_class
         classes = self._watcher.roster.classes
         wanted = classes.get(name)
         same = (k for k in self._offers if wanted is not None and classes.get(k.name) is wanted)
-        grain_class = self._registry.classes.get(name)
-        return grain_class if grain_class in self._offers else next(same, None)
+        return next(same, None)
 
     async def offer(self, grain_class: GrainClass) -> None:
         """Say in the store that this node can host the class, unless it cannot or has said so."""

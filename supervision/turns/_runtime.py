@@ -141,7 +141,7 @@ class Runtime(CallerContext):
         codec.on_exit = self.take_exit
         self.committer = committer
         self.context = context_for_turns()
-        self.timers = Timers()
+        self.timers = Timers(self.now)
         self.deadlines = Deadlines(self.timers)
         self.workers = Workers(self.start_task)
         self.pace = self.workers.pace
