@@ -6,7 +6,6 @@ Only what `einkorn` itself exports is public. These names are for the layers abo
 from ._api import abandon, committed, context, now, ref, spawn, stop, terminate, wait
 from ._bus import Subscription, encode_event, make_known, publish, publish_on
 from ._reminders import (
-    MIN_PERIOD,
     Reminder,
     Task,
     cancel,
@@ -74,6 +73,7 @@ from .limits._arena import SLOT_BYTES, check_slot_count, keeps_ephemeral, reset_
 from .limits._capabilities import BUILT_IN, requires
 from .limits._reductions import reductions
 from .scheduling._pace import Event, Pace
+from .scheduling._schedule import Cron, Schedule, cron
 from .tree._addresses import (
     ACTOR_REF_CODE,
     ended_actor,
@@ -99,7 +99,7 @@ from .turns._deadlock import (
 from .turns._message import NEW, QUEUED, RUNNING, WAITING, Fate, Message, RolledBack, Target
 from .turns._move import move
 from .turns._propagation import PROPAGATED, Propagated, pack_propagated, propagate
-from .turns._ref import Handle, Options, Ref, Schedule, as_ref, options, run_on_loop
+from .turns._ref import Handle, Options, Ref, as_ref, options, run_on_loop
 from .turns._runtime import CallerContext, Runtime
 from .turns._send import (
     Sent,

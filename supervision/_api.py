@@ -1,7 +1,7 @@
 """What handlers, and the code around them, do to actors and ask about themselves."""
 
 from collections.abc import Callable
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import NoReturn, ParamSpec, TypeVar, cast
 
 import trio
@@ -148,6 +148,12 @@ class Context:
     def missed(self) -> int:
         """Return how many ticks of a series this one stands in for, besides its own."""
         return self._turn.message.missed
+
+    @property
+    def due(self) -> datetime | None:
+        """Return when a reminder was due, in UTC, and None for any other message."""
+        due = self._turn.message.due
+        return None if due is None else datetime.fromtimestamp(due, UTC)
 
     @property
     def children(self) -> Children:

@@ -13,16 +13,15 @@ from einkorn._core.time import Duration, timestamp_of
 from einkorn._core.time import seconds as as_seconds
 
 from .analysis._promises import safe_to_await
+from .scheduling._schedule import MIN_PERIOD, Cron, Schedule
 from .turns._move import boxes_among
-from .turns._ref import Handle, Schedule, from_any_loop
+from .turns._ref import Handle, from_any_loop
 from .turns._send import compose_tell, target_of
 from .turns._threads import from_any_task
 from .turns._turn import CURRENT, current_turn
 from .turns._unawaited import must_be_awaited
 
 P = ParamSpec("P")
-
-MIN_PERIOD = 0.001
 
 
 class Reminder(Handle):
@@ -71,12 +70,18 @@ async def tell_at(
 @must_be_awaited
 @from_any_loop
 async def tell_every(
-    seconds: Duration, method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
+    seconds: Duration | Cron,
+    method: Callable[P, Awaitable[object]],
+    /,
+    *args: P.args,
+    **kwargs: P.kwargs,
 ) -> Reminder:
-    """Tell after each period, until it is cancelled.
+    """Tell after each period, or at the times of an `ek.cron`, until it is cancelled.
 
     Setting a pending series again keeps it, if it is named or the receiver sets it for itself.
     """
+    if isinstance(seconds, Cron):
+        return await _remind("ek.tell_every", seconds.schedule_from, method, args, kwargs)
     what = "the period of ek.tell_every"
     if (period := as_seconds(seconds, what)) < MIN_PERIOD:
         raise ValueError(f"{what} must be {MIN_PERIOD} s or more, not {period}")

@@ -7,7 +7,7 @@ from typing import Self, get_args
 
 from einkorn._core.errors import SchemaError
 from einkorn._core.rows import Number, is_moment, pack_row, unpack_row
-from einkorn.supervision import MIN_PERIOD, Schedule
+from einkorn.supervision import Schedule
 
 _LAYOUT = 2
 _BEGINS_LAYOUT_1 = b"\x9c\x01"  # an array of 12, as store format 1 wrote it
@@ -23,7 +23,7 @@ class MailBody:
     idempotency_key: str | None = None
     name: str | None = None  # of a reminder
     first: Number | None = None
-    period: Number | None = None
+    period: Number | str | None = None
     tick: int = 0
     trace: str | None = None  # the W3C trace context of what sent it
     propagated: bytes = b""
@@ -48,6 +48,8 @@ class MailBody:
                 body.from_grain = body.sender is not None  # or an actor, which it did not record
             else:
                 body = cls(*unpack_row(_LAYOUT, data, _TYPES))
+            if body.period is not None:
+                Schedule(0, body.period).check_period()
         except (ValueError, TypeError) as error:
             raise SchemaError(f"the stored message cannot be read: {error}") from error
         if (body.first is not None or body.period is not None) and not body._has_a_schedule():
@@ -57,8 +59,7 @@ class MailBody:
     def _has_a_schedule(self) -> bool:
         if self.first is None or not (is_moment(min(self.first, 0)) and self.first < math.inf):
             return False
-        period_fits = self.period is None or MIN_PERIOD <= self.period < math.inf
-        return period_fits and 0 <= self.tick < 2**63
+        return 0 <= self.tick < 2**63
 
 
 _TYPES = tuple(get_args(f.type) or f.type for f in fields(MailBody))  # quicker than unions

@@ -44,7 +44,8 @@ class Delivery(Message, CommitParticipant):
         self.attempt = 1 + mail.failures + deaths_of(mail)
         if (schedule := body.schedule) is not None:
             now = current_calendar()
-            self.missed = schedule.missed(body.tick, now)
+            self.missed, self._next_tick = schedule.after(body.tick, now)
+            self.due = schedule.due(body.tick)
             if mail.due != AT_ONCE:  # as it is after `parked.retry`
                 grain.runtime.counters.reminder_lag = max(0.0, now - mail.due)
         if body.idempotency_key is not None:
@@ -100,7 +101,7 @@ class Delivery(Message, CommitParticipant):
         if self.body.period is None:
             change.consume = (self.mail,)
         else:
-            change.rewrite = (_next_tick(self.mail, self.body, self.missed),)
+            change.rewrite = (_at_tick(self.mail, self.body, self._next_tick),)
         return change
 
     def _was_stopped(self, failure: Failure) -> bool:
@@ -136,8 +137,8 @@ class _UnlessRefused(IdempotencyCheck):
         return False
 
 
-def _next_tick(mail: StoredMail, body: MailBody, missed: int) -> StoredMail:
-    schedule, tick = body.schedule, body.tick + missed + 1
+def _at_tick(mail: StoredMail, body: MailBody, tick: int) -> StoredMail:
+    schedule = body.schedule
     assert schedule is not None
     packed = replace(body, tick=tick).pack()
     return replace(mail, body=packed, due=schedule.due(tick), failures=0, deaths=0)

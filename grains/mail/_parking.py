@@ -117,10 +117,11 @@ class Parking:
             body = MailBody("?", b"", grain.id, None, now)
         if (schedule := body.schedule) is not None and body.period is not None:
             # Only this tick is parked, as a reminder of its own; the series goes on.
-            tick = body.tick + schedule.missed(body.tick, now) + 1
+            _, tick = schedule.after(body.tick, now)
             series, due = replace(body, tick=tick).pack(), schedule.due(tick)
             sends.append(NewMail(here, mail.stream, mail.uid, "reminder", series, due))
-            mail = replace(mail, body=replace(body, period=None, name=None).pack())
+            alone = replace(body, first=schedule.due(body.tick), period=None, name=None)
+            mail = replace(mail, body=alone.pack())
         parked = Parked(mail, reason)
         has_hook = NOTICE in grain.spec.hooks and not grain.marks.refusal_of_all()
         if has_hook and body.method != NOTICE:

@@ -40,7 +40,7 @@ _SHAPES = (
     *(str, int, str | None, int, dict[str, SlotValue]),
     dict[str, tuple[int, tuple[int, int], list[bytes]]],
     *(str, dict[str, bytes], list[tuple[str, int, bytes | None, PackedError | None]]),
-    *(list[Number], Number, dict[str, str | int | bytes]),
+    *(list[Number], Number, dict[str, str | Number | bytes]),
 )
 
 
@@ -186,7 +186,10 @@ class Recording:
             check_name(self.name)
         context = [*map(self.context.get, ("id", "attempt", "missed")), self.propagated]
         has_context = has_shape(context, tuple[str, int, int, bytes])
-        has_moments = all(map(is_moment, [*self.times, self.crashed_at]))
+        due = self.context.get("due", 0)
+        has_moments = isinstance(due, Number) and all(
+            map(is_moment, [*self.times, self.crashed_at, due])
+        )
         return 0 <= self.id < U64_END and has_moments and has_context
 
     def describe(self) -> dict[str, Any]:
@@ -239,6 +242,8 @@ def seal(
     heard = (recorder.all_answers(), recorder.times, current_calendar())
     context: dict[str, Any] = {"id": message.message_id()}
     context |= {"attempt": message.attempt, "missed": message.missed}
+    if message.due is not None:
+        context["due"] = message.due
     if renames := spec.renames:
         context["renames"] = renames  # its slots go by the names that the fields have now
     if message.joins is not None:

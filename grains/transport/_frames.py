@@ -105,7 +105,7 @@ class Tell(NamedTuple):
     stream: bytes = b""
     reminder: str | None = None
     first: float | None = None
-    period: float | None = None
+    period: float | str | None = None
     value: bytes = b""
 
 

@@ -77,6 +77,7 @@ from einkorn.supervision import (
     committed as committed,
     consume as consume,
     context as context,
+    cron as cron,
     ephemeral as ephemeral,
     expose as expose,
     fail as fail,

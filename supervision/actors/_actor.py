@@ -29,10 +29,11 @@ from ..declare._spec import DEFAULT_GRACE, Spec
 from ..declare._status import Lifecycle, Status
 from ..declare._supervisor import ChildOptions
 from ..limits._arena import overflow_of
+from ..scheduling._schedule import Schedule
 from ..turns._cell import Cell, Step
 from ..turns._message import Message
 from ..turns._move import MoveBox, unbox
-from ..turns._ref import Ref, Schedule
+from ..turns._ref import Ref
 from ..turns._send import ref_class
 from ..turns._turn import Failure, Turn
 from . import _lifecycle

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 from ..declare._spec import Spec
 from ..declare._status import Status
+from ..scheduling._schedule import Schedule
 from ..turns._message import Message
-from ..turns._ref import Handle, Options, Ref, Schedule, as_ref
+from ..turns._ref import Handle, Options, Ref, as_ref
 from ..turns._runtime import Runtime
 from ..turns._send import (
     in_transaction,

@@ -10,9 +10,9 @@ from einkorn._core.errors import EinkornError
 from einkorn._core.time import Timer, current_calendar
 
 from ..declare._arguments import fingerprint_arguments
+from ..scheduling._schedule import Schedule
 from ..turns._cell import Cell
 from ..turns._message import QUEUED, WAITING, Message
-from ..turns._ref import Schedule
 from ..turns._send import deliver_late
 from ..turns._turn import Ending, Turn
 
@@ -112,13 +112,13 @@ class ActorTimers:
             return
         if self._actor.runtime.closing:
             return
-        missed = reminder.schedule.missed(reminder.next_number, now)
+        missed, following = reminder.schedule.after(reminder.next_number, now)
         if reminder.tick is not None and reminder.tick.stage in (WAITING, QUEUED):
             reminder.tick.missed += missed + 1  # a slow actor gets one tick, not a heap of them
         else:
             self._send_tick(reminder, missed)
         if reminder.schedule.period is not None:
-            reminder.next_number += missed + 1
+            reminder.next_number = following
             self._arm(reminder)
 
     def _send_tick(self, reminder: PendingReminder, missed: int) -> None:
@@ -127,7 +127,7 @@ class ActorTimers:
         tick.ref, tick.sender, tick.one_way = original.ref, original.sender, True
         tick.id, tick.missed = f"{original.message_id()}.{reminder.next_number}", missed
         tick.trace, tick.propagated = original.trace, original.propagated
-        tick.target = self._actor
+        tick.target, tick.due = self._actor, reminder.schedule.due(reminder.next_number)
         if reminder.schedule.period is None:
             tick.spent = partial(self._forget, reminder)  # until then it can still be cancelled
         try:

@@ -104,6 +104,7 @@ class Message:
     id: str | None = None
     attempt = 1
     missed = 0
+    due: float | None = None  # of a reminder, by the calendar
     is_task = False  # it runs beside its cell's mailbox
     trace: str | None = None  # the W3C trace context of what sent it
     chain = b""  # the turns of other nodes that wait for it

@@ -5,14 +5,13 @@ Everything of a ref's own begins with an underscore, which no message does.
 
 import copy
 import inspect
-import math
 import weakref
 from abc import abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass, replace
 from functools import wraps
 from types import MethodType
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Never, ParamSpec, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Never, ParamSpec, Self, TypeVar, cast
 from uuid import UUID
 
 import trio
@@ -22,6 +21,7 @@ from einkorn._core.time import Duration, seconds
 from ..analysis._promises import gives_ref
 from ..declare._handlers import is_async
 from ..declare._spec import Spec
+from ..scheduling._schedule import Schedule
 from ._message import Message, Target
 from ._turn import CURRENT, Turn
 
@@ -94,7 +94,7 @@ class Ref:
     async def _tell(self, message: Message, sender: Turn | None) -> None: ...
 
     @abstractmethod
-    async def _remind(self, message: Message, sender: Turn | None, schedule: "Schedule") -> str:
+    async def _remind(self, message: Message, sender: Turn | None, schedule: Schedule) -> str:
         """Set a reminder, and return its uid or that of the pending series that it repeats."""
 
     @abstractmethod
@@ -227,22 +227,6 @@ def _short_text(value: object, what: str) -> str:
     if not 0 < len(value.encode()) <= _MAX_OPTION_BYTES:
         raise ValueError(f"{what} must be 1 to {_MAX_OPTION_BYTES:,} bytes of UTF-8")
     return value
-
-
-class Schedule(NamedTuple):
-    """Says when a reminder is due: tick n at `first + n * period`, so that no delays add up."""
-
-    first: float
-    period: float | None = None
-
-    def due(self, tick: int) -> float:
-        return self.first + tick * (self.period or 0)
-
-    def missed(self, tick: int, now: float) -> int:
-        """Count the later ticks that are already due."""
-        if not self.period or now <= self.first:
-            return 0
-        return max(0, math.floor((now - self.first) / self.period) - tick)
 
 
 class Handle:

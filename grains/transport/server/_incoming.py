@@ -29,7 +29,6 @@ from einkorn._core.failures import ErrorInfo, leaves
 from einkorn._core.time import current_calendar
 from einkorn.store import Change, GrainAddress, StoredReply
 from einkorn.supervision import (
-    MIN_PERIOD,
     QUEUED,
     Cell,
     Failure,
@@ -426,10 +425,10 @@ def _receiver(host: Host, frame: Ask | Tell) -> Ref:
 def _schedule(frame: Tell) -> Schedule | None:
     if frame.first is None:
         return None
-    period_fits = frame.period is None or MIN_PERIOD <= frame.period < math.inf
-    if not (0 < frame.first < math.inf and period_fits):
-        raise ValueError(f"no reminder is due at {frame.first}, and then every {frame.period}")
-    return Schedule(frame.first, frame.period)
+    if not 0 < frame.first < math.inf:
+        raise ValueError(f"no reminder is due at {frame.first}")
+    (schedule := Schedule(frame.first, frame.period)).check_period()
+    return schedule
 
 
 def _receipt(to: GrainAddress, frame: Tell) -> StoredReply:

@@ -130,7 +130,7 @@ def _recorded_message(codec: Codec, spec: GrainSpec, recording: Recording) -> Me
     else:
         raise LookupError(f"{spec.name} has no method {recording.method}")
     message.id, message.attempt = recording.context["id"], recording.context["attempt"]
-    message.missed = recording.context["missed"]
+    message.missed, message.due = recording.context["missed"], recording.context.get("due")
     message.propagated = Propagated.read(codec, recording.propagated)
     return message
 

@@ -37,7 +37,7 @@ _REMINDER_COLUMNS = (
     Column("DUE", "due", "dim"),
     SUBJECT,
     METHOD,
-    Column("EVERY", lambda row: row["period"] and show_span(row["period"]), right=True),
+    Column("EVERY", lambda row: _show_period(row["period"]), right=True),
     Column("NAME", "name", give=1),
 )
 
@@ -201,6 +201,10 @@ async def _receivers(backend: Backend, subject: str) -> set[tuple[str, int]]:
             wanted = parse_key(key, is_id=as_id(key) is not None)
             found.add((type, await find_id(backend, type, wanted)))
     return found
+
+
+def _show_period(period: float | str | None) -> str | None:
+    return period if period is None or isinstance(period, str) else show_span(period)
 
 
 async def _row(backend: Backend, mail: StoredMail, reveal: bool) -> Row:
