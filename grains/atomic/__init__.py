@@ -5,11 +5,12 @@ Its turns keep their changes in memory, where they can still be undone, and its 
 root, commits them all as one group.
 """
 
-from ._attempt import Attempt, other_holder
+from ._actors import places_at
+from ._attempt import Attempt, actors_asked, other_holder
 from ._call import JoinedCall
 from ._commit import GroupCommit
 from ._declare import atomic
-from ._places import Places
+from ._places import Places, let_through
 from ._root import RootTurn
 from ._rule import LONGEST_PLACE, MAX_JOINED, Age
-from ._waiting import age_to_go_behind, favour, let_through, waiting_at
+from ._waiting import age_to_go_behind, favour, waiting_at

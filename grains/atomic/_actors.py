@@ -13,7 +13,6 @@ from einkorn.supervision import Actor, Message, Step, asks_behind
 
 from ..activation._activation import Activation
 from ._attempt import Attempt
-from ._rule import Age
 
 _PAUSE = 0.01  # between two looks, as nothing tells an actor who waits for its askers
 
@@ -23,14 +22,19 @@ class PlacesAtActor:
 
     def __init__(self, actor: Actor) -> None:
         self._actor = actor
-        # By the part of an age that never changes: the root's grain, and the end of the place.
-        self._places: dict[object, tuple[Activation, float]] = {}
+        # By transaction: the root's grain, if that is on this node, and the end of the place.
+        self._places: dict[object, tuple[Activation | None, float]] = {}
+        self._let_through: dict[Message, None] = {}
 
-    def keep_place(self, root: Activation, age: Age, until: float | None) -> None:
+    def let_through(self, ask: Message) -> None:
+        """Serve an ask that a transaction waits for, perhaps by way of other nodes."""
+        self._let_through[ask] = None
+
+    def keep_place(self, who: object, until: float | None, root: Activation | None = None) -> None:
         """Hold back the actor's mail for a rerun until that time or, given None, no longer."""
-        self._places.pop(age[1:], None)
+        self._places.pop(who, None)
         if until is not None:
-            self._places[age[1:]] = root, until
+            self._places[who] = root, until
         self._actor.defer_to(self if self._places else None)
 
     def next_step(self) -> Step | None:
@@ -50,11 +54,12 @@ class PlacesAtActor:
 
     def _wanted_ask(self) -> Message | None:
         for who, (root, _) in self._places.items():
-            if isinstance(rerun := root.holder, Attempt) and rerun.age[1:] == who:
+            if root and isinstance(rerun := root.holder, Attempt) and rerun.age[1:] == who:
                 for ask in asks_behind(rerun.asks()):
                     if ask.target is self._actor and ask.is_queued:
                         return ask
-        return None
+        self._let_through = {ask: None for ask in self._let_through if ask.is_queued}
+        return next(iter(self._let_through), None)
 
 
 def places_at(actor: Actor) -> PlacesAtActor:

@@ -122,7 +122,7 @@ class Attempt:
     __slots__ = (
         *("age", "timeout", "coordinator", "members", "log", "stopped", "is_sealed", "waited"),
         *("acts_outside", "has_asked_outside", "_unsettled", "_tickets", "_waited_until"),
-        *("remote", "clock", "is_ending", "actors_in_the_way", "began"),
+        *("remote", "clock", "is_ending", "actors_in_the_way", "began", "_is_delayed"),
     )
 
     def __init__(self, age: Age, began: float, timeout: float, coordinator: Coordinator) -> None:
@@ -143,7 +143,8 @@ class Attempt:
         self.has_asked_outside = False
         self._unsettled: list[Gate] = []  # of members whose earlier turns may not be on disk
         self._tickets: dict[Ticket, None] = {}
-        self.actors_in_the_way: Collection[Actor] = ()  # in the cycle that it gives way for
+        self.actors_in_the_way: Collection[Actor] = ()  # should it give way
+        self._is_delayed = False  # by another transaction, when other nodes were last asked
 
     # Its grains.
 
@@ -200,6 +201,16 @@ class Attempt:
         self._waited_until = now
         return waited
 
+    def note_delay(self, is_delayed: bool, since: float, now: float) -> float:
+        """Learn whether it waits for another by way of other nodes, and return the time excused.
+
+        That is only seen now and then, so the time before and after each sighting is excused.
+        """
+        was_delayed, self._is_delayed = self._is_delayed, is_delayed
+        if not (is_delayed or was_delayed) or self._has_met_another:
+            return 0.0
+        return self._excuse(self.began if was_delayed else since, now)
+
     def _excuse_those_behind(self, grain: Activation) -> None:
         """Count the waits, by way of ordinary turns, that end as it lets this grain go."""
         if (now := grain.runtime.now()) - self.began < _BRIEF:
@@ -216,7 +227,7 @@ class Attempt:
     @property
     def waits_for_another(self) -> bool:
         """Tell whether it does so now, be that by way of ordinary turns."""
-        if self._has_met_another:
+        if self._has_met_another or self._is_delayed:
             return True
         holders = (other_holder(ask) for ask in asks_behind(self.asks()) if ask.is_queued)
         return any(holder not in (None, self) for holder in holders)
@@ -306,10 +317,12 @@ class Attempt:
             if holder.stopped is None
         )
         if ask is not None:
-            actors = [one.target for one in cycle if isinstance(one.target, Actor)]
-            holders[ask].actors_in_the_way = actors
+            holders[ask].note_actors(actors_asked(cycle))
             holders[ask].coordinator.run_again(after=ask)
         return ask is not None
+
+    def note_actors(self, actors: Collection[Actor]) -> None:
+        self.actors_in_the_way = dict.fromkeys((*self.actors_in_the_way, *actors))
 
     def _is_above(self, ask: Message) -> bool:
         cells = (turn.cell for turn in turns_waiting_for(ask))
@@ -369,6 +382,10 @@ class Attempt:
 
     def not_run(self, label: str) -> NotDelivered:
         return RolledBack(f"{label} did not take effect, as its transaction was rolled back")
+
+
+def actors_asked(asks: list[Message]) -> list[Actor]:
+    return [ask.target for ask in asks if isinstance(ask.target, Actor)]
 
 
 def other_holder(ask: Message) -> Attempt | None:

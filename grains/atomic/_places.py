@@ -12,10 +12,10 @@ from einkorn._core.time import Timer
 from einkorn.supervision import Actor, Message, asks_behind
 
 from ..activation._activation import Activation
-from ._actors import places_at
+from ._actors import PlacesAtActor, places_at
 from ._attempt import Attempt
 from ._rule import Age, time_to_come_back
-from ._waiting import let_through, waiting_at
+from ._waiting import WaitingCalls, waiting_at
 
 _PAUSE = 0.02  # between two looks
 
@@ -62,7 +62,7 @@ class Places:
         assert self._kept_for is not None
         for cell in cells:
             if isinstance(cell, Actor):
-                places_at(cell).keep_place(self._kept_for[0], self._age, until)
+                places_at(cell).keep_place(self._age[1:], until, self._kept_for[0])
             else:
                 waiting_at(cell).keep_place(self._age, until)
 
@@ -77,6 +77,18 @@ class Places:
         else:
             self._timer = root.runtime.timers.call_later(_PAUSE, self._look)
             let_through(asks_behind([message, *_asks_of(root)]))
+
+
+def let_through(asks: Iterable[Message]) -> None:
+    """Keep places from holding back asks that a transaction waits for, as it may be a rerun."""
+    for ask in asks:
+        cell = ask.target if ask.joins is None and ask.is_queued else None
+        if isinstance(cell, Actor) and isinstance(cell.precedence, PlacesAtActor):
+            cell.precedence.let_through(ask)
+        elif isinstance(cell, Activation) and isinstance(cell.waiters, WaitingCalls):
+            is_idle = cell.turn is None and cell.holder is None
+            if is_idle:
+                cell.waiters.let_through(ask)
 
 
 def _asks_of(root: Activation) -> list[Message]:

@@ -11,7 +11,6 @@ waiting for. Else their next turns would close the same cycle again, for as long
 
 import heapq
 import itertools
-from collections.abc import Iterable
 from functools import partial
 
 import trio
@@ -182,15 +181,6 @@ def favour(ask: Message) -> None:
     """Have an ask that a transaction has given way to go first, unless its age settles that."""
     if ask.joins is None and isinstance(ask.target, Activation):
         waiting_at(ask.target).favour(ask)
-
-
-def let_through(asks: Iterable[Message]) -> None:
-    """Keep places from holding back asks that a transaction waits for, as it may be a rerun."""
-    for ask in asks:
-        if ask.joins is None and ask.is_queued and isinstance(grain := ask.target, Activation):
-            is_idle = grain.turn is None and grain.holder is None
-            if is_idle and isinstance(grain.waiters, WaitingCalls):
-                grain.waiters.let_through(ask)
 
 
 def waiting_at(grain: Activation) -> WaitingCalls:

@@ -27,8 +27,8 @@ MAX_CALLS = 16_384
 MAX_CALL_BYTES = 64 * 2**20
 MAX_SUBSCRIPTIONS = 4096
 TRANSACTION_REQUESTS = frozenset(
-    ("enlist", "end", "give up", "standing", "waits", "places", "hold", "prepare", "confirm")
-)
+    ("enlist", "end", "give up", "standing", "hold", "prepare", "confirm")
+) | {"waits", "siblings", "gives way", "places"}
 
 _LENGTH_BYTES = 4
 _MAX_FIELDS = 32

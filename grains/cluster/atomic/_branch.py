@@ -24,6 +24,7 @@ from ...transport.client import Answer, Call
 from ...transport.server import RecentResends
 from .._router import Router
 from .._target import RemoteTarget
+from ._actors import ContestedActors
 from ._ask import LONGER_THAN_ANY, JoinedAsk
 from ._places import ContestedGrains
 from ._records import TALLIES, Ending, Header, Identity, Report, Tally, pack, read_tallies
@@ -60,6 +61,7 @@ class Peers:
         self.branches: dict[str, Branch] = {}  # by the ids of their attempts
         self.lost_calls = RecentResends()
         self.contested = ContestedGrains(runtime)
+        self.contested_actors = ContestedActors(runtime, self.ask)
 
     async def ask(
         self, node: str, name: str, id: str, value: object, shape: Any, wait: float
@@ -89,7 +91,7 @@ class Branch(ABC):
         self._peers = peers
         self._runtime = peers.runtime
         self._outgoing: dict[JoinedAsk, None] = {}
-        self._incoming: dict[str, trio.CancelScope] = {}  # by their frames' ids
+        self._incoming: dict[str, tuple[trio.CancelScope, Message]] = {}  # by their frames' ids
         peers.branches[self.id] = self
 
     @abstractmethod
@@ -246,7 +248,7 @@ class Branch(ABC):
         call = JoinedCall(attempt, message, None, None, guard)
         raised, value = True, b""
         try:
-            with self._incoming.setdefault(id, trio.CancelScope()) as scope:
+            with self._incoming.setdefault(id, (trio.CancelScope(), message))[0] as scope:
                 raised, value = await self._run(call)
             if scope.cancelled_caught:
                 why = (
@@ -277,8 +279,15 @@ class Branch(ABC):
             return True, encode_error(codec, error)
 
     def give_up(self, id: str) -> None:
-        if (scope := self._incoming.get(id)) is not None:
-            scope.cancel()
+        if id in self._incoming:
+            self._incoming[id][0].cancel()
+
+    def stands_for(self, id: str) -> list[Message]:
+        """Return the message of a call from another node, and its ticket if it has one."""
+        if id not in self._incoming:
+            return []
+        message, asks = self._incoming[id][1], self.attempt.asks()
+        return [message, *(ask for ask in asks if ask.joins and ask.joins.message is message)]
 
     def _ending(self, failure: Failure) -> Ending:
         return Ending(

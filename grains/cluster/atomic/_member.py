@@ -101,6 +101,7 @@ class MemberBranch(Branch):
     def _keep_places(self) -> None:
         ask = partial(self._peers.ask, self.root, "places", self.id, None, bool, TIME_TO_RENEW)
         self._peers.contested.keep_places(self.attempt, ask)
+        self._peers.contested_actors.note(self.identity, self.attempt.actors_in_the_way)
 
     @property
     def _may_stop(self) -> bool:

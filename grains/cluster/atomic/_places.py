@@ -49,6 +49,9 @@ class ContestedGrains:
         self._of_roots[id] = places
         self._runtime.timers.call_later(LONGEST_PLACE, partial(self._of_roots.pop, id))
 
+    def are_kept(self, id: str) -> bool:
+        return id in self._of_roots and self._of_roots[id].are_kept
+
     async def are_needed(self, id: str) -> bool:
         """Say no as soon as an attempt's places are freed, or else yes after a while."""
         if (places := self._of_roots.get(id)) is None:

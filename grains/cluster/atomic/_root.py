@@ -65,6 +65,9 @@ class RootBranch(Branch):
             raise
         return self._outcome
 
+    async def until_over(self) -> None:
+        await self._over.wait()
+
     async def hear_of_its_end(self) -> None:
         """Wait for a moment, as a branch's news that it has given way may be on its way still."""
         with trio.move_on_after(_TIME_TO_UNWIND):

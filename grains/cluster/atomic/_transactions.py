@@ -95,6 +95,13 @@ class Transactions:
             case "waits", _:
                 number, *seeker = unpack_shaped(value, tuple[int, str, str, str, str, int])
                 return self.cycles.hops_from(id, number, Identity(*seeker))
+            case "siblings", Branch() as branch:
+                call, subject = unpack_shaped(value, tuple[str, str])
+                return self.cycles.siblings.hops_from(branch, call, subject)
+            case "gives way", found:
+                if isinstance(found, RootBranch):
+                    await found.until_over()
+                return self._peers.contested.are_kept(id)
             case "places", RootBranch() as root if root.attempt.stopped is None:
                 await root.hear_of_its_end()
                 return True
