@@ -1,0 +1,116 @@
+"""Names the values that queries and indexes look at: a field, or a path into its value classes.
+
+Paths are checked against shapes, not against classes, so the stored shape alone will do.
+"""
+
+from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
+from typing import Any, NamedTuple, Self
+
+from ..declare._spec import GrainSpec
+from ..shapes._code import Code
+from ..shapes._shape import ANY, GRAIN, ClassKey, Type
+
+_KEY = Type("union", args=tuple(Type("class", name) for name in ("int", "str", "UUID")))
+_LONGEST_SHOWN = 80
+
+
+class Path(NamedTuple):
+    name: str  # as it is written, such as "address__city"
+    field: str | None  # the grain's own, or None for its key
+    inner: tuple[str, ...]
+    types: tuple[Type, ...]  # one of which its value should have
+
+    def follow(self, value: Any) -> Any:
+        """Go from the field's value to the path's, which is None if the way ends early."""
+        for name in self.inner:
+            value = getattr(value, name, None)
+        return value
+
+
+class Fields:
+    """Knows the types of one class's fields, and of those of its value classes."""
+
+    def __init__(
+        self,
+        label: str,
+        types: Mapping[ClassKey, Mapping[str, Type]],
+        lineages: Mapping[ClassKey, tuple[Type, ...]],
+    ) -> None:
+        self.label = label
+        self.own = types[GRAIN]
+        self.lineages = lineages  # of each value class: itself, and its bases
+        self._types = types
+
+    @classmethod
+    def of(cls, spec: GrainSpec) -> Self:
+        """Read a class's annotations. That is slow, and needs its forward references to exist."""
+        classes = Code.of(spec).shape.classes
+        types = {
+            key: {name: field.type for name, field in shape.fields.items()}
+            for key, shape in classes.items()
+            if not shape.is_enum
+        }
+        return cls(spec.cls.__name__, types, {key: one.lineage for key, one in classes.items()})
+
+    def path(self, name: object) -> Path:
+        """Return the path of that name, or raise a `ValueError` that says what would be right."""
+        if not isinstance(name, str):
+            raise TypeError(f"a field of {self.label} is named by text, not by {shown(name)}")
+        if name == "key" and name not in self.own:
+            return Path(name, None, (), _KEY.args)
+        steps: list[str] = []
+        rest, choices = name, {field: [type] for field, type in self.own.items()}
+        while True:
+            # The longest, as a name may have two underscores of its own.
+            found = [one for one in choices if rest == one or rest.startswith(one + "__")]
+            if not found:
+                raise self._unknown(steps, rest, list(choices))
+            steps.append(step := max(found, key=len))
+            types = tuple(part for type in choices[step] for part in alternatives(type))
+            if any(type.kind == "table" for type in types):
+                problem = f"{self.label}.{step} is a Table, which queries and indexes do not read"
+                raise ValueError(f"{problem}: keep what they need in a field of its own")
+            if rest == step:
+                return Path(name, steps[0], tuple(steps[1:]), types or (ANY,))
+            rest, choices = rest[len(step) + 2 :], self._inside(types)
+
+    def heirs(self, type: Type) -> Iterator[ClassKey]:
+        """Find the value classes whose instances an annotation allows."""
+        for key, lineage in self.lineages.items():
+            if type.kind in ("value", "base") and any(base.key == type.key for base in lineage):
+                yield key
+
+    def _inside(self, types: tuple[Type, ...]) -> dict[str, list[Type]]:
+        fields: dict[str, list[Type]] = {}
+        for key in (key for type in types for key in self.heirs(type)):
+            for name, type in self._types.get(key, {}).items():
+                fields.setdefault(name, []).append(type)
+        return fields
+
+    def _unknown(self, steps: list[str], rest: str, choices: list[str]) -> ValueError:
+        owner, wanted = ".".join([self.label, *steps]), rest.partition("__")[0] or rest
+        choices += ["key"] if not steps and "key" not in choices else []
+        hint = f"its fields are {', '.join(choices)}" if choices else "it is no value class"
+        for close in get_close_matches(wanted[:_LONGEST_SHOWN], choices, 1):
+            hint = f"{close!r} is the nearest, and {hint}"
+        return ValueError(f"{owner} has no field {shown(wanted)}: {hint}")
+
+
+def alternatives(type: Type) -> Iterator[Type]:
+    """Take apart a union, and give a literal as its value's type."""
+    if type.kind in ("union", "literal"):
+        for part in type.args:
+            yield from alternatives(part)
+    else:
+        yield type
+
+
+def shown(value: object) -> str:
+    """Write a user's value for an error: short, and with no character that a terminal obeys."""
+    if isinstance(value, int) and value.bit_length() > 4 * _LONGEST_SHOWN:
+        return "a huge int"
+    if not isinstance(value, str | bytes | int | float | None):
+        return f"this {type(value).__name__}"
+    text = repr(value[:_LONGEST_SHOWN] if isinstance(value, str | bytes) else value)
+    return text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "..."
