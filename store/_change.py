@@ -159,6 +159,8 @@ class Change:
     expects: Sequence[Expect] = ()  # it is refused, with `Unexpected`, unless all of these hold
     records: Sequence[RecordWrite] = ()  # in this order
     records_of: str = ""  # the class of those two, if it is not `type`. This names no grain
+    revision: bytes | None = None  # the body of the grain's next one; see revisions.py
+    sender: str | None = None  # of the message that made that revision
 
 
 class Group(tuple[Change, ...]):

@@ -384,6 +384,8 @@ def size_of(change: Change | None) -> int:
     if change.slots:
         for slot in change.slots.values():
             size += len(slot) if type(slot) is bytes else 8
+    if change.revision:
+        size += len(change.revision)
     for item in change.sends:
         size += _RECORD_BYTES + (len(item.body) if isinstance(item, NewMail) else 0)
     for reply in change.replies:

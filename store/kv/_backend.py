@@ -7,6 +7,7 @@ from functools import partial
 from typing import Protocol, TypeVar
 
 from einkorn._core.errors import EinkornError
+from einkorn._core.time import current_calendar
 
 from .._backend import PAGE_BYTES, Backend, GrainRow, Reads, Snapshot, StoredGrain
 from .._change import Change, Group, Parked, StoredMail, StoredTombstone
@@ -107,10 +108,10 @@ class KvBackend(_KvReads, Backend):
         """Let other tasks run between the steps of a long read, if this store ever waits."""
 
     async def commit(self, changes: Sequence[Change | Group]) -> Mapping[int, EinkornError]:
-        return (await self._write(partial(self._apply, changes))).publish()
+        return (await self._write(partial(self._apply, changes, current_calendar()))).publish()
 
-    def _apply(self, changes: Sequence[Change | Group], map: OrderedMap) -> Commit:
-        return Commit(map, self._numbers, self._host_epoch, self).apply(changes)
+    def _apply(self, changes: Sequence[Change | Group], now: float, map: OrderedMap) -> Commit:
+        return Commit(map, self._numbers, self._host_epoch, self, now).apply(changes)
 
     @asynccontextmanager
     async def snapshot(self) -> AsyncIterator[Snapshot]:

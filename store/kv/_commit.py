@@ -9,29 +9,42 @@ LMDB runs a transaction again after its file has grown, so only `publish` change
 """
 
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 
 from einkorn._core.errors import EinkornError, StoreError
 
 from .._backend import Backend, Backlog
 from .._change import Change, Group, StoredTombstone, find_failures, grains_of
 from .._names import names_of, naming_conflict, second_twins, twin_conflict, under_current_names
+from ..revisions import UNCHANGED, microseconds
 from ._classes import Classes, Numbers
 from ._grains import GrainWrites
 from ._layout import Counters, named
 from ._mail_writes import MailWrites
 from ._map import Damage, OrderedMap
-from ._records import RecordWrites
+from ._records import RecordWrites, has_history, write_revisions
 from ._remains import dead_below
 from ._tombstones import Tombstones
 
 Attempt = Callable[[Change | Group], EinkornError | None]
 
+_REVISION = attrgetter("revision")
+
 
 class Commit:
-    """Applies one batch. `limits` says how many tombstones and recordings to keep."""
+    """Applies one batch. `limits` says how many tombstones and recordings to keep.
+
+    Its revisions get the time `now`, and go in that `lane` of their feeds.
+    """
 
     def __init__(
-        self, map: OrderedMap, numbers: Numbers, host_epoch: int | None, limits: Backend
+        self,
+        map: OrderedMap,
+        numbers: Numbers,
+        host_epoch: int | None,
+        limits: Backend,
+        now: float,
+        lane: int = 0,
     ) -> None:
         self.left_out: dict[int, EinkornError] = {}
         self.backlog: Backlog | None = None  # afterwards, if the changes touched mail
@@ -44,6 +57,8 @@ class Commit:
         self._grains = GrainWrites(map, self._classes)
         self._mail: MailWrites | None = None
         self._records: RecordWrites | None = None
+        self._now, self._lane = now, lane
+        self._written: dict[str, list[Change]] = {}  # by class
         self._sequences: list[tuple[StoredTombstone, int]] = []
 
     def apply(self, changes: Sequence[Change | Group], attempt: Attempt | None = None) -> "Commit":
@@ -56,7 +71,17 @@ class Commit:
             self._records.finish()
         if self._mail is not None:
             self.backlog = self._mail.finish()
+        for type, written in self._written.items():
+            self._write_revisions(type, written)
         return self
+
+    def _write_revisions(self, type: str, written: list[Change]) -> None:
+        if not (number := type and self._classes.number(type)):
+            return
+        if has_history(self._map, number) or any(map(_REVISION, written)):
+            kept = (one for one in written if one.revision != UNCHANGED)
+            if revised := [one for one in kept if one.revision or one.slots or one.erase]:
+                write_revisions(self._map, number, revised, self._lane, microseconds(self._now))
 
     def publish(self) -> dict[int, EinkornError]:
         """Hand out the new numbers, now that the map has committed, and return the refusals."""
@@ -140,6 +165,10 @@ class Commit:
         """Write the parts that need no check."""
         if change.slots:
             self._grains.set_slots((change.type, change.id), change.slots)
+        if change.type in self._written:
+            self._written[change.type].append(change)
+        else:
+            self._written[change.type] = [change]
         if change.records:
             (self._records or self._begin_records()).apply(change)
         if (tombstone := change.tombstone) is not None:

@@ -7,11 +7,24 @@ from .._records import (
     DROPPING,
     MAX_RECORD_KEY,
     RECORDS_PER_SWEEP,
+    REVISION,
     DropRecords,
     PutRecord,
     Record,
     Unexpected,
     check_keys,
+)
+from ..revisions import (
+    BEGAN,
+    ENTRY,
+    HEAD,
+    HEADS,
+    NO_SENDER,
+    STAMP,
+    UNRECORDED,
+    commit_key,
+    sender_digest,
+    sender_key,
 )
 from ._classes import Classes
 from ._layout import CLASS_BYTES, RECORD
@@ -116,3 +129,37 @@ class RecordWrites:
         for key in [key for key, value in new.items() if value is None]:
             self._map.pop(key)
         self._map.put_many([(key, value) for key, value in new.items() if value is not None])
+
+
+def write_revisions(
+    map: OrderedMap, number: bytes, changes: Sequence[Change], lane: int, time: int
+) -> None:
+    """Give each of one class's changes its revision, and list them all in the feed."""
+    prefix = RECORD + number
+    heads = {key[-1]: HEAD.unpack(head) for key, head in map.items(prefix + HEADS)}
+    counter = 1 + max((counter for counter, _ in heads.values()), default=0)
+    recorded = heads[lane][1] if lane in heads else 0
+    stamp, revisions = STAMP.pack(time, counter, lane, b"")[:-8], prefix + REVISION
+    records, entries, numbers = [], [time.to_bytes(8)], dict[int, int]()
+    for change in changes:
+        own, digest = revisions + (id := change.id).to_bytes(8), NO_SENDER
+        if (latest := numbers.get(id)) is None:
+            key = map.before(own + b"\xff")
+            latest = int.from_bytes(key[-8:]) if key and key.startswith(own) else 0
+        numbers[id] = latest = latest + 1
+        if change.sender is not None:
+            digest, name = sender_digest(change.sender), change.sender.encode(errors="replace")
+            records.append((prefix + sender_key(digest, id, latest), name))
+        if change.revision:
+            recorded = time
+        records.append((own + latest.to_bytes(8), stamp + digest + (change.revision or UNRECORDED)))
+        entries.append(ENTRY.pack(id, latest, digest))
+    records.append((prefix + commit_key(lane, counter), b"".join(entries)))
+    records.append((prefix + HEADS + lane.to_bytes(), HEAD.pack(counter, recorded)))
+    if not has_history(map, number):
+        records.append((prefix + BEGAN, time.to_bytes(8)))
+    map.put_many(records)
+
+
+def has_history(map: OrderedMap, number: bytes) -> bool:
+    return map.get(RECORD + number + BEGAN) is not None

@@ -9,6 +9,7 @@ from typing import Literal, TypeVar
 import trio
 
 from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError, StoreLocked
+from einkorn._core.time import current_calendar
 
 from .._backend import Backlog, who_locks
 from .._change import Change, Group, find_failures, grains_of
@@ -142,32 +143,33 @@ class LmdbBackend(KvBackend):
         return (self._writer or self._become_writer()).start(work)
 
     def _begin_commit(self, changes: Sequence[Change | Group]) -> Job[Commit]:
-        return self._begin(partial(self._commit_batch, changes))
+        return self._begin(partial(self._commit_batch, changes, current_calendar()))
 
     def _write_now(self, action: Callable[[OrderedMap], T], on_sync: Callable[[], None]) -> T:
         work = action if self._has_written else partial(self._upgrade_first, action)
         return self._env.write(work, on_sync)
 
     def _commit_batch(
-        self, changes: Sequence[Change | Group], on_sync: Callable[[], None]
+        self, changes: Sequence[Change | Group], now: float, on_sync: Callable[[], None]
     ) -> Commit:
         """Commit a batch. A damaged page shows only in mid-write, so then it begins again."""
         try:
-            return self._write_now(partial(self._apply, changes), on_sync)
+            return self._write_now(partial(self._apply, changes, now), on_sync)
         except Damage:
-            failed = find_failures(changes, grains_of, self._try_alone)
+            failed = find_failures(changes, grains_of, partial(self._try_alone, now))
             if len(failed) in (0, len(changes)):
                 raise
         places = [place for place in range(len(changes)) if place not in failed]
-        commit = self._write_now(partial(self._apply, [changes[at] for at in places]), on_sync)
+        sound = [changes[at] for at in places]
+        commit = self._write_now(partial(self._apply, sound, now), on_sync)
         commit.left_out = failed | {places[at]: why for at, why in commit.left_out.items()}
         return commit
 
-    def _try_alone(self, item: Change | Group) -> StoreError | None:
+    def _try_alone(self, now: float, item: Change | Group) -> StoreError | None:
         """Return the damage that a change would meet, and write nothing."""
 
         def apply_and_abort(map: OrderedMap) -> None:
-            self._apply([item], map)
+            self._apply([item], now, map)
             raise _Abort
 
         try:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import msgpack
 
 from einkorn._core.errors import EinkornError, StoreError
+from einkorn._core.time import current_calendar
 
 from .._backend import Backlog
 from .._change import (
@@ -32,6 +33,7 @@ from .._names import (
     under_current_names,
 )
 from .._records import DropRecords, PutRecord, Unexpected, check_keys
+from ..revisions import microseconds, sender_digest
 from ._member import Fence, Member, Shard
 from ._records import BatchRecords, allowed_text
 from .connection._binary import (
@@ -78,6 +80,7 @@ _STEP_COLUMNS = (
     *(texts, ints, ints, ints, ints, blobs, blobs, ints, blobs, blobs),
     *(texts, texts, floats, floats, ints, ints),
 )
+_REVISION_COLUMNS = (ints, ints, ints, ints, blobs, blobs, blobs)
 _SLOT_COLUMNS = (ints, ints, ints, ints, blobs, ints, blobs)
 
 
@@ -116,6 +119,7 @@ class Batch:
         self._steps: list[Row] = []
         self._latches: set[tuple[int, bytes, int]] = set()  # see `latch` in commit.sql
         self._slots: list[Row] = []
+        self._revisions: list[Row] = []
         # Where a writer's slots are in `_slots`, since the last change that could fail alone.
         self._runs: dict[int, dict[str, int]] = {}
         self._records = BatchRecords(
@@ -137,6 +141,8 @@ class Batch:
             *columns([(*gate, index) for gate, index in self._gates.items()], [ints] * 3),
             *columns(self._slots, _SLOT_COLUMNS),
             *self._records.arguments(),
+            microseconds(current_calendar()),
+            *columns(self._revisions, _REVISION_COLUMNS),
             *columns(self._steps, _STEP_COLUMNS),
         ]
 
@@ -204,6 +210,8 @@ class Batch:
             self._add_step(n, step)
         if change.records:
             self._add_records((n, writer, numbers[change.records_of or change.type]), change)
+        if change.revision is not None or change.erase:
+            self._revisions.append((n, writer, *_own(change, numbers), *_revision(change)))
         if change.name is not None or change.twin is not None or change.erase or may_be_skipped:
             self._runs.pop(writer, None)
         if change.slots:
@@ -339,6 +347,12 @@ def _steps_of(change: Change, numbers: Mapping[str, int]) -> Iterator[Step]:
     for reply in change.replies:
         to, body, written = _to(reply.of, numbers), reply.body, reply.written
         yield Step("reply", *to, reply.digest, body=body, due=reply.expires, written=written)
+
+
+def _revision(change: Change) -> Row:
+    if (sender := change.sender) is None:
+        return change.revision, None, None
+    return change.revision, sender_digest(sender), sender.encode(errors="replace")
 
 
 def _follows(item: NewMail | CancelMail, change: Change) -> bool:

@@ -10,11 +10,12 @@ from importlib.resources import files
 
 from .._change import MAIL_PER_SWEEP, SLOTS_PER_SWEEP
 from .._records import RECORDS_PER_SWEEP
+from ..revisions import LANES
 
 FORMAT = 2
 UNFINISHED = 0  # the format of a store while it is being copied into
 # Raise this with every change to the scripts, or the change reaches no store that exists.
-REVISION = 8  # format 1 had none, which counts as 0
+REVISION = 9  # format 1 had none, which counts as 0
 FIRST_WITH_RECORDS = 8
 
 SHARDS = 64  # of each class, in a new store
@@ -24,6 +25,7 @@ _SCRIPTS = (
     "capsules.sql",
     "members.sql",
     "records.sql",
+    "revisions.sql",
     "commit.sql",
     "reads.sql",
 )
@@ -120,6 +122,7 @@ def upgrading(schema: str) -> str:
 def _definitions() -> str:
     text = "\n".join(map(_script, _SCRIPTS)).replace("/* settings */", _SETTINGS)
     text = text.replace("/* slots per sweep */", str(SLOTS_PER_SWEEP))
+    text = text.replace("/* lanes */", str(LANES))
     text = text.replace("/* records per sweep */", str(RECORDS_PER_SWEEP))
     return text.replace("/* mail per sweep */", str(MAIL_PER_SWEEP))
 

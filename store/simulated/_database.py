@@ -28,6 +28,7 @@ from ..kv._commit import Commit
 from ..kv._mail_layout import RUNNING_LANE, epoch_of, parse_row, row_key
 from ..kv._mail_reads import MailReads
 from ..kv._map import OrderedMap
+from ..revisions import LANES
 
 
 @dataclass(eq=False)
@@ -169,7 +170,8 @@ class Database(MemoryBackend):
         self, term: TermRecord, changes: Sequence[Change | Group], limits: Backend
     ) -> Mapping[int, EinkornError]:
         """Commit as `commit_batch` does: what passes the fence meets the rules of any store."""
-        commit = Commit(self.map, self._numbers, self._host_epoch, limits)
+        now, lane = current_calendar(), term.number % LANES
+        commit = Commit(self.map, self._numbers, self._host_epoch, limits, now, lane)
         written: list[Change] = []
 
         def attempt(item: Change | Group) -> EinkornError | None:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import trio
 
-from einkorn.store import Change, StoredGrain
+from einkorn.store import UNCHANGED, Change, StoredGrain
 
 from ...declare._migration import migrated
 from ...state._contents import PAGE, Contents
@@ -74,7 +74,7 @@ async def load_state(grain: SlotWriter, state: State, stored: Contents, *, may_p
 
 async def _rewrite(grain: SlotWriter, rewriting: Rewriting, edit: Edit, may_pause: bool) -> None:
     for slots in rewriting.earlier():
-        grain.write(Change(grain.grain_class.name, grain.id, slots=slots))
+        grain.write(Change(grain.grain_class.name, grain.id, slots=slots, revision=UNCHANGED))
         if may_pause:
             await grain.gate.drained()
             await _pause(grain)

@@ -12,7 +12,7 @@ from typing import Protocol
 import trio
 
 from einkorn._core.errors import EinkornError, StoreError
-from einkorn.store import DROPPING, Backend, Change, DropRecords, Unexpected, next_batch
+from einkorn.store import DROPPING, UNCHANGED, Backend, Change, DropRecords, Unexpected, next_batch
 from einkorn.supervision import NodeRuntime
 
 from ...state._contents import PAGE, Changed, Gap, Slots, slot_of
@@ -75,7 +75,8 @@ async def _empty_gap(grain: SlotWriter, saved: Slots, own_slot: str, gap: Gap) -
                 slots[gap.slot] = None
                 grain.state.forget_gap(own_slot)
             from_store = grain_class.slot_names(grain.spec).from_store
-            grain.write(Change(grain_class.name, grain.id, slots=from_store(slots)))
+            slots = from_store(slots)
+            grain.write(Change(grain_class.name, grain.id, slots=slots, revision=UNCHANGED))
 
 
 class Sweeper:

@@ -386,6 +386,8 @@ create or replace function commit_batch(
     slot_name bytea[], slot_number bigint[], slot_value bytea[],
     record_latches bigint[], shared_latches bigint[], record_change bigint[], record_writer bigint[],
     record_class bigint[], record_key bytea[], record_value bytea[],
+    revision_time bigint, revision_change bigint[], revision_writer bigint[], revision_class bigint[],
+    revision_id bigint[], revision_body bytea[], sender_digest bytea[], sender_name bytea[],
     ops text[], changes bigint[], step_writers bigint[], step_classes bigint[], ids bigint[],
     step_names bytea[], keys bytea[], numbers bigint[], bodies bytea[], extras bytea[],
     uids text[], kinds text[], dues float8[], writtens float8[], failure_counts bigint[],
@@ -614,6 +616,15 @@ begin
     if last_tombstone is not null then
         perform trim_tombstones(
             last_tombstone + 1 - most_tombstones, new_capsule_bytes, most_capsule_bytes
+        );
+    end if;
+    if cardinality(revision_change) > 0
+        or exists (select from records where class = any(written) and key = 'Fb')
+    then
+        perform write_revisions(
+            me, revision_time, cut, repeats, revision_change, revision_writer, revision_class,
+            revision_id, revision_body, sender_digest, sender_name,
+            slot_change, slot_writer, slot_class, slot_id
         );
     end if;
 end $$;
