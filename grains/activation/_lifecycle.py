@@ -166,7 +166,7 @@ async def load(grain: "Activation") -> None:
             await grain_class.adopt()
         stored = await grain_class.registry.backend.load(grain_class.name, grain.id, limit=PAGE)
         if stored.has_remains:  # or its first commit would have to remove them all at once
-            await grain_class.registry.sweeper.sweep(grain_class.name, grain.id)
+            await grain_class.registry.sweeper.sweep_for(grain)
             return
         if grain.spec.observing:
             grain.observers = await _load_observers(grain)

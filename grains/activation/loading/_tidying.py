@@ -109,6 +109,16 @@ class Sweeper:
             self._runtime.timers.call_later(_PAUSE_AFTER_TROUBLE, self.wake)
         self._is_running = False
 
+    async def sweep_for(self, grain: SlotWriter) -> None:
+        """Remove the remains for which a grain's load waits, for as long as it does."""
+        address = grain.grain_class.name, grain.id
+        await self.sweep(*address)
+        while not (grain.leaving or self._runtime.closing):
+            # Only the mark is read, as a whole page would lie behind all the rows swept so far.
+            if not (await self._backend.load(*address, limit=1)).has_remains:
+                return
+            await self.sweep(*address)
+
     async def sweep(self, type: str, id: int) -> None:
         """Remove one batch of a grain's remains."""
         async with self._one_at_a_time:

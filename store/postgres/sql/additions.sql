@@ -13,6 +13,15 @@ create table if not exists shapes (
 
 create index if not exists slots_remains on slots (class, id) where slot = '';
 
+-- The last slot that sweeps have removed of a grain's remains. Deleted rows stay in the index until
+-- a vacuum, so sweeps that each began at the first slot would take time by the square of the size.
+create table if not exists sweeps (
+    class bigint,
+    id bigint,
+    slot bytea not null,
+    primary key (class, id)
+);
+
 -- The latest nodes to leave or be marked dead. A node that is neither here nor in `nodes`, or is
 -- here with too few commits, was not deposed: the database has lost what it wrote.
 create table if not exists departures (

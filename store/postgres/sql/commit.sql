@@ -132,6 +132,7 @@ declare
     most_slots bigint := case when not wholly then /* slots per sweep */ end;
     most_mail bigint := case when not wholly then /* mail per sweep */ end;
     below bytea := '\xff';
+    swept bytea;
     slot_count bigint;
     m record;
 begin
@@ -148,10 +149,17 @@ begin
         return;
     end if;
     delete from slots where class = s.class and id = s.id and slot = '' and s.op = 'erase';
-    delete from slots where ctid = any(array(
-        select ctid from slots where class = s.class and id = s.id and slot > '' limit most_slots
-    ));
-    get diagnostics slot_count = row_count;
+    if found or s.op <> 'erase' then
+        delete from sweeps where class = s.class and id = s.id
+            returning case when s.op = 'sweep' then slot end into swept;
+    end if;
+    with removed as (
+        delete from slots where ctid = any(array(
+            select ctid from slots where class = s.class and id = s.id and slot > coalesce(swept, '')
+            order by slot limit most_slots
+        )) returning slot
+    ) select count(*), coalesce((array_agg(slot order by slot desc) filter (where not wholly))[1], swept)
+        into slot_count, swept from removed;
     if slot_count is distinct from most_slots then
         -- Parked mail first: an erase then waits for another node's retry, and sees what it sends.
         for m in select sequence from parked
@@ -175,6 +183,8 @@ begin
         delete from slots where class = s.class and id = s.id and slot = '' and s.op <> 'erase';
     elsif s.op = 'erase' then
         insert into slots values (s.class, s.id, '', null, int8send(nextval('mail_sequence')));
+    elsif swept is not null then
+        insert into sweeps values (s.class, s.id, swept);
     end if;
 end $$;
 

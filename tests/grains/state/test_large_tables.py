@@ -137,6 +137,21 @@ async def test_nor_does_its_migration_or_its_deletion(system, store, size):
     assert await store.find_remains() is None
 
 
+async def test_a_call_that_waits_for_a_deletion_reads_no_page_for_each_batch(
+    system, store, monkeypatch
+):
+    async def load(type, id, after="", limit=None):
+        limits.append(limit)
+        return await real_load(type, id, after, limit)
+
+    ledger, limits, real_load = await filled(system, release(), 12_000), [], store.load
+    await system.delete(ledger)
+    monkeypatch.setattr(store, "load", load)
+    assert await ledger.ends() == (0, None, None)
+    assert 1 in limits
+    assert len([limit for limit in limits if limit != 1]) == 2
+
+
 async def test_a_migration_rewrites_no_entry_of_a_table_that_it_leaves_alone(system, store):
     ledger = await filled(system, release(), LARGE)
     await ledger.pop(5)
