@@ -32,7 +32,11 @@ async def call(function: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: 
     awaiting = [turn] if turn and turn.transaction and turn.transaction.is_atomic else []
     context.run(AWAITED_BY.set, awaiting)
     loop = current_side().loop
-    task = AsyncioTask(loop, lambda: function(*args, **kwargs), context, "ek.aio.call")
+
+    async def work() -> T:
+        return await function(*args, **kwargs)
+
+    task = AsyncioTask(loop, work(), context, "ek.aio.call")
     try:
         await task.wait()
     except BaseException:

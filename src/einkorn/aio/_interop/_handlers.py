@@ -9,7 +9,6 @@ import inspect
 import types
 from collections.abc import Generator
 from contextvars import Context, copy_context
-from functools import partial
 from typing import Any
 
 import sniffio
@@ -55,8 +54,10 @@ class _AsyncioRunner:
     def run(self, turn: Turn, handler: Steps) -> Steps:
         """Run any handler as an asyncio task, and wait for that on trio."""
         side = current_side()
-        begin = partial(_handle, side, turn, handler)
-        task = AsyncioTask(side.loop, begin, copy_context(), turn.message.handler.name)
+        work: Any = _handle(side, turn, handler)
+        task: AsyncioTask[None] = AsyncioTask(
+            side.loop, work, copy_context(), turn.message.handler.name
+        )
         try:
             yield from task.wait()  # type: ignore[misc]
             if turn in side.under_way:

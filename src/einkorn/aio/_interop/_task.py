@@ -5,7 +5,7 @@ in peace for a while, and only then cancelled again, or given up.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from contextvars import Context
 from typing import Any, Generic, TypeVar
 
@@ -20,42 +20,33 @@ CLEAN_UP = 5.0  # how long a cancelled task is waited for
 
 
 class AsyncioTask(Generic[T]):
-    """Runs what `begin` returns as a task on that loop."""
+    """Awaits `work` in a task on that loop."""
 
-    __slots__ = (
-        *("error", "is_done", "_result", "_begin"),
-        *("_has_begun", "_task", "_waiter", "_counter"),
-    )
+    __slots__ = ("error", "is_done", "_result", "_has_begun", "_task", "_waiter", "_counter")
 
     def __init__(
-        self,
-        loop: asyncio.AbstractEventLoop,
-        begin: Callable[[], Awaitable[T]],
-        context: Context,
-        name: str,
+        self, loop: asyncio.AbstractEventLoop, work: Awaitable[T], context: Context, name: str
     ) -> None:
         self.error: BaseException | None = None
         self.is_done = self._has_begun = False
-        self._begin = begin
         self._waiter: trio.lowlevel.Task | None = None
         # Not by the loop's factory, as an eager one would run it inside this trio task.
-        self._task = asyncio.Task(self._run(), loop=loop, name=name, context=context)
+        self._task = asyncio.Task(self._run(work), loop=loop, name=name, context=context)
         # Many programs end by cancelling all tasks, before the system's orderly shutdown.
         asyncio._unregister_task(self._task)
         self._counter = loop if type(loop) is SteppedLoop and loop.is_virtual else None
         if self._counter is not None:
             self._counter.count_unlisted_tasks(+1)
 
-    async def _run(self) -> None:
+    async def _run(self, work: Awaitable[T]) -> None:
         self._has_begun = True
         try:
-            self._result = await self._begin()
+            self._result = await work
         except BaseException as error:  # a task's `SystemExit` would stop the loop
             self.error = error
         self.is_done = True
         if self._counter is not None:
             self._counter.count_unlisted_tasks(-1)
-        del self._begin
         if self._waiter is not None:
             reschedule(self._waiter)
             self._waiter = None
