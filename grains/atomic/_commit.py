@@ -86,6 +86,7 @@ class GroupCommit:
             changes += self.reads() if self._readers else ()
             changes.append(change or Change(root.grain_class.name, root.id))
             group = Group(changes)
+        del self.changes, self._readers, self._times  # or each collection would visit them
         self._settle_root = settle
         others = [grain.gate for grain in self._others]
         root.gate.submit_with(others, group, size + self._size, self._settle)
