@@ -145,13 +145,13 @@ class GrainRef(Ref):
                 raise
 
     def _follow_tells(self, ask: Message, asker: Turn | None) -> None:
-        grain_class, order = self._class, self._class.registry.ask_order
+        grain_class = self._class
         if asker is not None and isinstance(grain := asker.cell, Activation):
-            is_near = grain.runtime is self._runtime
+            is_near, order = grain.runtime is self._runtime, grain_class.registry.ask_order
             if is_near and not order.may_be_pending(grain_class, grain.grain_class.told_by):
                 return  # and the grain needs no record of its own tells
         if earlier := tells_to_follow(grain_class.runtime, asker, grain_class.spec.first_name):
-            order.follow_tells(grain_class, self._key, ask, *earlier)
+            grain_class.registry.ask_order.follow_tells(grain_class, self._key, ask, *earlier)
 
     def _once(self, message: Message) -> IdempotencyCheck:
         assert self._options.idempotency_key is not None

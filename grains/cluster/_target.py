@@ -5,6 +5,7 @@ with no code of its own. If a grain turns out to be here after all, its message 
 One that fails in its cell, as the store or the shard was lost, is taken back in the same way.
 """
 
+import math
 from collections.abc import Callable, Iterator
 
 import trio
@@ -15,13 +16,12 @@ from einkorn.supervision import NEW, QUEUED, RUNNING, WAITING, Message, NodeRunt
 from .._keys import Key
 from ..activation._activation import Activation
 from ..classes._ref import GrainRef
-from ..transport import MAX_CALLS, Ask
+from ..transport import MAX_CALLS, Ask, new_ask
 from ..transport.client import Answer, Call, RemoteRef, ToGrain
 from ..transport.server import KEPT_PAST_DEADLINE, IncomingCall
 from ._router import Router
 
 _NO_FRAME_YET = Ask()
-_FILLED_IN_BY_EACH_ATTEMPT = _NO_FRAME_YET[:4]
 
 
 class RemoteTarget:
@@ -147,6 +147,8 @@ class OutgoingCall(Call):
 
     def stays_here(self) -> bool:
         ref = self._ref
+        if self._is_being_sent:  # so its ref has only just found the receiver to be elsewhere
+            return False
         if not (self._is_here() and self.can_stay):
             return False
         if self._message.expired:
@@ -203,8 +205,8 @@ class OutgoingCall(Call):
         args, kwargs = (self._has_begun_here and message.sent) or (message.args, message.kwargs)
         arguments = handler.name_arguments(args, kwargs) if handler.spec else list(args)
         # In the order of the fields, as so many keywords would be slow.
-        return Ask(
-            *_FILLED_IN_BY_EACH_ATTEMPT,
+        return new_ask((
+            0, 0.0, False, math.inf,  # each attempt fills these in
             ref._class.name if isinstance(ref, GrainRef) else ref._spec.name,
             self._key,
             self._shard_epoch,
@@ -224,7 +226,7 @@ class OutgoingCall(Call):
             self._transaction,
             # Not before now, as encoding an actor's ref keeps that actor for good.
             self._runtime.codec.encode(arguments, "the message"),
-        )
+        ))  # fmt: skip
 
     def _explain(self, error: EinkornError) -> EinkornError:
         lack = isinstance(error, Unhosted) and self._runtime.lacks(self._ref._spec)

@@ -19,6 +19,7 @@ from ._frames import (
     Tell,
     decode_error,
     encode_error,
+    new_ask,
 )
 from ._requests import REQUESTS
 from ._unix import FolderListener, dial
