@@ -11,6 +11,7 @@ from .classes._registry import Registry, grain_spec
 from .declare._migration import persist
 from .declare._retry import retry
 from .declare._spec import GrainSpec, grain, lifecycle, replicate
+from .logs._polls import let_followers_catch_up
 from .mail._body import MailBody
 from .mail._delivery import Delivery
 from .mail._outbox import commit_change

@@ -51,6 +51,7 @@ from ._records import (
     LOG,
     MAX_RECORD_KEY,
     META,
+    RECORDS_PER_SWEEP,
     REVISION,
     RUN,
     STEP,

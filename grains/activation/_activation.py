@@ -6,7 +6,7 @@ transactions across grains only as a `Holder` and its `Waiters`.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -59,7 +59,7 @@ from ._gate import Gate
 from ._idempotency import run_once
 from ._lifecycle import ActivationFailure, Phase
 from ._quarantine import NO_MARKS, Marks
-from ._seams import Holder, MailSource, Waiters
+from ._seams import Holder, Logs, MailSource, Waiters
 from ._tasks import RunningTasks
 from ._transaction import CommitParticipant, TombstoneWrite, Transaction, transaction_of
 
@@ -89,7 +89,7 @@ class Activation(Cell):
         *("state", "gate", "admitted", "leaving", "used", "used_at", "last_failure", "_changed"),
         *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_replies"),
         *("held", "found_no_mail", "transaction", "is_old", "stored", "began_last_hook"),
-        *("holder", "waiters", "_is_wanted", "is_in_step", "observers"),
+        *("holder", "waiters", "_is_wanted", "is_in_step", "observers", "logs"),
     )
 
     runtime: NodeRuntime
@@ -109,6 +109,7 @@ class Activation(Cell):
         self.stored: StoredGrain | None = None  # its first page, until it is decoded
         self.state: State | None = None
         self.observers: tuple[StateObserver, ...] = ()  # of its state, once it is loaded
+        self.logs: Logs | None = None  # once it is loaded, if its class has or had any
         self.gate = Gate(grain_class.runtime.committer)
         self.transaction: Transaction | None = None  # of the running turn
         self.holder: Holder | None = None  # the transaction that it serves alone
@@ -349,6 +350,8 @@ class Activation(Cell):
         transaction = self.transaction or Transaction(self, turn.message)  # if it could not begin
         failure = transaction.conclude(turn, failure, crash)
         self.transaction = None
+        if self.logs is not None:
+            self.logs.flush()
         return failure
 
     def write(self, change: Change | None, *participants: CommitParticipant) -> None:
@@ -356,6 +359,10 @@ class Activation(Cell):
         transaction = Transaction(self, None)
         transaction.join(*participants)
         transaction.submit(change)
+
+    def write_migration(self, change: Change, entries: dict[str, list[bytes]]) -> None:
+        """Commit a migration, with the entries that it gives to Logs."""
+        self.write(change, *([self.logs.filled_with(entries)] if self.logs and entries else ()))
 
     def answer_unrun(self, message: Message, failure: Failure) -> None:
         """Fail a message that has not run, once the turns before it are on disk."""
@@ -397,10 +404,13 @@ class Activation(Cell):
         change = self.new_change()
         change.slots = slots
         if self.version != self.spec.version:
-            if self.version is None:
-                self.grain_class.exclude_twin(self, change)
-            change.version = self.version = self.spec.version
+            self.give_version(change)
         return change if edit is None else edit.add_to(change, self, self.observers)
+
+    def give_version(self, change: Change) -> None:
+        if self.version is None:
+            self.grain_class.exclude_twin(self, change)
+        change.version = self.version = self.spec.version
 
     def shut_gate(self, why: EinkornError) -> None:
         """Fail all that has not committed, as memory may be ahead of the disk."""
@@ -458,6 +468,8 @@ class Activation(Cell):
         """Make an ask that is a turn of its own, and commits by itself."""
         assert message.ref is not None
         timeout = message.ref._options.timeout
+        if self.logs is not None:
+            self.logs.flush()  # what a task has written
         if self.gate.uncommitted or self.gate.broken is not None:
             timeout = await self._wait_for_earlier_turns(message, timeout)
         dispatch(message.ref, message, turn)
@@ -478,6 +490,21 @@ class Activation(Cell):
         call = f"the call of {message.handler.name} on {message.ref!r}"
         raise NotDelivered(f"{call} was not sent: {late}")
 
+    async def look(
+        self, turn: Transaction, call: str, arguments: int, read: Callable[[], Awaitable[Any]]
+    ) -> Any:
+        """Read something from the store for a turn, and record it for a replay."""
+        if (recorder := turn.start_recording()) is None:
+            return await read()
+        entry = recorder.note_call(call, arguments)
+        try:
+            result = await read()
+        except Exception as error:
+            recorder.note_error(entry, error)
+            raise
+        recorder.note_result(entry, result)
+        return result
+
     def now(self, turn: Turn) -> datetime:
         moment = super().now(turn)
         if (transaction := transaction_of(turn)) and (recorder := transaction.start_recording()):
@@ -494,7 +521,8 @@ class Activation(Cell):
         return name in self.spec.hooks
 
     def fields(self) -> Mapping[str, object]:
-        return {} if self.state is None else self.state.outline()
+        fields = {} if self.state is None else self.state.outline()
+        return fields if self.logs is None else fields | self.logs.outline()
 
     def holdings(self) -> object:
         own = getattr(self.instance, "__dict__", {})  # the class's __getattr__ could raise anything
@@ -532,6 +560,8 @@ class Activation(Cell):
     def serve_all(self, *, may_rest: bool) -> None:
         """Go on with its own mail. Unless it `may_rest`, it is sure to stay in memory for now."""
         self.holder = None
+        if self.logs is not None:
+            self.logs.flush()
         if self._changed is not None:
             self.announce_change()
         if self._is_wanted or self.waiters is not None or not may_rest:
@@ -616,6 +646,8 @@ class Activation(Cell):
 
     def commit_task_changes(self) -> None:
         """Commit what tasks have changed, so that no rollback of a later turn undoes it."""
+        if self.logs is not None:
+            self.logs.flush()
         if self.tasks and self.holder is None:
             slots, edit = self.tasks.take_changes(self.state, self.edit_of)
             if slots:

@@ -170,6 +170,7 @@ async def load(grain: "Activation") -> None:
             return
         if grain.spec.observing:
             grain.observers = await _load_observers(grain)
+        await _load_logs(grain)
         _load_marks(grain, stored.marks)
     except Exception as error:
         _fail_to_load(grain, error)
@@ -184,6 +185,13 @@ async def load(grain: "Activation") -> None:
     grain.stored = stored
     grain.version = stored.version
     _enter(grain, Phase.LOADED)
+
+
+async def _load_logs(grain: "Activation") -> None:
+    """Read where its Logs end. A deletion must also find those that its class no longer has."""
+    grain_class = grain.grain_class
+    if grain.logs is None and (grain.spec.logs or grain_class.slot_names(grain.spec).logs):
+        grain.logs = await grain_class.load_logs(grain)
 
 
 def _make_observers(grain: "Activation") -> tuple[StateObserver, ...]:
@@ -408,6 +416,7 @@ async def take_up_new_code(grain: "Activation") -> None:
     try:
         if grain.phase not in (Phase.NEW, Phase.LOCATED):
             await _renew_observers(grain)
+            await _load_logs(grain)
         if old_state is not None:
             stored = old_state.contents().renamed(grain.grain_class.slot_names(old).to_store)
             await _replace_state(grain, stored)
@@ -462,12 +471,14 @@ def pack(grain: "Activation") -> PackedGrain | None:
     if grain.runtime.collector.follows(grain):
         return None  # it keeps something of the heap alive
     _enter(grain, Phase.PACKED)
-    grain.instance = grain.state = None
+    logs = None if grain.logs is None else grain.logs.pack()
+    grain.instance = grain.state = grain.logs = None
     grain.ready = False
     return PackedGrain(
         *(grain.key, grain.aliases, grain.id, grain.name, grain.name_stored, grain.version),
         *(state.slots(), grain.used_at, grain.found_no_mail, grain.reductions),
-        *(grain.yields, tuple(one.pack() for one in grain.observers), *attributes, grain.spec),
+        *(grain.yields, tuple(one.pack() for one in grain.observers), logs),
+        *(*attributes, grain.spec),
     )
 
 
@@ -489,6 +500,8 @@ def unpack(grain: "Activation", packed: PackedGrain) -> bool:
     grain.reductions, grain.yields = packed.reductions, packed.yields
     grain.admitted = grain.is_old = grain.ready = True
     grain.used = False
+    if packed.logs is not None:
+        grain.logs = grain.grain_class.make_logs(grain, packed.logs)
     if packed.observed:
         grain.observers = _make_observers(grain)
         for observer, known in zip(grain.observers, packed.observed, strict=True):
@@ -565,7 +578,7 @@ def _remove(grain: "Activation") -> None:
     grain.ready = False
     if grain.state is not None:
         free_later(grain.runtime, grain.state)
-    grain.instance = grain.state = grain.stored = grain.last_failure = None
+    grain.instance = grain.state = grain.stored = grain.last_failure = grain.logs = None
     grain.watch_idleness(False)
     grain.announce_end()
     grain.grain_class.remove(grain)

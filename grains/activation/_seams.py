@@ -1,4 +1,4 @@
-"""What an activation knows of durable mail, and of transactions across grains."""
+"""What an activation knows of durable mail, of Logs, and of transactions across grains."""
 
 from collections import deque
 from typing import Any, Protocol
@@ -41,6 +41,31 @@ class MailSource(Protocol):
     def close(self) -> None: ...
 
     def end(self, troubled: bool) -> None: ...
+
+
+class Logs(Protocol):
+    """Has the ends of a grain's Logs, and what its tasks have written to them."""
+
+    def flush(self) -> None:
+        """Commit what tasks have written, unless a turn or a transaction has the grain."""
+
+    async def submitted(self) -> None:
+        """Wait until all that tasks have written so far is in the gate."""
+
+    def queue(self, name: str, data: bytes, *participants: Any, keep: int | None = None) -> None:
+        """Queue a task's entry. The participants commit in the same `Change`."""
+
+    def note_deletion(self, transaction: Any) -> None: ...
+
+    def filled_with(self, entries: dict[str, list[bytes]]) -> Any:
+        """Return the participant that appends what a migration has given."""
+
+    def outline(self) -> dict[str, Any]: ...
+
+    def record(self, transaction: Any) -> bytes:
+        """Return their ends as a turn has found them, for a replay."""
+
+    def pack(self) -> bytes: ...
 
 
 class Holder(Protocol):

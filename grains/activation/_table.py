@@ -38,6 +38,7 @@ from ._capacity import ActivationLimit
 from ._gate import FenceCheck
 from ._packing import OldGrains
 from ._placement import Placement
+from ._seams import Logs
 from .loading._tidying import Sweeper
 
 _RESTS_BETWEEN_PACKINGS = 128
@@ -92,6 +93,14 @@ class ActivationTable:
     @abstractmethod
     def ref(self, key: Key, spec: GrainSpec | None = None) -> Ref:
         """Make a ref to one of its grains."""
+
+    @abstractmethod
+    async def load_logs(self, grain: Activation) -> Logs:
+        """Read where a grain's Logs begin and end."""
+
+    @abstractmethod
+    def make_logs(self, grain: Activation, head: bytes) -> Logs:
+        """Give a grain the Logs that it had when it was packed."""
 
     def layout_of(self, spec: GrainSpec) -> Layout:
         if spec not in self._layouts:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from einkorn._core.errors import EinkornError, OutcomeUnknown, TooLarge
 from einkorn._core.exits import Exit, Faulted
-from einkorn.store import Change, NewMail, SlotValue, built_on_failure
+from einkorn.store import Change, NewMail, PutRecord, SlotValue, built_on_failure
 from einkorn.supervision import (
     Crash,
     Failure,
@@ -75,7 +75,7 @@ class Transaction:
     # What every turn reads has a slot, which is quick. The rest costs nothing until it is set.
     __slots__ = (
         *("grain", "message", "participants", "replacement", "outbox", "_slots", "_held"),
-        *("_result", "_error", "_weight", "_later", "calls", "_edit", "__dict__"),
+        *("_result", "_error", "_weight", "_later", "calls", "_edit", "log_edit", "__dict__"),
     )
 
     recorder: Recorder | None = None  # of what the turn learns from outside, for a replay
@@ -91,6 +91,7 @@ class Transaction:
             self.participants, message.participants = message.participants, ()
         self.replacement: Change | None = None  # what is committed in place of the fields
         self.outbox: Any = None  # the participant that has its durable mail
+        self.log_edit: Any = None  # the one that has what it does to Logs
         self._slots: dict[str, SlotValue | None] | None = None
         self._edit: Edit | None = None  # what the grain's observers have seen of the turn
         self._held: Collection[int] = ()
@@ -110,6 +111,9 @@ class Transaction:
         self.outbox, self.participants = outbox, (outbox, *self.participants)
         if self._is_prepared_early:  # a send was under way, and mail stores the defaults too
             self._slots = None
+
+    def add_log_edit(self, edit: CommitParticipant) -> None:
+        self.log_edit, self.participants = edit, (edit, *self.participants)
 
     def parts(self) -> "Sequence[Transaction]":
         """Return the transactions that will commit with it so far, in order, and then itself."""
@@ -221,7 +225,7 @@ class Transaction:
                 self._result, weight = turn.message.keep_result(grain.runtime.codec, turn.result)
                 self._weight += weight
             if self.replacement is None and grain.state is not None and grain.state.touched:
-                self._slots = grain.state.encode_changes(self.outbox is not None)
+                self._slots = grain.state.encode_changes(bool(self.outbox or self.log_edit))
         except Exception as error:
             self._error = error
 
@@ -249,10 +253,10 @@ class Transaction:
 
     def _prepare_slots(self, turn: Turn) -> None:
         """Encode the changed slots, while the state still has the old ones beside them."""
-        state, has_mail = self.grain.state, self.outbox is not None
-        if state is not None and (state.touched or has_mail):
+        state, has_more = self.grain.state, self.outbox is not None or self.log_edit is not None
+        if state is not None and (state.touched or has_more):
             message, early = turn.message, self._slots if self._is_prepared_early else None
-            self._slots, self._held = state.prepare(message.args, message.kwargs, has_mail, early)
+            self._slots, self._held = state.prepare(message.args, message.kwargs, has_more, early)
             if self.grain.observers:
                 self._edit = self.grain.edit_of(self._slots, message, self._earlier_edit())
 
@@ -275,6 +279,8 @@ class Transaction:
         assert self.message is not None
         if self._edit is not None:
             self._edit.add_to(change, self.grain, self.grain.observers)
+        if self.grain.logs is not None:
+            self.grain.logs.note_deletion(self)
         forget_state(self.grain, in_on_activate=self.message.handler.name == "on_activate")
         self.join(AfterCommit(self.grain.grain_class.registry.sweeper.wake))
 
@@ -290,7 +296,9 @@ class Transaction:
         grain.roll_back()
         if not failure.crashed:
             return None
-        recording = seal(turn.message, self.recorder, grain.state, grain.spec, grain.id, grain.name)
+        who = grain.spec, grain.id, grain.name
+        logs = None if grain.logs is None else grain.logs.record(self)
+        recording = seal(turn.message, self.recorder, grain.state, *who, logs)
         return TombstoneWrite(grain, turn, failure.exit(crash), recording, may_mark=True)
 
     def repeat(self, result: Any, weight: int) -> None:
@@ -390,6 +398,8 @@ def size_of(change: Change | None) -> int:
         size += _RECORD_BYTES + (len(item.body) if isinstance(item, NewMail) else 0)
     for reply in change.replies:
         size += _RECORD_BYTES + len(reply.body)
+    for write in change.records:
+        size += _RECORD_BYTES + (len(write.value) if isinstance(write, PutRecord) else 0)
     if change.tombstone is not None:
         size += len(change.tombstone.record) + len(change.tombstone.recording or b"")
     return size

@@ -157,7 +157,7 @@ class AtomicTurn(Transaction):
 
     def _settle_others(self) -> None:
         """Commit by themselves the participants that only waited for the turn to end."""
-        own = (*self._own, self.outbox)
+        own = (*self._own, self.outbox, self.log_edit)
         if others := [one for one in self.participants if one not in own]:
             self.participants = tuple(one for one in self.participants if one in own)
             self.grain.write(None, *others)
@@ -239,7 +239,7 @@ class JoinedTurn(AtomicTurn):
             member.keep(self._slots, self._held)
         else:
             member.keep_deletion()
-        if self._slots or self.outbox or self._later or self.replacement:
+        if self._slots or self.outbox or self.log_edit or self._later or self.replacement:
             self.call.note_change()
         result, self._result, self._slots = self._result, None, None
         self._answer(result, None)
@@ -249,6 +249,7 @@ class JoinedTurn(AtomicTurn):
             self.grain.write(None, tombstone)
             self.attempt.note_commits_of(self.grain)
         self.participants, self.outbox, self.replacement, self._later = (), None, None, None
+        self.log_edit = None
         if dropped := set(self._earlier_mail):
             self.attempt.log[:] = [one for one in self.attempt.log if one not in dropped]
         has_changed_others = self.call.has_changed_others or _open_call(turn) is not None

@@ -6,15 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import trio
 
-from einkorn._core.errors import SchemaError
+from einkorn._core.errors import NotDelivered, SchemaError
 from einkorn.supervision import (
+    Handler,
     Inspection,
+    Message,
     Status,
     Target,
     describe_values,
     inspect_cell,
     ref_class,
     resting_status,
+    wait_for_answer,
 )
 
 from .._keys import Key, subject_of
@@ -25,6 +28,9 @@ from ..activation._table import ActivationTable
 from ..activation.loading._tidying import free_later
 from ..declare._migration import migrated
 from ..declare._spec import GrainSpec
+from ..logs._layout import Head, head_key, outline_of, read_head
+from ..logs._serving import LogServer
+from ..logs._writing import GrainLogs
 from ..mail._sender import MailSender
 from ..state._contents import Contents
 from ..state._outline import read_outline
@@ -58,11 +64,12 @@ class GrainClass(ActivationTable):
         self._slot_names: dict[GrainSpec, SlotNames] = {}
         self._adopting = trio.Lock()
         self.mail = MailSender(self, registry.scheduler)
+        self.logs = LogServer(self, self._migrate_for_reader)
 
     def slot_names(self, spec: GrainSpec) -> SlotNames:
         """Give the translation between that code's fields and the store, after `adopt`."""
         if self._is_guess:
-            return SlotNames(spec.changes.stored_names(spec.fields))
+            return SlotNames(spec.changes.stored_names(spec.durable_names))
         return self._slot_names[spec]
 
     async def adopt(self) -> None:
@@ -123,6 +130,30 @@ class GrainClass(ActivationTable):
         finally:
             free_later(self.runtime, state)
 
+    def make_logs(self, grain: Activation, head: bytes | None) -> GrainLogs:
+        return GrainLogs(grain, Head.unpack(head), self.logs)
+
+    async def load_logs(self, grain: Activation) -> GrainLogs:
+        return self.make_logs(grain, await self.backend.record(self.name, head_key(grain.id)))
+
+    async def _migrate_for_reader(self, key: Key, id: int) -> bool:
+        """Activate a grain that is stored at an older version, and tell if it has any state."""
+        if self.spec.migrate is None:
+            return False
+        version = (await self.backend.load(self.name, id, limit=0)).version
+        if version is not None and version < self.spec.version:
+            if (grain := self.find(id)) is not None and grain.version == self.spec.version:
+                await grain.gate.drained()
+            elif not self.placement.is_here(id):
+                raise NotDelivered(f"{subject_of(self.name, key)} has no host to migrate it now")
+            else:
+                ref = self.ref(key)
+                handler = Handler("<migrate>", _nothing, self.spec, suspends=False)
+                ref._target().admit(message := Message(handler, (), {}, ref, awaited=True))
+                await wait_for_answer(message, ref._options.timeout)
+                message.outcome()
+        return version is not None
+
     def ref(self, key: Key, spec: GrainSpec | None = None) -> GrainRef:
         spec = spec or self.spec
         cls = spec.ref_class or ref_class(spec, GrainRef)
@@ -145,7 +176,7 @@ class GrainClass(ActivationTable):
 
     # Looking at a grain without activating it.
 
-    async def _look_up(self, key: Key) -> Activation | tuple[Status, Contents]:
+    async def _look_up(self, key: Key) -> Activation | tuple[Status, Contents, int]:
         """Return the activation or, if there is none, the status and what is stored."""
         grain = self.find(key)
         if grain is not None and grain.phase is not Phase.NEW:
@@ -158,7 +189,7 @@ class GrainClass(ActivationTable):
             return grain
         lifecycle = Marks.read(self.spec, stored.marks).lifecycle("stopped")
         subject = subject_of(self.name, stored.name or key)
-        return resting_status(self.spec, subject, "permanent", lifecycle), contents
+        return resting_status(self.spec, subject, "permanent", lifecycle), contents, id
 
     async def find_activation(self, key: Key) -> Activation | None:
         """Return the activation that a key leads to, also an alias that no call has used yet."""
@@ -175,8 +206,8 @@ class GrainClass(ActivationTable):
     async def inspect(self, key: Key) -> Inspection:
         found = await self._look_up(key)
         if isinstance(found, tuple):
-            status, contents = found
-            state = await self._describe_stored(contents)
+            status, contents, id = found
+            state = await self._describe_stored(contents, id)
             return Inspection(status, None if self.spec.observe.mailbox == "none" else {}, state)
         seen = inspect_cell(found)
         if found.holder is None:
@@ -186,14 +217,17 @@ class GrainClass(ActivationTable):
             return seen
         # Its memory has a part of that transaction, which may never commit.
         _, contents = await read_outline(self.registry.backend, self.name, found.id)
-        return replace(seen, state=await self._describe_stored(contents))
+        return replace(seen, state=await self._describe_stored(contents, found.id))
 
-    async def _describe_stored(self, contents: Contents) -> dict[str, Any] | None:
+    async def _describe_stored(self, contents: Contents, id: int) -> dict[str, Any] | None:
         await self.adopt()  # a lookup may have brought new code meanwhile
         if (level := self.spec.observe.state) == "none":
             return None
         contents.renamed(self.slot_names(self.spec).from_store)
-        values = self.layout_of(self.spec).outline(contents)
+        values = self.layout_of(spec := self.spec).outline(contents)
+        if spec.logs:
+            head, names = await read_head(self.backend, self.name, id), self.slot_names(spec)
+            values |= outline_of({name: head.span(names.stored(name)) for name in spec.logs})
         return describe_values(self.runtime.codec, values, level)
 
     async def keys(self, prefix: str) -> AsyncGenerator[Key, None]:
@@ -208,3 +242,7 @@ class GrainClass(ActivationTable):
             for after in page:
                 yield after
             await trio.lowlevel.checkpoint()
+
+
+async def _nothing(instance: object) -> None:
+    """Do nothing: getting this far means that the grain has activated."""

@@ -1,5 +1,6 @@
 """Defines the ref of a grain: a class and a key, with no tie to any activation."""
 
+import math
 import weakref
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import closing
@@ -26,6 +27,7 @@ from .._keys import Key, subject_of
 from ..activation._activation import Activation
 from ..activation._idempotency import IdempotencyCheck
 from ..activation._transaction import transaction_of
+from ..logs._serving import PageRequest
 from ..mail._streams import tells_to_follow
 
 if TYPE_CHECKING:
@@ -71,6 +73,14 @@ class GrainRef(Ref):
             status: Status = await self._perform("status")
             return status
         return await self._class.status_of(self._key)
+
+    async def _read_log(self, *request: Any) -> Any:
+        wanted = PageRequest(*request)
+        if await self._is_remote():
+            return await self._perform("read_log", *request)
+        if wanted.wait and not self._class.placement.is_shared:  # it hears of every commit
+            wanted = wanted._replace(wait=math.inf)
+        return await self._class.logs.page(self._key, wanted)
 
     def _label(self) -> str:
         return subject_of(self._class.name, self._key)

@@ -129,12 +129,15 @@ class ClassPlacement:
             for grain in list(shard.residents):
                 grain.shut_gate(why)
                 grain.passivate()
+            self.grain_class.logs.wake_all()
 
     def let_go(self, shards: Iterable[Shard]) -> list[int]:
         """Drop empty shards, and return the numbers of those that were still held."""
         numbers = [shard.number for shard in shards if self.shards.get(shard.number) is shard]
         for number in numbers:
             del self.shards[number]
+        if numbers:
+            self.grain_class.logs.wake_all()
         return numbers
 
     def shard_with(self, grain: Activation) -> Shard | None:

@@ -87,6 +87,7 @@ class RowReader:
         }
         members |= {name: _refusal(f"{cls.__name__}.{name}", name) for name in self.spec.methods}
         members |= {name: _LeftOut(f"{cls.__name__}.{name}") for name in self.layout.tables}
+        members |= {name: _LeftOut(f"{cls.__name__}.{name}", "Log") for name in self.spec.logs}
         if cls.__repr__ is object.__repr__:
             members["__repr__"] = _show
         if cls.__eq__ is object.__eq__:
@@ -119,10 +120,10 @@ def _refusal(label: str, name: str) -> object:
 
 
 class _LeftOut:
-    """Stands for a Table, unless the instance has one of its own."""
+    """Stands for a Log or a Table, unless the instance has one of its own."""
 
-    def __init__(self, label: str) -> None:
-        self._label = label
+    def __init__(self, label: str, kind: str = "Table") -> None:
+        self._what = f"{label} is a {kind}"
 
     def __get__(self, instance: object, owner: type | None = None) -> NoReturn:
-        raise AttributeError(f"{self._label} is a Table, which a row leaves out: ask the grain")
+        raise AttributeError(f"{self._what}, which a row leaves out: ask the grain")

@@ -1,16 +1,18 @@
 """Declares how a grain class has changed, with `@ek.persist`, and migrates a grain as it loads."""
 
+from collections import deque
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Never, TypeVar
 
-from einkorn._core.codec import Changes
+from einkorn._core.codec import Changes, Codec
 from einkorn._core.errors import EinkornError, InvalidKey, SchemaError
 from einkorn._core.failures import ErrorInfo, call_outside_turn, is_passing
 from einkorn.store import check_label
 from einkorn.supervision import Policy, is_async
 
 from ..state._contents import Contents, decode_field, encode_field
+from ..state._fields import encode_log_entry
 from ..state._rewriting import first_number
 from ..state._rows import FEW
 from ..state._slot_names import SlotNames
@@ -131,9 +133,9 @@ def _migrate(
             old[name] = yield from decode_field(stored, name, reader.decode, spec.fields)
         except EinkornError as error:
             # A field that was removed long ago may hold a class that is gone. It is kept, unread.
-            if name in spec.fields or is_passing(error):
+            if name in spec.durable_names or is_passing(error):
                 raise
-    former = spec.changes.former_names(spec.fields)
+    former = spec.changes.former_names(spec.durable_names)
     renamed = {
         was: now for now in former if now in old for was in former[now] if was not in spec.fields
     }
@@ -149,6 +151,8 @@ def _migrate(
         if (durable := spec.fields.get(name)) is not None:
             first = first_number(stored, name, new[name]) if durable.table else 0
             yield from encode_field(layout.codec, durable, new[name], result, first)
+        elif name in spec.logs and name in new:
+            yield from _encode_entries(layout.codec, name, new[name], result)
         elif name in stored.own:
             result.own[name] = stored.own[name]
             if name in stored.tables:  # a copy, as `stored` will be freed
@@ -159,3 +163,15 @@ def _migrate(
     for table in [old[name] for name in stored.tables if len(old.get(name, ())) > FEW]:
         yield from in_steps(len(table.popitem()) for _ in range(len(table)))  # to free it
     return result
+
+
+def _encode_entries(codec: Codec, name: str, items: object, into: Contents) -> Steps[None]:
+    if not isinstance(items, list | tuple | deque):
+        raise TypeError(f"migrate must give the Log {name!r} a list of the items to append")
+    entries = into.logs[name] = []
+
+    def add(item: object) -> int:
+        entries.append(data := encode_log_entry(codec, name, item))
+        return len(data)
+
+    yield from in_steps(map(add, items))

@@ -18,6 +18,7 @@ from einkorn.supervision import (
     Consumed,
     Ephemeral,
     Policy,
+    Ref,
     Runner,
     Spec,
     is_async,
@@ -26,7 +27,7 @@ from einkorn.supervision import (
 
 from ..state._contents import SLOT_SUFFIX_BYTES, Contents, encode_field
 from ..state._edit import ObserverPolicy
-from ..state._fields import Default, Durable, guard_attributes, is_u64, make_copyable
+from ..state._fields import Default, Durable, LogField, guard_attributes, is_u64, make_copyable
 from ..state._steps import at_once
 from ..state._table import Table
 from ._migration import PersistPolicy
@@ -107,6 +108,7 @@ class GrainSpec(Spec):
 
     def __init__(self, cls: type, runner: Runner | None = None) -> None:
         self.fields: dict[str, Durable] = {}
+        self.logs: dict[str, LogField] = {}
         self._has_fields = False
         super().__init__(cls, runner)
         self._check_shape()
@@ -145,20 +147,30 @@ class GrainSpec(Spec):
         renamed, removed = self.changes.renamed, self.changes.removed
         return json.dumps([renamed, removed]) if renamed else ""
 
+    @property
+    def durable_names(self) -> list[str]:
+        return [*self.fields, *self.logs]
+
+    def log_through(self, ref: Ref, name: str) -> object | None:
+        if name in self.logs and name.startswith("_"):
+            problem = f"{self.name}.{name} is a private Log, so it cannot be read through a ref"
+            raise AttributeError(problem, name=name, obj=ref)
+        return self.logs[name]._through(ref) if name in self.logs else None
+
     def _check_changes(self) -> None:
         def refuse(argument: str, problem: str) -> DeclarationError:
             return PersistPolicy.error(argument, f"of {self.cls.__name__} {problem}")
 
-        self.changes.check(self.fields, refuse)
+        self.changes.check(self.durable_names, refuse)
         if any(len(old.encode()) > _LONGEST_NAME for old in self.changes.renamed):
             raise refuse("renamed", f"has a name longer than {_LONGEST_NAME} bytes")
 
     def publish(self) -> None:
         self._check_defaults()
-        for name, durable in self.fields.items():
+        for name, durable in (self.fields | self.logs).items():
             setattr(self.cls, name, durable)
         settable = {name for name, member in self.members.items() if hasattr(member, "__set__")}
-        others = {*self.ephemeral, *(c.name for c in self.consumed), *settable}
+        others = {*self.ephemeral, *(c.name for c in self.consumed), *settable, *self.logs}
         guard_attributes(self.cls, self.fields, others)
         make_copyable(self.cls)
         super().publish()
@@ -185,8 +197,12 @@ class GrainSpec(Spec):
         if isinstance(value, Ephemeral | Consumed):
             pass
         elif annotation is not None and not is_class_variable(annotation[1]):
-            self.fields[name] = self._durable(name, value, *annotation)
-        elif isinstance(value, Default):
+            durable = self._durable(name, value, *annotation)
+            if isinstance(durable.default, LogField):
+                self.logs[name] = durable.default._named(name)
+            else:
+                self.fields[name] = durable
+        elif isinstance(value, Default | LogField):
             raise self._error(name, "needs an annotation to be a durable field", _MEMTAG)
         elif isinstance(value, cached_property):
             raise self._error(name, "would outlive a rollback: use ek.ephemeral()", _MEMTAG)
@@ -205,8 +221,9 @@ class GrainSpec(Spec):
             raise self._error(name, f"has a name longer than {_LONGEST_NAME} bytes")
         if isinstance(value, Durable | Default):
             value = value.default
-        if _is_table(annotation) and not isinstance(value, Table):
-            raise self._error(name, "is a Table, so its default must be ek.Table()")
+        for kind, base in ("Table", Table), ("Log", LogField):
+            if _is_of(annotation, kind, base) and not isinstance(value, base):
+                raise self._error(name, f"is a {kind}, so its default must be ek.{kind}()")
         return Durable(name, value, self._is_native(owner, annotation), codec.Place(self.cls, name))
 
     def _is_native(self, owner: type, annotation: object) -> bool:
@@ -233,11 +250,12 @@ def _annotations(cls: type) -> dict[str, tuple[type, object]]:
     return {name: (base, a) for base in bases for name, a in codec.annotations_of(base).items()}
 
 
-def _is_table(annotation: object) -> bool:
+def _is_of(annotation: object, kind: str, base: type) -> bool:
     annotation = getattr(annotation, "__forward_arg__", annotation)
     if isinstance(annotation, str):
-        return re.match(r"(ek|einkorn)\.Table\b", annotation) is not None
-    return annotation is Table or get_origin(annotation) is Table
+        return re.match(rf"(ek|einkorn)\.{kind}\b", annotation) is not None
+    origin = get_origin(annotation) or annotation
+    return isinstance(origin, type) and issubclass(origin, base)
 
 
 def clash(specs: Sequence[Spec]) -> DeclarationError:

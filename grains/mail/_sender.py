@@ -148,6 +148,8 @@ class MailSender:
         if claim is not None:
             outbox.add_claim(claim)
         if transaction is None:
+            if sender is not None and isinstance(sender.cell, Activation) and sender.cell.logs:
+                sender.cell.logs.flush()  # so that the receiver finds a task's entries
             await outbox.commit_alone(self._runtime, ref._options.timeout, receipt)
 
     def _outbox_of(self, transaction: Transaction | None, to: Ref) -> Outbox:

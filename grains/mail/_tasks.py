@@ -70,6 +70,8 @@ class Tasks:
     async def _run(self, grain: Activation, task: Delivery, turn: Turn, instance: object) -> None:
         failure = await grain.run_beside_mailbox(turn, instance)
         grain.runtime.counters.turns += 1
+        if grain.logs is not None:
+            await grain.logs.submitted()
         if failure is None and grain.tasks and grain.tasks.changes is not None:
             failure = await _check_changes(grain, task)
         if failure is not None and failure.cut:

@@ -167,6 +167,7 @@ async def _bind(_: object, name: str, id: int) -> None:
         transaction.replace_change(Change(grain.grain_class.name, id, name=name, alias=True))
         named = as_grain_ref(grain.grain_class.ref(id), "bind")
         transaction.join(AfterCommit(partial(_announce_name, named, name)))
+        transaction.join(AfterCommit(lambda _: named._class.logs.wake(grain.id)))
         grain.discard()
     elif grain.id != id:
         raise NameTaken(f"{name!r} already names the {grain.grain_class.name} with id {grain.id}")

@@ -1,7 +1,7 @@
 """Runs one recorded turn again. For all that is outside, it gives what was recorded or gives up."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import UTC, datetime
 from typing import Any, NoReturn
 
@@ -84,7 +84,8 @@ class Replaying(Activation):
         return PartialTable(state, name, self._recording.excerpts[name], self._give_up)
 
     def fields(self) -> Mapping[str, object]:
-        return {} if self.state is None else self.state.present_values()
+        fields = {} if self.state is None else self.state.present_values()
+        return fields if self.logs is None else fields | self.logs.outline()
 
     def now(self, turn: Turn) -> datetime:
         its_own = turn.handler.name == self._recording.method  # and not `reconstruct` before it
@@ -100,11 +101,26 @@ class Replaying(Activation):
     async def ask(self, turn: Turn, message: Message) -> Any:
         if turn.verdict is not None:
             await trio.sleep_forever()  # it is being cancelled
-        rank, (call, _, result, error) = self._take_answer(message)
+        rank, (call, _, result, error) = self._take_answer(
+            *describe_ask(self.runtime.codec, message)
+        )
         if isinstance(root := turn.transaction, RootTurn):
             await self._fail_as_recorded(root, rank, call)
         if result is None and error is None:
             await self._wait_in_vain(turn, message, call)
+        return await self._answer(rank, call, result, error)
+
+    async def look(
+        self, turn: Transaction, call: str, arguments: int, read: Callable[[], Awaitable[Any]]
+    ) -> Any:
+        rank, (_, recorded, result, error) = self._take_answer(call, arguments)
+        if recorded != arguments:
+            self._give_up(f"the turn calls {call} for other entries than were recorded")
+        if result is None and error is None:
+            await trio.sleep_forever()
+        return await self._answer(rank, call, result, error)
+
+    async def _answer(self, rank: int, call: str, result: Any, error: Any) -> Any:
         await self._wait_for_earlier_answers(rank)
         if error is not None:
             raise self._rebuild(call, error)
@@ -145,9 +161,8 @@ class Replaying(Activation):
             self._stand_ins.append((error, f"the {packed[1]} from {call} cannot be rebuilt"))
         return error
 
-    def _take_answer(self, message: Message) -> tuple[int, Answer]:
+    def _take_answer(self, call: str, arguments: int) -> tuple[int, Answer]:
         """Find the answer to an ask. Mended code may pass other arguments, so those may differ."""
-        call, arguments = describe_ask(self.runtime.codec, message)
         ranks = [rank for rank, answer in self._answers.items() if answer[0] == call]
         if not ranks:
             self._give_up(f"the turn calls {call}, to which no answer was recorded")

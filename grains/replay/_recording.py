@@ -180,12 +180,17 @@ class Recording:
         data: bytes = self.context.get("propagated", b"")
         return data
 
+    @property
+    def logs(self) -> bytes | None:
+        data: bytes | None = self.context.get("logs")
+        return data
+
     def _is_sound(self) -> bool:
         _ = self.limits  # raises if one is out of range
         if self.name is not None:
             check_name(self.name)
-        context = [*map(self.context.get, ("id", "attempt", "missed")), self.propagated]
-        has_context = has_shape(context, tuple[str, int, int, bytes])
+        context = [*map(self.context.get, ("id", "attempt", "missed")), self.propagated, self.logs]
+        has_context = has_shape(context, tuple[str, int, int, bytes, bytes | None])
         due = self.context.get("due", 0)
         has_moments = isinstance(due, Number) and all(
             map(is_moment, [*self.times, self.crashed_at, due])
@@ -217,6 +222,7 @@ def seal(
     spec: GrainSpec,
     id: int,
     name: str | None,
+    logs: bytes | None,
 ) -> bytes | None:
     """Pack the recording of a turn that was rolled back; None if unwanted or too large."""
     if not (spec.tombstone.enabled and spec.tombstone.replay) or state is None:
@@ -242,6 +248,8 @@ def seal(
     heard = (recorder.all_answers(), recorder.times, current_calendar())
     context: dict[str, Any] = {"id": message.message_id()}
     context |= {"attempt": message.attempt, "missed": message.missed}
+    if logs is not None:
+        context["logs"] = logs
     if message.due is not None:
         context["due"] = message.due
     if renames := spec.renames:

@@ -49,6 +49,8 @@ def compare(
         migration: Migration = "none"
         if migrating:
             migration = "misses_mail" if has_mail and key in shape.in_mail else "covers"
+            if key in shape.in_logs and versions.schemas.get(GRAIN, Schema("grain")).logs:
+                migration = "misses_logs"
         comparison = beside(cls, versions, history, meanings, migration)
         before = versions.accepted.get(key, {}).get(_digest(shape, cls), Accepted((), {}))
         if going_back := release in before.releases:
@@ -153,7 +155,8 @@ def _entered(comparison: Comparison, *, going_back: bool) -> Schema:
             del slots[name]
     for name, stored in comparison.names.items():
         slot = slots.get(stored)
-        converted = comparison.migration != "none" or comparison.is_retyped(name)
+        is_migrated = comparison.migration != "none" and not schema.is_log(stored)
+        converted = is_migrated or comparison.is_retyped(name)
         if slot is not None and converted and not going_back:
             slot = slot._replace(types=())
         slots[stored] = _joined(slot, Slot((name,), (cls.fields[name].type,)))
@@ -274,4 +277,4 @@ def slot_names(
 ) -> SlotNames:
     """Return the translation for fields with these stored names, and for the schema's others."""
     known = [(stored, slot.names[-1]) for stored, slot in schema.slots.items()]
-    return SlotNames(fields, known, check)
+    return SlotNames(fields, known, check, logs=schema.logs)

@@ -82,13 +82,17 @@ class _Reader:
 
     def grain(self, spec: GrainSpec) -> ClassShape:
         annotations = _field_annotations(spec.cls)
-        declared = spec.changes.stored_names(spec.fields)
-        former = spec.changes.former_names(spec.fields)
+        declared = spec.changes.stored_names(spec.durable_names)
+        former = spec.changes.former_names(spec.durable_names)
         fields = {}
         for name, durable in spec.fields.items():
             type = _U64 if durable.native else self.type_of(*annotations[name])
             if durable.table:
                 type = Type("table", "Table", type.args if type.kind == "class" else ())
+            fields[name] = Field(name, type, declared[name], former.get(name, ()))
+        for name in spec.logs:
+            type = self.type_of(*annotations[name])
+            type = Type("log", "Log", type.args if type.kind == "class" else ())
             fields[name] = Field(name, type, declared[name], former.get(name, ()))
         given = {"name": spec.given_name, "aliases": spec.former_names}
         arguments = {name: source_of(value) for name, value in given.items() if value}
@@ -248,7 +252,7 @@ def class_type(cls: type) -> Type:
 def _only_validates(cls: type, package: str) -> bool:
     """Say whether a field with this annotation holds a value of another class, as with `Json`."""
     if package == "einkorn":
-        return cls.__name__ != "Table"
+        return cls.__name__ not in ("Table", "Log")
     is_value = any(word in cls.__name__ for word in ("Url", "Dsn", "Secret", "NameEmail"))
     return package in ("pydantic", "pydantic_core") and not is_value
 

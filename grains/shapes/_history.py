@@ -43,9 +43,17 @@ class Schema(NamedTuple):
     # The last new release, and those gone back to since: the next may descend from any of them.
     recent: tuple[Fields, ...] = ()
 
+    def is_log(self, stored: str) -> bool:
+        return stored in self.slots and any(t.kind == "log" for t in self.slots[stored].types)
+
+    @property
+    def logs(self) -> list[str]:
+        return list(filter(self.is_log, self.slots))
+
     def only(self, written: Collection[str]) -> Self:
         if self.kind not in ("grain", "record") or not written:
             return self  # only mail may hold such a class
+        written = {*written, *self.logs}  # which have no slots
         slots = {stored: slot for stored, slot in self.slots.items() if stored in written}
         recent = [{n: p for n, p in one.items() if p.stored in written} for one in self.recent]
         return self._replace(slots=slots, recent=tuple(recent))

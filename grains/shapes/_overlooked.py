@@ -109,6 +109,6 @@ def _loosened(type: Type) -> Type:
         return type.args[0]
     if type.name == "ek.u64":
         return class_type(int)
-    if type.kind == "table":
-        type = Type("class", "Mapping", type.args)
+    if type.kind in ("table", "log"):
+        type = Type("class", "Mapping" if type.kind == "table" else "Iterable", type.args)
     return replace(type, args=tuple(map(_loosened, type.args)))

@@ -30,8 +30,10 @@ def earlier_name(
     """Find the stored class that is most like this one, of those that no code defines any more."""
     if spec.given_name == spec.cls.__name__:
         return None
-    own = {private_part(name) for name in spec.fields}
-    as_stored = {private_part(name) for name in spec.changes.stored_names(spec.fields).values()}
+    own = {private_part(name) for name in spec.durable_names}
+    as_stored = {
+        private_part(name) for name in spec.changes.stored_names(spec.durable_names).values()
+    }
     findings = []
     for old in stored:
         fields, fate = {*map(private_part, old.fields)}, _fate(old, spec, in_use)
@@ -64,7 +66,7 @@ def _fate(
 
 def _may_be(spec: Spec, old: StoredClass) -> bool:
     """Say whether a namesake may be the stored class: by its module, or some of its fields."""
-    has_fields = isinstance(spec, GrainSpec) and not spec.fields.keys().isdisjoint(old.fields)
+    has_fields = isinstance(spec, GrainSpec) and not {*spec.durable_names}.isdisjoint(old.fields)
     return has_fields or spec.cls.__module__ == old.module
 
 

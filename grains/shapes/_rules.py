@@ -16,8 +16,8 @@ _KINDS = {
 }
 
 # What a new migration does for a class: there is none; it sees all its stored values; it does not
-# see those in the mail that is waiting.
-Migration = Literal["none", "covers", "misses_mail"]
+# see those in the mail that is waiting, or those in Logs.
+Migration = Literal["none", "covers", "misses_mail", "misses_logs"]
 
 
 class Comparison(NamedTuple):
@@ -48,6 +48,10 @@ class Comparison(NamedTuple):
                 yield from self._displaced_fields(fields)
             yield from self._undeclared_names()
             yield from self._changed_types()
+        elif cls.kind == "grain":  # a migration sees no Log
+            for fields in reversed(self.schema.recent):
+                yield from self._replaced_fields(fields)
+            yield from self._changed_types()
 
     def warnings(self) -> Iterator[str]:
         """Find what is accepted, and may yet not be what was meant."""
@@ -68,10 +72,13 @@ class Comparison(NamedTuple):
     def _replaced_fields(self, fields: Fields) -> Iterator[str]:
         """Refuse a field that went as another came, which is what a rename looks like."""
         cls, kept = self.cls, {*self.names.values()}
+        is_migrated = cls.kind == "grain" and self.migration != "none"
         gone = {
             name: placed.stored
             for name, placed in fields.items()
-            if placed.stored not in kept and name not in (*cls.fields, *cls.changes.removed)
+            if placed.stored not in kept
+            and name not in (*cls.fields, *cls.changes.removed)
+            and (not is_migrated or self.schema.is_log(placed.stored))
         }
         new = [name for name in cls.fields if gone and self._is_new(name, fields)]
         if not new:
@@ -81,12 +88,13 @@ class Comparison(NamedTuple):
         renamed = {(n if cls.kind == "grain" else gone[n]): new for n, new in pairs.items()}
         removed = {"removed": [*cls.changes.removed, *others]} if others else {}
         rename = cls.declaration(renamed={**cls.changes.renamed, **renamed}, **removed)
+        can_convert = cls.kind == "grain" and not any(map(self.schema.is_log, gone.values()))
         give_up = cls.declaration(removed=[*cls.changes.removed, *gone])
         yield (
             f"{cls.label} no longer has the stored {_fields(list(gone))}, and has the new "
             f"{_fields(new)}. For a rename, write {rename}. If the "
             f"stored values are not wanted, write {give_up}."
-            + (f" To convert them, write {self._migration()}." if cls.kind == "grain" else "")
+            + (f" To convert them, write {self._migration()}." if can_convert else "")
         )
 
     def _displaced_fields(self, fields: Fields) -> Iterator[str]:
@@ -135,9 +143,16 @@ class Comparison(NamedTuple):
         return mentions > 0 and mentions > min(before, default=0)
 
     def _changed_types(self) -> Iterator[str]:
-        for name, field in self.cls.fields.items() if self.migration != "covers" else ():
-            stored, is_table = self.names[name], field.type.kind == "table"
-            if other := [old for old in self._types(stored) if (old.kind == "table") != is_table]:
+        for name, field in self.cls.fields.items():
+            stored, kind = self.names[name], _storage(field.type)
+            is_log = self.schema.is_log(stored)
+            if self.migration == "covers" and not is_log:
+                continue
+            if is_log and kind != "log":
+                change = _change(f"{self.cls.label}.{name}", self._types(stored)[-1], field.type)
+                line = self.cls.declaration(removed=[*self.cls.changes.removed, name])
+                yield f"{change}, and migrate does not see a Log. To give it up, write {line}."
+            elif other := [old for old in self._types(stored) if _storage(old) != kind]:
                 change = _change(f"{self.cls.label}.{name}", other[-1], field.type)
                 yield f"{change}, so it needs a migration. Write {self._migration()}."
             elif (old := self.misfit(stored, field.type)) and not self.is_retyped(name):
@@ -154,6 +169,8 @@ class Comparison(NamedTuple):
             )
         if self.migration == "misses_mail":
             convert = "Stored messages may hold one, and migrate does not see those: let them run"
+        if self.migration == "misses_logs" or old.kind == "log":
+            convert = "A Log holds them, and migrate does not see those: let the type allow both"
         retyped = self.cls.declaration(retyped=[*self.cls.changes.retyped, field.name])
         advice = f"{convert}. If they all fit, write {retyped}."
         if field.name in self.cls.changes.retyped:
@@ -234,3 +251,7 @@ def _fields(names: list[str], noun: str = "field") -> str:
 def _change(subject: str, old: Type, new: Type) -> str:
     origins = old.text() == new.text()
     return f"{subject} was {old.text(origins=origins)}, and is now {new.text(origins=origins)}"
+
+
+def _storage(type: Type) -> str:
+    return type.kind if type.kind in ("table", "log") else "slot"

@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 from einkorn._core.codec import Changes, dotted
 
 # A "base" is a class that no value is an instance of but through a subclass, such as a protocol.
-TypeKind = Literal["any", "union", "literal", "table", "class", "value", "base", "ref"]
+TypeKind = Literal["any", "union", "literal", "table", "log", "class", "value", "base", "ref"]
 
 ClassKey = tuple[str, str]  # a value class's stored name, and where it is defined
 
@@ -87,7 +87,7 @@ def _is_subclass(old: Type, new: Type, lineage: Lineage) -> bool:
         return any((base.kind, base.key) == (new.kind, new.key) for base in lineage(old.key))
     if old.kind == "ref":
         return new.kind == "base" or (new.kind == "ref" and new.name in (old.name, *old.bases))
-    if new.kind not in ("class", "table"):
+    if new.kind not in ("class", "table", "log"):
         return False
     names = (old.name, *old.bases)
     if "datetime" in names and new.name == "date":
@@ -183,6 +183,10 @@ class Shape:
     @cached_property
     def in_state(self) -> set[ClassKey]:
         return self._reached(field.type for field in self.grain.fields.values())
+
+    @cached_property
+    def in_logs(self) -> set[ClassKey]:
+        return self._reached(f.type for f in self.grain.fields.values() if f.type.kind == "log")
 
     @cached_property
     def in_mail(self) -> set[ClassKey]:

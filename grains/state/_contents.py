@@ -62,11 +62,12 @@ def gaps_in(slots: Iterable[str]) -> list[Gap]:
 class Contents:
     """Holds a grain's slots, still encoded."""
 
-    __slots__ = ("own", "tables")
+    __slots__ = ("own", "tables", "logs")
 
     def __init__(self, slots: Mapping[str, SlotValue] | None = None) -> None:
         self.own: Slots = {}  # with the markers and the gaps
         self.tables: dict[str, Entries] = {}  # one for each marker
+        self.logs: dict[str, list[bytes]] = {}  # the entries that a migration adds to Logs
         if slots:
             self.add(slots)
 

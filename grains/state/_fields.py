@@ -5,8 +5,9 @@ from collections.abc import Collection, Mapping
 from copy import copy, deepcopy
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypeVar, cast
 
-from einkorn._core.codec import Place
-from einkorn.supervision import CURRENT, Consumed
+from einkorn._core.codec import Codec, Place
+from einkorn._core.errors import TooLarge
+from einkorn.supervision import CURRENT, Consumed, Ref
 
 from ._table import Table
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 STATE = "_einkorn_state"  # the key of an instance's state in its __dict__
+PAGE_OVERHEAD = 128  # bytes that a page of a Log needs beside its one entry
 
 
 class _Native:
@@ -89,6 +91,30 @@ class Durable:
     def __delete__(self, instance: object) -> None:
         label = f"{type(instance).__name__}.{self.name}"
         raise AttributeError(f"{label} is durable: assign to it, or use ek.delete_self()")
+
+
+class LogField:
+    """Is as much of `ek.Log` as declaring and migrating a class need. A Log has no slot."""
+
+    keep: int | None
+    _name = ""
+
+    def _named(self, name: str) -> "LogField":
+        """Return what stands in the class for the field of that name."""
+        raise NotImplementedError
+
+    def _through(self, ref: Ref) -> object:
+        """Return the field as a ref to its grain shows it."""
+        raise NotImplementedError
+
+
+def encode_log_entry(codec: Codec, name: str, item: object) -> bytes:
+    """Encode an entry as a message is, since clients read it too."""
+    data = codec.encode(item, f"an entry of self.{name}")
+    if len(data) > (most := codec.limits.max_bytes - PAGE_OVERHEAD):
+        limit = f"{most:,}, which is max_bytes less {PAGE_OVERHEAD}"
+        raise TooLarge(f"an entry of self.{name} has {len(data):,} bytes, and may have {limit}")
+    return data
 
 
 def guard_attributes(cls: Any, fields: Mapping[str, Durable], others: Collection[str]) -> None:

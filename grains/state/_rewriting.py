@@ -32,6 +32,7 @@ class Rewriting(NamedTuple):
 
     hidden: list[tuple[Gap, Entries]]
     last: Changed
+    logs: dict[str, list[bytes]]  # the entries that the last commit appends
 
     def earlier(self) -> Iterator[Changed]:
         """Give the commits that go before the last."""
@@ -59,7 +60,7 @@ def plan_rewriting(old: Contents, new: Contents) -> Steps[Rewriting]:
         if now.count > FEW:
             hidden.append((gap := Gap(name, next(now.items())[0], now.end), now))
             last[gap.slot] = None
-    return Rewriting(hidden, last | _difference(old.own, new.own))
+    return Rewriting(hidden, last | _difference(old.own, new.own), new.logs)
 
 
 def _difference(old: Mapping[str, SlotValue], new: Mapping[str, SlotValue]) -> Changed:

@@ -23,9 +23,12 @@ class SlotNames:
         fields: Mapping[str, str],
         known: Sequence[tuple[str, str]] = (),
         check_migration: MigrationCheck | None = None,
+        *,
+        logs: Sequence[str] = (),
     ) -> None:
         """Take the fields' stored names, and all `known` ones, oldest first, with their fields."""
         self.check_migration = check_migration
+        self.logs = logs  # the stored names of those that the class has, or once had
         names = dict(fields)
         claimed = set(names.values())
         for stored, name in reversed(known):
@@ -36,6 +39,9 @@ class SlotNames:
         self._stored = {name: stored for name, stored in names.items() if name != stored}
         self._present = {stored: name for name, stored in self._stored.items()}
         self.differ = bool(self._stored)
+
+    def stored(self, field: str) -> str:
+        return self._stored.get(field, field)
 
     def to_store(self, slots: Mapping[str, V]) -> dict[str, V]:
         return _translated(slots, self._stored)

@@ -25,6 +25,7 @@ from einkorn.supervision import (
 )
 
 from ..classes._ref import GrainRef
+from ..logs._serving import PageRequest
 from ..operations._managing import clear_quarantine, inspect, learn_name, touch
 
 _EXITS = {cls.__name__: cls for cls in get_args(Exit)}
@@ -47,6 +48,10 @@ async def _set_name(ref: GrainRef, name: str) -> None:
 async def _touch(ref: GrainRef, from_now: float) -> None:
     if ref._existing_cell() is not None:
         touch(ref, trio.current_time() + from_now)
+
+
+async def _read_log(ref: GrainRef, *request: Any) -> list[object]:
+    return [*await ref._class.logs.serve(ref._key, PageRequest(*request))]
 
 
 def _flatten_status(status: Status) -> dict[str, Any]:
@@ -101,6 +106,7 @@ REQUESTS = {
     "inspect": RequestKind(
         inspect, True, _flatten_inspection, _rebuild_inspection, only_reads=True
     ),
+    "read_log": RequestKind(_read_log, True, only_reads=True),
     "start_child": RequestKind(start_child, False),
     "status": RequestKind(status, True, _flatten_status, _rebuild_status, only_reads=True),
     "stop": RequestKind(stop, True),

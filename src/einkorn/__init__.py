@@ -121,6 +121,7 @@ if _typing.TYPE_CHECKING:
     from einkorn import aio as aio, blocking as blocking, testing as testing
     from einkorn._system._client import Client as Client, connect as connect
     from einkorn.grains.atomic import atomic as atomic
+    from einkorn.grains.logs._log import Log as Log
     from einkorn.supervision import forks as forks
     from einkorn.supervision._heap import Heap as Heap, managed as managed
     from einkorn.supervision.heap import Collected as Collected, Resurrection as Resurrection
@@ -135,6 +136,7 @@ else:
     }
     _MEMBERS = {
         "atomic": "einkorn.grains.atomic",
+        "Log": "einkorn.grains.logs._log",
         **dict.fromkeys(("Client", "connect"), "einkorn._system._client"),
         **dict.fromkeys(("Heap", "managed"), "einkorn.supervision._heap"),
         **dict.fromkeys(("Collected", "Resurrection"), "einkorn.supervision.heap"),

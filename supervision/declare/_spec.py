@@ -91,6 +91,10 @@ class Spec:
         codec.declare(self.cls, self.namespace)
         _latest[self.defined_as] = self
 
+    def log_through(self, ref: Any, name: str) -> object | None:
+        """Return the Log of that name as a ref shows it, if the class has one."""
+        return None
+
     def read_policies(self) -> None:
         """Check and take in the class's policies, again each time that one is added."""
         self.policies = policies_of(self.cls)

@@ -76,6 +76,10 @@ class Ref:
     async def _perform(self, name: str, *arguments: object) -> Any:
         raise AssertionError(f"{self!r} is in this process")
 
+    async def _read_log(self, *request: Any) -> Any:
+        """Return a page of one of its grain's Logs."""
+        return await self._perform("read_log", *request)
+
     @abstractmethod
     async def _status(self) -> "Status": ...
 
@@ -139,9 +143,11 @@ class Ref:
             return self._attribute(name)
 
     def _attribute(self, name: str) -> Any:
-        """Find what the ref's class lacks: a message that a reload added, or one's own method."""
+        """Find what the ref's class lacks: a reload's new message, a Log, or one's own method."""
         if not name.startswith("_") and name in (spec := self._current_spec()).methods:
             return MethodType(spec.methods[name].asker, self)
+        if (log := self._current_spec().log_through(self, name)) is not None:
+            return log
         sender = CURRENT.get() if name.startswith("_") else None
         if sender is not None and name in sender.cell.spec.methods and self._is_own(sender):
             return MethodType(_only_a_target(name), self)

@@ -45,6 +45,9 @@ class ThreadPortal(Protocol):
         self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]
     ) -> Any: ...
 
+    def block_on(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Run an async function on the loop, and block this thread until it has returned."""
+
 
 class OwnerLoop(trio.abc.Instrument):
     def __init__(self) -> None:
@@ -115,7 +118,7 @@ class _NoPortal:
             "asyncio.run_coroutine_threadsafe(ref.method(...), loop) with the handler's loop"
         )
 
-    run_on_loop_now = run_on_loop
+    run_on_loop_now = block_on = run_on_loop
 
 
 def closed_error() -> SystemClosed:

@@ -23,6 +23,7 @@ class Http: ...
 class Account:
     balance: ek.u64 = 0
     history: list[int] = ek.field([])
+    lines: ek.Log[str] = ek.Log(keep=9)
     seen: set[int] = ek.ephemeral()
     http: Http = ek.consume()
 
@@ -34,6 +35,8 @@ class Account:
         self.balance += amount
         assert_type(await ek.lookup(Account, "bank").deposit(1), int)
         await ek.ref(self).deposit(None)  # wrong
+        assert_type(self.lines.append(note), int)
+        self.lines.append(amount)  # wrong
         return self.balance
 
     @ek.atomic
@@ -119,6 +122,9 @@ async def on_asyncio() -> None:
         assert_type(system, ek.System)
         assert_type(await client.lookup(Account, "alice").deposit(5), int)
         await ek.testing.settle(system, after=timedelta(weeks=1))
+        await ek.tell_every(ek.cron("0 2 * * *"), client.lookup(Account, 1).deposit, 5)
+        async for entry in client.lookup(Account, "alice").lines.follow():
+            assert_type(entry, tuple[int, str])
 
 
 def on_a_thread() -> None:
@@ -127,6 +133,7 @@ def on_a_thread() -> None:
         account = client.lookup(Account, "alice")
         assert_type(client.call(account.deposit, 5, note="gift"), int)
         client.call(account.deposit, "5")  # wrong
+        assert_type(client.call(account.lines.last, 5), list[str])
         client.tell(account.deposit, 5)
         client.tell(account.deposit)  # wrong
         assert_type(client.call(ek.status, account), ek.Status)

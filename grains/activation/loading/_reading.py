@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import trio
 
+from einkorn._core.errors import SchemaError
 from einkorn.store import UNCHANGED, Change, StoredGrain
 
 from ...declare._migration import migrated
@@ -52,6 +53,9 @@ async def load_state(grain: SlotWriter, state: State, stored: Contents, *, may_p
 
     def steps() -> Steps[tuple[Rewriting, Edit] | None]:
         new = yield from migrated(grain.subject, spec, layout, grain.version, stored, names)
+        for name in spec.logs.keys() & (new or stored).own.keys():
+            problem = "cannot be read, and stays as it is: it was not a Log when stored"
+            raise SchemaError(f"{grain.subject}.{name} {problem}, so it needs a migration")
         rewriting = None if new is None else (yield from plan_rewriting(stored, new))
         yield from state.load(new or stored, grain.make_table)
         if rewriting is None:
@@ -78,7 +82,7 @@ async def _rewrite(grain: SlotWriter, rewriting: Rewriting, edit: Edit, may_paus
         if may_pause:
             await grain.gate.drained()
             await _pause(grain)
-    grain.write(grain.change_of(rewriting.last, edit))
+    grain.write_migration(grain.change_of(rewriting.last, edit), rewriting.logs)
 
 
 async def _take(grain: SlotWriter, steps: Steps[T]) -> T:

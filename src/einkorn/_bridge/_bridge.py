@@ -116,6 +116,9 @@ class Bridge(trio.abc.Instrument):
             raise
         return job.outcome()
 
+    def block_on(self, function: Callable[..., Any], *args: Any) -> Any:
+        return self.run(function, args, {})
+
     def run_sync(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
         if threading.get_ident() == self.loop.thread and not self._closed:
             return function(*args, **kwargs)

@@ -115,7 +115,9 @@ class KeyReused(EinkornError):
 
 
 class Lagged(EinkornError):
-    """A subscriber has missed events here. It can go on with the next."""
+    """A subscriber has missed events, or a Log's reader entries. It can go on with the next."""
+
+    start: int | None = None  # of a Log: the first offset that is left
 
 
 class Retry(Exception):

@@ -11,9 +11,10 @@ from einkorn._core.codec import Codec
 from einkorn._core.errors import EinkornError, NotProvided, OutcomeUnknown, SchemaError
 from einkorn._core.failures import ErrorInfo, leaves
 from einkorn.grains import GrainSpec, Recording, grain_spec, read_notice
+from einkorn.grains.logs._layout import Head, head_key
 from einkorn.grains.operations._replaying import Replaying
 from einkorn.grains.shapes import recorded_shape
-from einkorn.store import Change, MemoryBackend
+from einkorn.store import Change, MemoryBackend, PutRecord
 from einkorn.supervision import Handler, Message, Propagated
 
 from ._open import open_system
@@ -61,8 +62,11 @@ async def _replay(
     before = Change(
         spec.name, recording.id, recording.name, False, recording.version, recording.slots
     )
-    await store.commit([before])
     fields = [name for name in recording.slots if "/" not in name]
+    if recording.logs is not None:
+        before.records = [PutRecord(head_key(recording.id), recording.logs)]
+        fields += Head.unpack(recording.logs).spans
+    await store.commit([before])
     shape = recorded_shape(spec, recording.version, fields, recording.context.get("renames"))
     if shape.problems and recording.method in spec.members:
         return Replayed("unfinished", obstacle=f"the state no longer fits: {shape.problems[0]}")

@@ -3,6 +3,7 @@
 import trio
 
 from einkorn._core.errors import OutcomeUnknown
+from einkorn.grains import let_followers_catch_up
 from einkorn.supervision import restarts_promptly
 
 from ._node import Node
@@ -33,7 +34,7 @@ async def until_settled_here(node: Node) -> list[int]:
         await runtime.until_quiet()
         if restarting := [a for a in node.root.descendants() if restarts_promptly(a)]:
             await restarting[0].until_changed()
-        elif node.registry.scheduler.resume_after_cuts():
+        elif node.registry.scheduler.resume_after_cuts() or await let_followers_catch_up(runtime):
             continue
         elif runtime.closed or not runtime.timers.has_due():  # once it is closed, no timer fires
             return [runtime.counters.turns, runtime.committer.commits]

@@ -97,6 +97,9 @@ class _AsyncioLoop(OwnerLoop):
             "ek.blocking.connect or ek.connect"
         )
 
+    def block_on(self, *_: Any) -> NoReturn:
+        raise RuntimeError("this ref is from ek.aio.connect: a thread needs ek.blocking.connect")
+
     def run_on_loop_now(self, function: Callable[..., T], args: Any, kwargs: dict[str, Any]) -> T:
         """Run a plain function for a thread, or for code that runs while the loop does not."""
         if (loop := self._loop) is None or loop.is_closed():

@@ -12,6 +12,7 @@ import trio
 from einkorn._core.errors import NoNode
 from einkorn._system.admin import inspect_without_node
 from einkorn.grains import Key, describe_slots, show_key, subject_of
+from einkorn.grains.logs._layout import deletion_records, outline_of, read_head
 from einkorn.grains.shapes import latest_slot_names
 from einkorn.store import Backend, Change
 from einkorn.tombstones import Archive
@@ -31,6 +32,7 @@ from .._output import (
     remark,
     report,
 )
+from ._follow import follow
 from ._mail import parked_pages
 
 _PAGE = 1024
@@ -50,7 +52,10 @@ _COLUMNS = (
 
 @click.group(epilog=examples("einkorn grains show Account alice --store data"))
 def grains() -> None:
-    """List, show, stop and delete grains."""
+    """List, show, follow, stop and delete grains."""
+
+
+grains.add_command(follow)
 
 
 @grains.command("list", epilog=examples("einkorn grains list Account --prefix al --store data"))
@@ -101,8 +106,10 @@ async def show(store: str, type: str, key: str, is_id: bool) -> None:
         if (stored := await backend.load(type, id)).version is None:
             raise _no_such_grain(type, wanted)
         names = await latest_slot_names(backend, type, stored.version)
+        head = await read_head(backend, type, id)
     facts = {"type": type, "name": stored.name, "id": id, "version": stored.version}
     fields = describe_slots(names.from_store(stored.slots))
+    fields |= outline_of(names.from_store(dict(head.spans)))
     if wants_json():
         print_json(facts | {"fields": fields})
     else:
@@ -188,7 +195,10 @@ async def delete(store: str, type: str, key: str, is_id: bool) -> None:
 
 
 async def _erase(type: str, id: int, backend: Backend) -> None:
-    await backend.commit([Change(type, id, erase=True)])
+    logs = await deletion_records(backend, type, id)
+    await backend.commit([Change(type, id, erase=True, records=logs)])
+    while (drop := await backend.find_drop()) is not None:
+        await backend.commit([Change(records_of=drop[0], records=[drop[1]])])
     while (grain := await backend.find_remains()) is not None:
         await backend.commit([Change(sweep=grain)])
 

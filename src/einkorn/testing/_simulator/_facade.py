@@ -11,7 +11,7 @@ import trio
 from einkorn._core.errors import NotDelivered, OutcomeUnknown, StoreError, SystemClosed
 from einkorn._system import Node, Statistics, System
 from einkorn._system._client import Client
-from einkorn.grains import ParkedMessage
+from einkorn.grains import ParkedMessage, let_followers_catch_up
 from einkorn.grains.transport.client import ClientContext
 from einkorn.supervision import Inspection, Ref, from_any_task
 from einkorn.tombstones import Classification, Mark, Tombstone
@@ -81,6 +81,8 @@ class SimulatedSystem(Client):
     async def _settle_simulation(self, after: float) -> None:
         await self._remote.finish_tells()
         await self._settle(after)
+        while await let_followers_catch_up(self._remote):
+            await self._settle(0)
 
     def lookup(self, cls: type[T], key: int | str | UUID) -> T:
         ref = super().lookup(cls, key)

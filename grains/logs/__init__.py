@@ -1,0 +1,1 @@
+"""Logs: append-only fields that are never loaded, and that others can follow."""
