@@ -1,6 +1,5 @@
 """Joins one grain class to one system: its refs, stored shape, mail and activations."""
 
-from collections.abc import AsyncGenerator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -43,7 +42,6 @@ if TYPE_CHECKING:
     from ._registry import Registry
 
 _GRAINS_PER_STEP = 256
-_KEYS_PER_PAGE = 1024
 
 
 class GrainClass(ActivationTable):
@@ -229,19 +227,6 @@ class GrainClass(ActivationTable):
             head, names = await read_head(self.backend, self.name, id), self.slot_names(spec)
             values |= outline_of({name: head.span(names.stored(name)) for name in spec.logs})
         return describe_values(self.runtime.codec, values, level)
-
-    async def keys(self, prefix: str) -> AsyncGenerator[Key, None]:
-        self.runtime.check_open()
-        await self.adopt()
-        name, after = self.name, None
-        while True:
-            self.runtime.check_open()
-            page = await self.registry.backend.keys(name, prefix, after, _KEYS_PER_PAGE)
-            if not page:
-                return
-            for after in page:
-                yield after
-            await trio.lowlevel.checkpoint()
 
 
 async def _nothing(instance: object) -> None:

@@ -1,10 +1,10 @@
 """Keeps the grain classes of one system, by the names that they are stored under."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import chain
 from types import SimpleNamespace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import trio
 
@@ -35,6 +35,8 @@ from ..mail._scheduler import MailScheduler
 from ..shapes import StoredShapes
 from ._class import GrainClass
 from ._ref import GrainRef
+
+T = TypeVar("T")
 
 GRAIN_REF_CODE = 1
 _PAGE = 1024
@@ -88,6 +90,7 @@ class Registry:
         self.draining = False  # each grain leaves as soon as it is idle
         self.departed: set[tuple[ActivationTable, int]] = set()  # in this pass of a drain
         self._reloading = trio.Lock()
+        self._parts: dict[object, Any] = {}
         self._required: list[GrainClass] = []
         self._unhosted: dict[Spec, GrainClass] = {}
         self._by_class: dict[object, tuple[GrainClass, GrainSpec]] = {}
@@ -134,6 +137,13 @@ class Registry:
         classes = self.classes.values()
         here = any(one.hosted and name in (one.name, *one.spec.former_names) for one in classes)
         return here or self.placements.is_offered(name)
+
+    def part(self, make: "Callable[[Registry], T]") -> T:
+        """Return this system's one instance of a part that is loaded on first use."""
+        if make not in self._parts:
+            self._parts[make] = make(self)
+        part: T = self._parts[make]
+        return part
 
     def lookup(self, cls: type, key: object) -> GrainRef:
         grain_class, spec = self.use(cls, "lookup")

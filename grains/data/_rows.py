@@ -5,20 +5,46 @@ Nothing is written, so a `migrate` runs again each time that a grain of an older
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from einkorn._core.codec import Codec
+from einkorn._core.drivers import checkpoint
 from einkorn._core.errors import SchemaError, TooLarge
-from einkorn.store import SlotValue
+from einkorn.store import GrainRow, SlotValue, Snapshot
 
 from .._keys import Key, subject_of
 from ..declare._migration import migrated
 from ..declare._spec import GrainSpec
-from ..state._contents import MARKER, Contents, Slots, decode_field
+from ..state._contents import MARKER, PAGE, Contents, Slots, decode_field
 from ..state._slot_names import SlotNames
 from ..state._state import Layout
 from ..state._steps import Steps
 from ..state._table import Table
+
+T = TypeVar("T")
+
+
+async def load_whole(view: Snapshot, type: str, id: int) -> Contents:
+    """Read all of a grain's slots, with the entries of its Tables."""
+    page = await view.load(type, id, limit=PAGE)
+    contents = Contents(page.slots)
+    while page.has_more:
+        await checkpoint()
+        after = contents.read_on_after(max(page.slots), in_outline=False)
+        page = await view.load(type, id, after, PAGE)
+        contents.add(page.slots)
+    return contents
+
+
+async def take_steps(steps: Steps[T]) -> T:
+    """Let other tasks run between the steps, and return the result."""
+    try:
+        while True:
+            next(steps)
+            await checkpoint()
+    except StopIteration as end:
+        result: T = end.value
+        return result
 
 
 class RowReader:
@@ -48,6 +74,14 @@ class RowReader:
         new = yield from migrated(subject, self.spec, self.layout, version, stored, self.names)
         return new or stored
 
+    async def slots(self, view: Snapshot, row: GrainRow) -> Slots:
+        """Bring a row's slots up to date. Only a `migrate` has its Tables read."""
+        if self.is_current(row.version):
+            return self.names.from_store(row.slots)
+        has_tables = MARKER in row.slots.values()
+        stored = await load_whole(view, self.type, row.id) if has_tables else Contents(row.slots)
+        return (await take_steps(self.contents(row.key, row.version, stored))).own
+
     def value(self, key: Key, slots: Mapping[str, SlotValue], name: str) -> Any:
         """Decode one field that is no Table, from slots that are up to date."""
         if (slot := slots.get(name)) is None:
@@ -64,7 +98,7 @@ class RowReader:
 
     def instance(self, key: Key, slots: Slots) -> Any:
         """Make a detached instance with no Tables, from slots that are up to date."""
-        instance = object.__new__(self._detached)
+        instance: object = object.__new__(self._detached)
         vars(instance).update({name: self.value(key, slots, name) for name in self._plain})
         return instance
 

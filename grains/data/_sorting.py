@@ -88,6 +88,7 @@ def _sequence(items: Iterable[object], codec: Codec) -> bytes:
 
 def _number(number: Any) -> bytes:
     """Write the sign, the nearest float, and only then whatever that float leaves open."""
+    size: Any
     if isinstance(number, Decimal):
         if number.is_nan():
             return NAN

@@ -173,6 +173,8 @@ async def _bind(_: object, name: str, id: int) -> None:
         raise NameTaken(f"{name!r} already names the {grain.grain_class.name} with id {grain.id}")
 
 
+OPEN_TO_CLIENTS = frozenset(["<delete>"])
+
 # By the names under which they go to other nodes, which no method can have.
 SYSTEM_MESSAGES = {
     "<delete>": Handler("<delete>", _delete, suspends=False),

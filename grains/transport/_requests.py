@@ -26,7 +26,7 @@ from einkorn.supervision import (
 
 from ..classes._ref import GrainRef
 from ..logs._serving import PageRequest
-from ..operations._managing import clear_quarantine, inspect, learn_name, touch
+from ..operations._managing import bind, clear_quarantine, inspect, learn_name, touch
 
 _EXITS = {cls.__name__: cls for cls in get_args(Exit)}
 
@@ -99,6 +99,7 @@ def _rebuild_inspection(plain: dict[str, Any]) -> Inspection:
 
 
 REQUESTS = {
+    "bind": RequestKind(lambda ref, name: bind(name, ref), True),
     "cancel": RequestKind(cancel, True),
     "christen": RequestKind(_set_name, True),
     "clear_quarantine": RequestKind(clear_quarantine, False),

@@ -120,6 +120,7 @@ from einkorn.tombstones import Tombstone as Tombstone
 if _typing.TYPE_CHECKING:
     from einkorn import aio as aio, blocking as blocking, testing as testing
     from einkorn._system._client import Client as Client, connect as connect
+    from einkorn._system.data._reader import Reader as Reader, open_reader as open_reader
     from einkorn.grains.atomic import atomic as atomic
     from einkorn.grains.logs._log import Log as Log
     from einkorn.supervision import forks as forks
@@ -138,6 +139,7 @@ else:
         "atomic": "einkorn.grains.atomic",
         "Log": "einkorn.grains.logs._log",
         **dict.fromkeys(("Client", "connect"), "einkorn._system._client"),
+        **dict.fromkeys(("Reader", "open_reader"), "einkorn._system.data._reader"),
         **dict.fromkeys(("Heap", "managed"), "einkorn.supervision._heap"),
         **dict.fromkeys(("Collected", "Resurrection"), "einkorn.supervision.heap"),
     }

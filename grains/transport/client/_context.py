@@ -37,6 +37,7 @@ from einkorn.supervision import (
     Spec,
     Subscription,
     Turn,
+    as_ref,
     charge,
     committed,
     declared,
@@ -274,6 +275,30 @@ class ClientContext(CallerContext):
         frame = Request(name=name, text=text, value=value)
         call = Call(f"{name} {text}", frame, to, resendable=False)
         return await self._spend_and_perform(call, self.options.timeout)
+
+    def own_grain(self, value: object, needed_by: str) -> RemoteRef:
+        ref = as_ref(value, needed_by)
+        if not ref._durable:
+            raise TypeError(f"{needed_by} is for grains, and {ref!r} is an actor")
+        if not isinstance(ref, _ToGrain) or ref._runtime is not self:
+            raise TypeError(f"{needed_by} cannot take {ref!r}: look it up in this client")
+        return ref
+
+    async def ask_system(self, ref: RemoteRef, name: str, *args: object) -> Any:
+        """Send a grain a system message, behind the caller's tells. It is never resent."""
+        assert isinstance(ref, _ToGrain)
+        if (sender := CURRENT.get()) is not None and sender.transaction is not None:
+            sender.transaction.check_may_leave_out(f"a call to {ref._label()} through a client")
+        frame = ref._ask_frame(name, self.codec.encode(list(args)), sender, one_way=False)
+        call = Call(ref, frame, ref._destination(), resendable=False)
+        return await self._spend_and_perform(call, ref._options.timeout)
+
+    async def exchange(self, call: Call) -> Answer:
+        """Make a call whose answer is not for the codec."""
+        if (sender := CURRENT.get()) is not None:
+            await _leave_turn(sender)
+        self.check_open()
+        return await call.perform(self.dispatcher, self.options.timeout)
 
     async def _spend_and_perform(self, call: Call, timeout: float) -> Any:
         await spend(self, CURRENT.get())

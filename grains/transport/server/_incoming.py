@@ -52,7 +52,7 @@ from ...classes._class import GrainClass
 from ...classes._ref import GrainRef, as_grain_ref
 from ...classes._registry import Registry
 from ...mail._streams import STREAM_BYTES
-from ...operations._managing import SYSTEM_MESSAGES
+from ...operations._managing import OPEN_TO_CLIENTS, SYSTEM_MESSAGES
 from .._connection import Connection
 from .._frames import Ask, CallFrame, Elsewhere, Request, Tell
 from .._host_clock import CLOCK_DRIFT
@@ -169,7 +169,7 @@ class IncomingCall(Message):
         """Make a message of a frame, or raise `SchemaError` if it does not fit the class here."""
         runtime, self.frame, self.on_answer = host.runtime, frame, on_answer
         name = frame.method
-        if peer is not None and type(frame) is Ask and name in SYSTEM_MESSAGES:
+        if name in (OPEN_TO_CLIENTS if peer is None else SYSTEM_MESSAGES) and type(frame) is Ask:
             grain = as_grain_ref(ref, "a system message")
             args = tuple(runtime.codec.decode(frame.value))
             super().__init__(SYSTEM_MESSAGES[name], args, {}, grain, None, True)

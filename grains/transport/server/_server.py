@@ -22,6 +22,7 @@ from .._frames import Ask, CallFrame, Frame, ProtocolError, Request, Tell, encod
 from .._requests import REQUESTS
 from ._incoming import SHED, Host, IncomingCall, admit_ask, admit_tell, may_be_shed
 from ._intake import Intake
+from ._reads import HeldSnapshots
 
 MAX_UNREAD_ANSWERS = 64 * 2**20
 MAX_UNREAD_EVENTS = 8 * 2**20
@@ -117,6 +118,7 @@ class Session:
 
     async def run(self, intake: Intake) -> None:
         async with trio.open_nursery() as self._nursery:
+            self._snapshots = HeldSnapshots(self._host.registry, self._nursery)
             self._nursery.start_soon(self.connection.write)
             try:
                 hurry = self._runtime.committer.hurry  # a lone caller waits for just that commit
@@ -256,6 +258,8 @@ class Session:
                     result: object = await admit_tell(self._host, frame, self.connection.node)
                 elif isinstance(frame, Ask):
                     result = await self._host.join(frame, self.connection.node)
+                elif frame.name == "read":
+                    result = await self._snapshots.serve(frame)
                 else:
                     result = await self._host.serve(frame)
             except Exception as error:

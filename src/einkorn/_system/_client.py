@@ -3,8 +3,9 @@
 import os
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, aclosing
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast, overload
 from uuid import UUID
 
 from einkorn._core.checks import AsyncBlock
@@ -22,11 +23,23 @@ from einkorn.grains.transport.client import (
     ToGrain,
 )
 from einkorn.grains.transport.tcp import Connect, Network, connect_stream
-from einkorn.store import MEMORY, DatabaseDown, NoStore, RosterReader, folder_at, open_roster_reader
+from einkorn.store import (
+    MEMORY,
+    DatabaseDown,
+    NoStore,
+    RosterReader,
+    check_name,
+    folder_at,
+    open_roster_reader,
+)
 from einkorn.supervision import OwnerLoop, Subscription, current_loop, require_trio
 
 from ._listen import network_for
-from ._tracing import TracerProvider, tracer_for
+from .data._reads import DataReads
+from .tracing._tracing import TracerProvider, tracer_for
+
+if TYPE_CHECKING:
+    from einkorn.grains.data._source import Source
 
 T = TypeVar("T")
 Location = str | os.PathLike[str] | RosterReader
@@ -35,15 +48,32 @@ _PAUSE = 0.2
 _TIME_FOR_TELLS = 5.0
 
 
-class Client:
+class Client(DataReads):
     """Reaches the grains and events of another process. `ek.connect` gives it."""
 
     def __init__(self, remote: ClientContext) -> None:
         self._remote = remote
 
+    @cached_property
+    def _source(self) -> "Source":
+        from einkorn.grains.transport.client._source import RemoteSource
+
+        return RemoteSource(self._remote)
+
     def lookup(self, cls: type[T], key: int | str | UUID) -> T:
         """Return the ref of a grain on the host. It does no I/O."""
         return cast(T, self._remote.lookup(cls, key))
+
+    async def bind(self, name: str, ref: object) -> None:
+        """Give a grain one more name, for good."""
+        check_name(name)
+        grain = self._remote.own_grain(ref, "client.bind")
+        await self._source.run(grain._perform, "bind", str.__str__(name))
+
+    async def delete(self, ref: object) -> None:
+        """Remove a grain's state, after the mail ahead of this call. Its names stay bound."""
+        grain = self._remote.own_grain(ref, "client.delete")
+        await self._source.run(self._remote.ask_system, grain, "<delete>")
 
     async def publish(self, topic: str, event: object) -> None:
         """Hand an event to the topic's present subscribers, on the host and in its clients."""

@@ -25,7 +25,7 @@ from ._node import Node, Settings
 from ._resources import Resources
 from ._shutdown import shut_down
 from ._system import System
-from ._tracing import TracerProvider, tracer_for
+from .tracing._tracing import TracerProvider, tracer_for
 
 
 def open_system(

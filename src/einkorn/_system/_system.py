@@ -1,7 +1,6 @@
 """Defines `System`, by which a program controls its node."""
 
-from collections.abc import AsyncGenerator, AsyncIterator, Callable
-from contextlib import aclosing, suppress
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, overload
 from uuid import UUID
@@ -9,7 +8,6 @@ from uuid import UUID
 import trio
 
 from einkorn import grains
-from einkorn.store import check_name
 from einkorn.supervision import (
     Inspection,
     Subscription,
@@ -22,8 +20,10 @@ from einkorn.supervision import (
 from ._node import Node
 from ._records import ParkedMail, Quarantine, Tombstones
 from ._reload import reload
+from .data._reads import DataReads
 
 if TYPE_CHECKING:
+    from einkorn.grains.data._source import Source
     from einkorn.supervision.heap import Heap
 
 P = ParamSpec("P")
@@ -52,7 +52,7 @@ class Statistics:
     transaction_wait: float  # seconds for which their calls have waited here for one another
 
 
-class System:
+class System(DataReads):
     """Controls one running node. `ek.open_system` gives it, and handlers should not have it."""
 
     def __init__(self, node: Node) -> None:
@@ -62,6 +62,12 @@ class System:
         self.tombstones = Tombstones(node)
         self.parked = ParkedMail(node)
         self.quarantine = Quarantine(node)
+
+    @property
+    def _source(self) -> "Source":
+        from einkorn.grains.data._node_source import NodeSource
+
+        return self._registry.part(NodeSource)
 
     @from_any_task
     async def spawn(self, cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -81,24 +87,6 @@ class System:
     async def bind(self, name: str, ref: object) -> None:
         """Give a grain one more name, for good."""
         await grains.bind(name, grains.as_grain_ref(ref, "system.bind"))
-
-    @from_any_task
-    async def resolve(self, cls: type, name: str | UUID) -> int | None:
-        """Return the id that a name is bound to, if it is."""
-        grain_class, _ = self._registry.use(cls, "system.resolve")
-        name = str(name) if isinstance(name, UUID) else name
-        check_name(name)
-        await trio.lowlevel.checkpoint()
-        self._runtime.check_open()
-        await grain_class.adopt()
-        return await self._node.backend.resolve(grain_class.name, name)
-
-    def keys(self, cls: type, prefix: str = "") -> AsyncIterator[int | str]:
-        """Yield each stored grain's key: names in order, then ids. A prefix leaves only names."""
-        grain_class, _ = self._registry.use(cls, "system.keys")
-        if prefix != "":
-            check_name(prefix)
-        return _for_any_task(grain_class.keys(prefix))
 
     @from_any_task
     async def delete(self, ref: object) -> None:
@@ -162,19 +150,6 @@ class System:
             reruns=runtime.counters.reruns,
             transaction_wait=runtime.counters.transaction_wait,
         )
-
-
-async def _for_any_task(items: AsyncGenerator[T, None]) -> AsyncIterator[T]:
-    """Give the items of an iterator that needs trio to a task of either library."""
-
-    @from_any_task
-    async def next_item() -> T:
-        return await anext(items)
-
-    async with aclosing(items):
-        with suppress(StopAsyncIteration):
-            while True:
-                yield await next_item()
 
 
 def _moment(now: object) -> float:

@@ -3,6 +3,6 @@
 from ._call import call
 from ._connect import connect
 from ._declare import actor, grain, resource
-from ._open import open_system
+from ._open import open_reader, open_system
 
-__all__ = ["actor", "call", "connect", "grain", "open_system", "resource"]
+__all__ = ["actor", "call", "connect", "grain", "open_reader", "open_system", "resource"]

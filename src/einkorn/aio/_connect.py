@@ -12,7 +12,7 @@ from uuid import UUID
 from einkorn._core.drivers import asyncio_loop, on_asyncio
 from einkorn._core.time import Duration
 from einkorn._system import _client
-from einkorn._system._tracing import TracerProvider
+from einkorn._system.tracing._tracing import TracerProvider
 from einkorn.grains.transport.aio import connect_to_folder, connect_to_node
 from einkorn.grains.transport.client import ClientContext, RemoteSubscription
 from einkorn.supervision import OwnerLoop, Subscription, closed_error

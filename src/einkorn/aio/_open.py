@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import AsyncGenerator
 from contextlib import AbstractAsyncContextManager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from einkorn import _system
 from einkorn._bridge import Opener, Session, opened_in_sight_of, with_parameters_of
@@ -17,6 +17,9 @@ from ._bridge import AsyncioBridge
 from ._facade import facade_of
 from ._guest import start_as_guest
 
+if TYPE_CHECKING:
+    from einkorn._system.data._reader import Reader
+
 
 @with_parameters_of(_system.open_system)
 def open_system(*args: Any, **kwargs: Any) -> AbstractAsyncContextManager[System, None]:
@@ -24,6 +27,13 @@ def open_system(*args: Any, **kwargs: Any) -> AbstractAsyncContextManager[System
     caller = sys._getframe(1)
     names = caller.f_globals, caller.f_locals
     return _Block(opened_in_sight_of(*names, _system.open_system, args, kwargs))
+
+
+def open_reader(store: str | os.PathLike[str]) -> AbstractAsyncContextManager["Reader", None]:
+    """Open a store as `ek.open_reader` does, for the asyncio loop that enters the block."""
+    from einkorn._system.data._reader import open_reader
+
+    return _Block(open_reader(store))
 
 
 class _Block(AsyncBlock[Any]):

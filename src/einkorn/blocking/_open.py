@@ -1,17 +1,13 @@
 """Opens a system or client for a `with` block, with methods that block the calling thread."""
 
 import atexit
-import copy
 import inspect
 import math
 import os
 import sys
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager
-from functools import wraps
-from threading import get_ident
-from typing import Any, Concatenate, Generic, NoReturn, ParamSpec, Self, TypeVar, cast, overload
-from uuid import UUID
+from typing import Any, Generic, NoReturn, ParamSpec, Self, TypeVar, cast, overload
 
 import trio
 
@@ -21,7 +17,6 @@ from einkorn._bridge import (
     EventBuffer,
     Opener,
     Session,
-    next_keys,
     opened_in_sight_of,
     with_parameters_of,
 )
@@ -30,7 +25,11 @@ from einkorn._core.errors import SystemClosed
 from einkorn._core.time import Duration, seconds
 from einkorn._system import Statistics, _client
 from einkorn._system._records import ParkedMail, Quarantine, Tombstones
+from einkorn._system.data import _reader
 from einkorn.supervision import Ref, closed_error
+
+from ._data import DataReads, Reader
+from ._facade import Facade, guarded_ref, immediate, waiting
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -95,38 +94,16 @@ class Block(AbstractContextManager[T, None]):
         self._session.raise_its_error()
 
 
-class _Facade:
-    def __init__(self, session: Session, inner: Any = None) -> None:
-        self._session = session
-        self._bridge = session.bridge
-        self._inner = inner or session.inner
-
-
-def _waiting(
-    method: Callable[Concatenate[Any, P], Awaitable[T]],
-) -> Callable[Concatenate[_Facade, P], T]:
-    @wraps(method)
-    def blocks(self: _Facade, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        result: T = self._bridge.run(method, (self._inner, *args), kwargs)
-        return result
-
-    return blocks
-
-
-def _immediate(method: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[_Facade, P], T]:
-    @wraps(method)
-    def blocks(self: _Facade, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return self._bridge.run_sync(method, self._inner, *args, **kwargs)
-
-    return blocks
-
-
-class Client(_Facade):
+class Client(DataReads):
     """Reaches another process's grains with blocking calls. `ek.blocking.connect` gives it."""
 
-    def lookup(self, cls: type[T], key: int | str | UUID) -> T:
-        """Return the ref of a grain. It does no I/O."""
-        return cast(T, _guarded_ref(self._session.lookup(cls, key)))
+    def bind(self, name: str, ref: object) -> None:
+        """Give a grain one more name, for good."""
+        self._bridge.run(self._inner.bind, (name, ref), {})
+
+    def delete(self, ref: object) -> None:
+        """Remove a grain's state, after the mail ahead of this call. Its names stay bound."""
+        self._bridge.run(self._inner.delete, (ref,), {})
 
     def call(self, method: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Ask, as in `call(ref.deposit, 5)`; or run a function, as in `call(ek.status, ref)`."""
@@ -136,7 +113,7 @@ class Client(_Facade):
         if not supervision.is_async(method):
             raise TypeError(f"call takes a ref's method, or ek.status or the like, not {method!r}")
         _check_owner(method, self._bridge)
-        return cast(T, _guarded_ref(self._bridge.run(method, args, kwargs)))
+        return cast(T, guarded_ref(self._bridge.run(method, args, kwargs)))
 
     def tell(
         self, method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
@@ -159,21 +136,21 @@ class Client(_Facade):
         return Subscription(EventBuffer(subscription, self._bridge), self._bridge)
 
 
-class _Tombstones(_Facade):
-    list = _waiting(Tombstones.list)
-    classify = _immediate(Tombstones.classify)
+class _Tombstones(Facade):
+    list = waiting(Tombstones.list)
+    classify = immediate(Tombstones.classify)
 
 
-class _Parked(_Facade):
-    list = _waiting(ParkedMail.list)
-    retry = _waiting(ParkedMail.retry)
-    drop = _waiting(ParkedMail.drop)
+class _Parked(Facade):
+    list = waiting(ParkedMail.list)
+    retry = waiting(ParkedMail.retry)
+    drop = waiting(ParkedMail.drop)
 
 
-class _Quarantine(_Facade):
-    list = _waiting(Quarantine.list)
-    clear = _waiting(Quarantine.clear)
-    configure = _immediate(Quarantine.configure)
+class _Quarantine(Facade):
+    list = waiting(Quarantine.list)
+    clear = waiting(Quarantine.clear)
+    configure = immediate(Quarantine.configure)
 
 
 class System(Client):
@@ -186,28 +163,14 @@ class System(Client):
         self.parked = _Parked(session, self._inner.parked)
         self.quarantine = _Quarantine(session, self._inner.quarantine)
 
-    bind = _waiting(_system.System.bind)
-    resolve = _waiting(_system.System.resolve)
-    delete = _waiting(_system.System.delete)
-    passivate_idle = _waiting(_system.System.passivate_idle)
-    reload = _waiting(_system.System.reload)
-    inspect = _waiting(_system.System.inspect)
-    touch = _immediate(_system.System.touch)
+    passivate_idle = waiting(_system.System.passivate_idle)
+    reload = waiting(_system.System.reload)
+    inspect = waiting(_system.System.inspect)
+    touch = immediate(_system.System.touch)
 
     def spawn(self, cls: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Start an actor, and return its ref once `__init__` and `on_start` are done."""
-        return cast(T, _guarded_ref(self._bridge.run(self._inner.spawn, (cls, *args), kwargs)))
-
-    def keys(self, cls: type, prefix: str = "") -> Iterator[int | str]:
-        """Yield each stored grain's key: names in order, then ids. A prefix leaves only names."""
-        return self._each_of(self._bridge.run_sync(self._inner.keys, cls, prefix))
-
-    def _each_of(self, keys: Any) -> Iterator[int | str]:
-        try:
-            while page := self._bridge.run(next_keys, (keys,), {}):
-                yield from page
-        finally:
-            self._bridge.start_soon(keys.aclose)
+        return cast(T, guarded_ref(self._bridge.run(self._inner.spawn, (cls, *args), kwargs)))
 
     def statistics(self) -> Statistics:
         return self._session.statistics()
@@ -259,22 +222,6 @@ class Subscription(AbstractContextManager["Subscription[T]", None], Generic[T]):
             raise TimeoutError(f"no event came within {limit:g} s")
 
 
-def _guarded_ref(value: T) -> T:
-    """Return a ref that refuses `ref.method(...)` outside handlers, where it would do nothing."""
-    if not isinstance(value, Ref):
-        return value
-    cls = type(value)
-    if "_guarded" not in vars(cls):
-        askers = {name: _guard(ask) for name, ask in vars(cls).items() if hasattr(ask, "method")}
-        subclass: Any = type(
-            cls.__name__, (cls,), {"__slots__": (), "__module__": "einkorn", **askers}
-        )
-        subclass._guarded = cast(Any, cls)._guarded = subclass
-    twin = copy.copy(value)
-    twin.__class__ = vars(cls)["_guarded"]
-    return cast(T, twin)
-
-
 def _check_owner(method: object, bridge: Bridge) -> None:
     """Refuse another system's ref, with better advice than to write `system.call`."""
     ref = getattr(method, "__self__", None)
@@ -285,21 +232,6 @@ def _check_owner(method: object, bridge: Bridge) -> None:
             f"{ref!r} belongs to another system or client, so nothing was sent. Send it through "
             "that one, or look it up in this one"
         )
-
-
-def _guard(ask: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(ask)
-    def guard(ref: Ref, /, *args: Any, **kwargs: Any) -> Any:
-        if ref._runtime.loop.thread == get_ident():
-            return ask(ref, *args, **kwargs)
-        name = ask.__name__
-        raise TypeError(
-            f"{ask.__qualname__} was not sent: write system.call(ref.{name}, ...) "
-            f"or system.tell(ref.{name}, ...). From asyncio, open the system with ek.aio; "
-            "under pytest, make the test `async def`"
-        )
-
-    return guard
 
 
 @with_parameters_of(_system.open_system)
@@ -315,3 +247,8 @@ def open_system(*args: Any, **kwargs: Any) -> AbstractContextManager[System, Non
 def connect(*args: Any, **kwargs: Any) -> AbstractContextManager[Client, None]:
     """Connect as `ek.connect` does, for a plain `with` and any number of threads."""
     return Block(_client.connect(*args, **kwargs), Client)
+
+
+def open_reader(store: str | os.PathLike[str]) -> AbstractContextManager[Reader, None]:
+    """Open a store as `ek.open_reader` does, for a plain `with` and any number of threads."""
+    return Block(_reader.open_reader(store), Reader)

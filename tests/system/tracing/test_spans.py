@@ -296,7 +296,7 @@ trio.run(main)
 def test_a_wrong_switch_or_a_missing_extra_is_named(monkeypatch):
     with pytest.raises(TypeError, match="True, False or a TracerProvider"):
         ek.connect("data", tracing="yes")
-    monkeypatch.delitem(sys.modules, "einkorn._system._spans", raising=False)
+    monkeypatch.delitem(sys.modules, "einkorn._system.tracing._spans", raising=False)
     monkeypatch.setitem(sys.modules, "opentelemetry", None)
     with pytest.raises(ImportError, match=r"pip install .*einkorn\[otel\]"):
         ek.open_system(":memory:", tracing=True)

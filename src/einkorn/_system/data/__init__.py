@@ -1,0 +1,1 @@
+"""Offers stored grains to programs: the reads that all share, and `Reader`."""

@@ -1,0 +1,76 @@
+"""What a client and a reader can see of a store, and do to it."""
+
+import asyncio
+
+import pytest
+import trio
+
+import einkorn as ek
+
+
+@ek.grain
+class Note:
+    text: str = ""
+
+    async def write(self, text: str) -> None:
+        self.text = text
+
+    async def read(self) -> str:
+        return self.text
+
+
+@pytest.fixture
+def shared(location, tmp_path):
+    """A store that others can reach."""
+    return location if isinstance(location, str) else tmp_path / "store"
+
+
+async def test_a_client_lists_names_and_deletes(shared):
+    async with ek.open_system(shared) as system, ek.connect(shared) as client:
+        assert [key async for key in client.keys(Note)] == []
+        for key in ("b", "ab", 7):
+            await client.lookup(Note, key).write("x")
+        await client.bind("seven", client.lookup(Note, 7))
+        assert await client.resolve(Note, "seven") == await system.resolve(Note, "seven") == 7
+        assert await client.resolve(Note, "nobody") is None
+        with pytest.raises(ek.NameTaken):
+            await client.bind("b", client.lookup(Note, 7))
+        assert [key async for key in client.keys(Note, "a")] == ["ab"]
+        for _ in range(3):
+            await ek.tell(client.lookup(Note, "b").write, "told")
+        await client.delete(client.lookup(Note, "b"))
+        assert await client.lookup(Note, "b").read() == ""
+        assert [key async for key in client.keys(Note)] == ["ab", 7]
+        with pytest.raises(TypeError, match="look it up in this client"):
+            await client.delete(system.lookup(Note, 7))
+    with pytest.raises(ek.SystemClosed):
+        await client.resolve(Note, "seven")
+
+
+async def test_a_reader_works_beside_a_node_and_without_one_and_calls_nothing(shared):
+    async with ek.open_system(shared) as system, ek.open_reader(shared) as reader:
+        await system.lookup(Note, "a").write("x")
+        assert [key async for key in reader.keys(Note)] == ["a"]
+        assert reader.lookup(Note, "a") == system.lookup(Note, "a")
+        for send in (lambda ref: ref.read(), lambda ref: ek.tell(ref.write, "y")):
+            with pytest.raises(RuntimeError, match="from a reader"):
+                await send(reader.lookup(Note, "a"))
+    with pytest.raises(ek.SystemClosed):
+        await reader.resolve(Note, "a")
+
+    async def on_asyncio():
+        async with ek.aio.open_reader(shared) as reader:
+            return [key async for key in reader.keys(Note)], await reader.resolve(Note, "b")
+
+    def on_a_thread():
+        with ek.blocking.open_reader(shared) as reader:
+            return list(reader.keys(Note)), reader.resolve(Note, "b"), asyncio.run(on_asyncio())
+
+    assert await trio.to_thread.run_sync(on_a_thread) == (["a"], None, (["a"], None))
+
+
+async def test_a_reader_makes_no_store(tmp_path):
+    with pytest.raises(ek.StoreError):
+        async with ek.open_reader(tmp_path / "nothing"):
+            pass
+    assert not (tmp_path / "nothing").exists()
