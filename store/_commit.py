@@ -249,7 +249,7 @@ class Committer:
         own = dict.fromkeys(range(len(batch)), doubt) if doubt else {}
         errors = {**own, **{places[index]: error for index, error in failed.items()}}
         entries, self._pending = batch + self._pending, []
-        causes = find_failures(range(len(entries)), lambda n: _writers_of(entries[n]), errors.get)
+        causes = find_failures(range(len(batch)), lambda n: _writers_of(batch[n]), errors.get)
         _fail_pending_too(entries, len(batch), causes)
         verdicts: list[tuple[Settle, EinkornError | None]] = []
         for place, (_, change, settle) in enumerate(entries):

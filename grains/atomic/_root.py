@@ -23,15 +23,15 @@ from ._commit import GroupCommit
 from ._nodes import Branches
 from ._places import Places
 from ._rule import Age, rolls_back
-from ._rule import behind as age_behind
+from ._runs import runs_of
 from ._turns import AtomicTurn, judge_within
-from ._waiting import age_of, age_to_go_behind, favour, go_ahead_of, oldest_ticket
+from ._waiting import age_to_go_behind, favour, oldest_ticket
 
 
 class RootTurn(AtomicTurn):
     """Is the `Coordinator` of its transaction."""
 
-    __slots__ = ("cell", "_turn", "_is_over")
+    __slots__ = ("cell", "_turn", "_is_over", "runs")
 
     message: Message
     _conflict: NotDelivered | None = None  # the verdict of a turn that is to run again
@@ -46,10 +46,11 @@ class RootTurn(AtomicTurn):
         assert grain.turn is not None
         self._turn: Turn | None = grain.turn
         self.cell: Cell | None = grain
-        age, waiting = age_of(message), grain.waiters and oldest_ticket(grain)
+        self.runs = runs = runs_of(message)
+        waiting = grain.waiters and oldest_ticket(grain)
         if waiting and grain.held and waiting in grain.held:  # perhaps for this very tell
-            age = go_ahead_of(waiting, message)
-        attempt = Attempt(age, began := grain.runtime.now(), timeout, self)
+            runs.go_ahead_of(waiting.age)
+        attempt = Attempt(runs.age, began := grain.runtime.now(), timeout, self)
         AtomicTurn.__init__(self, grain, message, attempt)
         attempt.begin_call(grain)
         attempt.note_turn(grain, message)
@@ -57,7 +58,7 @@ class RootTurn(AtomicTurn):
         grain.runtime.deadlines.add(self, began + timeout)
         if grain.grain_class.placement.is_shared:
             grain.turn.wrap(self._end_on_all_nodes)
-        if waiting and rolls_back(waiting.age, age):  # as when it came during this one's look-up
+        if waiting and rolls_back(waiting.age, runs.age):  # as when it came during the look-up
             self.run_again(after=waiting)
 
     # As the coordinator.
@@ -189,11 +190,11 @@ class RootTurn(AtomicTurn):
         if failure is not None and failure.error is self._conflict:
             self._undo(turn, failure, crash)
             self._settle_others()
-            self.message.reruns += 1
+            self.runs.count_rerun(self._behind, attempt.age)
             grain.runtime.counters.reruns += 1
             self._queue_again(failure.error)
         else:
-            if self.message.places is not None:
+            if self.runs.places is not None:
                 self._free_places()
             if failure is not None and not failure.cut and (lost := attempt.lost_commit()):
                 failure = Failure(lost, crashed=False, cut=True)
@@ -250,18 +251,16 @@ class RootTurn(AtomicTurn):
 
     def _keep_places(self) -> None:
         attempt, message = self.attempt, self.message
-        places = message.places = message.places or Places(attempt.age)
+        self.runs.keep(places := self.runs.places or Places(attempt.age))
         places.keep(self.grain, message, self.grain.runtime.now() - attempt.began - attempt.waited)
         places.add((*attempt.wanted_grains(), *attempt.actors_in_the_way))
 
     def _free_places(self) -> None:
-        if self.message.places is not None:
-            self.message.places.free()
+        if self.runs.places is not None:
+            self.runs.places.free()
 
     def _queue_again(self, conflict: BaseException) -> None:
         grain, message, first = self.grain, self.message, self._gave_way_to
-        if self._behind is not None:
-            message.age = age_behind(self._behind, self.attempt.age)
         is_stored = grain.inbox is not None and grain.inbox.run_again(message)
         if not is_stored:
             self._ask_again(conflict)

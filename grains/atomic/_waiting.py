@@ -15,32 +15,19 @@ from functools import partial
 
 import trio
 
-from einkorn._core.time import current_calendar
 from einkorn.supervision import Message, Step
 
 from ..activation._activation import Activation
 from ._nodes import Guard
-from ._rule import Age, age_at, ahead_of, may_overtake, rolls_back
+from ._rule import Age
+from ._runs import new_age, runs_of
 
 _serials = itertools.count()
 
 
-def age_of(root: Message) -> Age:
-    """Return the age of the transaction that a message begins, which its reruns keep."""
-    if root.age is None:
-        runtime = root.target.runtime
-        arrived = current_calendar() - root.waited(runtime.now())
-        root.age = age_at(arrived, next(_serials), runtime.id)
-    age: Age = root.age
-    return age
-
-
-def go_ahead_of(ticket: "Ticket", root: Message) -> Age:
-    """Make a root older than a ticket that waits for tells, unless in a cycle; return its age."""
-    if rolls_back(ticket.age, age := age_of(root)) and may_overtake(ticket.age, root.overtaken):
-        root.age = age = ahead_of(ticket.age, age)
-        root.overtaken += (ticket.age,)
-    return age
+def age_of(message: Message) -> Age:
+    """Return the age of a ticket's transaction, or of the one that a message begins."""
+    return message.age if isinstance(message, Ticket) else runs_of(message).age
 
 
 def begins_transaction(message: Message) -> bool:
@@ -53,7 +40,7 @@ def age_to_go_behind(ask: Message | None) -> Age | None:
         return None
     grain = ask.target.local_cell
     if ask.joins is None and grain and ask in grain.held_back():  # for tells, which may begin some
-        return age_at(current_calendar(), next(_serials), grain.runtime.id)
+        return new_age(grain.runtime.id)
     return age_of(ask) if ask.joins is not None or begins_transaction(ask) else None
 
 
@@ -132,7 +119,7 @@ class WaitingCalls:
         if first.follows is None:  # so it is about to have its turn
             self._favoured.pop(first, None)
             if first.joins is not None:
-                self._places.pop(first.age[1:], None)
+                self._places.pop(age_of(first)[1:], None)
         return True
 
     def _forget_the_past(self) -> None:

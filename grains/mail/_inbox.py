@@ -138,7 +138,7 @@ class Inbox(CommitParticipant):
         except SchemaError as error:
             self._set_aside_unreadable(mail, error)
             return
-        if before is not None and before.mail is mail and before.age is not None:
+        if before is not None and before.mail is mail and before.runs is not None:
             delivery.take_over_from(before)
         if grain.marks and (refusal := grain.refusal_of(delivery)) is not None:
             scheduler.parking.park_now(grain, mail, refusal)

@@ -21,8 +21,9 @@ from einkorn._core.time import Timer, utc_now
 from ..declare._handlers import Handler
 from ..declare._policies import Boundary
 from ..declare._spec import Spec
+from ..scheduling._mailbox import Mailbox
 from ._deadlock import check_for_deadlock
-from ._message import RUNNING, Mailbox, Message
+from ._message import RUNNING, Message
 from ._trio import was_cancelled
 from ._turn import Failure, OpenTransaction, Turn
 
@@ -51,7 +52,7 @@ class Cell:
         self.spec = spec
         self.inline_spec: Spec | None = spec  # whose handlers may run in a caller's stack
         self.instance: Any = None
-        self.mailbox: Mailbox | None = None
+        self.mailbox: Mailbox[Message] | None = None
         self.turn: Turn | None = None
         self.ready = False
         self.scheduled = False
@@ -188,7 +189,7 @@ class Cell:
         else:
             self._overflow(mailbox, message)
 
-    def _overflow(self, mailbox: Mailbox, message: Message) -> None:
+    def _overflow(self, mailbox: Mailbox[Message], message: Message) -> None:
         overflow = self.spec.mailbox.overflow
         if overflow == "block_sender":
             mailbox.join_line(message)

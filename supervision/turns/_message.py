@@ -1,4 +1,4 @@
-"""A message, from its sending to its answer, and the mailbox in which it waits.
+"""A message, from its sending to its answer.
 
     NEW -> WAITING (for room) -> QUEUED -> RUNNING -> DONE
 
@@ -7,8 +7,7 @@ the answer is released, so for a grain it includes the commit. Before RUNNING a 
 withdrawn; from there on only its caller can leave.
 """
 
-from collections import OrderedDict
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable
 from contextvars import Context
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, Literal, Protocol
@@ -27,6 +26,7 @@ from einkorn._core.errors import (
     SchemaError,
     StoreError,
 )
+from einkorn._core.failures import Outcome
 
 from ..declare._handlers import Handler, Method
 from ..declare._policies import raises
@@ -79,7 +79,7 @@ class Target(Protocol):
         """Return whether a message would be accepted without waiting."""
 
 
-class Message:
+class Message(Outcome[Any]):
     """Holds what was sent and by whom, its deadline, and in the end its reply.
 
     The runtime's calls of hooks are messages too, with no `ref`.
@@ -88,7 +88,7 @@ class Message:
     # What every message reads has a slot, which is quick. The rest costs nothing until it is set.
     __slots__ = (
         *("handler", "args", "kwargs", "sent", "ref", "sender", "target", "stage", "one_way"),
-        *("awaited", "error", "recipient", "propagated", "held", "sent_at", "_hooks", "_fate"),
+        *("awaited", "recipient", "propagated", "held", "sent_at", "_hooks", "_fate"),
         *("deadline", "timeout", "queued_at", "joins", "__dict__", "__weakref__"),
     )
 
@@ -110,10 +110,7 @@ class Message:
     chain = b""  # the turns of other nodes that wait for it
     participants: tuple[Any, ...] = ()  # what a grain commits along with its turn
     away: Any = None  # its call to another node, while that is under way
-    age: Any = None  # of the transaction across grains that it begins, once that is settled
-    reruns = 0  # of that transaction
-    overtaken: tuple[Any, ...] = ()  # the ages of those that it was made older than
-    places: Any = None  # that are kept for its rerun, once it has had to give way
+    runs: Any = None  # what the transaction across grains that it begins keeps between its runs
     expired = False
     _caller: trio.lowlevel.Task | None = None
     _fault: BaseException | None = None
@@ -211,8 +208,7 @@ class Message:
 
     def take_over_from(self, undone: "Message") -> None:
         """Go on with the transaction of a message that was made of the same durable mail."""
-        self.age, self.reruns, self.trace = undone.age, undone.reruns, undone.trace
-        self.overtaken, self.places = undone.overtaken, undone.places
+        self.runs, self.trace = undone.runs, undone.trace
         if undone._hooks is not None:
             self._hooks, self._fate, self.sent_at = undone._hooks, "waiting", undone.sent_at
 
@@ -277,15 +273,6 @@ class Message:
     def time_left(self, if_not_set: float) -> float:
         deadline = self.deadline
         return if_not_set if deadline is None else max(0.0, deadline - trio.current_time())
-
-    def outcome(self) -> Any:
-        """Return the result, or raise the error."""
-        if self.error is None:
-            return self.result
-        try:
-            raise self.error
-        finally:
-            self.error = None  # or message, error and traceback would form a cycle
 
     def _caller_cancelled(self, _: object) -> trio.lowlevel.Abort:
         self._caller = None
@@ -356,6 +343,14 @@ class Message:
             self.stage, self.recipient = DONE, None
 
     # The receiver's side.
+
+    def note_in_line(self) -> None:
+        self.stage = WAITING
+
+    def note_queued(self) -> None:
+        self.stage = QUEUED
+        if self.one_way:  # its sender only waits for room
+            self._release(None, None)
 
     def answer(self, result: Any, error: BaseException | None) -> None:
         """Release the reply. This is the one place that does."""
@@ -453,62 +448,3 @@ class Message:
 @raises(SchemaError)
 async def _refuse(instance: object, error: SchemaError) -> None:
     raise error
-
-
-class Mailbox:
-    """Holds up to `capacity` messages, and behind them the line of those that wait for room.
-
-    A cell has one only while it has mail. Both are ordered dicts rather than deques, so that
-    withdrawing a message takes no search.
-    """
-
-    __slots__ = ("capacity", "queue", "line")
-
-    def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
-        self.queue: OrderedDict[Message, None] = OrderedDict()
-        self.line: OrderedDict[Message, None] | None = None
-
-    def __iter__(self) -> Iterator[Message]:
-        yield from self.queue
-        yield from self.line or ()
-
-    @property
-    def full(self) -> bool:
-        return len(self.queue) >= self.capacity
-
-    def append(self, message: Message) -> None:
-        self.queue[message] = None
-        message.stage = QUEUED
-        if message.one_way:  # its sender only waits for room
-            message._release(None, None)
-
-    def move_to_front(self, message: Message) -> None:
-        self.queue.move_to_end(message, last=False)
-
-    def join_line(self, message: Message) -> None:
-        if self.line is None:
-            self.line = OrderedDict()
-        self.line[message] = None
-        message.stage = WAITING
-
-    def first(self) -> Message:
-        return next(iter(self.queue))
-
-    def pop(self) -> Message:
-        message = self.queue.popitem(False)[0]
-        if self.line:
-            self._let_one_in(self.line)
-        return message
-
-    def remove(self, message: Message) -> None:
-        if self.line and message.stage == WAITING:
-            del self.line[message]
-            return
-        del self.queue[message]
-        if self.line:
-            self._let_one_in(self.line)
-
-    def _let_one_in(self, line: OrderedDict[Message, None]) -> None:
-        if not self.full:
-            self.append(line.popitem(last=False)[0])

@@ -40,7 +40,7 @@ class RootBranch(Branch):
         root.spread(self)
         self.changes: list[tuple[int, Change]] = []
         self._outcome: Outcome = "unknown"
-        self._message = message
+        self._runs = root.runs
         self._has_given_way = False
         self._over = trio.Event()
         self._enlisted: dict[str, str] = {}  # the nodes, by the tokens of their branches
@@ -75,7 +75,7 @@ class RootBranch(Branch):
 
     def stop(self) -> None:
         super().stop()
-        if (places := self._message.places) is not None and places.are_kept:
+        if (places := self._runs.places) is not None and places.are_kept:
             self._has_given_way = True
             places.add(self._peers.contested.note(self.attempt))
             self._peers.contested.vouch_for(self.id, places)

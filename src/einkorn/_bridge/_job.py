@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import trio
 
 from einkorn._core.errors import OutcomeUnknown
+from einkorn._core.failures import Outcome
 from einkorn.supervision import CURRENT, FOREIGN_CALLER, STARTED_BY
 
 
@@ -19,10 +20,10 @@ class Waiter(Protocol):
         """Wake the callers of these jobs. It may be called on any thread."""
 
 
-class Job:
+class Job(Outcome[Any]):
     __slots__ = (
         *("function", "args", "kwargs", "context", "waiter", "signal", "on_done"),
-        *("scope", "abandoned", "result", "error"),
+        *("scope", "abandoned", "result"),
     )
     on_done: "Callable[[Job], None]"
 
@@ -77,14 +78,6 @@ class Job:
     def cancel(self) -> None:
         if self.scope is not None:
             self.scope.cancel()
-
-    def outcome(self) -> Any:
-        if self.error is None:
-            return self.result
-        try:
-            raise self.error
-        finally:
-            self.error = None  # or job, error and traceback would form a cycle
 
 
 def _be_outside_any_turn(caller: object) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from types import MemberDescriptorType, TracebackType
-from typing import Any, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import trio
 
@@ -184,3 +184,21 @@ def _contexts_of(error: BaseException | None) -> dict[int, BaseException]:
         contexts[id(error)] = error
         error = built_in(error, "__context__")
     return contexts
+
+
+class Outcome(Generic[T]):
+    """Holds the result or the error of a call, for its caller to take."""
+
+    __slots__ = ("error",)
+
+    result: T
+    error: BaseException | None
+
+    def outcome(self) -> T:
+        """Return the result, or raise the error."""
+        if self.error is None:
+            return self.result
+        try:
+            raise self.error
+        finally:
+            self.error = None  # or this, the error and its traceback would form a cycle

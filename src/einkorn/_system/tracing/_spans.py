@@ -98,7 +98,7 @@ class Tracer(TurnHooks):
         kind, origin = _kind_of(message), _span_context(cause := _cause_of(message))
         attributes["einkorn.kind"] = kind
         parent, links = None, []
-        if origin is not None and _is_periodic(message) and not message.reruns:
+        if origin is not None and _is_periodic(message) and not _reruns(message):
             links = [Link(origin)]  # or the trace that set the series would never end
         elif origin is not None:
             parent = trace.set_span_in_context(trace.NonRecordingSpan(origin))
@@ -127,6 +127,10 @@ def _kind_of(message: Message) -> str:
     return "task" if message.is_task else "tell" if message.one_way else "ask"
 
 
+def _reruns(message: Message) -> int:
+    return 0 if message.runs is None else int(message.runs.reruns)
+
+
 def _is_periodic(message: Message) -> bool:
     if isinstance(message, Delivery):
         return message.body.period is not None
@@ -153,8 +157,8 @@ def _details(message: Message) -> dict[str, Any]:
     details: dict[str, Any] = {"einkorn.node": cell.runtime.id}
     if isinstance(message, Delivery):
         details |= {"einkorn.message_id": message.id, "einkorn.attempt": message.attempt}
-    if message.reruns:
-        details["einkorn.rerun"] = message.reruns
+    if reruns := _reruns(message):
+        details["einkorn.rerun"] = reruns
     if level in ("redacted", "full"):
         shown = describe_values(cell.runtime.codec, if_readable(message.arguments), level)
         details["einkorn.arguments"] = json.dumps(shown)

@@ -7,10 +7,12 @@ in peace for a while, and only then cancelled again, or given up.
 import asyncio
 from collections.abc import Awaitable
 from contextvars import Context
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import trio
 from trio.lowlevel import Abort, current_task, reschedule, wait_task_rescheduled
+
+from einkorn._core.failures import Outcome
 
 from ._stepped import SteppedLoop
 
@@ -19,10 +21,10 @@ T = TypeVar("T")
 CLEAN_UP = 5.0  # how long a cancelled task is waited for
 
 
-class AsyncioTask(Generic[T]):
+class AsyncioTask(Outcome[T]):
     """Awaits `work` in a task on that loop."""
 
-    __slots__ = ("error", "is_done", "_result", "_has_begun", "_task", "_waiter", "_counter")
+    __slots__ = ("is_done", "result", "_has_begun", "_task", "_waiter", "_counter")
 
     def __init__(
         self, loop: asyncio.AbstractEventLoop, work: Awaitable[T], context: Context, name: str
@@ -41,7 +43,7 @@ class AsyncioTask(Generic[T]):
     async def _run(self, work: Awaitable[T]) -> None:
         self._has_begun = True
         try:
-            self._result = await work
+            self.result = await work
         except BaseException as error:  # a task's `SystemExit` would stop the loop
             self.error = error
         self.is_done = True
@@ -72,11 +74,3 @@ class AsyncioTask(Generic[T]):
                     await self.wait()
         if not self.is_done:
             asyncio._register_task(self._task)  # it is the loop's to end
-
-    def outcome(self) -> T:
-        if self.error is None:
-            return self._result
-        try:
-            raise self.error
-        finally:
-            self.error = None  # or task, error and traceback would form a cycle
