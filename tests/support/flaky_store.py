@@ -18,10 +18,10 @@ def _count_statements():
     """A node sends some that pass through no method of its back end."""
     from einkorn.store.postgres.connection._connection import Connection
 
-    async def counted(connection, *statement):
+    async def counted(connection, *statement, **options):
         _statements.append(connection)
         try:
-            return await run(connection, *statement)
+            return await run(connection, *statement, **options)
         finally:
             _statements.remove(connection)
 
