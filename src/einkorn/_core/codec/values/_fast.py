@@ -33,6 +33,8 @@ _WORTH_A_SWEEP = 24
 
 def fits(value: Any, budget: int, depth: int) -> bool:
     """Say whether a list or dict is plain, and surely within the limits. It may raise instead."""
+    if not value:  # as the arguments of many calls are
+        return budget >= 0 and depth > 0
     level = [value]
     while depth:
         below = []
