@@ -4,6 +4,7 @@ import struct
 from array import array
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
 from typing import Any, NamedTuple
 
 from psycopg.pq.abc import PGresult
@@ -91,7 +92,12 @@ def columns(rows: Sequence[Row], types: Sequence[Column]) -> list[Encoded]:
 
 
 def placeholders(parameters: Sequence[object]) -> str:
-    return ", ".join(f"${n + 1}" for n in range(len(parameters)))
+    return _placeholders(len(parameters))
+
+
+@cache
+def _placeholders(count: int) -> str:
+    return ", ".join(f"${n + 1}" for n in range(count))
 
 
 def _array(oid: int, count: int, parts: list[bytes]) -> Encoded:
