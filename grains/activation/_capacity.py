@@ -69,7 +69,7 @@ class ActivationLimit:
         """Pack the grains that have been idle longest, while there are too many that are not."""
         tables = [table for table in self._classes if table.resting]
         for _ in range(sum(len(table.resting) for table in tables) - _MOST_RESTING):
-            oldest = min(tables, key=lambda table: next(iter(table.resting.values()), math.inf))
+            oldest = tables[0] if len(tables) == 1 else min(tables, key=_longest_rest)
             if not oldest.age_oldest():
                 return
 
@@ -146,3 +146,8 @@ def _holds_up_a_grain(activation: "Activation") -> bool:
         if message.holds_up_a_turn:
             return True
     return False
+
+
+def _longest_rest(table: "ActivationTable") -> float:
+    """Return since when the class's first resting grain has rested."""
+    return next(iter(table.resting.values()), math.inf)

@@ -156,13 +156,15 @@ class OldGrains:
         return self._specs[int(_HEADER.unpack_from(self._records[id])[2])]
 
     def read(self, id: int) -> PackedGrain:
-        fields = marshal.loads(self._records[id][_HEADER.size :])
-        return PackedGrain._make((*fields, self._objects.get(id), self.spec_of(id)))
+        record = self._records[id]
+        spec = self._specs[_HEADER.unpack_from(record)[2]]
+        fields = marshal.loads(record[_HEADER.size :])
+        return PackedGrain._make((*fields, self._objects.get(id), spec))
 
     def take(self, id: int) -> PackedGrain:
         """Take a packed grain out. It keeps its place on the list."""
         packed, (since, used_at, _) = self.read(id), _HEADER.unpack_from(self._records[id])
-        self.add(id, since, used_at, None)
+        self._records[id] = _HEADER.pack(since, used_at, _NOT_PACKED)
         self._objects.pop(id, None)
         for key in (packed.key, *packed.aliases):
             if isinstance(key, str):
