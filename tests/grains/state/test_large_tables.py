@@ -140,13 +140,14 @@ async def test_nor_does_its_migration_or_its_deletion(system, store, size):
 async def test_a_call_that_waits_for_a_deletion_reads_no_page_for_each_batch(
     system, store, monkeypatch
 ):
-    async def load(type, id, after="", limit=None):
+    async def load(backend, type, id, after="", limit=None):
         limits.append(limit)
-        return await real_load(type, id, after, limit)
+        return await real_load(backend, type, id, after, limit)
 
-    ledger, limits, real_load = await filled(system, release(), 12_000), [], store.load
+    ledger, limits = await filled(system, release(), 12_000), []
+    real_load = type(store.real).load
     await system.delete(ledger)
-    monkeypatch.setattr(store, "load", load)
+    monkeypatch.setattr(type(store.real), "load", load)
     assert await ledger.ends() == (0, None, None)
     assert 1 in limits
     assert len([limit for limit in limits if limit != 1]) == 2
