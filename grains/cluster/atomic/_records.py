@@ -7,7 +7,18 @@ import msgpack
 
 from einkorn._core.codec import Encoded
 from einkorn._core.rows import unpack_shaped
-from einkorn.store import CancelMail, Change, GrainAddress, Grant, NewMail, StoredReply
+from einkorn.store import (
+    CancelMail,
+    Change,
+    DropRecord,
+    DropRecords,
+    Expect,
+    GrainAddress,
+    Grant,
+    NewMail,
+    PutRecord,
+    StoredReply,
+)
 
 from ...atomic import Age
 
@@ -16,7 +27,10 @@ Outcome = Literal["committed", "aborted", "gave way", "unknown"]
 _AGE = tuple[int, int, str]
 TALLIES = dict[str, tuple[str, int, float]]
 _ENDING = tuple[bytes, bool, bool, bool, _AGE | None]
-_RECORDS: tuple[Any, ...] = (Change, Grant, GrainAddress, NewMail, CancelMail, StoredReply)
+_RECORDS: tuple[Any, ...] = (
+    *(Change, Grant, GrainAddress, NewMail, CancelMail, StoredReply),
+    *(PutRecord, DropRecord, DropRecords, Expect),
+)
 _CODES = {record: code for code, record in enumerate(_RECORDS)}
 
 
