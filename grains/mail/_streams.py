@@ -12,9 +12,8 @@ from ..activation._table import ActivationTable
 
 STREAM_BYTES = 16
 
-# Every ask looks in one of these, and a `WeakKeyDictionary` would double the cost of that. They are
-# apart since in most programs only cells tell, and an ask from outside then need not find its task.
-_cells: "dict[weakref.ref[object], Sender]" = {}
+# Every ask looks here or in `Runtime.senders`, and a `WeakKeyDictionary` would double the cost of
+# that. Cells' senders lead back to their cells, so from here they would keep a whole system alive.
 _tasks: "dict[weakref.ref[object], Sender]" = {}
 
 
@@ -57,7 +56,7 @@ class Sender:
 
 def sender_of(runtime: CallerContext, turn: Turn | None) -> Sender:
     """Return the turn's grain or actor as a sender or, outside any turn, the calling task."""
-    who, senders = (_caller(), _tasks) if turn is None else (turn.cell, _cells)
+    who, senders = (_caller(), _tasks) if turn is None else (turn.cell, turn.cell.runtime.senders)
     if (sender := senders.get(weakref.ref(who))) is None:
         if turn is None:
             sender = Sender(digest_of("task", runtime.new_id()), runtime)
@@ -74,8 +73,8 @@ def tells_to_follow(
 ) -> tuple[bytes, float] | None:
     """Return the stream that an ask to that class must follow, and when it was last added to."""
     if turn is not None:
-        cell = turn.cell
-        sender = sender_of(runtime, turn) if cell.transactional else _cells.get(weakref.ref(cell))
+        cell, senders = turn.cell, turn.cell.runtime.senders
+        sender = sender_of(runtime, turn) if cell.transactional else senders.get(weakref.ref(cell))
     elif not _tasks:
         return None
     else:

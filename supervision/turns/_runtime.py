@@ -160,6 +160,7 @@ class Runtime(CallerContext):
         self._working = 0
         self._no_work = trio.lowlevel.ParkingLot()
         self.used: set[Spec] = set()
+        self.senders: dict[Any, Any] = {}  # of durable mail, by weak references to their cells
 
     def serve_lookups(self, grains: Directory) -> None:
         """Have `ek.lookup` use this directory, which cannot be made before the runtime is."""

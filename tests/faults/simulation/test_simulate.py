@@ -1,9 +1,11 @@
 """`ek.testing.simulate`, as a user meets it."""
 
+import gc
 import logging
 import random
 import signal
 import unittest
+import weakref
 from contextlib import asynccontextmanager, suppress
 
 import pytest
@@ -241,6 +243,28 @@ def test_random_is_seeded_and_the_process_is_left_as_it_was(caplog):
     assert drawn[0] == drawn[2] != drawn[1]
     assert random.getstate() == state and caplog.records == []
     assert logging.getLogger("einkorn").filters == []
+
+
+def test_nodes_that_were_killed_do_not_stay_in_memory():
+    class Resource:
+        pass
+
+    resources = []
+
+    @ek.resource
+    @asynccontextmanager
+    async def provide():
+        resources.append(weakref.ref(resource := Resource()))
+        yield resource
+
+    async def scenario(system):
+        for number in range(20):
+            await insist(keyed(system.lookup(Tally, "a"), number).pass_on, "b")
+
+    simulate(scenario, seeds=range(10), provide={Resource: provide})
+    gc.collect()
+    assert len(resources) > 10
+    assert [resource for resource in resources if resource() is not None] == []
 
 
 def test_ctrl_c_is_not_a_failure():
