@@ -23,6 +23,7 @@ from .operations._managing import (
     delete_self,
     inspect,
     lookup,
+    restore,
     touch,
 )
 from .replay._recording import Recording

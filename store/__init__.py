@@ -65,7 +65,7 @@ from ._records import (
     grain_key,
     prefix_end,
 )
-from .revisions import UNCHANGED
+from ._records.revisions import UNCHANGED
 
 if TYPE_CHECKING:
     from ._membership import (

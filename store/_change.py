@@ -159,7 +159,7 @@ class Change:
     expects: Sequence[Expect] = ()  # it is refused, with `Unexpected`, unless all of these hold
     records: Sequence[RecordWrite] = ()  # in this order
     records_of: str = ""  # the class of those two, if it is not `type`. This names no grain
-    revision: bytes | None = None  # the body of the grain's next one; see revisions.py
+    revision: bytes | None = None  # the body of the grain's next one; see _records/revisions.py
     sender: str | None = None  # of the message that made that revision
 
 

@@ -119,6 +119,11 @@ class Committer:
         while self.congested:
             await self._batch_done.park()
 
+    async def wait_for_commit(self, seen: int) -> None:
+        """Wait until `commits` is past that count."""
+        while self.commits == seen:
+            await self._batch_done.park()
+
     async def wait_until_idle(self) -> None:
         while not self.idle:
             await self._batch_done.park()

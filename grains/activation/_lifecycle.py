@@ -46,6 +46,8 @@ from .loading._tidying import empty_gaps, free_later
 if TYPE_CHECKING:
     from ._activation import Activation
 
+REPLACE_STATE = frozenset(["<delete>", "<restore>"])  # of the system messages
+
 _LONGEST_WAIT_FOR_RETRY = 0.25  # in a longer back-off, callers get the last failure at once
 _PAUSE_FOR_STORED_MAIL = 1.0
 
@@ -107,7 +109,7 @@ def next_step(grain: "Activation") -> Step | None:
         return partial(load, grain) if grain.grain_class.registry.capacity.request(grain) else None
     if grain.mailbox is not None and (first := grain.mailbox.first()).handler.spec is None:
         # A system message needs none of the user's code, which may be what is broken.
-        if first.handler.name == "<delete>" and _lacks_old_slots(grain):
+        if first.handler.name in REPLACE_STATE and _lacks_old_slots(grain):
             return partial(_read_old_slots, grain)
         order = grain.grain_class.registry.ask_order
         return None if first.follows is None else partial(order.keep_order, grain, first)

@@ -77,6 +77,9 @@ class Holder(Protocol):
     def describe(self) -> dict[str, Any]:
         """Say which transaction it is, as `Inspection.transaction` does."""
 
+    def root_id(self) -> str:
+        """Return the id of the message that began it."""
+
     def blocker_of(self, ask: Message) -> Cell | None:
         """Return the cell of its first turn, if the ask must wait for the end of that."""
 

@@ -14,7 +14,7 @@ from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Iterator
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 from einkorn._core.errors import InvalidKey, NotDelivered
 from einkorn._core.time import Timer
@@ -78,6 +78,7 @@ class ActivationTable:
         self.active: dict[Key, Activation] = {}  # without the packed ones: use `find`
         self.resting: OrderedDict[Activation, float] = OrderedDict()  # since when, oldest first
         self._old = OldGrains()
+        self.shared: dict[object, Any] = {}  # what its grains' observers share, by their policy
         self._rests = 0
         self._layouts: dict[GrainSpec, Layout] = {}
         self._timer: Timer | None = None

@@ -57,6 +57,9 @@ class Coordinator(Protocol):
     def cell(self) -> Cell | None:
         """Return the grain of its root, if that is on this node."""
 
+    def root_id(self) -> str:
+        """Return the id of the message that began it."""
+
     def run_again(
         self, after: Message | None = None, behind: Age | None = None, gives_way: bool = False
     ) -> None:
@@ -284,6 +287,9 @@ class Attempt:
         milliseconds, _, node = self.age
         age = max(0.0, round(current_calendar() - milliseconds / 1000, 3))
         return {"root": self.coordinator.root_label, "node": node, "age": age}
+
+    def root_id(self) -> str:
+        return self.coordinator.root_id()
 
     def next_step(self, grain: Activation, is_news: bool) -> Step | None:
         if is_news and (grain.mailbox or grain.held):

@@ -68,6 +68,9 @@ class RootTurn(AtomicTurn):
         is_hidden = self.grain.spec.observe.current_message == "none"
         return self.grain.subject if is_hidden else self.message.label
 
+    def root_id(self) -> str:
+        return self.message.message_id()
+
     def run_again(
         self, after: Message | None = None, behind: Age | None = None, gives_way: bool = False
     ) -> None:

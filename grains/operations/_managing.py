@@ -10,7 +10,7 @@ from uuid import UUID
 
 import trio
 
-from einkorn._core.errors import EinkornError, NameTaken
+from einkorn._core.errors import EinkornError, NameTaken, SchemaError
 from einkorn.store import Change, check_name
 from einkorn.supervision import (
     CURRENT,
@@ -18,17 +18,20 @@ from einkorn.supervision import (
     Handler,
     Inspection,
     Message,
+    Propagated,
     Ref,
     current_turn,
+    from_any_task,
     gives_ref,
     inspect_cell,
     lift_quarantine,
+    pack_propagated,
     raises,
     wait_for_answer,
 )
 
 from ..activation._activation import Activation
-from ..activation._lifecycle import set_name
+from ..activation._lifecycle import REPLACE_STATE, set_name
 from ..activation._transaction import AfterCommit, Transaction, transaction_of
 from ..classes._ref import GrainRef, as_grain_ref
 
@@ -96,8 +99,10 @@ async def _ask(ref: GrainRef, name: str, *args: object) -> Any:
         transaction.check_may_leave_out(f"the system's own call to {ref._label()}")
     message = Message(SYSTEM_MESSAGES[name], args, {}, ref, awaited=True)
     message.asker = asker
-    if name == "<delete>":  # or the caller's own earlier tell would bring the grain back
-        ref._follow_tells(message, asker)
+    if name in REPLACE_STATE:
+        ref._follow_tells(message, asker)  # or the caller's own earlier tell would undo it
+        codec = ref._runtime.codec  # the class's history may want to say who did it
+        message.propagated = Propagated.read(codec, pack_propagated(codec))
     ref._target().admit(message, force=True)
     await wait_for_answer(message, ref._options.timeout)
     return message.outcome()
@@ -116,6 +121,21 @@ async def delete(ref: GrainRef) -> None:
 async def _delete(_: object) -> None:
     transaction, grain = _here()
     transaction.replace_change(Change(grain.grain_class.name, grain.id, erase=True))
+
+
+async def restore(ref: GrainRef, *when: int | None) -> bool:
+    """Put a grain's fields back from its history, and say whether that has changed them."""
+    return bool(await _ask(ref, "<restore>", *when))
+
+
+@raises(LookupError, SchemaError)
+@from_any_task  # as the turns of a class on asyncio are
+async def _restore(_: object, *when: int | None) -> bool:
+    transaction, grain = _here()
+    for observer in grain.observers:
+        if observer.restore is not None:
+            return await observer.restore(transaction, *when)
+    raise SchemaError(f"{grain.subject} was not restored: its host's code has no @ek.history")
 
 
 async def _clear_marks(_: object) -> bool:
@@ -173,11 +193,12 @@ async def _bind(_: object, name: str, id: int) -> None:
         raise NameTaken(f"{name!r} already names the {grain.grain_class.name} with id {grain.id}")
 
 
-OPEN_TO_CLIENTS = frozenset(["<delete>"])
+OPEN_TO_CLIENTS = REPLACE_STATE
 
 # By the names under which they go to other nodes, which no method can have.
 SYSTEM_MESSAGES = {
     "<delete>": Handler("<delete>", _delete, suspends=False),
+    "<restore>": Handler("<restore>", _restore, suspends=True),
     "<clear_marks>": Handler("<clear_marks>", _clear_marks, suspends=False),
     "<settle_id>": Handler("<settle_id>", _settle_id, suspends=False),
     "<bind>": Handler("<bind>", _bind, suspends=False),

@@ -5,7 +5,7 @@ to the very `Change` that has the slots. So an observer's records never lag behi
 Writes that only tidy up behind a gap change no field, and make none.
 """
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Literal
 
 from einkorn.store import Change
@@ -21,6 +21,8 @@ class StateObserver:
     __slots__ = ()
 
     needs_old_slots = False  # which costs a deletion or a migration a copy of the whole state
+    # If it keeps history: has a system message's transaction put the fields back.
+    restore: Callable[..., Awaitable[bool]] | None = None
 
     async def load(self, grain: Any) -> None:
         """Read what it needs from the store, before any edit. No commit of the grain is pending."""
@@ -56,7 +58,7 @@ class Edit:
 
     def __init__(
         self,
-        kind: Literal["change", "migration", "deletion"],
+        kind: Literal["change", "migration", "restore", "deletion"],
         state: State | None,
         slots: Changed,
         version: int | None,
@@ -83,7 +85,7 @@ class Edit:
             observer.check(grain, self)
         return self
 
-    def replacing(self, old: Slots) -> "Edit":
+    def replacing(self, old: Slots | Changed) -> "Edit":
         self.old = Changed(old)
         return self
 

@@ -54,16 +54,16 @@ def plan_rewriting(old: Contents, new: Contents) -> Steps[Rewriting]:
             continue
         before = {} if was.is_large else dict(slots_of(name, was))
         after = {} if now.count > FEW else dict(slots_of(name, now))
-        last |= _difference(before, after)
+        last |= difference(before, after)
         if was.is_large:
             new.own[Gap(name, 0, was.end).slot] = GAP
         if now.count > FEW:
             hidden.append((gap := Gap(name, next(now.items())[0], now.end), now))
             last[gap.slot] = None
-    return Rewriting(hidden, last | _difference(old.own, new.own), new.logs)
+    return Rewriting(hidden, last | difference(old.own, new.own), new.logs)
 
 
-def _difference(old: Mapping[str, SlotValue], new: Mapping[str, SlotValue]) -> Changed:
+def difference(old: Mapping[str, SlotValue], new: Mapping[str, SlotValue]) -> Changed:
     removed: Changed = {name: None for name in old if name not in new}
     return removed | {name: slot for name, slot in new.items() if old.get(name) != slot}
 

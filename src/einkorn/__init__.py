@@ -122,6 +122,7 @@ if _typing.TYPE_CHECKING:
     from einkorn._system._client import Client as Client, connect as connect
     from einkorn._system.data._reader import Reader as Reader, open_reader as open_reader
     from einkorn.grains.atomic import atomic as atomic
+    from einkorn.grains.data.history import Revision as Revision, history as history
     from einkorn.grains.logs._log import Log as Log
     from einkorn.supervision import forks as forks
     from einkorn.supervision._heap import Heap as Heap, managed as managed
@@ -140,6 +141,7 @@ else:
         "Log": "einkorn.grains.logs._log",
         **dict.fromkeys(("Client", "connect"), "einkorn._system._client"),
         **dict.fromkeys(("Reader", "open_reader"), "einkorn._system.data._reader"),
+        **dict.fromkeys(("Revision", "history"), "einkorn.grains.data.history"),
         **dict.fromkeys(("Heap", "managed"), "einkorn.supervision._heap"),
         **dict.fromkeys(("Collected", "Resurrection"), "einkorn.supervision.heap"),
     }

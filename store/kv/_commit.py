@@ -16,7 +16,7 @@ from einkorn._core.errors import EinkornError, StoreError
 from .._backend import Backend, Backlog
 from .._change import Change, Group, StoredTombstone, find_failures, grains_of
 from .._names import names_of, naming_conflict, second_twins, twin_conflict, under_current_names
-from ..revisions import UNCHANGED, microseconds
+from .._records.revisions import UNCHANGED, microseconds
 from ._classes import Classes, Numbers
 from ._grains import GrainWrites
 from ._layout import Counters, named

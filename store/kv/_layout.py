@@ -38,7 +38,7 @@ NAME = b"N"  # + class + name
 TOMBSTONE = b"R"  # + sequence
 SKIPPED = b"S"  # + sequence: no tombstone had it in the store that this one was copied from
 TYPE = b"T"  # + the class's name: its number
-RECORD = b"X"  # + class + the key of one of the records of store/_records.py
+RECORD = b"X"  # + class + the key of one of the records of store/_records/
 SLOT = b"s"
 # The kinds in lower case are those of _mail_layout.
 

@@ -14,7 +14,7 @@ from .._records import (
     Unexpected,
     check_keys,
 )
-from ..revisions import (
+from .._records.revisions import (
     BEGAN,
     ENTRY,
     HEAD,

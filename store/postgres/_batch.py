@@ -33,7 +33,7 @@ from .._names import (
     under_current_names,
 )
 from .._records import DropRecords, PutRecord, Unexpected, check_keys
-from ..revisions import microseconds, sender_digest
+from .._records.revisions import microseconds, sender_digest
 from ._member import Fence, Member, Shard
 from ._records import BatchRecords, allowed_text
 from .connection._binary import (

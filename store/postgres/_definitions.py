@@ -10,7 +10,7 @@ from importlib.resources import files
 
 from .._change import MAIL_PER_SWEEP, SLOTS_PER_SWEEP
 from .._records import RECORDS_PER_SWEEP
-from ..revisions import LANES
+from .._records.revisions import LANES
 
 FORMAT = 2
 UNFINISHED = 0  # the format of a store while it is being copied into

@@ -23,12 +23,12 @@ from .._membership import (
 )
 from .._memory import MemoryBackend
 from .._names import U64_END, shard_of
+from .._records.revisions import LANES
 from ..kv._classes import Classes
 from ..kv._commit import Commit
 from ..kv._mail_layout import RUNNING_LANE, epoch_of, parse_row, row_key
 from ..kv._mail_reads import MailReads
 from ..kv._map import OrderedMap
-from ..revisions import LANES
 
 
 @dataclass(eq=False)

@@ -71,6 +71,9 @@ class MemberBranch(Branch):
 
     # As the coordinator.
 
+    def root_id(self) -> str:
+        return self.identity.message_id
+
     def run_again(
         self, after: Message | None = None, behind: Age | None = None, gives_way: bool = False
     ) -> None:

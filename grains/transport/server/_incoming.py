@@ -174,6 +174,7 @@ class IncomingCall(Message):
             args = tuple(runtime.codec.decode(frame.value))
             super().__init__(SYSTEM_MESSAGES[name], args, {}, grain, None, True)
             self.one_way, self.chain = frame.one_way, frame.chain
+            self.propagated = Propagated.read(runtime.codec, frame.propagated)
             return
         spec = ref._current_spec()
         method = spec.methods.get(name)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, aclosing
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast, overload
@@ -74,6 +75,16 @@ class Client(DataReads):
         """Remove a grain's state, after the mail ahead of this call. Its names stay bound."""
         grain = self._remote.own_grain(ref, "client.delete")
         await self._source.run(self._remote.ask_system, grain, "<delete>")
+
+    async def restore(
+        self, ref: object, when: datetime | int, if_number: int | None = None
+    ) -> None:
+        """Put a grain's fields back as of a time or a revision, and make that a new revision."""
+        from einkorn.grains.data.history import restore_arguments
+
+        grain = self._remote.own_grain(ref, "client.restore")
+        arguments = restore_arguments(grain, when, if_number)
+        await self._source.run(self._remote.ask_system, grain, "<restore>", *arguments)
 
     async def publish(self, topic: str, event: object) -> None:
         """Hand an event to the topic's present subscribers, on the host and in its clients."""

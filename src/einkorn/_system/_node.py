@@ -10,6 +10,7 @@ from einkorn._core.errors import StoreError
 from einkorn._core.log import Log, logger
 from einkorn.grains import CommitParticipant, GrainSpec, Registry, SingleNode, commit_change
 from einkorn.store import Backend, Change, Committer
+from einkorn.store._records.revisions import BEGAN
 from einkorn.supervision import (
     CrashRecorder,
     Exports,
@@ -18,6 +19,7 @@ from einkorn.supervision import (
     SinkWriter,
     TurnHooks,
     Watchdog,
+    declared,
     teach_codec_actor_refs,
     teach_codec_handles,
 )
@@ -102,6 +104,18 @@ class Node:
         self.cluster = ClusterNode(self.registry, self.placements, endpoint, admin, timeout)
         self.server = self.cluster.server
         await self.cluster.join()
+
+    async def resume_histories(self) -> None:
+        """Begin, go on with or end the history of each stored class that this process knows."""
+        for type in await self.backend.types():
+            in_use = self.registry.classes.get(type)
+            specs = declared("grain", type) if in_use is None else [in_use.spec]
+            policies = (policy for spec in specs for policy in spec.policies.values())
+            keep = next((one.keep for one in policies if one.decorator == "history"), None)
+            if keep or (specs and await self.backend.record(type, BEGAN)):
+                from einkorn.grains.data.history import resume_upkeep
+
+                await resume_upkeep(self.runtime, self.backend, type, keep)
 
     def serve(self, listener: trio.abc.Listener[Any], admin: "Admin") -> None:
         """Take the clients of a node that is in no cluster."""

@@ -161,6 +161,7 @@ class _Block(AsyncBlock[System]):
                         system = System(node)
                         await node.join_cluster(partial(administer, system))
                         await node.registry.start()  # only now can a turn be provided for
+                        await node.resume_histories()
                         await trio.lowlevel.checkpoint()  # the system's own tasks begin
                         listen_in_folder(system, store)
                     except BaseException as error:

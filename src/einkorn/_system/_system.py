@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, overload
 from uuid import UUID
 
@@ -92,6 +93,16 @@ class System(DataReads):
     async def delete(self, ref: object) -> None:
         """Remove a grain's state, after the mail ahead of this call. Its names stay bound."""
         await grains.delete(grains.as_grain_ref(ref, "system.delete"))
+
+    @from_any_task
+    async def restore(
+        self, ref: object, when: datetime | int, if_number: int | None = None
+    ) -> None:
+        """Put a grain's fields back as of a time or a revision, and make that a new revision."""
+        from einkorn.grains.data.history import restore_arguments
+
+        grain = grains.as_grain_ref(ref, "system.restore")
+        await grains.restore(grain, *restore_arguments(grain, when, if_number))
 
     @trio.lowlevel.enable_ki_protection
     def touch(self, ref: object, now: float | None = None) -> None:

@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager
+from datetime import datetime
 from typing import Any, Generic, NoReturn, ParamSpec, Self, TypeVar, cast, overload
 
 import trio
@@ -104,6 +105,10 @@ class Client(DataReads):
     def delete(self, ref: object) -> None:
         """Remove a grain's state, after the mail ahead of this call. Its names stay bound."""
         self._bridge.run(self._inner.delete, (ref,), {})
+
+    def restore(self, ref: object, when: datetime | int, if_number: int | None = None) -> None:
+        """Put a grain's fields back as of a time or a revision, and make that a new revision."""
+        self._bridge.run(self._inner.restore, (ref, when, if_number), {})
 
     def call(self, method: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Ask, as in `call(ref.deposit, 5)`; or run a function, as in `call(ek.status, ref)`."""

@@ -1,4 +1,4 @@
--- Records, as store/_records.py describes them. A key that begins with a zero is the note of a range
+-- Records, as store/_records/ describes them. A key that begins with a zero is the note of a range
 -- that is still being dropped.
 
 -- A record that is absent has no row to lock, so nodes take turns by latches, all before the first

@@ -1,4 +1,4 @@
--- Revisions and their feed, as store/revisions.py describes them, and in its layout.
+-- Revisions and their feed, as store/_records/revisions.py describes them, and in its layout.
 
 -- A commit takes the first lane that is free, so no node waits for another, and few lanes are used.
 create or replace function take_lane(me bigint) returns int language plpgsql as $$

@@ -1,7 +1,7 @@
 """The numbers, the feed and the senders' names that a commit makes of its revisions."""
 
 from einkorn.store import REVISION, UNCHANGED, Change, Expect, Group, prefix_end
-from einkorn.store.revisions import (
+from einkorn.store._records.revisions import (
     BEGAN,
     COMMITS,
     ENTRY,

@@ -7,8 +7,10 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
+import trio
+
 from einkorn import grains
-from einkorn._core.errors import NotDelivered, OutcomeUnknown
+from einkorn._core.errors import EinkornError, NotDelivered, OutcomeUnknown, Refusal
 from einkorn.grains import GrainRef, Key, MailBody, subject_of
 from einkorn.store import Backend, Change
 from einkorn.supervision import Inspection, Status, describe_tree, status, stop
@@ -84,6 +86,23 @@ async def _delete_grain(system: System, type: str, id: int) -> None:
         system._node.registry.sweeper.wake()
 
 
+async def _restore_grains(system: System, type: str, ids: list[int], time: int) -> list[bool | str]:
+    """Say for each whether it has changed, or why it was not restored."""
+    outcomes: dict[int, bool | str] = {}
+
+    async def restore(id: int, ref: GrainRef) -> None:
+        try:
+            outcomes[id] = await grains.restore(ref, None, time, None)
+        except (EinkornError, LookupError, Refusal) as error:
+            outcomes[id] = str(error) if f"{type}/" in str(error) else f"{ref._label()}: {error}"
+
+    refs = {id: _hosted_ref(system, type, id) for id in ids}
+    async with trio.open_nursery() as nursery:
+        for id, ref in refs.items():
+            nursery.start_soon(restore, id, ref)
+    return [outcomes[id] for id in ids]
+
+
 async def _stop_grain(system: System, type: str, key: Key) -> bool:
     ref = _hosted_ref(system, type, key)
     if await ref._is_remote():
@@ -136,6 +155,7 @@ _OPERATIONS: dict[str, Callable[..., object]] = {
     # This has the nodes offer a class that may never have been used, and says whether any does.
     "find_hosts": lambda system, name: system._node.cluster.find_hosts(name),
     "delete_grain": _delete_grain,
+    "restore_grains": _restore_grains,
     "call_grain": call_grain,
     "stop_grain": _stop_grain,
     "inspect_grain": _inspect_grain,

@@ -16,7 +16,7 @@ import struct
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
-from ._records import FEED, REVISION, grain_key
+from . import FEED, REVISION, grain_key
 
 LANES = 64
 

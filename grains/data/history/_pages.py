@@ -1,0 +1,221 @@
+"""The reads of history, each of one page in one snapshot. They need no class, and decode nothing.
+
+The snapshot phase of `changes` shows each grain as it was when that phase began, however many pages
+and processes it takes. So the feed goes on from that moment, and repeats nothing.
+"""
+
+from contextlib import aclosing
+from typing import NamedTuple
+
+from einkorn._core.drivers import checkpoint
+from einkorn._core.time import current_calendar
+from einkorn.store import PAGE_BYTES, REVISION, U64_END, GrainRow, Snapshot, grain_key, prefix_end
+from einkorn.store._records.revisions import (
+    NO_SENDER,
+    UNRECORDED,
+    microseconds,
+    revision_key,
+    sender_key,
+)
+
+from ..._keys import Key, subject_of
+from ...state._contents import Changed, Slots
+from .._rows import load_whole
+from ._feed import EXPIRY, Cursor, Expiry, Places, feed_end, read_feed, unknown_cursor
+from ._past import When, fields_after, history_began, rewind
+from ._stored import (
+    ERASED,
+    Body,
+    StoredRevision,
+    overlaid,
+    own_slots,
+    revisions_of,
+    weigh_slots,
+    without_gaps,
+)
+
+PAGE = 256  # revisions
+_AT_A_TIME = 32  # as their sizes are not known before they are read
+
+
+class PlainRevision(NamedTuple):
+    """Holds a revision whose values are still encoded."""
+
+    id: int
+    number: int
+    time: int
+    sender: str | None
+    kind: str
+    method: str | None
+    message_id: str | None
+    transaction: str | None
+    context: bytes
+    key: Key | None
+    old_version: int | None
+    version: int | None
+    old: Changed
+    new: Changed
+    fields: Slots | None  # as it left them; only in the feed
+    cursor: str | None = None
+
+    @property
+    def is_deletion(self) -> bool:
+        return self.version is None and self.kind != "unrecorded"
+
+
+async def _plain(
+    view: Snapshot, type: str, revisions: list[tuple[StoredRevision, Body]]
+) -> list[PlainRevision]:
+    """Join revisions to the names of their senders, which an erasure may have removed."""
+    sent = [one for one, _ in revisions if one.sender != NO_SENDER]
+    names = await view.records_at(type, [sender_key(r.sender, r.id, r.number) for r in sent])
+    senders = {one[:2]: name.decode() for one, name in zip(sent, names, strict=True) if name}
+    return [PlainRevision(r.id, r.number, r.time, senders.get(r[:2]), *b) for r, b in revisions]
+
+
+async def own_key(view: Snapshot, type: str, id: int) -> Key:
+    return GrainRow(id, (await view.load(type, id, limit=0)).name, 0, {}).key
+
+
+async def id_of(view: Snapshot, type: str, key: Key) -> int | None:
+    return key if isinstance(key, int) else await view.resolve(type, key)
+
+
+# One grain.
+
+
+async def history_page(
+    view: Snapshot, type: str, key: Key, before: int | None
+) -> list[PlainRevision]:
+    """Read a grain's revisions below that number, newest first. An empty page is the end."""
+    if (id := await id_of(view, type, key)) is None:
+        return []
+    page, room = [], PAGE_BYTES
+    async with aclosing(revisions_of(view, type, id, before=before)) as revisions:
+        async for revision in revisions:
+            if revision.data == UNRECORDED:
+                page.append((revision, Body("unrecorded", key=await own_key(view, type, id))))
+            elif (body := revision.body()) is None:
+                break
+            else:
+                page.append((revision, body._replace(rest=None)))
+            if len(page) == PAGE or (room := room - len(revision.data)) < 0:
+                break
+    return await _plain(view, type, page)
+
+
+async def past_slots(view: Snapshot, type: str, key: Key, when: When) -> GrainRow | None:
+    """Read a grain as it was, with the entries of its Tables among the slots."""
+    subject = subject_of(type, key)
+    if (id := await id_of(view, type, key)) is None:
+        if when.number:
+            raise LookupError(f"{subject} has no revision {when.number}, nor any other")
+        return None
+    past = await rewind(view, type, id, when, subject)
+    if past.version is None:
+        return None
+    slots = overlaid(without_gaps((await load_whole(view, type, id)).slots()), past.slots)
+    return GrainRow(id, key if isinstance(key, str) else None, past.version, slots)
+
+
+# A class.
+
+
+async def changed_after(view: Snapshot, type: str, time: int, below: int) -> tuple[list[int], int]:
+    """Look at a page of the ids below that one, and find those with a revision after that time.
+
+    Return also the id below which to go on, which is 0 at the end.
+    """
+    ids: list[int] = []
+    for _ in range(PAGE):
+        high = prefix_end(REVISION) if below == U64_END else grain_key(REVISION, below)
+        if not (page := await view.records(type, REVISION, high, 1, reverse=True)):
+            return ids, 0
+        below = (latest := StoredRevision.read(*page[0])).id
+        if latest.time > time and latest.data != ERASED:
+            ids.append(below)
+    return ids, below
+
+
+async def changes_page(
+    view: Snapshot, type: str, cursor: Cursor | None
+) -> tuple[list[PlainRevision], Cursor]:
+    """Read on from a cursor, and return the next one too. It is the same if nothing is new."""
+    began = await history_began(view, type)
+    expired = Expiry.unpack(await view.record(type, EXPIRY)).places
+    if cursor is None:
+        cursor = Cursor(type, began, await feed_end(view, type, expired), 0)
+    elif cursor.began not in (None, began):
+        raise unknown_cursor(type, "it is another store, or the history was interrupted")
+    cursor = cursor._replace(began=began)
+    if cursor.unscanned is None:
+        return await _from_feed(view, type, cursor, expired)
+    await read_feed(view, type, cursor.places, expired, 1)  # which checks the places
+    return await _snapshots(view, type, cursor, cursor.unscanned)
+
+
+async def _snapshots(
+    view: Snapshot, type: str, cursor: Cursor, first: int
+) -> tuple[list[PlainRevision], Cursor]:
+    page = []
+    rows = await view.scan(type, first - 1 if first else None, PAGE)
+    for row in rows:
+        cursor = cursor._replace(unscanned=row.id + 1 if row.id + 1 < U64_END else None)
+        latest, number, time = await _seen_from(view, type, row.id, cursor.places)
+        version, fields = (
+            (row.version, row.slots)
+            if number == latest
+            else await fields_after(view, type, row.id, number)
+        )
+        if version is not None:
+            body = Body("snapshot", key=row.key, version=version, rest=fields)
+            time = time or cursor.began or microseconds(current_calendar())
+            page.append(PlainRevision(row.id, number, time, None, *body, cursor.text()))
+    return page, cursor if rows else cursor._replace(unscanned=None)
+
+
+async def _seen_from(
+    view: Snapshot, type: str, id: int, places: Places
+) -> tuple[int, int, int | None]:
+    """Return a grain's latest number, and the number and time of the latest up to those places."""
+    latest = 0
+    async with aclosing(revisions_of(view, type, id)) as revisions:
+        async for one in revisions:
+            latest = latest or one.number
+            if one.counter <= (places[one.lane].counter if one.lane in places else 0):
+                return latest, one.number, one.time
+    return latest, 0, None
+
+
+async def _from_feed(
+    view: Snapshot, type: str, cursor: Cursor, expired: Places
+) -> tuple[list[PlainRevision], Cursor]:
+    listed, room = await read_feed(view, type, cursor.places, expired, PAGE), PAGE_BYTES
+    found, cursors = [], []
+    while listed and room > 0:
+        some, listed = listed[:_AT_A_TIME], listed[_AT_A_TIME:]
+        keys = [revision_key(one.id, one.number) for one in some]
+        for one, key, value in zip(some, keys, await view.records_at(type, keys), strict=True):
+            cursor = cursor._replace(places=cursor.places | {one.lane: one.place})
+            revision = value and StoredRevision.read(key, value)
+            if revision and (body := await _with_fields(view, type, revision)):  # else it is erased
+                found.append((revision, body))
+                cursors.append(cursor.text())
+                room -= len(revision.data) + weigh_slots(body.rest or {})
+            if room <= 0:
+                break
+        await checkpoint()
+    page = zip(await _plain(view, type, found), cursors, strict=True)
+    return [one._replace(cursor=text) for one, text in page], cursor
+
+
+async def _with_fields(view: Snapshot, type: str, revision: StoredRevision) -> Body | None:
+    """Return its body with all the fields as `rest`, or None if an erasure has removed it."""
+    id, body = revision.id, revision.body()
+    if body is not None and body.rest is not None:
+        return body._replace(rest=overlaid(body.rest, own_slots(body.new)))
+    if body is None and revision.data != UNRECORDED:
+        return Body("erase") if revision.data == ERASED else None
+    version, fields = await fields_after(view, type, id, revision.number)
+    body = body or Body("snapshot", key=await own_key(view, type, id))
+    return body._replace(version=version, rest=fields)

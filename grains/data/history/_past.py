@@ -1,0 +1,96 @@
+"""Works out what a grain was like earlier, by undoing its revisions.
+
+Invariant: the past is reached from the present, or from a later revision that has all the fields,
+and never from the first revision. So expiry can drop the oldest and write nothing in their place.
+"""
+
+from contextlib import aclosing
+from typing import NamedTuple
+
+from einkorn.store import Snapshot
+from einkorn.store._records.revisions import BEGAN, UNRECORDED, as_datetime
+
+from ...state._contents import Changed, Slots
+from ._stored import EXPIRED, StoredRevision, overlaid, own_slots, revisions_of
+
+
+class When(NamedTuple):
+    """Names a point in a grain's history, by one of the two."""
+
+    number: int | None = None
+    time: int | None = None  # in microseconds
+
+    def __str__(self) -> str:
+        return f"revision {self.number}" if self.time is None else str(as_datetime(self.time))
+
+    def has_seen(self, revision: StoredRevision) -> bool:
+        if self.time is None:
+            return revision.number <= (self.number or 0)
+        return revision.time <= self.time
+
+
+class Rewind(NamedTuple):
+    """Says how to get from a grain's present state to an earlier one."""
+
+    version: int | None  # None if it had no state
+    slots: Changed  # that have changed since, as they were
+
+
+async def rewind(view: Snapshot, type: str, id: int, when: When, subject: str) -> Rewind:
+    """Undo the revisions since that point, or raise `LookupError`."""
+
+    def not_kept(why: str) -> LookupError:
+        return LookupError(f"the state of {subject} as of {when} is not kept: {why}")
+
+    version, slots = (await view.load(type, id, limit=0)).version, Changed()
+    latest, number, time = 0, 0, when.time
+    async with aclosing(revisions_of(view, type, id)) as revisions:
+        async for revision in revisions:
+            latest = latest or revision.number
+            if when.has_seen(revision):
+                number, time = revision.number, revision.time if time is None else time
+                break
+            if (body := revision.body()) is None:
+                raise not_kept(_why_empty(revision))
+            version = body.old_version
+            slots |= body.old
+    if (when.number or 0) > latest:
+        raise LookupError(f"{subject} has no revision {when.number}: its latest is {latest}")
+    if time is not None and (number or version is not None):
+        if (began := await history_began(view, type)) is None:
+            raise not_kept("no node has kept the class's history yet")
+        if time < began:
+            raise not_kept(f"the class's history begins at {as_datetime(began)}")
+    return Rewind(version, slots)
+
+
+def _why_empty(revision: StoredRevision) -> str:
+    when = as_datetime(revision.time)
+    if revision.data == UNRECORDED:
+        return f"code without @ek.history changed it at {when}"
+    fate = "expired" if revision.data == EXPIRED else "been erased"
+    return f"its revisions until {when} have {fate}"
+
+
+async def history_began(view: Snapshot, type: str) -> int | None:
+    began = await view.record(type, BEGAN)
+    return None if began is None else int.from_bytes(began)
+
+
+async def fields_after(view: Snapshot, type: str, id: int, number: int) -> tuple[int | None, Slots]:
+    """Return the version and the fields' own slots as a revision left them.
+
+    If code without history has changed the grain since, they may be the present ones instead.
+    """
+    undone, versions = Changed(), list[int | None]()
+    async with aclosing(revisions_of(view, type, id, after=number)) as revisions:
+        async for revision in revisions:
+            if (body := revision.body()) is None:
+                undone, versions = {}, []
+                break
+            undone, versions = own_slots(body.old) | undone, versions or [body.old_version]
+            if body.rest is not None:
+                return versions[0], overlaid(body.rest, undone)
+    [row] = await view.grains(type, [id])
+    versions.append(row and row.version)
+    return versions[0], overlaid(row.slots if row else {}, undone)

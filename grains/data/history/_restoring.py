@@ -1,0 +1,105 @@
+"""Puts a grain's fields back, in the turn of a system message or with no node at all.
+
+It works on the stored slots and runs none of the class's code but `migrate`, so it can also mend a
+grain that no longer loads. Assigning the fields in an ordinary turn was rejected for that reason,
+and because `on_activate` could send. The activation is then retired, with its ephemeral fields.
+"""
+
+import msgpack
+
+from einkorn._core.errors import Refusal
+from einkorn.store import Change, Snapshot
+
+from ..._keys import subject_of
+from ...activation._activation import Activation
+from ...activation._transaction import Transaction
+from ...activation.loading._tidying import free_later
+from ...declare._migration import migrated
+from ...state._contents import Changed, Contents, gaps_in
+from ...state._edit import Edit
+from ...state._rewriting import difference
+from ...state._rows import Entries
+from ...state._state import State
+from .._rows import load_whole, take_steps
+from ._pages import own_key
+from ._past import When, rewind
+from ._stored import Body, latest_number, overlaid, without_gaps
+
+RESTORE = "<restore>"
+
+
+async def restore_in_turn(transaction: Transaction, when: When, if_number: int | None) -> bool:
+    """Have a turn commit the earlier fields, and say whether they differ from the present ones."""
+    grain, table = transaction.grain, transaction.grain.grain_class
+    await grain.gate.drained()
+    async with table.backend.snapshot() as view:
+        latest = await latest_number(view, table.name, grain.id)
+        if if_number not in (None, latest):
+            problem = f"its latest revision is {latest}, not {if_number}"
+            raise Refusal(f"{grain.subject} was not restored, as {problem}")
+        past = await rewind(view, table.name, grain.id, when, grain.subject)
+        present = None if past.version is None else await load_whole(view, table.name, grain.id)
+    if past.version is None or present is None:
+        if grain.version is not None:
+            transaction.replace_change(Change(table.name, grain.id, erase=True))
+        return grain.version is not None
+    earlier = Contents(overlaid(without_gaps(present.slots()), past.slots))
+    present.renamed(table.slot_names(grain.spec).from_store)
+    state = await _state_of(grain, past.version, earlier)
+    try:
+        old, slots = _rewriting(present, state.contents())
+        if not slots and grain.version == grain.spec.version:
+            return False
+        edit = Edit("restore", state, slots, grain.version, transaction.message).replacing(old)
+        edit.check(grain, grain.observers)
+        grain.discard()
+        transaction.replace_change(grain.change_of(slots, edit))
+    finally:
+        free_later(grain.runtime, state)
+    return True
+
+
+async def _state_of(grain: Activation, version: int, earlier: Contents) -> State:
+    """Load earlier contents for the code that the grain runs, or raise `SchemaError`."""
+    table, spec = grain.grain_class, grain.spec
+    names, layout = table.slot_names(spec), table.layout_of(spec)
+    earlier.renamed(names.from_store)
+    new = await take_steps(migrated(grain.subject, spec, layout, version, earlier, names))
+    state = State(grain, layout)
+    await take_steps(state.load(new or earlier))
+    return state
+
+
+async def restoring_change(view: Snapshot, type: str, id: int, when: When) -> Change | None:
+    """Make the change that restores a grain as it was stored. Its next load migrates it.
+
+    Only a store with no node, and a class with no index, may take it.
+    """
+    key, now = await own_key(view, type, id), (await view.load(type, id, limit=0)).version
+    past = await rewind(view, type, id, when, subject_of(type, key))
+    present = await load_whole(view, type, id)
+    earlier = Contents(overlaid(without_gaps(present.slots()), past.slots))
+    old, slots = _rewriting(present, earlier)
+    if not slots and now == past.version:
+        return None
+    rest = {name: slot for name, slot in earlier.own.items() if name not in slots}
+    body = Body("restore", RESTORE, None, None, b"", key, now, past.version, old, slots, rest)
+    revision = msgpack.packb(body)
+    if past.version is None:
+        return Change(type, id, erase=True, revision=revision)
+    return Change(type, id, version=past.version, slots=slots, revision=revision)
+
+
+def _rewriting(present: Contents, new: Contents) -> tuple[Changed, Changed]:
+    """Return the slots that must change for a load to find `new`, as they are and as they must be.
+
+    A table's entries get new numbers if a gap, which is still being emptied, would hide any.
+    """
+    for table, low, high in gaps_in(present.own):
+        if table in new.tables and any(low <= n < high for n, _ in new.tables[table].items()):
+            entries, new.tables[table] = new.tables[table], Entries()
+            for number, (_, data) in enumerate(entries.items(), present.free_number(table)):
+                new.tables[table].swap(number, data)
+    before = without_gaps(present.slots())
+    slots = difference(before, new.slots())
+    return {name: before.get(name) for name in slots}, slots
