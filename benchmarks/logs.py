@@ -57,8 +57,8 @@ async def costs_by_size(trial: Trial) -> dict[str, float]:
         for label, size in sizes.items():
             system = await stack.enter_async_context(ek.open_system(trial.folder / label))
             rooms[label] = room = system.lookup(Room, "room")
-            for _ in range(20):
-                await room.append(size // 20)
+            for _ in range(100):
+                await room.append(size // 100)
         end, rounds = perf_counter() + trial.seconds, 0
         while perf_counter() < end:
             rounds += 1
@@ -145,8 +145,10 @@ WORKLOADS = [
         for what, title in COSTS.items()
         for label, size in [("100", "100"), ("1m", "1,000,000")]
     ),
-    Workload("log-write", "One task writes to a Log", "/s", partial(write_rate, cls=Room)),
-    Workload("log-write-aio", "The same, on asyncio", "/s", partial(write_rate, cls=AsyncioRoom)),
+    Workload("log-write", "One task writes to a Log", "entries/s", partial(write_rate, cls=Room)),
+    Workload(
+        "log-write-aio", "The same, on asyncio", "entries/s", partial(write_rate, cls=AsyncioRoom)
+    ),
     Workload("log-follow", "An entry reaches 1,000 followers, p90", "ms", followers_on_the_host),
     Workload("log-follow-client", "The same, in a client", "ms", followers_in_a_client),
 ]

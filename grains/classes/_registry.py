@@ -317,6 +317,10 @@ class Registry:
             departures = chain(map(Activation.passivate, with_tasks), idle)
             await self.capacity.send_away(departures, is_closing=True)
 
+    def wake_followers(self) -> None:
+        for grain_class in (*self.classes.values(), *self._unhosted.values()):
+            grain_class.logs.wake_all()
+
     def stop_draining(self) -> None:
         self.draining = False
 

@@ -151,11 +151,19 @@ class GrainSpec(Spec):
     def durable_names(self) -> list[str]:
         return [*self.fields, *self.logs]
 
+    @property
+    def first_log_names(self) -> dict[str, str]:
+        """Give the name that each Log had first, by which old and new code ask for it."""
+        names = self.changes.stored_names(self.durable_names)
+        return {name: names[name] for name in self.logs}
+
     def log_through(self, ref: Ref, name: str) -> object | None:
         if name in self.logs and name.startswith("_"):
             problem = f"{self.name}.{name} is a private Log, so it cannot be read through a ref"
             raise AttributeError(problem, name=name, obj=ref)
-        return self.logs[name]._through(ref) if name in self.logs else None
+        if name not in self.logs:
+            return None
+        return self.logs[name]._through(ref, self.first_log_names[name])
 
     def _check_changes(self) -> None:
         def refuse(argument: str, problem: str) -> DeclarationError:

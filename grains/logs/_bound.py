@@ -22,7 +22,7 @@ from ..activation._activation import Activation
 from ..activation._transaction import Transaction, transaction_of
 from ..declare._spec import GrainSpec
 from ..state._fields import encode_log_entry
-from ._follower import Follower
+from ._follower import Follower, ReadPage
 from ._layout import Page, Span, bounds
 from ._log import Log, check_offset
 from ._serving import PageRequest, read_stored
@@ -34,9 +34,9 @@ T = TypeVar("T")
 class _BoundLog(Log[T]):
     """Is the Log of one grain in a system."""
 
-    def __init__(self, runtime: CallerContext, cls: type, field: Log[T]) -> None:
+    def __init__(self, runtime: CallerContext, cls: type, field: Log[T], first_name: str) -> None:
         self.keep, self._name = field.keep, field._name
-        self._runtime = runtime
+        self._runtime, self._first_name = runtime, first_name
         self._place = Place(cls, field._name)
 
     @property
@@ -45,6 +45,10 @@ class _BoundLog(Log[T]):
 
     @abstractmethod
     async def _entries_in(self, turn: Turn | None, start: int, stop: int | None) -> list[bytes]: ...
+
+    def _follower(self, ref: Ref, read: ReadPage, start: int) -> Follower[T]:
+        request = PageRequest(self._first_name, check_offset(start, "start"))
+        return Follower(ref, self._label, request, read, self._decode)
 
     def _decode(self, data: bytes) -> T:
         item: T = self._runtime.codec.decode(data, place=self._place)
@@ -63,11 +67,9 @@ class _BoundLog(Log[T]):
                 await checkpoint()
         return items
 
-    async def _collect(
-        self, read: Callable[[PageRequest], Awaitable[Page]], start: int, stop: int | None
-    ) -> list[bytes]:
+    async def _collect(self, read: ReadPage, start: int, stop: int | None) -> list[bytes]:
         """Read page after page, up to the end that the first has found."""
-        page = await read(PageRequest(self._name, start, stop))
+        page = await read(PageRequest(self._first_name, start, stop))
         first, last = page.first, bounds((page.start, page.end), start, stop)[1]
         entries = list(page.entries)
         while (following := first + len(entries)) < last:
@@ -76,7 +78,7 @@ class _BoundLog(Log[T]):
             if page.first < page.start:
                 raise page.lagged(self._label)
             await checkpoint()
-            page = await read(PageRequest(self._name, following, last, page.generation))
+            page = await read(PageRequest(self._first_name, following, last, page.generation))
             entries += page.entries
         return entries
 
@@ -97,8 +99,8 @@ class _BoundLog(Log[T]):
 class RefLog(_BoundLog[T]):
     """Reads what has committed."""
 
-    def __init__(self, ref: Ref, field: Log[T]) -> None:
-        super().__init__(ref._runtime, ref._spec.cls, field)
+    def __init__(self, ref: Ref, field: Log[T], first_name: str) -> None:
+        super().__init__(ref._runtime, ref._spec.cls, field, first_name)
         self._ref = ref
 
     @property
@@ -123,9 +125,7 @@ class RefLog(_BoundLog[T]):
         self._refuse("write")
 
     def follow(self, start: int = 0) -> Follower[T]:
-        return Follower(
-            self._ref, self._name, check_offset(start, "start"), self._page, self._decode
-        )
+        return self._follower(self._ref, self._page, start)
 
     async def _page(self, request: PageRequest) -> Page:
         if (turn := CURRENT.get()) is not None and turn.cell.runtime is not self._runtime:
@@ -146,7 +146,7 @@ class OwnLog(_BoundLog[T]):
     """Is `self.log`. It knows its grain by id, as an ephemeral field may outlast an activation."""
 
     def __init__(self, grain: Activation, spec: GrainSpec, field: Log[T]) -> None:
-        super().__init__(grain.runtime, spec.cls, field)
+        super().__init__(grain.runtime, spec.cls, field, spec.first_log_names[field._name])
         self._class, self._id, self._key = grain.grain_class, grain.id, grain.own_key
         self._stored = grain.grain_class.slot_names(spec).stored(field._name)
 
@@ -214,8 +214,7 @@ class OwnLog(_BoundLog[T]):
 
     def follow(self, start: int = 0) -> Follower[T]:
         read = partial(self._logs_of(CURRENT.get()).server.page, self._id)
-        ref = self._class.ref(self._key)
-        return Follower(ref, self._name, check_offset(start, "start"), read, self._decode)
+        return self._follower(self._class.ref(self._key), read, start)
 
     async def _page(self, request: PageRequest) -> Page:
         return await read_stored(self._class, self._id, self._stored, request)

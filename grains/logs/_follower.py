@@ -5,10 +5,10 @@ whole. So any request may be cancelled, lost or repeated, and no host has anythi
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from threading import get_ident
-from typing import Any, Generic, Self, TypeVar
+from typing import Generic, Self, TypeVar
 
 import trio
 
@@ -29,7 +29,7 @@ from ._serving import LONGEST_WAIT, PageRequest, is_news
 
 T = TypeVar("T")
 
-ReadPage = Callable[[PageRequest], Any]
+ReadPage = Callable[[PageRequest], Awaitable[Page]]
 
 _SHORTEST_WAIT = 0.05
 _PAUSE_AFTER_TROUBLE = 0.25
@@ -39,13 +39,13 @@ class Follower(Generic[T]):
     """Yields a Log's entries with their offsets: for `async for`, and on a thread for `for`."""
 
     def __init__(
-        self, ref: Ref, name: str, start: int, read: ReadPage, decode: Callable[[bytes], T]
+        self, ref: Ref, label: str, first: PageRequest, read: ReadPage, decode: Callable[[bytes], T]
     ) -> None:
         self._ref, self._runtime = ref, ref._runtime
-        self._label = f"{ref._label()}.{name}"
+        self._label = label
         self._read, self._decode = read, decode
         # The first request does not wait, so that a mistake is raised and not tried for ever.
-        self._request = PageRequest(name, start)
+        self._request = first
         self._wait = max(_SHORTEST_WAIT, min(LONGEST_WAIT, ref._options.timeout / 2))
         self._ready: deque[tuple[int, T] | EinkornError] = deque()
         self._is_over = False
@@ -118,8 +118,7 @@ class Follower(Generic[T]):
     async def _fetch(self, request: PageRequest) -> Page:
         while True:
             try:
-                page: Page = await self._read(request)
-                return page
+                return await self._read(request)
             except (NotDelivered, OutcomeUnknown, StoreError) as error:
                 if self._runtime.closing:
                     raise SystemClosed(f"{self._label} cannot be followed any more") from error

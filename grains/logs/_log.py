@@ -88,21 +88,24 @@ class Log(LogField, Generic[T]):
         field._name = name
         return field
 
-    def _through(self, ref: Ref) -> "Log[T]":
+    def _through(self, ref: Ref, first_name: str) -> "Log[T]":
         from ._bound import RefLog
 
-        return RefLog(ref, self)
+        return RefLog(ref, self, first_name)
 
     if not TYPE_CHECKING:
 
         def __get__(self, instance, owner=None):
             if instance is None or not self._name:
                 return self
-            if (state := vars(instance).get(STATE)) is not None:
+            if (state := vars(instance).get(STATE)) is None:
+                return vars(instance).setdefault(self._name, Log(self.keep))
+            own = {} if state.cell.logs is None else state.cell.logs.fields
+            if self not in own:
                 from ._bound import OwnLog
 
-                return OwnLog(state.cell, spec_of(type(instance)), self)
-            return vars(instance).setdefault(self._name, Log(self.keep))
+                own[self] = OwnLog(state.cell, spec_of(type(instance)), self)
+            return own[self]
 
         def __set__(self, instance, value):
             label = f"{type(instance).__name__}.{self._name}"

@@ -27,7 +27,7 @@ _WAIT_WITHOUT_SHARD = 0.25  # when this node would not hear of a commit
 
 
 class PageRequest(NamedTuple):
-    log: str  # the field's name
+    log: str  # the first name that the field had
     start: int
     stop: int | None = None
     generation: bytes = b""  # that the reader has seen, if any
@@ -72,7 +72,7 @@ class LogServer:
         """Read a page for another process. Those that wait for the same one share the reading."""
         if not has_shape([*request], _REQUEST) or not 0 <= request.wait <= LONGEST_WAIT:
             raise ValueError("the request for a page of a Log is malformed")
-        if request.log.startswith("_"):
+        if self._field(request.log).startswith("_"):
             raise SchemaError(f"the Log {self._class.name}.{request.log} is private")
         read = partial(self.page, key, request)
         return await (share(self, (key, request), read) if request.wait else read())
@@ -82,13 +82,12 @@ class LogServer:
         grain_class, placement = self._class, self._class.placement
         self._check_open()
         await grain_class.adopt()
-        if request.log not in grain_class.spec.logs:
-            raise SchemaError(f"the host's {grain_class.name} has no Log {request.log!r}")
+        name = grain_class.slot_names(grain_class.spec).stored(self._field(request.log))
         id = key if isinstance(key, int) else (await grain_class.find_id(key))[0]
         watch = self._watches.setdefault(id, _Watch())
         watch.readers += 1
         try:
-            page = await self._read(key, id, request)
+            page = await self._read(key, id, name, request)
             if is_news(page) or not request.wait:
                 return page
             self._check_open()
@@ -102,15 +101,22 @@ class LogServer:
         if watch.is_erased or not watch.changed.is_set():
             return page._replace(is_erased=watch.is_erased)
         self._check_open()
-        return await self._read(key, id, request._replace(start=page.first))
+        return await self._read(key, id, name, request._replace(start=page.first))
+
+    def _field(self, asked: str) -> str:
+        """Find a Log by its first name or, for code that no longer tells of a rename, its own."""
+        first_names = self._class.spec.first_log_names
+        name = next((name for name, first in first_names.items() if first == asked), asked)
+        if name not in first_names:
+            raise SchemaError(f"the host's {self._class.name} has no Log {asked!r}")
+        return name
 
     def _check_open(self) -> None:
         if self._class.runtime.closed:
             raise SystemClosed("the system has shut down, so its Logs cannot be read")
 
-    async def _read(self, key: Key, id: int, request: PageRequest) -> Page:
+    async def _read(self, key: Key, id: int, name: str, request: PageRequest) -> Page:
         grain_class = self._class
-        name = grain_class.slot_names(grain_class.spec).stored(request.log)
         page = await read_stored(grain_class, id, name, request)
         if not page.end and await self._migrate(key, id):  # which may fill the Log
             page = await read_stored(grain_class, id, name, request)

@@ -83,6 +83,7 @@ class GrainLogs:
         self.grain = grain
         self.head = head  # as it is once the commits so far are over
         self.server = server
+        self.fields: dict[object, object] = {}  # what `self.log` gives, by its declaration
         self._queue: list[tuple[str, bytes, int | None]] = []
         self._queued_bytes = 0
         self._participants: list[CommitParticipant] = []
@@ -168,7 +169,8 @@ class GrainLogs:
         if not self._queue or grain.transaction is not None or grain.holder is not None:
             return
         edit, participants = LogEdit(self, self.head), self._participants
-        if not (grain.leaving and grain.instance is None):  # or they would bring it back
+        is_deleted = grain.leaving and grain.instance is None and grain.version is None
+        if not is_deleted:  # or they would bring it back
             for entry in self._queue:
                 edit.append(*entry)
         self._queue, self._queued_bytes, self._participants = [], 0, []

@@ -103,7 +103,7 @@ class LogField:
         """Return what stands in the class for the field of that name."""
         raise NotImplementedError
 
-    def _through(self, ref: Ref) -> object:
+    def _through(self, ref: Ref, first_name: str) -> object:
         """Return the field as a ref to its grain shows it."""
         raise NotImplementedError
 

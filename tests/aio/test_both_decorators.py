@@ -10,7 +10,7 @@ from processes import ROOT
 
 QUICK = ["grains/activation/test_turns.py", "supervision/actors/test_run_and_idle.py"]
 FULL = [
-    *(f"grains/{folder}" for folder in ("activation", "mail", "replay", "shapes", "state")),
+    *(f"grains/{folder}" for folder in ("activation", "logs", "mail", "replay", "shapes", "state")),
     "grains/atomic",
     *(f"supervision/{folder}" for folder in ("actors", "heap", "limits", "tree", "turns")),
     "grains/test_*.py supervision/declare supervision/inspection system/tracing",

@@ -126,7 +126,6 @@ def _cut_short(node: Node) -> None:
         runtime.log.warning(text, *skipped)
     for cell in cells:
         cell.abort()
-    for grain_class in node.registry.classes.values():
-        grain_class.logs.wake_all()
+    node.registry.wake_followers()
     node.cluster.end_calls()
     node.sink.abort()

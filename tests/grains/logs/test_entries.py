@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import einkorn as ek
-from einkorn.store import LOG, prefix_end
+from einkorn.store import LOG, Change, DropRecord, prefix_end
 from einkorn.testing import settle
 
 
@@ -153,7 +153,7 @@ async def test_packed_grains_keep_their_offsets(monkeypatch):
         assert len(system._registry.classes["Chat"].activations()) < 200
 
 
-async def test_inspect_shows_the_ends_and_no_entries(system):
+async def test_inspect_and_a_tombstone_show_the_ends_and_no_entries(system):
     @ek.grain
     @ek.observe(state="full")
     class Seen:
@@ -162,9 +162,18 @@ async def test_inspect_shows_the_ends_and_no_entries(system):
         async def add(self) -> None:
             self.lines.append("secret")
 
+        async def crash(self) -> None:
+            self.lines.append("undone")
+            raise ValueError
+
     seen = system.lookup(Seen, 1)
     for _ in range(3):
         await seen.add()
+    with pytest.raises(ValueError):
+        await seen.crash()
+    [tombstone] = await system.tombstones.list()
+    full = await system._node.archive.read_full(tombstone.sequence)
+    assert full.observed["state"] == {"lines": {"$start": 2, "$end": 3}}
     active = (await system.inspect(seen)).state
     await ek.stop(seen)
     assert active == (await system.inspect(seen)).state == {"lines": {"$start": 2, "$end": 3}}
@@ -225,3 +234,12 @@ async def test_a_private_log_cannot_be_read_through_a_ref(system):
 def test_a_wrong_declaration_is_refused(release, field, text):
     with pytest.raises(ek.DeclarationError, match=text):
         release(f"@ek.grain\nclass Wrong:\n    {field}")
+
+
+async def test_a_missing_entry_is_an_error_and_no_gap(system, store):
+    chat = system.lookup(Chat, 1)
+    await chat.count_on(3)
+    key, _ = (await store.records("Chat", LOG, prefix_end(LOG), 9))[2]
+    await store.commit([Change(records_of="Chat", records=[DropRecord(key)])])
+    with pytest.raises(ek.SchemaError, match="entry 1 is missing"):
+        await chat.lines.read()

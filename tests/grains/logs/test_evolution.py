@@ -77,6 +77,17 @@ async def test_a_reload_can_bring_the_first_log(system, release):
     assert await system.lookup(old, "a").lines.read() == [1, 2]
 
 
+async def test_a_follower_goes_on_through_a_rename(system, release):
+    old = release(sack(INTS)).Sack
+    await system.lookup(old, "a").run("self.lines.append(1)")
+    follower = system.lookup(old, "a").lines.follow()
+    assert await anext(follower) == (0, 1)
+    new = release(sack("said: ek.Log[int] = ek.Log()", "renamed={'lines': 'said'}")).Sack
+    await system.reload(new)
+    await system.lookup(new, "a").run("self.said.append(2)")
+    assert await anext(follower) == (1, 2)
+
+
 async def test_a_deletion_drops_a_log_that_the_class_no_longer_has(tmp_path, release):
     await call(tmp_path, release(sack(f"n: int = 0; {INTS}")).Sack, "run", ADD)
     await call(tmp_path, release(sack("n: int = 0")).Sack, "run", "ek.delete_self()")
