@@ -156,13 +156,10 @@ class Batch:
         """Add the checks of all the item's changes, and then their writes."""
         first, is_group = len(self._changes) + 1, isinstance(item, Group)
         group = [(self._add_change(index, change), change) for change in members(item)]
-        if any(one.once or one.twin is not None or one.name is not None for _, one in group):
-            self._add_checks(item, group)
-        for place, type, expect, holds in expectations(members(item)):
-            if not holds:
-                allowed = allowed_text(expect) if holds is None else ""
-                step = Step("expect", self._member.numbers[type], key=expect.key, uid=allowed)
-                self._add_step(first + place, step)
+        for _, one in group:
+            if one.once or one.twin is not None or one.name is not None or one.expects:
+                self._add_checks(item, group)
+                break
         if is_group and group:
             self._add_step(first, Step("group", number=len(self._changes)))
         for n, change in group:
@@ -185,6 +182,11 @@ class Batch:
                 self._add_step(n, step._replace(number=int(n - first in clashes)))
             if is_group and change.name is not None:
                 self._add_step(n, _binding("reserve", change, numbers))
+        for place, type, expect, holds in expectations(members(item)):
+            if not holds:
+                allowed = allowed_text(expect) if holds is None else ""
+                step = Step("expect", numbers[type], key=expect.key, uid=allowed)
+                self._add_step(first + place, step)
 
     def _add_change(self, index: int, change: Change) -> int:
         """Note who writes a change, and the fences that it must pass. Return its number."""
@@ -215,9 +217,8 @@ class Batch:
         if change.name is not None or change.twin is not None or change.erase or may_be_skipped:
             self._runs.pop(writer, None)
         if change.slots:
-            self._add_slots((n, writer, numbers[change.type], signed(change.id)), change.slots)
-        if may_be_skipped:
-            self._runs.pop(writer, None)
+            run = {} if may_be_skipped else self._runs.setdefault(writer, {})
+            self._add_slots((n, writer, numbers[change.type], signed(change.id)), change.slots, run)
 
     def _add_records(self, whose: Row, change: Change) -> None:
         n, _, number = whose
@@ -245,9 +246,10 @@ class Batch:
         unless_bound = b"" if step.op in _MUST_NOT_RACE else step.name or b""
         self._latches.add((latch, unless_bound, step.type))
 
-    def _add_slots(self, whose: Row, slots: Mapping[str, SlotValue | None]) -> None:
+    def _add_slots(
+        self, whose: Row, slots: Mapping[str, SlotValue | None], run: dict[str, int]
+    ) -> None:
         """Add slots. Of one that a busy grain writes in turn after turn, only the last is sent."""
-        run = self._runs.setdefault(whose[1], {})
         for slot, value in slots.items():
             pair = (signed(value), None) if isinstance(value, int) else (None, value)
             if (place := run.get(slot)) is None:
