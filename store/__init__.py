@@ -48,6 +48,7 @@ from ._records import (
     ENTRY,
     FEED,
     GRAIN_SPACES,
+    INDEXES,
     LOG,
     MAX_RECORD_KEY,
     META,

@@ -84,7 +84,7 @@ class Committer:
         """
         self.submit(_Writers(writers), group, size, settle)
 
-    async def commit(self, writer: Hashable, change: Change | None, size: int = 0) -> None:
+    async def commit(self, writer: Hashable, change: Change | Group | None, size: int = 0) -> None:
         """Submit and wait. Cancellation ends the wait, but does not withdraw the change."""
         done = trio.Event()
         errors: list[EinkornError | None] = []

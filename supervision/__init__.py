@@ -43,6 +43,7 @@ from .declare._policies import (
     observe,
     on,
     on_idle,
+    policies_of,
     raises,
     reloadable,
     tombstone,

@@ -89,7 +89,7 @@ class Activation(Cell):
         *("state", "gate", "admitted", "leaving", "used", "used_at", "last_failure", "_changed"),
         *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_replies"),
         *("held", "found_no_mail", "transaction", "is_old", "stored", "began_last_hook"),
-        *("holder", "waiters", "_is_wanted", "is_in_step", "observers", "logs"),
+        *("holder", "waiters", "_is_wanted", "is_in_step", "observers", "logs", "_is_racing"),
     )
 
     runtime: NodeRuntime
@@ -116,6 +116,7 @@ class Activation(Cell):
         self.waiters: Waiters | None = None  # those that wait for it
         self._is_wanted = False  # its worker has found it held, and has not come again since
         self.is_in_step = False  # its worker is at something other than a message's turn
+        self._is_racing = False  # its last turn's commit may yet lose a unique value to another
         self.admitted = False
         self.leaving = self.began_last_hook = False
         self.used = True  # since it last rested; idle turns do not count
@@ -163,6 +164,8 @@ class Activation(Cell):
             is_news, self._is_wanted = not self._is_wanted, True
             return self.holder.next_step(self, is_news)
         self._is_wanted = False
+        if self._is_racing:
+            return self._outlast_race
         if self.waiters is not None and not self.waiters:
             self.waiters = None
         if self.phase is not _ACTIVE or self.leaving or self.outdated == "message":
@@ -193,6 +196,14 @@ class Activation(Cell):
         if self.gate.uncommitted and self.must_wait(message):
             return partial(self._run_after_earlier_turns, message)
         return None if message.once is None else partial(run_once, self, message)
+
+    def begin_race(self) -> None:
+        """Run no other turn until the commits so far are over, as that would fail with them."""
+        self._is_racing = True
+
+    async def _outlast_race(self) -> None:
+        await self.gate.earlier_turns()
+        self._is_racing = False
 
     def must_wait(self, message: Message) -> bool:
         """Return whether its turn may only begin once those before it are on disk."""
@@ -322,6 +333,9 @@ class Activation(Cell):
     def begin_transaction(self, message: Message) -> Transaction:
         if self.tasks is not None:
             self.commit_task_changes()
+        if self.observers and self.spec.has_unique_index:
+            for observer in self.observers:
+                observer.begin_turn(self)
         atomic = message.joins or message.handler.atomic
         self.transaction = transaction = (
             Transaction(self, message) if atomic is None else atomic.begin(self, message)
@@ -547,7 +561,7 @@ class Activation(Cell):
     @property
     def is_free(self) -> bool:
         """Tell whether a transaction may take it now, ahead of any mail."""
-        is_busy = self.turn or self.is_in_step or self.holder or self.leaving
+        is_busy = self.turn or self.is_in_step or self.holder or self.leaving or self._is_racing
         return self.phase is _ACTIVE and not (is_busy or self._is_wanted) and self.waiters is None
 
     def serve_only(self, holder: Holder) -> None:

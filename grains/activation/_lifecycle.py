@@ -164,8 +164,8 @@ async def load(grain: "Activation") -> None:
     """Read the grain from the store."""
     grain_class = grain.grain_class
     try:
-        if grain_class.unadopted:
-            await grain_class.adopt()
+        if grain_class.is_unprepared:
+            await grain_class.prepare_to_write()
         stored = await grain_class.registry.backend.load(grain_class.name, grain.id, limit=PAGE)
         if stored.has_remains:  # or its first commit would have to remove them all at once
             await grain_class.registry.sweeper.sweep_for(grain)
@@ -403,7 +403,7 @@ def forget_state(grain: "Activation", *, in_on_activate: bool) -> None:
 async def take_up_new_code(grain: "Activation") -> None:
     """Move to the class's new code in place, with no hook but `reconstruct`, keeping its tasks."""
     try:
-        await grain.grain_class.adopt()  # a lookup has brought code that the store has not seen
+        await grain.grain_class.prepare_to_write()  # the store may not have seen that code
     except Exception as error:
         grain.fail_all_mail(error)
         grain.passivate()

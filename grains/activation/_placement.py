@@ -4,6 +4,7 @@ Each grain class has a `Placement`. On a store with one host that is `SingleNode
 grains is the same with and without a cluster.
 """
 
+from collections.abc import Collection
 from typing import Any, NoReturn, Protocol, TypeVar
 
 from einkorn.store import CancelMail, NewMail
@@ -28,6 +29,10 @@ class Placement(Protocol[G_contra]):
     @property
     def has_shards(self) -> bool:
         """Whether any grain of the class has its place on this node."""
+
+    @property
+    def held_shards(self) -> Collection[int]:
+        """The numbers of its shards on this node. A store with one host has one shard."""
 
     @property
     def is_owned_anywhere(self) -> bool:
@@ -82,6 +87,7 @@ class SingleNode:
     transactions = None
     is_shared = False
     has_shards = True
+    held_shards = (0,)
     is_owned_anywhere = False
 
     def of(self, grain_class: object) -> "SingleNode":

@@ -71,6 +71,10 @@ class Logs(Protocol):
 class Holder(Protocol):
     """Is the transaction that a grain serves alone, until that ends."""
 
+    @property
+    def is_sealed(self) -> bool:
+        """Whether its changes have been made, and are on their way to the store."""
+
     def next_step(self, grain: Any, is_news: bool) -> Step | None:
         """Return a step for the grain's worker. `is_news` the first time that it finds it held."""
 

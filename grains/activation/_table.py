@@ -64,6 +64,7 @@ class ActivationTable:
 
     placement: Placement[Activation]
     unadopted: bool  # `adopt` has something to do
+    is_unprepared: bool  # so has `prepare_to_write`
     renames_slots = False  # so that other classes' turns pay for no translation
 
     def __init__(self, registry: GrainHost, spec: GrainSpec, hosted: bool) -> None:
@@ -86,6 +87,10 @@ class ActivationTable:
     @abstractmethod
     async def adopt(self) -> None:
         """Compare the class with its stored shape, before anything else is read or written."""
+
+    @abstractmethod
+    async def prepare_to_write(self) -> None:
+        """Adopt the class, and end the trust in any index that this code would not keep up."""
 
     @abstractmethod
     def slot_names(self, spec: GrainSpec) -> SlotNames:

@@ -11,9 +11,9 @@ committed only if all of them were. An abort writes too: a tombstone, a stored r
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
-from einkorn._core.errors import EinkornError, OutcomeUnknown, TooLarge
+from einkorn._core.errors import Duplicate, EinkornError, OutcomeUnknown, TooLarge
 from einkorn._core.exits import Exit, Faulted
-from einkorn.store import Change, NewMail, PutRecord, SlotValue, built_on_failure
+from einkorn.store import Change, NewMail, PutRecord, SlotValue, Unexpected, built_on_failure
 from einkorn.supervision import (
     Crash,
     Failure,
@@ -25,7 +25,7 @@ from einkorn.supervision import (
 )
 
 from ..replay._recording import Recorder, seal
-from ..state._edit import Edit
+from ..state._edit import Claims, Edit, duplicate
 from ._gate import Release
 from ._lifecycle import forget_state
 from .loading._tidying import tidy_cleared_tables
@@ -80,6 +80,7 @@ class Transaction:
 
     recorder: Recorder | None = None  # of what the turn learns from outside, for a replay
     is_atomic = False  # it is one of several grains' that commit together
+    _taken: Claims | None = None  # the unique values for which its commit races, once that is so
     _has_asked = False
     _is_prepared_early = False
 
@@ -156,6 +157,10 @@ class Transaction:
     def check_may_leave_out(self, call: str) -> None:
         """Raise if a call to a grain should commit with the turn, and this one cannot."""
 
+    def share_claims(self) -> dict[tuple[str, int], Claims]:
+        """Return the unique values of the grains that commit with it, where those have changed."""
+        return {}
+
     def excuse_delay(self) -> float:
         """Learn that the turn's time is up, and return the seconds that are not to count."""
         return 0.0
@@ -187,7 +192,7 @@ class Transaction:
                 self.prepare(turn)
             except Exception as error:  # whatever a value does, it must not reach the worker
                 error.add_note(f"{turn.label} was rolled back")
-                failure = Failure(error, crashed=True)
+                failure = Failure(error, crashed=not isinstance(error, Duplicate))
             else:
                 self.commit()
                 return None
@@ -272,7 +277,11 @@ class Transaction:
                     tidy_cleared_tables(grain, grain.state)
         elif change is not None and change.erase:
             self.follow_up_deletion(change)
-        self._edit = None  # which would wait in memory for the commit
+        if self._edit is not None:
+            if self._edit.taken and not self.is_atomic:
+                self._taken = self._edit.taken
+                grain.begin_race()
+            self._edit = None  # which would wait in memory for the commit
         self.submit(change)
 
     def follow_up_deletion(self, change: Change) -> None:
@@ -329,9 +338,9 @@ class Transaction:
         if message is not None:
             if message.one_way:
                 self._result = None
-            if (message.args or message.kwargs) and not _may_be_sent_again(grain, message):
+            if (message.args or message.kwargs) and not self._may_run_again(message):
                 message.drop_arguments()
-            if message.held is not None and self._later is None:
+            if message.held is not None and self._later is None and self._taken is None:
                 message.let_go()
         if failure is not None:
             self._weight += weigh_error(grain.runtime.codec, failure.error)
@@ -345,11 +354,40 @@ class Transaction:
     def _settle(self, failed: EinkornError | None) -> None:
         grain = self.grain
         grain.gate.count_commit()
-        if failed is not None:
-            grain.note_failed_commit(failed)
-        self._release(failed)
-        if failed is not None:
-            grain.passivate()
+        if failed is None:
+            self._release(None)
+            return
+        grain.note_failed_commit(failed)
+        if not (isinstance(failed, Unexpected) and self._ask_successor(failed)):
+            self._release(failed)
+        grain.passivate()
+
+    def _may_run_again(self, message: Message) -> bool:
+        """Tell whether to keep its arguments. The caller of a node's own ask holds their like."""
+        is_own = self.grain.runtime.committer.fenced and type(message) is Message
+        return message.awaited and (is_own or self._taken is not None)
+
+    def _ask_successor(self, failed: Unexpected) -> bool:
+        """Pass on an ask that has lost the race for a unique value, and tell if it is one.
+
+        The next activation refuses it, so that its key remembers that. A transaction runs again.
+        """
+        grain, message = self.grain, self.message
+        if self._taken is None or message is None or not message.awaited:
+            return False
+        try:
+            message.renew_arguments(grain.runtime.codec)
+        except EinkornError:
+            return False
+        once = message.once
+        for participant in self.participants:
+            participant.after_commit(failed)
+        if (fields := self._taken.get(failed.key)) is not None:
+            message.refusal = duplicate(grain.spec.name, fields)
+        message.once = once
+        message.note_undone()
+        grain.put_first(message)
+        return True
 
     def _release(self, failed: EinkornError | None) -> None:
         """Let out the later sends and the reply, or the error of a commit that failed."""
@@ -373,11 +411,6 @@ class Transaction:
         message.answer(result, error)
 
 
-def _may_be_sent_again(grain: "Activation", message: Message) -> bool:
-    """Tell whether it is a node's own ask, whose caller holds the like of its arguments anyway."""
-    return grain.runtime.committer.fenced and message.awaited and type(message) is Message
-
-
 def transaction_of(turn: Turn | None) -> Transaction | None:
     """Return the transaction of a grain's turn that is running, and None for anything else."""
     transaction = None if turn is None else turn.transaction
@@ -394,6 +427,8 @@ def size_of(change: Change | None) -> int:
             size += len(slot) if type(slot) is bytes else 8
     if change.revision:
         size += len(change.revision)
+    if change.records:
+        size += _RECORD_BYTES * len(change.records)
     for item in change.sends:
         size += _RECORD_BYTES + (len(item.body) if isinstance(item, NewMail) else 0)
     for reply in change.replies:

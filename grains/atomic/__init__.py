@@ -8,6 +8,7 @@ root, commits them all as one group.
 from ._actors import places_at
 from ._attempt import Attempt, actors_asked, other_holder
 from ._call import JoinedCall
+from ._claims import ClaimsByGrain, unpack_claims
 from ._commit import GroupCommit
 from ._declare import atomic
 from ._places import Places, let_through

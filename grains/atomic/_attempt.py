@@ -34,6 +34,7 @@ from ..activation._lifecycle import Phase, activate
 from ..state._contents import Changed
 from ..state._edit import Edit
 from ..state._state import Savepoint
+from ._claims import ClaimsByGrain, SharedClaims
 from ._delays import delayed_by
 from ._nodes import OtherNodes
 from ._rule import MAX_JOINED, Age, Blocked, choose_to_unblock
@@ -125,7 +126,7 @@ class Attempt:
     __slots__ = (
         *("age", "timeout", "coordinator", "members", "log", "stopped", "is_sealed", "waited"),
         *("acts_outside", "has_asked_outside", "_unsettled", "_tickets", "_waited_until"),
-        *("remote", "clock", "is_ending", "actors_in_the_way", "began", "_is_delayed"),
+        *("remote", "clock", "is_ending", "actors_in_the_way", "began", "claims", "_is_delayed"),
     )
 
     def __init__(self, age: Age, began: float, timeout: float, coordinator: Coordinator) -> None:
@@ -140,6 +141,7 @@ class Attempt:
         self.is_ending = False  # it wants no more grains, so an older one waits for it too
         self.is_sealed = False
         self.remote: OtherNodes | None = None
+        self.claims: SharedClaims | None = None  # once a grain's unique values have changed
         self.clock = 0  # orders its log among those of other nodes
         self.waited = self._waited_until = 0.0  # for other transactions, in seconds
         self.acts_outside = False  # one of its turns may, so it must only see what is on disk
@@ -244,6 +246,21 @@ class Attempt:
         """Return the grains of this node that its calls are still to get."""
         targets = (ask.target for ask in self.asks() if ask.joins is not None)
         return [one for one in targets if isinstance(one, Activation) and one.holder is not self]
+
+    # Unique values.
+
+    def note_claims(self, grain: Activation) -> None:
+        """Note those that a member's fields have now, for the other members to go by."""
+        name = grain.spec.first_name, grain.id
+        for before, now in filter(None, (one.claims(grain) for one in grain.observers)):
+            now = {} if self.members[grain].is_deleted else now
+            if now != before or (self.claims and name in self.claims.by_grain):
+                self.claims = self.claims or SharedClaims()
+                self.claims.note(name, now)
+
+    def all_claims(self) -> ClaimsByGrain:
+        own = {} if self.claims is None else self.claims.by_grain
+        return own if self.remote is None else self.remote.claims() | own
 
     # On several nodes.
 

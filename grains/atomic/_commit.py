@@ -17,6 +17,7 @@ from ..activation._gate import Release
 from ..activation._transaction import size_of
 from ..activation.loading._tidying import tidy_cleared_tables
 from ._attempt import Attempt, Member
+from ._claims import give_up_first
 
 
 class GroupCommit:
@@ -24,13 +25,14 @@ class GroupCommit:
 
     __slots__ = (
         *("uncommitted", "changes", "_root", "_others", "_readers", "_log", "_size"),
-        *("_settle_root", "_times"),
+        *("_settle_root", "_times", "_is_racing"),
     )
 
     def __init__(self, attempt: Attempt, root: Activation | None) -> None:
         self.changes: list[Change] = []
         self._root, self._log, self._size = root, attempt.log, 0
         self._others: list[Activation] = []
+        self._is_racing = False
         self._times: list[int] = []  # of the changes that come from the log, which are the last
         self.uncommitted = len(self._log)  # anything that the root's answer must wait for
         readers = []
@@ -78,6 +80,14 @@ class GroupCommit:
         self.uncommitted += len(foreign)
         self._size += sum(size_of(change) for _, change in foreign)
 
+    def may_lose_a_race(self, roots_change: Change | None) -> bool:
+        """Tell whether it takes a unique value, which another commit may take first."""
+        self._is_racing = roots_change is not None and bool(roots_change.expects)
+        for change in self.changes:
+            if change.expects:
+                self._is_racing = True
+        return self._is_racing
+
     def submit(self, change: Change | None, size: int, settle: Release) -> None:
         """Queue the group, with the root's own change last."""
         root, changes, group = self._root, self.changes, None
@@ -85,7 +95,7 @@ class GroupCommit:
         if changes or change is not None:
             changes += self.reads() if self._readers else ()
             changes.append(change or Change(root.grain_class.name, root.id))
-            group = Group(changes)
+            group = Group(give_up_first(changes) if self._is_racing else changes)
         del self.changes, self._readers, self._times  # or each collection would visit them
         self._settle_root = settle
         others = [grain.gate for grain in self._others]

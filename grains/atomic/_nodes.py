@@ -6,6 +6,8 @@ from einkorn._core.errors import EinkornError
 from einkorn.store import Change
 from einkorn.supervision import Step, Target
 
+from ._claims import ClaimsByGrain
+
 
 class Guard(Protocol):
     """Watches over the user's code for a joined call that may have ended a node."""
@@ -47,6 +49,9 @@ class OtherNodes(Protocol):
     @property
     def waited(self) -> float:
         """Return the seconds for which it is known to have waited there for other transactions."""
+
+    def claims(self) -> ClaimsByGrain:
+        """Return the unique values that its grains are known to have there."""
 
     async def is_held_up(self) -> bool:
         """Tell whether it waits there for another transaction, or for a node or the store."""

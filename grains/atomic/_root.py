@@ -18,7 +18,9 @@ from einkorn.supervision import Cell, Crash, Failure, Message, RolledBack, Turn
 
 from ..activation._activation import Activation
 from ..activation._transaction import AfterCommit, Output, Transaction
+from ..state._edit import duplicate
 from ._attempt import Attempt
+from ._claims import taken_twice
 from ._commit import GroupCommit
 from ._nodes import Branches
 from ._places import Places
@@ -206,7 +208,7 @@ class RootTurn(AtomicTurn):
             self._branches.settle(attempt.not_run(turn.label))
         if not attempt.is_sealed:
             attempt.end_call(attempt.members[grain])
-        elif self._branches is None:
+        elif self._branches is None and self._taken is None:
             attempt.let_go()
         self.cell = self.recorder = self.calls = None  # as this waits in memory for its commit
         del self.attempt  # which leads back here
@@ -216,6 +218,11 @@ class RootTurn(AtomicTurn):
         if self._spoiled is not None:
             raise self._spoiled
         AtomicTurn.prepare(self, turn)
+        if self.attempt.claims is not None or self._branches is not None:
+            if self.grain.observers:
+                self.attempt.note_claims(self.grain)
+            if (clash := taken_twice(self.attempt.all_claims())) is not None:
+                raise duplicate(*clash)  # by calls side by side, on different nodes
         members = self.attempt.members.values()
         new = [one.grain for one in members if one.slots and one.grain.version is None]
         if new:
@@ -250,7 +257,15 @@ class RootTurn(AtomicTurn):
             output = commit = GroupCommit(self.attempt, self.grain)
             if failure is None and self._branches is not None:
                 commit.merge(self._branches.changes)
+            if failure is None and commit.may_lose_a_race(change):
+                self._hold_until_committed(self.attempt)
         Transaction.submit(self, change, failure, output)
+
+    def _hold_until_committed(self, attempt: Attempt) -> None:
+        """Keep its grains from other turns, which would fail if it lost a unique value."""
+        self._taken = {}
+        if self._branches is None:
+            self.join(AfterCommit(lambda _: attempt.let_go()))
 
     def _keep_places(self) -> None:
         attempt, message = self.attempt, self.message

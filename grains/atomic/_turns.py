@@ -20,6 +20,7 @@ from ..activation._transaction import Transaction, size_of
 from ..state._edit import Edit
 from . import _call
 from ._attempt import Attempt
+from ._claims import ClaimsByGrain
 from ._nodes import OtherNodes
 
 _SENDS_WITHOUT_YIELDING = 16  # as others would meanwhile find its grains held
@@ -57,6 +58,8 @@ class AtomicTurn(Transaction):
             ref._runtime.check_open(turn)
         if self.outbox is not None and self.replacement is None:
             self._log_mail_so_far()
+        if self.grain.observers:
+            self.attempt.note_claims(self.grain)
         ref._follow_tells(message, turn)
         timeout = ref._options.timeout
         if timeout <= self.attempt.timeout and not ref._options.has_own_timeout:
@@ -90,6 +93,10 @@ class AtomicTurn(Transaction):
             f"{call} cannot join the transaction of {self.message.label}, so it was not sent: "
             "make it in a task, or use ek.lookup and ek.delete_self"
         )
+
+    def share_claims(self) -> ClaimsByGrain:
+        self.attempt.note_claims(self.grain)
+        return self.attempt.all_claims()
 
     def excuse_delay(self) -> float:
         if (attempt := self.attempt).waits_for_another:
@@ -267,6 +274,8 @@ class JoinedTurn(AtomicTurn):
     def _answer(self, result: Any, failure: Failure | None) -> None:
         message = self.message
         assert message is not None
+        if self.grain.observers:
+            self.attempt.note_claims(self.grain)
         if (once := message.once) is not None and (body := once.fix_reply(result, failure)):
             self.call.member.keep_reply(once.digest, body)
             self.participants = self.participants or (once,)

@@ -1,11 +1,12 @@
 """Joins one grain class to one system: its refs, stored shape, mail and activations."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import trio
 
-from einkorn._core.errors import NotDelivered, SchemaError
+from einkorn._core.errors import EinkornError, NotDelivered, SchemaError, StoreError
+from einkorn.store import INDEXES
 from einkorn.supervision import (
     Handler,
     Inspection,
@@ -42,6 +43,14 @@ if TYPE_CHECKING:
     from ._registry import Registry
 
 _GRAINS_PER_STEP = 256
+_PAUSE_AFTER_TROUBLE = 1.0
+
+
+class IndexUpkeep(Protocol):
+    """Builds and drops the indexes of one class, on the shards that this node owns."""
+
+    async def take_over(self) -> None:
+        """Tell the store which indexes the present code keeps up in those shards."""
 
 
 class GrainClass(ActivationTable):
@@ -61,6 +70,10 @@ class GrainClass(ActivationTable):
         self._is_guess = is_guess
         self._slot_names: dict[GrainSpec, SlotNames] = {}
         self._adopting = trio.Lock()
+        self.is_unprepared = True
+        self._reasons_to_prepare = 0
+        self._preparing = trio.Lock()
+        self._indexes: IndexUpkeep | None = None
         self.mail = MailSender(self, registry.scheduler)
         self.logs = LogServer(self, self._migrate_for_reader)
 
@@ -80,6 +93,48 @@ class GrainClass(ActivationTable):
                 if self.unadopted:
                     await self.introduce(spec := self.spec)
                     self.name, self.unadopted = spec.name, spec is not self.spec
+                    self._prepare_soon()
+
+    async def prepare_to_write(self) -> None:
+        while self.is_unprepared:
+            await self.adopt()
+            async with self._preparing:
+                if self.is_unprepared and not self.unadopted:
+                    await self._prepare()
+
+    async def _prepare(self) -> None:
+        reasons = self._reasons_to_prepare
+        if self.hosted and self.placement.has_shards:
+            is_indexed = self._indexes is not None or bool(self.spec.indexes)
+            if is_indexed or await self.backend.record(self.name, INDEXES) is not None:
+                await self.indexes.take_over()
+        self.is_unprepared = reasons != self._reasons_to_prepare
+
+    def prepare_again(self) -> None:
+        """Learn that it has new code, or shards in which other code may have written."""
+        self.is_unprepared = True
+        self._reasons_to_prepare += 1
+        if not self.unadopted:
+            self._prepare_soon()
+
+    def _prepare_soon(self) -> None:
+        """Have indexes built and dropped, even if no grain is called."""
+
+        async def prepare() -> None:
+            try:
+                await self.prepare_to_write()
+            except StoreError:
+                self.runtime.timers.call_later(_PAUSE_AFTER_TROUBLE, self._prepare_soon)
+            except EinkornError as error:
+                self.runtime.log.error("%s cannot be used: %s", self.name, error)
+
+        if self.hosted and self.is_unprepared and not self.runtime.closing:
+            self.runtime.start_work(prepare)
+
+    @property
+    def indexes(self) -> IndexUpkeep:
+        self._indexes = self._indexes or self.registry.keep_indexes(self)
+        return self._indexes
 
     async def introduce(self, spec: GrainSpec) -> None:
         """Adopt one definition of the class, which need not be the running one yet."""
@@ -171,6 +226,7 @@ class GrainClass(ActivationTable):
     def redefine(self, spec: GrainSpec, *, is_introduced: bool) -> None:
         self.unadopted = not is_introduced
         self.take_up(spec, spec.name if is_introduced else self.name)
+        self.prepare_again()
 
     # Looking at a grain without activating it.
 

@@ -1,6 +1,6 @@
 """Keeps the grain classes of one system, by the names that they are stored under."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import chain
 from types import SimpleNamespace
@@ -33,7 +33,7 @@ from ..activation.suspects._suspects import Suspects
 from ..declare._spec import GrainSpec, check_replication, clash
 from ..mail._scheduler import MailScheduler
 from ..shapes import StoredShapes
-from ._class import GrainClass
+from ._class import GrainClass, IndexUpkeep
 from ._ref import GrainRef
 
 T = TypeVar("T")
@@ -73,7 +73,9 @@ class Registry:
         max_active: int,
         idempotency_window: float,
         in_sight: Mapping[str, object],
+        keep_indexes: Callable[[GrainClass], IndexUpkeep],
     ) -> None:
+        self.keep_indexes = keep_indexes
         self.runtime = runtime
         self.backend = backend
         self.placements = placements
@@ -111,7 +113,7 @@ class Registry:
     async def start(self) -> None:
         """Store the shapes of the checked classes, and take up the mail that the last host left."""
         for grain_class in self._required:
-            await grain_class.adopt()
+            await grain_class.prepare_to_write()
         if self._hosts_all:
             await self.shapes.note_first_shapes()
         self.scheduler.start()
@@ -172,12 +174,15 @@ class Registry:
         self._by_class[spec.cls] = grain_class, spec
         return grain_class, spec
 
-    async def reload(self, new: GrainSpec) -> None:
-        """Swap in new code of a class. Each activation takes it up before its next turn."""
+    async def reload(self, new: GrainSpec, check: Callable[[GrainSpec], Awaitable[None]]) -> None:
+        """Swap in new code of a class, unless `check` raises. Each grain takes it up before a turn."""
         async with self._reloading:
             if new.former_names:  # if two of its names have stored something, this says it best
                 adoption({}, await self.backend.types(), new.name, new.former_names)
             grain_class = self._class_for(new)
+            if grain_class is not None and grain_class.spec is not new:
+                self.hold_back(grain_class, new)
+            await check(new)
             if grain_class is None or grain_class.spec is new:
                 await self.shapes.try_out(new, is_busy=False)
                 await self.use(new.cls, "system.reload")[0].adopt()
@@ -187,7 +192,6 @@ class Registry:
     async def _swap(self, grain_class: GrainClass, new: GrainSpec) -> None:
         """Replace a running class. Whatever can refuse the new one comes before any change."""
         old, runtime = grain_class.spec, self.runtime
-        self.hold_back(grain_class, new)
         self._check_successor(grain_class, new)
         names = await self.shapes.try_out(new, is_busy=grain_class.is_busy)
         runtime.codec.learn(new.cls)

@@ -4,7 +4,7 @@ Invariant: a shard is held only while the store says that it is this node's, and
 after the claim has committed, so its grains load what the last owner wrote.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -117,6 +117,7 @@ class ClassPlacement:
         self.shards.update(new)
         if new:
             self.grain_class.note_tells()
+            self.grain_class.prepare_again()
         return bool(new)
 
     def evict(self, shards: Iterable[Shard], why: StoreError) -> None:
@@ -162,6 +163,10 @@ class ClassPlacement:
     @property
     def has_shards(self) -> bool:
         return bool(self.shards)
+
+    @property
+    def held_shards(self) -> Collection[int]:
+        return self.shards.keys()
 
     @property
     def is_owned_anywhere(self) -> bool:

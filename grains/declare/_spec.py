@@ -134,6 +134,10 @@ class GrainSpec(Spec):
         self.turn_timeout = policy.turn_timeout
         self.changes = Changes(persist.renamed, persist.removed, persist.retyped)
         self.observing = [one for one in self.policies.values() if isinstance(one, ObserverPolicy)]
+        self.indexes = {k: v for one in self.observing for k, v in one.indexes.items()}
+        self.has_unique_index = any(self.indexes.values())
+        for method in self.methods.values() if self.has_unique_index else ():
+            method.expect_to_suspend()
         if self._has_fields:  # the decorator stands above @ek.grain
             self._check_changes()
 
@@ -170,6 +174,8 @@ class GrainSpec(Spec):
             return PersistPolicy.error(argument, f"of {self.cls.__name__} {problem}")
 
         self.changes.check(self.durable_names, refuse)
+        for policy in self.observing:
+            policy.check_fields(self)
         if any(len(old.encode()) > _LONGEST_NAME for old in self.changes.renamed):
             raise refuse("renamed", f"has a name longer than {_LONGEST_NAME} bytes")
 

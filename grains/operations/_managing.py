@@ -161,6 +161,8 @@ def learn_name(ref: GrainRef, name: str) -> None:
     """Give an active grain that had no name its first."""
     if (grain := ref._existing_cell()) is not None and grain.name is None:
         set_name(grain, name)
+        for observer in grain.observers:
+            observer.note_name(grain)
 
 
 async def _settle_id(_: object) -> int:

@@ -5,14 +5,22 @@ to the very `Change` that has the slots. So an observer's records never lag behi
 Writes that only tidy up behind a gap change no field, and make none.
 """
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, Literal
 
+from einkorn._core.errors import Duplicate
 from einkorn.store import Change
 from einkorn.supervision import Message, Policy
 
 from ._contents import Changed, Slots
 from ._state import State
+
+Claims = dict[bytes, tuple[str, ...]]  # the records that stand for unique values, with their fields
+
+
+def duplicate(type: str, fields: tuple[str, ...]) -> Duplicate:
+    """Make the refusal. It shows neither the values nor their grain, as it goes to any caller."""
+    return Duplicate(f"another {type} has the same {' and '.join(fields)}", fields)
 
 
 class StateObserver:
@@ -34,6 +42,16 @@ class StateObserver:
     def unpack(self, packed: Any) -> None:
         """Take what `pack` has returned, in place of a `load`."""
 
+    def begin_turn(self, grain: Any) -> None:
+        """See a turn begin, in a class with a unique index, so as to ask the store at its end."""
+
+    def claims(self, grain: Any) -> tuple[Claims, Claims] | None:
+        """Return the unique values of the last commit, and those that the fields have now."""
+        return None
+
+    def note_name(self, grain: Any) -> None:
+        """Learn that a grain with no name has been given one."""
+
     def check(self, grain: Any, edit: "Edit") -> None:
         """Do all that can fail, and keep the results in `edit.notes`, as it may yet be undone."""
 
@@ -45,6 +63,10 @@ class ObserverPolicy(Policy):
     """Is a decorator that gives each grain of a class an observer."""
 
     roles = ("grain",)
+    indexes: Mapping[tuple[str, ...], bool] = {}  # by their fields: whether each is unique
+
+    def check_fields(self, spec: Any) -> None:
+        """Raise `DeclarationError` if it does not fit the class's fields."""
 
     def make_observer(self, grain: Any) -> StateObserver:
         """Make the observer of an activation, for the code that it runs."""
@@ -54,7 +76,7 @@ class ObserverPolicy(Policy):
 class Edit:
     """Says how one commit changes one grain's fields. Slots go by the names of the code."""
 
-    __slots__ = ("kind", "state", "slots", "old", "version", "message", "earlier", "notes")
+    __slots__ = ("kind", "state", "slots", "old", "version", "message", "earlier", "notes", "taken")
 
     def __init__(
         self,
@@ -75,6 +97,7 @@ class Edit:
         self.message = message  # None for a migration, and for what tasks changed before a turn
         self.earlier = earlier  # of the turns before it in the same transaction across grains
         self.notes: dict[StateObserver, Any] = {}
+        self.taken: Claims | None = None  # by its commit, which another node's may forestall
 
     def check(self, grain: object, observers: Sequence[StateObserver]) -> "Edit":
         """Show it to the observers, any of which may raise."""
@@ -88,6 +111,9 @@ class Edit:
     def replacing(self, old: Slots | Changed) -> "Edit":
         self.old = Changed(old)
         return self
+
+    def note_taken(self, claims: Claims) -> None:
+        self.taken = claims
 
     def merged(self) -> "Edit":
         """Return one edit for it and the earlier ones, with the first one's message."""

@@ -12,6 +12,7 @@ from einkorn._core.errors import (
     ActorGone as ActorGone,
     Deadlock as Deadlock,
     DeclarationError as DeclarationError,
+    Duplicate as Duplicate,
     EinkornError as EinkornError,
     InvalidKey as InvalidKey,
     KeyReused as KeyReused,
@@ -123,6 +124,7 @@ if _typing.TYPE_CHECKING:
     from einkorn._system.data._reader import Reader as Reader, open_reader as open_reader
     from einkorn.grains.atomic import atomic as atomic
     from einkorn.grains.data.history import Revision as Revision, history as history
+    from einkorn.grains.data.indexes import index as index
     from einkorn.grains.logs._log import Log as Log
     from einkorn.supervision import forks as forks
     from einkorn.supervision._heap import Heap as Heap, managed as managed
@@ -139,6 +141,7 @@ else:
     _MEMBERS = {
         "atomic": "einkorn.grains.atomic",
         "Log": "einkorn.grains.logs._log",
+        "index": "einkorn.grains.data.indexes",
         **dict.fromkeys(("Client", "connect"), "einkorn._system._client"),
         **dict.fromkeys(("Reader", "open_reader"), "einkorn._system.data._reader"),
         **dict.fromkeys(("Revision", "history"), "einkorn.grains.data.history"),

@@ -22,6 +22,10 @@ DROPPING = b"\0"
 # against writers that expect the key too, so that plain writes take no lock.
 CONTENDED = CLAIM, META
 
+# Says which indexes of a class are built. Whoever writes its slots and not their entries must empty
+# this record, if there is one, so that none is trusted until it has been built again.
+INDEXES = META + b"indexes"
+
 Record = tuple[bytes, bytes]
 
 

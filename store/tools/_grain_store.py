@@ -13,6 +13,7 @@ from .._backend import Backend, StoredGrain
 from .._change import Change
 from .._names import U64_END, check_id, check_label, check_name, show_int
 from .._open import open_backend
+from .._records import INDEXES, PutRecord
 
 FIRST_VERSION = 1
 
@@ -92,6 +93,8 @@ class GrainStore:
             if change.slots:
                 grain = await self._open_backend().load(change.type, change.id, limit=0)
                 change.version = FIRST_VERSION if grain.version is None else None
+            if await self._open_backend().record(change.type, INDEXES):
+                change.records = [PutRecord(INDEXES, b"")]
             if left_out := await self._open_backend().commit([change]):
                 raise left_out[0]
 

@@ -123,6 +123,10 @@ class Method(Hook):
             return self
         return self._by_name
 
+    def expect_to_suspend(self) -> None:
+        """Have it run as if it awaited, as the runtime may do so before its turn ends."""
+        self.suspends = True
+
     def is_bound_as(self, bound: object, instance: object) -> bool:
         """Return whether `bound` came from this method's name on the instance."""
         return same_binding(bound, bind(find_member(self.spec.cls, self.name), instance))

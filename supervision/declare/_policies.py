@@ -38,12 +38,13 @@ class Policy:
     code: ClassVar[str]
     roles: ClassVar[Collection[str]] = ("actor", "grain")
     inherited: ClassVar[bool] = True
+    stacks: ClassVar[bool] = False  # it may be given again, and then takes in the earlier one
 
     def __call__(self, cls: C) -> C:
         if not isinstance(cls, type):
             raise self.error(None, f"belongs on a class, not on {cls!r}")
         own: dict[type, Policy] = vars(cls).get(_POLICIES, {})
-        if type(self) in own:
+        if type(self) in own and not self.stacks:
             raise self.error(None, f"is given twice on {cls.__name__}")
         setattr(cls, _POLICIES, {**own, type(self): self})
         _refresh(cls)

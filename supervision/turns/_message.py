@@ -111,6 +111,7 @@ class Message(Outcome[Any]):
     participants: tuple[Any, ...] = ()  # what a grain commits along with its turn
     away: Any = None  # its call to another node, while that is under way
     runs: Any = None  # what the transaction across grains that it begins keeps between its runs
+    refusal: Exception | None = None  # that it gets in place of a turn, having lost a race
     expired = False
     _caller: trio.lowlevel.Task | None = None
     _fault: BaseException | None = None
@@ -407,15 +408,20 @@ class Message(Outcome[Any]):
         if failure is None:
             self._fate = "ok"
         elif failure.cut and isinstance(failure.error, RolledBack):
-            self._fate = "waiting"  # it keeps its hooks and its clock, for a rerun
-            for hook in self._hooks.message_over:
-                hook(self, "undone", None)
+            self.note_undone()
             return
         else:
             self._fate = "crashed" if failure.crashed else "cut" if failure.cut else "refused"
             self._fault = failure.error
         if self.ref is None or (failure is not None and failure.cut):  # no answer need follow
             self.note_answer(None)
+
+    def note_undone(self) -> None:
+        """Note that its turn has come to nothing. It keeps its hooks and its clock, for a rerun."""
+        if self._hooks is not None:
+            self._fate = "waiting"
+            for hook in self._hooks.message_over:
+                hook(self, "undone", None)
 
     def note_answer(self, error: BaseException | None) -> None:
         """Tell the hooks what became of it."""

@@ -148,7 +148,8 @@ class Turn:
         self, wrapper: Callable[[Generator[Any, Any, None]], Generator[Any, Any, None]]
     ) -> None:
         """Have this await the handler, on trio, so that the turn can wait once more at its end."""
-        self._wrapper = wrapper
+        inner = self._wrapper
+        self._wrapper = wrapper if inner is None else lambda handler: wrapper(inner(handler))
 
     def ends_unbegun(self) -> bool:
         """End a turn that expired or was cut while its handler waited for a task; tell if so."""

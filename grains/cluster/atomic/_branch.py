@@ -18,7 +18,7 @@ from einkorn._core.rows import unpack_shaped
 from einkorn.store import Membership
 from einkorn.supervision import Failure, Message, NodeRuntime
 
-from ...atomic import MAX_JOINED, Attempt, JoinedCall
+from ...atomic import MAX_JOINED, Attempt, ClaimsByGrain, JoinedCall, unpack_claims
 from ...transport import Request, Result, decode_error, encode_error
 from ...transport.client import Answer, Call
 from ...transport.server import RecentResends
@@ -107,8 +107,13 @@ class Branch(ABC):
     def waited(self) -> float:
         return sum(tally.waited for tally in self.tallies.values())
 
+    def claims(self) -> ClaimsByGrain:
+        return unpack_claims(tally.claims for tally in self.tallies.values())
+
     def all_tallies(self) -> dict[str, Tally]:
         own = Tally(self.token, len(self.attempt.members), self.attempt.waited)
+        if (claims := self.attempt.claims) is not None:
+            own = own._replace(claim_changes=claims.changes, claims=claims.pack())
         return {**self.tallies, self._runtime.id: own}
 
     def learn(self, clock: int, tallies: dict[str, Tally]) -> None:

@@ -25,7 +25,7 @@ from ...atomic import Age
 Outcome = Literal["committed", "aborted", "gave way", "unknown"]
 
 _AGE = tuple[int, int, str]
-TALLIES = dict[str, tuple[str, int, float]]
+TALLIES = dict[str, tuple[str, int, float, int, bytes]]
 _ENDING = tuple[bytes, bool, bool, bool, _AGE | None]
 _RECORDS: tuple[Any, ...] = (
     *(Change, Grant, GrainAddress, NewMail, CancelMail, StoredReply),
@@ -40,6 +40,8 @@ class Tally(NamedTuple):
     token: str  # a branch that is made after the node's first has ended has another
     joined: int  # grains
     waited: float  # seconds, for other transactions
+    claim_changes: int = 0
+    claims: bytes = b""  # the unique values of those of its grains whose values have changed
 
 
 class Identity(NamedTuple):

@@ -97,6 +97,14 @@ class WrongState(Refusal, EinkornError):
     """`@ek.in_state` does not allow this message in the present state."""
 
 
+class Duplicate(Refusal, EinkornError):
+    """Another grain has these values of a unique index, so the turn was rolled back."""
+
+    def __init__(self, message: str, fields: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.fields = fields
+
+
 class RemoteError(EinkornError):
     """Stands in for an exception of another process that cannot be rebuilt in this one."""
 

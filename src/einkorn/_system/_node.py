@@ -26,7 +26,9 @@ from einkorn.supervision import (
 from einkorn.tombstones import Archive, HotIndex, Sink
 
 if TYPE_CHECKING:
+    from einkorn.grains.classes._class import GrainClass
     from einkorn.grains.cluster import ClusterNode, ClusterPlacements
+    from einkorn.grains.data.indexes import IndexKeeper
     from einkorn.grains.transport.server import Admin, Server
     from einkorn.grains.transport.tcp import Network
 
@@ -92,6 +94,7 @@ class Node:
             settings.max_active,
             settings.idempotency_window,
             settings.in_sight,
+            _keep_indexes,
         )
 
     async def join_cluster(self, admin: "Admin") -> None:
@@ -132,6 +135,13 @@ class Node:
         with Watchdog(self.runtime):
             await self.runtime.run_tasks()
 
+    async def check_indexes(self, spec: GrainSpec) -> None:
+        """Refuse a class whose indexes cannot be built, before anything is written."""
+        if spec.indexes:
+            from einkorn.grains.data.indexes import check_indexes
+
+            await check_indexes(self.backend, spec)
+
     @staticmethod
     async def open(backend: Backend, settings: Settings, provided: Mapping[Any, object]) -> "Node":
         try:
@@ -141,7 +151,15 @@ class Node:
             index = HotIndex()
         node = Node(backend, settings, index, provided)
         await node.registry.check_classes(settings.expected)
+        for grain_class in list(node.registry.classes.values()):
+            await node.check_indexes(grain_class.spec)
         return node
+
+
+def _keep_indexes(grain_class: "GrainClass") -> "IndexKeeper":
+    from einkorn.grains.data.indexes import IndexKeeper
+
+    return IndexKeeper(grain_class)
 
 
 def _placements(

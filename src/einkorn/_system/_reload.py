@@ -31,7 +31,7 @@ async def reload(node: Node, cls: type) -> None:
     runtime.check_open()
     try:
         if isinstance(new, GrainSpec):
-            await node.registry.reload(new)
+            await node.registry.reload(new, node.check_indexes)
         else:
             await node.registry.shapes.accept_values_of(new)
             _reload_actors(node, new)

@@ -82,7 +82,10 @@ async def _delete_grain(system: System, type: str, id: int) -> None:
     if _is_hosted(ref):
         await grains.delete(ref)
     else:
-        await system._node.cluster.commit_unhosted(Change(type, id, erase=True))
+        from einkorn.grains.data.indexes import unlist
+
+        deletion = await unlist(system._node.backend, Change(type, id, erase=True))
+        await system._node.cluster.commit_unhosted(deletion)
         system._node.registry.sweeper.wake()
 
 

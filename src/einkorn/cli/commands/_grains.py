@@ -14,6 +14,7 @@ from einkorn._system.admin import inspect_without_node
 from einkorn.grains import Key, describe_slots, show_key, subject_of
 from einkorn.grains.logs._layout import deletion_records, outline_of, read_head
 from einkorn.grains.shapes import latest_slot_names
+from einkorn.grains.data.indexes import unlist
 from einkorn.store import Backend, Change
 from einkorn.tombstones import Archive
 

@@ -8,7 +8,9 @@ import click
 import trio
 
 from einkorn import store as stores
+from einkorn._core.errors import DeclarationError, SchemaError
 from einkorn.grains import GrainSpec
+from einkorn.grains.data.indexes import check_indexes, verify_indexes
 from einkorn.grains.mail._body import MailBody
 from einkorn.grains.shapes import Findings, check_classes
 
@@ -44,8 +46,8 @@ def check(store: str, app: str, classes: list[str] | None) -> None:
     """Check that APP can use the store; exit 1 if not.
 
     It compares the grain classes of APP, a file or a module, with their stored shapes, as a node
-    does when it starts, and tries them on a few grains and messages. It writes nothing, and the
-    running node need not stop.
+    does when it starts, and tries them on a few grains and messages, and looks for duplicates that
+    would break a new unique index. It writes nothing, and the running node need not stop.
     """
     findings = trio.run(_compare, store, load_app(app).grains(classes))
     refused = [found.name for found in findings if found.problems]
@@ -64,7 +66,14 @@ def check(store: str, app: str, classes: list[str] | None) -> None:
 
 async def _compare(store: str, specs: list[GrainSpec]) -> list[Findings]:
     async with reading(store) as backend:
-        return sorted(await check_classes(backend, specs, MailBody.unpack))
+        findings = await check_classes(backend, specs, MailBody.unpack)
+        for spec, found in zip(specs, findings, strict=True):
+            try:
+                if spec.indexes and not found.problems:
+                    await check_indexes(backend, spec)
+            except (DeclarationError, SchemaError) as error:
+                found.problems.append(str(error))
+        return sorted(findings)
 
 
 @store.command(epilog=examples("einkorn store verify --store data"))

@@ -1,0 +1,178 @@
+"""The indexes that one definition of a class declares, and the keys that they give a grain."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from enum import Enum
+from hashlib import blake2b
+from typing import Any, NamedTuple
+
+from einkorn._core.codec import Codec
+from einkorn._core.errors import DeclarationError, EinkornError
+from einkorn._core.rows import pack_fields
+from einkorn.store import CLAIM, SlotValue
+from einkorn.tombstones import code_version
+
+from ..._keys import Key
+from ...shapes._code import Code
+from ...shapes._shape import ClassKey, Type
+from ...state._edit import Claims
+from .._paths import Fields, Path
+from .._rows import RowReader
+from .._sorting import NONE, grain_sort_key, sort_key
+from ._keys import ENTRIES, TAG_BYTES, claim_key, entry_key
+
+
+class Part(NamedTuple):
+    """Is the entries of one index, or its claims, as one edition of the code has them."""
+
+    prefix: bytes  # of its keys, which only the paths decide
+    edition: bytes  # a digest of all that can change the values with no commit
+    # The rest is for a reader that lacks the class.
+    paths: tuple[tuple[str, ...], ...]  # each a stored name and the steps inside; () for the key
+    version: int  # below which grains are migrated, or 0
+    exempt: bytes  # the claim that the defaults would make
+
+
+class Index(NamedTuple):
+    fields: tuple[str, ...]
+    paths: tuple[Path, ...]
+    entries: Part
+    claims: Part | None  # if it is unique
+
+
+class Keys(NamedTuple):
+    """Holds the records that a grain's values call for."""
+
+    entries: list[bytes]
+    claims: Claims
+
+
+NO_KEYS = Keys([], {})
+
+
+class Indexes:
+    """Has all the indexes of one definition of a class."""
+
+    def __init__(self, reader: RowReader) -> None:
+        spec = reader.spec
+        self.reader = reader
+        self.all = list(_read_indexes(reader)) if spec.indexes else []
+        self.unique = [index for index in self.all if index.claims is not None]
+        self.parts = frozenset(part for one in self.all for part in one[2:] if part is not None)
+        self.fields = _fields_of(self.all)
+        self.unique_fields = _fields_of(self.unique)
+        self._codec = reader.codec
+
+    def keys(self, id: int, key: Key, values: Mapping[str, Any]) -> Keys:
+        """Return the keys of a grain whose `fields` have these values."""
+        entries, claims, tie = [], {}, grain_sort_key(key)
+        for index in self.all:
+            sorted_as = _sort_keys(index.paths, key, values, self._codec)
+            entries.append(entry_key(index.entries.prefix, b"".join(sorted_as) + tie, id))
+            if index.claims is not None and (claim := claim_of(index.claims, sorted_as)):
+                claims[claim] = index.fields
+        return Keys(entries, claims)
+
+    def claims(self, key: Key, values: Mapping[str, Any]) -> Claims:
+        """Return only the claims, for which the values of the `unique_fields` will do."""
+        claims = {}
+        for fields, paths, _, part in self.unique:
+            if part and (claim := claim_of(part, _sort_keys(paths, key, values, self._codec))):
+                claims[claim] = fields
+        return claims
+
+    def keys_of_slots(self, id: int, key: Key, slots: Mapping[str, SlotValue]) -> Keys:
+        values = {name: self.reader.value(key, slots, name) for name in self.fields}
+        return self.keys(id, key, values)
+
+
+def claim_of(part: Part, sorted_as: list[bytes]) -> bytes | None:
+    """Return the claim on these values, unless they are exempt."""
+    claim = claim_key(part.prefix, b"".join(sorted_as))
+    return None if NONE in sorted_as or claim == part.exempt else claim
+
+
+def _sort_keys(
+    paths: Iterable[Path], key: Key, values: Mapping[str, Any], codec: Codec
+) -> list[bytes]:
+    keys = []
+    for path in paths:
+        value = key if path.field is None else values[path.field]
+        keys.append(sort_key(path.follow(value) if path.inner else value, codec))
+    return keys
+
+
+def _fields_of(indexes: list[Index]) -> tuple[str, ...]:
+    return tuple({path.field: None for index in indexes for path in index.paths if path.field})
+
+
+def _read_indexes(reader: RowReader) -> Iterator[Index]:
+    spec, codec = reader.spec, reader.codec
+    fields, code = Fields.of(spec), Code.of(spec)
+    version = 0 if spec.migrate is None else spec.version
+    migration = (version, code_version({"migrate": spec.migrate})) if version else ()
+    for names, is_unique in spec.indexes.items():
+        try:
+            paths = tuple(map(fields.path, names))
+        except ValueError as error:
+            raise DeclarationError(f"@ek.index: {error}", field="index") from None
+        stored = tuple(
+            (*reader.names.to_store({path.field: None}), *path.inner) if path.field else ()
+            for path in paths
+        )
+        defaults = {path.field: reader.value(0, {}, path.field) for path in paths if path.field}
+        at_first = b"".join(_sort_keys(paths, "", defaults, codec))  # no grain has that key
+        classes = [sorted(_describe_classes(path, fields, code, codec)) for path in paths]
+        tag, edition = _digest(stored)[:TAG_BYTES], _digest([migration, at_first, classes])
+        claims = Part(CLAIM + tag, edition, stored, version, claim_key(CLAIM + tag, at_first))
+        entries = Part(ENTRIES + tag, edition, stored, version, b"")
+        yield Index(names, paths, entries, claims if is_unique else None)
+
+
+def _digest(plain: Any) -> bytes:
+    return blake2b(pack_fields(plain), digest_size=8).digest()
+
+
+def _describe_classes(path: Path, fields: Fields, code: Code, codec: Codec) -> Iterator[bytes]:
+    """Describe what the code adds to a stored value: enums' values, and new fields' defaults."""
+    if path.field is None:
+        return
+    inside = _reached(path.types, fields, code)
+    for key in _reached([fields.own[path.field]], fields, code):
+        for name, value in _given_by(code.values[key]):
+            if key in inside or name in path.inner:
+                yield pack_fields([key[0], name, _describe(value, codec)])
+
+
+def _reached(types: Iterable[Type], fields: Fields, code: Code) -> set[ClassKey]:
+    found: set[ClassKey] = set()
+    for type in (left := list(types)):  # which grows
+        for key in {key for part in type.walk() for key in fields.heirs(part)} - found:
+            found.add(key)
+            left += [field.type for field in code.shape.classes[key].fields.values()]
+    return found & code.values.keys()
+
+
+def _given_by(cls: Any) -> Iterable[tuple[str, object]]:
+    if issubclass(cls, Enum):
+        return [(name, member.value) for name, member in cls.__members__.items()]
+    if dataclasses.is_dataclass(cls):
+        own = dataclasses.fields(cls)
+        return [
+            (f.name, f.default_factory if callable(f.default_factory) else f.default) for f in own
+        ]
+    if isinstance(models := getattr(cls, "model_fields", None), dict):
+        return [(name, f.default_factory or f.default) for name, f in models.items()]
+    with suppress(ValueError):  # a subclass of `str` or `int` has no signature
+        return [(name, one.default) for name, one in inspect.signature(cls).parameters.items()]
+    return ()
+
+
+def _describe(default: Callable[[], object] | object, codec: Codec) -> bytes | str:
+    if callable(default):
+        return getattr(default, "__name__", "") + code_version({"factory": default})
+    with suppress(EinkornError):  # it stands for no default
+        return sort_key(default, codec)
+    return ""
