@@ -47,7 +47,7 @@ class PackedGrain(NamedTuple):
     found_no_mail: float
     reductions: int
     yields: int
-    observed: tuple[object, ...]  # what each observer of its state knows
+    observed: tuple[Any, ...]  # what each observer of its state knows
     logs: bytes | None  # where they begin and end
     plain: dict[str, Any]  # the instance's attributes that bytes can stand for
     objects: dict[str, Any] | None  # its other attributes

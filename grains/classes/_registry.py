@@ -175,7 +175,7 @@ class Registry:
         return grain_class, spec
 
     async def reload(self, new: GrainSpec, check: Callable[[GrainSpec], Awaitable[None]]) -> None:
-        """Swap in new code of a class, unless `check` raises. Each grain takes it up before a turn."""
+        """Swap in new code, unless `check` raises. Each grain takes it up before its next turn."""
         async with self._reloading:
             if new.former_names:  # if two of its names have stored something, this says it best
                 adoption({}, await self.backend.types(), new.name, new.former_names)

@@ -85,5 +85,6 @@ async def unlist(backend: Backend, deletion: Change) -> Change:
     """Have a deletion take the grain out of all indexes, where no code of its class does that."""
     key = listing_key(deletion.id)
     if (listing := await backend.record(deletion.type, key)) is not None:
+        deletion.expects = [*deletion.expects, Expect(key, (listing,))]
         relist(deletion, read_listing(listing), ())
     return deletion

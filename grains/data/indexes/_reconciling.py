@@ -59,9 +59,10 @@ class Reconciling:
             rows = await view.grains(type, self._ids) if indexes.all else [None] * len(self._ids)
             listings = await view.records_at(type, [*map(listing_key, self._ids)])
             for count, (id, row, listing) in enumerate(zip(self._ids, rows, listings, strict=True)):
-                if row is None or (keys := await read_keys(view, indexes, row)) is not None:
-                    self._stored[id] = read_listing(listing), NO_KEYS if row is None else keys
-                elif row.version > indexes.reader.spec.version:
+                keys = NO_KEYS if row is None else await read_keys(view, indexes, row)
+                if keys is not None:
+                    self._stored[id] = read_listing(listing), keys
+                elif row and row.version > indexes.reader.spec.version:
                     self.left[id] = self._busy
                 else:  # queries must scan, and so report it, but others' turns need not wait
                     self.left[id] = Left(frozenset(index.entries for index in indexes.all))

@@ -96,12 +96,12 @@ class UniqueObserver(IndexObserver):
             return
         try:
             await self._until_enforced(grain, turn, new)
-            key = await self._reserve(grain, transaction, new, {grain.id, *members})
+            taken = await self._reserve(grain, transaction, new, {grain.id, *members})
         except EinkornError as error:
             turn.cut(error)
             return
-        if key is not None:
-            raise duplicate(grain.spec.name, new[key])
+        if taken is not None:
+            raise duplicate(grain.spec.name, new[taken])
         self._cleared = new
 
     async def _until_enforced(self, grain: Activation, turn: Turn, claims: Claims) -> None:

@@ -12,9 +12,9 @@ import trio
 from einkorn._core.errors import NoNode
 from einkorn._system.admin import inspect_without_node
 from einkorn.grains import Key, describe_slots, show_key, subject_of
+from einkorn.grains.data.indexes import unlist
 from einkorn.grains.logs._layout import deletion_records, outline_of, read_head
 from einkorn.grains.shapes import latest_slot_names
-from einkorn.grains.data.indexes import unlist
 from einkorn.store import Backend, Change
 from einkorn.tombstones import Archive
 
@@ -197,7 +197,7 @@ async def delete(store: str, type: str, key: str, is_id: bool) -> None:
 
 async def _erase(type: str, id: int, backend: Backend) -> None:
     logs = await deletion_records(backend, type, id)
-    await backend.commit([Change(type, id, erase=True, records=logs)])
+    await backend.commit([await unlist(backend, Change(type, id, erase=True, records=logs))])
     while (drop := await backend.find_drop()) is not None:
         await backend.commit([Change(records_of=drop[0], records=[drop[1]])])
     while (grain := await backend.find_remains()) is not None:

@@ -10,7 +10,7 @@ import trio
 from einkorn import store as stores
 from einkorn._core.errors import DeclarationError, SchemaError
 from einkorn.grains import GrainSpec
-from einkorn.grains.data.indexes import check_indexes, verify_indexes
+from einkorn.grains.data.indexes import IndexReport, check_indexes, verify_indexes
 from einkorn.grains.mail._body import MailBody
 from einkorn.grains.shapes import Findings, check_classes
 
@@ -77,31 +77,48 @@ async def _compare(store: str, specs: list[GrainSpec]) -> list[Findings]:
 
 
 @store.command(epilog=examples("einkorn store verify --store data"))
+@click.option("--app", metavar="APP", help="Your code, to check indexes on its own classes too.")
 @common_options
-def verify(store: str) -> None:
-    """Check every page and record; exit 1 on damage.
+def verify(store: str, app: str | None) -> None:
+    """Check every page, record and index; exit 1 on damage.
 
     Of a store in PostgreSQL, it copies one snapshot to a temporary folder and checks that.
     """
+    specs = [] if app is None else load_app(app).grains(None)
     with finding(store):
         if stores.is_postgres(store):
             with TemporaryDirectory(prefix="einkorn-verify-") as folder:
                 _snapshot(store, folder)
-                found = replace(_verify_folder(folder), file_bytes=0)
+                found, unjudged = _verify_folder(folder, specs)
+                found = replace(found, file_bytes=0)
         else:
-            found = _verify_folder(store)
+            found, unjudged = _verify_folder(store, specs)
     if wants_json():
-        print_json({"ok": found.ok} | as_dict(found))
+        print_json({"ok": found.ok} | as_dict(found) | {"unjudged_index_entries": unjudged})
     else:
         _print_report(found, has_file=not stores.is_postgres(store))
+        if unjudged:
+            needed = "the code that built the index" if app else "your classes: give --app APP"
+            say(f"Checking {counted(unjudged, 'indexed value')} takes {needed}.", "yellow")
     if not found.ok:
         problems = counted(found.problem_count, "problem")
         raise Problem(f"the store is damaged ({problems}); restore it from a backup")
 
 
-def _verify_folder(folder: str) -> stores.VerifyReport:
+def _verify_folder(folder: str, specs: list[GrainSpec]) -> tuple[stores.VerifyReport, int]:
+    """Return the report, and how many entries of indexes could not be held against the state."""
+
+    async def look_at_indexes() -> IndexReport:
+        async with reading(folder) as backend:
+            return await verify_indexes(backend, specs)
+
     with progress_bar("Verifying") as progress:
-        return stores.verify(folder, progress)
+        found = stores.verify(folder, progress)
+    if not found.ok:  # and so may not be safe to read
+        return found, 0
+    indexes = trio.run(look_at_indexes)
+    found = replace(found, problems=indexes.problems, problem_count=indexes.problem_count)
+    return found, indexes.unjudged
 
 
 def _snapshot(url: str, destination: str) -> int:
