@@ -120,8 +120,10 @@ class Transaction:
         """Return the transactions that will commit with it so far, in order, and then itself."""
         return (self,)
 
-    def replace_change(self, change: Change) -> None:
-        """Commit this in place of the fields, as a deletion does."""
+    def replace_change(self, change: Change, edit: Edit | None = None) -> None:
+        """Commit this in place of the fields, as a deletion does. It has the edit's records."""
+        if edit is not None:
+            self._edit = edit
         self.replacement = change
 
     def send_later(self, send: Callable[[], object], weight: int) -> None:

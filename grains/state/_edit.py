@@ -55,6 +55,9 @@ class StateObserver:
     def check(self, grain: Any, edit: "Edit") -> None:
         """Do all that can fail, and keep the results in `edit.notes`, as it may yet be undone."""
 
+    async def confirm(self, grain: Any, edit: "Edit") -> None:
+        """Ask the store about an edit that a system message's handler has made, and checked."""
+
     def add_records(self, grain: Any, edit: "Edit", change: Change) -> None:
         """Add to the change that commits the edit, once for each commit. It must not fail."""
 

@@ -52,8 +52,10 @@ async def restore_in_turn(transaction: Transaction, when: When, if_number: int |
             return False
         edit = Edit("restore", state, slots, grain.version, transaction.message).replacing(old)
         edit.check(grain, grain.observers)
+        for observer in grain.observers:
+            await observer.confirm(grain, edit)
         grain.discard()
-        transaction.replace_change(grain.change_of(slots, edit))
+        transaction.replace_change(grain.change_of(slots, edit), edit)
     finally:
         free_later(grain.runtime, state)
     return True

@@ -77,16 +77,23 @@ class UniqueObserver(IndexObserver):
         if turn.message.refusal is not None:
             raise turn.message.refusal
         yield from handler
-        if turn.verdict is None and (claims := self.claims(grain)) is not None:
-            assert grain.transaction is not None
+        transaction = grain.transaction
+        assert transaction is not None
+        if turn.verdict is None and not transaction.replacement and (claims := self.claims(grain)):
             before, now = claims
-            if now != before or (now and grain.transaction.is_atomic):
-                yield from self._confirm(grain, turn, grain.transaction, before, now)
+            if now != before or (now and transaction.is_atomic):
+                yield from self._confirm(grain, before, now)
 
-    async def _confirm(
-        self, grain: Activation, turn: Turn, transaction: Transaction, before: Claims, now: Claims
-    ) -> None:
-        """Raise `Duplicate`, or cut the turn short if that cannot be known."""
+    async def confirm(self, grain: Activation, edit: Edit) -> None:
+        now = edit.notes[self].claims
+        before = {key: fields for key, fields in now.items() if key in self.listed}
+        await self._confirm(grain, before, now)
+        self._committed = before
+
+    async def _confirm(self, grain: Activation, before: Claims, now: Claims) -> None:
+        """Raise `Duplicate` for a value that is taken. If that cannot be known, cut the turn."""
+        turn, transaction = grain.turn, grain.transaction
+        assert turn is not None and transaction is not None
         name, others = grain.spec.first_name, transaction.share_claims()
         members = {id: held for (type, id), held in others.items() if type == name}
         if members.pop(grain.id, None) is not None:
@@ -99,7 +106,7 @@ class UniqueObserver(IndexObserver):
             taken = await self._reserve(grain, transaction, new, {grain.id, *members})
         except EinkornError as error:
             turn.cut(error)
-            return
+            raise
         if taken is not None:
             raise duplicate(grain.spec.name, new[taken])
         self._cleared = new

@@ -234,6 +234,7 @@ async def test_a_client_gets_the_refusal(tmp_path):
 
 
 @ek.aio.grain
+@ek.history()
 @ek.index("name", unique=True)
 class Handle:
     name: str = ""
@@ -245,6 +246,20 @@ class Handle:
 async def test_a_class_on_asyncio_is_refused_alike(system):
     calls = [lambda n=n: system.lookup(Handle, n).set("a") for n in range(5)]
     assert (await race(calls)).count(("name",)) == 4
+
+
+async def test_a_restore_takes_a_value_back_only_if_it_is_free(system, store):
+    first, second = system.lookup(Handle, 1), system.lookup(Handle, 2)
+    for ref, name in ((first, "a"), (first, "b"), (second, "a")):
+        await ref.set(name)
+    with pytest.raises(ek.Duplicate):
+        await system.restore(first, 1)
+    await system.delete(second)
+    await system.restore(first, 1)
+    with pytest.raises(ek.Duplicate):
+        await system.restore(second, 1)
+    await second.set("b")
+    assert await check_exact(store, Handle) == 4
 
 
 @ek.grain
