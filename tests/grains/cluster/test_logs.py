@@ -35,6 +35,7 @@ async def test_followers_go_with_the_shards_as_nodes_come_and_go(nodes):
         owners.update((key, n) for key in KEYS for n in nodes.running if is_on(n, Chat, key))
         for key in KEYS:
             await stays.lookup(Chat, key).count_on()
+            await ek.stop(stays.lookup(Chat, key))  # or its shard would be the last to move
         for _ in seen:
             await arrived.acquire()
 
@@ -46,9 +47,9 @@ async def test_followers_go_with_the_shards_as_nodes_come_and_go(nodes):
                 await nursery.start(follow, door, key)
         await nodes.start()
         await count_everywhere()
+        assert len(owners) > len(KEYS)
         await nodes.stop(first)
         await count_everywhere()
         await nodes.start()
         await count_everywhere()
     assert list(seen.values()) == [numbered(4)] * 2 * len(KEYS)
-    assert len(owners) > len(KEYS)
