@@ -3,15 +3,17 @@
 Paths are checked against shapes, not against classes, so the stored shape alone will do.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from ..declare._spec import GrainSpec
 from ..shapes._code import Code
 from ..shapes._shape import ANY, GRAIN, ClassKey, Type
+from ._sorting import has_order
 
-_KEY = Type("union", args=tuple(Type("class", name) for name in ("int", "str", "UUID")))
+_UNORDERED = frozenset(["Mapping", "Set", "complex"])
 _LONGEST_SHOWN = 80
 
 
@@ -28,6 +30,9 @@ class Path(NamedTuple):
         return value
 
 
+KEY = Path("key", None, (), (Type("class", "int", bases=("Number",)), Type("class", "str")))
+
+
 class Fields:
     """Knows the types of one class's fields, and of those of its value classes."""
 
@@ -36,29 +41,38 @@ class Fields:
         label: str,
         types: Mapping[ClassKey, Mapping[str, Type]],
         lineages: Mapping[ClassKey, tuple[Type, ...]],
+        unordered: Collection[ClassKey] = (),
+        defaults: Mapping[str, object] | None = None,
     ) -> None:
         self.label = label
         self.own = types[GRAIN]
         self.lineages = lineages  # of each value class: itself, and its bases
         self._types = types
+        self._unordered = unordered
+        self._defaults = defaults or {}
 
-    @classmethod
-    def of(cls, spec: GrainSpec) -> Self:
-        """Read a class's annotations. That is slow, and needs its forward references to exist."""
-        classes = Code.of(spec).shape.classes
-        types = {
-            key: {name: field.type for name, field in shape.fields.items()}
-            for key, shape in classes.items()
-            if not shape.is_enum
-        }
-        return cls(spec.cls.__name__, types, {key: one.lineage for key, one in classes.items()})
+    @staticmethod
+    def of(spec: GrainSpec) -> "Fields":
+        """Read a class's annotations, once. Its forward references must exist by now."""
+        if spec not in _known:
+            classes = (code := Code.of(spec)).shape.classes
+            types = {
+                key: {name: field.type for name, field in shape.fields.items()}
+                for key, shape in classes.items()
+                if not shape.is_enum
+            }
+            lineages = {key: shape.lineage for key, shape in classes.items()}
+            unordered = {key for key, cls in code.values.items() if not has_order(cls)}
+            defaults = {name: field.default for name, field in spec.fields.items()}
+            _known[spec] = Fields(spec.cls.__name__, types, lineages, unordered, defaults)
+        return _known[spec]
 
     def path(self, name: object) -> Path:
         """Return the path of that name, or raise a `ValueError` that says what would be right."""
         if not isinstance(name, str):
             raise TypeError(f"a field of {self.label} is named by text, not by {shown(name)}")
         if name == "key" and name not in self.own:
-            return Path(name, None, (), _KEY.args)
+            return KEY
         steps: list[str] = []
         rest, choices = name, {field: [type] for field, type in self.own.items()}
         while True:
@@ -68,12 +82,24 @@ class Fields:
                 raise self._unknown(steps, rest, list(choices))
             steps.append(step := max(found, key=len))
             types = tuple(part for type in choices[step] for part in alternatives(type))
-            if any(type.kind == "table" for type in types):
-                problem = f"{self.label}.{step} is a Table, which queries and indexes do not read"
+            for large in (type.name for type in types if type.kind in ("table", "log")):
+                problem = f"{self.label}.{step} is a {large}, which queries and indexes do not read"
                 raise ValueError(f"{problem}: keep what they need in a field of its own")
             if rest == step:
                 return Path(name, steps[0], tuple(steps[1:]), types or (ANY,))
             rest, choices = rest[len(step) + 2 :], self._inside(types)
+
+    def has_order(self, path: Path) -> bool:
+        """Tell whether Python could sort that path's values, as far as annotations say."""
+
+        def sorts(type: Type) -> bool:
+            names = {type.name, *type.bases} if type.kind == "class" else set()
+            return not (type.kind == "ref" or type.key in self._unordered or names & _UNORDERED)
+
+        return any(sorts(type) for type in path.types if type.name != "None")
+
+    def default_at(self, path: Path) -> object:
+        return path.follow(self._defaults.get(path.field or ""))
 
     def heirs(self, type: Type) -> Iterator[ClassKey]:
         """Find the value classes whose instances an annotation allows."""
@@ -95,6 +121,9 @@ class Fields:
         for close in get_close_matches(wanted[:_LONGEST_SHOWN], choices, 1):
             hint = f"{close!r} is the nearest, and {hint}"
         return ValueError(f"{owner} has no field {shown(wanted)}: {hint}")
+
+
+_known: WeakKeyDictionary[GrainSpec, Fields] = WeakKeyDictionary()
 
 
 def alternatives(type: Type) -> Iterator[Type]:

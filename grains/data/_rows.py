@@ -5,7 +5,7 @@ Nothing is written, so a `migrate` runs again each time that a grain of an older
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, Protocol, TypeVar
 
 from einkorn._core.codec import Codec
 from einkorn._core.drivers import checkpoint
@@ -20,6 +20,7 @@ from ..state._slot_names import SlotNames
 from ..state._state import Layout
 from ..state._steps import Steps
 from ..state._table import Table
+from ._paths import Fields
 
 T = TypeVar("T")
 
@@ -47,6 +48,20 @@ async def take_steps(steps: Steps[T]) -> T:
         return result
 
 
+class Rows(Protocol):
+    """Reads the values in one class's stored grains, by its code or by its shape alone."""
+
+    type: str
+    codec: Codec
+
+    def current_slots(self, row: GrainRow) -> Slots | None:
+        """Give a row's slots under their present names, unless it needs `slots`."""
+
+    async def slots(self, view: Snapshot, row: GrainRow) -> Slots: ...
+
+    def value(self, key: Key, slots: Mapping[str, SlotValue], name: str) -> Any: ...
+
+
 class RowReader:
     """Reads the grains of one class, which the store calls `type`."""
 
@@ -57,6 +72,10 @@ class RowReader:
         self.names = names
         self.layout = Layout(codec, spec.fields)
         self._plain = [name for name, field in spec.fields.items() if not field.table]
+
+    @property
+    def fields(self) -> Fields:
+        return Fields.of(self.spec)
 
     def is_current(self, version: int | None) -> bool:
         """Tell whether slots of that version need only `names.from_store`, and no `contents`."""
@@ -74,10 +93,13 @@ class RowReader:
         new = yield from migrated(subject, self.spec, self.layout, version, stored, self.names)
         return new or stored
 
+    def current_slots(self, row: GrainRow) -> Slots | None:
+        return self.names.from_store(row.slots) if self.is_current(row.version) else None
+
     async def slots(self, view: Snapshot, row: GrainRow) -> Slots:
         """Bring a row's slots up to date. Only a `migrate` has its Tables read."""
-        if self.is_current(row.version):
-            return self.names.from_store(row.slots)
+        if (slots := self.current_slots(row)) is not None:
+            return slots
         has_tables = MARKER in row.slots.values()
         stored = await load_whole(view, self.type, row.id) if has_tables else Contents(row.slots)
         return (await take_steps(self.contents(row.key, row.version, stored))).own

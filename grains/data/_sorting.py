@@ -53,10 +53,25 @@ def sort_key(value: Any, codec: Codec) -> bytes:
             return write(value)
     if isinstance(value, tuple | list):
         return (TUPLE if isinstance(value, tuple) else LIST) + _sequence(value, codec)
-    if getattr(getattr(value, "__dataclass_params__", None), "order", False):
-        compared = (field.name for field in dataclasses.fields(value) if field.compare)
-        return RECORD + _sequence((getattr(value, name) for name in compared), codec)
+    if (compared := _fields_in_order(type(value))) is not None:
+        return RECORD + _sequence((getattr(value, name, None) for name in compared), codec)
     return UNORDERED + _ended(codec.canonical(value))
+
+
+def has_order(cls: type) -> bool:
+    """Tell whether the keys of a class's instances are in an order that means something."""
+    is_known = issubclass(cls, (*_BY_CLASS, Enum, tuple, list)) or cls.__module__ == "numpy"
+    return is_known or _fields_in_order(cls) is not None
+
+
+def _fields_in_order(cls: Any) -> list[str] | None:
+    """List the fields by which dataclasses or attrs have been asked to order a class."""
+    if getattr(getattr(cls, "__dataclass_params__", None), "order", False):
+        return [field.name for field in dataclasses.fields(cls) if field.compare]
+    written_in = getattr(cls.__lt__, "__globals__", {}).get("__name__")
+    if hasattr(cls, "__attrs_attrs__") and written_in == "attr._make":
+        return [field.name for field in cls.__attrs_attrs__ if field.order]
+    return None
 
 
 def grain_sort_key(key: int | str) -> bytes:

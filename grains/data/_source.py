@@ -6,7 +6,7 @@ and would spend its loop on decoding. So such a function must not need trio.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -16,6 +16,7 @@ from einkorn.supervision import CallerContext, Ref
 
 from .._keys import Key
 from ..declare._spec import GrainSpec
+from ._batches import Batches
 from ._rows import RowReader
 
 T = TypeVar("T")
@@ -61,22 +62,20 @@ class Source(ABC):
     ) -> list[Key]:
         """Do as `Backend.keys`."""
 
-    def keys(self, spec: GrainSpec, prefix: str) -> AsyncIterator[Key]:
+    def keys(self, spec: GrainSpec, prefix: str) -> Batches[Key]:
         if prefix != "":
             check_name(prefix)
+        last: Key | None = None
 
-        async def page_after(key: Key | None) -> list[Key]:
+        async def next_page() -> list[Key]:
+            nonlocal last
             await checkpoint()
             type = (await self.reader(spec)).type
-            return await self.page_of_keys(type, prefix, key, _KEYS_PER_PAGE)
+            page = await self.page_of_keys(type, prefix, last, _KEYS_PER_PAGE)
+            last = page[-1] if page else last
+            return page
 
-        async def each_key() -> AsyncIterator[Key]:
-            key = None
-            while page := await self.run(page_after, key):
-                for key in page:
-                    yield key
-
-        return each_key()
+        return Batches(self.run, next_page)
 
     async def resolve(self, spec: GrainSpec, name: str) -> int | None:
         check_name(name)

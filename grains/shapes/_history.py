@@ -78,6 +78,14 @@ class VersionRange(NamedTuple):
     came: tuple[str, ...] = ()
 
 
+class Given(NamedTuple):
+    """Has the defaults of a class's fields, or the values of an enum's members."""
+
+    key: ClassKey
+    base: str  # the scalar that an enum extends, if any
+    values: dict[str, str]  # encoded, and then in base 64
+
+
 class History(NamedTuple):
     module: str = ""
     version: int = 0  # the highest so far
@@ -85,6 +93,7 @@ class History(NamedTuple):
     origins: tuple[tuple[ClassKey, ...], ...] = ()  # the value classes that each release added
     inherited: bool = False  # it began after the class had stored something
     nodes: tuple[str, ...] = ()  # that took up the class while it had stored nothing
+    given: tuple[Given, ...] = ()  # by the code of the highest version that opened it last
 
     def range_of(self, version: int) -> VersionRange | None:
         return next((one for one in reversed(self.ranges) if one.since <= version), None)
@@ -112,19 +121,20 @@ class History(NamedTuple):
         return self._replace(ranges=(versions._replace(schemas=schemas, accepted={}),))
 
     def pack(self) -> bytes:
-        own = [self.module, self.version, self.origins, self.inherited, self.nodes]
+        own = [self.module, self.version, self.origins, self.inherited, self.nodes, self.given]
         tree = [_LAYOUT, *own, [*map(_pack_range, self.ranges)]]
         return json.dumps(tree, separators=(",", ":"), default=astuple).encode()  # for each `Type`
 
     @classmethod
     def unpack(cls, name: str, data: bytes) -> Self:
         try:
-            layout, module, version, origins, inherited, nodes, ranges = json.loads(data)
+            layout, module, version, origins, inherited, nodes, given, ranges = json.loads(data)
             if layout != _LAYOUT:
                 raise ValueError(f"its layout is {layout!r}, which a later einkorn wrote")
             added = tuple(tuple((name, origin) for name, origin in keys) for keys in origins)
             ranges = tuple(map(_unpack_range, ranges))
-            history = cls(module, version, ranges, added, inherited, tuple(nodes))
+            given = tuple(Given((n, o), base, dict(values)) for (n, o), base, values in given)
+            history = cls(module, version, ranges, added, inherited, tuple(nodes), given)
             history.latest_fields()
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
             raise StoreError(f"the stored shape of {name} cannot be read: {error}") from error

@@ -20,6 +20,7 @@ from ._check import Checker, Snapshot
 from ._code import Code
 from ._compare import Verdict, compare
 from ._describe import class_type, key_of, values_of
+from ._given import given_by
 from ._history import History
 from ._renamed_class import is_in_its_module
 
@@ -151,6 +152,8 @@ class StoredShapes:
             if name not in snapshot.stored and self._backend.membership is not None:
                 nodes = (*sorted(self._other_users(code)), self._runtime.id)
                 history = history._replace(nodes=nodes)
+            if code.shape.version == history.version:
+                history = history._replace(given=given_by(code))
             data, before = history.pack(), snapshot.shapes.get(name)
             if data != before and not await self._put(name, data, before):
                 return None

@@ -126,6 +126,8 @@ if _typing.TYPE_CHECKING:
     from einkorn.grains.data.history import Revision as Revision, history as history
     from einkorn.grains.data.indexes import index as index
     from einkorn.grains.logs._log import Log as Log
+    from einkorn.grains.data.queries._find import find as find
+    from einkorn.grains.data.queries._query import Page as Page, Query as Query, Row as Row
     from einkorn.supervision import forks as forks
     from einkorn.supervision._heap import Heap as Heap, managed as managed
     from einkorn.supervision.heap import Collected as Collected, Resurrection as Resurrection
@@ -145,6 +147,8 @@ else:
         **dict.fromkeys(("Client", "connect"), "einkorn._system._client"),
         **dict.fromkeys(("Reader", "open_reader"), "einkorn._system.data._reader"),
         **dict.fromkeys(("Revision", "history"), "einkorn.grains.data.history"),
+        "find": "einkorn.grains.data.queries._find",
+        **dict.fromkeys(("Page", "Query", "Row"), "einkorn.grains.data.queries._query"),
         **dict.fromkeys(("Heap", "managed"), "einkorn.supervision._heap"),
         **dict.fromkeys(("Collected", "Resurrection"), "einkorn.supervision.heap"),
     }

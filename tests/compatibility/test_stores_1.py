@@ -11,6 +11,7 @@ from kept import KEPT, WRITTEN, command, run_at, stores_1
 from kept import app_1 as app
 
 import einkorn as ek
+from einkorn.grains.data._shape_rows import read_by_shape
 from einkorn.store import GrainStore, verify
 
 FOLDER = KEPT / "stores-1"
@@ -198,6 +199,34 @@ def test_the_tools_read_it_with_no_node(store, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     replayed = command(store, "tombstones", "replay", "1", "--app", app.__name__, status=1)
     assert (replayed["outcome"], replayed["error_message"]) == ("crashed", CRASH)
+
+
+def test_a_reader_finds_its_grains_and_leaves_it_as_it_is(store):
+    def contents():
+        if isinstance(store, str):
+            with postgres.shared().connect(store) as connection:
+                tables = (
+                    "select relname from pg_class where relnamespace = current_schema::regnamespace"
+                )
+                return sorted(connection.execute(tables).fetchall())
+        return (store / "data.mdb").read_bytes()
+
+    async def read():
+        async with ek.open_reader(store) as reader:
+            row = await reader.find(app.KeptShelf, key="values").first()
+            app.assert_are_the_values(row.state.things)
+            wallets = await reader.find(app.KeptWallet).list()
+            assert [(r.key, *vars(r.state).values()) for r in wallets] == [
+                ("migrated", 700),
+                ("old", 500),
+            ]
+            rows = await read_by_shape(reader._source, "KeptShelf")
+            for row in await reader._source.read(lambda view: view.scan("KeptShelf", None, 9)):
+                assert list(rows.values(row.key, row.slots)) == ["count", "things"]
+
+    before = contents()
+    trio.run(read)
+    assert contents() == before
 
 
 def test_the_folder_verifies(tmp_path):

@@ -35,6 +35,9 @@ class Account:
         self.balance += amount
         assert_type(await ek.lookup(Account, "bank").deposit(1), int)
         await ek.ref(self).deposit(None)  # wrong
+        assert_type((await ek.find(Account).limit(1).page(1)).rows[0].state.balance, int)
+        async for row in ek.find(Account, balance__gt=0):
+            await row.ref.deposit("1")  # wrong
         assert_type(self.lines.append(note), int)
         self.lines.append(amount)  # wrong
         return self.balance

@@ -1,11 +1,11 @@
-"""Holds what the facades of `ek.aio` and `ek.blocking` share: opening, events and keys.
+"""Holds what the facades of `ek.aio` and `ek.blocking` share: opening, and events.
 
-Events and keys cross in batches, since a crossing costs more than either.
+Events cross in batches, since a crossing costs more than an event.
 """
 
 import inspect
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ParamSpec, TypeVar
 
@@ -121,13 +121,3 @@ class EventBuffer:
         self._bridge.before_end.discard(self._gather_all)
         self.subscription.close()
         self.ready.clear()
-
-
-async def next_keys(keys: AsyncIterator[int | str]) -> list[int | str]:
-    """Return the next batch of keys, which is empty at the end. This runs on the trio loop."""
-    page: list[int | str] = []
-    async for key in keys:
-        page.append(key)
-        if len(page) == _BATCH:
-            break
-    return page

@@ -4,13 +4,13 @@ The methods are derived, so one that `System` gains is here too.
 """
 
 import inspect
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any, NoReturn, Self
 
 import trio
 
-from einkorn._bridge import EventBuffer, Session, next_keys
+from einkorn._bridge import EventBuffer, Session
 from einkorn._core.errors import SystemClosed
 from einkorn.supervision import make_known
 
@@ -71,21 +71,9 @@ class _ByHand:
         subscription = self._bridge.run_sync(self._inner.subscribe, topic, EventType)
         return Subscription(EventBuffer(subscription, self._bridge), self._bridge)
 
-    def keys(self, cls: type, prefix: str = "") -> AsyncIterator[int | str]:
-        return _keys(self._bridge.run_sync(self._inner.keys, cls, prefix), self._bridge)
-
     @property
     def heap(self) -> NoReturn:
         raise AttributeError("the heap is for handlers, and the program's own tasks cannot use it")
-
-
-async def _keys(keys: Any, bridge: AsyncioBridge) -> AsyncIterator[int | str]:
-    try:
-        while page := await bridge.call(next_keys, (keys,), {}):
-            for key in page:
-                yield key
-    finally:
-        bridge.start_soon(keys.aclose)
 
 
 class Subscription:

@@ -1,12 +1,16 @@
 """Reads stored grains from threads, for a system, a client and a reader alike."""
 
+import builtins
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 from uuid import UUID
 
-from einkorn._bridge import next_keys
+from einkorn._bridge import Bridge
 from einkorn._system.data import _reads
+from einkorn.grains.data._batches import Batches
+from einkorn.grains.data.queries._query import Explanation, Page, Row
 
 from ._facade import Facade, guarded_ref, waiting
 
@@ -23,9 +27,13 @@ class DataReads(Facade):
 
     resolve = waiting(_reads.DataReads.resolve)
 
+    def find(self, cls: type[T], /, **conditions: object) -> "Query[T]":
+        """Make a query for the stored grains of a class, as in `find(Order, total__gt=100)`."""
+        return Query(self._session, self._bridge.run_sync(self._inner.find, cls, **conditions))
+
     def keys(self, cls: type, prefix: str = "") -> Iterator[int | str]:
         """Yield each stored grain's key: names in order, then ids. A prefix leaves only names."""
-        return self._each_of(self._bridge.run_sync(self._inner.keys, cls, prefix))
+        return each_of(self._bridge, self._bridge.run_sync(self._inner.keys, cls, prefix))
 
     def history(self, ref: T) -> Iterator["Revision[T]"]:
         """Yield the revisions that are kept of a grain, newest first."""
@@ -43,13 +51,50 @@ class DataReads(Facade):
         while page := self._bridge.run(revisions.next_page, (), {}):
             yield from page
 
-    def _each_of(self, keys: Any) -> Iterator[int | str]:
-        try:
-            while page := self._bridge.run(next_keys, (keys,), {}):
-                yield from page
-        finally:
-            self._bridge.start_soon(keys.aclose)
-
 
 class Reader(DataReads):
     """Offers `ek.Reader` without the awaits. `ek.blocking.open_reader` gives it."""
+
+
+class Query(Facade, Generic[T]):
+    """Offers `ek.Query` without the awaits."""
+
+    def where(self, /, **conditions: object) -> "Query[T]":
+        return Query(self._session, self._inner.where(**conditions))
+
+    def order_by(self, *fields: str) -> "Query[T]":
+        return Query(self._session, self._inner.order_by(*fields))
+
+    def limit(self, n: int) -> "Query[T]":
+        return Query(self._session, self._inner.limit(n))
+
+    def list(self) -> builtins.list[Row[T]]:
+        return [*map(_guarded_row, self._bridge.run(self._inner.list, (), {}))]
+
+    def first(self) -> Row[T] | None:
+        row = self._bridge.run(self._inner.first, (), {})
+        return None if row is None else _guarded_row(row)
+
+    def count(self) -> int:
+        return int(self._bridge.run(self._inner.count, (), {}))
+
+    def page(self, size: int, after: str | None = None) -> Page[T]:
+        page = self._bridge.run(self._inner.page, (size, after), {})
+        return Page([*map(_guarded_row, page.rows)], page.next)
+
+    def explain(self) -> Explanation:
+        explanation: Explanation = self._bridge.run(self._inner.explain, (), {})
+        return explanation
+
+    def __iter__(self) -> Iterator[Row[T]]:
+        return map(_guarded_row, each_of(self._bridge, aiter(self._inner)))
+
+
+def _guarded_row(row: Row[T]) -> Row[T]:
+    return replace(row, ref=guarded_ref(row.ref))
+
+
+def each_of(bridge: Bridge, batches: Batches[T]) -> Iterator[T]:
+    while bridge.run(batches.fill, (), {}) or batches.ready:
+        while batches.ready:
+            yield batches.ready.popleft()

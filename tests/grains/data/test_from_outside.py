@@ -69,6 +69,59 @@ async def test_a_reader_works_beside_a_node_and_without_one_and_calls_nothing(sh
     assert await trio.to_thread.run_sync(on_a_thread) == (["a"], None, (["a"], None))
 
 
+async def test_a_client_finds_rows_that_are_larger_than_a_frame(shared):
+    texts = {n: str(n) * 900 for n in range(10, 210)}
+    async with ek.open_system(shared, max_bytes=4096) as system, ek.connect(shared) as client:
+        async with trio.open_nursery() as nursery:
+            for key, text in texts.items():
+                nursery.start_soon(system.lookup(Note, key).write, text)
+        rows = await client.find(Note).list()
+        assert {row.key: row.state.text for row in rows} == texts
+        assert await rows[0].ref.read() == texts[10]
+
+
+@pytest.mark.trio_client
+@pytest.mark.parametrize("loss", ["silence", "connection"])
+async def test_a_client_whose_snapshot_is_lost_reads_again(shared, loss, monkeypatch):
+    async with ek.open_system(shared) as system, ek.connect(shared) as client:
+        note, tries = system.lookup(Note, 1), []
+        await note.write("a")
+
+        async def read_twice(view):
+            tries.append(await view.scan("Note", None, 9))
+            if len(tries) == 1:
+                await note.write("b")
+                assert await view.scan("Note", None, 9) == tries[0]
+                if loss == "connection":
+                    for link in getattr(client._remote.dispatcher, "links", {0: None}).values():
+                        (link or client._remote.link).hang_up()
+                else:
+                    with monkeypatch.context() as patch:
+                        patch.setattr("einkorn.grains.transport.server._reads.MAX_SILENCE", 0)
+                        await view.scan("Note", None, 9)
+                    await trio.sleep(0.01)
+            return await view.scan("Note", None, 9)
+
+        assert await client._source.read(read_twice) == tries[-1] != tries[0]
+
+
+@pytest.mark.trio_client
+async def test_a_clients_cancelled_queries_leave_no_snapshot_held(shared):
+    async with ek.open_system(shared) as system, ek.connect(shared, call_timeout=5) as client:
+        await system.lookup(Note, 1).write("a")
+
+        async def give_up(view):
+            await view.scan("Note", None, 9)
+            raise KeyError
+
+        for n in range(8):  # more than PostgreSQL's node has sessions for
+            with trio.move_on_after(n * 0.0005):
+                await client.find(Note).list()
+            with pytest.raises(KeyError):
+                await client._source.read(give_up)
+        assert await client.find(Note).count() == 1
+
+
 async def test_a_reader_makes_no_store(tmp_path):
     with pytest.raises(ek.StoreError):
         async with ek.open_reader(tmp_path / "nothing"):

@@ -11,4 +11,5 @@ from .format._wire import Limits
 from .names._meanings import UnknownClass
 from .names._names import Place
 from .values._encode import send_as
+from .values._equality import fixed_defaults
 from .values._unknown_fields import UnknownFields

@@ -25,6 +25,7 @@ from .values._decode import Decoder
 from .values._encode import Encoder, Form
 from .values._failure import Failure, explain
 from .values._fast import AS_THEY_ARE, FIXED_SIZE, ITEM_BYTES, NOT_PLAIN, Copier
+from .values._stand_ins import StandInDecoder, StandIns
 from .values._unknown_fields import Holder, MigrationReader, UnknownFields
 
 _DEFAULT_LIMITS = Limits()
@@ -195,6 +196,19 @@ class Codec:
         except (SchemaError, TooLarge):
             raise
         except BaseException as error:
+            raise self._unreadable(error) from error
+
+    def decode_with(self, data: bytes, stand_ins: StandIns) -> Any:
+        """Return the value in the bytes, with stand-ins for the instances of users' classes."""
+        if data and data[0] in _wire.SCALARS:
+            return self.decode(data)
+        try:
+            _wire.screen(data, self.limits)
+            decoder = StandInDecoder(self._names, self.limits, stand_ins)
+            return decoder.value(_wire.unpack(data), self.limits.max_depth)
+        except (SchemaError, TooLarge):
+            raise
+        except Exception as error:
             raise self._unreadable(error) from error
 
     def describe(self, data: bytes) -> Any:

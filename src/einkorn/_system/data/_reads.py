@@ -10,6 +10,7 @@ from einkorn.grains import grain_spec
 if TYPE_CHECKING:
     from einkorn.grains.data._source import Source
     from einkorn.grains.data.history import Revision
+    from einkorn.grains.data.queries._query import Query
 
 T = TypeVar("T")
 
@@ -18,6 +19,12 @@ class DataReads:
     @property
     def _source(self) -> "Source":
         raise NotImplementedError
+
+    def find(self, cls: type[T], /, **conditions: object) -> "Query[T]":
+        """Make a query for the stored grains of a class, as in `find(Order, total__gt=100)`."""
+        from einkorn.grains.data.queries._query import find_in
+
+        return find_in(self._source, grain_spec(cls, "find"), conditions)
 
     def keys(self, cls: type, prefix: str = "") -> AsyncIterator[int | str]:
         """Yield each stored grain's key: names in order, then ids. A prefix leaves only names."""

@@ -1,0 +1,206 @@
+"""Finds a query's rows in one snapshot, in steps that are short however many grains there are.
+
+Invariant: a plan only decides which grains are looked at. Whether one is wanted, and where it
+sorts, is always worked out from its own slots, so an index cannot change a result.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from einkorn._core.drivers import checkpoint
+from einkorn._core.errors import InvalidKey, StoreError
+from einkorn.store import GrainRow, Snapshot, prefix_end
+
+from ..._keys import Key, as_key, subject_of
+from ...state._contents import Slots
+from .._paths import KEY, Path
+from .._rows import Rows
+from .._sorting import inverted, sort_key
+from ._collecting import Best, Collector, Counter, Found, Sorter
+from ._criteria import Criteria
+from ._plan import Index, Plan, choose_plan
+
+BATCH = 256  # rows
+_STEP_BYTES = 2**18
+_FIRST_STEP = 64  # rows by an index, while their size is unknown
+
+
+class Search:
+    """Serves one task, in one snapshot. `after` is always the sort keys of a row."""
+
+    def __init__(
+        self, view: Snapshot, rows: Rows, criteria: Criteria, indexes: list[Index]
+    ) -> None:
+        self._view = view
+        self._rows = rows
+        self._tests = [(one.path, one.test(rows.codec)) for one in criteria.conditions]
+        self._order = criteria.order
+        self._keys = _keys_in(criteria)
+        self.plan = None if self._keys is not None else choose_plan(criteria, indexes, rows.codec)
+        self._step = _FIRST_STEP
+        self._after = b""  # the rank up to which no row is wanted
+
+    async def first(self, size: int, after: Sequence[bytes] | None = None) -> Best:
+        self._step = min(size + 1, _FIRST_STEP)
+        await self._feed(best := Best(size), after)
+        return best
+
+    async def sort(self, after: Sequence[bytes] | None = None) -> Sorter:
+        await self._feed(sorter := Sorter(), after)
+        return sorter
+
+    async def count(self) -> int:
+        self._order, counter = [], Counter()
+        await self.visit(counter)
+        return counter.count
+
+    async def visit(self, collector: Collector) -> None:
+        """Hand over every row, in whatever order is quickest."""
+        if self.plan is not None and not self.plan.narrows:
+            self.plan = None
+        await self._feed(collector, None)
+
+    async def _feed(self, collector: Collector, after: Sequence[bytes] | None) -> None:
+        self._after = b"" if after is None else self._rank(after)
+        if self._keys is not None:
+            await self._look_up(self._keys, collector)
+        elif self.plan is None:
+            await self._scan(collector)
+        else:
+            await self._walk(self.plan, collector, after)
+
+    # Which grains are looked at.
+
+    async def _scan(self, collector: Collector) -> None:
+        type, id = self._rows.type, None
+        while page := await self._view.scan(type, id, BATCH, _STEP_BYTES):
+            collector.add(await self._wanted(page))
+            id = page[-1].id
+            await checkpoint()
+
+    async def _look_up(self, keys: list[Key], collector: Collector) -> None:
+        view, type = self._view, self._rows.type
+        for key in keys:
+            id = key if isinstance(key, int) else await view.resolve(type, key)
+            [row] = [None] if id is None else await view.grains(type, [id])
+            if row is not None and row.key == key:  # and not just one of its other names
+                collector.add(await self._wanted([row]))
+            await checkpoint()
+
+    async def _walk(self, plan: Plan, collector: Collector, after: Sequence[bytes] | None) -> None:
+        for low, high in reversed(plan.ranges) if plan.descends else plan.ranges:
+            if after is not None and plan.depth:
+                ties, onward = plan.lead(after, plan.depth), plan.lead(after, plan.reach)
+                if plan.descends:
+                    end = min(high, prefix_end(ties))
+                    await self._ascend(plan, max(low, onward), end, collector)
+                    high = min(high, ties)
+                else:
+                    low = max(low, onward)
+            if plan.depth and plan.descends:
+                await self._descend(plan, low, high, collector)
+            else:
+                await self._ascend(plan, low, high, collector)
+            if plan.depth and collector.last is not None:
+                return
+
+    async def _ascend(self, plan: Plan, low: bytes, high: bytes, collector: Collector) -> None:
+        while low < high:
+            entries, rows, has_more = await self._read(low, high, reverse=False)
+            collector.add(await self._wanted(rows))
+            await checkpoint()
+            if not has_more:
+                return
+            if plan.depth and (last := collector.last) is not None:
+                bound = plan.lead(last.parts, plan.reach)
+                if entries[-1][: len(bound)] > bound:
+                    return
+            low = entries[-1] + b"\0"
+
+    async def _descend(self, plan: Plan, low: bytes, high: bytes, collector: Collector) -> None:
+        """Go down the entries, but up through the ties in which a step ends: those go by key."""
+        while low < high and collector.last is None:
+            step = self._step
+            entries, rows, has_more = await self._read(low, high, reverse=True)
+            if not has_more or (row := rows[-1]) is None:
+                collector.add(await self._wanted(rows))
+                high = entries[-1] if has_more else low
+            else:
+                parts = self._parts(row.key, await self._rows.slots(self._view, row))
+                ties = max(low, plan.lead(parts, plan.depth))
+                end = min(high, prefix_end(plan.lead(parts, plan.depth)))
+                if not ties <= entries[-1] < end:
+                    label = subject_of(self._rows.type, row.key)
+                    raise StoreError(f"an index is wrong about {label}: run `einkorn store verify`")
+                collector.add(await self._wanted(rows[: sum(entry >= end for entry in entries)]))
+                if collector.last is None:
+                    grown, self._step = self._step, min(step, self._step)
+                    await self._ascend(plan, ties, end, collector)
+                    self._step = grown
+                high = ties
+            await checkpoint()
+
+    async def _read(
+        self, low: bytes, high: bytes, *, reverse: bool
+    ) -> tuple[list[bytes], list[GrainRow | None], bool]:
+        """Read a step's entries and their grains, and tell whether there may be more."""
+        view, type, step = self._view, self._rows.type, self._step
+        entries = [key for key, _ in await view.records(type, low, high, step, reverse=reverse)]
+        ids = [int.from_bytes(entry[-8:]) for entry in entries]
+        rows = await view.grains(type, ids) if ids else []
+        if has_more := len(entries) == step:
+            slots = (slot for row in rows if row is not None for slot in row.slots.values())
+            size = sum(len(slot) for slot in slots if isinstance(slot, bytes))
+            self._step = max(2, min(2 * step, BATCH, step * _STEP_BYTES // (size + 1)))
+        return entries, rows, has_more
+
+    # Which of them are wanted.
+
+    async def _wanted(self, rows: Sequence[GrainRow | None]) -> list[Found]:
+        reader, tests, found = self._rows, self._tests, []
+        for row in rows:
+            if row is None:
+                continue
+            key, slots = row.key, reader.current_slots(row)
+            if slots is None:
+                slots = await reader.slots(self._view, row)
+                await checkpoint()  # a `migrate` is the user's code, and may be slow
+            for path, test in tests:
+                if not test(self._value(path, key, slots)):
+                    break
+            else:
+                rank = self._rank(parts := self._parts(key, slots))
+                if rank > self._after or not self._after:
+                    found.append(Found(rank, parts, row.id, key, slots))
+        return found
+
+    def _value(self, path: Path, key: Key, slots: Slots) -> Any:
+        if path.field is None:
+            return key
+        value = self._rows.value(key, slots, path.field)
+        return path.follow(value) if path.inner else value
+
+    def _parts(self, key: Key, slots: Slots) -> list[bytes]:
+        codec = self._rows.codec
+        return [sort_key(self._value(path, key, slots), codec) for path, _ in self._order]
+
+    def _rank(self, parts: Sequence[bytes]) -> bytes:
+        pairs = zip(parts, self._order, strict=False)
+        return b"".join([inverted(part) if one.descends else part for part, one in pairs])
+
+
+def _keys_in(criteria: Criteria) -> list[Key] | None:
+    """Give the only keys that the conditions allow, if they name any."""
+    for one in criteria.conditions:
+        names_keys = one.path == KEY and one.operator in ("eq", "in")
+        if names_keys and all(type(value) in (int, str) for value in one.values):
+            return [key for key in dict.fromkeys(one.values) if _is_key(key)]
+    return None
+
+
+def _is_key(key: object) -> bool:
+    try:
+        as_key(key)
+    except InvalidKey:
+        return False
+    return True
