@@ -8,6 +8,7 @@ from .activation._placement import SingleNode
 from .activation._transaction import CommitParticipant
 from .classes._ref import GrainRef, as_grain_ref
 from .classes._registry import Registry, grain_spec
+from .data.erasure._eraser import Eraser
 from .declare._migration import persist
 from .declare._retry import retry
 from .declare._spec import GrainSpec, grain, lifecycle, replicate
@@ -21,6 +22,8 @@ from .operations._managing import (
     clear_quarantine,
     delete,
     delete_self,
+    erase,
+    erase_grain,
     inspect,
     lookup,
     restore,

@@ -81,7 +81,7 @@ if TYPE_CHECKING:
         tick_for,
     )
     from ._memory import MemoryBackend
-    from .lmdb._backup import backup
+    from .lmdb._backup import backup, compact
     from .lmdb._verify import VerifyReport, verify
     from .tools._copy import copy_store
     from .tools._grain_store import GrainStore
@@ -94,6 +94,7 @@ else:
         "GrainStore": ".tools._grain_store",
         "MemoryBackend": "._memory",
         "backup": ".lmdb._backup",
+        "compact": ".lmdb._backup",
         "verify": ".lmdb._verify",
         "VerifyReport": ".lmdb._verify",
     }

@@ -14,7 +14,16 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError, StoreLocked
 
-from ._change import REMAINS, Change, Group, Parked, SlotValue, StoredMail, StoredTombstone
+from ._change import (
+    REMAINS,
+    Change,
+    Group,
+    Parked,
+    SlotValue,
+    StoredMail,
+    StoredReply,
+    StoredTombstone,
+)
 from ._names import FIRST_NAMED_ID
 from ._records import DropRecords, Record
 
@@ -22,6 +31,7 @@ if TYPE_CHECKING:
     from ._membership import Membership
 
 PAGE_BYTES = 2**20  # a page of slots or records ends with the one that takes it past this
+SEARCH_PAGE = 1024  # names, tombstones or replies
 
 
 class NoStore(StoreError):
@@ -233,6 +243,13 @@ class Backend(Reads):
         """Find the class and the id of a grain of which an erase has left something to sweep."""
 
     @abstractmethod
+    async def find_names(self, type: str, id: int, after: bytes) -> tuple[list[str], bytes]:
+        """Search a page of a class's names for those of one grain, since nothing lists them by id.
+
+        The second result is where the next page begins. It is empty at the start and at the end.
+        """
+
+    @abstractmethod
     async def id_with_state(self, type: str, key: int | str) -> int | None:
         """Find the id that a key leads to, if that grain has state. It reads no slots."""
 
@@ -305,6 +322,16 @@ class Backend(Reads):
         """Read one tombstone, with its recording if that is still kept."""
 
     @abstractmethod
+    async def search_tombstones(
+        self, wanted: Sequence[bytes], after: int
+    ) -> tuple[list[StoredTombstone], int]:
+        """Search a page of the tombstones and their recordings for any of these bytes.
+
+        The second result is the last sequence that was searched. It is 0 at the start and at the
+        end.
+        """
+
+    @abstractmethod
     async def prune_tombstones(self, before: int) -> int:
         """Durably remove the tombstones with sequences below `before`, and count them.
 
@@ -367,6 +394,10 @@ class Backend(Reads):
     @abstractmethod
     async def stored_reply(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
         """Read the body of a stored reply, unless it has expired."""
+
+    @abstractmethod
+    async def replies(self, type: str, id: int, after: bytes) -> list[StoredReply]:
+        """Read a page of the replies under an id, expired or not, with digests above `after`."""
 
     @abstractmethod
     def backlog(self) -> Backlog:

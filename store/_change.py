@@ -149,10 +149,17 @@ class Change:
     # It is refused, with `InvalidKey`, if the grain with this id or first name has state. Of two
     # changes that name each other so, at most one gets through.
     twin: int | str | None = None
-    once: bool = False  # if one of `replies` is stored and unexpired, do nothing, with no error
+    # If one of `replies` is stored and unexpired, do nothing, with no error. One for a name that is
+    # not bound is looked for under `id_for_name`, where an erasure leaves it.
+    once: bool = False
     # Removes a batch of the remains of this class and id, on any node. A change that gives that
     # grain a version, or parks its mail, first removes all of them, however long that takes.
     sweep: tuple[str, int] | None = None
+    # Takes the recordings from these tombstones, and gives each a new record. None removes it.
+    redact: Sequence[tuple[int, bytes | None]] = ()
+    # Ends an erasure, and comes with `erase`: frees these names, leaves the grain with none of its
+    # own, and removes its pending tells too, however long that takes.
+    unbind: Sequence[str] | None = None
     # In a cluster, for another node's grain: it is refused unless this is in force, and is from the
     # node that owns the grain.
     grant: Grant | None = None

@@ -3,6 +3,7 @@
 from ._archive import Archive, FullTombstone, Selection, Sink, Tally, describe_groups
 from ._fingerprints import code_version, input_digest
 from ._quarantine import (
+    ERASING,
     MAX_MARKS,
     Classification,
     HotIndex,

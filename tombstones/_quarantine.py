@@ -20,6 +20,9 @@ from ._record import Pattern, Tombstone
 INDEX_SIZE = 4096
 
 MAX_MARKS = 256  # for each grain; then the oldest goes
+# An empty list, in place of a grain's marks while it is being erased. So its load learns of that
+# with no further read, and an erasure that a kill has cut short is found among the marked grains.
+ERASING = b"\x90"
 
 
 @dataclass(frozen=True, slots=True)

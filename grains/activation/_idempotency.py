@@ -23,6 +23,13 @@ if TYPE_CHECKING:
     from ._table import ActivationTable
 
 _FORMAT_1_BYTES = 16  # of a fingerprint; today's are longer
+_ERASED = b"erased"  # as a fingerprint
+ERASED_REPLY = pack_fields([_ERASED])  # says only that a call has run
+
+
+def digest_end(id: int) -> bytes:
+    """Return how a grain's digests end under the id 0, for an erasure to find them by."""
+    return ((id ^ id >> 32) & 0xFFFFFFFF).to_bytes(4)
 
 
 class IdempotencyCheck(CommitParticipant):
@@ -61,7 +68,7 @@ class IdempotencyCheck(CommitParticipant):
     def matches(self, stored: bytes) -> bool:
         """Return whether a stored fingerprint is that of this call, which has not begun."""
         if len(stored) != _FORMAT_1_BYTES or not self.fingerprint:
-            return stored == self.fingerprint
+            return stored in (self.fingerprint, _ERASED)
         message = self._message
         assert message.ref is not None and isinstance(message.handler, Method)
         named = message.handler.takes.name_as_format_1(message.args, message.kwargs)
@@ -86,6 +93,10 @@ class IdempotencyCheck(CommitParticipant):
     def reused(self) -> KeyReused:
         call = f"{self._message.handler.name} on {self._message.ref!r}"
         return KeyReused(f"the key {self.key!r} was used for {call} with other arguments")
+
+    def erased(self) -> EinkornError:
+        call = f"{self._message.handler.name} on {self._message.ref!r}"
+        return KeyReused(f"the key {self.key!r} was used for {call} before the grain was erased")
 
     def join(self, grain: "Activation") -> None:
         """Have the reply of a new call stored with its turn."""
@@ -220,6 +231,8 @@ def stored_outcome(grain: "Activation", message: Message, stored: bytes) -> Any:
     fingerprint, result, refusal = _read_reply(stored)
     if not message.once.matches(fingerprint):
         raise message.once.reused()
+    if fingerprint == _ERASED and not message.one_way:
+        raise message.once.erased()
     if refusal is not None:
         raise unpack_error(grain.runtime.codec, refusal)
     place = Place(grain.spec.cls, message.handler.name)

@@ -30,7 +30,7 @@ from einkorn.supervision import (
     keeps_ephemeral,
     reroute,
 )
-from einkorn.tombstones import pack_marks
+from einkorn.tombstones import ERASING, pack_marks
 
 from ..state._contents import PAGE, Contents, gaps_in
 from ..state._edit import StateObserver, needs_old_slots
@@ -131,8 +131,7 @@ async def locate(grain: "Activation") -> None:
     except Exception as error:
         _fail_to_load(grain, error)
         return
-    if grain.name_stored:
-        grain.grain_class.placement.learn_name(grain.name, grain.id)
+    grain.grain_class.placement.learn_name(grain.name, grain.id)
     if not grain.grain_class.placement.enter(grain, grain.id):
         _remove(grain)  # its mail follows the id, to another node if need be
         return
@@ -167,6 +166,12 @@ async def load(grain: "Activation") -> None:
         if grain_class.is_unprepared:
             await grain_class.prepare_to_write()
         stored = await grain_class.registry.backend.load(grain_class.name, grain.id, limit=PAGE)
+        if stored.marks == ERASING:
+            await grain_class.registry.eraser.wait_a_little(grain_class.name, grain.id)
+            return
+        if await _has_lost_a_name(grain, stored.name):
+            grain.passivate()  # so that its mail looks again
+            return
         if stored.has_remains:  # or its first commit would have to remove them all at once
             await grain_class.registry.sweeper.sweep_for(grain)
             return
@@ -194,6 +199,17 @@ async def _load_logs(grain: "Activation") -> None:
     grain_class = grain.grain_class
     if grain.logs is None and (grain.spec.logs or grain_class.slot_names(grain.spec).logs):
         grain.logs = await grain_class.load_logs(grain)
+
+
+async def _has_lost_a_name(grain: "Activation", own_name: str | None) -> bool:
+    """Tell whether an erasure has freed a name since that led here."""
+    resolve, unbound = grain.grain_class.backend.resolve, None if grain.name_stored else grain.name
+    for key in dict.fromkeys((grain.key, *grain.aliases, grain.name)):
+        if not isinstance(key, str) or key in (own_name, unbound):
+            continue
+        if await resolve(grain.grain_class.name, key) != grain.id:
+            return True
+    return False
 
 
 def _make_observers(grain: "Activation") -> tuple[StateObserver, ...]:

@@ -59,8 +59,8 @@ class Placement(Protocol[G_contra]):
     def unpack(self, id: int, grain: G_contra | None) -> None:
         """Count it by its new activation again or, with None, count it out."""
 
-    def learn_name(self, name: str, id: int) -> None:
-        """Note that a name is bound to an id, whose shard may be another than the name's."""
+    def learn_name(self, name: str, id: int | None) -> None:
+        """Note the id that a name leads to, if any, whose shard may be another than the name's."""
 
     def remote_target(self, ref: Ref) -> Target:
         """Return what takes a message for a grain that is not here."""

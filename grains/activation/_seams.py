@@ -1,4 +1,4 @@
-"""What an activation knows of durable mail, of Logs, and of transactions across grains."""
+"""What an activation knows of durable mail, of Logs, erasure and transactions across grains."""
 
 from collections import deque
 from typing import Any, Protocol
@@ -66,6 +66,22 @@ class Logs(Protocol):
         """Return their ends as a turn has found them, for a replay."""
 
     def pack(self) -> bytes: ...
+
+
+class Eraser(Protocol):
+    """Removes all that the store holds of grains."""
+
+    async def begin(self, transaction: Any) -> None:
+        """Make this turn's commit the first of its grain's erasure."""
+
+    async def erase_by_name(self, type: str, key: int | str) -> None:
+        """Erase a grain of a class that nothing need host."""
+
+    async def wait_a_little(self, type: str, id: int) -> None:
+        """Go on with an erasure that has begun, and wait until it is over or for a moment."""
+
+    def resume(self) -> None:
+        """See to it that the erasures which the store has are finished, whoever began them."""
 
 
 class Holder(Protocol):

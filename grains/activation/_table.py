@@ -38,7 +38,7 @@ from ._capacity import ActivationLimit
 from ._gate import FenceCheck
 from ._packing import OldGrains
 from ._placement import Placement
-from ._seams import Logs
+from ._seams import Eraser, Logs
 from .loading._tidying import Sweeper
 
 _RESTS_BETWEEN_PACKINGS = 128
@@ -52,6 +52,7 @@ class GrainHost(Protocol):
     capacity: ActivationLimit
     fence: FenceCheck
     sweeper: Sweeper
+    eraser: Eraser
     draining: bool  # each grain leaves as soon as it is idle
     departed: "set[tuple[ActivationTable, int]]"  # by `on_deactivate`, in this round of a drain
 

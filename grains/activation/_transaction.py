@@ -23,6 +23,7 @@ from einkorn.supervision import (
     lose_events,
     weigh_error,
 )
+from einkorn.tombstones import ERASING
 
 from ..replay._recording import Recorder, seal
 from ..state._edit import Claims, Edit, duplicate
@@ -251,7 +252,7 @@ class Transaction:
                 self._weight += weight
         if self.replacement is None:
             self._prepare_slots(turn)
-        elif self.replacement.erase and self.grain.observers:
+        elif self.replacement.erase and self.grain.observers and self.replacement.marks != ERASING:
             self._edit = self.grain.deletion_edit(turn.message, self._earlier_edit())
 
     def _earlier_edit(self) -> Edit | None:

@@ -27,6 +27,7 @@ from ..activation._activation import Activation
 from ..activation._capacity import ActivationLimit
 from ..activation._gate import FenceCheck
 from ..activation._placement import Placement
+from ..activation._seams import Eraser
 from ..activation._table import ActivationTable
 from ..activation.loading._tidying import Sweeper
 from ..activation.suspects._suspects import Suspects
@@ -74,6 +75,7 @@ class Registry:
         idempotency_window: float,
         in_sight: Mapping[str, object],
         keep_indexes: Callable[[GrainClass], IndexUpkeep],
+        make_eraser: Callable[["Registry"], Eraser],
     ) -> None:
         self.keep_indexes = keep_indexes
         self.runtime = runtime
@@ -84,6 +86,7 @@ class Registry:
         self.idempotency_window = idempotency_window
         self.fence = FenceCheck(runtime, backend)
         self.sweeper = Sweeper(runtime, backend)
+        self.eraser = make_eraser(self)
         self.suspects = Suspects(runtime, backend)
         self.shapes = StoredShapes(runtime, backend)
         self.scheduler = MailScheduler(runtime, backend, idempotency_window, self._is_hosted)
@@ -118,6 +121,7 @@ class Registry:
             await self.shapes.note_first_shapes()
         self.scheduler.start()
         self.sweeper.wake()
+        self.eraser.resume()
         for name in await self.backend.mail_types():
             self.look_for_mail(name)
         await self.scheduler.unhosted.look()

@@ -192,6 +192,7 @@ class ShardBalancer:
     def _serve_what_waited(self, grain_class: GrainClass) -> None:
         self._registry.scheduler.poll_soon(grain_class)
         self._registry.sweeper.wake()  # the last owner may have died in the middle of a deletion
+        self._registry.eraser.resume()
         self._cluster.router.place_all()
 
     def _begin_handover(self, grain_class: GrainClass, count: int) -> None:

@@ -368,7 +368,8 @@ class ClusterHost(Host):
         if (shard := placement.shard_with(grain)) is None or shard.epoch != frame.shard_epoch:
             return False
         # Under an alias, the frame's epoch may be that of another shard.
-        return home_shard(frame.key, self._shards) == shard.number and frame.id not in self.resends
+        key = frame.key if frame.bound_to is None else frame.bound_to
+        return home_shard(key, self._shards) == shard.number and frame.id not in self.resends
 
     def redirect(self, frame: CallFrame, error: BaseException) -> Elsewhere | None:
         if isinstance(error, ShardMoved):

@@ -183,9 +183,7 @@ class ClassPlacement:
         grain_class, runtime = self.grain_class, self._cluster.runtime
         if isinstance(key, str) and grain_class.find(key) is None and not runtime.closed:
             await grain_class.adopt()
-            id = await grain_class.registry.backend.resolve(grain_class.name, key)
-            if id is not None:
-                self.learn_name(key, id)
+            self.learn_name(key, await grain_class.registry.backend.resolve(grain_class.name, key))
         if grain_class.find(key) is not None or self._holds(key):
             return False
         return self.is_owned_anywhere and not runtime.closed
@@ -216,7 +214,7 @@ class ClassPlacement:
         elif not shard.size and shard.on_empty is not None:
             shard.on_empty()
 
-    def learn_name(self, name: str, id: int) -> None:
+    def learn_name(self, name: str, id: int | None) -> None:
         self._router.learn_name(self.grain_class.name, name, id)
 
     def remote_target(self, ref: Ref) -> Target:

@@ -112,9 +112,15 @@ class Router:
 
     # Where things are.
 
-    def learn_name(self, type: str, name: str, id: int) -> None:
-        """Remember the id of a name, which is for good, if that leads to another shard."""
-        if shard_of(id, self._shards) != home_shard(name, self._shards):
+    def learn_name(self, type: str, name: str, id: int | None) -> None:
+        """Remember the id of a name if that leads to another shard, and otherwise forget it.
+
+        An erasure frees names, so this is only a hint. A call keeps its name, and the node that it
+        reaches looks that up unless the grain is in memory.
+        """
+        if id is None or shard_of(id, self._shards) == home_shard(name, self._shards):
+            self._aliases.pop((type, name), None)
+        else:
             self._aliases[type, name] = id
             self._aliases.move_to_end((type, name))
             if len(self._aliases) > _MOST_ALIASES:
@@ -172,14 +178,14 @@ class Router:
             return to if to in roster.nodes else None
         if (shards := roster.classes.get(to.type)) is None:
             return None
-        key = self.unalias(to.type, to.key) if self._aliases else to.key
-        owner = shards.owners[shard := home_shard(key, self._shards)]
+        id = self._aliases.get((to.type, to.key)) if self._aliases else None
+        owner = shards.owners[shard := home_shard(to.key if id is None else id, self._shards)]
         if not to.needs_owner and (owner is None or self.link_to(owner).has_failed):
             reachable = (node for node in shards.hosts if not self.link_to(node).has_failed)
             return next(reachable, owner)
         if owner is None or (owner == self._local.id and call.can_stay):
             return None
-        call.aim(key, shards.shard_epochs[shard])
+        call.aim(id, shards.shard_epochs[shard])
         return owner
 
     def _send(self, call: Call, node: str) -> None:
@@ -217,12 +223,11 @@ class Router:
         self._watcher.look_soon()
 
     def _learns_id(self, to: Destination, id: int | None) -> bool:
-        if not isinstance(to, ToGrain) or id is None or not 0 <= id < U64_END:
+        if not (isinstance(to, ToGrain) and isinstance(to.key, str) and 0 <= (id or 0) < U64_END):
             return False
-        if not isinstance(to.key, str) or self.unalias(to.type, to.key) == id:
-            return False
+        before = self.unalias(to.type, to.key)
         self.learn_name(to.type, to.key, id)
-        return self.unalias(to.type, to.key) == id
+        return id is not None and before != id == self.unalias(to.type, to.key)
 
     def place_all(self) -> None:
         """Place afresh, in their first order, the calls that have no node to go to."""

@@ -85,7 +85,8 @@ class OutgoingCall(Call):
         self._ref = ref = target.ref
         self._runtime = target.runtime
         self._message = message
-        self._key, self._shard_epoch = ref._key, 0
+        self._bound_to: int | None = None
+        self._shard_epoch = 0
         self._forced = forced
         self._is_being_sent = False
         to = (
@@ -164,12 +165,12 @@ class OutgoingCall(Call):
             message.expire_after(max(0.0, self.deadline - trio.current_time()))
         return True
 
-    def aim(self, key: Key, shard_epoch: int) -> None:
-        self._key, self._shard_epoch = key, shard_epoch
+    def aim(self, bound_to: int | None, shard_epoch: int) -> None:
+        self._bound_to, self._shard_epoch = bound_to, shard_epoch
 
     def prepare(self) -> None:
         if self.frame is not _NO_FRAME_YET:
-            super().aim(self._key, self._shard_epoch)
+            super().aim(self._bound_to, self._shard_epoch)
         else:
             self.frame = self._first_frame()
             if self._was_lost_here or (self._message.asker and self._is_for_a_suspect()):
@@ -208,7 +209,8 @@ class OutgoingCall(Call):
         return new_ask((
             0, 0.0, False, math.inf,  # each attempt fills these in
             ref._class.name if isinstance(ref, GrainRef) else ref._spec.name,
-            self._key,
+            ref._key,
+            self._bound_to,
             self._shard_epoch,
             None if isinstance(ref, GrainRef) else ref._origin,
             ref._spec.defined_as,

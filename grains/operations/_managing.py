@@ -10,7 +10,7 @@ from uuid import UUID
 
 import trio
 
-from einkorn._core.errors import EinkornError, NameTaken, SchemaError
+from einkorn._core.errors import EinkornError, NameTaken, OutcomeUnknown, SchemaError, StoreError
 from einkorn.store import Change, check_name
 from einkorn.supervision import (
     CURRENT,
@@ -25,6 +25,7 @@ from einkorn.supervision import (
     gives_ref,
     inspect_cell,
     lift_quarantine,
+    must_be_awaited,
     pack_propagated,
     raises,
     wait_for_answer,
@@ -138,6 +139,44 @@ async def _restore(_: object, *when: int | None) -> bool:
     raise SchemaError(f"{grain.subject} was not restored: its host's code has no @ek.history")
 
 
+@must_be_awaited
+@from_any_task
+async def erase(ref: object) -> None:
+    """Erase a grain from inside a task, as `system.erase` does. Erasing its own ends the task."""
+    if transaction_of(current_turn("ek.erase", "system.erase")) is not None:
+        raise RuntimeError(
+            "ek.erase cannot be undone with a turn, and nothing was erased: "
+            "call it in a task, which ek.start_task begins"
+        )
+    await erase_grain(as_grain_ref(ref, "ek.erase"))
+
+
+async def erase_grain(ref: GrainRef) -> None:
+    id = await _ask(ref, "<erase>")
+    try:
+        await outlast_erasure(type(ref)(ref._class, id, ref._options))
+    except EinkornError as error:
+        late = f"the erasure of {ref._label()} has begun, and goes on by itself"
+        raise OutcomeUnknown(f"{late}; the wait for its end failed: {error}") from error
+
+
+async def outlast_erasure(ref: GrainRef) -> None:
+    """Wait for a turn, which a grain only has once its owner has finished erasing it."""
+    await _ask(ref, "<load>")
+
+
+@raises(StoreError)
+@from_any_task
+async def _erase(_: object) -> int:
+    transaction, grain = _here()
+    await grain.grain_class.registry.eraser.begin(transaction)
+    return grain.id
+
+
+async def _do_nothing(_: object) -> None:
+    pass
+
+
 async def _clear_marks(_: object) -> bool:
     transaction, grain = _here()
     if not grain.marks:
@@ -201,6 +240,8 @@ OPEN_TO_CLIENTS = REPLACE_STATE
 SYSTEM_MESSAGES = {
     "<delete>": Handler("<delete>", _delete, suspends=False),
     "<restore>": Handler("<restore>", _restore, suspends=True),
+    "<erase>": Handler("<erase>", _erase, suspends=True),
+    "<load>": Handler("<load>", _do_nothing, suspends=False),
     "<clear_marks>": Handler("<clear_marks>", _clear_marks, suspends=False),
     "<settle_id>": Handler("<settle_id>", _settle_id, suspends=False),
     "<bind>": Handler("<bind>", _bind, suspends=False),

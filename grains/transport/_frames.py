@@ -69,6 +69,7 @@ class Ask(NamedTuple):
     sent_at: float = math.inf  # at the earliest, on the host's clock
     type: str = ""
     key: int | str = 0
+    bound_to: int | None = None  # the id by which its name was routed, unless by its hash
     shard_epoch: int = 0  # of the grain's shard, if the caller knows it
     origin: str | None = None  # of an actor: the node that it lives on
     defined_as: str = ""  # the caller's class, should the host have several of its name
@@ -218,9 +219,9 @@ def attempt(
     return tuple.__new__(type(frame), (number, timeout, resent, sent_at) + frame[4:])  # noqa: RUF005
 
 
-def aimed(ask: Ask, key: int | str, shard_epoch: int) -> Ask:
-    """Return an ask with another key and epoch, in a fraction of the time of `_replace`."""
-    return new_ask((*ask[:5], key, shard_epoch, *ask[7:]))
+def aimed(ask: Ask, bound_to: int | None, shard_epoch: int) -> Ask:
+    """Return an ask with another id and epoch, in a fraction of the time of `_replace`."""
+    return new_ask((*ask[:6], bound_to, shard_epoch, *ask[8:]))
 
 
 def pack(frame: Frame) -> bytes:

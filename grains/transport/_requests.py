@@ -26,7 +26,7 @@ from einkorn.supervision import (
 
 from ..classes._ref import GrainRef
 from ..logs._serving import PageRequest
-from ..operations._managing import bind, clear_quarantine, inspect, learn_name, touch
+from ..operations._managing import bind, clear_quarantine, erase_grain, inspect, learn_name, touch
 
 _EXITS = {cls.__name__: cls for cls in get_args(Exit)}
 
@@ -103,6 +103,7 @@ REQUESTS = {
     "cancel": RequestKind(cancel, True),
     "christen": RequestKind(_set_name, True),
     "clear_quarantine": RequestKind(clear_quarantine, False),
+    "erase": RequestKind(erase_grain, True),
     "fail": RequestKind(fail, False),
     "inspect": RequestKind(
         inspect, True, _flatten_inspection, _rebuild_inspection, only_reads=True

@@ -53,6 +53,7 @@ from einkorn.grains import (
     ParkedMessage as ParkedMessage,
     Table as Table,
     delete_self as delete_self,
+    erase as erase,
     field as field,
     grain as grain,
     lifecycle as lifecycle,

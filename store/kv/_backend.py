@@ -10,7 +10,7 @@ from einkorn._core.errors import EinkornError
 from einkorn._core.time import current_calendar
 
 from .._backend import PAGE_BYTES, Backend, GrainRow, Reads, Snapshot, StoredGrain
-from .._change import Change, Group, Parked, StoredMail, StoredTombstone
+from .._change import Change, Group, Parked, StoredMail, StoredReply, StoredTombstone
 from .._names import adoption
 from .._records import DropRecords, Record
 from ._classes import Classes, Numbers
@@ -20,6 +20,7 @@ from ._mail_reads import MailReads
 from ._map import OrderedMap
 from ._records import RecordReads
 from ._remains import first_address
+from ._replies import read_replies
 from ._tombstones import Tombstones
 
 T = TypeVar("T")
@@ -132,6 +133,9 @@ class KvBackend(_KvReads, Backend):
 
         return await self._read(find)
 
+    async def find_names(self, type: str, id: int, after: bytes) -> tuple[list[str], bytes]:
+        return await self._read(lambda map: self._grains(map).find_names(type, id, after))
+
     async def id_with_state(self, type: str, key: int | str) -> int | None:
         return await self._read(lambda map: self._grains(map).id_with_state(type, key))
 
@@ -197,6 +201,11 @@ class KvBackend(_KvReads, Backend):
     async def tombstone(self, sequence: int) -> StoredTombstone | None:
         return await self._read(lambda map: Tombstones(map).get(sequence))
 
+    async def search_tombstones(
+        self, wanted: Sequence[bytes], after: int
+    ) -> tuple[list[StoredTombstone], int]:
+        return await self._read(lambda map: Tombstones(map).search(wanted, after))
+
     async def prune_tombstones(self, before: int) -> int:
         return await self._write(lambda map: Tombstones(map).prune(before))
 
@@ -230,6 +239,13 @@ class KvBackend(_KvReads, Backend):
 
     async def parked(self, after: int, limit: int) -> list[Parked]:
         return await self._read(lambda map: self._mail(map).parked(after, limit))
+
+    async def replies(self, type: str, id: int, after: bytes) -> list[StoredReply]:
+        def read(map: OrderedMap) -> list[StoredReply]:
+            number = Classes(map, self._numbers).number(type)
+            return [] if number is None else read_replies(map, number, type, id, after)
+
+        return await self._read(read)
 
     async def stored_reply(self, type: str, id: int, digest: bytes, now: float) -> bytes | None:
         return await self._read(lambda map: self._mail(map).stored_reply(type, id, digest, now))

@@ -171,6 +171,8 @@ class Commit:
             self._written[change.type] = [change]
         if change.records:
             (self._records or self._begin_records()).apply(change)
+        for sequence, record in change.redact:
+            Tombstones(self._map).redact(sequence, record)
         if (tombstone := change.tombstone) is not None:
             limits = self._limits.max_tombstones, self._limits.max_recording_bytes
             self._sequences.append((tombstone, Tombstones(self._map).add(tombstone, *limits)))

@@ -8,7 +8,7 @@ import heapq
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby, islice
 
-from .._backend import PAGE_BYTES, GrainRow, StoredGrain
+from .._backend import PAGE_BYTES, SEARCH_PAGE, GrainRow, StoredGrain
 from .._change import Change, SlotValue
 from .._names import FIRST_NAMED_ID, U64_END, id_for_name, next_id_in_shard
 from . import _layout as layout
@@ -130,6 +130,14 @@ class GrainReads:
             for name, id in heapq.nsmallest(limit, wanted):
                 yield name.decode(), id
 
+    def find_names(self, type: str, id: int, after: bytes) -> tuple[list[str], bytes]:
+        if (number := self._classes.number(type)) is None:
+            return [], b""
+        page = list(islice(self._map.family(layout.NAME + number, after), SEARCH_PAGE))
+        wanted = id.to_bytes(8)
+        names = [layout.parse_name(*one)[0].decode() for one in page if one[1].startswith(wanted)]
+        return names, page[-1][0][1 + len(number) :] + b"\0" if len(page) == SEARCH_PAGE else b""
+
     def ids(self, type: str, after: int, limit: int) -> list[int]:
         return list(islice(self._index(LISTED_ID, type, after), limit))
 
@@ -180,7 +188,7 @@ class GrainWrites(GrainReads):
             self.put_head(type, id, old, StoredGrain(name, old.version, {}, old.marks))
 
     def change_head(self, change: Change) -> None:
-        """Apply the version and the marks of a change, and its erase but for the stored slots."""
+        """Apply a change's version, marks and `unbind`, and its erase but for the stored slots."""
         type, id = change.type, change.id
         old = self._heads.pop((type, id), None) or self.head(type, id)
         version, marks = (None, b"") if change.erase else (old.version, old.marks)
@@ -188,8 +196,12 @@ class GrainWrites(GrainReads):
         marks = marks if change.marks is None else change.marks
         if change.erase and self._slots.pop((type, id), {}):
             self._classes.add(type)  # as if they had been written first
-        if version != old.version or marks != old.marks:
-            self.put_head(type, id, old, StoredGrain(old.name, version, {}, marks))
+        name = old.name if change.unbind is None else None
+        if version != old.version or marks != old.marks or name != old.name:
+            self.put_head(type, id, old, StoredGrain(name, version, {}, marks))
+        for bound in change.unbind or ():
+            if self.resolve(type, bound) == id:
+                self._map.pop(layout.name_key(self._classes.add(type), bound.encode()))
 
     def put_head(self, type: str, id: int, old: StoredGrain, new: StoredGrain) -> None:
         """Replace a head, and keep the indexes true."""

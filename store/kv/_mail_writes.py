@@ -15,7 +15,7 @@ from .._change import (
     Parked,
     StoredMail,
 )
-from .._names import U64_END
+from .._names import U64_END, id_for_name
 from . import _mail_layout as layout
 from ._classes import Classes
 from ._grains import GrainWrites
@@ -44,8 +44,13 @@ class MailWrites:
 
     def is_repeat(self, change: Change) -> bool:
         """Say whether one of the change's replies is stored already."""
-        found = ((self._find(reply.of), reply) for reply in change.replies)
-        return any(at and self._replies.is_stored(at, reply) for at, reply in found)
+        for reply in change.replies:
+            type, key = reply.of
+            if (at := self._find(reply.of)) is None and isinstance(key, str):
+                at = self._find(GrainAddress(type, id_for_name(key)))
+            if at and self._replies.is_stored(at, reply):
+                return True
+        return False
 
     def check(self, change: Change) -> None:
         """Raise the `Damage` that `apply` would meet, and write nothing."""
@@ -60,6 +65,10 @@ class MailWrites:
         if change.erase and (receiver := self._find(GrainAddress(change.type, change.id))):
             gets_state = change.version is not None or bool(change.slots)
             self._remove(receiver, self._counters.next_sequence.to_bytes(8), wholly=gets_state)
+            if change.unbind is not None:
+                self._named.clear()
+                for key in list(self._map.keys(ROW + receiver)):
+                    self._streams.remove(key)
         if change.sweep and (receiver := self._find(GrainAddress(*change.sweep))):
             self.sweep(receiver, wholly=False)
         for mail in change.consume:

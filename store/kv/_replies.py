@@ -1,12 +1,25 @@
-"""Writes stored replies, and drops expired ones faster than new ones come, so they level off."""
+"""Keeps stored replies, and drops expired ones faster than new ones come, so they level off."""
 
 from contextlib import suppress
 
-from .._change import StoredReply
+from .._backend import PAGE_BYTES, SEARCH_PAGE
+from .._change import GrainAddress, StoredReply
 from . import _mail_layout as layout
 from ._map import Damage, OrderedMap
 
 _DROPS_FOR_EACH = 4
+
+
+def read_replies(
+    map: OrderedMap, number: bytes, type: str, id: int, after: bytes
+) -> list[StoredReply]:
+    page, room, of = list[StoredReply](), PAGE_BYTES, GrainAddress(type, id)
+    for key, body in map.items(layout.REPLY + number + id.to_bytes(8), after and after + b"\0"):
+        expires = layout.parse_instant(body[:8])
+        page.append(StoredReply(of, key[layout.RECEIVER_END :], body[8:], 0.0, expires))
+        if len(page) == SEARCH_PAGE or (room := room - len(body)) < 0:
+            break
+    return page
 
 
 class Replies:

@@ -1,9 +1,10 @@
 """The records of crashes: tombstones, their recordings, and the index of those by grain."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import filterfalse, islice
 
+from .._backend import PAGE_BYTES, SEARCH_PAGE
 from .._change import StoredTombstone
 from . import _layout as layout
 from ._layout import COUNTERS_KEY, RECORDING, RECORDING_OF, SKIPPED, TOMBSTONE, BadRecord, Counters
@@ -26,6 +27,17 @@ class Tombstones:
             return None
         recording = self._map.get(RECORDING + sequence.to_bytes(8))
         return StoredTombstone(self._record(sequence), recording, sequence)
+
+    def search(self, wanted: Sequence[bytes], after: int) -> tuple[list[StoredTombstone], int]:
+        found, room = [], PAGE_BYTES
+        page = self._map.items(TOMBSTONE, (after + 1).to_bytes(8))
+        for count, (key, record) in enumerate(page, 1):
+            recording, sequence = self._map.get(RECORDING + key[1:]), int.from_bytes(key[1:])
+            if any(one in record or one in (recording or b"") for one in wanted):
+                found.append(StoredTombstone(record, recording, sequence))
+            if count == SEARCH_PAGE or (room := room - len(record) - len(recording or b"")) < 0:
+                return found, sequence
+        return found, 0
 
     def _kept(self, before: int | None = None) -> range:
         end = self._counters.next_sequence
@@ -63,6 +75,14 @@ class Tombstones:
             for entry in self._map.drain(RECORDING_OF + layout.owner(type, id)):
                 self._drop_recording(RECORDING + entry[-8:])
                 self._map.put(COUNTERS_KEY, self._counters.body())
+
+    def redact(self, sequence: int, record: bytes | None) -> None:
+        if self._map.first(key := TOMBSTONE + sequence.to_bytes(8)) is not None:
+            self._map.set(key, record)
+            if record is None:
+                self._map.put(SKIPPED + key[1:], b"")
+            self._drop_recording(RECORDING + key[1:])
+            self._map.put(COUNTERS_KEY, self._counters.body())
 
     def _drop_tombstones(self, before: int) -> int:
         doomed, skipped = self._kept(before), 0

@@ -1,4 +1,4 @@
-"""Copies one snapshot of a store into a new folder, beside a running node if there is one.
+"""Copies one snapshot of a store: into a new folder, or in place of its own file to compact it.
 
 Every record is checked on the way, so a backup that exists is a good one. LMDB's own copy was
 rejected: it copies damage without a word, and a host in the same process could not grow its map
@@ -9,16 +9,17 @@ import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import lmdb
 
-from einkorn._core.errors import StoreError
+from einkorn._core.errors import StoreError, StoreLocked
 
+from .._backend import who_locks
 from .._locations import folder_at
 from ._environment import Environment
 from ._errors import cause, translated
-from ._folder import PARTIALS, draft, sole_creator
+from ._folder import DATA, DRAFT, PARTIALS, READERS, HostLock, draft, sole_creator
 from ._format import read_format, require_store
 from ._map import unseal
 from ._meta import Meta
@@ -45,6 +46,50 @@ def backup(
             env.read_file(lambda meta: read_format(folder, env.fd, meta))
             with new_store(target, "backup") as copy:
                 return env.read_file(lambda meta: _copy(env.fd, meta, copy, progress))
+
+
+class Compacted(NamedTuple):
+    records: int
+    bytes_before: int
+    bytes_after: int
+
+
+def compact(path: str | os.PathLike[str], progress: Progress | None = None) -> Compacted:
+    """Rewrite a store that has no host without its free pages, and so without what they held.
+
+    The new file takes the old one's name only when it is whole and on disk, so a kill leaves
+    either.
+    """
+    folder = folder_at(path)
+    with translated(folder, "compacted"):
+        require_store(folder)
+        if (folder / DATA).is_symlink():
+            raise StoreError(f"{folder / DATA} is a link; compact the folder that it leads to")
+        with closing(Environment.share(folder)) as env, _without_a_host(folder) as old:
+            env.read_file(lambda meta: read_format(folder, env.fd, meta))
+            with draft(folder / DRAFT) as copy:
+                records = env.read_file(lambda meta: _copy(env.fd, meta, copy, progress))
+                os.chown(folder / DRAFT, old.st_uid, old.st_gid)  # it may be run by root
+                os.chmod(folder / DRAFT, old.st_mode & 0o777)
+                # A reader of the old file then finds its pins unseen, and looks at the folder
+                # again.
+                (folder / READERS).unlink(missing_ok=True)
+            return Compacted(records, old.st_size, (folder / DATA).stat().st_size)
+
+
+@contextmanager
+def _without_a_host(folder: Path) -> Iterator[os.stat_result]:
+    """Hold the host's lock, and give the status of the data file."""
+    try:
+        lock = HostLock(folder)
+    except StoreLocked as error:
+        raise StoreLocked(f"{who_locks(error)}; nothing was changed: stop it first") from None
+    try:
+        if not os.path.samestat(status := os.fstat(lock.fd), (folder / DATA).stat()):
+            raise StoreLocked(f"another process has just compacted the store at {folder}")
+        yield status
+    finally:
+        lock.release()
 
 
 @contextmanager

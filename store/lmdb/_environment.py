@@ -135,14 +135,14 @@ class Environment:
                 raise
             if held.meta.txn_id == txn_id:
                 if self._keeper is not None and len(self._held) > _MOST_HELD_IN_TABLE:
-                    txn.abort()
+                    held.txn = None  # as an aborted one keeps its place in the table
                 return held
             self.let_go(held)
 
     def read_held(self, held: HeldCommit, action: Callable[[OrderedMap], T]) -> T:
         with self._reading:
             try:
-                if _is_live(held.txn):
+                if held.txn is not None and _is_live(held.txn):
                     return action(LmdbMap(held.txn, self._checked.checker(held.txn_id)))
                 return action(FileMap(Pages(self.fd, held.meta)))
             finally:  # afterwards, as the pin may be lost during the read
@@ -157,6 +157,7 @@ class Environment:
             self._held.pop(held, None)
             if not self.inherited:
                 self._end_read(held.txn, held.txn_id, held.pins)
+                held.txn = None
 
     def read_file(self, action: Callable[[Meta], T]) -> T:
         """Run a read of any length on the pages of the latest commit. It may be run again."""
@@ -202,8 +203,9 @@ class Environment:
         self._reads += 1
         return txn
 
-    def _end_read(self, txn: Txn, txn_id: int, pins: Pins | None) -> None:
-        txn.abort()
+    def _end_read(self, txn: Txn | None, txn_id: int, pins: Pins | None) -> None:
+        if txn is not None:
+            txn.abort()
         self._reads -= 1
         if pins is not None:
             pins.release(txn_id)

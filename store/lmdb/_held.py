@@ -18,7 +18,7 @@ from ._readers import Pins
 
 @dataclass(eq=False, slots=True)
 class HeldCommit:
-    txn: Txn
+    txn: Txn | None
     txn_id: int
     pins: Pins | None  # if another process may be the host
     meta: Meta = field(init=False)

@@ -10,8 +10,18 @@ import trio
 
 from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError
 
-from .._backend import Backend, Backlog, Snapshot
-from .._change import AT_ONCE, RUNNING, Change, Group, Parked, StoredMail, StoredTombstone
+from .._backend import PAGE_BYTES, SEARCH_PAGE, Backend, Backlog, Snapshot
+from .._change import (
+    AT_ONCE,
+    RUNNING,
+    Change,
+    GrainAddress,
+    Group,
+    Parked,
+    StoredMail,
+    StoredReply,
+    StoredTombstone,
+)
 from .._names import U64_END, adoption
 from .._records import DropRecords
 from ._batch import Batch, types_in
@@ -21,7 +31,7 @@ from ._membership import PostgresMembership
 from ._overlap import Overlap
 from ._schema import find_store, has_standby, read_shapes, upgrade
 from ._watch import sessions_of
-from .connection._binary import Parameter, Row, clamped, ints, signed, unsigned, utf8
+from .connection._binary import Parameter, Row, blobs, clamped, ints, signed, unsigned, utf8
 from .connection._connection import Connection
 from .connection._url import DatabaseUrl, parse_url
 from .reading import _queries as queries
@@ -198,6 +208,11 @@ class PostgresBackend(PostgresReads, Backend):
         rows = await self.reader.query(queries.FIND_REMAINS)
         return (rows[0][0].decode(), unsigned(rows[0][1])) if rows else None
 
+    async def find_names(self, type: str, id: int, after: bytes) -> tuple[list[str], bytes]:
+        asked = utf8(type), signed(id), after, 16 * SEARCH_PAGE  # only its own are sent
+        (last,), *names = await self._query(queries.FIND_NAMES, *asked)
+        return [name.decode() for (name,) in names], last
+
     async def id_with_state(self, type: str, key: int | str) -> int | None:
         asked = (None, utf8(key)) if isinstance(key, str) else (signed(key), None)
         ((id,),) = await self.reader.look_up(queries.ID_WITH_STATE, utf8(type), *asked)
@@ -233,7 +248,19 @@ class PostgresBackend(PostgresReads, Backend):
         body: bytes | None = rows[0][0]
         return body
 
+    async def replies(self, type: str, id: int, after: bytes) -> list[StoredReply]:
+        asked, of = (utf8(type), signed(id), after, SEARCH_PAGE, PAGE_BYTES), GrainAddress(type, id)
+        rows = await self._query(queries.REPLIES, *asked)
+        return [StoredReply(of, digest, body, 0.0, expires) for digest, body, expires in rows]
+
     # Tombstones.
+
+    async def search_tombstones(
+        self, wanted: Sequence[bytes], after: int
+    ) -> tuple[list[StoredTombstone], int]:
+        asked = blobs(wanted), after, SEARCH_PAGE, 16 * PAGE_BYTES
+        *found, (_, _, last) = await self._query(queries.SEARCH_TOMBSTONES, *asked)
+        return [StoredTombstone(*row) for row in found], last
 
     async def tombstones(self, before: int | None, limit: int) -> list[tuple[int, bytes]]:
         end = clamped(U64_END if before is None else before)

@@ -62,7 +62,7 @@ class Step(NamedTuple):
     type: int | None = None  # the class's number
     id: int | None = None  # with a name, that name's home; when binding, the grain
     name: bytes | None = None
-    key: bytes | None = None  # a stream, a digest, a record's key, or an erased id in msgpack
+    key: bytes | None = None  # a stream, digest, record's key, freed name, or erased id in msgpack
     # A sequence, a version, an id not to send to, or the last change of a group; or 1 for an
     # alias, for a twin that is in the same group, and for an erase that must leave no remains.
     number: int | None = None
@@ -186,7 +186,8 @@ class Batch:
             if not holds:
                 allowed = allowed_text(expect) if holds is None else ""
                 step = Step("expect", numbers[type], key=expect.key, uid=allowed)
-                self._add_step(first + place, step)
+                rank = group[place][1].expects.index(expect)  # `answers` must not keep the key
+                self._add_step(first + place, step._replace(number=rank))
 
     def _add_change(self, index: int, change: Change) -> int:
         """Note who writes a change, and the fences that it must pass. Return its number."""
@@ -277,7 +278,8 @@ class Batch:
                 index, change = self._changes[which]
                 refused.setdefault(index, _refusal(what, change, amount, label))
             elif what == "unexpected":
-                refused.setdefault(self._changes[which][0], Unexpected(label))
+                index, change = self._changes[which]
+                refused.setdefault(index, Unexpected(change.expects[amount].key))
             elif what == "tombstone" and (tombstone := self._changes[which][1].tombstone):
                 tombstone.sequence = amount
         indexes = range(len(self._items) if refused else 0)
@@ -324,6 +326,11 @@ def _steps_of(change: Change, numbers: Mapping[str, int]) -> Iterator[Step]:
     if change.erase:
         gets_state = 1 if change.version is not None or change.slots else None
         yield Step("erase", *_own(change, numbers), key=msgpack.packb(change.id), number=gets_state)
+    if change.unbind is not None:
+        yield from (Step("free name", *_own(change, numbers), key=utf8(n)) for n in change.unbind)
+        yield Step("end erasure", *_own(change, numbers))
+    for sequence, record in change.redact:
+        yield Step("redact", number=sequence, body=record)
     if change.sweep is not None:
         yield Step("sweep", numbers[change.sweep[0]], signed(change.sweep[1]))
     if change.version is not None or change.marks is not None:

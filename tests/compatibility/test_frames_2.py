@@ -20,7 +20,7 @@ HELLO, ASK, TELL, REQUEST, WITHDRAW, RESULT, RAISED, NOTICE = 0, 1, 2, 3, 4, 5, 
 SOON = timedelta(seconds=30)
 CLOCK = 12
 # The timeout, when it was sent, the id, the stream and its times.
-VARYING = {ASK: (2, 4, 11, 18, 19), TELL: (2, 4, 10, 14, 16), REQUEST: (2, 4)}
+VARYING = {ASK: (2, 4, 12, 19, 20), TELL: (2, 4, 10, 14, 16), REQUEST: (2, 4)}
 
 
 @pytest.fixture

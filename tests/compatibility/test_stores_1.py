@@ -229,6 +229,13 @@ def test_a_reader_finds_its_grains_and_leaves_it_as_it_is(store):
     assert contents() == before
 
 
+def test_a_grain_of_it_is_erased_with_no_node(store):
+    assert command(store, "grains", "erase", "KeptMeter", "meter") == {"erased": True}
+    assert command(store, "quarantine", "list") == []
+    assert "KeptMeter/meter" not in str(command(store, "tombstones", "list"))
+    assert command(store, "store", "verify")["ok"]
+
+
 def test_the_folder_verifies(tmp_path):
     report = verify(stores_1.copy_lmdb(FOLDER, tmp_path))
     assert report.ok, report.problems

@@ -12,8 +12,10 @@ from processes import python
 from einkorn import StoreError, StoreLocked
 from einkorn.store import (
     Change,
+    DropRecords,
     GrainAddress,
     NewMail,
+    PutRecord,
     StoredTombstone,
     copy_store,
     open_backend,
@@ -88,6 +90,17 @@ async def test_many_rows_and_large_ones_go_in_pages(ends):
         assert (await backend.due_receivers("Box", 1.0, (), 9))[0] == [0, 1]
         mail = await backend.due_mail("Box", 1, 1.0, 9999, 2**20)
         assert [int(one.body) for one in mail] == list(range(1, 2502, 2))
+
+
+async def test_records_go_with_the_note_of_an_unfinished_drop(ends):
+    source, destination = ends
+    puts = [PutRecord(b"E" + n.to_bytes(2) + b"\xff" * 477, b"%d" % n) for n in range(3500)]
+    drop = DropRecords(puts[0].key, puts[1100].key)
+    await commit(source, Change(records_of="Other", records=[*puts, drop]))
+    assert (await copy_store(source, destination, QUIETLY)).counts["entries"] == 3500 - 1024 + 1
+    async with aclosing(await open_backend(destination, "host")) as backend:
+        assert await backend.records("Other", b"E", b"F", 9999) == puts[1024:]
+        assert await backend.find_drop() == ("Other", drop)
 
 
 async def test_tombstones_keep_their_sequences_across_gaps(url, folder):

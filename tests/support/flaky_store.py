@@ -156,6 +156,15 @@ class FlakyStore(Backend):
     def snapshot(self):
         return self.real.snapshot()
 
+    async def find_names(self, type, id, after):
+        return await self._call(self.real.find_names, type, id, after)
+
+    async def replies(self, type, id, after):
+        return await self._call(self.real.replies, type, id, after)
+
+    async def search_tombstones(self, wanted, after):
+        return await self._call(self.real.search_tombstones, wanted, after)
+
     async def confirm(self):
         await self.real.confirm()
 

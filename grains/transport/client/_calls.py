@@ -154,10 +154,10 @@ class Call:
     def can_stay(self) -> bool:
         return False
 
-    def aim(self, key: Key, shard_epoch: int) -> None:
-        """Address it to a shard's owner, perhaps under the id that its name has."""
+    def aim(self, bound_to: int | None, shard_epoch: int) -> None:
+        """Address it to a shard's owner, with the id that its name last had if that led there."""
         if type(self.frame) is frames.Ask:
-            self.frame = frames.aimed(self.frame, key, shard_epoch)
+            self.frame = frames.aimed(self.frame, bound_to, shard_epoch)
 
     def wait_for_look(self, look: int) -> None:
         self.awaits_look = look

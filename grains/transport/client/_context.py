@@ -92,7 +92,7 @@ class _ClientRef(RemoteRef):
             0, 0.0, False, math.inf,  # each attempt fills these in
             spec.name,
             self._key,
-            0,  # the shard's epoch, which a router knows
+            None, 0,  # the name's id and the shard's epoch, which a router knows
             self._origin,
             spec.defined_as,
             method,

@@ -18,6 +18,7 @@ import trio
 from einkorn._core.codec import Codec, Encoded
 from einkorn._core.errors import (
     ActorGone,
+    EinkornError,
     MailboxFull,
     NotDelivered,
     OutcomeUnknown,
@@ -27,7 +28,7 @@ from einkorn._core.errors import (
 )
 from einkorn._core.failures import ErrorInfo, leaves
 from einkorn._core.time import current_calendar
-from einkorn.store import Change, GrainAddress, StoredReply
+from einkorn.store import Change, GrainAddress, StoredReply, check_id
 from einkorn.supervision import (
     QUEUED,
     Cell,
@@ -46,7 +47,7 @@ from einkorn.supervision import (
 
 from ..._keys import as_key, digest_of
 from ...activation._activation import Activation
-from ...activation._idempotency import IdempotencyCheck
+from ...activation._idempotency import IdempotencyCheck, digest_end
 from ...activation.suspects._suspects import Suspect
 from ...classes._class import GrainClass
 from ...classes._ref import GrainRef, as_grain_ref
@@ -282,8 +283,13 @@ class _CallId(IdempotencyCheck):
         An id ends with a count, so a hundred in a row begin their digests alike. Beside its
         grain's other replies, each would cost its commit a page of its own, and its expiry another.
         """
-        call = f"{grain.id} {self._message.handler.name} {self.key}".encode()
-        return 0, crc32(self.key[:-2].encode()).to_bytes(4) + blake2b(call, digest_size=12).digest()
+        call = blake2b(f"{self._message.handler.name} {self.key}".encode(), digest_size=8).digest()
+        return 0, crc32(self.key[:-2].encode()).to_bytes(4) + call + digest_end(grain.id)
+
+    def erased(self) -> EinkornError:
+        return OutcomeUnknown(
+            f"{self._message.label} ran, but its answer was erased with the grain"
+        )
 
     def is_surely_new(self) -> bool:
         return self.skip_if_no_effect and self._host.is_first_attempt(self._frame, self._message)
@@ -411,6 +417,10 @@ def _receiver(host: Host, frame: Ask | Tell) -> Ref:
         grain_class, key = host.hosted_class(frame.type, frame.defined_as), frame.key
         is_checked = type(key) is str and key in grain_class.active
         ref = grain_class.ref(key if is_checked else as_key(key))
+        if not is_checked and type(key) is str and type(frame) is Ask:
+            if frame.bound_to is not None:
+                check_id(frame.bound_to)
+            grain_class.placement.learn_name(key, frame.bound_to)  # until the store says otherwise
     elif frame.origin == host.runtime.id and (actor := exported_actor(host.runtime, frame.key)):
         ref = actor.ref()._plain()
     else:

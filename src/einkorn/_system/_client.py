@@ -66,7 +66,7 @@ class Client(DataReads):
         return cast(T, self._remote.lookup(cls, key))
 
     async def bind(self, name: str, ref: object) -> None:
-        """Give a grain one more name, for good."""
+        """Give a grain one more name, which only an erasure frees."""
         check_name(name)
         grain = self._remote.own_grain(ref, "client.bind")
         await self._source.run(grain._perform, "bind", str.__str__(name))
@@ -85,6 +85,10 @@ class Client(DataReads):
         grain = self._remote.own_grain(ref, "client.restore")
         arguments = restore_arguments(grain, when, if_number)
         await self._source.run(self._remote.ask_system, grain, "<restore>", *arguments)
+
+    async def erase(self, ref: object) -> None:
+        """Remove all that the store holds of a grain, its names and history too, for good."""
+        await self._source.run(self._remote.own_grain(ref, "client.erase")._perform, "erase")
 
     async def publish(self, topic: str, event: object) -> None:
         """Hand an event to the topic's present subscribers, on the host and in its clients."""

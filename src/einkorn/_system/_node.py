@@ -8,7 +8,7 @@ import trio
 from einkorn._core.codec import Codec, Limits
 from einkorn._core.errors import StoreError
 from einkorn._core.log import Log, logger
-from einkorn.grains import CommitParticipant, GrainSpec, Registry, SingleNode, commit_change
+from einkorn.grains import CommitParticipant, Eraser, GrainSpec, Registry, SingleNode, commit_change
 from einkorn.store import Backend, Change, Committer
 from einkorn.store._records.revisions import BEGAN
 from einkorn.supervision import (
@@ -95,6 +95,7 @@ class Node:
             settings.idempotency_window,
             settings.in_sight,
             _keep_indexes,
+            lambda registry: Eraser(registry, lambda change: self.cluster.commit_unhosted(change)),
         )
 
     async def join_cluster(self, admin: "Admin") -> None:

@@ -86,7 +86,7 @@ class System(DataReads):
 
     @from_any_task
     async def bind(self, name: str, ref: object) -> None:
-        """Give a grain one more name, for good."""
+        """Give a grain one more name, which only an erasure frees."""
         await grains.bind(name, grains.as_grain_ref(ref, "system.bind"))
 
     @from_any_task
@@ -103,6 +103,11 @@ class System(DataReads):
 
         grain = grains.as_grain_ref(ref, "system.restore")
         await grains.restore(grain, *restore_arguments(grain, when, if_number))
+
+    @from_any_task
+    async def erase(self, ref: object) -> None:
+        """Remove all that the store holds of a grain, its names and history too, for good."""
+        await grains.erase_grain(grains.as_grain_ref(ref, "system.erase"))
 
     @trio.lowlevel.enable_ki_protection
     def touch(self, ref: object, now: float | None = None) -> None:

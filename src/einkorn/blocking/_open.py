@@ -98,8 +98,12 @@ class Block(AbstractContextManager[T, None]):
 class Client(DataReads):
     """Reaches another process's grains with blocking calls. `ek.blocking.connect` gives it."""
 
+    def erase(self, ref: object) -> None:
+        """Remove all that the store holds of a grain, its names and history too, for good."""
+        self._bridge.run(self._inner.erase, (ref,), {})
+
     def bind(self, name: str, ref: object) -> None:
-        """Give a grain one more name, for good."""
+        """Give a grain one more name, which only an erasure frees."""
         self._bridge.run(self._inner.bind, (name, ref), {})
 
     def delete(self, ref: object) -> None:

@@ -13,6 +13,9 @@ DUE_MAIL = Lookup("select * from @.due_mail($1, $2, $3, $4, $5)", (blobs, ints, 
 STREAM_ENDS = Lookup("select * from @.stream_ends($1, $2, $3)", (blobs, ints, blobs))
 RECORD = Lookup("select * from @.find_records($1, $2)", (blobs, blobs))
 RECORDS = "select * from @.read_records($1, $2, $3, $4, $5, $6)"
+FIND_NAMES = "select * from @.find_names($1, $2, $3, $4)"
+REPLIES = "select * from @.read_outcomes($1, $2, $3, $4, $5)"
+SEARCH_TOMBSTONES = "select * from @.search_tombstones($1, $2, $3, $4)"
 DUE_RECEIVERS = "select * from @.due_receivers($1, $2, $3, $4, $5)"
 
 # Null while the commit could still go through: until the node has raised its epoch, or is dead.

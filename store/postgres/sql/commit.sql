@@ -382,7 +382,7 @@ end $$;
 --   'fenced', a fence that did not pass
 --   'taken', a change, the id that holds its name, the grain's own name
 --   'twin', a change whose twin has state
---   'unexpected', a change, the key of a record
+--   'unexpected', a change, the place of the expectation among its own
 --   'tombstone', a change, its tombstone's sequence
 --   'backlog', the pending tells, the parked mail
 create or replace function commit_batch(
@@ -427,6 +427,8 @@ declare
     last_tombstone bigint;
     new_capsule_bytes bigint := 0;
     erased_capsules bigint[] := '{}';  -- they go at the end, when the store's row is locked
+    redacted bigint[] := '{}';  -- and so do these tombstones
+    new_records bytea[] := '{}';
     s step;
     m mail;
     r record;
@@ -486,7 +488,7 @@ begin
         end if;
         case s.op
         when 'once' then
-            s.id := receiver_of(s);
+            s.id := coalesce(receiver_of(s), s.id);
             perform from outcomes
                 where class = s.class and id = s.id and digest = s.key and expires > s.written;
             if found then
@@ -516,7 +518,7 @@ begin
             if not is_as_expected(s.class, s.key, s.uid) then
                 cut[s.writer] := s.change;
                 has_cuts := true;
-                return query select * from answer(me, my_seq, 'unexpected', s.change, null, s.key);
+                return query select * from answer(me, my_seq, 'unexpected', s.change, s.number, null);
             end if;
         when 'record' then
             perform set_record(s.class, s.key, s.body);
@@ -526,6 +528,13 @@ begin
             perform erase_state(s);
             erased[s.writer] := s.change;
             erased_capsules := erased_capsules || capsules_of(s.class, s.key);
+        when 'free name' then
+            perform free_name(s.class, s.id, s.key);
+        when 'end erasure' then
+            more_tells := more_tells - end_erasure(s.class, s.id);
+        when 'redact' then
+            redacted := redacted || s.number;
+            new_records := array_append(new_records, s.body);
         when 'head' then
             perform write_head(s);
         when 'tombstone' then
@@ -620,8 +629,9 @@ begin
             do update set tells = t.tells + more_tells, parked = t.parked + more_parked;
         return query select 'backlog', b.tells, b.parked, null::bytea from backlog b;
     end if;
-    if cardinality(erased_capsules) > 0 then
-        perform drop_capsules(erased_capsules);
+    if cardinality(erased_capsules || redacted) > 0 then
+        perform drop_capsules(erased_capsules || redacted);
+        perform redact_tombstones(redacted, new_records);
     end if;
     if last_tombstone is not null then
         perform trim_tombstones(

@@ -29,6 +29,7 @@ class Diary:
 class Journal:
     pages: int = 0
     bound: int = 0
+    margin: ek.Log[str] = ek.Log()
     ready: trio.Event = ek.consume()
 
     async def write(self) -> int:
@@ -36,6 +37,7 @@ class Journal:
         return self.pages
 
     async def send_to_binder(self) -> None:
+        self.margin.append("sent")
         await ek.start_task(self.bind)
 
     async def bind(self) -> None:
@@ -88,6 +90,7 @@ async def finish_the_work(store):
         await ek.testing.settle(system)
         assert await write_once(system) == 2
         assert await system.lookup(Journal, "also mine").count() == (2, 1)
+        assert await system.lookup(Journal, "mine").margin.read() == ["sent"]
         seen = await system.lookup(Inbox, "in").read()
         assert [number for number in seen if number != 20] == list(range(20))
         assert len(seen) == 21

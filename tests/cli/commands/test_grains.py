@@ -187,3 +187,23 @@ def test_delete_drops_the_recordings_of_a_grain_that_has_no_state(einkorn, start
     assert "secret-note" in str(einkorn.json(*listing))
     einkorn("grains", "delete", "Account", "dave")
     assert [row["replayable"] for row in einkorn.json(*listing)] == [False]
+
+
+def test_erase_removes_names_tombstones_and_mail_too(einkorn, maybe_node):
+    def all_that_is_listed():
+        nouns = "grains", "tombstones", "reminders", "parked", "quarantine"
+        return str([einkorn.json(noun, "list") for noun in nouns])
+
+    for name in ("alice", "bob"):
+        assert name in all_that_is_listed()
+        assert einkorn.json("grains", "erase", "Account", name) == {"erased": True}
+        assert name not in all_that_is_listed()
+    assert "grains list" in einkorn.mistake("grains", "erase", "Account", "alice")
+    assert einkorn.json("store", "verify")["ok"]
+    assert maybe_node().ask("Account", "alice", "deposit", 1) == 1
+
+
+def test_a_node_erases_a_grain_of_a_class_that_it_does_not_host(einkorn, start_node):
+    start_node("Glass")
+    einkorn("grains", "erase", "Account", "alice")
+    assert "alice" not in str([keys(einkorn), einkorn.json("tombstones", "list")])

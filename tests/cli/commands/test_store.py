@@ -46,3 +46,14 @@ def test_a_backup_under_load_holds_every_call_answered_before_it(einkorn, start_
 def test_a_backup_overwrites_nothing(einkorn):
     assert "not empty" in einkorn.mistake("store", "backup", "data")
     assert "is a file" in einkorn.mistake("store", "backup", "desk.py")
+
+
+def test_compact_shrinks_a_folder_that_has_no_node(einkorn, start_node):
+    before, node = einkorn.json("store", "verify"), start_node()
+    assert "stop it first" in einkorn.mistake("store", "compact")
+    node.finish()
+    done, after = einkorn.json("store", "compact"), einkorn.json("store", "verify")
+    assert done["bytes_before"] > done["bytes_after"] == after["file_bytes"]
+    assert after["ok"] and after["slots"] == before["slots"]
+    assert start_node().ask("Account", "alice", "deposit", 0) == 5
+    assert "VACUUM" in einkorn.mistake("store", "compact", "--store", "postgresql://x/y", status=2)

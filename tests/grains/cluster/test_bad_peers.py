@@ -12,7 +12,7 @@ from postgres import until
 import einkorn as ek
 from einkorn.grains.cluster import _node
 from einkorn.grains.cluster._router import password
-from einkorn.grains.operations._managing import SYSTEM_MESSAGES
+from einkorn.grains.operations._managing import OPEN_TO_CLIENTS, SYSTEM_MESSAGES
 from einkorn.grains.transport import Ask, Notice, Tell
 from einkorn.grains.transport._connection import Greeting
 from einkorn.grains.transport._frames import FrameReader, Hello, Raised, Result, pack
@@ -184,7 +184,13 @@ async def test_a_client_can_call_only_public_methods_of_hosted_classes(url, node
     system = await nodes.start()
     assert await system.lookup(Locker, 1).add() == 1
     async with dial(system) as peer:
-        for method in "_empty", "on_activate", "n", "__init__", *SYSTEM_MESSAGES:
+        for method in (
+            "_empty",
+            "on_activate",
+            "n",
+            "__init__",
+            *SYSTEM_MESSAGES.keys() - OPEN_TO_CLIENTS,
+        ):
             for kind in Ask, Tell:
                 answer = await peer.call(blank(kind, method=method))
                 assert isinstance(answer, Raised)

@@ -178,3 +178,38 @@ async def test_an_erase_sees_a_retry_that_another_node_is_committing(url, opened
                 await postgres.until(lambda: waiting() == 2)
                 blocker.execute("commit")
         assert await owner.pending_mail("A", 9) == 0
+
+
+async def test_names_are_searched_in_pages_and_freed_with_the_pending_tells(backend):
+    own = ["first", "\0", "z" * 600, "z" * 599 + "é"]
+    others = [Change("A", 2, f"name {n}", alias=True) for n in range(1100)]
+    await backend.commit([*others, *(Change("A", 1, name, alias=True) for name in own)])
+    await backend.commit([Change(sends=[letter("a", to=1), letter("b", to=2)])])
+    names, after = await backend.find_names("A", 1, b"")
+    while after:
+        more, after = await backend.find_names("A", 1, after)
+        names += more
+    assert sorted(names) == sorted(own)
+    late = Change(sends=[letter("c", to="first")])
+    assert await backend.commit([late, erase("A", 1, unbind=[*names, "name 7"]), late]) == {}
+    found = [await backend.resolve("A", name) for name in (*own, "name 7")]
+    assert found == [id_for_name("first"), None, None, None, 2]
+    assert ((await backend.load("A", 1)).name, backend.backlog()) == (None, (2, 0))
+    assert sorted((await backend.due_receivers("A", 1.0, (), 9))[0]) == [2, id_for_name("first")]
+
+
+async def test_tombstones_are_searched_and_redacted(backend):
+    plain = [Change(tombstone=StoredTombstone(b"plain")) for _ in range(1100)]
+    named = Change(tombstone=StoredTombstone(b"of ada"))
+    await backend.commit([crash("A", 1), *plain, named, crash("A", 2)])
+    found, after = await backend.search_tombstones([b"ada", b"private"], 0)
+    while after:
+        more, after = await backend.search_tombstones([b"ada", b"private"], after)
+        found += more
+    assert [one.sequence for one in found] == [1, 1102, 1103]
+    assert found[0].recording == recording("A", 1)
+    await backend.commit([Change(redact=[(1, None), (1103, b"new"), (1102, None), (9999, b"x")])])
+    assert await backend.tombstones(None, 2) == [(1103, b"new"), (1101, b"plain")]
+    assert await backend.tombstone(1103) == StoredTombstone(b"new", None, 1103)
+    assert await backend.tombstone(1) is None
+    assert await backend.prune_tombstones(9999) == 1101

@@ -1,11 +1,12 @@
 """The map grows under its readers, and the file does not grow for nothing."""
 
 import threading
+from contextlib import AsyncExitStack
 
 import pytest
 import trio
 
-from einkorn.store import Change, StoredTombstone, backup, verify
+from einkorn.store import Change, PutRecord, StoredTombstone, backup, verify
 from einkorn.store.lmdb import _environment
 
 MIB = 2**20
@@ -26,6 +27,57 @@ async def test_one_commit_may_need_the_map_to_grow_many_times(folder, opened):
         await host.commit([Change(tombstone=tombstone), *map(big, range(8))])
         assert (await host.load("Big", 7)).slots == big(7).slots
         assert await host.tombstones(None, 5) == [(tombstone.sequence, b"once")] == [(1, b"once")]
+
+
+RECORDS = [PutRecord(b"E%04d" % n, b"%d" % n * 50) for n in range(600)]
+
+
+async def rewrite_and_grow(host):
+    """Free every page that there was, and make enough commits to use them again."""
+    for id in range(12):
+        records = [PutRecord(key, b"new") for key, _ in RECORDS]
+        await host.commit([big(id), Change("Big", 0, slots={"b": b"new"}, records=records)])
+
+
+async def test_snapshots_outlast_the_map(folder, opened):
+    async with opened(folder) as host, AsyncExitStack() as stack:
+        await host.commit([big(0), Change("Big", 20, "name", version=1, records=RECORDS)])
+        views = [await stack.enter_async_context(host.snapshot()) for _ in range(200)]
+        await rewrite_and_grow(host)
+        for view in views[0], views[-1]:
+            assert await view.records("Big", b"E", b"F", 999) == RECORDS
+            assert await view.records("Big", b"E", b"E0500", 999, reverse=True) == RECORDS[499::-1]
+            assert await view.records_at("Big", [b"E0007", b"E000"]) == [RECORDS[7].value, None]
+            assert await view.scan("Big", None, 9, 2 * MIB) == [
+                (0, None, 1, big(0).slots),
+                (20, "name", 1, {}),
+            ]
+            assert (await view.resolve("Big", "name"), await view.grains("Big", [1])) == (
+                20,
+                [None],
+            )
+
+
+async def test_a_snapshot_in_another_process_outlasts_the_map(folder, opened, start):
+    async with opened(folder) as host:
+        await host.commit([big(0), Change(records_of="Big", records=RECORDS)])
+        child = start("""
+            from einkorn.store.lmdb import _environment
+            _environment.MIN_MAP_BYTES = 2**18
+            reader = await open_backend(folder, "read")
+            async with reader.snapshot() as view:
+                say("held")
+                for _ in sys.stdin:
+                    say(await reader.record("Big", b"E0001"))
+                    old = await view.records("Big", b"E", b"F", 999)
+                    say(old == [(b"E%04d" % n, b"%d" % n * 50) for n in range(600)])
+        """)
+        assert child.hear() == "held"
+        for _ in range(2):
+            await rewrite_and_grow(host)
+            child.tell()
+            assert (child.hear(), child.hear()) == ("b'new'", "True")
+        assert child.finish() == []
 
 
 @pytest.mark.parametrize("mode", ["read", "guest"])

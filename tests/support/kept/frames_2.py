@@ -26,6 +26,7 @@ SAMPLES = [
     ),
     frames.Ask(
         number=2, timeout=0.5, resent=True, type="type", key="key", shard_epoch=3, origin="origin",
+        bound_to=7,
         defined_as="defined as", method="method", id="id", idempotency_key="idempotency key",
         trace="trace", propagated=b"propagated", one_way=False, sender="sender", chain=b"chain",
         stream=b"stream", told=4.5, transaction=b"transaction", sent_at=6.5, value=b"value",

@@ -159,6 +159,7 @@ _OPERATIONS: dict[str, Callable[..., object]] = {
     "find_hosts": lambda system, name: system._node.cluster.find_hosts(name),
     "delete_grain": _delete_grain,
     "restore_grains": _restore_grains,
+    "erase_grain": lambda system, type, key: system._registry.eraser.erase_by_name(type, key),
     "call_grain": call_grain,
     "stop_grain": _stop_grain,
     "inspect_grain": _inspect_grain,

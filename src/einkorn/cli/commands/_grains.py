@@ -12,11 +12,12 @@ import trio
 from einkorn._core.errors import NoNode
 from einkorn._system.admin import inspect_without_node
 from einkorn.grains import Key, describe_slots, show_key, subject_of
+from einkorn.grains.data.erasure._steps import erase_unhosted
 from einkorn.grains.data.indexes import unlist
 from einkorn.grains.logs._layout import deletion_records, outline_of, read_head
 from einkorn.grains.shapes import latest_slot_names
-from einkorn.store import Backend, Change
-from einkorn.tombstones import Archive
+from einkorn.store import REVISION, Backend, Change, grain_key, prefix_end
+from einkorn.tombstones import ERASING, Archive, Selection
 
 from .._access import node_command, operating, reading
 from .._command import Problem, confirm, examples, store_command, wants_json, yes_option
@@ -191,11 +192,39 @@ async def delete(store: str, type: str, key: str, is_id: bool) -> None:
         if not await _has_anything(operator.backend, type, id, wanted):
             raise _no_such_grain(type, wanted)
         confirm(f"Delete {subject_of(type, wanted)} for good?")
-        await operator.write(partial(_erase, type, id), "delete_grain", type=type, id=id)
+        await operator.write(partial(_delete, type, id), "delete_grain", type=type, id=id)
     report({"deleted": True}, f"Deleted {subject_of(type, wanted)}.")
 
 
-async def _erase(type: str, id: int, backend: Backend) -> None:
+@grains.command(epilog=examples("einkorn grains erase Customer alice@example.com --store data"))
+@grain_arguments
+@yes_option
+@node_command
+async def erase(store: str, type: str, key: str, is_id: bool) -> None:
+    """Remove all that the store holds of a grain.
+
+    Its names, history, tombstones and mail go too. In a folder, `store compact` then removes the
+    bytes that are left in free pages.
+    """
+    wanted = parse_key(key, is_id)
+    async with operating(store) as operator:
+        await check_type(operator.backend, type)
+        if not await _has_traces(operator.backend, type, wanted):
+            raise _no_such_grain(type, wanted)
+        confirm(f"Erase {subject_of(type, wanted)}, with all its history, for good?")
+        await operator.write(partial(_erase, type, wanted), "erase_grain", type=type, key=wanted)
+    report({"erased": True}, f"Erased {subject_of(type, wanted)}.")
+
+
+async def _erase(type: str, key: Key, backend: Backend) -> None:
+    async def commit(change: Change) -> None:
+        for refusal in (await backend.commit([change])).values():
+            raise refusal
+
+    await erase_unhosted(backend, commit, type, key)
+
+
+async def _delete(type: str, id: int, backend: Backend) -> None:
     logs = await deletion_records(backend, type, id)
     await backend.commit([await unlist(backend, Change(type, id, erase=True, records=logs))])
     while (drop := await backend.find_drop()) is not None:
@@ -204,9 +233,23 @@ async def _erase(type: str, id: int, backend: Backend) -> None:
         await backend.commit([Change(sweep=grain)])
 
 
+async def _has_traces(backend: Backend, type: str, key: Key) -> bool:
+    """Say whether a key is known at all, so that a mistyped one does not pass for erased."""
+    id = await find_id(backend, type, key)
+    stored, revisions = await backend.load(type, id, limit=0), grain_key(REVISION, id)
+    return bool(
+        (stored.name or stored.marks or await _has_anything(backend, type, id, key))
+        or await backend.replies(type, id, b"")
+        or await backend.records(type, revisions, prefix_end(revisions), 1)
+        or await Archive(backend).sequences(Selection(subject_of(type, key)), 1)
+    )
+
+
 async def _has_anything(backend: Backend, type: str, id: int, key: Key) -> bool:
     """Say whether a grain has state, marks, reminders, recordings or parked mail."""
     stored = await backend.load(type, id, limit=0)
+    if stored.marks == ERASING:  # which a deletion would cut short
+        return False
     if stored.version is not None or stored.marks:
         return True
     if await backend.due_mail(type, id, sys.float_info.max, 1, 0):

@@ -20,22 +20,15 @@ from .._command import Problem, common_options, examples, store_command, wants_j
 from .._options import names, setting
 from .._output import as_dict, counted, print_facts, print_json, progress_bar, report, say
 
-_COUNTS = [
-    "records",
-    "grains",
-    "slots",
-    "names",
-    "tombstones",
-    "mail",
-    "parked",
-    "outcomes",
-    "entries",
-]
+_COUNTS = (
+    *("records", "grains", "slots", "names", "tombstones"),
+    *("mail", "parked", "outcomes", "entries"),
+)
 
 
 @click.group(epilog=examples("einkorn store backup backups/monday --store data"))
 def store() -> None:
-    """Verify a store, check code against it, back it up, or copy it."""
+    """Verify a store, check code against it, back it up, compact or copy it."""
 
 
 @store.command(epilog=examples("einkorn store check shop.py --store data && ./deploy"))
@@ -157,6 +150,22 @@ def backup(store: str, destination: str) -> None:
                 records = stores.backup(store, destination, progress)
     sentence = f"Copied {counted(records, 'record')} to {destination}."
     report({"records": records, "destination": destination}, sentence)
+
+
+@store.command(epilog=examples("einkorn store compact --store data"))
+@common_options
+def compact(store: str) -> None:
+    """Rewrite a folder without its free pages.
+
+    They may still hold what was deleted or erased. Stop the node first. It needs room for a second
+    copy of the records, and a kill leaves the store whole.
+    """
+    if stores.is_postgres(store):
+        raise Problem("only a folder can be compacted; in PostgreSQL, use VACUUM FULL", 2)
+    with finding(store), progress_bar("Compacting") as progress:
+        done = stores.compact(store, progress)
+    before, after = counted(done.bytes_before, "byte"), counted(done.bytes_after, "byte")
+    report(done._asdict(), f"Compacted {store} from {before} to {after}.")
 
 
 @store.command(
