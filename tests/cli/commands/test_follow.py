@@ -1,11 +1,14 @@
 import json
 import signal
 import subprocess
+from contextlib import aclosing
 
 import pytest
+import trio
 from chats import Chat, Said
 
 import einkorn as ek
+from einkorn.store import LOG, Change, DropRecord, open_backend, prefix_end
 
 
 def say(*items):
@@ -67,3 +70,16 @@ def test_a_wrong_log_is_named_with_the_right_ones(einkorn):
     say(1)
     line = einkorn.mistake("grains", "follow", "Chat", "a", "turns", "--store", "chat")
     assert "Chat has no Log 'turns'; try lines, recent, _notes" in line
+
+
+def test_verify_finds_a_missing_entry(einkorn):
+    async def lose_the_last_entry():
+        async with aclosing(await open_backend("chat", "guest")) as store:
+            [(key, _)] = await store.records("Chat", LOG, prefix_end(LOG), 1, reverse=True)
+            await store.commit([Change(records_of="Chat", records=[DropRecord(key)])])
+
+    say(*range(1500))
+    assert einkorn.json("store", "verify", "--store", "chat")["ok"]
+    trio.run(lose_the_last_entry)
+    [problem] = einkorn.json("store", "verify", "--store", "chat", status=1)["problems"]
+    assert "Chat.lines is damaged: its entry 1499 is missing" in problem

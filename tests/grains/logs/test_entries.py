@@ -243,3 +243,20 @@ async def test_a_missing_entry_is_an_error_and_no_gap(system, store):
     await store.commit([Change(records_of="Chat", records=[DropRecord(key)])])
     with pytest.raises(ek.SchemaError, match="entry 1 is missing"):
         await chat.lines.read()
+
+
+async def test_history_leaves_a_log_out_and_a_restore_leaves_it_alone(system):
+    @ek.grain
+    @ek.history()
+    class Kept(Chat):
+        pass
+
+    chat = system.lookup(Kept, 1)
+    await chat.count_on()
+    await chat.count_on()
+    await chat.say("only an entry")
+    assert [list(revision.changes) async for revision in system.history(chat)] == [["turns"]] * 2
+    with pytest.raises(AttributeError, match="is a Log"):
+        (await system.state_at(chat, 1)).lines.last(1)
+    await system.restore(chat, 1)
+    assert await chat.lines.read() == [0, 1, "only an entry"]

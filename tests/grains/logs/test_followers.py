@@ -74,6 +74,19 @@ async def test_it_goes_on_after_a_deletion(system, start):
     assert await waiting.result() == (2, 2)
 
 
+async def test_it_ends_with_an_erasure_and_offsets_begin_again(system, start):
+    chat = system.lookup(Chat, 1)
+    await chat.count_on(2)
+    away = chat.lines.follow()
+    await take(away, 2)
+    waiting = [await start(collect, log.follow(2), []) for log in (chat.lines, chat.recent)]
+    await system.erase(chat)
+    assert await chat.count_on(5) == 5
+    assert [await call.result() for call in waiting] == [None, None]
+    assert [entry async for entry in away] == []
+    assert await chat.lines.read() == [0, 1, 2, 3, 4]
+
+
 async def test_it_follows_a_name_that_is_bound_meanwhile(system, start):
     await system.lookup(Chat, 7).count_on()
     waiting = await start(anext, system.lookup(Chat, "seven").lines.follow())

@@ -11,6 +11,7 @@ from einkorn import store as stores
 from einkorn._core.errors import DeclarationError, SchemaError
 from einkorn.grains import GrainSpec
 from einkorn.grains.data.indexes import IndexReport, check_indexes, verify_indexes
+from einkorn.grains.logs._verify import verify_logs
 from einkorn.grains.mail._body import MailBody
 from einkorn.grains.shapes import Findings, check_classes
 
@@ -73,7 +74,7 @@ async def _compare(store: str, specs: list[GrainSpec]) -> list[Findings]:
 @click.option("--app", metavar="APP", help="Your code, to check indexes on its own classes too.")
 @common_options
 def verify(store: str, app: str | None) -> None:
-    """Check every page, record and index; exit 1 on damage.
+    """Check every page, record, index and Log; exit 1 on damage.
 
     Of a store in PostgreSQL, it copies one snapshot to a temporary folder and checks that.
     """
@@ -101,16 +102,17 @@ def verify(store: str, app: str | None) -> None:
 def _verify_folder(folder: str, specs: list[GrainSpec]) -> tuple[stores.VerifyReport, int]:
     """Return the report, and how many entries of indexes could not be held against the state."""
 
-    async def look_at_indexes() -> IndexReport:
+    async def look_at_records() -> tuple[IndexReport, list[str]]:
         async with reading(folder) as backend:
-            return await verify_indexes(backend, specs)
+            return await verify_indexes(backend, specs), [p async for p in verify_logs(backend)]
 
     with progress_bar("Verifying") as progress:
         found = stores.verify(folder, progress)
     if not found.ok:  # and so may not be safe to read
         return found, 0
-    indexes = trio.run(look_at_indexes)
-    found = replace(found, problems=indexes.problems, problem_count=indexes.problem_count)
+    indexes, logs = trio.run(look_at_records)
+    problems, count = [*indexes.problems, *logs][:100], indexes.problem_count + len(logs)
+    found = replace(found, problems=problems, problem_count=count)
     return found, indexes.unjudged
 
 
