@@ -1,36 +1,24 @@
 """Empties an erased grain's stored replies. They stay until they expire, so no call runs twice."""
 
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
-
-import trio
 
 from einkorn._core.rows import unpack_shaped
-from einkorn._core.time import current_calendar
-from einkorn.store import Backend, GrainAddress, StoredReply, id_for_name
+from einkorn.store import GrainAddress, StoredReply, id_for_name
 
 from ...activation._idempotency import ERASED_REPLY, digest_end
 
-_PER_COMMIT = 1024
 
-
-async def emptied_replies(
-    backend: Backend, type: str, id: int, names: Sequence[str]
-) -> AsyncIterator[list[StoredReply]]:
-    """Yield batches of replies that replace the grain's, and those of its calls under the id 0.
+def emptied_replies(
+    page: Sequence[StoredReply], id: int, names: Sequence[str], now: float
+) -> Iterator[StoredReply]:
+    """Yield what replaces those of a page that are the grain's, under its id or under the id 0.
 
     Each is also copied to the id that a freed name will lead to, where a resend will look for it.
     """
     homes = {*map(id_for_name, names)} - {id}
-    for place in dict.fromkeys((id, 0)):
-        after = b""
-        while page := await backend.replies(type, place, after):
-            after, now = page[-1].digest, current_calendar()
-            emptied = (new for old in page for new in _emptied(old, id, homes, now))
-            while batch := list(islice(emptied, _PER_COMMIT)):
-                yield batch
-            await trio.lowlevel.checkpoint()
+    for reply in page:
+        yield from _emptied(reply, id, homes, now)
 
 
 def _emptied(reply: StoredReply, id: int, homes: set[int], now: float) -> Iterator[StoredReply]:

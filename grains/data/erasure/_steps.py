@@ -10,10 +10,12 @@ while another finished the erasure, cannot remove what the grain has stored sinc
 import sys
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from itertools import islice
 
 import trio
 
 from einkorn._core.random import unique_id
+from einkorn._core.time import current_calendar
 from einkorn.store import (
     DROPPING,
     LOG,
@@ -45,6 +47,7 @@ from ._tombstones import Traces
 Commit = Callable[[Change], Awaitable[object]]
 
 _TOKEN = META + b"erasing"  # + id
+_REPLIES_PER_COMMIT = 1024
 _MAIL_PER_COMMIT = 256
 _MAIL_BYTES_PER_COMMIT = 2**22
 
@@ -94,8 +97,8 @@ class _Erasure:
         await self._remove_records(traces)
         await self._redact_tombstones(traces)
         await self._remove_mail()
-        async for replies in emptied_replies(self._backend, self._type, self._id, names):
-            await self._write(Change(replies=replies))
+        for place in dict.fromkeys((self._id, 0)):
+            await self._empty_replies(place, names)
         last = Change(self._type, self._id, erase=True, unbind=names, revision=UNCHANGED)
         last.records = [DropRecord(self._token.key)]
         await self._write(last)
@@ -166,6 +169,15 @@ class _Erasure:
             size = sum(len(mail.body) for mail in page)
             if len(page) < _MAIL_PER_COMMIT and size <= _MAIL_BYTES_PER_COMMIT:
                 return
+
+    async def _empty_replies(self, place: int, names: list[str]) -> None:
+        after = b""
+        while page := await self._backend.replies(self._type, place, after):
+            emptied = emptied_replies(page, self._id, names, current_calendar())
+            while batch := list(islice(emptied, _REPLIES_PER_COMMIT)):
+                await self._write(Change(replies=batch))
+            after = page[-1].digest
+            await trio.lowlevel.checkpoint()
 
 
 def _all_of(space: bytes, id: int) -> DropRecords:
