@@ -22,6 +22,8 @@ PARTS = 4  # so that the seeds can be shared out among processes
         ("turns", 3, 16, 200),
         ("transactions", 1, 20, 200),
         ("transactions", 3, 4, 60),
+        ("history", 1, 8, 120),
+        ("history", 3, 4, 40),
     ],
 )
 def test_every_checker_passes(workload, nodes, quick, thorough, part, full):

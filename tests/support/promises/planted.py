@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import einkorn as ek
@@ -12,11 +13,13 @@ from einkorn.grains.activation._idempotency import IdempotencyCheck
 from einkorn.grains.activation._transaction import TombstoneWrite
 from einkorn.grains.activation.suspects._suspects import Suspects
 from einkorn.grains.atomic._attempt import Attempt
+from einkorn.grains.data.history._feed import Cursor
 from einkorn.grains.mail._inbox import Inbox
 from einkorn.grains.mail._outbox import Outbox
 from einkorn.grains.transport.client import Call
 from einkorn.grains.transport.server._incoming import _CallId
 from einkorn.store import Change, Committer
+from einkorn.store.kv import _commit as kv_commit
 from einkorn.store.kv._mail_writes import MailWrites
 from einkorn.store.simulated import Database, SimulatedBackend
 from einkorn.store.simulated._membership import Member, SimulatedMembership
@@ -34,6 +37,8 @@ class Planted:
 
     @property
     def workload(self):
+        if "history" in self.promises:
+            return "history"
         return "transactions" if "atomic" in self.promises else "turns"
 
     @contextmanager
@@ -283,3 +288,28 @@ def skip_a_members_fence():
 @plant("atomic", nodes=3, shown_by=("slow commit", "lost traffic"))
 def let_go_without_revoking_the_grant():
     yield SimulatedMembership, "revoke", nothing
+
+
+@plant("history")
+def resume_after_the_whole_commit():
+    """Though the cursor is in the middle of it."""
+
+    def text(original, cursor):
+        places = {lane: place._replace(left=0) for lane, place in cursor.places.items()}
+        return original(cursor._replace(places=places))
+
+    yield Cursor, "text", text
+
+
+@plant("history", nodes=3)
+def count_each_lane_by_itself():
+    """So a grain's revisions come out of order when another node commits them."""
+
+    def write(original, map, number, changes, lane, time):
+        def own_head(prefix):
+            return [head for head in map.items(prefix) if head[0][-1] == lane]
+
+        methods = {name: getattr(map, name) for name in ("get", "before", "put_many")}
+        original(SimpleNamespace(items=own_head, **methods), number, changes, lane, time)
+
+    yield kv_commit, "write_revisions", write

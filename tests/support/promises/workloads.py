@@ -1,6 +1,11 @@
 """The workloads by name. Each gives the simulator's setup for a number of nodes and a seed."""
 
+from . import feed
 from . import workload as turns
 from .atomic import workload as transactions
 
-WORKLOADS = {"turns": turns.setup_for, "transactions": transactions.setup_for}
+WORKLOADS = {
+    "turns": turns.setup_for,
+    "transactions": transactions.setup_for,
+    "history": feed.setup_for,
+}
