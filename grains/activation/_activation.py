@@ -396,7 +396,7 @@ class Activation(Cell):
         """Show its observers the slots that are about to be kept. Any of them may raise."""
         if not (self.observers and slots):
             return None
-        edit = Edit("change", self.state, Changed(slots), self.version, message, earlier)
+        edit = Edit("change", self.state, slots.copy(), self.version, message, earlier)
         return edit.check(self, self.observers)
 
     def deletion_edit(self, message: Message, earlier: Edit | None) -> Edit:

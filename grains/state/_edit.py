@@ -6,6 +6,7 @@ Writes that only tidy up behind a gap change no field, and make none.
 """
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from operator import attrgetter
 from typing import Any, Literal
 
 from einkorn._core.errors import Duplicate
@@ -14,6 +15,8 @@ from einkorn.supervision import Message, Policy
 
 from ._contents import Changed, Slots
 from ._state import State
+
+_NEEDS_OLD_SLOTS = attrgetter("needs_old_slots")
 
 Claims = dict[bytes, tuple[str, ...]]  # the records that stand for unique values, with their fields
 
@@ -137,4 +140,4 @@ class Edit:
 
 
 def needs_old_slots(observers: Sequence[StateObserver]) -> bool:
-    return any(observer.needs_old_slots for observer in observers)
+    return True in map(_NEEDS_OLD_SLOTS, observers)

@@ -25,6 +25,7 @@ from ._upkeep import Upkeep
 C = TypeVar("C", bound=type)
 
 MAX_REVISION_BYTES = 2**28
+_FEW_SLOTS = 8
 # A revision also has the fields that it leaves alone, for the feed. If they take n times this many
 # bytes, only one in n has them, and the others are worked out from that.
 _REST_BYTES = 512
@@ -79,12 +80,8 @@ class Recorder(StateObserver):
 
     def check(self, grain: Activation, edit: Edit) -> None:
         """Note who made the edit, which the message may have forgotten by the commit."""
-        if len(edit.old) > 64 and (size := weigh_slots(edit.old)) > MAX_REVISION_BYTES:
-            raise TooLarge(
-                f"{grain.subject} was left as it is: its history would have to keep {size:,} "
-                f"bytes of one change, over the limit of {MAX_REVISION_BYTES:,}; remove entries "
-                "in several calls, or erase the grain"
-            )
+        if len(edit.old) > _FEW_SLOTS:
+            _check_size(grain, edit)
         if edit.earlier is not None and edit.kind != "deletion":
             edit.notes[self] = edit.earlier.notes[self]
         elif (message := edit.message) is None:
@@ -135,6 +132,18 @@ class Recorder(StateObserver):
         )
         if grain.runtime.now() >= self._upkeep.due:
             self._upkeep.start_round()
+
+
+def _check_size(grain: Activation, edit: Edit) -> None:
+    size = weigh_slots(edit.old)
+    if size > MAX_REVISION_BYTES and edit.kind == "migration":  # which may leave most of it alone
+        size = weigh_slots(_as_loaded(edit)[0])
+    if size > MAX_REVISION_BYTES:
+        raise TooLarge(
+            f"{grain.subject} was left as it is: its history would have to keep {size:,} bytes of "
+            f"one change, over the limit of {MAX_REVISION_BYTES:,}; remove entries in several "
+            "calls, or erase the grain"
+        )
 
 
 def _as_loaded(edit: Edit) -> tuple[Changed, Changed]:

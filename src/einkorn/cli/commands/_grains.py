@@ -35,6 +35,7 @@ from .._output import (
     report,
 )
 from ._follow import follow
+from ._history import history, restore
 from ._mail import parked_pages
 
 _PAGE = 1024
@@ -54,10 +55,12 @@ _COLUMNS = (
 
 @click.group(epilog=examples("einkorn grains show Account alice --store data"))
 def grains() -> None:
-    """List, show, follow, stop and delete grains."""
+    """List, show, follow, restore, stop and delete grains."""
 
 
 grains.add_command(follow)
+grains.add_command(history)
+grains.add_command(restore)
 
 
 @grains.command("list", epilog=examples("einkorn grains list Account --prefix al --store data"))
