@@ -6,7 +6,16 @@ Only what `__all__` lists is public. The other names are for the layers above.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ._backend import PAGE_BYTES, Backend, GrainRow, NoStore, Snapshot, StoredGrain, who_locks
+from ._backend import (
+    PAGE_BYTES,
+    Backend,
+    GrainRow,
+    NoStore,
+    Reads,
+    Snapshot,
+    StoredGrain,
+    who_locks,
+)
 from ._change import (
     AT_ONCE,
     RUNNING,

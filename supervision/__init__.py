@@ -36,6 +36,7 @@ from .declare._ownership import accept, expose, release
 from .declare._policies import (
     ATOMIC,
     RETRY,
+    WORKFLOW,
     Policy,
     arena,
     check_topic,
@@ -100,10 +101,11 @@ from .turns._deadlock import (
 from .turns._message import NEW, QUEUED, RUNNING, WAITING, Fate, Message, RolledBack, Target
 from .turns._move import move
 from .turns._propagation import PROPAGATED, Propagated, pack_propagated, propagate
-from .turns._ref import Handle, Options, Ref, as_ref, options, run_on_loop
+from .turns._ref import Handle, Options, Ref, as_ref, from_any_loop, options, run_on_loop
 from .turns._runtime import CallerContext, Runtime
 from .turns._send import (
     Sent,
+    asker_of,
     askers_of,
     charge,
     dispatch,
@@ -112,6 +114,7 @@ from .turns._send import (
     ref_class,
     reroute,
     spend,
+    target_of,
     tell,
     tell_in_memory,
     try_tell,
@@ -129,7 +132,16 @@ from .turns._threads import (
     from_any_task,
     require_trio,
 )
-from .turns._trio import forget_trio_run, is_cancelled, spawn_parked, suspend, swap_task, take
+from .turns._trio import (
+    forget_trio_run,
+    is_cancelled,
+    let_a_lone_error_out,
+    scopes_around,
+    spawn_parked,
+    suspend,
+    swap_task,
+    take,
+)
 from .turns._turn import (
     AWAITED_BY,
     CURRENT,
@@ -138,6 +150,7 @@ from .turns._turn import (
     Failure,
     Turn,
     TurnHooks,
+    WorkflowSteps,
     current_turn,
     transaction_at_work,
 )

@@ -108,8 +108,9 @@ async def committed() -> None:
 
 def now() -> datetime:
     """Return the time in UTC, which follows trio's clock when that is virtual."""
-    turn = CURRENT.get()
-    return utc_now() if turn is None else turn.cell.now(turn)
+    if (turn := CURRENT.get()) is None:
+        return utc_now()
+    return turn.workflow.now() if turn.workflow else turn.cell.now(turn)
 
 
 class Context:

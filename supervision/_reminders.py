@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from datetime import datetime
-from typing import Any, ParamSpec
+from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
 from trio.lowlevel import enable_ki_protection
 
@@ -22,6 +22,13 @@ from .turns._turn import CURRENT, current_turn
 from .turns._unawaited import must_be_awaited
 
 P = ParamSpec("P")
+T = TypeVar("T")
+if TYPE_CHECKING:
+    import typing_extensions
+
+    T_co = typing_extensions.TypeVar("T_co", covariant=True, default=Any)
+else:
+    T_co = TypeVar("T_co", covariant=True)
 
 
 class Reminder(Handle):
@@ -30,8 +37,8 @@ class Reminder(Handle):
     __slots__ = ()
 
 
-class Task(Handle):
-    """Names a task from `ek.start_task`, for `ek.cancel`."""
+class Task(Handle, Generic[T_co]):
+    """Names a task from `ek.start_task`, for `ek.cancel` and, if it is a workflow, `ek.result`."""
 
     __slots__ = ()
 
@@ -114,8 +121,8 @@ async def _remind(
 @must_be_awaited
 @from_any_task
 async def start_task(
-    method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
-) -> Task:
+    method: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+) -> Task[T]:
     """Run one of the handler's own methods beside its mailbox."""
     sender = current_turn("ek.start_task")
     ref, handler = target_of(method, sender, "ek.start_task")

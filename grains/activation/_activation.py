@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import trio
 
@@ -59,12 +59,14 @@ from ._gate import Gate
 from ._idempotency import run_once
 from ._lifecycle import ActivationFailure, Phase
 from ._quarantine import NO_MARKS, Marks
-from ._seams import Holder, Logs, MailSource, Waiters
+from ._seams import Holder, Logs, MailSource, Runs, Waiters
 from ._tasks import RunningTasks
 from ._transaction import CommitParticipant, TombstoneWrite, Transaction, transaction_of
 
 if TYPE_CHECKING:
     from ._table import ActivationTable
+
+T = TypeVar("T")
 
 _ACTIVE = Phase.ACTIVE  # a member of an enum is slow to look up
 
@@ -90,6 +92,7 @@ class Activation(Cell):
         *("marks", "crashes", "last_exit", "inbox", "tasks", "uncommitted_replies"),
         *("held", "found_no_mail", "transaction", "is_old", "stored", "began_last_hook"),
         *("holder", "waiters", "_is_wanted", "is_in_step", "observers", "logs", "_is_racing"),
+        "runs",
     )
 
     runtime: NodeRuntime
@@ -130,6 +133,7 @@ class Activation(Cell):
         self.held: dict[Message, None] | None = None  # asks that wait for their senders' tells
         self.found_no_mail = -math.inf  # when the last look at the store began, if none was due
         self.tasks: RunningTasks | None = None
+        self.runs: Runs | None = None  # of its workflows
         self.uncommitted_replies: dict[bytes, bytes] | None = None
         self._changed: trio.lowlevel.ParkingLot | None = None
 
@@ -170,6 +174,8 @@ class Activation(Cell):
             self.waiters = None
         if self.phase is not _ACTIVE or self.leaving or self.outdated == "message":
             return _lifecycle.next_step(self)
+        if self.runs is not None and (step := self.runs.next_step()) is not None:
+            return step
         idle = self.idle_watch
         if self.mailbox is None and self.inbox is None and (idle is None or idle.due is None):
             return None
@@ -417,6 +423,8 @@ class Activation(Cell):
         """Make the change that stores these slots, at the version of the running code."""
         change = self.new_change()
         change.slots = slots
+        if self.runs is not None:
+            self.runs.note_change()
         if self.version != self.spec.version:
             self.give_version(change)
         return change if edit is None else edit.add_to(change, self, self.observers)
@@ -453,7 +461,7 @@ class Activation(Cell):
             self.grain_class.note_rest(self, self.used_at)
         registry = self.grain_class.registry
         if registry.draining and (self.grain_class, self.id) not in registry.departed:
-            self.passivate()
+            self.leave_after_steps()
         elif registry.capacity.waiting or registry.capacity.taken > registry.capacity.limit:
             registry.capacity.make_room()
 
@@ -562,6 +570,7 @@ class Activation(Cell):
     def is_free(self) -> bool:
         """Tell whether a transaction may take it now, ahead of any mail."""
         is_busy = self.turn or self.is_in_step or self.holder or self.leaving or self._is_racing
+        is_busy = is_busy or (self.runs is not None and self.runs.is_pending)
         return self.phase is _ACTIVE and not (is_busy or self._is_wanted) and self.waiters is None
 
     def serve_only(self, holder: Holder) -> None:
@@ -653,8 +662,22 @@ class Activation(Cell):
             self.inbox.cancel_mail(cancel)
         if self.tasks and cancel.uid is not None and cancel.uid in self.tasks:
             self.tasks[cancel.uid].interrupt()
+        elif self.runs is not None:
+            self.runs.cancel_mail(cancel)
+
+    def add_runs(self, runs: Runs) -> None:
+        self.runs = runs
+
+    def as_turn(self, turn: Turn, function: Callable[..., T], *args: object) -> T:
+        """Call a function that may touch the fields, while no handler has any in hand."""
+        running, self.turn = self.turn, turn
+        try:
+            return function(*args)
+        finally:
+            self.turn = running
 
     def task_began(self, uid: str, task: Turn) -> None:
+        self.grain_class.note_use(self)
         self.tasks = self.tasks or RunningTasks()
         self.tasks.begin(uid, task, may_hold_objects=bool(self.spec.ephemeral))
 
@@ -679,6 +702,11 @@ class Activation(Cell):
 
     passivate = _lifecycle.passivate
     discard = _lifecycle.discard
+
+    def leave_after_steps(self) -> None:
+        """Passivate it for a shutdown, unless its workflows' steps still have time to finish."""
+        if self.runs is None or not self.runs.busy or self.runtime.overdue:
+            self.passivate()
 
     def touch(self, when: float) -> None:
         """Count an idle grain as used at that time."""

@@ -25,11 +25,19 @@ if TYPE_CHECKING:
 _FORMAT_1_BYTES = 16  # of a fingerprint; today's are longer
 _ERASED = b"erased"  # as a fingerprint
 ERASED_REPLY = pack_fields([_ERASED])  # says only that a call has run
+_UNTIL_RELEASED = 100 * 365 * 86_400.0
+
+# Goes before the key of a workflow's call, whose reply stays until the workflow replaces it.
+KEPT = "\0kept "
 
 
 def digest_end(id: int) -> bytes:
     """Return how a grain's digests end under the id 0, for an erasure to find them by."""
     return ((id ^ id >> 32) & 0xFFFFFFFF).to_bytes(4)
+
+
+def reply_digest(method: str, key: str, tick: int = 0) -> bytes:
+    return digest_of(f"tick {tick}" if tick else "outcome", method, key)
 
 
 class IdempotencyCheck(CommitParticipant):
@@ -46,6 +54,8 @@ class IdempotencyCheck(CommitParticipant):
 
     def __init__(self, key: str, message: Message, window: float, *, tick: int = 0) -> None:
         assert message.ref is not None
+        if key.startswith(KEPT):
+            key, window = key.removeprefix(KEPT), _UNTIL_RELEASED
         self.key, self.window, self._message, self._tick = key, window, message, tick
         # Named anew, as a stored message may have the names that format 1 gave its arguments.
         arguments = Message.arguments(message)
@@ -54,8 +64,7 @@ class IdempotencyCheck(CommitParticipant):
     @cached_property
     def digest(self) -> bytes:
         """Return the key of its stored reply."""
-        kind = f"tick {self._tick}" if self._tick else "outcome"
-        return digest_of(kind, self._message.handler.name, self.key)
+        return reply_digest(self._message.handler.name, self.key, self._tick)
 
     def place_in(self, grain: "Activation") -> tuple[int, bytes]:
         """Return the id and the digest under which the grain's class stores the reply."""
@@ -246,6 +255,22 @@ def _read_reply(body: bytes) -> list[Any]:
     except ValueError as error:
         raise SchemaError(f"the stored outcome of an earlier call is damaged: {error}") from error
     return [*found, None, None][:3]
+
+
+async def claim_run(grain: "Activation", once: IdempotencyCheck, uid: str) -> str | StoredReply:
+    """Return the id of the run that has this key, or else the claim that gives it to a new one."""
+    name, now = grain.grain_class.name, current_calendar()
+    if body := await grain.grain_class.backend.stored_reply(name, grain.id, once.claim, now):
+        return run_in_claim(once, body)
+    body = pack_fields([once.fingerprint, uid.encode(), None])
+    return StoredReply(GrainAddress(name, grain.id), once.claim, body, now, now + once.window)
+
+
+def run_in_claim(once: IdempotencyCheck, body: bytes) -> str:
+    fingerprint, uid, _ = _read_reply(body)
+    if uid is None or not once.matches(fingerprint):
+        raise once.reused()
+    return str(uid.decode())
 
 
 async def claim_key(

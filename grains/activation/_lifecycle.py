@@ -129,7 +129,7 @@ async def locate(grain: "Activation") -> None:
     try:
         grain.id, grain.name_stored = await grain.grain_class.find_id(grain.name)
     except Exception as error:
-        _fail_to_load(grain, error)
+        fail_to_load(grain, error)
         return
     grain.grain_class.placement.learn_name(grain.name, grain.id)
     if not grain.grain_class.placement.enter(grain, grain.id):
@@ -180,7 +180,7 @@ async def load(grain: "Activation") -> None:
         await _load_logs(grain)
         _load_marks(grain, stored.marks)
     except Exception as error:
-        _fail_to_load(grain, error)
+        fail_to_load(grain, error)
         return
     if stored.name is not None:
         if grain.name not in (None, stored.name) and not grain.name_stored:
@@ -235,7 +235,7 @@ async def _read_old_slots(grain: "Activation") -> None:
         return
     except Exception as error:
         grain.fail_all_mail(error)
-        _fail_to_load(grain, error)
+        fail_to_load(grain, error)
     else:
         grain.stored = replace(grain.stored, slots=slots, has_more=False)
 
@@ -247,7 +247,7 @@ def _load_marks(grain: "Activation", data: bytes) -> None:
             grain.write(Change(grain.grain_class.name, grain.id, marks=kept))
 
 
-def _fail_to_load(grain: "Activation", error: Exception) -> None:
+def fail_to_load(grain: "Activation", error: Exception) -> None:
     if not isinstance(error, StoreError | SchemaError):
         cause, error = error, StoreError(f"{grain.subject} could not be loaded: {error!r}")
         error.__cause__ = cause
@@ -280,7 +280,7 @@ async def activate(grain: "Activation") -> None:
         except Abandoned:
             return
         except Exception as error:
-            _fail_to_load(grain, error)
+            fail_to_load(grain, error)
             return
     hook = grain.spec.hooks.get("reconstruct")
     if hook and grain.must_wait(Message(hook, (), {})) and not await grain.gate.earlier_turns():
@@ -300,6 +300,8 @@ async def activate(grain: "Activation") -> None:
     grain.last_failure = None
     if fresh:
         grain.watch_idleness(True)
+        if grain.spec.workflows and grain.version is not None:
+            grain.grain_class.registry.workflows.runs_of(grain).resume_watchers()
     if erased:
         grain.roll_back()  # so that `reconstruct` sees the fresh state
 
@@ -320,7 +322,7 @@ async def _may_be_new(grain: "Activation") -> bool:
     try:
         refusal = await grain.grain_class.twin_refusal(grain)
     except Exception as error:
-        _fail_to_load(grain, error)
+        fail_to_load(grain, error)
         return False
     if refusal is not None:
         grain.fail_all_mail(refusal, but_system_messages=True)
@@ -490,7 +492,7 @@ def pack(grain: "Activation") -> PackedGrain | None:
         return None  # it keeps something of the heap alive
     _enter(grain, Phase.PACKED)
     logs = None if grain.logs is None else grain.logs.pack()
-    grain.instance = grain.state = grain.logs = None
+    grain.instance = grain.state = grain.logs = grain.runs = None
     grain.ready = False
     return PackedGrain(
         *(grain.key, grain.aliases, grain.id, grain.name, grain.name_stored, grain.version),
@@ -504,7 +506,7 @@ def _is_at_rest(grain: "Activation") -> bool:
     """Return whether it has nothing in hand that a `PackedGrain` has no room for."""
     if grain.phase is not Phase.ACTIVE or not grain.ready or grain.gate.broken is not None:
         return False
-    if grain.idle_watch or grain.outdated or grain.marks or grain.last_exit:
+    if grain.idle_watch or grain.runs or grain.outdated or grain.marks or grain.last_exit:
         return False
     return not (grain.tasks or grain.held or grain.inbox is not None or grain.uncommitted_replies)
 
@@ -549,7 +551,8 @@ def passivate(grain: "Activation") -> None:
     grain.grain_class.note_use(grain)
     grain.grain_class.registry.capacity.count_leaving(grain)
     at_rest = grain.ready or not (grain.scheduled or grain.phase is Phase.ACTIVE)
-    if at_rest and not (grain.gate.uncommitted or grain.tasks or grain.holder or _owes_hook(grain)):
+    has_work = grain.gate.uncommitted or grain.tasks or grain.runs or grain.holder
+    if at_rest and not (has_work or _owes_hook(grain)):
         _remove(grain)
     else:
         grain.wake()
@@ -584,6 +587,8 @@ async def leave(grain: "Activation") -> None:
             grain.grain_class.registry.departed.add((grain.grain_class, grain.id))
         turn, grain.began_last_hook = grain.hook_turn(grain.spec.hooks["on_deactivate"]), True
         grain.conclude(turn, await grain.run_hook(turn))
+    if grain.runs:  # only now, as the hook may end their waits
+        await grain.runs.put_away()
     while grain.gate.uncommitted and grain.gate.broken is None:
         with suppress(StoreError):  # the turns that it concerns have been told
             await grain.gate.drained()
@@ -597,6 +602,7 @@ def _remove(grain: "Activation") -> None:
     if grain.state is not None:
         free_later(grain.runtime, grain.state)
     grain.instance = grain.state = grain.stored = grain.last_failure = grain.logs = None
+    grain.runs = None
     grain.watch_idleness(False)
     grain.announce_end()
     grain.grain_class.remove(grain)

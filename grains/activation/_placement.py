@@ -44,6 +44,9 @@ class Placement(Protocol[G_contra]):
     def may_own(self, key: Key) -> bool:
         """Tell whether it is here, or may be again after a handover that is not over."""
 
+    def is_winding_down(self, grain: G_contra) -> bool:
+        """Tell whether its shard is to be handed over, so that no new step should begin here."""
+
     async def is_remote(self, key: Key) -> bool:
         """Tell whether another node may have it in memory."""
 
@@ -100,6 +103,9 @@ class SingleNode:
         return True
 
     may_own = is_here
+
+    def is_winding_down(self, grain: object) -> bool:
+        return False
 
     async def is_remote(self, key: Key) -> bool:
         return False

@@ -4,7 +4,7 @@ from collections import deque
 from typing import Any, Protocol
 
 from einkorn._core.errors import EinkornError
-from einkorn.store import CancelMail, StoredMail
+from einkorn.store import CancelMail, Change, StoredMail
 from einkorn.supervision import Cell, Message, Step
 
 
@@ -124,3 +124,53 @@ class Waiters(Protocol):
         """Return a step that waits for the rerun of such a transaction, if one is to come."""
 
     def put_oldest_first(self) -> None: ...
+
+
+class Runs(Protocol):
+    """Has the runs of one activation's workflows. It is true while any is in memory."""
+
+    busy: int  # those that do more than wait, and so are among the grain's tasks
+
+    def __bool__(self) -> bool: ...
+
+    @property
+    def is_pending(self) -> bool:
+        """Tell whether `next_step` has one."""
+
+    def next_step(self) -> Step | None:
+        """Return a step that must come before the grain's next turn."""
+
+    def resume_watchers(self) -> None:
+        """Have the stored runs that wait for a condition resumed before the next turn."""
+
+    def note_change(self) -> None:
+        """Learn that a change of the grain's state is being made."""
+
+    def add_wakings(self, change: Change) -> None:
+        """Add to that change, once it is complete, the ends of the waits that it ends."""
+
+    def take_row(self, task: Any) -> None: ...
+
+    async def take_signal(self, signal: StoredMail) -> None: ...
+
+    def interrupt(self, uid: str) -> None:
+        """Cancel a run now, as the signal for that is on disk."""
+
+    def cancel_mail(self, cancel: CancelMail) -> None: ...
+
+    async def put_away(self) -> None: ...
+
+
+class Workflows(Protocol):
+    """Runs the workflows of one system. It is loaded on first use."""
+
+    def runs_of(self, grain: Any) -> Runs: ...
+
+    def note_deletion(self, grain: Any, change: Change) -> None: ...
+
+    def note_parked(
+        self, grain: Any, change: Change, row: StoredMail, error: BaseException
+    ) -> None: ...
+
+    def sweep(self, type: str | None = None) -> None:
+        """Follow up the runs that have stopped: those of one class, or of all."""

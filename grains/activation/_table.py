@@ -38,7 +38,7 @@ from ._capacity import ActivationLimit
 from ._gate import FenceCheck
 from ._packing import OldGrains
 from ._placement import Placement
-from ._seams import Eraser, Logs
+from ._seams import Eraser, Logs, Workflows
 from .loading._tidying import Sweeper
 
 _RESTS_BETWEEN_PACKINGS = 128
@@ -58,6 +58,9 @@ class GrainHost(Protocol):
 
     @property
     def ask_order(self) -> AskOrder: ...
+
+    @property
+    def workflows(self) -> Workflows: ...
 
 
 class ActivationTable:

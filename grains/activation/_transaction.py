@@ -293,6 +293,10 @@ class Transaction:
             self._edit.add_to(change, self.grain, self.grain.observers)
         if self.grain.logs is not None:
             self.grain.logs.note_deletion(self)
+        if self.grain.spec.workflows:
+            workflows, name = self.grain.grain_class.registry.workflows, change.type
+            workflows.note_deletion(self.grain, change)
+            self.join(AfterCommit(lambda _: workflows.sweep(name)))
         forget_state(self.grain, in_on_activate=self.message.handler.name == "on_activate")
         self.join(AfterCommit(self.grain.grain_class.registry.sweeper.wake))
 
@@ -326,6 +330,8 @@ class Transaction:
             change = participant.prepare(change, self._result, failure)
         grain, message = self.grain, self.message
         gate, grain_class = grain.gate, grain.grain_class
+        if grain.runs is not None and change is not None:
+            grain.runs.add_wakings(change)
         if failure is not None:
             self._error = failure.error
         if gate.broken is not None:

@@ -51,6 +51,7 @@ class GroupCommit:
             if change is not None:
                 self.changes.append(change)
                 self._times.append(kept.time)
+        self._add_wakings()
         self.uncommitted += len(self.changes)
         self._readers = readers
 
@@ -64,6 +65,13 @@ class GroupCommit:
             change.slots = grain.grain_class.slot_names(grain.spec).to_store(member.slots)
         self.changes.append(change)
         self._size += size_of(change)
+
+    def _add_wakings(self) -> None:
+        for grain in self._others:
+            if grain.runs is not None:
+                grain.runs.add_wakings(change := Change(grain.grain_class.name, grain.id))
+                if change.records:
+                    self.changes.insert(0, change)
 
     def timed_changes(self) -> list[tuple[int, Change]]:
         times = [0] * (len(self.changes) - len(self._times)) + self._times

@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import cached_property
 from itertools import chain
 from types import SimpleNamespace
 from typing import Any, Protocol, TypeVar
@@ -27,7 +28,7 @@ from ..activation._activation import Activation
 from ..activation._capacity import ActivationLimit
 from ..activation._gate import FenceCheck
 from ..activation._placement import Placement
-from ..activation._seams import Eraser
+from ..activation._seams import Eraser, Workflows
 from ..activation._table import ActivationTable
 from ..activation.loading._tidying import Sweeper
 from ..activation.suspects._suspects import Suspects
@@ -76,6 +77,7 @@ class Registry:
         in_sight: Mapping[str, object],
         keep_indexes: Callable[[GrainClass], IndexUpkeep],
         make_eraser: Callable[["Registry"], Eraser],
+        load_workflows: "Callable[[Registry], Workflows]",
     ) -> None:
         self.keep_indexes = keep_indexes
         self.runtime = runtime
@@ -91,6 +93,7 @@ class Registry:
         self.shapes = StoredShapes(runtime, backend)
         self.scheduler = MailScheduler(runtime, backend, idempotency_window, self._is_hosted)
         self.ask_order = self.scheduler.ask_order
+        self._load_workflows = load_workflows
         self._in_sight = in_sight  # the names where the system was opened
         self.draining = False  # each grain leaves as soon as it is idle
         self.departed: set[tuple[ActivationTable, int]] = set()  # in this pass of a drain
@@ -105,6 +108,10 @@ class Registry:
         for spec in classes or ():
             self._use(spec)
         self._hosts_all = classes is None
+
+    @cached_property
+    def workflows(self) -> Workflows:
+        return self._load_workflows(self)
 
     async def check_classes(self, expected: Iterable[GrainSpec]) -> None:
         """Put these classes in use too, and compare all with the store before it is written to."""
@@ -322,7 +329,7 @@ class Registry:
         for grain_class in list(self.classes.values()):
             with_tasks = (g for g in grain_class.activations() if g.tasks and not g.scheduled)
             idle = map(grain_class.passivate_idle, grain_class.idle_ids())
-            departures = chain(map(Activation.passivate, with_tasks), idle)
+            departures = chain(map(Activation.leave_after_steps, with_tasks), idle)
             await self.capacity.send_away(departures, is_closing=True)
 
     def wake_followers(self) -> None:

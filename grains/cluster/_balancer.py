@@ -11,7 +11,7 @@ import math
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
-from itertools import chain
+from itertools import chain, filterfalse
 from typing import NamedTuple, TypeVar
 
 import trio
@@ -31,6 +31,7 @@ T = TypeVar("T")
 
 _PAUSE_AFTER_REOPENING = 0.2  # for the calls that waited at a shard while it was closed
 _FIRST_PATIENCE = 0.25
+_SPARED_FOR = 4  # times as long as a shard has wound down in vain
 _MOST_RESIDENTS = 1024  # in the shards that are closed together, unless one alone has more
 
 
@@ -166,7 +167,10 @@ class ShardBalancer:
         plan = plan_for(node, shards, roster.nodes, held, all_offered=all_offered)
         if plan.release:
             self._begin_handover(grain_class, plan.release)
-        elif plan.claim_up_to:
+            return
+        for shard in self._cluster.of(grain_class).shards.values():
+            shard.wind_down(-math.inf)
+        if plan.claim_up_to:
             await self._claim(grain_class, plan.claim_up_to)
 
     def _held(self, grain_class: GrainClass) -> int:
@@ -193,6 +197,8 @@ class ShardBalancer:
         self._registry.scheduler.poll_soon(grain_class)
         self._registry.sweeper.wake()  # the last owner may have died in the middle of a deletion
         self._registry.eraser.resume()
+        if grain_class.spec.workflows:
+            self._registry.workflows.sweep()
         self._cluster.router.place_all()
 
     def _begin_handover(self, grain_class: GrainClass, count: int) -> None:
@@ -203,13 +209,44 @@ class ShardBalancer:
         is_overdue = since is not None and now >= since + self._longest_turn
         by_force = is_overdue and not self._runtime.closing  # a shutdown has its own deadline
         held = list(self._cluster.of(grain_class).shards.values())
-        any_tasks = bool(self._registry.scheduler.tasks)
-        if shards := held[:count] if by_force else choose_shards(held, count, any_tasks):
+        is_busy = partial(self._is_busy, by_force)
+        self._wind_down(held, count, is_busy, now)
+        if shards := held[:count] if by_force else choose_shards(held, count, is_busy):
             self._handing_over.add(grain_class)
-            handover = Handover(self._cluster, grain_class, shards, by_force)
+            handover = Handover(self._cluster, grain_class, shards, by_force, is_busy)
             self._runtime.start_work(partial(self._hand_over, grain_class, handover))
         else:
             self._watcher.look_soon()
+
+    def _is_busy(self, by_force: bool, shard: Shard) -> bool:
+        """Tell whether it has work to wait for: steps and, unless the node is leaving, tasks."""
+        if by_force or not self._registry.scheduler.tasks:
+            return False
+        if self._draining_since is None:
+            return any(grain.tasks for grain in shard.residents)
+        return any(grain.runs is not None and grain.runs.busy for grain in shard.residents)
+
+    def _wind_down(
+        self, held: list[Shard], count: int, is_busy: Callable[[Shard], bool], now: float
+    ) -> None:
+        """Let no new step begin in the shards that are to go, or they might never be at rest.
+
+        A node that stays holds workflows back only for a while, as one step may take hours.
+        """
+        limit, stays = self._longest_turn, self._draining_since is None
+
+        def is_spared(shard: Shard) -> bool:
+            was_tried = 0 <= now - shard.winds_down_until < _SPARED_FOR * limit
+            return stays and (was_tried or (is_busy(shard) and _has_plain_tasks(shard)))
+
+        def cost(shard: Shard) -> tuple[bool, bool, int, int]:
+            return is_busy(shard), shard.winds_down_until <= now, shard.size, -shard.number
+
+        for place, shard in enumerate(sorted(filterfalse(is_spared, held), key=cost)):
+            if place >= count:
+                shard.wind_down(-math.inf)
+            elif shard.winds_down_until <= now:
+                shard.wind_down(now + limit if stays else math.inf)
 
     async def _hand_over(self, grain_class: GrainClass, handover: "Handover") -> None:
         done = False
@@ -262,14 +299,13 @@ class ShardBalancer:
             self._borrowed = None
 
 
-def choose_shards(held: list[Shard], count: int, any_tasks: bool) -> list[Shard]:
+def choose_shards(held: list[Shard], count: int, is_busy: Callable[[Shard], bool]) -> list[Shard]:
     """Choose up to `count` shards to hand over next: those that it disturbs least."""
 
-    def cost(shard: Shard) -> tuple[int, bool, int, int]:
-        has_tasks = any_tasks and any(grain.tasks for grain in shard.residents)
-        return shard.reopened, has_tasks, shard.size, -shard.number
+    def cost(shard: Shard) -> tuple[int, int, int]:
+        return shard.reopened, shard.size, -shard.number
 
-    if not (ready := [shard for shard in held if not _is_held_up(shard)]):
+    if not (ready := [shard for shard in held if not (_is_held_up(shard) or is_busy(shard))]):
         return []
     first, *others = sorted(ready, key=cost)[:count]
     chosen, residents = [first], first.size
@@ -281,6 +317,10 @@ def choose_shards(held: list[Shard], count: int, any_tasks: bool) -> list[Shard]
     return chosen
 
 
+def _has_plain_tasks(shard: Shard) -> bool:
+    return any(len(g.tasks or ()) > (0 if g.runs is None else g.runs.busy) for g in shard.residents)
+
+
 def _is_held_up(shard: Shard) -> bool:
     return shard.reopened > 0 and any(g.leaving and (g.turn or g.holder) for g in shard.residents)
 
@@ -289,12 +329,18 @@ class Handover:
     """One attempt to release some shards of a class."""
 
     def __init__(
-        self, cluster: ClusterPlacements, grain_class: GrainClass, shards: list[Shard], force: bool
+        self,
+        cluster: ClusterPlacements,
+        grain_class: GrainClass,
+        shards: list[Shard],
+        force: bool,
+        is_busy: Callable[[Shard], bool],
     ) -> None:
         self._cluster = cluster
         self._class = grain_class
         self._closed = shards
         self._force = force
+        self._is_busy = is_busy
         self._emptied = trio.Event()
 
     async def run(self, most_patience: float) -> bool:
@@ -312,6 +358,7 @@ class Handover:
         return not self._closed
 
     async def _close(self) -> None:
+        self._closed = list(filterfalse(self._is_busy, self._closed))  # a task may have begun
         for shard in self._closed:
             shard.close(lambda: self._emptied.set())
         grains = [grain for shard in self._closed for grain in shard.residents]

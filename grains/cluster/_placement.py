@@ -4,6 +4,7 @@ Invariant: a shard is held only while the store says that it is this node's, and
 after the claim has committed, so its grains load what the last owner wrote.
 """
 
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -38,6 +39,7 @@ class Shard:
         self.residents: dict[Activation, None] = {}
         self.packed: dict[int, None] = {}  # the ids of idle grains that have no activation
         self.reopened = 0  # how often it has failed to empty in time
+        self.winds_down_until = -math.inf  # so long, no workflow begins a step in it
         self.on_empty: Callable[[], object] | None = None  # set while it is closed
 
     @property
@@ -46,6 +48,9 @@ class Shard:
 
     def close(self, on_empty: Callable[[], object]) -> None:
         self.on_empty = on_empty
+
+    def wind_down(self, until: float) -> None:
+        self.winds_down_until = until
 
     def reopen(self) -> None:
         self.on_empty = None
@@ -178,6 +183,11 @@ class ClassPlacement:
     def may_own(self, key: Key) -> bool:
         owner = self._router.owner_of(self.grain_class.name, key)
         return self._holds(key) or owner == self._cluster.runtime.id
+
+    def is_winding_down(self, grain: Activation) -> bool:
+        if (shard := self._shard_of.get(grain)) is None or shard.on_empty is not None:
+            return True
+        return self._cluster.runtime.now() < shard.winds_down_until
 
     async def is_remote(self, key: Key) -> bool:
         grain_class, runtime = self.grain_class, self._cluster.runtime

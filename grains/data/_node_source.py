@@ -49,7 +49,10 @@ class NodeSource(Source):
             return await function(view)
 
     async def observe(self, call: str, digest: int, read: Callable[[], Awaitable[T]]) -> T:
-        transaction = transaction_of(CURRENT.get())
+        if (turn := CURRENT.get()) is not None and turn.workflow:
+            stored: T = await turn.workflow.read(call, digest, read)
+            return stored
+        transaction = transaction_of(turn)
         if transaction is None or (grain := transaction.grain).runtime is not self.context:
             return await read()
         await grain.gate.drained()  # so that it sees the grain's earlier turns

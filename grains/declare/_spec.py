@@ -15,6 +15,7 @@ from einkorn._core.errors import DeclarationError, NotSendable, TooLarge
 from einkorn._core.time import Duration
 from einkorn.store import MAX_LABEL_BYTES, Backend
 from einkorn.supervision import (
+    WORKFLOW,
     Consumed,
     Ephemeral,
     Policy,
@@ -117,6 +118,7 @@ class GrainSpec(Spec):
             if not (name.startswith("__") and name.endswith("__")):
                 self._read_attribute(name, annotations.get(name))
         self._has_fields = True
+        self.workflows = {name for name in self.methods if self.mark_on(name, WORKFLOW)}
         self._check_changes()
         if is_async(self.members.get("reconstruct")):
             raise self._error("reconstruct", "must be a plain `def`, not async", _MEMTAG)

@@ -61,7 +61,15 @@ class _BoundLog(Log[T]):
             items += await runtime.loop.run(runtime.codec, self._items, (start, stop), {})
             return items
         await checkpoint()
-        for count, data in enumerate(await self._entries_in(CURRENT.get(), start, stop), 1):
+        if (turn := CURRENT.get()) is not None and turn.workflow:
+            entries = await turn.workflow.read(
+                f"{self._label}.read",
+                (start, stop),
+                lambda: self._entries_in(CURRENT.get(), start, stop),
+            )
+        else:
+            entries = await self._entries_in(turn, start, stop)
+        for count, data in enumerate(entries, 1):
             items.append(self._decode(data))
             if not count % 1024:
                 await checkpoint()
@@ -207,6 +215,10 @@ class OwnLog(_BoundLog[T]):
             problem = f"write is for tasks, and a turn's entries of {self._label} commit with it"
             raise RuntimeError(f"{problem}: use self.{self._name}.append(item)")
         data = encode_log_entry(self._runtime.codec, self._name, item)
+        if turn is not None and turn.workflow:
+            queue = partial(logs.queue, self._stored, data, keep=self.keep)
+            await turn.workflow.write(f"{self._label}.write", item, queue)
+            return
         if charge(self._runtime, turn):
             await checkpoint()
         await logs.wait_for_room()

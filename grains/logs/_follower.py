@@ -98,6 +98,9 @@ class Follower(Generic[T]):
         if (turn := CURRENT.get()) is not None and turn.cell.turn is turn:
             problem = f"{turn.label} cannot follow {self._label}, as no other turn could run"
             raise RuntimeError(f"{problem}: use read or last, or follow it in ek.start_task")
+        if turn is not None and turn.workflow:
+            problem = f"{turn.label} cannot follow {self._label}, as a resumed run would differ"
+            raise RuntimeError(f"{problem}: use read or last, or follow it inside ek.step")
 
     async def _fill_within(self, limit: float) -> None:
         with trio.move_on_after(limit):

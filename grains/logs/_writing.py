@@ -66,6 +66,8 @@ class LogEdit(CommitParticipant):
         dropped = (start - old.span(name)[0] for name, (start, _) in new.spans.items())
         self._needs_sweeping = max(dropped) >= RECORDS_PER_SWEEP
         logs.head, self._is_written = new, True
+        if grain.runs is not None:
+            grain.runs.note_change()
         return change
 
     def after_commit(self, failed: EinkornError | None) -> None:

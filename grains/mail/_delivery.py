@@ -101,7 +101,7 @@ class Delivery(Message, CommitParticipant):
         if self.body.period is None:
             change.consume = (self.mail,)
         else:
-            change.rewrite = (_at_tick(self.mail, self.body, self._next_tick),)
+            change.rewrite = (*change.rewrite, _at_tick(self.mail, self.body, self._next_tick))
         return change
 
     def _was_stopped(self, failure: Failure) -> bool:

@@ -26,6 +26,7 @@ from ..activation._transaction import CommitParticipant
 from ._delivery import Delivery
 from ._parking import cancels, postpone, rewrite
 from ._poison import PoisonSearch, needs_watching, set_flag
+from ._signals import is_signal, is_workflow
 from ._tasks import key_is_taken
 
 if TYPE_CHECKING:
@@ -130,6 +131,9 @@ class Inbox(CommitParticipant):
             self._ends_at = trio.current_time() + _LONGEST_BATCH
         is_flagged = self._search is not None and self._search.take(mail)
         grain.reductions -= 1
+        if mail.kind == "task" and is_signal(mail.uid):
+            await grain.grain_class.registry.workflows.runs_of(grain).take_signal(mail)
+            return
         before = self._latest
         try:
             delivery = self._latest = Delivery(
@@ -171,12 +175,15 @@ class Inbox(CommitParticipant):
         return not latest.interrupted or (bool(self.page) and self.page[0] is mail)
 
     async def _start_task(self, task: Delivery) -> None:
-        if key_is_taken(self._grain, task):
-            postpone(self._grain, task.mail, _WAIT_FOR_KEY)
-            return
-        is_new = task.once is None or await self._has_a_new_key(task)
-        if is_new and not self._poison_search().holds_back(task.mail):
-            self._scheduler.tasks.start(self._grain, task)
+        grain = self._grain
+        if is_workflow(grain.spec, task.mail, task.handler.name):
+            grain.grain_class.registry.workflows.runs_of(grain).take_row(task)
+        elif key_is_taken(grain, task):
+            postpone(grain, task.mail, _WAIT_FOR_KEY)
+        else:
+            is_new = task.once is None or await self._has_a_new_key(task)
+            if is_new and not self._poison_search().holds_back(task.mail):
+                self._scheduler.tasks.start(grain, task)
 
     def _set_aside_unreadable(self, mail: StoredMail, error: SchemaError) -> None:
         grain = self._grain

@@ -14,6 +14,7 @@ from ..activation._table import ActivationTable
 from ..activation._transaction import CommitParticipant, size_of
 from ._parking import Send, cancels, leads_to
 from ._scheduler import MailScheduler
+from ._signals import CANCEL, read_signal
 from ._streams import Sender
 
 
@@ -55,6 +56,9 @@ class Outbox(CommitParticipant):
         """Tell whether an earlier send here has that idempotency key, with other arguments."""
         return self._claims.get((claim.of, claim.digest), claim).body != claim.body
 
+    def claim_like(self, claim: StoredReply) -> StoredReply | None:
+        return self._claims.get((claim.of, claim.digest))
+
     def add_claim(self, claim: StoredReply) -> None:
         self._claims[claim.of, claim.digest] = claim
 
@@ -86,7 +90,7 @@ class Outbox(CommitParticipant):
         change = change or (Change() if self._grain is None else self._grain.new_change())
         change.sends = self._sends
         if self._claims:
-            change.replies = list(self._claims.values())
+            change.replies = [*change.replies, *self._claims.values()]
         if self._has_cancels:
             self._scheduler.parking.note_cancels(self._sends)
             self._announce_cancels()  # now, as the next turn begins before this commit is over
@@ -99,6 +103,8 @@ class Outbox(CommitParticipant):
             grain_class = self._receivers[place]
             if grain_class.placement.is_shared and not grain_class.placement.is_here(item.to.key):
                 grain_class.placement.announce(item)
+            if type(item) is NewMail and item.kind == "task" and failed is None:
+                _interrupt_now(grain_class, item)
             if grain_class is not latest and type(item) is NewMail:
                 self._scheduler.note_new_mail(latest := grain_class)
                 if self._teller is not None:
@@ -131,6 +137,13 @@ class Outbox(CommitParticipant):
                 runtime.committer.submit(object(), claims, size_of(claims), lambda _: None)
             change.replies, change.once = [receipt], True
         await commit.run(change)
+
+
+def _interrupt_now(grain_class: ActivationTable, mail: NewMail) -> None:
+    """Act on a signal to cancel before it is delivered, so that no later call gets ahead of it."""
+    uid, signal = read_signal(mail.uid)
+    if signal == CANCEL and (grain := grain_class.find(mail.to.key)) and grain.runs:
+        grain.runs.interrupt(uid)
 
 
 async def commit_change(

@@ -6,13 +6,11 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
-import msgpack
-
 from einkorn._core.codec import Codec, Limits
 from einkorn._core.errors import EinkornError, SchemaError, TooLarge
 from einkorn._core.failures import ErrorInfo
 from einkorn._core.portable import pack_error, unpack_error
-from einkorn._core.rows import Number, has_shape, is_moment, unpack_shaped
+from einkorn._core.rows import Number, has_shape, is_moment, pack_fields, unpack_shaped
 from einkorn._core.time import current_calendar
 from einkorn.store import Backend, CancelMail, Change, GrainAddress, NewMail, Parked, StoredMail
 from einkorn.supervision import Propagated, only_arguments
@@ -20,6 +18,7 @@ from einkorn.supervision import Propagated, only_arguments
 from .._keys import digest_of
 from ..activation._activation import Activation
 from ._body import MailBody
+from ._signals import is_workflow
 
 Send = NewMail | CancelMail
 
@@ -107,9 +106,6 @@ class Parking:
         if self._is_cancelled(grain, mail):
             return  # the cancel commits first, and the next tick would bring the series back
         info, now = ErrorInfo.of(error), current_calendar()
-        reason = msgpack.packb(
-            [now, grain.subject, info.type, info.text], unicode_errors="surrogatepass"
-        )
         here, sends = GrainAddress(grain.grain_class.name, grain.id), []
         try:
             body = MailBody.unpack(mail.body)
@@ -122,13 +118,25 @@ class Parking:
             sends.append(NewMail(here, mail.stream, mail.uid, "reminder", series, due))
             alone = replace(body, first=schedule.due(body.tick), period=None, name=None)
             mail = replace(mail, body=alone.pack())
-        parked = Parked(mail, reason)
-        has_hook = NOTICE in grain.spec.hooks and not grain.marks.refusal_of_all()
-        if has_hook and body.method != NOTICE:
-            sends.append(_notice(grain, parked, error, here, body))
+        parked = Parked(mail, _reason(grain, info))
+        sends += _notices(grain, parked, error, body)
+        if is_workflow(grain.spec, mail, body.method):
+            grain.grain_class.registry.workflows.note_parked(grain, change, mail, error)
         change.park, change.sends = (*change.park, parked), (*change.sends, *sends)
         template = "a message to %s.%s is parked: %s"
         grain.runtime.log.error(template, grain.subject, body.method, info)
+
+    def give_up(
+        self, grain: Activation, change: Change, mail: StoredMail, error: BaseException
+    ) -> None:
+        """Add to the change the end of a workflow that no retry could help, and the notice."""
+        parked = Parked(mail, _reason(grain, ErrorInfo.of(error)))
+        change.consume = (mail,)
+        change.sends = _notices(grain, parked, error, MailBody.unpack(mail.body))
+
+
+def _reason(grain: Activation, info: ErrorInfo) -> bytes:
+    return pack_fields([current_calendar(), grain.subject, info.type, info.text])
 
 
 def rewrite(grain: Activation, rows: Collection[StoredMail]) -> None:
@@ -160,11 +168,13 @@ async def find_parked(backend: Backend, sequences: Iterable[int]) -> list[Parked
     return found
 
 
-def _notice(
-    grain: Activation, parked: Parked, error: BaseException, here: GrainAddress, cause: MailBody
-) -> NewMail:
-    """Make the call of `on_parked`, as durable mail, so that no crash comes between the two."""
-    mail = parked.mail
+def _notices(
+    grain: Activation, parked: Parked, error: BaseException, cause: MailBody
+) -> list[NewMail]:
+    """Make any call of `on_parked`, as durable mail, so that no crash comes between the two."""
+    if NOTICE not in grain.spec.hooks or grain.marks.refusal_of_all() or cause.method == NOTICE:
+        return []
+    mail, here = parked.mail, GrainAddress(grain.grain_class.name, grain.id)
     row = [mail.sequence, mail.uid, mail.kind, mail.body, mail.failures, parked.reason]
     # Wrapped whole, so that a message at the size limit can still be reported.
     packed = Codec(_ROOMY).encode({"parked": row, "error": pack_error(grain.runtime.codec, error)})
@@ -173,7 +183,7 @@ def _notice(
         Propagated.read(grain.runtime.codec, cause.propagated)
         body.propagated = cause.propagated
     uid = grain.runtime.new_id()
-    return NewMail(here, digest_of("uid", uid), uid, "tell", body.pack())
+    return [NewMail(here, digest_of("uid", uid), uid, "tell", body.pack())]
 
 
 def notice_arguments(grain: Activation, body: MailBody) -> tuple[ParkedMessage, BaseException]:

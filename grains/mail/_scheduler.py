@@ -23,6 +23,7 @@ from ._inbox import Inbox
 from ._ordering import AskOrdering
 from ._parking import Parking
 from ._poison import IsolationLock
+from ._signals import NEVER
 from ._tasks import Tasks
 from ._unhosted import UnhostedMail
 
@@ -43,6 +44,7 @@ class _Window:
 
     def __init__(self) -> None:
         self.serving: set[int] = set()
+        self.is_new = True
         self.width = _WINDOW
         self.throttle = Throttle(_STEP, _LEAST_PER_STEP)
         self.fresh = 0  # commits with mail since the last look; they are as fast as the node is
@@ -119,6 +121,9 @@ class MailScheduler:
             self._watch_for_standstill(grain_class, window)
             return
         await grain_class.adopt()
+        if window.is_new and grain_class.spec.workflows:
+            window.is_new = False
+            grain_class.registry.workflows.sweep()  # a kill may have kept a run's end from others
         most, window.fresh = min(room, window.throttle.size + window.fresh), 0
         found, later = await self.backend.due_receivers(
             grain_class.name, current_calendar(), serving, most
@@ -132,7 +137,7 @@ class MailScheduler:
             grain = grain_class.find(id) or grain_class.new_activation(id)
             grain.begin_batch(Inbox(self, grain, page_size))
         self._runtime.timers.cancel(window.next_due)
-        if later is not None:
+        if later is not None and later < NEVER:
             self._look_again_at(grain_class, later)
         if len(found) == room:
             self._watch_for_standstill(grain_class, window)

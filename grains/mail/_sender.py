@@ -23,13 +23,14 @@ from einkorn.supervision import Handle, Message, Ref, Schedule, Turn, fingerprin
 
 from .._keys import Key, digest_of
 from ..activation._activation import Activation
-from ..activation._idempotency import IdempotencyCheck, claim_key
+from ..activation._idempotency import IdempotencyCheck, claim_key, claim_run, run_in_claim
 from ..activation._lifecycle import Phase
 from ..activation._table import ActivationTable
 from ..activation._transaction import Transaction, transaction_of
 from ._body import MailBody
 from ._outbox import Outbox
 from ._scheduler import MailScheduler
+from ._signals import CANCEL, is_run, run_id, signal_to
 from ._streams import Sender, handle_stream, sender_of
 
 _SEARCHED_ROWS = 256
@@ -65,9 +66,34 @@ class MailSender:
 
     async def start_task(self, key: Key, message: Message, sender: Turn) -> None:
         await self._class.adopt()
+        once = None
+        if message.handler.name in self._class.spec.workflows:
+            message.id, once, message.once = run_id(message.message_id()), message.once, None
         stream = handle_stream(message.message_id(), None)
         mail = self._row(message, "task", stream, self._body(key, message, sender))
+        if once is None:
+            await self._add_to_outbox(mail, message, sender)
+        else:
+            message.id = await self._start_run_once(mail, message, sender, once)
+
+    async def _start_run_once(
+        self, mail: NewMail, message: Message, sender: Turn, once: IdempotencyCheck
+    ) -> str:
+        """Start a workflow with an idempotency key, and return the id of the first with that."""
+        grain = sender.cell
+        assert isinstance(grain, Activation)
+        await grain.committed()
+        if isinstance(claim := await claim_run(grain, once, mail.uid), str):
+            return claim
+        if (transaction := transaction_of(sender)) is None:
+            await self._add_to_outbox(mail, message, sender, receipt=claim)
+            return first if isinstance(first := await claim_run(grain, once, ""), str) else mail.uid
+        for part in transaction.parts():
+            if part.outbox is not None and (earlier := part.outbox.claim_like(claim)):
+                return run_in_claim(once, earlier.body)
         await self._add_to_outbox(mail, message, sender)
+        transaction.outbox.add_claim(claim)
+        return mail.uid
 
     async def remind(
         self,
@@ -102,7 +128,10 @@ class MailSender:
         await self._class.adopt()
         to, transaction = await self._address_to_cancel(key), transaction_of(sender)
         stream, outbox = handle_stream(handle._uid, handle._name), self._outbox_of(transaction, ref)
-        outbox.add(self._class, [CancelMail(to, stream, handle._uid)])
+        if is_run(handle._uid):  # its row stays, as it has to clean up
+            outbox.add(self._class, [signal_to(*to, handle._uid, CANCEL)])
+        else:
+            outbox.add(self._class, [CancelMail(to, stream, handle._uid)])
         if transaction is None:
             await outbox.commit_alone(self._runtime, ref._options.timeout, None)
 

@@ -30,11 +30,22 @@ class Tasks:
         self, poll_soon: Callable[[ActivationTable], None], is_stopped: Callable[[], bool]
     ) -> None:
         self._running: dict[Turn, StoredMail] = {}
+        self._busy_runs = 0  # of workflows
         self._poll_soon = poll_soon
         self._is_stopped = is_stopped
 
     def __len__(self) -> int:
-        return len(self._running)
+        return len(self._running) + self._busy_runs
+
+    def count_run(self, change: int) -> None:
+        self._busy_runs += change
+
+    def has_room(self, grain: Activation, mail: StoredMail) -> bool:
+        """Tell whether a task may start now. If not, its row stays in the store."""
+        if len(self) >= _MAX_RUNNING_TASKS:
+            postpone(grain, mail, _WAIT_FOR_ROOM)
+            return False
+        return grain.grain_class.placement.is_here(grain.id)
 
     def __contains__(self, task: Turn) -> bool:
         return task in self._running
@@ -50,9 +61,7 @@ class Tasks:
         mail = task.mail
         if grain.tasks and mail.uid in grain.tasks:  # it was handed back late
             rewrite(grain, [replace(mail, due=RUNNING)])
-        elif len(self) >= _MAX_RUNNING_TASKS:
-            postpone(grain, mail, _WAIT_FOR_ROOM)
-        else:
+        elif self.has_room(grain, mail):
             grain.task_began(mail.uid, turn := Turn(grain, task))
             self._running[turn] = mail
             run = partial(self._run, grain, task, turn, grain.instance)
@@ -75,7 +84,7 @@ class Tasks:
         if failure is None and grain.tasks and grain.tasks.changes is not None:
             failure = await _check_changes(grain, task)
         if failure is not None and failure.cut:
-            self._hand_back(grain.grain_class, task.mail)
+            self.hand_back(grain.grain_class, task.mail)
         else:
             transaction = Transaction(grain, task)
             transaction.join(AfterCommit(partial(self._after_its_end, grain, task.mail)))
@@ -87,23 +96,25 @@ class Tasks:
         self, grain: Activation, mail: StoredMail, failed: EinkornError | None
     ) -> None:
         if failed is not None:
-            self._hand_back(grain.grain_class, mail)
+            self.hand_back(grain.grain_class, mail)
             return
         # If it was handed back late, its row was due while it ran, and may have been read.
         grain.cancel_mail(CancelMail(GrainAddress(mail.type, mail.id), mail.stream, mail.uid))
         self._poll_soon(grain.grain_class)  # for its retry, or the notice of its parking
 
-    def _hand_back(self, grain_class: ActivationTable, task: StoredMail) -> None:
+    def hand_back(
+        self, grain_class: ActivationTable, task: StoredMail, due: float = AT_ONCE
+    ) -> None:
         """Make a task that was not at fault due again, or leave that to the next host."""
 
         def settle(failed: EinkornError | None) -> None:
             if failed is None:
                 self._poll_soon(grain_class)
             elif not self._is_stopped() and grain_class.placement.may_own(task.id):
-                again = partial(self._hand_back, grain_class, task)
+                again = partial(self.hand_back, grain_class, task)
                 grain_class.runtime.timers.call_later(_WAIT_FOR_STORE, again)
 
-        change = Change(rewrite=(replace(task, due=AT_ONCE),))
+        change = Change(rewrite=(replace(task, due=due),))
         grain_class.runtime.committer.submit(object(), change, len(task.body), settle)
 
 

@@ -28,6 +28,7 @@ from ..classes._ref import GrainRef
 from ..logs._serving import PageRequest
 from ..operations._managing import bind, clear_quarantine, erase_grain, inspect, learn_name, touch
 
+_LONGEST_WAIT = 10.0
 _EXITS = {cls.__name__: cls for cls in get_args(Exit)}
 
 
@@ -52,6 +53,18 @@ async def _touch(ref: GrainRef, from_now: float) -> None:
 
 async def _read_log(ref: GrainRef, *request: Any) -> list[object]:
     return [*await ref._class.logs.serve(ref._key, PageRequest(*request))]
+
+
+async def _wait_for_outcome(ref: GrainRef, uid: str, patience: float) -> object:
+    from ..workflows import wait_for_outcome
+
+    return await wait_for_outcome(ref, str(uid), min(float(patience), _LONGEST_WAIT))
+
+
+async def _read_steps(ref: GrainRef, uid: str, slot: int) -> object:
+    from ..workflows import steps_page
+
+    return await steps_page(ref, str(uid), slot)
 
 
 def _flatten_status(status: Status) -> dict[str, Any]:
@@ -108,9 +121,11 @@ REQUESTS = {
     "inspect": RequestKind(
         inspect, True, _flatten_inspection, _rebuild_inspection, only_reads=True
     ),
+    "outcome": RequestKind(_wait_for_outcome, True, only_reads=True),
     "read_log": RequestKind(_read_log, True, only_reads=True),
     "start_child": RequestKind(start_child, False),
     "status": RequestKind(status, True, _flatten_status, _rebuild_status, only_reads=True),
+    "steps": RequestKind(_read_steps, True, only_reads=True),
     "stop": RequestKind(stop, True),
     "stop_children": RequestKind(stop_children, False),
     "touch": RequestKind(_touch, True),

@@ -14,6 +14,7 @@ from einkorn._core.errors import (
     DeclarationError as DeclarationError,
     Duplicate as Duplicate,
     EinkornError as EinkornError,
+    Interrupted as Interrupted,
     InvalidKey as InvalidKey,
     KeyReused as KeyReused,
     Lagged as Lagged,
@@ -33,6 +34,7 @@ from einkorn._core.errors import (
     StoreLocked as StoreLocked,
     SystemClosed as SystemClosed,
     TooLarge as TooLarge,
+    WorkflowFailed as WorkflowFailed,
 )
 from einkorn._core.exits import (
     Abandoned as Abandoned,
@@ -129,6 +131,17 @@ if _typing.TYPE_CHECKING:
     from einkorn.grains.logs._log import Log as Log
     from einkorn.grains.data.queries._find import find as find
     from einkorn.grains.data.queries._query import Page as Page, Query as Query, Row as Row
+    from einkorn.grains.workflows import (
+        branch as branch,
+        in_workflow as in_workflow,
+        result as result,
+        semaphore as semaphore,
+        sleep as sleep,
+        step as step,
+        step_options as step_options,
+        wait_until as wait_until,
+        workflow as workflow,
+    )
     from einkorn.supervision import forks as forks
     from einkorn.supervision._heap import Heap as Heap, managed as managed
     from einkorn.supervision.heap import Collected as Collected, Resurrection as Resurrection
@@ -141,6 +154,7 @@ else:
         "testing": "einkorn.testing",
         "forks": "einkorn.supervision.forks",
     }
+    _WORKFLOWS = "branch in_workflow result semaphore sleep step step_options wait_until workflow"
     _MEMBERS = {
         "atomic": "einkorn.grains.atomic",
         "Log": "einkorn.grains.logs._log",
@@ -150,6 +164,7 @@ else:
         **dict.fromkeys(("Revision", "history"), "einkorn.grains.data.history"),
         "find": "einkorn.grains.data.queries._find",
         **dict.fromkeys(("Page", "Query", "Row"), "einkorn.grains.data.queries._query"),
+        **dict.fromkeys(_WORKFLOWS.split(), "einkorn.grains.workflows"),
         **dict.fromkeys(("Heap", "managed"), "einkorn.supervision._heap"),
         **dict.fromkeys(("Collected", "Resurrection"), "einkorn.supervision.heap"),
     }

@@ -26,6 +26,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 ATOMIC = "__einkorn_atomic__"
 RAISES = "__einkorn_raises__"
 RETRY = "__einkorn_retry__"
+WORKFLOW = "__einkorn_workflow__"
 ON = "__einkorn_on__"
 ON_IDLE = "__einkorn_on_idle__"
 MAX_TOPIC_BYTES = 1024

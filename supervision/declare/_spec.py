@@ -23,7 +23,7 @@ from ._arguments import own_signature
 from ._fields import Consumed, Ephemeral, consumed_parameters
 from ._handlers import Handler, Hook, Method, can_suspend, can_take
 from ._ownership import ACCEPTS, RELEASES, Exposed, Rule
-from ._policies import ATOMIC, ON, ON_IDLE, RAISES, RETRY, C, policies_of
+from ._policies import ATOMIC, ON, ON_IDLE, RAISES, RETRY, WORKFLOW, C, policies_of
 
 P = TypeVar("P")
 
@@ -264,6 +264,9 @@ class ActorSpec(Spec):
         for name, method in self.methods.items():
             if (policy := mark_of(method.as_written, RETRY)) is not None:
                 raise policy.error(name, "is an actor's method, and only a grain's mail is retried")
+            if mark_of(method.as_written, WORKFLOW):
+                problem = f"{self.name}.{name} is an actor's method, and an actor stores no steps"
+                raise DeclarationError(f"{problem}: put @ek.workflow on a grain's", field=name)
 
 
 def actor(cls: C) -> C:

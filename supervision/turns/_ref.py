@@ -180,10 +180,12 @@ class Ref:
         return f"{spec.name}.{name} is {what}: a ref reaches only public `async def` methods"
 
 
-def _only_a_target(name: str) -> Callable[..., Never]:
-    """Stand in for an underscore method on one's own ref, so that it gets the ref's options."""
+def _only_a_target(name: str) -> Callable[..., Awaitable[Any]]:
+    """Stand in for an underscore method on one's own ref, which only a workflow can ask."""
 
-    def target(ref: Ref, /, *args: object, **kwargs: object) -> Never:
+    def target(ref: Ref, /, *args: object, **kwargs: object) -> Awaitable[Any]:
+        if (turn := CURRENT.get()) is not None and turn.workflow and ref._is_own(turn):
+            return turn.workflow.call_own(ref, turn.cell.spec.methods[name], args, kwargs)
         problem = "is private, so it cannot be asked"
         raise AttributeError(f"{ref._spec.name}.{name} {problem}: use ek.tell, or call self.{name}")
 

@@ -62,13 +62,17 @@ def ref_class(spec: Spec, base: type[Ref]) -> Any:
 
 def askers_of(spec: Spec) -> dict[str, Any]:
     """Make the methods by which a ref asks, one for each public handler."""
-    return {name: _asker(m) for name, m in spec.methods.items() if not name.startswith("_")}
+    return {name: asker_of(m) for name, m in spec.methods.items() if not name.startswith("_")}
 
 
-def _asker(method: Method) -> Callable[..., Awaitable[Any]]:
+def asker_of(method: Method) -> Callable[..., Awaitable[Any]]:
     def asker(ref: Ref, /, *args: Any, **kwargs: Any) -> Awaitable[Any]:
+        if (turn := CURRENT.get()) is None:
+            return ask(ref, args, kwargs)
+        if turn.workflow and (step := turn.workflow.step_for(asker, (ref, *args), kwargs)):
+            return step
         coroutine = ask(ref, args, kwargs)
-        if (turn := CURRENT.get()) is not None and turn.transaction is not None:
+        if turn.transaction is not None:
             turn.transaction.note_call(coroutine, asker, (ref,))  # as `must_be_awaited` does
         return coroutine
 
@@ -269,8 +273,12 @@ def tell(
     method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs: P.kwargs
 ) -> Coroutine[Any, Any, None]:
     """Send a message and do not wait for its result."""
+    if (turn := CURRENT.get()) is None:
+        return _tell(method, args, kwargs)
+    if turn.workflow and (step := turn.workflow.step_for(tell, (method, *args), kwargs)):
+        return step
     coroutine = _tell(method, args, kwargs)
-    if (turn := CURRENT.get()) is not None and turn.transaction is not None:
+    if turn.transaction is not None:
         turn.transaction.note_call(coroutine, tell, (method,))  # as `must_be_awaited` does
     return coroutine
 
@@ -310,7 +318,7 @@ def try_tell(method: Callable[P, Awaitable[object]], /, *args: P.args, **kwargs:
         return _try_tell_from_a_thread(loop, (method, *args), kwargs)
     if sender is not None:
         sender.refuse_if_outlived()
-    if in_transaction(sender):
+    if in_transaction(sender) or (sender is not None and sender.workflow):
         raise RuntimeError("ek.try_tell cannot wait for a grain's commit: use `await ek.tell`")
     message = compose(ref, handler, args, kwargs, sender)
     message.make_one_way(is_stored=False)

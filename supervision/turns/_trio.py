@@ -90,6 +90,20 @@ def was_cancelled(scope: Any) -> bool:
     return scope._cancel_called  # type: ignore[no-any-return]
 
 
+def scopes_around(task: Any) -> list[trio.CancelScope]:
+    """List the scopes whose cancellation would reach a task, from the outermost."""
+    scopes, status = [], task._cancel_status
+    while status is not None:
+        scopes.append(status._scope)
+        status = None if status._scope.shield else status.parent
+    return scopes[::-1]
+
+
+def let_a_lone_error_out(nursery: Any) -> None:
+    """Have an open nursery raise its only error as it is, and not in a group."""
+    nursery._strict_exception_groups = False
+
+
 def swap_task(task: Task | None) -> Task | None:
     """Make that trio's current task, or have none while asyncio runs; return the former one."""
     state = GLOBAL_RUN_CONTEXT.__dict__

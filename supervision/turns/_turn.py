@@ -6,8 +6,9 @@ cannot suspend, its caller's.
 """
 
 import types
-from collections.abc import Callable, Generator
+from collections.abc import Awaitable, Callable, Coroutine, Generator
 from contextvars import Context, ContextVar
+from datetime import datetime
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 from weakref import ref
 
@@ -98,6 +99,28 @@ class OpenTransaction(Protocol):
     def excuse_delay(self) -> float: ...
 
 
+class WorkflowSteps(Protocol):
+    """Makes steps of what a workflow's body calls, sends and reads."""
+
+    def step_for(
+        self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Coroutine[Any, Any, Any] | None:
+        """Return a step that calls one of einkorn's functions, or None if that needs none."""
+
+    def call_own(
+        self, ref: Any, method: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Awaitable[Any]:
+        """Return a step that asks one of the grain's own underscore methods."""
+
+    def read(self, name: str, arguments: object, read: Callable[[], Any]) -> Awaitable[Any]:
+        """Return a step that reads the store, and gives a value."""
+
+    async def write(self, name: str, item: object, queue: Callable[[Any], object]) -> None:
+        """Queue an item as a step. `queue` gets a participant for the commit that takes it."""
+
+    def now(self) -> datetime: ...
+
+
 class Turn:
     """Runs the handler of one message in one cell."""
 
@@ -113,6 +136,7 @@ class Turn:
     steps = 0  # how often it has been resumed
     asks: dict[Message, None] | None = None  # those that it waits for
     instance: object = None  # a task may outlast its cell's
+    workflow: WorkflowSteps | None = None  # if it is a workflow's body
     _scope: trio.CancelScope | None = None
     _has_time_limit = False
     _wrapper: Callable[[Generator[Any, Any, None]], Generator[Any, Any, None]] | None = None

@@ -21,12 +21,19 @@ F = TypeVar("F", bound=Callable[..., Awaitable[Any]])
 
 
 def must_be_awaited(function: F) -> F:
-    """Make a grain's turn crash if it calls this async function and never awaits the call."""
+    """Make a grain's turn crash if it calls this async function and never awaits the call.
+
+    In a workflow's body, the call may become a step.
+    """
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
+        if (turn := CURRENT.get()) is None:
+            return function(*args, **kwargs)
+        if turn.workflow and (step := turn.workflow.step_for(call, args, kwargs)):
+            return step
         coroutine = function(*args, **kwargs)
-        if (turn := CURRENT.get()) is not None and turn.transaction is not None:
+        if turn.transaction is not None:
             turn.transaction.note_call(coroutine, call, args)
         return coroutine
 

@@ -17,6 +17,7 @@ from einkorn.store import (
     Grant,
     NewMail,
     PutRecord,
+    StoredMail,
     StoredReply,
 )
 
@@ -29,7 +30,7 @@ TALLIES = dict[str, tuple[str, int, float, int, bytes]]
 _ENDING = tuple[bytes, bool, bool, bool, _AGE | None]
 _RECORDS: tuple[Any, ...] = (
     *(Change, Grant, GrainAddress, NewMail, CancelMail, StoredReply),
-    *(PutRecord, DropRecord, DropRecords, Expect),
+    *(PutRecord, DropRecord, DropRecords, Expect, StoredMail),
 )
 _CODES = {record: code for code, record in enumerate(_RECORDS)}
 

@@ -69,6 +69,7 @@ class Eraser:
             return
         try:
             await erase_unhosted(self._registry.backend, partial(self._commit, type), type, key)
+            self._registry.workflows.sweep(type)
         except BaseException:
             self.resume()
             raise
@@ -94,6 +95,7 @@ class Eraser:
             if old is not None and old.leaving and old.phase is not Phase.LOCATED:
                 await old.wait_until_removed()  # its tasks may commit until then
             await finish(self._registry.backend, partial(self._commit, type), type, id)
+            self._registry.workflows.sweep(type)
         except EinkornError as error:
             run.error = error
             self._runtime.timers.call_later(_PAUSE_AFTER_TROUBLE, self.resume)

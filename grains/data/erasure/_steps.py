@@ -39,6 +39,7 @@ from einkorn.store import (
 from einkorn.tombstones import ERASING
 
 from ..._keys import Key
+from ...workflows import forget_workflows
 from ..history import forget_history, forget_sender
 from ..indexes import unlist
 from ._replies import emptied_replies
@@ -134,6 +135,8 @@ class _Erasure:
             await self._write(Change(sweep=(type, id)))
 
     async def _remove_records(self, traces: Traces) -> None:
+        for change in await forget_workflows(self._backend, self._type, self._id):
+            await self._write(change)
         await self._write(Change(records=[_all_of(LOG, self._id), _all_of(STEP, self._id)]))
         for space in LOG, STEP, REVISION:
             await self._finish_drops(self._type, _all_of(space, self._id))

@@ -136,6 +136,14 @@ class Retry(Exception):
         self.after = None if after is None else seconds(after, "after", zero=True)
 
 
+class Interrupted(BaseException):
+    """`ek.cancel` has cancelled this workflow. The steps with which it cleans up still run."""
+
+
+class WorkflowFailed(EinkornError):
+    """The workflow has crashed, is parked or was cancelled. Its `__cause__` says why."""
+
+
 class PledgeViolation(EinkornError):
     """A turn opened a socket, file or process that its class's `@ek.requires` does not name."""
 
@@ -149,6 +157,10 @@ class Moved(EinkornError):
 
 class ProcessKilled(EinkornError):
     """A parked message ended its process each time that it ran, and so left no exception."""
+
+
+class UnknownWorkflow(WorkflowFailed, LookupError):
+    """Nothing is kept of the workflow any more."""
 
 
 class ShardMoved(NotDelivered):

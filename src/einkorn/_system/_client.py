@@ -41,6 +41,8 @@ from .tracing._tracing import TracerProvider, tracer_for
 
 if TYPE_CHECKING:
     from einkorn.grains.data._source import Source
+    from einkorn.grains.workflows import StepInfo
+    from einkorn.supervision import Task
 
 T = TypeVar("T")
 Location = str | os.PathLike[str] | RosterReader
@@ -75,6 +77,12 @@ class Client(DataReads):
         """Remove a grain's state, after the mail ahead of this call. Its names stay bound."""
         grain = self._remote.own_grain(ref, "client.delete")
         await self._source.run(self._remote.ask_system, grain, "<delete>")
+
+    async def steps(self, task: "Task[Any]") -> "list[StepInfo]":
+        """List a workflow's stored steps, in the order in which they began."""
+        from einkorn.grains.workflows import steps_of
+
+        return await steps_of(task)
 
     async def restore(
         self, ref: object, when: datetime | int, if_number: int | None = None

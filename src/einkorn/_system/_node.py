@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from einkorn.grains.data.indexes import IndexKeeper
     from einkorn.grains.transport.server import Admin, Server
     from einkorn.grains.transport.tcp import Network
+    from einkorn.grains.workflows import WorkflowHost
 
 
 class Settings(NamedTuple):
@@ -96,6 +97,7 @@ class Node:
             settings.in_sight,
             _keep_indexes,
             lambda registry: Eraser(registry, lambda change: self.cluster.commit_unhosted(change)),
+            _load_workflows,
         )
 
     async def join_cluster(self, admin: "Admin") -> None:
@@ -161,6 +163,12 @@ def _keep_indexes(grain_class: "GrainClass") -> "IndexKeeper":
     from einkorn.grains.data.indexes import IndexKeeper
 
     return IndexKeeper(grain_class)
+
+
+def _load_workflows(registry: Registry) -> "WorkflowHost":
+    from einkorn.grains.workflows import WorkflowHost
+
+    return WorkflowHost(registry)
 
 
 def _placements(

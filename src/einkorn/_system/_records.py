@@ -128,6 +128,9 @@ class ParkedMail(_Records):
         found = await self._find(messages)
         sequences = [parked.mail.sequence for parked in found]
         await self._commit(Change(drop=sequences), CommitParticipant())
+        for note in _notes_for_dropped(found):
+            await self._node.runtime.committer.commit(object(), note)
+            self._node.registry.workflows.sweep(note.records_of)
         return len(found)
 
     async def _commit(self, change: Change, participant: CommitParticipant) -> None:
@@ -161,6 +164,12 @@ class ParkedMail(_Records):
             found += [message for message in described if subject in (None, message.subject)]
             after = page[-1].mail.sequence
         return found[:limit]
+
+
+def _notes_for_dropped(found: list[Parked]) -> list[Change]:
+    from einkorn.grains.workflows import notes_for_dropped
+
+    return notes_for_dropped(found)
 
 
 class _Wake(CommitParticipant):

@@ -25,6 +25,8 @@ from .data._reads import DataReads
 
 if TYPE_CHECKING:
     from einkorn.grains.data._source import Source
+    from einkorn.grains.workflows import StepInfo
+    from einkorn.supervision import Task
     from einkorn.supervision.heap import Heap
 
 P = ParamSpec("P")
@@ -93,6 +95,12 @@ class System(DataReads):
     async def delete(self, ref: object) -> None:
         """Remove a grain's state, after the mail ahead of this call. Its names stay bound."""
         await grains.delete(grains.as_grain_ref(ref, "system.delete"))
+
+    async def steps(self, task: "Task[Any]") -> "list[StepInfo]":
+        """List a workflow's stored steps, in the order in which they began."""
+        from einkorn.grains.workflows import steps_of
+
+        return await steps_of(task)
 
     @from_any_task
     async def restore(

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager
 from datetime import datetime
-from typing import Any, Generic, NoReturn, ParamSpec, Self, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, ParamSpec, Self, TypeVar, cast, overload
 
 import trio
 
@@ -31,6 +31,9 @@ from einkorn.supervision import Ref, closed_error
 
 from ._data import DataReads, Reader
 from ._facade import Facade, guarded_ref, immediate, waiting
+
+if TYPE_CHECKING:
+    from einkorn.grains.workflows import StepInfo
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -109,6 +112,11 @@ class Client(DataReads):
     def delete(self, ref: object) -> None:
         """Remove a grain's state, after the mail ahead of this call. Its names stay bound."""
         self._bridge.run(self._inner.delete, (ref,), {})
+
+    def steps(self, task: "supervision.Task[Any]") -> "list[StepInfo]":
+        """List a workflow's stored steps, in the order in which they began."""
+        steps: list[StepInfo] = self._bridge.run(self._inner.steps, (task,), {})
+        return steps
 
     def restore(self, ref: object, when: datetime | int, if_number: int | None = None) -> None:
         """Put a grain's fields back as of a time or a revision, and make that a new revision."""

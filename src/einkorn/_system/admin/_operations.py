@@ -83,10 +83,12 @@ async def _delete_grain(system: System, type: str, id: int) -> None:
         await grains.delete(ref)
     else:
         from einkorn.grains.data.indexes import unlist
+        from einkorn.grains.workflows import end_runs
 
         deletion = await unlist(system._node.backend, Change(type, id, erase=True))
-        await system._node.cluster.commit_unhosted(deletion)
+        await system._node.cluster.commit_unhosted(await end_runs(system._node.backend, deletion))
         system._node.registry.sweeper.wake()
+        system._node.registry.workflows.sweep(type)
 
 
 async def _restore_grains(system: System, type: str, ids: list[int], time: int) -> list[bool | str]:

@@ -16,6 +16,7 @@ from einkorn.grains.data.erasure._steps import erase_unhosted
 from einkorn.grains.data.indexes import unlist
 from einkorn.grains.logs._layout import deletion_records, outline_of, read_head
 from einkorn.grains.shapes import latest_slot_names
+from einkorn.grains.workflows import end_runs
 from einkorn.store import REVISION, Backend, Change, grain_key, prefix_end
 from einkorn.tombstones import ERASING, Archive, Selection
 
@@ -229,7 +230,8 @@ async def _erase(type: str, key: Key, backend: Backend) -> None:
 
 async def _delete(type: str, id: int, backend: Backend) -> None:
     logs = await deletion_records(backend, type, id)
-    await backend.commit([await unlist(backend, Change(type, id, erase=True, records=logs))])
+    deletion = await unlist(backend, Change(type, id, erase=True, records=logs))
+    await backend.commit([await end_runs(backend, deletion)])
     while (drop := await backend.find_drop()) is not None:
         await backend.commit([Change(records_of=drop[0], records=[drop[1]])])
     while (grain := await backend.find_remains()) is not None:

@@ -13,6 +13,7 @@ import trio
 
 from einkorn._core.codec import Codec, Limits
 from einkorn.grains import MailBody, as_id, describe_parked, find_parked, subject_of
+from einkorn.grains.workflows import notes_for_dropped
 from einkorn.store import FIRST_NAMED_ID, Backend, Change, Parked, StoredMail
 from einkorn.supervision import only_arguments
 
@@ -144,7 +145,10 @@ async def _apply(operator: Operator, action: Literal["retry", "drop"], chosen: l
 
 async def _apply_directly(action: str, batch: list[int], backend: Backend) -> int:
     found = await find_parked(backend, batch)
-    await backend.commit([Change(retry=batch) if action == "retry" else Change(drop=batch)])
+    if action == "retry":
+        await backend.commit([Change(retry=batch)])
+    else:
+        await backend.commit([Change(drop=batch), *notes_for_dropped(found)])
     return len(found)
 
 

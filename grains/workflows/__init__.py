@@ -1,0 +1,21 @@
+"""Workflows: tasks whose steps are stored, so that they go on where they were.
+
+A *run* is a task's row, which says when it is next due, and a journal of records under its grain.
+It is resumed by running its method from the top, with the stored results in place of the steps.
+"""
+
+from ._api import branch, in_workflow, result, semaphore, sleep, step, step_options, wait_until
+from ._host import WorkflowHost, workflow
+from ._layout import Entry, Head, Outcome
+from ._reading import (
+    StepInfo,
+    end_runs,
+    find_run,
+    forget_workflows,
+    list_runs,
+    notes_for_dropped,
+    read_outcome,
+    steps_of,
+    steps_page,
+    wait_for_outcome,
+)

@@ -1,0 +1,140 @@
+"""What a run needs of asyncio.
+
+asyncio keeps no list of the timeouts and task groups that a task is in. So they are looked for in
+the frames of its coroutines, while those are suspended. One that is not found is only left alone.
+"""
+
+import asyncio
+import gc
+import types
+from collections.abc import Callable, Generator, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any
+
+from einkorn._core import errors
+from einkorn._core.drivers import in_trio_task
+
+from ._sequencer import Step, Timeout
+from ._trio import has_cancelled
+
+
+class Interrupted(errors.Interrupted, asyncio.CancelledError):
+    """Is a cancellation too, so that whatever the body is waiting in ends its own tasks."""
+
+
+class OnAsyncio:
+    """Is the `Library` of a run whose class is declared with `@ek.aio.grain`."""
+
+    settling_steps = 12
+    _is_interrupting = False
+
+    @types.coroutine
+    def drive(self, body: Generator[Any, Any, None]) -> Generator[Any, Any, None]:
+        """Await the body, which gets `Interrupted` for the cancellation that `interrupt` causes."""
+        root, thrown = asyncio.current_task(), None
+        assert root is not None
+        self._root, self._body = root, body
+        try:
+            while True:
+                request = body.send(None) if thrown is None else body.throw(thrown)
+                try:
+                    thrown = yield request
+                except BaseException as error:
+                    thrown = error
+                if self._is_interrupting and isinstance(thrown, asyncio.CancelledError):
+                    self._is_interrupting, thrown = False, Interrupted()
+                    root.uncancel()
+        except StopIteration:
+            pass
+        finally:
+            thrown = None
+
+    async def timeouts(self) -> list[Timeout]:
+        if in_trio_task():
+            return list(_timeouts_in(self._body, self._root.get_loop()))
+        task, loop = asyncio.current_task(), asyncio.get_running_loop()
+        found: asyncio.Future[list[Timeout]] = loop.create_future()
+
+        def look() -> None:
+            own = () if task is None or task is self._root else _timeouts_in(task.get_coro(), loop)
+            if not found.done():
+                found.set_result([*_timeouts_in(self._body, loop), *own])
+
+        loop.call_soon(look)
+        return await found
+
+    def cancellation_test(self) -> Callable[[BaseException], bool]:
+        if in_trio_task():  # it stands in for a task that reads or writes
+            return has_cancelled
+        task = asyncio.current_task()
+        assert task is not None
+        before = task.cancelling()
+        return lambda error: (
+            isinstance(error, asyncio.CancelledError) and task.cancelling() > before
+        )
+
+    def interrupt(self, halted: list[Step]) -> Step | None:
+        for link in _chain(self._body):
+            for group in _held_by(link, asyncio.TaskGroup):
+                group._is_base_error = _leaves_no_group
+        if (step := next((step for step in halted if step.task is self._root), None)) is None:
+            self._is_interrupting = True
+            self._root.cancel()
+        return step
+
+    def interruption(self) -> Interrupted:
+        return Interrupted()
+
+    def shield_for_clean_up(self) -> AbstractContextManager[None]:
+        return nullcontext()  # a cancellation is raised only once
+
+    def unwinding(self) -> BaseException:
+        return asyncio.CancelledError()
+
+
+def _leaves_no_group(error: BaseException) -> bool:
+    return isinstance(error, SystemExit | KeyboardInterrupt | Interrupted)
+
+
+def _chain(link: Any) -> Iterator[Any]:
+    """Yield a coroutine, what it awaits, and so on."""
+    while isinstance(link, types.CoroutineType | types.GeneratorType):
+        yield link
+        link = link.cr_await if isinstance(link, types.CoroutineType) else link.gi_yieldfrom
+
+
+def _held_by(link: Any, cls: type) -> list[Any]:
+    """Return the instances that a coroutine has in its variables, or is in the block of."""
+    parts = gc.get_referents(link)
+    owners = (part.__self__ if type(part) is types.MethodType else part for part in parts)
+    return list(dict.fromkeys(owner for owner in owners if type(owner) is cls))
+
+
+def _timeouts_in(coroutine: Any, loop: asyncio.AbstractEventLoop) -> Iterator[Timeout]:
+    seen = set()
+    for link in _chain(coroutine):
+        for timeout in _held_by(link, asyncio.Timeout):
+            is_entered = timeout._state.value in ("active", "expiring")
+            if is_entered and timeout.when() is not None and timeout not in seen:
+                seen.add(timeout)
+                left = 0.0 if timeout.expired() else timeout.when() - loop.time()
+                yield Timeout(left, partial(_shorten, timeout, loop))
+        if getattr(link, "cr_code", None) is asyncio.wait_for.__code__:
+            own = link.cr_frame.f_locals  # before Python 3.12 it has a timer of its own
+            if (timer := own.get("timeout_handle")) is not None:
+                yield Timeout(timer.when() - loop.time(), partial(_release, own["waiter"], loop))
+
+
+def _shorten(timeout: Any, loop: asyncio.AbstractEventLoop, left: float) -> None:
+    if timeout._state.value == "active":
+        timeout.reschedule(min(timeout.when(), loop.time() + left))
+
+
+def _release(waiter: asyncio.Future[None], loop: asyncio.AbstractEventLoop, left: float) -> None:
+    def release() -> None:
+        if not waiter.done():
+            waiter.set_result(None)
+
+    timer = loop.call_later(left, release)
+    waiter.add_done_callback(lambda _: timer.cancel())

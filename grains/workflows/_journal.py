@@ -1,0 +1,134 @@
+"""Keeps the steps of one run: those that are stored, and those that are yet to be. No I/O.
+
+Invariant: all that the workflow has learnt is on disk before it next has an effect. Until then a
+failure, a cancellation or a reading of the clock is *tentative*, and is forgotten if the run stops.
+Storing them at once was rejected: a failure cancels the steps beside it, and a retry of the parked
+run would then find all of them settled.
+"""
+
+from collections import deque
+
+from einkorn._core.errors import SchemaError, TooLarge
+from einkorn._core.time import current_calendar
+from einkorn.store import Change, DropRecord, PutRecord, RecordWrite
+
+from ._layout import MAX_STEPS, Entry, Keys, Kind, Status, StepId
+
+_ONLY_NOTED = ("now", "release")
+
+
+class Journal:
+    """Gives each step its entry, and makes records of them."""
+
+    def __init__(self, keys: Keys, uid: str) -> None:
+        self.tentative: dict[int, Entry] = {}  # by slot
+        self._keys, self._uid = keys, uid
+        self._stored: dict[StepId, Entry] = {}  # until the workflow comes to them
+        self._expected: deque[Entry] = deque()  # the same in their order, until they are passed
+        self._counts: dict[tuple[str, str, str], int] = {}
+        self._slots = self._orders = 0
+        self._watching: set[int] = set()  # the slots of the waits for a condition
+        self._is_watch_stored: bool | None = False  # None if only the store knows
+
+    def load(self, entries: list[Entry]) -> None:
+        self._stored = {entry.id: entry for entry in entries}
+        ordered = (e for e in entries if e.kind not in _ONLY_NOTED and e.status != "parked")
+        self._expected = deque(sorted(ordered, key=lambda entry: entry.order))
+        self._slots = 1 + max((entry.slot for entry in entries), default=-1)
+        self._orders = 1 + max((entry.order for entry in entries), default=-1)
+        self._watching = {e.slot for e in entries if e.kind == "wait_until" and not e.is_over}
+        if self._watching:
+            self._is_watch_stored = None
+
+    def next_id(self, branch: str, kind: Kind, name: str) -> StepId:
+        return branch, kind, name, self._counts.get((branch, kind, name), 0)
+
+    def stored(self, id: StepId) -> Entry | None:
+        return self._stored.get(id)
+
+    def take(self, branch: str, kind: Kind, name: str, fingerprint: bytes = b"") -> Entry:
+        """Return the entry for the next use of a name, or raise why the run must be parked."""
+        count = self._counts.get(key := (branch, kind, name), 0)
+        self._counts[key] = count + 1
+        if (entry := self._stored.pop((*key, count), None)) is None:
+            if self._slots >= MAX_STEPS:
+                problem = f"the workflow has reached its limit of {MAX_STEPS:,} steps at {name!r}"
+                raise TooLarge(f"{problem}: let it start a new one for the rest, and return")
+            self._slots += 1
+            return Entry(self._slots - 1, *key, count, fingerprint, current_calendar())
+        if entry.status == "parked":
+            return Entry(entry.slot, *key, count, fingerprint, current_calendar())
+        if entry.is_over and entry.fingerprint != fingerprint:
+            raise other_arguments(entry)
+        entry.fingerprint, entry.is_stored = fingerprint, True
+        return entry
+
+    # The order of the stored steps.
+
+    def first_missing(self) -> Entry | None:
+        """Return the earliest stored step that the workflow has neither come to nor passed."""
+        expected = self._expected
+        while expected and expected[0].id not in self._stored:
+            expected.popleft()
+        return expected[0] if expected else None
+
+    def pass_over(self, order: int) -> None:
+        """Expect no earlier step any more. One that comes all the same still has its result."""
+        while (entry := self.first_missing()) is not None and entry.order < order:
+            self._expected.popleft()
+
+    # Writing.
+
+    def settle(self, entry: Entry, status: Status, value: bytes = b"") -> None:
+        """Give an entry its new status, and the next place in the order."""
+        entry.status, entry.value, entry.order = status, value, self._orders
+        entry.ended = None if status == "waiting" else current_calendar()
+        self._orders += 1
+
+    def keep_for_now(self, entry: Entry) -> None:
+        self.tentative[entry.slot] = entry
+
+    def note_company(self, entry: Entry) -> None:
+        """Learn that another step has begun beside this one."""
+        if entry.is_alone and entry.is_stored:
+            self.keep_for_now(entry)
+        entry.is_alone = False
+
+    @property
+    def has_tentative_failure(self) -> bool:
+        return any(entry.status == "failed" for entry in self.tentative.values())
+
+    def take_tentative(self) -> list[Entry]:
+        entries, self.tentative = list(self.tentative.values()), {}
+        return entries
+
+    def add_records(self, change: Change, entries: list[Entry]) -> None:
+        """Have a change store these entries."""
+        keys = self._keys
+        records: list[RecordWrite] = [*change.records]
+        for entry in entries:
+            records.append(PutRecord(keys.step(entry.slot), entry.pack()))
+            entry.is_stored = True
+            self.tentative.pop(entry.slot, None)
+            if entry.release is not None and entry.is_over:
+                change.replies = [*change.replies, entry.release()]
+            if entry.kind == "wait_until":
+                (self._watching.discard if entry.is_over else self._watching.add)(entry.slot)
+        if self._is_watch_stored != bool(self._watching):
+            self._is_watch_stored = bool(self._watching)
+            watch = PutRecord(keys.watch, self._uid.encode())
+            records.append(watch if self._watching else DropRecord(keys.watch))
+        change.records = records
+
+    @property
+    def may_have_watch(self) -> bool:
+        return self._is_watch_stored is not False
+
+
+def other_arguments(entry: Entry) -> SchemaError:
+    use = f" (its use number {entry.count + 1})" if entry.count else ""
+    return SchemaError(
+        f"the step {entry.label!r}{use} has run with other arguments than it has now. Work out "
+        "times and random values in steps. If the code has changed, give the step a new name, or "
+        "bring the old code back, and retry the parked workflow"
+    )

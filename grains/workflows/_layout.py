@@ -1,0 +1,229 @@
+"""The records of workflows: their keys, and their bytes. No I/O.
+
+    STEP id "r" run "c"           the run has been asked to cancel
+    STEP id "r" run "o"           its outcome
+    STEP id "r" run "s" slot      a step
+    STEP id "w" run               it waits for a condition, so it is resumed before a turn
+    RUN "L" id run                the head of a run that has not ended
+    RUN "D" id run ...            a debt: a place to free, or a run to wake, when it stops
+    RUN "N" id [run] ...          a note for the sweeper: that run, or that grain, has changed
+    RUN "X" time id run           when its outcome and its steps expire
+
+`run` is a digest of its id. Of the class's keys only a head holds anything of the user's.
+"""
+
+import struct
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass, fields
+from functools import cache
+from operator import attrgetter
+from typing import Any, ClassVar, Literal, Self
+
+from einkorn._core.drivers import checkpoint
+from einkorn._core.errors import SchemaError
+from einkorn._core.rows import Number, has_shape, pack_row, unpack_row
+from einkorn.store import RUN, STEP, PutRecord, Reads, StoredReply, grain_key, prefix_end
+
+from .._keys import digest_of
+
+HEADS, DEBTS, NOTES, EXPIRIES = (RUN + lane for lane in (b"L", b"D", b"N", b"X"))
+MAX_STEPS = 100_000
+PAGE = 1024
+
+# A call, a send and a read are steps that the workflow did not name. The last two are only noted.
+Kind = Literal[
+    "step", "call", "send", "read", "sleep", "wait_until", "result", "semaphore", "release", "now"
+]
+# A "parked" step has failed, and nothing has been done about that: it runs again on a retry.
+Status = Literal["waiting", "parked", "done", "refused", "failed", "cancelled", "interrupted"]
+StepId = tuple[str, str, str, int]  # branch, kind, name and count
+
+_LAYOUT = 1
+
+
+class Keys:
+    """Has the keys of one run."""
+
+    __slots__ = ("address", "records")
+
+    def __init__(self, address: bytes) -> None:
+        self.address = address  # its grain's id, and its digest
+        self.records = STEP + address[:8] + b"r" + address[8:]
+
+    @classmethod
+    def of(cls, id: int, uid: str) -> Self:
+        return cls(id.to_bytes(8) + digest_of(uid))
+
+    @property
+    def id(self) -> int:
+        return int.from_bytes(self.address[:8])
+
+    @property
+    def cancel(self) -> bytes:
+        return self.records + b"c"
+
+    @property
+    def outcome(self) -> bytes:
+        return self.records + b"o"
+
+    @property
+    def steps(self) -> bytes:
+        return self.records + b"s"
+
+    @property
+    def watch(self) -> bytes:
+        return watches_of(self.id) + self.address[8:]
+
+    @property
+    def head(self) -> bytes:
+        return HEADS + self.address
+
+    @property
+    def debts(self) -> bytes:
+        return DEBTS + self.address
+
+    def step(self, slot: int) -> bytes:
+        return self.records + b"s" + slot.to_bytes(4)
+
+    def note(self, sequence: int, expires: float | None = None) -> PutRecord:
+        """Make the note that the run with this row has stopped, for good if it `expires`."""
+        expiry = b"" if expires is None else expiry_key(expires) + self.address
+        return PutRecord(NOTES + self.address + sequence.to_bytes(8), expiry)
+
+
+def watches_of(id: int) -> bytes:
+    return grain_key(STEP, id) + b"w"
+
+
+def expiry_key(moment: float) -> bytes:
+    return EXPIRIES + struct.pack(">d", max(moment, 0.0))
+
+
+def deletion_note(id: int, unique: str) -> PutRecord:
+    """Make the note that some of a grain's runs may have lost their rows."""
+    return PutRecord(NOTES + id.to_bytes(8) + digest_of(unique)[:8], b"")
+
+
+class _Packed:
+    __slots__ = ()
+
+    _shapes: ClassVar[tuple[Any, ...]]  # of its first fields, which are the stored ones
+
+    def pack(self) -> bytes:
+        return pack_row(_LAYOUT, _getter(type(self))(self))  # type: ignore[arg-type]
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        try:
+            return cls(*unpack_row(_LAYOUT, data, cls._shapes, has_shape))
+        except (ValueError, TypeError) as error:
+            raise SchemaError(f"a record of a workflow is damaged: {error}") from error
+
+
+@cache
+def _getter(cls: Any) -> Any:
+    return attrgetter(*(field.name for field in fields(cls)[: len(cls._shapes)]))
+
+
+_TIME = Number | None
+
+
+@dataclass(slots=True, eq=False)
+class Entry(_Packed):
+    """Holds one step of a run."""
+
+    _shapes = (
+        *(int, str, str, str, int, bytes, Number, str, int, bool, int, bytes),
+        *(_TIME, _TIME, int | None, _TIME),
+    )
+
+    slot: int  # steps are numbered as they begin
+    branch: str
+    kind: Kind
+    name: str
+    count: int
+    fingerprint: bytes  # of its arguments
+    began: float
+    status: Status = "waiting"
+    order: int = 0  # and also as they end, or begin to wait
+    is_alone: bool = True  # no other step was under way beside it
+    attempts: int = 0
+    value: bytes = b""  # its result, or its latest error
+    ended: float | None = None
+    until: float | None = None  # the end of its wait, or its next attempt
+    # Which of the workflow's own timeouts around it comes first, or has cancelled it, and when.
+    timeout: int | None = None
+    timeout_at: float | None = None
+    is_stored: bool = False
+    release: Callable[[], StoredReply] | None = None  # lets its call's stored reply expire
+
+    @property
+    def id(self) -> StepId:
+        return self.branch, self.kind, self.name, self.count
+
+    @property
+    def label(self) -> str:
+        return f"{self.branch}/{self.name}" if self.branch else self.name
+
+    @property
+    def is_over(self) -> bool:
+        return self.status not in ("waiting", "parked")
+
+
+@dataclass(slots=True)
+class Head(_Packed):
+    """Says what a run that has not ended is doing."""
+
+    _shapes = (str, int | str, str, Number, int, str, list[str], _TIME, bytes)
+
+    uid: str
+    key: int | str  # of its grain
+    method: str
+    began: float
+    sequence: int  # of its row, under which it is also parked
+    state: Literal["running", "waiting", "parked"]
+    waits_for: list[str]  # the first few steps; or its error, as text
+    until: float | None = None
+    error: bytes = b""
+
+
+@dataclass(slots=True)
+class Outcome(_Packed):
+    """Says how a run has ended."""
+
+    _shapes = (str, int | str, str, Number, Number, Number, str, bytes)
+
+    uid: str
+    key: int | str
+    method: str
+    began: float
+    ended: float
+    expires: float
+    state: Literal["done", "refused", "failed", "cancelled"]
+    value: bytes  # its result, or its error
+
+
+@dataclass(slots=True)
+class Debt(_Packed):
+    """Names what must follow when a run stops: it frees a place, or wakes a run that waits."""
+
+    _shapes = (str, int, bytes, str, int, str)
+
+    uid: str
+    sequence: int  # of its row; a place belongs to that alone
+    place: bytes = b""
+    waiter_type: str = ""
+    waiter_id: int = 0
+    waiter_uid: str = ""
+
+
+async def records_under(
+    reads: Reads, type: str, prefix: bytes
+) -> AsyncIterator[tuple[bytes, bytes]]:
+    """Yield the records whose keys begin so, a page at a time."""
+    low, high = prefix, prefix_end(prefix)
+    while page := await reads.records(type, low, high, PAGE):
+        for record in page:
+            yield record
+        low = page[-1][0] + b"\0"
+        await checkpoint()

@@ -1,0 +1,433 @@
+"""Takes one step from its `await` to its outcome: its replay, or its attempts and its commit.
+
+A step runs on the task that awaits it, so it has that task's context and is cancelled with it.
+"""
+
+import hashlib
+import inspect
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, NamedTuple
+
+from einkorn._core import codec
+from einkorn._core.drivers import checkpoint, checkpoint_if_cancelled, current_driver
+from einkorn._core.errors import EinkornError, SchemaError, TooLarge, TurnTimeout
+from einkorn._core.exits import Faulted
+from einkorn._core.portable import pack_error, unpack_error
+from einkorn._core.rows import pack_fields
+from einkorn._core.time import current_calendar
+from einkorn.store import RUNNING
+from einkorn.supervision import (
+    CURRENT,
+    Failure,
+    Handler,
+    Message,
+    Ref,
+    Turn,
+    from_any_task,
+    make_known,
+)
+
+from .._keys import digest_of
+from ..activation._transaction import TombstoneWrite, Transaction
+from ..declare._retry import RetryPolicy, pause_asked_by, retries_in, retry_policy
+from ..mail._signals import NEVER
+from ._layout import Entry, Kind
+from ._reading import unpack_fields
+from ._run import Run
+from ._sequencer import PATIENCE, Halted, Step
+
+_RESOLUTION = 0.002  # of the coarsest loop's timers
+_WAIT_TO_STAY = 0.25  # between looks at whether the run is to leave this node after all
+
+
+class StepOptions(NamedTuple):
+    attempts: int | None = 0  # as the workflow's `@ek.retry` has it
+    timeout: float | None = None
+
+
+BRANCH: ContextVar[str] = ContextVar("einkorn.branch", default="")
+OPTIONS: ContextVar[StepOptions | None] = ContextVar("einkorn.step_options", default=None)
+
+
+def fingerprint_of(run: Run, args: Iterable[object], kwargs: dict[str, Any]) -> bytes:
+    """Return a digest of a step's arguments, as far as they are values."""
+    if not (args or kwargs):
+        return b""
+    parts: list[bytes | str | None] = []
+    for name, value in (*(("", arg) for arg in args), *sorted(kwargs.items())):
+        parts += name, None
+        if not isinstance(value, Ref) or value._durable:  # an actor is another after a restart
+            with suppress(EinkornError):
+                parts[-1] = run.runtime.codec.canonical(value)
+    return hashlib.blake2b(pack_fields(parts), digest_size=12).digest()
+
+
+def learn_result_of(run: Run, function: Any) -> None:
+    """Teach the codec the classes that a step's function is annotated to return.
+
+    Going by the result itself was rejected: a later process would not know its class.
+    """
+    if isinstance(function, type):
+        make_known(run.runtime, function)
+        return
+    while isinstance(function, partial):
+        function = function.func
+    code, known = getattr(function, "__code__", None), run.host.step_functions
+    if code is not None and code.co_name != "<lambda>":
+        function = inspect.unwrap(function)
+        if (code := getattr(function, "__code__", code)) not in known:
+            members = {"result": codec.signature_of(function).return_annotation}
+            carrier = type(
+                "Step", (), {"__annotations__": members, "__module__": function.__module__}
+            )
+            codec.declare(carrier)
+            run.runtime.codec.learn(carrier)
+            known[code] = carrier
+
+
+def step_id(run: Run, entry: Entry) -> str:
+    """Return the `message_id` of a step."""
+    return digest_of(run.uid, entry.branch, entry.kind, entry.name, str(entry.count)).hex()
+
+
+def take_entry(run: Run, kind: Kind, name: str, fingerprint: bytes = b"") -> Entry:
+    """Return the entry of a step that begins, or end the task of a run that cannot go on."""
+    if not run.sequencer.is_stopped:
+        try:
+            return run.journal.take(BRANCH.get(), kind, name, fingerprint)
+        except (SchemaError, TooLarge) as error:
+            run.park(error)
+    raise run.library.unwinding()
+
+
+async def perform(
+    run: Run, kind: Kind, name: str, fingerprint: bytes, act: Callable[[Step], Awaitable[None]]
+) -> Any:
+    """Return a step's result or raise its error. If it has none yet, `act` gives it one."""
+    sequencer = run.sequencer
+    if sequencer.is_stopped:
+        await checkpoint()  # or a loop that catches everything would hold the thread
+    else:
+        sequencer.check_name((BRANCH.get(), kind, name))
+    step = sequencer.open(take_entry(run, kind, name, fingerprint))
+    try:
+        if sequencer.was_interrupted:
+            with run.library.shield_for_clean_up():
+                await _until_given(run, step, act)
+        else:
+            await _until_given(run, step, act)
+    finally:
+        sequencer.close(step)
+    return _outcome(run, step)
+
+
+async def _until_given(run: Run, step: Step, act: Callable[[Step], Awaitable[None]]) -> None:
+    entry, sequencer = step.entry, run.sequencer
+    try:
+        if not step.is_replayed:
+            await sequencer.admit(step)
+            await checkpoint_if_cancelled()
+            await act(step)
+        elif entry.slot % 64 == 63:
+            await checkpoint()
+        await sequencer.turn_of(step)
+        if entry.status == "cancelled":
+            await _until_cancelled(run, step)
+        return
+    except Halted:
+        pass
+    except (Exception, GeneratorExit):
+        raise
+    except BaseException:
+        if not (step.is_halted or entry.status == "cancelled"):
+            await _note_cancelled(run, step)
+        raise
+    raise await sequencer.interruption_of(step)
+
+
+async def _note_cancelled(run: Run, step: Step) -> None:
+    """Note that the workflow has given a step up, and by which timeout if it was by one."""
+    entry, step.is_unstoppable = step.entry, False
+    entry.timeout = entry.timeout_at = None
+    run.journal.settle(entry, "cancelled")
+    run.journal.keep_for_now(entry)
+    run.sequencer.close(step)
+    timeouts = enumerate(await run.library.timeouts())
+    entry.timeout = next((n for n, timeout in timeouts if timeout.left <= _RESOLUTION), None)
+    run.journal.keep_for_now(entry)
+
+
+async def _until_cancelled(run: Run, step: Step) -> None:
+    """Wait to be cancelled as before. A timeout that has run out once need not be waited for."""
+    entry, timeouts = step.entry, await run.library.timeouts()
+    assert entry.ended is not None
+    longest = entry.ended - run.delivery.body.sent  # that any timer of the workflow's had run
+    if entry.timeout is not None and entry.timeout < len(timeouts):
+        timeouts[entry.timeout].shorten(0)
+    elif entry.timeout is not None:
+        longest = 0
+    problem = f"the workflow once cancelled its step {entry.label!r}, and does so no longer"
+    error = SchemaError(f"{problem}: give the step a new name, or bring the old code back")
+    timer = run.runtime.timers.call_later(max(longest, 0) + PATIENCE, partial(run.park, error))
+    try:
+        await step.until(bool)
+    finally:
+        run.runtime.timers.cancel(timer)
+
+
+def _outcome(run: Run, step: Step) -> Any:
+    entry = step.entry
+    try:
+        if entry.status == "done":
+            return run.runtime.codec.decode(entry.value, place=run.place)
+        error: BaseException = unpack_error(run.runtime.codec, unpack_fields(entry.value))
+    except (SchemaError, TooLarge) as unreadable:
+        run.park(SchemaError(f"the step {entry.label!r} cannot be read: {unreadable}"))
+        raise run.library.unwinding() from None
+    if type(step.error) is type(error):  # which is all that a resumed run could tell them by
+        error, step.error = step.error or error, None
+    run.failures[id(error)] = error
+    raise error
+
+
+# Ending a step.
+
+
+def settle(run: Run, step: Step, status: Any, value: bytes) -> None:
+    """Give a step its outcome, and its place in the order."""
+    step.entry.until = step.entry.timeout = step.entry.timeout_at = None
+    run.journal.settle(step.entry, status, value)
+    run.sequencer.note_ended(step)
+
+
+def packed(run: Run, step: Step, error: BaseException) -> bytes:
+    step.error = error
+    return pack_fields(pack_error(run.runtime.codec, error))
+
+
+async def fail(run: Run, step: Step, error: BaseException, *beside: TombstoneWrite) -> None:
+    """End a step with an error that is stored only if the workflow goes on."""
+    entry, value = step.entry, packed(run, step, error)
+    entry.until = None
+    run.journal.settle(entry, "parked", value)
+    (transaction := Transaction(run.grain, None)).join(*beside)
+    step.is_unstoppable = True
+    await run.commit(step, [entry], transaction)
+    settle(run, step, "failed", value)
+    run.journal.keep_for_now(entry)
+
+
+# Waiting.
+
+
+async def begin_wait(run: Run, step: Step) -> None:
+    """Store that a step waits, along with all that is tentative. A resumed one goes on as it was.
+
+    The workflow's own timeout around it is stored too, so that it does not begin anew.
+    """
+    entry, timeouts = step.entry, await run.library.timeouts()
+    step.check()
+    if entry.is_over:
+        return
+    now = current_calendar()
+    if entry.timeout is not None and entry.timeout_at and entry.timeout < len(timeouts):
+        timeouts[entry.timeout].shorten(max(0.0, entry.timeout_at - now))
+    else:
+        lefts = ((timeout.left, n) for n, timeout in enumerate(timeouts))
+        left, entry.timeout = min(lefts, default=(0.0, None))
+        entry.timeout_at = None if entry.timeout is None else now + left
+    if not entry.is_stored:
+        run.journal.settle(entry, "waiting", entry.value)
+    run.journal.keep_for_now(entry)
+    run.store(run.journal.take_tentative())
+
+
+async def pause(run: Run, step: Step) -> None:
+    """Wait until something wakes the step, as its `until` does. The run may rest meanwhile."""
+    entry, timers, now = step.entry, run.runtime.timers, current_calendar()
+    if entry.timeout_at is not None and entry.timeout_at <= now:
+        entry.timeout_at = now + PATIENCE  # it is about to fire, unless it has been put off
+    wake = partial(run.sequencer.wake, step)
+    timer = None if entry.until is None else timers.call_by_calendar(entry.until, wake)
+    try:
+        await run.sequencer.wait(step, min(entry.until or NEVER, entry.timeout_at or NEVER, NEVER))
+    finally:
+        timers.cancel(timer)
+
+
+def is_due(entry: Entry) -> bool:
+    return entry.until is not None and entry.until <= current_calendar()
+
+
+async def _until_it_may_begin(run: Run, step: Step) -> None:
+    """Hold a step back while its run is on its way to another node."""
+    timers, timer = run.runtime.timers, None
+
+    def look() -> None:
+        nonlocal timer
+        if run.may_begin_steps:
+            run.sequencer.wake(step)
+        else:
+            timer = timers.call_later(_WAIT_TO_STAY, look)
+
+    while not run.may_begin_steps:
+        look()
+        try:
+            await run.sequencer.wait(step, RUNNING)
+        finally:
+            timers.cancel(timer)
+
+
+# Attempts.
+
+
+class StepTurn(Turn):
+    """Stands for one attempt at a step, in which calls are as in a plain task."""
+
+    def __init__(self, run: Run, step: Step, *, has_transaction: bool) -> None:
+        body, entry = run.delivery, step.entry
+        name = f"{body.handler.name}[{entry.label}]"
+        handler = Handler(name, body.handler.function, body.handler.spec, suspends=True)
+        handler.raises = body.handler.raises
+        message = Message(handler, (), {}, body.ref)
+        message.target, message.is_task, message.trace = run.grain, True, body.trace
+        message.id, message.attempt = step_id(run, entry), entry.attempts
+        super().__init__(run.grain, message)
+        self.task, self.instance, self._step = run.turn.task, run.instance, step
+        if has_transaction:
+            self.transaction = Transaction(run.grain, message)
+
+    def cut(self, verdict: BaseException) -> None:
+        super().cut(verdict)
+        if self._step.scope is not None:
+            self._step.scope.cancel()
+
+    def end(self) -> None:
+        self.is_over, self.task = True, None
+
+
+class Work:
+    """Is what a step does: any function. A subclass knows more about its errors."""
+
+    has_transaction = False  # what it sends commits with its result
+    is_unstoppable = False
+
+    def __init__(self, run: Run, function: Callable[[], Any]) -> None:
+        self.run, self.function = run, function
+        self.options = OPTIONS.get() or StepOptions()
+
+    def call(self, step: Step) -> Any:
+        return self.function()
+
+    def judge(self, step: Step, failure: Failure) -> Failure:
+        return failure
+
+    def may_pass(self, error: BaseException) -> bool:
+        """Tell whether another attempt could do better."""
+        return True
+
+    async def before_commit(self, step: Step) -> None:
+        """Prepare what commits with the step's outcome."""
+        if (logs := self.run.grain.logs) is not None:
+            await from_any_task(logs.submitted)()
+
+    async def act(self, step: Step) -> None:
+        run, entry = self.run, step.entry
+        while not entry.is_over:
+            if entry.until is not None and not is_due(entry):
+                await begin_wait(run, step)
+                while not is_due(entry):
+                    await pause(run, step)
+            await self._until_it_may_run(step)
+            entry.attempts += 1
+            await self._attempt(step)
+
+    async def _until_it_may_run(self, step: Step) -> None:
+        run = self.run
+        while True:
+            await run.before_effect(step)
+            if run.may_begin_steps and not run.sequencer.holds_back:
+                return
+            await _until_it_may_begin(run, step)
+            await run.sequencer.admit(step)
+
+    async def _attempt(self, step: Step) -> None:
+        run, entry = self.run, step.entry
+        turn = StepTurn(run, step, has_transaction=self.has_transaction)
+        step.is_unstoppable = self.is_unstoppable
+        result, failure = await self._call_in(turn, step)
+        step.is_unstoppable = True  # it has an outcome
+        if failure is not None and failure.cut:
+            run.put_away()
+        step.check()
+        value, may_pass = b"", failure is not None and self.may_pass(failure.error)
+        if failure is None:
+            try:
+                value = run.runtime.codec.encode(result, f"the result of step {entry.label!r}")
+            except EinkornError as error:
+                failure = Failure(error, crashed=True)
+        await self.before_commit(step)
+        step.check()
+        if failure is None:
+            settle(run, step, "done", value)
+            assert turn.transaction is None or isinstance(turn.transaction, Transaction)
+            await run.commit(step, [entry], turn.transaction)
+        elif failure.refused and may_pass and not retries_in(failure.error):
+            settle(run, step, "refused", packed(run, step, failure.error))
+            await run.commit(step, [entry])
+        else:
+            await self._after_failure(step, turn, failure, may_pass)
+
+    async def _call_in(self, turn: StepTurn, step: Step) -> tuple[Any, Failure | None]:
+        run, timer, result = self.run, None, None
+        is_cancellation, outer = run.library.cancellation_test(), CURRENT.get()
+        if (timeout := self.options.timeout) is not None:
+            late = TurnTimeout(f"{turn.label} ran past its timeout of {timeout:g} s")
+            timer = run.runtime.timers.call_later(timeout, partial(turn.cut, late))
+        CURRENT.set(turn)
+        try:
+            with current_driver().cancel_scope() as step.scope:
+                if inspect.isawaitable(result := self.call(step)):
+                    result = await result
+        except BaseException as error:
+            if isinstance(error, GeneratorExit) or is_cancellation(error):
+                raise
+            step.check()
+            return None, self.judge(step, turn.judge(error, True))
+        finally:
+            CURRENT.set(outer)
+            run.runtime.timers.cancel(timer)
+            step.scope = None
+            turn.end()
+        return result, None if turn.verdict is None else turn.judge(None, True)
+
+    async def _after_failure(
+        self, step: Step, turn: StepTurn, failure: Failure, may_pass: bool
+    ) -> None:
+        """Store a failed attempt, with the time of the next if there is to be one."""
+        run, entry, error = self.run, step.entry, failure.error
+        tombstones = []
+        if failure.crashed:
+            tombstones.append(TombstoneWrite(run.grain, turn, failure.exit(Faulted)))
+        policy = self._policy()
+        wait = policy.pause_after(entry.attempts) if may_pass else None
+        if wait is None and may_pass and run.delivery.is_injected(error):
+            wait = policy.backoff
+        if wait is None:
+            await fail(run, step, error, *tombstones)
+            return
+        asked = pause_asked_by(error)
+        entry.until = current_calendar() + (wait if asked is None else asked)
+        run.journal.settle(entry, "waiting", packed(run, step, error))
+        (transaction := Transaction(run.grain, None)).join(*tombstones)
+        step.is_unstoppable = False
+        await run.commit(step, [entry], transaction)
+
+    def _policy(self) -> RetryPolicy:
+        policy = retry_policy(self.run.grain.spec, self.run.delivery.body.method)
+        if (attempts := self.options.attempts) == 0:
+            return policy
+        return RetryPolicy(attempts, policy.backoff, policy.max_backoff, policy.on_refusal)

@@ -1,0 +1,239 @@
+"""Sleeps, conditions, results and semaphores are waits that outlast the process."""
+
+from datetime import timedelta
+
+import pytest
+
+import einkorn as ek
+from einkorn.grains.workflows import _host, list_runs
+
+
+async def heads(bench):
+    return [(head.state, head.waits_for) async for _, head in list_runs(bench.store.real, "Shop")]
+
+
+async def test_a_sleep_ends_at_the_same_time_after_restarts(closed, outside, mock_clock):
+    async def body(shop):
+        began = ek.now()
+        try:
+            await ek.sleep(timedelta(days=7))
+        finally:
+            await outside.step("woke")
+        return ek.now() - began
+
+    async with closed.open():
+        task = await closed.start(body)
+        await closed.elapse(86_400)
+        assert await heads(closed) == [("waiting", ["sleep"])]
+    if closed.store.membership is not None:  # whose calendar is not a virtual one
+        return
+    async with closed.open() as system:
+        await closed.elapse(6 * 86_400 - 1)
+        assert (outside.done, outside.resumed, system.statistics().active_grains) == ([], 1, 0)
+        await closed.elapse(1)
+        assert await ek.result(closed.own(task)) == timedelta(days=7)
+        assert await heads(closed) == []
+
+
+async def test_a_waiting_run_lets_its_grain_go_and_runs_no_clean_up(bench, outside, mock_clock):
+    async def body(shop):
+        try:
+            await ek.sleep(1000)
+        except BaseException:
+            await outside.step("except")
+            raise
+        finally:
+            await ek.tell(shop._add, "finally")
+
+    task = await bench.start(body)
+    await bench.elapse(301)
+    assert bench.system.statistics().active_grains == 0
+    assert await bench.shop().read() == []
+    await bench.elapse(699)
+    await ek.result(task)
+    assert (outside.done, await bench.shop().read()) == ([], ["finally"])
+
+
+async def test_only_so_many_sleepers_stay_in_memory(virtual, outside, monkeypatch, autojump_clock):
+    async def body(shop):
+        await ek.sleep(100)
+
+    monkeypatch.setattr(_host, "_MOST_RESTING", 3)
+    for task in [await virtual.start(body) for _ in range(10)]:
+        await ek.result(task)
+    assert outside.resumed == 10 + 7
+
+
+@pytest.mark.parametrize("is_put_away", [False, True])
+async def test_a_condition_that_held_for_one_turn_is_not_missed(bench, is_put_away, mock_clock):
+    async def body(shop):
+        await ek.step("first", int)
+        async with ek.semaphore("room", 5):
+            return await ek.wait_until(lambda: shop.value == "flash" and [shop.value, shop.items])
+
+    task = await bench.start(body)
+    await bench.elapse()
+    if is_put_away:
+        await bench.evict()
+    for value in ("other", "flash", None):
+        await ek.tell(bench.shop().set, value)
+    assert await ek.result(task) == ["flash", []]
+
+
+async def test_the_end_of_a_wait_commits_with_the_turn_that_causes_it(bench, mock_clock):
+    async def body(shop):
+        return await ek.wait_until(lambda: shop.value)
+
+    await bench.start(body)
+    await bench.elapse()
+    bench.store.batches.clear()
+    await bench.shop().set(7)
+    (change,) = [change for batch in bench.store.batches for change in batch if change.slots]
+    assert change.records
+    assert change.rewrite
+
+
+async def test_a_condition_sees_a_transaction_and_a_log(bench, mock_clock):
+    async def body(shop):
+        await ek.wait_until(lambda: shop.value == "flash", name="atomic")
+        return await ek.wait_until(lambda: shop.lines.end, name="log")
+
+    task = await bench.start(body)
+    await bench.elapse()
+    await bench.evict()
+    await bench.ledger.flash(bench.shop())
+    await bench.shop().set(None)
+    await bench.elapse()
+    await bench.shop().say("hello")
+    assert await ek.result(task) == 1
+
+
+async def test_a_wait_for_a_condition_gives_none_at_its_timeout(bench, mock_clock):
+    async def body(shop):
+        return await ek.wait_until(lambda: shop.value, timeout=1000)
+
+    task = await bench.start(body)
+    await bench.elapse(999)
+    assert await bench.steps(task) == [("wait_until", "waiting")]
+    await bench.elapse(1)
+    assert await ek.result(task) is None
+
+
+async def test_a_condition_may_not_change_a_field(bench, mock_clock):
+    async def body(shop):
+        await ek.wait_until(lambda: shop.value and shop.items.append(1))
+
+    task = await bench.start(body)
+    await bench.elapse()
+    await bench.shop().set(True)
+    with pytest.raises(ek.WorkflowFailed, match="has changed a field"):
+        await ek.result(task)
+    assert await bench.shop().read() == []
+
+
+async def test_a_workflow_waits_for_another_while_it_is_put_away(bench, outside, mock_clock):
+    async def child(shop):
+        return await ek.wait_until(lambda: shop.value)
+
+    async def parent(shop, task):
+        return await ek.result(task) + 1
+
+    task = await bench.start(parent, await bench.start(child, shop="b"))
+    await bench.elapse(10_000)
+    assert bench.system.statistics().active_grains == 0
+    await bench.shop("b").set(41)
+    assert await ek.result(task) == 42
+
+
+async def test_outcomes_and_steps_expire_and_leave_the_store(closed, mock_clock):
+    async def body(shop):
+        return await ek.step("a", int)
+
+    async with closed.open(idempotency_window=100):
+        task = await closed.start(body)
+        await closed.elapse(99)
+        assert await ek.result(task) == 0
+        of_one = await closed.count_records()
+        await closed.elapse(2)
+        for read in (ek.result, closed.system.steps):
+            with pytest.raises(LookupError, match="expired"):
+                await read(task)
+        await closed.run(body)
+        await closed.elapse()
+        assert await closed.count_records() == of_one
+
+
+async def inside(shop, name):
+    async with ek.semaphore("desk", 2):
+        await shop.outside.step(name)
+        await ek.wait_until(lambda: shop.value)
+
+
+async def line_up(bench, names):
+    tasks = {}
+    for name in names:
+        tasks[name] = await bench.start(inside, name, shop=name)
+        await bench.elapse()
+    return tasks
+
+
+async def test_a_semaphore_lets_them_in_as_they_came_across_a_restart(closed, outside, mock_clock):
+    async with closed.open():
+        await line_up(closed, "abcde")
+    async with closed.open():
+        await closed.elapse()
+        assert outside.done == ["a", "b"]
+        for name, expected in zip("bacde", ("abc", "abcd", *["abcde"] * 3), strict=True):
+            await closed.shop(name).set(True)
+            await closed.elapse()
+            assert outside.done == list(expected)
+        assert await closed.store.real.records("einkorn.semaphores", b"M", b"N", 9) == []
+
+
+async def test_a_place_is_freed_however_its_workflow_ends(bench, outside, mock_clock):
+    tasks = await line_up(bench, "abcde")
+    await ek.cancel(tasks["c"])
+    await bench.elapse()
+    await bench.system.delete(bench.shop("a"))
+    await bench.elapse()
+    assert outside.done == ["a", "b", "d"]
+    await ek.cancel(tasks["b"])
+    await bench.elapse()
+    assert outside.done == ["a", "b", "d", "e"]
+
+
+async def test_a_parked_run_gives_its_place_up_and_waits_for_one_again(bench, outside, mock_clock):
+    outside.failures["a"] = 3
+    await line_up(bench, "abc")
+    await bench.elapse(10, 20)
+    assert outside.done == ["a", "b", "a", "a", "c"]
+    outside.done.clear()
+    await bench.system.parked.retry(await bench.system.parked.list())
+    await bench.elapse(1000)
+    assert outside.done == []
+    await bench.shop("b").set(True)
+    await bench.elapse()
+    assert outside.done == ["a"]
+
+
+async def test_a_deletion_or_a_drop_leaves_nothing_and_wakes_who_waits(
+    bench, outside, nursery, mock_clock
+):
+    async def wait(task):
+        with pytest.raises(ek.WorkflowFailed, match="deleted"):
+            await ek.result(task)
+        outside.note("heard")
+
+    outside.failures["b"] = 3
+    tasks = await line_up(bench, "ab")
+    nursery.start_soon(wait, tasks["a"])
+    await bench.elapse(10, 20)
+    assert sorted(await heads(bench)) == [
+        ("parked", ["ConnectionError: b is down"]),
+        ("waiting", ["wait_until"]),
+    ]
+    await bench.system.parked.drop(await bench.system.parked.list())
+    await bench.system.delete(bench.shop("a"))
+    await outside.reached("heard")
+    await bench.elapse()
+    assert await bench.count_records() == 0
