@@ -34,6 +34,7 @@ _FLOOR = Context(_MOST_DIGITS, ROUND_FLOOR, -_MOST_DIGITS, MAX_EMAX, traps=[])
 _EXACT = Context(MAX_PREC, Emin=MIN_EMIN, Emax=MAX_EMAX, traps=[])
 # How a magnitude stands to the float that is nearest to it.
 _BELOW, _VAST, _SAME, _ABOVE = b"\1", b"\2", b"\3", b"\4"
+_NEGATIVE, _ZERO, _POSITIVE = NUMBER + b"\0", NUMBER + b"\1", NUMBER + b"\2"
 _FLOATS_ARE_EXACT = 2**53
 _INVERSE = bytes(range(255, -1, -1))
 _MICROSECOND = timedelta(microseconds=1)
@@ -103,6 +104,8 @@ def _sequence(items: Iterable[object], codec: Codec) -> bytes:
 
 def _number(number: Any) -> bytes:
     """Write the sign, the nearest float, and only then whatever that float leaves open."""
+    if type(number) is int and 0 < number <= _FLOATS_ARE_EXACT:
+        return _POSITIVE + _pack_float(number) + _SAME
     size: Any
     if isinstance(number, Decimal):
         if number.is_nan():
@@ -113,12 +116,12 @@ def _number(number: Any) -> bytes:
     else:
         size = abs(number)
     if not size:
-        return NUMBER + b"\1"
+        return _ZERO
     if type(size) is float or (type(size) is int and size <= _FLOATS_ARE_EXACT):
         magnitude = _pack_float(size) + _SAME
     else:
         magnitude = _magnitude(size)
-    return NUMBER + b"\2" + magnitude if number > 0 else NUMBER + b"\0" + inverted(magnitude)
+    return _POSITIVE + magnitude if number > 0 else _NEGATIVE + inverted(magnitude)
 
 
 def _magnitude(size: Any) -> bytes:

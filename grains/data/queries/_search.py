@@ -20,8 +20,7 @@ from ._collecting import Best, Collector, Counter, Found, Sorter
 from ._criteria import Criteria
 from ._plan import Index, Plan, choose_plan
 
-BATCH = 256  # rows
-_STEP_BYTES = 2**18
+_STEP_ROWS, _STEP_BYTES = 128, 2**18
 _FIRST_STEP = 64  # rows by an index, while their size is unknown
 
 
@@ -73,8 +72,9 @@ class Search:
 
     async def _scan(self, collector: Collector) -> None:
         type, id = self._rows.type, None
-        while page := await self._view.scan(type, id, BATCH, _STEP_BYTES):
-            collector.add(await self._wanted(page))
+        while page := await self._view.scan(type, id, _STEP_ROWS, _STEP_BYTES):
+            await checkpoint()  # a call takes several steps of the loop, so each must be short
+            await self._offer(page, collector)
             id = page[-1].id
             await checkpoint()
 
@@ -84,7 +84,7 @@ class Search:
             id = key if isinstance(key, int) else await view.resolve(type, key)
             [row] = [None] if id is None else await view.grains(type, [id])
             if row is not None and row.key == key:  # and not just one of its other names
-                collector.add(await self._wanted([row]))
+                await self._offer([row], collector)
             await checkpoint()
 
     async def _walk(self, plan: Plan, collector: Collector, after: Sequence[bytes] | None) -> None:
@@ -107,7 +107,7 @@ class Search:
     async def _ascend(self, plan: Plan, low: bytes, high: bytes, collector: Collector) -> None:
         while low < high:
             entries, rows, has_more = await self._read(low, high, reverse=False)
-            collector.add(await self._wanted(rows))
+            await self._offer(rows, collector)
             await checkpoint()
             if not has_more:
                 return
@@ -123,7 +123,7 @@ class Search:
             step = self._step
             entries, rows, has_more = await self._read(low, high, reverse=True)
             if not has_more or (row := rows[-1]) is None:
-                collector.add(await self._wanted(rows))
+                await self._offer(rows, collector)
                 high = entries[-1] if has_more else low
             else:
                 parts = self._parts(row.key, await self._rows.slots(self._view, row))
@@ -132,7 +132,7 @@ class Search:
                 if not ties <= entries[-1] < end:
                     label = subject_of(self._rows.type, row.key)
                     raise StoreError(f"an index is wrong about {label}: run `einkorn store verify`")
-                collector.add(await self._wanted(rows[: sum(entry >= end for entry in entries)]))
+                await self._offer(rows[: sum(entry >= end for entry in entries)], collector)
                 if collector.last is None:
                     grown, self._step = self._step, min(step, self._step)
                     await self._ascend(plan, ties, end, collector)
@@ -151,13 +151,14 @@ class Search:
         if has_more := len(entries) == step:
             slots = (slot for row in rows if row is not None for slot in row.slots.values())
             size = sum(len(slot) for slot in slots if isinstance(slot, bytes))
-            self._step = max(2, min(2 * step, BATCH, step * _STEP_BYTES // (size + 1)))
+            self._step = max(2, min(2 * step, _STEP_ROWS, step * _STEP_BYTES // (size + 1)))
         return entries, rows, has_more
 
     # Which of them are wanted.
 
-    async def _wanted(self, rows: Sequence[GrainRow | None]) -> list[Found]:
+    async def _offer(self, rows: Sequence[GrainRow | None], collector: Collector) -> None:
         reader, tests, found = self._rows, self._tests, []
+        last = collector.last
         for row in rows:
             if row is None:
                 continue
@@ -169,10 +170,17 @@ class Search:
                 if not test(self._value(path, key, slots)):
                     break
             else:
-                rank = self._rank(parts := self._parts(key, slots))
-                if rank > self._after or not self._after:
-                    found.append(Found(rank, parts, row.id, key, slots))
-        return found
+                if last is None or not self._is_beyond(last, key, slots):
+                    rank = self._rank(parts := self._parts(key, slots))
+                    if rank > self._after or not self._after:
+                        found.append(Found(rank, parts, row.id, key, slots))
+        collector.add(found)
+
+    def _is_beyond(self, last: Found, key: Key, slots: Slots) -> bool:
+        """Tell by the first part of the order alone, which spares most rows of a scan the rest."""
+        path, descends = self._order[0]
+        part = sort_key(self._value(path, key, slots), self._rows.codec)
+        return part < last.parts[0] if descends else part > last.parts[0]
 
     def _value(self, path: Path, key: Key, slots: Slots) -> Any:
         if path.field is None:

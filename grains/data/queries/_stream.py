@@ -8,8 +8,9 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from ._collecting import Found, Sorter
-from ._search import BATCH, Search
+from ._search import Search
 
+BATCH = 256
 MAX_PAGE = 10_000
 _MOST_TIES = 4 * BATCH  # that a page may meet, before it is cheaper to sort
 

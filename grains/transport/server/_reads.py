@@ -12,7 +12,7 @@ import msgpack
 import trio
 
 from einkorn._core.codec import Encoded
-from einkorn._core.errors import EinkornError, NotDelivered
+from einkorn._core.errors import EinkornError, NotDelivered, StoreError
 from einkorn.store import PAGE_BYTES, Snapshot
 
 from ...classes._registry import Registry
@@ -56,8 +56,12 @@ class HeldSnapshots:
                 if request.text != "rest":
                     result = await self._read(lease, request.text, arguments)
                     lease.unsent = memoryview(msgpack.packb(result))
-        except BaseException:
+        except BaseException as error:
             self._release(number)
+            membership = self._backend.membership
+            is_cut_off = self._runtime.closed or (membership is not None and membership.cut_off)
+            if is_cut_off and isinstance(error, StoreError):  # so the caller tries again
+                raise NotDelivered(f"the host has lost its store: {error}") from error
             raise
         lease.expiry.deadline = trio.current_time() + MAX_SILENCE
         part, lease.unsent = lease.unsent[: self._part], lease.unsent[self._part :]

@@ -4,6 +4,7 @@ import asyncio
 import enum
 import tracemalloc
 from base64 import b64encode
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
@@ -288,3 +289,19 @@ async def test_asyncio_and_threads_find_the_same(tmp_path):
                     query.first().ref.add()
 
     await trio.to_thread.run_sync(on_a_thread)
+
+
+def test_queries_see_whole_transactions_under_faults():
+    async def scenario(system):
+        for key in "ab":
+            with suppress(ek.EinkornError):
+                await system.lookup(Order, key).put(note=key)
+        for payer, payee in ["ab", "ba", "ab", "ab"]:
+            with suppress(ek.EinkornError):
+                await system.lookup(Order, payer).pay(payee)
+            with suppress(ek.StoreError, ek.NotDelivered):
+                sums.append(sum(row.state.total for row in await system.find(Order).list()))
+
+    sums = []
+    ek.testing.simulate(scenario, seeds=range(3), nodes=3)
+    assert len(sums) > 8 and set(sums) == {0}
