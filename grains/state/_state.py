@@ -277,9 +277,12 @@ class State:
         """Return what is stored in the slots that the running turn has changed, or has hidden."""
         old: Changed = {}
         for name in changed:
-            table, _, digits = name.partition("/")
-            if not digits or table not in self.saved:
+            if "/" not in name:
                 old[name] = self.saved.get(name)
+                continue
+            table, _, digits = name.partition("/")
+            if table not in self.saved:
+                old[name] = None
             elif digits.startswith("-"):
                 old.update(slots_of(table, self.live[table]._snapshot()))
             else:

@@ -16,7 +16,7 @@ from einkorn._core.errors import EinkornError, StoreError
 from .._backend import Backend, Backlog
 from .._change import Change, Group, StoredTombstone, find_failures, grains_of
 from .._names import names_of, naming_conflict, second_twins, twin_conflict, under_current_names
-from .._records.revisions import UNCHANGED, microseconds
+from .._records.revisions import microseconds
 from ._classes import Classes, Numbers
 from ._grains import GrainWrites
 from ._layout import Counters, named
@@ -79,8 +79,7 @@ class Commit:
         if not (number := type and self._classes.number(type)):
             return
         if has_history(self._map, number) or any(map(_REVISION, written)):
-            kept = (one for one in written if one.revision != UNCHANGED)
-            if revised := [one for one in kept if one.revision or one.slots or one.erase]:
+            if revised := [one for one in written if one.revision or _is_unrecorded(one)]:
                 write_revisions(self._map, number, revised, self._lane, microseconds(self._now))
 
     def publish(self) -> dict[int, EinkornError]:
@@ -193,6 +192,10 @@ class Commit:
 
     def _damaged(self, damage: Damage) -> StoreError:
         return StoreError(f"the store is damaged: {named(damage, self._classes.numbers)}")
+
+
+def _is_unrecorded(change: Change) -> object:
+    return change.revision is None and (change.slots or change.erase)
 
 
 def _may_be_refused(change: Change) -> object:

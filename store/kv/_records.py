@@ -142,7 +142,7 @@ def write_revisions(
     stamp, revisions = STAMP.pack(time, counter, lane, b"")[:-8], prefix + REVISION
     records, entries, numbers = [], [time.to_bytes(8)], dict[int, int]()
     for change in changes:
-        own, digest = revisions + (id := change.id).to_bytes(8), NO_SENDER
+        own, digest, body = revisions + (id := change.id).to_bytes(8), NO_SENDER, change.revision
         if (latest := numbers.get(id)) is None:
             key = map.before(own + b"\xff")
             latest = int.from_bytes(key[-8:]) if key and key.startswith(own) else 0
@@ -150,9 +150,9 @@ def write_revisions(
         if change.sender is not None:
             digest, name = sender_digest(change.sender), change.sender.encode(errors="replace")
             records.append((prefix + sender_key(digest, id, latest), name))
-        if change.revision:
+        if body:
             recorded = time
-        records.append((own + latest.to_bytes(8), stamp + digest + (change.revision or UNRECORDED)))
+        records.append((own + latest.to_bytes(8), stamp + digest + (body or UNRECORDED)))
         entries.append(ENTRY.pack(id, latest, digest))
     records.append((prefix + commit_key(lane, counter), b"".join(entries)))
     records.append((prefix + HEADS + lane.to_bytes(), HEAD.pack(counter, recorded)))

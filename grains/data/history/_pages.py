@@ -19,8 +19,8 @@ from einkorn.store._records.revisions import (
 )
 
 from ..._keys import Key, subject_of
-from ...state._contents import Changed, Slots
-from .._rows import load_whole
+from ...state._contents import Changed, Contents, Slots
+from .._rows import load_whole, take_steps
 from ._feed import EXPIRY, Cursor, Expiry, Places, feed_end, read_feed, unknown_cursor
 from ._past import When, fields_after, history_began, rewind
 from ._stored import (
@@ -31,7 +31,6 @@ from ._stored import (
     own_slots,
     revisions_of,
     weigh_slots,
-    without_gaps,
 )
 
 PAGE = 256  # revisions
@@ -104,18 +103,18 @@ async def history_page(
     return await _plain(view, type, page)
 
 
-async def past_slots(view: Snapshot, type: str, key: Key, when: When) -> GrainRow | None:
-    """Read a grain as it was, with the entries of its Tables among the slots."""
+async def past_contents(
+    view: Snapshot, type: str, key: Key, when: When
+) -> tuple[int | None, Contents]:
+    """Read a grain's version and contents as they were. With no version, it had no state."""
     subject = subject_of(type, key)
     if (id := await id_of(view, type, key)) is None:
         if when.number:
             raise LookupError(f"{subject} has no revision {when.number}, nor any other")
-        return None
-    past = await rewind(view, type, id, when, subject)
-    if past.version is None:
-        return None
-    slots = overlaid(without_gaps((await load_whole(view, type, id)).slots()), past.slots)
-    return GrainRow(id, key if isinstance(key, str) else None, past.version, slots)
+        return None, Contents()
+    if (past := await rewind(view, type, id, when, subject)).version is None:
+        return None, Contents()
+    return past.version, await take_steps(past.applied_to(await load_whole(view, type, id)))
 
 
 # A class.

@@ -5,13 +5,16 @@ and never from the first revision. So expiry can drop the oldest and write nothi
 """
 
 from contextlib import aclosing
+from itertools import starmap
 from typing import NamedTuple
 
 from einkorn.store import Snapshot
 from einkorn.store._records.revisions import BEGAN, UNRECORDED, as_datetime
 
-from ...state._contents import Changed, Slots
-from ._stored import EXPIRED, StoredRevision, overlaid, own_slots, revisions_of
+from ...state._contents import MARKER, Changed, Contents, Slots
+from ...state._rows import ABSENT, Entries
+from ...state._steps import Steps, in_steps
+from ._stored import EXPIRED, StoredRevision, overlaid, own_slots, revisions_of, without_gaps
 
 
 class When(NamedTuple):
@@ -34,6 +37,22 @@ class Rewind(NamedTuple):
 
     version: int | None  # None if it had no state
     slots: Changed  # that have changed since, as they were
+
+    def applied_to(self, present: Contents) -> Steps[Contents]:
+        """Make the earlier contents, with no gaps. They share what has not changed."""
+        earlier = Contents()
+        earlier.own = overlaid(without_gaps(present.own), own_slots(self.slots))
+        names = (name for name, slot in earlier.own.items() if slot == MARKER)
+        earlier.tables = {name: present.tables.get(name, Entries()).copy() for name in names}
+
+        def undo(slot: str, data: object) -> int:
+            table, _, digits = slot.partition("/")
+            if digits and table in earlier.tables:
+                earlier.tables[table].swap(int(digits, 16), ABSENT if data is None else data)
+            return 0
+
+        yield from in_steps(starmap(undo, self.slots.items()))
+        return earlier
 
 
 async def rewind(view: Snapshot, type: str, id: int, when: When, subject: str) -> Rewind:

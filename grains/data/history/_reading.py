@@ -23,7 +23,7 @@ from ...state._contents import MARKER, Contents, Slots
 from .._rows import RowReader, load_whole, take_steps
 from .._source import Source
 from ._feed import Cursor
-from ._pages import PlainRevision, changes_page, history_page, past_slots
+from ._pages import PlainRevision, changes_page, history_page, past_contents
 from ._past import When
 from ._recording import require_history
 from ._revision import Revision, Side, changed_fields
@@ -125,11 +125,10 @@ async def read_state(source: Source, ref: object, when: object) -> Any:
 
     async def read() -> Any:
         reader = await source.reader(spec)
-        if (
-            past := await source.read(lambda view: past_slots(view, reader.type, key, point))
-        ) is None:
+        version, past = await source.read(lambda view: past_contents(view, reader.type, key, point))
+        if version is None:
             return None
-        contents = await take_steps(reader.contents(key, past.version, Contents(past.slots)))
+        contents = await take_steps(reader.contents(key, version, past))
         return await take_steps(reader.instance_with_tables(key, contents))
 
     return await source.run(read)
@@ -182,8 +181,7 @@ async def _up_to_date(reader: RowReader, view: Snapshot, one: PlainRevision) -> 
     stored = Contents(one.fields)
     if MARKER in one.fields.values():  # `migrate` must be given the entries
         try:
-            past = await past_slots(view, reader.type, one.id, When(one.number))
-            stored = Contents(past and past.slots)
+            _, stored = await past_contents(view, reader.type, one.id, When(one.number))
         except LookupError:  # a snapshot follows in the feed, of what code without history left
             stored.tables = (await load_whole(view, reader.type, one.id)).tables
     await checkpoint()

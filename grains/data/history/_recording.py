@@ -14,7 +14,7 @@ from ...activation._activation import Activation
 from ...activation._transaction import Transaction
 from ...declare._spec import GrainSpec
 from ...mail._delivery import Delivery
-from ...state._contents import Changed, gaps_in
+from ...state._contents import Changed, gaps_in, slot_of
 from ...state._edit import Edit, ObserverPolicy, StateObserver
 from ._feed import DEFAULT_KEEP
 from ._past import When
@@ -112,7 +112,7 @@ class Recorder(StateObserver):
             version, new, rest = None, dict.fromkeys(old), {}
         else:
             version, new, rest = grain.spec.version, edit.slots, state.saved.copy()
-            if state.layout.tables or edit.kind == "migration" or new.keys() != old.keys():
+            if state.layout.tables or edit.kind == "migration":
                 old, new = _as_loaded(edit)
                 rest = without_gaps(rest)
             for name in new:
@@ -154,6 +154,7 @@ def _as_loaded(edit: Edit) -> tuple[Changed, Changed]:
         after = dict.fromkeys(before) | edit.state.contents().slots()
     else:
         for gap in gaps_in(name for name, slot in edit.slots.items() if slot is not None):
-            after |= dict.fromkeys(filter(gap.hides, before))
+            low, high = slot_of(gap.table, gap.low), slot_of(gap.table, gap.high)
+            after |= {name: None for name in before if low <= name < high}
     names = [name for name, slot in without_gaps(after).items() if before.get(name) != slot]
     return {name: before.get(name) for name in names}, {name: after[name] for name in names}

@@ -5,6 +5,9 @@ grain that no longer loads. Assigning the fields in an ordinary turn was rejecte
 and because `on_activate` could send. The activation is then retired, with its ephemeral fields.
 """
 
+from functools import partial
+from itertools import chain, starmap
+
 import msgpack
 
 from einkorn._core.errors import Refusal
@@ -15,15 +18,16 @@ from ...activation._activation import Activation
 from ...activation._transaction import Transaction
 from ...activation.loading._tidying import free_later
 from ...declare._migration import migrated
-from ...state._contents import Changed, Contents, gaps_in
+from ...state._contents import Changed, Contents, gaps_in, slot_of
 from ...state._edit import Edit
 from ...state._rewriting import difference
-from ...state._rows import Entries
+from ...state._rows import ABSENT, Entries
 from ...state._state import State
+from ...state._steps import Steps, in_steps
 from .._rows import load_whole, take_steps
 from ._pages import own_key
 from ._past import When, rewind
-from ._stored import Body, latest_number, overlaid, without_gaps
+from ._stored import Body, latest_number, without_gaps
 
 RESTORE = "<restore>"
 
@@ -43,11 +47,11 @@ async def restore_in_turn(transaction: Transaction, when: When, if_number: int |
         if grain.version is not None:
             transaction.replace_change(Change(table.name, grain.id, erase=True))
         return grain.version is not None
-    earlier = Contents(overlaid(without_gaps(present.slots()), past.slots))
+    earlier = await take_steps(past.applied_to(present))
     present.renamed(table.slot_names(grain.spec).from_store)
     state = await _state_of(grain, past.version, earlier)
     try:
-        old, slots = _rewriting(present, state.contents())
+        old, slots = await take_steps(_rewriting(present, state.contents()))
         if not slots and grain.version == grain.spec.version:
             return False
         edit = Edit("restore", state, slots, grain.version, transaction.message).replacing(old)
@@ -80,8 +84,8 @@ async def restoring_change(view: Snapshot, type: str, id: int, when: When) -> Ch
     key, now = await own_key(view, type, id), (await view.load(type, id, limit=0)).version
     past = await rewind(view, type, id, when, subject_of(type, key))
     present = await load_whole(view, type, id)
-    earlier = Contents(overlaid(without_gaps(present.slots()), past.slots))
-    old, slots = _rewriting(present, earlier)
+    earlier = await take_steps(past.applied_to(present))
+    old, slots = await take_steps(_rewriting(present, earlier))
     if not slots and now == past.version:
         return None
     rest = {name: slot for name, slot in earlier.own.items() if name not in slots}
@@ -92,16 +96,33 @@ async def restoring_change(view: Snapshot, type: str, id: int, when: When) -> Ch
     return Change(type, id, version=past.version, slots=slots, revision=revision)
 
 
-def _rewriting(present: Contents, new: Contents) -> tuple[Changed, Changed]:
-    """Return the slots that must change for a load to find `new`, as they are and as they must be.
+def _rewriting(present: Contents, new: Contents) -> Steps[tuple[Changed, Changed]]:
+    """Return the slots that must change for a load to find `new`, as they are and must be."""
+    slots = difference(without_gaps(present.own), new.own)
+    old: Changed = {name: present.own.get(name) for name in slots}
 
-    A table's entries get new numbers if a gap, which is still being emptied, would hide any.
-    """
-    for table, low, high in gaps_in(present.own):
-        if table in new.tables and any(low <= n < high for n, _ in new.tables[table].items()):
-            entries, new.tables[table] = new.tables[table], Entries()
-            for number, (_, data) in enumerate(entries.items(), present.free_number(table)):
-                new.tables[table].swap(number, data)
-    before = without_gaps(present.slots())
-    slots = difference(before, new.slots())
-    return {name: before.get(name) for name in slots}, slots
+    def compare(table: str, was: Entries, now: Entries, entry: tuple[int, bytes]) -> int:
+        if (before := was.get(entry[0])) != (after := now.get(entry[0])):
+            slot = slot_of(table, entry[0])
+            old[slot], slots[slot] = (None if one is ABSENT else one for one in (before, after))
+        return 0
+
+    for table in present.tables | new.tables:
+        was = present.tables.get(table, Entries())
+        now = yield from _clear_of_gaps(new.tables.get(table, Entries()), table, present)
+        yield from in_steps(map(partial(compare, table, was, now), chain(was.items(), now.items())))
+    return old, slots
+
+
+def _clear_of_gaps(entries: Entries, table: str, present: Contents) -> Steps[Entries]:
+    """Give a table's entries new numbers if it has a gap, which would hide the old ones."""
+    if not any(gap.table == table for gap in gaps_in(present.own)):
+        return entries
+    moved = Entries()
+
+    def move(number: int, entry: tuple[int, bytes]) -> int:
+        moved.swap(number, entry[1])
+        return 0
+
+    yield from in_steps(starmap(move, enumerate(entries.items(), present.free_number(table))))
+    return moved
