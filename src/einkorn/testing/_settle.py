@@ -35,6 +35,7 @@ async def settle(system: "System | blocking.System", *, after: Duration = 0) -> 
 
 
 async def _settle(node: Node, span: float) -> None:
+    await trio.lowlevel.checkpoint()  # so that a follower whose task was just started has begun
     clock = trio.lowlevel.current_clock()
     virtual = hasattr(clock, "autojump_threshold")
     if span and not virtual:

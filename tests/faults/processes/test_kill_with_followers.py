@@ -12,10 +12,11 @@ from processes import PATIENCE, with_support
 import einkorn as ek
 
 
-@pytest.mark.parametrize("kind", ["folder", pytest.param("postgres", marks=pytest.mark.full)])
-def test_a_follower_outlasts_kills_of_a_host_that_is_writing(tmp_path, kind, full):
+@pytest.mark.full
+@pytest.mark.parametrize("kind", ["folder", "postgres"])
+def test_a_follower_outlasts_kills_of_a_host_that_is_writing(tmp_path, kind):
     store = tmp_path / "data" if kind == "folder" else postgres.shared().url()
-    kills, length, seen = 4 if full else 1, 6000, []
+    kills, length, seen = 4, 6000, []
 
     def host():
         return Run("chats", "--store", store, env=with_support(os.environ))

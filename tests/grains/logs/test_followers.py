@@ -134,6 +134,7 @@ async def test_many_share_their_reads_and_outlast_whichever_leave(system, store,
     assert len(reads) < 27
 
 
+@pytest.mark.full
 async def test_followers_that_were_left_or_are_slow_cost_no_memory():
     async with ek.open_system(":memory:") as system:
         chat = system.lookup(Chat, 1)
