@@ -84,7 +84,14 @@ def test_each_function_stands_with_its_real_signature():
             assert bool(awaited) == inspect.iscoroutinefunction(function), path
             signed.add(path)
     functions = {path for path, thing in exported().items() if inspect.isfunction(thing)}
-    bare_decorators = {"ek.actor", "ek.grain", "ek.aio.actor", "ek.aio.grain", "ek.managed"}
+    bare_decorators = {
+        "ek.actor",
+        "ek.grain",
+        "ek.aio.actor",
+        "ek.aio.grain",
+        "ek.managed",
+        "ek.workflow",
+    }
     assert functions - signed == bare_decorators
 
 
