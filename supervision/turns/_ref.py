@@ -23,6 +23,7 @@ from ..declare._handlers import is_async
 from ..declare._spec import Spec
 from ..scheduling._schedule import Schedule
 from ._message import Message, Target
+from ._threads import from_any_task
 from ._turn import CURRENT, Turn
 
 if TYPE_CHECKING:
@@ -261,12 +262,15 @@ def from_any_loop(
     function: Callable[P, Coroutine[Any, Any, T]],
 ) -> Callable[P, Coroutine[Any, Any, T]]:
     """Run a function on the loop of its first ref, be that bare, in a handle or with a method."""
+    on_trio = from_any_task(function)
 
     @wraps(function)
     @trio.lowlevel.enable_ki_protection
     async def on_loop(*args: P.args, **kwargs: P.kwargs) -> T:
         ref = _ref_among((*args, *kwargs.values()) if kwargs else args)
-        if ref is None or ref._runtime.loop.is_here():
+        if ref is None:  # as with `self.method`
+            return await on_trio(*args, **kwargs)
+        if ref._runtime.loop.is_here():
             return await function(*args, **kwargs)
         result: T = await run_on_loop(ref, function, args, kwargs)
         return result

@@ -47,6 +47,18 @@ async def test_child_tasks_touch_the_fields_and_their_tells_commit_with_the_turn
     assert await system.lookup(Script, "s").read() == await system.lookup(Counter, "a").add(0) == 3
 
 
+async def test_a_grain_sets_reminders_for_methods_of_self(autojump_clock, system, perform):
+    async def script(self):
+        await ek.tell_after(1, self._count, "once")
+        await ek.tell_at(ek.now(), self._count, "once")
+        return await ek.tell_every(10, self._count, "series")
+
+    assert await perform(script) == await perform(script)
+    await settle(system, after=25)
+    assert await system.lookup(Counter, "once").add(0) == 4000
+    assert await system.lookup(Counter, "series").add(0) == 2000
+
+
 async def test_every_function_works_in_a_child_task(autojump_clock, system, perform):
     async def child(self):
         counter = ek.lookup(Counter, "a")
