@@ -54,6 +54,12 @@ class Keys:
     def of(cls, id: int, uid: str) -> Self:
         return cls(id.to_bytes(8) + digest_of(uid))
 
+    @classmethod
+    def of_step(cls, key: bytes) -> Self | None:
+        """Find the run of a key in the space `STEP`, if that is the key of a step."""
+        keys = cls(key[1:9] + key[10:26])
+        return keys if key.startswith(keys.steps) else None
+
     @property
     def id(self) -> int:
         return int.from_bytes(self.address[:8])

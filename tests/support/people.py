@@ -10,6 +10,7 @@ import einkorn.testing
 
 NAME, ALIAS = "ada@example.com", "ada-of-lovelace"
 PLACES = "field table log keyed called crash parked sent asked told reminder".split()  # noqa: SIM905
+PLACES += "step", "outcome", "waiting", "answer"
 TRACES = [NAME, ALIAS, *(f"private-{place}" for place in PLACES)]
 
 
@@ -48,6 +49,17 @@ class Person:
     async def order(self, text: str) -> None:
         await ek.tell(ek.lookup(Shop, "shop").take, text)
 
+    async def apply(self, wait: bool) -> ek.Task:
+        return await ek.start_task(self._apply, "private-waiting" if wait else "private-step")
+
+    @ek.workflow
+    async def _apply(self, text: str) -> str:
+        await ek.step("copy", str, text)
+        if "waiting" in text:
+            async with ek.semaphore("desk", 1):
+                await ek.wait_until(lambda: self.floor)
+        return "private-" + "outcome"
+
     async def leave(self) -> None:
         await ek.start_task(self._erase)
 
@@ -73,6 +85,13 @@ class Shop:
     async def check(self, id: int) -> None:
         raise ValueError(await ek.lookup(Person, id).note("private-" + "asked"))
 
+    async def survey(self) -> ek.Task:
+        return await ek.start_task(self._survey)
+
+    @ek.workflow
+    async def _survey(self) -> None:
+        await ek.lookup(Person, ALIAS).note("private-" + "answer")
+
     async def count(self) -> int:
         return self.orders
 
@@ -89,6 +108,9 @@ async def live(system, caller=None, rows=3):
     for call in (lambda: ada.crash("private-crash"),) * 2 + (lambda: shop.check(id),):
         with suppress(ValueError):
             await call()
+    await ek.result(await ada.apply(wait=False))
+    await ek.result(await shop.survey())
+    await ada.apply(wait=True)
     await ek.tell(ada.crash, "private-parked")
     await ada.order("private-sent")
     while not await shop.count():

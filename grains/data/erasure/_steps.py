@@ -43,7 +43,8 @@ from ...workflows import forget_workflows
 from ..history import forget_history, forget_sender
 from ..indexes import unlist
 from ._replies import emptied_replies
-from ._tombstones import Traces
+from ._traces import Traces
+from ._workflows import redact_steps
 
 Commit = Callable[[Change], Awaitable[object]]
 
@@ -97,6 +98,7 @@ class _Erasure:
         await self._remove_state()
         await self._remove_records(traces)
         await self._redact_tombstones(traces)
+        await redact_steps(self._backend, self._commit, traces)
         await self._remove_mail()
         for place in dict.fromkeys((self._id, 0)):
             await self._empty_replies(place, names)

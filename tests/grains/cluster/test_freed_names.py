@@ -35,7 +35,7 @@ async def test_no_node_or_client_follows_a_freed_name_to_its_old_grain(url, thre
         ]
 
 
-@pytest.mark.parametrize("key", ["ada", "alias"])
+@pytest.mark.parametrize("key", [pytest.param("ada", marks=pytest.mark.full), "alias"])
 async def test_a_call_and_a_tell_that_are_resent_after_it_do_not_run_again(
     url, nodes, monkeypatch, key
 ):

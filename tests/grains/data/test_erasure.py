@@ -121,14 +121,14 @@ async def test_a_call_during_an_erasure_waits_and_finds_a_fresh_grain(system, st
 
 async def test_its_history_goes_and_the_feed_says_only_its_id(system):
     id, ada = await live(system), system.lookup(Person, NAME)
-    [order] = [one async for one in system.history(system.lookup(Shop, "shop"))]
+    order = await anext(system.history(system.lookup(Shop, "shop")))
     assert order.sender == f"Person/{NAME}"
     feed = system.changes(Person)
     cursor = [await anext(feed) for _ in range(2)][-1].cursor
     await ada.note("more")
     await system.erase(ada)
     assert [one async for one in system.history(system.lookup(Person, id))] == []
-    [order] = [one async for one in system.history(system.lookup(Shop, "shop"))]
+    order = await anext(system.history(system.lookup(Shop, "shop")))
     assert (order.sender, order.changes) == (None, {"orders": (0, 1)})
     last = await anext(system.changes(Person, after=cursor))
     assert (last.id, last.key, last.deleted, last.changes) == (id, None, True, {})
@@ -143,6 +143,22 @@ async def test_its_unique_values_are_free_and_no_query_finds_it(system):
     assert await system.find(Person, street="private-field").list() == []
     await heir.fill("private-field", 0)
     assert [row.key async for row in system.find(Person, street="private-field")] == ["heir"]
+
+
+async def test_its_workflows_go_and_free_their_places_and_others_lose_its_name(system):
+    await live(system)
+    ada, bob = system.lookup(Person, NAME), system.lookup(Person, "bob@example.com")
+    done, survey = await ada.apply(wait=False), await system.lookup(Shop, "shop").survey()
+    behind = await bob.apply(wait=True)
+    await ek.testing.settle(system)
+    assert [step.kind for step in await system.steps(behind)] == ["step", "semaphore"]
+    await system.erase(ada)
+    await ek.testing.settle(system)
+    assert [step.kind for step in await system.steps(behind)] == ["step", "semaphore", "wait_until"]
+    with pytest.raises(LookupError, match="nothing is kept"):
+        await system.steps(done)
+    [step] = await system.steps(survey)
+    assert (step.name, step.status, step.result) == ("(erased).note", "done", None)
 
 
 @ek.aio.grain

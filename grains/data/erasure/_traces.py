@@ -1,4 +1,4 @@
-"""Decides what an erasure does to each tombstone that mentions its grain. It is pure."""
+"""Finds the mentions of an erased grain, and decides what becomes of tombstones with any."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -60,7 +60,7 @@ class Traces:
             method = observed.get("message") and {"method": tombstone.method}
             frames = "".join(_FRAME.findall(tombstone.traceback))
             texts = [_ERASED, frames, {"message": method, "state": None}]
-        elif (clean := self._without_mentions(texts)) != texts:
+        elif (clean := self.without_mentions(texts)) != texts:
             texts = clean
         elif not any(name in (recording or b"") for name in self._bare_names):
             return None
@@ -74,9 +74,10 @@ class Traces:
             return not self.subjects.isdisjoint(labels)
         return True
 
-    def _without_mentions(self, value: Any) -> Any:
+    def without_mentions(self, value: Any) -> Any:
+        """Replace its names in a text, or in the texts of lists and dicts."""
         if isinstance(value, dict):
-            return dict(map(self._without_mentions, map(list, value.items())))
+            return dict(map(self.without_mentions, map(list, value.items())))
         if isinstance(value, list):
-            return [*map(self._without_mentions, value)]
+            return [*map(self.without_mentions, value)]
         return self._mention.sub(_ERASED, value) if isinstance(value, str) else value
