@@ -78,9 +78,10 @@ class Commit:
     def _write_revisions(self, type: str, written: list[Change]) -> None:
         if not (number := type and self._classes.number(type)):
             return
-        if has_history(self._map, number) or any(map(_REVISION, written)):
-            if revised := [one for one in written if one.revision or _is_unrecorded(one)]:
-                write_revisions(self._map, number, revised, self._lane, microseconds(self._now))
+        if not (has_history(self._map, number) or any(map(_REVISION, written))):
+            return
+        if revised := [one for one in written if one.revision or _is_unrecorded(one)]:
+            write_revisions(self._map, number, revised, self._lane, microseconds(self._now))
 
     def publish(self) -> dict[int, EinkornError]:
         """Hand out the new numbers, now that the map has committed, and return the refusals."""
