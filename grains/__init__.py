@@ -26,6 +26,7 @@ from .operations._managing import (
     erase_grain,
     inspect,
     lookup,
+    migrate,
     restore,
     touch,
 )

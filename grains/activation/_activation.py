@@ -429,6 +429,11 @@ class Activation(Cell):
             self.give_version(change)
         return change if edit is None else edit.add_to(change, self, self.observers)
 
+    @property
+    def is_behind(self) -> bool:
+        """Tell whether its state is stored at an older version than that of its code."""
+        return self.version is not None and self.version < self.spec.version
+
     def give_version(self, change: Change) -> None:
         if self.version is None:
             self.grain_class.exclude_twin(self, change)

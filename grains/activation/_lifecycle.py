@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from ._activation import Activation
 
 REPLACE_STATE = frozenset(["<delete>", "<restore>"])  # of the system messages
+MIGRATE = "<migrate>"
 
 _LONGEST_WAIT_FOR_RETRY = 0.25  # in a longer back-off, callers get the last failure at once
 _PAUSE_FOR_STORED_MAIL = 1.0
@@ -111,6 +112,8 @@ def next_step(grain: "Activation") -> Step | None:
         # A system message needs none of the user's code, which may be what is broken.
         if first.handler.name in REPLACE_STATE and _lacks_old_slots(grain):
             return partial(_read_old_slots, grain)
+        if first.handler.name == MIGRATE and grain.stored is not None and grain.is_behind:
+            return partial(_migrate, grain)
         order = grain.grain_class.registry.ask_order
         return None if first.follows is None else partial(order.keep_order, grain, first)
     if inbox is not None and not inbox.fetched:
@@ -238,6 +241,18 @@ async def _read_old_slots(grain: "Activation") -> None:
         fail_to_load(grain, error)
     else:
         grain.stored = replace(grain.stored, slots=slots, has_more=False)
+
+
+async def _migrate(grain: "Activation") -> None:
+    """Load the state, which migrates it, and make no instance: no hook is to run for that."""
+    assert grain.stored is not None
+    try:
+        await _replace_state(grain, await read_contents(grain, grain.stored))
+    except Abandoned:
+        return
+    except Exception as error:
+        grain.fail_all_mail(error)
+        fail_to_load(grain, error)
 
 
 def _load_marks(grain: "Activation", data: bytes) -> None:

@@ -120,15 +120,17 @@ class Registry:
         self._required = list(self.classes.values())
         await self.shapes.check(grain_class.spec for grain_class in self._required)
 
-    async def start(self) -> None:
+    async def start(self, *, delivers_mail: bool) -> None:
         """Store the shapes of the checked classes, and take up the mail that the last host left."""
         for grain_class in self._required:
             await grain_class.prepare_to_write()
         if self._hosts_all:
             await self.shapes.note_first_shapes()
-        self.scheduler.start()
         self.sweeper.wake()
         self.eraser.resume()
+        if not delivers_mail:
+            return
+        self.scheduler.start()
         for name in await self.backend.mail_types():
             self.look_for_mail(name)
         await self.scheduler.unhosted.look()

@@ -13,7 +13,7 @@ from ..shapes._code import Code
 from ..shapes._shape import ANY, GRAIN, ClassKey, Type
 from ._sorting import has_order
 
-_UNORDERED = frozenset(["Mapping", "Set", "complex"])
+_UNORDERED = frozenset(["Mapping", "Set", "complex", "Secret", "SecretStr", "SecretBytes"])
 _LONGEST_SHOWN = 80
 
 
@@ -47,7 +47,7 @@ class Fields:
         self.label = label
         self.own = types[GRAIN]
         self.lineages = lineages  # of each value class: itself, and its bases
-        self._types = types
+        self.types = types
         self._unordered = unordered
         self._defaults = defaults or {}
 
@@ -110,7 +110,7 @@ class Fields:
     def _inside(self, types: tuple[Type, ...]) -> dict[str, list[Type]]:
         fields: dict[str, list[Type]] = {}
         for key in (key for type in types for key in self.heirs(type)):
-            for name, type in self._types.get(key, {}).items():
+            for name, type in self.types.get(key, {}).items():
                 fields.setdefault(name, []).append(type)
         return fields
 

@@ -1,11 +1,12 @@
 """Reads a class's stored grains by its stored shape alone, for commands that lack its code.
 
-They are read as the code that last opened the class would, but for three things. An instance of a
-value class is an `Instance`, a ref is text, and a grain that awaits a `migrate` is refused.
+They are read as the code that last opened the class would, but with stand-ins: an instance of a
+value class is an `Instance`, a ref is its grain's key, a flag is an int, and a secret is masked.
+What only the code could tell is refused, and never guessed.
 """
 
 from base64 import b64decode
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from enum import Enum
 from functools import cached_property
@@ -20,7 +21,7 @@ from .._keys import Key, subject_of
 from ..classes._registry import GRAIN_REF_CODE
 from ..shapes._compare import slot_names
 from ..shapes._history import Given, History, Placed, Schema, Slot, VersionRange
-from ..shapes._shape import ANY, GRAIN, ClassKey, Type
+from ..shapes._shape import ANY, GRAIN, ClassKey, Type, fits
 from ..state._contents import MARKER, Slots
 from ._outside_source import OutsideSource
 from ._paths import Fields, shown
@@ -31,7 +32,7 @@ _SAMPLES = 1024  # grains, of a class with no shape
 
 
 class NeedsClass(SchemaError):
-    """A grain is of an older version, which only the class's `migrate` can read."""
+    """Only the class can read a grain: it awaits a `migrate`, or a default that is computed."""
 
 
 class Instance(SimpleNamespace):
@@ -71,6 +72,15 @@ def _guess(rows: list[GrainRow]) -> History:
     return History(version=version, ranges=(VersionRange(version, {GRAIN: schema}),))
 
 
+def _type_of(slot: Slot) -> Type:
+    """Give the widest that it has had, which is not the last if a release has been taken back."""
+    widest = ANY
+    for type in slot.types:
+        if widest is ANY or not fits(type, widest, lambda _: ()):
+            widest = type
+    return widest
+
+
 class ShapeRows:
     """Is to a stored shape what a `RowReader` is to a class."""
 
@@ -79,6 +89,7 @@ class ShapeRows:
         self.codec: Codec = _Codec(Limits.widest())
         self.version = history.ranges[-1].since  # below which grains await a migration
         self.schemas = history.ranges[-1].schemas
+        self.is_a_guess = not history.given  # as a store of format 1 has no shapes
         self._given = {given.key: given for given in history.given}
         self._stored = {
             key: {name: placed.stored for name, placed in schema.recent[-1].items()}
@@ -93,8 +104,7 @@ class ShapeRows:
         types, lineages = {}, {}
         for key, schema in self.schemas.items():
             if schema.kind in ("grain", "record"):
-                slots = {name: schema.slots[stored] for name, stored in self._stored[key].items()}
-                types[key] = {name: (ANY, *slot.types)[-1] for name, slot in slots.items()}
+                types[key] = {n: _type_of(schema.slots[s]) for n, s in self._stored[key].items()}
             own = Type("value", key[0], origin=key[1])
             lineages[key] = (own, *self._scalars(key, schema.kind))
         return Fields(self.type, types, lineages, types.keys())
@@ -119,20 +129,24 @@ class ShapeRows:
             versions = f"version {row.version} of its class, which is now at {self.version}"
             label = subject_of(self.type, row.key)
             raise NeedsClass(f"{label} was stored by {versions}, so only its `migrate` can read it")
+        if self.is_a_guess and row.slots.keys() != self._present[GRAIN].keys():
+            label = subject_of(self.type, row.key)
+            raise NeedsClass(f"{label} has other fields than the store knows its class to have")
         return self.names.from_store(row.slots)
 
     async def slots(self, view: Snapshot, row: GrainRow) -> Slots:
         return self.current_slots(row)
 
     def value(self, key: Key, slots: Mapping[str, SlotValue], name: str) -> Any:
-        """Decode one field that is no Table. It is None if not even a default is known."""
+        """Decode one field that is no Table."""
         try:
             if (slot := slots.get(name)) is None:
-                return self._decode_given(GRAIN, [name]).get(name)
+                return self._defaults(GRAIN, [name])[name]
             return slot if isinstance(slot, int) else self.codec.decode_with(slot, self)
         except (SchemaError, TooLarge) as error:
             label = f"{subject_of(self.type, key)}.{name}"
-            raise SchemaError(f"{label} cannot be read: {error}") from error
+            kind = NeedsClass if isinstance(error, NeedsClass) else SchemaError
+            raise kind(f"{label} cannot be read: {error}") from error
 
     def values(self, key: Key, slots: Mapping[str, SlotValue]) -> dict[str, Any]:
         names = (name for name, type in self.fields.own.items() if type.kind not in _NO_SLOT)
@@ -151,6 +165,13 @@ class ShapeRows:
         known = self._given[key].values if key in self._given else {}
         return {n: self.codec.decode_with(b64decode(known[n]), self) for n in names if n in known}
 
+    def _defaults(self, key: ClassKey, names: Collection[str]) -> dict[str, Any]:
+        defaults = self._decode_given(key, names)
+        for name in (name for name in names if name not in defaults):
+            if key == GRAIN or not name.startswith("_"):  # a model need not have its private ones
+                raise NeedsClass(f"it is older than {name}, whose default only the code has")
+        return defaults
+
     # The stand-ins, for the codec.
 
     def _key(self, name: str, is_from: Callable[[str], bool]) -> ClassKey:
@@ -160,10 +181,11 @@ class ShapeRows:
     def record(self, name: str, is_from: Callable[[str], bool], fields: dict[str, Any]) -> Instance:
         key = self._key(name, is_from)
         if (present := self._present.get(key)) is not None:
-            own = self._stored[key]
-            fields = {present.get(stored, stored): value for stored, value in fields.items()}
-            fields |= self._decode_given(key, own.keys() - fields.keys())
-            fields = {name: fields[name] for name in own if name in fields}
+            own, known = self._stored[key], self.schemas[key].slots
+            others = {name: value for name, value in fields.items() if name not in known}
+            fields = others | {present[s]: value for s, value in fields.items() if s in present}
+            fields |= self._defaults(key, own.keys() - fields.keys())
+            fields = {name: fields[name] for name in own if name in fields} | others
         if (key, "record") not in self._classes:
             self._classes[key, "record"] = type(key[0], (Instance,), {})
         instance: Instance = self._classes[key, "record"](**fields)
@@ -173,8 +195,9 @@ class ShapeRows:
         key = self._key(name, is_from)
         member = self._present.get(key, {}).get(member, member)
         with suppress(KeyError):
-            return self.enum(key)[member]
+            found = self.enum(key)[member]
+            return found.value if self.schemas[key].kind == "flag" else found
         return member  # a store of format 1 knows only its name
 
     def handle(self, code: int, address: Any) -> object:
-        return subject_of(*address) if code == GRAIN_REF_CODE else address
+        return address[1] if code == GRAIN_REF_CODE else address

@@ -32,9 +32,10 @@ from einkorn.supervision import (
 )
 
 from ..activation._activation import Activation
-from ..activation._lifecycle import REPLACE_STATE, set_name
+from ..activation._lifecycle import MIGRATE, REPLACE_STATE, set_name
 from ..activation._transaction import AfterCommit, Transaction, transaction_of
 from ..classes._ref import GrainRef, as_grain_ref
+from ..state._edit import Edit, needs_old_slots
 
 T = TypeVar("T")
 
@@ -177,6 +178,22 @@ async def _do_nothing(_: object) -> None:
     pass
 
 
+async def migrate(ref: GrainRef) -> int:
+    """Have a grain stored at the version of its host's code, and return that."""
+    return int(await _ask(ref, MIGRATE))
+
+
+async def _migrate(_: object) -> int:
+    """Store the version of a class with no `migrate`. Any other's load has committed by now."""
+    transaction, grain = _here()
+    if grain.is_behind and grain.state is not None:
+        edit = Edit("migration", grain.state, {}, grain.version)
+        if needs_old_slots(grain.observers):
+            edit.replacing(grain.state.contents().slots())
+        transaction.replace_change(grain.change_of({}, edit.check(grain, grain.observers)))
+    return grain.spec.version
+
+
 async def _clear_marks(_: object) -> bool:
     transaction, grain = _here()
     if not grain.marks:
@@ -242,6 +259,7 @@ SYSTEM_MESSAGES = {
     "<restore>": Handler("<restore>", _restore, suspends=True),
     "<erase>": Handler("<erase>", _erase, suspends=True),
     "<load>": Handler("<load>", _do_nothing, suspends=False),
+    MIGRATE: Handler(MIGRATE, _migrate, suspends=False),
     "<clear_marks>": Handler("<clear_marks>", _clear_marks, suspends=False),
     "<settle_id>": Handler("<settle_id>", _settle_id, suspends=False),
     "<bind>": Handler("<bind>", _bind, suspends=False),

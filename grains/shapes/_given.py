@@ -9,9 +9,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 from enum import Enum
 
-from einkorn._core.codec import Codec, Limits, fixed_defaults
+from einkorn._core.codec import Codec, Limits, fixed_defaults, replace_secrets
 from einkorn._core.errors import EinkornError
 
+from ..state._table import Table
 from ._code import Code
 from ._history import Given
 from ._shape import GRAIN
@@ -26,8 +27,9 @@ def given_by(code: Code) -> tuple[Given, ...]:
     def encoded(values: Iterable[tuple[str, object]]) -> dict[str, str]:
         found = {}
         for name, value in values:
-            with suppress(EinkornError):  # it is no value, as a Table is not
-                found[name] = b64encode(codec.sample(value)).decode()
+            with suppress(EinkornError):  # it is no value
+                data = codec.sample(dict(value) if isinstance(value, Table) else value)
+                found[name] = b64encode(replace_secrets(data, {})).decode()
         return found
 
     given = [Given(GRAIN, "", encoded((n, field.default) for n, field in code.spec.fields.items()))]

@@ -39,7 +39,7 @@ _COMPARED_AS_THEY_ARE = (int, str, bool)
 class Condition(NamedTuple):
     path: Path
     operator: str  # "eq", or one that is written after the path
-    values: tuple[Any, ...]  # one, but for "in"
+    values: tuple[Any, ...]  # one; or for "in" and "contains", any of which will do
 
     def keys(self, codec: Codec) -> list[bytes]:
         return [sort_key(value, codec) for value in self.values]
@@ -51,7 +51,7 @@ class Condition(NamedTuple):
             kinds = str if isinstance(start := self.values[0], str) else (bytes, bytearray)
             return lambda value: isinstance(value, kinds) and value.startswith(start)
         if self.operator == "contains":
-            return lambda value: _contains(value, self.values[0])
+            return lambda value: any(_contains(value, item) for item in self.values)
         is_among = _is_among(self.values, codec)
         return (lambda value: not is_among(value)) if self.operator == "ne" else is_among
 
@@ -89,7 +89,7 @@ def _contains(container: Any, item: object) -> bool:
 
 def read_condition(fields: Fields, name: str, given: object) -> Condition:
     """Check a condition against the class, and raise an error that says what would be right."""
-    path, how = _split(fields, name)
+    path, how = split_condition(fields, name)
     label, values = f"{fields.label}.{path.name}", [given]
     if how == "in":
         if isinstance(given, str | bytes | bytearray) or not isinstance(given, Iterable):
@@ -111,7 +111,8 @@ def read_condition(fields: Fields, name: str, given: object) -> Condition:
     return Condition(path, how, tuple(values))
 
 
-def _split(fields: Fields, name: str) -> tuple[Path, str]:
+def split_condition(fields: Fields, name: str) -> tuple[Path, str]:
+    """Take the name of a condition apart into its path and its operator."""
     start, _, last = name.rpartition("__")
     try:
         return fields.path(name), "eq"  # a value class may have a field called `lt`

@@ -39,6 +39,10 @@ class Search:
         self._step = _FIRST_STEP
         self._after = b""  # the rank up to which no row is wanted
 
+    @property
+    def looks_up_keys(self) -> bool:
+        return self._keys is not None
+
     async def first(self, size: int, after: Sequence[bytes] | None = None) -> Best:
         self._step = min(size + 1, _FIRST_STEP)
         await self._feed(best := Best(size), after)

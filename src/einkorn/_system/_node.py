@@ -52,6 +52,7 @@ class Settings(NamedTuple):
     tombstone_sink: Sink | None
     tracer: TurnHooks | None
     expected: Sequence[GrainSpec] = ()  # checked as `classes` are, but others are hosted too
+    is_for_maintenance: bool = False  # so it delivers no mail, and its folder takes no clients
     name: str | None = None  # in its tombstones, if not its machine and process
     on_node: "Callable[[Node], object]" = lambda _: None  # before it has done anything
 

@@ -86,6 +86,15 @@ def expecting(
     return block
 
 
+def for_maintenance(
+    block: AbstractAsyncContextManager[System, None],
+) -> AbstractAsyncContextManager[System, None]:
+    """Have `open_system` leave the stored mail alone, for a command that only rewrites state."""
+    assert isinstance(block, _Block)
+    block.adjust(is_for_maintenance=True)
+    return block
+
+
 def _names_in(frame: FrameType) -> Mapping[str, object]:
     """Return a frame's names, which settle what a message means if classes share a name."""
     own = {name: value for name, value in frame.f_locals.items() if isinstance(value, type)}
@@ -160,10 +169,12 @@ class _Block(AsyncBlock[System]):
                         await resources.enter(nursery, node.runtime)
                         system = System(node)
                         await node.join_cluster(partial(administer, system))
-                        await node.registry.start()  # only now can a turn be provided for
+                        # Only now can a turn be provided for.
+                        await node.registry.start(delivers_mail=not settings.is_for_maintenance)
                         await node.resume_histories()
                         await trio.lowlevel.checkpoint()  # the system's own tasks begin
-                        listen_in_folder(system, store)
+                        if not settings.is_for_maintenance:
+                            listen_in_folder(system, store)
                     except BaseException as error:
                         self._raised = error
                     else:

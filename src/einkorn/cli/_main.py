@@ -24,8 +24,14 @@ from .commands._replay import replay
 from .commands._run import run
 from .commands._store import store
 from .commands._tombstones import tombstones
+from .commands.data._export import export
+from .commands.data._find import find
+from .commands.data._migrate import migrate
+from .commands.data._sql import sql
 
 tombstones.add_command(replay)
+for command in find, export, migrate:
+    grains.add_command(command)
 
 
 class _Root(click.Group):
@@ -57,7 +63,7 @@ def _ending(raised: BaseException) -> BaseException:
 
 @click.group(
     cls=_Root,
-    commands=[run, call, tombstones, quarantine, grains, parked, reminders, store, cluster],
+    commands=[run, call, tombstones, quarantine, grains, sql, parked, reminders, store, cluster],
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog=examples(
         "export EINKORN_STORE=data",

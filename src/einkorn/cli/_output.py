@@ -6,6 +6,7 @@ as `Text`. Escaping markup at each call was rejected, since one forgotten call w
 
 import json
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
@@ -127,6 +128,29 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     with Progress(console=console(stderr=True), transient=True) as bar:
         task = bar.add_task(title, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextmanager
+def progress_count(title: str, *, hidden: bool = False) -> Iterator[Callable[..., None]]:
+    """Show on a terminal that work of unknown length goes on, and the grains that it counts."""
+    if hidden or not console(stderr=True).is_terminal:
+        yield lambda more=1: None
+        return
+    from rich.live import Live  # slow to import
+
+    count, began = 0, time.monotonic()
+
+    def advance(more: int = 1) -> None:
+        nonlocal count
+        count += more
+
+    def line() -> Text:
+        so_far = f"{counted(count, 'grain')}, " if count else ""
+        return Text(f"{printable(title)}: {so_far}{time.monotonic() - began:.0f} s")
+
+    terminal = console(stderr=True)
+    with Live(console=terminal, get_renderable=line, transient=True, redirect_stdout=False):
+        yield advance
 
 
 def _with_records(value: Any) -> Any:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import trio
 
@@ -20,6 +20,8 @@ from .._records import marks_of_actors
 from .._settling import until_settled_here
 from .._system import System
 from ._calling import call_grain
+
+T = TypeVar("T")
 
 _TIME_FOR_PEERS = 5.0
 _MOST_MAIL = 1000
@@ -93,18 +95,29 @@ async def _delete_grain(system: System, type: str, id: int) -> None:
 
 async def _restore_grains(system: System, type: str, ids: list[int], time: int) -> list[bool | str]:
     """Say for each whether it has changed, or why it was not restored."""
-    outcomes: dict[int, bool | str] = {}
+    return await _for_each(system, type, ids, lambda ref: grains.restore(ref, None, time, None))
 
-    async def restore(id: int, ref: GrainRef) -> None:
+
+async def migrate_grains(system: System, type: str, ids: list[int]) -> list[int | str]:
+    """Give for each the version that its host runs, or why it was not brought to that."""
+    return await _for_each(system, type, ids, grains.migrate)
+
+
+async def _for_each(
+    system: System, type: str, ids: list[int], act: Callable[[GrainRef], Awaitable[T]]
+) -> list[T | str]:
+    outcomes: dict[int, T | str] = {}
+
+    async def note_outcome(id: int, ref: GrainRef) -> None:
         try:
-            outcomes[id] = await grains.restore(ref, None, time, None)
+            outcomes[id] = await act(ref)
         except (EinkornError, LookupError, Refusal) as error:
             outcomes[id] = str(error) if f"{type}/" in str(error) else f"{ref._label()}: {error}"
 
     refs = {id: _hosted_ref(system, type, id) for id in ids}
     async with trio.open_nursery() as nursery:
         for id, ref in refs.items():
-            nursery.start_soon(restore, id, ref)
+            nursery.start_soon(note_outcome, id, ref)
     return [outcomes[id] for id in ids]
 
 
@@ -162,6 +175,7 @@ _OPERATIONS: dict[str, Callable[..., object]] = {
     "delete_grain": _delete_grain,
     "restore_grains": _restore_grains,
     "erase_grain": lambda system, type, key: system._registry.eraser.erase_by_name(type, key),
+    "migrate_grains": migrate_grains,
     "call_grain": call_grain,
     "stop_grain": _stop_grain,
     "inspect_grain": _inspect_grain,

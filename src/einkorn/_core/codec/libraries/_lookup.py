@@ -35,6 +35,11 @@ def plain_equal(value: object) -> object | None:
     return _dates.unfrozen(value)
 
 
+def adapter_called(bare_name: str) -> Adapter | None:
+    """Return the adapter of the class that a shape calls so, if it has one."""
+    return _BY_SHORT_NAME.get(bare_name)
+
+
 def adapter_named(name: bytes) -> Adapter:
     adapter = _BY_NAME.get(name.decode())
     if adapter is None:

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from ..classes._changes import present_name
-from ..classes._records import ATTRIBUTE, EXTRA, FIELDS_SET, PRIVATE, UNSET
+from ..classes._records import FIELDS_SET, NOT_FIELDS, UNSET
 from ..classes._shapes import BASE_VALUE
 from ..format import _wire
 from ..format._leaves import bytes_text, field_name
+from ..format._secrets import MASK, is_stored_secret
 from ..format._wire import Limits
 from ..names._labels import Label
 from ..names._names import Names
@@ -24,12 +25,22 @@ class StandIns(Protocol):
     def handle(self, code: int, address: Any) -> Any: ...
 
 
+class Masked:
+    """Stands for a secret, of which it knows nothing."""
+
+    def __repr__(self) -> str:
+        return MASK
+
+
 class StandInDecoder(Decoder):
     """Gives the plain value of a flag, of a class with hooks, and of a scalar's subclass."""
 
     def __init__(self, names: Names, limits: Limits, stand_ins: StandIns) -> None:
         super().__init__(names, limits)
         self._stand_ins = stand_ins
+
+    def value(self, node: Any, depth: int) -> Any:
+        return Masked() if is_stored_secret(node) else super().value(node, depth)
 
     def _leaf(self, code: int, payload: bytes) -> object:
         if code != _wire.MEMBER:
@@ -44,9 +55,9 @@ class StandInDecoder(Decoder):
         if BASE_VALUE in state:
             return state[BASE_VALUE]
         fields = {
-            key[1:] if key.startswith((ATTRIBUTE, EXTRA, PRIVATE)) else present_name(key): value
+            present_name(key.removeprefix(UNSET)) if key[0] not in NOT_FIELDS else key[1:]: value
             for key, value in state.items()
-            if key != FIELDS_SET and not key.startswith(UNSET)
+            if key != FIELDS_SET
         }
         return self._stand_ins.record(label.name, label.is_from, fields)
 
