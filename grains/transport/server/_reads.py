@@ -19,6 +19,7 @@ from ...classes._registry import Registry
 from .._frames import ERROR_BYTES, Request
 
 MAX_SILENCE = 10.0
+_GONE = "the host no longer holds the snapshot that was being read"
 _MOST_ROWS = 4096  # in one page
 
 
@@ -28,6 +29,9 @@ class _Lease:
         self.unsent = memoryview(b"")  # of the last answer
         self.in_use = trio.Lock()
         self.expiry = trio.CancelScope()
+        self.opening = trio.CancelScope()  # which may have to wait for a session
+        self.opened = trio.Event()  # or failed to
+        self.failure: EinkornError | None = None
         self.ended = trio.Event()
 
 
@@ -49,7 +53,7 @@ class HeldSnapshots:
             self._leases[number] = _Lease()
             self._nursery.start_soon(self._expire, number, self._leases[number])
         if (lease := self._leases.get(number)) is None or self._runtime.closed:
-            raise NotDelivered("the host no longer holds the snapshot that was being read")
+            raise NotDelivered(_GONE)
         try:
             async with lease.in_use:
                 lease.expiry.deadline = math.inf
@@ -76,22 +80,32 @@ class HeldSnapshots:
             await trio.sleep_forever()
         self._release(number)
         lease.ended.set()
+        if lease.view is None:
+            lease.opening.cancel()
 
-    async def _hold(self, lease: _Lease, task_status: trio.TaskStatus[Snapshot]) -> None:
-        is_open = False
+    async def _view_of(self, lease: _Lease) -> Snapshot:
+        # Not by `nursery.start`: a cancelled caller would wait for the holder, and it for the lock.
+        if not lease.opened.is_set():
+            self._nursery.start_soon(self._hold, lease)
+            await lease.opened.wait()
+        if lease.view is None:
+            raise lease.failure or NotDelivered(_GONE)
+        return lease.view
+
+    async def _hold(self, lease: _Lease) -> None:
         try:
-            async with self._backend.snapshot() as view:
-                is_open = True
-                task_status.started(view)
-                try:
-                    await lease.ended.wait()
-                finally:
-                    with trio.CancelScope(shield=True):  # a read may still be unwinding
-                        await lease.in_use.acquire()
-                        lease.in_use.release()
-        except EinkornError:
-            if not is_open:
-                raise
+            with lease.opening:
+                async with self._backend.snapshot() as lease.view:
+                    lease.opened.set()
+                    try:
+                        await lease.ended.wait()
+                    finally:
+                        with trio.CancelScope(shield=True):  # a read may still be unwinding
+                            async with lease.in_use:
+                                lease.view = None
+        except EinkornError as error:
+            lease.failure = error
+        lease.opened.set()
 
     async def _read(self, lease: _Lease, operation: str, arguments: Sequence[Any]) -> object:
         backend = self._backend
@@ -102,9 +116,7 @@ class HeldSnapshots:
                 shapes, aliases = await backend.shapes(), await backend.aliases()
                 wanted = {aliases.get(name, name) for name in names} & shapes.keys()
                 return {name: shapes[name] for name in wanted}, await backend.types(), aliases
-        if (view := lease.view) is None:
-            view = lease.view = await self._nursery.start(self._hold, lease)
-        assert view is not None
+        view = await self._view_of(lease)
         match operation, arguments:
             case "load", (type, id, after, limit):
                 return astuple(await view.load(type, id, after, limit))

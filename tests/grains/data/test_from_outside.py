@@ -114,9 +114,13 @@ async def test_a_clients_cancelled_queries_leave_no_snapshot_held(shared):
             await view.scan("Note", None, 9)
             raise KeyError
 
-        for n in range(8):  # more than PostgreSQL's node has sessions for
-            with trio.move_on_after(n * 0.0005):
-                await client.find(Note).list()
+        assert await client.find(Note).count() == 1
+        for steps in range(12):  # more than PostgreSQL's node has sessions for
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(client.find(Note).list)
+                for _ in range(steps):
+                    await trio.lowlevel.checkpoint()
+                nursery.cancel_scope.cancel()
             with pytest.raises(KeyError):
                 await client._source.read(give_up)
         assert await client.find(Note).count() == 1
