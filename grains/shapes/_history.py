@@ -128,7 +128,8 @@ class History(NamedTuple):
     @classmethod
     def unpack(cls, name: str, data: bytes) -> Self:
         try:
-            layout, module, version, origins, inherited, nodes, given, ranges = json.loads(data)
+            layout, module, version, origins, inherited, nodes, *more, ranges = json.loads(data)
+            [given] = more or [()]  # which the first stores of format 2 lack
             if layout != _LAYOUT:
                 raise ValueError(f"its layout is {layout!r}, which a later einkorn wrote")
             added = tuple(tuple((name, origin) for name, origin in keys) for keys in origins)
