@@ -282,7 +282,9 @@ class RootTurn(AtomicTurn):
         is_stored = grain.inbox is not None and grain.inbox.run_again(message)
         if not is_stored:
             self._ask_again(conflict)
-        if first is not None and first.is_queued and isinstance(first.target, Activation):
+        if not is_stored and grain.held and first in grain.held and message.is_queued:
+            grain.hold(message)  # until those tells have run, or it would spin behind the other
+        elif first is not None and first.is_queued and isinstance(first.target, Activation):
             # Another transaction that gave way to it may have put it back in the mailbox.
             was_held = first.follows is not None and first.follows.is_examined
             if is_stored and first.target is grain and was_held:

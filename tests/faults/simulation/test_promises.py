@@ -41,6 +41,7 @@ FOUND = {
     "a told transaction is parked for a call that never began": (3, 645),
     "a told transaction is parked after two deaths by chance": (3, 853),
     "a member is read afresh before the turn ahead of a failed transaction is written": (1, 1063),
+    "a transaction spins behind one that waits for its tells": (1, 1474),
 }
 
 
@@ -49,6 +50,7 @@ def test_a_seed_that_once_failed_passes(name):
     nodes, seed = FOUND[name]
     if (run := run_once(WORKLOADS["transactions"](nodes, seed), seed)).failure is not None:
         raise failure_of(run, len(run.faults))
+    assert sum("is undone with its transaction" in line for line in run.trace.lines()) < 500
 
 
 @pytest.mark.parametrize("name", PLANTED)
