@@ -2,10 +2,14 @@
 
 import asyncio
 
+import msgpack
 import pytest
 import trio
+import trio.testing
 
 import einkorn as ek
+from einkorn.grains.transport._frames import Request
+from einkorn.grains.transport.server._reads import HeldSnapshots
 
 
 @ek.grain
@@ -124,6 +128,21 @@ async def test_a_clients_cancelled_queries_leave_no_snapshot_held(shared):
             with pytest.raises(KeyError):
                 await client._source.read(give_up)
         assert await client.find(Note).count() == 1
+
+
+async def test_a_read_that_is_withdrawn_at_any_step_ends_on_the_host(virtual):
+    async with trio.open_nursery() as session:
+        snapshots = HeldSnapshots(virtual._registry, session)
+        for number in range(100):  # each step many times, as trio shuffles its tasks
+            value = msgpack.packb([number, True, ["Note", None, 9, 99]])
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(snapshots.serve, Request(name="read", text="scan", value=value))
+                for _ in range(number % 8):
+                    await trio.lowlevel.checkpoint()
+                nursery.cancel_scope.cancel()
+            await snapshots.serve(Request(name="read", text="release", value=value))
+        await trio.testing.wait_all_tasks_blocked()
+        assert not session.child_tasks
 
 
 async def test_a_reader_makes_no_store(tmp_path):
