@@ -177,6 +177,7 @@ class Order:
     async def _collect(self, total: int) -> None:
         """Wait for the money, or give the stock back. After a kill it goes on where it was."""
         me = ek.ref(self)
+        user.set("shop")  # or the audit trail would put all this down to the buyer
         try:
             link = await ek.step("open", self._open_payment, total)
         except httpx.HTTPError:  # after its last attempt

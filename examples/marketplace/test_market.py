@@ -231,7 +231,7 @@ async def test_a_webhook_pays_an_order_and_the_audit_trail_says_who_did_what(htt
     assert [(one["user"], one["did"]) for one in trail] == [
         ("sam", "ship"),
         ("provider", "confirm"),
-        ("ann", "_offer"),
+        ("shop", "_offer"),
         ("ann", "place"),
     ]
     assert trail[0]["changes"] == {"status": ["paid", "shipped"]}
@@ -244,6 +244,7 @@ async def test_an_unpaid_order_expires_and_gives_its_stock_back(http):
     await ek.testing.settle(app.state.shop, after=PAY_WITHIN * 0.2)
     assert await status_and_stock(http) == ("expired", 1)
     assert await pay(receipt) == 410
+    assert (await get(http, "/admin/orders/ann-1/history"))[0]["user"] == "shop"
 
 
 async def test_a_payment_counts_though_its_webhook_is_lost(http, webhooks, network):
