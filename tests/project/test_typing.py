@@ -90,6 +90,14 @@ class Printer:
     async def flush(self) -> None: ...
 
 
+async def look_back(system: ek.System, account: Account) -> None:
+    assert_type(await system.state_at(account, 1), Account | None)
+    await system.restore(account, "yesterday")  # wrong
+    async for revision in system.changes(Account):
+        assert_type(revision, ek.Revision[Account])
+        assert_type(revision.state, Account | None)
+
+
 async def main() -> None:
     async with ek.open_system("data", classes=[Account], provide={Http: Http()}) as system:
         account = system.lookup(Account, "alice")

@@ -36,7 +36,7 @@ async def test_a_renamed_field_and_class_keep_their_history(location, release):
         assert (await bag.get("balance"), await bag.get("lines")) == (1, {1: 1})
 
 
-@pytest.mark.parametrize("rows", [2, 1100])
+@pytest.mark.parametrize("rows", [2, pytest.param(1100, marks=pytest.mark.full)])
 async def test_earlier_states_are_migrated_and_a_migration_is_a_revision(location, release, rows):
     fields = "n: int = 0; rows: ek.Table[int, int] = ek.Table()"
     old = release(kept(fields)).Sack

@@ -27,7 +27,7 @@ async def use_all(source, host):
         await host.restore(host.lookup(Order, "a"), 9)
 
 
-@pytest.fixture(params=["folder", "postgres"])
+@pytest.fixture(params=["folder", pytest.param("postgres", marks=pytest.mark.full)])
 def place(request, tmp_path):
     return tmp_path / "store" if request.param == "folder" else postgres.shared().url()
 
@@ -81,6 +81,7 @@ async def test_a_revision_that_is_larger_than_any_message_reaches_a_client(tmp_p
         assert len((await anext(feed)).changes["lines"][0]) == 12
 
 
+@pytest.mark.full
 async def test_a_cursor_goes_on_in_a_copy_of_the_store(tmp_path):
     places, cursor = [tmp_path / "first", postgres.shared().url(), tmp_path / "last"], None
     for number, place in enumerate(places, 1):

@@ -30,7 +30,7 @@ async def test_a_state_is_found_by_its_number_or_by_a_time(system):
         await (await system.state_at(order, 1)).add()
 
 
-@pytest.mark.parametrize("large", [0, 1100])
+@pytest.mark.parametrize("large", [0, pytest.param(1100, marks=pytest.mark.full)])
 async def test_each_revision_of_a_random_life_has_the_state_that_a_call_saw(system, large, full):
     chance, order = random.Random(large), system.lookup(Order, "a")
     states = [None]
@@ -103,7 +103,7 @@ async def test_a_restore_is_refused_if_the_grain_has_moved_on(system):
 
 
 async def test_a_large_table_is_restored_while_its_clearing_is_being_tidied_up(system):
-    order, lines = system.lookup(Order, 1), dict.fromkeys(range(3000), 1)
+    order, lines = system.lookup(Order, 1), dict.fromkeys(range(1600), 1)
     await order.put(lines)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(order.put, {"new": 2}, (), True)

@@ -4,6 +4,7 @@ from datetime import datetime, timedelta
 
 import pydantic
 import pytest
+import trio
 from chronicles import USER, Order, revisions
 
 import einkorn as ek
@@ -113,12 +114,12 @@ async def test_a_transaction_gives_each_grain_one_revision_with_one_id_and_time(
     assert len(await revisions(system, system.lookup(Order, 2))) == 1
 
 
-async def test_a_long_history_is_read_in_pages_by_any_name(system, nursery):
+async def test_a_long_history_is_read_in_pages_by_any_name(system):
     order = system.lookup(Order, "a")
-    for _ in range(300):
-        await ek.tell(order.add)
+    async with trio.open_nursery() as nursery:
+        for _ in range(300):
+            nursery.start_soon(order.add)
     await system.bind("alias", order)
-    await settle(system)
     found = await revisions(system, system.lookup(Order, "alias"))
     assert [(one.key, one.number, one.changes) for one in found] == [
         ("a", n + 1, {"total": (n, n + 1)}) for n in range(300)
