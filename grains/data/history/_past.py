@@ -62,12 +62,12 @@ async def rewind(view: Snapshot, type: str, id: int, when: When, subject: str) -
         return LookupError(f"the state of {subject} as of {when} is not kept: {why}")
 
     version, slots = (await view.load(type, id, limit=0)).version, Changed()
-    latest, number, time = 0, 0, when.time
+    latest, reached = 0, None
     async with aclosing(revisions_of(view, type, id)) as revisions:
         async for revision in revisions:
             latest = latest or revision.number
             if when.has_seen(revision):
-                number, time = revision.number, revision.time if time is None else time
+                reached = revision
                 break
             if (body := revision.body()) is None:
                 raise not_kept(_why_empty(revision))
@@ -75,7 +75,10 @@ async def rewind(view: Snapshot, type: str, id: int, when: When, subject: str) -
             slots |= body.old
     if (when.number or 0) > latest:
         raise LookupError(f"{subject} has no revision {when.number}: its latest is {latest}")
-    if time is not None and (number or version is not None):
+    # Only a revision that is still kept shows that the history was running then.
+    may_be_earlier = version is not None if reached is None else reached.data == EXPIRED
+    time = reached.time if when.time is None and reached is not None else when.time
+    if may_be_earlier and time is not None:
         if (began := await history_began(view, type)) is None:
             raise not_kept("no node has kept the class's history yet")
         if time < began:

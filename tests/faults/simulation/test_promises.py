@@ -53,6 +53,11 @@ def test_a_seed_that_once_failed_passes(name):
     assert sum("is undone with its transaction" in line for line in run.trace.lines()) < 500
 
 
+def test_a_revision_is_found_by_its_number_though_the_clock_was_set_back():
+    if (run := run_once(WORKLOADS["history"](1, 124), 124)).failure is not None:
+        raise failure_of(run, len(run.faults))
+
+
 @pytest.mark.parametrize("name", PLANTED)
 def test_a_planted_fault_is_caught(name):
     planted = PLANTED[name]
