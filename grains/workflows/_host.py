@@ -36,7 +36,7 @@ from ._sweeper import RunSweeper
 
 F = TypeVar("F", bound=Callable[..., Coroutine[Any, Any, Any]])
 
-_MOST_RESTING = 1024  # runs in memory that need not be; then the oldest is put away
+_MOST_RESTING = 256  # runs in memory that need not be; then the oldest is put away
 _TIME_TO_CATCH_UP = 10.0  # for which resuming a grain's runs may hold up its turns
 _WAIT_FOR_STORE = 0.5
 

@@ -6,6 +6,7 @@ Storing them at once was rejected: a failure cancels the steps beside it, and a 
 run would then find all of them settled.
 """
 
+import math
 from collections import deque
 
 from einkorn._core.errors import SchemaError, TooLarge
@@ -21,7 +22,8 @@ class Journal:
     """Gives each step its entry, and makes records of them."""
 
     def __init__(self, keys: Keys, uid: str) -> None:
-        self.tentative: dict[int, Entry] = {}  # by slot
+        self.known = 0  # how many tentative things the workflow has learnt so far
+        self._tentative: dict[int, tuple[int, Entry]] = {}  # by slot, each with that count
         self._keys, self._uid = keys, uid
         self._stored: dict[StepId, Entry] = {}  # until the workflow comes to them
         self._expected: deque[Entry] = deque()  # the same in their order, until they are passed
@@ -86,7 +88,8 @@ class Journal:
         self._orders += 1
 
     def keep_for_now(self, entry: Entry) -> None:
-        self.tentative[entry.slot] = entry
+        self.known += 1
+        self._tentative.setdefault(entry.slot, (self.known, entry))
 
     def note_company(self, entry: Entry) -> None:
         """Learn that another step has begun beside this one."""
@@ -96,11 +99,11 @@ class Journal:
 
     @property
     def has_tentative_failure(self) -> bool:
-        return any(entry.status == "failed" for entry in self.tentative.values())
+        return any(entry.status == "failed" for _, entry in self._tentative.values())
 
-    def take_tentative(self) -> list[Entry]:
-        entries, self.tentative = list(self.tentative.values()), {}
-        return entries
+    def tentative(self, known: float = math.inf) -> list[Entry]:
+        """List what is yet to be stored: all, or what was known when some step began."""
+        return [entry for count, entry in self._tentative.values() if count <= known]
 
     def add_records(self, change: Change, entries: list[Entry]) -> None:
         """Have a change store these entries."""
@@ -109,7 +112,7 @@ class Journal:
         for entry in entries:
             records.append(PutRecord(keys.step(entry.slot), entry.pack()))
             entry.is_stored = True
-            self.tentative.pop(entry.slot, None)
+            self._tentative.pop(entry.slot, None)
             if entry.release is not None and entry.is_over:
                 change.replies = [*change.replies, entry.release()]
             if entry.kind == "wait_until":

@@ -85,6 +85,14 @@ async def grain_id(ref: GrainRef) -> int:
 # Outcomes.
 
 
+async def has_row(
+    backend: Backend, type: str, id: int, uid: str, sequence: int | None = None
+) -> bool:
+    """Tell whether a run is neither over nor parked, and has not been retried since."""
+    ends = await backend.stream_ends(type, id, handle_stream(uid, None))
+    return ends is not None and sequence in (None, ends[0].sequence)
+
+
 async def read_outcome(backend: Backend, type: str, id: int, uid: str) -> Found | None:
     """Say how a run has ended, or that it is parked or unknown. Return None while it goes on."""
     keys = Keys.of(id, uid)
@@ -93,7 +101,7 @@ async def read_outcome(backend: Backend, type: str, id: int, uid: str) -> Found 
             outcome = Outcome.unpack(data)
             is_kept = current_calendar() < outcome.expires
             return (outcome.state, outcome.method, outcome.value) if is_kept else _UNKNOWN
-        if await backend.stream_ends(type, id, handle_stream(uid, None)) is not None:
+        if await has_row(backend, type, id, uid):
             return None
         data = await backend.record(type, keys.head)
         if data is not None and (head := Head.unpack(data)).state == "parked":
@@ -166,8 +174,10 @@ async def wait_for_outcome(ref: GrainRef, uid: str, patience: float) -> Found | 
     deadline = runtime.now() + patience
     for topic in topics:
         runtime.bus.add(topic, listener)
+    where = grain_class.backend, grain_class.name, id, uid
     try:
-        while not (found := await read_outcome(grain_class.backend, grain_class.name, id, uid)):
+        found = None if await has_row(*where) else await read_outcome(*where)
+        while found is None:
             if (now := runtime.now()) >= deadline:
                 break
             look_again = now + _LOOK_AGAIN if grain_class.placement.is_shared else deadline
@@ -175,6 +185,7 @@ async def wait_for_outcome(ref: GrainRef, uid: str, patience: float) -> Found | 
                 await listener.heard.wait()
             listener.heard = trio.Event()
             runtime.check_readable()
+            found = await read_outcome(*where)
     finally:
         for topic in topics:
             runtime.bus.remove(topic, listener)

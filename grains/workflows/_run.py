@@ -190,7 +190,7 @@ class Run(CommitParticipant):
         change.rewrite = (replace(self.row, due=due),)
         labels = sorted(step.entry.label for step in waiting)[:_WAITS_NAMED]
         change.records = [self._head("waiting", labels, due if due < NEVER else None)]
-        self.journal.add_records(change, self.journal.take_tentative())
+        self.journal.add_records(change, self.journal.tentative())
         self._write(change)
         self._is_busy = False
         is_watching = any(step.entry.kind == "wait_until" for step in waiting)
@@ -255,9 +255,9 @@ class Run(CommitParticipant):
         await step.until(lambda: done)
 
     async def before_effect(self, step: Step) -> None:
-        """Wait until all that the workflow knows is on disk."""
-        if self.journal.tentative or self._stored_due != RUNNING:
-            await self.commit(step, self.journal.take_tentative())
+        """Wait until all that the workflow knew, as it began this step, is on disk."""
+        if (entries := self.journal.tentative(step.known)) or self._stored_due != RUNNING:
+            await self.commit(step, entries)
         elif self._uncommitted:
             await self.commit(step, None)
 
@@ -361,7 +361,7 @@ class Run(CommitParticipant):
             self._add_retry(change, failure)
             return
         keys, body, now = self.keys, self.delivery.body, current_calendar()
-        self.journal.add_records(change, self.journal.take_tentative())
+        self.journal.add_records(change, self.journal.tentative())
         records = [*change.records, DropRecord(keys.head)]
         if failure is not None:
             self._ending = "refused", self._packed(failure.error)

@@ -35,8 +35,8 @@ from .._keys import digest_of
 from ..classes._registry import Registry
 from ..mail._outbox import Outbox
 from ..mail._signals import WAKE, signal_to
-from ..mail._streams import handle_stream
 from ._layout import Debt, Keys
+from ._reading import has_row
 
 _CLASS = "einkorn.semaphores"
 _WAIT_FOR_STORE = 0.5
@@ -141,7 +141,7 @@ class Semaphores:
                 return
             edit.head = head._replace(inside=head.inside + 1, waiting=head.waiting - 1)
             edit.records += DropRecord(key), PutRecord(edit.prefix + b"p" + place[16:], b"")
-            if await has_row(self._registry, type, id, uid, sequence):  # else it is yet to be swept
+            if await has_row(self._backend, type, id, uid, sequence):  # else it is yet to be swept
                 add_wake(self._registry, edit.signals, type, id, uid)
 
     async def _change(self, place: bytes, plan: Callable[[_Edit], Awaitable[None]]) -> None:
@@ -178,14 +178,6 @@ def _unpack(data: bytes, shape: object) -> list[Any]:
     except ValueError as error:
         raise StoreError(f"the record of a semaphore is damaged: {error}") from error
     return fields
-
-
-async def has_row(
-    registry: Registry, type: str, id: int, uid: str, sequence: int | None = None
-) -> bool:
-    """Tell whether a run is neither over nor parked, and has not been retried since."""
-    ends = await registry.backend.stream_ends(type, id, handle_stream(uid, None))
-    return ends is not None and sequence in (None, ends[0].sequence)
 
 
 def add_wake(registry: Registry, outbox: Outbox, type: str, id: int, uid: str) -> None:

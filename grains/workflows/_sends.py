@@ -77,7 +77,8 @@ class BodySteps:
         method.check_arguments(args, kwargs)
         work = _Call(run, ref, method, lambda keyed: asker(keyed, *args, **kwargs))
         fingerprint = _by_name(run, method, args, kwargs)
-        return await perform(run, "call", f"{_name_of(ref)}.{method.name}", fingerprint, work.act)
+        name = f"{_name_of(ref)}.{method.name}"
+        return await perform(run, "call", name, fingerprint, work.act, work.prepare)
 
     async def _tell(
         self, call: Any, verb: str, bound: object, args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -171,17 +172,20 @@ class _Call(Work):
         self._timeout = self.options.timeout or ref._options.timeout
         self.options = self.options._replace(timeout=None)  # the call's own errors say more
 
-    def act(self, step: Step) -> Any:
+    def prepare(self, step: Step) -> None:
         ref, key = self._ref, self._own_key or step_id(self.run, step.entry)
         ref._options = replace(ref._options, timeout=self._timeout)
         if isinstance(ref, GrainRef) and ref._runtime is self.run.runtime:
             ref._options = replace(ref._options, idempotency_key=KEPT + key)
+            step.find_effect = partial(self._has_run, ref, key)
             if self._own_key is None:  # no call has this fingerprint, so a late copy does not run
                 kept_for = self._timeout + _KEPT_PAST_DEADLINE
                 step.entry.release = partial(self._reply, ref, key, pack_fields([b""]), kept_for)
         elif ref._durable:
             ref._options = replace(ref._options, idempotency_key=key)
-        return super().act(step)
+
+    async def _has_run(self, ref: GrainRef, key: str) -> bool:
+        return await _stored_reply(ref, reply_digest(self._method.name, key)) is not None
 
     def _reply(self, ref: GrainRef, key: str, body: bytes, kept_for: float) -> StoredReply:
         address, now = GrainAddress(ref._class.name, ref._key), current_calendar()
@@ -216,7 +220,7 @@ async def _stored_reply(ref: GrainRef, digest: bytes) -> bytes | None:
         return await grain_class.backend.stored_reply(
             grain_class.name, id, digest, current_calendar()
         )
-    except StoreError:  # it is only kept for longer
+    except StoreError:  # then it is kept for longer, or taken not to have run
         return None
 
 

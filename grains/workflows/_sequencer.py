@@ -45,6 +45,10 @@ class Step:
     due: float | None = None  # while it only waits: when its run must be resumed
     is_woken = False
     is_unstoppable = False  # its call may take effect, so the workflow must hear of it
+    # Tells whether an earlier attempt, which the run may have forgotten, has taken effect.
+    find_effect: Callable[[], Awaitable[bool]] | None = None
+    has_effect = False
+    known = 0  # the journal's count, as it began
     is_on_disk = False
     is_given = False  # its turn has come
     is_halted = has_unwound = is_closed = False
@@ -163,19 +167,26 @@ class Sequencer:
                 self._journal.note_company(other.entry)
         entry.is_alone &= step.is_replayed or not self._open
         self._open[entry.branch, entry.kind, entry.name] = step
+        step.known = self._journal.known
         self._stir()
         return step
 
     @property
-    def holds_back(self) -> bool:
-        return self.is_replaying or (self.is_cancel_asked and not self.was_interrupted)
+    def _must_interrupt(self) -> bool:
+        return self.is_cancel_asked and not self.was_interrupted
+
+    def holds_back(self, step: Step) -> bool:
+        return self.is_replaying or (self._must_interrupt and not step.has_effect)
 
     async def admit(self, step: Step) -> None:
         """Wait until a step that has no outcome may begin, or begin again."""
-        if self.holds_back:
+        if self.holds_back(step) and step.find_effect is not None:
+            step.is_unstoppable = True
+            step.is_unstoppable = step.has_effect = await step.find_effect()
+        if self.holds_back(step):
             self._held.append(step)
             self.look()
-            await step.until(lambda: not self.holds_back)
+            await step.until(lambda: not self.holds_back(step))
         step.check()
 
     async def wait(self, step: Step, due: float) -> None:
@@ -323,14 +334,14 @@ class Sequencer:
             if self._waits_for_steps_before(math.inf):
                 return False
             self.is_replaying = False
-        if self._held and not self.holds_back:
-            held, self._held = self._held, []
-            for step in held:
+        if free := [step for step in self._held if not self.holds_back(step)]:
+            self._held = list(filter(self.holds_back, self._held))
+            for step in free:
                 step.unpark()
             return True
         if self._ended:
             return self._ended[0].is_on_disk and self._give(self._ended.popleft())
-        if self.holds_back and self._open and not self.is_replaying:
+        if self._must_interrupt and self._open and not self.is_replaying:
             if not any(step.is_unstoppable for step in self._open.values()):
                 return self._halt(list(self._open.values()))
         elif self._halted and self._raise_interruption():

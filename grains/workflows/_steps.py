@@ -104,7 +104,12 @@ def take_entry(run: Run, kind: Kind, name: str, fingerprint: bytes = b"") -> Ent
 
 
 async def perform(
-    run: Run, kind: Kind, name: str, fingerprint: bytes, act: Callable[[Step], Awaitable[None]]
+    run: Run,
+    kind: Kind,
+    name: str,
+    fingerprint: bytes,
+    act: Callable[[Step], Awaitable[None]],
+    prepare: Callable[[Step], None] | None = None,
 ) -> Any:
     """Return a step's result or raise its error. If it has none yet, `act` gives it one."""
     sequencer = run.sequencer
@@ -113,6 +118,8 @@ async def perform(
     else:
         sequencer.check_name((BRANCH.get(), kind, name))
     step = sequencer.open(take_entry(run, kind, name, fingerprint))
+    if prepare is not None and not step.is_replayed:
+        prepare(step)
     try:
         if sequencer.was_interrupted:
             with run.library.shield_for_clean_up():
@@ -189,6 +196,8 @@ def _outcome(run: Run, step: Step) -> Any:
         raise run.library.unwinding() from None
     if type(step.error) is type(error):  # which is all that a resumed run could tell them by
         error, step.error = step.error or error, None
+    if entry.status == "failed" and not step.is_replayed:
+        run.journal.keep_for_now(entry)
     run.failures[id(error)] = error
     raise error
 
@@ -217,7 +226,6 @@ async def fail(run: Run, step: Step, error: BaseException, *beside: TombstoneWri
     step.is_unstoppable = True
     await run.commit(step, [entry], transaction)
     settle(run, step, "failed", value)
-    run.journal.keep_for_now(entry)
 
 
 # Waiting.
@@ -241,8 +249,7 @@ async def begin_wait(run: Run, step: Step) -> None:
         entry.timeout_at = None if entry.timeout is None else now + left
     if not entry.is_stored:
         run.journal.settle(entry, "waiting", entry.value)
-    run.journal.keep_for_now(entry)
-    run.store(run.journal.take_tentative())
+    run.store([*run.journal.tentative(step.known), entry])
 
 
 async def pause(run: Run, step: Step) -> None:
@@ -349,7 +356,7 @@ class Work:
         run = self.run
         while True:
             await run.before_effect(step)
-            if run.may_begin_steps and not run.sequencer.holds_back:
+            if run.may_begin_steps and not run.sequencer.holds_back(step):
                 return
             await _until_it_may_begin(run, step)
             await run.sequencer.admit(step)

@@ -15,8 +15,8 @@ from ..classes._registry import Registry
 from ..mail._outbox import Outbox
 from ..mail._parking import find_parked
 from ._layout import DEBTS, EXPIRIES, HEADS, NOTES, Debt, Head, Keys, expiry_key, records_under
-from ._reading import announce, grain_topic
-from ._semaphores import Semaphores, add_wake, has_row
+from ._reading import announce, grain_topic, has_row
+from ._semaphores import Semaphores, add_wake
 
 _BATCH = 256
 _PAUSE_AFTER_TROUBLE = 1.0
@@ -101,7 +101,7 @@ class RunSweeper:
         except SchemaError:
             return False
         for _ in range(2):  # a retry may move it from the one to the other
-            if await has_row(self._registry, type, keys.id, head.uid):
+            if await has_row(self._backend, type, keys.id, head.uid):
                 return False
             if await find_parked(self._backend, [head.sequence]):
                 return False
@@ -111,14 +111,16 @@ class RunSweeper:
         registry, id = self._registry, int.from_bytes(address[:8])
         async for key, value in records_under(self._backend, type, DEBTS + address):
             debt = Debt.unpack(value)
-            if await has_row(registry, type, id, debt.uid, debt.sequence if debt.place else None):
+            if await has_row(
+                self._backend, type, id, debt.uid, debt.sequence if debt.place else None
+            ):
                 continue
             if debt.place:
                 await self._semaphores.leave(debt.place, type, key)
                 continue
             signals = Outbox(registry.scheduler, None)
             waiter = debt.waiter_type, debt.waiter_id, debt.waiter_uid
-            if await has_row(registry, *waiter):
+            if await has_row(self._backend, *waiter):
                 add_wake(registry, signals, *waiter)
             change = signals.prepare(Change(records_of=type, records=[DropRecord(key)]), None, None)
             try:

@@ -46,7 +46,7 @@ def _set_end(step: Step, seconds: float | None) -> None:
 
 async def _end(run: Run, step: Step, result: object = None) -> None:
     settle(run, step, "done", run.runtime.codec.encode(result))
-    await run.commit(step, [*run.journal.take_tentative(), step.entry])
+    await run.commit(step, [*run.journal.tentative(step.known), step.entry])
 
 
 async def sleep(run: Run, seconds: float, step: Step) -> None:
@@ -99,6 +99,9 @@ class Condition:
 
     async def _fail(self, failure: Failure) -> None:
         run, step = self._run, self._step
+        if failure.cut:
+            run.put_away()
+        step.check()
         step.entry.attempts = 1
         turn = StepTurn(run, step, has_transaction=False)
         tombstones = [TombstoneWrite(run.grain, turn, failure.exit(Faulted))] * failure.crashed
@@ -118,7 +121,7 @@ class Condition:
         else:
             if value is not None:
                 settle(run, step, "done", value)
-                run.add_to(change, [*run.journal.take_tentative(), step.entry])
+                run.add_to(change, [*run.journal.tentative(step.known), step.entry])
         if self._has_ended or is_late:
             run.sequencer.wake(step)
         self._is_checked = True
@@ -229,8 +232,7 @@ class Semaphore:
                 await self._regain_place()
             await perform(run, "semaphore", name, b"", self._act)
         except BaseException:
-            if stored is None or not stored.is_over or stored.status == "done":
-                self._leave()
+            self._leave()
             raise
 
     async def _act(self, step: Step) -> None:

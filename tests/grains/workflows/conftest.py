@@ -29,3 +29,10 @@ async def virtual(library, outside):
     """A system in memory, for a test that asks for `autojump_clock`."""
     async with (bench := Bench(":memory:", library, outside)).open():
         yield bench
+
+
+def pytest_itemcollected(item):
+    """Leave asyncio on a disk to the full run, as no code of workflows tells the stores apart."""
+    chosen = getattr(getattr(item, "callspec", None), "params", {})
+    if chosen.get("library") is OnAsyncio and chosen.get("location", "memory") != "memory":
+        item.add_marker(pytest.mark.full)

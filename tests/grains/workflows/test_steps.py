@@ -229,6 +229,26 @@ async def test_a_failure_that_is_let_out_parks_the_run_at_that_step(
     assert outside.done == ["a", "b", "b", "b", "b"]
 
 
+async def test_the_retries_of_a_step_beside_it_do_not_keep_a_failure_from_parking(
+    virtual, library, outside, autojump_clock
+):
+    async def eager():
+        outside.note("eager")
+        raise ek.Retry(after=0)
+
+    async def beside():
+        with ek.step_options(attempts=None):
+            await ek.step("eager", eager)
+
+    async def failing():
+        with ek.step_options(attempts=1):
+            await outside.step("a")
+
+    outside.failures["a"] = 1
+    with pytest.raises(ek.WorkflowFailed, match="is parked"):
+        await virtual.run(lambda shop: library.together(beside, failing))
+
+
 async def test_a_failure_that_was_made_up_for_ends_the_run_for_good(bench, outside, mock_clock):
     async def body(shop):
         try:

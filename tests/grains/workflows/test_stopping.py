@@ -107,7 +107,8 @@ async def test_a_cancel_of_branches_is_in_no_group_and_each_cleans_up(
         assert sorted(outside.done) == ["after a", "after b", "after c", "b", "c", "in the body"]
 
 
-async def test_a_call_under_way_is_heard_out_before_a_cancel(bench, outside, mock_clock):
+@pytest.mark.parametrize("is_put_away", [False, True])
+async def test_a_call_under_way_is_heard_out_before_a_cancel(bench, outside, is_put_away):
     async def body(shop):
         ledger = ek.lookup(Ledger, "books")
         await ledger.add_slowly(5)
@@ -119,6 +120,13 @@ async def test_a_call_under_way_is_heard_out_before_a_cancel(bench, outside, moc
     outside.hold("add_slowly")
     task = await bench.start(body)
     await outside.reached("add_slowly")
+    if is_put_away:  # and the call takes effect while no run waits for it
+        outside.bodies["body"] = lambda shop: ek.sleep(1e6, name="meanwhile")
+        await bench.evict()
+        outside.release("add_slowly")
+        await bench.elapse()
+        await bench.evict()
+        outside.bodies["body"] = body
     await ek.cancel(task)
     await bench.store.quiet()
     outside.release("add_slowly")
