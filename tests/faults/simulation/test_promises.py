@@ -24,6 +24,8 @@ PARTS = 4  # so that the seeds can be shared out among processes
         ("transactions", 3, 4, 60),
         ("history", 1, 8, 120),
         ("history", 3, 4, 40),
+        ("indexes", 1, 2, 24),
+        ("indexes", 3, 2, 24),
     ],
 )
 def test_every_checker_passes(workload, nodes, quick, thorough, part, full):

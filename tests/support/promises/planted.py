@@ -14,6 +14,9 @@ from einkorn.grains.activation._transaction import TombstoneWrite
 from einkorn.grains.activation.suspects._suspects import Suspects
 from einkorn.grains.atomic._attempt import Attempt
 from einkorn.grains.data.history._feed import Cursor
+from einkorn.grains.data.indexes._catalog import Progress
+from einkorn.grains.data.indexes._observer import IndexObserver
+from einkorn.grains.data.indexes._reconciling import Reconciling
 from einkorn.grains.mail._inbox import Inbox
 from einkorn.grains.mail._outbox import Outbox
 from einkorn.grains.transport.client import Call
@@ -39,6 +42,8 @@ class Planted:
     def workload(self):
         if "history" in self.promises:
             return "history"
+        if self.promises & {"unique", "index"}:
+            return "indexes"
         return "transactions" if "atomic" in self.promises else "turns"
 
     @contextmanager
@@ -313,3 +318,30 @@ def count_each_lane_by_itself():
         original(SimpleNamespace(items=own_head, **methods), number, changes, lane, time)
 
     yield kv_commit, "write_revisions", write
+
+
+@plant("unique", nodes=3, shown_by=("slow commit",))
+def take_a_value_without_expecting_it_to_be_free():
+    def relist(original, observer, change, new):
+        original(observer, change, new)
+        change.expects = ()
+
+    yield IndexObserver, "relist", relist
+
+
+@plant("index", nodes=3, shown_by=("slow commit",))
+def trust_an_index_that_a_host_does_not_keep():
+    def towards(original, progress, goal):
+        return original(progress, goal) if goal else progress
+
+    yield Progress, "towards", towards
+
+
+@plant("index", nodes=3, shown_by=("slow commit",))
+def build_from_what_was_read_before_a_turn():
+    def write(original, page, id, listed, keys):
+        page._changed.discard(id)
+        with patch.object(page._class, "find", nothing):
+            return original(page, id, listed, keys)
+
+    yield Reconciling, "_write", write

@@ -3,6 +3,7 @@
 from . import feed
 from . import workload as turns
 from .atomic import workload as transactions
+from .indexes import workload as indexes
 
 WORKLOADS = {
     "turns": turns.setup_for,

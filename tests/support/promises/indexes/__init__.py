@@ -1,0 +1,1 @@
+"""Indexes and unique values, in the simulator and on real nodes."""
