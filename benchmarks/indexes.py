@@ -92,7 +92,11 @@ TITLES = {"none": "no index", "two": "two indexes that change", "unique": "one o
 WORKLOADS = [
     *(
         Workload(
-            f"index-{kind}", f"Durable call, 256 callers, {title}", "calls/s", call_rates, figure=kind
+            f"index-{kind}",
+            f"Durable call, 256 callers, {title}",
+            "calls/s",
+            call_rates,
+            figure=kind,
         )
         for kind, title in TITLES.items()
     ),

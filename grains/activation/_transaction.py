@@ -436,14 +436,12 @@ def size_of(change: Change | None) -> int:
             size += len(slot) if type(slot) is bytes else 8
     if change.revision:
         size += len(change.revision)
-    if change.records:
-        size += _RECORD_BYTES * len(change.records)
     for item in change.sends:
         size += _RECORD_BYTES + (len(item.body) if isinstance(item, NewMail) else 0)
     for reply in change.replies:
         size += _RECORD_BYTES + len(reply.body)
     for write in change.records:
-        size += _RECORD_BYTES + (len(write.value) if isinstance(write, PutRecord) else 0)
+        size += _RECORD_BYTES + (len(write.value) if type(write) is PutRecord else 0)
     if change.tombstone is not None:
         size += len(change.tombstone.record) + len(change.tombstone.recording or b"")
     return size

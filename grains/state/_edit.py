@@ -107,10 +107,10 @@ class Edit:
 
     def check(self, grain: object, observers: Sequence[StateObserver]) -> "Edit":
         """Show it to the observers, any of which may raise."""
-        if self.kind == "change" and needs_old_slots(observers):
-            assert self.state is not None
-            self.old = self.state.slots_before(self.slots)
         for observer in observers:
+            if observer.needs_old_slots and self.kind == "change" and not self.old:
+                assert self.state is not None
+                self.old = self.state.slots_before(self.slots)
             observer.check(grain, self)
         return self
 

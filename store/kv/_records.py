@@ -97,15 +97,15 @@ class RecordWrites:
         return self._new[key] if key in self._new else self._map.find(key)
 
     def apply(self, change: Change) -> None:
-        type, prefix = change.records_of or change.type, b""
+        name, prefix = change.records_of or change.type, b""
         for write in change.records:
-            if isinstance(write, DropRecords):
-                self._drop(type, *write)
+            if type(write) is DropRecords:
+                self._drop(name, *write)
                 continue
-            if not 0 < len(key := write.key) <= MAX_RECORD_KEY:
+            if not 0 < len(key := write[0]) <= MAX_RECORD_KEY:
                 check_keys(key)
-            prefix = prefix or RECORD + self._classes.add(type)
-            self._new[prefix + key] = write.value if isinstance(write, PutRecord) else None
+            prefix = prefix or RECORD + self._classes.add(name)
+            self._new[prefix + key] = write[1] if type(write) is PutRecord else None
 
     def _drop(self, type: str, low: bytes, high: bytes) -> None:
         check_keys(low, high)

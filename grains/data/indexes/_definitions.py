@@ -65,15 +65,15 @@ class Indexes:
         self.unique_fields = _fields_of(self.unique)
         self._codec = reader.codec
 
-    def keys(self, id: int, key: Key, values: Mapping[str, Any]) -> Keys:
-        """Return the keys of a grain whose `fields` have these values."""
-        entries, claims, tie = [], {}, grain_sort_key(key)
-        for index in self.all:
-            sorted_as = _sort_keys(index.paths, key, values, self._codec)
-            entries.append(entry_key(index.entries.prefix, b"".join(sorted_as) + tie, id))
-            if index.claims is not None and (claim := claim_of(index.claims, sorted_as)):
-                claims[claim] = index.fields
-        return Keys(entries, claims)
+    def keys(self, id: int, key: Key, tie: bytes, values: Mapping[str, Any]) -> Keys:
+        """Return the keys of a grain whose `fields` have these values. `tie` is its sort key."""
+        entries, claims, codec = [], {}, self._codec
+        for fields, paths, part, unique in self.all:
+            sorted_as = _sort_keys(paths, key, values, codec)
+            entries.append(entry_key(part.prefix, b"".join(sorted_as) + tie, id))
+            if unique is not None and (claim := claim_of(unique, sorted_as)):
+                claims[claim] = fields
+        return tuple.__new__(Keys, (entries, claims))
 
     def claims(self, key: Key, values: Mapping[str, Any]) -> Claims:
         """Return only the claims, for which the values of the `unique_fields` will do."""
@@ -85,7 +85,7 @@ class Indexes:
 
     def keys_of_slots(self, id: int, key: Key, slots: Mapping[str, SlotValue]) -> Keys:
         values = {name: self.reader.value(key, slots, name) for name in self.fields}
-        return self.keys(id, key, values)
+        return self.keys(id, key, grain_sort_key(key), values)
 
 
 def claim_of(part: Part, sorted_as: list[bytes]) -> bytes | None:
@@ -99,7 +99,7 @@ def _sort_keys(
 ) -> list[bytes]:
     keys = []
     for path in paths:
-        value = key if path.field is None else values[path.field]
+        value = key if (field := path.field) is None else values[field]
         keys.append(sort_key(path.follow(value) if path.inner else value, codec))
     return keys
 

@@ -33,6 +33,8 @@ TAG_BYTES = 6
 
 Listing = Sequence[bytes]
 
+_make = tuple.__new__  # which takes a third as long as calling the class of a named tuple
+
 
 def entry_key(prefix: bytes, sorted_as: bytes, id: int) -> bytes:
     return prefix + sorted_as[:ENTRY_BYTES] + id.to_bytes(8)
@@ -66,18 +68,18 @@ def read_listing(data: bytes | None) -> Listing:
 def relist(change: Change, old: Listing, new: Listing) -> None:
     """Add what turns a grain's records from the one listing into the other."""
     id = change.id.to_bytes(8)
-    writes: list[RecordWrite] = [DropRecord(key) for key in old if key not in new]
+    writes: list[RecordWrite] = []
+    for key in old:
+        if key not in new:
+            writes.append(_make(DropRecord, (key,)))
     for key in new:
-        if key in old:
-            continue
-        if key[:1] == CLAIM:
-            change.expects = [*change.expects, Expect(key, (None, id))]
-            writes.append(PutRecord(key, id))
-        else:
-            writes.append(PutRecord(key, b""))
+        if key not in old:
+            if is_claimed := key[:1] == CLAIM:
+                change.expects = [*change.expects, Expect(key, (None, id))]
+            writes.append(_make(PutRecord, (key, id if is_claimed else b"")))
     if writes:
         key = LISTINGS + id
-        writes.append(PutRecord(key, pack_fields(new)) if new else DropRecord(key))
+        writes.append(_make(PutRecord, (key, pack_fields(new))) if new else DropRecord(key))
         change.records = [*change.records, *writes] if change.records else writes
 
 

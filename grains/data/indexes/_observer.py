@@ -1,15 +1,18 @@
 """Adds a grain's index entries to each commit that changes them."""
 
 from collections.abc import Iterable
+from enum import Enum
 from typing import Any, Protocol
 
 from einkorn._core.codec import is_immutable
 from einkorn.store import Change
 
+from ..._keys import Key
 from ...activation._activation import Activation
 from ...state._contents import Changed
 from ...state._edit import Edit, StateObserver
 from ...state._state import State
+from .._sorting import grain_sort_key
 from ._definitions import NO_KEYS, Indexes, Keys
 from ._keys import Listing, listing_key, read_listing, relist
 
@@ -29,13 +32,15 @@ class Upkeep(Protocol):
 class IndexObserver(StateObserver):
     """Knows the records that one grain has, as of its last commit, be that on its way still."""
 
-    __slots__ = ("upkeep", "indexes", "listed", "wanted")
+    __slots__ = ("upkeep", "indexes", "listed", "wanted", "_key", "_tie")
 
     def __init__(self, upkeep: Upkeep, indexes: Indexes) -> None:
         self.upkeep = upkeep
         self.indexes = indexes
         self.listed: Listing = ()
         self.wanted: Keys | None = None  # once this activation has changed the grain
+        self._key: Key = ""
+        self._tie = b""  # the sort key of that
 
     async def load(self, grain: Activation) -> None:
         await self.upkeep.until_written(grain.id)
@@ -64,7 +69,9 @@ class IndexObserver(StateObserver):
             or not slots.keys().isdisjoint(indexes.fields)
         ):
             values = self._values(grain, state, indexes.fields, slots)
-            edit.notes[self] = indexes.keys(grain.id, grain.own_key, values)
+            if (key := grain.own_key) != self._key:
+                self._key, self._tie = key, grain_sort_key(key)
+            edit.notes[self] = indexes.keys(grain.id, key, self._tie, values)
 
     def _values(
         self, grain: Activation, state: State, names: Iterable[str], slots: Changed
@@ -72,7 +79,7 @@ class IndexObserver(StateObserver):
         """Return what a load would give, once these slots are stored."""
         values, live = {}, state.live
         for name in names:
-            if name in live and is_immutable(value := live[name]):
+            if name in live and (is_immutable(value := live[name]) or isinstance(value, Enum)):
                 values[name] = value
             else:
                 slot = state.slot(name) if (new := slots.get(name)) is None else new
@@ -84,10 +91,7 @@ class IndexObserver(StateObserver):
             self.upkeep.note_commit(change)
         if (keys := edit.notes.get(self)) is not None:
             self.wanted = keys
-            self.relist(change, self._listing_for(grain, edit, keys))
-
-    def _listing_for(self, grain: Activation, edit: Edit, keys: Keys) -> Listing:
-        return keys.entries
+            self.relist(change, keys.entries)
 
     def relist(self, change: Change, new: Listing) -> None:
         relist(change, self.listed, new)

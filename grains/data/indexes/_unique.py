@@ -22,10 +22,10 @@ from ...activation._activation import Activation
 from ...activation._transaction import AfterCommit, Transaction
 from ...state._contents import Changed
 from ...state._edit import Claims, Edit, duplicate
-from ._definitions import Indexes, Keys
+from ._definitions import Indexes
 from ._duplicates import describe_duplicates
 from ._keeper import IndexKeeper
-from ._keys import Listing, id_in
+from ._keys import id_in
 from ._observer import IndexObserver
 
 _SHARE_OF_TIME_LEFT = 0.9  # so that the caller hears why, and that the turn had no effect
@@ -186,16 +186,18 @@ class UniqueObserver(IndexObserver):
                 )
 
     def add_records(self, grain: Activation, edit: Edit, change: Change) -> None:
-        super().add_records(grain, edit, change)
-        self._cleared = {}
-
-    def _listing_for(self, grain: Activation, edit: Edit, keys: Keys) -> Listing:
-        """List its claims, but for those that it only has by values from before the index."""
-        before, self._committed = self._committed or {}, keys.claims
+        """List its claims too, but for those that it only has by values from before the index."""
+        if self.upkeep.is_watching:
+            self.upkeep.note_commit(change)
+        if (keys := edit.notes.get(self)) is None:
+            return
+        before = self._committed or {}
+        self.wanted, self._committed, self._cleared = keys, keys.claims, {}
         if edit.kind == "migration":
             before = keys.claims
             if not keys.claims.keys() <= {*self.listed}:
                 self.upkeep.revisit(grain.id)
         if taken := {key: fields for key, fields in keys.claims.items() if key not in before}:
             edit.note_taken(taken)
-        return [*keys.entries, *(key for key in keys.claims if key in taken or key in self.listed)]
+        claims = [key for key in keys.claims if key in taken or key in self.listed]
+        self.relist(change, keys.entries + claims)

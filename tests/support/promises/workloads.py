@@ -9,4 +9,5 @@ WORKLOADS = {
     "turns": turns.setup_for,
     "transactions": transactions.setup_for,
     "history": feed.setup_for,
+    "indexes": indexes.setup_for,
 }

@@ -31,26 +31,20 @@ def setup_for(nodes, seed):
         world.patches.callback(options.update, dict(options))  # for the seed's next run
         world.patches.callback(setattr, _keeper, "_PAGE", _keeper._PAGE)
         _keeper._PAGE = 2  # so that a build takes many steps
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(watch, world.database)
-            await (roll_out(system, options, rollout[1:]) if seed % 2 else one_wins(system))
-            nursery.cancel_scope.cancel()
-
-    async def unwrapped(system):
         try:
-            await scenario(system)
+            await (roll_out(system, options, rollout[1:]) if seed % 2 else one_wins(system))
         except* AssertionError as errors:
             while isinstance(errors, BaseExceptionGroup):
                 errors = errors.exceptions[0]
             raise errors from None
 
-    return Setup(unwrapped, nodes, dead_after=1.0, max_steps=400_000, options=options)
+    return Setup(scenario, nodes, dead_after=1.0, max_steps=400_000, options=options)
 
 
-async def watch(database):
+async def watch(database, is_over):
     commits = []
     database.on_commit.append(lambda *_: commits.append(None))
-    while True:
+    while not is_over.is_set():
         await trio.sleep(0.1)
         if commits:
             commits.clear()
@@ -69,6 +63,7 @@ async def roll_out(system, options, releases):
     world, ids, is_over = system._world, range(GRAINS), trio.Event()
     await members.sign_up(system, ids)
     async with trio.open_nursery() as nursery:
+        nursery.start_soon(watch, world.database, is_over)
         for _ in range(WRITERS):
             nursery.start_soon(members.churn, system, ids, lambda: not is_over.is_set(), 0.04)
         for release in releases:
