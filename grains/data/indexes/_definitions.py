@@ -1,14 +1,12 @@
 """The indexes that one definition of a class declares, and the keys that they give a grain."""
 
-import dataclasses
-import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from enum import Enum
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
-from einkorn._core.codec import Codec
+from einkorn._core.codec import Codec, fixed_defaults
 from einkorn._core.errors import DeclarationError, EinkornError
 from einkorn._core.rows import pack_fields
 from einkorn.store import CLAIM, SlotValue
@@ -143,7 +141,8 @@ def _describe_classes(path: Path, fields: Fields, code: Code, codec: Codec) -> I
     for key in _reached([fields.own[path.field]], fields, code):
         for name, value in _given_by(code.values[key]):
             if key in inside or name in path.inner:
-                yield pack_fields([key[0], name, _describe(value, codec)])
+                with suppress(EinkornError):  # a default that is no value is never stored either
+                    yield pack_fields([key[0], name, sort_key(value, codec)])
 
 
 def _reached(types: Iterable[Type], fields: Fields, code: Code) -> set[ClassKey]:
@@ -155,24 +154,7 @@ def _reached(types: Iterable[Type], fields: Fields, code: Code) -> set[ClassKey]
     return found & code.values.keys()
 
 
-def _given_by(cls: Any) -> Iterable[tuple[str, object]]:
+def _given_by(cls: type) -> Iterable[tuple[str, object]]:
     if issubclass(cls, Enum):
         return [(name, member.value) for name, member in cls.__members__.items()]
-    if dataclasses.is_dataclass(cls):
-        own = dataclasses.fields(cls)
-        return [
-            (f.name, f.default_factory if callable(f.default_factory) else f.default) for f in own
-        ]
-    if isinstance(models := getattr(cls, "model_fields", None), dict):
-        return [(name, f.default_factory or f.default) for name, f in models.items()]
-    with suppress(ValueError):  # a subclass of `str` or `int` has no signature
-        return [(name, one.default) for name, one in inspect.signature(cls).parameters.items()]
-    return ()
-
-
-def _describe(default: Callable[[], object] | object, codec: Codec) -> bytes | str:
-    if callable(default):
-        return getattr(default, "__name__", "") + code_version({"factory": default})
-    with suppress(EinkornError):  # it stands for no default
-        return sort_key(default, codec)
-    return ""
+    return fixed_defaults(cls)

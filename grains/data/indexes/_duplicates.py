@@ -6,7 +6,7 @@ from contextlib import aclosing
 import trio
 
 from einkorn._core.codec import Codec, Limits
-from einkorn._core.errors import SchemaError
+from einkorn._core.errors import NotSendable, SchemaError, TooLarge
 from einkorn.store import INDEXES, Backend, GrainRow, Snapshot
 
 from ..._keys import subject_of
@@ -26,7 +26,7 @@ async def read_keys(view: Snapshot, indexes: Indexes, row: GrainRow) -> Keys | N
     """Return the keys that a stored grain should have, or None if this code cannot read it."""
     try:
         return indexes.keys_of_slots(row.id, row.key, await indexes.reader.slots(view, row))
-    except SchemaError:
+    except (SchemaError, NotSendable, TooLarge):
         return None
 
 

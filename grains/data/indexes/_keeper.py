@@ -97,6 +97,7 @@ class IndexKeeper:
         catalog = await self._update(lambda _, shard: done if is_empty else shard.towards(goal))
         own = {number: catalog.shards[number] for number in self._class.placement.held_shards}
         self._build = Build(goal, own, self._shards)
+        self._changed.unpark_all()  # the class's first commit may have brought the catalog
         self._wake()
 
     async def _is_empty(self) -> bool:
@@ -223,7 +224,8 @@ class IndexKeeper:
     async def _has_old_code(self, indexes: Indexes) -> bool:
         """Have the grains take up the code of a reload, and tell whether any has yet to."""
         grain_class, spec = self._class, self._class.spec
-        earlier = [old for old in self._runtime.successors if old.redefines(spec)]
+        replaced = (old for old in self._runtime.successors if isinstance(old, GrainSpec))
+        earlier = [old for old in replaced if old.shares_a_name(spec)]
         grains: Iterable[Activation] = grain_class.activations() if earlier else ()
         if any(old.reload.boundary == "supervised_restart" for old in earlier):
             grains = grain_class.look_at_all()  # a packed one would go on with its code too

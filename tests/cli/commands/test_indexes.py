@@ -10,6 +10,8 @@ from processes import python
 
 from einkorn.store import Change, DropRecord, PutRecord, open_backend
 
+pytestmark = pytest.mark.full  # each command is a process
+
 APP = """
 import enum
 import einkorn as ek
@@ -81,5 +83,5 @@ def test_check_finds_duplicates_and_delete_takes_a_grain_out_of_its_indexes(eink
     (tmp_path / "next.py").write_text(stricter.replace("Tier = Tier.LOW", "Tier = Tier.HIGH"))
     [found] = einkorn("store", "check", "next.py", status=1)["classes"]
     assert "User/1 and User/2 have the same tier" in found["problems"][0]
-    einkorn("grains", "delete", "User", "2", "--yes")
+    einkorn("grains", "delete", "User", "2", "--id", "--yes")
     assert len(trio.run(at, tmp_path / "data", traces, "User")) == 5
