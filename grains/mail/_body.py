@@ -11,6 +11,7 @@ from einkorn.supervision import Schedule
 
 _LAYOUT = 2
 _BEGINS_LAYOUT_1 = b"\x9c\x01"  # an array of 12, as store format 1 wrote it
+_LOOK_AHEAD = 2e9  # seconds, within which a cron series finds its next tick
 
 
 @dataclass(slots=True)
@@ -58,6 +59,8 @@ class MailBody:
 
     def _has_a_schedule(self) -> bool:
         if self.first is None or not (is_moment(min(self.first, 0)) and self.first < math.inf):
+            return False
+        if isinstance(self.period, str) and not is_moment(self.first + self.tick + _LOOK_AHEAD):
             return False
         return 0 <= self.tick < 2**63
 

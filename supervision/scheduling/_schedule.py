@@ -88,7 +88,7 @@ class Schedule(NamedTuple):
     def after(self, tick: int, now: float) -> tuple[int, int]:
         """Count the later ticks that are already due, and give the first that is not."""
         if not isinstance(self.period, str):
-            latest = math.floor((now - self.first) / self.period) if self.period else 0
+            latest = math.floor(max(now - self.first, 0) / self.period) if self.period else 0
             return max(0, latest - tick), max(latest, tick) + 1
         series, missed = Cron.parse(self.period), 0
         times = series.times_after(self.due(tick))

@@ -61,6 +61,8 @@ BAD_MAIL = {
     "a period of nothing": mail(first=1.0, period=5e-324),
     "a first time that is no number": mail(first=math.nan, period=1.0),
     "a first time before the calendar": mail(first=-1e308, period=0.001),
+    "a cron series after the calendar": mail(first=1e308, period="0 2 * * * UTC"),
+    "a cron tick after the calendar": mail(first=1.0, period="0 2 * * * UTC", tick=2**62),
     "a tick that is text": mail(first=1.0, period=1.0, tick="first"),
     "the last of all ticks": mail(first=1.0, period=1.0, tick=2**64 - 1),
     "a method that is a list": mail(method=[]),
