@@ -61,7 +61,12 @@ class Account:
         assert_type(self.ledger[1], str)
         assert_type(next(reversed(self.ledger.items())), tuple[int, str])
         self.ledger[1] = 2  # wrong
-        assert_type(await ek.start_task(self.deposit, 1, note="x"), ek.Task)
+        assert_type(await ek.start_task(self.deposit, 1, note="x"), ek.Task[int])
+        assert_type(await ek.result(await ek.start_task(self.deposit, 1)), int)
+        assert_type(await ek.step("a", self.deposit, 1), int)
+        assert_type(await ek.step("a", lambda: "text"), str)
+        await ek.step("a", self.deposit, "1")  # wrong
+        assert_type(await ek.wait_until(lambda: self.ledger[1]), str | None)
         await ek.start_task(self.deposit, "1")  # wrong
         me = ek.options(ek.ref(self), idempotency_key="k", reminder="r")
         ek.options(me, reminder=5)  # wrong
