@@ -128,7 +128,8 @@ class GrainRuns:
         self.busy = 0
         self._runs: dict[str, Run] = {}
         self._watches: dict[Callable[[Change], None], None] = {}
-        self._has_new_watch = self._has_changed = self._must_resume = False
+        self._new_watches: list[Callable[[Change], None]] = []
+        self._has_changed = self._must_resume = False
 
     def __bool__(self) -> bool:
         return bool(self._runs)
@@ -223,7 +224,7 @@ class GrainRuns:
     def watch(self, check: Callable[[Change], None]) -> None:
         """Call a function between turns: soon, and then with each change of the grain's state."""
         self._watches[check] = None
-        self._has_new_watch = True
+        self._new_watches.append(check)
         self.grain.wake()
 
     def unwatch(self, check: Callable[[Change], None]) -> None:
@@ -243,21 +244,20 @@ class GrainRuns:
 
     @property
     def is_pending(self) -> bool:
-        return self._must_resume or self._has_new_watch
+        return self._must_resume or bool(self._new_watches)
 
     def next_step(self) -> Step | None:
         if self._must_resume:
             return self._resume_watchers
-        return self._check_watches if self._has_new_watch else None
+        return self._check_watches if self._new_watches else None
 
     async def _check_watches(self) -> None:
-        self._check_now()
-
-    def _check_now(self) -> None:
-        grain, self._has_new_watch = self.grain, False
+        grain, new, self._new_watches = self.grain, self._new_watches, []
         grain.commit_task_changes()
-        self.note_change()
-        self.add_wakings(change := Change(grain.grain_class.name, grain.id))
+        change = Change(grain.grain_class.name, grain.id)
+        for check in new:
+            if check in self._watches:
+                check(change)
         if change.records:
             grain.write(change)
 
