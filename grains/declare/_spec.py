@@ -138,8 +138,6 @@ class GrainSpec(Spec):
         self.observing = [one for one in self.policies.values() if isinstance(one, ObserverPolicy)]
         self.indexes = {k: v for one in self.observing for k, v in one.indexes.items()}
         self.has_unique_index = any(self.indexes.values())
-        for method in self.methods.values() if self.has_unique_index else ():
-            method.expect_to_suspend()
         if self._has_fields:  # the decorator stands above @ek.grain
             self._check_changes()
 
@@ -177,7 +175,7 @@ class GrainSpec(Spec):
 
         self.changes.check(self.durable_names, refuse)
         for policy in self.observing:
-            policy.check_fields(self)
+            policy.fit_to(self)
         if any(len(old.encode()) > _LONGEST_NAME for old in self.changes.renamed):
             raise refuse("renamed", f"has a name longer than {_LONGEST_NAME} bytes")
 

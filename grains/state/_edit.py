@@ -71,8 +71,8 @@ class ObserverPolicy(Policy):
     roles = ("grain",)
     indexes: Mapping[tuple[str, ...], bool] = {}  # by their fields: whether each is unique
 
-    def check_fields(self, spec: Any) -> None:
-        """Raise `DeclarationError` if it does not fit the class's fields."""
+    def fit_to(self, spec: Any) -> None:
+        """See the class once its fields are known, and raise `DeclarationError` for a misfit."""
 
     def make_observer(self, grain: Any) -> StateObserver:
         """Make the observer of an activation, for the code that it runs."""

@@ -6,6 +6,7 @@ from decimal import Decimal
 import pytest
 import trio
 from indexing import check_exact
+from releases import sack
 
 import einkorn as ek
 
@@ -141,6 +142,37 @@ async def test_long_values_are_told_apart_by_their_ends(users):
     await users[1].set(long + "b")
     with pytest.raises(ek.Duplicate):
         await users[2].set(long + "a")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "self.a += 'x'",
+        "n = 1; self.n, self.a = n, 'x'",
+        "setattr(self, 'a', 'x')",
+        "me = self; me.a = 'x'",
+        "(lambda: setattr(self, 'a', 'x'))()",
+        "self._help()",
+        "self.b.append(1)",
+    ],
+)
+async def test_a_value_is_checked_however_the_handler_sets_it(virtual, release, line):
+    members = """
+    a: str = ""
+    b: list[int] = []
+    n: int = 0
+    def _help(self): self.a = "x"
+    async def change(self): LINE
+    async def count(self):
+        self.n += 1
+        return self.a
+    """.strip(" ")
+    source = sack(members).replace("LINE", line)
+    cls = release("@ek.index('a', 'b', unique=True)\n" + source).Sack
+    await virtual.lookup(cls, 1).change()
+    with pytest.raises(ek.Duplicate):
+        await virtual.lookup(cls, 2).change()
+    assert not cls.__einkorn__.methods["count"].suspends  # so it keeps its speed
 
 
 async def test_a_key_remembers_the_refusal(users):

@@ -1,4 +1,4 @@
-"""Three releases of one class, what callers do to it, and what must hold. It needs only a client."""
+"""Three releases of one class, what a client does to it, and what must hold."""
 
 import random
 from contextlib import suppress
