@@ -30,6 +30,7 @@ def test_it_joins_and_sums_with_exact_decimals(einkorn, ask):
     ]
     assert einkorn("sql", "select stock['tea'] as n from Purchase where gift;").out == "n\n3\n"
     assert einkorn("sql", "from Purchase where false").err.endswith("No rows.\n")
+    assert einkorn("sql", "explain from Purchase").out.count("\n") > 3
     pivot = "pivot (select stage from Purchase) on stage"
     assert ask(pivot) == [{"none": 1, "open": 2, "paid": 1}]
 

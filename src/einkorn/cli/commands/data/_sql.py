@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 _DATABASE = "grains.duckdb"
 _READING = ("SELECT", "EXPLAIN", "MULTI")  # the last is a PIVOT
+_PLAN = ["explain_key", "explain_value"]  # the columns of an EXPLAIN
 _BATCH = 256
 _NOT_A_NAME = re.compile(r"\b(?:order|group)\s+by\b")
 
@@ -129,6 +130,10 @@ def _definition(name: str, staged: StagedClass | None, trouble: str | None) -> s
 def _print_result(connection: "DuckDBPyConnection") -> None:
     names = distinct_names(column[0] for column in connection.description)
     types = [str(column[1]) for column in connection.description]
+    if names == _PLAN and not wants_json():
+        for _, plan in connection.fetchall():
+            print(printable(str(plan), keep="\n"))
+        return
 
     def rows() -> Iterator[list[Any]]:
         while batch := connection.fetchmany(_BATCH):
