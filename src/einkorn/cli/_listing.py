@@ -10,6 +10,7 @@ from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
 from einkorn._core.text import printable
+from einkorn.grains import show_key
 
 from ._command import wants_json
 from ._output import console, remark, show_call, show_time, to_json
@@ -46,6 +47,12 @@ def error_of(row: Row) -> str:
     return ": ".join(filter(None, (row["error_type"], row["error_message"])))
 
 
+def _key_as_typed(row: Row) -> str:
+    """Write a key as it is typed for KEY, where bare digits are a name."""
+    return f"id:{row['key']}" if isinstance(row["key"], int) else show_key(row["key"])
+
+
+KEY = Column("KEY", _key_as_typed, "cyan", give=1)
 SEQ = Column("SEQ", "sequence", right=True)
 TIME = Column("TIME", "timestamp", "dim")
 SUBJECT = Column("SUBJECT", "subject", "cyan", give=1.1)

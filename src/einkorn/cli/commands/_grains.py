@@ -11,7 +11,7 @@ import trio
 
 from einkorn._core.errors import NoNode
 from einkorn._system.admin import inspect_without_node
-from einkorn.grains import Key, describe_slots, show_key, subject_of
+from einkorn.grains import Key, describe_slots, subject_of
 from einkorn.grains.data.erasure._steps import erase_unhosted
 from einkorn.grains.data.indexes import unlist
 from einkorn.grains.logs._layout import deletion_records, outline_of, read_head
@@ -23,7 +23,7 @@ from einkorn.tombstones import ERASING, Archive, Selection
 from .._access import node_command, operating, reading
 from .._command import Problem, confirm, examples, store_command, wants_json, yes_option
 from .._keys import check_type, complete_type, find_id, grain_arguments, id_hint, parse_key
-from .._listing import Column, Listing, Row
+from .._listing import KEY, Column, Listing, Row
 from .._options import limit_option
 from .._output import (
     present,
@@ -42,14 +42,9 @@ from ._mail import parked_pages
 _PAGE = 1024
 
 
-def _key_as_typed(row: Row) -> str:
-    """Write a key as it is typed for KEY, where bare digits are a name."""
-    return f"id:{row['key']}" if isinstance(row["key"], int) else show_key(row["key"])
-
-
 _COLUMNS = (
     Column("TYPE", "type", give=1),
-    Column("KEY", _key_as_typed, "cyan", give=1),
+    KEY,
     Column("ID", "id", "dim", right=True),
 )
 

@@ -10,7 +10,7 @@ import click
 import msgpack
 
 from einkorn._core.codec import Codec, Limits
-from einkorn.grains import Key, show_key, subject_of
+from einkorn.grains import Key, subject_of
 from einkorn.grains.data.history._pages import (
     PlainRevision,
     changed_after,
@@ -30,7 +30,7 @@ from einkorn.store._records.revisions import BEGAN, as_datetime, microseconds
 from .._access import node_command, operating, reading
 from .._command import Problem, confirm, examples, store_command, yes_option
 from .._keys import check_type, complete_type, grain_arguments, id_hint, id_option, parse_key
-from .._listing import METHOD, Column, Listing, Row
+from .._listing import KEY, METHOD, Column, Listing, Row
 from .._options import Moment, limit_option
 from .._output import counted, progress_bar, remark, report, show_time, show_value
 
@@ -45,9 +45,6 @@ def _changes_in_brief(row: Row) -> str:
     return "deleted" if row["deleted"] else "; ".join(each)
 
 
-_KEY = Column(
-    "KEY", lambda row: f"id:{k}" if isinstance(k := row["key"], int) else show_key(k), "cyan", 1
-)
 _COLUMNS = (
     Column("NUMBER", "number", right=True),
     Column("TIME", "time", "dim"),
@@ -213,7 +210,7 @@ async def _list_undone(
     backend: Backend, type: str, ids: list[int], time: int, names: SlotNames
 ) -> list[str]:
     """List the revisions after that time, and return why any grains could not be restored."""
-    listing, failures = Listing((_KEY, *_COLUMNS), "Nothing has changed since then."), []
+    listing, failures = Listing((KEY, *_COLUMNS), "Nothing has changed since then."), []
     for id in ids:
         try:
             async with backend.snapshot() as view:

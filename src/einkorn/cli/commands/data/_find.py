@@ -7,7 +7,6 @@ from itertools import chain, islice
 import click
 
 from einkorn._core.text import printable
-from einkorn.grains import show_key
 from einkorn.grains.data._paths import Path
 from einkorn.grains.data.queries._collecting import Found
 from einkorn.grains.data.queries._criteria import Criteria
@@ -18,7 +17,7 @@ from einkorn.store import Snapshot
 from ..._app import load_app
 from ..._command import Problem, examples, store_command, wants_json
 from ..._keys import complete_type
-from ..._listing import Column, Listing, Row
+from ..._listing import KEY, Column, Listing
 from ..._options import limit_option, names
 from ..._output import progress_count, report
 from ._conditions import ConditionReader, split_word
@@ -129,15 +128,11 @@ async def _find(search: Search, limit: int | None) -> Iterable[Found]:
     return islice(chain.from_iterable(iter(lambda: sorter.take(BATCH), [])), limit)
 
 
-def _key_as_typed(row: Row) -> str:
-    return f"id:{row['key']}" if isinstance(row["key"], int) else show_key(row["key"])
-
-
 def _print_rows(stored: StoredClass, rows: Iterable[Found]) -> None:
     def column(name: str) -> Column:
         return Column(printable(name), lambda row: row["fields"][name], give=1)
 
-    columns = [Column("KEY", _key_as_typed, "cyan", give=0.5), *map(column, stored.plain)]
+    columns = [KEY, *map(column, stored.plain)]
     listing, write = Listing(columns, "No grains match."), plain if wants_json() else cell
     for row in rows:
         fields = {name: write(value) for name, value in stored.values(row.key, row.slots).items()}
