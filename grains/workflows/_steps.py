@@ -22,6 +22,7 @@ from einkorn.store import RUNNING
 from einkorn.supervision import (
     CURRENT,
     Failure,
+    Fate,
     Handler,
     Message,
     Ref,
@@ -304,6 +305,7 @@ class StepTurn(Turn):
         message.id, message.attempt = step_id(run, entry), entry.attempts
         super().__init__(run.grain, message)
         self.task, self.instance, self._step = run.turn.task, run.instance, step
+        self._method = body.handler.name
         if has_transaction:
             self.transaction = Transaction(run.grain, message)
 
@@ -314,6 +316,24 @@ class StepTurn(Turn):
 
     def end(self) -> None:
         self.is_over, self.task = True, None
+
+    def note_start(self) -> None:
+        """Tell the hooks. Any name but one that the workflow has chosen may hold a grain's key."""
+        self._hooks = hooks = self.cell.runtime.hooks
+        if hooks is not None:
+            entry = self._step.entry
+            for hook in hooks.step_began:
+                hook(self, self._method, entry.name if entry.kind == "step" else entry.kind)
+
+    def note_end(self, fate: Fate, error: BaseException | None) -> None:
+        for hook in () if self._hooks is None else self._hooks.step_ended:
+            hook(self, fate, error)
+
+
+def _fate_of(failure: Failure | None) -> tuple[Fate, BaseException | None]:
+    if failure is None:
+        return "ok", None
+    return "crashed" if failure.crashed else "cut" if failure.cut else "refused", failure.error
 
 
 class Work:
@@ -365,17 +385,20 @@ class Work:
         run, entry = self.run, step.entry
         turn = StepTurn(run, step, has_transaction=self.has_transaction)
         step.is_unstoppable = self.is_unstoppable
-        result, failure = await self._call_in(turn, step)
+        turn.note_start()
+        try:
+            result, failure = await self._call_in(turn, step)
+            value, may_pass = b"", failure is not None and self.may_pass(failure.error)
+            if failure is None:
+                value, failure = self._encode(entry, result)
+        except BaseException:
+            turn.note_end("cut", None)
+            raise
+        turn.note_end(*_fate_of(failure))
         step.is_unstoppable = True  # it has an outcome
         if failure is not None and failure.cut:
             run.put_away()
         step.check()
-        value, may_pass = b"", failure is not None and self.may_pass(failure.error)
-        if failure is None:
-            try:
-                value = run.runtime.codec.encode(result, f"the result of step {entry.label!r}")
-            except EinkornError as error:
-                failure = Failure(error, crashed=True)
         await self.before_commit(step)
         step.check()
         if failure is None:
@@ -387,6 +410,14 @@ class Work:
             await run.commit(step, [entry])
         else:
             await self._after_failure(step, turn, failure, may_pass)
+
+    def _encode(self, entry: Entry, result: object) -> tuple[bytes, Failure | None]:
+        try:
+            return self.run.runtime.codec.encode(
+                result, f"the result of step {entry.label!r}"
+            ), None
+        except EinkornError as error:
+            return b"", Failure(error, crashed=True)
 
     async def _call_in(self, turn: StepTurn, step: Step) -> tuple[Any, Failure | None]:
         run, timer, result = self.run, None, None

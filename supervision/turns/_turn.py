@@ -522,6 +522,12 @@ class TurnHooks:
         "undone" may begin again.
         """
 
+    def step_began(self, turn: Turn, method: str, name: str) -> None:
+        """See an attempt at a step of a workflow, in its context. `name` holds no key."""
+
+    def step_ended(self, turn: Turn, fate: Fate, error: BaseException | None) -> None:
+        """See it end, in the same context. Its commit is still to come."""
+
     def cell_ended(self, cell: "Cell") -> None:
         """See an actor that has ended for good, or a grain that has left memory."""
 
@@ -541,4 +547,6 @@ class AttachedHooks:
         self.turn_raised = overrides("turn_raised")
         self.turn_ended = overrides("turn_ended")
         self.message_over = overrides("message_over")
+        self.step_began = overrides("step_began")
+        self.step_ended = overrides("step_ended")
         self.cell_ended = overrides("cell_ended")

@@ -1,4 +1,4 @@
-"""OpenTelemetry spans: one for each turn, and one for each call of a client.
+"""OpenTelemetry spans: one for each turn, each attempt at a step, and each call of a client.
 
 Invariant: the parent travels in the message. Letting turns inherit their sender's context
 variables was rejected: they would not survive the store, and would leak all the others too.
@@ -6,7 +6,7 @@ variables was rejected: they would not survive the store, and would leak all the
 
 import json
 from collections.abc import Awaitable, Callable
-from contextvars import Context
+from contextvars import Context, Token
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
@@ -39,6 +39,7 @@ class Tracer(TurnHooks):
         self._tracer = trace.get_tracer("einkorn", tracer_provider=provider)
         self._log = Log()
         self._open: dict[Message, _TurnSpan] = {}
+        self._steps: dict[Turn, tuple[Span, Token[context.Context]]] = {}
 
     def message_sent(self, message: Message) -> None:
         message.trace = _traceparent(trace.get_current_span())
@@ -62,6 +63,18 @@ class Tracer(TurnHooks):
             self._guarded(opened.end, message, fate, error)
             if fate == "undone":  # so that a rerun is in the same trace
                 message.trace = opened.parent or message.trace
+
+    def step_began(self, turn: Turn, method: str, name: str) -> None:
+        if span := self._guarded(
+            self._start_step, turn.message, method, name, context.get_current()
+        ):
+            turn.message.trace = _traceparent(span)  # for its tombstone
+            self._steps[turn] = span, context.attach(trace.set_span_in_context(span))
+
+    def step_ended(self, turn: Turn, fate: Fate, error: BaseException | None) -> None:
+        if (opened := self._steps.pop(turn, None)) is not None:
+            context.detach(opened[1])
+            self._guarded(_end, opened[0], turn.cell.spec, fate, error)
 
     async def call(
         self,
@@ -107,6 +120,19 @@ class Tracer(TurnHooks):
         if span.is_recording():
             span.set_attributes(_details(message))
         return _TurnSpan(span, None if parent is None else cause, perf_counter())
+
+    def _start_step(
+        self, message: Message, method: str, step: str, parent: context.Context
+    ) -> Span:
+        cell = message.target
+        (name, attributes), level = _identify(cell.spec, method), cell.spec.observe.current_message
+        attributes |= {"einkorn.kind": "step", "einkorn.node": cell.runtime.id}
+        attributes |= {"einkorn.message_id": message.id, "einkorn.attempt": message.attempt}
+        if level != "none":
+            name = f"{name}[{printable(step)}]"
+            whole = message.handler.name[len(method) + 1 : -1]
+            attributes["einkorn.step"] = printable(whole if level == "full" else step)
+        return self._tracer.start_span(name, parent, SpanKind.INTERNAL, attributes)
 
 
 def _deserves_span(message: Message) -> bool:
@@ -179,16 +205,20 @@ class _TurnSpan:
     def end(self, message: Message, fate: Fate, error: BaseException | None) -> None:
         span = self.span
         if span.is_recording():
-            span.set_attribute("einkorn.outcome", fate)
             if message.ref is not None and not isinstance(message, Delivery | ReminderTick):
                 span.set_attribute("einkorn.mailbox_wait", self.began - message.sent_at)
             if self.ended is not None:
                 span.set_attribute("einkorn.commit_wait", perf_counter() - self.ended)
-            if error is not None:
-                uncommitted = isinstance(error, StoreError | OutcomeUnknown)
-                failed = uncommitted or fate in ("crashed", "rejected")
-                _record(span, message.target.spec, error, failed)
-        span.end()
+        _end(span, message.target.spec, fate, error)
+
+
+def _end(span: Span, spec: Spec, fate: Fate, error: BaseException | None) -> None:
+    if span.is_recording():
+        span.set_attribute("einkorn.outcome", fate)
+        if error is not None:
+            uncommitted = isinstance(error, StoreError | OutcomeUnknown)
+            _record(span, spec, error, uncommitted or fate in ("crashed", "rejected"))
+    span.end()
 
 
 def _record(span: Span, spec: Spec, error: BaseException, failed: bool) -> None:
