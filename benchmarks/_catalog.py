@@ -34,6 +34,7 @@ from . import (
     slow_disk,
     tables,
     tracing,
+    workflows,
 )
 
 GROUPS = {
@@ -48,6 +49,7 @@ GROUPS = {
     "tables": tables,
     "indexes": indexes,
     "logs": logs,
+    "workflows": workflows,
     "queries": queries,
     "history": history,
     "large": large,

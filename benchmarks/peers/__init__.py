@@ -1,7 +1,7 @@
 """The same workloads in other libraries, each used in the fastest way that its own docs offer.
 
-A peer's module is imported only by its own trials. None reaches beyond loopback, and none has
-telemetry.
+A peer's module is imported only by its own trials. None reaches beyond loopback, and none
+sends telemetry.
 """
 
 import shutil
@@ -9,13 +9,14 @@ import subprocess
 from functools import cache, partial
 from importlib import import_module, metadata
 
-from .. import clients, durable, in_memory
+from .. import clients, durable, in_memory, workflows
 from .._model import Result, Target, Trial, Workload
 
 # nigrains needs Python 3.14 from its 0.4 on, so pip picks the newest that the interpreter can run.
 REQUIREMENTS = ["pykka==4.5.0", "xoscar==0.12.2", "nigrains>=0.3.1,<=0.10.2", "casty==0.30.2"]
+REQUIREMENTS += ["dbos==3.4.0"]
 LIBRARIES = ["nigrains", "xoscar", "casty", "pykka"]
-PEERS = [*LIBRARIES, "Erlang"]
+PEERS = [*LIBRARIES, "Erlang", "dbos"]
 
 _ASK = ["nigrains", "xoscar", "casty", "pykka", "Erlang"]
 # For each of einkorn's workloads: the function in a peer's module, its arguments, and who has it.
@@ -31,6 +32,8 @@ _TASKS: dict[str, tuple[str, dict[str, object], list[str]]] = {
     "client-read-1": ("remote_asks", {"callers": 1}, ["xoscar", "casty"]),
     "client-read-100": ("remote_asks", {"callers": 100}, ["xoscar", "casty"]),
     "aio-client-read-100": ("remote_asks", {"callers": 100}, ["casty"]),
+    "steps": ("steps", {}, ["dbos"]),
+    "runs": ("runs", {}, ["dbos"]),
 }
 
 
@@ -52,7 +55,7 @@ def _measure(peer: str, function: str, trial: Trial, **arguments: object) -> Res
 
 
 _shared = cache(lambda peer, function, **arguments: partial(_measure, peer, function, **arguments))
-_OWN = {w.name: w for group in (in_memory, durable, clients) for w in group.WORKLOADS}
+_OWN = {w.name: w for group in (in_memory, durable, clients, workflows) for w in group.WORKLOADS}
 
 WORKLOADS = [
     Workload(

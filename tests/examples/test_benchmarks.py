@@ -58,6 +58,14 @@ def test_transactions_are_measured_on_each_store_beside_sql(tmp_path):
     assert "not measured" not in report
 
 
+@pytest.mark.full
+def test_workflows_are_measured(tmp_path):
+    report = python("-c", PROGRAM, tmp_path, "workflows", cwd=ROOT).stdout
+    assert "| `runs-aio` | The same, on asyncio |" in report
+    assert "| `sleepers-start-many` / `sleepers-start-few` |" in report
+    assert "Failed" not in report
+
+
 def test_a_trial_fails_if_einkorn_came_from_elsewhere(command, tmp_path):
     from benchmarks._trial import TrialFailed, run_trial
 
