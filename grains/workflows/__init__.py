@@ -6,16 +6,19 @@ It is resumed by running its method from the top, with the stored results in pla
 
 from ._api import branch, in_workflow, result, semaphore, sleep, step, step_options, wait_until
 from ._host import WorkflowHost, workflow
-from ._layout import Entry, Head, Outcome
+from ._layout import HEADS, Entry, Head, Keys, Outcome, records_under
 from ._reading import (
     StepInfo,
     end_runs,
+    error_text,
     find_run,
     forget_workflows,
     list_runs,
     notes_for_dropped,
     read_outcome,
+    state_now,
     steps_of,
     steps_page,
     wait_for_outcome,
 )
+from ._verify import verify_workflows

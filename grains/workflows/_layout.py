@@ -223,13 +223,19 @@ class Debt(_Packed):
     waiter_uid: str = ""
 
 
-async def records_under(
-    reads: Reads, type: str, prefix: bytes
-) -> AsyncIterator[tuple[bytes, bytes]]:
-    """Yield the records whose keys begin so, a page at a time."""
-    low, high = prefix, prefix_end(prefix)
-    while page := await reads.records(type, low, high, PAGE):
-        for record in page:
-            yield record
-        low = page[-1][0] + b"\0"
-        await checkpoint()
+class records_under(AsyncIterator[tuple[bytes, bytes]]):
+    """Gives the records whose keys begin so. Unlike a generator, it may be left at any point."""
+
+    def __init__(self, reads: Reads, type: str, prefix: bytes) -> None:
+        self._reads, self._type = reads, type
+        self._low, self._high = prefix, prefix_end(prefix)
+        self._page: list[tuple[bytes, bytes]] | None = None  # the rest of it, backwards
+
+    async def __anext__(self) -> tuple[bytes, bytes]:
+        if not self._page:
+            if self._page is not None:
+                await checkpoint()
+            if not (page := await self._reads.records(self._type, self._low, self._high, PAGE)):
+                raise StopAsyncIteration
+            self._page, self._low = page[::-1], page[-1][0] + b"\0"
+        return self._page.pop()

@@ -32,6 +32,7 @@ from einkorn.supervision import Ref, Runtime, Task, from_any_loop
 
 from .._keys import digest_of
 from ..classes._ref import GrainRef
+from ..mail._parking import find_parked
 from ..mail._signals import NEVER, is_run
 from ..mail._streams import handle_stream
 from ._layout import (
@@ -140,6 +141,14 @@ def unpack_fields(data: bytes) -> Any:
         return msgpack.unpackb(data, unicode_errors="surrogatepass")
     except ValueError as error:
         raise SchemaError(f"a record of a workflow is damaged: {error}") from error
+
+
+def error_text(value: bytes) -> str:
+    """Give a stored error's type and text, which takes none of the user's classes."""
+    match unpack_fields(value):
+        case [_, str(name), str(text), *_]:
+            return ": ".join(filter(None, (name.rpartition(".")[2], text)))
+    raise SchemaError("a record of a workflow is damaged: it holds no error")
 
 
 def announce(runtime: Runtime, what: str) -> None:
@@ -273,6 +282,16 @@ async def list_runs(reads: Reads, type: str) -> AsyncIterator[tuple[int, Head]]:
     """Yield the runs of a class that have begun and not ended, each with its grain's id."""
     async for key, value in records_under(reads, type, HEADS):
         yield Keys(key[len(HEADS) :]).id, Head.unpack(value)
+
+
+async def state_now(backend: Backend, type: str, id: int, head: Head) -> str | None:
+    """Say what a run does, or return None if it is gone. Its head lags behind a retry or a drop."""
+    for _ in range(2):  # as a retry may move its row between two reads
+        if await backend.stream_ends(type, id, handle_stream(head.uid, None)) is not None:
+            return "running" if head.state == "parked" else head.state
+        if await find_parked(backend, [head.sequence]):
+            return "parked"
+    return None
 
 
 async def find_run(backend: Backend, uid: str) -> tuple[str, Keys, Head | Outcome] | None:

@@ -16,6 +16,7 @@ COMMANDS = [
     *("grains delete A a", "parked list", "parked retry 1", "parked drop 1", "reminders list"),
     *("grains history A a", "grains restore A a --to 1h"),
     *("grains find A", "grains export A -", "grains migrate A", "sql SELECT(1)"),
+    *("workflows list", "workflows show 1", "workflows cancel 1"),
     *("store verify", "store backup copy", "store copy copy", "call A a m"),
 ]
 STYLE = re.compile(r"\x1b\[[\d;]*m")

@@ -122,3 +122,49 @@ def test_a_quantile_lies_in_the_bucket_of_its_rank():
     assert quantile(buckets, 0.4) == pytest.approx(0.00125)
     assert 0.7 < quantile(buckets, 0.95) < 1
     assert quantile(buckets, 1) == BOUNDS[-1]
+
+
+@ek.grain
+class Errands:
+    async def start(self, what: str, count: int) -> list[ek.Task]:
+        return [await ek.start_task(self._run, what) for _ in range(count)]
+
+    @ek.workflow
+    @ek.retry(attempts=1)
+    async def _run(self, what: str) -> None:
+        if what == "sleep":
+            await ek.sleep(3600)
+        await ek.step(what, trio.sleep_forever if what == "work" else lambda: 1 / 0)
+
+
+async def runs_by_state(site):
+    metrics = await site.metrics()
+    return {key[2]: n for key, n in metrics.items() if key[:2] == ("einkorn_workflows", "Errands")}
+
+
+async def test_workflows_are_counted_by_class_and_state(system, site):
+    errands = system.lookup(Errands, 1)
+    sleepers = await errands.start("sleep", 3)
+    await errands.start("crash", 2)
+    await ek.testing.settle(system)
+    [worker] = await errands.start("work", 1)
+    while not (found := await runs_by_state(site))["running"]:
+        pass
+    assert found == {"running": 1, "waiting": 3, "parked": 2}
+    for task in worker, *sleepers:
+        await ek.cancel(task)
+    await system.parked.drop(await system.parked.list())
+    await ek.testing.settle(system)
+    assert await runs_by_state(site) == {"running": 0, "waiting": 0, "parked": 0}
+
+
+async def test_a_scrape_does_not_wait_for_many_runs_to_be_counted(system, site, monkeypatch):
+    monkeypatch.setattr("einkorn.dashboard._census._READ_AT_ONCE", 4)
+    monkeypatch.setattr("einkorn.dashboard._census._SHARE_OF_TIME", 1e-9)
+    monkeypatch.setattr("einkorn.dashboard._census._LONGEST_PAUSE", 0.01)
+    await system.lookup(Errands, 1).start("sleep", 40)
+    await ek.testing.settle(system)
+    assert await runs_by_state(site) == {}
+    while not (found := await runs_by_state(site)):
+        pass
+    assert found == {"running": 0, "waiting": 40, "parked": 0}

@@ -24,6 +24,7 @@ from .commands._replay import replay
 from .commands._run import run
 from .commands._store import store
 from .commands._tombstones import tombstones
+from .commands._workflows import workflows
 from .commands.data._export import export
 from .commands.data._find import find
 from .commands.data._migrate import migrate
@@ -63,7 +64,10 @@ def _ending(raised: BaseException) -> BaseException:
 
 @click.group(
     cls=_Root,
-    commands=[run, call, tombstones, quarantine, grains, sql, parked, reminders, store, cluster],
+    commands=[
+        *(run, call, tombstones, quarantine, grains, sql),
+        *(parked, reminders, workflows, store, cluster),
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog=examples(
         "export EINKORN_STORE=data",

@@ -105,10 +105,13 @@ def _metrics(system: System, meter: Meter) -> Endpoint:
         require("metrics", "prometheus_client")
     except ImportError as error:
         return _fixed(f"{error}\n".encode(), "text/plain", 501)
+    from ._census import Census
     from ._metrics import CONTENT_TYPE, metrics_text
 
+    census = Census(system._node)
+
     async def endpoint(request: Request) -> Response:
-        return Response(await metrics_text(system, meter), media_type=CONTENT_TYPE)
+        return Response(await metrics_text(system, meter, census), media_type=CONTENT_TYPE)
 
     return endpoint
 

@@ -16,6 +16,7 @@ from prometheus_client.registry import Collector
 from einkorn._system import System
 from einkorn._system.admin import is_ready, survey
 
+from ._census import STATES, Census, Counts
 from ._meter import BOUNDS, Calls, Meter, Method
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -55,10 +56,11 @@ class _Snapshot(Collector):
         return self._families
 
 
-async def metrics_text(system: System, meter: Meter) -> bytes:
+async def metrics_text(system: System, meter: Meter, census: Census) -> bytes:
     """Return the node's metrics, those of the process, and any that the program registered."""
     cluster, totals = await survey(system), meter.totals()
     families = [*_of_the_node(system), _outcomes(totals), _latencies(totals)]
+    families.append(_workflows(await census.counts()))
     if cluster is not None:
         families += _of_the_cluster(cluster)
     return generate_latest(_Snapshot(families)) + generate_latest(REGISTRY)
@@ -83,6 +85,15 @@ def _of_the_cluster(cluster: dict[str, Any]) -> list[Metric]:
         owned.add_metric([kind["name"]], own.get(kind["name"], 0))
         free.add_metric([kind["name"]], kind["unowned"])
     return [nodes, owned, free]
+
+
+def _workflows(counts: Counts) -> Metric:
+    meaning = "Runs of workflows in the store that have not ended."
+    family = GaugeMetricFamily("einkorn_workflows", meaning, labels=["class", "state"])
+    for type, by_state in counts.items():
+        for state in STATES:
+            family.add_metric([type, state], by_state[state])
+    return family
 
 
 def _outcomes(totals: dict[Method, Calls]) -> Metric:

@@ -13,7 +13,7 @@ from einkorn import grains
 from einkorn._core.errors import EinkornError, NotDelivered, OutcomeUnknown, Refusal
 from einkorn.grains import GrainRef, Key, MailBody, subject_of
 from einkorn.store import Backend, Change
-from einkorn.supervision import Inspection, Status, describe_tree, status, stop
+from einkorn.supervision import Inspection, Status, Task, cancel, describe_tree, status, stop
 from einkorn.tombstones import pack_marks
 
 from .._records import marks_of_actors
@@ -179,6 +179,7 @@ _OPERATIONS: dict[str, Callable[..., object]] = {
     "call_grain": call_grain,
     "stop_grain": _stop_grain,
     "inspect_grain": _inspect_grain,
+    "cancel_workflow": lambda system, type, key, uid: cancel(Task(_ref(system, type, key), uid)),
     "retry_parked": lambda system, sequences: system.parked.retry(sequences),
     "drop_parked": lambda system, sequences: system.parked.drop(sequences),
 }

@@ -14,6 +14,7 @@ from einkorn.grains.data.indexes import IndexReport, check_indexes, verify_index
 from einkorn.grains.logs._verify import verify_logs
 from einkorn.grains.mail._body import MailBody
 from einkorn.grains.shapes import Findings, check_classes
+from einkorn.grains.workflows import verify_workflows
 
 from .._access import finding, reading
 from .._app import load_app
@@ -74,7 +75,7 @@ async def _compare(store: str, specs: list[GrainSpec]) -> list[Findings]:
 @click.option("--app", metavar="APP", help="Your code, to check indexes on its own classes too.")
 @common_options
 def verify(store: str, app: str | None) -> None:
-    """Check every page, record, index and Log; exit 1 on damage.
+    """Check every page, record, index, Log and workflow; exit 1 on damage.
 
     Of a store in PostgreSQL, it copies one snapshot to a temporary folder and checks that.
     """
@@ -104,14 +105,16 @@ def _verify_folder(folder: str, specs: list[GrainSpec]) -> tuple[stores.VerifyRe
 
     async def look_at_records() -> tuple[IndexReport, list[str]]:
         async with reading(folder) as backend:
-            return await verify_indexes(backend, specs), [p async for p in verify_logs(backend)]
+            checks = verify_logs(backend), verify_workflows(backend)
+            others = [problem for check in checks async for problem in check]
+            return await verify_indexes(backend, specs), others
 
     with progress_bar("Verifying") as progress:
         found = stores.verify(folder, progress)
     if not found.ok:  # and so may not be safe to read
         return found, 0
-    indexes, logs = trio.run(look_at_records)
-    problems, count = [*indexes.problems, *logs][:100], indexes.problem_count + len(logs)
+    indexes, others = trio.run(look_at_records)
+    problems, count = [*indexes.problems, *others][:100], indexes.problem_count + len(others)
     found = replace(found, problems=problems, problem_count=count)
     return found, indexes.unjudged
 
