@@ -38,6 +38,13 @@ from ._stored_table import KeptTurn, StoredTable, Trace
 
 MakeTable = Callable[["State", str], StoredTable[Any, Any]]
 
+_ONLY_IN_A_TURN = "is durable, so only the running turn can touch it"
+
+
+def is_from_outside_a_turn(error: BaseException) -> bool:
+    """Tell whether the error says that a task has touched a durable field."""
+    return type(error) is RuntimeError and _ONLY_IN_A_TURN in str(error)
+
 
 class Layout:
     """Lists one class's fields, with their defaults as one system stores them."""
@@ -165,7 +172,7 @@ class State:
         if turn is None or turn is not self.cell.turn or turn.is_over:
             label = f"{self.cell.subject}.{name}"
             hint = "; a task can call or tell the grain" if turn and turn.cell is self.cell else ""
-            raise RuntimeError(f"{label} is durable, so only the running turn can touch it{hint}")
+            raise RuntimeError(f"{label} {_ONLY_IN_A_TURN}{hint}")
 
     def slot(self, name: str) -> SlotValue:
         slot = self.saved.get(name)

@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AbstractAsyncContextManager, contextmanager
+from datetime import datetime, timedelta
 from functools import partial
 from typing import Any, ParamSpec, TypeVar, overload
 
@@ -24,7 +25,7 @@ from ._steps import (
     StepTurn,
     Work,
     fingerprint_of,
-    learn_result_of,
+    learn_classes_of,
     perform,
 )
 
@@ -64,6 +65,14 @@ def _name(name: object, needed_by: str) -> str:
     return str.__str__(name)
 
 
+def _time_left(duration: object, what: str) -> float:
+    """Take a time that has passed as none, as `due - ek.now()` is after the node was down."""
+    if isinstance(duration, datetime):
+        raise TypeError(f"{what} must be seconds or a timedelta: write `moment - ek.now()`")
+    span = duration.total_seconds() if isinstance(duration, timedelta) else duration
+    return 0.0 if isinstance(span, int | float) and span < 0 else seconds(span, what, zero=True)
+
+
 def in_workflow() -> bool:
     """Tell whether this is a workflow's body: not one of its steps, and not anything else."""
     return _run() is not None
@@ -85,13 +94,13 @@ async def step(name: str, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) 
     call = partial(fn, *args, **kwargs)
     if isinstance(CURRENT.get(), StepTurn):
         return await found if inspect.isawaitable(found := call()) else found
-    learn_result_of(run := _need_run("ek.step"), fn)
+    learn_classes_of(run := _need_run("ek.step"), fn)
     return await perform(run, "step", name, fingerprint_of(run, args, kwargs), Work(run, call).act)
 
 
 async def sleep(duration: Duration, *, name: str = "sleep") -> None:
     """Wait in a workflow. It ends at the same time, however often the workflow is resumed."""
-    span = seconds(duration, "the duration of ek.sleep", zero=True)
+    span = _time_left(duration, "the duration of ek.sleep")
     if isinstance(CURRENT.get(), StepTurn):
         await current_driver().sleep(span)
         return
@@ -107,7 +116,7 @@ async def wait_until(
     if not callable(condition):
         example = "ek.wait_until(lambda: self.approved)"
         raise TypeError(f"ek.wait_until takes a function, as in {example}, not {condition!r}")
-    limit = None if timeout in (None, math.inf) else seconds(timeout, "timeout", zero=True)
+    limit = None if timeout in (None, math.inf) else _time_left(timeout, "timeout")
     act = _waits.Condition(run, condition, limit).act
     value: T | None = await perform(run, "wait_until", _name(name, "ek.wait_until"), b"", act)
     return value

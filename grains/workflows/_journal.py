@@ -7,7 +7,11 @@ run would then find all of them settled.
 """
 
 import math
+import re
 from collections import deque
+from contextlib import suppress
+
+import msgpack
 
 from einkorn._core.errors import SchemaError, TooLarge
 from einkorn._core.time import current_calendar
@@ -16,6 +20,18 @@ from einkorn.store import Change, DropRecord, PutRecord, RecordWrite
 from ._layout import MAX_STEPS, Entry, Keys, Kind, Status, StepId
 
 _ONLY_NOTED = ("now", "release")
+_NAMED_BY_EINKORN = (*_ONLY_NOTED, "result")
+NO_VALUE = bytes(8)  # in a fingerprint, for an argument that cannot be compared
+# What a name may have from `uuid4`, `random` or a clock.
+_GENERATED = re.compile(
+    r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+    r"|\d{4}-\d\d(?:-\d\d(?:[T ]\d\d(?::\d\d)*(?:\.\d+)?)?)?(?![0-9a-f])"
+    r"|\d+\.\d{3,}"
+    r"|(?<![a-z0-9])(?=[a-f]*\d)[0-9a-f]{6,}(?![a-z0-9])",
+    re.IGNORECASE | re.ASCII,
+)
+
+_Pattern = tuple[Kind, str]
 
 
 class Journal:
@@ -31,8 +47,15 @@ class Journal:
         self._slots = self._orders = 0
         self._watching: set[int] = set()  # the slots of the waits for a condition
         self._is_watch_stored: bool | None = False  # None if only the store knows
+        self._by_pattern: dict[_Pattern, list[StepId]] = {}  # the stored steps that have one
+        self._inputs: list[bytes] = []  # all that the run had been given, if there are such
 
-    def load(self, entries: list[Entry]) -> None:
+    def load(self, entries: list[Entry], arguments: bytes) -> None:
+        for entry in entries:
+            if entry.kind not in _NAMED_BY_EINKORN and (pattern := _pattern_of(entry)):
+                self._by_pattern.setdefault(pattern, []).append(entry.id)
+        if self._by_pattern:
+            self._inputs = [arguments, *(entry.value for entry in entries)]
         self._stored = {entry.id: entry for entry in entries}
         ordered = (e for e in entries if e.kind not in _ONLY_NOTED and e.status != "parked")
         self._expected = deque(sorted(ordered, key=lambda entry: entry.order))
@@ -60,10 +83,33 @@ class Journal:
             return Entry(self._slots - 1, *key, count, fingerprint, current_calendar())
         if entry.status == "parked":
             return Entry(entry.slot, *key, count, fingerprint, current_calendar())
-        if entry.is_over and entry.fingerprint != fingerprint:
+        if entry.is_over and _differ(entry.fingerprint, fingerprint):
             raise other_arguments(entry)
         entry.fingerprint, entry.is_stored = fingerprint, True
         return entry
+
+    def check_is_new(self, entry: Entry) -> None:
+        """Raise if a step that is about to begin is a stored one, under a name that has changed.
+
+        New code may add and drop steps, so that is only assumed if the run has not come to a stored
+        step whose name differs in nothing but an id or a time, which the run was never given.
+        """
+        if not self._stored:
+            self._by_pattern, self._inputs = {}, []
+        if not self._by_pattern or entry.is_stored or (pattern := _pattern_of(entry)) is None:
+            return
+        missing = (self._stored.get(id) for id in self._by_pattern.pop(pattern, ()))
+        if (old := next((one for one in missing if one and one.status != "parked"), None)) is None:
+            return
+        inputs, now = b"".join(self._inputs), _GENERATED.findall(entry.label)
+        parts = (part for part in _GENERATED.findall(old.label) if part not in now)
+        if not all(_comes_from(inputs, part) for part in parts):
+            raise SchemaError(
+                f"the step {entry.label!r} would repeat the stored step {old.label!r}, as its name "
+                "differs each time that the workflow is resumed. Take the time from ek.now(), and "
+                'make ids in a step, as by `await ek.step("id", uuid4)`. For this run, have the '
+                "code use the stored name, and retry the parked workflow"
+            )
 
     # The order of the stored steps.
 
@@ -126,6 +172,31 @@ class Journal:
     @property
     def may_have_watch(self) -> bool:
         return self._is_watch_stored is not False
+
+
+def _differ(stored: bytes, fingerprint: bytes) -> bool:
+    """Compare the arguments that were values both times: a process may know more classes later."""
+    size = len(NO_VALUE)
+    pairs = ((stored[n : n + size], fingerprint[n : n + size]) for n in range(0, len(stored), size))
+    return len(stored) != len(fingerprint) or any(
+        old != new and NO_VALUE not in (old, new) for old, new in pairs
+    )
+
+
+def _pattern_of(entry: Entry) -> _Pattern | None:
+    """Return what is left of a step's name without its ids and times, if it has any."""
+    text, found = _GENERATED.subn("\0", entry.label)
+    return (entry.kind, text) if found else None
+
+
+def _comes_from(inputs: bytes, part: str) -> bool:
+    """Tell whether a part of a name is among encoded values: as text, a UUID or a number."""
+    forms = [part.encode()]
+    with suppress(ValueError):
+        forms.append(bytes.fromhex(part.replace("-", "")))
+    with suppress(ValueError, OverflowError):
+        forms.append(msgpack.packb(int(part)))
+    return any(form in inputs for form in forms)
 
 
 def other_arguments(entry: Entry) -> SchemaError:

@@ -131,7 +131,7 @@ class Run(CommitParticipant):
         if entries and not is_cancelled:  # a cancel that has committed goes before any new step
             stream = signal_stream(self.uid, CANCEL)
             is_cancelled = await backend.stream_ends(type, keys.id, stream) is not None
-        self.journal.load(entries)
+        self.journal.load(entries, self.row.body)
         self.sequencer.begin()
         if is_cancelled:
             self.sequencer.ask_to_cancel()

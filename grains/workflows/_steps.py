@@ -35,6 +35,8 @@ from .._keys import digest_of
 from ..activation._transaction import TombstoneWrite, Transaction
 from ..declare._retry import RetryPolicy, pause_asked_by, retries_in, retry_policy
 from ..mail._signals import NEVER
+from ..state._state import is_from_outside_a_turn
+from ._journal import NO_VALUE
 from ._layout import Entry, Kind
 from ._reading import unpack_fields
 from ._run import Run
@@ -54,20 +56,19 @@ OPTIONS: ContextVar[StepOptions | None] = ContextVar("einkorn.step_options", def
 
 
 def fingerprint_of(run: Run, args: Iterable[object], kwargs: dict[str, Any]) -> bytes:
-    """Return a digest of a step's arguments, as far as they are values."""
-    if not (args or kwargs):
-        return b""
-    parts: list[bytes | str | None] = []
+    """Return a digest of each of a step's arguments, as far as they are values."""
+    parts = []
     for name, value in (*(("", arg) for arg in args), *sorted(kwargs.items())):
-        parts += name, None
+        parts.append(NO_VALUE)
         if not isinstance(value, Ref) or value._durable:  # an actor is another after a restart
             with suppress(EinkornError):
-                parts[-1] = run.runtime.codec.canonical(value)
-    return hashlib.blake2b(pack_fields(parts), digest_size=12).digest()
+                data = pack_fields([name, run.runtime.codec.canonical(value)])
+                parts[-1] = hashlib.blake2b(data, digest_size=len(NO_VALUE)).digest()
+    return b"".join(parts)
 
 
-def learn_result_of(run: Run, function: Any) -> None:
-    """Teach the codec the classes that a step's function is annotated to return.
+def learn_classes_of(run: Run, function: Any) -> None:
+    """Teach the codec the classes that the annotations of a step's function name.
 
     Going by the result itself was rejected: a later process would not know its class.
     """
@@ -80,7 +81,9 @@ def learn_result_of(run: Run, function: Any) -> None:
     if code is not None and code.co_name != "<lambda>":
         function = inspect.unwrap(function)
         if (code := getattr(function, "__code__", code)) not in known:
-            members = {"result": codec.signature_of(function).return_annotation}
+            signature = codec.signature_of(function)
+            members = {name: one.annotation for name, one in signature.parameters.items()}
+            members["return"] = signature.return_annotation
             carrier = type(
                 "Step", (), {"__annotations__": members, "__module__": function.__module__}
             )
@@ -137,6 +140,7 @@ async def _until_given(run: Run, step: Step, act: Callable[[Step], Awaitable[Non
     try:
         if not step.is_replayed:
             await sequencer.admit(step)
+            _check_is_new(run, step)
             await checkpoint_if_cancelled()
             await act(step)
         elif entry.slot % 64 == 63:
@@ -154,6 +158,14 @@ async def _until_given(run: Run, step: Step, act: Callable[[Step], Awaitable[Non
             await _note_cancelled(run, step)
         raise
     raise await sequencer.interruption_of(step)
+
+
+def _check_is_new(run: Run, step: Step) -> None:
+    try:
+        run.journal.check_is_new(step.entry)
+    except SchemaError as error:
+        run.park(error)
+        step.check()
 
 
 async def _note_cancelled(run: Run, step: Step) -> None:
@@ -354,7 +366,7 @@ class Work:
 
     def may_pass(self, error: BaseException) -> bool:
         """Tell whether another attempt could do better."""
-        return True
+        return not is_from_outside_a_turn(error)
 
     async def before_commit(self, step: Step) -> None:
         """Prepare what commits with the step's outcome."""
@@ -456,6 +468,8 @@ class Work:
             wait = policy.backoff
         if wait is None:
             await fail(run, step, error, *tombstones)
+            if entry.kind == "step" and not may_pass and isinstance(error, Exception):
+                run.park(error)  # if the body caught it, it would think that there was no effect
             return
         asked = pause_asked_by(error)
         entry.until = current_calendar() + (wait if asked is None else asked)
