@@ -244,7 +244,7 @@ class Backend(Reads):
 
     @abstractmethod
     async def find_names(self, type: str, id: int, after: bytes) -> tuple[list[str], bytes]:
-        """Search a page of a class's names for those of one grain, since nothing lists them by id.
+        """Read a page of one grain's names.
 
         The second result is where the next page begins. It is empty at the start and at the end.
         """

@@ -6,6 +6,7 @@ every turn would rewrite it.
 
 import heapq
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import groupby, islice
 
 from .._backend import PAGE_BYTES, SEARCH_PAGE, GrainRow, StoredGrain
@@ -14,7 +15,7 @@ from .._names import FIRST_NAMED_ID, U64_END, id_for_name, next_id_in_shard
 from . import _layout as layout
 from ._classes import Classes
 from ._layout import ENCODED, GRAIN, GRAIN_KEY_BYTES, LISTED_ID, MARKED, NAME_CUT, SLOT, U64
-from ._map import OrderedMap
+from ._map import Damage, OrderedMap
 
 
 class GrainReads:
@@ -133,10 +134,14 @@ class GrainReads:
     def find_names(self, type: str, id: int, after: bytes) -> tuple[list[str], bytes]:
         if (number := self._classes.number(type)) is None:
             return [], b""
-        page = list(islice(self._map.family(layout.NAME + number, after), SEARCH_PAGE))
-        wanted = id.to_bytes(8)
-        names = [layout.parse_name(*one)[0].decode() for one in page if one[1].startswith(wanted)]
-        return names, page[-1][0][1 + len(number) :] + b"\0" if len(page) == SEARCH_PAGE else b""
+        listed = self._map.family(layout.OTHER_NAME + number + id.to_bytes(8), after)
+        ends = [key[GRAIN_KEY_BYTES:] for key, _ in islice(listed, SEARCH_PAGE)]
+        names = [] if after or (own := self.head(type, id).name) is None else [own]
+        for key in (layout.NAME + number + end for end in ends):
+            if (body := self._map.find(key)) is None:
+                raise layout.BadRecord(key, "{} is missing")
+            names.append(layout.parse_name(key, body)[0].decode())
+        return names, ends[-1] + b"\0" if len(ends) == SEARCH_PAGE else b""
 
     def ids(self, type: str, after: int, limit: int) -> list[int]:
         return list(islice(self._index(LISTED_ID, type, after), limit))
@@ -183,9 +188,11 @@ class GrainWrites(GrainReads):
     def bind(self, type: str, name: str, id: int) -> None:
         """Bind a name that is free. The first one is the grain's own."""
         number, text = self._classes.add(type), name.encode()
-        self._map.put(layout.name_key(number, text), layout.name_body(id, text))
+        self._map.put(key := layout.name_key(number, text), layout.name_body(id, text))
         if (old := self.head(type, id)).name is None:
             self.put_head(type, id, old, StoredGrain(name, old.version, {}, old.marks))
+        elif old.name != name:
+            self._map.put(layout.other_name_key(key, id), b"")
 
     def change_head(self, change: Change) -> None:
         """Apply a change's version, marks and `unbind`, and its erase but for the stored slots."""
@@ -201,7 +208,8 @@ class GrainWrites(GrainReads):
             self.put_head(type, id, old, StoredGrain(name, version, {}, marks))
         for bound in change.unbind or ():
             if self.resolve(type, bound) == id:
-                self._map.pop(layout.name_key(self._classes.add(type), bound.encode()))
+                self._map.pop(key := layout.name_key(self._classes.add(type), bound.encode()))
+                self._map.pop(layout.other_name_key(key, id))
 
     def put_head(self, type: str, id: int, old: StoredGrain, new: StoredGrain) -> None:
         """Replace a head, and keep the indexes true."""
@@ -229,6 +237,19 @@ class GrainWrites(GrainReads):
                 else:
                     self._map.pop(prefix + slot.encode())
         self._map.put_many(records)
+
+
+def index_other_names(map: OrderedMap) -> None:
+    """List under each grain the names after its first, which format 1 does not."""
+    after = b""
+    while page := list(islice(map.keys(layout.NAME, after), SEARCH_PAGE)):
+        for key in page:
+            with suppress(Damage):  # the store must still open, and `verify` reports it
+                name, id = layout.parse_name(key, map.get(key) or b"")
+                head = map.get(GRAIN + key[1 : 1 + layout.CLASS_BYTES] + id.to_bytes(8))
+                if layout.parse_head(head).name != name.decode():
+                    map.put(layout.other_name_key(key, id), b"")
+        after = page[-1][1:] + b"\0"
 
 
 def _listing(id: int, head: StoredGrain) -> int | str | None:

@@ -35,6 +35,7 @@ GRAIN = b"G"  # + class + id: the head; and after that SLOT + the slot's name
 LISTED_ID = b"I"  # + class + id: this grain is listed by its id
 MARKED = b"M"  # + class + id: this grain has marks
 NAME = b"N"  # + class + name
+OTHER_NAME = b"O"  # + class + id + name: it leads to this grain, and is not its first
 TOMBSTONE = b"R"  # + sequence
 SKIPPED = b"S"  # + sequence: its tombstone was erased, or this is the copy of a store with a gap
 TYPE = b"T"  # + the class's name: its number
@@ -163,6 +164,11 @@ def name_key(number: bytes, name: bytes) -> bytes:
     return NAME + number + name
 
 
+def other_name_key(name_key: bytes, id: int) -> bytes:
+    """Make the key that lists a name under its grain, from that of the name's own record."""
+    return OTHER_NAME + name_key[1 : 1 + CLASS_BYTES] + id.to_bytes(8) + name_key[1 + CLASS_BYTES :]
+
+
 def name_body(id: int, name: bytes) -> bytes:
     return id.to_bytes(8) + name[NAME_CUT:]
 
@@ -189,6 +195,7 @@ def describe(key: bytes, numbers: Mapping[str, bytes]) -> str:
         LISTED_ID: f"the listing of {grain}",
         MARKED: f"the listing of the marks of {grain}",
         NAME: f"the name {_quote(rest[:NAME_CUT])} of {type}",
+        OTHER_NAME: f"the listing of a name of {grain}",
         RECORD: f"the record {rest[:32].hex()} of {type}",
         TOMBSTONE: f"tombstone {sequence}",
         SKIPPED: f"the gap at tombstone {sequence}",

@@ -5,6 +5,7 @@ from pathlib import Path
 from einkorn._core.errors import StoreError
 
 from .._backend import NoStore
+from ..kv._grains import index_other_names
 from ..kv._layout import FORMAT, FORMAT_KEY, FORMAT_VERSION, format_body
 from ..kv._map import Damage, OrderedMap
 from ..kv._tombstones import index_recordings
@@ -66,4 +67,5 @@ def upgrade(folder: Path, map: OrderedMap) -> None:
     version, secret = _parse_format(folder, map.get(FORMAT_KEY) or b"")
     if version < FORMAT_VERSION:
         index_recordings(map)
+        index_other_names(map)
         map.put(FORMAT_KEY, format_body(secret))

@@ -251,7 +251,7 @@ class _Page:
                 key = records.GRAIN + self._address(type, id) + records.SLOT + slot
                 put(key, records.slot_body(value))
             case export.NameRow(type, id, name):
-                put(records.name_key(self._numbers[type], name), records.name_body(id, name))
+                self._grains.bind(type, name.decode(), id)  # the heads have come first
             case export.MailRow():
                 key, body = self._mail(row)
                 self._scratch.next_sequence = row.sequence

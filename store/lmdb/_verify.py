@@ -83,6 +83,7 @@ class _Check:
         self._seen: Counter[bytes] = Counter()  # the sound records of each kind
         self._format = 0
         self._recording_balance = 0  # a sum of hashes, as in `MailAudit`
+        self._name_balance = 0  # likewise: each name is its grain's first, or is listed under it
         self._counters: records.Counters | None = None
         self._mail = MailAudit()
 
@@ -115,6 +116,8 @@ class _Check:
             yield "the shape of a class is missing"
         if self._recording_balance and self._format > 1:
             yield "the index of recordings does not match the records"
+        if self._name_balance and self._format > 1:
+            yield "the grains' lists of their names do not match the names"
 
     def _check(self, key: bytes, value: bytes) -> None:
         self._report.records += 1
@@ -130,7 +133,15 @@ class _Check:
         if kind == records.GRAIN and len(key) > records.GRAIN_KEY_BYTES:
             report.slots += 1
         elif kind == records.GRAIN:
-            report.grains += records.parse_head(body).version is not None
+            head = records.parse_head(body)
+            report.grains += head.version is not None
+            if head.name is not None:
+                own = records.name_key(key[1:-8], head.name.encode())
+                self._name_balance -= hash(records.other_name_key(own, int.from_bytes(key[-8:])))
+        elif kind == records.NAME:
+            self._name_balance += hash(records.other_name_key(key, int.from_bytes(body[:8])))
+        elif kind == records.OTHER_NAME:
+            self._name_balance -= hash(key)
         elif kind == records.TYPE:
             self._numbers[key[1:].decode()] = body
         elif kind == records.RECORDING_OF:

@@ -209,9 +209,8 @@ class PostgresBackend(PostgresReads, Backend):
         return (rows[0][0].decode(), unsigned(rows[0][1])) if rows else None
 
     async def find_names(self, type: str, id: int, after: bytes) -> tuple[list[str], bytes]:
-        asked = utf8(type), signed(id), after, 16 * SEARCH_PAGE  # only its own are sent
-        (last,), *names = await self._query(queries.FIND_NAMES, *asked)
-        return [name.decode() for (name,) in names], last
+        rows = await self._query(queries.FIND_NAMES, utf8(type), signed(id), after, SEARCH_PAGE)
+        return [name.decode() for (name,) in rows], rows[-1][0] if len(rows) == SEARCH_PAGE else b""
 
     async def id_with_state(self, type: str, key: int | str) -> int | None:
         asked = (None, utf8(key)) if isinstance(key, str) else (signed(key), None)

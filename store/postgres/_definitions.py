@@ -15,7 +15,7 @@ from .._records.revisions import LANES
 FORMAT = 2
 UNFINISHED = 0  # the format of a store while it is being copied into
 # Raise this with every change to the scripts, or the change reaches no store that exists.
-REVISION = 10  # format 1 had none, which counts as 0
+REVISION = 11  # format 1 had none, which counts as 0
 FIRST_WITH_RECORDS = 8
 
 SHARDS = 64  # of each class, in a new store

@@ -334,4 +334,4 @@ def test_the_revision_is_raised_with_each_change_to_the_sql():
     scripts = sorted((ROOT / "store/postgres/sql").glob("*.sql"))
     words = re.sub(r"--.*", "", "".join(path.read_text("utf-8") for path in scripts)).split()
     digest = hashlib.sha256(" ".join(words).encode()).hexdigest()[:12]
-    assert (REVISION, digest) == (9, "97725b2eddae")
+    assert (REVISION, digest) == (11, "4729bd542d49")

@@ -72,3 +72,6 @@ create table if not exists records (
     value bytea not null,
     primary key (class, key)
 ) with (autovacuum_vacuum_scale_factor = 0.05);
+
+-- For an erasure. `name >= ''` is always true, and keeps the queries that do not say it off this.
+create index if not exists names_by_id on names (id, class, name) where name >= '';

@@ -35,8 +35,8 @@ end $$;
 
 -- Any node may bind a name, cancel mail or check a receipt, and two that do so for one receiver
 -- must take turns. They lock beforehand, in one order: the rows' own locks come in the order of the
--- batch, so two nodes that wrote to the same new names would deadlock. A name that is bound is
--- bound for good, and needs no lock.
+-- batch, so two nodes that wrote to the same new names would deadlock. A name that is bound
+-- needs no lock of its own, as a batch that frees names overlaps none that uses any.
 create or replace function latch(latches bigint[], unless_bound bytea[], class_list bigint[]) returns void
 language plpgsql as $$
 declare
@@ -458,6 +458,11 @@ begin
             cut[r.writer] := least(cut[r.writer], r.change);
         end loop;
     end loop;
+    if 'free name' = any(ops) then  -- or mail under way would reach the id that its name has left
+        perform pg_advisory_xact_lock('names'::regclass::oid::int, -1);
+    elsif cardinality(latches) > 0 then
+        perform pg_advisory_xact_lock_shared('names'::regclass::oid::int, -1);
+    end if;
     perform latch(latches, latch_names, latch_classes);
     if cardinality(record_latches) > 0 then
         perform latch_records(record_latches, shared_latches);

@@ -1,17 +1,15 @@
 -- What an erasure searches for, a page at a time, and the writes that only it makes.
 
--- The first row is where the next page begins, and the others are the grain's names.
+-- Only `names_by_id` has this order, so no plan reads the names of other grains.
 create or replace function find_names(class_name bytea, wanted bigint, after bytea, most bigint)
 returns setof bytea language plpgsql stable /* settings */ as $$
+declare
+    of_class bigint := (select class from class_names c where c.name = class_name);
 begin
-    return query with page as materialized (
-        select name, id from names
-        where class = (select class from class_names c where c.name = class_name) and name > after
-        order by name limit most
-    )
-    select coalesce((select name from page offset most - 1), '')
-    union all
-    select name from page where id = wanted;
+    return query select name from names
+        where (id, class, name) > (wanted, of_class, after) and (id, class) <= (wanted, of_class)
+            and name >= ''
+        order by id, class, name limit most;
 end $$;
 
 create or replace function read_outcomes(

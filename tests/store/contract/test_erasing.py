@@ -180,6 +180,32 @@ async def test_an_erase_sees_a_retry_that_another_node_is_committing(url, opened
         assert await owner.pending_mail("A", 9) == 0
 
 
+@pytest.mark.parametrize("tell_first", [True, False])
+async def test_a_tell_that_races_the_last_commit_never_reaches_the_old_id(
+    url, opened, sql, tell_first
+):
+    def waiting():
+        return len(sql("select pid from pg_stat_activity where wait_event_type = 'Lock'"))
+
+    async with opened(url, "node") as owner, opened(url, "node") as other:
+        for name, node in ("owner", owner), ("other", other):
+            await node.membership.join(Profile(name, "nowhere", False, ()))
+        await owner.membership.borrow("A", shard_of(1, 64))
+        await owner.commit([Change("A", 1, "ada", sends=[letter("early", to=1)])])
+        tell = other.commit, [Change(sends=[letter("late", to="ada")])]
+        end = owner.commit, [erase("A", 1, unbind=["ada"])]
+        with postgres.shared().connect(url) as blocker:
+            blocker.execute("begin; lock table tallies in share mode")  # a commit's last write
+            async with trio.open_nursery() as nursery:
+                for count, commit in enumerate((tell, end) if tell_first else (end, tell), 1):
+                    nursery.start_soon(*commit)
+                    await postgres.until(lambda count=count: waiting() == count)
+                blocker.execute("commit")
+        receivers = [id + 2**63 for (id,) in sql("select id from mail")]
+        assert receivers == ([] if tell_first else [id_for_name("ada")])
+        assert await owner.resolve("A", "ada") == (None if tell_first else id_for_name("ada"))
+
+
 async def test_names_are_searched_in_pages_and_freed_with_the_pending_tells(backend):
     own = ["first", "\0", "z" * 600, "z" * 599 + "é"]
     others = [Change("A", 2, f"name {n}", alias=True) for n in range(1100)]
@@ -190,10 +216,15 @@ async def test_names_are_searched_in_pages_and_freed_with_the_pending_tells(back
         more, after = await backend.find_names("A", 1, after)
         names += more
     assert sorted(names) == sorted(own)
+    assert (await backend.find_names("A", 1, b""))[1] == b""  # the others' are not paged through
+    first, after = await backend.find_names("A", 2, b"")
+    rest, end = await backend.find_names("A", 2, after)
+    assert (sorted(first + rest), end) == (sorted(one.name for one in others), b"")
     late = Change(sends=[letter("c", to="first")])
     assert await backend.commit([late, erase("A", 1, unbind=[*names, "name 7"]), late]) == {}
     found = [await backend.resolve("A", name) for name in (*own, "name 7")]
     assert found == [id_for_name("first"), None, None, None, 2]
+    assert await backend.find_names("A", 1, b"") == ([], b"")
     assert ((await backend.load("A", 1)).name, backend.backlog()) == (None, (2, 0))
     assert sorted((await backend.due_receivers("A", 1.0, (), 9))[0]) == [2, id_for_name("first")]
 
