@@ -9,7 +9,16 @@ from typing import NamedTuple
 
 from einkorn._core.drivers import checkpoint
 from einkorn._core.time import current_calendar
-from einkorn.store import PAGE_BYTES, REVISION, U64_END, GrainRow, Snapshot, grain_key, prefix_end
+from einkorn.store import (
+    DROPPING,
+    PAGE_BYTES,
+    REVISION,
+    U64_END,
+    GrainRow,
+    Snapshot,
+    grain_key,
+    prefix_end,
+)
 from einkorn.store._records.revisions import (
     NO_SENDER,
     UNRECORDED,
@@ -144,6 +153,8 @@ async def changes_page(
     expired = Expiry.unpack(await view.record(type, EXPIRY)).places
     if cursor is None:
         cursor = Cursor(type, began, await feed_end(view, type, expired), 0)
+    elif cursor.began is None and began is not None and cursor.unscanned != 0:
+        raise unknown_cursor(type, "it is from before any node kept the class's history")
     elif cursor.began not in (None, began):
         raise unknown_cursor(type, "it is another store, or the history was interrupted")
     cursor = cursor._replace(began=began)
@@ -156,32 +167,52 @@ async def changes_page(
 async def _snapshots(
     view: Snapshot, type: str, cursor: Cursor, first: int
 ) -> tuple[list[PlainRevision], Cursor]:
-    page = []
-    rows = await view.scan(type, first - 1 if first else None, PAGE)
-    for row in rows:
-        cursor = cursor._replace(unscanned=row.id + 1 if row.id + 1 < U64_END else None)
-        latest, number, time = await _seen_from(view, type, row.id, cursor.places)
-        version, fields = (
-            (row.version, row.slots)
-            if number == latest
-            else await fields_after(view, type, row.id, number)
-        )
+    rows = {row.id: row for row in await view.scan(type, first - 1 if first else None, PAGE)}
+    revised = await _revised_ids(view, type, first, max(rows, default=U64_END - 1))
+    if not (ids := sorted({*rows, *revised})[:PAGE]):  # one with no row may have had one then
+        # Until the history begins, code without it can make grains that the feed will not have.
+        return [], cursor if cursor.began is None and not first else cursor._replace(unscanned=None)
+    page, room = [], PAGE_BYTES
+    for id in ids:
+        cursor = cursor._replace(unscanned=id + 1 if id + 1 < U64_END else None)
+        latest, number, time = await _seen_from(view, type, id, cursor.places)
+        if number != latest:
+            version, fields = await fields_after(view, type, id, number)
+        else:
+            version, fields = (rows[id].version, rows[id].slots) if id in rows else (None, {})
         if version is not None:
-            body = Body("snapshot", key=row.key, version=version, rest=fields)
+            key = rows[id].key if id in rows else await own_key(view, type, id)
+            body = Body("snapshot", key=key, version=version, rest=fields)
             time = time or cursor.began or microseconds(current_calendar())
-            page.append(PlainRevision(row.id, number, time, None, *body, cursor.text()))
-    return page, cursor if rows else cursor._replace(unscanned=None)
+            page.append(PlainRevision(id, number, time, None, *body, cursor.text()))
+            if (room := room - weigh_slots(fields)) < 0:
+                break
+    return page, cursor
+
+
+async def _revised_ids(view: Snapshot, type: str, first: int, last: int) -> list[int]:
+    """List a page of the ids from `first` to `last` that have any revision."""
+    ids: list[int] = []
+    low, high = grain_key(REVISION, first), prefix_end(grain_key(REVISION, last))
+    while len(ids) < PAGE and (page := await view.records(type, low, high, _AT_A_TIME)):
+        ids += dict.fromkeys(StoredRevision.read(*record).id for record in page)
+        low = prefix_end(grain_key(REVISION, ids[-1]))
+    return ids
 
 
 async def _seen_from(
     view: Snapshot, type: str, id: int, places: Places
 ) -> tuple[int, int, int | None]:
-    """Return a grain's latest number, and the number and time of the latest up to those places."""
+    """Return a grain's latest number, and the number and time of the latest up to those places.
+
+    An erasure counts as seen, as nothing before it may be shown.
+    """
     latest = 0
     async with aclosing(revisions_of(view, type, id)) as revisions:
         async for one in revisions:
             latest = latest or one.number
-            if one.counter <= (places[one.lane].counter if one.lane in places else 0):
+            seen = places[one.lane].counter if one.lane in places else 0
+            if one.counter <= seen or one.data == ERASED:
                 return latest, one.number, one.time
     return latest, 0, None
 
@@ -191,12 +222,14 @@ async def _from_feed(
 ) -> tuple[list[PlainRevision], Cursor]:
     listed, room = await read_feed(view, type, cursor.places, expired, PAGE), PAGE_BYTES
     found, cursors = [], []
+    erasing = await _being_erased(view, type) if listed else []
     while listed and room > 0:
         some, listed = listed[:_AT_A_TIME], listed[_AT_A_TIME:]
         keys = [revision_key(one.id, one.number) for one in some]
         for one, key, value in zip(some, keys, await view.records_at(type, keys), strict=True):
             cursor = cursor._replace(places=cursor.places | {one.lane: one.place})
-            revision = value and StoredRevision.read(key, value)
+            is_hidden = any(low <= key < high for low, high in erasing)
+            revision = not is_hidden and value and StoredRevision.read(key, value)
             if revision and (body := await _with_fields(view, type, revision)):  # else it is erased
                 found.append((revision, body))
                 cursors.append(cursor.text())
@@ -206,6 +239,15 @@ async def _from_feed(
         await checkpoint()
     page = zip(await _plain(view, type, found), cursors, strict=True)
     return [one._replace(cursor=text) for one, text in page], cursor
+
+
+async def _being_erased(view: Snapshot, type: str) -> list[tuple[bytes, bytes]]:
+    """List the ranges of revisions that erasures have yet to finish dropping."""
+    ranges, low = [], DROPPING + REVISION
+    while notes := await view.records(type, low, prefix_end(DROPPING + REVISION), PAGE):
+        ranges += [(note[1:], high) for note, high in notes]
+        low = notes[-1][0] + b"\0"
+    return ranges
 
 
 async def _with_fields(view: Snapshot, type: str, revision: StoredRevision) -> Body | None:

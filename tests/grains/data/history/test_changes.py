@@ -32,11 +32,36 @@ async def test_it_resumes_after_any_cursor_while_the_grains_go_on_changing(syste
     await orders[0].run([(n, "add") for n in range(1, 6)])  # many revisions in one commit
     await orders[2].close()
     await orders[3].add()
-    while len(seen) < 11:
+    while len(seen) < 12:
         seen.append(await anext(system.changes(Order, after=seen[-1].cursor)))
-    assert brief(seen[:3]) == [(n, 1, "snapshot", 1) for n in (0, 1, 3)]
-    assert sorted(brief(seen[3:9])) == [(n, 1 + (n < 4), "ask", 1 + (n < 4)) for n in range(6)]
-    assert brief(seen[9:]) == [(2, 3, "ask", None), (3, 3, "ask", 3)]
+    assert brief(seen[:4]) == [(n, 1, "snapshot", 1) for n in range(4)]  # with the deleted one
+    assert sorted(brief(seen[4:10])) == [(n, 1 + (n < 4), "ask", 1 + (n < 4)) for n in range(6)]
+    assert brief(seen[10:]) == [(2, 3, "ask", None), (3, 3, "ask", 3)]
+
+
+async def test_it_gives_nothing_of_a_grain_whose_erasure_has_only_begun(autojump_clock):
+    class Stalling(MemoryBackend):
+        async def commit(self, changes):
+            if begun.is_set():
+                await go_on.wait()
+            left_out = await super().commit(changes)
+            if any(one.marks for one in changes):
+                begun.set()
+            return left_out
+
+    begun, go_on = trio.Event(), trio.Event()
+    async with ek.open_system(Stalling()) as system, trio.open_nursery() as nursery:
+        order = system.lookup(Order, 2)
+        await system.lookup(Order, 1).add()
+        await order.add()
+        cursor = (await anext(system.changes(Order))).cursor
+        for _ in range(1030):  # more than the first commit drops
+            await order.add()
+        nursery.start_soon(system.erase, order)
+        await begun.wait()
+        found = await anext(system.changes(Order, after=cursor))
+        go_on.set()
+    assert brief([found]) == [(None, 1032, "erase", None)]
 
 
 async def test_it_goes_through_many_pages_of_both_kinds(system):

@@ -110,6 +110,24 @@ async def test_code_without_history_leaves_a_gap_and_the_feed_gives_a_snapshot(l
     ]
 
 
+async def test_a_consumer_that_starts_before_the_history_misses_nothing(tmp_path, release):
+    plain, cls = release(sack("n: int = 0")).Sack, release(kept("n: int = 0")).Sack
+    async with ek.open_system(tmp_path, classes=[plain]):
+        pass
+    async with ek.open_reader(tmp_path) as reader:
+        early = reader.changes(cls)
+        with trio.move_on_after(0.1):
+            await anext(early)
+        await call(tmp_path, plain, "put", n=1)
+        cursor = (await anext(reader.changes(cls))).cursor
+        await call(tmp_path, plain, "put", n=2)  # of which the feed knows nothing
+        await call(tmp_path, cls, "put", n=3)
+        found = await anext(early)
+        assert (found.kind, found.state.n, (await anext(early)).state.n) == ("snapshot", 2, 3)
+        with pytest.raises(ek.Lagged, match="before any node kept"):
+            await anext(reader.changes(cls, after=cursor))
+
+
 async def test_history_that_no_code_keeps_ends_when_it_has_expired(release, autojump_clock):
     store, cls = MemoryBackend(), release(kept("note: str = ''")).Sack
     async with ek.open_system(store, classes=[cls]) as system:
