@@ -79,7 +79,7 @@ async def _state_of(grain: Activation, version: int, earlier: Contents) -> State
 async def restoring_change(view: Snapshot, type: str, id: int, when: When) -> Change | None:
     """Make the change that restores a grain as it was stored. Its next load migrates it.
 
-    Only a store with no node, and a class with no index, may take it.
+    Only a store with no node may take it, and the caller must see to indexes and Logs.
     """
     key, now = await own_key(view, type, id), (await view.load(type, id, limit=0)).version
     past = await rewind(view, type, id, when, subject_of(type, key))

@@ -1,6 +1,7 @@
 """Indexes and unique values: records that commit with a grain's slots, and how they are built."""
 
 from ._catalog import ReadyIndex, ready_indexes
+from ._codeless import distrust_indexes
 from ._declare import index
 from ._duplicates import check_indexes
 from ._keeper import IndexKeeper
@@ -13,6 +14,7 @@ __all__ = [
     "IndexReport",
     "ReadyIndex",
     "check_indexes",
+    "distrust_indexes",
     "index",
     "ready_indexes",
     "unlist",

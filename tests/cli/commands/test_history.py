@@ -112,9 +112,56 @@ def test_it_masks_secrets_and_keeps_indexes_right(einkorn):
         system.delete(system.lookup(Member, "b"))
         einkorn(*restore)
         assert system.find(Member, email="one").first().key == "a"
-    assert "only the code of Member can keep its indexes right" in einkorn.mistake(*restore)
+        system.call(system.lookup(Member, "a").sign_up, "three")
+    assert "whether its unique values are free; start a node" in einkorn.mistake(*restore)
     for words in (), ("--json",):
         assert "hunter2" not in einkorn("grains", "history", "Member", "a", *words, *STORE).out
+
+
+@ek.grain
+@ek.history()
+@ek.index("email", unique=True)
+@ek.index("city")
+class Tenant:
+    email: str = ""
+    city: str = ""
+    moves: ek.Log[str] = ek.Log()
+
+    async def move(self, email, city):
+        self.email, self.city = email, city
+        self.moves.append(city)
+
+    async def count_moves(self):
+        return len(await self.moves.read())
+
+
+def test_with_no_node_indexes_stay_right_and_a_deletion_takes_the_logs(einkorn):
+    def keys(source, **conditions):
+        return [row.key for row in source.find(Tenant, **conditions).list()]
+
+    with host(Tenant) as system:
+        for key in "ab":
+            system.call(system.lookup(Tenant, key).move, key, "Oslo")
+        time.sleep(0.002)
+        restore = "grains", "restore", "Tenant", "--all", "--to", ek.now().isoformat(), *STORE
+        for key, email in ("a", "a"), ("b", "other"), ("new", "new"):
+            system.call(system.lookup(Tenant, key).move, email, "Rome")
+    for restored in 2, 0:  # the unique index is still known the second time
+        result = einkorn.json(*restore, status=1)
+        assert (result["restored"], [one[:8] for one in result["failures"]]) == (
+            restored,
+            ["Tenant/b"],
+        )
+    assert einkorn.json("store", "verify", *STORE)["ok"]
+    with ek.blocking.open_reader("orders") as reader:
+        assert (keys(reader, city="Oslo"), keys(reader, city="Rome")) == (["a"], ["b"])
+    with host(Tenant) as system:
+        assert system.call(system.lookup(Tenant, "new").count_moves) == 0
+        with pytest.raises(ek.Duplicate):
+            system.call(system.lookup(Tenant, "c").move, "a", "Bern")
+        system.call(system.lookup(Tenant, "c").move, "new", "Oslo")
+        assert keys(system, city="Oslo") == ["a", "c"]
+    assert einkorn.json("store", "verify", *STORE)["ok"]
 
 
 def test_wrong_usage_gets_one_line(einkorn, deployed):

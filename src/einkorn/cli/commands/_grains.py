@@ -13,15 +13,14 @@ from einkorn._core.errors import NoNode
 from einkorn._system.admin import inspect_without_node
 from einkorn.grains import Key, describe_slots, subject_of
 from einkorn.grains.data.erasure._steps import erase_unhosted
-from einkorn.grains.data.indexes import unlist
-from einkorn.grains.logs._layout import deletion_records, outline_of, read_head
+from einkorn.grains.logs._layout import outline_of, read_head
 from einkorn.grains.shapes import latest_slot_names
-from einkorn.grains.workflows import end_runs
 from einkorn.store import REVISION, Backend, Change, grain_key, prefix_end
 from einkorn.tombstones import ERASING, Archive, Selection
 
 from .._access import node_command, operating, reading
 from .._command import Problem, confirm, examples, store_command, wants_json, yes_option
+from .._direct import sweep_up, whole_deletion
 from .._keys import check_type, complete_type, find_id, grain_arguments, id_hint, parse_key
 from .._listing import KEY, Column, Listing, Row
 from .._options import limit_option
@@ -224,13 +223,8 @@ async def _erase(type: str, key: Key, backend: Backend) -> None:
 
 
 async def _delete(type: str, id: int, backend: Backend) -> None:
-    logs = await deletion_records(backend, type, id)
-    deletion = await unlist(backend, Change(type, id, erase=True, records=logs))
-    await backend.commit([await end_runs(backend, deletion)])
-    while (drop := await backend.find_drop()) is not None:
-        await backend.commit([Change(records_of=drop[0], records=[drop[1]])])
-    while (grain := await backend.find_remains()) is not None:
-        await backend.commit([Change(sweep=grain)])
+    await backend.commit([await whole_deletion(backend, Change(type, id, erase=True))])
+    await sweep_up(backend)
 
 
 async def _has_traces(backend: Backend, type: str, key: Key) -> bool:

@@ -10,6 +10,7 @@ import click
 import msgpack
 
 from einkorn._core.codec import Codec, Limits
+from einkorn._core.errors import Refusal
 from einkorn.grains import Key, subject_of
 from einkorn.grains.data.history._pages import (
     PlainRevision,
@@ -22,13 +23,15 @@ from einkorn.grains.data.history._past import When, rewind
 from einkorn.grains.data.history._restoring import restoring_change
 from einkorn.grains.data.history._revision import Side, changed_fields
 from einkorn.grains.data.history._stored import latest_number
+from einkorn.grains.data.indexes import distrust_indexes
 from einkorn.grains.shapes import latest_slot_names
 from einkorn.grains.state._slot_names import SlotNames
-from einkorn.store import INDEXES, U64_END, Backend, Change
+from einkorn.store import U64_END, Backend
 from einkorn.store._records.revisions import BEGAN, as_datetime, microseconds
 
 from .._access import node_command, operating, reading
 from .._command import Problem, confirm, examples, store_command, yes_option
+from .._direct import sweep_up, whole_deletion
 from .._keys import check_type, complete_type, grain_arguments, id_hint, id_option, parse_key
 from .._listing import KEY, METHOD, Column, Listing, Row
 from .._options import Moment, limit_option
@@ -231,18 +234,20 @@ async def _list_undone(
 async def _restore_directly(
     type: str, ids: list[int], time: int, backend: Backend
 ) -> list[bool | str]:
-    if await backend.record(type, INDEXES) is not None:
-        raise Problem(f"no node is running, and only the code of {type} can keep its indexes right")
     outcomes: list[bool | str] = []
     for id in ids:
         try:
             async with backend.snapshot() as view:
+                subject = subject_of(type, await own_key(view, type, id))
                 change = await restoring_change(view, type, id, When(time=time))
-        except LookupError as error:
+            if change is not None and change.erase:
+                change = await whole_deletion(backend, change)
+            elif change is not None:
+                change = await distrust_indexes(backend, change, subject)
+        except (LookupError, Refusal) as error:
             outcomes.append(str(error))
         else:
             refusals = await backend.commit([change]) if change else {}
             outcomes.append(str(refusals[0]) if refusals else change is not None)
-    while (grain := await backend.find_remains()) is not None:
-        await backend.commit([Change(sweep=grain)])
+    await sweep_up(backend)
     return outcomes
