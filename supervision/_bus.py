@@ -42,7 +42,10 @@ def encode_event(runtime: CallerContext, topic: str, event: object) -> bytes:
 
 @trio.lowlevel.enable_ki_protection
 async def publish_on(runtime: Runtime, topic: str, event: object) -> None:
-    sender = CURRENT.get()
+    if (sender := CURRENT.get()) is not None and sender.workflow:  # or each resume would repeat it
+        name = f"system.publish {topic}"
+        await sender.workflow.read(name, event, lambda: publish_on(runtime, topic, event))
+        return
     await spend(runtime, sender)
     runtime.check_open(sender)
     data = encode_event(runtime, topic, event)

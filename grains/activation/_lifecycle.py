@@ -315,7 +315,7 @@ async def activate(grain: "Activation") -> None:
     grain.last_failure = None
     if fresh:
         grain.watch_idleness(True)
-        if grain.spec.workflows and grain.version is not None:
+        if grain.spec.workflows and (grain.version is not None or not grain.spec.fields):
             grain.grain_class.registry.workflows.runs_of(grain).resume_watchers()
     if erased:
         grain.roll_back()  # so that `reconstruct` sees the fresh state

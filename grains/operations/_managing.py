@@ -3,6 +3,7 @@
 Whatever writes is a *system message*, a turn in the grain's mailbox, so that it keeps one writer.
 """
 
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar, cast
@@ -95,7 +96,9 @@ def touch(ref: GrainRef, when: float) -> None:
 @trio.lowlevel.enable_ki_protection
 async def _ask(ref: GrainRef, name: str, *args: object) -> Any:
     await trio.lowlevel.checkpoint_if_cancelled()
-    asker = CURRENT.get()
+    if (asker := CURRENT.get()) is not None and asker.workflow:  # or each resume would repeat it
+        whom = ref._spec.first_name if name in ("<erase>", "<load>") else ref._label()
+        return await asker.workflow.read(f"{name} {whom}", args, partial(_ask, ref, name, *args))
     ref._runtime.check_open(asker)
     if (transaction := transaction_of(asker)) is not None:
         transaction.check_may_leave_out(f"the system's own call to {ref._label()}")
@@ -136,8 +139,19 @@ async def _restore(_: object, *when: int | None) -> bool:
     transaction, grain = _here()
     for observer in grain.observers:
         if observer.restore is not None:
-            return await observer.restore(transaction, *when)
+            return await _with_wakings(transaction, partial(observer.restore, transaction, *when))
     raise SchemaError(f"{grain.subject} was not restored: its host's code has no @ek.history")
+
+
+async def _with_wakings(transaction: Transaction, replace: Callable[[], Awaitable[bool]]) -> bool:
+    """Replace the state. No instance sees that, so the workflows that wait are made to look."""
+    if not (grain := transaction.grain).spec.workflows:
+        return await replace()
+    wakings = await grain.grain_class.registry.workflows.wakings_for(grain)
+    has_changed = await replace()
+    if transaction.replacement is not None and not transaction.replacement.erase:
+        transaction.join(wakings)
+    return has_changed
 
 
 @must_be_awaited

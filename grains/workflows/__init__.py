@@ -20,5 +20,6 @@ from ._reading import (
     steps_of,
     steps_page,
     wait_for_outcome,
+    wake_watchers,
 )
 from ._verify import verify_workflows

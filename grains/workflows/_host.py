@@ -22,15 +22,16 @@ from ..activation._lifecycle import fail_to_load
 from ..classes._registry import Registry
 from ..mail._body import MailBody
 from ..mail._delivery import Delivery
+from ..mail._outbox import Outbox
 from ..mail._parking import postpone
 from ..mail._poison import PoisonSearch
 from ..mail._signals import CANCEL, read_signal
 from ..mail._streams import handle_stream
 from ..state._fields import STATE
-from ._layout import Head, Keys, deletion_note, records_under, watches_of
-from ._reading import announce
+from ._layout import Head, Keys, deletion_note
+from ._reading import announce, watchers_of
 from ._run import Run
-from ._semaphores import Semaphores
+from ._semaphores import Semaphores, add_wake
 from ._sends import BodySteps
 from ._sweeper import RunSweeper
 
@@ -89,6 +90,14 @@ class WorkflowHost:
         if isinstance(grain.runs, GrainRuns):
             grain.runs.abandon_all()
 
+    async def wakings_for(self, grain: Activation) -> Outbox:
+        signals, type = Outbox(self.scheduler, None), grain.grain_class.name
+        uids = dict.fromkeys(grain.runs.uids if isinstance(grain.runs, GrainRuns) else ())
+        await grain.gate.drained()
+        for uid in uids | dict.fromkeys(await watchers_of(self.backend, type, grain.id)):
+            add_wake(self.registry, signals, type, grain.id, uid)
+        return signals
+
     def note_parked(
         self, grain: Activation, change: Change, row: StoredMail, error: BaseException
     ) -> None:
@@ -133,6 +142,10 @@ class GrainRuns:
 
     def __bool__(self) -> bool:
         return bool(self._runs)
+
+    @property
+    def uids(self) -> list[str]:
+        return list(self._runs)
 
     # What a run tells it.
 
@@ -264,10 +277,9 @@ class GrainRuns:
     async def _resume_watchers(self) -> None:
         """Bring the runs that wait for a condition to that wait, before any turn can change it."""
         grain, self._must_resume = self.grain, False
-        watches = records_under(self.host.backend, grain.grain_class.name, watches_of(grain.id))
         caught_up = []
         try:
-            for uid in [value.decode() async for _, value in watches]:
+            for uid in await watchers_of(self.host.backend, grain.grain_class.name, grain.id):
                 if (row := await self._row_of(uid)) is not None and not grain.leaving:
                     caught_up += self._resume(row)
         except StoreError as error:

@@ -33,7 +33,7 @@ from einkorn.supervision import Ref, Runtime, Task, from_any_loop
 from .._keys import digest_of
 from ..classes._ref import GrainRef
 from ..mail._parking import find_parked
-from ..mail._signals import NEVER, is_run
+from ..mail._signals import NEVER, WAKE, is_run, signal_to
 from ..mail._streams import handle_stream
 from ._layout import (
     DEBTS,
@@ -47,6 +47,7 @@ from ._layout import (
     Outcome,
     deletion_note,
     records_under,
+    watches_of,
 )
 
 Found = tuple[str, str, bytes]  # a state, the workflow's method, and a result or an error
@@ -315,6 +316,17 @@ def notes_for_dropped(dropped: Iterable[Parked]) -> list[Change]:
     return [
         Change(records_of=t, records=[deletion_note(id, unique_id())]) for t, id in sorted(grains)
     ]
+
+
+async def watchers_of(reads: Reads, type: str, id: int) -> list[str]:
+    """List the ids of a grain's runs that wait for a condition."""
+    return [uid.decode() async for _, uid in records_under(reads, type, watches_of(id))]
+
+
+async def wake_watchers(reads: Reads, change: Change) -> None:
+    """Have the runs of a grain that nothing hosts look at a change of its state."""
+    uids = await watchers_of(reads, change.type, change.id)
+    change.sends = [*change.sends, *(signal_to(change.type, change.id, uid, WAKE) for uid in uids)]
 
 
 async def end_runs(reads: Reads, deletion: Change) -> Change:

@@ -3,9 +3,11 @@ from contextlib import nullcontext
 
 import pydantic
 import pytest
+import trio
 from chronicles import USER, Order
 
 import einkorn as ek
+from einkorn.testing import settle
 
 STORE = "--store", "orders"
 
@@ -172,3 +174,35 @@ def test_wrong_usage_gets_one_line(einkorn, deployed):
     assert "Order/nobody has neither state nor revisions" in line
     stored = einkorn.json("grains", "list")[0]
     assert "keeps no history" in einkorn.mistake("grains", "history", stored["type"], "a")
+
+
+@ek.grain
+@ek.history()
+class Barrier:
+    is_up: bool = False
+
+    async def set(self, is_up):
+        self.is_up = is_up
+
+    async def begin(self):
+        return await ek.start_task(self._wait)
+
+    @ek.workflow
+    async def _wait(self):
+        await ek.wait_until(lambda: self.is_up)
+        await ek.lookup(Order, "passed").add(1)
+
+
+def test_a_restore_with_no_node_ends_a_workflows_wait(einkorn):
+    async def settled(*calls):
+        async with ek.open_system("orders", classes=[Barrier, Order]) as system:
+            for call in calls:
+                await call(system.lookup(Barrier, 1))
+            await settle(system)
+
+    trio.run(settled, lambda barrier: barrier.set(True))
+    moment = ek.now().isoformat()
+    trio.run(settled, lambda barrier: barrier.set(False), lambda barrier: barrier.begin())
+    einkorn("grains", "restore", "Barrier", "--all", "--to", moment, *STORE)
+    trio.run(settled)
+    assert totals() == {"passed": 1}

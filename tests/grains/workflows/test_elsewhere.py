@@ -155,3 +155,73 @@ async def test_a_grain_cannot_wait_in_a_turn_for_its_own_workflow():
     async with ek.open_system(":memory:") as system:
         with pytest.raises(RuntimeError, match="let the caller wait"):
             await system.lookup(Impatient, 1).go()
+
+
+@ek.grain
+@ek.history()
+class Gate:
+    is_open: bool = False
+
+    async def begin(self):
+        return await ek.start_task(self._wait)
+
+    async def set(self, is_open):
+        self.is_open = is_open
+
+    @ek.workflow
+    async def _wait(self):
+        return await ek.wait_until(lambda: self.is_open, timeout=9999)
+
+
+@pytest.mark.parametrize("is_put_away", [False, True])
+async def test_a_restore_ends_a_wait(system, is_put_away, mock_clock):
+    gate = system.lookup(Gate, "a")
+    await gate.set(True)
+    await gate.set(False)
+    task = await gate.begin()
+    await settle(system)
+    if is_put_away:
+        await ek.stop(gate)
+    await system.restore(gate, 1)
+    await settle(system)
+    assert [step.result for step in await system.steps(task)] == [True]
+
+
+async def test_a_grain_with_only_a_log_resumes_its_waits(autojump_clock):
+    @ek.grain
+    class Mailbox:
+        letters: ek.Log[str] = ek.Log()
+
+        async def begin(self):
+            return await ek.start_task(self._wait)
+
+        async def post(self):
+            self.letters.append("hello")
+
+        @ek.workflow
+        async def _wait(self):
+            return await ek.wait_until(lambda: self.letters.end, timeout=9999)
+
+    async with ek.open_system(":memory:") as system:
+        task = await (box := system.lookup(Mailbox, 1)).begin()
+        await settle(system)
+        await ek.stop(box)
+        await box.post()
+        assert await ek.result(task) == 1
+
+
+async def test_a_deletion_through_the_system_is_not_repeated(virtual, autojump_clock):
+    async def body(shop):
+        try:
+            await virtual.system.delete(virtual.ledger)
+            await ek.sleep(1000)
+        except BaseException:
+            await virtual.system.delete(virtual.ledger)
+            raise
+
+    await virtual.ledger.add(1)
+    task = await virtual.start(body)
+    await virtual.elapse()
+    await virtual.ledger.add(5)
+    await ek.result(task)
+    assert await virtual.ledger.add(0) == 5

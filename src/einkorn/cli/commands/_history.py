@@ -26,6 +26,7 @@ from einkorn.grains.data.history._stored import latest_number
 from einkorn.grains.data.indexes import distrust_indexes
 from einkorn.grains.shapes import latest_slot_names
 from einkorn.grains.state._slot_names import SlotNames
+from einkorn.grains.workflows import wake_watchers
 from einkorn.store import U64_END, Backend
 from einkorn.store._records.revisions import BEGAN, as_datetime, microseconds
 
@@ -244,6 +245,7 @@ async def _restore_directly(
                 change = await whole_deletion(backend, change)
             elif change is not None:
                 change = await distrust_indexes(backend, change, subject)
+                await wake_watchers(backend, change)
         except (LookupError, Refusal) as error:
             outcomes.append(str(error))
         else:
