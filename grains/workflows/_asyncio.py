@@ -18,6 +18,8 @@ from einkorn._core.drivers import in_trio_task
 from ._sequencer import Step, Timeout
 from ._trio import has_cancelled
 
+_BROUGHT_FORWARD = "_einkorn_when"  # on the waiter of a `wait_for`, whose own timer cannot be moved
+
 
 class Interrupted(errors.Interrupted, asyncio.CancelledError):
     """Is a cancellation too, so that whatever the body is waiting in ends its own tasks."""
@@ -57,9 +59,9 @@ class OnAsyncio:
         found: asyncio.Future[list[Timeout]] = loop.create_future()
 
         def look() -> None:
-            own = () if task is None or task is self._root else _timeouts_in(task.get_coro(), loop)
+            coroutines = self._body, *(one.get_coro() for one in _tasks_down_to(task, self._root))
             if not found.done():
-                found.set_result([*_timeouts_in(self._body, loop), *own])
+                found.set_result([one for each in coroutines for one in _timeouts_in(each, loop)])
 
         loop.call_soon(look)
         return await found
@@ -73,6 +75,10 @@ class OnAsyncio:
         return lambda error: (
             isinstance(error, asyncio.CancelledError) and task.cancelling() > before
         )
+
+    def cancellations(self) -> int:
+        task = None if in_trio_task() else asyncio.current_task()
+        return 0 if task is None else task.cancelling()
 
     def interrupt(self, halted: list[Step]) -> Step | None:
         for link in _chain(self._body):
@@ -111,6 +117,26 @@ def _held_by(link: Any, cls: type) -> list[Any]:
     return list(dict.fromkeys(owner for owner in owners if type(owner) is cls))
 
 
+def _tasks_down_to(task: Any, root: object) -> list[Any]:
+    """List the tasks below the root that wait for this one, from the outermost, and then itself."""
+    futures = [] if task is root else [task]
+    for future in futures:  # which grow
+        for callback, _ in future._callbacks or ():
+            for part in _parts_of(callback):
+                woken = part._parent_task if isinstance(part, asyncio.TaskGroup) else part
+                if isinstance(woken, asyncio.Future) and woken is not root and woken not in futures:
+                    futures.append(woken)
+    return [future for future in reversed(futures) if isinstance(future, asyncio.Task)]
+
+
+def _parts_of(callback: Any) -> list[Any]:
+    """Return what a callback is bound to: as a method, as a `partial` or as a closure."""
+    if isinstance(callback, partial):
+        return [*callback.args]
+    cells = getattr(callback, "__closure__", None) or ()
+    return [getattr(callback, "__self__", None), *gc.get_referents(*cells)]
+
+
 def _timeouts_in(coroutine: Any, loop: asyncio.AbstractEventLoop) -> Iterator[Timeout]:
     seen = set()
     for link in _chain(coroutine):
@@ -119,11 +145,12 @@ def _timeouts_in(coroutine: Any, loop: asyncio.AbstractEventLoop) -> Iterator[Ti
             if is_entered and timeout.when() is not None and timeout not in seen:
                 seen.add(timeout)
                 left = 0.0 if timeout.expired() else timeout.when() - loop.time()
-                yield Timeout(left, partial(_shorten, timeout, loop))
+                yield Timeout(timeout, timeout.when(), left, partial(_shorten, timeout, loop))
         if getattr(link, "cr_code", None) is asyncio.wait_for.__code__:
             own = link.cr_frame.f_locals  # before Python 3.12 it has a timer of its own
             if (timer := own.get("timeout_handle")) is not None:
-                yield Timeout(timer.when() - loop.time(), partial(_release, own["waiter"], loop))
+                when = getattr(waiter := own["waiter"], _BROUGHT_FORWARD, timer.when())
+                yield Timeout(waiter, when, when - loop.time(), partial(_release, waiter, when))
 
 
 def _shorten(timeout: Any, loop: asyncio.AbstractEventLoop, left: float) -> None:
@@ -131,10 +158,11 @@ def _shorten(timeout: Any, loop: asyncio.AbstractEventLoop, left: float) -> None
         timeout.reschedule(min(timeout.when(), loop.time() + left))
 
 
-def _release(waiter: asyncio.Future[None], loop: asyncio.AbstractEventLoop, left: float) -> None:
+def _release(waiter: asyncio.Future[None], when: float, left: float) -> None:
     def release() -> None:
         if not waiter.done():
             waiter.set_result(None)
 
-    timer = loop.call_later(left, release)
+    timer = (loop := waiter.get_loop()).call_at(min(when, loop.time() + left), release)
+    setattr(waiter, _BROUGHT_FORWARD, timer.when())
     waiter.add_done_callback(lambda _: timer.cancel())

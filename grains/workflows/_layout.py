@@ -13,7 +13,7 @@
 """
 
 import struct
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cache
 from operator import attrgetter
@@ -140,7 +140,7 @@ class Entry(_Packed):
 
     _shapes = (
         *(int, str, str, str, int, bytes, Number, str, int, bool, int, bytes),
-        *(_TIME, _TIME, int | None, _TIME),
+        *(_TIME, _TIME, int | None, list[Number], bool),
     )
 
     slot: int  # steps are numbered as they begin
@@ -157,9 +157,9 @@ class Entry(_Packed):
     value: bytes = b""  # its result, or its latest error
     ended: float | None = None
     until: float | None = None  # the end of its wait, or its next attempt
-    # Which of the workflow's own timeouts around it comes first, or has cancelled it, and when.
-    timeout: int | None = None
-    timeout_at: float | None = None
+    timeout: int | None = None  # which of the workflow's own timeouts around it has cancelled it
+    deadlines: Sequence[float] = ()  # of all those, as it first waited
+    was_deaf: bool = False  # its function has swallowed a cancellation
     is_stored: bool = False
     release: Callable[[], StoredReply] | None = None  # lets its call's stored reply expire
 

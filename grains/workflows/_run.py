@@ -10,6 +10,7 @@ import types
 from collections.abc import Callable, Generator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import trio
 
@@ -79,6 +80,8 @@ class Run(CommitParticipant):
         self.sequencer = Sequencer(self.runtime, self.journal, self.library, self)
         self.turn = BodyTurn(self, steps(self))
         self.failures: dict[int, BaseException] = {}  # that its steps have raised, by id
+        # The timeouts that a replay has set anew: each as it is now, and when it was to end.
+        self.deadlines: WeakKeyDictionary[object, tuple[float, float]] | None = None
 
     @property
     def may_begin_steps(self) -> bool:
@@ -329,13 +332,16 @@ class Run(CommitParticipant):
             transaction.conclude_task(self.turn, failure)
 
     def _is_from_a_step(self, error: BaseException) -> bool:
-        """Tell whether it is what a step has raised, has that in it, or was raised for it."""
+        """Tell whether it is what a step has raised, has that in it, or was raised from it.
+
+        Any other error in an `except` block may be a bug there, which must not end a run for good.
+        """
         waiting, seen = [error], set()
         for one in waiting:  # which grow
             for leaf in (one, *leaves(one)):
                 if id(leaf) not in seen:
                     seen.add(id(leaf))
-                    waiting += filter(None, (leaf.__cause__, leaf.__context__))
+                    waiting += () if leaf.__cause__ is None else (leaf.__cause__,)
         return not seen.isdisjoint(self.failures)
 
     def _give_up(self, failure: Failure, is_parked: bool, *, has_tombstone: bool) -> None:

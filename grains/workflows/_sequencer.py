@@ -34,6 +34,8 @@ class Halted(BaseException):
 class Timeout(NamedTuple):
     """Is one of the workflow's own timeouts."""
 
+    key: object  # the library's own object for it
+    when: float  # on the library's clock
     left: float
     shorten: Callable[[float], object]  # to that many seconds from now
 
@@ -43,6 +45,7 @@ class Step:
 
     scope: Scope | None = None  # while an attempt runs
     due: float | None = None  # while it only waits: when its run must be resumed
+    timeout_at: float | None = None  # when the first of the workflow's timeouts around it ends
     is_woken = False
     is_unstoppable = False  # its call may take effect, so the workflow must hear of it
     # Tells whether an earlier attempt, which the run may have forgotten, has taken effect.
@@ -101,6 +104,9 @@ class Library(Protocol):
 
     def cancellation_test(self) -> Callable[[BaseException], bool]:
         """Return what tells whether an error is a cancellation of this task from now on."""
+
+    def cancellations(self) -> int:
+        """Count those of this task's cancellations that are raised only once."""
 
     def interrupt(self, halted: list[Step]) -> Step | None:
         """Have the body get `interruption()`, or return the step that is to raise it."""

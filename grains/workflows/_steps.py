@@ -10,6 +10,7 @@ from contextlib import suppress
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from einkorn._core import codec
 from einkorn._core.drivers import checkpoint, checkpoint_if_cancelled, current_driver
@@ -138,14 +139,21 @@ async def perform(
 async def _until_given(run: Run, step: Step, act: Callable[[Step], Awaitable[None]]) -> None:
     entry, sequencer = step.entry, run.sequencer
     try:
+        if entry.deadlines:
+            await _recall_deadlines(run, entry)
         if not step.is_replayed:
             await sequencer.admit(step)
             _check_is_new(run, step)
+            if run.deadlines:
+                await _restore_deadlines(run, entry)
             await checkpoint_if_cancelled()
             await act(step)
         elif entry.slot % 64 == 63:
             await checkpoint()
-        await sequencer.turn_of(step)
+        if entry.was_deaf and step.is_replayed and entry.status != "cancelled":
+            await _turn_of_the_deaf(run, step)
+        else:
+            await sequencer.turn_of(step)
         if entry.status == "cancelled":
             await _until_cancelled(run, step)
         return
@@ -168,10 +176,21 @@ def _check_is_new(run: Run, step: Step) -> None:
         step.check()
 
 
+async def _turn_of_the_deaf(run: Run, step: Step) -> None:
+    """Wait for a stored outcome, and swallow a cancellation as the step's function once did."""
+    is_cancellation = run.library.cancellation_test()
+    try:
+        await run.sequencer.turn_of(step)
+    except BaseException as error:
+        if step.is_halted or not is_cancellation(error):
+            raise
+        await step.until(lambda: step.is_given)
+
+
 async def _note_cancelled(run: Run, step: Step) -> None:
     """Note that the workflow has given a step up, and by which timeout if it was by one."""
     entry, step.is_unstoppable = step.entry, False
-    entry.timeout = entry.timeout_at = None
+    entry.timeout = None
     run.journal.settle(entry, "cancelled")
     run.journal.keep_for_now(entry)
     run.sequencer.close(step)
@@ -220,7 +239,7 @@ def _outcome(run: Run, step: Step) -> Any:
 
 def settle(run: Run, step: Step, status: Any, value: bytes) -> None:
     """Give a step its outcome, and its place in the order."""
-    step.entry.until = step.entry.timeout = step.entry.timeout_at = None
+    step.entry.until = None
     run.journal.settle(step.entry, status, value)
     run.sequencer.note_ended(step)
 
@@ -247,33 +266,56 @@ async def fail(run: Run, step: Step, error: BaseException, *beside: TombstoneWri
 async def begin_wait(run: Run, step: Step) -> None:
     """Store that a step waits, along with all that is tentative. A resumed one goes on as it was.
 
-    The workflow's own timeout around it is stored too, so that it does not begin anew.
+    The workflow's own timeouts around it are stored too, so that they do not begin anew.
     """
     entry, timeouts = step.entry, await run.library.timeouts()
     step.check()
     if entry.is_over:
         return
     now = current_calendar()
-    if entry.timeout is not None and entry.timeout_at and entry.timeout < len(timeouts):
-        timeouts[entry.timeout].shorten(max(0.0, entry.timeout_at - now))
-    else:
-        lefts = ((timeout.left, n) for n, timeout in enumerate(timeouts))
-        left, entry.timeout = min(lefts, default=(0.0, None))
-        entry.timeout_at = None if entry.timeout is None else now + left
+    deadlines = [now + max(0.0, timeout.left) for timeout in timeouts]
+    step.timeout_at, entry.deadlines = min(deadlines, default=None), entry.deadlines or deadlines
     if not entry.is_stored:
         run.journal.settle(entry, "waiting", entry.value)
     run.store([*run.journal.tentative(step.known), entry])
 
 
+async def _recall_deadlines(run: Run, entry: Entry) -> None:
+    """Note when the timeouts around a stored step were to end. The replay must not meet them."""
+    if len(timeouts := await run.library.timeouts()) != len(entry.deadlines):
+        entry.deadlines = ()  # the code has changed
+        return
+    run.deadlines = known = run.deadlines or WeakKeyDictionary()
+    for timeout, deadline in zip(timeouts, entry.deadlines, strict=True):
+        known[timeout.key] = timeout.when, deadline
+
+
+async def _restore_deadlines(run: Run, entry: Entry) -> None:
+    """Have the timeouts around a step that is yet to end do so when they first would have."""
+    timeouts, known, has_run_out = await run.library.timeouts(), run.deadlines or {}, False
+    has_ended = entry.kind in ("sleep", "wait_until") and is_due(entry)
+    for timeout in timeouts:
+        when, deadline = known.get(timeout.key, (None, 0.0))
+        if when == timeout.when and not (has_ended and (entry.until or 0) < deadline):
+            del known[timeout.key]
+            timeout.shorten(left := max(0.0, deadline - current_calendar()))
+            has_run_out |= not left
+    for _ in range(run.library.settling_steps * has_run_out):
+        await checkpoint()  # for the cancellation to arrive before the step has any effect
+
+
 async def pause(run: Run, step: Step) -> None:
     """Wait until something wakes the step, as its `until` does. The run may rest meanwhile."""
     entry, timers, now = step.entry, run.runtime.timers, current_calendar()
-    if entry.timeout_at is not None and entry.timeout_at <= now:
-        entry.timeout_at = now + PATIENCE  # it is about to fire, unless it has been put off
+    if step.timeout_at is not None and step.timeout_at + PATIENCE <= now:  # it has not fired here
+        lefts = (timeout.left for timeout in await run.library.timeouts())
+        step.timeout_at = min((now + left for left in lefts if left > 0), default=None)
+    if (due := step.timeout_at or NEVER) <= now:
+        due += PATIENCE  # it is about to fire, unless it has been put off
     wake = partial(run.sequencer.wake, step)
     timer = None if entry.until is None else timers.call_by_calendar(entry.until, wake)
     try:
-        await run.sequencer.wait(step, min(entry.until or NEVER, entry.timeout_at or NEVER, NEVER))
+        await run.sequencer.wait(step, min(entry.until or NEVER, due, NEVER))
     finally:
         timers.cancel(timer)
 
@@ -434,6 +476,7 @@ class Work:
     async def _call_in(self, turn: StepTurn, step: Step) -> tuple[Any, Failure | None]:
         run, timer, result = self.run, None, None
         is_cancellation, outer = run.library.cancellation_test(), CURRENT.get()
+        cancellations = run.library.cancellations()
         if (timeout := self.options.timeout) is not None:
             late = TurnTimeout(f"{turn.label} ran past its timeout of {timeout:g} s")
             timer = run.runtime.timers.call_later(timeout, partial(turn.cut, late))
@@ -451,6 +494,7 @@ class Work:
             CURRENT.set(outer)
             run.runtime.timers.cancel(timer)
             step.scope = None
+            step.entry.was_deaf |= run.library.cancellations() > cancellations
             turn.end()
         return result, None if turn.verdict is None else turn.judge(None, True)
 

@@ -30,11 +30,14 @@ class OnTrio:
 
     async def timeouts(self) -> list[Timeout]:
         now, scopes = trio.current_time(), scopes_around(trio.lowlevel.current_task())
-        timed = (scope for scope in scopes if scope.deadline < math.inf)
-        return [Timeout(scope.deadline - now, partial(_shorten, scope)) for scope in timed]
+        timed = ((scope, scope.deadline) for scope in scopes if scope.deadline < math.inf)
+        return [Timeout(scope, when, when - now, partial(_shorten, scope)) for scope, when in timed]
 
     def cancellation_test(self) -> Callable[[BaseException], bool]:
         return has_cancelled
+
+    def cancellations(self) -> int:
+        return 0
 
     def interrupt(self, halted: list[Step]) -> Step:
         """Choose the body's own step, or else the first. Its nurseries cancel the other tasks."""

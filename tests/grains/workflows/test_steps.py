@@ -149,6 +149,7 @@ async def test_sends_reads_and_the_clock_are_recorded(bench, outside, mock_clock
         await ek.cancel(await ek.tell_after(50, ledger.add, 1000))
         await ek.tell_after(5, ledger.add, 10)
         await ek.publish("news", "once")
+        await bench.system.publish("news", "too")
         started = await ek.start_task(shop._run, "child")
         seen.append((ek.now(), await shop.lines.read(), started, ek.context().message_id))
         await ek.sleep(100)
@@ -162,7 +163,7 @@ async def test_sends_reads_and_the_clock_are_recorded(bench, outside, mock_clock
         await bench.evict()
         await bench.elapse(100)
         await bench.system.publish("news", "end")
-        assert [await anext(news), await anext(news)] == ["once", "end"]
+        assert [await anext(news) for _ in range(3)] == ["once", "too", "end"]
     assert await ek.result(task) == "child"
     assert len(seen) == 2
     assert seen[0] == seen[1]
@@ -417,3 +418,21 @@ def test_only_a_grains_async_method_can_be_a_workflow():
             @ek.workflow
             async def _work(self):
                 pass
+
+
+@pytest.mark.parametrize(("is_from_it", "fate"), [(False, "is parked"), (True, "has failed")])
+async def test_a_bug_in_a_clean_up_does_not_end_the_run_for_good(
+    virtual, outside, is_from_it, fate, autojump_clock
+):
+    async def body(shop):
+        try:
+            await ek.lookup(Ledger, "books").refuse()
+        except ek.Refusal as refusal:
+            await outside.step("undo")
+            if is_from_it:
+                raise RuntimeError("gave up") from refusal
+            return shop.misspelt
+
+    with pytest.raises(ek.WorkflowFailed, match=fate):
+        await virtual.run(body)
+    assert outside.done == ["undo"]

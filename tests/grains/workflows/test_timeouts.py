@@ -1,0 +1,128 @@
+"""A workflow's own timeouts keep their time, however often it is put away."""
+
+import asyncio
+from functools import partial
+
+import pytest
+import trio
+from flows import OnAsyncio, OnTrio
+
+import einkorn as ek
+
+on_asyncio = pytest.mark.parametrize("library", [OnAsyncio], ids=["asyncio"])
+
+
+async def wait_for(seconds, function):
+    try:
+        return await asyncio.wait_for(function(), seconds)
+    except TimeoutError:
+        return "late"
+
+
+ways = pytest.mark.parametrize(
+    ("library", "within"),
+    [(OnTrio, OnTrio.within), (OnAsyncio, OnAsyncio.within), (OnAsyncio, wait_for)],
+    ids=["trio", "timeout", "wait_for"],
+)
+
+
+@ways
+async def test_a_timeout_around_many_waits_ends_on_time(virtual, within, outside, autojump_clock):
+    async def poll():
+        for _ in range(9):
+            await outside.step("poll")
+            await ek.sleep(400)
+
+    assert await virtual.run(lambda shop: within(1000, poll)) == "late"
+    assert (trio.current_time(), outside.done) == (pytest.approx(1000), ["poll"] * 3)
+    assert outside.resumed == 3
+
+
+@ways
+async def test_a_timeout_keeps_its_time_around_shorter_ones(virtual, within, autojump_clock):
+    async def body(shop):
+        async def remind():
+            for _ in range(9):
+                await within(400, lambda: ek.wait_until(lambda: shop.value))
+
+        return await within(1000, remind)
+
+    assert await virtual.run(body) == "late"
+    assert trio.current_time() == pytest.approx(1000)
+
+
+@ways
+async def test_a_timeout_in_a_branch_keeps_its_time(virtual, library, within, autojump_clock):
+    async def body(shop):
+        approval = partial(library.together, lambda: ek.wait_until(lambda: shop.value))
+        return await library.together(partial(within, 1000, approval), partial(ek.sleep, 9))
+
+    task = await virtual.start(body)
+    with trio.fail_after(1001):
+        assert await ek.result(task) == ["late", None]
+
+
+@ways
+async def test_a_timeout_that_ran_out_meanwhile_cancels_only_what_was_left(
+    virtual, within, outside, autojump_clock
+):
+    async def nap_and_work():
+        await ek.sleep(500)
+        await outside.step("too late")
+
+    async def body(shop):
+        in_time = await within(1000, partial(ek.sleep, 500))
+        return in_time, await within(1000, nap_and_work)
+
+    task = await virtual.start(body)
+    for _ in range(2):
+        await virtual.elapse()
+        await virtual.evict()
+        await virtual.elapse(5000)
+    assert (await ek.result(task), outside.done) == ((None, "late"), [])
+
+
+@pytest.mark.parametrize("library", [OnTrio], ids=["trio"])
+async def test_a_deadline_that_was_put_off_stays_so(virtual, autojump_clock):
+    async def body(shop):
+        with trio.fail_after(500) as scope:
+            for _ in range(4):
+                await ek.sleep(400)
+                scope.deadline += 400
+
+    await virtual.run(body)
+
+
+@on_asyncio
+async def test_a_timeout_that_has_ended_does_not_keep_waking_a_run(virtual, autojump_clock):
+    async def body(shop):
+        nap = asyncio.create_task(ek.sleep(200))
+        async with asyncio.timeout(5):
+            await ek.step("a", asyncio.sleep, 1)
+        await nap
+
+    await virtual.run(body)
+    assert len(virtual.store.batches) < 30
+
+
+@on_asyncio
+async def test_a_step_that_swallowed_its_cancellation_gives_its_result_again(
+    virtual, autojump_clock
+):
+    seen = []
+
+    async def deaf():
+        try:
+            await asyncio.sleep(100)
+        except asyncio.CancelledError:
+            return "so far"
+
+    async def body(shop):
+        search = asyncio.create_task(ek.step("search", deaf))
+        await ek.sleep(1)
+        search.cancel()
+        seen.append(await search)
+        await ek.sleep(1000)
+
+    await virtual.run(body)
+    assert seen == ["so far"] * 2
