@@ -3,8 +3,10 @@
 Paths are checked against shapes, not against classes, so the stored shape alone will do.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from ast import literal_eval
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
+from enum import Enum
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -22,6 +24,7 @@ class Path(NamedTuple):
     field: str | None  # the grain's own, or None for its key
     inner: tuple[str, ...]
     types: tuple[Type, ...]  # one of which its value should have
+    declared: tuple[Type, ...] = ()  # the same as they are written, so with their literals
 
     def follow(self, value: Any) -> Any:
         """Go from the field's value to the path's, which is None if the way ends early."""
@@ -43,6 +46,7 @@ class Fields:
         lineages: Mapping[ClassKey, tuple[Type, ...]],
         unordered: Collection[ClassKey] = (),
         defaults: Mapping[str, object] | None = None,
+        classes: Mapping[ClassKey, type] | None = None,
     ) -> None:
         self.label = label
         self.own = types[GRAIN]
@@ -50,6 +54,7 @@ class Fields:
         self.types = types
         self._unordered = unordered
         self._defaults = defaults or {}
+        self._classes = classes or {}
 
     @staticmethod
     def of(spec: GrainSpec) -> "Fields":
@@ -64,7 +69,8 @@ class Fields:
             lineages = {key: shape.lineage for key, shape in classes.items()}
             unordered = {key for key, cls in code.values.items() if not has_order(cls)}
             defaults = {name: field.default for name, field in spec.fields.items()}
-            _known[spec] = Fields(spec.cls.__name__, types, lineages, unordered, defaults)
+            label = spec.cls.__name__
+            _known[spec] = Fields(label, types, lineages, unordered, defaults, code.values)
         return _known[spec]
 
     def path(self, name: object) -> Path:
@@ -86,8 +92,8 @@ class Fields:
                 problem = f"{self.label}.{step} is a {large}, which queries and indexes do not read"
                 raise ValueError(f"{problem}: keep what they need in a field of its own")
             if rest == step:
-                return Path(name, steps[0], tuple(steps[1:]), types or (ANY,))
-            rest, choices = rest[len(step) + 2 :], self._inside(types)
+                return Path(name, steps[0], tuple(steps[1:]), types or (ANY,), (*choices[step],))
+            rest, choices = rest[len(step) + 2 :], self.inside(types)
 
     def has_order(self, path: Path) -> bool:
         """Tell whether Python could sort that path's values, as far as annotations say."""
@@ -101,13 +107,29 @@ class Fields:
     def default_at(self, path: Path) -> object:
         return path.follow(self._defaults.get(path.field or ""))
 
+    def choices(self, types: Iterable[Type]) -> list[object] | None:
+        """List the values that literals and enums allow, or return None if others would do too."""
+        found: list[object] = []
+        for type in (left := list(types)):  # which grows
+            cls = self._classes.get(type.key)
+            if type.kind == "union" or (type.kind == "literal" and type.args[0].kind == "value"):
+                left += type.args
+            elif type.kind == "literal" and type.args[0].name in ("str", "bytes", "int", "bool"):
+                found.append(literal_eval(type.name))
+            elif cls is not None and issubclass(cls, Enum) and not _makes_members(cls):
+                found += (member.value for member in cls)
+            elif type.name != "None":
+                return None
+        return found or None
+
     def heirs(self, type: Type) -> Iterator[ClassKey]:
         """Find the value classes whose instances an annotation allows."""
         for key, lineage in self.lineages.items():
             if type.kind in ("value", "base") and any(base.key == type.key for base in lineage):
                 yield key
 
-    def _inside(self, types: tuple[Type, ...]) -> dict[str, list[Type]]:
+    def inside(self, types: tuple[Type, ...]) -> dict[str, list[Type]]:
+        """Give the fields of the value classes that these types allow."""
         fields: dict[str, list[Type]] = {}
         for key in (key for type in types for key in self.heirs(type)):
             for name, type in self.types.get(key, {}).items():
@@ -120,10 +142,17 @@ class Fields:
         hint = f"its fields are {', '.join(choices)}" if choices else "it is no value class"
         for close in get_close_matches(wanted[:_LONGEST_SHOWN], choices, 1):
             hint = f"{close!r} is the nearest, and {hint}"
+        if "." in wanted and wanted.partition(".")[0] in choices:
+            hint = f"write {shown(rest.replace('.', '__'))}"
         return ValueError(f"{owner} has no field {shown(wanted)}: {hint}")
 
 
 _known: WeakKeyDictionary[GrainSpec, Fields] = WeakKeyDictionary()
+
+
+def _makes_members(cls: type[Enum]) -> bool:
+    """Tell whether an enum may have values that it does not list, as a Flag does."""
+    return any("_missing_" in vars(base) for base in cls.__mro__ if base is not Enum)
 
 
 def alternatives(type: Type) -> Iterator[Type]:

@@ -8,6 +8,7 @@ import operator
 from collections import abc
 from collections.abc import Callable, Iterable
 from datetime import date, datetime
+from decimal import Decimal
 from numbers import Number
 from pathlib import PurePath
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from einkorn._core.codec import Codec
 from einkorn.supervision import Ref
 
 from ...shapes._describe import key_of
-from ...shapes._shape import Type
+from ...shapes._shape import ANY, Type
 from .._paths import Fields, Path, alternatives, shown
 from .._sorting import MEMBER, NAN, RECORD, has_order, sort_key
 
@@ -34,6 +35,7 @@ _FAMILIES: list[tuple[set[str], type | tuple[type, ...]]] = [
 ]
 _SCALARS = ("int", "float", "str", "bytes", "tuple", "Any")  # that a value class may extend
 _COMPARED_AS_THEY_ARE = (int, str, bool)
+_MOST_CHOICES_SHOWN = 12
 
 
 class Condition(NamedTuple):
@@ -108,7 +110,30 @@ def read_condition(fields: Fields, name: str, given: object) -> Condition:
             if is_aware != (value.utcoffset() is not None):
                 wanted = "with a time zone, as ek.now() has" if is_aware else "with no time zone"
                 raise TypeError(f"{label} can only be compared with a datetime {wanted}")
-    return Condition(path, how, tuple(values))
+    wanted_types = _held_by(path.types) if how == "contains" else path.declared
+    if how in ("eq", "ne", "in", "contains"):
+        _check_choices(label, fields.choices(wanted_types), values)
+    kinds = {part.name for type in wanted_types for part in alternatives(type)}
+    return Condition(path, how, tuple(_as_written(kinds, value) for value in values))
+
+
+def _check_choices(label: str, choices: list[object] | None, values: list[Any]) -> None:
+    """Refuse a misspelt member of a `StrEnum` or a `Literal`, which would only find nothing."""
+    for value in values:
+        if choices and type(value) in (str, bytes, int) and value not in choices:
+            listed = ", ".join(map(shown, choices[:_MOST_CHOICES_SHOWN]))
+            listed += ", ..." * (len(choices) > _MOST_CHOICES_SHOWN)
+            raise TypeError(f"{label} has no value {shown(value)}: its values are {listed}")
+
+
+def _as_written(kinds: set[str], value: object) -> object:
+    """Read 19.99 as the field's kind of number, since that float equals no Decimal("19.99")."""
+    kinds = kinds - {"None", "int"}
+    if isinstance(value, float) and kinds == {"Decimal"}:
+        return Decimal(float.__repr__(value))
+    if isinstance(value, Decimal) and kinds == {"float"} and value.is_finite():
+        return near if Decimal(repr(near := float(value))) == value else value
+    return value
 
 
 def split_condition(fields: Fields, name: str) -> tuple[Path, str]:
@@ -123,7 +148,8 @@ def split_condition(fields: Fields, name: str) -> tuple[Path, str]:
     if last in _OPERATORS:
         return fields.path(start), last
     endings = ", ".join(f"__{ending}" for ending in _OPERATORS)
-    raise ValueError(f"{problem}. A condition may end in {endings}")
+    advice = ". To test for None, compare with it" * (last in ("isnull", "is_null", "exists"))
+    raise ValueError(f"{problem}. A condition may end in {endings}, or for == in nothing{advice}")
 
 
 def _suits(fields: Fields, path: Path, how: str, value: object) -> bool:
@@ -161,6 +187,15 @@ def _names(classes: Iterable[type]) -> list[str]:
     return ["None" if cls is type(None) else cls.__name__ for cls in classes]
 
 
+def _held_by(types: Iterable[Type]) -> tuple[Type, ...]:
+    """Give the types of what `in` looks at: a container's items, or a mapping's keys."""
+    held: list[Type] = []
+    for type in (type for type in types if type.name != "None"):
+        items = type.args[:1] if "Mapping" in (type.name, *type.bases) else type.args
+        held += [one for one in items if one.name != "..." and type.kind == "class"] or [ANY]
+    return tuple(held)
+
+
 def _can_contain(fields: Fields, type: Type, item: object) -> bool:
     if type.kind == "value":
         bases = fields.lineages.get(type.key, ())
@@ -170,7 +205,6 @@ def _can_contain(fields: Fields, type: Type, item: object) -> bool:
     names = {type.name, *type.bases}
     if names & {"str", "bytes", "bytearray"}:
         return _can_equal(fields, type, item)
-    held = type.args[:1] if "Mapping" in names else [one for one in type.args if one.name != "..."]
-    choices = [part for one in held for part in alternatives(one)]
-    fits = not choices or any(_can_equal(fields, part, item) for part in choices)
+    choices = [part for one in _held_by([type]) for part in alternatives(one)]
+    fits = any(_can_equal(fields, part, item) for part in choices)
     return "Container" in names and fits

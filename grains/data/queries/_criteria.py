@@ -46,7 +46,9 @@ class Criteria:
             if not self.fields.has_order(path):
                 declared = " | ".join(type.text() for type in path.types)
                 problem = f"{self.fields.label}.{path.name} is {declared}, which has no order"
-                raise TypeError(f"{problem}: order by a field of it, as in '{path.name}__name'")
+                if inner := next(iter(self.fields.inside(path.types)), None):
+                    problem += f": order by a field of it, as in '{path.name}__{inner}'"
+                raise TypeError(problem)
             orderings.append(Ordering(path, descends))
         return replace(self, orderings=tuple(orderings))
 

@@ -111,6 +111,9 @@ class Query(Generic[T]):
     def __await__(self) -> Any:
         raise TypeError("await query.list(), .first(), .count() or .page(size), or use `async for`")
 
+    def __bool__(self) -> bool:
+        raise TypeError("a query has read nothing, so it is neither true nor false: use .first()")
+
     def __repr__(self) -> str:
         return f"<query of {self._spec.name} {self._criteria.outline}>"
 

@@ -89,6 +89,9 @@ class Query(Facade, Generic[T]):
     def __iter__(self) -> Iterator[Row[T]]:
         return map(_guarded_row, each_of(self._bridge, aiter(self._inner)))
 
+    def __bool__(self) -> bool:
+        return bool(self._inner)
+
 
 def _guarded_row(row: Row[T]) -> Row[T]:
     return replace(row, ref=guarded_ref(row.ref))

@@ -17,7 +17,7 @@ class Facade:
     def __init__(self, session: Session, inner: Any = None) -> None:
         self._session = session
         self._bridge = session.bridge
-        self._inner = inner or session.inner
+        self._inner = session.inner if inner is None else inner
 
 
 def waiting(

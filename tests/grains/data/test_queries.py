@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
+from typing import Literal
 
 import pytest
 import trio
@@ -148,7 +149,10 @@ async def test_a_row_is_a_detached_copy_and_finding_it_activates_nothing(system)
         (lambda q: q.where(tags__contains=1), TypeError, "cannot contain 1"),
         (lambda q: q.where(placed__gt=NOON.date()), TypeError, "placed is datetime"),
         (lambda q: q.where(placed__gt=datetime(2030, 1, 1)), TypeError, "with a time zone"),
-        (lambda q: q.order_by("address"), TypeError, "has no order"),
+        (lambda q: q.order_by("address"), TypeError, "has no order.*'address__city'"),
+        (lambda q: q.order_by("address.city"), ValueError, "write 'address__city'"),
+        (lambda q: q.where(address__isnull=True), ValueError, "To test for None"),
+        (bool, TypeError, "neither true nor false"),
         (lambda q: q.order_by("-nothing"), ValueError, "no field 'nothing'"),
         (lambda q: q.limit(-1), ValueError, "from 0"),
     ],
@@ -156,6 +160,60 @@ async def test_a_row_is_a_detached_copy_and_finding_it_activates_nothing(system)
 async def test_a_wrong_query_raises_at_once(virtual, make, error, text):
     with pytest.raises(error, match=text):
         make(virtual.find(Order))
+
+
+class Channel(enum.StrEnum):
+    WEB = "web"
+    MAIL = "mail"
+
+
+class Rights(enum.IntFlag):
+    READ = 1
+    WRITE = 2
+
+
+@ek.grain
+@ek.index("cost")
+class Ticket:
+    cost: Decimal | None = Decimal("19.99")
+    fees: list[Decimal] = [Decimal("0.10")]
+    hours: float = 0.1
+    channel: Channel | None = Channel.WEB
+    stage: Literal["open", "closed"] = "open"
+    labels: list[Literal["bug", "idea"]] = ["bug"]
+    rights: Rights = Rights(3)
+    topic: Channel | str = "other"
+
+    async def open(self) -> None:
+        self.labels.append("idea")
+
+
+async def test_floats_and_decimals_are_read_as_they_are_written(virtual):
+    await virtual.lookup(Ticket, 1).open()
+    for name in "cost", "cost__lte", "cost__gte", "cost__ne", "cost__lt", "cost__gt":
+        expected = name in ("cost", "cost__lte", "cost__gte")
+        assert await virtual.find(Ticket, **{name: 19.99}).count() == expected, name
+    query = virtual.find(Ticket, cost__in=[19.99], fees__contains=0.1, hours=Decimal("0.10"))
+    assert await keys(query.where(hours__lt=Decimal("1e999"))) == [1]
+
+
+async def test_a_misspelt_choice_raises_and_does_not_just_find_nothing(virtual):
+    await virtual.lookup(Ticket, 1).open()
+    for name, value in {
+        "channel": "WEB",
+        "channel__ne": "wbe",
+        "stage__in": ["open", "close"],
+        "labels__contains": "bugs",
+    }.items():
+        with pytest.raises(TypeError, match=r"has no value '\w+': its values are '\w+', '\w+'$"):
+            virtual.find(Ticket, **{name: value})
+    query = virtual.find(Ticket, channel__in=["web", Channel.MAIL, None], rights=3, topic="other")
+    assert await keys(query.where(stage="open", stage__gt="d", labels__contains="idea")) == [1]
+
+
+def test_a_blocking_query_is_neither_true_nor_false():
+    with ek.blocking.open_system(":memory:") as system, pytest.raises(TypeError, match="first"):
+        bool(system.find(Ticket, stage="closed"))
 
 
 async def test_paging_survives_changes_and_refuses_other_cursors(system):
