@@ -146,6 +146,11 @@ class MailSender:
         return body
 
     def _row(self, message: Message, kind: MailKind, stream: bytes, body: MailBody) -> NewMail:
+        if kind != "task" and (name := message.handler.name) in self._class.spec.workflows:
+            raise TypeError(
+                f"{self._class.name}.{name} is a workflow, so it cannot be a {kind}: send that to "
+                f"a method that does `await ek.start_task(self.{name}, ...)`"
+            )
         to = GrainAddress(self._class.name, body.key)
         return NewMail(to, stream, message.message_id(), kind, body.pack())
 

@@ -1,6 +1,7 @@
 """The records of workflows: their keys, and their bytes. No I/O.
 
     STEP id "r" run "c"           the run has been asked to cancel
+    STEP id "r" run "k" id run    that other run has its handle, so its outcome is kept
     STEP id "r" run "o"           its outcome
     STEP id "r" run "s" slot      a step
     STEP id "w" run               it waits for a condition, so it is resumed before a turn
@@ -67,6 +68,10 @@ class Keys:
     @property
     def cancel(self) -> bytes:
         return self.records + b"c"
+
+    @property
+    def keepers(self) -> bytes:
+        return self.records + b"k"
 
     @property
     def outcome(self) -> bytes:

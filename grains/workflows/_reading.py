@@ -95,13 +95,22 @@ async def has_row(
     return ends is not None and sequence in (None, ends[0].sequence)
 
 
+async def has_keeper(reads: Reads, type: str, keys: Keys) -> bool:
+    """Tell whether a workflow that has this run's handle has yet to end, and so may ask for it."""
+    async for key, keeper_type in records_under(reads, type, keys.keepers):
+        head = Keys(key[len(keys.keepers) :]).head
+        if await reads.record(keeper_type.decode(), head) is not None:
+            return True
+    return False
+
+
 async def read_outcome(backend: Backend, type: str, id: int, uid: str) -> Found | None:
     """Say how a run has ended, or that it is parked or unknown. Return None while it goes on."""
     keys = Keys.of(id, uid)
     for _ in range(2):  # as it may end, or be retried, between two reads
         if (data := await backend.record(type, keys.outcome)) is not None:
             outcome = Outcome.unpack(data)
-            is_kept = current_calendar() < outcome.expires
+            is_kept = current_calendar() < outcome.expires or await has_keeper(backend, type, keys)
             return (outcome.state, outcome.method, outcome.value) if is_kept else _UNKNOWN
         if await has_row(backend, type, id, uid):
             return None
@@ -122,7 +131,8 @@ def value_of(ref: Ref, uid: str, state: str, method: str, value: bytes) -> Any:
     if state == "done":
         return codec.decode(value, place=Place(ref._spec.cls, method))
     if state == "unknown":
-        why = "its outcome has expired, it was dropped, or its grain has been deleted"
+        expired = "its outcome has expired after `idempotency_window`"
+        why = f"{expired}, it was dropped, or its grain has been deleted"
         raise UnknownWorkflow(f"nothing is kept of the workflow {uid} of {ref._label()}: {why}")
     if state == "cancelled":
         raise WorkflowFailed(f"{label} was cancelled") from Interrupted()

@@ -60,7 +60,7 @@ class Run(CommitParticipant):
 
     _is_busy = _is_over = _has_advanced = _has_lost_a_commit = _is_deleted = False
     _stored_due: float | None = None  # of its row, once the commits so far are over
-    _uncommitted = 0
+    _uncommitted = _refused = 0
     _fatal: Exception | None = None  # parks it, whatever the body catches
     _ending: tuple[Any, bytes] | None = None  # the state and the value of its outcome
     _on_caught_up: Callable[[], object] | None = None
@@ -283,6 +283,10 @@ class Run(CommitParticipant):
     def put_away(self) -> None:
         """Stop it here, with no effect on what is stored. Its row brings it back."""
         self.turn.interrupt()
+
+    def count_refused_step(self) -> int:
+        self._refused += 1
+        return self._refused
 
     def park(self, error: Exception) -> None:
         if not self.sequencer.is_stopped:

@@ -14,7 +14,14 @@ from weakref import WeakKeyDictionary
 
 from einkorn._core import codec
 from einkorn._core.drivers import checkpoint, checkpoint_if_cancelled, current_driver
-from einkorn._core.errors import EinkornError, SchemaError, TooLarge, TurnTimeout
+from einkorn._core.errors import (
+    EinkornError,
+    OutcomeUnknown,
+    SchemaError,
+    StoreError,
+    TooLarge,
+    TurnTimeout,
+)
 from einkorn._core.exits import Faulted
 from einkorn._core.portable import pack_error, unpack_error
 from einkorn._core.rows import pack_fields
@@ -38,12 +45,14 @@ from ..declare._retry import RetryPolicy, pause_asked_by, retries_in, retry_poli
 from ..mail._signals import NEVER
 from ..state._state import is_from_outside_a_turn
 from ._journal import NO_VALUE
-from ._layout import Entry, Kind
+from ._layout import Entry, Keys, Kind
 from ._reading import unpack_fields
 from ._run import Run
 from ._sequencer import PATIENCE, Halted, Step
+from ._sweeper import Keeping, runs_in
 
 _RESOLUTION = 0.002  # of the coarsest loop's timers
+_MOST_REFUSED = 1000  # steps after its run has stopped, as in `finally` blocks; then it is a loop
 _WAIT_TO_STAY = 0.25  # between looks at whether the run is to leave this node after all
 
 
@@ -119,7 +128,7 @@ async def perform(
     """Return a step's result or raise its error. If it has none yet, `act` gives it one."""
     sequencer = run.sequencer
     if sequencer.is_stopped:
-        await checkpoint()  # or a loop that catches everything would hold the thread
+        await _slow_down(run)
     else:
         sequencer.check_name((BRANCH.get(), kind, name))
     step = sequencer.open(take_entry(run, kind, name, fingerprint))
@@ -134,6 +143,16 @@ async def perform(
     finally:
         sequencer.close(step)
     return _outcome(run, step)
+
+
+async def _slow_down(run: Run) -> None:
+    """Keep a loop that catches everything, in a run that has stopped, from taking the thread."""
+    if (refused := run.count_refused_step()) == _MOST_REFUSED:
+        problem = "%s has been put away, and goes on all the same: re-raise what its "
+        run.runtime.log.error(
+            f"{problem}`except BaseException` or `except:` catches", run.turn.label
+        )
+    await (checkpoint() if refused < _MOST_REFUSED else current_driver().sleep(PATIENCE))
 
 
 async def _until_given(run: Run, step: Step, act: Callable[[Step], Awaitable[None]]) -> None:
@@ -454,6 +473,8 @@ class Work:
             run.put_away()
         step.check()
         await self.before_commit(step)
+        if failure is None:
+            await self._keep_outcomes(result, turn)
         step.check()
         if failure is None:
             settle(run, step, "done", value)
@@ -464,6 +485,19 @@ class Work:
             await run.commit(step, [entry])
         else:
             await self._after_failure(step, turn, failure, may_pass)
+
+    async def _keep_outcomes(self, result: object, turn: StepTurn) -> None:
+        """Have the outcomes of the runs whose handles it has got last as long as its own run."""
+        run, sweeper = self.run, self.run.host.sweeper
+        keeper = run.grain.grain_class.name, run.keys
+        for ref, uid in runs_in(result):
+            if isinstance(turn.transaction, Transaction):  # which starts that run
+                turn.transaction.join(Keeping(Keys.of(run.grain.id, uid), *keeper))
+            elif ref._runtime is run.runtime:
+                try:
+                    await from_any_task(sweeper.keep)(ref, uid, *keeper)
+                except (StoreError, OutcomeUnknown):
+                    run.put_away()
 
     def _encode(self, entry: Entry, result: object) -> tuple[bytes, Failure | None]:
         try:

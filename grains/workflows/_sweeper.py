@@ -5,21 +5,29 @@ paid. So a kill loses nothing, any node may go on, and no code of the run's clas
 them in that commit was rejected: it would have to read the store first, which a deletion cannot.
 """
 
+from collections.abc import ValuesView
+from typing import Any
+
 import trio
 
 from einkorn._core.errors import EinkornError, SchemaError
 from einkorn._core.time import current_calendar
 from einkorn.store import Change, DropRecord, DropRecords, PutRecord, RecordWrite, prefix_end
+from einkorn.supervision import Failure, Task
 
+from ..activation._transaction import CommitParticipant
+from ..classes._ref import GrainRef
 from ..classes._registry import Registry
 from ..mail._outbox import Outbox
 from ..mail._parking import find_parked
+from ..mail._signals import is_run
 from ._layout import DEBTS, EXPIRIES, HEADS, NOTES, Debt, Head, Keys, expiry_key, records_under
-from ._reading import announce, grain_topic, has_row
+from ._reading import announce, grain_id, grain_topic, has_keeper, has_row, read_outcome
 from ._semaphores import Semaphores, add_wake
 
 _BATCH = 256
 _PAUSE_AFTER_TROUBLE = 1.0
+_KEPT_FOR = 3600.0  # at least, until the next look at whether an outcome still has a keeper
 _GRAIN_NOTE = len(NOTES) + 16  # the length of its key; a run's is longer
 
 
@@ -56,6 +64,13 @@ class RunSweeper:
                 self._try_later(type)
             await trio.lowlevel.checkpoint()
         self._is_running = False
+
+    async def keep(self, ref: GrainRef, uid: str, keeper_type: str, keeper: Keys) -> None:
+        """Keep a run's outcome until another has ended, however late that may ask for it."""
+        type, id = ref._class.name, await grain_id(ref)
+        found = await read_outcome(self._backend, type, id, uid)
+        if found is None or found[0] != "unknown":  # or nothing would remove the record
+            await self._commit(type, [Keeping(Keys.of(id, uid), keeper_type, keeper).record])
 
     def _try_later(self, type: str | None) -> None:
         self._runtime.timers.call_later(_PAUSE_AFTER_TROUBLE, lambda: self.wake(type))
@@ -132,10 +147,38 @@ class RunSweeper:
         """Remove some runs whose time is up, and return whether there may be more."""
         now = expiry_key(current_calendar())
         if due := await self._backend.records(type, EXPIRIES, now, _BATCH):
-            drops = ((DropRecord(key), _all_of(Keys(key[len(now) :]))) for key, _ in due)
-            await self._commit(type, [drop for pair in drops for drop in pair])
+            records: list[RecordWrite] = []
+            later = expiry_key(
+                current_calendar() + max(self._registry.idempotency_window, _KEPT_FOR)
+            )
+            for key, _ in due:
+                keys = Keys(key[len(now) :])
+                is_kept = await has_keeper(self._backend, type, keys)
+                new = PutRecord(later + keys.address, b"") if is_kept else _all_of(keys)
+                records += DropRecord(key), new
+            await self._commit(type, records)
             self._registry.sweeper.wake()
         return len(due) == _BATCH
+
+
+class Keeping(CommitParticipant):
+    """Stores that one run keeps another's outcome."""
+
+    def __init__(self, kept: Keys, keeper_type: str, keeper: Keys) -> None:
+        self.record = PutRecord(kept.keepers + keeper.address, keeper_type.encode())
+
+    def prepare(self, change: Change | None, result: Any, failure: Failure | None) -> Change | None:
+        assert change is not None
+        change.records = [*change.records, self.record]
+        return change
+
+
+def runs_in(result: object) -> list[tuple[GrainRef, str]]:
+    """List the workflows whose handles a step has returned, alone or in a plain collection."""
+    items = result.values() if isinstance(result, dict) else result
+    found = items if isinstance(items, list | tuple | set | ValuesView) else (items,)
+    tasks = (item for item in found if isinstance(item, Task) and is_run(item._uid))
+    return [(task._ref, task._uid) for task in tasks if isinstance(task._ref, GrainRef)]
 
 
 def _all_of(keys: Keys) -> DropRecords:

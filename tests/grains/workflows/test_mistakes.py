@@ -1,12 +1,14 @@
 """What people get wrong in a workflow's body must not repeat an effect, or lose one."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from itertools import count
 from uuid import UUID, uuid4
 
 import pytest
-from flows import Ledger
+import trio
+from flows import Ledger, OnAsyncio
 
 import einkorn as ek
 
@@ -136,3 +138,56 @@ async def test_a_wait_for_a_time_that_has_passed_ends_at_once(virtual, mock_cloc
         return await ek.wait_until(lambda: shop.value, -1)
 
     assert await virtual.run(body) is None
+
+
+@pytest.mark.parametrize("is_own", [True, False])
+async def test_an_outcome_is_kept_while_the_workflow_that_started_it_goes_on(
+    closed, library, outside, is_own, mock_clock
+):
+    async def child(shop):
+        return "paid"
+
+    async def parent(shop):
+        other = ek.lookup(library.Shop, "b")
+        task = await (ek.start_task(shop._run, "child") if is_own else other.begin("child"))
+        await ek.sleep(3 * DAY)
+        return await ek.result(task)
+
+    outside.bodies["child"] = child
+    async with closed.open():
+        await closed.run(child)
+        await closed.elapse()
+        of_one = await closed.count_records()
+        task = await closed.start(parent)
+        await closed.elapse(2 * DAY)
+        await closed.run(child)  # whose end has the expired ones swept up
+        await closed.elapse(DAY)
+        assert await ek.result(task) == "paid"
+        await closed.elapse(2 * DAY)
+        await closed.run(child)
+        await closed.elapse()
+        assert await closed.count_records() == of_one
+
+
+@pytest.mark.parametrize("library", [OnAsyncio])
+async def test_a_loop_that_catches_its_putting_away_does_not_spin(
+    virtual, outside, caplog, autojump_clock
+):
+    async def body(shop):
+        while not outside.done:
+            with suppress(BaseException):
+                await ek.sleep(DAY)
+                break
+            rounds.append(None)
+            assert len(rounds) < 2000
+
+    rounds = []
+    task = await virtual.start(body)
+    await trio.sleep(1)
+    await virtual.evict()
+    await trio.sleep(20)
+    outside.note("end")
+    await trio.sleep(5)
+    assert 1000 <= len(rounds) < 1100
+    assert "goes on all the same" in caplog.text
+    await ek.result(task)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import pytest
-import trio
 from flows import Ledger
 
 import einkorn as ek
@@ -396,12 +395,14 @@ async def test_misuse_says_what_to_write(virtual, library, autojump_clock):
             await anext(shop.lines.follow())
         with ek.step_options(attempts=1), pytest.raises(RuntimeError, match="inside a step"):
             await ek.step("a", ek.wait_until, bool)
-        await ek.tell(shop._run, "body")
+        with pytest.raises(TypeError, match=r"ek\.start_task\(self\._run"):
+            await ek.tell(shop._run, "body")
+        with pytest.raises(TypeError, match="cannot be a reminder"):
+            await ek.tell_every(ek.cron("0 2 * * *"), shop._run, "body")
+        with ek.step_options(attempts=1), pytest.raises(RuntimeError, match="is a workflow"):
+            await ek.step("b", shop._run, "body")
 
     await virtual.run(body)
-    await trio.sleep(100)
-    (parked,) = await virtual.system.parked.list()
-    assert "ek.start_task(self._run" in parked.error_message
     with pytest.raises(RuntimeError, match="only works in a workflow"):
         await ek.step("a", int)
     with pytest.raises(TypeError, match=r"ek\.start_task has returned"):
