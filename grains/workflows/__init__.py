@@ -13,6 +13,7 @@ from ._reading import (
     error_text,
     find_run,
     forget_workflows,
+    has_keeper,
     list_runs,
     notes_for_dropped,
     read_outcome,

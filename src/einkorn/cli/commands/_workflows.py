@@ -22,6 +22,7 @@ from einkorn.grains.workflows import (
     Outcome,
     error_text,
     find_run,
+    has_keeper,
     list_runs,
     records_under,
     state_now,
@@ -100,7 +101,8 @@ async def _find(backend: Backend, uid: str) -> tuple[Keys, Head | Outcome, dict[
     if uid.isprintable() and (found := await find_run(backend, uid)) is not None:
         type, keys, run = found
         if isinstance(run, Outcome):
-            state = run.state if current_calendar() < run.expires else None
+            is_kept = current_calendar() < run.expires or await has_keeper(backend, type, keys)
+            state: str | None = run.state if is_kept else None
         else:
             state = await state_now(backend, type, keys.id, run)
         if state is not None:
