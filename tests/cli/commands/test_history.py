@@ -134,7 +134,7 @@ class Tenant:
         self.moves.append(city)
 
     async def count_moves(self):
-        return len(await self.moves.read())
+        return len(await self.moves.read(-10))
 
 
 def test_with_no_node_indexes_stay_right_and_a_deletion_takes_the_logs(einkorn):
