@@ -149,7 +149,8 @@ def split_condition(fields: Fields, name: str) -> tuple[Path, str]:
         return fields.path(start), last
     endings = ", ".join(f"__{ending}" for ending in _OPERATORS)
     advice = ". To test for None, compare with it" * (last in ("isnull", "is_null", "exists"))
-    raise ValueError(f"{problem}. A condition may end in {endings}, or for == in nothing{advice}")
+    advice += f". To test for equality, write {shown(start)} alone" * (last in ("eq", "exact"))
+    raise ValueError(f"{problem}. A condition may end in {endings}{advice}")
 
 
 def _suits(fields: Fields, path: Path, how: str, value: object) -> bool:

@@ -152,6 +152,7 @@ async def test_a_row_is_a_detached_copy_and_finding_it_activates_nothing(system)
         (lambda q: q.order_by("address"), TypeError, "has no order.*'address__city'"),
         (lambda q: q.order_by("address.city"), ValueError, "write 'address__city'"),
         (lambda q: q.where(address__isnull=True), ValueError, "To test for None"),
+        (lambda q: q.where(total__eq=1), ValueError, "write 'total' alone"),
         (bool, TypeError, "neither true nor false"),
         (lambda q: q.order_by("-nothing"), ValueError, "no field 'nothing'"),
         (lambda q: q.limit(-1), ValueError, "from 0"),
