@@ -11,14 +11,18 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from einkorn._core import errors
 from einkorn._core.drivers import in_trio_task
+from einkorn.supervision import CURRENT
 
 from ._sequencer import Step, Timeout
 from ._trio import has_cancelled
 
-_BROUGHT_FORWARD = "_einkorn_when"  # on the waiter of a `wait_for`, whose own timer cannot be moved
+_WITH_TIMERS = (asyncio.wait_for.__code__, vars(asyncio.tasks)["_wait"].__code__)
+# By the waiters of those, whose own timers cannot be moved. Cancelled, one lets go of its waiter.
+_NEW_TIMERS: WeakKeyDictionary[object, asyncio.TimerHandle] = WeakKeyDictionary()
 
 
 class Interrupted(errors.Interrupted, asyncio.CancelledError):
@@ -40,6 +44,7 @@ class OnAsyncio:
         try:
             while True:
                 request = body.send(None) if thrown is None else body.throw(thrown)
+                self._turn = CURRENT.get()
                 try:
                     thrown = yield request
                 except BaseException as error:
@@ -65,6 +70,14 @@ class OnAsyncio:
 
         loop.call_soon(look)
         return await found
+
+    def timers(self, waiting: list[Step]) -> dict[float, float]:
+        if all(step.task is self._root for step in waiting):
+            return {}  # the search takes as long as the loop has timers
+        loop = self._root.get_loop()
+        running = (timer for timer in getattr(loop, "_scheduled", ()) if not timer.cancelled())
+        own = (timer.when() for timer in running if timer._context.get(CURRENT) is self._turn)
+        return {when: when - loop.time() for when in own}
 
     def cancellation_test(self) -> Callable[[BaseException], bool]:
         if in_trio_task():  # it stands in for a task that reads or writes
@@ -146,11 +159,12 @@ def _timeouts_in(coroutine: Any, loop: asyncio.AbstractEventLoop) -> Iterator[Ti
                 seen.add(timeout)
                 left = 0.0 if timeout.expired() else timeout.when() - loop.time()
                 yield Timeout(timeout, timeout.when(), left, partial(_shorten, timeout, loop))
-        if getattr(link, "cr_code", None) is asyncio.wait_for.__code__:
-            own = link.cr_frame.f_locals  # before Python 3.12 it has a timer of its own
+        if getattr(link, "cr_code", None) in _WITH_TIMERS:
+            own = link.cr_frame.f_locals  # from Python 3.12 on, `wait_for` has none
             if (timer := own.get("timeout_handle")) is not None:
-                when = getattr(waiter := own["waiter"], _BROUGHT_FORWARD, timer.when())
-                yield Timeout(waiter, when, when - loop.time(), partial(_release, waiter, when))
+                timer = _NEW_TIMERS.get(waiter := own["waiter"], timer)
+                left = timer.when() - loop.time()
+                yield Timeout(waiter, timer.when(), left, partial(_release, waiter, timer))
 
 
 def _shorten(timeout: Any, loop: asyncio.AbstractEventLoop, left: float) -> None:
@@ -158,11 +172,12 @@ def _shorten(timeout: Any, loop: asyncio.AbstractEventLoop, left: float) -> None
         timeout.reschedule(min(timeout.when(), loop.time() + left))
 
 
-def _release(waiter: asyncio.Future[None], when: float, left: float) -> None:
+def _release(waiter: asyncio.Future[None], old: asyncio.TimerHandle, left: float) -> None:
     def release() -> None:
         if not waiter.done():
             waiter.set_result(None)
 
-    timer = (loop := waiter.get_loop()).call_at(min(when, loop.time() + left), release)
-    setattr(waiter, _BROUGHT_FORWARD, timer.when())
+    timer = (loop := waiter.get_loop()).call_at(min(old.when(), loop.time() + left), release)
+    old.cancel()
+    _NEW_TIMERS[waiter] = timer
     waiter.add_done_callback(lambda _: timer.cancel())

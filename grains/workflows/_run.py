@@ -20,7 +20,7 @@ from einkorn._core.exits import Faulted
 from einkorn._core.failures import ErrorInfo, leaves
 from einkorn._core.portable import pack_error
 from einkorn._core.rows import pack_fields
-from einkorn._core.time import current_calendar
+from einkorn._core.time import Timer, current_calendar
 from einkorn.store import AT_ONCE, RUNNING, CancelMail, Change, DropRecord, GrainAddress, PutRecord
 from einkorn.supervision import Failure, Turn, WorkflowSteps
 
@@ -30,7 +30,7 @@ from ..mail._delivery import Delivery
 from ..mail._signals import CANCEL, NEVER, signal_stream
 from ._journal import Journal
 from ._layout import PAGE, Entry, Head, Keys, Outcome
-from ._sequencer import Library, Sequencer, Step
+from ._sequencer import PATIENCE, Library, Sequencer, Step
 from ._trio import OnTrio
 
 if TYPE_CHECKING:
@@ -61,6 +61,7 @@ class Run(CommitParticipant):
     _is_busy = _is_over = _has_advanced = _has_lost_a_commit = _is_deleted = False
     _stored_due: float | None = None  # of its row, once the commits so far are over
     _uncommitted = _refused = 0
+    _next_look: Timer | None = None
     _fatal: Exception | None = None  # parks it, whatever the body catches
     _ending: tuple[Any, bytes] | None = None  # the state and the value of its outcome
     _on_caught_up: Callable[[], object] | None = None
@@ -187,6 +188,8 @@ class Run(CommitParticipant):
         dues = [step.due for step in waiting if step.due is not None]
         if not self._is_busy or len(dues) < len(waiting):
             return
+        if RUNNING not in dues and self._waits_for_its_own_timer(waiting):
+            return
         due = RUNNING if RUNNING in dues else min(dues)  # that is due only on the next node
         self.row = replace(self.row, deaths=0)
         change, self._stored_due = self.new_change(), None if due == RUNNING else due
@@ -198,6 +201,15 @@ class Run(CommitParticipant):
         self._is_busy = False
         is_watching = any(step.entry.kind == "wait_until" for step in waiting)
         self.runs.note_rest(self, may_be_dropped=not is_watching and due != RUNNING)
+
+    def _waits_for_its_own_timer(self, waiting: list[Step]) -> bool:
+        """Tell whether it has a timer that is not stored, and that putting it away would lose."""
+        stored, timers = {when for step in waiting for when in step.timers}, self.runtime.timers
+        lefts = [left for when, left in self.library.timers(waiting).items() if when not in stored]
+        timers.cancel(self._next_look)
+        if lefts:
+            self._next_look = timers.call_later(max(min(lefts), 0) + PATIENCE, self.sequencer.look)
+        return bool(lefts)
 
     def wake(self, change: Change) -> None:
         """Have its waits look again, and mark it as running in that change."""
@@ -300,6 +312,7 @@ class Run(CommitParticipant):
 
     def _end(self, failure: Failure | None, pause: float) -> None:
         self._is_over = True
+        self.runtime.timers.cancel(self._next_look)
         self.note_caught_up()
         if self._fatal is not None and not self._is_deleted:
             failure = Failure(self._fatal, crashed=False)

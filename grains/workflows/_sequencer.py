@@ -10,7 +10,7 @@ A workflow that does one thing at a time never waits for those.
 import heapq
 import math
 from collections import deque
-from collections.abc import Awaitable, Callable, Generator
+from collections.abc import Awaitable, Callable, Collection, Generator
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
@@ -46,6 +46,7 @@ class Step:
     scope: Scope | None = None  # while an attempt runs
     due: float | None = None  # while it only waits: when its run must be resumed
     timeout_at: float | None = None  # when the first of the workflow's timeouts around it ends
+    timers: Collection[float] = ()  # all those, on the library's clock, once they are stored
     is_woken = False
     is_unstoppable = False  # its call may take effect, so the workflow must hear of it
     # Tells whether an earlier attempt, which the run may have forgotten, has taken effect.
@@ -102,6 +103,9 @@ class Library(Protocol):
     async def timeouts(self) -> list[Timeout]:
         """List the timeouts around the current task, in the same order in every run."""
 
+    def timers(self, waiting: list[Step]) -> dict[float, float]:
+        """Find the timers that the body has running, by their times, with the seconds left."""
+
     def cancellation_test(self) -> Callable[[BaseException], bool]:
         """Return what tells whether an error is a cancellation of this task from now on."""
 
@@ -152,6 +156,7 @@ class Sequencer:
         self._patience: Timer | None = None
         self._is_patient = True
         self._at_end: Step | None = None
+        self._task: object = None  # of the latest step
 
     def begin(self) -> None:
         self.is_replaying = self._journal.first_missing() is not None
@@ -171,7 +176,9 @@ class Sequencer:
             (other,) = self._open.values()
             if not other.is_replayed:
                 self._journal.note_company(other.entry)
-        entry.is_alone &= step.is_replayed or not self._open
+        # Tasks that take turns, as by a lock, are side by side too.
+        is_alone, self._task = not self._open and self._task in (None, step.task), step.task
+        entry.is_alone &= step.is_replayed or is_alone
         self._open[entry.branch, entry.kind, entry.name] = step
         step.known = self._journal.known
         self._stir()
@@ -232,7 +239,9 @@ class Sequencer:
         """Wait until the workflow may have a step's outcome, which is on disk or tentative."""
         entry = step.entry
         step.check()
-        if entry.is_alone and len(self._open) == 1 and entry.status != "interrupted":
+        following = self._journal.first_missing() if step.is_replayed else None
+        is_alone = entry.is_alone and (following is None or following.is_alone)
+        if is_alone and len(self._open) == 1 and entry.status != "interrupted":
             if step.is_replayed:
                 self._journal.pass_over(entry.order)
                 self.is_replaying &= self._journal.first_missing() is not None

@@ -5,6 +5,7 @@ A step runs on the task that awaits it, so it has that task's context and is can
 
 import hashlib
 import inspect
+import math
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from contextvars import ContextVar
@@ -227,6 +228,8 @@ async def _until_cancelled(run: Run, step: Step) -> None:
         timeouts[entry.timeout].shorten(0)
     elif entry.timeout is not None:
         longest = 0
+    elif run.deadlines:  # that of `asyncio.wait` was over before the workflow cancelled anything
+        await _restore_deadlines(run, entry, before=entry.ended + _RESOLUTION)
     problem = f"the workflow once cancelled its step {entry.label!r}, and does so no longer"
     error = SchemaError(f"{problem}: give the step a new name, or bring the old code back")
     timer = run.runtime.timers.call_later(max(longest, 0) + PATIENCE, partial(run.park, error))
@@ -294,6 +297,7 @@ async def begin_wait(run: Run, step: Step) -> None:
     now = current_calendar()
     deadlines = [now + max(0.0, timeout.left) for timeout in timeouts]
     step.timeout_at, entry.deadlines = min(deadlines, default=None), entry.deadlines or deadlines
+    step.timers = [timeout.when for timeout in timeouts]
     if not entry.is_stored:
         run.journal.settle(entry, "waiting", entry.value)
     run.store([*run.journal.tentative(step.known), entry])
@@ -309,13 +313,14 @@ async def _recall_deadlines(run: Run, entry: Entry) -> None:
         known[timeout.key] = timeout.when, deadline
 
 
-async def _restore_deadlines(run: Run, entry: Entry) -> None:
+async def _restore_deadlines(run: Run, entry: Entry, before: float = math.inf) -> None:
     """Have the timeouts around a step that is yet to end do so when they first would have."""
     timeouts, known, has_run_out = await run.library.timeouts(), run.deadlines or {}, False
-    has_ended = entry.kind in ("sleep", "wait_until") and is_due(entry)
+    if entry.kind in ("sleep", "wait_until") and entry.until is not None and is_due(entry):
+        before = min(before, entry.until)  # it has ended in time, whatever the time is now
     for timeout in timeouts:
         when, deadline = known.get(timeout.key, (None, 0.0))
-        if when == timeout.when and not (has_ended and (entry.until or 0) < deadline):
+        if when == timeout.when and deadline <= before:
             del known[timeout.key]
             timeout.shorten(left := max(0.0, deadline - current_calendar()))
             has_run_out |= not left

@@ -33,6 +33,13 @@ class OnTrio:
         timed = ((scope, scope.deadline) for scope in scopes if scope.deadline < math.inf)
         return [Timeout(scope, when, when - now, partial(_shorten, scope)) for scope, when in timed]
 
+    def timers(self, waiting: list[Step]) -> dict[float, float]:
+        now, tasks = trio.current_time(), [self._root]
+        for task in tasks:  # which grow
+            tasks += (child for nursery in task.child_nurseries for child in nursery.child_tasks)
+        times = (scope.deadline for task in tasks for scope in scopes_around(task))
+        return {when: when - now for when in times if now < when < math.inf}
+
     def cancellation_test(self) -> Callable[[BaseException], bool]:
         return has_cancelled
 

@@ -120,3 +120,22 @@ async def test_new_code_may_drop_a_branch(virtual, library, outside, autojump_cl
     names = [outside.done[-1], "d"]
     await ek.result(task)
     assert sorted(outside.done) == list("abcd")
+
+
+@pytest.mark.parametrize("library", [OnAsyncio], ids=["asyncio"])
+async def test_tasks_that_took_turns_by_a_lock_do_so_again(virtual, outside, autojump_clock):
+    orders = []
+
+    async def body(shop):
+        async def one(name):
+            for number in "12":
+                async with lock:
+                    order.append(await outside.step(name + number))
+
+        orders.append(order := [])
+        lock = asyncio.Lock()
+        await asyncio.gather(one("a"), one("b"))
+        await ek.sleep(1000)
+
+    await virtual.run(body)
+    assert orders == [["a1", "b1", "a2", "b2"]] * 2

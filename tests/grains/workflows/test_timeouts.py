@@ -19,10 +19,17 @@ async def wait_for(seconds, function):
         return "late"
 
 
+async def wait(seconds, function):
+    done, _ = await asyncio.wait([task := asyncio.ensure_future(function())], timeout=seconds)
+    task.cancel()
+    await asyncio.wait([task])
+    return task.result() if done else "late"
+
+
 ways = pytest.mark.parametrize(
     ("library", "within"),
-    [(OnTrio, OnTrio.within), (OnAsyncio, OnAsyncio.within), (OnAsyncio, wait_for)],
-    ids=["trio", "timeout", "wait_for"],
+    [(OnTrio, OnTrio.within), *((OnAsyncio, way) for way in (OnAsyncio.within, wait_for, wait))],
+    ids=["trio", "timeout", "wait_for", "wait"],
 )
 
 
@@ -126,3 +133,37 @@ async def test_a_step_that_swallowed_its_cancellation_gives_its_result_again(
 
     await virtual.run(body)
     assert seen == ["so far"] * 2
+
+
+async def test_a_timer_that_is_not_stored_is_not_lost(virtual, library, autojump_clock):
+    async def body(shop):
+        async def alarm():
+            await library.sleep(1000)
+            return "late"
+
+        return await library.race(alarm, lambda: ek.wait_until(lambda: shop.value))
+
+    with trio.fail_after(1001):
+        assert await virtual.run(body) == ["late"]
+
+
+async def test_a_run_is_put_away_once_its_own_timer_is_over(virtual, library, autojump_clock):
+    def body(shop):
+        return library.together(
+            partial(library.sleep, 9), lambda: ek.wait_until(lambda: shop.value)
+        )
+
+    await virtual.start(body)
+    await trio.sleep(400)
+    assert virtual.system.statistics().active_grains == 0
+
+
+@on_asyncio
+async def test_a_timeout_around_a_wait_that_began_earlier_fires(virtual, outside, autojump_clock):
+    async def body(shop):
+        approval = asyncio.create_task(ek.wait_until(lambda: shop.value))
+        await outside.step("ask")
+        return await wait_for(1000, lambda: approval)
+
+    with trio.fail_after(1001):
+        assert await virtual.run(body) == "late"
