@@ -225,3 +225,19 @@ async def test_a_deletion_through_the_system_is_not_repeated(virtual, autojump_c
     await virtual.ledger.add(5)
     await ek.result(task)
     assert await virtual.ledger.add(0) == 5
+
+
+async def test_a_workflow_erases_another_grain_once_and_then_its_own(virtual, autojump_clock):
+    async def body(shop):
+        await ek.erase(ek.lookup(Ledger, "books"))
+        await ek.sleep(1000)
+        await ek.erase(ek.ref(shop))
+
+    await virtual.ledger.add(1)
+    task = await virtual.start(body)
+    await virtual.elapse()
+    await virtual.ledger.add(5)
+    with pytest.raises(LookupError):
+        await ek.result(task)
+    await virtual.elapse()
+    assert (await virtual.ledger.add(0), await virtual.count_records()) == (5, 0)

@@ -437,3 +437,31 @@ async def test_a_bug_in_a_clean_up_does_not_end_the_run_for_good(
     with pytest.raises(ek.WorkflowFailed, match=fate):
         await virtual.run(body)
     assert outside.done == ["undo"]
+
+
+async def test_an_error_that_the_workflow_declares_is_a_steps_refusal(outside, autojump_clock):
+    @ek.grain
+    class Form:
+        async def begin(self):
+            return await ek.start_task(self._parse)
+
+        @ek.workflow
+        @ek.raises(ValueError)
+        async def _parse(self):
+            await ek.step("parse", lambda: outside.note("parse") or int("x"))
+
+    async with ek.open_system(":memory:") as system:
+        with pytest.raises(ValueError, match="invalid literal"):
+            await ek.result(await system.lookup(Form, 1).begin())
+        assert (outside.done, await system.tombstones.list()) == (["parse"], [])
+
+
+async def test_more_steps_than_a_page_are_resumed_and_listed(virtual, autojump_clock):
+    async def body(shop):
+        times = [ek.now() for _ in range(1100)]
+        await ek.sleep(1000)
+        return ek.now() - times[-1]
+
+    task = await virtual.start(body)
+    assert (await ek.result(task)).total_seconds() == pytest.approx(1000)
+    assert len(await virtual.system.steps(task)) == 1102

@@ -1,10 +1,15 @@
 """Sleeps, conditions, results and semaphores are waits that outlast the process."""
 
+import gc
+import weakref
 from datetime import timedelta
 
 import pytest
+import trio
+from flows import Bench, Ledger
 
 import einkorn as ek
+from einkorn.grains.mail import _tasks
 from einkorn.grains.workflows import _host, list_runs
 
 
@@ -237,3 +242,66 @@ async def test_a_deletion_or_a_drop_leaves_nothing_and_wakes_who_waits(
     await outside.reached("heard")
     await bench.elapse()
     assert await bench.count_records() == 0
+
+
+async def test_a_waiting_run_takes_no_tasks_place_and_then_no_memory(
+    virtual, outside, monkeypatch, autojump_clock
+):
+    class Local:
+        pass
+
+    async def body(shop):
+        held.add(local := Local())
+        async with ek.semaphore("room", 9):
+            await virtual.library.within(1e6, lambda: ek.wait_until(lambda: local and shop.value))
+
+    held = weakref.WeakSet()
+    monkeypatch.setattr(_tasks, "_MAX_RUNNING_TASKS", 1)
+    for _ in range(3):
+        await virtual.start(body)
+    await trio.sleep(10)
+    assert len(held) == 3
+    await trio.sleep(400)
+    gc.collect()
+    assert not held
+
+
+async def test_what_was_never_committed_ends_no_wait(virtual, autojump_clock):
+    async def body(shop):
+        return await ek.wait_until(lambda: shop.value)
+
+    task = await virtual.start(body)
+    await virtual.elapse()
+    virtual.store.fates.append("fail")
+    with pytest.raises(ek.StoreError):
+        await virtual.shop().set("lost")
+    await virtual.shop().set("kept")
+    assert await ek.result(task) == "kept"
+
+
+async def test_new_code_may_change_durations_and_sizes(virtual, autojump_clock):
+    async def body(shop):
+        number = numbers.pop()
+        await ek.tell_after(number, virtual.ledger.add, 1)
+        async with ek.semaphore("room", number):
+            await ek.wait_until(lambda: shop.value, timeout=number)
+
+    numbers = [5000, 1000]
+    await virtual.run(body)
+    assert (trio.current_time(), numbers) == (pytest.approx(1000), [])
+
+
+async def test_runs_on_more_grains_than_may_be_active_all_end(library, outside, autojump_clock):
+    async def body(shop, number):
+        async with ek.semaphore("room", 3):
+            await ek.lookup(Ledger, number).add(1)
+            await ek.sleep(1)
+        await ek.wait_until(lambda: shop.value)
+        return await ek.lookup(Ledger, number).add(1)
+
+    async with (bench := Bench(":memory:", library, outside)).open(max_active=3):
+        tasks = [await bench.start(body, number, shop=number) for number in range(9)]
+        for number in range(9):
+            await bench.shop(number).set(True)
+        assert [await ek.result(task) for task in tasks] == [2] * 9
+        assert await bench.system.tombstones.list() == []
