@@ -136,7 +136,7 @@ def _tasks_down_to(task: Any, root: object) -> list[Any]:
     for future in futures:  # which grow
         for callback, _ in future._callbacks or ():
             for part in _parts_of(callback):
-                woken = part._parent_task if isinstance(part, asyncio.TaskGroup) else part
+                woken = vars(part)["_parent_task"] if isinstance(part, asyncio.TaskGroup) else part
                 if isinstance(woken, asyncio.Future) and woken is not root and woken not in futures:
                     futures.append(woken)
     return [future for future in reversed(futures) if isinstance(future, asyncio.Task)]

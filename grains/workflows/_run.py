@@ -82,7 +82,7 @@ class Run(CommitParticipant):
         self.turn = BodyTurn(self, steps(self))
         self.failures: dict[int, BaseException] = {}  # that its steps have raised, by id
         # The timeouts that a replay has set anew: each as it is now, and when it was to end.
-        self.deadlines: WeakKeyDictionary[object, tuple[float, float]] | None = None
+        self.deadlines: WeakKeyDictionary[object, tuple[float, float]] = WeakKeyDictionary()
 
     @property
     def may_begin_steps(self) -> bool:

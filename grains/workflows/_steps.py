@@ -11,7 +11,6 @@ from contextlib import suppress
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 from einkorn._core import codec
 from einkorn._core.drivers import checkpoint, checkpoint_if_cancelled, current_driver
@@ -308,14 +307,13 @@ async def _recall_deadlines(run: Run, entry: Entry) -> None:
     if len(timeouts := await run.library.timeouts()) != len(entry.deadlines):
         entry.deadlines = ()  # the code has changed
         return
-    run.deadlines = known = run.deadlines or WeakKeyDictionary()
     for timeout, deadline in zip(timeouts, entry.deadlines, strict=True):
-        known[timeout.key] = timeout.when, deadline
+        run.deadlines[timeout.key] = timeout.when, deadline
 
 
 async def _restore_deadlines(run: Run, entry: Entry, before: float = math.inf) -> None:
     """Have the timeouts around a step that is yet to end do so when they first would have."""
-    timeouts, known, has_run_out = await run.library.timeouts(), run.deadlines or {}, False
+    timeouts, known, has_run_out = await run.library.timeouts(), run.deadlines, False
     if entry.kind in ("sleep", "wait_until") and entry.until is not None and is_due(entry):
         before = min(before, entry.until)  # it has ended in time, whatever the time is now
     for timeout in timeouts:
