@@ -33,3 +33,8 @@ class Batches(AsyncIterator[T]):
         if not self.ready:
             raise StopAsyncIteration
         return self.ready.popleft()
+
+    async def aclose(self) -> None:
+        """End the loop, as an async generator's would. It holds nothing that needs this."""
+        self.ready.clear()
+        self._is_over = True

@@ -191,7 +191,7 @@ async def test_an_ask_runs_after_its_tasks_tells_also_from_a_child_task(host):
 
 @on_each_loop
 async def test_each_task_propagates_its_own_variables(host, request):
-    request.addfinalizer(PROPAGATED.clear)
+    request.addfinalizer(lambda: PROPAGATED.pop(USER.name))
     ek.propagate(USER)
 
     async def as_user(name):

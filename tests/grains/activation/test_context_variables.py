@@ -7,6 +7,7 @@ from collections import defaultdict
 from contextvars import Context, ContextVar
 from dataclasses import dataclass
 from decimal import Decimal
+from unittest import mock
 
 import numpy
 import pytest
@@ -23,9 +24,9 @@ notes = ContextVar("notes")
 
 @pytest.fixture(autouse=True)
 def propagated():
-    assert ek.propagate(user) is user
-    yield
-    PROPAGATED.clear()
+    with mock.patch.dict(PROPAGATED, clear=True):
+        assert ek.propagate(user) is user
+        yield
 
 
 def rounded():

@@ -196,7 +196,7 @@ async def test_a_propagated_variable_reaches_joined_turns(virtual, request):
     async def read(self):
         return user.get()
 
-    request.addfinalizer(PROPAGATED.clear)
+    request.addfinalizer(lambda: PROPAGATED.pop("atomic.user"))
     user = ek.propagate(ContextVar("atomic.user"))
     user.set("alice")
     root = script(lambda _: box("b").play(script(read)))

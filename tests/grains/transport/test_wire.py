@@ -40,7 +40,7 @@ def framed(fields):
 
 def ask(number, method, timeout=30.0, **arguments):
     value = msgpack.packb(arguments)
-    target = ["Vault", 1, 0, None, ""]
+    target = ["Vault", 1, None, 0, None, ""]
     rest = [f"i{number}", None, None, b"", False, None, b"", b"", 0.0, b"", value]
     return framed([1, number, timeout, False, math.inf, *target, method, *rest])
 
