@@ -7,6 +7,7 @@ the frames of its coroutines, while those are suspended. One that is not found i
 import asyncio
 import gc
 import types
+import weakref
 from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
@@ -40,7 +41,8 @@ class OnAsyncio:
         """Await the body, which gets `Interrupted` for the cancellation that `interrupt` causes."""
         root, thrown = asyncio.current_task(), None
         assert root is not None
-        self._root, self._body = root, body
+        # The task's context leads back to the run, which would then wait for the collector.
+        self._root, self._loop, self._body = weakref.ref(root), root.get_loop(), body
         try:
             while True:
                 request = body.send(None) if thrown is None else body.throw(thrown)
@@ -59,12 +61,13 @@ class OnAsyncio:
 
     async def timeouts(self) -> list[Timeout]:
         if in_trio_task():
-            return list(_timeouts_in(self._body, self._root.get_loop()))
+            return list(_timeouts_in(self._body, self._loop))
         task, loop = asyncio.current_task(), asyncio.get_running_loop()
         found: asyncio.Future[list[Timeout]] = loop.create_future()
 
         def look() -> None:
-            coroutines = self._body, *(one.get_coro() for one in _tasks_down_to(task, self._root))
+            tasks = _tasks_down_to(task, self._root())
+            coroutines = self._body, *(one.get_coro() for one in tasks)
             if not found.done():
                 found.set_result([one for each in coroutines for one in _timeouts_in(each, loop)])
 
@@ -97,9 +100,11 @@ class OnAsyncio:
         for link in _chain(self._body):
             for group in _held_by(link, asyncio.TaskGroup):
                 group._is_base_error = _leaves_no_group
-        if (step := next((step for step in halted if step.task is self._root), None)) is None:
+        root = self._root()
+        step = next((step for step in halted if step.task is root), None)
+        if step is None and root is not None:
             self._is_interrupting = True
-            self._root.cancel()
+            root.cancel()
         return step
 
     def interruption(self) -> Interrupted:

@@ -79,7 +79,7 @@ class Run(CommitParticipant):
         self.library = _library(grain.spec.runner)
         self.journal = Journal(self.keys, self.uid)
         self.sequencer = Sequencer(self.runtime, self.journal, self.library, self)
-        self.turn = BodyTurn(self, steps(self))
+        self.turn: Turn = BodyTurn(self, steps(self))
         self.failures: dict[int, BaseException] = {}  # that its steps have raised, by id
         # The timeouts that a replay has set anew: each as it is now, and when it was to end.
         self.deadlines: WeakKeyDictionary[object, tuple[float, float]] = WeakKeyDictionary()
@@ -325,6 +325,7 @@ class Run(CommitParticipant):
             self._conclude(failure)
         if self._is_busy:
             self.runs.note_rest(self, may_be_dropped=False)
+        self.turn = Turn(self.grain, self.delivery)  # the body's refers to this, in a cycle
 
     def _hand_back(self, pause: float = 0.0) -> None:
         due = current_calendar() + pause if pause else AT_ONCE

@@ -136,6 +136,15 @@ class Owner(Protocol):
     def note_caught_up(self) -> None: ...
 
 
+class _NoOwner:
+    """Takes the place of a run that has stopped, so that no reference cycle outlasts it."""
+
+    def _do_nothing(self, *arguments: Any, **named: Any) -> None:
+        pass
+
+    rouse = rest = store = note_caught_up = _do_nothing
+
+
 class Sequencer:
     """Has the steps of one run that are under way."""
 
@@ -302,7 +311,7 @@ class Sequencer:
 
     def stop(self) -> None:
         """Halt every step, and let none begin again."""
-        self.is_stopped = True
+        self.is_stopped, self._run = True, _NoOwner()
         self._runtime.timers.cancel(self._patience)
         for step in (*self._open.values(), *self._outside, *filter(None, [self._at_end])):
             step.halt()
