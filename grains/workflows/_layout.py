@@ -18,6 +18,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cache
 from operator import attrgetter
+from types import GenericAlias
 from typing import Any, ClassVar, Literal, Self
 
 from einkorn._core.drivers import checkpoint
@@ -126,9 +127,14 @@ class _Packed:
     @classmethod
     def unpack(cls, data: bytes) -> Self:
         try:
-            return cls(*unpack_row(_LAYOUT, data, cls._shapes, has_shape))
+            return cls(*unpack_row(_LAYOUT, data, cls._shapes, _fits))
         except (ValueError, TypeError) as error:
             raise SchemaError(f"a record of a workflow is damaged: {error}") from error
+
+
+def _fits(value: object, shape: Any) -> bool:
+    """Do as `has_shape`, which is slow with the unions that every record has."""
+    return has_shape(value, shape) if type(shape) is GenericAlias else isinstance(value, shape)
 
 
 @cache
