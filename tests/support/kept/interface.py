@@ -118,6 +118,10 @@ class Exhibit:
     async def crash(self):
         raise ValueError
 
+    @ek.workflow
+    async def _run(self):
+        """Gives the metric of workflows a series."""
+
 
 async def held():
     with tempfile.TemporaryDirectory() as folder:
