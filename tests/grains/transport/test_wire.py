@@ -83,7 +83,7 @@ async def test_a_call_has_one_effect_whichever_of_its_attempts_comes_first(host,
     till = host.lookup(Till, 1)
     await till.ring()  # it is active and idle, so a new call would need no look in the store
     for flag in resent:
-        target = ["Till", 1, 0, None, ""]
+        target = ["Till", 1, None, 0, None, ""]
         rest = ["one id", None, None, b"", False, None, b"", b"", 0.0, b"", b"\x80"]
         async with await dial(store) as stream:
             await stream.send_all(framed([1, 1, 30.0, flag, math.inf, *target, "ring", *rest]))
