@@ -7,6 +7,7 @@ transactions across grains only as a `Holder` and its `Waiters`.
 
 import math
 from collections.abc import Awaitable, Callable, Iterable, Mapping
+from copy import copy
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -50,7 +51,7 @@ from einkorn.tombstones import Tombstone, pack_marks
 
 from .._keys import Key, subject_of
 from ..declare._spec import GrainSpec
-from ..state._contents import Changed, Contents, Slots
+from ..state._contents import Changed, Contents
 from ..state._edit import Edit, StateObserver, needs_old_slots
 from ..state._state import State
 from ..state._stored_table import StoredTable
@@ -62,6 +63,7 @@ from ._quarantine import NO_MARKS, Marks
 from ._seams import Holder, Logs, MailSource, Runs, Waiters
 from ._tasks import RunningTasks
 from ._transaction import CommitParticipant, TombstoneWrite, Transaction, transaction_of
+from .loading._reading import ReadWhole
 
 if TYPE_CHECKING:
     from ._table import ActivationTable
@@ -409,15 +411,18 @@ class Activation(Cell):
         """Show its observers that it is about to be deleted, though it may have no state."""
         edit = Edit("deletion", None, {}, self.version, message, earlier)
         if needs_old_slots(self.observers):
-            edit.replacing(self._stored_slots())
+            edit.replacing(self._stored_contents())
         return edit.check(self, self.observers)
 
-    def _stored_slots(self) -> Slots:
+    def _stored_contents(self) -> Contents:
         if self.state is not None:
-            return self.state.contents().slots()
+            return self.state.contents()
         assert self.stored is not None
-        names = self.grain_class.slot_names(self.spec)
-        return Contents(self.stored.slots).renamed(names.from_store).slots()
+        stored = self.stored
+        contents = (
+            copy(stored.contents) if isinstance(stored, ReadWhole) else Contents(stored.slots)
+        )
+        return contents.renamed(self.grain_class.slot_names(self.spec).from_store)
 
     def change_of(self, slots: Changed, edit: Edit | None) -> Change:
         """Make the change that stores these slots, at the version of the running code."""

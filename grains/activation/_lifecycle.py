@@ -11,7 +11,6 @@ in place would take a path for each.
 
 import enum
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,7 +18,7 @@ import trio
 
 from einkorn._core.errors import NotProvided, Quarantined, SchemaError, StoreError
 from einkorn._core.exits import StartupFailed
-from einkorn.store import Change
+from einkorn.store import Change, StoredGrain
 from einkorn.supervision import (
     Failure,
     Handler,
@@ -40,7 +39,7 @@ from ..state._state import State
 from ..state._steps import at_once
 from ._packing import PackedGrain, pack_attributes
 from ._quarantine import NO_MARKS, Marks
-from .loading._reading import Abandoned, load_state, read_contents
+from .loading._reading import Abandoned, load_state, read_contents, read_whole
 from .loading._tidying import empty_gaps, free_later
 
 if TYPE_CHECKING:
@@ -226,21 +225,20 @@ async def _load_observers(grain: "Activation") -> tuple[StateObserver, ...]:
 
 
 def _lacks_old_slots(grain: "Activation") -> bool:
-    return grain.stored is not None and grain.stored.has_more and needs_old_slots(grain.observers)
+    is_partial = type(grain.stored) is StoredGrain and grain.stored.has_more
+    return is_partial and needs_old_slots(grain.observers)
 
 
 async def _read_old_slots(grain: "Activation") -> None:
     """Read the rest of a grain that is to be deleted, as an observer must see all that goes."""
     assert grain.stored is not None
     try:
-        slots = (await read_contents(grain, grain.stored)).slots()
+        grain.stored = await read_whole(grain, grain.stored)
     except Abandoned:
         return
     except Exception as error:
         grain.fail_all_mail(error)
         fail_to_load(grain, error)
-    else:
-        grain.stored = replace(grain.stored, slots=slots, has_more=False)
 
 
 async def _migrate(grain: "Activation") -> None:

@@ -203,7 +203,7 @@ async def _migrate(_: object) -> int:
     if grain.is_behind and grain.state is not None:
         edit = Edit("migration", grain.state, {}, grain.version)
         if needs_old_slots(grain.observers):
-            edit.replacing(grain.state.contents().slots())
+            edit.replacing(grain.state.contents())
         transaction.replace_change(grain.change_of({}, edit.check(grain, grain.observers)))
     return grain.spec.version
 

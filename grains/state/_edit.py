@@ -13,12 +13,15 @@ from einkorn._core.errors import Duplicate
 from einkorn.store import Change
 from einkorn.supervision import Message, Policy
 
-from ._contents import Changed, Slots
+from ._contents import Changed, Contents, slots_of
+from ._rows import Entries
 from ._state import State
 
 _NEEDS_OLD_SLOTS = attrgetter("needs_old_slots")
 
 Claims = dict[bytes, tuple[str, ...]]  # the records that stand for unique values, with their fields
+
+Replaced = dict[str, tuple[Entries, Entries]]  # by table: the entries that go, and those that come
 
 
 def duplicate(type: str, fields: tuple[str, ...]) -> Duplicate:
@@ -31,7 +34,7 @@ class StateObserver:
 
     __slots__ = ()
 
-    needs_old_slots = False  # which costs a deletion or a migration a copy of the whole state
+    needs_old_slots = False  # which costs a deletion a read of the whole state
     # If it keeps history: has a system message's transaction put the fields back.
     restore: Callable[..., Awaitable[bool]] | None = None
 
@@ -82,7 +85,10 @@ class ObserverPolicy(Policy):
 class Edit:
     """Says how one commit changes one grain's fields. Slots go by the names of the code."""
 
-    __slots__ = ("kind", "state", "slots", "old", "version", "message", "earlier", "notes", "taken")
+    __slots__ = (
+        *("kind", "state", "slots", "old", "large", "version", "message", "earlier", "notes"),
+        "taken",
+    )
 
     def __init__(
         self,
@@ -96,9 +102,12 @@ class Edit:
         self.kind = kind
         self.state = state  # has the fields that are not in `slots`; None for a deletion
         self.slots = slots  # as they are written
-        # If an observer needs them: what was stored in those slots, and behind any new gap. For a
-        # deletion or a migration, all the slots. One that was not stored is None, or missing.
+        # If an observer needs them: what was stored in those slots. For a deletion or a migration,
+        # all the slots. One that was not stored is None, or missing.
         self.old: Changed = {}
+        # Apart from those, the large tables that go or come whole. A slot for each of their entries
+        # would hold the loop. Of one that `old` has too, that has the earlier value.
+        self.large: Replaced | None = None
         self.version = version  # as stored before; None if the grain had no state
         self.message = message  # None for a migration, and for what tasks changed before a turn
         self.earlier = earlier  # of the turns before it in the same transaction across grains
@@ -110,12 +119,27 @@ class Edit:
         for observer in observers:
             if observer.needs_old_slots and self.kind == "change" and not self.old:
                 assert self.state is not None
-                self.old = self.state.slots_before(self.slots)
+                self.old, hidden = self.state.slots_before(self.slots)
+                if hidden:
+                    self.large = {name: (was, Entries()) for name, was in hidden.items()}
             observer.check(grain, self)
         return self
 
-    def replacing(self, old: Slots | Changed) -> "Edit":
-        self.old = Changed(old)
+    def replacing(self, old: Contents) -> "Edit":
+        """Note all that was stored, for a deletion or a migration."""
+        new = Contents() if self.state is None else self.state.contents()
+        self.old, self.large = Changed(old.own), {}
+        for name in old.tables | new.tables:
+            was, now = old.tables.get(name, Entries()), new.tables.get(name, Entries())
+            if not (was.is_large or now.is_large):
+                self.old.update(slots_of(name, was))
+            elif not was.has_pages_of(now):
+                self.large[name] = was.copy(), now
+        return self
+
+    def differing(self, old: Changed, large: Replaced) -> "Edit":
+        """Note what was stored where a restore differs."""
+        self.old, self.large = old, large
         return self
 
     def note_taken(self, claims: Claims) -> None:
@@ -127,6 +151,7 @@ class Edit:
             return self
         for name, slot in self.old.items():
             whole.old.setdefault(name, slot)
+        whole.large = (self.large or {}) | (whole.large or {})
         whole.slots = {} if self.state is None else whole.slots
         whole.slots |= self.slots
         whole.notes |= self.notes

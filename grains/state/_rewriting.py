@@ -16,7 +16,7 @@ from ._steps import Steps, in_steps
 
 _SLOTS_PER_COMMIT = 256
 # If the rewriting is given up, the old code may go on adding entries, and must not reach the gap.
-_HEADROOM = 2**32
+HEADROOM = 2**32
 
 
 def first_number(old: Contents, table: str, new_entries: object) -> int:
@@ -24,7 +24,7 @@ def first_number(old: Contents, table: str, new_entries: object) -> int:
     is_large = table in old.tables and old.tables[table].is_large
     grows_large = isinstance(new_entries, Sized) and len(new_entries) > FEW
     has_gaps = any(gap.table == table for gap in gaps_in(old.own))
-    return old.free_number(table) + _HEADROOM if is_large or grows_large or has_gaps else 0
+    return old.free_number(table) + HEADROOM if is_large or grows_large or has_gaps else 0
 
 
 class Rewriting(NamedTuple):

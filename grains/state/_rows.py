@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Self
 from zlib import crc32
 
+import msgpack
+
 from einkorn.store import SlotValue
 from einkorn.supervision import SLOT_BYTES
 
@@ -26,6 +28,7 @@ _PAGE_BITS = 5
 _IN_PAGE = 2**_PAGE_BITS - 1
 _EMPTY_PAGE = (ABSENT,) * 2**_PAGE_BITS
 _PAGES_PER_STEP = 256
+_PAGES_PER_PIECE = 16
 _SHARDS = 251
 _MOST_UNSHARDED = 4096
 
@@ -122,6 +125,22 @@ class Entries(_Sparse):
         twin._pages, twin._order = self._pages.copy(), self._order.copy()
         twin.count, twin.weight, twin.checksum = self.count, self.weight, self.checksum
         return twin
+
+    def has_pages_of(self, other: "Entries") -> bool:
+        """Tell whether both have the same entries and numbers, which is quick for a copy."""
+        return self._pages == other._pages
+
+    def pack(self) -> list[bytes]:
+        """Encode them for `unpacked_entries`, in pieces, with no call of Python for each entry."""
+        pack, order = msgpack.Packer(default={ABSENT: None}.get).pack, self._order
+        groups = (order[n : n + _PAGES_PER_PIECE] for n in range(0, len(order), _PAGES_PER_PIECE))
+        return [pack((places, [*map(self._pages.get, places)])) for places in groups]
+
+
+def unpacked_entries(pieces: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
+    for piece in pieces:
+        for place, page in zip(*msgpack.unpackb(piece), strict=True):
+            yield from (one for one in enumerate(page, place << _PAGE_BITS) if one[1] is not None)
 
 
 class Row(NamedTuple):

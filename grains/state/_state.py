@@ -280,9 +280,10 @@ class State:
             missing.update(slots_of(name, live[name]._snapshot()))
         return missing | changed
 
-    def slots_before(self, changed: Changed) -> Changed:
-        """Return what is stored in the slots that the running turn has changed, or has hidden."""
+    def slots_before(self, changed: Changed) -> tuple[Changed, dict[str, Entries]]:
+        """Return what is stored in the slots that the running turn has changed, and has hidden."""
         old: Changed = {}
+        hidden = {}
         for name in changed:
             if "/" not in name:
                 old[name] = self.saved.get(name)
@@ -291,10 +292,10 @@ class State:
             if table not in self.saved:
                 old[name] = None
             elif digits.startswith("-"):
-                old.update(slots_of(table, self.live[table]._snapshot()))
+                hidden[table] = self.live[table]._snapshot()
             else:
                 old[name] = self.live[table]._stored_entry(int(digits, 16))
-        return old
+        return old, hidden
 
     def touched_values(self) -> Iterator[object]:
         """Give the objects that the turn has had in hand, once for each reference from here."""

@@ -5,6 +5,7 @@ are read one after another fit together. Reading only the entries that a turn to
 a Table is a plain mapping, whose reads cannot await the store.
 """
 
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import trio
@@ -26,6 +27,18 @@ T = TypeVar("T")
 
 class Abandoned(Exception):
     """The grain is leaving memory, so its successor will begin again."""
+
+
+@dataclass(slots=True)
+class ReadWhole(StoredGrain):
+    """Is a grain's first page, with all its contents beside it."""
+
+    contents: Contents = field(default_factory=Contents)
+
+
+async def read_whole(grain: SlotWriter, page: StoredGrain) -> ReadWhole:
+    head = page.name, page.version, page.slots, page.marks, page.has_more
+    return ReadWhole(*head, contents=await read_contents(grain, page))
 
 
 async def read_contents(grain: SlotWriter, page: StoredGrain) -> Contents:
@@ -62,7 +75,7 @@ async def load_state(grain: SlotWriter, state: State, stored: Contents, *, may_p
             return None
         edit = Edit("migration", state, rewriting.last, grain.version)
         if needs_old_slots(grain.observers):
-            edit.replacing(stored.slots())
+            edit.replacing(stored)
         yield from stored.free()
         return rewriting, edit.check(grain, grain.observers)
 

@@ -35,6 +35,7 @@ from ._past import When, fields_after, history_began, rewind
 from ._stored import (
     ERASED,
     Body,
+    Packed,
     StoredRevision,
     overlaid,
     own_slots,
@@ -64,6 +65,7 @@ class PlainRevision(NamedTuple):
     old: Changed
     new: Changed
     fields: Slots | None  # as it left them; only in the feed
+    large: Packed
     cursor: str | None = None
 
     @property

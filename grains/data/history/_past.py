@@ -4,7 +4,10 @@ Invariant: the past is reached from the present, or from a later revision that h
 and never from the first revision. So expiry can drop the oldest and write nothing in their place.
 """
 
+import re
+from collections.abc import Iterator
 from contextlib import aclosing
+from functools import partial
 from itertools import starmap
 from typing import NamedTuple
 
@@ -12,9 +15,12 @@ from einkorn.store import Snapshot
 from einkorn.store._records.revisions import BEGAN, UNRECORDED, as_datetime
 
 from ...state._contents import MARKER, Changed, Contents, Slots
-from ...state._rows import ABSENT, Entries
+from ...state._rows import ABSENT, Entries, unpacked_entries
 from ...state._steps import Steps, in_steps
-from ._stored import EXPIRED, StoredRevision, overlaid, own_slots, revisions_of, without_gaps
+from .._rows import take_steps
+from ._stored import EXPIRED, Body, StoredRevision, overlaid, own_slots, revisions_of, without_gaps
+
+_ENTRY_SLOT = re.compile(r"([^/]+)/([0-9a-f]{16})")
 
 
 class When(NamedTuple):
@@ -36,22 +42,45 @@ class Rewind(NamedTuple):
     """Says how to get from a grain's present state to an earlier one."""
 
     version: int | None  # None if it had no state
-    slots: Changed  # that have changed since, as they were
+    own: Changed  # the fields' own slots that have changed since, as they were
+    entries: dict[str, Entries]  # likewise, by table; one that was not there is empty
+
+    def undo(self, body: Body) -> Steps["Rewind"]:
+        """Go back one more revision. It is of no use afterwards."""
+
+        def note(table: str, number: int, data: object) -> int:
+            if table not in self.entries:
+                self.entries[table] = Entries()
+            self.entries[table].swap(number, data or b"")
+            return 0
+
+        def old_entries() -> Iterator[tuple[str, int, object]]:
+            for table, (_, came) in body.large.items():
+                yield from ((table, number, None) for number, _ in unpacked_entries(came))
+            for slot, data in body.old.items():
+                if entry := _ENTRY_SLOT.fullmatch(slot):
+                    yield entry[1], int(entry[2], 16), data
+                else:
+                    self.own[slot] = data
+            for table, (went, _) in body.large.items():
+                yield from ((table, *entry) for entry in unpacked_entries(went))
+
+        yield from in_steps(starmap(note, old_entries()))
+        return self._replace(version=body.old_version)
 
     def applied_to(self, present: Contents) -> Steps[Contents]:
         """Make the earlier contents, with no gaps. They share what has not changed."""
         earlier = Contents()
-        earlier.own = overlaid(without_gaps(present.own), own_slots(self.slots))
-        names = (name for name, slot in earlier.own.items() if slot == MARKER)
-        earlier.tables = {name: present.tables.get(name, Entries()).copy() for name in names}
+        earlier.own = overlaid(without_gaps(present.own), self.own)
 
-        def undo(slot: str, data: object) -> int:
-            table, _, digits = slot.partition("/")
-            if digits and table in earlier.tables:
-                earlier.tables[table].swap(int(digits, 16), ABSENT if data is None else data)
+        def put_back(table: Entries, entry: tuple[int, bytes]) -> int:
+            table.swap(entry[0], entry[1] or ABSENT)
             return 0
 
-        yield from in_steps(starmap(undo, self.slots.items()))
+        for name in [name for name, slot in earlier.own.items() if slot == MARKER]:
+            table = earlier.tables[name] = present.tables.get(name, Entries()).copy()
+            changed = self.entries.get(name, Entries()).items()
+            yield from in_steps(map(partial(put_back, table), changed))
         return earlier
 
 
@@ -61,7 +90,7 @@ async def rewind(view: Snapshot, type: str, id: int, when: When, subject: str) -
     def not_kept(why: str) -> LookupError:
         return LookupError(f"the state of {subject} as of {when} is not kept: {why}")
 
-    version, slots = (await view.load(type, id, limit=0)).version, Changed()
+    past = Rewind((await view.load(type, id, limit=0)).version, {}, {})
     latest, reached = 0, None
     async with aclosing(revisions_of(view, type, id)) as revisions:
         async for revision in revisions:
@@ -71,19 +100,18 @@ async def rewind(view: Snapshot, type: str, id: int, when: When, subject: str) -
                 break
             if (body := revision.body()) is None:
                 raise not_kept(_why_empty(revision))
-            version = body.old_version
-            slots |= body.old
+            past = await take_steps(past.undo(body))
     if (when.number or 0) > latest:
         raise LookupError(f"{subject} has no revision {when.number}: its latest is {latest}")
     # Only a revision that is still kept shows that the history was running then.
-    may_be_earlier = version is not None if reached is None else reached.data == EXPIRED
+    may_be_earlier = past.version is not None if reached is None else reached.data == EXPIRED
     time = reached.time if when.time is None and reached is not None else when.time
     if may_be_earlier and time is not None:
         if (began := await history_began(view, type)) is None:
             raise not_kept("no node has kept the class's history yet")
         if time < began:
             raise not_kept(f"the class's history begins at {as_datetime(began)}")
-    return Rewind(version, slots)
+    return past
 
 
 def _why_empty(revision: StoredRevision) -> str:

@@ -33,6 +33,7 @@ Page = tuple[list[Revision[Any]], P]
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25  # between two looks at a feed that has nothing new
 _VIRTUAL_PAUSE = 3600.0
+_ENTRIES_AT_A_TIME = 256
 
 
 class Revisions(Generic[P]):
@@ -115,7 +116,8 @@ def read_history(source: Source, ref: object) -> Revisions[Any]:
     async def read(before: int | None) -> Page[int | None]:
         reader = await source.reader(spec)
         page = await source.read(lambda view: history_page(view, reader.type, key, before))
-        return [_decoded(reader, one) for one in page], page[-1].number if page else before
+        found = [await _decoded(reader, one) for one in page]
+        return found, page[-1].number if page else before
 
     return Revisions(source, read, None)
 
@@ -144,7 +146,7 @@ def follow_changes(source: Source, spec: GrainSpec, after: str | None) -> Revisi
             reader, wait = await source.reader(spec), _watch_commits(source)
             page, later = await source.read(partial(_read_changes, reader, cursor))
             if later != cursor:
-                return [_decoded(reader, one) for one in page], later
+                return [await _decoded(reader, one) for one in page], later
             await wait(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
 
@@ -188,9 +190,10 @@ async def _up_to_date(reader: RowReader, view: Snapshot, one: PlainRevision) -> 
     return (await take_steps(reader.contents(one.key, one.version, stored))).own
 
 
-def _decoded(reader: RowReader, one: PlainRevision) -> Revision[Any]:
+async def _decoded(reader: RowReader, one: PlainRevision) -> Revision[Any]:
     old, new = reader.names.from_store(one.old), reader.names.from_store(one.new)
-    changed = changed_fields(old, new, partial(_default, reader))
+    large = reader.names.from_store(one.large)
+    changed = await take_steps(changed_fields(old, new, large, partial(_default, reader)))
     context = msgpack.unpackb(one.context, unicode_errors="surrogatepass") if one.context else {}
     has_state = one.fields is not None and one.key is not None
     return Revision(
@@ -199,7 +202,7 @@ def _decoded(reader: RowReader, one: PlainRevision) -> Revision[Any]:
         context={name: _value(reader, "", data) for name, data in context.items()},
         deleted=one.is_deletion,
         changes={
-            name: (_value(reader, name, was), _value(reader, name, now))
+            name: (await _side(reader, name, was), await _side(reader, name, now))
             for name, (was, now) in changed.items()
         },
         state=reader.instance(one.key or 0, one.fields or {}) if has_state else None,
@@ -211,6 +214,19 @@ def _default(reader: RowReader, name: str) -> Side:
     if name in reader.layout.tables:
         return [entry for _, entry in reader.layout.default_entries(name).items()]
     return reader.layout.defaults.get(name)
+
+
+async def _side(reader: RowReader, name: str, side: Side) -> Any:
+    """Do as `_value`, and let other tasks run while it decodes many entries."""
+    if not isinstance(side, list) or len(side) <= _ENTRIES_AT_A_TIME:
+        return _value(reader, name, side)
+    table: dict[Any, Any] = {}
+    for start in range(0, len(side), _ENTRIES_AT_A_TIME):
+        await checkpoint()
+        if isinstance(some := _value(reader, name, side[start : start + _ENTRIES_AT_A_TIME]), list):
+            return [*map(reader.codec.describe, side)]
+        table |= some
+    return table
 
 
 def _value(reader: RowReader, name: str, side: Side) -> Any:

@@ -15,16 +15,16 @@ from ...activation._transaction import Transaction
 from ...declare._spec import GrainSpec
 from ...mail._delivery import Delivery
 from ...state._contents import Changed, gaps_in, slot_of
-from ...state._edit import Edit, ObserverPolicy, StateObserver
+from ...state._edit import Edit, ObserverPolicy, Replaced, StateObserver
+from ...state._rows import ABSENT
 from ._feed import DEFAULT_KEEP
 from ._past import When
 from ._restoring import RESTORE, restore_in_turn
-from ._stored import weigh_slots, without_gaps
+from ._stored import MAX_REVISION_BYTES, Packed, weigh_slots, without_gaps
 from ._upkeep import Upkeep
 
 C = TypeVar("C", bound=type)
 
-MAX_REVISION_BYTES = 2**28
 _FEW_SLOTS = 8
 # A revision also has the fields that it leaves alone, for the feed. If they take n times this many
 # bytes, only one in n has them, and the others are worked out from that.
@@ -80,7 +80,7 @@ class Recorder(StateObserver):
 
     def check(self, grain: Activation, edit: Edit) -> None:
         """Note who made the edit, which the message may have forgotten by the commit."""
-        if len(edit.old) > _FEW_SLOTS:
+        if len(edit.old) > _FEW_SLOTS or edit.large:
             _check_size(grain, edit)
         if edit.earlier is not None and edit.kind != "deletion":
             edit.notes[self] = edit.earlier.notes[self]
@@ -112,12 +112,13 @@ class Recorder(StateObserver):
             version, new, rest = None, dict.fromkeys(old), {}
         else:
             version, new, rest = grain.spec.version, edit.slots, state.saved.copy()
-            if state.layout.tables or edit.kind == "migration":
+            if state.layout.tables or edit.kind != "change":
                 old, new = _as_loaded(edit)
                 rest = without_gaps(rest)
             for name in new:
                 rest.pop(name, None)
-        if old == new and version == edit.version:
+        large = edit.large and _packed_tables(edit, edit.large)
+        if old == new and version == edit.version and not large:
             change.revision = UNCHANGED
             return
         change.sender, kind, method, id, transaction, context = edit.notes[self]
@@ -126,10 +127,10 @@ class Recorder(StateObserver):
         if grain.grain_class.renames_slots:
             to_store = grain.grain_class.slot_names(grain.spec).to_store
             old, new, rest = to_store(old), to_store(new), rest and to_store(rest)
+            large = large and to_store(large)
         key = grain.own_key
-        change.revision = self._pack(  # a `Body`
-            (kind, method, id, transaction, context, key, edit.version, version, old, new, rest)
-        )
+        body = kind, method, id, transaction, context, key, edit.version, version, old, new, rest
+        change.revision = self._pack((*body, large) if large else body)  # a `Body`
         if grain.runtime.now() >= self._upkeep.due:
             self._upkeep.start_round()
 
@@ -138,6 +139,7 @@ def _check_size(grain: Activation, edit: Edit) -> None:
     size = weigh_slots(edit.old)
     if size > MAX_REVISION_BYTES and edit.kind == "migration":  # which may leave most of it alone
         size = weigh_slots(_as_loaded(edit)[0])
+    size += sum(was.weight for was, _ in (edit.large or {}).values())
     if size > MAX_REVISION_BYTES:
         raise TooLarge(
             f"{grain.subject} was left as it is: its history would have to keep {size:,} bytes of "
@@ -146,12 +148,24 @@ def _check_size(grain: Activation, edit: Edit) -> None:
         )
 
 
+def _packed_tables(edit: Edit, large: Replaced) -> Packed:
+    """Pack the large tables, but for the entries that earlier turns of the commit changed."""
+    for slot in without_gaps(edit.old):
+        table, _, digits = slot.partition("/")
+        if digits and table in large:
+            large[table][0].swap(int(digits, 16), ABSENT)
+    changed = {name: sides for name, sides in large.items() if sides[0].count or sides[1].count}
+    return {name: (was.pack(), now.pack()) for name, (was, now) in changed.items()}
+
+
 def _as_loaded(edit: Edit) -> tuple[Changed, Changed]:
     """Return the slots that differ for a load, before and after, whatever gaps were used."""
     assert edit.state is not None
     before, after = without_gaps(edit.old), Changed(edit.slots)
     if edit.kind == "migration":  # which has written large tables ahead
-        after = dict.fromkeys(before) | edit.state.contents().slots()
+        now, large = edit.state.contents(), edit.large or {}
+        now.tables = {n: t for n, t in now.tables.items() if not (t.is_large or n in large)}
+        after = dict.fromkeys(before) | now.slots()
     else:
         for gap in gaps_in(name for name, slot in edit.slots.items() if slot is not None):
             low, high = slot_of(gap.table, gap.low), slot_of(gap.table, gap.high)

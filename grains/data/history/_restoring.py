@@ -5,29 +5,30 @@ grain that no longer loads. Assigning the fields in an ordinary turn was rejecte
 and because `on_activate` could send. The activation is then retired, with its ephemeral fields.
 """
 
+from collections.abc import Container
 from functools import partial
 from itertools import chain, starmap
 
 import msgpack
 
 from einkorn._core.errors import Refusal
-from einkorn.store import Change, Snapshot
+from einkorn.store import UNCHANGED, Change, Snapshot
 
 from ..._keys import subject_of
 from ...activation._activation import Activation
 from ...activation._transaction import Transaction
 from ...activation.loading._tidying import free_later
 from ...declare._migration import migrated
-from ...state._contents import Changed, Contents, gaps_in, slot_of
-from ...state._edit import Edit
-from ...state._rewriting import difference
-from ...state._rows import ABSENT, Entries
+from ...state._contents import GAP, Changed, Contents, Gap, gaps_in, slot_of
+from ...state._edit import Edit, Replaced
+from ...state._rewriting import HEADROOM, Rewriting, difference
+from ...state._rows import ABSENT, FEW, Entries
 from ...state._state import State
 from ...state._steps import Steps, in_steps
 from .._rows import load_whole, take_steps
 from ._pages import own_key
 from ._past import When, rewind
-from ._stored import Body, latest_number, without_gaps
+from ._stored import MAX_REVISION_BYTES, Body, latest_number, without_gaps
 
 RESTORE = "<restore>"
 
@@ -51,15 +52,21 @@ async def restore_in_turn(transaction: Transaction, when: When, if_number: int |
     present.renamed(table.slot_names(grain.spec).from_store)
     state = await _state_of(grain, past.version, earlier)
     try:
-        old, slots = await take_steps(_rewriting(present, state.contents()))
-        if not slots and grain.version == grain.spec.version:
+        new = state.contents()
+        large = await take_steps(_replaced_tables(present, new))
+        old, slots = await take_steps(_rewriting(present, new, without=large))
+        if not (slots or large) and grain.version == grain.spec.version:
             return False
-        edit = Edit("restore", state, slots, grain.version, transaction.message).replacing(old)
-        edit.check(grain, grain.observers)
+        rewriting = _behind_gaps(large, slots)
+        edit = Edit("restore", state, rewriting.last, grain.version, transaction.message)
+        edit.differing(old, large).check(grain, grain.observers)
         for observer in grain.observers:
             await observer.confirm(grain, edit)
         grain.discard()
-        transaction.replace_change(grain.change_of(slots, edit), edit)
+        for ahead in rewriting.earlier():
+            grain.write(Change(table.name, grain.id, slots=ahead, revision=UNCHANGED))
+            await grain.gate.drained()
+        transaction.replace_change(grain.change_of(rewriting.last, edit), edit)
     finally:
         free_later(grain.runtime, state)
     return True
@@ -96,7 +103,44 @@ async def restoring_change(view: Snapshot, type: str, id: int, when: When) -> Ch
     return Change(type, id, version=past.version, slots=slots, revision=revision)
 
 
-def _rewriting(present: Contents, new: Contents) -> Steps[tuple[Changed, Changed]]:
+def _replaced_tables(present: Contents, new: Contents) -> Steps[Replaced]:
+    """Find the tables that differ too much for one commit, and number their entries anew."""
+    large = {}
+    for table in present.tables | new.tables:
+        was, now = present.tables.get(table, Entries()), new.tables.get(table, Entries())
+        if was.weight <= MAX_REVISION_BYTES and (yield from _differ_much(was, now, table, present)):
+            first = present.free_number(table) + HEADROOM
+            large[table] = was.copy(), (yield from _renumbered(now, first))
+    return large
+
+
+def _differ_much(was: Entries, now: Entries, table: str, present: Contents) -> Steps[bool]:
+    if _has_gap(present, table):  # so each entry would move
+        return was.count + now.count > FEW
+    differences = 0
+    for count, (number, _) in enumerate(chain(was.items(), now.items()), 1):
+        if (differences := differences + (was.get(number) != now.get(number))) > FEW:
+            return True
+        if not count % FEW:
+            yield
+    return False
+
+
+def _behind_gaps(large: Replaced, slots: Changed) -> Rewriting:
+    """Have the new entries written ahead, and the last commit move their gaps onto the old ones."""
+    hidden, last = [], slots.copy()
+    for table, (was, now) in large.items():
+        if was.count:
+            last[Gap(table, 0, was.end).slot] = GAP
+        if now.count:
+            hidden.append((gap := Gap(table, next(now.items())[0], now.end), now))
+            last[gap.slot] = None
+    return Rewriting(hidden, last, {})
+
+
+def _rewriting(
+    present: Contents, new: Contents, without: Container[str] = ()
+) -> Steps[tuple[Changed, Changed]]:
     """Return the slots that must change for a load to find `new`, as they are and must be."""
     slots = difference(without_gaps(present.own), new.own)
     old: Changed = {name: present.own.get(name) for name in slots}
@@ -107,22 +151,24 @@ def _rewriting(present: Contents, new: Contents) -> Steps[tuple[Changed, Changed
             old[slot], slots[slot] = (None if one is ABSENT else one for one in (before, after))
         return 0
 
-    for table in present.tables | new.tables:
-        was = present.tables.get(table, Entries())
-        now = yield from _clear_of_gaps(new.tables.get(table, Entries()), table, present)
+    for table in [name for name in present.tables | new.tables if name not in without]:
+        was, now = present.tables.get(table, Entries()), new.tables.get(table, Entries())
+        if _has_gap(present, table):  # which would hide the old numbers
+            now = yield from _renumbered(now, present.free_number(table))
         yield from in_steps(map(partial(compare, table, was, now), chain(was.items(), now.items())))
     return old, slots
 
 
-def _clear_of_gaps(entries: Entries, table: str, present: Contents) -> Steps[Entries]:
-    """Give a table's entries new numbers if it has a gap, which would hide the old ones."""
-    if not any(gap.table == table for gap in gaps_in(present.own)):
-        return entries
+def _has_gap(contents: Contents, table: str) -> bool:
+    return any(gap.table == table for gap in gaps_in(contents.own))
+
+
+def _renumbered(entries: Entries, first: int) -> Steps[Entries]:
     moved = Entries()
 
     def move(number: int, entry: tuple[int, bytes]) -> int:
         moved.swap(number, entry[1])
         return 0
 
-    yield from in_steps(starmap(move, enumerate(entries.items(), present.free_number(table))))
+    yield from in_steps(starmap(move, enumerate(entries.items(), first)))
     return moved

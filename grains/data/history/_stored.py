@@ -1,7 +1,7 @@
 """A revision as the store has it: the slots that one commit changed, before and after.
 
 Slots go by their stored names, and are those that a load would find: a gap is written out as the
-entries that it hides.
+entries that it hides. Those of a large table that goes or comes whole are packed apart.
 """
 
 from collections.abc import AsyncGenerator, Mapping
@@ -18,10 +18,12 @@ from ..._keys import Key
 from ...state._contents import Changed, Slots
 
 V = TypeVar("V")
+Packed = dict[str, tuple[list[bytes], list[bytes]]]  # by table: the entries that went, and came
 
 # In place of a body, beside the store's own `UNRECORDED`. A grain's numbers go on from them.
 EXPIRED, ERASED = b"-", b"!"
 
+MAX_REVISION_BYTES = 2**28  # of the values that one replaces
 _FIRST_PAGE, _LARGEST_PAGE = 2, 256
 
 
@@ -39,6 +41,7 @@ class Body(NamedTuple):
     old: Changed = {}
     new: Changed = {}  # with the same names
     rest: Slots | None = None  # the other fields' own slots, unless they are large
+    large: Packed = {}
 
 
 class StoredRevision(NamedTuple):

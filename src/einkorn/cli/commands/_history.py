@@ -26,6 +26,7 @@ from einkorn.grains.data.history._stored import latest_number
 from einkorn.grains.data.indexes import distrust_indexes
 from einkorn.grains.shapes import latest_slot_names
 from einkorn.grains.state._slot_names import SlotNames
+from einkorn.grains.state._steps import at_once
 from einkorn.grains.workflows import wake_watchers
 from einkorn.store import U64_END, Backend
 from einkorn.store._records.revisions import BEGAN, as_datetime, microseconds
@@ -108,7 +109,8 @@ def _described(one: PlainRevision, names: SlotNames) -> dict[str, Any]:
             return [*map(describe, side)]
         return describe(side) if isinstance(side, bytes) else side
 
-    changed = changed_fields(names.from_store(one.old), names.from_store(one.new), lambda _: None)
+    old, new, large = names.from_store(one.old), names.from_store(one.new), one.large
+    changed = at_once(changed_fields(old, new, names.from_store(large), lambda _: None))
     context = msgpack.unpackb(one.context, unicode_errors="surrogatepass") if one.context else {}
     facts = "key", "id", "number", "time", "kind", "method", "message_id", "transaction", "sender"
     return {name: getattr(one, name) for name in facts} | {
