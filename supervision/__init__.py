@@ -123,6 +123,7 @@ from .turns._send import (
 )
 from .turns._threads import (
     FOREIGN_CALLER,
+    STANDS_IN_FOR,
     TELLER,
     OwnerLoop,
     choose_asyncio_side,
@@ -135,6 +136,7 @@ from .turns._threads import (
 from .turns._trio import (
     forget_trio_run,
     is_cancelled,
+    is_cancelled_beyond_shields,
     let_a_lone_error_out,
     scopes_around,
     spawn_parked,

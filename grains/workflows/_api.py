@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar, overload
 
 from einkorn._core.checks import count
 from einkorn._core.drivers import current_driver
+from einkorn._core.errors import Interrupted, WorkflowFailed
 from einkorn._core.time import Duration, seconds
 from einkorn.supervision import CURRENT, Task
 
@@ -172,7 +173,16 @@ async def result(task: Task[T]) -> T:
         raise RuntimeError(f"{run.turn.label} cannot wait for its own result")
     elif isinstance(ref, GrainRef) and ref._runtime is run.runtime:
         act = partial(_waits.other_run, run, ref, uid)
-        value = await perform(run, "result", f"result {uid}", b"", act)
+        value = await _with_its_cause(perform(run, "result", f"result {uid}", b"", act))
     else:
-        value = await step(f"result {uid}", outcome_of, task)
+        value = await _with_its_cause(step(f"result {uid}", outcome_of, task))
     return value
+
+
+async def _with_its_cause(outcome: Awaitable[Any]) -> Any:
+    try:
+        return await outcome
+    except WorkflowFailed as error:
+        if error._was_cancelled:
+            error.__cause__ = Interrupted()
+        raise

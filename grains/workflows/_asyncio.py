@@ -14,9 +14,11 @@ from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import trio
+
 from einkorn._core import errors
 from einkorn._core.drivers import in_trio_task
-from einkorn.supervision import CURRENT
+from einkorn.supervision import CURRENT, STANDS_IN_FOR
 
 from ._sequencer import Step, Timeout
 from ._trio import has_cancelled
@@ -60,19 +62,22 @@ class OnAsyncio:
             thrown = None
 
     async def timeouts(self) -> list[Timeout]:
-        if in_trio_task():
-            return list(_timeouts_in(self._body, self._loop))
+        if in_trio_task():  # it stands in for a task that reads or writes, which must suspend first
+            await trio.lowlevel.cancel_shielded_checkpoint()
+            return self._timeouts_around(STANDS_IN_FOR.get() or self._root())
         task, loop = asyncio.current_task(), asyncio.get_running_loop()
         found: asyncio.Future[list[Timeout]] = loop.create_future()
 
         def look() -> None:
-            tasks = _tasks_down_to(task, self._root())
-            coroutines = self._body, *(one.get_coro() for one in tasks)
             if not found.done():
-                found.set_result([one for each in coroutines for one in _timeouts_in(each, loop)])
+                found.set_result(self._timeouts_around(task))
 
         loop.call_soon(look)
         return await found
+
+    def _timeouts_around(self, task: object) -> list[Timeout]:
+        coroutines = self._body, *(one.get_coro() for one in _tasks_down_to(task, self._root()))
+        return [one for each in coroutines for one in _timeouts_in(each, self._loop)]
 
     def timers(self, waiting: list[Step]) -> dict[float, float]:
         if all(step.task is self._root for step in waiting):
@@ -173,7 +178,9 @@ def _timeouts_in(coroutine: Any, loop: asyncio.AbstractEventLoop) -> Iterator[Ti
 
 
 def _shorten(timeout: Any, loop: asyncio.AbstractEventLoop, left: float) -> None:
-    if timeout._state.value == "active":
+    if in_trio_task():  # `reschedule` needs its loop to be running
+        loop.call_soon(_shorten, timeout, loop, left)
+    elif timeout._state.value == "active":
         timeout.reschedule(min(timeout.when(), loop.time() + left))
 
 

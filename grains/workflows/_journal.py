@@ -44,7 +44,7 @@ class Journal:
         self._stored: dict[StepId, Entry] = {}  # until the workflow comes to them
         self._expected: deque[Entry] = deque()  # the same in their order, until they are passed
         self._counts: dict[tuple[str, str, str], int] = {}
-        self._slots = self._orders = 0
+        self._slots = self._orders = self._overtakings = 0
         self._watching: set[int] = set()  # the slots of the waits for a condition
         self._is_watch_stored: bool | None = False  # None if only the store knows
         self._by_pattern: dict[_Pattern, list[StepId]] = {}  # the stored steps that have one
@@ -60,7 +60,7 @@ class Journal:
         ordered = (e for e in entries if e.kind not in _ONLY_NOTED and e.status != "parked")
         self._expected = deque(sorted(ordered, key=lambda entry: entry.order))
         self._slots = 1 + max((entry.slot for entry in entries), default=-1)
-        self._orders = 1 + max((entry.order for entry in entries), default=-1)
+        self._orders = max((entry.order for entry in entries), default=0)
         self._watching = {e.slot for e in entries if e.kind == "wait_until" and not e.is_over}
         if self._watching:
             self._is_watch_stored = None
@@ -129,9 +129,16 @@ class Journal:
 
     def settle(self, entry: Entry, status: Status, value: bytes = b"") -> None:
         """Give an entry its new status, and the next place in the order."""
+        self._orders += MAX_STEPS  # which leaves room for `settle_cancelled`
         entry.status, entry.value, entry.order = status, value, self._orders
         entry.ended = None if status == "waiting" else current_calendar()
-        self._orders += 1
+
+    def settle_cancelled(self, entry: Entry, ahead_of: Entry | None) -> None:
+        """Place a cancellation before an outcome that the workflow has yet to be given."""
+        self.settle(entry, "cancelled")
+        if ahead_of is not None:
+            self._overtakings += 1
+            entry.order = ahead_of.order - MAX_STEPS + self._overtakings
 
     def keep_for_now(self, entry: Entry) -> None:
         self.known += 1

@@ -13,7 +13,7 @@ from typing import Any
 import msgpack
 import trio
 
-from einkorn._core.codec import Place
+from einkorn._core.codec import Codec, Place
 from einkorn._core.drivers import checkpoint
 from einkorn._core.errors import (
     EinkornError,
@@ -27,7 +27,16 @@ from einkorn._core.failures import ErrorInfo
 from einkorn._core.portable import unpack_error
 from einkorn._core.random import unique_id
 from einkorn._core.time import current_calendar
-from einkorn.store import Backend, Change, DropRecord, Parked, Reads, RecordWrite, prefix_end
+from einkorn.store import (
+    Backend,
+    Change,
+    DropRecord,
+    Parked,
+    Reads,
+    RecordWrite,
+    StoredMail,
+    prefix_end,
+)
 from einkorn.supervision import Ref, Runtime, Task, from_any_loop
 
 from .._keys import digest_of
@@ -135,7 +144,9 @@ def value_of(ref: Ref, uid: str, state: str, method: str, value: bytes) -> Any:
         why = f"{expired}, it was dropped, or its grain has been deleted"
         raise UnknownWorkflow(f"nothing is kept of the workflow {uid} of {ref._label()}: {why}")
     if state == "cancelled":
-        raise WorkflowFailed(f"{label} was cancelled") from Interrupted()
+        cancelled = WorkflowFailed(f"{label} was cancelled")
+        cancelled._was_cancelled = True
+        raise cancelled from Interrupted()
     error = _error_in(ref, value)
     if state == "refused":
         raise error
@@ -303,6 +314,22 @@ async def state_now(backend: Backend, type: str, id: int, head: Head) -> str | N
         if await find_parked(backend, [head.sequence]):
             return "parked"
     return None
+
+
+async def retries_of_resting(
+    reads: Reads, codec: Codec, row: StoredMail
+) -> list[tuple[float, Exception]] | None:
+    """List when and why steps are to be retried, or return None if the row is no run at rest."""
+    if not is_run(row.uid) or row.deaths or row.due <= current_calendar():
+        return None
+    stored = records_under(reads, row.type, Keys.of(row.id, row.uid).steps)
+    waiting = [
+        entry async for _, data in stored if (entry := Entry.unpack(data)).status == "waiting"
+    ]
+    if not waiting and row.due < NEVER:
+        return None
+    retries = ((entry.until, entry.value) for entry in waiting if entry.until and entry.value)
+    return [(due, unpack_error(codec, unpack_fields(error))) for due, error in retries]
 
 
 async def find_run(backend: Backend, uid: str) -> tuple[str, Keys, Head | Outcome] | None:

@@ -9,6 +9,7 @@ goes through the grain's gate, so it is fenced, and fails along with any earlier
 import types
 from collections.abc import Callable, Generator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -30,6 +31,7 @@ from ..mail._delivery import Delivery
 from ..mail._signals import CANCEL, NEVER, signal_stream
 from ._journal import Journal
 from ._layout import PAGE, Entry, Head, Keys, Outcome
+from ._semaphores import Place as SemaphorePlace
 from ._sequencer import PATIENCE, Library, Sequencer, Step
 from ._trio import OnTrio
 
@@ -83,6 +85,8 @@ class Run(CommitParticipant):
         self.failures: dict[int, BaseException] = {}  # that its steps have raised, by id
         # The timeouts that a replay has set anew: each as it is now, and when it was to end.
         self.deadlines: WeakKeyDictionary[object, tuple[float, float]] = WeakKeyDictionary()
+        self.places: dict[bytes, bool] = {}  # as it was resumed: whether each was inside
+        self._leaving: dict[Entry, SemaphorePlace | None] = {}  # None once that is under way
 
     @property
     def may_begin_steps(self) -> bool:
@@ -135,6 +139,9 @@ class Run(CommitParticipant):
         if entries and not is_cancelled:  # a cancel that has committed goes before any new step
             stream = signal_stream(self.uid, CANCEL)
             is_cancelled = await backend.stream_ends(type, keys.id, stream) is not None
+        if any(entry.kind == "semaphore" for entry in entries):
+            # Now, as the workflow's own timeouts would run on while a replay waits for the store.
+            self.places = await self.host.semaphores.places_of(type, keys)
         self.journal.load(entries, self.row.body)
         self.sequencer.begin()
         if is_cancelled:
@@ -186,7 +193,7 @@ class Run(CommitParticipant):
         if self._is_busy and self.grain.turn is None:
             self.grain.commit_task_changes()  # which may wake one of them
         dues = [step.due for step in waiting if step.due is not None]
-        if not self._is_busy or len(dues) < len(waiting):
+        if not self._is_busy or len(dues) < len(waiting) or self._leaving:
             return
         if RUNNING not in dues and self._waits_for_its_own_timer(waiting):
             return
@@ -218,6 +225,41 @@ class Run(CommitParticipant):
             self.rouse()
             self.add_to(change, [])
             self.sequencer.wake_all()
+
+    # Leaving semaphores.
+
+    def leave(self, place: SemaphorePlace, release: Entry) -> None:
+        """Give up a place once its release is on disk. Until it is gone, the run does not rest.
+
+        The body does not wait for that: a resumed one would not, and could then win a race that it
+        had lost. Nor can a place go while a resumed run, here or elsewhere, may still be inside.
+        """
+        if not release.is_stored or place.id in self.places:
+            self._leaving[release] = place
+            self.rouse()
+            self.sequencer.look()
+
+    def note_settled(self) -> None:
+        if not all(release.is_stored for release in self._leaving):
+            if not self.journal.has_tentative_failure:  # which may yet park it
+                self.store(self.journal.tentative())
+        elif self._leaving:
+            self._free_places()
+
+    def _free_places(self) -> None:
+        for release, place in list(self._leaving.items()):
+            if release.is_stored and place is not None and not self.sequencer.is_stopped:
+                self._leaving[release] = None
+                self._write(None, AfterCommit(partial(self._free_place, release, place)))
+
+    def _free_place(self, release: Entry, place: SemaphorePlace, failed: object) -> None:
+        async def free() -> None:
+            await self.host.semaphores.leave_surely(place)
+            del self._leaving[release]
+            self.sequencer.look()
+
+        if failed is None:
+            self.runtime.start_work(free)
 
     # Writing.
 
@@ -284,6 +326,8 @@ class Run(CommitParticipant):
                 self._hand_back()
             else:
                 self.put_away()
+        elif self._leaving:
+            self._free_places()
 
     def _head(self, state: Any, waits_for: list[str], until: float | None = None) -> PutRecord:
         body, row = self.delivery.body, self.row

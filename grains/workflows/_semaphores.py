@@ -35,7 +35,7 @@ from .._keys import digest_of
 from ..classes._registry import Registry
 from ..mail._outbox import Outbox
 from ..mail._signals import WAKE, signal_to
-from ._layout import Debt, Keys
+from ._layout import Debt, Keys, records_under
 from ._reading import has_row
 
 _CLASS = "einkorn.semaphores"
@@ -100,10 +100,19 @@ class Semaphores:
                 edit.records.append(PutRecord(edit.place, number.to_bytes(8)))
                 edit.records.append(PutRecord(edit.ticket(number), ticket))
             debt = PutRecord(place.debt, Debt(row.uid, row.sequence, place.id).pack())
-            edit.debt = Change(records_of=row.type, records=[debt])
+            edit.debt = Change(row.type, row.id, records=[debt])  # so that it is fenced
 
         await self._change(place.id, join)
         return is_inside
+
+    async def places_of(self, type: str, keys: Keys) -> dict[bytes, bool]:
+        """Return the ids of a run's places, and for each whether it is inside."""
+        places = {}
+        async for _, value in records_under(self._backend, type, keys.debts):
+            if place := Debt.unpack(value).place:
+                key = _Edit(self._registry, place).place
+                places[place] = await self._backend.record(_CLASS, key) == b""
+        return places
 
     async def leave(self, place: bytes, type: str, debt: bytes) -> None:
         """Give up a place, inside or in the line, and let in those that then fit."""
@@ -152,7 +161,7 @@ class Semaphores:
                 if (old := await self._backend.record(_CLASS, key)) is not None:
                     edit.head = _Head(*_unpack(old, tuple[int, int, int, str])[:3])
                 await plan(edit)
-                with suppress(Unexpected), trio.CancelScope(shield=True):
+                with suppress(Unexpected):
                     await self._commit(edit, key, old)
                     return
 

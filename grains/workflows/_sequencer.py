@@ -12,7 +12,7 @@ import math
 from collections import deque
 from collections.abc import Awaitable, Callable, Collection, Generator
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import trio
 
@@ -57,7 +57,7 @@ class Step:
     is_given = False  # its turn has come
     is_halted = has_unwound = is_closed = False
     error: BaseException | None = None  # as it was raised, if that was in this process
-    interruption: Interrupted | None = None
+    interruption: Literal["raises", "beside"] | None = None
     _waiter: Waiter | None = None
 
     def __init__(self, entry: Entry) -> None:
@@ -117,6 +117,9 @@ class Library(Protocol):
 
     def interruption(self) -> Interrupted: ...
 
+    async def beside_interruption(self) -> BaseException:
+        """Return what a halted step raises whose task the interruption has not cancelled."""
+
     def shield_for_clean_up(self) -> AbstractContextManager[object]:
         """Let a step run in a branch that has been cancelled, and is cleaning up."""
 
@@ -134,6 +137,8 @@ class Owner(Protocol):
     def store(self, entries: list[Entry]) -> None: ...
 
     def note_caught_up(self) -> None: ...
+
+    def note_settled(self) -> None: ...
 
 
 class _NoOwner:
@@ -244,6 +249,12 @@ class Sequencer:
         step.is_unstoppable = False
         self._ended.append(step)
 
+    def note_cancelled(self, step: Step) -> None:
+        """Give a cancellation its place in the order. The workflow has it without waiting."""
+        self.close(step)
+        waiting = (other.entry for other in self._ended if not other.is_closed)
+        self._journal.settle_cancelled(step.entry, next(waiting, None))
+
     async def turn_of(self, step: Step) -> None:
         """Wait until the workflow may have a step's outcome, which is on disk or tentative."""
         entry = step.entry
@@ -269,7 +280,9 @@ class Sequencer:
         self.look()
         while step.interruption is None and not self.is_stopped:
             await step.park()
-        return step.interruption or self._library.unwinding()
+        if step.interruption == "beside":
+            return await self._library.beside_interruption()
+        return self._library.interruption() if step.interruption else self._library.unwinding()
 
     def close(self, step: Step) -> None:
         if step.is_closed:
@@ -344,6 +357,7 @@ class Sequencer:
 
     def _advance(self) -> bool:
         """Do the one thing that is next, and tell whether there was any."""
+        self._run.note_settled()
         while self._stored and self._stored[0][2].is_closed:
             heapq.heappop(self._stored)
         while self._ended and self._ended[0].is_closed:
@@ -446,10 +460,10 @@ class Sequencer:
             self._is_raised = True
             if (step := self._library.interrupt(halted)) is None:
                 return True
+            step.interruption = "raises"
         elif len(self._open) > len(halted) or self._at_end or self._is_patient_still():
             return False
         else:
-            step = halted[0]
-        step.interruption = self._library.interruption()
+            (step := halted[0]).interruption = "beside"
         step.unpark()
         return True

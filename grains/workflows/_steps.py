@@ -210,9 +210,8 @@ async def _note_cancelled(run: Run, step: Step) -> None:
     """Note that the workflow has given a step up, and by which timeout if it was by one."""
     entry, step.is_unstoppable = step.entry, False
     entry.timeout = None
-    run.journal.settle(entry, "cancelled")
+    run.sequencer.note_cancelled(step)
     run.journal.keep_for_now(entry)
-    run.sequencer.close(step)
     timeouts = enumerate(await run.library.timeouts())
     entry.timeout = next((n for n, timeout in timeouts if timeout.left <= _RESOLUTION), None)
     run.journal.keep_for_now(entry)

@@ -10,7 +10,7 @@ import trio
 
 from einkorn._core.errors import Interrupted
 from einkorn._core.failures import leaves
-from einkorn.supervision import let_a_lone_error_out, scopes_around
+from einkorn.supervision import is_cancelled_beyond_shields, let_a_lone_error_out, scopes_around
 
 from ._sequencer import Step, Timeout
 
@@ -58,6 +58,16 @@ class OnTrio:
         return step
 
     def interruption(self) -> Interrupted:
+        return Interrupted()
+
+    async def beside_interruption(self) -> BaseException:
+        """Cancel a shielded task whose nursery waits for it, or that would raise a group."""
+        if is_cancelled_beyond_shields(trio.lowlevel.current_task()):
+            with trio.move_on_after(0):
+                try:
+                    await trio.sleep_forever()
+                except trio.Cancelled as cancelled:
+                    return cancelled
         return Interrupted()
 
     def shield_for_clean_up(self) -> trio.CancelScope:

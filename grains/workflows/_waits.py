@@ -226,9 +226,10 @@ class Semaphore:
         self._place = Place(name, unique, self._size, run.row, run.keys)
         self._release = f"{name} {id[3]}"
         stored = journal.stored(id)
-        self._is_released = journal.stored((branch, "release", self._release, 0)) is not None
+        is_released = journal.stored((branch, "release", self._release, 0)) is not None
+        is_inside = run.places.get(self._place.id)
         try:
-            if stored is not None and stored.status == "done" and not self._is_released:
+            if stored is not None and stored.status == "done" and not (is_released or is_inside):
                 await self._regain_place()
             await perform(run, "semaphore", name, b"", self._act)
         except BaseException:
@@ -258,30 +259,13 @@ class Semaphore:
             entry, partial(self._wait_for_place, begin=None)
         )
 
-    def _leave(self) -> trio.Event | None:
-        run, place, left = self._run, self._place, trio.Event()
-        if run.sequencer.is_stopped or self._is_released or place is None:
-            return None
-
-        async def leave() -> None:
-            await run.host.semaphores.leave_surely(place)
-            left.set()
-
-        run.runtime.start_work(leave)
-        return left
-
-    async def __aexit__(self, kind: object, *_: object) -> None:
+    def _leave(self) -> None:
         run = self._run
-        if (left := self._leave()) is None:
-            return
-        await _wait_shielded(left, run.runtime.options.timeout)
-        if left.is_set():  # else the sweeper sees to it, once the run has stopped
-            entry = take_entry(run, "release", self._release)
-            run.journal.settle(entry, "done", run.runtime.codec.encode(None))
-            run.journal.keep_for_now(entry)
+        if not run.sequencer.is_stopped and self._place is not None:
+            if not (entry := take_entry(run, "release", self._release)).is_over:
+                run.journal.settle(entry, "done", run.runtime.codec.encode(None))
+                run.journal.keep_for_now(entry)
+            run.leave(self._place, entry)
 
-
-@from_any_task
-async def _wait_shielded(event: trio.Event, timeout: float) -> None:
-    with trio.move_on_after(timeout, shield=True):
-        await event.wait()
+    async def __aexit__(self, *_: object) -> None:
+        self._leave()

@@ -24,6 +24,8 @@ CallEngine = Callable[[Callable[..., Any], Any, dict[str, Any]], Awaitable[Any]]
 
 # The asyncio task or the thread that the running trio task is standing in for.
 FOREIGN_CALLER: ContextVar[object | None] = ContextVar("einkorn.foreign_caller", default=None)
+# In the trio task that makes a call for one of a workflow's asyncio tasks: that task.
+STANDS_IN_FOR: ContextVar[object] = ContextVar("einkorn.stands_in_for", default=None)
 
 # The asyncio task that last told, among that one and those that it descends from.
 TELLER: ContextVar[object | None] = ContextVar("einkorn.teller", default=None)

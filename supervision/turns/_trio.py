@@ -99,6 +99,14 @@ def scopes_around(task: Any) -> list[trio.CancelScope]:
     return scopes[::-1]
 
 
+def is_cancelled_beyond_shields(task: Any) -> bool:
+    """Tell whether any scope around a task is cancelled, be the task shielded from it or not."""
+    status = task._cancel_status
+    while status is not None and not status._scope.cancel_called:
+        status = status.parent
+    return status is not None
+
+
 def let_a_lone_error_out(nursery: Any) -> None:
     """Have an open nursery raise its only error as it is, and not in a group."""
     nursery._strict_exception_groups = False

@@ -143,6 +143,8 @@ class Interrupted(BaseException):
 class WorkflowFailed(EinkornError):
     """The workflow has crashed, is parked or was cancelled. Its `__cause__` says why."""
 
+    _was_cancelled = False  # that cause is no `Exception`, and so is not stored
+
 
 class PledgeViolation(EinkornError):
     """A turn opened a socket, file or process that its class's `@ek.requires` does not name."""

@@ -10,6 +10,7 @@ from einkorn.supervision import (
     AWAITED_BY,
     CURRENT,
     FOREIGN_CALLER,
+    STANDS_IN_FOR,
     TELLER,
     Turn,
     choose_asyncio_side,
@@ -49,6 +50,8 @@ class AsyncioSide:
         else:
             turn.refuse_if_outlived()
             context = copy_context()
+            if turn.workflow:
+                context.run(STANDS_IN_FOR.set, caller)
         with self._guard:
             proxy = self._parked.pop() if self._parked else Proxy(self._parked)
             result, call = proxy.begin(context, function, args, kwargs)
