@@ -5,7 +5,7 @@ It is resumed by running its method from the top, with the stored results in pla
 """
 
 from ._api import branch, in_workflow, result, semaphore, sleep, step, step_options, wait_until
-from ._host import WorkflowHost, workflow
+from ._host import GrainRuns, WorkflowHost, workflow
 from ._layout import HEADS, Entry, Head, Keys, Outcome, records_under
 from ._reading import (
     StepInfo,
@@ -17,6 +17,7 @@ from ._reading import (
     list_runs,
     notes_for_dropped,
     read_outcome,
+    retries_of_resting,
     state_now,
     steps_of,
     steps_page,

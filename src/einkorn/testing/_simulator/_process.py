@@ -9,6 +9,7 @@ from einkorn._bridge import opened_in_sight_of
 from einkorn._core.errors import OutcomeUnknown, StoreError
 from einkorn._system import Node, System, open_system
 from einkorn._system._listen import serve_clients
+from einkorn.grains.workflows import GrainRuns
 from einkorn.store.simulated import SimulatedBackend
 
 from ._link import UnsteadyLink
@@ -142,6 +143,9 @@ class Process:
         if self.node is not None:
             self.node.runtime.log.mute()
             self.node.runtime.close(broken=True)
+            for grain in list(self.node.registry.activations()):
+                if isinstance(grain.runs, GrainRuns):  # their clean-up would wait for the store
+                    grain.runs.abandon_all()
             self.node.runtime.stop_tasks()
         self._scope.cancel()
         self._world.scheduler.thaw(self)

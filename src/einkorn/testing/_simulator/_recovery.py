@@ -21,6 +21,7 @@ from einkorn._system._settling import until_settled
 from einkorn.grains import Delivery, MailBody
 from einkorn.grains.cluster import ClusterNode
 from einkorn.grains.transport.client import Caller
+from einkorn.grains.workflows import retries_of_resting
 from einkorn.store import StoredMail
 from einkorn.supervision import Fate, Message, TurnHooks
 
@@ -72,9 +73,9 @@ class Recovery(TurnHooks):
         await self._until_in_touch(client)
         await self._settle()
         self._set_faulty(False)
-        give_up = max([current_calendar(), *(mail.due for mail in self._delayed())]) + _PATIENCE
-        while (delayed := self._delayed()) and current_calendar() < give_up:
-            await trio.sleep(max(_POLL, min(mail.due for mail in delayed) - current_calendar()))
+        give_up = max([current_calendar(), *await self._delayed()]) + _PATIENCE
+        while (delayed := await self._delayed()) and current_calendar() < give_up:
+            await trio.sleep(max(_POLL, min(delayed) - current_calendar()))
             await self._settle()
 
     async def _settle(self) -> None:
@@ -107,11 +108,26 @@ class Recovery(TurnHooks):
             for cluster in clusters
         )
 
-    def _delayed(self) -> list[StoredMail]:
-        return [mail for mail in self._world.database.heads() if self._is_delayed(mail)]
+    async def _delayed(self) -> list[float]:
+        """List when each thing is due that would have run by now, but for a fault."""
+        dues = []
+        for mail in self._world.database.heads():
+            if (retries := await self._retries_of_waiting(mail)) is not None:
+                dues += retries
+            elif self._is_delayed(mail):
+                dues.append(mail.due)
+        return dues
+
+    async def _retries_of_waiting(self, mail: StoredMail) -> list[float] | None:
+        """For a workflow that only waits, list when the steps that met a fault are retried."""
+        node = self._world.serving()[0].node
+        assert node is not None
+        found = await retries_of_resting(self._world.database, node.runtime.codec, mail)
+        if found is None:
+            return None
+        return [due for due, error in found if isinstance(error, _INJECTED)]
 
     def _is_delayed(self, mail: StoredMail) -> bool:
-        """Say whether a message would have run by now, but for a fault."""
         if mail.failures:
             return self._set_back.get(mail.uid, False) or mail.due <= current_calendar()
         with suppress(SchemaError):
