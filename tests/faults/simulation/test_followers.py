@@ -7,7 +7,6 @@ import trio
 from chats import numbered
 
 import einkorn as ek
-from einkorn.grains.logs._follower import Follower
 
 FAULTS = (ek.StoreError, ek.OutcomeUnknown, ek.NotDelivered, ek.SystemClosed)
 
@@ -80,13 +79,3 @@ async def scenario(system):
 @pytest.mark.parametrize(("nodes", "quick", "many"), [(1, 6, 150), (3, 2, 40)])
 def test_followers_miss_and_repeat_nothing(full, nodes, quick, many):
     ek.testing.simulate(scenario, seeds=range(many if full else quick), nodes=nodes, dead_after=1)
-
-
-def test_a_follower_that_skips_an_entry_is_caught(monkeypatch):
-    def skip_after_an_empty_page(follower, page):
-        take_in(follower, page if page.entries else page._replace(first=page.first + 1))
-
-    take_in = Follower._take_in
-    monkeypatch.setattr(Follower, "_take_in", skip_after_an_empty_page)
-    with pytest.raises(AssertionError):
-        ek.testing.simulate(scenario, seeds=range(20), dead_after=1)

@@ -24,6 +24,8 @@ PARTS = 4  # so that the seeds can be shared out among processes
         ("transactions", 3, 4, 60),
         ("history", 1, 8, 120),
         ("history", 3, 4, 40),
+        ("workflows", 1, 12, 200),
+        ("workflows", 3, 4, 60),
         ("indexes", 1, 2, 24),
         ("indexes", 3, 2, 24),
     ],
@@ -60,7 +62,9 @@ def test_a_revision_is_found_by_its_number_though_the_clock_was_set_back():
         raise failure_of(run, len(run.faults))
 
 
-@pytest.mark.parametrize("name", PLANTED)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.full] * p.is_slow) for n, p in PLANTED.items()]
+)
 def test_a_planted_fault_is_caught(name):
     planted = PLANTED[name]
     with planted.in_place():

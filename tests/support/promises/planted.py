@@ -1,5 +1,6 @@
 """Ways to break the engine on purpose. A simulator that misses one of them proves little."""
 
+import copy
 from collections.abc import Callable
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -17,16 +18,24 @@ from einkorn.grains.data.history._feed import Cursor
 from einkorn.grains.data.indexes._catalog import Progress
 from einkorn.grains.data.indexes._observer import IndexObserver
 from einkorn.grains.data.indexes._reconciling import Reconciling
+from einkorn.grains.logs._follower import Follower
 from einkorn.grains.mail._inbox import Inbox
 from einkorn.grains.mail._outbox import Outbox
 from einkorn.grains.transport.client import Call
 from einkorn.grains.transport.server._incoming import _CallId
+from einkorn.grains.workflows._journal import Journal
+from einkorn.grains.workflows._run import BodyTurn, Run
+from einkorn.grains.workflows._semaphores import Semaphores
+from einkorn.grains.workflows._sends import _Call
+from einkorn.grains.workflows._sweeper import RunSweeper
 from einkorn.store import Change, Committer
 from einkorn.store.kv import _commit as kv_commit
 from einkorn.store.kv._mail_writes import MailWrites
 from einkorn.store.simulated import Database, SimulatedBackend
 from einkorn.store.simulated._membership import Member, SimulatedMembership
-from einkorn.supervision import Cell
+from einkorn.supervision import Cell, Turn
+
+from .flows import witness as flows
 
 PLANTED = {}
 
@@ -37,6 +46,7 @@ class Planted:
     promises: set[int | str]  # one of these is found broken
     nodes: int
     shown_by: tuple[str, ...]  # with only these kinds of fault, it takes few seeds
+    is_slow: bool  # all the same
 
     @property
     def workload(self):
@@ -44,6 +54,8 @@ class Planted:
             return "history"
         if self.promises & {"unique", "index"}:
             return "indexes"
+        if self.promises <= set(flows.PROMISES):
+            return "workflows"
         return "transactions" if "atomic" in self.promises else "turns"
 
     @contextmanager
@@ -58,10 +70,10 @@ def _given(original, function):
     return lambda *args, **kwargs: function(original, *args, **kwargs)
 
 
-def plant(*promises, nodes=1, shown_by=()):
+def plant(*promises, nodes=1, shown_by=(), is_slow=False):
     def note(replacements):
         name = replacements.__name__.replace("_", "-")
-        PLANTED[name] = Planted(replacements, set(promises), nodes, shown_by)
+        PLANTED[name] = Planted(replacements, set(promises), nodes, shown_by, is_slow)
 
     return note
 
@@ -345,3 +357,59 @@ def build_from_what_was_read_before_a_turn():
             return original(page, id, listed, keys)
 
     yield Reconciling, "_write", write
+
+
+@plant(flows.STORED)
+def answer_a_step_before_its_commit():
+    async def commit(original, run, step, entries, transaction=None):
+        async def never_wait(condition):
+            pass
+
+        await original(run, SimpleNamespace(until=never_wait, unpark=nothing), entries, transaction)
+
+    yield Run, "commit", commit
+
+
+@plant(flows.CLEAN_UP, shown_by=("passivation",))
+def clean_up_when_put_away():
+    yield BodyTurn, "cut", lambda _, turn, verdict: Turn.cut(turn, verdict)
+
+
+@plant(flows.FOLLOWER)
+def skip_an_entry():
+    """The one after a page that was empty."""
+
+    def take_in(original, follower, page):
+        original(follower, page if page.entries else page._replace(first=page.first + 1))
+
+    yield Follower, "_take_in", take_in
+
+
+@plant(flows.PATH, shown_by=("crash",), is_slow=True)
+def replay_steps_as_they_began():
+    def load(original, journal, entries, *arguments):
+        original(journal, [replace(entry, order=entry.slot) for entry in entries], *arguments)
+
+    yield Journal, "load", load
+
+
+@plant(flows.ONCE, shown_by=("crash",), is_slow=True)
+def make_a_workflows_call_without_a_key():
+    yield _Call, "prepare", nothing
+
+
+@plant(flows.PLACES)
+def let_one_more_into_a_semaphore():
+    def enter(original, semaphores, place, is_wanted):
+        (roomier := copy.copy(place)).size += 1
+        return original(semaphores, roomier, is_wanted)
+
+    yield Semaphores, "enter", enter
+
+
+@plant(flows.ENDS, flows.PLACES)
+def keep_the_place_of_a_parked_run():
+    async def pay_nothing(*_):
+        pass
+
+    yield RunSweeper, "_pay_debts", pay_nothing

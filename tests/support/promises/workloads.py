@@ -3,6 +3,7 @@
 from . import feed
 from . import workload as turns
 from .atomic import workload as transactions
+from .flows import workload as workflows
 from .indexes import workload as indexes
 
 WORKLOADS = {
@@ -10,4 +11,5 @@ WORKLOADS = {
     "transactions": transactions.setup_for,
     "history": feed.setup_for,
     "indexes": indexes.setup_for,
+    "workflows": workflows.setup_for,
 }
