@@ -80,9 +80,9 @@ class OnAsyncio:
         return [one for each in coroutines for one in _timeouts_in(each, self._loop)]
 
     def timers(self, waiting: list[Step]) -> dict[float, float]:
-        if all(step.task is self._root for step in waiting):
+        if all(step.task is self._root() for step in waiting):
             return {}  # the search takes as long as the loop has timers
-        loop = self._root.get_loop()
+        loop = self._loop
         running = (timer for timer in getattr(loop, "_scheduled", ()) if not timer.cancelled())
         own = (timer.when() for timer in running if timer._context.get(CURRENT) is self._turn)
         return {when: when - loop.time() for when in own}
