@@ -115,6 +115,9 @@ class OnAsyncio:
     def interruption(self) -> Interrupted:
         return Interrupted()
 
+    async def beside_interruption(self) -> BaseException:
+        return Interrupted()
+
     def shield_for_clean_up(self) -> AbstractContextManager[None]:
         return nullcontext()  # a cancellation is raised only once
 
