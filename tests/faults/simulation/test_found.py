@@ -8,7 +8,7 @@ from scenes import inject, play
 
 import einkorn as ek
 from einkorn.testing._simulator import Setup, failure_of, plan_faults, run_once
-from einkorn.testing._simulator._faults import join, store_outage
+from einkorn.testing._simulator._faults import drain, store_outage
 
 
 def test_a_task_goes_on_after_a_handover_that_an_outage_broke_off():
@@ -42,7 +42,7 @@ def test_a_task_goes_on_after_a_handover_that_an_outage_broke_off():
             await job.begin()
         await trio.sleep(0.5)
         interruptions.append(lambda: inject(world, store_outage, world.scheduler.owner, 0.3))
-        inject(world, join, None, 0)
+        inject(world, drain, world.processes[-1], 100)  # a node that stays keeps its tasks
         await trio.sleep(8)
         assert not interruptions
         assert [n for n, job in enumerate(jobs) if not await job.is_done()] == []
