@@ -27,6 +27,9 @@ DURATION, UNIQUE_ID, PATH, ADDRESS, TUPLE, LIST, RECORD, UNORDERED = (
     bytes([kind]) for kind in range(12, 20)
 )
 
+# A naive time and an aware one cannot be compared.
+UNLIKE = {NAIVE: AWARE, AWARE: NAIVE, CLOCK: ZONED_CLOCK, ZONED_CLOCK: CLOCK}
+
 # A Decimal with more digits, or a larger exponent, is exact only among Decimals: its ratio would
 # take quadratic time to find, and `1E+999999999` is short only as text.
 _MOST_DIGITS = 5000
@@ -73,6 +76,11 @@ def _fields_in_order(cls: Any) -> list[str] | None:
     if hasattr(cls, "__attrs_attrs__") and written_in == "attr._make":
         return [field.name for field in cls.__attrs_attrs__ if field.order]
     return None
+
+
+def kind_of_time(value: object) -> bytes:
+    """Return the kind of a datetime or a time, and nothing for any other value."""
+    return _moment(value)[:1] if isinstance(value, datetime | time) else b""
 
 
 def grain_sort_key(key: int | str) -> bytes:

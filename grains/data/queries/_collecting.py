@@ -42,17 +42,21 @@ class Best:
     def __init__(self, size: int) -> None:
         self.rows: list[Found] = []
         self.met = 0
-        self._size = size
+        self.size = size
 
     def add(self, rows: list[Found]) -> None:
         self.met += len(rows)
         last = self.last
         if rows := rows if last is None else [row for row in rows if row.rank < last.rank]:
-            self.rows = sorted(self.rows + rows)[: self._size]
+            self.rows = sorted(self.rows + rows)[: self.size]
+
+    def merge(self, other: "Best") -> None:
+        self.add(other.rows)
+        self.met += other.met - len(other.rows)
 
     @property
     def last(self) -> Found | None:
-        return self.rows[-1] if len(self.rows) == self._size else None
+        return self.rows[-1] if len(self.rows) == self.size else None
 
 
 class Counter:

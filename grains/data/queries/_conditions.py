@@ -1,12 +1,13 @@
 """Reads a condition such as `total__gt=100`, and tests values against it.
 
 Invariant: but for `contains`, a test goes by the values' sort keys, so an index's range and a scan
-cannot disagree.
+cannot disagree. A naive time passes a test of aware ones, and the reverse, and is refused only when
+its row would be given. Refusing it as it is met was rejected: a scan meets more than an index does.
 """
 
 import operator
 from collections import abc
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from datetime import date, datetime
 from decimal import Decimal
 from numbers import Number
@@ -20,7 +21,18 @@ from einkorn.supervision import Ref
 from ...shapes._describe import key_of
 from ...shapes._shape import ANY, Type
 from .._paths import Fields, Path, alternatives, shown
-from .._sorting import MEMBER, NAN, RECORD, has_order, sort_key
+from .._sorting import (
+    AWARE,
+    CLOCK,
+    MEMBER,
+    NAIVE,
+    NAN,
+    RECORD,
+    UNLIKE,
+    has_order,
+    kind_of_time,
+    sort_key,
+)
 
 Test = Callable[[Any], bool]
 
@@ -42,11 +54,27 @@ class Condition(NamedTuple):
     path: Path
     operator: str  # "eq", or one that is written after the path
     values: tuple[Any, ...]  # one; or for "in" and "contains", any of which will do
+    unlike: bytes = b""  # the kind of time that its values cannot be compared with
 
     def keys(self, codec: Codec) -> list[bytes]:
         return [sort_key(value, codec) for value in self.values]
 
+    def refusal(self, subject: str) -> TypeError:
+        """Make the error for a grain whose value is of the `unlike` kind."""
+        has, given = ("no", "one") if self.unlike in (NAIVE, CLOCK) else ("a", "none")
+        return TypeError(
+            f"{subject}.{self.path.name} has {has} time zone, and the time that it is compared "
+            f"with has {given}: a naive time and an aware one cannot be compared. Give both a "
+            "time zone, as ek.now() has"
+        )
+
     def test(self, codec: Codec) -> Test:
+        holds = self._test(codec)
+        if not self.unlike:
+            return holds
+        return lambda value: holds(value) or kind_of_time(value) == self.unlike
+
+    def _test(self, codec: Codec) -> Test:
         if self.operator in COMPARISONS:
             return _compares(COMPARISONS[self.operator], self.values[0], codec)
         if self.operator == "startswith":
@@ -105,16 +133,29 @@ def read_condition(fields: Fields, name: str, given: object) -> Condition:
             action = {"contains": "contain", "startswith": "start with"}.get(how)
             problem = action or f"be compared {'in order ' * (how in COMPARISONS)}with"
             raise TypeError(f"{label} is {declared}, and cannot {problem} {shown(value)}")
-        if isinstance(value, datetime) and isinstance(usual := fields.default_at(path), datetime):
-            is_aware = usual.utcoffset() is not None
-            if is_aware != (value.utcoffset() is not None):
-                wanted = "with a time zone, as ek.now() has" if is_aware else "with no time zone"
-                raise TypeError(f"{label} can only be compared with a datetime {wanted}")
     wanted_types = _held_by(path.types) if how == "contains" else path.declared
     if how in ("eq", "ne", "in", "contains"):
         _check_choices(label, fields.choices(wanted_types), values)
     kinds = {part.name for type in wanted_types for part in alternatives(type)}
-    return Condition(path, how, tuple(_as_written(kinds, value) for value in values))
+    condition = _condition_on(fields, path, how, [_as_written(kinds, one) for one in values])
+    # A naive default proves nothing, as `datetime.min` often stands in a field of aware times.
+    if condition.unlike == kind_of_time(fields.default_at(path)) == AWARE:
+        wanted = "a datetime with a time zone, as ek.now() has"
+        raise TypeError(f"{label} can only be compared with {wanted}")
+    return condition
+
+
+def _condition_on(fields: Fields, path: Path, how: str, values: Sequence[object]) -> Condition:
+    """Make a condition of values that suit it. Any grain can be asked if it has the default."""
+    times = values if how in COMPARISONS else ()
+    if how in ("eq", "in"):
+        default = fields.default_at(path)
+        times = [value for value in values if kind_of_time(value) and value != default]
+    kinds = {kind_of_time(value) for value in times}
+    unlike = UNLIKE.get(kinds.pop(), b"") if len(kinds) == 1 else b""
+    if any(kind_of_time(value) == unlike for value in values):
+        unlike = b""
+    return Condition(path, how, tuple(values), unlike)
 
 
 def _check_choices(label: str, choices: list[object] | None, values: list[Any]) -> None:

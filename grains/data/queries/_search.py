@@ -15,10 +15,10 @@ from ..._keys import Key, as_key, subject_of
 from ...state._contents import Slots
 from .._paths import KEY, Path
 from .._rows import Rows
-from .._sorting import inverted, sort_key
+from .._sorting import inverted, kind_of_time, sort_key
 from ._collecting import Best, Collector, Counter, Found, Sorter
 from ._criteria import Criteria
-from ._plan import Index, Plan, choose_plan
+from ._plan import Index, Walk, choose_plan
 
 _STEP_ROWS, _STEP_BYTES = 128, 2**18
 _FIRST_STEP = 64  # rows by an index, while their size is unknown
@@ -33,6 +33,7 @@ class Search:
         self._view = view
         self._rows = rows
         self._tests = [(one.path, one.test(rows.codec)) for one in criteria.conditions]
+        self._of_times = [one for one in criteria.conditions if one.unlike]
         self._order = criteria.order
         self._keys = _keys_in(criteria)
         self.plan = None if self._keys is not None else choose_plan(criteria, indexes, rows.codec)
@@ -46,6 +47,7 @@ class Search:
     async def first(self, size: int, after: Sequence[bytes] | None = None) -> Best:
         self._step = min(size + 1, _FIRST_STEP)
         await self._feed(best := Best(size), after)
+        self._check_times(best.rows)
         return best
 
     async def sort(self, after: Sequence[bytes] | None = None) -> Sorter:
@@ -69,8 +71,15 @@ class Search:
             await self._look_up(self._keys, collector)
         elif self.plan is None:
             await self._scan(collector)
+        elif isinstance(collector, Best):  # a walk ends once its own rows are enough
+            step = self._step
+            for walk in self.plan.walks:
+                self._step = step
+                await self._walk(walk, own := Best(collector.size), after)
+                collector.merge(own)
         else:
-            await self._walk(self.plan, collector, after)
+            for walk in self.plan.walks:
+                await self._walk(walk, collector, after)
 
     # Which grains are looked at.
 
@@ -91,37 +100,37 @@ class Search:
                 await self._offer([row], collector)
             await checkpoint()
 
-    async def _walk(self, plan: Plan, collector: Collector, after: Sequence[bytes] | None) -> None:
-        for low, high in reversed(plan.ranges) if plan.descends else plan.ranges:
-            if after is not None and plan.depth:
-                ties, onward = plan.lead(after, plan.depth), plan.lead(after, plan.reach)
-                if plan.descends:
+    async def _walk(self, walk: Walk, collector: Collector, after: Sequence[bytes] | None) -> None:
+        for low, high in reversed(walk.ranges) if walk.descends else walk.ranges:
+            if after is not None and walk.depth:
+                ties, onward = walk.lead(after, walk.depth), walk.lead(after, walk.reach)
+                if walk.descends:
                     end = min(high, prefix_end(ties))
-                    await self._ascend(plan, max(low, onward), end, collector)
+                    await self._ascend(walk, max(low, onward), end, collector)
                     high = min(high, ties)
                 else:
                     low = max(low, onward)
-            if plan.depth and plan.descends:
-                await self._descend(plan, low, high, collector)
+            if walk.depth and walk.descends:
+                await self._descend(walk, low, high, collector)
             else:
-                await self._ascend(plan, low, high, collector)
-            if plan.depth and collector.last is not None:
+                await self._ascend(walk, low, high, collector)
+            if walk.depth and collector.last is not None:
                 return
 
-    async def _ascend(self, plan: Plan, low: bytes, high: bytes, collector: Collector) -> None:
+    async def _ascend(self, walk: Walk, low: bytes, high: bytes, collector: Collector) -> None:
         while low < high:
             entries, rows, has_more = await self._read(low, high, reverse=False)
             await self._offer(rows, collector)
             await checkpoint()
             if not has_more:
                 return
-            if plan.depth and (last := collector.last) is not None:
-                bound = plan.lead(last.parts, plan.reach)
+            if walk.depth and (last := collector.last) is not None:
+                bound = walk.lead(last.parts, walk.reach)
                 if entries[-1][: len(bound)] > bound:
                     return
             low = entries[-1] + b"\0"
 
-    async def _descend(self, plan: Plan, low: bytes, high: bytes, collector: Collector) -> None:
+    async def _descend(self, walk: Walk, low: bytes, high: bytes, collector: Collector) -> None:
         """Go down the entries, but up through the ties in which a step ends: those go by key."""
         while low < high and collector.last is None:
             step = self._step
@@ -131,15 +140,15 @@ class Search:
                 high = entries[-1] if has_more else low
             else:
                 parts = self._parts(row.key, await self._rows.slots(self._view, row))
-                ties = max(low, plan.lead(parts, plan.depth))
-                end = min(high, prefix_end(plan.lead(parts, plan.depth)))
+                ties = max(low, walk.lead(parts, walk.depth))
+                end = min(high, prefix_end(walk.lead(parts, walk.depth)))
                 if not ties <= entries[-1] < end:
                     label = subject_of(self._rows.type, row.key)
                     raise StoreError(f"an index is wrong about {label}: run `einkorn store verify`")
                 await self._offer(rows[: sum(entry >= end for entry in entries)], collector)
                 if collector.last is None:
                     grown, self._step = self._step, min(step, self._step)
-                    await self._ascend(plan, ties, end, collector)
+                    await self._ascend(walk, ties, end, collector)
                     self._step = grown
                 high = ties
             await checkpoint()
@@ -178,7 +187,15 @@ class Search:
                     rank = self._rank(parts := self._parts(key, slots))
                     if rank > self._after or not self._after:
                         found.append(Found(rank, parts, row.id, key, slots))
+        if not isinstance(collector, Best):  # which may yet drop them
+            self._check_times(found)
         collector.add(found)
+
+    def _check_times(self, rows: list[Found]) -> None:
+        for one in self._of_times:
+            for row in rows:
+                if kind_of_time(self._value(one.path, row.key, row.slots)) == one.unlike:
+                    raise one.refusal(subject_of(self._rows.type, row.key))
 
     def _is_beyond(self, last: Found, key: Key, slots: Slots) -> bool:
         """Tell by the first part of the order alone, which spares most rows of a scan the rest."""

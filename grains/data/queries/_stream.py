@@ -43,7 +43,7 @@ class Stream:
         self._after, self._left, self._batch = parts, self._left - count, []
 
     async def _search(self, search: Search) -> None:
-        is_in_order = search.plan is not None and search.plan.depth and not self._has_many_ties
+        is_in_order = search.plan is not None and search.plan.reach and not self._has_many_ties
         if not is_in_order and self._left > MAX_PAGE:
             self._sorter = await search.sort(self._after)
             return

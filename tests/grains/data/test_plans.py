@@ -2,6 +2,7 @@
 
 import operator
 import random
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 import pytest
@@ -53,7 +54,7 @@ def holds(value, how, wanted):
 
 def some_condition(chance, values):
     name = chance.choice([*values])
-    how = chance.choice(["eq", "eq", "eq", "ne", "in", "startswith", *COMPARE])
+    how = chance.choice(["eq", "eq", "eq", "ne", "in", "in", "in", "startswith", *COMPARE])
     if how == "in":
         return name, how, chance.sample(values[name], chance.randrange(4))
     if how == "startswith":
@@ -118,3 +119,54 @@ async def test_a_page_by_an_index_reads_about_a_page_even_among_ties(order, monk
             range(600), key=lambda key: key % 2 == (order == "b")
         )
         assert len(read) < 2000
+
+
+async def test_a_short_in_counts_as_an_equality(system):
+    for key in range(40):
+        await system.lookup(Indexed, key).put(a=key % 4, b=key // 3)
+    query = system.find(Indexed, a__in=[3, 1, 1.0, 9], b__gte=5).order_by("-b")
+    assert (await query.explain()).index == ("a", "b")
+    first = await query.page(4)
+    rows = first.rows + (await query.page(99, first.next)).rows
+    assert [row.key for row in rows] == sorted(range(15, 40, 2), key=lambda key: -(key // 3))
+    assert await query.count() == len(rows)
+
+
+class Times:
+    room: int = 0
+    at: datetime | None = datetime.min
+    written: bool = False
+    put = Fields.put
+
+
+@ek.grain
+class Scanned(Times):
+    pass
+
+
+@ek.grain
+@ek.index("at", "room")
+@ek.index("room", "at")
+class Timed(Times):
+    pass
+
+
+@pytest.mark.parametrize("cls", [Scanned, Timed])
+@pytest.mark.parametrize("zones", [(UTC, None), (None, UTC)])
+async def test_naive_and_aware_times_are_not_compared(virtual, cls, zones):
+    stored, other = (datetime(2030, 1, 1, tzinfo=zone) for zone in zones)
+    for key in range(6):
+        await virtual.lookup(cls, key).put(room=1, at=stored + timedelta(key))
+    await virtual.lookup(cls, 6).put(room=1, at=None)
+    for wrong in ({"at__gt": other}, {"at__lte": other}, {"at": other}, {"at__in": [other, None]}):
+        for query in (virtual.find(cls, **wrong), virtual.find(cls, room=1, **wrong)):
+            for read in (query.list, query.count, query.first, query.order_by("-at").first):
+                with pytest.raises(TypeError, match=r"/\d\.at has (no|a) time zone"):
+                    await read()
+    assert await virtual.find(cls, at=datetime.min).count() == 0
+    # Only a row that would be given is refused, though a scan meets others too.
+    await virtual.lookup(cls, 7).put(room=2, at=other)
+    assert await virtual.find(cls, room=1, at__gt=stored).count() == 5
+    assert (await virtual.find(cls, at__gt=stored).first()).key == 1
+    with pytest.raises(TypeError, match="/7.at"):
+        await virtual.find(cls, at__gt=stored).list()
