@@ -68,6 +68,14 @@ def has_order(cls: type) -> bool:
     return is_known or _fields_in_order(cls) is not None
 
 
+def describe_comparing(cls: Any) -> list[object]:
+    """Describe what a value class says of which of its fields make its keys, and in what order."""
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    ignored = [field.name for field in fields if not field.compare]
+    ignored += [field.name for field in getattr(cls, "__attrs_attrs__", ()) if not field.eq]
+    return [_fields_in_order(cls), sorted(ignored)]
+
+
 def _fields_in_order(cls: Any) -> list[str] | None:
     """List the fields by which dataclasses or attrs have been asked to order a class."""
     if getattr(getattr(cls, "__dataclass_params__", None), "order", False):

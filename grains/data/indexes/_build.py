@@ -14,8 +14,11 @@ _MOST_LEFT = 10_000  # grains that are remembered; with more, the next round is 
 class Build:
     """Goes in rounds: first over all grains, and then over those that were left."""
 
-    def __init__(self, goal: frozenset[Part], shards: Mapping[int, Progress], count: int) -> None:
+    def __init__(
+        self, goal: frozenset[Part], shards: Mapping[int, Progress], count: int, stale: list[bytes]
+    ) -> None:
         self.goal = goal
+        self.stale = stale  # the prefixes of the marks whose grains have entries by another default
         self.after = {number: one.after for number, one in shards.items() if not one.is_done}
         self.to_visit: list[int] | None = None if self.after else []  # None for all
         self._count = count
@@ -62,8 +65,9 @@ class Build:
     def end_round(self, held: Iterable[int]) -> None:
         unfinished = self.after.keys() & self._lacking.keys() & set(held)
         self.after = {number: self._lacking[number].after for number in unfinished}
+        self.stale = self.stale if self._left else []
         self.to_visit = None if len(self._left) > _MOST_LEFT and self.after else self._left
 
     @property
     def is_over(self) -> bool:
-        return self.to_visit == []
+        return self.to_visit == [] and not self.stale

@@ -15,7 +15,8 @@ from einkorn._core.rows import pack_fields, unpack_shaped
 from einkorn.store import INDEXES, Snapshot
 
 from .._rows import RowReader
-from ._definitions import Indexes, Part
+from ._definitions import Index, Indexes, Part
+from ._keys import read_marks, stale_marks
 
 _PART = tuple[bytes, bytes, list[list[str]], int, bytes]
 _PROGRESS = tuple[list[int], list[int] | None, int, bool, list[int]]
@@ -110,7 +111,7 @@ class ReadyIndex(NamedTuple):
     prefix: bytes
 
 
-_declared: WeakKeyDictionary[RowReader, list[tuple[ReadyIndex, Part]]] = WeakKeyDictionary()
+_declared: WeakKeyDictionary[RowReader, list[Index]] = WeakKeyDictionary()
 
 
 async def ready_indexes(view: Snapshot, reader: RowReader) -> list[ReadyIndex]:
@@ -118,7 +119,9 @@ async def ready_indexes(view: Snapshot, reader: RowReader) -> list[ReadyIndex]:
     if not reader.spec.indexes:
         return []
     if reader not in _declared:
-        indexes = Indexes(reader).all
-        _declared[reader] = [(ReadyIndex(i.fields, i.entries.prefix), i.entries) for i in indexes]
+        _declared[reader] = Indexes(reader).all
     ready = read_catalog(await view.record(reader.type, INDEXES)).ready
-    return [index for index, part in _declared[reader] if part in ready]
+    built = [index for index in _declared[reader] if index.entries in ready]
+    marks = await read_marks(view, reader.type) if built else []
+    exact = (index for index in built if not (marks and stale_marks(marks, index.marks)))
+    return [ReadyIndex(index.fields, index.entries.prefix) for index in exact]

@@ -18,15 +18,15 @@ from ...shapes._shape import ClassKey, Type
 from ...state._edit import Claims
 from .._paths import Fields, Path
 from .._rows import RowReader
-from .._sorting import NONE, grain_sort_key, sort_key
-from ._keys import ENTRIES, TAG_BYTES, claim_key, entry_key
+from .._sorting import NONE, describe_comparing, grain_sort_key, sort_key
+from ._keys import ENTRIES, TAG_BYTES, claim_key, entry_key, mark_prefix
 
 
 class Part(NamedTuple):
     """Is the entries of one index, or its claims, as one edition of the code has them."""
 
     prefix: bytes  # of its keys, which only the paths decide
-    edition: bytes  # a digest of all that can change the values with no commit
+    edition: bytes  # a digest of all that can change the values with no commit, but for defaults
     # The rest is for a reader that lacks the class.
     paths: tuple[tuple[str, ...], ...]  # each a stored name and the steps inside; () for the key
     version: int  # below which grains are migrated, or 0
@@ -38,12 +38,13 @@ class Index(NamedTuple):
     paths: tuple[Path, ...]
     entries: Part
     claims: Part | None  # if it is unique
+    marks: dict[bytes, str]  # the prefix for each path, with the field that a grain may lack
 
 
 class Keys(NamedTuple):
     """Holds the records that a grain's values call for."""
 
-    entries: list[bytes]
+    entries: list[bytes]  # and marks
     claims: Claims
 
 
@@ -58,7 +59,8 @@ class Indexes:
         self.reader = reader
         self.all = list(_read_indexes(reader)) if spec.indexes else []
         self.unique = [index for index in self.all if index.claims is not None]
-        self.parts = frozenset(part for one in self.all for part in one[2:] if part is not None)
+        self.parts = frozenset(p for one in self.all for p in (one.entries, one.claims) if p)
+        self.marks = {mark: field for one in self.all for mark, field in one.marks.items()}
         self.fields = _fields_of(self.all)
         self.unique_fields = _fields_of(self.unique)
         self._codec = reader.codec
@@ -66,7 +68,7 @@ class Indexes:
     def keys(self, id: int, key: Key, tie: bytes, values: Mapping[str, Any]) -> Keys:
         """Return the keys of a grain whose `fields` have these values. `tie` is its sort key."""
         entries, claims, codec = [], {}, self._codec
-        for fields, paths, part, unique in self.all:
+        for fields, paths, part, unique, _ in self.all:
             sorted_as = _sort_keys(paths, key, values, codec)
             entries.append(entry_key(part.prefix, b"".join(sorted_as) + tie, id))
             if unique is not None and (claim := claim_of(unique, sorted_as)):
@@ -76,14 +78,21 @@ class Indexes:
     def claims(self, key: Key, values: Mapping[str, Any]) -> Claims:
         """Return only the claims, for which the values of the `unique_fields` will do."""
         claims = {}
-        for fields, paths, _, part in self.unique:
+        for fields, paths, _, part, _ in self.unique:
             if part and (claim := claim_of(part, _sort_keys(paths, key, values, self._codec))):
                 claims[claim] = fields
         return claims
 
     def keys_of_slots(self, id: int, key: Key, slots: Mapping[str, SlotValue]) -> Keys:
         values = {name: self.reader.value(key, slots, name) for name in self.fields}
-        return self.keys(id, key, grain_sort_key(key), values)
+        keys = self.keys(id, key, grain_sort_key(key), values)
+        keys.entries.extend(self.marks_for(id, slots))
+        return keys
+
+    def marks_for(self, id: int, slots: Mapping[str, SlotValue | None]) -> list[bytes]:
+        """Return the marks of a grain that has only these slots."""
+        lacking = (mark for mark, field in self.marks.items() if slots.get(field) is None)
+        return [mark + id.to_bytes(8) for mark in lacking]
 
 
 def claim_of(part: Part, sorted_as: list[bytes]) -> bytes | None:
@@ -121,12 +130,15 @@ def _read_indexes(reader: RowReader) -> Iterator[Index]:
             for path in paths
         )
         defaults = {path.field: reader.value(0, {}, path.field) for path in paths if path.field}
-        at_first = b"".join(_sort_keys(paths, "", defaults, codec))  # no grain has that key
+        at_first = _sort_keys(paths, "", defaults, codec)  # no grain has that key
         classes = [sorted(_describe_classes(path, fields, code, codec)) for path in paths]
-        tag, edition = _digest(stored)[:TAG_BYTES], _digest([migration, at_first, classes])
-        claims = Part(CLAIM + tag, edition, stored, version, claim_key(CLAIM + tag, at_first))
+        tag, edition = _digest(stored)[:TAG_BYTES], _digest([migration, classes])
+        exempt = claim_key(CLAIM + tag, b"".join(at_first))
+        claims = Part(CLAIM + tag, edition, stored, version, exempt)
         entries = Part(ENTRIES + tag, edition, stored, version, b"")
-        yield Index(names, paths, entries, claims if is_unique else None)
+        prefixes = zip(map(mark_prefix, stored, at_first), paths, strict=True)
+        marks = {prefix: path.field for prefix, path in prefixes if path.field}
+        yield Index(names, paths, entries, claims if is_unique else None, marks)
 
 
 def _digest(plain: Any) -> bytes:
@@ -134,12 +146,18 @@ def _digest(plain: Any) -> bytes:
 
 
 def _describe_classes(path: Path, fields: Fields, code: Code, codec: Codec) -> Iterator[bytes]:
-    """Describe what the code adds to a stored value: enums' values, and new fields' defaults."""
+    """Describe what the code adds to a stored value, and how it makes a sort key of that."""
     if path.field is None:
         return
     inside = _reached(path.types, fields, code)
     for key in _reached([fields.own[path.field]], fields, code):
-        for name, value in _given_by(code.values[key]):
+        cls, shape = code.values[key], code.shape.classes[key]
+        for name in shape.fields:
+            if key in inside or name in path.inner:
+                yield pack_fields([key[0], name, shape.marks(name)])
+        if key in inside:
+            yield pack_fields([key[0], shape.kind, describe_comparing(cls)])
+        for name, value in _given_by(cls):
             if key in inside or name in path.inner:
                 with suppress(EinkornError):  # a default that is no value is never stored either
                     yield pack_fields([key[0], name, sort_key(value, codec)])
@@ -156,5 +174,5 @@ def _reached(types: Iterable[Type], fields: Fields, code: Code) -> set[ClassKey]
 
 def _given_by(cls: type) -> Iterable[tuple[str, object]]:
     if issubclass(cls, Enum):
-        return [(name, member.value) for name, member in cls.__members__.items()]
+        return cls.__members__.items()
     return fixed_defaults(cls)

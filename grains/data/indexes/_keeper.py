@@ -24,6 +24,7 @@ from einkorn.store import (
     Group,
     PutRecord,
     Unexpected,
+    prefix_end,
     shard_of,
 )
 
@@ -35,9 +36,10 @@ from ._build import Build
 from ._catalog import Catalog, Progress, read_catalog
 from ._definitions import Indexes
 from ._duplicates import describe_duplicates
-from ._keys import LISTINGS, LISTINGS_END, TAG_BYTES, id_in
+from ._keys import LISTINGS, LISTINGS_END, TAG_BYTES, id_in, read_marks, stale_marks
 from ._reconciling import Reconciling, bring_up_to_date, runs_other_indexes
 
+_PREFIX = len(CLAIM) + TAG_BYTES  # of a claim
 _PAGE = 256
 _PAGES_BETWEEN_SAVES = 16
 _ROUNDS_AT_ONCE = 4  # for grains that were only busy
@@ -69,6 +71,7 @@ class IndexKeeper:
         self._page: Reconciling | None = None
         self._to_revisit: set[int] = set()
         self._first_catalog: bytes | None = None  # which waits for the class's first commit
+        self._enforced: set[bytes] = set()  # prefixes of claims, where no other node can end that
         self._is_running = False
         self._pause = _SHORTEST_PAUSE
         self._timer: Timer | None = None
@@ -85,8 +88,9 @@ class IndexKeeper:
     # The catalog.
 
     async def take_over(self) -> None:
-        goal = self.indexes_of(self._class.spec).parts
+        goal = (indexes := self.indexes_of(self._class.spec)).parts
         self._build = self._first_catalog = None
+        self._enforced = set()
         is_empty = await self._is_empty()
         done = Progress(goal, goal)
         is_alone = not self._class.placement.is_shared
@@ -94,9 +98,10 @@ class IndexKeeper:
             # Any record would make it a class that has stored something, and so bind its shape.
             self._first_catalog, self.is_watching = Catalog((done,)).pack(), True
             return
+        stale = stale_marks(await read_marks(self.backend, self._class.name), indexes.marks)
         catalog = await self._update(lambda _, shard: done if is_empty else shard.towards(goal))
         own = {number: catalog.shards[number] for number in self._class.placement.held_shards}
-        self._build = Build(goal, own, self._shards)
+        self._build = Build(goal, own, self._shards, stale)
         self._changed.unpark_all()  # the class's first commit may have brought the catalog
         self._wake()
 
@@ -136,12 +141,17 @@ class IndexKeeper:
 
     async def unbuilt(self, claims: Iterable[bytes]) -> Unbuilt | None:
         """Find one of these claims that the store could hold another grain's values against."""
+        if not (claims := [claim for claim in claims if claim[:_PREFIX] not in self._enforced]):
+            return None
+        is_settled = not (self._class.placement.is_shared or self._class.is_unprepared)
+        enforced = self._enforced if is_settled else set()
         first, data = self._first_catalog, await self.backend.record(self._class.name, INDEXES)
         catalog = read_catalog(data or first)
         for claim in claims:
-            if not catalog.enforces(claim[: len(CLAIM) + TAG_BYTES]):
+            if not catalog.enforces(claim[:_PREFIX]):
                 pairs = (shard.duplicates for shard in catalog.shards if shard.duplicates)
                 return Unbuilt(claim, next(pairs, ()))
+            enforced.add(claim[:_PREFIX])
         return None
 
     async def until_changed(self) -> None:
@@ -214,6 +224,8 @@ class IndexKeeper:
             await self._reconcile(build, indexes, ids[start : start + _PAGE])
         if build.to_visit is None:
             await self._pass_over_all(build, indexes)
+        for prefix in build.stale:
+            await self._pass_over_marked(build, indexes, prefix)
         if build.after:
             await self._update(at_end)
         self._to_revisit.difference_update(revisited)
@@ -254,6 +266,12 @@ class IndexKeeper:
             last = ids[-1]
             if not pages % _PAGES_BETWEEN_SAVES:
                 await self._update(so_far)
+
+    async def _pass_over_marked(self, build: Build, indexes: Indexes, prefix: bytes) -> None:
+        low, high = prefix, prefix_end(prefix)
+        while page := await self.backend.records(self._class.name, low, high, _PAGE):
+            await self._reconcile(build, indexes, [id_in(key) for key, _ in page])
+            low = page[-1][0] + b"\0"
 
     async def _ids_after(self, last: int, *, has_indexes: bool) -> list[int]:
         """Read the next ids of grains that have state, or that have records and perhaps none."""

@@ -2,14 +2,19 @@
 
     an entry     ENTRY 1 tag, the values and the grain's key (cut), its id    nothing
     a claim      CLAIM tag, a digest of the unique values                     the grain's id
+    a mark       ENTRY 2, digests of a path and of its default, a grain's id  nothing
     a listing    ENTRY 0, a grain's id                                        the keys of the above
 
-Invariant: an entry or a claim exists just if its grain's listing names it. So they can be removed
+Invariant: each of the others exists just if its grain's listing names it. So they can be removed
 with no code, whichever code wrote them. Working the old keys out from the old values was rejected:
 defaults, `migrate` and hosts without the index all change values and leave the records.
+
+A mark says that the grain lacks an indexed field, so that its entries were made with that default.
+Code with another default cannot use them. Making defaults part of an index's edition was rejected:
+one such as `datetime.now()` differs in each process, and matters to few grains or to none.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from hashlib import blake2b
 
 from einkorn._core.errors import StoreError
@@ -22,14 +27,16 @@ from einkorn.store import (
     DropRecord,
     Expect,
     PutRecord,
+    Reads,
     RecordWrite,
     prefix_end,
 )
 
 ENTRY_BYTES = 440  # of an entry's values and key; entries that are cut alike go by their ids
-ENTRIES, LISTINGS = ENTRY + b"\1", ENTRY + b"\0"
+ENTRIES, LISTINGS, MARKS = ENTRY + b"\1", ENTRY + b"\0", ENTRY + b"\2"
 LISTINGS_END = prefix_end(LISTINGS)
 TAG_BYTES = 6
+_DIGEST_BYTES = 8
 
 Listing = Sequence[bytes]
 
@@ -42,6 +49,27 @@ def entry_key(prefix: bytes, sorted_as: bytes, id: int) -> bytes:
 
 def claim_key(prefix: bytes, values: bytes) -> bytes:
     return prefix + blake2b(values, digest_size=20).digest()
+
+
+def mark_prefix(path: tuple[str, ...], default: bytes) -> bytes:
+    """Make the beginning of the marks for a stored path, and the sort key of its default."""
+    digests = (blake2b(part, digest_size=_DIGEST_BYTES) for part in (pack_fields(path), default))
+    return MARKS + b"".join(digest.digest() for digest in digests)
+
+
+async def read_marks(reads: Reads, type: str) -> list[bytes]:
+    """List the prefixes that any grain has a mark of."""
+    prefixes, low = [], MARKS
+    while found := await reads.records(type, low, prefix_end(MARKS), 1):
+        prefixes.append(found[0][0][:-8])
+        low = prefix_end(prefixes[-1])
+    return prefixes
+
+
+def stale_marks(stored: Iterable[bytes], own: Iterable[bytes]) -> list[bytes]:
+    """Pick the stored prefixes that are for one of these paths, with another default."""
+    by_path = {prefix[:-_DIGEST_BYTES]: prefix for prefix in own}
+    return [one for one in stored if by_path.get(one[:-_DIGEST_BYTES], one) != one]
 
 
 def is_claim(key: bytes) -> bool:

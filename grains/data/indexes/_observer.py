@@ -71,7 +71,9 @@ class IndexObserver(StateObserver):
             values = self._values(grain, state, indexes.fields, slots)
             if (key := grain.own_key) != self._key:
                 self._key, self._tie = key, grain_sort_key(key)
-            edit.notes[self] = indexes.keys(grain.id, key, self._tie, values)
+            edit.notes[self] = keys = indexes.keys(grain.id, key, self._tie, values)
+            if edit.kind != "change":  # which stores every field
+                keys.entries.extend(indexes.marks_for(grain.id, state.saved))
 
     def _values(
         self, grain: Activation, state: State, names: Iterable[str], slots: Changed

@@ -152,8 +152,9 @@ def runs_other_indexes(grain: Activation, indexes: Indexes) -> bool:
     """Tell whether a grain has yet to take up the code of a reload, which has changed them."""
     if grain.phase in (Phase.NEW, Phase.LOCATED, Phase.REMOVED):
         return False
-    observer = observer_of(grain)
-    return (frozenset() if observer is None else observer.indexes.parts) != indexes.parts
+    if (observer := observer_of(grain)) is None:
+        return bool(indexes.parts)
+    return (observer.indexes.parts, observer.indexes.marks) != (indexes.parts, indexes.marks)
 
 
 def bring_up_to_date(grain: Activation) -> None:

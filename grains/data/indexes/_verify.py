@@ -20,7 +20,18 @@ from .._sorting import UNORDERED, grain_sort_key, sort_key
 from ._catalog import Catalog, read_catalog, unpack_catalog
 from ._definitions import Indexes, Part, claim_of
 from ._duplicates import indexes_in, read_keys, rows_of
-from ._keys import ENTRIES, LISTINGS, Listing, entry_key, id_in, is_claim, listing_key, read_listing
+from ._keys import (
+    ENTRIES,
+    LISTINGS,
+    MARKS,
+    Listing,
+    entry_key,
+    id_in,
+    is_claim,
+    listing_key,
+    read_listing,
+    stale_marks,
+)
 
 _PAGE = 256
 _MOST_LISTED = 100
@@ -64,6 +75,7 @@ async def verify_class(
     audit = _Audit(view, type, read_catalog(data), indexes, report)
     await audit.check_listings()
     await audit.check_records(ENTRIES, lambda key, _: id_in(key))
+    await audit.check_records(MARKS, lambda key, _: id_in(key))
     await audit.check_records(CLAIM, lambda _, value: id_in(value))
     if data:
         await audit.check_grains()
@@ -129,6 +141,9 @@ class _Audit:
 
     async def _check_grain(self, row: GrainRow, listed: Listing) -> None:
         keys = self._code and await read_keys(self._view, self._code, row)
+        marks = [key[:-8] for key in listed if key.startswith(MARKS)]
+        if self._code and stale_marks(marks, self._code.marks):
+            keys = None  # its entries were made with another default
         for part in sorted(self._built(row.id)):
             has = [key for key in listed if key.startswith(part.prefix)]
             if keys and self._code and part in self._code.parts:

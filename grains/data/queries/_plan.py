@@ -1,8 +1,8 @@
 """Chooses an index for a query, and the ranges of it to read. It is pure.
 
-An index fits by equalities on its first fields, and then one range or the order. A short `in` counts
-as an equality, with a walk for each of its values. The ranges may hold too much, as entries are cut
-short, but never too little: each row is tested again.
+An index fits by equalities on its first fields, and then one range or the order. A short `in`
+counts as an equality, with a walk for each of its values. The ranges may hold too much, as entries
+are cut short, but never too little: each row is tested again.
 """
 
 from collections.abc import Iterable, Sequence

@@ -168,5 +168,5 @@ async def test_naive_and_aware_times_are_not_compared(virtual, cls, zones):
     await virtual.lookup(cls, 7).put(room=2, at=other)
     assert await virtual.find(cls, room=1, at__gt=stored).count() == 5
     assert (await virtual.find(cls, at__gt=stored).first()).key == 1
-    with pytest.raises(TypeError, match="/7.at"):
+    with pytest.raises(TypeError, match=r"/7\.at"):
         await virtual.find(cls, at__gt=stored).list()

@@ -153,6 +153,58 @@ async def test_a_new_default_moves_the_grains_that_lack_the_field(location, rele
     assert await run(location, second) == {"n": [2, 1]}
 
 
+async def test_a_default_that_no_grain_needs_may_differ_in_each_process(location, release):
+    def started_at(second):
+        return release(
+            BY_N + sack(f"x: int = 0; n: datetime = datetime(2030, 1, 1, 0, 0, {second})")
+        )
+
+    await run(location, release(sack("x: int = 0")).Sack, {1: {"x": 1}})
+    await run(location, started_at(1).Sack, {2: {"x": 1}})
+    assert await at(location, ready, started_at(2).Sack) == {}
+    await run(location, started_at(3).Sack, {1: {"x": 2}})  # which stores the field
+    assert await at(location, ready, started_at(4).Sack) == {"n": [2, 1]}
+
+
+async def test_a_reload_with_a_new_default_moves_a_grain_that_has_just_migrated(system, release):
+    old = release(sack("x: int = 0")).Sack
+    await system.lookup(old, 1).put(x=1)
+    persist = "version=2, migrate=lambda v, f: f | {'x': 2}"
+    for default, order in ((1, [1, 2]), (9, [2, 1])):
+        await system.reload(
+            cls := release(BY_N + sack(f"x: int = 0; n: int = {default}", persist)).Sack
+        )
+        await system.lookup(cls, 2).put(n=5)
+        assert await settled(system, cls) == {"n": order}
+        assert await system.lookup(cls, 1).get("n") == default
+
+
+@pytest.mark.parametrize(
+    ("earlier", "later", "value"),
+    [
+        ("@dataclass\nclass V:\n a: int", "@dataclass(order=True)\nclass V:\n a: int", "V(1)"),
+        (
+            "@dataclass(order=True)\nclass V:\n a: int\n b: int",
+            "@dataclass(order=True)\nclass V:\n b: int\n a: int",
+            "V(a=1, b=2)",
+        ),
+        ("class V(enum.Enum):\n A = 'a'", "class V(enum.StrEnum):\n A = 'a'", "V.A"),
+    ],
+)
+async def test_an_index_finds_a_value_whose_class_now_compares_otherwise(
+    tmp_path, release, earlier, later, value
+):
+    body = "@ek.index('v')\n" + sack("v: V | None = None")
+    async with ek.open_system(tmp_path, classes=[cls := release(earlier, body).Sack]) as system:
+        await system.lookup(cls, 1).run(f"self.v = {value}")
+    new = release(later, body)
+    async with ek.open_system(tmp_path, classes=[new.Sack]) as system:
+        query = system.find(new.Sack, v=eval(value, vars(new)))
+        assert await query.count() == 1
+        await settled(system, new.Sack)
+        assert await query.count() == 1
+
+
 @pytest.mark.parametrize(
     ("earlier", "values", "index", "written"),
     [
