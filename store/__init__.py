@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 
 from ._backend import (
     PAGE_BYTES,
+    SHORT_READ,
     Backend,
+    GaveWay,
     GrainRow,
     NoStore,
     Reads,

@@ -6,11 +6,11 @@ one.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar
 
 from einkorn._core.errors import EinkornError, OutcomeUnknown, StoreError, StoreLocked
 
@@ -30,12 +30,19 @@ from ._records import DropRecords, Record
 if TYPE_CHECKING:
     from ._membership import Membership
 
+T = TypeVar("T")
+
 PAGE_BYTES = 2**20  # a page of slots or records ends with the one that takes it past this
+SHORT_READ = 32  # reads of one snapshot, beyond which it may have to give way
 SEARCH_PAGE = 1024  # names, tombstones or replies
 
 
 class NoStore(StoreError):
     """Nothing has made a store in that folder or database yet."""
+
+
+class GaveWay(StoreError):
+    """A read has proved long, and has given up its snapshot to short ones. It must begin again."""
 
 
 def who_locks(error: StoreLocked) -> str:
@@ -231,6 +238,18 @@ class Backend(Reads):
         That holds up no commit and no other read. It may wait for another snapshot to end, so never
         take one inside another.
         """
+
+    def repeatable_snapshot(self, *, is_long: bool) -> AbstractAsyncContextManager[Snapshot]:
+        """Hold one for a read that can begin again. Unless it `is_long`, it may get `GaveWay`."""
+        return self.snapshot()
+
+    async def read_snapshot(self, function: Callable[[Snapshot], Awaitable[T]]) -> T:
+        """Call a function with a snapshot, and once more if it has had to give way."""
+        with suppress(GaveWay):
+            async with self.repeatable_snapshot(is_long=False) as view:
+                return await function(view)
+        async with self.repeatable_snapshot(is_long=True) as view:
+            return await function(view)
 
     @abstractmethod
     async def find_drop(self) -> tuple[str, DropRecords] | None:

@@ -45,8 +45,7 @@ class NodeSource(Source):
     async def read(self, function: Callable[[Snapshot], Awaitable[T]]) -> T:
         await trio.lowlevel.checkpoint()
         self.context.check_open(CURRENT.get())
-        async with self._registry.backend.snapshot() as view:
-            return await function(view)
+        return await self._registry.backend.read_snapshot(function)
 
     async def observe(self, call: str, digest: int, read: Callable[[], Awaitable[T]]) -> T:
         if (turn := CURRENT.get()) is not None and turn.workflow:

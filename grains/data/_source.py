@@ -47,7 +47,7 @@ class Source(ABC):
 
     @abstractmethod
     async def read(self, function: Callable[[Snapshot], Awaitable[T]]) -> T:
-        """Call a function with one commit. It is called again if that is lost with its host.
+        """Call a function with one commit. It is called again if that is lost, or gives way.
 
         A snapshot is scarce, so the function must wait for nothing but its reads.
         """

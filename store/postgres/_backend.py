@@ -189,6 +189,9 @@ class PostgresBackend(PostgresReads, Backend):
     def snapshot(self) -> AbstractAsyncContextManager[Snapshot]:
         return self._snapshots.take(self.revision)
 
+    def repeatable_snapshot(self, *, is_long: bool) -> AbstractAsyncContextManager[Snapshot]:
+        return self._snapshots.take(self.revision, is_long=is_long, can_repeat=True)
+
     async def find_drop(self) -> tuple[str, DropRecords] | None:
         rows = await self._query(queries.FIND_DROP) if await self._has_records() else None
         return (rows[0][0].decode(), DropRecords(*rows[0][1:])) if rows else None

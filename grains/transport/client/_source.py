@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import msgpack
 
 from einkorn._core.errors import EinkornError, NodeGone, NotDelivered, OutcomeUnknown, StoreError
-from einkorn.store import PAGE_BYTES, GrainRow, Record, Snapshot, StoredGrain
+from einkorn.store import PAGE_BYTES, SHORT_READ, GrainRow, Record, Snapshot, StoredGrain
 from einkorn.supervision import Ref
 
 from ..._keys import Key
@@ -45,13 +45,14 @@ class RemoteSource(OutsideSource):
         return await self._with_view(function)
 
     async def _with_view(self, function: Callable[["_RemoteView"], Awaitable[T]]) -> T:
-        context, deadline = self.context, None
+        context, deadline, is_long = self.context, None, False
         while True:
-            view = _RemoteView(context, next(self._numbers))
+            view = _RemoteView(context, next(self._numbers), is_long=is_long)
             try:
                 return await function(view)
             except _Lost as lost:
                 error, deadline = lost.error, deadline or lost.deadline
+                is_long = is_long or view.requests > SHORT_READ
             finally:
                 view.release()
             if context.now() + _PAUSE > deadline:
@@ -71,11 +72,12 @@ class RemoteSource(OutsideSource):
 class _RemoteView(Snapshot):
     """Sends its first read to any node, and the others to the one that answered."""
 
-    def __init__(self, context: ClientContext, number: int) -> None:
+    def __init__(self, context: ClientContext, number: int, *, is_long: bool) -> None:
+        self.requests = 0
+        self._is_long = is_long
         self._context = context
         self._number = number
         self._node: str | None = None
-        self._has_asked = False
 
     async def ask(self, operation: str, *arguments: object) -> Any:
         parts, left = [], 1
@@ -86,8 +88,8 @@ class _RemoteView(Snapshot):
         return msgpack.unpackb(b"".join(parts))
 
     def _call(self, operation: str, arguments: Sequence[object]) -> Call:
-        is_first, self._has_asked = self._node is None, True
-        value = msgpack.packb([self._number, is_first, arguments])
+        self.requests += 1
+        value = msgpack.packb([self._number, self._node is None, arguments, self._is_long])
         frame = Request(name="read", text=operation, value=value)
         return Call("a read of the store", frame, self._node, resendable=False)
 
@@ -105,7 +107,7 @@ class _RemoteView(Snapshot):
 
     def release(self) -> None:
         """Tell the host to let go, and wait for nothing. If it never hears, it does so later."""
-        if self._has_asked and not (context := self._context).link.closed:
+        if self.requests and not (context := self._context).link.closed:
             self._call("release", ()).start(context.dispatcher, context.options.timeout)
 
     async def load(

@@ -13,7 +13,7 @@ import trio
 
 from einkorn._core.codec import Encoded
 from einkorn._core.errors import EinkornError, NotDelivered, StoreError
-from einkorn.store import PAGE_BYTES, Snapshot
+from einkorn.store import PAGE_BYTES, GaveWay, Snapshot
 
 from ...classes._registry import Registry
 from .._frames import ERROR_BYTES, Request
@@ -24,7 +24,8 @@ _MOST_ROWS = 4096  # in one page
 
 
 class _Lease:
-    def __init__(self) -> None:
+    def __init__(self, *, is_long: bool) -> None:
+        self.is_long = is_long
         self.view: Snapshot | None = None
         self.unsent = memoryview(b"")  # of the last answer
         self.in_use = trio.Lock()
@@ -45,12 +46,12 @@ class HeldSnapshots:
 
     async def serve(self, request: Request) -> Encoded | None:
         """Do one read. Give this node's id, the bytes still to come, and a part of the result."""
-        number, is_first, arguments = msgpack.unpackb(request.value)
+        number, is_first, arguments, is_long = msgpack.unpackb(request.value)
         if request.text == "release":
             self._release(number)
             return None
         if is_first and number not in self._leases:
-            self._leases[number] = _Lease()
+            self._leases[number] = _Lease(is_long=is_long)
             self._nursery.start_soon(self._expire, number, self._leases[number])
         if (lease := self._leases.get(number)) is None or self._runtime.closed:
             raise NotDelivered(_GONE)
@@ -64,7 +65,9 @@ class HeldSnapshots:
             self._release(number)
             membership = self._backend.membership
             is_cut_off = self._runtime.closed or (membership is not None and membership.cut_off)
-            if is_cut_off and isinstance(error, StoreError):  # so the caller tries again
+            if isinstance(error, GaveWay):  # so the caller tries again
+                raise NotDelivered(str(error)) from error
+            if is_cut_off and isinstance(error, StoreError):
                 raise NotDelivered(f"the host has lost its store: {error}") from error
             raise
         lease.expiry.deadline = trio.current_time() + MAX_SILENCE
@@ -95,7 +98,7 @@ class HeldSnapshots:
     async def _hold(self, lease: _Lease) -> None:
         try:
             with lease.opening:
-                async with self._backend.snapshot() as lease.view:
+                async with self._backend.repeatable_snapshot(is_long=lease.is_long) as lease.view:
                     lease.opened.set()
                     try:
                         await lease.ended.wait()

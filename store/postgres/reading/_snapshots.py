@@ -2,8 +2,13 @@
 
 A snapshot is a `repeatable read` transaction in a session of its own, so that it holds up no other
 read. Rows are read with no function of ours, as a store that is only read may not be upgraded.
+
+Invariant: long reads cannot keep short ones waiting. Nobody knows beforehand which a read is, so
+each begins in a place for short ones, and then moves to one for long ones. If all of those are
+taken and another read is waiting, it gives way, and begins again once it has one.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
@@ -13,7 +18,7 @@ import trio
 
 from einkorn._core.errors import StoreError
 
-from ..._backend import PAGE_BYTES, GrainRow, Reads, Snapshot, StoredGrain
+from ..._backend import PAGE_BYTES, SHORT_READ, GaveWay, GrainRow, Reads, Snapshot, StoredGrain
 from ..._names import U64_END
 from ..._records import Record, check_keys
 from .._definitions import FIRST_WITH_RECORDS, PLANNER_SETTINGS, REVISION
@@ -33,7 +38,7 @@ from ..connection._connection import PATIENCE, Connection
 from . import _queries as queries
 from ._reader import Lookup
 
-MAX_SESSIONS = 4  # of one node
+SHORT_PLACES, LONG_PLACES = 4, 4  # at once on one node, each with a session
 _BEGIN = "; ".join(
     [
         "begin isolation level repeatable read read only",
@@ -105,13 +110,46 @@ class PostgresReads(Reads):
         return await self._query(queries.RECORDS, *asked)
 
 
+class _Place:
+    """Is one read's right to a session, which it holds from `short` or from `long`."""
+
+    def __init__(self, short: trio.Semaphore, long: trio.Semaphore, *, can_repeat: bool) -> None:
+        self._held = self._short = short
+        self._long = long
+        self._can_repeat = can_repeat
+        self._statements = 0
+
+    async def acquire(self, *, is_long: bool) -> None:
+        self._held = self._long if is_long else self._short
+        with trio.move_on_after(math.inf if is_long else PATIENCE) as waiting:
+            await self._held.acquire()
+        if waiting.cancelled_caught:
+            raise StoreError(f"other reads have held this node's sessions for {PATIENCE:g} s")
+
+    def count_statement(self) -> None:
+        self._statements += 1
+        if self._statements <= SHORT_READ or self._held is self._long:
+            return
+        if self._long.value:
+            self._long.acquire_nowait()
+            self._short.release()
+            self._held = self._long
+        elif self._can_repeat and self._short.statistics().tasks_waiting:
+            raise GaveWay(f"it is a long read, and {LONG_PLACES} others are under way")
+
+    def release(self) -> None:
+        self._held.release()
+
+
 class _Snapshot(PostgresReads, Snapshot):
-    def __init__(self, connection: Connection, revision: int) -> None:
+    def __init__(self, connection: Connection, revision: int, place: _Place) -> None:
         self.revision = revision
+        self._place = place
         self._connection = connection
         self._session = connection.sessions
 
     async def _query(self, statement: str, *parameters: Parameter) -> list[Row]:
+        self._place.count_statement()
         rows = await self._connection.read(statement, *parameters)
         if self._connection.sessions != self._session:
             raise StoreError("the connection to the store was lost during a long read")
@@ -155,25 +193,25 @@ class Snapshots:
     def __init__(
         self, connect: Callable[[], Connection], beforehand: Callable[[], Awaitable[None]]
     ) -> None:
-        self._sessions = [connect() for _ in range(MAX_SESSIONS)]
+        self._sessions = [connect() for _ in range(SHORT_PLACES + LONG_PLACES)]
         self._idle = [*self._sessions]
-        self._places = trio.Semaphore(MAX_SESSIONS)
+        self._short, self._long = trio.Semaphore(SHORT_PLACES), trio.Semaphore(LONG_PLACES)
         self._beforehand = beforehand
         self._closed = False
 
     @asynccontextmanager
-    async def take(self, revision: int) -> AsyncIterator[Snapshot]:
-        with trio.move_on_after(PATIENCE) as waiting:
-            await self._places.acquire()
-        if waiting.cancelled_caught:
-            raise StoreError(f"{MAX_SESSIONS} long reads have held the store for {PATIENCE:g} s")
+    async def take(
+        self, revision: int, *, is_long: bool = False, can_repeat: bool = False
+    ) -> AsyncIterator[Snapshot]:
+        place = _Place(self._short, self._long, can_repeat=can_repeat)
+        await place.acquire(is_long=is_long)
         connection, is_reusable = self._idle.pop(), False
         try:
             if self._closed:
                 raise StoreError("the store is closed")
             await self._beforehand()
             await connection.read(_BEGIN, several=True)
-            yield _Snapshot(connection, revision)
+            yield _Snapshot(connection, revision, place)
             if connection.connected:
                 with suppress(StoreError):  # all that was read stands
                     await connection.read("rollback")
@@ -182,7 +220,7 @@ class Snapshots:
             if not is_reusable:
                 connection.close()
             self._idle.append(connection)
-            self._places.release()
+            place.release()
 
     def finish_by(self, deadline: float) -> None:
         for connection in self._sessions:

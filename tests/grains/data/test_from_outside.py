@@ -134,7 +134,7 @@ async def test_a_read_that_is_withdrawn_at_any_step_ends_on_the_host(virtual):
     async with trio.open_nursery() as session:
         snapshots = HeldSnapshots(virtual._registry, session)
         for number in range(100):  # each step many times, as trio shuffles its tasks
-            value = msgpack.packb([number, True, ["Note", None, 9, 99]])
+            value = msgpack.packb([number, True, ["Note", None, 9, 99], False])
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(snapshots.serve, Request(name="read", text="scan", value=value))
                 for _ in range(number % 8):

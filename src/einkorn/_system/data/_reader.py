@@ -113,8 +113,7 @@ class StoreSource(OutsideSource):
 
     async def read(self, function: Callable[[Snapshot], Awaitable[T]]) -> T:
         await trio.lowlevel.checkpoint()
-        async with self.backend.snapshot() as view:
-            return await function(view)
+        return await self.backend.read_snapshot(function)
 
     async def page_of_keys(
         self, type: str, prefix: str, after: Key | None, limit: int
