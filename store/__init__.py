@@ -70,6 +70,7 @@ from ._records import (
     DropRecord,
     DropRecords,
     Expect,
+    Outrun,
     PutRecord,
     Record,
     RecordWrite,

@@ -15,7 +15,7 @@ import trio
 
 from einkorn._core.errors import EinkornError, NotDelivered, StoreError
 from einkorn._core.time import current_calendar
-from einkorn.store import Backend, built_on_failure
+from einkorn.store import Backend, Outrun, built_on_failure
 from einkorn.supervision import (
     QUEUED,
     Cell,
@@ -110,7 +110,10 @@ class AskOrdering:
         """Fail the held asks that meet this a second time, or an outage would use up their time.
 
         After one failure the tells may well run in the grain's successor, here or on another node.
+        A lost race, as for a unique value, is no sign of an outage.
         """
+        if isinstance(error, Outrun):
+            return
         for ask in list(grain.held_back()):
             if ask.follows is not None and ask.follows.has_failed:
                 grain.take(ask)

@@ -62,7 +62,11 @@ class Expect(NamedTuple):
     allowed: tuple[bytes | None, ...]
 
 
-class Unexpected(StoreError):
+class Outrun(StoreError):
+    """A commit lost to another, which says nothing against the store."""
+
+
+class Unexpected(Outrun):
     """A change was left out, as a record was not what it expected."""
 
     def __init__(self, key: bytes) -> None:

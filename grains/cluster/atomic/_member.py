@@ -16,7 +16,7 @@ import trio
 
 from einkorn._core.codec import Encoded
 from einkorn._core.errors import EinkornError, OutcomeUnknown, ShardMoved, StoreError, SystemClosed
-from einkorn.store import Change, Grant, Group
+from einkorn.store import Change, Grant, Group, Outrun
 from einkorn.supervision import Failure, Message
 
 from ...activation._activation import Activation
@@ -171,7 +171,7 @@ class MemberBranch(Branch):
             commit, grant, _ = self._prepared
             failed: EinkornError | None = None
             if outcome in (pack("aborted"), pack("gave way")):
-                failed = StoreError("its transaction was rolled back as it was being committed")
+                failed = Outrun("its transaction was rolled back as it was being committed")
             elif outcome != pack("committed"):
                 self._peers.membership.revoke(grant)
                 failed = OutcomeUnknown(f"node {self.root} has not said how its transaction ended")

@@ -9,6 +9,7 @@ from indexing import check_exact
 from releases import sack
 
 import einkorn as ek
+from einkorn.grains.data.indexes._unique import UniqueObserver
 
 RUNS = []
 
@@ -218,6 +219,25 @@ async def test_one_of_many_wins_a_race_and_no_other_call_fails_or_runs_twice(use
     assert (await race(calls)).count(("email",)) == len(users) - 1
     assert sorted([await user.get() for user in users]) == [("", 3)] * 11 + [("a", 4)]
     assert len(RUNS) == len(users)
+
+
+async def test_the_calls_behind_those_that_lose_at_the_commit_do_not_fail(users, monkeypatch):
+    look, looked = UniqueObserver._find_taken, set()
+
+    async def too_early(observer, grain, claims, ours):
+        """Find each value free the first time, as if another node took it just afterwards."""
+        is_first = looked.isdisjoint(claims)
+        looked.update(claims)
+        return None if is_first else await look(observer, grain, claims, ours)
+
+    for user, email in zip(users[1:], "abcd", strict=False):
+        await user.set(email)
+    monkeypatch.setattr(UniqueObserver, "_find_taken", too_early)
+    calls = [users[0].visit, lambda: users[0].set("a"), users[0].visit]
+    assert set(await race(calls)) == {1, 2, ("email",)}
+    for email in "bcd":
+        await ek.tell(users[0].set, email)
+    assert await users[0].get() == ("", 2)
 
 
 async def test_transactions_and_turns_race_for_a_value(users, system):
