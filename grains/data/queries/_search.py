@@ -93,11 +93,12 @@ class Search:
 
     async def _look_up(self, keys: list[Key], collector: Collector) -> None:
         view, type = self._view, self._rows.type
-        for key in keys:
-            id = key if isinstance(key, int) else await view.resolve(type, key)
-            [row] = [None] if id is None else await view.grains(type, [id])
-            if row is not None and row.key == key:  # and not just one of its other names
-                await self._offer([row], collector)
+        for start in range(0, len(keys), _FIRST_STEP):
+            wanted = keys[start : start + _FIRST_STEP]
+            ids = [k if isinstance(k, int) else await view.resolve(type, k) for k in wanted]
+            rows = await view.grains(type, sorted({id for id in ids if id is not None}))
+            # By its own key, and not just by one of its other names.
+            await self._offer([row for row in rows if row and row.key in wanted], collector)
             await checkpoint()
 
     async def _walk(self, walk: Walk, collector: Collector, after: Sequence[bytes] | None) -> None:
@@ -135,16 +136,12 @@ class Search:
         while low < high and collector.last is None:
             step = self._step
             entries, rows, has_more = await self._read(low, high, reverse=True)
-            if not has_more or (row := rows[-1]) is None:
+            lead = await self._ties_of(walk, entries[-1], rows[-1]) if has_more else None
+            if lead is None:
                 await self._offer(rows, collector)
                 high = entries[-1] if has_more else low
             else:
-                parts = self._parts(row.key, await self._rows.slots(self._view, row))
-                ties = max(low, walk.lead(parts, walk.depth))
-                end = min(high, prefix_end(walk.lead(parts, walk.depth)))
-                if not ties <= entries[-1] < end:
-                    label = subject_of(self._rows.type, row.key)
-                    raise StoreError(f"an index is wrong about {label}: run `einkorn store verify`")
+                ties, end = max(low, lead), min(high, prefix_end(lead))
                 await self._offer(rows[: sum(entry >= end for entry in entries)], collector)
                 if collector.last is None:
                     grown, self._step = self._step, min(step, self._step)
@@ -152,6 +149,18 @@ class Search:
                     self._step = grown
                 high = ties
             await checkpoint()
+
+    async def _ties_of(self, walk: Walk, entry: bytes, row: GrainRow | None) -> bytes | None:
+        """Give how the entries begin that tie with this one, if its row can tell."""
+        if row is None:
+            return None
+        lead = walk.lead(self._parts(row.key, await self._rows.slots(self._view, row)), walk.depth)
+        if entry.startswith(lead):
+            return lead
+        if self._rows.current_slots(row) is None:  # a `migrate` may make up a value each time
+            return None
+        label = subject_of(self._rows.type, row.key)
+        raise StoreError(f"an index is wrong about {label}: run `einkorn store verify`")
 
     async def _read(
         self, low: bytes, high: bytes, *, reverse: bool

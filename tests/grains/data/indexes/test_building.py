@@ -255,6 +255,17 @@ async def test_a_migration_that_makes_values_up_has_them_claimed(system, store, 
         await system.lookup(cls, 2).put(mail=mail)
 
 
+async def test_values_that_a_migration_makes_up_each_time_can_be_ordered(tmp_path, release):
+    await run(tmp_path, release(sack("x: int = 0")).Sack, {id: {"x": 1} for id in range(6)})
+    persist = "version=2, migrate=lambda v, f: f | {'n': next(CLOCK)}"
+    cls = release("CLOCK = iter(range(999))", BY_N + sack("x: int = 0; n: int = 0", persist)).Sack
+    async with ek.open_system(tmp_path, classes=[cls]) as system:
+        await ek.testing.settle(system)
+        query = system.find(cls).order_by("-n")
+        assert (await query.explain()).index == ("n",)
+        assert len((await query.page(2)).rows) == 2
+
+
 async def test_a_renamed_field_keeps_its_index(location, release):
     await run(location, release(BY_N + sack("n: int = 0")).Sack, downwards(3))
     cls = release("@ek.index('m')\n" + sack("m: int = 0", "renamed={'n': 'm'}")).Sack
