@@ -147,7 +147,7 @@ class _NoOwner:
     def _do_nothing(self, *arguments: Any, **named: Any) -> None:
         pass
 
-    rouse = rest = store = note_caught_up = _do_nothing
+    rouse = rest = store = note_caught_up = note_settled = _do_nothing
 
 
 class Sequencer:
