@@ -4,7 +4,17 @@ A *run* is a task's row, which says when it is next due, and a journal of record
 It is resumed by running its method from the top, with the stored results in place of the steps.
 """
 
-from ._api import branch, in_workflow, result, semaphore, sleep, step, step_options, wait_until
+from ._api import (
+    branch,
+    in_workflow,
+    need_run,
+    result,
+    semaphore,
+    sleep,
+    step,
+    step_options,
+    wait_until,
+)
 from ._host import GrainRuns, WorkflowHost, workflow
 from ._layout import HEADS, Entry, Head, Keys, Outcome, records_under
 from ._reading import (
@@ -24,4 +34,7 @@ from ._reading import (
     wait_for_outcome,
     wake_watchers,
 )
+from ._run import Run
+from ._sequencer import Step
+from ._steps import BRANCH, Work, perform
 from ._verify import verify_workflows

@@ -49,7 +49,7 @@ def _run() -> Run | None:
     return turn.workflow.run if turn and isinstance(turn.workflow, BodySteps) else None
 
 
-def _need_run(needed_by: str) -> Run:
+def need_run(needed_by: str) -> Run:
     if (run := _run()) is not None:
         return run
     if isinstance(CURRENT.get(), StepTurn):
@@ -95,7 +95,7 @@ async def step(name: str, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) 
     call = partial(fn, *args, **kwargs)
     if isinstance(CURRENT.get(), StepTurn):
         return await found if inspect.isawaitable(found := call()) else found
-    learn_classes_of(run := _need_run("ek.step"), fn)
+    learn_classes_of(run := need_run("ek.step"), fn)
     return await perform(run, "step", name, fingerprint_of(run, args, kwargs), Work(run, call).act)
 
 
@@ -105,7 +105,7 @@ async def sleep(duration: Duration, *, name: str = "sleep") -> None:
     if isinstance(CURRENT.get(), StepTurn):
         await current_driver().sleep(span)
         return
-    run = _need_run("ek.sleep")
+    run = need_run("ek.sleep")
     await perform(run, "sleep", _name(name, "ek.sleep"), b"", partial(_waits.sleep, run, span))
 
 
@@ -113,7 +113,7 @@ async def wait_until(
     condition: Callable[[], T], timeout: Duration | None = None, *, name: str = "wait_until"
 ) -> T | None:
     """Return the first true value of a function of the grain's fields, or None at the timeout."""
-    run = _need_run("ek.wait_until")
+    run = need_run("ek.wait_until")
     if not callable(condition):
         example = "ek.wait_until(lambda: self.approved)"
         raise TypeError(f"ek.wait_until takes a function, as in {example}, not {condition!r}")
@@ -126,7 +126,7 @@ async def wait_until(
 def semaphore(name: str, size: int) -> AbstractAsyncContextManager[None, None]:
     """Let at most `size` workflows into the block at once, on all nodes, as they arrive."""
     checked = _name(name, "ek.semaphore"), min(count(size, "size"), 2**63 - 1)
-    return _waits.Semaphore(_need_run("ek.semaphore"), *checked)
+    return _waits.Semaphore(need_run("ek.semaphore"), *checked)
 
 
 @contextmanager

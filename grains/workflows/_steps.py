@@ -431,6 +431,13 @@ class Work:
         """Tell whether another attempt could do better."""
         return not is_from_outside_a_turn(error)
 
+    def is_worth_retrying(self, error: BaseException) -> bool:
+        """Tell whether to retry a failure. If not, the workflow gets it at once."""
+        return True
+
+    def pause_asked_by(self, error: BaseException) -> float | None:
+        return pause_asked_by(error)
+
     async def before_commit(self, step: Step) -> None:
         """Prepare what commits with the step's outcome."""
         if (logs := self.run.grain.logs) is not None:
@@ -543,7 +550,8 @@ class Work:
         if failure.crashed:
             tombstones.append(TombstoneWrite(run.grain, turn, failure.exit(Faulted)))
         policy = self._policy()
-        wait = policy.pause_after(entry.attempts) if may_pass else None
+        is_retried = may_pass and self.is_worth_retrying(error)
+        wait = policy.pause_after(entry.attempts) if is_retried else None
         if wait is None and may_pass and run.delivery.is_injected(error):
             wait = policy.backoff
         if wait is None:
@@ -551,7 +559,7 @@ class Work:
             if entry.kind == "step" and not may_pass and isinstance(error, Exception):
                 run.park(error)  # if the body caught it, it would think that there was no effect
             return
-        asked = pause_asked_by(error)
+        asked = self.pause_asked_by(error)
         entry.until = current_calendar() + (wait if asked is None else asked)
         run.journal.settle(entry, "waiting", packed(run, step, error))
         (transaction := Transaction(run.grain, None)).join(*tombstones)

@@ -7,7 +7,6 @@ import re
 import shlex
 import shutil
 import signal
-import socket
 import sqlite3
 import subprocess
 import sys
@@ -19,7 +18,7 @@ from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
-from processes import PATIENCE, ROOT, python
+from processes import PATIENCE, ROOT, kill_group, python, reserve_a_port, until
 from websockets.sync.client import connect
 
 SHOP = ROOT / "examples/marketplace"
@@ -36,22 +35,6 @@ LOG_WITH_PIDS = {
     "root": {"handlers": ["all"], "level": "INFO"},
     "disable_existing_loggers": False,
 }
-
-
-def until(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    return found
-
-
-def reserve_a_port():
-    """While this socket is open, only a server that asks for the port by its number gets it."""
-    held = socket.socket()
-    held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    held.bind(("127.0.0.1", 0))
-    return held
 
 
 class Deployment:
@@ -146,12 +129,7 @@ def shop(tmp_path, request):
         finally:
             for process in shop.processes:
                 if process.poll() is None:
-                    kill(process)
-
-
-def kill(process):
-    os.killpg(process.pid, signal.SIGKILL)
-    process.wait()
+                    kill_group(process)
 
 
 def follow_the_readme(shop):
@@ -221,7 +199,7 @@ def test_it_answers_as_its_readme_shows_and_counts_each_request_once_through_res
                 assert shop.node.wait(PATIENCE) == (0 if how == signal.SIGTERM else -how)
                 shop.start_node()
                 if full and how == signal.SIGTERM:
-                    kill(shop.warehouse)
+                    kill_group(shop.warehouse)
                     shop.start_warehouse()
                 let_them_buy()
         finally:
@@ -264,7 +242,7 @@ def test_payments_end_right_through_kills(shop):
         return shop.request("GET", f"/orders/{order}")[field]
 
     def restart(within):
-        kill(shop.node)
+        kill_group(shop.node)
         shop.env["PAY_WITHIN"] = str(within)
         shop.start_node()
 
@@ -306,10 +284,10 @@ def test_a_killed_erasure_leaves_no_byte_in_a_backup_or_in_the_warehouse(shop, a
     assert f"{gone}@".encode() in (shop.folder / "orders.db").read_bytes()
 
     if away:
-        kill(shop.warehouse)
+        kill_group(shop.warehouse)
     shop.request("DELETE", f"/customers/{gone}")
     until(lambda: len(shop.request("GET", "/admin/orders?size=500")["orders"]) < 103)
-    kill(shop.node)
+    kill_group(shop.node)
     shop.start_node()
     until(lambda: "no such customer" in shop.shell(f"curl localhost:8000/customers/{gone}"))
     if away:
