@@ -29,6 +29,7 @@ from einkorn.store._records.revisions import (
 from einkorn.supervision import NodeRuntime
 
 from ._feed import EXPIRY, Expiry, Listed, read_feed, read_heads
+from ._past import history_began
 from ._stored import expired_stub
 
 _PER_COMMIT = 2048  # revisions
@@ -88,16 +89,18 @@ class Upkeep:
                 return max(oldest + keep - now, min(keep / 16, _LONGEST_PAUSE))
 
     async def wind_down(self) -> None:
-        """End the history when its last recorded revision expires, as this node keeps none."""
+        """End the history once no code has kept it for `keep`, as this node keeps none."""
         try:
+            now = current_calendar()
             async with self._backend.snapshot() as view:
                 keep = Expiry.unpack(await view.record(self._type, EXPIRY)).keep
                 heads = await read_heads(view, self._type)
-            last = max((time for _, time in heads.values()), default=0) / 1e6
-            await self._expire(now := current_calendar())
+                began = await history_began(view, self._type) or 0
+            last = max([began, *(time for _, time in heads.values())]) / 1e6
+            await self._expire(now)
             if (wait := last + keep - now) <= 0 and not self._runtime.closing:
                 await self._commit([DropRecord(BEGAN)])
-                await self._expire(math.inf)
+                await self._expire(now + keep)  # but not what another node has recorded since
                 return
         except EinkornError:
             wait = _LONGEST_PAUSE

@@ -149,6 +149,22 @@ async def test_history_that_no_code_keeps_ends_when_it_has_expired(release, auto
             await system.state_at(system.lookup(cls, "a"), 2)
 
 
+async def test_old_code_that_starts_does_not_end_a_history_that_has_just_begun(
+    release, autojump_clock
+):
+    store, plain = MemoryBackend(), release(sack("n: int = 0")).Sack
+    async with ek.open_system(store, classes=[plain]) as system:
+        await system.lookup(plain, "a").put(n=1)
+    async with ek.open_system(store, classes=[cls := release(kept("n: int = 0")).Sack]) as system:
+        cursor = (await anext(system.changes(cls))).cursor
+    async with ek.open_system(store, classes=[plain := release(sack("n: int = 0")).Sack]) as system:
+        await settle(system)
+        await system.lookup(plain, "a").put(n=2)
+    async with ek.open_system(store, classes=[cls := release(kept("n: int = 0")).Sack]) as system:
+        with trio.fail_after(1):
+            assert (await anext(system.changes(cls, after=cursor))).state.n == 2
+
+
 async def test_a_reload_can_bring_history(system, release):
     plain = release(sack("n: int = 0")).Sack
     await system.lookup(plain, "a").put(n=1)
