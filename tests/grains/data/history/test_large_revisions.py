@@ -129,3 +129,15 @@ async def test_each_revision_of_a_random_life_is_exact(system, store, monkeypatc
         state = await system.state_at(book, one.number)
         past = [] if state is None else list(getattr(state, field).items())
         assert past in (after, [line for line in after if line[0] < 13 - version])
+
+
+async def test_one_past_the_limit_is_refused_and_can_go_in_parts(system, monkeypatch):
+    book = system.lookup(release(), "a")
+    await book.put(dict.fromkeys(range(1100), 10**300), [], False)
+    monkeypatch.setattr("einkorn.grains.data.history._recording.MAX_REVISION_BYTES", 100_000)
+    for remove in lambda: book.put({}, [], True), book.close, lambda: system.delete(book):
+        with pytest.raises(ek.TooLarge, match="remove entries in several calls, or erase"):
+            await remove()
+    await book.put({}, list(range(600)), False)
+    await system.delete(book)
+    assert len((await system.state_at(book, 1)).lines) == 1100
