@@ -169,14 +169,14 @@ async def erase(ref: object) -> None:
 async def erase_grain(ref: GrainRef) -> None:
     id = await _ask(ref, "<erase>")
     try:
-        await outlast_erasure(type(ref)(ref._class, id, ref._options))
+        await outlast_turns(type(ref)(ref._class, id, ref._options))
     except EinkornError as error:
         late = f"the erasure of {ref._label()} has begun, and goes on by itself"
         raise OutcomeUnknown(f"{late}; the wait for its end failed: {error}") from error
 
 
-async def outlast_erasure(ref: GrainRef) -> None:
-    """Wait for a turn, which a grain only has once its owner has finished erasing it."""
+async def outlast_turns(ref: GrainRef) -> None:
+    """Wait until a grain has had a turn: after its earlier ones, and any erasure under way."""
     await _ask(ref, "<load>")
 
 

@@ -7,6 +7,7 @@ an idempotency key, and its stored reply is kept until the step's own commit let
 import copy
 import inspect
 from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -14,24 +15,36 @@ from typing import Any
 
 from einkorn import supervision
 from einkorn._core.errors import (
+    EinkornError,
     KeyReused,
     MailboxFull,
     NotDelivered,
     NotSendable,
     OutcomeUnknown,
+    Quarantined,
+    SchemaError,
     StoreError,
     TooLarge,
 )
 from einkorn._core.rows import pack_fields
 from einkorn._core.time import current_calendar
 from einkorn.store import Change, GrainAddress, StoredReply
-from einkorn.supervision import Failure, Handle, Method, Ref, asker_of, from_any_task, target_of
+from einkorn.supervision import (
+    CURRENT,
+    Failure,
+    Handle,
+    Method,
+    Ref,
+    asker_of,
+    from_any_task,
+    target_of,
+)
 
 from .._keys import subject_of
 from ..activation._idempotency import KEPT, reply_digest
 from ..activation._transaction import CommitParticipant
 from ..classes._ref import GrainRef
-from ..operations._managing import erase
+from ..operations._managing import erase, outlast_turns
 from ._journal import other_arguments
 from ._run import Run
 from ._sequencer import Step
@@ -177,15 +190,13 @@ class _Call(Work):
         ref._options = replace(ref._options, timeout=self._timeout)
         if isinstance(ref, GrainRef) and ref._runtime is self.run.runtime:
             ref._options = replace(ref._options, idempotency_key=KEPT + key)
-            step.find_effect = partial(self._has_run, ref, key)
+            step.find_effect = partial(_may_have_run, ref, reply_digest(self._method.name, key))
+            step.is_unstoppable = True  # until that has said no
             if self._own_key is None:  # no call has this fingerprint, so a late copy does not run
                 kept_for = self._timeout + _KEPT_PAST_DEADLINE
                 step.entry.release = partial(self._reply, ref, key, pack_fields([b""]), kept_for)
         elif ref._durable:
             ref._options = replace(ref._options, idempotency_key=key)
-
-    async def _has_run(self, ref: GrainRef, key: str) -> bool:
-        return await _stored_reply(ref, reply_digest(self._method.name, key)) is not None
 
     def _reply(self, ref: GrainRef, key: str, body: bytes, kept_for: float) -> StoredReply:
         address, now = GrainAddress(ref._class.name, ref._key), current_calendar()
@@ -208,20 +219,31 @@ class _Call(Work):
         ref, key = self._ref, self._own_key
         if key is None or not isinstance(ref, GrainRef) or ref._runtime is not self.run.runtime:
             return
-        if (body := await _stored_reply(ref, reply_digest(self._method.name, key))) is not None:
-            step.entry.release = partial(self._reply, ref, key, body, self.run.host.window)
+        with suppress(StoreError):  # then it is kept for longer
+            if (body := await _stored_reply(ref, reply_digest(self._method.name, key))) is not None:
+                step.entry.release = partial(self._reply, ref, key, body, self.run.host.window)
+
+
+@from_any_task
+async def _may_have_run(ref: GrainRef, digest: bytes) -> bool:
+    """Look for a call's reply, once the grain is through with the calls that it has been sent."""
+    outer = CURRENT.get()
+    CURRENT.set(None)  # or this would be a step
+    try:
+        with suppress(Quarantined, SchemaError):  # then it takes no calls
+            await outlast_turns(ref)
+        return await _stored_reply(ref, digest) is not None
+    except EinkornError:
+        return True  # making the call is then the only way to know
+    finally:
+        CURRENT.set(outer)
 
 
 @from_any_task
 async def _stored_reply(ref: GrainRef, digest: bytes) -> bytes | None:
     grain_class, key = ref._class, ref._key
-    try:
-        id = key if isinstance(key, int) else (await grain_class.find_id(key))[0]
-        return await grain_class.backend.stored_reply(
-            grain_class.name, id, digest, current_calendar()
-        )
-    except StoreError:  # then it is kept for longer, or taken not to have run
-        return None
+    id = key if isinstance(key, int) else (await grain_class.find_id(key))[0]
+    return await grain_class.backend.stored_reply(grain_class.name, id, digest, current_calendar())
 
 
 class _Written(CommitParticipant):

@@ -205,6 +205,10 @@ class Sequencer:
     def holds_back(self, step: Step) -> bool:
         return self.is_replaying or (self._must_interrupt and not step.has_effect)
 
+    def holds_up_cancel(self, step: Step) -> bool:
+        """Tell whether a cancel waits to hear if an earlier attempt has taken effect."""
+        return self._must_interrupt and step.is_unstoppable and not step.has_effect
+
     async def admit(self, step: Step) -> None:
         """Wait until a step that has no outcome may begin, or begin again."""
         if self.holds_back(step) and step.find_effect is not None:

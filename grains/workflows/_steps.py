@@ -448,7 +448,7 @@ class Work:
         while not entry.is_over:
             if entry.until is not None and not is_due(entry):
                 await begin_wait(run, step)
-                while not is_due(entry):
+                while not (is_due(entry) or run.sequencer.holds_up_cancel(step)):
                     await pause(run, step)
             await self._until_it_may_run(step)
             entry.attempts += 1
@@ -563,7 +563,7 @@ class Work:
         entry.until = current_calendar() + (wait if asked is None else asked)
         run.journal.settle(entry, "waiting", packed(run, step, error))
         (transaction := Transaction(run.grain, None)).join(*tombstones)
-        step.is_unstoppable = False
+        step.is_unstoppable = step.find_effect is not None
         await run.commit(step, [entry], transaction)
 
     def _policy(self) -> RetryPolicy:

@@ -24,7 +24,7 @@ from ...activation._lifecycle import Phase
 from ...activation._transaction import CommitParticipant, Transaction
 from ...classes._class import GrainClass
 from ...classes._registry import Registry
-from ...operations._managing import erase_grain, outlast_erasure
+from ...operations._managing import erase_grain, outlast_turns
 from ...state._edit import Edit
 
 _A_LITTLE = 0.1  # a load waits no longer at a stretch, so that its grain can be told to leave
@@ -131,7 +131,7 @@ class Eraser:
 
     async def _resume_one(self, type: str, id: int) -> None:
         if _is_hosted(grain_class := self._registry.class_named(type)):
-            await outlast_erasure(grain_class.ref(id))
+            await outlast_turns(grain_class.ref(id))
         else:
             await self._start(type, id).done.wait()
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 import trio
-from flows import OnTrio
+from flows import Ledger, OnTrio
 
 import einkorn as ek
 
@@ -162,3 +162,30 @@ async def test_a_cancel_is_in_no_group_though_it_meets_a_shielded_step(
     await outside.reached("a", "b")
     await ek.cancel(task)
     assert await ek.result(task) == "cleaned up"
+
+
+@pytest.mark.parametrize("is_given_up_by", ["putting away", "its timeout"])
+async def test_a_cancel_hides_no_call_that_is_still_running(
+    bench, outside, is_given_up_by, mock_clock
+):
+    async def body(shop):
+        with ek.step_options(timeout=50):
+            await ek.lookup(Ledger, "books").add_slowly(5)
+        try:
+            await ek.sleep(1000)
+        except ek.Interrupted:
+            return await ek.lookup(Ledger, "books").add(-5)
+
+    outside.hold("add_slowly")
+    task = await bench.start(body)
+    await outside.reached("add_slowly")
+    if is_given_up_by == "putting away":
+        await bench.evict()
+    else:
+        mock_clock.jump(50)
+        await bench.store.quiet()
+    await ek.cancel(task)
+    await bench.store.quiet()
+    outside.release("add_slowly")
+    await bench.elapse()
+    assert await bench.ledger.add(0) == 0
