@@ -55,7 +55,8 @@ async def ledger(host, store):
 
 
 def ask(number, method, **arguments):
-    target, rest = ("Ledger", "a", 0, None, ""), (None, None, b"", False, None, b"", b"", 0.0, b"")
+    target = "Ledger", "a", None, 0, None, ""
+    rest = None, None, b"", False, None, b"", b"", 0.0, b""
     value = msgpack.packb(arguments)
     return pack(Ask(number, 100.0, False, math.inf, *target, method, f"id {number}", *rest, value))
 

@@ -93,7 +93,7 @@ class Peer:
 
 
 def ask(number, **arguments):
-    target, value = ("Cook", number, 0, None, ""), msgpack.packb(arguments)
+    target, value = ("Cook", number, None, 0, None, ""), msgpack.packb(arguments)
     rest = (None, None, b"", False, None, b"", b"", 0.0, b"")
     return Ask(number, 30.0, False, math.inf, *target, "serve", str(number), *rest, value)
 
