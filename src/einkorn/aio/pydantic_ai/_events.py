@@ -14,13 +14,15 @@ from pydantic import JsonValue
 from pydantic_ai.external_events import ExternalEventError, ExternalEventWaiter
 from pydantic_core import to_jsonable_python
 
-import einkorn as ek
+from einkorn.grains import delete_self, lookup, persist
+from einkorn.grains.workflows import result, step, wait_until, workflow
+from einkorn.supervision import Task, start_task
 
 from .._declare import grain
 
 
 @grain
-@ek.persist(name="PydanticAIEvent")
+@persist(name="PydanticAIEvent")
 class ExternalEvent:
     """Takes the answer for which an agent waits. Its key is the token that the agent gave out."""
 
@@ -40,17 +42,17 @@ class ExternalEvent:
             self.is_open, self.failure = False, reason
         return was_open
 
-    async def open(self, timeout: timedelta | None) -> ek.Task[None]:
+    async def open(self, timeout: timedelta | None) -> Task[None]:
         """Begin to take an answer. Only the agent calls this, and `close`."""
         self.is_open = True
-        return await ek.start_task(self._wait, timeout)
+        return await start_task(self._wait, timeout)
 
-    @ek.workflow
+    @workflow
     async def _wait(self, timeout: timedelta | None) -> None:
-        await ek.wait_until(lambda: not self.is_open, timeout)
+        await wait_until(lambda: not self.is_open, timeout)
 
     async def close(self) -> tuple[tuple[Any] | None, str | None]:
-        ek.delete_self()
+        delete_self()
         return self.answer, self.failure
 
 
@@ -64,13 +66,13 @@ class EventWaiter(ExternalEventWaiter):
         self, name: str, *, ask: Callable[[str], Awaitable[JsonValue]], timeout: timedelta | None
     ) -> JsonValue:
         name = f"{self._run_name}/{name}"
-        token = await ek.step(f"{name} token", secrets.token_urlsafe)
-        event = ek.lookup(ExternalEvent, token)
+        token = await step(f"{name} token", secrets.token_urlsafe)
+        event = lookup(ExternalEvent, token)
         waiting = await event.open(timeout)  # first, as the answer may come while `ask` runs
         try:
-            if (at_once := await ek.step(f"{name} ask", lambda: ask(token))) is None:
+            if (at_once := await step(f"{name} ask", lambda: ask(token))) is None:
                 with suppress(LookupError):  # it ended so long ago that only the grain knows how
-                    await ek.result(waiting)
+                    await result(waiting)
         except asyncio.CancelledError:
             await event.close()
             raise
