@@ -93,8 +93,8 @@ async def test_a_commit_that_waited_behind_a_revocation_writes_nothing(nodes, ur
 
 
 async def test_a_lost_answer_still_tells_that_a_grant_had_ended(nodes, monkeypatch):
-    async def lose_the_answer(connection, *statement):
-        answer = await run(connection, *statement)
+    async def lose_the_answer(connection, *statement, **options):
+        answer = await run(connection, *statement, **options)
         if "commit_batch($1" not in statement[0]:
             return answer
         connection.close()
