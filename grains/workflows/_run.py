@@ -326,6 +326,8 @@ class Run(CommitParticipant):
                 self._hand_back()
             else:
                 self.put_away()
+        elif self._is_over:  # a poll before this commit has not seen when its row is due
+            self.host.scheduler.poll_soon(self.grain.grain_class)
         elif self._leaving:
             self._free_places()
 

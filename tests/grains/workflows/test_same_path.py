@@ -189,3 +189,22 @@ async def test_a_cancel_hides_no_call_that_is_still_running(
     outside.release("add_slowly")
     await bench.elapse()
     assert await bench.ledger.add(0) == 0
+
+
+async def test_a_run_that_is_put_away_as_it_begins_to_rest_comes_back(bench, outside, mock_clock):
+    async def body(shop):
+        outside.note("ready")
+        await outside.reached("go")
+        await ek.sleep(1000)
+        outside.note("awake")
+
+    await bench.start(body)
+    await outside.reached("ready")
+    async with trio.open_nursery() as nursery:
+        with bench.store.holding_commits():
+            outside.note("go")
+            await bench.store.quiet()
+            nursery.start_soon(bench.evict)
+            await bench.store.quiet()
+    await bench.elapse(1000)
+    assert outside.done[-1] == "awake"
