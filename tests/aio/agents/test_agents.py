@@ -28,7 +28,6 @@ import einkorn as ek
 from einkorn.aio.pydantic_ai import EinkornDurability, ExternalEvent
 
 DAY = 86_400
-FULL = pytest.mark.full
 
 
 @ek.aio.grain
@@ -98,7 +97,8 @@ def shouter(paid, **options):
     return Tool(shout, **options)
 
 
-@pytest.mark.parametrize("hang", ["b", *(pytest.param(h, marks=FULL) for h in ("model 1", "c"))])
+@pytest.mark.full
+@pytest.mark.parametrize("hang", ["b", "model 1", "c"])
 def test_a_kill_repeats_only_the_call_that_it_has_cut_short(tmp_path, hang):
     program = Path(__file__).with_name("paying_agent.py")
     calls = ["model 0", "a", "b", "model 1", "c", "model 2"]
@@ -147,6 +147,26 @@ async def test_a_timeout_that_was_kept_is_not_missed_a_day_later(system, autojum
 
     assert await resumed(system, body) == ["A", "A"]
     assert paid == ["model", "b", "model", "a", "model"]
+
+
+async def test_a_timeout_around_a_run_keeps_its_time_across_a_resumption(system, autojump_clock):
+    async def ask(ctx, requests, token):
+        pass
+
+    tool = shouter(paid := [], requires_approval=True)
+    agent = agent_of(tool, paid=paid, capabilities=[HandleDeferredToolCalls(ask)])
+
+    async def body():
+        with suppress(TimeoutError):
+            async with asyncio.timeout(DAY):
+                await agent.run("a")
+
+    began, task = trio.current_time(), await start(system, body)
+    await trio.sleep(DAY / 2)
+    await ek.stop(system.lookup(Job, "job"))
+    await ek.result(task)
+    assert round((trio.current_time() - began) / DAY, 1) == 1
+    assert paid == ["model"] and [key async for key in system.keys(ExternalEvent)] == []
 
 
 async def test_a_request_is_retried_as_the_provider_asks_if_that_can_help(system, autojump_clock):

@@ -1,8 +1,6 @@
 """The capability that a durable agent is given."""
 
-from collections.abc import Callable
 from contextvars import ContextVar
-from datetime import datetime
 from typing import Any
 
 from pydantic_ai import AgentRunResult, RunContext, ToolCallPart, ToolDefinition
@@ -17,7 +15,6 @@ from pydantic_ai.durable_exec import (
 from pydantic_ai.tools import AgentDepsT
 
 from einkorn.grains.workflows import in_workflow, sleep, step
-from einkorn.supervision import now
 
 from ._events import EventWaiter
 from ._steps import AgentRuns, NotStorable, StepBackend, branch_for
@@ -63,10 +60,6 @@ class EinkornDurability(BaseDurabilityCapability[AgentDepsT]):
 
     def get_default_conversation_id(self, run_id: str) -> str | None:
         return conversation_id_from_run_id(run_id) if in_workflow() else None
-
-    def get_run_clock(self) -> Callable[[], datetime] | None:
-        """Have a `timeout=` that was kept still be kept when the run is resumed days later."""
-        return now if in_workflow() else None
 
     async def durable_sleep(self, seconds: float) -> None:
         await sleep(max(seconds, 0), name=f"{_RUN_NAME.get()}/sleep")
