@@ -31,7 +31,7 @@ CHART = PAGE.with_suffix(".svg")
 @click.option("--data", default=ROOT / "build", type=Path, help="A folder on the disk to measure.")
 @click.option("--python", help="The interpreter for einkorn and its peers, 3.12 or later.")
 @click.option("--no-peers", is_flag=True, help="Install nothing, and use this interpreter.")
-@click.option("--write", is_flag=True, help="Put the result in docs/performance.md too.")
+@click.option("--write", is_flag=True, help="Put the result in docs/operations/performance.md too.")
 def main(
     names: tuple[str, ...],
     table: str | None,

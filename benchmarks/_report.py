@@ -8,7 +8,7 @@ from ._catalog import TARGETS, WORKLOADS
 from ._model import ROOT, Target
 from ._rounds import Run
 
-PAGE = ROOT / "docs" / "performance.md"
+PAGE = ROOT / "docs/operations/performance.md"
 
 Figures = Mapping[str, Sequence[float]]  # by workload, one for each round
 

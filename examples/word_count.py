@@ -1,6 +1,6 @@
 """Count the words in text files, with one durable grain for each word.
 
-    python examples/word_count.py README.md docs/*.md
+    python examples/word_count.py README.md docs/*/*.md
 
 The counts stay in the store, so a second run adds to the first.
 """

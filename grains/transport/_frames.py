@@ -1,4 +1,4 @@
-"""The wire format, with no I/O. docs/wire.md describes it.
+"""The wire format, with no I/O. docs/reference/wire.md describes it.
 
 Invariant: reading a frame takes time and memory in proportion to its length, which is checked
 before the frame is buffered. So a frame is one flat array, and values ride in it as bytes for the

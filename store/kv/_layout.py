@@ -1,4 +1,4 @@
-"""The keys and bodies of classes, grains, names and tombstones; docs/storage.md has a table.
+"""The keys and bodies of classes, grains, names and tombstones, as in docs/reference/storage.md.
 
 Every record lives in the one map, under a first byte that gives its kind. A new kind takes a free
 byte, and a line in `describe`. A named LMDB database for each kind was rejected: each one that a

@@ -1,4 +1,4 @@
-"""The keys and bodies of mail and stored replies; docs/storage.md has them as a table.
+"""The keys and bodies of mail and stored replies; docs/reference/storage.md has them as a table.
 
 A *receiver* is a class's number and an id. A stream's first row has a *place*: a lane, and its
 order in that lane. Each stream has a head entry at its place, and each receiver has a wake entry

@@ -48,7 +48,7 @@ async def test_it_is_installed_and_works_in_trio_mode(einkorn_system):
     ("mark", "plugin"), [("trio", "pytest_trio.plugin"), ("asyncio", "pytest_asyncio.plugin")]
 )
 def test_the_test_in_the_manual_passes(mark, plugin, tmp_path):
-    code = "\n\n".join(python_blocks(ROOT / "docs/testing.md"))
+    code = "\n\n".join(python_blocks(ROOT / "docs/guide/testing.md"))
     (tmp_path / "test_page.py").write_text(
         code.replace("@pytest.mark.trio", f"@pytest.mark.{mark}")
     )

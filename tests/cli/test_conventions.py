@@ -40,7 +40,7 @@ def test_the_help_has_an_example_and_the_manual_has_every_option(einkorn, comman
     help = einkorn(*name.split(), "--help").out
     assert f"einkorn {name}" in help.partition("Example")[2]
     assert max(map(len, help.splitlines())) <= 80
-    manual = (ROOT / "docs" / "cli.md").read_text()
+    manual = (ROOT / "docs/reference/cli.md").read_text()
     assert [word for word in (name, *re.findall(r"--[a-z-]+", help)) if word not in manual] == []
 
 

@@ -1,5 +1,5 @@
-"""Faults that users of other actor systems have met. docs/reliability.md lists them all; these are
-the ones whose whole case no test of a single feature plays out on every store."""
+"""Faults that users of other actor systems have met. docs/internals/reliability.md lists them
+all; these are the ones whose whole case no test of a single feature plays out on every store."""
 
 import gc
 import itertools

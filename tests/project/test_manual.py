@@ -5,7 +5,7 @@ import re
 import pytest
 from processes import ROOT, python, python_blocks
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 # Runs a file as a script, except that a statement at its top level may await.
 RUNNER = """

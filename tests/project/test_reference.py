@@ -18,7 +18,8 @@ ROOTS = {"ek": ek, "einkorn": einkorn, "system": ek.System}
 
 
 def page(name):
-    return (ROOT / "docs" / name).read_text("utf-8")
+    [path] = ROOT.glob(f"docs/**/{name}")
+    return path.read_text("utf-8")
 
 
 def entries(name):

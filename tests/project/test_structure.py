@@ -1,4 +1,4 @@
-"""The source keeps the shape that docs/architecture.md describes."""
+"""The source keeps the shape that docs/internals/architecture.md describes."""
 
 import os
 

@@ -1,4 +1,4 @@
-"""Transactions across the nodes of a cluster. docs/architecture.md has the protocol.
+"""Transactions across the nodes of a cluster. docs/internals/architecture.md has the protocol.
 
 A transaction has a *branch* on each node where it holds grains. The root's branch collects the
 others' changes, and commits them with its own in one statement. All nodes share one database, so

@@ -1,4 +1,4 @@
-"""Defines every error that einkorn raises. docs/errors.md says which leave a turn undone."""
+"""Defines every error that einkorn raises. docs/reference/errors.md says which undo a turn."""
 
 from datetime import timedelta
 

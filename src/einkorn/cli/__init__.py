@@ -1,4 +1,4 @@
-"""The `einkorn` command. docs/cli.md is its reference."""
+"""The `einkorn` command. docs/reference/cli.md is its reference."""
 
 from ._main import main
 

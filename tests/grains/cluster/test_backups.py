@@ -1,4 +1,4 @@
-"""The recipe in docs/operations.md."""
+"""The recipe in docs/operations/operations.md."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""Runs the workloads under as many seeds as it is given. docs/simulation.md has the details."""
+"""Runs the workloads under as many seeds as it is given. See docs/internals/reliability.md."""
 
 import itertools
 import time

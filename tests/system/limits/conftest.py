@@ -1,4 +1,4 @@
-"""Each limit of docs/limits.md, at or just below its edge and just past it."""
+"""Each limit of docs/reference/limits.md, at or just below its edge and just past it."""
 
 from pkgutil import resolve_name
 
