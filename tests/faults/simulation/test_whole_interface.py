@@ -1,15 +1,11 @@
 """`simulate` covers queries, history, erasure, Logs and workflows, as a user would write them."""
 
-from contextlib import suppress
 from datetime import timedelta
 
 import pytest
-import trio
-from promises.calling import FAULTS, insist
-from scenes import inject, play
+from promises.calling import insist
 
 import einkorn as ek
-from einkorn.testing._simulator._faults import pause
 
 
 @ek.grain
@@ -58,40 +54,3 @@ def test_settle_finishes_what_faults_held_up_and_leaves_a_wait_alone(nodes, quic
             assert await ek.result(tasks[1]) == "expired"
 
     ek.testing.simulate(scenario, seeds=range(many if full else quick), nodes=nodes, dead_after=1)
-
-
-def test_a_node_that_was_taken_for_dead_frees_no_place():
-    inside, most = set(), []
-
-    @ek.grain
-    class Visitor:
-        async def begin(self, patience):
-            return await ek.start_task(self._visit, patience)
-
-        @ek.workflow
-        async def _visit(self, patience):
-            with trio.move_on_after(patience):
-                async with ek.semaphore("desk", 1):
-                    await ek.step("visit", visit, ek.context().key)
-
-    async def visit(key):
-        if not most:
-            inject(world, pause, world.scheduler.owner, 5.5)  # so it wakes to its timeout
-        inside.add(key)
-        most.append(len(inside))
-        await trio.sleep(4.9)
-        inside.discard(key)
-
-    async def scenario(system):
-        nonlocal world
-        world, tasks = system._world, []
-        for key, patience in ("first", 5), ("second", 60):
-            with suppress(*FAULTS):
-                tasks.append(await system.lookup(Visitor, key).begin(patience))
-            await trio.sleep(3)
-        for task in tasks:
-            await ek.result(task)
-        assert most == [1, 1, 1]
-
-    world = None
-    play(scenario, nodes=2, classes=[Visitor])

@@ -58,6 +58,11 @@ async def test_leaving_a_semaphore_loses_no_race(bench, library, outside, mock_c
         winners.append(await library.race(held, partial(outside.step, "free")))
         await ek.sleep(1000)
 
+    async def record_slowly(*arguments):
+        for _ in range(100):
+            await trio.lowlevel.checkpoint()
+        return await record(*arguments)
+
     outside.hold("held", "free")
     task = await bench.start(body)
     await outside.reached("held", "free")
@@ -65,6 +70,7 @@ async def test_leaving_a_semaphore_loses_no_race(bench, library, outside, mock_c
         for name in "held", "free":
             outside.release(name)
             await bench.store.quiet()
+        record, bench.store.record = bench.store.record, record_slowly
     await resumed(bench, task)
     assert winners == [["held"]] * 2
 
