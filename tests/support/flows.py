@@ -222,6 +222,12 @@ class Bench:
             trio.lowlevel.current_clock().jump(seconds)
             await settle(self.system)
 
+    async def resume_after_its_sleep(self, task):
+        await self.elapse()
+        await self.evict()
+        await self.elapse(1000)
+        return await ek.result(task)
+
     async def steps(self, task):
         return [(step.name, step.status) for step in await self.system.steps(task)]
 

@@ -9,13 +9,6 @@ from flows import OnAsyncio
 import einkorn as ek
 
 
-async def resume_after_its_sleep(bench, task):
-    await bench.elapse()
-    await bench.evict()
-    await bench.elapse(1000)
-    return await ek.result(task)
-
-
 async def test_results_come_in_the_order_in_which_they_finished(
     bench, library, outside, mock_clock
 ):
@@ -36,7 +29,7 @@ async def test_results_come_in_the_order_in_which_they_finished(
     for name in "cadb":
         outside.release(name)
         await bench.store.quiet()
-    await resume_after_its_sleep(bench, task)
+    await bench.resume_after_its_sleep(task)
     assert orders == [list("cadb")] * 2
     assert ("c/work", "done") in await bench.steps(task)
 
@@ -54,7 +47,7 @@ async def test_the_loser_of_a_race_loses_again_and_does_not_run(
     task = await bench.start(body)
     await outside.reached("a", "b")
     outside.release("b")
-    await resume_after_its_sleep(bench, task)
+    await bench.resume_after_its_sleep(task)
     assert winners == [["b"], ["b"]]
     assert sorted(outside.done) == ["a", "b"]
     assert ("a", "cancelled") in await bench.steps(task)
@@ -70,7 +63,7 @@ async def test_a_step_that_timed_out_does_so_again_at_once(bench, library, outsi
     task = await bench.start(body)
     await outside.reached("slow")
     mock_clock.jump(500)
-    assert await resume_after_its_sleep(bench, task) == "late"
+    assert await bench.resume_after_its_sleep(task) == "late"
     assert outside.done == ["slow"]
 
 

@@ -9,13 +9,6 @@ from flows import Ledger, OnTrio
 import einkorn as ek
 
 
-async def resumed(bench, task):
-    await bench.elapse()
-    await bench.evict()
-    await bench.elapse(1000)
-    return await ek.result(task)
-
-
 async def test_a_timeout_stays_ahead_of_a_result_that_was_on_its_way_to_disk(
     bench, library, outside, mock_clock
 ):
@@ -38,7 +31,7 @@ async def test_a_timeout_stays_ahead_of_a_result_that_was_on_its_way_to_disk(
         await bench.store.quiet()
         mock_clock.jump(5)
         await spin_until(lambda: orders[0])
-    await resumed(bench, task)
+    await bench.resume_after_its_sleep(task)
     assert orders == [["late", "quick"]] * 2
 
 
@@ -71,7 +64,7 @@ async def test_leaving_a_semaphore_loses_no_race(bench, library, outside, mock_c
             outside.release(name)
             await bench.store.quiet()
         record, bench.store.record = bench.store.record, record_slowly
-    await resumed(bench, task)
+    await bench.resume_after_its_sleep(task)
     assert winners == [["held"]] * 2
 
 
@@ -127,7 +120,7 @@ async def test_a_read_that_timed_out_does_so_again_in_any_branch(
         await bench.store.quiet()
         mock_clock.jump(500)
         await spin_until(lambda: found)
-    await resumed(bench, task)
+    await bench.resume_after_its_sleep(task)
     assert found == ["late"] * 2
 
 
@@ -145,7 +138,7 @@ async def test_a_cancelled_child_has_the_same_cause_again(bench, mock_clock):
         await ek.sleep(1000)
 
     bench.outside.bodies["child"] = child
-    await resumed(bench, await bench.start(body))
+    await bench.resume_after_its_sleep(await bench.start(body))
     assert causes == [ek.Interrupted] * 2
 
 
