@@ -73,9 +73,9 @@ def wire(url, monkeypatch):
             with closing(Connection(parse_url(url), "a pooler")) as connection:
                 await run(connection, *self.last)
 
-    async def tapped(connection, *statement):
+    async def tapped(connection, *statement, **options):
         if "commit_batch($1" not in statement[0]:
-            return await run(connection, *statement)
+            return await run(connection, *statement, **options)
         wire.last, fate, wire.fate = statement, wire.fate, "ok"
         answer = None if fate == "held back" else await run(connection, *statement)
         if fate != "ok":
