@@ -11,11 +11,11 @@ from . import _environment, _machine, baseline, headline
 from ._catalog import GROUPS, WORKLOADS
 from ._chart import chart
 from ._model import ROOT
-from ._report import PAGE, headline_table, tables, write_block
+from ._report import headline_table, tables, write_block
 from ._rounds import measure, select
 from .peers import PEERS
 
-CHART = PAGE.with_suffix(".svg")
+CHART = ROOT / "docs/operations/performance.svg"
 
 
 @click.command(
@@ -25,13 +25,19 @@ CHART = PAGE.with_suffix(".svg")
 )
 @click.argument("names", metavar="[NAME]...", nargs=-1, type=click.Choice([*GROUPS, *WORKLOADS]))
 @click.option("--headline", "table", flag_value="headline", help="Only the headline targets.")
+@click.option(
+    "--data-and-workflows",
+    "table",
+    flag_value="data-and-workflows",
+    help="Only queries, indexes, history, Logs and workflows.",
+)
 @click.option("--strain", "table", flag_value="strain", help="Only overload, failures and sizes.")
 @click.option("--rounds", default=3, type=click.IntRange(min=1), help="Trials of each workload.")
 @click.option("--seconds", default=0.5, type=click.FloatRange(min=0.1), help="Length of a trial.")
 @click.option("--data", default=ROOT / "build", type=Path, help="A folder on the disk to measure.")
 @click.option("--python", help="The interpreter for einkorn and its peers, 3.12 or later.")
 @click.option("--no-peers", is_flag=True, help="Install nothing, and use this interpreter.")
-@click.option("--write", is_flag=True, help="Put the result in docs/operations/performance.md too.")
+@click.option("--write", is_flag=True, help="Put the result in benchmarks/RESULTS.md too.")
 def main(
     names: tuple[str, ...],
     table: str | None,
@@ -73,7 +79,7 @@ def main(
             write_block(name, summary)
     if write and not table:
         CHART.write_text(chart(run.figures), "utf-8")
-        write_block("figures", f"![einkorn beside its peers]({CHART.name})\n\n{report}")
+        write_block("figures", report)
     sys.exit(bool(run.failed))
 
 

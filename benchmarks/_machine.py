@@ -61,7 +61,7 @@ def describe_code() -> str:
 
     try:
         commit = git("rev-parse", "--short", "HEAD")
-        changed = git("status", "--porcelain", "--", ":!docs")
+        changed = git("status", "--porcelain", "--", ":!docs", ":!benchmarks/RESULTS.md")
     except (OSError, subprocess.CalledProcessError):
         return f"einkorn {version('einkorn')}, at an unknown commit"
     return f"commit `{commit}`" + (" with uncommitted changes" if changed else "")

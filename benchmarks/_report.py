@@ -8,7 +8,7 @@ from ._catalog import TARGETS, WORKLOADS
 from ._model import ROOT, Target
 from ._rounds import Run
 
-PAGE = ROOT / "docs/operations/performance.md"
+PAGE = ROOT / "benchmarks/RESULTS.md"
 
 Figures = Mapping[str, Sequence[float]]  # by workload, one for each round
 
@@ -24,7 +24,7 @@ def tables(run: Run) -> str:
 
 
 def headline_table(name: str, run: Run) -> str:
-    """Make one of the first tables of the page, with the figures on both sides of each ratio."""
+    """Make one of the first tables of RESULTS.md, with the figures on both sides of each ratio."""
 
     def figure(name: str) -> str:
         return number(median(run.figures[name])) if name in run.figures else ""
@@ -117,7 +117,7 @@ def table(
 
 
 def write_block(name: str, text: str) -> None:
-    """Replace what stands between a pair of markers on the page."""
+    """Replace what stands between a pair of markers in RESULTS.md."""
     begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
     before, _, rest = PAGE.read_text("utf-8").partition(begin)
     _, found, after = rest.partition(end)

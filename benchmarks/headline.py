@@ -1,6 +1,6 @@
-"""These are the tables at the top of the performance page: `--headline` and `--strain`."""
+"""These are the tables at the top of RESULTS.md. Each has a flag of its name."""
 
-from . import failover, overload
+from . import failover, history, indexes, logs, overload, queries, workflows
 from ._model import Target
 
 TARGETS = [
@@ -34,6 +34,7 @@ TARGETS = [
     Target("first-call", over="first-call:baseline", at_most=0.6),
     Target("first-call-after-trio", over="first-call-after-trio:baseline"),
 ]
+_DATA = [t for group in (queries, indexes, history, logs, workflows) for t in group.TARGETS]
 _STRAIN = [
     *overload.TARGETS,
     Target("cluster-kill", under=1.5),
@@ -43,7 +44,7 @@ _STRAIN = [
     *map(Target, ["large-load", "large-table-call", "large-delete-call"]),
     *map(Target, ["crowd-storm-call", "crowd-memory", "crowd-shutdown"]),
 ]
-TABLES = {"headline": TARGETS, "strain": _STRAIN}
+TABLES = {"headline": TARGETS, "data-and-workflows": _DATA, "strain": _STRAIN}
 
 
 def workloads_of(table: str) -> list[str]:

@@ -110,8 +110,8 @@ WORKLOADS = [
         Workload(f"history-{name}", title, unit, levelling_off, once=True, figure=key)
         for name, key, title, unit in [
             ("expiring", "rate", "Durable call with history that expires, 256 callers", "calls/s"),
-            ("size-half", "half", f"That store after {PERIODS // 2} times its `keep`", "MB"),
-            ("size", "whole", f"That store after {PERIODS} times", "MB"),
+            ("size-half", "half", f"The store after {PERIODS // 2} times its `keep`", "MB"),
+            ("size", "whole", f"The store after {PERIODS} times its history's `keep`", "MB"),
         ]
     ),
     Workload("history-feed", "Revisions that one consumer reads from `changes`", "/s", feed_rate),

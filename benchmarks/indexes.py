@@ -88,7 +88,7 @@ async def build_rate(trial: Trial) -> float:
     return count / seconds
 
 
-TITLES = {"none": "no index", "two": "two indexes that change", "unique": "one of them unique"}
+TITLES = {"none": "no index", "two": "two indexes that change", "unique": "two indexes, one unique"}
 WORKLOADS = [
     *(
         Workload(

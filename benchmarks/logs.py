@@ -50,7 +50,7 @@ class AsyncioRoom(Talk):
 
 async def costs_by_size(trial: Trial) -> dict[str, float]:
     """The two sizes take turns, each in a store of its own. A short trial has a shorter Log."""
-    sizes = {"100": 100, "1m": 1_000_000 if trial.seconds >= 1 else 10_000}
+    sizes = {"100": 100, "1m": 1_000_000 if trial.seconds >= 0.5 else 10_000}
     times: dict[str, list[float]] = {}
     async with AsyncExitStack() as stack:
         rooms = {}

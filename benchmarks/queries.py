@@ -76,7 +76,7 @@ async def page_cost(trial: Trial, count: int) -> float:
 
 
 async def scan(trial: Trial) -> Result:
-    count = SCANNED if trial.seconds >= 1 else SCANNED // 10
+    count = SCANNED if trial.seconds >= 0.5 else SCANNED // 10
     await stock(trial.folder, count)
     async with ek.open_system(trial.folder) as system, trio.open_nursery() as nursery:
         waits, till = [], system.lookup(Till, "front")

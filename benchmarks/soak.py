@@ -171,7 +171,7 @@ def peaks_by_third(samples: list[Sample]) -> list[list[float]]:
 @click.option("--minutes", default=30.0, type=click.FloatRange(min=0.01), help="How long.")
 @click.option("--rate", default=400, type=click.IntRange(min=1), help="Operations a second.")
 @click.option("--data", default=ROOT / "build", type=Path, help="A folder on the disk to use.")
-@click.option("--write", is_flag=True, help="Put the result in docs/operations/performance.md too.")
+@click.option("--write", is_flag=True, help="Put the result in benchmarks/RESULTS.md too.")
 def main(minutes: float, rate: int, data: Path, write: bool) -> None:
     """Run the soak. Exits with 1 if memory, descriptors or the store have not levelled off."""
     logging.getLogger("einkorn").addHandler(logging.NullHandler())
@@ -186,7 +186,7 @@ def main(minutes: float, rate: int, data: Path, write: bool) -> None:
         for title, row, is_level in zip(TITLES, peaks, level, strict=True)
     ]
     report = table(("Peak of", *thirds, "Level"), rows, numeric=thirds)
-    report += f"\n\n{minutes:g} minutes on {code}: {work}."
+    report += f"\n\n{minutes:g} minutes on {code}: {work}.\n{_machine.describe(data.resolve())}"
     click.echo(report)
     if write:
         write_block("soak", report)

@@ -135,7 +135,7 @@ _SLEEPERS = [
     ("memory", "Memory gained as 100,000 workflows go to sleep", "MB"),
     ("memory-restarted", "Memory that they add after a restart", "MB"),
     ("start-few", "Start a node, with one sleeping workflow", "ms"),
-    ("start-many", "Start a node, with 100,000", "ms"),
+    ("start-many", "Start a node, with 100,000 sleeping workflows", "ms"),
 ]
 WORKLOADS = [
     Workload("steps", "Steps of one workflow", "steps/s", partial(step_rate, cls=Job)),

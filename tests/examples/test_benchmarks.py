@@ -87,9 +87,30 @@ print(trio.run(idle.pauses, _model.Trial(pathlib.Path(sys.argv[1]), 0.1), 300)["
     assert float(python("-c", program, tmp_path, cwd=ROOT).stdout) > 190
 
 
-def test_writing_the_headline_leaves_the_rest_of_the_page(command, monkeypatch, tmp_path):
+@pytest.mark.parametrize(
+    ("table", "rows"),
+    [
+        (
+            "headline",
+            [
+                "| 400 | `transfers:baseline` 200 | 2.00 |  | at least 2 | yes |",
+                "| 400 | `first-call:baseline` 200 | 2.00 |  | at most 0.6 | **no** |",
+            ],
+        ),
+        (
+            "data-and-workflows",
+            [
+                "| 400 | `page-10k` 400 | 1.00 |  | at most 2 | yes |",
+                "| 400 | `steps:dbos` 400 | 1.00 |  | at least 5 | **no** |",
+            ],
+        ),
+    ],
+)
+def test_writing_a_table_leaves_the_rest_of_the_page(command, monkeypatch, tmp_path, table, rows):
+    from benchmarks._report import PAGE
+
     main, Run = command
-    page, before = tmp_path / "performance.md", main.PAGE.read_text()
+    page, before = tmp_path / "RESULTS.md", PAGE.read_text()
     page.write_text(before)
 
     def measure(names, *_):
@@ -101,14 +122,13 @@ def test_writing_the_headline_leaves_the_rest_of_the_page(command, monkeypatch, 
     monkeypatch.setattr(main, "measure", measure)
     monkeypatch.setattr(main._environment, "is_current", lambda: True)
     monkeypatch.setattr(main._machine, "real_disk", lambda _: tmp_path)
-    assert CliRunner().invoke(main.main, ["--headline", "--write"]).exit_code == 0
+    assert CliRunner().invoke(main.main, [f"--{table}", "--write"]).exit_code == 0
 
-    markers = "<!-- (?:begin|end) headline -->"
+    markers = f"<!-- (?:begin|end) {table} -->"
     above, written, below = re.split(markers, page.read_text())
     assert [above, below] == re.split(markers, before)[::2]
     assert not main.CHART.exists()
-    assert "| 400 | `transfers:baseline` 200 | 2.00 |  | at least 2 | yes |" in written
-    assert "| 400 | `first-call:baseline` 200 | 2.00 |  | at most 0.6 | **no** |" in written
+    assert [row for row in rows if row not in written] == []
     assert "Measured on " in written
     assert "not measured" not in written
 

@@ -6,6 +6,7 @@ import pytest
 from processes import ROOT, python, python_blocks
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+LINKING = [*PAGES, ROOT / "benchmarks/RESULTS.md"]
 
 # Runs a file as a script, except that a statement at its top level may await.
 RUNNER = """
@@ -40,7 +41,7 @@ def linked_files(page):
 
 
 def test_every_link_leads_to_a_file():
-    broken = [(page.name, to) for page in PAGES for to in linked_files(page) if not to.exists()]
+    broken = [(page.name, to) for page in LINKING for to in linked_files(page) if not to.exists()]
     assert broken == []
 
 
@@ -52,7 +53,7 @@ def anchors(page):
 def test_every_link_to_a_section_finds_its_heading():
     broken = [
         (page.name, f"{file}#{anchor}")
-        for page in PAGES
+        for page in LINKING
         for file, anchor in re.findall(r"\]\(([\w./-]*)#([\w-]+)\)", page.read_text("utf-8"))
         if anchor not in anchors(page.parent / file if file else page)
     ]
