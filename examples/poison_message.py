@@ -1,4 +1,4 @@
-"""A message that crashes its grain every time, to practise on. docs/guide/debugging.md is the walk.
+"""A message that crashes its grain every time, to practise on. docs/guide/crashes.md is the walk.
 
     python examples/poison_message.py
     einkorn tombstones groups --store data/poison
