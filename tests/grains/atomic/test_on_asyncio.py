@@ -70,15 +70,15 @@ async def test_concurrent_calls_join(autojump_clock, virtual, together, then_ref
 @pytest.mark.parametrize("is_on_trio", [False, True])
 @pytest.mark.parametrize("then_refuse", [False, True])
 async def test_a_call_from_run_in_executor_joins(system, has_own_pool, is_on_trio, then_refuse):
-    async def in_a_thread():
-        loop, b = asyncio.get_running_loop(), system.lookup(AioBox, "b")
+    async def in_a_thread(b):
+        loop = asyncio.get_running_loop()
         await loop.run_in_executor(
             pool if has_own_pool else None,
             lambda: asyncio.run_coroutine_threadsafe(b.add(), loop).result(20),
         )
 
     async def root(self):
-        await (ek.aio.call(in_a_thread) if is_on_trio else in_a_thread())
+        await (ek.aio.call(in_a_thread, abox("b")) if is_on_trio else in_a_thread(abox("b")))
         if then_refuse:
             raise ek.Refusal
 
