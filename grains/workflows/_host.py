@@ -280,7 +280,8 @@ class GrainRuns:
         caught_up = []
         try:
             for uid in await watchers_of(self.host.backend, grain.grain_class.name, grain.id):
-                if (row := await self._row_of(uid)) is not None and not grain.leaving:
+                row = await self._row_of(uid)
+                if row is not None and not (grain.leaving or uid in self._runs):
                     caught_up += self._resume(row)
         except StoreError as error:
             fail_to_load(grain, error)

@@ -366,6 +366,8 @@ class Run(CommitParticipant):
             is_due = self._stored_due in (None, RUNNING) or self.grain.gate.broken is not None
             if self._is_busy or is_due:
                 self._hand_back(pause)
+            if (pause or self.journal.may_have_watch) and not self.grain.leaving:
+                self.runs.resume_watchers()  # or its condition could miss the grain's next turn
             self._leave_memory()
         else:
             self._conclude(failure)

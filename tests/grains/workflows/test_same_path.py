@@ -7,6 +7,7 @@ import trio
 from flows import Ledger, OnTrio
 
 import einkorn as ek
+from einkorn.store import STEP
 
 
 async def test_a_timeout_stays_ahead_of_a_result_that_was_on_its_way_to_disk(
@@ -207,3 +208,25 @@ async def test_a_run_that_is_put_away_as_it_begins_to_rest_comes_back(bench, out
             await bench.store.quiet()
     await bench.elapse(1000)
     assert outside.done[-1] == "awake"
+
+
+async def test_a_condition_misses_no_turn_though_its_run_could_not_be_read(bench, mock_clock):
+    async def body(shop):
+        return await ek.wait_until(lambda: shop.value, 1000)
+
+    async def fail_once(type, low, *arguments, **options):
+        if low.startswith(STEP) and low[9:10] == b"r":  # a journal
+            bench.store.records = records
+            raise ek.StoreError("the read failed")
+        return await records(type, low, *arguments, **options)
+
+    task = await bench.start(body)
+    await bench.elapse()
+    await bench.evict()
+    await bench.elapse()
+    records, bench.store.records = bench.store.records, fail_once
+    await bench.shop().set("flash")
+    await bench.shop().set(None)
+    await bench.elapse(1, 1000)
+    assert bench.store.records is records
+    assert await ek.result(task) == "flash"
