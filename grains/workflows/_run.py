@@ -247,7 +247,8 @@ class Run(CommitParticipant):
             self._free_places()
 
     def _free_places(self) -> None:
-        for release, place in list(self._leaving.items()):
+        for release in list(self._leaving):
+            place = self._leaving[release]  # only now, as a write can lead back here
             if release.is_stored and place is not None and not self.sequencer.is_stopped:
                 self._leaving[release] = None
                 self._write(None, AfterCommit(partial(self._free_place, release, place)))

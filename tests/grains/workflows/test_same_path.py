@@ -230,3 +230,13 @@ async def test_a_condition_misses_no_turn_though_its_run_could_not_be_read(bench
     await bench.elapse(1, 1000)
     assert bench.store.records is records
     assert await ek.result(task) == "flash"
+
+
+async def test_two_semaphores_can_be_left_at_once(bench, outside):
+    async def body(shop):
+        for _ in range(2):
+            async with ek.semaphore("outer", 1), ek.semaphore("inner", 1):
+                await outside.step("work")
+        return "done"
+
+    assert await bench.run(body) == "done"
