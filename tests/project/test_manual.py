@@ -62,3 +62,12 @@ def test_every_link_to_a_section_finds_its_heading():
 
 def test_the_readme_links_to_every_page():
     assert {page.resolve() for page in PAGES[1:]} <= linked_files(PAGES[0])
+
+
+def test_the_rates_in_the_readme_are_headline_results():
+    [speed] = re.findall(r"^## Speed$(.*?)^## ", PAGES[0].read_text("utf-8"), re.M | re.S)
+    results = (ROOT / "benchmarks/RESULTS.md").read_text("utf-8")
+    [headline] = re.findall(r"<!-- begin headline -->(.*?)<!-- end", results, re.S)
+    rates = re.findall(r"\d+(?:,\d{3})+", speed)
+    assert rates
+    assert [rate for rate in rates if f"| {rate} |" not in headline] == []

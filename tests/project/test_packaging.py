@@ -76,3 +76,14 @@ def test_an_install_from_a_git_url_runs_the_readme_example(tree, tmp_path):
     )
     install(requirement.replace("/path/to/einkorn", quote(str(tree))), tmp_path / "site")
     assert_the_readme_example_runs(tmp_path / "site")
+
+
+@pytest.mark.full
+def test_each_install_from_a_path_runs_the_readme_example(tree, tmp_path):
+    readme = (tree / "README.md").read_text("utf-8")
+    endings = re.findall(r'^pip install "?/path/to/einkorn([^"\s]*)', readme, re.M)
+    assert endings
+    for number, extras in enumerate(endings):
+        site = tmp_path / str(number) / "site"
+        install(f"{tree}{extras}", site)
+        assert_the_readme_example_runs(site)
