@@ -4,6 +4,13 @@ A grain has one *head* record, with the span of each of its Logs, and a record f
 Invariant: an entry within a stored span is stored, and never changes. So a reader needs no
 snapshot: if an entry is missing, the head has moved on. The head is no slot, as it must outlast a
 deletion, and as history and indexes are about the fields.
+
+A generation (8 bytes) is drawn at a grain's first entry, and so is another after an erasure.
+
+    "l" id 0                            The head, in msgpack: the generation, and by its stored name
+                                        each Log's first kept offset and next one. It outlasts a
+                                        deletion
+    "l" id 1 generation name 0 offset   An entry, encoded as a message's argument is
 """
 
 from collections.abc import Iterator, Mapping

@@ -1,9 +1,164 @@
-"""The wire format, with no I/O. docs/reference/wire.md describes it.
+"""The wire format, version 2, with no I/O.
 
 Invariant: reading a frame takes time and memory in proportion to its length, which is checked
 before the frame is buffered. So a frame is one flat array, and values ride in it as bytes for the
 codec, which has limits of its own. Nesting them in the frame was rejected: a value that cannot be
 decoded would then cost the connection, and not just its call.
+
+The side that dials is the *caller*, and the other the *host*.
+
+A frame is a length of 4 bytes, big-endian, and one flat MessagePack array that begins with its
+kind. `value` is bytes in the format of values, within the host's `max_bytes`, and 64 KiB more for
+an exception. All else in a frame has at most 32 KiB.
+
+    0 hello       (both, first) `"einkorn"`, version, password, node id, `max_bytes`, `max_depth`,
+                  `max_items`, `max_collisions`, clock
+    1 ask         (caller) number, timeout, resent, sent at, class, key, bound to, shard epoch,
+                  origin, defined as, method, id, idempotency key, trace, propagated, one-way,
+                  sender, chain, stream, told, transaction, value
+    2 tell        (caller) number, timeout, resent, sent at, class, key, origin, defined as, method,
+                  id, idempotency key, trace, propagated, stream, reminder's name, first time,
+                  period, value
+    3 request     (caller) number, timeout, resent, sent at, name, text, value
+    4 withdraw    (caller) number, of a call or a subscription
+    5 result      (host) number, value
+    6 raised      (host) number, value
+    7 elsewhere   (host) number, may_have_run, id: the call is for another node, or for the next
+                  host
+    8 dropped     (host) number: its answer was dropped
+    9 event       (host) number of the subscription, value or nil for a gap
+    10 notice     (a cluster's host) name, text, bytes
+    11 shed       (host) number, late: this attempt had no effect, as the host is overloaded or the
+                  call came too late
+    12 clock      (host) A newer reading of its clock
+    13 full       (host, in place of its hello) Its limit of connections
+
+Answers come in any order. A frame that is malformed, or over a limit, closes its connection and no
+other. A `value` that cannot be decoded costs only its call.
+
+The greeting
+------------
+
+The versions must be equal, and every version begins its hello with the same two fields. The host's
+limits hold in both directions. A client's node id is nil. The host's clock is a reading of its own
+monotonic clock, in seconds, and the caller's is 0. A host at its limit of connections lets the
+caller speak first, and greets only a node.
+
+For a folder the password is nil. In a cluster it is the BLAKE2b digest, of 16 bytes and in
+hexadecimal, of `CLUSTER to NODE` from the caller and of `CLUSTER from NODE` from the host.
+`CLUSTER` is the id in the table `einkorn_store`, and `NODE` the host's id. So each side shows that
+it can read this cluster's database, and a caller notices when another node has taken an address
+over.
+
+The fields of a call
+--------------------
+
+    number              The caller's choice, unique among its open calls and subscriptions
+    timeout             The seconds that were left at `sent at`, as a float
+    resent              An earlier attempt may have run
+    sent at             On the host's clock: its latest reading, plus the time that the caller has
+                        counted since that arrived; or infinity. An ask that waited for room on the
+                        connection counts as sent when it began to wait. The deadline is this plus
+                        the timeout. A call that arrives after it is shed as late, behind a new
+                        reading, and a caller that still has time sends it again
+    key, origin         A grain's name or id, and nil; or an actor's serial, and the id of its node.
+                        A supervisor's child may go by the way to it, as in `12/pool/worker`
+    bound to            The id by which the caller routed a name, or nil if by the name's hash. The
+                        node looks the name up all the same, as an erasure may have freed it
+    shard epoch         Of the grain's shard, as far as the caller knows, or 0. If it is current, a
+                        first attempt needs no look in the store for its id
+    defined as          The caller's module and class. It only settles which class is meant if the
+                        host has several of that name
+    method              A public one. A client may also name `<delete>` and `<restore>`, and a node
+                        any system message
+    id                  The same in every attempt. The handler sees it as its `message_id`, unless
+                        there is an idempotency key; a node's ask then leaves it empty
+    trace               A W3C `traceparent`, then a space and the `tracestate` if there is one; or
+                        nil
+    propagated          A MessagePack map from the names of `ek.propagate`'s variables to their
+                        encoded values; or empty
+    one-way             A tell in memory, which is answered once it has found room
+    sender, chain       The sender's subject, and the turns that wait for this ask, by which a
+                        deadlock is found
+    stream              16 bytes. The tells of one stream keep their order, and an ask that names it
+                        runs after them. Empty in an ask whose sender has told no grain of that
+                        class
+    told                Those tells were all on disk at least so many seconds ago, which may spare
+                        the host a look at the store
+    transaction         Empty, or the header of a joined call, which only a node may make
+    first time, period  Of a reminder, in seconds since the epoch and in seconds; else nil. A cron
+                        series has text for its period: the five fields and the zone
+    value               The arguments, by parameter name; those of `*args` by position, as `"2"`. A
+                        name in `**kwargs` gets the prefix `**` if it is a number, names a
+                        positional-only parameter, or already has that prefix. If any came by
+                        keyword, or a decorator changes the names, a last entry `"**"` is the count
+                        of the positional ones, which come first
+
+The result of a reminder is its id, or that of the pending series that it repeats.
+
+In *elsewhere*, `may_have_run` says that the attempt may have had its effect, and `id` is the one
+that the call's name is bound to, or nil. A node never passes a call on.
+
+The value of *raised* is a list: the exception's module, qualified name, text and traceback; whether
+it is a refusal; and its contents, as one encoded list.
+
+    path                Module and qualified name; for a class in `__main__`, the script's name and
+                        the names of its bases; for one made by a function, the global that holds
+                        it, or else its `id`
+    arguments           For each, a detail or nil, and the text that takes its place if it cannot be
+                        read. pydantic's `ValidationError` has its lines, inputs and contexts here
+    attributes; fields  Details by name: those of `__dict__`; those in slots or in a built-in base
+    left out            The names of what could not travel
+    members; cause      A group's, each a list as above; another such list, or nil
+
+A detail is a pair, of which either may be nil: the encoded value, and a tree in a list of one. The
+tree is read if the value cannot be. Its nodes are scalars, or lists that begin with `list`,
+`tuple`, `set`, `frozenset`, `dict`, `value`, `error` or `left out`, or with `member`, `flag` or
+`record` and a path.
+
+Requests
+--------
+
+    status, inspect, bind, erase, stop, fail, wait, cancel, touch, christen, clear_quarantine,
+    start_child, stop_children
+                        Value: a list: the ref or handle, then any arguments
+    publish; subscribe  Text: the topic. Value: the event; nothing
+    outcome             Value: a list: the ref, a workflow's id, and the seconds to wait (at most
+                        10). The answer is nil, or its state, its method, and its result or error
+    steps               Value: a list: the ref, a workflow's id, and the number of a step. The
+                        answer is a page of the stored steps from there, or nil for an unknown run
+    read_log            Value: a list: the ref, the Log's first name, start, stop or nil, the
+                        generation last seen or empty bytes, and the seconds to wait for an entry (a
+                        float, at most 10). The answer has the generation, the Log's start and end,
+                        the first offset read, the encoded entries, and whether the grain was erased
+    read                Text: `catalog`, `keys`, or a read of a snapshot: `load`, `resolve`,
+                        `records`, `records_at`, `grains`, `scan`. Then `rest`, and `release`.
+                        Value: the snapshot's number on this connection, whether this is its first
+                        request, the arguments, and whether an earlier try has proved long. The
+                        result is the node's id, the bytes left for `rest`, and a part of the
+                        MessagePack of what was read
+    admin               Text: an operation of the command line. Value: its arguments, by name
+    offer; introduce    Text: a class, which this node should offer to host if it can; or every
+                        node. Value: its "defined as"
+
+Those of transactions, and the header of a joined call, are in cluster/atomic/_records.py.
+
+Notices
+-------
+
+A notice has no answer, and may be lost. One with an unknown name is ignored. Clients get only
+`count` and `look`.
+
+    event               It was published. Text: the topic. Bytes: the event
+    count, farewell     How many events the node has published, so that a gap shows. `count` is also
+                        the connection's pulse, at least twice a second. Text: a number
+    look                The nodes or shards have changed in the database
+    place               Every node has been asked to offer it, so its shards may be claimed. Text: a
+                        class
+    mail                Mail for it has been stored. Text: a class
+    recall              That mail has been cancelled. Text: a class. Bytes: MessagePack: key,
+                        stream, uid or nil
+    crash               A crash, for the classifier. Bytes: MessagePack: pattern, time, sequence
 """
 
 import math

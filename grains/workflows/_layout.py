@@ -10,7 +10,10 @@
     RUN "N" id [run] ...          a note for the sweeper: that run, or that grain, has changed
     RUN "X" time id run           when its outcome and its steps expire
 
-`run` is a digest of its id. Of the class's keys only a head holds anything of the user's.
+STEP is "s", and RUN "R". `run` is a digest of its id (16 bytes), `slot` a number (4), and the
+values are in msgpack. That of "k" is the other run's class, and that of "w" the run's id. A head
+says whether the run runs, waits or is parked, and for what. Of the class's keys only a head holds
+anything of the user's.
 """
 
 import struct

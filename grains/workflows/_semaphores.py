@@ -7,6 +7,8 @@
 Invariant: each change expects the head that it has read, and writes another. So changes take turns,
 and one that frees a place lets the next in, and sends its signal, in the same commit. A grain for
 each semaphore was rejected: every node would have to host its class.
+
+META is "M", `name` a digest of 16 bytes, and the records' class `einkorn.semaphores`.
 """
 
 from collections.abc import Awaitable, Callable

@@ -2,6 +2,16 @@
 
 The store knows only a key's first byte, its *space*. Each feature says how its keys go on. A table
 for each feature was rejected: each would be written twice, and again for `copy` and `erase`.
+
+A key has up to 480 bytes, and is the same in a folder and in PostgreSQL's table `records`. The
+layouts of the spaces are in:
+
+    "E", "C", "Mindexes"     grains/data/indexes/_keys.py
+    "l"                      grains/logs/_layout.py
+    "r", "F", "Mhistory"     revisions.py
+    "s", "R"; "Ms"           grains/workflows/_layout.py; _semaphores.py
+    "Merasing"               grains/data/erasure/_steps.py
+    0 low                    Here: the end of the range from that key, which is still being dropped
 """
 
 from typing import NamedTuple

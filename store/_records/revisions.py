@@ -9,6 +9,18 @@ of the commits and survives no copy.
 
 Once a class has history, a change of state that brings no revision gets an `UNRECORDED` one. That
 is the commit's doing, since code without `@ek.history` cannot know that other code has it.
+
+Times are in microseconds, and sizes in bytes.
+
+    "r" id number           A revision: time, counter (8 each), lane (1), its sender's digest (8),
+                            and its body in msgpack; or in place of that `?` (unrecorded), `-`
+                            (expired) or `!` (erased)
+    "Fl" lane counter       One commit of the feed: its time, and the id, number and sender's digest
+                            of each revision. A commit holds a lane, and its counter is above all
+                            that it can see
+    "Fh" lane               The lane's latest counter, and the time of its latest recorded revision
+    "Fs" digest id number   The name of that revision's sender
+    "Fb"; "Mhistory"        When the history began; `keep`, and up to where each lane has expired
 """
 
 import hashlib

@@ -1,10 +1,44 @@
-"""The keys and bodies of classes, grains, names and tombstones, as in docs/reference/storage.md.
+"""The keys and bodies of classes, grains, names and tombstones.
 
 Every record lives in the one map, under a first byte that gives its kind. A new kind takes a free
 byte, and a line in `describe`. A named LMDB database for each kind was rejected: each one that a
 commit touches costs a root page of its own, and the page that points to it.
 
-Numbers are big-endian, so that keys sort as their numbers do.
+On disk the map is one unnamed LMDB 0.9 database, and each value is a body followed by the CRC-32 of
+key and body. Numbers are big-endian, so that keys sort as their numbers do: a class is 4 bytes, and
+an id or a sequence 8. These are the keys and bodies of format 2; `_mail_layout.py` has those in
+lower case.
+
+    "\\0format"                 `einkorn`, the version (4 bytes), the store's secret (32)
+    "#"                         The counts of classes and of their aliases (4 each); first kept and
+                                next tombstone sequence, bytes of recordings (8 each); the count of
+                                shapes (4)
+    "A" earlier name of a class
+                                Its current name
+    "B" name of a class, id, sequence
+                                Empty: this grain has that recording. The name and the id are in
+                                msgpack, as the recording has them
+    "C" sequence                A tombstone's recording, which a replay needs
+    "E" class id sequence       Empty: the grain has remains, among them its reminders, tasks and
+                                parked mail below that sequence
+    "F" name of a class         Its shape
+    "G" class id                The head: has state (1), version (8), length of the first name (2),
+                                that name, marks
+    "G" class id "s" slot       `u` and a u64, or `e` and encoded bytes
+    "I" class id                Empty: the grain has state and is listed by its id
+    "M" class id                Empty: the grain has quarantine marks
+    "N" class name              The id. Past 448 bytes the key ends in the name's SHA-256, and the
+                                rest follows the id
+    "O" class id name           Empty: that name, as in `N`, leads to this grain and is not its
+                                first
+    "R" sequence                A tombstone
+    "S" sequence                Empty: that tombstone was erased, or the store that this one was
+                                copied from skipped it
+    "T" name of a class         Its number, which is permanent
+    "X" class key               A *record* of an index, history, a Log or a workflow. Its key has up
+                                to 480 bytes, and PostgreSQL keeps the same in its table `records`
+
+Format 1 has no "B", "F", "O" or "X" records, no count of shapes, and no receipts.
 """
 
 import hashlib

@@ -1,4 +1,4 @@
-"""The keys and bodies of mail and stored replies; docs/reference/storage.md has them as a table.
+"""The keys and bodies of mail and stored replies.
 
 A *receiver* is a class's number and an id. A stream's first row has a *place*: a lane, and its
 order in that lane. Each stream has a head entry at its place, and each receiver has a wake entry
@@ -6,6 +6,42 @@ for the first head of each lane. So finding what is due passes over no mail that
 
 Every row is stamped with the *epoch* of the host that wrote it. A running task is due again
 once that epoch is old, so taking a store over rewrites nothing, however many were running.
+
+    "c"                                 The next sequence of mail, the last epoch that wrote any,
+                                        pending tells, parked messages (8 each)
+    "e" time class id digest            Empty: a stored reply expires then
+    "h" class id place stream           Empty: the place of this stream's first row
+    "k" kind class id stream sequence   Empty: this row is a reminder or a task
+    "l" class id sequence               Empty: this grain has that parked message
+    "o" class id digest                 A stored reply: the time of its expiry, its bytes
+    "p" sequence                        Parked mail: class, id, stream, length of the reason (4),
+                                        the reason, the row
+    "q" class id stream sequence        A row: due (a double), epoch, failures, deaths (8 each),
+                                        kind (1), length of the uid (1), the uid, the message
+    "w" class place id                  Empty: the first place of this grain in that lane
+
+A stream or a digest is 16 bytes, and a time is a double recoded to sort as bytes. A kind is `m`
+(tell), `r` (reminder) or `t` (task). A place is a lane and an order in it: `t` time sequence
+(timed), `r` epoch sequence (running) or `a` sequence (at once). A host's *epoch* is one more than
+that in `c`. A row with a lower one is inherited and, if it was running, due again; so opening a
+store writes nothing.
+
+Streams are delivered lane by lane, by their first rows:
+
+    1   Timed, and its time has come. The longest overdue first
+    2   A task that an earlier host left running. Host by host, the oldest first
+    3   Due at once. The oldest first
+
+Mail or a stored reply for an unbound name binds it, to the first id from the name's hash whose
+grain has no name. That grain has no state yet, and is not listed. Parked mail keeps its sequence as
+its number. A retry puts it at the end of its stream, and a reminder in a stream of its own.
+
+A stored reply to a call from another process is kept under its class's id 0, next to its caller's
+others, so a commit writes few pages. For each new one, a commit drops up to four that have expired.
+
+So opening, finding what is due, sending and consuming cost the same at any backlog. Cancelling mail
+grows with the length of its one stream. In PostgreSQL, deleting a grain also steps over its pending
+tells, and finding what is due over the streams of grains that are being served.
 """
 
 import struct

@@ -4,6 +4,9 @@ Invariant: while a grain has the slot `REMAINS`, all its slots are dead, and so 
 tasks and parked mail with sequences below the one in that slot. Every read passes over them. The
 mark is a slot so that a copy of the store carries it; an entry under `UNSWEPT` repeats it, to be
 found by. Moving the rows aside instead would cost as much as removing them.
+
+`REMAINS` is the slot with an empty name. `verify` and the count of parked mail include hidden rows
+until they are removed.
 """
 
 from itertools import islice

@@ -10,6 +10,9 @@ A file of its own for the receipt was rejected: it would not travel with a copie
 would condemn a restored one.
 
 This is the format of LMDB 0.9 on a 64-bit machine.
+
+The receipt is at byte 256 of its meta page. It has the commit's number (8) and the CRC-32 of the
+page's first 152 bytes (4), both in the machine's byte order, and then the CRC-32 of those two.
 """
 
 import os

@@ -7,6 +7,10 @@ thread needs the GIL: during the puts, and for an instant now and then during th
 
 Committing on the loop was rejected, though it saves two wake-ups: one stalled sync would stop
 every actor. So was `trio.to_thread`, which never finished beside a busy loop.
+
+The loop blocks up to 5 ms at a stretch while the thread writes records, up to 1 ms for the syncs if
+recent ones were quicker than that, and otherwise for 0.1 ms in every 2 ms. A lone caller on an idle
+loop waits for a quick disk in its own stack, and lets the loop run after each millisecond.
 """
 
 import math

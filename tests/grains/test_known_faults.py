@@ -1,5 +1,71 @@
-"""Faults that users of other actor systems have met. docs/internals/reliability.md lists them
-all; these are the ones whose whole case no test of a single feature plays out on every store."""
+"""Faults that users of other actor systems have met, each retold as a test.
+
+Here are those whose whole case no test of a single feature plays out on every store. This is the
+whole list, with each test's name less its `test_`, and its file if that is not this one.
+
+    Dapr .NET. A turn changes a nested list, tells, sets a reminder and raises: no trace, after a
+    restart either.
+        grains/mail/test_tells.py: a_failed_turn_leaves_no_trace_anywhere
+    Akka.NET. Messages before, during and after `on_deactivate`, with an idle timeout of 1 ms: once
+    each, in order.
+        messages_around_an_idle_timeout_of_1_ms_run_once_in_order
+    Orleans. A loaded node stops while slow hooks change state: the totals are the answered calls.
+        a_loaded_node_that_stops_keeps_what_its_slow_hooks_change
+    Orleans. A stuck hook and a blocked sender at a shutdown: it ends, names them and answers
+    everyone.
+        a_stuck_hook_and_a_blocked_sender_do_not_outlast_a_shutdown
+    Pykka. Ctrl-C when idle, in a turn, in a commit, and twice: whole state, no tombstone.
+        faults/processes/test_ctrl_c.py
+    Orleans. Cycles of calls: `Deadlock` with the path, and all stay usable.
+        grains/activation/test_deadlocks.py
+    Dapr .NET. A call is cancelled when queued, running or committing, and repeated with its key:
+    one effect.
+        grains/activation/test_idempotency.py: a_cancelled_call_and_its_retry_have_one_effect
+    Orleans. A commit succeeds but reports failure: `OutcomeUnknown`, and a reload.
+        grains/activation/test_output_gate.py:
+            a_failed_commit_fails_the_later_turns_and_the_grain_reloads
+    Dask, Flax. Nested tuples, sets and odd keys keep their types across restarts and nodes.
+        grains/state/test_fields.py: values_come_back_with_their_types_after_a_restart
+    LangGraph. A count passes 2**64 exactly, and a stored lock fails only its own turn.
+        a_count_passes_2_to_the_64_in_one_batch_with_a_lock
+    Orleans. Times are unchanged under another time zone.
+        times_are_unchanged_under_another_time_zone
+    Orleans. Keys that look alike are different grains.
+        grains/test_names.py: keys_that_look_alike_are_different_grains
+    Orleans. A class is moved, renamed or changed: never an empty grain over the old one.
+        grains/state/test_evolution.py:
+            a_moved_or_renamed_class_never_puts_an_empty_grain_over_the_old
+    Ray. Awkward exceptions keep their name, text and traceback, and the link lives.
+        an_awkward_error_keeps_its_name_text_and_traceback
+    Ray, Dapr. A stalled actor is flooded, and a million keys come and go: memory levels off.
+        supervision/turns/test_mailbox.py: memory_levels_off_when_a_stalled_actor_is_flooded
+        memory_levels_off_as_keys_come_and_go
+    Akka.NET. `on_activate` always raises: back-off, few tombstones and logs, healthy neighbours.
+        a_grain_that_never_activates_backs_off_under_calls_and_a_reminder
+    Restate. A handler never returns: it is seen and killed, and the queue goes on.
+        a_handler_that_never_returns_is_seen_and_killed
+    Orleans. 1,000 ticks with a slow handler do not drift.
+        a_slow_handler_does_not_make_its_ticks_drift
+    Dapr, Orleans. Down for 100 periods: one firing, which says how many were missed.
+        grains/mail/test_reminders.py: a_long_gap_gives_one_firing_that_says_how_many_were_missed
+    Dapr. The owner dies as a reminder is due: one effect.
+        faults/chaos/test_moments.py: a_reminder_has_one_effect_though_its_owners_die_over_it
+    Dapr. The owner is paused until its grain has moved: nothing of that turn gets out.
+        faults/chaos/test_moments.py:
+            nothing_gets_out_of_a_turn_whose_node_was_paused_until_the_grain_had_moved
+    Orleans. Every node is killed: the cluster forms again by itself.
+        faults/chaos/test_faults.py: no_fault_shows_in_the_history
+    Ray. A parent with busy forks is killed: they go, and the store opens.
+        supervision/forks/test_beside_a_system.py:
+            a_killed_host_s_busy_forks_are_gone_and_its_store_opens_again
+    py-lmdb. Reads are right after a fork exits; a second open through a symlink is `StoreLocked`.
+        supervision/forks/test_beside_a_system.py:
+            reads_and_writes_are_right_after_many_forks_under_load
+        store/lmdb/test_opening.py: a_second_host_in_this_process_is_locked_out
+    Ray. An unowned actor that holds its own ref handles its mail and stops.
+        supervision/actors/test_unowned.py:
+            it_finishes_its_mail_and_stops_though_it_holds_its_own_ref
+"""
 
 import gc
 import itertools

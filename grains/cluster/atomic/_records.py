@@ -1,4 +1,49 @@
-"""What the branches of a transaction say to each other, and its bytes. No I/O."""
+"""What the branches of a transaction say to each other, and its bytes. No I/O.
+
+All of it is plain MessagePack. A joined call is never resent or withdrawn, and has no deadline of
+its own. Neither it nor a request below counts towards the limits on calls under way, as those calls
+may be waiting for its transaction. Each record is a list of:
+
+    identity    The attempt's id, the root's node, the id of its message, its label, and the
+                message's `attempt`
+    header      identity, age, timeout, clock, tallies; whether an earlier attempt has lost this
+                call
+    tallies     (A map by node) the branch's token, its grains, the seconds for which it has waited,
+                how often its grains' unique values have changed, and those that have
+    report, a joined call's result
+                clock, tallies, an error that forbids the commit or nothing, ending; whether the
+                call changed anything, whether it raised, and its value
+    ending      Nil; or an error, which is empty for a rerun, whether that is a crash, whether it
+                was cut short, whether it gives way to an ordinary turn, and the age to go behind or
+                nil
+
+These requests have the attempt's id as their text. The result is nil if the node has no such
+branch.
+
+    enlist      To the root. Value: the branch's node and token. Result: at the end: `committed`,
+                `aborted`, `gave way` (aborted, with its places kept) or `unknown`. The root commits
+                only once it has this call
+    end         To the root; or each branch, if the root is slow to unwind. Value: a report with an
+                ending
+    give up     To a call's node. Value: its id. Result: the call's own report follows
+    hold        To each branch, if there are several. Value: its token. Result: whether it is whole.
+                No conflict can now roll it back
+    prepare     To each branch. Value: its token, and an offset. Result: the size of its changes,
+                and a page of them
+    confirm     To each branch, if the root raised. Value: its token. Result: whether all that it
+                read was held, and is on disk
+    standing    To a branch, at the timeout. Result: whether it waits for others, the nodes that
+                have its calls, and tallies
+    places      To the root, by a node that keeps places for the rerun. Result: no, as soon as they
+                are not needed; or yes after 0.2 s, and the node asks again
+    waits       To any node. Value: 0, or the number of a call of the node named in the text; then
+                the seeker's identity. Result: what that waits for on other nodes, and whether
+                another transaction is in its way
+    siblings    To a branch. Value: the id of a joined call, and the grain from which the search
+                began. Result: the joined calls that it waits for on other nodes
+    gives way   To the root, by the node of an actor that it waits for. Result: at the end: whether
+                its places are kept
+"""
 
 from dataclasses import fields, is_dataclass
 from typing import Any, Literal, NamedTuple, Self

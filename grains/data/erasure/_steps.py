@@ -5,6 +5,9 @@ kill the next owner begins with the second. The names go last, since the searche
 
 Each of the later commits expects the token that the first has stored. So a node that was held up,
 while another finished the erasure, cannot remove what the grain has stored since.
+
+The token is the record "Merasing" and the grain's id. `ERASING`, in place of the grain's marks, is
+the one byte 0x90.
 """
 
 import sys

@@ -12,6 +12,11 @@ defaults, `migrate` and hosts without the index all change values and leave the 
 A mark says that the grain lacks an indexed field, so that its entries were made with that default.
 Code with another default cannot use them. Making defaults part of an index's edition was rejected:
 one such as `datetime.now()` differs in each process, and matters to few grains or to none.
+
+ENTRY is "E", and CLAIM "C". A tag is a digest of an index's fields, of 6 bytes. The values and the
+key sort as bytes, and are cut to 440 together. A listing is in msgpack. The record "Mindexes" has,
+for each shard, the indexes that are built and how far a build has come; it is empty after a write
+by a `GrainStore`.
 """
 
 from collections.abc import Iterable, Sequence

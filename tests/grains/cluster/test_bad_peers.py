@@ -1,4 +1,4 @@
-"""Peers that do not belong to the cluster, or that write docs/reference/wire.md's format badly."""
+"""Peers that do not belong to the cluster, or that write the wire format badly."""
 
 import math
 from contextlib import asynccontextmanager, suppress

@@ -1,4 +1,4 @@
-"""Peers that write the format of docs/reference/wire.md by hand, some of them badly."""
+"""Peers that write the wire format by hand, some of them badly."""
 
 import math
 from contextlib import suppress

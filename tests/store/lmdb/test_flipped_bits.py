@@ -276,7 +276,7 @@ def places_in(data):
 
 
 async def test_seeded_damage_is_never_silent(folder, caplog, full):
-    """`FLIPS=1000` sets the number of each kind. docs/internals/reliability.md has the figures."""
+    """`FLIPS=1000` sets the number of each kind."""
     await fill(folder)
     truth, data = await read_everything(folder), (folder / "data.mdb").read_bytes()
     assert not any(isinstance(answer, StoreError) for answer in truth.values())
