@@ -1,4 +1,9 @@
-"""The two hashes that tell one crash from another: of the code, and of the input."""
+"""The two hashes that tell one crash from another: of the code, and of the input.
+
+The code's hash covers the bytecode and defaults of methods, inherited and decorated ones too, and
+the names and immutable defaults of attributes. It leaves out mutable defaults, the arguments of
+policies, and functions outside the class.
+"""
 
 import dis
 import hashlib

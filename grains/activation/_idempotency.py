@@ -1,4 +1,8 @@
-"""Idempotency keys: a call's reply commits with its turn, and a repeat gets that instead."""
+"""Idempotency keys: a call's reply commits with its turn, and a repeat gets that instead.
+
+A tell claims its key as it is sent. Two that conflict and are sent at the same moment are both
+accepted, and the second is refused on delivery.
+"""
 
 import hashlib
 from collections.abc import Awaitable, Callable

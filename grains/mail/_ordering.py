@@ -5,6 +5,9 @@ looked at again after each batch of mail. Two facts spare most asks the look: a 
 last told a class, and a grain or its class knows when it last found nothing due. A held ask is out
 of the mailbox, so a backlog delays only its own sender. Sending the ask through the store as well
 was rejected: every ask would then cost two commits.
+
+Whether a tell may ask its sender back is judged from the handler's code. If the cycle shows only
+once the tell has begun, that turn is rolled back and runs again, with no attempt used.
 """
 
 import math

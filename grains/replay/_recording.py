@@ -1,4 +1,9 @@
-"""Notes what a turn learns from outside and, if it crashes, stores all it knew for a replay."""
+"""Notes what a turn learns from outside and, if it crashes, stores all it knew for a replay.
+
+A replay finds an answer by receiver and method, with the same arguments if it can, and answers
+concurrent calls in the recorded order. A send that failed fails again, readings of the time past
+the last repeat it, and the limits on values are those of the crash.
+"""
 
 import zlib
 from dataclasses import asdict, dataclass, fields

@@ -1,4 +1,8 @@
-"""Follows a mapping that was assigned to a Table, for the rest of that turn."""
+"""Follows a mapping that was assigned to a Table, for the rest of that turn.
+
+The Table has a copy of the entries, so a later change to the mapping would be answered and then
+lost. Emptying the mapping, or changing a key in it that the Table has changed, fails the turn.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from operator import is_

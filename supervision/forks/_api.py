@@ -1,4 +1,9 @@
-"""The three ways to fork, the handles that they return, and the switch that frees children."""
+"""The three ways to fork, the handles that they return, and the switch that frees children.
+
+On Python 3.13.0, a signal handler that a child installs runs only when the signal interrupts a
+system call. Children that `set_auto_close` has freed stay in the program's process group, where
+Ctrl-C at a terminal still reaches them.
+"""
 
 import inspect
 import sys

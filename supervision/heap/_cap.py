@@ -3,6 +3,10 @@
 Invariant: once the cleanup time is over, every line of the hook raises, those of its `except` and
 `finally` blocks too, so control can only move outwards. Rejected: signals and asynchronous
 exceptions, which arrive once and can be caught, and of which the first need the main thread.
+
+The abort waits while the hook is in an import, or in einkorn's or trio's code. A hook that switches
+off `sys.settrace` or `sys.monitoring` escapes it. From Python 3.12, a drop that runs any hook
+switches monitoring on and off for the whole process, after which each function is prepared afresh.
 """
 
 import gc

@@ -1,4 +1,8 @@
-"""Holds a class to its `@ek.arena`, a ceiling on the size of its fields."""
+"""Holds a class to its `@ek.arena`, a ceiling on the size of its fields.
+
+Each slot counts for 8 bytes at least. Fields that are too large from the start fail the start or
+the activation, but a grain that is above a lowered ceiling may still shrink.
+"""
 
 from einkorn._core.errors import TooLarge
 

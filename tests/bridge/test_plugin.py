@@ -50,8 +50,8 @@ async def test_it_is_installed_and_works_in_trio_mode(einkorn_system):
 def test_the_test_in_the_manual_passes(mark, plugin, tmp_path):
     code = "\n\n".join(python_blocks(ROOT / "docs/guide/testing.md"))
     (tmp_path / "test_page.py").write_text(
-        code.replace("@pytest.mark.trio", f"@pytest.mark.{mark}")
+        code.replace("@pytest.mark.asyncio", f"@pytest.mark.{mark}")
     )
     env = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     options = ("-q", "-p", "einkorn.testing._plugin", "-p", plugin)
-    assert "2 passed" in python("-m", "pytest", *options, cwd=tmp_path, env=env, timeout=60).stdout
+    assert "3 passed" in python("-m", "pytest", *options, cwd=tmp_path, env=env, timeout=60).stdout

@@ -1,4 +1,4 @@
-"""Turns values into bytes, and copies them. docs/guide/values.md has the types and the format."""
+"""Turns values into bytes, and copies them. `format/_wire.py` defines the bytes."""
 
 from ._codec import Codec, Encoded
 from .classes._annotations import annotations_of, resolve_annotation, signature_of

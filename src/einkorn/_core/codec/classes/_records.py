@@ -3,6 +3,9 @@
 An instance is taken apart into a state, a dict, and put together again without running any of the
 class's own code but its default factories. A key of the state is a field's name, or begins with a
 mark that no name can begin with.
+
+A subclass of a scalar, a URL or a secret has its value, as an instance of that base, under
+`=value`.
 """
 
 import copy

@@ -4,6 +4,12 @@ A value is one msgpack object, in which extension types mark what msgpack lacks.
 A leaf is an extension that holds a whole scalar. A head is an extension that stands first in an
 array and says what the rest of the array is. Containers are never packed inside an extension: so
 one level of a value is one level of msgpack, and items can be counted without building them.
+
+None, bools, 64-bit ints, floats, text, bytes, lists and dicts keyed by text are plain msgpack. In a
+payload, numbers are big-endian and text is UTF-8. A zone is empty if naive, U for UTC, or Z and a
+`ZoneInfo` key. Or it is a letter and an offset in microseconds as i64: F for a `timezone`, N for
+one whose name follows, and P for pydantic's. `names/_labels.py` defines a class's label, and
+`classes/_records.py` and `classes/_changes.py` the names in a record.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -25,28 +31,30 @@ _UNITS = {
     "max_collisions": "keys of one hash in a dict or set",
 }
 
-# Leaves
-BIG_INT = 1
-SURROGATE_STR = 2
-DECIMAL = 3
-UUID = 4
-DATETIME = 5
-DATE = 6
-TIME = 7
-TIMEDELTA = 8
-MEMBER = 9
+# Leaves, and their payloads
+BIG_INT = 1  # two's complement
+SURROGATE_STR = 2  # UTF-8, surrogates included
+DECIMAL = 3  # its text
+UUID = 4  # 16 bytes
+DATETIME = 5  # the payload of a date, and then that of a time
+DATE = 6  # year u16, month u8, day u8
+TIME = 7  # hour, minute and second u8, microsecond u32, fold u8, zone
+TIMEDELTA = 8  # days i32, seconds u32, microseconds u32
+MEMBER = 9  # of an enum: the class's label, NUL, the member's name
 
-# Heads
-TUPLE = 32
-SET = 33
-FROZENSET = 34
-DEQUE = 35
-DICT = 36
-RECORD = 37
-ENUM_VALUE = 38
-CUSTOM = 39
-HANDLE = 40
+# Heads: the payload, if there is one, and then the rest of the array
+TUPLE = 32  # elements
+SET = 33  # members, sorted
+FROZENSET = 34  # the same
+DEQUE = 35  # `maxlen` as u64, if it has one; elements
+DICT = 36  # with keys that are not all text: key, value, key, value...
+RECORD = 37  # the class's label; name, value, name, value...
+ENUM_VALUE = 38  # a Flag, or a member with no name: the class's label; its value
+CUSTOM = 39  # the class's label; what its `encode=` returned
+HANDLE = 40  # its kind, u8; its stored form
+# The type's name, as `fractions.Fraction`; the parts that its adapter in `libraries` makes.
 LIBRARY = 41  # with no name, it marks what a hook made of a secret
+# Its factory, if any: B, L or C, and a built-in's name, a library type's name or a label; a dict.
 DEFAULTDICT = 42  # the last
 
 HANDLE_CODES = range(16)

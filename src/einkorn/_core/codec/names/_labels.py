@@ -2,6 +2,11 @@
 
 The origin tells a class from its namesakes. The clues find it again when it has moved, with no
 table that a client or an older node would lack. Format 1 has only the name.
+
+After the name come 0x1E, the origin (`billing:Invoice.Stage`), 0x1E and the clues. That is so in
+messages, and in state that no annotation of its grain describes. Other state has 0x1F, a digest of
+the origin, and one clue. A clue is a digest of a use, such as the name of a grain that names the
+class.
 """
 
 from base64 import b64encode

@@ -2,6 +2,10 @@
 
 Invariant: a label means the class of its name and origin. It means another only where that class
 is gone from its place, and a namesake has taken over its use: then it has moved.
+
+Namesakes in one union that both move are told apart by a word that each keeps of its path. A bare
+label of format 1 goes by the annotation. Where neither decides, a class is chosen by importing it
+in its old module, or by registering it with `name=` its own name.
 """
 
 import re

@@ -5,6 +5,9 @@ cannot be known, as for a class with an `__eq__` of its own, everything counts: 
 refused is seen, and a new call that is taken for a repeat is not.
 
 A field that has its default is left out, so that a value is the same after its class gains one.
+
+Arrays are equal by shape and elements, a `Counter` or an `OrderedDict` only to another of its kind,
+and instances of a class with `encode=` by what that returns.
 """
 
 import dataclasses

@@ -2,6 +2,9 @@
 
 Without them, a node with older code would erase what a newer one has written. They go by the
 instance's identity and not inside it, where users would see them and slots would leave no room.
+
+Those of a Table's key last as long as its entry. They count towards the limits, and an attribute of
+the same name replaces one.
 """
 
 from collections import deque
