@@ -46,6 +46,7 @@ FOUND = {
     "a told transaction is parked after two deaths by chance": (3, 853),
     "a member is read afresh before the turn ahead of a failed transaction is written": (1, 1063),
     "a transaction spins behind one that waits for its tells": (1, 1474),
+    "settle leaves a retry whose node was killed as it stored the failure": (1, 344),
 }
 
 

@@ -128,8 +128,8 @@ class Recovery(TurnHooks):
         return [due for due, error in found if isinstance(error, _INJECTED)]
 
     def _is_delayed(self, mail: StoredMail) -> bool:
-        if mail.failures:
-            return self._set_back.get(mail.uid, False) or mail.due <= current_calendar()
+        if mail.failures:  # one that no node lived to report came with a fault
+            return self._set_back.get(mail.uid, True) or mail.due <= current_calendar()
         with suppress(SchemaError):
             body = MailBody.unpack(mail.body)
             return body.schedule is None or body.schedule.due(body.tick) <= current_calendar()
