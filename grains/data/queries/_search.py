@@ -84,12 +84,17 @@ class Search:
     # Which grains are looked at.
 
     async def _scan(self, collector: Collector) -> None:
-        type, id = self._rows.type, None
-        while page := await self._view.scan(type, id, _STEP_ROWS, _STEP_BYTES):
-            await checkpoint()  # a call takes several steps of the loop, so each must be short
-            await self._offer(page, collector)
-            id = page[-1].id
+        id = None
+        while (id := await self.scan_step(collector, id)) is not None:
             await checkpoint()
+
+    async def scan_step(self, collector: Collector, after: int | None) -> int | None:
+        """Look at the next grains by id. Return the last one's, or None if there were no more."""
+        if not (page := await self._view.scan(self._rows.type, after, _STEP_ROWS, _STEP_BYTES)):
+            return None
+        await checkpoint()  # a call takes several steps of the loop, so each must be short
+        await self._offer(page, collector)
+        return page[-1].id
 
     async def _look_up(self, keys: list[Key], collector: Collector) -> None:
         view, type = self._view, self._rows.type

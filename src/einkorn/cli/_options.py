@@ -2,16 +2,15 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import datetime, timedelta
 from typing import Any
 
 import click
 
-from einkorn._core.codec.text._times import SECONDS_IN, read_date, read_datetime, read_seconds
+from einkorn._core.codec.text._times import read_moment, read_seconds
 
 from ._command import F, stacked
 
-_DAYS_BACK = {"today": 0, "yesterday": 1}
 _LONGEST = timedelta.max.total_seconds()
 
 
@@ -32,31 +31,9 @@ class Moment(click.ParamType[datetime]):
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: Any) -> datetime:
         try:
-            readings = [moment.astimezone() for moment in _readings(value.strip())]
-        except (ValueError, OverflowError, OSError):
-            forms = "15m, 12h, 7d, today, yesterday, 2026-03-01 or 2026-03-01T22:00"
-            self.fail(f"{value!r} is not a time such as {forms}", param, ctx)
-        if len(offsets := sorted({f"{moment:%z}" for moment in readings})) > 1:
-            advice = f"add its offset, {' or '.join(offsets)}"
-            self.fail(f"{value!r} is in the hour when the clocks change; {advice}", param, ctx)
-        return readings[0]
-
-
-def _readings(text: str) -> list[datetime]:
-    """Return the moments that the text may mean: a local time can come twice, or not at all."""
-    if text in _DAYS_BACK:
-        return [_start_of(datetime.now().date() - timedelta(days=_DAYS_BACK[text]))]
-    if text.endswith(tuple(SECONDS_IN)) and not text.startswith(("+", "-")):
-        return [datetime.now().astimezone() - timedelta(seconds=read_seconds(text))]
-    with suppress(ValueError):
-        return [_start_of(read_date(text))]
-    moment = read_datetime(text)
-    return [moment, moment.replace(fold=1)]
-
-
-def _start_of(day: date) -> datetime:
-    # By way of the timestamp, which is right also where the clocks change at midnight.
-    return datetime.fromtimestamp(datetime.combine(day, time()).timestamp(), UTC)
+            return read_moment(value)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
 
 
 def names(text: str) -> list[str]:

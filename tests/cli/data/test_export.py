@@ -18,14 +18,14 @@ from processes import PATIENCE
 from releases import sack
 
 import einkorn as ek
-from einkorn.cli.commands.data import _stored
+from einkorn.grains.data import _stored_class
 
 FORMATS = ["out.jsonl", "out.parquet"]
 # It is the command, but for a signal to itself in the middle of the class.
 STOPPED = """
 import os, sys
 from einkorn.cli import main
-from einkorn.cli.commands.data._stored import StoredClass
+from einkorn.grains.data._stored_class import StoredClass
 
 signal, whole = int(sys.argv.pop()), StoredClass.whole
 
@@ -138,8 +138,8 @@ def test_a_signal_leaves_no_half_of_a_file(number, status):
 
 @pytest.mark.parametrize("command", [("grains", "export", "Sack", "-"), ("sql", "from Sack")])
 def test_it_is_of_one_commit(einkorn, release, monkeypatch, command):
-    cls, whole = release(sack("n: str = ''")).Sack, _stored.StoredClass.whole
-    monkeypatch.setattr(_stored, "_PAGE", 1)
+    cls, whole = release(sack("n: str = ''")).Sack, _stored_class.StoredClass.whole
+    monkeypatch.setattr(_stored_class, "_PAGE", 1)
     with ek.blocking.open_system("data", classes=[cls]) as system:
 
         def set_all(n):
@@ -151,7 +151,7 @@ def test_it_is_of_one_commit(einkorn, release, monkeypatch, command):
             return await whole(self, view, row)
 
         set_all("before")
-        monkeypatch.setattr(_stored.StoredClass, "whole", after_a_commit)
+        monkeypatch.setattr(_stored_class.StoredClass, "whole", after_a_commit)
         assert einkorn(*command).out.count("before") == 3
 
 

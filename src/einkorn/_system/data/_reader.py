@@ -58,13 +58,19 @@ class _Block(AsyncBlock[Reader]):
         if self._is_entered:
             raise RuntimeError("each open_reader(...) can be entered only once")
         self._is_entered = True
-        await (nobody := _Nobody()).aclose()
-        self._source = StoreSource(await open_backend(self._store, "read"), _NoCalls(nobody, 1))
+        context = await context_without_calls()
+        self._source = StoreSource(await open_backend(self._store, "read"), context)
         return Reader(self._source)
 
     @trio.lowlevel.enable_ki_protection
     async def __aexit__(self, *_: object) -> None:
         await self._source.aclose()
+
+
+async def context_without_calls() -> ClientContext:
+    """Make the context of a `StoreSource`."""
+    await (nobody := _Nobody()).aclose()
+    return _NoCalls(nobody, 1)
 
 
 class _Nobody(Caller):

@@ -7,10 +7,12 @@ and what else it lets pass differs from one version of Python to the next.
 
 import math
 import re
-from datetime import date, datetime, time
+from contextlib import suppress
+from datetime import UTC, date, datetime, time, timedelta
 
 SECONDS_IN = {"w": 604_800, "d": 86_400, "h": 3_600, "m": 60, "s": 1}
 _UNITS = SECONDS_IN | {"ms": 0.001}
+_DAYS_BACK = {"today": 0, "yesterday": 1}
 
 _DATE = r"\d{4}-\d\d-\d\d|\d{8}|\d{4}-W\d\d(?:-\d)?|\d{4}W\d\d\d?"
 _CLOCK = r"(?:[01]\d|2[0-3])(?::\d\d(?::\d\d(?:[.,]\d+)?)?|\d\d(?:\d\d(?:[.,]\d+)?)?)?"
@@ -54,3 +56,33 @@ def read_seconds(text: str) -> float:
     if not math.isfinite(total):
         raise ValueError(f"{text!r} is too long a duration")
     return -total if match["sign"] == "-" else total
+
+
+def read_moment(text: str) -> datetime:
+    """Read a point in time as an operator types it: a local time, a day, or a duration ago."""
+    try:
+        readings = [moment.astimezone() for moment in _readings(text.strip())]
+    except (ValueError, OverflowError, OSError):
+        forms = "15m, 12h, 7d, today, yesterday, 2026-03-01 or 2026-03-01T22:00"
+        raise ValueError(f"{text!r} is not a time such as {forms}") from None
+    if len(offsets := sorted({f"{moment:%z}" for moment in readings})) > 1:
+        advice = f"add its offset, {' or '.join(offsets)}"
+        raise ValueError(f"{text!r} is in the hour when the clocks change; {advice}")
+    return readings[0]
+
+
+def _readings(text: str) -> list[datetime]:
+    """Return the moments that the text may mean: a local time can come twice, or not at all."""
+    if text in _DAYS_BACK:
+        return [_start_of(datetime.now().date() - timedelta(days=_DAYS_BACK[text]))]
+    if text.endswith(tuple(SECONDS_IN)) and not text.startswith(("+", "-")):
+        return [datetime.now().astimezone() - timedelta(seconds=read_seconds(text))]
+    with suppress(ValueError):
+        return [_start_of(read_date(text))]
+    moment = read_datetime(text)
+    return [moment, moment.replace(fold=1)]
+
+
+def _start_of(day: date) -> datetime:
+    # By way of the timestamp, which is right also where the clocks change at midnight.
+    return datetime.fromtimestamp(datetime.combine(day, time()).timestamp(), UTC)

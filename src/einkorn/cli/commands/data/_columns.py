@@ -14,10 +14,10 @@ from einkorn._core.codec import unused_name
 from einkorn._core.codec.values._stand_ins import Masked
 from einkorn.grains.data._paths import alternatives
 from einkorn.grains.data._shape_rows import Instance, ShapeRows
+from einkorn.grains.data._stored_class import is_container
 from einkorn.grains.shapes._shape import ClassKey, Type
 
 from ._plain import SEQUENCES, plain, simplest
-from ._stored import is_container
 
 _MOST_DIGITS = 38  # of a DECIMAL
 _MOST_FIELDS = 1000  # of a STRUCT

@@ -11,6 +11,7 @@ from typing import TextIO, TypeVar
 import click
 import trio
 
+from einkorn.grains.data._stored_class import StoredClass, rows_of
 from einkorn.store import Snapshot
 
 from ..._app import load_app
@@ -19,7 +20,7 @@ from ..._keys import complete_type
 from ..._output import counted, progress_count, remark, report, to_json
 from ._plain import plain
 from ._staging import StagedClass, connected, key_name, literal, require_duckdb, scratch_folder
-from ._stored import StoredClass, app_option, open_class, opening, rows_of
+from ._stored import app_option, open_class, opening
 
 T = TypeVar("T")
 

@@ -1,17 +1,17 @@
 """Defines `einkorn grains find`."""
 
 from collections.abc import Iterable, Sequence
-from datetime import datetime
 from itertools import chain, islice
 
 import click
 
 from einkorn._core.text import printable
-from einkorn.grains.data._paths import Path
+from einkorn.grains.data._stored_class import StoredClass
 from einkorn.grains.data.queries._collecting import Found
 from einkorn.grains.data.queries._criteria import Criteria
 from einkorn.grains.data.queries._search import Search
 from einkorn.grains.data.queries._stream import BATCH, MAX_PAGE
+from einkorn.grains.data.queries._words import read_criteria
 from einkorn.store import Snapshot
 
 from ..._app import load_app
@@ -20,9 +20,8 @@ from ..._keys import complete_type
 from ..._listing import KEY, Column, Listing
 from ..._options import limit_option, names
 from ..._output import progress_count, report
-from ._conditions import ConditionReader, split_word
-from ._plain import SEQUENCES, cell, plain
-from ._stored import StoredClass, app_option, needs_app, open_class, opening, rows_of
+from ._plain import cell, plain
+from ._stored import app_option, needs_app, open_class, opening
 
 
 @click.command(
@@ -86,32 +85,10 @@ async def _read_criteria(
 ) -> Criteria:
     if stored.shape.is_a_guess and (words or order):
         raise needs_app(f"the store is of format 1, and does not have the types of {stored.type}")
-    conditions = []
     try:
-        for typed in [split_word(stored.fields, word) for word in words]:
-            is_naive = typed.has_times and await _holds_naive_times(view, stored, typed.path)
-            conditions += ConditionReader(stored.shape, typed, is_naive=is_naive).conditions()
-        order = tuple(name.replace(".", "__") for name in order)
-        return Criteria(stored.fields, tuple(conditions)).order_by(order)
+        return await read_criteria(view, stored, words, order)
     except (ValueError, TypeError) as error:
         raise Problem(str(error), 2) from None
-
-
-async def _holds_naive_times(view: Snapshot, stored: StoredClass, path: Path) -> bool:
-    """Go by the first time that is not the default, as an annotation does not say."""
-    assert path.field is not None
-    usual = _times_in(path.follow(stored.value("", {}, path.field)))
-    async for row in rows_of(view, stored.type):
-        slots = stored.current_slots(row) or await stored.slots(view, row)
-        times = _times_in(path.follow(stored.value(row.key, slots, path.field)))
-        if times and times != usual:
-            return times[0].utcoffset() is None
-    return any(moment.utcoffset() is None for moment in usual)
-
-
-def _times_in(value: object) -> list[datetime]:
-    items = value if isinstance(value, (*SEQUENCES, dict)) else [value]
-    return [item for item in items if isinstance(item, datetime)]
 
 
 def _explain(search: Search) -> None:

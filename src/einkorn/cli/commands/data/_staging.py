@@ -15,13 +15,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
+from einkorn.grains.data._stored_class import StoredClass, rows_of
 from einkorn.store import Snapshot
 
 from ..._command import Problem
 from ..._output import remark
 from ._columns import Column, distinct_names, quoted
 from ._plain import FOR_DUCKDB, FOR_JSON, plain
-from ._stored import StoredClass, rows_of
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection

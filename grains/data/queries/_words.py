@@ -5,6 +5,7 @@ equality takes them all. What could silently match the wrong grains is refused.
 """
 
 import json
+import math
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -15,19 +16,18 @@ from pathlib import PosixPath
 from typing import Any, NamedTuple, NoReturn
 from uuid import UUID
 
-import click
-
 from einkorn._core.codec.libraries._lookup import adapter_called
-from einkorn._core.codec.text._times import read_date, read_datetime
+from einkorn._core.codec.text._times import read_date, read_datetime, read_moment
 from einkorn._core.codec.text._words import Misfit, WordReader
-from einkorn.grains import read_key
-from einkorn.grains.data._paths import KEY, Fields, Path, alternatives, shown
-from einkorn.grains.data._shape_rows import ShapeRows
-from einkorn.grains.data.queries._conditions import COMPARISONS, Condition, split_condition
-from einkorn.grains.shapes._shape import ANY, Type
+from einkorn.store import Snapshot
 
-from ..._options import Moment
-from ._stored import is_container
+from ..._keys import read_key
+from ...shapes._shape import ANY, Type
+from .._paths import KEY, Fields, Path, alternatives, shown
+from .._shape_rows import ShapeRows
+from .._stored_class import StoredClass, is_container, rows_of
+from ._conditions import COMPARISONS, Condition, split_condition
+from ._criteria import Criteria
 
 _SIGNS = {">=": "gte", "<=": "lte", "!=": "ne", "<>": "ne", "==": "", ">": "gt", "<": "lt"}
 _WITH_A_SIGN = re.compile(rf"([^=<>!]*?)\s*({'|'.join(_SIGNS)})\s*(.*)", re.DOTALL)
@@ -49,6 +49,46 @@ _SCALARS: dict[str, Any] = {
 _WORDS = WordReader(object, {}, lambda cls, key: key)
 _CONTAINERS = {cls.__name__: cls for cls in (tuple, frozenset, set, deque)}
 _UNTYPED = [Type("class", name) for name in ("int", "float", "bool", "date", "datetime", "UUID")]
+
+
+async def read_criteria(
+    view: Snapshot,
+    stored: StoredClass,
+    words: Sequence[str],
+    order: Sequence[str],
+    samples: float = math.inf,
+) -> Criteria:
+    """Read conditions and an order, or raise a `ValueError` or `TypeError` that says what to write.
+
+    It looks at up to `samples` grains, to learn whether a field's times have a zone.
+    """
+    conditions = []
+    for typed in [split_word(stored.fields, word) for word in words]:
+        is_naive = typed.has_times and await _holds_naive_times(view, stored, typed.path, samples)
+        conditions += ConditionReader(stored.shape, typed, is_naive=is_naive).conditions()
+    names = tuple(name.replace(".", "__") for name in order)
+    return Criteria(stored.fields, tuple(conditions)).order_by(names)
+
+
+async def _holds_naive_times(
+    view: Snapshot, stored: StoredClass, path: Path, samples: float
+) -> bool:
+    """Go by the first time that is not the default, as an annotation does not say."""
+    assert path.field is not None
+    usual = _times_in(path.follow(stored.value("", {}, path.field)))
+    async for row in rows_of(view, stored.type):
+        slots = stored.current_slots(row) or await stored.slots(view, row)
+        times = _times_in(path.follow(stored.value(row.key, slots, path.field)))
+        if times and times != usual:
+            return times[0].utcoffset() is None
+        if not (samples := samples - 1):
+            break
+    return any(moment.utcoffset() is None for moment in usual)
+
+
+def _times_in(value: object) -> list[datetime]:
+    items = value if isinstance(value, (list, dict, *_CONTAINERS.values())) else [value]
+    return [item for item in items if isinstance(item, datetime)]
 
 
 class Typed(NamedTuple):
@@ -251,9 +291,9 @@ class ConditionReader:
         if written is not None and self._is_naive:
             self._refuse(f"holds times with no zone, so leave the offset out of {shown(text)}")
         try:
-            moment = Moment().convert(text, None, None)
-        except click.BadParameter as error:
-            raise Misfit(f"{self._label}: {error.message}") from None
+            moment = read_moment(text)
+        except ValueError as error:
+            raise Misfit(f"{self._label}: {error}") from None
         return moment.replace(tzinfo=None) if self._is_naive else moment
 
     def _container(self, text: str, type: Type) -> object:
