@@ -1,6 +1,6 @@
 """Has the runs of one node, and of each of its grains, and joins them to mail and to turns."""
 
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import replace
@@ -76,6 +76,7 @@ class WorkflowHost:
         self.sweeper = RunSweeper(registry, self.semaphores)
         self.step_functions: dict[CodeType, type] = {}  # whose results the codec has been taught
         self._resting: OrderedDict[Run, None] = OrderedDict()
+        self._slow_replays: Counter[str] = Counter()  # by run, since it last caught up
 
     def runs_of(self, grain: Activation) -> "GrainRuns":
         if not isinstance(runs := grain.runs, GrainRuns):
@@ -120,6 +121,14 @@ class WorkflowHost:
         """Learn that a run's end, parking or retry has been committed, or may have been."""
         announce(self.registry.runtime, uid)
         self.sweeper.wake(type)
+        self.forget_slow_replays(uid)
+
+    def count_slow_replay(self, uid: str) -> int:
+        self._slow_replays[uid] += 1
+        return self._slow_replays[uid]
+
+    def forget_slow_replays(self, uid: str) -> None:
+        del self._slow_replays[uid]
 
     def note_droppable(self, run: Run, is_droppable: bool) -> None:
         self._resting.pop(run, None)

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 
 _WAIT_FOR_STORE = 0.5
 _WAITS_NAMED = 8  # in its head
+_MOST_SLOW_REPLAYS = 5  # in a row
 
 
 class BodyTurn(Turn):
@@ -61,6 +62,8 @@ class Run(CommitParticipant):
     """Keeps one run's row and records in step with what its body does."""
 
     _is_busy = _is_over = _has_advanced = _has_lost_a_commit = _is_deleted = False
+    _has_regained_place = False
+    _pause = 0.0  # before it is resumed, once it has been put away
     _stored_due: float | None = None  # of its row, once the commits so far are over
     _uncommitted = _refused = 0
     _next_look: Timer | None = None
@@ -104,21 +107,20 @@ class Run(CommitParticipant):
 
     @trio.lowlevel.enable_ki_protection
     async def _main(self) -> None:
-        failure, pause = None, 0.0
+        failure = None
         try:
             if not self.sequencer.is_stopped and await self._load():
                 failure = await self.grain.run_beside_mailbox(self.turn, self.instance)
                 self.runtime.counters.turns += 1
         except StoreError as error:
             self.runtime.log.error("%s is put off: %s", self.turn.label, error)
-            self.put_away()
-            pause = _WAIT_FOR_STORE
+            self._put_off()
         except SchemaError as error:
             self._fatal = error
         self.sequencer.stop()
         if self.grain.logs is not None and self._is_busy:
             await self.grain.logs.submitted()
-        self._end(failure or self._verdict(), pause)
+        self._end(failure or self._verdict(), self._pause)
 
     def _verdict(self) -> Failure | None:
         return None if self.turn.verdict is None else self.turn.judge(None, True)
@@ -206,6 +208,7 @@ class Run(CommitParticipant):
         self.journal.add_records(change, self.journal.tentative())
         self._write(change)
         self._is_busy = False
+        self.host.forget_slow_replays(self.uid)
         is_watching = any(step.entry.kind == "wait_until" for step in waiting)
         self.runs.note_rest(self, may_be_dropped=not is_watching and due != RUNNING)
 
@@ -342,6 +345,27 @@ class Run(CommitParticipant):
     def put_away(self) -> None:
         """Stop it here, with no effect on what is stored. Its row brings it back."""
         self.turn.interrupt()
+
+    def _put_off(self) -> None:
+        self._pause = _WAIT_FOR_STORE
+        self.put_away()
+
+    def note_regaining_place(self) -> None:
+        self._has_regained_place = True
+
+    def replay_again(self, stored: Step | None) -> None:
+        """Give up a replay that was so slow that a timeout has fired, perhaps on a stored step.
+
+        The first run did not meet that timeout here. Stopping the timeouts for the replay was
+        rejected: one can fire before any step inside it has begun.
+        """
+        if self.sequencer.is_stopped:
+            return
+        if self._has_regained_place or self.host.count_slow_replay(self.uid) <= _MOST_SLOW_REPLAYS:
+            self._put_off()
+        elif stored is not None:
+            problem = f"a timeout cancels the stored step {stored.entry.label!r} in every replay"
+            self.park(SchemaError(f"{problem}: lengthen it, and retry the parked workflow"))
 
     def count_refused_step(self) -> int:
         self._refused += 1

@@ -171,6 +171,7 @@ class Sequencer:
         self._is_patient = True
         self._at_end: Step | None = None
         self._task: object = None  # of the latest step
+        self._given: Entry | None = None  # the latest whose turn has come
 
     def begin(self) -> None:
         self.is_replaying = self._journal.first_missing() is not None
@@ -201,6 +202,12 @@ class Sequencer:
     @property
     def _must_interrupt(self) -> bool:
         return self.is_cancel_asked and not self.was_interrupted
+
+    @property
+    def expects_no_timeout(self) -> bool:
+        """Tell whether it replays, at a point where the first run had nothing cancelled."""
+        given = self._given
+        return self.is_replaying and not (given and (given.status == "cancelled" or given.was_deaf))
 
     def holds_back(self, step: Step) -> bool:
         return self.is_replaying or (self._must_interrupt and not step.has_effect)
@@ -270,7 +277,7 @@ class Sequencer:
                 self._journal.pass_over(entry.order)
                 self.is_replaying &= self._journal.first_missing() is not None
             self._ended.clear()
-            step.is_given = True
+            step.is_given, self._given = True, entry
             return
         if step.is_replayed:
             heapq.heappush(self._stored, (entry.order, entry.slot, step))
@@ -405,7 +412,7 @@ class Sequencer:
             self._run.rest([step for step in every if step.due is not None])
 
     def _give(self, step: Step) -> bool:
-        step.is_given = True
+        step.is_given, self._given = True, step.entry
         step.unpark()
         return True
 

@@ -209,12 +209,19 @@ async def _turn_of_the_deaf(run: Run, step: Step) -> None:
 async def _note_cancelled(run: Run, step: Step) -> None:
     """Note that the workflow has given a step up, and by which timeout if it was by one."""
     entry, step.is_unstoppable = step.entry, False
-    entry.timeout = None
+    entry.timeout, is_unexpected = None, run.sequencer.expects_no_timeout
     run.sequencer.note_cancelled(step)
     run.journal.keep_for_now(entry)
-    timeouts = enumerate(await run.library.timeouts())
-    entry.timeout = next((n for n, timeout in timeouts if timeout.left <= _RESOLUTION), None)
+    entry.timeout = await expired_timeout(run)
     run.journal.keep_for_now(entry)
+    if is_unexpected and entry.timeout is not None:
+        run.replay_again(step if step.is_replayed else None)
+
+
+async def expired_timeout(run: Run) -> int | None:
+    """Return which of the timeouts around the current task has run out, if any has."""
+    timeouts = enumerate(await run.library.timeouts())
+    return next((n for n, timeout in timeouts if timeout.left <= _RESOLUTION), None)
 
 
 async def _until_cancelled(run: Run, step: Step) -> None:

@@ -27,6 +27,7 @@ from ._steps import (
     BRANCH,
     StepTurn,
     begin_wait,
+    expired_timeout,
     fail,
     is_due,
     packed,
@@ -254,10 +255,15 @@ class Semaphore:
 
     async def _regain_place(self) -> None:
         """Make sure of the place of a run that was inside: if it was parked since, it has none."""
-        entry = Entry(0, BRANCH.get(), "semaphore", self._name, 0, b"", 0.0)
-        await self._run.sequencer.outside_the_order(
-            entry, partial(self._wait_for_place, begin=None)
-        )
+        run, entry = self._run, Entry(0, BRANCH.get(), "semaphore", self._name, 0, b"", 0.0)
+        run.note_regaining_place()
+        is_cancellation = run.library.cancellation_test()
+        try:
+            await run.sequencer.outside_the_order(entry, partial(self._wait_for_place, begin=None))
+        except BaseException as error:
+            if is_cancellation(error) and await expired_timeout(run) is not None:
+                run.replay_again(None)  # it keeps its number in the line
+            raise
 
     def _leave(self) -> None:
         run = self._run

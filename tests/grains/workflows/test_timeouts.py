@@ -167,3 +167,61 @@ async def test_a_timeout_around_a_wait_that_began_earlier_fires(virtual, outside
 
     with trio.fail_after(1001):
         assert await virtual.run(body) == "late"
+
+
+async def test_a_pause_in_a_replay_does_not_cancel_the_stored_steps(
+    virtual, library, outside, autojump_clock
+):
+    async def then_pause():
+        await outside.step("a")
+        if outside.resumed == 2:
+            autojump_clock.jump(60)
+        await outside.step("b")
+
+    async def body(shop):
+        both = partial(library.together, then_pause, partial(outside.step, "c"))
+        outcome = await library.within(5, both)
+        await ek.sleep(1000)
+        return outcome
+
+    assert await virtual.run(body) == [None, "c"]
+    assert sorted(outside.done) == ["a", "b", "c"]
+
+
+async def test_a_timeout_that_no_replay_can_meet_parks_the_run(
+    virtual, library, outside, autojump_clock
+):
+    async def then_pause():
+        await outside.step("a")
+        autojump_clock.jump(60 * (outside.resumed > 1))
+        await outside.step("b")
+
+    async def body(shop):
+        await library.within(5, partial(library.together, then_pause, partial(outside.step, "c")))
+        await ek.sleep(1000)
+
+    with pytest.raises(ek.WorkflowFailed, match="in every replay"):
+        await virtual.run(body)
+
+
+async def test_a_timeout_does_not_fire_while_a_retried_run_waits_for_its_place(
+    virtual, library, outside, autojump_clock
+):
+    async def work():
+        async with ek.semaphore("room", 1):
+            await outside.step("a")
+            with ek.step_options(attempts=1):
+                return await outside.step("b")
+
+    async def occupy(shop):
+        async with ek.semaphore("room", 1):
+            await ek.sleep(100)
+
+    outside.failures["b"] = 1
+    task = await virtual.start(lambda shop: library.within(9, work))
+    await virtual.elapse()
+    await virtual.start(occupy, shop="b")
+    await virtual.elapse()
+    await virtual.system.parked.retry(await virtual.system.parked.list())
+    assert (await ek.result(task), outside.done) == ("b", ["a", "b", "b"])
+    assert trio.current_time() >= 100
