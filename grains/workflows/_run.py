@@ -62,7 +62,7 @@ class Run(CommitParticipant):
     """Keeps one run's row and records in step with what its body does."""
 
     _is_busy = _is_over = _has_advanced = _has_lost_a_commit = _is_deleted = False
-    _has_regained_place = False
+    _has_regained_place = _was_resumed_to_cancel = False
     _pause = 0.0  # before it is resumed, once it has been put away
     _stored_due: float | None = None  # of its row, once the commits so far are over
     _uncommitted = _refused = 0
@@ -147,6 +147,7 @@ class Run(CommitParticipant):
         self.journal.load(entries, self.row.body)
         self.sequencer.begin()
         if is_cancelled:
+            self._was_resumed_to_cancel = True
             self.sequencer.ask_to_cancel()
         return True
 
@@ -387,7 +388,7 @@ class Run(CommitParticipant):
         self.note_caught_up()
         if self._fatal is not None and not self._is_deleted:
             failure = Failure(self._fatal, crashed=False)
-        if self._is_deleted or (failure is not None and failure.cut):
+        if self._is_deleted or (failure is not None and (failure.cut or self._owes_a_cancel)):
             is_due = self._stored_due in (None, RUNNING) or self.grain.gate.broken is not None
             if self._is_busy or is_due:
                 self._hand_back(pause)
@@ -399,6 +400,11 @@ class Run(CommitParticipant):
         if self._is_busy:
             self.runs.note_rest(self, may_be_dropped=False)
         self.turn = Turn(self.grain, self.delivery)  # the body's refers to this, in a cycle
+
+    @property
+    def _owes_a_cancel(self) -> bool:
+        """Tell whether a cancel has come too late for the body, and a resumed one would get it."""
+        return self.sequencer.must_interrupt and not self._was_resumed_to_cancel
 
     def _hand_back(self, pause: float = 0.0) -> None:
         due = current_calendar() + pause if pause else AT_ONCE

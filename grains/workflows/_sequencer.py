@@ -200,7 +200,7 @@ class Sequencer:
         return step
 
     @property
-    def _must_interrupt(self) -> bool:
+    def must_interrupt(self) -> bool:
         return self.is_cancel_asked and not self.was_interrupted
 
     @property
@@ -210,11 +210,11 @@ class Sequencer:
         return self.is_replaying and not (given and (given.status == "cancelled" or given.was_deaf))
 
     def holds_back(self, step: Step) -> bool:
-        return self.is_replaying or (self._must_interrupt and not step.has_effect)
+        return self.is_replaying or (self.must_interrupt and not step.has_effect)
 
     def holds_up_cancel(self, step: Step) -> bool:
         """Tell whether a cancel waits to hear if an earlier attempt has taken effect."""
-        return self._must_interrupt and step.is_unstoppable and not step.has_effect
+        return self.must_interrupt and step.is_unstoppable and not step.has_effect
 
     async def admit(self, step: Step) -> None:
         """Wait until a step that has no outcome may begin, or begin again."""
@@ -390,7 +390,7 @@ class Sequencer:
             return True
         if self._ended:
             return self._ended[0].is_on_disk and self._give(self._ended.popleft())
-        if self._must_interrupt and self._open and not self.is_replaying:
+        if self.must_interrupt and self._open and not self.is_replaying:
             if not any(step.is_unstoppable for step in self._open.values()):
                 return self._halt(list(self._open.values()))
         elif self._halted and self._raise_interruption():

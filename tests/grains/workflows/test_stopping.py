@@ -188,3 +188,24 @@ async def test_a_shutdown_cuts_a_step_that_takes_too_long(library, outside, auto
     async with bench.open():
         await ek.result(bench.own(task))
     assert outside.done == ["stuck", "stuck", "finally"]
+
+
+async def test_a_cancel_that_comes_as_a_run_is_being_parked_is_not_lost(
+    virtual, library, outside, autojump_clock
+):
+    async def body(shop):
+        try:
+            with ek.step_options(attempts=1):
+                await outside.step("a")
+        except ConnectionError:
+            await library.sleep(5)
+            raise
+        except ek.Interrupted:
+            return await outside.step("undo")
+
+    outside.failures["a"] = 1
+    task = await virtual.start(body)
+    await trio.sleep(1)
+    await ek.cancel(task)
+    assert await ek.result(task) == "undo"
+    assert outside.done == ["a", "undo"]
