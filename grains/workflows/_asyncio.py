@@ -171,20 +171,23 @@ def _timeouts_in(coroutine: Any, loop: asyncio.AbstractEventLoop) -> Iterator[Ti
             if is_entered and timeout.when() is not None and timeout not in seen:
                 seen.add(timeout)
                 left = 0.0 if timeout.expired() else timeout.when() - loop.time()
-                yield Timeout(timeout, timeout.when(), left, partial(_shorten, timeout, loop))
+                move = partial(_move, timeout, loop)
+                yield Timeout(timeout, timeout.when(), left, move, partial(move, None))
         if getattr(link, "cr_code", None) in _WITH_TIMERS:
             own = link.cr_frame.f_locals  # from Python 3.12 on, `wait_for` has none
             if (timer := own.get("timeout_handle")) is not None:
                 timer = _NEW_TIMERS.get(waiter := own["waiter"], timer)
                 left = timer.when() - loop.time()
-                yield Timeout(waiter, timer.when(), left, partial(_release, waiter, timer))
+                # There is nothing to lift, as an interruption ends the wait.
+                yield Timeout(waiter, timer.when(), left, partial(_release, waiter, timer), bool)
 
 
-def _shorten(timeout: Any, loop: asyncio.AbstractEventLoop, left: float) -> None:
+def _move(timeout: Any, loop: asyncio.AbstractEventLoop, left: float | None) -> None:
+    """Shorten a timeout to that many seconds from now, or lift it."""
     if in_trio_task():  # `reschedule` needs its loop to be running
-        loop.call_soon(_shorten, timeout, loop, left)
-    elif timeout._state.value == "active":
-        timeout.reschedule(min(timeout.when(), loop.time() + left))
+        loop.call_soon(_move, timeout, loop, left)
+    elif timeout._state.value == "active" and timeout.when() is not None:
+        timeout.reschedule(None if left is None else min(timeout.when(), loop.time() + left))
 
 
 def _release(waiter: asyncio.Future[None], old: asyncio.TimerHandle, left: float) -> None:

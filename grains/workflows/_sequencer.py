@@ -38,6 +38,7 @@ class Timeout(NamedTuple):
     when: float  # on the library's clock
     left: float
     shorten: Callable[[float], object]  # to that many seconds from now
+    lift: Callable[[], object]
 
 
 class Step:
@@ -287,6 +288,10 @@ class Sequencer:
 
     async def interruption_of(self, step: Step) -> BaseException:
         """Return what a halted step raises, unless its task is cancelled first."""
+        if not self.is_stopped:
+            # One that cancelled the clean-up would put its own error in the interruption's place.
+            for timeout in await self._library.timeouts():
+                timeout.lift()
         step.has_unwound = True
         self.look()
         while step.interruption is None and not self.is_stopped:

@@ -31,7 +31,10 @@ class OnTrio:
     async def timeouts(self) -> list[Timeout]:
         now, scopes = trio.current_time(), scopes_around(trio.lowlevel.current_task())
         timed = ((scope, scope.deadline) for scope in scopes if scope.deadline < math.inf)
-        return [Timeout(scope, when, when - now, partial(_shorten, scope)) for scope, when in timed]
+        return [
+            Timeout(scope, when, when - now, partial(_shorten, scope), partial(_lift, scope))
+            for scope, when in timed
+        ]
 
     def timers(self, waiting: list[Step]) -> dict[float, float]:
         now, tasks = trio.current_time(), [self._root]
@@ -84,3 +87,7 @@ def has_cancelled(error: BaseException) -> bool:
 
 def _shorten(scope: trio.CancelScope, left: float) -> None:
     scope.deadline = min(scope.deadline, trio.current_time() + left)
+
+
+def _lift(scope: trio.CancelScope) -> None:
+    scope.deadline = math.inf

@@ -209,3 +209,25 @@ async def test_a_cancel_that_comes_as_a_run_is_being_parked_is_not_lost(
     await ek.cancel(task)
     assert await ek.result(task) == "undo"
     assert outside.done == ["a", "undo"]
+
+
+@pytest.mark.parametrize("is_in_a_branch", [False, True])
+async def test_a_timeout_around_a_cancel_cuts_neither_it_nor_its_clean_up(
+    virtual, library, outside, is_in_a_branch, autojump_clock
+):
+    async def work():
+        try:
+            await ek.sleep(1000)
+        finally:
+            await ek.sleep(500, name="cool down")
+            await outside.step("undo")
+
+    async def body(shop):
+        await library.within(9, partial(library.together, work) if is_in_a_branch else work)
+        await outside.step("pay")
+
+    task = await virtual.start(body)
+    await trio.sleep(1)
+    await ek.cancel(task)
+    assert await was_cancelled(task)
+    assert outside.done == ["undo"]
