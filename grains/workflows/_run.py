@@ -157,9 +157,14 @@ class Run(CommitParticipant):
         sequencer = self.sequencer
         try:
             yield from self.library.drive(body)
+            yield from sequencer.outlast_clean_up().__await__()
             if not sequencer.is_stopped:
                 self._keep_result(self.turn.take_result())
-        except (GeneratorExit, KeyboardInterrupt, SystemExit, Exception):
+        except (GeneratorExit, KeyboardInterrupt, SystemExit):
+            raise
+        except Exception:
+            if not self.journal.has_tentative_failure:  # else it is parked, and cleans up later
+                yield from sequencer.outlast_clean_up().__await__()
             raise
         except BaseException as error:
             if sequencer.is_stopped:

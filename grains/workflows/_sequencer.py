@@ -332,6 +332,8 @@ class Sequencer:
 
     async def outlast_clean_up(self) -> None:
         """Wait for the branches that still clean up, as `asyncio.gather` has not."""
+        if not self.was_interrupted:
+            return
         end = self._at_end = Step(Entry(0, "", "step", "", 0, b"", 0.0))
         self._stir()
         self.look()

@@ -1,6 +1,7 @@
 """A cancel lets a workflow clean up. A shutdown lets its steps finish, and it goes on elsewhere."""
 
 import asyncio
+from contextlib import nullcontext, suppress
 from functools import partial
 
 import pytest
@@ -230,4 +231,29 @@ async def test_a_timeout_around_a_cancel_cuts_neither_it_nor_its_clean_up(
     await trio.sleep(1)
     await ek.cancel(task)
     assert await was_cancelled(task)
+    assert outside.done == ["undo"]
+
+
+@pytest.mark.parametrize("refuses", [False, True])
+async def test_a_body_that_catches_its_cancel_still_lets_its_branches_clean_up(
+    virtual, library, outside, refuses, autojump_clock
+):
+    async def work():
+        try:
+            await ek.sleep(1000, name="work")
+        finally:
+            await ek.step("slow", library.sleep, 5)
+            await outside.step("undo")
+
+    async def body(shop):
+        with suppress(ek.Interrupted):
+            await library.together(partial(ek.sleep, 1000), work)
+        if refuses:
+            raise ek.Refusal
+
+    task = await virtual.start(body)
+    await trio.sleep(1)
+    await ek.cancel(task)
+    with pytest.raises(ek.Refusal) if refuses else nullcontext():
+        await ek.result(task)
     assert outside.done == ["undo"]
