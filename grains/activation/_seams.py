@@ -169,7 +169,10 @@ class Workflows(Protocol):
     def note_deletion(self, grain: Any, change: Change) -> None: ...
 
     async def wakings_for(self, grain: Any) -> Any:
-        """Return the participant by which a change of the stored state is shown to its runs."""
+        """Return the participant by which a change of the stored state is shown to its runs.
+
+        Return None if they are about to be shown the one before.
+        """
 
     def note_parked(
         self, grain: Any, change: Change, row: StoredMail, error: BaseException

@@ -11,7 +11,14 @@ from uuid import UUID
 
 import trio
 
-from einkorn._core.errors import EinkornError, NameTaken, OutcomeUnknown, SchemaError, StoreError
+from einkorn._core.errors import (
+    EinkornError,
+    NameTaken,
+    NotDelivered,
+    OutcomeUnknown,
+    SchemaError,
+    StoreError,
+)
 from einkorn.store import Change, check_name
 from einkorn.supervision import (
     CURRENT,
@@ -39,6 +46,8 @@ from ..classes._ref import GrainRef, as_grain_ref
 from ..state._edit import Edit, needs_old_slots
 
 T = TypeVar("T")
+
+_WAIT_FOR_WORKFLOWS = 0.01
 
 
 @gives_ref
@@ -130,12 +139,18 @@ async def _delete(_: object) -> None:
 
 async def restore(ref: GrainRef, *when: int | None) -> bool:
     """Put a grain's fields back from its history, and say whether that has changed them."""
-    return bool(await _ask(ref, "<restore>", *when))
+    deadline = trio.current_time() + ref._options.timeout
+    while (has_changed := await _ask(ref, "<restore>", *when)) is None:
+        if trio.current_time() >= deadline:
+            why = "its workflows have yet to see the restore before this one"
+            raise NotDelivered(f"{ref._label()} was not restored: {why}")
+        await trio.sleep(_WAIT_FOR_WORKFLOWS)
+    return bool(has_changed)
 
 
 @raises(LookupError, SchemaError)
 @from_any_task  # as the turns of a class on asyncio are
-async def _restore(_: object, *when: int | None) -> bool:
+async def _restore(_: object, *when: int | None) -> bool | None:
     transaction, grain = _here()
     for observer in grain.observers:
         if observer.restore is not None:
@@ -143,11 +158,17 @@ async def _restore(_: object, *when: int | None) -> bool:
     raise SchemaError(f"{grain.subject} was not restored: its host's code has no @ek.history")
 
 
-async def _with_wakings(transaction: Transaction, replace: Callable[[], Awaitable[bool]]) -> bool:
-    """Replace the state. No instance sees that, so the workflows that wait are made to look."""
+async def _with_wakings(
+    transaction: Transaction, replace: Callable[[], Awaitable[bool]]
+) -> bool | None:
+    """Replace the state. No instance sees that, so the workflows that wait are made to look.
+
+    Do nothing, and return None, if they have yet to look at the state that would go.
+    """
     if not (grain := transaction.grain).spec.workflows:
         return await replace()
-    wakings = await grain.grain_class.registry.workflows.wakings_for(grain)
+    if (wakings := await grain.grain_class.registry.workflows.wakings_for(grain)) is None:
+        return None
     has_changed = await replace()
     if transaction.replacement is not None and not transaction.replacement.erase:
         transaction.join(wakings)

@@ -25,7 +25,7 @@ from ..mail._delivery import Delivery
 from ..mail._outbox import Outbox
 from ..mail._parking import postpone
 from ..mail._poison import PoisonSearch
-from ..mail._signals import CANCEL, read_signal
+from ..mail._signals import CANCEL, WAKE, read_signal, signal_stream
 from ..mail._streams import handle_stream
 from ..state._fields import STATE
 from ._layout import Head, Keys, deletion_note
@@ -91,11 +91,15 @@ class WorkflowHost:
         if isinstance(grain.runs, GrainRuns):
             grain.runs.abandon_all()
 
-    async def wakings_for(self, grain: Activation) -> Outbox:
+    async def wakings_for(self, grain: Activation) -> Outbox | None:
         signals, type = Outbox(self.scheduler, None), grain.grain_class.name
         uids = dict.fromkeys(grain.runs.uids if isinstance(grain.runs, GrainRuns) else ())
         await grain.gate.drained()
         for uid in uids | dict.fromkeys(await watchers_of(self.backend, type, grain.id)):
+            if grain.instance is None:  # which is what brings the runs back before a turn
+                ends = await self.backend.stream_ends(type, grain.id, signal_stream(uid, WAKE))
+                if ends is not None and ends[0].due == AT_ONCE:  # else the grain cannot activate
+                    return None
             add_wake(self.registry, signals, type, grain.id, uid)
         return signals
 

@@ -168,6 +168,9 @@ class Gate:
     async def set(self, is_open):
         self.is_open = is_open
 
+    async def read(self):
+        return self.is_open
+
     @ek.workflow
     async def _wait(self):
         return await ek.wait_until(lambda: self.is_open, timeout=9999)
@@ -241,3 +244,19 @@ async def test_a_workflow_erases_another_grain_once_and_then_its_own(virtual, au
         await ek.result(task)
     await virtual.elapse()
     assert (await virtual.ledger.add(0), await virtual.count_records()) == (5, 0)
+
+
+@pytest.mark.parametrize("is_put_away", [False, True])
+async def test_a_wait_sees_the_first_of_two_restores(system, is_put_away, autojump_clock):
+    gate = system.lookup(Gate, "a")
+    await gate.set(True)
+    await gate.set(False)
+    task = await gate.begin()
+    await settle(system)
+    if is_put_away:
+        await ek.stop(gate)
+    await system.restore(gate, 1)
+    await system.restore(gate, 2)
+    await settle(system)
+    assert [step.result for step in await system.steps(task)] == [True]
+    assert not await gate.read()
