@@ -92,6 +92,14 @@ class Run(CommitParticipant):
         self._leaving: dict[Entry, SemaphorePlace | None] = {}  # None once that is under way
 
     @property
+    def name(self) -> str:
+        return f"{self.grain.subject}.{self.delivery.handler.name}"
+
+    @property
+    def has_returned(self) -> bool:
+        return self._ending is not None and self._ending[0] == "done"
+
+    @property
     def may_begin_steps(self) -> bool:
         grain = self.grain
         is_moving = grain.grain_class.placement.is_winding_down(grain)

@@ -128,6 +128,7 @@ async def perform(
     """Return a step's result or raise its error. If it has none yet, `act` gives it one."""
     sequencer = run.sequencer
     if sequencer.is_stopped:
+        _warn_if_left_behind(run, kind, name)
         await _slow_down(run)
     else:
         sequencer.check_name((BRANCH.get(), kind, name))
@@ -142,7 +143,16 @@ async def perform(
             await _until_given(run, step, act)
     finally:
         sequencer.close(step)
+        if step.is_halted and not step.entry.is_over and not run.library.cancellations():
+            _warn_if_left_behind(run, kind, name)
     return _outcome(run, step)
+
+
+def _warn_if_left_behind(run: Run, kind: Kind, name: str) -> None:
+    """Say that an effect is lost. Waiting for it was rejected: its task may never end."""
+    if run.has_returned and kind in ("step", "call", "send"):
+        problem = "%s has returned before its step %r was over, which is dropped"
+        run.runtime.log.error(f"{problem}: await the task that runs it", run.name, name)
 
 
 async def _slow_down(run: Run) -> None:

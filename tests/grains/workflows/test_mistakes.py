@@ -1,5 +1,6 @@
 """What people get wrong in a workflow's body must not repeat an effect, or lose one."""
 
+import asyncio
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
@@ -191,3 +192,21 @@ async def test_a_loop_that_catches_its_putting_away_does_not_spin(
     assert 1000 <= len(rounds) < 1100
     assert "goes on all the same" in caplog.text
     await ek.result(task)
+
+
+@pytest.mark.parametrize("library", [OnAsyncio])
+@pytest.mark.parametrize("fate", ["not begun", "under way", "cancelled"])
+async def test_a_step_that_the_body_leaves_behind_is_reported(
+    virtual, outside, fate, caplog, autojump_clock
+):
+    async def body(shop):
+        mail = asyncio.create_task(outside.step("mail"))
+        if fate != "not begun":
+            await ek.sleep(1)
+        if fate == "cancelled":
+            mail.cancel()
+
+    outside.hold("mail")
+    await virtual.run(body)
+    await virtual.elapse()
+    assert caplog.text.count("before its step 'mail' was over") == (fate != "cancelled")
