@@ -134,17 +134,25 @@ class PoisonSearch:
 
         Kept apart in time, a task and a message cannot be blamed for each other's deaths.
         """
-        if not task.deaths:
-            return False
-        policy, pause = self._policy(task), _WAIT_FOR_LOCK if self._lock.held else None
-        if policy.pause_after(task.failures + task.deaths) is None and self._blames_deaths():
-            self._park(task, task.deaths)
+        if self.parks(task):
             return True
-        if task.inherited and task.due == AT_ONCE and task.deaths > _PROMPT_RESTARTS:
-            pause = policy.pause_after(task.deaths - _PROMPT_RESTARTS)
-        if pause is not None:
+        if (pause := self.pause_before(task)) is not None:
             postpone(self._grain, task, pause)
         return pause is not None
+
+    def parks(self, task: StoredMail) -> bool:
+        """Park a task whose process has died too often, and tell whether it was."""
+        if not (task.deaths and self._blames_deaths()):
+            return False
+        if is_spent := self._policy(task).pause_after(task.failures + task.deaths) is None:
+            self._park(task, task.deaths)
+        return is_spent
+
+    def pause_before(self, task: StoredMail) -> float | None:
+        """Return how long a task must wait because of the deaths of its process, if at all."""
+        if task.inherited and task.due == AT_ONCE and task.deaths > _PROMPT_RESTARTS:
+            return self._policy(task).pause_after(task.deaths - _PROMPT_RESTARTS)
+        return _WAIT_FOR_LOCK if task.deaths and self._lock.held else None
 
     def _is_candidate(self, mail: StoredMail) -> bool:
         deaths = deaths_of(mail)

@@ -191,15 +191,15 @@ class GrainRuns:
             run.wake(change := run.new_change())
             self.grain.write(change)
         elif self.host.scheduler.tasks.has_room(self.grain, task.mail):
-            self._start(task, None)
+            if not self._poison_search().holds_back(task.mail):
+                self._add_run(task).start()
 
-    def _start(self, task: Delivery, on_caught_up: Callable[[], object] | None) -> bool:
-        scheduler = self.host.scheduler
-        if PoisonSearch(self.grain, scheduler.isolation, scheduler.parking).holds_back(task.mail):
-            return False
+    def _poison_search(self) -> PoisonSearch:
+        return PoisonSearch(self.grain, self.host.scheduler.isolation, self.host.scheduler.parking)
+
+    def _add_run(self, task: Delivery) -> Run:
         run = self._runs[task.mail.uid] = Run(self, task, BodySteps)
-        run.start(on_caught_up)
-        return True
+        return run
 
     async def take_signal(self, signal: StoredMail) -> None:
         """Consume a signal, in a commit that has its run look at what has happened."""
@@ -312,7 +312,11 @@ class GrainRuns:
         except SchemaError as error:
             parking.park_now(grain, row, error)
             return []
-        return [caught_up] if self._start(task, caught_up.set) else []
+        if (search := self._poison_search()).parks(row):
+            return []
+        # Only its steps are postponed, as its condition must see the turns meanwhile.
+        self._add_run(task).start(caught_up.set, search.pause_before(row))
+        return [caught_up]
 
     # Leaving.
 

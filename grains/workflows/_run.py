@@ -64,6 +64,7 @@ class Run(CommitParticipant):
     _is_busy = _is_over = _has_advanced = _has_lost_a_commit = _is_deleted = False
     _has_regained_place = _was_resumed_to_cancel = False
     _pause = 0.0  # before it is resumed, once it has been put away
+    _postponed_until: float | None = None  # its steps, as one of them may kill the process
     _stored_due: float | None = None  # of its row, once the commits so far are over
     _uncommitted = _refused = 0
     _next_look: Timer | None = None
@@ -103,13 +104,23 @@ class Run(CommitParticipant):
     def may_begin_steps(self) -> bool:
         grain = self.grain
         is_moving = grain.grain_class.placement.is_winding_down(grain)
-        return not (is_moving or grain.leaving or self.runtime.closing)
+        return not (is_moving or grain.leaving or self.runtime.closing or self._is_postponed)
+
+    @property
+    def _is_postponed(self) -> bool:
+        if (until := self._postponed_until) is None or not self.row.deaths:
+            return False
+        return self.runtime.now() < until or self.host.scheduler.isolation.held
 
     # Beginning.
 
-    def start(self, on_caught_up: Callable[[], object] | None = None) -> None:
+    def start(
+        self, on_caught_up: Callable[[], object] | None = None, steps_after: float | None = None
+    ) -> None:
         """Mark the row as running, which counts the attempt, and go on once that is on disk."""
         self._on_caught_up = on_caught_up
+        if steps_after is not None:
+            self._postponed_until = self.runtime.now() + steps_after
         self.rouse()
         self.store([], AfterCommit(lambda _: self.runtime.start_task(self._main)))
 
@@ -214,7 +225,8 @@ class Run(CommitParticipant):
         if RUNNING not in dues and self._waits_for_its_own_timer(waiting):
             return
         due = RUNNING if RUNNING in dues else min(dues)  # that is due only on the next node
-        self.row = replace(self.row, deaths=0)
+        if due != RUNNING or self._postponed_until is None:  # else a step is still under suspicion
+            self.row = replace(self.row, deaths=0)
         change, self._stored_due = self.new_change(), None if due == RUNNING else due
         change.rewrite = (replace(self.row, due=due),)
         labels = sorted(step.entry.label for step in waiting)[:_WAITS_NAMED]

@@ -1,16 +1,20 @@
 """Sleeps, conditions, results and semaphores are waits that outlast the process."""
 
 import gc
+import math
 import weakref
+from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 
 import pytest
 import trio
-from flows import Bench, Ledger
+from flows import Bench, Ledger, OnTrio
 
 import einkorn as ek
 from einkorn.grains.mail import _tasks
 from einkorn.grains.workflows import _host, list_runs
+from einkorn.store import RUNNING, Change, MemoryBackend
 
 
 async def heads(bench):
@@ -305,3 +309,38 @@ async def test_runs_on_more_grains_than_may_be_active_all_end(library, outside, 
             await bench.shop(number).set(True)
         assert [await ek.result(task) for task in tasks] == [2] * 9
         assert await bench.system.tombstones.list() == []
+
+
+async def test_a_run_that_is_postponed_after_deaths_misses_no_turn(outside, autojump_clock):
+    @ek.grain
+    @ek.retry(attempts=9, backoff=50)
+    class Door:
+        is_open: bool = False
+
+        async def begin(self):
+            return await ek.start_task(self._run)
+
+        async def set(self, is_open):
+            self.is_open = is_open
+
+        @ek.workflow
+        async def _run(self):
+            wait = partial(ek.wait_until, lambda: self.is_open, 1000)
+            return await OnTrio.together(wait, partial(outside.step, "deadly"))
+
+    async def rows():
+        return await store.due_mail("Door", 1, math.inf, 9, 9999)
+
+    outside.hold("deadly")
+    async with ek.open_system(store := MemoryBackend(), classes=[Door]) as system:
+        task = await system.lookup(Door, 1).begin()
+        await trio.sleep(1)
+        handle = system._runtime.codec.encode(task)
+    await store.commit([Change(rewrite=[replace(*await rows(), due=RUNNING, deaths=3)])])
+    outside.release("deadly")
+    async with ek.open_system(store, classes=[Door]) as system:
+        await trio.sleep(40)
+        assert outside.done == ["deadly"]
+        await system.lookup(Door, 1).set(True)
+        await system.lookup(Door, 1).set(False)
+        assert await ek.result(system._runtime.codec.decode(handle)) == [True, "deadly"]
