@@ -190,9 +190,10 @@ class GrainRuns:
         if (run := self._runs.get(task.mail.uid)) is not None:
             run.wake(change := run.new_change())
             self.grain.write(change)
-        elif self.host.scheduler.tasks.has_room(self.grain, task.mail):
-            if not self._poison_search().holds_back(task.mail):
-                self._add_run(task).start()
+            return
+        has_room = self.host.scheduler.tasks.has_room(self.grain, task.mail)
+        if has_room and not self._poison_search().holds_back(task.mail):
+            self._add_run(task).start()
 
     def _poison_search(self) -> PoisonSearch:
         return PoisonSearch(self.grain, self.host.scheduler.isolation, self.host.scheduler.parking)
