@@ -461,7 +461,7 @@ class Sequencer:
         for entry in new:
             self._journal.settle(entry, "interrupted")
         if new:
-            self._run.store(new)
+            self._run.store([*self._journal.tentative(), *new])  # what has led to them, too
         for step in self._halted:
             step.halt()
         return True

@@ -205,7 +205,7 @@ async def other_run(run: Run, ref: GrainRef, uid: str, step: Step) -> None:
             await fail(run, step, error)
             return
         settle(run, step, "refused", packed(run, step, error))
-        await run.commit(step, [step.entry])
+        await run.commit(step, [*run.journal.tentative(step.known), step.entry])
     else:
         await _end(run, step, result)
 

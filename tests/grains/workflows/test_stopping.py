@@ -257,3 +257,43 @@ async def test_a_body_that_catches_its_cancel_still_lets_its_branches_clean_up(
     with pytest.raises(ek.Refusal) if refuses else nullcontext():
         await ek.result(task)
     assert outside.done == ["undo"]
+
+
+async def test_an_interrupted_step_is_stored_with_the_time_in_its_arguments(
+    virtual, library, outside, autojump_clock
+):
+    async def body(shop):
+        await library.sleep(5)
+        try:
+            await ek.step("stamp", str, ek.now())
+        except ek.Interrupted:
+            await library.sleep(5)
+            return await outside.step("undo")
+
+    task = await virtual.start(body)
+    await trio.sleep(1)
+    await ek.cancel(task)
+    await trio.sleep(6)
+    await virtual.evict()
+    assert await ek.result(task) == "undo"
+
+
+async def test_a_childs_refusal_is_stored_with_the_time_read_before_it(
+    virtual, library, autojump_clock
+):
+    async def child(shop):
+        raise ek.Refusal
+
+    async def parent(shop, task):
+        times.append(ek.now())
+        with suppress(ek.Refusal):
+            await ek.result(task)
+        await library.sleep(5)
+
+    times, refused = [], await virtual.start(child, shop="b")
+    await virtual.elapse()
+    task = await virtual.start(parent, refused)
+    await trio.sleep(1)
+    await virtual.evict()
+    await ek.result(task)
+    assert times == [times[0]] * 2
