@@ -70,7 +70,7 @@ from .inspection._status import (
     status,
     summarize_cell,
 )
-from .inspection._watchdog import Watchdog
+from .inspection._watchdog import Stall, Watchdog
 from .limits._arena import SLOT_BYTES, check_slot_count, keeps_ephemeral, reset_arena, too_large
 from .limits._capabilities import BUILT_IN, requires
 from .limits._reductions import reductions

@@ -101,8 +101,10 @@ def summarize_cell(cell: Cell) -> dict[str, Any]:
 
 def describe_tree(root: Root) -> dict[str, Any]:
     """Describe the top of the tree, level by level. A node counts its children, and lists some."""
-    top: dict[str, Any] = {"count": len(root.children), "children": []}
-    waiting: deque[tuple[dict[str, Any], Iterable[Actor], int]] = deque([(top, root.children, 1)])
+    failed = [one for one in dict.fromkeys(root.failed) if one not in root.children]
+    top: dict[str, Any] = {"count": len(failed) + len(root.children), "children": []}
+    tops = chain(failed, root.children)
+    waiting: deque[tuple[dict[str, Any], Iterable[Actor], int]] = deque([(top, tops, 1)])
     rows, looks = _MOST_ROWS, _MOST_LOOKED_AT
     while waiting and rows and looks:
         node, children, depth = waiting.popleft()
@@ -144,4 +146,6 @@ def _describe(actor: Actor) -> dict[str, Any]:
     if isinstance(actor, Supervisor):
         left = 0 if actor.exhausted else actor.budget.remaining(trio.current_time())
         row |= {"strategy": actor.spec.policy.strategy, "budget": actor.budget.limit, "left": left}
+        if actor.exhausted and actor.failure is not None:
+            row["gave_up_on"] = actor.failure[0]
     return row

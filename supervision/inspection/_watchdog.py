@@ -8,6 +8,8 @@ import sys
 import threading
 import time
 import traceback
+from collections import deque
+from dataclasses import dataclass
 from types import FrameType
 
 from ..crashes._describe import is_plumbing
@@ -18,11 +20,23 @@ _LIMIT = 0.5
 _LOOK_EVERY = 0.05
 
 
+@dataclass(slots=True)
+class Stall:
+    """Says which turn has held the loop. What its class's `@ek.observe` hides is None."""
+
+    time: float  # when it began, by the machine's clock
+    seconds: float
+    subject: str
+    method: str | None
+    where: str | None
+
+
 class Watchdog:
     """Watches the loop from a thread, for as long as its `with` block lasts."""
 
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: Runtime, stalls: deque[Stall] | None = None) -> None:
         self._runtime = runtime
+        self._stalls = deque[Stall](maxlen=1) if stalls is None else stalls
         self._loop_thread = threading.get_ident()
         self._stopped = threading.Event()
         self._thread = threading.Thread(target=self._watch, name="einkorn watchdog", daemon=True)
@@ -49,10 +63,15 @@ class Watchdog:
         elif step and self._since and (blocked := now - self._since + _LOOK_EVERY) >= _LIMIT:
             self._since = None
             self._report(step[0], frames, blocked)
+        elif step and self._since is None:
+            self._stalls[-1].seconds = time.time() - self._stalls[-1].time
 
     def _report(self, turn: Turn, frames: list[tuple[FrameType, int]], blocked: float) -> None:
         stack = traceback.StackSummary.extract(reversed(frames))
         where = f"{stack[-1].filename}:{stack[-1].lineno}" if stack else "einkorn's own code"
+        is_hidden = turn.cell.spec.observe.current_message == "none"
+        shown = (None, None) if is_hidden else (turn.handler.name, where)
+        self._stalls.append(Stall(time.time() - blocked, blocked, turn.cell.subject, *shown))
         self._runtime.log.warning(
             "%s has blocked the event loop for %.1f s, at %s",
             *(turn.label, blocked, where),

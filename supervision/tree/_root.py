@@ -3,6 +3,7 @@
 It has no cell and no task. Its children are unrelated, so none waits for another's restart.
 """
 
+from collections import deque
 from weakref import WeakKeyDictionary
 
 import trio
@@ -15,8 +16,10 @@ from ..actors._lifecycle import DOWN, ENDED
 from ..actors._restart import wants_restart
 from ..declare._supervisor import NO_ARGUMENTS, ChildOptions
 from ..turns._turn import Turn
+from ._supervisor import Supervisor
 
 _STOPS_PER_STEP = 128
+_FAILED_KEPT = 20
 
 
 class Root:
@@ -24,6 +27,7 @@ class Root:
 
     def __init__(self) -> None:
         self.children: dict[Actor, None] = {}
+        self.failed = deque[Actor](maxlen=_FAILED_KEPT)  # supervisors that gave up, to be shown
         self._revivable: WeakKeyDictionary[Actor, ChildOptions] = WeakKeyDictionary()
 
     def adopt(self, child: Actor) -> None:
@@ -41,6 +45,8 @@ class Root:
 
     def child_ended(self, child: Actor) -> None:
         self.children.pop(child, None)
+        if isinstance(child, Supervisor) and child.exhausted:
+            self.failed.append(child)
         if child.mark is not None:
             self._revivable[child] = child.options
         child.replace_options(NO_ARGUMENTS)  # they may be live resources

@@ -1,5 +1,6 @@
 """Builds the parts of one running system, in order."""
 
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,6 +18,7 @@ from einkorn.supervision import (
     NodeRuntime,
     Root,
     SinkWriter,
+    Stall,
     TurnHooks,
     Watchdog,
     declared,
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
     from einkorn.grains.transport.server import Admin, Server
     from einkorn.grains.transport.tcp import Network
     from einkorn.grains.workflows import WorkflowHost
+
+_STALLS_KEPT = 10
 
 
 class Settings(NamedTuple):
@@ -71,6 +75,7 @@ class Node:
         committer = Committer(backend, log, settings.max_uncommitted)
         codec = Codec(settings.limits)
         self.root = Root()
+        self.stalls = deque[Stall](maxlen=_STALLS_KEPT)
         self.sink = SinkWriter(settings.tombstone_sink)
         self.runtime = runtime = NodeRuntime(
             *(codec, committer, log, provided, settings.call_timeout),
@@ -136,7 +141,7 @@ class Node:
     @trio.lowlevel.enable_ki_protection
     async def run_tasks(self) -> None:
         """Run the system's tasks, under the watchdog, until they are stopped."""
-        with Watchdog(self.runtime):
+        with Watchdog(self.runtime, self.stalls):
             await self.runtime.run_tasks()
 
     async def check_indexes(self, spec: GrainSpec) -> None:
