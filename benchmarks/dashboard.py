@@ -16,7 +16,8 @@ GRAINS = 1_000_000
 CALLERS = 256
 ACTORS = 100_000
 VIEWS = ("overview", "activity", "supervision", "tombstones", "quarantine", "parked", "nodes")
-PATHS = ("metrics", "api/tombstones/1", *(f"api/{view}" for view in VIEWS))
+SEARCHES = ("api/grains", "api/workflows", "api/tombstones?q=nothing")
+PATHS = ("metrics", "api/tombstones/1", *SEARCHES, *(f"api/{view}" for view in VIEWS))
 VISITS = 5
 
 

@@ -8,6 +8,7 @@ import trio
 from nodes import key_on, node_id, open_nodes
 from processes import PATIENCE
 from sites import Site
+from storefront import Strongbox, WebOrder, open_for_business
 
 import einkorn as ek
 
@@ -60,3 +61,21 @@ async def test_a_draining_node_is_healthy_but_not_ready(nodes):
     assert await leaving.status("healthz") == 200
     await until_status(staying, "readyz", 200)
     await staying.view("nodes", lambda data: any(n["draining"] for n in data["cluster"]["nodes"]))
+
+
+@pytest.mark.full
+async def test_a_grain_and_its_workflow_look_the_same_from_a_node_that_does_not_own_it():
+    async with open_nodes(postgres.shared().url(), classes=[WebOrder, Strongbox]) as nodes:
+        here, there = await nodes.start_many(2)
+        await open_for_business(here, key := key_on(there, WebOrder))
+        for site in map(Site.of, (here, there)):
+            grain = await site.view(
+                f"grain?class=WebOrder&key={key}",
+                lambda data: (
+                    [run["waits_for"] for run in data["workflows"]["runs"]] == [["approval"]]
+                ),
+            )
+            assert [row["method"] for row in grain["mail"]["rows"]] == ["remind"]
+            assert [row["method"] for row in grain["history"]["rows"]] == ["pay", "place"]
+            found = await site.view("grains?class=WebOrder&where=status=paid&order=-total")
+            assert [row["key"] for row in found["rows"]] == [key, "unlucky"]

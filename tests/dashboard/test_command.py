@@ -37,8 +37,10 @@ async def test_it_serves_both_until_sigterm(tmp_path):
             node.kill()
 
 
-def mistake(store, *words, status):
-    done = python("-m", "einkorn", "run", APP, "--store", store, *words, status=status)
+def mistake(store, *words, status, **variables):
+    command = ("-m", "einkorn", "run", APP, "--store", store, *words)
+    done = python(*command, status=status, env=os.environ | variables)
+    assert done.stdout == ""
     [line] = done.stderr.splitlines()
     return line
 
@@ -59,3 +61,8 @@ def test_a_mistake_gets_one_line_before_the_store_is_made(tmp_path, words, compl
 def test_a_taken_port_gets_one_line(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert "in use" in mistake(tmp_path, "--dashboard", taken.getsockname()[1], status=1)
+
+
+def test_a_token_that_is_set_but_empty_is_refused(tmp_path):
+    line = mistake(tmp_path, "--dashboard", "0", status=2, EINKORN_DASHBOARD_TOKEN="")
+    assert "EINKORN_DASHBOARD_TOKEN" in line

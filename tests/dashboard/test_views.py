@@ -5,6 +5,7 @@ import shlex
 import weakref
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 import postgres
 import pytest
@@ -258,9 +259,10 @@ async def test_the_replay_command_survives_the_shell(tmp_path):
         site = Site.of(system)
         await crash(system.lookup(Candid, 1))
         command = (await site.view("tombstones/1"))["tombstone"]["replay"]
-    program, *words = shlex.split(command)
-    assert program == "einkorn"
-    assert words == ["tombstones", "replay", "1", "--app", __file__, "--store", str(store)]
+    assert shlex.split(command) == [
+        *("cd", str(Path(__file__).parents[2]), "&&"),  # as its packages have no __init__.py
+        *("einkorn", "tombstones", "replay", "1", "--app", __name__, "--store", str(store)),
+    ]
 
 
 async def test_no_view_shows_the_password_of_a_database():

@@ -4,6 +4,7 @@ The snapshot phase of `changes` shows each grain as it was when that phase began
 and processes it takes. So the feed goes on from that moment, and repeats nothing.
 """
 
+import math
 from contextlib import aclosing
 from typing import NamedTuple
 
@@ -95,9 +96,12 @@ async def id_of(view: Snapshot, type: str, key: Key) -> int | None:
 
 
 async def history_page(
-    view: Snapshot, type: str, key: Key, before: int | None
+    view: Snapshot, type: str, key: Key, before: int | None, largest: float = math.inf
 ) -> list[PlainRevision]:
-    """Read a grain's revisions below that number, newest first. An empty page is the end."""
+    """Read a grain's revisions below that number, newest first. An empty page is the end.
+
+    One of more than `largest` bytes is not unpacked, and has only the kind "large".
+    """
     if (id := await id_of(view, type, key)) is None:
         return []
     page, room = [], PAGE_BYTES
@@ -105,6 +109,8 @@ async def history_page(
         async for revision in revisions:
             if revision.data == UNRECORDED:
                 page.append((revision, Body("unrecorded", key=await own_key(view, type, id))))
+            elif len(revision.data) > largest:
+                page.append((revision, Body("large")))
             elif (body := revision.body()) is None:
                 break
             else:

@@ -87,7 +87,7 @@ async def _holds_naive_times(
 
 
 def _times_in(value: object) -> list[datetime]:
-    items = value if isinstance(value, (list, dict, *_CONTAINERS.values())) else [value]
+    items = value if isinstance(value, list | dict | tuple | deque | set | frozenset) else [value]
     return [item for item in items if isinstance(item, datetime)]
 
 

@@ -18,17 +18,20 @@ from starlette.responses import PlainTextResponse, Response
 from starlette.routing import Route, Router
 from starlette.types import Message, Receive, Scope, Send
 
-from einkorn._core.errors import EinkornError
+from einkorn._core.errors import EinkornError, InvalidKey
 from einkorn._core.failures import ErrorInfo
 from einkorn._system import System
 from einkorn._system.admin import is_ready
 from einkorn.supervision import Runtime
 
 from ._access import Access
+from ._census import Census
+from ._commands import Launch
 from ._http import HttpServer
 from ._meter import Meter
+from ._request import Data, Refused
 from ._serve import require
-from ._views import Data, Views
+from ._views import Views
 
 _STORE_TIMEOUT = 10
 _OPEN_PATHS = ("/healthz", "/readyz")  # a prober knows neither token nor name, and learns one bit
@@ -56,13 +59,15 @@ Endpoint = Callable[[Request], Awaitable[Response]]
 
 
 class App:
-    def __init__(self, system: System, access: Access, meter: Meter, views: Views | None) -> None:
+    def __init__(
+        self, system: System, access: Access, metrics: Endpoint, views: Views | None
+    ) -> None:
         self._system = system
         self._access = access
         routes = [
             Route("/healthz", _fixed(b"ok\n", "text/plain")),
             Route("/readyz", self._readiness),
-            Route("/metrics", _metrics(system, meter)),
+            Route("/metrics", metrics),
         ]
         self._router = Router(routes + (_page(views) if views else []), redirect_slashes=False)
 
@@ -100,15 +105,12 @@ def _fixed(body: bytes, media_type: str, status: int = 200) -> Endpoint:
     return endpoint
 
 
-def _metrics(system: System, meter: Meter) -> Endpoint:
+def _metrics(system: System, meter: Meter, census: Census) -> Endpoint:
     try:
         require("metrics", "prometheus_client")
     except ImportError as error:
         return _fixed(f"{error}\n".encode(), "text/plain", 501)
-    from ._census import Census
     from ._metrics import CONTENT_TYPE, metrics_text
-
-    census = Census(system._node)
 
     async def endpoint(request: Request) -> Response:
         return Response(await metrics_text(system, meter, census), media_type=CONTENT_TYPE)
@@ -118,16 +120,15 @@ def _metrics(system: System, meter: Meter) -> Endpoint:
 
 def _page(views: Views) -> list[Route]:
     async def view(request: Request) -> Response:
-        if (shared := views.by_name.get(request.path_params["name"])) is None:
-            return _json({"error": "There is no such view."}, 404)
-        return await _answer(views, shared.get)
+        name = request.path_params["name"]
+        return await _answer(views, partial(views.get, name, request.query_params))
 
     async def tombstone(request: Request) -> Response:
         digits = request.path_params["sequence"]
         is_number = digits.isascii() and digits.isdigit() and len(digits) < 19
 
         async def detail() -> Data:
-            return {"tombstone": await views.crashes.detail(int(digits)) if is_number else None}
+            return {"tombstone": await views.tombstone(int(digits)) if is_number else None}
 
         return await _answer(views, detail)
 
@@ -139,11 +140,15 @@ def _page(views: Views) -> list[Route]:
     return routes
 
 
-async def _answer(views: Views, work_out: Callable[[], Awaitable[Data]]) -> Response:
+async def _answer(views: Views, work_out: Callable[[], Awaitable[Data | None]]) -> Response:
     problem = f"The store gave no answer in {_STORE_TIMEOUT} seconds."
     with trio.move_on_after(_STORE_TIMEOUT):
         try:
-            return _json({**await work_out(), **views.header()})
+            if (data := await work_out()) is None:
+                return _json({"error": "There is no such view."}, 404)
+            return _json({**data, **views.header()})
+        except (Refused, InvalidKey) as error:
+            return _json({"error": str(error), "still": True, **views.header()}, 400)
         except EinkornError as error:
             problem = str(error)
     return _json({"error": problem, **views.header()}, 503)
@@ -155,10 +160,12 @@ def _json(data: Data, status: int = 200) -> Response:
     return Response(text, status, media_type="application/json")
 
 
-def start_site(system: System, listening: socket.socket, access: Access, page: bool) -> None:
-    runtime, meter = system._runtime, Meter()
-    views = Views(system, meter) if page else None
-    server = HttpServer(App(system, access, meter, views), runtime.log)
+def start_site(
+    system: System, listening: socket.socket, access: Access, page: bool, launch: Launch
+) -> None:
+    runtime, meter, census = system._runtime, Meter(), Census(system._node)
+    views = Views(system, meter, census, launch) if page else None
+    server = HttpServer(App(system, access, _metrics(system, meter, census), views), runtime.log)
     runtime.attach(meter)
     runtime.start_task(partial(_run, runtime, server, listening, views))
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from einkorn._system import System
 
 from ._access import Access, Address, is_loopback, parse_address
+from ._commands import Launch
 
 if TYPE_CHECKING:
     from einkorn import blocking
@@ -33,8 +34,8 @@ def serve(
         raise TypeError(f"serve takes what open_system gives, not {type(system).__name__}")
     site, loop = Site(address, token, hosts, page), inner._runtime.loop
     if loop.thread == threading.get_ident():
-        return site.serve(inner)
-    return str(loop.portal.run_on_loop_now(site.serve, (inner,), {}))
+        return site.serve(inner, Launch())
+    return str(loop.portal.run_on_loop_now(site.serve, (inner, Launch()), {}))
 
 
 class Site:
@@ -50,7 +51,7 @@ class Site:
         else:
             require("metrics", "starlette", "hypercorn", "prometheus_client")
 
-    def serve(self, system: System) -> str:
+    def serve(self, system: System, launch: Launch) -> str:
         from ._app import start_site
 
         system._runtime.check_open()
@@ -62,7 +63,7 @@ class Site:
             raise OSError(f"cannot listen on {self._address}: {why}") from None
         reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         bound = Address(reachable, listening.getsockname()[1])
-        start_site(system, listening, self._access, self.page)
+        start_site(system, listening, self._access, self.page, launch)
         return f"http://{bound}/"
 
 

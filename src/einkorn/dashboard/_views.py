@@ -6,7 +6,6 @@ from collections.abc import Awaitable, Callable
 from dataclasses import asdict
 from functools import partial
 from itertools import islice
-from typing import Any
 
 import trio
 
@@ -15,21 +14,26 @@ from einkorn._core.time import current_calendar
 from einkorn._system import System
 from einkorn._system.admin import is_ready, survey
 from einkorn.grains import describe_parked
-from einkorn.supervision import describe_tree
+from einkorn.supervision import declared, describe_tree
 from einkorn.tombstones import Mark, unpack_marks
 
+from ._census import Census
+from ._commands import Commands, Launch
 from ._crashes import RANKED, Crashes
 from ._history import History
 from ._meter import Meter
+from ._request import Data, Parameters
 from ._top import Top
-
-Data = dict[str, Any]
+from .data import Classes, describe_grain, describe_run, find_grains, list_workflows
 
 _SAMPLE_SECONDS = 1.0
 _FRESH_SECONDS = 0.5
 _OVERVIEW_TIMEOUT = 2.0
 
 ROWS = 100
+_READS_AT_ONCE = 2  # for views that differ by visitor
+_CRASHES_OF_A_GRAIN = 10
+_RECENT_STALL = 300
 _PAGE = 10  # small, since a parked message comes with its body and a grain with all its marks
 _MOST_MARKS_READ = 2_000
 _MOST_BYTES_READ = 16 * 2**20
@@ -53,21 +57,43 @@ class SharedView:
 
 
 class Views:
-    def __init__(self, system: System, meter: Meter) -> None:
+    def __init__(self, system: System, meter: Meter, census: Census, launch: Launch) -> None:
         self._system = system
         self._history = History(system, meter)
         self._top = Top()
-        self.crashes = Crashes(system)
-        self.by_name = {
+        self._census = census
+        self._crashes = Crashes(system)
+        self._classes = Classes(system._node)
+        self._commands = Commands(system._node.backend, launch)
+        self._readers = trio.CapacityLimiter(_READS_AT_ONCE)
+        self._asked: dict[str, Callable[[Parameters], Awaitable[Data]]] = {
+            "tombstones": self._search_tombstones,
+            "grains": partial(find_grains, self._classes, self._commands),
+            "grain": self._grain,
+            "workflows": self._workflows,
+            "workflow": partial(describe_run, self._classes, self._commands),
+        }
+        self._shared = {
             "overview": SharedView(self._overview),
             "activity": SharedView(self._activity),
             "supervision": SharedView(self._supervision),
             "tombstones": SharedView(self._tombstones),
-            "quarantine": SharedView(partial(_quarantine, system)),
-            "parked": SharedView(partial(_parked, system)),
+            "quarantine": SharedView(self._marks),
+            "parked": SharedView(self._parked_mail),
             "nodes": SharedView(self._nodes),
         }
         system._runtime.attach(self._top)
+
+    async def get(self, name: str, asked: Parameters) -> Data | None:
+        """Work out a view, or return None if there is none of that name."""
+        if name == "status":  # which is only the header, so it never waits for the store
+            return {}
+        if name in self._shared and not (asked and name in self._asked):
+            return await self._shared[name].get()
+        if name not in self._asked:
+            return None
+        async with self._readers:
+            return await self._asked[name](asked)
 
     async def keep_sampling(self) -> None:
         while True:
@@ -83,6 +109,7 @@ class Views:
             "ready": is_ready(self._system),
             "store": "LMDB" if backend.folder else "PostgreSQL" if backend.fenced else "memory",
             "statistics": asdict(self._system.statistics()),
+            "needs_variable": self._commands.needs_variable,
         }
 
     def _busiest(self) -> list[Data]:
@@ -93,10 +120,15 @@ class Views:
         crashes: Data = {"latest_error": "The store is slow to answer."}
         with trio.move_on_after(_OVERVIEW_TIMEOUT):
             try:
-                crashes = {"latest": await self.crashes.latest(5)}
+                crashes = {"latest": await self._crashes.latest(5)}
             except EinkornError as error:
                 crashes = {"latest_error": str(error)}
-        return {"samples": list(self._history.samples), "busiest": self._busiest()[:5], **crashes}
+        stalls = [one for one in self._stalls() if current_calendar() - one["time"] < _RECENT_STALL]
+        load = {"samples": list(self._history.samples), "busiest": self._busiest()[:5]}
+        return {**load, "stalls": stalls[:3], **crashes}
+
+    def _stalls(self) -> list[Data]:
+        return [*map(asdict, list(self._system._node.stalls))][::-1]  # a thread adds to them
 
     async def _activity(self) -> Data:
         return {
@@ -104,22 +136,75 @@ class Views:
             "busiest": self._busiest(),
             "fullest": self._top.fullest,
             "longest": self._top.longest,
+            "stalls": self._stalls(),
         }
 
     async def _supervision(self) -> Data:
         return {"tree": describe_tree(self._system._node.root)}
 
     async def _tombstones(self) -> Data:
-        patterns = await self.crashes.patterns()
-        return {**patterns, "most_ranked": RANKED, "latest": await self.crashes.latest(20)}
+        ranking = await self._crashes.patterns() | {"most_ranked": RANKED}
+        command = self._commands.write("tombstones", "groups")
+        return {**ranking, **await self._crashes.search({}), "command": command}
+
+    async def _search_tombstones(self, asked: Parameters) -> Data:
+        return await self._crashes.search(asked) | {"still": True}
+
+    async def tombstone(self, sequence: int) -> Data | None:
+        if (shown := await self._crashes.detail(sequence)) is None:
+            return None
+        spec = self._classes.sight(shown["spec"]).spec
+        shown |= {"is_grain": spec is not None or shown["replayable"], "replay": None}
+        if not shown["has_recording"]:
+            return shown | {"advice": "No recording of this turn is kept to replay."}
+        replay = partial(self._commands.with_app, spec, "tombstones", "replay", sequence)
+        if (command := replay()) is None:
+            return shown | {
+                "advice": "A replay needs the class's file, and a store that is not in memory."
+            }
+        if spec is not None and spec.consumed:
+            shown["replay_with_effects"] = replay("--allow-effects")
+        return shown | {
+            "replay": command,
+            "advice": "Add --pdb to debug it, or --as-test for a test.",
+        }
+
+    async def _marks(self) -> Data:
+        view = await _quarantine(self._system)
+        await self._crashes.add_causes(view["marks"])
+        for mark in view["marks"]:
+            mark["command"] = self._commands.clear(
+                mark["spec"], key := mark.pop("key"), mark["subject"]
+            )
+            mark["is_grain"] = key is not None
+        return view | {"command": self._commands.list_marks()}
+
+    async def _parked_mail(self) -> Data:
+        view = await _parked(self._system)
+        await self._crashes.add_causes(view["parked"])
+        for row in view["parked"]:
+            row["command"] = self._commands.retry(row["sequence"])
+        return view | {"command": self._commands.write("parked", "list")}
+
+    async def _grain(self, asked: Parameters) -> Data:
+        grain = await describe_grain(self._classes, self._commands, asked)
+        return grain | {
+            "latest": await self._crashes.of_subjects(grain["subjects"], _CRASHES_OF_A_GRAIN)
+        }
+
+    async def _workflows(self, asked: Parameters) -> Data:
+        return await list_workflows(self._classes, asked) | {"counts": await self._census.counts()}
 
     async def _nodes(self) -> Data:
-        hosted = [one.spec for one in self._system._registry.classes.values() if one.hosted]
+        node = self._system._node
+        specs = [one.spec for one in node.registry.classes.values() if one.hosted]
+        specs_unused = declared("grain") if node.settings.classes is None else []
+        offered = {spec.name for spec in (*specs, *specs_unused) if not node.runtime.lacks(spec)}
         return {
             "cluster": await survey(self._system),
             "process": f"{socket.gethostname()}:{os.getpid()}",
-            "capabilities": sorted(self._system._runtime.capabilities),
-            "hosted": sorted(spec.name for spec in hosted),
+            "capabilities": sorted(node.runtime.capabilities),
+            "offered": sorted(offered),
         }
 
 

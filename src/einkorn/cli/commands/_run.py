@@ -6,7 +6,6 @@ import signal
 import traceback
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from einkorn._core.errors import EinkornError, StoreLocked
 from einkorn._core.failures import ErrorInfo, leaves
 from einkorn._core.log import logger
 from einkorn._system import System, expecting, open_system
+from einkorn.dashboard._commands import Launch
 from einkorn.dashboard._serve import Site
 from einkorn.store import MEMORY, is_postgres, who_locks
 from einkorn.supervision import declared
@@ -57,9 +57,11 @@ def run(app: str, store: str, reload: bool, **options: Any) -> None:
     """
     if options["dead_after"] is not None and not is_postgres(store):
         raise Problem("--dead-after is only for a store at a postgresql:// URL", 2)
-    services = _take_sites(options)
+    sites = _take_sites(options)
     loaded = load_app(app)
     settings = _settings(loaded, options)
+    launch = Launch(loaded.module, store, options["tls"])
+    services: list[Service] = []
     if reload:
         from .._reloading import Watcher
 
@@ -69,7 +71,7 @@ def run(app: str, store: str, reload: bool, **options: Any) -> None:
         logger.setLevel(logging.INFO)
     with suppress(KeyboardInterrupt):
         try:
-            trio.run(_Hosting(store, settings, services).run)
+            trio.run(_Hosting(store, settings, services, sites, launch).run)
         except BaseExceptionGroup as group:
             raise next(leaves(group)) from None
     say("Stopped")
@@ -87,10 +89,19 @@ def _settings(app: App, options: dict[str, Any]) -> dict[str, Any]:
 class _Hosting:
     """Hosts until SIGTERM. Ctrl-C is left to trio, which can interrupt a handler that spins."""
 
-    def __init__(self, store: str, settings: dict[str, Any], services: list[Service]) -> None:
+    def __init__(
+        self,
+        store: str,
+        settings: dict[str, Any],
+        services: list[Service],
+        sites: list[Site],
+        launch: Launch,
+    ) -> None:
         self._store = store
         self._settings = settings
         self._services = services
+        self._sites = sites
+        self._launch = launch
         self._present_stage = trio.CancelScope()
         self._is_open = False
 
@@ -126,11 +137,17 @@ class _Hosting:
             raise Problem(str(error)) from None
 
     async def _serve(self, system: System) -> None:
+        try:
+            urls = [site.serve(system, self._launch) for site in self._sites]
+        except OSError as error:
+            raise Problem(str(error)) from None
         async with trio.open_nursery() as nursery:
             self._is_open, self._present_stage = True, nursery.cancel_scope
             for service in self._services:
                 nursery.start_soon(service, system)
             self._announce(system)
+            for site, url in zip(self._sites, urls, strict=True):
+                say(f"Dashboard at {url}" if site.page else f"Metrics at {url}metrics")
             await trio.sleep_forever()
 
     def _announce(self, system: System) -> None:
@@ -157,10 +174,12 @@ def _cannot_start(error: BaseException) -> BaseException:
     return Problem(f"the node could not start: {ErrorInfo.of(error)} ({where})")
 
 
-def _take_sites(options: dict[str, Any]) -> list[Service]:
+def _take_sites(options: dict[str, Any]) -> list[Site]:
     """Take the dashboard's options out, and refuse bad ones before the store opens."""
     pages = [(options.pop("dashboard"), True), (options.pop("metrics"), False)]
     token, hosts = options.pop("dashboard_token"), options.pop("dashboard_hosts") or ()
+    if token is None:  # click takes an empty variable for an unset one, which would let anyone in
+        token = os.environ.get("EINKORN_DASHBOARD_TOKEN")
     try:
         sites = [Site(at, token, hosts, page) for at, page in pages if at is not None]
     except ValueError as error:
@@ -172,9 +191,4 @@ def _take_sites(options: dict[str, Any]) -> list[Service]:
     for name in ("token", "hosts"):
         if not sites and source(f"dashboard_{name}") is ParameterSource.COMMANDLINE:
             raise Problem(f"--dashboard-{name} needs --dashboard or --metrics", 2)
-    return [partial(_serve, site) for site in sites]
-
-
-async def _serve(site: Site, system: System) -> None:
-    url = site.serve(system)
-    say(f"Dashboard at {url}" if site.page else f"Metrics at {url}metrics")
+    return sites

@@ -25,10 +25,10 @@ export function duration(seconds) {
   return seconds < 60 ? `${precise.format(seconds)} s` : span(seconds);
 }
 
-export function span(seconds) {
+export function span(seconds, round = Math.floor) {
   const units = [[86400, "d"], [3600, "h"], [60, "min"]];
   const [size, unit] = units.find(([size]) => seconds >= size) ?? [1, "s"];
-  return `${Math.floor(Math.max(seconds, 0) / size)} ${unit}`;
+  return `${round(Math.max(seconds, 0) / size)} ${unit}`;
 }
 
 export function clock(time) {

@@ -4,7 +4,7 @@ import { chart } from "./charts.js";
 import { latestCrashes } from "./crashes.js";
 import { el } from "./dom.js";
 import { count, duration, rate } from "./format.js";
-import { alarming, bar, card, name, pair, subject, table } from "./parts.js";
+import { ago, alarming, bar, card, name, pair, subject, table } from "./parts.js";
 
 const LATELY = "over the last 10 seconds";
 const NO_CALLS = "No calls in the last 10 seconds.";
@@ -55,7 +55,10 @@ function tiles(statistics) {
     tile("Active grains", count(statistics.active_grains)),
     tile("Turns", count(statistics.turns)),
     tile("Commits", count(statistics.commits)),
+    tile("Transactions", count(statistics.transactions)),
+    tile("Transaction reruns", count(statistics.reruns)),
     tile("Reminder lag", duration(statistics.reminder_lag)),
+    tile("Failed tells", alarming(statistics.failed_tells, count)),
     tile("Parked", alarming(statistics.parked, count)),
     tile("Mail with no class", alarming(statistics.unhosted, count)),
     tile("Store failures", alarming(failures, count)),
@@ -71,9 +74,21 @@ function busiest(rows) {
   return card("Busiest", LATELY, table(columns, rows, NO_CALLS));
 }
 
+function stalls({ stalls: rows, now }) {
+  const columns = [
+    ["Turn", (row) => subject(row.subject, row.method), "half"],
+    ["At", (row) => el("span", { class: "subject" }, row.where), "half"],
+    ["For", (row) => alarming(row.seconds, duration), "number"],
+    ["When", (row) => ago(row.time, now), "number extra"],
+  ];
+  const note = "nothing else ran meanwhile, so move such work to a thread";
+  return rows.length > 0 && card("Blocked the loop", note, table(columns, rows, "", (r) => r.time));
+}
+
 export function overview(data) {
   const charts = CHARTS.map((one) => chart(one, data.samples));
-  return [tiles(data.statistics), pair(charts, busiest(data.busiest), latestCrashes(data))];
+  const cards = pair(charts, busiest(data.busiest), latestCrashes(data));
+  return [tiles(data.statistics), stalls(data), cards];
 }
 
 function methods(rows) {
@@ -105,10 +120,10 @@ function longest(rows) {
     ["Turn", (row) => subject(row.subject, row.method), "wide"],
     ["Running for", (row) => duration(row.age), "number"],
   ];
-  return card("Longest turns", null, table(columns, rows, "No turn has run for over 100 ms."));
+  return card("Longest turns", "running now", table(columns, rows, "None is over 100 ms old."));
 }
 
 export function activity(data) {
   const stuck = el("div", { class: "stack" }, fullest(data.fullest), longest(data.longest));
-  return [pair(busiest(data.busiest), stuck), methods(data.methods)];
+  return [stalls(data), pair(busiest(data.busiest), stuck), methods(data.methods)];
 }

@@ -2,7 +2,7 @@
 
 import { el, svg } from "./dom.js";
 import { count, counted } from "./format.js";
-import { alarming, badge, card, empty, facts, subject, table } from "./parts.js";
+import { alarming, badge, card, empty, facts, footnote, subject, table } from "./parts.js";
 
 const TONES = { running: "green", restarting: "gold", failed: "red", quarantined: "red" };
 const NODE_TONES = ["gold", "blue", "green", "violet", "teal", "grey"];
@@ -11,6 +11,7 @@ function remarks(actor) {
   return [
     actor.strategy,
     actor.restart,
+    actor.gave_up_on && `gave up on ${actor.gave_up_on}`,
     actor.budget != null && `budget ${actor.left} of ${actor.budget}`,
     actor.restarts > 0 && counted(actor.restarts, "restart"),
     actor.last_exit && `last exit ${actor.last_exit}`,
@@ -35,12 +36,12 @@ export function supervision({ tree }) {
   return card("Supervision tree", "this node's actors", tree.count ? root : none);
 }
 
-function alone({ process, store, capabilities, hosted }) {
+function alone({ process, store, capabilities, offered }) {
   const about = facts([
     ["Process", process],
     ["Store", store],
     ["Capabilities", capabilities.join(", ") || "none"],
-    ["Classes in use", hosted.join(", ") || "none yet"],
+    ["Classes", offered.join(", ") || "none"],
   ]);
   return card("This node", "it hosts every grain, so there are no shards", about);
 }
@@ -49,7 +50,14 @@ function sum(numbers) {
   return numbers.reduce((a, b) => a + b, 0);
 }
 
-function nodeTable(nodes) {
+// A node that is out of touch knows only what the others were.
+function nodeState(node, ready) {
+  if (node.draining) return badge("draining", "gold");
+  if (ready) return badge("serving", "green");
+  return node.this ? badge("not ready", "red") : badge("last seen serving", "grey");
+}
+
+function nodeTable(nodes, ready) {
   const id = (node) => [
     el("span", { class: `subject swatch unbroken ${node.tone}` }, node.id),
     node.this && [" ", badge("this node")],
@@ -59,7 +67,7 @@ function nodeTable(nodes) {
     ["Process", (node) => node.process, "half extra"],
     ["Address", (node) => el("span", { class: "subject" }, node.address), "unbroken extra"],
     ["Capabilities", (node) => node.capabilities.join(", "), "half extra"],
-    ["State", (node) => (node.draining ? badge("draining", "gold") : badge("serving", "green"))],
+    ["State", (node) => nodeState(node, ready)],
     ["Shards", (node) => count(sum(Object.values(node.shards))), "number"],
   ];
   const note = `${counted(nodes.length, "node")}, as this one last saw them`;
@@ -81,7 +89,7 @@ function shares(kind, nodes) {
   return svg("svg", { class: "shares", role: "img" }, all.map(stretch));
 }
 
-function shardTable(classes, nodes) {
+function shardTable(classes, nodes, offered) {
   const unowned = (kind) => alarming(kind.unowned, count);
   const columns = [
     ["Class", (kind) => el("span", { class: "subject" }, kind.name), "unbroken"],
@@ -90,7 +98,11 @@ function shardTable(classes, nodes) {
     ["Shards", (kind) => count(kind.shards), "number extra"],
     ["Unowned", unowned, "number"],
   ];
-  return card("Shards", "by class and owner", table(columns, classes, "No class is hosted."));
+  const unused = offered.filter((name) => !classes.some((kind) => kind.name === name));
+  const offer = `This node offers ${unused.join(", ")}. A class gets shards at its first use.`;
+  const list = table(columns, classes, unused.length ? offer : "This node offers no class.");
+  const rest = classes.length > 0 && unused.length > 0 && footnote(offer);
+  return card("Shards", "by class and owner", list, rest);
 }
 
 export function nodes(data) {
@@ -98,5 +110,6 @@ export function nodes(data) {
   const toned = data.cluster.nodes.map((node, index) => {
     return { ...node, tone: NODE_TONES[index % NODE_TONES.length] };
   });
-  return [nodeTable(toned), shardTable(data.cluster.classes, toned)];
+  const isInTouch = data.ready || toned.some((node) => node.this && node.draining);
+  return [nodeTable(toned, isInTouch), shardTable(data.cluster.classes, toned, data.offered)];
 }
