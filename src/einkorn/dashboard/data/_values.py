@@ -44,7 +44,7 @@ def entry_lines(stored: StoredClass, entries: Iterable[bytes]) -> list[str]:
 
     def line(data: bytes) -> str:
         match None if len(data) > MOST_BYTES else _decoded(stored, data):
-            case tuple([key, value]) | list([key, value]):
+            case [key, value]:
                 return f"{_text(key)}: {_text(value)}"
         return value_text(stored, data)
 
@@ -82,9 +82,9 @@ def _text(value: object, depth: int = _DEEPEST) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{inner(k)}: {inner(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list | deque | tuple | set | frozenset):
-        opening, closing = _BRACKETS.get(kind, "[]")
-        items = (sorted if opening == "{" else list)(map(inner, value))
-        return opening + ", ".join(items) + closing
+        brackets = _BRACKETS.get(kind, "[]")
+        items = (sorted if brackets == "{}" else list)(map(inner, value))
+        return brackets[0] + ", ".join(items) + brackets[1]
     if isinstance(value, int) and value.bit_length() > _PRINTABLE_BITS:
         return hex(value)
     return value.isoformat() if isinstance(value, date | time) else shorten(str(value), MOST_BYTES)
