@@ -220,9 +220,13 @@ class Run(CommitParticipant):
         if self._is_busy and self.grain.turn is None:
             self.grain.commit_task_changes()  # which may wake one of them
         dues = [step.due for step in waiting if step.due is not None]
-        if not self._is_busy or len(dues) < len(waiting) or self._leaving:
+        if not self._is_busy or len(dues) < len(waiting):
             return
         if RUNNING not in dues and self._waits_for_its_own_timer(waiting):
+            return
+        if self._leaving:
+            if not all(release.is_stored for release in self._leaving):
+                self.store(self.journal.tentative())  # with a failure that it has not let out
             return
         due = RUNNING if RUNNING in dues else min(dues)  # that is due only on the next node
         if due != RUNNING or self._postponed_until is None:  # else a step is still under suspicion

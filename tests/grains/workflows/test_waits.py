@@ -3,6 +3,7 @@
 import gc
 import math
 import weakref
+from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
@@ -344,3 +345,23 @@ async def test_a_run_that_is_postponed_after_deaths_misses_no_turn(outside, auto
         await system.lookup(Door, 1).set(True)
         await system.lookup(Door, 1).set(False)
         assert await ek.result(system._runtime.codec.decode(handle)) == [True, "deadly"]
+
+
+async def test_a_place_that_is_left_after_a_caught_failure_goes_to_a_waiting_branch(
+    virtual, library, outside, autojump_clock
+):
+    async def first():
+        async with ek.semaphore("room", 1):
+            await ek.sleep(2)
+            with ek.step_options(attempts=1), suppress(ConnectionError):
+                await outside.step("a")
+
+    async def second():
+        with ek.branch("second"):
+            await ek.sleep(1)
+            async with ek.semaphore("room", 1):
+                return await outside.step("b")
+
+    outside.failures["a"] = 1
+    with trio.fail_after(9):
+        assert await virtual.run(lambda shop: library.together(first, second)) == [None, "b"]
