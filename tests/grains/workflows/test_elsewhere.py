@@ -87,9 +87,13 @@ async def test_what_a_step_writes_to_a_log_is_on_disk_when_it_is_done(bench, out
 
     async def body(shop):
         await ek.step("speak", speak, shop)
-        return len(await bench.store.real.records("Shop", b"l", b"m", 9))
+        await outside.do("after it")
 
-    assert await bench.run(body) == 1 + 3  # with the Log's head
+    outside.hold("after it")
+    await bench.start(body)
+    await outside.reached("after it")
+    assert len(await bench.store.real.records("Shop", b"l", b"m", 9)) == 1 + 3  # with the head
+    outside.release("after it")
 
 
 async def test_an_erasure_removes_runs_and_frees_their_places(bench, outside, mock_clock):

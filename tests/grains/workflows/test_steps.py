@@ -162,7 +162,8 @@ async def test_sends_reads_and_the_clock_are_recorded(bench, outside, mock_clock
         await bench.evict()
         await bench.elapse(100)
         await bench.system.publish("news", "end")
-        assert [await anext(news) for _ in range(3)] == ["once", "too", "end"]
+        assert {await anext(news), await anext(news)} == {"once", "too"}  # from two nodes
+        assert await anext(news) == "end"
     assert await ek.result(task) == "child"
     assert len(seen) == 2
     assert seen[0] == seen[1]
