@@ -471,7 +471,8 @@ class Activation(Cell):
             self.grain_class.note_rest(self, self.used_at)
         registry = self.grain_class.registry
         if registry.draining and (self.grain_class, self.id) not in registry.departed:
-            self.leave_after_steps()
+            if not self.held:  # a successor would only hold the same asks, and leave in its turn
+                self.leave_after_steps()
         elif registry.capacity.waiting or registry.capacity.taken > registry.capacity.limit:
             registry.capacity.make_room()
 

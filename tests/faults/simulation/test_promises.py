@@ -47,6 +47,7 @@ FOUND = {
     "a member is read afresh before the turn ahead of a failed transaction is written": (1, 1063),
     "a transaction spins behind one that waits for its tells": (1, 1474),
     "settle leaves a retry whose node was killed as it stored the failure": (1, 344),
+    "in a shutdown, a grain with a held ask leaves and comes back for ever": (1, 2038),
 }
 
 
