@@ -60,12 +60,16 @@ class Oracle:
             self.names[address] = type, id
         return self.names.get(address)
 
+    def keeper(self, address):
+        """An erasure frees a name, and leaves its receipts under the id of its hash."""
+        return self.find(address) or (address.type, id_for_name(address.key))
+
     def stored(self, grain, digest, now):
         outcome = self.outcomes.get((grain, digest))
         return outcome.body if outcome and outcome.expires > now else None
 
     def apply(self, change):
-        found = (self.stored(self.find(o.of), o.digest, o.written) for o in change.replies)
+        found = (self.stored(self.keeper(o.of), o.digest, o.written) for o in change.replies)
         if change.once and any(body is not None for body in found):
             return
         grain = change.type, change.id
