@@ -66,6 +66,7 @@ def test_the_wheel_is_whole_and_runs_the_readme_example(tree, tmp_path):
     assert_the_readme_example_runs(site)
 
 
+@pytest.mark.full
 def test_an_install_from_a_git_url_runs_the_readme_example(tree, tmp_path):
     env = {"PATH": os.environ["PATH"], "HOME": str(tmp_path)}  # nobody's hooks or signing keys
     author = ("-c", "user.name=Test", "-c", "user.email=test@example.invalid")

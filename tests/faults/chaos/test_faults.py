@@ -153,9 +153,10 @@ def test_no_fault_shows_in_the_history(life, full):
         fleet.judge()
 
 
-def test_a_rolling_upgrade_fails_no_call(full):
+@pytest.mark.full
+def test_a_rolling_upgrade_fails_no_call():
     # Nobody dies here, so nobody need be deposed by accident, which may fail the node's own calls.
-    pace = {"pause": 0.03 if full else 0.2, "timeouts": [50]}
+    pace = {"pause": 0.03, "timeouts": [50]}
     with Fleet(postgres.shared(), dead_after=60, **pace) as fleet:
         *old, _ = fleet.start(nodes=3, clients=1)
         fleet.load()

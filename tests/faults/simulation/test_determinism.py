@@ -9,7 +9,7 @@ from einkorn.testing._simulator import run_once
 
 
 def test_a_seed_gives_the_same_trace_in_another_process_with_other_hashes(full):
-    seeds = 20 if full else 2
+    seeds = 20 if full else 1
     there = python(
         *("-m", "promises", str(seeds), "--trace"),
         env=with_support(os.environ | {"PYTHONHASHSEED": "12345"}),

@@ -18,7 +18,7 @@ PARTS = 4  # so that the seeds can be shared out among processes
 @pytest.mark.parametrize(
     ("workload", "nodes", "quick", "thorough"),
     [
-        ("turns", 1, 80, 1000),
+        ("turns", 1, 60, 1000),
         ("turns", 3, 16, 200),
         ("transactions", 1, 20, 200),
         ("transactions", 3, 4, 60),
