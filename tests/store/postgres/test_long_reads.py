@@ -15,6 +15,7 @@ class Counted:
         self.n += 1
 
 
+@pytest.mark.trio_client
 @pytest.mark.parametrize("by_client", [False, True])
 async def test_a_short_query_passes_any_number_of_scans(url, monkeypatch, by_client):
     scans, offer, held, let_go = 10, _search.Search._offer, [], trio.Event()
