@@ -50,7 +50,7 @@ async def stock(folder: Path, count: int) -> None:
     def order(id: int) -> Change:
         values = {"tenant": f"shop {id % TENANTS}", "placed": id, "total": id * 7919 % 1000}
         slots = reader.layout.defaults | {name: encode(value) for name, value in values.items()}
-        entries = [PutRecord(key, b"") for key in indexes.keys(id, id, values).entries]
+        entries = [PutRecord(key, b"") for key in indexes.keys_of_slots(id, id, slots).entries]
         return Change("Order", id, version=1, slots=slots, records=entries)
 
     backend = await open_backend(folder, "host")
