@@ -251,7 +251,7 @@ async def test_a_workflow_erases_another_grain_once_and_then_its_own(virtual, au
 
 
 @pytest.mark.parametrize("is_put_away", [False, True])
-async def test_a_wait_sees_the_first_of_two_restores(system, is_put_away, autojump_clock):
+async def test_a_wait_sees_the_first_of_two_restores(system, is_put_away):
     gate = system.lookup(Gate, "a")
     await gate.set(True)
     await gate.set(False)
